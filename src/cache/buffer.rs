@@ -1,0 +1,63 @@
+//! Memory for blocks.
+
+use std::ops::{Deref, DerefMut};
+
+use memmap2::{Advice, MmapMut};
+
+use crate::error::{Error, Result};
+
+const HUGE_PAGE: usize = 2 << 20;
+
+/// Large buffers are mapped: they go back to the system when dropped, and huge pages spare most faults.
+pub enum Buffer {
+    Heap(Vec<u8>),
+    Mapped { map: MmapMut, len: usize },
+}
+
+impl Buffer {
+    pub fn zeroed(len: usize) -> Result<Self> {
+        if len < HUGE_PAGE / 2 {
+            return Ok(Self::Heap(vec![0; len]));
+        }
+        // The kernel aligns a map to huge pages only if its length is a whole number of them.
+        let rounded = len.next_multiple_of(HUGE_PAGE);
+        let size = if rounded - len <= len / 4 { rounded } else { len };
+        let map = MmapMut::map_anon(size).map_err(|error| Error::io("memory for a block", error))?;
+        map.advise(Advice::HugePage).ok();
+        Ok(Self::Mapped { map, len })
+    }
+
+    pub fn footprint(&self) -> usize {
+        match self {
+            Self::Heap(bytes) => bytes.capacity(),
+            Self::Mapped { map, .. } => map.len(),
+        }
+    }
+}
+
+impl From<Vec<u8>> for Buffer {
+    fn from(mut bytes: Vec<u8>) -> Self {
+        bytes.shrink_to_fit();
+        Self::Heap(bytes)
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Heap(bytes) => bytes,
+            Self::Mapped { map, len } => &map[..*len],
+        }
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Heap(bytes) => bytes,
+            Self::Mapped { map, len } => &mut map[..*len],
+        }
+    }
+}

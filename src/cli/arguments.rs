@@ -1,0 +1,148 @@
+//! The command line. Help, the man page and the completions all come from this.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+use crate::error::Result;
+use crate::options::Options;
+
+const AFTER_HELP: &str = "\
+Exit status: 0 on success, 1 on a failure or a damaged file, 2 on wrong usage.
+
+Example:
+  gwfs mount /data/frames mnt
+  cp 'mnt/@all/H-H1_HOFT/channels/H1:STRAIN/1126259460..+4/data.npy' .
+  gwfs unmount mnt";
+
+/// Browse gravitational-wave and radio-astronomy files as directories
+#[derive(Parser)]
+#[command(name = "gwfs", version, after_help = AFTER_HELP)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub settings: Settings,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Mount SOURCE on DIR, and return once the mount answers
+    Mount {
+        /// A directory, one data file, or a LAL cache or Virgo .ffl list
+        source: PathBuf,
+        /// The mount point; it is created if missing
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+        /// Stay in the foreground, and log to stderr
+        #[arg(short, long)]
+        foreground: bool,
+    },
+    /// Unmount DIR, also if its daemon was killed
+    #[command(alias = "umount")]
+    Unmount {
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+        /// Detach it even if it is in use
+        #[arg(short = 'z', long)]
+        lazy: bool,
+    },
+    /// List a directory without mounting; PATH may run through a data file
+    Ls {
+        /// Show permissions, sizes and times too
+        #[arg(short)]
+        long: bool,
+        #[arg(default_value = ".", value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Show all that is below a directory, without mounting
+    Tree {
+        /// Go down at most this many levels
+        #[arg(short = 'L', long, value_name = "N")]
+        depth: Option<usize>,
+        #[arg(default_value = ".")]
+        path: PathBuf,
+    },
+    /// Write files to stdout, without mounting
+    Cat {
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Verify every checksum and rule of data files, of those below directories, and of those in lists
+    Check {
+        /// Report as JSON
+        #[arg(long)]
+        json: bool,
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Print the man page
+    Man,
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Settings (each is also a word of -o)")]
+pub struct Settings {
+    /// Settings as words with commas between: cache-size=1G,allow_other
+    #[arg(short = 'o', global = true, value_name = "OPT,...")]
+    words: Vec<String>,
+    /// Memory for decoded blocks and indexes [default: 512M]
+    #[arg(long, global = true, value_name = "SIZE")]
+    cache_size: Option<String>,
+    /// Threads that answer the kernel [default: two a core, from 4 to 16]
+    #[arg(long, global = true, value_name = "N")]
+    threads: Option<String>,
+    /// When checksums are compared [default: auto, whenever the bytes they cover are read anyway]
+    #[arg(long, global = true, value_name = "WHEN", value_parser = ["auto", "always", "never"])]
+    verify: Option<String>,
+    /// List only these: bin, npy, txt, tsv, csv, native, zarr, plot, spectrogram, asd, audio, filterbank
+    #[arg(long, global = true, value_name = "VIEW,...")]
+    views: Option<String>,
+    /// Let other users in, each to what they may read in SOURCE
+    #[arg(long, global = true, alias = "allow_other")]
+    allow_other: bool,
+    /// With allow_other, also follow symbolic links that leave SOURCE
+    #[arg(long, global = true)]
+    follow_symlinks: bool,
+    /// How many polarisations NPOL=2 means in a RAW file [default: two]
+    #[arg(long, global = true, value_name = "COUNT", value_parser = ["one", "two"])]
+    raw_npol2: Option<String>,
+    /// Which bits of a byte hold the first 2-bit RAW value [default: low]
+    #[arg(long, global = true, value_name = "BITS", value_parser = ["low", "high"])]
+    raw_2bit: Option<String>,
+    /// Take a RAW file of one channel for real samples
+    #[arg(long, global = true)]
+    raw_real: bool,
+    /// Append the log to this file, and not to syslog or stderr
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    log: Option<String>,
+}
+
+impl Settings {
+    pub fn options(&self) -> Result<Options> {
+        let mut options = Options::default();
+        self.words.iter().try_for_each(|words| options.apply(words))?;
+        let values = [
+            ("cache-size", &self.cache_size),
+            ("threads", &self.threads),
+            ("verify", &self.verify),
+            ("views", &self.views),
+            ("raw-npol2", &self.raw_npol2),
+            ("raw-2bit", &self.raw_2bit),
+            ("log", &self.log),
+        ];
+        let flags = [
+            ("allow-other", self.allow_other),
+            ("follow-symlinks", self.follow_symlinks),
+            ("raw-real", self.raw_real),
+        ];
+        values
+            .iter()
+            .filter(|(_, value)| value.is_some())
+            .try_for_each(|(key, value)| options.set(key, value.as_deref()))?;
+        flags.iter().filter(|(_, set)| *set).try_for_each(|(key, _)| options.set(key, None))?;
+        Ok(options)
+    }
+}

@@ -1,0 +1,121 @@
+//! What the fuzz targets and the unit tests do with any bytes at all. None of it may panic or hang.
+
+use std::path::Path;
+
+#[cfg(fuzzing)]
+pub use crate::format::exercise_codecs as codecs;
+use crate::format::{self, Report};
+use crate::source::{Source, Stamp};
+use crate::{Kind, Options, Tree};
+
+/// A view is read whole up to this size; of a larger one, only the ends are.
+const WHOLE: u64 = 1 << 16;
+const ENTRIES: usize = 150;
+
+/// A temporary file with these bytes, and a source for it.
+pub(crate) fn source_of(bytes: &[u8]) -> (tempfile::NamedTempFile, std::sync::Arc<Source>) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    let (path, stamp) = (file.path().canonicalize().unwrap(), Stamp::of(&file.as_file().metadata().unwrap()));
+    (file, Source::new(&crate::context::Context::new(Options::default()), path, "sample".into(), stamp))
+}
+
+#[cfg(test)]
+pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
+}
+
+/// Checks `bytes` as a file of this name, and reads what its tree and `@all` show.
+pub fn file(name: &str, bytes: &[u8]) {
+    let (_file, source) = source_of(bytes);
+    format::by_name(name).unwrap().check(&source, &mut Report::default()).ok();
+    format::by_content(&source).unwrap();
+    source.context.cache.clear();
+
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join(name), bytes).unwrap();
+    // The length picks the readings that headers cannot, and now and then the slow views.
+    let options = ["verify=never", "verify=never,raw-real,raw-npol2=one,raw-2bit=high", "verify=always"]
+        [bytes.len() % 3];
+    let views =
+        if bytes.len().is_multiple_of(16) { "" } else { "views=bin,txt,tsv,csv,npy,native,filterbank" };
+    let tree = Tree::open(folder.path(), format!("{options},{views}").parse().unwrap()).unwrap();
+    [name, "@all"].iter().for_each(|top| read_all(&tree, Path::new(top), &mut ENTRIES.clone()));
+}
+
+/// Takes `name` for a slice, or a path of slices, of each kind of series in the example archive.
+pub fn slice(name: &[u8]) {
+    static TREE: std::sync::LazyLock<Tree> = std::sync::LazyLock::new(|| {
+        Tree::open(
+            concat!(env!("CARGO_MANIFEST_DIR"), "/examples/archive"),
+            "views=bin,txt,native".parse().unwrap(),
+        )
+        .unwrap()
+    });
+    let name = String::from_utf8_lossy(name);
+    if name.split('/').any(|part| ["", "..", "."].contains(&part)) {
+        return;
+    }
+    for series in [
+        "@all/X-X1_DEMO/channels/X1:STRAIN",
+        "@all/X1_1800SFT_demo/channels/X1",
+        "@all/demo_guppi/channels/0001",
+        "raw/demo_guppi.0000.raw/blocks/000001",
+        "xml/swept_sine.xml/channels/X1:PENDULUM_OUT/transfer_vs_X1:PENDULUM_EXC",
+    ] {
+        assert_eq!(TREE.stat(series).unwrap().kind, Kind::Directory);
+        read_all(&TREE, &Path::new(series).join(&*name), &mut 12);
+    }
+}
+
+fn read_all(tree: &Tree, path: &Path, left: &mut usize) {
+    let entries = tree.list(path).unwrap_or_default();
+    let ends = |number: &usize| *number < 14 || number + 2 >= entries.len();
+    for entry in (0..entries.len()).filter(ends).map(|number| &entries[number]) {
+        let Some(fewer) = left.checked_sub(1) else { return };
+        *left = fewer;
+        let path = path.join(&entry.name);
+        let Ok(file) = tree.file(&path) else {
+            read_all(tree, &path, left);
+            continue;
+        };
+        // A quick look or a checksum reads its whole series, whose size a few bytes of header can claim.
+        let small = tree.stat(path.with_file_name("data.bin")).is_ok_and(|data| data.len < 16 * WHOLE);
+        if small
+            || !path.extension().is_some_and(|end| {
+                ["png", "wav", "sft", "gwf"].iter().any(|slow| end == *slow) || entry.name == "asd.txt"
+            })
+        {
+            let mut bytes = vec![0; WHOLE as usize / 2];
+            [0, file.len().saturating_sub(WHOLE / 2)]
+                .iter()
+                .for_each(|offset| drop(file.read_at(*offset, &mut bytes)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    type Target = fn(&[u8]);
+
+    /// The inputs with which the fuzz targets found faults, and some that they started from.
+    #[test]
+    fn kept_inputs_do_no_harm() {
+        let kept = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fuzz/kept");
+        let targets: [(&str, Target); 6] = [
+            ("frame", |bytes| super::file("X-A-1000000000-4.gwf", bytes)),
+            ("sft", |bytes| super::file("a.sft", bytes)),
+            ("raw", |bytes| super::file("a.0000.raw", bytes)),
+            ("ligolw", |bytes| super::file("X-A-1000000000-4.xml", bytes)),
+            ("codecs", crate::format::exercise_codecs),
+            ("slice", super::slice),
+        ];
+        for (target, run) in targets {
+            let inputs: Vec<_> =
+                std::fs::read_dir(kept.join(target)).unwrap().map(|entry| entry.unwrap().path()).collect();
+            assert!(!inputs.is_empty(), "{target}");
+            inputs.iter().for_each(|input| run(&std::fs::read(input).unwrap()));
+        }
+    }
+}

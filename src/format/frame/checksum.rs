@@ -1,0 +1,86 @@
+//! The CRC that POSIX `cksum` prints.
+
+use std::ops::Range;
+
+use crc_fast::{CrcAlgorithm, Digest};
+
+use crate::error::Result;
+use crate::parallel;
+use crate::source::Source;
+
+/// The specification's CRC, before the length is fed in.
+const CKSUM: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_CKSUM);
+/// Below this the table is as quick as the vector code.
+const SMALL: usize = 64;
+const PER_THREAD: u64 = 8 << 20;
+
+pub struct Checksum(Digest);
+
+impl Checksum {
+    pub fn new() -> Self {
+        Self(Digest::new(CrcAlgorithm::Crc32Cksum))
+    }
+
+    pub fn of(bytes: &[u8]) -> u32 {
+        if bytes.len() < SMALL {
+            return by_table(bytes);
+        }
+        Self::new().with(bytes).finish()
+    }
+
+    /// Started on a range of a file, which is never held whole.
+    pub fn over(source: &Source, range: Range<u64>) -> Result<Self> {
+        let parts = parallel::map(parallel::steps(range, PER_THREAD), |part| {
+            let mut sum = Self::new();
+            source.stream(part, |bytes| sum.0.update(bytes)).map(|()| sum)
+        })?;
+        let join = |mut sum: Self, next: Self| {
+            sum.0.combine(&next.0);
+            sum
+        };
+        Ok(parts.into_iter().reduce(join).unwrap_or_else(Self::new))
+    }
+
+    pub fn with(mut self, bytes: &[u8]) -> Self {
+        self.0.update(bytes);
+        self
+    }
+
+    pub fn finish(self) -> u32 {
+        let length = length_bytes(self.0.get_amount());
+        self.with(&length).0.finalize() as u32
+    }
+}
+
+fn by_table(bytes: &[u8]) -> u32 {
+    let mut digest = CKSUM.digest();
+    digest.update(bytes);
+    digest.update(&length_bytes(bytes.len() as u64));
+    digest.finalize()
+}
+
+/// Low byte first, and no more bytes than it needs.
+fn length_bytes(length: u64) -> Vec<u8> {
+    length.to_le_bytes()[..8 - length.leading_zeros() as usize / 8].to_vec()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_check_value_of_cksum() {
+        assert_eq!(Checksum::of(b"123456789"), 930766865);
+    }
+
+    #[test]
+    fn the_bulk_path_equals_the_table_across_threads() {
+        let mut bytes = vec![0; 2 * PER_THREAD as usize + 12_345];
+        fastrand::Rng::with_seed(3).fill(&mut bytes);
+        for len in [0, 63, 64, 255, 256, 70_000] {
+            assert_eq!(Checksum::new().with(&bytes[..len]).finish(), by_table(&bytes[..len]));
+        }
+        let (_file, source) = crate::exercise::source_of(&bytes);
+        assert_eq!(Checksum::over(&source, 5..source.len()).unwrap().finish(), by_table(&bytes[5..]));
+    }
+}

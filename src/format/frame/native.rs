@@ -1,0 +1,222 @@
+//! A series as a frame file of its own: version 8, uncompressed, with a TOC and a frame for each run.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::layout::Structure::{self, *};
+use super::piece::{Adc, FREQUENCY_SERIES, Piece};
+use super::record::{Record, Value};
+use super::writer::{Fields, Writer, class, integer, list, to};
+use crate::model::{Axis, Chain, GpsTime, Node, Origin, Series};
+use crate::parallel::steps;
+
+/// Readers load a vector whole, so a longer run is cut into frames.
+const FRAME_BYTES: u64 = 1 << 30;
+
+#[derive(Clone)]
+pub struct FrameOrigin {
+    structure: Structure,
+    /// The channel structure's fields that do not depend on time.
+    fields: Fields,
+    /// Each change of calibration or validity, in time order. A new frame starts there.
+    adcs: Vec<(GpsTime, Adc)>,
+    duration: f64,
+}
+
+impl FrameOrigin {
+    pub fn new(record: Option<&Record>, pieces: &[Piece]) -> Self {
+        let structure = record
+            .map(|record| record.structure)
+            .filter(|s| matches!(s, FrAdcData | FrSimData))
+            .unwrap_or(FrProcData);
+        let kept = [
+            "comment",
+            "channelGroup",
+            "channelNumber",
+            "nBits",
+            "units",
+            "subType",
+            "fShift",
+            "phase",
+            "BW",
+        ];
+        let fields = kept.into_iter().filter_map(|name| Some((name, record?.get(name)?.clone()))).collect();
+        let mut adcs: Vec<_> = pieces.iter().filter_map(|piece| Some((piece.start, piece.adc?))).collect();
+        adcs.dedup_by_key(|(_, adc)| *adc);
+        Self { structure, fields, adcs, duration: pieces[0].frame.dt }
+    }
+
+    /// Processed data claim no calibration and no validity.
+    pub fn as_proc(&self) -> Self {
+        let structure = if self.structure == FrAdcData { FrProcData } else { self.structure };
+        Self { structure, adcs: Vec::new(), ..self.clone() }
+    }
+
+    /// Start, duration and rows of each frame.
+    fn frames(&self, series: &Series) -> Vec<(GpsTime, f64, Range<u64>)> {
+        let axis = match &series.axes[0] {
+            Axis::Sampled(axis) => axis,
+            Axis::Stamps(axis) => {
+                return axis
+                    .times
+                    .iter()
+                    .zip(0..)
+                    .map(|(time, row)| (*time, self.duration, row..row + 1))
+                    .collect();
+            }
+            other => return vec![(series.epoch.unwrap_or_default(), self.duration, 0..other.len())],
+        };
+        let second = axis.step.whole_rate().unwrap_or(1);
+        let most = (FRAME_BYTES / series.stride(0).max(1) / second).max(1) * second;
+        let mut frames = Vec::new();
+        for run in axis.runs.iter() {
+            // A change that was rounded to a nanosecond belongs to the sample that it was rounded from.
+            let row_of =
+                |time: GpsTime| axis.step.steps_to(run.start, axis.step.instant(time.plus_nanos(-1)) + 1);
+            let later = &self.adcs[self.adcs.partition_point(|(time, _)| row_of(*time) <= 0)..];
+            let changes =
+                later.iter().map(|(time, _)| row_of(*time)).take_while(|row| *row < run.rows.into());
+            let mut from = 0;
+            for until in changes.map(|row| row as u64).chain([run.rows]) {
+                frames.extend(steps(from..until, most).map(|rows| {
+                    let start = axis.step.time(axis.step.after(run.start, rows.start.into()));
+                    (
+                        start,
+                        (rows.end - rows.start) as f64 / axis.step.rate(),
+                        run.first_row + rows.start..run.first_row + rows.end,
+                    )
+                }));
+                from = until;
+            }
+        }
+        frames
+    }
+
+    fn channel(&self, series: &Series, start: GpsTime, duration: f64) -> Fields {
+        let mut fields = vec![
+            ("name", Value::Text(series.name.clone())),
+            ("data", to(FrVect)),
+            ("tRange", Value::Real(duration)),
+        ];
+        let first = series.axes.iter().find(|axis| !matches!(axis, Axis::Stamps(_)));
+        match first {
+            Some(Axis::Sampled(axis)) => {
+                let kind = if series.axes.len() == 1 { 1 } else { 6 };
+                fields.extend([("sampleRate", Value::Real(axis.step.rate())), ("type", integer(kind))]);
+            }
+            // startX holds the whole of the first frequency.
+            Some(axis) if axis.is_frequency() => {
+                fields.extend([("type", integer(FREQUENCY_SERIES)), ("fShift", Value::Real(0.0))])
+            }
+            _ => fields.push(("type", integer(3))),
+        }
+        let known = self.adcs.partition_point(|(time, _)| *time <= start.plus_nanos(1));
+        if let Some((_, adc)) = self.adcs.get(known.saturating_sub(1)) {
+            fields.extend([
+                ("slope", Value::Real(adc.slope)),
+                ("bias", Value::Real(adc.bias)),
+                ("dataValid", integer(adc.data_valid)),
+            ]);
+        }
+        fields.extend(self.fields.iter().cloned());
+        fields
+    }
+
+    fn write(&self, series: &Series) -> Chain {
+        let mut file = Writer::new();
+        let frames = self.frames(series);
+        let (mut headers, mut channels) = (Vec::new(), Vec::new());
+        for (number, (start, duration, rows)) in frames.iter().enumerate() {
+            let time = [
+                ("frame", integer(number)),
+                ("GTimeS", integer(start.seconds())),
+                ("GTimeN", integer(start.nanos())),
+            ];
+            let list = match self.structure {
+                FrAdcData => ("rawData", to(FrRawData)),
+                FrSimData => ("simData", to(FrSimData)),
+                _ => ("procData", to(FrProcData)),
+            };
+            let own = [
+                ("name", Value::Text("gwfs".into())),
+                ("ULeapS", leap_seconds(*start)),
+                ("dt", Value::Real(*duration)),
+                list,
+            ];
+            headers.push(file.structure(FrameH, &[&time[..], &own].concat()));
+            if self.structure == FrAdcData {
+                file.structure(
+                    FrRawData,
+                    &[("name", Value::Text("rawData".into())), ("firstAdc", to(FrAdcData))],
+                );
+            }
+            channels.push(file.structure(self.structure, &self.channel(series, *start, *duration)));
+            file.vector(series, rows);
+            file.structure(FrEndOfFrame, &time);
+        }
+        let [count, name, positions] = match self.structure {
+            FrAdcData => ["nADC", "name", "positionADC"],
+            FrSimData => ["nSim", "nameSim", "positionSim"],
+            _ => ["nProc", "nameProc", "positionProc"],
+        };
+        file.describe(FrToc);
+        let described = file.described.clone();
+        let mut toc = vec![
+            ("ULeapS", leap_seconds(frames[0].0)),
+            ("nFrame", integer(frames.len())),
+            ("GTimeS", list(&frames, |frame| integer(frame.0.seconds()))),
+            ("GTimeN", list(&frames, |frame| integer(frame.0.nanos()))),
+            ("dt", list(&frames, |frame| Value::Real(frame.1))),
+            ("frame", list(0..frames.len(), integer)),
+            ("positionH", list(headers, integer)),
+            ("nSH", integer(described.len())),
+            ("SHid", list(&described, |structure| integer(class(*structure)))),
+            ("SHname", list(&described, |structure| Value::Text(structure.name().into()))),
+            (count, integer(1)),
+            (name, list([&series.name], |name| Value::Text(name.clone()))),
+            (positions, list(channels.clone(), integer)),
+        ];
+        toc.extend((self.structure == FrAdcData).then(|| ("nFirstADC", list(channels, integer))));
+        let toc = file.structure(FrToc, &toc);
+        file.finish(frames.len(), toc)
+    }
+}
+
+/// The specification counts TAI minus UTC.
+fn leap_seconds(time: GpsTime) -> Value {
+    integer(time.leap_seconds() + 19)
+}
+
+impl Origin for FrameOrigin {
+    fn native(&self, series: &Series) -> Option<(String, Node)> {
+        let (start, end) = match series.axes[0].segments() {
+            Some(segments) => (segments.first()?.start, segments.iter().map(|segment| segment.end).max()?),
+            None => (series.epoch?, series.epoch?.plus(self.duration.max(0.0))),
+        };
+        if start.0 < 0 || end.seconds() > u32::MAX.into() || series.byte_len() == 0 {
+            return None;
+        }
+        let site = series
+            .name
+            .split_once(':')
+            .and_then(|(prefix, _)| prefix.chars().next().filter(char::is_ascii_uppercase));
+        let tag: String =
+            series.name.chars().take(160).map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).collect();
+        let name = format!(
+            "{}-{tag}-{}-{}.gwf",
+            site.unwrap_or('X'),
+            start.seconds(),
+            (end.seconds_up() - start.seconds()).max(1)
+        );
+        let (origin, series) = (self.clone(), series.clone());
+        let write = move || {
+            let file = origin.write(&series);
+            Ok((file.len(), Arc::new(file) as _))
+        };
+        Some((name, Node::measured(write)))
+    }
+
+    fn joined(self: Arc<Self>) -> Arc<dyn Origin> {
+        Arc::new(self.as_proc())
+    }
+}

@@ -1,0 +1,191 @@
+//! The fast path: the index from FrEndOfFile and FrTOC alone.
+
+use super::container::{Container, HEADER_LEN};
+use super::index::{ChannelList, Frame, Index, Slot};
+use super::layout::{CHANNELS, Structure};
+use super::record::string;
+use crate::error::{Problems, Result};
+use crate::limits;
+use crate::model::GpsTime;
+use crate::options::Verify;
+use crate::source::{Cursor, decode_text};
+
+/// A count that means "not indexed", and is followed by no arrays.
+const UNINDEXED: u32 = u32::MAX;
+const READ_SIZE: u64 = 64 << 10;
+
+/// `None` if the file has no TOC to go by, and an error if its TOC is wrong.
+pub fn read(container: &Container) -> Result<Option<Index>> {
+    let source = &container.source;
+    let Some((frame_count, offset)) = locate(container)? else { return Ok(None) };
+    let mut cursor = container.cursor(source, 512);
+    let head = container.head_after_dictionary(&mut cursor, offset)?;
+    if head.length > limits::METADATA_BYTES {
+        return Err(source.damaged("FrTOC", head.offset, "it passes the limit of 256 MiB"));
+    }
+    let mut cursor = container.cursor(source, READ_SIZE);
+    if container.verify() != Verify::Never {
+        container.compare_checksum(&mut cursor, &head, Structure::FrToc)?;
+    }
+    cursor.enter("FrTOC", head.offset..head.end());
+    cursor.skip(container.head_len())?;
+
+    let mut toc = Toc { cursor, container: container.clone() };
+    let frames = toc.frames(frame_count)?;
+    toc.classes()?;
+    toc.skip_detectors_and_static_data()?;
+    let mut channels = ChannelList::default();
+    let mut indexed = false;
+    for structure in CHANNELS {
+        let count = toc.cursor.u32()?;
+        // FrameL can leave out kinds that the file holds.
+        if count == UNINDEXED && toc.container.declares(structure) {
+            return Ok(None);
+        }
+        if count != UNINDEXED {
+            indexed |= structure != Structure::FrSerData;
+            toc.channels(structure, count.into(), &frames, &mut channels)?;
+        }
+    }
+    let mut index = Index::new(toc.container, frames, channels, Problems::default());
+    index.offset = head.offset;
+    Ok(indexed.then_some(index))
+}
+
+/// The number of frames and the TOC's offset, if the file ends as it should. If not, a scan will say why.
+fn locate(container: &Container) -> Result<Option<(u64, u64)>> {
+    let len = container.source.len();
+    let size = match container.version {
+        4 => 28,
+        6 | 7 => 42,
+        8 => 46,
+        _ => return Ok(None),
+    };
+    let mut cursor = container.cursor(&container.source, size);
+    let end = container.head(&mut cursor, len.saturating_sub(size).max(HEADER_LEN)).and_then(|head| {
+        let end = container.record(&mut cursor, &head, Structure::FrEndOfFile)?;
+        container.compare_header_checksum(&end).map(|()| end)
+    });
+    let Some(end) = Problems::default().absorb(end)? else { return Ok(None) };
+    let seek = end.unsigned("seekTOC")?;
+    if seek == 0 || ![0, len].contains(&end.unsigned("nBytes")?) {
+        return Ok(None);
+    }
+    let offset = len.checked_sub(seek).filter(|offset| *offset >= HEADER_LEN);
+    let offset = offset.ok_or_else(|| end.damaged(format_args!("seekTOC, {seek}, leads out of the file")))?;
+    Ok(Some((end.unsigned("nFrames")?, offset)))
+}
+
+struct Toc<'a> {
+    cursor: Cursor<'a>,
+    container: Container,
+}
+
+impl Toc<'_> {
+    fn count(&mut self) -> Result<u64> {
+        self.cursor.u32().map(|count| if count == UNINDEXED { 0 } else { count.into() })
+    }
+
+    fn numbers(&mut self, count: u64, bytes: u64) -> Result<Vec<u64>> {
+        let order = self.cursor.order;
+        let all = self.cursor.take(count.saturating_mul(bytes))?;
+        Ok(all.chunks_exact(bytes as usize).map(|number| order.unsigned(number)).collect())
+    }
+
+    fn skip_strings(&mut self, count: u64) -> Result<()> {
+        (0..count).try_for_each(|_| string(&mut self.cursor).map(drop))
+    }
+
+    fn frames(&mut self, expected: u64) -> Result<Vec<Frame>> {
+        let old = self.container.version < 6;
+        self.cursor.skip(if old { 6 } else { 2 })?;
+        let count = self.count()?;
+        if count != expected {
+            return Err(self
+                .cursor
+                .damaged(format_args!("it lists {count} frames, and FrEndOfFile {expected}")));
+        }
+        self.cursor.skip(if old { 0 } else { 4 * count })?;
+        let (seconds, nanos, dt) =
+            (self.numbers(count, 4)?, self.numbers(count, 4)?, self.numbers(count, 8)?);
+        self.cursor.skip(8 * count)?;
+        let offsets = self.numbers(count, 8)?;
+        self.cursor.skip(32 * count)?;
+        let inside = HEADER_LEN..self.container.source.len();
+        if !offsets.is_sorted_by(|a, b| a < b) || !offsets.iter().all(|offset| inside.contains(offset)) {
+            return Err(self
+                .cursor
+                .damaged("the positions of the frames are out of order or out of the file"));
+        }
+        let frame = |n: usize| Frame {
+            offset: offsets[n],
+            start: GpsTime::new(seconds[n] as i64, nanos[n] as i64),
+            dt: f64::from_bits(dt[n]),
+        };
+        Ok((0..offsets.len()).map(frame).collect())
+    }
+
+    fn classes(&mut self) -> Result<()> {
+        let count = self.count()?;
+        for class in self.numbers(count, 2)? {
+            self.container.declare(class as u16, &decode_text(string(&mut self.cursor)?));
+        }
+        Ok(())
+    }
+
+    fn skip_detectors_and_static_data(&mut self) -> Result<()> {
+        if self.container.version >= 6 {
+            let detectors = self.count()?;
+            self.skip_strings(detectors)?;
+            self.cursor.skip(8 * detectors)?;
+        }
+        let types = self.count()?;
+        if self.container.version >= 8 {
+            self.skip_strings(2 * types)?;
+            self.cursor.skip(4 * types)?;
+            let instances = self.count()?;
+            return self.cursor.skip(20 * instances);
+        }
+        (0..types).try_for_each(|_| {
+            self.skip_strings(2)?;
+            let instances = self.count()?;
+            self.cursor.skip(20 * instances)
+        })
+    }
+
+    fn channels(
+        &mut self,
+        structure: Structure,
+        count: u64,
+        frames: &[Frame],
+        list: &mut ChannelList,
+    ) -> Result<()> {
+        // The positions come after all the names, so a second cursor goes back for those.
+        let mut names = self.cursor.clone();
+        self.skip_strings(count)?;
+        self.cursor.skip(if structure == Structure::FrAdcData { 8 * count } else { 0 })?;
+        if count.saturating_mul(8 * frames.len().max(1) as u64) > self.cursor.remaining() {
+            return Err(self
+                .cursor
+                .damaged(format_args!("it has no room for the positions of {count} channels")));
+        }
+        list.reserve(count as usize);
+        let mut slots = Vec::new();
+        for _ in 0..count {
+            let name = decode_text(string(&mut names)?);
+            for frame in 0..frames.len() {
+                let offset = self.cursor.u64()?;
+                let end = frames.get(frame + 1).map_or(self.container.source.len(), |next| next.offset);
+                if (frames[frame].offset..end).contains(&offset) {
+                    slots.push(Slot { frame, offset });
+                } else if offset != 0 {
+                    return Err(self
+                        .cursor
+                        .damaged(format_args!("it puts {name} at byte {offset}, outside frame {frame}")));
+                }
+            }
+            list.push(structure, &name, slots.drain(..));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,219 @@
+//! FrVect: an array with its dimensions.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::codec::Scheme;
+use super::container::{Container, Head};
+use super::layout::Structure;
+use super::payload::Payload;
+use super::record::{Record, Value, string};
+use crate::error::Result;
+use crate::limits;
+use crate::model::Dtype::{self, *};
+use crate::model::{Axis, Grid, Samples};
+use crate::options::Verify;
+use crate::source::{Cursor, decode_text};
+
+/// By type code. 8 is STRING; 13 and 14 are FrameL's half-complex types.
+pub const DTYPES: [Option<Dtype>; 15] = [
+    Some(I8),
+    Some(I16),
+    Some(F64),
+    Some(F32),
+    Some(I32),
+    Some(I64),
+    Some(C64),
+    Some(C128),
+    None,
+    Some(U16),
+    Some(U32),
+    Some(U64),
+    Some(U8),
+    Some(F32),
+    Some(F64),
+];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Dimension {
+    pub len: u64,
+    pub dx: f64,
+    pub start: f64,
+    pub unit: String,
+}
+
+impl Dimension {
+    /// unitX is free text: `s`, `Seconds`, `time (s)`.
+    fn has_word(&self, words: &[&str]) -> bool {
+        self.unit
+            .split(|c: char| c.is_whitespace() || "()[]".contains(c))
+            .any(|word| words.contains(&&*word.to_lowercase()))
+    }
+
+    pub fn is_time(&self) -> bool {
+        self.has_word(&["s", "sec", "secs", "second", "seconds", "time"])
+    }
+
+    pub fn is_frequency(&self) -> bool {
+        self.has_word(&["hz", "s^-1", "1/s", "frequency"])
+    }
+
+    /// As an axis other than time.
+    pub fn axis(&self) -> Axis {
+        if !(self.dx.is_finite() && self.dx != 0.0 && self.start.is_finite()) {
+            return Axis::Index(self.len);
+        }
+        Axis::Grid(Grid::new(
+            if self.is_frequency() { "Hz" } else { &self.unit },
+            self.start,
+            self.dx,
+            self.len,
+        ))
+    }
+}
+
+#[derive(Clone)]
+pub enum Data {
+    Numbers(Dtype, Payload),
+    Strings(Range<u64>),
+}
+
+#[derive(Clone)]
+pub struct Vector {
+    pub container: Arc<Container>,
+    pub head: Head,
+    pub name: String,
+    pub unit: String,
+    pub count: u64,
+    /// At least one.
+    pub dimensions: Vec<Dimension>,
+    pub half_complex: bool,
+    pub data: Data,
+    /// Version 9's validity mask.
+    pub mask: Option<Payload>,
+    pub has_next: bool,
+}
+
+impl Vector {
+    /// Reads all but the payload.
+    pub fn read(container: &Arc<Container>, cursor: &mut Cursor, head: &Head) -> Result<Self> {
+        let record = container.record(cursor, head, Structure::FrVect)?;
+        let (code, count) = (record.unsigned("type")?, record.unsigned("nData")?);
+        let data = match DTYPES.get(code as usize) {
+            Some(Some(dtype)) => {
+                Data::Numbers(*dtype, payload(container, &record, ["data", "compress"], *dtype, count)?)
+            }
+            Some(None) if record.unsigned("compress")? & 0xff != 0 => {
+                return Err(record.damaged("its strings are compressed"));
+            }
+            Some(None) => Data::Strings(bytes(&record, "data")?),
+            None => return Err(record.damaged(format_args!("sample type {code} is not known"))),
+        };
+        let mask = match record.integer("nDataValid") as u64 {
+            0 => None,
+            len if count % len != 0 => {
+                return Err(record.damaged(format_args!("nDataValid, {len}, does not divide nData")));
+            }
+            len => Some(payload(container, &record, ["dataValid", "dataValidCompScheme"], U8, len)?),
+        };
+        Ok(Self {
+            container: container.clone(),
+            head: *head,
+            name: record.name().into(),
+            unit: record.text("unitY").into(),
+            count,
+            dimensions: dimensions(&record, count)?,
+            half_complex: code >= 13,
+            data,
+            mask,
+            has_next: record.pointer("next").is_some(),
+        })
+    }
+
+    pub fn dtype(&self) -> Option<Dtype> {
+        if let Data::Numbers(dtype, _) = self.data { Some(dtype) } else { None }
+    }
+
+    pub fn numbers(&self) -> Option<(Dtype, Arc<dyn Samples>)> {
+        let Data::Numbers(dtype, payload) = &self.data else { return None };
+        Some((*dtype, payload.clone().into_samples(*dtype)))
+    }
+
+    pub fn compare_checksum(&self) -> Result<()> {
+        if self.container.verify() == Verify::Never {
+            return Ok(());
+        }
+        let mut cursor = self.container.cursor(&self.container.source, 4);
+        self.container.compare_checksum(&mut cursor, &self.head, Structure::FrVect)
+    }
+
+    /// Empty for a vector of numbers.
+    pub fn strings(&self) -> Result<Vec<String>> {
+        let Data::Strings(range) = &self.data else { return Ok(Vec::new()) };
+        if (range.end - range.start).max(self.count.saturating_mul(32)) > limits::METADATA_BYTES {
+            return Err(self.container.damaged(&self.head, "its strings pass the limit of 256 MiB"));
+        }
+        self.compare_checksum()?;
+        let mut cursor = self.container.cursor(&self.container.source, 64 << 10);
+        cursor.enter("FrVect", self.head.offset..range.end);
+        cursor.skip(range.start - self.head.offset)?;
+        (0..self.count).map(|_| Ok(decode_text(string(&mut cursor)?).into_owned())).collect()
+    }
+}
+
+fn bytes(record: &Record, field: &str) -> Result<Range<u64>> {
+    record.required(field, |value| if let Value::Bytes(range) = value { Some(range.clone()) } else { None })
+}
+
+fn payload(
+    container: &Arc<Container>,
+    record: &Record,
+    fields: [&str; 2],
+    dtype: Dtype,
+    count: u64,
+) -> Result<Payload> {
+    let (stored, code) = (bytes(record, fields[0])?, record.unsigned(fields[1])? as u16);
+    let scheme =
+        Scheme::from_code(code, container.version, container.order, dtype.word(), dtype.is_integer());
+    let scheme = scheme.map_err(|fault| record.damaged(fault))?;
+    let (len, stored_len) = (count.saturating_mul(dtype.size()), stored.end - stored.start);
+    if len > limits::VECTOR_BYTES {
+        return Err(
+            record.damaged(format_args!("it claims {count} samples, which passes the limit of 64 GiB"))
+        );
+    }
+    if !scheme.can_hold(stored_len, len) {
+        let (dtype, scheme) = (dtype.name(), scheme.name());
+        return Err(
+            record.damaged(format_args!("{stored_len} bytes ({scheme}) cannot be {count} {dtype} samples"))
+        );
+    }
+    Ok(Payload { container: container.clone(), head: record.head, stored, scheme, len })
+}
+
+fn dimensions(record: &Record, count: u64) -> Result<Vec<Dimension>> {
+    let real = |field, index: usize| record.list(field).get(index).and_then(Value::real).unwrap_or(0.0);
+    let dimension = |(index, len): (usize, &Value)| Dimension {
+        len: len.integer().unwrap_or(0) as u64,
+        dx: real("dx", index),
+        start: real("startX", index),
+        unit: record.list("unitX").get(index).and_then(Value::text).unwrap_or("").into(),
+    };
+    let mut dimensions: Vec<Dimension> = record.list("nx").iter().enumerate().map(dimension).collect();
+    if dimensions.is_empty() {
+        dimensions.push(Dimension { len: count, dx: 0.0, start: 0.0, unit: String::new() });
+    }
+    if dimensions.len() > limits::DIMENSIONS {
+        return Err(record.damaged(format_args!(
+            "it has {} dimensions; the limit is {}",
+            dimensions.len(),
+            limits::DIMENSIONS
+        )));
+    }
+    let product = dimensions.iter().try_fold(1u64, |product, dimension| product.checked_mul(dimension.len));
+    if product != Some(count) || dimensions.iter().any(|dimension| dimension.len > limits::VECTOR_BYTES) {
+        let lengths: Vec<u64> = dimensions.iter().map(|dimension| dimension.len).collect();
+        return Err(record.damaged(format_args!("nData is {count}, but the dimensions are {lengths:?}")));
+    }
+    Ok(dimensions)
+}

@@ -1,0 +1,201 @@
+//! Writing version 8 structures, from the same layouts by which they are read.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::checksum::Checksum;
+use super::layout::Structure::{self, *};
+use super::layout::{Count, Type};
+use super::record::{Pointer, Value};
+use super::vector::{DTYPES, Dimension};
+use crate::error::Result;
+use crate::model::{Axis, Chain, Deferred, Samples, Series, computed, window};
+use crate::parallel::steps;
+
+pub type Fields = Vec<(&'static str, Value)>;
+
+pub fn integer(value: impl TryInto<i128>) -> Value {
+    Value::Integer(value.try_into().unwrap_or(0))
+}
+
+pub fn list<T>(values: impl IntoIterator<Item = T>, value: impl Fn(T) -> Value) -> Value {
+    Value::List(values.into_iter().map(value).collect())
+}
+
+pub fn class(structure: Structure) -> u16 {
+    structure as u16 + 1
+}
+
+pub fn to(structure: Structure) -> Value {
+    Value::Pointer(Some(Pointer { class: class(structure), instance: 0 }))
+}
+
+/// Lays out a file. Samples and their checksum are only referred to, and come when they are read.
+pub struct Writer {
+    done: Chain,
+    pending: Vec<u8>,
+    pub described: Vec<Structure>,
+    dictionary_entries: [u32; 2],
+}
+
+impl Writer {
+    pub fn new() -> Self {
+        let mut header = b"IGWD\0\x08\0\x02\x04\x08\x04\x08".to_vec();
+        header.extend(0x1234u16.to_le_bytes().into_iter().chain(0x1234_5678u32.to_le_bytes()));
+        header.extend(0x0123_4567_89AB_CDEFu64.to_le_bytes());
+        header
+            .extend(std::f32::consts::PI.to_le_bytes().into_iter().chain(std::f64::consts::PI.to_le_bytes()));
+        // An unknown library, and no checksum over the whole file: every structure has its own.
+        header.extend([0, 0]);
+        Self { done: Chain::default(), pending: header, described: Vec::new(), dictionary_entries: [0; 2] }
+    }
+
+    fn offset(&self) -> u64 {
+        self.done.len() + self.pending.len() as u64
+    }
+
+    fn flush(&mut self) {
+        let bytes = std::mem::take(&mut self.pending);
+        let len = bytes.len() as u64;
+        self.done.push(Arc::new(bytes), len);
+    }
+
+    pub fn describe(&mut self, structure: Structure) {
+        if self.described.contains(&structure) || matches!(structure, FrSH | FrSE) {
+            return;
+        }
+        self.described.push(structure);
+        self.structure(
+            FrSH,
+            &[("name", Value::Text(structure.name().into())), ("class", integer(class(structure)))],
+        );
+        for field in structure.layout(8).iter() {
+            self.structure(
+                FrSE,
+                &[("name", Value::Text(field.name.to_string())), ("class", Value::Text(field.class.clone()))],
+            );
+        }
+    }
+
+    /// Writes a structure and gives its offset.
+    pub fn structure(&mut self, structure: Structure, fields: &[(&str, Value)]) -> u64 {
+        self.describe(structure);
+        let counter = self.dictionary_entries.get_mut(structure as usize);
+        let instance = counter.map_or(0, |count| std::mem::replace(count, *count + 1));
+        let (mut bytes, _) = encode(structure, instance, fields);
+        let place = bytes.len() - if structure == FrEndOfFile { 8 } else { 4 };
+        let checksum = Checksum::of(&bytes[..place]);
+        bytes[place..place + 4].copy_from_slice(&checksum.to_le_bytes());
+        let offset = self.offset();
+        self.pending.extend(bytes);
+        offset
+    }
+
+    pub fn vector(&mut self, series: &Series, rows: &Range<u64>) {
+        self.describe(FrVect);
+        let (start, len) = (rows.start * series.stride(0), (rows.end - rows.start) * series.stride(0));
+        let dimensions: Vec<Dimension> =
+            series.axes.iter().filter_map(|axis| dimension(axis, rows)).collect();
+        let fields = [
+            ("name", Value::Text(series.name.clone())),
+            ("compress", integer(256)),
+            ("type", integer(DTYPES.iter().position(|dtype| *dtype == Some(series.dtype)).unwrap_or(0))),
+            ("nData", integer(len / series.dtype.size())),
+            ("nBytes", integer(len)),
+            ("nDim", integer(dimensions.len())),
+            ("nx", list(&dimensions, |d| integer(d.len))),
+            ("dx", list(&dimensions, |d| Value::Real(d.dx))),
+            ("startX", list(&dimensions, |d| Value::Real(d.start))),
+            ("unitX", list(&dimensions, |d| Value::Text(d.unit.clone()))),
+            ("unitY", Value::Text(series.unit.clone())),
+        ];
+        let (bytes, payload_at) = encode(FrVect, 0, &fields);
+        let (before, after) = (bytes[..payload_at].to_vec(), bytes[payload_at..bytes.len() - 4].to_vec());
+        let samples = window(&series.samples, start);
+        self.pending.extend(&before);
+        self.flush();
+        self.done.push(samples.clone(), len);
+        self.pending.extend(&after);
+        self.flush();
+        let checksum = Deferred::new(move || {
+            let mut piece = vec![0; len.min(1 << 20) as usize];
+            let sum =
+                steps(0..len, 1 << 20).try_fold(Checksum::new().with(&before), |sum, range| -> Result<_> {
+                    let piece = &mut piece[..(range.end - range.start) as usize];
+                    samples.read(range.start, piece).map(|()| sum.with(piece))
+                });
+            Ok(sum?.with(&after).finish().to_le_bytes().to_vec())
+        });
+        self.done.push(computed(1, false, move |offset, out| checksum.get()?.read(offset, out)), 4);
+    }
+
+    pub fn finish(mut self, frames: usize, toc: u64) -> Chain {
+        self.describe(FrEndOfFile);
+        let len = self.offset() + 46;
+        self.structure(
+            FrEndOfFile,
+            &[("nFrames", integer(frames)), ("nBytes", integer(len)), ("seekTOC", integer(len - toc))],
+        );
+        self.flush();
+        self.done
+    }
+}
+
+/// `None` for the axis along which frames are stacked.
+fn dimension(axis: &Axis, rows: &Range<u64>) -> Option<Dimension> {
+    let (len, dx, start, unit) = match axis {
+        Axis::Stamps(_) => return None,
+        Axis::Sampled(axis) => (rows.end - rows.start, axis.step.seconds(), 0.0, "s"),
+        Axis::Grid(grid) => (grid.len, grid.step, grid.value(0), grid.unit.as_str()),
+        other => (other.len(), 0.0, 0.0, ""),
+    };
+    Some(Dimension { len, dx, start, unit: unit.into() })
+}
+
+/// A structure without its payload, and the place where that belongs. Fields not given are zero; of two
+/// with one name, the first counts.
+fn encode(structure: Structure, instance: u32, fields: &[(&str, Value)]) -> (Vec<u8>, usize) {
+    let layout = structure.layout(8);
+    let given = |name: &str| fields.iter().find(|(known, _)| *known == name).map(|(_, value)| value);
+    let mut bytes = [&[0; 8][..], &[1, class(structure) as u8], &instance.to_le_bytes()].concat();
+    let (mut payload_at, mut payload_len) = (0, 0);
+    for field in layout.iter() {
+        let count = |count: &Count| match *count {
+            Count::Fixed(count) => count,
+            Count::Field(index) => given(&layout[index].name).and_then(Value::integer).unwrap_or(0) as u64,
+        };
+        let count: u64 = field.counts.iter().map(count).product();
+        if field.element == Type::Char {
+            (payload_at, payload_len) = (bytes.len(), count);
+            continue;
+        }
+        for index in 0..count as usize {
+            let value = given(&field.name)
+                .and_then(|value| if let Value::List(all) = value { all.get(index) } else { Some(value) });
+            put(field.element, value, &mut bytes);
+        }
+    }
+    let length = bytes.len() as u64 + payload_len;
+    bytes[..8].copy_from_slice(&length.to_le_bytes());
+    (bytes, payload_at)
+}
+
+fn put(element: Type, value: Option<&Value>, bytes: &mut Vec<u8>) {
+    let real = || value.and_then(Value::real).unwrap_or(0.0);
+    match (element, value) {
+        (Type::Signed(len) | Type::Unsigned(len), _) => {
+            bytes.extend(&value.and_then(Value::integer).unwrap_or(0).to_le_bytes()[..len.into()]);
+        }
+        (Type::Real(4), _) => bytes.extend((real() as f32).to_le_bytes()),
+        (Type::Real(_), _) => bytes.extend(real().to_le_bytes()),
+        (Type::Pointer, Some(Value::Pointer(Some(to)))) => {
+            bytes.extend(to.class.to_le_bytes().into_iter().chain(to.instance.to_le_bytes()))
+        }
+        (Type::Pointer, _) => bytes.extend([0; 6]),
+        (Type::String | Type::Char, _) => {
+            let text = value.and_then(Value::text).unwrap_or("");
+            let text = &text[..text.floor_char_boundary(usize::from(u16::MAX) - 1)];
+            bytes.extend((text.len() as u16 + 1).to_le_bytes().into_iter().chain(text.bytes()).chain([0]));
+        }
+    }
+}

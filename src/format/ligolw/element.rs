@@ -1,0 +1,112 @@
+//! The structure of a document: its elements, with the body of each Stream only located.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+/// All that the DTD and the diagnostics tools use.
+pub const ATTRIBUTES: [&str; 11] = [
+    "Name",
+    "Type",
+    "Unit",
+    "Start",
+    "Scale",
+    "DataUnit",
+    "Dim",
+    "Delimiter",
+    "Encoding",
+    "StartTime",
+    "DeltaT",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tag {
+    /// LIGO_LW, and any element that can only be taken for a container.
+    Group,
+    Comment,
+    Param,
+    Time,
+    Table,
+    Column,
+    Array,
+    Dim,
+    Stream,
+}
+
+impl Tag {
+    pub fn named(name: &str) -> Self {
+        use Tag::*;
+        let tags = [
+            ("Comment", Comment),
+            ("Param", Param),
+            ("Time", Time),
+            ("Table", Table),
+            ("Column", Column),
+            ("Array", Array),
+            ("Dim", Dim),
+            ("Stream", Stream),
+        ];
+        tags.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map_or(Group, |(_, tag)| tag)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Body {
+    pub range: Range<u64>,
+    /// It holds entities, carriage returns, comments or CDATA, which XML resolves before anything else.
+    pub has_markup: bool,
+}
+
+pub struct Element {
+    pub tag: Tag,
+    pub offset: u64,
+    pub attributes: Vec<(&'static str, Box<str>)>,
+    pub text: String,
+    pub children: Vec<Arc<Element>>,
+    pub body: Body,
+    /// Whether its end tag was reached.
+    pub closed: bool,
+}
+
+impl Element {
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.attributes.iter().find(|(known, _)| *known == name).map(|(_, value)| &**value)
+    }
+
+    /// Without the prefixes and suffixes that writers add.
+    pub fn name(&self) -> &str {
+        let name = self.attribute("Name").unwrap_or("");
+        let without = |suffix| crate::format::strip_extension(name, suffix).unwrap_or(name);
+        match self.tag {
+            Tag::Table => without(":table").rsplit(':').next().unwrap_or(""),
+            Tag::Column => name.rsplit(':').next().unwrap_or(""),
+            Tag::Param => without(":param"),
+            Tag::Array => without(":array"),
+            _ => name,
+        }
+    }
+
+    pub fn all(&self, tag: Tag) -> impl Iterator<Item = &Arc<Self>> {
+        self.children.iter().filter(move |child| child.tag == tag)
+    }
+
+    pub fn find(&self, tag: Tag, name: &str) -> Option<&Arc<Self>> {
+        self.all(tag).find(|child| child.name().eq_ignore_ascii_case(name))
+    }
+
+    /// A Param's text, unless it is missing or empty.
+    pub fn param(&self, name: &str) -> Option<&str> {
+        self.find(Tag::Param, name).map(|param| param.text.trim()).filter(|text| !text.is_empty())
+    }
+
+    /// Itself and all below it, in document order.
+    pub fn descend<'a>(self: &'a Arc<Self>, visit: &mut dyn FnMut(&'a Arc<Self>)) {
+        visit(self);
+        self.children.iter().for_each(|child| child.descend(visit));
+    }
+
+    /// For messages: `Table sngl_inspiral`.
+    pub fn title(&self) -> String {
+        let tag = if self.tag == Tag::Group { "LIGO_LW".into() } else { format!("{:?}", self.tag) };
+        format!("{tag} {}", self.name()).trim_end().into()
+    }
+}

@@ -1,0 +1,116 @@
+//! A base64 Stream. Its characters are counted once, so that any part can be decoded alone.
+
+use std::sync::LazyLock;
+
+use base64::Engine;
+use base64::engine::Simd;
+use base64::engine::general_purpose::NO_PAD;
+
+use super::markup::Data;
+use super::tokens::is_space;
+use crate::context::unique_id;
+use crate::error::{Problems, Result};
+use crate::model::{Samples, for_strides};
+use crate::parallel;
+use crate::source::ByteOrder;
+
+/// Characters of text that are counted together.
+const PIECE: u64 = 64 << 10;
+/// Decoded bytes in a block: whole groups of three, and whole numbers.
+const BLOCK: u64 = 384 << 10;
+
+static ENGINE: LazyLock<Simd> =
+    LazyLock::new(|| Simd::standard(NO_PAD.with_decode_allow_trailing_bits(true)));
+
+pub struct Packed {
+    data: Data,
+    title: String,
+    order: ByteOrder,
+    word: usize,
+    /// The base64 digits up to the end of each piece.
+    ends: Vec<u64>,
+    id: u64,
+}
+
+fn is_digit(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() | (byte == b'+') | (byte == b'/')
+}
+
+impl Packed {
+    pub fn open(
+        data: Data,
+        title: String,
+        order: ByteOrder,
+        word: usize,
+        problems: &mut Problems,
+    ) -> Result<Self> {
+        let (mut ends, mut digits, mut padded) = (Vec::new(), 0, false);
+        for piece in parallel::steps(data.range.clone(), PIECE) {
+            let bytes = data.text.read(piece.clone())?;
+            let count = |test: fn(u8) -> bool, bytes: &[u8]| {
+                bytes.iter().map(|byte| u32::from(test(*byte))).sum::<u32>() as usize
+            };
+            let mut good = if padded { 0 } else { bytes.len() };
+            if count(|byte| is_digit(byte) | is_space(byte), &bytes[..good]) < good {
+                (good, padded) =
+                    (bytes.iter().take_while(|byte| is_digit(**byte) || is_space(**byte)).count(), true);
+            }
+            digits += count(is_digit, &bytes[..good]) as u64;
+            ends.push(digits);
+            if let Some(stray) = bytes[good..].iter().position(|byte| *byte != b'=' && !is_space(*byte)) {
+                problems.push(data.text.damaged(
+                    &title,
+                    piece.start + (good + stray) as u64,
+                    "this is not base64, or follows its end",
+                ));
+                break;
+            }
+        }
+        Ok(Self { data, title, order, word, ends, id: unique_id() })
+    }
+
+    fn digits(&self) -> u64 {
+        self.ends.last().copied().unwrap_or(0)
+    }
+
+    pub fn len(&self) -> u64 {
+        self.digits() * 3 / 4
+    }
+
+    fn decode(&self, block: u64) -> Result<Vec<u8>> {
+        let (first, start) = (block * BLOCK / 3 * 4, self.data.range.start);
+        let count = (BLOCK.min(self.len() - block * BLOCK) * 4).div_ceil(3) as usize;
+        let piece = self.ends.partition_point(|end| *end <= first);
+        let skip = (first - piece.checked_sub(1).map_or(0, |before| self.ends[before])) as usize;
+        let mut digits = Vec::with_capacity(skip + count + PIECE as usize);
+        for range in parallel::steps(start + piece as u64 * PIECE..self.data.range.end, PIECE) {
+            let bytes = self.data.text.read(range)?;
+            bytes.split(|byte| is_space(*byte)).for_each(|line| digits.extend_from_slice(line));
+            if digits.len() >= skip + count {
+                break;
+            }
+        }
+        let wanted = digits.get(skip..skip + count).ok_or_else(|| self.data.text.source.changed())?;
+        let mut bytes =
+            ENGINE.decode(wanted).map_err(|error| self.data.text.damaged(&self.title, start, error))?;
+        self.order.to_little(&mut bytes, self.word);
+        self.data.text.source.context.counters.decoded(bytes.len());
+        Ok(bytes)
+    }
+}
+
+impl Samples for Packed {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        for_strides(BLOCK, offset, out, |number, offset, out| {
+            let block = self
+                .data
+                .text
+                .source
+                .context
+                .cache
+                .block((self.id, 0, number), || self.decode(number).map(Into::into))?;
+            out.copy_from_slice(&block[offset as usize..][..out.len()]);
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,257 @@
+//! XML to elements. No DTD is fetched and no custom entity expanded.
+
+use std::io::BufRead;
+use std::sync::Arc;
+
+use quick_xml::Reader;
+use quick_xml::events::{BytesStart, Event};
+
+use super::element::{ATTRIBUTES, Body, Element, Tag};
+use super::markup::{resolve_entity, unescape};
+use super::text::{Feed, Text};
+use crate::cache::Charge;
+use crate::error::{Error, Problems, Result};
+use crate::limits;
+use crate::source::{Source, decode_text};
+
+const ROOT: &str = "LIGO_LW";
+/// The root of a document is looked for this far in.
+const PROLOG: u64 = 16 << 10;
+
+pub struct Document {
+    pub text: Text,
+    pub root: Arc<Element>,
+    pub problems: Problems,
+    /// Whether bytes that are not UTF-8 had to be taken for Latin-1.
+    pub mended: bool,
+    pub id: u64,
+    _charge: Charge,
+}
+
+impl Document {
+    pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
+        let mut problems = Problems::default();
+        let mut parser = Parser::run(Text::open(source, &mut problems)?)?;
+        let mended = parser.not_utf8;
+        if mended {
+            parser = Parser::run(parser.text.mended()?)?;
+        }
+        problems.extend(&parser.problems);
+        let no_root = || {
+            problems
+                .first()
+                .cloned()
+                .unwrap_or_else(|| parser.text.damaged("document", 0, "it has no element"))
+        };
+        let root = parser.root.ok_or_else(no_root)?;
+        Ok(Arc::new(Self {
+            text: parser.text,
+            root,
+            problems,
+            mended,
+            id: crate::context::unique_id(),
+            _charge: source.context.cache.charge(parser.weight),
+        }))
+    }
+
+    pub fn damaged(&self, element: &Element, cause: impl std::fmt::Display) -> Error {
+        self.text.damaged(element.title(), element.offset, cause)
+    }
+}
+
+/// Whether the root element, or a DOCTYPE that hides it, is LIGO_LW.
+pub fn is_ligolw(source: &Arc<Source>) -> bool {
+    let head = Text::head(source, PROLOG);
+    let head = decode_text(&head);
+    let mut reader = Reader::from_str(head.trim_start_matches('\u{feff}'));
+    loop {
+        match reader.read_event() {
+            Ok(Event::Start(tag) | Event::Empty(tag)) => return is_root(&tag),
+            Ok(Event::Text(text)) if !text.trim().is_empty() => return false,
+            Ok(Event::Eof) | Err(_) => {
+                return head.starts_with("<?xml") && head.contains("<!DOCTYPE LIGO_LW");
+            }
+            Ok(_) => {}
+        }
+    }
+}
+
+fn is_root(tag: &BytesStart) -> bool {
+    tag.name().0.eq_ignore_ascii_case(ROOT)
+}
+
+struct Parser {
+    text: Text,
+    open: Vec<Element>,
+    root: Option<Arc<Element>>,
+    problems: Problems,
+    not_utf8: bool,
+    elements: usize,
+    weight: usize,
+}
+
+impl Parser {
+    /// Reads up to the first fault, and keeps what came before it.
+    fn run(text: Text) -> Result<Self> {
+        let mut parser = Self {
+            text,
+            open: Vec::new(),
+            root: None,
+            problems: Problems::default(),
+            not_utf8: false,
+            elements: 0,
+            weight: 0,
+        };
+        let result = parser.read();
+        parser.problems.absorb(result)?;
+        while !parser.open.is_empty() {
+            parser.close(false);
+        }
+        Ok(parser)
+    }
+
+    fn read(&mut self) -> Result<()> {
+        let (mut reader, mut buffer) =
+            (Reader::from_reader(Feed::new(&self.text, self.text.whole()?)), Vec::new());
+        reader.config_mut().expand_empty_elements = true;
+        reader.config_mut().allow_dangling_amp = true;
+        loop {
+            let at = reader.get_ref().position;
+            reader.get_mut().allowed = at + limits::XML_TEXT as u64;
+            buffer.clear();
+            let in_stream = self.open.last().is_some_and(|element| element.tag == Tag::Stream);
+            match reader.read_event_into(&mut buffer).map_err(|error| self.failed(at, &error))? {
+                Event::Start(_) if in_stream => return Err(self.damaged(at, "it holds an element")),
+                Event::Start(tag) => {
+                    let has_no_body = self.open_element(&tag, reader.get_ref().position, at)?;
+                    if has_no_body {
+                        continue;
+                    }
+                }
+                Event::End(_) => self.close(true),
+                Event::Eof if self.open.is_empty() => return Ok(()),
+                Event::Eof => return Err(self.damaged(at, "the document ends before its end tag")),
+                _ if in_stream => {
+                    self.open.last_mut().into_iter().for_each(|stream| stream.body.has_markup = true)
+                }
+                Event::Text(text) => self.add_text(&text.xml10_content(), at)?,
+                Event::CData(text) => self.add_text(&text.xml10_content(), at)?,
+                Event::GeneralRef(name) => {
+                    let resolved = resolve_entity(name.as_bytes()).map(String::from);
+                    if resolved.is_none() {
+                        self.problems.push(
+                            self.damaged(at, format_args!("the entity &{:.40}; is not expanded", &*name)),
+                        );
+                    }
+                    self.add_text(&resolved.unwrap_or_else(|| format!("&{};", &*name)), at)?;
+                }
+                _ => {}
+            }
+            if let Some(stream) = self.open.last_mut().filter(|element| element.tag == Tag::Stream) {
+                skip_data(reader.get_mut(), &mut stream.body)?;
+            }
+        }
+    }
+
+    /// Says whether it is a Stream that closes itself. `after` is the byte after it.
+    fn open_element(&mut self, tag: &BytesStart, after: u64, at: u64) -> Result<bool> {
+        self.elements += 1;
+        let refusal = match self.open.len() {
+            0 if self.root.is_some() => Some("a second root element follows the first".into()),
+            0 if !is_root(tag) => Some(format!("the root element is {:.40}, not {ROOT}", tag.name().0)),
+            limits::XML_DEPTH => Some("elements nest past the limit of 64 levels".into()),
+            _ => (self.elements > limits::XML_ELEMENTS)
+                .then(|| "it passes the limit of 1,000,000 elements".into()),
+        };
+        refusal.map_or(Ok(()), |cause: String| Err(self.damaged(at, cause)))?;
+        let mut attributes = Vec::new();
+        for attribute in tag.attributes().with_checks(false) {
+            let attribute = attribute.map_err(|error| self.damaged(at, error))?;
+            let known = ATTRIBUTES.into_iter().find(|known| known.eq_ignore_ascii_case(attribute.key.0));
+            attributes.extend(known.map(|name| (name, unescape(&attribute.value).into())));
+        }
+        self.add_weight(size_of::<Element>() + 48 * (1 + attributes.len()) + tag.len(), at)?;
+        let (kind, body) = (Tag::named(tag.name().0), Body { range: after..after, has_markup: false });
+        let is_empty = kind == Tag::Stream && self.text.read(after - 2..after)? == b"/>";
+        let offset = after.saturating_sub(tag.len() as u64 + 2);
+        self.open.push(Element {
+            tag: kind,
+            offset,
+            attributes,
+            text: String::new(),
+            children: Vec::new(),
+            body,
+            closed: false,
+        });
+        Ok(is_empty)
+    }
+
+    fn add_text(&mut self, text: &str, at: u64) -> Result<()> {
+        match self.open.last_mut() {
+            Some(element) if matches!(element.tag, Tag::Comment | Tag::Param | Tag::Time | Tag::Dim) => {
+                element.text.push_str(text)
+            }
+            _ if text.trim_matches(|c: char| c.is_whitespace() || c == '\0').is_empty() => return Ok(()),
+            None if self.root.is_none() => return Err(self.damaged(at, "it does not begin as XML does")),
+            _ => {
+                self.problems.push(
+                    self.damaged(at, format_args!("the stray text '{:.40}' is not shown", text.trim())),
+                );
+                return Ok(());
+            }
+        }
+        self.add_weight(text.len(), at)
+    }
+
+    fn add_weight(&mut self, bytes: usize, at: u64) -> Result<()> {
+        self.weight += bytes;
+        if self.weight as u64 > limits::METADATA_BYTES {
+            return Err(self.damaged(at, "what lies outside Streams passes the limit of 256 MiB"));
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, closed: bool) {
+        let Some(mut element) = self.open.pop() else { return };
+        element.closed = closed;
+        element.children.shrink_to_fit();
+        match self.open.last_mut() {
+            // Half of a number is a wrong number.
+            Some(_) if !closed && matches!(element.tag, Tag::Param | Tag::Time | Tag::Dim) => {}
+            Some(parent) => parent.children.push(Arc::new(element)),
+            None => self.root = Some(Arc::new(element)),
+        }
+    }
+
+    fn damaged(&self, at: u64, cause: impl std::fmt::Display) -> Error {
+        self.text.damaged(self.open.last().map_or("document".into(), Element::title), at, cause)
+    }
+
+    fn failed(&mut self, at: u64, error: &quick_xml::Error) -> Error {
+        self.not_utf8 = matches!(error, quick_xml::Error::Encoding(_));
+        match error {
+            quick_xml::Error::Io(error) => self.text.failed("document", at, &**error),
+            _ => self.damaged(at, format_args!("{:.200}", error.to_string())),
+        }
+    }
+}
+
+/// Passes over a Stream's data up to the next `<`.
+fn skip_data(feed: &mut Feed, body: &mut Body) -> Result<()> {
+    loop {
+        let bytes = feed.peek(1)?;
+        let found = if body.has_markup {
+            memchr::memchr(b'<', bytes)
+        } else {
+            memchr::memchr3(b'<', b'&', b'\r', bytes)
+        };
+        let (len, done) =
+            (found.unwrap_or(bytes.len()), found.map_or(bytes.is_empty(), |at| bytes[at] == b'<'));
+        body.has_markup |= found.is_some() && !done;
+        feed.consume(len);
+        if done {
+            body.range.end = feed.position;
+            return Ok(());
+        }
+    }
+}

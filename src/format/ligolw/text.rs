@@ -1,0 +1,249 @@
+//! A document as UTF-8 that can be read at any offset: the file itself, or its expansion in a temporary file.
+
+use std::fmt::Display;
+use std::io::{self, BufRead, Read};
+use std::ops::Range;
+use std::sync::Arc;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use crate::error::{Error, Problems, Result};
+use crate::limits;
+use crate::source::{Source, Spill, SpillWriter, decode_text};
+
+const PIECE: u64 = 256 << 10;
+const XZ_MEMORY: u64 = 256 << 20;
+const GZIP: &[u8] = b"\x1f\x8b";
+const UTF_8_BOM: &[u8] = b"\xef\xbb\xbf";
+
+#[derive(Clone)]
+pub struct Text {
+    pub source: Arc<Source>,
+    spill: Option<Arc<Spill>>,
+}
+
+impl Text {
+    pub fn of_file(source: &Arc<Source>) -> Self {
+        Self { source: source.clone(), spill: None }
+    }
+
+    /// Expands and transcodes the file, if it needs either.
+    pub fn open(source: &Arc<Source>, problems: &mut Problems) -> Result<Self> {
+        let file = Self::of_file(source);
+        let (name, Some(mut reader)) =
+            file.decoder().map_err(|error| file.failed("compressed stream", 0, error))?
+        else {
+            return Ok(file);
+        };
+        let limit = limits::EXPANSION_FLOOR.max(source.len().saturating_mul(limits::EXPANSION_RATIO));
+        let (mut spill, mut buffer) = (SpillWriter::new(&source.context), vec![0; PIECE as usize]);
+        loop {
+            match reader.read(&mut buffer) {
+                Ok(0) => break,
+                Ok(len) if spill.len() + len as u64 > limit => {
+                    return Err(source.damaged(
+                        name,
+                        0,
+                        "it expands past the limit of 128 MiB and 500 times its size",
+                    ));
+                }
+                Ok(len) => spill.write(&buffer[..len])?,
+                Err(error)
+                    if error.kind() == io::ErrorKind::UnexpectedEof && file.is_cut_gzip(spill.len())? =>
+                {
+                    problems.push(source.damaged(
+                        name,
+                        source.len(),
+                        "the file is cut short, so no checksum covers what is shown",
+                    ));
+                    break;
+                }
+                Err(error) => return Err(file.failed(name, 0, format_cause(error, spill.len()))),
+            }
+        }
+        file.holding(spill)
+    }
+
+    /// The start of the document, and no more work than that.
+    pub fn head(source: &Arc<Source>, len: u64) -> Vec<u8> {
+        let (file, mut head) = (Self::of_file(source), Vec::new());
+        if let Ok((_, reader)) = file.decoder() {
+            let reader = reader.unwrap_or_else(|| Box::new(Feed::new(&file, 0..file.len())));
+            // What came before a failure is enough to go by.
+            reader.take(len).read_to_end(&mut head).ok();
+        }
+        head
+    }
+
+    /// What the file is wrapped in, and a reader that takes it off; none if it is plain UTF-8.
+    fn decoder(&self) -> io::Result<(&'static str, Option<Box<dyn Read>>)> {
+        let mut feed = Feed::new(self, 0..self.len());
+        let (name, mut reader): (_, Box<dyn Read>) = match feed.fill_buf()? {
+            [0x1f, 0x8b, ..] => ("gzip stream", Box::new(flate2::bufread::MultiGzDecoder::new(feed))),
+            [b'B', b'Z', b'h', ..] => ("bzip2 stream", Box::new(bzip2::bufread::MultiBzDecoder::new(feed))),
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
+                let stream =
+                    liblzma::stream::Stream::new_stream_decoder(XZ_MEMORY, liblzma::stream::CONCATENATED)?;
+                ("xz stream", Box::new(liblzma::bufread::XzDecoder::new_stream(feed, stream)))
+            }
+            [0x28, 0xb5, 0x2f, 0xfd, ..] => ("zstd stream", Box::new(zstd::Decoder::with_buffer(feed)?)),
+            head if encoding_of(head) == UTF_8 => return Ok(("text", None)),
+            _ => ("text", Box::new(feed)),
+        };
+        let mut head = Vec::new();
+        reader.by_ref().take(128).read_to_end(&mut head)?;
+        let (encoding, reader) = (encoding_of(&head), io::Cursor::new(head).chain(reader));
+        if encoding == UTF_8 {
+            return Ok((name, Some(Box::new(reader))));
+        }
+        Ok((
+            name,
+            Some(Box::new(
+                DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(reader),
+            )),
+        ))
+    }
+
+    /// A flipped bit can also make inflation run off the end; but then the file still ends in a likely length.
+    fn is_cut_gzip(&self, expanded: u64) -> Result<bool> {
+        let (start, end) = (self.read(0..2)?, self.read(self.len().saturating_sub(4)..self.len())?);
+        let claimed = crate::source::ByteOrder::Little.unsigned(&end);
+        Ok(start == GZIP && !(expanded / 4..expanded.saturating_mul(4)).contains(&claimed))
+    }
+
+    /// This text with every byte that is not UTF-8 taken for Latin-1.
+    pub fn mended(&self) -> Result<Self> {
+        let (mut spill, mut at) = (SpillWriter::new(&self.source.context), 0);
+        while at < self.len() {
+            let mut bytes = self.read(at..self.len().min(at + PIECE))?;
+            // A character must not be split between pieces.
+            let lead =
+                bytes.iter().rev().take(4).position(|byte| *byte >= 0xc0).filter(|_| at + PIECE < self.len());
+            bytes.truncate(bytes.len() - lead.map_or(0, |from_end| from_end + 1));
+            spill.write(decode_text(&bytes).as_bytes())?;
+            at += bytes.len() as u64;
+        }
+        self.holding(spill)
+    }
+
+    pub fn holding(&self, spill: SpillWriter) -> Result<Self> {
+        Ok(Self { source: self.source.clone(), spill: Some(Arc::new(spill.finish()?)) })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.spill.as_ref().map_or(self.source.len(), |spill| spill.len())
+    }
+
+    /// Without a byte order mark.
+    pub fn whole(&self) -> Result<Range<u64>> {
+        let marked = self.read(0..self.len().min(3))? == UTF_8_BOM;
+        Ok(3 * u64::from(marked)..self.len())
+    }
+
+    pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        match &self.spill {
+            Some(spill) => spill.read_at(offset, out),
+            None => self.source.read_at(offset, out),
+        }
+    }
+
+    pub fn read(&self, range: Range<u64>) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        self.read_at(range.start, &mut bytes).map(|()| bytes)
+    }
+
+    pub fn damaged(&self, structure: impl Display, byte: u64, cause: impl Display) -> Error {
+        let whose = if self.spill.is_some() { " of the decoded text" } else { "" };
+        Error::damaged(format_args!("{}: {structure} at byte {byte}{whose}: {cause}", self.source.label))
+    }
+
+    /// A failure of the source itself is handed on as it is; any other is damage.
+    pub fn failed(&self, structure: &str, byte: u64, error: impl std::borrow::Borrow<io::Error>) -> Error {
+        let own = error.borrow().get_ref().and_then(|inner| inner.downcast_ref::<Error>());
+        own.cloned().unwrap_or_else(|| self.damaged(structure, byte, error.borrow()))
+    }
+}
+
+fn format_cause(error: io::Error, expanded: u64) -> io::Error {
+    if error.get_ref().is_some_and(|inner| inner.is::<Error>()) {
+        return error;
+    }
+    io::Error::other(format!("{error}, after {expanded} bytes of text"))
+}
+
+/// A byte order mark overrules the declaration, which editors leave as it was.
+fn encoding_of(head: &[u8]) -> &'static Encoding {
+    let declared = || {
+        let declaration = &head[..memchr::memchr(b'>', head).filter(|_| head.starts_with(b"<?xml"))?];
+        let after = &declaration[memchr::memmem::find(declaration, b"encoding")?..];
+        Encoding::for_label_no_replacement(after.split(|byte| b"\"'".contains(byte)).nth(1)?)
+            .filter(|encoding| encoding.is_ascii_compatible())
+    };
+    match (Encoding::for_bom(head), head) {
+        (Some((encoding, _)), _) => encoding,
+        (_, [b'<', 0, ..]) => UTF_16LE,
+        (_, [0, b'<', ..]) => UTF_16BE,
+        _ => declared().unwrap_or(UTF_8),
+    }
+}
+
+/// Reads a stretch of a text in order.
+pub struct Feed {
+    text: Text,
+    pub position: u64,
+    end: u64,
+    /// Reading fails past this, which bounds what quick-xml buffers for one event.
+    pub allowed: u64,
+    buffer: Vec<u8>,
+    used: usize,
+}
+
+impl Feed {
+    pub fn new(text: &Text, range: Range<u64>) -> Self {
+        Self {
+            text: text.clone(),
+            position: range.start,
+            end: range.end,
+            allowed: u64::MAX,
+            buffer: Vec::new(),
+            used: 0,
+        }
+    }
+
+    /// The next bytes: at least `least`, unless the stretch ends first.
+    pub fn peek(&mut self, least: usize) -> Result<&[u8]> {
+        if self.buffer.len() - self.used < least
+            && self.position + ((self.buffer.len() - self.used) as u64) < self.end
+        {
+            // Small at first, for those who only look at the start.
+            let len = (4 * self.buffer.len() as u64).clamp(16 << 10, PIECE).min(self.end - self.position);
+            self.buffer.resize(len as usize, 0);
+            self.used = 0;
+            self.text.read_at(self.position, &mut self.buffer).inspect_err(|_| self.buffer.clear())?;
+        }
+        Ok(&self.buffer[self.used..])
+    }
+}
+
+impl BufRead for Feed {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.position > self.allowed {
+            return Err(io::Error::other("a tag, comment or text passes the limit of 64 MiB"));
+        }
+        self.peek(1).map_err(io::Error::other)
+    }
+
+    fn consume(&mut self, amount: usize) {
+        self.used += amount;
+        self.position += amount as u64;
+    }
+}
+
+impl Read for Feed {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let len = self.fill_buf()?.read(out)?;
+        self.consume(len);
+        Ok(len)
+    }
+}

@@ -1,0 +1,244 @@
+//! The tokens of a text Stream. Delimiters are found 64 bytes at a time.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delimiter {
+    Byte(u8),
+    WhiteSpace,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Token<'a> {
+    Null,
+    Bare(&'a [u8]),
+    /// With its backslashes.
+    Quoted(&'a [u8]),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// No whole token is left.
+    End,
+    Fault(&'static str),
+}
+
+pub const NO_DELIMITER: Stop = Stop::Fault("a delimiter is missing");
+
+pub struct Tokens<'a> {
+    bytes: &'a [u8],
+    pub at: usize,
+    delimiter: Delimiter,
+    /// Whether the end of `bytes` also ends a token.
+    is_final: bool,
+    /// The delimiters at or after `at` among the 64 bytes from `window` on.
+    window: usize,
+    marks: u64,
+}
+
+#[inline]
+pub fn is_space(byte: u8) -> bool {
+    matches!(byte, b' ' | b'\t' | b'\n' | b'\r')
+}
+
+/// A bit for each of up to 64 bytes that passes `test`. It is written so that the compiler vectorises it.
+#[inline(always)]
+fn mask(bytes: &[u8], test: impl Fn(u8) -> bool) -> u64 {
+    let Some(block) = bytes.first_chunk::<64>() else {
+        return bytes.iter().rev().fold(0, |mask, byte| mask << 1 | u64::from(test(*byte)));
+    };
+    let flags: [u8; 64] = std::array::from_fn(|index| u8::from(test(block[index])));
+    // The product gathers the low bit of each byte in the top byte.
+    let gathered = |word: &[u8; 8]| u64::from_le_bytes(*word).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+    flags.as_chunks().0.iter().rev().fold(0, |mask, word| mask << 8 | gathered(word))
+}
+
+impl<'a> Tokens<'a> {
+    pub fn new(bytes: &'a [u8], delimiter: Delimiter, is_final: bool) -> Self {
+        let mut tokens = Self { bytes, at: 0, delimiter, is_final, window: 0, marks: 0 };
+        tokens.seek(0);
+        tokens
+    }
+
+    #[inline]
+    fn load(&mut self, window: usize) {
+        let bytes = &self.bytes[window.min(self.bytes.len())..];
+        self.window = window;
+        self.marks = match self.delimiter {
+            Delimiter::Byte(delimiter) => mask(bytes, |byte| byte == delimiter),
+            Delimiter::WhiteSpace => mask(bytes, is_space),
+        };
+    }
+
+    #[inline]
+    fn seek(&mut self, at: usize) {
+        self.at = at;
+        match at.wrapping_sub(self.window) {
+            ahead @ 1..64 => self.marks &= u64::MAX << ahead,
+            _ => self.load(at),
+        }
+    }
+
+    #[inline]
+    fn next_delimiter(&mut self) -> Option<usize> {
+        while self.marks == 0 {
+            if self.window + 64 >= self.bytes.len() {
+                return None;
+            }
+            self.load(self.window + 64);
+        }
+        Some(self.window + self.marks.trailing_zeros() as usize)
+    }
+
+    #[inline]
+    pub fn next(&mut self) -> Result<Token<'a>, Stop> {
+        // Nearly every token is bare and runs from one delimiter to the next.
+        if let Some(end) = self.next_delimiter()
+            && let token @ [first, ..] = &self.bytes[self.at..end]
+            && *first > b'\''
+            && token[token.len() - 1] > b' '
+        {
+            (self.at, self.marks) = (end + 1, self.marks & (self.marks - 1));
+            return Ok(Token::Bare(token));
+        }
+        let (token, next) = self.plain_next()?;
+        self.seek(next);
+        Ok(token)
+    }
+
+    /// The whole grammar, a byte at a time: the next token, and where the one after it starts.
+    fn plain_next(&self) -> Result<(Token<'a>, usize), Stop> {
+        let bytes = self.bytes;
+        let skip_space = |at: usize| at + bytes[at..].iter().take_while(|byte| is_space(**byte)).count();
+        let start = skip_space(self.at);
+        let (token, end) = match *bytes.get(start).ok_or(Stop::End)? {
+            quote @ (b'"' | b'\'') => {
+                let unclosed = if self.is_final { Stop::Fault("a quote is never closed") } else { Stop::End };
+                let mut end = start + 1;
+                loop {
+                    end += bytes
+                        .get(end..)
+                        .and_then(|rest| memchr::memchr2(quote, b'\\', rest))
+                        .ok_or(unclosed)?;
+                    if bytes[end] == quote {
+                        break (Token::Quoted(&bytes[start + 1..end]), end + 1);
+                    }
+                    end += 2;
+                }
+            }
+            _ => {
+                let ends = |byte: &u8| {
+                    if let Delimiter::Byte(delimiter) = self.delimiter {
+                        *byte == delimiter
+                    } else {
+                        is_space(*byte)
+                    }
+                };
+                let end = bytes[start..].iter().position(ends).map_or(bytes.len(), |len| start + len);
+                let text = bytes[start..end].trim_ascii_end();
+                (if text.is_empty() { Token::Null } else { Token::Bare(text) }, end)
+            }
+        };
+        let after = if self.delimiter == Delimiter::WhiteSpace { end } else { skip_space(end) };
+        match bytes.get(after) {
+            None if self.is_final => Ok((token, after)),
+            None => Err(Stop::End),
+            Some(&byte) if self.delimiter == Delimiter::Byte(byte) || is_space(byte) => {
+                Ok((token, after + 1))
+            }
+            Some(_) => Err(NO_DELIMITER),
+        }
+    }
+
+    /// Passes over tokens that are known to be well formed, by counting delimiters up to each quote.
+    pub fn skip(&mut self, mut count: usize) {
+        while count > 0 {
+            let ahead = &self.bytes[self.at..];
+            let mut marks = 0;
+            if let Delimiter::Byte(delimiter) = self.delimiter {
+                let quotes = mask(ahead, |byte| byte == b'"' || byte == b'\'');
+                marks = mask(ahead, |byte| byte == delimiter) & quotes.wrapping_sub(1) & !quotes;
+            }
+            let passed = count.min(marks.count_ones() as usize);
+            if passed == 0 {
+                count = if self.next().is_ok() { count - 1 } else { 0 };
+                continue;
+            }
+            (1..passed).for_each(|_| marks &= marks - 1);
+            count -= passed;
+            self.seek(self.at + marks.trailing_zeros() as usize + 1);
+        }
+    }
+
+    /// Whether only white space is left after `at`.
+    pub fn is_blank_from(&self, at: usize) -> bool {
+        self.bytes[at..].iter().all(|byte| is_space(*byte))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Token::*;
+    use super::*;
+
+    fn all(text: &str, delimiter: Delimiter) -> (Vec<Token<'_>>, Stop) {
+        let (mut tokens, mut found) = (Tokens::new(text.as_bytes(), delimiter, true), Vec::new());
+        loop {
+            match tokens.next() {
+                Ok(token) => found.push(token),
+                Err(stop) => return (found, stop),
+            }
+        }
+    }
+
+    #[test]
+    fn the_rules_of_the_format() {
+        let comma = Delimiter::Byte(b',');
+        assert_eq!(
+            all(" 1 ,, \"a,\\\" b\",\n'',2,\n", comma),
+            (vec![Bare(b"1"), Null, Quoted(b"a,\\\" b"), Quoted(b""), Bare(b"2")], Stop::End)
+        );
+        assert_eq!(all("1,,", comma).0, [Bare(b"1"), Null]);
+        assert_eq!(all("\t1  \"a b\"\n2", Delimiter::WhiteSpace).0, [Bare(b"1"), Quoted(b"a b"), Bare(b"2")]);
+        assert_eq!(all("\"a\"\"b\",1", comma), (vec![], NO_DELIMITER));
+        assert_eq!(all("1,\"a\\\"", comma).1, Stop::Fault("a quote is never closed"));
+    }
+
+    #[test]
+    fn the_quick_paths_equal_the_plain_one() {
+        let mut random = fastrand::Rng::with_seed(4);
+        let long = "9".repeat(150);
+        let words = [
+            "0",
+            "1.5e3",
+            "",
+            " 7 ",
+            "\n\t8",
+            "\"a,b\"",
+            "'c \\' d'",
+            "o'clock",
+            " \"x\" ",
+            &long,
+            "\",,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,\"",
+        ];
+        for round in 0..3000 {
+            let (delimiter, joint) =
+                if round % 3 == 0 { (Delimiter::WhiteSpace, " ") } else { (Delimiter::Byte(b','), ",") };
+            let text = (0..random.usize(..80))
+                .map(|_| words[random.usize(..words.len())])
+                .collect::<Vec<_>>()
+                .join(joint);
+            let (mut plain, mut want) = (Tokens::new(text.as_bytes(), delimiter, true), Vec::new());
+            while let Ok((token, next)) = plain.plain_next() {
+                plain.at = next;
+                want.push(token);
+            }
+            assert_eq!(all(&text, delimiter).0, want, "{text}");
+            let (mut tokens, mut index) = (Tokens::new(text.as_bytes(), delimiter, true), 0);
+            while index < want.len() {
+                let count = random.usize(..30);
+                tokens.skip(count);
+                assert_eq!(tokens.next().ok(), want.get(index + count).copied(), "{text}");
+                index += count + 1;
+            }
+        }
+    }
+}

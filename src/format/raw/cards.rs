@@ -1,0 +1,204 @@
+//! A header: cards of 80 bytes, up to END.
+
+use std::borrow::Cow;
+
+use serde_json::Value;
+
+use crate::error::{Result, printable};
+use crate::limits;
+use crate::model::{Json, Names};
+use crate::source::{Source, decode_text};
+
+pub const CARD: usize = 80;
+/// Real headers have about 80 cards.
+const CARDS_PER_READ: u64 = 128;
+
+#[derive(Clone, Default)]
+pub struct Cards(Vec<[u8; CARD]>);
+
+fn has_keyword(card: &[u8]) -> bool {
+    card.iter().take(8).all(|byte| byte.is_ascii_alphanumeric() || b"_- ".contains(byte))
+}
+
+/// Whether `bytes` are a card with a value, or the start of one.
+pub fn starts_with_card(bytes: &[u8]) -> bool {
+    let card = &bytes[..bytes.len().min(CARD)];
+    card.get(8..10) == Some(b"= ")
+        && card[0] != b' '
+        && has_keyword(card)
+        && !card.iter().any(|byte| (1..b' ').contains(byte))
+}
+
+fn keyword(card: &[u8; CARD]) -> &[u8] {
+    card[..8].trim_ascii()
+}
+
+/// The text of a card's value, and whether it was quoted.
+fn value(card: &[u8; CARD]) -> Option<(Cow<'_, str>, bool)> {
+    let rest = card[8..].strip_prefix(b"=")?;
+    let rest = rest[..memchr::memchr(0, rest).unwrap_or(rest.len())].trim_ascii();
+    let Some(quoted) = rest.strip_prefix(b"'") else {
+        return Some((
+            decode_text(rest[..memchr::memchr(b'/', rest).unwrap_or(rest.len())].trim_ascii()),
+            false,
+        ));
+    };
+    let mut end = 0;
+    while end < quoted.len() && (quoted[end] != b'\'' || quoted.get(end + 1) == Some(&b'\'')) {
+        end += 1 + usize::from(quoted[end] == b'\'');
+    }
+    Some((decode_text(quoted[..end].trim_ascii()).replace("''", "'").into(), true))
+}
+
+fn real(text: &str) -> Option<f64> {
+    // FITS allows Fortran's D for the exponent.
+    text.parse()
+        .or_else(|_| text.replace(['D', 'd'], "e").parse())
+        .ok()
+        .filter(|value: &f64| value.is_finite())
+}
+
+fn integer(text: &str) -> Option<i64> {
+    let whole = |value: &f64| value.fract() == 0.0 && value.abs() < 9e15;
+    text.parse().ok().or_else(|| real(text).filter(whole).map(|value| value as i64))
+}
+
+impl Cards {
+    pub fn read(source: &Source, number: usize, offset: u64) -> Result<Self> {
+        let damaged = |cause: &str| source.damaged(format_args!("header {number}"), offset, cause);
+        let mut cards = Self::default();
+        loop {
+            let from = offset + (cards.0.len() * CARD) as u64;
+            let bytes = source.read_vec(from..source.len().min(from + CARDS_PER_READ * CARD as u64))?;
+            for card in bytes.as_chunks().0 {
+                match cards.0.len() {
+                    _ if keyword(card) == b"END" => return Ok(cards),
+                    count if !has_keyword(card) => {
+                        return Err(damaged(&format!("card {count} has no keyword")));
+                    }
+                    limits::RAW_CARDS => return Err(damaged("it passes the limit of 4096 cards")),
+                    _ => cards.0.push(*card),
+                }
+            }
+            if from + bytes.len() as u64 == source.len() {
+                return Err(damaged("the file ends before its END card"));
+            }
+        }
+    }
+
+    /// With END, without padding.
+    pub fn byte_len(&self) -> u64 {
+        ((self.0.len() + 1) * CARD) as u64
+    }
+
+    fn values<'a>(&'a self, key: &str) -> impl Iterator<Item = Cow<'a, str>> {
+        let named = self.0.iter().filter(move |card| keyword(card).eq_ignore_ascii_case(key.as_bytes()));
+        named.filter_map(|card| Some(value(card)?.0)).filter(|text| !text.is_empty())
+    }
+
+    pub fn text(&self, key: &str) -> String {
+        self.values(key).next().unwrap_or_default().into_owned()
+    }
+
+    /// Readers differ on which of two cards counts, so they must agree.
+    fn number<T: PartialEq>(
+        &self,
+        key: &str,
+        parse: fn(&str) -> Option<T>,
+    ) -> std::result::Result<Option<T>, String> {
+        let mut numbers = self.values(key).map(|text| {
+            parse(&text).ok_or_else(|| format!("{key} is '{text}', which is no such number as it needs"))
+        });
+        let first = numbers.next().transpose()?;
+        if numbers.any(|other| other.ok() != first) {
+            return Err(format!("{key} is given twice, with different values"));
+        }
+        Ok(first)
+    }
+
+    pub fn integer(&self, key: &str) -> std::result::Result<Option<i64>, String> {
+        self.number(key, integer)
+    }
+
+    pub fn real(&self, key: &str) -> std::result::Result<Option<f64>, String> {
+        self.number(key, real)
+    }
+
+    /// Any number may be quoted, so a quoted one is a number too, unless it looks like a label: `'0012'`.
+    pub fn to_json(&self) -> Json {
+        let typed = |(text, quoted): (Cow<str>, bool)| -> Value {
+            let is_label =
+                quoted && text.starts_with('0') && text.as_bytes().get(1).is_some_and(u8::is_ascii_digit);
+            let number = text.parse::<i64>().ok().map(Value::from);
+            let number =
+                number.or_else(|| text.parse().ok().filter(|value: &f64| value.is_finite()).map(Value::from));
+            number.filter(|_| !is_label).unwrap_or_else(|| text.into())
+        };
+        let mut names = Names::default();
+        let entry = |card| {
+            value(card).map(|value| (names.push(&decode_text(keyword(card))).to_owned(), typed(value)))
+        };
+        self.0.iter().filter_map(entry).collect()
+    }
+
+    /// A card a line.
+    pub fn lines(&self) -> Vec<u8> {
+        let line = |card: &[u8; CARD]| printable(decode_text(card).trim_end_matches([' ', '\0'])) + "\n";
+        self.0.iter().map(line).chain(["END\n".into()]).collect::<String>().into_bytes()
+    }
+
+    pub fn remove(&mut self, key: &str) {
+        self.0.retain(|card| !keyword(card).eq_ignore_ascii_case(key.as_bytes()));
+    }
+
+    /// Puts the card last, in place of any of that keyword.
+    pub fn set(&mut self, key: &str, value: impl std::fmt::Display) {
+        self.remove(key);
+        let (text, mut card) = (value.to_string(), [b' '; CARD]);
+        let text =
+            if text.starts_with('\'') { format!("{key:8}= {text}") } else { format!("{key:8}= {text:>20}") };
+        card.iter_mut().zip(text.bytes()).for_each(|(out, byte)| *out = byte);
+        self.0.push(card);
+    }
+
+    /// The header as other programs can read it: they trip over any keyword that begins with END.
+    pub fn encode(&self) -> Vec<u8> {
+        let plain = self
+            .0
+            .iter()
+            .filter(|card| !card.starts_with(b"END") && starts_with_card(&card[..]) && card.is_ascii());
+        plain.flatten().copied().chain(format!("{:CARD$}", "END").bytes()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cards(lines: &[&str]) -> Cards {
+        Cards(lines.iter().map(|line| format!("{line:80}").into_bytes().try_into().unwrap()).collect())
+    }
+
+    #[test]
+    fn values_in_every_spelling() {
+        let cards = cards(&[
+            "NBITS   = '8       '",
+            "SCANLEN = 25. / seconds",
+            "TBIN    = 2D-06",
+            "NOTE    = 'a=b/c ''x'' '",
+            "COMMENT hi",
+        ]);
+        assert_eq!(cards.integer("NBITS"), Ok(Some(8)));
+        assert_eq!(cards.integer("SCANLEN"), Ok(Some(25)));
+        assert_eq!(cards.real("TBIN"), Ok(Some(2e-6)));
+        assert_eq!(cards.text("NOTE"), "a=b/c 'x'");
+        assert_eq!(cards.integer("NPOL"), Ok(None));
+        assert!(cards.integer("NOTE").is_err());
+    }
+
+    #[test]
+    fn a_repeated_card_must_agree() {
+        assert_eq!(cards(&["NPOL    = 4", "NPOL    = '4'"]).integer("NPOL"), Ok(Some(4)));
+        assert!(cards(&["NPOL    = 4", "NPOL    = 1"]).integer("NPOL").unwrap_err().contains("twice"));
+    }
+}

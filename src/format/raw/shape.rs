@@ -1,0 +1,163 @@
+//! How a block's bytes are laid out, and reading one channel out of them.
+
+use serde_json::{Value, json};
+
+use super::cards::Cards;
+use super::unpack::{Packing, read_values};
+use crate::error::Result;
+use crate::limits;
+use crate::model::{Components, Dtype, Step};
+use crate::options::Options;
+use crate::source::ReadAt;
+
+/// Time-first blocks are sifted in pieces of this many bytes.
+const SIFT_BYTES: u64 = 256 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Shape {
+    pub blocsize: u64,
+    /// Of all antennas together.
+    pub channels: u64,
+    pub nants: u64,
+    pub npol: u64,
+    pub complex: bool,
+    pub packing: Packing,
+    pub time_first: bool,
+    pub overlap: u64,
+    pub ntime: u64,
+    pub tbin: Option<Step>,
+}
+
+impl Shape {
+    pub fn of(cards: &Cards, options: &Options) -> std::result::Result<Self, String> {
+        let count = |key: &str, default: Option<i64>, allowed: std::ops::RangeInclusive<u64>| {
+            let value = cards.integer(key)?.or(default).ok_or_else(|| format!("it has no {key}"))?;
+            let (least, most) = (allowed.start(), allowed.end());
+            let in_range = u64::try_from(value).ok().filter(|value| allowed.contains(value));
+            in_range.ok_or_else(|| format!("{key} is {value}, outside the limits of {least} to {most}"))
+        };
+        let (blocsize, channels) =
+            (count("BLOCSIZE", None, 1..=1 << 46)?, count("OBSNCHAN", None, 1..=limits::RAW_CHANNELS)?);
+        let (nants, complex) = (count("NANTS", Some(1), 1..=channels)?, !(options.raw_real && channels == 1));
+        let npol = match count("NPOL", None, 1..=4)? {
+            1 => 1,
+            2 if options.raw_npol2_one && complex => 1,
+            _ => 2,
+        };
+        let packing = match count("NBITS", Some(8), 1..=64)? {
+            2 => Packing::Two { high_first: options.raw_2bit_high },
+            4 => Packing::Four,
+            8 => Packing::Eight,
+            16 => Packing::Sixteen,
+            other => return Err(format!("NBITS is {other}, not 2, 4, 8 or 16")),
+        };
+        let format = cards.text("PKTFMT").to_ascii_uppercase();
+        let sample_bits = channels * npol * (1 + u64::from(complex)) * packing.bits();
+        let ntime = 8 * blocsize / sample_bits;
+        if format == "VDIF" {
+            return Err("PKTFMT is VDIF, whose samples are encoded otherwise and are not read".into());
+        }
+        if ntime * sample_bits != 8 * blocsize || channels % nants != 0 {
+            return Err(format!(
+                "BLOCSIZE {blocsize} is no whole number of samples of {channels} channels from {nants} antennas"
+            ));
+        }
+        let tbin = cards.real("TBIN")?.filter(|seconds| *seconds != 0.0);
+        let tbin = tbin.map(|seconds| {
+            Step::from_seconds(seconds)
+                .ok_or_else(|| format!("TBIN is {seconds:e}, which is no usable time step"))
+        });
+        let (overlap, tbin) = (count("OVERLAP", Some(0), 0..=ntime - 1)?, tbin.transpose()?);
+        Ok(Self {
+            blocsize,
+            channels,
+            nants,
+            npol,
+            complex,
+            packing,
+            time_first: format == "SIMPLE",
+            overlap,
+            ntime,
+            tbin,
+        })
+    }
+
+    /// Each reading that the header cannot settle, with the option that flips it.
+    pub fn assumptions(&self, cards: &Cards) -> Vec<Value> {
+        let mut taken = Vec::new();
+        if cards.integer("NPOL") == Ok(Some(2)) && self.complex {
+            taken.push(match self.npol {
+                2 => ("NPOL=2 means two polarisations", "raw-npol2=one"),
+                _ => ("NPOL=2 means one polarisation", "raw-npol2=two"),
+            });
+        }
+        taken.extend(match self.packing {
+            Packing::Two { high_first: false } => {
+                Some(("the first 2-bit value is in a byte's low bits", "raw-2bit=high"))
+            }
+            Packing::Two { high_first: true } => {
+                Some(("the first 2-bit value is in a byte's high bits", "raw-2bit=low"))
+            }
+            _ => None,
+        });
+        taken.extend(match (self.channels, self.complex) {
+            (1, true) => Some(("the one channel holds complex samples", "raw-real")),
+            (1, false) => Some(("the one channel holds real samples", "leave out raw-real")),
+            _ => None,
+        });
+        taken.into_iter().map(|(assumed, option)| json!({ "assumed": assumed, "option": option })).collect()
+    }
+
+    /// Samples from the start of one block to that of the next.
+    pub fn hop(&self) -> u64 {
+        self.ntime - self.overlap
+    }
+
+    pub fn dtype(&self) -> Dtype {
+        if self.packing == Packing::Sixteen { Dtype::I16 } else { Dtype::I8 }
+    }
+
+    pub fn components(&self) -> Components {
+        let parts: &[&str] = if self.complex { &["_re", "_im"] } else { &[""] };
+        let labels = (0..self.npol).flat_map(|pol| parts.iter().map(move |part| format!("pol{pol}{part}")));
+        Components { shape: vec![self.npol, parts.len() as u64], labels: labels.collect() }
+    }
+
+    /// Numbers in one sample of one channel.
+    pub fn row_values(&self) -> u64 {
+        self.npol * (1 + u64::from(self.complex))
+    }
+
+    pub fn row_bytes(&self) -> u64 {
+        self.row_values() * self.dtype().size()
+    }
+
+    /// Whole rows of one channel, from the block whose data start at byte `data`.
+    pub fn read_rows(&self, read: ReadAt, data: u64, channel: u64, first: u64, out: &mut [u8]) -> Result<()> {
+        if !self.time_first || self.channels == 1 {
+            return read_values(
+                read,
+                self.packing,
+                data,
+                (channel * self.ntime + first) * self.row_values(),
+                out,
+            );
+        }
+        let (row, stride) = (self.row_bytes() as usize, (self.channels * self.row_bytes()) as usize);
+        let (rows, mut all) = ((SIFT_BYTES / stride as u64).max(1), Vec::new());
+        for (out, first) in out.chunks_mut(rows as usize * row).zip((first..).step_by(rows as usize)) {
+            all.resize((out.len() / row - 1) * stride + row, 0);
+            read_values(
+                read,
+                self.packing,
+                data,
+                (first * self.channels + channel) * self.row_values(),
+                &mut all,
+            )?;
+            out.chunks_exact_mut(row)
+                .zip(all.chunks(stride))
+                .for_each(|(out, all)| out.copy_from_slice(&all[..row]));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,106 @@
+//! Packed values as int8, or int16.
+
+use crate::error::Result;
+use crate::source::ReadAt;
+
+/// What a 2-bit value's stored 3 stands for.
+pub const OUTER_LEVEL: f32 = 3.335_875;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Packing {
+    Two { high_first: bool },
+    Four,
+    Eight,
+    Sixteen,
+}
+
+impl Packing {
+    pub fn bits(self) -> u64 {
+        match self {
+            Self::Two { .. } => 2,
+            Self::Four => 4,
+            Self::Eight => 8,
+            Self::Sixteen => 16,
+        }
+    }
+
+    pub fn outer_level(self) -> Option<f32> {
+        matches!(self, Self::Two { .. }).then_some(OUTER_LEVEL)
+    }
+
+    pub fn full_scale(self) -> f32 {
+        self.outer_level().unwrap_or(((1 << (self.bits() - 1)) - 1) as f32)
+    }
+}
+
+/// The values from number `first` on, of those that start at byte `data`.
+pub fn read_values(read: ReadAt, packing: Packing, data: u64, first: u64, out: &mut [u8]) -> Result<()> {
+    if packing.bits() >= 8 {
+        return read(data + first * (packing.bits() / 8), out);
+    }
+    let per_byte = 8 / packing.bits() as usize;
+    crate::model::in_whole_units(per_byte, first, out, |byte, out| {
+        let mut packed = vec![0; out.len() / per_byte];
+        read(data + byte, &mut packed).map(|()| unpack(packing, &packed, out))
+    })
+}
+
+/// Both loops work on a whole word without a branch or a table, so that the compiler vectorises them.
+fn unpack(packing: Packing, packed: &[u8], out: &mut [u8]) {
+    match packing {
+        Packing::Two { high_first: false } => out
+            .as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip(packed)
+            .for_each(|(out, byte)| *out = levels(*byte).to_le_bytes()),
+        Packing::Two { high_first: true } => out
+            .as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip(packed)
+            .for_each(|(out, byte)| *out = levels(*byte).to_be_bytes()),
+        _ => out.as_chunks_mut().0.iter_mut().zip(packed).for_each(|(out, &byte)| {
+            let nibbles = u16::from(byte >> 4) | u16::from(byte & 15) << 8;
+            // A set sign bit times 30 is the four bits above it.
+            *out = (nibbles | ((nibbles & 0x0808) * 30)).to_le_bytes();
+        }),
+    }
+}
+
+/// Codes 0, 1, 2, 3 as 3, 1, -1, -3, with the lowest pair of bits in the lowest byte.
+#[inline]
+fn levels(byte: u8) -> u32 {
+    let byte = u32::from(byte);
+    let codes = (byte | byte << 6 | byte << 12 | byte << 18) & 0x0303_0303;
+    // Each lane's top bit keeps a borrow from reaching the next.
+    (0x8383_8383 - 2 * codes) ^ 0x8080_8080
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The table in the format's description, one value at a time.
+    fn plain(packing: Packing, byte: u8) -> Vec<i8> {
+        let level = |shift: u8| [3, 1, -1, -3][usize::from(byte >> shift & 3)];
+        match packing {
+            Packing::Two { high_first: false } => [0, 2, 4, 6].map(level).into(),
+            Packing::Two { high_first: true } => [6, 4, 2, 0].map(level).into(),
+            _ => [byte >> 4, byte & 15].map(|nibble| nibble as i8 - if nibble > 7 { 16 } else { 0 }).into(),
+        }
+    }
+
+    #[test]
+    fn every_byte_unpacks_as_the_plain_version_does() {
+        let packed: Vec<u8> = (0..=255).collect();
+        for packing in [Packing::Two { high_first: false }, Packing::Two { high_first: true }, Packing::Four]
+        {
+            let want: Vec<u8> =
+                packed.iter().flat_map(|byte| plain(packing, *byte)).map(|value| value as u8).collect();
+            let mut out = vec![0; want.len()];
+            unpack(packing, &packed, &mut out);
+            assert_eq!(out, want, "{packing:?}");
+        }
+    }
+}

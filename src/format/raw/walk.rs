@@ -1,0 +1,154 @@
+//! Finding the blocks of one file.
+
+use std::sync::Arc;
+
+use super::cards::{CARD, Cards, starts_with_card};
+use super::clock::Mark;
+use super::shape::Shape;
+use crate::error::{Error, Problems, Result};
+use crate::limits;
+use crate::source::Source;
+
+const SECTOR: u64 = 512;
+
+#[derive(Clone)]
+pub struct Block {
+    pub source: Arc<Source>,
+    /// Within its file.
+    pub number: usize,
+    pub offset: u64,
+    pub data: u64,
+    pub shape: Shape,
+    pub mark: Mark,
+    /// OBSFREQ and OBSBW, in Hz.
+    pub band: Option<(f64, f64)>,
+}
+
+impl Block {
+    fn of(
+        source: &Arc<Source>,
+        number: usize,
+        offset: u64,
+        cards: &Cards,
+    ) -> std::result::Result<(Self, bool), String> {
+        let band = cards
+            .real("OBSFREQ")?
+            .zip(cards.real("OBSBW")?)
+            .map(|(centre, width)| (centre * 1e6, width * 1e6));
+        let band = band.filter(|(centre, width)| centre.is_finite() && width.is_normal());
+        let (shape, mark) = (Shape::of(cards, &source.context.options)?, Mark::of(cards)?);
+        let block = Self {
+            source: source.clone(),
+            number,
+            offset,
+            data: offset + cards.byte_len(),
+            shape,
+            mark,
+            band,
+        };
+        Ok((block, cards.integer("DIRECTIO")?.is_some_and(|flag| flag != 0)))
+    }
+
+    pub fn cards(&self) -> Result<Cards> {
+        Cards::read(&self.source, self.number, self.offset)
+    }
+
+    pub fn damaged(&self, cause: impl std::fmt::Display) -> Error {
+        self.source.damaged(format_args!("block {}", self.number), self.offset, cause)
+    }
+
+    /// The centre and signed width of a channel.
+    pub fn tuning(&self, channel: u64) -> Option<(f64, f64)> {
+        let count = self.shape.channels / self.shape.nants;
+        let place = (channel % count) as f64 - (count - 1) as f64 / 2.0;
+        self.band.map(|(centre, width)| (centre + place * width / count as f64, width / count as f64))
+    }
+}
+
+/// What writers round up to 512 bytes when DIRECTIO is set.
+#[derive(Clone, Copy, PartialEq)]
+enum Padding {
+    HeaderAndData,
+    HeaderLength,
+    FileOffset,
+    /// setigen adds 512 bytes to a header that needs none.
+    AlwaysSome,
+}
+
+impl Padding {
+    /// Where the data and the next header start, for a block whose `data` is still the end of its cards.
+    fn place(self, block: &Block) -> (u64, u64) {
+        let (header, size) = (block.data - block.offset, block.shape.blocsize);
+        let data = match self {
+            Self::HeaderAndData | Self::HeaderLength => block.offset + header.next_multiple_of(SECTOR),
+            Self::FileOffset => block.data.next_multiple_of(SECTOR),
+            Self::AlwaysSome => block.offset + (header + 1).next_multiple_of(SECTOR),
+        };
+        (data, data + if self == Self::HeaderAndData { size.next_multiple_of(SECTOR) } else { size })
+    }
+}
+
+/// Keeps the rules that put the next header, or the end of the file, where it is.
+fn narrow_down(rules: &mut Vec<Padding>, block: &Block) -> Result<()> {
+    let source = &block.source;
+    let bytes_at = |at: u64, len: u64| source.read_vec(at.min(source.len())..source.len().min(at + len));
+    let mut ends: Vec<u64> = rules.iter().map(|rule| rule.place(block).1).collect();
+    // A later candidate can hit a later card of the same header, so the earliest counts.
+    ends.sort_unstable();
+    ends.dedup();
+    for &end in ends.iter().filter(|_| ends.len() > 1) {
+        if end == source.len() || starts_with_card(&bytes_at(end, CARD as u64)?) {
+            rules.retain(|rule| rule.place(block).1 == end);
+            return Ok(());
+        }
+    }
+    let aligned = (block.data - block.offset).is_multiple_of(SECTOR);
+    if aligned && rules.len() > 1 && bytes_at(block.data, SECTOR)?.iter().any(|byte| !b"\0 ".contains(byte)) {
+        rules.retain(|rule| *rule != Padding::AlwaysSome);
+    }
+    Ok(())
+}
+
+pub struct Walk {
+    pub blocks: Vec<Block>,
+    /// The first header, if it can be read, though its block may not be whole.
+    pub first: Block,
+    pub problems: Problems,
+}
+
+pub fn walk(source: &Arc<Source>) -> Result<Walk> {
+    let mut rules =
+        vec![Padding::HeaderAndData, Padding::HeaderLength, Padding::FileOffset, Padding::AlwaysSome];
+    let header_at = |number, offset| {
+        let block = Block::of(source, number, offset, &Cards::read(source, number, offset)?);
+        block.map_err(|cause| source.damaged(format_args!("header {number}"), offset, cause))
+    };
+    let first = header_at(0, 0)?;
+    let mut walk = Walk { blocks: Vec::new(), first: first.0.clone(), problems: Problems::default() };
+    let mut next = Some(first);
+    while let Some((mut block, padded)) = next {
+        let (mut end, mut certain) = (block.data + block.shape.blocsize, true);
+        if padded {
+            narrow_down(&mut rules, &block)?;
+            certain = rules.iter().all(|rule| rule.place(&block).0 == rules[0].place(&block).0);
+            (block.data, end) = rules[0].place(&block);
+        }
+        let (size, left) = (block.shape.blocsize, source.len().saturating_sub(block.data));
+        let fault = match block.number {
+            _ if left < size => {
+                Some(format!("BLOCSIZE is {size}, but the file ends after {left} bytes of data"))
+            }
+            _ if !certain => Some("no header follows it, so its DIRECTIO padding cannot be told".into()),
+            limits::BLOCKS => Some("the file passes the limit of 2^22 blocks".into()),
+            _ => None,
+        };
+        if let Some(fault) = fault {
+            walk.problems.push(block.damaged(fault));
+            break;
+        }
+        walk.blocks.push(block);
+        next =
+            if end < source.len() { walk.problems.absorb(header_at(walk.blocks.len(), end))? } else { None };
+    }
+    Ok(walk)
+}

@@ -1,0 +1,376 @@
+//! The kernel's requests, turned into steps through the tree. It knows no format and no view.
+
+mod inodes;
+
+use std::cell::{Cell, RefCell};
+use std::ffi::OsStr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyOpen, ReplyStatfs, Request,
+};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use crate::context::unique_id;
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::Kind;
+use crate::tree::{File, Item, Listing, Tree};
+use inodes::{Inode, Inodes, Link};
+
+/// How long the kernel trusts a name. With the tree's own half second, a change shows within two.
+const TTL: Duration = Duration::from_secs(1);
+const DOTS: [&str; 2] = [".", ".."];
+
+#[derive(Clone)]
+enum Handle {
+    File(File, bool),
+    Directory(Arc<Listing>, Arc<Link>),
+}
+
+pub struct State {
+    pub tree: Tree,
+    inodes: Mutex<Inodes>,
+    handles: Mutex<HashMap<u64, Handle>>,
+}
+
+#[derive(Clone)]
+pub struct Adapter(pub Arc<State>);
+
+/// The one place where errors become numbers.
+fn errno(error: &Error) -> Errno {
+    match error.kind() {
+        ErrorKind::NotFound => Errno::ENOENT,
+        ErrorKind::NotADirectory => Errno::ENOTDIR,
+        ErrorKind::IsADirectory => Errno::EISDIR,
+        ErrorKind::NoData => Errno::ENODATA,
+        ErrorKind::Changed => Errno::ESTALE,
+        ErrorKind::Denied => Errno::EACCES,
+        ErrorKind::Damaged | ErrorKind::Usage | ErrorKind::Io => Errno::EIO,
+    }
+}
+
+fn file_type(kind: Kind) -> FileType {
+    if kind == Kind::File { FileType::RegularFile } else { FileType::Directory }
+}
+
+fn attributes(number: INodeNo, item: &Item, size: u64) -> FileAttr {
+    FileAttr {
+        ino: number,
+        size,
+        // With fewer, `tar -S` takes the file for holes.
+        blocks: size.div_ceil(512),
+        atime: item.modified,
+        mtime: item.modified,
+        ctime: item.modified,
+        crtime: item.modified,
+        kind: file_type(item.kind()),
+        perm: item.access.mode,
+        nlink: 1,
+        uid: item.access.uid,
+        gid: item.access.gid,
+        rdev: 0,
+        blksize: 128 << 10,
+        flags: 0,
+    }
+}
+
+fn stale() -> Error {
+    Error::new(ErrorKind::Changed, "the entry has changed since it was looked up")
+}
+
+fn ttl(item: &Item) -> Duration {
+    if item.volatile { Duration::ZERO } else { TTL }
+}
+
+impl State {
+    pub fn new(tree: Tree) -> Arc<Self> {
+        Arc::new(Self { tree, inodes: Mutex::new(Inodes::new()), handles: Mutex::default() })
+    }
+
+    pub fn shrink(&self) {
+        self.inodes.lock().shrink();
+    }
+
+    /// Runs one request. It sets the cell once it knows that its failures may be quoted to everyone.
+    fn answer<T>(&self, work: impl FnOnce(&Cell<bool>) -> Result<T>) -> std::result::Result<T, Errno> {
+        let public = Cell::new(!self.tree.context().options.allow_other);
+        // A panic would end this worker for good.
+        let result = catch_unwind(AssertUnwindSafe(|| work(&public))).unwrap_or_else(|panic| {
+            let cause =
+                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            Err(Error::new(
+                ErrorKind::Io,
+                format_args!("a bug in gwfs failed one request: {}", cause.unwrap_or("panic")),
+            ))
+        });
+        result.map_err(|error| {
+            // Programs probe for names all the time, and the kernel retries what is stale.
+            if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+                && error.to_string() != stale().to_string()
+            {
+                self.tree.context().log.error(&error, public.get());
+            }
+            errno(&error)
+        })
+    }
+
+    fn inode(&self, number: INodeNo) -> Result<Inode> {
+        self.inodes.lock().get(number).ok_or_else(stale)
+    }
+
+    fn item(&self, inode: &Inode, public: &Cell<bool>) -> Result<Item> {
+        let snapshot = inode.file.as_ref().and_then(|file| file.snapshot.clone());
+        let item = snapshot.map_or_else(|| self.tree.walk(inode.link.names()), Ok)?;
+        public.set(item.public);
+        let unchanged = match &inode.file {
+            Some(file) => item.kind() == Kind::File && item.version == file.version,
+            None => item.kind() == Kind::Directory,
+        };
+        if unchanged { Ok(item) } else { Err(stale()) }
+    }
+
+    fn hold(&self, handle: Handle) -> FileHandle {
+        let number = unique_id();
+        self.handles.lock().insert(number, handle);
+        FileHandle(number)
+    }
+
+    fn let_go(&self, handle: FileHandle) {
+        // It is dropped after the lock is released.
+        let _held = self.handles.lock().remove(&handle.0);
+    }
+
+    fn listing(&self, handle: FileHandle, public: &Cell<bool>) -> Result<(Arc<Listing>, Arc<Link>)> {
+        let Some(Handle::Directory(listing, link)) = self.handles.lock().get(&handle.0).cloned() else {
+            return Err(stale());
+        };
+        public.set(listing.directory.public);
+        Ok((listing, link))
+    }
+
+    /// Calls `each(offset of the next entry, name, kind)` from `offset` on, `.` and `..` included, until it says false.
+    fn visit(
+        &self,
+        listing: &Listing,
+        offset: u64,
+        mut each: impl FnMut(u64, &OsStr, Kind) -> bool,
+    ) -> Result<()> {
+        if !DOTS
+            .iter()
+            .zip(1..)
+            .skip(offset as usize)
+            .all(|(name, next)| each(next, name.as_ref(), Kind::Directory))
+        {
+            return Ok(());
+        }
+        listing.visit(
+            &self.tree.mirror,
+            (offset as usize).saturating_sub(DOTS.len()),
+            |number, name, kind| each((number + DOTS.len() + 1) as u64, name, kind),
+        )
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _request: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // A kernel that lacks one of these is only slower.
+        for flag in [
+            InitFlags::FUSE_DO_READDIRPLUS,
+            InitFlags::FUSE_READDIRPLUS_AUTO,
+            InitFlags::FUSE_PARALLEL_DIROPS,
+        ] {
+            config.add_capabilities(flag).ok();
+        }
+        config.set_max_background(64).ok();
+        Ok(())
+    }
+
+    fn lookup(&self, _request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let found = self.0.answer(|public| {
+            let inode = self.0.inode(parent)?;
+            let item = self.0.item(&inode, public)?.child(&self.0.tree.mirror, name)?;
+            public.set(item.public);
+            let mut attributes =
+                attributes(parent, &item, item.content().map_or(Ok(0), |content| content.len())?);
+            self.0.inodes.lock().remember((parent, &inode.link), name, &item, &mut attributes);
+            Ok((ttl(&item), attributes))
+        });
+        match found {
+            Ok((ttl, attributes)) => reply.entry(&ttl, &attributes, Generation(0)),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn forget(&self, _request: &Request, number: INodeNo, lookups: u64) {
+        self.0.inodes.lock().forget(number, lookups);
+    }
+
+    fn getattr(&self, _request: &Request, number: INodeNo, _handle: Option<FileHandle>, reply: ReplyAttr) {
+        let found = self.0.answer(|public| match self.0.inode(number)? {
+            Inode { file: Some(file), .. } => Ok(file.attributes),
+            inode => Ok(attributes(number, &self.0.item(&inode, public)?, 0)),
+        });
+        match found {
+            Ok(attributes) => reply.attr(&TTL, &attributes),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn open(
+        &self,
+        _request: &Request,
+        number: INodeNo,
+        _flags: OpenFlags,
+        _kill_suid_gid: bool,
+        reply: ReplyOpen,
+    ) {
+        let opened = self.0.answer(|public| {
+            let item = self.0.item(&self.0.inode(number)?, public)?;
+            Ok(self.0.hold(Handle::File(File::of(item.content().ok_or_else(stale)?)?, item.public)))
+        });
+        match opened {
+            Ok(handle) => reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        BUFFER.with_borrow_mut(|buffer| {
+            buffer.resize(buffer.len().max(size as usize), 0);
+            let read = self.0.answer(|public| {
+                let Some(Handle::File(file, is_public)) = self.0.handles.lock().get(&handle.0).cloned()
+                else {
+                    return Err(stale());
+                };
+                public.set(is_public);
+                file.read_at(offset, &mut buffer[..size as usize])
+            });
+            match read {
+                Ok(len) => reply.data(&buffer[..len]),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _flush: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.0.let_go(handle);
+        reply.ok();
+    }
+
+    fn opendir(&self, _request: &Request, number: INodeNo, _flags: OpenFlags, reply: ReplyOpen) {
+        let opened = self.0.answer(|public| {
+            let inode = self.0.inode(number)?;
+            let listing = Listing::of(&self.0.tree.mirror, self.0.item(&inode, public)?)?;
+            Ok(self.0.hold(Handle::Directory(Arc::new(listing), inode.link)))
+        });
+        match opened {
+            Ok(handle) => reply.opened(handle, FopenFlags::empty()),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdir(
+        &self,
+        _request: &Request,
+        number: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let listed = self.0.answer(|public| {
+            let (listing, _) = self.0.listing(handle, public)?;
+            self.0.visit(&listing, offset, |next, name, kind| {
+                let version = (kind == Kind::File).then_some(listing.directory.version);
+                !reply.add(INodeNo(inodes::number(number, name, version)), next, file_type(kind), name)
+            })
+        });
+        match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdirplus(
+        &self,
+        _request: &Request,
+        number: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let listed = self.0.answer(|public| {
+            let (listing, link) = self.0.listing(handle, public)?;
+            self.0.visit(&listing, offset, |next, name, kind| {
+                if next <= DOTS.len() as u64 {
+                    return !reply.add(
+                        number,
+                        next,
+                        name,
+                        &Duration::ZERO,
+                        &attributes(number, &listing.directory, 0),
+                        Generation(0),
+                    );
+                }
+                let sized = |item: Item| match item.content() {
+                    Some(content) => {
+                        content.len_is_cheap().then(|| content.len().ok())?.map(|size| (item, size))
+                    }
+                    None => Some((item, 0)),
+                };
+                // A size that takes work waits for a look-up. Until then a stand-in that expires at once holds the name.
+                let known = listing.glance(&self.0.tree.mirror, name, kind).ok().and_then(sized);
+                let (item, size) = known.unwrap_or_else(|| (listing.directory.stand_in(kind), 0));
+                let mut attributes = attributes(number, &item, size);
+                self.0.inodes.lock().remember((number, &link), name, &item, &mut attributes);
+                let full = reply.add(attributes.ino, next, name, &ttl(&item), &attributes, Generation(0));
+                self.0.inodes.lock().forget(attributes.ino, full.into());
+                !full
+            })
+        });
+        match listed {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn releasedir(
+        &self,
+        _request: &Request,
+        _number: INodeNo,
+        handle: FileHandle,
+        _flags: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.0.let_go(handle);
+        reply.ok();
+    }
+
+    fn statfs(&self, _request: &Request, _number: INodeNo, reply: ReplyStatfs) {
+        reply.statfs(0, 0, 0, 0, 0, 4096, 255, 4096);
+    }
+}

@@ -1,0 +1,47 @@
+//! Limits on input, each well above real files. docs/semantics.md lists them for users.
+
+/// Bytes in one series. It keeps every size and offset of every view inside 64 bits.
+pub const SERIES_BYTES: u64 = 1 << 50;
+/// Dimensions of one array.
+pub const DIMENSIONS: usize = 16;
+/// Samples that `.padded` or a filterbank may put into gaps.
+pub const GAP_FILL: u64 = 1 << 36;
+/// Samples behind one plot, spectrum or sound.
+pub const QUICK_LOOK_SAMPLES: u64 = 1 << 28;
+/// FFT length of a filterbank.
+pub const FILTERBANK_FFT: u64 = 1 << 22;
+/// Names in a path, nested slices included.
+pub const PATH_DEPTH: usize = 128;
+/// Frames or blocks in one file.
+pub const BLOCKS: usize = 1 << 22;
+
+/// Bytes of a frame's table of contents, a vector of strings, or a LAL cache or .ffl list.
+pub const METADATA_BYTES: u64 = 256 << 20;
+/// Cells in a table of a frame file's events or messages.
+pub const EVENT_CELLS: u64 = 1 << 25;
+/// Values in the arrays of any other frame structure.
+pub const STRUCTURE_VALUES: u64 = 1 << 18;
+/// Decoded bytes in one frame vector.
+pub const VECTOR_BYTES: u64 = 64 << 30;
+
+/// Bytes of an SFT comment.
+pub const SFT_COMMENT: u64 = 16 << 20;
+/// Cards in one RAW header.
+pub const RAW_CARDS: usize = 4096;
+/// Channels in one RAW block.
+pub const RAW_CHANNELS: u64 = 1 << 20;
+
+/// Depth of nested XML elements.
+pub const XML_DEPTH: usize = 64;
+/// Elements in one XML document.
+pub const XML_ELEMENTS: usize = 1_000_000;
+/// Bytes of one tag, one text outside a Stream, or one row of a Stream.
+pub const XML_TEXT: usize = 64 << 20;
+/// Columns of one table.
+pub const TABLE_COLUMNS: usize = 10_000;
+/// Any compressed document may expand to this size...
+pub const EXPANSION_FLOOR: u64 = 128 << 20;
+/// ...and past it, to this many times its compressed size.
+pub const EXPANSION_RATIO: u64 = 500;
+/// Bytes in all temporary files together.
+pub const SPILL_BYTES: u64 = 16 << 30;

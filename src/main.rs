@@ -1,0 +1,5 @@
+//! The `gwfs` program.
+
+fn main() -> std::process::ExitCode {
+    gwfs::main()
+}

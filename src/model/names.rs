@@ -1,0 +1,150 @@
+//! Names from files, made safe and distinct as directory entries.
+
+use std::borrow::Cow;
+use std::hash::BuildHasher;
+
+use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
+
+const NAME_MAX: usize = 255;
+const NAME_HASH: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::CRC_64_XZ);
+
+/// An ordered set of entry names. They share one buffer, since a frame can have 180,000.
+#[derive(Default)]
+pub struct Names {
+    text: String,
+    ends: Vec<usize>,
+    table: HashTable<u32>,
+    hasher: DefaultHashBuilder,
+    /// The last `~n` given to each repeated name, so that many repeats stay linear.
+    repeats: HashMap<usize, u32>,
+    /// Bytes kept free for an extension.
+    room: usize,
+}
+
+impl Names {
+    pub fn reserve(&mut self, count: usize) {
+        let Self { text, ends, table, hasher, .. } = self;
+        table.reserve(count, |&index| hasher.hash_one(nth(text, ends, index as usize)));
+        ends.reserve(count);
+    }
+
+    pub fn leaving_room(room: usize) -> Self {
+        Self { room, ..Self::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn get(&self, index: usize) -> &str {
+        nth(&self.text, &self.ends, index)
+    }
+
+    pub fn position(&self, name: &str) -> Option<usize> {
+        let found = self.table.find(self.hasher.hash_one(name), |&index| self.get(index as usize) == name);
+        found.map(|&index| index as usize)
+    }
+
+    pub fn footprint(&self) -> usize {
+        self.text.capacity() + 16 * self.ends.capacity()
+    }
+
+    /// Adds a name that is an entry name already, unless it is there.
+    pub fn include_entry(&mut self, name: &str) {
+        if self.position(name).is_none() {
+            self.insert(name);
+        }
+    }
+
+    /// Adds the entry name for a true name, and returns it.
+    pub fn push(&mut self, true_name: &str) -> &str {
+        let escaped = escape(true_name);
+        let mut name = fit(&escaped, "", NAME_MAX - self.room);
+        if let Some(first) = self.position(&name) {
+            while self.position(&name).is_some() {
+                let count = self.repeats.entry(first).or_insert(1);
+                *count += 1;
+                name = fit(&escaped, &format!("~{count}"), NAME_MAX - self.room);
+            }
+        }
+        self.insert(&name)
+    }
+
+    fn insert(&mut self, name: &str) -> &str {
+        let index = self.ends.len();
+        self.text.push_str(name);
+        self.ends.push(self.text.len());
+        let Self { text, ends, table, hasher, .. } = self;
+        let hash = |&index: &u32| hasher.hash_one(nth(text, ends, index as usize));
+        table.insert_unique(hash(&(index as u32)), index as u32, hash);
+        self.get(index)
+    }
+}
+
+fn nth<'a>(text: &'a str, ends: &[usize], index: usize) -> &'a str {
+    &text[if index == 0 { 0 } else { ends[index - 1] }..ends[index]]
+}
+
+fn escape(name: &str) -> Cow<'_, str> {
+    let plain = |all: bool, byte: u8| all & (b' '..0x7f).contains(&byte) & (byte != b'/') & (byte != b'%');
+    match name {
+        "" => "unnamed".into(),
+        "." | ".." => name.replace('.', "%2E").into(),
+        _ if name.bytes().fold(true, plain) => name.into(),
+        _ => {
+            let mut escaped = String::new();
+            for c in name.chars() {
+                if c == '/' || c == '%' || c.is_control() {
+                    escaped.extend(
+                        c.encode_utf8(&mut [0; 4]).bytes().map(percent_encoding::percent_encode_byte),
+                    );
+                } else {
+                    escaped.push(c);
+                }
+            }
+            escaped.into()
+        }
+    }
+}
+
+fn fit<'a>(name: &'a str, suffix: &str, limit: usize) -> Cow<'a, str> {
+    if name.len() + suffix.len() > limit {
+        let tail = format!("-{:016x}{suffix}", NAME_HASH.checksum(name.as_bytes()));
+        format!("{}{tail}", &name[..name.floor_char_boundary(limit - tail.len())]).into()
+    } else if suffix.is_empty() {
+        name.into()
+    } else {
+        format!("{name}{suffix}").into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn entries(true_names: &[&str]) -> Vec<String> {
+        let mut names = Names::default();
+        true_names.iter().map(|name| names.push(name).to_owned()).collect()
+    }
+
+    #[test]
+    fn unsafe_names_are_encoded() {
+        assert_eq!(
+            entries(&["a/b", "50%", "\x1b[0m\n", ".", "..", "", "é 波", "\u{9b}"]),
+            ["a%2Fb", "50%25", "%1B[0m%0A", "%2E", "%2E%2E", "unnamed", "é 波", "%C2%9B"]
+        );
+    }
+
+    #[test]
+    fn repeats_are_numbered_and_never_collide() {
+        assert_eq!(entries(&["a", "a~2", "a", "a", "a~3"]), ["a", "a~2", "a~3", "a~4", "a~3~2"]);
+    }
+
+    #[test]
+    fn long_names_are_cut_and_stay_distinct() {
+        let long = "é".repeat(200);
+        let names = entries(&[&format!("{long}1"), &format!("{long}2"), &format!("{long}1")]);
+        assert!(names.iter().all(|name| (250..=255).contains(&name.len())));
+        assert!(names[0] != names[1] && names[2].ends_with("~2"));
+    }
+}

@@ -1,0 +1,247 @@
+//! Evenly sampled time, in exact integers.
+//!
+//! A step is a fraction `num / den` of a second, and times are counted in *ticks* of `1 / den` nanoseconds.
+//! Every GPS time and every sample time is then a whole number, even at 16384 Hz.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{GpsTime, NANOS};
+
+/// A time in the ticks of some [`Step`].
+pub type Instant = i128;
+
+const GIGA: i128 = NANOS as i128;
+
+/// Seconds per sample.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Step {
+    num: u64,
+    den: u64,
+}
+
+impl Step {
+    pub const SECOND: Self = Self { num: 1, den: 1 };
+
+    /// The simplest fraction that agrees with `seconds` to the 15 digits that writers keep: files hold
+    /// 0.1 or 3.41333333333333E-07 and mean 1/10 and 2/5859375.
+    pub fn from_seconds(seconds: f64) -> Option<Self> {
+        if !(1e-12..1e9).contains(&seconds) {
+            return None;
+        }
+        // The continued fraction of the float's exact value.
+        let (mut above, mut below) = ((seconds * 2f64.powi(96)) as u128, 1u128 << 96);
+        let (mut last, mut this) = ((0, 1), (1, 0));
+        loop {
+            let whole = above / below;
+            (above, below) = (below, above % below);
+            (last, this) = (this, (whole * this.0 + last.0, whole * this.1 + last.1));
+            if below == 0 || (this.0 as f64 / this.1 as f64 - seconds).abs() <= 5e-15 * seconds {
+                // These bounds keep all products below inside 128 bits.
+                let fits = this.0 < 1 << 48 && this.1 < 1 << 56;
+                return fits.then_some(Self { num: this.0 as u64, den: this.1 as u64 });
+            }
+        }
+    }
+
+    pub fn seconds(self) -> f64 {
+        self.num as f64 / self.den as f64
+    }
+
+    pub fn rate(self) -> f64 {
+        self.den as f64 / self.num as f64
+    }
+
+    pub fn whole_rate(self) -> Option<u64> {
+        (self.num == 1).then_some(self.den)
+    }
+
+    /// Ticks per sample.
+    pub fn ticks(self) -> i128 {
+        i128::from(self.num) * GIGA
+    }
+
+    /// Ticks per nanosecond.
+    pub fn nanosecond(self) -> i128 {
+        self.den.into()
+    }
+
+    pub fn instant(self, time: GpsTime) -> Instant {
+        i128::from(time.0) * self.nanosecond()
+    }
+
+    /// The first tick that is not before `attos` attoseconds.
+    pub fn ticks_in(self, attos: i128) -> i128 {
+        let part = attos.rem_euclid(GIGA) * self.nanosecond();
+        attos.div_euclid(GIGA) * self.nanosecond() + (part + GIGA - 1) / GIGA
+    }
+
+    /// `samples` steps after `start`, held within twice the range of [`GpsTime`].
+    pub fn after(self, start: Instant, samples: i128) -> Instant {
+        let limit = self.nanosecond() << 64;
+        start.saturating_add(samples.saturating_mul(self.ticks())).clamp(-limit, limit)
+    }
+
+    /// To the nearest nanosecond.
+    pub fn time(self, instant: Instant) -> GpsTime {
+        GpsTime::from_nanos((instant + self.nanosecond() / 2).div_euclid(self.nanosecond()))
+    }
+
+    pub fn time_below(self, instant: Instant) -> GpsTime {
+        GpsTime::from_nanos(instant.div_euclid(self.nanosecond()))
+    }
+
+    /// How many steps from `start` the first sample at or after `instant` lies.
+    pub fn steps_to(self, start: Instant, instant: Instant) -> i128 {
+        -(start - instant).div_euclid(self.ticks())
+    }
+
+    /// The whole number of steps from `start` to `instant`, if it is one. Files round their start times
+    /// to nanoseconds, so that much is forgiven.
+    pub fn whole_steps(self, start: Instant, instant: Instant) -> Option<i128> {
+        let steps = (instant - start + self.ticks() / 2).div_euclid(self.ticks());
+        let error = instant - start - steps * self.ticks();
+        (error.abs() < self.nanosecond().min(self.ticks() / 4)).then_some(steps)
+    }
+}
+
+/// Rows without a gap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub start: Instant,
+    pub first_row: u64,
+    pub rows: u64,
+}
+
+impl Run {
+    pub fn row_range(&self) -> Range<u64> {
+        self.first_row..self.first_row + self.rows
+    }
+}
+
+/// A line of segments.txt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Segment {
+    pub start: GpsTime,
+    pub end: GpsTime,
+    pub first_row: u64,
+    pub rows: u64,
+}
+
+impl Segment {
+    pub fn text(segments: &[Self]) -> Vec<u8> {
+        let line = |s: &Self| format!("{} {} {} {}\n", s.start, s.end, s.first_row, s.rows).into_bytes();
+        segments.iter().flat_map(line).collect()
+    }
+}
+
+/// A time axis of evenly spaced samples, perhaps with gaps.
+#[derive(Clone, Debug)]
+pub struct Sampled {
+    pub step: Step,
+    pub runs: Arc<[Run]>,
+}
+
+impl Sampled {
+    /// From stretches of (start, rows), in row order. Those that touch become one run.
+    pub fn new(step: Step, stretches: impl IntoIterator<Item = (Instant, u64)>) -> Self {
+        let mut runs: Vec<Run> = Vec::new();
+        for (start, rows) in stretches.into_iter().filter(|(_, rows)| *rows > 0) {
+            match runs.last_mut() {
+                Some(last) if step.whole_steps(last.start, start) == Some(last.rows.into()) => {
+                    last.rows += rows
+                }
+                last => {
+                    let first_row = last.map_or(0, |last| last.row_range().end);
+                    runs.push(Run { start, first_row, rows });
+                }
+            }
+        }
+        Self { step, runs: runs.into() }
+    }
+
+    pub fn starting(start: GpsTime, step: Step, rows: u64) -> Self {
+        Self::new(step, [(step.instant(start), rows)])
+    }
+
+    pub fn len(&self) -> u64 {
+        self.runs.last().map_or(0, |run| run.row_range().end)
+    }
+
+    pub fn end_of(&self, run: &Run) -> Instant {
+        self.step.after(run.start, run.rows.into())
+    }
+
+    /// The runs from the one that holds `row` on.
+    pub fn runs_from(&self, row: u64) -> &[Run] {
+        &self.runs[self.runs.partition_point(|run| run.row_range().end <= row)..]
+    }
+
+    /// The times of the rows from `row` on, with no division after the first of each run.
+    pub fn times_from(&self, row: u64) -> impl Iterator<Item = GpsTime> + '_ {
+        let den = self.step.den;
+        let (whole, part) = (self.step.ticks() / i128::from(den), self.step.ticks() % i128::from(den));
+        self.runs_from(row).iter().flat_map(move |run| {
+            let skipped = row.saturating_sub(run.first_row);
+            let first = self.step.after(run.start, skipped.into()) + i128::from(den / 2);
+            let (mut time, mut rest) = (self.step.time_below(first), first.rem_euclid(den.into()) as u64);
+            (skipped..run.rows).map(move |_| {
+                let this = time;
+                rest += part as u64;
+                let carry = rest >= den;
+                rest -= if carry { den } else { 0 };
+                time = time.plus_nanos(whole as i64 + i64::from(carry));
+                this
+            })
+        })
+    }
+
+    pub fn segments(&self) -> Vec<Segment> {
+        let segment = |run: &Run| Segment {
+            start: self.step.time(run.start),
+            end: self.step.time(self.end_of(run)),
+            first_row: run.first_row,
+            rows: run.rows,
+        };
+        self.runs.iter().map(segment).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn steps_are_the_fractions_that_writers_mean() {
+        for (seconds, num, den) in [
+            (1.0 / 16384.0, 1, 16384),
+            (0.1, 1, 10),
+            (60.0, 60, 1),
+            (1.0 / 3.0, 1, 3),
+            (3.41333333333333E-07, 2, 5859375),
+            (2.13333333333333E-08, 1, 46875000),
+        ] {
+            assert_eq!(Step::from_seconds(seconds), Some(Step { num, den }));
+        }
+        for seconds in [0.0, -1.0, f64::NAN, f64::INFINITY, 1e300] {
+            assert_eq!(Step::from_seconds(seconds), None);
+        }
+    }
+
+    #[test]
+    fn any_step_is_kept_to_fourteen_digits() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let seconds = 10f64.powf(random.f64() * 20.0 - 11.5);
+            assert!((Step::from_seconds(seconds).unwrap().seconds() / seconds - 1.0).abs() < 1e-14);
+        }
+    }
+
+    #[test]
+    fn times_round_to_the_nearest_nanosecond_without_drift() {
+        let axis = Sampled::starting(GpsTime::new(7, 0), Step::from_seconds(1.0 / 16384.0).unwrap(), 1 << 40);
+        let nanos = |row| axis.times_from(row).take(5).map(|time| time.0 % NANOS).collect::<Vec<_>>();
+        assert_eq!(nanos(0), [0, 61035, 122070, 183105, 244141]);
+        assert_eq!(nanos(1 << 39), nanos(0));
+    }
+}

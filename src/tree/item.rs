@@ -1,0 +1,171 @@
+//! One entry of the tree as it is now, and the step from it to its children.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::access::Access;
+use super::files::Version;
+use super::mirror::{Mirror, Place};
+use super::{catalog, status};
+use crate::cache::ObjectKey;
+use crate::context::Context;
+use crate::error::{Error, ErrorKind, Result};
+use crate::model::{Content, Folder, Group, Kind, Node};
+use crate::source::digest;
+use crate::{limits, view};
+
+pub const ALL: &str = "@all";
+pub const OWN: &str = ".gwfs";
+pub const ERRORS: &str = "errors.txt";
+
+#[derive(Clone)]
+pub enum Body {
+    Folder(Arc<Place>),
+    All(Arc<Place>),
+    Own,
+    /// A file, or anything inside a data file or data set. The number is the same for the same node.
+    Inner(u64, Node),
+}
+
+#[derive(Clone)]
+pub struct Item {
+    pub body: Body,
+    pub access: Access,
+    pub modified: SystemTime,
+    /// A file's bytes never change while this stays the same.
+    pub version: u64,
+    /// Whether everyone may read it who may read the root.
+    pub public: bool,
+    /// Whether it is made anew for each look-up.
+    pub volatile: bool,
+    pub depth: usize,
+}
+
+impl Item {
+    pub fn root(mirror: &Mirror) -> Result<Self> {
+        let place = mirror.root()?;
+        let is_list = !place.is_directory && Version::of(mirror, &place)?.format.is_none();
+        Ok(Self { public: true, ..Self::of(mirror, if is_list { mirror.as_list(place)? } else { place })? })
+    }
+
+    fn of(mirror: &Mirror, place: Place) -> Result<Self> {
+        let (access, modified, public) = (place.access, place.modified, catalog::may_join(mirror, &place));
+        let item = Self { body: Body::Own, access, modified, version: 0, public, volatile: false, depth: 0 };
+        if place.is_directory {
+            return Ok(Self { body: Body::Folder(Arc::new(place)), ..item });
+        }
+        let version = Version::of(mirror, &place)?;
+        let item = Self { version: digest((version.source.stamp, access)), ..item };
+        Ok(item.holding(Body::Inner(version.source.id, version.node())))
+    }
+
+    pub fn kind(&self) -> Kind {
+        if let Body::Inner(_, node) = &self.body { node.kind() } else { Kind::Directory }
+    }
+
+    pub fn content(&self) -> Option<&Arc<dyn Content>> {
+        if let Body::Inner(_, Node::File(content)) = &self.body { Some(content) } else { None }
+    }
+
+    /// An entry that takes its owner, times and readers from this one.
+    pub fn holding(&self, body: Body) -> Self {
+        let mut item = Self { body, ..*self };
+        item.access = if item.kind() == Kind::File { self.access.file() } else { self.access.directory() };
+        item
+    }
+
+    fn snapshot(&self, text: Vec<u8>) -> Self {
+        let (version, node) = (digest(&text), Node::sized(text.len() as u64, Arc::new(text)));
+        Self { version, volatile: true, modified: SystemTime::now(), ..self.holding(Body::Inner(0, node)) }
+    }
+
+    /// An entry of this kind that is good for nothing but its name.
+    pub fn stand_in(&self, kind: Kind) -> Self {
+        let item = if kind == Kind::File { self.snapshot(Vec::new()) } else { self.holding(Body::Own) };
+        Self { volatile: true, access: Access { mode: 0, ..self.access }, ..item }
+    }
+
+    pub fn child(&self, mirror: &Arc<Mirror>, name: &OsStr) -> Result<Self> {
+        let missing = || Error::not_found(name.display());
+        if self.depth >= limits::PATH_DEPTH {
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                format_args!("{}: the path passes the limit of 128 levels", name.display()),
+            ));
+        }
+        let child = match &self.body {
+            _ if self.depth == 0 && name == OWN => self.holding(Body::Own),
+            Body::Own if name == "status.json" => self.snapshot(status::text(mirror)),
+            #[cfg(test)]
+            Body::Own if name == "panic" => panic!("on purpose"),
+            Body::Own => return Err(missing()),
+            Body::Folder(place) if name == ALL => self.holding(Body::All(place.clone())),
+            Body::Folder(place) => match &place.list {
+                Some(list) if name == ERRORS && list.entry(name).is_none() => self.snapshot(
+                    Some(list.problems(mirror).text()).filter(|text| !text.is_empty()).ok_or_else(missing)?,
+                ),
+                _ => {
+                    let child = Self::of(mirror, mirror.child(place, self.true_name(name))?)?;
+                    Self { public: self.public && child.public, ..child }
+                }
+            },
+            Body::All(place) => {
+                let datasets = catalog::datasets(mirror, place)?;
+                let dataset = &datasets.all
+                    [name.to_str().and_then(|name| datasets.names.position(name)).ok_or_else(missing)?];
+                Self {
+                    version: dataset.id,
+                    modified: dataset.modified,
+                    ..self.holding(Body::Inner(dataset.id, dataset.node()))
+                }
+            }
+            Body::Inner(id, _) => {
+                let (context, text) = (&mirror.context, name.to_str().ok_or_else(missing)?);
+                let find = || Ok((crate::context::unique_id(), self.group(context)?.child(text)?));
+                let (id, node) =
+                    &*context.cache.object::<(u64, Node)>(&ObjectKey::Named(*id, name.into()), find)?;
+                self.holding(Body::Inner(*id, node.clone()))
+            }
+        };
+        Ok(Self { depth: self.depth + 1, ..child })
+    }
+
+    /// The entries of a directory inside a data file or data set. Damage leaves only errors.txt.
+    pub fn group(&self, context: &Arc<Context>) -> Result<Arc<dyn Group>> {
+        let Body::Inner(id, node) = &self.body else {
+            return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
+        };
+        let open = || {
+            view::directory(context, node.clone()).or_else(|error| {
+                let error = error.into_damage()?;
+                context.log.error(&error, self.public);
+                Ok(Arc::new(Folder::broken(error)) as _)
+            })
+        };
+        context
+            .cache
+            .object::<Arc<dyn Group>>(&ObjectKey::Numbered(*id, "group", 0), open)
+            .map(|group| (*group).clone())
+    }
+
+    /// Whether a name on the disk is one of ours, or one of ours followed by any number of `~2`.
+    fn is_reserved(&self, name: &OsStr) -> bool {
+        let mut stem = name.as_bytes();
+        while let Some(shorter) = stem.strip_suffix(b"~2") {
+            stem = shorter;
+        }
+        stem == ALL.as_bytes() || (self.depth == 0 && stem == OWN.as_bytes())
+    }
+
+    /// An entry on the disk gives way to ours, and is shown with `~2`.
+    pub fn shown_name(&self, mut name: OsString) -> OsString {
+        name.extend(self.is_reserved(&name).then_some(OsStr::new("~2")));
+        name
+    }
+
+    fn true_name<'a>(&self, name: &'a OsStr) -> &'a OsStr {
+        name.as_bytes().strip_suffix(b"~2").filter(|_| self.is_reserved(name)).map_or(name, OsStr::from_bytes)
+    }
+}

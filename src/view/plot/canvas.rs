@@ -1,0 +1,174 @@
+//! Drawing: a titled picture with one or two panels.
+
+use std::sync::Once;
+
+use plotters::backend::{BitMapBackend, DrawingBackend};
+use plotters::style::text_anchor::{HPos, Pos, VPos};
+use plotters::style::{Color, FontStyle, FontTransform, IntoFont, RGBColor, TextStyle, register_font};
+
+use super::scale::Scale;
+use super::trace::Trace;
+use crate::error::printable;
+
+pub const WIDTH: u32 = 1000;
+pub const HEIGHT: u32 = 500;
+const LEFT: i32 = 100;
+const TOP: i32 = 44;
+/// The pixels inside a panel.
+pub const COLUMNS: usize = 800;
+pub const ROWS: usize = 396;
+
+const INK: RGBColor = RGBColor(40, 40, 40);
+const GRID: RGBColor = RGBColor(226, 226, 226);
+/// Okabe and Ito's palette, which colour-blind readers can tell apart.
+const COLOURS: [RGBColor; 5] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+];
+
+#[derive(Clone, Copy)]
+pub struct Panel {
+    top: i32,
+    height: i32,
+}
+
+impl Panel {
+    pub const WHOLE: Self = Self { top: TOP, height: ROWS as i32 };
+    pub const UPPER: Self = Self { top: TOP, height: 236 };
+    pub const LOWER: Self = Self { top: TOP + 252, height: ROWS as i32 - 252 };
+
+    fn bottom(self) -> i32 {
+        self.top + self.height - 1
+    }
+
+    fn y(self, fraction: f64) -> i32 {
+        let fraction = if fraction.is_nan() { 0.0 } else { fraction.clamp(0.0, 1.0) };
+        self.bottom() - (fraction * f64::from(self.height - 1)).round() as i32
+    }
+}
+
+/// Drawing into memory cannot fail, so the backend's results are dropped.
+pub struct Canvas<'a>(BitMapBackend<'a>);
+
+impl<'a> Canvas<'a> {
+    pub fn new(pixels: &'a mut [u8], title: &str) -> Self {
+        static FONT: Once = Once::new();
+        FONT.call_once(|| {
+            assert!(register_font("sans-serif", FontStyle::Normal, dejavu::sans::regular()).is_ok())
+        });
+        pixels.fill(255);
+        let mut canvas = Self(BitMapBackend::with_buffer(pixels, (WIDTH, HEIGHT)));
+        canvas.text(title, 20, (LEFT + COLUMNS as i32 / 2, TOP / 2), HPos::Center, INK);
+        canvas
+    }
+
+    fn style(size: u32, colour: RGBColor, align: HPos) -> TextStyle<'static> {
+        ("sans-serif", size).into_font().color(&colour).pos(Pos::new(align, VPos::Center))
+    }
+
+    fn text(&mut self, text: &str, size: u32, at: (i32, i32), align: HPos, colour: RGBColor) {
+        self.0.draw_text(&shortened(text, 1900 / size as usize), &Self::style(size, colour, align), at).ok();
+    }
+
+    fn upright_text(&mut self, text: &str, x: i32, panel: Panel) {
+        let style = Self::style(16, INK, HPos::Center).transform(FontTransform::Rotate270);
+        self.0
+            .draw_text(&shortened(text, panel.height as usize / 7), &style, (x, panel.top + panel.height / 2))
+            .ok();
+    }
+
+    fn line(&mut self, from: (i32, i32), to: (i32, i32), colour: impl Color) {
+        self.0.draw_line(from, to, &colour.to_backend_color()).ok();
+    }
+
+    /// A lower panel's x labels serve the upper one too.
+    pub fn axes(&mut self, panel: Panel, x: &Scale, y: &Scale) {
+        let (right, bottom) = (LEFT + COLUMNS as i32 - 1, panel.bottom());
+        let is_lowest = bottom == Panel::WHOLE.bottom();
+        for (fraction, label) in x.ticks(9.0) {
+            let at = LEFT + (fraction * (COLUMNS - 1) as f64).round() as i32;
+            self.line((at, panel.top), (at, bottom), GRID.mix(if label.is_empty() { 0.4 } else { 1.0 }));
+            self.line((at, bottom + 1), (at, bottom + if label.is_empty() { 3 } else { 6 }), INK);
+            self.text(if is_lowest { &label } else { "" }, 15, (at, bottom + 17), HPos::Center, INK);
+        }
+        for (fraction, label) in y.ticks(f64::from(panel.height) / 48.0 + 1.5) {
+            let at = panel.y(fraction);
+            self.line((LEFT, at), (right, at), GRID.mix(if label.is_empty() { 0.4 } else { 1.0 }));
+            self.line((LEFT - if label.is_empty() { 3 } else { 6 }, at), (LEFT - 1, at), INK);
+            self.text(&label, 15, (LEFT - 9, at), HPos::Right, INK);
+        }
+        self.0.draw_rect((LEFT - 1, panel.top - 1), (right + 1, bottom + 1), &INK, false).ok();
+        self.text(
+            if is_lowest { &x.label } else { "" },
+            16,
+            (LEFT + COLUMNS as i32 / 2, bottom + 42),
+            HPos::Center,
+            INK,
+        );
+        self.upright_text(&y.label, 14, panel);
+    }
+
+    pub fn note(&mut self, panel: Panel, text: &str) {
+        self.text(text, 18, (LEFT + COLUMNS as i32 / 2, panel.top + panel.height / 2), HPos::Center, INK);
+    }
+
+    pub fn traces(&mut self, panel: Panel, y: &Scale, traces: &[Trace]) {
+        for (number, (trace, colour)) in traces.iter().zip(COLOURS.into_iter().cycle()).enumerate() {
+            let ink = colour.mix(if traces.len() > 1 { 0.65 } else { 1.0 });
+            let point = |column: usize, value: f64| (LEFT + column as i32, panel.y(y.fraction(value)));
+            for (column, bucket) in trace.buckets() {
+                let (low, high) = (point(column, bucket.least), point(column, bucket.most));
+                self.line(low, high, ink);
+                if let Some((from, value)) = bucket.joined {
+                    self.line(point(from, value), point(column, bucket.first), ink);
+                }
+                if trace.is_sparse() || (bucket.joined.is_none() && low == high) {
+                    [low, high].into_iter().for_each(|at| drop(self.0.draw_circle(at, 2, &colour, true)));
+                }
+            }
+            let at = (LEFT + COLUMNS as i32 + 10, panel.top + 10 + 20 * number as i32);
+            self.text(if traces.len() > 1 { &trace.label } else { "" }, 15, at, HPos::Left, colour);
+        }
+        if traces.iter().all(|trace| trace.buckets().next().is_none()) {
+            self.note(panel, "no finite samples");
+        }
+    }
+
+    /// `value(column, row)` with row 0 at the bottom; NaN is left blank.
+    pub fn map(&mut self, colours: &Scale, value: impl Fn(usize, usize) -> f64) {
+        let colour = |fraction: f64| {
+            let colour = colorous::VIRIDIS.eval_continuous(if fraction.is_nan() {
+                0.0
+            } else {
+                fraction.clamp(0.0, 1.0)
+            });
+            RGBColor(colour.r, colour.g, colour.b)
+        };
+        let (panel, bar, mut empty) = (Panel::WHOLE, LEFT + COLUMNS as i32 + 10, true);
+        for row in 0..ROWS {
+            let y = panel.bottom() - row as i32;
+            for (column, value) in (0..COLUMNS).map(|column| (column, value(column, row))) {
+                let shown =
+                    if value.is_nan() { RGBColor(255, 255, 255) } else { colour(colours.fraction(value)) };
+                self.0.draw_pixel((LEFT + column as i32, y), shown.to_backend_color()).ok();
+                empty &= value.is_nan();
+            }
+            self.line((bar, y), (bar + 12, y), colour(row as f64 / (ROWS - 1) as f64));
+        }
+        for (fraction, label) in colours.ticks(6.0) {
+            self.text(&label, 13, (bar + 16, panel.y(fraction)), HPos::Left, INK);
+        }
+        self.upright_text(&colours.label, WIDTH as i32 - 12, panel);
+        if empty {
+            self.note(panel, "no finite samples");
+        }
+    }
+}
+
+fn shortened(text: &str, most: usize) -> String {
+    let text = printable(text);
+    if text.chars().count() <= most { text } else { text.chars().take(most - 1).chain(['…']).collect() }
+}

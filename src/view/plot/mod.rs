@@ -1,0 +1,93 @@
+//! plot.png, spectrogram.png and asd.png. They are drawn on first read; their size is known before.
+
+mod canvas;
+mod lines;
+mod maps;
+mod ruler;
+mod scale;
+mod spectrogram;
+mod trace;
+
+use std::sync::{Arc, LazyLock};
+
+use canvas::{Canvas, HEIGHT, WIDTH};
+
+use super::spectrum::{Asd, SHORTEST, Signal};
+use crate::context::{Context, unique_id};
+use crate::error::Result;
+use crate::model::{Axis, Content, Meaning, Node, Series};
+
+const PIXEL_BYTES: usize = (WIDTH * HEIGHT * 3) as usize;
+
+pub fn overview(context: &Arc<Context>, series: &Arc<Series>) -> Option<Node> {
+    let draw: fn(&mut Canvas, &Series) -> Result<()> = match (&series.meaning, &series.axes[..]) {
+        (Meaning::Histogram { edges }, _) => {
+            let (edges, shown) = (edges.clone(), series.clone());
+            return Some(picture(context, series.name.clone(), move |canvas| {
+                maps::draw_histogram(canvas, &shown, &edges)
+            }));
+        }
+        (_, [_]) => lines::draw,
+        (_, [Axis::Index(_), Axis::Index(_)]) => return None,
+        (_, [_, _]) => maps::draw,
+        _ => return None,
+    };
+    let shown = series.clone();
+    Some(picture(context, series.title(), move |canvas| draw(canvas, &shown)))
+}
+
+pub fn spectrogram(context: &Arc<Context>, series: &Arc<Series>) -> Option<Node> {
+    let of_bins = matches!(series.meaning, Meaning::FourierBins { .. }) && series.axes.len() == 2;
+    let series = (of_bins || Signal::of(series)?.longest() >= SHORTEST).then(|| series.clone())?;
+    Some(picture(context, series.title(), move |canvas| spectrogram::draw(canvas, &series)))
+}
+
+pub fn asd(context: &Arc<Context>, asd: Asd) -> Node {
+    picture(context, asd.series.title(), move |canvas| lines::draw_asd(canvas, &asd))
+}
+
+fn picture(
+    context: &Arc<Context>,
+    title: String,
+    draw: impl Fn(&mut Canvas) -> Result<()> + Send + Sync + 'static,
+) -> Node {
+    Node::file(Picture { context: context.clone(), title, draw, id: unique_id() })
+}
+
+/// Stored deflate blocks make the size independent of the pixels.
+fn encode(pixels: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(PIXEL_BYTES + 4096);
+    let mut encoder = png::Encoder::new(&mut bytes, WIDTH, HEIGHT);
+    encoder.set_color(png::ColorType::Rgb);
+    encoder.set_compression(png::Compression::NoCompression);
+    let written = encoder
+        .write_header()
+        .and_then(|mut writer| writer.write_image_data(pixels).and_then(|()| writer.finish()));
+    written.expect("the pixels fit the header, and memory takes any write");
+    bytes
+}
+
+struct Picture<F> {
+    context: Arc<Context>,
+    title: String,
+    draw: F,
+    id: u64,
+}
+
+impl<F: Fn(&mut Canvas) -> Result<()> + Send + Sync> Content for Picture<F> {
+    fn len(&self) -> Result<u64> {
+        static LEN: LazyLock<u64> = LazyLock::new(|| encode(&vec![0; PIXEL_BYTES]).len() as u64);
+        Ok(*LEN)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        let block = self.context.cache.block((self.id, 0, 0), || {
+            let _room = self.context.cache.reserve(8 * PIXEL_BYTES as u64);
+            let mut pixels = vec![0; PIXEL_BYTES];
+            (self.draw)(&mut Canvas::new(&mut pixels, &self.title))?;
+            Ok(encode(&pixels).into())
+        })?;
+        out.copy_from_slice(&block[offset as usize..][..out.len()]);
+        Ok(())
+    }
+}
