@@ -2,8 +2,6 @@
 
 use std::path::Path;
 
-#[cfg(fuzzing)]
-pub use crate::format::exercise_codecs as codecs;
 use crate::format::{self, Report};
 use crate::source::{Source, Stamp};
 use crate::{Kind, Options, Tree};
@@ -11,6 +9,19 @@ use crate::{Kind, Options, Tree};
 /// A view is read whole up to this size; of a larger one, only the ends are.
 const WHOLE: u64 = 1 << 16;
 const ENTRIES: usize = 150;
+
+/// Runs the fuzz target of this name.
+pub fn target(name: &str, bytes: &[u8]) {
+    match name {
+        "frame" => file("X-A-1000000000-4.gwf", bytes),
+        "sft" => file("a.sft", bytes),
+        "raw" => file("a.0000.raw", bytes),
+        "ligolw" => file("X-A-1000000000-4.xml", bytes),
+        "codecs" => format::exercise_codecs(bytes),
+        "slice" => slice(bytes),
+        _ => panic!("there is no fuzz target {name}"),
+    }
+}
 
 /// A temporary file with these bytes, and a source for it.
 pub(crate) fn source_of(bytes: &[u8]) -> (tempfile::NamedTempFile, std::sync::Arc<Source>) {
@@ -27,7 +38,7 @@ pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
 }
 
 /// Checks `bytes` as a file of this name, and reads what its tree and `@all` show.
-pub fn file(name: &str, bytes: &[u8]) {
+fn file(name: &str, bytes: &[u8]) {
     let (_file, source) = source_of(bytes);
     format::by_name(name).unwrap().check(&source, &mut Report::default()).ok();
     format::by_content(&source).unwrap();
@@ -45,7 +56,7 @@ pub fn file(name: &str, bytes: &[u8]) {
 }
 
 /// Takes `name` for a slice, or a path of slices, of each kind of series in the example archive.
-pub fn slice(name: &[u8]) {
+fn slice(name: &[u8]) {
     static TREE: std::sync::LazyLock<Tree> = std::sync::LazyLock::new(|| {
         Tree::open(
             concat!(env!("CARGO_MANIFEST_DIR"), "/examples/archive"),
@@ -97,25 +108,15 @@ fn read_all(tree: &Tree, path: &Path, left: &mut usize) {
 
 #[cfg(test)]
 mod tests {
-    type Target = fn(&[u8]);
-
     /// The inputs with which the fuzz targets found faults, and some that they started from.
     #[test]
     fn kept_inputs_do_no_harm() {
         let kept = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fuzz/kept");
-        let targets: [(&str, Target); 6] = [
-            ("frame", |bytes| super::file("X-A-1000000000-4.gwf", bytes)),
-            ("sft", |bytes| super::file("a.sft", bytes)),
-            ("raw", |bytes| super::file("a.0000.raw", bytes)),
-            ("ligolw", |bytes| super::file("X-A-1000000000-4.xml", bytes)),
-            ("codecs", crate::format::exercise_codecs),
-            ("slice", super::slice),
-        ];
-        for (target, run) in targets {
+        for target in ["frame", "sft", "raw", "ligolw", "codecs", "slice"] {
             let inputs: Vec<_> =
                 std::fs::read_dir(kept.join(target)).unwrap().map(|entry| entry.unwrap().path()).collect();
             assert!(!inputs.is_empty(), "{target}");
-            inputs.iter().for_each(|input| run(&std::fs::read(input).unwrap()));
+            inputs.iter().for_each(|input| super::target(target, &std::fs::read(input).unwrap()));
         }
     }
 }

@@ -119,13 +119,18 @@ impl<'a> Canvas<'a> {
         for (number, (trace, colour)) in traces.iter().zip(COLOURS.into_iter().cycle()).enumerate() {
             let ink = colour.mix(if traces.len() > 1 { 0.65 } else { 1.0 });
             let point = |column: usize, value: f64| (LEFT + column as i32, panel.y(y.fraction(value)));
+            let continued: Vec<usize> =
+                trace.buckets().filter_map(|(_, bucket)| Some(bucket.joined?.0)).collect();
             for (column, bucket) in trace.buckets() {
                 let (low, high) = (point(column, bucket.least), point(column, bucket.most));
                 self.line(low, high, ink);
                 if let Some((from, value)) = bucket.joined {
                     self.line(point(from, value), point(column, bucket.first), ink);
                 }
-                if trace.is_sparse() || (bucket.joined.is_none() && low == high) {
+                // A sample between two gaps has no line to show it.
+                if trace.is_sparse()
+                    || (bucket.joined.is_none() && low == high && !continued.contains(&column))
+                {
                     [low, high].into_iter().for_each(|at| drop(self.0.draw_circle(at, 2, &colour, true)));
                 }
             }

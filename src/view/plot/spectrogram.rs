@@ -65,8 +65,9 @@ fn of_signal(series: &Series, signal: &Signal) -> Result<(Image, Scale, Scale)> 
         let hop = (per_column as usize).clamp(len / 16, len / 4);
         signal.periodograms(series, Window::BlackmanHarris, len, hop, |start, power| {
             let centre = ruler.placer(start)(start) + row_width * len as f64 / 2.0;
-            let columns =
-                pixels(centre - row_width * hop as f64 / 2.0..centre + row_width * hop as f64 / 2.0, COLUMNS);
+            // A little over half a hop, so that rounding leaves no column between two segments.
+            let reach = row_width * hop as f64 * 0.501;
+            let columns = pixels(centre - reach..centre + reach, COLUMNS);
             rows.clone()
                 .zip(&bins)
                 .for_each(|(row, bins)| image.add(columns.clone(), row..row + 1, level(power, bins)));

@@ -1,0 +1,7 @@
+//! Every fuzz target. `run` builds this file once under each target's name.
+
+#![no_main]
+
+use gwfs::exercise;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| exercise::target(env!("CARGO_BIN_NAME"), bytes));
