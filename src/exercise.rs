@@ -6,9 +6,9 @@ use crate::format::{self, Report};
 use crate::source::{Source, Stamp};
 use crate::{Kind, Options, Tree};
 
-/// A view is read whole up to this size; of a larger one, only the ends are.
-const WHOLE: u64 = 1 << 16;
-const ENTRIES: usize = 150;
+/// This much is read at each end of a view.
+const END: u64 = 1 << 11;
+const ENTRIES: usize = 40;
 
 /// Runs the fuzz target of this name.
 pub fn target(name: &str, bytes: &[u8]) {
@@ -49,10 +49,17 @@ fn file(name: &str, bytes: &[u8]) {
     // The length picks the readings that headers cannot, and now and then the slow views.
     let options = ["verify=never", "verify=never,raw-real,raw-npol2=one,raw-2bit=high", "verify=always"]
         [bytes.len() % 3];
-    let views =
-        if bytes.len().is_multiple_of(16) { "" } else { "views=bin,txt,tsv,csv,npy,native,filterbank" };
+    let views = if bytes.len().is_multiple_of(127) {
+        ""
+    } else {
+        ["views=txt,tsv,native", "views=bin,csv,npy,filterbank"][bytes.len() % 2]
+    };
     let tree = Tree::open(folder.path(), format!("{options},{views}").parse().unwrap()).unwrap();
-    [name, "@all"].iter().for_each(|top| read_all(&tree, Path::new(top), &mut ENTRIES.clone()));
+    for top in [name, "@all"].map(Path::new) {
+        for entry in tree.list(top).unwrap_or_default() {
+            read_all(&tree, &top.join(entry.name), &mut ENTRIES.clone());
+        }
+    }
 }
 
 /// Takes `name` for a slice, or a path of slices, of each kind of series in the example archive.
@@ -81,29 +88,25 @@ fn slice(name: &[u8]) {
 }
 
 fn read_all(tree: &Tree, path: &Path, left: &mut usize) {
-    let entries = tree.list(path).unwrap_or_default();
-    let ends = |number: &usize| *number < 14 || number + 2 >= entries.len();
-    for entry in (0..entries.len()).filter(ends).map(|number| &entries[number]) {
-        let Some(fewer) = left.checked_sub(1) else { return };
-        *left = fewer;
-        let path = path.join(&entry.name);
-        let Ok(file) = tree.file(&path) else {
-            read_all(tree, &path, left);
-            continue;
-        };
-        // A quick look or a checksum reads its whole series, whose size a few bytes of header can claim.
-        let small = tree.stat(path.with_file_name("data.bin")).is_ok_and(|data| data.len < 16 * WHOLE);
-        if small
-            || !path.extension().is_some_and(|end| {
-                ["png", "wav", "sft", "gwf"].iter().any(|slow| end == *slow) || entry.name == "asd.txt"
-            })
-        {
-            let mut bytes = vec![0; WHOLE as usize / 2];
-            [0, file.len().saturating_sub(WHOLE / 2)]
-                .iter()
-                .for_each(|offset| drop(file.read_at(*offset, &mut bytes)));
+    let Some(fewer) = left.checked_sub(1) else { return };
+    *left = fewer;
+    if let Ok(file) = tree.file(path) {
+        // These read their whole series, whose size a few bytes of header can claim.
+        let reads_all = [".png", ".wav", ".sft", ".gwf", "asd.txt", ".fil"]
+            .iter()
+            .any(|end| path.to_string_lossy().ends_with(end));
+        if !reads_all || !tree.stat(path.with_file_name("data.bin")).is_ok_and(|data| data.len > 1 << 20) {
+            for offset in [0, file.len().saturating_sub(END)] {
+                file.read_at(offset, &mut [0; END as usize]).ok();
+            }
         }
+        return;
     }
+    let entries = tree.list(path).unwrap_or_default();
+    // Of many directories, only the first and the last are entered.
+    let many = entries.len() > 2 && entries.iter().all(|entry| entry.kind == Kind::Directory);
+    let step = if many { entries.len() - 1 } else { 1 };
+    entries.iter().step_by(step).for_each(|entry| read_all(tree, &path.join(&entry.name), left));
 }
 
 #[cfg(test)]

@@ -35,7 +35,7 @@ fn locate(path: &Path, options: &Options, enter_list: bool) -> crate::Result<(Tr
 /// Inside a data file, an error knows only the last name.
 fn at(path: &Path) -> impl Fn(Error) -> Error {
     move |error| match error.kind() {
-        ErrorKind::NotFound if error.to_string().ends_with("no such file or directory") => {
+        ErrorKind::NotFound if error.to_string().to_lowercase().ends_with("no such file or directory") => {
             Error::not_found(path.display())
         }
         ErrorKind::NotADirectory => {

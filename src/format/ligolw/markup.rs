@@ -68,7 +68,11 @@ impl Data {
         problems: &mut Problems,
     ) -> Result<Self> {
         let Some(stream) = stream else {
-            return Ok(Self { text: text.clone(), range: 0..0, complete: true });
+            let cut = || text.damaged(owner.title(), owner.offset, "it is cut short before its Stream");
+            return owner
+                .closed
+                .then(|| Self { text: text.clone(), range: 0..0, complete: true })
+                .ok_or_else(cut);
         };
         if stream.attribute("Type").is_some_and(|kind| kind.eq_ignore_ascii_case("Remote")) {
             return Err(text.damaged(

@@ -152,10 +152,14 @@ fn traces(document: &Arc<Document>) -> Vec<Trace> {
     let mut traces = Vec::new();
     document.root.descend(&mut |element| {
         if element.tag == Tag::Group && traces.len() < crate::limits::XML_ELEMENTS {
-            traces.extend(
-                dtt::Object::of(document, element)
-                    .map_or_else(|| lal::traces(document, element), |object| object.traces()),
-            );
+            let mut found = dtt::Object::of(document, element)
+                .map_or_else(|| lal::traces(document, element), |object| object.traces());
+            // The Param that settles an axis or a name may be in the part that is missing.
+            for trace in found.iter_mut().filter(|_| !element.closed) {
+                let error = document.damaged(element, "it is cut short; see arrays/ in its block");
+                trace.open = Arc::new(move || Err(error.clone()));
+            }
+            traces.extend(found);
         }
     });
     traces

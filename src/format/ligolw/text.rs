@@ -1,8 +1,10 @@
 //! A document as UTF-8 that can be read at any offset: the file itself, or its expansion in a temporary file.
 
+use std::cell::Cell;
 use std::fmt::Display;
 use std::io::{self, BufRead, Read};
 use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -30,18 +32,19 @@ impl Text {
 
     /// Expands and transcodes the file, if it needs either.
     pub fn open(source: &Arc<Source>, problems: &mut Problems) -> Result<Self> {
-        let file = Self::of_file(source);
+        let (file, taken) = (Self::of_file(source), Rc::<Cell<u64>>::default());
         let (name, Some(mut reader)) =
-            file.decoder().map_err(|error| file.failed("compressed stream", 0, error))?
+            file.decoder(&taken).map_err(|error| file.failed("compressed stream", 0, error))?
         else {
             return Ok(file);
         };
-        let limit = limits::EXPANSION_FLOOR.max(source.len().saturating_mul(limits::EXPANSION_RATIO));
+        // By what has been read so far, and not by the file's size, so that a large bomb is refused as soon as a small one.
+        let limit = || limits::EXPANSION_FLOOR.max(taken.get().saturating_mul(limits::EXPANSION_RATIO));
         let (mut spill, mut buffer) = (SpillWriter::new(&source.context), vec![0; PIECE as usize]);
         loop {
             match reader.read(&mut buffer) {
                 Ok(0) => break,
-                Ok(len) if spill.len() + len as u64 > limit => {
+                Ok(len) if spill.len() + len as u64 > limit() => {
                     return Err(source.damaged(
                         name,
                         0,
@@ -68,7 +71,7 @@ impl Text {
     /// The start of the document, and no more work than that.
     pub fn head(source: &Arc<Source>, len: u64) -> Vec<u8> {
         let (file, mut head) = (Self::of_file(source), Vec::new());
-        if let Ok((_, reader)) = file.decoder() {
+        if let Ok((_, reader)) = file.decoder(&Rc::default()) {
             let reader = reader.unwrap_or_else(|| Box::new(Feed::new(&file, 0..file.len())));
             // What came before a failure is enough to go by.
             reader.take(len).read_to_end(&mut head).ok();
@@ -77,8 +80,8 @@ impl Text {
     }
 
     /// What the file is wrapped in, and a reader that takes it off; none if it is plain UTF-8.
-    fn decoder(&self) -> io::Result<(&'static str, Option<Box<dyn Read>>)> {
-        let mut feed = Feed::new(self, 0..self.len());
+    fn decoder(&self, taken: &Rc<Cell<u64>>) -> io::Result<(&'static str, Option<Box<dyn Read>>)> {
+        let mut feed = Feed { taken: taken.clone(), ..Feed::new(self, 0..self.len()) };
         let (name, mut reader): (_, Box<dyn Read>) = match feed.fill_buf()? {
             [0x1f, 0x8b, ..] => ("gzip stream", Box::new(flate2::bufread::MultiGzDecoder::new(feed))),
             [b'B', b'Z', b'h', ..] => ("bzip2 stream", Box::new(bzip2::bufread::MultiBzDecoder::new(feed))),
@@ -197,6 +200,8 @@ pub struct Feed {
     pub allowed: u64,
     buffer: Vec<u8>,
     used: usize,
+    /// The position, for whoever has given the feed away.
+    taken: Rc<Cell<u64>>,
 }
 
 impl Feed {
@@ -208,6 +213,7 @@ impl Feed {
             allowed: u64::MAX,
             buffer: Vec::new(),
             used: 0,
+            taken: Rc::default(),
         }
     }
 
@@ -237,6 +243,7 @@ impl BufRead for Feed {
     fn consume(&mut self, amount: usize) {
         self.used += amount;
         self.position += amount as u64;
+        self.taken.set(self.position);
     }
 }
 

@@ -1,0 +1,75 @@
+#!/usr/bin/env python3
+"""The root mean square of a series, computed by dask workers that each mount the archive for themselves.
+
+    examples/dask_rms.py examples/archive '@all/X-X1_DEMO/channels/X1:STRAIN/1400000000..+24'
+
+gwfs keeps no state, so nothing is shared but SOURCE, which every worker must see at the same path, and no sample
+crosses the network. Without --scheduler, two worker processes are started on this machine.
+"""
+
+import argparse
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import zarr
+from distributed import Client, LocalCluster, Worker, WorkerPlugin, get_worker
+
+
+class Mount(WorkerPlugin):
+    """Mounts on each worker, also on one that joins later, and unmounts when the worker ends."""
+
+    name = "gwfs"
+
+    def __init__(self, source: Path) -> None:
+        self.source = source
+
+    def setup(self, worker: Worker) -> None:
+        self.point = Path(tempfile.mkdtemp(prefix="gwfs-"))
+        subprocess.run(["gwfs", "mount", self.source, self.point], check=True, timeout=60)
+
+    def teardown(self, worker: Worker) -> None:
+        subprocess.run(["gwfs", "unmount", "--lazy", self.point], check=True, timeout=60)
+        self.point.rmdir()
+
+
+def open_here(series: str) -> zarr.Array:
+    mount = get_worker().plugins[Mount.name]
+    assert isinstance(mount, Mount)
+    return zarr.open_array(mount.point / series / "data.zarr", mode="r")
+
+
+def count_chunks(series: str) -> int:
+    return open_here(series).cdata_shape[0]
+
+
+def sum_chunk(number: int, series: str) -> tuple[float, int, str]:
+    values = np.abs(np.asarray(open_here(series).blocks[number], np.complex128))
+    return float(np.sum(values**2)), values.size, get_worker().address
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("source", type=Path)
+    parser.add_argument("series", help="a path inside the mount")
+    parser.add_argument("--scheduler", help="the address of a running scheduler")
+    arguments = parser.parse_args()
+    cluster = arguments.scheduler or LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with Client(cluster) as client:
+        client.register_plugin(Mount(arguments.source.resolve()))
+        try:
+            chunks = client.submit(count_chunks, arguments.series).result()
+            parts = client.gather(client.map(sum_chunk, range(chunks), series=arguments.series))
+        finally:
+            client.unregister_worker_plugin(Mount.name)
+    if isinstance(cluster, LocalCluster):
+        cluster.close()
+    squares, counts, workers = zip(*parts, strict=True)
+    print(f"{np.sqrt(sum(squares) / sum(counts))} from {chunks} chunks on {len(set(workers))} workers")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,123 @@
+"""Times gwfs beside its peers, checks that the values agree, and prints Markdown tables.
+
+Each gwfs round has a fresh mount, so only the source file is cached. Inputs are written on first use.
+"""
+
+import argparse
+import gc
+import os
+import statistics
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jobs
+import numpy as np
+from mounting import mounted, peak_memory, status
+
+# Mounts have this cache, and the daemon may take 128 MiB more.
+CACHE_MIB = 512
+
+
+def timed(work, *arguments):
+    gc.collect()
+    start = time.perf_counter()
+    result = work(*arguments)
+    return time.perf_counter() - start, result
+
+
+def our_round(job):
+    with mounted(job.source.parent, f"cache-size={CACHE_MIB}M") as point:
+        job.before(point)
+        return *timed(job.ours, point), peak_memory(point)
+
+
+def measure(job, rounds):
+    """Median seconds of gwfs and of each peer, which take turns; and the daemon's peak memory."""
+    ours, peak, peers = [], 0, {name: [] for name in job.peers | job.also}
+    # The first round warms the page cache and compares the values.
+    for number in range(rounds + 1):
+        seconds, values, memory = our_round(job)
+        ours.append(seconds)
+        peak = max(peak, memory)
+        for name, peer in (job.peers | job.also).items():
+            if sum(peers[name][1:]) < 8:
+                seconds, theirs = timed(peer)
+                peers[name].append(seconds)
+                if number == 0 and not job.same(values, theirs):
+                    sys.exit(f"{job.title}: gwfs and {name} disagree")
+                del theirs
+        del values
+    return statistics.median(ours[1:]), {name: statistics.median(times[1:]) for name, times in peers.items()}, peak
+
+
+def ms(seconds):
+    return f"{1000 * seconds:,.{1 if seconds < 0.1 else 0}f} ms"
+
+
+def row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def compare(chosen, folder, rounds):
+    row("Job", "gwfs", "Fastest peer", "Ratio", "Must", "Goal")
+    row(*["---"] * 6)
+    met = True
+    for job in (make(folder / "1", 1) for make in chosen):
+        ours, peers, peak = measure(job, rounds)
+        best = min(job.peers, key=peers.get)
+        shown = "; ".join(f"{name} {ms(peers[name])}" for name in [best, *job.also])
+        ratio = peers[best] / ours
+        row(job.title, ms(ours), shown, f"**{ratio:.{2 if ratio < 2 else 1}f}x**", f"{job.must}x", f"{job.goal}x" if job.goal else "")
+        met &= ratio >= job.must and peak < CACHE_MIB + 128
+    return met
+
+
+def scale_up(chosen, folder):
+    row("Job", "Time", "At ten times the size", "Growth", "Peak memory")
+    row(*["---"] * 5)
+    met = True
+    for make in chosen:
+        times, peak = [], 0
+        for scale in (1, 10):
+            job = make(folder / str(scale), scale)
+            rounds = [our_round(job)[::2] for _ in range(4)][1:]
+            times.append(statistics.median(seconds for seconds, _ in rounds))
+            peak = max(memory for _, memory in rounds)
+        row(make(folder / "1", 1).title, *map(ms, times), f"{times[1] / times[0]:.1f}x", f"{peak:.0f} MiB")
+        met &= peak < CACHE_MIB + 128
+    return met
+
+
+def cpu_seconds(point):
+    fields = Path(f"/proc/{status(point)['pid']}/stat").read_text().split()
+    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+
+
+def concurrency(folder):
+    path = jobs.gzip_channel(folder / "1", 1).source
+    with mounted(path.parent, "cache-size=64M") as point, ThreadPoolExecutor(2) as pool:
+        channels = sorted((point / path.name).glob("channels/*/data.npy"))
+        seconds, _ = timed(lambda: list(pool.map(lambda channel: np.load(channel).size, channels)))
+        print(f"Two readers on different channels: {ms(seconds)} for all 14, with the daemon on", end=" ")
+        print(f"{cpu_seconds(point) / seconds:.1f} of {os.cpu_count()} cores and {peak_memory(point):.0f} MiB at cache-size=64M.")
+
+
+def main():
+    names = {job.__name__: job for job in jobs.JOBS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", help="of " + ", ".join(names))
+    parser.add_argument("--rounds", type=int, default=9, help="at most; a slow peer stops after 8 s in all")
+    parser.add_argument("--inputs", type=Path, default=Path("target/bench"), help="3.5 GB; with --scale, 38 GB")
+    parser.add_argument("--scale", action="store_true", help="time gwfs alone, also at ten times the size")
+    arguments = parser.parse_args()
+    chosen = [names[name] for name in arguments.jobs] or jobs.JOBS
+    met = scale_up(chosen, arguments.inputs) if arguments.scale else compare(chosen, arguments.inputs, arguments.rounds)
+    if not arguments.jobs and not arguments.scale:
+        concurrency(arguments.inputs)
+    sys.exit(0 if met else "A ratio that must be reached, or the bound on memory, was missed.")
+
+
+if __name__ == "__main__":
+    main()

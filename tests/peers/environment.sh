@@ -1,0 +1,11 @@
+# shellcheck shell=bash
+# Sourced from the top of the checkout: builds gwfs, and puts it and a Python with the peers on PATH.
+venv=${GWFS_VENV:-$PWD/target/venv}
+if ! cmp -s tests/peers/requirements.txt "$venv/requirements.txt"; then
+    python3 -m venv "$venv"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check -r tests/peers/requirements.txt
+    cp tests/peers/requirements.txt "$venv/"
+fi
+cargo build --release --locked
+export PATH=${CARGO_TARGET_DIR:-$PWD/target}/release:$venv/bin:$PATH
+export PYTHONPATH=$PWD/tests/peers PYTHONDONTWRITEBYTECODE=1

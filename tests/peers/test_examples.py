@@ -1,0 +1,52 @@
+"""The recipes, the README's transcript and the dask job."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import dask.array
+import gwframe
+import numpy as np
+import pytest
+import writing
+from writing import START
+
+TOP = Path(__file__).parents[2]
+RECIPES = (TOP / "docs/recipes.md").read_text().split("\n## ")[1:]
+
+
+def output(command, folder):
+    ran = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120, check=False)
+    assert ran.returncode == 0, ran.stderr
+    return ran.stdout
+
+
+@pytest.fixture
+def example(tmp_path, mount):
+    (tmp_path / "mnt").symlink_to(mount(TOP / "examples/archive"))
+    return tmp_path
+
+
+@pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.splitlines()[0])
+def test_a_recipe_prints_what_the_page_says(example, recipe):
+    (language, code), (_, want) = re.findall(r"```(\w+)\n(.*?)```", recipe, re.DOTALL)
+    assert output([*{"sh": ["bash", "-e"], "python": [sys.executable]}[language], "-c", code], example) == want
+
+
+def test_the_transcript_in_the_readme_is_real(example):
+    (transcript,) = re.findall(r"```console\n(.*?)```", (TOP / "README.md").read_text(), re.DOTALL)
+    commands = [line[2:] for line in transcript.splitlines() if line.startswith("$ ")]
+    shown = [line for line in transcript.splitlines() if not line.startswith("$ ")]
+    assert sorted(output(["bash", "-e", "-c", "\n".join(commands)], example).split()) == sorted(" ".join(shown).split())
+
+
+def test_dask_workers_mount_for_themselves(tmp_path, mount):
+    random, paths = np.random.default_rng(1), [tmp_path / f"X-T-{START + 64 * n}-64.gwf" for n in range(4)]
+    for number, path in enumerate(paths):
+        writing.write_frames(path, [START + 64 * number], 64, lambda _: [("X1:A", random.random(1 << 20), 16384, "proc")])
+    want, series = np.concatenate([gwframe.read(path, "X1:A").array for path in paths])[:-16384], "@all/X-T/channels/X1:A/+0..+255"
+    assert np.array_equal(dask.array.from_zarr(mount(tmp_path) / series / "data.zarr").compute(), want)
+    rms, rest = output([sys.executable, TOP / "examples/dask_rms.py", tmp_path, series], tmp_path).split(" ", 1)
+    assert float(rms) == pytest.approx(np.sqrt(np.mean(want**2)), rel=1e-12) and rest == "from 8 chunks on 2 workers\n"
+    assert "/gwfs-" not in Path("/proc/self/mounts").read_text()

@@ -1,0 +1,129 @@
+//! Sources that change under a mount.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+
+use crate::support::*;
+use crate::write::frame::{Channel, Writer, ramp_file};
+use crate::write::{Sft, ramp, raw_block, sfts};
+
+fn reads(mount: &Mount, path: &str, want: &[u8]) -> bool {
+    fs::read(mount.at(path)).is_ok_and(|bytes| bytes == want)
+}
+
+#[test]
+fn new_replaced_and_removed_files_show_within_two_seconds() {
+    let scratch = Scratch::with("a/X-R-100-1.gwf", ramp_file(100, 1, 2));
+    let (mount, own, joined) = (
+        Mount::new(scratch.at(""), ""),
+        "b/X-R-101-1.gwf/channels/X1:A/data.bin",
+        "@all/X-R/channels/X1:A/100../data.bin",
+    );
+    assert!(reads(&mount, joined, &ramp(200, 2)) && !mount.at("b").exists());
+
+    scratch.put("b/X-R-101-1.gwf", ramp_file(101, 1, 2));
+    within(2.0, "a new file", || reads(&mount, own, &ramp(202, 2)) && reads(&mount, joined, &ramp(200, 4)));
+
+    scratch.put(
+        "b/X-R-101-1.gwf",
+        Writer::new(8, false).frame(101, 1.0, &[Channel::plain("X1:A", 2.0, ramp(7, 2))]).finish(),
+    );
+    within(2.0, "a file written over", || {
+        reads(&mount, own, &ramp(7, 2)) && reads(&mount, joined, &[ramp(200, 2), ramp(7, 2)].concat())
+    });
+
+    fs::remove_dir_all(scratch.at("b")).unwrap();
+    within(2.0, "a removed file", || {
+        mount.errno(own) == Some(libc::ENOENT) && reads(&mount, joined, &ramp(200, 2))
+    });
+}
+
+#[test]
+fn a_file_that_is_being_written_shows_its_whole_blocks_and_grows() {
+    let frames = |count: u32| {
+        (0..count)
+            .fold(Writer::new(8, false), |writer, start| {
+                writer.frame(start, 1.0, &[Channel::plain("A", 64.0, ramp(0, 64))])
+            })
+            .so_far()
+    };
+    let cases = [
+        ("a.gwf", "channels/A", frames(3), frames(1).len() + 100, 512),
+        ("a.sft", "channels/H1", sfts((0..3).map(|number| Sft::nth(number, 0, 8))), 150, 64),
+        ("a.0000.raw", "channels/0001", (0..3).flat_map(|number| raw_block(number, "")).collect(), 2000, 256),
+    ];
+    let scratch = Scratch::new();
+    let mount = Mount::new(scratch.at(""), "");
+    for (name, series, bytes, first, block) in cases {
+        let (mut writer, path) =
+            (File::create(scratch.at(name)).unwrap(), mount.at(&format!("{name}/{series}/data.bin")));
+        writer.write_all(&bytes[..first]).unwrap();
+        let early = File::open(&path).unwrap();
+        writer.write_all(&bytes[first..]).unwrap();
+        within(2.0, name, || fs::read(&path).is_ok_and(|bytes| bytes.len() == 3 * block));
+        let mut seen = vec![0; 3 * block];
+        assert_eq!(early.read_at(&mut seen, 0).unwrap(), block, "an open handle keeps its length");
+        assert_eq!(seen[..block], fs::read(&path).unwrap()[..block]);
+    }
+}
+
+#[test]
+fn a_plain_file_can_be_read_while_it_grows() {
+    let scratch = Scratch::with("log.txt", "0123456789".repeat(100));
+    let (mount, mut writer) =
+        (Mount::new(scratch.at(""), ""), File::options().append(true).open(scratch.at("log.txt")).unwrap());
+    let writing = std::thread::spawn(move || {
+        for _ in 0..2000 {
+            writer.write_all(b"0123456789").unwrap();
+            std::thread::sleep(std::time::Duration::from_micros(700));
+        }
+    });
+    while !writing.is_finished() {
+        let bytes = fs::read(mount.at("log.txt")).unwrap();
+        assert!(bytes.len() >= 1000 && bytes.chunks(10).all(|piece| piece == b"0123456789"));
+    }
+}
+
+#[test]
+fn an_open_handle_gives_its_own_version_or_fails() {
+    let version = |first: u64| {
+        Writer::new(8, false).frame(0, 1.0, &[Channel::plain("A", 1e6, ramp(first, 1_000_000))]).finish()
+    };
+    let changes: [(&dyn Fn(&Scratch), bool); 4] = [
+        (
+            &|scratch| {
+                File::options()
+                    .write(true)
+                    .open(scratch.at("X-R-0-1.gwf"))
+                    .unwrap()
+                    .write_all(&version(5))
+                    .unwrap()
+            },
+            true,
+        ),
+        (
+            &|scratch| {
+                File::options().write(true).open(scratch.at("X-R-0-1.gwf")).unwrap().set_len(100).unwrap()
+            },
+            true,
+        ),
+        (&|scratch| fs::rename(scratch.put("next", version(5)), scratch.at("X-R-0-1.gwf")).unwrap(), false),
+        (&|scratch| fs::remove_file(scratch.at("X-R-0-1.gwf")).unwrap(), false),
+    ];
+    for (change, must_fail) in changes {
+        let scratch = Scratch::with("X-R-0-1.gwf", version(0));
+        let mount = Mount::new(scratch.at(""), "");
+        let handles = ["X-R-0-1.gwf/channels/A/data.bin", "@all/X-R/channels/A/0..1/data.bin"]
+            .map(|path| File::open(mount.at(path)).unwrap());
+        let mut bytes = [0; 800];
+        handles.iter().for_each(|handle| handle.read_exact_at(&mut bytes, 0).unwrap());
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        change(&scratch);
+        for handle in handles {
+            let result = handle.read_exact_at(&mut bytes, 7_000_000);
+            assert!(result.is_err() || (!must_fail && bytes[..] == ramp(875_000, 100)));
+        }
+        assert!(mount.status()["version"].is_string(), "the daemon goes on");
+    }
+}

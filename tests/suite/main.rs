@@ -1,0 +1,22 @@
+//! Tests through the library's tree, the program and real mounts.
+//!
+//! Those marked `ignore` need root or take a minute; `cargo test -- --include-ignored` runs them too.
+
+mod access;
+mod commands;
+mod daemon;
+mod damage;
+mod frames;
+mod joins;
+mod ligolw;
+mod limits;
+mod live;
+mod load;
+mod mounts;
+mod raw;
+mod reference;
+mod sft;
+mod slices;
+mod support;
+mod views;
+mod write;

@@ -1,0 +1,256 @@
+//! Scratch folders, trees that panic on failure, and mounts that cannot hang a test or outlive it.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use gwfs::{ErrorKind, Kind, Tree};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+pub const GWFS: &str = env!("CARGO_BIN_EXE_gwfs");
+pub const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/archive");
+pub const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+pub const MIB: u64 = 1 << 20;
+
+pub fn fixture(name: &str) -> Vec<u8> {
+    fs::read(Path::new(FIXTURES).join(name)).unwrap()
+}
+
+/// A temporary folder that everyone may enter.
+pub struct Scratch(tempfile::TempDir);
+
+impl Scratch {
+    pub fn new() -> Self {
+        let scratch = Self(tempfile::tempdir().unwrap());
+        scratch.chmod("", 0o755);
+        scratch
+    }
+
+    pub fn with(name: &str, bytes: impl AsRef<[u8]>) -> Self {
+        let scratch = Self::new();
+        scratch.put(name, bytes);
+        scratch
+    }
+
+    pub fn at(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn put(&self, name: &str, bytes: impl AsRef<[u8]>) -> PathBuf {
+        fs::create_dir_all(self.at(name).parent().unwrap()).unwrap();
+        fs::write(self.at(name), bytes).unwrap();
+        self.at(name)
+    }
+
+    pub fn chmod(&self, name: &str, mode: u32) {
+        fs::set_permissions(self.at(name), fs::Permissions::from_mode(mode)).unwrap();
+    }
+
+    pub fn view(&self, options: &str) -> View {
+        View::of(self.at(""), options)
+    }
+}
+
+pub struct View(pub Tree);
+
+impl View {
+    pub fn of(source: impl AsRef<Path>, options: &str) -> Self {
+        Self(Tree::open(source, options.parse().unwrap()).unwrap())
+    }
+
+    #[track_caller]
+    pub fn bytes(&self, path: &str) -> Vec<u8> {
+        self.0.read(path).unwrap_or_else(|error| panic!("{path}: {error}"))
+    }
+
+    #[track_caller]
+    pub fn text(&self, path: &str) -> String {
+        String::from_utf8(self.bytes(path)).unwrap()
+    }
+
+    #[track_caller]
+    pub fn json(&self, path: &str) -> Value {
+        serde_json::from_slice(&self.bytes(path)).unwrap()
+    }
+
+    #[track_caller]
+    pub fn names(&self, path: &str) -> Vec<String> {
+        let entries = self.0.list(path).unwrap_or_else(|error| panic!("{path}: {error}"));
+        entries.into_iter().map(|entry| entry.name.into_string().unwrap()).collect()
+    }
+
+    /// The one entry of a directory that ends so.
+    #[track_caller]
+    pub fn only(&self, path: &str, ending: &str) -> String {
+        let found: Vec<_> = self.names(path).into_iter().filter(|name| name.ends_with(ending)).collect();
+        assert_eq!(found.len(), 1, "{path}: {found:?}");
+        format!("{path}/{}", found[0])
+    }
+
+    /// Every file below `path`.
+    pub fn files(&self, path: &str) -> Vec<String> {
+        let below = |entry: gwfs::Entry| {
+            let path = format!("{path}/{}", entry.name.to_str().unwrap());
+            if entry.kind == Kind::File { vec![path] } else { self.files(&path) }
+        };
+        self.0
+            .list(path)
+            .unwrap_or_else(|error| panic!("{path}: {error}"))
+            .into_iter()
+            .flat_map(below)
+            .collect()
+    }
+
+    #[track_caller]
+    pub fn failure(&self, path: &str) -> (ErrorKind, String) {
+        let error = self.0.read(path).err().unwrap_or_else(|| panic!("{path} can be read"));
+        (error.kind(), error.to_string())
+    }
+
+    pub fn counter(&self, name: &str) -> u64 {
+        self.json(".gwfs/status.json")["counters"][name].as_u64().unwrap()
+    }
+}
+
+#[track_caller]
+pub fn assert_mentions(text: &str, parts: &[&str]) {
+    assert!(parts.iter().all(|part| text.contains(part)), "{parts:?} are not all in: {text}");
+}
+
+pub fn f64s(bytes: &[u8]) -> Vec<f64> {
+    bytes.as_chunks().0.iter().map(|value| f64::from_le_bytes(*value)).collect()
+}
+
+pub fn f32s(bytes: &[u8]) -> Vec<f32> {
+    bytes.as_chunks().0.iter().map(|value| f32::from_le_bytes(*value)).collect()
+}
+
+pub fn rows(text: &str) -> Vec<Vec<&str>> {
+    text.lines().map(|line| line.split_whitespace().collect()).collect()
+}
+
+/// A command that is ended if it takes a minute.
+pub fn command(program: &str) -> Command {
+    let mut command = Command::new("timeout");
+    command.args(["60", program]);
+    command
+}
+
+pub struct Ran {
+    pub code: i32,
+    pub out: String,
+    pub err: String,
+}
+
+impl From<Output> for Ran {
+    fn from(output: Output) -> Self {
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into();
+        Self {
+            code: output.status.code().unwrap_or(-1),
+            out: text(&output.stdout),
+            err: text(&output.stderr),
+        }
+    }
+}
+
+/// A shell script in a folder, with `$GWFS` as the program.
+pub fn shell(folder: impl AsRef<Path>, script: &str) -> Ran {
+    command("bash")
+        .args(["-o", "pipefail", "-c", script])
+        .env("GWFS", GWFS)
+        .current_dir(folder)
+        .output()
+        .unwrap()
+        .into()
+}
+
+pub fn gwfs<S: AsRef<OsStr>>(arguments: impl IntoIterator<Item = S>) -> Ran {
+    command(GWFS).args(arguments).output().unwrap().into()
+}
+
+/// Waits for something that must come about within `seconds`.
+#[track_caller]
+pub fn within(seconds: f64, what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    loop {
+        let late = start.elapsed().as_secs_f64() > seconds;
+        if holds() {
+            return;
+        }
+        assert!(!late, "not within {seconds} s: {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+pub fn is_mounted(point: &Path) -> bool {
+    fs::read_to_string("/proc/self/mounts").unwrap().contains(&format!(" {} ", point.display()))
+}
+
+pub struct Mount {
+    pub point: PathBuf,
+    pub pid: Pid,
+    _watchdog: mpsc::Sender<()>,
+    _scratch: Scratch,
+}
+
+impl Mount {
+    pub fn new(source: impl AsRef<Path>, options: &str) -> Self {
+        Self::on(source, None, options)
+    }
+
+    pub fn on(source: impl AsRef<Path>, point: Option<PathBuf>, options: &str) -> Self {
+        let scratch = Scratch::new();
+        let point = point.unwrap_or_else(|| scratch.at("mnt"));
+        let ran = gwfs([
+            OsStr::new("mount"),
+            source.as_ref().as_ref(),
+            point.as_ref(),
+            "-o".as_ref(),
+            options.as_ref(),
+        ]);
+        assert_eq!(ran.code, 0, "{}", ran.err);
+        let status: Value =
+            serde_json::from_str(&shell("/", &format!("cat '{}/.gwfs/status.json'", point.display())).out)
+                .unwrap();
+        let (pid, (watchdog, alarm)) =
+            (Pid::from_raw(status["pid"].as_i64().unwrap() as i32).unwrap(), mpsc::channel());
+        // Killing the daemon fails every call that waits on it.
+        std::thread::spawn(move || {
+            if alarm.recv_timeout(Duration::from_secs(300)) == Err(mpsc::RecvTimeoutError::Timeout) {
+                kill_process(pid, Signal::KILL).ok();
+            }
+        });
+        Self { point, pid, _watchdog: watchdog, _scratch: scratch }
+    }
+
+    pub fn at(&self, path: &str) -> PathBuf {
+        self.point.join(path.trim_start_matches('/'))
+    }
+
+    pub fn status(&self) -> Value {
+        serde_json::from_slice(&fs::read(self.at(".gwfs/status.json")).unwrap()).unwrap()
+    }
+
+    pub fn errno(&self, path: &str) -> Option<i32> {
+        fs::read(self.at(path)).err()?.raw_os_error()
+    }
+
+    /// A line of the daemon's /proc status, such as VmRSS or its peak VmHWM, in bytes.
+    pub fn memory(&self, key: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid.as_raw_nonzero())).unwrap();
+        1024 * rows(&status).iter().find(|row| row[0] == format!("{key}:")).unwrap()[1]
+            .parse::<u64>()
+            .unwrap()
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        gwfs([OsStr::new("unmount"), "--lazy".as_ref(), self.point.as_ref()]);
+    }
+}

@@ -1,0 +1,246 @@
+//! Frame files of version 8 or 9 in either byte order, with a dictionary and checksums and without a TOC.
+
+use std::io::Write;
+
+const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_CKSUM);
+const CLASSES: [&str; 7] = ["FrSH", "FrSE", "FrameH", "FrProcData", "FrVect", "FrEndOfFrame", "FrEndOfFile"];
+pub const FLOAT64: u16 = 2;
+pub const INT32: u16 = 4;
+
+/// A field's name, its type in the dictionary, and its bytes.
+type Field = (&'static str, String, Vec<u8>);
+
+#[derive(Clone)]
+pub struct Channel {
+    pub name: String,
+    pub rate: f64,
+    pub kind: u16,
+    pub count: u64,
+    pub compress: u16,
+    pub stored: Vec<u8>,
+    /// The instance that the vector names as its next.
+    pub next: Option<u32>,
+}
+
+impl Channel {
+    /// Little-endian float64 values, stored as they are.
+    pub fn plain(name: &str, rate: f64, values: Vec<u8>) -> Self {
+        Self {
+            name: name.into(),
+            rate,
+            kind: FLOAT64,
+            count: values.len() as u64 / 8,
+            compress: 256,
+            stored: values,
+            next: None,
+        }
+    }
+
+    pub fn gzipped(self) -> Self {
+        let mut encoder = flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::fast());
+        encoder.write_all(&self.stored).unwrap();
+        Self { compress: self.compress + 1, stored: encoder.finish().unwrap(), ..self }
+    }
+}
+
+pub struct Writer {
+    version: u8,
+    big_endian: bool,
+    bytes: Vec<u8>,
+    described: Vec<&'static str>,
+    frames: u32,
+    /// Bytes that each FrVect has and its dictionary does not tell of.
+    pub surplus: usize,
+}
+
+/// A file with one frame, in which X1:A holds `ramp` from its own GPS time on: so any sample tells its time.
+pub fn ramp_file(start: u32, seconds: u32, rate: u32) -> Vec<u8> {
+    let values = super::ramp(u64::from(start) * u64::from(rate), u64::from(seconds * rate));
+    Writer::new(8, false)
+        .frame(start, seconds.into(), &[Channel::plain("X1:A", rate.into(), values).gzipped()])
+        .finish()
+}
+
+impl Writer {
+    pub fn new(version: u8, big_endian: bool) -> Self {
+        let mut writer =
+            Self { version, big_endian, bytes: Vec::new(), described: Vec::new(), frames: 0, surplus: 0 };
+        let marks = [
+            (0x1234, 2),
+            (0x1234_5678, 4),
+            (0x0123_4567_89ab_cdef, 8),
+            (std::f32::consts::PI.to_bits().into(), 4),
+            (std::f64::consts::PI.to_bits(), 8),
+        ];
+        let marks: Vec<u8> = marks.into_iter().flat_map(|(value, len)| writer.number(value, len)).collect();
+        writer.bytes = [b"IGWD\0", &[version, 0, 2, 4, 8, 4, 8][..], &marks, &[0, 0]].concat();
+        writer
+    }
+
+    fn number(&self, value: u64, len: usize) -> Vec<u8> {
+        if self.big_endian {
+            value.to_be_bytes()[8 - len..].into()
+        } else {
+            value.to_le_bytes()[..len].into()
+        }
+    }
+
+    fn integer(&self, name: &'static str, len: usize, value: u64) -> Field {
+        (name, format!("INT_{len}U"), self.number(value, len))
+    }
+
+    fn real(&self, name: &'static str, value: f64) -> Field {
+        (name, "REAL_8".into(), self.number(value.to_bits(), 8))
+    }
+
+    fn text(&self, name: &'static str, value: &str) -> Field {
+        (name, "STRING".into(), [&self.number(value.len() as u64 + 1, 2), value.as_bytes(), &[0]].concat())
+    }
+
+    fn pointer(&self, name: &'static str, target: &str, instance: Option<u32>) -> Field {
+        let bytes = instance.map_or(vec![0; 6], |instance| {
+            [self.number(class(target), 2), self.number(instance.into(), 4)].concat()
+        });
+        (name, format!("PTR_STRUCT({target} *)"), bytes)
+    }
+
+    fn structure(&mut self, name: &'static str, instance: u32, fields: Vec<Field>) {
+        let is_last = name == "FrEndOfFile";
+        if class(name) > 2 && !self.described.contains(&name) {
+            self.described.push(name);
+            self.structure(
+                "FrSH",
+                0,
+                vec![self.text("", name), self.integer("", 2, class(name)), self.text("", "")],
+            );
+            let sums = ["chkSum", "chkSumFile"]
+                .into_iter()
+                .take(1 + usize::from(is_last))
+                .map(|sum| (sum, "INT_4U"));
+            for (field, kind) in fields.iter().map(|(field, kind, _)| (*field, kind.as_str())).chain(sums) {
+                self.structure("FrSE", 0, vec![self.text("", field), self.text("", kind), self.text("", "")]);
+            }
+        }
+        let mut body: Vec<u8> = fields.into_iter().flat_map(|(.., bytes)| bytes).collect();
+        body.extend(vec![0; if name == "FrVect" { self.surplus } else { 0 }]);
+        let len = 14 + body.len() + if is_last { 8 } else { 4 };
+        let covered =
+            [self.number(len as u64, 8), vec![1, class(name) as u8], self.number(instance.into(), 4), body]
+                .concat();
+        // POSIX cksum ends with the length, low byte first.
+        let mut digest = CRC.digest();
+        digest.update(&covered);
+        digest.update(&covered.len().to_le_bytes()[..covered.len().ilog2() as usize / 8 + 1]);
+        let sum = self.number(digest.finalize().into(), 4);
+        self.bytes.extend([covered, sum, vec![0; if is_last { 4 } else { 0 }]].concat());
+    }
+
+    pub fn frame(mut self, start: u32, seconds: f64, channels: &[Channel]) -> Self {
+        let mut header = vec![
+            self.text("name", "X1"),
+            self.integer("run", 4, 0),
+            self.integer("frame", 4, self.frames.into()),
+        ];
+        header.extend([
+            self.integer("dataQuality", 4, 0),
+            self.integer("GTimeS", 4, start.into()),
+            self.integer("GTimeN", 4, 0),
+        ]);
+        header.extend((self.version == 8).then(|| self.integer("ULeapS", 2, 37)));
+        header.push(self.real("dt", seconds));
+        let lists = "type user detectSim detectProc history rawData procData simData event simEvent summaryData auxData auxTable";
+        header.extend(lists.split(' ').map(|name| {
+            self.pointer(name, "FrProcData", (name == "procData" && !channels.is_empty()).then_some(0))
+        }));
+        self.structure("FrameH", 0, header);
+        for (channel, number) in channels.iter().zip(0..) {
+            self.channel(
+                channel,
+                number,
+                seconds,
+                Some(number + 1).filter(|next| (*next as usize) < channels.len()),
+            );
+        }
+        let end = [("run", 0), ("frame", self.frames), ("GTimeS", start), ("GTimeN", 0)]
+            .map(|(name, value)| self.integer(name, 4, value.into()));
+        self.structure("FrEndOfFrame", 0, end.into());
+        self.frames += 1;
+        self
+    }
+
+    fn channel(&mut self, channel: &Channel, number: u32, seconds: f64, next: Option<u32>) {
+        let array = |(name, kind, bytes): Field, count: &str| (name, format!("{kind}[{count}]"), bytes);
+        let none = |name, kind: &str| (name, kind.to_owned(), Vec::new());
+        let mut fields = vec![
+            self.text("name", &channel.name),
+            self.text("comment", ""),
+            self.integer("type", 2, 1),
+            self.integer("subType", 2, 0),
+        ];
+        fields.extend([
+            self.real("timeOffset", 0.0),
+            self.real("tRange", seconds),
+            self.real("fShift", 0.0),
+            ("phase", "REAL_4".into(), vec![0; 4]),
+        ]);
+        fields.extend([self.real("fRange", 0.0), self.real("BW", 0.0), self.integer("nAuxParam", 2, 0)]);
+        fields.extend([
+            none("auxParam", "REAL_8[nAuxParam]"),
+            none("auxParamNames", "STRING[nAuxParam]"),
+            self.pointer("data", "FrVect", Some(number)),
+        ]);
+        fields.extend(["aux", "table", "history"].map(|name| self.pointer(name, "FrVect", None)));
+        fields.push(self.pointer("next", "FrProcData", next));
+        self.structure("FrProcData", number, fields);
+
+        let mut fields = vec![
+            self.text("name", &channel.name),
+            self.integer("compress", 2, channel.compress.into()),
+            self.integer("type", 2, channel.kind.into()),
+        ];
+        fields.extend([
+            self.integer("nData", 8, channel.count),
+            self.integer("nBytes", 8, channel.stored.len() as u64),
+        ]);
+        fields.extend([("data", "CHAR[nBytes]".into(), channel.stored.clone()), self.integer("nDim", 4, 1)]);
+        let dimension = [
+            self.integer("nx", 8, channel.count),
+            self.real("dx", 1.0 / channel.rate),
+            self.real("startX", 0.0),
+            self.text("unitX", "s"),
+        ];
+        fields.extend(dimension.map(|field| array(field, "nDim")));
+        fields.push(self.text("unitY", "m"));
+        if self.version == 9 {
+            fields.extend([
+                self.integer("nDataValid", 8, 0),
+                self.integer("dataValidCompScheme", 2, 0),
+                self.integer("nDataValidCompBytes", 8, 0),
+            ]);
+            fields.push(none("dataValid", "CHAR[nDataValidCompBytes]"));
+        }
+        fields.push(self.pointer("next", "FrVect", channel.next));
+        self.structure("FrVect", number, fields);
+    }
+
+    /// The file as it is while it is being written.
+    pub fn so_far(&self) -> Vec<u8> {
+        self.bytes.clone()
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        let mut fields = vec![
+            self.integer("nFrames", 4, self.frames.into()),
+            self.integer("nBytes", 8, 0),
+            self.integer("seekTOC", 8, 0),
+        ];
+        fields.extend((self.version == 9).then(|| self.integer("chkSumTOC", 4, 0)));
+        fields.push(self.integer("chkSumFrHeader", 4, 0));
+        self.structure("FrEndOfFile", 0, fields);
+        self.bytes
+    }
+}
+
+fn class(name: &str) -> u64 {
+    CLASSES.iter().position(|known| *known == name).unwrap() as u64 + 1
+}
