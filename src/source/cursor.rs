@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::ops::Range;
+use std::rc::Rc;
 
 use super::Source;
 use crate::error::{Error, Result};
@@ -66,9 +67,10 @@ pub struct Cursor<'a> {
     structure: &'a str,
     bounds: Range<u64>,
     position: u64,
-    buffer: Vec<u8>,
+    /// Shared with clones until either moves on.
+    buffer: Rc<Vec<u8>>,
     buffered_from: u64,
-    read_size: u64,
+    pub read_size: u64,
 }
 
 impl<'a> Cursor<'a> {
@@ -80,7 +82,7 @@ impl<'a> Cursor<'a> {
             structure: "file",
             bounds,
             position: 0,
-            buffer: Vec::new(),
+            buffer: Rc::default(),
             buffered_from: 0,
             read_size,
         }
@@ -131,9 +133,10 @@ impl<'a> Cursor<'a> {
     }
 
     fn refill(&mut self, start: u64, len: u64) -> Result<()> {
-        self.buffer.resize(len.max(self.read_size).min(self.source.len().saturating_sub(start)) as usize, 0);
+        let buffer = Rc::make_mut(&mut self.buffer);
+        buffer.resize(len.max(self.read_size).min(self.source.len().saturating_sub(start)) as usize, 0);
         self.buffered_from = start;
-        self.source.read_at(start, &mut self.buffer).inspect_err(|_| self.buffer.clear())
+        self.source.read_at(start, buffer).inspect_err(|_| buffer.clear())
     }
 
     #[inline]

@@ -122,8 +122,10 @@ impl Item {
                 }
             }
             Body::Inner(id, _) => {
-                let (context, text) = (&mirror.context, name.to_str().ok_or_else(missing)?);
-                let find = || Ok((crate::context::unique_id(), self.group(context)?.child(text)?));
+                // LAL, make and scp give a colon a meaning. No entry has `%3A` in its name, as `%` is itself encoded.
+                let (context, text) =
+                    (&mirror.context, name.to_str().ok_or_else(missing)?.replace("%3A", ":"));
+                let find = || Ok((crate::context::unique_id(), self.group(context)?.child(&text)?));
                 let (id, node) =
                     &*context.cache.object::<(u64, Node)>(&ObjectKey::Named(*id, name.into()), find)?;
                 self.holding(Body::Inner(*id, node.clone()))

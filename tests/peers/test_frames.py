@@ -93,14 +93,15 @@ def archive(tmp_path):
 def test_a_slice_across_files_and_its_native_file_equal_gwpy(archive, mount, name, kind):
     start, end = START + 3.25, START + 13.5
     want = TimeSeries.read(sorted(map(str, archive.glob("[01]/*.gwf"))), name, start=start, end=end)
-    series = mount(archive) / f"@all/X-T/channels/{name}/{start}..{end}"
+    series = mount(archive) / f"@all/X-T/channels/{name.replace(':', '%3A')}/{start}..{end}"
     assert np.array_equal(np.load(series / "data.npy"), want.value)
 
     (native,) = map(str, series.glob("*.gwf"))
     by_gwpy, by_gwframe = TimeSeries.read(native, name), gwframe.read(native, name, validate_checksum=False)
     by_lal = getattr(lalframe, f"FrFileRead{kind}TimeSeries")(lalframe.FrFileOpenURL(native), name, 0)
     for values, first, rate in [
-        (by_gwpy.value, by_gwpy.t0.value, by_gwpy.sample_rate.value),
+        # gwpy turns nanoseconds into a float that can be one step off.
+        (by_gwpy.value, round(by_gwpy.t0.value, 6), by_gwpy.sample_rate.value),
         (by_gwframe.array, by_gwframe.start, by_gwframe.sample_rate),
         (by_lal.data.data, float(by_lal.epoch), 1 / by_lal.deltaT),
     ]:
@@ -109,7 +110,7 @@ def test_a_slice_across_files_and_its_native_file_equal_gwpy(archive, mount, nam
 
 def test_the_native_file_of_a_whole_channel_keeps_its_kind(archive, mount):
     source = archive / f"0/X-T-{START}-4.gwf"
-    (native,) = (mount(source) / "channels/X1:ADC").glob("*.gwf")
+    (native,) = (mount(source) / "channels/X1%3AADC").glob("*.gwf")
     got, want = (gwframe.read(path, "X1:ADC", start=START, end=START + 4) for path in (native, source))
     assert np.array_equal(got.array, want.array) and (got.type, got.unit) == (want.type, want.unit)
     assert TimeSeries.read(str(native), "X1:ADC").span == (START, START + 4)

@@ -57,7 +57,7 @@ def tone(request, tmp_path, mount):
         blocks_per_file=4,
         num_subblocks=1,
     )
-    backend.record(str(tmp_path / "tone"), num_blocks=4, length_mode="num_blocks", verbose=False)
+    backend.record(str(tmp_path / "tone"), num_blocks=4, length_mode="num_blocks", load_template=False, verbose=False)
     return mount(tmp_path) / "tone.0000.raw", frequency, 2 ** (bits - 1) - 1
 
 

@@ -22,6 +22,11 @@ fn values(view: &View, path: &str, found: &mut HashMap<String, Vec<u8>>) {
     }
 }
 
+fn has_lines(table: &[u8], some: &[u8]) -> bool {
+    some.split(|byte| *byte == b'\n')
+        .all(|line| table.split(|byte| *byte == b'\n').any(|known| known == line))
+}
+
 fn harm_every_fixture(format: &str, has_checksums: fn(&str) -> bool) {
     let (mut random, mut kept) = (fastrand::Rng::with_seed(6), 0);
     for name in View::of(FIXTURES, "").names(format) {
@@ -44,7 +49,7 @@ fn harm_every_fixture(format: &str, has_checksums: fn(&str) -> bool) {
             // A channel that has lost blocks is judged by those.
             !path.contains("/blocks/") && format != "ligolw"
                 || candidates
-                    .any(|(_, known)| known == bytes || (format == "ligolw" && known.starts_with(bytes)))
+                    .any(|(_, known)| known == bytes || (path.ends_with(".tsv") && has_lines(known, bytes)))
         };
         for round in 0..30 {
             let (mut bad, at) = (good.clone(), random.usize(..good.len()));

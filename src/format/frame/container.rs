@@ -231,7 +231,7 @@ impl Container {
         let covered: Range<u64> =
             head.offset..head.end() - if structure == Structure::FrEndOfFile { 8 } else { 4 };
         cursor.enter(structure.name(), head.offset..head.end());
-        let computed = if head.length <= BUFFERED {
+        let computed = if head.length <= BUFFERED.max(cursor.read_size) {
             Checksum::of(cursor.take(covered.end - covered.start)?)
         } else {
             cursor.skip(covered.end - covered.start)?;

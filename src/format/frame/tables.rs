@@ -25,7 +25,13 @@ pub fn of(blocks: &[Block]) -> Folder {
     for (name, structure) in ROWS {
         if blocks.iter().any(|block| block.contents().of_kind(structure).next().is_some()) {
             let blocks = shared.clone();
-            folder.add(name, Node::later(move || rows(&blocks, name, structure).map(Node::from)));
+            let open = move || {
+                // A damaged structure may have been one of the rows.
+                let mut table = rows(&blocks, name, structure)?;
+                blocks.iter().for_each(|block| table.problems.extend(&block.contents().problems));
+                Ok(table.into())
+            };
+            folder.add(name, Node::later(open));
         }
     }
     let mut joined: Vec<(&str, Vec<(usize, usize)>)> = Vec::new();

@@ -12,7 +12,8 @@ use crate::source::{Cursor, decode_text};
 
 /// A count that means "not indexed", and is followed by no arrays.
 const UNINDEXED: u32 = u32::MAX;
-const READ_SIZE: u64 = 64 << 10;
+/// A TOC up to this size is read once, for both its checksum and its names.
+const READ_SIZE: u64 = 16 << 20;
 
 /// `None` if the file has no TOC to go by, and an error if its TOC is wrong.
 pub fn read(container: &Container) -> Result<Option<Index>> {
@@ -23,7 +24,7 @@ pub fn read(container: &Container) -> Result<Option<Index>> {
     if head.length > limits::METADATA_BYTES {
         return Err(source.damaged("FrTOC", head.offset, "it passes the limit of 256 MiB"));
     }
-    let mut cursor = container.cursor(source, READ_SIZE);
+    let mut cursor = container.cursor(source, head.length.min(READ_SIZE));
     if container.verify() != Verify::Never {
         container.compare_checksum(&mut cursor, &head, Structure::FrToc)?;
     }

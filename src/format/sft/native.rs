@@ -31,6 +31,10 @@ impl SftOrigin {
         let narrow = self.header.difference(first).is_some()
             || self.name.as_ref().is_some_and(|name| name.band.is_some());
         name.band = narrow.then_some((first.first_frequency_index as u64, first.nsamples as u64));
+        // It cannot parse a band that follows no description.
+        if narrow && name.description.is_empty() {
+            name.description = "gwfs".into();
+        }
         Some(name)
     }
 }
