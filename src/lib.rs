@@ -28,6 +28,7 @@ mod log;
 mod model;
 mod options;
 mod parallel;
+mod simd;
 mod source;
 mod tree;
 mod view;

@@ -3,6 +3,7 @@
 use std::ops::{Deref, DerefMut};
 
 use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
 
@@ -59,5 +60,34 @@ impl DerefMut for Buffer {
             Self::Heap(bytes) => bytes,
             Self::Mapped { map, len } => &mut map[..*len],
         }
+    }
+}
+
+/// Working memory that is handed from one job to the next. Fresh pages cost more than what is done with them.
+pub struct Spares {
+    kept: Mutex<Vec<Buffer>>,
+    count: usize,
+    len: usize,
+}
+
+impl Spares {
+    /// Keeps up to `count` buffers of `len` bytes.
+    pub fn new(count: usize, len: usize) -> Self {
+        Self { kept: Mutex::default(), count, len }
+    }
+
+    /// Lends `len` bytes, which hold whatever was last in them.
+    pub fn lend<T>(&self, len: usize, work: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
+        if len > self.len {
+            return Ok(work(&mut Buffer::zeroed(len)?));
+        }
+        let spare = self.kept.lock().pop();
+        let mut buffer = spare.map_or_else(|| Buffer::zeroed(self.len), Ok)?;
+        let result = work(&mut buffer[..len]);
+        let mut kept = self.kept.lock();
+        if kept.len() < self.count {
+            kept.push(buffer);
+        }
+        Ok(result)
     }
 }

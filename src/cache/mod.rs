@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde_json::{Value, json};
 
-pub use buffer::Buffer;
+pub use buffer::{Buffer, Spares};
 use shelf::Shelf;
 
 use crate::error::{Error, Result};
@@ -69,6 +69,8 @@ pub struct SpillCharge {
 }
 
 pub struct Cache {
+    /// For the stored bytes of a block that is being decoded.
+    pub inputs: Spares,
     budget: u64,
     blocks: Shelf<BlockKey, Block>,
     objects: Shelf<ObjectKey, Object>,
@@ -86,6 +88,7 @@ impl Cache {
     pub fn new(budget: u64) -> Self {
         let [indexes, working, spill_files, spill_bytes] = Default::default();
         Self {
+            inputs: Spares::new(4, 6 << 20),
             budget,
             blocks: Shelf::new(),
             objects: Shelf::new(),

@@ -41,7 +41,6 @@ struct Mounted {
 
 /// Returns once the mount answers or, in the foreground, once it has ended.
 pub fn mount(source: &Path, directory: &Path, options: Options, foreground: bool) -> Result<()> {
-    memory::tune();
     let point = clear_point(directory)?;
     if mounts::resolve(source)?.starts_with(&point) {
         return Err(Error::usage(format_args!(
@@ -100,6 +99,7 @@ fn config(tree: &Tree) -> Config {
 
 impl Mounted {
     fn start(tree: Tree, point: PathBuf) -> Result<Self> {
+        memory::tune();
         let failed = |error| Error::io("cannot start the daemon", error);
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
         let (config, state) = (config(&tree), State::new(tree));

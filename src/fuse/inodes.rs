@@ -2,12 +2,12 @@
 //! kernel may keep its pages for as long as it likes.
 
 use std::ffi::OsStr;
-use std::sync::Arc;
+use std::hash::BuildHasher;
+use std::sync::{Arc, LazyLock};
 
 use fuser::{FileAttr, FileType, INodeNo};
-use hashbrown::HashMap;
+use hashbrown::{DefaultHashBuilder, HashMap};
 
-use crate::source::digest;
 use crate::tree::Item;
 
 /// A path as a chain from its last name up to the root.
@@ -46,7 +46,8 @@ pub struct Inodes(HashMap<u64, Inode>);
 
 /// The number that an entry has, unless another has taken it. It is the same after the kernel has forgotten it.
 pub fn number(parent: INodeNo, name: &OsStr, version: Option<u64>) -> u64 {
-    digest((parent.0, name, version)) >> 1 | 2
+    static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(Default::default);
+    HASHER.hash_one((parent.0, name, version)) >> 1 | 2
 }
 
 impl Inodes {

@@ -2,7 +2,7 @@
 
 mod inodes;
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::ffi::OsStr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use fuser::{
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use crate::cache::Spares;
 use crate::context::unique_id;
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Kind;
@@ -36,6 +37,7 @@ pub struct State {
     pub tree: Tree,
     inodes: Mutex<Inodes>,
     handles: Mutex<HashMap<u64, Handle>>,
+    replies: Spares,
 }
 
 #[derive(Clone)]
@@ -89,7 +91,9 @@ fn ttl(item: &Item) -> Duration {
 
 impl State {
     pub fn new(tree: Tree) -> Arc<Self> {
-        Arc::new(Self { tree, inodes: Mutex::new(Inodes::new()), handles: Mutex::default() })
+        // Requests are of 1 MiB at most, but twice that gets a huge page, which the kernel copies from faster.
+        let replies = Spares::new(8, 2 << 20);
+        Arc::new(Self { tree, inodes: Mutex::new(Inodes::new()), handles: Mutex::default(), replies })
     }
 
     pub fn shrink(&self) {
@@ -250,22 +254,22 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        BUFFER.with_borrow_mut(|buffer| {
-            buffer.resize(buffer.len().max(size as usize), 0);
+        let serve = |buffer: &mut [u8]| {
             let read = self.0.answer(|public| {
                 let Some(Handle::File(file, is_public)) = self.0.handles.lock().get(&handle.0).cloned()
                 else {
                     return Err(stale());
                 };
                 public.set(is_public);
-                file.read_at(offset, &mut buffer[..size as usize])
+                file.read_at(offset, buffer)
             });
             match read {
                 Ok(len) => reply.data(&buffer[..len]),
                 Err(errno) => reply.error(errno),
             }
-        });
+        };
+        // If there is no memory, dropping the reply answers EIO.
+        self.0.replies.lend(size as usize, serve).ok();
     }
 
     fn release(

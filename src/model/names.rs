@@ -1,6 +1,7 @@
 //! Names from files, made safe and distinct as directory entries.
 
 use std::borrow::Cow;
+use std::cmp::Ordering;
 use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
@@ -13,6 +14,8 @@ const NAME_HASH: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::CRC_64_XZ);
 pub struct Names {
     text: String,
     ends: Vec<usize>,
+    /// The first so many names rise, as those of a TOC do, and are found by bisection. The rest are in `table`.
+    rising: usize,
     table: HashTable<u32>,
     hasher: DefaultHashBuilder,
     /// The last `~n` given to each repeated name, so that many repeats stay linear.
@@ -22,10 +25,9 @@ pub struct Names {
 }
 
 impl Names {
-    pub fn reserve(&mut self, count: usize) {
-        let Self { text, ends, table, hasher, .. } = self;
-        table.reserve(count, |&index| hasher.hash_one(nth(text, ends, index as usize)));
-        ends.reserve(count);
+    pub fn reserve(&mut self, count: usize, bytes: usize) {
+        self.ends.reserve(count);
+        self.text.reserve(bytes);
     }
 
     pub fn leaving_room(room: usize) -> Self {
@@ -41,8 +43,22 @@ impl Names {
     }
 
     pub fn position(&self, name: &str) -> Option<usize> {
-        let found = self.table.find(self.hasher.hash_one(name), |&index| self.get(index as usize) == name);
-        found.map(|&index| index as usize)
+        let hashed =
+            || self.table.find(self.hasher.hash_one(name), |&index| self.get(index as usize) == name);
+        let (mut low, mut high) = (0, self.rising);
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.get(middle).cmp(name) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Some(middle),
+                Ordering::Greater => high = middle,
+            }
+        }
+        hashed().map(|&index| index as usize)
+    }
+
+    fn rises_to(&self, name: &str) -> bool {
+        self.rising == self.len() && self.len().checked_sub(1).is_none_or(|last| self.get(last) < name)
     }
 
     pub fn footprint(&self) -> usize {
@@ -60,7 +76,9 @@ impl Names {
     pub fn push(&mut self, true_name: &str) -> &str {
         let escaped = escape(true_name);
         let mut name = fit(&escaped, "", NAME_MAX - self.room);
-        if let Some(first) = self.position(&name) {
+        if self.rises_to(&name) {
+            self.rising += 1;
+        } else if let Some(first) = self.position(&name) {
             while self.position(&name).is_some() {
                 let count = self.repeats.entry(first).or_insert(1);
                 *count += 1;
@@ -74,13 +92,16 @@ impl Names {
         let index = self.ends.len();
         self.text.push_str(name);
         self.ends.push(self.text.len());
-        let Self { text, ends, table, hasher, .. } = self;
+        let Self { text, ends, rising, table, hasher, .. } = self;
         let hash = |&index: &u32| hasher.hash_one(nth(text, ends, index as usize));
-        table.insert_unique(hash(&(index as u32)), index as u32, hash);
+        if index >= *rising {
+            table.insert_unique(hash(&(index as u32)), index as u32, hash);
+        }
         self.get(index)
     }
 }
 
+#[inline]
 fn nth<'a>(text: &'a str, ends: &[usize], index: usize) -> &'a str {
     &text[if index == 0 { 0 } else { ends[index - 1] }..ends[index]]
 }
@@ -107,6 +128,7 @@ fn escape(name: &str) -> Cow<'_, str> {
     }
 }
 
+#[inline]
 fn fit<'a>(name: &'a str, suffix: &str, limit: usize) -> Cow<'a, str> {
     if name.len() + suffix.len() > limit {
         let tail = format!("-{:016x}{suffix}", NAME_HASH.checksum(name.as_bytes()));

@@ -36,7 +36,7 @@ impl ByteOrder {
     }
 
     /// An unsigned number of up to eight bytes.
-    #[inline]
+    #[inline(always)]
     pub fn unsigned(self, bytes: &[u8]) -> u64 {
         let append = |value: u64, byte: &u8| value << 8 | u64::from(*byte);
         match self {
@@ -47,6 +47,7 @@ impl ByteOrder {
 }
 
 /// Text of no stated encoding: UTF-8 where it is valid, and Latin-1 for any other byte, so that none is lost.
+#[inline]
 pub fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
     if let Ok(text) = str::from_utf8(bytes) {
         return text.into();
@@ -106,7 +107,7 @@ impl<'a> Cursor<'a> {
         self.source.damaged(self.structure, self.bounds.start, cause)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn skip(&mut self, len: u64) -> Result<()> {
         if len > self.remaining() {
             return Err(self.overrun(len));
@@ -122,7 +123,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// The caller bounds `len` if it comes from the file.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, len: u64) -> Result<&[u8]> {
         let start = self.position;
         self.skip(len)?;
@@ -132,6 +133,7 @@ impl<'a> Cursor<'a> {
         Ok(&self.buffer[(start - self.buffered_from) as usize..][..len as usize])
     }
 
+    #[cold]
     fn refill(&mut self, start: u64, len: u64) -> Result<()> {
         let buffer = Rc::make_mut(&mut self.buffer);
         buffer.resize(len.max(self.read_size).min(self.source.len().saturating_sub(start)) as usize, 0);
@@ -139,13 +141,13 @@ impl<'a> Cursor<'a> {
         self.source.read_at(start, buffer).inspect_err(|_| buffer.clear())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn unsigned(&mut self, bytes: u64) -> Result<u64> {
         let order = self.order;
         Ok(order.unsigned(self.take(bytes)?))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn u16(&mut self) -> Result<u16> {
         self.unsigned(2).map(|value| value as u16)
     }
@@ -154,6 +156,7 @@ impl<'a> Cursor<'a> {
         self.unsigned(4).map(|value| value as u32)
     }
 
+    #[inline(always)]
     pub fn u64(&mut self) -> Result<u64> {
         self.unsigned(8)
     }

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::model::{Samples, Series};
 
 /// Reading this much in a row is more than `head` or a look at a header does.
-const STREAK: u64 = 384 << 10;
+const STREAK: u64 = 192 << 10;
 /// The kernel's own read-ahead arrives on several threads, and so out of order by up to this much.
 const JITTER: u64 = 8 << 20;
 

@@ -69,8 +69,8 @@ def compare(chosen, folder, rounds):
         best = min(job.peers, key=peers.get)
         shown = "; ".join(f"{name} {ms(peers[name])}" for name in [best, *job.also])
         ratio = peers[best] / ours
-        row(job.title, ms(ours), shown, f"**{ratio:.{2 if ratio < 2 else 1}f}x**", f"{job.must}x", f"{job.goal}x" if job.goal else "")
-        met &= ratio >= job.must and peak < CACHE_MIB + 128
+        row(job.title, ms(ours), shown, f"**{ratio:.{2 if ratio < 2 else 1}f}x**", *(f"{bound}x" if bound else "" for bound in (job.must, job.goal)))
+        met &= ratio >= (job.must or 0) and peak < CACHE_MIB + 128
     return met
 
 

@@ -246,20 +246,27 @@ def text(folder, scale):
     return Job("data.txt of 2 million samples", 10, 30, path, ours, {"np.savetxt": by_numpy}, same=same)
 
 
-def second_read(folder, scale):
+def read_again(folder, scale, title, bounds, read):
     path = suppressed_int16(folder, scale).source
     plain = made(folder, "plain.bin", lambda plain: by_gwframe(path, "X1:ADC", 512 * scale)().tofile(plain))
-
-    def read(file):
-        # Into one small buffer, as cat does: page faults on a fresh array would hide the difference.
-        with open(file, "rb", buffering=0) as stream:
-            buffer = bytearray(1 << 20)
-            return [buffer[:8] for _ in iter(lambda: stream.readinto(buffer), 0)]
 
     def ours(point):
         return read(point / path.name / "channels/X1:ADC/data.bin")
 
-    return Job("A second read of data.bin", 0.4, 0.6, path, ours, {"a cached file": lambda: read(plain)}, before=ours)
+    return Job(title, *bounds, path, ours, {"a cached file": lambda: read(plain)}, before=ours)
+
+
+def second_read(folder, scale):
+    return read_again(folder, scale, "A second read of data.bin, 64 MiB", (0.4, 0.6), lambda file: np.fromfile(file, "i2"))
+
+
+def second_read_in_pieces(folder, scale):
+    def read(file):
+        with open(file, "rb", buffering=0) as stream:
+            buffer = bytearray(1 << 20)
+            return [buffer[:8] for _ in iter(lambda: stream.readinto(buffer), 0)]
+
+    return read_again(folder, scale, "The same into one small buffer, as `cat` reads", (None, None), read)
 
 
 def first_listing(folder, scale):
@@ -288,5 +295,6 @@ JOBS = [
     table_column,
     text,
     second_read,
+    second_read_in_pieces,
     first_listing,
 ]

@@ -48,8 +48,8 @@ pub struct ChannelList {
 }
 
 impl ChannelList {
-    pub fn reserve(&mut self, count: usize) {
-        self.names.reserve(count);
+    pub fn reserve(&mut self, count: usize, name_bytes: usize) {
+        self.names.reserve(count, name_bytes);
         self.entries.reserve(count);
         self.slots.reserve(count);
     }

@@ -19,6 +19,8 @@ use crate::model::{Dtype, Samples, computed, for_strides, in_whole_units};
 use crate::options::Verify;
 
 const CHUNK: u64 = 2 << 20;
+/// The allocator has this much at hand.
+const SMALL: usize = 256 << 10;
 const INPUT_PIECE: u64 = 128 << 10;
 const RESTART_POINTS: u64 = 64;
 const RESTART_POINT_BYTES: u64 = 48 << 10;
@@ -98,20 +100,29 @@ impl Payload {
         let cache = &self.context().cache;
         cache.block(self.key(0), || {
             let _room = cache.reserve(self.head.length + self.len);
-            let mut structure = Buffer::zeroed(self.head.length as usize)?;
-            self.container.source.read_at(self.head.offset, &mut structure)?;
-            if self.verified(false) {
-                let (covered, stored) = structure.split_at(structure.len() - 4);
-                matching(self.container.order.unsigned(stored) as u32, Checksum::of(covered))
-                    .map_err(|f| self.fault(f))?;
+            let len = self.head.length as usize;
+            if len < SMALL {
+                self.decode(&mut vec![0; len])
+            } else {
+                cache.inputs.lend(len, |structure| self.decode(structure))?
             }
-            let stored = (self.stored.start - self.head.offset) as usize
-                ..(self.stored.end - self.head.offset) as usize;
-            let mut samples = Buffer::zeroed(self.len as usize)?;
-            self.scheme.decode(&structure[stored], &mut samples).map_err(|fault| self.fault(fault))?;
-            self.context().counters.decoded(samples.len());
-            Ok(samples)
         })
+    }
+
+    /// Reads the whole FrVect into `structure`, and decodes it.
+    fn decode(&self, structure: &mut [u8]) -> Result<Buffer> {
+        self.container.source.read_at(self.head.offset, structure)?;
+        if self.verified(false) {
+            let (covered, stored) = structure.split_at(structure.len() - 4);
+            matching(self.container.order.unsigned(stored) as u32, Checksum::of(covered))
+                .map_err(|fault| self.fault(fault))?;
+        }
+        let stored =
+            (self.stored.start - self.head.offset) as usize..(self.stored.end - self.head.offset) as usize;
+        let mut samples = Buffer::zeroed(self.len as usize)?;
+        self.scheme.decode(&structure[stored], &mut samples).map_err(|fault| self.fault(fault))?;
+        self.context().counters.decoded(samples.len());
+        Ok(samples)
     }
 
     /// The checksum is compared once, before any sample is served. That is a pass over the stored bytes,

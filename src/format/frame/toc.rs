@@ -94,7 +94,7 @@ impl Toc<'_> {
     }
 
     fn skip_strings(&mut self, count: u64) -> Result<()> {
-        (0..count).try_for_each(|_| string(&mut self.cursor).map(drop))
+        (0..count).try_for_each(|_| self.cursor.u16().and_then(|len| self.cursor.skip(len.into())))
     }
 
     fn frames(&mut self, expected: u64) -> Result<Vec<Frame>> {
@@ -164,13 +164,14 @@ impl Toc<'_> {
         // The positions come after all the names, so a second cursor goes back for those.
         let mut names = self.cursor.clone();
         self.skip_strings(count)?;
+        let name_bytes = self.cursor.position() - names.position();
         self.cursor.skip(if structure == Structure::FrAdcData { 8 * count } else { 0 })?;
         if count.saturating_mul(8 * frames.len().max(1) as u64) > self.cursor.remaining() {
             return Err(self
                 .cursor
                 .damaged(format_args!("it has no room for the positions of {count} channels")));
         }
-        list.reserve(count as usize);
+        list.reserve(count as usize, name_bytes as usize);
         let mut slots = Vec::new();
         for _ in 0..count {
             let name = decode_text(string(&mut names)?);

@@ -9,6 +9,7 @@ use crate::error::{Error, Problems, Result};
 use crate::limits;
 use crate::model::{Cell, Cells};
 use crate::parallel;
+use crate::simd::widest;
 use crate::source::decode_text;
 
 /// Text from one checkpoint to the next. It stays in a core's cache.
@@ -81,7 +82,12 @@ impl Rows {
         // In batches, so that a fault near the start ends the work soon.
         for batch in parallel::steps(0..edges.len() as u64 - 1, 128) {
             let spans = batch.map(|edge| edges[edge as usize]..edges[edge as usize + 1]).collect::<Vec<_>>();
-            let guesses = parallel::map(&spans, |span| self.survey(span.clone()))?;
+            let guesses = parallel::map(&spans, |span| {
+                widest(
+                    #[inline(always)]
+                    || self.survey(span.clone()),
+                )
+            })?;
             for (span, guess) in spans.into_iter().zip(guesses) {
                 // A row that outgrows a chunk is tried again only when the text has doubled.
                 let behind = span.start - at;
@@ -131,15 +137,19 @@ impl Rows {
         self.data.text.damaged(place, byte, cause)
     }
 
+    #[inline(always)]
     fn survey(&self, span: Range<u64>) -> Result<Survey> {
         let (is_last, bytes) = (span.end == self.data.range.end, self.data.text.read(span)?);
         let is_final = is_last && self.data.complete;
         let mut tokens = Tokens::new(&bytes, self.delimiter, is_final);
         let mut survey = Survey { nulls: vec![0; self.types.len()], ..Survey::default() };
         let (mut row_nulls, mut scratch) = (Vec::new(), Vec::new());
+        let decimals: Vec<_> = self.types.iter().map(|kind| kind.decimals()).collect();
         let (column, stop) = 'rows: loop {
-            for (column, kind) in self.types.iter().enumerate() {
-                let at = tokens.at;
+            let mut column = 0;
+            loop {
+                column += tokens.pass_decimals(&decimals[column..]);
+                let (Some(kind), at) = (self.types.get(column), tokens.at) else { break };
                 match tokens.next() {
                     Ok(Token::Bare(bytes)) if kind.plainly_fits(bytes) => {}
                     Ok(Token::Quoted(bytes)) if *kind == Type::Text => {
@@ -159,6 +169,7 @@ impl Rows {
                     }
                     Err(stop) => break 'rows (column, stop),
                 }
+                column += 1;
             }
             row_nulls.drain(..).for_each(|column| survey.nulls[column] += 1);
             (survey.rows, survey.used) = (survey.rows + 1, tokens.at);
@@ -204,7 +215,11 @@ impl Cells for Rows {
         let (mut tokens, mut scratch, mut unwanted) =
             (Tokens::new(&bytes, self.delimiter, true), Vec::new(), columns.start);
         for row in first..self.chunk_ends[chunk] {
-            tokens.skip(std::mem::replace(&mut unwanted, self.types.len() - columns.len()));
+            let count = std::mem::replace(&mut unwanted, self.types.len() - columns.len());
+            widest(
+                #[inline(always)]
+                || tokens.skip(count),
+            );
             for column in columns.clone() {
                 let (at, token) = (span.start + tokens.at as u64, tokens.next().unwrap_or(Token::Null));
                 if !self.types[column].convert(token, &mut scratch, |cell| visit(column, cell))

@@ -1,5 +1,7 @@
 //! The tokens of a text Stream. Delimiters are found 64 bytes at a time.
 
+use crate::simd::{between, equal};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delimiter {
     Byte(u8),
@@ -23,6 +25,13 @@ pub enum Stop {
 
 pub const NO_DELIMITER: Stop = Stop::Fault("a delimiter is missing");
 
+/// The most digits and points that a token may have and be sure to fit its column.
+#[derive(Clone, Copy)]
+pub struct Decimals {
+    pub digits: u32,
+    pub points: u32,
+}
+
 pub struct Tokens<'a> {
     bytes: &'a [u8],
     pub at: usize,
@@ -39,18 +48,6 @@ pub fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t' | b'\n' | b'\r')
 }
 
-/// A bit for each of up to 64 bytes that passes `test`. It is written so that the compiler vectorises it.
-#[inline(always)]
-fn mask(bytes: &[u8], test: impl Fn(u8) -> bool) -> u64 {
-    let Some(block) = bytes.first_chunk::<64>() else {
-        return bytes.iter().rev().fold(0, |mask, byte| mask << 1 | u64::from(test(*byte)));
-    };
-    let flags: [u8; 64] = std::array::from_fn(|index| u8::from(test(block[index])));
-    // The product gathers the low bit of each byte in the top byte.
-    let gathered = |word: &[u8; 8]| u64::from_le_bytes(*word).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-    flags.as_chunks().0.iter().rev().fold(0, |mask, word| mask << 8 | gathered(word))
-}
-
 impl<'a> Tokens<'a> {
     pub fn new(bytes: &'a [u8], delimiter: Delimiter, is_final: bool) -> Self {
         let mut tokens = Self { bytes, at: 0, delimiter, is_final, window: 0, marks: 0 };
@@ -58,17 +55,17 @@ impl<'a> Tokens<'a> {
         tokens
     }
 
-    #[inline]
+    #[inline(always)]
     fn load(&mut self, window: usize) {
         let bytes = &self.bytes[window.min(self.bytes.len())..];
         self.window = window;
         self.marks = match self.delimiter {
-            Delimiter::Byte(delimiter) => mask(bytes, |byte| byte == delimiter),
-            Delimiter::WhiteSpace => mask(bytes, is_space),
+            Delimiter::Byte(delimiter) => equal(bytes, delimiter),
+            Delimiter::WhiteSpace => equal(bytes, b' ') | between(bytes, b'\t', b'\n') | equal(bytes, b'\r'),
         };
     }
 
-    #[inline]
+    #[inline(always)]
     fn seek(&mut self, at: usize) {
         self.at = at;
         match at.wrapping_sub(self.window) {
@@ -77,7 +74,7 @@ impl<'a> Tokens<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn next_delimiter(&mut self) -> Option<usize> {
         while self.marks == 0 {
             if self.window + 64 >= self.bytes.len() {
@@ -88,7 +85,7 @@ impl<'a> Tokens<'a> {
         Some(self.window + self.marks.trailing_zeros() as usize)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn next(&mut self) -> Result<Token<'a>, Stop> {
         // Nearly every token is bare and runs from one delimiter to the next.
         if let Some(end) = self.next_delimiter()
@@ -102,6 +99,38 @@ impl<'a> Tokens<'a> {
         let (token, next) = self.plain_next()?;
         self.seek(next);
         Ok(token)
+    }
+
+    /// Passes over tokens for as long as each is a plain decimal that its column allows, and says how many.
+    /// It looks at 64 bytes at a time, and at no single one.
+    #[inline(always)]
+    pub fn pass_decimals(&mut self, columns: &[Decimals]) -> usize {
+        let Delimiter::Byte(delimiter) = self.delimiter else { return 0 };
+        let (mut at, mut passed) = (self.at, 0);
+        loop {
+            let ahead = &self.bytes[at..];
+            let (mut marks, points) = (equal(ahead, delimiter), equal(ahead, b'.'));
+            let others = !(between(ahead, b'0', b'9') | points | marks);
+            // Only the tokens before the first other byte can be plain.
+            marks &= others.wrapping_sub(1) & !others;
+            let mut start = 0;
+            while let Some(column) = columns.get(passed).filter(|_| marks != 0) {
+                let end = marks.trailing_zeros();
+                let own_points = (points >> start & ((1 << (end - start)) - 1)).count_ones();
+                if (end - start).wrapping_sub(own_points + 1) >= column.digits || own_points > column.points {
+                    break;
+                }
+                (start, marks, passed) = (end + 1, marks & (marks - 1), passed + 1);
+            }
+            at += start as usize;
+            if start == 0 || marks != 0 || others != 0 {
+                break;
+            }
+        }
+        if passed > 0 {
+            self.seek(at);
+        }
+        passed
     }
 
     /// The whole grammar, a byte at a time: the next token, and where the one after it starts.
@@ -149,13 +178,14 @@ impl<'a> Tokens<'a> {
     }
 
     /// Passes over tokens that are known to be well formed, by counting delimiters up to each quote.
+    #[inline(always)]
     pub fn skip(&mut self, mut count: usize) {
         while count > 0 {
             let ahead = &self.bytes[self.at..];
             let mut marks = 0;
             if let Delimiter::Byte(delimiter) = self.delimiter {
-                let quotes = mask(ahead, |byte| byte == b'"' || byte == b'\'');
-                marks = mask(ahead, |byte| byte == delimiter) & quotes.wrapping_sub(1) & !quotes;
+                let quotes = equal(ahead, b'"') | equal(ahead, b'\'');
+                marks = equal(ahead, delimiter) & quotes.wrapping_sub(1) & !quotes;
             }
             let passed = count.min(marks.count_ones() as usize);
             if passed == 0 {
@@ -208,6 +238,11 @@ mod tests {
         let long = "9".repeat(150);
         let words = [
             "0",
+            "12.5",
+            ".5",
+            ".",
+            "1.2.3",
+            "1234",
             "1.5e3",
             "",
             " 7 ",
@@ -232,6 +267,11 @@ mod tests {
                 want.push(token);
             }
             assert_eq!(all(&text, delimiter).0, want, "{text}");
+            let mut tokens = Tokens::new(text.as_bytes(), delimiter, true);
+            let passed = tokens.pass_decimals(&[Decimals { digits: 3, points: 1 }; 50]);
+            let is_decimal = |token: &Token| matches!(token, Bare(b"0" | b"12.5" | b".5"));
+            assert!(want[..passed].iter().all(is_decimal), "{text}");
+            assert_eq!(tokens.next().ok(), want.get(passed).copied(), "{text}");
             let (mut tokens, mut index) = (Tokens::new(text.as_bytes(), delimiter, true), 0);
             while index < want.len() {
                 let count = random.usize(..30);

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
 
-use super::tokens::{Token, is_space};
+use super::tokens::{Decimals, Token, is_space};
 use crate::model::{Cell, ColumnKind, Dtype};
 use crate::source::decode_text;
 
@@ -71,6 +71,17 @@ impl Type {
         cell.map(visit).is_some()
     }
 
+    pub fn decimals(self) -> Decimals {
+        match self {
+            // 2, 4, 9 and 18 digits.
+            Self::Number(dtype) if dtype.is_integer() => {
+                Decimals { digits: dtype.word() as u32 * 9 / 4, points: 0 }
+            }
+            Self::Number(_) | Self::Text => Decimals { digits: 64, points: 1 },
+            Self::Blob | Self::Escaped => Decimals { digits: 0, points: 0 },
+        }
+    }
+
     /// Whether a bare token is certainly of this type, without converting it.
     #[inline]
     pub fn plainly_fits(self, bytes: &[u8]) -> bool {
@@ -78,8 +89,7 @@ impl Type {
         let Self::Number(dtype) = self else { return false };
         let whole = digits(bytes);
         if whole == bytes.len() {
-            // Two digits a byte fit any type.
-            return whole <= 2 * dtype.word() || !dtype.is_integer();
+            return whole <= self.decimals().digits as usize;
         }
         let bytes = bytes.strip_prefix(b"-").unwrap_or(bytes);
         let whole = if whole > 0 { whole } else { digits(bytes) };

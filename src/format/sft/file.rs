@@ -13,6 +13,8 @@ use crate::model::{Samples, for_strides};
 use crate::options::Verify;
 use crate::source::{ReadAt, Source, decode_text};
 
+const LONG_BLOCK: u64 = 2 << 20;
+
 pub struct Block {
     pub offset: u64,
     pub header: Header,
@@ -214,6 +216,19 @@ impl Samples for Rows {
                 .zip(0..)
                 .try_for_each(|(part, row)| self.fill(read, offset + row * stride, part, verify))
         })
+    }
+
+    /// A long block has to be read once more for its checksum; that can be done before the reader gets to it.
+    fn prefetch(&self, range: std::ops::Range<u64>) {
+        let len = self.header.data_len();
+        for row in (range.start.div_ceil(len)..range.end.div_ceil(len))
+            .filter(|_| len > LONG_BLOCK && self.verified(false))
+        {
+            let (file, number) = (self.file.clone(), self.blocks[row as usize] as usize);
+            self.file.source.context.in_background(move || {
+                drop(file.source.read_many(|read| file.read(read, number, 0, &mut [], true)))
+            });
+        }
     }
 
     fn verified(&self, gathered: bool) -> bool {

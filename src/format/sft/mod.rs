@@ -15,6 +15,7 @@ use crate::model::{
     Axis, Dtype, Folder, GpsTime, Grid, Indexed, Json, Meaning, Node, Series, Stamps, object, put_time,
 };
 use crate::parallel::{self, steps};
+use crate::simd::widest;
 use crate::source::Source;
 use file::{Rows, SftFile};
 use header::Header;
@@ -107,10 +108,11 @@ fn check_block(file: &SftFile, number: usize) -> Result<()> {
     let exponent = file.blocks[number].header.order.unsigned(&EXPONENT.to_le_bytes()) as u32;
     let mut not_finite = 0;
     file.examine(number, |bytes| {
-        let words = bytes.as_chunks().0.iter();
-        not_finite += u64::from(
-            words.map(|word| u32::from(u32::from_le_bytes(*word) & exponent == exponent)).sum::<u32>(),
-        );
+        let words = bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word));
+        not_finite += u64::from(widest(
+            #[inline(always)]
+            || words.map(|word| u32::from(word & exponent == exponent)).sum::<u32>(),
+        ));
     })?;
     if not_finite > 0 {
         return Err(file.damaged(number, format_args!("{not_finite} of its numbers are NaN or infinite")));

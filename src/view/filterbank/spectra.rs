@@ -12,6 +12,7 @@ use crate::context::Context;
 use crate::error::Result;
 use crate::model::{Dtype, Samples, Series, Tuning, Voltages, for_strides, in_whole_units};
 use crate::parallel::{self, steps};
+use crate::simd::widest;
 
 /// Samples of one polarisation that are transformed together: they stay in a core's cache.
 const BATCH: u64 = 1 << 13;
@@ -63,15 +64,20 @@ impl Spectra {
             for (transforms, rows) in steps(read, per_batch).zip(bytes.chunks(signal.len() * row_bytes)) {
                 let signal = &mut signal[..rows.len() / row_bytes];
                 for polarisation in 0..self.tuning.polarisations {
-                    unpack(rows, series.dtype, &self.tuning, polarisation, signal);
+                    widest(
+                        #[inline(always)]
+                        || unpack(rows, series.dtype, &self.tuning, polarisation, signal),
+                    );
                     plan.process_with_scratch(signal, &mut scratch);
                     let (mut rest, mut transform) = (&signal[..], transforms.start);
                     while transform < transforms.end {
                         let count = (self.summed - transform % self.summed).min(transforms.end - transform);
                         let (these, later) = rest.split_at(count as usize * len);
-                        add_power(
-                            these,
-                            &mut power[(transform / self.summed - spectra.start) as usize * len..][..len],
+                        let sum =
+                            &mut power[(transform / self.summed - spectra.start) as usize * len..][..len];
+                        widest(
+                            #[inline(always)]
+                            || add_power(these, sum),
                         );
                         (rest, transform) = (later, transform + count);
                     }
@@ -134,52 +140,36 @@ impl Samples for Spectra {
     }
 }
 
-/// Defines a function that runs with AVX2 where the processor has it.
-macro_rules! vectorised {
-    (fn $name:ident($($argument:ident: $type:ty),*) $body:block) => {
-        fn $name($($argument: $type),*) {
-            #[inline(always)]
-            fn portable($($argument: $type),*) $body
-            #[cfg(target_arch = "x86_64")]
-            if std::arch::is_x86_feature_detected!("avx2") {
-                #[target_feature(enable = "avx2")]
-                fn wide($($argument: $type),*) {
-                    portable($($argument),*)
-                }
-                // SAFETY: the processor has the one feature that the function asks for.
-                return unsafe { wide($($argument),*) };
-            }
-            portable($($argument),*)
-        }
-    };
-}
-
-vectorised! {
-    fn add_power(transforms: &[Complex32], power: &mut [f32]) {
-        for transform in transforms.chunks_exact(power.len()) {
-            power.iter_mut().zip(transform).for_each(|(power, bin)| *power += bin.re * bin.re + bin.im * bin.im);
-        }
+#[inline(always)]
+fn add_power(transforms: &[Complex32], power: &mut [f32]) {
+    for transform in transforms.chunks_exact(power.len()) {
+        power.iter_mut().zip(transform).for_each(|(power, bin)| *power += bin.re * bin.re + bin.im * bin.im);
     }
 }
 
-vectorised! {
-    fn unpack(rows: &[u8], dtype: Dtype, tuning: &Tuning, polarisation: usize, out: &mut [Complex32]) {
-        let of_bytes = |pair: u16| Complex32::new(f32::from(pair as i8), f32::from((pair >> 8) as i8));
-        match (dtype, tuning.polarisations) {
-            (Dtype::I8, 1) => out.iter_mut().zip(rows.as_chunks().0).for_each(|(out, row)| *out = of_bytes(u16::from_le_bytes(*row))),
-            (Dtype::I8, _) => {
-                let pair = |row: &[u8; 4]| (u32::from_le_bytes(*row) >> (16 * polarisation)) as u16;
-                out.iter_mut().zip(rows.as_chunks().0).for_each(|(out, row)| *out = of_bytes(pair(row)));
-            }
-            (_, count) => {
-                for (out, [a, b, c, d]) in out.iter_mut().zip(rows.as_chunks().0.iter().skip(polarisation).step_by(count)) {
-                    *out = Complex32::new(i16::from_le_bytes([*a, *b]).into(), i16::from_le_bytes([*c, *d]).into());
-                }
+#[inline(always)]
+fn unpack(rows: &[u8], dtype: Dtype, tuning: &Tuning, polarisation: usize, out: &mut [Complex32]) {
+    let of_bytes = |pair: u16| Complex32::new(f32::from(pair as i8), f32::from((pair >> 8) as i8));
+    match (dtype, tuning.polarisations) {
+        (Dtype::I8, 1) => out
+            .iter_mut()
+            .zip(rows.as_chunks().0)
+            .for_each(|(out, row)| *out = of_bytes(u16::from_le_bytes(*row))),
+        (Dtype::I8, _) => {
+            let pair = |row: &[u8; 4]| (u32::from_le_bytes(*row) >> (16 * polarisation)) as u16;
+            out.iter_mut().zip(rows.as_chunks().0).for_each(|(out, row)| *out = of_bytes(pair(row)));
+        }
+        (_, count) => {
+            for (out, [a, b, c, d]) in
+                out.iter_mut().zip(rows.as_chunks().0.iter().skip(polarisation).step_by(count))
+            {
+                *out =
+                    Complex32::new(i16::from_le_bytes([*a, *b]).into(), i16::from_le_bytes([*c, *d]).into());
             }
         }
-        if let Some(outer) = tuning.outer_level {
-            let level = |value: f32| if value.abs() == 3.0 { outer.copysign(value) } else { value };
-            out.iter_mut().for_each(|value| *value = Complex32::new(level(value.re), level(value.im)));
-        }
+    }
+    if let Some(outer) = tuning.outer_level {
+        let level = |value: f32| if value.abs() == 3.0 { outer.copysign(value) } else { value };
+        out.iter_mut().for_each(|value| *value = Complex32::new(level(value.re), level(value.im)));
     }
 }

@@ -1,6 +1,7 @@
 //! Zero suppression: differences, packed in blocks at the width that each block needs.
 
 use super::Fault;
+use crate::simd::widest;
 use crate::source::ByteOrder;
 
 /// Can stop after any value, and go on with more input.
@@ -94,28 +95,14 @@ impl ZeroSuppression {
 
     /// The fast path, for the block sizes that both libraries write, away from the ends of the buffers.
     fn whole_blocks<const W: usize>(&mut self, input: &[u8], out: &mut [[u8; W]]) -> usize {
-        #[cfg(target_arch = "x86_64")]
-        if std::arch::is_x86_feature_detected!("bmi2") {
-            // SAFETY: the processor has the one feature that the function asks for.
-            return unsafe { self.whole_blocks_bmi2(input, out) };
-        }
-        self.whole_blocks_portable(input, out)
-    }
-
-    /// The same code, compiled with single-instruction variable shifts.
-    #[cfg(target_arch = "x86_64")]
-    #[target_feature(enable = "bmi2")]
-    fn whole_blocks_bmi2<const W: usize>(&mut self, input: &[u8], out: &mut [[u8; W]]) -> usize {
-        self.whole_blocks_portable(input, out)
-    }
-
-    #[inline(always)]
-    fn whole_blocks_portable<const W: usize>(&mut self, input: &[u8], out: &mut [[u8; W]]) -> usize {
-        match self.block {
-            8 => self.blocks_of::<W, 8>(input, out),
-            12 => self.blocks_of::<W, 12>(input, out),
-            _ => 0,
-        }
+        widest(
+            #[inline(always)]
+            || match self.block {
+                8 => self.blocks_of::<W, 8>(input, out),
+                12 => self.blocks_of::<W, 12>(input, out),
+                _ => 0,
+            },
+        )
     }
 
     #[inline(always)]
