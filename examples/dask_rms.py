@@ -11,6 +11,7 @@ import argparse
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import zarr
@@ -34,7 +35,7 @@ class Mount(WorkerPlugin):
         self.point.rmdir()
 
 
-def open_here(series: str) -> zarr.Array:
+def open_here(series: str) -> zarr.Array[Any]:
     mount = get_worker().plugins[Mount.name]
     assert isinstance(mount, Mount)
     return zarr.open_array(mount.point / series / "data.zarr", mode="r")

@@ -37,7 +37,7 @@ xml/     triggers, a noise spectrum, and the swept sine of a pendulum
 def noise_asd(frequency: Floats) -> Floats:
     """A seismic wall, a floor, shot noise and the mains line."""
     f = np.maximum(frequency, 8.0)
-    return 5e-24 * np.sqrt((40 / f) ** 8 + 1 + (f / 300) ** 2 + 400 / (1 + ((f - 60) / 0.1) ** 2))
+    return np.asarray(5e-24 * np.sqrt((40 / f) ** 8 + 1 + (f / 300) ** 2 + 400 / (1 + ((f - 60) / 0.1) ** 2)))
 
 
 def strain(seconds: int) -> Floats:
@@ -49,7 +49,8 @@ def strain(seconds: int) -> Floats:
     left = np.maximum(MERGER - np.arange(count) / RATE, 1e-4)
     frequency = (5 / (256 * left)) ** 0.375 * mass**-0.625 / np.pi
     taper = np.clip((frequency - 22) / 6, 0, 1) * np.clip((420 - frequency) / 120, 0, 1)
-    return noise + 3e-22 * taper * (frequency / 100) ** (2 / 3) * np.cos(2 * (left / (5 * mass)) ** 0.625)
+    chirp = 3e-22 * taper * (frequency / 100) ** (2 / 3) * np.cos(2 * (left / (5 * mass)) ** 0.625)
+    return np.asarray(noise + chirp)
 
 
 def write_frames(folder: Path) -> None:
@@ -132,7 +133,8 @@ def triggers(start: int, seconds: int) -> str:
     found = [(time, 4 + RANDOM.exponential(0.6)) for time in RANDOM.uniform(start, start + seconds, 2 * seconds)]
     found += [(MERGER, 24.6)] if start <= MERGER < start + seconds else []
     rows = ",\n".join(
-        f'"X1",{START + int(time)},{round(time % 1 * 1e9)},{snr:.3f},{8 if time == MERGER else RANDOM.uniform(2, 40):.2f}'
+        f'"X1",{START + int(time)},{round(time % 1 * 1e9)},'
+        f"{snr:.3f},{8 if time == MERGER else RANDOM.uniform(2, 40):.2f}"
         for time, snr in sorted(found)
     )
     types = {"ifo": "lstring", "end_time": "int_4s", "end_time_ns": "int_4s", "snr": "real_4", "mchirp": "real_4"}

@@ -43,6 +43,10 @@ fn file(name: &str, bytes: &[u8]) {
     format::by_name(name).unwrap().check(&source, &mut Report::default()).ok();
     format::by_content(&source).unwrap();
     source.context.cache.clear();
+    // The tree takes a hundred times longer than the parser alone.
+    if cfg!(fuzzing) && !bytes.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte)).is_multiple_of(8) {
+        return;
+    }
 
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(name), bytes).unwrap();

@@ -30,6 +30,8 @@ pub const SFT_COMMENT: u64 = 16 << 20;
 pub const RAW_CARDS: usize = 4096;
 /// Channels in one RAW block.
 pub const RAW_CHANNELS: u64 = 1 << 20;
+/// Antennas in one RAW block.
+pub const RAW_ANTENNAS: u64 = 4096;
 
 /// Depth of nested XML elements.
 pub const XML_DEPTH: usize = 64;

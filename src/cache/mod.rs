@@ -3,6 +3,7 @@
 //! Blocks are weighed as they are put in. An index is shared by many directories and open handles, so it
 //! carries a [`Charge`] instead, which counts for as long as anything holds it.
 
+mod alive;
 mod buffer;
 mod shelf;
 
@@ -11,8 +12,10 @@ use std::ffi::OsString;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
+use alive::Alive;
 pub use buffer::{Buffer, Spares};
 use shelf::Shelf;
 
@@ -30,7 +33,7 @@ const SPILL_FILES: u64 = 64;
 pub type Block = Arc<Buffer>;
 /// The owner's unique id, then two numbers of its choice.
 pub type BlockKey = (u64, u64, u64);
-type Object = Arc<dyn Any + Send + Sync>;
+pub type Object = Arc<dyn Any + Send + Sync>;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum ObjectKey {
@@ -74,6 +77,8 @@ pub struct Cache {
     budget: u64,
     blocks: Shelf<BlockKey, Block>,
     objects: Shelf<ObjectKey, Object>,
+    alive: Alive,
+    pinned: Mutex<Option<Object>>,
     indexes: Arc<AtomicU64>,
     working: Arc<AtomicU64>,
     spill_files: Arc<AtomicU64>,
@@ -92,6 +97,8 @@ impl Cache {
             budget,
             blocks: Shelf::new(),
             objects: Shelf::new(),
+            alive: Alive::default(),
+            pinned: Mutex::default(),
             indexes,
             working,
             spill_files,
@@ -131,14 +138,22 @@ impl Cache {
         block
     }
 
+    /// An object that was evicted is still found for as long as anything holds it.
     pub fn object<T: Any + Send + Sync>(
         &self,
         key: &ObjectKey,
         load: impl FnOnce() -> Result<T>,
     ) -> Result<Arc<T>> {
-        let object = self.objects.get_or_load(key, || Ok((Arc::new(load()?), 0)))?;
+        let object = self
+            .objects
+            .get_or_load(key, || Ok((self.alive.get_or_make(key, || Ok(Arc::new(load()?)))?, 0)))?;
         self.trim_objects();
         Ok(object.downcast().expect("a key is used for one type"))
+    }
+
+    /// Keeps one object whatever else is used, until another takes its place.
+    pub fn pin(&self, object: Object) {
+        let _replaced = self.pinned.lock().replace(object);
     }
 
     /// Counts an index against the budget.
@@ -191,6 +206,7 @@ impl Cache {
 
     /// Cached objects hold the context that holds the cache; this breaks the cycle.
     pub fn clear(&self) {
+        let _pinned = self.pinned.lock().take();
         self.objects.trim(|_, _| true);
         self.blocks.trim(|_, _| true);
     }

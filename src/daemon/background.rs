@@ -16,7 +16,10 @@ pub fn fork() -> Result<Option<Caller>> {
     // SAFETY: with one thread, no lock is held that the child would never see released.
     match unsafe { libc::fork() } {
         -1 => Err(failed(io::Error::last_os_error())),
-        0 => rustix::process::setsid().map(|_| Some(Caller(writer))).map_err(|error| failed(error.into())),
+        0 => {
+            close_inherited();
+            rustix::process::setsid().map(|_| Some(Caller(writer))).map_err(|error| failed(error.into()))
+        }
         _ => {
             drop(writer);
             let mut outcome = String::new();
@@ -40,5 +43,21 @@ impl Caller {
         std::env::set_current_dir("/").ok();
         // A caller who is gone needs no answer.
         self.0.write_all(outcome.map_or(READY.into(), Error::to_string).as_bytes()).ok();
+    }
+}
+
+/// A caller's lock or pipe must not stay open for the life of the mount. All that gwfs opens is close-on-exec,
+/// and nothing that it inherited can be.
+fn close_inherited() {
+    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let descriptors: Vec<i32> =
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    for descriptor in descriptors.into_iter().filter(|descriptor| *descriptor > 2) {
+        // SAFETY: F_GETFD only asks, and a descriptor without the flag has no owner in this process.
+        unsafe {
+            if libc::fcntl(descriptor, libc::F_GETFD) == 0 {
+                libc::close(descriptor);
+            }
+        }
     }
 }

@@ -199,8 +199,7 @@ impl Filesystem for Adapter {
             let inode = self.0.inode(parent)?;
             let item = self.0.item(&inode, public)?.child(&self.0.tree.mirror, name)?;
             public.set(item.public);
-            let mut attributes =
-                attributes(parent, &item, item.content().map_or(Ok(0), |content| content.len())?);
+            let mut attributes = attributes(parent, &item, item.size(self.0.tree.context())?);
             self.0.inodes.lock().remember((parent, &inode.link), name, &item, &mut attributes);
             Ok((ttl(&item), attributes))
         });
@@ -235,7 +234,7 @@ impl Filesystem for Adapter {
     ) {
         let opened = self.0.answer(|public| {
             let item = self.0.item(&self.0.inode(number)?, public)?;
-            Ok(self.0.hold(Handle::File(File::of(item.content().ok_or_else(stale)?)?, item.public)))
+            Ok(self.0.hold(Handle::File(self.0.tree.open_file(item)?.ok_or_else(stale)?, public.get())))
         });
         match opened {
             Ok(handle) => reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH),

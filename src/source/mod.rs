@@ -66,7 +66,7 @@ pub struct Source {
     /// The path that messages give.
     pub label: String,
     /// Free of symbolic links.
-    path: PathBuf,
+    pub path: PathBuf,
     pub stamp: Stamp,
     /// The latest version known to begin with this one.
     accepted: Mutex<Stamp>,

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::dataset::{Dataset, Member};
 use super::mirror::{Hint, Mirror, Place};
 use crate::archive::Span;
-use crate::cache::{Charge, ObjectKey};
+use crate::cache::{Charge, Object, ObjectKey};
 use crate::error::Result;
 use crate::format::{self, FORMATS, Membership};
 use crate::model::Names;
@@ -49,16 +49,20 @@ struct Catalog {
     datasets: Arc<Datasets>,
 }
 
-/// The data sets below `top` now.
-pub fn datasets(mirror: &Arc<Mirror>, top: &Arc<Place>) -> Result<Arc<Datasets>> {
-    let key = ObjectKey::Named(0, top.label.join("@all/").into());
-    let catalog = mirror.context.cache.object(&key, || Ok(Mutex::new(Catalog::default())))?;
-    let mut catalog = catalog.lock();
+/// The data sets below `top` now, and the cache's entry for them.
+pub fn datasets(mirror: &Arc<Mirror>, top: &Arc<Place>) -> Result<(Arc<Datasets>, Object)> {
+    let cache = &mirror.context.cache;
+    let entry = cache.object(&ObjectKey::Named(0, top.label.join("@all/").into()), || {
+        Ok(Mutex::new(Catalog::default()))
+    })?;
+    // One long read passes enough files through the cache to evict it.
+    cache.pin(entry.clone());
+    let mut catalog = entry.lock();
     if catalog.checked.is_none_or(|checked| checked.elapsed() > FRESH) {
         catalog.refresh(mirror, top)?;
         catalog.checked = Some(Instant::now());
     }
-    Ok(catalog.datasets.clone())
+    Ok((catalog.datasets.clone(), entry.clone()))
 }
 
 impl Catalog {

@@ -23,13 +23,21 @@ pub struct Version {
     since: Instant,
 }
 
+/// The latest version of the file at one path.
+type Slot = Mutex<Option<Version>>;
+
 impl Version {
     pub fn of(mirror: &Mirror, file: &Place) -> Result<Self> {
-        let context = &mirror.context;
-        let slot = context
-            .cache
-            .object(&ObjectKey::Named(0, file.label.clone().into()), || Ok(Mutex::new(None::<Self>)))?;
-        let mut known = slot.lock();
+        Self::in_slot(&*Self::slot(mirror, file)?, mirror, file)
+    }
+
+    pub fn slot(mirror: &Mirror, file: &Place) -> Result<Arc<Slot>> {
+        mirror.context.cache.object(&ObjectKey::Named(0, file.label.clone().into()), || Ok(Slot::default()))
+    }
+
+    pub fn in_slot(slot: &Slot, mirror: &Mirror, file: &Place) -> Result<Self> {
+        let (context, mut known) = (&mirror.context, slot.lock());
+        known.take_if(|known| known.source.path != file.real);
         let grew = known.as_ref().is_some_and(|known| file.stamp.grew_from(&known.source.stamp));
         let holds = |known: &&Self| {
             known.source.stamp == file.stamp

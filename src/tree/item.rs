@@ -9,8 +9,8 @@ use super::access::Access;
 use super::files::Version;
 use super::mirror::{Mirror, Place};
 use super::{catalog, status};
-use crate::cache::ObjectKey;
-use crate::context::Context;
+use crate::cache::{Object, ObjectKey};
+use crate::context::{Context, unique_id};
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Content, Folder, Group, Kind, Node};
 use crate::source::digest;
@@ -41,6 +41,20 @@ pub struct Item {
     /// Whether it is made anew for each look-up.
     pub volatile: bool,
     pub depth: usize,
+    /// Its entry in the cache. Each entry holds the one above it, so that a path stays known while its end is:
+    /// opening a join of thousands of files would otherwise evict the very path that leads to it.
+    pub held: Option<Object>,
+}
+
+struct Opened {
+    group: Arc<dyn Group>,
+    _above: Option<Object>,
+}
+
+struct Found {
+    id: u64,
+    node: Node,
+    _above: Arc<Opened>,
 }
 
 impl Item {
@@ -52,12 +66,22 @@ impl Item {
 
     fn of(mirror: &Mirror, place: Place) -> Result<Self> {
         let (access, modified, public) = (place.access, place.modified, catalog::may_join(mirror, &place));
-        let item = Self { body: Body::Own, access, modified, version: 0, public, volatile: false, depth: 0 };
+        let item = Self {
+            body: Body::Own,
+            access,
+            modified,
+            version: 0,
+            public,
+            volatile: false,
+            depth: 0,
+            held: None,
+        };
         if place.is_directory {
             return Ok(Self { body: Body::Folder(Arc::new(place)), ..item });
         }
-        let version = Version::of(mirror, &place)?;
-        let item = Self { version: digest((version.source.stamp, access)), ..item };
+        let slot = Version::slot(mirror, &place)?;
+        let version = Version::in_slot(&slot, mirror, &place)?;
+        let item = Self { version: digest((version.source.stamp, access)), held: Some(slot), ..item };
         Ok(item.holding(Body::Inner(version.source.id, version.node())))
     }
 
@@ -69,9 +93,22 @@ impl Item {
         if let Body::Inner(_, Node::File(content)) = &self.body { Some(content) } else { None }
     }
 
+    /// A file's exact size; 0 for a directory.
+    pub fn size(&self, context: &Context) -> Result<u64> {
+        let Some(content) = self.content() else { return Ok(0) };
+        let (cheap, size) = (content.len_is_cheap(), content.len()?);
+        // The measuring may have passed so much through the cache that this entry, with its result, was evicted.
+        if !cheap {
+            context
+                .cache
+                .object(&ObjectKey::Numbered(unique_id(), "measured", 0), || Ok(self.held.clone()))?;
+        }
+        Ok(size)
+    }
+
     /// An entry that takes its owner, times and readers from this one.
     pub fn holding(&self, body: Body) -> Self {
-        let mut item = Self { body, ..*self };
+        let mut item = Self { body, held: self.held.clone(), ..*self };
         item.access = if item.kind() == Kind::File { self.access.file() } else { self.access.directory() };
         item
     }
@@ -112,12 +149,13 @@ impl Item {
                 }
             },
             Body::All(place) => {
-                let datasets = catalog::datasets(mirror, place)?;
+                let (datasets, catalog) = catalog::datasets(mirror, place)?;
                 let dataset = &datasets.all
                     [name.to_str().and_then(|name| datasets.names.position(name)).ok_or_else(missing)?];
                 Self {
                     version: dataset.id,
                     modified: dataset.modified,
+                    held: Some(catalog),
                     ..self.holding(Body::Inner(dataset.id, dataset.node()))
                 }
             }
@@ -125,31 +163,36 @@ impl Item {
                 // LAL, make and scp give a colon a meaning. No entry has `%3A` in its name, as `%` is itself encoded.
                 let (context, text) =
                     (&mirror.context, name.to_str().ok_or_else(missing)?.replace("%3A", ":"));
-                let find = || Ok((crate::context::unique_id(), self.group(context)?.child(&text)?));
-                let (id, node) =
-                    &*context.cache.object::<(u64, Node)>(&ObjectKey::Named(*id, name.into()), find)?;
-                self.holding(Body::Inner(*id, node.clone()))
+                let find = || {
+                    let above = self.opened(context)?;
+                    Ok(Found { id: unique_id(), node: above.group.child(&text)?, _above: above })
+                };
+                let found = context.cache.object(&ObjectKey::Named(*id, name.into()), find)?;
+                let body = Body::Inner(found.id, found.node.clone());
+                Self { held: Some(found), ..self.holding(body) }
             }
         };
         Ok(Self { depth: self.depth + 1, ..child })
     }
 
-    /// The entries of a directory inside a data file or data set. Damage leaves only errors.txt.
+    /// The entries of a directory inside a data file or data set.
     pub fn group(&self, context: &Arc<Context>) -> Result<Arc<dyn Group>> {
+        Ok(self.opened(context)?.group.clone())
+    }
+
+    /// Damage leaves only errors.txt.
+    fn opened(&self, context: &Arc<Context>) -> Result<Arc<Opened>> {
         let Body::Inner(id, node) = &self.body else {
             return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
         };
-        let open = || {
-            view::directory(context, node.clone()).or_else(|error| {
+        context.cache.object(&ObjectKey::Numbered(*id, "group", 0), || {
+            let group = view::directory(context, node.clone()).or_else(|error| {
                 let error = error.into_damage()?;
                 context.log.error(&error, self.public);
                 Ok(Arc::new(Folder::broken(error)) as _)
-            })
-        };
-        context
-            .cache
-            .object::<Arc<dyn Group>>(&ObjectKey::Numbered(*id, "group", 0), open)
-            .map(|group| (*group).clone())
+            })?;
+            Ok(Opened { group, _above: self.held.clone() })
+        })
     }
 
     /// Whether a name on the disk is one of ours, or one of ours followed by any number of `~2`.

@@ -58,7 +58,10 @@ impl List {
                 file.name()
             )));
         }
-        let Reader { entries, problems, .. } = reader;
+        let Reader { entries, mut problems, .. } = reader;
+        if entries.is_empty() && problems.is_empty() {
+            problems.push(Error::damaged(format_args!("{}: it names no file", file.name())));
+        }
         for entry in &entries {
             names.push(&entry.path.file_name().unwrap_or_default().to_string_lossy());
         }

@@ -25,7 +25,7 @@ impl Listing {
             Body::Own => named.push(("status.json".into(), Some(Kind::File))),
             Body::Inner(..) => group = Some(directory.group(&mirror.context)?),
             Body::All(place) => {
-                let names = &catalog::datasets(mirror, place)?.names;
+                let names = &catalog::datasets(mirror, place)?.0.names;
                 named.extend((0..names.len()).map(|index| (names.get(index).into(), Some(Kind::Directory))));
             }
             Body::Folder(place) => {

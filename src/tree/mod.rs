@@ -21,6 +21,7 @@ pub(crate) use item::{Item, OWN};
 pub(crate) use listing::Listing;
 pub(crate) use mirror::{Mirror, Place};
 
+use crate::cache::Object;
 use crate::context::Context;
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::{Content, Kind};
@@ -60,6 +61,7 @@ pub struct Metadata {
 pub struct File {
     content: Arc<dyn Content>,
     len: u64,
+    _held: Option<Object>,
 }
 
 impl Tree {
@@ -99,7 +101,7 @@ impl Tree {
     /// Kind, size, time and permissions.
     pub fn stat(&self, path: impl AsRef<Path>) -> Result<Metadata> {
         let item = self.find(path.as_ref())?;
-        let len = item.content().map_or(Ok(0), |content| content.len())?;
+        let len = item.size(self.context())?;
         Ok(Metadata { kind: item.kind(), len, modified: item.modified, mode: item.access.mode.into() })
     }
 
@@ -108,7 +110,7 @@ impl Tree {
         let path = path.as_ref();
         let is_directory =
             || Error::new(ErrorKind::IsADirectory, format_args!("{}: it is a directory", path.display()));
-        File::of(self.find(path)?.content().ok_or_else(is_directory)?)
+        self.open_file(self.find(path)?)?.ok_or_else(is_directory)
     }
 
     /// A whole file.
@@ -137,6 +139,12 @@ impl Tree {
         names.into_iter().try_fold(Item::root(&self.mirror)?, |item, name| item.child(&self.mirror, name))
     }
 
+    /// None for a directory.
+    pub(crate) fn open_file(&self, item: Item) -> Result<Option<File>> {
+        let len = item.size(self.context())?;
+        Ok(item.content().cloned().map(|content| File { content, len, _held: item.held }))
+    }
+
     pub(crate) fn context(&self) -> &Arc<Context> {
         &self.mirror.context
     }
@@ -151,10 +159,6 @@ impl Drop for Tree {
 impl File {
     /// Views work on this much at a time, so that what they need on the side stays small.
     const PIECE: usize = 4 << 20;
-
-    pub(crate) fn of(content: &Arc<dyn Content>) -> Result<Self> {
-        Ok(Self { len: content.len()?, content: content.clone() })
-    }
 
     /// The exact size in bytes.
     pub fn len(&self) -> u64 {

@@ -69,7 +69,13 @@ def compare(chosen, folder, rounds):
         best = min(job.peers, key=peers.get)
         shown = "; ".join(f"{name} {ms(peers[name])}" for name in [best, *job.also])
         ratio = peers[best] / ours
-        row(job.title, ms(ours), shown, f"**{ratio:.{2 if ratio < 2 else 1}f}x**", *(f"{bound}x" if bound else "" for bound in (job.must, job.goal)))
+        row(
+            job.title,
+            ms(ours),
+            shown,
+            f"**{ratio:.{2 if ratio < 2 else 1}f}x**",
+            *(f"{bound}x" if bound else "" for bound in (job.must, job.goal)),
+        )
         met &= ratio >= (job.must or 0) and peak < CACHE_MIB + 128
     return met
 
@@ -101,7 +107,8 @@ def concurrency(folder):
         channels = sorted((point / path.name).glob("channels/*/data.npy"))
         seconds, _ = timed(lambda: list(pool.map(lambda channel: np.load(channel).size, channels)))
         print(f"Two readers on different channels: {ms(seconds)} for all 14, with the daemon on", end=" ")
-        print(f"{cpu_seconds(point) / seconds:.1f} of {os.cpu_count()} cores and {peak_memory(point):.0f} MiB at cache-size=64M.")
+        print(f"{cpu_seconds(point) / seconds:.1f} of {os.cpu_count()} cores", end=" ")
+        print(f"and {peak_memory(point):.0f} MiB at cache-size=64M.")
 
 
 def main():

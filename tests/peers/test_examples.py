@@ -44,8 +44,13 @@ def test_the_transcript_in_the_readme_is_real(example):
 def test_dask_workers_mount_for_themselves(tmp_path, mount):
     random, paths = np.random.default_rng(1), [tmp_path / f"X-T-{START + 64 * n}-64.gwf" for n in range(4)]
     for number, path in enumerate(paths):
-        writing.write_frames(path, [START + 64 * number], 64, lambda _: [("X1:A", random.random(1 << 20), 16384, "proc")])
-    want, series = np.concatenate([gwframe.read(path, "X1:A").array for path in paths])[:-16384], "@all/X-T/channels/X1:A/+0..+255"
+        writing.write_frames(
+            path, [START + 64 * number], 64, lambda _: [("X1:A", random.random(1 << 20), 16384, "proc")]
+        )
+    want, series = (
+        np.concatenate([gwframe.read(path, "X1:A").array for path in paths])[:-16384],
+        "@all/X-T/channels/X1:A/+0..+255",
+    )
     assert np.array_equal(dask.array.from_zarr(mount(tmp_path) / series / "data.zarr").compute(), want)
     rms, rest = output([sys.executable, TOP / "examples/dask_rms.py", tmp_path, series], tmp_path).split(" ", 1)
     assert float(rms) == pytest.approx(np.sqrt(np.mean(want**2)), rel=1e-12) and rest == "from 8 chunks on 2 workers\n"

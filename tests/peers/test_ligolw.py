@@ -16,7 +16,11 @@ TOP = Path(__file__).parents[2]
 DTT_FILES = [
     *(TOP / f"tests/fixtures/ligolw/dtt_{name}.xml" for name in ("spectrum_le", "transfer_le", "dim_quirks")),
     TOP / "examples/archive/xml/swept_sine.xml",
-    *(path for path in TOP.parent.glob("shared/corpus/ligolw/public/*.xml") if b'"Diagnostics Test"' in path.read_bytes()),
+    *(
+        path
+        for path in TOP.parent.glob("shared/corpus/ligolw/public/*.xml")
+        if b'"Diagnostics Test"' in path.read_bytes()
+    ),
 ]
 # What dttxml calls a result, where it keeps the rows, and what gwfs calls it.
 QUANTITIES = {

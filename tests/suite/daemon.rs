@@ -89,3 +89,12 @@ fn a_repeated_error_is_logged_once_and_status_is_always_current() {
     assert_eq!(log.lines().count(), 2, "{log}");
     assert_mentions(&log, &["line\\nbreak.sft: block 1 at byte 456: checksum mismatch"]);
 }
+
+#[test]
+fn the_daemon_keeps_none_of_its_callers_descriptors() {
+    let scratch = Scratch::new();
+    let script = format!(
+        "timeout 5 flock lock $GWFS mount {EXAMPLE} mnt; flock -n lock echo free; $GWFS unmount -z mnt"
+    );
+    assert_eq!(shell(scratch.at(""), &script).out, "free\n");
+}

@@ -138,3 +138,33 @@ fn among_100_000_files_a_slice_opens_only_those_that_it_touches() {
     assert_eq!(view.counter("directories_read"), 101);
     assert!(view.json(".gwfs/status.json")["open_files"].as_u64().unwrap() <= 64);
 }
+
+#[test]
+fn a_join_of_more_files_than_the_cache_keeps_is_made_once() {
+    let scratch = Scratch::new();
+    for number in 0..3000 {
+        scratch.put(
+            &format!("H-1_H1_1800SFT-{}-1800.sft", 1_000_000_000 + 1800 * number),
+            sfts([Sft::nth(number, 0, 2)]),
+        );
+        scratch.put(&format!("X-T-{number}-1.xml"), table("n:int", &number.to_string()));
+    }
+    let mount = Mount::new(scratch.at(""), "cache-size=16M");
+    let opened = || mount.status()["counters"]["files_opened"].as_u64().unwrap();
+    for (directory, file, want) in [
+        (
+            "@all/H1_1800SFT/channels/H1",
+            "data.bin",
+            (0..3000).flat_map(|number| Sft::nth(number, 0, 2).data()).collect(),
+        ),
+        (
+            "@all/X-T/tables/t",
+            "columns/n.txt",
+            (0..3000).map(|number| format!("{number}\n")).collect::<String>().into_bytes(),
+        ),
+    ] {
+        let before = opened();
+        assert!(std::fs::read(mount.at(directory).join(file)).unwrap() == want);
+        assert!(opened() - before <= 4 * 3000, "{directory}: {}", opened() - before);
+    }
+}

@@ -8,6 +8,8 @@ use crate::support::*;
 use crate::write::frame::{Channel, Writer, ramp_file};
 use crate::write::{Sft, ramp, raw_block, sfts};
 
+type Change<'a> = &'a dyn Fn(&Scratch);
+
 fn reads(mount: &Mount, path: &str, want: &[u8]) -> bool {
     fs::read(mount.at(path)).is_ok_and(|bytes| bytes == want)
 }
@@ -90,7 +92,7 @@ fn an_open_handle_gives_its_own_version_or_fails() {
     let version = |first: u64| {
         Writer::new(8, false).frame(0, 1.0, &[Channel::plain("A", 1e6, ramp(first, 1_000_000))]).finish()
     };
-    let changes: [(&dyn Fn(&Scratch), bool); 4] = [
+    let changes: [(Change, bool); 4] = [
         (
             &|scratch| {
                 File::options()

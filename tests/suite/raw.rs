@@ -154,3 +154,15 @@ fn blocks_that_do_not_fit_are_reported() {
     assert_mentions(&scratch.view("").text("a.0000.raw/errors.txt"), &["VDIF"]);
     assert_mentions(&scratch.view("").text("a.0000.raw/header.txt"), &["PKTFMT", "END\n"]);
 }
+
+#[test]
+fn a_bad_card_of_time_or_frequency_does_not_cost_the_samples() {
+    let scratch = of_blocks(2, "OBSFREQ='n/a' TBIN=-1 A.B=1");
+    let view = scratch.view("");
+    assert_mentions(
+        &view.text("a.0000.raw/errors.txt"),
+        &["header 0 at byte 0: OBSFREQ is 'n/a'", "TBIN is -1e0"],
+    );
+    assert_eq!(view.bytes("a.0000.raw/channels/0001/data.bin"), channel_1(0..2));
+    assert_eq!(view.json("a.0000.raw/channels/0001/info.json")["columns"][0], "index");
+}

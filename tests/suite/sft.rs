@@ -137,3 +137,16 @@ fn an_array_of_doubles_that_starts_with_one_is_no_sft() {
         assert_eq!(Scratch::with("values.dat", &bytes).view("").bytes("values.dat"), bytes);
     }
 }
+
+#[test]
+fn a_broken_first_header_is_recognised_without_an_extension() {
+    for (name, block) in [
+        ("block", Sft { tbase: -1.0, ..Sft::nth(0, 0, 4) }),
+        ("SFT-bad", Sft { detector: *b"??", ..Sft::nth(0, 0, 0) }),
+    ] {
+        assert_mentions(
+            &Scratch::with(name, block.bytes()).view("").text(&format!("{name}/errors.txt")),
+            &["block 0 at byte 0"],
+        );
+    }
+}

@@ -89,8 +89,13 @@ pub fn channels_txt(file: &Arc<FrameFile>) -> Node {
                 let name = names.get(number);
                 let text =
                     format!("{name}{}  {}", " ".repeat(name_width - name.len()), summary(&file, number)?);
-                let len = text.floor_char_boundary(width - 1);
-                row[..len].copy_from_slice(&text.as_bytes()[..len]);
+                // info.json has the whole of a long unit.
+                let text = if text.len() < width {
+                    text
+                } else {
+                    format!("{}...", &text[..text.floor_char_boundary(width - 4)])
+                };
+                row[..text.len()].copy_from_slice(text.as_bytes());
                 row[width - 1] = b'\n';
             }
             Ok(())

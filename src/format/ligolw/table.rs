@@ -61,10 +61,10 @@ pub fn read(document: &Document, element: &Element) -> Result<Table> {
     let stream = stream_of(document, element, &mut problems);
     if stream
         .and_then(|stream| stream.attribute("Encoding"))
-        .is_some_and(|encoding| !encoding.to_ascii_lowercase().contains("text"))
+        .is_some_and(|encoding| encoding.to_ascii_lowercase().contains("base64"))
     {
         return Err(
-            document.damaged(element, "its Stream is not text, and no writer is known to make such a Table")
+            document.damaged(element, "its Stream is base64, and no writer is known to make such a Table")
         );
     }
     let (data, delimiter) =

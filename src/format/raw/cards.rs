@@ -73,7 +73,7 @@ impl Cards {
             for card in bytes.as_chunks().0 {
                 match cards.0.len() {
                     _ if keyword(card) == b"END" => return Ok(cards),
-                    count if !has_keyword(card) => {
+                    count if !card[..8].iter().all(|byte| (b' '..=b'~').contains(byte)) => {
                         return Err(damaged(&format!("card {count} has no keyword")));
                     }
                     limits::RAW_CARDS => return Err(damaged("it passes the limit of 4096 cards")),
@@ -122,6 +122,14 @@ impl Cards {
 
     pub fn real(&self, key: &str) -> std::result::Result<Option<f64>, String> {
         self.number(key, real)
+    }
+
+    /// For a card that the samples can do without: a fault is noted, and the card counts as absent.
+    pub fn optional<T>(read: std::result::Result<Option<T>, String>, faults: &mut Vec<String>) -> Option<T> {
+        read.unwrap_or_else(|fault| {
+            faults.push(format!("{fault}; the card is ignored"));
+            None
+        })
     }
 
     /// Any number may be quoted, so a quoted one is a number too, unless it looks like a label: `'0012'`.

@@ -20,18 +20,22 @@ fn piperblk(cards: &Cards) -> Option<i64> {
 }
 
 impl Mark {
-    pub fn of(cards: &Cards) -> Result<Self, String> {
-        let pktidx = cards.integer("PKTIDX")?;
-        if let Some(sync) =
-            cards.real("SYNCTIME")?.filter(|sync| (1.0..1e10).contains(sync) && piperblk(cards).is_some())
-        {
+    pub fn of(cards: &Cards, faults: &mut Vec<String>) -> Self {
+        let [pktidx, zero, day] =
+            ["PKTIDX", "PKTSTART", "STT_IMJD"].map(|key| Cards::optional(cards.integer(key), faults));
+        let [sync, seconds, offset] =
+            ["SYNCTIME", "STT_SMJD", "STT_OFFS"].map(|key| Cards::optional(cards.real(key), faults));
+        if let Some(sync) = sync.filter(|sync| (1.0..1e10).contains(sync) && piperblk(cards).is_some()) {
             let origin = Some(GpsTime::from_unix(sync as i64).plus(sync.fract()));
-            return Ok(Self { origin, zero: 0, pktidx, synchronised: true });
+            return Self { origin, zero: 0, pktidx, synchronised: true };
         }
-        let (seconds, offset) = (cards.real("STT_SMJD")?, cards.real("STT_OFFS")?.unwrap_or(0.0));
-        let day = cards.integer("STT_IMJD")?.filter(|day| *day > 0);
-        let origin = day.zip(seconds).map(|(day, seconds)| GpsTime::from_mjd(day).plus(seconds).plus(offset));
-        Ok(Self { origin, zero: cards.integer("PKTSTART")?.unwrap_or(0), pktidx, synchronised: false })
+        let start = |(day, seconds)| GpsTime::from_mjd(day).plus(seconds).plus(offset.unwrap_or(0.0));
+        Self {
+            origin: day.filter(|day| *day > 0).zip(seconds).map(start),
+            zero: zero.unwrap_or(0),
+            pktidx,
+            synchronised: false,
+        }
     }
 }
 

@@ -29,7 +29,11 @@ pub struct Shape {
 }
 
 impl Shape {
-    pub fn of(cards: &Cards, options: &Options) -> std::result::Result<Self, String> {
+    pub fn of(
+        cards: &Cards,
+        options: &Options,
+        faults: &mut Vec<String>,
+    ) -> std::result::Result<Self, String> {
         let count = |key: &str, default: Option<i64>, allowed: std::ops::RangeInclusive<u64>| {
             let value = cards.integer(key)?.or(default).ok_or_else(|| format!("it has no {key}"))?;
             let (least, most) = (allowed.start(), allowed.end());
@@ -38,7 +42,8 @@ impl Shape {
         };
         let (blocsize, channels) =
             (count("BLOCSIZE", None, 1..=1 << 46)?, count("OBSNCHAN", None, 1..=limits::RAW_CHANNELS)?);
-        let (nants, complex) = (count("NANTS", Some(1), 1..=channels)?, !(options.raw_real && channels == 1));
+        let (nants, complex) =
+            (count("NANTS", Some(1), 1..=limits::RAW_ANTENNAS)?, !(options.raw_real && channels == 1));
         let npol = match count("NPOL", None, 1..=4)? {
             1 => 1,
             2 if options.raw_npol2_one && complex => 1,
@@ -62,12 +67,12 @@ impl Shape {
                 "BLOCSIZE {blocsize} is no whole number of samples of {channels} channels from {nants} antennas"
             ));
         }
-        let tbin = cards.real("TBIN")?.filter(|seconds| *seconds != 0.0);
-        let tbin = tbin.map(|seconds| {
+        let step = |seconds| {
             Step::from_seconds(seconds)
                 .ok_or_else(|| format!("TBIN is {seconds:e}, which is no usable time step"))
-        });
-        let (overlap, tbin) = (count("OVERLAP", Some(0), 0..=ntime - 1)?, tbin.transpose()?);
+        };
+        let tbin = Cards::optional(cards.real("TBIN").and_then(|tbin| tbin.map(step).transpose()), faults);
+        let overlap = count("OVERLAP", Some(0), 0..=ntime - 1)?;
         Ok(Self {
             blocsize,
             channels,

@@ -30,13 +30,12 @@ impl Block {
         number: usize,
         offset: u64,
         cards: &Cards,
+        faults: &mut Vec<String>,
     ) -> std::result::Result<(Self, bool), String> {
-        let band = cards
-            .real("OBSFREQ")?
-            .zip(cards.real("OBSBW")?)
-            .map(|(centre, width)| (centre * 1e6, width * 1e6));
+        let [centre, width] = ["OBSFREQ", "OBSBW"].map(|key| Cards::optional(cards.real(key), faults));
+        let band = centre.zip(width).map(|(centre, width)| (centre * 1e6, width * 1e6));
         let band = band.filter(|(centre, width)| centre.is_finite() && width.is_normal());
-        let (shape, mark) = (Shape::of(cards, &source.context.options)?, Mark::of(cards)?);
+        let (shape, mark) = (Shape::of(cards, &source.context.options, faults)?, Mark::of(cards, faults));
         let block = Self {
             source: source.clone(),
             number,
@@ -119,12 +118,16 @@ pub struct Walk {
 pub fn walk(source: &Arc<Source>) -> Result<Walk> {
     let mut rules =
         vec![Padding::HeaderAndData, Padding::HeaderLength, Padding::FileOffset, Padding::AlwaysSome];
-    let header_at = |number, offset| {
-        let block = Block::of(source, number, offset, &Cards::read(source, number, offset)?);
-        block.map_err(|cause| source.damaged(format_args!("header {number}"), offset, cause))
+    let header_at = |number, offset, problems: &mut Problems| {
+        let damaged = |cause| source.damaged(format_args!("header {number}"), offset, cause);
+        let mut faults = Vec::new();
+        let block = Block::of(source, number, offset, &Cards::read(source, number, offset)?, &mut faults);
+        faults.into_iter().for_each(|fault| problems.push_with(|| damaged(fault)));
+        block.map_err(damaged)
     };
-    let first = header_at(0, 0)?;
-    let mut walk = Walk { blocks: Vec::new(), first: first.0.clone(), problems: Problems::default() };
+    let mut problems = Problems::default();
+    let first = header_at(0, 0, &mut problems)?;
+    let mut walk = Walk { blocks: Vec::new(), first: first.0.clone(), problems };
     let mut next = Some(first);
     while let Some((mut block, padded)) = next {
         let (mut end, mut certain) = (block.data + block.shape.blocsize, true);
@@ -147,8 +150,8 @@ pub fn walk(source: &Arc<Source>) -> Result<Walk> {
             break;
         }
         walk.blocks.push(block);
-        next =
-            if end < source.len() { walk.problems.absorb(header_at(walk.blocks.len(), end))? } else { None };
+        let header = (end < source.len()).then(|| header_at(walk.blocks.len(), end, &mut walk.problems));
+        next = walk.problems.absorb(header.transpose())?.flatten();
     }
     Ok(walk)
 }

@@ -13,6 +13,8 @@ use crate::model::{Samples, for_strides};
 use crate::options::Verify;
 use crate::source::{ReadAt, Source, decode_text};
 
+/// A join holds every file of its data set, with a series and a name for each.
+const FILE_WEIGHT: usize = 1 << 10;
 const LONG_BLOCK: u64 = 2 << 20;
 
 pub struct Block {
@@ -37,7 +39,7 @@ pub struct SftFile {
     pub blocks: Vec<Block>,
     /// The header that the others are held to.
     pub model: Header,
-    pub model_comment: String,
+    pub model_number: usize,
     pub problems: Problems,
     _charge: Charge,
 }
@@ -54,9 +56,8 @@ impl SftFile {
                 Header::parse(&head).map_err(|cause| damaged(source, 0, 0, cause))?
             }
         };
-        let _charge = source.context.cache.charge(blocks.len() * (size_of::<Block>() + 16));
-        let mut file =
-            Self { source: source.clone(), blocks, model, model_comment: String::new(), problems, _charge };
+        let _charge = source.context.cache.charge(FILE_WEIGHT + blocks.len() * (size_of::<Block>() + 16));
+        let mut file = Self { source: source.clone(), blocks, model, model_number: 0, problems, _charge };
         file.compare_blocks()?;
         Ok(Arc::new(file))
     }
@@ -73,9 +74,7 @@ impl SftFile {
             self.problems.push(error.into_damage()?);
             (model, self.model) = (other, self.blocks[other].header);
         }
-        if !self.blocks.is_empty() {
-            self.model_comment = self.comment(model)?;
-        }
+        self.model_number = model;
         for (number, Block { offset, header, .. }) in self.blocks.iter().enumerate() {
             let mut report =
                 |cause| self.problems.push_with(|| damaged(&self.source, number, *offset, cause));
@@ -183,6 +182,7 @@ fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<Bl
         blocks.push(Block { offset, header, verified: Mutex::new(false) });
         offset = blocks[number].end();
     }
+    blocks.shrink_to_fit();
     Ok(blocks)
 }
 

@@ -25,19 +25,21 @@ pub struct Header {
     pub comment_length: i32,
 }
 
+/// The byte order is whichever makes the first number 1, 2 or 3.
+pub fn version(bytes: &[u8]) -> Option<(ByteOrder, u8)> {
+    let start = bytes.get(..8)?;
+    let mut readings = [ByteOrder::Little, ByteOrder::Big]
+        .into_iter()
+        .flat_map(|order| [1, 2, 3].map(|version| (order, version)));
+    readings.find(|(order, version)| f64::from(*version).to_bits() == order.unsigned(start))
+}
+
 impl Header {
     /// Fails where the block's size or axes cannot be told.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         let cut = || format!("the file ends {} bytes into a header", bytes.len());
-        let start = bytes.get(..8).ok_or_else(cut)?;
-        let version_in = |order: ByteOrder| {
-            (1..=3)
-                .find(|version| f64::from(*version).to_bits() == order.unsigned(start))
-                .map(|version| (order, version))
-        };
-        let (order, version): (_, u8) = version_in(ByteOrder::Little)
-            .or_else(|| version_in(ByteOrder::Big))
-            .ok_or("the version is not 1, 2 or 3 in either byte order")?;
+        bytes.get(..8).ok_or_else(cut)?;
+        let (order, version) = version(bytes).ok_or("the version is not 1, 2 or 3 in either byte order")?;
         let (len, mut fields) = (if version == 1 { VERSION_1_LEN } else { LEN }, [0; LEN]);
         fields[..len].copy_from_slice(bytes.get(..len).ok_or_else(cut)?);
         let field = |at: usize, len: usize| order.unsigned(&fields[at..at + len]);

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::{Format, Membership, Report};
 use crate::archive::{self, Members};
 use crate::error::{Error, Result};
+use crate::limits;
 use crate::model::{
     Axis, Dtype, Folder, GpsTime, Grid, Indexed, Json, Meaning, Node, Series, Stamps, object, put_time,
 };
@@ -34,26 +35,27 @@ impl Format for Sfts {
     }
 
     /// There is no magic number, and any array of doubles may begin with 1.0: the rest has to fit too.
+    /// A header that breaks a rule still counts if the rest points to an SFT, so that its fault can be told.
     fn recognises(&self, head: &[u8], source: &Arc<Source>) -> bool {
-        Header::parse(head).is_ok_and(|header| {
-            let len = header.preamble() + header.data_len();
-            let sized = if header.version == 1 {
-                source.len().is_multiple_of(len)
-            } else {
-                header.detector[0].is_ascii_uppercase() && header.detector[1].is_ascii_digit()
-            };
-            sized
-                && header.gps_sec > 0
-                && header.tbase >= 1e-3
-                && (header.version > 1 || header.faults(&[]).next().is_none())
-        })
+        let fills_file = |header: Header| {
+            let sound = header.gps_sec > 0 && header.tbase >= 1e-3 && header.faults(&[]).next().is_none();
+            sound && source.len().is_multiple_of(header.preamble() + header.data_len())
+        };
+        match header::version(head) {
+            None => false,
+            Some((_, 1)) => Header::parse(head).is_ok_and(fills_file),
+            Some((order, _)) => {
+                let detector = matches!(head.get(40..header::LEN), Some(&[b'A'..=b'Z', b'0'..=b'9', _, _, ref comment @ ..]) if order.unsigned(comment) <= limits::SFT_COMMENT);
+                detector || is_named_so(source.file_name())
+            }
+        }
     }
 
     fn open(&self, source: &Arc<Source>) -> Result<Folder> {
         let file = SftFile::open(source)?;
         let (mut folder, mut channels) = (Folder::default(), Folder::default());
         let of = file.clone();
-        folder.add("header.json", Node::json(move || Ok(header_json(&of))));
+        folder.add("header.json", Node::json(move || header_json(&of)));
         let of = file.clone();
         folder.add("blocks.txt", Node::text(move || Ok(blocks_txt(&of))));
         if !file.blocks.is_empty() {
@@ -89,7 +91,7 @@ impl Format for Sfts {
 
     fn membership(&self, name: &str, source: &dyn Fn() -> Option<Arc<Source>>) -> Option<Membership> {
         let from_header = || {
-            let source = name.to_ascii_lowercase().contains("sft").then(source)??;
+            let source = is_named_so(name).then(source)??;
             let head = source.read_vec(0..source.len().min(header::LEN as u64)).ok()?;
             let header =
                 Header::parse(&head).ok().filter(|_| self.claims(name) || self.recognises(&head, &source))?;
@@ -101,6 +103,10 @@ impl Format for Sfts {
     fn join(&self, members: &Arc<dyn Members>) -> Result<Node> {
         archive::join_spectra(members)
     }
+}
+
+fn is_named_so(name: &str) -> bool {
+    name.to_ascii_lowercase().contains("sft")
 }
 
 fn check_block(file: &SftFile, number: usize) -> Result<()> {
@@ -124,7 +130,7 @@ fn channel_name(header: &Header) -> String {
     header.detector().unwrap_or_else(|| "unknown".into())
 }
 
-fn header_json(file: &SftFile) -> Json {
+fn header_json(file: &SftFile) -> Result<Json> {
     let mut json = object!("format": "sft");
     json.extend(file.model.to_json());
     let starts = || file.blocks.iter().map(|block| block.header.start());
@@ -133,8 +139,9 @@ fn header_json(file: &SftFile) -> Json {
         put_time(&mut json, "end", last.plus(file.model.tbase));
     }
     let name = Name::parse(file.source.file_name()).map(|name| name.to_json(file));
-    json.extend(object!("blocks": file.blocks.len(), "comment": file.model_comment, "file_name": name));
-    json
+    let comment = (!file.blocks.is_empty()).then(|| file.comment(file.model_number)).transpose()?;
+    json.extend(object!("blocks": file.blocks.len(), "comment": comment, "file_name": name));
+    Ok(json)
 }
 
 fn blocks_txt(file: &SftFile) -> Vec<u8> {
