@@ -166,3 +166,21 @@ fn a_bad_card_of_time_or_frequency_does_not_cost_the_samples() {
     assert_eq!(view.bytes("a.0000.raw/channels/0001/data.bin"), channel_1(0..2));
     assert_eq!(view.json("a.0000.raw/channels/0001/info.json")["columns"][0], "index");
 }
+
+#[test]
+fn a_filterbank_takes_dropped_blocks_for_zeros() {
+    let scratch = Scratch::with("a.0000.raw", [0, 1, 4095].map(|number| raw_block(number, "")).concat());
+    let file = scratch.view("").bytes("a.0000.raw/channels/0001/filterbank/f64-i1024.fil");
+    // By Parseval, the bins of each spectrum sum to 64 times the power that went in.
+    let power = |blocks: &[usize]| {
+        channel_1(blocks.to_vec())
+            .iter()
+            .map(|value| 64.0 * (f32::from(*value as i8) / 127.0).powi(2))
+            .sum::<f32>()
+    };
+    for (spectrum, want) in
+        f32s(&file[file.len() - 4 * 256..]).chunks(64).zip([power(&[0, 1]), 0.0, 0.0, power(&[4095])])
+    {
+        assert!((spectrum.iter().sum::<f32>() - want).abs() <= 1e-4 * want);
+    }
+}

@@ -59,6 +59,13 @@ impl Spectra {
             spectra.start * self.summed..spectra.end * self.summed,
             per_batch * 8.min(TASK / self.fft_len).max(1),
         ) {
+            // A gap adds no power, and a few bytes of header can claim a vast one.
+            let gap = series
+                .filled_rows
+                .get(series.filled_rows.partition_point(|gap| gap.end < read.end * self.fft_len));
+            if gap.is_some_and(|gap| gap.start <= read.start * self.fft_len) {
+                continue;
+            }
             bytes.resize((read.end - read.start) as usize * len * row_bytes, 0);
             series.samples.read(read.start * self.fft_len * row_bytes as u64, &mut bytes)?;
             for (transforms, rows) in steps(read, per_batch).zip(bytes.chunks(signal.len() * row_bytes)) {
