@@ -111,6 +111,12 @@ def concurrency(folder):
         print(f"and {peak_memory(point):.0f} MiB at cache-size=64M.")
 
 
+def ticks():
+    """The processors' time so far: all of it, and what the host of a virtual machine kept for others."""
+    fields = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return np.array([sum(fields), fields[7]])
+
+
 def main():
     names = {job.__name__: job for job in jobs.JOBS}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -120,9 +126,12 @@ def main():
     parser.add_argument("--scale", action="store_true", help="time gwfs alone, also at ten times the size")
     arguments = parser.parse_args()
     chosen = [names[name] for name in arguments.jobs] or jobs.JOBS
+    before = ticks()
     met = scale_up(chosen, arguments.inputs) if arguments.scale else compare(chosen, arguments.inputs, arguments.rounds)
     if not arguments.jobs and not arguments.scale:
         concurrency(arguments.inputs)
+    total, stolen = ticks() - before
+    print(f"The host took {stolen / total:.0%} of the processors' time; above a few percent, the ratios are too low.")
     sys.exit(0 if met else "A ratio that must be reached, or the bound on memory, was missed.")
 
 
