@@ -204,10 +204,14 @@ impl Cache {
         });
     }
 
+    pub fn forget_objects(&self) {
+        self.objects.trim(|_, _| true);
+    }
+
     /// Cached objects hold the context that holds the cache; this breaks the cycle.
     pub fn clear(&self) {
         let _pinned = self.pinned.lock().take();
-        self.objects.trim(|_, _| true);
+        self.forget_objects();
         self.blocks.trim(|_, _| true);
     }
 

@@ -42,7 +42,11 @@ pub struct FileState {
     pub snapshot: Option<Item>,
 }
 
-pub struct Inodes(HashMap<u64, Inode>);
+pub struct Inodes {
+    all: HashMap<u64, Inode>,
+    /// The most that there have been since the table last shrank.
+    most: usize,
+}
 
 /// The number that an entry has, unless another has taken it. It is the same after the kernel has forgotten it.
 pub fn number(parent: INodeNo, name: &OsStr, version: Option<u64>) -> u64 {
@@ -57,11 +61,11 @@ impl Inodes {
             file: None,
             lookups: u64::MAX / 2,
         };
-        Self([(INodeNo::ROOT.0, root)].into_iter().collect())
+        Self { all: [(INodeNo::ROOT.0, root)].into_iter().collect(), most: 1 }
     }
 
     pub fn get(&self, number: INodeNo) -> Option<Inode> {
-        self.0.get(&number.0).cloned()
+        self.all.get(&number.0).cloned()
     }
 
     /// Counts one look-up by the kernel, and fills in the number in `attributes`.
@@ -84,10 +88,11 @@ impl Inodes {
                 || inode.file.as_ref().map(|file| file.version) != version
         };
         attributes.ino = INodeNo(number(parent.0, name, version));
-        while self.0.get(&attributes.ino.0).is_some_and(is_other) {
+        while self.all.get(&attributes.ino.0).is_some_and(is_other) {
             attributes.ino.0 += 1;
         }
-        let inode = self.0.entry(attributes.ino.0).or_insert_with(|| Inode {
+        self.most = self.most.max(self.all.len());
+        let inode = self.all.entry(attributes.ino.0).or_insert_with(|| Inode {
             link: Arc::new(Link { parent: Some(parent.1.clone()), name: name.into() }),
             file: version.map(|version| {
                 Arc::new(FileState {
@@ -104,17 +109,20 @@ impl Inodes {
     }
 
     pub fn forget(&mut self, number: INodeNo, lookups: u64) {
-        let Some(inode) = self.0.get_mut(&number.0) else { return };
+        let Some(inode) = self.all.get_mut(&number.0) else { return };
         inode.lookups = inode.lookups.saturating_sub(lookups);
         if inode.lookups == 0 {
-            self.0.remove(&number.0);
+            self.all.remove(&number.0);
         }
     }
 
-    /// Gives back the room of forgotten inodes.
-    pub fn shrink(&mut self) {
-        if self.0.capacity() > 4 * self.0.len() + 1024 {
-            self.0.shrink_to_fit();
+    /// Gives back the room of forgotten inodes, and says whether that was much.
+    pub fn shrink(&mut self) -> bool {
+        let much = self.most > 4 * self.all.len() + 20_000;
+        if much {
+            self.all.shrink_to_fit();
+            self.most = self.all.len();
         }
+        much
     }
 }

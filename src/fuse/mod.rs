@@ -96,8 +96,12 @@ impl State {
         Arc::new(Self { tree, inodes: Mutex::new(Inodes::new()), handles: Mutex::default(), replies })
     }
 
+    /// What was cached while the kernel held many names lies scattered among them, and would keep their pages.
     pub fn shrink(&self) {
-        self.inodes.lock().shrink();
+        let forgot_many = self.inodes.lock().shrink();
+        if forgot_many {
+            self.tree.context().cache.forget_objects();
+        }
     }
 
     /// Runs one request. It sets the cell once it knows that its failures may be quoted to everyone.

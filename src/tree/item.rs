@@ -115,13 +115,20 @@ impl Item {
 
     fn snapshot(&self, text: Vec<u8>) -> Self {
         let (version, node) = (digest(&text), Node::sized(text.len() as u64, Arc::new(text)));
-        Self { version, volatile: true, modified: SystemTime::now(), ..self.holding(Body::Inner(0, node)) }
+        // An inode keeps this for as long as the kernel likes, so it must keep nothing else.
+        Self {
+            version,
+            volatile: true,
+            held: None,
+            modified: SystemTime::now(),
+            ..self.holding(Body::Inner(0, node))
+        }
     }
 
     /// An entry of this kind that is good for nothing but its name.
     pub fn stand_in(&self, kind: Kind) -> Self {
         let item = if kind == Kind::File { self.snapshot(Vec::new()) } else { self.holding(Body::Own) };
-        Self { volatile: true, access: Access { mode: 0, ..self.access }, ..item }
+        Self { volatile: true, held: None, access: Access { mode: 0, ..self.access }, ..item }
     }
 
     pub fn child(&self, mirror: &Arc<Mirror>, name: &OsStr) -> Result<Self> {
