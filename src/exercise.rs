@@ -96,7 +96,7 @@ fn read_all(tree: &Tree, path: &Path, left: &mut usize) {
     *left = fewer;
     if let Ok(file) = tree.file(path) {
         // These read their whole series, whose size a few bytes of header can claim.
-        let reads_all = [".png", ".wav", ".sft", ".gwf", "asd.txt", ".fil"]
+        let reads_all = [".png", ".wav", ".sft", ".gwf", "asd.txt"]
             .iter()
             .any(|end| path.to_string_lossy().ends_with(end));
         if !reads_all || !tree.stat(path.with_file_name("data.bin")).is_ok_and(|data| data.len > 1 << 20) {

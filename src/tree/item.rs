@@ -174,7 +174,7 @@ impl Item {
                     let above = self.opened(context)?;
                     Ok(Found { id: unique_id(), node: above.group.child(&text)?, _above: above })
                 };
-                let found = context.cache.object(&ObjectKey::Named(*id, name.into()), find)?;
+                let found = context.cache.object(&ObjectKey::Named(*id, (&text).into()), find)?;
                 let body = Body::Inner(found.id, found.node.clone());
                 Self { held: Some(found), ..self.holding(body) }
             }

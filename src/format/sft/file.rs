@@ -64,7 +64,6 @@ impl SftFile {
 
     /// The rules between blocks.
     fn compare_blocks(&mut self) -> Result<()> {
-        let mut model = 0;
         // A flipped bit in the first header must not disown all the others.
         if let Some(other) =
             self.blocks.iter().position(|block| self.model.difference(&block.header).is_some())
@@ -72,9 +71,9 @@ impl SftFile {
             && let Err(error) = self.examine(0, |_| ())
         {
             self.problems.push(error.into_damage()?);
-            (model, self.model) = (other, self.blocks[other].header);
+            (self.model_number, self.model) = (other, self.blocks[other].header);
         }
-        self.model_number = model;
+        let model = self.model_number;
         for (number, Block { offset, header, .. }) in self.blocks.iter().enumerate() {
             let mut report =
                 |cause| self.problems.push_with(|| damaged(&self.source, number, *offset, cause));
