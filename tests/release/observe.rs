@@ -1,0 +1,202 @@
+//! Records what a gwfs program shows: paths, JSON, hashes of data files, flags and exit codes.
+//!
+//! It only runs the program, and links nothing of gwfs, so it can observe the binary of any commit.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Output};
+
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+/// Each observed thing by its name: a path below the top of the checkout, a flag or a command.
+pub type Observations = BTreeMap<String, Value>;
+
+const TOP: &str = env!("CARGO_MANIFEST_DIR");
+const EXAMPLE: &str = "examples/archive";
+const FIXTURES: &str = "tests/fixtures";
+
+/// Names in the example archive that resolve without being listed, and some that must not resolve.
+const UNLISTED: &[&str] = &[
+    "@all/X-X1_DEMO/channels/X1:STRAIN/1400000007.5..1400000008.25",
+    "@all/X-X1_DEMO/channels/X1%3ASTRAIN/1400000012..+6/+1..+1",
+    "@all/X-X1_DEMO/channels/X1:STRAIN/2024-05-17T16:53:03Z..+0.5",
+    "@all/X-X1_DEMO/channels/X1:STRAIN/+20..+14.padded",
+    "@all/X-X1_DEMO/channels/X1:SEISMIC_Z/...padded",
+    "@all/X-X1_DEMO/channels/X1:LOCKED/..1400000003",
+    "@all/X-X1_DEMO/channels/X1:STRAIN/+20..+14",
+    "@all/X-X1_DEMO/channels/X1:STRAIN/1400000002..1400000001",
+    "@all/X-X1_DEMO/channels/X1:STRAIN/1..2..3",
+    "@all/X-X1_DEMO/channels/X1:STRAIN/10..20Hz",
+    "@all/X-X1_DEMO/channels/X1:ABSENT",
+    "@all/X1_1800SFT_demo/channels/X1/100.15..100.25Hz",
+    "@all/X1_1800SFT_demo/channels/X1/+9000../100.3Hz..Hz",
+    "@all/demo_guppi/channels/0002/+0.001..+0.002",
+    "@all/demo_guppi/filterbank/f64-i2.fil",
+    "frames/@all/X-X1_DEMO/files.txt",
+    "xml/psd.xml.gz/channels/X1/psd/20..30Hz",
+];
+
+/// Each runs at the top of the checkout. Its exit code is recorded, and its lines or its JSON.
+const COMMANDS: &[&str] = &[
+    "ls examples/archive",
+    "ls examples/archive/@all/X-X1_DEMO/channels",
+    "ls --views bin,npy examples/archive/xml/psd.xml.gz/channels/X1/psd",
+    "ls examples/archive/absent",
+    "ls --colour",
+    "ls -o colour",
+    "ls -o cache-size=lots",
+    "ls -o ro,rw,defaults,nodev,nosuid,noexec,noatime,nofail,_netdev,x-systemd.automount examples/archive",
+    "ls -o cache_size=1.5GiB,threads=2,verify=always,views=bin,npy,txt,tsv,csv,native examples/archive",
+    "ls -o views=zarr,plot,spectrogram,asd,audio,filterbank,allow_other,follow-symlinks examples/archive",
+    "ls -o raw-npol2=one,raw-2bit=high,raw-real,verify=never --allow_other examples/archive",
+    "tree -L 1 examples/archive/xml/psd.xml.gz/channels",
+    "cat examples/archive/@all/X-X1_DEMO/segments.txt",
+    "cat examples/archive/@all/X-X1_DEMO/channels/X1:LOCKED/+0..+0.25/data.txt",
+    "cat examples/archive/@all/X-X1_DEMO/channels/X1:LOCKED/+20..+14/data.txt",
+    "cat examples/archive/frames",
+    "cat --raw-npol2 one --raw-2bit high --raw-real examples/archive/@all/demo_guppi/segments.txt",
+    "cat tests/fixtures/sft/crc_block1.sft/blocks/000001/data.bin",
+    "cat",
+    "check examples/archive",
+    "check --json examples/archive",
+    "check --json tests/fixtures",
+    "check absent",
+    "check README.md",
+    "mount absent absent-too",
+    "mount examples/archive",
+    "unmount examples",
+    "umount -z examples",
+];
+
+/// These must succeed. What they print is free to change.
+const QUIET_COMMANDS: &[&str] =
+    &["--version", "man", "completions bash", "completions zsh", "completions fish", "ls -l examples"];
+
+const SUBCOMMANDS: &[&str] = &["", "mount", "unmount", "ls", "tree", "cat", "check"];
+
+pub fn observe(program: &Path) -> Observations {
+    let mut seen = Observations::new();
+    observe_mount(program, FIXTURES, &[], &mut seen);
+    observe_mount(program, EXAMPLE, UNLISTED, &mut seen);
+    observe_commands(program, &mut seen);
+    observe_flags(program, &mut seen);
+    seen
+}
+
+fn run<'a>(program: &Path, arguments: impl IntoIterator<Item = &'a str>) -> Output {
+    let mut command = Command::new("timeout");
+    command.arg("60").arg(program).args(arguments).current_dir(TOP);
+    command.output().unwrap()
+}
+
+/// Unmounts when it is dropped, also after a panic.
+struct Mounted<'a> {
+    program: &'a Path,
+    point: &'a str,
+}
+
+impl Drop for Mounted<'_> {
+    fn drop(&mut self) {
+        run(self.program, ["unmount", "--lazy", self.point]);
+    }
+}
+
+fn observe_mount(program: &Path, source: &str, unlisted: &[&str], seen: &mut Observations) {
+    let folder = tempfile::tempdir().unwrap();
+    let point = folder.path().to_str().unwrap();
+    let output = run(program, ["mount", source, point]);
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let _mounted = Mounted { program, point };
+    observe_path(folder.path(), source, seen);
+    for name in unlisted {
+        observe_path(&folder.path().join(name), &format!("{source}/{name}"), seen);
+    }
+}
+
+fn observe_path(path: &Path, key: &str, seen: &mut Observations) {
+    let observed = match fs::metadata(path) {
+        Err(error) => json!({ "errno": error.raw_os_error() }),
+        Ok(metadata) if metadata.is_file() => observe_file(path, metadata.len()),
+        Ok(_) => {
+            for entry in fs::read_dir(path).unwrap() {
+                let name = entry.unwrap().file_name().into_string().unwrap();
+                observe_path(&path.join(&name), &format!("{key}/{name}"), seen);
+            }
+            json!({ "kind": "directory" })
+        }
+    };
+    seen.insert(key.into(), observed);
+}
+
+fn observe_file(path: &Path, len: u64) -> Value {
+    let name = path.file_name().unwrap().to_str().unwrap();
+    // Pictures, messages and the notes beside the fixtures may be improved, so only their presence is held.
+    let is_for_people = name.ends_with(".png") || name == "errors.txt" || name.starts_with("README");
+    if is_for_people || name == "expected.json" {
+        return json!({ "kind": "file" });
+    }
+    // The last bits of an FFT depend on the processor's vector instructions.
+    if name == "asd.txt" || name.ends_with(".fil") {
+        return json!({ "kind": "file", "size": len });
+    }
+    let bytes = match fs::read(path) {
+        Ok(bytes) => bytes,
+        Err(error) => return json!({ "kind": "file", "size": len, "errno": error.raw_os_error() }),
+    };
+    if !name.ends_with(".json") {
+        let hash = format!("{:x}", Sha256::digest(&bytes));
+        return json!({ "kind": "file", "size": len, "sha256": hash[..16] });
+    }
+    let mut content: Value = serde_json::from_slice(&bytes).unwrap();
+    if name == "status.json" {
+        content = types_of(&content);
+    }
+    json!({ "kind": "file", "json": content })
+}
+
+/// The keys of a value whose contents differ from run to run, each with the name of its type.
+fn types_of(value: &Value) -> Value {
+    match value {
+        Value::Object(object) => object.iter().map(|(key, value)| (key.clone(), types_of(value))).collect(),
+        Value::Array(_) => "array".into(),
+        Value::String(_) => "string".into(),
+        Value::Number(_) => "number".into(),
+        Value::Bool(_) => "boolean".into(),
+        Value::Null => Value::Null,
+    }
+}
+
+fn observe_commands(program: &Path, seen: &mut Observations) {
+    for command in COMMANDS {
+        let output = run(program, command.split(' '));
+        let mut observed = json!({ "exit": output.status.code() });
+        if command.contains("--json") {
+            observed["json"] = serde_json::from_slice(&output.stdout).unwrap();
+        } else {
+            observed["lines"] = String::from_utf8_lossy(&output.stdout).lines().collect();
+        }
+        seen.insert(format!("gwfs {command}"), observed);
+    }
+    for command in QUIET_COMMANDS {
+        let output = run(program, command.split(' '));
+        seen.insert(format!("gwfs {command}"), json!({ "exit": output.status.code() }));
+    }
+}
+
+/// Help has a line for each flag, such as `  -L, --depth <N>  Go down...`.
+fn observe_flags(program: &Path, seen: &mut Observations) {
+    for subcommand in SUBCOMMANDS {
+        let output = run(program, subcommand.split_whitespace().chain(["-h"]));
+        for line in String::from_utf8_lossy(&output.stdout).lines() {
+            let words: Vec<&str> = line.split_whitespace().collect();
+            let flag_count = words.iter().take_while(|word| word.starts_with('-')).count();
+            let takes_value = words.get(flag_count).is_some_and(|word| word.starts_with('<'));
+            for flag in &words[..flag_count] {
+                let key = format!("flag {} of gwfs {subcommand}", flag.trim_end_matches(','));
+                seen.insert(key, json!({ "takes_value": takes_value }));
+            }
+        }
+    }
+}
