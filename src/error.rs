@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 
+use crate::text::printable;
+
 /// The result of any operation on a [`Tree`](crate::Tree).
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -29,6 +31,8 @@ pub enum ErrorKind {
     Usage,
     /// The operating system failed a request.
     Io,
+    /// A name is longer than any entry's can be.
+    NameTooLong,
 }
 
 /// A failure. The message names the file, the structure, the byte and the cause, where there are such.
@@ -37,12 +41,22 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: Arc<str>,
+    /// It says no more than its errno does, and programs meet it all the time, so it is not logged.
+    routine: bool,
 }
 
 impl Error {
     /// Messages quote files and end up in terminals and logs, so control characters are spelt out here.
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: printable(&message.to_string()).into() }
+        Self { kind, message: printable(&message.to_string()).into(), routine: false }
+    }
+
+    pub(crate) fn routine(kind: ErrorKind, message: impl Display) -> Self {
+        Self { routine: true, ..Self::new(kind, message) }
+    }
+
+    pub(crate) fn is_routine(&self) -> bool {
+        self.routine
     }
 
     /// The class of the failure.
@@ -51,7 +65,7 @@ impl Error {
     }
 
     pub(crate) fn not_found(name: impl Display) -> Self {
-        Self::new(ErrorKind::NotFound, format_args!("{name}: no such file or directory"))
+        Self::routine(ErrorKind::NotFound, format_args!("{name}: no such file or directory"))
     }
 
     pub(crate) fn no_data(cause: impl Display) -> Self {
@@ -72,25 +86,19 @@ impl Error {
             io::ErrorKind::NotFound => ErrorKind::NotFound,
             io::ErrorKind::NotADirectory => ErrorKind::NotADirectory,
             io::ErrorKind::PermissionDenied => ErrorKind::Denied,
+            io::ErrorKind::InvalidFilename => ErrorKind::NameTooLong,
             _ => ErrorKind::Io,
         };
         let cause = error.to_string();
-        Self::new(kind, format_args!("{subject}: {}", cause.split(" (os error").next().unwrap_or(&cause)))
+        let cause = cause.split_once(" (os error").map_or(&cause[..], |(words, _)| words);
+        let routine = matches!(kind, ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NameTooLong);
+        Self { routine, ..Self::new(kind, format_args!("{subject}: {cause}")) }
     }
 
     /// Damage belongs in errors.txt. Any other failure may pass, so it is handed on and never remembered.
     pub(crate) fn into_damage(self) -> Result<Self> {
         if self.kind == ErrorKind::Damaged { Ok(self) } else { Err(self) }
     }
-}
-
-/// `text` with its control characters escaped, so that it is one harmless line.
-pub(crate) fn printable(text: &str) -> String {
-    let mut line = String::with_capacity(text.len());
-    for c in text.chars() {
-        if c.is_control() { line.extend(c.escape_default()) } else { line.push(c) }
-    }
-    line
 }
 
 /// The damage found in one file or table. Only the first hundred findings are kept.

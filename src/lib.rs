@@ -30,6 +30,7 @@ mod options;
 mod parallel;
 mod simd;
 mod source;
+mod text;
 mod tree;
 mod view;
 

@@ -57,7 +57,7 @@ impl Log {
     }
 
     pub fn notice(&self, message: &str) {
-        self.0.lock().write(libc::LOG_NOTICE, &crate::error::printable(message));
+        self.0.lock().write(libc::LOG_NOTICE, &crate::text::printable(message));
     }
 
     /// The same message is written once a minute, with its count.

@@ -42,15 +42,17 @@ impl Cut {
                 span: axis.span,
             }),
             Axis::Grid(grid) => Axis::Grid(Grid { skip: grid.skip + rows.start as i64, len, ..grid.clone() }),
-            Axis::Listed(list) => {
-                Axis::Listed(Listed { values: crate::model::window(&list.values, 8 * rows.start), len })
-            }
+            Axis::Listed(list) => Axis::Listed(Listed {
+                values: crate::model::window(&list.values, 8 * rows.start),
+                len,
+                ..*list
+            }),
             Axis::Index(_) => Axis::Index(len),
         };
         Self { axis, stretches: vec![Stretch { from: Some(rows.start), rows: len }] }
     }
 
-    pub fn picked(frequencies: &[f64], wanted: impl Fn(f64) -> bool) -> Self {
+    pub fn picked(list: &Listed, frequencies: &[f64], wanted: impl Fn(f64) -> bool) -> Self {
         let (mut values, mut stretches) = (Vec::new(), Vec::<Stretch>::new());
         for (value, row) in frequencies.iter().zip(0..).filter(|(value, _)| wanted(**value)) {
             values.extend(value.to_le_bytes());
@@ -60,7 +62,7 @@ impl Cut {
             }
         }
         Self {
-            axis: Axis::Listed(Listed { len: values.len() as u64 / 8, values: Arc::new(values) }),
+            axis: Axis::Listed(Listed { len: values.len() as u64 / 8, values: Arc::new(values), ..*list }),
             stretches,
         }
     }

@@ -3,6 +3,7 @@
 mod coverage;
 mod cut;
 mod slice;
+mod slice_name;
 mod spectra;
 mod tables;
 
@@ -17,7 +18,7 @@ pub use tables::join_tables;
 
 use crate::context::Context;
 use crate::error::Result;
-use crate::model::{Folder, GpsTime, Node, Segment, escape_text};
+use crate::model::{Folder, GpsTime, Node, Segment};
 use crate::source::Source;
 
 pub type Span = Range<GpsTime>;
@@ -55,7 +56,7 @@ pub fn dataset(
     let files_txt = move || {
         let mut text = Vec::new();
         for (span, member) in files()? {
-            escape_text(&members.path(member), &mut text);
+            text.extend(crate::text::printable(&members.path(member).replace('\\', "\\\\")).bytes());
             text.extend(
                 span.map_or("\t-\t-\n".into(), |span| format!("\t{}\t{}\n", span.start, span.end)).bytes(),
             );

@@ -5,9 +5,10 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::Outcome;
-use crate::error::{Error, ErrorKind, printable};
+use crate::error::{Error, ErrorKind};
 use crate::model::{GpsTime, Kind};
 use crate::options::Options;
+use crate::text::printable;
 use crate::tree::{Entry, OWN, Tree};
 
 /// The tree of the last directory or list on the disk in `path`, and the rest of the path.
@@ -35,9 +36,7 @@ fn locate(path: &Path, options: &Options, enter_list: bool) -> crate::Result<(Tr
 /// Inside a data file, an error knows only the last name.
 fn at(path: &Path) -> impl Fn(Error) -> Error {
     move |error| match error.kind() {
-        ErrorKind::NotFound if error.to_string().to_lowercase().ends_with("no such file or directory") => {
-            Error::not_found(path.display())
-        }
+        ErrorKind::NotFound if error.is_routine() => Error::not_found(path.display()),
         ErrorKind::NotADirectory => {
             Error::new(error.kind(), format_args!("{}: not a directory", path.display()))
         }

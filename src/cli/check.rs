@@ -10,11 +10,12 @@ use serde_json::{Value, json};
 
 use super::{Failure, Outcome};
 use crate::context::Context;
-use crate::error::{Error, ErrorKind, Result, printable};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::{self, Format, Report};
 use crate::options::{Options, Verify};
 use crate::parallel;
 use crate::source::Source;
+use crate::text::printable;
 use crate::tree::{Mirror, Place};
 
 /// A file to check, or the reason why a place could not be looked into.
@@ -58,11 +59,11 @@ impl Finder {
             return self.below(mirror, &Arc::new(place));
         }
         let source = place.source(&mirror.context);
-        let format =
-            format::by_name(source.file_name()).map(Ok).or_else(|| format::by_content(&source).transpose());
-        self.jobs.extend(
-            format.map(|format| Job { path: place.name(), work: format.map(|format| (format, source)) }),
-        );
+        match identify(&source) {
+            Ok(None) => {}
+            Ok(Some(format)) => self.jobs.push(Job { path: place.name(), work: Ok((format, source)) }),
+            Err(error) => self.jobs.push(Job { path: place.name(), work: Err(error) }),
+        }
     }
 
     fn below(&mut self, mirror: &Mirror, directory: &Arc<Place>) {
@@ -72,10 +73,32 @@ impl Finder {
         {
             match mirror.child(directory, &name) {
                 Ok(place) => self.visit(mirror, place),
-                Err(error) => self.jobs.extend((error.kind() != ErrorKind::NotFound).then(|| failed(error))),
+                Err(error) => {
+                    let is_absent = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory);
+                    let is_named_as_data = format::by_name(&name.to_string_lossy()).is_some();
+                    // A link that leads nowhere matters if it stands for data. A list tells of its own missing files.
+                    if !is_absent || (is_named_as_data && directory.list.is_none()) {
+                        let path = directory.label.join(&name).to_string_lossy().into();
+                        self.jobs.push(Job { path, work: Err(error) });
+                    }
+                }
             }
         }
     }
+}
+
+/// None for a file that is no data. It is an error if that cannot be told.
+fn identify(source: &Arc<Source>) -> Result<Option<&'static dyn Format>> {
+    if let Some(format) = format::by_name(source.file_name()) {
+        return Ok(Some(format));
+    }
+    if let Some(format) = format::by_content(source)? {
+        return Ok(Some(format));
+    }
+    for format in format::FORMATS {
+        format.check_unrecognised(source)?;
+    }
+    Ok(None)
 }
 
 fn run(job: &Job, progress: &ProgressBar) -> Report {
@@ -106,6 +129,22 @@ pub fn check(paths: &[PathBuf], mut options: Options, as_json: bool, out: &mut d
     progress.finish_and_clear();
 
     let damaged = reports.iter().filter(|report| !report.errors.is_empty()).count();
+    let written = write_reports(&jobs, &reports, damaged, as_json, out);
+    match written {
+        // A reader who stops early, as `head` does, must not turn damage into success.
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ if damaged > 0 => Err(Failure::Reported),
+        _ => Ok(()),
+    }
+}
+
+fn write_reports(
+    jobs: &[Job],
+    reports: &[Report],
+    damaged: usize,
+    as_json: bool,
+    out: &mut dyn Write,
+) -> std::io::Result<()> {
     if as_json {
         let entry = |(job, report): (&Job, &Report)| {
             let (format, errors) = (
@@ -114,14 +153,15 @@ pub fn check(paths: &[PathBuf], mut options: Options, as_json: bool, out: &mut d
             );
             json!({ "path": job.path, "format": format, "ok": report.errors.is_empty(), "errors": errors, "warnings": report.warnings })
         };
-        let files: Value = jobs.iter().zip(&reports).map(entry).collect();
-        writeln!(out, "{:#}", json!({ "checked": jobs.len(), "damaged": damaged, "files": files }))?;
+        let files: Value = jobs.iter().zip(reports).map(entry).collect();
+        let report = json!({ "checked": jobs.len(), "damaged": damaged, "files": files });
+        writeln!(out, "{}", crate::text::printable_json(&report))?;
     } else {
-        for report in &reports {
+        for report in reports {
             report.errors.lines().try_for_each(|line| writeln!(out, "{line}"))?;
             report.warnings.iter().try_for_each(|line| writeln!(out, "warning: {}", printable(line)))?;
         }
         writeln!(out, "{} checked, {damaged} damaged", jobs.len())?;
     }
-    if damaged > 0 { Err(Failure::Reported) } else { Ok(()) }
+    Ok(())
 }

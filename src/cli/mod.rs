@@ -11,7 +11,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use crate::daemon;
-use crate::error::{Error, ErrorKind, printable};
+use crate::error::{Error, ErrorKind};
+use crate::text::printable;
 use arguments::{Arguments, Command};
 
 enum Failure {

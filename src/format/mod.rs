@@ -29,7 +29,12 @@ pub trait Format: Sync {
     fn claims(&self, name: &str) -> bool;
 
     /// Whether a file that starts with `head` is of this format. It may read on if `head` looks right.
-    fn recognises(&self, head: &[u8], source: &Arc<Source>) -> bool;
+    fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool>;
+
+    /// For a file that no format recognises: fails if its name suggests this format, and damage hides what it is.
+    fn check_unrecognised(&self, _source: &Arc<Source>) -> Result<()> {
+        Ok(())
+    }
 
     /// The file's directory.
     fn open(&self, source: &Arc<Source>) -> Result<Folder>;
@@ -64,7 +69,12 @@ pub fn by_name(name: &str) -> Option<&'static dyn Format> {
 
 pub fn by_content(source: &Arc<Source>) -> Result<Option<&'static dyn Format>> {
     let head = source.read_vec(0..source.len().min(HEAD))?;
-    Ok(FORMATS.iter().copied().find(|format| format.recognises(&head, source)))
+    for format in FORMATS {
+        if format.recognises(&head, source)? {
+            return Ok(Some(*format));
+        }
+    }
+    Ok(None)
 }
 
 /// Splits `<prefix>-<gps>-<seconds>`, the LIGO and Virgo convention for names.
@@ -80,10 +90,4 @@ fn conventional(stem: &str) -> Option<Membership> {
     let (prefix, span) = split_span(stem)?;
     let end = prefix.match_indices('-').nth(1).map_or(prefix.len(), |(second, _)| second);
     Some(Membership { dataset: prefix[..end].to_owned(), span: Some(span) })
-}
-
-/// `name` without `extension`, in any letter case.
-fn strip_extension<'a>(name: &'a str, extension: &str) -> Option<&'a str> {
-    let (stem, end) = name.split_at_checked(name.len().checked_sub(extension.len())?)?;
-    end.eq_ignore_ascii_case(extension).then_some(stem)
 }

@@ -52,6 +52,7 @@ fn errno(error: &Error) -> Errno {
         ErrorKind::NoData => Errno::ENODATA,
         ErrorKind::Changed => Errno::ESTALE,
         ErrorKind::Denied => Errno::EACCES,
+        ErrorKind::NameTooLong => Errno::ENAMETOOLONG,
         ErrorKind::Damaged | ErrorKind::Usage | ErrorKind::Io => Errno::EIO,
     }
 }
@@ -82,7 +83,7 @@ fn attributes(number: INodeNo, item: &Item, size: u64) -> FileAttr {
 }
 
 fn stale() -> Error {
-    Error::new(ErrorKind::Changed, "the entry has changed since it was looked up")
+    Error::routine(ErrorKind::Changed, "the entry has changed since it was looked up")
 }
 
 fn ttl(item: &Item) -> Duration {
@@ -118,9 +119,7 @@ impl State {
         });
         result.map_err(|error| {
             // Programs probe for names all the time, and the kernel retries what is stale.
-            if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
-                && error.to_string() != stale().to_string()
-            {
+            if !error.is_routine() {
                 self.tree.context().log.error(&error, public.get());
             }
             errno(&error)

@@ -116,4 +116,6 @@ impl Grid {
 pub struct Listed {
     pub values: Arc<dyn Samples>,
     pub len: u64,
+    /// Whether the file holds them as float32, so that they are only as precise as that.
+    pub stored_as_float32: bool,
 }

@@ -84,7 +84,7 @@ impl Node {
     }
 
     pub fn json(make: impl Fn() -> Result<Json> + Send + Sync + 'static) -> Self {
-        Self::text(move || Ok(format!("{:#}\n", Value::Object(make()?)).into_bytes()))
+        Self::text(move || Ok((crate::text::printable_json(&Value::Object(make()?)) + "\n").into_bytes()))
     }
 
     /// A file of known length whose bytes come from `samples`.

@@ -9,6 +9,7 @@ mod samples;
 mod series;
 mod table;
 mod time;
+mod units;
 
 use serde_json::{Map, Value};
 
@@ -22,7 +23,8 @@ pub use samples::{
 };
 pub use series::{Components, Meaning, Observation, Origin, Patchwork, Series, Tuning, Voltages};
 pub use table::{Cell, Cells, Column, ColumnData, ColumnKind, Table, UnreadTable, escape_text};
-pub use time::{GpsTime, NANOS, parse_decimal};
+pub use time::{ATTOS_PER_NANO, GpsTime, NANOS, parse_decimal};
+pub use units::{AxisUnit, hertz_exponent, nanoseconds_in};
 
 /// The keys of a header.json or info.json, in order.
 pub type Json = Map<String, Value>;

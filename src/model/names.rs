@@ -6,6 +6,8 @@ use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
+use crate::text::{is_layout_control, is_unsafe_to_show};
+
 const NAME_MAX: usize = 255;
 const NAME_HASH: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::CRC_64_XZ);
 
@@ -42,7 +44,11 @@ impl Names {
         nth(&self.text, &self.ends, index)
     }
 
+    /// A name with a bidirectional control is also found by its unencoded spelling.
     pub fn position(&self, name: &str) -> Option<usize> {
+        if !name.is_ascii() && name.contains(is_layout_control) {
+            return self.position(&percent_encode(name, is_layout_control));
+        }
         let hashed =
             || self.table.find(self.hasher.hash_one(name), |&index| self.get(index as usize) == name);
         let (mut low, mut high) = (0, self.rising);
@@ -112,20 +118,20 @@ fn escape(name: &str) -> Cow<'_, str> {
         "" => "unnamed".into(),
         "." | ".." => name.replace('.', "%2E").into(),
         _ if name.bytes().fold(true, plain) => name.into(),
-        _ => {
-            let mut escaped = String::new();
-            for c in name.chars() {
-                if c == '/' || c == '%' || c.is_control() {
-                    escaped.extend(
-                        c.encode_utf8(&mut [0; 4]).bytes().map(percent_encoding::percent_encode_byte),
-                    );
-                } else {
-                    escaped.push(c);
-                }
-            }
-            escaped.into()
+        _ => percent_encode(name, |c| c == '/' || c == '%' || is_unsafe_to_show(c)).into(),
+    }
+}
+
+fn percent_encode(name: &str, is_encoded: fn(char) -> bool) -> String {
+    let mut encoded = String::new();
+    for c in name.chars() {
+        if is_encoded(c) {
+            encoded.extend(c.encode_utf8(&mut [0; 4]).bytes().map(percent_encoding::percent_encode_byte));
+        } else {
+            encoded.push(c);
         }
     }
+    encoded
 }
 
 #[inline]

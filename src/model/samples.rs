@@ -40,6 +40,14 @@ impl Samples for Window {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         self.0.read(self.1 + offset, out)
     }
+
+    fn prefetch(&self, range: Range<u64>) {
+        self.0.prefetch(self.1 + range.start..self.1 + range.end);
+    }
+
+    fn verified(&self, _gathered: bool) -> bool {
+        self.0.verified(false)
+    }
 }
 
 /// `samples` from byte `start` on.

@@ -100,6 +100,11 @@ pub trait Origin: Send + Sync {
     /// The name and content of a file in that format that holds just `series`, which may be a slice.
     fn native(&self, series: &Series) -> Option<(String, Node)>;
 
+    /// The keys of info.json that depend on where a slice starts.
+    fn describe(&self, _series: &Series) -> Json {
+        Json::new()
+    }
+
     /// The origin of a join that begins with this series: it must claim nothing of the other files.
     fn joined(self: Arc<Self>) -> Arc<dyn Origin>;
 }
@@ -215,6 +220,7 @@ impl Series {
     pub fn same_layout(&self, other: &Self) -> bool {
         let step = |series: &Self| series.sampled().map(|axis| axis.step);
         self.dtype == other.dtype
+            && self.unit == other.unit
             && step(self) == step(other)
             && self.shape().get(1..) == other.shape().get(1..)
     }

@@ -5,7 +5,11 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use time::{Date, Month};
 
+use crate::text::strip_suffix_in_any_case;
+
 pub const NANOS: i64 = 1_000_000_000;
+pub const ATTOS_PER_NANO: i128 = 1_000_000_000;
+const MINUTES_PER_DAY: i64 = 1440;
 const DAY: i64 = 86_400;
 /// 1980-01-06, where GPS time starts.
 const EPOCH_MJD: i64 = 44_244;
@@ -46,6 +50,10 @@ impl GpsTime {
 
     pub fn nanos(self) -> i64 {
         self.0.rem_euclid(NANOS)
+    }
+
+    pub fn attos(self) -> i128 {
+        i128::from(self.0) * ATTOS_PER_NANO
     }
 
     pub fn plus_nanos(self, nanos: i64) -> Self {
@@ -103,27 +111,31 @@ impl GpsTime {
         i64::try_from((attos + i128::from(NANOS / 2)).div_euclid(NANOS.into())).ok().map(Self)
     }
 
-    /// `2015-09-14`, with any of `T09:50`, `:45.39` and `Z`, as attoseconds of GPS time.
+    /// `2015-09-14`, with any of `T09:50`, `:45.39` and a zone, as attoseconds of GPS time.
+    /// The zone is `Z`, `UTC`, `GMT` or an offset such as `+02:00`; without one, the time is UTC.
     pub fn parse_utc(text: &str) -> Option<i128> {
-        fn number<T: std::str::FromStr>(text: &str, digits: usize) -> Option<T> {
-            (text.len() == digits && text.bytes().all(|byte| byte.is_ascii_digit()))
-                .then(|| text.parse().ok())?
-        }
-        let text = text.strip_suffix(['Z', 'z']).unwrap_or(text);
+        let text = without_zone_name(text);
         let (date, clock) = text.split_once(['T', 't', ' ']).unwrap_or((text, "00:00"));
-        let (mut date, mut clock) = (date.splitn(3, '-'), clock.splitn(3, ':'));
-        let (year, month) = (number(date.next()?, 4)?, Month::try_from(number::<u8>(date.next()?, 2)?).ok()?);
-        let date = Date::from_calendar_date(year, month, number(date.next()?, 2)?).ok()?;
-        let day = i64::from(date.to_julian_day()) - MJD_TO_JULIAN_DAY;
-        let (hour, minute): (i64, i64) = (number(clock.next()?, 2)?, number(clock.next()?, 2)?);
-        let second = clock.next().map_or(Some(0), parse_decimal)?;
-        let leap = (hour, minute) == (23, 59) && AFTER_LEAP.contains(&(day + 1));
-        let valid = hour < 24
-            && minute < 60
-            && second < (60 + i128::from(leap)) * ATTOS
-            && (1700..2250).contains(&year);
-        let minute = Self::from_mjd(day).plus_nanos((hour * 60 + minute) * 60 * NANOS);
-        valid.then(|| i128::from(minute.0) * i128::from(NANOS) + second)
+        let (clock, zone_minutes) = split_zone_offset(clock)?;
+        let mut clock = clock.splitn(3, ':');
+        let hour = digits(clock.next()?, 2)?;
+        let minute = digits(clock.next()?, 2)?;
+        let second = match clock.next() {
+            Some(second) => parse_decimal(second)?,
+            None => 0,
+        };
+        if hour >= 24 || minute >= 60 {
+            return None;
+        }
+        let utc_minutes = parse_date(date)? * MINUTES_PER_DAY + hour * 60 + minute - zone_minutes;
+        let day = utc_minutes.div_euclid(MINUTES_PER_DAY);
+        let minute_of_day = utc_minutes.rem_euclid(MINUTES_PER_DAY);
+        let has_leap_second = minute_of_day == MINUTES_PER_DAY - 1 && AFTER_LEAP.contains(&(day + 1));
+        let seconds_in_minute = if has_leap_second { 61 } else { 60 };
+        if second >= seconds_in_minute * ATTOS {
+            return None;
+        }
+        Some(Self::from_mjd(day).plus_nanos(minute_of_day * 60 * NANOS).attos() + second)
     }
 
     /// Without trailing zeros, for names.
@@ -155,6 +167,47 @@ impl fmt::Display for GpsTime {
 }
 
 const ATTOS: i128 = 1_000_000_000_000_000_000;
+
+/// A number of exactly `count` digits.
+fn digits(text: &str, count: usize) -> Option<i64> {
+    if text.len() != count || !text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    Some(text.bytes().fold(0, |value, digit| 10 * value + i64::from(digit - b'0')))
+}
+
+/// `2015-09-14` as an MJD. The year must lie within the range of [`GpsTime`].
+fn parse_date(text: &str) -> Option<i64> {
+    let mut fields = text.splitn(3, '-');
+    let year = digits(fields.next()?, 4)?;
+    let month = digits(fields.next()?, 2)?;
+    let day = digits(fields.next()?, 2)?;
+    let Ok(month) = Month::try_from(month as u8) else { return None };
+    let Ok(date) = Date::from_calendar_date(year as i32, month, day as u8) else { return None };
+    (1700..2250).contains(&year).then(|| i64::from(date.to_julian_day()) - MJD_TO_JULIAN_DAY)
+}
+
+fn without_zone_name(text: &str) -> &str {
+    let stripped = ["Z", "UTC", "GMT"].iter().find_map(|name| strip_suffix_in_any_case(text, name));
+    stripped.unwrap_or(text).trim_end()
+}
+
+/// Splits `09:50+02:00` into the clock and the minutes by which its zone is ahead of UTC.
+fn split_zone_offset(text: &str) -> Option<(&str, i64)> {
+    let Some((clock, offset)) = text.split_once(['+', '-']) else { return Some((text, 0)) };
+    let (hours, minutes) = match offset.split_once(':') {
+        Some(fields) => fields,
+        None if offset.len() == 4 => offset.split_at_checked(2)?,
+        None => (offset, "00"),
+    };
+    let hours = digits(hours, 2).or(digits(hours, 1))?;
+    let minutes = digits(minutes, 2)?;
+    if hours >= 24 || minutes >= 60 {
+        return None;
+    }
+    let sign = if text.contains('-') { -1 } else { 1 };
+    Some((without_zone_name(clock.trim_end()), sign * (60 * hours + minutes)))
+}
 
 /// Unsigned decimal seconds as attoseconds, which hold any multiple of 2^-18 s exactly.
 /// Further digits round up, which keeps `START <= t` and `t < END` exact for all such times.
@@ -193,6 +246,20 @@ mod tests {
             assert_eq!(GpsTime::parse_utc(utc), Some(i128::from(gps) * ATTOS));
         }
         assert_eq!(GpsTime::from_unix(1502973664), GpsTime::new(1187008882, 0));
+    }
+
+    #[test]
+    fn a_zone_moves_the_date_and_the_leap_second_with_it() {
+        for text in [
+            "2016-12-31 23:59:60 utc",
+            "2016-12-31T23:59:60+00:00",
+            "2017-01-01T05:29:60+0530",
+            "2017-01-01 00:59:60 UTC+1",
+            "2016-12-31T15:59:60-08",
+        ] {
+            assert_eq!(GpsTime::parse_utc(text), Some(1167264017 * ATTOS), "{text}");
+        }
+        assert_eq!(GpsTime::parse_utc("2016-12-31T23:59:60+01:00"), None);
     }
 
     #[test]

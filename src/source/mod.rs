@@ -3,6 +3,7 @@
 //! Sources are never mapped, since a mapped file that is cut short would kill the daemon.
 
 mod cursor;
+mod decompress;
 mod open_files;
 mod spill;
 
@@ -17,6 +18,7 @@ use std::sync::{Arc, LazyLock, OnceLock};
 use parking_lot::Mutex;
 
 pub use cursor::{ByteOrder, Cursor, decode_text};
+pub use decompress::Compression;
 pub use open_files::{OpenFiles, open_real};
 pub use spill::{Spill, SpillWriter};
 

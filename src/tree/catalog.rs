@@ -206,8 +206,9 @@ fn membership(mirror: &Mirror, folder: &Arc<Place>, name: &OsString) -> Option<(
         .find_map(|(number, format)| Some((number, format.membership(&text, &source)?)));
     by_name.or_else(|| {
         let (entry, format) = (listed?, format::by_name(&text)?);
-        let dataset =
-            entry.dataset.clone().or_else(|| Some(folder.real.file_stem()?.to_string_lossy().into()))?;
+        let dataset = entry.dataset.clone().or_else(|| {
+            Some(super::list::uncompressed_name(&folder.real).file_stem()?.to_string_lossy().into())
+        })?;
         Some((
             FORMATS.iter().position(|other| other.name() == format.name())?,
             Membership { dataset, span: Some(entry.span.clone()?) },

@@ -1,6 +1,7 @@
 //! A LAL cache, a Virgo .ffl or a plain list of paths, as a directory of the files that it names.
 
 use std::ffi::OsStr;
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -12,7 +13,8 @@ use crate::archive::Span;
 use crate::cache::Charge;
 use crate::error::{Error, Problems, Result};
 use crate::model::{GpsTime, Names};
-use crate::source::{Stamp, decode_text};
+use crate::source::{Compression, Source, Stamp, decode_text};
+use crate::text::strip_suffix_in_any_case;
 use crate::{format, limits};
 
 /// A .ffl may name other .ffl files.
@@ -48,8 +50,7 @@ impl List {
     pub fn read(mirror: &Mirror, file: &Place) -> Result<Self> {
         let (mut reader, mut names) = (Reader::default(), Names::default());
         let named = has_extension(&file.real, &["ffl", "lcf", "cache"]);
-        let head = file.source(&mirror.context).read_vec(0..file.stamp.len.min(4096))?;
-        if named || !text_of(head).contains(&0) {
+        if named || starts_as_text(&file.source(&mirror.context))? {
             reader.read(mirror, file, 0)?;
         }
         if !named && !reader.convincing {
@@ -97,8 +98,48 @@ impl List {
     }
 }
 
+/// A file's name, less the ending of a compression.
+pub fn uncompressed_name(path: &Path) -> PathBuf {
+    let name = path.file_name().map_or("".into(), OsStr::to_string_lossy);
+    let stem = Compression::EXTENSIONS.iter().find_map(|ending| strip_suffix_in_any_case(&name, ending));
+    PathBuf::from(stem.unwrap_or(&name))
+}
+
 fn has_extension(path: &Path, extensions: &[&str]) -> bool {
-    path.extension().is_some_and(|own| extensions.iter().any(|extension| own.eq_ignore_ascii_case(extension)))
+    let name = uncompressed_name(path);
+    name.extension().is_some_and(|own| extensions.iter().any(|extension| own.eq_ignore_ascii_case(extension)))
+}
+
+/// Whether a file that is not named as a list could be one.
+fn starts_as_text(source: &Source) -> Result<bool> {
+    // bzip2 needs a whole block, of up to 900 kB, before it gives any text.
+    let mut head = source.read_vec(0..source.len().min(1 << 20))?;
+    if let Some(compression) = Compression::detect(&head) {
+        let Ok(text) = expand(compression, &head, 4096) else { return Ok(false) };
+        head = text;
+    }
+    head.truncate(4096);
+    Ok(!text_of(head).contains(&0))
+}
+
+/// At most `limit` bytes of what `compressed` holds.
+fn expand(compression: Compression, compressed: &[u8], limit: u64) -> std::io::Result<Vec<u8>> {
+    let mut text = Vec::new();
+    compression.reader(compressed)?.take(limit).read_to_end(&mut text)?;
+    Ok(text)
+}
+
+/// Whether the host of a `file://` URL is this machine. A short name stands for its qualified one.
+fn is_this_host(host: &[u8]) -> bool {
+    let system = rustix::system::uname();
+    let own = system.nodename().to_bytes().to_ascii_lowercase();
+    let host = host.to_ascii_lowercase();
+    let qualifies =
+        |long: &[u8], short: &[u8]| long.strip_prefix(short).is_some_and(|rest| rest.starts_with(b"."));
+    matches!(&host[..], b"localhost" | b"127.0.0.1" | b"[::1]")
+        || host == own
+        || qualifies(&host, &own)
+        || qualifies(&own, &host)
 }
 
 /// Without a byte order mark, and out of UTF-16. Other bytes stay as they are, since paths are bytes.
@@ -117,15 +158,22 @@ fn text_of(bytes: Vec<u8>) -> Vec<u8> {
 impl Reader {
     fn read(&mut self, mirror: &Mirror, file: &Place, depth: usize) -> Result<()> {
         let source = file.source(&mirror.context);
-        self.bytes += source.len();
-        if self.bytes > limits::METADATA_BYTES || depth > NESTING {
-            return Err(source.damaged(
-                "list",
-                0,
-                "it passes the limit of 256 MiB, or of 8 lists within lists",
-            ));
+        let too_large =
+            || source.damaged("list", 0, "it passes the limit of 256 MiB, or of 8 lists within lists");
+        let room = limits::METADATA_BYTES - self.bytes;
+        if source.len() > room || depth > NESTING {
+            return Err(too_large());
         }
-        let text = text_of(source.read_vec(0..source.len())?);
+        let mut bytes = source.read_vec(0..source.len())?;
+        if let Some(compression) = Compression::detect(&bytes) {
+            bytes = expand(compression, &bytes, room + 1)
+                .map_err(|error| source.damaged(compression.stream_name(), 0, error))?;
+        }
+        if bytes.len() as u64 > room {
+            return Err(too_large());
+        }
+        self.bytes += bytes.len() as u64;
+        let text = text_of(bytes);
         let line_end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
         for (line, number) in text.split(|byte| *byte == line_end).map(<[u8]>::trim_ascii).zip(1..) {
             if line.is_empty() || line.starts_with(b"#") {
@@ -200,10 +248,11 @@ fn local_path(location: &[u8]) -> std::result::Result<PathBuf, String> {
     let path = match location.split_at_checked(5) {
         Some((scheme, rest)) if scheme.eq_ignore_ascii_case(b"file:") => {
             let on_this_host = |rest: &'_ [u8]| rest.starts_with(b"/") || rest.starts_with(b".");
-            let local = rest.strip_prefix(b"//").map_or(Some(rest), |rest| match rest.split_at_checked(10) {
-                Some((host, _)) if host.eq_ignore_ascii_case(b"localhost/") => Some(&rest[9..]),
-                _ => on_this_host(rest).then_some(rest),
-            });
+            let local =
+                rest.strip_prefix(b"//").map_or(Some(rest), |rest| match memchr::memchr(b'/', rest) {
+                    Some(slash) if is_this_host(&rest[..slash]) => Some(&rest[slash..]),
+                    _ => on_this_host(rest).then_some(rest),
+                });
             local.map(|path| percent_decode(path).collect())
         }
         _ => memchr::memmem::find(location, b"://").is_none().then(|| location.to_vec()),

@@ -20,7 +20,7 @@ pub fn text(mirror: &Mirror) -> Vec<u8> {
         "errors": context.log.total(),
         "recent_errors": context.log.recent(),
     });
-    let mut text = format!("{status:#}").into_bytes();
+    let mut text = crate::text::printable_json(&status).into_bytes();
     text.resize((text.len() + 1).next_multiple_of(PADDING) - 1, b' ');
     text.push(b'\n');
     text

@@ -8,7 +8,7 @@ use super::read_ahead::ReadAhead;
 use super::{audio, filterbank, npy, plot, spectrum, text, zarr};
 use crate::archive::{self, Slice};
 use crate::context::Context;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::limits;
 use crate::model::{Axis, Folder, Json, Node, Patchwork, Segment, Series, json_real, object, put_time};
 
@@ -44,16 +44,12 @@ pub fn directory(context: &Arc<Context>, whole: &Arc<Series>) -> Result<Folder> 
     whole.companions.iter().for_each(|(name, companion)| folder.add(name, companion.clone()));
     whole.extras.iter().for_each(|(name, node)| folder.add(name, node.clone()));
     let whole = whole.clone();
-    folder.resolve_with(move |name| slice_named(name)?.of(&whole).map(Node::from));
+    folder.resolve_with(move |name| Slice::parse(name)?.apply(&whole).map(Node::from));
     Ok(folder)
 }
 
 fn has_quick_looks(series: &Series) -> bool {
     series.points() <= limits::QUICK_LOOK_SAMPLES
-}
-
-fn slice_named(name: &str) -> Result<Slice> {
-    Slice::parse(name).ok_or_else(|| Error::not_found(name))
 }
 
 pub fn info(series: &Series) -> Json {
@@ -94,6 +90,9 @@ pub fn info(series: &Series) -> Json {
             .filter(|_| has_quick_looks(series))
             .map(|parameters| ("asd".into(), parameters.into())),
     );
+    if let Some(origin) = &series.origin {
+        json.extend(origin.describe(series));
+    }
     for (key, value) in &series.info {
         json.entry(key).or_insert_with(|| value.clone());
     }
@@ -153,7 +152,7 @@ pub fn patchwork(patchwork: &Arc<Patchwork>) -> Folder {
     slices.into_iter().for_each(|(name, node)| folder.add(&name, node));
     folder.add_problems(&patchwork.problems);
     let patchwork = patchwork.clone();
-    folder.resolve_with(move |name| slice_named(name)?.among(&patchwork.parts).map(Node::from));
+    folder.resolve_with(move |name| Slice::parse(name)?.apply_to_parts(&patchwork.parts).map(Node::from));
     folder
 }
 

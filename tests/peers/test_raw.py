@@ -58,11 +58,11 @@ def tone(request, tmp_path, mount):
         num_subblocks=1,
     )
     backend.record(str(tmp_path / "tone"), num_blocks=4, length_mode="num_blocks", load_template=False, verbose=False)
-    return mount(tmp_path) / "tone.0000.raw", frequency, 2 ** (bits - 1) - 1
+    return mount(tmp_path) / "tone.0000.raw", frequency
 
 
 def test_a_tone_lies_where_info_json_and_the_spectrum_say(tone):
-    top, frequency, _ = tone
+    top, frequency = tone
     info, signal = load(top / "channels/0002/info.json"), np.load(top / "channels/0002/pol0/data.npy")
     cycles = np.fft.fftfreq(signal.size)[np.abs(np.fft.fft(signal)).argmax()]
     assert info["centre_frequency"] + cycles * info["bandwidth"] == pytest.approx(frequency, abs=1)
@@ -78,8 +78,9 @@ def test_a_tone_lies_where_info_json_and_the_spectrum_say(tone):
 
 @pytest.mark.parametrize(("length", "summed"), [(64, 8), (15, 3)])
 def test_blimpy_opens_a_filterbank_that_equals_numpy(tone, length, summed):
-    top, frequency, full_scale = tone
-    signal = np.array([complex_of(np.load(top / f"channels/{number:04}/data.npy")) for number in range(4)]) / full_scale
+    top, frequency = tone
+    # rawspec widens 4 bits to 8, and so divides both by 127.
+    signal = np.array([complex_of(np.load(top / f"channels/{number:04}/data.npy")) for number in range(4)]) / 127
     spectra = signal.shape[1] // length // summed
     parts = signal[:, : spectra * summed * length].reshape(4, spectra, summed, length, 2)
     power = np.fft.fftshift((np.abs(np.fft.fft(parts, axis=3)) ** 2).sum(axis=(2, 4)), axes=2)
@@ -92,7 +93,7 @@ def test_blimpy_opens_a_filterbank_that_equals_numpy(tone, length, summed):
 
 
 def test_blimpy_reads_a_native_file(tone):
-    top, _, _ = tone
+    top, _ = tone
     for series in top / "channels/0002", top / "channels/0001/+0.00001..+0.0001":
         (native,) = series.glob("*.raw")
         reader, info = GuppiRaw(str(native)), load(series / "info.json")

@@ -14,6 +14,7 @@ mod live;
 mod load;
 mod mounts;
 mod raw;
+mod real_world;
 mod reference;
 mod sft;
 mod slices;

@@ -15,6 +15,7 @@ use serde_json::Value;
 pub const GWFS: &str = env!("CARGO_BIN_EXE_gwfs");
 pub const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/archive");
 pub const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+pub const FAULTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/faults");
 pub const MIB: u64 = 1 << 20;
 
 pub fn fixture(name: &str) -> Vec<u8> {
@@ -232,8 +233,35 @@ impl Mount {
         self.point.join(path.trim_start_matches('/'))
     }
 
+    #[track_caller]
+    pub fn bytes(&self, path: &str) -> Vec<u8> {
+        fs::read(self.at(path)).unwrap_or_else(|error| panic!("{path}: {error}"))
+    }
+
+    #[track_caller]
+    pub fn text(&self, path: &str) -> String {
+        String::from_utf8(self.bytes(path)).unwrap()
+    }
+
+    #[track_caller]
+    pub fn json(&self, path: &str) -> Value {
+        serde_json::from_slice(&self.bytes(path)).unwrap()
+    }
+
+    #[track_caller]
+    pub fn names(&self, path: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.at(path)).unwrap_or_else(|error| panic!("{path}: {error}"));
+        entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect()
+    }
+
+    /// The first value in each row of a series' data.txt.
+    #[track_caller]
+    pub fn values(&self, series: &str) -> Vec<f64> {
+        rows(&self.text(&format!("{series}/data.txt"))).iter().map(|row| row[1].parse().unwrap()).collect()
+    }
+
     pub fn status(&self) -> Value {
-        serde_json::from_slice(&fs::read(self.at(".gwfs/status.json")).unwrap()).unwrap()
+        self.json(".gwfs/status.json")
     }
 
     pub fn errno(&self, path: &str) -> Option<i32> {

@@ -136,7 +136,8 @@ impl Block {
         if let Some(piece) = found.pieces.first()
             && let Some(mask) = piece.vector.mask.clone()
         {
-            let dx = piece.vector.dimensions[0].dx * (piece.vector.count / mask.len) as f64;
+            let samples_per_value = (piece.vector.count / mask.len) as f64;
+            let dx = piece.vector.dimensions[0].dx * samples_per_value;
             let dimensions = vec![Dimension { len: mask.len, dx, ..piece.vector.dimensions[0].clone() }];
             let (count, data) = (mask.len, Data::Numbers(Dtype::U8, mask));
             let vector = Vector {
@@ -148,7 +149,7 @@ impl Block {
                 ..piece.vector.clone()
             };
             let piece = Piece {
-                step: piece.step.and(Step::from_seconds(dx)),
+                step: piece.step.and_then(|step| Step::from_seconds(step.seconds() * samples_per_value)),
                 start: piece.start,
                 ..Piece::loose(vector, self.frame)
             };
@@ -179,8 +180,9 @@ impl Block {
                 )?;
                 let (name, first) = (vector.name.clone(), vector.dimensions[0].clone());
                 let mut piece = Piece::loose(vector, block.frame);
-                if timed && first.is_time() && !first.is_frequency() && first.start.abs() < 5e9 {
-                    (piece.step, piece.start) = (Step::from_seconds(first.dx), piece.start.plus(first.start));
+                if timed && first.is_time() && !first.is_frequency() && first.si_start().abs() < 5e9 {
+                    piece.step = Step::from_seconds(first.si_step());
+                    piece.start = piece.start.plus(first.si_start());
                 }
                 Found { name, pieces: vec![piece], info: object!("reached_by": field), ..Found::default() }
                     .into_node()

@@ -14,7 +14,7 @@ use crate::cache::Charge;
 use crate::error::{Error, Problems, Result};
 use crate::model::{
     Axis, Chain, Dtype, Folder, GpsTime, Json, Node, Patchwork, Sampled, Samples, Series, Stamps, computed,
-    escape_text, object, put_time, read_f64s,
+    escape_text, object, put_time, read_f64s, window,
 };
 
 const READ_SIZE: u64 = 512;
@@ -50,7 +50,14 @@ impl Found {
             match Piece::read(container, &mut cursor, frame, slot.offset, (channel.structure, channel.name)) {
                 Ok((record, piece)) => {
                     found.record.get_or_insert(record);
-                    found.pieces.extend(piece.map(|piece| Piece { guard: guard(slot.frame), ..piece }));
+                    let Some(mut piece) = piece else { continue };
+                    piece.guard = guard(slot.frame);
+                    if let Some(previous) = found.pieces.last()
+                        && previous.is_like(&piece)
+                    {
+                        piece.record = previous.record.clone();
+                    }
+                    found.pieces.push(piece);
                 }
                 Err(error) => failures.push((frame, error.into_damage()?)),
             }
@@ -135,10 +142,26 @@ impl Found {
             let vector = json!({ "name": vector.name, "compression": scheme, "half_complex": vector.half_complex, "dimensions": dimensions });
             info.insert("FrVect".into(), vector);
         }
-        info.extend(
-            self.record.iter().map(|record| (record.structure.name().into(), record.to_json().into())),
-        );
+        if let Some(record) = self.record_of(pieces) {
+            info.insert(record.structure.name().into(), record.to_json().into());
+        }
+        if let Some(first) = pieces.first()
+            && first.step.is_some()
+            && let dimension = &first.vector.dimensions[0]
+            && !dimension.is_time()
+            && !dimension.unit.trim().is_empty()
+        {
+            let assumption =
+                format!("dx is in seconds: unitX, '{}', is no known unit of time", dimension.unit);
+            info.insert("assumptions".into(), [assumption].into());
+        }
         info
+    }
+
+    /// The structure that describes some pieces that are alike.
+    fn record_of<'a>(&'a self, pieces: &'a [Piece]) -> Option<&'a Record> {
+        let own = pieces.first().and_then(|piece| piece.record.as_deref());
+        own.or(self.record.as_ref())
     }
 
     /// `pieces` are alike. Without a time axis of their own, they are `stacked` along a new one.
@@ -146,10 +169,16 @@ impl Found {
         let first = &pieces[0];
         let dtype = first.vector.dtype()?;
         let time = match first.step {
-            Some(step) => Some(Axis::Sampled(Sampled::new(
-                step,
-                pieces.iter().map(|p| (step.instant(p.start), p.rows())),
-            ))),
+            Some(step) => {
+                let mut stretches = Vec::new();
+                for piece in pieces {
+                    for rows in piece.recorded_rows() {
+                        let start = step.after(step.instant(piece.start), rows.start.into());
+                        stretches.push((start, rows.end - rows.start));
+                    }
+                }
+                Some(Axis::Sampled(Sampled::new(step, stretches)))
+            }
             None => stacked.then(|| {
                 let span = GpsTime(0).plus(first.frame.dt.max(0.0)).0;
                 Axis::Stamps(Stamps { times: pieces.iter().map(|piece| piece.start).collect(), span })
@@ -160,7 +189,7 @@ impl Found {
         series.unit = first.vector.unit.clone();
         series.epoch = Some(first.start);
         series.info = self.described(pieces);
-        let origin = FrameOrigin::new(self.record.as_ref(), pieces);
+        let origin = FrameOrigin::new(self.record_of(pieces), pieces);
 
         let adcs = || pieces.iter().flat_map(|piece| piece.adc);
         if !dtype.is_complex()
@@ -169,7 +198,7 @@ impl Found {
         {
             let samples = chain(pieces, Dtype::F64, |piece, samples| calibrate(samples, dtype, piece.adc));
             let mut calibrated = Series { dtype: Dtype::F64, samples, ..series.clone() };
-            calibrated.unit = self.record.as_ref().map_or("", |record| record.text("units")).into();
+            calibrated.unit = first.calibrated_unit().into();
             calibrated.info.retain(|key, _| matches!(key.as_str(), "kind" | "validity"));
             calibrated.origin = Some(Arc::new(origin.as_proc()));
             series.companions.push(("calibrated", calibrated));
@@ -222,7 +251,7 @@ fn validity(pieces: &[Piece]) -> Value {
         put_time(&mut entry, "end", piece.frame.end());
         Some(Value::Object(entry))
     });
-    // An aux vector may be a mask, but only convention says so; it is shown, not interpreted.
+    // An aux vector may flag samples as bad, but only convention says so; it is shown, not interpreted.
     json!({ "flagged": flagged.collect::<Value>(), "has_aux_vectors": pieces.iter().any(|piece| piece.has_aux) })
 }
 
@@ -256,7 +285,11 @@ fn chain(
             }
             (None, None) => samples,
         };
-        chain.push(convert(piece, samples), piece.vector.count * dtype.size());
+        let samples = convert(piece, samples);
+        let row_bytes = piece.row_len() * dtype.size();
+        for rows in piece.recorded_rows() {
+            chain.push(window(&samples, rows.start * row_bytes), (rows.end - rows.start) * row_bytes);
+        }
     }
     Arc::new(chain)
 }

@@ -241,6 +241,16 @@ impl Container {
         matching(stored, computed).map_err(|cause| cursor.damaged(cause))
     }
 
+    /// Compares the checksum of a structure that has not been parsed, unless `verify=never`.
+    pub fn verify_structure(&self, head: &Head) -> Result<()> {
+        if self.verify() == Verify::Never {
+            return Ok(());
+        }
+        // The kind only names the structure in a message, and a damaged class number has none.
+        let structure = self.structure(head).unwrap_or(Structure::FrVect);
+        self.compare_checksum(&mut self.cursor(&self.source, 4), head, structure)
+    }
+
     /// The header's checksum, which FrEndOfFile holds from version 8 on.
     pub fn compare_header_checksum(&self, end: &Record) -> Result<()> {
         if self.version < 8 || self.header[39] != 1 || self.verify() == Verify::Never {

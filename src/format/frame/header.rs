@@ -10,8 +10,9 @@ use super::file::FrameFile;
 use super::index::Frame;
 use super::layout::Structure::{self, *};
 use super::record::Record;
-use crate::error::{Problems, Result, printable};
+use crate::error::{Problems, Result};
 use crate::model::{Json, Node, computed, object, put_time};
+use crate::text::printable;
 
 pub fn of_file(file: &FrameFile) -> Result<Json> {
     let layout = file.layout()?;
@@ -121,7 +122,7 @@ fn summary(file: &Arc<FrameFile>, number: usize) -> Result<String> {
         Some(Some(rate.to_string()).filter(|text| text.len() <= 12).unwrap_or_else(|| format!("{rate:.6e}")))
     });
     let unit = common(&|piece| Some(printable(&piece.vector.unit)).filter(|unit| !unit.is_empty()));
-    let samples = pieces.iter().fold(0u64, |count, piece| count.saturating_add(piece.vector.count));
+    let samples = pieces.iter().fold(0u64, |count, piece| count.saturating_add(piece.recorded_count()));
     let kind = file.index.channel(number).structure.kind();
     Ok(format!("{kind:4} {dtype:10} {rate:>12} {samples:>12}  {unit}"))
 }

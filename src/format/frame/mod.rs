@@ -1,5 +1,6 @@
 //! IGWD frame files (LIGO-T970130), versions 3, 4 and 6 to 9.
 
+mod availability;
 mod block;
 mod channel;
 mod check;
@@ -25,11 +26,12 @@ use std::sync::Arc;
 #[cfg(any(test, fuzzing))]
 pub use codec::exercise_codecs;
 
-use super::{Format, Membership, Report, conventional, strip_extension};
+use super::{Format, Membership, Report, conventional};
 use crate::archive::{self, Members};
 use crate::error::{Problems, Result};
 use crate::model::{Folder, Indexed, Node};
 use crate::source::Source;
+use crate::text::strip_suffix_in_any_case;
 use block::{Block, HOLDERS};
 use file::FrameFile;
 use layout::Structure;
@@ -45,8 +47,8 @@ impl Format for Frames {
         name.ends_with(".gwf")
     }
 
-    fn recognises(&self, head: &[u8], _source: &Arc<Source>) -> bool {
-        head.starts_with(container::MAGIC)
+    fn recognises(&self, head: &[u8], _source: &Arc<Source>) -> Result<bool> {
+        Ok(head.starts_with(container::MAGIC))
     }
 
     fn open(&self, source: &Arc<Source>) -> Result<Folder> {
@@ -90,7 +92,7 @@ impl Format for Frames {
     }
 
     fn membership(&self, name: &str, _source: &dyn Fn() -> Option<Arc<Source>>) -> Option<Membership> {
-        conventional(strip_extension(name, ".gwf")?)
+        conventional(strip_suffix_in_any_case(name, ".gwf")?)
     }
 
     fn join(&self, members: &Arc<dyn Members>) -> Result<Node> {

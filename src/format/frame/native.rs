@@ -1,26 +1,50 @@
 //! A series as a frame file of its own: version 8, uncompressed, with a TOC and a frame for each run.
 
+use std::f64::consts::TAU;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::layout::Structure::{self, *};
-use super::piece::{Adc, FREQUENCY_SERIES, Piece};
+use super::piece::{Adc, FREQUENCY_SERIES, Heterodyne, Piece};
 use super::record::{Record, Value};
 use super::writer::{Fields, Writer, class, integer, list, to};
-use crate::model::{Axis, Chain, GpsTime, Node, Origin, Series};
+use crate::model::{Axis, Chain, GpsTime, Json, Node, Origin, Series, json_real, object};
 use crate::parallel::steps;
 
 /// Readers load a vector whole, so a longer run is cut into frames.
 const FRAME_BYTES: u64 = 1 << 30;
+/// The fraction of a turn by which phases may differ because they are stored as float32.
+const PHASE_ROUNDING: f64 = 2e-7;
 
 #[derive(Clone)]
 pub struct FrameOrigin {
     structure: Structure,
     /// The channel structure's fields that do not depend on time.
     fields: Fields,
-    /// Each change of calibration or validity, in time order. A new frame starts there.
-    adcs: Vec<(GpsTime, Adc)>,
+    /// In time order. A new frame starts at each.
+    changes: Vec<Change>,
     duration: f64,
+}
+
+/// The calibration, validity and phase that hold from `start` on.
+#[derive(Clone, Copy)]
+struct Change {
+    start: GpsTime,
+    adc: Option<Adc>,
+    heterodyne: Heterodyne,
+}
+
+impl Change {
+    fn phase_at(&self, time: GpsTime) -> f64 {
+        self.heterodyne.phase_after(time.since(self.start))
+    }
+
+    /// Whether `later` says only what follows from this one.
+    fn implies(&self, later: &Self) -> bool {
+        let turns_apart = (self.phase_at(later.start) - later.heterodyne.phase) / TAU;
+        let same_phase = (turns_apart - turns_apart.round()).abs() < PHASE_ROUNDING;
+        self.adc == later.adc && same_phase
+    }
 }
 
 impl FrameOrigin {
@@ -41,15 +65,27 @@ impl FrameOrigin {
             "BW",
         ];
         let fields = kept.into_iter().filter_map(|name| Some((name, record?.get(name)?.clone()))).collect();
-        let mut adcs: Vec<_> = pieces.iter().filter_map(|piece| Some((piece.start, piece.adc?))).collect();
-        adcs.dedup_by_key(|(_, adc)| *adc);
-        Self { structure, fields, adcs, duration: pieces[0].frame.dt }
+        let mut changes: Vec<Change> = pieces
+            .iter()
+            .map(|piece| Change { start: piece.start, adc: piece.adc, heterodyne: piece.heterodyne })
+            .collect();
+        changes.dedup_by(|later, earlier| earlier.implies(later));
+        Self { structure, fields, changes, duration: pieces[0].frame.dt }
+    }
+
+    /// What holds for the sample at `time`, which may have been rounded down by a nanosecond.
+    fn change_at(&self, time: GpsTime) -> &Change {
+        let count = self.changes.partition_point(|change| change.start <= time.plus_nanos(1));
+        &self.changes[count.saturating_sub(1)]
     }
 
     /// Processed data claim no calibration and no validity.
     pub fn as_proc(&self) -> Self {
         let structure = if self.structure == FrAdcData { FrProcData } else { self.structure };
-        Self { structure, adcs: Vec::new(), ..self.clone() }
+        let mut changes: Vec<Change> =
+            self.changes.iter().map(|change| Change { adc: None, ..*change }).collect();
+        changes.dedup_by(|later, earlier| earlier.implies(later));
+        Self { structure, changes, ..self.clone() }
     }
 
     /// Start, duration and rows of each frame.
@@ -73,9 +109,9 @@ impl FrameOrigin {
             // A change that was rounded to a nanosecond belongs to the sample that it was rounded from.
             let row_of =
                 |time: GpsTime| axis.step.steps_to(run.start, axis.step.instant(time.plus_nanos(-1)) + 1);
-            let later = &self.adcs[self.adcs.partition_point(|(time, _)| row_of(*time) <= 0)..];
+            let later = &self.changes[self.changes.partition_point(|change| row_of(change.start) <= 0)..];
             let changes =
-                later.iter().map(|(time, _)| row_of(*time)).take_while(|row| *row < run.rows.into());
+                later.iter().map(|change| row_of(change.start)).take_while(|row| *row < run.rows.into());
             let mut from = 0;
             for until in changes.map(|row| row as u64).chain([run.rows]) {
                 frames.extend(steps(from..until, most).map(|rows| {
@@ -110,8 +146,11 @@ impl FrameOrigin {
             }
             _ => fields.push(("type", integer(3))),
         }
-        let known = self.adcs.partition_point(|(time, _)| *time <= start.plus_nanos(1));
-        if let Some((_, adc)) = self.adcs.get(known.saturating_sub(1)) {
+        let change = self.change_at(start);
+        if series.sampled().is_some() {
+            fields.push(("phase", Value::Real(change.phase_at(start))));
+        }
+        if let Some(adc) = change.adc {
             fields.extend([
                 ("slope", Value::Real(adc.slope)),
                 ("bias", Value::Real(adc.bias)),
@@ -214,6 +253,20 @@ impl Origin for FrameOrigin {
             Ok((file.len(), Arc::new(file) as _))
         };
         Some((name, Node::measured(write)))
+    }
+
+    fn describe(&self, series: &Series) -> Json {
+        let Some(axis) = series.sampled() else { return Json::new() };
+        let Some(run) = axis.runs.first() else { return Json::new() };
+        let start = axis.step.time(run.start);
+        let change = self.change_at(start);
+        if change.heterodyne.frequency == 0.0 {
+            return Json::new();
+        }
+        object!(
+            "heterodyne_frequency": json_real(change.heterodyne.frequency),
+            "heterodyne_phase": json_real(change.phase_at(start)),
+        )
     }
 
     fn joined(self: Arc<Self>) -> Arc<dyn Origin> {

@@ -1,6 +1,10 @@
 //! One channel in one frame: its structure, its vector, and what the two say of its axes.
 
+use std::f64::consts::TAU;
+use std::ops::Range;
 use std::sync::Arc;
+
+use super::availability::{recorded_rows, vector_after};
 
 use super::container::Container;
 use super::index::Frame;
@@ -30,6 +34,24 @@ impl Adc {
     }
 }
 
+/// The signal by which a time series was mixed down.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Heterodyne {
+    /// fShift, in hertz. It is 0 if the series was not mixed down.
+    pub frequency: f64,
+    /// In radians, at the first sample.
+    pub phase: f64,
+}
+
+impl Heterodyne {
+    /// The phase `seconds` after the first sample.
+    pub fn phase_after(self, seconds: f64) -> f64 {
+        // Whole turns are dropped first, as the field is a float32 and could not hold many.
+        let turns = (self.frequency * seconds).rem_euclid(1.0);
+        if turns == 0.0 { self.phase } else { (self.phase + TAU * turns).rem_euclid(TAU) }
+    }
+}
+
 pub type Guard = Arc<dyn Fn() -> Result<()> + Send + Sync>;
 
 #[derive(Clone)]
@@ -42,6 +64,11 @@ pub struct Piece {
     /// Added to a frequency axis.
     pub f_shift: f64,
     pub adc: Option<Adc>,
+    /// The channel structure. Neighbours that are alike share the first one's.
+    pub record: Option<Arc<Record>>,
+    pub heterodyne: Heterodyne,
+    /// The rows that a mask says were recorded. None if all were.
+    pub recorded: Option<Vec<Range<u64>>>,
     pub has_aux: bool,
     /// Set if this stands in for a piece that cannot be read.
     pub failure: Option<Error>,
@@ -53,18 +80,11 @@ pub struct Piece {
 fn data_vector(container: &Arc<Container>, cursor: &mut Cursor, channel: &Record) -> Result<Option<Vector>> {
     let field = if channel.structure == FrSerData { "serial" } else { "data" };
     let Some(pointer) = channel.pointer(field) else { return Ok(None) };
-    let mut head = channel.head;
-    loop {
-        head = container.head(cursor, head.end())?;
-        match container.structure(&head) {
-            Some(FrVect) if head.id == pointer => return Vector::read(container, cursor, &head).map(Some),
-            Some(FrEndOfFrame | FrameH) => {
-                let cause = "leads to no later vector of its frame: it dangles or closes a cycle";
-                return Err(channel.damaged(format_args!("its pointer {field} {cause}")));
-            }
-            _ => {}
-        }
-    }
+    let Some(vector) = vector_after(container, cursor, &channel.head, pointer)? else {
+        let cause = "leads to no later vector of its frame: it dangles or closes a cycle";
+        return Err(channel.damaged(format_args!("its pointer {field} {cause}")));
+    };
+    Ok(Some(vector))
 }
 
 impl Piece {
@@ -90,10 +110,10 @@ impl Piece {
             0 => !first.is_frequency() && (first.is_time() || first.unit.is_empty()),
             _ => !first.is_frequency() && first.is_time(),
         };
-        let step =
-            Step::from_seconds(first.dx).or_else(|| Step::from_seconds(1.0 / channel.real("sampleRate")));
+        let step = Step::from_seconds(first.si_step())
+            .or_else(|| Step::from_seconds(1.0 / channel.real("sampleRate")));
         let offset = channel.real("timeOffset");
-        if !(offset.abs() < 5e9 && (!is_time || first.start.abs() < 5e9)) {
+        if !(offset.abs() < 5e9 && (!is_time || first.si_start().abs() < 5e9)) {
             return Err(
                 channel.damaged(format_args!("timeOffset {offset} and startX {} give no time", first.start))
             );
@@ -105,13 +125,23 @@ impl Piece {
             bias: channel.real("bias"),
             data_valid: channel.integer("dataValid"),
         });
+        let step = if is_time { step } else { None };
+        let mut heterodyne = Heterodyne::default();
+        let mut recorded = None;
+        if let Some(step) = step {
+            heterodyne = Heterodyne { frequency: channel.real("fShift"), phase: channel.real("phase") };
+            recorded = recorded_rows(cursor, &vector, step)?;
+        }
         let mut piece = Self {
             frame,
-            start: if is_time { start.plus(first.start) } else { start },
-            step: step.filter(|_| is_time),
+            start: if is_time { start.plus(first.si_start()) } else { start },
+            step,
+            record: Some(Arc::new(channel.clone())),
+            heterodyne,
+            recorded,
             f_shift: if channel.integer("type") == FREQUENCY_SERIES { channel.real("fShift") } else { 0.0 },
             adc,
-            has_aux: vector.has_next || vector.mask.is_some() || channel.pointer("aux").is_some(),
+            has_aux: vector.next.is_some() || vector.mask.is_some() || channel.pointer("aux").is_some(),
             failure: None,
             guard: None,
             vector,
@@ -131,6 +161,9 @@ impl Piece {
             step: None,
             f_shift: 0.0,
             adc: None,
+            record: None,
+            heterodyne: Heterodyne::default(),
+            recorded: None,
             has_aux: false,
             failure: None,
             guard: None,
@@ -140,7 +173,28 @@ impl Piece {
     /// A stand-in for this channel in another frame, so that the failure is met on reading and no sample moves.
     pub fn standing_in(&self, frame: Frame, failure: Error) -> Self {
         let start = frame.start.plus_nanos(self.offset_in_frame());
-        Self { frame, start, failure: Some(failure), ..self.clone() }
+        Self { frame, start, failure: Some(failure), recorded: None, ..self.clone() }
+    }
+
+    /// The rows that hold samples, and not the filling of a gap.
+    pub fn recorded_rows(&self) -> Vec<Range<u64>> {
+        let all = 0..self.rows();
+        self.recorded.clone().unwrap_or_else(|| vec![all])
+    }
+
+    /// The values in one row.
+    pub fn row_len(&self) -> u64 {
+        self.vector.count.checked_div(self.rows()).unwrap_or(0)
+    }
+
+    /// The values in all recorded rows.
+    pub fn recorded_count(&self) -> u64 {
+        self.recorded_rows().iter().map(|rows| (rows.end - rows.start) * self.row_len()).sum()
+    }
+
+    /// An ADC's unit after slope and bias.
+    pub fn calibrated_unit(&self) -> &str {
+        self.record.as_ref().map_or("", |record| record.text("units"))
     }
 
     pub fn rows(&self) -> u64 {
@@ -165,6 +219,9 @@ impl Piece {
         let skip = usize::from(self.step.is_some());
         (self.vector.dtype(), self.step, self.vector.half_complex)
             == (other.vector.dtype(), other.step, other.vector.half_complex)
+            && self.vector.unit == other.vector.unit
+            && self.calibrated_unit() == other.calibrated_unit()
+            && self.heterodyne.frequency.to_bits() == other.heterodyne.frequency.to_bits()
             && self.f_shift.to_bits() == other.f_shift.to_bits()
             && self.vector.dimensions[skip..] == other.vector.dimensions[skip..]
     }

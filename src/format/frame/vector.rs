@@ -7,12 +7,12 @@ use super::codec::Scheme;
 use super::container::{Container, Head};
 use super::layout::Structure;
 use super::payload::Payload;
-use super::record::{Record, Value, string};
+use super::record::{Pointer, Record, Value, string};
 use crate::error::Result;
 use crate::limits;
 use crate::model::Dtype::{self, *};
-use crate::model::{Axis, Grid, Samples};
-use crate::options::Verify;
+use crate::model::{Axis, AxisUnit, Grid, Samples};
+
 use crate::source::{Cursor, decode_text};
 
 /// By type code. 8 is STRING; 13 and 14 are FrameL's half-complex types.
@@ -43,19 +43,22 @@ pub struct Dimension {
 }
 
 impl Dimension {
-    /// unitX is free text: `s`, `Seconds`, `time (s)`.
-    fn has_word(&self, words: &[&str]) -> bool {
-        self.unit
-            .split(|c: char| c.is_whitespace() || "()[]".contains(c))
-            .any(|word| words.contains(&&*word.to_lowercase()))
-    }
-
     pub fn is_time(&self) -> bool {
-        self.has_word(&["s", "sec", "secs", "second", "seconds", "time"])
+        AxisUnit::parse(&self.unit).is_time()
     }
 
     pub fn is_frequency(&self) -> bool {
-        self.has_word(&["hz", "s^-1", "1/s", "frequency"])
+        AxisUnit::parse(&self.unit).is_frequency()
+    }
+
+    /// dx in seconds or hertz, whatever unitX is.
+    pub fn si_step(&self) -> f64 {
+        AxisUnit::parse(&self.unit).to_si(self.dx)
+    }
+
+    /// startX in seconds or hertz.
+    pub fn si_start(&self) -> f64 {
+        AxisUnit::parse(&self.unit).to_si(self.start)
     }
 
     /// As an axis other than time.
@@ -63,12 +66,10 @@ impl Dimension {
         if !(self.dx.is_finite() && self.dx != 0.0 && self.start.is_finite()) {
             return Axis::Index(self.len);
         }
-        Axis::Grid(Grid::new(
-            if self.is_frequency() { "Hz" } else { &self.unit },
-            self.start,
-            self.dx,
-            self.len,
-        ))
+        if self.is_frequency() {
+            return Axis::Grid(Grid::hertz(self.si_start(), self.si_step(), self.len));
+        }
+        Axis::Grid(Grid::new(&self.unit, self.start, self.dx, self.len))
     }
 }
 
@@ -91,7 +92,8 @@ pub struct Vector {
     pub data: Data,
     /// Version 9's validity mask.
     pub mask: Option<Payload>,
-    pub has_next: bool,
+    /// The vector that is chained after this one.
+    pub next: Option<Pointer>,
 }
 
 impl Vector {
@@ -126,7 +128,7 @@ impl Vector {
             half_complex: code >= 13,
             data,
             mask,
-            has_next: record.pointer("next").is_some(),
+            next: record.pointer("next"),
         })
     }
 
@@ -140,11 +142,7 @@ impl Vector {
     }
 
     pub fn compare_checksum(&self) -> Result<()> {
-        if self.container.verify() == Verify::Never {
-            return Ok(());
-        }
-        let mut cursor = self.container.cursor(&self.container.source, 4);
-        self.container.compare_checksum(&mut cursor, &self.head, Structure::FrVect)
+        self.container.verify_structure(&self.head)
     }
 
     /// Empty for a vector of numbers.

@@ -18,11 +18,12 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::{Format, Membership, Report, conventional, split_span, strip_extension};
+use super::{Format, Membership, Report, conventional, split_span};
 use crate::archive::{self, Members};
 use crate::error::{Error, Problems, Result};
 use crate::model::{Deferred, Folder, Node, Series, UnreadTable, computed, object};
-use crate::source::Source;
+use crate::source::{Compression, Source};
+use crate::text::strip_suffix_in_any_case;
 use element::{Element, Tag};
 use markup::Data;
 use parse::Document;
@@ -37,7 +38,7 @@ struct Trace {
 }
 
 fn stem<'a>(name: &'a str, extensions: &[&str]) -> Option<&'a str> {
-    extensions.iter().find_map(|extension| strip_extension(name, extension))
+    extensions.iter().find_map(|extension| strip_suffix_in_any_case(name, extension))
 }
 
 impl Format for LigoLw {
@@ -49,13 +50,21 @@ impl Format for LigoLw {
         stem(name, &[".xml", ".xml.gz"]).and_then(split_span).is_some()
     }
 
-    fn recognises(&self, head: &[u8], source: &Arc<Source>) -> bool {
-        // XML, a byte order mark, big-endian UTF-16, or one of the four compressions.
-        let likely = matches!(
-            head.trim_ascii_start(),
-            [b'<' | 0xef | 0xfe | 0xff | 0x1f | 0xfd | 0x28, ..] | [0, b'<', ..] | [b'B', b'Z', b'h', ..]
-        );
-        likely && parse::is_ligolw(source)
+    fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool> {
+        // XML, a byte order mark, or big-endian UTF-16.
+        let looks_like_xml =
+            matches!(head.trim_ascii_start(), [b'<' | 0xef | 0xfe | 0xff, ..] | [0, b'<', ..]);
+        if !looks_like_xml && Compression::detect(head).is_none() {
+            return Ok(false);
+        }
+        parse::is_ligolw(source)
+    }
+
+    fn check_unrecognised(&self, source: &Arc<Source>) -> Result<()> {
+        match stem(source.file_name(), &Compression::EXTENSIONS) {
+            Some(name) if stem(name, &[".xml"]).is_some() => parse::check_start(source),
+            _ => Ok(()),
+        }
     }
 
     fn open(&self, source: &Arc<Source>) -> Result<Folder> {
@@ -82,7 +91,7 @@ impl Format for LigoLw {
         let rarer = || {
             stem(name, &[".xml.bz2", ".xml.xz", ".xml.zst"])
                 .and_then(conventional)
-                .filter(|_| source().is_some_and(|source| parse::is_ligolw(&source)))
+                .filter(|_| source().is_some_and(|source| matches!(parse::is_ligolw(&source), Ok(true))))
         };
         stem(name, &[".xml", ".xml.gz"]).and_then(conventional).or_else(rarer)
     }
@@ -152,13 +161,9 @@ fn traces(document: &Arc<Document>) -> Vec<Trace> {
     let mut traces = Vec::new();
     document.root.descend(&mut |element| {
         if element.tag == Tag::Group && traces.len() < crate::limits::XML_ELEMENTS {
-            let mut found = dtt::Object::of(document, element)
+            let found = dtt::Object::of(document, element)
                 .map_or_else(|| lal::traces(document, element), |object| object.traces());
-            // The Param that settles an axis or a name may be in the part that is missing.
-            for trace in found.iter_mut().filter(|_| !element.closed) {
-                let error = document.damaged(element, "it is cut short; see arrays/ in its block");
-                trace.open = Arc::new(move || Err(error.clone()));
-            }
+
             traces.extend(found);
         }
     });

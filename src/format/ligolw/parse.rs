@@ -54,15 +54,34 @@ impl Document {
         }))
     }
 
+    /// Fails for an element that is cut short: a Param that settles an axis or a name may be in the missing part.
+    pub fn require_whole(&self, element: &Element) -> Result<()> {
+        if element.closed {
+            return Ok(());
+        }
+        Err(self.damaged(element, "it is cut short; see arrays/ in its block"))
+    }
+
     pub fn damaged(&self, element: &Element, cause: impl std::fmt::Display) -> Error {
         self.text.damaged(element.title(), element.offset, cause)
     }
 }
 
 /// Whether the root element, or a DOCTYPE that hides it, is LIGO_LW.
-pub fn is_ligolw(source: &Arc<Source>) -> bool {
-    let head = Text::head(source, PROLOG);
-    let head = decode_text(&head);
+pub fn is_ligolw(source: &Arc<Source>) -> Result<bool> {
+    let mut head = Vec::new();
+    // What came before any damage is enough to go by.
+    Problems::default().absorb(Text::read_head(source, PROLOG, &mut head))?;
+    Ok(starts_as_ligolw(&head))
+}
+
+/// Fails if the start of the file cannot be decompressed, so that it cannot be told what it is.
+pub fn check_start(source: &Arc<Source>) -> Result<()> {
+    Text::read_head(source, PROLOG, &mut Vec::new())
+}
+
+fn starts_as_ligolw(head: &[u8]) -> bool {
+    let head = decode_text(head);
     let mut reader = Reader::from_str(head.trim_start_matches('\u{feff}'));
     loop {
         match reader.read_event() {

@@ -12,10 +12,10 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use crate::error::{Error, Problems, Result};
 use crate::limits;
-use crate::source::{Source, Spill, SpillWriter, decode_text};
+use crate::source::{Compression, Source, Spill, SpillWriter, decode_text};
 
 const PIECE: u64 = 256 << 10;
-const XZ_MEMORY: u64 = 256 << 20;
+
 const GZIP: &[u8] = b"\x1f\x8b";
 const UTF_8_BOM: &[u8] = b"\xef\xbb\xbf";
 
@@ -68,31 +68,24 @@ impl Text {
         file.holding(spill)
     }
 
-    /// The start of the document, and no more work than that.
-    pub fn head(source: &Arc<Source>, len: u64) -> Vec<u8> {
-        let (file, mut head) = (Self::of_file(source), Vec::new());
-        if let Ok((_, reader)) = file.decoder(&Rc::default()) {
-            let reader = reader.unwrap_or_else(|| Box::new(Feed::new(&file, 0..file.len())));
-            // What came before a failure is enough to go by.
-            reader.take(len).read_to_end(&mut head).ok();
-        }
-        head
+    /// Adds up to `len` bytes of the document's start to `head`, and does no more work than that.
+    pub fn read_head(source: &Arc<Source>, len: u64, head: &mut Vec<u8>) -> Result<()> {
+        let file = Self::of_file(source);
+        let (name, reader) =
+            file.decoder(&Rc::default()).map_err(|error| file.failed("compressed stream", 0, error))?;
+        let reader = reader.unwrap_or_else(|| Box::new(Feed::new(&file, 0..file.len())));
+        reader.take(len).read_to_end(head).map_err(|error| file.failed(name, 0, error))?;
+        Ok(())
     }
 
     /// What the file is wrapped in, and a reader that takes it off; none if it is plain UTF-8.
     fn decoder(&self, taken: &Rc<Cell<u64>>) -> io::Result<(&'static str, Option<Box<dyn Read>>)> {
         let mut feed = Feed { taken: taken.clone(), ..Feed::new(self, 0..self.len()) };
-        let (name, mut reader): (_, Box<dyn Read>) = match feed.fill_buf()? {
-            [0x1f, 0x8b, ..] => ("gzip stream", Box::new(flate2::bufread::MultiGzDecoder::new(feed))),
-            [b'B', b'Z', b'h', ..] => ("bzip2 stream", Box::new(bzip2::bufread::MultiBzDecoder::new(feed))),
-            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
-                let stream =
-                    liblzma::stream::Stream::new_stream_decoder(XZ_MEMORY, liblzma::stream::CONCATENATED)?;
-                ("xz stream", Box::new(liblzma::bufread::XzDecoder::new_stream(feed, stream)))
-            }
-            [0x28, 0xb5, 0x2f, 0xfd, ..] => ("zstd stream", Box::new(zstd::Decoder::with_buffer(feed)?)),
-            head if encoding_of(head) == UTF_8 => return Ok(("text", None)),
-            _ => ("text", Box::new(feed)),
+        let start = feed.fill_buf()?;
+        let (name, mut reader): (_, Box<dyn Read>) = match Compression::detect(start) {
+            Some(compression) => (compression.stream_name(), Box::new(compression.reader(feed)?)),
+            None if encoding_of(start) == UTF_8 => return Ok(("text", None)),
+            None => ("text", Box::new(feed)),
         };
         let mut head = Vec::new();
         reader.by_ref().take(128).read_to_end(&mut head)?;

@@ -4,10 +4,11 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use crate::error::{Result, printable};
+use crate::error::Result;
 use crate::limits;
 use crate::model::{Json, Names};
 use crate::source::{Source, decode_text};
+use crate::text::printable;
 
 pub const CARD: usize = 80;
 /// Real headers have about 80 cards.

@@ -11,12 +11,13 @@ mod walk;
 
 use std::sync::Arc;
 
-use super::{Format, Membership, Report, strip_extension};
+use super::{Format, Membership, Report};
 use crate::archive::{self, Members, Span};
 use crate::error::{Problems, Result};
 use crate::model::{Folder, Indexed, Json, Node, object, put_time};
 use crate::parallel;
 use crate::source::Source;
+use crate::text::strip_suffix_in_any_case;
 use cards::Cards;
 use recording::Recording;
 use walk::walk;
@@ -25,7 +26,7 @@ pub struct GuppiRaw;
 
 /// The stem and number of `<stem>.<digits>.raw`, or the stem alone of `<stem>.raw`.
 fn split_name(name: &str) -> Option<(&str, Option<u64>)> {
-    let name = strip_extension(name, ".raw")?;
+    let name = strip_suffix_in_any_case(name, ".raw")?;
     let numbered = name
         .rsplit_once('.')
         .filter(|(_, digits)| !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()));
@@ -42,11 +43,12 @@ impl Format for GuppiRaw {
     }
 
     /// A FITS file is made of cards too, and a PSRFITS one may even name a BLOCSIZE.
-    fn recognises(&self, head: &[u8], source: &Arc<Source>) -> bool {
-        let has_size = |cards: Cards| !cards.text("BLOCSIZE").is_empty();
-        cards::starts_with_card(head)
-            && !head.starts_with(b"SIMPLE  =")
-            && Cards::read(source, 0, 0).is_ok_and(has_size)
+    fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool> {
+        if !cards::starts_with_card(head) || head.starts_with(b"SIMPLE  =") {
+            return Ok(false);
+        }
+        let cards = Problems::default().absorb(Cards::read(source, 0, 0))?;
+        Ok(cards.is_some_and(|cards| !cards.text("BLOCSIZE").is_empty()))
     }
 
     fn open(&self, source: &Arc<Source>) -> Result<Folder> {
@@ -82,7 +84,9 @@ impl Format for GuppiRaw {
     fn membership(&self, name: &str, source: &dyn Fn() -> Option<Arc<Source>>) -> Option<Membership> {
         let (stem, number) = split_name(name)?;
         let is_raw = |source: Arc<Source>| {
-            source.read_vec(0..source.len().min(80)).is_ok_and(|head| self.recognises(&head, &source))
+            source
+                .read_vec(0..source.len().min(80))
+                .is_ok_and(|head| matches!(self.recognises(&head, &source), Ok(true)))
         };
         (number.is_some() || source().is_some_and(is_raw))
             .then(|| Membership { dataset: stem.into(), span: None })

@@ -115,7 +115,7 @@ fn block_length(rows: u64, source: u64, most: u64) -> u64 {
 fn describe_layout(cards: &mut Cards, block: &Block, channels: u64, npol: u64) {
     let shape = block.shape;
     ["SYNCTIME", "SCHAN", "NCHAN", "NPKT", "NDROP"].into_iter().for_each(|key| cards.remove(key));
-    if shape.time_first {
+    if shape.time_first || shape.parkes_vdif {
         cards.set("PKTFMT", "'1SFA    '");
     }
     // NPOL=2 is disputed, and other readers get 2 and 4 bits wrong.
@@ -145,6 +145,9 @@ fn describe_band(cards: &mut Cards, series: &Series) {
 
 /// A polarisation's floats as the integers that they came from.
 fn as_integers(series: &Series, stored: Dtype) -> Arc<dyn Samples> {
+    if !stored.is_integer() {
+        return series.samples.clone();
+    }
     let (samples, size) = (series.samples.clone(), stored.size() as usize);
     computed(size as u64, false, move |first, out| {
         let values = read_f64s(&*samples, Dtype::F32, first..first + (out.len() / size) as u64)?;

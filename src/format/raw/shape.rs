@@ -23,6 +23,8 @@ pub struct Shape {
     pub complex: bool,
     pub packing: Packing,
     pub time_first: bool,
+    /// The Parkes recorder converts VDIF packets to plain 16-bit samples, and still writes `PKTFMT = 'VDIF'`.
+    pub parkes_vdif: bool,
     pub overlap: u64,
     pub ntime: u64,
     pub tbin: Option<Step>,
@@ -49,18 +51,20 @@ impl Shape {
             2 if options.raw_npol2_one && complex => 1,
             _ => 2,
         };
-        let packing = match count("NBITS", Some(8), 1..=64)? {
-            2 => Packing::Two { high_first: options.raw_2bit_high },
-            4 => Packing::Four,
-            8 => Packing::Eight,
-            16 => Packing::Sixteen,
-            other => return Err(format!("NBITS is {other}, not 2, 4, 8 or 16")),
-        };
+        let bits = count("NBITS", Some(8), 1..=64)?;
+        let packing = Packing::from_cards(bits, &cards.text("DATATYPE"), options.raw_2bit_high)?;
         let format = cards.text("PKTFMT").to_ascii_uppercase();
         let sample_bits = channels * npol * (1 + u64::from(complex)) * packing.bits();
         let ntime = 8 * blocsize / sample_bits;
-        if format == "VDIF" {
-            return Err("PKTFMT is VDIF, whose samples are encoded otherwise and are not read".into());
+        let parkes_vdif = format == "VDIF"
+            && cards.text("TELESCOP").eq_ignore_ascii_case("Parkes")
+            && packing == Packing::Sixteen
+            && npol == 2;
+        if format == "VDIF" && !parkes_vdif {
+            return Err(
+                "PKTFMT is VDIF, whose encoding the header does not tell; only Parkes' 16-bit kind is read"
+                    .into(),
+            );
         }
         if ntime * sample_bits != 8 * blocsize || channels % nants != 0 {
             return Err(format!(
@@ -81,6 +85,7 @@ impl Shape {
             complex,
             packing,
             time_first: format == "SIMPLE",
+            parkes_vdif,
             overlap,
             ntime,
             tbin,
@@ -110,7 +115,15 @@ impl Shape {
             (1, false) => Some(("the one channel holds real samples", "leave out raw-real")),
             _ => None,
         });
-        taken.into_iter().map(|(assumed, option)| json!({ "assumed": assumed, "option": option })).collect()
+        let mut assumptions: Vec<Value> = taken
+            .into_iter()
+            .map(|(assumed, option)| json!({ "assumed": assumed, "option": option }))
+            .collect();
+        if self.parkes_vdif {
+            let assumed = "the samples are two's complement, as Parkes records them, though PKTFMT is VDIF";
+            assumptions.push(json!({ "assumed": assumed, "option": null }));
+        }
+        assumptions
     }
 
     /// Samples from the start of one block to that of the next.
@@ -119,7 +132,11 @@ impl Shape {
     }
 
     pub fn dtype(&self) -> Dtype {
-        if self.packing == Packing::Sixteen { Dtype::I16 } else { Dtype::I8 }
+        match self.packing {
+            Packing::Two { .. } | Packing::Four | Packing::Eight => Dtype::I8,
+            Packing::Sixteen => Dtype::I16,
+            Packing::Float16 | Packing::Float32 => Dtype::F32,
+        }
     }
 
     pub fn components(&self) -> Components {

@@ -1,4 +1,4 @@
-//! Packed values as int8, or int16.
+//! Stored values as int8, int16 or float32.
 
 use crate::error::Result;
 use crate::source::ReadAt;
@@ -12,15 +12,32 @@ pub enum Packing {
     Four,
     Eight,
     Sixteen,
+    Float16,
+    Float32,
 }
 
 impl Packing {
+    /// From NBITS and DATATYPE. The latter is written by the ATA's beamformer, and is absent as a rule.
+    pub fn from_cards(bits: u64, datatype: &str, high_first: bool) -> std::result::Result<Self, String> {
+        match (datatype.to_ascii_uppercase().as_str(), bits) {
+            ("" | "INTEGER", 2) => Ok(Self::Two { high_first }),
+            ("" | "INTEGER", 4) => Ok(Self::Four),
+            ("" | "INTEGER", 8) => Ok(Self::Eight),
+            ("" | "INTEGER", 16) => Ok(Self::Sixteen),
+            ("" | "INTEGER", _) => Err(format!("NBITS is {bits}, not 2, 4, 8 or 16")),
+            ("FLOAT", 16) => Ok(Self::Float16),
+            ("FLOAT", 32) => Ok(Self::Float32),
+            ("FLOAT", _) => Err(format!("NBITS is {bits}, and floats are read with 16 or 32")),
+            _ => Err(format!("DATATYPE is '{datatype}', not INTEGER or FLOAT")),
+        }
+    }
     pub fn bits(self) -> u64 {
         match self {
             Self::Two { .. } => 2,
             Self::Four => 4,
             Self::Eight => 8,
-            Self::Sixteen => 16,
+            Self::Sixteen | Self::Float16 => 16,
+            Self::Float32 => 32,
         }
     }
 
@@ -28,13 +45,28 @@ impl Packing {
         matches!(self, Self::Two { .. }).then_some(OUTER_LEVEL)
     }
 
+    /// What a filterbank divides its input by.
     pub fn full_scale(self) -> f32 {
-        self.outer_level().unwrap_or(((1 << (self.bits() - 1)) - 1) as f32)
+        match self {
+            Self::Two { .. } => OUTER_LEVEL,
+            // rawspec widens 4-bit values to 8 bits, and then scales them as such.
+            Self::Four | Self::Eight => i8::MAX.into(),
+            Self::Sixteen => i16::MAX.into(),
+            Self::Float16 | Self::Float32 => 1.0,
+        }
     }
 }
 
 /// The values from number `first` on, of those that start at byte `data`.
 pub fn read_values(read: ReadAt, packing: Packing, data: u64, first: u64, out: &mut [u8]) -> Result<()> {
+    if packing == Packing::Float16 {
+        let mut halves = vec![0; out.len() / 2];
+        read(data + 2 * first, &mut halves)?;
+        for (out, half) in out.as_chunks_mut().0.iter_mut().zip(halves.as_chunks().0) {
+            *out = half::f16::from_le_bytes(*half).to_f32().to_le_bytes();
+        }
+        return Ok(());
+    }
     if packing.bits() >= 8 {
         return read(data + first * (packing.bits() / 8), out);
     }

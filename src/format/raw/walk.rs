@@ -35,7 +35,8 @@ impl Block {
         let [centre, width] = ["OBSFREQ", "OBSBW"].map(|key| Cards::optional(cards.real(key), faults));
         let band = centre.zip(width).map(|(centre, width)| (centre * 1e6, width * 1e6));
         let band = band.filter(|(centre, width)| centre.is_finite() && width.is_normal());
-        let (shape, mark) = (Shape::of(cards, &source.context.options, faults)?, Mark::of(cards, faults));
+        let (shape, mark) =
+            (Shape::of(cards, &source.context.options, faults)?, Mark::from_cards(cards, faults));
         let block = Self {
             source: source.clone(),
             number,

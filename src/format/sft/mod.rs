@@ -36,19 +36,19 @@ impl Format for Sfts {
 
     /// There is no magic number, and any array of doubles may begin with 1.0: the rest has to fit too.
     /// A header that breaks a rule still counts if the rest points to an SFT, so that its fault can be told.
-    fn recognises(&self, head: &[u8], source: &Arc<Source>) -> bool {
+    fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool> {
         let fills_file = |header: Header| {
             let sound = header.gps_sec > 0 && header.tbase >= 1e-3 && header.faults(&[]).next().is_none();
             sound && source.len().is_multiple_of(header.preamble() + header.data_len())
         };
-        match header::version(head) {
+        Ok(match header::version(head) {
             None => false,
             Some((_, 1)) => Header::parse(head).is_ok_and(fills_file),
             Some((order, _)) => {
                 let detector = matches!(head.get(40..header::LEN), Some(&[b'A'..=b'Z', b'0'..=b'9', _, _, ref comment @ ..]) if order.unsigned(comment) <= limits::SFT_COMMENT);
                 detector || is_named_so(source.file_name())
             }
-        }
+        })
     }
 
     fn open(&self, source: &Arc<Source>) -> Result<Folder> {
@@ -93,8 +93,9 @@ impl Format for Sfts {
         let from_header = || {
             let source = is_named_so(name).then(source)??;
             let head = source.read_vec(0..source.len().min(header::LEN as u64)).ok()?;
-            let header =
-                Header::parse(&head).ok().filter(|_| self.claims(name) || self.recognises(&head, &source))?;
+            let header = Header::parse(&head)
+                .ok()
+                .filter(|_| self.claims(name) || matches!(self.recognises(&head, &source), Ok(true)))?;
             Some(Name::of(&header, 1, header.start()))
         };
         Some(Membership { dataset: Name::parse(name).or_else(from_header)?.dataset(), span: None })

@@ -6,8 +6,9 @@ use serde_json::Value;
 
 use super::file::SftFile;
 use super::header::Header;
-use crate::format::{split_span, strip_extension};
+use crate::format::split_span;
 use crate::model::{GpsTime, Json, object};
+use crate::text::strip_suffix_in_any_case;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Name {
@@ -36,11 +37,11 @@ fn band(field: &str, tbase: u64) -> Option<(u64, u64)> {
 
 impl Name {
     pub fn parse(name: &str) -> Option<Self> {
-        let (prefix, span) = split_span(strip_extension(name, ".sft")?)?;
+        let (prefix, span) = split_span(strip_suffix_in_any_case(name, ".sft")?)?;
         let (site, fields) = prefix.split_once('-')?;
         let mut fields = fields.split('_');
         let (blocks, detector) = (number(fields.next()?)?, fields.next()?.to_owned());
-        let tbase = number(strip_extension(fields.next()?, "SFT")?)?;
+        let tbase = number(strip_suffix_in_any_case(fields.next()?, "SFT")?)?;
         // Old names put the band before the description, and new ones after it.
         let (bands, words): (Vec<&str>, Vec<&str>) = fields.partition(|field| band(field, tbase).is_some());
         let (band, start) = (bands.first().and_then(|field| band(field, tbase)), span.start.seconds());

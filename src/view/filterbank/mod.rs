@@ -17,7 +17,7 @@ const USUAL: [(u64, u64); 3] = [(1 << 20, 51), (8, 128), (1024, 3072)];
 
 fn tuning(series: &Series) -> Option<&Tuning> {
     let Meaning::Voltages(tuning) = &series.meaning else { return None };
-    (tuning.complex && tuning.band.is_some() && series.dtype.is_integer() && series.sampled()?.len() > 0)
+    (tuning.complex && tuning.band.is_some() && !series.dtype.is_complex() && series.sampled()?.len() > 0)
         .then_some(tuning)
 }
 
@@ -29,13 +29,17 @@ pub fn of_channel(series: &Arc<Series>) -> Option<Node> {
 pub fn directory(context: &Arc<Context>, voltages: &Voltages) -> Result<Folder> {
     let first = archive::padded(&(voltages.channel)(0)?)?;
     let rows = first.points();
-    let info = object!(
+    let mut info = object!(
         "names": "f<F>-i<I>.fil, for any FFT length F and any count I of spectra summed",
         "coarse_channels": voltages.count,
         "samples": rows,
         "samples_filled_with_zeros": first.filled_rows.iter().map(|rows| rows.end - rows.start).sum::<u64>(),
         "input_divided_by": tuning(&first).map(|tuning| tuning.full_scale),
     );
+    let doubts = tuning(&first).map_or(Vec::new(), |tuning| sigproc::doubts(&tuning.observation));
+    if !doubts.is_empty() {
+        info.insert("assumptions".into(), doubts.into());
+    }
     let mut folder = Folder::default();
     folder.add("info.json", Node::json(move || Ok(info.clone())));
     // One product that is about square always fits.
@@ -44,7 +48,7 @@ pub fn directory(context: &Arc<Context>, voltages: &Voltages) -> Result<Folder> 
     listed.dedup();
     let (context, voltages) = (context.clone(), voltages.clone());
     let open = move |name: &str| {
-        let (len, summed) = parse(name).ok_or_else(|| Error::not_found(name))?;
+        let (len, summed) = parse(name).ok_or_else(|| malformed(name))?;
         file(&context, &voltages, &first, len, summed)
             .map_err(|cause| Error::no_data(format_args!("{name}: {cause}")))
     };
@@ -53,6 +57,14 @@ pub fn directory(context: &Arc<Context>, voltages: &Voltages) -> Result<Folder> 
     }
     folder.resolve_with(open);
     Ok(folder)
+}
+
+fn malformed(name: &str) -> Error {
+    if !name.ends_with(".fil") {
+        return Error::not_found(name);
+    }
+    let form = "f<F>-i<I>.fil, with F and I from 1 on and no leading zeros";
+    Error::new(crate::error::ErrorKind::NotFound, format_args!("{name}: a filterbank is named {form}"))
 }
 
 fn parse(name: &str) -> Option<(u64, u64)> {

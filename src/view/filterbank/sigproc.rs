@@ -33,12 +33,43 @@ fn string(text: &str) -> Vec<u8> {
     [&(bytes.len() as i32).to_le_bytes()[..], &bytes].concat()
 }
 
-/// `-12:10:58.8` as -121058.8.
-fn sexagesimal(text: &str) -> f64 {
-    let fields =
-        text.trim_start_matches(['+', '-']).split(':').map(|field| field.trim().parse().unwrap_or(0.0));
-    let value: f64 = fields.zip([1e4, 1e2, 1.0]).map(|(field, place)| field * place).sum();
-    if text.starts_with('-') { -value } else { value }
+/// An angle as SIGPROC packs it: `-12:10:58.8` is -121058.8. The last field that is given may have a
+/// fraction, so `5.5` and `5:30` are both 53000.
+fn packed_angle(text: &str) -> Option<f64> {
+    let mut fields = Vec::new();
+    for field in text.trim_start_matches(['+', '-']).split([':', ' ']).filter(|field| !field.is_empty()) {
+        match field.parse::<f64>() {
+            Ok(value @ 0.0..1e3) => fields.push(value),
+            _ => return None,
+        }
+    }
+    let (whole, minutes, seconds) = match fields[..] {
+        [whole, minutes, seconds] => (whole, minutes, seconds),
+        [whole, minutes] => split_seconds(3600.0 * whole + 60.0 * minutes),
+        [whole] => split_seconds(3600.0 * whole),
+        _ => return None,
+    };
+    let packed = 1e4 * whole + 1e2 * minutes + seconds;
+    Some(if text.starts_with('-') { -packed } else { packed })
+}
+
+/// Whole hours or degrees, whole minutes, and seconds.
+fn split_seconds(seconds: f64) -> (f64, f64, f64) {
+    // Without rounding, 5.1 hours could come out as 5 minutes and 59.999999999 seconds.
+    let seconds = (seconds * 1e6).round() / 1e6;
+    ((seconds / 3600.0).floor(), (seconds % 3600.0 / 60.0).floor(), seconds % 60.0)
+}
+
+/// What the header states without knowing it.
+pub fn doubts(observation: &Observation) -> Vec<String> {
+    let mut doubts = Vec::new();
+    for (keyword, text) in [("src_raj", &observation.right_ascension), ("src_dej", &observation.declination)]
+    {
+        if packed_angle(text).is_none() {
+            doubts.push(format!("{keyword} is 0: the source gives '{text}', which is no angle"));
+        }
+    }
+    doubts
 }
 
 impl Header<'_> {
@@ -53,8 +84,9 @@ impl Header<'_> {
                 "telescope_id",
                 integer(TELESCOPES.iter().find(|(name, _)| *name == site).map_or(-1, |(_, id)| *id)),
             ),
-            ("src_raj", real(sexagesimal(&self.observation.right_ascension))),
-            ("src_dej", real(sexagesimal(&self.observation.declination))),
+            // `doubts` tells of an angle that is missing.
+            ("src_raj", real(packed_angle(&self.observation.right_ascension).unwrap_or(0.0))),
+            ("src_dej", real(packed_angle(&self.observation.declination).unwrap_or(0.0))),
             ("az_start", real(0.0)),
             ("za_start", real(0.0)),
             ("data_type", integer(1)),

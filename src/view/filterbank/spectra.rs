@@ -68,6 +68,7 @@ impl Spectra {
             }
             bytes.resize((read.end - read.start) as usize * len * row_bytes, 0);
             series.samples.read(read.start * self.fft_len * row_bytes as u64, &mut bytes)?;
+            zero_gaps(&series, read.start * self.fft_len, &mut bytes);
             for (transforms, rows) in steps(read, per_batch).zip(bytes.chunks(signal.len() * row_bytes)) {
                 let signal = &mut signal[..rows.len() / row_bytes];
                 for polarisation in 0..self.tuning.polarisations {
@@ -147,6 +148,17 @@ impl Samples for Spectra {
     }
 }
 
+/// A gap in floats is padded with NaN, and must count as zeros here too. `bytes` are the rows from `first` on.
+fn zero_gaps(series: &Series, first: u64, bytes: &mut [u8]) {
+    let row_bytes = series.point_bytes();
+    let end = first + bytes.len() as u64 / row_bytes;
+    let byte_of = |row: u64| ((row.clamp(first, end) - first) * row_bytes) as usize;
+    let later_gaps = &series.filled_rows[series.filled_rows.partition_point(|gap| gap.end <= first)..];
+    for gap in later_gaps.iter().take_while(|gap| gap.start < end) {
+        bytes[byte_of(gap.start)..byte_of(gap.end)].fill(0);
+    }
+}
+
 #[inline(always)]
 fn add_power(transforms: &[Complex32], power: &mut [f32]) {
     for transform in transforms.chunks_exact(power.len()) {
@@ -165,6 +177,12 @@ fn unpack(rows: &[u8], dtype: Dtype, tuning: &Tuning, polarisation: usize, out: 
         (Dtype::I8, _) => {
             let pair = |row: &[u8; 4]| (u32::from_le_bytes(*row) >> (16 * polarisation)) as u16;
             out.iter_mut().zip(rows.as_chunks().0).for_each(|(out, row)| *out = of_bytes(pair(row)));
+        }
+        (Dtype::F32, count) => {
+            let pairs = rows.as_chunks::<4>().0.chunks_exact(2).skip(polarisation).step_by(count);
+            for (out, pair) in out.iter_mut().zip(pairs) {
+                *out = Complex32::new(f32::from_le_bytes(pair[0]), f32::from_le_bytes(pair[1]));
+            }
         }
         (_, count) => {
             for (out, [a, b, c, d]) in

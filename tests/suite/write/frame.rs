@@ -20,6 +20,11 @@ pub struct Channel {
     pub stored: Vec<u8>,
     /// The instance that the vector names as its next.
     pub next: Option<u32>,
+    pub unit: &'static str,
+    pub unit_x: &'static str,
+    pub f_shift: f64,
+    /// FrameL's mask of the samples that were recorded, which is chained after them.
+    pub mask: Option<Box<Channel>>,
 }
 
 impl Channel {
@@ -33,7 +38,17 @@ impl Channel {
             compress: 256,
             stored: values,
             next: None,
+            unit: "m",
+            unit_x: "s",
+            f_shift: 0.0,
+            mask: None,
         }
+    }
+
+    pub fn with_mask(self, mask: &[u8], rate: f64) -> Self {
+        let mask =
+            Self { kind: 0, count: mask.len() as u64, ..Self::plain("Available_data", rate, mask.into()) };
+        Self { mask: Some(Box::new(mask)), ..self }
     }
 
     pub fn gzipped(self) -> Self {
@@ -169,8 +184,6 @@ impl Writer {
     }
 
     fn channel(&mut self, channel: &Channel, number: u32, seconds: f64, next: Option<u32>) {
-        let array = |(name, kind, bytes): Field, count: &str| (name, format!("{kind}[{count}]"), bytes);
-        let none = |name, kind: &str| (name, kind.to_owned(), Vec::new());
         let mut fields = vec![
             self.text("name", &channel.name),
             self.text("comment", ""),
@@ -180,7 +193,7 @@ impl Writer {
         fields.extend([
             self.real("timeOffset", 0.0),
             self.real("tRange", seconds),
-            self.real("fShift", 0.0),
+            self.real("fShift", channel.f_shift),
             ("phase", "REAL_4".into(), vec![0; 4]),
         ]);
         fields.extend([self.real("fRange", 0.0), self.real("BW", 0.0), self.integer("nAuxParam", 2, 0)]);
@@ -192,6 +205,15 @@ impl Writer {
         fields.extend(["aux", "table", "history"].map(|name| self.pointer(name, "FrVect", None)));
         fields.push(self.pointer("next", "FrProcData", next));
         self.structure("FrProcData", number, fields);
+        let mask_number = channel.mask.as_ref().map(|_| 1_000_000 + number);
+        self.vector(channel, number, mask_number.or(channel.next));
+        if let Some((mask, number)) = channel.mask.as_ref().zip(mask_number) {
+            self.vector(mask, number, None);
+        }
+    }
+
+    fn vector(&mut self, channel: &Channel, number: u32, next: Option<u32>) {
+        let array = |(name, kind, bytes): Field, count: &str| (name, format!("{kind}[{count}]"), bytes);
 
         let mut fields = vec![
             self.text("name", &channel.name),
@@ -207,10 +229,10 @@ impl Writer {
             self.integer("nx", 8, channel.count),
             self.real("dx", 1.0 / channel.rate),
             self.real("startX", 0.0),
-            self.text("unitX", "s"),
+            self.text("unitX", channel.unit_x),
         ];
         fields.extend(dimension.map(|field| array(field, "nDim")));
-        fields.push(self.text("unitY", "m"));
+        fields.push(self.text("unitY", channel.unit));
         if self.version == 9 {
             fields.extend([
                 self.integer("nDataValid", 8, 0),
@@ -219,7 +241,7 @@ impl Writer {
             ]);
             fields.push(none("dataValid", "CHAR[nDataValidCompBytes]"));
         }
-        fields.push(self.pointer("next", "FrVect", channel.next));
+        fields.push(self.pointer("next", "FrVect", next));
         self.structure("FrVect", number, fields);
     }
 
@@ -239,6 +261,11 @@ impl Writer {
         self.structure("FrEndOfFile", 0, fields);
         self.bytes
     }
+}
+
+/// An array with no elements.
+fn none(name: &'static str, kind: &str) -> Field {
+    (name, kind.to_owned(), Vec::new())
 }
 
 fn class(name: &str) -> u64 {

@@ -64,6 +64,7 @@ impl Object {
     }
 
     pub fn table(&self) -> Result<Table> {
+        self.document.require_whole(&self.element)?;
         let mut table =
             if self.kind == Kind::Histogram { histogram::table(self) } else { coefficients::table(self) }?;
         table.info.extend(self.info()?);
@@ -82,7 +83,7 @@ impl Object {
             },
         };
         let mut series = array::series(element, &values, &shape);
-        if self.kind == Kind::Histogram {
+        if self.kind == Kind::Histogram && self.element.closed {
             histogram::describe(self, element, &mut series);
         }
         Ok(series.into())

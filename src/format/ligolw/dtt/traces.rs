@@ -110,6 +110,7 @@ pub fn of(object: &Object) -> Vec<Trace> {
 }
 
 fn series(object: &Object, layout: Layout, trace: u64, name: &str) -> Result<Series> {
+    object.document.require_whole(&object.element)?;
     let values = Values::whole(&object.document, object.first_array())?;
     let first_row = u64::from(layout.has_x_row) + trace * layout.fields;
     let samples = array::pick(&values, first_row * layout.points, 1, layout.fields, layout.points);
@@ -135,9 +136,10 @@ fn axis(object: &Object, layout: Layout, values: &Values) -> Result<Axis> {
     let wide = object.kind == Kind::TransferFunction && layout.subtype == 6 && values.dtype == Dtype::C64;
     let x_row =
         if wide { wide_row(object, values) } else { real_parts(values.samples.clone(), values.dtype) };
+    let stored_as_float32 = !wide && matches!(values.dtype, Dtype::F32 | Dtype::C64);
     if object.kind != Kind::TimeSeries {
         if layout.has_x_row {
-            return Ok(Axis::Listed(Listed { values: x_row, len: layout.points }));
+            return Ok(Axis::Listed(Listed { values: x_row, len: layout.points, stored_as_float32 }));
         }
         let (f0, df) = (object.required("f0")?, object.required("df")?);
         return if df.is_normal() || layout.points < 2 {
