@@ -123,7 +123,16 @@ mod tests {
             let inputs: Vec<_> =
                 std::fs::read_dir(kept.join(target)).unwrap().map(|entry| entry.unwrap().path()).collect();
             assert!(!inputs.is_empty(), "{target}");
-            inputs.iter().for_each(|input| super::target(target, &std::fs::read(input).unwrap()));
+            for input in inputs {
+                let bytes = std::fs::read(&input).unwrap();
+                let (done, outcome) = std::sync::mpsc::channel();
+                std::thread::spawn(move || {
+                    super::target(target, &bytes);
+                    done.send(())
+                });
+                let outcome = outcome.recv_timeout(std::time::Duration::from_secs(60));
+                assert_eq!(outcome, Ok(()), "{} hangs or panics", input.display());
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Settings, read from `-o` words. The long flags are turned into the same words.
+//! Settings, read from the words of `-o`. The long flags are turned into the same words.
 
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -32,37 +32,15 @@ pub(crate) const VIEWS: &[&str] = &[
     "filterbank",
 ];
 
-/// Words that mount(8) and fstab pass to any filesystem. gwfs is always read-only, nosuid and nodev.
-const GENERIC: &[&str] = &[
-    "ro",
-    "rw",
-    "defaults",
-    "dev",
-    "nodev",
-    "suid",
-    "nosuid",
-    "exec",
-    "noexec",
-    "atime",
-    "noatime",
-    "relatime",
-    "nodiratime",
-    "strictatime",
-    "lazytime",
-    "sync",
-    "async",
-    "auto",
-    "noauto",
-    "user",
-    "users",
-    "nouser",
-    "owner",
-    "group",
-    "nofail",
-    "_netdev",
-    "comment",
-    "default_permissions",
-];
+/// Words that mount(8) and fstab pass to any filesystem. None of them changes anything: gwfs is always
+/// read-only, nosuid and nodev, and shows no symbolic link and no executable file.
+const GENERIC_WORDS: &str = "ro rw defaults dev nodev suid nosuid exec noexec atime noatime relatime norelatime \
+    diratime nodiratime strictatime nostrictatime lazytime nolazytime sync async dirsync symfollow nosymfollow \
+    iversion noiversion mand nomand silent loud auto noauto user users nouser owner group nofail _netdev comment \
+    default_permissions";
+
+/// A cache size under this, with no unit, was most likely meant in megabytes.
+const SUSPECT_CACHE_SIZE: u64 = 1 << 20;
 
 /// Settings of a [`Tree`](crate::Tree), parsed from the words of `gwfs mount -o`.
 ///
@@ -77,11 +55,18 @@ pub struct Options {
     pub(crate) verify: Verify,
     pub(crate) views: Vec<&'static str>,
     pub(crate) allow_other: bool,
+    pub(crate) auto_unmount: bool,
     pub(crate) follow_symlinks: bool,
     pub(crate) raw_npol2_one: bool,
     pub(crate) raw_2bit_high: bool,
     pub(crate) raw_real: bool,
     pub(crate) log: Option<PathBuf>,
+    /// `context=` and its kin, as they were given. They are the kernel's business.
+    pub(crate) selinux_contexts: Vec<String>,
+    /// Whether an unknown word is only a warning, as with `mount -s`.
+    pub(crate) sloppy: bool,
+    /// What the commands should say of the words that were given.
+    pub(crate) warnings: Vec<String>,
 }
 
 impl Default for Options {
@@ -92,11 +77,15 @@ impl Default for Options {
             verify: Verify::Auto,
             views: VIEWS.to_vec(),
             allow_other: false,
+            auto_unmount: false,
             follow_symlinks: false,
             raw_npol2_one: false,
             raw_2bit_high: false,
             raw_real: false,
             log: None,
+            selinux_contexts: Vec::new(),
+            sloppy: false,
+            warnings: Vec::new(),
         }
     }
 }
@@ -111,58 +100,105 @@ impl FromStr for Options {
     }
 }
 
+/// One `key` or `key=value`.
+#[derive(Clone, Copy)]
+pub(crate) struct Setting<'a> {
+    pub key: &'a str,
+    pub value: Option<&'a str>,
+}
+
+impl<'a> Setting<'a> {
+    fn split(word: &'a str) -> Self {
+        match word.split_once('=') {
+            Some((key, value)) => Self { key, value: Some(value) },
+            None => Self { key: word, value: None },
+        }
+    }
+
+    /// The value, or nothing if there is none.
+    fn text(self) -> &'a str {
+        self.value.unwrap_or("")
+    }
+
+    fn wrong(self, wanted: &str) -> Error {
+        Error::usage(format_args!("{} takes {wanted}, not '{}'", self.key, self.text()))
+    }
+
+    fn flag(self) -> Result<bool> {
+        match self.value {
+            None => Ok(true),
+            Some(_) => Err(self.wrong("no value")),
+        }
+    }
+
+    fn one_of<T: Copy>(self, choices: &[(&str, T)]) -> Result<T> {
+        if let Some((_, choice)) = choices.iter().find(|(name, _)| *name == self.text()) {
+            return Ok(*choice);
+        }
+        let names: Vec<&str> = choices.iter().map(|(name, _)| *name).collect();
+        Err(self.wrong(&names.join(" or ")))
+    }
+
+    fn count(self, most: usize) -> Result<usize> {
+        match self.text().parse() {
+            Ok(count) if (1..=most).contains(&count) => Ok(count),
+            _ => Err(self.wrong(&format!("a number from 1 to {most}"))),
+        }
+    }
+}
+
 impl Options {
-    /// Applies comma-separated words.
+    /// Applies words that have commas between them.
     pub(crate) fn apply(&mut self, words: &str) -> Result<()> {
-        let mut words = words.split(',').map(str::trim).filter(|word| !word.is_empty()).peekable();
-        while let Some(word) = words.next() {
-            let (key, value) = word.split_once('=').map_or((word, None), |(key, value)| (key, Some(value)));
-            self.set(key, value)?;
+        let mut in_view_list = false;
+        for word in split_words(words) {
             // The list of views has commas of its own.
-            while let Some(view) = words.next_if(|next| key == "views" && VIEWS.contains(next)) {
-                self.views.push(view_named(view)?);
+            if in_view_list && VIEWS.contains(&word) {
+                self.views.push(view_named(word)?);
+                continue;
             }
+            let setting = Setting::split(word);
+            in_view_list = setting.key == "views";
+            self.set(setting)?;
         }
         Ok(())
     }
 
-    pub(crate) fn set(&mut self, key: &str, value: Option<&str>) -> Result<()> {
-        let wrong =
-            |want: &str| Error::usage(format_args!("{key} takes {want}, not '{}'", value.unwrap_or("")));
-        let either = |no: &str, yes: &str| match value {
-            Some(value) if value == no || value == yes => Ok(value == yes),
-            _ => Err(wrong(&format!("{no} or {yes}"))),
-        };
-        let flag = || if value.is_none() { Ok(true) } else { Err(wrong("no value")) };
+    pub(crate) fn set(&mut self, setting: Setting) -> Result<()> {
+        let key = setting.key;
         match key.replace('_', "-").as_str() {
-            "cache-size" => {
-                self.cache_size =
-                    value.and_then(parse_size).ok_or_else(|| wrong("a size such as 512M or 2G"))?;
-            }
-            "threads" => {
-                let count =
-                    value.and_then(|text| text.parse().ok()).filter(|count| (1..=256).contains(count));
-                self.threads = count.ok_or_else(|| wrong("a number from 1 to 256"))?;
-            }
+            "cache-size" => self.set_cache_size(setting)?,
+            "threads" => self.threads = setting.count(256)?,
             "verify" => {
-                self.verify = match value {
-                    Some("auto") => Verify::Auto,
-                    Some("always") => Verify::Always,
-                    Some("never") => Verify::Never,
-                    _ => return Err(wrong("auto, always or never")),
-                };
+                let choices = [("auto", Verify::Auto), ("always", Verify::Always), ("never", Verify::Never)];
+                self.verify = setting.one_of(&choices)?;
             }
-            "views" => self.views = value.unwrap_or("").split(',').map(view_named).collect::<Result<_>>()?,
-            "allow-other" => self.allow_other = flag()?,
-            "follow-symlinks" => self.follow_symlinks = flag()?,
-            "raw-npol2" => self.raw_npol2_one = either("two", "one")?,
-            "raw-2bit" => self.raw_2bit_high = either("low", "high")?,
-            "raw-real" => self.raw_real = flag()?,
-            "log" => {
-                self.log = Some(value.filter(|path| !path.is_empty()).ok_or_else(|| wrong("a file"))?.into())
+            "views" => self.views = setting.text().split(',').map(view_named).collect::<Result<_>>()?,
+            "allow-other" => self.allow_other = setting.flag()?,
+            "auto-unmount" => self.auto_unmount = setting.flag()?,
+            "follow-symlinks" => self.follow_symlinks = setting.flag()?,
+            "raw-npol2" => self.raw_npol2_one = setting.one_of(&[("one", true), ("two", false)])?,
+            "raw-2bit" => self.raw_2bit_high = setting.one_of(&[("low", false), ("high", true)])?,
+            "raw-real" => self.raw_real = setting.flag()?,
+            "log" if setting.text().is_empty() => return Err(setting.wrong("a file")),
+            "log" => self.log = Some(setting.text().into()),
+            "sloppy" => self.sloppy = setting.flag()?,
+            "context" | "fscontext" | "defcontext" | "rootcontext" => {
+                self.selinux_contexts.push(format!("{key}={}", setting.text()));
             }
-            _ if GENERIC.contains(&key) || key.to_ascii_lowercase().starts_with("x-") => {}
+            _ if is_generic(key) => {}
+            _ if self.sloppy => self.warnings.push(format!("the unknown option '{key}' is ignored")),
             _ => return Err(Error::usage(format_args!("unknown option '{key}'; see gwfs mount --help"))),
+        }
+        Ok(())
+    }
+
+    fn set_cache_size(&mut self, setting: Setting) -> Result<()> {
+        let text = setting.text();
+        self.cache_size = parse_size(text).ok_or_else(|| setting.wrong("a size such as 512M or 2G"))?;
+        let has_unit = text.contains(char::is_alphabetic);
+        if !has_unit && (1..SUSPECT_CACHE_SIZE).contains(&self.cache_size) {
+            self.warnings.push(format!("cache-size={text} means {text} bytes; for megabytes write {text}M"));
         }
         Ok(())
     }
@@ -178,6 +214,7 @@ impl Options {
             "verify": format!("{:?}", self.verify).to_lowercase(),
             "views": self.views,
             "allow_other": self.allow_other,
+            "auto_unmount": self.auto_unmount,
             "follow-symlinks": self.follow_symlinks,
             "raw-npol2": if self.raw_npol2_one { "one" } else { "two" },
             "raw-2bit": if self.raw_2bit_high { "high" } else { "low" },
@@ -186,15 +223,39 @@ impl Options {
     }
 }
 
+/// Splits at commas, but not at those inside double quotes, which an SELinux context may have.
+fn split_words(text: &str) -> Vec<&str> {
+    let mut words = Vec::new();
+    let mut start = 0;
+    let mut in_quotes = false;
+    for (at, c) in text.char_indices() {
+        // A quote that is never closed is just a character.
+        if c == '"' && (in_quotes || text[at + 1..].contains('"')) {
+            in_quotes = !in_quotes;
+        } else if c == ',' && !in_quotes {
+            words.push(text[start..at].trim());
+            start = at + 1;
+        }
+    }
+    words.push(text[start..].trim());
+    words.retain(|word| !word.is_empty());
+    words
+}
+
+fn is_generic(key: &str) -> bool {
+    GENERIC_WORDS.split(' ').any(|word| word == key) || key.to_ascii_lowercase().starts_with("x-")
+}
+
 fn view_named(name: &str) -> Result<&'static str> {
     let known = VIEWS.iter().copied().find(|view| *view == name);
     known.ok_or_else(|| Error::usage(format_args!("unknown view '{name}'; there are {}", VIEWS.join(", "))))
 }
 
-/// `512M`, `1.5GiB`, `4096`. Units are binary.
+/// `512M`, `1.5GiB` or `4096`. Units are binary.
 fn parse_size(text: &str) -> Option<u64> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let shift = match unit.to_ascii_uppercase().trim_end_matches('B').trim_end_matches('I') {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let unit = text[number.len()..].to_ascii_uppercase();
+    let shift = match unit.trim_end_matches('B').trim_end_matches('I') {
         "" => 0,
         "K" => 10,
         "M" => 20,
@@ -202,7 +263,8 @@ fn parse_size(text: &str) -> Option<u64> {
         "T" => 40,
         _ => return None,
     };
-    let bytes = number.trim().parse::<f64>().ok()? * (1u64 << shift) as f64;
+    let Ok(count) = number.trim().parse::<f64>() else { return None };
+    let bytes = count * (1u64 << shift) as f64;
     (0.0..1e18).contains(&bytes).then_some(bytes as u64)
 }
 
@@ -220,6 +282,13 @@ mod tests {
     }
 
     #[test]
+    fn a_context_keeps_its_commas() {
+        let options: Options = "context=\"a:b:c:s0:c1,c2\",raw-real".parse().unwrap();
+        assert_eq!(options.selinux_contexts, ["context=\"a:b:c:s0:c1,c2\""]);
+        assert!(options.raw_real);
+    }
+
+    #[test]
     fn wrong_words_are_named() {
         for (words, part) in [
             ("cache-size=lots", "lots"),
@@ -229,6 +298,7 @@ mod tests {
             ("raw-2bit=middle", "low or high"),
             ("allow_other=no", "no value"),
             ("colour", "colour"),
+            ("sloppy,threads=0", "1 to 256"),
         ] {
             assert!(words.parse::<Options>().unwrap_err().to_string().contains(part), "{words}");
         }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 use crate::error::Result;
-use crate::options::Options;
+use crate::options::{Options, Setting};
 
 const AFTER_HELP: &str = "\
 Exit status: 0 on success, 1 on a failure or a damaged file, 2 on wrong usage.
@@ -46,6 +46,9 @@ pub enum Command {
         /// Detach it even if it is in use
         #[arg(short = 'z', long)]
         lazy: bool,
+        /// Unmount only if its daemon is gone, and succeed if there is nothing to do
+        #[arg(long)]
+        if_dead: bool,
     },
     /// List a directory without mounting; PATH may run through a data file
     Ls {
@@ -103,6 +106,9 @@ pub struct Settings {
     /// Let other users in, each to what they may read in SOURCE
     #[arg(long, global = true, alias = "allow_other")]
     allow_other: bool,
+    /// Unmount even if the daemon is killed; this needs fusermount3
+    #[arg(long, global = true, alias = "auto_unmount")]
+    auto_unmount: bool,
     /// With allow_other, also follow symbolic links that leave SOURCE
     #[arg(long, global = true)]
     follow_symlinks: bool,
@@ -118,12 +124,17 @@ pub struct Settings {
     /// Append the log to this file, and not to syslog or stderr
     #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
     log: Option<String>,
+    /// Only warn of unknown words in -o, as mount -s does
+    #[arg(long, global = true)]
+    sloppy: bool,
 }
 
 impl Settings {
     pub fn options(&self) -> Result<Options> {
-        let mut options = Options::default();
-        self.words.iter().try_for_each(|words| options.apply(words))?;
+        let mut options = Options { sloppy: self.sloppy, ..Options::default() };
+        for words in &self.words {
+            options.apply(words)?;
+        }
         let values = [
             ("cache-size", &self.cache_size),
             ("threads", &self.threads),
@@ -135,14 +146,20 @@ impl Settings {
         ];
         let flags = [
             ("allow-other", self.allow_other),
+            ("auto-unmount", self.auto_unmount),
             ("follow-symlinks", self.follow_symlinks),
             ("raw-real", self.raw_real),
         ];
-        values
-            .iter()
-            .filter(|(_, value)| value.is_some())
-            .try_for_each(|(key, value)| options.set(key, value.as_deref()))?;
-        flags.iter().filter(|(_, set)| *set).try_for_each(|(key, _)| options.set(key, None))?;
+        for (key, value) in values {
+            if let Some(value) = value {
+                options.set(Setting { key, value: Some(value) })?;
+            }
+        }
+        for (key, is_given) in flags {
+            if is_given {
+                options.set(Setting { key, value: None })?;
+            }
+        }
         Ok(options)
     }
 }

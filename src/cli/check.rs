@@ -39,7 +39,9 @@ impl Finder {
         let is_file = !root.is_directory;
         self.visit(&mirror, root);
         if is_file && (self.jobs.len(), self.seen.len()) == (before.0, before.1 + 1) {
-            let list = Arc::new(Place { label: PathBuf::new(), ..mirror.as_list(mirror.root()?)? });
+            let mut list = mirror.as_list(mirror.root()?)?;
+            list.label = PathBuf::new();
+            let list = Arc::new(list);
             let problems = list.list.as_ref().map(|list| list.problems(&mirror)).unwrap_or_default();
             self.jobs.extend(
                 problems

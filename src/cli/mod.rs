@@ -69,9 +69,14 @@ impl Write for Stdout {
 
 fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outcome {
     let options = settings.options()?;
+    for warning in &options.warnings {
+        // If stderr is closed, there is nobody to warn.
+        writeln!(io::stderr(), "gwfs: warning: {}", printable(warning)).ok();
+    }
     match command {
         Command::Mount { source, dir, foreground } => Ok(daemon::mount(&source, &dir, options, foreground)?),
-        Command::Unmount { dir, lazy } => Ok(daemon::unmount(&dir, lazy)?),
+        Command::Unmount { dir, if_dead: true, .. } => Ok(daemon::clear_dead_mounts(&dir)?),
+        Command::Unmount { dir, lazy, .. } => Ok(daemon::unmount(&dir, lazy)?),
         Command::Ls { long, paths } => for_each(&paths, out, |path, out| {
             if paths.len() > 1 {
                 writeln!(out, "{}:", printable(&path.to_string_lossy()))?;

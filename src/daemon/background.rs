@@ -1,58 +1,88 @@
 //! Going into the background, while the caller's process waits to hear how the mount went.
+//!
+//! The daemon stays in its caller's process group until it has mounted. autofs and systemd let only their own
+//! group touch a mount point that is being mounted, and anyone else waits for that mount: for ever, in our case.
 
+use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
+
+use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 
 use crate::error::{Error, ErrorKind, Result};
 
 const READY: &str = "ready";
 
+/// The process that started the daemon, and is waiting for it.
 pub struct Caller(PipeWriter);
 
-/// Returns `None` in the caller's process, once the daemon is ready, and the way to tell it so in the daemon.
+pub enum Forked {
+    /// This is the caller's process, and the daemon has mounted.
+    Caller,
+    Daemon(Caller),
+}
+
+fn failed(error: impl Into<io::Error>) -> Error {
+    Error::io("cannot go into the background", error)
+}
+
 /// No other thread may exist yet.
-pub fn fork() -> Result<Option<Caller>> {
-    let failed = |error| Error::io("cannot go into the background", error);
+pub fn fork() -> Result<Forked> {
     let (mut reader, writer) = io::pipe().map_err(failed)?;
     // SAFETY: with one thread, no lock is held that the child would never see released.
-    match unsafe { libc::fork() } {
-        -1 => Err(failed(io::Error::last_os_error())),
-        0 => {
-            close_inherited();
-            rustix::process::setsid().map(|_| Some(Caller(writer))).map_err(|error| failed(error.into()))
-        }
-        _ => {
-            drop(writer);
-            let mut outcome = String::new();
-            reader.read_to_string(&mut outcome).map_err(failed)?;
-            match &outcome[..] {
-                READY => Ok(None),
-                "" => Err(Error::new(ErrorKind::Io, "the daemon ended before it had mounted; try with -f")),
-                message => Err(Error::new(ErrorKind::Io, message)),
-            }
-        }
+    let child = unsafe { libc::fork() };
+    if child == -1 {
+        return Err(failed(io::Error::last_os_error()));
+    }
+    if child == 0 {
+        close_inherited();
+        return Ok(Forked::Daemon(Caller(writer)));
+    }
+    drop(writer);
+    let mut outcome = String::new();
+    reader.read_to_string(&mut outcome).map_err(failed)?;
+    match outcome.as_str() {
+        READY => Ok(Forked::Caller),
+        "" => Err(Error::new(ErrorKind::Io, "the daemon ended before it had mounted; try with -f")),
+        message => Err(Error::new(ErrorKind::Io, message)),
     }
 }
 
 impl Caller {
-    /// Lets go of the caller's terminal, pipes and directory, and tells it the outcome.
-    pub fn release(mut self, outcome: Option<&Error>) {
-        if let Ok(null) = std::fs::File::options().read(true).write(true).open("/dev/null") {
-            use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
-            dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(&null)).ok();
+    /// Lets go of the caller, and tells it how the mount went.
+    pub fn release(mut self, failure: Option<&Error>) {
+        if let Err(error) = detach() {
+            // The mount works all the same, and stderr is still the caller's.
+            eprintln!("gwfs: warning: {}", failed(error));
         }
-        std::env::set_current_dir("/").ok();
+        let outcome = failure.map_or(READY.into(), Error::to_string);
         // A caller who is gone needs no answer.
-        self.0.write_all(outcome.map_or(READY.into(), Error::to_string).as_bytes()).ok();
+        self.0.write_all(outcome.as_bytes()).ok();
     }
 }
 
-/// A caller's lock or pipe must not stay open for the life of the mount. All that gwfs opens is close-on-exec,
-/// and nothing that it inherited can be.
+/// Leaves the caller's session, directory, terminal and pipes.
+fn detach() -> io::Result<()> {
+    rustix::process::setsid()?;
+    std::env::set_current_dir("/")?;
+    let null = File::options().read(true).write(true).open("/dev/null")?;
+    dup2_stdin(&null)?;
+    dup2_stdout(&null)?;
+    Ok(dup2_stderr(&null)?)
+}
+
+/// A caller's lock or pipe must not stay open for the life of the mount.
+///
+/// All that gwfs opens is close-on-exec, and nothing that it inherited can be, so that flag tells them apart.
 fn close_inherited() {
-    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    let descriptors: Vec<i32> =
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
-    for descriptor in descriptors.into_iter().filter(|descriptor| *descriptor > 2) {
+    // Without /proc they stay open, which harms no data.
+    let Ok(entries) = std::fs::read_dir("/proc/self/fd") else { return };
+    let mut descriptors = Vec::new();
+    for entry in entries.flatten() {
+        if let Ok(descriptor @ 3..) = entry.file_name().to_string_lossy().parse::<i32>() {
+            descriptors.push(descriptor);
+        }
+    }
+    for descriptor in descriptors {
         // SAFETY: F_GETFD only asks, and a descriptor without the flag has no owner in this process.
         unsafe {
             if libc::fcntl(descriptor, libc::F_GETFD) == 0 {

@@ -32,6 +32,7 @@ pub fn explain(point: &Path, error: &io::Error, device: &Path, helper: Option<Pa
         (Err(_), _) => format!(
             "{device_name} is missing; run `modprobe fuse`, or start the container with `--device {device_name}`"
         ),
+        (_, None) if own.contains("auto_unmount") => format!("{own}; install the fuse3 package"),
         (_, None) => format!(
             "fusermount3 is missing, and the kernel refused a direct mount ({}); install the fuse3 package",
             own.trim()

@@ -1,9 +1,11 @@
 //! The life of a mount: making it, telling the caller, and ending it cleanly.
 
+mod auto_unmount;
 mod background;
 mod device;
 mod memory;
 mod mounts;
+mod session;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,11 +13,10 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use fuser::{Config, MountOption, Session, SessionACL};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-pub use mounts::unmount;
+pub use mounts::{clear_dead_mounts, unmount};
 
 use crate::error::{Error, Result};
 use crate::fuse::{Adapter, State};
@@ -37,6 +38,7 @@ struct Mounted {
     point: PathBuf,
     device: Option<String>,
     end: mpsc::Receiver<End>,
+    _lifeline: Option<auto_unmount::Lifeline>,
 }
 
 /// Returns once the mount answers or, in the foreground, once it has ended.
@@ -62,7 +64,7 @@ pub fn mount(source: &Path, directory: &Path, options: Options, foreground: bool
     if foreground {
         return Mounted::start(tree, point)?.serve();
     }
-    let Some(caller) = background::fork()? else { return Ok(()) };
+    let background::Forked::Daemon(caller) = background::fork()? else { return Ok(()) };
     let mounted = Mounted::start(tree, point);
     caller.release(mounted.as_ref().err());
     mounted?.serve()
@@ -71,30 +73,12 @@ pub fn mount(source: &Path, directory: &Path, options: Options, foreground: bool
 /// Takes away what a killed daemon has left, and refuses to bury a living one.
 fn clear_point(directory: &Path) -> Result<PathBuf> {
     let point = mounts::resolve(directory)?;
-    while mounts::device(&point).is_some() {
-        if !mounts::is_dead(&point) {
-            return Err(Error::new(
-                crate::ErrorKind::Io,
-                format_args!("{}: gwfs is mounted there already", directory.display()),
-            ));
-        }
-        mounts::detach(&point, true)?;
+    clear_dead_mounts(&point)?;
+    if mounts::device(&point).is_some() {
+        let cause = format_args!("{}: gwfs is mounted there already", directory.display());
+        return Err(Error::new(crate::ErrorKind::Io, cause));
     }
     Ok(point)
-}
-
-fn config(tree: &Tree) -> Config {
-    let (options, mut config) = (&tree.context().options, Config::default());
-    // fusermount3 would take a comma for the start of another option.
-    let name = tree.mirror.path().to_string_lossy().replace([',', '\\'], "_");
-    config.mount_options =
-        vec![MountOption::RO, MountOption::FSName(name), MountOption::CUSTOM("subtype=gwfs".into())];
-    config.n_threads = Some(options.threads);
-    if options.allow_other {
-        config.acl = SessionACL::All;
-        config.mount_options.push(MountOption::DefaultPermissions);
-    }
-    config
 }
 
 impl Mounted {
@@ -102,10 +86,12 @@ impl Mounted {
         memory::tune();
         let failed = |error| Error::io("cannot start the daemon", error);
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
-        let (config, state) = (config(&tree), State::new(tree));
-        let session = Session::new(Adapter(state.clone()), &point, &config).map_err(|error| {
-            device::explain(&point, &error, Path::new(device::DEVICE), device::fusermount())
-        })?;
+        let state = State::new(tree);
+        let (source, options) = (state.tree.mirror.path(), &state.tree.context().options);
+        let (session, _lifeline) =
+            session::mount(Adapter(state.clone()), source, &point, options).map_err(|error| {
+                device::explain(&point, &error, Path::new(device::DEVICE), device::fusermount())
+            })?;
         let device = mounts::device(&point);
         if let Some(device) = &device {
             std::fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), READ_AHEAD_KB).ok();
@@ -118,7 +104,7 @@ impl Mounted {
         thread::Builder::new()
             .spawn(move || signals.forever().next().map(|_| on_signal.send(End::Signal)))
             .map_err(failed)?;
-        Ok(Self { state, point, device, end })
+        Ok(Self { state, point, device, end, _lifeline })
     }
 
     fn serve(self) -> Result<()> {
@@ -159,8 +145,9 @@ mod tests {
         let (source, point) = (folder.path().join("source"), folder.path().join("mnt"));
         [&source, &point].iter().for_each(|path| std::fs::create_dir(path).unwrap());
         let tree = Tree::open(&source, "threads=1".parse().unwrap()).unwrap();
-        let config = config(&tree);
-        let session = Session::new(Adapter(State::new(tree)), &point, &config).unwrap().spawn().unwrap();
+        let options = tree.context().options.clone();
+        let (session, _) = session::mount(Adapter(State::new(tree)), &source, &point, &options).unwrap();
+        let session = session.spawn().unwrap();
         let failures: Vec<_> = (0..3)
             .map(|_| {
                 std::fs::metadata(point.join(".gwfs/panic")).err().and_then(|error| error.raw_os_error())

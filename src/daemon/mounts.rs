@@ -80,6 +80,15 @@ pub fn detach(point: &Path, lazy: bool) -> Result<()> {
     }
 }
 
+/// Takes away what killed daemons have left at `path`, and leaves a living mount alone.
+pub fn clear_dead_mounts(path: &Path) -> Result<()> {
+    let point = resolve(path)?;
+    while device(&point).is_some() && is_dead(&point) {
+        detach(&point, true)?;
+    }
+    Ok(())
+}
+
 pub fn unmount(path: &Path, lazy: bool) -> Result<()> {
     let point = resolve(path)?;
     device(&point).ok_or_else(|| {

@@ -1,128 +1,178 @@
-//! The inodes that the kernel holds. Each is a path; a file's is also one version of it, so that the
-//! kernel may keep its pages for as long as it likes.
+//! The inodes that the kernel holds.
+//!
+//! An inode is a path together with one version of what is there. So the kernel may keep a file's pages and a
+//! directory's permissions for as long as it likes: whatever else comes to that path gets another inode.
+//!
+//! An inode's number is a hash of its parent's number and its name, so that a listing can tell it without
+//! looking at the entry. Only while the kernel still holds an older version does a new one need another number.
 
 use std::ffi::OsStr;
 use std::hash::BuildHasher;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use fuser::{FileAttr, FileType, INodeNo};
 use hashbrown::{DefaultHashBuilder, HashMap};
 
 use crate::tree::Item;
 
-/// A path as a chain from its last name up to the root.
-pub struct Link {
-    parent: Option<Arc<Link>>,
+/// A path, as a chain from its last name up to the root.
+pub struct PathLink {
+    parent: Option<Arc<PathLink>>,
     name: Box<OsStr>,
+    pub number: INodeNo,
 }
 
-impl Link {
+impl PathLink {
     /// From the root down.
     pub fn names(&self) -> Vec<&OsStr> {
-        let below_root = std::iter::successors(Some(self), |link| link.parent.as_deref())
-            .filter(|link| link.parent.is_some());
-        let mut names: Vec<_> = below_root.map(|link| &*link.name).collect();
+        let mut names = Vec::new();
+        let mut link = self;
+        while let Some(parent) = &link.parent {
+            names.push(&*link.name);
+            link = parent;
+        }
         names.reverse();
         names
+    }
+
+    /// The root is its own parent.
+    pub fn parent_number(&self) -> INodeNo {
+        self.parent.as_ref().map_or(self.number, |parent| parent.number)
     }
 }
 
 #[derive(Clone)]
 pub struct Inode {
-    pub link: Arc<Link>,
-    /// Of a file. A directory's are always looked up anew.
+    pub path: Arc<PathLink>,
+    /// None for the root, which is whatever SOURCE is now.
+    pub version: Option<u64>,
+    /// None for a directory, whose attributes are looked up each time, and for a file not yet measured.
     pub file: Option<Arc<FileState>>,
     lookups: u64,
 }
 
 pub struct FileState {
-    pub version: u64,
     pub attributes: FileAttr,
-    /// What no later look-up would find again.
+    /// For a file that is made anew at each look-up, and so could not be found again.
     pub snapshot: Option<Item>,
 }
 
-pub struct Inodes {
-    all: HashMap<u64, Inode>,
-    /// The most that there have been since the table last shrank.
-    most: usize,
+/// Whether the size in an entry's attributes is the true one.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Size {
+    Exact,
+    NotMeasured,
 }
 
-/// The number that an entry has, unless another has taken it. It is the same after the kernel has forgotten it.
-pub fn number(parent: INodeNo, name: &OsStr, version: Option<u64>) -> u64 {
-    static HASHER: LazyLock<DefaultHashBuilder> = LazyLock::new(Default::default);
-    HASHER.hash_one((parent.0, name, version)) >> 1 | 2
+pub struct Inodes {
+    by_number: HashMap<u64, Inode>,
+    /// For each usual number that an older version has taken, the number of the latest version.
+    moved: HashMap<u64, u64>,
+    hasher: DefaultHashBuilder,
+    /// The most inodes that there have been since the table last shrank.
+    peak: usize,
 }
 
 impl Inodes {
     pub fn new() -> Self {
-        let root = Inode {
-            link: Arc::new(Link { parent: None, name: OsStr::new("").into() }),
-            file: None,
-            lookups: u64::MAX / 2,
-        };
-        Self { all: [(INodeNo::ROOT.0, root)].into_iter().collect(), most: 1 }
+        let path = PathLink { parent: None, name: OsStr::new("").into(), number: INodeNo::ROOT };
+        // The kernel never looks the root up, and it must never be forgotten.
+        let root = Inode { path: Arc::new(path), version: None, file: None, lookups: u64::MAX / 2 };
+        Self {
+            by_number: HashMap::from_iter([(INodeNo::ROOT.0, root)]),
+            moved: HashMap::new(),
+            hasher: DefaultHashBuilder::default(),
+            peak: 1,
+        }
     }
 
     pub fn get(&self, number: INodeNo) -> Option<Inode> {
-        self.all.get(&number.0).cloned()
+        self.by_number.get(&number.0).cloned()
     }
 
-    /// Counts one look-up by the kernel, and fills in the number in `attributes`.
+    /// Never 0 or the root's 1, and never so large that a program takes it for negative.
+    fn hash(&self, value: impl std::hash::Hash) -> u64 {
+        self.hasher.hash_one(value) >> 1 | 2
+    }
+
+    fn usual_number(&self, parent: INodeNo, name: &OsStr) -> u64 {
+        self.hash((parent.0, name))
+    }
+
+    /// The number that an entry has, or will have when it is looked up.
+    pub fn number_of(&self, parent: INodeNo, name: &OsStr) -> INodeNo {
+        let usual = self.usual_number(parent, name);
+        INodeNo(self.moved.get(&usual).copied().unwrap_or(usual))
+    }
+
+    /// Counts one look-up by the kernel, and sets the number in `attributes`.
+    ///
+    /// A file keeps the first exact attributes that it had, since a new time would make the kernel doubt its pages.
     pub fn remember(
         &mut self,
-        parent: (INodeNo, &Arc<Link>),
+        parent: &Arc<PathLink>,
         name: &OsStr,
         item: &Item,
+        size: Size,
         attributes: &mut FileAttr,
     ) {
-        let version = (attributes.kind == FileType::RegularFile).then_some(item.version);
-        let is_other = |inode: &Inode| {
-            let same_parent = inode
-                .link
-                .parent
-                .as_ref()
-                .is_some_and(|own| Arc::ptr_eq(own, parent.1) || own.names() == parent.1.names());
-            !same_parent
-                || *inode.link.name != *name
-                || inode.file.as_ref().map(|file| file.version) != version
-        };
-        attributes.ino = INodeNo(number(parent.0, name, version));
-        while self.all.get(&attributes.ino.0).is_some_and(is_other) {
-            attributes.ino.0 += 1;
-        }
-        self.most = self.most.max(self.all.len());
-        let inode = self.all.entry(attributes.ino.0).or_insert_with(|| Inode {
-            link: Arc::new(Link { parent: Some(parent.1.clone()), name: name.into() }),
-            file: version.map(|version| {
-                Arc::new(FileState {
-                    version,
-                    attributes: *attributes,
-                    snapshot: item.volatile.then(|| item.clone()),
-                })
-            }),
+        let number = self.choose_number(parent, name, item.version());
+        self.peak = self.peak.max(self.by_number.len());
+        let inode = self.by_number.entry(number.0).or_insert_with(|| Inode {
+            path: Arc::new(PathLink { parent: Some(parent.clone()), name: name.into(), number }),
+            version: Some(item.version()),
+            file: None,
             lookups: 0,
         });
         inode.lookups += 1;
-        // A change of time alone would make the kernel doubt its pages.
-        inode.file.iter().for_each(|file| *attributes = file.attributes);
+        attributes.ino = number;
+        if let Some(file) = &inode.file {
+            *attributes = file.attributes;
+        } else if attributes.kind == FileType::RegularFile && size == Size::Exact {
+            let snapshot = item.volatile.then(|| item.clone());
+            inode.file = Some(Arc::new(FileState { attributes: *attributes, snapshot }));
+        }
+    }
+
+    fn choose_number(&mut self, parent: &PathLink, name: &OsStr, version: u64) -> INodeNo {
+        let is_other = |inode: &Inode| {
+            inode.version != Some(version)
+                || inode.path.parent_number() != parent.number
+                || *inode.path.name != *name
+        };
+        let mut number = self.number_of(parent.number, name).0;
+        if self.by_number.get(&number).is_some_and(is_other) {
+            let usual = self.usual_number(parent.number, name);
+            number = self.hash((usual, version));
+            while self.by_number.get(&number).is_some_and(is_other) {
+                number += 1;
+            }
+            self.moved.insert(usual, number);
+        }
+        INodeNo(number)
     }
 
     pub fn forget(&mut self, number: INodeNo, lookups: u64) {
-        let Some(inode) = self.all.get_mut(&number.0) else { return };
+        let Some(inode) = self.by_number.get_mut(&number.0) else { return };
         inode.lookups = inode.lookups.saturating_sub(lookups);
-        if inode.lookups == 0 {
-            self.all.remove(&number.0);
+        if inode.lookups > 0 {
+            return;
+        }
+        let path = inode.path.clone();
+        self.by_number.remove(&number.0);
+        let usual = self.usual_number(path.parent_number(), &path.name);
+        if self.moved.get(&usual) == Some(&number.0) {
+            self.moved.remove(&usual);
         }
     }
 
-    /// Gives back the room of forgotten inodes, and says whether that was much.
+    /// Gives back the room of forgotten inodes if that is much, and says whether it was.
     pub fn shrink(&mut self) -> bool {
-        let much = self.most > 4 * self.all.len() + 20_000;
-        if much {
-            self.all.shrink_to_fit();
-            self.most = self.all.len();
+        let forgot_many = self.peak > 4 * self.by_number.len() + 20_000;
+        if forgot_many {
+            self.by_number.shrink_to_fit();
+            self.peak = self.by_number.len();
         }
-        much
+        forgot_many
     }
 }

@@ -21,7 +21,7 @@ use crate::context::unique_id;
 use crate::error::{Error, ErrorKind, Result};
 use crate::model::Kind;
 use crate::tree::{File, Item, Listing, Tree};
-use inodes::{Inode, Inodes, Link};
+use inodes::{Inode, Inodes, PathLink, Size};
 
 /// How long the kernel trusts a name. With the tree's own half second, a change shows within two.
 const TTL: Duration = Duration::from_secs(1);
@@ -30,7 +30,12 @@ const DOTS: [&str; 2] = [".", ".."];
 #[derive(Clone)]
 enum Handle {
     File(File, bool),
-    Directory(Arc<Listing>, Arc<Link>),
+    /// The listing is made when the directory is opened, and again each time that it is rewound.
+    Directory {
+        listing: Arc<Listing>,
+        path: Arc<PathLink>,
+        was_read: bool,
+    },
 }
 
 pub struct State {
@@ -132,13 +137,17 @@ impl State {
 
     fn item(&self, inode: &Inode, public: &Cell<bool>) -> Result<Item> {
         let snapshot = inode.file.as_ref().and_then(|file| file.snapshot.clone());
-        let item = snapshot.map_or_else(|| self.tree.walk(inode.link.names()), Ok)?;
-        public.set(item.public);
-        let unchanged = match &inode.file {
-            Some(file) => item.kind() == Kind::File && item.version == file.version,
-            None => item.kind() == Kind::Directory,
+        let item = match snapshot.map_or_else(|| self.tree.walk(inode.path.names()), Ok) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+                    && inode.version.is_some() =>
+            {
+                return Err(stale());
+            }
+            item => item?,
         };
-        if unchanged { Ok(item) } else { Err(stale()) }
+        public.set(item.public);
+        if inode.version.is_none_or(|version| version == item.version()) { Ok(item) } else { Err(stale()) }
     }
 
     fn hold(&self, handle: Handle) -> FileHandle {
@@ -152,12 +161,25 @@ impl State {
         let _held = self.handles.lock().remove(&handle.0);
     }
 
-    fn listing(&self, handle: FileHandle, public: &Cell<bool>) -> Result<(Arc<Listing>, Arc<Link>)> {
-        let Some(Handle::Directory(listing, link)) = self.handles.lock().get(&handle.0).cloned() else {
+    fn listing(
+        &self,
+        handle: FileHandle,
+        offset: u64,
+        public: &Cell<bool>,
+    ) -> Result<(Arc<Listing>, Arc<PathLink>)> {
+        let Some(Handle::Directory { mut listing, path, was_read }) =
+            self.handles.lock().get(&handle.0).cloned()
+        else {
             return Err(stale());
         };
         public.set(listing.directory.public);
-        Ok((listing, link))
+        if offset == 0 && was_read {
+            listing =
+                Arc::new(Listing::of(&self.tree.mirror, self.item(&self.inode(path.number)?, public)?)?);
+        }
+        let current = Handle::Directory { listing: listing.clone(), path: path.clone(), was_read: true };
+        let _replaced = self.handles.lock().insert(handle.0, current);
+        Ok((listing, path))
     }
 
     /// Calls `each(offset of the next entry, name, kind)` from `offset` on, `.` and `..` included, until it says false.
@@ -203,7 +225,7 @@ impl Filesystem for Adapter {
             let item = self.0.item(&inode, public)?.child(&self.0.tree.mirror, name)?;
             public.set(item.public);
             let mut attributes = attributes(parent, &item, item.size(self.0.tree.context())?);
-            self.0.inodes.lock().remember((parent, &inode.link), name, &item, &mut attributes);
+            self.0.inodes.lock().remember(&inode.path, name, &item, Size::Exact, &mut attributes);
             Ok((ttl(&item), attributes))
         });
         match found {
@@ -219,10 +241,16 @@ impl Filesystem for Adapter {
     fn getattr(&self, _request: &Request, number: INodeNo, _handle: Option<FileHandle>, reply: ReplyAttr) {
         let found = self.0.answer(|public| match self.0.inode(number)? {
             Inode { file: Some(file), .. } => Ok(file.attributes),
-            inode => Ok(attributes(number, &self.0.item(&inode, public)?, 0)),
+            inode => {
+                let item = self.0.item(&inode, public)?;
+                Ok(attributes(number, &item, item.size(self.0.tree.context())?))
+            }
         });
+        // The root keeps its inode when its permissions change, so the kernel must ask for them each time.
+        let is_shared_root = number == INodeNo::ROOT && self.0.tree.context().options.allow_other;
+        let ttl = if is_shared_root { Duration::ZERO } else { TTL };
         match found {
-            Ok(attributes) => reply.attr(&TTL, &attributes),
+            Ok(attributes) => reply.attr(&ttl, &attributes),
             Err(errno) => reply.error(errno),
         }
     }
@@ -292,7 +320,11 @@ impl Filesystem for Adapter {
         let opened = self.0.answer(|public| {
             let inode = self.0.inode(number)?;
             let listing = Listing::of(&self.0.tree.mirror, self.0.item(&inode, public)?)?;
-            Ok(self.0.hold(Handle::Directory(Arc::new(listing), inode.link)))
+            Ok(self.0.hold(Handle::Directory {
+                listing: Arc::new(listing),
+                path: inode.path,
+                was_read: false,
+            }))
         });
         match opened {
             Ok(handle) => reply.opened(handle, FopenFlags::empty()),
@@ -309,10 +341,14 @@ impl Filesystem for Adapter {
         mut reply: ReplyDirectory,
     ) {
         let listed = self.0.answer(|public| {
-            let (listing, _) = self.0.listing(handle, public)?;
+            let (listing, path) = self.0.listing(handle, offset, public)?;
             self.0.visit(&listing, offset, |next, name, kind| {
-                let version = (kind == Kind::File).then_some(listing.directory.version);
-                !reply.add(INodeNo(inodes::number(number, name, version)), next, file_type(kind), name)
+                let own = match next {
+                    1 => number,
+                    2 => path.parent_number(),
+                    _ => self.0.inodes.lock().number_of(number, name),
+                };
+                !reply.add(own, next, file_type(kind), name)
             })
         });
         match listed {
@@ -330,9 +366,10 @@ impl Filesystem for Adapter {
         mut reply: ReplyDirectoryPlus,
     ) {
         let listed = self.0.answer(|public| {
-            let (listing, link) = self.0.listing(handle, public)?;
+            let (listing, link) = self.0.listing(handle, offset, public)?;
             self.0.visit(&listing, offset, |next, name, kind| {
                 if next <= DOTS.len() as u64 {
+                    let number = if next == 1 { number } else { link.parent_number() };
                     return !reply.add(
                         number,
                         next,
@@ -342,18 +379,26 @@ impl Filesystem for Adapter {
                         Generation(0),
                     );
                 }
-                let sized = |item: Item| match item.content() {
-                    Some(content) => {
-                        content.len_is_cheap().then(|| content.len().ok())?.map(|size| (item, size))
-                    }
-                    None => Some((item, 0)),
+                // An entry that fails is still listed, and tells its error when it is looked up.
+                let (item, size) = match listing.glance(&self.0.tree.mirror, name, kind) {
+                    Ok(item) => match item.content() {
+                        None => (item, Some(0)),
+                        // A size that takes work waits for a look-up, so these attributes expire at once.
+                        Some(content) => {
+                            let size = if content.len_is_cheap() { content.len().ok() } else { None };
+                            (item, size)
+                        }
+                    },
+                    Err(_) => (listing.directory.stand_in(kind), None),
                 };
-                // A size that takes work waits for a look-up. Until then a stand-in that expires at once holds the name.
-                let known = listing.glance(&self.0.tree.mirror, name, kind).ok().and_then(sized);
-                let (item, size) = known.unwrap_or_else(|| (listing.directory.stand_in(kind), 0));
-                let mut attributes = attributes(number, &item, size);
-                self.0.inodes.lock().remember((number, &link), name, &item, &mut attributes);
-                let full = reply.add(attributes.ino, next, name, &ttl(&item), &attributes, Generation(0));
+                let (exact, ttl) = if size.is_some() {
+                    (Size::Exact, ttl(&item))
+                } else {
+                    (Size::NotMeasured, Duration::ZERO)
+                };
+                let mut attributes = attributes(number, &item, size.unwrap_or(0));
+                self.0.inodes.lock().remember(&link, name, &item, exact, &mut attributes);
+                let full = reply.add(attributes.ino, next, name, &ttl, &attributes, Generation(0));
                 self.0.inodes.lock().forget(attributes.ino, full.into());
                 !full
             })
@@ -377,6 +422,18 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _request: &Request, _number: INodeNo, reply: ReplyStatfs) {
-        reply.statfs(0, 0, 0, 0, 0, 4096, 255, 4096);
+        match self.0.answer(|_| self.0.tree.mirror.space()) {
+            Ok(s) => reply.statfs(
+                s.f_blocks,
+                s.f_bfree,
+                s.f_bavail,
+                s.f_files,
+                s.f_ffree,
+                s.f_bsize as u32,
+                255,
+                s.f_frsize as u32,
+            ),
+            Err(errno) => reply.error(errno),
+        }
     }
 }

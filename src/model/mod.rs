@@ -16,7 +16,7 @@ use serde_json::{Map, Value};
 pub use axis::{Axis, Grid, Listed, Stamps};
 pub use dtype::Dtype;
 pub use group::{Content, Deferred, Folder, Group, Indexed, Kind, Node, Visitor};
-pub use names::Names;
+pub use names::{NAME_MAX, Names};
 pub use sampled::{Instant, Run, Sampled, Segment, Step};
 pub use samples::{
     Chain, Samples, after_header, computed, for_spans, for_strides, in_whole_units, read_f64s, window,

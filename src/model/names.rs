@@ -8,7 +8,7 @@ use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
 use crate::text::{is_layout_control, is_unsafe_to_show};
 
-const NAME_MAX: usize = 255;
+pub const NAME_MAX: usize = 255;
 const NAME_HASH: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::CRC_64_XZ);
 
 /// An ordered set of entry names. They share one buffer, since a frame can have 180,000.

@@ -1,61 +1,72 @@
-//! Owners and permissions. The kernel enforces what is shown, so with `allow_other` what is shown must
-//! never grant more than the source does.
+//! Owners and permissions.
+//!
+//! The kernel enforces what the mount shows. So with `allow_other`, what is shown must never grant more than
+//! the source does. Where mode bits cannot say exactly who may read, they grant less.
 
-use std::fs::Metadata;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+const READ: u16 = 0o444;
+const SEARCH: u16 = 0o111;
+const OWNER: u16 = 0o700;
+const GROUP: u16 = 0o070;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Access {
     pub uid: u32,
     pub gid: u32,
-    /// Read and search bits only.
+    /// Read bits and, for a directory, search bits. No others.
     pub mode: u16,
 }
 
-const READ: u16 = 0o444;
-const SEARCH: u16 = 0o111;
-
 impl Access {
-    pub fn of(metadata: &Metadata) -> Self {
-        let kept = if metadata.is_dir() { READ | SEARCH } else { READ };
-        Self { uid: metadata.uid(), gid: metadata.gid(), mode: metadata.mode() as u16 & kept }
+    pub fn new(uid: u32, gid: u32, mode: u32, is_directory: bool) -> Self {
+        let kept = if is_directory { READ | SEARCH } else { READ };
+        Self { uid, gid, mode: mode as u16 & kept }
     }
 
-    /// An access control list can deny what the mode bits grant, and the mount cannot show one.
-    pub fn with_acl(path: &Path, metadata: &Metadata) -> Self {
-        let has = |name| rustix::fs::lgetxattr(path, name, &mut [0u8; 0][..]).is_ok_and(|len| len > 0);
-        let access = Self::of(metadata);
-        if has("system.posix_acl_access") { Self { mode: access.mode & 0o700, ..access } } else { access }
-    }
-
-    /// As a directory that those may enter who may read it.
+    /// As a directory, which whoever may read it may also enter.
     pub fn directory(self) -> Self {
-        Self { mode: (self.mode & READ) | (self.mode & READ) >> 2, ..self }
+        let readers = self.mode & READ;
+        Self { mode: readers | readers >> 2, ..self }
     }
 
     pub fn file(self) -> Self {
         Self { mode: self.mode & READ, ..self }
     }
 
+    pub fn owner_only(self) -> Self {
+        Self { mode: self.mode & OWNER, ..self }
+    }
+
+    /// Open to the user who mounted, and to nobody else. That user gains nothing, as the daemon reads as them.
+    pub fn mounting_user_only(self) -> Self {
+        Self { uid: rustix::process::geteuid().as_raw(), ..self.owner_only() }
+    }
+
     pub fn is_open_to_all(self, is_directory: bool) -> bool {
-        let needed = if is_directory { 0o055 } else { 0o044 };
+        let needed = if is_directory { READ | SEARCH } else { READ };
         self.mode & needed == needed
     }
 
-    /// What is left for something that in the source lies behind a directory, and in the mount does not.
-    pub fn behind(self, gate: Self, is_directory: bool) -> Self {
-        if gate.mode & 0o011 == 0o011 {
+    /// What is left for an entry that lies below `folder` in the source, and not in the mount.
+    ///
+    /// The kernel never sees that folder, so the entry's own bits have to keep out whoever the folder would.
+    pub fn restricted_by(self, folder: Self, is_directory: bool) -> Self {
+        let may_enter = folder.mode & SEARCH;
+        if may_enter == SEARCH {
             return self;
         }
-        let admitted = (gate.mode & SEARCH) * 0o5;
+        let admitted = may_enter | may_enter << 2;
         if self.is_open_to_all(is_directory) {
-            return Self { mode: self.mode & admitted, ..gate };
+            return Self { mode: self.mode & admitted, ..folder };
         }
-        // Two sets of people meet in what the bits cannot always say; then only the mount's owner is left.
-        let uid = if self.uid == gate.uid { self.uid } else { rustix::process::geteuid().as_raw() };
-        let group = if self.gid == gate.gid { admitted & 0o070 } else { 0 };
-        Self { uid, gid: self.gid, mode: self.mode & (0o700 | group) }
+        // Both restrict access. One set of bits can name only one owner and one group.
+        let both = self.mode & admitted;
+        let group = if self.gid == folder.gid { both & GROUP } else { 0 };
+        if self.uid == folder.uid {
+            return Self { mode: both & OWNER | group, ..self };
+        }
+        // The two owners now count as members of the group, so it must not have more than they do.
+        let narrowed = self.mounting_user_only();
+        Self { mode: narrowed.mode | group & both >> 3, ..narrowed }
     }
 }
 
@@ -70,20 +81,21 @@ mod tests {
     }
 
     #[test]
-    fn nobody_gains_by_a_gate_being_left_out() {
+    fn nobody_gains_by_a_folder_being_left_out() {
         let people = [(11, 21), (11, 22), (12, 21), (12, 22), (13, 21), (13, 22), (13, 23)];
-        let owned = |modes: [u16; 4]| {
-            modes.into_iter().flat_map(move |mode| {
+        let every_access = |bits: u16| {
+            let modes = (0..0o1000).filter(move |mode| mode & !bits == 0);
+            modes.flat_map(move |mode| {
                 people.into_iter().take(4).map(move |(uid, gid)| Access { uid, gid, mode })
             })
         };
-        for file in owned([0o400, 0o440, 0o404, 0o444]) {
-            for gate in owned([0o500, 0o550, 0o505, 0o511]) {
-                let shown = file.behind(gate, false);
+        for file in every_access(READ) {
+            for folder in every_access(READ | SEARCH) {
+                let shown = file.restricted_by(folder, false);
                 for person in people.into_iter().filter(|person| grants(shown, *person, 4)) {
                     assert!(
-                        grants(gate, person, 1) && grants(file, person, 4),
-                        "{person:?} {file:?} {gate:?}"
+                        grants(folder, person, 1) && grants(file, person, 4),
+                        "{person:?} {file:?} {folder:?}"
                     );
                 }
             }

@@ -52,7 +52,7 @@ struct Catalog {
 /// The data sets below `top` now, and the cache's entry for them.
 pub fn datasets(mirror: &Arc<Mirror>, top: &Arc<Place>) -> Result<(Arc<Datasets>, Object)> {
     let cache = &mirror.context.cache;
-    let entry = cache.object(&ObjectKey::Named(0, top.label.join("@all/").into()), || {
+    let entry = cache.object(&ObjectKey::Named(top.identity, top.label.join("@all/").into()), || {
         Ok(Mutex::new(Catalog::default()))
     })?;
     // One long read passes enough files through the cache to evict it.
@@ -104,8 +104,7 @@ impl Catalog {
     fn walk(&self, mirror: &Mirror, top: &Arc<Place>) -> Result<HashMap<OsString, Arc<Scan>>> {
         let scan = |place: &Arc<Place>| {
             let holds = |known: &&Arc<Scan>| {
-                known.place.stamp == place.stamp
-                    && known.expires.is_none_or(|expires| Instant::now() < expires)
+                known.place.is_same_as(place) && known.expires.is_none_or(|expires| Instant::now() < expires)
             };
             self.scans
                 .get(place.label.as_os_str())

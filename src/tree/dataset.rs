@@ -84,6 +84,7 @@ impl Dataset {
             a.name() == b.name()
                 && own.label == other.label
                 && own.real == other.real
+                && own.identity == other.identity
                 && (own.list.is_none() || own.stamp == other.stamp)
         };
         self.members.len() == others.len() && self.members.iter().zip(others).all(same)

@@ -34,8 +34,10 @@ pub struct Item {
     pub body: Body,
     pub access: Access,
     pub modified: SystemTime,
+    /// The identities of the source's files and folders that the path leads through, as one number.
+    lineage: u64,
     /// A file's bytes never change while this stays the same.
-    pub version: u64,
+    content_version: u64,
     /// Whether everyone may read it who may read the root.
     pub public: bool,
     /// Whether it is made anew for each look-up.
@@ -61,7 +63,15 @@ impl Item {
     pub fn root(mirror: &Mirror) -> Result<Self> {
         let place = mirror.root()?;
         let is_list = !place.is_directory && Version::of(mirror, &place)?.format.is_none();
-        Ok(Self { public: true, ..Self::of(mirror, if is_list { mirror.as_list(place)? } else { place })? })
+        let place = if is_list { mirror.as_list(place)? } else { place };
+        // A list is often replaced by a longer one, and its entries are no less the same files for that.
+        let lineage = if is_list { digest(place.access) } else { place.identity };
+        Ok(Self { public: true, lineage, ..Self::of(mirror, place)? })
+    }
+
+    /// While this stays the same, a directory is the same directory, and a file has the same bytes.
+    pub fn version(&self) -> u64 {
+        digest((self.lineage, (self.kind() == Kind::File).then_some(self.content_version)))
     }
 
     fn of(mirror: &Mirror, place: Place) -> Result<Self> {
@@ -70,7 +80,8 @@ impl Item {
             body: Body::Own,
             access,
             modified,
-            version: 0,
+            lineage: place.identity,
+            content_version: 0,
             public,
             volatile: false,
             depth: 0,
@@ -81,7 +92,7 @@ impl Item {
         }
         let slot = Version::slot(mirror, &place)?;
         let version = Version::in_slot(&slot, mirror, &place)?;
-        let item = Self { version: digest((version.source.stamp, access)), held: Some(slot), ..item };
+        let item = Self { content_version: digest((version.source.stamp, access)), held: Some(slot), ..item };
         Ok(item.holding(Body::Inner(version.source.id, version.node())))
     }
 
@@ -117,7 +128,7 @@ impl Item {
         let (version, node) = (digest(&text), Node::sized(text.len() as u64, Arc::new(text)));
         // An inode keeps this for as long as the kernel likes, so it must keep nothing else.
         Self {
-            version,
+            content_version: version,
             volatile: true,
             held: None,
             modified: SystemTime::now(),
@@ -132,6 +143,15 @@ impl Item {
     }
 
     pub fn child(&self, mirror: &Arc<Mirror>, name: &OsStr) -> Result<Self> {
+        self.find_child(mirror, name).map_err(|error| {
+            if error.kind() != ErrorKind::NotFound || name.len() <= crate::model::NAME_MAX {
+                return error;
+            }
+            Error::routine(ErrorKind::NameTooLong, format_args!("{}: the name is too long", name.display()))
+        })
+    }
+
+    fn find_child(&self, mirror: &Arc<Mirror>, name: &OsStr) -> Result<Self> {
         let missing = || Error::not_found(name.display());
         if self.depth >= limits::PATH_DEPTH {
             return Err(Error::new(
@@ -152,7 +172,8 @@ impl Item {
                 ),
                 _ => {
                     let child = Self::of(mirror, mirror.child(place, self.true_name(name))?)?;
-                    Self { public: self.public && child.public, ..child }
+                    let lineage = digest((self.lineage, child.lineage));
+                    Self { public: self.public && child.public, lineage, ..child }
                 }
             },
             Body::All(place) => {
@@ -160,7 +181,7 @@ impl Item {
                 let dataset = &datasets.all
                     [name.to_str().and_then(|name| datasets.names.position(name)).ok_or_else(missing)?];
                 Self {
-                    version: dataset.id,
+                    content_version: dataset.id,
                     modified: dataset.modified,
                     held: Some(catalog),
                     ..self.holding(Body::Inner(dataset.id, dataset.node()))

@@ -14,9 +14,10 @@ use rustix::fs::{FileType, RawDir};
 
 use super::access::Access;
 use super::list::List;
+use super::route::{self, Route};
 use crate::context::Context;
 use crate::error::{Error, ErrorKind, Result};
-use crate::source::{Source, Stamp, open_real};
+use crate::source::{Source, Stamp, digest, open_real};
 
 /// As in Linux.
 const MOST_LINKS: usize = 40;
@@ -31,6 +32,10 @@ pub struct Place {
     pub is_directory: bool,
     pub modified: SystemTime,
     pub access: Access,
+    /// With allow_other, the way to it from `/`. Otherwise empty.
+    route: Route,
+    /// It stays the same while this is the same file or folder and, with allow_other, as open as it was.
+    pub identity: u64,
     pub list: Option<Arc<List>>,
     pub parent: Option<Arc<Place>>,
 }
@@ -55,6 +60,10 @@ pub struct Mirror {
 }
 
 impl Place {
+    /// Whether all that was found out about `self` also holds for `other`.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.stamp == other.stamp && self.real == other.real && self.route == other.route
+    }
     pub fn source(&self, context: &Arc<Context>) -> Arc<Source> {
         Source::new(context, self.real.clone(), self.name(), self.stamp)
     }
@@ -89,6 +98,11 @@ impl Mirror {
 
     pub fn path(&self) -> &Path {
         &self.root
+    }
+
+    /// The size and use of the filesystem that SOURCE is on.
+    pub fn space(&self) -> Result<rustix::fs::StatVfs> {
+        rustix::fs::statvfs(&self.root).map_err(|error| Error::io(self.root.display(), error))
     }
 
     pub fn root(&self) -> Result<Place> {
@@ -149,25 +163,32 @@ impl Mirror {
         metadata: &Metadata,
         parent: Option<&Arc<Place>>,
     ) -> Result<Place> {
-        let (is_directory, mut access) = (metadata.is_dir(), Access::of(metadata));
+        let (mut metadata, mut route) = (metadata.clone(), Route::new());
+        if self.context.options.allow_other {
+            let known = parent.map(|parent| (&*parent.real, &parent.route));
+            (metadata, route) =
+                route::examine(&real, known).map_err(|error| Error::io(label.display(), error))?;
+        }
+        let is_directory = metadata.is_dir();
         if !is_directory && !metadata.is_file() {
             return Err(Error::new(
                 ErrorKind::NotFound,
                 format_args!("{}: it is neither a regular file nor a directory", label.display()),
             ));
         }
+        let stamp = Stamp::of(&metadata);
+        // An inode number can be used again, so the time of birth counts too, on filesystems that keep it.
+        let mut identity = digest((stamp.identity, metadata.created().ok()));
+        let mut access = route::mode_bits(&metadata);
         if self.context.options.allow_other {
-            access = Access::with_acl(&real, metadata);
-            // The kernel checks the directories on the way through the mount; those of the real path are left to us.
-            let on_the_way = |gate: &&Path| parent.is_some_and(|parent| parent.real.starts_with(gate));
-            for gate in real.ancestors().skip(1).take_while(|gate| !on_the_way(gate)) {
-                let metadata =
-                    fs::symlink_metadata(gate).map_err(|error| Error::io(label.display(), error))?;
-                access = access.behind(Access::with_acl(gate, &metadata), is_directory);
-            }
+            // The kernel checks the folders on the way through the mount. Any others are left to us.
+            let passed = parent.map_or(&[][..], |parent| &parent.route);
+            access = route::access_by(&route, passed, is_directory);
+            identity = digest((identity, access));
         }
-        let (stamp, modified) = (Stamp::of(metadata), metadata.modified().unwrap_or(SystemTime::UNIX_EPOCH));
-        Ok(Place { real, label, stamp, is_directory, modified, access, list: None, parent: parent.cloned() })
+        let modified = metadata.modified().map_err(|error| Error::io(label.display(), error))?;
+        let parent = parent.cloned();
+        Ok(Place { real, label, stamp, is_directory, modified, access, route, identity, list: None, parent })
     }
 
     /// As realpath(3) from the directory `real`, but it does not step into the mount point.

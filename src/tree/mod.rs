@@ -3,6 +3,7 @@
 //! Every request walks its path from the root, so what it sees is what is on the disk now.
 
 mod access;
+mod acl;
 mod catalog;
 mod dataset;
 mod files;
@@ -10,6 +11,7 @@ mod item;
 mod list;
 mod listing;
 mod mirror;
+mod route;
 mod status;
 
 use std::ffi::{OsStr, OsString};

@@ -97,7 +97,7 @@ def test_a_slice_across_files_and_its_native_file_equal_gwpy(archive, mount, nam
     assert np.array_equal(np.load(series / "data.npy"), want.value)
 
     (native,) = map(str, series.glob("*.gwf"))
-    by_gwpy, by_gwframe = TimeSeries.read(native, name), gwframe.read(native, name, validate_checksum=False)
+    by_gwpy, by_gwframe = TimeSeries.read(native, name), gwframe.read(native, name)
     by_lal = getattr(lalframe, f"FrFileRead{kind}TimeSeries")(lalframe.FrFileOpenURL(native), name, 0)
     for values, first, rate in [
         # gwpy turns nanoseconds into a float that can be one step off.
@@ -106,6 +106,17 @@ def test_a_slice_across_files_and_its_native_file_equal_gwpy(archive, mount, nam
         (by_lal.data.data, float(by_lal.epoch), 1 / by_lal.deltaT),
     ]:
         assert np.array_equal(values, want.value) and (first, rate) == (start, want.sample_rate.value)
+
+
+def test_framecpp_compares_the_checksums_of_a_native_file(archive, mount, tmp_path_factory):
+    """gwframe's `validate_checksum` wants one over the whole file, which is optional and is not written."""
+    (native,) = (mount(archive) / "@all/X-T/channels/X1%3AADC/+0..+16").glob("*.gwf")
+    copy, data = tmp_path_factory.mktemp("copy") / native.name, bytearray(native.read_bytes())
+    values = gwframe.read(native, "X1:ADC").array.tobytes()
+    data[data.index(values) + 100] ^= 1
+    copy.write_bytes(data)
+    with pytest.raises(Exception, match=r"(?i)checksum|verify"):
+        gwframe.read(copy, "X1:ADC")
 
 
 def test_the_native_file_of_a_whole_channel_keeps_its_kind(archive, mount):

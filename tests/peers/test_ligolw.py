@@ -12,16 +12,14 @@ from igwn_ligolw import ligolw, lsctables, utils
 from mounting import load, peak_memory, status
 
 TOP = Path(__file__).parents[2]
-# Real files, where a corpus of them lies beside the checkout, are compared too.
 DTT_FILES = [
     *(TOP / f"tests/fixtures/ligolw/dtt_{name}.xml" for name in ("spectrum_le", "transfer_le", "dim_quirks")),
     TOP / "examples/archive/xml/swept_sine.xml",
-    *(
-        path
-        for path in TOP.parent.glob("shared/corpus/ligolw/public/*.xml")
-        if b'"Diagnostics Test"' in path.read_bytes()
-    ),
 ]
+# Real files are compared too, where a corpus of them lies beside the checkout.
+REAL_DTT_FILES = [
+    path for path in TOP.parent.glob("shared/corpus/ligolw/public/*.xml") if b'"Diagnostics Test"' in path.read_bytes()
+] or [pytest.param(Path("real files"), marks=pytest.mark.skip(reason="there is no corpus in ../shared"))]
 # What dttxml calls a result, where it keeps the rows, and what gwfs calls it.
 QUANTITIES = {
     "FFT": ("FFT", "fft"),
@@ -41,7 +39,7 @@ def traces_by_element(point):
     return {element: sorted(found) for element, found in traces.items()}
 
 
-@pytest.mark.parametrize("path", DTT_FILES, ids=lambda path: path.name)
+@pytest.mark.parametrize("path", DTT_FILES + REAL_DTT_FILES, ids=lambda path: path.name)
 def test_channels_equal_dttxml(mount, path):
     ours, compared = traces_by_element(mount(path)), 0
     theirs = dttxml.dtt_read(str(path))

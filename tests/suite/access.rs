@@ -118,6 +118,55 @@ fn what_is_closed_later_or_above_the_source_is_closed_in_the_mount() {
     within(2.0, "closing", || !paths.iter().any(can_read));
 }
 
+/// Gives a file or folder a POSIX list that lets everyone read and search it, except one user.
+pub fn deny_by_acl(path: &Path, uid: u32) {
+    // After the version come tag, permissions and id for the owner, the user, the group, the mask and others.
+    let mut list = 2u32.to_le_bytes().to_vec();
+    for (tag, permissions, id) in [(1u16, 7u16, !0), (2, 0, uid), (4, 5, !0), (0x10, 5, !0), (0x20, 5, !0)] {
+        list.extend([&tag.to_le_bytes()[..], &permissions.to_le_bytes(), &id.to_le_bytes()].concat());
+    }
+    rustix::fs::setxattr(path, "system.posix_acl_access", &list, rustix::fs::XattrFlags::empty())
+        .expect("the temporary folder's filesystem must have POSIX ACLs");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_user_whom_an_acl_denies_reads_nothing() {
+    for denied in ["source/sub/X-R-200-1.gwf", "source/sub", "source", ""] {
+        let scratch = Scratch::with("source/sub/X-R-200-1.gwf", ramp_file(200, 1, 2));
+        let mount = Mount::new(scratch.at("source"), "allow_other");
+        let paths = ["sub/X-R-200-1.gwf/channels/X1:A/data.bin", "@all/X-R/channels/X1:A/200..201/data.bin"];
+        assert!(paths.iter().all(|path| can_read(mount.at(path))));
+        deny_by_acl(&scratch.at(denied), NOBODY);
+        assert!(!can_read(scratch.at("source/sub/X-R-200-1.gwf")));
+        within(2.0, denied, || !paths.iter().any(|path| can_read(mount.at(path))));
+        assert_eq!(mount.bytes(paths[0]), ramp(400, 2), "the owner still reads it");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_held_folder_does_not_lead_into_the_closed_one_that_replaces_it() {
+    for target in ["private", "../closed"] {
+        let scratch = archive();
+        scratch.put("source/open/inner/public.txt", "public");
+        scratch.put(&format!("source/{target}/inner/secret.txt"), "secret");
+        let mount = Mount::new(scratch.at("source"), "allow_other,follow-symlinks");
+        let user = User::new(NOBODY, NOBODY);
+        let held = user.run(|| std::fs::File::open(mount.at("open/inner")).unwrap());
+        std::fs::rename(scratch.at("source/open"), scratch.at("source/moved")).unwrap();
+        symlink(target, scratch.at("source/open")).unwrap();
+        // Once while the kernel still trusts what it knows of the folder, and once after.
+        for pause in [0, 1100] {
+            std::thread::sleep(std::time::Duration::from_millis(pause));
+            let opened =
+                user.run(|| rustix::fs::openat(&held, "secret.txt", rustix::fs::OFlags::RDONLY, 0.into()));
+            assert_eq!(opened.err(), Some(rustix::io::Errno::STALE));
+            assert!(!can_read(mount.at("open/inner/secret.txt")));
+        }
+    }
+}
+
 #[test]
 #[ignore = "needs root"]
 fn status_names_only_files_that_everyone_may_read() {
@@ -151,4 +200,7 @@ fn a_user_who_cannot_mount_is_told_why_and_can_still_browse() {
     );
     assert_eq!(as_nobody(&format!("{prefix} ls source/X-R-100-1.gwf/channels")).out, "X1:A\n");
     assert_mentions(&as_nobody(&format!("{prefix} ls source/X-R-101-1.gwf")).err, &["Permission denied"]);
+    for closed in ["source/X-R-101-1.gwf", "source/private", "closed/X-R-105-1.gwf"] {
+        assert_eq!(as_nobody(&format!("{prefix} check {closed}")).code, 1, "{closed}");
+    }
 }

@@ -3,6 +3,8 @@
 use serde_json::{Value, json};
 
 use crate::support::*;
+use crate::write::frame::{Channel, Writer};
+use crate::write::{ramp, table};
 
 #[test]
 fn paths_run_through_data_files_without_a_mount() {
@@ -29,9 +31,66 @@ fn cat_into_head_ends_quietly() {
 
 #[test]
 fn control_characters_never_reach_the_terminal() {
-    let scratch = Scratch::with("\x1b[2J.gwf", "");
-    let ran = shell(scratch.at(""), "$GWFS ls; $GWFS tree; $GWFS check .");
-    assert!(ran.out.matches("[2J.gwf").count() == 3 && !ran.out.contains('\x1b'), "{}", ran.out);
+    let nasty = "\x1b\x7f\u{9b}\u{202e}\u{2066}mark";
+    let channel = Channel::plain(nasty, 2.0, ramp(0, 2));
+    let scratch = Scratch::with(
+        &format!("{nasty}/X-R-1-1.gwf"),
+        Writer::new(8, false).frame(1, 1.0, &[channel]).finish(),
+    );
+    scratch.put(&format!("{nasty}.gwf"), "");
+    scratch.put("a.xml", table("s:lstring", &format!("\"{nasty}\"")));
+    let view = scratch.view("");
+    let channel = format!("@all/X-R/channels/{}", view.names("@all/X-R/channels")[0]);
+    for arguments in [
+        "ls",
+        "ls -l",
+        "tree -L 1",
+        "ls @all/X-R/channels",
+        "check .",
+        "check --json .",
+        "cat @all/X-R/files.txt",
+        "cat */X-R-1-1.gwf/channels.txt",
+        "cat *mark.gwf/errors.txt",
+        &format!("cat '{channel}/info.json'"),
+    ] {
+        let arguments = arguments.replace("*/", &format!("{nasty}/")).replace("*mark", nasty);
+        let shown = shell(scratch.at(""), &format!("$GWFS {arguments} 2>&1")).out;
+        let is_plain = shown.chars().all(|c| c.is_ascii_graphic() || " \t\n├└─│".contains(c));
+        assert!(shown.contains("mark") && is_plain, "{arguments:?}: {shown:?}");
+    }
+    assert_eq!(view.json(&format!("{channel}/info.json"))["name"], nasty);
+    assert_eq!(view.text("a.xml/tables/t/data.tsv"), format!("s\n{nasty}\n"));
+    // The release 843af33 left bidirectional controls in names as they were.
+    assert_eq!(view.bytes("@all/X-R/channels/%1B%7F%C2%9B\u{202e}\u{2066}mark/1..2/data.bin"), ramp(0, 2));
+}
+
+#[test]
+fn a_cache_size_with_no_unit_is_warned_of() {
+    assert_mentions(&shell(EXAMPLE, "$GWFS ls -o cache-size=512").err, &["512 bytes", "512M"]);
+    for size in ["512M", "512B", "536870912"] {
+        assert_eq!(shell(EXAMPLE, &format!("$GWFS ls --cache-size {size}")).err, "");
+    }
+}
+
+#[test]
+fn check_fails_on_whatever_it_could_not_read() {
+    let packed = crate::write::gzip(table("n:int", "1").as_bytes());
+    let scratch = Scratch::with("cut/coinc.xml.gz", &packed[..20]);
+    for number in 0..2000 {
+        scratch.put(&format!("many/{number}.gwf"), "");
+    }
+    let links = "mkdir dangling looping other && ln -s gone dangling/a.gwf && ln -s a.sft looping/a.sft && ln -s gone other/a";
+    assert_eq!(shell(scratch.at(""), links).code, 0);
+    for (arguments, code, part) in [
+        ("dangling", 1, "dangling/a.gwf"),
+        ("--json looping", 1, "\"path\": \"looping/a.sft\""),
+        ("other", 0, "0 checked"),
+        ("cut", 1, "cut/coinc.xml.gz"),
+        ("many | head -1", 1, "many/0.gwf"),
+    ] {
+        let ran = shell(scratch.at(""), &format!("$GWFS check {arguments}"));
+        assert!(ran.code == code && ran.out.contains(part), "{arguments}: {} {}", ran.code, ran.out);
+    }
 }
 
 #[test]

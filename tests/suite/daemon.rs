@@ -90,6 +90,48 @@ fn a_repeated_error_is_logged_once_and_status_is_always_current() {
     assert_mentions(&log, &["line\\nbreak.sft: block 1 at byte 456: checksum mismatch"]);
 }
 
+/// autofs lets only its own process group near a mount point. A stand-in for fusermount3 notes whose it is run in.
+#[test]
+fn the_daemon_leaves_its_callers_process_group_only_after_it_has_mounted() {
+    let scratch =
+        Scratch::with("helper", "#!/bin/sh\ncut -d' ' -f5 /proc/$$/stat >group\nexec fusermount3 \"$@\"\n");
+    scratch.chmod("helper", 0o755);
+    let script = format!(
+        "FUSERMOUNT_PATH=$PWD/helper $GWFS mount {EXAMPLE} mnt -o auto_unmount || exit
+         daemon=$(sed -n 's/.*\"pid\": \\([0-9]*\\).*/\\1/p' mnt/.gwfs/status.json)
+         cat group; cut -d' ' -f5 /proc/$$/stat /proc/$daemon/stat; $GWFS unmount -z mnt"
+    );
+    let ran = shell(scratch.at(""), &script);
+    let [mounting, caller, daemon] = ran.out.lines().collect::<Vec<_>>()[..] else { panic!("{}", ran.err) };
+    assert!(mounting == caller && daemon != caller, "{}", ran.out);
+}
+
+#[test]
+#[ignore = "needs root: an old fusermount3 cannot tell that an ordinary user's mount is dead"]
+fn auto_unmount_leaves_no_dead_mount_and_opens_the_mount_to_nobody() {
+    for (options, is_shared) in [("auto_unmount", false), ("auto_unmount,allow_other", true)] {
+        let mount = Mount::new(EXAMPLE, options);
+        assert!(mount.at("README.txt").is_file());
+        let table = shell("/", &format!("findmnt -no FSTYPE,OPTIONS '{}'", mount.point.display())).out;
+        assert!(table.starts_with("fuse.gwfs ro,") && table.contains("allow_other") == is_shared, "{table}");
+        assert_eq!(table.contains("default_permissions"), is_shared, "{table}");
+        let second_user_may_look = User::new(65534, 65534).run(|| fs::metadata(&mount.point).is_ok());
+        assert_eq!(second_user_may_look, is_shared);
+        kill_process(mount.pid, Signal::KILL).unwrap();
+        within(5.0, "the unmount", || !is_mounted(&mount.point));
+    }
+}
+
+#[test]
+fn unmount_if_dead_leaves_a_living_mount_alone() {
+    let mount = Mount::new(EXAMPLE, "");
+    let clear = || gwfs(["unmount", "--if-dead", mount.point.to_str().unwrap()]).code;
+    assert!(clear() == 0 && is_mounted(&mount.point));
+    kill_process(mount.pid, Signal::KILL).unwrap();
+    assert!(clear() == 0 && !is_mounted(&mount.point));
+    assert_eq!(clear(), 0);
+}
+
 #[test]
 fn the_daemon_keeps_none_of_its_callers_descriptors() {
     let scratch = Scratch::new();

@@ -22,9 +22,19 @@ fn values(view: &View, path: &str, found: &mut HashMap<String, Vec<u8>>) {
     }
 }
 
+/// Whether `some` are lines of `table`, in its order and none of them twice.
 fn has_lines(table: &[u8], some: &[u8]) -> bool {
-    some.split(|byte| *byte == b'\n')
-        .all(|line| table.split(|byte| *byte == b'\n').any(|known| known == line))
+    let mut lines = table.split(|byte| *byte == b'\n');
+    some.split(|byte| *byte == b'\n').all(|line| lines.any(|known| known == line))
+}
+
+/// Whether `channel` is nothing but whole blocks, each used at most once.
+fn is_made_of(channel: &[u8], blocks: &[&[u8]]) -> bool {
+    channel.is_empty()
+        || (0..blocks.len()).any(|used| {
+            let others = [&blocks[..used], &blocks[used + 1..]].concat();
+            channel.strip_prefix(blocks[used]).is_some_and(|rest| is_made_of(rest, &others))
+        })
 }
 
 fn harm_every_fixture(format: &str, has_checksums: fn(&str) -> bool) {
@@ -45,11 +55,31 @@ fn harm_every_fixture(format: &str, has_checksums: fn(&str) -> bool) {
                 .collect::<Vec<_>>()
         };
         let is_right = |path: &str, bytes: &[u8]| {
-            let mut candidates = right.iter().filter(|(known, _)| last_two(known) == last_two(path));
-            // A channel that has lost blocks is judged by those.
-            !path.contains("/blocks/") && format != "ligolw"
-                || candidates
-                    .any(|(_, known)| known == bytes || (path.ends_with(".tsv") && has_lines(known, bytes)))
+            let candidates: Vec<(&String, &Vec<u8>)> =
+                right.iter().filter(|(known, _)| last_two(known) == last_two(path)).collect();
+            if candidates.iter().any(|(_, known)| *known == bytes) {
+                return true;
+            }
+            if path.ends_with(".tsv") {
+                return candidates.iter().any(|(_, known)| has_lines(known, bytes));
+            }
+            if format == "ligolw" {
+    // An Array that is cut shows the values before the cut.
+    return candidates.iter().any(|(_, known)| known.starts_with(bytes));
+}
+if path.contains("/blocks/") {
+                return false;
+            }
+            // A channel may have lost whole blocks. A RAW file is only ever cut, and its blocks hold all channels.
+            if format == "raw" {
+                return right.get(path).is_some_and(|known| known.starts_with(bytes));
+            }
+            let is_own_block = |known: &str| {
+                known.contains("/blocks/") && (format == "sft" || last_two(known) == last_two(path))
+            };
+            let blocks: Vec<&[u8]> =
+                right.iter().filter(|(known, _)| is_own_block(known)).map(|(_, block)| &block[..]).collect();
+            is_made_of(bytes, &blocks)
         };
         for round in 0..30 {
             let (mut bad, at) = (good.clone(), random.usize(..good.len()));
@@ -59,7 +89,7 @@ fn harm_every_fixture(format: &str, has_checksums: fn(&str) -> bool) {
                 bad[at] ^= 1 << random.u8(..8)
             }
             for (path, bytes) in read(&bad) {
-                let covered = has_checksums(&name) || (round % 3 == 0 && format != "ligolw");
+                let covered = has_checksums(&name) || round % 3 == 0;
                 assert!(!covered || is_right(&path, &bytes), "{path} after round {round} at byte {at}");
                 let same_size =
                     right.get(&path).filter(|known| known.len() == bytes.len() && !path.contains("/blocks/"));
@@ -67,11 +97,11 @@ fn harm_every_fixture(format: &str, has_checksums: fn(&str) -> bool) {
                     !covered || same_size.is_none_or(|known| *known == bytes),
                     "{path} after round {round} at byte {at}"
                 );
-                kept += 1;
+                kept += usize::from(covered);
             }
         }
     }
-    assert!(kept > 300, "{kept}");
+    assert!(kept > 100, "only {kept} files of values were compared");
 }
 
 #[test]

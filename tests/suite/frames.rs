@@ -100,7 +100,9 @@ fn every_kind_of_structure_can_be_reached() {
     assert!(header["detectors"][0]["name"].is_string() && header["history"][0]["comment"].is_string());
 
     let info = view.json("channels/X1:CALIBRATED/info.json");
-    let (slope, bias) = (info["slope"].as_f64().unwrap(), info["bias"].as_f64().unwrap());
+    // FrameL was given these when it wrote the file.
+    let (slope, bias) = (0.25, 1.5);
+    assert!(info["slope"] == slope && info["bias"] == bias);
     let stored = view.bytes("channels/X1:CALIBRATED/data.bin");
     let want: Vec<f64> = stored
         .as_chunks()
@@ -108,7 +110,7 @@ fn every_kind_of_structure_can_be_reached() {
         .iter()
         .map(|value| slope * f64::from(i16::from_le_bytes(*value)) + bias)
         .collect();
-    assert_ne!((slope, bias), (1.0, 0.0));
+
     assert_eq!(f64s(&view.bytes("channels/X1:CALIBRATED/calibrated/data.bin")), want);
 }
 

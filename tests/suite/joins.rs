@@ -136,7 +136,24 @@ fn among_100_000_files_a_slice_opens_only_those_that_it_touches() {
         ramp(1_000_200_000 * 16, 1200 * 16)
     );
     assert_eq!(view.counter("directories_read"), 101);
-    assert!(view.json(".gwfs/status.json")["open_files"].as_u64().unwrap() <= 64);
+}
+
+#[test]
+fn few_source_files_are_kept_open_and_none_while_idle() {
+    let scratch = Scratch::new();
+    for start in 0..300 {
+        scratch.put(&format!("X-R-{start}-1.gwf"), ramp_file(start, 1, 2));
+    }
+    let mount = Mount::new(scratch.at(""), "");
+    let open_sources = || {
+        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", mount.pid.as_raw_nonzero())).unwrap();
+        // A descriptor may be closed while the others are looked at.
+        let targets = descriptors.filter_map(|entry| std::fs::read_link(entry.unwrap().path()).ok());
+        targets.filter(|target| target.starts_with(scratch.at(""))).count()
+    };
+    assert_eq!(mount.bytes("@all/X-R/channels/X1:A/0..300/data.bin"), ramp(0, 600));
+    assert!((1..=64).contains(&open_sources()), "{}", open_sources());
+    within(4.0, "closing", || open_sources() == 0);
 }
 
 #[test]

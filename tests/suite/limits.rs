@@ -7,7 +7,7 @@ use crate::write::{Sft, cards, document, gzip, ramp};
 fn refusal(name: &str, bytes: impl AsRef<[u8]>, command: &str) -> String {
     let scratch = Scratch::with(name, bytes);
     let ran = shell(scratch.at(""), &format!("ulimit -v 524288 -t 1; $GWFS {command}"));
-    assert!(ran.code <= 1, "{command} ended with {}: {}", ran.code, ran.err);
+    assert!(matches!(ran.code, 0 | 1), "{command} ended with {}: {}", ran.code, ran.err);
     ran.out + &ran.err
 }
 

@@ -71,6 +71,24 @@ fn a_file_that_is_being_written_shows_its_whole_blocks_and_grows() {
 }
 
 #[test]
+fn a_held_directory_stays_itself_or_is_stale() {
+    let scratch = Scratch::with("a/inner/first.txt", "");
+    scratch.put("b/inner/second.txt", "");
+    let mount = Mount::new(scratch.at(""), "");
+    let held = ["a", "a/inner"].map(|path| File::open(mount.at(path)).unwrap());
+    let errno_at =
+        |folder: &File, name: &str| rustix::fs::statat(folder, name, rustix::fs::AtFlags::empty()).err();
+    scratch.put("a/inner/later.txt", "");
+    assert_eq!(errno_at(&held[1], "later.txt"), None);
+    fs::rename(scratch.at("a"), scratch.at("moved")).unwrap();
+    assert_eq!(errno_at(&held[1], "absent"), Some(rustix::io::Errno::STALE));
+    std::os::unix::fs::symlink("b", scratch.at("a")).unwrap();
+    assert_eq!(errno_at(&held[0], "inner/second.txt"), Some(rustix::io::Errno::STALE));
+    assert_eq!(errno_at(&held[1], "second.txt"), Some(rustix::io::Errno::STALE));
+    assert_eq!(mount.errno("a/inner/second.txt"), None, "a path leads to what is there now");
+}
+
+#[test]
 fn a_plain_file_can_be_read_while_it_grows() {
     let scratch = Scratch::with("log.txt", "0123456789".repeat(100));
     let (mount, mut writer) =
@@ -81,10 +99,15 @@ fn a_plain_file_can_be_read_while_it_grows() {
             std::thread::sleep(std::time::Duration::from_micros(700));
         }
     });
-    while !writing.is_finished() {
+    let mut lengths = std::collections::BTreeSet::new();
+    within(30.0, "the whole file", || {
         let bytes = fs::read(mount.at("log.txt")).unwrap();
         assert!(bytes.len() >= 1000 && bytes.chunks(10).all(|piece| piece == b"0123456789"));
-    }
+        lengths.insert(bytes.len());
+        bytes.len() == 21_000
+    });
+    writing.join().unwrap();
+    assert!(lengths.len() > 1, "the file was never seen to grow");
 }
 
 #[test]
@@ -123,8 +146,10 @@ fn an_open_handle_gives_its_own_version_or_fails() {
         std::thread::sleep(std::time::Duration::from_millis(20));
         change(&scratch);
         for handle in handles {
-            let result = handle.read_exact_at(&mut bytes, 7_000_000);
-            assert!(result.is_err() || (!must_fail && bytes[..] == ramp(875_000, 100)));
+            match handle.read_exact_at(&mut bytes, 7_000_000) {
+                Ok(()) => assert!(!must_fail && bytes[..] == ramp(875_000, 100)),
+                Err(error) => assert_eq!(error.raw_os_error(), Some(libc::ESTALE)),
+            }
         }
         assert!(mount.status()["version"].is_string(), "the daemon goes on");
     }

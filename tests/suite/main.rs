@@ -3,6 +3,7 @@
 //! Those marked `ignore` need root or take a minute; `cargo test -- --include-ignored` runs them too.
 
 mod access;
+mod access_property;
 mod commands;
 mod daemon;
 mod damage;

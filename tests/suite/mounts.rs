@@ -72,6 +72,9 @@ fn each_failure_has_its_errno_and_every_write_is_erofs() {
     let (mount, channel) = (Mount::new(EXAMPLE, ""), "@all/X-X1_DEMO/channels/X1:STRAIN");
     assert_eq!(mount.errno(&format!("{channel}/+20..+10/data.bin")), Some(libc::ENODATA));
     assert_eq!(mount.errno(&format!("{channel}/twenty/data.bin")), Some(libc::ENOENT));
+    for directory in ["frames", "@all", channel] {
+        assert_eq!(mount.errno(&format!("{directory}/{}", "n".repeat(256))), Some(libc::ENAMETOOLONG));
+    }
     let (old, new) = (mount.at("README.txt"), mount.at("new"));
     let writes = [
         fs::write(&old, ""),
@@ -96,6 +99,53 @@ fn times_owner_and_permissions_come_from_the_source() {
             (mode, source.uid(), source.modified().unwrap())
         );
     }
+}
+
+#[test]
+fn a_rewound_directory_shows_what_is_there_now() {
+    let scratch = Scratch::with("old.txt", "");
+    let mount = Mount::new(scratch.at(""), "");
+    let mut directory = rustix::fs::Dir::new(File::open(&mount.point).unwrap()).unwrap();
+    let mut has = |name: &std::ffi::CStr| {
+        directory.rewind();
+        directory.by_ref().map(Result::unwrap).filter(|entry| entry.file_name() == name).count() == 1
+    };
+    assert!(has(c"old.txt") && !has(c"new.txt"));
+    fs::rename(scratch.at("old.txt"), scratch.at("new.txt")).unwrap();
+    assert!(has(c"new.txt") && !has(c"old.txt"));
+}
+
+#[test]
+fn a_listing_gives_the_inode_numbers_that_stat_gives() {
+    // The kernel asks for attributes only with the first part of a listing, so this one is long.
+    let scratch = Scratch::with("a.xml", crate::write::table("n:int", "1"));
+    for number in 0..1000 {
+        scratch.put(&format!("many/{number}.txt"), "");
+        scratch.put(&format!("many/{number}.gwf"), "");
+    }
+    let mount = Mount::new(scratch.at(""), "");
+    let compare = |directory: &str| {
+        let listing = rustix::fs::Dir::new(File::open(mount.at(directory)).unwrap()).unwrap();
+        let entries: Vec<_> = listing.map(Result::unwrap).collect();
+        assert!(entries.len() > 3);
+        for entry in entries {
+            let path = mount.at(directory).join(entry.file_name().to_str().unwrap());
+            assert_eq!(entry.ino(), fs::metadata(&path).unwrap().ino(), "{}", path.display());
+        }
+    };
+    ["many", "a.xml", "a.xml/tables/t", "a.xml/tables/t"].into_iter().for_each(compare);
+    let _old_version = File::open(mount.at("many/999.txt")).unwrap();
+    scratch.put("many/999.txt", "new");
+    within(2.0, "the new version", || fs::read(mount.at("many/999.txt")).is_ok_and(|bytes| bytes == b"new"));
+    compare("many");
+}
+
+#[test]
+fn df_shows_the_filesystem_of_the_source() {
+    let mount = Mount::new(EXAMPLE, "");
+    let [shown, source] = [&*mount.point, EXAMPLE.as_ref()].map(|path| rustix::fs::statvfs(path).unwrap());
+    assert!(shown.f_blocks > 0);
+    assert_eq!((shown.f_blocks, shown.f_frsize, shown.f_namemax), (source.f_blocks, source.f_frsize, 255));
 }
 
 #[test]

@@ -23,6 +23,15 @@ fn for_each(format: &str, compare: impl Fn(&View, &str, &Value)) {
         );
         let header = view.json(&format!("{path}/header.json"));
         assert_eq!(header["format"], format);
+        // Only a file that no library reads whole may go without values to compare.
+        let keys: &[&str] = match format {
+            "frame" => &["channels"],
+            "ligolw" => &["arrays", "tables"],
+            "sft" if want["damaged"] == true => &[],
+            "sft" => &["header", "sha256", "gps"],
+            _ => &["header", "sha256"],
+        };
+        assert!(keys.iter().all(|key| !want[key].is_null()), "{path} lacks one of {keys:?}");
         for (key, value) in want["header"].as_object().into_iter().flatten() {
             assert_eq!(&header[key], value, "{path}: {key}");
         }
@@ -93,7 +102,7 @@ fn sfts() {
 
 #[test]
 fn raw_files_and_sequences() {
-    for_each("raw", |_, path, want| assert!(want["sha256"].is_object(), "{path}"));
+    for_each("raw", |_, path, want| assert!(!want["sha256"].as_object().unwrap().is_empty(), "{path}"));
 }
 
 #[test]
@@ -111,14 +120,33 @@ fn ligolw_documents() {
             assert_eq!((&info["name"], &info["rows"]), (&want["name"], &want["rows"]), "{table}");
             for (index, (name, column)) in want["columns"].as_object().unwrap().iter().enumerate() {
                 assert_eq!(info["columns"][index]["nulls"], column["nulls"], "{table}: {name}");
+                if let Some(want) = column["values"].as_array() {
+                    compare_fields(&view.text(&format!("{table}/columns/{name}.txt")), want, &column["type"]);
+                    continue;
+                }
                 let values = match view.0.read(format!("{table}/columns/{name}.npy")) {
                     Ok(npy) => npy[10 + usize::from(npy[8])..].to_vec(),
                     Err(_) => unescape(&view.text(&format!("{table}/columns/{name}.txt"))).into(),
                 };
-                assert!(column["sha256"].is_null() || sha(values) == column["sha256"], "{table}: {name}");
+                assert_eq!(sha(values), column["sha256"], "{table}: {name}");
             }
         }
     });
+}
+
+/// A numeric column with nulls has no hash. Its fields are compared as numbers of the column's own precision.
+fn compare_fields(text: &str, want: &[Value], type_name: &Value) {
+    let canonical = |field: &str| match type_name.as_str().unwrap() {
+        _ if field.is_empty() => String::new(),
+        "real_4" | "float" | "complex_8" => field.parse::<f32>().unwrap().to_string(),
+        "real_8" | "double" | "complex_16" => field.parse::<f64>().unwrap().to_string(),
+        _ => field.to_owned(),
+    };
+    let got: Vec<Vec<String>> = text.lines().map(|row| row.split('\t').map(canonical).collect()).collect();
+    let fields = |row: &Value| {
+        row.as_array().unwrap().iter().map(|field| canonical(field.as_str().unwrap())).collect()
+    };
+    assert_eq!(got, want.iter().map(fields).collect::<Vec<Vec<String>>>(), "{type_name}");
 }
 
 fn unescape(text: &str) -> String {

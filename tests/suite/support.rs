@@ -188,6 +188,32 @@ pub fn within(seconds: f64, what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+/// Someone other than root. Only root can act as one.
+#[derive(Clone, Copy, Debug)]
+pub struct User {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+impl User {
+    pub const fn new(uid: u32, gid: u32) -> Self {
+        Self { uid, gid }
+    }
+
+    /// Runs `work` on a thread that is this user, and that shares our descriptors.
+    pub fn run<T: Send>(self, work: impl FnOnce() -> T + Send) -> T {
+        use rustix::thread::{Gid, Uid, set_thread_groups, set_thread_res_gid, set_thread_res_uid};
+        let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
+        let as_user = || {
+            set_thread_groups(&[]).expect("only root can become another user");
+            set_thread_res_gid(gid, gid, gid).unwrap();
+            set_thread_res_uid(uid, uid, uid).unwrap();
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(as_user).join().unwrap())
+    }
+}
+
 pub fn is_mounted(point: &Path) -> bool {
     fs::read_to_string("/proc/self/mounts").unwrap().contains(&format!(" {} ", point.display()))
 }
