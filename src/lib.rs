@@ -11,32 +11,27 @@
 //! # Ok::<(), gwfs::Error>(())
 //! ```
 
-mod archive;
-mod cache;
+mod base;
 mod cli;
-mod context;
 mod daemon;
-mod error;
-#[cfg(fuzzing)]
-pub mod exercise;
-#[cfg(all(test, not(fuzzing)))]
-mod exercise;
 mod format;
 mod fuse;
-mod limits;
-mod log;
+mod join;
+mod memory;
 mod model;
-mod options;
-mod parallel;
-mod simd;
-mod source;
-mod text;
+mod runtime;
+mod slice;
+mod storage;
+#[cfg(fuzzing)]
+pub mod testing;
+#[cfg(all(test, not(fuzzing)))]
+mod testing;
 mod tree;
 mod view;
 
+pub use base::error::{Error, ErrorKind, Result};
 #[doc(hidden)]
 pub use cli::main;
-pub use error::{Error, ErrorKind, Result};
 pub use model::Kind;
-pub use options::Options;
+pub use runtime::options::Options;
 pub use tree::{Entry, File, Metadata, Tree};

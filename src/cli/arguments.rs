@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use crate::error::Result;
-use crate::options::{Options, Setting};
+use crate::base::error::Result;
+use crate::runtime::options::{Options, Setting};
 
 const AFTER_HELP: &str = "\
 Exit status: 0 on success, 1 on a failure or a damaged file, 2 on wrong usage.

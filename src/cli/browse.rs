@@ -5,10 +5,10 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::Outcome;
-use crate::error::{Error, ErrorKind};
+use crate::base::error::{Error, ErrorKind};
+use crate::base::text::printable;
 use crate::model::{GpsTime, Kind};
-use crate::options::Options;
-use crate::text::printable;
+use crate::runtime::options::Options;
 use crate::tree::{Entry, OWN, Tree};
 
 /// The tree of the last directory or list on the disk in `path`, and the rest of the path.

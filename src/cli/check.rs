@@ -9,14 +9,14 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::{Failure, Outcome};
-use crate::context::Context;
-use crate::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::parallel;
+use crate::base::text::printable;
 use crate::format::{self, Format, Report};
-use crate::options::{Options, Verify};
-use crate::parallel;
-use crate::source::Source;
-use crate::text::printable;
-use crate::tree::{Mirror, Place};
+use crate::runtime::Runtime;
+use crate::runtime::options::{Options, Verify};
+use crate::storage::Source;
+use crate::tree::{Mirror, SourceEntry};
 
 /// A file to check, or the reason why a place could not be looked into.
 struct Job {
@@ -31,10 +31,10 @@ struct Finder {
 }
 
 impl Finder {
-    fn argument(&mut self, context: &Arc<Context>, path: &Path) -> Result<()> {
+    fn argument(&mut self, runtime: &Arc<Runtime>, path: &Path) -> Result<()> {
         let wrong =
             |error: Error| if error.kind() == ErrorKind::NotFound { Error::usage(error) } else { error };
-        let mirror = Mirror::new(context, path, path, None).map_err(wrong)?;
+        let mirror = Mirror::new(runtime, path, path, None).map_err(wrong)?;
         let (root, before) = (mirror.root().map_err(wrong)?, (self.jobs.len(), self.seen.len()));
         let is_file = !root.is_directory;
         self.visit(&mirror, root);
@@ -53,14 +53,14 @@ impl Finder {
         Ok(())
     }
 
-    fn visit(&mut self, mirror: &Mirror, place: Place) {
+    fn visit(&mut self, mirror: &Mirror, place: SourceEntry) {
         if !self.seen.insert(place.stamp.identity) {
             return;
         }
         if place.is_directory {
             return self.below(mirror, &Arc::new(place));
         }
-        let source = place.source(&mirror.context);
+        let source = place.source(&mirror.runtime);
         match identify(&source) {
             Ok(None) => {}
             Ok(Some(format)) => self.jobs.push(Job { path: place.name(), work: Ok((format, source)) }),
@@ -68,7 +68,7 @@ impl Finder {
         }
     }
 
-    fn below(&mut self, mirror: &Mirror, directory: &Arc<Place>) {
+    fn below(&mut self, mirror: &Mirror, directory: &Arc<SourceEntry>) {
         let failed = |error| Job { path: directory.name(), work: Err(error) };
         for (name, _) in
             mirror.entries(directory).map_err(|error| self.jobs.push(failed(error))).unwrap_or_default()
@@ -116,8 +116,8 @@ fn run(job: &Job, progress: &ProgressBar) -> Report {
 
 pub fn check(paths: &[PathBuf], mut options: Options, as_json: bool, out: &mut dyn Write) -> Outcome {
     options.verify = Verify::Always;
-    let (context, mut finder) = (Context::new(options), Finder::default());
-    paths.iter().try_for_each(|path| finder.argument(&context, path))?;
+    let (runtime, mut finder) = (Runtime::new(options), Finder::default());
+    paths.iter().try_for_each(|path| finder.argument(&runtime, path))?;
     let jobs = finder.jobs;
     // It draws only on a terminal.
     let progress =
@@ -157,7 +157,7 @@ fn write_reports(
         };
         let files: Value = jobs.iter().zip(reports).map(entry).collect();
         let report = json!({ "checked": jobs.len(), "damaged": damaged, "files": files });
-        writeln!(out, "{}", crate::text::printable_json(&report))?;
+        writeln!(out, "{}", crate::base::text::printable_json(&report))?;
     } else {
         for report in reports {
             report.errors.lines().try_for_each(|line| writeln!(out, "{line}"))?;

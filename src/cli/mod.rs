@@ -10,9 +10,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
+use crate::base::error::{Error, ErrorKind};
+use crate::base::text::printable;
 use crate::daemon;
-use crate::error::{Error, ErrorKind};
-use crate::text::printable;
 use arguments::{Arguments, Command};
 
 enum Failure {

@@ -8,7 +8,7 @@ use std::io::{self, PipeWriter, Read, Write};
 
 use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, ErrorKind, Result};
 
 const READY: &str = "ready";
 

@@ -18,10 +18,10 @@ use signal_hook::iterator::Signals;
 
 pub use mounts::{clear_dead_mounts, unmount};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::fuse::{Adapter, State};
-use crate::log::Sink;
-use crate::options::Options;
+use crate::runtime::log::Sink;
+use crate::runtime::options::Options;
 use crate::tree::Tree;
 
 /// Larger requests mean fewer round trips. Only root may ask for more than the kernel's 128.
@@ -59,7 +59,7 @@ pub fn mount(source: &Path, directory: &Path, options: Options, foreground: bool
     });
     let sink = log.transpose()?.map_or(if foreground { Sink::Stderr } else { Sink::Syslog }, Sink::File);
     let tree = Tree::new(source, Path::new(""), Some(&point), options)?;
-    tree.context().log.direct_to(sink);
+    tree.runtime().log.direct_to(sink);
     std::fs::create_dir_all(&point).map_err(|error| Error::io(directory.display(), error))?;
     if foreground {
         return Mounted::start(tree, point)?.serve();
@@ -87,7 +87,7 @@ impl Mounted {
         let failed = |error| Error::io("cannot start the daemon", error);
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
         let state = State::new(tree);
-        let (source, options) = (state.tree.mirror.path(), &state.tree.context().options);
+        let (source, options) = (state.tree.mirror.path(), &state.tree.runtime().options);
         let (session, _lifeline) =
             session::mount(Adapter(state.clone()), source, &point, options).map_err(|error| {
                 device::explain(&point, &error, Path::new(device::DEVICE), device::fusermount())
@@ -109,8 +109,8 @@ impl Mounted {
 
     fn serve(self) -> Result<()> {
         let (tree, mut reads) = (&self.state.tree, 0);
-        let (context, point) = (tree.context(), self.point.display());
-        context.log.notice(&format!("mounted {} on {point}", tree.mirror.path().display()));
+        let (runtime, point) = (tree.runtime(), self.point.display());
+        runtime.log.notice(&format!("mounted {} on {point}", tree.mirror.path().display()));
         let outcome = loop {
             match self.end.recv_timeout(TIDY_EVERY) {
                 Ok(End::Unmounted(outcome)) => break outcome.map_err(|error| Error::io(&point, error)),
@@ -120,15 +120,15 @@ impl Mounted {
                 }
                 Ok(End::Signal) | Err(RecvTimeoutError::Disconnected) => break Ok(()),
                 Err(RecvTimeoutError::Timeout) => {
-                    if std::mem::replace(&mut reads, context.counters.reads.get()) == reads {
-                        context.files.close_all();
+                    if std::mem::replace(&mut reads, runtime.counters.reads.get()) == reads {
+                        runtime.files.close_all();
                     }
                     self.state.shrink();
                     memory::give_back();
                 }
             }
         };
-        context
+        runtime
             .log
             .notice(&outcome.as_ref().map_or_else(Error::to_string, |()| format!("unmounted {point}")));
         outcome
@@ -145,7 +145,7 @@ mod tests {
         let (source, point) = (folder.path().join("source"), folder.path().join("mnt"));
         [&source, &point].iter().for_each(|path| std::fs::create_dir(path).unwrap());
         let tree = Tree::open(&source, "threads=1".parse().unwrap()).unwrap();
-        let options = tree.context().options.clone();
+        let options = tree.runtime().options.clone();
         let (session, _) = session::mount(Adapter(State::new(tree)), &source, &point, &options).unwrap();
         let session = session.spawn().unwrap();
         let failures: Vec<_> = (0..3)

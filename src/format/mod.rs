@@ -8,10 +8,10 @@ mod sft;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::archive::Members;
-use crate::error::{Problems, Result};
+use crate::base::error::{Problems, Result};
+use crate::join::Members;
 use crate::model::{Folder, GpsTime, Node};
-use crate::source::Source;
+use crate::storage::Source;
 
 #[cfg(any(test, fuzzing))]
 pub use frame::exercise_codecs;

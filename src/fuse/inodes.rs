@@ -13,7 +13,7 @@ use std::sync::Arc;
 use fuser::{FileAttr, FileType, INodeNo};
 use hashbrown::{DefaultHashBuilder, HashMap};
 
-use crate::tree::Item;
+use crate::tree::TreeItem;
 
 /// A path, as a chain from its last name up to the root.
 pub struct PathLink {
@@ -54,7 +54,7 @@ pub struct Inode {
 pub struct FileState {
     pub attributes: FileAttr,
     /// For a file that is made anew at each look-up, and so could not be found again.
-    pub snapshot: Option<Item>,
+    pub snapshot: Option<TreeItem>,
 }
 
 /// Whether the size in an entry's attributes is the true one.
@@ -112,7 +112,7 @@ impl Inodes {
         &mut self,
         parent: &Arc<PathLink>,
         name: &OsStr,
-        item: &Item,
+        item: &TreeItem,
         size: Size,
         attributes: &mut FileAttr,
     ) {

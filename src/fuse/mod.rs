@@ -16,11 +16,11 @@ use fuser::{
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use crate::cache::Spares;
-use crate::context::unique_id;
-use crate::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::memory::BufferPool;
 use crate::model::Kind;
-use crate::tree::{File, Item, Listing, Tree};
+use crate::runtime::unique_id;
+use crate::tree::{File, Listing, Tree, TreeItem};
 use inodes::{Inode, Inodes, PathLink, Size};
 
 /// How long the kernel trusts a name. With the tree's own half second, a change shows within two.
@@ -42,7 +42,7 @@ pub struct State {
     pub tree: Tree,
     inodes: Mutex<Inodes>,
     handles: Mutex<HashMap<u64, Handle>>,
-    replies: Spares,
+    replies: BufferPool,
 }
 
 #[derive(Clone)]
@@ -66,7 +66,7 @@ fn file_type(kind: Kind) -> FileType {
     if kind == Kind::File { FileType::RegularFile } else { FileType::Directory }
 }
 
-fn attributes(number: INodeNo, item: &Item, size: u64) -> FileAttr {
+fn attributes(number: INodeNo, item: &TreeItem, size: u64) -> FileAttr {
     FileAttr {
         ino: number,
         size,
@@ -91,14 +91,14 @@ fn stale() -> Error {
     Error::routine(ErrorKind::Changed, "the entry has changed since it was looked up")
 }
 
-fn ttl(item: &Item) -> Duration {
+fn ttl(item: &TreeItem) -> Duration {
     if item.volatile { Duration::ZERO } else { TTL }
 }
 
 impl State {
     pub fn new(tree: Tree) -> Arc<Self> {
         // Requests are of 1 MiB at most, but twice that gets a huge page, which the kernel copies from faster.
-        let replies = Spares::new(8, 2 << 20);
+        let replies = BufferPool::new(8, 2 << 20);
         Arc::new(Self { tree, inodes: Mutex::new(Inodes::new()), handles: Mutex::default(), replies })
     }
 
@@ -106,13 +106,13 @@ impl State {
     pub fn shrink(&self) {
         let forgot_many = self.inodes.lock().shrink();
         if forgot_many {
-            self.tree.context().cache.forget_objects();
+            self.tree.runtime().cache.forget_objects();
         }
     }
 
     /// Runs one request. It sets the cell once it knows that its failures may be quoted to everyone.
     fn answer<T>(&self, work: impl FnOnce(&Cell<bool>) -> Result<T>) -> std::result::Result<T, Errno> {
-        let public = Cell::new(!self.tree.context().options.allow_other);
+        let public = Cell::new(!self.tree.runtime().options.allow_other);
         // A panic would end this worker for good.
         let result = catch_unwind(AssertUnwindSafe(|| work(&public))).unwrap_or_else(|panic| {
             let cause =
@@ -125,7 +125,7 @@ impl State {
         result.map_err(|error| {
             // Programs probe for names all the time, and the kernel retries what is stale.
             if !error.is_routine() {
-                self.tree.context().log.error(&error, public.get());
+                self.tree.runtime().log.error(&error, public.get());
             }
             errno(&error)
         })
@@ -135,7 +135,7 @@ impl State {
         self.inodes.lock().get(number).ok_or_else(stale)
     }
 
-    fn item(&self, inode: &Inode, public: &Cell<bool>) -> Result<Item> {
+    fn item(&self, inode: &Inode, public: &Cell<bool>) -> Result<TreeItem> {
         let snapshot = inode.file.as_ref().and_then(|file| file.snapshot.clone());
         let item = match snapshot.map_or_else(|| self.tree.walk(inode.path.names()), Ok) {
             Err(error)
@@ -224,7 +224,7 @@ impl Filesystem for Adapter {
             let inode = self.0.inode(parent)?;
             let item = self.0.item(&inode, public)?.child(&self.0.tree.mirror, name)?;
             public.set(item.public);
-            let mut attributes = attributes(parent, &item, item.size(self.0.tree.context())?);
+            let mut attributes = attributes(parent, &item, item.size(self.0.tree.runtime())?);
             self.0.inodes.lock().remember(&inode.path, name, &item, Size::Exact, &mut attributes);
             Ok((ttl(&item), attributes))
         });
@@ -243,11 +243,11 @@ impl Filesystem for Adapter {
             Inode { file: Some(file), .. } => Ok(file.attributes),
             inode => {
                 let item = self.0.item(&inode, public)?;
-                Ok(attributes(number, &item, item.size(self.0.tree.context())?))
+                Ok(attributes(number, &item, item.size(self.0.tree.runtime())?))
             }
         });
         // The root keeps its inode when its permissions change, so the kernel must ask for them each time.
-        let is_shared_root = number == INodeNo::ROOT && self.0.tree.context().options.allow_other;
+        let is_shared_root = number == INodeNo::ROOT && self.0.tree.runtime().options.allow_other;
         let ttl = if is_shared_root { Duration::ZERO } else { TTL };
         match found {
             Ok(attributes) => reply.attr(&ttl, &attributes),

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{GpsTime, Sampled, Samples, Segment};
+use super::{GpsTime, SampledTime, Samples, Segment};
 
 #[derive(Clone)]
 pub enum Axis {
-    Sampled(Sampled),
-    Stamps(Stamps),
+    Sampled(SampledTime),
+    Stamps(RowTimes),
     Grid(Grid),
-    Listed(Listed),
+    Listed(ListedFrequencies),
     /// No coordinate but the position.
     Index(u64),
 }
@@ -19,7 +19,9 @@ impl Axis {
         match self {
             Self::Sampled(axis) => axis.len(),
             Self::Stamps(axis) => axis.times.len() as u64,
-            Self::Grid(Grid { len, .. }) | Self::Listed(Listed { len, .. }) | Self::Index(len) => *len,
+            Self::Grid(Grid { len, .. }) | Self::Listed(ListedFrequencies { len, .. }) | Self::Index(len) => {
+                *len
+            }
         }
     }
 
@@ -53,13 +55,13 @@ impl Axis {
 
 /// Rows that each have their own start time, in order.
 #[derive(Clone)]
-pub struct Stamps {
+pub struct RowTimes {
     pub times: Arc<[GpsTime]>,
     /// The nanoseconds that a row lasts. Zero for mere points, which are never a gap apart.
     pub span: i64,
 }
 
-impl Stamps {
+impl RowTimes {
     fn segments(&self) -> Vec<Segment> {
         let mut segments: Vec<Segment> = Vec::new();
         for (row, &start) in self.times.iter().enumerate() {
@@ -113,7 +115,7 @@ impl Grid {
 
 /// Frequencies that the file spells out. They are float64, and read only when wanted.
 #[derive(Clone)]
-pub struct Listed {
+pub struct ListedFrequencies {
     pub values: Arc<dyn Samples>,
     pub len: u64,
     /// Whether the file holds them as float32, so that they are only as precise as that.

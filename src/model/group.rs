@@ -4,8 +4,8 @@ use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
 
-use super::{Json, Names, Patchwork, Samples, Series, Table, UnreadTable, Voltages, after_header};
-use crate::error::{Error, Problems, Result};
+use super::{EntryNames, Json, PiecewiseSeries, Samples, Series, Table, UnreadTable, Voltages, after_header};
+use crate::base::error::{Error, Problems, Result};
 
 /// What an entry is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,13 +22,13 @@ pub enum Node {
     File(Arc<dyn Content>),
     Group(Arc<dyn Group>),
     Series(Arc<Series>),
-    Patchwork(Arc<Patchwork>),
+    Piecewise(Arc<PiecewiseSeries>),
     Table(Arc<Table>),
     Voltages(Voltages),
     /// A table whose rows have not been looked at yet.
     Unread(Arc<UnreadTable>),
     /// A directory that is worked out only when it is entered, not when its parent is listed.
-    Later(Arc<dyn Fn() -> Result<Node> + Send + Sync>),
+    Lazy(Arc<dyn Fn() -> Result<Node> + Send + Sync>),
 }
 
 /// A file's bytes.
@@ -69,8 +69,8 @@ impl Node {
         Self::Group(Arc::new(group))
     }
 
-    pub fn later(open: impl Fn() -> Result<Self> + Send + Sync + 'static) -> Self {
-        Self::Later(Arc::new(open))
+    pub fn lazy(open: impl Fn() -> Result<Self> + Send + Sync + 'static) -> Self {
+        Self::Lazy(Arc::new(open))
     }
 
     /// A small file, made when its size is first asked.
@@ -80,11 +80,13 @@ impl Node {
 
     /// A file whose length and source of bytes are worked out when its size is first asked.
     pub fn measured(make: impl Fn() -> Result<(u64, Arc<dyn Samples>)> + Send + Sync + 'static) -> Self {
-        Self::file(Measured(Deferred::new(make)))
+        Self::file(Measured(TryOnce::new(make)))
     }
 
     pub fn json(make: impl Fn() -> Result<Json> + Send + Sync + 'static) -> Self {
-        Self::text(move || Ok((crate::text::printable_json(&Value::Object(make()?)) + "\n").into_bytes()))
+        Self::text(move || {
+            Ok((crate::base::text::printable_json(&Value::Object(make()?)) + "\n").into_bytes())
+        })
     }
 
     /// A file of known length whose bytes come from `samples`.
@@ -97,10 +99,10 @@ impl Node {
         Self::sized(len, samples)
     }
 
-    /// Does the work that [`Node::Later`] put off.
+    /// Does the work that [`Node::Lazy`] put off.
     pub fn open(self) -> Result<Self> {
         match self {
-            Self::Later(open) => open()?.open(),
+            Self::Lazy(open) => open()?.open(),
             Self::Unread(table) => table.table.get().cloned().map(Self::Table),
             node => Ok(node),
         }
@@ -146,13 +148,13 @@ impl From<Folder> for Node {
 }
 
 /// A value made once, on first use. Damage is remembered too; after any other failure the next use tries again.
-pub struct Deferred<T> {
+pub struct TryOnce<T> {
     value: OnceLock<Result<T>>,
     making: parking_lot::Mutex<()>,
     make: Box<dyn Fn() -> Result<T> + Send + Sync>,
 }
 
-impl<T> Deferred<T> {
+impl<T> TryOnce<T> {
     pub fn new(make: impl Fn() -> Result<T> + Send + Sync + 'static) -> Self {
         Self { value: OnceLock::new(), making: parking_lot::Mutex::new(()), make: Box::new(make) }
     }
@@ -176,7 +178,7 @@ impl<T> Deferred<T> {
     }
 }
 
-struct Measured(Deferred<(u64, Arc<dyn Samples>)>);
+struct Measured(TryOnce<(u64, Arc<dyn Samples>)>);
 
 impl Content for Measured {
     fn len(&self) -> Result<u64> {
@@ -209,7 +211,7 @@ type Resolver = Box<dyn Fn(&str) -> Result<Node> + Send + Sync>;
 /// A group whose entries are at hand.
 #[derive(Default)]
 pub struct Folder {
-    names: Names,
+    names: EntryNames,
     nodes: Vec<Node>,
     unlisted: Vec<(String, Node)>,
     resolver: Option<Resolver>,
@@ -292,16 +294,16 @@ impl Group for Folder {
 
 enum Naming {
     Numbers { count: usize, digits: usize },
-    Names(Arc<Names>),
+    Names(Arc<EntryNames>),
 }
 
 /// Many directories, each made from its number when it is entered.
-pub struct Indexed {
+pub struct LazyDirectories {
     naming: Naming,
     open: Arc<dyn Fn(usize) -> Result<Node> + Send + Sync>,
 }
 
-impl Indexed {
+impl LazyDirectories {
     pub fn numbered(
         count: usize,
         digits: usize,
@@ -310,12 +312,15 @@ impl Indexed {
         Node::group(Self { naming: Naming::Numbers { count, digits }, open: Arc::new(open) })
     }
 
-    pub fn named(names: Arc<Names>, open: impl Fn(usize) -> Result<Node> + Send + Sync + 'static) -> Node {
+    pub fn named(
+        names: Arc<EntryNames>,
+        open: impl Fn(usize) -> Result<Node> + Send + Sync + 'static,
+    ) -> Node {
         Node::group(Self { naming: Naming::Names(names), open: Arc::new(open) })
     }
 }
 
-impl Group for Indexed {
+impl Group for LazyDirectories {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
         match self.naming {
             Naming::Numbers { count, digits } => {
@@ -336,6 +341,6 @@ impl Group for Indexed {
             Naming::Names(ref names) => names.position(name),
         };
         let (index, open) = (index.ok_or_else(|| Error::not_found(name))?, self.open.clone());
-        Ok(Node::later(move || open(index)))
+        Ok(Node::lazy(move || open(index)))
     }
 }

@@ -13,16 +13,19 @@ mod units;
 
 use serde_json::{Map, Value};
 
-pub use axis::{Axis, Grid, Listed, Stamps};
+pub use axis::{Axis, Grid, ListedFrequencies, RowTimes};
 pub use dtype::Dtype;
-pub use group::{Content, Deferred, Folder, Group, Indexed, Kind, Node, Visitor};
-pub use names::{NAME_MAX, Names};
-pub use sampled::{Instant, Run, Sampled, Segment, Step};
+pub use group::{Content, Folder, Group, Kind, LazyDirectories, Node, TryOnce, Visitor};
+pub use names::{EntryNames, NAME_MAX};
+pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks};
 pub use samples::{
-    Chain, Samples, after_header, computed, for_spans, for_strides, in_whole_units, read_f64s, window,
+    ConcatenatedSamples, Samples, after_header, computed, for_spans, for_strides, in_whole_units, read_f64s,
+    window,
 };
-pub use series::{Components, Meaning, Observation, Origin, Patchwork, Series, Tuning, Voltages};
-pub use table::{Cell, Cells, Column, ColumnData, ColumnKind, Table, UnreadTable, escape_text};
+pub use series::{
+    Components, NativeFormat, Observation, PiecewiseSeries, Series, SeriesKind, Tuning, Voltages,
+};
+pub use table::{Cell, CellReader, Column, ColumnData, ColumnKind, Table, UnreadTable, escape_text};
 pub use time::{ATTOS_PER_NANO, GpsTime, NANOS, parse_decimal};
 pub use units::{AxisUnit, hertz_exponent, nanoseconds_in};
 

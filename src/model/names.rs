@@ -6,14 +6,14 @@ use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
-use crate::text::{is_layout_control, is_unsafe_to_show};
+use crate::base::text::{is_layout_control, is_unsafe_to_show};
 
 pub const NAME_MAX: usize = 255;
 const NAME_HASH: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::CRC_64_XZ);
 
 /// An ordered set of entry names. They share one buffer, since a frame can have 180,000.
 #[derive(Default)]
-pub struct Names {
+pub struct EntryNames {
     text: String,
     ends: Vec<usize>,
     /// The first so many names rise, as those of a TOC do, and are found by bisection. The rest are in `table`.
@@ -26,7 +26,7 @@ pub struct Names {
     room: usize,
 }
 
-impl Names {
+impl EntryNames {
     pub fn reserve(&mut self, count: usize, bytes: usize) {
         self.ends.reserve(count);
         self.text.reserve(bytes);
@@ -151,7 +151,7 @@ mod tests {
     use super::*;
 
     fn entries(true_names: &[&str]) -> Vec<String> {
-        let mut names = Names::default();
+        let mut names = EntryNames::default();
         true_names.iter().map(|name| names.push(name).to_owned()).collect()
     }
 

@@ -8,19 +8,19 @@ use std::sync::Arc;
 
 use super::{GpsTime, NANOS};
 
-/// A time in the ticks of some [`Step`].
-pub type Instant = i128;
+/// A time in the ticks of some [`SampleInterval`].
+pub type Ticks = i128;
 
 const GIGA: i128 = NANOS as i128;
 
 /// Seconds per sample.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Step {
+pub struct SampleInterval {
     num: u64,
     den: u64,
 }
 
-impl Step {
+impl SampleInterval {
     pub const SECOND: Self = Self { num: 1, den: 1 };
 
     /// The simplest fraction that agrees with `seconds` to the 15 digits that writers keep: files hold
@@ -66,7 +66,7 @@ impl Step {
         self.den.into()
     }
 
-    pub fn instant(self, time: GpsTime) -> Instant {
+    pub fn instant(self, time: GpsTime) -> Ticks {
         i128::from(time.0) * self.nanosecond()
     }
 
@@ -77,28 +77,28 @@ impl Step {
     }
 
     /// `samples` steps after `start`, held within twice the range of [`GpsTime`].
-    pub fn after(self, start: Instant, samples: i128) -> Instant {
+    pub fn after(self, start: Ticks, samples: i128) -> Ticks {
         let limit = self.nanosecond() << 64;
         start.saturating_add(samples.saturating_mul(self.ticks())).clamp(-limit, limit)
     }
 
     /// To the nearest nanosecond.
-    pub fn time(self, instant: Instant) -> GpsTime {
+    pub fn time(self, instant: Ticks) -> GpsTime {
         GpsTime::from_nanos((instant + self.nanosecond() / 2).div_euclid(self.nanosecond()))
     }
 
-    pub fn time_below(self, instant: Instant) -> GpsTime {
+    pub fn time_below(self, instant: Ticks) -> GpsTime {
         GpsTime::from_nanos(instant.div_euclid(self.nanosecond()))
     }
 
     /// How many steps from `start` the first sample at or after `instant` lies.
-    pub fn steps_to(self, start: Instant, instant: Instant) -> i128 {
+    pub fn steps_to(self, start: Ticks, instant: Ticks) -> i128 {
         -(start - instant).div_euclid(self.ticks())
     }
 
     /// The whole number of steps from `start` to `instant`, if it is one. Files round their start times
     /// to nanoseconds, so that much is forgiven.
-    pub fn whole_steps(self, start: Instant, instant: Instant) -> Option<i128> {
+    pub fn whole_steps(self, start: Ticks, instant: Ticks) -> Option<i128> {
         let steps = (instant - start + self.ticks() / 2).div_euclid(self.ticks());
         let error = instant - start - steps * self.ticks();
         (error.abs() < self.nanosecond().min(self.ticks() / 4)).then_some(steps)
@@ -108,7 +108,7 @@ impl Step {
 /// Rows without a gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Run {
-    pub start: Instant,
+    pub start: Ticks,
     pub first_row: u64,
     pub rows: u64,
 }
@@ -137,14 +137,14 @@ impl Segment {
 
 /// A time axis of evenly spaced samples, perhaps with gaps.
 #[derive(Clone, Debug)]
-pub struct Sampled {
-    pub step: Step,
+pub struct SampledTime {
+    pub step: SampleInterval,
     pub runs: Arc<[Run]>,
 }
 
-impl Sampled {
+impl SampledTime {
     /// From stretches of (start, rows), in row order. Those that touch become one run.
-    pub fn new(step: Step, stretches: impl IntoIterator<Item = (Instant, u64)>) -> Self {
+    pub fn new(step: SampleInterval, stretches: impl IntoIterator<Item = (Ticks, u64)>) -> Self {
         let mut runs: Vec<Run> = Vec::new();
         for (start, rows) in stretches.into_iter().filter(|(_, rows)| *rows > 0) {
             match runs.last_mut() {
@@ -160,7 +160,7 @@ impl Sampled {
         Self { step, runs: runs.into() }
     }
 
-    pub fn starting(start: GpsTime, step: Step, rows: u64) -> Self {
+    pub fn starting(start: GpsTime, step: SampleInterval, rows: u64) -> Self {
         Self::new(step, [(step.instant(start), rows)])
     }
 
@@ -168,7 +168,7 @@ impl Sampled {
         self.runs.last().map_or(0, |run| run.row_range().end)
     }
 
-    pub fn end_of(&self, run: &Run) -> Instant {
+    pub fn end_of(&self, run: &Run) -> Ticks {
         self.step.after(run.start, run.rows.into())
     }
 
@@ -221,10 +221,10 @@ mod tests {
             (3.41333333333333E-07, 2, 5859375),
             (2.13333333333333E-08, 1, 46875000),
         ] {
-            assert_eq!(Step::from_seconds(seconds), Some(Step { num, den }));
+            assert_eq!(SampleInterval::from_seconds(seconds), Some(SampleInterval { num, den }));
         }
         for seconds in [0.0, -1.0, f64::NAN, f64::INFINITY, 1e300] {
-            assert_eq!(Step::from_seconds(seconds), None);
+            assert_eq!(SampleInterval::from_seconds(seconds), None);
         }
     }
 
@@ -233,13 +233,17 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {
             let seconds = 10f64.powf(random.f64() * 20.0 - 11.5);
-            assert!((Step::from_seconds(seconds).unwrap().seconds() / seconds - 1.0).abs() < 1e-14);
+            assert!((SampleInterval::from_seconds(seconds).unwrap().seconds() / seconds - 1.0).abs() < 1e-14);
         }
     }
 
     #[test]
     fn times_round_to_the_nearest_nanosecond_without_drift() {
-        let axis = Sampled::starting(GpsTime::new(7, 0), Step::from_seconds(1.0 / 16384.0).unwrap(), 1 << 40);
+        let axis = SampledTime::starting(
+            GpsTime::new(7, 0),
+            SampleInterval::from_seconds(1.0 / 16384.0).unwrap(),
+            1 << 40,
+        );
         let nanos = |row| axis.times_from(row).take(5).map(|time| time.0 % NANOS).collect::<Vec<_>>();
         assert_eq!(nanos(0), [0, 61035, 122070, 183105, 244141]);
         assert_eq!(nanos(1 << 39), nanos(0));

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Dtype;
-use crate::cache::Charge;
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::memory::Charge;
 
 /// The values of a series as little-endian bytes in C order. Callers stay in bounds; any alignment will do.
 pub trait Samples: Send + Sync {
@@ -150,13 +150,13 @@ pub fn for_spans(
 
 /// Pieces laid end to end.
 #[derive(Default)]
-pub struct Chain {
+pub struct ConcatenatedSamples {
     pieces: Vec<Arc<dyn Samples>>,
     ends: Vec<u64>,
     _charge: Option<Charge>,
 }
 
-impl Chain {
+impl ConcatenatedSamples {
     /// For a chain long enough to count against the budget.
     pub fn charged(charge: Charge) -> Self {
         Self { _charge: Some(charge), ..Self::default() }
@@ -172,7 +172,7 @@ impl Chain {
     }
 }
 
-impl Samples for Chain {
+impl Samples for ConcatenatedSamples {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         for_spans(&self.ends, offset, out, |index, offset, out| self.pieces[index].read(offset, out))
     }
@@ -196,14 +196,14 @@ impl Samples for Chain {
 
 /// A header and then `len` bytes of `body`, with their joint length.
 pub fn after_header(header: Vec<u8>, len: u64, body: Arc<dyn Samples>) -> (u64, Arc<dyn Samples>) {
-    let (mut chain, header_len) = (Chain::default(), header.len() as u64);
+    let (mut chain, header_len) = (ConcatenatedSamples::default(), header.len() as u64);
     chain.push(Arc::new(header), header_len);
     chain.push(body, len);
     (chain.len(), Arc::new(chain))
 }
 
 /// A stretch that is known to exist and cannot be read.
-impl Samples for crate::error::Error {
+impl Samples for crate::base::error::Error {
     fn read(&self, _offset: u64, _out: &mut [u8]) -> Result<()> {
         Err(self.clone())
     }

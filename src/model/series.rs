@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Axis, Dtype, GpsTime, Json, Node, Sampled, Samples};
-use crate::error::{Error, Problems, Result};
-use crate::limits;
+use super::{Axis, Dtype, GpsTime, Json, Node, SampledTime, Samples};
+use crate::base::error::{Error, Problems, Result};
+use crate::base::limits;
 
 #[derive(Clone)]
 pub struct Series {
@@ -22,10 +22,10 @@ pub struct Series {
     pub filled_rows: Vec<Range<u64>>,
     /// When a series without a time axis was taken.
     pub epoch: Option<GpsTime>,
-    pub meaning: Meaning,
+    pub kind: SeriesKind,
     /// All else that the source says of it.
     pub info: Json,
-    pub origin: Option<Arc<dyn Origin>>,
+    pub origin: Option<Arc<dyn NativeFormat>>,
     /// Series on the same axes, which are sliced and joined with this one: `calibrated`, `pol0`.
     pub companions: Vec<(&'static str, Series)>,
     /// Entries of its directory that a slice does not inherit.
@@ -47,7 +47,7 @@ impl Components {
 
 /// What the numbers are, as far as the quick looks need to know.
 #[derive(Clone, Default)]
-pub enum Meaning {
+pub enum SeriesKind {
     #[default]
     Plain,
     /// Fourier bins: the one-sided power density is `power_scale` times the squared magnitude.
@@ -96,7 +96,7 @@ pub struct Voltages {
 }
 
 /// The format that a series came from.
-pub trait Origin: Send + Sync {
+pub trait NativeFormat: Send + Sync {
     /// The name and content of a file in that format that holds just `series`, which may be a slice.
     fn native(&self, series: &Series) -> Option<(String, Node)>;
 
@@ -106,7 +106,7 @@ pub trait Origin: Send + Sync {
     }
 
     /// The origin of a join that begins with this series: it must claim nothing of the other files.
-    fn joined(self: Arc<Self>) -> Arc<dyn Origin>;
+    fn joined(self: Arc<Self>) -> Arc<dyn NativeFormat>;
 }
 
 impl Series {
@@ -121,7 +121,7 @@ impl Series {
             padded: false,
             filled_rows: Vec::new(),
             epoch: None,
-            meaning: Meaning::Plain,
+            kind: SeriesKind::Plain,
             info: Json::new(),
             origin: None,
             companions: Vec::new(),
@@ -169,7 +169,7 @@ impl Series {
     }
 
     /// The first axis, if it is evenly sampled time.
-    pub fn sampled(&self) -> Option<&Sampled> {
+    pub fn sampled(&self) -> Option<&SampledTime> {
         if let Some(Axis::Sampled(axis)) = self.axes.first() { Some(axis) } else { None }
     }
 
@@ -202,7 +202,7 @@ impl Series {
     /// Passes some points through `each(first point, all their parts)`, a few thousand at a time.
     pub fn stream(&self, points: Range<u64>, mut each: impl FnMut(u64, &[f64])) -> Result<()> {
         let (mut bytes, mut values) = (Vec::new(), Vec::new());
-        crate::parallel::steps(points, 1 << 15).try_for_each(|points| {
+        crate::base::parallel::steps(points, 1 << 15).try_for_each(|points| {
             bytes.resize(((points.end - points.start) * self.point_bytes()) as usize, 0);
             self.samples.read(points.start * self.point_bytes(), &mut bytes)?;
             values.clear();
@@ -228,7 +228,7 @@ impl Series {
 
 /// A channel that is no single array: its type or rate changes, or it is too long to be taken whole.
 /// Its directory lists a slice for each run of each part.
-pub struct Patchwork {
+pub struct PiecewiseSeries {
     pub info: Json,
     pub parts: Vec<Series>,
     pub problems: Problems,

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Deferred, Dtype, Json, Samples};
-use crate::cache::Charge;
-use crate::context::Context;
-use crate::error::{Error, Problems, Result};
+use super::{Dtype, Json, Samples, TryOnce};
+use crate::base::error::{Error, Problems, Result};
+use crate::memory::Charge;
+use crate::runtime::Runtime;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ColumnKind {
@@ -35,7 +35,7 @@ pub enum Cell<'a> {
     Bad(&'a str, &'a dyn Fn() -> Error),
 }
 
-pub trait Cells: Send + Sync {
+pub trait CellReader: Send + Sync {
     /// Calls `visit(column, cell)` for the given columns of each row in a chunk, row by row.
     fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()>;
 }
@@ -45,7 +45,7 @@ pub struct Table {
     pub columns: Vec<Column>,
     /// The row at which each chunk ends.
     pub chunk_ends: Vec<u64>,
-    pub cells: Arc<dyn Cells>,
+    pub cells: Arc<dyn CellReader>,
     pub info: Json,
     pub problems: Problems,
 }
@@ -53,7 +53,7 @@ pub struct Table {
 pub struct UnreadTable {
     /// The name on the first line, then the columns and their types. Tables that agree in it can be joined.
     pub heading: String,
-    pub table: Deferred<Arc<Table>>,
+    pub table: TryOnce<Arc<Table>>,
 }
 
 /// A column that a format has at hand, or can compute.
@@ -69,7 +69,7 @@ impl Table {
     }
 
     /// Every column has `rows` values.
-    pub fn from_columns(context: &Context, name: &str, rows: u64, data: Vec<(String, ColumnData)>) -> Self {
+    pub fn from_columns(runtime: &Runtime, name: &str, rows: u64, data: Vec<(String, ColumnData)>) -> Self {
         let mut weight = 0;
         let mut describe = |(name, data): &(String, ColumnData)| {
             let (kind, nulls) = match data {
@@ -88,9 +88,9 @@ impl Table {
         };
         let columns: Vec<Column> = data.iter().map(&mut describe).collect();
         let chunk_rows = ((1 << 17) / columns.len().max(1) as u64).max(1);
-        let chunk_ends = crate::parallel::steps(0..rows, chunk_rows).map(|rows| rows.end).collect();
+        let chunk_ends = crate::base::parallel::steps(0..rows, chunk_rows).map(|rows| rows.end).collect();
         let data = data.into_iter().map(|(_, data)| data).collect();
-        let cells = Arc::new(Columnar { rows, chunk_rows, data, _charge: context.cache.charge(weight) });
+        let cells = Arc::new(Columnar { rows, chunk_rows, data, _charge: runtime.cache.charge(weight) });
         Self {
             name: name.into(),
             columns,
@@ -109,7 +109,7 @@ struct Columnar {
     _charge: Charge,
 }
 
-impl Cells for Columnar {
+impl CellReader for Columnar {
     fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()> {
         let first = chunk as u64 * self.chunk_rows;
         let count = self.chunk_rows.min(self.rows - first);

@@ -10,13 +10,13 @@ use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::dataset::{Dataset, Member};
-use super::mirror::{Hint, Mirror, Place};
-use crate::archive::Span;
-use crate::cache::{Charge, Object, ObjectKey};
-use crate::error::Result;
+use super::mirror::{Hint, Mirror, SourceEntry};
+use crate::base::error::Result;
+use crate::base::{limits, parallel};
 use crate::format::{self, FORMATS, Membership};
-use crate::model::Names;
-use crate::{limits, parallel};
+use crate::join::Span;
+use crate::memory::{Charge, Object, ObjectKey};
+use crate::model::EntryNames;
 
 const FRESH: Duration = Duration::from_millis(500);
 /// A change within one tick of a folder's clock after it was read would not show in its times.
@@ -27,7 +27,7 @@ type Filed = (u32, Option<Span>);
 
 /// One folder, as it was read.
 pub struct Scan {
-    pub place: Arc<Place>,
+    pub place: Arc<SourceEntry>,
     /// By name: each subfolder, and each data file.
     pub entries: Vec<(OsString, Option<Filed>)>,
     /// A format's number, and a name.
@@ -38,7 +38,7 @@ pub struct Scan {
 
 #[derive(Default)]
 pub struct Datasets {
-    pub names: Names,
+    pub names: EntryNames,
     pub all: Vec<Arc<Dataset>>,
 }
 
@@ -50,8 +50,8 @@ struct Catalog {
 }
 
 /// The data sets below `top` now, and the cache's entry for them.
-pub fn datasets(mirror: &Arc<Mirror>, top: &Arc<Place>) -> Result<(Arc<Datasets>, Object)> {
-    let cache = &mirror.context.cache;
+pub fn datasets(mirror: &Arc<Mirror>, top: &Arc<SourceEntry>) -> Result<(Arc<Datasets>, Object)> {
+    let cache = &mirror.runtime.cache;
     let entry = cache.object(&ObjectKey::Named(top.identity, top.label.join("@all/").into()), || {
         Ok(Mutex::new(Catalog::default()))
     })?;
@@ -66,7 +66,7 @@ pub fn datasets(mirror: &Arc<Mirror>, top: &Arc<Place>) -> Result<(Arc<Datasets>
 }
 
 impl Catalog {
-    fn refresh(&mut self, mirror: &Arc<Mirror>, top: &Arc<Place>) -> Result<()> {
+    fn refresh(&mut self, mirror: &Arc<Mirror>, top: &Arc<SourceEntry>) -> Result<()> {
         let scans = self.walk(mirror, top)?;
         let same = |(label, scan): (&OsString, &Arc<Scan>)| {
             self.scans.get(label).is_some_and(|known| Arc::ptr_eq(known, scan))
@@ -101,8 +101,8 @@ impl Catalog {
     }
 
     /// Level by level. A folder that links reach twice is taken once.
-    fn walk(&self, mirror: &Mirror, top: &Arc<Place>) -> Result<HashMap<OsString, Arc<Scan>>> {
-        let scan = |place: &Arc<Place>| {
+    fn walk(&self, mirror: &Mirror, top: &Arc<SourceEntry>) -> Result<HashMap<OsString, Arc<Scan>>> {
+        let scan = |place: &Arc<SourceEntry>| {
             let holds = |known: &&Arc<Scan>| {
                 known.place.is_same_as(place) && known.expires.is_none_or(|expires| Instant::now() < expires)
             };
@@ -117,14 +117,14 @@ impl Catalog {
                 let folders = scan.entries.iter().filter(|(_, file)| file.is_none());
                 folders.filter_map(|(name, _)| mirror.child(&scan.place, name).ok()).collect::<Vec<_>>()
             };
-            let admitted = |place: &Place| {
+            let admitted = |place: &SourceEntry| {
                 place.is_directory && may_join(mirror, place) && seen.insert(place.stamp.identity)
             };
             let places: Vec<_> = level.iter().flat_map(below).filter(admitted).map(Arc::new).collect();
             scans.extend(level.drain(..).map(|scan| (scan.place.label.clone().into(), scan)));
             let or_logged = |place| {
                 Ok(scan(place)
-                    .inspect_err(|error| mirror.context.log.error(error, !mirror.context.options.allow_other))
+                    .inspect_err(|error| mirror.runtime.log.error(error, !mirror.runtime.options.allow_other))
                     .ok())
             };
             level.extend(parallel::map(&places, or_logged)?.into_iter().flatten());
@@ -134,8 +134,8 @@ impl Catalog {
 }
 
 /// With allow_other, a join holds only what everyone may read.
-pub fn may_join(mirror: &Mirror, place: &Place) -> bool {
-    !mirror.context.options.allow_other || place.is_open_to_all()
+pub fn may_join(mirror: &Mirror, place: &SourceEntry) -> bool {
+    !mirror.runtime.options.allow_other || place.is_open_to_all()
 }
 
 /// Adds the files below a folder to their data sets, in path order.
@@ -157,8 +157,8 @@ fn collect<'a>(
 }
 
 impl Scan {
-    fn read(mirror: &Mirror, place: &Arc<Place>) -> Result<Self> {
-        let (started, shared) = (Instant::now(), mirror.context.options.allow_other);
+    fn read(mirror: &Mirror, place: &Arc<SourceEntry>) -> Result<Self> {
+        let (started, shared) = (Instant::now(), mirror.runtime.options.allow_other);
         let settled = SystemTime::now().duration_since(place.modified).map_or(true, |age| age > TICK);
         let (mut entries, mut numbers, mut weight) = (Vec::new(), HashMap::new(), size_of::<Self>() + 512);
         for (name, hint) in mirror.entries(place)? {
@@ -190,15 +190,15 @@ impl Scan {
             entries,
             datasets,
             expires,
-            _charge: mirror.context.cache.charge(weight),
+            _charge: mirror.runtime.cache.charge(weight),
         })
     }
 }
 
-fn membership(mirror: &Mirror, folder: &Arc<Place>, name: &OsString) -> Option<(usize, Membership)> {
+fn membership(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsString) -> Option<(usize, Membership)> {
     let listed = folder.list.as_ref().and_then(|list| list.entry(name));
     let text = listed.and_then(|entry| entry.path.file_name()).unwrap_or(name).to_string_lossy();
-    let source = || mirror.child(folder, name).ok().map(|place| place.source(&mirror.context));
+    let source = || mirror.child(folder, name).ok().map(|place| place.source(&mirror.runtime));
     let by_name = FORMATS
         .iter()
         .enumerate()

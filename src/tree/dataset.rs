@@ -9,15 +9,15 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::catalog::{Scan, may_join};
-use super::files::{self, Version};
-use super::mirror::{Mirror, Place};
-use crate::archive::{Members, Span};
-use crate::cache::Charge;
-use crate::context::{Context, unique_id};
-use crate::error::{Error, ErrorKind, Result};
+use super::files::{self, DetectedFile};
+use super::mirror::{Mirror, SourceEntry};
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::format::Format;
+use crate::join::{Members, Span};
+use crate::memory::Charge;
 use crate::model::Node;
-use crate::source::Source;
+use crate::runtime::{Runtime, unique_id};
+use crate::storage::Source;
 
 const SOURCE_WEIGHT: usize = 512;
 
@@ -54,7 +54,7 @@ pub struct Dataset {
 impl Dataset {
     pub fn new(
         mirror: &Arc<Mirror>,
-        top: &Place,
+        top: &SourceEntry,
         format: &'static dyn Format,
         name: &str,
         members: Vec<Member>,
@@ -75,7 +75,7 @@ impl Dataset {
 
     pub fn node(self: &Arc<Self>) -> Node {
         let (format, members) = (self.format, self.clone() as Arc<dyn Members>);
-        Node::later(move || format.join(&members))
+        Node::lazy(move || format.join(&members))
     }
 
     pub fn has_members(&self, others: &[Member]) -> bool {
@@ -101,7 +101,7 @@ impl Dataset {
         used.into_iter().all(|(member, stamp)| self.place(member).ok().map(|place| place.stamp) == stamp)
     }
 
-    fn place(&self, member: usize) -> Result<Place> {
+    fn place(&self, member: usize) -> Result<SourceEntry> {
         let member = &self.members[member];
         let place = self.mirror.child(&member.scan.place, member.name())?;
         if !may_join(&self.mirror, &place) {
@@ -115,8 +115,8 @@ impl Dataset {
 }
 
 impl Members for Dataset {
-    fn context(&self) -> &Arc<Context> {
-        &self.mirror.context
+    fn runtime(&self) -> &Arc<Runtime> {
+        &self.mirror.runtime
     }
 
     fn len(&self) -> usize {
@@ -137,8 +137,8 @@ impl Members for Dataset {
         if let Some((Some(source), _)) = self.used.lock().get(&member) {
             return Ok(source.clone());
         }
-        let found = self.place(member).and_then(|place| Ok(Version::of(&self.mirror, &place)?.source));
-        let charge = self.context().cache.charge(SOURCE_WEIGHT);
+        let found = self.place(member).and_then(|place| Ok(DetectedFile::of(&self.mirror, &place)?.source));
+        let charge = self.runtime().cache.charge(SOURCE_WEIGHT);
         let first = self.used.lock().entry(member).or_insert((found.clone().ok(), charge)).0.clone();
         found.and_then(|source| first.ok_or_else(|| source.changed()))
     }

@@ -5,18 +5,18 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::mirror::{Mirror, Place};
-use crate::cache::ObjectKey;
-use crate::error::{ErrorKind, Result};
+use super::mirror::{Mirror, SourceEntry};
+use crate::base::error::{ErrorKind, Result};
 use crate::format::{self, Format};
+use crate::memory::ObjectKey;
 use crate::model::{Content, Node};
-use crate::source::Source;
+use crate::storage::Source;
 
 /// A file that is being written keeps its length this long, so that what `stat` saw can still be opened.
 const STEADY: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
-pub struct Version {
+pub struct DetectedFile {
     pub source: Arc<Source>,
     /// None for a file that is served unchanged.
     pub format: Option<&'static dyn Format>,
@@ -24,19 +24,19 @@ pub struct Version {
 }
 
 /// The latest version of the file at one path.
-type Slot = Mutex<Option<Version>>;
+type Slot = Mutex<Option<DetectedFile>>;
 
-impl Version {
-    pub fn of(mirror: &Mirror, file: &Place) -> Result<Self> {
+impl DetectedFile {
+    pub fn of(mirror: &Mirror, file: &SourceEntry) -> Result<Self> {
         Self::in_slot(&*Self::slot(mirror, file)?, mirror, file)
     }
 
-    pub fn slot(mirror: &Mirror, file: &Place) -> Result<Arc<Slot>> {
-        mirror.context.cache.object(&ObjectKey::Named(0, file.label.clone().into()), || Ok(Slot::default()))
+    pub fn slot(mirror: &Mirror, file: &SourceEntry) -> Result<Arc<Slot>> {
+        mirror.runtime.cache.object(&ObjectKey::Named(0, file.label.clone().into()), || Ok(Slot::default()))
     }
 
-    pub fn in_slot(slot: &Slot, mirror: &Mirror, file: &Place) -> Result<Self> {
-        let (context, mut known) = (&mirror.context, slot.lock());
+    pub fn in_slot(slot: &Slot, mirror: &Mirror, file: &SourceEntry) -> Result<Self> {
+        let (runtime, mut known) = (&mirror.runtime, slot.lock());
         known.take_if(|known| known.source.path != file.real);
         let grew = known.as_ref().is_some_and(|known| file.stamp.grew_from(&known.source.stamp));
         let holds = |known: &&Self| {
@@ -46,7 +46,7 @@ impl Version {
         if let Some(version) = known.as_ref().filter(holds) {
             return Ok(version.clone());
         }
-        let source = file.source(context);
+        let source = file.source(runtime);
         let format = match format::by_name(source.file_name())
             .map_or_else(|| format::by_content(&source), |format| Ok(Some(format)))
         {
@@ -62,7 +62,7 @@ impl Version {
     pub fn node(&self) -> Node {
         let source = self.source.clone();
         match self.format {
-            Some(format) => Node::later(move || directory(format, &source)),
+            Some(format) => Node::lazy(move || directory(format, &source)),
             None => Node::file(Unchanged(source)),
         }
     }
@@ -71,7 +71,7 @@ impl Version {
 /// A data file's directory, shared between the mirror and `@all`.
 pub fn directory(format: &dyn Format, source: &Arc<Source>) -> Result<Node> {
     let key = ObjectKey::Numbered(source.id, "directory", 0);
-    source.context.cache.object(&key, || format.open(source).map(Node::from)).map(|node| (*node).clone())
+    source.runtime.cache.object(&key, || format.open(source).map(Node::from)).map(|node| (*node).clone())
 }
 
 struct Unchanged(Arc<Source>);

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::access::Access;
-use super::files::Version;
-use super::mirror::{Mirror, Place};
+use super::files::DetectedFile;
+use super::mirror::{Mirror, SourceEntry};
 use super::{catalog, status};
-use crate::cache::{Object, ObjectKey};
-use crate::context::{Context, unique_id};
-use crate::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::limits;
+use crate::memory::{Object, ObjectKey};
 use crate::model::{Content, Folder, Group, Kind, Node};
-use crate::source::digest;
-use crate::{limits, view};
+use crate::runtime::{Runtime, unique_id};
+use crate::storage::digest;
+use crate::view;
 
 pub const ALL: &str = "@all";
 pub const OWN: &str = ".gwfs";
@@ -22,15 +23,15 @@ pub const ERRORS: &str = "errors.txt";
 
 #[derive(Clone)]
 pub enum Body {
-    Folder(Arc<Place>),
-    All(Arc<Place>),
+    Folder(Arc<SourceEntry>),
+    All(Arc<SourceEntry>),
     Own,
     /// A file, or anything inside a data file or data set. The number is the same for the same node.
     Inner(u64, Node),
 }
 
 #[derive(Clone)]
-pub struct Item {
+pub struct TreeItem {
     pub body: Body,
     pub access: Access,
     pub modified: SystemTime,
@@ -59,10 +60,10 @@ struct Found {
     _above: Arc<Opened>,
 }
 
-impl Item {
+impl TreeItem {
     pub fn root(mirror: &Mirror) -> Result<Self> {
         let place = mirror.root()?;
-        let is_list = !place.is_directory && Version::of(mirror, &place)?.format.is_none();
+        let is_list = !place.is_directory && DetectedFile::of(mirror, &place)?.format.is_none();
         let place = if is_list { mirror.as_list(place)? } else { place };
         // A list is often replaced by a longer one, and its entries are no less the same files for that.
         let lineage = if is_list { digest(place.access) } else { place.identity };
@@ -74,7 +75,7 @@ impl Item {
         digest((self.lineage, (self.kind() == Kind::File).then_some(self.content_version)))
     }
 
-    fn of(mirror: &Mirror, place: Place) -> Result<Self> {
+    fn of(mirror: &Mirror, place: SourceEntry) -> Result<Self> {
         let (access, modified, public) = (place.access, place.modified, catalog::may_join(mirror, &place));
         let item = Self {
             body: Body::Own,
@@ -90,8 +91,8 @@ impl Item {
         if place.is_directory {
             return Ok(Self { body: Body::Folder(Arc::new(place)), ..item });
         }
-        let slot = Version::slot(mirror, &place)?;
-        let version = Version::in_slot(&slot, mirror, &place)?;
+        let slot = DetectedFile::slot(mirror, &place)?;
+        let version = DetectedFile::in_slot(&slot, mirror, &place)?;
         let item = Self { content_version: digest((version.source.stamp, access)), held: Some(slot), ..item };
         Ok(item.holding(Body::Inner(version.source.id, version.node())))
     }
@@ -105,12 +106,12 @@ impl Item {
     }
 
     /// A file's exact size; 0 for a directory.
-    pub fn size(&self, context: &Context) -> Result<u64> {
+    pub fn size(&self, runtime: &Runtime) -> Result<u64> {
         let Some(content) = self.content() else { return Ok(0) };
         let (cheap, size) = (content.len_is_cheap(), content.len()?);
         // The measuring may have passed so much through the cache that this entry, with its result, was evicted.
         if !cheap {
-            context
+            runtime
                 .cache
                 .object(&ObjectKey::Numbered(unique_id(), "measured", 0), || Ok(self.held.clone()))?;
         }
@@ -189,13 +190,13 @@ impl Item {
             }
             Body::Inner(id, _) => {
                 // LAL, make and scp give a colon a meaning. No entry has `%3A` in its name, as `%` is itself encoded.
-                let (context, text) =
-                    (&mirror.context, name.to_str().ok_or_else(missing)?.replace("%3A", ":"));
+                let (runtime, text) =
+                    (&mirror.runtime, name.to_str().ok_or_else(missing)?.replace("%3A", ":"));
                 let find = || {
-                    let above = self.opened(context)?;
+                    let above = self.opened(runtime)?;
                     Ok(Found { id: unique_id(), node: above.group.child(&text)?, _above: above })
                 };
-                let found = context.cache.object(&ObjectKey::Named(*id, (&text).into()), find)?;
+                let found = runtime.cache.object(&ObjectKey::Named(*id, (&text).into()), find)?;
                 let body = Body::Inner(found.id, found.node.clone());
                 Self { held: Some(found), ..self.holding(body) }
             }
@@ -204,19 +205,19 @@ impl Item {
     }
 
     /// The entries of a directory inside a data file or data set.
-    pub fn group(&self, context: &Arc<Context>) -> Result<Arc<dyn Group>> {
-        Ok(self.opened(context)?.group.clone())
+    pub fn group(&self, runtime: &Arc<Runtime>) -> Result<Arc<dyn Group>> {
+        Ok(self.opened(runtime)?.group.clone())
     }
 
     /// Damage leaves only errors.txt.
-    fn opened(&self, context: &Arc<Context>) -> Result<Arc<Opened>> {
+    fn opened(&self, runtime: &Arc<Runtime>) -> Result<Arc<Opened>> {
         let Body::Inner(id, node) = &self.body else {
             return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
         };
-        context.cache.object(&ObjectKey::Numbered(*id, "group", 0), || {
-            let group = view::directory(context, node.clone()).or_else(|error| {
+        runtime.cache.object(&ObjectKey::Numbered(*id, "group", 0), || {
+            let group = view::directory(runtime, node.clone()).or_else(|error| {
                 let error = error.into_damage()?;
-                context.log.error(&error, self.public);
+                runtime.log.error(&error, self.public);
                 Ok(Arc::new(Folder::broken(error)) as _)
             })?;
             Ok(Opened { group, _above: self.held.clone() })

@@ -8,14 +8,15 @@ use std::path::{Path, PathBuf};
 use hashbrown::HashSet;
 use percent_encoding::percent_decode;
 
-use super::mirror::{Mirror, Place};
-use crate::archive::Span;
-use crate::cache::Charge;
-use crate::error::{Error, Problems, Result};
-use crate::model::{GpsTime, Names};
-use crate::source::{Compression, Source, Stamp, decode_text};
-use crate::text::strip_suffix_in_any_case;
-use crate::{format, limits};
+use super::mirror::{Mirror, SourceEntry};
+use crate::base::error::{Error, Problems, Result};
+use crate::base::limits;
+use crate::base::text::strip_suffix_in_any_case;
+use crate::format;
+use crate::join::Span;
+use crate::memory::Charge;
+use crate::model::{EntryNames, GpsTime};
+use crate::storage::{Compression, FileVersion, Source, decode_text};
 
 /// A .ffl may name other .ffl files.
 const NESTING: usize = 8;
@@ -29,8 +30,8 @@ pub struct Entry {
 }
 
 pub struct List {
-    pub stamp: Stamp,
-    names: Names,
+    pub stamp: FileVersion,
+    names: EntryNames,
     entries: Vec<Entry>,
     problems: Problems,
     _charge: Charge,
@@ -47,10 +48,10 @@ struct Reader {
 }
 
 impl List {
-    pub fn read(mirror: &Mirror, file: &Place) -> Result<Self> {
-        let (mut reader, mut names) = (Reader::default(), Names::default());
+    pub fn read(mirror: &Mirror, file: &SourceEntry) -> Result<Self> {
+        let (mut reader, mut names) = (Reader::default(), EntryNames::default());
         let named = has_extension(&file.real, &["ffl", "lcf", "cache"]);
-        if named || starts_as_text(&file.source(&mirror.context))? {
+        if named || starts_as_text(&file.source(&mirror.runtime))? {
             reader.read(mirror, file, 0)?;
         }
         if !named && !reader.convincing {
@@ -71,7 +72,7 @@ impl List {
                 .iter()
                 .map(|entry| size_of::<Entry>() + 48 + entry.path.as_os_str().len())
                 .sum::<usize>();
-        Ok(Self { stamp: file.stamp, names, entries, problems, _charge: mirror.context.cache.charge(weight) })
+        Ok(Self { stamp: file.stamp, names, entries, problems, _charge: mirror.runtime.cache.charge(weight) })
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
@@ -156,8 +157,8 @@ fn text_of(bytes: Vec<u8>) -> Vec<u8> {
 }
 
 impl Reader {
-    fn read(&mut self, mirror: &Mirror, file: &Place, depth: usize) -> Result<()> {
-        let source = file.source(&mirror.context);
+    fn read(&mut self, mirror: &Mirror, file: &SourceEntry, depth: usize) -> Result<()> {
+        let source = file.source(&mirror.runtime);
         let too_large =
             || source.damaged("list", 0, "it passes the limit of 256 MiB, or of 8 lists within lists");
         let room = limits::METADATA_BYTES - self.bytes;
@@ -201,7 +202,7 @@ impl Reader {
             }
             // With allow_other, a list must not serve to show the lines of a file that its reader may not read.
             let inner = mirror.listed(&path).and_then(|inner| {
-                match mirror.context.options.allow_other && !inner.is_open_to_all() {
+                match mirror.runtime.options.allow_other && !inner.is_open_to_all() {
                     true => Err(Error::damaged(format_args!("{}: not everyone may read it", inner.name()))),
                     false => self.read(mirror, &inner, depth + 1),
                 }
@@ -263,7 +264,7 @@ fn local_path(location: &[u8]) -> std::result::Result<PathBuf, String> {
 }
 
 /// A relative path counts from the list's directory or, if no such file is there, from the one where gwfs was started.
-fn locate(mirror: &Mirror, list: &Place, path: &Path) -> PathBuf {
+fn locate(mirror: &Mirror, list: &SourceEntry, path: &Path) -> PathBuf {
     let beside = list.real.parent().unwrap_or(Path::new("/")).join(path);
     let recoded = || PathBuf::from(&*decode_text(beside.as_os_str().as_bytes()));
     if (path.is_absolute() && path.to_str().is_some()) || mirror.listed(&beside).is_ok() {

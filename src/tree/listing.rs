@@ -4,26 +4,26 @@ use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 
 use super::catalog;
-use super::item::{ALL, Body, ERRORS, Item, OWN};
+use super::item::{ALL, Body, ERRORS, OWN, TreeItem};
 use super::mirror::{Hint, Mirror};
-use crate::error::{ErrorKind, Result};
+use crate::base::error::{ErrorKind, Result};
 use crate::format;
 use crate::model::{Group, Kind};
 
 pub struct Listing {
-    pub directory: Item,
+    pub directory: TreeItem,
     /// Where the kind is not known, the entry has to be looked up, and may turn out to be hidden.
     named: Vec<(OsString, Option<Kind>)>,
     group: Option<Arc<dyn Group>>,
 }
 
 impl Listing {
-    pub fn of(mirror: &Arc<Mirror>, directory: Item) -> Result<Self> {
+    pub fn of(mirror: &Arc<Mirror>, directory: TreeItem) -> Result<Self> {
         let (mut named, mut group) = (Vec::new(), None);
         named.extend((directory.depth == 0).then(|| (OWN.into(), Some(Kind::Directory))));
         match &directory.body {
             Body::Own => named.push(("status.json".into(), Some(Kind::File))),
-            Body::Inner(..) => group = Some(directory.group(&mirror.context)?),
+            Body::Inner(..) => group = Some(directory.group(&mirror.runtime)?),
             Body::All(place) => {
                 let names = &catalog::datasets(mirror, place)?.0.names;
                 named.extend((0..names.len()).map(|index| (names.get(index).into(), Some(Kind::Directory))));
@@ -72,7 +72,7 @@ impl Listing {
     }
 
     /// One of the entries, enough to tell its attributes. A directory inside a data file is not looked up for that.
-    pub fn glance(&self, mirror: &Arc<Mirror>, name: &OsStr, kind: Kind) -> Result<Item> {
+    pub fn glance(&self, mirror: &Arc<Mirror>, name: &OsStr, kind: Kind) -> Result<TreeItem> {
         match (&self.group, kind) {
             (Some(_), Kind::Directory) => Ok(self.directory.holding(Body::Own)),
             _ => self.directory.child(mirror, name),

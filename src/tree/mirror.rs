@@ -15,20 +15,20 @@ use rustix::fs::{FileType, RawDir};
 use super::access::Access;
 use super::list::List;
 use super::route::{self, Route};
-use crate::context::Context;
-use crate::error::{Error, ErrorKind, Result};
-use crate::source::{Source, Stamp, digest, open_real};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::runtime::Runtime;
+use crate::storage::{FileVersion, Source, digest, open_real};
 
 /// As in Linux.
 const MOST_LINKS: usize = 40;
 
 /// A regular file or a directory of the source, or the list that stands for one.
-pub struct Place {
+pub struct SourceEntry {
     /// Free of symbolic links.
     pub real: PathBuf,
     /// The path that messages give.
     pub label: PathBuf,
-    pub stamp: Stamp,
+    pub stamp: FileVersion,
     pub is_directory: bool,
     pub modified: SystemTime,
     pub access: Access,
@@ -37,7 +37,7 @@ pub struct Place {
     /// It stays the same while this is the same file or folder and, with allow_other, as open as it was.
     pub identity: u64,
     pub list: Option<Arc<List>>,
-    pub parent: Option<Arc<Place>>,
+    pub parent: Option<Arc<SourceEntry>>,
 }
 
 /// What reading a directory tells of an entry.
@@ -49,7 +49,7 @@ pub enum Hint {
 }
 
 pub struct Mirror {
-    pub context: Arc<Context>,
+    pub runtime: Arc<Runtime>,
     root: PathBuf,
     label: PathBuf,
     /// It is never touched: a request to our own mount could wait for ever on the request that made it.
@@ -59,13 +59,13 @@ pub struct Mirror {
     list: Mutex<Option<Arc<List>>>,
 }
 
-impl Place {
+impl SourceEntry {
     /// Whether all that was found out about `self` also holds for `other`.
     pub fn is_same_as(&self, other: &Self) -> bool {
         self.stamp == other.stamp && self.real == other.real && self.route == other.route
     }
-    pub fn source(&self, context: &Arc<Context>) -> Arc<Source> {
-        Source::new(context, self.real.clone(), self.name(), self.stamp)
+    pub fn source(&self, runtime: &Arc<Runtime>) -> Arc<Source> {
+        Source::new(runtime, self.real.clone(), self.name(), self.stamp)
     }
 
     pub fn name(&self) -> String {
@@ -80,14 +80,14 @@ impl Place {
 impl Mirror {
     /// `label` goes before every path in messages.
     pub fn new(
-        context: &Arc<Context>,
+        runtime: &Arc<Runtime>,
         source: &Path,
         label: &Path,
         mount_point: Option<&Path>,
     ) -> Result<Self> {
         let root = source.canonicalize().map_err(|error| Error::io(source.display(), error))?;
         Ok(Self {
-            context: context.clone(),
+            runtime: runtime.clone(),
             root,
             label: label.into(),
             mount_point: mount_point.map(Into::into),
@@ -105,7 +105,7 @@ impl Mirror {
         rustix::fs::statvfs(&self.root).map_err(|error| Error::io(self.root.display(), error))
     }
 
-    pub fn root(&self) -> Result<Place> {
+    pub fn root(&self) -> Result<SourceEntry> {
         let metadata =
             fs::symlink_metadata(&self.root).map_err(|error| Error::io(self.root.display(), error))?;
         let unnamed_file = !metadata.is_dir() && self.label.as_os_str().is_empty();
@@ -115,12 +115,12 @@ impl Mirror {
     }
 
     /// The root, which is a file, taken for a list of files.
-    pub fn as_list(&self, file: Place) -> Result<Place> {
+    pub fn as_list(&self, file: SourceEntry) -> Result<SourceEntry> {
         let mut known = self.list.lock();
         if known.as_ref().is_none_or(|list| list.stamp != file.stamp) {
             *known = Some(Arc::new(List::read(self, &file)?));
         }
-        Ok(Place {
+        Ok(SourceEntry {
             is_directory: true,
             label: self.label.clone(),
             access: file.access.directory(),
@@ -129,7 +129,7 @@ impl Mirror {
         })
     }
 
-    pub fn child(&self, parent: &Arc<Place>, name: &OsStr) -> Result<Place> {
+    pub fn child(&self, parent: &Arc<SourceEntry>, name: &OsStr) -> Result<SourceEntry> {
         let label = parent.label.join(name);
         let hidden = || Error::not_found(label.display());
         let (real, metadata) = match &parent.list {
@@ -137,7 +137,7 @@ impl Mirror {
             None => self.follow(Path::new(name), parent.real.clone()),
         }
         .map_err(|error| Error::io(label.display(), error))?;
-        let options = &self.context.options;
+        let options = &self.runtime.options;
         let confined = options.allow_other && !options.follow_symlinks && parent.list.is_none();
         // A link to a directory above itself would make the tree endless.
         let mut above = std::iter::successors(Some(&**parent), |place| place.parent.as_deref());
@@ -150,7 +150,7 @@ impl Mirror {
     }
 
     /// A file that a list names.
-    pub fn listed(&self, path: &Path) -> Result<Place> {
+    pub fn listed(&self, path: &Path) -> Result<SourceEntry> {
         let (real, metadata) =
             self.follow(path, PathBuf::from("/")).map_err(|error| Error::io(path.display(), error))?;
         self.place(real, path.into(), &metadata, None)
@@ -161,10 +161,10 @@ impl Mirror {
         real: PathBuf,
         label: PathBuf,
         metadata: &Metadata,
-        parent: Option<&Arc<Place>>,
-    ) -> Result<Place> {
+        parent: Option<&Arc<SourceEntry>>,
+    ) -> Result<SourceEntry> {
         let (mut metadata, mut route) = (metadata.clone(), Route::new());
-        if self.context.options.allow_other {
+        if self.runtime.options.allow_other {
             let known = parent.map(|parent| (&*parent.real, &parent.route));
             (metadata, route) =
                 route::examine(&real, known).map_err(|error| Error::io(label.display(), error))?;
@@ -176,11 +176,11 @@ impl Mirror {
                 format_args!("{}: it is neither a regular file nor a directory", label.display()),
             ));
         }
-        let stamp = Stamp::of(&metadata);
+        let stamp = FileVersion::of(&metadata);
         // An inode number can be used again, so the time of birth counts too, on filesystems that keep it.
         let mut identity = digest((stamp.identity, metadata.created().ok()));
         let mut access = route::mode_bits(&metadata);
-        if self.context.options.allow_other {
+        if self.runtime.options.allow_other {
             // The kernel checks the folders on the way through the mount. Any others are left to us.
             let passed = parent.map_or(&[][..], |parent| &parent.route);
             access = route::access_by(&route, passed, is_directory);
@@ -188,7 +188,18 @@ impl Mirror {
         }
         let modified = metadata.modified().map_err(|error| Error::io(label.display(), error))?;
         let parent = parent.cloned();
-        Ok(Place { real, label, stamp, is_directory, modified, access, route, identity, list: None, parent })
+        Ok(SourceEntry {
+            real,
+            label,
+            stamp,
+            is_directory,
+            modified,
+            access,
+            route,
+            identity,
+            list: None,
+            parent,
+        })
     }
 
     /// As realpath(3) from the directory `real`, but it does not step into the mount point.
@@ -219,15 +230,15 @@ impl Mirror {
     }
 
     /// The entries by name. Some may turn out to be hidden.
-    pub fn entries(&self, directory: &Place) -> Result<Vec<(OsString, Hint)>> {
+    pub fn entries(&self, directory: &SourceEntry) -> Result<Vec<(OsString, Hint)>> {
         if let Some(list) = &directory.list {
             return Ok(list.names().map(|name| (name.into(), Hint::File)).collect());
         }
-        self.context.counters.directories_read.add(1);
+        self.runtime.counters.directories_read.add(1);
         let read = || -> io::Result<_> {
             let (file, mut buffer, mut entries) =
                 (open_real(&directory.real)?, vec![MaybeUninit::uninit(); 64 << 10], Vec::new());
-            if Stamp::of(&file.metadata()?).identity != directory.stamp.identity {
+            if FileVersion::of(&file.metadata()?).identity != directory.stamp.identity {
                 return Err(io::ErrorKind::NotFound.into());
             }
             let mut reader = RawDir::new(&file, &mut buffer);

@@ -19,15 +19,15 @@ use std::path::{Component, Path};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub(crate) use item::{Item, OWN};
+pub(crate) use item::{OWN, TreeItem};
 pub(crate) use listing::Listing;
-pub(crate) use mirror::{Mirror, Place};
+pub(crate) use mirror::{Mirror, SourceEntry};
 
-use crate::cache::Object;
-use crate::context::Context;
-use crate::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::memory::Object;
 use crate::model::{Content, Kind};
-use crate::options::Options;
+use crate::runtime::Runtime;
+use crate::runtime::options::Options;
 
 /// What a mount would show. Paths are relative to its root. It can be shared between threads.
 pub struct Tree {
@@ -79,8 +79,8 @@ impl Tree {
         options: Options,
     ) -> Result<Self> {
         let tree =
-            Self { mirror: Arc::new(Mirror::new(&Context::new(options), source, label, mount_point)?) };
-        Item::root(&tree.mirror).map(|_| tree)
+            Self { mirror: Arc::new(Mirror::new(&Runtime::new(options), source, label, mount_point)?) };
+        TreeItem::root(&tree.mirror).map(|_| tree)
     }
 
     /// The entries of a directory. Slices are reached by name and are not listed.
@@ -103,7 +103,7 @@ impl Tree {
     /// Kind, size, time and permissions.
     pub fn stat(&self, path: impl AsRef<Path>) -> Result<Metadata> {
         let item = self.find(path.as_ref())?;
-        let len = item.size(self.context())?;
+        let len = item.size(self.runtime())?;
         Ok(Metadata { kind: item.kind(), len, modified: item.modified, mode: item.access.mode.into() })
     }
 
@@ -125,7 +125,7 @@ impl Tree {
         file.read_at(0, &mut bytes).map(|_| bytes)
     }
 
-    fn find(&self, path: &Path) -> Result<Item> {
+    fn find(&self, path: &Path) -> Result<TreeItem> {
         let mut names = Vec::new();
         for component in path.components() {
             match component {
@@ -137,24 +137,24 @@ impl Tree {
         self.walk(names)
     }
 
-    pub(crate) fn walk<'a>(&self, names: impl IntoIterator<Item = &'a OsStr>) -> Result<Item> {
-        names.into_iter().try_fold(Item::root(&self.mirror)?, |item, name| item.child(&self.mirror, name))
+    pub(crate) fn walk<'a>(&self, names: impl IntoIterator<Item = &'a OsStr>) -> Result<TreeItem> {
+        names.into_iter().try_fold(TreeItem::root(&self.mirror)?, |item, name| item.child(&self.mirror, name))
     }
 
     /// None for a directory.
-    pub(crate) fn open_file(&self, item: Item) -> Result<Option<File>> {
-        let len = item.size(self.context())?;
+    pub(crate) fn open_file(&self, item: TreeItem) -> Result<Option<File>> {
+        let len = item.size(self.runtime())?;
         Ok(item.content().cloned().map(|content| File { content, len, _held: item.held }))
     }
 
-    pub(crate) fn context(&self) -> &Arc<Context> {
-        &self.mirror.context
+    pub(crate) fn runtime(&self) -> &Arc<Runtime> {
+        &self.mirror.runtime
     }
 }
 
 impl Drop for Tree {
     fn drop(&mut self) {
-        self.context().cache.clear();
+        self.runtime().cache.clear();
     }
 }
 

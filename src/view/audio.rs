@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use crate::error::Result;
-use crate::model::{Deferred, Meaning, Node, Series, computed, read_f64s};
+use crate::base::error::Result;
+use crate::model::{Node, Series, SeriesKind, TryOnce, computed, read_f64s};
 
 const LOWEST_RATE: u64 = 256;
 
 pub fn file(series: &Arc<Series>) -> Option<Node> {
     let rate =
         series.sampled()?.step.whole_rate().filter(|rate| (LOWEST_RATE..1 << 31).contains(rate))? as u32;
-    if series.shape().len() > 1 || series.dtype.is_complex() || !matches!(series.meaning, Meaning::Plain) {
+    if series.shape().len() > 1 || series.dtype.is_complex() || !matches!(series.kind, SeriesKind::Plain) {
         return None;
     }
     let len = 2 * series.points() as u32;
@@ -27,7 +27,7 @@ pub fn file(series: &Arc<Series>) -> Option<Node> {
         &len.to_le_bytes(),
     ];
     let (measured, series) = (series.clone(), series.clone());
-    let level = Deferred::new(move || mean_and_peak(&measured));
+    let level = TryOnce::new(move || mean_and_peak(&measured));
     let samples = computed(2, false, move |first, out| {
         let (&(mean, peak), rows) = (level.get()?, first..first + out.len() as u64 / 2);
         let out = out.as_chunks_mut().0;

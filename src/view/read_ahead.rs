@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::model::{Samples, Series};
+use crate::runtime::Runtime;
 
 /// Reading this much in a row is more than `head` or a look at a header does.
 const STREAK: u64 = 192 << 10;
@@ -29,8 +29,8 @@ pub struct ReadAhead {
 }
 
 impl ReadAhead {
-    pub fn around(context: &Context, series: &Series) -> Arc<dyn Samples> {
-        let distance = context.cache.share().min(crate::parallel::cores() as u64 * (6 << 20));
+    pub fn around(runtime: &Runtime, series: &Series) -> Arc<dyn Samples> {
+        let distance = runtime.cache.max_block_bytes().min(crate::base::parallel::cores() as u64 * (6 << 20));
         Arc::new(Self {
             samples: series.samples.clone(),
             len: series.byte_len(),

@@ -6,15 +6,15 @@ use serde_json::Value;
 
 use super::read_ahead::ReadAhead;
 use super::{audio, filterbank, npy, plot, spectrum, text, zarr};
-use crate::archive::{self, Slice};
-use crate::context::Context;
-use crate::error::Result;
-use crate::limits;
-use crate::model::{Axis, Folder, Json, Node, Patchwork, Segment, Series, json_real, object, put_time};
+use crate::base::error::Result;
+use crate::base::limits;
+use crate::model::{Axis, Folder, Json, Node, PiecewiseSeries, Segment, Series, json_real, object, put_time};
+use crate::runtime::Runtime;
+use crate::slice::{self, Slice};
 
-pub fn directory(context: &Arc<Context>, whole: &Arc<Series>) -> Result<Folder> {
+pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> {
     whole.within_limits()?;
-    let series = Arc::new(Series { samples: ReadAhead::around(context, whole), ..(**whole).clone() });
+    let series = Arc::new(Series { samples: ReadAhead::around(runtime, whole), ..(**whole).clone() });
     let mut folder = Folder::default();
     let described = series.clone();
     folder.add("info.json", Node::json(move || Ok(info(&described))));
@@ -23,7 +23,7 @@ pub fn directory(context: &Arc<Context>, whole: &Arc<Series>) -> Result<Folder> 
             .add("segments.txt", Node::text(move || Ok(Segment::text(&axis.segments().unwrap_or_default()))));
     }
     let mut add = |view, name: &str, node: Option<Node>| {
-        node.into_iter().for_each(|node| folder.add_view(context.options.lists(view), name, node));
+        node.into_iter().for_each(|node| folder.add_view(runtime.options.lists(view), name, node));
     };
     add("bin", "data.bin", Some(Node::sized(series.byte_len(), series.samples.clone())));
     add("npy", "data.npy", Some(npy::file(series.dtype, &series.shape(), series.samples.clone())));
@@ -33,11 +33,11 @@ pub fn directory(context: &Arc<Context>, whole: &Arc<Series>) -> Result<Folder> 
         add("native", &name, Some(node));
     }
     if has_quick_looks(&series) {
-        let asd = spectrum::Asd::of(context, &series);
-        add("plot", "plot.png", plot::overview(context, &series));
-        add("spectrogram", "spectrogram.png", plot::spectrogram(context, &series));
+        let asd = spectrum::Asd::of(runtime, &series);
+        add("plot", "plot.png", plot::overview(runtime, &series));
+        add("spectrogram", "spectrogram.png", plot::spectrogram(runtime, &series));
         add("asd", "asd.txt", asd.as_ref().map(spectrum::Asd::text));
-        add("asd", "asd.png", asd.map(|asd| plot::asd(context, asd)));
+        add("asd", "asd.png", asd.map(|asd| plot::asd(runtime, asd)));
         add("audio", "audio.wav", audio::file(&series));
     }
     add("filterbank", "filterbank", filterbank::of_channel(whole));
@@ -110,7 +110,7 @@ fn put_span(json: &mut Json, segments: &[Segment]) {
 }
 
 /// info.json, segments.txt, and a listed slice for each run or band.
-pub fn patchwork(patchwork: &Arc<Patchwork>) -> Folder {
+pub fn patchwork(patchwork: &Arc<PiecewiseSeries>) -> Folder {
     let (mut folder, mut slices, mut segments, mut rows) = (Folder::default(), Vec::new(), Vec::new(), 0u64);
     let band_of = |part: &Series| {
         part.axes.iter().find_map(|axis| {
@@ -130,9 +130,8 @@ pub fn patchwork(patchwork: &Arc<Patchwork>) -> Folder {
         rows = rows.saturating_add(part.axes[0].len());
         for Segment { start, end, first_row, rows } in own {
             let patchwork = patchwork.clone();
-            let open =
-                move || Ok(archive::rows(&patchwork.parts[number], first_row..first_row + rows).into());
-            slices.push((format!("{}..{}", start.short(), end.short()), Node::later(open)));
+            let open = move || Ok(slice::rows(&patchwork.parts[number], first_row..first_row + rows).into());
+            slices.push((format!("{}..{}", start.short(), end.short()), Node::lazy(open)));
         }
     }
 

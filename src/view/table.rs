@@ -7,14 +7,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use serde_json::Value;
 
 use super::npy;
-use crate::cache::Block;
-use crate::context::{Context, unique_id};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::parallel;
+use crate::memory::Block;
 use crate::model::{
-    Cell, Column, ColumnKind, Deferred, Dtype, Folder, Json, Names, Node, Samples, Table, escape_text,
+    Cell, Column, ColumnKind, Dtype, EntryNames, Folder, Json, Node, Samples, Table, TryOnce, escape_text,
     for_spans, object,
 };
-use crate::parallel;
+use crate::runtime::{Runtime, unique_id};
 
 /// After this many columns have been measured singly, someone is listing them all, and one pass is quicker.
 const MEASURED_SINGLY: usize = 2;
@@ -26,20 +26,20 @@ enum Style {
     Binary(Dtype),
 }
 
-pub fn directory(context: &Arc<Context>, table: &Arc<Table>) -> Folder {
+pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Folder {
     let (mut folder, described) = (Folder::default(), table.clone());
     folder.add("info.json", Node::json(move || Ok(info(&described))));
     for (view, name, style) in [("tsv", "data.tsv", Style::Tsv), ("csv", "spreadsheet.csv", Style::Csv)] {
-        let rendering = Rendering::new(context, table, 0..table.columns.len(), style);
+        let rendering = Rendering::new(runtime, table, 0..table.columns.len(), style);
         let measure = move || {
             let (header, rows) =
                 (header(&rendering.table.columns, style), rendering.sized(rendering.measure()?));
             Ok(crate::model::after_header(header, rows.len(), Arc::new(rows)))
         };
-        folder.add_view(context.options.lists(view), name, Node::measured(measure));
+        folder.add_view(runtime.options.lists(view), name, Node::measured(measure));
     }
-    let (shared, whole) = (context.clone(), table.clone());
-    folder.add("columns", Node::later(move || Ok(columns(&shared, &whole).into())));
+    let (shared, whole) = (runtime.clone(), table.clone());
+    folder.add("columns", Node::lazy(move || Ok(columns(&shared, &whole).into())));
     folder.add_problems(&table.problems);
     folder
 }
@@ -55,14 +55,14 @@ fn info(table: &Table) -> Json {
     json
 }
 
-fn columns(context: &Arc<Context>, table: &Arc<Table>) -> Folder {
+fn columns(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Folder {
     let (whole, asked) = (table.clone(), Arc::new(AtomicUsize::new(0)));
-    let all_sizes = Arc::new(Deferred::new(move || column_sizes(&whole)));
-    let (mut folder, mut stems) = (Folder::default(), Names::leaving_room(".txt".len()));
+    let all_sizes = Arc::new(TryOnce::new(move || column_sizes(&whole)));
+    let (mut folder, mut stems) = (Folder::default(), EntryNames::leaving_room(".txt".len()));
     for (index, column) in table.columns.iter().enumerate() {
         let stem = stems.push(&column.name);
         let (text, asked, all_sizes) =
-            (Rendering::new(context, table, index..index + 1, Style::Tsv), asked.clone(), all_sizes.clone());
+            (Rendering::new(runtime, table, index..index + 1, Style::Tsv), asked.clone(), all_sizes.clone());
         let measure = move || {
             let singly = asked.fetch_add(1, Ordering::Relaxed) < MEASURED_SINGLY;
             let rows = text.sized(if singly {
@@ -72,17 +72,17 @@ fn columns(context: &Arc<Context>, table: &Arc<Table>) -> Folder {
             });
             Ok((rows.len(), Arc::new(rows) as _))
         };
-        folder.add_view(context.options.lists("txt"), &format!("{stem}.txt"), Node::measured(measure));
+        folder.add_view(runtime.options.lists("txt"), &format!("{stem}.txt"), Node::measured(measure));
         if let ColumnKind::Number(dtype) = column.kind
             && (column.nulls == 0 || !dtype.is_integer())
         {
-            let rendering = Rendering::new(context, table, index..index + 1, Style::Binary(dtype));
+            let rendering = Rendering::new(runtime, table, index..index + 1, Style::Binary(dtype));
             let values = Chunked {
                 rendering,
                 ends: table.chunk_ends.iter().map(|rows| rows * dtype.size()).collect(),
             };
             folder.add_view(
-                context.options.lists("npy"),
+                runtime.options.lists("npy"),
                 &format!("{stem}.npy"),
                 npy::file(dtype, &[table.rows()], Arc::new(values)),
             );
@@ -169,7 +169,7 @@ fn put_cell(column: &Column, cell: Cell, style: Style, out: &mut Vec<u8>) {
 /// Some columns in one style.
 #[derive(Clone)]
 struct Rendering {
-    context: Arc<Context>,
+    runtime: Arc<Runtime>,
     table: Arc<Table>,
     columns: Range<usize>,
     style: Style,
@@ -177,12 +177,12 @@ struct Rendering {
 }
 
 impl Rendering {
-    fn new(context: &Arc<Context>, table: &Arc<Table>, columns: Range<usize>, style: Style) -> Self {
-        Self { context: context.clone(), table: table.clone(), columns, style, id: unique_id() }
+    fn new(runtime: &Arc<Runtime>, table: &Arc<Table>, columns: Range<usize>, style: Style) -> Self {
+        Self { runtime: runtime.clone(), table: table.clone(), columns, style, id: unique_id() }
     }
 
     fn chunk(&self, chunk: usize) -> Result<Block> {
-        self.context.cache.block((self.id, 0, chunk as u64), || {
+        self.runtime.cache.block((self.id, 0, chunk as u64), || {
             let (mut out, mut row_start, mut failure) = (Vec::new(), 0, None::<Error>);
             self.table.cells.scan(
                 chunk,

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::model::{Axis, Dtype, GpsTime, Node, Series, computed, read_f64s};
 
 /// Listed coordinates are read this many at a time.

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::error::{Error, Result};
-use crate::model::{Chain, Folder, Group, Kind, Node, Series, Visitor, computed, object, window};
+use crate::base::error::{Error, Result};
+use crate::model::{
+    ConcatenatedSamples, Folder, Group, Kind, Node, Series, Visitor, computed, object, window,
+};
 
 const CHUNK_BYTES: u64 = 4 << 20;
 
-struct Layout {
+struct ChunkLayout {
     series: Arc<Series>,
     shape: Vec<u64>,
     chunk: Vec<u64>,
@@ -17,7 +19,7 @@ struct Layout {
 
 pub fn directory(series: &Arc<Series>) -> Node {
     let series = series.clone();
-    Node::later(move || {
+    Node::lazy(move || {
         // Whole in the last dimensions, cut in one, and single in those before it: so a chunk is contiguous.
         let (shape, mut room) = (series.shape(), CHUNK_BYTES / series.dtype.size());
         let mut chunk = vec![1; shape.len()];
@@ -25,7 +27,7 @@ pub fn directory(series: &Arc<Series>) -> Node {
             *chunk = room.min(*len).max(1);
             room = if *chunk < *len { 1 } else { room / *chunk };
         }
-        let layout = Arc::new(Layout { series: series.clone(), shape, chunk });
+        let layout = Arc::new(ChunkLayout { series: series.clone(), shape, chunk });
         let (mut folder, described) = (Folder::default(), layout.clone());
         folder.add("zarr.json", Node::json(move || Ok(described.metadata())));
         if series.byte_len() > 0 {
@@ -35,7 +37,7 @@ pub fn directory(series: &Arc<Series>) -> Node {
     })
 }
 
-impl Layout {
+impl ChunkLayout {
     fn metadata(&self) -> crate::model::Json {
         let dtype = self.series.dtype;
         let part: Value = if dtype.is_integer() { 0.into() } else { "NaN".into() };
@@ -62,7 +64,7 @@ impl Layout {
             present *= (len - index * chunk).min(*chunk);
         }
         let (len, filler) = (self.chunk.iter().product::<u64>() * size, self.series.dtype.filler());
-        let mut bytes = Chain::default();
+        let mut bytes = ConcatenatedSamples::default();
         bytes.push(window(&self.series.samples, start * size), present);
         let padding = computed(size, false, move |_, out| {
             out.chunks_exact_mut(filler.len()).for_each(|sample| sample.copy_from_slice(&filler));
@@ -75,7 +77,7 @@ impl Layout {
 
 /// One level of `c/<i>/<j>/...`.
 struct Chunks {
-    layout: Arc<Layout>,
+    layout: Arc<ChunkLayout>,
     position: Vec<u64>,
 }
 

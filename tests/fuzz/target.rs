@@ -2,6 +2,6 @@
 
 #![no_main]
 
-use gwfs::exercise;
+use gwfs::testing;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| exercise::target(env!("CARGO_BIN_NAME"), bytes));

@@ -64,10 +64,10 @@ fn harm_every_fixture(format: &str, has_checksums: fn(&str) -> bool) {
                 return candidates.iter().any(|(_, known)| has_lines(known, bytes));
             }
             if format == "ligolw" {
-    // An Array that is cut shows the values before the cut.
-    return candidates.iter().any(|(_, known)| known.starts_with(bytes));
-}
-if path.contains("/blocks/") {
+                // An Array that is cut shows the values before the cut.
+                return candidates.iter().any(|(_, known)| known.starts_with(bytes));
+            }
+            if path.contains("/blocks/") {
                 return false;
             }
             // A channel may have lost whole blocks. A RAW file is only ever cut, and its blocks hold all channels.

@@ -6,15 +6,15 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::container::{Container, Head};
+use super::container::{Container, StructureHead};
 use super::layout::Structure;
 use super::record::Pointer;
 use super::vector::Vector;
-use crate::error::Result;
-use crate::limits;
-use crate::model::{Step, read_f64s};
-use crate::parallel::steps;
-use crate::source::Cursor;
+use crate::base::error::Result;
+use crate::base::limits;
+use crate::base::parallel::steps;
+use crate::model::{SampleInterval, read_f64s};
+use crate::storage::Cursor;
 
 const MASK_PREFIX: &str = "Available_data";
 /// Values of a mask that are read at a time.
@@ -23,7 +23,11 @@ const BATCH: u64 = 1 << 16;
 const ROUNDING: f64 = 1e-6;
 
 /// The rows of `data` that were recorded, in order. None if it has no mask, and so all were.
-pub fn recorded_rows(cursor: &mut Cursor, data: &Vector, step: Step) -> Result<Option<Vec<Range<u64>>>> {
+pub fn recorded_rows(
+    cursor: &mut Cursor,
+    data: &Vector,
+    step: SampleInterval,
+) -> Result<Option<Vec<Range<u64>>>> {
     let Some(mask) = find_mask(cursor, data)? else { return Ok(None) };
     let damaged = |cause: &str| mask.container.damaged(&mask.head, format_args!("{}: {cause}", mask.name));
     let (dtype, values) = match mask.numbers() {
@@ -88,7 +92,7 @@ fn find_mask(cursor: &mut Cursor, data: &Vector) -> Result<Option<Vector>> {
 pub fn vector_after(
     container: &Arc<Container>,
     cursor: &mut Cursor,
-    owner: &Head,
+    owner: &StructureHead,
     pointer: Pointer,
 ) -> Result<Option<Vector>> {
     let mut head = *owner;

@@ -2,20 +2,22 @@
 
 use std::sync::Arc;
 
-use super::channel::Found;
+use super::channel::ChannelPieces;
 use super::container::Container;
 use super::file::{FrameContents, FrameFile};
 use super::header::listed;
-use super::index::{Channel, Frame, Slot};
+use super::index::{Channel, ChannelLocation, Frame};
 use super::layout::CHANNELS;
 use super::layout::Structure::{self, *};
 use super::piece::Piece;
 use super::record::Record;
 use super::tables;
 use super::vector::{Data, Dimension, Vector};
-use super::walk::{Contents, Item};
-use crate::error::Result;
-use crate::model::{Dtype, Folder, Indexed, Json, Names, Node, Step, object, put_time};
+use super::walk::{FrameItem, FrameListing};
+use crate::base::error::Result;
+use crate::model::{
+    Dtype, EntryNames, Folder, Json, LazyDirectories, Node, SampleInterval, object, put_time,
+};
 
 /// The structures that are shown as directories of vectors.
 pub const HOLDERS: [(&str, Structure); 4] =
@@ -23,7 +25,7 @@ pub const HOLDERS: [(&str, Structure); 4] =
 
 /// A frame whose structures have been listed.
 #[derive(Clone)]
-pub struct Block {
+pub struct FrameBlock {
     file: Arc<FrameFile>,
     pub container: Arc<Container>,
     pub number: usize,
@@ -31,7 +33,7 @@ pub struct Block {
     listing: Arc<FrameContents>,
 }
 
-impl Block {
+impl FrameBlock {
     pub fn open(file: &Arc<FrameFile>, number: usize) -> Result<Self> {
         let layout = file.layout()?;
         let missing = || {
@@ -46,11 +48,11 @@ impl Block {
         Ok(Self { file: file.clone(), container, number, frame, listing: file.contents(number)? })
     }
 
-    pub fn contents(&self) -> &Contents {
+    pub fn contents(&self) -> &FrameListing {
         &self.listing.contents
     }
 
-    pub fn record(&self, item: &Item) -> Result<Record> {
+    pub fn record(&self, item: &FrameItem) -> Result<Record> {
         self.container.record(
             &mut self.container.cursor(&self.container.source, 512),
             &item.head,
@@ -58,7 +60,7 @@ impl Block {
         )
     }
 
-    pub fn vector(&self, item: &Item) -> Result<Vector> {
+    pub fn vector(&self, item: &FrameItem) -> Result<Vector> {
         Vector::read(&self.container, &mut self.container.cursor(&self.container.source, 512), &item.head)
     }
 
@@ -101,20 +103,20 @@ impl Block {
         let mut order: Vec<usize> =
             (0..items.len()).filter(|&n| items[n].whole && CHANNELS.contains(&items[n].structure)).collect();
         order.sort_by_key(|&number| (items[number].structure, &items[number].name));
-        let mut names = Names::default();
+        let mut names = EntryNames::default();
         for &number in &order {
             names.push(&items[number].name);
         }
-        let (block, charge) = (self.clone(), self.container.source.context.cache.charge(names.footprint()));
-        Indexed::named(Arc::new(names), move |index| {
+        let (block, charge) = (self.clone(), self.container.source.runtime.cache.charge(names.footprint()));
+        LazyDirectories::named(Arc::new(names), move |index| {
             let _held = &charge;
             block.channel(&block.contents().items[order[index]])
         })
     }
 
-    fn channel(&self, item: &Item) -> Result<Node> {
-        let slots = [Slot { frame: self.number, offset: item.head.offset }];
-        let channel = Channel { structure: item.structure, name: &item.name, slots: &slots };
+    fn channel(&self, item: &FrameItem) -> Result<Node> {
+        let locations = [ChannelLocation { frame: self.number, offset: item.head.offset }];
+        let channel = Channel { structure: item.structure, name: &item.name, locations: &locations };
         let layout = self.file.layout()?;
         let mut found = self.file.read_channel(&layout.index, &layout.frames, &channel)?;
         self.attach(item, &mut found)?;
@@ -122,13 +124,13 @@ impl Block {
     }
 
     /// The vector that holds an item's own samples.
-    fn main_vector<'a>(&'a self, item: &'a Item) -> Option<&'a Item> {
+    fn main_vector<'a>(&'a self, item: &'a FrameItem) -> Option<&'a FrameItem> {
         let mut vectors = self.contents().attached(item, FrVect);
         vectors.find(|(field, _)| matches!(*field, "data" | "serial" | "moments")).map(|(_, vector)| vector)
     }
 
     /// Adds what hangs on a channel or holder besides its samples.
-    fn attach(&self, item: &Item, found: &mut Found) -> Result<()> {
+    fn attach(&self, item: &FrameItem, found: &mut ChannelPieces) -> Result<()> {
         let main = self.main_vector(item).map(|vector| vector.head.offset);
         let others =
             self.contents().attached(item, FrVect).filter(|(_, vector)| Some(vector.head.offset) != main);
@@ -149,13 +151,16 @@ impl Block {
                 ..piece.vector.clone()
             };
             let piece = Piece {
-                step: piece.step.and_then(|step| Step::from_seconds(step.seconds() * samples_per_value)),
+                step: piece
+                    .step
+                    .and_then(|step| SampleInterval::from_seconds(step.seconds() * samples_per_value)),
                 start: piece.start,
                 ..Piece::loose(vector, self.frame)
             };
             aux.add(
                 "dataValid",
-                Found { name: "dataValid".into(), pieces: vec![piece], ..Found::default() }.into_node()?,
+                ChannelPieces { name: "dataValid".into(), pieces: vec![piece], ..ChannelPieces::default() }
+                    .into_node()?,
             );
         }
         found.extras.extend((!aux.is_empty()).then(|| ("aux", aux.into())));
@@ -169,8 +174,8 @@ impl Block {
     }
 
     /// If `timed`, a vector whose unit is time starts with the frame.
-    fn vectors<'a>(&self, vectors: impl Iterator<Item = (&'a str, &'a Item)>, timed: bool) -> Folder {
-        let entry = |(field, item): (&str, &'a Item)| {
+    fn vectors<'a>(&self, vectors: impl Iterator<Item = (&'a str, &'a FrameItem)>, timed: bool) -> Folder {
+        let entry = |(field, item): (&str, &'a FrameItem)| {
             let (block, head, field) = (self.clone(), item.head, field.to_owned());
             let open = move || {
                 let vector = Vector::read(
@@ -181,30 +186,35 @@ impl Block {
                 let (name, first) = (vector.name.clone(), vector.dimensions[0].clone());
                 let mut piece = Piece::loose(vector, block.frame);
                 if timed && first.is_time() && !first.is_frequency() && first.si_start().abs() < 5e9 {
-                    piece.step = Step::from_seconds(first.si_step());
+                    piece.step = SampleInterval::from_seconds(first.si_step());
                     piece.start = piece.start.plus(first.si_start());
                 }
-                Found { name, pieces: vec![piece], info: object!("reached_by": field), ..Found::default() }
-                    .into_node()
+                ChannelPieces {
+                    name,
+                    pieces: vec![piece],
+                    info: object!("reached_by": field),
+                    ..ChannelPieces::default()
+                }
+                .into_node()
             };
-            (item.name.as_str(), Node::later(open))
+            (item.name.as_str(), Node::lazy(open))
         };
         vectors.map(entry).collect()
     }
 
     /// Each structure of this kind as the series of its first vector. Events without one are only rows of a table.
     pub fn holders(&self, structure: Structure) -> impl Iterator<Item = (&str, Node)> {
-        let shown = move |item: &Item| {
+        let shown = move |item: &FrameItem| {
             matches!(structure, FrStatData | FrSummary) || self.main_vector(item).is_some()
         };
         let items = self.contents().items.iter().enumerate();
         items.filter(move |(_, item)| item.structure == structure && shown(item)).map(|(number, item)| {
             let block = self.clone();
-            (item.name.as_str(), Node::later(move || block.holder(&block.contents().items[number])))
+            (item.name.as_str(), Node::lazy(move || block.holder(&block.contents().items[number])))
         })
     }
 
-    fn holder(&self, item: &Item) -> Result<Node> {
+    fn holder(&self, item: &FrameItem) -> Result<Node> {
         let record = self.record(item)?;
         let frame = Frame { start: record.time().unwrap_or(self.frame.start), ..self.frame };
         let piece = self
@@ -213,12 +223,12 @@ impl Block {
             .transpose()?
             .map(|vector| Piece::loose(vector, frame));
         let (name, info) = (item.name.clone(), object!("block": self.number));
-        let mut found = Found {
+        let mut found = ChannelPieces {
             name,
             record: Some(record),
             pieces: piece.into_iter().collect(),
             info,
-            ..Found::default()
+            ..ChannelPieces::default()
         };
         self.attach(item, &mut found)?;
         found.into_node()

@@ -6,15 +6,15 @@ use serde_json::{Value, json};
 
 use super::container::Container;
 use super::index::{Channel, Frame};
-use super::native::FrameOrigin;
-use super::piece::{Adc, Guard, Piece};
+use super::native::NativeFrame;
+use super::piece::{Adc, FrameChecksumCheck, Piece};
 use super::record::Record;
 use super::vector::Data;
-use crate::cache::Charge;
-use crate::error::{Error, Problems, Result};
+use crate::base::error::{Error, Problems, Result};
+use crate::memory::Charge;
 use crate::model::{
-    Axis, Chain, Dtype, Folder, GpsTime, Json, Node, Patchwork, Sampled, Samples, Series, Stamps, computed,
-    escape_text, object, put_time, read_f64s, window,
+    Axis, ConcatenatedSamples, Dtype, Folder, GpsTime, Json, Node, PiecewiseSeries, RowTimes, SampledTime,
+    Samples, Series, computed, escape_text, object, put_time, read_f64s, window,
 };
 
 const READ_SIZE: u64 = 512;
@@ -22,7 +22,7 @@ const PIECE_WEIGHT: usize = 200;
 
 /// What was found of a channel.
 #[derive(Default)]
-pub struct Found {
+pub struct ChannelPieces {
     pub name: String,
     /// The first readable channel structure, or the structure that owns a loose vector.
     pub record: Option<Record>,
@@ -33,25 +33,31 @@ pub struct Found {
     pub extras: Vec<(&'static str, Node)>,
 }
 
-impl Found {
+impl ChannelPieces {
     /// Reads the structures of a channel, and none of its samples.
     pub fn read(
         container: &Arc<Container>,
         frames: &[Frame],
         channel: &Channel,
-        guard: &dyn Fn(usize) -> Option<Guard>,
+        guard: &dyn Fn(usize) -> Option<FrameChecksumCheck>,
     ) -> Result<Self> {
         let mut found = Self { name: channel.name.into(), ..Self::default() };
         found.info = object!("kind": channel.structure.kind());
         let mut cursor = container.cursor(&container.source, READ_SIZE);
         let mut failures = Vec::new();
-        for slot in channel.slots {
-            let frame = frames[slot.frame];
-            match Piece::read(container, &mut cursor, frame, slot.offset, (channel.structure, channel.name)) {
+        for location in channel.locations {
+            let frame = frames[location.frame];
+            match Piece::read(
+                container,
+                &mut cursor,
+                frame,
+                location.offset,
+                (channel.structure, channel.name),
+            ) {
                 Ok((record, piece)) => {
                     found.record.get_or_insert(record);
                     let Some(mut piece) = piece else { continue };
-                    piece.guard = guard(slot.frame);
+                    piece.guard = guard(location.frame);
                     if let Some(previous) = found.pieces.last()
                         && previous.is_like(&piece)
                     {
@@ -62,7 +68,7 @@ impl Found {
                 Err(error) => failures.push((frame, error.into_damage()?)),
             }
         }
-        found.set_aside_misfits(&mut failures)?;
+        found.verify_differing_pieces(&mut failures)?;
         for (frame, failure) in failures {
             found.problems.push(failure.clone());
             found.pieces.extend(found.pieces.first().map(|model| model.standing_in(frame, failure)));
@@ -73,7 +79,7 @@ impl Found {
 
     /// A vector's checksum waits for a reader, but one that differs from its neighbour would reshape the
     /// whole channel. It has to prove first that the difference is meant.
-    fn set_aside_misfits(&mut self, failures: &mut Vec<(Frame, Error)>) -> Result<()> {
+    fn verify_differing_pieces(&mut self, failures: &mut Vec<(Frame, Error)>) -> Result<()> {
         let differ = |a: &Piece, b: &Piece| {
             !a.is_like(b) || a.vector.dimensions[0].start != b.vector.dimensions[0].start
         };
@@ -109,7 +115,7 @@ impl Found {
             }
             let mut info = object!("name": self.name);
             info.extend(self.info);
-            return Ok(Node::Patchwork(Arc::new(Patchwork { info, parts, problems: self.problems })));
+            return Ok(Node::Piecewise(Arc::new(PiecewiseSeries { info, parts, problems: self.problems })));
         }
         let mut series = parts.swap_remove(0);
         series.extras = self.extras;
@@ -177,11 +183,11 @@ impl Found {
                         stretches.push((start, rows.end - rows.start));
                     }
                 }
-                Some(Axis::Sampled(Sampled::new(step, stretches)))
+                Some(Axis::Sampled(SampledTime::new(step, stretches)))
             }
             None => stacked.then(|| {
                 let span = GpsTime(0).plus(first.frame.dt.max(0.0)).0;
-                Axis::Stamps(Stamps { times: pieces.iter().map(|piece| piece.start).collect(), span })
+                Axis::Stamps(RowTimes { times: pieces.iter().map(|piece| piece.start).collect(), span })
             }),
         };
         let axes = time.into_iter().chain(first.other_axes()).collect();
@@ -189,7 +195,7 @@ impl Found {
         series.unit = first.vector.unit.clone();
         series.epoch = Some(first.start);
         series.info = self.described(pieces);
-        let origin = FrameOrigin::new(self.record_of(pieces), pieces);
+        let origin = NativeFrame::new(self.record_of(pieces), pieces);
 
         let adcs = || pieces.iter().flat_map(|piece| piece.adc);
         if !dtype.is_complex()
@@ -274,8 +280,8 @@ fn chain(
     dtype: Dtype,
     convert: impl Fn(&Piece, Arc<dyn Samples>) -> Arc<dyn Samples>,
 ) -> Arc<dyn Samples> {
-    let charge: Charge = pieces[0].vector.container.source.context.cache.charge(pieces.len() * PIECE_WEIGHT);
-    let mut chain = Chain::charged(charge);
+    let charge: Charge = pieces[0].vector.container.source.runtime.cache.charge(pieces.len() * PIECE_WEIGHT);
+    let mut chain = ConcatenatedSamples::charged(charge);
     for piece in pieces {
         let Some((_, samples)) = piece.vector.numbers() else { continue };
         let samples = match (piece.failure.clone(), piece.guard.clone()) {

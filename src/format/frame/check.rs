@@ -3,28 +3,28 @@
 use std::sync::Arc;
 
 use super::checksum::Checksum;
-use super::container::{Container, Head, matching};
-use super::index::Index;
+use super::container::{Container, StructureHead, matching};
+use super::index::FrameIndex;
 use super::layout::Structure::*;
 use super::record::Record;
 use super::toc;
 use super::vector::{Data, Vector};
-use super::walk::{Contents, scan};
-use crate::error::{Problems, Result};
+use super::walk::{FrameListing, scan};
+use crate::base::error::{Problems, Result};
+use crate::base::parallel;
 use crate::format::Report;
 use crate::model::Samples;
-use crate::parallel;
-use crate::source::Source;
+use crate::storage::Source;
 
 pub fn check(source: &Arc<Source>, report: &mut Report) -> Result<()> {
     let container = Container::open(source)?;
     let (mut payloads, mut old_checksums) = (Problems::default(), Problems::default());
     // The scan compares the checksums of all that it parses. These it does not.
-    let mut seen = |container: &Container, head: &Head| match container.structure(head) {
+    let mut seen = |container: &Container, head: &StructureHead| match container.structure(head) {
         Some(FrToc) | None => container.compare_checksum(&mut container.cursor(source, 4), head, FrToc),
         _ => Ok(()),
     };
-    let mut inspect = |container: &Container, contents: &Contents| {
+    let mut inspect = |container: &Container, contents: &FrameListing| {
         let container = Arc::new(container.clone());
         for result in parallel::map(contents.of_kind(FrVect), |item| Ok(decode(&container, &item.head)))? {
             payloads.absorb(result)?;
@@ -59,7 +59,7 @@ pub fn check(source: &Arc<Source>, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-fn decode(container: &Arc<Container>, head: &Head) -> Result<()> {
+fn decode(container: &Arc<Container>, head: &StructureHead) -> Result<()> {
     let vector = Vector::read(container, &mut container.cursor(&container.source, 512), head)?;
     let samples = if let Data::Numbers(_, payload) = &vector.data { Some(payload) } else { None };
     if samples.is_none_or(|payload| payload.len == 0) {
@@ -108,7 +108,7 @@ fn compare_file_checksum(container: &Container, end: &Record) -> Result<()> {
 }
 
 /// Every entry of the TOC must lead to what it names, and every channel must be in it.
-fn compare_toc(toc: &Index, scanned: &Index) -> Result<()> {
+fn compare_toc(toc: &FrameIndex, scanned: &FrameIndex) -> Result<()> {
     let container = &toc.container;
     let mut cursor = container.cursor(&container.source, 256);
     let wrong = |cause: String| container.source.damaged("FrTOC", toc.offset, cause);
@@ -120,22 +120,24 @@ fn compare_toc(toc: &Index, scanned: &Index) -> Result<()> {
     }
     let mut listed = hashbrown::HashSet::new();
     for channel in (0..toc.names.len()).map(|number| toc.channel(number)) {
-        for slot in channel.slots {
-            let record = container.record_at(&mut cursor, slot.offset, channel.structure);
+        for location in channel.locations {
+            let record = container.record_at(&mut cursor, location.offset, channel.structure);
             if !record.is_ok_and(|record| record.name() == channel.name) {
                 return Err(wrong(format!(
                     "it puts {} at byte {}, where it is not",
-                    channel.name, slot.offset
+                    channel.name, location.offset
                 )));
             }
-            listed.insert((channel.structure, channel.name, slot.frame));
+            listed.insert((channel.structure, channel.name, location.frame));
         }
     }
     for channel in (0..scanned.names.len()).map(|number| scanned.channel(number)) {
-        if let Some(slot) =
-            channel.slots.iter().find(|slot| !listed.contains(&(channel.structure, channel.name, slot.frame)))
+        if let Some(location) = channel
+            .locations
+            .iter()
+            .find(|location| !listed.contains(&(channel.structure, channel.name, location.frame)))
         {
-            return Err(wrong(format!("it leaves out {} in frame {}", channel.name, slot.frame)));
+            return Err(wrong(format!("it leaves out {} in frame {}", channel.name, location.frame)));
         }
     }
     Ok(())

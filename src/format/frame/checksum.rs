@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use crc_fast::{CrcAlgorithm, Digest};
 
-use crate::error::Result;
-use crate::parallel;
-use crate::source::Source;
+use crate::base::error::Result;
+use crate::base::parallel;
+use crate::storage::Source;
 
 /// The specification's CRC, before the length is fed in.
 const CKSUM: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_CKSUM);
@@ -80,7 +80,7 @@ mod tests {
         for len in [0, 63, 64, 255, 256, 70_000] {
             assert_eq!(Checksum::new().with(&bytes[..len]).finish(), by_table(&bytes[..len]));
         }
-        let (_file, source) = crate::exercise::source_of(&bytes);
+        let (_file, source) = crate::testing::source_of(&bytes);
         assert_eq!(Checksum::over(&source, 5..source.len()).unwrap().finish(), by_table(&bytes[5..]));
     }
 }

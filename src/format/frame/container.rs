@@ -5,11 +5,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::checksum::Checksum;
-use super::layout::{Field, Layout, Structure};
+use super::layout::{Field, FieldLayout, Structure};
 use super::record::{Pointer, Record};
-use crate::error::{Error, Result};
-use crate::options::Verify;
-use crate::source::{ByteOrder, Cursor, Source};
+use crate::base::error::{Error, Result};
+use crate::runtime::options::Verify;
+use crate::storage::{ByteOrder, Cursor, Source};
 
 pub const MAGIC: &[u8] = b"IGWD\0";
 pub const HEADER_LEN: u64 = 40;
@@ -20,14 +20,14 @@ const MAX_FIELDS: usize = 256;
 
 /// The header that every structure starts with.
 #[derive(Clone, Copy, Debug)]
-pub struct Head {
+pub struct StructureHead {
     pub offset: u64,
     pub length: u64,
     pub checksummed: bool,
     pub id: Pointer,
 }
 
-impl Head {
+impl StructureHead {
     pub fn end(&self) -> u64 {
         self.offset + self.length
     }
@@ -37,7 +37,7 @@ impl Head {
 struct Class {
     structure: Option<Structure>,
     /// As the file describes it, or the first field that cannot be understood. Version 9 only.
-    described: std::result::Result<Layout, String>,
+    described: std::result::Result<FieldLayout, String>,
 }
 
 #[derive(Clone)]
@@ -104,7 +104,7 @@ impl Container {
     }
 
     pub fn verify(&self) -> Verify {
-        self.source.context.options.verify
+        self.source.runtime.options.verify
     }
 
     pub fn cursor<'a>(&self, source: &'a Source, read_size: u64) -> Cursor<'a> {
@@ -142,11 +142,11 @@ impl Container {
         self.classes.values().any(|class| class.structure == Some(structure))
     }
 
-    pub fn is_declared(&self, head: &Head) -> bool {
+    pub fn is_declared(&self, head: &StructureHead) -> bool {
         self.classes.contains_key(&head.id.class)
     }
 
-    pub fn structure(&self, head: &Head) -> Option<Structure> {
+    pub fn structure(&self, head: &StructureHead) -> Option<Structure> {
         self.classes.get(&head.id.class)?.structure
     }
 
@@ -155,14 +155,14 @@ impl Container {
     }
 
     /// The header at `offset`. The whole structure lies inside the file.
-    pub fn head(&self, cursor: &mut Cursor, offset: u64) -> Result<Head> {
+    pub fn head(&self, cursor: &mut Cursor, offset: u64) -> Result<StructureHead> {
         cursor.enter("structure header", offset..self.source.len());
         let (length, check, class, instance) = match self.version {
             3 | 4 => (cursor.unsigned(4)?, 0, cursor.u16()?, cursor.u16()?.into()),
             6 | 7 => (cursor.u64()?, 0, cursor.u16()?, cursor.u32()?),
             _ => (cursor.u64()?, cursor.unsigned(1)?, cursor.unsigned(1)? as u16, cursor.u32()?),
         };
-        let head = Head { offset, length, checksummed: check == 1, id: Pointer { class, instance } };
+        let head = StructureHead { offset, length, checksummed: check == 1, id: Pointer { class, instance } };
         let left = self.source.len() - offset;
         if length > left {
             return Err(
@@ -176,7 +176,7 @@ impl Container {
     }
 
     /// The first structure at or after `offset` that is no dictionary entry.
-    pub fn head_after_dictionary(&self, cursor: &mut Cursor, mut offset: u64) -> Result<Head> {
+    pub fn head_after_dictionary(&self, cursor: &mut Cursor, mut offset: u64) -> Result<StructureHead> {
         loop {
             let head = self.head(cursor, offset)?;
             if !matches!(head.id.class, 1 | 2) {
@@ -186,12 +186,12 @@ impl Container {
         }
     }
 
-    pub fn damaged(&self, head: &Head, cause: impl std::fmt::Display) -> Error {
+    pub fn damaged(&self, head: &StructureHead, cause: impl std::fmt::Display) -> Error {
         self.source.damaged(self.structure(head).map_or("structure", Structure::name), head.offset, cause)
     }
 
     /// Parses a structure. Its checksum is compared first, but for a vector's, which waits for a reader.
-    pub fn record(&self, cursor: &mut Cursor, head: &Head, structure: Structure) -> Result<Record> {
+    pub fn record(&self, cursor: &mut Cursor, head: &StructureHead, structure: Structure) -> Result<Record> {
         if structure != Structure::FrVect && self.verify() != Verify::Never {
             self.compare_checksum(cursor, head, structure)?;
         }
@@ -223,7 +223,12 @@ impl Container {
     }
 
     /// Compares a structure's own checksum, if it has one.
-    pub fn compare_checksum(&self, cursor: &mut Cursor, head: &Head, structure: Structure) -> Result<()> {
+    pub fn compare_checksum(
+        &self,
+        cursor: &mut Cursor,
+        head: &StructureHead,
+        structure: Structure,
+    ) -> Result<()> {
         if !head.checksummed {
             return Ok(());
         }
@@ -242,7 +247,7 @@ impl Container {
     }
 
     /// Compares the checksum of a structure that has not been parsed, unless `verify=never`.
-    pub fn verify_structure(&self, head: &Head) -> Result<()> {
+    pub fn verify_structure(&self, head: &StructureHead) -> Result<()> {
         if self.verify() == Verify::Never {
             return Ok(());
         }

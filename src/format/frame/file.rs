@@ -3,42 +3,42 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::channel::Found;
+use super::channel::ChannelPieces;
 use super::container::{Container, HEADER_LEN};
-use super::index::{Channel, Frame, Index};
+use super::index::{Channel, Frame, FrameIndex};
 use super::layout::Structure;
 use super::toc;
-use super::walk::{Contents, Walk, scan};
-use crate::cache::{Charge, ObjectKey};
-use crate::error::{Problems, Result};
-use crate::model::Deferred;
-use crate::options::Verify;
-use crate::source::Source;
+use super::walk::{FrameListing, StructureWalk, scan};
+use crate::base::error::{Problems, Result};
+use crate::memory::{Charge, ObjectKey};
+use crate::model::TryOnce;
+use crate::runtime::options::Verify;
+use crate::storage::Source;
 
 const ITEM_WEIGHT: usize = 160;
 
 /// An index with the times that the frames themselves give.
-pub struct Layout {
-    pub index: Arc<Index>,
+pub struct ConfirmedFrames {
+    pub index: Arc<FrameIndex>,
     pub frames: Vec<Frame>,
 }
 
 pub struct FrameFile {
     /// What names the channels: from the TOC if there is a usable one.
-    pub index: Arc<Index>,
+    pub index: Arc<FrameIndex>,
     pub by_toc: bool,
     pub problems: Problems,
     /// A scan that found nothing wrong, made when the TOC is in doubt.
-    rescan: Arc<Deferred<Option<Arc<Index>>>>,
-    layout: Deferred<Layout>,
+    rescan: Arc<TryOnce<Option<Arc<FrameIndex>>>>,
+    layout: TryOnce<ConfirmedFrames>,
 }
 
 pub struct FrameContents {
-    pub contents: Contents,
+    pub contents: FrameListing,
     _charge: Charge,
 }
 
-fn plain_scan(container: &Container) -> Result<Arc<Index>> {
+fn plain_scan(container: &Container) -> Result<Arc<FrameIndex>> {
     Ok(Arc::new(scan(container, &mut |_, _| Ok(()), &mut |_, _| Ok(()))?.0))
 }
 
@@ -54,24 +54,24 @@ impl FrameFile {
         let by_toc = from_toc.is_some();
         let index = from_toc.map_or_else(|| plain_scan(&container), Ok)?;
         problems.extend(&index.problems);
-        let rescan = Arc::new(Deferred::new(move || {
+        let rescan = Arc::new(TryOnce::new(move || {
             Ok(by_toc.then(|| plain_scan(&container)).transpose()?.filter(|index| index.problems.is_empty()))
         }));
-        let layout = Deferred::new({
+        let layout = TryOnce::new({
             let (index, rescan) = (index.clone(), rescan.clone());
-            move || if by_toc { confirm_frames(&index, &rescan) } else { Ok(Layout::of(&index)) }
+            move || if by_toc { confirm_frames(&index, &rescan) } else { Ok(ConfirmedFrames::of(&index)) }
         });
         Ok(Arc::new(Self { index, by_toc, problems, rescan, layout }))
     }
 
-    pub fn layout(&self) -> Result<&Layout> {
+    pub fn layout(&self) -> Result<&ConfirmedFrames> {
         self.layout.get()
     }
 
     /// The channel with this number in `self.index`.
-    pub fn channel(self: &Arc<Self>, number: usize) -> Result<Found> {
+    pub fn channel(self: &Arc<Self>, number: usize) -> Result<ChannelPieces> {
         let name = self.index.names.get(number);
-        let in_index = |index: &Index, frames: &[Frame]| {
+        let in_index = |index: &FrameIndex, frames: &[Frame]| {
             index
                 .names
                 .position(name)
@@ -96,11 +96,11 @@ impl FrameFile {
 
     pub fn read_channel(
         self: &Arc<Self>,
-        index: &Index,
+        index: &FrameIndex,
         frames: &[Frame],
         channel: &Channel,
-    ) -> Result<Found> {
-        Found::read(&index.container, frames, channel, &|frame| {
+    ) -> Result<ChannelPieces> {
+        ChannelPieces::read(&index.container, frames, channel, &|frame| {
             let container = &index.container;
             let wanted = container.verify() == Verify::Always && matches!(container.version, 6 | 7);
             let file = (wanted && !container.has_unreliable_checksums()).then(|| self.clone())?;
@@ -119,7 +119,7 @@ impl FrameFile {
                 _ => contents.problems.first().cloned().map_or(Ok(()), Err),
             }
         };
-        let verdict = self.source().context.cache.object(&key, || {
+        let verdict = self.source().runtime.cache.object(&key, || {
             let mut problems = Problems::default();
             problems.absorb(compare()).map(|_| problems)
         })?;
@@ -133,29 +133,32 @@ impl FrameFile {
     /// Every structure of one frame.
     pub fn contents(&self, frame: usize) -> Result<Arc<FrameContents>> {
         let (source, layout) = (self.source(), self.layout()?);
-        source.context.cache.object(&ObjectKey::Numbered(source.id, "frame", frame as u64), || {
+        source.runtime.cache.object(&ObjectKey::Numbered(source.id, "frame", frame as u64), || {
             let start = if frame == 0 { HEADER_LEN } else { layout.frames[frame].offset };
-            let contents = Walk::new(Cow::Borrowed(&layout.index.container), source, start)
+            let contents = StructureWalk::new(Cow::Borrowed(&layout.index.container), source, start)
                 .next_frame(&mut |_, _| Ok(()))?;
             Ok(FrameContents {
-                _charge: source.context.cache.charge(contents.items.len() * ITEM_WEIGHT),
+                _charge: source.runtime.cache.charge(contents.items.len() * ITEM_WEIGHT),
                 contents,
             })
         })
     }
 }
 
-impl Layout {
-    fn of(index: &Arc<Index>) -> Self {
+impl ConfirmedFrames {
+    fn of(index: &Arc<FrameIndex>) -> Self {
         Self { index: index.clone(), frames: index.frames.clone() }
     }
 }
 
 /// Each frame's own header overrules the TOC. Where one cannot be read, and a scan finds damage too, the TOC stands.
-fn confirm_frames(index: &Arc<Index>, rescan: &Deferred<Option<Arc<Index>>>) -> Result<Layout> {
+fn confirm_frames(
+    index: &Arc<FrameIndex>,
+    rescan: &TryOnce<Option<Arc<FrameIndex>>>,
+) -> Result<ConfirmedFrames> {
     let container = &index.container;
     let mut cursor = container.cursor(&container.source, 256);
-    let (mut layout, mut problems) = (Layout::of(index), Problems::default());
+    let (mut layout, mut problems) = (ConfirmedFrames::of(index), Problems::default());
     for frame in &mut layout.frames {
         let own = container
             .record_at(&mut cursor, frame.offset, Structure::FrameH)
@@ -165,7 +168,7 @@ fn confirm_frames(index: &Arc<Index>, rescan: &Deferred<Option<Arc<Index>>>) -> 
     if !problems.is_empty()
         && let Some(scanned) = rescan.get()?
     {
-        return Ok(Layout::of(scanned));
+        return Ok(ConfirmedFrames::of(scanned));
     }
     Ok(layout)
 }

@@ -10,9 +10,9 @@ use super::file::FrameFile;
 use super::index::Frame;
 use super::layout::Structure::{self, *};
 use super::record::Record;
-use crate::error::{Problems, Result};
+use crate::base::error::{Problems, Result};
+use crate::base::text::printable;
 use crate::model::{Json, Node, computed, object, put_time};
-use crate::text::printable;
 
 pub fn of_file(file: &FrameFile) -> Result<Json> {
     let layout = file.layout()?;

@@ -7,9 +7,9 @@ use hashbrown::HashMap;
 use super::container::Container;
 use super::layout::Structure;
 use super::record::{Record, Value};
-use crate::cache::Charge;
-use crate::error::{Problems, Result};
-use crate::model::{GpsTime, Names};
+use crate::base::error::{Problems, Result};
+use crate::memory::Charge;
+use crate::model::{EntryNames, GpsTime};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Frame {
@@ -32,17 +32,17 @@ impl Frame {
 
 /// One channel in one frame.
 #[derive(Clone, Copy, Debug)]
-pub struct Slot {
+pub struct ChannelLocation {
     pub frame: usize,
     pub offset: u64,
 }
 
 #[derive(Default)]
 pub struct ChannelList {
-    names: Names,
+    names: EntryNames,
     /// Each channel's kind, and where its slots end.
     entries: Vec<(Structure, usize)>,
-    slots: Vec<Slot>,
+    locations: Vec<ChannelLocation>,
     /// The few that differ from their entry names.
     true_names: HashMap<usize, String>,
 }
@@ -51,28 +51,33 @@ impl ChannelList {
     pub fn reserve(&mut self, count: usize, name_bytes: usize) {
         self.names.reserve(count, name_bytes);
         self.entries.reserve(count);
-        self.slots.reserve(count);
+        self.locations.reserve(count);
     }
 
-    pub fn push(&mut self, structure: Structure, name: &str, slots: impl Iterator<Item = Slot>) {
+    pub fn push(
+        &mut self,
+        structure: Structure,
+        name: &str,
+        locations: impl Iterator<Item = ChannelLocation>,
+    ) {
         if self.names.push(name) != name {
             self.true_names.insert(self.entries.len(), name.to_owned());
         }
-        self.slots.extend(slots);
-        self.entries.push((structure, self.slots.len()));
+        self.locations.extend(locations);
+        self.entries.push((structure, self.locations.len()));
     }
 }
 
 pub struct Channel<'a> {
     pub structure: Structure,
     pub name: &'a str,
-    pub slots: &'a [Slot],
+    pub locations: &'a [ChannelLocation],
 }
 
-pub struct Index {
+pub struct FrameIndex {
     pub container: Arc<Container>,
     pub frames: Vec<Frame>,
-    pub names: Arc<Names>,
+    pub names: Arc<EntryNames>,
     channels: ChannelList,
     pub problems: Problems,
     /// Of the FrTOC, if the index comes from there.
@@ -80,7 +85,7 @@ pub struct Index {
     _charge: Charge,
 }
 
-impl Index {
+impl FrameIndex {
     pub fn new(
         container: Container,
         frames: Vec<Frame>,
@@ -91,18 +96,18 @@ impl Index {
         let weight = names.footprint()
             + size_of_val(&frames[..])
             + size_of_val(&channels.entries[..])
-            + size_of_val(&channels.slots[..]);
-        let _charge = container.source.context.cache.charge(weight);
+            + size_of_val(&channels.locations[..]);
+        let _charge = container.source.runtime.cache.charge(weight);
         Self { container: Arc::new(container), frames, names, channels, problems, offset: 0, _charge }
     }
 
     pub fn channel(&self, number: usize) -> Channel<'_> {
-        let ChannelList { entries, slots, true_names, .. } = &self.channels;
+        let ChannelList { entries, locations, true_names, .. } = &self.channels;
         let first = number.checked_sub(1).map_or(0, |previous| entries[previous].1);
         Channel {
             structure: entries[number].0,
             name: true_names.get(&number).map_or(self.names.get(number), String::as_str),
-            slots: &slots[first..entries[number].1],
+            locations: &locations[first..entries[number].1],
         }
     }
 }

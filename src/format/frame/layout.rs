@@ -180,8 +180,8 @@ impl Structure {
     }
 
     /// For versions 3 to 8.
-    pub fn layout(self, version: u8) -> Layout {
-        static LAYOUTS: LazyLock<Vec<Vec<Layout>>> = LazyLock::new(|| {
+    pub fn layout(self, version: u8) -> FieldLayout {
+        static LAYOUTS: LazyLock<Vec<Vec<FieldLayout>>> = LazyLock::new(|| {
             (3..=8)
                 .map(|version| SPECIFICATION.iter().map(|(s, ..)| s.specified(version, "")).collect())
                 .collect()
@@ -190,11 +190,11 @@ impl Structure {
     }
 
     /// FrameL writes version 4 FrSerData with a REAL_8 rate where the specification has a REAL_4.
-    pub fn layout_with_wide_rate(self, version: u8) -> Layout {
+    pub fn layout_with_wide_rate(self, version: u8) -> FieldLayout {
         self.specified(version, "sampleRate")
     }
 
-    fn specified(self, version: u8, widened: &str) -> Layout {
+    fn specified(self, version: u8, widened: &str) -> FieldLayout {
         let checksum = (version == 8 && self != FrEndOfFile).then_some("chkSum:INT_4U");
         let mut fields: Vec<Field> = Vec::new();
         for word in SPECIFICATION[self as usize].2.split_whitespace().chain(checksum) {
@@ -212,7 +212,7 @@ impl Structure {
     }
 }
 
-pub type Layout = Arc<[Field]>;
+pub type FieldLayout = Arc<[Field]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Type {

@@ -27,12 +27,12 @@ use std::sync::Arc;
 pub use codec::exercise_codecs;
 
 use super::{Format, Membership, Report, conventional};
-use crate::archive::{self, Members};
-use crate::error::{Problems, Result};
-use crate::model::{Folder, Indexed, Node};
-use crate::source::Source;
-use crate::text::strip_suffix_in_any_case;
-use block::{Block, HOLDERS};
+use crate::base::error::{Problems, Result};
+use crate::base::text::strip_suffix_in_any_case;
+use crate::join::{self, Members};
+use crate::model::{Folder, LazyDirectories, Node};
+use crate::storage::Source;
+use block::{FrameBlock, HOLDERS};
 use file::FrameFile;
 use layout::Structure;
 
@@ -61,27 +61,30 @@ impl Format for Frames {
         let of = shared();
         folder.add(
             "channels",
-            Indexed::named(index.names.clone(), move |number| of.channel(number)?.into_node()),
+            LazyDirectories::named(index.names.clone(), move |number| of.channel(number)?.into_node()),
         );
         let of = shared();
         folder.add(
             "blocks",
-            Indexed::numbered(index.frames.len(), 6, move |number| Block::open(&of, number)?.directory()),
+            LazyDirectories::numbered(index.frames.len(), 6, move |number| {
+                FrameBlock::open(&of, number)?.directory()
+            }),
         );
 
         // A kind of structure is declared just before its first use, so this needs no look into the frames.
         let in_tables = tables::ROWS.map(|(_, structure)| structure).into_iter().chain([Structure::FrTable]);
         if in_tables.clone().any(|structure| index.container.declares(structure)) {
             let of = shared();
-            folder.add("tables", Node::later(move || across_frames(&of, in_tables.clone(), tables::of)));
+            folder.add("tables", Node::lazy(move || across_frames(&of, in_tables.clone(), tables::of)));
         }
         for (name, structure) in
             HOLDERS.into_iter().take(2).filter(|(_, structure)| index.container.declares(*structure))
         {
             let of = shared();
-            let holders =
-                move |blocks: &[Block]| blocks.iter().flat_map(|block| block.holders(structure)).collect();
-            folder.add(name, Node::later(move || across_frames(&of, [structure].into_iter(), holders)));
+            let holders = move |blocks: &[FrameBlock]| {
+                blocks.iter().flat_map(|block| block.holders(structure)).collect()
+            };
+            folder.add(name, Node::lazy(move || across_frames(&of, [structure].into_iter(), holders)));
         }
         folder.add_problems(&file.problems);
         Ok(folder)
@@ -96,7 +99,7 @@ impl Format for Frames {
     }
 
     fn join(&self, members: &Arc<dyn Members>) -> Result<Node> {
-        archive::join_by_coverage(members)
+        join::join_by_coverage(members)
     }
 }
 
@@ -105,11 +108,11 @@ impl Format for Frames {
 fn across_frames(
     file: &Arc<FrameFile>,
     structures: impl Iterator<Item = Structure> + Clone,
-    make: impl Fn(&[Block]) -> Folder,
+    make: impl Fn(&[FrameBlock]) -> Folder,
 ) -> Result<Node> {
     let (mut blocks, mut problems) = (Vec::new(), Problems::default());
     for number in 0..file.layout()?.frames.len() {
-        let block = Block::open(file, number)?;
+        let block = FrameBlock::open(file, number)?;
         problems.extend(&block.contents().problems);
         if structures.clone().any(|structure| block.contents().of_kind(structure).next().is_some()) {
             blocks.push(block);

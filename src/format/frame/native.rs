@@ -8,8 +8,8 @@ use super::layout::Structure::{self, *};
 use super::piece::{Adc, FREQUENCY_SERIES, Heterodyne, Piece};
 use super::record::{Record, Value};
 use super::writer::{Fields, Writer, class, integer, list, to};
-use crate::model::{Axis, Chain, GpsTime, Json, Node, Origin, Series, json_real, object};
-use crate::parallel::steps;
+use crate::base::parallel::steps;
+use crate::model::{Axis, ConcatenatedSamples, GpsTime, Json, NativeFormat, Node, Series, json_real, object};
 
 /// Readers load a vector whole, so a longer run is cut into frames.
 const FRAME_BYTES: u64 = 1 << 30;
@@ -17,7 +17,7 @@ const FRAME_BYTES: u64 = 1 << 30;
 const PHASE_ROUNDING: f64 = 2e-7;
 
 #[derive(Clone)]
-pub struct FrameOrigin {
+pub struct NativeFrame {
     structure: Structure,
     /// The channel structure's fields that do not depend on time.
     fields: Fields,
@@ -47,7 +47,7 @@ impl Change {
     }
 }
 
-impl FrameOrigin {
+impl NativeFrame {
     pub fn new(record: Option<&Record>, pieces: &[Piece]) -> Self {
         let structure = record
             .map(|record| record.structure)
@@ -161,7 +161,7 @@ impl FrameOrigin {
         fields
     }
 
-    fn write(&self, series: &Series) -> Chain {
+    fn write(&self, series: &Series) -> ConcatenatedSamples {
         let mut file = Writer::new();
         let frames = self.frames(series);
         let (mut headers, mut channels) = (Vec::new(), Vec::new());
@@ -226,7 +226,7 @@ fn leap_seconds(time: GpsTime) -> Value {
     integer(time.leap_seconds() + 19)
 }
 
-impl Origin for FrameOrigin {
+impl NativeFormat for NativeFrame {
     fn native(&self, series: &Series) -> Option<(String, Node)> {
         let (start, end) = match series.axes[0].segments() {
             Some(segments) => (segments.first()?.start, segments.iter().map(|segment| segment.end).max()?),
@@ -269,7 +269,7 @@ impl Origin for FrameOrigin {
         )
     }
 
-    fn joined(self: Arc<Self>) -> Arc<dyn Origin> {
+    fn joined(self: Arc<Self>) -> Arc<dyn NativeFormat> {
         Arc::new(self.as_proc())
     }
 }

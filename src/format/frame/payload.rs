@@ -9,14 +9,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::checksum::Checksum;
-use super::codec::{Decoder, Fault, Packing, Scheme, TOO_FEW};
-use super::container::{Container, Head, matching};
+use super::codec::{DecodeFault, Decoder, Packing, Scheme, TOO_FEW};
+use super::container::{Container, StructureHead, matching};
 use super::layout::Structure;
-use crate::cache::{Block, BlockKey, Buffer, Charge, ObjectKey};
-use crate::context::Context;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::memory::{Block, BlockKey, Buffer, Charge, ObjectKey};
 use crate::model::{Dtype, Samples, computed, for_strides, in_whole_units};
-use crate::options::Verify;
+use crate::runtime::Runtime;
+use crate::runtime::options::Verify;
 
 const CHUNK: u64 = 2 << 20;
 /// The allocator has this much at hand.
@@ -33,7 +33,7 @@ const KEPT_ON_THE_WAY: u64 = 3;
 pub struct Payload {
     pub container: Arc<Container>,
     /// Of the FrVect, whose checksum covers the payload.
-    pub head: Head,
+    pub head: StructureHead,
     pub stored: Range<u64>,
     pub scheme: Scheme,
     /// Bytes when decoded.
@@ -41,13 +41,13 @@ pub struct Payload {
 }
 
 /// A decoder that stands at the start of a chunk.
-struct Position {
+struct DecoderPosition {
     decoder: Decoder,
     offset: u64,
 }
 
 /// What is remembered of a long vector.
-struct Progress {
+struct LongVector {
     checksum: Result<()>,
     positions: Mutex<Positions>,
     _charge: Charge,
@@ -55,8 +55,8 @@ struct Progress {
 
 #[derive(Default)]
 struct Positions {
-    restarts: BTreeMap<u64, Position>,
-    live: Vec<(u64, Position)>,
+    restarts: BTreeMap<u64, DecoderPosition>,
+    live: Vec<(u64, DecoderPosition)>,
 }
 
 impl Payload {
@@ -78,11 +78,11 @@ impl Payload {
         })
     }
 
-    fn context(&self) -> &Context {
-        &self.container.source.context
+    fn runtime(&self) -> &Runtime {
+        &self.container.source.runtime
     }
 
-    fn fault(&self, cause: Fault) -> Error {
+    fn fault(&self, cause: DecodeFault) -> Error {
         self.container.damaged(&self.head, cause)
     }
 
@@ -92,12 +92,12 @@ impl Payload {
 
     fn is_one_block(&self) -> bool {
         // Plain samples need no decoding, so only small ones are worth a copy in the cache.
-        let limit = if self.scheme.is_plain() { 1 << 20 } else { self.context().cache.share() };
+        let limit = if self.scheme.is_plain() { 1 << 20 } else { self.runtime().cache.max_block_bytes() };
         self.len <= limit && self.head.length <= 2 * limit
     }
 
     fn whole(&self) -> Result<Block> {
-        let cache = &self.context().cache;
+        let cache = &self.runtime().cache;
         cache.block(self.key(0), || {
             let _room = cache.reserve(self.head.length + self.len);
             let len = self.head.length as usize;
@@ -121,14 +121,14 @@ impl Payload {
             (self.stored.start - self.head.offset) as usize..(self.stored.end - self.head.offset) as usize;
         let mut samples = Buffer::zeroed(self.len as usize)?;
         self.scheme.decode(&structure[stored], &mut samples).map_err(|fault| self.fault(fault))?;
-        self.context().counters.decoded(samples.len());
+        self.runtime().counters.decoded(samples.len());
         Ok(samples)
     }
 
     /// The checksum is compared once, before any sample is served. That is a pass over the stored bytes,
     /// but some fifty times quicker than inflating them.
-    fn progress(&self) -> Result<Arc<Progress>> {
-        let (cache, source) = (&self.context().cache, &self.container.source);
+    fn progress(&self) -> Result<Arc<LongVector>> {
+        let (cache, source) = (&self.runtime().cache, &self.container.source);
         let progress = cache.object(&ObjectKey::Numbered(source.id, "vector", self.stored.start), || {
             let compare = || {
                 self.container.compare_checksum(
@@ -146,7 +146,7 @@ impl Payload {
             } else {
                 0
             };
-            Ok(Progress {
+            Ok(LongVector {
                 checksum,
                 positions: Mutex::default(),
                 _charge: cache.charge((points * RESTART_POINT_BYTES) as usize),
@@ -156,7 +156,7 @@ impl Payload {
     }
 
     fn chunk(&self, wanted: u64) -> Result<Block> {
-        let cache = &self.context().cache;
+        let cache = &self.runtime().cache;
         let progress = self.progress()?;
         if let Some(block) = cache.cached_block(self.key(wanted)) {
             return Ok(block);
@@ -170,7 +170,7 @@ impl Payload {
             Some(nearest) => nearest,
             None => (
                 0,
-                Position {
+                DecoderPosition {
                     decoder: Decoder::new(self.scheme).map_err(|f| self.fault(f))?,
                     offset: self.stored.start,
                 },
@@ -183,7 +183,7 @@ impl Payload {
             if chunk % spacing == 0
                 && let Some(decoder) = position.decoder.fork()
             {
-                positions.restarts.insert(chunk, Position { decoder, offset: position.offset });
+                positions.restarts.insert(chunk, DecoderPosition { decoder, offset: position.offset });
             }
             if let Some(block) = block.filter(|_| chunk > wanted) {
                 positions.live.insert(0, (chunk, position));
@@ -195,7 +195,7 @@ impl Payload {
         }
     }
 
-    fn decode_chunk(&self, chunk: u64, position: &mut Position) -> Result<Buffer> {
+    fn decode_chunk(&self, chunk: u64, position: &mut DecoderPosition) -> Result<Buffer> {
         let mut out = Buffer::zeroed(CHUNK.min(self.len - chunk * CHUNK) as usize)?;
         let mut piece = vec![0; INPUT_PIECE as usize];
         let mut filled = 0;
@@ -220,14 +220,14 @@ impl Payload {
             position.decoder.end(&rest).map_err(|fault| self.fault(fault))?;
         }
         position.decoder.settle(&mut out);
-        self.context().counters.decoded(out.len());
+        self.runtime().counters.decoded(out.len());
         Ok(out)
     }
 }
 
 impl Positions {
     /// The last position that is not past `chunk`.
-    fn nearest(&mut self, chunk: u64) -> Option<(u64, Position)> {
+    fn nearest(&mut self, chunk: u64) -> Option<(u64, DecoderPosition)> {
         let restart = self.restarts.range(..=chunk).next_back();
         let floor = restart.map_or(0, |(at, _)| *at);
         let live = self.live.iter().enumerate().filter(|(_, (at, _))| (floor..=chunk).contains(at));
@@ -235,7 +235,7 @@ impl Positions {
             return Some(self.live.remove(index));
         }
         let (at, position) = restart?;
-        Some((*at, Position { decoder: position.decoder.fork()?, offset: position.offset }))
+        Some((*at, DecoderPosition { decoder: position.decoder.fork()?, offset: position.offset }))
     }
 }
 
@@ -265,9 +265,9 @@ impl Samples for Payload {
         }
         let whole = self.is_one_block();
         let chunks = if whole { 0..1 } else { range.start / CHUNK..range.end.div_ceil(CHUNK) };
-        for chunk in chunks.filter(|chunk| !self.context().cache.expects_block(self.key(*chunk))) {
+        for chunk in chunks.filter(|chunk| !self.runtime().cache.expects_block(self.key(*chunk))) {
             let payload = self.clone();
-            self.context()
+            self.runtime()
                 .in_background(move || drop(if whole { payload.whole() } else { payload.chunk(chunk) }));
         }
     }

@@ -11,9 +11,9 @@ use super::index::Frame;
 use super::layout::Structure::{self, *};
 use super::record::Record;
 use super::vector::Vector;
-use crate::error::{Error, Result};
-use crate::model::{Axis, GpsTime, Grid, Step};
-use crate::source::Cursor;
+use crate::base::error::{Error, Result};
+use crate::model::{Axis, GpsTime, Grid, SampleInterval};
+use crate::storage::Cursor;
 
 /// FrProcData's types.
 const TIME_SERIES: i64 = 1;
@@ -52,7 +52,7 @@ impl Heterodyne {
     }
 }
 
-pub type Guard = Arc<dyn Fn() -> Result<()> + Send + Sync>;
+pub type FrameChecksumCheck = Arc<dyn Fn() -> Result<()> + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Piece {
@@ -60,7 +60,7 @@ pub struct Piece {
     pub vector: Vector,
     pub start: GpsTime,
     /// Set if the first dimension is time.
-    pub step: Option<Step>,
+    pub step: Option<SampleInterval>,
     /// Added to a frequency axis.
     pub f_shift: f64,
     pub adc: Option<Adc>,
@@ -73,7 +73,7 @@ pub struct Piece {
     /// Set if this stands in for a piece that cannot be read.
     pub failure: Option<Error>,
     /// Must pass before a sample is served: the checksum of a whole version 6 or 7 frame.
-    pub guard: Option<Guard>,
+    pub guard: Option<FrameChecksumCheck>,
 }
 
 /// The vector that holds a channel's samples. It follows the channel, as a rule directly.
@@ -110,8 +110,8 @@ impl Piece {
             0 => !first.is_frequency() && (first.is_time() || first.unit.is_empty()),
             _ => !first.is_frequency() && first.is_time(),
         };
-        let step = Step::from_seconds(first.si_step())
-            .or_else(|| Step::from_seconds(1.0 / channel.real("sampleRate")));
+        let step = SampleInterval::from_seconds(first.si_step())
+            .or_else(|| SampleInterval::from_seconds(1.0 / channel.real("sampleRate")));
         let offset = channel.real("timeOffset");
         if !(offset.abs() < 5e9 && (!is_time || first.si_start().abs() < 5e9)) {
             return Err(

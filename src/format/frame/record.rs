@@ -4,12 +4,12 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::container::Head;
-use super::layout::{Count, Field, Layout, Structure, Type};
-use crate::error::{Error, Result};
-use crate::limits;
+use super::container::StructureHead;
+use super::layout::{Count, Field, FieldLayout, Structure, Type};
+use crate::base::error::{Error, Result};
+use crate::base::limits;
 use crate::model::{GpsTime, Json, json_real};
-use crate::source::{Cursor, Source, decode_text};
+use crate::storage::{Cursor, Source, decode_text};
 
 /// Names a structure in the same frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,8 +57,8 @@ impl Value {
 pub struct Record {
     source: Arc<Source>,
     pub structure: Structure,
-    pub head: Head,
-    layout: Layout,
+    pub head: StructureHead,
+    layout: FieldLayout,
     values: Vec<Value>,
 }
 
@@ -120,8 +120,8 @@ impl Record {
     pub fn parse(
         source: &Arc<Source>,
         cursor: &mut Cursor,
-        (structure, head): (Structure, Head),
-        layout: Layout,
+        (structure, head): (Structure, StructureHead),
+        layout: FieldLayout,
         version: u8,
     ) -> Result<Self> {
         let mut values = Vec::with_capacity(layout.len());

@@ -4,23 +4,23 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::block::Block;
+use super::block::FrameBlock;
 use super::layout::Structure::{self, *};
 use super::layout::Type;
 use super::record::{Record, Value};
 use super::vector::Vector;
-use super::walk::Item;
-use crate::error::Result;
-use crate::limits;
-use crate::model::{Chain, ColumnData, Dtype, Folder, Node, Table, object};
+use super::walk::FrameItem;
+use crate::base::error::Result;
+use crate::base::limits;
+use crate::model::{ColumnData, ConcatenatedSamples, Dtype, Folder, Node, Table, object};
 
 /// The structures that are shown as rows.
 pub const ROWS: [(&str, Structure); 4] =
     [("events", FrEvent), ("sim_events", FrSimEvent), ("messages", FrMsg), ("serial", FrSerData)];
 
 /// The tables of some frames. FrTables of one name are joined, one from each frame, if their columns agree.
-pub fn of(blocks: &[Block]) -> Folder {
-    let shared: Arc<[Block]> = blocks.into();
+pub fn of(blocks: &[FrameBlock]) -> Folder {
+    let shared: Arc<[FrameBlock]> = blocks.into();
     let mut folder = Folder::default();
     for (name, structure) in ROWS {
         if blocks.iter().any(|block| block.contents().of_kind(structure).next().is_some()) {
@@ -31,7 +31,7 @@ pub fn of(blocks: &[Block]) -> Folder {
                 blocks.iter().for_each(|block| table.problems.extend(&block.contents().problems));
                 Ok(table.into())
             };
-            folder.add(name, Node::later(open));
+            folder.add(name, Node::lazy(open));
         }
     }
     let mut joined: Vec<(&str, Vec<(usize, usize)>)> = Vec::new();
@@ -58,12 +58,12 @@ pub fn of(blocks: &[Block]) -> Folder {
                 .collect();
             fr_table(&parts).map(Node::from)
         };
-        folder.add(name, Node::later(open));
+        folder.add(name, Node::lazy(open));
     }
     folder
 }
 
-fn rows(blocks: &[Block], name: &str, structure: Structure) -> Result<Table> {
+fn rows(blocks: &[FrameBlock], name: &str, structure: Structure) -> Result<Table> {
     let items =
         blocks.iter().flat_map(|block| block.contents().of_kind(structure).map(|item| block.record(item)));
     let records = items.collect::<Result<Vec<Record>>>()?;
@@ -97,7 +97,7 @@ fn rows(blocks: &[Block], name: &str, structure: Structure) -> Result<Table> {
         columns.push((field.name.to_string(), data));
     }
     columns.extend(parameters(&records)?);
-    Ok(Table::from_columns(&blocks[0].container.source.context, name, records.len() as u64, columns))
+    Ok(Table::from_columns(&blocks[0].container.source.runtime, name, records.len() as u64, columns))
 }
 
 /// A column for each parameter that any event has.
@@ -124,7 +124,7 @@ fn parameters(records: &[Record]) -> Result<Vec<(String, ColumnData)>> {
 }
 
 /// An FrTable's columns in the order of columnName. FrameL chains them in reverse, so they are matched by name.
-fn columns_of(block: &Block, item: &Item) -> Result<(Record, Vec<(String, Vector)>)> {
+fn columns_of(block: &FrameBlock, item: &FrameItem) -> Result<(Record, Vec<(String, Vector)>)> {
     let record = block.record(item)?;
     let vectors = block.contents().attached(item, FrVect).map(|(_, column)| block.vector(column));
     let mut vectors = vectors.collect::<Result<Vec<_>>>()?;
@@ -140,12 +140,12 @@ fn columns_of(block: &Block, item: &Item) -> Result<(Record, Vec<(String, Vector
     Ok((record, vectors.into_iter().map(|vector| (vector.name.clone(), vector)).collect()))
 }
 
-fn fr_table(parts: &[(&Block, &Item)]) -> Result<Table> {
+fn fr_table(parts: &[(&FrameBlock, &FrameItem)]) -> Result<Table> {
     let read = parts.iter().map(|(block, item)| columns_of(block, item)).collect::<Result<Vec<_>>>()?;
     let (record, first) = &read[0];
     let mut columns = Vec::new();
     for (index, (name, model)) in first.iter().enumerate() {
-        let (mut chain, mut texts) = (Chain::default(), Vec::new());
+        let (mut chain, mut texts) = (ConcatenatedSamples::default(), Vec::new());
         for (record, columns) in &read {
             let (other, vector) = &columns[index];
             if (other, vector.dtype()) != (name, model.dtype()) {
@@ -167,7 +167,7 @@ fn fr_table(parts: &[(&Block, &Item)]) -> Result<Table> {
     let counts: Vec<u64> =
         read.iter().map(|(_, columns)| columns.first().map_or(0, |(_, vector)| vector.count)).collect();
     let mut table = Table::from_columns(
-        &parts[0].0.container.source.context,
+        &parts[0].0.container.source.runtime,
         record.name(),
         counts.iter().sum(),
         columns,

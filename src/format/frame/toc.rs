@@ -1,14 +1,14 @@
 //! The fast path: the index from FrEndOfFile and FrTOC alone.
 
 use super::container::{Container, HEADER_LEN};
-use super::index::{ChannelList, Frame, Index, Slot};
+use super::index::{ChannelList, ChannelLocation, Frame, FrameIndex};
 use super::layout::{CHANNELS, Structure};
 use super::record::string;
-use crate::error::{Problems, Result};
-use crate::limits;
+use crate::base::error::{Problems, Result};
+use crate::base::limits;
 use crate::model::GpsTime;
-use crate::options::Verify;
-use crate::source::{Cursor, decode_text};
+use crate::runtime::options::Verify;
+use crate::storage::{Cursor, decode_text};
 
 /// A count that means "not indexed", and is followed by no arrays.
 const UNINDEXED: u32 = u32::MAX;
@@ -16,7 +16,7 @@ const UNINDEXED: u32 = u32::MAX;
 const READ_SIZE: u64 = 16 << 20;
 
 /// `None` if the file has no TOC to go by, and an error if its TOC is wrong.
-pub fn read(container: &Container) -> Result<Option<Index>> {
+pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     let source = &container.source;
     let Some((frame_count, offset)) = locate(container)? else { return Ok(None) };
     let mut cursor = container.cursor(source, 512);
@@ -48,7 +48,7 @@ pub fn read(container: &Container) -> Result<Option<Index>> {
             toc.channels(structure, count.into(), &frames, &mut channels)?;
         }
     }
-    let mut index = Index::new(toc.container, frames, channels, Problems::default());
+    let mut index = FrameIndex::new(toc.container, frames, channels, Problems::default());
     index.offset = head.offset;
     Ok(indexed.then_some(index))
 }
@@ -172,21 +172,21 @@ impl Toc<'_> {
                 .damaged(format_args!("it has no room for the positions of {count} channels")));
         }
         list.reserve(count as usize, name_bytes as usize);
-        let mut slots = Vec::new();
+        let mut locations = Vec::new();
         for _ in 0..count {
             let name = decode_text(string(&mut names)?);
             for frame in 0..frames.len() {
                 let offset = self.cursor.u64()?;
                 let end = frames.get(frame + 1).map_or(self.container.source.len(), |next| next.offset);
                 if (frames[frame].offset..end).contains(&offset) {
-                    slots.push(Slot { frame, offset });
+                    locations.push(ChannelLocation { frame, offset });
                 } else if offset != 0 {
                     return Err(self
                         .cursor
                         .damaged(format_args!("it puts {name} at byte {offset}, outside frame {frame}")));
                 }
             }
-            list.push(structure, &name, slots.drain(..));
+            list.push(structure, &name, locations.drain(..));
         }
         Ok(())
     }

@@ -4,16 +4,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::codec::Scheme;
-use super::container::{Container, Head};
+use super::container::{Container, StructureHead};
 use super::layout::Structure;
 use super::payload::Payload;
 use super::record::{Pointer, Record, Value, string};
-use crate::error::Result;
-use crate::limits;
+use crate::base::error::Result;
+use crate::base::limits;
 use crate::model::Dtype::{self, *};
 use crate::model::{Axis, AxisUnit, Grid, Samples};
 
-use crate::source::{Cursor, decode_text};
+use crate::storage::{Cursor, decode_text};
 
 /// By type code. 8 is STRING; 13 and 14 are FrameL's half-complex types.
 pub const DTYPES: [Option<Dtype>; 15] = [
@@ -82,7 +82,7 @@ pub enum Data {
 #[derive(Clone)]
 pub struct Vector {
     pub container: Arc<Container>,
-    pub head: Head,
+    pub head: StructureHead,
     pub name: String,
     pub unit: String,
     pub count: u64,
@@ -98,7 +98,7 @@ pub struct Vector {
 
 impl Vector {
     /// Reads all but the payload.
-    pub fn read(container: &Arc<Container>, cursor: &mut Cursor, head: &Head) -> Result<Self> {
+    pub fn read(container: &Arc<Container>, cursor: &mut Cursor, head: &StructureHead) -> Result<Self> {
         let record = container.record(cursor, head, Structure::FrVect)?;
         let (code, count) = (record.unsigned("type")?, record.unsigned("nData")?);
         let data = match DTYPES.get(code as usize) {

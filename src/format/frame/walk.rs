@@ -6,21 +6,21 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::container::{Container, HEADER_LEN, Head};
-use super::index::{ChannelList, Frame, Index, Slot};
+use super::container::{Container, HEADER_LEN, StructureHead};
+use super::index::{ChannelList, ChannelLocation, Frame, FrameIndex};
 use super::layout::CHANNELS;
 use super::layout::Structure::{self, *};
 use super::record::{Pointer, Record, Value};
-use crate::error::{Problems, Result};
-use crate::limits;
-use crate::source::{Cursor, Source};
+use crate::base::error::{Problems, Result};
+use crate::base::limits;
+use crate::storage::{Cursor, Source};
 
 const READ_SIZE: u64 = 2048;
 
 /// A structure in a frame.
-pub struct Item {
+pub struct FrameItem {
     pub structure: Structure,
-    pub head: Head,
+    pub head: StructureHead,
     pub name: String,
     /// The vectors, tables and history that hang on it: the field that leads there, and the item's number.
     pub attached: Vec<(Arc<str>, usize)>,
@@ -32,22 +32,22 @@ pub struct Item {
 
 /// One frame, and whatever follows it up to the next.
 #[derive(Default)]
-pub struct Contents {
+pub struct FrameListing {
     pub header: Option<Record>,
     pub end_of_frame: Option<Record>,
-    pub items: Vec<Item>,
+    pub items: Vec<FrameItem>,
     pub problems: Problems,
 }
 
 /// A pointer whose target has not come yet.
-struct Pending {
+struct PendingPointer {
     from: usize,
     field: Arc<str>,
     /// The head of the chain that `from` is in, and its field.
     owner: (usize, Arc<str>),
 }
 
-pub struct Walk<'a> {
+pub struct StructureWalk<'a> {
     pub container: Cow<'a, Container>,
     cursor: Cursor<'a>,
     offset: u64,
@@ -56,7 +56,7 @@ pub struct Walk<'a> {
     pub lost: bool,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> StructureWalk<'a> {
     pub fn new(container: Cow<'a, Container>, source: &'a Source, offset: u64) -> Self {
         Self {
             cursor: container.cursor(source, READ_SIZE),
@@ -72,8 +72,11 @@ impl<'a> Walk<'a> {
     }
 
     /// Reads up to the FrameH after the next. `seen` is shown every structure, dictionary entries included.
-    pub fn next_frame(&mut self, seen: &mut dyn FnMut(&Container, &Head) -> Result<()>) -> Result<Contents> {
-        let mut contents = Contents::default();
+    pub fn next_frame(
+        &mut self,
+        seen: &mut dyn FnMut(&Container, &StructureHead) -> Result<()>,
+    ) -> Result<FrameListing> {
+        let mut contents = FrameListing::default();
         let mut pending = HashMap::new();
         let mut started = false;
         while !self.is_over() {
@@ -123,8 +126,8 @@ impl<'a> Walk<'a> {
     }
 }
 
-impl Contents {
-    fn add(&mut self, record: Record, pending: &mut HashMap<Pointer, Pending>) {
+impl FrameListing {
+    fn add(&mut self, record: Record, pending: &mut HashMap<Pointer, PendingPointer>) {
         let number = self.items.len();
         let hangs = matches!(record.structure, FrVect | FrTable | FrHistory);
         let owner = pending.remove(&record.head.id).filter(|_| hangs).map(|pointer| pointer.owner);
@@ -144,11 +147,11 @@ impl Contents {
             if let (Value::Pointer(Some(target)), false) = (value, &*field.name == "detector") {
                 let chained = owner.clone().filter(|_| &*field.name == "next");
                 let owner = chained.unwrap_or((number, field.name.clone()));
-                pending.insert(*target, Pending { from: number, field: field.name.clone(), owner });
+                pending.insert(*target, PendingPointer { from: number, field: field.name.clone(), owner });
             }
         }
         let (structure, head, name) = (record.structure, record.head, record.name().to_owned());
-        self.items.push(Item {
+        self.items.push(FrameItem {
             structure,
             head,
             name,
@@ -164,12 +167,12 @@ impl Contents {
     fn report_dangling(
         &mut self,
         container: &Container,
-        pending: &mut HashMap<Pointer, Pending>,
+        pending: &mut HashMap<Pointer, PendingPointer>,
         report: bool,
     ) {
-        let mut dangling: Vec<Pending> = pending.drain().map(|(_, pointer)| pointer).collect();
+        let mut dangling: Vec<PendingPointer> = pending.drain().map(|(_, pointer)| pointer).collect();
         dangling.sort_by(|a, b| (a.from, &a.field).cmp(&(b.from, &b.field)));
-        for Pending { from, field, .. } in dangling {
+        for PendingPointer { from, field, .. } in dangling {
             let item = &mut self.items[from];
             item.whole &= !matches!(&*field, "data" | "serial");
             if report {
@@ -180,15 +183,15 @@ impl Contents {
         }
     }
 
-    pub fn of_kind(&self, structure: Structure) -> impl Iterator<Item = &Item> + Clone {
+    pub fn of_kind(&self, structure: Structure) -> impl Iterator<Item = &FrameItem> + Clone {
         self.items.iter().filter(move |item| item.structure == structure)
     }
 
     pub fn attached<'a>(
         &'a self,
-        item: &'a Item,
+        item: &'a FrameItem,
         structure: Structure,
-    ) -> impl Iterator<Item = (&'a str, &'a Item)> {
+    ) -> impl Iterator<Item = (&'a str, &'a FrameItem)> {
         let all = item.attached.iter().map(|(field, number)| (&**field, &self.items[*number]));
         all.filter(move |(_, item)| item.structure == structure)
     }
@@ -197,14 +200,14 @@ impl Contents {
 /// Builds the index without the TOC. `inspect` is shown each frame, and `seen` each structure.
 pub fn scan(
     container: &Container,
-    seen: &mut dyn FnMut(&Container, &Head) -> Result<()>,
-    inspect: &mut dyn FnMut(&Container, &Contents) -> Result<()>,
-) -> Result<(Index, Option<Record>)> {
+    seen: &mut dyn FnMut(&Container, &StructureHead) -> Result<()>,
+    inspect: &mut dyn FnMut(&Container, &FrameListing) -> Result<()>,
+) -> Result<(FrameIndex, Option<Record>)> {
     let source = &container.source;
-    let mut walk = Walk::new(Cow::Owned(container.clone()), source, HEADER_LEN);
+    let mut walk = StructureWalk::new(Cow::Owned(container.clone()), source, HEADER_LEN);
     let (mut frames, mut problems) = (Vec::new(), Problems::default());
     // A name can repeat within a frame; each repeat is a channel of its own.
-    let mut channels: BTreeMap<(Structure, String), Vec<Vec<Slot>>> = BTreeMap::new();
+    let mut channels: BTreeMap<(Structure, String), Vec<Vec<ChannelLocation>>> = BTreeMap::new();
     while !walk.is_over() {
         let contents = walk.next_frame(seen)?;
         problems.extend(&contents.problems);
@@ -222,11 +225,16 @@ pub fn scan(
         }
         for item in contents.items.into_iter().filter(|item| item.whole && CHANNELS.contains(&item.structure))
         {
-            let slot = Slot { frame: frames.len(), offset: item.head.offset };
+            let location = ChannelLocation { frame: frames.len(), offset: item.head.offset };
             let repeats = channels.entry((item.structure, item.name)).or_default();
-            let free =
-                repeats.partition_point(|slots| slots.last().is_some_and(|last| last.frame == slot.frame));
-            if let Some(slots) = repeats.get_mut(free) { slots.push(slot) } else { repeats.push(vec![slot]) }
+            let free = repeats.partition_point(|locations| {
+                locations.last().is_some_and(|last| last.frame == location.frame)
+            });
+            if let Some(locations) = repeats.get_mut(free) {
+                locations.push(location)
+            } else {
+                repeats.push(vec![location])
+            }
         }
         frames.push(frame);
     }
@@ -241,9 +249,9 @@ pub fn scan(
     }
     let mut list = ChannelList::default();
     for ((structure, name), repeats) in channels {
-        repeats.into_iter().for_each(|slots| list.push(structure, &name, slots.into_iter()));
+        repeats.into_iter().for_each(|locations| list.push(structure, &name, locations.into_iter()));
     }
-    Ok((Index::new(walk.container.into_owned(), frames, list, problems), walk.end_of_file))
+    Ok((FrameIndex::new(walk.container.into_owned(), frames, list, problems), walk.end_of_file))
 }
 
 fn check_end(container: &Container, end: &Record, frames: usize) -> Result<()> {

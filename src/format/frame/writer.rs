@@ -8,9 +8,9 @@ use super::layout::Structure::{self, *};
 use super::layout::{Count, Type};
 use super::record::{Pointer, Value};
 use super::vector::{DTYPES, Dimension};
-use crate::error::Result;
-use crate::model::{Axis, Chain, Deferred, Samples, Series, computed, window};
-use crate::parallel::steps;
+use crate::base::error::Result;
+use crate::base::parallel::steps;
+use crate::model::{Axis, ConcatenatedSamples, Samples, Series, TryOnce, computed, window};
 
 pub type Fields = Vec<(&'static str, Value)>;
 
@@ -32,7 +32,7 @@ pub fn to(structure: Structure) -> Value {
 
 /// Lays out a file. Samples and their checksum are only referred to, and come when they are read.
 pub struct Writer {
-    done: Chain,
+    done: ConcatenatedSamples,
     pending: Vec<u8>,
     pub described: Vec<Structure>,
     dictionary_entries: [u32; 2],
@@ -47,7 +47,12 @@ impl Writer {
             .extend(std::f32::consts::PI.to_le_bytes().into_iter().chain(std::f64::consts::PI.to_le_bytes()));
         // An unknown library, and no checksum over the whole file: every structure has its own.
         header.extend([0, 0]);
-        Self { done: Chain::default(), pending: header, described: Vec::new(), dictionary_entries: [0; 2] }
+        Self {
+            done: ConcatenatedSamples::default(),
+            pending: header,
+            described: Vec::new(),
+            dictionary_entries: [0; 2],
+        }
     }
 
     fn offset(&self) -> u64 {
@@ -117,7 +122,7 @@ impl Writer {
         self.done.push(samples.clone(), len);
         self.pending.extend(&after);
         self.flush();
-        let checksum = Deferred::new(move || {
+        let checksum = TryOnce::new(move || {
             let mut piece = vec![0; len.min(1 << 20) as usize];
             let sum =
                 steps(0..len, 1 << 20).try_fold(Checksum::new().with(&before), |sum, range| -> Result<_> {
@@ -129,7 +134,7 @@ impl Writer {
         self.done.push(computed(1, false, move |offset, out| checksum.get()?.read(offset, out)), 4);
     }
 
-    pub fn finish(mut self, frames: usize, toc: u64) -> Chain {
+    pub fn finish(mut self, frames: usize, toc: u64) -> ConcatenatedSamples {
         self.describe(FrEndOfFile);
         let len = self.offset() + 46;
         self.structure(

@@ -5,25 +5,25 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::element::{Element, Tag};
-use super::markup::Data;
-use super::packed::Packed;
+use super::markup::StreamData;
+use super::packed::Base64Stream;
 use super::parse::Document;
-use super::rows::Rows;
+use super::rows::TextRows;
 use super::table::{delimiter, stream_of};
 use super::tokens::Delimiter;
 use super::types::Type;
-use crate::cache::ObjectKey;
-use crate::context::unique_id;
-use crate::error::{Error, Problems, Result};
-use crate::limits;
+use crate::base::error::{Error, Problems, Result};
+use crate::base::limits;
+use crate::memory::ObjectKey;
 use crate::model::{
-    Axis, Cell, Cells, Dtype, Folder, Json, Node, Samples, Series, escape_text, for_spans, object,
+    Axis, Cell, CellReader, Dtype, Folder, Json, Node, Samples, Series, escape_text, for_spans, object,
 };
-use crate::source::ByteOrder;
+use crate::runtime::unique_id;
+use crate::storage::ByteOrder;
 
 /// The numbers of an Array, as many as its Stream holds.
 #[derive(Clone)]
-pub struct Values {
+pub struct ArrayValues {
     pub dtype: Dtype,
     pub count: u64,
     pub samples: Arc<dyn Samples>,
@@ -34,12 +34,12 @@ pub struct Values {
     pub problems: Problems,
 }
 
-impl Values {
+impl ArrayValues {
     /// Made once for all the directories that show the same Array.
     pub fn of(document: &Document, array: &Element) -> Result<Arc<Self>> {
         let source = &document.text.source;
         source
-            .context
+            .runtime
             .cache
             .object(&ObjectKey::Numbered(document.id, "array", array.offset), || Self::read(document, array))
     }
@@ -68,14 +68,14 @@ impl Values {
         let is_base64 = words.contains(&"base64");
         let (bytes, samples): (_, Arc<dyn Samples>) = if is_base64 {
             let order = if is_big_endian(array) { ByteOrder::Big } else { ByteOrder::Little };
-            let data = Data::of(&document.text, array, stream, &mut problems)?;
-            let packed = Packed::open(data, array.title(), order, dtype.word(), &mut problems)?;
+            let data = StreamData::of(&document.text, array, stream, &mut problems)?;
+            let packed = Base64Stream::open(data, array.title(), order, dtype.word(), &mut problems)?;
             shape.reverse();
             (packed.len(), Arc::new(packed))
         } else {
             let rows = tokenise(document, array, stream, &mut problems)?;
             let ends = rows.chunk_ends.iter().map(|rows| rows * dtype.size()).collect();
-            (rows.len() * dtype.size(), Arc::new(Parsed { rows, dtype, ends, id: unique_id() }))
+            (rows.len() * dtype.size(), Arc::new(TextArray { rows, dtype, ends, id: unique_id() }))
         };
         let (count, promised) =
             (bytes / dtype.size(), shape.iter().fold(1u64, |count, len| count.saturating_mul(*len)));
@@ -121,8 +121,8 @@ fn tokenise(
     array: &Element,
     stream: Option<&Element>,
     problems: &mut Problems,
-) -> Result<Rows> {
-    let data = Data::of(&document.text, array, stream, problems)?;
+) -> Result<TextRows> {
+    let data = StreamData::of(&document.text, array, stream, problems)?;
     // The DTD's default is a comma, and igwn-ligolw's a space.
     let has_commas =
         data.text.read(data.range.start..data.range.end.min(data.range.start + 4096))?.contains(&b',');
@@ -131,7 +131,7 @@ fn tokenise(
     } else {
         Delimiter::WhiteSpace
     });
-    let mut rows = Rows::new(
+    let mut rows = TextRows::new(
         data,
         delimiter,
         array.title(),
@@ -146,14 +146,14 @@ fn tokenise(
 
 const NULL_INTEGER: &str = "it holds a null, which no integer stands for";
 
-struct Parsed {
-    rows: Rows,
+struct TextArray {
+    rows: TextRows,
     dtype: Dtype,
     ends: Vec<u64>,
     id: u64,
 }
 
-impl Parsed {
+impl TextArray {
     fn parse(&self, chunk: usize) -> Result<Vec<u8>> {
         let (mut bytes, mut failure) = (Vec::new(), None::<Error>);
         let null =
@@ -168,7 +168,7 @@ impl Parsed {
     }
 }
 
-impl Samples for Parsed {
+impl Samples for TextArray {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         for_spans(&self.ends, offset, out, |chunk, offset, out| {
             let block = self
@@ -176,7 +176,7 @@ impl Samples for Parsed {
                 .data
                 .text
                 .source
-                .context
+                .runtime
                 .cache
                 .block((self.id, 0, chunk as u64), || self.parse(chunk).map(Into::into))?;
             out.copy_from_slice(&block[offset as usize..][..out.len()]);
@@ -194,7 +194,7 @@ fn info(array: &Element) -> Json {
     object!("type": array.attribute("Type"), "dims": array.all(Tag::Dim).map(dim).collect::<Value>())
 }
 
-pub fn series(array: &Element, values: &Values, shape: &[u64]) -> Series {
+pub fn series(array: &Element, values: &ArrayValues, shape: &[u64]) -> Series {
     let mut series = Series::new(
         array.name(),
         values.dtype,
@@ -212,7 +212,7 @@ pub fn series(array: &Element, values: &Values, shape: &[u64]) -> Series {
 /// The directory of an Array outside the diagnostics objects.
 pub fn node(document: &Document, array: &Element) -> Result<Node> {
     if let Type::Number(_) = Type::named(array.attribute("Type")) {
-        let values = Values::of(document, array)?;
+        let values = ArrayValues::of(document, array)?;
         return Ok(series(array, &values, &values.shape).into());
     }
     let (rows, problems) = strings(document, array)?;
@@ -242,7 +242,7 @@ pub fn node(document: &Document, array: &Element) -> Result<Node> {
     Ok(folder.into())
 }
 
-fn strings(document: &Document, array: &Element) -> Result<(Rows, Problems)> {
+fn strings(document: &Document, array: &Element) -> Result<(TextRows, Problems)> {
     let mut problems = Problems::default();
     let stream = stream_of(document, array, &mut problems);
     if stream.is_some_and(|stream| stream.body.range.end - stream.body.range.start > limits::METADATA_BYTES) {
@@ -254,14 +254,14 @@ fn strings(document: &Document, array: &Element) -> Result<(Rows, Problems)> {
 /// All that is wrong with an Array, found by reading its Stream.
 pub fn problems(document: &Document, array: &Element) -> Result<Problems> {
     match Type::named(array.attribute("Type")) {
-        Type::Number(_) => Ok(Values::of(document, array)?.problems.clone()),
+        Type::Number(_) => Ok(ArrayValues::of(document, array)?.problems.clone()),
         _ => Ok(strings(document, array)?.1),
     }
 }
 
 /// The values from number `first` on, `step` apart; with several `fields`, that many from each place,
 /// `field_step` apart. So rows become columns.
-pub fn pick(values: &Values, first: u64, step: u64, fields: u64, field_step: u64) -> Arc<dyn Samples> {
+pub fn pick(values: &ArrayValues, first: u64, step: u64, fields: u64, field_step: u64) -> Arc<dyn Samples> {
     let (samples, size) = (values.samples.clone(), values.dtype.size());
     if step == 1 && fields == 1 {
         return crate::model::window(&samples, first * size);

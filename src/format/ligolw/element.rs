@@ -75,7 +75,7 @@ impl Element {
     /// Without the prefixes and suffixes that writers add.
     pub fn name(&self) -> &str {
         let name = self.attribute("Name").unwrap_or("");
-        let without = |suffix| crate::text::strip_suffix_in_any_case(name, suffix).unwrap_or(name);
+        let without = |suffix| crate::base::text::strip_suffix_in_any_case(name, suffix).unwrap_or(name);
         match self.tag {
             Tag::Table => without(":table").rsplit(':').next().unwrap_or(""),
             Tag::Column => name.rsplit(':').next().unwrap_or(""),

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use super::Trace;
-use super::array::{self, Values};
+use super::array::{self, ArrayValues};
 use super::element::{Element, Tag};
 use super::header;
 use super::parse::Document;
-use crate::error::Result;
-use crate::model::{Axis, AxisUnit, Dtype, GpsTime, Grid, Sampled, Samples, Series, Step, object, read_f64s};
-use crate::parallel::steps;
+use crate::base::error::Result;
+use crate::base::parallel::steps;
+use crate::model::{
+    Axis, AxisUnit, Dtype, GpsTime, Grid, SampleInterval, SampledTime, Samples, Series, object, read_f64s,
+};
 
 /// The series in a group named like `REAL8FrequencySeries`.
 pub fn traces(document: &Arc<Document>, group: &Arc<Element>) -> Vec<Trace> {
@@ -36,7 +38,7 @@ fn series(
 ) -> Result<Series> {
     let damaged = |cause: &str| document.damaged(array, format_args!("{cause}; see arrays/ in its block"));
     document.require_whole(group)?;
-    let values = Values::whole(document, array)?;
+    let values = ArrayValues::whole(document, array)?;
     let (len, fields, dtype) = match (&array::dims(document, array)?[..], values.dtype) {
         (&[len, 2], dtype) => (len, 1, dtype),
         (&[len, 3], Dtype::F32) => (len, 2, Dtype::C64),
@@ -55,8 +57,13 @@ fn series(
         AxisUnit::parse(array.all(Tag::Dim).next().and_then(|dim| dim.attribute("Unit")).unwrap_or(""));
     let si_scale = if unit.is_time() == in_time { unit.to_si(scale) } else { scale };
     let axis = if in_time {
-        let step = Step::from_seconds(si_scale).ok_or_else(|| damaged("its Scale is no usable time step"))?;
-        Axis::Sampled(Sampled::starting(epoch.ok_or_else(|| damaged("it has no readable epoch"))?, step, len))
+        let step = SampleInterval::from_seconds(si_scale)
+            .ok_or_else(|| damaged("its Scale is no usable time step"))?;
+        Axis::Sampled(SampledTime::starting(
+            epoch.ok_or_else(|| damaged("it has no readable epoch"))?,
+            step,
+            len,
+        ))
     } else {
         Axis::Grid(Grid::hertz(f0, si_scale, len))
     };

@@ -8,9 +8,9 @@ use quick_xml::Reader;
 use quick_xml::events::Event;
 
 use super::element::Element;
-use super::text::{Feed, Text};
-use crate::error::{Problems, Result};
-use crate::source::SpillWriter;
+use super::text::{Text, TextReader};
+use crate::base::error::{Problems, Result};
+use crate::storage::SpillWriter;
 
 const LONGEST_ENTITY: usize = 32;
 
@@ -52,14 +52,14 @@ pub fn unescape(value: &str) -> Cow<'_, str> {
 
 /// A Stream's data, with no markup left.
 #[derive(Clone)]
-pub struct Data {
+pub struct StreamData {
     pub text: Text,
     pub range: Range<u64>,
     /// False if the document is cut inside the Stream, so that the last token may be half of one.
     pub complete: bool,
 }
 
-impl Data {
+impl StreamData {
     /// The data of a Table, an Array or a loose Stream.
     pub fn of(
         text: &Text,
@@ -91,11 +91,11 @@ impl Data {
                 complete: stream.closed,
             });
         }
-        let (mut feed, mut spill) =
-            (Feed::new(text, stream.body.range.clone()), SpillWriter::new(&text.source.context));
+        let (mut reader, mut spill) =
+            (TextReader::new(text, stream.body.range.clone()), SpillWriter::new(&text.source.runtime));
         loop {
-            let at = feed.position;
-            let used = match feed.peek(LONGEST_ENTITY)? {
+            let at = reader.position;
+            let used = match reader.peek(LONGEST_ENTITY)? {
                 [] => break,
                 [b'\r', rest @ ..] => {
                     spill.write(b"\n").map(|()| 1 + usize::from(rest.starts_with(b"\n")))?
@@ -109,7 +109,7 @@ impl Data {
                     });
                     spill.write(character.encode_utf8(&mut [0; 4]).as_bytes()).map(|()| len)?
                 }
-                [b'<', ..] => match Reader::from_reader(&mut feed).read_event_into(&mut Vec::new()) {
+                [b'<', ..] => match Reader::from_reader(&mut reader).read_event_into(&mut Vec::new()) {
                     Ok(Event::CData(data)) => spill.write(data.xml10_content().as_bytes()).map(|()| 0)?,
                     Ok(_) => 0,
                     Err(quick_xml::Error::Io(error)) => return Err(text.failed("Stream", at, error)),
@@ -120,7 +120,7 @@ impl Data {
                     spill.write(&bytes[..len]).map(|()| len)?
                 }
             };
-            feed.consume(used);
+            reader.consume(used);
         }
         Ok(Self { range: 0..spill.len(), text: text.holding(spill)?, complete: stream.closed })
     }

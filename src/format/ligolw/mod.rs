@@ -19,13 +19,13 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::{Format, Membership, Report, conventional, split_span};
-use crate::archive::{self, Members};
-use crate::error::{Error, Problems, Result};
-use crate::model::{Deferred, Folder, Node, Series, UnreadTable, computed, object};
-use crate::source::{Compression, Source};
-use crate::text::strip_suffix_in_any_case;
+use crate::base::error::{Error, Problems, Result};
+use crate::base::text::strip_suffix_in_any_case;
+use crate::join::{self, Members};
+use crate::model::{Folder, Node, Series, TryOnce, UnreadTable, computed, object};
+use crate::storage::{Compression, Source};
 use element::{Element, Tag};
-use markup::Data;
+use markup::StreamData;
 use parse::Document;
 
 pub struct LigoLw;
@@ -71,10 +71,10 @@ impl Format for LigoLw {
         let document = Document::open(source)?;
         let mut folder = group(&document, &document.root);
         let of = document.clone();
-        folder.add("channels", Node::later(move || Ok(channels(&of).into())));
+        folder.add("channels", Node::lazy(move || Ok(channels(&of).into())));
         folder.add_problems(&document.problems);
         // Streams are read only when entered. Whoever asks for errors.txt by name wants to know of them too.
-        let found = Deferred::new(move || all_problems(&document));
+        let found = TryOnce::new(move || all_problems(&document));
         folder.resolve_with(move |name| match name {
             "errors.txt" if !found.get()?.is_empty() => Ok(Folder::errors_txt(found.get()?)),
             _ => Err(Error::not_found(name)),
@@ -97,19 +97,19 @@ impl Format for LigoLw {
     }
 
     fn join(&self, members: &Arc<dyn Members>) -> Result<Node> {
-        archive::join_tables(members)
+        join::join_tables(members)
     }
 }
 
 /// header.json, tables/, arrays/ and blocks/ of one element.
 fn group(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
-    let (is_root, object) = (Arc::ptr_eq(element, &document.root), dtt::Object::of(document, element));
+    let (is_root, object) = (Arc::ptr_eq(element, &document.root), dtt::DttObject::of(document, element));
     let [mut folder, mut tables, mut arrays, mut streams, mut blocks]: [Folder; 5] = Default::default();
-    let (described, mended) = (element.clone(), document.mended);
+    let (described, has_latin1) = (element.clone(), document.has_latin1);
     let describe = move || {
         let mut json = if is_root { object!("format": "ligolw") } else { object!() };
         json.extend(header::of(&described));
-        json.extend(mended.then(|| ("assumptions".into(), [table::LATIN_1].into())));
+        json.extend(has_latin1.then(|| ("assumptions".into(), [table::LATIN_1].into())));
         Ok(json)
     };
     folder.add("header.json", Node::json(describe));
@@ -119,12 +119,12 @@ fn group(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
             Tag::Table => tables.add(child.name(), table::node(&document, child)),
             Tag::Array => arrays.add(
                 child.name(),
-                Node::later(move || {
+                Node::lazy(move || {
                     object.as_ref().map_or_else(|| array::node(&document, &own), |object| object.array(&own))
                 }),
             ),
             Tag::Stream => streams.add(child.name(), Node::measured(move || loose_stream(&document, &own))),
-            Tag::Group => blocks.add(child.name(), Node::later(move || Ok(group(&document, &own).into()))),
+            Tag::Group => blocks.add(child.name(), Node::lazy(move || Ok(group(&document, &own).into()))),
             _ => {}
         }
     }
@@ -135,7 +135,7 @@ fn group(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
             name,
             Node::Unread(Arc::new(UnreadTable {
                 heading,
-                table: Deferred::new(move || object.table().map(Arc::new)),
+                table: TryOnce::new(move || object.table().map(Arc::new)),
             })),
         );
     }
@@ -150,7 +150,8 @@ fn group(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
 
 /// A Stream outside any Table or Array has no type, so it is shown as it is.
 fn loose_stream(document: &Document, stream: &Element) -> Result<(u64, Arc<dyn crate::model::Samples>)> {
-    let Data { text, range, .. } = Data::of(&document.text, stream, Some(stream), &mut Problems::default())?;
+    let StreamData { text, range, .. } =
+        StreamData::of(&document.text, stream, Some(stream), &mut Problems::default())?;
     Ok((
         range.end - range.start,
         computed(1, false, move |offset, out| text.read_at(range.start + offset, out)),
@@ -160,8 +161,8 @@ fn loose_stream(document: &Document, stream: &Element) -> Result<(u64, Arc<dyn c
 fn traces(document: &Arc<Document>) -> Vec<Trace> {
     let mut traces = Vec::new();
     document.root.descend(&mut |element| {
-        if element.tag == Tag::Group && traces.len() < crate::limits::XML_ELEMENTS {
-            let found = dtt::Object::of(document, element)
+        if element.tag == Tag::Group && traces.len() < crate::base::limits::XML_ELEMENTS {
+            let found = dtt::DttObject::of(document, element)
                 .map_or_else(|| lal::traces(document, element), |object| object.traces());
 
             traces.extend(found);
@@ -175,7 +176,7 @@ fn channels(document: &Arc<Document>) -> Folder {
     for Trace { channel, quantity, open } in traces(document) {
         let place = *places.entry(channel.clone()).or_insert(channels.len());
         channels.extend((place == channels.len()).then(|| (channel, Folder::default())));
-        channels[place].1.add(&quantity, Node::later(move || open().map(Node::from)));
+        channels[place].1.add(&quantity, Node::lazy(move || open().map(Node::from)));
     }
     channels.into_iter().map(|(name, folder)| (name, folder.into())).collect()
 }
@@ -189,7 +190,7 @@ fn all_problems(document: &Arc<Document>) -> Result<Problems> {
         Ok(())
     };
     for element in elements {
-        match (element.tag, dtt::Object::of(document, element)) {
+        match (element.tag, dtt::DttObject::of(document, element)) {
             (Tag::Table, _) => note(table::read(document, element).map(|table| table.problems))?,
             (Tag::Array, _) => note(array::problems(document, element))?,
             (_, Some(object)) if object.table_name().is_some() => {

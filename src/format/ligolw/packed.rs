@@ -6,13 +6,13 @@ use base64::Engine;
 use base64::engine::Simd;
 use base64::engine::general_purpose::NO_PAD;
 
-use super::markup::Data;
+use super::markup::StreamData;
 use super::tokens::is_space;
-use crate::context::unique_id;
-use crate::error::{Problems, Result};
+use crate::base::error::{Problems, Result};
+use crate::base::parallel;
 use crate::model::{Samples, for_strides};
-use crate::parallel;
-use crate::source::ByteOrder;
+use crate::runtime::unique_id;
+use crate::storage::ByteOrder;
 
 /// Characters of text that are counted together.
 const PIECE: u64 = 64 << 10;
@@ -22,8 +22,8 @@ const BLOCK: u64 = 384 << 10;
 static ENGINE: LazyLock<Simd> =
     LazyLock::new(|| Simd::standard(NO_PAD.with_decode_allow_trailing_bits(true)));
 
-pub struct Packed {
-    data: Data,
+pub struct Base64Stream {
+    data: StreamData,
     title: String,
     order: ByteOrder,
     word: usize,
@@ -36,9 +36,9 @@ fn is_digit(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() | (byte == b'+') | (byte == b'/')
 }
 
-impl Packed {
+impl Base64Stream {
     pub fn open(
-        data: Data,
+        data: StreamData,
         title: String,
         order: ByteOrder,
         word: usize,
@@ -94,19 +94,19 @@ impl Packed {
         let mut bytes =
             ENGINE.decode(wanted).map_err(|error| self.data.text.damaged(&self.title, start, error))?;
         self.order.to_little(&mut bytes, self.word);
-        self.data.text.source.context.counters.decoded(bytes.len());
+        self.data.text.source.runtime.counters.decoded(bytes.len());
         Ok(bytes)
     }
 }
 
-impl Samples for Packed {
+impl Samples for Base64Stream {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         for_strides(BLOCK, offset, out, |number, offset, out| {
             let block = self
                 .data
                 .text
                 .source
-                .context
+                .runtime
                 .cache
                 .block((self.id, 0, number), || self.decode(number).map(Into::into))?;
             out.copy_from_slice(&block[offset as usize..][..out.len()]);

@@ -8,11 +8,11 @@ use quick_xml::events::{BytesStart, Event};
 
 use super::element::{ATTRIBUTES, Body, Element, Tag};
 use super::markup::{resolve_entity, unescape};
-use super::text::{Feed, Text};
-use crate::cache::Charge;
-use crate::error::{Error, Problems, Result};
-use crate::limits;
-use crate::source::{Source, decode_text};
+use super::text::{Text, TextReader};
+use crate::base::error::{Error, Problems, Result};
+use crate::base::limits;
+use crate::memory::Charge;
+use crate::storage::{Source, decode_text};
 
 const ROOT: &str = "LIGO_LW";
 /// The root of a document is looked for this far in.
@@ -23,7 +23,7 @@ pub struct Document {
     pub root: Arc<Element>,
     pub problems: Problems,
     /// Whether bytes that are not UTF-8 had to be taken for Latin-1.
-    pub mended: bool,
+    pub has_latin1: bool,
     pub id: u64,
     _charge: Charge,
 }
@@ -32,8 +32,8 @@ impl Document {
     pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
         let mut problems = Problems::default();
         let mut parser = Parser::run(Text::open(source, &mut problems)?)?;
-        let mended = parser.not_utf8;
-        if mended {
+        let has_latin1 = parser.not_utf8;
+        if has_latin1 {
             parser = Parser::run(parser.text.mended()?)?;
         }
         problems.extend(&parser.problems);
@@ -48,9 +48,9 @@ impl Document {
             text: parser.text,
             root,
             problems,
-            mended,
-            id: crate::context::unique_id(),
-            _charge: source.context.cache.charge(parser.weight),
+            has_latin1,
+            id: crate::runtime::unique_id(),
+            _charge: source.runtime.cache.charge(parser.weight),
         }))
     }
 
@@ -131,7 +131,7 @@ impl Parser {
 
     fn read(&mut self) -> Result<()> {
         let (mut reader, mut buffer) =
-            (Reader::from_reader(Feed::new(&self.text, self.text.whole()?)), Vec::new());
+            (Reader::from_reader(TextReader::new(&self.text, self.text.whole()?)), Vec::new());
         reader.config_mut().expand_empty_elements = true;
         reader.config_mut().allow_dangling_amp = true;
         loop {
@@ -256,7 +256,7 @@ impl Parser {
 }
 
 /// Passes over a Stream's data up to the next `<`.
-fn skip_data(feed: &mut Feed, body: &mut Body) -> Result<()> {
+fn skip_data(feed: &mut TextReader, body: &mut Body) -> Result<()> {
     loop {
         let bytes = feed.peek(1)?;
         let found = if body.has_markup {

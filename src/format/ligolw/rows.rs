@@ -2,22 +2,22 @@
 
 use std::ops::Range;
 
-use super::markup::Data;
+use super::markup::StreamData;
 use super::tokens::{Delimiter, NO_DELIMITER, Stop, Token, Tokens, is_space};
 use super::types::Type;
-use crate::error::{Error, Problems, Result};
-use crate::limits;
-use crate::model::{Cell, Cells};
-use crate::parallel;
-use crate::simd::widest;
-use crate::source::decode_text;
+use crate::base::error::{Error, Problems, Result};
+use crate::base::limits;
+use crate::base::parallel;
+use crate::base::simd::with_avx2;
+use crate::model::{Cell, CellReader};
+use crate::storage::decode_text;
 
 /// Text from one checkpoint to the next. It stays in a core's cache.
 const CHUNK: u64 = 512 << 10;
 const FINDINGS_PER_CHUNK: usize = 101;
 
-pub struct Rows {
-    pub data: Data,
+pub struct TextRows {
+    pub data: StreamData,
     pub delimiter: Delimiter,
     /// For messages: the Table or Array, and its columns.
     pub title: String,
@@ -35,7 +35,7 @@ type Finding = (u64, usize, usize, String);
 
 /// The whole rows at the start of some text.
 #[derive(Default)]
-struct Survey {
+struct ChunkSurvey {
     rows: u64,
     /// Bytes up to the end of the last of them, or all if only white space follows.
     used: usize,
@@ -46,8 +46,8 @@ struct Survey {
     not_utf8: bool,
 }
 
-impl Rows {
-    pub fn new(data: Data, delimiter: Delimiter, title: String, columns: Vec<(String, Type)>) -> Self {
+impl TextRows {
+    pub fn new(data: StreamData, delimiter: Delimiter, title: String, columns: Vec<(String, Type)>) -> Self {
         let (nulls, (names, types)) = (vec![0; columns.len()], columns.into_iter().unzip());
         Self {
             data,
@@ -83,7 +83,7 @@ impl Rows {
         for batch in parallel::steps(0..edges.len() as u64 - 1, 128) {
             let spans = batch.map(|edge| edges[edge as usize]..edges[edge as usize + 1]).collect::<Vec<_>>();
             let guesses = parallel::map(&spans, |span| {
-                widest(
+                with_avx2(
                     #[inline(always)]
                     || self.survey(span.clone()),
                 )
@@ -116,7 +116,7 @@ impl Rows {
     }
 
     /// Says whether there is any use in going on.
-    fn accept(&mut self, at: &mut u64, survey: Survey, problems: &mut Problems) -> bool {
+    fn accept(&mut self, at: &mut u64, survey: ChunkSurvey, problems: &mut Problems) -> bool {
         let (first, go_on) = (self.len(), survey.fatal.is_none());
         for (row, column, byte, cause) in survey.findings.into_iter().chain(survey.fatal) {
             problems.push_with(|| self.finding(first + row, column, *at + byte as u64, cause));
@@ -138,11 +138,11 @@ impl Rows {
     }
 
     #[inline(always)]
-    fn survey(&self, span: Range<u64>) -> Result<Survey> {
+    fn survey(&self, span: Range<u64>) -> Result<ChunkSurvey> {
         let (is_last, bytes) = (span.end == self.data.range.end, self.data.text.read(span)?);
         let is_final = is_last && self.data.complete;
         let mut tokens = Tokens::new(&bytes, self.delimiter, is_final);
-        let mut survey = Survey { nulls: vec![0; self.types.len()], ..Survey::default() };
+        let mut survey = ChunkSurvey { nulls: vec![0; self.types.len()], ..ChunkSurvey::default() };
         let (mut row_nulls, mut scratch) = (Vec::new(), Vec::new());
         let decimals: Vec<_> = self.types.iter().map(|kind| kind.decimals()).collect();
         let (column, stop) = 'rows: loop {
@@ -207,7 +207,7 @@ impl Rows {
     }
 }
 
-impl Cells for Rows {
+impl CellReader for TextRows {
     fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()> {
         let (span, first) =
             (&self.chunks[chunk], chunk.checked_sub(1).map_or(0, |before| self.chunk_ends[before]));
@@ -216,7 +216,7 @@ impl Cells for Rows {
             (Tokens::new(&bytes, self.delimiter, true), Vec::new(), columns.start);
         for row in first..self.chunk_ends[chunk] {
             let count = std::mem::replace(&mut unwanted, self.types.len() - columns.len());
-            widest(
+            with_avx2(
                 #[inline(always)]
                 || tokens.skip(count),
             );
@@ -237,7 +237,7 @@ impl Cells for Rows {
         self.data
             .text
             .source
-            .context
+            .runtime
             .counters
             .cells_converted
             .add((self.chunk_ends[chunk] - first) * columns.len() as u64);

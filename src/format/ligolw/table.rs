@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::element::{Element, Tag};
-use super::markup::Data;
+use super::markup::StreamData;
 use super::parse::Document;
-use super::rows::Rows;
+use super::rows::TextRows;
 use super::tokens::{Delimiter, is_space};
 use super::types::Type;
-use crate::error::{Problems, Result};
-use crate::limits;
-use crate::model::{Column, Deferred, Node, Table, UnreadTable, object};
+use crate::base::error::{Problems, Result};
+use crate::base::limits;
+use crate::model::{Column, Node, Table, TryOnce, UnreadTable, object};
 
 pub const LATIN_1: &str = "bytes that are not UTF-8 are Latin-1";
 
@@ -48,7 +48,7 @@ pub fn node(document: &Arc<Document>, element: &Arc<Element>) -> Node {
     let (document, element) = (document.clone(), element.clone());
     Node::Unread(Arc::new(UnreadTable {
         heading,
-        table: Deferred::new(move || read(&document, &element).map(Arc::new)),
+        table: TryOnce::new(move || read(&document, &element).map(Arc::new)),
     }))
 }
 
@@ -68,14 +68,14 @@ pub fn read(document: &Document, element: &Element) -> Result<Table> {
         );
     }
     let (data, delimiter) =
-        (Data::of(&document.text, element, stream, &mut problems)?, delimiter(document, stream)?);
+        (StreamData::of(&document.text, element, stream, &mut problems)?, delimiter(document, stream)?);
     let types =
         declared.iter().map(|column| (column.name().to_owned(), Type::named(column.attribute("Type"))));
     let mut rows =
-        Rows::new(data, delimiter.unwrap_or(Delimiter::Byte(b',')), element.title(), types.collect());
+        TextRows::new(data, delimiter.unwrap_or(Delimiter::Byte(b',')), element.title(), types.collect());
     if !declared.is_empty() {
         rows.index(&mut problems)?;
-    } else if let Data { text, range, .. } = &rows.data
+    } else if let StreamData { text, range, .. } = &rows.data
         && !text.read(range.start..range.end.min(range.start + 4096))?.trim_ascii().is_empty()
     {
         problems.push(document.damaged(element, "it has data and no Column"));

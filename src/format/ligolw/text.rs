@@ -10,9 +10,9 @@ use std::sync::Arc;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::error::{Error, Problems, Result};
-use crate::limits;
-use crate::source::{Compression, Source, Spill, SpillWriter, decode_text};
+use crate::base::error::{Error, Problems, Result};
+use crate::base::limits;
+use crate::storage::{Compression, Source, Spill, SpillWriter, decode_text};
 
 const PIECE: u64 = 256 << 10;
 
@@ -40,7 +40,7 @@ impl Text {
         };
         // By what has been read so far, and not by the file's size, so that a large bomb is refused as soon as a small one.
         let limit = || limits::EXPANSION_FLOOR.max(taken.get().saturating_mul(limits::EXPANSION_RATIO));
-        let (mut spill, mut buffer) = (SpillWriter::new(&source.context), vec![0; PIECE as usize]);
+        let (mut spill, mut buffer) = (SpillWriter::new(&source.runtime), vec![0; PIECE as usize]);
         loop {
             match reader.read(&mut buffer) {
                 Ok(0) => break,
@@ -73,19 +73,19 @@ impl Text {
         let file = Self::of_file(source);
         let (name, reader) =
             file.decoder(&Rc::default()).map_err(|error| file.failed("compressed stream", 0, error))?;
-        let reader = reader.unwrap_or_else(|| Box::new(Feed::new(&file, 0..file.len())));
+        let reader = reader.unwrap_or_else(|| Box::new(TextReader::new(&file, 0..file.len())));
         reader.take(len).read_to_end(head).map_err(|error| file.failed(name, 0, error))?;
         Ok(())
     }
 
     /// What the file is wrapped in, and a reader that takes it off; none if it is plain UTF-8.
     fn decoder(&self, taken: &Rc<Cell<u64>>) -> io::Result<(&'static str, Option<Box<dyn Read>>)> {
-        let mut feed = Feed { taken: taken.clone(), ..Feed::new(self, 0..self.len()) };
-        let start = feed.fill_buf()?;
+        let mut reader = TextReader { taken: taken.clone(), ..TextReader::new(self, 0..self.len()) };
+        let start = reader.fill_buf()?;
         let (name, mut reader): (_, Box<dyn Read>) = match Compression::detect(start) {
-            Some(compression) => (compression.stream_name(), Box::new(compression.reader(feed)?)),
+            Some(compression) => (compression.stream_name(), Box::new(compression.reader(reader)?)),
             None if encoding_of(start) == UTF_8 => return Ok(("text", None)),
-            None => ("text", Box::new(feed)),
+            None => ("text", Box::new(reader)),
         };
         let mut head = Vec::new();
         reader.by_ref().take(128).read_to_end(&mut head)?;
@@ -104,13 +104,13 @@ impl Text {
     /// A flipped bit can also make inflation run off the end; but then the file still ends in a likely length.
     fn is_cut_gzip(&self, expanded: u64) -> Result<bool> {
         let (start, end) = (self.read(0..2)?, self.read(self.len().saturating_sub(4)..self.len())?);
-        let claimed = crate::source::ByteOrder::Little.unsigned(&end);
+        let claimed = crate::storage::ByteOrder::Little.unsigned(&end);
         Ok(start == GZIP && !(expanded / 4..expanded.saturating_mul(4)).contains(&claimed))
     }
 
     /// This text with every byte that is not UTF-8 taken for Latin-1.
     pub fn mended(&self) -> Result<Self> {
-        let (mut spill, mut at) = (SpillWriter::new(&self.source.context), 0);
+        let (mut spill, mut at) = (SpillWriter::new(&self.source.runtime), 0);
         while at < self.len() {
             let mut bytes = self.read(at..self.len().min(at + PIECE))?;
             // A character must not be split between pieces.
@@ -185,7 +185,7 @@ fn encoding_of(head: &[u8]) -> &'static Encoding {
 }
 
 /// Reads a stretch of a text in order.
-pub struct Feed {
+pub struct TextReader {
     text: Text,
     pub position: u64,
     end: u64,
@@ -197,7 +197,7 @@ pub struct Feed {
     taken: Rc<Cell<u64>>,
 }
 
-impl Feed {
+impl TextReader {
     pub fn new(text: &Text, range: Range<u64>) -> Self {
         Self {
             text: text.clone(),
@@ -225,7 +225,7 @@ impl Feed {
     }
 }
 
-impl BufRead for Feed {
+impl BufRead for TextReader {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.position > self.allowed {
             return Err(io::Error::other("a tag, comment or text passes the limit of 64 MiB"));
@@ -240,7 +240,7 @@ impl BufRead for Feed {
     }
 }
 
-impl Read for Feed {
+impl Read for TextReader {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         let len = self.fill_buf()?.read(out)?;
         self.consume(len);

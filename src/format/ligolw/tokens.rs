@@ -1,6 +1,6 @@
 //! The tokens of a text Stream. Delimiters are found 64 bytes at a time.
 
-use crate::simd::{between, equal};
+use crate::base::simd::{between, equal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delimiter {

@@ -7,7 +7,7 @@ use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
 
 use super::tokens::{Decimals, Token, is_space};
 use crate::model::{Cell, ColumnKind, Dtype};
-use crate::source::decode_text;
+use crate::storage::decode_text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Type {

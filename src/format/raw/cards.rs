@@ -4,11 +4,11 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use crate::error::Result;
-use crate::limits;
-use crate::model::{Json, Names};
-use crate::source::{Source, decode_text};
-use crate::text::printable;
+use crate::base::error::Result;
+use crate::base::limits;
+use crate::base::text::printable;
+use crate::model::{EntryNames, Json};
+use crate::storage::{Source, decode_text};
 
 pub const CARD: usize = 80;
 /// Real headers have about 80 cards.
@@ -143,7 +143,7 @@ impl Cards {
                 number.or_else(|| text.parse().ok().filter(|value: &f64| value.is_finite()).map(Value::from));
             number.filter(|_| !is_label).unwrap_or_else(|| text.into())
         };
-        let mut names = Names::default();
+        let mut names = EntryNames::default();
         let entry = |card| {
             value(card).map(|value| (names.push(&decode_text(keyword(card))).to_owned(), typed(value)))
         };

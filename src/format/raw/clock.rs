@@ -4,12 +4,12 @@
 //! differ on what a packet is, so the packets in a block are worked out from all the evidence there is.
 
 use super::cards::Cards;
-use super::shape::Shape;
-use crate::model::{GpsTime, Instant, Step};
+use super::shape::BlockShape;
+use crate::model::{GpsTime, SampleInterval, Ticks};
 
 /// What one header says of its block's place in time.
 #[derive(Clone, Copy)]
-pub struct Mark {
+pub struct TimeCards {
     /// The time of the packet numbered `origin_packet`.
     pub origin: Option<GpsTime>,
     origin_packet: i64,
@@ -18,7 +18,7 @@ pub struct Mark {
     synchronised: bool,
 }
 
-impl Mark {
+impl TimeCards {
     /// A card that cannot be parsed is added to `faults`, and counts as absent.
     pub fn from_cards(cards: &Cards, faults: &mut Vec<String>) -> Self {
         let pktidx = Cards::optional(cards.integer("PKTIDX"), faults);
@@ -84,7 +84,7 @@ struct Evidence {
 }
 
 impl Evidence {
-    fn gather(cards: &Cards, shape: Shape, marks: &[Mark]) -> Self {
+    fn gather(cards: &Cards, shape: BlockShape, time_cards: &[TimeCards]) -> Self {
         let hop = i128::from(shape.hop());
         let bits = i128::from(shape.packing.bits());
         let block_values = hop * i128::from(shape.channels * shape.row_values());
@@ -93,7 +93,7 @@ impl Evidence {
             pktsize.map(|size| PacketsPerBlock { packets: block_values * bits, blocks: 8 * size })
         };
         let mut rises = Vec::new();
-        for pair in marks.windows(2) {
+        for pair in time_cards.windows(2) {
             if let (Some(earlier), Some(later)) = (pair[0].pktidx, pair[1].pktidx)
                 && later > earlier
             {
@@ -118,7 +118,9 @@ impl Evidence {
             counted,
             confirmed: confirmed.filter(|count| rises.iter().all(|rise| rise % count == 0)),
             counts_samples: counts_samples(cards, shape),
-            matters: marks.iter().any(|mark| mark.pktidx.is_some_and(|index| index != mark.origin_packet)),
+            matters: time_cards
+                .iter()
+                .any(|time_cards| time_cards.pktidx.is_some_and(|index| index != time_cards.origin_packet)),
         }
     }
 
@@ -157,7 +159,7 @@ impl Evidence {
 }
 
 /// With one block, only the scan's length shows that PKTIDX counts samples.
-fn counts_samples(cards: &Cards, shape: Shape) -> bool {
+fn counts_samples(cards: &Cards, shape: BlockShape) -> bool {
     let cards = ["PKTSTART", "PKTSTOP", "SCANLEN"].map(|key| cards.real(key));
     let ([Ok(Some(start)), Ok(Some(stop)), Ok(Some(length))], Some(tbin)) = (cards, shape.tbin) else {
         return false;
@@ -167,39 +169,39 @@ fn counts_samples(cards: &Cards, shape: Shape) -> bool {
 
 pub struct Clock {
     /// Without TBIN, a second stands in: gaps and overlap can be counted all the same.
-    pub step: Step,
-    shape: Shape,
+    pub step: SampleInterval,
+    shape: BlockShape,
     packets_per_block: PacketsPerBlock,
     /// What had to be assumed.
     pub notes: Vec<String>,
 }
 
 impl Clock {
-    pub fn new(cards: &Cards, shape: Shape, marks: &[Mark]) -> Self {
+    pub fn new(cards: &Cards, shape: BlockShape, time_cards: &[TimeCards]) -> Self {
         let (packets_per_block, note) = match positive_count(cards, "PIPERBLK") {
             Some(count) => (PacketsPerBlock::whole(count), None),
-            None => Evidence::gather(cards, shape, marks).weigh(),
+            None => Evidence::gather(cards, shape, time_cards).weigh(),
         };
         let mut notes = Vec::from_iter(note);
-        if marks.iter().any(|mark| mark.pktidx.is_none()) {
+        if time_cards.iter().any(|time_cards| time_cards.pktidx.is_none()) {
             notes.push("no block was dropped: there is no PKTIDX".into());
         }
-        if shape.tbin.is_some() && marks.iter().any(|mark| mark.origin.is_none()) {
+        if shape.tbin.is_some() && time_cards.iter().any(|time_cards| time_cards.origin.is_none()) {
             notes.push("the scan starts at GPS 0: there is no STT_IMJD and STT_SMJD".into());
         }
-        Self { step: shape.tbin.unwrap_or(Step::SECOND), shape, packets_per_block, notes }
+        Self { step: shape.tbin.unwrap_or(SampleInterval::SECOND), shape, packets_per_block, notes }
     }
 
     /// The first sample of a block. Its `number` stands in for a missing PKTIDX.
-    pub fn start(&self, mark: Mark, number: usize) -> Instant {
+    pub fn start(&self, time_cards: TimeCards, number: usize) -> Ticks {
         // A missing origin is told in `notes`.
-        let origin = self.step.instant(mark.origin.unwrap_or_default());
-        let Some(pktidx) = mark.pktidx else {
+        let origin = self.step.instant(time_cards.origin.unwrap_or_default());
+        let Some(pktidx) = time_cards.pktidx else {
             return self.step.after(origin, number as i128 * i128::from(self.shape.hop()));
         };
-        let samples_per_block = if mark.synchronised { self.shape.ntime } else { self.shape.hop() };
+        let samples_per_block = if time_cards.synchronised { self.shape.ntime } else { self.shape.hop() };
         let PacketsPerBlock { packets, blocks } = self.packets_per_block;
-        let elapsed_packets = i128::from(pktidx) - i128::from(mark.origin_packet);
+        let elapsed_packets = i128::from(pktidx) - i128::from(time_cards.origin_packet);
         let scaled_samples = (elapsed_packets * i128::from(samples_per_block)).saturating_mul(blocks);
         let whole_samples = scaled_samples.div_euclid(packets);
         let fraction = scaled_samples.rem_euclid(packets) as f64 / packets as f64;

@@ -12,12 +12,12 @@ mod walk;
 use std::sync::Arc;
 
 use super::{Format, Membership, Report};
-use crate::archive::{self, Members, Span};
-use crate::error::{Problems, Result};
-use crate::model::{Folder, Indexed, Json, Node, object, put_time};
-use crate::parallel;
-use crate::source::Source;
-use crate::text::strip_suffix_in_any_case;
+use crate::base::error::{Problems, Result};
+use crate::base::parallel;
+use crate::base::text::strip_suffix_in_any_case;
+use crate::join::{self, Members, Span};
+use crate::model::{Folder, Json, LazyDirectories, Node, object, put_time};
+use crate::storage::Source;
 use cards::Cards;
 use recording::Recording;
 use walk::walk;
@@ -58,13 +58,15 @@ impl Format for GuppiRaw {
         };
         let mut folder = Folder::default();
         let of = recording.clone();
-        folder.add("header.txt", Node::text(move || Ok(Cards::read(&of.model.source, 0, 0)?.lines())));
+        folder.add("header.txt", Node::text(move || Ok(Cards::read(&of.template.source, 0, 0)?.lines())));
         let of = recording.clone();
         folder.add("blocks.txt", Node::text(move || Ok(blocks_txt(&of))));
         let of = recording.clone();
         folder.add(
             "blocks",
-            Indexed::numbered(recording.blocks.len(), 6, move |number| Ok(series::block(&of, number).into())),
+            LazyDirectories::numbered(recording.blocks.len(), 6, move |number| {
+                Ok(series::block(&of, number).into())
+            }),
         );
         add_channels(&mut folder, &recording);
         Ok(folder)
@@ -112,14 +114,14 @@ impl Format for GuppiRaw {
         }
         let recording = Recording::new(files, problems)?;
         let spans = spans(&recording, &owners, members.len());
-        let mut folder = archive::dataset(members, move |member| Ok(spans[member].clone()));
+        let mut folder = join::dataset(members, move |member| Ok(spans[member].clone()));
         add_channels(&mut folder, &recording);
         Ok(folder.into())
     }
 }
 
 /// Cards that describe no layout that can be read are still worth seeing.
-fn undecodable(source: &Source, error: crate::error::Error) -> Result<Folder> {
+fn undecodable(source: &Source, error: crate::base::error::Error) -> Result<Folder> {
     let (cards, mut folder) = (Cards::read(source, 0, 0)?, Folder::broken(error));
     let json = object!("format": "raw", "blocks": 0, "cards": cards.to_json());
     folder.add("header.json", Node::json(move || Ok(json.clone())));
@@ -134,7 +136,11 @@ fn add_channels(folder: &mut Folder, recording: &Arc<Recording>) {
     folder.add("header.json", Node::json(move || Ok(header_json(&of))));
     folder.add("channels", series::channels(recording));
     if let Some(filterbank) = series::filterbank(recording) {
-        folder.add_view(recording.model.source.context.options.lists("filterbank"), "filterbank", filterbank);
+        folder.add_view(
+            recording.template.source.runtime.options.lists("filterbank"),
+            "filterbank",
+            filterbank,
+        );
     }
     folder.add_problems(&recording.problems);
 }
@@ -152,7 +158,7 @@ fn spans(recording: &Recording, owners: &[usize], count: usize) -> Vec<Option<Sp
 }
 
 fn header_json(recording: &Recording) -> Json {
-    let (shape, model) = (recording.shape(), &recording.model);
+    let (shape, template) = (recording.shape(), &recording.template);
     let mut json = object!(
         "format": "raw",
         "channels": shape.channels,
@@ -163,11 +169,11 @@ fn header_json(recording: &Recording) -> Json {
         "samples_per_block": shape.ntime,
         "blocks": recording.blocks.len(),
         "sample_rate": shape.tbin.map(|step| step.rate()),
-        "centre_frequency": model.band.map(|(centre, _)| centre),
-        "bandwidth": model.band.map(|(_, width)| width),
+        "centre_frequency": template.band.map(|(centre, _)| centre),
+        "bandwidth": template.band.map(|(_, width)| width),
         "gps_start": null,
     );
-    if let Some(start) = recording.start(model, 0) {
+    if let Some(start) = recording.start(template, 0) {
         let segments = recording.time.segments();
         put_time(&mut json, "start", segments.first().map_or(start, |segment| segment.start));
         segments.last().into_iter().for_each(|segment| put_time(&mut json, "end", segment.end));
@@ -178,9 +184,9 @@ fn header_json(recording: &Recording) -> Json {
 
 fn blocks_txt(recording: &Recording) -> Vec<u8> {
     let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".into());
-    let line = |(number, block): (usize, &walk::Block)| {
+    let line = |(number, block): (usize, &walk::RawBlock)| {
         let start = or_dash(recording.start(block, number).map(|start| start.to_string()));
-        format!("{number:06} {} {start}\n", or_dash(block.mark.pktidx.map(|pktidx| pktidx.to_string())))
+        format!("{number:06} {} {start}\n", or_dash(block.time_cards.pktidx.map(|pktidx| pktidx.to_string())))
             .into_bytes()
     };
     recording.blocks.iter().enumerate().flat_map(line).collect()

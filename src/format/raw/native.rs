@@ -6,31 +6,31 @@ use std::sync::Arc;
 
 use super::cards::Cards;
 use super::recording::Recording;
-use super::walk::Block;
-use crate::error::Result;
+use super::walk::RawBlock;
+use crate::base::error::Result;
 use crate::model::{
-    Axis, Dtype, Meaning, NANOS, Node, Origin, Sampled, Samples, Series, Step, computed, for_strides,
-    read_f64s,
+    Axis, Dtype, NANOS, NativeFormat, Node, SampleInterval, SampledTime, Samples, Series, SeriesKind,
+    computed, for_strides, read_f64s,
 };
 
 /// Readers load a block whole.
 const BLOCK_BYTES: u64 = 128 << 20;
 
-pub struct RawOrigin {
+pub struct NativeRaw {
     pub recording: Arc<Recording>,
     /// For the series of a block; any other is of one channel.
     pub block: Option<usize>,
 }
 
-impl Origin for RawOrigin {
+impl NativeFormat for NativeRaw {
     fn native(&self, series: &Series) -> Option<(String, Node)> {
-        let block = self.block.map_or(&self.recording.model, |number| &self.recording.blocks[number]);
+        let block = self.block.map_or(&self.recording.template, |number| &self.recording.blocks[number]);
         let (rows, channels) =
             (series.axes.last()?, if self.block.is_some() { series.axes[0].len() } else { 1 });
         let time = if let Axis::Sampled(time) = rows {
             time.clone()
         } else {
-            Sampled::new(Step::SECOND, [(0, rows.len())])
+            SampledTime::new(SampleInterval::SECOND, [(0, rows.len())])
         };
         let first = time.runs.first()?.start;
         let packets =
@@ -63,7 +63,7 @@ impl Origin for RawOrigin {
         ] {
             cards.set(key, value);
         }
-        if block.mark.origin.is_some() && block.shape.tbin.is_some() {
+        if block.time_cards.origin.is_some() && block.shape.tbin.is_some() {
             let (day, nanos) = time.step.time(first).mjd();
             cards.set("STT_IMJD", day);
             cards.set("STT_SMJD", nanos / NANOS);
@@ -73,7 +73,7 @@ impl Origin for RawOrigin {
         let label = self.block.map_or_else(|| format!("c{}", series.name), |number| format!("b{number:06}"));
         let name = block.source.file_name();
         let stem = super::split_name(name).map_or(name, |(stem, _)| stem);
-        let native = Native {
+        let native = NativeBlocks {
             header_len: cards.encode().len() as u64,
             cards,
             time,
@@ -90,7 +90,7 @@ impl Origin for RawOrigin {
         ))
     }
 
-    fn joined(self: Arc<Self>) -> Arc<dyn Origin> {
+    fn joined(self: Arc<Self>) -> Arc<dyn NativeFormat> {
         self
     }
 }
@@ -112,7 +112,7 @@ fn block_length(rows: u64, source: u64, most: u64) -> u64 {
     if rows.is_multiple_of(source) { source } else { large() }
 }
 
-fn describe_layout(cards: &mut Cards, block: &Block, channels: u64, npol: u64) {
+fn describe_layout(cards: &mut Cards, block: &RawBlock, channels: u64, npol: u64) {
     let shape = block.shape;
     ["SYNCTIME", "SCHAN", "NCHAN", "NPKT", "NDROP"].into_iter().for_each(|key| cards.remove(key));
     if shape.time_first || shape.parkes_vdif {
@@ -128,8 +128,8 @@ fn describe_layout(cards: &mut Cards, block: &Block, channels: u64, npol: u64) {
 }
 
 fn describe_band(cards: &mut Cards, series: &Series) {
-    let (centre, width, count) = match (&series.meaning, &series.axes[0]) {
-        (Meaning::Voltages(tuning), _) => {
+    let (centre, width, count) = match (&series.kind, &series.axes[0]) {
+        (SeriesKind::Voltages(tuning), _) => {
             tuning.band.map_or((0.0, 0.0, 0), |(centre, width)| (centre, width, 1))
         }
         (_, Axis::Grid(grid)) => (grid.value(0).midpoint(grid.value(grid.len - 1)), grid.step, grid.len),
@@ -158,10 +158,10 @@ fn as_integers(series: &Series, stored: Dtype) -> Arc<dyn Samples> {
     })
 }
 
-struct Native {
+struct NativeBlocks {
     cards: Cards,
     header_len: u64,
-    time: Sampled,
+    time: SampledTime,
     /// The PKTIDX at which each run starts.
     packets: Vec<u64>,
     samples: Arc<dyn Samples>,
@@ -170,7 +170,7 @@ struct Native {
     channels: u64,
 }
 
-impl Native {
+impl NativeBlocks {
     fn block_len(&self) -> u64 {
         self.header_len + self.channels * self.ntime * self.row_bytes
     }
@@ -182,7 +182,7 @@ impl Native {
     }
 }
 
-impl Samples for Native {
+impl Samples for NativeBlocks {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         for_strides(self.block_len(), offset, out, |block, offset, out| {
             let (head, data) =

@@ -7,46 +7,46 @@ use serde_json::{Value, json};
 
 use super::cards::Cards;
 use super::clock::Clock;
-use super::shape::Shape;
-use super::walk::{Block, Walk};
-use crate::cache::Charge;
-use crate::error::{Problems, Result};
-use crate::model::{Axis, GpsTime, Instant, Sampled, for_spans, for_strides};
+use super::shape::BlockShape;
+use super::walk::{RawBlock, RawFile};
+use crate::base::error::{Problems, Result};
+use crate::memory::Charge;
+use crate::model::{Axis, GpsTime, SampledTime, Ticks, for_spans, for_strides};
 
 pub struct Recording {
     /// In file order.
-    pub blocks: Vec<Block>,
+    pub blocks: Vec<RawBlock>,
     /// The block that the others are held to, and its cards.
-    pub model: Block,
+    pub template: RawBlock,
     pub cards: Cards,
     pub clock: Clock,
     /// For each piece of a channel, its block and the samples that it skips there; and the byte at which it ends.
     pieces: Vec<(usize, u64)>,
     ends: Vec<u64>,
-    pub time: Sampled,
+    pub time: SampledTime,
     pub problems: Problems,
     _charge: Charge,
 }
 
 impl Recording {
     /// `files` are in path order, and there is at least one.
-    pub fn new(files: Vec<Walk>, mut problems: Problems) -> Result<Arc<Self>> {
+    pub fn new(files: Vec<RawFile>, mut problems: Problems) -> Result<Arc<Self>> {
         let first = files[0].first.clone();
         let mut blocks = Vec::new();
         for file in files {
             problems.extend(&file.problems);
             blocks.extend(file.blocks);
         }
-        let model = most_usual(&blocks).unwrap_or(&first).clone();
-        let (cards, shape) = (model.cards()?, model.shape);
-        let mut kept = alike(&blocks, &model, &mut problems);
-        let marks: Vec<_> = if kept.is_empty() {
-            vec![model.mark]
+        let template = most_usual(&blocks).unwrap_or(&first).clone();
+        let (cards, shape) = (template.cards()?, template.shape);
+        let mut kept = alike(&blocks, &template, &mut problems);
+        let time_cards: Vec<_> = if kept.is_empty() {
+            vec![template.time_cards]
         } else {
-            kept.iter().map(|number| blocks[*number].mark).collect()
+            kept.iter().map(|number| blocks[*number].time_cards).collect()
         };
-        let clock = Clock::new(&cards, shape, &marks);
-        let start = |number: usize| clock.start(blocks[number].mark, number);
+        let clock = Clock::new(&cards, shape, &time_cards);
+        let start = |number: usize| clock.start(blocks[number].time_cards, number);
         for pair in
             kept.windows(2).filter(|pair| Arc::ptr_eq(&blocks[pair[0]].source, &blocks[pair[1]].source))
         {
@@ -64,7 +64,7 @@ impl Recording {
         });
 
         let (mut pieces, mut ends, mut stretches) =
-            (Vec::new(), Vec::<u64>::new(), Vec::<(Instant, u64)>::new());
+            (Vec::new(), Vec::<u64>::new(), Vec::<(Ticks, u64)>::new());
         for number in kept {
             let end = stretches.last().map(|(start, rows)| clock.step.after(*start, (*rows).into()));
             let repeated = end.and_then(|end| clock.step.whole_steps(start(number), end));
@@ -74,22 +74,22 @@ impl Recording {
             pieces.push((number, skip as u64));
             ends.push(ends.last().unwrap_or(&0) + rows * shape.row_bytes());
         }
-        let time = Sampled::new(clock.step, stretches);
+        let time = SampledTime::new(clock.step, stretches);
         if shape.tbin.is_none() && time.runs.len() > 1 {
             problems.push(
-                model.damaged("blocks are missing, and without TBIN there is no time axis to show where"),
+                template.damaged("blocks are missing, and without TBIN there is no time axis to show where"),
             );
         }
         let _charge = first
             .source
-            .context
+            .runtime
             .cache
-            .charge(blocks.len() * (size_of::<Block>() + 24) + cards.byte_len() as usize);
-        Ok(Arc::new(Self { blocks, model, cards, clock, pieces, ends, time, problems, _charge }))
+            .charge(blocks.len() * (size_of::<RawBlock>() + 24) + cards.byte_len() as usize);
+        Ok(Arc::new(Self { blocks, template, cards, clock, pieces, ends, time, problems, _charge }))
     }
 
-    pub fn shape(&self) -> &Shape {
-        &self.model.shape
+    pub fn shape(&self) -> &BlockShape {
+        &self.template.shape
     }
 
     pub fn axis(&self) -> Axis {
@@ -101,14 +101,14 @@ impl Recording {
     }
 
     /// A block's first sample, where there is a time axis and the block is on it.
-    pub fn instant(&self, block: &Block, number: usize) -> Option<Instant> {
+    pub fn instant(&self, block: &RawBlock, number: usize) -> Option<Ticks> {
         (block.shape == *self.shape() && block.shape.tbin.is_some())
-            .then(|| self.clock.start(block.mark, number))
+            .then(|| self.clock.start(block.time_cards, number))
     }
 
     /// As `instant`, where the header also says when the scan began.
-    pub fn start(&self, block: &Block, number: usize) -> Option<GpsTime> {
-        block.mark.origin.and(self.instant(block, number)).map(|instant| self.clock.step.time(instant))
+    pub fn start(&self, block: &RawBlock, number: usize) -> Option<GpsTime> {
+        block.time_cards.origin.and(self.instant(block, number)).map(|instant| self.clock.step.time(instant))
     }
 
     pub fn assumptions(&self) -> Vec<Value> {
@@ -130,7 +130,7 @@ impl Recording {
 
     /// Whole rows of a block, channel after channel.
     pub fn read_block(&self, number: usize, first: u64, out: &mut [u8]) -> Result<()> {
-        let Block { source, shape, data, .. } = &self.blocks[number];
+        let RawBlock { source, shape, data, .. } = &self.blocks[number];
         let row = shape.row_bytes();
         source.read_many(|read| {
             for_strides(shape.ntime * row, first * row, out, |channel, offset, out| {
@@ -141,21 +141,21 @@ impl Recording {
 }
 
 /// A recorder's first block can be the odd one, so the commonest shape counts.
-fn most_usual(blocks: &[Block]) -> Option<&Block> {
-    let mut counts: HashMap<Shape, usize> = HashMap::new();
+fn most_usual(blocks: &[RawBlock]) -> Option<&RawBlock> {
+    let mut counts: HashMap<BlockShape, usize> = HashMap::new();
     blocks.iter().for_each(|block| *counts.entry(block.shape).or_default() += 1);
     blocks.iter().rev().max_by_key(|block| counts[&block.shape])
 }
 
 /// The blocks that can be part of the model's channels.
-fn alike(blocks: &[Block], model: &Block, problems: &mut Problems) -> Vec<usize> {
+fn alike(blocks: &[RawBlock], template: &RawBlock, problems: &mut Problems) -> Vec<usize> {
     let is_alike = |number: &usize| {
         let block = &blocks[*number];
         let mut report = |cause: &str| problems.push_with(|| block.damaged(cause));
         match (
-            block.shape == model.shape,
-            block.band == model.band,
-            Arc::ptr_eq(&block.source, &model.source),
+            block.shape == template.shape,
+            block.band == template.band,
+            Arc::ptr_eq(&block.source, &template.source),
         ) {
             (true, true, _) => return true,
             (true, false, true) => {

@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use super::native::RawOrigin;
+use super::native::NativeRaw;
 use super::recording::Recording;
 use crate::model::{
-    Axis, Components, Dtype, Folder, Grid, Indexed, Meaning, Node, Observation, Sampled, Series, Tuning,
-    Voltages, computed, object, put_time,
+    Axis, Components, Dtype, Folder, Grid, LazyDirectories, Node, Observation, SampledTime, Series,
+    SeriesKind, Tuning, Voltages, computed, object, put_time,
 };
 
 pub fn channels(recording: &Arc<Recording>) -> Node {
     let (of, count) =
         (recording.clone(), if recording.blocks.is_empty() { 0 } else { recording.shape().channels });
-    Indexed::numbered(count as usize, 4, move |number| {
+    LazyDirectories::numbered(count as usize, 4, move |number| {
         let mut series = channel(&of, number as u64);
         series.companions = ["pol0", "pol1"]
             .into_iter()
@@ -26,7 +26,10 @@ pub fn channels(recording: &Arc<Recording>) -> Node {
 /// All channels side by side; with several antennas, a directory for each.
 pub fn filterbank(recording: &Arc<Recording>) -> Option<Node> {
     let shape = recording.shape();
-    if recording.blocks.is_empty() || !shape.complex || shape.tbin.is_none() || recording.model.band.is_none()
+    if recording.blocks.is_empty()
+        || !shape.complex
+        || shape.tbin.is_none()
+        || recording.template.band.is_none()
     {
         return None;
     }
@@ -40,7 +43,7 @@ pub fn filterbank(recording: &Arc<Recording>) -> Option<Node> {
     };
     Some(match shape.nants {
         1 => antenna(0),
-        nants => Node::later(move || {
+        nants => Node::lazy(move || {
             Ok((0..nants)
                 .map(|number| (format!("ant{number:03}"), antenna(number)))
                 .collect::<Folder>()
@@ -53,7 +56,7 @@ fn channel(recording: &Arc<Recording>, number: u64) -> Series {
     let (of, shape, cards) = (recording.clone(), recording.shape(), &recording.cards);
     let samples = computed(shape.row_bytes(), false, move |first, out| of.read_channel(number, first, out));
     let mut series = Series::new(format!("{number:04}"), shape.dtype(), vec![recording.axis()], samples);
-    let band = recording.model.tuning(number);
+    let band = recording.template.tuning(number);
     series.components = shape.components();
     series.info = object!(
         "quantity": band.map(|(centre, _)| format!("voltages at {} MHz", centre.round() / 1e6)),
@@ -67,12 +70,12 @@ fn channel(recording: &Arc<Recording>, number: u64) -> Series {
     let observation = Observation {
         telescope: cards.text("TELESCOP"),
         source_name: cards.text("SRC_NAME"),
-        file_name: recording.model.source.file_name().into(),
+        file_name: recording.template.source.file_name().into(),
         right_ascension: cards.text("RA_STR"),
         declination: cards.text("DEC_STR"),
         beam: cards.integer("BEAM_ID").ok().flatten().and_then(|beam| beam.try_into().ok()),
     };
-    series.meaning = Meaning::Voltages(Tuning {
+    series.kind = SeriesKind::Voltages(Tuning {
         band,
         polarisations: shape.npol as usize,
         complex: shape.complex,
@@ -80,14 +83,14 @@ fn channel(recording: &Arc<Recording>, number: u64) -> Series {
         full_scale: shape.packing.full_scale(),
         observation: Arc::new(observation),
     });
-    series.origin = Some(Arc::new(RawOrigin { recording: recording.clone(), block: None }));
+    series.origin = Some(Arc::new(NativeRaw { recording: recording.clone(), block: None }));
     series
 }
 
 /// One polarisation in floats, at the true levels.
 fn polarisation(channel: &Series, pol: usize) -> Series {
     let mut series = channel.clone();
-    let Meaning::Voltages(tuning) = &mut series.meaning else { return series };
+    let SeriesKind::Voltages(tuning) = &mut series.kind else { return series };
     let (stored, dtype, row, outer) =
         (channel.samples.clone(), channel.dtype, channel.point_bytes(), tuning.outer_level.take());
     let (pols, parts) = (std::mem::replace(&mut tuning.polarisations, 1), 1 + usize::from(tuning.complex));
@@ -118,7 +121,7 @@ pub fn block(recording: &Arc<Recording>, number: usize) -> Series {
     let shape = block.shape;
     let time = recording
         .instant(block, number)
-        .map(|start| Sampled::new(recording.clock.step, [(start, shape.ntime)]));
+        .map(|start| SampledTime::new(recording.clock.step, [(start, shape.ntime)]));
     // Antennas repeat the same frequencies, which no one axis can say.
     let frequencies = block
         .tuning(0)
@@ -132,10 +135,10 @@ pub fn block(recording: &Arc<Recording>, number: usize) -> Series {
     let mut series = Series::new(format!("block {number}"), shape.dtype(), axes, samples);
     series.components = shape.components();
     series.info = object!("nbits": shape.packing.bits(), "assumptions": recording.assumptions());
-    series.origin = Some(Arc::new(RawOrigin { recording: recording.clone(), block: Some(number) }));
+    series.origin = Some(Arc::new(NativeRaw { recording: recording.clone(), block: Some(number) }));
     let (described, start) = (block.clone(), recording.start(block, number));
     let describe = move || {
-        let mut json = object!("offset": described.offset, "data_offset": described.data, "pktidx": described.mark.pktidx);
+        let mut json = object!("offset": described.offset, "data_offset": described.data, "pktidx": described.time_cards.pktidx);
         start.into_iter().for_each(|start| put_time(&mut json, "start", start));
         json.insert("cards".into(), described.cards()?.to_json().into());
         Ok(json)

@@ -4,17 +4,17 @@ use serde_json::{Value, json};
 
 use super::cards::Cards;
 use super::unpack::{Packing, read_values};
-use crate::error::Result;
-use crate::limits;
-use crate::model::{Components, Dtype, Step};
-use crate::options::Options;
-use crate::source::ReadAt;
+use crate::base::error::Result;
+use crate::base::limits;
+use crate::model::{Components, Dtype, SampleInterval};
+use crate::runtime::options::Options;
+use crate::storage::ReadAt;
 
 /// Time-first blocks are sifted in pieces of this many bytes.
 const SIFT_BYTES: u64 = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Shape {
+pub struct BlockShape {
     pub blocsize: u64,
     /// Of all antennas together.
     pub channels: u64,
@@ -27,10 +27,10 @@ pub struct Shape {
     pub parkes_vdif: bool,
     pub overlap: u64,
     pub ntime: u64,
-    pub tbin: Option<Step>,
+    pub tbin: Option<SampleInterval>,
 }
 
-impl Shape {
+impl BlockShape {
     pub fn of(
         cards: &Cards,
         options: &Options,
@@ -72,7 +72,7 @@ impl Shape {
             ));
         }
         let step = |seconds| {
-            Step::from_seconds(seconds)
+            SampleInterval::from_seconds(seconds)
                 .ok_or_else(|| format!("TBIN is {seconds:e}, which is no usable time step"))
         };
         let tbin = Cards::optional(cards.real("TBIN").and_then(|tbin| tbin.map(step).transpose()), faults);

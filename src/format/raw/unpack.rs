@@ -1,7 +1,7 @@
 //! Stored values as int8, int16 or float32.
 
-use crate::error::Result;
-use crate::source::ReadAt;
+use crate::base::error::Result;
+use crate::storage::ReadAt;
 
 /// What a 2-bit value's stored 3 stands for.
 pub const OUTER_LEVEL: f32 = 3.335_875;

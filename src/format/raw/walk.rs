@@ -3,28 +3,28 @@
 use std::sync::Arc;
 
 use super::cards::{CARD, Cards, starts_with_card};
-use super::clock::Mark;
-use super::shape::Shape;
-use crate::error::{Error, Problems, Result};
-use crate::limits;
-use crate::source::Source;
+use super::clock::TimeCards;
+use super::shape::BlockShape;
+use crate::base::error::{Error, Problems, Result};
+use crate::base::limits;
+use crate::storage::Source;
 
 const SECTOR: u64 = 512;
 
 #[derive(Clone)]
-pub struct Block {
+pub struct RawBlock {
     pub source: Arc<Source>,
     /// Within its file.
     pub number: usize,
     pub offset: u64,
     pub data: u64,
-    pub shape: Shape,
-    pub mark: Mark,
+    pub shape: BlockShape,
+    pub time_cards: TimeCards,
     /// OBSFREQ and OBSBW, in Hz.
     pub band: Option<(f64, f64)>,
 }
 
-impl Block {
+impl RawBlock {
     fn of(
         source: &Arc<Source>,
         number: usize,
@@ -35,15 +35,15 @@ impl Block {
         let [centre, width] = ["OBSFREQ", "OBSBW"].map(|key| Cards::optional(cards.real(key), faults));
         let band = centre.zip(width).map(|(centre, width)| (centre * 1e6, width * 1e6));
         let band = band.filter(|(centre, width)| centre.is_finite() && width.is_normal());
-        let (shape, mark) =
-            (Shape::of(cards, &source.context.options, faults)?, Mark::from_cards(cards, faults));
+        let (shape, time_cards) =
+            (BlockShape::of(cards, &source.runtime.options, faults)?, TimeCards::from_cards(cards, faults));
         let block = Self {
             source: source.clone(),
             number,
             offset,
             data: offset + cards.byte_len(),
             shape,
-            mark,
+            time_cards,
             band,
         };
         Ok((block, cards.integer("DIRECTIO")?.is_some_and(|flag| flag != 0)))
@@ -77,7 +77,7 @@ enum Padding {
 
 impl Padding {
     /// Where the data and the next header start, for a block whose `data` is still the end of its cards.
-    fn place(self, block: &Block) -> (u64, u64) {
+    fn place(self, block: &RawBlock) -> (u64, u64) {
         let (header, size) = (block.data - block.offset, block.shape.blocsize);
         let data = match self {
             Self::HeaderAndData | Self::HeaderLength => block.offset + header.next_multiple_of(SECTOR),
@@ -89,7 +89,7 @@ impl Padding {
 }
 
 /// Keeps the rules that put the next header, or the end of the file, where it is.
-fn narrow_down(rules: &mut Vec<Padding>, block: &Block) -> Result<()> {
+fn narrow_down(rules: &mut Vec<Padding>, block: &RawBlock) -> Result<()> {
     let source = &block.source;
     let bytes_at = |at: u64, len: u64| source.read_vec(at.min(source.len())..source.len().min(at + len));
     let mut ends: Vec<u64> = rules.iter().map(|rule| rule.place(block).1).collect();
@@ -109,26 +109,26 @@ fn narrow_down(rules: &mut Vec<Padding>, block: &Block) -> Result<()> {
     Ok(())
 }
 
-pub struct Walk {
-    pub blocks: Vec<Block>,
+pub struct RawFile {
+    pub blocks: Vec<RawBlock>,
     /// The first header, if it can be read, though its block may not be whole.
-    pub first: Block,
+    pub first: RawBlock,
     pub problems: Problems,
 }
 
-pub fn walk(source: &Arc<Source>) -> Result<Walk> {
+pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
     let mut rules =
         vec![Padding::HeaderAndData, Padding::HeaderLength, Padding::FileOffset, Padding::AlwaysSome];
     let header_at = |number, offset, problems: &mut Problems| {
         let damaged = |cause| source.damaged(format_args!("header {number}"), offset, cause);
         let mut faults = Vec::new();
-        let block = Block::of(source, number, offset, &Cards::read(source, number, offset)?, &mut faults);
+        let block = RawBlock::of(source, number, offset, &Cards::read(source, number, offset)?, &mut faults);
         faults.into_iter().for_each(|fault| problems.push_with(|| damaged(fault)));
         block.map_err(damaged)
     };
     let mut problems = Problems::default();
     let first = header_at(0, 0, &mut problems)?;
-    let mut walk = Walk { blocks: Vec::new(), first: first.0.clone(), problems };
+    let mut walk = RawFile { blocks: Vec::new(), first: first.0.clone(), problems };
     let mut next = Some(first);
     while let Some((mut block, padded)) = next {
         let (mut end, mut certain) = (block.data + block.shape.blocsize, true);

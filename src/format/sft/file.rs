@@ -5,26 +5,26 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::checksum::Crc64;
-use super::header::{self, Header};
-use crate::cache::Charge;
-use crate::error::{Error, Problems, Result};
-use crate::limits;
+use super::header::{self, SftHeader};
+use crate::base::error::{Error, Problems, Result};
+use crate::base::limits;
+use crate::memory::Charge;
 use crate::model::{Samples, for_strides};
-use crate::options::Verify;
-use crate::source::{ReadAt, Source, decode_text};
+use crate::runtime::options::Verify;
+use crate::storage::{ReadAt, Source, decode_text};
 
 /// A join holds every file of its data set, with a series and a name for each.
 const FILE_WEIGHT: usize = 1 << 10;
 const LONG_BLOCK: u64 = 2 << 20;
 
-pub struct Block {
+pub struct SftBlock {
     pub offset: u64,
-    pub header: Header,
+    pub header: SftHeader,
     /// A source cannot change while it is open, so a checksum is compared once.
     verified: Mutex<bool>,
 }
 
-impl Block {
+impl SftBlock {
     fn data(&self) -> u64 {
         self.offset + self.header.preamble()
     }
@@ -36,10 +36,10 @@ impl Block {
 
 pub struct SftFile {
     pub source: Arc<Source>,
-    pub blocks: Vec<Block>,
+    pub blocks: Vec<SftBlock>,
     /// The header that the others are held to.
-    pub model: Header,
-    pub model_number: usize,
+    pub template: SftHeader,
+    pub template_number: usize,
     pub problems: Problems,
     _charge: Charge,
 }
@@ -48,16 +48,17 @@ impl SftFile {
     pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
         let mut problems = Problems::default();
         let blocks = source.read_many(|read| walk(source, read, &mut problems))?;
-        let model = match blocks.first() {
+        let template = match blocks.first() {
             Some(block) => block.header,
             // A file that is cut inside its first block still shows the header.
             None => {
                 let head = source.read_vec(0..source.len().min(header::LEN as u64))?;
-                Header::parse(&head).map_err(|cause| damaged(source, 0, 0, cause))?
+                SftHeader::parse(&head).map_err(|cause| damaged(source, 0, 0, cause))?
             }
         };
-        let _charge = source.context.cache.charge(FILE_WEIGHT + blocks.len() * (size_of::<Block>() + 16));
-        let mut file = Self { source: source.clone(), blocks, model, model_number: 0, problems, _charge };
+        let _charge = source.runtime.cache.charge(FILE_WEIGHT + blocks.len() * (size_of::<SftBlock>() + 16));
+        let mut file =
+            Self { source: source.clone(), blocks, template, template_number: 0, problems, _charge };
         file.compare_blocks()?;
         Ok(Arc::new(file))
     }
@@ -66,20 +67,20 @@ impl SftFile {
     fn compare_blocks(&mut self) -> Result<()> {
         // A flipped bit in the first header must not disown all the others.
         if let Some(other) =
-            self.blocks.iter().position(|block| self.model.difference(&block.header).is_some())
-            && self.model.version > 1
+            self.blocks.iter().position(|block| self.template.difference(&block.header).is_some())
+            && self.template.version > 1
             && let Err(error) = self.examine(0, |_| ())
         {
             self.problems.push(error.into_damage()?);
-            (self.model_number, self.model) = (other, self.blocks[other].header);
+            (self.template_number, self.template) = (other, self.blocks[other].header);
         }
-        let model = self.model_number;
-        for (number, Block { offset, header, .. }) in self.blocks.iter().enumerate() {
+        let template = self.template_number;
+        for (number, SftBlock { offset, header, .. }) in self.blocks.iter().enumerate() {
             let mut report =
                 |cause| self.problems.push_with(|| damaged(&self.source, number, *offset, cause));
-            if let Some(field) = self.model.difference(header) {
+            if let Some(field) = self.template.difference(header) {
                 report(format!(
-                    "its {field} differs from that of block {model}; it is left out of the channel"
+                    "its {field} differs from that of block {template}; it is left out of the channel"
                 ));
             }
             if number > 0 && header.start() <= self.blocks[number - 1].header.start() {
@@ -115,7 +116,7 @@ impl SftFile {
 
     fn compare(&self, number: usize, crc: &Crc64) -> Result<()> {
         let (stored, found) = (self.blocks[number].header.crc64, crc.value());
-        self.source.context.counters.decoded(self.blocks[number].header.data_len() as usize);
+        self.source.runtime.counters.decoded(self.blocks[number].header.data_len() as usize);
         if stored == found {
             return Ok(());
         }
@@ -149,7 +150,7 @@ fn damaged(source: &Source, number: usize, offset: u64, cause: impl std::fmt::Di
     source.damaged(format_args!("block {number}"), offset, cause)
 }
 
-fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<Block>> {
+fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<SftBlock>> {
     let (mut blocks, mut bytes, mut offset) = (Vec::new(), Vec::new(), 0);
     // Comments are mostly of one length, so one read gets header and comment.
     let mut expected = header::LEN as u64;
@@ -157,7 +158,7 @@ fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<Bl
         let (number, left) = (blocks.len(), source.len() - offset);
         bytes.resize(expected.min(left) as usize, 0);
         read(offset, &mut bytes)?;
-        let whole = Header::parse(&bytes).and_then(|header| match header.preamble() + header.data_len() {
+        let whole = SftHeader::parse(&bytes).and_then(|header| match header.preamble() + header.data_len() {
             len if len > left => Err(format!("it needs {len} bytes, but the file ends after {left}")),
             _ if header.preamble() > limits::SFT_COMMENT => {
                 Err("its comment passes the limit of 16 MiB".into())
@@ -178,7 +179,7 @@ fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<Bl
             problems.push_with(|| damaged(source, number, offset, fault));
         }
         expected = preamble.max(header::LEN) as u64;
-        blocks.push(Block { offset, header, verified: Mutex::new(false) });
+        blocks.push(SftBlock { offset, header, verified: Mutex::new(false) });
         offset = blocks[number].end();
     }
     blocks.shrink_to_fit();
@@ -186,13 +187,13 @@ fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<Bl
 }
 
 /// Blocks of one shape, as rows.
-pub struct Rows {
+pub struct BlockRows {
     pub file: Arc<SftFile>,
-    pub header: Header,
+    pub header: SftHeader,
     pub blocks: Vec<u32>,
 }
 
-impl Rows {
+impl BlockRows {
     fn fill(&self, read: ReadAt, offset: u64, out: &mut [u8], verify: bool) -> Result<()> {
         // Swapping bytes needs whole numbers.
         crate::model::in_whole_units(4, offset, out, |first, out| {
@@ -203,7 +204,7 @@ impl Rows {
     }
 }
 
-impl Samples for Rows {
+impl Samples for BlockRows {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         self.file.source.read_many(|read| self.fill(read, offset, out, self.verified(false)))
     }
@@ -224,14 +225,14 @@ impl Samples for Rows {
             .filter(|_| len > LONG_BLOCK && self.verified(false))
         {
             let (file, number) = (self.file.clone(), self.blocks[row as usize] as usize);
-            self.file.source.context.in_background(move || {
+            self.file.source.runtime.in_background(move || {
                 drop(file.source.read_many(|read| file.read(read, number, 0, &mut [], true)))
             });
         }
     }
 
     fn verified(&self, gathered: bool) -> bool {
-        let verify = self.file.source.context.options.verify;
+        let verify = self.file.source.runtime.options.verify;
         self.header.version > 1 && (verify == Verify::Always || (verify == Verify::Auto && !gathered))
     }
 }

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::model::{GpsTime, Json, NANOS, object, put_time};
-use crate::source::ByteOrder;
+use crate::storage::ByteOrder;
 
 pub const LEN: usize = 48;
 const VERSION_1_LEN: usize = 32;
@@ -11,7 +11,7 @@ pub const CRC_FIELD: std::ops::Range<usize> = 32..40;
 pub const BIN_BYTES: u64 = 8;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Header {
+pub struct SftHeader {
     pub order: ByteOrder,
     pub version: u8,
     pub gps_sec: i32,
@@ -34,7 +34,7 @@ pub fn version(bytes: &[u8]) -> Option<(ByteOrder, u8)> {
     readings.find(|(order, version)| f64::from(*version).to_bits() == order.unsigned(start))
 }
 
-impl Header {
+impl SftHeader {
     /// Fails where the block's size or axes cannot be told.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         let cut = || format!("the file ends {} bytes into a header", bytes.len());

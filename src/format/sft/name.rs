@@ -5,13 +5,13 @@ use std::fmt;
 use serde_json::Value;
 
 use super::file::SftFile;
-use super::header::Header;
+use super::header::SftHeader;
+use crate::base::text::strip_suffix_in_any_case;
 use crate::format::split_span;
 use crate::model::{GpsTime, Json, object};
-use crate::text::strip_suffix_in_any_case;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Name {
+pub struct SftName {
     pub site: String,
     pub blocks: u64,
     pub detector: String,
@@ -35,7 +35,7 @@ fn band(field: &str, tbase: u64) -> Option<(u64, u64)> {
     bins(first).zip(bins(width))
 }
 
-impl Name {
+impl SftName {
     pub fn parse(name: &str) -> Option<Self> {
         let (prefix, span) = split_span(strip_suffix_in_any_case(name, ".sft")?)?;
         let (site, fields) = prefix.split_once('-')?;
@@ -59,7 +59,7 @@ impl Name {
     }
 
     /// The name of `blocks` blocks like `header`, of which the last starts at `last`.
-    pub fn of(header: &Header, blocks: u64, last: GpsTime) -> Self {
+    pub fn of(header: &SftHeader, blocks: u64, last: GpsTime) -> Self {
         let (detector, start) =
             (header.detector().unwrap_or_else(|| "unknown".into()), header.start().seconds());
         Self {
@@ -133,7 +133,7 @@ impl Name {
             .first()
             .zip(file.blocks.last())
             .map(|(first, last)| (first.header, last.header.start()));
-        let (first, last) = ends.unwrap_or((file.model, file.model.start()));
+        let (first, last) = ends.unwrap_or((file.template, file.template.start()));
         let real = Self::of(&first, file.blocks.len() as u64, last);
         // LAL adds a second for each end that has nanoseconds.
         let spare = i64::from(first.gps_nsec != 0 && self.span == real.span + 1);
@@ -160,7 +160,7 @@ impl Name {
     }
 }
 
-impl fmt::Display for Name {
+impl fmt::Display for SftName {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}-{}_{}", self.site, self.blocks, self.dataset())?;
         if let Some((first, count)) = self.band {
@@ -178,14 +178,14 @@ mod tests {
     #[test]
     fn old_and_new_names() {
         let old =
-            Name::parse("L-10129_L1_1800SFT_NBF0396Hz0W0005Hz0_O3_Gated_Sub60Hz-1238184901-31172922.sft")
+            SftName::parse("L-10129_L1_1800SFT_NBF0396Hz0W0005Hz0_O3_Gated_Sub60Hz-1238184901-31172922.sft")
                 .unwrap();
         assert_eq!((old.dataset().as_str(), old.style()), ("L1_1800SFT_O3_Gated_Sub60Hz", "old"));
         assert_eq!(old.band, Some((396 * 1800, 5 * 1800)));
         let text = "H-7338_H1_1800SFT_O4RUN+R1+CGDSCALIBSTRAINCLEANGATEDG01+WTKEY5_NBF0283Hz0W0003Hz0-1368980712-20472783.sft";
-        let new = Name::parse(text).unwrap();
+        let new = SftName::parse(text).unwrap();
         assert_eq!(new.to_string(), text);
         assert_eq!(new.public().unwrap()["observing_run"], 4);
-        assert_eq!(Name::parse("SFT.00000"), None);
+        assert_eq!(SftName::parse("SFT.00000"), None);
     }
 }

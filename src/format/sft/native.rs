@@ -3,24 +3,24 @@
 use std::sync::Arc;
 
 use super::checksum::Crc64;
-use super::header::{self, CRC_FIELD, Header};
-use super::name::Name;
-use crate::error::Result;
-use crate::model::{Axis, GpsTime, Node, Origin, Samples, Series, for_strides};
-use crate::parallel::steps;
+use super::header::{self, CRC_FIELD, SftHeader};
+use super::name::SftName;
+use crate::base::error::Result;
+use crate::base::parallel::steps;
+use crate::model::{Axis, GpsTime, NativeFormat, Node, Samples, Series, for_strides};
 
 /// LAL's programs hold a description in 256 bytes, and a name has to fit the rest too.
 const DESCRIPTION_BYTES: usize = 150;
 
-pub struct SftOrigin {
-    pub header: Header,
-    pub name: Option<Name>,
+pub struct NativeSft {
+    pub header: SftHeader,
+    pub name: Option<SftName>,
 }
 
-impl SftOrigin {
+impl NativeSft {
     /// `lalpulsar_splitSFTs` takes only new-style names.
-    fn name(&self, first: &Header, times: &[GpsTime]) -> Option<Name> {
-        let mut name = Name::of(first, times.len() as u64, *times.last()?);
+    fn name(&self, first: &SftHeader, times: &[GpsTime]) -> Option<SftName> {
+        let mut name = SftName::of(first, times.len() as u64, *times.last()?);
         if let Some(source) =
             self.name.as_ref().filter(|source| source.description.len() <= DESCRIPTION_BYTES)
         {
@@ -39,7 +39,7 @@ impl SftOrigin {
     }
 }
 
-impl Origin for SftOrigin {
+impl NativeFormat for NativeSft {
     fn native(&self, series: &Series) -> Option<(String, Node)> {
         let (times, grid): (Arc<[GpsTime]>, _) = match &series.axes[..] {
             [Axis::Stamps(stamps), Axis::Grid(grid)] => (stamps.times.clone(), grid),
@@ -51,7 +51,7 @@ impl Origin for SftOrigin {
         let mut comment =
             format!("Made by gwfs. The checksums of the source {compared} compared.").into_bytes();
         comment.resize((comment.len() + 1).next_multiple_of(8), 0);
-        let header = Header {
+        let header = SftHeader {
             first_frequency_index: grid.skip.try_into().ok()?,
             nsamples: grid.len.try_into().ok()?,
             comment_length: comment.len() as i32,
@@ -65,27 +65,30 @@ impl Origin for SftOrigin {
             (self.name(&header, &times)?, times.len() as u64 * (header.preamble() + header.data_len()));
         Some((
             name.to_string(),
-            Node::sized(len, Arc::new(Native { header, comment, times, samples: series.samples.clone() })),
+            Node::sized(
+                len,
+                Arc::new(NativeBlocks { header, comment, times, samples: series.samples.clone() }),
+            ),
         ))
     }
 
-    fn joined(self: Arc<Self>) -> Arc<dyn Origin> {
+    fn joined(self: Arc<Self>) -> Arc<dyn NativeFormat> {
         self
     }
 }
 
-fn starting(header: &Header, time: GpsTime) -> Header {
-    Header { gps_sec: time.seconds() as i32, gps_nsec: time.nanos() as i32, ..*header }
+fn starting(header: &SftHeader, time: GpsTime) -> SftHeader {
+    SftHeader { gps_sec: time.seconds() as i32, gps_nsec: time.nanos() as i32, ..*header }
 }
 
-struct Native {
-    header: Header,
+struct NativeBlocks {
+    header: SftHeader,
     comment: Vec<u8>,
     times: Arc<[GpsTime]>,
     samples: Arc<dyn Samples>,
 }
 
-impl Native {
+impl NativeBlocks {
     /// Header and comment. The checksum precedes what it covers, so unless `data` is all of that, it is read.
     fn preamble(&self, row: u64, data: &[u8]) -> Result<Vec<u8>> {
         let mut bytes = starting(&self.header, self.times[row as usize]).encode();
@@ -102,7 +105,7 @@ impl Native {
     }
 }
 
-impl Samples for Native {
+impl Samples for NativeBlocks {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let (preamble, data_len) = ((header::LEN + self.comment.len()) as u64, self.header.data_len());
         for_strides(preamble + data_len, offset, out, |row, offset, out| {

@@ -5,18 +5,18 @@ mod spectra;
 
 use std::sync::{Arc, OnceLock};
 
-use crate::archive;
-use crate::context::{Context, unique_id};
-use crate::error::{Error, Result};
-use crate::limits;
-use crate::model::{Folder, Meaning, Node, Series, Tuning, Voltages, object};
+use crate::base::error::{Error, Result};
+use crate::base::limits;
+use crate::model::{Folder, Node, Series, SeriesKind, Tuning, Voltages, object};
+use crate::runtime::{Runtime, unique_id};
+use crate::slice;
 use spectra::Spectra;
 
 /// rawspec's products.
 const USUAL: [(u64, u64); 3] = [(1 << 20, 51), (8, 128), (1024, 3072)];
 
 fn tuning(series: &Series) -> Option<&Tuning> {
-    let Meaning::Voltages(tuning) = &series.meaning else { return None };
+    let SeriesKind::Voltages(tuning) = &series.kind else { return None };
     (tuning.complex && tuning.band.is_some() && !series.dtype.is_complex() && series.sampled()?.len() > 0)
         .then_some(tuning)
 }
@@ -26,8 +26,8 @@ pub fn of_channel(series: &Arc<Series>) -> Option<Node> {
     Some(Node::Voltages(Voltages { count: 1, channel: Arc::new(move |_| Ok((*series).clone())) }))
 }
 
-pub fn directory(context: &Arc<Context>, voltages: &Voltages) -> Result<Folder> {
-    let first = archive::padded(&(voltages.channel)(0)?)?;
+pub fn directory(runtime: &Arc<Runtime>, voltages: &Voltages) -> Result<Folder> {
+    let first = slice::padded(&(voltages.channel)(0)?)?;
     let rows = first.points();
     let mut info = object!(
         "names": "f<F>-i<I>.fil, for any FFT length F and any count I of spectra summed",
@@ -46,10 +46,10 @@ pub fn directory(context: &Arc<Context>, voltages: &Voltages) -> Result<Folder> 
     let len = 1 << (rows.max(1).ilog2() / 2).min(10);
     let mut listed: Vec<(u64, u64)> = USUAL.into_iter().chain([(len, (rows / len / 256).max(1))]).collect();
     listed.dedup();
-    let (context, voltages) = (context.clone(), voltages.clone());
+    let (runtime, voltages) = (runtime.clone(), voltages.clone());
     let open = move |name: &str| {
         let (len, summed) = parse(name).ok_or_else(|| malformed(name))?;
-        file(&context, &voltages, &first, len, summed)
+        file(&runtime, &voltages, &first, len, summed)
             .map_err(|cause| Error::no_data(format_args!("{name}: {cause}")))
     };
     for name in listed.into_iter().map(|(len, summed)| format!("f{len}-i{summed}.fil")) {
@@ -64,7 +64,7 @@ fn malformed(name: &str) -> Error {
         return Error::not_found(name);
     }
     let form = "f<F>-i<I>.fil, with F and I from 1 on and no leading zeros";
-    Error::new(crate::error::ErrorKind::NotFound, format_args!("{name}: a filterbank is named {form}"))
+    Error::new(crate::base::error::ErrorKind::NotFound, format_args!("{name}: a filterbank is named {form}"))
 }
 
 fn parse(name: &str) -> Option<(u64, u64)> {
@@ -75,7 +75,7 @@ fn parse(name: &str) -> Option<(u64, u64)> {
 }
 
 fn file(
-    context: &Arc<Context>,
+    runtime: &Arc<Runtime>,
     voltages: &Voltages,
     first: &Series,
     len: u64,
@@ -100,7 +100,7 @@ fn file(
         seconds_per_spectrum: axis.step.seconds() * (len * summed) as f64,
     };
     let body = Spectra {
-        context: context.clone(),
+        runtime: runtime.clone(),
         voltages: voltages.clone(),
         tuning: tuning.clone(),
         fft_len: len,

@@ -6,13 +6,13 @@ use std::sync::{Arc, OnceLock};
 use rustfft::num_complex::Complex32;
 use rustfft::{Fft, FftPlanner};
 
-use crate::archive;
-use crate::cache::{Buffer, ObjectKey};
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::parallel::{self, steps};
+use crate::base::simd::with_avx2;
+use crate::memory::{Buffer, ObjectKey};
 use crate::model::{Dtype, Samples, Series, Tuning, Voltages, for_strides, in_whole_units};
-use crate::parallel::{self, steps};
-use crate::simd::widest;
+use crate::runtime::Runtime;
+use crate::slice;
 
 /// Samples of one polarisation that are transformed together: they stay in a core's cache.
 const BATCH: u64 = 1 << 13;
@@ -23,7 +23,7 @@ const CACHED_CELL: u64 = 64 << 10;
 
 /// A *cell* is one spectrum of one coarse channel.
 pub struct Spectra {
-    pub context: Arc<Context>,
+    pub runtime: Arc<Runtime>,
     pub voltages: Voltages,
     pub tuning: Tuning,
     pub fft_len: u64,
@@ -41,7 +41,7 @@ impl Spectra {
     /// Dropped blocks are zeros, so that the time axis stays even.
     fn channel(&self, number: u64) -> Result<Arc<Series>> {
         let key = ObjectKey::Numbered(self.id, "padded channel", number);
-        self.context.cache.object(&key, || archive::padded(&(self.voltages.channel)(number as usize)?))
+        self.runtime.cache.object(&key, || slice::padded(&(self.voltages.channel)(number as usize)?))
     }
 
     /// Some spectra of one coarse channel, with zero frequency still first.
@@ -49,7 +49,7 @@ impl Spectra {
         let (series, len) = (self.channel(channel)?, self.fft_len as usize);
         let plan = self.plan.get_or_init(|| FftPlanner::new().plan_fft_forward(len));
         let per_batch = (BATCH / self.fft_len).max(1);
-        let _room = self.context.cache.reserve(32 * self.fft_len);
+        let _room = self.runtime.cache.reserve(32 * self.fft_len);
         let mut power = vec![0.0; len * (spectra.end - spectra.start) as usize];
         let mut signal = vec![Complex32::ZERO; per_batch as usize * len];
         let mut scratch = vec![Complex32::ZERO; plan.get_inplace_scratch_len()];
@@ -72,7 +72,7 @@ impl Spectra {
             for (transforms, rows) in steps(read, per_batch).zip(bytes.chunks(signal.len() * row_bytes)) {
                 let signal = &mut signal[..rows.len() / row_bytes];
                 for polarisation in 0..self.tuning.polarisations {
-                    widest(
+                    with_avx2(
                         #[inline(always)]
                         || unpack(rows, series.dtype, &self.tuning, polarisation, signal),
                     );
@@ -83,7 +83,7 @@ impl Spectra {
                         let (these, later) = rest.split_at(count as usize * len);
                         let sum =
                             &mut power[(transform / self.summed - spectra.start) as usize * len..][..len];
-                        widest(
+                        with_avx2(
                             #[inline(always)]
                             || add_power(these, sum),
                         );
@@ -135,9 +135,10 @@ impl Samples for Spectra {
             });
         }
         // A block has a cell for each core, as far as memory allows.
-        let cells = (parallel::cores() as u64).min(self.context.cache.share() / self.cell_bytes()).max(1);
+        let cells =
+            (parallel::cores() as u64).min(self.runtime.cache.max_block_bytes() / self.cell_bytes()).max(1);
         for_strides(cells * self.cell_bytes(), offset, out, |number, offset, out| {
-            let block = self.context.cache.block((self.id, 0, number), || {
+            let block = self.runtime.cache.block((self.id, 0, number), || {
                 let mut buffer =
                     Buffer::zeroed((cells.min(self.cells - number * cells) * self.cell_bytes()) as usize)?;
                 self.fill_cells(number * cells, &mut buffer).map(|()| buffer)

@@ -8,7 +8,7 @@ use plotters::style::{Color, FontStyle, FontTransform, IntoFont, RGBColor, TextS
 
 use super::scale::Scale;
 use super::trace::Trace;
-use crate::text::printable;
+use crate::base::text::printable;
 
 pub const WIDTH: u32 = 1000;
 pub const HEIGHT: u32 = 500;

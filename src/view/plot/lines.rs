@@ -4,9 +4,9 @@ use super::canvas::{Canvas, Panel};
 use super::ruler::{Ruler, frequency_scale, with_unit};
 use super::scale::{Extent, Scale};
 use super::trace::Trace;
-use crate::error::Result;
-use crate::model::{Meaning, Series};
-use crate::parallel::steps;
+use crate::base::error::Result;
+use crate::base::parallel::steps;
+use crate::model::{Series, SeriesKind};
 use crate::view::spectrum::Asd;
 use crate::view::text;
 
@@ -36,12 +36,14 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
         canvas.traces(panel, &y, traces);
     };
     let label = with_unit(if polar { "Magnitude" } else { "Value" }, &series.unit);
-    match series.meaning {
-        Meaning::Coherence => {
+    match series.kind {
+        SeriesKind::Coherence => {
             panel(Panel::WHOLE, Scale::linear(0.0, traces[0].extent.most.max(1.0), "Coherence"), &traces)
         }
         // The phase of noise is only a wall of ink.
-        Meaning::FourierBins { .. } => panel(Panel::WHOLE, fitting(&traces[..1], true, label), &traces[..1]),
+        SeriesKind::FourierBins { .. } => {
+            panel(Panel::WHOLE, fitting(&traces[..1], true, label), &traces[..1])
+        }
         _ if polar => {
             panel(Panel::UPPER, fitting(&traces[..1], true, label), &traces[..1]);
             panel(Panel::LOWER, Scale::linear(-180.0, 180.0, "Phase [deg]"), &traces[1..2]);

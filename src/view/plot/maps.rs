@@ -6,7 +6,7 @@ use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
 use super::ruler::{Ruler, with_unit};
 use super::scale::{Extent, Scale};
 use super::trace::{Image, Trace, pixels};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::model::{Dtype, Samples, Series, read_f64s};
 
 /// The mean of `value(point)` on each pixel, with time running to the right, and the two scales.

@@ -13,17 +13,17 @@ use std::sync::{Arc, LazyLock};
 use canvas::{Canvas, HEIGHT, WIDTH};
 
 use super::spectrum::{Asd, SHORTEST, Signal};
-use crate::context::{Context, unique_id};
-use crate::error::Result;
-use crate::model::{Axis, Content, Meaning, Node, Series};
+use crate::base::error::Result;
+use crate::model::{Axis, Content, Node, Series, SeriesKind};
+use crate::runtime::{Runtime, unique_id};
 
 const PIXEL_BYTES: usize = (WIDTH * HEIGHT * 3) as usize;
 
-pub fn overview(context: &Arc<Context>, series: &Arc<Series>) -> Option<Node> {
-    let draw: fn(&mut Canvas, &Series) -> Result<()> = match (&series.meaning, &series.axes[..]) {
-        (Meaning::Histogram { edges }, _) => {
+pub fn overview(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
+    let draw: fn(&mut Canvas, &Series) -> Result<()> = match (&series.kind, &series.axes[..]) {
+        (SeriesKind::Histogram { edges }, _) => {
             let (edges, shown) = (edges.clone(), series.clone());
-            return Some(picture(context, series.name.clone(), move |canvas| {
+            return Some(picture(runtime, series.name.clone(), move |canvas| {
                 maps::draw_histogram(canvas, &shown, &edges)
             }));
         }
@@ -33,25 +33,25 @@ pub fn overview(context: &Arc<Context>, series: &Arc<Series>) -> Option<Node> {
         _ => return None,
     };
     let shown = series.clone();
-    Some(picture(context, series.title(), move |canvas| draw(canvas, &shown)))
+    Some(picture(runtime, series.title(), move |canvas| draw(canvas, &shown)))
 }
 
-pub fn spectrogram(context: &Arc<Context>, series: &Arc<Series>) -> Option<Node> {
-    let of_bins = matches!(series.meaning, Meaning::FourierBins { .. }) && series.axes.len() == 2;
+pub fn spectrogram(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
+    let of_bins = matches!(series.kind, SeriesKind::FourierBins { .. }) && series.axes.len() == 2;
     let series = (of_bins || Signal::of(series)?.longest() >= SHORTEST).then(|| series.clone())?;
-    Some(picture(context, series.title(), move |canvas| spectrogram::draw(canvas, &series)))
+    Some(picture(runtime, series.title(), move |canvas| spectrogram::draw(canvas, &series)))
 }
 
-pub fn asd(context: &Arc<Context>, asd: Asd) -> Node {
-    picture(context, asd.series.title(), move |canvas| lines::draw_asd(canvas, &asd))
+pub fn asd(runtime: &Arc<Runtime>, asd: Asd) -> Node {
+    picture(runtime, asd.series.title(), move |canvas| lines::draw_asd(canvas, &asd))
 }
 
 fn picture(
-    context: &Arc<Context>,
+    runtime: &Arc<Runtime>,
     title: String,
     draw: impl Fn(&mut Canvas) -> Result<()> + Send + Sync + 'static,
 ) -> Node {
-    Node::file(Picture { context: context.clone(), title, draw, id: unique_id() })
+    Node::file(Picture { runtime: runtime.clone(), title, draw, id: unique_id() })
 }
 
 /// Stored deflate blocks make the size independent of the pixels.
@@ -68,7 +68,7 @@ fn encode(pixels: &[u8]) -> Vec<u8> {
 }
 
 struct Picture<F> {
-    context: Arc<Context>,
+    runtime: Arc<Runtime>,
     title: String,
     draw: F,
     id: u64,
@@ -81,8 +81,8 @@ impl<F: Fn(&mut Canvas) -> Result<()> + Send + Sync> Content for Picture<F> {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        let block = self.context.cache.block((self.id, 0, 0), || {
-            let _room = self.context.cache.reserve(8 * PIXEL_BYTES as u64);
+        let block = self.runtime.cache.block((self.id, 0, 0), || {
+            let _room = self.runtime.cache.reserve(8 * PIXEL_BYTES as u64);
             let mut pixels = vec![0; PIXEL_BYTES];
             (self.draw)(&mut Canvas::new(&mut pixels, &self.title))?;
             Ok(encode(&pixels).into())

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::scale::{Extent, Scale};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::model::{Axis, Dtype, GpsTime, read_f64s};
 
 pub struct Ruler<'a> {

@@ -8,7 +8,7 @@ use super::maps;
 use super::ruler::{Ruler, frequency_scale};
 use super::scale::{Extent, Scale};
 use super::trace::{Image, pixels};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::model::Series;
 use crate::view::spectrum::{SHORTEST, Signal, Window};
 

@@ -7,11 +7,11 @@ use std::sync::Arc;
 pub use periodogram::{Signal, Window};
 
 use super::text::put_row;
-use crate::cache::{Block, Buffer};
-use crate::context::{Context, unique_id};
-use crate::error::Result;
-use crate::model::{Axis, Dtype, Grid, Json, Meaning, Node, Series, computed, object, read_f64s};
-use crate::parallel::steps;
+use crate::base::error::Result;
+use crate::base::parallel::steps;
+use crate::memory::{Block, Buffer};
+use crate::model::{Axis, Dtype, Grid, Json, Node, Series, SeriesKind, computed, object, read_f64s};
+use crate::runtime::{Runtime, unique_id};
 
 /// Rows below which a time series has no spectrum worth showing.
 pub const SHORTEST: u64 = 16;
@@ -26,8 +26,8 @@ enum Method {
 
 impl Method {
     fn of(series: &Series) -> Option<Self> {
-        if let (Meaning::FourierBins { power_scale }, Some(Axis::Grid(grid))) =
-            (&series.meaning, series.axes.last())
+        if let (SeriesKind::FourierBins { power_scale }, Some(Axis::Grid(grid))) =
+            (&series.kind, series.axes.last())
         {
             return (series.points() > 0)
                 .then(|| Self::Bins { grid: grid.clone(), power_scale: *power_scale });
@@ -59,16 +59,16 @@ pub fn parameters(series: &Series) -> Option<Json> {
 
 #[derive(Clone)]
 pub struct Asd {
-    context: Arc<Context>,
+    runtime: Arc<Runtime>,
     pub series: Arc<Series>,
     method: Arc<Method>,
     id: u64,
 }
 
 impl Asd {
-    pub fn of(context: &Arc<Context>, series: &Arc<Series>) -> Option<Self> {
+    pub fn of(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Self> {
         Some(Self {
-            context: context.clone(),
+            runtime: runtime.clone(),
             series: series.clone(),
             method: Arc::new(Method::of(series)?),
             id: unique_id(),
@@ -100,7 +100,7 @@ impl Asd {
     }
 
     fn block(&self, number: u64) -> Result<Block> {
-        self.context.cache.block((self.id, 0, number), || {
+        self.runtime.cache.block((self.id, 0, number), || {
             let (first, series) = (number * BINS_PER_BLOCK, &*self.series);
             let mut means = vec![(0.0, 0.0); BINS_PER_BLOCK.min(self.len() - first) as usize];
             let count = means.len() as u64;

@@ -7,8 +7,8 @@ use realfft::RealFftPlanner;
 use rustfft::FftPlanner;
 use rustfft::num_complex::Complex64;
 
-use crate::error::Result;
-use crate::model::{Meaning, Series, Step};
+use crate::base::error::Result;
+use crate::model::{SampleInterval, Series, SeriesKind};
 
 #[derive(Clone, Copy)]
 pub enum Window {
@@ -34,7 +34,7 @@ impl Window {
 /// An evenly sampled series, seen as one or two real or complex signals.
 #[derive(Clone)]
 pub struct Signal {
-    pub step: Step,
+    pub step: SampleInterval,
     pub complex: bool,
     polarisations: usize,
     outer_level: Option<f32>,
@@ -47,11 +47,11 @@ pub struct Signal {
 impl Signal {
     pub fn of(series: &Series) -> Option<Self> {
         let step = series.sampled().filter(|_| series.axes.len() == 1)?.step;
-        let (complex, polarisations, outer_level, band) = match &series.meaning {
-            Meaning::Voltages(tuning) => {
+        let (complex, polarisations, outer_level, band) = match &series.kind {
+            SeriesKind::Voltages(tuning) => {
                 (tuning.complex, tuning.polarisations, tuning.outer_level, tuning.band)
             }
-            Meaning::Plain if series.components.count() == 1 => (series.dtype.is_complex(), 1, None, None),
+            SeriesKind::Plain if series.components.count() == 1 => (series.dtype.is_complex(), 1, None, None),
             _ => return None,
         };
         Some(Self { step, complex, polarisations, outer_level, band, stretches: series.stretches() })

@@ -5,11 +5,11 @@
 use libdeflater::{DecompressionError, Decompressor};
 use libz_rs_sys as z;
 
-use super::{Fault, TOO_FEW, TOO_MANY};
+use super::{DecodeFault, TOO_FEW, TOO_MANY};
 
 const CORRUPT: &str = "the zlib stream is corrupt";
 
-pub fn whole(input: &[u8], out: &mut [u8]) -> Result<(), Fault> {
+pub fn whole(input: &[u8], out: &mut [u8]) -> Result<(), DecodeFault> {
     match Decompressor::new().zlib_decompress(input, out) {
         Ok(len) if len == out.len() => Ok(()),
         Ok(_) => Err(TOO_FEW.into()),
@@ -28,7 +28,7 @@ pub struct Inflate {
 unsafe impl Send for Inflate {}
 
 impl Inflate {
-    pub fn new() -> Result<Self, Fault> {
+    pub fn new() -> Result<Self, DecodeFault> {
         let mut stream = Box::<z::z_stream>::default();
         // SAFETY: the stream is a valid default one, and version and size are the library's own.
         let status =
@@ -45,7 +45,7 @@ impl Inflate {
         (status == z::Z_OK).then(|| Self { stream, ended: self.ended })
     }
 
-    pub fn run(&mut self, input: &[u8], out: &mut [u8]) -> Result<(usize, usize), Fault> {
+    pub fn run(&mut self, input: &[u8], out: &mut [u8]) -> Result<(usize, usize), DecodeFault> {
         if self.ended {
             return Ok((0, 0));
         }

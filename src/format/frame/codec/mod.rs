@@ -3,12 +3,12 @@
 mod inflate;
 mod zero_suppression;
 
-use crate::source::ByteOrder;
+use crate::storage::ByteOrder;
 use inflate::Inflate;
 use zero_suppression::ZeroSuppression;
 
 /// Why a payload cannot be decoded. The caller adds the file and the byte.
-pub type Fault = String;
+pub type DecodeFault = String;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Packing {
@@ -35,7 +35,7 @@ impl Scheme {
         file_order: ByteOrder,
         word: usize,
         integer: bool,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, DecodeFault> {
         // Little-endian writers of version 3 stored the code with its bytes swapped.
         let code = if version == 3 && code > 0x1ff { 256 + (code >> 8) } else { code };
         let little = if version >= 9 { 0x8000 } else { 0x100 };
@@ -97,7 +97,7 @@ impl Scheme {
     }
 
     /// Decodes a whole payload. Zero-suppressed complex values come out as all real, then all imaginary parts.
-    pub fn decode(&self, input: &[u8], out: &mut [u8]) -> Result<(), Fault> {
+    pub fn decode(&self, input: &[u8], out: &mut [u8]) -> Result<(), DecodeFault> {
         let mut decoder = Decoder::new(*self)?;
         if self.packing == Packing::Zlib {
             inflate::whole(input, out)?;
@@ -116,7 +116,7 @@ impl Scheme {
 pub const TOO_FEW: &str = "the payload holds fewer samples than nData";
 const TOO_MANY: &str = "the payload holds more samples than nData";
 
-enum State {
+enum DecoderState {
     Raw,
     Zlib(Inflate),
     Zstd { decoder: zstd::stream::raw::Decoder<'static>, ended: bool },
@@ -126,21 +126,21 @@ enum State {
 /// Decodes a payload piece by piece.
 pub struct Decoder {
     scheme: Scheme,
-    state: State,
+    state: DecoderState,
     sum: u64,
 }
 
 impl Decoder {
-    pub fn new(scheme: Scheme) -> Result<Self, Fault> {
+    pub fn new(scheme: Scheme) -> Result<Self, DecodeFault> {
         let state = match scheme.packing {
-            Packing::Raw => State::Raw,
-            Packing::Zlib => State::Zlib(Inflate::new()?),
-            Packing::Zstd => State::Zstd {
+            Packing::Raw => DecoderState::Raw,
+            Packing::Zlib => DecoderState::Zlib(Inflate::new()?),
+            Packing::Zstd => DecoderState::Zstd {
                 decoder: zstd::stream::raw::Decoder::new().map_err(|e| e.to_string())?,
                 ended: false,
             },
             Packing::ZeroSuppression => {
-                State::ZeroSuppression(ZeroSuppression::new(scheme.word, scheme.order))
+                DecoderState::ZeroSuppression(ZeroSuppression::new(scheme.word, scheme.order))
             }
         };
         Ok(Self { scheme, state, sum: 0 })
@@ -149,24 +149,24 @@ impl Decoder {
     /// A restart point. Zstandard's state cannot be copied.
     pub fn fork(&self) -> Option<Self> {
         let state = match &self.state {
-            State::Raw => State::Raw,
-            State::Zlib(inflate) => State::Zlib(inflate.fork()?),
-            State::Zstd { .. } => return None,
-            State::ZeroSuppression(state) => State::ZeroSuppression(state.clone()),
+            DecoderState::Raw => DecoderState::Raw,
+            DecoderState::Zlib(inflate) => DecoderState::Zlib(inflate.fork()?),
+            DecoderState::Zstd { .. } => return None,
+            DecoderState::ZeroSuppression(state) => DecoderState::ZeroSuppression(state.clone()),
         };
         Some(Self { scheme: self.scheme, state, sum: self.sum })
     }
 
     /// Goes on until `input` or `out` is used up, and gives the bytes consumed and produced.
-    pub fn unpack(&mut self, input: &[u8], out: &mut [u8]) -> Result<(usize, usize), Fault> {
+    pub fn unpack(&mut self, input: &[u8], out: &mut [u8]) -> Result<(usize, usize), DecodeFault> {
         match &mut self.state {
-            State::Raw => {
+            DecoderState::Raw => {
                 let len = input.len().min(out.len());
                 out[..len].copy_from_slice(&input[..len]);
                 Ok((len, len))
             }
-            State::Zlib(inflate) => inflate.run(input, out),
-            State::Zstd { decoder, ended } => {
+            DecoderState::Zlib(inflate) => inflate.run(input, out),
+            DecoderState::Zstd { decoder, ended } => {
                 let (mut consumed, mut produced) = (0, 0);
                 loop {
                     let run = zstd::stream::raw::Operation::run_on_buffers(
@@ -182,7 +182,7 @@ impl Decoder {
                     (consumed, produced) = (consumed + status.bytes_read, produced + status.bytes_written);
                 }
             }
-            State::ZeroSuppression(state) => state.run(input, out),
+            DecoderState::ZeroSuppression(state) => state.run(input, out),
         }
     }
 
@@ -210,15 +210,15 @@ impl Decoder {
     }
 
     /// After the last sample, a stream must end, which is also where its own checksum is compared.
-    pub fn end(&mut self, rest: &[u8]) -> Result<(), Fault> {
-        if matches!(self.state, State::Raw | State::ZeroSuppression(_)) {
+    pub fn end(&mut self, rest: &[u8]) -> Result<(), DecodeFault> {
+        if matches!(self.state, DecoderState::Raw | DecoderState::ZeroSuppression(_)) {
             return Ok(());
         }
         let (_, produced) = self.unpack(rest, &mut [0])?;
         match &self.state {
             _ if produced > 0 => Err(TOO_MANY.into()),
-            State::Zlib(inflate) if inflate.ended => Ok(()),
-            State::Zstd { ended: true, .. } => Ok(()),
+            DecoderState::Zlib(inflate) if inflate.ended => Ok(()),
+            DecoderState::Zstd { ended: true, .. } => Ok(()),
             _ => Err("the compressed stream is cut short".into()),
         }
     }
@@ -259,7 +259,7 @@ mod tests {
         encoder.finish().unwrap()
     }
 
-    fn decode(code: u16, version: u8, input: &[u8], len: usize) -> Result<Vec<u8>, Fault> {
+    fn decode(code: u16, version: u8, input: &[u8], len: usize) -> Result<Vec<u8>, DecodeFault> {
         let mut out = vec![0; len];
         Scheme::from_code(code, version, ByteOrder::Little, 2, true)?.decode(input, &mut out).map(|()| out)
     }

@@ -1,8 +1,8 @@
 //! Zero suppression: differences, packed in blocks at the width that each block needs.
 
-use super::Fault;
-use crate::simd::widest;
-use crate::source::ByteOrder;
+use super::DecodeFault;
+use crate::base::simd::with_avx2;
+use crate::storage::ByteOrder;
 
 /// Can stop after any value, and go on with more input.
 #[derive(Clone)]
@@ -37,7 +37,7 @@ impl ZeroSuppression {
     }
 
     /// Gives the bytes consumed and produced, both whole words.
-    pub fn run(&mut self, input: &[u8], out: &mut [u8]) -> Result<(usize, usize), Fault> {
+    pub fn run(&mut self, input: &[u8], out: &mut [u8]) -> Result<(usize, usize), DecodeFault> {
         let mut swapped = Vec::new();
         if self.order == ByteOrder::Big {
             swapped.extend(&input[..input.len() / self.word * self.word]);
@@ -95,7 +95,7 @@ impl ZeroSuppression {
 
     /// The fast path, for the block sizes that both libraries write, away from the ends of the buffers.
     fn whole_blocks<const W: usize>(&mut self, input: &[u8], out: &mut [[u8; W]]) -> usize {
-        widest(
+        with_avx2(
             #[inline(always)]
             || match self.block {
                 8 => self.blocks_of::<W, 8>(input, out),
@@ -187,7 +187,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::exercise::seeded(512))]
+        #![proptest_config(crate::testing::seeded(512))]
 
         /// Any bits are a valid stream, so random ones reach every width.
         #[test]

@@ -2,17 +2,17 @@
 
 use hashbrown::HashMap;
 
-use super::{Object, real_parts};
-use crate::error::Result;
-use crate::format::ligolw::array::{self, Values};
-use crate::limits;
+use super::{DttObject, real_parts};
+use crate::base::error::Result;
+use crate::base::limits;
+use crate::format::ligolw::array::{self, ArrayValues};
 use crate::model::{ColumnData, Dtype, Table};
 
 const PRODUCTS: [&str; 4] = ["f1", "f2", "|f1-f2|", "f1+f2"];
 const TRANSFER_MATRIX: usize = 8;
 
-pub fn table(object: &Object) -> Result<Table> {
-    let (subtype, values) = (object.subtype()?, Values::whole(&object.document, object.first_array())?);
+pub fn table(object: &DttObject) -> Result<Table> {
+    let (subtype, values) = (object.subtype()?, ArrayValues::whole(&object.document, object.first_array())?);
     // Unlike in the other objects, frequency is the first column.
     let lead = u64::from((4..TRANSFER_MATRIX).contains(&subtype));
     let stated = object
@@ -55,7 +55,7 @@ pub fn table(object: &Object) -> Result<Table> {
             ColumnData::Numbers(values.dtype, array::pick(&values, lead + column, width, 1, 0)),
         ));
     }
-    let mut table = Table::from_columns(&object.document.text.source.context, "coefficients", rows, columns);
+    let mut table = Table::from_columns(&object.document.text.source.runtime, "coefficients", rows, columns);
     for (column, (index, _)) in table.columns[1 + lead as usize..].iter_mut().zip(&names).filter(|_| named) {
         column.unit = units.get(index).map(|unit| unit.to_string());
     }

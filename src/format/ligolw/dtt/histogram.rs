@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Object, real_parts};
-use crate::error::Result;
-use crate::format::ligolw::array::Values;
+use super::{DttObject, real_parts};
+use crate::base::error::Result;
+use crate::format::ligolw::array::ArrayValues;
 use crate::format::ligolw::element::{Element, Tag};
 use crate::format::ligolw::header;
-use crate::model::{ColumnData, Dtype, Meaning, Samples, Series, Table, computed, read_f64s};
+use crate::model::{ColumnData, Dtype, Samples, Series, SeriesKind, Table, computed, read_f64s};
 
 /// Bins along one dimension, whose edges are all read at once.
 const MOST_BINS: u64 = 1 << 22;
@@ -20,7 +20,7 @@ struct Dimension {
     edges: Arc<dyn Samples>,
 }
 
-fn values(object: &Object, name: &str, count: u64) -> Result<Arc<Values>> {
+fn values(object: &DttObject, name: &str, count: u64) -> Result<Arc<ArrayValues>> {
     // The specification does not say that the Array of a simple histogram is named.
     let only = || {
         object.element.all(Tag::Array).next().filter(|array| name == "Contents" && array.name().is_empty())
@@ -30,7 +30,7 @@ fn values(object: &Object, name: &str, count: u64) -> Result<Arc<Values>> {
         .find(Tag::Array, name)
         .or_else(only)
         .ok_or_else(|| object.damaged(format_args!("it has no Array {name}")))?;
-    let values = Values::whole(&object.document, array)?;
+    let values = ArrayValues::whole(&object.document, array)?;
     if values.count != count || values.dtype.is_complex() {
         return Err(object.damaged(format_args!(
             "{name} has {} values, and its bins need {count} real ones",
@@ -41,7 +41,7 @@ fn values(object: &Object, name: &str, count: u64) -> Result<Arc<Values>> {
 }
 
 /// From x on.
-fn dimensions(object: &Object) -> Result<Vec<Dimension>> {
+fn dimensions(object: &DttObject) -> Result<Vec<Dimension>> {
     let subtype = object.subtype()?;
     let dimension = |letter: char| {
         let capital = letter.to_ascii_uppercase();
@@ -71,7 +71,7 @@ fn dimensions(object: &Object) -> Result<Vec<Dimension>> {
     "xyz".chars().take(subtype % 6 / 2 + 1).map(dimension).collect()
 }
 
-pub fn table(object: &Object) -> Result<Table> {
+pub fn table(object: &DttObject) -> Result<Table> {
     let dimensions = dimensions(object)?;
     let rows = dimensions.iter().fold(1u64, |rows, dimension| rows.saturating_mul(dimension.bins + 2));
     let contents = values(object, "Contents", rows)?;
@@ -99,18 +99,18 @@ pub fn table(object: &Object) -> Result<Table> {
         let errors = values(object, "Errors", rows)?;
         columns.push(("error".into(), ColumnData::Numbers(errors.dtype, errors.samples.clone())));
     }
-    let mut table = Table::from_columns(&object.document.text.source.context, "histogram", rows, columns);
+    let mut table = Table::from_columns(&object.document.text.source.runtime, "histogram", rows, columns);
     table.info.insert("params".into(), header::params(&object.element).into());
     Ok(table)
 }
 
 /// Lets the Contents and Errors be drawn against their bins.
-pub fn describe(object: &Object, array: &Element, series: &mut Series) {
+pub fn describe(object: &DttObject, array: &Element, series: &mut Series) {
     let Ok(dimensions) = dimensions(object) else { return };
     if !array.name().ends_with("Bins")
         && dimensions.iter().rev().map(|dimension| dimension.bins + 2).eq(series.shape())
     {
-        series.meaning = Meaning::Histogram {
+        series.kind = SeriesKind::Histogram {
             edges: dimensions.into_iter().map(|dimension| (dimension.label, dimension.edges)).collect(),
         };
         series.info.extend(object.element.param("Title").map(|title| ("quantity".into(), title.into())));

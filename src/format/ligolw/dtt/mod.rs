@@ -8,12 +8,12 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::Trace;
-use super::array::{self, Values};
+use super::array::{self, ArrayValues};
 use super::element::{Element, Tag};
 use super::header;
 use super::parse::Document;
 use super::types::Type;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::model::{Dtype, GpsTime, Json, Node, Samples, Table, computed, json_real, object, read_f64s};
 
 const WINDOWS: [&str; 8] =
@@ -30,13 +30,13 @@ enum Kind {
 }
 
 #[derive(Clone)]
-pub struct Object {
+pub struct DttObject {
     document: Arc<Document>,
     element: Arc<Element>,
     kind: Kind,
 }
 
-impl Object {
+impl DttObject {
     pub fn of(document: &Arc<Document>, element: &Arc<Element>) -> Option<Self> {
         use Kind::*;
         let named = |kind: &Kind| {
@@ -73,7 +73,8 @@ impl Object {
 
     /// One of the object's Arrays. Its last Dim varies fastest, though it is in base64.
     pub fn array(&self, element: &Element) -> Result<Node> {
-        let (values, dims) = (Values::of(&self.document, element)?, array::dims(&self.document, element)?);
+        let (values, dims) =
+            (ArrayValues::of(&self.document, element)?, array::dims(&self.document, element)?);
         let shape = match self.kind {
             _ if dims.is_empty() || !values.problems.is_empty() => vec![values.count],
             Kind::Coefficients | Kind::Histogram => dims,

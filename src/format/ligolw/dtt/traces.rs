@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
-use super::{Kind, Object, real_parts};
-use crate::error::Result;
-use crate::format::ligolw::array::{self, Values};
+use super::{DttObject, Kind, real_parts};
+use crate::base::error::Result;
+use crate::base::limits;
+use crate::format::ligolw::array::{self, ArrayValues};
 use crate::format::ligolw::{Trace, header};
-use crate::limits;
 use crate::model::{
-    Axis, Components, Dtype, Grid, Listed, Meaning, Sampled, Series, Stamps, Step, object, read_f64s,
+    Axis, Components, Dtype, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime, Series,
+    SeriesKind, object, read_f64s,
 };
 
 const STATISTICS: [&str; 5] = ["mean", "stddev", "min", "max", "rms"];
 
 #[derive(Clone, Copy)]
-struct Layout {
+struct TraceLayout {
     subtype: usize,
     quantity: &'static str,
     has_x_row: bool,
@@ -24,7 +25,7 @@ struct Layout {
     traces: u64,
 }
 
-fn layout(object: &Object) -> Result<Layout> {
+fn layout(object: &DttObject) -> Result<TraceLayout> {
     let subtype = object.subtype()?;
     let (quantity, has_x_row) = match object.kind {
         Kind::TimeSeries => ("timeseries", subtype >= 4),
@@ -59,10 +60,10 @@ fn layout(object: &Object) -> Result<Layout> {
             "{rows} data rows of {points} points do not fit its Subtype and M, or pass the limit of 10,000"
         )));
     }
-    Ok(Layout { subtype, quantity, has_x_row, points, fields, traces: rows / fields })
+    Ok(TraceLayout { subtype, quantity, has_x_row, points, fields, traces: rows / fields })
 }
 
-pub fn of(object: &Object) -> Vec<Trace> {
+pub fn of(object: &DttObject) -> Vec<Trace> {
     let element = &object.element;
     let a = element.param("ChannelA").or(element.param("Channel"));
     let layout = match layout(object) {
@@ -109,9 +110,9 @@ pub fn of(object: &Object) -> Vec<Trace> {
     (0..layout.traces).map(trace).collect()
 }
 
-fn series(object: &Object, layout: Layout, trace: u64, name: &str) -> Result<Series> {
+fn series(object: &DttObject, layout: TraceLayout, trace: u64, name: &str) -> Result<Series> {
     object.document.require_whole(&object.element)?;
-    let values = Values::whole(&object.document, object.first_array())?;
+    let values = ArrayValues::whole(&object.document, object.first_array())?;
     let first_row = u64::from(layout.has_x_row) + trace * layout.fields;
     let samples = array::pick(&values, first_row * layout.points, 1, layout.fields, layout.points);
     let mut series = Series::new(name, values.dtype, vec![axis(object, layout, &values)?], samples);
@@ -122,7 +123,7 @@ fn series(object: &Object, layout: Layout, trace: u64, name: &str) -> Result<Ser
     series.unit =
         object.element.param("Unit").or(object.first_array().attribute("Unit")).unwrap_or("").into();
     series.epoch = object.t0();
-    series.meaning = if layout.quantity == "coherence" { Meaning::Coherence } else { Meaning::Plain };
+    series.kind = if layout.quantity == "coherence" { SeriesKind::Coherence } else { SeriesKind::Plain };
     series.info = object.info()?;
     series.info.insert("row".into(), first_row.into());
     if object.kind == Kind::TimeSeries && layout.has_x_row {
@@ -131,7 +132,7 @@ fn series(object: &Object, layout: Layout, trace: u64, name: &str) -> Result<Ser
     Ok(series)
 }
 
-fn axis(object: &Object, layout: Layout, values: &Values) -> Result<Axis> {
+fn axis(object: &DttObject, layout: TraceLayout, values: &ArrayValues) -> Result<Axis> {
     // Subtype 6 keeps float64 frequencies in the room of a complex row.
     let wide = object.kind == Kind::TransferFunction && layout.subtype == 6 && values.dtype == Dtype::C64;
     let x_row =
@@ -139,7 +140,11 @@ fn axis(object: &Object, layout: Layout, values: &Values) -> Result<Axis> {
     let stored_as_float32 = !wide && matches!(values.dtype, Dtype::F32 | Dtype::C64);
     if object.kind != Kind::TimeSeries {
         if layout.has_x_row {
-            return Ok(Axis::Listed(Listed { values: x_row, len: layout.points, stored_as_float32 }));
+            return Ok(Axis::Listed(ListedFrequencies {
+                values: x_row,
+                len: layout.points,
+                stored_as_float32,
+            }));
         }
         let (f0, df) = (object.required("f0")?, object.required("df")?);
         return if df.is_normal() || layout.points < 2 {
@@ -150,9 +155,9 @@ fn axis(object: &Object, layout: Layout, values: &Values) -> Result<Axis> {
     }
     let t0 = object.t0().ok_or_else(|| object.damaged("it has no readable t0"))?;
     if !layout.has_x_row {
-        let step = Step::from_seconds(object.required("dt")?)
+        let step = SampleInterval::from_seconds(object.required("dt")?)
             .ok_or_else(|| object.damaged("dt is no usable time step"))?;
-        return Ok(Axis::Sampled(Sampled::starting(
+        return Ok(Axis::Sampled(SampledTime::starting(
             t0.plus(-object.number("tp")?.unwrap_or(0.0)),
             step,
             layout.points,
@@ -162,11 +167,11 @@ fn axis(object: &Object, layout: Layout, values: &Values) -> Result<Axis> {
     if !offsets.is_sorted() || offsets.iter().any(|offset| !offset.is_finite()) {
         return Err(object.damaged("its row of times does not rise; see its arrays/"));
     }
-    Ok(Axis::Stamps(Stamps { times: offsets.iter().map(|offset| t0.plus(*offset)).collect(), span: 0 }))
+    Ok(Axis::Stamps(RowTimes { times: offsets.iter().map(|offset| t0.plus(*offset)).collect(), span: 0 }))
 }
 
 /// In a big-endian Stream the two halves of each float64 were swapped as floats, and are still in that order.
-fn wide_row(object: &Object, values: &Values) -> Arc<dyn crate::model::Samples> {
+fn wide_row(object: &DttObject, values: &ArrayValues) -> Arc<dyn crate::model::Samples> {
     let (samples, big_endian) = (values.samples.clone(), array::is_big_endian(object.first_array()));
     crate::model::computed(8, false, move |first, out| {
         samples.read(8 * first, out)?;

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::format::{self, Report};
-use crate::source::{Source, Stamp};
+use crate::storage::{FileVersion, Source};
 use crate::{Kind, Options, Tree};
 
 /// This much is read at each end of a view.
@@ -27,8 +27,9 @@ pub fn target(name: &str, bytes: &[u8]) {
 pub(crate) fn source_of(bytes: &[u8]) -> (tempfile::NamedTempFile, std::sync::Arc<Source>) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();
-    let (path, stamp) = (file.path().canonicalize().unwrap(), Stamp::of(&file.as_file().metadata().unwrap()));
-    (file, Source::new(&crate::context::Context::new(Options::default()), path, "sample".into(), stamp))
+    let (path, stamp) =
+        (file.path().canonicalize().unwrap(), FileVersion::of(&file.as_file().metadata().unwrap()));
+    (file, Source::new(&crate::runtime::Runtime::new(Options::default()), path, "sample".into(), stamp))
 }
 
 #[cfg(test)]
@@ -42,7 +43,7 @@ fn file(name: &str, bytes: &[u8]) {
     let (_file, source) = source_of(bytes);
     format::by_name(name).unwrap().check(&source, &mut Report::default()).ok();
     format::by_content(&source).unwrap();
-    source.context.cache.clear();
+    source.runtime.cache.clear();
     // The tree takes a hundred times longer than the parser alone.
     if cfg!(fuzzing) && !bytes.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte)).is_multiple_of(8) {
         return;

@@ -5,7 +5,7 @@
 
 mod alive;
 mod buffer;
-mod shelf;
+mod lru;
 
 use std::any::Any;
 use std::ffi::OsString;
@@ -15,12 +15,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
+use self::lru::LoadingLru;
 use alive::Alive;
-pub use buffer::{Buffer, Spares};
-use shelf::Shelf;
+pub use buffer::{Buffer, BufferPool};
 
-use crate::error::{Error, Result};
-use crate::limits;
+use crate::base::error::{Error, Result};
+use crate::base::limits;
 
 /// Directories and open data files kept for the next request.
 const OBJECTS: usize = 2048;
@@ -73,10 +73,10 @@ pub struct SpillCharge {
 
 pub struct Cache {
     /// For the stored bytes of a block that is being decoded.
-    pub inputs: Spares,
+    pub inputs: BufferPool,
     budget: u64,
-    blocks: Shelf<BlockKey, Block>,
-    objects: Shelf<ObjectKey, Object>,
+    blocks: LoadingLru<BlockKey, Block>,
+    objects: LoadingLru<ObjectKey, Object>,
     alive: Alive,
     pinned: Mutex<Option<Object>>,
     indexes: Arc<AtomicU64>,
@@ -93,10 +93,10 @@ impl Cache {
     pub fn new(budget: u64) -> Self {
         let [indexes, working, spill_files, spill_bytes] = Default::default();
         Self {
-            inputs: Spares::new(4, 6 << 20),
+            inputs: BufferPool::new(4, 6 << 20),
             budget,
-            blocks: Shelf::new(),
-            objects: Shelf::new(),
+            blocks: LoadingLru::new(),
+            objects: LoadingLru::new(),
             alive: Alive::default(),
             pinned: Mutex::default(),
             indexes,
@@ -107,7 +107,7 @@ impl Cache {
     }
 
     /// The most that is worth decoding in one piece, or ahead of one reader.
-    pub fn share(&self) -> u64 {
+    pub fn max_block_bytes(&self) -> u64 {
         (self.budget / 16).clamp(1 << 20, 32 << 20)
     }
 
@@ -239,7 +239,7 @@ fn weighed(buffer: Buffer) -> (Block, u64) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::context::Counter;
+    use crate::runtime::Counter;
 
     const MIB: usize = 1 << 20;
 

@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -64,13 +64,13 @@ impl DerefMut for Buffer {
 }
 
 /// Working memory that is handed from one job to the next. Fresh pages cost more than what is done with them.
-pub struct Spares {
+pub struct BufferPool {
     kept: Mutex<Vec<Buffer>>,
     count: usize,
     len: usize,
 }
 
-impl Spares {
+impl BufferPool {
     /// Keeps up to `count` buffers of `len` bytes.
     pub fn new(count: usize, len: usize) -> Self {
         Self { kept: Mutex::default(), count, len }

@@ -3,7 +3,7 @@
 /// Runs `work` compiled for AVX2 and the bit instructions of its time, if the processor has those.
 /// Only what is inlined gains, so the closure and its hot callees are marked `#[inline(always)]`.
 #[inline(always)]
-pub fn widest<T>(work: impl FnOnce() -> T) -> T {
+pub fn with_avx2<T>(work: impl FnOnce() -> T) -> T {
     #[cfg(target_arch = "x86_64")]
     {
         use std::arch::is_x86_feature_detected as has;

@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::{Object, ObjectKey};
-use crate::error::Result;
+use crate::base::error::Result;
 
 #[derive(Default)]
 pub struct Alive(Mutex<State>);

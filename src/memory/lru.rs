@@ -7,8 +7,8 @@ use hashbrown::HashMap;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::context::Counter;
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::runtime::Counter;
 
 struct State<K, V> {
     kept: LruCache<K, (V, u64)>,
@@ -16,14 +16,14 @@ struct State<K, V> {
     loading: HashMap<K, Arc<OnceLock<Result<V>>>>,
 }
 
-pub struct Shelf<K, V> {
+pub struct LoadingLru<K, V> {
     state: Mutex<State<K, V>>,
     pub hits: Counter,
     pub misses: Counter,
     pub evictions: Counter,
 }
 
-impl<K: Hash + Eq + Clone, V: Clone> Shelf<K, V> {
+impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
     pub fn new() -> Self {
         let state = Mutex::new(State { kept: LruCache::unbounded(), weight: 0, loading: HashMap::new() });
         Self { state, hits: Counter::default(), misses: Counter::default(), evictions: Counter::default() }

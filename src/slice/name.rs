@@ -64,7 +64,7 @@ impl SliceName {
 
     /// The error says what is wrong with the name.
     pub fn parse(name: &str) -> Result<Self, String> {
-        let unpadded = crate::text::strip_suffix_in_any_case(name.trim_end(), ".padded");
+        let unpadded = crate::base::text::strip_suffix_in_any_case(name.trim_end(), ".padded");
         let range = unpadded.unwrap_or(name);
         let Some((start, end)) = range.split_once("..") else {
             return Err("it has no '..' between START and END".into());

@@ -6,22 +6,22 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::{Members, Span, dataset};
-use crate::cache::Charge;
-use crate::error::{Error, Problems, Result};
+use crate::base::error::{Error, Problems, Result};
+use crate::base::parallel;
+use crate::memory::Charge;
 use crate::model::{
-    Axis, Deferred, Folder, GpsTime, Grid, Node, Origin, Patchwork, Samples, Series, Stamps, for_spans,
-    for_strides, object,
+    Axis, Folder, GpsTime, Grid, NativeFormat, Node, PiecewiseSeries, RowTimes, Samples, Series, TryOnce,
+    for_spans, for_strides, object,
 };
-use crate::parallel;
 
 /// What is kept of one file's series.
 struct Part {
     /// Its number among the distinct kinds of series.
     kind: usize,
     samples: Arc<dyn Samples>,
-    stamps: Stamps,
+    stamps: RowTimes,
     grid: Grid,
-    origin: Option<Arc<dyn Origin>>,
+    origin: Option<Arc<dyn NativeFormat>>,
 }
 
 /// A band over time: each row names the part and the row that it comes from.
@@ -38,10 +38,10 @@ struct Survey {
 
 pub fn join_spectra(members: &Arc<dyn Members>) -> Result<Node> {
     let all = members.clone();
-    let survey = Arc::new(Deferred::new(move || survey(&*all)));
+    let survey = Arc::new(TryOnce::new(move || survey(&*all)));
     let surveyed = survey.clone();
     let mut folder = dataset(members, move |member| Ok(surveyed.get()?.spans[member].clone()));
-    folder.add("channels", Node::later(move || Ok(survey.get()?.channels.clone())));
+    folder.add("channels", Node::lazy(move || Ok(survey.get()?.channels.clone())));
     Ok(folder.into())
 }
 
@@ -109,7 +109,7 @@ fn survey(members: &dyn Members) -> Result<Survey> {
                 .extend((!problems.is_empty()).then(|| ("errors.txt", Folder::errors_txt(&problems))));
             series.into()
         } else {
-            Node::Patchwork(Arc::new(Patchwork {
+            Node::Piecewise(Arc::new(PiecewiseSeries {
                 info: object!("name": kinds[kind].name),
                 parts: joined,
                 problems: problems.clone(),
@@ -171,9 +171,9 @@ fn series(members: &dyn Members, model: &Series, parts: &Arc<Vec<Part>>, bands: 
         Some(((number, (pair[0] - band.bins.start) as u64 * size), (pair[1] - edges[0]) as u64 * size))
     };
     let (columns, ends): (Vec<_>, Vec<u64>) = edges.windows(2).filter_map(column).unzip();
-    let stamps = Stamps { times: bands[0].times[..].into(), span: first.stamps.span };
+    let stamps = RowTimes { times: bands[0].times[..].into(), span: first.stamps.span };
     let grid = Grid { skip: edges[0], len: (edges[edges.len() - 1] - edges[0]) as u64, ..first.grid.clone() };
-    let _charge = members.context().cache.charge(bands.len() * stamps.times.len() * 8);
+    let _charge = members.runtime().cache.charge(bands.len() * stamps.times.len() * 8);
     let bands = bands.into_iter().map(|band| band.rows).collect();
     let samples = Arc::new(Mosaic { parts: parts.clone(), bands, columns, ends, size, _charge });
     let origin = first.origin.clone().map(|origin| origin.joined());

@@ -1,9 +1,6 @@
 //! Slices and joins: model in, model out.
 
 mod coverage;
-mod cut;
-mod slice;
-mod slice_name;
 mod spectra;
 mod tables;
 
@@ -11,21 +8,19 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use coverage::join_by_coverage;
-pub use cut::{padded, rows};
-pub use slice::Slice;
 pub use spectra::join_spectra;
 pub use tables::join_tables;
 
-use crate::context::Context;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::model::{Folder, GpsTime, Node, Segment};
-use crate::source::Source;
+use crate::runtime::Runtime;
+use crate::storage::Source;
 
 pub type Span = Range<GpsTime>;
 
 /// The files of one data set, in path order. There is at least one.
 pub trait Members: Send + Sync {
-    fn context(&self) -> &Arc<Context>;
+    fn runtime(&self) -> &Arc<Runtime>;
 
     fn len(&self) -> usize;
 
@@ -56,7 +51,7 @@ pub fn dataset(
     let files_txt = move || {
         let mut text = Vec::new();
         for (span, member) in files()? {
-            text.extend(crate::text::printable(&members.path(member).replace('\\', "\\\\")).bytes());
+            text.extend(crate::base::text::printable(&members.path(member).replace('\\', "\\\\")).bytes());
             text.extend(
                 span.map_or("\t-\t-\n".into(), |span| format!("\t{}\t{}\n", span.start, span.end)).bytes(),
             );

@@ -5,10 +5,11 @@
 use std::ops::{Add, Range};
 
 use super::cut::{self, Cut};
-use super::slice_name::{Bound, Extent, SliceName};
-use crate::error::{Error, ErrorKind, Result};
+use super::name::{Bound, Extent, SliceName};
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::{
-    ATTOS_PER_NANO, Axis, Dtype, Grid, Instant, Listed, Sampled, Series, Stamps, Step, read_f64s,
+    ATTOS_PER_NANO, Axis, Dtype, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime, Series,
+    Ticks, read_f64s,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -120,7 +121,7 @@ impl Slice {
 }
 
 /// START and END in the ticks of `axis`.
-fn tick_range(axis: &Sampled, start: Bound<i128>, end: Bound<i128>) -> Range<Instant> {
+fn tick_range(axis: &SampledTime, start: Bound<i128>, end: Bound<i128>) -> Range<Ticks> {
     let step = axis.step;
     let first = axis.runs.first().map_or(0, |run| run.start);
     // START is kept as ticks plus attoseconds, so that START + D is rounded only once.
@@ -143,7 +144,7 @@ fn tick_range(axis: &Sampled, start: Bound<i128>, end: Bound<i128>) -> Range<Ins
 /// Times are printed to the nearest nanosecond, and people paste them into names. So a bound in whole
 /// nanoseconds is compared with the printed times. One with more digits is compared with the exact times,
 /// and so is any bound where samples lie too close to be told apart in print.
-fn printing_slack(step: Step, attos: i128) -> i128 {
+fn printing_slack(step: SampleInterval, attos: i128) -> i128 {
     if attos % ATTOS_PER_NANO == 0 && step.ticks() > step.nanosecond() { step.nanosecond() / 2 } else { 0 }
 }
 
@@ -162,7 +163,7 @@ fn resolve<T: Copy + Add<Output = T>>(start: Bound<T>, end: Bound<T>, first: T, 
     start..end
 }
 
-fn stamps(axis: &Stamps, start: Bound<i128>, end: Bound<i128>) -> Cut {
+fn stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Cut {
     let first = axis.times.first().map_or(0, |time| time.attos());
     let range = resolve(start, end, first, i128::MAX);
     let rows_before = |limit| axis.times.partition_point(|time| time.attos() < limit) as u64;
@@ -172,11 +173,11 @@ fn stamps(axis: &Stamps, start: Bound<i128>, end: Bound<i128>) -> Cut {
 }
 
 /// Padding needs a grid, so the rows are taken for samples that lie one row's length apart.
-fn padded_stamps(axis: &Stamps, start: Bound<i128>, end: Bound<i128>) -> Result<Cut> {
-    let Some(step) = Step::from_seconds(axis.span as f64 / 1e9) else {
+fn padded_stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Result<Cut> {
+    let Some(step) = SampleInterval::from_seconds(axis.span as f64 / 1e9) else {
         return Err(Error::no_data("its times have no step to pad by"));
     };
-    let axis = Sampled::new(step, axis.times.iter().map(|time| (step.instant(*time), 1)));
+    let axis = SampledTime::new(step, axis.times.iter().map(|time| (step.instant(*time), 1)));
     cut::in_time(&axis, tick_range(&axis, start, end), true)
 }
 
@@ -218,7 +219,7 @@ fn bin_at(grid: &Grid, frequency: f64, edge: Edge) -> i64 {
 }
 
 /// Swept-sine frequencies may fall, or come in any order.
-fn listed_frequencies(list: &Listed, low: Bound<f64>, high: Bound<f64>) -> Result<Cut> {
+fn listed_frequencies(list: &ListedFrequencies, low: Bound<f64>, high: Bound<f64>) -> Result<Cut> {
     let values = read_f64s(&*list.values, Dtype::F64, 0..list.len)?;
     let lowest = values.iter().copied().fold(f64::INFINITY, f64::min);
     let mut band = resolve(low, high, lowest, f64::INFINITY);

@@ -5,9 +5,9 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use crate::cache::{Charge, SpillCharge};
-use crate::context::Context;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::memory::{Charge, SpillCharge};
+use crate::runtime::Runtime;
 
 const IN_MEMORY: usize = 1 << 20;
 
@@ -35,15 +35,15 @@ impl Spill {
 }
 
 pub struct SpillWriter {
-    context: Arc<Context>,
+    runtime: Arc<Runtime>,
     pending: Vec<u8>,
     disk: Option<(File, SpillCharge)>,
     len: u64,
 }
 
 impl SpillWriter {
-    pub fn new(context: &Arc<Context>) -> Self {
-        Self { context: context.clone(), pending: Vec::new(), disk: None, len: 0 }
+    pub fn new(runtime: &Arc<Runtime>) -> Self {
+        Self { runtime: runtime.clone(), pending: Vec::new(), disk: None, len: 0 }
     }
 
     pub fn len(&self) -> u64 {
@@ -57,7 +57,7 @@ impl SpillWriter {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let cache = &self.context.cache;
+        let cache = &self.runtime.cache;
         let (file, charge) = match &mut self.disk {
             Some(disk) => disk,
             none => none.insert((tempfile::tempfile().map_err(failed)?, cache.new_spill())),
@@ -76,7 +76,7 @@ impl SpillWriter {
         Ok(match self.disk {
             Some((file, _charge)) => Spill::Disk { file, len: self.len, _charge },
             None => {
-                Spill::Memory { _charge: self.context.cache.charge(self.pending.len()), bytes: self.pending }
+                Spill::Memory { _charge: self.runtime.cache.charge(self.pending.len()), bytes: self.pending }
             }
         })
     }
@@ -85,7 +85,7 @@ impl SpillWriter {
 fn failed(error: std::io::Error) -> Error {
     let place = std::env::temp_dir();
     Error::new(
-        crate::error::ErrorKind::Io,
+        crate::base::error::ErrorKind::Io,
         format_args!("temporary file in {} (TMPDIR): {error}", place.display()),
     )
 }

@@ -5,16 +5,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Members, dataset};
-use crate::cache::ObjectKey;
-use crate::context::unique_id;
-use crate::error::{Error, Problems, Result};
-use crate::model::{Cell, Cells, Column, Folder, GpsTime, Node, Table, object};
-use crate::parallel;
+use crate::base::error::{Error, Problems, Result};
+use crate::base::parallel;
+use crate::memory::ObjectKey;
+use crate::model::{Cell, CellReader, Column, Folder, GpsTime, Node, Table, object};
+use crate::runtime::unique_id;
 
 pub fn join_tables(members: &Arc<dyn Members>) -> Result<Node> {
     let (named, all) = (members.clone(), members.clone());
     let mut folder = dataset(members, move |member| Ok(named.span(member)));
-    folder.add("tables", Node::later(move || tables(&all)));
+    folder.add("tables", Node::lazy(move || tables(&all)));
     Ok(folder.into())
 }
 
@@ -84,7 +84,7 @@ fn tables(members: &Arc<dyn Members>) -> Result<Node> {
     let mut folder = Folder::default();
     for (name, parts) in groups {
         let (members, problems) = (members.clone(), problems.clone());
-        folder.add(&name, Node::later(move || join(&members, &parts, problems.clone()).map(Node::from)));
+        folder.add(&name, Node::lazy(move || join(&members, &parts, problems.clone()).map(Node::from)));
     }
     if folder.is_empty() {
         folder.add_problems(&problems);
@@ -131,13 +131,13 @@ struct Joined {
     id: u64,
 }
 
-impl Cells for Joined {
+impl CellReader for Joined {
     fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()> {
         let (part, chunk) = self.chunks[chunk];
         let (member, entry) = &self.parts[part];
         let key = ObjectKey::Numbered(self.id, "part", part as u64);
         self.members
-            .context()
+            .runtime()
             .cache
             .object(&key, || table_in(&*self.members, *member, entry))?
             .cells

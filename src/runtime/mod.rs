@@ -1,16 +1,19 @@
 //! What all parts of one tree share.
 
+pub mod log;
+pub mod options;
+
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use serde_json::{Value, json};
 
-use crate::cache::Cache;
-use crate::log::Log;
-use crate::options::Options;
-use crate::source::OpenFiles;
+use crate::memory::Cache;
+use crate::runtime::log::Log;
+use crate::runtime::options::Options;
+use crate::storage::OpenFiles;
 
-pub struct Context {
+pub struct Runtime {
     pub options: Options,
     pub cache: Cache,
     pub files: OpenFiles,
@@ -20,7 +23,7 @@ pub struct Context {
     background: OnceLock<Option<rayon::ThreadPool>>,
 }
 
-impl Context {
+impl Runtime {
     pub fn new(options: Options) -> Arc<Self> {
         Arc::new(Self {
             cache: Cache::new(options.cache_size),
@@ -35,7 +38,7 @@ impl Context {
     /// Runs work that nobody waits for. If it fails, the reader who needs it meets the same failure.
     pub fn in_background(&self, work: impl FnOnce() + Send + 'static) {
         let start = || {
-            let pool = rayon::ThreadPoolBuilder::new().num_threads(crate::parallel::cores());
+            let pool = rayon::ThreadPoolBuilder::new().num_threads(crate::base::parallel::cores());
             pool.thread_name(|index| format!("ahead-{index}")).panic_handler(drop).build().ok()
         };
         if let Some(pool) = self.background.get_or_init(start) {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::model::GpsTime;
 
 const RECENT: usize = 32;
@@ -57,7 +57,7 @@ impl Log {
     }
 
     pub fn notice(&self, message: &str) {
-        self.0.lock().write(libc::LOG_NOTICE, &crate::text::printable(message));
+        self.0.lock().write(libc::LOG_NOTICE, &crate::base::text::printable(message));
     }
 
     /// The same message is written once a minute, with its count.

@@ -22,8 +22,8 @@ pub use decompress::Compression;
 pub use open_files::{OpenFiles, open_real};
 pub use spill::{Spill, SpillWriter};
 
-use crate::context::{Context, unique_id};
-use crate::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::runtime::{Runtime, unique_id};
 
 /// Bytes at each end of a file that must stay the same for growth to count as appending.
 const FINGERPRINT: u64 = 512;
@@ -34,14 +34,14 @@ pub type ReadAt<'a> = &'a dyn Fn(u64, &mut [u8]) -> Result<()>;
 
 /// One version of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Stamp {
+pub struct FileVersion {
     pub identity: (u64, u64),
     pub len: u64,
     modified: (i64, i64),
     changed: (i64, i64),
 }
 
-impl Stamp {
+impl FileVersion {
     pub fn of(metadata: &Metadata) -> Self {
         Self {
             identity: (metadata.dev(), metadata.ino()),
@@ -63,24 +63,24 @@ pub fn digest(value: impl Hash) -> u64 {
 }
 
 pub struct Source {
-    pub context: Arc<Context>,
+    pub runtime: Arc<Runtime>,
     pub id: u64,
     /// The path that messages give.
     pub label: String,
     /// Free of symbolic links.
     pub path: PathBuf,
-    pub stamp: Stamp,
+    pub stamp: FileVersion,
     /// The latest version known to begin with this one.
-    accepted: Mutex<Stamp>,
+    accepted: Mutex<FileVersion>,
     fingerprint: OnceLock<u64>,
 }
 
 impl Source {
     /// Touches nothing until the first read.
-    pub fn new(context: &Arc<Context>, path: PathBuf, label: String, stamp: Stamp) -> Arc<Self> {
-        let (context, accepted) = (context.clone(), Mutex::new(stamp));
+    pub fn new(runtime: &Arc<Runtime>, path: PathBuf, label: String, stamp: FileVersion) -> Arc<Self> {
+        let (runtime, accepted) = (runtime.clone(), Mutex::new(stamp));
         Arc::new(Self {
-            context,
+            runtime,
             id: unique_id(),
             label,
             path,
@@ -113,7 +113,7 @@ impl Source {
     pub fn stream(&self, range: Range<u64>, mut each: impl FnMut(&mut [u8])) -> Result<()> {
         let mut buffer = vec![0; (range.end - range.start).min(STREAM_PIECE) as usize];
         self.read_many(|read| {
-            crate::parallel::steps(range, STREAM_PIECE).try_for_each(|piece| {
+            crate::base::parallel::steps(range, STREAM_PIECE).try_for_each(|piece| {
                 let bytes = &mut buffer[..(piece.end - piece.start) as usize];
                 read(piece.start, bytes).map(|()| each(bytes))
             })
@@ -122,13 +122,13 @@ impl Source {
 
     /// Any number of reads for the price of one check, after the last, that the file is unchanged.
     pub fn read_many<T>(&self, work: impl FnOnce(ReadAt) -> Result<T>) -> Result<T> {
-        let file = self.context.files.get(self.id, || self.open())?;
+        let file = self.runtime.files.get(self.id, || self.open())?;
         let result = work(&|offset, out| {
             if offset.saturating_add(out.len() as u64) > self.len() {
                 return Err(self.damaged("data", offset, "it runs past the end of the file"));
             }
-            self.context.counters.reads.add(1);
-            self.context.counters.bytes_read.add(out.len() as u64);
+            self.runtime.counters.reads.add(1);
+            self.runtime.counters.bytes_read.add(out.len() as u64);
             file.read_exact_at(out, offset).map_err(|error| self.failed(offset, error))
         });
         self.confirm(&file)?;
@@ -141,7 +141,7 @@ impl Source {
     }
 
     fn open(&self) -> Result<File> {
-        self.context.counters.files_opened.add(1);
+        self.runtime.counters.files_opened.add(1);
         let file = open_real(&self.path).map_err(|error| match Error::io(&self.label, error) {
             error if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => self.changed(),
             error => error,
@@ -158,8 +158,10 @@ impl Source {
         Ok(file)
     }
 
-    fn current(&self, file: &File) -> Result<Stamp> {
-        file.metadata().map(|metadata| Stamp::of(&metadata)).map_err(|error| Error::io(&self.label, error))
+    fn current(&self, file: &File) -> Result<FileVersion> {
+        file.metadata()
+            .map(|metadata| FileVersion::of(&metadata))
+            .map_err(|error| Error::io(&self.label, error))
     }
 
     fn confirm(&self, file: &File) -> Result<()> {
@@ -178,7 +180,7 @@ impl Source {
         Err(self.changed())
     }
 
-    fn soon_grows(&self, file: &File, accepted: &Stamp) -> bool {
+    fn soon_grows(&self, file: &File, accepted: &FileVersion) -> bool {
         std::thread::sleep(std::time::Duration::from_millis(5));
         self.current(file).is_ok_and(|stamp| stamp.grew_from(accepted))
     }
@@ -211,6 +213,6 @@ impl Source {
 
 impl Drop for Source {
     fn drop(&mut self) {
-        self.context.files.close(self.id);
+        self.runtime.files.close(self.id);
     }
 }

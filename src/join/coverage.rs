@@ -6,12 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Members, Span, dataset};
-use crate::cache::{Charge, ObjectKey};
-use crate::context::unique_id;
-use crate::error::{Error, ErrorKind, Problems, Result};
+use crate::base::error::{Error, ErrorKind, Problems, Result};
+use crate::memory::{Charge, ObjectKey};
 use crate::model::{
-    Axis, Indexed, Instant, NANOS, Names, Node, Patchwork, Sampled, Samples, Series, for_spans, object,
+    Axis, EntryNames, LazyDirectories, NANOS, Node, PiecewiseSeries, SampledTime, Samples, Series, Ticks,
+    for_spans, object,
 };
+use crate::runtime::unique_id;
 
 /// How many files at either end are tried for one that opens.
 const TRIES: usize = 8;
@@ -26,7 +27,7 @@ struct Coverage {
 pub fn join_by_coverage(members: &Arc<dyn Members>) -> Result<Node> {
     let (named, all) = (members.clone(), members.clone());
     let mut folder = dataset(members, move |member| Ok(named.span(member)));
-    folder.add("channels", Node::later(move || Coverage::new(&all).channels()));
+    folder.add("channels", Node::lazy(move || Coverage::new(&all).channels()));
     Ok(folder.into())
 }
 
@@ -54,7 +55,7 @@ impl Coverage {
                 (None, _) => {}
             }
         }
-        let _charge = members.context().cache.charge(size_of_val(&spans[..]));
+        let _charge = members.runtime().cache.charge(size_of_val(&spans[..]));
         Arc::new(Self { members: members.clone(), spans, _charge })
     }
 
@@ -73,12 +74,12 @@ impl Coverage {
                 cause.map_or_else(|| Error::damaged("the names of the files cover no time"), as_damage)
             );
         };
-        let mut names = Names::default();
+        let mut names = EntryNames::default();
         for place in [ends.0, ends.1] {
             self.channels_at(place)?.names()?.iter().for_each(|name| names.include_entry(name));
         }
-        let (charge, names) = (self.members.context().cache.charge(names.footprint()), Arc::new(names));
-        Ok(Indexed::named(names.clone(), move |number| {
+        let (charge, names) = (self.members.runtime().cache.charge(names.footprint()), Arc::new(names));
+        Ok(LazyDirectories::named(names.clone(), move |number| {
             let _held = &charge;
             self.channel(names.get(number), ends)
         }))
@@ -93,7 +94,7 @@ impl Coverage {
         let parts =
             match channels.child(channel).map_err(|_| lacks("the file has no such channel"))?.open()? {
                 Node::Series(series) => vec![(*series).clone()],
-                Node::Patchwork(patchwork) => patchwork.parts.clone(),
+                Node::Piecewise(patchwork) => patchwork.parts.clone(),
                 _ => Vec::new(),
             };
         let even = |part: &Series| part.sampled().is_some_and(|axis| axis.len() > 0);
@@ -130,7 +131,7 @@ impl Coverage {
         parts.extend(self.part(channel, &current, from..self.spans.len()));
         let mut info = object!("name": current.1.name);
         info.extend(current.1.info.get("kind").map(|kind| ("kind".into(), kind.clone())));
-        Ok(Node::Patchwork(Arc::new(Patchwork { info, parts, problems: Problems::default() })))
+        Ok(Node::Piecewise(Arc::new(PiecewiseSeries { info, parts, problems: Problems::default() })))
     }
 
     /// The spans numbered `places` as one series like `model`.
@@ -156,11 +157,11 @@ impl Coverage {
             (start + lag, step.steps_to(start + lag.rem_euclid(step.ticks()), end).clamp(0, 1 << 50) as u64)
         });
         let mut total = 0;
-        let fits = |(_, rows): &(Instant, u64)| {
+        let fits = |(_, rows): &(Ticks, u64)| {
             total += rows;
             total < 1 << 60
         };
-        let axis = Sampled::new(step, runs.take_while(fits));
+        let axis = SampledTime::new(step, runs.take_while(fits));
         let joined = |model: &Series, companion| {
             let mut series = Series { extras: Vec::new(), companions: Vec::new(), ..model.clone() };
             let ends =
@@ -200,7 +201,7 @@ struct Joined {
     channel: String,
     companion: Option<&'static str>,
     model: Series,
-    axis: Sampled,
+    axis: SampledTime,
     /// The byte at which each run ends.
     ends: Vec<u64>,
     lag: i128,
@@ -209,7 +210,7 @@ struct Joined {
 
 impl Joined {
     fn parts(&self, member: usize) -> Result<Arc<Vec<Series>>> {
-        self.coverage.members.context().cache.object(
+        self.coverage.members.runtime().cache.object(
             &ObjectKey::Numbered(self.id, "member", member as u64),
             || {
                 let parts = self.coverage.parts_in(member, &self.channel)?;
@@ -220,7 +221,7 @@ impl Joined {
     }
 
     /// The samples that hold `instant`, its row in them, and how many rows they give from there.
-    fn locate(&self, instant: Instant) -> Result<(Arc<dyn Samples>, u64, u64)> {
+    fn locate(&self, instant: Ticks) -> Result<(Arc<dyn Samples>, u64, u64)> {
         let (step, Coverage { spans, members, .. }) = (self.axis.step, &*self.coverage);
         let place = spans
             .partition_point(|(span, _)| step.instant(span.end) + self.lag <= instant)

@@ -10,7 +10,7 @@ use std::thread;
 
 use parking_lot::Mutex;
 
-use crate::error::Result;
+use crate::base::error::Result;
 
 thread_local! {
     static INSIDE_LOOP: Cell<bool> = const { Cell::new(false) };

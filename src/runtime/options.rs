@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde_json::{Value, json};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// When checksums are compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +61,7 @@ pub struct Options {
     pub(crate) raw_2bit_high: bool,
     pub(crate) raw_real: bool,
     pub(crate) log: Option<PathBuf>,
-    /// `context=` and its kin, as they were given. They are the kernel's business.
+    /// `runtime=` and its kin, as they were given. They are the kernel's business.
     pub(crate) selinux_contexts: Vec<String>,
     /// Whether an unknown word is only a warning, as with `mount -s`.
     pub(crate) sloppy: bool,
@@ -73,7 +73,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             cache_size: 512 << 20,
-            threads: (2 * crate::parallel::cores()).clamp(4, 16),
+            threads: (2 * crate::base::parallel::cores()).clamp(4, 16),
             verify: Verify::Auto,
             views: VIEWS.to_vec(),
             allow_other: false,

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::error::{Error, Result};
-use crate::limits;
+use crate::base::error::{Error, Result};
+use crate::base::limits;
 use crate::model::{
-    Axis, Grid, Instant, Listed, Run, Sampled, Samples, Series, Stamps, for_spans, for_strides,
+    Axis, Grid, ListedFrequencies, RowTimes, Run, SampledTime, Samples, Series, Ticks, for_spans, for_strides,
 };
 
 /// Rows of the result that come from one place.
@@ -35,14 +35,14 @@ impl Cut {
                             run.row_range().end.min(rows.end) - first,
                         )
                     });
-                Axis::Sampled(Sampled::new(axis.step, runs))
+                Axis::Sampled(SampledTime::new(axis.step, runs))
             }
-            Axis::Stamps(axis) => Axis::Stamps(Stamps {
+            Axis::Stamps(axis) => Axis::Stamps(RowTimes {
                 times: axis.times[rows.start as usize..rows.end as usize].into(),
                 span: axis.span,
             }),
             Axis::Grid(grid) => Axis::Grid(Grid { skip: grid.skip + rows.start as i64, len, ..grid.clone() }),
-            Axis::Listed(list) => Axis::Listed(Listed {
+            Axis::Listed(list) => Axis::Listed(ListedFrequencies {
                 values: crate::model::window(&list.values, 8 * rows.start),
                 len,
                 ..*list
@@ -52,7 +52,7 @@ impl Cut {
         Self { axis, stretches: vec![Stretch { from: Some(rows.start), rows: len }] }
     }
 
-    pub fn picked(list: &Listed, frequencies: &[f64], wanted: impl Fn(f64) -> bool) -> Self {
+    pub fn picked(list: &ListedFrequencies, frequencies: &[f64], wanted: impl Fn(f64) -> bool) -> Self {
         let (mut values, mut stretches) = (Vec::new(), Vec::<Stretch>::new());
         for (value, row) in frequencies.iter().zip(0..).filter(|(value, _)| wanted(**value)) {
             values.extend(value.to_le_bytes());
@@ -62,7 +62,11 @@ impl Cut {
             }
         }
         Self {
-            axis: Axis::Listed(Listed { len: values.len() as u64 / 8, values: Arc::new(values), ..*list }),
+            axis: Axis::Listed(ListedFrequencies {
+                len: values.len() as u64 / 8,
+                values: Arc::new(values),
+                ..*list
+            }),
             stretches,
         }
     }
@@ -73,14 +77,14 @@ impl Cut {
 }
 
 /// The runs with samples in `range`.
-pub fn overlaps<'a>(axis: &'a Sampled, range: &'a Range<Instant>) -> impl Iterator<Item = &'a Run> {
+pub fn overlaps<'a>(axis: &'a SampledTime, range: &'a Range<Ticks>) -> impl Iterator<Item = &'a Run> {
     axis.runs.iter().filter(|run| {
         let row = |instant| axis.step.steps_to(run.start, instant).clamp(0, run.rows.into());
         row(range.start) < row(range.end)
     })
 }
 
-pub fn in_time(axis: &Sampled, range: Range<Instant>, padded: bool) -> Result<Cut> {
+pub fn in_time(axis: &SampledTime, range: Range<Ticks>, padded: bool) -> Result<Cut> {
     let (step, runs) = (axis.step, overlaps(axis, &range).collect::<Vec<_>>());
     // The result lies on the grid of its first run or, inside a gap, of the run before.
     let before = || axis.runs.iter().rfind(|run| run.start <= range.start).or(axis.runs.first());
@@ -103,7 +107,7 @@ pub fn in_time(axis: &Sampled, range: Range<Instant>, padded: bool) -> Result<Cu
     let stretches = lay_out(wanted.clone(), runs.iter().map(place), padded)?;
     let rows = stretches.iter().map(|stretch| stretch.rows).sum();
     Ok(Cut {
-        axis: Axis::Sampled(Sampled::new(step, [(step.after(anchor.start, wanted.start), rows)])),
+        axis: Axis::Sampled(SampledTime::new(step, [(step.after(anchor.start, wanted.start), rows)])),
         stretches,
     })
 }
@@ -180,7 +184,7 @@ pub fn apply(series: &Series, axis: usize, cut: &Cut) -> Series {
     });
     let taken: u64 =
         cut.stretches.iter().filter(|stretch| stretch.from.is_some()).map(|stretch| stretch.rows).sum();
-    let samples = Selected {
+    let samples = SlicedSamples {
         source: series.samples.clone(),
         starts: cut.stretches.iter().map(|stretch| stretch.from.map(|row| row * stride)).collect(),
         ends: ends.collect(),
@@ -221,7 +225,7 @@ fn filled_rows(inherited: &[Range<u64>], stretches: &[Stretch]) -> Vec<Range<u64
 }
 
 /// A *sheet* is all that lies at one position of the axes before the cut one. Each sheet is cut alike.
-struct Selected {
+struct SlicedSamples {
     source: Arc<dyn Samples>,
     /// For each stretch, its byte offset in a source sheet, and its end in a sheet of the result.
     starts: Vec<Option<u64>>,
@@ -232,7 +236,7 @@ struct Selected {
     filler: Vec<u8>,
 }
 
-impl Selected {
+impl SlicedSamples {
     fn sheet(&self) -> u64 {
         self.ends.last().copied().unwrap_or(0)
     }
@@ -260,7 +264,7 @@ impl Selected {
     }
 }
 
-impl Samples for Selected {
+impl Samples for SlicedSamples {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let sheet = self.sheet();
         if out.is_empty() || !self.narrow || (out.len() as u64) < 2 * sheet {

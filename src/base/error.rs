@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 
-use crate::text::printable;
+use crate::base::text::printable;
 
 /// The result of any operation on a [`Tree`](crate::Tree).
 pub type Result<T> = std::result::Result<T, Error>;

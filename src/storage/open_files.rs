@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
-use crate::error::Result;
+use crate::base::error::Result;
 
 const CAPACITY: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 

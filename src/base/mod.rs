@@ -1,0 +1,7 @@
+//! Small things that every other module uses. They import nothing else of gwfs.
+
+pub mod error;
+pub mod limits;
+pub mod parallel;
+pub mod simd;
+pub mod text;
