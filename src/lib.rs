@@ -33,5 +33,5 @@ pub use base::error::{Error, ErrorKind, Result};
 #[doc(hidden)]
 pub use cli::main;
 pub use model::Kind;
-pub use runtime::options::Options;
-pub use tree::{Entry, File, Metadata, Tree};
+
+pub use tree::{Entry, File, Metadata, Options, Tree};

@@ -1,10 +1,14 @@
-//! The one error type.
+//! The one error type, and the list of damage that errors.txt shows.
+//!
+//! Errors are of two sorts. *Damage* is a fault in the bytes of a file: it lasts as long as that version of
+//! the file, so it may be remembered and shown in errors.txt. Any other failure may pass. It is handed to
+//! the caller, and nothing that was built while it lasted may be kept.
 
 use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 
-use crate::base::text::printable;
+use super::text::printable;
 
 /// The result of any operation on a [`Tree`](crate::Tree).
 pub type Result<T> = std::result::Result<T, Error>;
@@ -41,22 +45,22 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: Arc<str>,
+    handling: Handling,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Handling {
+    Normal,
     /// It says no more than its errno does, and programs meet it all the time, so it is not logged.
-    routine: bool,
+    Routine,
+    /// Access was denied, and the permissions say that it is meant. So it is no passing failure.
+    ShutOut,
 }
 
 impl Error {
     /// Messages quote files and end up in terminals and logs, so control characters are spelt out here.
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: printable(&message.to_string()).into(), routine: false }
-    }
-
-    pub(crate) fn routine(kind: ErrorKind, message: impl Display) -> Self {
-        Self { routine: true, ..Self::new(kind, message) }
-    }
-
-    pub(crate) fn is_routine(&self) -> bool {
-        self.routine
+        Self { kind, message: printable(&message.to_string()).into(), handling: Handling::Normal }
     }
 
     /// The class of the failure.
@@ -64,8 +68,16 @@ impl Error {
         self.kind
     }
 
+    pub(crate) fn routine(kind: ErrorKind, message: impl Display) -> Self {
+        Self { handling: Handling::Routine, ..Self::new(kind, message) }
+    }
+
     pub(crate) fn not_found(name: impl Display) -> Self {
         Self::routine(ErrorKind::NotFound, format_args!("{name}: no such file or directory"))
+    }
+
+    pub(crate) fn not_a_directory(name: impl Display) -> Self {
+        Self::routine(ErrorKind::NotADirectory, format_args!("{name}: not a directory"))
     }
 
     pub(crate) fn no_data(cause: impl Display) -> Self {
@@ -76,28 +88,66 @@ impl Error {
         Self::new(ErrorKind::Damaged, cause)
     }
 
+    pub(crate) fn changed(subject: impl Display) -> Self {
+        Self::new(ErrorKind::Changed, format_args!("{subject}: it changed while it was open"))
+    }
+
     pub(crate) fn usage(cause: impl Display) -> Self {
         Self::new(ErrorKind::Usage, cause)
     }
 
     pub(crate) fn io(subject: impl Display, error: impl Into<io::Error>) -> Self {
         let error = error.into();
-        let kind = match error.kind() {
-            io::ErrorKind::NotFound => ErrorKind::NotFound,
-            io::ErrorKind::NotADirectory => ErrorKind::NotADirectory,
-            io::ErrorKind::PermissionDenied => ErrorKind::Denied,
-            io::ErrorKind::InvalidFilename => ErrorKind::NameTooLong,
-            _ => ErrorKind::Io,
+        let (kind, handling) = match error.kind() {
+            io::ErrorKind::NotFound => (ErrorKind::NotFound, Handling::Routine),
+            io::ErrorKind::NotADirectory => (ErrorKind::NotADirectory, Handling::Routine),
+            io::ErrorKind::InvalidFilename => (ErrorKind::NameTooLong, Handling::Routine),
+            io::ErrorKind::PermissionDenied => (ErrorKind::Denied, Handling::Normal),
+            io::ErrorKind::StaleNetworkFileHandle => (ErrorKind::Changed, Handling::Normal),
+            _ => (ErrorKind::Io, Handling::Normal),
         };
         let cause = error.to_string();
-        let cause = cause.split_once(" (os error").map_or(&cause[..], |(words, _)| words);
-        let routine = matches!(kind, ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NameTooLong);
-        Self { routine, ..Self::new(kind, format_args!("{subject}: {cause}")) }
+        let words = cause.split_once(" (os error").map_or(cause.as_str(), |(words, _)| words);
+        Self { handling, ..Self::new(kind, format_args!("{subject}: {words}")) }
     }
 
-    /// Damage belongs in errors.txt. Any other failure may pass, so it is handed on and never remembered.
-    pub(crate) fn into_damage(self) -> Result<Self> {
-        if self.kind == ErrorKind::Damaged { Ok(self) } else { Err(self) }
+    pub(crate) fn from_panic(panic: &(dyn std::any::Any + Send)) -> Self {
+        let cause = match (panic.downcast_ref::<String>(), panic.downcast_ref::<&str>()) {
+            (Some(message), _) => message.as_str(),
+            (None, Some(message)) => message,
+            (None, None) => "panic",
+        };
+        Self::new(ErrorKind::Io, format_args!("a bug in gwfs failed one request: {cause}"))
+    }
+
+    /// Marks a denial as one that the permissions explain.
+    pub(crate) fn into_shut_out(self) -> Self {
+        Self { handling: Handling::ShutOut, ..self }
+    }
+
+    pub(crate) fn is_shut_out(&self) -> bool {
+        self.handling == Handling::ShutOut
+    }
+
+    pub(crate) fn is_routine(&self) -> bool {
+        self.handling == Handling::Routine
+    }
+
+    pub(crate) fn is_damage(&self) -> bool {
+        self.kind == ErrorKind::Damaged
+    }
+
+    /// Whether the path leads to nothing. That is an answer, and not a failure of the storage.
+    pub(crate) fn is_absence(&self) -> bool {
+        matches!(self.kind, ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NameTooLong)
+    }
+}
+
+/// Separates the two sorts of failure: damage is in the inner result, and any other in the outer one.
+pub(crate) fn catch_damage<T>(result: Result<T>) -> Result<Result<T>> {
+    match result {
+        Err(error) if !error.is_damage() => Err(error),
+        lasting => Ok(lasting),
     }
 }
 
@@ -109,28 +159,33 @@ pub(crate) struct Problems {
 }
 
 impl Problems {
-    const KEPT: usize = 100;
+    const MOST_KEPT: usize = 100;
 
     pub fn push(&mut self, error: Error) {
-        if self.kept.len() < Self::KEPT { self.kept.push(error) } else { self.omitted += 1 }
+        self.push_with(|| error);
     }
 
-    /// Builds the message only if it will be kept: a broken file can have millions.
+    /// Builds the message only if it will be kept, since a broken file can have millions.
     pub fn push_with(&mut self, error: impl FnOnce() -> Error) {
-        if self.kept.len() < Self::KEPT { self.kept.push(error()) } else { self.omitted += 1 }
+        if self.kept.len() < Self::MOST_KEPT {
+            self.kept.push(error());
+        } else {
+            self.omitted += 1;
+        }
     }
 
-    /// Notes damage and carries on with `None`; hands on any other failure.
+    /// Notes damage and carries on with `None`. Any other failure is handed on.
     pub fn absorb<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
-        match result {
+        match catch_damage(result)? {
             Ok(value) => Ok(Some(value)),
-            Err(error) => {
-                self.push(error.into_damage()?);
+            Err(damage) => {
+                self.push(damage);
                 Ok(None)
             }
         }
     }
 
+    /// Adds the findings of `other` that are not here yet.
     pub fn extend(&mut self, other: &Self) {
         for error in &other.kept {
             if !self.kept.iter().any(|known| known.message == error.message) {
@@ -148,13 +203,26 @@ impl Problems {
         self.kept.is_empty()
     }
 
-    pub fn lines(&self) -> impl Iterator<Item = String> + '_ {
-        let rest = (self.omitted > 0).then(|| format!("and {} more", self.omitted));
-        self.kept.iter().map(Error::to_string).chain(rest)
+    /// Fails with the first finding, if there is one.
+    pub fn require_none(&self) -> Result<()> {
+        match self.first() {
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
+        }
     }
 
+    pub fn lines(&self) -> Vec<String> {
+        let mut lines: Vec<String> = self.kept.iter().map(Error::to_string).collect();
+        if self.omitted > 0 {
+            lines.push(format!("and {} more", self.omitted));
+        }
+        lines
+    }
+
+    /// The contents of errors.txt.
     pub fn text(&self) -> Vec<u8> {
-        self.lines().flat_map(|line| (line + "\n").into_bytes()).collect()
+        let lines = self.lines().into_iter().map(|line| line + "\n");
+        lines.collect::<String>().into_bytes()
     }
 }
 

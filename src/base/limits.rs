@@ -1,5 +1,17 @@
 //! Limits on input, each well above real files. docs/semantics.md lists them for users.
 
+/// A limit in bytes as messages give it: `256 MiB`.
+pub fn in_bytes(limit: u64) -> String {
+    let power = limit.trailing_zeros() / 10;
+    let unit = ["bytes", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize];
+    format!("{} {unit}", limit >> (10 * power))
+}
+
+/// A limit that is a power of two as messages give it: `2^36`.
+pub fn as_power(limit: u64) -> String {
+    format!("2^{}", limit.ilog2())
+}
+
 /// Bytes in one series. It keeps every size and offset of every view inside 64 bits.
 pub const SERIES_BYTES: u64 = 1 << 50;
 /// Dimensions of one array.
@@ -10,6 +22,10 @@ pub const GAP_FILL: u64 = 1 << 36;
 pub const QUICK_LOOK_SAMPLES: u64 = 1 << 28;
 /// FFT length of a filterbank.
 pub const FILTERBANK_FFT: u64 = 1 << 22;
+/// Fine channels of a filterbank. Its header holds their count in an i32.
+pub const FILTERBANK_CHANNELS: u64 = 1 << 31;
+/// Lists within lists.
+pub const LIST_NESTING: usize = 8;
 /// Names in a path, nested slices included.
 pub const PATH_DEPTH: usize = 128;
 /// Frames or blocks in one file.
@@ -23,6 +39,13 @@ pub const EVENT_CELLS: u64 = 1 << 25;
 pub const STRUCTURE_VALUES: u64 = 1 << 18;
 /// Decoded bytes in one frame vector.
 pub const VECTOR_BYTES: u64 = 64 << 30;
+
+/// With `survey=auto`, one survey of frame files reads no more than this many files...
+pub const SURVEY_FILES: usize = 2048;
+/// ...and this many bytes of their tables of contents...
+pub const SURVEY_BYTES: u64 = 512 << 20;
+/// ...and this many frames.
+pub const SURVEY_FRAMES: u64 = 1 << 17;
 
 /// Bytes of an SFT comment.
 pub const SFT_COMMENT: u64 = 16 << 20;
@@ -41,6 +64,8 @@ pub const XML_ELEMENTS: usize = 1_000_000;
 pub const XML_TEXT: usize = 64 << 20;
 /// Columns of one table.
 pub const TABLE_COLUMNS: usize = 10_000;
+/// Bins along one dimension of a histogram.
+pub const HISTOGRAM_BINS: u64 = 1 << 22;
 /// Any compressed document may expand to this size...
 pub const EXPANSION_FLOOR: u64 = 128 << 20;
 /// ...and past it, to this many times its compressed size.

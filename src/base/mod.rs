@@ -1,7 +1,10 @@
 //! Small things that every other module uses. They import nothing else of gwfs.
 
 pub mod error;
+pub mod gauge;
+pub mod ids;
 pub mod limits;
+pub mod once;
 pub mod parallel;
 pub mod simd;
 pub mod text;

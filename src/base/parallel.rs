@@ -1,75 +1,103 @@
 //! Parallel loops.
 //!
-//! These use scoped threads and not rayon's pool. Their bodies wait on the cache, and a pool whose
-//! workers all wait for a block deadlocks when that block's loader needs a worker too.
+//! These use scoped threads and not a fixed pool. Their bodies wait on caches, and a pool whose workers all
+//! wait for one block deadlocks when that block's loader needs a worker too.
 
 use std::cell::Cell;
+use std::ops::Range;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use parking_lot::Mutex;
 
-use crate::base::error::Result;
+use super::error::Result;
+
+const MOST_CORES: usize = 16;
 
 thread_local! {
     static INSIDE_LOOP: Cell<bool> = const { Cell::new(false) };
 }
 
-/// The threads worth giving to one job.
+/// The threads worth giving to one job that computes.
 pub fn cores() -> usize {
+    // If the count cannot be had, one thread is slower and no less right.
     static CORES: LazyLock<usize> =
-        LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from).min(16));
+        LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from).min(MOST_CORES));
     *CORES
 }
 
-struct Inside;
+/// Marks this thread as inside a loop for as long as it exists, also if the loop's body panics.
+struct InsideLoop;
 
-impl Inside {
+impl InsideLoop {
     fn enter() -> Self {
         INSIDE_LOOP.set(true);
         Self
     }
 }
 
-impl Drop for Inside {
+impl Drop for InsideLoop {
     fn drop(&mut self) {
         INSIDE_LOOP.set(false);
     }
 }
 
-/// `work` on every item, with the results in order. It stops at a failure and returns the earliest.
-/// A loop inside another runs on the calling thread.
+/// [`map_on`] with a thread for each core, for work that computes.
 pub fn map<I, T>(items: I, work: impl Fn(I::Item) -> Result<T> + Sync) -> Result<Vec<T>>
 where
     I: IntoIterator<IntoIter: Send>,
     T: Send,
 {
+    map_on(cores(), items, work)
+}
+
+/// Runs `work` on every item, on up to `threads` threads, and gives the results in the items' order.
+///
+/// It stops at a failure and returns the earliest. A loop inside another runs on the calling thread.
+pub fn map_on<I, T>(threads: usize, items: I, work: impl Fn(I::Item) -> Result<T> + Sync) -> Result<Vec<T>>
+where
+    I: IntoIterator<IntoIter: Send>,
+    T: Send,
+{
     let items = items.into_iter();
-    let threads = cores().min(items.size_hint().1.unwrap_or(usize::MAX));
+    let most_items = items.size_hint().1.unwrap_or(usize::MAX);
+    let threads = threads.min(most_items);
     if threads < 2 || INSIDE_LOOP.get() {
         return items.map(work).collect();
     }
     let queue = Mutex::new(items.enumerate());
-    let failures = AtomicUsize::new(0);
+    let has_failed = AtomicBool::new(false);
     let worker = || {
-        let _inside = Inside::enter();
+        let _inside = InsideLoop::enter();
         let mut done = Vec::new();
-        while failures.load(Ordering::Relaxed) == 0 {
+        while !has_failed.load(Ordering::Relaxed) {
             let Some((index, item)) = queue.lock().next() else { break };
             let result = work(item);
-            failures.fetch_add(usize::from(result.is_err()), Ordering::Relaxed);
+            if result.is_err() {
+                has_failed.store(true, Ordering::Relaxed);
+            }
             done.push((index, result));
         }
         done
     };
     let mut done = thread::scope(|scope| {
-        // If no thread can be had, the caller does all the work.
-        let helpers: Vec<_> =
-            (1..threads).flat_map(|_| thread::Builder::new().spawn_scoped(scope, worker)).collect();
+        let mut helpers = Vec::new();
+        for _ in 1..threads {
+            // Quick items may all be taken before the last thread has been started.
+            if queue.lock().size_hint().1 == Some(0) {
+                break;
+            }
+            // If no more threads can be had, those that there are do all the work.
+            let Ok(helper) = thread::Builder::new().spawn_scoped(scope, worker) else { break };
+            helpers.push(helper);
+        }
         let mut done = worker();
         for helper in helpers {
-            done.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+            match helper.join() {
+                Ok(results) => done.extend(results),
+                Err(panic) => std::panic::resume_unwind(panic),
+            }
         }
         done
     });
@@ -77,8 +105,11 @@ where
     done.into_iter().map(|(_, result)| result).collect()
 }
 
-/// `start..end` in ranges of at most `step`.
-pub fn steps(range: std::ops::Range<u64>, step: u64) -> impl Iterator<Item = std::ops::Range<u64>> + Send {
+/// Cuts `range` into ranges of at most `step`.
+pub fn steps(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> + Send {
     let count = range.end.saturating_sub(range.start).div_ceil(step);
-    (0..count).map(move |index| range.start + index * step..range.end.min(range.start + (index + 1) * step))
+    (0..count).map(move |index| {
+        let start = range.start + index * step;
+        start..range.end.min(start + step)
+    })
 }

@@ -1,8 +1,28 @@
 //! Text that comes from files: decoding it, and keeping it harmless where it is shown.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 use serde_json::Value;
+
+/// Text of no stated encoding: UTF-8 where it is valid, and Latin-1 for any other byte, so that none is lost.
+#[inline]
+pub fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.into();
+    }
+    let mut text = String::with_capacity(bytes.len() + 16);
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.push_str(&encoding_rs::WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0);
+    }
+    text.into()
+}
+
+/// A path as one field of a line with tabs, which is safe on a terminal.
+pub fn path_field(path: &str) -> String {
+    printable(&path.replace('\\', "\\\\"))
+}
 
 /// Whether a terminal would act on the character, or reorder the text around it.
 pub fn is_unsafe_to_show(c: char) -> bool {

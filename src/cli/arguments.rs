@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 use crate::base::error::Result;
-use crate::runtime::options::{Options, Setting};
+use crate::tree::{Options, Setting};
+use crate::view;
 
 const AFTER_HELP: &str = "\
 Exit status: 0 on success, 1 on a failure or a damaged file, 2 on wrong usage.
@@ -100,8 +101,16 @@ pub struct Settings {
     /// When checksums are compared [default: auto, whenever the bytes they cover are read anyway]
     #[arg(long, global = true, value_name = "WHEN", value_parser = ["auto", "always", "never"])]
     verify: Option<String>,
-    /// List only these: bin, npy, txt, tsv, csv, native, zarr, plot, spectrogram, asd, audio, filterbank
-    #[arg(long, global = true, value_name = "VIEW,...")]
+    /// Requests to the storage that one job may have in flight [default: 64]
+    #[arg(long, global = true, value_name = "N")]
+    io_depth: Option<String>,
+    /// Seconds between looks for changes in SOURCE, or never [default: 1]
+    #[arg(long, global = true, value_name = "SECONDS")]
+    refresh: Option<String>,
+    /// When a slice of joined frame files reads all their indexes first [default: auto, up to a bound]
+    #[arg(long, global = true, value_name = "WHEN", value_parser = ["auto", "always", "never"])]
+    survey: Option<String>,
+    #[arg(long, global = true, value_name = "VIEW,...", help = format!("List only these: {}", view::view_names()))]
     views: Option<String>,
     /// Let other users in, each to what they may read in SOURCE
     #[arg(long, global = true, alias = "allow_other")]
@@ -139,6 +148,9 @@ impl Settings {
             ("cache-size", &self.cache_size),
             ("threads", &self.threads),
             ("verify", &self.verify),
+            ("io-depth", &self.io_depth),
+            ("refresh", &self.refresh),
+            ("survey", &self.survey),
             ("views", &self.views),
             ("raw-npol2", &self.raw_npol2),
             ("raw-2bit", &self.raw_2bit),

@@ -1,45 +1,83 @@
 //! `ls`, `tree` and `cat`: the tree without FUSE.
+//!
+//! A PATH starts in the real filesystem and may run on through a data file, a list or `@all`.
 
 use std::ffi::OsStr;
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
-use super::Outcome;
-use crate::base::error::{Error, ErrorKind};
+use super::outcome::Outcome;
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::text::printable;
 use crate::model::{GpsTime, Kind};
-use crate::runtime::options::Options;
-use crate::tree::{Entry, OWN, Tree};
+use crate::runtime::{Runtime, Sink};
+use crate::storage::{EntryKind, LocalStorage};
+use crate::tree::{Entry, Metadata, Mirror, Options, STATUS_DIR, Tree, resolve};
 
-/// The tree of the last directory or list on the disk in `path`, and the rest of the path.
-fn locate(path: &Path, options: &Options, enter_list: bool) -> crate::Result<(Tree, PathBuf)> {
-    let on_disk = |part: &Path| if part.as_os_str().is_empty() { PathBuf::from(".") } else { part.into() };
-    let open = |part: &Path| {
-        let rest = path.strip_prefix(part).unwrap_or(path).to_owned();
-        Ok((Tree::new(&on_disk(part), part, None, options.clone())?, rest))
-    };
-    let existing = path.ancestors().find(|part| on_disk(part).exists()).unwrap_or(path);
-    if on_disk(existing).is_dir() {
-        return open(existing);
-    }
-    let (tree, rest) = open(existing.parent().unwrap_or(existing))?;
-    if (enter_list || existing != path)
-        && tree.stat(existing.file_name().unwrap_or_default())?.kind == Kind::File
-    {
-        return open(existing).or_else(|error: Error| {
-            if error.kind() == ErrorKind::Usage { Ok((tree, rest)) } else { Err(error) }
-        });
-    }
-    Ok((tree, rest))
+/// `cat` reads this little at first, so that `| head` has little decoded.
+const FIRST_READ: u64 = 64 << 10;
+const LARGEST_READ: u64 = 1 << 20;
+
+/// What a PATH that ends at a list stands for.
+#[derive(PartialEq)]
+enum ListAs {
+    Directory,
+    File,
 }
 
-/// Inside a data file, an error knows only the last name.
-fn at(path: &Path) -> impl Fn(Error) -> Error {
-    move |error| match error.kind() {
-        ErrorKind::NotFound if error.is_routine() => Error::not_found(path.display()),
-        ErrorKind::NotADirectory => {
-            Error::new(error.kind(), format_args!("{}: not a directory", path.display()))
+/// A tree, and a path in it.
+struct Located {
+    tree: Tree,
+    inner: PathBuf,
+}
+
+/// Opens the tree of the last folder or list in `path` that really exists.
+fn locate(path: &Path, options: &Options, list_as: ListAs) -> Result<Located> {
+    let runtime = Runtime::new(options.settings.clone());
+    runtime.log.direct_to(Sink::Warnings);
+    let storage = LocalStorage::shared(&runtime);
+    let open_at = |prefix: &Path| -> Result<Located> {
+        let mut mirror = Mirror::new(&runtime, storage.clone(), or_dot(prefix))?;
+        mirror.label = prefix.into();
+        let inner = path.strip_prefix(prefix).expect("it is a prefix").into();
+        Ok(Located { tree: Tree::with_mirror(mirror, options.clone())?, inner })
+    };
+    for prefix in path.ancestors() {
+        let stat = match resolve(&*storage, or_dot(prefix)) {
+            Ok(resolved) => resolved.stat,
+            Err(error) if error.is_absence() => continue,
+            Err(error) => return Err(error),
+        };
+        let (Some(folder), Some(name)) = (prefix.parent(), prefix.file_name()) else {
+            return open_at(prefix);
+        };
+        if stat.kind == EntryKind::Directory {
+            return open_at(prefix);
         }
+        let in_folder = open_at(folder)?;
+        let is_entered = prefix != path || list_as == ListAs::Directory;
+        if !is_entered || in_folder.tree.stat(name)?.kind == Kind::Directory {
+            return Ok(in_folder);
+        }
+        return match open_at(prefix) {
+            // It is no list, and so just a file in its folder.
+            Err(error) if error.kind() == ErrorKind::Usage => Ok(in_folder),
+            as_list => as_list,
+        };
+    }
+    Err(Error::not_found(path.display()))
+}
+
+fn or_dot(path: &Path) -> &Path {
+    if path.as_os_str().is_empty() { Path::new(".") } else { path }
+}
+
+/// Inside a data file an error knows only the last name, so the whole path is put in.
+fn with_path(path: &Path, error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::NotFound if error.is_routine() => Error::not_found(path.display()),
+        ErrorKind::NotADirectory => Error::not_a_directory(path.display()),
         ErrorKind::IsADirectory => {
             Error::new(error.kind(), format_args!("{}: it is a directory; try gwfs ls", path.display()))
         }
@@ -47,9 +85,12 @@ fn at(path: &Path) -> impl Fn(Error) -> Error {
     }
 }
 
-fn entries(tree: &Tree, path: &Path) -> crate::Result<Vec<Entry>> {
+/// `.gwfs` is left out, as there is no daemon to tell of.
+fn entries(tree: &Tree, path: &Path) -> Result<Vec<Entry>> {
     let mut entries = tree.list(path)?;
-    entries.retain(|entry| entry.name != OWN || !path.as_os_str().is_empty());
+    if path.as_os_str().is_empty() {
+        entries.retain(|entry| entry.name != STATUS_DIR);
+    }
     Ok(entries)
 }
 
@@ -57,82 +98,101 @@ fn shown(name: &OsStr) -> String {
     printable(&name.to_string_lossy())
 }
 
-pub fn ls(path: &Path, options: &Options, long: bool, out: &mut dyn Write) -> Outcome {
-    let (tree, rest) = locate(path, options, true)?;
-    let names = match tree.stat(&rest).map_err(at(path))?.kind {
-        Kind::File => vec![(path.as_os_str().to_owned(), rest)],
-        Kind::Directory => entries(&tree, &rest)?
-            .into_iter()
-            .map(|entry| (entry.name.clone(), rest.join(entry.name)))
-            .collect(),
-    };
-    let mut failure = Ok(());
-    for (name, path) in names {
-        match long.then(|| tree.stat(path)) {
-            None => writeln!(out, "{}", shown(&name))?,
-            Some(Err(error)) => failure = Err(error.into()),
-            Some(Ok(metadata)) => {
-                let bits = "rwxrwxrwx"
-                    .chars()
-                    .zip((0..9).rev())
-                    .map(|(letter, bit)| if metadata.mode >> bit & 1 == 1 { letter } else { '-' });
-                let seconds =
-                    metadata.modified.duration_since(std::time::UNIX_EPOCH).unwrap_or_default().as_secs();
-                let (kind, utc) = (
-                    if metadata.kind == Kind::File { '-' } else { 'd' },
-                    GpsTime::from_unix(seconds as i64).utc(),
-                );
-                writeln!(
-                    out,
-                    "{kind}{} {:>12} {utc:.16}Z {}",
-                    bits.collect::<String>(),
-                    metadata.len,
-                    shown(&name)
-                )?;
-            }
+#[derive(Clone, Copy, PartialEq)]
+pub enum Detail {
+    Names,
+    Long,
+}
+
+pub fn ls(path: &Path, options: &Options, detail: Detail, out: &mut dyn Write) -> Outcome {
+    let Located { tree, inner } = locate(path, options, ListAs::Directory)?;
+    let metadata = tree.stat(&inner).map_err(|error| with_path(path, error))?;
+    if metadata.kind == Kind::File {
+        let columns = if detail == Detail::Long { long_columns(&metadata) } else { String::new() };
+        return Ok(writeln!(out, "{columns}{}", shown(path.as_os_str()))?);
+    }
+    // An entry that fails does not stop the others.
+    let mut outcome = Ok(());
+    for entry in entries(&tree, &inner)? {
+        if detail == Detail::Names {
+            writeln!(out, "{}", shown(&entry.name))?;
+            continue;
+        }
+        match tree.stat(inner.join(&entry.name)) {
+            Ok(metadata) => writeln!(out, "{}{}", long_columns(&metadata), shown(&entry.name))?,
+            Err(error) => outcome = Err(error.into()),
         }
     }
-    failure
+    outcome
+}
+
+/// Kind, permissions, size and time.
+fn long_columns(metadata: &Metadata) -> String {
+    let mut mode = String::from(if metadata.kind == Kind::File { "-" } else { "d" });
+    for (index, letter) in "rwxrwxrwx".chars().enumerate() {
+        let is_set = metadata.mode & (0o400 >> index) != 0;
+        mode.push(if is_set { letter } else { '-' });
+    }
+    let unix_seconds = match metadata.modified.duration_since(UNIX_EPOCH) {
+        Ok(after) => after.as_secs() as i64,
+        Err(before) => -(before.duration().as_secs() as i64),
+    };
+    let utc = GpsTime::from_unix(unix_seconds).utc();
+    format!("{mode} {:>12} {utc:.16}Z ", metadata.len)
 }
 
 pub fn tree(path: &Path, options: &Options, depth: usize, out: &mut dyn Write) -> Outcome {
-    let (tree, rest) = locate(path, options, true)?;
-    let kind = tree.stat(&rest).map_err(at(path))?.kind;
+    let Located { tree, inner } = locate(path, options, ListAs::Directory)?;
+    let metadata = tree.stat(&inner).map_err(|error| with_path(path, error))?;
     writeln!(out, "{}", shown(path.as_os_str()))?;
-    let mut failure = None;
-    if kind == Kind::Directory {
-        branch(&tree, &rest, "", depth, out, &mut failure)?;
+    let mut printer = TreePrinter { tree, out, first_failure: None };
+    if metadata.kind == Kind::Directory {
+        printer.print_below(&inner, "", depth)?;
     }
-    failure.map_or(Ok(()), |error| Err(error.into()))
+    match printer.first_failure {
+        Some(error) => Err(error.into()),
+        None => Ok(()),
+    }
 }
 
-fn branch(
-    tree: &Tree,
-    path: &Path,
-    indent: &str,
-    depth: usize,
-    out: &mut dyn Write,
-    failure: &mut Option<Error>,
-) -> std::io::Result<()> {
-    let entries = if depth == 0 { Ok(Vec::new()) } else { entries(tree, path) };
-    let entries = entries.map_err(|error| failure.get_or_insert(error)).unwrap_or_default();
-    for (number, Entry { name, kind }) in entries.iter().enumerate() {
-        let (joint, below) =
-            if number + 1 == entries.len() { ("└── ", "    ") } else { ("├── ", "│   ") };
-        writeln!(out, "{indent}{joint}{}", shown(name))?;
-        if *kind == Kind::Directory {
-            branch(tree, &path.join(name), &format!("{indent}{below}"), depth - 1, out, failure)?;
+struct TreePrinter<'a> {
+    tree: Tree,
+    out: &'a mut dyn Write,
+    /// A directory that fails does not stop the others.
+    first_failure: Option<Error>,
+}
+
+impl TreePrinter<'_> {
+    fn print_below(&mut self, path: &Path, indent: &str, depth: usize) -> io::Result<()> {
+        if depth == 0 {
+            return Ok(());
         }
+        let entries = match entries(&self.tree, path) {
+            Ok(entries) => entries,
+            Err(error) => {
+                self.first_failure.get_or_insert(error);
+                return Ok(());
+            }
+        };
+        for (index, entry) in entries.iter().enumerate() {
+            let is_last = index + 1 == entries.len();
+            let (branch, trunk) = if is_last { ("└── ", "    ") } else { ("├── ", "│   ") };
+            writeln!(self.out, "{indent}{branch}{}", shown(&entry.name))?;
+            if entry.kind == Kind::Directory {
+                self.print_below(&path.join(&entry.name), &format!("{indent}{trunk}"), depth - 1)?;
+            }
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 pub fn cat(path: &Path, options: &Options, out: &mut dyn Write) -> Outcome {
-    let (tree, rest) = locate(path, options, false)?;
-    let (file, mut buffer, mut offset) = (tree.file(rest).map_err(at(path))?, Vec::new(), 0);
+    let Located { tree, inner } = locate(path, options, ListAs::File)?;
+    let file = tree.file(inner).map_err(|error| with_path(path, error))?;
+    let mut buffer = Vec::new();
+    let mut offset = 0;
     while offset < file.len() {
-        // Little at first, so that `| head` has little decoded.
-        buffer.resize(offset.clamp(64 << 10, 1 << 20) as usize, 0);
+        buffer.resize(offset.clamp(FIRST_READ, LARGEST_READ) as usize, 0);
         let len = file.read_at(offset, &mut buffer)?;
         out.write_all(&buffer[..len])?;
         offset += len as u64;

@@ -1,6 +1,8 @@
-//! `gwfs check`.
+//! `gwfs check`: every checksum and rule of every data file below some paths.
+//!
+//! Whatever could not be read counts as damaged, so an exit status of 0 means that everything was checked.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -8,80 +10,88 @@ use hashbrown::HashSet;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
-use super::{Failure, Outcome};
+use super::outcome::{Failure, Outcome};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::parallel;
-use crate::base::text::printable;
-use crate::format::{self, Format, Report};
-use crate::runtime::Runtime;
-use crate::runtime::options::{Options, Verify};
-use crate::storage::Source;
-use crate::tree::{Mirror, SourceEntry};
+use crate::base::text::{printable, printable_json};
+use crate::format::{self, Format, FormatCaches, Report};
+use crate::runtime::{Runtime, Verify};
+use crate::storage::{FileIdentity, LocalStorage, Source, Storage};
+use crate::tree::{Mirror, Options, SourceEntry, list_problems, read_list};
 
-/// A file to check, or the reason why a place could not be looked into.
-struct Job {
-    path: String,
-    work: Result<(&'static dyn Format, Arc<Source>)>,
+#[derive(Clone, Copy, PartialEq)]
+pub enum Style {
+    Text,
+    Json,
 }
 
-#[derive(Default)]
+struct DataFile {
+    format: &'static dyn Format,
+    source: Arc<Source>,
+}
+
+struct Job {
+    path: String,
+    /// Or the reason why the path could not be looked into.
+    file: Result<DataFile>,
+}
+
 struct Finder {
+    runtime: Arc<Runtime>,
+    storage: Arc<dyn Storage>,
     jobs: Vec<Job>,
-    seen: HashSet<(u64, u64)>,
+    /// A file that several paths lead to is checked once.
+    seen: HashSet<FileIdentity>,
 }
 
 impl Finder {
-    fn argument(&mut self, runtime: &Arc<Runtime>, path: &Path) -> Result<()> {
-        let wrong =
+    fn add_argument(&mut self, path: &Path) -> Result<()> {
+        let as_usage =
             |error: Error| if error.kind() == ErrorKind::NotFound { Error::usage(error) } else { error };
-        let mirror = Mirror::new(runtime, path, path, None).map_err(wrong)?;
-        let (root, before) = (mirror.root().map_err(wrong)?, (self.jobs.len(), self.seen.len()));
-        let is_file = !root.is_directory;
-        self.visit(&mirror, root);
-        if is_file && (self.jobs.len(), self.seen.len()) == (before.0, before.1 + 1) {
-            let mut list = mirror.as_list(mirror.root()?)?;
-            list.label = PathBuf::new();
-            let list = Arc::new(list);
-            let problems = list.list.as_ref().map(|list| list.problems(&mirror)).unwrap_or_default();
-            self.jobs.extend(
-                problems
-                    .lines()
-                    .map(|line| Job { path: path.display().to_string(), work: Err(Error::damaged(line)) }),
-            );
-            self.below(&mirror, &list);
+        let mut mirror = Mirror::new(&self.runtime, self.storage.clone(), path).map_err(as_usage)?;
+        mirror.label = path.into();
+        let root = mirror.root().map_err(as_usage)?;
+        if root.is_directory || !matches!(identify(&mirror.source(&root)), Ok(None)) {
+            self.add_entry(&mirror, root);
+            return Ok(());
         }
+        // A file that is no data file has to be a list.
+        let list = read_list(&mirror, &root)?;
+        for line in list_problems(&mirror, &list)?.lines() {
+            self.jobs.push(Job { path: path.display().to_string(), file: Err(Error::damaged(line)) });
+        }
+        self.add_folder(&mirror, &Arc::new(root.as_list(list, Path::new(""))));
         Ok(())
     }
 
-    fn visit(&mut self, mirror: &Mirror, place: SourceEntry) {
-        if !self.seen.insert(place.stamp.identity) {
+    fn add_entry(&mut self, mirror: &Mirror, entry: SourceEntry) {
+        if !self.seen.insert(entry.version.identity) {
             return;
         }
-        if place.is_directory {
-            return self.below(mirror, &Arc::new(place));
-        }
-        let source = place.source(&mirror.runtime);
-        match identify(&source) {
-            Ok(None) => {}
-            Ok(Some(format)) => self.jobs.push(Job { path: place.name(), work: Ok((format, source)) }),
-            Err(error) => self.jobs.push(Job { path: place.name(), work: Err(error) }),
+        if entry.is_directory {
+            self.add_folder(mirror, &Arc::new(entry));
+        } else if let Some(file) = identify(&mirror.source(&entry)).transpose() {
+            self.jobs.push(Job { path: entry.name(), file });
         }
     }
 
-    fn below(&mut self, mirror: &Mirror, directory: &Arc<SourceEntry>) {
-        let failed = |error| Job { path: directory.name(), work: Err(error) };
-        for (name, _) in
-            mirror.entries(directory).map_err(|error| self.jobs.push(failed(error))).unwrap_or_default()
-        {
-            match mirror.child(directory, &name) {
-                Ok(place) => self.visit(mirror, place),
+    fn add_folder(&mut self, mirror: &Mirror, folder: &Arc<SourceEntry>) {
+        let entries = match mirror.entries(folder) {
+            Ok(entries) => entries,
+            Err(error) => {
+                self.jobs.push(Job { path: folder.name(), file: Err(error) });
+                return;
+            }
+        };
+        for entry in entries {
+            match mirror.child(folder, &entry.name) {
+                Ok(child) => self.add_entry(mirror, child),
                 Err(error) => {
-                    let is_absent = matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory);
-                    let is_named_as_data = format::by_name(&name.to_string_lossy()).is_some();
                     // A link that leads nowhere matters if it stands for data. A list tells of its own missing files.
-                    if !is_absent || (is_named_as_data && directory.list.is_none()) {
-                        let path = directory.label.join(&name).to_string_lossy().into();
-                        self.jobs.push(Job { path, work: Err(error) });
+                    let is_named_as_data = format::by_name(&entry.name.to_string_lossy()).is_some();
+                    if !error.is_absence() || (is_named_as_data && folder.list.is_none()) {
+                        let path = folder.label.join(&entry.name).to_string_lossy().into();
+                        self.jobs.push(Job { path, file: Err(error) });
                     }
                 }
             }
@@ -90,12 +100,9 @@ impl Finder {
 }
 
 /// None for a file that is no data. It is an error if that cannot be told.
-fn identify(source: &Arc<Source>) -> Result<Option<&'static dyn Format>> {
-    if let Some(format) = format::by_name(source.file_name()) {
-        return Ok(Some(format));
-    }
-    if let Some(format) = format::by_content(source)? {
-        return Ok(Some(format));
+fn identify(source: &Arc<Source>) -> Result<Option<DataFile>> {
+    if let Some(format) = format::detect(source)? {
+        return Ok(Some(DataFile { format, source: source.clone() }));
     }
     for format in format::FORMATS {
         format.check_unrecognised(source)?;
@@ -103,67 +110,85 @@ fn identify(source: &Arc<Source>) -> Result<Option<&'static dyn Format>> {
     Ok(None)
 }
 
-fn run(job: &Job, progress: &ProgressBar) -> Report {
-    let mut report = Report::default();
-    let result = job.work.clone().and_then(|(format, source)| {
-        let result = format.check(&source, &mut report);
-        progress.inc(source.len());
-        result
-    });
-    result.unwrap_or_else(|error| report.errors.push(error));
-    report
+impl Job {
+    fn run(&self, caches: &Arc<FormatCaches>, progress: &ProgressBar) -> Report {
+        let mut report = Report::default();
+        match &self.file {
+            Err(error) => report.errors.push(error.clone()),
+            Ok(file) => {
+                if let Err(error) = file.format.check(&file.source, caches, &mut report) {
+                    report.errors.push(error);
+                }
+                progress.inc(file.source.len());
+            }
+        }
+        report
+    }
+
+    fn to_json(&self, report: &Report) -> Value {
+        let format = match &self.file {
+            Ok(file) => Some(file.format.name()),
+            Err(_) => None,
+        };
+        json!({
+            "path": self.path,
+            "format": format,
+            "ok": report.errors.is_empty(),
+            "errors": report.errors.lines(),
+            "warnings": report.warnings,
+        })
+    }
 }
 
-pub fn check(paths: &[PathBuf], mut options: Options, as_json: bool, out: &mut dyn Write) -> Outcome {
-    options.verify = Verify::Always;
-    let (runtime, mut finder) = (Runtime::new(options), Finder::default());
-    paths.iter().try_for_each(|path| finder.argument(&runtime, path))?;
+pub fn check(paths: &[PathBuf], mut options: Options, style: Style, out: &mut dyn Write) -> Outcome {
+    options.settings.verify = Verify::Always;
+    let runtime = Runtime::new(options.settings);
+    let caches = FormatCaches::new(&runtime);
+    let mut finder =
+        Finder { storage: LocalStorage::shared(&runtime), runtime, jobs: Vec::new(), seen: HashSet::new() };
+    for path in paths {
+        finder.add_argument(path)?;
+    }
     let jobs = finder.jobs;
-    // It draws only on a terminal.
-    let progress =
-        ProgressBar::new(jobs.iter().flat_map(|job| &job.work).map(|(_, source)| source.len()).sum());
-    progress.set_style(
-        ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left")
-            .unwrap_or(ProgressStyle::default_bar()),
-    );
-    progress.tick();
-    let reports = parallel::map(&jobs, |job| Ok(run(job, &progress)))?;
+    let progress = progress_bar(&jobs);
+    let reports = parallel::map(&jobs, |job| Ok(job.run(&caches, &progress)))?;
     progress.finish_and_clear();
 
     let damaged = reports.iter().filter(|report| !report.errors.is_empty()).count();
-    let written = write_reports(&jobs, &reports, damaged, as_json, out);
-    match written {
-        // A reader who stops early, as `head` does, must not turn damage into success.
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ if damaged > 0 => Err(Failure::Reported),
-        _ => Ok(()),
+    let written = match style {
+        Style::Text => write_text(&reports, damaged, out),
+        Style::Json => {
+            let files: Value = jobs.iter().zip(&reports).map(|(job, report)| job.to_json(report)).collect();
+            let summary = json!({ "checked": jobs.len(), "damaged": damaged, "files": files });
+            writeln!(out, "{}", printable_json(&summary))
+        }
+    };
+    // A reader who stops early, as `head` does, must not turn damage into success.
+    if let Err(error) = written
+        && error.kind() != io::ErrorKind::BrokenPipe
+    {
+        return Err(error.into());
     }
+    if damaged > 0 { Err(Failure::Reported) } else { Ok(()) }
 }
 
-fn write_reports(
-    jobs: &[Job],
-    reports: &[Report],
-    damaged: usize,
-    as_json: bool,
-    out: &mut dyn Write,
-) -> std::io::Result<()> {
-    if as_json {
-        let entry = |(job, report): (&Job, &Report)| {
-            let (format, errors) = (
-                job.work.as_ref().ok().map(|(format, _)| format.name()),
-                report.errors.lines().collect::<Value>(),
-            );
-            json!({ "path": job.path, "format": format, "ok": report.errors.is_empty(), "errors": errors, "warnings": report.warnings })
-        };
-        let files: Value = jobs.iter().zip(reports).map(entry).collect();
-        let report = json!({ "checked": jobs.len(), "damaged": damaged, "files": files });
-        writeln!(out, "{}", crate::base::text::printable_json(&report))?;
-    } else {
-        for report in reports {
-            report.errors.lines().try_for_each(|line| writeln!(out, "{line}"))?;
-            report.warnings.iter().try_for_each(|line| writeln!(out, "warning: {}", printable(line)))?;
+/// It draws only on a terminal.
+fn progress_bar(jobs: &[Job]) -> ProgressBar {
+    let total_bytes = jobs.iter().flat_map(|job| &job.file).map(|file| file.source.len()).sum();
+    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left");
+    let progress = ProgressBar::new(total_bytes).with_style(style.expect("the template is well formed"));
+    progress.tick();
+    progress
+}
+
+fn write_text(reports: &[Report], damaged: usize, out: &mut dyn Write) -> io::Result<()> {
+    for report in reports {
+        for line in report.errors.lines() {
+            writeln!(out, "{line}")?;
         }
-        writeln!(out, "{} checked, {damaged} damaged", jobs.len())?;
+        for line in &report.warnings {
+            writeln!(out, "warning: {}", printable(line))?;
+        }
     }
-    Ok(())
+    writeln!(out, "{} checked, {damaged} damaged", reports.len())
 }

@@ -3,6 +3,7 @@
 mod arguments;
 mod browse;
 mod check;
+mod outcome;
 
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -10,54 +11,25 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::base::error::{Error, ErrorKind};
 use crate::base::text::printable;
-use crate::daemon;
+use crate::daemon::{self, Detach, Mode};
 use arguments::{Arguments, Command};
-
-enum Failure {
-    Tree(Error),
-    Output(io::Error),
-    /// The user has been told already.
-    Reported,
-}
-
-type Outcome = Result<(), Failure>;
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Tree(error)
-    }
-}
-
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        Self::Output(error)
-    }
-}
+use browse::Detail;
+use check::Style;
+use outcome::{Failure, Outcome, exit_code, tell};
 
 /// The `gwfs` program. It is public only for the binary's sake, and no part of the library's interface.
 pub fn main() -> ExitCode {
-    let mut out = BufWriter::new(Stdout);
+    let mut out = BufWriter::new(RawStdout);
     let outcome = run(Arguments::parse(), &mut out);
-    match outcome.and(out.flush().map_err(Failure::Output)) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
-        Err(Failure::Output(error)) => complain(&Error::io("stdout", error)),
-        Err(Failure::Tree(error)) => complain(&error),
-        Err(Failure::Reported) => ExitCode::FAILURE,
-    }
+    let flushed = out.flush().map_err(Failure::Output);
+    exit_code(outcome.and(flushed))
 }
 
-fn complain(error: &Error) -> ExitCode {
-    writeln!(io::stderr(), "gwfs: {error}").ok();
-    ExitCode::from(if error.kind() == ErrorKind::Usage { 2 } else { 1 })
-}
+/// The standard library's stdout would search binary data for line ends.
+struct RawStdout;
 
-/// The standard library's would search binary data for line ends.
-struct Stdout;
-
-impl Write for Stdout {
+impl Write for RawStdout {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         Ok(rustix::io::write(rustix::stdio::stdout(), bytes)?)
     }
@@ -70,25 +42,31 @@ impl Write for Stdout {
 fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outcome {
     let options = settings.options()?;
     for warning in &options.warnings {
-        // If stderr is closed, there is nobody to warn.
-        writeln!(io::stderr(), "gwfs: warning: {}", printable(warning)).ok();
+        tell(format_args!("warning: {}", printable(warning)));
     }
     match command {
-        Command::Mount { source, dir, foreground } => Ok(daemon::mount(&source, &dir, options, foreground)?),
+        Command::Mount { source, dir, foreground } => {
+            let mode = if foreground { Mode::Foreground } else { Mode::Background };
+            Ok(daemon::mount(&source, &dir, options, mode)?)
+        }
         Command::Unmount { dir, if_dead: true, .. } => Ok(daemon::clear_dead_mounts(&dir)?),
-        Command::Unmount { dir, lazy, .. } => Ok(daemon::unmount(&dir, lazy)?),
-        Command::Ls { long, paths } => for_each(&paths, out, |path, out| {
+        Command::Unmount { dir, lazy, .. } => {
+            Ok(daemon::unmount(&dir, if lazy { Detach::Lazily } else { Detach::IfUnused })?)
+        }
+        Command::Ls { long, paths } => for_each_path(&paths, out, |path, out| {
             if paths.len() > 1 {
                 writeln!(out, "{}:", printable(&path.to_string_lossy()))?;
             }
-            browse::ls(path, &options, long, out)
+            browse::ls(path, &options, if long { Detail::Long } else { Detail::Names }, out)
         }),
         Command::Tree { depth, path } => browse::tree(&path, &options, depth.unwrap_or(usize::MAX), out),
-        Command::Cat { paths } => for_each(&paths, out, |path, out| browse::cat(path, &options, out)),
-        Command::Check { json, paths } => check::check(&paths, options, json, out),
-        Command::Man => Ok(man(out)?),
+        Command::Cat { paths } => for_each_path(&paths, out, |path, out| browse::cat(path, &options, out)),
+        Command::Check { json, paths } => {
+            check::check(&paths, options, if json { Style::Json } else { Style::Text }, out)
+        }
+        Command::Man => Ok(write_man_page(out)?),
         Command::Completions { shell } => {
-            // clap_complete panics if a write fails.
+            // clap_complete panics if a write fails, so it writes to memory.
             let mut text = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "gwfs", &mut text);
             Ok(out.write_all(&text)?)
@@ -97,7 +75,7 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
 }
 
 /// As with cat(1), a path that fails does not stop the others.
-fn for_each(
+fn for_each_path(
     paths: &[PathBuf],
     out: &mut dyn Write,
     each: impl Fn(&Path, &mut dyn Write) -> Outcome,
@@ -107,7 +85,7 @@ fn for_each(
         match each(path, out) {
             Err(Failure::Tree(error)) => {
                 out.flush()?;
-                complain(&error);
+                tell(&error);
                 outcome = Err(Failure::Reported);
             }
             other => other?,
@@ -117,7 +95,7 @@ fn for_each(
 }
 
 /// One page, with a section for each command.
-fn man(out: &mut dyn Write) -> io::Result<()> {
+fn write_man_page(out: &mut dyn Write) -> io::Result<()> {
     let command = Arguments::command();
     let page = clap_mangen::Man::new(command.clone());
     page.render_title(out)?;
@@ -125,13 +103,13 @@ fn man(out: &mut dyn Write) -> io::Result<()> {
     page.render_synopsis_section(out)?;
     writeln!(out, ".SH COMMANDS")?;
     for subcommand in command.get_subcommands() {
-        let page = clap_mangen::Man::new(
-            subcommand.clone().bin_name(format!("gwfs {}", subcommand.get_name())).disable_help_flag(true),
-        );
+        let full_name = format!("gwfs {}", subcommand.get_name());
+        let page = clap_mangen::Man::new(subcommand.clone().bin_name(full_name).disable_help_flag(true));
         let mut text = Vec::new();
         page.render_synopsis_section(&mut text)?;
         page.render_description_section(&mut text)?;
         page.render_options_section(&mut text)?;
+        // The command's own sections become an indented paragraph.
         let text = String::from_utf8_lossy(&text)
             .replace(".SH SYNOPSIS", ".PP")
             .replace(".SH DESCRIPTION", ".RS")

@@ -12,41 +12,50 @@ pub fn fusermount() -> Option<PathBuf> {
     if let Some(path) = std::env::var_os("FUSERMOUNT_PATH") {
         return Some(PathBuf::from(path)).filter(|path| path.is_file());
     }
-    let search = std::env::var_os("PATH").unwrap_or_default();
-    let folders: Vec<PathBuf> =
-        std::env::split_paths(&search).chain(["/bin".into(), "/sbin".into()]).collect();
-    ["fusermount3", "fusermount"]
-        .iter()
-        .flat_map(|name| folders.iter().map(move |folder| folder.join(name)))
-        .find(|path| path.is_file())
+    let mut folders: Vec<PathBuf> = std::env::var_os("PATH").iter().flat_map(std::env::split_paths).collect();
+    // mount(8) runs its helpers with no PATH.
+    folders.extend(["/bin".into(), "/sbin".into()]);
+    for name in ["fusermount3", "fusermount"] {
+        if let Some(path) = folders.iter().map(|folder| folder.join(name)).find(|path| path.is_file()) {
+            return Some(path);
+        }
+    }
+    None
 }
 
 /// Why a mount failed, given what else is known.
 pub fn explain(point: &Path, error: &io::Error, device: &Path, helper: Option<PathBuf>) -> Error {
-    let may_run = |helper: &Path| rustix::fs::access(helper, rustix::fs::Access::EXEC_OK).is_ok();
-    let (device_name, own) = (device.display(), error.to_string());
-    let cause = match (std::fs::File::options().read(true).write(true).open(device), helper) {
-        (Err(error), _) if error.kind() == io::ErrorKind::PermissionDenied => {
-            format!("{device_name} is closed to you; ask an administrator for `chmod 666 {device_name}`")
-        }
-        (Err(_), _) => format!(
-            "{device_name} is missing; run `modprobe fuse`, or start the container with `--device {device_name}`"
-        ),
-        (_, None) if own.contains("auto_unmount") => format!("{own}; install the fuse3 package"),
-        (_, None) => format!(
-            "fusermount3 is missing, and the kernel refused a direct mount ({}); install the fuse3 package",
-            own.trim()
-        ),
-        (_, Some(helper)) if !may_run(&helper) => {
-            format!("{} is closed to you; ask an administrator to let you run it", helper.display())
-        }
-        _ if own.contains("user_allow_other") => {
-            "allow_other needs the line `user_allow_other` in /etc/fuse.conf".into()
-        }
-        _ => own.trim().into(),
+    let cause = match device_lack(device) {
+        Some(lack) => lack,
+        None => helper_lack(error.to_string().trim(), helper),
     };
     let way_out = "`gwfs ls` and `gwfs cat` need neither /dev/fuse nor fusermount3";
     Error::new(ErrorKind::Io, format_args!("cannot mount on {}: {cause}. {way_out}", point.display()))
+}
+
+fn device_lack(device: &Path) -> Option<String> {
+    let name = device.display();
+    let error = std::fs::File::options().read(true).write(true).open(device).err()?;
+    if error.kind() == io::ErrorKind::PermissionDenied {
+        return Some(format!("{name} is closed to you; ask an administrator for `chmod 666 {name}`"));
+    }
+    Some(format!("{name} is missing; run `modprobe fuse`, or start the container with `--device {name}`"))
+}
+
+/// `message` is the failure's own, which is all that can be said if nothing is lacking.
+fn helper_lack(message: &str, helper: Option<PathBuf>) -> String {
+    let Some(helper) = helper else {
+        return format!(
+            "fusermount3 is missing, and there is no mounting without it ({message}); install the fuse3 package"
+        );
+    };
+    if rustix::fs::access(&helper, rustix::fs::Access::EXEC_OK).is_err() {
+        return format!("{} is closed to you; ask an administrator to let you run it", helper.display());
+    }
+    if message.contains("user_allow_other") {
+        return "allow_other needs the line `user_allow_other` in /etc/fuse.conf".into();
+    }
+    message.into()
 }
 
 #[cfg(test)]

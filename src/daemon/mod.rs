@@ -1,161 +1,179 @@
 //! The life of a mount: making it, telling the caller, and ending it cleanly.
+//!
+//! The main thread only waits for the end. It never touches the source, so a signal unmounts even while the
+//! storage hangs.
 
+mod allocator;
 mod auto_unmount;
 mod background;
 mod device;
-mod memory;
 mod mounts;
 mod session;
+#[cfg(test)]
+mod tests;
 
+use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-pub use mounts::{clear_dead_mounts, unmount};
+pub use mounts::{Detach, clear_dead_mounts, unmount};
 
-use crate::base::error::{Error, Result};
-use crate::fuse::{Adapter, State};
-use crate::runtime::log::Sink;
-use crate::runtime::options::Options;
-use crate::tree::Tree;
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::fuse::Mount;
+use crate::runtime::{Runtime, Sink};
+use crate::storage::LocalStorage;
+use crate::tree::{Mirror, Namespace, Options};
+use background::Forked;
 
 /// Larger requests mean fewer round trips. Only root may ask for more than the kernel's 128.
 const READ_AHEAD_KB: &str = "1024";
 const TIDY_EVERY: Duration = Duration::from_secs(1);
 
-enum End {
-    Signal,
-    Unmounted(std::io::Result<()>),
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    Foreground,
+    Background,
 }
 
-struct Mounted {
-    state: Arc<State>,
+enum End {
+    Signal,
+    Unmounted(io::Result<()>),
+}
+
+struct Daemon {
+    mount: Arc<Mount>,
     point: PathBuf,
+    /// The mount's number in the mount table.
     device: Option<String>,
     end: mpsc::Receiver<End>,
     _lifeline: Option<auto_unmount::Lifeline>,
 }
 
 /// Returns once the mount answers or, in the foreground, once it has ended.
-pub fn mount(source: &Path, directory: &Path, options: Options, foreground: bool) -> Result<()> {
-    let point = clear_point(directory)?;
-    if mounts::resolve(source)?.starts_with(&point) {
+pub fn mount(source: &Path, directory: &Path, options: Options, mode: Mode) -> Result<()> {
+    let point = free_point(directory)?;
+    let runtime = Runtime::new(options.settings.clone());
+    let mut mirror = Mirror::new(&runtime, LocalStorage::shared(&runtime), source)?;
+    if mirror.root_path.starts_with(&point) {
         return Err(Error::usage(format_args!(
             "a mount on {} would hide its own source",
             directory.display()
         )));
     }
-    let log = options.log.as_ref().map(|path| {
-        std::fs::File::options()
-            .append(true)
-            .create(true)
-            .open(path)
-            .map_err(|error| Error::io(path.display(), error))
-    });
-    let sink = log.transpose()?.map_or(if foreground { Sink::Stderr } else { Sink::Syslog }, Sink::File);
-    let tree = Tree::new(source, Path::new(""), Some(&point), options)?;
-    tree.runtime().log.direct_to(sink);
-    std::fs::create_dir_all(&point).map_err(|error| Error::io(directory.display(), error))?;
-    if foreground {
-        return Mounted::start(tree, point)?.serve();
+    mirror.mount_point = Some(point.clone());
+    runtime.log.direct_to(log_sink(&options, mode)?);
+    let namespace = Namespace::new(mirror, options)?;
+    fs::create_dir_all(&point).map_err(|error| Error::io(directory.display(), error))?;
+    if mode == Mode::Foreground {
+        return Daemon::start(namespace, point)?.serve();
     }
-    let background::Forked::Daemon(caller) = background::fork()? else { return Ok(()) };
-    let mounted = Mounted::start(tree, point);
-    caller.release(mounted.as_ref().err());
-    mounted?.serve()
+    let Forked::Daemon(caller) = background::fork()? else { return Ok(()) };
+    let daemon = Daemon::start(namespace, point);
+    caller.release(daemon.as_ref().err());
+    daemon?.serve()
 }
 
 /// Takes away what a killed daemon has left, and refuses to bury a living one.
-fn clear_point(directory: &Path) -> Result<PathBuf> {
-    let point = mounts::resolve(directory)?;
+fn free_point(directory: &Path) -> Result<PathBuf> {
+    let point = mounts::absolute_point(directory)?;
     clear_dead_mounts(&point)?;
-    if mounts::device(&point).is_some() {
-        let cause = format_args!("{}: gwfs is mounted there already", directory.display());
-        return Err(Error::new(crate::ErrorKind::Io, cause));
+    if mounts::device(&point)?.is_some() {
+        return Err(Error::new(
+            ErrorKind::Io,
+            format_args!("{}: gwfs is mounted there already", directory.display()),
+        ));
     }
     Ok(point)
 }
 
-impl Mounted {
-    fn start(tree: Tree, point: PathBuf) -> Result<Self> {
-        memory::tune();
-        let failed = |error| Error::io("cannot start the daemon", error);
-        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
-        let state = State::new(tree);
-        let (source, options) = (state.tree.mirror.path(), &state.tree.runtime().options);
-        let (session, _lifeline) =
-            session::mount(Adapter(state.clone()), source, &point, options).map_err(|error| {
-                device::explain(&point, &error, Path::new(device::DEVICE), device::fusermount())
-            })?;
-        let device = mounts::device(&point);
-        if let Some(device) = &device {
-            std::fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), READ_AHEAD_KB).ok();
+fn log_sink(options: &Options, mode: Mode) -> Result<Sink> {
+    match (&options.log, mode) {
+        (Some(path), _) => {
+            let file = File::options().append(true).create(true).open(path);
+            file.map(Sink::File).map_err(|error| Error::io(path.display(), error))
         }
-        let (on_unmount, end) = mpsc::channel();
-        let on_signal = on_unmount.clone();
-        thread::Builder::new()
-            .spawn(move || on_unmount.send(End::Unmounted(session.run())))
-            .map_err(failed)?;
-        thread::Builder::new()
-            .spawn(move || signals.forever().next().map(|_| on_signal.send(End::Signal)))
-            .map_err(failed)?;
-        Ok(Self { state, point, device, end, _lifeline })
-    }
-
-    fn serve(self) -> Result<()> {
-        let (tree, mut reads) = (&self.state.tree, 0);
-        let (runtime, point) = (tree.runtime(), self.point.display());
-        runtime.log.notice(&format!("mounted {} on {point}", tree.mirror.path().display()));
-        let outcome = loop {
-            match self.end.recv_timeout(TIDY_EVERY) {
-                Ok(End::Unmounted(outcome)) => break outcome.map_err(|error| Error::io(&point, error)),
-                // After a lazy unmount the place may be another daemon's by now.
-                Ok(End::Signal) if mounts::device(&self.point) == self.device => {
-                    break mounts::detach(&self.point, true);
-                }
-                Ok(End::Signal) | Err(RecvTimeoutError::Disconnected) => break Ok(()),
-                Err(RecvTimeoutError::Timeout) => {
-                    if std::mem::replace(&mut reads, runtime.counters.reads.get()) == reads {
-                        runtime.files.close_all();
-                    }
-                    self.state.shrink();
-                    memory::give_back();
-                }
-            }
-        };
-        runtime
-            .log
-            .notice(&outcome.as_ref().map_or_else(Error::to_string, |()| format!("unmounted {point}")));
-        outcome
+        (None, Mode::Foreground) => Ok(Sink::Stderr),
+        (None, Mode::Background) => Ok(Sink::Syslog),
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    let spawned = thread::Builder::new().name(name.into()).spawn(work);
+    spawned.map(drop).map_err(|error| Error::io("cannot start the daemon", error))
+}
 
-    #[test]
-    fn a_panic_costs_one_request_and_no_worker() {
-        let folder = tempfile::tempdir().unwrap();
-        let (source, point) = (folder.path().join("source"), folder.path().join("mnt"));
-        [&source, &point].iter().for_each(|path| std::fs::create_dir(path).unwrap());
-        let tree = Tree::open(&source, "threads=1".parse().unwrap()).unwrap();
-        let options = tree.runtime().options.clone();
-        let (session, _) = session::mount(Adapter(State::new(tree)), &source, &point, &options).unwrap();
-        let session = session.spawn().unwrap();
-        let failures: Vec<_> = (0..3)
-            .map(|_| {
-                std::fs::metadata(point.join(".gwfs/panic")).err().and_then(|error| error.raw_os_error())
-            })
-            .collect();
-        let status = std::fs::read_to_string(point.join(".gwfs/status.json"));
-        session.umount_and_join().unwrap();
-        assert_eq!(failures, [Some(libc::EIO); 3]);
-        assert!(status.unwrap().contains("a bug in gwfs failed one request: on purpose"));
+impl Daemon {
+    fn start(namespace: Namespace, point: PathBuf) -> Result<Self> {
+        allocator::tune();
+        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])
+            .map_err(|error| Error::io("cannot catch signals", error))?;
+        let mount = Mount::new(namespace);
+        let (session, lifeline) = session::mount(&mount, &point).map_err(|error| {
+            device::explain(&point, &error, Path::new(device::DEVICE), device::fusermount())
+        })?;
+        let device = mounts::device(&point)?;
+        if let Some(device) = &device {
+            // This fails for anyone but root, whose mount is then only slower.
+            fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), READ_AHEAD_KB).ok();
+        }
+        let (on_unmount, end) = mpsc::channel();
+        let on_signal = on_unmount.clone();
+        // A send fails only once the main thread has stopped listening, and the process is ending then.
+        spawn("session", move || {
+            on_unmount.send(End::Unmounted(session.run())).ok();
+        })?;
+        spawn("signals", move || {
+            if signals.forever().next().is_some() {
+                on_signal.send(End::Signal).ok();
+            }
+        })?;
+        let tidied = mount.clone();
+        spawn("tidy", move || tidy_forever(&tidied))?;
+        Ok(Self { mount, point, device, end, _lifeline: lifeline })
+    }
+
+    fn serve(self) -> Result<()> {
+        let mirror = &self.mount.namespace.mirror;
+        let log = &mirror.runtime.log;
+        log.notice(&format!("mounted {} on {}", mirror.root_path.display(), self.point.display()));
+        let outcome = self.wait_for_end();
+        match &outcome {
+            Ok(()) => log.notice(&format!("unmounted {}", self.point.display())),
+            Err(error) => log.notice(&error.to_string()),
+        }
+        outcome
+    }
+
+    fn wait_for_end(&self) -> Result<()> {
+        match self.end.recv() {
+            Ok(End::Unmounted(outcome)) => outcome.map_err(|error| Error::io(self.point.display(), error)),
+            // After a lazy unmount the place may be another daemon's by now.
+            Ok(End::Signal) if mounts::device(&self.point)? == self.device => {
+                mounts::detach(&self.point, Detach::Lazily)
+            }
+            Ok(End::Signal) | Err(mpsc::RecvError) => Ok(()),
+        }
+    }
+}
+
+/// An idle daemon should not hold memory, keep deleted files on the disk, or keep a filesystem from being unmounted.
+fn tidy_forever(mount: &Mount) {
+    let mirror = &mount.namespace.mirror;
+    let mut reads_before = 0;
+    loop {
+        thread::sleep(TIDY_EVERY);
+        let reads = mirror.runtime.counters.reads.get();
+        if reads == reads_before {
+            mirror.storage.close_descriptors();
+        }
+        reads_before = reads;
+        mount.shrink();
+        allocator::give_back();
     }
 }

@@ -2,34 +2,32 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use fuser::{Config, MountOption, Session, SessionACL};
 
 use super::auto_unmount::{self, Lifeline};
-use crate::fuse::Adapter;
-use crate::runtime::options::Options;
+use crate::fuse::{Adapter, Mount};
 
 /// It exists only where the kernel runs SELinux. Any other kernel would refuse a mount with a `runtime=`.
 const SELINUX: &str = "/sys/fs/selinux/enforce";
 
 /// Mounts, and returns the session that has to be run. With `auto_unmount`, the lifeline must outlive it.
-pub fn mount(
-    adapter: Adapter,
-    source: &Path,
-    point: &Path,
-    options: &Options,
-) -> io::Result<(Session<Adapter>, Option<Lifeline>)> {
+pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, Option<Lifeline>)> {
+    let options = &mount.namespace.options;
+    let allow_other = options.settings.allow_other;
+    let adapter = Adapter::new(mount);
     // fusermount3 would take a comma for the start of another option.
-    let name = source.to_string_lossy().replace([',', '\\'], "_");
+    let name = mount.namespace.mirror.root_path.to_string_lossy().replace([',', '\\'], "_");
     let mut kernel_words = vec!["subtype=gwfs".to_owned()];
     if Path::new(SELINUX).exists() {
         kernel_words.extend(options.selinux_contexts.iter().cloned());
     }
     let mut config = Config::default();
-    config.n_threads = Some(options.threads);
+    config.n_threads = Some(adapter.thread_count());
     config.mount_options = vec![MountOption::RO, MountOption::FSName(name.clone())];
     config.mount_options.extend(kernel_words.iter().cloned().map(MountOption::CUSTOM));
-    if options.allow_other {
+    if allow_other {
         config.acl = SessionACL::All;
         config.mount_options.push(MountOption::DefaultPermissions);
     }
@@ -39,7 +37,7 @@ pub fn mount(
 
     let mut words = kernel_words;
     words.extend(["ro".into(), format!("fsname={name}")]);
-    if options.allow_other {
+    if allow_other {
         words.push("allow_other,default_permissions".into());
     }
     let (device, lifeline) = auto_unmount::mount(point, &words)?;

@@ -1,32 +1,41 @@
 //! The file formats. Each turns bytes into the model, and knows nothing of the others.
+//!
+//! A format may note damage in a file and carry on. It hands any other failure to its caller, so that
+//! nothing is ever built from a read that failed.
 
+mod convention;
 mod frame;
 mod ligolw;
 mod raw;
 mod sft;
 
-use std::ops::Range;
 use std::sync::Arc;
-
-use crate::base::error::{Problems, Result};
-use crate::join::Members;
-use crate::model::{Folder, GpsTime, Node};
-use crate::storage::Source;
 
 #[cfg(any(test, fuzzing))]
 pub use frame::exercise_codecs;
 
+use crate::base::error::{Problems, Result};
+use crate::join::Members;
+use crate::model::{Folder, Node, Span};
+use crate::runtime::Runtime;
+use crate::storage::Source;
+
 /// A new format is one folder and one entry here.
 pub static FORMATS: &[&dyn Format] = &[&frame::Frames, &sft::Sfts, &raw::GuppiRaw, &ligolw::LigoLw];
 
-/// Bytes that [`Format::recognises`] is given.
-const HEAD: u64 = 512;
+/// The bytes that [`Format::recognises`] is given.
+const HEAD_BYTES: u64 = 512;
 
 pub trait Format: Sync {
     fn name(&self) -> &'static str;
 
     /// Whether a file of this name, given in lower case, is taken for data without being opened.
     fn claims(&self, name: &str) -> bool;
+
+    /// Whether a file of this name, given in lower case, is of this format if a list says that it is data.
+    fn has_extension(&self, name: &str) -> bool {
+        self.claims(name)
+    }
 
     /// Whether a file that starts with `head` is of this format. It may read on if `head` looks right.
     fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool>;
@@ -37,29 +46,49 @@ pub trait Format: Sync {
     }
 
     /// The file's directory.
-    fn open(&self, source: &Arc<Source>) -> Result<Folder>;
+    fn open(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<Folder>;
 
     /// Tests every checksum and rule.
-    fn check(&self, source: &Arc<Source>, report: &mut Report) -> Result<()>;
+    fn check(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>, report: &mut Report) -> Result<()>;
 
-    /// The data set in `@all` that a file belongs to. `source` is for when the name does not tell.
-    fn membership(&self, name: &str, source: &dyn Fn() -> Option<Arc<Source>>) -> Option<Membership>;
+    /// The data set in `@all` that a file belongs to by its name.
+    fn membership(&self, name: &str) -> Option<Membership>;
+
+    /// Whether a file of this name may be of this format, but only its contents can tell its data set.
+    fn needs_contents_to_join(&self, _name: &str) -> bool {
+        false
+    }
+
+    fn membership_by_contents(&self, _name: &str, _source: &Arc<Source>) -> Result<Option<Membership>> {
+        Ok(None)
+    }
 
     /// The directory of a data set.
-    fn join(&self, members: &Arc<dyn Members>) -> Result<Node>;
+    fn join(&self, members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Result<Node>;
+}
+
+/// What the formats keep under one limit for all the files of a tree.
+pub struct FormatCaches {
+    long_vectors: frame::LongVectors,
+}
+
+impl FormatCaches {
+    pub fn new(runtime: &Runtime) -> Arc<Self> {
+        Arc::new(Self { long_vectors: frame::LongVectors::new(runtime.memory.index_budget() / 2) })
+    }
 }
 
 #[derive(Default)]
 pub struct Report {
     pub errors: Problems,
-    /// Oddities that are known to be harmless.
+    /// Oddities that do no harm to the file's own data.
     pub warnings: Vec<String>,
 }
 
 pub struct Membership {
     pub dataset: String,
     /// What the name says that the file covers.
-    pub span: Option<Range<GpsTime>>,
+    pub span: Option<Span>,
 }
 
 pub fn by_name(name: &str) -> Option<&'static dyn Format> {
@@ -67,27 +96,22 @@ pub fn by_name(name: &str) -> Option<&'static dyn Format> {
     FORMATS.iter().copied().find(|format| format.claims(&name))
 }
 
-pub fn by_content(source: &Arc<Source>) -> Result<Option<&'static dyn Format>> {
-    let head = source.read_vec(0..source.len().min(HEAD))?;
+/// The number in [`FORMATS`] of the format of a file that a list names.
+pub fn number_by_extension(name: &str) -> Option<usize> {
+    let name = name.to_ascii_lowercase();
+    FORMATS.iter().position(|format| format.has_extension(&name))
+}
+
+/// A file's format by its name, or else by its first bytes.
+pub fn detect(source: &Arc<Source>) -> Result<Option<&'static dyn Format>> {
+    if let Some(format) = by_name(source.file_name()) {
+        return Ok(Some(format));
+    }
+    let head = source.read_head(HEAD_BYTES)?;
     for format in FORMATS {
         if format.recognises(&head, source)? {
             return Ok(Some(*format));
         }
     }
     Ok(None)
-}
-
-/// Splits `<prefix>-<gps>-<seconds>`, the LIGO and Virgo convention for names.
-fn split_span(stem: &str) -> Option<(&str, Range<GpsTime>)> {
-    let mut fields = stem.rsplitn(3, '-');
-    let mut number = || fields.next().filter(|field| !field.contains('+')).and_then(GpsTime::parse);
-    let (duration, start) = (number()?, number()?);
-    Some((fields.next()?, start..start.plus_nanos(duration.0)))
-}
-
-/// The data set and span in a conventional name.
-fn conventional(stem: &str) -> Option<Membership> {
-    let (prefix, span) = split_span(stem)?;
-    let end = prefix.match_indices('-').nth(1).map_or(prefix.len(), |(second, _)| second);
-    Some(Membership { dataset: prefix[..end].to_owned(), span: Some(span) })
 }

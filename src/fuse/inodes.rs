@@ -129,7 +129,7 @@ impl Inodes {
         if let Some(file) = &inode.file {
             *attributes = file.attributes;
         } else if attributes.kind == FileType::RegularFile && size == Size::Exact {
-            let snapshot = item.volatile.then(|| item.clone());
+            let snapshot = item.is_snapshot().then(|| item.clone());
             inode.file = Some(Arc::new(FileState { attributes: *attributes, snapshot }));
         }
     }
@@ -166,13 +166,11 @@ impl Inodes {
         }
     }
 
-    /// Gives back the room of forgotten inodes if that is much, and says whether it was.
-    pub fn shrink(&mut self) -> bool {
-        let forgot_many = self.peak > 4 * self.by_number.len() + 20_000;
-        if forgot_many {
+    /// Gives back the room of forgotten inodes if that is much.
+    pub fn shrink(&mut self) {
+        if self.peak > 4 * self.by_number.len() + 20_000 {
             self.by_number.shrink_to_fit();
             self.peak = self.by_number.len();
         }
-        forgot_many
     }
 }

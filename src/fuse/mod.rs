@@ -1,208 +1,61 @@
 //! The kernel's requests, turned into steps through the tree. It knows no format and no view.
+//!
+//! This file only unpacks each request, hands it to a worker, and packs the answer. `requests` does the rest.
 
+mod attributes;
 mod inodes;
+mod requests;
+mod workers;
 
-use std::cell::Cell;
 use std::ffi::OsStr;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::time::Duration;
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyOpen, ReplyStatfs, Request,
+    FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags,
+    ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs,
+    Request,
 };
-use hashbrown::HashMap;
-use parking_lot::Mutex;
 
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::memory::BufferPool;
-use crate::model::Kind;
-use crate::runtime::unique_id;
-use crate::tree::{File, Listing, Tree, TreeItem};
-use inodes::{Inode, Inodes, PathLink, Size};
+use attributes::{TimedAttributes, file_type};
+pub use requests::Mount;
+use workers::Workers;
 
-/// How long the kernel trusts a name. With the tree's own half second, a change shows within two.
-const TTL: Duration = Duration::from_secs(1);
-const DOTS: [&str; 2] = [".", ".."];
+use crate::model::NAME_MAX;
 
-#[derive(Clone)]
-enum Handle {
-    File(File, bool),
-    /// The listing is made when the directory is opened, and again each time that it is rewound.
-    Directory {
-        listing: Arc<Listing>,
-        path: Arc<PathLink>,
-        was_read: bool,
-    },
+/// Reads that the kernel may have in flight. Readers stuck on a hung file must not use them all up.
+const BACKGROUND_REQUESTS: u16 = 1024;
+
+pub struct Adapter {
+    mount: Arc<Mount>,
+    workers: Arc<Workers>,
 }
 
-pub struct State {
-    pub tree: Tree,
-    inodes: Mutex<Inodes>,
-    handles: Mutex<HashMap<u64, Handle>>,
-    replies: BufferPool,
-}
-
-#[derive(Clone)]
-pub struct Adapter(pub Arc<State>);
-
-/// The one place where errors become numbers.
-fn errno(error: &Error) -> Errno {
-    match error.kind() {
-        ErrorKind::NotFound => Errno::ENOENT,
-        ErrorKind::NotADirectory => Errno::ENOTDIR,
-        ErrorKind::IsADirectory => Errno::EISDIR,
-        ErrorKind::NoData => Errno::ENODATA,
-        ErrorKind::Changed => Errno::ESTALE,
-        ErrorKind::Denied => Errno::EACCES,
-        ErrorKind::NameTooLong => Errno::ENAMETOOLONG,
-        ErrorKind::Damaged | ErrorKind::Usage | ErrorKind::Io => Errno::EIO,
-    }
-}
-
-fn file_type(kind: Kind) -> FileType {
-    if kind == Kind::File { FileType::RegularFile } else { FileType::Directory }
-}
-
-fn attributes(number: INodeNo, item: &TreeItem, size: u64) -> FileAttr {
-    FileAttr {
-        ino: number,
-        size,
-        // With fewer, `tar -S` takes the file for holes.
-        blocks: size.div_ceil(512),
-        atime: item.modified,
-        mtime: item.modified,
-        ctime: item.modified,
-        crtime: item.modified,
-        kind: file_type(item.kind()),
-        perm: item.access.mode,
-        nlink: 1,
-        uid: item.access.uid,
-        gid: item.access.gid,
-        rdev: 0,
-        blksize: 128 << 10,
-        flags: 0,
-    }
-}
-
-fn stale() -> Error {
-    Error::routine(ErrorKind::Changed, "the entry has changed since it was looked up")
-}
-
-fn ttl(item: &TreeItem) -> Duration {
-    if item.volatile { Duration::ZERO } else { TTL }
-}
-
-impl State {
-    pub fn new(tree: Tree) -> Arc<Self> {
-        // Requests are of 1 MiB at most, but twice that gets a huge page, which the kernel copies from faster.
-        let replies = BufferPool::new(8, 2 << 20);
-        Arc::new(Self { tree, inodes: Mutex::new(Inodes::new()), handles: Mutex::default(), replies })
+impl Adapter {
+    pub fn new(mount: &Arc<Mount>) -> Self {
+        Self { mount: mount.clone(), workers: Workers::new(mount.namespace.options.threads) }
     }
 
-    /// What was cached while the kernel held many names lies scattered among them, and would keep their pages.
-    pub fn shrink(&self) {
-        let forgot_many = self.inodes.lock().shrink();
-        if forgot_many {
-            self.tree.runtime().cache.forget_objects();
-        }
+    /// The threads that fuser must run.
+    pub fn thread_count(&self) -> usize {
+        self.workers.listener_count()
     }
 
-    /// Runs one request. It sets the cell once it knows that its failures may be quoted to everyone.
-    fn answer<T>(&self, work: impl FnOnce(&Cell<bool>) -> Result<T>) -> std::result::Result<T, Errno> {
-        let public = Cell::new(!self.tree.runtime().options.allow_other);
-        // A panic would end this worker for good.
-        let result = catch_unwind(AssertUnwindSafe(|| work(&public))).unwrap_or_else(|panic| {
-            let cause =
-                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-            Err(Error::new(
-                ErrorKind::Io,
-                format_args!("a bug in gwfs failed one request: {}", cause.unwrap_or("panic")),
-            ))
+    fn dispatch(&self, request: impl FnOnce(&Mount) + Send + 'static) {
+        let mount = self.mount.clone();
+        self.workers.run(move || request(&mount));
+    }
+
+    fn close(&self, handle: FileHandle, reply: ReplyEmpty) {
+        self.dispatch(move |mount| {
+            mount.close(handle);
+            reply.ok();
         });
-        result.map_err(|error| {
-            // Programs probe for names all the time, and the kernel retries what is stale.
-            if !error.is_routine() {
-                self.tree.runtime().log.error(&error, public.get());
-            }
-            errno(&error)
-        })
     }
+}
 
-    fn inode(&self, number: INodeNo) -> Result<Inode> {
-        self.inodes.lock().get(number).ok_or_else(stale)
-    }
-
-    fn item(&self, inode: &Inode, public: &Cell<bool>) -> Result<TreeItem> {
-        let snapshot = inode.file.as_ref().and_then(|file| file.snapshot.clone());
-        let item = match snapshot.map_or_else(|| self.tree.walk(inode.path.names()), Ok) {
-            Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
-                    && inode.version.is_some() =>
-            {
-                return Err(stale());
-            }
-            item => item?,
-        };
-        public.set(item.public);
-        if inode.version.is_none_or(|version| version == item.version()) { Ok(item) } else { Err(stale()) }
-    }
-
-    fn hold(&self, handle: Handle) -> FileHandle {
-        let number = unique_id();
-        self.handles.lock().insert(number, handle);
-        FileHandle(number)
-    }
-
-    fn let_go(&self, handle: FileHandle) {
-        // It is dropped after the lock is released.
-        let _held = self.handles.lock().remove(&handle.0);
-    }
-
-    fn listing(
-        &self,
-        handle: FileHandle,
-        offset: u64,
-        public: &Cell<bool>,
-    ) -> Result<(Arc<Listing>, Arc<PathLink>)> {
-        let Some(Handle::Directory { mut listing, path, was_read }) =
-            self.handles.lock().get(&handle.0).cloned()
-        else {
-            return Err(stale());
-        };
-        public.set(listing.directory.public);
-        if offset == 0 && was_read {
-            listing =
-                Arc::new(Listing::of(&self.tree.mirror, self.item(&self.inode(path.number)?, public)?)?);
-        }
-        let current = Handle::Directory { listing: listing.clone(), path: path.clone(), was_read: true };
-        let _replaced = self.handles.lock().insert(handle.0, current);
-        Ok((listing, path))
-    }
-
-    /// Calls `each(offset of the next entry, name, kind)` from `offset` on, `.` and `..` included, until it says false.
-    fn visit(
-        &self,
-        listing: &Listing,
-        offset: u64,
-        mut each: impl FnMut(u64, &OsStr, Kind) -> bool,
-    ) -> Result<()> {
-        if !DOTS
-            .iter()
-            .zip(1..)
-            .skip(offset as usize)
-            .all(|(name, next)| each(next, name.as_ref(), Kind::Directory))
-        {
-            return Ok(());
-        }
-        listing.visit(
-            &self.tree.mirror,
-            (offset as usize).saturating_sub(DOTS.len()),
-            |number, name, kind| each((number + DOTS.len() + 1) as u64, name, kind),
-        )
-    }
+fn stop_if(is_full: bool) -> ControlFlow<()> {
+    if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
 }
 
 impl Filesystem for Adapter {
@@ -215,44 +68,27 @@ impl Filesystem for Adapter {
         ] {
             config.add_capabilities(flag).ok();
         }
-        config.set_max_background(64).ok();
+        config.set_max_background(BACKGROUND_REQUESTS).ok();
         Ok(())
     }
 
     fn lookup(&self, _request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let found = self.0.answer(|public| {
-            let inode = self.0.inode(parent)?;
-            let item = self.0.item(&inode, public)?.child(&self.0.tree.mirror, name)?;
-            public.set(item.public);
-            let mut attributes = attributes(parent, &item, item.size(self.0.tree.runtime())?);
-            self.0.inodes.lock().remember(&inode.path, name, &item, Size::Exact, &mut attributes);
-            Ok((ttl(&item), attributes))
-        });
-        match found {
-            Ok((ttl, attributes)) => reply.entry(&ttl, &attributes, Generation(0)),
+        let name = name.to_owned();
+        self.dispatch(move |mount| match mount.lookup(parent, &name) {
+            Ok(entry) => reply.entry(&entry.lifetime, &entry.attributes, Generation(0)),
             Err(errno) => reply.error(errno),
-        }
+        });
     }
 
     fn forget(&self, _request: &Request, number: INodeNo, lookups: u64) {
-        self.0.inodes.lock().forget(number, lookups);
+        self.mount.forget(number, lookups);
     }
 
     fn getattr(&self, _request: &Request, number: INodeNo, _handle: Option<FileHandle>, reply: ReplyAttr) {
-        let found = self.0.answer(|public| match self.0.inode(number)? {
-            Inode { file: Some(file), .. } => Ok(file.attributes),
-            inode => {
-                let item = self.0.item(&inode, public)?;
-                Ok(attributes(number, &item, item.size(self.0.tree.runtime())?))
-            }
-        });
-        // The root keeps its inode when its permissions change, so the kernel must ask for them each time.
-        let is_shared_root = number == INodeNo::ROOT && self.0.tree.runtime().options.allow_other;
-        let ttl = if is_shared_root { Duration::ZERO } else { TTL };
-        match found {
-            Ok(attributes) => reply.attr(&ttl, &attributes),
+        self.dispatch(move |mount| match mount.getattr(number) {
+            Ok(entry) => reply.attr(&entry.lifetime, &entry.attributes),
             Err(errno) => reply.error(errno),
-        }
+        });
     }
 
     fn open(
@@ -263,150 +99,99 @@ impl Filesystem for Adapter {
         _kill_suid_gid: bool,
         reply: ReplyOpen,
     ) {
-        let opened = self.0.answer(|public| {
-            let item = self.0.item(&self.0.inode(number)?, public)?;
-            Ok(self.0.hold(Handle::File(self.0.tree.open_file(item)?.ok_or_else(stale)?, public.get())))
-        });
-        match opened {
-            Ok(handle) => reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH),
+        // An inode is one version of a file, so its pages never go out of date.
+        let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+        self.dispatch(move |mount| match mount.open_file(number) {
+            Ok(handle) => reply.opened(handle, flags),
             Err(errno) => reply.error(errno),
-        }
+        });
     }
 
     fn read(
         &self,
-        _: &Request,
-        _: INodeNo,
+        _request: &Request,
+        _number: INodeNo,
         handle: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
-        _: Option<LockOwner>,
+        _flags: OpenFlags,
+        _owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let serve = |buffer: &mut [u8]| {
-            let read = self.0.answer(|public| {
-                let Some(Handle::File(file, is_public)) = self.0.handles.lock().get(&handle.0).cloned()
-                else {
-                    return Err(stale());
-                };
-                public.set(is_public);
-                file.read_at(offset, buffer)
-            });
-            match read {
+        self.dispatch(move |mount| {
+            let answer = |buffer: &mut [u8]| match mount.read(handle, offset, buffer) {
                 Ok(len) => reply.data(&buffer[..len]),
                 Err(errno) => reply.error(errno),
-            }
-        };
-        // If there is no memory, dropping the reply answers EIO.
-        self.0.replies.lend(size as usize, serve).ok();
+            };
+            // If there is no memory for the buffer, the reply is dropped, and that answers EIO.
+            mount.reply_buffers.lend(size as usize, answer).ok();
+        });
     }
 
     fn release(
         &self,
-        _: &Request,
-        _: INodeNo,
+        _request: &Request,
+        _number: INodeNo,
         handle: FileHandle,
-        _: OpenFlags,
-        _: Option<LockOwner>,
+        _flags: OpenFlags,
+        _owner: Option<LockOwner>,
         _flush: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.let_go(handle);
-        reply.ok();
+        self.close(handle, reply);
     }
 
     fn opendir(&self, _request: &Request, number: INodeNo, _flags: OpenFlags, reply: ReplyOpen) {
-        let opened = self.0.answer(|public| {
-            let inode = self.0.inode(number)?;
-            let listing = Listing::of(&self.0.tree.mirror, self.0.item(&inode, public)?)?;
-            Ok(self.0.hold(Handle::Directory {
-                listing: Arc::new(listing),
-                path: inode.path,
-                was_read: false,
-            }))
-        });
-        match opened {
+        self.dispatch(move |mount| match mount.open_directory(number) {
             Ok(handle) => reply.opened(handle, FopenFlags::empty()),
             Err(errno) => reply.error(errno),
-        }
+        });
     }
 
     fn readdir(
         &self,
         _request: &Request,
-        number: INodeNo,
+        _number: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listed = self.0.answer(|public| {
-            let (listing, path) = self.0.listing(handle, offset, public)?;
-            self.0.visit(&listing, offset, |next, name, kind| {
-                let own = match next {
-                    1 => number,
-                    2 => path.parent_number(),
-                    _ => self.0.inodes.lock().number_of(number, name),
-                };
-                !reply.add(own, next, file_type(kind), name)
-            })
+        self.dispatch(move |mount| {
+            let listed = mount.list_names(handle, offset, |entry, number| {
+                stop_if(reply.add(number, entry.next_offset, file_type(entry.kind), entry.name))
+            });
+            match listed {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
         });
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
     }
 
     fn readdirplus(
         &self,
         _request: &Request,
-        number: INodeNo,
+        _number: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.0.answer(|public| {
-            let (listing, link) = self.0.listing(handle, offset, public)?;
-            self.0.visit(&listing, offset, |next, name, kind| {
-                if next <= DOTS.len() as u64 {
-                    let number = if next == 1 { number } else { link.parent_number() };
-                    return !reply.add(
-                        number,
-                        next,
-                        name,
-                        &Duration::ZERO,
-                        &attributes(number, &listing.directory, 0),
-                        Generation(0),
-                    );
-                }
-                // An entry that fails is still listed, and tells its error when it is looked up.
-                let (item, size) = match listing.glance(&self.0.tree.mirror, name, kind) {
-                    Ok(item) => match item.content() {
-                        None => (item, Some(0)),
-                        // A size that takes work waits for a look-up, so these attributes expire at once.
-                        Some(content) => {
-                            let size = if content.len_is_cheap() { content.len().ok() } else { None };
-                            (item, size)
-                        }
-                    },
-                    Err(_) => (listing.directory.stand_in(kind), None),
-                };
-                let (exact, ttl) = if size.is_some() {
-                    (Size::Exact, ttl(&item))
-                } else {
-                    (Size::NotMeasured, Duration::ZERO)
-                };
-                let mut attributes = attributes(number, &item, size.unwrap_or(0));
-                self.0.inodes.lock().remember(&link, name, &item, exact, &mut attributes);
-                let full = reply.add(attributes.ino, next, name, &ttl, &attributes, Generation(0));
-                self.0.inodes.lock().forget(attributes.ino, full.into());
-                !full
-            })
+        self.dispatch(move |mount| {
+            let listed = mount.list_with_attributes(handle, offset, |entry, known| {
+                let TimedAttributes { attributes, lifetime } = known;
+                stop_if(reply.add(
+                    attributes.ino,
+                    entry.next_offset,
+                    entry.name,
+                    lifetime,
+                    attributes,
+                    Generation(0),
+                ))
+            });
+            match listed {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
         });
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
     }
 
     fn releasedir(
@@ -417,23 +202,22 @@ impl Filesystem for Adapter {
         _flags: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.0.let_go(handle);
-        reply.ok();
+        self.close(handle, reply);
     }
 
     fn statfs(&self, _request: &Request, _number: INodeNo, reply: ReplyStatfs) {
-        match self.0.answer(|_| self.0.tree.mirror.space()) {
-            Ok(s) => reply.statfs(
-                s.f_blocks,
-                s.f_bfree,
-                s.f_bavail,
-                s.f_files,
-                s.f_ffree,
-                s.f_bsize as u32,
-                255,
-                s.f_frsize as u32,
+        self.dispatch(move |mount| match mount.space() {
+            Ok(space) => reply.statfs(
+                space.blocks,
+                space.free_blocks,
+                space.available_blocks,
+                space.files,
+                space.free_files,
+                space.block_size as u32,
+                NAME_MAX as u32,
+                space.block_size as u32,
             ),
             Err(errno) => reply.error(errno),
-        }
+        });
     }
 }

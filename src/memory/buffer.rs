@@ -1,4 +1,6 @@
-//! Memory for blocks.
+//! Memory for blocks, and working memory that is used again.
+//!
+//! Fresh pages often cost more than what is done with them, so large buffers use huge pages or are reused.
 
 use std::ops::{Deref, DerefMut};
 
@@ -8,6 +10,8 @@ use parking_lot::Mutex;
 use crate::base::error::{Error, Result};
 
 const HUGE_PAGE: usize = 2 << 20;
+/// The allocator serves less than this from memory that it has already, so pooling would gain nothing.
+const POOLED_FROM: usize = 64 << 10;
 
 /// Large buffers are mapped: they go back to the system when dropped, and huge pages spare most faults.
 pub enum Buffer {
@@ -24,6 +28,7 @@ impl Buffer {
         let rounded = len.next_multiple_of(HUGE_PAGE);
         let size = if rounded - len <= len / 4 { rounded } else { len };
         let map = MmapMut::map_anon(size).map_err(|error| Error::io("memory for a block", error))?;
+        // A kernel without huge pages is only slower.
         map.advise(Advice::HugePage).ok();
         Ok(Self::Mapped { map, len })
     }
@@ -63,7 +68,7 @@ impl DerefMut for Buffer {
     }
 }
 
-/// Working memory that is handed from one job to the next. Fresh pages cost more than what is done with them.
+/// Working memory that is handed from one job to the next.
 pub struct BufferPool {
     kept: Mutex<Vec<Buffer>>,
     count: usize,
@@ -78,11 +83,14 @@ impl BufferPool {
 
     /// Lends `len` bytes, which hold whatever was last in them.
     pub fn lend<T>(&self, len: usize, work: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
-        if len > self.len {
+        if len < POOLED_FROM || len > self.len {
             return Ok(work(&mut Buffer::zeroed(len)?));
         }
         let spare = self.kept.lock().pop();
-        let mut buffer = spare.map_or_else(|| Buffer::zeroed(self.len), Ok)?;
+        let mut buffer = match spare {
+            Some(buffer) => buffer,
+            None => Buffer::zeroed(self.len)?,
+        };
         let result = work(&mut buffer[..len]);
         let mut kept = self.kept.lock();
         if kept.len() < self.count {

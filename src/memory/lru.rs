@@ -1,4 +1,6 @@
-//! An LRU map whose values are loaded once, however many threads ask at the same time.
+//! Maps that evict the least recently used entry, and weigh their entries in bytes.
+//!
+//! No lock is held while a value is loaded or dropped, so one slow file never holds up another.
 
 use std::hash::Hash;
 use std::sync::{Arc, OnceLock};
@@ -8,16 +10,29 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::base::error::Result;
-use crate::runtime::Counter;
+use crate::base::gauge::Counter;
 
-struct State<K, V> {
-    kept: LruCache<K, (V, u64)>,
-    weight: u64,
+pub struct Weighed<V> {
+    pub value: V,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Usage {
+    pub entries: usize,
+    pub bytes: u64,
+}
+
+struct Entries<K, V> {
+    kept: LruCache<K, Weighed<V>>,
+    bytes: u64,
+    /// Where the threads that want the same missing value meet.
     loading: HashMap<K, Arc<OnceLock<Result<V>>>>,
 }
 
+/// Each value is loaded once, however many threads ask at the same time. Its owner decides when to evict.
 pub struct LoadingLru<K, V> {
-    state: Mutex<State<K, V>>,
+    entries: Mutex<Entries<K, V>>,
     pub hits: Counter,
     pub misses: Counter,
     pub evictions: Counter,
@@ -25,68 +40,113 @@ pub struct LoadingLru<K, V> {
 
 impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
     pub fn new() -> Self {
-        let state = Mutex::new(State { kept: LruCache::unbounded(), weight: 0, loading: HashMap::new() });
-        Self { state, hits: Counter::default(), misses: Counter::default(), evictions: Counter::default() }
+        Self {
+            entries: Mutex::new(Entries { kept: LruCache::unbounded(), bytes: 0, loading: HashMap::new() }),
+            hits: Counter::default(),
+            misses: Counter::default(),
+            evictions: Counter::default(),
+        }
     }
 
     pub fn get(&self, key: &K) -> Option<V> {
-        let value = self.state.lock().kept.get(key).map(|(value, _)| value.clone());
-        self.hits.add(u64::from(value.is_some()));
-        value
+        let value = self.entries.lock().kept.get(key)?.value.clone();
+        self.hits.add(1);
+        Some(value)
     }
 
     pub fn has_or_loads(&self, key: &K) -> bool {
-        let state = self.state.lock();
-        state.kept.contains(key) || state.loading.contains_key(key)
+        let entries = self.entries.lock();
+        entries.kept.contains(key) || entries.loading.contains_key(key)
     }
 
-    /// `load` gives the value and its weight. A failure reaches all who waited, and is not kept.
-    pub fn get_or_load(&self, key: &K, load: impl FnOnce() -> Result<(V, u64)>) -> Result<V> {
-        let slot = {
-            let mut state = self.state.lock();
-            if let Some((value, _)) = state.kept.get(key) {
-                self.hits.add(1);
-                return Ok(value.clone());
+    /// A failure reaches all who waited for it, and is not kept.
+    pub fn get_or_load(&self, key: &K, load: impl FnOnce() -> Result<Weighed<V>>) -> Result<V> {
+        let mut entries = self.entries.lock();
+        if let Some(entry) = entries.kept.get(key) {
+            self.hits.add(1);
+            return Ok(entry.value.clone());
+        }
+        let meeting_point = entries.loading.entry(key.clone()).or_default().clone();
+        drop(entries);
+        meeting_point.get_or_init(|| self.load_and_keep(key, load)).clone()
+    }
+
+    fn load_and_keep(&self, key: &K, load: impl FnOnce() -> Result<Weighed<V>>) -> Result<V> {
+        self.misses.add(1);
+        let result = match load() {
+            Ok(loaded) => {
+                let value = loaded.value.clone();
+                self.put(key.clone(), loaded);
+                Ok(value)
             }
-            state.loading.entry(key.clone()).or_default().clone()
+            Err(error) => Err(error),
         };
-        let load_and_keep = || {
-            self.misses.add(1);
-            let loaded = load();
-            if let Ok((value, weight)) = &loaded {
-                self.put(key.clone(), value.clone(), *weight);
-            }
-            self.state.lock().loading.remove(key);
-            loaded.map(|(value, _)| value)
-        };
-        slot.get_or_init(load_and_keep).clone()
+        self.entries.lock().loading.remove(key);
+        result
     }
 
-    pub fn put(&self, key: K, value: V, weight: u64) {
-        let mut state = self.state.lock();
-        let replaced = state.kept.put(key, (value, weight));
-        state.weight = state.weight + weight - replaced.as_ref().map_or(0, |(_, weight)| *weight);
-        // Values are dropped outside the lock: they may be large, or own other cached things.
-        drop(state);
+    /// Makes this the most recently used entry.
+    pub fn put(&self, key: K, entry: Weighed<V>) {
+        let mut entries = self.entries.lock();
+        entries.bytes += entry.bytes;
+        let replaced = entries.kept.put(key, entry);
+        if let Some(replaced) = &replaced {
+            entries.bytes -= replaced.bytes;
+        }
+        // The replaced value may be large, or own other cached things, so it is dropped after the lock.
+        drop(entries);
     }
 
-    /// Evicts the least recently used while `full(entries, weight)`.
-    pub fn trim(&self, full: impl Fn(usize, u64) -> bool) {
+    /// Evicts the least recently used entry for as long as `is_too_full`.
+    pub fn trim(&self, is_too_full: impl Fn(Usage) -> bool) {
         loop {
-            let mut state = self.state.lock();
-            if !full(state.kept.len(), state.weight) {
+            let mut entries = self.entries.lock();
+            if !is_too_full(Usage { entries: entries.kept.len(), bytes: entries.bytes }) {
                 return;
             }
-            let Some((_, (_value, weight))) = state.kept.pop_lru() else { return };
-            state.weight -= weight;
-            drop(state);
+            let Some((_, evicted)) = entries.kept.pop_lru() else { return };
+            entries.bytes -= evicted.bytes;
+            drop(entries);
             self.evictions.add(1);
         }
     }
 
-    /// Entries and their weight.
-    pub fn size(&self) -> (usize, u64) {
-        let state = self.state.lock();
-        (state.kept.len(), state.weight)
+    pub fn usage(&self) -> Usage {
+        let entries = self.entries.lock();
+        Usage { entries: entries.kept.len(), bytes: entries.bytes }
+    }
+}
+
+/// A [`LoadingLru`] with a fixed limit of its own.
+pub struct BoundedCache<K, V> {
+    lru: LoadingLru<K, V>,
+    most_bytes: u64,
+}
+
+impl<K: Hash + Eq + Clone, V: Clone> BoundedCache<K, V> {
+    /// This many entries are kept whatever they weigh, so that a reader who crosses from one to the next has both.
+    const MIN_ENTRIES: usize = 2;
+
+    pub fn new(most_bytes: u64) -> Self {
+        Self { lru: LoadingLru::new(), most_bytes }
+    }
+
+    pub fn get(&self, key: &K) -> Option<V> {
+        self.lru.get(key)
+    }
+
+    pub fn put(&self, key: K, entry: Weighed<V>) {
+        self.lru.put(key, entry);
+        self.trim();
+    }
+
+    pub fn get_or_load(&self, key: &K, load: impl FnOnce() -> Result<Weighed<V>>) -> Result<V> {
+        let value = self.lru.get_or_load(key, load)?;
+        self.trim();
+        Ok(value)
+    }
+
+    fn trim(&self) {
+        self.lru.trim(|usage| usage.entries > Self::MIN_ENTRIES && usage.bytes > self.most_bytes);
     }
 }

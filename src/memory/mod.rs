@@ -1,108 +1,74 @@
-//! One byte budget for decoded blocks and for the indexes of open files.
+//! One budget of bytes, shared by decoded blocks and by indexes.
 //!
-//! Blocks are weighed as they are put in. An index is shared by many directories and open handles, so it
-//! carries a [`Charge`] instead, which counts for as long as anything holds it.
+//! *Blocks* are plain bytes. They are kept here, and the least recently used is evicted first.
+//!
+//! *Indexes* are everything else that is worth keeping: parsed files, directories, surveys. Each has a typed
+//! owner in a higher module and carries a [`Charge`], which counts for as long as anything holds it. Blocks give
+//! way to indexes. Owners evict their own indexes when [`Memory::indexes_are_too_heavy`].
+//!
+//! Nothing here holds an object of a higher module, so no reference cycle can pass through it.
 
-mod alive;
 mod buffer;
 mod lru;
+mod spill;
 
-use std::any::Any;
-use std::ffi::OsString;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use self::lru::LoadingLru;
-use alive::Alive;
-pub use buffer::{Buffer, BufferPool};
-
-use crate::base::error::{Error, Result};
+pub use self::buffer::{Buffer, BufferPool};
+pub use self::lru::{BoundedCache, LoadingLru, Weighed};
+pub use self::spill::{Spill, SpillWriter};
+use crate::base::error::Result;
+use crate::base::gauge::{Charge, Gauge};
 use crate::base::limits;
 
-/// Directories and open data files kept for the next request.
-const OBJECTS: usize = 2048;
-/// What the requests in progress need, kept whatever the budget says: without it reading turns quadratic.
-const MIN_OBJECTS: usize = 16;
-const MIN_BLOCK_BYTES: u64 = 16 << 20;
+/// What the requests in progress need. It is kept whatever the budget says, or reading would turn quadratic.
+const MIN_BYTES: u64 = 16 << 20;
+const MIN_BLOCKS: usize = 2;
+/// What the LRU itself needs for each block.
 const BLOCK_OVERHEAD: u64 = 160;
-const SPILL_FILES: u64 = 64;
+/// Each temporary file takes a descriptor.
+const MOST_IDLE_SPILL_FILES: u64 = 64;
 
-pub type Block = Arc<Buffer>;
-/// The owner's unique id, then two numbers of its choice.
-pub type BlockKey = (u64, u64, u64);
-pub type Object = Arc<dyn Any + Send + Sync>;
+pub type CachedBlock = Arc<Buffer>;
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub enum ObjectKey {
-    Named(u64, OsString),
-    Numbered(u64, &'static str, u64),
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct BlockKey {
+    /// The unique id of whatever the block is part of.
+    pub owner: u64,
+    /// Tells the owner's runs of blocks apart, if it has several.
+    pub part: u64,
+    pub number: u64,
 }
 
-/// An amount that counts against a total until it is dropped.
-pub struct Charge {
-    total: Arc<AtomicU64>,
-    amount: u64,
-}
-
-impl Charge {
-    fn new(total: &Arc<AtomicU64>, amount: u64) -> Self {
-        total.fetch_add(amount, Ordering::Relaxed);
-        Self { total: total.clone(), amount }
-    }
-
-    fn grow(&mut self, amount: u64) {
-        self.total.fetch_add(amount, Ordering::Relaxed);
-        self.amount += amount;
+impl BlockKey {
+    pub fn new(owner: u64, number: u64) -> Self {
+        Self { owner, part: 0, number }
     }
 }
 
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.total.fetch_sub(self.amount, Ordering::Relaxed);
-    }
-}
-
-/// One temporary file's share of the limits on them.
-pub struct SpillCharge {
-    _file: Charge,
-    bytes: Charge,
-}
-
-pub struct Cache {
+pub struct Memory {
     /// For the stored bytes of a block that is being decoded.
-    pub inputs: BufferPool,
+    pub input_buffers: BufferPool,
     budget: u64,
-    blocks: LoadingLru<BlockKey, Block>,
-    objects: LoadingLru<ObjectKey, Object>,
-    alive: Alive,
-    pinned: Mutex<Option<Object>>,
-    indexes: Arc<AtomicU64>,
-    working: Arc<AtomicU64>,
-    spill_files: Arc<AtomicU64>,
-    spill_bytes: Arc<AtomicU64>,
+    blocks: LoadingLru<BlockKey, CachedBlock>,
+    index_bytes: Gauge,
+    working_bytes: Gauge,
+    spill_files: Gauge,
+    spill_bytes: Gauge,
 }
 
-fn now(total: &AtomicU64) -> u64 {
-    total.load(Ordering::Relaxed)
-}
-
-impl Cache {
+impl Memory {
     pub fn new(budget: u64) -> Self {
-        let [indexes, working, spill_files, spill_bytes] = Default::default();
         Self {
-            inputs: BufferPool::new(4, 6 << 20),
+            input_buffers: BufferPool::new(4, 6 << 20),
             budget,
             blocks: LoadingLru::new(),
-            objects: LoadingLru::new(),
-            alive: Alive::default(),
-            pinned: Mutex::default(),
-            indexes,
-            working,
-            spill_files,
-            spill_bytes,
+            index_bytes: Gauge::default(),
+            working_bytes: Gauge::default(),
+            spill_files: Gauge::default(),
+            spill_bytes: Gauge::default(),
         }
     }
 
@@ -111,119 +77,75 @@ impl Cache {
         (self.budget / 16).clamp(1 << 20, 32 << 20)
     }
 
-    pub fn block(&self, key: BlockKey, load: impl FnOnce() -> Result<Buffer>) -> Result<Block> {
-        let mut loaded = false;
-        let block = self.blocks.get_or_load(&key, || {
-            loaded = true;
-            load().map(weighed)
-        });
-        if loaded {
-            self.trim_blocks();
+    /// The block from the cache, or else from `load`, which runs once however many threads ask.
+    pub fn block(&self, key: BlockKey, load: impl FnOnce() -> Result<Buffer>) -> Result<CachedBlock> {
+        if let Some(block) = self.blocks.get(&key) {
+            return Ok(block);
         }
-        block
+        let block = self.blocks.get_or_load(&key, || load().map(weigh_block))?;
+        self.trim_blocks();
+        Ok(block)
     }
 
-    pub fn cached_block(&self, key: BlockKey) -> Option<Block> {
+    pub fn cached_block(&self, key: BlockKey) -> Option<CachedBlock> {
         self.blocks.get(&key)
     }
 
+    /// Whether the block is in the cache or is being loaded.
     pub fn expects_block(&self, key: BlockKey) -> bool {
         self.blocks.has_or_loads(&key)
     }
 
-    pub fn put_block(&self, key: BlockKey, buffer: Buffer) -> Block {
-        let (block, weight) = weighed(buffer);
-        self.blocks.put(key, block.clone(), weight);
+    pub fn put_block(&self, key: BlockKey, buffer: Buffer) -> CachedBlock {
+        let weighed = weigh_block(buffer);
+        let block = weighed.value.clone();
+        self.blocks.put(key, weighed);
         self.trim_blocks();
         block
     }
 
-    /// An object that was evicted is still found for as long as anything holds it.
-    pub fn object<T: Any + Send + Sync>(
-        &self,
-        key: &ObjectKey,
-        load: impl FnOnce() -> Result<T>,
-    ) -> Result<Arc<T>> {
-        let object = self
-            .objects
-            .get_or_load(key, || Ok((self.alive.get_or_make(key, || Ok(Arc::new(load()?)))?, 0)))?;
-        self.trim_objects();
-        Ok(object.downcast().expect("a key is used for one type"))
-    }
-
-    /// Keeps one object whatever else is used, until another takes its place.
-    pub fn pin(&self, object: Object) {
-        let _replaced = self.pinned.lock().replace(object);
-    }
-
     /// Counts an index against the budget.
     pub fn charge(&self, bytes: usize) -> Charge {
-        let charge = Charge::new(&self.indexes, bytes as u64);
-        self.trim_objects();
+        let charge = self.index_bytes.charge(bytes as u64);
         self.trim_blocks();
         charge
     }
 
     /// Makes room for memory that is needed only while a block is made.
     pub fn reserve(&self, bytes: u64) -> Charge {
-        let charge = Charge::new(&self.working, bytes);
+        let charge = self.working_bytes.charge(bytes);
         self.trim_blocks();
         charge
     }
 
-    pub fn new_spill(&self) -> SpillCharge {
-        SpillCharge { _file: Charge::new(&self.spill_files, 1), bytes: Charge::new(&self.spill_bytes, 0) }
+    /// The share of the budget that idle indexes may take.
+    pub fn index_budget(&self) -> u64 {
+        (self.budget / 2).max(MIN_BYTES)
     }
 
-    pub fn grow_spill(&self, spill: &mut SpillCharge, bytes: u64) -> Result<()> {
-        spill.bytes.grow(bytes);
-        self.trim_objects();
-        if now(&self.spill_bytes) > limits::SPILL_BYTES {
-            let limit = limits::SPILL_BYTES >> 30;
-            return Err(Error::damaged(format_args!(
-                "expanded documents pass the limit of {limit} GiB in all"
-            )));
-        }
-        Ok(())
+    /// Whether the owners of indexes should evict some. Temporary files belong to indexes, so they count too.
+    pub fn indexes_are_too_heavy(&self) -> bool {
+        self.index_bytes.get() > self.index_budget()
+            || self.spill_files.get() > MOST_IDLE_SPILL_FILES
+            || self.spill_bytes.get() > limits::SPILL_BYTES / 2
     }
 
     fn trim_blocks(&self) {
-        self.blocks.trim(|count, bytes| {
-            count > 2
-                && bytes > MIN_BLOCK_BYTES
-                && bytes + now(&self.indexes) + now(&self.working) > self.budget
+        self.blocks.trim(|usage| {
+            let total = usage.bytes + self.index_bytes.get() + self.working_bytes.get();
+            usage.entries > MIN_BLOCKS && usage.bytes > MIN_BYTES && total > self.budget
         });
-    }
-
-    fn trim_objects(&self) {
-        self.objects.trim(|count, _| {
-            let heavy = now(&self.indexes) > (self.budget / 2).max(MIN_BLOCK_BYTES)
-                || now(&self.spill_files) > SPILL_FILES
-                || now(&self.spill_bytes) > limits::SPILL_BYTES / 2;
-            count > OBJECTS || (heavy && count > MIN_OBJECTS)
-        });
-    }
-
-    pub fn forget_objects(&self) {
-        self.objects.trim(|_, _| true);
-    }
-
-    /// Cached objects hold the context that holds the cache; this breaks the cycle.
-    pub fn clear(&self) {
-        let _pinned = self.pinned.lock().take();
-        self.forget_objects();
-        self.blocks.trim(|_, _| true);
     }
 
     pub fn to_json(&self) -> Value {
-        let (blocks, block_bytes) = self.blocks.size();
+        let blocks = self.blocks.usage();
         json!({
             "budget": self.budget,
-            "bytes": block_bytes + now(&self.indexes),
-            "block_bytes": block_bytes,
-            "index_bytes": now(&self.indexes),
-            "temporary_file_bytes": now(&self.spill_bytes),
-            "blocks": blocks,
+            "bytes": blocks.bytes + self.index_bytes.get(),
+            "block_bytes": blocks.bytes,
+            "index_bytes": self.index_bytes.get(),
+            "temporary_file_bytes": self.spill_bytes.get(),
+            "blocks": blocks.entries,
             "hits": self.blocks.hits.get(),
             "misses": self.blocks.misses.get(),
             "evictions": self.blocks.evictions.get(),
@@ -231,27 +153,31 @@ impl Cache {
     }
 }
 
-fn weighed(buffer: Buffer) -> (Block, u64) {
-    let weight = buffer.footprint() as u64 + BLOCK_OVERHEAD;
-    (Arc::new(buffer), weight)
+fn weigh_block(buffer: Buffer) -> Weighed<CachedBlock> {
+    let bytes = buffer.footprint() as u64 + BLOCK_OVERHEAD;
+    Weighed { value: Arc::new(buffer), bytes }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::runtime::Counter;
+    use crate::base::error::{Error, ErrorKind};
+    use crate::base::gauge::Counter;
 
     const MIB: usize = 1 << 20;
+    const KEY: BlockKey = BlockKey { owner: 1, part: 0, number: 0 };
 
-    fn fill(cache: &Cache, blocks: std::ops::Range<u64>) {
-        for index in blocks {
-            cache.block((1, 0, index), || Ok(vec![0; MIB].into())).unwrap();
+    fn fill(memory: &Memory, blocks: std::ops::Range<u64>) {
+        for number in blocks {
+            memory.block(BlockKey::new(1, number), || Ok(vec![0; MIB].into())).unwrap();
         }
     }
 
     #[test]
     fn racing_readers_load_a_block_once() {
-        let (cache, loads, start) = (Cache::new(1 << 30), Counter::default(), std::sync::Barrier::new(8));
+        let memory = Memory::new(1 << 30);
+        let loads = Counter::default();
+        let start = std::sync::Barrier::new(8);
         let load = || {
             loads.add(1);
             std::thread::sleep(std::time::Duration::from_millis(30));
@@ -261,7 +187,7 @@ mod tests {
             for _ in 0..8 {
                 scope.spawn(|| {
                     start.wait();
-                    assert_eq!(cache.block((1, 2, 3), load).unwrap()[..], [7; 10]);
+                    assert_eq!(memory.block(KEY, load).unwrap()[..], [7; 10]);
                 });
             }
         });
@@ -270,32 +196,42 @@ mod tests {
 
     #[test]
     fn the_least_recently_used_block_goes_first() {
-        let cache = Cache::new(16 << 20);
-        fill(&cache, 0..15);
-        fill(&cache, 0..1);
-        fill(&cache, 15..17);
-        assert!(cache.cached_block((1, 0, 0)).is_some());
-        assert!(cache.cached_block((1, 0, 1)).is_none());
-        assert!(cache.blocks.size().1 <= 16 << 20);
+        let memory = Memory::new(16 << 20);
+        fill(&memory, 0..15);
+        fill(&memory, 0..1);
+        fill(&memory, 15..17);
+        assert!(memory.cached_block(BlockKey::new(1, 0)).is_some());
+        assert!(memory.cached_block(BlockKey::new(1, 1)).is_none());
+        assert!(memory.blocks.usage().bytes <= 16 << 20);
     }
 
     #[test]
     fn indexes_take_room_from_blocks_while_they_live() {
-        let cache = Cache::new(32 << 20);
-        fill(&cache, 0..40);
-        let index = cache.charge(12 * MIB);
-        assert_eq!(cache.blocks.size().0, 19);
+        let memory = Memory::new(32 << 20);
+        fill(&memory, 0..40);
+        let index = memory.charge(12 * MIB);
+        assert_eq!(memory.blocks.usage().entries, 19);
         drop(index);
-        fill(&cache, 40..80);
-        assert_eq!(cache.blocks.size().0, 31);
+        fill(&memory, 40..80);
+        assert_eq!(memory.blocks.usage().entries, 31);
     }
 
     #[test]
     fn a_failure_or_panic_is_not_kept() {
-        let cache = Cache::new(1 << 20);
-        assert!(cache.block((1, 0, 0), || Err(Error::damaged("no"))).is_err());
-        let panics = std::panic::AssertUnwindSafe(|| cache.block((1, 0, 0), || panic!("on purpose")));
+        let memory = Memory::new(1 << 20);
+        assert!(memory.block(KEY, || Err(Error::damaged("no"))).is_err());
+        let panics = std::panic::AssertUnwindSafe(|| memory.block(KEY, || panic!("on purpose")));
         assert!(std::panic::catch_unwind(panics).is_err());
-        assert_eq!(cache.block((1, 0, 0), || Ok(vec![1].into())).unwrap()[..], [1]);
+        assert_eq!(memory.block(KEY, || Ok(vec![1].into())).unwrap()[..], [1]);
+    }
+
+    #[test]
+    fn a_full_quota_of_temporary_files_is_no_damage_and_passes() {
+        let memory = Memory::new(1 << 20);
+        let other_documents = memory.spill_bytes.charge(limits::SPILL_BYTES);
+        let refusal = SpillWriter::new(&memory).write(&vec![0; 2 * MIB]).unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::Io);
+        drop(other_documents);
+        SpillWriter::new(&memory).write(&vec![0; 2 * MIB]).unwrap();
     }
 }

@@ -1,4 +1,6 @@
 //! The coordinates along one dimension of a series.
+//!
+//! Slicing an axis never changes a coordinate: a row has the same time or frequency in every slice.
 
 use std::sync::Arc;
 
@@ -45,10 +47,21 @@ impl Axis {
     /// The column's name in data.txt.
     pub fn label(&self) -> &str {
         match self {
-            _ if self.is_time() => "gps",
-            _ if self.is_frequency() => "frequency",
+            Self::Sampled(_) | Self::Stamps(_) => "gps",
+            Self::Listed(_) => "frequency",
+            Self::Grid(grid) if grid.is_frequency() => "frequency",
             Self::Grid(_) => "x",
-            _ => "index",
+            Self::Index(_) => "index",
+        }
+    }
+
+    /// The bytes of memory that its coordinates take.
+    pub fn footprint(&self) -> usize {
+        match self {
+            Self::Sampled(axis) => size_of_val(&axis.runs[..]),
+            Self::Stamps(axis) => size_of_val(&axis.times[..]),
+            Self::Listed(list) => list.len as usize * size_of::<f64>(),
+            Self::Grid(_) | Self::Index(_) => 0,
         }
     }
 }
@@ -62,13 +75,14 @@ pub struct RowTimes {
 }
 
 impl RowTimes {
-    fn segments(&self) -> Vec<Segment> {
+    pub fn segments(&self) -> Vec<Segment> {
         let mut segments: Vec<Segment> = Vec::new();
         for (row, &start) in self.times.iter().enumerate() {
             let end = start.plus_nanos(self.span);
             match segments.last_mut() {
                 Some(last) if start <= last.end || self.span == 0 => {
-                    (last.end, last.rows) = (end, last.rows + 1)
+                    last.end = end;
+                    last.rows += 1;
                 }
                 _ => segments.push(Segment { start, end, first_row: row as u64, rows: 1 }),
             }
@@ -109,7 +123,10 @@ impl Grid {
 
     pub fn value(&self, index: u64) -> f64 {
         let steps = (self.skip + index as i64) as f64;
-        self.tbase.map_or(self.origin + steps * self.step, |tbase| steps / tbase)
+        match self.tbase {
+            Some(tbase) => steps / tbase,
+            None => self.origin + steps * self.step,
+        }
     }
 }
 

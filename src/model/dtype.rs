@@ -41,34 +41,53 @@ macro_rules! parts {
 }
 
 impl Dtype {
-    /// numpy's name and type code, and the longest text of one part.
-    fn facts(self) -> (&'static str, &'static str, usize) {
+    /// As numpy calls it.
+    pub fn name(self) -> &'static str {
         match self {
-            Self::I8 => ("int8", "|i1", 4),
-            Self::U8 => ("uint8", "|u1", 3),
-            Self::I16 => ("int16", "<i2", 6),
-            Self::U16 => ("uint16", "<u2", 5),
-            Self::I32 => ("int32", "<i4", 11),
-            Self::U32 => ("uint32", "<u4", 10),
-            Self::I64 => ("int64", "<i8", 20),
-            Self::U64 => ("uint64", "<u8", 20),
-            Self::F32 => ("float32", "<f4", 17),
-            Self::F64 => ("float64", "<f8", 24),
-            Self::C64 => ("complex64", "<c8", 17),
-            Self::C128 => ("complex128", "<c16", 24),
+            Self::I8 => "int8",
+            Self::U8 => "uint8",
+            Self::I16 => "int16",
+            Self::U16 => "uint16",
+            Self::I32 => "int32",
+            Self::U32 => "uint32",
+            Self::I64 => "int64",
+            Self::U64 => "uint64",
+            Self::F32 => "float32",
+            Self::F64 => "float64",
+            Self::C64 => "complex64",
+            Self::C128 => "complex128",
         }
     }
 
-    pub fn name(self) -> &'static str {
-        self.facts().0
+    /// numpy's type code, such as `<f8`.
+    pub fn descr(self) -> String {
+        let order = if self.size() == 1 { '|' } else { '<' };
+        let letter = match self {
+            Self::I8 | Self::I16 | Self::I32 | Self::I64 => 'i',
+            Self::U8 | Self::U16 | Self::U32 | Self::U64 => 'u',
+            Self::F32 | Self::F64 => 'f',
+            Self::C64 | Self::C128 => 'c',
+        };
+        format!("{order}{letter}{}", self.size())
     }
 
-    pub fn descr(self) -> &'static str {
-        self.facts().1
+    pub fn is_unsigned(self) -> bool {
+        matches!(self, Self::U8 | Self::U16 | Self::U32 | Self::U64)
     }
 
+    /// The longest text of one part.
     pub fn text_width(self) -> usize {
-        self.facts().2
+        match self {
+            Self::U8 => 3,
+            Self::I8 => 4,
+            Self::U16 => 5,
+            Self::I16 => 6,
+            Self::U32 => 10,
+            Self::I32 => 11,
+            Self::I64 | Self::U64 => 20,
+            Self::F32 | Self::C64 => 17,
+            Self::F64 | Self::C128 => 24,
+        }
     }
 
     pub fn is_complex(self) -> bool {
@@ -81,7 +100,7 @@ impl Dtype {
 
     /// Two for complex types, else one.
     pub fn parts(self) -> usize {
-        1 + usize::from(self.is_complex())
+        if self.is_complex() { 2 } else { 1 }
     }
 
     /// Bytes in one part.
@@ -100,10 +119,17 @@ impl Dtype {
 
     /// Appends every part in `bytes`.
     #[allow(clippy::unnecessary_cast, reason = "one arm is f64 already")]
-    pub fn to_f64(self, bytes: &[u8], out: &mut Vec<f64>) {
+    pub fn append_f64s(self, bytes: &[u8], out: &mut Vec<f64>) {
         by_part!(self, T,
             int => out.extend(parts!(T, bytes).map(|value| value as f64)),
             float => out.extend(parts!(T, bytes).map(|value| value as f64)))
+    }
+
+    /// Every part in `bytes`.
+    pub fn to_f64s(self, bytes: &[u8]) -> Vec<f64> {
+        let mut values = Vec::new();
+        self.append_f64s(bytes, &mut values);
+        values
     }
 
     /// Appends every part in `bytes` as the shortest text that reads back the same, with `separator` between.
@@ -125,10 +151,14 @@ impl Dtype {
         })
     }
 
-    /// Appends one part read from text. An integer must fit its type.
+    /// Appends one part read from text. None if it is no such number, or an integer that does not fit.
     pub fn parse_part(self, text: &str, out: &mut Vec<u8>) -> Option<()> {
         by_part!(self, T,
-        int => out.extend(text.parse::<T>().ok().or_else(|| (text == "-0").then_some(0))?.to_le_bytes()),
+        int => {
+            // Rust refuses "-0" for an unsigned type.
+            let value = if text == "-0" { 0 } else { text.parse::<T>().ok()? };
+            out.extend(value.to_le_bytes());
+        },
         float => {
             // Text cannot carry a NaN's payload, so its sign is not kept either.
             let value = text.parse::<T>().ok()?;

@@ -1,12 +1,18 @@
-//! What formats yield and views render: groups, series and tables. It knows no format and no path.
+//! What formats yield and views render: directories, series and tables.
+//!
+//! The model knows no format, no path and no cache. A node never changes once it is made, and its samples come
+//! from one version of its source or fail.
 
 mod axis;
+mod content;
 mod dtype;
 mod group;
 mod names;
+mod node;
 mod sampled;
 mod samples;
 mod series;
+mod spans;
 mod table;
 mod time;
 mod units;
@@ -14,19 +20,24 @@ mod units;
 use serde_json::{Map, Value};
 
 pub use axis::{Axis, Grid, ListedFrequencies, RowTimes};
+pub use content::{Content, SizedBytes};
 pub use dtype::Dtype;
-pub use group::{Content, Folder, Group, Kind, LazyDirectories, Node, TryOnce, Visitor};
+pub use group::{Folder, Group, LazyDirectories, Visitor};
 pub use names::{EntryNames, NAME_MAX};
+pub use node::{Kind, Node};
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks};
 pub use samples::{
-    ConcatenatedSamples, Samples, after_header, computed, for_spans, for_strides, in_whole_units, read_f64s,
-    window,
+    ConcatenatedSamples, ReadKind, Samples, computed, derived, for_spans, for_strides, in_whole_units,
+    read_f64s, window,
 };
 pub use series::{
-    Components, NativeFormat, Observation, PiecewiseSeries, Series, SeriesKind, Tuning, Voltages,
+    Baseband, Companion, Components, JoinedSeries, NativeFormat, PiecewiseSeries, Series, SeriesKind, SkyBand,
 };
-pub use table::{Cell, CellReader, Column, ColumnData, ColumnKind, Table, UnreadTable, escape_text};
-pub use time::{ATTOS_PER_NANO, GpsTime, NANOS, parse_decimal};
+pub use spans::{SpanSet, common_span};
+pub use table::{
+    Cell, CellReader, Column, ColumnData, ColumnKind, NamedColumn, Table, escape_text, push_hex,
+};
+pub use time::{ATTOS_PER_NANO, GpsTime, NANOS, Span, parse_decimal};
 pub use units::{AxisUnit, hertz_exponent, nanoseconds_in};
 
 /// The keys of a header.json or info.json, in order.
@@ -52,4 +63,10 @@ pub fn json_real(value: f64) -> Value {
 pub fn put_time(json: &mut Json, what: &str, time: GpsTime) {
     json.insert(format!("gps_{what}"), time.to_string().into());
     json.insert(format!("utc_{what}"), time.utc().into());
+}
+
+/// Adds the start and the end of a span.
+pub fn put_span(json: &mut Json, span: &Span) {
+    put_time(json, "start", span.start);
+    put_time(json, "end", span.end);
 }

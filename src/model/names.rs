@@ -1,4 +1,7 @@
 //! Names from files, made safe and distinct as directory entries.
+//!
+//! A file may call a channel anything, such as `../x`, an escape sequence or the name of another. Every true
+//! name gets exactly one entry name, and the same file always gives the same ones.
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
@@ -49,8 +52,7 @@ impl EntryNames {
         if !name.is_ascii() && name.contains(is_layout_control) {
             return self.position(&percent_encode(name, is_layout_control));
         }
-        let hashed =
-            || self.table.find(self.hasher.hash_one(name), |&index| self.get(index as usize) == name);
+
         let (mut low, mut high) = (0, self.rising);
         while low < high {
             let middle = low.midpoint(high);
@@ -60,7 +62,8 @@ impl EntryNames {
                 Ordering::Greater => high = middle,
             }
         }
-        hashed().map(|&index| index as usize)
+        let hashed = self.table.find(self.hasher.hash_one(name), |&index| self.get(index as usize) == name);
+        hashed.map(|&index| index as usize)
     }
 
     fn rises_to(&self, name: &str) -> bool {
@@ -113,13 +116,21 @@ fn nth<'a>(text: &'a str, ends: &[usize], index: usize) -> &'a str {
 }
 
 fn escape(name: &str) -> Cow<'_, str> {
-    let plain = |all: bool, byte: u8| all & (b' '..0x7f).contains(&byte) & (byte != b'/') & (byte != b'%');
     match name {
         "" => "unnamed".into(),
         "." | ".." => name.replace('.', "%2E").into(),
-        _ if name.bytes().fold(true, plain) => name.into(),
+        plain if is_plain_ascii(plain) => name.into(),
         _ => percent_encode(name, |c| c == '/' || c == '%' || is_unsafe_to_show(c)).into(),
     }
+}
+
+/// It has no branch, so that the compiler vectorises it: a table of contents can hold 180,000 names.
+fn is_plain_ascii(name: &str) -> bool {
+    let mut is_plain = true;
+    for byte in name.bytes() {
+        is_plain &= (b' '..0x7f).contains(&byte) & (byte != b'/') & (byte != b'%');
+    }
+    is_plain
 }
 
 fn percent_encode(name: &str, is_encoded: fn(char) -> bool) -> String {
@@ -134,6 +145,7 @@ fn percent_encode(name: &str, is_encoded: fn(char) -> bool) -> String {
     encoded
 }
 
+/// `name` and `suffix` in at most `limit` bytes. A name that is cut ends in a hash, and so stays distinct.
 #[inline]
 fn fit<'a>(name: &'a str, suffix: &str, limit: usize) -> Cow<'a, str> {
     if name.len() + suffix.len() > limit {

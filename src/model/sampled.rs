@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{GpsTime, NANOS};
+use super::{GpsTime, NANOS, Span};
 
 /// A time in the ticks of some [`SampleInterval`].
 pub type Ticks = i128;
@@ -30,16 +30,19 @@ impl SampleInterval {
             return None;
         }
         // The continued fraction of the float's exact value.
-        let (mut above, mut below) = ((seconds * 2f64.powi(96)) as u128, 1u128 << 96);
-        let (mut last, mut this) = ((0, 1), (1, 0));
+        let mut dividend = (seconds * 2f64.powi(96)) as u128;
+        let mut divisor = 1u128 << 96;
+        let (mut previous_num, mut previous_den) = (0, 1);
+        let (mut num, mut den) = (1, 0);
         loop {
-            let whole = above / below;
-            (above, below) = (below, above % below);
-            (last, this) = (this, (whole * this.0 + last.0, whole * this.1 + last.1));
-            if below == 0 || (this.0 as f64 / this.1 as f64 - seconds).abs() <= 5e-15 * seconds {
+            let whole = dividend / divisor;
+            (dividend, divisor) = (divisor, dividend % divisor);
+            (previous_num, num) = (num, whole * num + previous_num);
+            (previous_den, den) = (den, whole * den + previous_den);
+            if divisor == 0 || (num as f64 / den as f64 - seconds).abs() <= 5e-15 * seconds {
                 // These bounds keep all products below inside 128 bits.
-                let fits = this.0 < 1 << 48 && this.1 < 1 << 56;
-                return fits.then_some(Self { num: this.0 as u64, den: this.1 as u64 });
+                let fits = num < 1 << 48 && den < 1 << 56;
+                return fits.then_some(Self { num: num as u64, den: den as u64 });
             }
         }
     }
@@ -129,9 +132,24 @@ pub struct Segment {
 }
 
 impl Segment {
+    pub fn row_range(&self) -> Range<u64> {
+        self.first_row..self.first_row + self.rows
+    }
+
+    /// From the earliest start to the latest end. None if there are no segments.
+    pub fn overall_span(segments: &[Self]) -> Option<Span> {
+        let start = segments.iter().map(|segment| segment.start).min()?;
+        let end = segments.iter().map(|segment| segment.end).max()?;
+        Some(start..end)
+    }
+
+    /// The contents of segments.txt.
     pub fn text(segments: &[Self]) -> Vec<u8> {
-        let line = |s: &Self| format!("{} {} {} {}\n", s.start, s.end, s.first_row, s.rows).into_bytes();
-        segments.iter().flat_map(line).collect()
+        let mut text = String::new();
+        for Self { start, end, first_row, rows } in segments {
+            text += &format!("{start} {end} {first_row} {rows}\n");
+        }
+        text.into_bytes()
     }
 }
 
@@ -179,20 +197,10 @@ impl SampledTime {
 
     /// The times of the rows from `row` on, with no division after the first of each run.
     pub fn times_from(&self, row: u64) -> impl Iterator<Item = GpsTime> + '_ {
-        let den = self.step.den;
-        let (whole, part) = (self.step.ticks() / i128::from(den), self.step.ticks() % i128::from(den));
         self.runs_from(row).iter().flat_map(move |run| {
             let skipped = row.saturating_sub(run.first_row);
-            let first = self.step.after(run.start, skipped.into()) + i128::from(den / 2);
-            let (mut time, mut rest) = (self.step.time_below(first), first.rem_euclid(den.into()) as u64);
-            (skipped..run.rows).map(move |_| {
-                let this = time;
-                rest += part as u64;
-                let carry = rest >= den;
-                rest -= if carry { den } else { 0 };
-                time = time.plus_nanos(whole as i64 + i64::from(carry));
-                this
-            })
+            let first = self.step.after(run.start, skipped.into());
+            SampleTimes::new(self.step, first).take((run.rows - skipped) as usize)
         })
     }
 
@@ -204,6 +212,46 @@ impl SampledTime {
             rows: run.rows,
         };
         self.runs.iter().map(segment).collect()
+    }
+}
+
+/// The times of successive samples, each rounded to the nearest nanosecond.
+struct SampleTimes {
+    next: GpsTime,
+    /// The ticks by which the next sample lies after `next`, with half a nanosecond added for the rounding.
+    spare_ticks: u64,
+    ticks_per_nano: u64,
+    /// One step is this many nanoseconds, and this many ticks more.
+    step_nanos: i64,
+    step_ticks: u64,
+}
+
+impl SampleTimes {
+    fn new(step: SampleInterval, first: Ticks) -> Self {
+        let rounded = first + step.nanosecond() / 2;
+        Self {
+            next: step.time_below(rounded),
+            spare_ticks: rounded.rem_euclid(step.nanosecond()) as u64,
+            ticks_per_nano: step.den,
+            step_nanos: (step.ticks() / step.nanosecond()) as i64,
+            step_ticks: (step.ticks() % step.nanosecond()) as u64,
+        }
+    }
+}
+
+impl Iterator for SampleTimes {
+    type Item = GpsTime;
+
+    #[inline]
+    fn next(&mut self) -> Option<GpsTime> {
+        let time = self.next;
+        self.next = time.plus_nanos(self.step_nanos);
+        self.spare_ticks += self.step_ticks;
+        if self.spare_ticks >= self.ticks_per_nano {
+            self.spare_ticks -= self.ticks_per_nano;
+            self.next = self.next.plus_nanos(1);
+        }
+        Some(time)
     }
 }
 

@@ -1,28 +1,40 @@
 //! Where the values of a series come from, and the loops that all such sources need.
+//!
+//! Past a format's decoder, samples are little-endian bytes in C order. A read may start and end at any byte.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::Dtype;
-use crate::base::error::Result;
-use crate::memory::Charge;
+use crate::base::error::{Error, Result};
 
-/// The values of a series as little-endian bytes in C order. Callers stay in bounds; any alignment will do.
+/// How much of each row a reader wants. It decides whether a checksum over whole rows is compared.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadKind {
+    /// What [`Samples::read`] gives.
+    WholeRows,
+    /// What [`Samples::gather`] gives.
+    PartsOfRows,
+}
+
+/// Callers stay in bounds.
 pub trait Samples: Send + Sync {
     /// Fills `out` or fails.
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()>;
 
-    /// For a reader who wants only a part of each row: fills `out` with `width` bytes out of every `stride`.
-    /// A checksum that covers whole rows need not be compared.
+    /// Fills `out` with `width` bytes out of every `stride`, for a reader who wants only a part of each row.
     fn gather(&self, offset: u64, width: usize, stride: u64, out: &mut [u8]) -> Result<()> {
-        out.chunks_mut(width).zip(0..).try_for_each(|(part, row)| self.read(offset + row * stride, part))
+        for (row, part) in out.chunks_mut(width).enumerate() {
+            self.read(offset + row as u64 * stride, part)?;
+        }
+        Ok(())
     }
 
-    /// A hint that `range` will be read soon.
+    /// A hint that `range` will be read soon. It must not wait for the storage.
     fn prefetch(&self, _range: Range<u64>) {}
 
-    /// Whether a checksum guards what `read` gives or, if `gathered`, what `gather` gives.
-    fn verified(&self, _gathered: bool) -> bool {
+    /// Whether a checksum guards the bytes.
+    fn verified(&self, _kind: ReadKind) -> bool {
         false
     }
 }
@@ -34,30 +46,44 @@ impl Samples for Vec<u8> {
     }
 }
 
-struct Window(Arc<dyn Samples>, u64);
+/// A stretch that is known to exist and cannot be read.
+impl Samples for Error {
+    fn read(&self, _offset: u64, _out: &mut [u8]) -> Result<()> {
+        Err(self.clone())
+    }
+
+    /// It gives no byte, so it gives no unchecked one.
+    fn verified(&self, _kind: ReadKind) -> bool {
+        true
+    }
+}
+
+struct Window {
+    whole: Arc<dyn Samples>,
+    start: u64,
+}
 
 impl Samples for Window {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        self.0.read(self.1 + offset, out)
+        self.whole.read(self.start + offset, out)
     }
 
     fn prefetch(&self, range: Range<u64>) {
-        self.0.prefetch(self.1 + range.start..self.1 + range.end);
+        self.whole.prefetch(self.start + range.start..self.start + range.end);
     }
 
-    fn verified(&self, _gathered: bool) -> bool {
-        self.0.verified(false)
+    fn verified(&self, _kind: ReadKind) -> bool {
+        self.whole.verified(ReadKind::WholeRows)
     }
 }
 
 /// `samples` from byte `start` on.
 pub fn window(samples: &Arc<dyn Samples>, start: u64) -> Arc<dyn Samples> {
-    Arc::new(Window(samples.clone(), start))
+    Arc::new(Window { whole: samples.clone(), start })
 }
 
 struct Computed<F> {
     unit: usize,
-    verified: bool,
     fill: F,
 }
 
@@ -65,67 +91,105 @@ impl<F: Fn(u64, &mut [u8]) -> Result<()> + Send + Sync> Samples for Computed<F> 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         in_whole_units(self.unit, offset, out, &self.fill)
     }
+}
 
-    fn verified(&self, _gathered: bool) -> bool {
-        self.verified
+/// Samples that are made in units of `unit` bytes. `fill` gets the number of the first, and room for whole ones.
+pub fn computed(
+    unit: u64,
+    fill: impl Fn(u64, &mut [u8]) -> Result<()> + Send + Sync + 'static,
+) -> Arc<dyn Samples> {
+    Arc::new(Computed { unit: unit as usize, fill })
+}
+
+struct Derived<F> {
+    input: Arc<dyn Samples>,
+    input_unit: u64,
+    output_unit: u64,
+    convert: F,
+}
+
+impl<F: Fn(&[u8], &mut [u8]) + Send + Sync> Samples for Derived<F> {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        in_whole_units(self.output_unit as usize, offset, out, |first, out| {
+            let count = out.len() as u64 / self.output_unit;
+            let mut input = vec![0; (count * self.input_unit) as usize];
+            self.input.read(first * self.input_unit, &mut input)?;
+            (self.convert)(&input, out);
+            Ok(())
+        })
+    }
+
+    fn prefetch(&self, range: Range<u64>) {
+        let start = range.start / self.output_unit * self.input_unit;
+        let end = range.end.div_ceil(self.output_unit) * self.input_unit;
+        self.input.prefetch(start..end);
+    }
+
+    fn verified(&self, _kind: ReadKind) -> bool {
+        self.input.verified(ReadKind::WholeRows)
     }
 }
 
-/// Samples made by `fill(first unit, whole units of that many bytes)`.
-pub fn computed(
-    unit: u64,
-    verified: bool,
-    fill: impl Fn(u64, &mut [u8]) -> Result<()> + Send + Sync + 'static,
+/// Samples of which each `output_unit` bytes are converted from `input_unit` bytes of `input`.
+///
+/// They are as verified as their input, and pass read-ahead on to it.
+pub fn derived(
+    input: &Arc<dyn Samples>,
+    input_unit: u64,
+    output_unit: u64,
+    convert: impl Fn(&[u8], &mut [u8]) + Send + Sync + 'static,
 ) -> Arc<dyn Samples> {
-    Arc::new(Computed { unit: unit as usize, verified, fill })
+    Arc::new(Derived { input: input.clone(), input_unit, output_unit, convert })
 }
 
 /// Every part of the samples numbered `range`.
 pub fn read_f64s(samples: &dyn Samples, dtype: Dtype, range: Range<u64>) -> Result<Vec<f64>> {
     let mut bytes = vec![0; ((range.end - range.start) * dtype.size()) as usize];
     samples.read(range.start * dtype.size(), &mut bytes)?;
-    let mut values = Vec::new();
-    dtype.to_f64(&bytes, &mut values);
-    Ok(values)
+    Ok(dtype.to_f64s(&bytes))
 }
 
-/// Serves any byte range from `fill(first unit, whole units)`.
+/// Serves any range of bytes from a `fill` that takes the number of a first unit and room for whole units.
 pub fn in_whole_units(
     unit: usize,
-    offset: u64,
-    out: &mut [u8],
+    mut offset: u64,
+    mut out: &mut [u8],
     mut fill: impl FnMut(u64, &mut [u8]) -> Result<()>,
 ) -> Result<()> {
-    let (mut index, mut skip, mut out) = (offset / unit as u64, (offset % unit as u64) as usize, out);
     while !out.is_empty() {
-        let whole = if skip == 0 { out.len() / unit } else { 0 };
-        let (part, rest) =
-            out.split_at_mut(if whole > 0 { whole * unit } else { out.len().min(unit - skip) });
-        if whole > 0 {
-            fill(index, part)?;
+        let index = offset / unit as u64;
+        let skip = (offset % unit as u64) as usize;
+        let filled = if skip == 0 && out.len() >= unit {
+            let len = out.len() / unit * unit;
+            fill(index, &mut out[..len])?;
+            len
         } else {
-            let mut one = vec![0; unit];
-            fill(index, &mut one)?;
-            part.copy_from_slice(&one[skip..][..part.len()]);
-        }
-        (index, skip, out) = (index + whole.max(1) as u64, 0, rest);
+            let len = out.len().min(unit - skip);
+            let mut whole = vec![0; unit];
+            fill(index, &mut whole)?;
+            out[..len].copy_from_slice(&whole[skip..][..len]);
+            len
+        };
+        offset += filled as u64;
+        out = &mut out[filled..];
     }
     Ok(())
 }
 
-/// Splits a read over pieces of `stride` bytes: `each(piece, offset in it, its share of out)`.
+/// Splits a read over pieces of `stride` bytes. `each` gets a piece's number, the offset in it, and its share of `out`.
 pub fn for_strides(
     stride: u64,
-    offset: u64,
-    out: &mut [u8],
+    mut offset: u64,
+    mut out: &mut [u8],
     mut each: impl FnMut(u64, u64, &mut [u8]) -> Result<()>,
 ) -> Result<()> {
-    let (mut offset, mut out) = (offset, out);
     while !out.is_empty() {
         let within = offset % stride;
-        let (part, rest) = out.split_at_mut((stride - within).min(out.len() as u64) as usize);
-        each(offset / stride, within, part)?;
-        (offset, out) = (offset + part.len() as u64, rest);
+        let len = (stride - within).min(out.len() as u64);
+        let (share, rest) = out.split_at_mut(len as usize);
+        each(offset / stride, within, share)?;
+        offset += len;
+        out = rest;
     }
     Ok(())
 }
@@ -133,19 +197,23 @@ pub fn for_strides(
 /// As [`for_strides`], for pieces that end at the byte offsets `ends`.
 pub fn for_spans(
     ends: &[u64],
-    offset: u64,
-    out: &mut [u8],
+    mut offset: u64,
+    mut out: &mut [u8],
     mut each: impl FnMut(usize, u64, &mut [u8]) -> Result<()>,
 ) -> Result<()> {
-    let (mut offset, mut out) = (offset, out);
     while !out.is_empty() {
         let index = ends.partition_point(|&end| end <= offset);
-        let start = if index == 0 { 0 } else { ends[index - 1] };
-        let (part, rest) = out.split_at_mut((ends[index] - offset).min(out.len() as u64) as usize);
-        each(index, offset - start, part)?;
-        (offset, out) = (offset + part.len() as u64, rest);
+        let len = (ends[index] - offset).min(out.len() as u64);
+        let (share, rest) = out.split_at_mut(len as usize);
+        each(index, offset - start_of(ends, index), share)?;
+        offset += len;
+        out = rest;
     }
     Ok(())
+}
+
+fn start_of(ends: &[u64], index: usize) -> u64 {
+    if index == 0 { 0 } else { ends[index - 1] }
 }
 
 /// Pieces laid end to end.
@@ -153,22 +221,30 @@ pub fn for_spans(
 pub struct ConcatenatedSamples {
     pieces: Vec<Arc<dyn Samples>>,
     ends: Vec<u64>,
-    _charge: Option<Charge>,
+    own_bytes: usize,
 }
 
 impl ConcatenatedSamples {
-    /// For a chain long enough to count against the budget.
-    pub fn charged(charge: Charge) -> Self {
-        Self { _charge: Some(charge), ..Self::default() }
+    /// What a piece takes, roughly, with whatever says where its bytes are.
+    const PIECE_BYTES: usize = 256;
+
+    pub fn push(&mut self, piece: Arc<dyn Samples>, len: u64) {
+        self.ends.push(self.len().saturating_add(len));
+        self.pieces.push(piece);
     }
 
-    pub fn push(&mut self, piece: Arc<dyn Samples>, bytes: u64) {
-        self.ends.push(self.len().saturating_add(bytes));
-        self.pieces.push(piece);
+    pub fn push_bytes(&mut self, bytes: Vec<u8>) {
+        let len = bytes.len() as u64;
+        self.own_bytes += bytes.capacity();
+        self.push(Arc::new(bytes), len);
     }
 
     pub fn len(&self) -> u64 {
         self.ends.last().copied().unwrap_or(0)
+    }
+
+    pub fn footprint(&self) -> usize {
+        self.own_bytes + self.pieces.len() * Self::PIECE_BYTES
     }
 }
 
@@ -178,37 +254,20 @@ impl Samples for ConcatenatedSamples {
     }
 
     fn prefetch(&self, range: Range<u64>) {
+        // The queue for read-ahead is bounded, so hints for thousands of tiny pieces would only displace each other.
+        const MOST_PIECES: usize = 64;
         let first = self.ends.partition_point(|&end| end <= range.start);
-        let mut start = if first == 0 { 0 } else { self.ends[first - 1] };
-        for (piece, &end) in self.pieces[first..].iter().zip(&self.ends[first..]) {
+        for index in (first..self.pieces.len()).take(MOST_PIECES) {
+            let start = start_of(&self.ends, index);
             if start >= range.end {
                 break;
             }
-            piece.prefetch(range.start.saturating_sub(start)..range.end.min(end) - start);
-            start = end;
+            let end = range.end.min(self.ends[index]);
+            self.pieces[index].prefetch(range.start.saturating_sub(start)..end - start);
         }
     }
 
-    fn verified(&self, _gathered: bool) -> bool {
-        self.pieces.iter().all(|piece| piece.verified(false))
-    }
-}
-
-/// A header and then `len` bytes of `body`, with their joint length.
-pub fn after_header(header: Vec<u8>, len: u64, body: Arc<dyn Samples>) -> (u64, Arc<dyn Samples>) {
-    let (mut chain, header_len) = (ConcatenatedSamples::default(), header.len() as u64);
-    chain.push(Arc::new(header), header_len);
-    chain.push(body, len);
-    (chain.len(), Arc::new(chain))
-}
-
-/// A stretch that is known to exist and cannot be read.
-impl Samples for crate::base::error::Error {
-    fn read(&self, _offset: u64, _out: &mut [u8]) -> Result<()> {
-        Err(self.clone())
-    }
-
-    fn verified(&self, _gathered: bool) -> bool {
-        true
+    fn verified(&self, _kind: ReadKind) -> bool {
+        self.pieces.iter().all(|piece| piece.verified(ReadKind::WholeRows))
     }
 }

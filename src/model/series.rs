@@ -1,41 +1,62 @@
 //! An array of numbers with its axes.
+//!
+//! A series has at least one axis. Its shape is that of its axes, followed by that of its components.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Axis, Dtype, GpsTime, Json, Node, SampledTime, Samples};
+use super::{Axis, Dtype, GpsTime, Json, Node, SampledTime, Samples, Segment};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
+use crate::base::parallel::steps;
+
+/// What a series takes, roughly, with its names and its info.
+const SERIES_BYTES: usize = 4 << 10;
+/// Points that [`Series::stream`] converts at a time.
+const STREAM_POINTS: u64 = 1 << 15;
 
 #[derive(Clone)]
 pub struct Series {
     pub name: String,
     pub unit: String,
     pub dtype: Dtype,
-    /// The leading dimensions: they say which point.
+    /// The leading dimensions, which say which point.
     pub axes: Vec<Axis>,
-    /// The trailing dimensions: the values at one point.
+    /// The trailing dimensions, which hold the values at one point.
     pub components: Components,
     pub samples: Arc<dyn Samples>,
-    /// Whether some of the samples are padding, and which rows of the first axis are.
+    /// The bytes of memory that `samples` holds and that nothing else has counted.
+    pub samples_footprint: usize,
+    /// Whether some of the samples are padding.
     pub padded: bool,
+    /// The rows of the first axis that are padding, in order.
     pub filled_rows: Vec<Range<u64>>,
+    /// Why gaps must not be padded: their samples may be in a file that cannot be read.
+    pub padding_refusal: Option<Error>,
     /// When a series without a time axis was taken.
     pub epoch: Option<GpsTime>,
     pub kind: SeriesKind,
     /// All else that the source says of it.
     pub info: Json,
-    pub origin: Option<Arc<dyn NativeFormat>>,
-    /// Series on the same axes, which are sliced and joined with this one: `calibrated`, `pol0`.
-    pub companions: Vec<(&'static str, Series)>,
+    pub native: Option<Arc<dyn NativeFormat>>,
+    pub companions: Vec<Companion>,
     /// Entries of its directory that a slice does not inherit.
     pub extras: Vec<(&'static str, Node)>,
+}
+
+/// A series on the same axes as another, which is sliced with it: `calibrated`, `pol0`.
+#[derive(Clone)]
+pub struct Companion {
+    pub entry_name: &'static str,
+    /// One that would add nothing still resolves by name, so that a path works for every stretch of time.
+    pub is_listed: bool,
+    pub series: Series,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Components {
     pub shape: Vec<u64>,
-    /// One for each value; none if there is a single one.
+    /// One for each value, or none if there is a single value.
     pub labels: Vec<String>,
 }
 
@@ -50,63 +71,62 @@ impl Components {
 pub enum SeriesKind {
     #[default]
     Plain,
-    /// Fourier bins: the one-sided power density is `power_scale` times the squared magnitude.
+    /// The one-sided power density is `power_scale` times the squared magnitude.
     FourierBins {
         power_scale: f64,
     },
-    /// The baseband samples of one radio channel.
-    Voltages(Tuning),
+    Baseband(Baseband),
     Coherence,
     /// Bin contents, with an underflow and an overflow bin at the ends of each dimension.
     Histogram {
+        /// The label and the float64 edges of each dimension, from x on.
         edges: Vec<(String, Arc<dyn Samples>)>,
     },
 }
 
-#[derive(Clone)]
-pub struct Tuning {
-    /// Centre and signed width in Hz. With a negative width, sky frequency falls as baseband frequency rises.
-    pub band: Option<(f64, f64)>,
+/// Voltages that were mixed down from a band on the sky. The values of a point are its polarisations.
+#[derive(Clone, Copy)]
+pub struct Baseband {
+    pub band: Option<SkyBand>,
     pub polarisations: usize,
     pub complex: bool,
     /// What a stored 3 stands for, where that is not 3.
     pub outer_level: Option<f32>,
-    /// The largest level, by which filterbanks scale their input.
-    pub full_scale: f32,
-    pub observation: Arc<Observation>,
 }
 
-/// What a filterbank's header tells of the observation.
-#[derive(Default)]
-pub struct Observation {
-    pub telescope: String,
-    pub source_name: String,
-    pub file_name: String,
-    /// Sexagesimal text.
-    pub right_ascension: String,
-    pub declination: String,
-    pub beam: Option<i32>,
+impl Baseband {
+    /// The voltage that a stored value stands for.
+    #[inline(always)]
+    pub fn level(&self, stored: f32) -> f32 {
+        match self.outer_level {
+            Some(outer) if stored.abs() == 3.0 => outer.copysign(stored),
+            _ => stored,
+        }
+    }
 }
 
-/// Radio channels of one antenna that lie side by side and share a time axis.
-#[derive(Clone)]
-pub struct Voltages {
-    pub count: usize,
-    pub channel: Arc<dyn Fn(usize) -> Result<Series> + Send + Sync>,
+/// In hertz.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SkyBand {
+    pub centre: f64,
+    /// If it is negative, sky frequency falls as baseband frequency rises.
+    pub width: f64,
 }
 
-/// The format that a series came from.
+/// The format that a series came from. Each method takes the series anew, since that may be a slice.
 pub trait NativeFormat: Send + Sync {
-    /// The name and content of a file in that format that holds just `series`, which may be a slice.
-    fn native(&self, series: &Series) -> Option<(String, Node)>;
+    /// The name and content of a file in that format that holds just `series`. None if it cannot hold it.
+    fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>>;
 
-    /// The keys of info.json that depend on where a slice starts.
+    /// The keys of info.json that depend on which part of the source the series is.
     fn describe(&self, _series: &Series) -> Json {
         Json::new()
     }
 
-    /// The origin of a join that begins with this series: it must claim nothing of the other files.
-    fn joined(self: Arc<Self>) -> Arc<dyn NativeFormat>;
+    /// A directory of what only this format can derive from the series, such as filterbanks.
+    fn products(&self, _series: &Series) -> Option<Node> {
+        None
+    }
 }
 
 impl Series {
@@ -118,33 +138,34 @@ impl Series {
             axes,
             components: Components::default(),
             samples,
+            samples_footprint: 0,
             padded: false,
             filled_rows: Vec::new(),
+            padding_refusal: None,
             epoch: None,
             kind: SeriesKind::Plain,
             info: Json::new(),
-            origin: None,
+            native: None,
             companions: Vec::new(),
             extras: Vec::new(),
         }
     }
 
     pub fn shape(&self) -> Vec<u64> {
-        self.axes.iter().map(Axis::len).chain(self.components.shape.iter().copied()).collect()
+        let mut shape: Vec<u64> = self.axes.iter().map(Axis::len).collect();
+        shape.extend(&self.components.shape);
+        shape
     }
 
     /// Views rely on this having passed: after it, no size overflows.
-    pub fn within_limits(&self) -> Result<()> {
-        let bytes =
-            self.shape().iter().try_fold(self.dtype.size(), |bytes, &len| bytes.checked_mul(len.max(1)));
-        match bytes {
-            Some(..=limits::SERIES_BYTES) => Ok(()),
-            _ => Err(Error::damaged(format_args!(
-                "{}: shape {:?} passes the limit of 1 PiB",
-                self.name,
-                self.shape()
-            ))),
+    pub fn check_limits(&self) -> Result<()> {
+        let shape = self.shape();
+        let bytes = shape.iter().fold(self.dtype.size(), |bytes, &len| bytes.saturating_mul(len.max(1)));
+        if bytes <= limits::SERIES_BYTES {
+            return Ok(());
         }
+        let limit = limits::in_bytes(limits::SERIES_BYTES);
+        Err(Error::damaged(format_args!("{}: shape {shape:?} passes the limit of {limit}", self.name)))
     }
 
     pub fn points(&self) -> u64 {
@@ -168,28 +189,38 @@ impl Series {
         self.axes.iter().position(Axis::is_time)
     }
 
+    /// The contiguous runs of its time axis. There are none if it has no such axis.
+    pub fn segments(&self) -> Vec<Segment> {
+        self.axes.iter().find_map(Axis::segments).unwrap_or_default()
+    }
+
     /// The first axis, if it is evenly sampled time.
     pub fn sampled(&self) -> Option<&SampledTime> {
-        if let Some(Axis::Sampled(axis)) = self.axes.first() { Some(axis) } else { None }
+        match self.axes.first() {
+            Some(Axis::Sampled(axis)) => Some(axis),
+            _ => None,
+        }
     }
 
     /// The name, and the quantity if the source tells one.
     pub fn title(&self) -> String {
-        let quantity = self.info.get("quantity").and_then(|quantity| quantity.as_str());
-        quantity.map_or(self.name.clone(), |quantity| format!("{}: {quantity}", self.name))
+        match self.info.get("quantity").and_then(|quantity| quantity.as_str()) {
+            Some(quantity) => format!("{}: {quantity}", self.name),
+            None => self.name.clone(),
+        }
     }
 
     /// The rows of the first axis that are true samples, split at every gap.
     pub fn stretches(&self) -> Vec<Range<u64>> {
+        let all_rows = 0..self.axes[0].len();
         let runs = match self.axes[0].segments() {
-            Some(segments) => {
-                segments.iter().map(|segment| segment.first_row..segment.first_row + segment.rows).collect()
-            }
-            None => Vec::from([Range { start: 0, end: self.axes[0].len() }]),
+            Some(segments) => segments.iter().map(|segment| segment.row_range()).collect(),
+            None => vec![all_rows],
         };
-        let (mut stretches, mut filled) = (Vec::new(), self.filled_rows.iter().peekable());
+        let mut stretches = Vec::new();
+        let mut gaps = self.filled_rows.iter().peekable();
         for mut run in runs {
-            while let Some(gap) = filled.next_if(|gap| gap.start < run.end) {
+            while let Some(gap) = gaps.next_if(|gap| gap.start < run.end) {
                 stretches.push(run.start..gap.start);
                 run.start = gap.end;
             }
@@ -199,37 +230,62 @@ impl Series {
         stretches
     }
 
-    /// Passes some points through `each(first point, all their parts)`, a few thousand at a time.
+    /// Passes some points through `each`, a few thousand at a time: the number of the first, and all their parts.
     pub fn stream(&self, points: Range<u64>, mut each: impl FnMut(u64, &[f64])) -> Result<()> {
-        let (mut bytes, mut values) = (Vec::new(), Vec::new());
-        crate::base::parallel::steps(points, 1 << 15).try_for_each(|points| {
-            bytes.resize(((points.end - points.start) * self.point_bytes()) as usize, 0);
-            self.samples.read(points.start * self.point_bytes(), &mut bytes)?;
+        let mut bytes = Vec::new();
+        let mut values = Vec::new();
+        for batch in steps(points, STREAM_POINTS) {
+            bytes.resize(((batch.end - batch.start) * self.point_bytes()) as usize, 0);
+            self.samples.read(batch.start * self.point_bytes(), &mut bytes)?;
             values.clear();
-            self.dtype.to_f64(&bytes, &mut values);
-            each(points.start, &values);
-            Ok(())
-        })
+            self.dtype.append_f64s(&bytes, &mut values);
+            each(batch.start, &values);
+        }
+        Ok(())
     }
 
-    pub fn companion(&self, name: &str) -> Option<&Self> {
-        self.companions.iter().find(|(known, _)| *known == name).map(|(_, series)| series)
+    /// Adds errors.txt to its directory, if there is anything to tell.
+    pub fn add_problems(&mut self, problems: &Problems) {
+        if !problems.is_empty() {
+            self.extras.push(("errors.txt", Node::errors_txt(problems)));
+        }
     }
 
-    /// Whether one's rows could follow the other's in a single array.
-    pub fn same_layout(&self, other: &Self) -> bool {
-        let step = |series: &Self| series.sampled().map(|axis| axis.step);
-        self.dtype == other.dtype
-            && self.unit == other.unit
-            && step(self) == step(other)
-            && self.shape().get(1..) == other.shape().get(1..)
+    /// Sets [`Self::padding_refusal`], for the companions too.
+    pub fn refuse_padding(&mut self, refusal: Option<&Error>) {
+        self.padding_refusal = refusal.cloned();
+        for companion in &mut self.companions {
+            companion.series.refuse_padding(refusal);
+        }
+    }
+
+    pub fn footprint(&self) -> usize {
+        let axes: usize = self.axes.iter().map(Axis::footprint).sum();
+        let companions: usize = self.companions.iter().map(|companion| companion.series.footprint()).sum();
+        SERIES_BYTES + self.samples_footprint + axes + size_of_val(&self.filled_rows[..]) + companions
     }
 }
 
-/// A channel that is no single array: its type or rate changes, or it is too long to be taken whole.
-/// Its directory lists a slice for each run of each part.
+/// A channel that is no single array, because its type, rate, unit or band changes, or because it is joined
+/// from many files. Its directory lists a slice for each run of each part.
 pub struct PiecewiseSeries {
     pub info: Json,
     pub parts: Vec<Series>,
     pub problems: Problems,
+}
+
+/// Makes the directory of the slice with this name.
+type SliceResolver = Box<dyn Fn(&str) -> Result<Node> + Send + Sync>;
+
+/// A series from many files, which makes each slice from the files of that slice alone.
+pub struct JoinedSeries {
+    /// The directory of the whole. It is not opened on the way to a slice.
+    pub whole: Node,
+    pub slice: SliceResolver,
+}
+
+impl JoinedSeries {
+    pub fn node(whole: Node, slice: impl Fn(&str) -> Result<Node> + Send + Sync + 'static) -> Node {
+        Node::Joined(Arc::new(Self { whole, slice: Box::new(slice) }))
+    }
 }

@@ -1,12 +1,19 @@
-//! Rows and typed columns, read a chunk of rows at a time.
+//! Rows and typed columns.
+//!
+//! A table is read a chunk of rows at a time, so that none has to fit in memory. Its rows and its nulls are
+//! counted beforehand, and its cells are converted only when they are read.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Dtype, Json, Samples, TryOnce};
+use super::{Dtype, Json, Node, Samples};
 use crate::base::error::{Error, Problems, Result};
-use crate::memory::Charge;
-use crate::runtime::Runtime;
+use crate::base::parallel::steps;
+
+/// Cells in one chunk of a table that is made from columns.
+const CELLS_PER_CHUNK: u64 = 1 << 17;
+/// What a string takes besides its text.
+const STRING_BYTES: usize = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ColumnKind {
@@ -15,7 +22,18 @@ pub enum ColumnKind {
     Bytes,
 }
 
-#[derive(Clone, Debug)]
+impl ColumnKind {
+    /// The name of the type, for a column whose source has none for it.
+    pub fn type_name(self) -> &'static str {
+        match self {
+            Self::Number(dtype) => dtype.name(),
+            Self::Text => "str",
+            Self::Bytes => "bytes",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Column {
     pub name: String,
     /// As the source spells it.
@@ -31,13 +49,16 @@ pub enum Cell<'a> {
     Number(&'a [u8]),
     Text(&'a str),
     Bytes(&'a [u8]),
-    /// A token that is not of the column's type. Text views show it as written; numeric ones fail.
+    /// A token that is not of the column's type. Text views show it as written, and numeric ones fail.
     Bad(&'a str, &'a dyn Fn() -> Error),
 }
 
 pub trait CellReader: Send + Sync {
-    /// Calls `visit(column, cell)` for the given columns of each row in a chunk, row by row.
+    /// Calls `visit` with the column's number and the cell, for the given columns of each row in a chunk.
     fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()>;
+
+    /// The bytes of memory that it holds and that nothing else has counted.
+    fn footprint(&self) -> usize;
 }
 
 pub struct Table {
@@ -48,49 +69,49 @@ pub struct Table {
     pub cells: Arc<dyn CellReader>,
     pub info: Json,
     pub problems: Problems,
-}
-
-pub struct UnreadTable {
-    /// The name on the first line, then the columns and their types. Tables that agree in it can be joined.
-    pub heading: String,
-    pub table: TryOnce<Arc<Table>>,
+    /// Further entries of its directory.
+    pub extras: Vec<(&'static str, Node)>,
 }
 
 /// A column that a format has at hand, or can compute.
+pub struct NamedColumn {
+    pub name: String,
+    pub data: ColumnData,
+}
+
 pub enum ColumnData {
     Numbers(Dtype, Arc<dyn Samples>),
     Optional(Vec<Option<f64>>),
     Texts(Vec<String>),
 }
 
-impl Table {
-    pub fn rows(&self) -> u64 {
-        self.chunk_ends.last().copied().unwrap_or(0)
+impl ColumnData {
+    pub fn named(self, name: impl Into<String>) -> NamedColumn {
+        NamedColumn { name: name.into(), data: self }
     }
+}
 
-    /// Every column has `rows` values.
-    pub fn from_columns(runtime: &Runtime, name: &str, rows: u64, data: Vec<(String, ColumnData)>) -> Self {
-        let mut weight = 0;
-        let mut describe = |(name, data): &(String, ColumnData)| {
-            let (kind, nulls) = match data {
-                ColumnData::Numbers(dtype, _) => (ColumnKind::Number(*dtype), 0),
-                ColumnData::Optional(values) => {
-                    weight += size_of_val(&values[..]);
-                    (ColumnKind::Number(Dtype::F64), values.iter().filter(|value| value.is_none()).count())
-                }
-                ColumnData::Texts(texts) => {
-                    weight += texts.iter().map(|text| text.len() + 40).sum::<usize>();
-                    (ColumnKind::Text, 0)
-                }
-            };
-            let type_name = if let ColumnKind::Number(dtype) = kind { dtype.name() } else { "str" };
-            Column { name: name.clone(), type_name: type_name.into(), kind, unit: None, nulls: nulls as u64 }
+impl NamedColumn {
+    fn describe(&self) -> Column {
+        let (kind, nulls) = match &self.data {
+            ColumnData::Numbers(dtype, _) => (ColumnKind::Number(*dtype), 0),
+            ColumnData::Optional(values) => {
+                (ColumnKind::Number(Dtype::F64), values.iter().filter(|value| value.is_none()).count())
+            }
+            ColumnData::Texts(_) => (ColumnKind::Text, 0),
         };
-        let columns: Vec<Column> = data.iter().map(&mut describe).collect();
-        let chunk_rows = ((1 << 17) / columns.len().max(1) as u64).max(1);
-        let chunk_ends = crate::base::parallel::steps(0..rows, chunk_rows).map(|rows| rows.end).collect();
-        let data = data.into_iter().map(|(_, data)| data).collect();
-        let cells = Arc::new(Columnar { rows, chunk_rows, data, _charge: runtime.cache.charge(weight) });
+        Column {
+            name: self.name.clone(),
+            type_name: kind.type_name().into(),
+            kind,
+            unit: None,
+            nulls: nulls as u64,
+        }
+    }
+}
+
+impl Table {
+    pub fn new(name: &str, columns: Vec<Column>, chunk_ends: Vec<u64>, cells: Arc<dyn CellReader>) -> Self {
         Self {
             name: name.into(),
             columns,
@@ -98,33 +119,54 @@ impl Table {
             cells,
             info: Json::new(),
             problems: Problems::default(),
+            extras: Vec::new(),
         }
+    }
+
+    /// Every column has `rows` values.
+    pub fn from_columns(name: &str, rows: u64, columns: Vec<NamedColumn>) -> Self {
+        let descriptions = columns.iter().map(NamedColumn::describe).collect();
+        let chunk_rows = (CELLS_PER_CHUNK / columns.len().max(1) as u64).max(1);
+        let chunk_ends = steps(0..rows, chunk_rows).map(|rows| rows.end).collect();
+        let data = columns.into_iter().map(|column| column.data).collect();
+        Self::new(name, descriptions, chunk_ends, Arc::new(ColumnarCells { rows, chunk_rows, data }))
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.chunk_ends.last().copied().unwrap_or(0)
+    }
+
+    pub fn footprint(&self) -> usize {
+        let columns = self.columns.len() * (size_of::<Column>() + 2 * STRING_BYTES);
+        columns + size_of_val(&self.chunk_ends[..]) + self.cells.footprint()
     }
 }
 
-struct Columnar {
+struct ColumnarCells {
     rows: u64,
     chunk_rows: u64,
     data: Vec<ColumnData>,
-    _charge: Charge,
 }
 
-impl CellReader for Columnar {
+impl CellReader for ColumnarCells {
     fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()> {
         let first = chunk as u64 * self.chunk_rows;
         let count = self.chunk_rows.min(self.rows - first);
-        let load = |data: &ColumnData| {
-            let ColumnData::Numbers(dtype, samples) = data else { return Ok(Vec::new()) };
-            let mut bytes = vec![0; (count * dtype.size()) as usize];
-            samples.read(first * dtype.size(), &mut bytes).map(|()| bytes)
-        };
-        let numbers = self.data[columns.clone()].iter().map(load).collect::<Result<Vec<_>>>()?;
+        let mut numbers_by_column = Vec::new();
+        for data in &self.data[columns.clone()] {
+            let mut bytes = Vec::new();
+            if let ColumnData::Numbers(dtype, samples) = data {
+                bytes.resize((count * dtype.size()) as usize, 0);
+                samples.read(first * dtype.size(), &mut bytes)?;
+            }
+            numbers_by_column.push(bytes);
+        }
         for row in 0..count as usize {
-            for (column, bytes) in columns.clone().zip(&numbers) {
+            for (column, numbers) in columns.clone().zip(&numbers_by_column) {
                 match &self.data[column] {
                     ColumnData::Numbers(dtype, _) => {
                         let size = dtype.size() as usize;
-                        visit(column, Cell::Number(&bytes[row * size..][..size]));
+                        visit(column, Cell::Number(&numbers[row * size..][..size]));
                     }
                     ColumnData::Optional(values) => match values[first as usize + row] {
                         Some(value) => visit(column, Cell::Number(&value.to_le_bytes())),
@@ -135,6 +177,16 @@ impl CellReader for Columnar {
             }
         }
         Ok(())
+    }
+
+    fn footprint(&self) -> usize {
+        let column_bytes = |data: &ColumnData| match data {
+            // Some are computed and take nothing, but a format's own small ones are in memory.
+            ColumnData::Numbers(dtype, _) => (dtype.size() * self.rows.min(CELLS_PER_CHUNK)) as usize,
+            ColumnData::Optional(values) => size_of_val(&values[..]),
+            ColumnData::Texts(texts) => texts.iter().map(|text| text.len() + STRING_BYTES).sum(),
+        };
+        self.data.iter().map(column_bytes).sum()
     }
 }
 
@@ -148,5 +200,14 @@ pub fn escape_text(text: &str, out: &mut Vec<u8>) {
             b'\\' => out.extend(b"\\\\"),
             _ => out.push(byte),
         }
+    }
+}
+
+/// Appends two lower-case hex digits for each byte.
+pub fn push_hex(bytes: &[u8], out: &mut Vec<u8>) {
+    const DIGITS: &[u8; 16] = b"0123456789abcdef";
+    for byte in bytes {
+        out.push(DIGITS[usize::from(byte >> 4)]);
+        out.push(DIGITS[usize::from(byte & 15)]);
     }
 }

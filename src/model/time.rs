@@ -1,4 +1,7 @@
 //! GPS time in whole nanoseconds, and its relation to UTC.
+//!
+//! A float64 resolves today's GPS times only to 240 ns, so no absolute time is ever held in one. Leap seconds
+//! are a table here, and a new one needs a new release.
 
 use std::fmt;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -22,11 +25,16 @@ const AFTER_LEAP: [i64; 18] = [
     56109, 57204, 57754,
 ];
 
-/// Arithmetic saturates, some 290 years from 1980.
+/// From a start up to, and not including, an end.
+pub type Span = std::ops::Range<GpsTime>;
+
+/// Nanoseconds since 1980-01-06. Arithmetic saturates, some 290 years from 1980.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct GpsTime(pub i64);
 
 impl GpsTime {
+    pub const MIN: Self = Self(i64::MIN);
+    pub const MAX: Self = Self(i64::MAX);
     pub fn new(seconds: i64, nanos: i64) -> Self {
         Self::from_nanos(i128::from(seconds) * i128::from(NANOS) + i128::from(nanos))
     }
@@ -36,6 +44,7 @@ impl GpsTime {
     }
 
     pub fn now() -> Self {
+        // A clock that is set before 1970 gives 1970. The time only dates lines of the log.
         let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         Self::from_unix(since.as_secs() as i64).plus_nanos(since.subsec_nanos().into())
     }
@@ -45,7 +54,7 @@ impl GpsTime {
     }
 
     pub fn seconds_up(self) -> i64 {
-        self.seconds() + i64::from(self.nanos() > 0)
+        if self.nanos() > 0 { self.seconds() + 1 } else { self.seconds() }
     }
 
     pub fn nanos(self) -> i64 {
@@ -82,7 +91,7 @@ impl GpsTime {
     /// The UTC day as an MJD, and the nanoseconds into it: over 86400 s during a leap second.
     pub fn mjd(self) -> (i64, i64) {
         let guess = EPOCH_MJD + self.seconds().div_euclid(DAY);
-        let day = guess - i64::from(Self::from_mjd(guess) > self);
+        let day = if Self::from_mjd(guess) > self { guess - 1 } else { guess };
         (day, self.0 - Self::from_mjd(day).0)
     }
 
@@ -94,7 +103,8 @@ impl GpsTime {
     /// `2015-09-14T09:50:45.391000000Z`
     pub fn utc(self) -> String {
         let (day, nanos) = self.mjd();
-        let date = Date::from_julian_day((day + MJD_TO_JULIAN_DAY) as i32).unwrap_or(Date::MIN);
+        let date =
+            Date::from_julian_day((day + MJD_TO_JULIAN_DAY) as i32).expect("every GPS time has a date");
         let minutes = (nanos / NANOS / 60).min(DAY / 60 - 1);
         let (year, month, day) = (date.year(), u8::from(date.month()), date.day());
         let (hour, minute, second) = (minutes / 60, minutes % 60, nanos / NANOS - 60 * minutes);
@@ -103,8 +113,10 @@ impl GpsTime {
 
     /// Decimal GPS seconds, to the nearest nanosecond.
     pub fn parse(text: &str) -> Option<Self> {
-        let (sign, digits) = text.strip_prefix('-').map_or((1, text), |digits| (-1, digits));
-        Self::from_attos(sign * parse_decimal(digits)?)
+        match text.strip_prefix('-') {
+            Some(digits) => Self::from_attos(-parse_decimal(digits)?),
+            None => Self::from_attos(parse_decimal(text)?),
+        }
     }
 
     pub fn from_attos(attos: i128) -> Option<Self> {
@@ -222,7 +234,8 @@ pub fn parse_decimal(text: &str) -> Option<i128> {
     }
     let places = fraction.bytes().chain(std::iter::repeat(b'0')).take(18);
     let attos = whole.bytes().chain(places).fold(0, |value, digit| value * 10 + i128::from(digit - b'0'));
-    Some(attos + i128::from(fraction.bytes().skip(18).any(|digit| digit != b'0')))
+    let has_more_digits = fraction.bytes().skip(18).any(|digit| digit != b'0');
+    Some(if has_more_digits { attos + 1 } else { attos })
 }
 
 #[cfg(test)]

@@ -1,51 +1,64 @@
 //! Where errors go: a sink for the administrator, and the last few for status.json.
+//!
+//! A failing archive can raise the same error thousands of times a second, so repeats are counted, and the
+//! lines in a minute are limited.
 
 use std::collections::VecDeque;
 use std::ffi::CString;
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use crate::base::error::Error;
+use crate::base::text::printable;
 use crate::model::GpsTime;
 
-const RECENT: usize = 32;
-const WINDOW: Duration = Duration::from_secs(60);
-const LINES_PER_WINDOW: u32 = 100;
+const MOST_RECENT: usize = 32;
+const MINUTE: Duration = Duration::from_secs(60);
+const LINES_PER_MINUTE: u32 = 100;
 
 #[derive(Default)]
 pub enum Sink {
-    /// The caller gets every error anyway.
+    /// For the library, whose caller gets every error anyway.
     #[default]
     Nowhere,
+    /// For `ls`, `tree` and `cat`: stderr, with no time stamp.
+    Warnings,
     Stderr,
     Syslog,
     File(File),
 }
 
-struct Recent {
-    error: Error,
-    /// Whether status.json may quote it.
-    shown: bool,
-    utc: String,
+/// Whether status.json, which everyone can read, may quote an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Visibility {
+    Public,
+    Private,
+}
+
+struct RecentError {
+    message: String,
+    visibility: Visibility,
+    last_seen: GpsTime,
+    last_written: Instant,
     count: u64,
-    written: Instant,
 }
 
 #[derive(Default)]
-struct State {
+struct LogState {
     sink: Sink,
-    recent: VecDeque<Recent>,
+    /// Newest first.
+    recent: VecDeque<RecentError>,
     total: u64,
-    window: Option<Instant>,
-    lines: u32,
+    minute_start: Option<Instant>,
+    lines_this_minute: u32,
 }
 
 #[derive(Default)]
-pub struct Log(Mutex<State>);
+pub struct Log(Mutex<LogState>);
 
 impl Log {
     pub fn direct_to(&self, sink: Sink) {
@@ -57,27 +70,36 @@ impl Log {
     }
 
     pub fn notice(&self, message: &str) {
-        self.0.lock().write(libc::LOG_NOTICE, &crate::base::text::printable(message));
+        self.0.lock().write(libc::LOG_NOTICE, &printable(message));
     }
 
     /// The same message is written once a minute, with its count.
-    pub fn error(&self, error: &Error, shown: bool) {
+    pub fn error(&self, error: &Error, visibility: Visibility) {
+        let message = error.to_string();
         let mut state = self.0.lock();
         state.total += 1;
-        let message = error.to_string();
-        let place = state.recent.iter().position(|recent| recent.error.to_string() == message);
-        let mut recent = place.and_then(|place| state.recent.remove(place)).unwrap_or_else(|| {
-            state.write(libc::LOG_WARNING, &message);
-            Recent { error: error.clone(), shown, utc: String::new(), count: 0, written: Instant::now() }
-        });
+        let position = state.recent.iter().position(|recent| recent.message == message);
+        let mut recent = match position.and_then(|position| state.recent.remove(position)) {
+            Some(recent) => recent,
+            None => {
+                state.write(libc::LOG_WARNING, &message);
+                RecentError {
+                    message,
+                    visibility,
+                    last_seen: GpsTime(0),
+                    last_written: Instant::now(),
+                    count: 0,
+                }
+            }
+        };
         recent.count += 1;
-        recent.utc = GpsTime::now().utc();
-        if recent.written.elapsed() > WINDOW {
-            state.write(libc::LOG_WARNING, &format!("{message} ({} times)", recent.count));
-            recent.written = Instant::now();
+        recent.last_seen = GpsTime::now();
+        if recent.last_written.elapsed() > MINUTE {
+            state.write(libc::LOG_WARNING, &format!("{} ({} times)", recent.message, recent.count));
+            recent.last_written = Instant::now();
         }
-        state.recent.truncate(RECENT - 1);
         state.recent.push_front(recent);
+        state.recent.truncate(MOST_RECENT);
     }
 
     pub fn total(&self) -> u64 {
@@ -86,36 +108,51 @@ impl Log {
 
     /// Newest first.
     pub fn recent(&self) -> Value {
-        let entry = |recent: &Recent| {
-            let hidden = "an error in a file that not everyone may read; see the log";
-            let message = if recent.shown { recent.error.to_string() } else { hidden.into() };
-            json!({ "utc": recent.utc, "count": recent.count, "message": message })
-        };
-        self.0.lock().recent.iter().map(entry).collect()
+        self.0.lock().recent.iter().map(RecentError::to_json).collect()
     }
 }
 
-impl State {
-    fn write(&mut self, priority: libc::c_int, message: &str) {
-        if self.window.is_none_or(|start| start.elapsed() > WINDOW) {
-            (self.window, self.lines) = (Some(Instant::now()), 0);
-        }
-        self.lines = self.lines.saturating_add(1);
-        let message = match self.lines {
-            0..=LINES_PER_WINDOW => message,
-            lines if lines == LINES_PER_WINDOW + 1 => "too many messages; quiet for the rest of this minute",
-            _ => return,
+impl RecentError {
+    fn to_json(&self) -> Value {
+        let message = match self.visibility {
+            Visibility::Public => &self.message,
+            Visibility::Private => "an error in a file that not everyone may read; see the log",
         };
-        let line = || format!("{} gwfs: {message}\n", GpsTime::now().utc());
-        // A full or closed log must not fail a read.
-        match &mut self.sink {
-            Sink::Nowhere => {}
-            Sink::Stderr => drop(std::io::stderr().write_all(line().as_bytes())),
-            Sink::File(file) => drop(file.write_all(line().as_bytes())),
-            Sink::Syslog => {
-                let message = CString::new(message).unwrap_or_default();
+        json!({ "utc": self.last_seen.utc(), "count": self.count, "message": message })
+    }
+}
+
+impl LogState {
+    fn write(&mut self, priority: libc::c_int, message: &str) {
+        if self.minute_start.is_none_or(|start| start.elapsed() > MINUTE) {
+            self.minute_start = Some(Instant::now());
+            self.lines_this_minute = 0;
+        }
+        if self.lines_this_minute > LINES_PER_MINUTE {
+            return;
+        }
+        self.lines_this_minute += 1;
+        let is_over_limit = self.lines_this_minute > LINES_PER_MINUTE;
+        let message =
+            if is_over_limit { "too many messages; quiet for the rest of this minute" } else { message };
+        // A full or closed log must not fail a read, and there is nowhere else to tell of it.
+        self.sink.write(priority, message).ok();
+    }
+}
+
+impl Sink {
+    fn write(&mut self, priority: libc::c_int, message: &str) -> io::Result<()> {
+        let stamped = || format!("{} gwfs: {message}\n", GpsTime::now().utc());
+        match self {
+            Self::Nowhere => Ok(()),
+            Self::Warnings => writeln!(io::stderr(), "gwfs: warning: {message}"),
+            Self::Stderr => io::stderr().write_all(stamped().as_bytes()),
+            Self::File(file) => file.write_all(stamped().as_bytes()),
+            Self::Syslog => {
+                let message = CString::new(message)?;
                 // SAFETY: both are NUL-terminated, and the format takes exactly one string.
                 unsafe { libc::syslog(priority, c"%s".as_ptr(), message.as_ptr()) };
+                Ok(())
             }
         }
     }

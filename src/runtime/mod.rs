@@ -1,98 +1,49 @@
-//! What all parts of one tree share.
+//! What all parts of one tree share: settings, memory, counters, the log, and threads for read-ahead.
+//!
+//! Nearly every object holds the [`Runtime`]. The runtime holds only bytes and numbers, and never such an
+//! object for longer than a background job lasts. So it is freed with the last thing that uses it.
 
-pub mod log;
-pub mod options;
+mod background;
+mod counters;
+mod log;
+mod settings;
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use serde_json::{Value, json};
+pub use background::Background;
+pub use counters::Counters;
+pub use log::{Log, Sink, Visibility};
+pub use settings::{FILTERBANK_VIEW, Refresh, Settings, Survey, Verify};
 
-use crate::memory::Cache;
-use crate::runtime::log::Log;
-use crate::runtime::options::Options;
-use crate::storage::OpenFiles;
+use crate::base::error::Result;
+use crate::base::parallel;
+use crate::memory::Memory;
 
 pub struct Runtime {
-    pub options: Options,
-    pub cache: Cache,
-    pub files: OpenFiles,
+    pub settings: Settings,
+    pub memory: Memory,
     pub counters: Counters,
     pub log: Log,
-    /// Started on first use, so that the daemon can fork before any thread exists.
-    background: OnceLock<Option<rayon::ThreadPool>>,
+    pub background: Background,
 }
 
 impl Runtime {
-    pub fn new(options: Options) -> Arc<Self> {
+    pub fn new(settings: Settings) -> Arc<Self> {
         Arc::new(Self {
-            cache: Cache::new(options.cache_size),
-            options,
-            files: OpenFiles::default(),
+            memory: Memory::new(settings.cache_size),
+            settings,
             counters: Counters::default(),
             log: Log::default(),
-            background: OnceLock::new(),
+            background: Background::default(),
         })
     }
 
-    /// Runs work that nobody waits for. If it fails, the reader who needs it meets the same failure.
-    pub fn in_background(&self, work: impl FnOnce() + Send + 'static) {
-        let start = || {
-            let pool = rayon::ThreadPoolBuilder::new().num_threads(crate::base::parallel::cores());
-            pool.thread_name(|index| format!("ahead-{index}")).panic_handler(drop).build().ok()
-        };
-        if let Some(pool) = self.background.get_or_init(start) {
-            pool.spawn_fifo(work);
-        }
+    /// A parallel loop for work that mostly waits for storage, and so gains from more threads than cores.
+    pub fn map_io<I, T>(&self, items: I, work: impl Fn(I::Item) -> Result<T> + Sync) -> Result<Vec<T>>
+    where
+        I: IntoIterator<IntoIter: Send>,
+        T: Send,
+    {
+        parallel::map_on(self.settings.io_depth, items, work)
     }
-}
-
-#[derive(Default)]
-pub struct Counter(AtomicU64);
-
-impl Counter {
-    pub fn add(&self, amount: u64) {
-        self.0.fetch_add(amount, Ordering::Relaxed);
-    }
-
-    pub fn get(&self) -> u64 {
-        self.0.load(Ordering::Relaxed)
-    }
-}
-
-/// Work done since the start. They show, in status.json, how lazy gwfs has been.
-#[derive(Default)]
-pub struct Counters {
-    pub directories_read: Counter,
-    pub files_opened: Counter,
-    pub reads: Counter,
-    pub bytes_read: Counter,
-    pub blocks_decoded: Counter,
-    pub bytes_decoded: Counter,
-    pub cells_converted: Counter,
-}
-
-impl Counters {
-    pub fn decoded(&self, bytes: usize) {
-        self.blocks_decoded.add(1);
-        self.bytes_decoded.add(bytes as u64);
-    }
-
-    pub fn to_json(&self) -> Value {
-        json!({
-            "directories_read": self.directories_read.get(),
-            "files_opened": self.files_opened.get(),
-            "reads": self.reads.get(),
-            "bytes_read": self.bytes_read.get(),
-            "blocks_decoded": self.blocks_decoded.get(),
-            "bytes_decoded": self.bytes_decoded.get(),
-            "cells_converted": self.cells_converted.get(),
-        })
-    }
-}
-
-/// A number that nothing else in this process has: the owner's part of a cache key.
-pub fn unique_id() -> u64 {
-    static NEXT: AtomicU64 = AtomicU64::new(1);
-    NEXT.fetch_add(1, Ordering::Relaxed)
 }

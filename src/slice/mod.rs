@@ -1,10 +1,12 @@
 //! Slices: a stretch of time or a band of a series, which is itself a series.
 //!
-//! Making a slice reads no samples. It only works out new axes, and where each row lies in the whole.
+//! Making a slice reads no samples. `name` parses it, `select` turns it into a range, `cut` works out which
+//! rows that is, and `sliced` maps each byte of the result to the whole.
 
 mod cut;
 mod name;
 mod select;
+mod sliced;
 
-pub use cut::{padded, rows};
 pub use select::Slice;
+pub use sliced::{padded, rows};

@@ -4,19 +4,20 @@
 
 use std::ops::{Add, Range};
 
-use super::cut::{self, Cut};
+use super::cut::{self, Cut, Gaps};
 use super::name::{Bound, Extent, SliceName};
+use super::sliced;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::{
-    ATTOS_PER_NANO, Axis, Dtype, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime, Series,
-    Ticks, read_f64s,
+    ATTOS_PER_NANO, Axis, Dtype, GpsTime, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime,
+    Series, Span, Ticks, read_f64s,
 };
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Slice {
     name: String,
     extent: Extent,
-    padded: bool,
+    gaps: Gaps,
 }
 
 impl Slice {
@@ -26,20 +27,77 @@ impl Slice {
             return Err(Error::not_found(name));
         }
         match SliceName::parse(name) {
-            Ok(SliceName { extent, padded }) => Ok(Self { name: name.into(), extent, padded }),
+            Ok(SliceName { extent, padded }) => {
+                Ok(Self { name: name.into(), extent, gaps: if padded { Gaps::Fill } else { Gaps::Refuse } })
+            }
             Err(cause) => Err(Error::new(ErrorKind::NotFound, format_args!("{name}: no slice: {cause}"))),
         }
     }
 
+    /// Whether the name is meant as a slice, be it well formed or not.
+    pub fn is_attempted_by(name: &str) -> bool {
+        SliceName::is_attempted_by(name)
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn is_padded(&self) -> bool {
+        self.gaps == Gaps::Fill
+    }
+
+    /// The Fourier bins that it takes, by their numbers counted from 0 Hz. A stretch of time takes all of `grid`.
+    pub fn bins_on(&self, grid: &Grid) -> Range<i64> {
+        let indices = match self.extent {
+            Extent::Band(low, high) => bin_range(grid, low, high),
+            Extent::Time(..) => 0..grid.len as i64,
+        };
+        grid.skip + indices.start..grid.skip + indices.end
+    }
+
+    pub fn is_band(&self) -> bool {
+        matches!(self.extent, Extent::Band(..))
+    }
+
     pub fn apply(&self, series: &Series) -> Result<Series> {
-        match self.cut(series) {
-            Ok((axis, cut)) => Ok(cut::apply(series, axis, &cut)),
-            Err(error) => Err(self.failure(&series.name, &error)),
+        let sliced =
+            self.cut(series).and_then(|(axis, cut)| sliced::apply_unless_refused(series, axis, &cut));
+        sliced.map_err(|error| self.failure(&series.name, &error))
+    }
+
+    /// The same slice with a GPS time for START. `first_time` gives the series' start, and is called only if needed.
+    pub fn counted_from(&self, first_time: impl FnOnce() -> Result<GpsTime>) -> Result<Self> {
+        let (offset, end) = match self.extent {
+            Extent::Time(Bound::Open, end) => (0, end),
+            Extent::Time(Bound::Plus(offset), end) => (offset, end),
+            _ => return Ok(self.clone()),
+        };
+        Ok(Self { extent: Extent::Time(Bound::At(first_time()?.attos() + offset), end), ..self.clone() })
+    }
+
+    /// The times in which it may have samples, rounded outward. It is all time unless START is a GPS time.
+    pub fn reach(&self) -> Span {
+        let Extent::Time(start @ Bound::At(_), end) = self.extent else { return GpsTime::MIN..GpsTime::MAX };
+        let attos = resolve(start, end, 0, GpsTime::MAX.attos());
+        let nanos_below = attos.start.div_euclid(ATTOS_PER_NANO);
+        let nanos_above = -(-attos.end).div_euclid(ATTOS_PER_NANO);
+        GpsTime::from_nanos(nanos_below)..GpsTime::from_nanos(nanos_above)
+    }
+
+    /// Whether it has a sample on this axis. A band has all times.
+    pub fn touches_axis(&self, axis: &SampledTime) -> bool {
+        match self.extent {
+            Extent::Time(start, end) => !cut::runs_in(axis, &tick_range(axis, start, end)).is_empty(),
+            Extent::Band(..) => true,
         }
     }
 
     /// The slice of the one part that has samples in it.
     pub fn apply_to_parts(&self, parts: &[Series]) -> Result<Series> {
+        if let Some(run) = self.listed_run(parts) {
+            return Ok(run);
+        }
         let first = match parts {
             [] => return Err(Error::not_found(&self.name)),
             [only] => return self.apply(only),
@@ -55,6 +113,21 @@ impl Slice {
         slice.apply(part)
     }
 
+    /// The one evenly sampled run that has exactly these times. Its own name selects it even if another overlaps it.
+    fn listed_run(&self, parts: &[Series]) -> Option<Series> {
+        let Extent::Time(Bound::At(start), Bound::At(end)) = self.extent else { return None };
+        let mut matches = Vec::new();
+        for part in parts {
+            for segment in part.sampled()?.segments() {
+                if segment.start.attos() == start && segment.end.attos() == end {
+                    matches.push((part, segment.row_range()));
+                }
+            }
+        }
+        let [(part, rows)] = &matches[..] else { return None };
+        Some(sliced::rows(part, rows.clone()))
+    }
+
     /// Turns a START of `+S` into a GPS time, so that it means the same in every part.
     fn counted_from_start_of(&self, series: &Series) -> Self {
         let mut slice = self.clone();
@@ -67,14 +140,13 @@ impl Slice {
         slice
     }
 
-    fn touches(&self, series: &Series) -> bool {
-        if let Extent::Time(start, end) = self.extent
-            && let Some(axis) = series.sampled()
-        {
-            return cut::overlaps(axis, &tick_range(axis, start, end)).next().is_some();
+    /// Whether the series has any sample in it.
+    pub fn touches(&self, series: &Series) -> bool {
+        if let Some(axis) = series.sampled().filter(|_| !self.is_band()) {
+            return self.touches_axis(axis);
         }
         // A band that passes the part's end still touches it, so it is tried with padding.
-        let trial = Self { padded: matches!(self.extent, Extent::Band(..)), ..self.clone() };
+        let trial = Self { gaps: if self.is_band() { Gaps::Fill } else { Gaps::Refuse }, ..self.clone() };
         trial.cut(series).is_ok_and(|(_, cut)| cut.holds_samples())
     }
 
@@ -95,12 +167,14 @@ impl Slice {
         }
         let cut = match (&series.axes[index], self.extent) {
             (Axis::Sampled(axis), Extent::Time(start, end)) => {
-                cut::in_time(axis, tick_range(axis, start, end), self.padded)?
+                cut::in_time(axis, tick_range(axis, start, end), self.gaps)?
             }
-            (Axis::Stamps(axis), Extent::Time(start, end)) if self.padded => padded_stamps(axis, start, end)?,
+            (Axis::Stamps(axis), Extent::Time(start, end)) if self.gaps == Gaps::Fill => {
+                padded_stamps(axis, start, end)?
+            }
             (Axis::Stamps(axis), Extent::Time(start, end)) => stamps(axis, start, end),
             (Axis::Grid(grid), Extent::Band(low, high)) => {
-                cut::on_grid(grid, bin_range(grid, low, high), self.padded)?
+                cut::on_grid(grid, bin_range(grid, low, high), self.gaps)?
             }
             (Axis::Listed(list), Extent::Band(low, high)) => listed_frequencies(list, low, high)?,
             _ => return Err(no_axis()),
@@ -178,7 +252,7 @@ fn padded_stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Resul
         return Err(Error::no_data("its times have no step to pad by"));
     };
     let axis = SampledTime::new(step, axis.times.iter().map(|time| (step.instant(*time), 1)));
-    cut::in_time(&axis, tick_range(&axis, start, end), true)
+    cut::in_time(&axis, tick_range(&axis, start, end), Gaps::Fill)
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -1,6 +1,7 @@
 //! The bounds-checked cursor through which binary structures are parsed.
+//!
+//! No length that comes from a file can make it read past the end of the structure that it is in.
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::ops::Range;
 use std::rc::Rc;
@@ -25,7 +26,9 @@ impl ByteOrder {
     /// Turns words of this order into little-endian ones.
     pub fn to_little(self, bytes: &mut [u8], word: usize) {
         fn reverse<const N: usize>(bytes: &mut [u8]) {
-            bytes.as_chunks_mut::<N>().0.iter_mut().for_each(|word| word.reverse());
+            for word in bytes.as_chunks_mut::<N>().0 {
+                word.reverse();
+            }
         }
         match (self, word) {
             (Self::Big, 2) => reverse::<2>(bytes),
@@ -44,20 +47,6 @@ impl ByteOrder {
             Self::Big => bytes.iter().fold(0, append),
         }
     }
-}
-
-/// Text of no stated encoding: UTF-8 where it is valid, and Latin-1 for any other byte, so that none is lost.
-#[inline]
-pub fn decode_text(bytes: &[u8]) -> Cow<'_, str> {
-    if let Ok(text) = str::from_utf8(bytes) {
-        return text.into();
-    }
-    let mut text = String::with_capacity(bytes.len() + 16);
-    for chunk in bytes.utf8_chunks() {
-        text.push_str(chunk.valid());
-        text.push_str(&encoding_rs::WINDOWS_1252.decode_without_bom_handling(chunk.invalid()).0);
-    }
-    text.into()
 }
 
 /// Reads one structure at a time. Its buffer outlives the structure, so neighbours share a read.
@@ -91,7 +80,8 @@ impl<'a> Cursor<'a> {
 
     /// Moves to the start of a structure. Errors name it, and reading stops at its end.
     pub fn enter(&mut self, structure: &'a str, bounds: Range<u64>) {
-        (self.structure, self.position) = (structure, bounds.start);
+        self.structure = structure;
+        self.position = bounds.start;
         self.bounds = bounds.start..bounds.end.min(self.source.len());
     }
 
@@ -138,7 +128,12 @@ impl<'a> Cursor<'a> {
         let buffer = Rc::make_mut(&mut self.buffer);
         buffer.resize(len.max(self.read_size).min(self.source.len().saturating_sub(start)) as usize, 0);
         self.buffered_from = start;
-        self.source.read_at(start, buffer).inspect_err(|_| buffer.clear())
+        let result = self.source.read_at(start, buffer);
+        if result.is_err() {
+            // What a failed read has left must not be served later.
+            buffer.clear();
+        }
+        result
     }
 
     #[inline(always)]

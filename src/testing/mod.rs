@@ -1,10 +1,16 @@
 //! What the fuzz targets and the unit tests do with any bytes at all. None of it may panic or hang.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use crate::format::{self, Report};
-use crate::storage::{FileVersion, Source};
-use crate::{Kind, Options, Tree};
+use crate::format::{self, FormatCaches, Report};
+use crate::runtime::{Runtime, Settings};
+#[cfg(test)]
+use crate::storage::faulty::Faults;
+use crate::storage::{LocalStorage, Source};
+use crate::{Kind, Tree};
+
+pub(crate) const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/archive");
 
 /// This much is read at each end of a view.
 const END: u64 = 1 << 11;
@@ -24,12 +30,25 @@ pub fn target(name: &str, bytes: &[u8]) {
 }
 
 /// A temporary file with these bytes, and a source for it.
-pub(crate) fn source_of(bytes: &[u8]) -> (tempfile::NamedTempFile, std::sync::Arc<Source>) {
+pub(crate) fn source_of(bytes: &[u8]) -> (tempfile::NamedTempFile, Arc<Source>) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();
-    let (path, stamp) =
-        (file.path().canonicalize().unwrap(), FileVersion::of(&file.as_file().metadata().unwrap()));
-    (file, Source::new(&crate::runtime::Runtime::new(Options::default()), path, "sample".into(), stamp))
+    let path = file.path().canonicalize().unwrap();
+    let runtime = Runtime::new(Settings::default());
+    let storage = LocalStorage::shared(&runtime);
+    let version = storage.stat(&path).unwrap().version;
+    (file, Source::new(&runtime, &storage, path, "sample".into(), version))
+}
+
+/// A tree whose storage shows every call to the hook that the test sets.
+#[cfg(test)]
+pub(crate) fn faulty_tree(source: &Path, options: &str) -> (Tree, Faults) {
+    let options: crate::Options = options.parse().unwrap();
+    let runtime = Runtime::new(options.settings.clone());
+    let faults = Faults::default();
+    let mirror =
+        crate::tree::Mirror::new(&runtime, faults.around(LocalStorage::shared(&runtime)), source).unwrap();
+    (Tree::with_mirror(mirror, options).unwrap(), faults)
 }
 
 #[cfg(test)]
@@ -41,9 +60,12 @@ pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
 /// Checks `bytes` as a file of this name, and reads what its tree and `@all` show.
 fn file(name: &str, bytes: &[u8]) {
     let (_file, source) = source_of(bytes);
-    format::by_name(name).unwrap().check(&source, &mut Report::default()).ok();
-    format::by_content(&source).unwrap();
-    source.runtime.cache.clear();
+    // Damage is expected here. Only a panic or a hang is a fault.
+    format::by_name(name)
+        .unwrap()
+        .check(&source, &FormatCaches::new(&source.runtime), &mut Report::default())
+        .ok();
+    format::detect(&source).unwrap();
     // The tree takes a hundred times longer than the parser alone.
     if cfg!(fuzzing) && !bytes.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte)).is_multiple_of(8) {
         return;
@@ -69,13 +91,8 @@ fn file(name: &str, bytes: &[u8]) {
 
 /// Takes `name` for a slice, or a path of slices, of each kind of series in the example archive.
 fn slice(name: &[u8]) {
-    static TREE: std::sync::LazyLock<Tree> = std::sync::LazyLock::new(|| {
-        Tree::open(
-            concat!(env!("CARGO_MANIFEST_DIR"), "/examples/archive"),
-            "views=bin,txt,native".parse().unwrap(),
-        )
-        .unwrap()
-    });
+    static TREE: std::sync::LazyLock<Tree> =
+        std::sync::LazyLock::new(|| Tree::open(EXAMPLE, "views=bin,txt,native".parse().unwrap()).unwrap());
     let name = String::from_utf8_lossy(name);
     if name.split('/').any(|part| ["", "..", "."].contains(&part)) {
         return;
@@ -111,7 +128,9 @@ fn read_all(tree: &Tree, path: &Path, left: &mut usize) {
     // Of many directories, only the first and the last are entered.
     let many = entries.len() > 2 && entries.iter().all(|entry| entry.kind == Kind::Directory);
     let step = if many { entries.len() - 1 } else { 1 };
-    entries.iter().step_by(step).for_each(|entry| read_all(tree, &path.join(&entry.name), left));
+    for entry in entries.iter().step_by(step) {
+        read_all(tree, &path.join(&entry.name), left);
+    }
 }
 
 #[cfg(test)]

@@ -1,216 +1,216 @@
-//! `@all`: the data files below a directory, sorted into data sets by their names.
+//! `@all`: the data files below a folder, sorted into data sets.
 //!
-//! Folders are read once. Later each is only asked whether it has changed, at most twice a second.
+//! A catalog is a snapshot, and never changes. Making the next one reads only the folders that have changed,
+//! and keeps every data set whose files are the same, with all that is cached of it.
+//!
+//! A catalog is complete, or making it fails. The one exception is a folder whose permissions shut us out:
+//! that is left out, and the catalog says so.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
 
 use hashbrown::{HashMap, HashSet};
-use parking_lot::Mutex;
 
 use super::dataset::{Dataset, Member};
-use super::mirror::{Hint, Mirror, SourceEntry};
-use crate::base::error::Result;
-use crate::base::{limits, parallel};
-use crate::format::{self, FORMATS, Membership};
-use crate::join::Span;
-use crate::memory::{Charge, Object, ObjectKey};
+use super::mirror::{Mirror, SourceEntry};
+use super::scan::{DatasetKey, FolderScan};
+use crate::base::error::{Error, ErrorKind, Problems, Result};
+use crate::base::limits;
 use crate::model::EntryNames;
 
-const FRESH: Duration = Duration::from_millis(500);
-/// A change within one tick of a folder's clock after it was read would not show in its times.
-const TICK: Duration = Duration::from_millis(20);
+/// A filesystem's own folder for what fsck finds. It is always closed, and never part of an archive.
+const LOST_AND_FOUND: &str = "lost+found";
 
-/// A file's number in its folder's `datasets`, and what it covers.
-type Filed = (u32, Option<Span>);
-
-/// One folder, as it was read.
-pub struct Scan {
-    pub place: Arc<SourceEntry>,
-    /// By name: each subfolder, and each data file.
-    pub entries: Vec<(OsString, Option<Filed>)>,
-    /// A format's number, and a name.
-    datasets: Vec<(usize, String)>,
-    expires: Option<Instant>,
-    _charge: Charge,
-}
-
-#[derive(Default)]
-pub struct Datasets {
+pub struct Catalog {
+    /// The entry name of each data set.
     pub names: EntryNames,
-    pub all: Vec<Arc<Dataset>>,
-}
-
-#[derive(Default)]
-struct Catalog {
-    checked: Option<Instant>,
-    scans: HashMap<OsString, Arc<Scan>>,
-    datasets: Arc<Datasets>,
-}
-
-/// The data sets below `top` now, and the cache's entry for them.
-pub fn datasets(mirror: &Arc<Mirror>, top: &Arc<SourceEntry>) -> Result<(Arc<Datasets>, Object)> {
-    let cache = &mirror.runtime.cache;
-    let entry = cache.object(&ObjectKey::Named(top.identity, top.label.join("@all/").into()), || {
-        Ok(Mutex::new(Catalog::default()))
-    })?;
-    // One long read passes enough files through the cache to evict it.
-    cache.pin(entry.clone());
-    let mut catalog = entry.lock();
-    if catalog.checked.is_none_or(|checked| checked.elapsed() > FRESH) {
-        catalog.refresh(mirror, top)?;
-        catalog.checked = Some(Instant::now());
-    }
-    Ok((catalog.datasets.clone(), entry.clone()))
+    datasets: Vec<Arc<Dataset>>,
+    /// What is missing because its permissions shut us out.
+    pub left_out: Problems,
+    /// By the folder's label.
+    scans: HashMap<PathBuf, Arc<FolderScan>>,
 }
 
 impl Catalog {
-    fn refresh(&mut self, mirror: &Arc<Mirror>, top: &Arc<SourceEntry>) -> Result<()> {
-        let scans = self.walk(mirror, top)?;
-        let same = |(label, scan): (&OsString, &Arc<Scan>)| {
-            self.scans.get(label).is_some_and(|known| Arc::ptr_eq(known, scan))
+    /// The catalog of `top` now. It is `last` itself if nothing has changed.
+    pub fn update(
+        mirror: &Arc<Mirror>,
+        top: &Arc<SourceEntry>,
+        last: Option<Arc<Self>>,
+    ) -> Result<Arc<Self>> {
+        let mut walk = FolderWalk {
+            mirror,
+            last: last.as_deref(),
+            scans: HashMap::new(),
+            left_out: Problems::default(),
         };
-        let unchanged = scans.len() == self.scans.len() && scans.iter().all(same);
-        let before = self.datasets.clone();
-        let current: Vec<_> = before.all.iter().filter(|dataset| dataset.is_current()).collect();
-        if unchanged && current.len() == before.all.len() {
-            return Ok(());
+        walk.run(top)?;
+        let FolderWalk { scans, left_out, .. } = walk;
+        if let Some(last) = &last
+            && last.has_scans(&scans)
+            && last.left_out.lines() == left_out.lines()
+        {
+            return Ok(last.clone());
         }
-        let current: HashMap<_, _> = current
-            .into_iter()
-            .map(|dataset| ((dataset.format.name(), &dataset.name[..]), dataset))
-            .collect();
-        let mut found = HashMap::new();
-        collect(&scans, &scans[top.label.as_os_str()], &mut found);
-        let mut found: Vec<_> = found.into_iter().collect();
-        found.sort_unstable_by_key(|((format, name), _)| (name, *format));
-        let mut datasets = Datasets::default();
-        for (&(format, ref name), members) in found {
-            // An unchanged data set keeps its identity, and so all that is cached of it.
-            let known =
-                current.get(&(FORMATS[format].name(), &name[..])).filter(|known| known.has_members(&members));
-            datasets.names.push(name);
-            datasets.all.push(known.map_or_else(
-                || Dataset::new(mirror, top, FORMATS[format], name, members),
-                |known| Arc::clone(known),
-            ));
+        let mut known: HashMap<&DatasetKey, &Arc<Dataset>> = HashMap::new();
+        if let Some(last) = &last {
+            known.extend(last.datasets.iter().map(|dataset| (&dataset.key, dataset)));
         }
-        (self.scans, self.datasets) = (scans, Arc::new(datasets));
+        let mut names = EntryNames::default();
+        let mut datasets = Vec::new();
+        for (key, members) in sort_into_datasets(&scans, &scans[&top.label]) {
+            names.push(&key.name);
+            datasets.push(match known.get(key) {
+                Some(dataset) if dataset.is_made_of(&members, &left_out) => Arc::clone(dataset),
+                _ => Dataset::new(mirror, top, key.clone(), members, left_out.clone()),
+            });
+        }
+        Ok(Arc::new(Self { names, datasets, left_out, scans }))
+    }
+
+    fn has_scans(&self, scans: &HashMap<PathBuf, Arc<FolderScan>>) -> bool {
+        let is_ours =
+            |(label, scan)| self.scans.get::<PathBuf>(label).is_some_and(|own| Arc::ptr_eq(own, scan));
+        scans.len() == self.scans.len() && scans.iter().all(is_ours)
+    }
+
+    /// A data set by its name or, if that is unambiguous, by the first two fields of its name.
+    pub fn dataset(&self, name: &str) -> Result<&Arc<Dataset>> {
+        if let Some(index) = self.names.position(name) {
+            return Ok(&self.datasets[index]);
+        }
+        let mut matches = Vec::new();
+        for (index, dataset) in self.datasets.iter().enumerate() {
+            let second_dash = self.names.get(index).match_indices('-').nth(1);
+            if dataset.is_named_by_convention()
+                && second_dash.is_some_and(|(at, _)| self.names.get(index)[..at] == *name)
+            {
+                matches.push(index);
+            }
+        }
+        match matches[..] {
+            [] => Err(Error::not_found(name)),
+            [only] => Ok(&self.datasets[only]),
+            [first, second, ..] => {
+                let examples = format!("{} and {}", self.names.get(first), self.names.get(second));
+                let cause = format_args!("{name}: several data sets begin so, such as {examples}");
+                Err(Error::new(ErrorKind::NotFound, cause))
+            }
+        }
+    }
+}
+
+/// Visits the folders level by level, those of one level concurrently.
+struct FolderWalk<'a> {
+    mirror: &'a Mirror,
+    last: Option<&'a Catalog>,
+    scans: HashMap<PathBuf, Arc<FolderScan>>,
+    left_out: Problems,
+}
+
+impl FolderWalk<'_> {
+    fn run(&mut self, top: &Arc<SourceEntry>) -> Result<()> {
+        let runtime = &self.mirror.runtime;
+        // A folder that links reach twice is taken once.
+        let mut seen = HashSet::new();
+        let mut level = vec![self.scan(top)?];
+        for _ in 0..limits::PATH_DEPTH {
+            let mut subfolders: Vec<(&Arc<SourceEntry>, &OsString)> = Vec::new();
+            for scan in &level {
+                self.keep(scan);
+                let names = scan.entries.iter().filter(|entry| entry.file.is_none()).map(|entry| &entry.name);
+                subfolders
+                    .extend(names.filter(|name| *name != LOST_AND_FOUND).map(|name| (&scan.folder, name)));
+            }
+            let mut folders = Vec::new();
+            for lookup in runtime.map_io(subfolders, |(parent, name)| Ok(self.mirror.child(parent, name)))? {
+                if let Some(folder) = self.unless_gone_or_closed(lookup)?
+                    && folder.is_directory
+                    && self.mirror.is_public(&folder)
+                    && seen.insert(folder.version.identity)
+                {
+                    folders.push(Arc::new(folder));
+                }
+            }
+            let mut next_level = Vec::new();
+            for scan in runtime.map_io(&folders, |folder| Ok(self.scan(folder)))? {
+                if let Some(scan) = self.unless_gone_or_closed(scan)? {
+                    next_level.push(scan);
+                }
+            }
+            if next_level.is_empty() {
+                return Ok(());
+            }
+            level = next_level;
+        }
+        let cause = format!("its folders pass the limit of {} levels", limits::PATH_DEPTH);
+        self.left_out.push(Error::new(ErrorKind::Damaged, format_args!("{}: {cause}", top.name())));
         Ok(())
     }
 
-    /// Level by level. A folder that links reach twice is taken once.
-    fn walk(&self, mirror: &Mirror, top: &Arc<SourceEntry>) -> Result<HashMap<OsString, Arc<Scan>>> {
-        let scan = |place: &Arc<SourceEntry>| {
-            let holds = |known: &&Arc<Scan>| {
-                known.place.is_same_as(place) && known.expires.is_none_or(|expires| Instant::now() < expires)
-            };
-            self.scans
-                .get(place.label.as_os_str())
-                .filter(holds)
-                .map_or_else(|| Scan::read(mirror, place).map(Arc::new), |known| Ok(known.clone()))
-        };
-        let (mut scans, mut seen, mut level) = (HashMap::new(), HashSet::new(), vec![scan(top)?]);
-        for _ in 0..limits::PATH_DEPTH {
-            let below = |scan: &Arc<Scan>| {
-                let folders = scan.entries.iter().filter(|(_, file)| file.is_none());
-                folders.filter_map(|(name, _)| mirror.child(&scan.place, name).ok()).collect::<Vec<_>>()
-            };
-            let admitted = |place: &SourceEntry| {
-                place.is_directory && may_join(mirror, place) && seen.insert(place.stamp.identity)
-            };
-            let places: Vec<_> = level.iter().flat_map(below).filter(admitted).map(Arc::new).collect();
-            scans.extend(level.drain(..).map(|scan| (scan.place.label.clone().into(), scan)));
-            let or_logged = |place| {
-                Ok(scan(place)
-                    .inspect_err(|error| mirror.runtime.log.error(error, !mirror.runtime.options.allow_other))
-                    .ok())
-            };
-            level.extend(parallel::map(&places, or_logged)?.into_iter().flatten());
+    fn scan(&self, folder: &Arc<SourceEntry>) -> Result<Arc<FolderScan>> {
+        let earlier = self.last.and_then(|last| last.scans.get(&folder.label));
+        if let Some(earlier) = earlier
+            && earlier.is_current(self.mirror, folder)?
+        {
+            return Ok(earlier.clone());
         }
-        Ok(scans)
+        FolderScan::read(self.mirror, folder, earlier.map(Arc::as_ref)).map(Arc::new)
     }
-}
 
-/// With allow_other, a join holds only what everyone may read.
-pub fn may_join(mirror: &Mirror, place: &SourceEntry) -> bool {
-    !mirror.runtime.options.allow_other || place.is_open_to_all()
-}
-
-/// Adds the files below a folder to their data sets, in path order.
-fn collect<'a>(
-    scans: &'a HashMap<OsString, Arc<Scan>>,
-    scan: &'a Arc<Scan>,
-    found: &mut HashMap<&'a (usize, String), Vec<Member>>,
-) {
-    for (entry, (name, file)) in scan.entries.iter().enumerate() {
-        if let Some((dataset, _)) = file {
-            found
-                .entry(&scan.datasets[*dataset as usize])
-                .or_default()
-                .push(Member { scan: scan.clone(), entry });
-        } else if let Some(below) = scans.get(scan.place.label.join(name).as_os_str()) {
-            collect(scans, below, found);
+    fn keep(&mut self, scan: &Arc<FolderScan>) {
+        for denial in &scan.shut_out {
+            self.leave_out(denial);
         }
+        self.scans.insert(scan.folder.label.clone(), scan.clone());
     }
-}
 
-impl Scan {
-    fn read(mirror: &Mirror, place: &Arc<SourceEntry>) -> Result<Self> {
-        let (started, shared) = (Instant::now(), mirror.runtime.options.allow_other);
-        let settled = SystemTime::now().duration_since(place.modified).map_or(true, |age| age > TICK);
-        let (mut entries, mut numbers, mut weight) = (Vec::new(), HashMap::new(), size_of::<Self>() + 512);
-        for (name, hint) in mirror.entries(place)? {
-            let looked_up =
-                (hint == Hint::Unknown || (shared && hint == Hint::File)).then(|| mirror.child(place, &name));
-            let is_directory = match looked_up {
-                None => hint == Hint::Directory,
-                Some(Ok(found)) if found.is_directory || may_join(mirror, &found) => found.is_directory,
-                Some(_) => continue,
-            };
-            let file = if is_directory { None } else { membership(mirror, place, &name) };
-            if is_directory || file.is_some() {
-                let file = file.map(|(format, Membership { dataset, span })| {
-                    let next = numbers.len() as u32;
-                    (*numbers.entry((format, dataset)).or_insert(next), span)
-                });
-                weight += name.len() + 96;
-                entries.push((name, file));
+    fn unless_gone_or_closed<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+        match result {
+            Ok(value) => Ok(Some(value)),
+            Err(error) if error.is_absence() => Ok(None),
+            Err(error) if error.is_shut_out() => {
+                self.leave_out(&error);
+                Ok(None)
             }
+            Err(error) => Err(error),
         }
-        let mut datasets: Vec<_> = numbers.into_iter().collect();
-        datasets.sort_unstable_by_key(|(_, number)| *number);
-        // A file's permissions change without a trace in its folder, so those are looked at again now and then.
-        let expires =
-            if settled { shared.then(|| Instant::now() + 100 * started.elapsed()) } else { Some(started) };
-        let datasets = datasets.into_iter().map(|(dataset, _)| dataset).collect();
-        Ok(Self {
-            place: place.clone(),
-            entries,
-            datasets,
-            expires,
-            _charge: mirror.runtime.cache.charge(weight),
-        })
+    }
+
+    fn leave_out(&mut self, denial: &Error) {
+        let note = Error::new(ErrorKind::Denied, format_args!("{denial}; it is left out of @all"));
+        let is_news = self.last.is_none_or(|last| !last.left_out.lines().contains(&note.to_string()));
+        if is_news {
+            self.mirror.runtime.log.error(&note, self.mirror.default_visibility());
+        }
+        self.left_out.push(note);
     }
 }
 
-fn membership(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsString) -> Option<(usize, Membership)> {
-    let listed = folder.list.as_ref().and_then(|list| list.entry(name));
-    let text = listed.and_then(|entry| entry.path.file_name()).unwrap_or(name).to_string_lossy();
-    let source = || mirror.child(folder, name).ok().map(|place| place.source(&mirror.runtime));
-    let by_name = FORMATS
-        .iter()
-        .enumerate()
-        .find_map(|(number, format)| Some((number, format.membership(&text, &source)?)));
-    by_name.or_else(|| {
-        let (entry, format) = (listed?, format::by_name(&text)?);
-        let dataset = entry.dataset.clone().or_else(|| {
-            Some(super::list::uncompressed_name(&folder.real).file_stem()?.to_string_lossy().into())
-        })?;
-        Some((
-            FORMATS.iter().position(|other| other.name() == format.name())?,
-            Membership { dataset, span: Some(entry.span.clone()?) },
-        ))
-    })
+/// The data sets by name, each with its files in path order.
+fn sort_into_datasets<'a>(
+    scans: &'a HashMap<PathBuf, Arc<FolderScan>>,
+    top: &'a Arc<FolderScan>,
+) -> Vec<(&'a DatasetKey, Vec<Member>)> {
+    let mut members = HashMap::new();
+    collect_members(scans, top, &mut members);
+    let mut datasets: Vec<_> = members.into_iter().collect();
+    datasets.sort_unstable_by_key(|(key, _)| *key);
+    datasets
+}
+
+fn collect_members<'a>(
+    scans: &'a HashMap<PathBuf, Arc<FolderScan>>,
+    scan: &'a Arc<FolderScan>,
+    members: &mut HashMap<&'a DatasetKey, Vec<Member>>,
+) {
+    for (index, entry) in scan.entries.iter().enumerate() {
+        if let Some(file) = &entry.file {
+            let key = &scan.datasets[file.dataset as usize];
+            members.entry(key).or_default().push(Member::new(scan, index));
+        } else if let Some(subfolder) = scans.get(&scan.folder.label.join(&entry.name)) {
+            collect_members(scans, subfolder, members);
+        }
+    }
 }

@@ -1,6 +1,10 @@
-//! The files of one data set in `@all`, as they were at one time.
+//! The files of one data set in `@all`, and the versions of them that a join is made of.
+//!
+//! A [`Dataset`] is a set of paths. An [`Edition`] of it *pins* each file to one version when that file is
+//! first needed, and never swaps it for a later one. If a pinned file changes, the next look-up gets a new
+//! edition, while open handles keep theirs and give its bytes or fail.
 
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -8,142 +12,253 @@ use std::time::SystemTime;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::catalog::{Scan, may_join};
-use super::files::{self, DetectedFile};
+use super::freshness::{Freshness, Observed, Rechecked};
 use super::mirror::{Mirror, SourceEntry};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::format::Format;
-use crate::join::{Members, Span};
-use crate::memory::Charge;
-use crate::model::Node;
-use crate::runtime::{Runtime, unique_id};
+use super::scan::{DatasetKey, FolderScan, file_name};
+use crate::base::error::{Error, ErrorKind, Problems, Result};
+use crate::base::gauge::Charge;
+use crate::base::ids::unique_id;
+use crate::join::Members;
+use crate::model::Span;
+use crate::runtime::Runtime;
 use crate::storage::Source;
 
-const SOURCE_WEIGHT: usize = 512;
-
-type Used = (Option<Arc<Source>>, Charge);
+/// What a pinned file takes, with its paths and its open file.
+const PIN_BYTES: u64 = 640;
 
 pub struct Member {
-    pub scan: Arc<Scan>,
-    pub entry: usize,
+    scan: Arc<FolderScan>,
+    index: usize,
 }
 
 impl Member {
-    fn name(&self) -> &OsString {
-        &self.scan.entries[self.entry].0
+    pub fn new(scan: &Arc<FolderScan>, index: usize) -> Self {
+        Self { scan: scan.clone(), index }
+    }
+
+    fn name(&self) -> &OsStr {
+        &self.scan.entries[self.index].name
     }
 
     fn span(&self) -> Option<Span> {
-        self.scan.entries[self.entry].1.as_ref()?.1.clone()
+        self.scan.entries[self.index].file.as_ref()?.span.clone()
+    }
+
+    fn is_same_as(&self, other: &Self) -> bool {
+        let same_scan = Arc::ptr_eq(&self.scan, &other.scan);
+        self.name() == other.name() && (same_scan || self.scan.folder.is_same_folder_as(&other.scan.folder))
     }
 }
 
-pub struct Dataset {
-    pub id: u64,
-    pub format: &'static dyn Format,
-    pub name: String,
-    pub modified: SystemTime,
+/// What all editions of a data set share.
+struct Paths {
     mirror: Arc<Mirror>,
+    /// The label of the folder that `@all` is in.
     top: PathBuf,
     members: Vec<Member>,
-    /// The version of each member that has been used, or none if it could not be found. It is never swapped
-    /// for a later one: a change makes a new data set.
-    used: Mutex<HashMap<usize, Used>>,
+    left_out: Problems,
+    _charge: Charge,
+}
+
+pub struct Dataset {
+    pub key: DatasetKey,
+    /// When a file last came or went.
+    pub modified: SystemTime,
+    paths: Arc<Paths>,
+    edition: Rechecked<Arc<Edition>>,
 }
 
 impl Dataset {
     pub fn new(
         mirror: &Arc<Mirror>,
         top: &SourceEntry,
-        format: &'static dyn Format,
-        name: &str,
+        key: DatasetKey,
         members: Vec<Member>,
+        left_out: Problems,
     ) -> Arc<Self> {
-        let modified = members.iter().map(|member| member.scan.place.modified).max().unwrap_or(top.modified);
-        let (mirror, top) = (mirror.clone(), top.label.clone());
-        Arc::new(Self {
-            id: unique_id(),
-            format,
-            name: name.into(),
-            modified,
-            mirror,
-            top,
-            members,
-            used: Mutex::default(),
-        })
-    }
-
-    pub fn node(self: &Arc<Self>) -> Node {
-        let (format, members) = (self.format, self.clone() as Arc<dyn Members>);
-        Node::lazy(move || format.join(&members))
-    }
-
-    pub fn has_members(&self, others: &[Member]) -> bool {
-        let same = |(a, b): (&Member, &Member)| {
-            let (own, other) = (&a.scan.place, &b.scan.place);
-            a.name() == b.name()
-                && own.label == other.label
-                && own.real == other.real
-                && own.identity == other.identity
-                && (own.list.is_none() || own.stamp == other.stamp)
-        };
-        self.members.len() == others.len() && self.members.iter().zip(others).all(same)
-    }
-
-    /// Whether every file that has been used is as it was.
-    pub fn is_current(&self) -> bool {
-        let used: Vec<_> = self
-            .used
-            .lock()
-            .iter()
-            .map(|(member, (source, _))| (*member, source.as_ref().map(|source| source.stamp)))
-            .collect();
-        used.into_iter().all(|(member, stamp)| self.place(member).ok().map(|place| place.stamp) == stamp)
-    }
-
-    fn place(&self, member: usize) -> Result<SourceEntry> {
-        let member = &self.members[member];
-        let place = self.mirror.child(&member.scan.place, member.name())?;
-        if !may_join(&self.mirror, &place) {
-            return Err(Error::new(
-                ErrorKind::Denied,
-                format_args!("{}: not everyone may read it any more", place.name()),
-            ));
+        let mut modified = top.modified;
+        for in_one_folder in members.chunk_by(|a, b| Arc::ptr_eq(&a.scan, &b.scan)) {
+            let folders = in_one_folder[0].scan.folder.ancestors();
+            for folder in folders.take_while(|folder| folder.label != top.label) {
+                modified = modified.max(folder.modified);
+            }
         }
-        Ok(place)
+        let paths = Paths {
+            mirror: mirror.clone(),
+            top: top.label.clone(),
+            _charge: mirror.runtime.memory.charge(size_of_val(&members[..])),
+            members,
+            left_out,
+        };
+        Arc::new(Self { key, modified, paths: Arc::new(paths), edition: Rechecked::default() })
+    }
+
+    pub fn is_made_of(&self, members: &[Member], left_out: &Problems) -> bool {
+        let own = &self.paths.members;
+        own.len() == members.len()
+            && own.iter().zip(members).all(|(own, other)| own.is_same_as(other))
+            && self.paths.left_out.lines() == left_out.lines()
+    }
+
+    /// Whether its files are named `<data set>-<gps>-<seconds>`.
+    pub fn is_named_by_convention(&self) -> bool {
+        self.paths.members[0].span().is_some()
+    }
+
+    /// The edition whose pinned files are all as they are now.
+    pub fn edition(&self, freshness: Freshness) -> Result<Arc<Edition>> {
+        let paths = self.paths.clone();
+        self.edition.get(freshness, move |last| match last {
+            Some(last) if last.is_current()? => Ok(last),
+            _ => Ok(Arc::new(Edition::new(paths))),
+        })
     }
 }
 
-impl Members for Dataset {
+/// What was found at a member's path.
+#[derive(Clone)]
+struct Pin {
+    observed: Observed,
+    /// Or why the file cannot be used.
+    source: Result<Arc<Source>>,
+    /// Whether its permissions might shut us out, which only opening it can tell.
+    may_be_closed: bool,
+}
+
+struct Pins {
+    by_member: HashMap<usize, Pin>,
+    charge: Charge,
+}
+
+pub struct Edition {
+    pub id: u64,
+    paths: Arc<Paths>,
+    pins: Mutex<Pins>,
+    /// The true spans of files that were found to hold more than their names say.
+    true_spans: Mutex<HashMap<usize, Span>>,
+}
+
+impl Edition {
+    fn new(paths: Arc<Paths>) -> Self {
+        let pins = Pins { by_member: HashMap::new(), charge: paths.mirror.runtime.memory.charge(0) };
+        Self { id: unique_id(), paths, pins: Mutex::new(pins), true_spans: Mutex::default() }
+    }
+
+    /// It rises whenever a file is found to belie its name. A join made before then is out of date.
+    pub fn revision(&self) -> u64 {
+        self.true_spans.lock().len() as u64
+    }
+
+    /// The files for a join, with all that is known of their spans now.
+    pub fn members(self: &Arc<Self>) -> Arc<dyn Members> {
+        Arc::new(JoinMembers { edition: self.clone(), true_spans: self.true_spans.lock().clone() })
+    }
+
+    fn look_up(&self, member: usize) -> Result<SourceEntry> {
+        let member = &self.paths.members[member];
+        self.paths.mirror.child(&member.scan.folder, member.name())
+    }
+
+    fn is_current(&self) -> Result<bool> {
+        let pinned: Vec<(usize, Observed)> =
+            self.pins.lock().by_member.iter().map(|(member, pin)| (*member, pin.observed)).collect();
+        let changed = self.paths.mirror.runtime.map_io(pinned, |(member, then)| {
+            let now = Observed::from_lookup(self.look_up(member).as_ref().map(|entry| entry.version));
+            // A file that fails now must not fail the others. Whoever reads it meets the failure, or its change.
+            Ok(now.is_ok_and(|now| now != then))
+        })?;
+        Ok(!changed.contains(&true))
+    }
+
+    fn pin(&self, member: usize) -> Result<Pin> {
+        if let Some(pin) = self.pins.lock().by_member.get(&member) {
+            return Ok(pin.clone());
+        }
+        let found = self.new_pin(member)?;
+        let mut pins = self.pins.lock();
+        if !pins.by_member.contains_key(&member) {
+            pins.charge.grow(PIN_BYTES);
+            pins.by_member.insert(member, found);
+        }
+        Ok(pins.by_member[&member].clone())
+    }
+
+    fn new_pin(&self, member: usize) -> Result<Pin> {
+        let mirror = &self.paths.mirror;
+        let lookup = self.look_up(member);
+        let observed = Observed::from_lookup(lookup.as_ref().map(|entry| entry.version))?;
+        let may_be_closed = lookup.as_ref().is_ok_and(|entry| entry.access.could_shut_us_out(false));
+        let source = match lookup {
+            // A missing member is a fault of the data set, and must not look like a missing entry of it.
+            Err(error) if error.is_absence() => Err(Error::damaged(error)),
+            Err(denial) => Err(denial),
+            Ok(entry) if entry.is_directory || !mirror.is_public(&entry) => {
+                let cause = format_args!("{}: it is no longer a file that everyone may read", entry.name());
+                Err(Error::new(ErrorKind::Denied, cause).into_shut_out())
+            }
+            Ok(entry) => Ok(mirror.source(&entry)),
+        };
+        Ok(Pin { observed, source, may_be_closed })
+    }
+}
+
+struct JoinMembers {
+    edition: Arc<Edition>,
+    true_spans: HashMap<usize, Span>,
+}
+
+impl Members for JoinMembers {
     fn runtime(&self) -> &Arc<Runtime> {
-        &self.mirror.runtime
+        &self.edition.paths.mirror.runtime
     }
 
     fn len(&self) -> usize {
-        self.members.len()
+        self.edition.paths.members.len()
     }
 
     fn path(&self, member: usize) -> String {
-        let member = &self.members[member];
-        let folder = &member.scan.place.label;
-        folder.strip_prefix(&self.top).unwrap_or(folder).join(member.name()).to_string_lossy().into()
+        let paths = &self.edition.paths;
+        let member = &paths.members[member];
+        let folder = member.scan.folder.label.strip_prefix(&paths.top).expect("members lie below the top");
+        folder.join(member.name()).to_string_lossy().into()
+    }
+
+    fn file_name(&self, member: usize) -> String {
+        let member = &self.edition.paths.members[member];
+        file_name(&member.scan.folder, member.name())
     }
 
     fn span(&self, member: usize) -> Option<Span> {
-        self.members[member].span()
+        match self.true_spans.get(&member) {
+            Some(span) => Some(span.clone()),
+            None => self.edition.paths.members[member].span(),
+        }
+    }
+
+    fn correct_span(&self, member: usize, span: Span) {
+        self.edition.true_spans.lock().insert(member, span);
+    }
+
+    fn pin(&self, member: usize) -> Result<Option<SystemTime>> {
+        match self.edition.pin(member)?.observed {
+            // The time of the last change also moves when a file is overwritten by an older one.
+            Observed::Present(version) => Ok(Some(version.changed.max(version.modified))),
+            Observed::Absent | Observed::ShutOut => Ok(None),
+        }
     }
 
     fn source(&self, member: usize) -> Result<Arc<Source>> {
-        if let Some((Some(source), _)) = self.used.lock().get(&member) {
-            return Ok(source.clone());
+        let pin = self.edition.pin(member)?;
+        let source = pin.source?;
+        if pin.may_be_closed
+            && let Err(error) = source.read_at(0, &mut [])
+        {
+            return Err(if error.kind() == ErrorKind::Denied { error.into_shut_out() } else { error });
         }
-        let found = self.place(member).and_then(|place| Ok(DetectedFile::of(&self.mirror, &place)?.source));
-        let charge = self.runtime().cache.charge(SOURCE_WEIGHT);
-        let first = self.used.lock().entry(member).or_insert((found.clone().ok(), charge)).0.clone();
-        found.and_then(|source| first.ok_or_else(|| source.changed()))
+        Ok(source)
     }
 
-    fn open(&self, member: usize) -> Result<Node> {
-        files::directory(self.format, &self.source(member)?)
+    fn left_out(&self) -> &Problems {
+        &self.edition.paths.left_out
     }
 }

@@ -1,33 +1,30 @@
-//! One entry of the tree as it is now, and the step from it to its children.
+//! One entry of the tree as it is now, and an open file.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::access::Access;
-use super::files::DetectedFile;
-use super::mirror::{Mirror, SourceEntry};
-use super::{catalog, status};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::limits;
-use crate::memory::{Object, ObjectKey};
-use crate::model::{Content, Folder, Group, Kind, Node};
-use crate::runtime::{Runtime, unique_id};
-use crate::storage::digest;
-use crate::view;
-
-pub const ALL: &str = "@all";
-pub const OWN: &str = ".gwfs";
-pub const ERRORS: &str = "errors.txt";
+use super::mirror::SourceEntry;
+use super::nodes::CachedNode;
+use crate::base::error::Result;
+use crate::base::ids::digest;
+use crate::model::{Content, Kind, Node, SizedBytes};
+use crate::runtime::Visibility;
+use crate::storage::Access;
 
 #[derive(Clone)]
 pub enum Body {
+    /// A folder of the source, or a list.
     Folder(Arc<SourceEntry>),
+    /// The `@all` of that folder.
     All(Arc<SourceEntry>),
-    Own,
-    /// A file, or anything inside a data file or data set. The number is the same for the same node.
-    Inner(u64, Node),
+    /// `.gwfs`.
+    StatusDir,
+    /// A file of the source, a data set, or anything inside either.
+    Node(Arc<CachedNode>),
+    /// A file that is made anew for each look-up, such as status.json.
+    Snapshot(Arc<dyn Content>),
+    /// An entry of a listing that has not been looked up. It has attributes, and no contents.
+    Placeholder(Kind),
 }
 
 #[derive(Clone)]
@@ -35,211 +32,114 @@ pub struct TreeItem {
     pub body: Body,
     pub access: Access,
     pub modified: SystemTime,
-    /// The identities of the source's files and folders that the path leads through, as one number.
-    lineage: u64,
-    /// A file's bytes never change while this stays the same.
-    content_version: u64,
-    /// Whether everyone may read it who may read the root.
-    pub public: bool,
-    /// Whether it is made anew for each look-up.
-    pub volatile: bool,
+    /// Whether its errors may be quoted to everyone.
+    pub visibility: Visibility,
+    /// The number of names in its path.
     pub depth: usize,
-    /// Its entry in the cache. Each entry holds the one above it, so that a path stays known while its end is:
-    /// opening a join of thousands of files would otherwise evict the very path that leads to it.
-    pub held: Option<Object>,
-}
-
-struct Opened {
-    group: Arc<dyn Group>,
-    _above: Option<Object>,
-}
-
-struct Found {
-    id: u64,
-    node: Node,
-    _above: Arc<Opened>,
+    /// The identities of the source's files and folders that its path leads through, as one number.
+    pub(super) lineage: u64,
+    /// A file's bytes never change while this stays the same.
+    pub(super) content_version: u64,
 }
 
 impl TreeItem {
-    pub fn root(mirror: &Mirror) -> Result<Self> {
-        let place = mirror.root()?;
-        let is_list = !place.is_directory && DetectedFile::of(mirror, &place)?.format.is_none();
-        let place = if is_list { mirror.as_list(place)? } else { place };
-        // A list is often replaced by a longer one, and its entries are no less the same files for that.
-        let lineage = if is_list { digest(place.access) } else { place.identity };
-        Ok(Self { public: true, lineage, ..Self::of(mirror, place)? })
+    pub fn kind(&self) -> Kind {
+        match &self.body {
+            Body::Folder(_) | Body::All(_) | Body::StatusDir => Kind::Directory,
+            Body::Node(cached) => cached.node.kind(),
+            Body::Snapshot(_) => Kind::File,
+            Body::Placeholder(kind) => *kind,
+        }
     }
 
     /// While this stays the same, a directory is the same directory, and a file has the same bytes.
     pub fn version(&self) -> u64 {
-        digest((self.lineage, (self.kind() == Kind::File).then_some(self.content_version)))
-    }
-
-    fn of(mirror: &Mirror, place: SourceEntry) -> Result<Self> {
-        let (access, modified, public) = (place.access, place.modified, catalog::may_join(mirror, &place));
-        let item = Self {
-            body: Body::Own,
-            access,
-            modified,
-            lineage: place.identity,
-            content_version: 0,
-            public,
-            volatile: false,
-            depth: 0,
-            held: None,
-        };
-        if place.is_directory {
-            return Ok(Self { body: Body::Folder(Arc::new(place)), ..item });
+        match self.kind() {
+            Kind::Directory => self.lineage,
+            Kind::File => digest((self.lineage, self.content_version)),
         }
-        let slot = DetectedFile::slot(mirror, &place)?;
-        let version = DetectedFile::in_slot(&slot, mirror, &place)?;
-        let item = Self { content_version: digest((version.source.stamp, access)), held: Some(slot), ..item };
-        Ok(item.holding(Body::Inner(version.source.id, version.node())))
     }
 
-    pub fn kind(&self) -> Kind {
-        if let Body::Inner(_, node) = &self.body { node.kind() } else { Kind::Directory }
+    /// Whether a later look-up could not find this same entry again.
+    pub fn is_snapshot(&self) -> bool {
+        matches!(self.body, Body::Snapshot(_))
     }
 
     pub fn content(&self) -> Option<&Arc<dyn Content>> {
-        if let Body::Inner(_, Node::File(content)) = &self.body { Some(content) } else { None }
-    }
-
-    /// A file's exact size; 0 for a directory.
-    pub fn size(&self, runtime: &Runtime) -> Result<u64> {
-        let Some(content) = self.content() else { return Ok(0) };
-        let (cheap, size) = (content.len_is_cheap(), content.len()?);
-        // The measuring may have passed so much through the cache that this entry, with its result, was evicted.
-        if !cheap {
-            runtime
-                .cache
-                .object(&ObjectKey::Numbered(unique_id(), "measured", 0), || Ok(self.held.clone()))?;
-        }
-        Ok(size)
-    }
-
-    /// An entry that takes its owner, times and readers from this one.
-    pub fn holding(&self, body: Body) -> Self {
-        let mut item = Self { body, held: self.held.clone(), ..*self };
-        item.access = if item.kind() == Kind::File { self.access.file() } else { self.access.directory() };
-        item
-    }
-
-    fn snapshot(&self, text: Vec<u8>) -> Self {
-        let (version, node) = (digest(&text), Node::sized(text.len() as u64, Arc::new(text)));
-        // An inode keeps this for as long as the kernel likes, so it must keep nothing else.
-        Self {
-            content_version: version,
-            volatile: true,
-            held: None,
-            modified: SystemTime::now(),
-            ..self.holding(Body::Inner(0, node))
-        }
-    }
-
-    /// An entry of this kind that is good for nothing but its name.
-    pub fn stand_in(&self, kind: Kind) -> Self {
-        let item = if kind == Kind::File { self.snapshot(Vec::new()) } else { self.holding(Body::Own) };
-        Self { volatile: true, held: None, access: Access { mode: 0, ..self.access }, ..item }
-    }
-
-    pub fn child(&self, mirror: &Arc<Mirror>, name: &OsStr) -> Result<Self> {
-        self.find_child(mirror, name).map_err(|error| {
-            if error.kind() != ErrorKind::NotFound || name.len() <= crate::model::NAME_MAX {
-                return error;
-            }
-            Error::routine(ErrorKind::NameTooLong, format_args!("{}: the name is too long", name.display()))
-        })
-    }
-
-    fn find_child(&self, mirror: &Arc<Mirror>, name: &OsStr) -> Result<Self> {
-        let missing = || Error::not_found(name.display());
-        if self.depth >= limits::PATH_DEPTH {
-            return Err(Error::new(
-                ErrorKind::NotFound,
-                format_args!("{}: the path passes the limit of 128 levels", name.display()),
-            ));
-        }
-        let child = match &self.body {
-            _ if self.depth == 0 && name == OWN => self.holding(Body::Own),
-            Body::Own if name == "status.json" => self.snapshot(status::text(mirror)),
-            #[cfg(test)]
-            Body::Own if name == "panic" => panic!("on purpose"),
-            Body::Own => return Err(missing()),
-            Body::Folder(place) if name == ALL => self.holding(Body::All(place.clone())),
-            Body::Folder(place) => match &place.list {
-                Some(list) if name == ERRORS && list.entry(name).is_none() => self.snapshot(
-                    Some(list.problems(mirror).text()).filter(|text| !text.is_empty()).ok_or_else(missing)?,
-                ),
-                _ => {
-                    let child = Self::of(mirror, mirror.child(place, self.true_name(name))?)?;
-                    let lineage = digest((self.lineage, child.lineage));
-                    Self { public: self.public && child.public, lineage, ..child }
-                }
+        match &self.body {
+            Body::Snapshot(content) => Some(content),
+            Body::Node(cached) => match &cached.node {
+                Node::File(content) => Some(content),
+                _ => None,
             },
-            Body::All(place) => {
-                let (datasets, catalog) = catalog::datasets(mirror, place)?;
-                let dataset = &datasets.all
-                    [name.to_str().and_then(|name| datasets.names.position(name)).ok_or_else(missing)?];
-                Self {
-                    content_version: dataset.id,
-                    modified: dataset.modified,
-                    held: Some(catalog),
-                    ..self.holding(Body::Inner(dataset.id, dataset.node()))
-                }
-            }
-            Body::Inner(id, _) => {
-                // LAL, make and scp give a colon a meaning. No entry has `%3A` in its name, as `%` is itself encoded.
-                let (runtime, text) =
-                    (&mirror.runtime, name.to_str().ok_or_else(missing)?.replace("%3A", ":"));
-                let find = || {
-                    let above = self.opened(runtime)?;
-                    Ok(Found { id: unique_id(), node: above.group.child(&text)?, _above: above })
-                };
-                let found = runtime.cache.object(&ObjectKey::Named(*id, (&text).into()), find)?;
-                let body = Body::Inner(found.id, found.node.clone());
-                Self { held: Some(found), ..self.holding(body) }
-            }
-        };
-        Ok(Self { depth: self.depth + 1, ..child })
-    }
-
-    /// The entries of a directory inside a data file or data set.
-    pub fn group(&self, runtime: &Arc<Runtime>) -> Result<Arc<dyn Group>> {
-        Ok(self.opened(runtime)?.group.clone())
-    }
-
-    /// Damage leaves only errors.txt.
-    fn opened(&self, runtime: &Arc<Runtime>) -> Result<Arc<Opened>> {
-        let Body::Inner(id, node) = &self.body else {
-            return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
-        };
-        runtime.cache.object(&ObjectKey::Numbered(*id, "group", 0), || {
-            let group = view::directory(runtime, node.clone()).or_else(|error| {
-                let error = error.into_damage()?;
-                runtime.log.error(&error, self.public);
-                Ok(Arc::new(Folder::broken(error)) as _)
-            })?;
-            Ok(Opened { group, _above: self.held.clone() })
-        })
-    }
-
-    /// Whether a name on the disk is one of ours, or one of ours followed by any number of `~2`.
-    fn is_reserved(&self, name: &OsStr) -> bool {
-        let mut stem = name.as_bytes();
-        while let Some(shorter) = stem.strip_suffix(b"~2") {
-            stem = shorter;
+            _ => None,
         }
-        stem == ALL.as_bytes() || (self.depth == 0 && stem == OWN.as_bytes())
     }
 
-    /// An entry on the disk gives way to ours, and is shown with `~2`.
-    pub fn shown_name(&self, mut name: OsString) -> OsString {
-        name.extend(self.is_reserved(&name).then_some(OsStr::new("~2")));
-        name
+    /// The size, if it takes no work to know it. A directory's is 0.
+    pub fn known_size(&self) -> Option<u64> {
+        match self.kind() {
+            Kind::Directory => Some(0),
+            Kind::File => self.content()?.known_len(),
+        }
     }
 
-    fn true_name<'a>(&self, name: &'a OsStr) -> &'a OsStr {
-        name.as_bytes().strip_suffix(b"~2").filter(|_| self.is_reserved(name)).map_or(name, OsStr::from_bytes)
+    /// A child that takes its owner, times and readers from this entry.
+    pub(super) fn child_with_body(&self, body: Body) -> Self {
+        let mut child = Self { body, depth: self.depth + 1, ..*self };
+        child.access = match child.kind() {
+            Kind::File => self.access.file(),
+            Kind::Directory => self.access.directory(),
+        };
+        child
+    }
+
+    pub(super) fn snapshot_child(&self, text: Vec<u8>) -> Self {
+        let content_version = digest(&text);
+        let body = Body::Snapshot(Arc::new(SizedBytes::in_memory(text)));
+        Self { content_version, modified: SystemTime::now(), ..self.child_with_body(body) }
+    }
+
+    /// Holds the name of a child whose look-up has failed. It grants nothing, and no look-up gives its version.
+    pub fn failed_child(&self, kind: Kind) -> Self {
+        let child = self.child_with_body(Body::Placeholder(kind));
+        Self { access: Access { mode: 0, ..self.access }, lineage: 0, ..child }
+    }
+}
+
+/// An open file. It stays with the version of the source that it was opened on.
+#[derive(Clone)]
+pub struct File {
+    content: Arc<dyn Content>,
+    len: u64,
+    /// While this is held, a look-up of the same path finds the same node, with its cached blocks.
+    _item: TreeItem,
+}
+
+impl File {
+    /// Views work on this much at a time, so that what they need on the side stays small.
+    const PIECE: usize = 4 << 20;
+
+    pub(super) fn new(item: &TreeItem, content: &Arc<dyn Content>, len: u64) -> Self {
+        Self { content: content.clone(), len, _item: item.clone() }
+    }
+
+    /// The exact size in bytes.
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// Whether the size is 0.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Reads from `offset`, and returns how much. That is all of `out`, unless the file ends first.
+    pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let len = self.len.saturating_sub(offset).min(out.len() as u64) as usize;
+        for (number, piece) in out[..len].chunks_mut(Self::PIECE).enumerate() {
+            self.content.read(offset + (number * Self::PIECE) as u64, piece)?;
+        }
+        Ok(len)
     }
 }

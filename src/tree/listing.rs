@@ -1,81 +1,129 @@
-//! The entries of a directory as they were when it was opened.
+//! The entries of a directory, as they were when it was opened.
+//!
+//! Each entry keeps its number for as long as the listing lives, so a reader can go on from any of them.
 
 use std::ffi::{OsStr, OsString};
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::catalog;
-use super::item::{ALL, Body, ERRORS, OWN, TreeItem};
-use super::mirror::{Hint, Mirror};
-use crate::base::error::{ErrorKind, Result};
+use super::item::{Body, TreeItem};
+use super::mirror::SourceEntry;
+use super::namespace::{ALL, ERRORS, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
+use crate::base::error::{Error, Result};
 use crate::format;
 use crate::model::{Group, Kind};
 
+/// An entry whose name is known beforehand.
+struct NamedEntry {
+    name: OsString,
+    /// None if the entry has to be looked up, and may then turn out to be hidden.
+    kind: Option<Kind>,
+}
+
+pub struct ListedEntry<'a> {
+    pub number: usize,
+    pub name: &'a OsStr,
+    pub kind: Kind,
+}
+
 pub struct Listing {
     pub directory: TreeItem,
-    /// Where the kind is not known, the entry has to be looked up, and may turn out to be hidden.
-    named: Vec<(OsString, Option<Kind>)>,
+    /// These come first.
+    named: Vec<NamedEntry>,
+    /// The entries inside a data file or data set.
     group: Option<Arc<dyn Group>>,
 }
 
 impl Listing {
-    pub fn of(mirror: &Arc<Mirror>, directory: TreeItem) -> Result<Self> {
-        let (mut named, mut group) = (Vec::new(), None);
-        named.extend((directory.depth == 0).then(|| (OWN.into(), Some(Kind::Directory))));
-        match &directory.body {
-            Body::Own => named.push(("status.json".into(), Some(Kind::File))),
-            Body::Inner(..) => group = Some(directory.group(&mirror.runtime)?),
-            Body::All(place) => {
-                let names = &catalog::datasets(mirror, place)?.0.names;
-                named.extend((0..names.len()).map(|index| (names.get(index).into(), Some(Kind::Directory))));
-            }
-            Body::Folder(place) => {
-                named.extend((directory.depth == 0).then(|| (ALL.into(), Some(Kind::Directory))));
-                let errors = place.list.as_ref().filter(|list| list.entry(ERRORS.as_ref()).is_none());
-                named.extend(errors.map(|_| (ERRORS.into(), None)));
-                named.extend(mirror.entries(place)?.into_iter().map(|(name, hint)| {
-                    let is_data = hint == Hint::File
-                        && place.list.is_none()
-                        && format::by_name(&name.to_string_lossy()).is_some();
-                    (directory.shown_name(name), is_data.then_some(Kind::Directory))
-                }));
-            }
+    pub fn open(namespace: &Namespace, directory: TreeItem) -> Result<Self> {
+        let mut listing = Self { directory: directory.clone(), named: Vec::new(), group: None };
+        if directory.depth == 0 {
+            listing.add(STATUS_DIR, Some(Kind::Directory));
         }
-        Ok(Self { directory, named, group })
+        match &directory.body {
+            Body::StatusDir => listing.add(STATUS_FILE, Some(Kind::File)),
+            Body::Folder(folder) => listing.add_folder(namespace, folder)?,
+            Body::All(folder) => {
+                let catalog = namespace.catalog(folder)?;
+                for index in 0..catalog.names.len() {
+                    listing.add(catalog.names.get(index), Some(Kind::Directory));
+                }
+                if !catalog.left_out.is_empty() {
+                    listing.add(ERRORS, Some(Kind::File));
+                }
+            }
+            Body::Node(node) => {
+                let opened = namespace.directory(&directory, node)?;
+                listing.directory.modified = directory.modified.max(opened.modified);
+                listing.group = Some(opened.group.clone());
+            }
+            Body::Snapshot(_) | Body::Placeholder(_) => return Err(Error::not_a_directory("the entry")),
+        }
+        Ok(listing)
     }
 
-    /// Calls `each(number, name, kind)` for the entries from number `from` on, until it says false.
+    fn add(&mut self, name: impl Into<OsString>, kind: Option<Kind>) {
+        self.named.push(NamedEntry { name: name.into(), kind });
+    }
+
+    fn add_folder(&mut self, namespace: &Namespace, folder: &SourceEntry) -> Result<()> {
+        if self.directory.depth == 0 {
+            self.add(ALL, Some(Kind::Directory));
+        }
+        if folder.list.as_ref().is_some_and(|list| list.entry(ERRORS.as_ref()).is_none()) {
+            self.add(ERRORS, None);
+        }
+        for entry in namespace.mirror.entries(folder)? {
+            // A file whose name tells its format is a directory, and need not be looked at for that.
+            let is_data =
+                entry.kind == Some(Kind::File) && format::by_name(&entry.name.to_string_lossy()).is_some();
+            self.add(shown_name(&self.directory, entry.name), is_data.then_some(Kind::Directory));
+        }
+        Ok(())
+    }
+
+    /// Visits the entries from number `from` on.
     pub fn visit(
         &self,
-        mirror: &Arc<Mirror>,
+        namespace: &Namespace,
         from: usize,
-        mut each: impl FnMut(usize, &OsStr, Kind) -> bool,
+        mut visit: impl FnMut(ListedEntry) -> ControlFlow<()>,
     ) -> Result<()> {
-        for (number, (name, kind)) in self.named.iter().enumerate().skip(from) {
-            let kind =
-                match kind.map_or_else(|| self.directory.child(mirror, name).map(|child| child.kind()), Ok) {
-                    Ok(kind) => kind,
-                    Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
-                        continue;
-                    }
-                    // It is listed, and gives its error when it is used.
-                    Err(_) => Kind::File,
-                };
-            if !each(number, name, kind) {
+        for (number, entry) in self.named.iter().enumerate().skip(from) {
+            let Some(kind) = self.kind_of(namespace, entry)? else { continue };
+            if visit(ListedEntry { number, name: &entry.name, kind }).is_break() {
                 return Ok(());
             }
         }
         let Some(group) = &self.group else { return Ok(()) };
-        let mut numbers = from.max(self.named.len())..;
-        group.list(numbers.start - self.named.len(), &mut |name, kind| {
-            numbers.next().is_some_and(|number| each(number, name.as_ref(), kind))
+        let mut next_number = from.max(self.named.len());
+        group.list(next_number - self.named.len(), &mut |name, kind| {
+            let number = next_number;
+            next_number += 1;
+            visit(ListedEntry { number, name: name.as_ref(), kind })
         })
     }
 
-    /// One of the entries, enough to tell its attributes. A directory inside a data file is not looked up for that.
-    pub fn glance(&self, mirror: &Arc<Mirror>, name: &OsStr, kind: Kind) -> Result<TreeItem> {
-        match (&self.group, kind) {
-            (Some(_), Kind::Directory) => Ok(self.directory.holding(Body::Own)),
-            _ => self.directory.child(mirror, name),
+    /// None for an entry that is hidden or gone.
+    fn kind_of(&self, namespace: &Namespace, entry: &NamedEntry) -> Result<Option<Kind>> {
+        if entry.kind.is_some() {
+            return Ok(entry.kind);
         }
+        match namespace.child(&self.directory, &entry.name) {
+            Ok(child) => Ok(Some(child.kind())),
+            Err(error) if error.is_absence() => Ok(None),
+            // It is listed, and gives its reason when it is used.
+            Err(error) if error.is_shut_out() => Ok(Some(Kind::File)),
+            // A folder that passed for a file would be skipped by `find`, with no word.
+            Err(error) => Err(error),
+        }
+    }
+
+    /// One of the entries, enough to tell its attributes. A directory inside a data file is not looked up for that.
+    pub fn entry_attributes(&self, namespace: &Namespace, entry: &ListedEntry) -> Result<TreeItem> {
+        if self.group.is_some() && entry.kind == Kind::Directory {
+            return Ok(self.directory.child_with_body(Body::Placeholder(Kind::Directory)));
+        }
+        namespace.child(&self.directory, entry.name)
     }
 }

@@ -1,26 +1,28 @@
-//! `.gwfs/status.json`.
+//! `.gwfs/status.json`. It is made from counters alone, so that it answers while the storage hangs.
 
 use serde_json::json;
 
 use super::mirror::Mirror;
+use super::options::Options;
+use crate::base::text::printable_json;
 
 /// The text is padded to a multiple of this, so that its size seldom changes between `stat` and `open`.
 const PADDING: usize = 1024;
 
-pub fn text(mirror: &Mirror) -> Vec<u8> {
+pub fn text(mirror: &Mirror, options: &Options) -> Vec<u8> {
     let runtime = &mirror.runtime;
     let status = json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "source": mirror.path().to_string_lossy(),
+        "source": mirror.root_path.to_string_lossy(),
         "pid": std::process::id(),
-        "options": runtime.options.to_json(),
-        "cache": runtime.cache.to_json(),
+        "options": options.to_json(),
+        "cache": runtime.memory.to_json(),
         "counters": runtime.counters.to_json(),
-        "open_files": runtime.files.len(),
+        "open_files": mirror.storage.descriptor_count(),
         "errors": runtime.log.total(),
         "recent_errors": runtime.log.recent(),
     });
-    let mut text = crate::base::text::printable_json(&status).into_bytes();
+    let mut text = printable_json(&status).into_bytes();
     text.resize((text.len() + 1).next_multiple_of(PADDING) - 1, b' ');
     text.push(b'\n');
     text

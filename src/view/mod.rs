@@ -1,31 +1,54 @@
-//! Views: a series or table as files. They know no format.
+//! Views: a series or a table as files.
+//!
+//! They know no format. Each knows its exact size before it reads a sample, or measures itself once when it is
+//! first asked. [`VIEWS`] is the one list of them.
 
 mod audio;
-mod filterbank;
+mod info;
 mod npy;
+mod piecewise;
 mod plot;
 mod read_ahead;
+mod registry;
 mod series;
 mod spectrum;
 mod table;
+mod table_text;
 mod text;
 mod zarr;
 
 use std::sync::Arc;
+use std::time::SystemTime;
+
+pub use registry::{VIEWS, view_names};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::{Group, Node};
 use crate::runtime::Runtime;
 
+pub struct Directory {
+    pub group: Arc<dyn Group>,
+    /// The last change to the files that it is made from, as far as it knows.
+    pub modified: SystemTime,
+    /// The bytes of memory that it holds and that nothing else has counted.
+    pub footprint: usize,
+}
+
 /// The entries of any node that is a directory.
-pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Arc<dyn Group>> {
-    Ok(match node {
-        Node::Group(group) => group,
-        Node::Series(series) => Arc::new(series::directory(runtime, &series)?),
-        Node::Piecewise(patchwork) => Arc::new(series::patchwork(&patchwork)),
-        Node::Table(table) => Arc::new(table::directory(runtime, &table)),
-        Node::Voltages(voltages) => Arc::new(filterbank::directory(runtime, &voltages)?),
-        Node::Lazy(_) | Node::Unread(_) => return directory(runtime, node.open()?),
+pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
+    let group: Arc<dyn Group> = match &node {
+        Node::Lazy(open) => return directory(runtime, open()?),
+        Node::Dated(modified, inner) => {
+            let inner = directory(runtime, Node::clone(inner))?;
+            return Ok(Directory { modified: inner.modified.max(*modified), ..inner });
+        }
         Node::File(_) => return Err(Error::new(ErrorKind::NotADirectory, "not a directory")),
-    })
+        Node::Group(group) => group.clone(),
+        Node::Series(series) => Arc::new(series::directory(runtime, series)?),
+        Node::Piecewise(series) => Arc::new(piecewise::directory(series)),
+        Node::Joined(series) => Arc::new(piecewise::JoinedDirectory::new(runtime, series)),
+        Node::Table(table) => Arc::new(table::directory(runtime, table)),
+    };
+    let model_footprint = if matches!(node, Node::Group(_)) { 0 } else { node.footprint() };
+    Ok(Directory { footprint: model_footprint + group.footprint(), group, modified: SystemTime::UNIX_EPOCH })
 }

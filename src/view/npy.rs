@@ -1,17 +1,29 @@
-//! numpy's .npy format, version 1.0.
+//! numpy's .npy format, version 1.0: a short header, and then the bytes of data.bin.
 
 use std::sync::Arc;
 
-use crate::model::{Dtype, Node, Samples};
+use crate::model::{Dtype, Node, Samples, SizedBytes};
+
+const MAGIC_AND_VERSION: &[u8] = b"\x93NUMPY\x01\x00";
+/// The values start at a multiple of this, so that they can be mapped.
+const ALIGNMENT: usize = 64;
 
 pub fn file(dtype: Dtype, shape: &[u64], samples: Arc<dyn Samples>) -> Node {
-    let dimensions: Vec<String> = shape.iter().map(u64::to_string).collect();
-    let tuple = dimensions.join(", ") + if shape.len() == 1 { "," } else { "" };
-    let text = format!("{{'descr': '{}', 'fortran_order': False, 'shape': ({tuple}), }}", dtype.descr());
-    // The values start at a multiple of 64 bytes, so that they can be mapped.
-    let len = (10 + text.len() + 1).next_multiple_of(64) - 10;
-    let header =
-        [b"\x93NUMPY\x01\x00", &(len as u16).to_le_bytes()[..], format!("{text:0$}\n", len - 1).as_bytes()]
-            .concat();
-    Node::with_header(header, shape.iter().product::<u64>() * dtype.size(), samples)
+    let len = shape.iter().product::<u64>() * dtype.size();
+    Node::file(SizedBytes::new(len, samples).after_header(header(dtype, shape)))
+}
+
+fn header(dtype: Dtype, shape: &[u64]) -> Vec<u8> {
+    let lengths: Vec<String> = shape.iter().map(u64::to_string).collect();
+    let tuple = lengths.join(", ") + if shape.len() == 1 { "," } else { "" };
+    let dictionary =
+        format!("{{'descr': '{}', 'fortran_order': False, 'shape': ({tuple}), }}", dtype.descr());
+    let prefix_len = MAGIC_AND_VERSION.len() + size_of::<u16>();
+    let total_len = (prefix_len + dictionary.len() + 1).next_multiple_of(ALIGNMENT);
+    let mut header = MAGIC_AND_VERSION.to_vec();
+    header.extend(((total_len - prefix_len) as u16).to_le_bytes());
+    header.extend(dictionary.bytes());
+    header.resize(total_len - 1, b' ');
+    header.push(b'\n');
+    header
 }

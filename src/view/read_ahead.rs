@@ -1,4 +1,6 @@
-//! Decoding ahead of a reader who is going straight through a series.
+//! Decoding ahead of readers who go straight through a series.
+//!
+//! A read does not say who makes it, so readers are told apart by where they are.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -6,51 +8,61 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::base::error::Result;
-use crate::model::{Samples, Series};
+use crate::base::parallel;
+use crate::model::{ReadKind, Samples, Series};
 use crate::runtime::Runtime;
 
 /// Reading this much in a row is more than `head` or a look at a header does.
-const STREAK: u64 = 192 << 10;
+const STREAK_BYTES: u64 = 192 << 10;
 /// The kernel's own read-ahead arrives on several threads, and so out of order by up to this much.
-const JITTER: u64 = 8 << 20;
+const JITTER_BYTES: u64 = 8 << 20;
+const AHEAD_BYTES_PER_CORE: u64 = 6 << 20;
+const MOST_READERS: usize = 8;
 
 #[derive(Default)]
 struct Reader {
     position: u64,
-    streak: u64,
-    hinted: u64,
+    bytes_read: u64,
+    hinted_up_to: u64,
 }
 
 pub struct ReadAhead {
     samples: Arc<dyn Samples>,
     len: u64,
     distance: u64,
-    reader: Mutex<Reader>,
+    /// The one who read last comes first.
+    readers: Mutex<Vec<Reader>>,
 }
 
 impl ReadAhead {
     pub fn around(runtime: &Runtime, series: &Series) -> Arc<dyn Samples> {
-        let distance = runtime.cache.max_block_bytes().min(crate::base::parallel::cores() as u64 * (6 << 20));
+        let distance = runtime.memory.max_block_bytes().min(parallel::cores() as u64 * AHEAD_BYTES_PER_CORE);
         Arc::new(Self {
             samples: series.samples.clone(),
             len: series.byte_len(),
             distance,
-            reader: Mutex::default(),
+            readers: Mutex::default(),
         })
     }
 
+    /// What to prepare after this read. It is empty as a rule.
     fn next_hint(&self, read: Range<u64>) -> Range<u64> {
-        let mut reader = self.reader.lock();
-        if read.start.abs_diff(reader.position) > JITTER {
-            *reader = Reader::default();
-        }
+        let mut readers = self.readers.lock();
+        let mut reader =
+            match readers.iter().position(|reader| read.start.abs_diff(reader.position) <= JITTER_BYTES) {
+                Some(index) => readers.remove(index),
+                None => Reader::default(),
+            };
         reader.position = reader.position.max(read.end);
-        reader.streak += read.end - read.start;
-        if reader.streak < STREAK {
-            return 0..0;
+        reader.bytes_read += read.end - read.start;
+        let mut hint = 0..0;
+        if reader.bytes_read >= STREAK_BYTES {
+            hint = reader.hinted_up_to.max(read.end)..self.len.min(reader.position + self.distance);
+            reader.hinted_up_to = hint.end;
         }
-        let end = self.len.min(reader.position + self.distance);
-        std::mem::replace(&mut reader.hinted, end).max(read.end)..end
+        readers.insert(0, reader);
+        readers.truncate(MOST_READERS);
+        hint
     }
 }
 
@@ -67,7 +79,30 @@ impl Samples for ReadAhead {
         self.samples.gather(offset, width, stride, out)
     }
 
-    fn verified(&self, gathered: bool) -> bool {
-        self.samples.verified(gathered)
+    fn verified(&self, kind: ReadKind) -> bool {
+        self.samples.verified(kind)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_readers_far_apart_are_both_read_ahead_of() {
+        const PIECE: u64 = 128 << 10;
+        let ahead = ReadAhead {
+            samples: Arc::new(Vec::new()),
+            len: 1 << 30,
+            distance: 1 << 20,
+            readers: Mutex::default(),
+        };
+        for number in 0..6 {
+            for start in [0, 500 << 20] {
+                let end = start + (number + 1) * PIECE;
+                let hint = ahead.next_hint(end - PIECE..end);
+                assert_eq!(hint.end, if number == 0 { 0 } else { end + (1 << 20) });
+            }
+        }
     }
 }

@@ -1,243 +1,268 @@
-//! The directory of a table. Its files are made, and cached, a chunk of rows at a time.
+//! The directory of a table.
+//!
+//! Its files are made, and cached, a chunk of rows at a time. Text has no fixed width, so a text file is made
+//! once to be measured, and only the size of each chunk is kept for good.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use serde_json::Value;
-
 use super::npy;
-use crate::base::error::{Error, Result};
+use super::registry::VIEWS;
+use super::table_text::Style;
+use crate::base::error::Result;
+use crate::base::gauge::Charge;
+use crate::base::ids::unique_id;
+use crate::base::once::OnceResult;
 use crate::base::parallel;
-use crate::memory::Block;
+use crate::memory::{BlockKey, CachedBlock};
 use crate::model::{
-    Cell, Column, ColumnKind, Dtype, EntryNames, Folder, Json, Node, Samples, Table, TryOnce, escape_text,
-    for_spans, object,
+    Cell, ColumnKind, Dtype, EntryNames, Folder, Json, Node, Samples, SizedBytes, Table, for_spans, object,
 };
-use crate::runtime::{Runtime, unique_id};
+use crate::runtime::Runtime;
 
 /// After this many columns have been measured singly, someone is listing them all, and one pass is quicker.
 const MEASURED_SINGLY: usize = 2;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Style {
-    Tsv,
-    Csv,
-    Binary(Dtype),
-}
+const EXTENSION_BYTES: usize = ".txt".len();
 
 pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Folder {
-    let (mut folder, described) = (Folder::default(), table.clone());
-    folder.add("info.json", Node::json(move || Ok(info(&described))));
-    for (view, name, style) in [("tsv", "data.tsv", Style::Tsv), ("csv", "spreadsheet.csv", Style::Csv)] {
-        let rendering = Rendering::new(runtime, table, 0..table.columns.len(), style);
-        let measure = move || {
-            let (header, rows) =
-                (header(&rendering.table.columns, style), rendering.sized(rendering.measure()?));
-            Ok(crate::model::after_header(header, rows.len(), Arc::new(rows)))
-        };
-        folder.add_view(runtime.options.lists(view), name, Node::measured(measure));
+    let mut folder = Folder::default();
+    folder.add("info.json", Node::json_from(table, info));
+    for view in VIEWS {
+        view.add_to(&mut folder, runtime, (view.for_table)(runtime, table));
     }
-    let (shared, whole) = (runtime.clone(), table.clone());
-    folder.add("columns", Node::lazy(move || Ok(columns(&shared, &whole).into())));
+    let columns = Arc::new(ColumnViews {
+        runtime: runtime.clone(),
+        table: table.clone(),
+        measured: AtomicUsize::new(0),
+        all_sizes: OnceResult::default(),
+    });
+    folder.add("columns", Node::lazy_from(&columns, |columns| Ok(columns.directory().into())));
+    for (name, node) in &table.extras {
+        folder.add(name, node.clone());
+    }
     folder.add_problems(&table.problems);
     folder
 }
 
-fn info(table: &Table) -> Json {
-    let column = |column: &Column| {
+fn info(table: &Table) -> Result<Json> {
+    let mut columns = Vec::new();
+    for column in &table.columns {
         let mut json = object!("name": column.name, "type": column.type_name, "nulls": column.nulls);
-        json.extend(column.unit.iter().map(|unit| ("unit".into(), unit.as_str().into())));
-        Value::Object(json)
-    };
-    let mut json = object!("name": table.name, "rows": table.rows(), "columns": table.columns.iter().map(column).collect::<Value>());
-    json.extend(table.info.clone());
-    json
-}
-
-fn columns(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Folder {
-    let (whole, asked) = (table.clone(), Arc::new(AtomicUsize::new(0)));
-    let all_sizes = Arc::new(TryOnce::new(move || column_sizes(&whole)));
-    let (mut folder, mut stems) = (Folder::default(), EntryNames::leaving_room(".txt".len()));
-    for (index, column) in table.columns.iter().enumerate() {
-        let stem = stems.push(&column.name);
-        let (text, asked, all_sizes) =
-            (Rendering::new(runtime, table, index..index + 1, Style::Tsv), asked.clone(), all_sizes.clone());
-        let measure = move || {
-            let singly = asked.fetch_add(1, Ordering::Relaxed) < MEASURED_SINGLY;
-            let rows = text.sized(if singly {
-                text.measure()?
-            } else {
-                all_sizes.get()?.iter().map(|chunk| chunk[index]).collect()
-            });
-            Ok((rows.len(), Arc::new(rows) as _))
-        };
-        folder.add_view(runtime.options.lists("txt"), &format!("{stem}.txt"), Node::measured(measure));
-        if let ColumnKind::Number(dtype) = column.kind
-            && (column.nulls == 0 || !dtype.is_integer())
-        {
-            let rendering = Rendering::new(runtime, table, index..index + 1, Style::Binary(dtype));
-            let values = Chunked {
-                rendering,
-                ends: table.chunk_ends.iter().map(|rows| rows * dtype.size()).collect(),
-            };
-            folder.add_view(
-                runtime.options.lists("npy"),
-                &format!("{stem}.npy"),
-                npy::file(dtype, &[table.rows()], Arc::new(values)),
-            );
+        if let Some(unit) = &column.unit {
+            json.insert("unit".into(), unit.as_str().into());
         }
+        columns.push(json);
     }
-    folder
+    let mut json = object!("name": table.name, "rows": table.rows(), "columns": columns);
+    json.extend(table.info.clone());
+    Ok(json)
 }
 
-/// For each chunk, the bytes of each column's text.
-fn column_sizes(table: &Table) -> Result<Vec<Vec<u64>>> {
-    parallel::map(0..table.chunk_ends.len(), |chunk| {
-        let (mut sizes, mut text) = (vec![0; table.columns.len()], Vec::new());
-        table.cells.scan(chunk, 0..table.columns.len(), &mut |index, cell| {
-            text.clear();
-            put_cell(&table.columns[index], cell, Style::Tsv, &mut text);
-            sizes[index] += text.len() as u64 + 1;
-        })?;
-        Ok(sizes)
+/// All the columns, under a line with their names.
+pub fn whole(runtime: &Arc<Runtime>, table: &Arc<Table>, style: Style) -> Node {
+    let rendering = Rendering::new(runtime, table, 0..table.columns.len(), Form::Text(style));
+    Node::measured(move || {
+        let rows = rendering.with_sizes(rendering.measure()?);
+        Ok(rows.after_header(style.header(&rendering.table.columns)))
     })
 }
 
-fn is_complex(column: &Column) -> bool {
-    matches!(column.kind, ColumnKind::Number(dtype) if dtype.is_complex())
+/// What the files in `columns/` share.
+pub struct ColumnViews {
+    runtime: Arc<Runtime>,
+    table: Arc<Table>,
+    measured: AtomicUsize,
+    all_sizes: OnceResult<ColumnSizes>,
 }
 
-fn separator(style: Style) -> u8 {
-    if style == Style::Csv { b',' } else { b'\t' }
+struct ColumnSizes {
+    /// The bytes of each column's text in each chunk.
+    by_chunk: Vec<Vec<u64>>,
+    _charge: Charge,
 }
 
-fn end_row(style: Style, row_start: usize, out: &mut Vec<u8>) {
-    match style {
-        // An empty line would be no row at all.
-        Style::Csv if out.len() == row_start => out.extend(b"\"\"\r\n"),
-        Style::Csv => out.extend(b"\r\n"),
-        _ => out.push(b'\n'),
-    }
-}
-
-fn header(columns: &[Column], style: Style) -> Vec<u8> {
-    let mut out = if style == Style::Csv { "\u{feff}".as_bytes().to_vec() } else { Vec::new() };
-    let suffixes = |column| if is_complex(column) { &["_re", "_im"][..] } else { &[""] };
-    let names =
-        columns.iter().flat_map(|column| suffixes(column).iter().map(|suffix| column.name.clone() + suffix));
-    let start = out.len();
-    for (index, name) in names.enumerate() {
-        out.extend((index > 0).then_some(separator(style)));
-        put_text(&name, style, &mut out);
-    }
-    end_row(style, start, &mut out);
-    out
-}
-
-fn put_text(text: &str, style: Style, out: &mut Vec<u8>) {
-    if style != Style::Csv {
-        return escape_text(text, out);
-    }
-    let is_formula = text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']);
-    // Where the list separator is a semicolon, an unquoted one would start a new cell.
-    let quote = if text.contains([',', ';', '"', '\t', '\r', '\n']) { "\"" } else { "" };
-    out.extend(
-        [quote, if is_formula { "'" } else { "" }, &text.replace('"', "\"\""), quote]
-            .iter()
-            .flat_map(|part| part.bytes()),
-    );
-}
-
-#[inline]
-fn put_cell(column: &Column, cell: Cell, style: Style, out: &mut Vec<u8>) {
-    match (cell, column.kind) {
-        (Cell::Number(bytes), ColumnKind::Number(dtype)) => {
-            return dtype.write_text(bytes, separator(style), out);
+impl ColumnViews {
+    fn directory(self: &Arc<Self>) -> Folder {
+        let mut folder = Folder::default();
+        let mut stems = EntryNames::leaving_room(EXTENSION_BYTES);
+        for (number, column) in self.table.columns.iter().enumerate() {
+            let stem = stems.push(&column.name);
+            // In reverse, a column's text comes before its array.
+            for view in VIEWS.iter().rev() {
+                let mut files = (view.for_column)(self, number);
+                for (name, _) in &mut files {
+                    name.insert_str(0, stem);
+                }
+                view.add_to(&mut folder, &self.runtime, files);
+            }
         }
-        (Cell::Text(text) | Cell::Bad(text, _), _) => put_text(text, style, out),
-        (Cell::Bytes(bytes), _) => out.extend(
-            bytes
-                .iter()
-                .flat_map(|byte| [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])),
-        ),
-        _ => {}
+        folder
     }
-    out.extend(is_complex(column).then_some(separator(style)));
+
+    pub fn text(self: &Arc<Self>, number: usize) -> Node {
+        let rendering =
+            Rendering::new(&self.runtime, &self.table, number..number + 1, Form::Text(Style::Tsv));
+        let columns = self.clone();
+        Node::measured(move || {
+            if columns.measured.fetch_add(1, Ordering::Relaxed) < MEASURED_SINGLY {
+                return Ok(rendering.with_sizes(rendering.measure()?));
+            }
+            let all = columns.all_sizes.get_or_make(|| columns.measure_all())?;
+            Ok(rendering.with_sizes(all.by_chunk.iter().map(|sizes| sizes[number]).collect()))
+        })
+    }
+
+    /// None for text, and for integers with nulls, which no number can stand for.
+    pub fn npy(&self, number: usize) -> Option<Node> {
+        let column = &self.table.columns[number];
+        let ColumnKind::Number(dtype) = column.kind else { return None };
+        if column.nulls > 0 && dtype.is_integer() {
+            return None;
+        }
+        let rendering = Rendering::new(&self.runtime, &self.table, number..number + 1, Form::Binary(dtype));
+        Some(npy::file(dtype, &[self.table.rows()], Arc::new(BinaryColumn { rendering, dtype })))
+    }
+
+    fn measure_all(&self) -> Result<ColumnSizes> {
+        let table = &self.table;
+        let by_chunk = parallel::map(0..table.chunk_ends.len(), |chunk| {
+            let mut sizes = vec![0; table.columns.len()];
+            let mut text = Vec::new();
+            table.cells.scan(chunk, 0..table.columns.len(), &mut |number, cell| {
+                text.clear();
+                Style::Tsv.put_cell(&table.columns[number], cell, &mut text);
+                sizes[number] += text.len() as u64 + 1;
+            })?;
+            Ok(sizes)
+        })?;
+        let _charge = self.runtime.memory.charge(by_chunk.len() * table.columns.len() * size_of::<u64>());
+        Ok(ColumnSizes { by_chunk, _charge })
+    }
 }
 
-/// Some columns in one style.
+#[derive(Clone, Copy)]
+enum Form {
+    Text(Style),
+    Binary(Dtype),
+}
+
+/// Some columns in one form.
 #[derive(Clone)]
 struct Rendering {
     runtime: Arc<Runtime>,
     table: Arc<Table>,
     columns: Range<usize>,
-    style: Style,
+    form: Form,
     id: u64,
 }
 
 impl Rendering {
-    fn new(runtime: &Arc<Runtime>, table: &Arc<Table>, columns: Range<usize>, style: Style) -> Self {
-        Self { runtime: runtime.clone(), table: table.clone(), columns, style, id: unique_id() }
+    fn new(runtime: &Arc<Runtime>, table: &Arc<Table>, columns: Range<usize>, form: Form) -> Self {
+        Self { runtime: runtime.clone(), table: table.clone(), columns, form, id: unique_id() }
     }
 
-    fn chunk(&self, chunk: usize) -> Result<Block> {
-        self.runtime.cache.block((self.id, 0, chunk as u64), || {
-            let (mut out, mut row_start, mut failure) = (Vec::new(), 0, None::<Error>);
-            self.table.cells.scan(
-                chunk,
-                self.columns.clone(),
-                &mut |index, cell| match (self.style, cell) {
-                    (Style::Binary(_), Cell::Number(bytes)) => out.extend_from_slice(bytes),
-                    (Style::Binary(_), Cell::Bad(_, error)) => drop(failure.get_or_insert_with(error)),
-                    (Style::Binary(dtype), _) => out.extend(dtype.filler()),
-                    (style, cell) => {
-                        put_cell(&self.table.columns[index], cell, style, &mut out);
-                        if index + 1 < self.columns.end {
-                            return out.push(separator(style));
-                        }
-                        end_row(style, row_start, &mut out);
-                        row_start = out.len();
-                    }
-                },
-            )?;
-            failure.map_or(Ok(out.into()), Err)
+    fn chunk(&self, chunk: usize) -> Result<CachedBlock> {
+        self.runtime.memory.block(BlockKey::new(self.id, chunk as u64), || {
+            let bytes = match self.form {
+                Form::Text(style) => self.text_chunk(chunk, style)?,
+                Form::Binary(dtype) => self.binary_chunk(chunk, dtype)?,
+            };
+            Ok(bytes.into())
         })
     }
 
+    fn text_chunk(&self, chunk: usize, style: Style) -> Result<Vec<u8>> {
+        let mut out = Vec::new();
+        let mut row_start = 0;
+        self.table.cells.scan(chunk, self.columns.clone(), &mut |number, cell| {
+            style.put_cell(&self.table.columns[number], cell, &mut out);
+            if number + 1 < self.columns.end {
+                out.push(style.separator());
+            } else {
+                style.end_row(row_start, &mut out);
+                row_start = out.len();
+            }
+        })?;
+        Ok(out)
+    }
+
+    fn binary_chunk(&self, chunk: usize, dtype: Dtype) -> Result<Vec<u8>> {
+        let mut out = Vec::new();
+        let mut first_failure = None;
+        self.table.cells.scan(chunk, self.columns.clone(), &mut |_, cell| match cell {
+            Cell::Number(bytes) => out.extend_from_slice(bytes),
+            Cell::Bad(_, error) => {
+                first_failure.get_or_insert_with(error);
+            }
+            _ => out.extend(dtype.filler()),
+        })?;
+        match first_failure {
+            Some(error) => Err(error),
+            None => Ok(out),
+        }
+    }
+
+    /// The size of each chunk.
     fn measure(&self) -> Result<Vec<u64>> {
         parallel::map(0..self.table.chunk_ends.len(), |chunk| Ok(self.chunk(chunk)?.len() as u64))
     }
 
-    fn sized(&self, mut sizes: Vec<u64>) -> Chunked {
-        (1..sizes.len()).for_each(|chunk| sizes[chunk] += sizes[chunk - 1]);
-        Chunked { rendering: self.clone(), ends: sizes }
+    fn with_sizes(&self, sizes: Vec<u64>) -> SizedBytes {
+        let mut ends = sizes;
+        let mut len = 0;
+        for end in &mut ends {
+            len += *end;
+            *end = len;
+        }
+        let _charge = self.runtime.memory.charge(size_of_val(&ends[..]));
+        SizedBytes::new(len, Arc::new(MeasuredText { rendering: self.clone(), ends, _charge }))
     }
-}
 
-struct Chunked {
-    rendering: Rendering,
-    ends: Vec<u64>,
-}
-
-impl Chunked {
-    fn len(&self) -> u64 {
-        self.ends.last().copied().unwrap_or(0)
-    }
-}
-
-impl Samples for Chunked {
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        // A little of one column takes many chunks of the source, so they are made side by side.
-        let chunk_at = |offset: u64| self.ends.partition_point(|&end| end <= offset);
-        let Some(last) = (out.len() as u64).checked_sub(1).map(|len| chunk_at(offset + len)) else {
+    /// `ends` has the byte at which each chunk ends, from the chunk numbered `first` on. `offset` counts from its start.
+    fn read_chunks(&self, first: usize, ends: &[u64], offset: u64, out: &mut [u8]) -> Result<()> {
+        if out.is_empty() {
             return Ok(());
-        };
-        let first = chunk_at(offset);
-        let blocks = parallel::map(first..last + 1, |chunk| self.rendering.chunk(chunk))?;
-        for_spans(&self.ends, offset, out, |chunk, offset, out| {
-            out.copy_from_slice(&blocks[chunk - first][offset as usize..][..out.len()]);
+        }
+        let index_at = |offset: u64| ends.partition_point(|&end| end <= offset);
+        let indices = index_at(offset)..index_at(offset + out.len() as u64 - 1) + 1;
+        // A little of one column takes many chunks of the source, so they are made side by side.
+        let blocks = parallel::map(indices.clone(), |index| self.chunk(first + index))?;
+        for_spans(ends, offset, out, |index, offset, out| {
+            out.copy_from_slice(&blocks[index - indices.start][offset as usize..][..out.len()]);
             Ok(())
         })
+    }
+}
+
+struct MeasuredText {
+    rendering: Rendering,
+    /// The byte at which each chunk ends.
+    ends: Vec<u64>,
+    _charge: Charge,
+}
+
+impl Samples for MeasuredText {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        self.rendering.read_chunks(0, &self.ends, offset, out)
+    }
+}
+
+/// It keeps no sizes of its own, as a table may have thousands of columns and of chunks.
+struct BinaryColumn {
+    rendering: Rendering,
+    dtype: Dtype,
+}
+
+impl Samples for BinaryColumn {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        let size = self.dtype.size();
+        let row_ends = &self.rendering.table.chunk_ends;
+        let first = row_ends.partition_point(|rows| rows * size <= offset);
+        let last = row_ends.partition_point(|rows| rows * size < offset + out.len() as u64);
+        let start = if first == 0 { 0 } else { row_ends[first - 1] * size };
+        let ends: Vec<u64> =
+            row_ends.iter().take(last + 1).skip(first).map(|rows| rows * size - start).collect();
+        self.rendering.read_chunks(first, &ends, offset - start, out)
     }
 }

@@ -1,4 +1,6 @@
-//! data.txt: a row per point, all of one width, so that an offset is a row number.
+//! data.txt: a row for each point.
+//!
+//! All rows have one width, so the size is known at once, and an offset is a row number.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,44 +11,54 @@ use crate::model::{Axis, Dtype, GpsTime, Node, Series, computed, read_f64s};
 /// Listed coordinates are read this many at a time.
 const BATCH: u64 = 4096;
 
+/// The name of each column.
 pub fn columns(series: &Series) -> Vec<String> {
-    let coordinates = series.axes.iter().map(|axis| axis.label().to_owned());
+    let mut columns: Vec<String> = series.axes.iter().map(|axis| axis.label().to_owned()).collect();
     let labels = &series.components.labels;
-    let values: Vec<String> = match (labels.is_empty(), series.dtype.is_complex()) {
-        (true, false) => vec!["value".into()],
-        (true, true) => vec!["re".into(), "im".into()],
-        (false, false) => labels.clone(),
-        (false, true) => {
-            labels.iter().flat_map(|label| [format!("{label}_re"), format!("{label}_im")]).collect()
-        }
-    };
-    coordinates.chain(values).collect()
+    if labels.is_empty() && series.dtype.is_complex() {
+        columns.extend(["re".into(), "im".into()]);
+    } else if labels.is_empty() {
+        columns.push("value".into());
+    } else if series.dtype.is_complex() {
+        columns.extend(labels.iter().flat_map(|label| [format!("{label}_re"), format!("{label}_im")]));
+    } else {
+        columns.extend_from_slice(labels);
+    }
+    columns
 }
 
-fn width_of(axis: &Axis) -> usize {
-    let longest = |times: &mut dyn Iterator<Item = GpsTime>| {
-        let (least, most) = times.fold((0, 0), |(least, most), time| (time.0.min(least), time.0.max(most)));
-        GpsTime(least).to_string().len().max(GpsTime(most).to_string().len())
-    };
+fn coordinate_width(axis: &Axis) -> usize {
     match axis {
         Axis::Sampled(axis) => {
-            longest(&mut axis.segments().iter().flat_map(|segment| [segment.start, segment.end]))
+            time_width(axis.segments().iter().flat_map(|segment| [segment.start, segment.end]))
         }
-        Axis::Stamps(axis) => longest(&mut axis.times.iter().copied()),
+        Axis::Stamps(axis) => time_width(axis.times.iter().copied()),
         Axis::Grid(_) | Axis::Listed(_) => Dtype::F64.text_width(),
         Axis::Index(len) => len.saturating_sub(1).to_string().len(),
     }
 }
 
-pub fn file(series: &Arc<Series>) -> Node {
-    let values = series.components.count() as usize * series.dtype.parts();
-    let width = series.axes.iter().map(|axis| width_of(axis) + 1).sum::<usize>()
-        + values * (series.dtype.text_width() + 1);
-    let (len, series) = (series.points() * width as u64, series.clone());
-    Node::sized(len, computed(width as u64, false, move |first, out| render(&series, width, first, out)))
+/// The longest text is that of the time furthest from 0, on one side or the other.
+fn time_width(times: impl Iterator<Item = GpsTime>) -> usize {
+    let mut least = GpsTime(0);
+    let mut most = GpsTime(0);
+    for time in times {
+        least = least.min(time);
+        most = most.max(time);
+    }
+    least.to_string().len().max(most.to_string().len())
 }
 
-/// All the padding goes at the start of the line: a blank before `nan` would make pandas read text.
+pub fn file(series: &Arc<Series>) -> Node {
+    let coordinates_width: usize = series.axes.iter().map(|axis| coordinate_width(axis) + 1).sum();
+    let values = series.components.count() as usize * series.dtype.parts();
+    let width = coordinates_width + values * (series.dtype.text_width() + 1);
+    let len = series.points() * width as u64;
+    let series = series.clone();
+    Node::sized(len, computed(width as u64, move |first, out| render(&series, width, first, out)))
+}
+
+/// All the padding goes at the start of the line, since a blank before `nan` would make pandas read text.
 pub fn put_row(row: &mut [u8], text: &[u8]) {
     let (padding, rest) = row.split_at_mut(row.len() - text.len() - 1);
     padding.fill(b' ');
@@ -55,12 +67,13 @@ pub fn put_row(row: &mut [u8], text: &[u8]) {
 }
 
 fn render(series: &Series, width: usize, first: u64, out: &mut [u8]) -> Result<()> {
-    let size = series.point_bytes() as usize;
-    let mut values = vec![0; out.len() / width * size];
-    series.samples.read(first * size as u64, &mut values)?;
-    let (mut rows, mut point, mut line) =
-        (out.chunks_exact_mut(width).zip(values.chunks_exact(size)), first, Vec::new());
-    let [outer @ .., inner] = &series.axes[..] else { return Ok(()) };
+    let point_bytes = series.point_bytes() as usize;
+    let mut values = vec![0; out.len() / width * point_bytes];
+    series.samples.read(first * point_bytes as u64, &mut values)?;
+    let (inner, outer) = series.axes.split_last().expect("a series has an axis");
+    let mut rows = out.chunks_exact_mut(width).zip(values.chunks_exact(point_bytes));
+    let mut point = first;
+    let mut line = Vec::new();
     while rows.len() > 0 {
         // The outer coordinates stay as they are while the innermost axis runs.
         line.clear();
@@ -68,16 +81,17 @@ fn render(series: &Series, width: usize, first: u64, out: &mut [u8]) -> Result<(
         for axis in outer {
             period /= axis.len();
             let index = point / period % axis.len();
-            coordinates(axis, index..index + 1, &mut line, |line| line.push(b' '))?;
+            write_coordinates(axis, index..index + 1, &mut line, |line| line.push(b' '))?;
         }
-        let (prefix, index) = (line.len(), point % inner.len());
+        let outer_len = line.len();
+        let index = point % inner.len();
         let count = (inner.len() - index).min(rows.len() as u64).min(BATCH);
-        coordinates(inner, index..index + count, &mut line, |line| {
+        write_coordinates(inner, index..index + count, &mut line, |line| {
             let Some((row, value)) = rows.next() else { return };
             line.push(b' ');
             series.dtype.write_text(value, b' ', line);
             put_row(row, line);
-            line.truncate(prefix);
+            line.truncate(outer_len);
         })?;
         point += count;
     }
@@ -86,29 +100,47 @@ fn render(series: &Series, width: usize, first: u64, out: &mut [u8]) -> Result<(
 
 /// Appends each coordinate in `range` to `line`, and calls `then` after each.
 #[inline]
-fn coordinates(
+fn write_coordinates(
     axis: &Axis,
     range: Range<u64>,
     line: &mut Vec<u8>,
     mut then: impl FnMut(&mut Vec<u8>),
 ) -> Result<()> {
-    let mut each = |write: &dyn Fn(&mut Vec<u8>)| {
-        write(line);
-        then(line);
-    };
-    let real = |value: f64, line: &mut Vec<u8>| Dtype::F64.write_text(&value.to_le_bytes(), b' ', line);
     match axis {
         Axis::Sampled(axis) => {
-            axis.times_from(range.start).zip(range).for_each(|(time, _)| each(&|line| time.write(line)))
+            for time in axis.times_from(range.start).take((range.end - range.start) as usize) {
+                time.write(line);
+                then(line);
+            }
         }
-        Axis::Stamps(axis) => range.for_each(|row| each(&|line| axis.times[row as usize].write(line))),
-        Axis::Grid(grid) => range.for_each(|index| each(&|line| real(grid.value(index), line))),
-        Axis::Listed(list) => read_f64s(&*list.values, Dtype::F64, range)?
-            .into_iter()
-            .for_each(|value| each(&|line| real(value, line))),
+        Axis::Stamps(axis) => {
+            for time in &axis.times[range.start as usize..range.end as usize] {
+                time.write(line);
+                then(line);
+            }
+        }
+        Axis::Grid(grid) => {
+            for index in range {
+                write_real(grid.value(index), line);
+                then(line);
+            }
+        }
+        Axis::Listed(list) => {
+            for value in read_f64s(&*list.values, Dtype::F64, range)? {
+                write_real(value, line);
+                then(line);
+            }
+        }
         Axis::Index(_) => {
-            range.for_each(|index| each(&|line| line.extend(itoa::Buffer::new().format(index).bytes())))
+            for index in range {
+                line.extend(itoa::Buffer::new().format(index).bytes());
+                then(line);
+            }
         }
     }
     Ok(())
+}
+
+pub fn write_real(value: f64, line: &mut Vec<u8>) {
+    Dtype::F64.write_text(&value.to_le_bytes(), b' ', line);
 }

@@ -6,7 +6,21 @@ pub struct Correction {
     pub reason: &'static str,
 }
 
-pub const CORRECTIONS: &[Correction] = &[Correction {
-    parts: &["filterbank/", ".input_divided_by was 7.0, and is 127.0"],
-    reason: "rawspec widens 4-bit values to 8 bits and divides by 127, so 4-bit filterbanks were 329 times too high",
-}];
+pub const CORRECTIONS: &[Correction] = &[
+    Correction {
+        parts: &["filterbank/", ".input_divided_by was 7.0, and is 127.0"],
+        reason: "rawspec widens 4-bit values to 8 bits and divides by 127, so 4-bit filterbanks were 329 times too high",
+    },
+    Correction {
+        parts: &["/@all/", ".described_by was \"frames/X-X1_DEMO-1400000000-8.gwf\", and is \"frames/"],
+        reason: "a slice was described by the first file of its data set, even if it had no sample from that file",
+    },
+    Correction {
+        parts: &["/@all/", "/X-X1_LOCKED-", ".gwf .s"],
+        reason: "the native file of a joined ADC channel lacked its dataValid",
+    },
+    Correction {
+        parts: &["/@all/", "/X-X1_SEISMIC_Z-", ".gwf .s"],
+        reason: "the native file of a joined ADC channel lacked its slope, bias and dataValid",
+    },
+];

@@ -154,3 +154,60 @@ fn an_open_handle_gives_its_own_version_or_fails() {
         assert!(mount.status()["version"].is_string(), "the daemon goes on");
     }
 }
+
+#[test]
+fn an_empty_file_a_late_link_target_and_a_nested_list_all_show_in_time() {
+    let scratch = Scratch::with("SFT.00000", "");
+    scratch.put("outer.ffl", "inner.ffl\n");
+    scratch.put("inner.ffl", "X-R-100-1.gwf 100 1 0 0\n");
+    scratch.put("X-R-100-1.gwf", ramp_file(100, 1, 2));
+    scratch.put("elsewhere/keep", "");
+    std::os::unix::fs::symlink("elsewhere/target", scratch.at("X-R-101-1.gwf")).unwrap();
+    fs::File::open(scratch.at("")).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    let (folder, list) = (Mount::new(scratch.at(""), ""), Mount::new(scratch.at("outer.ffl"), ""));
+    let both_seconds = "@all/X-R/channels/X1:A/100..102/data.bin";
+    assert_eq!(folder.names("@all"), ["X-R"]);
+    assert!(folder.errno(both_seconds).is_some() && list.errno(both_seconds).is_some());
+
+    scratch.put("SFT.00000", crate::write::sfts([crate::write::Sft::nth(0, 0, 2)]));
+    scratch.put("elsewhere/target", ramp_file(101, 1, 2));
+    scratch.put("inner.ffl", "X-R-100-1.gwf 100 1 0 0\nX-R-101-1.gwf 101 1 0 0\n");
+    within(2.0, "the filled file", || folder.names("@all") == ["H1_1800SFT", "X-R"]);
+    within(2.0, "the link", || reads(&folder, both_seconds, &ramp(200, 4)));
+    within(2.0, "the nested list", || reads(&list, both_seconds, &ramp(200, 4)));
+}
+
+#[test]
+fn a_handle_on_a_join_keeps_to_one_version_and_the_time_moves_with_the_bytes() {
+    for options in ["", "survey=never"] {
+        let scratch = Scratch::with("X-R-100-1.gwf", ramp_file(100, 1, 2));
+        scratch.put("X-R-101-1.gwf", ramp_file(101, 1, 2));
+        let view = scratch.view(options);
+        let path = "@all/X-R/channels/X1:A/100..102/data.bin";
+        let (file, before) = (view.0.file(path).unwrap(), view.0.stat(path).unwrap().modified);
+        file.read_at(0, &mut [0; 16]).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        let other = crate::write::frame::Channel::plain("X1:A", 2.0, ramp(7, 2));
+        scratch.put("X-R-101-1.gwf", crate::write::frame::Writer::new(8, false).frame(101, 1.0, &[other]).finish());
+        within(2.0, "the new version", || view.0.read(path).is_ok_and(|bytes| bytes[16..] == ramp(7, 2)));
+        assert!(view.0.stat(path).unwrap().modified > before);
+        assert_eq!(file.read_at(16, &mut [0; 16]).unwrap_err().kind(), gwfs::ErrorKind::Changed);
+    }
+}
+
+#[test]
+fn chmod_and_ln_do_not_end_a_long_read() {
+    let scratch = Scratch::new();
+    for start in [100, 101, 102] {
+        scratch.put(&format!("X-R-{start}-1.gwf"), ramp_file(start, 1, 1 << 17));
+    }
+    let mount = Mount::new(scratch.at(""), "");
+    let mut file = fs::File::open(mount.at("@all/X-R/channels/X1:A/100..103/data.bin")).unwrap();
+    let mut bytes = vec![0; 8];
+    std::io::Read::read_exact(&mut file, &mut bytes).unwrap();
+    scratch.chmod("X-R-101-1.gwf", 0o444);
+    fs::hard_link(scratch.at("X-R-102-1.gwf"), scratch.at("backup")).unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(1200));
+    std::io::Read::read_to_end(&mut file, &mut bytes).unwrap();
+    assert!(bytes == ramp(100 << 17, 3 << 17));
+}

@@ -115,3 +115,19 @@ fn memory_comes_back_after_a_million_entries() {
     within(20.0, "the memory's return", || mount.memory("VmRSS") < BOUND.min(held / 2));
     println!("{} entries: {} MiB, then {} MiB", found.stdout.len(), held / MIB, mount.memory("VmRSS") / MIB);
 }
+
+/// Each file is one narrow band of 300 blocks, so the join knows three million of them.
+#[test]
+#[ignore = "writes 200 MB"]
+fn a_join_of_10_000_sft_files_stays_within_the_bound() {
+    let scratch = Scratch::new();
+    for bin in 0..10_000 {
+        scratch.put(&format!("H-300_H1_1800SFT-{bin}-1.sft"), sfts((0..300).map(|number| Sft::nth(number, bin, 1))));
+    }
+    let mount = Mount::new(scratch.at(""), "cache-size=32M");
+    let rows = mount.bytes("@all/H1_1800SFT/channels/H1/+3600..+3600/data.bin");
+    assert!(rows == [2, 3].map(|number| Sft::nth(number, 0, 10_000).data()).concat());
+    let peak = mount.memory("VmHWM");
+    println!("peak: {} MiB", peak / MIB);
+    assert!(peak < BOUND, "{} MiB", peak / MIB);
+}

@@ -29,7 +29,7 @@ pub fn recorded_rows(
     step: SampleInterval,
 ) -> Result<Option<Vec<Range<u64>>>> {
     let Some(mask) = find_mask(cursor, data)? else { return Ok(None) };
-    let damaged = |cause: &str| mask.container.damaged(&mask.head, format_args!("{}: {cause}", mask.name));
+    let damaged = |cause: &str| mask.damaged(format_args!("{}: {cause}", mask.name));
     let (dtype, values) = match mask.numbers() {
         Some((dtype, values)) if dtype.is_integer() => (dtype, values),
         _ => return Err(damaged("the mask holds no integers")),

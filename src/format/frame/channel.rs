@@ -1,4 +1,7 @@
 //! A channel over any number of frames, as a series.
+//!
+//! The frames may be of one file or of many. Pieces that are alike become one array, and any change of type,
+//! rate or unit starts another.
 
 use std::sync::Arc;
 
@@ -9,16 +12,12 @@ use super::index::{Channel, Frame};
 use super::native::NativeFrame;
 use super::piece::{Adc, FrameChecksumCheck, Piece};
 use super::record::Record;
-use super::vector::Data;
-use crate::base::error::{Error, Problems, Result};
-use crate::memory::Charge;
+use super::vector::Vector;
+use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::model::{
-    Axis, ConcatenatedSamples, Dtype, Folder, GpsTime, Json, Node, PiecewiseSeries, RowTimes, SampledTime,
-    Samples, Series, computed, escape_text, object, put_time, read_f64s, window,
+    Axis, Companion, ConcatenatedSamples, Dtype, Folder, GpsTime, Json, Node, PiecewiseSeries, RowTimes,
+    SampledTime, Samples, Series, derived, escape_text, json_real, object, put_span, put_time, window,
 };
-
-const READ_SIZE: u64 = 512;
-const PIECE_WEIGHT: usize = 200;
 
 /// What was found of a channel.
 #[derive(Default)]
@@ -33,214 +32,285 @@ pub struct ChannelPieces {
     pub extras: Vec<(&'static str, Node)>,
 }
 
+/// A frame in which the channel cannot be read.
+struct DamagedFrame {
+    frame: Frame,
+    damage: Error,
+}
+
+/// What becomes of pieces that have no time axis of their own.
+#[derive(Clone, Copy, PartialEq)]
+enum Stacking {
+    /// Each is a row along a new time axis.
+    RowPerFrame,
+    /// There is only one, and it is shown as it is.
+    Alone,
+}
+
+/// The numbers that a series shows.
+#[derive(Clone, Copy)]
+pub enum Quantity {
+    Stored,
+    /// `slope * stored + bias`, as float64.
+    Calibrated,
+}
+
+impl Quantity {
+    /// All the rows of the piece's vector.
+    pub fn samples_in(self, piece: &Piece) -> Arc<dyn Samples> {
+        let stored = piece.samples();
+        match (self, piece.vector.dtype(), piece.adc) {
+            (Self::Stored, ..) => stored,
+            (Self::Calibrated, Some(dtype), Some(adc)) if adc.is_set() => calibrate(&stored, dtype, adc),
+            (Self::Calibrated, ..) => {
+                Arc::new(piece.vector.damaged("its channel has no slope to calibrate it by"))
+            }
+        }
+    }
+}
+
 impl ChannelPieces {
-    /// Reads the structures of a channel, and none of its samples.
+    pub fn from_piece(piece: Piece, info: Json) -> Self {
+        Self { name: piece.vector.name.clone(), pieces: vec![piece], info, ..Self::default() }
+    }
+
+    /// Reads the structures of a channel, and none of its samples. `guard` is given the number of a frame.
     pub fn read(
         container: &Arc<Container>,
         frames: &[Frame],
         channel: &Channel,
         guard: &dyn Fn(usize) -> Option<FrameChecksumCheck>,
     ) -> Result<Self> {
-        let mut found = Self { name: channel.name.into(), ..Self::default() };
-        found.info = object!("kind": channel.structure.kind());
-        let mut cursor = container.cursor(&container.source, READ_SIZE);
-        let mut failures = Vec::new();
+        let mut found = Self {
+            name: channel.name.into(),
+            info: object!("kind": channel.structure.kind()),
+            ..Self::default()
+        };
+        let mut cursor = container.small_cursor();
+        let mut damaged_frames = Vec::new();
         for location in channel.locations {
             let frame = frames[location.frame];
-            match Piece::read(
-                container,
-                &mut cursor,
-                frame,
-                location.offset,
-                (channel.structure, channel.name),
-            ) {
-                Ok((record, piece)) => {
+            let read = channel.record_at(container, &mut cursor, location).and_then(|record| {
+                let pieces = Piece::read_all(container, &mut cursor, frame, &record)?;
+                Ok((record, pieces))
+            });
+            match catch_damage(read)? {
+                Ok((record, pieces)) => {
                     found.record.get_or_insert(record);
-                    let Some(mut piece) = piece else { continue };
-                    piece.guard = guard(location.frame);
-                    if let Some(previous) = found.pieces.last()
-                        && previous.is_like(&piece)
-                    {
-                        piece.record = previous.record.clone();
+                    for piece in pieces {
+                        found.push(Piece { guard: guard(location.frame), ..piece });
                     }
-                    found.pieces.push(piece);
                 }
-                Err(error) => failures.push((frame, error.into_damage()?)),
+                Err(damage) => damaged_frames.push(DamagedFrame { frame, damage }),
             }
         }
-        found.verify_differing_pieces(&mut failures)?;
-        for (frame, failure) in failures {
-            found.problems.push(failure.clone());
-            found.pieces.extend(found.pieces.first().map(|model| model.standing_in(frame, failure)));
+        found.verify_differing_pieces(&mut damaged_frames)?;
+        for DamagedFrame { frame, damage } in damaged_frames {
+            found.problems.push(damage.clone());
+            if let Some(model) = found.pieces.first() {
+                found.pieces.push(model.standing_in(frame, damage));
+            }
         }
         found.pieces.sort_by_key(|piece| piece.start);
         Ok(found)
     }
 
+    /// Neighbours that are alike share one record, since a channel can have millions of pieces.
+    fn push(&mut self, mut piece: Piece) {
+        if let Some(previous) = self.pieces.last()
+            && previous.is_like(&piece)
+        {
+            piece.record = previous.record.clone();
+        }
+        self.pieces.push(piece);
+    }
+
     /// A vector's checksum waits for a reader, but one that differs from its neighbour would reshape the
     /// whole channel. It has to prove first that the difference is meant.
-    fn verify_differing_pieces(&mut self, failures: &mut Vec<(Frame, Error)>) -> Result<()> {
+    fn verify_differing_pieces(&mut self, damaged_frames: &mut Vec<DamagedFrame>) -> Result<()> {
         let differ = |a: &Piece, b: &Piece| {
             !a.is_like(b) || a.vector.dimensions[0].start != b.vector.dimensions[0].start
         };
-        let mut suspect = vec![false; self.pieces.len()];
-        for (index, pair) in self.pieces.windows(2).enumerate() {
-            if differ(&pair[0], &pair[1]) {
-                suspect[index..index + 2].fill(true);
-            }
-        }
-        for (piece, suspect) in std::mem::take(&mut self.pieces).into_iter().zip(suspect) {
-            match suspect.then(|| piece.vector.compare_checksum()) {
-                Some(Err(error)) => failures.push((piece.frame, error.into_damage()?)),
-                _ => self.pieces.push(piece),
+        let all = std::mem::take(&mut self.pieces);
+        let by_vector: Vec<&[Piece]> = all.chunk_by(|a, b| Arc::ptr_eq(&a.vector, &b.vector)).collect();
+        for (index, own) in by_vector.iter().enumerate() {
+            let neighbours = [by_vector[..index].last(), by_vector.get(index + 1)];
+            let is_suspect = neighbours.into_iter().flatten().any(|other| differ(&own[0], &other[0]));
+            if is_suspect && let Err(damage) = catch_damage(own[0].vector.compare_checksum())? {
+                damaged_frames.push(DamagedFrame { frame: own[0].frame, damage });
+            } else {
+                self.pieces.extend_from_slice(own);
             }
         }
         Ok(())
     }
 
-    pub fn into_node(mut self) -> Result<Node> {
+    pub fn into_node(mut self) -> Node {
+        let is_one_vector = self
+            .pieces
+            .windows(2)
+            .all(|pair| Arc::ptr_eq(&pair[0].vector, &pair[1].vector) && pair[1].failure.is_none());
+        let stacking = if is_one_vector { Stacking::Alone } else { Stacking::RowPerFrame };
         let uniform: Vec<&[Piece]> = self.pieces.chunk_by(Piece::is_like).collect();
-        if self.pieces.iter().all(|piece| piece.vector.dtype().is_none()) {
-            return Ok(self.without_numbers());
-        }
-        let stacked = self.pieces.len() > 1;
+        let uniform_count = uniform.len();
         let mut parts: Vec<Series> =
-            uniform.iter().filter_map(|pieces| self.series(pieces, stacked)).collect();
-        if uniform.len() > 1 {
-            if parts.len() < uniform.len() {
-                self.problems.push(Error::damaged(format_args!(
-                    "{}: some frames hold strings; see blocks/",
-                    self.name
-                )));
-            }
-            let mut info = object!("name": self.name);
-            info.extend(self.info);
-            return Ok(Node::Piecewise(Arc::new(PiecewiseSeries { info, parts, problems: self.problems })));
+            uniform.into_iter().filter_map(|pieces| self.series(pieces, stacking)).collect();
+        if parts.is_empty() {
+            return self.without_numbers();
         }
-        let mut series = parts.swap_remove(0);
-        series.extras = self.extras;
-        series
-            .extras
-            .extend((!self.problems.is_empty()).then(|| ("errors.txt", Folder::errors_txt(&self.problems))));
-        Ok(series.into())
+        if uniform_count == 1 {
+            let mut series = parts.swap_remove(0);
+            series.extras = self.extras;
+            series.add_problems(&self.problems);
+            return series.into();
+        }
+        if parts.len() < uniform_count {
+            self.problems
+                .push(Error::damaged(format_args!("{}: some frames hold strings; see blocks/", self.name)));
+        }
+        let mut info = object!("name": self.name);
+        info.extend(self.info);
+        PiecewiseSeries { info, parts, problems: self.problems }.into()
     }
 
-    fn described(&self, pieces: &[Piece]) -> Json {
+    /// The pieces, which are all alike, with time as the first axis. None if they hold no numbers.
+    pub fn stacked_series(&self) -> Option<Series> {
+        self.series(&self.pieces, Stacking::RowPerFrame)
+    }
+
+    /// The keys of info.json for some pieces that are alike.
+    fn describe(&self, pieces: &[Piece]) -> Json {
         let mut info = self.info.clone();
         if let Some(adc) = pieces.first().and_then(|piece| piece.adc) {
-            let same = pieces
-                .iter()
-                .flat_map(|piece| piece.adc)
-                .all(|other| (other.slope, other.bias) == (adc.slope, adc.bias));
-            let constant =
-                |value| if same { crate::model::json_real(value) } else { "varies; see blocks/".into() };
-            info.extend(object!("slope": constant(adc.slope), "bias": constant(adc.bias)));
+            let is_constant = adcs(pieces).all(|other| (other.slope, other.bias) == (adc.slope, adc.bias));
+            for (key, value) in [("slope", adc.slope), ("bias", adc.bias)] {
+                info.insert(
+                    key.into(),
+                    if is_constant { json_real(value) } else { "varies; see blocks/".into() },
+                );
+            }
         }
         if self.info.contains_key("kind") {
             info.insert("validity".into(), validity(pieces));
         }
-        if let Some(Piece { vector, .. }) = pieces.first() {
-            let scheme =
-                if let Data::Numbers(_, payload) = &vector.data { payload.scheme.name() } else { "raw" };
-            let dimension =
-                |d: &super::vector::Dimension| json!({ "dx": d.dx, "startX": d.start, "unitX": d.unit });
-            let dimensions: Value = vector.dimensions.iter().map(dimension).collect();
-            let vector = json!({ "name": vector.name, "compression": scheme, "half_complex": vector.half_complex, "dimensions": dimensions });
-            info.insert("FrVect".into(), vector);
+        if let Some(first) = pieces.first() {
+            info.insert("FrVect".into(), describe_vector(&first.vector));
         }
-        if let Some(record) = self.record_of(pieces) {
+        if let Some(record) = self.record_for(pieces) {
             info.insert(record.structure.name().into(), record.to_json().into());
         }
-        if let Some(first) = pieces.first()
-            && first.step.is_some()
-            && let dimension = &first.vector.dimensions[0]
-            && !dimension.is_time()
-            && !dimension.unit.trim().is_empty()
-        {
-            let assumption =
-                format!("dx is in seconds: unitX, '{}', is no known unit of time", dimension.unit);
+        if let Some(assumption) = pieces.first().and_then(time_unit_assumption) {
             info.insert("assumptions".into(), [assumption].into());
         }
         info
     }
 
     /// The structure that describes some pieces that are alike.
-    fn record_of<'a>(&'a self, pieces: &'a [Piece]) -> Option<&'a Record> {
+    fn record_for<'a>(&'a self, pieces: &'a [Piece]) -> Option<&'a Record> {
         let own = pieces.first().and_then(|piece| piece.record.as_deref());
         own.or(self.record.as_ref())
     }
 
-    /// `pieces` are alike. Without a time axis of their own, they are `stacked` along a new one.
-    fn series(&self, pieces: &[Piece], stacked: bool) -> Option<Series> {
-        let first = &pieces[0];
+    fn series(&self, pieces: &[Piece], stacking: Stacking) -> Option<Series> {
+        let first = pieces.first()?;
         let dtype = first.vector.dtype()?;
-        let time = match first.step {
-            Some(step) => {
-                let mut stretches = Vec::new();
-                for piece in pieces {
-                    for rows in piece.recorded_rows() {
-                        let start = step.after(step.instant(piece.start), rows.start.into());
-                        stretches.push((start, rows.end - rows.start));
-                    }
-                }
-                Some(Axis::Sampled(SampledTime::new(step, stretches)))
-            }
-            None => stacked.then(|| {
-                let span = GpsTime(0).plus(first.frame.dt.max(0.0)).0;
-                Axis::Stamps(RowTimes { times: pieces.iter().map(|piece| piece.start).collect(), span })
-            }),
-        };
-        let axes = time.into_iter().chain(first.other_axes()).collect();
-        let mut series = Series::new(&self.name, dtype, axes, chain(pieces, dtype, |_, samples| samples));
+        let mut axes = first.other_axes();
+        if let Some(time) = time_axis(pieces, stacking) {
+            axes.insert(0, time);
+        }
+        let mut series = Series::new(&self.name, dtype, axes, concatenate(pieces, Quantity::Stored, dtype));
+        series.samples_footprint = pieces.len() * Piece::FOOTPRINT;
         series.unit = first.vector.unit.clone();
         series.epoch = Some(first.start);
-        series.info = self.described(pieces);
-        let origin = NativeFrame::new(self.record_of(pieces), pieces);
-
-        let adcs = || pieces.iter().flat_map(|piece| piece.adc);
-        if !dtype.is_complex()
-            && adcs().all(|adc| adc.is_set())
-            && adcs().any(|adc| (adc.slope, adc.bias) != (1.0, 0.0))
-        {
-            let samples = chain(pieces, Dtype::F64, |piece, samples| calibrate(samples, dtype, piece.adc));
-            let mut calibrated = Series { dtype: Dtype::F64, samples, ..series.clone() };
+        series.info = self.describe(pieces);
+        let native = NativeFrame::new(self.record_for(pieces), pieces);
+        if first.adc.is_some() && !dtype.is_complex() && adcs(pieces).all(|adc| adc.is_set()) {
+            let mut calibrated = series.clone();
+            calibrated.dtype = Dtype::F64;
+            calibrated.samples = concatenate(pieces, Quantity::Calibrated, Dtype::F64);
             calibrated.unit = first.calibrated_unit().into();
-            calibrated.info.retain(|key, _| matches!(key.as_str(), "kind" | "validity"));
-            calibrated.origin = Some(Arc::new(origin.as_proc()));
-            series.companions.push(("calibrated", calibrated));
+            calibrated
+                .info
+                .retain(|key, _| matches!(key.as_str(), "kind" | "validity" | "described_by" | "surveyed"));
+            calibrated.native = Some(Arc::new(native.as_proc()));
+            let is_listed = adcs(pieces).any(|adc| (adc.slope, adc.bias) != (1.0, 0.0));
+            series.companions.push(Companion { entry_name: "calibrated", is_listed, series: calibrated });
         }
-        series.origin = Some(Arc::new(origin));
+        series.native = Some(Arc::new(native));
         Some(series)
     }
 
-    /// Strings, or no samples at all.
+    /// The directory of a channel that holds strings, or no samples at all.
     fn without_numbers(self) -> Node {
         let mut info = object!("name": self.name, "dtype": null, "shape": [0]);
-        let count = self.pieces.iter().fold(0u64, |count, piece| count.saturating_add(piece.vector.count));
         if let Some(first) = self.pieces.first() {
+            let count = self.pieces.iter().map(|piece| piece.vector.count).fold(0, u64::saturating_add);
             info.extend(
                 object!("dtype": "str", "shape": [count], "unit": first.vector.unit, "columns": ["value"]),
             );
             put_time(&mut info, "start", first.start);
-            info.extend(first.step.map(|step| ("sample_rate".into(), step.rate().into())));
+            if let Some(step) = first.step {
+                info.insert("sample_rate".into(), step.rate().into());
+            }
         }
-        info.extend(self.described(&self.pieces));
+        info.extend(self.describe(&self.pieces));
         let mut folder = Folder::default();
-        folder.add("info.json", Node::json(move || Ok(info.clone())));
+        folder.add("info.json", Node::fixed_json(info));
         if !self.pieces.is_empty() {
-            folder.add("data.txt", Node::text(move || lines(&self.pieces)));
+            folder.add("data.txt", Node::text(move || strings_as_lines(&self.pieces)));
         }
-        self.extras.into_iter().for_each(|(name, node)| folder.add(name, node));
+        for (name, node) in self.extras {
+            folder.add(name, node);
+        }
         folder.add_problems(&self.problems);
         folder.into()
     }
 }
 
-fn lines(pieces: &[Piece]) -> Result<Vec<u8>> {
+fn adcs(pieces: &[Piece]) -> impl Iterator<Item = Adc> {
+    pieces.iter().filter_map(|piece| piece.adc)
+}
+
+fn time_axis(pieces: &[Piece], stacking: Stacking) -> Option<Axis> {
+    if let Some(step) = pieces[0].step {
+        let stretches = pieces.iter().map(|piece| (piece.instant(step, piece.rows.start), piece.row_count()));
+        return Some(Axis::Sampled(SampledTime::new(step, stretches)));
+    }
+    if stacking == Stacking::Alone {
+        return None;
+    }
+    let times = pieces.iter().map(|piece| piece.start).collect();
+    let span = GpsTime(0).plus(pieces[0].frame.dt.max(0.0)).0;
+    Some(Axis::Stamps(RowTimes { times, span }))
+}
+
+fn describe_vector(vector: &Vector) -> Value {
+    let dimensions = vector.dimensions.iter();
+    let dimensions: Value =
+        dimensions.map(|d| json!({ "dx": d.dx, "startX": d.start, "unitX": d.unit })).collect();
+    json!({
+        "name": vector.name,
+        "compression": vector.compression_name(),
+        "half_complex": vector.half_complex,
+        "dimensions": dimensions,
+    })
+}
+
+fn time_unit_assumption(piece: &Piece) -> Option<String> {
+    let dimension = &piece.vector.dimensions[0];
+    let is_unknown = piece.step.is_some() && !dimension.is_time() && !dimension.unit.trim().is_empty();
+    is_unknown.then(|| format!("dx is in seconds: unitX, '{}', is no known unit of time", dimension.unit))
+}
+
+fn strings_as_lines(pieces: &[Piece]) -> Result<Vec<u8>> {
     let mut text = Vec::new();
     for piece in pieces {
-        piece.failure.clone().map_or(Ok(()), Err)?;
-        piece.guard.as_ref().map_or(Ok(()), |guard| guard())?;
+        if let Some(failure) = &piece.failure {
+            return Err(failure.clone());
+        }
+        if let Some(guard) = &piece.guard {
+            guard()?;
+        }
         for string in piece.vector.strings()? {
             escape_text(&string, &mut text);
             text.push(b'\n');
@@ -250,52 +320,37 @@ fn lines(pieces: &[Piece]) -> Result<Vec<u8>> {
 }
 
 fn validity(pieces: &[Piece]) -> Value {
-    let flagged = pieces.iter().filter_map(|piece| {
-        let flag = piece.adc.map(|adc| adc.data_valid).filter(|flag| *flag != 0)?;
-        let mut entry = object!("dataValid": flag);
-        put_time(&mut entry, "start", piece.frame.start);
-        put_time(&mut entry, "end", piece.frame.end());
-        Some(Value::Object(entry))
-    });
-    // An aux vector may flag samples as bad, but only convention says so; it is shown, not interpreted.
-    json!({ "flagged": flagged.collect::<Value>(), "has_aux_vectors": pieces.iter().any(|piece| piece.has_aux) })
+    let mut flagged = Vec::new();
+    for piece in pieces {
+        if let Some(adc) = piece.adc.filter(|adc| adc.data_valid != 0) {
+            let mut entry = object!("dataValid": adc.data_valid);
+            put_span(&mut entry, &piece.frame.span());
+            flagged.push(entry);
+        }
+    }
+    // A mask can split one frame into several pieces.
+    flagged.dedup();
+    // An aux vector may flag samples as bad, but only convention says so. It is shown, and not interpreted.
+    json!({ "flagged": flagged, "has_aux_vectors": pieces.iter().any(|piece| piece.has_aux) })
 }
 
-fn calibrate(stored: Arc<dyn Samples>, dtype: Dtype, adc: Option<Adc>) -> Arc<dyn Samples> {
-    let (slope, bias) = adc.map_or((1.0, 0.0), |adc| (adc.slope, adc.bias));
-    computed(8, stored.verified(false), move |first, out| {
-        let values = read_f64s(&*stored, dtype, first..first + out.len() as u64 / 8)?;
-        out.as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(values)
-            .for_each(|(out, value)| *out = (slope * value + bias).to_le_bytes());
-        Ok(())
+fn calibrate(stored: &Arc<dyn Samples>, dtype: Dtype, adc: Adc) -> Arc<dyn Samples> {
+    derived(stored, dtype.size(), Dtype::F64.size(), move |input, out| {
+        for (out, value) in out.as_chunks_mut().0.iter_mut().zip(dtype.to_f64s(input)) {
+            *out = (adc.slope * value + adc.bias).to_le_bytes();
+        }
     })
 }
 
-/// The pieces end to end, each passed through `convert`, which yields `dtype`.
-fn chain(
-    pieces: &[Piece],
-    dtype: Dtype,
-    convert: impl Fn(&Piece, Arc<dyn Samples>) -> Arc<dyn Samples>,
-) -> Arc<dyn Samples> {
-    let charge: Charge = pieces[0].vector.container.source.runtime.cache.charge(pieces.len() * PIECE_WEIGHT);
-    let mut chain = ConcatenatedSamples::charged(charge);
+/// The pieces end to end. `dtype` is that of the quantity.
+fn concatenate(pieces: &[Piece], quantity: Quantity, dtype: Dtype) -> Arc<dyn Samples> {
+    let mut all = ConcatenatedSamples::default();
     for piece in pieces {
-        let Some((_, samples)) = piece.vector.numbers() else { continue };
-        let samples = match (piece.failure.clone(), piece.guard.clone()) {
-            (Some(failure), _) => Arc::new(failure),
-            (None, Some(guard)) => {
-                computed(1, true, move |offset, out| guard().and_then(|()| samples.read(offset, out)))
-            }
-            (None, None) => samples,
-        };
-        let samples = convert(piece, samples);
-        let row_bytes = piece.row_len() * dtype.size();
-        for rows in piece.recorded_rows() {
-            chain.push(window(&samples, rows.start * row_bytes), (rows.end - rows.start) * row_bytes);
-        }
+        let row_bytes = piece.values_per_row() * dtype.size();
+        all.push(
+            window(&quantity.samples_in(piece), piece.rows.start * row_bytes),
+            piece.row_count() * row_bytes,
+        );
     }
-    Arc::new(chain)
+    Arc::new(all)
 }

@@ -2,127 +2,160 @@
 
 use std::sync::Arc;
 
+use hashbrown::HashSet;
+
 use super::checksum::Checksum;
 use super::container::{Container, StructureHead, matching};
-use super::index::FrameIndex;
+use super::index::{FrameIndex, overall_span};
 use super::layout::Structure::*;
+use super::payload::Payload;
 use super::record::Record;
 use super::toc;
 use super::vector::{Data, Vector};
-use super::walk::{FrameListing, scan};
-use crate::base::error::{Problems, Result};
+use super::walk::{FrameListing, Inspector, Scan, scan};
+use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::parallel;
-use crate::format::Report;
-use crate::model::Samples;
+use crate::format::{FormatCaches, Report};
+use crate::model::{Samples, Span};
 use crate::storage::Source;
 
-pub fn check(source: &Arc<Source>, report: &mut Report) -> Result<()> {
-    let container = Container::open(source)?;
-    let (mut payloads, mut old_checksums) = (Problems::default(), Problems::default());
-    // The scan compares the checksums of all that it parses. These it does not.
-    let mut seen = |container: &Container, head: &StructureHead| match container.structure(head) {
-        Some(FrToc) | None => container.compare_checksum(&mut container.cursor(source, 4), head, FrToc),
-        _ => Ok(()),
-    };
-    let mut inspect = |container: &Container, contents: &FrameListing| {
-        let container = Arc::new(container.clone());
-        for result in parallel::map(contents.of_kind(FrVect), |item| Ok(decode(&container, &item.head)))? {
-            payloads.absorb(result)?;
-        }
-        if let (Some(header), Some(end)) = (&contents.header, &contents.end_of_frame) {
-            old_checksums.absorb(container.compare_frame_checksum(header.head.offset, end))?;
-        }
-        Ok(())
-    };
-    let (index, end) = scan(&container, &mut seen, &mut inspect)?;
+/// Gives the span of the file's frames, if it has any.
+pub fn check(source: &Arc<Source>, caches: &Arc<FormatCaches>, report: &mut Report) -> Result<Option<Span>> {
+    let container = Container::open(source, caches)?;
+    let mut findings = Findings::default();
+    let Scan { index, end_of_file } = scan(&container, &mut findings)?;
     report.errors.extend(&index.problems);
-    report.errors.extend(&payloads);
-    old_checksums.absorb(end.map_or(Ok(()), |end| compare_file_checksum(&container, &end)))?;
+    report.errors.extend(&findings.payloads);
+    if let Some(end) = end_of_file {
+        findings.outer_checksums.absorb(compare_file_checksum(&container, &end))?;
+    }
     if container.has_unreliable_checksums() {
-        report
-            .warnings
-            .extend(old_checksums.lines().map(|line| line + " (FrameL before 6.06 followed no known rule)"));
+        warn(report, &findings.outer_checksums, "FrameL before 6.06 followed no known rule");
     } else {
-        report.errors.extend(&old_checksums);
+        report.errors.extend(&findings.outer_checksums);
     }
 
-    let mut of_toc = Problems::default();
-    of_toc
-        .absorb(toc::read(&container).and_then(|toc| toc.map_or(Ok(()), |toc| compare_toc(&toc, &index))))?;
-    if container.version == 4 {
-        report
-            .warnings
-            .extend(of_toc.lines().map(|line| line + " (version 4 writers differ; a scan is used)"));
-    } else if index.problems.is_empty() {
-        report.errors.extend(&of_toc);
+    let mut toc_problems = Problems::default();
+    if let Some(Some(toc)) = toc_problems.absorb(toc::read(&container))? {
+        toc_problems.absorb(compare_toc(&toc, &index))?;
     }
-    Ok(())
+    if container.version == 4 {
+        warn(report, &toc_problems, "version 4 writers differ; a scan is used");
+    } else if index.problems.is_empty() {
+        report.errors.extend(&toc_problems);
+    }
+    Ok(overall_span(&index.frames))
+}
+
+fn warn(report: &mut Report, problems: &Problems, excuse: &str) {
+    for line in problems.lines() {
+        report.warnings.push(format!("{line} ({excuse})"));
+    }
+}
+
+#[derive(Default)]
+struct Findings {
+    payloads: Problems,
+    /// Of whole frames, and of the whole file.
+    outer_checksums: Problems,
+}
+
+impl Inspector for Findings {
+    /// The scan compares the checksums of all that it parses. This does the rest.
+    fn structure(&mut self, container: &Container, head: &StructureHead) -> Result<()> {
+        match container.structure(head) {
+            Some(FrToc) | None => container.compare_checksum(&mut container.small_cursor(), head, FrToc),
+            _ => Ok(()),
+        }
+    }
+
+    fn frame(&mut self, container: &Container, listing: &FrameListing) -> Result<()> {
+        let container = Arc::new(container.clone());
+        for result in parallel::map(listing.of_kind(FrVect), |item| Ok(decode(&container, &item.head)))? {
+            self.payloads.absorb(result)?;
+        }
+        if let (Some(header), Some(end)) = (&listing.header, &listing.end_of_frame) {
+            self.outer_checksums.absorb(container.compare_frame_checksum(header.head.offset, end))?;
+        }
+        Ok(())
+    }
 }
 
 fn decode(container: &Arc<Container>, head: &StructureHead) -> Result<()> {
-    let vector = Vector::read(container, &mut container.cursor(&container.source, 512), head)?;
-    let samples = if let Data::Numbers(_, payload) = &vector.data { Some(payload) } else { None };
-    if samples.is_none_or(|payload| payload.len == 0) {
-        vector.compare_checksum()?;
-        vector.strings()?;
+    let vector = Vector::read(container, &mut container.small_cursor(), head)?;
+    match &vector.data {
+        Data::Numbers(_, payload) if payload.len > 0 => decode_to_the_end(payload)?,
+        _ => {
+            vector.compare_checksum()?;
+            vector.strings()?;
+        }
     }
-    // The last byte cannot be had without all before it being checked and decoded.
-    samples
-        .into_iter()
-        .chain(&vector.mask)
-        .filter(|payload| payload.len > 0)
-        .try_for_each(|p| p.read(p.len - 1, &mut [0]))
+    match &vector.mask {
+        Some(mask) => decode_to_the_end(mask),
+        None => Ok(()),
+    }
+}
+
+/// The last byte cannot be had without all before it being checked and decoded.
+fn decode_to_the_end(payload: &Payload) -> Result<()> {
+    payload.read(payload.len - 1, &mut [0])
 }
 
 fn compare_file_checksum(container: &Container, end: &Record) -> Result<()> {
-    let (source, len) = (&container.source, end.head.end());
-    let field = if container.version >= 8 { "chkSumFile" } else { "chkSum" };
-    let present =
-        if container.version >= 8 { container.header[39] == 1 } else { end.integer("chkType") == 1 };
-    if !present {
+    let source = &container.source;
+    let len = end.head.end();
+    let has_checksum =
+        if container.version >= 8 { container.has_file_checksum() } else { end.integer("chkType") == 1 };
+    if !has_checksum {
         return Ok(());
     }
-    let stored = end.unsigned(field)? as u32;
+    let stored = end.unsigned(if container.version >= 8 { "chkSumFile" } else { "chkSum" })? as u32;
     let computed = match container.version {
         8.. => Checksum::over(source, 0..len - 4)?.finish(),
         6 | 7 => {
-            Checksum::over(source, 0..len - 12)?.with(&[0; 4]).with(&source.read_vec(len - 8..len)?).finish()
+            let after_checksum = source.read_vec(len - 8..len)?;
+            Checksum::over(source, 0..len - 12)?.with(&[0; 4]).with(&after_checksum).finish()
         }
-        // chkFlag and chkSum are left out. frameCPP takes the CRC, and FrameL a sum of shifted signed bytes.
-        _ => {
-            let gap = end.head.offset + 16;
-            let crc = Checksum::over(source, 0..gap)?.with(&source.read_vec(gap + 8..len)?).finish();
-            let (mut sum, mut offset) = (0u32, 0u64);
-            source.stream(0..len, |bytes| {
-                for &mut byte in bytes {
-                    if !(gap..gap + 8).contains(&offset) {
-                        sum = sum.wrapping_add((byte as i8 as u32) << (8 * (offset % 4)));
-                    }
-                    offset += 1;
-                }
-            })?;
-            if sum == stored { sum } else { crc }
-        }
+        _ => oldest_file_checksum(source, end, stored)?,
     };
     matching(stored, computed).map_err(|cause| end.damaged(format_args!("the whole file's {cause}")))
+}
+
+/// Versions 3 and 4 leave chkFlag and chkSum out. frameCPP takes the CRC, and FrameL a sum of shifted signed bytes.
+fn oldest_file_checksum(source: &Source, end: &Record, stored: u32) -> Result<u32> {
+    let left_out = end.head.offset + 16..end.head.offset + 24;
+    let mut sum = 0u32;
+    let mut offset = 0u64;
+    source.stream(0..end.head.end(), |bytes| {
+        for &mut byte in bytes {
+            if !left_out.contains(&offset) {
+                sum = sum.wrapping_add((byte as i8 as u32) << (8 * (offset % 4)));
+            }
+            offset += 1;
+        }
+    })?;
+    if sum == stored {
+        return Ok(sum);
+    }
+    let rest = source.read_vec(left_out.end..end.head.end())?;
+    Ok(Checksum::over(source, 0..left_out.start)?.with(&rest).finish())
 }
 
 /// Every entry of the TOC must lead to what it names, and every channel must be in it.
 fn compare_toc(toc: &FrameIndex, scanned: &FrameIndex) -> Result<()> {
     let container = &toc.container;
-    let mut cursor = container.cursor(&container.source, 256);
+    let mut cursor = container.cursor(256);
     let wrong = |cause: String| container.source.damaged("FrTOC", toc.offset, cause);
     for (number, (listed, found)) in toc.frames.iter().zip(&scanned.frames).enumerate() {
-        let offset = container.head_after_dictionary(&mut cursor, listed.offset).map(|head| head.offset);
-        if offset.ok() != Some(found.offset) || listed.start != found.start {
+        let head = catch_damage(container.head_after_dictionary(&mut cursor, listed.offset))?;
+        if !head.is_ok_and(|head| head.offset == found.offset) || listed.start != found.start {
             return Err(wrong(format!("its position or time for frame {number} is not that of the frame")));
         }
     }
-    let mut listed = hashbrown::HashSet::new();
-    for channel in (0..toc.names.len()).map(|number| toc.channel(number)) {
+    let mut listed = HashSet::new();
+    for channel in toc.channels() {
         for location in channel.locations {
-            let record = container.record_at(&mut cursor, location.offset, channel.structure);
-            if !record.is_ok_and(|record| record.name() == channel.name) {
+            if catch_damage(channel.record_at(container, &mut cursor, location))?.is_err() {
                 return Err(wrong(format!(
                     "it puts {} at byte {}, where it is not",
                     channel.name, location.offset
@@ -131,13 +164,11 @@ fn compare_toc(toc: &FrameIndex, scanned: &FrameIndex) -> Result<()> {
             listed.insert((channel.structure, channel.name, location.frame));
         }
     }
-    for channel in (0..scanned.names.len()).map(|number| scanned.channel(number)) {
-        if let Some(location) = channel
-            .locations
-            .iter()
-            .find(|location| !listed.contains(&(channel.structure, channel.name, location.frame)))
-        {
-            return Err(wrong(format!("it leaves out {} in frame {}", channel.name, location.frame)));
+    for channel in scanned.channels() {
+        for location in channel.locations {
+            if !listed.contains(&(channel.structure, channel.name, location.frame)) {
+                return Err(wrong(format!("it leaves out {} in frame {}", channel.name, location.frame)));
+            }
         }
     }
     Ok(())

@@ -21,7 +21,7 @@ impl Checksum {
         Self(Digest::new(CrcAlgorithm::Crc32Cksum))
     }
 
-    pub fn of(bytes: &[u8]) -> u32 {
+    pub fn compute(bytes: &[u8]) -> u32 {
         if bytes.len() < SMALL {
             return by_table(bytes);
         }
@@ -32,13 +32,15 @@ impl Checksum {
     pub fn over(source: &Source, range: Range<u64>) -> Result<Self> {
         let parts = parallel::map(parallel::steps(range, PER_THREAD), |part| {
             let mut sum = Self::new();
-            source.stream(part, |bytes| sum.0.update(bytes)).map(|()| sum)
+            source.stream(part, |bytes| sum.0.update(bytes))?;
+            Ok(sum)
         })?;
-        let join = |mut sum: Self, next: Self| {
-            sum.0.combine(&next.0);
-            sum
-        };
-        Ok(parts.into_iter().reduce(join).unwrap_or_else(Self::new))
+        let mut parts = parts.into_iter();
+        let Some(mut whole) = parts.next() else { return Ok(Self::new()) };
+        for part in parts {
+            whole.0.combine(&part.0);
+        }
+        Ok(whole)
     }
 
     pub fn with(mut self, bytes: &[u8]) -> Self {
@@ -70,7 +72,7 @@ mod tests {
 
     #[test]
     fn the_check_value_of_cksum() {
-        assert_eq!(Checksum::of(b"123456789"), 930766865);
+        assert_eq!(Checksum::compute(b"123456789"), 930766865);
     }
 
     #[test]

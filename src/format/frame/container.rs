@@ -1,4 +1,6 @@
 //! The outer layer of a frame file: its header, its dictionary, and the header of each structure.
+//!
+//! A structure is known by its class number, and the file's own dictionary says which kind each number is.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -7,8 +9,9 @@ use std::sync::Arc;
 use super::checksum::Checksum;
 use super::layout::{Field, FieldLayout, Structure};
 use super::record::{Pointer, Record};
-use crate::base::error::{Error, Result};
-use crate::runtime::options::Verify;
+use crate::base::error::{Error, Result, catch_damage};
+use crate::format::FormatCaches;
+use crate::runtime::Verify;
 use crate::storage::{ByteOrder, Cursor, Source};
 
 pub const MAGIC: &[u8] = b"IGWD\0";
@@ -43,7 +46,8 @@ struct Class {
 #[derive(Clone)]
 pub struct Container {
     pub source: Arc<Source>,
-    pub header: [u8; HEADER_LEN as usize],
+    pub caches: Arc<FormatCaches>,
+    header: [u8; HEADER_LEN as usize],
     pub version: u8,
     pub order: ByteOrder,
     classes: BTreeMap<u16, Class>,
@@ -52,7 +56,7 @@ pub struct Container {
 }
 
 impl Container {
-    pub fn open(source: &Arc<Source>) -> Result<Self> {
+    pub fn open(source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<Self> {
         let damaged = |byte, cause: &str| source.damaged("file header", byte, cause);
         let mut header = [0; HEADER_LEN as usize];
         if source.len() < HEADER_LEN {
@@ -80,6 +84,7 @@ impl Container {
         };
         let mut container = Self {
             source: source.clone(),
+            caches: caches.clone(),
             header,
             version,
             order,
@@ -91,12 +96,17 @@ impl Container {
         Ok(container)
     }
 
-    pub fn library(&self) -> String {
+    pub fn library(&self) -> &'static str {
         match (self.version, self.header[38]) {
-            (8.., 1) => "FrameL".into(),
-            (8.., 2) => "frameCPP".into(),
-            _ => "unknown".into(),
+            (8.., 1) => "FrameL",
+            (8.., 2) => "frameCPP",
+            _ => "unknown",
         }
+    }
+
+    /// Whether FrEndOfFile holds checksums of the header and of the whole file. Version 8 and later only.
+    pub fn has_file_checksum(&self) -> bool {
+        self.version >= 8 && self.header[39] == 1
     }
 
     pub fn minor_version(&self) -> u8 {
@@ -104,11 +114,16 @@ impl Container {
     }
 
     pub fn verify(&self) -> Verify {
-        self.source.runtime.options.verify
+        self.source.runtime.settings.verify
     }
 
-    pub fn cursor<'a>(&self, source: &'a Source, read_size: u64) -> Cursor<'a> {
-        Cursor::new(source, self.order, read_size)
+    pub fn cursor(&self, read_size: u64) -> Cursor<'_> {
+        Cursor::new(&self.source, self.order, read_size)
+    }
+
+    /// For structures that lie far apart. One read takes in a channel's structure and the start of its vector.
+    pub fn small_cursor(&self) -> Cursor<'_> {
+        self.cursor(512)
     }
 
     /// The first declaration of a class number holds.
@@ -125,17 +140,15 @@ impl Container {
             return self.declare(entry.integer("class") as u16, entry.name());
         }
         // Before version 9 the dictionary misleads, and the specification is used instead.
-        let class =
-            self.describing.filter(|_| self.version >= 9).and_then(|class| self.classes.get_mut(&class));
-        if let Some(Class { described, .. }) = class
-            && let Ok(fields) = described
-        {
-            let field =
-                Field::new(entry.name(), entry.text("class"), fields).filter(|_| fields.len() < MAX_FIELDS);
-            let unknown = || format!("{} {}", entry.name(), entry.text("class"));
-            *described =
-                field.map(|field| fields.iter().cloned().chain([field]).collect()).ok_or_else(unknown);
+        if self.version < 9 {
+            return;
         }
+        let Some(class) = self.describing.and_then(|class| self.classes.get_mut(&class)) else { return };
+        let Ok(earlier) = &class.described else { return };
+        class.described = match Field::new(entry.name(), entry.text("class"), earlier) {
+            Some(field) if earlier.len() < MAX_FIELDS => Ok(earlier.iter().cloned().chain([field]).collect()),
+            _ => Err(format!("{} {}", entry.name(), entry.text("class"))),
+        };
     }
 
     pub fn declares(&self, structure: Structure) -> bool {
@@ -157,12 +170,11 @@ impl Container {
     /// The header at `offset`. The whole structure lies inside the file.
     pub fn head(&self, cursor: &mut Cursor, offset: u64) -> Result<StructureHead> {
         cursor.enter("structure header", offset..self.source.len());
-        let (length, check, class, instance) = match self.version {
-            3 | 4 => (cursor.unsigned(4)?, 0, cursor.u16()?, cursor.u16()?.into()),
-            6 | 7 => (cursor.u64()?, 0, cursor.u16()?, cursor.u32()?),
-            _ => (cursor.u64()?, cursor.unsigned(1)?, cursor.unsigned(1)? as u16, cursor.u32()?),
-        };
-        let head = StructureHead { offset, length, checksummed: check == 1, id: Pointer { class, instance } };
+        let length = cursor.unsigned(if self.version < 6 { 4 } else { 8 })?;
+        let checksummed = self.version >= 8 && cursor.unsigned(1)? == 1;
+        let class = cursor.unsigned(if self.version < 8 { 2 } else { 1 })? as u16;
+        let instance = cursor.unsigned(if self.version < 6 { 2 } else { 4 })? as u32;
+        let head = StructureHead { offset, length, checksummed, id: Pointer { class, instance } };
         let left = self.source.len() - offset;
         if length > left {
             return Err(
@@ -198,7 +210,7 @@ impl Container {
         let mut parse = |layout| {
             cursor.enter(structure.name(), head.offset..head.end());
             cursor.skip(self.head_len())?;
-            Record::parse(&self.source, cursor, (structure, *head), layout, self.version)
+            Record::parse(&self.source, cursor, structure, *head, layout, self.version)
         };
         match self.classes.get(&head.id.class).filter(|_| self.version >= 9 && head.id.class > 2) {
             Some(Class { described: Ok(layout), .. }) => parse(layout.clone()),
@@ -207,7 +219,8 @@ impl Container {
                     .damaged(head, format_args!("the dictionary gives it a field of unknown form: {field}")))
             }
             None if (structure, self.version) == (Structure::FrSerData, 4) => {
-                parse(structure.layout(4)).or_else(|_| parse(structure.layout_with_wide_rate(4)))
+                let as_specified = catch_damage(parse(structure.layout(4)))?;
+                as_specified.or_else(|_| parse(structure.layout_with_wide_rate(4)))
             }
             None => parse(structure.layout(self.version)),
         }
@@ -233,11 +246,11 @@ impl Container {
             return Ok(());
         }
         // In FrEndOfFile the file's checksum comes after the structure's.
-        let covered: Range<u64> =
-            head.offset..head.end() - if structure == Structure::FrEndOfFile { 8 } else { 4 };
+        let trailing_bytes = if structure == Structure::FrEndOfFile { 8 } else { 4 };
+        let covered: Range<u64> = head.offset..head.end() - trailing_bytes;
         cursor.enter(structure.name(), head.offset..head.end());
         let computed = if head.length <= BUFFERED.max(cursor.read_size) {
-            Checksum::of(cursor.take(covered.end - covered.start)?)
+            Checksum::compute(cursor.take(covered.end - covered.start)?)
         } else {
             cursor.skip(covered.end - covered.start)?;
             Checksum::over(&self.source, covered)?.finish()
@@ -253,16 +266,16 @@ impl Container {
         }
         // The kind only names the structure in a message, and a damaged class number has none.
         let structure = self.structure(head).unwrap_or(Structure::FrVect);
-        self.compare_checksum(&mut self.cursor(&self.source, 4), head, structure)
+        self.compare_checksum(&mut self.cursor(4), head, structure)
     }
 
     /// The header's checksum, which FrEndOfFile holds from version 8 on.
     pub fn compare_header_checksum(&self, end: &Record) -> Result<()> {
-        if self.version < 8 || self.header[39] != 1 || self.verify() == Verify::Never {
+        if !self.has_file_checksum() || self.verify() == Verify::Never {
             return Ok(());
         }
         let stored = end.unsigned("chkSumFrHeader")? as u32;
-        matching(stored, Checksum::of(&self.header))
+        matching(stored, Checksum::compute(&self.header))
             .map_err(|cause| self.source.damaged("file header", 0, cause))
     }
 

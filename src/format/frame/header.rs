@@ -1,4 +1,4 @@
-//! header.json of a file and of a frame, and channels.txt.
+//! The two summaries of a frame file: header.json and channels.txt.
 
 use std::sync::Arc;
 
@@ -9,14 +9,19 @@ use super::container::Container;
 use super::file::FrameFile;
 use super::index::Frame;
 use super::layout::Structure::{self, *};
+use super::piece::Piece;
 use super::record::Record;
-use crate::base::error::{Problems, Result};
+use crate::base::error::{Result, catch_damage};
 use crate::base::text::printable;
-use crate::model::{Json, Node, computed, object, put_time};
+use crate::model::{Json, Node, SizedBytes, computed, object, put_span};
 
-pub fn of_file(file: &FrameFile) -> Result<Json> {
-    let layout = file.layout()?;
-    let (container, frames) = (&layout.index.container, &layout.frames);
+/// The widths in a row of channels.txt of all between the name and the unit, and of the unit.
+const FACTS_WIDTH: usize = 45;
+const UNIT_WIDTH: usize = 32;
+
+pub fn file_header(file: &FrameFile) -> Result<Json> {
+    let confirmed = file.confirmed_frames()?;
+    let container = &confirmed.index.container;
     let mut json = object!(
         "format": "frame",
         "version": container.version,
@@ -24,105 +29,112 @@ pub fn of_file(file: &FrameFile) -> Result<Json> {
         "library": container.library(),
         "library_minor_version": container.minor_version(),
     );
-    match frames.iter().map(|frame| frame.start).min().zip(frames.iter().map(Frame::end).max()) {
-        Some((start, end)) => [("start", start), ("end", end)]
-            .into_iter()
-            .for_each(|(key, time)| put_time(&mut json, key, time)),
+    match confirmed.span() {
+        Some(span) => put_span(&mut json, &span),
         None => json.extend(object!("gps_start": null, "gps_end": null)),
     }
+    let mut records = Vec::new();
+    if let Some(first) = confirmed.frames.first() {
+        // What came before any damage is shown, and the frame's own errors.txt tells of the damage.
+        catch_damage(read_detectors_and_history(container, first, &mut records))?.ok();
+    }
     json.extend(object!(
-        "blocks": frames.len(),
+        "blocks": confirmed.frames.len(),
         "channels": file.index.names.len(),
-        "indexed_by": if file.by_toc { "toc" } else { "scan" },
+        "indexed_by": if file.is_indexed_by_toc { "toc" } else { "scan" },
+        "detectors": records_as_json(&records, FrDetector),
+        "history": records_as_json(&records, FrHistory),
     ));
-    let records = frames.first().map_or(Ok(Vec::new()), |frame| detectors_and_history(container, frame))?;
-    json.extend(object!("detectors": listed(&records, FrDetector), "history": listed(&records, FrHistory)));
     Ok(json)
 }
 
-/// Follows the first frame's lists, and stops when they end: as a rule, before the first channel.
-fn detectors_and_history(container: &Container, frame: &Frame) -> Result<Vec<Record>> {
-    let mut cursor = container.cursor(&container.source, 2048);
-    let mut records = Vec::new();
-    let mut follow = || {
-        let header = container.record_at(&mut cursor, frame.offset, FrameH)?;
-        let mut wanted: HashSet<_> =
-            ["detectSim", "detectProc", "history"].iter().flat_map(|f| header.pointer(f)).collect();
-        let mut head = header.head;
-        while !wanted.is_empty() && container.structure(&head) != Some(FrEndOfFrame) {
-            head = container.head(&mut cursor, head.end())?;
-            if let Some(structure @ (FrDetector | FrHistory)) =
-                container.structure(&head).filter(|_| wanted.remove(&head.id))
-            {
-                let record = container.record(&mut cursor, &head, structure)?;
-                wanted.extend(record.pointer("next"));
-                records.push(record);
-            }
+/// Follows the frame's lists, and stops when they end: as a rule, before the first channel.
+fn read_detectors_and_history(container: &Container, frame: &Frame, records: &mut Vec<Record>) -> Result<()> {
+    let mut cursor = container.cursor(2048);
+    let header = container.record_at(&mut cursor, frame.offset, FrameH)?;
+    let mut wanted: HashSet<_> =
+        ["detectSim", "detectProc", "history"].iter().filter_map(|field| header.pointer(field)).collect();
+    let mut head = header.head;
+    while !wanted.is_empty() && container.structure(&head) != Some(FrEndOfFrame) {
+        head = container.head(&mut cursor, head.end())?;
+        if wanted.remove(&head.id)
+            && let Some(structure @ (FrDetector | FrHistory)) = container.structure(&head)
+        {
+            let record = container.record(&mut cursor, &head, structure)?;
+            wanted.extend(record.pointer("next"));
+            records.push(record);
         }
-        Ok(())
-    };
-    // The frame's own errors.txt tells of damage here.
-    Problems::default().absorb(follow())?;
-    Ok(records)
+    }
+    Ok(())
 }
 
-pub fn listed(records: &[Record], structure: Structure) -> Value {
-    records
-        .iter()
-        .filter(|record| record.structure == structure)
-        .map(|record| Value::Object(record.to_json()))
-        .collect()
+/// Those of the records that are of one kind.
+pub fn records_as_json(records: &[Record], structure: Structure) -> Value {
+    let wanted = records.iter().filter(|record| record.structure == structure);
+    wanted.map(|record| Value::Object(record.to_json())).collect()
 }
 
-const UNIT_WIDTH: usize = 32;
-
-/// An aligned row per channel. A row is made only when it is read, since it costs a visit to the channel.
+/// An aligned row for each channel. A row is made only when it is read, since it costs a visit to the channel.
 pub fn channels_txt(file: &Arc<FrameFile>) -> Node {
     let file = file.clone();
     Node::measured(move || {
-        let names = file.index.names.clone();
-        let name_width = (0..names.len()).map(|index| names.get(index).len()).max().unwrap_or(0);
-        let width = name_width + 45 + UNIT_WIDTH + 1;
-        let (file, len) = (file.clone(), (names.len() * width) as u64);
-        let rows = computed(width as u64, false, move |first, out| {
-            out.fill(b' ');
+        let names = &file.index.names;
+        let name_width = (0..names.len()).map(|index| names.get(index).len()).fold(0, usize::max);
+        let width = name_width + FACTS_WIDTH + UNIT_WIDTH + 1;
+        let len = (names.len() * width) as u64;
+        let file = file.clone();
+        let rows = computed(width as u64, move |first, out| {
             for (row, number) in out.chunks_exact_mut(width).zip(first as usize..) {
-                let name = names.get(number);
-                let text =
-                    format!("{name}{}  {}", " ".repeat(name_width - name.len()), summary(&file, number)?);
-                // info.json has the whole of a long unit.
-                let text = if text.len() < width {
-                    text
-                } else {
-                    format!("{}...", &text[..text.floor_char_boundary(width - 4)])
-                };
-                row[..text.len()].copy_from_slice(text.as_bytes());
-                row[width - 1] = b'\n';
+                write_row(&file, number, name_width, row)?;
             }
             Ok(())
         });
-        Ok((len, rows))
+        Ok(SizedBytes::new(len, rows))
     })
 }
 
+fn write_row(file: &Arc<FrameFile>, number: usize, name_width: usize, row: &mut [u8]) -> Result<()> {
+    let name = file.index.names.get(number);
+    let padding = " ".repeat(name_width - name.len());
+    let mut text = format!("{name}{padding}  {}", summary(file, number)?);
+    // info.json has the whole of a long unit.
+    if text.len() >= row.len() {
+        text.truncate(text.floor_char_boundary(row.len() - 4));
+        text += "...";
+    }
+    row.fill(b' ');
+    row[..text.len()].copy_from_slice(text.as_bytes());
+    row[row.len() - 1] = b'\n';
+    Ok(())
+}
+
 fn summary(file: &Arc<FrameFile>, number: usize) -> Result<String> {
-    let found = Problems::default().absorb(file.channel(number))?;
-    let pieces = found.as_ref().map_or(&[][..], |found| &found.pieces);
-    let common = |describe: &dyn Fn(&super::piece::Piece) -> Option<String>| {
-        let first = pieces.first().and_then(describe);
-        if pieces.iter().all(|piece| describe(piece) == first) {
-            first.unwrap_or("-".into())
-        } else {
-            "varies".into()
-        }
+    let pieces = match catch_damage(file.channel(number))? {
+        Ok(found) => found.pieces,
+        // The row then has dashes, and the channel's own directory tells of the damage.
+        Err(_) => Vec::new(),
     };
-    let dtype = common(&|piece| Some(piece.vector.dtype().map_or("str", |dtype| dtype.name()).into()));
-    let rate = common(&|piece| {
-        let rate = piece.step?.rate();
-        Some(Some(rate.to_string()).filter(|text| text.len() <= 12).unwrap_or_else(|| format!("{rate:.6e}")))
-    });
-    let unit = common(&|piece| Some(printable(&piece.vector.unit)).filter(|unit| !unit.is_empty()));
-    let samples = pieces.iter().fold(0u64, |count, piece| count.saturating_add(piece.recorded_count()));
     let kind = file.index.channel(number).structure.kind();
+    let dtype =
+        common_text(&pieces, |piece| Some(piece.vector.dtype().map_or("str", |dtype| dtype.name()).into()));
+    let rate = common_text(&pieces, |piece| Some(rate_text(piece.step?.rate())));
+    let unit =
+        common_text(&pieces, |piece| Some(printable(&piece.vector.unit)).filter(|unit| !unit.is_empty()));
+    let samples =
+        pieces.iter().map(|piece| piece.row_count() * piece.values_per_row()).fold(0, u64::saturating_add);
     Ok(format!("{kind:4} {dtype:10} {rate:>12} {samples:>12}  {unit}"))
+}
+
+/// What `describe` says of every piece.
+fn common_text(pieces: &[Piece], describe: fn(&Piece) -> Option<String>) -> String {
+    let first = pieces.first().and_then(describe);
+    if pieces.iter().any(|piece| describe(piece) != first) {
+        return "varies".into();
+    }
+    first.unwrap_or_else(|| "-".into())
+}
+
+fn rate_text(rate: f64) -> String {
+    let text = rate.to_string();
+    if text.len() <= 12 { text } else { format!("{rate:.6e}") }
 }

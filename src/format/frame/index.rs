@@ -1,4 +1,6 @@
 //! Where each frame and each channel lies, from the table of contents or from a scan.
+//!
+//! A file can have 180,000 channels, so the index is a few flat arrays, and not an object for each.
 
 use std::sync::Arc;
 
@@ -8,8 +10,12 @@ use super::container::Container;
 use super::layout::Structure;
 use super::record::{Record, Value};
 use crate::base::error::{Problems, Result};
-use crate::memory::Charge;
-use crate::model::{EntryNames, GpsTime};
+use crate::base::gauge::Charge;
+use crate::model::{EntryNames, GpsTime, Span};
+use crate::storage::Cursor;
+
+/// What an open file takes when it has no channels, with its dictionary.
+const FILE_BYTES: usize = 4 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Frame {
@@ -20,14 +26,21 @@ pub struct Frame {
 }
 
 impl Frame {
-    pub fn of(header: &Record) -> Result<Self> {
+    pub fn from_header(header: &Record) -> Result<Self> {
         let start = GpsTime::new(header.unsigned("GTimeS")? as i64, header.unsigned("GTimeN")? as i64);
         Ok(Self { offset: header.head.offset, start, dt: header.required("dt", Value::real)? })
     }
 
-    pub fn end(&self) -> GpsTime {
-        self.start.plus(self.dt)
+    pub fn span(&self) -> Span {
+        self.start..self.start.plus(self.dt)
     }
+}
+
+/// From the earliest start to the latest end. None if there are no frames.
+pub fn overall_span(frames: &[Frame]) -> Option<Span> {
+    let start = frames.iter().map(|frame| frame.start).min()?;
+    let end = frames.iter().map(|frame| frame.span().end).max()?;
+    Some(start..end)
 }
 
 /// One channel in one frame.
@@ -37,11 +50,16 @@ pub struct ChannelLocation {
     pub offset: u64,
 }
 
+struct ChannelEntry {
+    structure: Structure,
+    /// Its locations are those from the previous entry's end up to this.
+    locations_end: usize,
+}
+
 #[derive(Default)]
 pub struct ChannelList {
     names: EntryNames,
-    /// Each channel's kind, and where its slots end.
-    entries: Vec<(Structure, usize)>,
+    entries: Vec<ChannelEntry>,
     locations: Vec<ChannelLocation>,
     /// The few that differ from their entry names.
     true_names: HashMap<usize, String>,
@@ -54,17 +72,12 @@ impl ChannelList {
         self.locations.reserve(count);
     }
 
-    pub fn push(
-        &mut self,
-        structure: Structure,
-        name: &str,
-        locations: impl Iterator<Item = ChannelLocation>,
-    ) {
+    pub fn push(&mut self, structure: Structure, name: &str, locations: &[ChannelLocation]) {
         if self.names.push(name) != name {
             self.true_names.insert(self.entries.len(), name.to_owned());
         }
-        self.locations.extend(locations);
-        self.entries.push((structure, self.locations.len()));
+        self.locations.extend_from_slice(locations);
+        self.entries.push(ChannelEntry { structure, locations_end: self.locations.len() });
     }
 }
 
@@ -72,6 +85,26 @@ pub struct Channel<'a> {
     pub structure: Structure,
     pub name: &'a str,
     pub locations: &'a [ChannelLocation],
+}
+
+impl Channel<'_> {
+    /// The channel's structure at one of its locations. It is damage if another is there.
+    pub fn record_at(
+        &self,
+        container: &Container,
+        cursor: &mut Cursor,
+        location: &ChannelLocation,
+    ) -> Result<Record> {
+        let record = container.record_at(cursor, location.offset, self.structure)?;
+        if record.name() != self.name {
+            return Err(record.damaged(format_args!(
+                "{} was expected here, not {}",
+                self.name,
+                record.name()
+            )));
+        }
+        Ok(record)
+    }
 }
 
 pub struct FrameIndex {
@@ -82,6 +115,8 @@ pub struct FrameIndex {
     pub problems: Problems,
     /// Of the FrTOC, if the index comes from there.
     pub offset: u64,
+    /// The size of the FrTOC, or roughly what one would have.
+    pub stored_bytes: u64,
     _charge: Charge,
 }
 
@@ -93,21 +128,33 @@ impl FrameIndex {
         problems: Problems,
     ) -> Self {
         let names = Arc::new(std::mem::take(&mut channels.names));
-        let weight = names.footprint()
-            + size_of_val(&frames[..])
+        let footprint = names.footprint()
+            + 2 * size_of_val(&frames[..])
             + size_of_val(&channels.entries[..])
             + size_of_val(&channels.locations[..]);
-        let _charge = container.source.runtime.cache.charge(weight);
-        Self { container: Arc::new(container), frames, names, channels, problems, offset: 0, _charge }
+        Self {
+            _charge: container.source.runtime.memory.charge(FILE_BYTES + footprint),
+            container: Arc::new(container),
+            frames,
+            names,
+            channels,
+            problems,
+            offset: 0,
+            stored_bytes: footprint as u64 / 2,
+        }
     }
 
     pub fn channel(&self, number: usize) -> Channel<'_> {
         let ChannelList { entries, locations, true_names, .. } = &self.channels;
-        let first = number.checked_sub(1).map_or(0, |previous| entries[previous].1);
+        let first = if number == 0 { 0 } else { entries[number - 1].locations_end };
         Channel {
-            structure: entries[number].0,
+            structure: entries[number].structure,
             name: true_names.get(&number).map_or(self.names.get(number), String::as_str),
-            locations: &locations[first..entries[number].1],
+            locations: &locations[first..entries[number].locations_end],
         }
+    }
+
+    pub fn channels(&self) -> impl Iterator<Item = Channel<'_>> {
+        (0..self.names.len()).map(|number| self.channel(number))
     }
 }

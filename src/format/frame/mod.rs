@@ -1,4 +1,8 @@
 //! IGWD frame files (LIGO-T970130), versions 3, 4 and 6 to 9.
+//!
+//! A file is a sequence of structures. `container` and `record` parse one, `toc` and `walk` find them, `piece`
+//! takes one channel in one frame, and `channel` lays pieces end to end. Opening a file reads only its index,
+//! and opening a channel reads none of its samples.
 
 mod availability;
 mod block;
@@ -10,6 +14,7 @@ mod container;
 mod file;
 mod header;
 mod index;
+mod join;
 mod layout;
 mod native;
 mod payload;
@@ -25,16 +30,19 @@ use std::sync::Arc;
 
 #[cfg(any(test, fuzzing))]
 pub use codec::exercise_codecs;
+pub use payload::LongVectors;
 
-use super::{Format, Membership, Report, conventional};
+use super::{Format, FormatCaches, Membership, Report, convention};
 use crate::base::error::{Problems, Result};
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::{self, Members};
+use crate::join::Members;
 use crate::model::{Folder, LazyDirectories, Node};
 use crate::storage::Source;
-use block::{FrameBlock, HOLDERS};
+use block::FrameBlock;
 use file::FrameFile;
-use layout::Structure;
+use layout::Structure::{self, *};
+
+const IN_TABLES: [Structure; 5] = [FrEvent, FrSimEvent, FrMsg, FrSerData, FrTable];
 
 pub struct Frames;
 
@@ -51,70 +59,85 @@ impl Format for Frames {
         Ok(head.starts_with(container::MAGIC))
     }
 
-    fn open(&self, source: &Arc<Source>) -> Result<Folder> {
-        let file = FrameFile::open(source)?;
-        let (index, shared) = (&file.index, || file.clone());
+    fn open(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<Folder> {
+        let file = FrameFile::open(source, caches)?;
         let mut folder = Folder::default();
-        let of = shared();
-        folder.add("header.json", Node::json(move || header::of_file(&of)));
+        folder.add("header.json", Node::json_from(&file, header::file_header));
         folder.add("channels.txt", header::channels_txt(&file));
-        let of = shared();
-        folder.add(
-            "channels",
-            LazyDirectories::named(index.names.clone(), move |number| of.channel(number)?.into_node()),
-        );
-        let of = shared();
-        folder.add(
-            "blocks",
-            LazyDirectories::numbered(index.frames.len(), 6, move |number| {
-                FrameBlock::open(&of, number)?.directory()
-            }),
-        );
+        folder.add("channels", channels(file.clone()));
+        folder.add("blocks", blocks(file.clone()));
 
         // A kind of structure is declared just before its first use, so this needs no look into the frames.
-        let in_tables = tables::ROWS.map(|(_, structure)| structure).into_iter().chain([Structure::FrTable]);
-        if in_tables.clone().any(|structure| index.container.declares(structure)) {
-            let of = shared();
-            folder.add("tables", Node::lazy(move || across_frames(&of, in_tables.clone(), tables::of)));
+        let declares = |structure| file.index.container.declares(structure);
+        if IN_TABLES.into_iter().any(declares) {
+            folder.add(
+                "tables",
+                Node::lazy_from(&file, |file| across_frames(file, &IN_TABLES, tables::folder)),
+            );
         }
-        for (name, structure) in
-            HOLDERS.into_iter().take(2).filter(|(_, structure)| index.container.declares(*structure))
-        {
-            let of = shared();
-            let holders = move |blocks: &[FrameBlock]| {
-                blocks.iter().flat_map(|block| block.holders(structure)).collect()
-            };
-            folder.add(name, Node::lazy(move || across_frames(&of, [structure].into_iter(), holders)));
+        if declares(FrStatData) {
+            folder.add("static", Node::lazy_from(&file, |file| holders(file, FrStatData)));
+        }
+        if declares(FrSummary) {
+            folder.add("summaries", Node::lazy_from(&file, |file| holders(file, FrSummary)));
         }
         folder.add_problems(&file.problems);
         Ok(folder)
     }
 
-    fn check(&self, source: &Arc<Source>, report: &mut Report) -> Result<()> {
-        check::check(source, report)
+    fn check(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>, report: &mut Report) -> Result<()> {
+        let held = check::check(source, caches, report)?;
+        let named = self.membership(source.file_name()).and_then(|membership| membership.span);
+        if let (Some(named), Some(held)) = (named, held)
+            && report.errors.is_empty()
+        {
+            report.warnings.extend(convention::belied_name(&source.label, &named, &held));
+        }
+        Ok(())
     }
 
-    fn membership(&self, name: &str, _source: &dyn Fn() -> Option<Arc<Source>>) -> Option<Membership> {
-        conventional(strip_suffix_in_any_case(name, ".gwf")?)
+    fn membership(&self, name: &str) -> Option<Membership> {
+        convention::membership(strip_suffix_in_any_case(name, ".gwf")?)
     }
 
-    fn join(&self, members: &Arc<dyn Members>) -> Result<Node> {
-        join::join_by_coverage(members)
+    fn join(&self, members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Result<Node> {
+        Ok(join::join(members, caches))
     }
+}
+
+fn channels(file: Arc<FrameFile>) -> Node {
+    LazyDirectories::named(file.index.names.clone(), move |number| Ok(file.channel(number)?.into_node()))
+}
+
+fn blocks(file: Arc<FrameFile>) -> Node {
+    LazyDirectories::numbered(file.index.frames.len(), 6, move |number| {
+        Ok(FrameBlock::open(&file, number)?.directory())
+    })
+}
+
+fn holders(file: &Arc<FrameFile>, structure: Structure) -> Result<Node> {
+    across_frames(file, &[structure], |blocks| {
+        let mut folder = Folder::default();
+        for block in blocks {
+            block.add_holders(structure, &mut folder);
+        }
+        folder
+    })
 }
 
 /// A directory made from the frames that hold any of `structures`. Damage in any frame could hide one of
 /// them, so it is told here too.
 fn across_frames(
     file: &Arc<FrameFile>,
-    structures: impl Iterator<Item = Structure> + Clone,
+    structures: &[Structure],
     make: impl Fn(&[FrameBlock]) -> Folder,
 ) -> Result<Node> {
-    let (mut blocks, mut problems) = (Vec::new(), Problems::default());
-    for number in 0..file.layout()?.frames.len() {
+    let mut blocks = Vec::new();
+    let mut problems = Problems::default();
+    for number in 0..file.confirmed_frames()?.frames.len() {
         let block = FrameBlock::open(file, number)?;
-        problems.extend(&block.contents().problems);
-        if structures.clone().any(|structure| block.contents().of_kind(structure).next().is_some()) {
+        problems.extend(&block.listing().problems);
+        if structures.iter().any(|structure| block.listing().has(*structure)) {
             blocks.push(block);
         }
     }

@@ -1,23 +1,32 @@
 //! One channel in one frame: its structure, its vector, and what the two say of its axes.
+//!
+//! A piece is one unbroken range of the rows of a vector. As a rule it is all of them, but a mask of missing
+//! samples, or another file that overlaps, can leave several.
 
 use std::f64::consts::TAU;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::availability::{recorded_rows, vector_after};
-
 use super::container::Container;
 use super::index::Frame;
-use super::layout::Structure::{self, *};
+use super::layout::Structure::*;
 use super::record::Record;
 use super::vector::Vector;
 use crate::base::error::{Error, Result};
-use crate::model::{Axis, GpsTime, Grid, SampleInterval};
+use crate::model::{Axis, GpsTime, ReadKind, SampleInterval, SampledTime, Samples, Span, Ticks};
+use crate::slice::Slice;
 use crate::storage::Cursor;
 
-/// FrProcData's types.
-const TIME_SERIES: i64 = 1;
+/// The values of FrProcData's `type`.
+const UNKNOWN_TYPE: i64 = 0;
+pub const TIME_SERIES: i64 = 1;
 pub const FREQUENCY_SERIES: i64 = 2;
+pub const OTHER_SERIES: i64 = 3;
+pub const MULTI_DIMENSIONAL: i64 = 6;
+
+/// In seconds. An offset that is longer is no time that GPS seconds in a frame could reach.
+pub const LONGEST_OFFSET: f64 = 5e9;
 
 /// What an ADC says of its samples.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,6 +37,14 @@ pub struct Adc {
 }
 
 impl Adc {
+    fn from_record(channel: &Record) -> Self {
+        Self {
+            slope: channel.real("slope"),
+            bias: channel.real("bias"),
+            data_valid: channel.integer("dataValid"),
+        }
+    }
+
     /// Real files use a slope of 0 for "not set".
     pub fn is_set(&self) -> bool {
         self.slope != 0.0 && self.slope.is_finite() && self.bias.is_finite()
@@ -57,23 +74,220 @@ pub type FrameChecksumCheck = Arc<dyn Fn() -> Result<()> + Send + Sync>;
 #[derive(Clone)]
 pub struct Piece {
     pub frame: Frame,
-    pub vector: Vector,
+    pub vector: Arc<Vector>,
+    /// The rows of the vector that the piece stands for.
+    pub rows: Range<u64>,
+    /// The time of the vector's first row.
     pub start: GpsTime,
     /// Set if the first dimension is time.
     pub step: Option<SampleInterval>,
     /// Added to a frequency axis.
     pub f_shift: f64,
     pub adc: Option<Adc>,
-    /// The channel structure. Neighbours that are alike share the first one's.
+    /// The channel structure.
     pub record: Option<Arc<Record>>,
     pub heterodyne: Heterodyne,
-    /// The rows that a mask says were recorded. None if all were.
-    pub recorded: Option<Vec<Range<u64>>>,
     pub has_aux: bool,
     /// Set if this stands in for a piece that cannot be read.
     pub failure: Option<Error>,
     /// Must pass before a sample is served: the checksum of a whole version 6 or 7 frame.
     pub guard: Option<FrameChecksumCheck>,
+}
+
+impl Piece {
+    /// The memory that a piece takes, roughly, with its vector.
+    pub const FOOTPRINT: usize = 512;
+
+    /// The pieces of the channel whose structure has just been read. There are none if it has no vector.
+    pub fn read_all(
+        container: &Arc<Container>,
+        cursor: &mut Cursor,
+        frame: Frame,
+        channel: &Record,
+    ) -> Result<Vec<Self>> {
+        let Some(vector) = data_vector(container, cursor, channel)? else { return Ok(Vec::new()) };
+        let whole = Self::from_channel(frame, channel, vector)?;
+        let recorded = match whole.step {
+            Some(step) if whole.vector.dtype().is_some() => recorded_rows(cursor, &whole.vector, step)?,
+            _ => None,
+        };
+        match recorded {
+            None => Ok(vec![whole]),
+            // An empty piece still tells the channel's type and rate.
+            Some(ranges) if ranges.is_empty() => Ok(vec![Self { rows: 0..0, ..whole }]),
+            Some(ranges) => Ok(ranges.into_iter().map(|rows| Self { rows, ..whole.clone() }).collect()),
+        }
+    }
+
+    fn from_channel(frame: Frame, channel: &Record, mut vector: Vector) -> Result<Self> {
+        let is_time = first_dimension_is_time(channel, &vector);
+        let is_spectrum = channel.integer("type") == FREQUENCY_SERIES;
+        if is_spectrum && !vector.dimensions[0].is_frequency() {
+            vector.dimensions[0].unit = "Hz".into();
+        }
+        let first = vector.dimensions[0].clone();
+        let offset = channel.real("timeOffset");
+        let gives_a_time =
+            offset.abs() < LONGEST_OFFSET && (!is_time || first.si_start().abs() < LONGEST_OFFSET);
+        if !gives_a_time {
+            return Err(
+                channel.damaged(format_args!("timeOffset {offset} and startX {} give no time", first.start))
+            );
+        }
+        let has_aux = vector.next.is_some() || vector.mask.is_some() || channel.pointer("aux").is_some();
+        let mut piece =
+            Self { record: Some(Arc::new(channel.clone())), has_aux, ..Self::loose(vector, frame) };
+
+        // Only serial data have a time of their own. Versions 3 and 4 give the offset as two integers.
+        let old_offset = GpsTime::new(channel.integer("timeOffsetS"), channel.integer("timeOffsetN"));
+        piece.start = channel.time().unwrap_or(frame.start).plus_nanos(old_offset.0).plus(offset);
+        if is_time {
+            piece.start = piece.start.plus(first.si_start());
+            let by_rate = || SampleInterval::from_seconds(1.0 / channel.real("sampleRate"));
+            piece.step = SampleInterval::from_seconds(first.si_step()).or_else(by_rate);
+        }
+        if piece.step.is_some() {
+            piece.heterodyne = Heterodyne { frequency: channel.real("fShift"), phase: channel.real("phase") };
+        }
+        if is_spectrum {
+            piece.f_shift = channel.real("fShift");
+        }
+        if channel.structure == FrAdcData {
+            piece.adc = Some(Adc::from_record(channel));
+        }
+        Ok(piece)
+    }
+
+    /// A vector that is no channel's data. Its axes are its own, and `frame` only dates it.
+    pub fn loose(vector: Vector, frame: Frame) -> Self {
+        Self {
+            frame,
+            rows: 0..vector.dimensions[0].len,
+            vector: Arc::new(vector),
+            start: frame.start,
+            step: None,
+            f_shift: 0.0,
+            adc: None,
+            record: None,
+            heterodyne: Heterodyne::default(),
+            has_aux: false,
+            failure: None,
+            guard: None,
+        }
+    }
+
+    /// A stand-in for this channel in another frame, so that the failure is met on reading and no sample moves.
+    pub fn standing_in(&self, frame: Frame, failure: Error) -> Self {
+        let offset_in_frame = self.start.0.saturating_sub(self.frame.start.0);
+        Self {
+            frame,
+            start: frame.start.plus_nanos(offset_in_frame),
+            rows: 0..self.vector.dimensions[0].len,
+            failure: Some(failure),
+            ..self.clone()
+        }
+    }
+
+    /// The stored numbers of all the rows of the vector.
+    pub fn samples(&self) -> Arc<dyn Samples> {
+        if let Some(failure) = &self.failure {
+            return Arc::new(failure.clone());
+        }
+        let Some((_, samples)) = self.vector.numbers() else {
+            return Arc::new(self.vector.damaged("it holds no numbers"));
+        };
+        match &self.guard {
+            Some(guard) => Arc::new(Guarded { guard: guard.clone(), samples }),
+            None => samples,
+        }
+    }
+
+    pub fn row_count(&self) -> u64 {
+        self.rows.end - self.rows.start
+    }
+
+    pub fn values_per_row(&self) -> u64 {
+        match self.vector.dimensions[0].len {
+            0 => 0,
+            rows => self.vector.count / rows,
+        }
+    }
+
+    /// The time of a row of the vector. `step` is the piece's own.
+    pub fn instant(&self, step: SampleInterval, row: u64) -> Ticks {
+        step.after(step.instant(self.start), row.into())
+    }
+
+    /// The time that it covers. A piece with no time axis lasts as long as a frame.
+    pub fn span(&self) -> Span {
+        match self.step {
+            Some(step) => {
+                step.time(self.instant(step, self.rows.start))..step.time(self.instant(step, self.rows.end))
+            }
+            None => self.start..self.start.plus(self.frame.dt).max(self.start.plus_nanos(1)),
+        }
+    }
+
+    /// Its first row that is not before `time`, which has been rounded to a nanosecond.
+    pub fn row_at(&self, time: GpsTime) -> u64 {
+        let Some(step) = self.step else { return self.rows.start };
+        let rounding = step.nanosecond().min(step.ticks() / 4);
+        let row = step.steps_to(step.instant(self.start), step.instant(time) - rounding);
+        row.clamp(self.rows.start.into(), self.rows.end.into()) as u64
+    }
+
+    /// Its rows in `span`, if it has any. A piece with no time axis is kept whole or not at all.
+    pub fn clipped_to(&self, span: &Span) -> Option<Self> {
+        if self.step.is_none() {
+            return span.contains(&self.start).then(|| self.clone());
+        }
+        let rows = self.row_at(span.start)..self.row_at(span.end);
+        (!rows.is_empty()).then(|| Self { rows, ..self.clone() })
+    }
+
+    /// Whether it has a sample in a slice whose START is a GPS time.
+    pub fn is_touched_by(&self, slice: &Slice) -> bool {
+        match self.step {
+            Some(step) => slice.touches_axis(&SampledTime::new(
+                step,
+                [(self.instant(step, self.rows.start), self.row_count())],
+            )),
+            None => slice.reach().contains(&self.start),
+        }
+    }
+
+    /// An ADC's unit after slope and bias.
+    pub fn calibrated_unit(&self) -> &str {
+        self.record.as_ref().map_or("", |record| record.text("units"))
+    }
+
+    /// The axes after the time axis, or all of them if there is none.
+    pub fn other_axes(&self) -> Vec<Axis> {
+        let mut axes: Vec<Axis> = self.vector.dimensions.iter().map(|dimension| dimension.axis()).collect();
+        if self.step.is_some() {
+            axes.remove(0);
+        } else if self.vector.half_complex {
+            // The upper half of a half-complex array holds imaginary parts, and not higher frequencies.
+            axes[0] = Axis::Index(self.vector.dimensions[0].len);
+        } else if let Axis::Grid(grid) = &mut axes[0] {
+            grid.origin += self.f_shift;
+        }
+        axes
+    }
+
+    /// Whether the two can be rows of one array.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let time_dimensions = usize::from(self.step.is_some());
+        self.step == other.step
+            && self.vector.dtype() == other.vector.dtype()
+            && self.vector.half_complex == other.vector.half_complex
+            && self.vector.unit == other.vector.unit
+            && self.adc.is_some() == other.adc.is_some()
+            && self.calibrated_unit() == other.calibrated_unit()
+            && self.heterodyne.frequency.to_bits() == other.heterodyne.frequency.to_bits()
+            && self.f_shift.to_bits() == other.f_shift.to_bits()
+            && self.vector.dimensions[time_dimensions..] == other.vector.dimensions[time_dimensions..]
+    }
 }
 
 /// The vector that holds a channel's samples. It follows the channel, as a rule directly.
@@ -87,146 +301,36 @@ fn data_vector(container: &Arc<Container>, cursor: &mut Cursor, channel: &Record
     Ok(Some(vector))
 }
 
-impl Piece {
-    /// The channel structure at `offset`, and its samples if it has any.
-    pub fn read(
-        container: &Arc<Container>,
-        cursor: &mut Cursor,
-        frame: Frame,
-        offset: u64,
-        (structure, name): (Structure, &str),
-    ) -> Result<(Record, Option<Self>)> {
-        let channel = container.record_at(cursor, offset, structure)?;
-        if channel.name() != name {
-            return Err(channel.damaged(format_args!("{name} was expected here, not {}", channel.name())));
-        }
-        let Some(vector) = data_vector(container, cursor, &channel)? else { return Ok((channel, None)) };
-        let first = &vector.dimensions[0];
-        let is_time = match channel.integer("type") {
-            _ if vector.half_complex => false,
-            TIME_SERIES => true,
-            FREQUENCY_SERIES => false,
-            0 if structure != FrProcData => !first.is_frequency(),
-            0 => !first.is_frequency() && (first.is_time() || first.unit.is_empty()),
-            _ => !first.is_frequency() && first.is_time(),
-        };
-        let step = SampleInterval::from_seconds(first.si_step())
-            .or_else(|| SampleInterval::from_seconds(1.0 / channel.real("sampleRate")));
-        let offset = channel.real("timeOffset");
-        if !(offset.abs() < 5e9 && (!is_time || first.si_start().abs() < 5e9)) {
-            return Err(
-                channel.damaged(format_args!("timeOffset {offset} and startX {} give no time", first.start))
-            );
-        }
-        let old_offset = GpsTime::new(channel.integer("timeOffsetS"), channel.integer("timeOffsetN"));
-        let start = channel.time().unwrap_or(frame.start).plus_nanos(old_offset.0).plus(offset);
-        let adc = (structure == FrAdcData).then(|| Adc {
-            slope: channel.real("slope"),
-            bias: channel.real("bias"),
-            data_valid: channel.integer("dataValid"),
-        });
-        let step = if is_time { step } else { None };
-        let mut heterodyne = Heterodyne::default();
-        let mut recorded = None;
-        if let Some(step) = step {
-            heterodyne = Heterodyne { frequency: channel.real("fShift"), phase: channel.real("phase") };
-            recorded = recorded_rows(cursor, &vector, step)?;
-        }
-        let mut piece = Self {
-            frame,
-            start: if is_time { start.plus(first.si_start()) } else { start },
-            step,
-            record: Some(Arc::new(channel.clone())),
-            heterodyne,
-            recorded,
-            f_shift: if channel.integer("type") == FREQUENCY_SERIES { channel.real("fShift") } else { 0.0 },
-            adc,
-            has_aux: vector.next.is_some() || vector.mask.is_some() || channel.pointer("aux").is_some(),
-            failure: None,
-            guard: None,
-            vector,
-        };
-        if channel.integer("type") == FREQUENCY_SERIES && !piece.vector.dimensions[0].is_frequency() {
-            piece.vector.dimensions[0].unit = "Hz".into();
-        }
-        Ok((channel, Some(piece)))
+fn first_dimension_is_time(channel: &Record, vector: &Vector) -> bool {
+    let first = &vector.dimensions[0];
+    if vector.half_complex {
+        return false;
+    }
+    match channel.integer("type") {
+        TIME_SERIES => true,
+        FREQUENCY_SERIES => false,
+        UNKNOWN_TYPE if channel.structure != FrProcData => !first.is_frequency(),
+        UNKNOWN_TYPE => first.is_time() || first.unit.is_empty(),
+        _ => first.is_time(),
+    }
+}
+
+struct Guarded {
+    guard: FrameChecksumCheck,
+    samples: Arc<dyn Samples>,
+}
+
+impl Samples for Guarded {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        (self.guard)()?;
+        self.samples.read(offset, out)
     }
 
-    /// A vector that is no channel's data. Its axes are its own, and `frame` only dates it.
-    pub fn loose(vector: Vector, frame: Frame) -> Self {
-        Self {
-            frame,
-            vector,
-            start: frame.start,
-            step: None,
-            f_shift: 0.0,
-            adc: None,
-            record: None,
-            heterodyne: Heterodyne::default(),
-            recorded: None,
-            has_aux: false,
-            failure: None,
-            guard: None,
-        }
+    fn prefetch(&self, range: Range<u64>) {
+        self.samples.prefetch(range);
     }
 
-    /// A stand-in for this channel in another frame, so that the failure is met on reading and no sample moves.
-    pub fn standing_in(&self, frame: Frame, failure: Error) -> Self {
-        let start = frame.start.plus_nanos(self.offset_in_frame());
-        Self { frame, start, failure: Some(failure), recorded: None, ..self.clone() }
-    }
-
-    /// The rows that hold samples, and not the filling of a gap.
-    pub fn recorded_rows(&self) -> Vec<Range<u64>> {
-        let all = 0..self.rows();
-        self.recorded.clone().unwrap_or_else(|| vec![all])
-    }
-
-    /// The values in one row.
-    pub fn row_len(&self) -> u64 {
-        self.vector.count.checked_div(self.rows()).unwrap_or(0)
-    }
-
-    /// The values in all recorded rows.
-    pub fn recorded_count(&self) -> u64 {
-        self.recorded_rows().iter().map(|rows| (rows.end - rows.start) * self.row_len()).sum()
-    }
-
-    /// An ADC's unit after slope and bias.
-    pub fn calibrated_unit(&self) -> &str {
-        self.record.as_ref().map_or("", |record| record.text("units"))
-    }
-
-    pub fn rows(&self) -> u64 {
-        self.vector.dimensions[0].len
-    }
-
-    /// The axes after the time axis, or all of them if there is none.
-    pub fn other_axes(&self) -> Vec<Axis> {
-        let mut axes: Vec<Axis> = self.vector.dimensions.iter().map(|dimension| dimension.axis()).collect();
-        match &mut axes[0] {
-            _ if self.step.is_some() => drop(axes.remove(0)),
-            // The upper half of a half-complex array holds imaginary parts, not higher frequencies.
-            first if self.vector.half_complex => *first = Axis::Index(self.rows()),
-            Axis::Grid(Grid { origin, .. }) => *origin += self.f_shift,
-            _ => {}
-        }
-        axes
-    }
-
-    /// Whether the two can be rows of one array.
-    pub fn is_like(&self, other: &Self) -> bool {
-        let skip = usize::from(self.step.is_some());
-        (self.vector.dtype(), self.step, self.vector.half_complex)
-            == (other.vector.dtype(), other.step, other.vector.half_complex)
-            && self.vector.unit == other.vector.unit
-            && self.calibrated_unit() == other.calibrated_unit()
-            && self.heterodyne.frequency.to_bits() == other.heterodyne.frequency.to_bits()
-            && self.f_shift.to_bits() == other.f_shift.to_bits()
-            && self.vector.dimensions[skip..] == other.vector.dimensions[skip..]
-    }
-
-    fn offset_in_frame(&self) -> i64 {
-        self.start.0.saturating_sub(self.frame.start.0)
+    fn verified(&self, _kind: ReadKind) -> bool {
+        true
     }
 }

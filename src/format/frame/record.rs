@@ -1,4 +1,6 @@
 //! One structure, parsed by its layout.
+//!
+//! Its fields are asked for by name, so that the code above need not know which version has which.
 
 use std::fmt::Display;
 use std::ops::Range;
@@ -8,8 +10,9 @@ use super::container::StructureHead;
 use super::layout::{Count, Field, FieldLayout, Structure, Type};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
+use crate::base::text::decode_text;
 use crate::model::{GpsTime, Json, json_real};
-use crate::storage::{Cursor, Source, decode_text};
+use crate::storage::{Cursor, Source};
 
 /// Names a structure in the same frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -32,6 +35,10 @@ pub enum Value {
 impl Value {
     pub fn integer(&self) -> Option<i128> {
         if let Self::Integer(value) = self { Some(*value) } else { None }
+    }
+
+    pub fn unsigned(&self) -> Option<u64> {
+        self.integer().filter(|value| *value >= 0).map(|value| value as u64)
     }
 
     pub fn real(&self) -> Option<f64> {
@@ -81,29 +88,41 @@ fn scalar(cursor: &mut Cursor, element: Type, version: u8) -> Result<Value> {
         Type::Real(_) => Value::Real(cursor.f64()?),
         Type::String => Value::Text(decode_text(string(cursor)?).into_owned()),
         Type::Pointer => {
-            let (class, instance) = (cursor.u16()?, cursor.unsigned(if version < 6 { 2 } else { 4 })? as u32);
+            let class = cursor.u16()?;
+            let instance = cursor.unsigned(if version < 6 { 2 } else { 4 })? as u32;
             Value::Pointer((class != 0).then_some(Pointer { class, instance }))
         }
     })
+}
+
+/// The number of elements in an array. None if it is negative or overflows.
+fn element_count(field: &Field, earlier: &[Value]) -> Option<u64> {
+    let mut product = 1u64;
+    for count in &field.counts {
+        let factor = match *count {
+            Count::Fixed(count) => count,
+            Count::Field(index) => earlier[index].unsigned()?,
+        };
+        product = product.checked_mul(factor)?;
+    }
+    Some(product)
 }
 
 fn field(cursor: &mut Cursor, field: &Field, earlier: &[Value], version: u8) -> Result<Value> {
     if field.counts.is_empty() {
         return scalar(cursor, field.element, version);
     }
-    let count = field.counts.iter().try_fold(1u64, |product, count| match *count {
-        Count::Fixed(count) => product.checked_mul(count),
-        Count::Field(index) => product.checked_mul(earlier[index].integer()?.try_into().ok()?),
-    });
-    let count =
-        count.ok_or_else(|| cursor.damaged(format_args!("{} has an impossible length", field.name)))?;
+    let Some(count) = element_count(field, earlier) else {
+        return Err(cursor.damaged(format_args!("{} has an impossible length", field.name)));
+    };
     match (field.element, &field.counts[..]) {
         (Type::Char, [Count::Fixed(..=64)]) => {
             Ok(Value::Text(decode_text(cursor.take(count)?).trim_end_matches('\0').to_owned()))
         }
         (Type::Char, _) => {
             let start = cursor.position();
-            cursor.skip(count).map(|()| Value::Bytes(start..start + count))
+            cursor.skip(count)?;
+            Ok(Value::Bytes(start..start + count))
         }
         _ if count > limits::STRUCTURE_VALUES => {
             let limit = limits::STRUCTURE_VALUES;
@@ -120,7 +139,8 @@ impl Record {
     pub fn parse(
         source: &Arc<Source>,
         cursor: &mut Cursor,
-        (structure, head): (Structure, StructureHead),
+        structure: Structure,
+        head: StructureHead,
         layout: FieldLayout,
         version: u8,
     ) -> Result<Self> {
@@ -129,10 +149,9 @@ impl Record {
             values.push(field(cursor, next, &values, version)?);
         }
         if cursor.remaining() > 0 {
-            let (spare, length) = (cursor.remaining(), head.length);
-            return Err(
-                cursor.damaged(format_args!("its fields leave {spare} of its {length} bytes unexplained"))
-            );
+            let spare = cursor.remaining();
+            return Err(cursor
+                .damaged(format_args!("its fields leave {spare} of its {} bytes unexplained", head.length)));
         }
         Ok(Self { source: source.clone(), structure, head, layout, values })
     }
@@ -157,7 +176,7 @@ impl Record {
     }
 
     pub fn unsigned(&self, name: &str) -> Result<u64> {
-        self.required(name, |value| value.integer()?.try_into().ok())
+        self.required(name, Value::unsigned)
     }
 
     /// Zero if this version has no such field; likewise below.

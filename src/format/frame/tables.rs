@@ -6,173 +6,213 @@ use hashbrown::HashMap;
 
 use super::block::FrameBlock;
 use super::layout::Structure::{self, *};
-use super::layout::Type;
+use super::layout::{Field, Type};
 use super::record::{Record, Value};
 use super::vector::Vector;
-use super::walk::FrameItem;
 use crate::base::error::Result;
 use crate::base::limits;
-use crate::model::{ColumnData, ConcatenatedSamples, Dtype, Folder, Node, Table, object};
+use crate::model::{ColumnData, ConcatenatedSamples, Dtype, Folder, NamedColumn, Node, Table, object};
 
 /// The structures that are shown as rows.
-pub const ROWS: [(&str, Structure); 4] =
+const ROWS: [(&str, Structure); 4] =
     [("events", FrEvent), ("sim_events", FrSimEvent), ("messages", FrMsg), ("serial", FrSerData)];
 
-/// The tables of some frames. FrTables of one name are joined, one from each frame, if their columns agree.
-pub fn of(blocks: &[FrameBlock]) -> Folder {
+/// An FrTable, by the number of its frame among those given and its number in that frame's listing.
+#[derive(Clone, Copy)]
+struct TableLocation {
+    block: usize,
+    item: usize,
+}
+
+/// The tables of some frames.
+pub fn folder(blocks: &[FrameBlock]) -> Folder {
     let shared: Arc<[FrameBlock]> = blocks.into();
     let mut folder = Folder::default();
     for (name, structure) in ROWS {
-        if blocks.iter().any(|block| block.contents().of_kind(structure).next().is_some()) {
+        if blocks.iter().any(|block| block.listing().has(structure)) {
             let blocks = shared.clone();
-            let open = move || {
-                // A damaged structure may have been one of the rows.
-                let mut table = rows(&blocks, name, structure)?;
-                blocks.iter().for_each(|block| table.problems.extend(&block.contents().problems));
-                Ok(table.into())
-            };
-            folder.add(name, Node::lazy(open));
+            folder
+                .add(name, Node::lazy(move || structures_as_rows(&blocks, name, structure).map(Node::from)));
         }
     }
-    let mut joined: Vec<(&str, Vec<(usize, usize)>)> = Vec::new();
-    let mut places = HashMap::new();
-    for (index, block) in blocks.iter().enumerate() {
-        let mut repeats = HashMap::new();
-        for (number, item) in
-            block.contents().items.iter().enumerate().filter(|(_, item)| item.structure == FrTable)
-        {
-            let columns: Vec<&str> =
-                block.contents().attached(item, FrVect).map(|(_, column)| &*column.name).collect();
-            let repeat = *repeats.entry(&item.name).and_modify(|count| *count += 1).or_insert(0usize);
-            let place = *places.entry((&item.name, repeat, columns)).or_insert(joined.len());
-            joined.extend((place == joined.len()).then(|| (item.name.as_str(), Vec::new())));
-            joined[place].1.push((index, number));
-        }
-    }
-    for (name, parts) in joined {
+    for locations in group_fr_tables(blocks) {
+        let name = &blocks[locations[0].block].listing().items[locations[0].item].name;
         let blocks = shared.clone();
-        let open = move || {
-            let parts: Vec<_> = parts
-                .iter()
-                .map(|&(block, item)| (&blocks[block], &blocks[block].contents().items[item]))
-                .collect();
-            fr_table(&parts).map(Node::from)
-        };
-        folder.add(name, Node::lazy(open));
+        folder.add(name, Node::lazy(move || fr_table(&blocks, &locations).map(Node::from)));
     }
     folder
 }
 
-fn rows(blocks: &[FrameBlock], name: &str, structure: Structure) -> Result<Table> {
-    let items =
-        blocks.iter().flat_map(|block| block.contents().of_kind(structure).map(|item| block.record(item)));
-    let records = items.collect::<Result<Vec<Record>>>()?;
-    let mut columns = Vec::new();
-    if records[0].time().is_some() {
-        let times = records.iter().map(|record| record.time().unwrap_or_default().to_string());
-        columns.push(("gps".to_owned(), ColumnData::Texts(times.collect())));
-    }
-    for (field, _) in records[0].fields().filter(|(field, _)| field.counts.is_empty()) {
-        let values = || records.iter().map(|record| record.get(&field.name).unwrap_or(&Value::Integer(0)));
-        let numbers = |dtype, bytes: Vec<u8>| ColumnData::Numbers(dtype, Arc::new(bytes));
-        let data = match field.element {
-            _ if matches!(&*field.name, "chkSum" | "nParam") => continue,
-            Type::Pointer => continue,
-            Type::String => {
-                ColumnData::Texts(values().map(|value| value.text().unwrap_or("").into()).collect())
+/// FrTables of one name are joined, one from each frame, if their columns agree.
+fn group_fr_tables(blocks: &[FrameBlock]) -> Vec<Vec<TableLocation>> {
+    let mut groups: Vec<Vec<TableLocation>> = Vec::new();
+    let mut group_numbers = HashMap::new();
+    for (block, listing) in blocks.iter().map(FrameBlock::listing).enumerate() {
+        let mut repeats = RepeatCounter::default();
+        for (item, table) in listing.items.iter().enumerate().filter(|(_, item)| item.structure == FrTable) {
+            let columns: Vec<&str> =
+                listing.attached(table, FrVect).map(|(_, column)| column.name.as_str()).collect();
+            let key = (&table.name, repeats.count(&table.name), columns);
+            let number = *group_numbers.entry(key).or_insert(groups.len());
+            if number == groups.len() {
+                groups.push(Vec::new());
             }
-            Type::Real(4) => numbers(
-                Dtype::F32,
-                values().flat_map(|v| (v.real().unwrap_or(f64::NAN) as f32).to_le_bytes()).collect(),
-            ),
-            Type::Real(_) => numbers(
-                Dtype::F64,
-                values().flat_map(|v| v.real().unwrap_or(f64::NAN).to_le_bytes()).collect(),
-            ),
-            _ => numbers(
-                Dtype::I64,
-                values().flat_map(|v| (v.integer().unwrap_or(0) as i64).to_le_bytes()).collect(),
-            ),
-        };
-        columns.push((field.name.to_string(), data));
+            groups[number].push(TableLocation { block, item });
+        }
+    }
+    groups
+}
+
+/// Tells apart things of one name.
+#[derive(Default)]
+struct RepeatCounter<'a>(HashMap<&'a str, usize>);
+
+impl<'a> RepeatCounter<'a> {
+    /// How often the name has now been seen.
+    fn count(&mut self, name: &'a str) -> usize {
+        let count = self.0.entry(name).or_default();
+        *count += 1;
+        *count
+    }
+}
+
+fn structures_as_rows(blocks: &[FrameBlock], name: &str, structure: Structure) -> Result<Table> {
+    let mut records = Vec::new();
+    for block in blocks {
+        records.extend(block.records(block.listing().of_kind(structure))?);
+    }
+    let mut columns = Vec::new();
+    let times: Option<Vec<String>> = records.iter().map(|record| Some(record.time()?.to_string())).collect();
+    if let Some(times) = times {
+        columns.push(ColumnData::Texts(times).named("gps"));
+    }
+    for (field, _) in records[0].fields() {
+        let is_shown = field.counts.is_empty()
+            && field.element != Type::Pointer
+            && !matches!(&*field.name, "chkSum" | "nParam");
+        if is_shown {
+            columns.push(field_column(field, &records).named(&*field.name));
+        }
     }
     columns.extend(parameters(&records)?);
-    Ok(Table::from_columns(&blocks[0].container.source.runtime, name, records.len() as u64, columns))
+    let mut table = Table::from_columns(name, records.len() as u64, columns);
+    // A damaged structure may have been one of the rows.
+    for block in blocks {
+        table.problems.extend(&block.listing().problems);
+    }
+    Ok(table)
+}
+
+fn field_column(field: &Field, records: &[Record]) -> ColumnData {
+    let name = &*field.name;
+    let dtype = match field.element {
+        Type::String => {
+            return ColumnData::Texts(records.iter().map(|record| record.text(name).into()).collect());
+        }
+        Type::Real(4) => Dtype::F32,
+        Type::Real(_) => Dtype::F64,
+        _ => Dtype::I64,
+    };
+    let mut bytes = Vec::new();
+    for record in records {
+        match dtype {
+            Dtype::F32 => bytes.extend((record.real(name) as f32).to_le_bytes()),
+            Dtype::F64 => bytes.extend(record.real(name).to_le_bytes()),
+            _ => bytes.extend(record.integer(name).to_le_bytes()),
+        }
+    }
+    ColumnData::Numbers(dtype, Arc::new(bytes))
 }
 
 /// A column for each parameter that any event has.
-fn parameters(records: &[Record]) -> Result<Vec<(String, ColumnData)>> {
+fn parameters(records: &[Record]) -> Result<Vec<NamedColumn>> {
     let mut columns: Vec<(&str, Vec<Option<f64>>)> = Vec::new();
-    let mut places = HashMap::new();
+    let mut column_numbers = HashMap::new();
     for (row, record) in records.iter().enumerate() {
-        let mut repeats = HashMap::new();
-        for (name, value) in record.list("parameterNames").iter().zip(record.list("parameters")) {
-            let name = name.text().unwrap_or("");
-            let repeat = *repeats.entry(name).and_modify(|count| *count += 1).or_insert(0usize);
-            let place = *places.entry((name, repeat)).or_insert(columns.len());
-            if place == columns.len() {
-                if place >= limits::TABLE_COLUMNS || (place * records.len()) as u64 > limits::EVENT_CELLS {
+        let mut repeats = RepeatCounter::default();
+        let names = record.list("parameterNames").iter().filter_map(Value::text);
+        for (name, value) in names.zip(record.list("parameters")) {
+            let number = *column_numbers.entry((name, repeats.count(name))).or_insert(columns.len());
+            if number == columns.len() {
+                if number >= limits::TABLE_COLUMNS || (number * records.len()) as u64 > limits::EVENT_CELLS {
                     return Err(record
                         .damaged("the events have so many parameters that their table passes its limit"));
                 }
                 columns.push((name, vec![None; records.len()]));
             }
-            columns[place].1[row] = value.real();
+            columns[number].1[row] = value.real();
         }
     }
-    Ok(columns.into_iter().map(|(name, values)| (name.to_owned(), ColumnData::Optional(values))).collect())
+    Ok(columns.into_iter().map(|(name, values)| ColumnData::Optional(values).named(name)).collect())
 }
 
-/// An FrTable's columns in the order of columnName. FrameL chains them in reverse, so they are matched by name.
-fn columns_of(block: &FrameBlock, item: &FrameItem) -> Result<(Record, Vec<(String, Vector)>)> {
-    let record = block.record(item)?;
-    let vectors = block.contents().attached(item, FrVect).map(|(_, column)| block.vector(column));
-    let mut vectors = vectors.collect::<Result<Vec<_>>>()?;
-    let order: HashMap<&str, usize> =
-        record.list("columnName").iter().filter_map(Value::text).zip(0..).collect();
-    vectors.sort_by_key(|vector| order.get(vector.name.as_str()).copied().unwrap_or(usize::MAX));
-    if let Some(other) = vectors.iter().find(|vector| vector.count != vectors[0].count) {
-        return Err(
-            record.damaged(format_args!("its columns have {} and {} rows", vectors[0].count, other.count))
-        );
-    }
-    drop(order);
-    Ok((record, vectors.into_iter().map(|vector| (vector.name.clone(), vector)).collect()))
+/// One FrTable.
+struct StoredTable {
+    record: Record,
+    /// In the order of columnName. All have the same length.
+    columns: Vec<Vector>,
 }
 
-fn fr_table(parts: &[(&FrameBlock, &FrameItem)]) -> Result<Table> {
-    let read = parts.iter().map(|(block, item)| columns_of(block, item)).collect::<Result<Vec<_>>>()?;
-    let (record, first) = &read[0];
-    let mut columns = Vec::new();
-    for (index, (name, model)) in first.iter().enumerate() {
-        let (mut chain, mut texts) = (ConcatenatedSamples::default(), Vec::new());
-        for (record, columns) in &read {
-            let (other, vector) = &columns[index];
-            if (other, vector.dtype()) != (name, model.dtype()) {
-                return Err(
-                    record.damaged(format_args!("column {name} differs between frames; see each in blocks/"))
-                );
-            }
-            texts.extend(vector.strings()?);
-            vector
-                .numbers()
-                .into_iter()
-                .for_each(|(dtype, samples)| chain.push(samples, vector.count * dtype.size()));
+impl StoredTable {
+    fn read(block: &FrameBlock, item: usize) -> Result<Self> {
+        let item = &block.listing().items[item];
+        let record = block.record(item)?;
+        let mut columns = Vec::new();
+        for (_, column) in block.listing().attached(item, FrVect) {
+            columns.push(block.vector(&column.head)?);
         }
-        let data = model
-            .dtype()
-            .map_or(ColumnData::Texts(texts), |dtype| ColumnData::Numbers(dtype, Arc::new(chain)));
-        columns.push((name.clone(), data));
+        // FrameL chains the columns in reverse, so they are matched by name. One that is not named comes last.
+        let order: HashMap<&str, usize> =
+            record.list("columnName").iter().filter_map(Value::text).zip(0..).collect();
+        columns.sort_by_key(|vector| order.get(vector.name.as_str()).copied().unwrap_or(usize::MAX));
+        drop(order);
+        if let Some(other) = columns.iter().find(|vector| vector.count != columns[0].count) {
+            return Err(record
+                .damaged(format_args!("its columns have {} and {} rows", columns[0].count, other.count)));
+        }
+        Ok(Self { record, columns })
     }
-    let counts: Vec<u64> =
-        read.iter().map(|(_, columns)| columns.first().map_or(0, |(_, vector)| vector.count)).collect();
-    let mut table = Table::from_columns(
-        &parts[0].0.container.source.runtime,
-        record.name(),
-        counts.iter().sum(),
-        columns,
-    );
-    let blocks: Vec<usize> = parts.iter().map(|(block, _)| block.number).collect();
-    table.info = object!("comment": record.text("comment"), "blocks": blocks, "rows_per_block": counts);
+
+    fn rows(&self) -> u64 {
+        self.columns.first().map_or(0, |vector| vector.count)
+    }
+}
+
+fn fr_table(blocks: &[FrameBlock], locations: &[TableLocation]) -> Result<Table> {
+    let mut parts = Vec::new();
+    for location in locations {
+        parts.push(StoredTable::read(&blocks[location.block], location.item)?);
+    }
+    let first = &parts[0];
+    let columns =
+        (0..first.columns.len()).map(|number| joined_column(&parts, number)).collect::<Result<_>>()?;
+    let rows: Vec<u64> = parts.iter().map(StoredTable::rows).collect();
+    let block_numbers: Vec<usize> = locations.iter().map(|location| blocks[location.block].number).collect();
+    let mut table = Table::from_columns(first.record.name(), rows.iter().sum(), columns);
+    table.info =
+        object!("comment": first.record.text("comment"), "blocks": block_numbers, "rows_per_block": rows);
     Ok(table)
+}
+
+fn joined_column(parts: &[StoredTable], number: usize) -> Result<NamedColumn> {
+    let first = &parts[0].columns[number];
+    let mut numbers = ConcatenatedSamples::default();
+    let mut texts = Vec::new();
+    for part in parts {
+        let vector = &part.columns[number];
+        if vector.name != first.name || vector.dtype() != first.dtype() {
+            return Err(part
+                .record
+                .damaged(format_args!("column {} differs between frames; see each in blocks/", first.name)));
+        }
+        match vector.numbers() {
+            Some((dtype, samples)) => numbers.push(samples, vector.count * dtype.size()),
+            None => texts.extend(vector.strings()?),
+        }
+    }
+    let data = match first.dtype() {
+        Some(dtype) => ColumnData::Numbers(dtype, Arc::new(numbers)),
+        None => ColumnData::Texts(texts),
+    };
+    Ok(data.named(&first.name))
 }

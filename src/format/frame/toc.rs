@@ -1,14 +1,17 @@
 //! The fast path: the index from FrEndOfFile and FrTOC alone.
+//!
+//! The TOC is parsed in place and not by its layout, since it can hold 180,000 names.
 
 use super::container::{Container, HEADER_LEN};
 use super::index::{ChannelList, ChannelLocation, Frame, FrameIndex};
 use super::layout::{CHANNELS, Structure};
-use super::record::string;
-use crate::base::error::{Problems, Result};
+use super::record::{Record, string};
+use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::limits;
+use crate::base::text::decode_text;
 use crate::model::GpsTime;
-use crate::runtime::options::Verify;
-use crate::storage::{Cursor, decode_text};
+use crate::runtime::Verify;
+use crate::storage::Cursor;
 
 /// A count that means "not indexed", and is followed by no arrays.
 const UNINDEXED: u32 = u32::MAX;
@@ -18,13 +21,13 @@ const READ_SIZE: u64 = 16 << 20;
 /// `None` if the file has no TOC to go by, and an error if its TOC is wrong.
 pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     let source = &container.source;
-    let Some((frame_count, offset)) = locate(container)? else { return Ok(None) };
-    let mut cursor = container.cursor(source, 512);
-    let head = container.head_after_dictionary(&mut cursor, offset)?;
+    let Some(TocLocation { frame_count, offset }) = locate(container)? else { return Ok(None) };
+    let head = container.head_after_dictionary(&mut container.small_cursor(), offset)?;
     if head.length > limits::METADATA_BYTES {
-        return Err(source.damaged("FrTOC", head.offset, "it passes the limit of 256 MiB"));
+        let limit = limits::in_bytes(limits::METADATA_BYTES);
+        return Err(source.damaged("FrTOC", head.offset, format_args!("it passes the limit of {limit}")));
     }
-    let mut cursor = container.cursor(source, head.length.min(READ_SIZE));
+    let mut cursor = container.cursor(head.length.min(READ_SIZE));
     if container.verify() != Verify::Never {
         container.compare_checksum(&mut cursor, &head, Structure::FrToc)?;
     }
@@ -50,11 +53,17 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     }
     let mut index = FrameIndex::new(toc.container, frames, channels, Problems::default());
     index.offset = head.offset;
+    index.stored_bytes = head.length;
     Ok(indexed.then_some(index))
 }
 
-/// The number of frames and the TOC's offset, if the file ends as it should. If not, a scan will say why.
-fn locate(container: &Container) -> Result<Option<(u64, u64)>> {
+struct TocLocation {
+    frame_count: u64,
+    offset: u64,
+}
+
+/// None if the file does not end as it should. A scan will then say why.
+fn locate(container: &Container) -> Result<Option<TocLocation>> {
     let len = container.source.len();
     let size = match container.version {
         4 => 28,
@@ -62,19 +71,23 @@ fn locate(container: &Container) -> Result<Option<(u64, u64)>> {
         8 => 46,
         _ => return Ok(None),
     };
-    let mut cursor = container.cursor(&container.source, size);
-    let end = container.head(&mut cursor, len.saturating_sub(size).max(HEADER_LEN)).and_then(|head| {
-        let end = container.record(&mut cursor, &head, Structure::FrEndOfFile)?;
-        container.compare_header_checksum(&end).map(|()| end)
-    });
-    let Some(end) = Problems::default().absorb(end)? else { return Ok(None) };
+    let Ok(end) = catch_damage(end_of_file(container, size))? else { return Ok(None) };
     let seek = end.unsigned("seekTOC")?;
     if seek == 0 || ![0, len].contains(&end.unsigned("nBytes")?) {
         return Ok(None);
     }
     let offset = len.checked_sub(seek).filter(|offset| *offset >= HEADER_LEN);
     let offset = offset.ok_or_else(|| end.damaged(format_args!("seekTOC, {seek}, leads out of the file")))?;
-    Ok(Some((end.unsigned("nFrames")?, offset)))
+    Ok(Some(TocLocation { frame_count: end.unsigned("nFrames")?, offset }))
+}
+
+/// The FrEndOfFile in the last `size` bytes.
+fn end_of_file(container: &Container, size: u64) -> Result<Record> {
+    let mut cursor = container.cursor(size);
+    let head = container.head(&mut cursor, container.source.len().saturating_sub(size).max(HEADER_LEN))?;
+    let end = container.record(&mut cursor, &head, Structure::FrEndOfFile)?;
+    container.compare_header_checksum(&end)?;
+    Ok(end)
 }
 
 struct Toc<'a> {
@@ -94,7 +107,11 @@ impl Toc<'_> {
     }
 
     fn skip_strings(&mut self, count: u64) -> Result<()> {
-        (0..count).try_for_each(|_| self.cursor.u16().and_then(|len| self.cursor.skip(len.into())))
+        for _ in 0..count {
+            let len = self.cursor.u16()?;
+            self.cursor.skip(len.into())?;
+        }
+        Ok(())
     }
 
     fn frames(&mut self, expected: u64) -> Result<Vec<Frame>> {
@@ -107,10 +124,13 @@ impl Toc<'_> {
                 .damaged(format_args!("it lists {count} frames, and FrEndOfFile {expected}")));
         }
         self.cursor.skip(if old { 0 } else { 4 * count })?;
-        let (seconds, nanos, dt) =
-            (self.numbers(count, 4)?, self.numbers(count, 4)?, self.numbers(count, 8)?);
+        let seconds = self.numbers(count, 4)?;
+        let nanos = self.numbers(count, 4)?;
+        let dt = self.numbers(count, 8)?;
+        // The numbers of the runs and of the frames.
         self.cursor.skip(8 * count)?;
         let offsets = self.numbers(count, 8)?;
+        // The positions of each frame's first ADC, serial data, table and message.
         self.cursor.skip(32 * count)?;
         let inside = HEADER_LEN..self.container.source.len();
         if !offsets.is_sorted_by(|a, b| a < b) || !offsets.iter().all(|offset| inside.contains(offset)) {
@@ -147,11 +167,12 @@ impl Toc<'_> {
             let instances = self.count()?;
             return self.cursor.skip(20 * instances);
         }
-        (0..types).try_for_each(|_| {
+        for _ in 0..types {
             self.skip_strings(2)?;
             let instances = self.count()?;
-            self.cursor.skip(20 * instances)
-        })
+            self.cursor.skip(20 * instances)?;
+        }
+        Ok(())
     }
 
     fn channels(
@@ -186,7 +207,8 @@ impl Toc<'_> {
                         .damaged(format_args!("it puts {name} at byte {offset}, outside frame {frame}")));
                 }
             }
-            list.push(structure, &name, locations.drain(..));
+            list.push(structure, &name, &locations);
+            locations.clear();
         }
         Ok(())
     }

@@ -1,4 +1,6 @@
 //! FrVect: an array with its dimensions.
+//!
+//! Reading one checks that its type, its dimensions and its stored size agree. Its payload is left for later.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,12 +10,13 @@ use super::container::{Container, StructureHead};
 use super::layout::Structure;
 use super::payload::Payload;
 use super::record::{Pointer, Record, Value, string};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::model::Dtype::{self, *};
 use crate::model::{Axis, AxisUnit, Grid, Samples};
 
-use crate::storage::{Cursor, decode_text};
+use crate::base::text::decode_text;
+use crate::storage::Cursor;
 
 /// By type code. 8 is STRING; 13 and 14 are FrameL's half-complex types.
 pub const DTYPES: [Option<Dtype>; 15] = [
@@ -100,7 +103,8 @@ impl Vector {
     /// Reads all but the payload.
     pub fn read(container: &Arc<Container>, cursor: &mut Cursor, head: &StructureHead) -> Result<Self> {
         let record = container.record(cursor, head, Structure::FrVect)?;
-        let (code, count) = (record.unsigned("type")?, record.unsigned("nData")?);
+        let code = record.unsigned("type")?;
+        let count = record.unsigned("nData")?;
         let data = match DTYPES.get(code as usize) {
             Some(Some(dtype)) => {
                 Data::Numbers(*dtype, payload(container, &record, ["data", "compress"], *dtype, count)?)
@@ -141,6 +145,17 @@ impl Vector {
         Some((*dtype, payload.clone().into_samples(*dtype)))
     }
 
+    pub fn compression_name(&self) -> &'static str {
+        match &self.data {
+            Data::Numbers(_, payload) => payload.scheme.name(),
+            Data::Strings(_) => "raw",
+        }
+    }
+
+    pub fn damaged(&self, cause: impl std::fmt::Display) -> Error {
+        self.container.damaged(&self.head, cause)
+    }
+
     pub fn compare_checksum(&self) -> Result<()> {
         self.container.verify_structure(&self.head)
     }
@@ -149,13 +164,18 @@ impl Vector {
     pub fn strings(&self) -> Result<Vec<String>> {
         let Data::Strings(range) = &self.data else { return Ok(Vec::new()) };
         if (range.end - range.start).max(self.count.saturating_mul(32)) > limits::METADATA_BYTES {
-            return Err(self.container.damaged(&self.head, "its strings pass the limit of 256 MiB"));
+            let limit = limits::in_bytes(limits::METADATA_BYTES);
+            return Err(self.damaged(format_args!("its strings pass the limit of {limit}")));
         }
         self.compare_checksum()?;
-        let mut cursor = self.container.cursor(&self.container.source, 64 << 10);
+        let mut cursor = self.container.cursor(64 << 10);
         cursor.enter("FrVect", self.head.offset..range.end);
         cursor.skip(range.start - self.head.offset)?;
-        (0..self.count).map(|_| Ok(decode_text(string(&mut cursor)?).into_owned())).collect()
+        let mut strings = Vec::new();
+        for _ in 0..self.count {
+            strings.push(decode_text(string(&mut cursor)?).into_owned());
+        }
+        Ok(strings)
     }
 }
 
@@ -166,30 +186,33 @@ fn bytes(record: &Record, field: &str) -> Result<Range<u64>> {
 fn payload(
     container: &Arc<Container>,
     record: &Record,
-    fields: [&str; 2],
+    [data_field, scheme_field]: [&str; 2],
     dtype: Dtype,
     count: u64,
 ) -> Result<Payload> {
-    let (stored, code) = (bytes(record, fields[0])?, record.unsigned(fields[1])? as u16);
+    let stored = bytes(record, data_field)?;
+    let code = record.unsigned(scheme_field)? as u16;
     let scheme =
         Scheme::from_code(code, container.version, container.order, dtype.word(), dtype.is_integer());
     let scheme = scheme.map_err(|fault| record.damaged(fault))?;
-    let (len, stored_len) = (count.saturating_mul(dtype.size()), stored.end - stored.start);
+    let len = count.saturating_mul(dtype.size());
+    let stored_len = stored.end - stored.start;
     if len > limits::VECTOR_BYTES {
+        let limit = limits::in_bytes(limits::VECTOR_BYTES);
         return Err(
-            record.damaged(format_args!("it claims {count} samples, which passes the limit of 64 GiB"))
+            record.damaged(format_args!("it claims {count} samples, which passes the limit of {limit}"))
         );
     }
     if !scheme.can_hold(stored_len, len) {
-        let (dtype, scheme) = (dtype.name(), scheme.name());
-        return Err(
-            record.damaged(format_args!("{stored_len} bytes ({scheme}) cannot be {count} {dtype} samples"))
-        );
+        let cause =
+            format!("{stored_len} bytes ({}) cannot be {count} {} samples", scheme.name(), dtype.name());
+        return Err(record.damaged(cause));
     }
     Ok(Payload { container: container.clone(), head: record.head, stored, scheme, len })
 }
 
 fn dimensions(record: &Record, count: u64) -> Result<Vec<Dimension>> {
+    // Version 3 has no startX, which then is 0. A length that is missing fails the comparison with nData below.
     let real = |field, index: usize| record.list(field).get(index).and_then(Value::real).unwrap_or(0.0);
     let dimension = |(index, len): (usize, &Value)| Dimension {
         len: len.integer().unwrap_or(0) as u64,

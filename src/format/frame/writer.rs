@@ -1,21 +1,33 @@
 //! Writing version 8 structures, from the same layouts by which they are read.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::checksum::Checksum;
 use super::layout::Structure::{self, *};
 use super::layout::{Count, Type};
 use super::record::{Pointer, Value};
 use super::vector::{DTYPES, Dimension};
-use crate::base::error::Result;
+
+use crate::base::once::TryOnce;
 use crate::base::parallel::steps;
-use crate::model::{Axis, ConcatenatedSamples, Samples, Series, TryOnce, computed, window};
+use crate::model::{Axis, ConcatenatedSamples, Samples, Series, computed, window};
+
+/// The code for uncompressed little-endian samples.
+const RAW_LITTLE_ENDIAN: u16 = 256;
+const END_OF_FILE_BYTES: u64 = 46;
+const CHECKSUM_BYTES: usize = 4;
+/// Samples are checksummed this many bytes at a time.
+const BATCH_BYTES: u64 = 1 << 20;
 
 pub type Fields = Vec<(&'static str, Value)>;
 
 pub fn integer(value: impl TryInto<i128>) -> Value {
-    Value::Integer(value.try_into().unwrap_or(0))
+    let Ok(value) = value.try_into() else { unreachable!("no integer here has more than 64 bits") };
+    Value::Integer(value)
+}
+
+pub fn text(value: &str) -> Value {
+    Value::Text(value.into())
 }
 
 pub fn list<T>(values: impl IntoIterator<Item = T>, value: impl Fn(T) -> Value) -> Value {
@@ -26,7 +38,7 @@ pub fn class(structure: Structure) -> u16 {
     structure as u16 + 1
 }
 
-pub fn to(structure: Structure) -> Value {
+pub fn pointer_to(structure: Structure) -> Value {
     Value::Pointer(Some(Pointer { class: class(structure), instance: 0 }))
 }
 
@@ -41,10 +53,12 @@ pub struct Writer {
 impl Writer {
     pub fn new() -> Self {
         let mut header = b"IGWD\0\x08\0\x02\x04\x08\x04\x08".to_vec();
-        header.extend(0x1234u16.to_le_bytes().into_iter().chain(0x1234_5678u32.to_le_bytes()));
+        // These numbers let a reader tell the byte order and the form of floats.
+        header.extend(0x1234u16.to_le_bytes());
+        header.extend(0x1234_5678u32.to_le_bytes());
         header.extend(0x0123_4567_89AB_CDEFu64.to_le_bytes());
-        header
-            .extend(std::f32::consts::PI.to_le_bytes().into_iter().chain(std::f64::consts::PI.to_le_bytes()));
+        header.extend(std::f32::consts::PI.to_le_bytes());
+        header.extend(std::f64::consts::PI.to_le_bytes());
         // An unknown library, and no checksum over the whole file: every structure has its own.
         header.extend([0, 0]);
         Self {
@@ -60,9 +74,7 @@ impl Writer {
     }
 
     fn flush(&mut self) {
-        let bytes = std::mem::take(&mut self.pending);
-        let len = bytes.len() as u64;
-        self.done.push(Arc::new(bytes), len);
+        self.done.push_bytes(std::mem::take(&mut self.pending));
     }
 
     pub fn describe(&mut self, structure: Structure) {
@@ -70,26 +82,24 @@ impl Writer {
             return;
         }
         self.described.push(structure);
-        self.structure(
-            FrSH,
-            &[("name", Value::Text(structure.name().into())), ("class", integer(class(structure)))],
-        );
+        self.structure(FrSH, &[("name", text(structure.name())), ("class", integer(class(structure)))]);
         for field in structure.layout(8).iter() {
-            self.structure(
-                FrSE,
-                &[("name", Value::Text(field.name.to_string())), ("class", Value::Text(field.class.clone()))],
-            );
+            self.structure(FrSE, &[("name", text(&field.name)), ("class", text(&field.class))]);
         }
     }
 
     /// Writes a structure and gives its offset.
     pub fn structure(&mut self, structure: Structure, fields: &[(&str, Value)]) -> u64 {
         self.describe(structure);
-        let counter = self.dictionary_entries.get_mut(structure as usize);
-        let instance = counter.map_or(0, |count| std::mem::replace(count, *count + 1));
-        let (mut bytes, _) = encode(structure, instance, fields);
+        // Of every other kind a frame has only one.
+        let mut instance = 0;
+        if matches!(structure, FrSH | FrSE) {
+            instance = self.dictionary_entries[structure as usize];
+            self.dictionary_entries[structure as usize] += 1;
+        }
+        let Encoded { mut bytes, .. } = encode(structure, instance, fields);
         let place = bytes.len() - if structure == FrEndOfFile { 8 } else { 4 };
-        let checksum = Checksum::of(&bytes[..place]);
+        let checksum = Checksum::compute(&bytes[..place]);
         bytes[place..place + 4].copy_from_slice(&checksum.to_le_bytes());
         let offset = self.offset();
         self.pending.extend(bytes);
@@ -98,13 +108,15 @@ impl Writer {
 
     pub fn vector(&mut self, series: &Series, rows: &Range<u64>) {
         self.describe(FrVect);
-        let (start, len) = (rows.start * series.stride(0), (rows.end - rows.start) * series.stride(0));
+        let len = (rows.end - rows.start) * series.stride(0);
+        let type_code =
+            DTYPES.iter().position(|dtype| *dtype == Some(series.dtype)).expect("frames have every type");
         let dimensions: Vec<Dimension> =
             series.axes.iter().filter_map(|axis| dimension(axis, rows)).collect();
         let fields = [
-            ("name", Value::Text(series.name.clone())),
-            ("compress", integer(256)),
-            ("type", integer(DTYPES.iter().position(|dtype| *dtype == Some(series.dtype)).unwrap_or(0))),
+            ("name", text(&series.name)),
+            ("compress", integer(RAW_LITTLE_ENDIAN)),
+            ("type", integer(type_code)),
             ("nData", integer(len / series.dtype.size())),
             ("nBytes", integer(len)),
             ("nDim", integer(dimensions.len())),
@@ -114,29 +126,32 @@ impl Writer {
             ("unitX", list(&dimensions, |d| Value::Text(d.unit.clone()))),
             ("unitY", Value::Text(series.unit.clone())),
         ];
-        let (bytes, payload_at) = encode(FrVect, 0, &fields);
-        let (before, after) = (bytes[..payload_at].to_vec(), bytes[payload_at..bytes.len() - 4].to_vec());
-        let samples = window(&series.samples, start);
+        let Encoded { bytes, payload_at } = encode(FrVect, 0, &fields);
+        let before = bytes[..payload_at].to_vec();
+        let after = bytes[payload_at..bytes.len() - CHECKSUM_BYTES].to_vec();
+        let samples = window(&series.samples, rows.start * series.stride(0));
         self.pending.extend(&before);
         self.flush();
         self.done.push(samples.clone(), len);
         self.pending.extend(&after);
         self.flush();
         let checksum = TryOnce::new(move || {
-            let mut piece = vec![0; len.min(1 << 20) as usize];
-            let sum =
-                steps(0..len, 1 << 20).try_fold(Checksum::new().with(&before), |sum, range| -> Result<_> {
-                    let piece = &mut piece[..(range.end - range.start) as usize];
-                    samples.read(range.start, piece).map(|()| sum.with(piece))
-                });
-            Ok(sum?.with(&after).finish().to_le_bytes().to_vec())
+            let mut buffer = vec![0; len.min(BATCH_BYTES) as usize];
+            let mut sum = Checksum::new().with(&before);
+            for range in steps(0..len, BATCH_BYTES) {
+                let batch = &mut buffer[..(range.end - range.start) as usize];
+                samples.read(range.start, batch)?;
+                sum = sum.with(batch);
+            }
+            Ok(sum.with(&after).finish().to_le_bytes().to_vec())
         });
-        self.done.push(computed(1, false, move |offset, out| checksum.get()?.read(offset, out)), 4);
+        self.done
+            .push(computed(1, move |offset, out| checksum.get()?.read(offset, out)), CHECKSUM_BYTES as u64);
     }
 
     pub fn finish(mut self, frames: usize, toc: u64) -> ConcatenatedSamples {
         self.describe(FrEndOfFile);
-        let len = self.offset() + 46;
+        let len = self.offset() + END_OF_FILE_BYTES;
         self.structure(
             FrEndOfFile,
             &[("nFrames", integer(frames)), ("nBytes", integer(len)), ("seekTOC", integer(len - toc))],
@@ -148,22 +163,34 @@ impl Writer {
 
 /// `None` for the axis along which frames are stacked.
 fn dimension(axis: &Axis, rows: &Range<u64>) -> Option<Dimension> {
-    let (len, dx, start, unit) = match axis {
-        Axis::Stamps(_) => return None,
-        Axis::Sampled(axis) => (rows.end - rows.start, axis.step.seconds(), 0.0, "s"),
-        Axis::Grid(grid) => (grid.len, grid.step, grid.value(0), grid.unit.as_str()),
-        other => (other.len(), 0.0, 0.0, ""),
-    };
-    Some(Dimension { len, dx, start, unit: unit.into() })
+    match axis {
+        Axis::Stamps(_) => None,
+        Axis::Sampled(axis) => Some(Dimension {
+            len: rows.end - rows.start,
+            dx: axis.step.seconds(),
+            start: 0.0,
+            unit: "s".into(),
+        }),
+        Axis::Grid(grid) => {
+            Some(Dimension { len: grid.len, dx: grid.step, start: grid.value(0), unit: grid.unit.clone() })
+        }
+        other => Some(Dimension { len: other.len(), dx: 0.0, start: 0.0, unit: String::new() }),
+    }
 }
 
-/// A structure without its payload, and the place where that belongs. Fields not given are zero; of two
-/// with one name, the first counts.
-fn encode(structure: Structure, instance: u32, fields: &[(&str, Value)]) -> (Vec<u8>, usize) {
+/// A structure without its payload, and the place where that belongs.
+struct Encoded {
+    bytes: Vec<u8>,
+    payload_at: usize,
+}
+
+/// Fields that are not given are zero. Of two with one name, the first counts.
+fn encode(structure: Structure, instance: u32, fields: &[(&str, Value)]) -> Encoded {
     let layout = structure.layout(8);
     let given = |name: &str| fields.iter().find(|(known, _)| *known == name).map(|(_, value)| value);
     let mut bytes = [&[0; 8][..], &[1, class(structure) as u8], &instance.to_le_bytes()].concat();
-    let (mut payload_at, mut payload_len) = (0, 0);
+    let mut payload_at = 0;
+    let mut payload_len = 0;
     for field in layout.iter() {
         let count = |count: &Count| match *count {
             Count::Fixed(count) => count,
@@ -171,18 +198,21 @@ fn encode(structure: Structure, instance: u32, fields: &[(&str, Value)]) -> (Vec
         };
         let count: u64 = field.counts.iter().map(count).product();
         if field.element == Type::Char {
-            (payload_at, payload_len) = (bytes.len(), count);
+            payload_at = bytes.len();
+            payload_len = count;
             continue;
         }
         for index in 0..count as usize {
-            let value = given(&field.name)
-                .and_then(|value| if let Value::List(all) = value { all.get(index) } else { Some(value) });
+            let value = match given(&field.name) {
+                Some(Value::List(all)) => all.get(index),
+                scalar => scalar,
+            };
             put(field.element, value, &mut bytes);
         }
     }
     let length = bytes.len() as u64 + payload_len;
     bytes[..8].copy_from_slice(&length.to_le_bytes());
-    (bytes, payload_at)
+    Encoded { bytes, payload_at }
 }
 
 fn put(element: Type, value: Option<&Value>, bytes: &mut Vec<u8>) {
@@ -194,13 +224,16 @@ fn put(element: Type, value: Option<&Value>, bytes: &mut Vec<u8>) {
         (Type::Real(4), _) => bytes.extend((real() as f32).to_le_bytes()),
         (Type::Real(_), _) => bytes.extend(real().to_le_bytes()),
         (Type::Pointer, Some(Value::Pointer(Some(to)))) => {
-            bytes.extend(to.class.to_le_bytes().into_iter().chain(to.instance.to_le_bytes()))
+            bytes.extend(to.class.to_le_bytes());
+            bytes.extend(to.instance.to_le_bytes());
         }
         (Type::Pointer, _) => bytes.extend([0; 6]),
         (Type::String | Type::Char, _) => {
             let text = value.and_then(Value::text).unwrap_or("");
             let text = &text[..text.floor_char_boundary(usize::from(u16::MAX) - 1)];
-            bytes.extend((text.len() as u16 + 1).to_le_bytes().into_iter().chain(text.bytes()).chain([0]));
+            bytes.extend((text.len() as u16 + 1).to_le_bytes());
+            bytes.extend(text.bytes());
+            bytes.push(0);
         }
     }
 }

@@ -56,6 +56,12 @@ pub struct Body {
     pub has_markup: bool,
 }
 
+impl Body {
+    pub fn len(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+}
+
 pub struct Element {
     pub tag: Tag,
     pub offset: u64,
@@ -72,13 +78,28 @@ impl Element {
         self.attributes.iter().find(|(known, _)| *known == name).map(|(_, value)| &**value)
     }
 
+    pub fn attribute_or_empty(&self, name: &str) -> &str {
+        self.attribute(name).unwrap_or("")
+    }
+
+    /// The Encoding of its Stream, in lower case. It is empty if there is none.
+    pub fn stream_encoding(&self) -> String {
+        self.all(Tag::Stream)
+            .next()
+            .map_or("", |stream| stream.attribute_or_empty("Encoding"))
+            .to_ascii_lowercase()
+    }
+
     /// Without the prefixes and suffixes that writers add.
     pub fn name(&self) -> &str {
-        let name = self.attribute("Name").unwrap_or("");
+        fn after_last_colon(name: &str) -> &str {
+            name.rsplit_once(':').map_or(name, |(_, last)| last)
+        }
+        let name = self.attribute_or_empty("Name");
         let without = |suffix| crate::base::text::strip_suffix_in_any_case(name, suffix).unwrap_or(name);
         match self.tag {
-            Tag::Table => without(":table").rsplit(':').next().unwrap_or(""),
-            Tag::Column => name.rsplit(':').next().unwrap_or(""),
+            Tag::Table => after_last_colon(without(":table")),
+            Tag::Column => after_last_colon(name),
             Tag::Param => without(":param"),
             Tag::Array => without(":array"),
             _ => name,
@@ -99,9 +120,14 @@ impl Element {
     }
 
     /// Itself and all below it, in document order.
-    pub fn descend<'a>(self: &'a Arc<Self>, visit: &mut dyn FnMut(&'a Arc<Self>)) {
-        visit(self);
-        self.children.iter().for_each(|child| child.descend(visit));
+    pub fn with_descendants(self: &Arc<Self>) -> Vec<&Arc<Self>> {
+        let mut all = Vec::new();
+        let mut pending = vec![self];
+        while let Some(element) = pending.pop() {
+            all.push(element);
+            pending.extend(element.children.iter().rev());
+        }
+        all
     }
 
     /// For messages: `Table sngl_inspiral`.

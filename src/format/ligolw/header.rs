@@ -1,76 +1,98 @@
 //! Params, Times and Comments as JSON.
+//!
+//! Nothing is dropped: text that is not of its stated type is shown as it is written.
 
+use hashbrown::HashMap;
 use serde_json::{Value, json};
 
 use super::element::{Element, Tag};
 use super::types::{self, Type};
-use crate::model::{Dtype, GpsTime, Json, NANOS, json_real, object};
+use crate::model::{Dtype, GpsTime, Json, json_real, object};
 
-/// Text that is not of its type is shown as it is written.
+/// GPS seconds will not have more digits than this for thousands of years.
+const LONGEST_SECONDS: usize = 12;
+
 fn typed(text: &str, type_name: Option<&str>) -> Value {
-    let number = |dtype: Dtype| -> Option<Value> {
-        if dtype.is_integer() {
-            return text
-                .parse::<i64>()
-                .map(Value::from)
-                .or_else(|_| text.parse::<u64>().map(Value::from))
-                .ok();
-        }
-        // As written, not as the nearest float32.
-        let (wide, mut bytes, mut parts) =
-            (if dtype.is_complex() { Dtype::C128 } else { Dtype::F64 }, Vec::new(), Vec::new());
-        types::number(wide, text.as_bytes(), &mut bytes)?;
-        wide.to_f64(&bytes, &mut parts);
-        Some(if let [re, im] = parts[..] {
-            json!({ "re": json_real(re), "im": json_real(im) })
-        } else {
-            json_real(parts[0])
-        })
-    };
-    let value = match (type_name.unwrap_or("").to_ascii_lowercase().as_str(), Type::named(type_name)) {
-        ("none", _) => Some(Value::Null),
-        ("boolean", _) => text.to_ascii_lowercase().parse::<bool>().ok().map(Value::from),
-        ("byte", _) => None,
-        (_, Type::Number(_)) if text.is_empty() => Some(Value::Null),
-        (_, Type::Number(dtype)) => number(dtype),
+    let is_named = |name: &str| type_name.is_some_and(|own| own.eq_ignore_ascii_case(name));
+    let value = match Type::named(type_name) {
+        _ if is_named("none") => Some(Value::Null),
+        _ if is_named("boolean") => boolean(text),
+        _ if is_named("byte") => None,
+        Type::Number(_) if text.is_empty() => Some(Value::Null),
+        Type::Number(dtype) if dtype.is_integer() => integer(text),
+        Type::Number(dtype) => float(text, dtype),
         _ => None,
     };
     value.unwrap_or_else(|| text.into())
 }
 
-fn param(param: &Element) -> Value {
-    let (text, type_name) = (param.text.trim(), param.attribute("Type"));
-    let is_text = Type::named(type_name) == Type::Text
-        && !type_name.is_some_and(|name| name.eq_ignore_ascii_case("boolean"));
-    match param.attribute("Dim").and_then(|count| count.trim().parse::<u64>().ok()) {
-        Some(2..) if is_text => {
-            text.split(['\t', '\n']).map(str::trim).filter(|part| !part.is_empty()).collect()
-        }
-        Some(2..) => text.split_ascii_whitespace().map(|part| typed(part, type_name)).collect(),
-        _ => typed(text, type_name),
+fn boolean(text: &str) -> Option<Value> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" => Some(true.into()),
+        "false" => Some(false.into()),
+        _ => None,
     }
 }
 
+fn integer(text: &str) -> Option<Value> {
+    let Ok(value) = text.parse() else { return None };
+    serde_json::Number::from_i128(value).map(Value::Number)
+}
+
+/// As written, and not as the nearest float32.
+fn float(text: &str, dtype: Dtype) -> Option<Value> {
+    let wide = if dtype.is_complex() { Dtype::C128 } else { Dtype::F64 };
+    let mut bytes = Vec::new();
+    types::number(wide, text.as_bytes(), &mut bytes)?;
+    match wide.to_f64s(&bytes)[..] {
+        [re, im] => Some(json!({ "re": json_real(re), "im": json_real(im) })),
+        [value] => Some(json_real(value)),
+        _ => None,
+    }
+}
+
+fn param(param: &Element) -> Value {
+    let text = param.text.trim();
+    let type_name = param.attribute("Type");
+    let is_list = matches!(param.attribute_or_empty("Dim").trim().parse::<u64>(), Ok(2..));
+    if !is_list {
+        return typed(text, type_name);
+    }
+    let is_boolean = type_name.is_some_and(|name| name.eq_ignore_ascii_case("boolean"));
+    if Type::named(type_name) == Type::Text && !is_boolean {
+        return text.split(['\t', '\n']).map(str::trim).filter(|part| !part.is_empty()).collect();
+    }
+    text.split_ascii_whitespace().map(|part| typed(part, type_name)).collect()
+}
+
+/// None if the text is no time of the element's type.
 pub fn time(element: &Element) -> Option<GpsTime> {
     let text = element.text.trim();
-    let decimal = || {
-        GpsTime::parse(text).or_else(|| {
-            text.parse()
-                .ok()
-                .filter(|seconds: &f64| seconds.abs() < 9e9)
-                .map(|seconds| GpsTime(0).plus(seconds))
-        })
-    };
-    match element.attribute("Type").unwrap_or("ISO-8601").to_ascii_lowercase().as_str() {
+    let kind = element.attribute_or_empty("Type").to_ascii_lowercase();
+    match kind.as_str() {
         // T000067 prescribes nanoseconds, and real files hold seconds.
-        "gps" if text.len() > 12 && text.bytes().all(|byte| byte.is_ascii_digit()) => {
-            text.parse().ok().map(GpsTime)
+        "gps" if text.len() > LONGEST_SECONDS && text.bytes().all(|byte| byte.is_ascii_digit()) => {
+            let Ok(nanos) = text.parse() else { return None };
+            Some(GpsTime(nanos))
         }
-        "gps" => decimal(),
-        "unix" => {
-            decimal().map(|unix| GpsTime::from_unix(unix.seconds()).plus_nanos(unix.0.rem_euclid(NANOS)))
-        }
+        "gps" => seconds(text),
+        "unix" => seconds(text).map(|unix| GpsTime::from_unix(unix.seconds()).plus_nanos(unix.nanos())),
         _ => GpsTime::from_attos(GpsTime::parse_utc(text)?),
+    }
+}
+
+/// A plain decimal is read exactly, and one with an exponent as a float.
+fn seconds(text: &str) -> Option<GpsTime> {
+    GpsTime::parse(text).or_else(|| match text.parse::<f64>() {
+        Ok(seconds) if seconds.abs() < 9e9 => Some(GpsTime(0).plus(seconds)),
+        _ => None,
+    })
+}
+
+fn time_json(element: &Element) -> Value {
+    match time(element) {
+        Some(time) => json!({ "gps": time.to_string(), "utc": time.utc() }),
+        None => json!({ "text": element.text.trim() }),
     }
 }
 
@@ -78,17 +100,22 @@ pub fn comments(element: &Element) -> Vec<&str> {
     element.all(Tag::Comment).map(|comment| comment.text.trim()).collect()
 }
 
-/// Children by name. Repeats get `~2`, `~3`, as entries do.
+/// The children of one kind that have a `value`, by name. Repeats get `~2`, `~3`, as entries do.
 fn by_name(element: &Element, tag: Tag, value: impl Fn(&Element) -> Option<Value>) -> Json {
-    let (mut json, mut seen) = (Json::new(), hashbrown::HashMap::<&str, u64>::new());
+    let mut json = Json::new();
+    let mut counts: HashMap<&str, u64> = HashMap::new();
     for child in element.all(tag) {
-        let count = seen.entry(child.name()).or_default();
-        let key = std::iter::repeat_with(|| {
+        let count = counts.entry(child.name()).or_default();
+        let key = loop {
             *count += 1;
-            if *count == 1 { child.name().to_owned() } else { format!("{}~{count}", child.name()) }
-        })
-        .find(|key| !json.contains_key(key));
-        json.extend(key.zip(value(child)));
+            let key = if *count == 1 { child.name().to_owned() } else { format!("{}~{count}", child.name()) };
+            if !json.contains_key(&key) {
+                break key;
+            }
+        };
+        if let Some(value) = value(child) {
+            json.insert(key, value);
+        }
     }
     json
 }
@@ -97,35 +124,29 @@ pub fn params(element: &Element) -> Json {
     by_name(element, Tag::Param, |element| Some(param(element)))
 }
 
-pub fn of(element: &Element) -> Json {
-    let times = by_name(element, Tag::Time, |element| {
-        Some(time(element).map_or_else(
-            || json!({ "text": element.text.trim() }),
-            |time| json!({ "gps": time.to_string(), "utc": time.utc() }),
-        ))
-    });
+/// The keys of an element's header.json.
+pub fn describe(element: &Element) -> Json {
     let mut json = object!(
         "name": element.attribute("Name"),
         "type": element.attribute("Type"),
         "params": params(element),
-        "times": times,
+        "times": by_name(element, Tag::Time, |time| Some(time_json(time))),
         "comments": comments(element),
     );
     let units = by_name(element, Tag::Param, |param| param.attribute("Unit").map(Value::from));
+    if !units.is_empty() {
+        json.insert("param_units".into(), units.into());
+    }
     let notes = by_name(element, Tag::Param, |param| {
         Some(comments(param)).filter(|found| !found.is_empty()).map(Value::from)
     });
-    let others = [("param_units", units), ("param_comments", notes)];
-    json.extend(
-        others
-            .into_iter()
-            .filter(|(_, found)| !found.is_empty())
-            .map(|(key, found)| (key.into(), found.into())),
-    );
-    json.extend(
-        ["StartTime", "DeltaT"]
-            .into_iter()
-            .filter_map(|name| Some((name.into(), element.attribute(name)?.into()))),
-    );
+    if !notes.is_empty() {
+        json.insert("param_comments".into(), notes.into());
+    }
+    for name in ["StartTime", "DeltaT"] {
+        if let Some(value) = element.attribute(name) {
+            json.insert(name.into(), value.into());
+        }
+    }
     json
 }

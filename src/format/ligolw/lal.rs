@@ -1,111 +1,173 @@
 //! LAL's time and frequency series.
+//!
+//! Each row of the Array is a coordinate and a value. LAL ignores the stored coordinates and computes its own,
+//! so gwfs does too, and says so if they differ.
 
 use std::sync::Arc;
 
-use super::Trace;
-use super::array::{self, ArrayValues};
+use super::array::{self, ArrayValues, Stride};
 use super::element::{Element, Tag};
-use super::header;
 use super::parse::Document;
-use crate::base::error::Result;
+use super::{Trace, header};
+use crate::base::error::{Error, Result};
 use crate::base::parallel::steps;
 use crate::model::{
     Axis, AxisUnit, Dtype, GpsTime, Grid, SampleInterval, SampledTime, Samples, Series, object, read_f64s,
 };
+
+/// Stored coordinates are compared this many at a time.
+const BATCH: u64 = 1 << 15;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Domain {
+    Time,
+    Frequency,
+}
+
+struct LalSeries {
+    document: Arc<Document>,
+    group: Arc<Element>,
+    array: Arc<Element>,
+    domain: Domain,
+}
 
 /// The series in a group named like `REAL8FrequencySeries`.
 pub fn traces(document: &Arc<Document>, group: &Arc<Element>) -> Vec<Trace> {
     let kind = ["REAL4", "REAL8", "COMPLEX8", "COMPLEX16"]
         .into_iter()
         .find_map(|prefix| group.name().strip_prefix(prefix));
-    let Some(kind @ ("TimeSeries" | "FrequencySeries")) = kind else { return Vec::new() };
-    let (in_time, channel) = (kind == "TimeSeries", group.param("instrument").unwrap_or(group.name()));
-    let trace = |array: &Arc<Element>| {
-        let (channel, quantity) = (channel.to_owned(), array.name().to_owned());
-        let (document, group, array, name) =
-            (document.clone(), group.clone(), array.clone(), channel.clone());
-        Trace { channel, quantity, open: Arc::new(move || series(&document, &group, &array, &name, in_time)) }
+    let domain = match kind {
+        Some("TimeSeries") => Domain::Time,
+        Some("FrequencySeries") => Domain::Frequency,
+        _ => return Vec::new(),
     };
-    group.all(Tag::Array).map(trace).collect()
+    let mut traces = Vec::new();
+    for array in group.all(Tag::Array) {
+        let lal =
+            LalSeries { document: document.clone(), group: group.clone(), array: array.clone(), domain };
+        traces.push(Trace {
+            channel: lal.channel().into(),
+            quantity: array.name().into(),
+            open: Box::new(move || lal.series()),
+        });
+    }
+    traces
 }
 
-fn series(
-    document: &Document,
-    group: &Element,
-    array: &Element,
-    name: &str,
-    in_time: bool,
-) -> Result<Series> {
-    let damaged = |cause: &str| document.damaged(array, format_args!("{cause}; see arrays/ in its block"));
-    document.require_whole(group)?;
-    let values = ArrayValues::whole(document, array)?;
-    let (len, fields, dtype) = match (&array::dims(document, array)?[..], values.dtype) {
-        (&[len, 2], dtype) => (len, 1, dtype),
-        (&[len, 3], Dtype::F32) => (len, 2, Dtype::C64),
-        (&[len, 3], Dtype::F64) => (len, 2, Dtype::C128),
-        _ => return Err(damaged("it does not have the Dims of a series")),
-    };
-    let real = |text: Option<&str>| text?.trim().parse().ok().filter(|value: &f64| value.is_finite());
-    let of_dim = |name| real(array.all(Tag::Dim).next().and_then(|dim| dim.attribute(name)));
-    let scale = of_dim("Scale")
-        .filter(|scale| *scale > 0.0)
-        .ok_or_else(|| damaged("its first Dim has no positive Scale"))?;
-    let epoch = group.find(Tag::Time, "epoch").and_then(|epoch| header::time(epoch));
-    // The stored x counts from 0, and a time series' Start is a heterodyne frequency: neither is the axis.
-    let f0 = real(group.param("f0")).or(of_dim("Start")).unwrap_or(0.0);
-    let unit =
-        AxisUnit::parse(array.all(Tag::Dim).next().and_then(|dim| dim.attribute("Unit")).unwrap_or(""));
-    let si_scale = if unit.is_time() == in_time { unit.to_si(scale) } else { scale };
-    let axis = if in_time {
+fn finite(text: &str) -> Option<f64> {
+    match text.trim().parse::<f64>() {
+        Ok(value) if value.is_finite() => Some(value),
+        _ => None,
+    }
+}
+
+impl LalSeries {
+    fn channel(&self) -> &str {
+        self.group.param("instrument").unwrap_or(self.group.name())
+    }
+
+    fn damaged(&self, cause: &str) -> Error {
+        self.document.damaged(&self.array, format_args!("{cause}; see arrays/ in its block"))
+    }
+
+    /// An attribute of the first Dim, or nothing.
+    fn dim_attribute(&self, name: &str) -> &str {
+        self.array.all(Tag::Dim).next().map_or("", |dim| dim.attribute_or_empty(name))
+    }
+
+    fn epoch(&self) -> Option<GpsTime> {
+        header::time(self.group.find(Tag::Time, "epoch")?)
+    }
+
+    /// The first frequency of a frequency series, or the heterodyne frequency of a time series.
+    fn f0(&self) -> f64 {
+        self.group.param("f0").and_then(finite).or(finite(self.dim_attribute("Start"))).unwrap_or(0.0)
+    }
+
+    fn series(&self) -> Result<Series> {
+        self.document.require_whole(&self.group)?;
+        let values = ArrayValues::open_whole(&self.document, &self.array)?;
+        let (len, dtype) = match (&array::dims(&self.document, &self.array)?[..], values.dtype) {
+            (&[len, 2], dtype) => (len, dtype),
+            (&[len, 3], Dtype::F32) => (len, Dtype::C64),
+            (&[len, 3], Dtype::F64) => (len, Dtype::C128),
+            _ => return Err(self.damaged("it does not have the Dims of a series")),
+        };
+        let Some(scale) = finite(self.dim_attribute("Scale")).filter(|scale| *scale > 0.0) else {
+            return Err(self.damaged("its first Dim has no positive Scale"));
+        };
+        // Text is stored row after row, and base64 column after column.
+        let fields = dtype.size() / values.dtype.size();
+        let (coordinates, points) = if values.is_base64 {
+            (Stride::single(0, 1), Stride { first: len, step: 1, fields, field_step: len })
+        } else {
+            (Stride::single(0, fields + 1), Stride { first: 1, step: fields + 1, fields, field_step: 1 })
+        };
+        let mut series =
+            Series::new(self.channel(), dtype, vec![self.axis(scale, len)?], values.pick(points));
+        series.unit = self.array.attribute_or_empty("Unit").into();
+        series.epoch = self.epoch();
+        series.info = object!("quantity": self.array.name(), "element": self.group.name(), "params": header::params(&self.group));
+        if self.domain == Domain::Time {
+            series.info.insert("heterodyne_frequency".into(), self.f0().into());
+        }
+        let assumptions = self.assumptions(&*values.pick(coordinates), values.dtype, scale, len)?;
+        if !assumptions.is_empty() {
+            series.info.insert("assumptions".into(), assumptions.into());
+        }
+        Ok(series)
+    }
+
+    fn axis(&self, scale: f64, len: u64) -> Result<Axis> {
+        let unit = AxisUnit::parse(self.dim_attribute("Unit"));
+        let is_time = self.domain == Domain::Time;
+        let si_scale = if unit.is_time() == is_time { unit.to_si(scale) } else { scale };
+        if !is_time {
+            return Ok(Axis::Grid(Grid::hertz(self.f0(), si_scale, len)));
+        }
         let step = SampleInterval::from_seconds(si_scale)
-            .ok_or_else(|| damaged("its Scale is no usable time step"))?;
-        Axis::Sampled(SampledTime::starting(
-            epoch.ok_or_else(|| damaged("it has no readable epoch"))?,
-            step,
-            len,
-        ))
-    } else {
-        Axis::Grid(Grid::hertz(f0, si_scale, len))
-    };
-    let mut assumptions = Vec::new();
-    if let Some(start) = of_dim("Start")
-        && !in_time
-        && start != f0
-    {
-        assumptions
-            .push(format!("the first frequency is f0, {f0} Hz, as LAL reads it, though Start is {start}"));
+            .ok_or_else(|| self.damaged("its Scale is no usable time step"))?;
+        let epoch = self.epoch().ok_or_else(|| self.damaged("it has no readable epoch"))?;
+        Ok(Axis::Sampled(SampledTime::starting(epoch, step, len)))
     }
-    let stored_x = array::pick(&values, 0, if values.is_base64 { 1 } else { fields + 1 }, 1, 0);
-    let origin = if in_time { epoch.map_or(0.0, |epoch| epoch.since(GpsTime(0))) } else { f0 };
-    let grid = Grid::new("", origin, scale, len);
-    if let Some((row, stored)) = first_stray(&*stored_x, values.dtype, &grid)? {
-        let rule = if in_time { "time is epoch + i * Scale" } else { "frequency is f0 + i * Scale" };
-        assumptions.push(format!(
-            "{rule}, as LAL reads it, though row {row} stores {stored}; see arrays/ in its block"
-        ));
+
+    fn assumptions(
+        &self,
+        coordinates: &dyn Samples,
+        dtype: Dtype,
+        scale: f64,
+        len: u64,
+    ) -> Result<Vec<String>> {
+        let f0 = self.f0();
+        let mut assumptions = Vec::new();
+        if self.domain == Domain::Frequency
+            && let Some(start) = finite(self.dim_attribute("Start")).filter(|start| *start != f0)
+        {
+            assumptions.push(format!(
+                "the first frequency is f0, {f0} Hz, as LAL reads it, though Start is {start}"
+            ));
+        }
+        let (origin, rule) = match self.epoch() {
+            Some(epoch) if self.domain == Domain::Time => {
+                (epoch.since(GpsTime(0)), "time is epoch + i * Scale")
+            }
+            _ => (f0, "frequency is f0 + i * Scale"),
+        };
+        if let Some((row, stored)) = first_stray(coordinates, dtype, &Grid::new("", origin, scale, len))? {
+            assumptions.push(format!(
+                "{rule}, as LAL reads it, though row {row} stores {stored}; see arrays/ in its block"
+            ));
+        }
+        Ok(assumptions)
     }
-    let samples = if values.is_base64 {
-        array::pick(&values, len, 1, fields, len)
-    } else {
-        array::pick(&values, 1, fields + 1, fields, 1)
-    };
-    let mut series = Series::new(name, dtype, vec![axis], samples);
-    series.unit = array.attribute("Unit").unwrap_or("").into();
-    series.epoch = epoch;
-    series.info = object!("quantity": array.name(), "element": group.name(), "params": header::params(group));
-    series.info.extend(in_time.then(|| ("heterodyne_frequency".into(), f0.into())));
-    if !assumptions.is_empty() {
-        series.info.insert("assumptions".into(), assumptions.into());
-    }
-    Ok(series)
 }
 
 /// The first stored coordinate that is off the grid, with its row. LAL stores coordinates counted from 0, and
-/// other writers the true ones; both agree with the grid.
+/// other writers the true ones. Both agree with the grid.
 fn first_stray(stored: &dyn Samples, dtype: Dtype, grid: &Grid) -> Result<Option<(u64, f64)>> {
     // Writers may keep as few as seven digits.
     let agrees = |value: f64, expected: f64| (value - expected).abs() <= 1e-6 * (expected.abs() + grid.step);
-    for rows in steps(0..grid.len, 1 << 15) {
+    for rows in steps(0..grid.len, BATCH) {
         let parts = read_f64s(stored, dtype, rows.clone())?;
         for (row, value) in rows.zip(parts.into_iter().step_by(dtype.parts())) {
             if !agrees(value, row as f64 * grid.step) && !agrees(value, grid.value(row)) {

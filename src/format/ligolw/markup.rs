@@ -10,14 +10,16 @@ use quick_xml::events::Event;
 use super::element::Element;
 use super::text::{Text, TextReader};
 use crate::base::error::{Problems, Result};
-use crate::storage::SpillWriter;
+use crate::memory::SpillWriter;
 
 const LONGEST_ENTITY: usize = 32;
+const HEAD_BYTES: u64 = 4096;
 
 /// XML's own entities, and the one more that metaio knows.
 pub fn resolve_entity(name: &[u8]) -> Option<char> {
     let code = |digits: &[u8], radix| {
-        u32::from_str_radix(str::from_utf8(digits).ok()?, radix).ok().and_then(char::from_u32)
+        let Ok(code) = u32::from_str_radix(&String::from_utf8_lossy(digits), radix) else { return None };
+        char::from_u32(code)
     };
     match name {
         b"lt" => Some('<'),
@@ -40,7 +42,8 @@ fn entity_at(bytes: &[u8]) -> Option<(char, usize)> {
 
 /// An attribute's value. An unknown entity stays as it is written.
 pub fn unescape(value: &str) -> Cow<'_, str> {
-    let (mut text, mut rest) = (String::new(), value);
+    let mut text = String::new();
+    let mut rest = value;
     while let Some(at) = rest.find('&') {
         let (character, len) = entity_at(&rest.as_bytes()[at..]).unwrap_or(('&', 1));
         text.push_str(&rest[..at]);
@@ -56,25 +59,24 @@ pub struct StreamData {
     pub text: Text,
     pub range: Range<u64>,
     /// False if the document is cut inside the Stream, so that the last token may be half of one.
-    pub complete: bool,
+    pub is_complete: bool,
 }
 
 impl StreamData {
     /// The data of a Table, an Array or a loose Stream.
-    pub fn of(
+    pub fn open(
         text: &Text,
         owner: &Element,
         stream: Option<&Element>,
         problems: &mut Problems,
     ) -> Result<Self> {
         let Some(stream) = stream else {
-            let cut = || text.damaged(owner.title(), owner.offset, "it is cut short before its Stream");
-            return owner
-                .closed
-                .then(|| Self { text: text.clone(), range: 0..0, complete: true })
-                .ok_or_else(cut);
+            if !owner.closed {
+                return Err(text.damaged(owner.title(), owner.offset, "it is cut short before its Stream"));
+            }
+            return Ok(Self { text: text.clone(), range: 0..0, is_complete: true });
         };
-        if stream.attribute("Type").is_some_and(|kind| kind.eq_ignore_ascii_case("Remote")) {
+        if stream.attribute_or_empty("Type").eq_ignore_ascii_case("Remote") {
             return Err(text.damaged(
                 owner.title(),
                 stream.offset,
@@ -88,40 +90,53 @@ impl StreamData {
             return Ok(Self {
                 text: text.clone(),
                 range: stream.body.range.clone(),
-                complete: stream.closed,
+                is_complete: stream.closed,
             });
         }
-        let (mut reader, mut spill) =
-            (TextReader::new(text, stream.body.range.clone()), SpillWriter::new(&text.source.runtime));
-        loop {
-            let at = reader.position;
-            let used = match reader.peek(LONGEST_ENTITY)? {
-                [] => break,
-                [b'\r', rest @ ..] => {
-                    spill.write(b"\n").map(|()| 1 + usize::from(rest.starts_with(b"\n")))?
+        let resolved = resolve_markup(text, owner, stream.body.range.clone(), problems)?;
+        Ok(Self { range: 0..resolved.len(), text: resolved, is_complete: stream.closed })
+    }
+
+    /// Its first few lines.
+    pub fn head(&self) -> Result<Vec<u8>> {
+        self.text.read(self.range.start..self.range.end.min(self.range.start + HEAD_BYTES))
+    }
+}
+
+/// A copy of some text without its markup.
+fn resolve_markup(text: &Text, owner: &Element, range: Range<u64>, problems: &mut Problems) -> Result<Text> {
+    let mut reader = TextReader::new(text, range);
+    let mut copy = SpillWriter::new(&text.runtime().memory);
+    loop {
+        let at = reader.position;
+        match reader.peek(LONGEST_ENTITY)? {
+            [] => return text.holding(copy),
+            [b'\r', rest @ ..] => {
+                let len = if rest.starts_with(b"\n") { 2 } else { 1 };
+                copy.write(b"\n")?;
+                reader.consume(len);
+            }
+            bytes @ [b'&', ..] => {
+                let entity = entity_at(bytes);
+                if entity.is_none() {
+                    problems
+                        .push_with(|| text.damaged(owner.title(), at, "an unknown entity is not expanded"));
                 }
-                bytes @ [b'&', ..] => {
-                    let (character, len) = entity_at(bytes).unwrap_or_else(|| {
-                        problems.push_with(|| {
-                            text.damaged(owner.title(), at, "an unknown entity is not expanded")
-                        });
-                        ('&', 1)
-                    });
-                    spill.write(character.encode_utf8(&mut [0; 4]).as_bytes()).map(|()| len)?
-                }
-                [b'<', ..] => match Reader::from_reader(&mut reader).read_event_into(&mut Vec::new()) {
-                    Ok(Event::CData(data)) => spill.write(data.xml10_content().as_bytes()).map(|()| 0)?,
-                    Ok(_) => 0,
-                    Err(quick_xml::Error::Io(error)) => return Err(text.failed("Stream", at, error)),
-                    Err(error) => return Err(text.damaged(owner.title(), at, error)),
-                },
-                bytes => {
-                    let len = memchr::memchr3(b'\r', b'&', b'<', bytes).unwrap_or(bytes.len());
-                    spill.write(&bytes[..len]).map(|()| len)?
-                }
-            };
-            reader.consume(used);
+                let (character, len) = entity.unwrap_or(('&', 1));
+                copy.write(character.encode_utf8(&mut [0; 4]).as_bytes())?;
+                reader.consume(len);
+            }
+            [b'<', ..] => match Reader::from_reader(&mut reader).read_event_into(&mut Vec::new()) {
+                Ok(Event::CData(data)) => copy.write(data.xml10_content().as_bytes())?,
+                Ok(_) => {}
+                Err(quick_xml::Error::Io(error)) => return Err(text.failed("Stream", at, error)),
+                Err(error) => return Err(text.damaged(owner.title(), at, error)),
+            },
+            bytes => {
+                let len = memchr::memchr3(b'\r', b'&', b'<', bytes).unwrap_or(bytes.len());
+                copy.write(&bytes[..len])?;
+                reader.consume(len);
+            }
         }
-        Ok(Self { range: 0..spill.len(), text: text.holding(spill)?, complete: stream.closed })
     }
 }

@@ -1,9 +1,13 @@
-//! LIGO_LW XML documents, in the table dialect and in that of the diagnostics test tools.
+//! LIGO_LW XML documents, in the table dialect and in that of the diagnostics test tools (DTT).
+//!
+//! Opening a document parses its elements, and only locates the text of each Stream. That text is tokenised
+//! when its table or array is entered, and converted when a cell is read.
 
 mod array;
 mod dtt;
 mod element;
 mod header;
+mod join;
 mod lal;
 mod markup;
 mod packed;
@@ -18,15 +22,22 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::{Format, Membership, Report, conventional, split_span};
+use super::{Format, FormatCaches, Membership, Report, convention};
 use crate::base::error::{Error, Problems, Result};
+use crate::base::limits;
+use crate::base::once::OnceResult;
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::{self, Members};
-use crate::model::{Folder, Node, Series, TryOnce, UnreadTable, computed, object};
+use crate::join::{Members, join_tables};
+use crate::model::{Folder, Json, Node, Series, SizedBytes, computed, object};
 use crate::storage::{Compression, Source};
+use dtt::DttObject;
 use element::{Element, Tag};
 use markup::StreamData;
 use parse::Document;
+
+/// A conventional name with one of these is taken for LIGO_LW without a look.
+const USUAL_EXTENSIONS: [&str; 2] = [".xml", ".xml.gz"];
+const RARE_EXTENSIONS: [&str; 3] = [".xml.bz2", ".xml.xz", ".xml.zst"];
 
 pub struct LigoLw;
 
@@ -34,7 +45,7 @@ pub struct LigoLw;
 struct Trace {
     channel: String,
     quantity: String,
-    open: Arc<dyn Fn() -> Result<Series> + Send + Sync>,
+    open: Box<dyn Fn() -> Result<Series> + Send + Sync>,
 }
 
 fn stem<'a>(name: &'a str, extensions: &[&str]) -> Option<&'a str> {
@@ -47,11 +58,15 @@ impl Format for LigoLw {
     }
 
     fn claims(&self, name: &str) -> bool {
-        stem(name, &[".xml", ".xml.gz"]).and_then(split_span).is_some()
+        stem(name, &USUAL_EXTENSIONS).and_then(convention::split_span).is_some()
+    }
+
+    fn has_extension(&self, name: &str) -> bool {
+        stem(name, &USUAL_EXTENSIONS).or(stem(name, &RARE_EXTENSIONS)).is_some()
     }
 
     fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool> {
-        // XML, a byte order mark, or big-endian UTF-16.
+        // XML starts with a tag, with a byte order mark, or as big-endian UTF-16.
         let looks_like_xml =
             matches!(head.trim_ascii_start(), [b'<' | 0xef | 0xfe | 0xff, ..] | [0, b'<', ..]);
         if !looks_like_xml && Compression::detect(head).is_none() {
@@ -67,130 +82,170 @@ impl Format for LigoLw {
         }
     }
 
-    fn open(&self, source: &Arc<Source>) -> Result<Folder> {
+    fn open(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<Folder> {
         let document = Document::open(source)?;
-        let mut folder = group(&document, &document.root);
-        let of = document.clone();
-        folder.add("channels", Node::lazy(move || Ok(channels(&of).into())));
+        let mut folder = element_folder(&document, &document.root);
+        folder.add("channels", Node::lazy_from(&document, |document| Ok(channels(document).into())));
         folder.add_problems(&document.problems);
         // Streams are read only when entered. Whoever asks for errors.txt by name wants to know of them too.
-        let found = TryOnce::new(move || all_problems(&document));
-        folder.resolve_with(move |name| match name {
-            "errors.txt" if !found.get()?.is_empty() => Ok(Folder::errors_txt(found.get()?)),
-            _ => Err(Error::not_found(name)),
+        let problems = OnceResult::default();
+        folder.resolve_with(move |name| {
+            if name != "errors.txt" {
+                return Err(Error::not_found(name));
+            }
+            let problems = problems.get_or_make(|| all_problems(&document))?;
+            if problems.is_empty() { Err(Error::not_found(name)) } else { Ok(Node::errors_txt(problems)) }
         });
         Ok(folder)
     }
 
-    fn check(&self, source: &Arc<Source>, report: &mut Report) -> Result<()> {
+    fn check(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>, report: &mut Report) -> Result<()> {
         report.errors.extend(&all_problems(&Document::open(source)?)?);
         Ok(())
     }
 
-    fn membership(&self, name: &str, source: &dyn Fn() -> Option<Arc<Source>>) -> Option<Membership> {
-        let rarer = || {
-            stem(name, &[".xml.bz2", ".xml.xz", ".xml.zst"])
-                .and_then(conventional)
-                .filter(|_| source().is_some_and(|source| matches!(parse::is_ligolw(&source), Ok(true))))
-        };
-        stem(name, &[".xml", ".xml.gz"]).and_then(conventional).or_else(rarer)
+    fn membership(&self, name: &str) -> Option<Membership> {
+        convention::membership(stem(name, &USUAL_EXTENSIONS)?)
     }
 
-    fn join(&self, members: &Arc<dyn Members>) -> Result<Node> {
-        join::join_tables(members)
+    fn needs_contents_to_join(&self, name: &str) -> bool {
+        stem(name, &RARE_EXTENSIONS).and_then(convention::split_span).is_some()
+    }
+
+    fn membership_by_contents(&self, name: &str, source: &Arc<Source>) -> Result<Option<Membership>> {
+        if !parse::is_ligolw(source)? {
+            return Ok(None);
+        }
+        Ok(stem(name, &RARE_EXTENSIONS).and_then(convention::membership))
+    }
+
+    fn join(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
+        Ok(join_tables(members, join::JoinedDocument::open))
     }
 }
 
-/// header.json, tables/, arrays/ and blocks/ of one element.
-fn group(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
-    let (is_root, object) = (Arc::ptr_eq(element, &document.root), dtt::DttObject::of(document, element));
-    let [mut folder, mut tables, mut arrays, mut streams, mut blocks]: [Folder; 5] = Default::default();
-    let (described, has_latin1) = (element.clone(), document.has_latin1);
-    let describe = move || {
-        let mut json = if is_root { object!("format": "ligolw") } else { object!() };
-        json.extend(header::of(&described));
-        json.extend(has_latin1.then(|| ("assumptions".into(), [table::LATIN_1].into())));
+/// An element, with the document that it is in.
+struct Placed {
+    document: Arc<Document>,
+    element: Arc<Element>,
+}
+
+impl Placed {
+    fn new(document: &Arc<Document>, element: &Arc<Element>) -> Arc<Self> {
+        Arc::new(Self { document: document.clone(), element: element.clone() })
+    }
+
+    fn is_root(&self) -> bool {
+        Arc::ptr_eq(&self.element, &self.document.root)
+    }
+
+    fn header_json(&self) -> Result<Json> {
+        let mut json = if self.is_root() { object!("format": "ligolw") } else { Json::new() };
+        json.extend(header::describe(&self.element));
+        if self.document.has_latin1 {
+            json.insert("assumptions".into(), [table::LATIN_1].into());
+        }
         Ok(json)
-    };
-    folder.add("header.json", Node::json(describe));
+    }
+
+    /// A Stream outside any Table or Array has no type, so it is shown as it is.
+    fn loose_stream(&self) -> Result<SizedBytes> {
+        // The document's own errors.txt tells if it is cut short.
+        let problems = &mut Problems::default();
+        let StreamData { text, range, .. } =
+            StreamData::open(&self.document.text, &self.element, Some(&self.element), problems)?;
+        Ok(SizedBytes::new(
+            range.end - range.start,
+            computed(1, move |offset, out| text.read_at(range.start + offset, out)),
+        ))
+    }
+}
+
+/// header.json, tables/, arrays/, streams/ and blocks/ of one element.
+fn element_folder(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
+    let own = Placed::new(document, element);
+    let dtt_object = DttObject::recognise(document, element);
+    let mut tables = Folder::default();
+    let mut arrays = Folder::default();
+    let mut streams = Folder::default();
+    let mut blocks = Folder::default();
     for child in &element.children {
-        let (document, own, object) = (document.clone(), child.clone(), object.clone());
+        let placed = Placed::new(document, child);
+        let name = child.name();
         match child.tag {
-            Tag::Table => tables.add(child.name(), table::node(&document, child)),
-            Tag::Array => arrays.add(
-                child.name(),
-                Node::lazy(move || {
-                    object.as_ref().map_or_else(|| array::node(&document, &own), |object| object.array(&own))
-                }),
+            Tag::Table => tables.add(
+                name,
+                Node::lazy(move || table::read(&placed.document, &placed.element).map(Node::from)),
             ),
-            Tag::Stream => streams.add(child.name(), Node::measured(move || loose_stream(&document, &own))),
-            Tag::Group => blocks.add(child.name(), Node::lazy(move || Ok(group(&document, &own).into()))),
+            Tag::Array => match dtt_object.clone() {
+                Some(object) => arrays.add(name, Node::lazy(move || object.array(&placed.element))),
+                None => arrays.add(name, Node::lazy(move || array::node(&placed.document, &placed.element))),
+            },
+            Tag::Stream => streams.add(name, Node::measured(move || placed.loose_stream())),
+            Tag::Group => blocks
+                .add(name, Node::lazy(move || Ok(element_folder(&placed.document, &placed.element).into()))),
             _ => {}
         }
     }
-    if let Some((name, object)) = object.and_then(|object| Some((object.table_name()?, object))) {
-        // No two objects are known to have the same columns, so each has its own heading.
-        let heading = format!("{name}\n{}", document.id);
-        tables.add(
-            name,
-            Node::Unread(Arc::new(UnreadTable {
-                heading,
-                table: TryOnce::new(move || object.table().map(Arc::new)),
-            })),
-        );
+    if let Some(object) = dtt_object
+        && let Some(name) = object.table_name()
+    {
+        tables.add(name, Node::lazy(move || object.table().map(Node::from)));
     }
-    for (name, entries) in [("tables", tables), ("arrays", arrays), ("streams", streams)] {
-        folder.add_unless_empty(name, entries);
-    }
-    if is_root || !blocks.is_empty() {
+    let mut folder = Folder::default();
+    folder.add("header.json", Node::json_from(&own, Placed::header_json));
+    folder.add_unless_empty("tables", tables);
+    folder.add_unless_empty("arrays", arrays);
+    folder.add_unless_empty("streams", streams);
+    if own.is_root() || !blocks.is_empty() {
         folder.add("blocks", blocks);
     }
     folder
 }
 
-/// A Stream outside any Table or Array has no type, so it is shown as it is.
-fn loose_stream(document: &Document, stream: &Element) -> Result<(u64, Arc<dyn crate::model::Samples>)> {
-    let StreamData { text, range, .. } =
-        StreamData::of(&document.text, stream, Some(stream), &mut Problems::default())?;
-    Ok((
-        range.end - range.start,
-        computed(1, false, move |offset, out| text.read_at(range.start + offset, out)),
-    ))
-}
-
 fn traces(document: &Arc<Document>) -> Vec<Trace> {
     let mut traces = Vec::new();
-    document.root.descend(&mut |element| {
-        if element.tag == Tag::Group && traces.len() < crate::base::limits::XML_ELEMENTS {
-            let found = dtt::DttObject::of(document, element)
-                .map_or_else(|| lal::traces(document, element), |object| object.traces());
-
-            traces.extend(found);
+    for group in document.root.with_descendants().into_iter().filter(|element| element.tag == Tag::Group) {
+        if traces.len() >= limits::XML_ELEMENTS {
+            break;
         }
-    });
+        match DttObject::recognise(document, group) {
+            Some(object) => traces.extend(object.traces()),
+            None => traces.extend(lal::traces(document, group)),
+        }
+    }
     traces
 }
 
 fn channels(document: &Arc<Document>) -> Folder {
-    let (mut channels, mut places) = (Vec::<(String, Folder)>::new(), HashMap::new());
+    let mut channels: Vec<(String, Folder)> = Vec::new();
+    let mut numbers = HashMap::new();
     for Trace { channel, quantity, open } in traces(document) {
-        let place = *places.entry(channel.clone()).or_insert(channels.len());
-        channels.extend((place == channels.len()).then(|| (channel, Folder::default())));
-        channels[place].1.add(&quantity, Node::lazy(move || open().map(Node::from)));
+        let number = *numbers.entry(channel.clone()).or_insert(channels.len());
+        if number == channels.len() {
+            channels.push((channel, Folder::default()));
+        }
+        channels[number].1.add(&quantity, Node::lazy(move || open().map(Node::from)));
     }
-    channels.into_iter().map(|(name, folder)| (name, folder.into())).collect()
+    let mut folder = Folder::default();
+    for (name, quantities) in channels {
+        folder.add(&name, quantities);
+    }
+    folder
 }
 
 /// What opening finds, and what entering every table, array and trace would.
 fn all_problems(document: &Arc<Document>) -> Result<Problems> {
-    let (mut problems, mut elements) = (document.problems.clone(), Vec::new());
-    document.root.descend(&mut |element| elements.push(element));
-    let mut note = |found: Result<Problems>| -> Result<()> {
-        problems.extend(&found.or_else(|error| error.into_damage().map(Problems::from))?);
-        Ok(())
+    let mut problems = document.problems.clone();
+    let mut note = |found: Result<Problems>| {
+        match crate::base::error::catch_damage(found)? {
+            Ok(found) => problems.extend(&found),
+            Err(damage) => problems.extend(&damage.into()),
+        }
+        Ok::<(), Error>(())
     };
-    for element in elements {
-        match (element.tag, dtt::DttObject::of(document, element)) {
+    for element in document.root.with_descendants() {
+        match (element.tag, DttObject::recognise(document, element)) {
             (Tag::Table, _) => note(table::read(document, element).map(|table| table.problems))?,
             (Tag::Array, _) => note(array::problems(document, element))?,
             (_, Some(object)) if object.table_name().is_some() => {
@@ -199,6 +254,8 @@ fn all_problems(document: &Arc<Document>) -> Result<Problems> {
             _ => {}
         }
     }
-    traces(document).iter().try_for_each(|trace| note((trace.open)().map(|_| Problems::default())))?;
+    for trace in traces(document) {
+        note((trace.open)().map(|_| Problems::default()))?;
+    }
     Ok(problems)
 }

@@ -9,9 +9,10 @@ use base64::engine::general_purpose::NO_PAD;
 use super::markup::StreamData;
 use super::tokens::is_space;
 use crate::base::error::{Problems, Result};
+use crate::base::ids::unique_id;
 use crate::base::parallel;
+use crate::memory::BlockKey;
 use crate::model::{Samples, for_strides};
-use crate::runtime::unique_id;
 use crate::storage::ByteOrder;
 
 /// Characters of text that are counted together.
@@ -36,6 +37,21 @@ fn is_digit(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() | (byte == b'+') | (byte == b'/')
 }
 
+/// It has no branch, so that the compiler vectorises it.
+#[inline(always)]
+fn count(bytes: &[u8], test: impl Fn(u8) -> bool) -> usize {
+    bytes.iter().map(|byte| u32::from(test(*byte))).sum::<u32>() as usize
+}
+
+/// How many bytes at the start are digits or white space.
+fn clean_len(bytes: &[u8]) -> usize {
+    let is_clean = |byte| is_digit(byte) | is_space(byte);
+    if count(bytes, is_clean) == bytes.len() {
+        return bytes.len();
+    }
+    bytes.iter().take_while(|byte| is_clean(**byte)).count()
+}
+
 impl Base64Stream {
     pub fn open(
         data: StreamData,
@@ -44,18 +60,14 @@ impl Base64Stream {
         word: usize,
         problems: &mut Problems,
     ) -> Result<Self> {
-        let (mut ends, mut digits, mut padded) = (Vec::new(), 0, false);
+        let mut ends = Vec::new();
+        let mut digits = 0;
+        let mut has_ended = false;
         for piece in parallel::steps(data.range.clone(), PIECE) {
             let bytes = data.text.read(piece.clone())?;
-            let count = |test: fn(u8) -> bool, bytes: &[u8]| {
-                bytes.iter().map(|byte| u32::from(test(*byte))).sum::<u32>() as usize
-            };
-            let mut good = if padded { 0 } else { bytes.len() };
-            if count(|byte| is_digit(byte) | is_space(byte), &bytes[..good]) < good {
-                (good, padded) =
-                    (bytes.iter().take_while(|byte| is_digit(**byte) || is_space(**byte)).count(), true);
-            }
-            digits += count(is_digit, &bytes[..good]) as u64;
+            let good = if has_ended { 0 } else { clean_len(&bytes) };
+            has_ended |= good < bytes.len();
+            digits += count(&bytes[..good], is_digit) as u64;
             ends.push(digits);
             if let Some(stray) = bytes[good..].iter().position(|byte| *byte != b'=' && !is_space(*byte)) {
                 problems.push(data.text.damaged(
@@ -78,14 +90,17 @@ impl Base64Stream {
     }
 
     fn decode(&self, block: u64) -> Result<Vec<u8>> {
-        let (first, start) = (block * BLOCK / 3 * 4, self.data.range.start);
+        let start = self.data.range.start;
+        let first = block * BLOCK / 3 * 4;
         let count = (BLOCK.min(self.len() - block * BLOCK) * 4).div_ceil(3) as usize;
         let piece = self.ends.partition_point(|end| *end <= first);
         let skip = (first - piece.checked_sub(1).map_or(0, |before| self.ends[before])) as usize;
         let mut digits = Vec::with_capacity(skip + count + PIECE as usize);
         for range in parallel::steps(start + piece as u64 * PIECE..self.data.range.end, PIECE) {
             let bytes = self.data.text.read(range)?;
-            bytes.split(|byte| is_space(*byte)).for_each(|line| digits.extend_from_slice(line));
+            for line in bytes.split(|byte| is_space(*byte)) {
+                digits.extend_from_slice(line);
+            }
             if digits.len() >= skip + count {
                 break;
             }
@@ -94,7 +109,7 @@ impl Base64Stream {
         let mut bytes =
             ENGINE.decode(wanted).map_err(|error| self.data.text.damaged(&self.title, start, error))?;
         self.order.to_little(&mut bytes, self.word);
-        self.data.text.source.runtime.counters.decoded(bytes.len());
+        self.data.text.runtime().counters.count_decoded_block(bytes.len());
         Ok(bytes)
     }
 }
@@ -102,13 +117,8 @@ impl Base64Stream {
 impl Samples for Base64Stream {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         for_strides(BLOCK, offset, out, |number, offset, out| {
-            let block = self
-                .data
-                .text
-                .source
-                .runtime
-                .cache
-                .block((self.id, 0, number), || self.decode(number).map(Into::into))?;
+            let memory = &self.data.text.runtime().memory;
+            let block = memory.block(BlockKey::new(self.id, number), || Ok(self.decode(number)?.into()))?;
             out.copy_from_slice(&block[offset as usize..][..out.len()]);
             Ok(())
         })

@@ -1,4 +1,7 @@
-//! XML to elements. No DTD is fetched and no custom entity expanded.
+//! XML to elements.
+//!
+//! No DTD is fetched, and no custom entity is expanded. Parsing ends at the first fault in the XML itself, and
+//! what came before that is kept.
 
 use std::io::BufRead;
 use std::sync::Arc;
@@ -6,17 +9,23 @@ use std::sync::Arc;
 use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
 
+use super::array::ArrayValues;
 use super::element::{ATTRIBUTES, Body, Element, Tag};
 use super::markup::{resolve_entity, unescape};
 use super::text::{Text, TextReader};
-use crate::base::error::{Error, Problems, Result};
+use crate::base::error::{Error, Problems, Result, catch_damage};
+use crate::base::gauge::Charge;
 use crate::base::limits;
-use crate::memory::Charge;
-use crate::storage::{Source, decode_text};
+use crate::base::text::decode_text;
+use crate::memory::BoundedCache;
+use crate::storage::Source;
 
 const ROOT: &str = "LIGO_LW";
 /// The root of a document is looked for this far in.
 const PROLOG: u64 = 16 << 10;
+const RECENT_ARRAYS_BYTES: u64 = 1 << 20;
+/// What an element's own allocations, and each attribute's, take besides their text.
+const ALLOCATION_BYTES: usize = 48;
 
 pub struct Document {
     pub text: Text,
@@ -24,7 +33,8 @@ pub struct Document {
     pub problems: Problems,
     /// Whether bytes that are not UTF-8 had to be taken for Latin-1.
     pub has_latin1: bool,
-    pub id: u64,
+    /// The Arrays that were read last, by their offsets. Several traces may be rows of one.
+    pub arrays: BoundedCache<u64, Arc<ArrayValues>>,
     _charge: Charge,
 }
 
@@ -37,20 +47,17 @@ impl Document {
             parser = Parser::run(parser.text.mended()?)?;
         }
         problems.extend(&parser.problems);
-        let no_root = || {
-            problems
-                .first()
-                .cloned()
-                .unwrap_or_else(|| parser.text.damaged("document", 0, "it has no element"))
+        let Some(root) = parser.root else {
+            problems.require_none()?;
+            return Err(parser.text.damaged("document", 0, "it has no element"));
         };
-        let root = parser.root.ok_or_else(no_root)?;
         Ok(Arc::new(Self {
             text: parser.text,
             root,
             problems,
             has_latin1,
-            id: crate::runtime::unique_id(),
-            _charge: source.runtime.cache.charge(parser.weight),
+            arrays: BoundedCache::new(RECENT_ARRAYS_BYTES),
+            _charge: source.runtime.memory.charge(parser.weight),
         }))
     }
 
@@ -71,7 +78,7 @@ impl Document {
 pub fn is_ligolw(source: &Arc<Source>) -> Result<bool> {
     let mut head = Vec::new();
     // What came before any damage is enough to go by.
-    Problems::default().absorb(Text::read_head(source, PROLOG, &mut head))?;
+    catch_damage(Text::read_head(source, PROLOG, &mut head))?.ok();
     Ok(starts_as_ligolw(&head))
 }
 
@@ -124,14 +131,14 @@ impl Parser {
         let result = parser.read();
         parser.problems.absorb(result)?;
         while !parser.open.is_empty() {
-            parser.close(false);
+            parser.close_element();
         }
         Ok(parser)
     }
 
     fn read(&mut self) -> Result<()> {
-        let (mut reader, mut buffer) =
-            (Reader::from_reader(TextReader::new(&self.text, self.text.whole()?)), Vec::new());
+        let mut reader = Reader::from_reader(TextReader::new(&self.text, self.text.whole()?));
+        let mut buffer = Vec::new();
         reader.config_mut().expand_empty_elements = true;
         reader.config_mut().allow_dangling_amp = true;
         loop {
@@ -142,28 +149,29 @@ impl Parser {
             match reader.read_event_into(&mut buffer).map_err(|error| self.failed(at, &error))? {
                 Event::Start(_) if in_stream => return Err(self.damaged(at, "it holds an element")),
                 Event::Start(tag) => {
-                    let has_no_body = self.open_element(&tag, reader.get_ref().position, at)?;
-                    if has_no_body {
+                    let after = reader.get_ref().position;
+                    self.open_element(&tag, at, after)?;
+                    // What follows a Stream that closes itself is not its data.
+                    if Tag::named(tag.name().0) == Tag::Stream && self.text.read(after - 2..after)? == b"/>" {
                         continue;
                     }
                 }
-                Event::End(_) => self.close(true),
+                Event::End(_) => {
+                    if let Some(element) = self.open.last_mut() {
+                        element.closed = true;
+                    }
+                    self.close_element();
+                }
                 Event::Eof if self.open.is_empty() => return Ok(()),
                 Event::Eof => return Err(self.damaged(at, "the document ends before its end tag")),
                 _ if in_stream => {
-                    self.open.last_mut().into_iter().for_each(|stream| stream.body.has_markup = true)
+                    if let Some(stream) = self.open.last_mut() {
+                        stream.body.has_markup = true;
+                    }
                 }
                 Event::Text(text) => self.add_text(&text.xml10_content(), at)?,
                 Event::CData(text) => self.add_text(&text.xml10_content(), at)?,
-                Event::GeneralRef(name) => {
-                    let resolved = resolve_entity(name.as_bytes()).map(String::from);
-                    if resolved.is_none() {
-                        self.problems.push(
-                            self.damaged(at, format_args!("the entity &{:.40}; is not expanded", &*name)),
-                        );
-                    }
-                    self.add_text(&resolved.unwrap_or_else(|| format!("&{};", &*name)), at)?;
-                }
+                Event::GeneralRef(name) => self.add_entity(&name, at)?,
                 _ => {}
             }
             if let Some(stream) = self.open.last_mut().filter(|element| element.tag == Tag::Stream) {
@@ -172,37 +180,55 @@ impl Parser {
         }
     }
 
-    /// Says whether it is a Stream that closes itself. `after` is the byte after it.
-    fn open_element(&mut self, tag: &BytesStart, after: u64, at: u64) -> Result<bool> {
-        self.elements += 1;
-        let refusal = match self.open.len() {
+    /// Why the element may not be opened.
+    fn objection_to(&self, tag: &BytesStart) -> Option<String> {
+        match self.open.len() {
             0 if self.root.is_some() => Some("a second root element follows the first".into()),
             0 if !is_root(tag) => Some(format!("the root element is {:.40}, not {ROOT}", tag.name().0)),
-            limits::XML_DEPTH => Some("elements nest past the limit of 64 levels".into()),
-            _ => (self.elements > limits::XML_ELEMENTS)
-                .then(|| "it passes the limit of 1,000,000 elements".into()),
-        };
-        refusal.map_or(Ok(()), |cause: String| Err(self.damaged(at, cause)))?;
+            limits::XML_DEPTH => {
+                Some(format!("elements nest past the limit of {} levels", limits::XML_DEPTH))
+            }
+            _ if self.elements == limits::XML_ELEMENTS => {
+                Some(format!("it passes the limit of {} elements", limits::XML_ELEMENTS))
+            }
+            _ => None,
+        }
+    }
+
+    /// `after` is the byte after the start tag.
+    fn open_element(&mut self, tag: &BytesStart, at: u64, after: u64) -> Result<()> {
+        if let Some(objection) = self.objection_to(tag) {
+            return Err(self.damaged(at, objection));
+        }
+        self.elements += 1;
         let mut attributes = Vec::new();
         for attribute in tag.attributes().with_checks(false) {
             let attribute = attribute.map_err(|error| self.damaged(at, error))?;
-            let known = ATTRIBUTES.into_iter().find(|known| known.eq_ignore_ascii_case(attribute.key.0));
-            attributes.extend(known.map(|name| (name, unescape(&attribute.value).into())));
+            if let Some(name) =
+                ATTRIBUTES.into_iter().find(|known| known.eq_ignore_ascii_case(attribute.key.0))
+            {
+                attributes.push((name, unescape(&attribute.value).into()));
+            }
         }
-        self.add_weight(size_of::<Element>() + 48 * (1 + attributes.len()) + tag.len(), at)?;
-        let (kind, body) = (Tag::named(tag.name().0), Body { range: after..after, has_markup: false });
-        let is_empty = kind == Tag::Stream && self.text.read(after - 2..after)? == b"/>";
-        let offset = after.saturating_sub(tag.len() as u64 + 2);
+        self.add_weight(size_of::<Element>() + ALLOCATION_BYTES * (1 + attributes.len()) + tag.len(), at)?;
         self.open.push(Element {
-            tag: kind,
-            offset,
+            tag: Tag::named(tag.name().0),
+            offset: after.saturating_sub((tag.len() + "<>".len()) as u64),
             attributes,
             text: String::new(),
             children: Vec::new(),
-            body,
+            body: Body { range: after..after, has_markup: false },
             closed: false,
         });
-        Ok(is_empty)
+        Ok(())
+    }
+
+    fn add_entity(&mut self, name: &str, at: u64) -> Result<()> {
+        if let Some(character) = resolve_entity(name.as_bytes()) {
+            return self.add_text(&character.to_string(), at);
+        }
+        self.problems.push(self.damaged(at, format_args!("the entity &{name:.40}; is not expanded")));
+        self.add_text(&format!("&{name};"), at)
     }
 
     fn add_text(&mut self, text: &str, at: u64) -> Result<()> {
@@ -225,18 +251,21 @@ impl Parser {
     fn add_weight(&mut self, bytes: usize, at: u64) -> Result<()> {
         self.weight += bytes;
         if self.weight as u64 > limits::METADATA_BYTES {
-            return Err(self.damaged(at, "what lies outside Streams passes the limit of 256 MiB"));
+            let limit = limits::in_bytes(limits::METADATA_BYTES);
+            return Err(
+                self.damaged(at, format_args!("what lies outside Streams passes the limit of {limit}"))
+            );
         }
         Ok(())
     }
 
-    fn close(&mut self, closed: bool) {
+    fn close_element(&mut self) {
         let Some(mut element) = self.open.pop() else { return };
-        element.closed = closed;
+
         element.children.shrink_to_fit();
         match self.open.last_mut() {
             // Half of a number is a wrong number.
-            Some(_) if !closed && matches!(element.tag, Tag::Param | Tag::Time | Tag::Dim) => {}
+            Some(_) if !element.closed && matches!(element.tag, Tag::Param | Tag::Time | Tag::Dim) => {}
             Some(parent) => parent.children.push(Arc::new(element)),
             None => self.root = Some(Arc::new(element)),
         }
@@ -264,11 +293,11 @@ fn skip_data(feed: &mut TextReader, body: &mut Body) -> Result<()> {
         } else {
             memchr::memchr3(b'<', b'&', b'\r', bytes)
         };
-        let (len, done) =
-            (found.unwrap_or(bytes.len()), found.map_or(bytes.is_empty(), |at| bytes[at] == b'<'));
-        body.has_markup |= found.is_some() && !done;
+        let is_at_end = found.map_or(bytes.is_empty(), |at| bytes[at] == b'<');
+        let len = found.unwrap_or(bytes.len());
+        body.has_markup |= found.is_some() && !is_at_end;
         feed.consume(len);
-        if done {
+        if is_at_end {
             body.range.end = feed.position;
             return Ok(());
         }

@@ -1,37 +1,54 @@
-//! A text Stream as rows: one tokenising pass finds checkpoints, nulls and faults; cells are converted when read.
+//! A text Stream as rows.
+//!
+//! One pass over the tokens, the *index*, finds where chunks of whole rows begin, and counts nulls and faults.
+//! It converts nothing. Cells are converted when they are read, and only those of the wanted columns.
 
-use std::ops::Range;
+use std::fmt::Display;
+use std::ops::{ControlFlow, Range};
 
 use super::markup::StreamData;
-use super::tokens::{Delimiter, NO_DELIMITER, Stop, Token, Tokens, is_space};
+use super::tokens::{Decimals, Delimiter, NO_DELIMITER, Stop, Token, Tokens, is_space};
 use super::types::Type;
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
-use crate::base::parallel;
+use crate::base::parallel::{self, steps};
 use crate::base::simd::with_avx2;
+use crate::base::text::decode_text;
 use crate::model::{Cell, CellReader};
-use crate::storage::decode_text;
 
-/// Text from one checkpoint to the next. It stays in a core's cache.
-const CHUNK: u64 = 512 << 10;
+/// The text of one chunk. So much stays in a core's cache.
+const CHUNK_BYTES: u64 = 512 << 10;
+/// How far the end of a line is looked for.
+const LINE_BYTES: u64 = 4096;
+/// Chunks are surveyed in batches, so that a fault near the start ends the work soon.
+const CHUNKS_PER_BATCH: usize = 128;
+/// It is one more than errors.txt shows, so that it can say that there are more.
 const FINDINGS_PER_CHUNK: usize = 101;
+/// What a column's name and counts take, roughly.
+const COLUMN_BYTES: usize = 64;
 
 pub struct TextRows {
     pub data: StreamData,
-    pub delimiter: Delimiter,
+    delimiter: Delimiter,
     /// For messages: the Table or Array, and its columns.
-    pub title: String,
-    pub names: Vec<String>,
-    pub types: Vec<Type>,
-    /// The text of each chunk, and the row at which it ends.
-    pub chunks: Vec<Range<u64>>,
+    title: String,
+    names: Vec<String>,
+    types: Vec<Type>,
+    /// The text of each chunk.
+    chunks: Vec<Range<u64>>,
+    /// The row at which each chunk ends.
     pub chunk_ends: Vec<u64>,
     pub nulls: Vec<u64>,
-    pub not_utf8: bool,
+    pub has_latin1: bool,
 }
 
-/// A row, a column, a byte and a cause; rows and bytes count from the chunk's start.
-type Finding = (u64, usize, usize, String);
+/// A fault. Its row and byte count from the start of its chunk.
+struct Finding {
+    row: u64,
+    column: usize,
+    byte: usize,
+    cause: String,
+}
 
 /// The whole rows at the start of some text.
 #[derive(Default)]
@@ -40,15 +57,41 @@ struct ChunkSurvey {
     /// Bytes up to the end of the last of them, or all if only white space follows.
     used: usize,
     nulls: Vec<u64>,
+    /// The columns that are null in the row that is not whole yet.
+    pending_nulls: Vec<usize>,
     findings: Vec<Finding>,
     /// What keeps any further row from being read.
     fatal: Option<Finding>,
-    not_utf8: bool,
+    has_latin1: bool,
+}
+
+impl ChunkSurvey {
+    #[inline(always)]
+    fn end_row(&mut self, used: usize) {
+        for column in self.pending_nulls.drain(..) {
+            self.nulls[column] += 1;
+        }
+        self.rows += 1;
+        self.used = used;
+    }
+}
+
+/// Where and why a row ended early.
+struct Interruption {
+    column: usize,
+    stop: Stop,
 }
 
 impl TextRows {
-    pub fn new(data: StreamData, delimiter: Delimiter, title: String, columns: Vec<(String, Type)>) -> Self {
-        let (nulls, (names, types)) = (vec![0; columns.len()], columns.into_iter().unzip());
+    /// It has no rows until it has been indexed.
+    pub fn new(
+        data: StreamData,
+        delimiter: Delimiter,
+        title: String,
+        names: Vec<String>,
+        types: Vec<Type>,
+    ) -> Self {
+        let nulls = vec![0; types.len()];
         Self {
             data,
             delimiter,
@@ -58,7 +101,7 @@ impl TextRows {
             chunks: Vec::new(),
             chunk_ends: Vec::new(),
             nulls,
-            not_utf8: false,
+            has_latin1: false,
         }
     }
 
@@ -67,47 +110,34 @@ impl TextRows {
     }
 
     /// Writers put a row on a line, so the text is cut at line ends and surveyed in parallel. A survey counts
-    /// only if the one before ended exactly where it began; otherwise that text is surveyed again.
+    /// only if the one before ended exactly where it began. Otherwise that text is surveyed again.
     pub fn index(&mut self, problems: &mut Problems) -> Result<()> {
-        let Range { start, end } = self.data.range;
-        let line_start = |near: Range<u64>| {
-            let bytes = self.data.text.read(near.start..near.end.min(near.start + 4096))?;
-            Ok(memchr::memchr(b'\n', &bytes).map_or(near.start, |at| near.start + at as u64 + 1))
-        };
-        let mut edges = vec![start];
-        edges.extend(parallel::steps(start + CHUNK..end, CHUNK).map(line_start).collect::<Result<Vec<_>>>()?);
-        edges.push(end);
-        edges.dedup();
-        let mut at = start;
-        // In batches, so that a fault near the start ends the work soon.
-        for batch in parallel::steps(0..edges.len() as u64 - 1, 128) {
-            let spans = batch.map(|edge| edges[edge as usize]..edges[edge as usize + 1]).collect::<Vec<_>>();
-            let guesses = parallel::map(&spans, |span| {
+        // The rows before this byte have been accepted.
+        let mut accepted = self.data.range.start;
+        for spans in self.likely_chunks()?.chunks(CHUNKS_PER_BATCH) {
+            let guesses = parallel::map(spans, |span| {
                 with_avx2(
                     #[inline(always)]
                     || self.survey(span.clone()),
                 )
             })?;
-            for (span, guess) in spans.into_iter().zip(guesses) {
+            for (span, guess) in spans.iter().zip(guesses) {
                 // A row that outgrows a chunk is tried again only when the text has doubled.
-                let behind = span.start - at;
-                let survey = match behind {
-                    0 => guess,
-                    _ if span.end == end || (behind / CHUNK + 1).is_power_of_two() => {
-                        self.survey(at..span.end)?
-                    }
-                    _ => continue,
+                let has_doubled = ((span.start - accepted) / CHUNK_BYTES + 1).is_power_of_two();
+                let survey = if span.start == accepted {
+                    guess
+                } else if has_doubled || span.end == self.data.range.end {
+                    self.survey(accepted..span.end)?
+                } else {
+                    continue;
                 };
-                if !self.accept(&mut at, survey, problems) {
+                if self.accept(&mut accepted, survey, problems).is_break() {
                     return Ok(());
                 }
-                if span.end - at > limits::XML_TEXT as u64 {
-                    problems.push(self.finding(
-                        self.len(),
-                        0,
-                        at,
-                        "the row passes the limit of 64 MiB; no more rows are shown",
-                    ));
+                if span.end - accepted > limits::XML_TEXT as u64 {
+                    let limit = limits::in_bytes(limits::XML_TEXT as u64);
+                    let cause = format_args!("the row passes the limit of {limit}; no more rows are shown");
+                    problems.push(self.damage_at(self.len(), 0, accepted, cause));
                     return Ok(());
                 }
             }
@@ -115,132 +145,170 @@ impl TextRows {
         Ok(())
     }
 
-    /// Says whether there is any use in going on.
-    fn accept(&mut self, at: &mut u64, survey: ChunkSurvey, problems: &mut Problems) -> bool {
-        let (first, go_on) = (self.len(), survey.fatal.is_none());
-        for (row, column, byte, cause) in survey.findings.into_iter().chain(survey.fatal) {
-            problems.push_with(|| self.finding(first + row, column, *at + byte as u64, cause));
+    /// The text, cut at the first line end after each multiple of the chunk size.
+    fn likely_chunks(&self) -> Result<Vec<Range<u64>>> {
+        let Range { start, end } = self.data.range;
+        let mut edges = vec![start];
+        for near in steps(start + CHUNK_BYTES..end, CHUNK_BYTES) {
+            let bytes = self.data.text.read(near.start..near.end.min(near.start + LINE_BYTES))?;
+            edges.push(memchr::memchr(b'\n', &bytes).map_or(near.start, |at| near.start + at as u64 + 1));
         }
-        if survey.rows > 0 {
-            self.chunks.push(*at..*at + survey.used as u64);
-            self.chunk_ends.push(first + survey.rows);
-        }
-        self.nulls.iter_mut().zip(survey.nulls).for_each(|(total, nulls)| *total += nulls);
-        self.not_utf8 |= survey.not_utf8;
-        *at += survey.used as u64;
-        go_on
+        edges.push(end);
+        edges.dedup();
+        Ok(edges.windows(2).map(|pair| pair[0]..pair[1]).collect())
     }
 
-    /// Rows count from 1, as in data.tsv below its header.
-    fn finding(&self, row: u64, column: usize, byte: u64, cause: impl std::fmt::Display) -> Error {
+    /// Takes in the survey of the text from `start` on, moves `start` past it, and says whether to go on.
+    fn accept(&mut self, start: &mut u64, survey: ChunkSurvey, problems: &mut Problems) -> ControlFlow<()> {
+        let first_row = self.len();
+        let flow = if survey.fatal.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
+        for Finding { row, column, byte, cause } in survey.findings.into_iter().chain(survey.fatal) {
+            problems.push_with(|| self.damage_at(first_row + row, column, *start + byte as u64, cause));
+        }
+        if survey.rows > 0 {
+            self.chunks.push(*start..*start + survey.used as u64);
+            self.chunk_ends.push(first_row + survey.rows);
+        }
+        for (total, nulls) in self.nulls.iter_mut().zip(survey.nulls) {
+            *total += nulls;
+        }
+        self.has_latin1 |= survey.has_latin1;
+        *start += survey.used as u64;
+        flow
+    }
+
+    /// In messages rows count from 1, as in data.tsv below its header.
+    fn damage_at(&self, row: u64, column: usize, byte: u64, cause: impl Display) -> Error {
         let place = format!("{}, row {}, column {}", self.title, row + 1, self.names[column]);
         self.data.text.damaged(place, byte, cause)
     }
 
+    pub fn damage_in_chunk(&self, chunk: usize, cause: &str) -> Error {
+        self.data.text.damaged(&self.title, self.chunks[chunk].start, cause)
+    }
+
     #[inline(always)]
     fn survey(&self, span: Range<u64>) -> Result<ChunkSurvey> {
-        let (is_last, bytes) = (span.end == self.data.range.end, self.data.text.read(span)?);
-        let is_final = is_last && self.data.complete;
+        let is_last = span.end == self.data.range.end;
+        let is_final = is_last && self.data.is_complete;
+        let bytes = self.data.text.read(span)?;
         let mut tokens = Tokens::new(&bytes, self.delimiter, is_final);
         let mut survey = ChunkSurvey { nulls: vec![0; self.types.len()], ..ChunkSurvey::default() };
-        let (mut row_nulls, mut scratch) = (Vec::new(), Vec::new());
-        let decimals: Vec<_> = self.types.iter().map(|kind| kind.decimals()).collect();
-        let (column, stop) = 'rows: loop {
-            let mut column = 0;
-            loop {
-                column += tokens.pass_decimals(&decimals[column..]);
-                let (Some(kind), at) = (self.types.get(column), tokens.at) else { break };
-                match tokens.next() {
-                    Ok(Token::Bare(bytes)) if kind.plainly_fits(bytes) => {}
-                    Ok(Token::Quoted(bytes)) if *kind == Type::Text => {
-                        survey.not_utf8 |= !bytes.is_ascii() && str::from_utf8(bytes).is_err()
-                    }
-                    Ok(Token::Null) => row_nulls.push(column),
-                    Ok(token @ (Token::Bare(text) | Token::Quoted(text))) => {
-                        let fits = kind.convert(token, &mut scratch, |_| ());
-                        let spaced = token == Token::Bare(text) && text.iter().any(|byte| is_space(*byte));
-                        // From here on every token would be dealt to the wrong column.
-                        if spaced && !(fits && matches!(kind, Type::Number(_))) {
-                            break 'rows (column, NO_DELIMITER);
-                        }
-                        if !fits && survey.findings.len() < FINDINGS_PER_CHUNK {
-                            survey.findings.push((survey.rows, column, at, self.misfit(column, text)));
-                        }
-                    }
-                    Err(stop) => break 'rows (column, stop),
-                }
-                column += 1;
+        let decimals: Vec<Decimals> = self.types.iter().map(|kind| kind.decimals()).collect();
+        let mut scratch = Vec::new();
+        let Interruption { column, stop } = loop {
+            match self.survey_row(&mut tokens, &decimals, &mut scratch, &mut survey) {
+                Some(interruption) => break interruption,
+                None => survey.end_row(tokens.at),
             }
-            row_nulls.drain(..).for_each(|column| survey.nulls[column] += 1);
-            (survey.rows, survey.used) = (survey.rows + 1, tokens.at);
         };
-        let after_delimiter =
+        let ends_in_delimiter =
             bytes.trim_ascii_end().last().is_some_and(|byte| self.delimiter == Delimiter::Byte(*byte));
-        let cause = match stop {
-            Stop::End if tokens.is_blank_from(survey.used) => {
-                survey.used = bytes.len();
-                None
-            }
+        let mut fatal_cause = None;
+        match stop {
+            Stop::End if tokens.is_blank_from(survey.used) => survey.used = bytes.len(),
             // Writers leave out the delimiter that a final null needs.
-            Stop::End if is_final && after_delimiter && column + 1 == self.types.len() => {
-                row_nulls.into_iter().chain([column]).for_each(|column| survey.nulls[column] += 1);
-                (survey.rows, survey.used) = (survey.rows + 1, bytes.len());
-                None
+            Stop::End if is_final && ends_in_delimiter && column + 1 == self.types.len() => {
+                survey.pending_nulls.push(column);
+                survey.end_row(bytes.len());
             }
-            Stop::End => is_last.then(|| {
-                format!(
-                    "the Stream ends after {column} of the row's {} values; the row is not shown",
-                    self.types.len()
-                )
-            }),
-            Stop::Fault(cause) => Some(format!("{cause}; this row and any after it are not shown")),
-        };
-        survey.findings.retain(|(row, ..)| *row < survey.rows);
-        survey.fatal = cause.map(|cause| (survey.rows, column, tokens.at, cause));
+            Stop::End if is_last => {
+                let count = self.types.len();
+                fatal_cause = Some(format!(
+                    "the Stream ends after {column} of the row's {count} values; the row is not shown"
+                ));
+            }
+            Stop::End => {}
+            Stop::Fault(cause) => {
+                fatal_cause = Some(format!("{cause}; this row and any after it are not shown"))
+            }
+        }
+        survey.findings.retain(|finding| finding.row < survey.rows);
+        survey.fatal = fatal_cause.map(|cause| Finding { row: survey.rows, column, byte: tokens.at, cause });
         Ok(survey)
     }
 
+    /// Passes over one row, and gives None if it is whole.
+    #[inline(always)]
+    fn survey_row(
+        &self,
+        tokens: &mut Tokens,
+        decimals: &[Decimals],
+        scratch: &mut Vec<u8>,
+        survey: &mut ChunkSurvey,
+    ) -> Option<Interruption> {
+        let mut column = 0;
+        loop {
+            column += tokens.pass_decimals(&decimals[column..]);
+            let kind = self.types.get(column)?;
+            let byte = tokens.at;
+            match tokens.next() {
+                Ok(Token::Bare(bytes)) if kind.plainly_fits(bytes) => {}
+                Ok(Token::Quoted(bytes)) if *kind == Type::Text => {
+                    survey.has_latin1 |= !bytes.is_ascii() && str::from_utf8(bytes).is_err();
+                }
+                Ok(Token::Null) => survey.pending_nulls.push(column),
+                Ok(token @ (Token::Bare(text) | Token::Quoted(text))) => {
+                    let fits = kind.convert(token, scratch, |_| ());
+                    let has_space = token == Token::Bare(text) && text.iter().any(|byte| is_space(*byte));
+                    // From here on every token would be dealt to the wrong column.
+                    if has_space && !(fits && matches!(kind, Type::Number(_))) {
+                        return Some(Interruption { column, stop: NO_DELIMITER });
+                    }
+                    if !fits && survey.findings.len() < FINDINGS_PER_CHUNK {
+                        survey.findings.push(Finding {
+                            row: survey.rows,
+                            column,
+                            byte,
+                            cause: self.misfit(column, text),
+                        });
+                    }
+                }
+                Err(stop) => return Some(Interruption { column, stop }),
+            }
+            column += 1;
+        }
+    }
+
     fn misfit(&self, column: usize, text: &[u8]) -> String {
-        let wanted =
-            if let Type::Number(dtype) = self.types[column] { dtype.name() } else { "string of bytes" };
+        let wanted = match self.types[column] {
+            Type::Number(dtype) => dtype.name(),
+            _ => "string of bytes",
+        };
         format!("'{}' is no {wanted}", decode_text(&text[..text.len().min(40)]))
     }
 }
 
 impl CellReader for TextRows {
     fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()> {
-        let (span, first) =
-            (&self.chunks[chunk], chunk.checked_sub(1).map_or(0, |before| self.chunk_ends[before]));
+        let span = &self.chunks[chunk];
+        let first_row = if chunk == 0 { 0 } else { self.chunk_ends[chunk - 1] };
         let bytes = self.data.text.read(span.clone())?;
-        let (mut tokens, mut scratch, mut unwanted) =
-            (Tokens::new(&bytes, self.delimiter, true), Vec::new(), columns.start);
-        for row in first..self.chunk_ends[chunk] {
-            let count = std::mem::replace(&mut unwanted, self.types.len() - columns.len());
+        let mut tokens = Tokens::new(&bytes, self.delimiter, true);
+        let mut scratch = Vec::new();
+        for row in first_row..self.chunk_ends[chunk] {
+            let unwanted = if row == first_row { columns.start } else { self.types.len() - columns.len() };
             with_avx2(
                 #[inline(always)]
-                || tokens.skip(count),
+                || tokens.skip(unwanted),
             );
             for column in columns.clone() {
-                let (at, token) = (span.start + tokens.at as u64, tokens.next().unwrap_or(Token::Null));
-                if !self.types[column].convert(token, &mut scratch, |cell| visit(column, cell))
-                    && let Token::Bare(text) | Token::Quoted(text) = token
-                {
-                    visit(
-                        column,
-                        Cell::Bad(&decode_text(text), &|| {
-                            self.finding(row, column, at, self.misfit(column, text))
-                        }),
-                    );
+                let byte = span.start + tokens.at as u64;
+                // The index has found every row whole. Only a final null has no token of its own.
+                let token = tokens.next().unwrap_or(Token::Null);
+                let fits = self.types[column].convert(token, &mut scratch, |cell| visit(column, cell));
+                if !fits && let Token::Bare(text) | Token::Quoted(text) = token {
+                    let error = || self.damage_at(row, column, byte, self.misfit(column, text));
+                    visit(column, Cell::Bad(&decode_text(text), &error));
                 }
             }
         }
-        self.data
-            .text
-            .source
-            .runtime
-            .counters
-            .cells_converted
-            .add((self.chunk_ends[chunk] - first) * columns.len() as u64);
+        let cells = (self.chunk_ends[chunk] - first_row) * columns.len() as u64;
+        self.data.text.runtime().counters.cells_converted.add(cells);
         Ok(())
+    }
+
+    fn footprint(&self) -> usize {
+        self.types.len() * COLUMN_BYTES + size_of_val(&self.chunks[..]) + size_of_val(&self.chunk_ends[..])
     }
 }

@@ -12,9 +12,14 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
-use crate::storage::{Compression, Source, Spill, SpillWriter, decode_text};
+use crate::base::text::decode_text;
+use crate::memory::{Spill, SpillWriter};
+use crate::runtime::Runtime;
+use crate::storage::{ByteOrder, Compression, Source};
 
 const PIECE: u64 = 256 << 10;
+/// An XML declaration fits in this.
+const DECLARATION_BYTES: u64 = 128;
 
 const GZIP: &[u8] = b"\x1f\x8b";
 const UTF_8_BOM: &[u8] = b"\xef\xbb\xbf";
@@ -25,98 +30,116 @@ pub struct Text {
     spill: Option<Arc<Spill>>,
 }
 
+/// Takes off a file's compression, its encoding, or both.
+struct Decoder {
+    /// What messages call the stream.
+    name: &'static str,
+    reader: Box<dyn Read>,
+    /// The bytes of the file that have been used so far.
+    bytes_taken: Rc<Cell<u64>>,
+}
+
 impl Text {
-    pub fn of_file(source: &Arc<Source>) -> Self {
+    fn as_stored(source: &Arc<Source>) -> Self {
         Self { source: source.clone(), spill: None }
+    }
+
+    pub fn runtime(&self) -> &Arc<Runtime> {
+        &self.source.runtime
     }
 
     /// Expands and transcodes the file, if it needs either.
     pub fn open(source: &Arc<Source>, problems: &mut Problems) -> Result<Self> {
-        let (file, taken) = (Self::of_file(source), Rc::<Cell<u64>>::default());
-        let (name, Some(mut reader)) =
-            file.decoder(&taken).map_err(|error| file.failed("compressed stream", 0, error))?
-        else {
-            return Ok(file);
-        };
-        // By what has been read so far, and not by the file's size, so that a large bomb is refused as soon as a small one.
-        let limit = || limits::EXPANSION_FLOOR.max(taken.get().saturating_mul(limits::EXPANSION_RATIO));
-        let (mut spill, mut buffer) = (SpillWriter::new(&source.runtime), vec![0; PIECE as usize]);
+        let file = Self::as_stored(source);
+        let Some(mut decoder) = file.decoder()? else { return Ok(file) };
+        let mut spill = SpillWriter::new(&source.runtime.memory);
+        let mut buffer = vec![0; PIECE as usize];
         loop {
-            match reader.read(&mut buffer) {
+            let len = match decoder.reader.read(&mut buffer) {
                 Ok(0) => break,
-                Ok(len) if spill.len() + len as u64 > limit() => {
-                    return Err(source.damaged(
-                        name,
-                        0,
-                        "it expands past the limit of 128 MiB and 500 times its size",
-                    ));
-                }
-                Ok(len) => spill.write(&buffer[..len])?,
+                Ok(len) => len,
                 Err(error)
                     if error.kind() == io::ErrorKind::UnexpectedEof && file.is_cut_gzip(spill.len())? =>
                 {
-                    problems.push(source.damaged(
-                        name,
-                        source.len(),
-                        "the file is cut short, so no checksum covers what is shown",
-                    ));
+                    let cause = "the file is cut short, so no checksum covers what is shown";
+                    problems.push(source.damaged(decoder.name, source.len(), cause));
                     break;
                 }
-                Err(error) => return Err(file.failed(name, 0, format_cause(error, spill.len()))),
+                Err(error) => return Err(file.failed(decoder.name, 0, with_progress(error, spill.len()))),
+            };
+            // It goes by what has been read so far, so that a large bomb is refused as soon as a small one.
+            let limit = limits::EXPANSION_FLOOR
+                .max(decoder.bytes_taken.get().saturating_mul(limits::EXPANSION_RATIO));
+            if spill.len() + len as u64 > limit {
+                let floor = limits::in_bytes(limits::EXPANSION_FLOOR);
+                let cause = format!(
+                    "it expands past the limit of {floor} and {} times its size",
+                    limits::EXPANSION_RATIO
+                );
+                return Err(source.damaged(decoder.name, 0, cause));
             }
+            spill.write(&buffer[..len])?;
         }
         file.holding(spill)
     }
 
     /// Adds up to `len` bytes of the document's start to `head`, and does no more work than that.
     pub fn read_head(source: &Arc<Source>, len: u64, head: &mut Vec<u8>) -> Result<()> {
-        let file = Self::of_file(source);
-        let (name, reader) =
-            file.decoder(&Rc::default()).map_err(|error| file.failed("compressed stream", 0, error))?;
-        let reader = reader.unwrap_or_else(|| Box::new(TextReader::new(&file, 0..file.len())));
-        reader.take(len).read_to_end(head).map_err(|error| file.failed(name, 0, error))?;
+        let file = Self::as_stored(source);
+        match file.decoder()? {
+            Some(Decoder { name, reader, .. }) => {
+                reader.take(len).read_to_end(head).map_err(|error| file.failed(name, 0, error))?;
+            }
+            None => head.extend(source.read_head(len)?),
+        }
         Ok(())
     }
 
-    /// What the file is wrapped in, and a reader that takes it off; none if it is plain UTF-8.
-    fn decoder(&self, taken: &Rc<Cell<u64>>) -> io::Result<(&'static str, Option<Box<dyn Read>>)> {
-        let mut reader = TextReader { taken: taken.clone(), ..TextReader::new(self, 0..self.len()) };
-        let start = reader.fill_buf()?;
-        let (name, mut reader): (_, Box<dyn Read>) = match Compression::detect(start) {
-            Some(compression) => (compression.stream_name(), Box::new(compression.reader(reader)?)),
-            None if encoding_of(start) == UTF_8 => return Ok(("text", None)),
-            None => ("text", Box::new(reader)),
-        };
-        let mut head = Vec::new();
-        reader.by_ref().take(128).read_to_end(&mut head)?;
-        let (encoding, reader) = (encoding_of(&head), io::Cursor::new(head).chain(reader));
-        if encoding == UTF_8 {
-            return Ok((name, Some(Box::new(reader))));
+    /// None if the file is plain UTF-8.
+    fn decoder(&self) -> Result<Option<Decoder>> {
+        let mut stored = TextReader::new(self, 0..self.len());
+        let bytes_taken = stored.shared_position.clone();
+        let start = stored.peek(1)?;
+        let compression = Compression::detect(start);
+        if compression.is_none() && encoding_of(start) == UTF_8 {
+            return Ok(None);
         }
-        Ok((
-            name,
-            Some(Box::new(
+        let failed = |error: io::Error| self.failed("compressed stream", 0, error);
+        let mut expanded: Box<dyn Read> = match compression {
+            Some(compression) => Box::new(compression.reader(stored).map_err(failed)?),
+            None => Box::new(stored),
+        };
+        let mut declaration = Vec::new();
+        expanded.by_ref().take(DECLARATION_BYTES).read_to_end(&mut declaration).map_err(failed)?;
+        let encoding = encoding_of(&declaration);
+        let mut reader: Box<dyn Read> = Box::new(io::Cursor::new(declaration).chain(expanded));
+        if encoding != UTF_8 {
+            reader = Box::new(
                 DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(reader),
-            )),
-        ))
+            );
+        }
+        Ok(Some(Decoder { name: compression.map_or("text", Compression::stream_name), reader, bytes_taken }))
     }
 
     /// A flipped bit can also make inflation run off the end; but then the file still ends in a likely length.
     fn is_cut_gzip(&self, expanded: u64) -> Result<bool> {
-        let (start, end) = (self.read(0..2)?, self.read(self.len().saturating_sub(4)..self.len())?);
-        let claimed = crate::storage::ByteOrder::Little.unsigned(&end);
+        let start = self.read(0..2)?;
+        let claimed = ByteOrder::Little.unsigned(&self.read(self.len().saturating_sub(4)..self.len())?);
         Ok(start == GZIP && !(expanded / 4..expanded.saturating_mul(4)).contains(&claimed))
     }
 
     /// This text with every byte that is not UTF-8 taken for Latin-1.
     pub fn mended(&self) -> Result<Self> {
-        let (mut spill, mut at) = (SpillWriter::new(&self.source.runtime), 0);
+        let mut spill = SpillWriter::new(&self.runtime().memory);
+        let mut at = 0;
         while at < self.len() {
             let mut bytes = self.read(at..self.len().min(at + PIECE))?;
             // A character must not be split between pieces.
-            let lead =
-                bytes.iter().rev().take(4).position(|byte| *byte >= 0xc0).filter(|_| at + PIECE < self.len());
-            bytes.truncate(bytes.len() - lead.map_or(0, |from_end| from_end + 1));
+            if at + PIECE < self.len()
+                && let Some(from_end) = bytes.iter().rev().take(4).position(|byte| *byte >= 0xc0)
+            {
+                bytes.truncate(bytes.len() - from_end - 1);
+            }
             spill.write(decode_text(&bytes).as_bytes())?;
             at += bytes.len() as u64;
         }
@@ -146,7 +169,8 @@ impl Text {
 
     pub fn read(&self, range: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = vec![0; (range.end - range.start) as usize];
-        self.read_at(range.start, &mut bytes).map(|()| bytes)
+        self.read_at(range.start, &mut bytes)?;
+        Ok(bytes)
     }
 
     pub fn damaged(&self, structure: impl Display, byte: u64, cause: impl Display) -> Error {
@@ -161,7 +185,8 @@ impl Text {
     }
 }
 
-fn format_cause(error: io::Error, expanded: u64) -> io::Error {
+/// Adds to a decoder's error how far it had come. A failure of the source itself is left as it is.
+fn with_progress(error: io::Error, expanded: u64) -> io::Error {
     if error.get_ref().is_some_and(|inner| inner.is::<Error>()) {
         return error;
     }
@@ -193,8 +218,8 @@ pub struct TextReader {
     pub allowed: u64,
     buffer: Vec<u8>,
     used: usize,
-    /// The position, for whoever has given the feed away.
-    taken: Rc<Cell<u64>>,
+    /// The position, for whoever has given the reader away.
+    shared_position: Rc<Cell<u64>>,
 }
 
 impl TextReader {
@@ -206,7 +231,7 @@ impl TextReader {
             allowed: u64::MAX,
             buffer: Vec::new(),
             used: 0,
-            taken: Rc::default(),
+            shared_position: Rc::default(),
         }
     }
 
@@ -219,7 +244,11 @@ impl TextReader {
             let len = (4 * self.buffer.len() as u64).clamp(16 << 10, PIECE).min(self.end - self.position);
             self.buffer.resize(len as usize, 0);
             self.used = 0;
-            self.text.read_at(self.position, &mut self.buffer).inspect_err(|_| self.buffer.clear())?;
+            if let Err(error) = self.text.read_at(self.position, &mut self.buffer) {
+                // What a failed read has left must not be served later.
+                self.buffer.clear();
+                return Err(error);
+            }
         }
         Ok(&self.buffer[self.used..])
     }
@@ -228,7 +257,8 @@ impl TextReader {
 impl BufRead for TextReader {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.position > self.allowed {
-            return Err(io::Error::other("a tag, comment or text passes the limit of 64 MiB"));
+            let limit = limits::in_bytes(limits::XML_TEXT as u64);
+            return Err(io::Error::other(format!("a tag, comment or text passes the limit of {limit}")));
         }
         self.peek(1).map_err(io::Error::other)
     }
@@ -236,7 +266,7 @@ impl BufRead for TextReader {
     fn consume(&mut self, amount: usize) {
         self.used += amount;
         self.position += amount as u64;
-        self.taken.set(self.position);
+        self.shared_position.set(self.position);
     }
 }
 

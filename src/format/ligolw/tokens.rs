@@ -1,4 +1,7 @@
-//! The tokens of a text Stream. Delimiters are found 64 bytes at a time.
+//! The tokens of a text Stream.
+//!
+//! `plain_next` is the whole grammar. The other paths look at 64 bytes at a time, as bit masks, and take only
+//! the common cases. A test holds them to the plain one.
 
 use crate::base::simd::{between, equal};
 
@@ -48,6 +51,17 @@ pub fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t' | b'\n' | b'\r')
 }
 
+#[inline(always)]
+fn without_lowest_bit(mask: u64) -> u64 {
+    mask & (mask - 1)
+}
+
+/// All the bits below the lowest that is set, or all if none is.
+#[inline(always)]
+fn below_lowest_bit(mask: u64) -> u64 {
+    mask.wrapping_sub(1) & !mask
+}
+
 impl<'a> Tokens<'a> {
     pub fn new(bytes: &'a [u8], delimiter: Delimiter, is_final: bool) -> Self {
         let mut tokens = Self { bytes, at: 0, delimiter, is_final, window: 0, marks: 0 };
@@ -93,7 +107,8 @@ impl<'a> Tokens<'a> {
             && *first > b'\''
             && token[token.len() - 1] > b' '
         {
-            (self.at, self.marks) = (end + 1, self.marks & (self.marks - 1));
+            self.at = end + 1;
+            self.marks = without_lowest_bit(self.marks);
             return Ok(Token::Bare(token));
         }
         let (token, next) = self.plain_next()?;
@@ -106,21 +121,27 @@ impl<'a> Tokens<'a> {
     #[inline(always)]
     pub fn pass_decimals(&mut self, columns: &[Decimals]) -> usize {
         let Delimiter::Byte(delimiter) = self.delimiter else { return 0 };
-        let (mut at, mut passed) = (self.at, 0);
+        let mut at = self.at;
+        let mut passed = 0;
         loop {
             let ahead = &self.bytes[at..];
-            let (mut marks, points) = (equal(ahead, delimiter), equal(ahead, b'.'));
+            let mut marks = equal(ahead, delimiter);
+            let points = equal(ahead, b'.');
             let others = !(between(ahead, b'0', b'9') | points | marks);
             // Only the tokens before the first other byte can be plain.
-            marks &= others.wrapping_sub(1) & !others;
+            marks &= below_lowest_bit(others);
             let mut start = 0;
             while let Some(column) = columns.get(passed).filter(|_| marks != 0) {
                 let end = marks.trailing_zeros();
                 let own_points = (points >> start & ((1 << (end - start)) - 1)).count_ones();
-                if (end - start).wrapping_sub(own_points + 1) >= column.digits || own_points > column.points {
+                let own_digits = end - start - own_points;
+                // A token with no digit wraps round, and so fails the same comparison as one with too many.
+                if own_digits.wrapping_sub(1) >= column.digits || own_points > column.points {
                     break;
                 }
-                (start, marks, passed) = (end + 1, marks & (marks - 1), passed + 1);
+                start = end + 1;
+                marks = without_lowest_bit(marks);
+                passed += 1;
             }
             at += start as usize;
             if start == 0 || marks != 0 || others != 0 {
@@ -185,14 +206,16 @@ impl<'a> Tokens<'a> {
             let mut marks = 0;
             if let Delimiter::Byte(delimiter) = self.delimiter {
                 let quotes = equal(ahead, b'"') | equal(ahead, b'\'');
-                marks = equal(ahead, delimiter) & quotes.wrapping_sub(1) & !quotes;
+                marks = equal(ahead, delimiter) & below_lowest_bit(quotes);
             }
             let passed = count.min(marks.count_ones() as usize);
             if passed == 0 {
                 count = if self.next().is_ok() { count - 1 } else { 0 };
                 continue;
             }
-            (1..passed).for_each(|_| marks &= marks - 1);
+            for _ in 1..passed {
+                marks = without_lowest_bit(marks);
+            }
             count -= passed;
             self.seek(self.at + marks.trailing_zeros() as usize + 1);
         }

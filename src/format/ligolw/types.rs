@@ -6,8 +6,8 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
 
 use super::tokens::{Decimals, Token, is_space};
+use crate::base::text::decode_text;
 use crate::model::{Cell, ColumnKind, Dtype};
-use crate::storage::decode_text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Type {
@@ -60,15 +60,14 @@ impl Type {
             Self::Blob => blob(bytes, scratch).map(|()| Cell::Bytes(scratch)),
             Self::Escaped => octal(bytes, scratch).map(|()| Cell::Bytes(scratch)),
             Self::Text => {
-                visit(Cell::Text(&decode_text(&if let Token::Quoted(_) = token {
-                    unquote(bytes)
-                } else {
-                    bytes.into()
-                })));
+                let unquoted = if let Token::Quoted(_) = token { unquote(bytes) } else { bytes.into() };
+                visit(Cell::Text(&decode_text(&unquoted)));
                 return true;
             }
         };
-        cell.map(visit).is_some()
+        let Some(cell) = cell else { return false };
+        visit(cell);
+        true
     }
 
     pub fn decimals(self) -> Decimals {
@@ -108,14 +107,15 @@ impl Type {
 /// Appends a number; a complex one is `RE+iIM`, or a lone real.
 #[inline]
 pub fn number(dtype: Dtype, bytes: &[u8], out: &mut Vec<u8>) -> Option<()> {
-    let text = str::from_utf8(bytes).ok()?.trim_ascii();
+    let Ok(text) = str::from_utf8(bytes.trim_ascii()) else { return None };
     if !dtype.is_complex() {
         return dtype.parse_part(text, out);
     }
     // A lone `+inf` is no imaginary part.
     let joint = text.get(1..).and_then(|rest| rest.find("+i"));
     let (real, imaginary) = joint.map_or((text, "0"), |at| (&text[..at + 1], text[at + 3..].trim_ascii()));
-    dtype.parse_part(real, out).and_then(|()| dtype.parse_part(imaginary, out))
+    dtype.parse_part(real, out)?;
+    dtype.parse_part(imaginary, out)
 }
 
 /// A backslash protects the next character, whatever it is.
@@ -123,15 +123,22 @@ fn unquote(bytes: &[u8]) -> Cow<'_, [u8]> {
     if !bytes.contains(&b'\\') {
         return bytes.into();
     }
-    let mut rest = bytes.iter().copied();
-    std::iter::from_fn(|| rest.next().and_then(|byte| if byte == b'\\' { rest.next() } else { Some(byte) }))
-        .collect()
+    let mut unquoted = Vec::new();
+    let mut is_protected = false;
+    for &byte in bytes {
+        is_protected = byte == b'\\' && !is_protected;
+        if !is_protected {
+            unquoted.push(byte);
+        }
+    }
+    unquoted.into()
 }
 
 fn blob(bytes: &[u8], out: &mut Vec<u8>) -> Option<()> {
     // igwn-ligolw 2.1.1 writes Python's spelling of bytes by mistake.
     let bytes = bytes.strip_prefix(b"b'").and_then(|inner| inner.strip_suffix(b"'")).unwrap_or(bytes);
     let packed: Vec<u8> = bytes.iter().copied().filter(|byte| !is_space(*byte)).collect();
+    // The caller reports the token, which says more than the decoder could.
     STANDARD_PAD_INDIFFERENT.decode_vec(packed, out).ok()
 }
 

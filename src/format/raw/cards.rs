@@ -1,4 +1,6 @@
 //! A header: cards of 80 bytes, up to END.
+//!
+//! A card is `KEYWORD = value / comment`, as in FITS. Writers quote numbers at will, so any value may be one.
 
 use std::borrow::Cow;
 
@@ -6,9 +8,9 @@ use serde_json::Value;
 
 use crate::base::error::Result;
 use crate::base::limits;
-use crate::base::text::printable;
+use crate::base::text::{decode_text, printable};
 use crate::model::{EntryNames, Json};
-use crate::storage::{Source, decode_text};
+use crate::storage::Source;
 
 pub const CARD: usize = 80;
 /// Real headers have about 80 cards.
@@ -34,34 +36,65 @@ fn keyword(card: &[u8; CARD]) -> &[u8] {
     card[..8].trim_ascii()
 }
 
-/// The text of a card's value, and whether it was quoted.
-fn value(card: &[u8; CARD]) -> Option<(Cow<'_, str>, bool)> {
-    let rest = card[8..].strip_prefix(b"=")?;
-    let rest = rest[..memchr::memchr(0, rest).unwrap_or(rest.len())].trim_ascii();
-    let Some(quoted) = rest.strip_prefix(b"'") else {
-        return Some((
-            decode_text(rest[..memchr::memchr(b'/', rest).unwrap_or(rest.len())].trim_ascii()),
-            false,
-        ));
-    };
-    let mut end = 0;
-    while end < quoted.len() && (quoted[end] != b'\'' || quoted.get(end + 1) == Some(&b'\'')) {
-        end += 1 + usize::from(quoted[end] == b'\'');
+struct CardValue<'a> {
+    text: Cow<'a, str>,
+    is_quoted: bool,
+}
+
+/// All that comes before the first `end`.
+fn up_to(end: u8, bytes: &[u8]) -> &[u8] {
+    match memchr::memchr(end, bytes) {
+        Some(position) => &bytes[..position],
+        None => bytes,
     }
-    Some((decode_text(quoted[..end].trim_ascii()).replace("''", "'").into(), true))
+}
+
+fn value(card: &[u8; CARD]) -> Option<CardValue<'_>> {
+    let rest = up_to(0, card[8..].strip_prefix(b"=")?).trim_ascii();
+    let Some(quoted) = rest.strip_prefix(b"'") else {
+        return Some(CardValue { text: decode_text(up_to(b'/', rest).trim_ascii()), is_quoted: false });
+    };
+    // Two quotes stand for one, and a single one ends the text.
+    let mut end = 0;
+    loop {
+        match quoted[end..] {
+            [b'\'', b'\'', ..] => end += 2,
+            [b'\'', ..] | [] => break,
+            _ => end += 1,
+        }
+    }
+    Some(CardValue {
+        text: decode_text(quoted[..end].trim_ascii()).replace("''", "'").into(),
+        is_quoted: true,
+    })
+}
+
+impl CardValue<'_> {
+    /// Any number may be quoted, so a quoted one is a number too, unless it looks like a label: `'0012'`.
+    fn to_json(&self) -> Value {
+        let is_label = self.is_quoted && matches!(self.text.as_bytes(), [b'0', b'0'..=b'9', ..]);
+        match (self.text.parse::<i64>(), self.text.parse::<f64>()) {
+            (Ok(integer), _) if !is_label => integer.into(),
+            (_, Ok(real)) if !is_label && real.is_finite() => real.into(),
+            _ => self.text.as_ref().into(),
+        }
+    }
 }
 
 fn real(text: &str) -> Option<f64> {
     // FITS allows Fortran's D for the exponent.
-    text.parse()
-        .or_else(|_| text.replace(['D', 'd'], "e").parse())
-        .ok()
-        .filter(|value: &f64| value.is_finite())
+    match text.parse::<f64>().or_else(|_| text.replace(['D', 'd'], "e").parse()) {
+        Ok(value) if value.is_finite() => Some(value),
+        _ => None,
+    }
 }
 
 fn integer(text: &str) -> Option<i64> {
-    let whole = |value: &f64| value.fract() == 0.0 && value.abs() < 9e15;
-    text.parse().ok().or_else(|| real(text).filter(whole).map(|value| value as i64))
+    if let Ok(value) = text.parse() {
+        return Some(value);
+    }
+    let is_exactly_whole = |value: &f64| value.fract() == 0.0 && value.abs() < 9e15;
+    real(text).filter(is_exactly_whole).map(|value| value as i64)
 }
 
 impl Cards {
@@ -72,14 +105,17 @@ impl Cards {
             let from = offset + (cards.0.len() * CARD) as u64;
             let bytes = source.read_vec(from..source.len().min(from + CARDS_PER_READ * CARD as u64))?;
             for card in bytes.as_chunks().0 {
-                match cards.0.len() {
-                    _ if keyword(card) == b"END" => return Ok(cards),
-                    count if !card[..8].iter().all(|byte| (b' '..=b'~').contains(byte)) => {
-                        return Err(damaged(&format!("card {count} has no keyword")));
-                    }
-                    limits::RAW_CARDS => return Err(damaged("it passes the limit of 4096 cards")),
-                    _ => cards.0.push(*card),
+                let count = cards.0.len();
+                if keyword(card) == b"END" {
+                    return Ok(cards);
                 }
+                if !card[..8].iter().all(|byte| (b' '..=b'~').contains(byte)) {
+                    return Err(damaged(&format!("card {count} has no keyword")));
+                }
+                if count == limits::RAW_CARDS {
+                    return Err(damaged(&format!("it passes the limit of {count} cards")));
+                }
+                cards.0.push(*card);
             }
             if from + bytes.len() as u64 == source.len() {
                 return Err(damaged("the file ends before its END card"));
@@ -94,9 +130,10 @@ impl Cards {
 
     fn values<'a>(&'a self, key: &str) -> impl Iterator<Item = Cow<'a, str>> {
         let named = self.0.iter().filter(move |card| keyword(card).eq_ignore_ascii_case(key.as_bytes()));
-        named.filter_map(|card| Some(value(card)?.0)).filter(|text| !text.is_empty())
+        named.filter_map(|card| Some(value(card)?.text)).filter(|text| !text.is_empty())
     }
 
+    /// Empty if there is no such card.
     pub fn text(&self, key: &str) -> String {
         self.values(key).next().unwrap_or_default().into_owned()
     }
@@ -107,14 +144,15 @@ impl Cards {
         key: &str,
         parse: fn(&str) -> Option<T>,
     ) -> std::result::Result<Option<T>, String> {
-        let mut numbers = self.values(key).map(|text| {
-            parse(&text).ok_or_else(|| format!("{key} is '{text}', which is no such number as it needs"))
-        });
-        let first = numbers.next().transpose()?;
-        if numbers.any(|other| other.ok() != first) {
+        let mut texts = self.values(key);
+        let Some(text) = texts.next() else { return Ok(None) };
+        let Some(first) = parse(&text) else {
+            return Err(format!("{key} is '{text}', which is no such number as it needs"));
+        };
+        if texts.any(|other| parse(&other).as_ref() != Some(&first)) {
             return Err(format!("{key} is given twice, with different values"));
         }
-        Ok(first)
+        Ok(Some(first))
     }
 
     pub fn integer(&self, key: &str) -> std::result::Result<Option<i64>, String> {
@@ -133,21 +171,16 @@ impl Cards {
         })
     }
 
-    /// Any number may be quoted, so a quoted one is a number too, unless it looks like a label: `'0012'`.
+    /// A keyword that is repeated is numbered, as in a directory.
     pub fn to_json(&self) -> Json {
-        let typed = |(text, quoted): (Cow<str>, bool)| -> Value {
-            let is_label =
-                quoted && text.starts_with('0') && text.as_bytes().get(1).is_some_and(u8::is_ascii_digit);
-            let number = text.parse::<i64>().ok().map(Value::from);
-            let number =
-                number.or_else(|| text.parse().ok().filter(|value: &f64| value.is_finite()).map(Value::from));
-            number.filter(|_| !is_label).unwrap_or_else(|| text.into())
-        };
         let mut names = EntryNames::default();
-        let entry = |card| {
-            value(card).map(|value| (names.push(&decode_text(keyword(card))).to_owned(), typed(value)))
-        };
-        self.0.iter().filter_map(entry).collect()
+        let mut json = Json::new();
+        for card in &self.0 {
+            if let Some(value) = value(card) {
+                json.insert(names.push(&decode_text(keyword(card))).to_owned(), value.to_json());
+            }
+        }
+        json
     }
 
     /// A card a line.
@@ -163,10 +196,13 @@ impl Cards {
     /// Puts the card last, in place of any of that keyword.
     pub fn set(&mut self, key: &str, value: impl std::fmt::Display) {
         self.remove(key);
-        let (text, mut card) = (value.to_string(), [b' '; CARD]);
+        let text = value.to_string();
         let text =
             if text.starts_with('\'') { format!("{key:8}= {text}") } else { format!("{key:8}= {text:>20}") };
-        card.iter_mut().zip(text.bytes()).for_each(|(out, byte)| *out = byte);
+        let mut card = [b' '; CARD];
+        for (out, byte) in card.iter_mut().zip(text.bytes()) {
+            *out = byte;
+        }
         self.0.push(card);
     }
 

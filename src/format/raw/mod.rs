@@ -1,7 +1,12 @@
 //! GUPPI and Breakthrough Listen RAW voltage files.
+//!
+//! A file is a sequence of blocks, each a header of cards and the samples of all channels for one stretch of
+//! time. It has no index and no checksum, so opening it reads every header. A numbered sequence of files is
+//! treated as one long file.
 
 mod cards;
 mod clock;
+mod filterbank;
 mod native;
 mod recording;
 mod series;
@@ -11,26 +16,43 @@ mod walk;
 
 use std::sync::Arc;
 
-use super::{Format, Membership, Report};
-use crate::base::error::{Problems, Result};
-use crate::base::parallel;
+use super::{Format, FormatCaches, Membership, Report};
+use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::{self, Members, Span};
-use crate::model::{Folder, Json, LazyDirectories, Node, object, put_time};
+use crate::join::{self, MemberSpans, Members, Shortfalls, catch_unusable};
+use crate::model::{Folder, Json, LazyDirectories, Node, Segment, object, put_span, put_time};
+use crate::runtime::FILTERBANK_VIEW;
 use crate::storage::Source;
-use cards::Cards;
+use cards::{CARD, Cards};
 use recording::Recording;
 use walk::walk;
 
 pub struct GuppiRaw;
 
-/// The stem and number of `<stem>.<digits>.raw`, or the stem alone of `<stem>.raw`.
-fn split_name(name: &str) -> Option<(&str, Option<u64>)> {
-    let name = strip_suffix_in_any_case(name, ".raw")?;
-    let numbered = name
-        .rsplit_once('.')
-        .filter(|(_, digits)| !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()));
-    Some(numbered.map_or((name, None), |(stem, digits)| (stem, Some(digits.parse().unwrap_or(u64::MAX)))))
+/// `<stem>.<digits>.raw`, or `<stem>.raw`.
+struct RawName<'a> {
+    stem: &'a str,
+    /// Its place in a sequence.
+    number: Option<u64>,
+}
+
+impl<'a> RawName<'a> {
+    fn parse(name: &'a str) -> Option<Self> {
+        let name = strip_suffix_in_any_case(name, ".raw")?;
+        match name.rsplit_once('.') {
+            Some((stem, digits))
+                if !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()) =>
+            {
+                // The number only orders files, and one that is too long comes last.
+                Some(Self { stem, number: Some(digits.parse().unwrap_or(u64::MAX)) })
+            }
+            _ => Some(Self { stem: name, number: None }),
+        }
+    }
+
+    fn membership(&self) -> Membership {
+        Membership { dataset: self.stem.into(), span: None }
+    }
 }
 
 impl Format for GuppiRaw {
@@ -39,7 +61,7 @@ impl Format for GuppiRaw {
     }
 
     fn claims(&self, name: &str) -> bool {
-        split_name(name).is_some_and(|(_, number)| number.is_some())
+        RawName::parse(name).is_some_and(|name| name.number.is_some())
     }
 
     /// A FITS file is made of cards too, and a PSRFITS one may even name a BLOCSIZE.
@@ -47,118 +69,126 @@ impl Format for GuppiRaw {
         if !cards::starts_with_card(head) || head.starts_with(b"SIMPLE  =") {
             return Ok(false);
         }
-        let cards = Problems::default().absorb(Cards::read(source, 0, 0))?;
-        Ok(cards.is_some_and(|cards| !cards.text("BLOCSIZE").is_empty()))
+        let cards = catch_damage(Cards::read(source, 0, 0))?;
+        Ok(cards.is_ok_and(|cards| !cards.text("BLOCSIZE").is_empty()))
     }
 
-    fn open(&self, source: &Arc<Source>) -> Result<Folder> {
-        let recording = match walk(source) {
-            Ok(file) => Recording::new(vec![file], Problems::default())?,
-            Err(error) => return undecodable(source, error.into_damage()?),
+    fn open(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<Folder> {
+        let recording = match catch_damage(walk(source))? {
+            Ok(file) => Recording::new(vec![file], Problems::default(), None)?,
+            Err(damage) => return undecodable(source, damage),
         };
         let mut folder = Folder::default();
-        let of = recording.clone();
-        folder.add("header.txt", Node::text(move || Ok(Cards::read(&of.template.source, 0, 0)?.lines())));
-        let of = recording.clone();
-        folder.add("blocks.txt", Node::text(move || Ok(blocks_txt(&of))));
-        let of = recording.clone();
-        folder.add(
-            "blocks",
-            LazyDirectories::numbered(recording.blocks.len(), 6, move |number| {
-                Ok(series::block(&of, number).into())
-            }),
-        );
+        folder.add("header.txt", Node::text_from(source, |source| Ok(Cards::read(source, 0, 0)?.lines())));
+        folder.add("blocks.txt", Node::text_from(&recording, blocks_txt));
+        folder.add("blocks", blocks(recording.clone()));
         add_channels(&mut folder, &recording);
+        folder.add_problems(&recording.problems);
         Ok(folder)
     }
 
-    /// The format has no checksum.
-    fn check(&self, source: &Arc<Source>, report: &mut Report) -> Result<()> {
-        let recording = Recording::new(vec![walk(source)?], Problems::default())?;
+    fn check(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>, report: &mut Report) -> Result<()> {
+        let recording = Recording::new(vec![walk(source)?], Problems::default(), None)?;
         report.errors.extend(&recording.problems);
         let gaps = recording.time.runs.len().saturating_sub(1);
-        report
-            .warnings
-            .extend((gaps > 0).then(|| format!("{}: blocks were dropped in {gaps} place(s)", source.label)));
+        if gaps > 0 {
+            report.warnings.push(format!("{}: blocks were dropped in {gaps} place(s)", source.label));
+        }
         Ok(())
     }
 
-    fn membership(&self, name: &str, source: &dyn Fn() -> Option<Arc<Source>>) -> Option<Membership> {
-        let (stem, number) = split_name(name)?;
-        let is_raw = |source: Arc<Source>| {
-            source
-                .read_vec(0..source.len().min(80))
-                .is_ok_and(|head| matches!(self.recognises(&head, &source), Ok(true)))
-        };
-        (number.is_some() || source().is_some_and(is_raw))
-            .then(|| Membership { dataset: stem.into(), span: None })
+    fn membership(&self, name: &str) -> Option<Membership> {
+        RawName::parse(name).filter(|name| name.number.is_some()).map(|name| name.membership())
     }
 
-    fn join(&self, members: &Arc<dyn Members>) -> Result<Node> {
+    /// Cameras and disk images use `.raw` too.
+    fn needs_contents_to_join(&self, name: &str) -> bool {
+        RawName::parse(name).is_some_and(|name| name.number.is_none())
+    }
+
+    fn membership_by_contents(&self, name: &str, source: &Arc<Source>) -> Result<Option<Membership>> {
+        let is_raw = self.recognises(&source.read_head(CARD as u64)?, source)?;
+        Ok(RawName::parse(name).filter(|_| is_raw).map(|name| name.membership()))
+    }
+
+    fn join(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
         let mut order: Vec<usize> = (0..members.len()).collect();
-        order.sort_by_cached_key(|member| split_name(&members.path(*member)).and_then(|(_, number)| number));
-        let walks =
-            parallel::map(&order, |member| Ok(members.source(*member).and_then(|source| walk(&source))))?;
-        let (mut files, mut problems, mut owners) = (Vec::new(), Problems::default(), Vec::new());
-        for (member, file) in order.into_iter().zip(walks) {
-            match file {
-                Ok(file) => {
-                    owners.extend(file.blocks.iter().map(|_| member));
-                    files.push(file);
-                }
-                Err(error) => problems.push(error),
+        order.sort_by_cached_key(|member| {
+            RawName::parse(&members.file_name(*member)).and_then(|name| name.number)
+        });
+        let walk_member =
+            |&member: &usize| catch_unusable(members.source(member).and_then(|source| walk(&source)));
+        let walks = members.runtime().map_io(&order, walk_member)?;
+        let mut shortfalls = Shortfalls::new(&**members);
+        let mut files = Vec::new();
+        let mut block_owners = Vec::new();
+        for (&member, file) in order.iter().zip(walks) {
+            if let Some(file) = shortfalls.note_if_unusable(member, file) {
+                block_owners.resize(block_owners.len() + file.blocks.len(), member);
+                files.push(file);
             }
         }
-        if let Some(error) = problems.first().filter(|_| files.is_empty()) {
-            return Err(error.clone());
+        if files.is_empty() {
+            shortfalls.problems.require_none()?;
         }
-        let recording = Recording::new(files, problems)?;
-        let spans = spans(&recording, &owners, members.len());
-        let mut folder = join::dataset(members, move |member| Ok(spans[member].clone()));
+        let padding_refusal = shortfalls.padding_refusal();
+        let recording = Recording::new(files, shortfalls.problems, padding_refusal)?;
+        let spans = member_spans(&recording, &block_owners, members.len());
+        let mut folder = join::coverage_folder(members, move || Ok(spans.clone()));
         add_channels(&mut folder, &recording);
-        Ok(folder.into())
+        folder.add_problems(&recording.problems);
+        Ok(Node::from(folder).dated(join::pin_all(&**members, &order)?))
     }
 }
 
 /// Cards that describe no layout that can be read are still worth seeing.
-fn undecodable(source: &Source, error: crate::base::error::Error) -> Result<Folder> {
-    let (cards, mut folder) = (Cards::read(source, 0, 0)?, Folder::broken(error));
-    let json = object!("format": "raw", "blocks": 0, "cards": cards.to_json());
-    folder.add("header.json", Node::json(move || Ok(json.clone())));
+fn undecodable(source: &Source, damage: Error) -> Result<Folder> {
+    let cards = Cards::read(source, 0, 0)?;
+    let mut folder = Folder::broken(damage);
+    folder.add(
+        "header.json",
+        Node::fixed_json(object!("format": "raw", "blocks": 0, "cards": cards.to_json())),
+    );
     folder.add("header.txt", Node::text(move || Ok(cards.lines())));
-    ["channels", "blocks"].into_iter().for_each(|name| folder.add(name, Folder::default()));
+    folder.add("channels", Folder::default());
+    folder.add("blocks", Folder::default());
     Ok(folder)
+}
+
+fn blocks(recording: Arc<Recording>) -> Node {
+    LazyDirectories::numbered(recording.blocks.len(), 6, move |number| {
+        Ok(series::block(&recording, number).into())
+    })
 }
 
 /// What a file and a sequence both have.
 fn add_channels(folder: &mut Folder, recording: &Arc<Recording>) {
-    let of = recording.clone();
-    folder.add("header.json", Node::json(move || Ok(header_json(&of))));
+    folder.add("header.json", Node::json_from(recording, header_json));
     folder.add("channels", series::channels(recording));
-    if let Some(filterbank) = series::filterbank(recording) {
-        folder.add_view(
-            recording.template.source.runtime.options.lists("filterbank"),
-            "filterbank",
-            filterbank,
-        );
+    let Some(filterbank) = filterbank::for_all_channels(recording) else { return };
+    if recording.runtime().settings.is_listed(FILTERBANK_VIEW) {
+        folder.add(FILTERBANK_VIEW, filterbank);
+    } else {
+        folder.add_unlisted(FILTERBANK_VIEW, filterbank);
     }
-    folder.add_problems(&recording.problems);
 }
 
-/// What each of `count` files covers; `owners` gives each block's file.
-fn spans(recording: &Recording, owners: &[usize], count: usize) -> Vec<Option<Span>> {
-    let (mut spans, step) = (vec![None::<Span>; count], recording.clock.step);
-    for (number, (block, owner)) in recording.blocks.iter().zip(owners).enumerate() {
+fn member_spans(recording: &Recording, block_owners: &[usize], member_count: usize) -> MemberSpans {
+    let step = recording.clock.step;
+    let mut spans: MemberSpans = vec![None; member_count];
+    for (number, (block, owner)) in recording.blocks.iter().zip(block_owners).enumerate() {
         let Some(instant) = recording.instant(block, number) else { continue };
-        let (start, end) = (step.time(instant), step.time(step.after(instant, block.shape.ntime.into())));
+        let start = step.time(instant);
+        let end = step.time(step.after(instant, block.shape.ntime.into()));
         let span = spans[*owner].get_or_insert(start..end);
         *span = span.start.min(start)..span.end.max(end);
     }
     spans
 }
 
-fn header_json(recording: &Recording) -> Json {
-    let (shape, template) = (recording.shape(), &recording.template);
+fn header_json(recording: &Recording) -> Result<Json> {
+    let shape = recording.shape();
+    let template = &recording.template;
     let mut json = object!(
         "format": "raw",
         "channels": shape.channels,
@@ -169,25 +199,31 @@ fn header_json(recording: &Recording) -> Json {
         "samples_per_block": shape.ntime,
         "blocks": recording.blocks.len(),
         "sample_rate": shape.tbin.map(|step| step.rate()),
-        "centre_frequency": template.band.map(|(centre, _)| centre),
-        "bandwidth": template.band.map(|(_, width)| width),
+        "centre_frequency": template.band.map(|band| band.centre),
+        "bandwidth": template.band.map(|band| band.width),
         "gps_start": null,
     );
     if let Some(start) = recording.start(template, 0) {
-        let segments = recording.time.segments();
-        put_time(&mut json, "start", segments.first().map_or(start, |segment| segment.start));
-        segments.last().into_iter().for_each(|segment| put_time(&mut json, "end", segment.end));
+        match Segment::overall_span(&recording.time.segments()) {
+            Some(span) => put_span(&mut json, &span),
+            None => put_time(&mut json, "start", start),
+        }
     }
     json.extend(object!("assumptions": recording.assumptions(), "cards": recording.cards.to_json()));
-    json
+    Ok(json)
 }
 
-fn blocks_txt(recording: &Recording) -> Vec<u8> {
-    let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".into());
-    let line = |(number, block): (usize, &walk::RawBlock)| {
-        let start = or_dash(recording.start(block, number).map(|start| start.to_string()));
-        format!("{number:06} {} {start}\n", or_dash(block.time_cards.pktidx.map(|pktidx| pktidx.to_string())))
-            .into_bytes()
-    };
-    recording.blocks.iter().enumerate().flat_map(line).collect()
+fn blocks_txt(recording: &Recording) -> Result<Vec<u8>> {
+    fn or_dash(value: Option<impl ToString>) -> String {
+        value.map_or_else(|| "-".into(), |value| value.to_string())
+    }
+    let mut text = String::new();
+    for (number, block) in recording.blocks.iter().enumerate() {
+        text += &format!(
+            "{number:06} {} {}\n",
+            or_dash(block.time_cards.pktidx),
+            or_dash(recording.start(block, number))
+        );
+    }
+    Ok(text.into_bytes())
 }

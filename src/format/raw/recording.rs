@@ -1,4 +1,6 @@
 //! The blocks of a file, or of a sequence of files, put in time order as channels.
+//!
+//! A dropped block is a gap. Samples that a block repeats from the one before, by OVERLAP, are shown once.
 
 use std::sync::Arc;
 
@@ -9,70 +11,80 @@ use super::cards::Cards;
 use super::clock::Clock;
 use super::shape::BlockShape;
 use super::walk::{RawBlock, RawFile};
-use crate::base::error::{Problems, Result};
-use crate::memory::Charge;
+use crate::base::error::{Error, Problems, Result};
+use crate::base::gauge::Charge;
 use crate::model::{Axis, GpsTime, SampledTime, Ticks, for_spans, for_strides};
+use crate::runtime::Runtime;
 
 pub struct Recording {
     /// In file order.
     pub blocks: Vec<RawBlock>,
-    /// The block that the others are held to, and its cards.
+    /// The block that the others are held to.
     pub template: RawBlock,
+    /// Of the template.
     pub cards: Cards,
     pub clock: Clock,
-    /// For each piece of a channel, its block and the samples that it skips there; and the byte at which it ends.
-    pieces: Vec<(usize, u64)>,
-    ends: Vec<u64>,
+    /// In time order.
+    pieces: Vec<BlockPiece>,
+    /// The byte of a channel at which each piece ends.
+    piece_ends: Vec<u64>,
     pub time: SampledTime,
     pub problems: Problems,
+    pub padding_refusal: Option<Error>,
     _charge: Charge,
 }
 
+/// What one block adds to each channel.
+struct BlockPiece {
+    block: usize,
+    /// The rows at its start that the block before has already.
+    skipped_rows: u64,
+}
+
+/// A block that is part of the channels.
+struct TimedBlock {
+    number: usize,
+    start: Ticks,
+}
+
 impl Recording {
-    /// `files` are in path order, and there is at least one.
-    pub fn new(files: Vec<RawFile>, mut problems: Problems) -> Result<Arc<Self>> {
-        let first = files[0].first.clone();
+    /// `files` are in the order of their sequence, and there is at least one.
+    pub fn new(
+        files: Vec<RawFile>,
+        mut problems: Problems,
+        padding_refusal: Option<Error>,
+    ) -> Result<Arc<Self>> {
+        let first_header = files[0].first.clone();
         let mut blocks = Vec::new();
         for file in files {
             problems.extend(&file.problems);
             blocks.extend(file.blocks);
         }
-        let template = most_usual(&blocks).unwrap_or(&first).clone();
-        let (cards, shape) = (template.cards()?, template.shape);
-        let mut kept = alike(&blocks, &template, &mut problems);
-        let time_cards: Vec<_> = if kept.is_empty() {
-            vec![template.time_cards]
-        } else {
-            kept.iter().map(|number| blocks[*number].time_cards).collect()
-        };
-        let clock = Clock::new(&cards, shape, &time_cards);
-        let start = |number: usize| clock.start(blocks[number].time_cards, number);
-        for pair in
-            kept.windows(2).filter(|pair| Arc::ptr_eq(&blocks[pair[0]].source, &blocks[pair[1]].source))
-        {
-            let samples = clock.step.whole_steps(start(pair[0]), start(pair[1]));
-            if !samples.is_some_and(|samples| samples > 0 && samples % i128::from(shape.hop()) == 0) {
-                problems.push_with(|| {
-                    blocks[pair[1]].damaged("it does not start a whole number of blocks after the one before")
-                });
-            }
+        let template = most_usual(&blocks).unwrap_or(&first_header).clone();
+        let cards = template.cards()?;
+        let shape = template.shape;
+        let alike = blocks_like(&template, &blocks, &mut problems);
+        let mut time_cards: Vec<_> = alike.iter().map(|number| blocks[*number].time_cards).collect();
+        if time_cards.is_empty() {
+            time_cards.push(template.time_cards);
         }
-        kept.sort_by_key(|number| start(*number));
-        // Where files overlap, the first in path order wins.
-        kept.dedup_by(|later, earlier| {
-            start(*later) == start(*earlier) && !Arc::ptr_eq(&blocks[*later].source, &blocks[*earlier].source)
-        });
+        let clock = Clock::new(&cards, shape, &time_cards);
 
-        let (mut pieces, mut ends, mut stretches) =
-            (Vec::new(), Vec::<u64>::new(), Vec::<(Ticks, u64)>::new());
-        for number in kept {
-            let end = stretches.last().map(|(start, rows)| clock.step.after(*start, (*rows).into()));
-            let repeated = end.and_then(|end| clock.step.whole_steps(start(number), end));
-            let skip = repeated.filter(|samples| (0..=shape.overlap.into()).contains(samples)).unwrap_or(0);
-            let rows = shape.ntime - skip as u64;
-            stretches.push((clock.step.after(start(number), skip), rows));
-            pieces.push((number, skip as u64));
-            ends.push(ends.last().unwrap_or(&0) + rows * shape.row_bytes());
+        let mut pieces = Vec::new();
+        let mut piece_ends = Vec::new();
+        let mut stretches: Vec<(Ticks, u64)> = Vec::new();
+        let mut total_rows = 0;
+        for TimedBlock { number, start } in in_time_order(&blocks, &alike, &clock, &mut problems) {
+            let previous_end = stretches.last().map(|(start, rows)| clock.step.after(*start, (*rows).into()));
+            let skipped_rows = match previous_end.and_then(|end| clock.step.whole_steps(start, end)) {
+                Some(repeated) if (0..=shape.overlap.into()).contains(&repeated) => repeated as u64,
+                _ => 0,
+            };
+            let rows = shape.ntime - skipped_rows;
+            total_rows += rows;
+            stretches.push((clock.step.after(start, skipped_rows.into()), rows));
+            pieces.push(BlockPiece { block: number, skipped_rows });
+            piece_ends.push(total_rows * shape.row_bytes());
         }
         let time = SampledTime::new(clock.step, stretches);
         if shape.tbin.is_none() && time.runs.len() > 1 {
@@ -80,12 +92,24 @@ impl Recording {
                 template.damaged("blocks are missing, and without TBIN there is no time axis to show where"),
             );
         }
-        let _charge = first
-            .source
-            .runtime
-            .cache
-            .charge(blocks.len() * (size_of::<RawBlock>() + 24) + cards.byte_len() as usize);
-        Ok(Arc::new(Self { blocks, template, cards, clock, pieces, ends, time, problems, _charge }))
+        let footprint = size_of_val(&blocks[..]) + size_of_val(&pieces[..]) + size_of_val(&piece_ends[..]);
+        let _charge = template.source.runtime.memory.charge(footprint + cards.byte_len() as usize);
+        Ok(Arc::new(Self {
+            blocks,
+            template,
+            cards,
+            clock,
+            pieces,
+            piece_ends,
+            time,
+            problems,
+            padding_refusal,
+            _charge,
+        }))
+    }
+
+    pub fn runtime(&self) -> &Arc<Runtime> {
+        &self.template.source.runtime
     }
 
     pub fn shape(&self) -> &BlockShape {
@@ -102,39 +126,40 @@ impl Recording {
 
     /// A block's first sample, where there is a time axis and the block is on it.
     pub fn instant(&self, block: &RawBlock, number: usize) -> Option<Ticks> {
-        (block.shape == *self.shape() && block.shape.tbin.is_some())
-            .then(|| self.clock.start(block.time_cards, number))
+        let is_on_axis = block.shape == *self.shape() && block.shape.tbin.is_some();
+        is_on_axis.then(|| self.clock.start(block.time_cards, number))
     }
 
     /// As `instant`, where the header also says when the scan began.
     pub fn start(&self, block: &RawBlock, number: usize) -> Option<GpsTime> {
-        block.time_cards.origin.and(self.instant(block, number)).map(|instant| self.clock.step.time(instant))
+        block.time_cards.origin?;
+        Some(self.clock.step.time(self.instant(block, number)?))
     }
 
     pub fn assumptions(&self) -> Vec<Value> {
-        let notes = self.clock.notes.iter().map(|note| json!({ "assumed": note, "option": null }));
-        self.shape().assumptions(&self.cards).into_iter().chain(notes).collect()
+        let mut assumptions = self.shape().assumptions(&self.cards);
+        assumptions.extend(self.clock.notes.iter().map(|note| json!({ "assumed": note, "option": null })));
+        assumptions
     }
 
     /// Whole rows of a channel.
-    pub fn read_channel(&self, channel: u64, first: u64, out: &mut [u8]) -> Result<()> {
-        let row = self.shape().row_bytes();
-        for_spans(&self.ends, first * row, out, |piece, offset, out| {
-            let (number, skip) = self.pieces[piece];
-            let block = &self.blocks[number];
-            block
-                .source
-                .read_many(|read| block.shape.read_rows(read, block.data, channel, skip + offset / row, out))
+    pub fn read_channel(&self, channel: u64, first_row: u64, out: &mut [u8]) -> Result<()> {
+        let row_bytes = self.shape().row_bytes();
+        for_spans(&self.piece_ends, first_row * row_bytes, out, |piece, offset, out| {
+            let piece = &self.pieces[piece];
+            let block = &self.blocks[piece.block];
+            let row = piece.skipped_rows + offset / row_bytes;
+            block.source.read_many(|read| block.shape.read_rows(read, block.data, channel, row, out))
         })
     }
 
     /// Whole rows of a block, channel after channel.
-    pub fn read_block(&self, number: usize, first: u64, out: &mut [u8]) -> Result<()> {
+    pub fn read_block(&self, number: usize, first_row: u64, out: &mut [u8]) -> Result<()> {
         let RawBlock { source, shape, data, .. } = &self.blocks[number];
-        let row = shape.row_bytes();
+        let row_bytes = shape.row_bytes();
         source.read_many(|read| {
-            for_strides(shape.ntime * row, first * row, out, |channel, offset, out| {
-                shape.read_rows(read, *data, channel, offset / row, out)
+            for_strides(shape.ntime * row_bytes, first_row * row_bytes, out, |channel, offset, out| {
+                shape.read_rows(read, *data, channel, offset / row_bytes, out)
             })
         })
     }
@@ -143,31 +168,52 @@ impl Recording {
 /// A recorder's first block can be the odd one, so the commonest shape counts.
 fn most_usual(blocks: &[RawBlock]) -> Option<&RawBlock> {
     let mut counts: HashMap<BlockShape, usize> = HashMap::new();
-    blocks.iter().for_each(|block| *counts.entry(block.shape).or_default() += 1);
+    for block in blocks {
+        *counts.entry(block.shape).or_default() += 1;
+    }
     blocks.iter().rev().max_by_key(|block| counts[&block.shape])
 }
 
-/// The blocks that can be part of the model's channels.
-fn alike(blocks: &[RawBlock], template: &RawBlock, problems: &mut Problems) -> Vec<usize> {
-    let is_alike = |number: &usize| {
-        let block = &blocks[*number];
+/// The numbers of the blocks that can be part of the template's channels.
+fn blocks_like(template: &RawBlock, blocks: &[RawBlock], problems: &mut Problems) -> Vec<usize> {
+    let mut alike = Vec::new();
+    for (number, block) in blocks.iter().enumerate() {
         let mut report = |cause: &str| problems.push_with(|| block.damaged(cause));
-        match (
-            block.shape == template.shape,
-            block.band == template.band,
-            Arc::ptr_eq(&block.source, &template.source),
-        ) {
-            (true, true, _) => return true,
-            (true, false, true) => {
-                report("its OBSFREQ or OBSBW is not the one that the channels give");
-                return true;
-            }
-            (true, false, false) => report("it is of another band; it is left out of the channels"),
-            (false, ..) => {
-                report("its size, layout or TBIN is not that of the others; it is left out of the channels")
-            }
+        if block.shape != template.shape {
+            report("its size, layout or TBIN is not that of the others; it is left out of the channels");
+        } else if block.band == template.band {
+            alike.push(number);
+        } else if block.is_in_file_of(template) {
+            report("its OBSFREQ or OBSBW is not the one that the channels give");
+            alike.push(number);
+        } else {
+            report("it is of another band; it is left out of the channels");
         }
-        false
-    };
-    (0..blocks.len()).filter(is_alike).collect()
+    }
+    alike
+}
+
+/// Where files overlap, the first in path order wins.
+fn in_time_order(
+    blocks: &[RawBlock],
+    numbers: &[usize],
+    clock: &Clock,
+    problems: &mut Problems,
+) -> Vec<TimedBlock> {
+    let timed =
+        |&number: &usize| TimedBlock { number, start: clock.start(blocks[number].time_cards, number) };
+    let mut timed: Vec<TimedBlock> = numbers.iter().map(timed).collect();
+    let are_in_one_file = |a: &TimedBlock, b: &TimedBlock| blocks[a.number].is_in_file_of(&blocks[b.number]);
+    for pair in timed.windows(2).filter(|pair| are_in_one_file(&pair[0], &pair[1])) {
+        let later = &blocks[pair[1].number];
+        let rows_apart = clock.step.whole_steps(pair[0].start, pair[1].start);
+        if !rows_apart.is_some_and(|rows| rows > 0 && rows % i128::from(later.shape.hop()) == 0) {
+            problems.push_with(|| {
+                later.damaged("it does not start a whole number of blocks after the one before")
+            });
+        }
+    }
+    timed.sort_by_key(|block| block.start);
+    timed.dedup_by(|later, earlier| later.start == earlier.start && !are_in_one_file(later, earlier));
+    timed
 }

@@ -7,7 +7,7 @@ use super::unpack::{Packing, read_values};
 use crate::base::error::Result;
 use crate::base::limits;
 use crate::model::{Components, Dtype, SampleInterval};
-use crate::runtime::options::Options;
+use crate::runtime::Settings;
 use crate::storage::ReadAt;
 
 /// Time-first blocks are sifted in pieces of this many bytes.
@@ -31,21 +31,27 @@ pub struct BlockShape {
 }
 
 impl BlockShape {
-    pub fn of(
+    /// Fails with the cause if the samples cannot be read. A lesser fault is added to `faults`.
+    pub fn from_cards(
         cards: &Cards,
-        options: &Options,
+        options: &Settings,
         faults: &mut Vec<String>,
     ) -> std::result::Result<Self, String> {
         let count = |key: &str, default: Option<i64>, allowed: std::ops::RangeInclusive<u64>| {
             let value = cards.integer(key)?.or(default).ok_or_else(|| format!("it has no {key}"))?;
-            let (least, most) = (allowed.start(), allowed.end());
-            let in_range = u64::try_from(value).ok().filter(|value| allowed.contains(value));
-            in_range.ok_or_else(|| format!("{key} is {value}, outside the limits of {least} to {most}"))
+            match u64::try_from(value) {
+                Ok(count) if allowed.contains(&count) => Ok(count),
+                _ => Err(format!(
+                    "{key} is {value}, outside the limits of {} to {}",
+                    allowed.start(),
+                    allowed.end()
+                )),
+            }
         };
-        let (blocsize, channels) =
-            (count("BLOCSIZE", None, 1..=1 << 46)?, count("OBSNCHAN", None, 1..=limits::RAW_CHANNELS)?);
-        let (nants, complex) =
-            (count("NANTS", Some(1), 1..=limits::RAW_ANTENNAS)?, !(options.raw_real && channels == 1));
+        let blocsize = count("BLOCSIZE", None, 1..=1 << 46)?;
+        let channels = count("OBSNCHAN", None, 1..=limits::RAW_CHANNELS)?;
+        let nants = count("NANTS", Some(1), 1..=limits::RAW_ANTENNAS)?;
+        let complex = !(options.raw_real && channels == 1);
         let npol = match count("NPOL", None, 1..=4)? {
             1 => 1,
             2 if options.raw_npol2_one && complex => 1,
@@ -94,36 +100,38 @@ impl BlockShape {
 
     /// Each reading that the header cannot settle, with the option that flips it.
     pub fn assumptions(&self, cards: &Cards) -> Vec<Value> {
-        let mut taken = Vec::new();
+        let mut assumptions = Vec::new();
+        let mut assume = |assumed: &str, option: Option<&str>| {
+            assumptions.push(json!({ "assumed": assumed, "option": option }))
+        };
         if cards.integer("NPOL") == Ok(Some(2)) && self.complex {
-            taken.push(match self.npol {
-                2 => ("NPOL=2 means two polarisations", "raw-npol2=one"),
-                _ => ("NPOL=2 means one polarisation", "raw-npol2=two"),
-            });
+            match self.npol {
+                2 => assume("NPOL=2 means two polarisations", Some("raw-npol2=one")),
+                _ => assume("NPOL=2 means one polarisation", Some("raw-npol2=two")),
+            }
         }
-        taken.extend(match self.packing {
+        match self.packing {
             Packing::Two { high_first: false } => {
-                Some(("the first 2-bit value is in a byte's low bits", "raw-2bit=high"))
+                assume("the first 2-bit value is in a byte's low bits", Some("raw-2bit=high"))
             }
             Packing::Two { high_first: true } => {
-                Some(("the first 2-bit value is in a byte's high bits", "raw-2bit=low"))
+                assume("the first 2-bit value is in a byte's high bits", Some("raw-2bit=low"))
             }
-            _ => None,
-        });
-        taken.extend(match (self.channels, self.complex) {
-            (1, true) => Some(("the one channel holds complex samples", "raw-real")),
-            (1, false) => Some(("the one channel holds real samples", "leave out raw-real")),
-            _ => None,
-        });
-        let mut assumptions: Vec<Value> = taken
-            .into_iter()
-            .map(|(assumed, option)| json!({ "assumed": assumed, "option": option }))
-            .collect();
+            _ => {}
+        }
+        if !self.complex {
+            assume("the one channel holds real samples", Some("leave out raw-real"));
+        } else if self.channels == 1 {
+            assume("the one channel holds complex samples", Some("raw-real"));
+        }
         if self.parkes_vdif {
-            let assumed = "the samples are two's complement, as Parkes records them, though PKTFMT is VDIF";
-            assumptions.push(json!({ "assumed": assumed, "option": null }));
+            assume("the samples are two's complement, as Parkes records them, though PKTFMT is VDIF", None);
         }
         assumptions
+    }
+
+    pub fn channels_per_antenna(&self) -> u64 {
+        self.channels / self.nants
     }
 
     /// Samples from the start of one block to that of the next.
@@ -165,20 +173,18 @@ impl BlockShape {
                 out,
             );
         }
-        let (row, stride) = (self.row_bytes() as usize, (self.channels * self.row_bytes()) as usize);
-        let (rows, mut all) = ((SIFT_BYTES / stride as u64).max(1), Vec::new());
-        for (out, first) in out.chunks_mut(rows as usize * row).zip((first..).step_by(rows as usize)) {
-            all.resize((out.len() / row - 1) * stride + row, 0);
-            read_values(
-                read,
-                self.packing,
-                data,
-                (first * self.channels + channel) * self.row_values(),
-                &mut all,
-            )?;
-            out.chunks_exact_mut(row)
-                .zip(all.chunks(stride))
-                .for_each(|(out, all)| out.copy_from_slice(&all[..row]));
+        // The channels alternate, so all are read and one is kept.
+        let row_bytes = self.row_bytes() as usize;
+        let stride = self.channels as usize * row_bytes;
+        let rows_per_read = (SIFT_BYTES as usize / stride).max(1);
+        let mut all_channels = Vec::new();
+        for (out, first) in out.chunks_mut(rows_per_read * row_bytes).zip((first..).step_by(rows_per_read)) {
+            all_channels.resize((out.len() / row_bytes - 1) * stride + row_bytes, 0);
+            let first_value = (first * self.channels + channel) * self.row_values();
+            read_values(read, self.packing, data, first_value, &mut all_channels)?;
+            for (out, from) in out.chunks_exact_mut(row_bytes).zip(all_channels.chunks(stride)) {
+                out.copy_from_slice(&from[..row_bytes]);
+            }
         }
         Ok(())
     }

@@ -73,30 +73,32 @@ pub fn read_values(read: ReadAt, packing: Packing, data: u64, first: u64, out: &
     let per_byte = 8 / packing.bits() as usize;
     crate::model::in_whole_units(per_byte, first, out, |byte, out| {
         let mut packed = vec![0; out.len() / per_byte];
-        read(data + byte, &mut packed).map(|()| unpack(packing, &packed, out))
+        read(data + byte, &mut packed)?;
+        unpack(packing, &packed, out);
+        Ok(())
     })
 }
 
-/// Both loops work on a whole word without a branch or a table, so that the compiler vectorises them.
+/// The loops work on a whole word without a branch or a table, so that the compiler vectorises them.
 fn unpack(packing: Packing, packed: &[u8], out: &mut [u8]) {
     match packing {
-        Packing::Two { high_first: false } => out
-            .as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(packed)
-            .for_each(|(out, byte)| *out = levels(*byte).to_le_bytes()),
-        Packing::Two { high_first: true } => out
-            .as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(packed)
-            .for_each(|(out, byte)| *out = levels(*byte).to_be_bytes()),
-        _ => out.as_chunks_mut().0.iter_mut().zip(packed).for_each(|(out, &byte)| {
-            let nibbles = u16::from(byte >> 4) | u16::from(byte & 15) << 8;
-            // A set sign bit times 30 is the four bits above it.
-            *out = (nibbles | ((nibbles & 0x0808) * 30)).to_le_bytes();
-        }),
+        Packing::Two { high_first: false } => {
+            for (out, &byte) in out.as_chunks_mut().0.iter_mut().zip(packed) {
+                *out = levels(byte).to_le_bytes();
+            }
+        }
+        Packing::Two { high_first: true } => {
+            for (out, &byte) in out.as_chunks_mut().0.iter_mut().zip(packed) {
+                *out = levels(byte).to_be_bytes();
+            }
+        }
+        _ => {
+            for (out, &byte) in out.as_chunks_mut().0.iter_mut().zip(packed) {
+                let nibbles = u16::from(byte >> 4) | u16::from(byte & 15) << 8;
+                // A set sign bit times 30 is the four bits above it.
+                *out = (nibbles | ((nibbles & 0x0808) * 30)).to_le_bytes();
+            }
+        }
     }
 }
 

@@ -1,5 +1,9 @@
-//! Finding the blocks of one file.
+//! Finding the blocks of one file, by walking from each header to the next.
+//!
+//! With DIRECTIO, writers pad in four different ways and the header does not say which. The walk starts with
+//! all four, and drops each that does not lead to the next header. It never guesses between those that are left.
 
+use std::fmt::Display;
 use std::sync::Arc;
 
 use super::cards::{CARD, Cards, starts_with_card};
@@ -7,6 +11,7 @@ use super::clock::TimeCards;
 use super::shape::BlockShape;
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
+use crate::model::SkyBand;
 use crate::storage::Source;
 
 const SECTOR: u64 = 512;
@@ -16,53 +21,69 @@ pub struct RawBlock {
     pub source: Arc<Source>,
     /// Within its file.
     pub number: usize,
+    /// Of its header.
     pub offset: u64,
+    /// The offset of its samples.
     pub data: u64,
     pub shape: BlockShape,
     pub time_cards: TimeCards,
-    /// OBSFREQ and OBSBW, in Hz.
-    pub band: Option<(f64, f64)>,
+    /// OBSFREQ and OBSBW.
+    pub band: Option<SkyBand>,
+    is_padded: bool,
 }
 
 impl RawBlock {
-    fn of(
-        source: &Arc<Source>,
-        number: usize,
-        offset: u64,
-        cards: &Cards,
-        faults: &mut Vec<String>,
-    ) -> std::result::Result<(Self, bool), String> {
-        let [centre, width] = ["OBSFREQ", "OBSBW"].map(|key| Cards::optional(cards.real(key), faults));
-        let band = centre.zip(width).map(|(centre, width)| (centre * 1e6, width * 1e6));
-        let band = band.filter(|(centre, width)| centre.is_finite() && width.is_normal());
-        let (shape, time_cards) =
-            (BlockShape::of(cards, &source.runtime.options, faults)?, TimeCards::from_cards(cards, faults));
-        let block = Self {
+    /// Reads a header. `data` is set to the end of its cards, whatever padding may follow.
+    fn read(source: &Arc<Source>, number: usize, offset: u64, problems: &mut Problems) -> Result<Self> {
+        let cards = Cards::read(source, number, offset)?;
+        let damaged = |cause| source.damaged(format_args!("header {number}"), offset, cause);
+        let mut faults = Vec::new();
+        let band = band(&cards, &mut faults);
+        let shape = BlockShape::from_cards(&cards, &source.runtime.settings, &mut faults);
+        let time_cards = TimeCards::from_cards(&cards, &mut faults);
+        for fault in faults {
+            problems.push_with(|| damaged(fault));
+        }
+        Ok(Self {
             source: source.clone(),
             number,
             offset,
             data: offset + cards.byte_len(),
-            shape,
+            shape: shape.map_err(damaged)?,
             time_cards,
             band,
-        };
-        Ok((block, cards.integer("DIRECTIO")?.is_some_and(|flag| flag != 0)))
+            is_padded: cards.integer("DIRECTIO").map_err(damaged)?.is_some_and(|flag| flag != 0),
+        })
     }
 
     pub fn cards(&self) -> Result<Cards> {
         Cards::read(&self.source, self.number, self.offset)
     }
 
-    pub fn damaged(&self, cause: impl std::fmt::Display) -> Error {
+    pub fn damaged(&self, cause: impl Display) -> Error {
         self.source.damaged(format_args!("block {}", self.number), self.offset, cause)
     }
 
-    /// The centre and signed width of a channel.
-    pub fn tuning(&self, channel: u64) -> Option<(f64, f64)> {
-        let count = self.shape.channels / self.shape.nants;
-        let place = (channel % count) as f64 - (count - 1) as f64 / 2.0;
-        self.band.map(|(centre, width)| (centre + place * width / count as f64, width / count as f64))
+    pub fn is_in_file_of(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.source, &other.source)
     }
+
+    pub fn channel_band(&self, channel: u64) -> Option<SkyBand> {
+        let whole = self.band?;
+        let count = self.shape.channels_per_antenna();
+        let channels_from_centre = (channel % count) as f64 - (count - 1) as f64 / 2.0;
+        Some(SkyBand {
+            centre: whole.centre + channels_from_centre * whole.width / count as f64,
+            width: whole.width / count as f64,
+        })
+    }
+}
+
+fn band(cards: &Cards, faults: &mut Vec<String>) -> Option<SkyBand> {
+    let centre_mhz = Cards::optional(cards.real("OBSFREQ"), faults);
+    let width_mhz = Cards::optional(cards.real("OBSBW"), faults);
+    let band = SkyBand { centre: centre_mhz? * 1e6, width: width_mhz? * 1e6 };
+    (band.centre.is_finite() && band.width.is_normal()).then_some(band)
 }
 
 /// What writers round up to 512 bytes when DIRECTIO is set.
@@ -75,16 +96,21 @@ enum Padding {
     AlwaysSome,
 }
 
+/// Both take a block whose `data` is still the end of its cards.
 impl Padding {
-    /// Where the data and the next header start, for a block whose `data` is still the end of its cards.
-    fn place(self, block: &RawBlock) -> (u64, u64) {
-        let (header, size) = (block.data - block.offset, block.shape.blocsize);
-        let data = match self {
-            Self::HeaderAndData | Self::HeaderLength => block.offset + header.next_multiple_of(SECTOR),
+    fn data_start(self, block: &RawBlock) -> u64 {
+        let header_len = block.data - block.offset;
+        match self {
+            Self::HeaderAndData | Self::HeaderLength => block.offset + header_len.next_multiple_of(SECTOR),
             Self::FileOffset => block.data.next_multiple_of(SECTOR),
-            Self::AlwaysSome => block.offset + (header + 1).next_multiple_of(SECTOR),
-        };
-        (data, data + if self == Self::HeaderAndData { size.next_multiple_of(SECTOR) } else { size })
+            Self::AlwaysSome => block.offset + (header_len + 1).next_multiple_of(SECTOR),
+        }
+    }
+
+    fn next_header(self, block: &RawBlock) -> u64 {
+        let size = block.shape.blocsize;
+        self.data_start(block)
+            + if self == Self::HeaderAndData { size.next_multiple_of(SECTOR) } else { size }
     }
 }
 
@@ -92,18 +118,23 @@ impl Padding {
 fn narrow_down(rules: &mut Vec<Padding>, block: &RawBlock) -> Result<()> {
     let source = &block.source;
     let bytes_at = |at: u64, len: u64| source.read_vec(at.min(source.len())..source.len().min(at + len));
-    let mut ends: Vec<u64> = rules.iter().map(|rule| rule.place(block).1).collect();
+    let mut ends: Vec<u64> = rules.iter().map(|rule| rule.next_header(block)).collect();
     // A later candidate can hit a later card of the same header, so the earliest counts.
     ends.sort_unstable();
     ends.dedup();
-    for &end in ends.iter().filter(|_| ends.len() > 1) {
-        if end == source.len() || starts_with_card(&bytes_at(end, CARD as u64)?) {
-            rules.retain(|rule| rule.place(block).1 == end);
-            return Ok(());
+    if ends.len() > 1 {
+        for end in ends {
+            if end == source.len() || starts_with_card(&bytes_at(end, CARD as u64)?) {
+                rules.retain(|rule| rule.next_header(block) == end);
+                return Ok(());
+            }
         }
     }
-    let aligned = (block.data - block.offset).is_multiple_of(SECTOR);
-    if aligned && rules.len() > 1 && bytes_at(block.data, SECTOR)?.iter().any(|byte| !b"\0 ".contains(byte)) {
+    let is_aligned = (block.data - block.offset).is_multiple_of(SECTOR);
+    if is_aligned
+        && rules.len() > 1
+        && bytes_at(block.data, SECTOR)?.iter().any(|byte| !b"\0 ".contains(byte))
+    {
         rules.retain(|rule| *rule != Padding::AlwaysSome);
     }
     Ok(())
@@ -111,48 +142,54 @@ fn narrow_down(rules: &mut Vec<Padding>, block: &RawBlock) -> Result<()> {
 
 pub struct RawFile {
     pub blocks: Vec<RawBlock>,
-    /// The first header, if it can be read, though its block may not be whole.
+    /// The first header. Its block may not be whole.
     pub first: RawBlock,
     pub problems: Problems,
 }
 
+/// Fails if not even the first header can be read.
 pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
     let mut rules =
         vec![Padding::HeaderAndData, Padding::HeaderLength, Padding::FileOffset, Padding::AlwaysSome];
-    let header_at = |number, offset, problems: &mut Problems| {
-        let damaged = |cause| source.damaged(format_args!("header {number}"), offset, cause);
-        let mut faults = Vec::new();
-        let block = RawBlock::of(source, number, offset, &Cards::read(source, number, offset)?, &mut faults);
-        faults.into_iter().for_each(|fault| problems.push_with(|| damaged(fault)));
-        block.map_err(damaged)
-    };
     let mut problems = Problems::default();
-    let first = header_at(0, 0, &mut problems)?;
-    let mut walk = RawFile { blocks: Vec::new(), first: first.0.clone(), problems };
-    let mut next = Some(first);
-    while let Some((mut block, padded)) = next {
-        let (mut end, mut certain) = (block.data + block.shape.blocsize, true);
-        if padded {
-            narrow_down(&mut rules, &block)?;
-            certain = rules.iter().all(|rule| rule.place(&block).0 == rules[0].place(&block).0);
-            (block.data, end) = rules[0].place(&block);
-        }
-        let (size, left) = (block.shape.blocsize, source.len().saturating_sub(block.data));
-        let fault = match block.number {
-            _ if left < size => {
-                Some(format!("BLOCSIZE is {size}, but the file ends after {left} bytes of data"))
-            }
-            _ if !certain => Some("no header follows it, so its DIRECTIO padding cannot be told".into()),
-            limits::BLOCKS => Some("the file passes the limit of 2^22 blocks".into()),
-            _ => None,
-        };
-        if let Some(fault) = fault {
-            walk.problems.push(block.damaged(fault));
+    let first = RawBlock::read(source, 0, 0, &mut problems)?;
+    let mut blocks = Vec::new();
+    let mut block = first.clone();
+    while let Some(next_header) = problems.absorb(place_data(&mut block, &mut rules))? {
+        blocks.push(block);
+        if next_header >= source.len() {
             break;
         }
-        walk.blocks.push(block);
-        let header = (end < source.len()).then(|| header_at(walk.blocks.len(), end, &mut walk.problems));
-        next = walk.problems.absorb(header.transpose())?.flatten();
+        let next = RawBlock::read(source, blocks.len(), next_header, &mut problems);
+        let Some(next) = problems.absorb(next)? else { break };
+        block = next;
     }
-    Ok(walk)
+    Ok(RawFile { blocks, first, problems })
+}
+
+/// Moves the block's `data` past any padding, and gives the offset of the next header.
+fn place_data(block: &mut RawBlock, rules: &mut Vec<Padding>) -> Result<u64> {
+    let size = block.shape.blocsize;
+    let mut next_header = block.data + size;
+    let mut is_certain = true;
+    if block.is_padded {
+        narrow_down(rules, block)?;
+        is_certain = rules.iter().all(|rule| rule.data_start(block) == rules[0].data_start(block));
+        next_header = rules[0].next_header(block);
+        block.data = rules[0].data_start(block);
+    }
+    let bytes_left = block.source.len().saturating_sub(block.data);
+    if bytes_left < size {
+        return Err(block.damaged(format_args!(
+            "BLOCSIZE is {size}, but the file ends after {bytes_left} bytes of data"
+        )));
+    }
+    if !is_certain {
+        return Err(block.damaged("no header follows it, so its DIRECTIO padding cannot be told"));
+    }
+    if block.number == limits::BLOCKS {
+        let limit = limits::as_power(limits::BLOCKS as u64);
+        return Err(block.damaged(format_args!("the file passes the limit of {limit} blocks")));
+    }
+    Ok(next_header)
 }

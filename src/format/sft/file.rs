@@ -1,37 +1,84 @@
-//! The blocks of one file: found by walking the headers, and read past the cache.
+//! The blocks of one file, found by walking from each header to the next.
+//!
+//! A block that breaks a rule is noted and kept. The walk ends at the first whose size cannot be told.
 
+use std::fmt::Display;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::checksum::Crc64;
-use super::header::{self, SftHeader};
-use crate::base::error::{Error, Problems, Result};
+use super::header::{self, CRC_FIELD, SftHeader};
+use super::rows::BlockRows;
+use crate::base::error::{Error, Problems, Result, catch_damage};
+use crate::base::gauge::Charge;
 use crate::base::limits;
-use crate::memory::Charge;
-use crate::model::{Samples, for_strides};
-use crate::runtime::options::Verify;
-use crate::storage::{ReadAt, Source, decode_text};
+use crate::base::text::decode_text;
+use crate::model::{GpsTime, Span};
+use crate::storage::{ByteOrder, ReadAt, Source};
 
-/// A join holds every file of its data set, with a series and a name for each.
-const FILE_WEIGHT: usize = 1 << 10;
-const LONG_BLOCK: u64 = 2 << 20;
+/// What an open file takes besides its blocks.
+const FILE_BYTES: usize = 1 << 10;
+
+/// All that is needed to read one block.
+#[derive(Clone, Copy, PartialEq)]
+pub struct BlockPlace {
+    pub number: usize,
+    pub offset: u64,
+    /// The bytes of its header and its comment.
+    pub preamble_len: u64,
+    pub data_len: u64,
+    pub order: ByteOrder,
+}
+
+impl BlockPlace {
+    pub fn data_start(&self) -> u64 {
+        self.offset + self.preamble_len
+    }
+
+    pub fn end(&self) -> u64 {
+        self.data_start() + self.data_len
+    }
+
+    /// The place `count` blocks on, if all are of this size.
+    pub fn later(&self, count: usize) -> Self {
+        Self {
+            number: self.number + count,
+            offset: self.offset + count as u64 * (self.end() - self.offset),
+            ..*self
+        }
+    }
+
+    pub fn damaged(&self, source: &Source, cause: impl Display) -> Error {
+        damaged(source, self.number, self.offset, cause)
+    }
+
+    /// Passes the data, as stored, through `each`, and compares the checksum.
+    pub fn stream_verified(&self, source: &Source, mut each: impl FnMut(&mut [u8])) -> Result<()> {
+        let preamble = source.read_vec(self.offset..self.data_start())?;
+        let mut crc = Crc64::after(&preamble);
+        source.stream(self.data_start()..self.end(), |bytes| {
+            crc.update(bytes);
+            each(bytes);
+        })?;
+        self.compare_checksum(source, &preamble, &crc)
+    }
+
+    pub fn compare_checksum(&self, source: &Source, preamble: &[u8], crc: &Crc64) -> Result<()> {
+        source.runtime.counters.count_decoded_block(self.data_len as usize);
+        let stored = self.order.unsigned(&preamble[CRC_FIELD]);
+        let found = crc.value();
+        if stored == found {
+            return Ok(());
+        }
+        Err(self.damaged(
+            source,
+            format_args!("checksum mismatch: crc64 is {stored:016x}, but the bytes give {found:016x}"),
+        ))
+    }
+}
 
 pub struct SftBlock {
     pub offset: u64,
     pub header: SftHeader,
-    /// A source cannot change while it is open, so a checksum is compared once.
-    verified: Mutex<bool>,
-}
-
-impl SftBlock {
-    fn data(&self) -> u64 {
-        self.offset + self.header.preamble()
-    }
-
-    fn end(&self) -> u64 {
-        self.data() + self.header.data_len()
-    }
 }
 
 pub struct SftFile {
@@ -44,6 +91,12 @@ pub struct SftFile {
     _charge: Charge,
 }
 
+/// The blocks of a file that agree with its template, in time order.
+pub struct FileChannel {
+    pub rows: Arc<BlockRows>,
+    pub times: Arc<[GpsTime]>,
+}
+
 impl SftFile {
     pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
         let mut problems = Problems::default();
@@ -51,31 +104,35 @@ impl SftFile {
         let template = match blocks.first() {
             Some(block) => block.header,
             // A file that is cut inside its first block still shows the header.
-            None => {
-                let head = source.read_vec(0..source.len().min(header::LEN as u64))?;
-                SftHeader::parse(&head).map_err(|cause| damaged(source, 0, 0, cause))?
-            }
+            None => SftHeader::parse(&source.read_head(header::LEN as u64)?)
+                .map_err(|cause| damaged(source, 0, 0, cause))?,
         };
-        let _charge = source.runtime.cache.charge(FILE_WEIGHT + blocks.len() * (size_of::<SftBlock>() + 16));
+        let _charge = source.runtime.memory.charge(FILE_BYTES + size_of_val(&blocks[..]));
         let mut file =
             Self { source: source.clone(), blocks, template, template_number: 0, problems, _charge };
-        file.compare_blocks()?;
+        file.choose_template()?;
+        file.compare_blocks();
         Ok(Arc::new(file))
     }
 
-    /// The rules between blocks.
-    fn compare_blocks(&mut self) -> Result<()> {
-        // A flipped bit in the first header must not disown all the others.
-        if let Some(other) =
-            self.blocks.iter().position(|block| self.template.difference(&block.header).is_some())
-            && self.template.version > 1
-            && let Err(error) = self.examine(0, |_| ())
+    /// A flipped bit in the first header must not disown all the others.
+    fn choose_template(&mut self) -> Result<()> {
+        let differing =
+            self.blocks.iter().position(|block| self.template.difference(&block.header).is_some());
+        if let Some(other) = differing
+            && let Err(damage) = catch_damage(self.stream_block(0, |_| ()))?
         {
-            self.problems.push(error.into_damage()?);
-            (self.template_number, self.template) = (other, self.blocks[other].header);
+            self.problems.push(damage);
+            self.template_number = other;
+            self.template = self.blocks[other].header;
         }
+        Ok(())
+    }
+
+    /// The rules between blocks.
+    fn compare_blocks(&mut self) {
         let template = self.template_number;
-        for (number, SftBlock { offset, header, .. }) in self.blocks.iter().enumerate() {
+        for (number, SftBlock { offset, header }) in self.blocks.iter().enumerate() {
             let mut report =
                 |cause| self.problems.push_with(|| damaged(&self.source, number, *offset, cause));
             if let Some(field) = self.template.difference(header) {
@@ -87,152 +144,122 @@ impl SftFile {
                 report(format!("its time {} is not after that of the block before", header.start()));
             }
         }
-        Ok(())
+    }
+
+    pub fn place(&self, number: usize) -> BlockPlace {
+        let SftBlock { offset, header } = &self.blocks[number];
+        BlockPlace {
+            number,
+            offset: *offset,
+            preamble_len: header.preamble(),
+            data_len: header.data_len(),
+            order: header.order,
+        }
+    }
+
+    /// Whether the walk has reached the end of the file.
+    pub fn is_whole(&self) -> bool {
+        !self.blocks.is_empty() && self.place(self.blocks.len() - 1).end() == self.source.len()
+    }
+
+    /// From the earliest start to the latest end. None if there is no block.
+    pub fn span(&self) -> Option<Span> {
+        let starts = || self.blocks.iter().map(|block| block.header.start());
+        Some(starts().min()?..starts().max()?.plus(self.template.tbase))
+    }
+
+    /// None if there is no block.
+    pub fn channel(&self) -> Option<FileChannel> {
+        let header = |number: &usize| &self.blocks[*number].header;
+        let mut numbers: Vec<usize> = (0..self.blocks.len())
+            .filter(|number| self.template.difference(header(number)).is_none())
+            .collect();
+        if numbers.is_empty() {
+            return None;
+        }
+        numbers.sort_by_key(|number| header(number).start());
+        let places = numbers.iter().map(|number| self.place(*number)).collect();
+        Some(FileChannel {
+            rows: Arc::new(BlockRows::new(&self.source, self.template, places)),
+            times: numbers.iter().map(|number| header(number).start()).collect(),
+        })
     }
 
     pub fn comment(&self, number: usize) -> Result<String> {
         let block = &self.blocks[number];
-        let bytes = self.source.read_vec(block.offset + block.header.len()..block.data())?;
+        let bytes =
+            self.source.read_vec(block.offset + block.header.len()..self.place(number).data_start())?;
         Ok(decode_text(&bytes).trim_end_matches('\0').to_owned())
     }
 
-    pub fn damaged(&self, number: usize, cause: impl std::fmt::Display) -> Error {
-        damaged(&self.source, number, self.blocks[number].offset, cause)
-    }
-
     /// Passes a block's data, as stored, through `each`, and compares its checksum if it has one.
-    pub fn examine(&self, number: usize, mut each: impl FnMut(&mut [u8])) -> Result<()> {
-        let block = &self.blocks[number];
-        if block.header.version == 1 {
-            return self.source.stream(block.data()..block.end(), each);
+    pub fn stream_block(&self, number: usize, each: impl FnMut(&mut [u8])) -> Result<()> {
+        let place = self.place(number);
+        if self.blocks[number].header.has_checksum() {
+            place.stream_verified(&self.source, each)
+        } else {
+            self.source.stream(place.data_start()..place.end(), each)
         }
-        let mut crc = Crc64::after(&self.source.read_vec(block.offset..block.data())?);
-        self.source.stream(block.data()..block.end(), |bytes| {
-            crc.update(bytes);
-            each(bytes);
-        })?;
-        self.compare(number, &crc)
-    }
-
-    fn compare(&self, number: usize, crc: &Crc64) -> Result<()> {
-        let (stored, found) = (self.blocks[number].header.crc64, crc.value());
-        self.source.runtime.counters.decoded(self.blocks[number].header.data_len() as usize);
-        if stored == found {
-            return Ok(());
-        }
-        Err(self.damaged(
-            number,
-            format_args!("checksum mismatch: crc64 is {stored:016x}, but the bytes give {found:016x}"),
-        ))
-    }
-
-    fn read(&self, read: ReadAt, number: usize, offset: u64, out: &mut [u8], verify: bool) -> Result<()> {
-        let block = &self.blocks[number];
-        read(block.data() + offset, out)?;
-        if let Some(mut verified) = verify.then(|| block.verified.lock()).filter(|verified| !**verified) {
-            if out.len() as u64 == block.header.data_len() {
-                let mut preamble = vec![0; block.header.preamble() as usize];
-                read(block.offset, &mut preamble)?;
-                let mut crc = Crc64::after(&preamble);
-                crc.update(out);
-                self.compare(number, &crc)?;
-            } else {
-                self.examine(number, |_| ())?;
-            }
-            *verified = true;
-        }
-        block.header.order.to_little(out, 4);
-        Ok(())
     }
 }
 
-fn damaged(source: &Source, number: usize, offset: u64, cause: impl std::fmt::Display) -> Error {
+fn damaged(source: &Source, number: usize, offset: u64, cause: impl Display) -> Error {
     source.damaged(format_args!("block {number}"), offset, cause)
 }
 
 fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<SftBlock>> {
-    let (mut blocks, mut bytes, mut offset) = (Vec::new(), Vec::new(), 0);
+    let mut blocks = Vec::new();
+    let mut bytes = Vec::new();
+    let mut offset = 0;
     // Comments are mostly of one length, so one read gets header and comment.
-    let mut expected = header::LEN as u64;
+    let mut expected_len = header::LEN as u64;
     while offset < source.len() {
-        let (number, left) = (blocks.len(), source.len() - offset);
-        bytes.resize(expected.min(left) as usize, 0);
+        let number = blocks.len();
+        let bytes_left = source.len() - offset;
+        bytes.resize(expected_len.min(bytes_left) as usize, 0);
         read(offset, &mut bytes)?;
-        let whole = SftHeader::parse(&bytes).and_then(|header| match header.preamble() + header.data_len() {
-            len if len > left => Err(format!("it needs {len} bytes, but the file ends after {left}")),
-            _ if header.preamble() > limits::SFT_COMMENT => {
-                Err("its comment passes the limit of 16 MiB".into())
+        let header = match whole_block_header(&bytes, number, bytes_left) {
+            Ok(header) => header,
+            Err(cause) => {
+                problems.push(damaged(source, number, offset, cause));
+                break;
             }
-            _ if number == limits::BLOCKS => Err("the file passes the limit of 2^22 blocks".into()),
-            _ => Ok(header),
-        });
-        let Some(header) = problems.absorb(whole.map_err(|cause| damaged(source, number, offset, cause)))?
-        else {
-            break;
         };
-        let preamble = header.preamble() as usize;
-        if preamble > bytes.len() {
-            bytes.resize(preamble, 0);
+        let preamble_len = header.preamble() as usize;
+        if preamble_len > bytes.len() {
+            bytes.resize(preamble_len, 0);
             read(offset, &mut bytes)?;
         }
-        for fault in header.faults(&bytes[header.len() as usize..preamble]) {
+        for fault in header.faults(&bytes[header.len() as usize..preamble_len]) {
             problems.push_with(|| damaged(source, number, offset, fault));
         }
-        expected = preamble.max(header::LEN) as u64;
-        blocks.push(SftBlock { offset, header, verified: Mutex::new(false) });
-        offset = blocks[number].end();
+        expected_len = preamble_len.max(header::LEN) as u64;
+        blocks.push(SftBlock { offset, header });
+        offset += header.preamble() + header.data_len();
     }
     blocks.shrink_to_fit();
     Ok(blocks)
 }
 
-/// Blocks of one shape, as rows.
-pub struct BlockRows {
-    pub file: Arc<SftFile>,
-    pub header: SftHeader,
-    pub blocks: Vec<u32>,
-}
-
-impl BlockRows {
-    fn fill(&self, read: ReadAt, offset: u64, out: &mut [u8], verify: bool) -> Result<()> {
-        // Swapping bytes needs whole numbers.
-        crate::model::in_whole_units(4, offset, out, |first, out| {
-            for_strides(self.header.data_len(), 4 * first, out, |row, offset, out| {
-                self.file.read(read, self.blocks[row as usize] as usize, offset, out, verify)
-            })
-        })
+/// The header at the start of `bytes`, if its block fits the file and the limits.
+fn whole_block_header(
+    bytes: &[u8],
+    number: usize,
+    bytes_left: u64,
+) -> std::result::Result<SftHeader, String> {
+    let header = SftHeader::parse(bytes)?;
+    let len = header.preamble() + header.data_len();
+    if len > bytes_left {
+        return Err(format!("it needs {len} bytes, but the file ends after {bytes_left}"));
     }
-}
-
-impl Samples for BlockRows {
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        self.file.source.read_many(|read| self.fill(read, offset, out, self.verified(false)))
+    if header.preamble() > limits::SFT_COMMENT {
+        return Err(format!("its comment passes the limit of {}", limits::in_bytes(limits::SFT_COMMENT)));
     }
-
-    fn gather(&self, offset: u64, width: usize, stride: u64, out: &mut [u8]) -> Result<()> {
-        let verify = self.verified(true);
-        self.file.source.read_many(|read| {
-            out.chunks_mut(width)
-                .zip(0..)
-                .try_for_each(|(part, row)| self.fill(read, offset + row * stride, part, verify))
-        })
+    if number == limits::BLOCKS {
+        return Err(format!(
+            "the file passes the limit of {} blocks",
+            limits::as_power(limits::BLOCKS as u64)
+        ));
     }
-
-    /// A long block has to be read once more for its checksum; that can be done before the reader gets to it.
-    fn prefetch(&self, range: std::ops::Range<u64>) {
-        let len = self.header.data_len();
-        for row in (range.start.div_ceil(len)..range.end.div_ceil(len))
-            .filter(|_| len > LONG_BLOCK && self.verified(false))
-        {
-            let (file, number) = (self.file.clone(), self.blocks[row as usize] as usize);
-            self.file.source.runtime.in_background(move || {
-                drop(file.source.read_many(|read| file.read(read, number, 0, &mut [], true)))
-            });
-        }
-    }
-
-    fn verified(&self, gathered: bool) -> bool {
-        let verify = self.file.source.runtime.options.verify;
-        self.header.version > 1 && (verify == Verify::Always || (verify == Verify::Auto && !gathered))
-    }
+    Ok(header)
 }

@@ -1,13 +1,15 @@
 //! The header of one block, and the rules that concern it alone.
 
+use std::ops::Range;
+
 use serde_json::Value;
 
-use crate::model::{GpsTime, Json, NANOS, object, put_time};
+use crate::model::{GpsTime, Grid, Json, NANOS, object, put_time};
 use crate::storage::ByteOrder;
 
 pub const LEN: usize = 48;
 const VERSION_1_LEN: usize = 32;
-pub const CRC_FIELD: std::ops::Range<usize> = 32..40;
+pub const CRC_FIELD: Range<usize> = 32..40;
 pub const BIN_BYTES: u64 = 8;
 
 #[derive(Clone, Copy, Debug)]
@@ -40,7 +42,9 @@ impl SftHeader {
         let cut = || format!("the file ends {} bytes into a header", bytes.len());
         bytes.get(..8).ok_or_else(cut)?;
         let (order, version) = version(bytes).ok_or("the version is not 1, 2 or 3 in either byte order")?;
-        let (len, mut fields) = (if version == 1 { VERSION_1_LEN } else { LEN }, [0; LEN]);
+        let len = if version == 1 { VERSION_1_LEN } else { LEN };
+        // The fields that version 1 lacks are left at zero.
+        let mut fields = [0; LEN];
         fields[..len].copy_from_slice(bytes.get(..len).ok_or_else(cut)?);
         let field = |at: usize, len: usize| order.unsigned(&fields[at..at + len]);
         let header = Self {
@@ -98,6 +102,41 @@ impl SftHeader {
 
     pub fn start(&self) -> GpsTime {
         GpsTime::new(self.gps_sec.into(), self.gps_nsec.into())
+    }
+
+    pub fn duration_nanos(&self) -> i64 {
+        GpsTime(0).plus(self.tbase).0
+    }
+
+    /// The numbers of its bins, counted from 0 Hz.
+    pub fn bins(&self) -> Range<i64> {
+        let first = i64::from(self.first_frequency_index);
+        first..first + i64::from(self.nsamples)
+    }
+
+    /// The frequencies of some bins.
+    pub fn grid(&self, bins: &Range<i64>) -> Grid {
+        Grid::bins(self.tbase, bins.start, (bins.end - bins.start) as u64)
+    }
+
+    pub fn has_checksum(&self) -> bool {
+        self.version > 1
+    }
+
+    /// Version 1 stores the bare sum of the transform.
+    pub fn scale_to_version_2(&self) -> f64 {
+        if self.version == 1 { self.tbase / (2.0 * f64::from(self.nsamples)) } else { 1.0 }
+    }
+
+    /// Whether the two could be parts of one series, at other times or in other bands.
+    pub fn is_same_kind_as(&self, other: &Self) -> bool {
+        let in_same_band =
+            Self { first_frequency_index: self.first_frequency_index, nsamples: self.nsamples, ..*other };
+        self.difference(&in_same_band).is_none() && self.scale_to_version_2() == other.scale_to_version_2()
+    }
+
+    pub fn channel_name(&self) -> String {
+        self.detector().unwrap_or_else(|| "unknown".into())
     }
 
     pub fn detector(&self) -> Option<String> {
@@ -164,7 +203,9 @@ impl SftHeader {
     pub fn kind_json(&self) -> Json {
         let (window, parameter) = self.window();
         let mut json = object!("version": self.version, "detector": self.detector(), "tbase": self.tbase, "window": window);
-        json.extend(parameter.map(|parameter| ("window_parameter".into(), parameter.into())));
+        if let Some(parameter) = parameter {
+            json.insert("window_parameter".into(), parameter.into());
+        }
         json
     }
 

@@ -6,8 +6,8 @@ use plotters::backend::{BitMapBackend, DrawingBackend};
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 use plotters::style::{Color, FontStyle, FontTransform, IntoFont, RGBColor, TextStyle, register_font};
 
-use super::scale::Scale;
-use super::trace::Trace;
+use super::scale::{Scale, Tick};
+use super::trace::{Image, Trace};
 use crate::base::text::printable;
 
 pub const WIDTH: u32 = 1000;
@@ -86,28 +86,29 @@ impl<'a> Canvas<'a> {
 
     /// A lower panel's x labels serve the upper one too.
     pub fn axes(&mut self, panel: Panel, x: &Scale, y: &Scale) {
-        let (right, bottom) = (LEFT + COLUMNS as i32 - 1, panel.bottom());
+        let right = LEFT + COLUMNS as i32 - 1;
+        let bottom = panel.bottom();
         let is_lowest = bottom == Panel::WHOLE.bottom();
-        for (fraction, label) in x.ticks(9.0) {
-            let at = LEFT + (fraction * (COLUMNS - 1) as f64).round() as i32;
-            self.line((at, panel.top), (at, bottom), GRID.mix(if label.is_empty() { 0.4 } else { 1.0 }));
-            self.line((at, bottom + 1), (at, bottom + if label.is_empty() { 3 } else { 6 }), INK);
-            self.text(if is_lowest { &label } else { "" }, 15, (at, bottom + 17), HPos::Center, INK);
+        for tick in x.ticks(9.0) {
+            let at = LEFT + (tick.fraction * (COLUMNS - 1) as f64).round() as i32;
+            self.line((at, panel.top), (at, bottom), grid_colour(&tick));
+            self.line((at, bottom + 1), (at, bottom + tick_length(&tick)), INK);
+            if is_lowest && let Some(label) = &tick.label {
+                self.text(label, 15, (at, bottom + 17), HPos::Center, INK);
+            }
         }
-        for (fraction, label) in y.ticks(f64::from(panel.height) / 48.0 + 1.5) {
-            let at = panel.y(fraction);
-            self.line((LEFT, at), (right, at), GRID.mix(if label.is_empty() { 0.4 } else { 1.0 }));
-            self.line((LEFT - if label.is_empty() { 3 } else { 6 }, at), (LEFT - 1, at), INK);
-            self.text(&label, 15, (LEFT - 9, at), HPos::Right, INK);
+        for tick in y.ticks(f64::from(panel.height) / 48.0 + 1.5) {
+            let at = panel.y(tick.fraction);
+            self.line((LEFT, at), (right, at), grid_colour(&tick));
+            self.line((LEFT - tick_length(&tick), at), (LEFT - 1, at), INK);
+            if let Some(label) = &tick.label {
+                self.text(label, 15, (LEFT - 9, at), HPos::Right, INK);
+            }
         }
         self.0.draw_rect((LEFT - 1, panel.top - 1), (right + 1, bottom + 1), &INK, false).ok();
-        self.text(
-            if is_lowest { &x.label } else { "" },
-            16,
-            (LEFT + COLUMNS as i32 / 2, bottom + 42),
-            HPos::Center,
-            INK,
-        );
+        if is_lowest {
+            self.text(&x.label, 16, (LEFT + COLUMNS as i32 / 2, bottom + 42), HPos::Center, INK);
+        }
         self.upright_text(&y.label, 14, panel);
     }
 
@@ -122,55 +123,67 @@ impl<'a> Canvas<'a> {
             let continued: Vec<usize> =
                 trace.buckets().filter_map(|(_, bucket)| Some(bucket.joined?.0)).collect();
             for (column, bucket) in trace.buckets() {
-                let (low, high) = (point(column, bucket.least), point(column, bucket.most));
+                let low = point(column, bucket.least);
+                let high = point(column, bucket.most);
                 self.line(low, high, ink);
                 if let Some((from, value)) = bucket.joined {
                     self.line(point(from, value), point(column, bucket.first), ink);
                 }
                 // A sample between two gaps has no line to show it.
-                if trace.is_sparse()
-                    || (bucket.joined.is_none() && low == high && !continued.contains(&column))
-                {
-                    [low, high].into_iter().for_each(|at| drop(self.0.draw_circle(at, 2, &colour, true)));
+                let is_alone = bucket.joined.is_none() && low == high && !continued.contains(&column);
+                if trace.is_sparse() || is_alone {
+                    self.0.draw_circle(low, 2, &colour, true).ok();
+                    self.0.draw_circle(high, 2, &colour, true).ok();
                 }
             }
-            let at = (LEFT + COLUMNS as i32 + 10, panel.top + 10 + 20 * number as i32);
-            self.text(if traces.len() > 1 { &trace.label } else { "" }, 15, at, HPos::Left, colour);
+            if traces.len() > 1 {
+                let at = (LEFT + COLUMNS as i32 + 10, panel.top + 10 + 20 * number as i32);
+                self.text(&trace.label, 15, at, HPos::Left, colour);
+            }
         }
         if traces.iter().all(|trace| trace.buckets().next().is_none()) {
             self.note(panel, "no finite samples");
         }
     }
 
-    /// `value(column, row)` with row 0 at the bottom; NaN is left blank.
-    pub fn map(&mut self, colours: &Scale, value: impl Fn(usize, usize) -> f64) {
-        let colour = |fraction: f64| {
-            let colour = colorous::VIRIDIS.eval_continuous(if fraction.is_nan() {
-                0.0
-            } else {
-                fraction.clamp(0.0, 1.0)
-            });
-            RGBColor(colour.r, colour.g, colour.b)
-        };
-        let (panel, bar, mut empty) = (Panel::WHOLE, LEFT + COLUMNS as i32 + 10, true);
+    /// An image with its colour bar. A pixel on which nothing fell is left blank.
+    pub fn map(&mut self, colours: &Scale, image: &Image) {
+        let panel = Panel::WHOLE;
+        let bar = LEFT + COLUMNS as i32 + 10;
         for row in 0..ROWS {
             let y = panel.bottom() - row as i32;
-            for (column, value) in (0..COLUMNS).map(|column| (column, value(column, row))) {
-                let shown =
-                    if value.is_nan() { RGBColor(255, 255, 255) } else { colour(colours.fraction(value)) };
-                self.0.draw_pixel((LEFT + column as i32, y), shown.to_backend_color()).ok();
-                empty &= value.is_nan();
+            for column in 0..COLUMNS {
+                let value = image.mean(column, row);
+                let colour =
+                    if value.is_nan() { RGBColor(255, 255, 255) } else { viridis(colours.fraction(value)) };
+                self.0.draw_pixel((LEFT + column as i32, y), colour.to_backend_color()).ok();
             }
-            self.line((bar, y), (bar + 12, y), colour(row as f64 / (ROWS - 1) as f64));
+            self.line((bar, y), (bar + 12, y), viridis(row as f64 / (ROWS - 1) as f64));
         }
-        for (fraction, label) in colours.ticks(6.0) {
-            self.text(&label, 13, (bar + 16, panel.y(fraction)), HPos::Left, INK);
+        for tick in colours.ticks(6.0) {
+            if let Some(label) = &tick.label {
+                self.text(label, 13, (bar + 16, panel.y(tick.fraction)), HPos::Left, INK);
+            }
         }
         self.upright_text(&colours.label, WIDTH as i32 - 12, panel);
-        if empty {
+        if image.values().all(f64::is_nan) {
             self.note(panel, "no finite samples");
         }
     }
+}
+
+fn viridis(fraction: f64) -> RGBColor {
+    let colour =
+        colorous::VIRIDIS.eval_continuous(if fraction.is_nan() { 0.0 } else { fraction.clamp(0.0, 1.0) });
+    RGBColor(colour.r, colour.g, colour.b)
+}
+
+fn grid_colour(tick: &Tick) -> impl Color + use<> {
+    GRID.mix(if tick.label.is_some() { 1.0 } else { 0.4 })
+}
+
+fn tick_length(tick: &Tick) -> i32 {
+    if tick.label.is_some() { 6 } else { 3 }
 }
 
 fn shortened(text: &str, most: usize) -> String {

@@ -1,8 +1,8 @@
 //! Pictures of one-dimensional series: envelopes, spectra, magnitude and phase.
 
 use super::canvas::{Canvas, Panel};
-use super::ruler::{Ruler, frequency_scale, with_unit};
-use super::scale::{Extent, Scale};
+use super::ruler::{Marks, Ruler, frequency_scale, with_unit};
+use super::scale::{Extent, Scale, Spacing};
 use super::trace::Trace;
 use crate::base::error::Result;
 use crate::base::parallel::steps;
@@ -10,71 +10,91 @@ use crate::model::{Series, SeriesKind};
 use crate::view::spectrum::Asd;
 use crate::view::text;
 
+/// Densities are fetched this many at a time.
+const BATCH: u64 = 1 << 17;
+
 pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
-    let ruler = Ruler::new(&series.axes[0], false)?;
-    let is_spectrum = series.axes[0].is_frequency();
-    let polar = is_spectrum && series.dtype.is_complex();
-    let mut traces: Vec<Trace> = text::columns(series).into_iter().skip(1).map(Trace::new).collect();
-    for rows in series.stretches() {
-        let place = ruler.placer(rows.start);
-        traces.iter_mut().for_each(Trace::gap);
-        series.stream(rows, |first, values| {
-            for (point, row) in values.chunks_exact(traces.len()).zip(first..) {
-                let x = place(row);
-                if let ([magnitude, phase], [re, im], true) = (&mut traces[..], point, polar) {
-                    magnitude.add(x, re.hypot(*im));
-                    phase.add(x, im.atan2(*re).to_degrees());
-                } else {
-                    traces.iter_mut().zip(point).for_each(|(trace, value)| trace.add(x, *value));
-                }
-            }
-        })?;
-    }
-    let mut panel = |panel, y: Scale, traces: &[Trace]| {
+    let ruler = Ruler::new(&series.axes[0], Marks::Points)?;
+    let traces = traces(series, &ruler)?;
+    let mut draw_panel = |panel, y: Scale, traces: &[Trace]| {
         let y = y.with_margin();
         canvas.axes(panel, &ruler.scale, &y);
         canvas.traces(panel, &y, traces);
     };
-    let label = with_unit(if polar { "Magnitude" } else { "Value" }, &series.unit);
+    let label = with_unit(if is_polar(series) { "Magnitude" } else { "Value" }, &series.unit);
+    let first = &traces[..1];
     match series.kind {
         SeriesKind::Coherence => {
-            panel(Panel::WHOLE, Scale::linear(0.0, traces[0].extent.most.max(1.0), "Coherence"), &traces)
+            draw_panel(Panel::WHOLE, Scale::linear(0.0, first[0].extent.most.max(1.0), "Coherence"), &traces)
         }
         // The phase of noise is only a wall of ink.
         SeriesKind::FourierBins { .. } => {
-            panel(Panel::WHOLE, fitting(&traces[..1], true, label), &traces[..1])
+            draw_panel(Panel::WHOLE, fitting(first, Spacing::Logarithmic, label), first)
         }
-        _ if polar => {
-            panel(Panel::UPPER, fitting(&traces[..1], true, label), &traces[..1]);
-            panel(Panel::LOWER, Scale::linear(-180.0, 180.0, "Phase [deg]"), &traces[1..2]);
+        _ if is_polar(series) => {
+            draw_panel(Panel::UPPER, fitting(first, Spacing::Logarithmic, label), first);
+            draw_panel(Panel::LOWER, Scale::linear(-180.0, 180.0, "Phase [deg]"), &traces[1..2]);
         }
-        _ => panel(Panel::WHOLE, fitting(&traces, is_spectrum, label), &traces),
+        _ if series.axes[0].is_frequency() => {
+            draw_panel(Panel::WHOLE, fitting(&traces, Spacing::Logarithmic, label), &traces)
+        }
+        _ => draw_panel(Panel::WHOLE, fitting(&traces, Spacing::Linear, label), &traces),
     }
     Ok(())
 }
 
-fn fitting(traces: &[Trace], may_be_log: bool, label: String) -> Scale {
-    let extent = Extent::of(
-        traces.iter().flat_map(|Trace { extent, .. }| [extent.least, extent.most, extent.least_positive]),
-    );
-    Scale::new(extent, may_be_log && extent.suits_log(1.0), label)
+/// A complex spectrum is shown as magnitude and phase.
+fn is_polar(series: &Series) -> bool {
+    series.axes[0].is_frequency() && series.dtype.is_complex()
+}
+
+/// A trace for each column of values in data.txt.
+fn traces(series: &Series, ruler: &Ruler) -> Result<Vec<Trace>> {
+    let is_polar = is_polar(series);
+    let mut traces: Vec<Trace> = text::columns(series).into_iter().skip(1).map(Trace::new).collect();
+    for rows in series.stretches() {
+        let place = ruler.placer(rows.start);
+        for trace in &mut traces {
+            trace.gap();
+        }
+        series.stream(rows, |first, values| {
+            for (point, row) in values.chunks_exact(traces.len()).zip(first..) {
+                let x = place(row);
+                if is_polar && let [re, im] = *point {
+                    traces[0].add(x, re.hypot(im));
+                    traces[1].add(x, im.atan2(re).to_degrees());
+                    continue;
+                }
+                for (trace, value) in traces.iter_mut().zip(point) {
+                    trace.add(x, *value);
+                }
+            }
+        })?;
+    }
+    Ok(traces)
+}
+
+/// A scale that holds all the traces. It is linear if any value is negative, whatever is preferred.
+fn fitting(traces: &[Trace], preferred: Spacing, label: String) -> Scale {
+    let landmarks =
+        traces.iter().flat_map(|Trace { extent, .. }| [extent.least, extent.most, extent.least_positive]);
+    let extent = Extent::covering(landmarks);
+    Scale::new(extent, extent.spacing(preferred, 1.0), label)
 }
 
 pub fn draw_asd(canvas: &mut Canvas, asd: &Asd) -> Result<()> {
-    let (x, unit) = frequency_scale(
-        Extent::of([0, 1, asd.len() - 1].map(|bin| asd.frequency(bin.min(asd.len() - 1)))),
-        true,
-    );
+    let last = asd.len() - 1;
+    let frequencies = Extent::covering([0, last.min(1), last].map(|bin| asd.frequency(bin)));
+    let (x, hertz_per_unit) = frequency_scale(frequencies, Spacing::Logarithmic);
     let mut trace = Trace::new("");
-    for bins in steps(0..asd.len(), 1 << 17) {
-        asd.densities(bins.clone())?
-            .into_iter()
-            .zip(bins)
-            .for_each(|(density, bin)| trace.add(x.fraction(asd.frequency(bin) / unit), density));
+    for bins in steps(0..asd.len(), BATCH) {
+        for (density, bin) in asd.densities(bins.clone())?.into_iter().zip(bins) {
+            trace.add(x.fraction(asd.frequency(bin) / hertz_per_unit), density);
+        }
     }
-    let of = Some(asd.series.unit.as_str()).filter(|unit| !unit.is_empty()).unwrap_or("1");
+    let unit = if asd.series.unit.is_empty() { "1" } else { &asd.series.unit };
     let traces = [trace];
-    let y = fitting(&traces, true, format!("Amplitude density [{of}/√Hz]")).with_margin();
+    let y = fitting(&traces, Spacing::Logarithmic, format!("Amplitude density [{unit}/√Hz]")).with_margin();
     canvas.axes(Panel::WHOLE, &x, &y);
     canvas.traces(Panel::WHOLE, &y, &traces);
     Ok(())

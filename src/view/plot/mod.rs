@@ -14,31 +14,36 @@ use canvas::{Canvas, HEIGHT, WIDTH};
 
 use super::spectrum::{Asd, SHORTEST, Signal};
 use crate::base::error::Result;
+use crate::base::ids::unique_id;
+use crate::memory::BlockKey;
 use crate::model::{Axis, Content, Node, Series, SeriesKind};
-use crate::runtime::{Runtime, unique_id};
+use crate::runtime::Runtime;
 
 const PIXEL_BYTES: usize = (WIDTH * HEIGHT * 3) as usize;
+static PNG_BYTES: LazyLock<u64> = LazyLock::new(|| encode(&vec![0; PIXEL_BYTES]).len() as u64);
 
 pub fn overview(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
-    let draw: fn(&mut Canvas, &Series) -> Result<()> = match (&series.kind, &series.axes[..]) {
-        (SeriesKind::Histogram { edges }, _) => {
-            let (edges, shown) = (edges.clone(), series.clone());
-            return Some(picture(runtime, series.name.clone(), move |canvas| {
-                maps::draw_histogram(canvas, &shown, &edges)
-            }));
-        }
-        (_, [_]) => lines::draw,
-        (_, [Axis::Index(_), Axis::Index(_)]) => return None,
-        (_, [_, _]) => maps::draw,
+    let shown = series.clone();
+    if let SeriesKind::Histogram { edges } = series.kind.clone() {
+        return Some(picture(runtime, series.name.clone(), move |canvas| {
+            maps::draw_histogram(canvas, &shown, &edges)
+        }));
+    }
+    let draw = match &series.axes[..] {
+        [_] => lines::draw,
+        [Axis::Index(_), Axis::Index(_)] => return None,
+        [_, _] => maps::draw,
         _ => return None,
     };
-    let shown = series.clone();
     Some(picture(runtime, series.title(), move |canvas| draw(canvas, &shown)))
 }
 
 pub fn spectrogram(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
-    let of_bins = matches!(series.kind, SeriesKind::FourierBins { .. }) && series.axes.len() == 2;
-    let series = (of_bins || Signal::of(series)?.longest() >= SHORTEST).then(|| series.clone())?;
+    let is_transformed = matches!(series.kind, SeriesKind::FourierBins { .. }) && series.axes.len() == 2;
+    if !is_transformed && Signal::from_series(series)?.longest() < SHORTEST {
+        return None;
+    }
+    let series = series.clone();
     Some(picture(runtime, series.title(), move |canvas| spectrogram::draw(canvas, &series)))
 }
 
@@ -76,13 +81,16 @@ struct Picture<F> {
 
 impl<F: Fn(&mut Canvas) -> Result<()> + Send + Sync> Content for Picture<F> {
     fn len(&self) -> Result<u64> {
-        static LEN: LazyLock<u64> = LazyLock::new(|| encode(&vec![0; PIXEL_BYTES]).len() as u64);
-        Ok(*LEN)
+        Ok(*PNG_BYTES)
+    }
+
+    fn known_len(&self) -> Option<u64> {
+        Some(*PNG_BYTES)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        let block = self.runtime.cache.block((self.id, 0, 0), || {
-            let _room = self.runtime.cache.reserve(8 * PIXEL_BYTES as u64);
+        let block = self.runtime.memory.block(BlockKey::new(self.id, 0), || {
+            let _room = self.runtime.memory.reserve(8 * PIXEL_BYTES as u64);
             let mut pixels = vec![0; PIXEL_BYTES];
             (self.draw)(&mut Canvas::new(&mut pixels, &self.title))?;
             Ok(encode(&pixels).into())

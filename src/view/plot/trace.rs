@@ -39,7 +39,8 @@ impl Trace {
     #[inline]
     pub fn add(&mut self, x: f64, value: f64) {
         if !(value.is_finite() && (-1e-9..=1.0 + 1e-9).contains(&x)) {
-            return self.gap();
+            self.gap();
+            return;
         }
         let column = (x * (COLUMNS - 1) as f64 + 0.5) as usize;
         let bucket = self.buckets[column].get_or_insert(Bucket {
@@ -48,9 +49,11 @@ impl Trace {
             first: value,
             joined: self.last,
         });
-        (bucket.least, bucket.most) = (bucket.least.min(value), bucket.most.max(value));
+        bucket.least = bucket.least.min(value);
+        bucket.most = bucket.most.max(value);
         self.extent.add(value);
-        (self.last, self.count) = (Some((column, value)), self.count + 1);
+        self.last = Some((column, value));
+        self.count += 1;
     }
 
     pub fn gap(&mut self) {
@@ -79,46 +82,66 @@ pub fn pixels(range: Range<f64>, count: usize) -> Range<usize> {
     start..pixel(range.start.max(range.end)).max(start + 1)
 }
 
-/// The mean of the values that fall on each pixel.
-pub struct Image(Vec<(f64, f64)>);
+/// The running mean of the finite values that it is given.
+#[derive(Clone, Copy, Default)]
+pub struct Mean {
+    sum: f64,
+    count: f64,
+}
+
+impl Mean {
+    #[inline]
+    pub fn add(&mut self, value: f64) {
+        if value.is_finite() {
+            self.sum += value;
+            self.count += 1.0;
+        }
+    }
+
+    /// NaN if there was none.
+    pub fn value(&self) -> f64 {
+        self.sum / self.count
+    }
+}
+
+/// The mean of the values that fall on each pixel. Row 0 is at the bottom.
+pub struct Image(Vec<Mean>);
 
 impl Image {
     pub fn new() -> Self {
-        Self(vec![(0.0, 0.0); COLUMNS * ROWS])
+        Self(vec![Mean::default(); COLUMNS * ROWS])
     }
 
     #[inline]
     pub fn add(&mut self, columns: Range<usize>, rows: Range<usize>, value: f64) {
-        if value.is_finite() {
-            for row in rows {
-                let cells = &mut self.0[row * COLUMNS..][columns.clone()];
-                cells.iter_mut().for_each(|(sum, count)| (*sum, *count) = (*sum + value, *count + 1.0));
+        for row in rows {
+            for pixel in &mut self.0[row * COLUMNS..][columns.clone()] {
+                pixel.add(value);
             }
         }
     }
 
     /// NaN where nothing fell.
     pub fn mean(&self, column: usize, row: usize) -> f64 {
-        let (sum, count) = self.0[row * COLUMNS + column];
-        sum / count
+        self.0[row * COLUMNS + column].value()
     }
 
     pub fn values(&self) -> impl Iterator<Item = f64> + '_ {
-        self.0.iter().map(|(sum, count)| sum / count)
+        self.0.iter().map(Mean::value)
     }
 
     /// Divides each row by its median. A row whose median is zero is divided by its mean, or left at zero.
     pub fn normalise_rows(&mut self) {
         for row in self.0.chunks_exact_mut(COLUMNS) {
             let mut values: Vec<f64> =
-                row.iter().map(|(sum, count)| sum / count).filter(|value| value.is_finite()).collect();
+                row.iter().map(Mean::value).filter(|value| value.is_finite()).collect();
             values.sort_by(f64::total_cmp);
-            let typical = [
-                values.get(values.len() / 2).copied().unwrap_or(0.0),
-                values.iter().sum::<f64>() / values.len() as f64,
-            ];
-            let level = typical.into_iter().find(|level| *level > 0.0).unwrap_or(1.0);
-            row.iter_mut().for_each(|(sum, _)| *sum /= level);
+            let Some(&median) = values.get(values.len() / 2) else { continue };
+            let mean = values.iter().sum::<f64>() / values.len() as f64;
+            let Some(level) = [median, mean].into_iter().find(|level| *level > 0.0) else { continue };
+            for pixel in row {
+                pixel.sum /= level;
+            }
         }
     }
 }

@@ -1,22 +1,25 @@
 //! asd.txt: the amplitude spectral density of a time series, or of Fourier bins.
+//!
+//! Its length follows from the series' axes. Its values are computed on first read, and cached as blocks.
 
 mod periodogram;
 
+use std::ops::Range;
 use std::sync::Arc;
 
-pub use periodogram::{Signal, Window};
+pub use periodogram::{Segmentation, Signal, Window};
 
-use super::text::put_row;
+use super::text::{put_row, write_real};
 use crate::base::error::Result;
-use crate::base::parallel::steps;
-use crate::memory::{Block, Buffer};
+use crate::base::ids::unique_id;
+use crate::memory::{BlockKey, CachedBlock};
 use crate::model::{Axis, Dtype, Grid, Json, Node, Series, SeriesKind, computed, object, read_f64s};
-use crate::runtime::{Runtime, unique_id};
+use crate::runtime::Runtime;
 
 /// Rows below which a time series has no spectrum worth showing.
 pub const SHORTEST: u64 = 16;
 const LONGEST_SEGMENT: u64 = 1 << 16;
-/// Fourier bins are averaged, and cached, this many at a time.
+/// Fourier bins are averaged, and cached, this many at a time. A Welch spectrum always fits in one block.
 const BINS_PER_BLOCK: u64 = 1 << 17;
 
 enum Method {
@@ -25,15 +28,14 @@ enum Method {
 }
 
 impl Method {
-    fn of(series: &Series) -> Option<Self> {
-        if let (SeriesKind::FourierBins { power_scale }, Some(Axis::Grid(grid))) =
-            (&series.kind, series.axes.last())
+    fn for_series(series: &Series) -> Option<Self> {
+        if let SeriesKind::FourierBins { power_scale } = series.kind
+            && let Some(Axis::Grid(grid)) = series.axes.last()
         {
-            return (series.points() > 0)
-                .then(|| Self::Bins { grid: grid.clone(), power_scale: *power_scale });
+            return (series.points() > 0).then(|| Self::Bins { grid: grid.clone(), power_scale });
         }
-        let signal = Signal::of(series).filter(|signal| signal.longest() >= SHORTEST)?;
-        // Some fifteen averages where the data allow, and a power of two.
+        let signal = Signal::from_series(series).filter(|signal| signal.longest() >= SHORTEST)?;
+        // This gives some fifteen averages where the data allow, and a power of two.
         let len = 1 << (signal.longest() / 8).clamp(SHORTEST, LONGEST_SEGMENT).ilog2();
         Some(Self::Welch { signal, len })
     }
@@ -41,7 +43,7 @@ impl Method {
 
 /// How asd.txt is computed, for info.json. The names are those of `scipy.signal.welch`.
 pub fn parameters(series: &Series) -> Option<Json> {
-    Some(match Method::of(series)? {
+    Some(match Method::for_series(series)? {
         Method::Welch { signal, len } => object!(
             "method": "welch",
             "window": "hann",
@@ -49,12 +51,31 @@ pub fn parameters(series: &Series) -> Option<Json> {
             "noverlap": len / 2,
             "detrend": "constant",
             "average": "mean",
-            "return_onesided": !signal.complex,
+            "return_onesided": !signal.is_complex(),
         ),
         Method::Bins { power_scale, .. } => {
             object!("method": "sqrt(power_scale * mean(|x|^2))", "power_scale": power_scale)
         }
     })
+}
+
+/// The running mean of some spectra.
+struct MeanPower {
+    sums: Vec<f64>,
+    count: f64,
+}
+
+impl MeanPower {
+    fn add(&mut self, powers: impl Iterator<Item = f64>) {
+        for (sum, power) in self.sums.iter_mut().zip(powers) {
+            *sum += power;
+        }
+        self.count += 1.0;
+    }
+
+    fn amplitudes_as_bytes(&self) -> Vec<u8> {
+        self.sums.iter().flat_map(|sum| (sum / self.count).sqrt().to_le_bytes()).collect()
+    }
 }
 
 #[derive(Clone)]
@@ -66,13 +87,10 @@ pub struct Asd {
 }
 
 impl Asd {
-    pub fn of(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Self> {
-        Some(Self {
-            runtime: runtime.clone(),
-            series: series.clone(),
-            method: Arc::new(Method::of(series)?),
-            id: unique_id(),
-        })
+    /// None if the series has no spectrum.
+    pub fn new(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Self> {
+        let method = Arc::new(Method::for_series(series)?);
+        Some(Self { runtime: runtime.clone(), series: series.clone(), method, id: unique_id() })
     }
 
     pub fn len(&self) -> u64 {
@@ -89,65 +107,61 @@ impl Asd {
         }
     }
 
-    pub fn densities(&self, bins: std::ops::Range<u64>) -> Result<Vec<f64>> {
+    pub fn densities(&self, bins: Range<u64>) -> Result<Vec<f64>> {
         let mut values = Vec::new();
         for number in bins.start / BINS_PER_BLOCK..bins.end.div_ceil(BINS_PER_BLOCK) {
-            let byte =
-                |bin: u64| 8 * bin.saturating_sub(number * BINS_PER_BLOCK).min(BINS_PER_BLOCK) as usize;
-            Dtype::F64.to_f64(&self.block(number)?[byte(bins.start)..byte(bins.end)], &mut values);
+            let byte_of = |bin: u64| {
+                size_of::<f64>() * bin.saturating_sub(number * BINS_PER_BLOCK).min(BINS_PER_BLOCK) as usize
+            };
+            Dtype::F64.append_f64s(&self.block(number)?[byte_of(bins.start)..byte_of(bins.end)], &mut values);
         }
         Ok(values)
     }
 
-    fn block(&self, number: u64) -> Result<Block> {
-        self.runtime.cache.block((self.id, 0, number), || {
-            let (first, series) = (number * BINS_PER_BLOCK, &*self.series);
-            let mut means = vec![(0.0, 0.0); BINS_PER_BLOCK.min(self.len() - first) as usize];
-            let count = means.len() as u64;
-            let mut add = |powers: &mut dyn Iterator<Item = f64>| {
-                means
-                    .iter_mut()
-                    .zip(powers)
-                    .for_each(|((sum, count), power)| (*sum, *count) = (*sum + power, *count + 1.0));
-            };
-            match &*self.method {
-                Method::Welch { signal, len } => {
-                    signal.periodograms(series, Window::Hann, *len, len / 2, |_, power| {
-                        add(&mut power.iter().copied())
-                    })?
-                }
-                Method::Bins { grid, power_scale } => {
-                    let rows =
-                        if series.axes.len() > 1 { series.stretches() } else { steps(0..1, 1).collect() };
-                    for start in rows.into_iter().flatten().map(|row| row * grid.len + first) {
-                        // Squares of strain underflow in float32.
-                        let parts = read_f64s(&*series.samples, series.dtype, start..start + count)?;
-                        add(&mut parts.chunks_exact(2).map(|z| power_scale * (z[0] * z[0] + z[1] * z[1])));
-                    }
+    fn block(&self, number: u64) -> Result<CachedBlock> {
+        let first_bin = number * BINS_PER_BLOCK;
+        let bins = first_bin..self.len().min(first_bin + BINS_PER_BLOCK);
+        self.runtime
+            .memory
+            .block(BlockKey::new(self.id, number), || Ok(self.mean_power(bins)?.amplitudes_as_bytes().into()))
+    }
+
+    fn mean_power(&self, bins: Range<u64>) -> Result<MeanPower> {
+        let series = &*self.series;
+        let mut mean = MeanPower { sums: vec![0.0; (bins.end - bins.start) as usize], count: 0.0 };
+        match &*self.method {
+            Method::Welch { signal, len } => {
+                let segmentation = Segmentation { window: Window::Hann, len: *len, hop: len / 2 };
+                signal.periodograms(series, segmentation, |_, power| mean.add(power.iter().copied()))?;
+            }
+            Method::Bins { grid, power_scale } => {
+                let only_row = 0..1;
+                let stretches = if series.axes.len() > 1 { series.stretches() } else { vec![only_row] };
+                for row_start in stretches.into_iter().flatten().map(|row| row * grid.len) {
+                    // Squares of strain underflow in float32.
+                    let parts = read_f64s(
+                        &*series.samples,
+                        series.dtype,
+                        row_start + bins.start..row_start + bins.end,
+                    )?;
+                    mean.add(parts.chunks_exact(2).map(|z| power_scale * (z[0] * z[0] + z[1] * z[1])));
                 }
             }
-            Ok(Buffer::from(
-                means
-                    .iter()
-                    .flat_map(|(sum, count)| f64::to_le_bytes((sum / count).sqrt()))
-                    .collect::<Vec<u8>>(),
-            ))
-        })
+        }
+        Ok(mean)
     }
 
     pub fn text(&self) -> Node {
-        let (asd, width) = (self.clone(), 2 * (Dtype::F64.text_width() + 1));
-        let rows = computed(width as u64, false, move |first, out| {
-            let (bins, mut line) = (first..first + (out.len() / width) as u64, Vec::new());
-            for ((row, density), bin) in
-                out.chunks_exact_mut(width).zip(asd.densities(bins.clone())?).zip(bins)
-            {
+        let width = 2 * (Dtype::F64.text_width() + 1);
+        let asd = self.clone();
+        let rows = computed(width as u64, move |first, out| {
+            let densities = asd.densities(first..first + (out.len() / width) as u64)?;
+            let mut line = Vec::new();
+            for ((row, density), bin) in out.chunks_exact_mut(width).zip(densities).zip(first..) {
                 line.clear();
-                Dtype::F64.write_text(
-                    [asd.frequency(bin), density].map(f64::to_le_bytes).as_flattened(),
-                    b' ',
-                    &mut line,
-                );
+                write_real(asd.frequency(bin), &mut line);
+                line.push(b' ');
+                write_real(density, &mut line);
                 put_row(row, &line);
             }
             Ok(())

@@ -3,15 +3,23 @@
 use std::io::Write;
 
 const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_CKSUM);
-const CLASSES: [&str; 7] = ["FrSH", "FrSE", "FrameH", "FrProcData", "FrVect", "FrEndOfFrame", "FrEndOfFile"];
+const CLASSES: [&str; 9] = ["FrSH", "FrSE", "FrameH", "FrProcData", "FrVect", "FrEndOfFrame", "FrEndOfFile", "FrRawData", "FrAdcData"];
 pub const FLOAT64: u16 = 2;
 pub const INT32: u16 = 4;
 
 /// A field's name, its type in the dictionary, and its bytes.
 type Field = (&'static str, String, Vec<u8>);
 
+#[derive(Clone, Copy)]
+pub struct Adc {
+    pub slope: f32,
+    pub data_valid: u16,
+}
+
 #[derive(Clone)]
 pub struct Channel {
+    /// In one frame, all channels are ADCs or none is. Version 8 only.
+    pub adc: Option<Adc>,
     pub name: String,
     pub rate: f64,
     pub kind: u16,
@@ -31,6 +39,7 @@ impl Channel {
     /// Little-endian float64 values, stored as they are.
     pub fn plain(name: &str, rate: f64, values: Vec<u8>) -> Self {
         Self {
+            adc: None,
             name: name.into(),
             rate,
             kind: FLOAT64,
@@ -66,6 +75,8 @@ pub struct Writer {
     frames: u32,
     /// Bytes that each FrVect has and its dictionary does not tell of.
     pub surplus: usize,
+    /// Whether the structures say that they have checksums.
+    pub checksums: bool,
 }
 
 /// A file with one frame, in which X1:A holds `ramp` from its own GPS time on: so any sample tells its time.
@@ -79,7 +90,7 @@ pub fn ramp_file(start: u32, seconds: u32, rate: u32) -> Vec<u8> {
 impl Writer {
     pub fn new(version: u8, big_endian: bool) -> Self {
         let mut writer =
-            Self { version, big_endian, bytes: Vec::new(), described: Vec::new(), frames: 0, surplus: 0 };
+            Self { version, big_endian, bytes: Vec::new(), described: Vec::new(), frames: 0, surplus: 0, checksums: true };
         let marks = [
             (0x1234, 2),
             (0x1234_5678, 4),
@@ -140,7 +151,7 @@ impl Writer {
         body.extend(vec![0; if name == "FrVect" { self.surplus } else { 0 }]);
         let len = 14 + body.len() + if is_last { 8 } else { 4 };
         let covered =
-            [self.number(len as u64, 8), vec![1, class(name) as u8], self.number(instance.into(), 4), body]
+            [self.number(len as u64, 8), vec![self.checksums.into(), class(name) as u8], self.number(instance.into(), 4), body]
                 .concat();
         // POSIX cksum ends with the length, low byte first.
         let mut digest = CRC.digest();
@@ -164,10 +175,16 @@ impl Writer {
         header.extend((self.version == 8).then(|| self.integer("ULeapS", 2, 37)));
         header.push(self.real("dt", seconds));
         let lists = "type user detectSim detectProc history rawData procData simData event simEvent summaryData auxData auxTable";
-        header.extend(lists.split(' ').map(|name| {
-            self.pointer(name, "FrProcData", (name == "procData" && !channels.is_empty()).then_some(0))
-        }));
+        let has_adcs = channels.iter().any(|channel| channel.adc.is_some());
+        let (list, target) = if has_adcs { ("rawData", "FrRawData") } else { ("procData", "FrProcData") };
+        header.extend(lists.split(' ').map(|name| self.pointer(name, target, (name == list && !channels.is_empty()).then_some(0))));
         self.structure("FrameH", 0, header);
+        if has_adcs {
+            let mut fields = vec![self.text("name", "raw")];
+            let lists = ["firstSer", "firstAdc", "firstTable", "logMsg", "more"];
+            fields.extend(lists.map(|name| self.pointer(name, "FrAdcData", (name == "firstAdc").then_some(0))));
+            self.structure("FrRawData", 0, fields);
+        }
         for (channel, number) in channels.iter().zip(0..) {
             self.channel(
                 channel,
@@ -183,7 +200,23 @@ impl Writer {
         self
     }
 
+    fn adc_channel(&mut self, channel: &Channel, adc: Adc, number: u32, next: Option<u32>) {
+        let float = |name, value: f32| (name, "REAL_4".into(), self.number(value.to_bits().into(), 4));
+        let mut fields = vec![self.text("name", &channel.name), self.text("comment", "")];
+        fields.extend(["channelGroup", "channelNumber", "nBits"].map(|name| self.integer(name, 4, 0)));
+        fields.extend([float("bias", 0.0), float("slope", adc.slope), self.text("units", "V")]);
+        fields.extend([self.real("sampleRate", channel.rate), self.real("timeOffset", 0.0), self.real("fShift", 0.0)]);
+        fields.extend([float("phase", 0.0), self.integer("dataValid", 2, adc.data_valid.into())]);
+        fields.extend([self.pointer("data", "FrVect", Some(number)), self.pointer("aux", "FrVect", None)]);
+        fields.push(self.pointer("next", "FrAdcData", next));
+        self.structure("FrAdcData", number, fields);
+        self.vector(channel, number, None);
+    }
+
     fn channel(&mut self, channel: &Channel, number: u32, seconds: f64, next: Option<u32>) {
+        if let Some(adc) = channel.adc {
+            return self.adc_channel(channel, adc, number, next);
+        }
         let mut fields = vec![
             self.text("name", &channel.name),
             self.text("comment", ""),

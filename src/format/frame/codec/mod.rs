@@ -167,7 +167,8 @@ impl Decoder {
             }
             DecoderState::Zlib(inflate) => inflate.run(input, out),
             DecoderState::Zstd { decoder, ended } => {
-                let (mut consumed, mut produced) = (0, 0);
+                let mut consumed = 0;
+                let mut produced = 0;
                 loop {
                     let run = zstd::stream::raw::Operation::run_on_buffers(
                         decoder,
@@ -179,7 +180,8 @@ impl Decoder {
                         return Ok((consumed, produced));
                     }
                     *ended = status.remaining == 0;
-                    (consumed, produced) = (consumed + status.bytes_read, produced + status.bytes_written);
+                    consumed += status.bytes_read;
+                    produced += status.bytes_written;
                 }
             }
             DecoderState::ZeroSuppression(state) => state.run(input, out),

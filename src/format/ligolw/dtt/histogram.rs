@@ -3,34 +3,87 @@
 use std::sync::Arc;
 
 use super::{DttObject, real_parts};
-use crate::base::error::Result;
+use crate::base::error::{Result, catch_damage};
+use crate::base::limits;
 use crate::format::ligolw::array::ArrayValues;
 use crate::format::ligolw::element::{Element, Tag};
 use crate::format::ligolw::header;
 use crate::model::{ColumnData, Dtype, Samples, Series, SeriesKind, Table, computed, read_f64s};
 
-/// Bins along one dimension, whose edges are all read at once.
-const MOST_BINS: u64 = 1 << 22;
+/// The subtypes count through one to three dimensions, each with even and then with listed edges. From this
+/// one on they do so again, with errors.
+const FIRST_WITH_ERRORS: usize = 6;
 
 struct Dimension {
     letter: char,
     label: String,
     /// Without underflow and overflow.
     bins: u64,
+    /// Of float64. There is one more than there are bins.
     edges: Arc<dyn Samples>,
 }
 
+impl Dimension {
+    fn read(object: &DttObject, letter: char) -> Result<Self> {
+        let capital = letter.to_ascii_uppercase();
+        let Some(bins @ 1..=limits::HISTOGRAM_BINS) = object.number(&format!("NBin{letter}"))? else {
+            let limit = limits::as_power(limits::HISTOGRAM_BINS);
+            return Err(object.damaged(format_args!("it has no NBin{letter} from 1 to {limit}")));
+        };
+        let has_listed_edges = object.subtype()? % 2 == 1;
+        let edges = if has_listed_edges {
+            let values = values(object, &format!("{capital}Bins"), bins + 1)?;
+            real_parts(&values.samples, values.dtype)
+        } else {
+            even_edges(
+                object.required(&format!("{capital}LowEdge"))?,
+                object.required(&format!("{capital}Spacing"))?,
+            )
+        };
+        let label = object.element.param(&format!("{capital}Label")).map_or(letter.into(), String::from);
+        Ok(Self { letter, label, bins, edges })
+    }
+
+    fn bins_with_outer_ones(&self) -> u64 {
+        self.bins + 2
+    }
+
+    /// An edge of each row's bin: the low one for a `shift` of 0, and the high one for 1. The bin changes
+    /// every `period` rows.
+    fn edge_column(&self, period: u64, shift: usize) -> ColumnData {
+        let inner_edges = self.edges.clone();
+        let bins = self.bins_with_outer_ones();
+        let samples = computed(Dtype::F64.size(), move |first, out| {
+            let mut edges = vec![f64::NEG_INFINITY];
+            edges.extend(read_f64s(&*inner_edges, Dtype::F64, 0..bins - 1)?);
+            edges.push(f64::INFINITY);
+            for (out, row) in out.as_chunks_mut().0.iter_mut().zip(first..) {
+                *out = edges[(row / period % bins) as usize + shift].to_le_bytes();
+            }
+            Ok(())
+        });
+        ColumnData::Numbers(Dtype::F64, samples)
+    }
+}
+
+fn even_edges(low: f64, spacing: f64) -> Arc<dyn Samples> {
+    computed(Dtype::F64.size(), move |first, out| {
+        for (out, edge) in out.as_chunks_mut().0.iter_mut().zip(first..) {
+            *out = (low + edge as f64 * spacing).to_le_bytes();
+        }
+        Ok(())
+    })
+}
+
+/// The Array of this name, which must have `count` real values.
 fn values(object: &DttObject, name: &str, count: u64) -> Result<Arc<ArrayValues>> {
-    // The specification does not say that the Array of a simple histogram is named.
-    let only = || {
-        object.element.all(Tag::Array).next().filter(|array| name == "Contents" && array.name().is_empty())
+    let array = match object.element.find(Tag::Array, name) {
+        Some(array) => array,
+        // The specification does not say that the Array of a simple histogram is named.
+        None if name == "Contents" && object.first_array().name().is_empty() => object.first_array(),
+        None => return Err(object.damaged(format_args!("it has no Array {name}"))),
     };
-    let array = object
-        .element
-        .find(Tag::Array, name)
-        .or_else(only)
-        .ok_or_else(|| object.damaged(format_args!("it has no Array {name}")))?;
-    let values = ArrayValues::whole(&object.document, array)?;
+    let values = ArrayValues::open_whole(&object.document, array)?;
     if values.count != count || values.dtype.is_complex() {
         return Err(object.damaged(format_args!(
             "{name} has {} values, and its bins need {count} real ones",
@@ -42,78 +95,47 @@ fn values(object: &DttObject, name: &str, count: u64) -> Result<Arc<ArrayValues>
 
 /// From x on.
 fn dimensions(object: &DttObject) -> Result<Vec<Dimension>> {
-    let subtype = object.subtype()?;
-    let dimension = |letter: char| {
-        let capital = letter.to_ascii_uppercase();
-        let bins = object.number(&format!("NBin{letter}"))?.filter(|bins| (1..=MOST_BINS).contains(bins));
-        let bins =
-            bins.ok_or_else(|| object.damaged(format_args!("it has no NBin{letter} from 1 to 2^22")))?;
-        let edges = if subtype % 2 == 1 {
-            let values = values(object, &format!("{capital}Bins"), bins + 1)?;
-            real_parts(values.samples.clone(), values.dtype)
-        } else {
-            let (low, spacing) = (
-                object.required(&format!("{capital}LowEdge"))?,
-                object.required(&format!("{capital}Spacing"))?,
-            );
-            computed(8, false, move |first, out| {
-                out.as_chunks_mut()
-                    .0
-                    .iter_mut()
-                    .zip(first..)
-                    .for_each(|(out, edge)| *out = (low + edge as f64 * spacing).to_le_bytes());
-                Ok(())
-            })
-        };
-        let label = object.element.param(&format!("{capital}Label")).map_or(letter.into(), String::from);
-        Ok(Dimension { letter, label, bins, edges })
-    };
-    "xyz".chars().take(subtype % 6 / 2 + 1).map(dimension).collect()
+    let count = object.subtype()? % FIRST_WITH_ERRORS / 2 + 1;
+    "xyz".chars().take(count).map(|letter| Dimension::read(object, letter)).collect()
 }
 
 pub fn table(object: &DttObject) -> Result<Table> {
     let dimensions = dimensions(object)?;
-    let rows = dimensions.iter().fold(1u64, |rows, dimension| rows.saturating_mul(dimension.bins + 2));
+    let rows = dimensions.iter().map(Dimension::bins_with_outer_ones).fold(1, u64::saturating_mul);
     let contents = values(object, "Contents", rows)?;
-    let (mut columns, mut period) = (Vec::new(), 1);
-    for Dimension { letter, bins, edges, .. } in dimensions {
-        for (side, shift) in [("low", 0), ("high", 1)] {
-            let edges = edges.clone();
-            let column = computed(8, false, move |first, out| {
-                let edges = [
-                    &[f64::NEG_INFINITY][..],
-                    &read_f64s(&*edges, Dtype::F64, 0..bins + 1)?,
-                    &[f64::INFINITY],
-                ]
-                .concat();
-                let edge = |row: u64| edges[(row / period % (bins + 2)) as usize + shift].to_le_bytes();
-                out.as_chunks_mut().0.iter_mut().zip(first..).for_each(|(out, row)| *out = edge(row));
-                Ok(())
-            });
-            columns.push((format!("{letter}_{side}"), ColumnData::Numbers(Dtype::F64, column)));
-        }
-        period *= bins + 2;
+    let mut columns = Vec::new();
+    let mut period = 1;
+    for dimension in dimensions {
+        columns.push(dimension.edge_column(period, 0).named(format!("{}_low", dimension.letter)));
+        columns.push(dimension.edge_column(period, 1).named(format!("{}_high", dimension.letter)));
+        period *= dimension.bins_with_outer_ones();
     }
-    columns.push(("contents".into(), ColumnData::Numbers(contents.dtype, contents.samples.clone())));
-    if object.subtype()? >= 6 {
+    columns.push(ColumnData::Numbers(contents.dtype, contents.samples.clone()).named("contents"));
+    if object.subtype()? >= FIRST_WITH_ERRORS {
         let errors = values(object, "Errors", rows)?;
-        columns.push(("error".into(), ColumnData::Numbers(errors.dtype, errors.samples.clone())));
+        columns.push(ColumnData::Numbers(errors.dtype, errors.samples.clone()).named("error"));
     }
-    let mut table = Table::from_columns(&object.document.text.source.runtime, "histogram", rows, columns);
+    let mut table = Table::from_columns("histogram", rows, columns);
     table.info.insert("params".into(), header::params(&object.element).into());
     Ok(table)
 }
 
 /// Lets the Contents and Errors be drawn against their bins.
-pub fn describe(object: &DttObject, array: &Element, series: &mut Series) {
-    let Ok(dimensions) = dimensions(object) else { return };
-    if !array.name().ends_with("Bins")
-        && dimensions.iter().rev().map(|dimension| dimension.bins + 2).eq(series.shape())
-    {
-        series.kind = SeriesKind::Histogram {
-            edges: dimensions.into_iter().map(|dimension| (dimension.label, dimension.edges)).collect(),
-        };
-        series.info.extend(object.element.param("Title").map(|title| ("quantity".into(), title.into())));
-        series.unit = object.element.param("NLabel").unwrap_or(&series.unit).into();
+pub fn describe(object: &DttObject, array: &Element, series: &mut Series) -> Result<()> {
+    // Without its bins it is a plain array, and the histogram's table tells why.
+    let Ok(dimensions) = catch_damage(dimensions(object))? else { return Ok(()) };
+    let has_a_value_for_each_bin =
+        dimensions.iter().rev().map(Dimension::bins_with_outer_ones).eq(series.shape());
+    if array.name().ends_with("Bins") || !has_a_value_for_each_bin {
+        return Ok(());
     }
+    let edges = dimensions.into_iter().map(|dimension| (dimension.label, dimension.edges)).collect();
+    series.kind = SeriesKind::Histogram { edges };
+    if let Some(title) = object.element.param("Title") {
+        series.info.insert("quantity".into(), title.into());
+    }
+    if let Some(label) = object.element.param("NLabel") {
+        series.unit = label.into();
+    }
+    Ok(())
 }

@@ -1,27 +1,34 @@
 //! The objects of the diagnostics test tools (LIGO-T000067).
+//!
+//! An object is a LIGO_LW element with a Type, some Params and an Array. Its Subtype says what the rows of the
+//! Array are. If they do not fit it, the object fails, and its Array can still be read as it is.
 
 mod coefficients;
 mod histogram;
 mod traces;
 
+use std::fmt::Display;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::Trace;
+use serde_json::Value;
+
 use super::array::{self, ArrayValues};
 use super::element::{Element, Tag};
-use super::header;
 use super::parse::Document;
 use super::types::Type;
+use super::{Trace, header};
 use crate::base::error::{Error, Result};
-use crate::model::{Dtype, GpsTime, Json, Node, Samples, Table, computed, json_real, object, read_f64s};
+use crate::model::{Dtype, GpsTime, Json, Node, Samples, Table, derived, json_real, object};
 
 const WINDOWS: [&str; 8] =
     ["uniform", "Hanning", "flat-top", "Welch", "Bartlett", "BMH", "Hamming", "Kaiser"];
+const HANNING: usize = 1;
 const AVERAGE_TYPES: [&str; 3] = ["fixed count", "exponential", "accumulative"];
 
+/// Each is named as the Type attribute is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Kind {
+enum ObjectType {
     TimeSeries,
     Spectrum,
     TransferFunction,
@@ -29,111 +36,138 @@ enum Kind {
     Histogram,
 }
 
+use ObjectType::*;
+
+impl ObjectType {
+    fn last_subtype(self) -> usize {
+        match self {
+            TimeSeries | Spectrum | TransferFunction => 7,
+            Coefficients => 8,
+            Histogram => 11,
+        }
+    }
+
+    /// The specification's subtype for an object that names none.
+    fn default_subtype(self, is_complex: bool) -> Option<usize> {
+        let (if_real, if_complex) = match self {
+            TimeSeries => (0, 1),
+            Spectrum => (1, 0),
+            TransferFunction => (5, 3),
+            Coefficients => (7, 4),
+            Histogram => return None,
+        };
+        Some(if is_complex { if_complex } else { if_real })
+    }
+}
+
+/// A Param named `<stem>[index]`.
+struct IndexedParam<'a> {
+    index: u64,
+    text: &'a str,
+}
+
 #[derive(Clone)]
 pub struct DttObject {
     document: Arc<Document>,
     element: Arc<Element>,
-    kind: Kind,
+    object_type: ObjectType,
 }
 
 impl DttObject {
-    pub fn of(document: &Arc<Document>, element: &Arc<Element>) -> Option<Self> {
-        use Kind::*;
-        let named = |kind: &Kind| {
-            element.attribute("Type").is_some_and(|name| name.eq_ignore_ascii_case(&format!("{kind:?}")))
-        };
-        let kind =
-            [TimeSeries, Spectrum, TransferFunction, Coefficients, Histogram].into_iter().find(named)?;
-        element.all(Tag::Array).next().map(|_| Self {
-            document: document.clone(),
-            element: element.clone(),
-            kind,
-        })
+    /// None for any other element.
+    pub fn recognise(document: &Arc<Document>, element: &Arc<Element>) -> Option<Self> {
+        let name = element.attribute("Type")?;
+        let mut types = [TimeSeries, Spectrum, TransferFunction, Coefficients, Histogram].into_iter();
+        let object_type = types.find(|known| name.eq_ignore_ascii_case(&format!("{known:?}")))?;
+        element.all(Tag::Array).next()?;
+        Some(Self { document: document.clone(), element: element.clone(), object_type })
     }
 
     pub fn traces(&self) -> Vec<Trace> {
-        if matches!(self.kind, Kind::Coefficients | Kind::Histogram) { Vec::new() } else { traces::of(self) }
+        if self.table_name().is_some() { Vec::new() } else { traces::traces(self) }
     }
 
-    /// The name of the table that the object is also shown as.
+    /// The name of the table that the object is shown as, if it is.
     pub fn table_name(&self) -> Option<&'static str> {
-        [(Kind::Coefficients, "coefficients"), (Kind::Histogram, "histogram")]
-            .into_iter()
-            .find(|(kind, _)| *kind == self.kind)
-            .map(|(_, name)| name)
+        match self.object_type {
+            Coefficients => Some("coefficients"),
+            Histogram => Some("histogram"),
+            TimeSeries | Spectrum | TransferFunction => None,
+        }
     }
 
     pub fn table(&self) -> Result<Table> {
         self.document.require_whole(&self.element)?;
         let mut table =
-            if self.kind == Kind::Histogram { histogram::table(self) } else { coefficients::table(self) }?;
+            if self.object_type == Histogram { histogram::table(self)? } else { coefficients::table(self)? };
         table.info.extend(self.info()?);
         Ok(table)
     }
 
     /// One of the object's Arrays. Its last Dim varies fastest, though it is in base64.
     pub fn array(&self, element: &Element) -> Result<Node> {
-        let (values, dims) =
-            (ArrayValues::of(&self.document, element)?, array::dims(&self.document, element)?);
-        let shape = match self.kind {
-            _ if dims.is_empty() || !values.problems.is_empty() => vec![values.count],
-            Kind::Coefficients | Kind::Histogram => dims,
-            _ => match self.row_length(&dims) {
-                len if values.count == len && dims.len() == 1 => dims,
-                len => vec![values.count.checked_div(len).unwrap_or(0), len],
-            },
+        let values = ArrayValues::open(&self.document, element)?;
+        let dims = array::dims(&self.document, element)?;
+        let row_length = self.row_length(&dims);
+        let shape = if dims.is_empty() || !values.problems.is_empty() {
+            vec![values.count]
+        } else if self.table_name().is_some() || dims == [row_length] {
+            dims
+        } else {
+            vec![values.count / row_length.max(1), row_length]
         };
         let mut series = array::series(element, &values, &shape);
-        if self.kind == Kind::Histogram && self.element.closed {
-            histogram::describe(self, element, &mut series);
+        if self.object_type == Histogram && self.element.closed {
+            histogram::describe(self, element, &mut series)?;
         }
         Ok(series.into())
     }
 
-    /// Real files have Dims of which only the product can be trusted.
+    /// Real files have Dims of which only the product can be trusted. So N counts if it divides that.
     fn row_length(&self, dims: &[u64]) -> u64 {
-        let count = dims.iter().fold(1u64, |count, len| count.saturating_mul(*len));
-        let stated =
-            self.number("N").ok().flatten().filter(|len: &u64| *len > 0 && count.is_multiple_of(*len));
-        stated.or(dims.last().copied()).unwrap_or(0)
+        match self.number::<u64>("N") {
+            Ok(Some(len @ 1..)) if array::value_count(dims).is_multiple_of(len) => len,
+            _ => dims.last().map_or(0, |len| *len),
+        }
     }
 
     fn first_array(&self) -> &Element {
-        self.element.all(Tag::Array).next().unwrap_or(&self.element)
+        self.element.all(Tag::Array).next().expect("an element without an Array is no object")
     }
 
-    fn damaged(&self, cause: impl std::fmt::Display) -> Error {
+    fn damaged(&self, cause: impl Display) -> Error {
         self.document.damaged(&self.element, cause)
     }
 
     fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
-        let parse = |text: &str| {
-            text.parse().map_err(|_| {
-                self.damaged(format_args!("{name} is '{text:.30}', which is no such number as it needs"))
-            })
-        };
-        self.element.param(name).map(parse).transpose()
+        let Some(text) = self.element.param(name) else { return Ok(None) };
+        match text.parse() {
+            Ok(number) => Ok(Some(number)),
+            Err(_) => {
+                Err(self.damaged(format_args!("{name} is '{text:.30}', which is no such number as it needs")))
+            }
+        }
+    }
+
+    /// For a Param that only describes. If it is no number, header.json still shows it as it is written.
+    fn described_number<T: FromStr>(&self, name: &str) -> Option<T> {
+        self.number(name).unwrap_or(None)
     }
 
     fn required(&self, name: &str) -> Result<f64> {
-        self.number(name)?
-            .filter(|value: &f64| value.is_finite())
-            .ok_or_else(|| self.damaged(format_args!("it has no finite {name}")))
+        match self.number::<f64>(name)? {
+            Some(value) if value.is_finite() => Ok(value),
+            _ => Err(self.damaged(format_args!("it has no finite {name}"))),
+        }
     }
 
     fn subtype(&self) -> Result<usize> {
-        let complex = matches!(Type::named(self.first_array().attribute("Type")), Type::Number(dtype) if dtype.is_complex());
-        let (defaults, last) = match self.kind {
-            Kind::TimeSeries => (Some([0, 1]), 7),
-            Kind::Spectrum => (Some([1, 0]), 7),
-            Kind::TransferFunction => (Some([5, 3]), 7),
-            Kind::Coefficients => (Some([7, 4]), 8),
-            Kind::Histogram => (None, 11),
-        };
-        let subtype = self.number("Subtype")?.or(defaults.map(|defaults| defaults[usize::from(complex)]));
-        subtype
-            .filter(|subtype| *subtype <= last)
-            .ok_or_else(|| self.damaged(format_args!("it has no Subtype from 0 to {last}")))
+        let is_complex = matches!(Type::named(self.first_array().attribute("Type")), Type::Number(dtype) if dtype.is_complex());
+        let last = self.object_type.last_subtype();
+        match self.number("Subtype")?.or(self.object_type.default_subtype(is_complex)) {
+            Some(subtype) if subtype <= last => Ok(subtype),
+            _ => Err(self.damaged(format_args!("it has no Subtype from 0 to {last}"))),
+        }
     }
 
     fn t0(&self) -> Option<GpsTime> {
@@ -141,44 +175,51 @@ impl DttObject {
     }
 
     /// The Params `<stem>[k]`, by rising k.
-    fn indexed(&self, stem: &str) -> Vec<(u64, &str)> {
-        let index =
-            |name: &str| name.strip_prefix(stem)?.strip_prefix('[')?.strip_suffix(']')?.trim().parse().ok();
-        let mut found: Vec<_> = self
-            .element
-            .all(Tag::Param)
-            .filter_map(|param| Some((index(param.name())?, param.text.trim())))
-            .collect();
-        found.sort_by_key(|(index, _)| *index);
+    fn indexed(&self, stem: &str) -> Vec<IndexedParam<'_>> {
+        let mut found = Vec::new();
+        for param in self.element.all(Tag::Param) {
+            let in_brackets =
+                param.name().strip_prefix(stem).and_then(|rest| rest.strip_prefix('[')?.strip_suffix(']'));
+            if let Some(Ok(index)) = in_brackets.map(|digits| digits.trim().parse()) {
+                found.push(IndexedParam { index, text: param.text.trim() });
+            }
+        }
+        found.sort_by_key(|param| param.index);
         found
     }
 
     /// How the measurement was made.
     fn info(&self) -> Result<Json> {
-        let mut json = object!("element": self.element.name(), "object": format!("{:?}", self.kind), "subtype": self.subtype()?);
-        let code = |name| self.number::<usize>(name).ok().flatten();
-        let word = |words: &[&str], code: usize| words.get(code).map_or(code.into(), |word| (*word).into());
-        let window = code("Window").or((self.kind == Kind::TransferFunction).then_some(1));
-        let known = [
-            ("window", window.map(|code| word(&WINDOWS, code))),
-            ("averages", code("Averages").map(Into::into)),
-            ("average_type", code("AverageType").map(|code| word(&AVERAGE_TYPES, code))),
-            ("bandwidth", self.number("BW").ok().flatten().map(json_real)),
-        ];
-        json.extend(known.into_iter().filter_map(|(key, value)| Some((key.into(), value?))));
+        let mut json = object!("element": self.element.name(), "object": format!("{:?}", self.object_type), "subtype": self.subtype()?);
+        let default_window = (self.object_type == TransferFunction).then_some(HANNING);
+        if let Some(code) = self.described_number("Window").or(default_window) {
+            json.insert("window".into(), word_for(code, &WINDOWS));
+        }
+        if let Some(count) = self.described_number::<u64>("Averages") {
+            json.insert("averages".into(), count.into());
+        }
+        if let Some(code) = self.described_number("AverageType") {
+            json.insert("average_type".into(), word_for(code, &AVERAGE_TYPES));
+        }
+        if let Some(hertz) = self.described_number("BW") {
+            json.insert("bandwidth".into(), json_real(hertz));
+        }
         Ok(json)
     }
 }
 
+/// An unknown code is shown as a number.
+fn word_for(code: usize, words: &[&str]) -> Value {
+    words.get(code).map_or(code.into(), |word| (*word).into())
+}
+
 /// Coordinates as float64. In a complex Array they are complex too, with nothing in the imaginary part.
-fn real_parts(samples: Arc<dyn Samples>, dtype: Dtype) -> Arc<dyn Samples> {
-    computed(8, false, move |first, out| {
-        let parts = read_f64s(&*samples, dtype, first..first + out.len() as u64 / 8)?;
-        out.as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(parts.iter().step_by(dtype.parts()))
-            .for_each(|(out, part)| *out = part.to_le_bytes());
-        Ok(())
+fn real_parts(samples: &Arc<dyn Samples>, dtype: Dtype) -> Arc<dyn Samples> {
+    derived(samples, dtype.size(), Dtype::F64.size(), move |input, out| {
+        for (out, part) in
+            out.as_chunks_mut().0.iter_mut().zip(dtype.to_f64s(input).into_iter().step_by(dtype.parts()))
+        {
+            *out = part.to_le_bytes();
+        }
     })
 }

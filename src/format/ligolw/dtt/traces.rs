@@ -1,17 +1,26 @@
-//! TimeSeries, Spectrum and TransferFunction objects: rows of N points, the x row first if there is one.
+//! TimeSeries, Spectrum and TransferFunction objects: rows of N points, the row of coordinates first if there is one.
 
 use std::sync::Arc;
 
-use super::{DttObject, Kind, real_parts};
+use super::ObjectType::{Spectrum, TimeSeries, TransferFunction};
+use super::{DttObject, real_parts};
 use crate::base::error::Result;
 use crate::base::limits;
-use crate::format::ligolw::array::{self, ArrayValues};
+use crate::format::ligolw::array::{self, ArrayValues, Stride};
 use crate::format::ligolw::{Trace, header};
 use crate::model::{
-    Axis, Components, Dtype, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime, Series,
-    SeriesKind, object, read_f64s,
+    Axis, Components, Dtype, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime, Samples, Series,
+    SeriesKind, derived, read_f64s,
 };
+use crate::storage::ByteOrder;
 
+/// By subtype. A spectrum has them once without a row of frequencies, and once with one.
+const SPECTRUM_QUANTITIES: [&str; 4] = ["fft", "asd", "csd", "coherence"];
+const TRANSFER_QUANTITIES: [&str; 8] =
+    ["transfer", "response", "coherence", "transfer", "response", "coherence", "transfer", "coherence"];
+/// The transfer function that keeps float64 frequencies in the room of a complex row.
+const WITH_WIDE_FREQUENCIES: usize = 6;
+/// The rows of an averaged time series.
 const STATISTICS: [&str; 5] = ["mean", "stddev", "min", "max", "rms"];
 
 #[derive(Clone, Copy)]
@@ -20,162 +29,208 @@ struct TraceLayout {
     quantity: &'static str,
     has_x_row: bool,
     points: u64,
-    /// Rows that make one trace.
-    fields: u64,
+    rows_per_trace: u64,
     traces: u64,
 }
 
-fn layout(object: &DttObject) -> Result<TraceLayout> {
-    let subtype = object.subtype()?;
-    let (quantity, has_x_row) = match object.kind {
-        Kind::TimeSeries => ("timeseries", subtype >= 4),
-        Kind::Spectrum => (["fft", "asd", "csd", "coherence"][subtype % 4], subtype >= 4),
-        _ => (
-            [
-                "transfer",
-                "response",
-                "coherence",
-                "transfer",
-                "response",
-                "coherence",
-                "transfer",
-                "coherence",
-            ][subtype],
-            subtype >= 3,
-        ),
-    };
-    let fields =
-        if object.kind == Kind::TimeSeries && subtype % 4 == 3 { STATISTICS.len() as u64 } else { 1 };
-    let dims = array::dims(&object.document, object.first_array())?;
-    let (points, count) =
-        (object.row_length(&dims), dims.iter().fold(1u64, |count, len| count.saturating_mul(*len)));
-    let rows = count.checked_div(points).unwrap_or(0).saturating_sub(has_x_row.into());
-    // With a row too many or too few, the frequencies could pass for data, or data for frequencies.
-    let stated = object.number::<u64>("M")?.filter(|_| object.kind != Kind::TimeSeries && points > 0);
-    if !rows.is_multiple_of(fields)
-        || rows > limits::TABLE_COLUMNS as u64
-        || stated.is_some_and(|stated| stated != rows)
-    {
-        return Err(object.damaged(format_args!(
-            "{rows} data rows of {points} points do not fit its Subtype and M, or pass the limit of 10,000"
-        )));
+impl TraceLayout {
+    fn read(object: &DttObject) -> Result<Self> {
+        let subtype = object.subtype()?;
+        let (quantity, first_with_x_row) = match object.object_type {
+            TimeSeries => ("timeseries", 4),
+            Spectrum => (SPECTRUM_QUANTITIES[subtype % 4], 4),
+            _ => (TRANSFER_QUANTITIES[subtype], 3),
+        };
+        let has_x_row = subtype >= first_with_x_row;
+        let has_statistics = object.object_type == TimeSeries && subtype % 4 == 3;
+        let rows_per_trace = if has_statistics { STATISTICS.len() as u64 } else { 1 };
+        let dims = array::dims(&object.document, object.first_array())?;
+        let points = object.row_length(&dims);
+        let all_rows = array::value_count(&dims) / points.max(1);
+        let rows = all_rows.saturating_sub(has_x_row.into());
+        // With a row too many or too few, the frequencies could pass for data, or data for frequencies.
+        let stated_rows =
+            object.number::<u64>("M")?.filter(|_| object.object_type != TimeSeries && points > 0);
+        let fits = rows.is_multiple_of(rows_per_trace) && stated_rows.is_none_or(|stated| stated == rows);
+        let limit = limits::TABLE_COLUMNS;
+        if !fits || rows > limit as u64 {
+            let cause = format!(
+                "{rows} data rows of {points} points do not fit its Subtype and M, or pass the limit of {limit}"
+            );
+            return Err(object.damaged(cause));
+        }
+        Ok(Self { subtype, quantity, has_x_row, points, rows_per_trace, traces: rows / rows_per_trace })
     }
-    Ok(TraceLayout { subtype, quantity, has_x_row, points, fields, traces: rows / fields })
 }
 
-pub fn of(object: &DttObject) -> Vec<Trace> {
+/// One result of a measurement.
+struct DttTrace {
+    object: DttObject,
+    layout: TraceLayout,
+    number: u64,
+    channel: String,
+    quantity: String,
+    /// For a quantity between two channels: how many names there are for the second.
+    channel_b_count: Option<usize>,
+}
+
+pub fn traces(object: &DttObject) -> Vec<Trace> {
     let element = &object.element;
-    let a = element.param("ChannelA").or(element.param("Channel"));
-    let layout = match layout(object) {
+    let channel_a = element.param("ChannelA").or(element.param("Channel"));
+    let layout = match TraceLayout::read(object) {
         Ok(layout) => layout,
         Err(error) => {
-            let open = Arc::new(move || Err(error.clone()));
+            let channel = channel_a.unwrap_or(element.name()).into();
             return vec![Trace {
-                channel: a.unwrap_or(element.name()).into(),
+                channel,
                 quantity: "unreadable".into(),
-                open,
+                open: Box::new(move || Err(error.clone())),
             }];
         }
     };
-    let mut b: Vec<&str> = object.indexed("ChannelB").into_iter().map(|(_, name)| name).collect();
-    b.extend(element.param("ChannelB").filter(|_| b.is_empty()));
-    let two_channels = !matches!(layout.quantity, "timeseries" | "fft" | "asd")
-        && (layout.quantity != "response" || !b.is_empty());
-    let reference = element.name().strip_prefix("Reference[").and_then(|rest| rest.strip_suffix(']'));
-    let trace = |row: u64| {
-        let own = if two_channels { b.get(row as usize).copied() } else { a };
-        let channel = own.filter(|name| !name.is_empty()).unwrap_or(element.name()).to_owned();
-        let mut quantity = layout.quantity.to_owned();
-        quantity.extend(a.filter(|_| two_channels).map(|a| format!("_vs_{a}")));
-        quantity.extend(reference.map(|number| format!("_ref{number}")));
-        let doubt = (two_channels && b.len() as u64 != layout.traces)
-            .then(|| format!("{} ChannelB names label {} rows in order", b.len(), layout.traces));
-        let (object, name, title) = (object.clone(), channel.clone(), quantity.clone());
-        let open = move || {
-            let mut series = series(&object, layout, row, &name)?;
-            series.info.insert("quantity".into(), title.as_str().into());
-            series.info.extend(
-                object
-                    .element
-                    .param("ChannelA")
-                    .filter(|_| two_channels)
-                    .map(|a| ("channel_a".into(), a.into())),
-            );
-            series.info.extend(doubt.iter().map(|doubt| ("assumptions".into(), [doubt.as_str()].into())));
-            series.info.insert("params".into(), header::params(&object.element).into());
-            Ok(series)
-        };
-        Trace { channel, quantity, open: Arc::new(open) }
+    let mut channels_b: Vec<&str> = object.indexed("ChannelB").iter().map(|param| param.text).collect();
+    if channels_b.is_empty() {
+        channels_b.extend(element.param("ChannelB"));
+    }
+    let is_between_two = match layout.quantity {
+        "timeseries" | "fft" | "asd" => false,
+        "response" => !channels_b.is_empty(),
+        _ => true,
     };
-    (0..layout.traces).map(trace).collect()
+    let mut quantity = layout.quantity.to_owned();
+    if is_between_two && let Some(channel_a) = channel_a {
+        quantity += &format!("_vs_{channel_a}");
+    }
+    if let Some(number) = element.name().strip_prefix("Reference[").and_then(|rest| rest.strip_suffix(']')) {
+        quantity += &format!("_ref{number}");
+    }
+    let mut traces = Vec::new();
+    for number in 0..layout.traces {
+        let named = if is_between_two { channels_b.get(number as usize).copied() } else { channel_a };
+        // A trace that names no channel is listed under its element.
+        let channel = named.filter(|name| !name.is_empty()).unwrap_or(element.name());
+        let trace = DttTrace {
+            object: object.clone(),
+            layout,
+            number,
+            channel: channel.into(),
+            quantity: quantity.clone(),
+            channel_b_count: is_between_two.then_some(channels_b.len()),
+        };
+        traces.push(Trace {
+            channel: channel.into(),
+            quantity: quantity.clone(),
+            open: Box::new(move || trace.series()),
+        });
+    }
+    traces
 }
 
-fn series(object: &DttObject, layout: TraceLayout, trace: u64, name: &str) -> Result<Series> {
-    object.document.require_whole(&object.element)?;
-    let values = ArrayValues::whole(&object.document, object.first_array())?;
-    let first_row = u64::from(layout.has_x_row) + trace * layout.fields;
-    let samples = array::pick(&values, first_row * layout.points, 1, layout.fields, layout.points);
-    let mut series = Series::new(name, values.dtype, vec![axis(object, layout, &values)?], samples);
-    if layout.fields > 1 {
-        series.components =
-            Components { shape: vec![layout.fields], labels: STATISTICS.map(String::from).into() };
+impl DttTrace {
+    fn series(&self) -> Result<Series> {
+        let Self { object, layout, .. } = self;
+        object.document.require_whole(&object.element)?;
+        let values = ArrayValues::open_whole(&object.document, object.first_array())?;
+        let first_row = u64::from(layout.has_x_row) + self.number * layout.rows_per_trace;
+        let stride = Stride {
+            first: first_row * layout.points,
+            step: 1,
+            fields: layout.rows_per_trace,
+            field_step: layout.points,
+        };
+        let axis = if object.object_type == TimeSeries {
+            self.time_axis(&values)?
+        } else {
+            self.frequency_axis(&values)?
+        };
+        let mut series = Series::new(&self.channel, values.dtype, vec![axis], values.pick(stride));
+        if layout.rows_per_trace > 1 {
+            series.components = Components {
+                shape: vec![layout.rows_per_trace],
+                labels: STATISTICS.map(String::from).into(),
+            };
+        }
+        if layout.quantity == "coherence" {
+            series.kind = SeriesKind::Coherence;
+        }
+        series.unit =
+            object.element.param("Unit").unwrap_or(object.first_array().attribute_or_empty("Unit")).into();
+        series.epoch = object.t0();
+        series.info = object.info()?;
+        series.info.insert("row".into(), first_row.into());
+        if object.object_type == TimeSeries && layout.has_x_row {
+            series.info.insert("assumptions".into(), ["the stored times are seconds from t0"].into());
+        }
+        series.info.insert("quantity".into(), self.quantity.as_str().into());
+        if let Some(count) = self.channel_b_count {
+            if let Some(channel_a) = object.element.param("ChannelA") {
+                series.info.insert("channel_a".into(), channel_a.into());
+            }
+            if count as u64 != layout.traces {
+                let assumption = format!("{count} ChannelB names label {} rows in order", layout.traces);
+                series.info.insert("assumptions".into(), [assumption].into());
+            }
+        }
+        series.info.insert("params".into(), header::params(&object.element).into());
+        Ok(series)
     }
-    series.unit =
-        object.element.param("Unit").or(object.first_array().attribute("Unit")).unwrap_or("").into();
-    series.epoch = object.t0();
-    series.kind = if layout.quantity == "coherence" { SeriesKind::Coherence } else { SeriesKind::Plain };
-    series.info = object.info()?;
-    series.info.insert("row".into(), first_row.into());
-    if object.kind == Kind::TimeSeries && layout.has_x_row {
-        series.info.extend(object!("assumptions": ["the stored times are seconds from t0"]));
-    }
-    Ok(series)
-}
 
-fn axis(object: &DttObject, layout: TraceLayout, values: &ArrayValues) -> Result<Axis> {
-    // Subtype 6 keeps float64 frequencies in the room of a complex row.
-    let wide = object.kind == Kind::TransferFunction && layout.subtype == 6 && values.dtype == Dtype::C64;
-    let x_row =
-        if wide { wide_row(object, values) } else { real_parts(values.samples.clone(), values.dtype) };
-    let stored_as_float32 = !wide && matches!(values.dtype, Dtype::F32 | Dtype::C64);
-    if object.kind != Kind::TimeSeries {
-        if layout.has_x_row {
+    fn frequency_axis(&self, values: &ArrayValues) -> Result<Axis> {
+        let Self { object, layout, .. } = self;
+        let len = layout.points;
+        if !layout.has_x_row {
+            let f0 = object.required("f0")?;
+            let df = object.required("df")?;
+            if !df.is_normal() && len > 1 {
+                return Err(object.damaged("df is 0"));
+            }
+            return Ok(Axis::Grid(Grid::hertz(f0, df, len)));
+        }
+        if object.object_type == TransferFunction
+            && layout.subtype == WITH_WIDE_FREQUENCIES
+            && values.dtype == Dtype::C64
+        {
             return Ok(Axis::Listed(ListedFrequencies {
-                values: x_row,
-                len: layout.points,
-                stored_as_float32,
+                values: self.wide_row(values),
+                len,
+                stored_as_float32: false,
             }));
         }
-        let (f0, df) = (object.required("f0")?, object.required("df")?);
-        return if df.is_normal() || layout.points < 2 {
-            Ok(Axis::Grid(Grid::hertz(f0, df, layout.points)))
-        } else {
-            Err(object.damaged("df is 0"))
-        };
+        let stored_as_float32 = matches!(values.dtype, Dtype::F32 | Dtype::C64);
+        Ok(Axis::Listed(ListedFrequencies {
+            values: real_parts(&values.samples, values.dtype),
+            len,
+            stored_as_float32,
+        }))
     }
-    let t0 = object.t0().ok_or_else(|| object.damaged("it has no readable t0"))?;
-    if !layout.has_x_row {
-        let step = SampleInterval::from_seconds(object.required("dt")?)
-            .ok_or_else(|| object.damaged("dt is no usable time step"))?;
-        return Ok(Axis::Sampled(SampledTime::starting(
-            t0.plus(-object.number("tp")?.unwrap_or(0.0)),
-            step,
-            layout.points,
-        )));
-    }
-    let offsets = read_f64s(&*x_row, Dtype::F64, 0..layout.points)?;
-    if !offsets.is_sorted() || offsets.iter().any(|offset| !offset.is_finite()) {
-        return Err(object.damaged("its row of times does not rise; see its arrays/"));
-    }
-    Ok(Axis::Stamps(RowTimes { times: offsets.iter().map(|offset| t0.plus(*offset)).collect(), span: 0 }))
-}
 
-/// In a big-endian Stream the two halves of each float64 were swapped as floats, and are still in that order.
-fn wide_row(object: &DttObject, values: &ArrayValues) -> Arc<dyn crate::model::Samples> {
-    let (samples, big_endian) = (values.samples.clone(), array::is_big_endian(object.first_array()));
-    crate::model::computed(8, false, move |first, out| {
-        samples.read(8 * first, out)?;
-        out.as_chunks_mut::<8>().0.iter_mut().filter(|_| big_endian).for_each(|word| word.rotate_left(4));
-        Ok(())
-    })
+    /// In a big-endian Stream the two halves of each float64 were swapped as floats, and are still in that order.
+    fn wide_row(&self, values: &ArrayValues) -> Arc<dyn Samples> {
+        if array::byte_order(self.object.first_array()) == ByteOrder::Little {
+            return values.samples.clone();
+        }
+        derived(&values.samples, Dtype::C64.size(), Dtype::F64.size(), |input, out| {
+            out.copy_from_slice(input);
+            for word in out.as_chunks_mut::<8>().0 {
+                word.rotate_left(4);
+            }
+        })
+    }
+
+    fn time_axis(&self, values: &ArrayValues) -> Result<Axis> {
+        let Self { object, layout, .. } = self;
+        let t0 = object.t0().ok_or_else(|| object.damaged("it has no readable t0"))?;
+        if !layout.has_x_row {
+            let step = SampleInterval::from_seconds(object.required("dt")?)
+                .ok_or_else(|| object.damaged("dt is no usable time step"))?;
+            // The time before the trigger is 0 unless it is given.
+            let pretrigger = object.number("tp")?.unwrap_or(0.0);
+            return Ok(Axis::Sampled(SampledTime::starting(t0.plus(-pretrigger), step, layout.points)));
+        }
+        let offsets = read_f64s(&*real_parts(&values.samples, values.dtype), Dtype::F64, 0..layout.points)?;
+        if !offsets.is_sorted() || offsets.iter().any(|offset| !offset.is_finite()) {
+            return Err(object.damaged("its row of times does not rise; see its arrays/"));
+        }
+        Ok(Axis::Stamps(RowTimes { times: offsets.iter().map(|offset| t0.plus(*offset)).collect(), span: 0 }))
+    }
 }

@@ -1,0 +1,48 @@
+//! How a command ends, and the exit status that follows from it.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use crate::base::error::{Error, ErrorKind};
+
+const WRONG_USAGE: u8 = 2;
+
+pub enum Failure {
+    Tree(Error),
+    Output(io::Error),
+    /// The user has been told already.
+    Reported,
+}
+
+pub type Outcome = Result<(), Failure>;
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Tree(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Output(error)
+    }
+}
+
+/// Tells the user of a failure, if that is still to do.
+pub fn exit_code(outcome: Outcome) -> ExitCode {
+    let error = match outcome {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Reported) => return ExitCode::FAILURE,
+        // The reader has had enough, as `head` does.
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => return ExitCode::SUCCESS,
+        Err(Failure::Output(error)) => Error::io("stdout", error),
+        Err(Failure::Tree(error)) => error,
+    };
+    tell(&error);
+    if error.kind() == ErrorKind::Usage { ExitCode::from(WRONG_USAGE) } else { ExitCode::FAILURE }
+}
+
+pub fn tell(message: impl std::fmt::Display) {
+    // If stderr is closed there is nobody to tell, and the exit status still shows a failure.
+    writeln!(io::stderr(), "gwfs: {message}").ok();
+}

@@ -1,0 +1,206 @@
+//! One channel of a data set: its listing, and its slices.
+//!
+//! The listing needs every file, and a slice only those that it touches. So neither waits for the other.
+
+use std::sync::Arc;
+
+use super::survey::{ChannelSurvey, FileSurvey, PlacedPiece};
+use super::{Archive, TRIES, unsurveyed};
+use crate::base::error::{Error, Problems, Result};
+use crate::base::once::OnceResult;
+use crate::format::frame::channel::ChannelPieces;
+use crate::format::frame::piece::Piece;
+use crate::join::Claim;
+use crate::model::{GpsTime, JoinedSeries, Json, Node, PiecewiseSeries, Series, Span, object};
+use crate::slice::Slice;
+
+pub struct JoinedChannel {
+    archive: Arc<Archive>,
+    /// The channel's entry name in each file.
+    entry: String,
+    earliest: OnceResult<Option<Example>>,
+}
+
+/// The channel in one file, which stands for it where no other is known.
+pub struct Example {
+    pub claim: Span,
+    pub member: usize,
+    pub name: String,
+    pub info: Json,
+    /// There is at least one.
+    pub pieces: Vec<Piece>,
+}
+
+impl JoinedChannel {
+    pub fn directory(archive: &Arc<Archive>, entry: &str) -> Node {
+        let channel =
+            Arc::new(Self { archive: archive.clone(), entry: entry.into(), earliest: OnceResult::default() });
+        let whole = Node::lazy_from(&channel, |channel| channel.whole());
+        JoinedSeries::node(whole, move |name| channel.slice(&Slice::parse(name)?))
+    }
+
+    fn whole(&self) -> Result<Node> {
+        let claims = self.archive.all_claims();
+        let mut problems = self.archive.members().left_out().clone();
+        if !self.archive.may_survey(&claims)? {
+            let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
+            let parts = vec![unsurveyed::series(&self.archive, &self.entry, example, &claims)?];
+            return Ok(listing(&example.name, &example.info, parts, problems, Surveyed::No));
+        }
+        let modified = self.archive.pin(&claims)?;
+        let survey = ChannelSurvey::read(&self.archive, &claims, &self.entry)?;
+        problems.extend(&survey.problems());
+        let Some((name, info)) = survey.heading.as_ref().filter(|_| !survey.pieces.is_empty()) else {
+            problems.require_none()?;
+            return Err(self.has_no_numbers());
+        };
+        let parts = self.parts(name, info, survey.pieces.iter());
+        Ok(listing(name, info, parts, problems, Surveyed::Yes).dated(modified))
+    }
+
+    fn slice(&self, slice: &Slice) -> Result<Node> {
+        let slice = slice.counted_from(|| self.first_time())?;
+        let reach = slice.reach();
+        let mut claims = self.archive.timeline.overlapping(&reach);
+        let series = if claims.is_empty() || self.archive.may_survey(&claims)? {
+            self.surveyed_slice(&slice, &mut claims)?
+        } else {
+            self.unsurveyed_slice(&slice, &claims)?
+        };
+        Ok(Node::from(series).dated(self.archive.pin(&claims)?))
+    }
+
+    /// Adds to `claims` any further files that it has looked at.
+    fn surveyed_slice<'a>(&'a self, slice: &Slice, claims: &mut Vec<&'a Claim>) -> Result<Series> {
+        let reach = slice.reach();
+        let mut survey = ChannelSurvey::read(&self.archive, claims, &self.entry)?;
+        if !survey.sampled.covers(&reach) {
+            // A channel may lag its frames, and a file may hold more than its name says.
+            claims.extend(self.archive.timeline.just_before(reach.start));
+            claims.extend(self.archive.timeline.just_after(reach.end));
+            survey = ChannelSurvey::read(&self.archive, claims, &self.entry)?;
+        }
+        survey.require_no_doubt(&reach)?;
+
+        let mut touched: Vec<&PlacedPiece> =
+            survey.pieces.iter().filter(|placed| placed.piece.is_touched_by(slice)).collect();
+        if touched.is_empty() {
+            // Padding needs a type and a grid. It takes those of the samples before it, if there are any.
+            let before = survey.pieces.iter().rfind(|placed| placed.piece.span().start <= reach.start);
+            touched.extend(before.or(survey.pieces.first()));
+        }
+        let parts = match &survey.heading {
+            Some((name, info)) if !touched.is_empty() => self.parts(name, info, touched.into_iter()),
+            Some(_) => return Err(self.has_no_numbers()),
+            None => {
+                let example = self.earliest()?.ok_or_else(|| self.not_in_these_files())?;
+                let placed = PlacedPiece { member: example.member, piece: example.pieces[0].clone() };
+                self.parts(&example.name, &example.info, [&placed].into_iter())
+            }
+        };
+        slice.apply_to_parts(&parts)
+    }
+
+    fn unsurveyed_slice(&self, slice: &Slice, touched: &[&Claim]) -> Result<Series> {
+        let own_example = self.first_example(touched.iter().copied().take(TRIES))?;
+        let example = match &own_example {
+            Some(example) => example,
+            None => self.earliest()?.ok_or_else(|| self.not_in_these_files())?,
+        };
+        // A channel that lags its frames has its first or last samples in a neighbour.
+        let reach = slice.reach();
+        let claims = self.archive.timeline.overlapping(&(reach.start.plus(-1.0)..reach.end.plus(1.0)));
+        slice.apply(&unsurveyed::series(&self.archive, &self.entry, example, &claims)?)
+    }
+
+    /// The uniform parts that these pieces make.
+    fn parts<'a>(
+        &self,
+        name: &str,
+        info: &Json,
+        placed: impl Iterator<Item = &'a PlacedPiece>,
+    ) -> Vec<Series> {
+        let placed: Vec<&PlacedPiece> = placed.collect();
+        let members = self.archive.members();
+        let mut parts = Vec::new();
+        for alike in placed.chunk_by(|a, b| a.piece.is_like(&b.piece)) {
+            let mut info = info.clone();
+            info.extend(object!("described_by": members.path(alike[0].member), "surveyed": true));
+            let pieces = alike.iter().map(|placed| placed.piece.clone()).collect();
+            let found = ChannelPieces { name: name.into(), info, pieces, ..ChannelPieces::default() };
+            if let Some(mut series) = found.stacked_series() {
+                series.refuse_padding(members.left_out().first());
+                parts.push(series);
+            }
+        }
+        parts
+    }
+
+    /// The time of the channel's first sample, from which `+S` counts.
+    fn first_time(&self) -> Result<GpsTime> {
+        let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
+        let recorded = example.pieces.iter().find(|piece| !piece.rows.is_empty());
+        Ok(recorded.unwrap_or(&example.pieces[0]).span().start)
+    }
+
+    /// The channel in the earliest file that has it, as far as a survey may look.
+    fn earliest(&self) -> Result<Option<&Example>> {
+        let search = || {
+            let claims = self.archive.all_claims();
+            if let Some(example) = self.first_example(claims.iter().copied().take(1))? {
+                return Ok(Some(example));
+            }
+            if self.archive.may_survey(&claims)? {
+                return self.first_example(claims.into_iter());
+            }
+            self.first_example(claims.into_iter().take(TRIES).chain(self.archive.ends()?))
+        };
+        Ok(self.earliest.get_or_make(search)?.as_ref())
+    }
+
+    fn first_example<'a>(&self, claims: impl Iterator<Item = &'a Claim>) -> Result<Option<Example>> {
+        let mut only_masked = None;
+        for claim in claims {
+            let FileSurvey { heading, pieces, .. } = FileSurvey::read(&self.archive, claim, &self.entry)?;
+            let Some((name, info)) = heading.filter(|_| !pieces.is_empty()) else { continue };
+            let example = Example { claim: claim.span.clone(), member: claim.member, name, info, pieces };
+            if example.pieces.iter().any(|piece| !piece.rows.is_empty()) {
+                return Ok(Some(example));
+            }
+            only_masked = only_masked.or(Some(example));
+        }
+        Ok(only_masked)
+    }
+
+    fn has_no_numbers(&self) -> Error {
+        Error::damaged(format_args!(
+            "{}: only numbers are joined; look for this channel in each file",
+            self.entry
+        ))
+    }
+
+    fn not_seen(&self) -> Error {
+        let advice = "give a slice by its GPS times, or use survey=always";
+        Error::damaged(format_args!(
+            "{}: no file that was looked at has numbers of such a channel; {advice}",
+            self.entry
+        ))
+    }
+
+    fn not_in_these_files(&self) -> Error {
+        Error::no_data(format_args!("{}: no file of that time has such a channel", self.entry))
+    }
+}
+
+#[derive(PartialEq)]
+enum Surveyed {
+    Yes,
+    No,
+}
+
+fn listing(name: &str, kind: &Json, parts: Vec<Series>, problems: Problems, surveyed: Surveyed) -> Node {
+    let mut info = object!("name": name);
+    info.extend(kind.clone());
+    info.insert("surveyed".into(), (surveyed == Surveyed::Yes).into());
+    PiecewiseSeries { info, parts, problems }.into()
+}

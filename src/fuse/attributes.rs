@@ -1,0 +1,60 @@
+//! Entries and errors in the kernel's terms.
+
+use std::time::Duration;
+
+use fuser::{Errno, FileAttr, FileType, INodeNo};
+
+use crate::base::error::{Error, ErrorKind};
+use crate::model::Kind;
+use crate::tree::TreeItem;
+
+/// The size of read that programs are advised to make.
+const PREFERRED_READ: u32 = 128 << 10;
+
+/// Attributes, and how long the kernel may trust them.
+pub struct TimedAttributes {
+    pub attributes: FileAttr,
+    pub lifetime: Duration,
+}
+
+/// The one place where errors become numbers.
+pub fn errno(error: &Error) -> Errno {
+    match error.kind() {
+        ErrorKind::NotFound => Errno::ENOENT,
+        ErrorKind::NotADirectory => Errno::ENOTDIR,
+        ErrorKind::IsADirectory => Errno::EISDIR,
+        ErrorKind::NoData => Errno::ENODATA,
+        ErrorKind::Changed => Errno::ESTALE,
+        ErrorKind::Denied => Errno::EACCES,
+        ErrorKind::NameTooLong => Errno::ENAMETOOLONG,
+        ErrorKind::Damaged | ErrorKind::Usage | ErrorKind::Io => Errno::EIO,
+    }
+}
+
+pub fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+    }
+}
+
+pub fn attributes(number: INodeNo, item: &TreeItem, size: u64) -> FileAttr {
+    FileAttr {
+        ino: number,
+        size,
+        // With fewer blocks, `tar -S` takes the file for holes.
+        blocks: size.div_ceil(512),
+        atime: item.modified,
+        mtime: item.modified,
+        ctime: item.modified,
+        crtime: item.modified,
+        kind: file_type(item.kind()),
+        perm: item.access.mode,
+        nlink: 1,
+        uid: item.access.uid,
+        gid: item.access.gid,
+        rdev: 0,
+        blksize: PREFERRED_READ,
+        flags: 0,
+    }
+}

@@ -1,0 +1,148 @@
+//! A file or directory, before it has a path.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde_json::Value;
+
+use super::{
+    Content, Folder, Group, JoinedSeries, Json, PiecewiseSeries, Samples, Series, SizedBytes, Table,
+};
+use crate::base::error::{Problems, Result};
+use crate::base::once::TryOnce;
+use crate::base::text::printable_json;
+
+/// What an entry is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Kind {
+    /// It can be listed.
+    Directory,
+    /// It can be read.
+    File,
+}
+
+#[derive(Clone)]
+pub enum Node {
+    File(Arc<dyn Content>),
+    Group(Arc<dyn Group>),
+    Series(Arc<Series>),
+    Piecewise(Arc<PiecewiseSeries>),
+    Joined(Arc<JoinedSeries>),
+    Table(Arc<Table>),
+    /// A directory that is worked out only when it is entered, and not when its parent is listed.
+    Lazy(Arc<dyn Fn() -> Result<Node> + Send + Sync>),
+    /// An entry made from files of which the newest changed at this time. All inside it is at least as new.
+    Dated(SystemTime, Box<Node>),
+}
+
+impl Node {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::File(_) => Kind::File,
+            Self::Dated(_, node) => node.kind(),
+            _ => Kind::Directory,
+        }
+    }
+
+    pub fn file(content: impl Content + 'static) -> Self {
+        Self::File(Arc::new(content))
+    }
+
+    pub fn group(group: impl Group + 'static) -> Self {
+        Self::Group(Arc::new(group))
+    }
+
+    pub fn lazy(open: impl Fn() -> Result<Self> + Send + Sync + 'static) -> Self {
+        Self::Lazy(Arc::new(open))
+    }
+
+    /// A lazy directory that is made from something shared.
+    pub fn lazy_from<T: Send + Sync + 'static>(shared: &Arc<T>, open: fn(&Arc<T>) -> Result<Self>) -> Self {
+        let shared = shared.clone();
+        Self::lazy(move || open(&shared))
+    }
+
+    pub fn dated(self, modified: SystemTime) -> Self {
+        Self::Dated(modified, Box::new(self))
+    }
+
+    /// A file of known length.
+    pub fn sized(len: u64, bytes: Arc<dyn Samples>) -> Self {
+        Self::file(SizedBytes::new(len, bytes))
+    }
+
+    /// A file whose length is worked out when it is first asked for.
+    pub fn measured(make: impl Fn() -> Result<SizedBytes> + Send + Sync + 'static) -> Self {
+        Self::file(TryOnce::new(make))
+    }
+
+    /// A file that is made whole, in memory, when its length is first asked for.
+    pub fn text(make: impl Fn() -> Result<Vec<u8>> + Send + Sync + 'static) -> Self {
+        Self::measured(move || make().map(SizedBytes::in_memory))
+    }
+
+    /// As [`Self::text`], from something shared.
+    pub fn text_from<T: Send + Sync + 'static>(shared: &Arc<T>, make: fn(&T) -> Result<Vec<u8>>) -> Self {
+        let shared = shared.clone();
+        Self::text(move || make(&shared))
+    }
+
+    pub fn json(make: impl Fn() -> Result<Json> + Send + Sync + 'static) -> Self {
+        Self::text(move || {
+            let text = printable_json(&Value::Object(make()?)) + "\n";
+            Ok(text.into_bytes())
+        })
+    }
+
+    /// As [`Self::json`], from something shared.
+    pub fn json_from<T: Send + Sync + 'static>(shared: &Arc<T>, make: fn(&T) -> Result<Json>) -> Self {
+        let shared = shared.clone();
+        Self::json(move || make(&shared))
+    }
+
+    pub fn fixed_json(json: Json) -> Self {
+        Self::json(move || Ok(json.clone()))
+    }
+
+    pub fn errors_txt(problems: &Problems) -> Self {
+        Self::file(SizedBytes::in_memory(problems.text()))
+    }
+
+    /// The bytes of memory that it holds and that nothing else has counted.
+    pub fn footprint(&self) -> usize {
+        match self {
+            Self::File(content) => content.footprint(),
+            Self::Group(group) => group.footprint(),
+            Self::Series(series) => series.footprint(),
+            Self::Piecewise(piecewise) => piecewise.parts.iter().map(Series::footprint).sum(),
+            Self::Table(table) => table.footprint(),
+            Self::Joined(_) | Self::Lazy(_) => 0,
+            Self::Dated(_, node) => node.footprint(),
+        }
+    }
+}
+
+impl From<Series> for Node {
+    fn from(series: Series) -> Self {
+        Self::Series(Arc::new(series))
+    }
+}
+
+impl From<PiecewiseSeries> for Node {
+    fn from(piecewise: PiecewiseSeries) -> Self {
+        Self::Piecewise(Arc::new(piecewise))
+    }
+}
+
+impl From<Table> for Node {
+    fn from(table: Table) -> Self {
+        Self::Table(Arc::new(table))
+    }
+}
+
+impl From<Folder> for Node {
+    fn from(folder: Folder) -> Self {
+        Self::group(folder)
+    }
+}

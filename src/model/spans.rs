@@ -1,0 +1,91 @@
+//! A set of times, kept as spans that neither touch nor overlap.
+
+use std::collections::BTreeMap;
+
+use super::{GpsTime, Span};
+
+#[derive(Default)]
+pub struct SpanSet {
+    ends_by_start: BTreeMap<GpsTime, GpsTime>,
+}
+
+impl SpanSet {
+    pub fn insert(&mut self, mut span: Span) {
+        if span.is_empty() {
+            return;
+        }
+        while let Some((&start, &end)) = self.ends_by_start.range(..=span.end).next_back()
+            && end >= span.start
+        {
+            self.ends_by_start.remove(&start);
+            span = span.start.min(start)..span.end.max(end);
+        }
+        self.ends_by_start.insert(span.start, span.end);
+    }
+
+    pub fn overlaps(&self, span: &Span) -> bool {
+        let last_before_end = self.ends_by_start.range(..span.end).next_back();
+        !span.is_empty() && last_before_end.is_some_and(|(_, end)| *end > span.start)
+    }
+
+    pub fn covers(&self, span: &Span) -> bool {
+        self.gaps_in(span).is_empty()
+    }
+
+    /// The parts of `span` that are not in the set, in order.
+    pub fn gaps_in(&self, span: &Span) -> Vec<Span> {
+        let mut gaps = Vec::new();
+        if span.is_empty() {
+            return gaps;
+        }
+        let mut next = span.start;
+        if let Some((_, &end)) = self.ends_by_start.range(..span.start).next_back() {
+            next = next.max(end);
+        }
+        for (&start, &end) in self.ends_by_start.range(span.clone()) {
+            if next < start {
+                gaps.push(next..start);
+            }
+            next = end;
+        }
+        if next < span.end {
+            gaps.push(next..span.end);
+        }
+        gaps
+    }
+
+    pub fn spans(&self) -> impl Iterator<Item = Span> {
+        self.ends_by_start.iter().map(|(start, end)| *start..*end)
+    }
+}
+
+/// The times that are in both. It is empty if there are none.
+pub fn common_span(a: &Span, b: &Span) -> Span {
+    a.start.max(b.start)..a.end.min(b.end)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_agrees_with_a_flag_for_each_nanosecond() {
+        let mut random = fastrand::Rng::with_seed(5);
+        for _ in 0..500 {
+            let mut set = SpanSet::default();
+            let mut flags = [false; 40];
+            for _ in 0..6 {
+                let (start, len) = (random.usize(0..30), random.usize(0..10));
+                let span = GpsTime(start as i64)..GpsTime((start + len) as i64);
+                let missing: Vec<i64> =
+                    set.gaps_in(&span).iter().flat_map(|gap| gap.start.0..gap.end.0).collect();
+                let expected: Vec<i64> =
+                    (span.start.0..span.end.0).filter(|time| !flags[*time as usize]).collect();
+                assert_eq!(missing, expected);
+                assert_eq!(set.overlaps(&span), expected.len() < len);
+                set.insert(span);
+                flags[start..start + len].fill(true);
+            }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! The settings that change how sources are read. `Options` parses them from words.
+
+use std::time::Duration;
+
+/// The one view that a format lists by itself, at the top of a RAW file.
+pub const FILTERBANK_VIEW: &str = "filterbank";
+
+/// When checksums are compared.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verify {
+    /// Whenever the bytes that a checksum covers are wanted anyway.
+    Auto,
+    Always,
+    Never,
+}
+
+/// When a join of frame files reads the indexes of all the files that it touches, before it states anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Survey {
+    /// Up to a bound.
+    Auto,
+    Always,
+    Never,
+}
+
+/// How often the source is asked whether it has changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refresh {
+    Every(Duration),
+    Never,
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub cache_size: u64,
+    /// Requests to the storage that one job may have in flight.
+    pub io_depth: usize,
+    pub refresh: Refresh,
+    pub survey: Survey,
+    pub verify: Verify,
+    /// The views to list. None for all of them.
+    pub views: Option<Vec<&'static str>>,
+    pub allow_other: bool,
+    pub follow_symlinks: bool,
+    pub raw_npol2_one: bool,
+    pub raw_2bit_high: bool,
+    pub raw_real: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            cache_size: 512 << 20,
+            io_depth: 64,
+            refresh: Refresh::Every(Duration::from_secs(1)),
+            survey: Survey::Auto,
+            verify: Verify::Auto,
+            views: None,
+            allow_other: false,
+            follow_symlinks: false,
+            raw_npol2_one: false,
+            raw_2bit_high: false,
+            raw_real: false,
+        }
+    }
+}
+
+impl Settings {
+    /// A view that is not listed still resolves by name.
+    pub fn is_listed(&self, view: &str) -> bool {
+        self.views.as_ref().is_none_or(|views| views.contains(&view))
+    }
+}

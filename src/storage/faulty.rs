@@ -1,0 +1,111 @@
+//! Storage for tests, which is slow, fails, hangs or panics on demand.
+//!
+//! It wraps another storage, and shows each call to the test's hook first. The hook may sleep, block, panic or
+//! return an error in place of the answer.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{FileVersion, ListedName, OpenFile, Route, Space, Stat, Storage};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Call {
+    Stat,
+    ReadLink,
+    List,
+    Open,
+    Read,
+    Confirm,
+}
+
+type Hook = Arc<dyn Fn(Call, &Path) -> io::Result<()> + Send + Sync>;
+
+/// The test's side of a [`FaultyStorage`].
+#[derive(Clone, Default)]
+pub struct Faults(Arc<Mutex<Option<Hook>>>);
+
+impl Faults {
+    pub fn set(&self, hook: impl Fn(Call, &Path) -> io::Result<()> + Send + Sync + 'static) {
+        *self.0.lock() = Some(Arc::new(hook));
+    }
+
+    pub fn clear(&self) {
+        *self.0.lock() = None;
+    }
+
+    pub fn around(&self, inner: Arc<dyn Storage>) -> Arc<dyn Storage> {
+        Arc::new(FaultyStorage { inner, faults: self.clone() })
+    }
+
+    fn before(&self, call: Call, path: &Path) -> io::Result<()> {
+        let hook = self.0.lock().clone();
+        hook.map_or(Ok(()), |hook| hook(call, path))
+    }
+}
+
+struct FaultyStorage {
+    inner: Arc<dyn Storage>,
+    faults: Faults,
+}
+
+impl Storage for FaultyStorage {
+    fn stat(&self, path: &Path) -> io::Result<Stat> {
+        self.faults.before(Call::Stat, path)?;
+        self.inner.stat(path)
+    }
+
+    fn stat_with_route(&self, path: &Path, known: Option<(&Path, &Route)>) -> io::Result<(Stat, Route)> {
+        self.faults.before(Call::Stat, path)?;
+        self.inner.stat_with_route(path, known)
+    }
+
+    fn read_link(&self, path: &Path) -> io::Result<PathBuf> {
+        self.faults.before(Call::ReadLink, path)?;
+        self.inner.read_link(path)
+    }
+
+    fn list(&self, path: &Path, version: &FileVersion) -> io::Result<Vec<ListedName>> {
+        self.faults.before(Call::List, path)?;
+        self.inner.list(path, version)
+    }
+
+    fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>> {
+        self.faults.before(Call::Open, path)?;
+        let inner = self.inner.open(path, version)?;
+        Ok(Box::new(FaultyFile { inner, path: path.into(), faults: self.faults.clone() }))
+    }
+
+    fn space(&self, path: &Path) -> io::Result<Space> {
+        self.faults.before(Call::Stat, path)?;
+        self.inner.space(path)
+    }
+
+    fn descriptor_count(&self) -> usize {
+        self.inner.descriptor_count()
+    }
+
+    fn close_descriptors(&self) {
+        self.inner.close_descriptors();
+    }
+}
+
+struct FaultyFile {
+    inner: Box<dyn OpenFile>,
+    path: PathBuf,
+    faults: Faults,
+}
+
+impl OpenFile for FaultyFile {
+    fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.faults.before(Call::Read, &self.path)?;
+        self.inner.read_at(offset, out)
+    }
+
+    fn confirm(&self) -> io::Result<()> {
+        self.faults.before(Call::Confirm, &self.path)?;
+        self.inner.confirm()
+    }
+}

@@ -1,0 +1,83 @@
+//! A bounded set of open descriptors.
+//!
+//! A join may hold 100,000 open files, so they borrow their descriptors from here. None is closed under the
+//! lock, since closing a file on a network filesystem can block.
+
+use std::fs::File;
+use std::io;
+use std::num::NonZeroUsize;
+use std::path::Path;
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
+use rustix::io::Errno;
+
+use crate::runtime::Runtime;
+
+const CAPACITY: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+
+pub struct Descriptors {
+    runtime: Arc<Runtime>,
+    by_owner: Mutex<LruCache<u64, Arc<File>>>,
+}
+
+impl Descriptors {
+    pub fn new(runtime: &Arc<Runtime>) -> Self {
+        Self { runtime: runtime.clone(), by_owner: Mutex::new(LruCache::new(CAPACITY)) }
+    }
+
+    pub fn get(&self, owner: u64) -> Option<Arc<File>> {
+        self.by_owner.lock().get(&owner).cloned()
+    }
+
+    pub fn keep(&self, owner: u64, file: Arc<File>) {
+        let _closed_after_the_lock = self.by_owner.lock().push(owner, file);
+    }
+
+    pub fn close(&self, owner: u64) {
+        let _closed_after_the_lock = self.by_owner.lock().pop(&owner);
+    }
+
+    pub fn close_all(&self) {
+        let _closed_after_the_lock = std::mem::replace(&mut *self.by_owner.lock(), LruCache::new(CAPACITY));
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_owner.lock().len()
+    }
+
+    /// Opens a data file, and counts that.
+    pub fn open_file(&self, path: &Path) -> io::Result<File> {
+        self.runtime.counters.files_opened.add(1);
+        self.open_uncached(path)
+    }
+
+    /// If the process has run out of descriptors, those that are kept here make room.
+    pub fn open_uncached(&self, path: &Path) -> io::Result<File> {
+        let opened = match open_without_links(path) {
+            Err(Errno::MFILE | Errno::NFILE) => {
+                self.close_all();
+                open_without_links(path)
+            }
+            other => other,
+        };
+        match opened {
+            Err(Errno::LOOP) => Err(crate::storage::changed()),
+            other => Ok(other?),
+        }
+    }
+}
+
+/// Opens a path that was found free of symbolic links. It fails if one has been put in since, and it does not
+/// wait if a FIFO has.
+fn open_without_links(path: &Path) -> Result<File, Errno> {
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::NOFOLLOW;
+    let descriptor = match rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
+        // Linux before 5.6 lacks the call, and some sandboxes forbid it.
+        Err(Errno::NOSYS | Errno::PERM) => rustix::fs::open(path, flags, Mode::empty()),
+        other => other,
+    };
+    descriptor.map(File::from)
+}

@@ -1,0 +1,99 @@
+//! Storage on any filesystem that is mounted on this machine.
+//!
+//! Files are read with `pread` and never mapped, since a mapped file that is cut short would kill the daemon.
+
+mod acl;
+mod descriptors;
+mod file;
+mod route;
+mod stat;
+
+use std::ffi::OsStr;
+use std::fs;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{FileType, RawDir};
+
+use super::{EntryKind, FileVersion, ListedName, OpenFile, Route, Space, Stat, Storage, changed};
+use crate::runtime::Runtime;
+use descriptors::Descriptors;
+use file::LocalFile;
+use stat::{stat_from, version_from};
+
+const LISTING_BUFFER: usize = 64 << 10;
+
+pub struct LocalStorage {
+    descriptors: Arc<Descriptors>,
+}
+
+impl LocalStorage {
+    pub fn shared(runtime: &Arc<Runtime>) -> Arc<dyn Storage> {
+        Arc::new(Self { descriptors: Arc::new(Descriptors::new(runtime)) })
+    }
+}
+
+impl Storage for LocalStorage {
+    fn stat(&self, path: &Path) -> io::Result<Stat> {
+        stat_from(&fs::symlink_metadata(path)?)
+    }
+
+    fn stat_with_route(&self, path: &Path, known: Option<(&Path, &Route)>) -> io::Result<(Stat, Route)> {
+        route::examine(path, known)
+    }
+
+    fn read_link(&self, path: &Path) -> io::Result<PathBuf> {
+        fs::read_link(path)
+    }
+
+    fn list(&self, path: &Path, version: &FileVersion) -> io::Result<Vec<ListedName>> {
+        let folder = self.descriptors.open_uncached(path)?;
+        if version_from(&folder.metadata()?)?.identity != version.identity {
+            return Err(changed());
+        }
+        let mut buffer = vec![MaybeUninit::uninit(); LISTING_BUFFER];
+        let mut reader = RawDir::new(&folder, &mut buffer);
+        let mut names = Vec::new();
+        while let Some(entry) = reader.next().transpose()? {
+            let name = OsStr::from_bytes(entry.file_name().to_bytes());
+            let kind = match entry.file_type() {
+                FileType::RegularFile => Some(EntryKind::File),
+                FileType::Directory => Some(EntryKind::Directory),
+                FileType::Symlink => Some(EntryKind::Link),
+                FileType::Unknown => None,
+                _ => Some(EntryKind::Special),
+            };
+            if name != "." && name != ".." {
+                names.push(ListedName { name: name.to_owned(), kind });
+            }
+        }
+        Ok(names)
+    }
+
+    fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>> {
+        Ok(Box::new(LocalFile::open(&self.descriptors, path, version)?))
+    }
+
+    fn space(&self, path: &Path) -> io::Result<Space> {
+        let filesystem = rustix::fs::statvfs(path)?;
+        Ok(Space {
+            block_size: filesystem.f_frsize,
+            blocks: filesystem.f_blocks,
+            free_blocks: filesystem.f_bfree,
+            available_blocks: filesystem.f_bavail,
+            files: filesystem.f_files,
+            free_files: filesystem.f_ffree,
+        })
+    }
+
+    fn descriptor_count(&self) -> usize {
+        self.descriptors.len()
+    }
+
+    fn close_descriptors(&self) {
+        self.descriptors.close_all();
+    }
+}

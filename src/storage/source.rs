@@ -1,0 +1,132 @@
+//! One version of one source file, as the parsers see it.
+//!
+//! Every read gives bytes of that version or fails. So all that is built from a [`Source`] stays true for as
+//! long as it exists, and nothing below the tree ever has to be invalidated.
+
+use std::fmt::Display;
+use std::io;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::{FileVersion, OpenFile, Storage};
+use crate::base::error::{Error, Result};
+use crate::base::ids::unique_id;
+use crate::base::once::OnceResult;
+use crate::base::parallel::steps;
+use crate::runtime::Runtime;
+
+/// This much stays in a core's cache.
+const STREAM_PIECE: u64 = 256 << 10;
+
+/// Fills a buffer from an offset, or fails.
+pub type ReadAt<'a> = &'a dyn Fn(u64, &mut [u8]) -> Result<()>;
+
+pub struct Source {
+    pub runtime: Arc<Runtime>,
+    /// No other source has it, so it can be part of a cache key.
+    pub id: u64,
+    /// The path that messages give.
+    pub label: String,
+    /// Where the file is in its storage.
+    pub path: PathBuf,
+    pub version: FileVersion,
+    storage: Arc<dyn Storage>,
+    file: OnceResult<Box<dyn OpenFile>>,
+}
+
+impl Source {
+    /// Touches nothing until the first read.
+    pub fn new(
+        runtime: &Arc<Runtime>,
+        storage: &Arc<dyn Storage>,
+        path: PathBuf,
+        label: String,
+        version: FileVersion,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            runtime: runtime.clone(),
+            id: unique_id(),
+            label,
+            path,
+            version,
+            storage: storage.clone(),
+            file: OnceResult::default(),
+        })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.version.len
+    }
+
+    pub fn file_name(&self) -> &str {
+        self.label.rsplit_once('/').map_or(&self.label, |(_, name)| name)
+    }
+
+    /// Fills `out` or fails.
+    pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        self.read_many(|read| read(offset, out))
+    }
+
+    pub fn read_vec(&self, range: Range<u64>) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        self.read_at(range.start, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    /// The first `len` bytes, or all if there are fewer.
+    pub fn read_head(&self, len: u64) -> Result<Vec<u8>> {
+        self.read_vec(0..len.min(self.len()))
+    }
+
+    /// Passes `range` through `each`, a piece at a time.
+    pub fn stream(&self, range: Range<u64>, mut each: impl FnMut(&mut [u8])) -> Result<()> {
+        let mut buffer = vec![0; (range.end - range.start).min(STREAM_PIECE) as usize];
+        self.read_many(|read| {
+            for piece in steps(range, STREAM_PIECE) {
+                let bytes = &mut buffer[..(piece.end - piece.start) as usize];
+                read(piece.start, bytes)?;
+                each(bytes);
+            }
+            Ok(())
+        })
+    }
+
+    /// Any number of reads for the price of one check, after the last, that the file is unchanged.
+    pub fn read_many<T>(&self, work: impl FnOnce(ReadAt) -> Result<T>) -> Result<T> {
+        let open =
+            || self.storage.open(&self.path, &self.version).map_err(|error| self.failure(&self.label, error));
+        let file = self.file.get_or_make(open)?;
+        let result = work(&|offset, out| {
+            if offset.saturating_add(out.len() as u64) > self.len() {
+                return Err(self.damaged("data", offset, "it runs past the end of the file"));
+            }
+            self.runtime.counters.reads.add(1);
+            self.runtime.counters.bytes_read.add(out.len() as u64);
+            let subject = format_args!("{}: at byte {offset}", self.label);
+            file.read_at(offset, out).map_err(|error| self.failure(subject, error))
+        });
+        // This comes first, since bytes of another version could look like damage.
+        file.confirm().map_err(|error| self.failure(&self.label, error))?;
+        result
+    }
+
+    /// Whether the file has been read before, and has at most been appended to since.
+    pub fn is_still_readable(&self) -> bool {
+        self.file.peek().is_some_and(|file| file.confirm().is_ok())
+    }
+
+    /// A file that was there when it was looked up is never "not found" later: it has changed.
+    fn failure(&self, subject: impl Display, error: io::Error) -> Error {
+        let error = Error::io(subject, error);
+        if error.is_absence() { self.changed() } else { error }
+    }
+
+    pub fn changed(&self) -> Error {
+        Error::changed(&self.label)
+    }
+
+    pub fn damaged(&self, structure: impl Display, byte: u64, cause: impl Display) -> Error {
+        Error::damaged(format_args!("{}: {structure} at byte {byte}: {cause}", self.label))
+    }
+}

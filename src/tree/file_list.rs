@@ -1,0 +1,160 @@
+//! A LAL cache, a Virgo .ffl or a plain list of paths, and the grammar of its lines.
+//!
+//! Paths are bytes, so a line is decoded as text only where it is shown.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use percent_encoding::percent_decode;
+
+use super::freshness::Observed;
+use crate::base::error::Problems;
+use crate::base::gauge::Charge;
+use crate::base::text::decode_text;
+use crate::model::{EntryNames, GpsTime, Span};
+
+/// One version of a list, with all the lists that it names.
+pub struct FileList {
+    pub id: u64,
+    /// The name under which each entry appears.
+    pub entry_names: EntryNames,
+    pub entries: Vec<ListEntry>,
+    /// The lines that could not be used.
+    pub problems: Problems,
+    /// The paths on which these contents rest: the lists themselves, and relative paths that led nowhere.
+    pub watched: Vec<(PathBuf, Observed)>,
+    /// Of the newest of the lists.
+    pub modified: SystemTime,
+    pub _charge: Charge,
+}
+
+pub struct ListEntry {
+    /// Absolute.
+    pub path: PathBuf,
+    /// The data set that a LAL cache puts the file in.
+    pub dataset: Option<String>,
+    pub span: Option<Span>,
+}
+
+impl FileList {
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        (0..self.entry_names.len()).map(|index| self.entry_names.get(index))
+    }
+
+    pub fn entry(&self, name: &OsStr) -> Option<&ListEntry> {
+        let index = self.entry_names.position(name.to_str()?)?;
+        Some(&self.entries[index])
+    }
+}
+
+/// One line, taken apart.
+pub struct Line<'a> {
+    /// A path or a URL.
+    pub location: &'a [u8],
+    pub dataset: Option<String>,
+    pub span: Option<Span>,
+}
+
+impl<'a> Line<'a> {
+    /// A location may hold spaces, so it is whatever the other fields leave.
+    pub fn parse(line: &'a [u8]) -> Self {
+        let comment = line.windows(2).position(|pair| pair[0].is_ascii_whitespace() && pair[1] == b'#');
+        let line = &line[..comment.unwrap_or(line.len())];
+        let words: Vec<&[u8]> = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
+        let offset_of = |word: &[u8]| word.as_ptr().addr() - line.as_ptr().addr();
+
+        // .ffl: path, start, duration, and perhaps the times of the first and last event.
+        let last_words = words.iter().skip(1).rev().take(4);
+        let numbers = last_words.take_while(|word| time(word).is_some()).count();
+        if numbers >= 2 {
+            let start = words.len() - numbers;
+            let location = line[..offset_of(words[start])].trim_ascii();
+            return Self { location, dataset: None, span: span(words[start], words[start + 1]) };
+        }
+        // LAL: observatory, description, start, duration and URL, with `-` for what is unknown.
+        if let [site, description, start, duration, url, ..] = words[..]
+            && [start, duration].iter().all(|word| *word == b"-" || time(word).is_some())
+        {
+            let dataset = format!("{}-{}", decode_text(site), decode_text(description));
+            let location = line[offset_of(url)..].trim_ascii();
+            return Self { location, dataset: Some(dataset), span: span(start, duration) };
+        }
+        Self { location: line.trim_ascii(), dataset: None, span: None }
+    }
+
+    /// The path that the location means on this machine. None if it is remote.
+    pub fn local_path(&self) -> Option<PathBuf> {
+        let location = match self.location {
+            [b'"', quoted @ .., b'"'] => quoted,
+            bare => bare,
+        };
+        let path: Vec<u8> = match location.split_at_checked("file:".len()) {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case(b"file:") => {
+                percent_decode(without_host(rest)?).collect()
+            }
+            _ if memchr::memmem::find(location, b"://").is_some() => return None,
+            _ => location.to_vec(),
+        };
+        Some(OsStr::from_bytes(&path).into())
+    }
+}
+
+fn time(word: &[u8]) -> Option<GpsTime> {
+    GpsTime::parse(&decode_text(word))
+}
+
+fn span(start: &[u8], duration: &[u8]) -> Option<Span> {
+    let start = time(start)?;
+    Some(start..start.plus_nanos(time(duration)?.0))
+}
+
+/// The path in what follows `file:`. None if a host is named, and it is not this one.
+fn without_host(url: &[u8]) -> Option<&[u8]> {
+    let Some(rest) = url.strip_prefix(b"//") else { return Some(url) };
+    // People also write file://./a.gwf for a relative path.
+    if rest.starts_with(b"/") || rest.starts_with(b".") {
+        return Some(rest);
+    }
+    let (host, path) = rest.split_at(memchr::memchr(b'/', rest)?);
+    is_this_host(host).then_some(path)
+}
+
+/// A short name stands for its qualified one, and the other way round.
+fn is_this_host(host: &[u8]) -> bool {
+    let system = rustix::system::uname();
+    let own = system.nodename().to_bytes().to_ascii_lowercase();
+    let host = host.to_ascii_lowercase();
+    let qualifies =
+        |long: &[u8], short: &[u8]| long.strip_prefix(short).is_some_and(|rest| rest.starts_with(b"."));
+    matches!(&host[..], b"localhost" | b"127.0.0.1" | b"[::1]")
+        || host == own
+        || qualifies(&host, &own)
+        || qualifies(&own, &host)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_as_tools_and_people_write_them() {
+        let span = Some(GpsTime::new(100, 0)..GpsTime::new(132, 500_000_000));
+        for (text, path, dataset, span) in [
+            ("H H1_X 100 32.5 file://localhost/a/b%20c.gwf", "/a/b c.gwf", Some("H-H1_X"), span.clone()),
+            ("H\tH1_X  100 32.5   my data/b.gwf  # good", "my data/b.gwf", Some("H-H1_X"), span.clone()),
+            ("- - - - FILE:///a.xml", "/a.xml", Some("---"), None),
+            ("/my data/50%.gwf 100.0 32.5  0 0", "/my data/50%.gwf", None, span.clone()),
+            ("\"a.gwf\" 100 32.5", "a.gwf", None, span),
+            ("file:/a.gwf", "/a.gwf", None, None),
+        ] {
+            let line = Line::parse(text.as_bytes());
+            assert_eq!(line.local_path(), Some(path.into()), "{text}");
+            assert_eq!((line.dataset.as_deref(), line.span), (dataset, span), "{text}");
+        }
+        for url in ["osdf:///igwn/a.gwf", "https://example.org/a.gwf", "file://elsewhere/a.gwf"] {
+            assert_eq!(Line::parse(url.as_bytes()).local_path(), None);
+        }
+    }
+}

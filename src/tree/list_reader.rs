@@ -1,0 +1,268 @@
+//! Reading a list of files, with the lists that it names.
+//!
+//! A line that cannot be used is told in the list's errors.txt. A failure of the storage fails the whole
+//! reading, since a list that silently lacks a part would make `@all` lack its data.
+
+use std::ffi::OsStr;
+use std::fmt::Display;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use hashbrown::HashSet;
+
+use super::file_list::{FileList, Line, ListEntry};
+use super::freshness::Observed;
+use super::mirror::{Mirror, SourceEntry};
+use crate::base::error::{Error, Problems, Result, catch_damage};
+use crate::base::ids::unique_id;
+use crate::base::limits;
+use crate::base::text::{decode_text, strip_suffix_in_any_case};
+use crate::format;
+use crate::model::EntryNames;
+use crate::storage::{Compression, Source};
+
+/// What an entry takes besides its path.
+const ENTRY_BYTES: usize = size_of::<ListEntry>() + 48;
+/// A file that is not named as a list is judged by this much of its text.
+const SNIFFED_TEXT: u64 = 4096;
+/// bzip2 needs a whole block, of up to 900 kB, before it gives any text.
+const SNIFFED_BYTES: u64 = 1 << 20;
+
+pub fn read_list(mirror: &Mirror, file: &SourceEntry) -> Result<Arc<FileList>> {
+    let mut reader = ListReader {
+        mirror,
+        entries: Vec::new(),
+        seen: HashSet::new(),
+        problems: Problems::default(),
+        watched: vec![(file.real.clone(), Observed::Present(file.version))],
+        modified: file.modified,
+        names_data: false,
+        bytes_read: 0,
+    };
+    let is_named_as_list = has_extension(&file.real, &["ffl", "lcf", "cache"]);
+    if is_named_as_list || starts_as_text(&mirror.source(file))? {
+        reader.read(file, 0)?;
+    }
+    if !is_named_as_list && !reader.names_data {
+        let cause = "it is no directory, data file, LAL cache or .ffl list";
+        return Err(Error::usage(format_args!("{}: {cause}", file.name())));
+    }
+    if reader.entries.is_empty() && reader.problems.is_empty() {
+        reader.problems.push(Error::damaged(format_args!("{}: it names no file", file.name())));
+    }
+    Ok(Arc::new(reader.finish()))
+}
+
+/// Whether reading the list again would give the same.
+pub fn list_is_current(mirror: &Mirror, list: &FileList) -> Result<bool> {
+    let unchanged = mirror.runtime.map_io(&list.watched, |(path, then)| {
+        let now = Observed::from_lookup(mirror.listed(path).as_ref().map(|entry| entry.version))?;
+        Ok(now == *then)
+    })?;
+    Ok(!unchanged.contains(&false))
+}
+
+/// The lines that could not be used, and the files that are missing now.
+pub fn list_problems(mirror: &Mirror, list: &FileList) -> Result<Problems> {
+    let found = mirror.runtime.map_io(&list.entries, |entry| match mirror.listed(&entry.path) {
+        Ok(found) if found.is_directory => {
+            Ok(Some(Error::damaged(format_args!("{}: it is a directory", found.name()))))
+        }
+        Ok(_) => Ok(None),
+        Err(error) if error.is_absence() || error.is_shut_out() => Ok(Some(error)),
+        Err(error) => Err(error),
+    })?;
+    let mut problems = list.problems.clone();
+    for problem in found.into_iter().flatten() {
+        problems.push(problem);
+    }
+    Ok(problems)
+}
+
+/// A file's name, less the ending of a compression.
+pub fn uncompressed_name(path: &Path) -> PathBuf {
+    let name = path.file_name().map_or("".into(), OsStr::to_string_lossy);
+    let stem = Compression::EXTENSIONS.iter().find_map(|ending| strip_suffix_in_any_case(&name, ending));
+    PathBuf::from(stem.unwrap_or(&name))
+}
+
+fn has_extension(path: &Path, extensions: &[&str]) -> bool {
+    let name = uncompressed_name(path);
+    name.extension().is_some_and(|own| extensions.iter().any(|extension| own.eq_ignore_ascii_case(extension)))
+}
+
+fn starts_as_text(source: &Source) -> Result<bool> {
+    let mut head = source.read_head(SNIFFED_BYTES)?;
+    if let Some(compression) = Compression::detect(&head) {
+        // What cannot be expanded is no list, and the caller says so.
+        let Ok(text) = expand(compression, &head, SNIFFED_TEXT) else { return Ok(false) };
+        head = text;
+    }
+    head.truncate(SNIFFED_TEXT as usize);
+    Ok(!without_utf16(head).contains(&0))
+}
+
+/// At most `limit` bytes of what `compressed` holds.
+fn expand(compression: Compression, compressed: &[u8], limit: u64) -> io::Result<Vec<u8>> {
+    let mut text = Vec::new();
+    compression.reader(compressed)?.take(limit).read_to_end(&mut text)?;
+    Ok(text)
+}
+
+/// Takes off a byte order mark, and turns UTF-16 into UTF-8. Other bytes stay as they are, since paths are bytes.
+fn without_utf16(bytes: Vec<u8>) -> Vec<u8> {
+    let encoding = match (encoding_rs::Encoding::for_bom(&bytes), &bytes[..]) {
+        (Some((encoding, _)), _) => encoding,
+        (None, [1..=255, 0, 1..=255, 0, ..]) => encoding_rs::UTF_16LE,
+        (None, [0, 1..=255, 0, 1..=255, ..]) => encoding_rs::UTF_16BE,
+        (None, _) => return bytes,
+    };
+    encoding.decode(&bytes).0.into_owned().into_bytes()
+}
+
+struct ListReader<'a> {
+    mirror: &'a Mirror,
+    entries: Vec<ListEntry>,
+    seen: HashSet<PathBuf>,
+    problems: Problems,
+    watched: Vec<(PathBuf, Observed)>,
+    modified: SystemTime,
+    /// Whether any line is one that only a list of data files would have.
+    names_data: bool,
+    bytes_read: u64,
+}
+
+impl ListReader<'_> {
+    fn read(&mut self, file: &SourceEntry, depth: usize) -> Result<()> {
+        let text = self.text_of(&self.mirror.source(file), depth)?;
+        self.modified = self.modified.max(file.modified);
+        let line_end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
+        for (index, line) in text.split(|byte| *byte == line_end).enumerate() {
+            let line = line.trim_ascii();
+            if line.is_empty() || line.starts_with(b"#") {
+                continue;
+            }
+            if let Err(cause) = catch_damage(self.take_line(file, Line::parse(line), depth))? {
+                self.problems.push_with(|| at_line(file, index + 1, cause));
+            }
+        }
+        Ok(())
+    }
+
+    fn text_of(&mut self, source: &Source, depth: usize) -> Result<Vec<u8>> {
+        let too_large = || {
+            let size = limits::in_bytes(limits::METADATA_BYTES);
+            let nesting = limits::LIST_NESTING;
+            source.damaged(
+                "list",
+                0,
+                format_args!("it passes the limit of {size}, or of {nesting} lists within lists"),
+            )
+        };
+        let room = limits::METADATA_BYTES - self.bytes_read;
+        if source.len() > room || depth > limits::LIST_NESTING {
+            return Err(too_large());
+        }
+        let mut bytes = source.read_vec(0..source.len())?;
+        if let Some(compression) = Compression::detect(&bytes) {
+            let expanded = expand(compression, &bytes, room + 1);
+            bytes = expanded.map_err(|error| source.damaged(compression.stream_name(), 0, error))?;
+        }
+        if bytes.len() as u64 > room {
+            return Err(too_large());
+        }
+        self.bytes_read += bytes.len() as u64;
+        Ok(without_utf16(bytes))
+    }
+
+    /// Fails with damage if the line cannot be used.
+    fn take_line(&mut self, list: &SourceEntry, line: Line, depth: usize) -> Result<()> {
+        let location = decode_text(line.location);
+        let name = location.rsplit_once('/').map_or(&*location, |(_, name)| name);
+        if format::by_name(name).is_some() || (line.span.is_some() && name.contains('.')) {
+            self.names_data = true;
+        }
+        let Some(path) = line.local_path() else {
+            return Err(Error::damaged(format_args!(
+                "{location:.300} is remote, and nothing is ever fetched"
+            )));
+        };
+        let path = self.locate(list, &path)?;
+        if !self.seen.insert(path.clone()) {
+            return Ok(());
+        }
+        if has_extension(&path, &["ffl"]) {
+            return self.read_inner_list(path, depth + 1);
+        }
+        self.entries.push(ListEntry { path, dataset: line.dataset, span: line.span });
+        Ok(())
+    }
+
+    fn read_inner_list(&mut self, path: PathBuf, depth: usize) -> Result<()> {
+        let lookup = self.mirror.listed(&path);
+        let observed = Observed::from_lookup(lookup.as_ref().map(|entry| entry.version))?;
+        self.watched.push((path, observed));
+        let inner = match lookup {
+            Ok(inner) => inner,
+            Err(error) if error.is_absence() => return Err(Error::damaged(error)),
+            Err(error) => return Err(error),
+        };
+        // With allow_other, a list must not serve to show the lines of a file that its reader may not read.
+        if inner.is_directory || !self.mirror.is_public(&inner) {
+            return Err(Error::damaged(format_args!(
+                "{}: it is no file that everyone may read",
+                inner.name()
+            )));
+        }
+        self.read(&inner, depth)
+    }
+
+    /// A relative path counts from the list's folder or, if no such file is there, from where gwfs was started.
+    /// A path that is not UTF-8 may be Latin-1 in the list and UTF-8 on the disk.
+    fn locate(&mut self, list: &SourceEntry, path: &Path) -> Result<PathBuf> {
+        let beside = list.real.with_file_name("").join(path);
+        if path.is_absolute() && path.to_str().is_some() {
+            return Ok(beside);
+        }
+        let mut candidates = vec![beside.clone()];
+        candidates.extend(self.mirror.started_in.iter().map(|folder| folder.join(path)));
+        candidates.push(PathBuf::from(&*decode_text(beside.as_os_str().as_bytes())));
+        let mut misses = Vec::new();
+        for candidate in candidates {
+            match Observed::from_lookup(self.mirror.listed(&candidate).as_ref().map(|entry| entry.version))? {
+                Observed::Present(_) => return Ok(candidate),
+                miss => misses.push((candidate, miss)),
+            }
+        }
+        self.watched.extend(misses);
+        Ok(beside)
+    }
+
+    fn finish(self) -> FileList {
+        let mut entry_names = EntryNames::default();
+        let mut weight = 0;
+        for entry in &self.entries {
+            entry_names.push(&entry.path.file_name().map_or("".into(), OsStr::to_string_lossy));
+            weight += ENTRY_BYTES + entry.path.as_os_str().len();
+        }
+        for (path, _) in &self.watched {
+            weight += ENTRY_BYTES + path.as_os_str().len();
+        }
+        FileList {
+            id: unique_id(),
+            _charge: self.mirror.runtime.memory.charge(weight + entry_names.footprint()),
+            entry_names,
+            entries: self.entries,
+            problems: self.problems,
+            watched: self.watched,
+            modified: self.modified,
+        }
+    }
+}
+
+fn at_line(list: &SourceEntry, number: usize, cause: impl Display) -> Error {
+    Error::damaged(format_args!("{}: line {number}: {cause}", list.name()))
+}

@@ -1,0 +1,89 @@
+//! Following a path through symbolic links, as realpath(3) does, by way of [`Storage`].
+
+use std::io;
+use std::path::{Component, Path, PathBuf};
+
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::storage::{EntryKind, Stat, Storage};
+
+/// As in Linux.
+const MOST_LINKS: usize = 40;
+
+pub struct Resolved {
+    /// Absolute, and free of symbolic links.
+    pub real: PathBuf,
+    pub stat: Stat,
+}
+
+/// Follows a path as the user gave it, from the working directory.
+pub fn resolve(storage: &dyn Storage, path: &Path) -> Result<Resolved> {
+    let absolute = std::path::absolute(path).map_err(|error| Error::io(path.display(), error))?;
+    Resolver { storage, avoided: None, label: path }.follow(PathBuf::from("/"), &absolute)
+}
+
+pub struct Resolver<'a> {
+    pub storage: &'a dyn Storage,
+    /// Our own mount point. A request to it could wait for ever on the request that made it.
+    pub avoided: Option<&'a Path>,
+    /// The path that messages give.
+    pub label: &'a Path,
+}
+
+impl Resolver<'_> {
+    /// Follows `path` from the folder `real`, which is free of symbolic links.
+    pub fn follow(&self, mut real: PathBuf, path: &Path) -> Result<Resolved> {
+        let mut rest = path.to_owned();
+        let mut links = 0;
+        loop {
+            let mut components = rest.components();
+            match components.next() {
+                Some(Component::ParentDir) => {
+                    real.pop();
+                }
+                Some(Component::CurDir) | None => {}
+                Some(component) => real.push(component),
+            }
+            let later = components.as_path();
+            if self.avoided == Some(&real) || links > MOST_LINKS {
+                return Err(Error::not_found(self.label.display()));
+            }
+            let stat = self.storage.stat(&real).map_err(|error| self.failure(&real, error))?;
+            if stat.kind == EntryKind::Link {
+                let target = self.storage.read_link(&real).map_err(|error| self.failure(&real, error))?;
+                real.pop();
+                links += 1;
+                rest = target.join(later);
+            } else if later.as_os_str().is_empty() {
+                return Ok(Resolved { real, stat });
+            } else {
+                rest = later.to_owned();
+            }
+        }
+    }
+
+    /// A look-up of `real` is denied by the folder that it is in.
+    pub fn failure(&self, real: &Path, error: io::Error) -> Error {
+        let error = Error::io(self.label.display(), error);
+        match real.parent() {
+            Some(folder) => explain_denial(self.storage, folder, error),
+            None => error,
+        }
+    }
+}
+
+/// Marks `error` as lasting if it is a denial, and the permissions of `path` can account for it.
+///
+/// A file server also denies access while a ticket has expired, say. That is a failure like any other.
+pub fn explain_denial(storage: &dyn Storage, path: &Path, error: Error) -> Error {
+    if error.kind() != ErrorKind::Denied {
+        return error;
+    }
+    // If the permissions cannot be read either, nothing says that the denial will last.
+    let Ok((stat, route)) = storage.stat_with_route(path, None) else { return error };
+    let has_acl = route.last().is_some_and(|own| own.access != stat.access);
+    if has_acl || stat.access.could_shut_us_out(stat.kind == EntryKind::Directory) {
+        error.into_shut_out()
+    } else {
+        error
+    }
+}

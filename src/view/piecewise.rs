@@ -1,0 +1,125 @@
+//! The directory of a channel that is no single array. It has no data of its own, and lists slices that do.
+
+use std::sync::Arc;
+
+use super::info::describe_axis;
+use super::{Directory, directory as open_directory};
+use crate::base::error::{Result, catch_damage};
+use crate::base::gauge::Charge;
+use crate::base::once::OnceResult;
+use crate::model::{
+    Axis, Folder, Grid, Group, JoinedSeries, Json, Node, PiecewiseSeries, Segment, Series, Visitor, object,
+    put_span,
+};
+use crate::runtime::Runtime;
+use crate::slice::{self, Slice};
+
+/// info.json, segments.txt, and a listed slice for each run or band.
+pub fn directory(whole: &Arc<PiecewiseSeries>) -> Folder {
+    let mut folder = Folder::default();
+    folder.add("info.json", Node::json_from(whole, info));
+    folder.add("segments.txt", Node::text_from(whole, |whole| Ok(Segment::text(&segments(whole)))));
+    for (number, part) in whole.parts.iter().enumerate() {
+        if let Some(band) = fourier_band(part) {
+            folder.add(&format!("{}..{}Hz", band.value(0), band.value(band.len)), part.clone());
+            continue;
+        }
+        for segment in part.segments() {
+            let whole = whole.clone();
+            let run = Node::lazy(move || Ok(slice::rows(&whole.parts[number], segment.row_range()).into()));
+            folder.add(&format!("{}..{}", segment.start.short(), segment.end.short()), run);
+        }
+    }
+    folder.add_problems(&whole.problems);
+    let whole = whole.clone();
+    folder.resolve_with(move |name| Slice::parse(name)?.apply_to_parts(&whole.parts).map(Node::from));
+    folder
+}
+
+/// Parts that are bands of Fourier bins lie side by side. Any others follow each other in time.
+fn fourier_band(part: &Series) -> Option<&Grid> {
+    match part.axes.last() {
+        Some(Axis::Grid(grid)) if grid.tbase.is_some() => Some(grid),
+        _ => None,
+    }
+}
+
+fn segments(whole: &PiecewiseSeries) -> Vec<Segment> {
+    let mut segments = Vec::new();
+    let mut rows_before = 0u64;
+    for part in &whole.parts {
+        for segment in part.segments() {
+            segments.push(Segment { first_row: segment.first_row.saturating_add(rows_before), ..segment });
+        }
+        if fourier_band(part).is_none() {
+            rows_before = rows_before.saturating_add(part.axes[0].len());
+        }
+    }
+    segments
+}
+
+fn info(whole: &PiecewiseSeries) -> Result<Json> {
+    let mut json = whole.info.clone();
+    let parts: Vec<Json> = whole.parts.iter().map(part_summary).collect();
+    // What all parts agree on is said of the whole.
+    for (key, value) in parts.first().into_iter().flatten() {
+        if parts.iter().all(|part| part.get(key) == Some(value)) {
+            json.insert(key.clone(), value.clone());
+        }
+    }
+    let segments = segments(whole);
+    if let Some(span) = Segment::overall_span(&segments) {
+        put_span(&mut json, &span);
+    }
+    let is_contiguous = segments.windows(2).all(|pair| pair[0].end == pair[1].start);
+    json.extend(object!("contiguous": is_contiguous, "uniform": parts.len() == 1, "parts": parts));
+    Ok(json)
+}
+
+fn part_summary(part: &Series) -> Json {
+    let mut json = object!("dtype": part.dtype.name(), "shape": part.shape(), "unit": part.unit);
+    for axis in part.axes.iter().filter(|axis| axis.is_time() || axis.is_frequency()) {
+        describe_axis(axis, &mut json);
+    }
+    json
+}
+
+/// A slice goes straight to the join. Only any other name, or a listing, opens the whole.
+pub struct JoinedDirectory {
+    runtime: Arc<Runtime>,
+    series: Arc<JoinedSeries>,
+    whole: OnceResult<(Directory, Charge)>,
+}
+
+impl JoinedDirectory {
+    pub fn new(runtime: &Arc<Runtime>, series: &Arc<JoinedSeries>) -> Self {
+        Self { runtime: runtime.clone(), series: series.clone(), whole: OnceResult::default() }
+    }
+
+    fn whole(&self) -> Result<&Directory> {
+        let (directory, _) = self.whole.get_or_make(|| {
+            let directory = match catch_damage(open_directory(&self.runtime, self.series.whole.clone()))? {
+                Ok(directory) => directory,
+                Err(damage) => open_directory(&self.runtime, Folder::broken(damage).into())?,
+            };
+            let charge = self.runtime.memory.charge(directory.footprint);
+            Ok((directory, charge))
+        })?;
+        Ok(directory)
+    }
+}
+
+impl Group for JoinedDirectory {
+    fn list(&self, from: usize, visit: Visitor) -> Result<()> {
+        self.whole()?.group.list(from, visit)
+    }
+
+    fn child(&self, name: &str) -> Result<Node> {
+        // A name with `~` is a second run or band of the same name. Only the listing knows it.
+        if Slice::is_attempted_by(name) && !name.contains('~') {
+            return (self.series.slice)(name);
+        }
+        let whole = self.whole()?;
+        Ok(whole.group.child(name)?.dated(whole.modified))
+    }
+}

@@ -1,0 +1,139 @@
+//! The one table of views. Listings, the `views=` option and the help all come from it.
+//!
+//! A new view is one file in this module and one entry here.
+
+use std::sync::Arc;
+
+use super::spectrum::Asd;
+use super::table::{self, ColumnViews};
+use super::table_text::Style;
+use super::{audio, npy, plot, text, zarr};
+use crate::base::error::Result;
+use crate::base::limits;
+use crate::model::{Folder, Node, Series, Table};
+use crate::runtime::{FILTERBANK_VIEW, Runtime};
+
+/// The files that a view adds to a directory, each with its name. There are none if it does not apply.
+pub type Files = Vec<(String, Node)>;
+
+pub struct View {
+    /// As `views=` takes it.
+    pub name: &'static str,
+    pub for_series: fn(&Arc<Runtime>, &Arc<Series>) -> Result<Files>,
+    pub for_table: fn(&Arc<Runtime>, &Arc<Table>) -> Files,
+    /// It is given the number of a column. The names are extensions to that column's.
+    pub for_column: fn(&Arc<ColumnViews>, usize) -> Files,
+}
+
+const NOTHING: View = View {
+    name: "",
+    for_series: |_, _| Ok(Vec::new()),
+    for_table: |_, _| Vec::new(),
+    for_column: |_, _| Vec::new(),
+};
+
+pub static VIEWS: &[View] = &[
+    View {
+        name: "bin",
+        for_series: |_, series| Ok(file("data.bin", Node::sized(series.byte_len(), series.samples.clone()))),
+        ..NOTHING
+    },
+    View {
+        name: "npy",
+        for_series: |_, series| {
+            Ok(file("data.npy", npy::file(series.dtype, &series.shape(), series.samples.clone())))
+        },
+        for_column: |columns, number| file(".npy", columns.npy(number)),
+        ..NOTHING
+    },
+    View {
+        name: "txt",
+        for_series: |_, series| Ok(file("data.txt", text::file(series))),
+        for_column: |columns, number| file(".txt", columns.text(number)),
+        ..NOTHING
+    },
+    View {
+        name: "tsv",
+        for_table: |runtime, table| file("data.tsv", table::whole(runtime, table, Style::Tsv)),
+        ..NOTHING
+    },
+    View {
+        name: "csv",
+        for_table: |runtime, table| file("spreadsheet.csv", table::whole(runtime, table, Style::Csv)),
+        ..NOTHING
+    },
+    View { name: "native", for_series: native, ..NOTHING },
+    View { name: "zarr", for_series: |_, series| Ok(file("data.zarr", zarr::directory(series))), ..NOTHING },
+    View {
+        name: "plot",
+        for_series: |runtime, series| {
+            quick_look(series, || file("plot.png", plot::overview(runtime, series)))
+        },
+        ..NOTHING
+    },
+    View {
+        name: "spectrogram",
+        for_series: |runtime, series| {
+            quick_look(series, || file("spectrogram.png", plot::spectrogram(runtime, series)))
+        },
+        ..NOTHING
+    },
+    View {
+        name: "asd",
+        for_series: |runtime, series| quick_look(series, || asd(runtime, series)),
+        ..NOTHING
+    },
+    View {
+        name: "audio",
+        for_series: |_, series| quick_look(series, || file("audio.wav", audio::file(series))),
+        ..NOTHING
+    },
+    View { name: FILTERBANK_VIEW, for_series: products, ..NOTHING },
+];
+
+impl View {
+    /// A view that the options leave out of listings still resolves by name.
+    pub fn add_to(&self, folder: &mut Folder, runtime: &Runtime, files: Files) {
+        for (name, node) in files {
+            if runtime.settings.is_listed(self.name) {
+                folder.add_entry(&name, node);
+            } else {
+                folder.add_unlisted(&name, node);
+            }
+        }
+    }
+}
+
+/// For messages and the help.
+pub fn view_names() -> String {
+    VIEWS.iter().map(|view| view.name).collect::<Vec<_>>().join(", ")
+}
+
+fn file(name: &str, node: impl Into<Option<Node>>) -> Files {
+    node.into().map(|node| (name.to_owned(), node)).into_iter().collect()
+}
+
+/// A quick look reads the whole series, so a very long one has none.
+pub fn has_quick_looks(series: &Series) -> bool {
+    series.points() <= limits::QUICK_LOOK_SAMPLES
+}
+
+fn quick_look(series: &Series, files: impl FnOnce() -> Files) -> Result<Files> {
+    Ok(if has_quick_looks(series) { files() } else { Vec::new() })
+}
+
+fn asd(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Files {
+    let Some(asd) = Asd::new(runtime, series) else { return Vec::new() };
+    vec![("asd.txt".into(), asd.text()), ("asd.png".into(), plot::asd(runtime, asd))]
+}
+
+fn native(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
+    let Some(format) = &series.native else { return Ok(Vec::new()) };
+    let Some((true_name, node)) = format.native_file(series)? else { return Ok(Vec::new()) };
+    // The name is made from text in the source.
+    Ok(file(crate::model::EntryNames::default().push(&true_name), node))
+}
+
+fn products(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
+    Ok(file(FILTERBANK_VIEW, series.native.as_ref().and_then(|format| format.products(series))))
+}
