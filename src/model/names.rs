@@ -53,7 +53,8 @@ impl EntryNames {
             return self.position(&percent_encode(name, is_layout_control));
         }
 
-        let (mut low, mut high) = (0, self.rising);
+        let mut low = 0;
+        let mut high = self.rising;
         while low < high {
             let middle = low.midpoint(high);
             match self.get(middle).cmp(name) {

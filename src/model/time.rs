@@ -106,9 +106,12 @@ impl GpsTime {
         let date =
             Date::from_julian_day((day + MJD_TO_JULIAN_DAY) as i32).expect("every GPS time has a date");
         let minutes = (nanos / NANOS / 60).min(DAY / 60 - 1);
-        let (year, month, day) = (date.year(), u8::from(date.month()), date.day());
-        let (hour, minute, second) = (minutes / 60, minutes % 60, nanos / NANOS - 60 * minutes);
-        format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{:09}Z", nanos % NANOS)
+        let hour = minutes / 60;
+        let minute = minutes % 60;
+        // In a leap second this is 60.
+        let second = nanos / NANOS - 60 * minutes;
+        let date = format!("{:04}-{:02}-{:02}", date.year(), u8::from(date.month()), date.day());
+        format!("{date}T{hour:02}:{minute:02}:{second:02}.{:09}Z", nanos % NANOS)
     }
 
     /// Decimal GPS seconds, to the nearest nanosecond.
@@ -161,7 +164,8 @@ impl GpsTime {
         if self.0 < 0 {
             out.push(b'-');
         }
-        let (seconds, nanos) = (self.0.unsigned_abs() / NANOS as u64, self.0.unsigned_abs() % NANOS as u64);
+        let seconds = self.0.unsigned_abs() / NANOS as u64;
+        let nanos = self.0.unsigned_abs() % NANOS as u64;
         out.extend_from_slice(itoa::Buffer::new().format(seconds).as_bytes());
         let point = out.len();
         // The added 1 pads the fraction with zeros, and then gives its place to the point.

@@ -36,7 +36,7 @@ pub struct Options {
     pub(crate) threads: usize,
     pub(crate) auto_unmount: bool,
     pub(crate) log: Option<PathBuf>,
-    /// `runtime=` and its kin, as they were given. They are the kernel's business.
+    /// `context=` and its kin, as they were given. They are the kernel's business.
     pub(crate) selinux_contexts: Vec<String>,
     /// Whether an unknown word is only a warning, as with `mount -s`.
     pub(crate) sloppy: bool,

@@ -1,4 +1,4 @@
-"""The recipes, the README's transcript and the dask job."""
+"""The guide, the recipes, the README's transcript and the dask job."""
 
 import re
 import subprocess
@@ -32,6 +32,13 @@ def example(tmp_path, mount):
 def test_a_recipe_prints_what_the_page_says(example, recipe):
     (language, code), (_, want) = re.findall(r"```(\w+)\n(.*?)```", recipe, re.DOTALL)
     assert output([*{"sh": ["bash", "-e"], "python": [sys.executable]}[language], "-c", code], example) == want
+
+
+def test_every_command_in_the_guide_prints_what_the_page_says(example):
+    steps = re.findall(r"```sh\n(.*?)```\n```text\n(.*?)```", (TOP / "docs/guide.md").read_text(), re.DOTALL)
+    assert len(steps) >= 8
+    for code, want in steps:
+        assert output(["bash", "-e", "-c", code], example).split() == want.split(), code
 
 
 def test_the_transcript_in_the_readme_is_real(example):

@@ -42,7 +42,7 @@ fn a_channel_that_is_absent_for_a_while_has_a_gap() {
     let strain = "@all/X-hoft/channels/X1:STRAIN";
     assert_eq!(runs(&mount, strain), [span(0, 4), span(6, 8), span(12, 16)]);
     assert_eq!(mount.errno(&format!("{strain}/{}/data.bin", span(0, 8))), ENODATA);
-    let nans = |seconds| vec![f64::NAN; 4 * seconds];
+    let nans = |seconds: usize| vec![f64::NAN; 4 * seconds];
     let padded = [ramp(0, 4), nans(2), ramp(6, 8), nans(4), ramp(12, 16)].concat();
     assert_eq!(format!("{:?}", mount.values(&format!("{strain}/...padded"))), format!("{padded:?}"));
     assert_eq!(runs(&mount, "@all/X-hoft/channels/X1:MIDDLE"), [span(4, 12)]);
@@ -73,7 +73,7 @@ fn a_change_of_unit_starts_a_new_run() {
     let mount = mount("frame-sets/unit");
     let channel = only_channel(&mount, "X-U");
     assert_eq!(runs(&mount, &channel), [span(0, 1), span(1, 2)]);
-    for (slice, unit, value) in [(span(0, 1), "um", 1000.0), (span(1, 2), "mm", 1.0)] {
+    for (slice, unit, value) in [(span(0, 1), "10^-6 m", 1000.0), (span(1, 2), "10^-3 m", 1.0)] {
         assert_eq!(mount.json(&format!("{channel}/{slice}/info.json"))["unit"], unit);
         assert_eq!(mount.values(&format!("{channel}/{slice}"))[0], value);
     }
@@ -123,13 +123,13 @@ fn contents_beat_a_list_and_a_list_beats_a_name() {
     let folder = mount("frame-sets/misnamed");
     assert_eq!(folder.names("@all"), ["X-LONGER", "X-SHORTER"]);
     let longer = only_channel(&folder, "X-LONGER");
-    assert_eq!(folder.values(&format!("{longer}/{}.padded", span(4, 12))), ramp(4, 12));
+    assert_eq!(folder.values(&format!("{longer}/{}.padded", span(4, 12))), [5.0, 6.0, 7.0, 8.0, 9.0, 10.0, 11.0, 12.0]);
     assert_eq!(runs(&folder, &longer), [span(0, 12)]);
     assert_eq!(runs(&folder, &only_channel(&folder, "X-SHORTER")), [span(0, 4)]);
 
     let list = mount("frame-sets/misnamed/true-times.ffl");
     assert_eq!(rows(&list.text("@all/X-LONGER/files.txt"))[0][2], "1400000412.000000000");
-    assert_eq!(list.values(&format!("{}/{}", only_channel(&list, "true-times"), span(0, 4))), ramp(0, 4));
+    assert_eq!(list.values(&format!("{}/{}", only_channel(&list, "true-times"), span(0, 4))), [1.0, 2.0, 3.0, 4.0]);
 
     let ran = gwfs(["check", &format!("{FAULTS}/frame-sets/misnamed"), &format!("{FAULTS}/frame-sets/half-second")]);
     assert_eq!((ran.code, ran.out.matches("warning").count()), (0, 2), "{}", ran.out);

@@ -48,7 +48,8 @@ impl ZeroSuppression {
             if input.len() < 2 || out.is_empty() {
                 return Ok((0, 0));
             }
-            (self.block, self.bit) = (usize::from(u16::from_le_bytes([input[0], input[1]])), 16);
+            self.block = usize::from(u16::from_le_bytes([input[0], input[1]]));
+            self.bit = 16;
             if self.block == 0 {
                 return Err("the zero-suppression block size is 0".into());
             }
@@ -66,7 +67,8 @@ impl ZeroSuppression {
 
     fn words<const W: usize>(&mut self, input: &[u8], out: &mut [u8]) -> usize {
         let out = out.as_chunks_mut::<W>().0;
-        let (header, end) = (3 + W.ilog2() as usize, 8 * input.len());
+        let header = 3 + W.ilog2() as usize;
+        let end = 8 * input.len();
         let mut done = 0;
         while done < out.len() {
             if self.left_in_block == 0 {
@@ -74,9 +76,11 @@ impl ZeroSuppression {
                 if done == out.len() || self.bit + header > end {
                     break;
                 }
-                (self.width, self.left_in_block) = (width::<W>(peek(input, self.bit)), self.block);
+                self.width = width::<W>(peek(input, self.bit));
+                self.left_in_block = self.block;
                 self.bit += header;
             }
+            // Values of no width take no input, so there is any number of them.
             let available = (end - self.bit).checked_div(self.width).unwrap_or(usize::MAX);
             let count = self.left_in_block.min(out.len() - done).min(available);
             if count == 0 {
@@ -88,7 +92,8 @@ impl ZeroSuppression {
                 word.copy_from_slice(&self.sum.to_le_bytes()[..W]);
                 self.bit += self.width;
             }
-            (done, self.left_in_block) = (done + count, self.left_in_block - count);
+            done += count;
+            self.left_in_block -= count;
         }
         done
     }
@@ -109,12 +114,14 @@ impl ZeroSuppression {
     fn blocks_of<const W: usize, const B: usize>(&mut self, input: &[u8], out: &mut [[u8; W]]) -> usize {
         // No block is longer than 98 bytes. Masking offsets to 7 bits then spares every bounds check.
         const WINDOW: usize = 128 + 16;
-        let (mut bit, mut sum, mut done) = (self.bit, self.sum, 0);
+        let Self { mut bit, mut sum, .. } = *self;
+        let mut done = 0;
         // As many values as one 8-byte load is sure to hold.
         let per_load = if W <= 2 { 3 } else { 1 };
         for block in out.as_chunks_mut::<B>().0 {
             let Some(window) = input.get(bit / 8..).and_then(<[u8]>::first_chunk::<WINDOW>) else { break };
             let load = |at: usize| {
+                // At least 16 bytes are left, so the zeros below are never used.
                 let bytes = &window[(at / 8) & 127..];
                 match W {
                     8 => (u128::from_le_bytes(*bytes.first_chunk().unwrap_or(&[0; 16])) >> (at % 8)) as u64,
@@ -129,9 +136,11 @@ impl ZeroSuppression {
                 sum = sum.wrapping_add(difference(bits, width));
                 word.copy_from_slice(&sum.to_le_bytes()[..W]);
             }
-            (bit, done) = (bit / 8 * 8 + first + B * width, done + B);
+            bit = bit / 8 * 8 + first + B * width;
+            done += B;
         }
-        (self.bit, self.sum) = (bit, sum);
+        self.bit = bit;
+        self.sum = sum;
         done
     }
 }
