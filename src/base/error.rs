@@ -60,7 +60,11 @@ enum Handling {
 impl Error {
     /// Messages quote files and end up in terminals and logs, so control characters are spelt out here.
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: printable(&message.to_string()).into(), handling: Handling::Normal }
+        Self {
+            kind,
+            message: printable(&message.to_string()).into(),
+            handling: Handling::Normal,
+        }
     }
 
     /// The class of the failure.
@@ -69,15 +73,24 @@ impl Error {
     }
 
     pub(crate) fn routine(kind: ErrorKind, message: impl Display) -> Self {
-        Self { handling: Handling::Routine, ..Self::new(kind, message) }
+        Self {
+            handling: Handling::Routine,
+            ..Self::new(kind, message)
+        }
     }
 
     pub(crate) fn not_found(name: impl Display) -> Self {
-        Self::routine(ErrorKind::NotFound, format_args!("{name}: no such file or directory"))
+        Self::routine(
+            ErrorKind::NotFound,
+            format_args!("{name}: no such file or directory"),
+        )
     }
 
     pub(crate) fn not_a_directory(name: impl Display) -> Self {
-        Self::routine(ErrorKind::NotADirectory, format_args!("{name}: not a directory"))
+        Self::routine(
+            ErrorKind::NotADirectory,
+            format_args!("{name}: not a directory"),
+        )
     }
 
     pub(crate) fn no_data(cause: impl Display) -> Self {
@@ -89,7 +102,10 @@ impl Error {
     }
 
     pub(crate) fn changed(subject: impl Display) -> Self {
-        Self::new(ErrorKind::Changed, format_args!("{subject}: it changed while it was open"))
+        Self::new(
+            ErrorKind::Changed,
+            format_args!("{subject}: it changed while it was open"),
+        )
     }
 
     pub(crate) fn usage(cause: impl Display) -> Self {
@@ -107,8 +123,13 @@ impl Error {
             _ => (ErrorKind::Io, Handling::Normal),
         };
         let cause = error.to_string();
-        let words = cause.split_once(" (os error").map_or(cause.as_str(), |(words, _)| words);
-        Self { handling, ..Self::new(kind, format_args!("{subject}: {words}")) }
+        let words = cause
+            .split_once(" (os error")
+            .map_or(cause.as_str(), |(words, _)| words);
+        Self {
+            handling,
+            ..Self::new(kind, format_args!("{subject}: {words}"))
+        }
     }
 
     pub(crate) fn from_panic(panic: &(dyn std::any::Any + Send)) -> Self {
@@ -117,12 +138,18 @@ impl Error {
             (None, Some(message)) => message,
             (None, None) => "panic",
         };
-        Self::new(ErrorKind::Io, format_args!("a bug in gwfs failed one request: {cause}"))
+        Self::new(
+            ErrorKind::Io,
+            format_args!("a bug in gwfs failed one request: {cause}"),
+        )
     }
 
     /// Marks a denial as one that the permissions explain.
     pub(crate) fn into_shut_out(self) -> Self {
-        Self { handling: Handling::ShutOut, ..self }
+        Self {
+            handling: Handling::ShutOut,
+            ..self
+        }
     }
 
     pub(crate) fn is_shut_out(&self) -> bool {
@@ -139,7 +166,10 @@ impl Error {
 
     /// Whether the path leads to nothing. That is an answer, and not a failure of the storage.
     pub(crate) fn is_absence(&self) -> bool {
-        matches!(self.kind, ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NameTooLong)
+        matches!(
+            self.kind,
+            ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NameTooLong
+        )
     }
 }
 
@@ -228,6 +258,9 @@ impl Problems {
 
 impl From<Error> for Problems {
     fn from(error: Error) -> Self {
-        Self { kept: vec![error], omitted: 0 }
+        Self {
+            kept: vec![error],
+            omitted: 0,
+        }
     }
 }

@@ -26,7 +26,10 @@ impl Gauge {
     }
 
     pub fn charge(&self, amount: u64) -> Charge {
-        let mut charge = Charge { total: self.0.clone(), amount: 0 };
+        let mut charge = Charge {
+            total: self.0.clone(),
+            amount: 0,
+        };
         charge.grow(amount);
         charge
     }

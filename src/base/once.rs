@@ -17,7 +17,10 @@ pub struct OnceResult<T> {
 
 impl<T> Default for OnceResult<T> {
     fn default() -> Self {
-        Self { value: OnceLock::new(), making: Mutex::new(()) }
+        Self {
+            value: OnceLock::new(),
+            making: Mutex::new(()),
+        }
     }
 }
 
@@ -54,7 +57,10 @@ pub struct TryOnce<T> {
 
 impl<T> TryOnce<T> {
     pub fn new(make: impl Fn() -> Result<T> + Send + Sync + 'static) -> Self {
-        Self { result: OnceResult::default(), make: Box::new(make) }
+        Self {
+            result: OnceResult::default(),
+            make: Box::new(make),
+        }
     }
 
     pub fn get(&self) -> Result<&T> {

@@ -22,8 +22,11 @@ thread_local! {
 /// The threads worth giving to one job that computes.
 pub fn cores() -> usize {
     // If the count cannot be had, one thread is slower and no less right.
-    static CORES: LazyLock<usize> =
-        LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from).min(MOST_CORES));
+    static CORES: LazyLock<usize> = LazyLock::new(|| {
+        thread::available_parallelism()
+            .map_or(1, usize::from)
+            .min(MOST_CORES)
+    });
     *CORES
 }
 
@@ -55,7 +58,11 @@ where
 /// Runs `work` on every item, on up to `threads` threads, and gives the results in the items' order.
 ///
 /// It stops at a failure and returns the earliest. A loop inside another runs on the calling thread.
-pub fn map_on<I, T>(threads: usize, items: I, work: impl Fn(I::Item) -> Result<T> + Sync) -> Result<Vec<T>>
+pub fn map_on<I, T>(
+    threads: usize,
+    items: I,
+    work: impl Fn(I::Item) -> Result<T> + Sync,
+) -> Result<Vec<T>>
 where
     I: IntoIterator<IntoIter: Send>,
     T: Send,
@@ -72,7 +79,9 @@ where
         let _inside = InsideLoop::enter();
         let mut done = Vec::new();
         while !has_failed.load(Ordering::Relaxed) {
-            let Some((index, item)) = queue.lock().next() else { break };
+            let Some((index, item)) = queue.lock().next() else {
+                break;
+            };
             let result = work(item);
             if result.is_err() {
                 has_failed.store(true, Ordering::Relaxed);
@@ -89,7 +98,9 @@ where
                 break;
             }
             // If no more threads can be had, those that there are do all the work.
-            let Ok(helper) = thread::Builder::new().spawn_scoped(scope, worker) else { break };
+            let Ok(helper) = thread::Builder::new().spawn_scoped(scope, worker) else {
+                break;
+            };
             helpers.push(helper);
         }
         let mut done = worker();

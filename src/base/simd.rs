@@ -29,7 +29,10 @@ pub fn between(bytes: &[u8], low: u8, high: u8) -> u64 {
         for (number, lane) in block.as_chunks::<16>().0.iter().enumerate() {
             // SAFETY: every x86-64 processor has SSE2, and the lane has the 16 bytes that are loaded.
             let bits = unsafe {
-                let above = _mm_sub_epi8(_mm_loadu_si128(lane.as_ptr().cast()), _mm_set1_epi8(low as i8));
+                let above = _mm_sub_epi8(
+                    _mm_loadu_si128(lane.as_ptr().cast()),
+                    _mm_set1_epi8(low as i8),
+                );
                 _mm_movemask_epi8(_mm_cmpeq_epi8(
                     _mm_min_epu8(above, _mm_set1_epi8((high - low) as i8)),
                     above,
@@ -43,7 +46,9 @@ pub fn between(bytes: &[u8], low: u8, high: u8) -> u64 {
 }
 
 fn plain_between(bytes: &[u8], low: u8, high: u8) -> u64 {
-    bytes.iter().take(64).rev().fold(0, |mask, byte| mask << 1 | u64::from((low..=high).contains(byte)))
+    bytes.iter().take(64).rev().fold(0, |mask, byte| {
+        mask << 1 | u64::from((low..=high).contains(byte))
+    })
 }
 
 /// A bit for each of the first 64 bytes that is `byte`.
@@ -60,8 +65,10 @@ mod tests {
     fn masks_equal_the_plain_version() {
         let mut random = fastrand::Rng::with_seed(10);
         for _ in 0..5000 {
-            let (bytes, low): (Vec<u8>, _) =
-                ((0..random.usize(60..70)).map(|_| random.u8(..)).collect(), random.u8(..));
+            let (bytes, low): (Vec<u8>, _) = (
+                (0..random.usize(60..70)).map(|_| random.u8(..)).collect(),
+                random.u8(..),
+            );
             let high = random.u8(low..);
             assert_eq!(between(&bytes, low, high), plain_between(&bytes, low, high));
         }

@@ -140,7 +140,10 @@ pub struct Settings {
 
 impl Settings {
     pub fn options(&self) -> Result<Options> {
-        let mut options = Options { sloppy: self.sloppy, ..Options::default() };
+        let mut options = Options {
+            sloppy: self.sloppy,
+            ..Options::default()
+        };
         for words in &self.words {
             options.apply(words)?;
         }
@@ -164,7 +167,10 @@ impl Settings {
         ];
         for (key, value) in values {
             if let Some(value) = value {
-                options.set(Setting { key, value: Some(value) })?;
+                options.set(Setting {
+                    key,
+                    value: Some(value),
+                })?;
             }
         }
         for (key, is_given) in flags {

@@ -41,7 +41,10 @@ fn locate(path: &Path, options: &Options, list_as: ListAs) -> Result<Located> {
         let mut mirror = Mirror::new(&runtime, storage.clone(), or_dot(prefix))?;
         mirror.label = prefix.into();
         let inner = path.strip_prefix(prefix).expect("it is a prefix").into();
-        Ok(Located { tree: Tree::with_mirror(mirror, options.clone())?, inner })
+        Ok(Located {
+            tree: Tree::with_mirror(mirror, options.clone())?,
+            inner,
+        })
     };
     for prefix in path.ancestors() {
         let stat = match resolve(&*storage, or_dot(prefix)) {
@@ -70,7 +73,11 @@ fn locate(path: &Path, options: &Options, list_as: ListAs) -> Result<Located> {
 }
 
 fn or_dot(path: &Path) -> &Path {
-    if path.as_os_str().is_empty() { Path::new(".") } else { path }
+    if path.as_os_str().is_empty() {
+        Path::new(".")
+    } else {
+        path
+    }
 }
 
 /// Inside a data file an error knows only the last name, so the whole path is put in.
@@ -78,9 +85,10 @@ fn with_path(path: &Path, error: Error) -> Error {
     match error.kind() {
         ErrorKind::NotFound if error.is_routine() => Error::not_found(path.display()),
         ErrorKind::NotADirectory => Error::not_a_directory(path.display()),
-        ErrorKind::IsADirectory => {
-            Error::new(error.kind(), format_args!("{}: it is a directory; try gwfs ls", path.display()))
-        }
+        ErrorKind::IsADirectory => Error::new(
+            error.kind(),
+            format_args!("{}: it is a directory; try gwfs ls", path.display()),
+        ),
         _ => error,
     }
 }
@@ -108,7 +116,11 @@ pub fn ls(path: &Path, options: &Options, detail: Detail, out: &mut dyn Write) -
     let Located { tree, inner } = locate(path, options, ListAs::Directory)?;
     let metadata = tree.stat(&inner).map_err(|error| with_path(path, error))?;
     if metadata.kind == Kind::File {
-        let columns = if detail == Detail::Long { long_columns(&metadata) } else { String::new() };
+        let columns = if detail == Detail::Long {
+            long_columns(&metadata)
+        } else {
+            String::new()
+        };
         return Ok(writeln!(out, "{columns}{}", shown(path.as_os_str()))?);
     }
     // An entry that fails does not stop the others.
@@ -128,7 +140,11 @@ pub fn ls(path: &Path, options: &Options, detail: Detail, out: &mut dyn Write) -
 
 /// Kind, permissions, size and time.
 fn long_columns(metadata: &Metadata) -> String {
-    let mut mode = String::from(if metadata.kind == Kind::File { "-" } else { "d" });
+    let mut mode = String::from(if metadata.kind == Kind::File {
+        "-"
+    } else {
+        "d"
+    });
     for (index, letter) in "rwxrwxrwx".chars().enumerate() {
         let is_set = metadata.mode & (0o400 >> index) != 0;
         mode.push(if is_set { letter } else { '-' });
@@ -145,7 +161,11 @@ pub fn tree(path: &Path, options: &Options, depth: usize, out: &mut dyn Write) -
     let Located { tree, inner } = locate(path, options, ListAs::Directory)?;
     let metadata = tree.stat(&inner).map_err(|error| with_path(path, error))?;
     writeln!(out, "{}", shown(path.as_os_str()))?;
-    let mut printer = TreePrinter { tree, out, first_failure: None };
+    let mut printer = TreePrinter {
+        tree,
+        out,
+        first_failure: None,
+    };
     if metadata.kind == Kind::Directory {
         printer.print_below(&inner, "", depth)?;
     }
@@ -176,10 +196,18 @@ impl TreePrinter<'_> {
         };
         for (index, entry) in entries.iter().enumerate() {
             let is_last = index + 1 == entries.len();
-            let (branch, trunk) = if is_last { ("└── ", "    ") } else { ("├── ", "│   ") };
+            let (branch, trunk) = if is_last {
+                ("└── ", "    ")
+            } else {
+                ("├── ", "│   ")
+            };
             writeln!(self.out, "{indent}{branch}{}", shown(&entry.name))?;
             if entry.kind == Kind::Directory {
-                self.print_below(&path.join(&entry.name), &format!("{indent}{trunk}"), depth - 1)?;
+                self.print_below(
+                    &path.join(&entry.name),
+                    &format!("{indent}{trunk}"),
+                    depth - 1,
+                )?;
             }
         }
         Ok(())

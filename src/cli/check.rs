@@ -46,9 +46,15 @@ struct Finder {
 
 impl Finder {
     fn add_argument(&mut self, path: &Path) -> Result<()> {
-        let as_usage =
-            |error: Error| if error.kind() == ErrorKind::NotFound { Error::usage(error) } else { error };
-        let mut mirror = Mirror::new(&self.runtime, self.storage.clone(), path).map_err(as_usage)?;
+        let as_usage = |error: Error| {
+            if error.kind() == ErrorKind::NotFound {
+                Error::usage(error)
+            } else {
+                error
+            }
+        };
+        let mut mirror =
+            Mirror::new(&self.runtime, self.storage.clone(), path).map_err(as_usage)?;
         mirror.label = path.into();
         let root = mirror.root().map_err(as_usage)?;
         if root.is_directory || !matches!(identify(&mirror.source(&root)), Ok(None)) {
@@ -58,7 +64,10 @@ impl Finder {
         // A file that is no data file has to be a list.
         let list = read_list(&mirror, &root)?;
         for line in list_problems(&mirror, &list)?.lines() {
-            self.jobs.push(Job { path: path.display().to_string(), file: Err(Error::damaged(line)) });
+            self.jobs.push(Job {
+                path: path.display().to_string(),
+                file: Err(Error::damaged(line)),
+            });
         }
         self.add_folder(&mirror, &Arc::new(root.as_list(list, Path::new(""))));
         Ok(())
@@ -71,7 +80,10 @@ impl Finder {
         if entry.is_directory {
             self.add_folder(mirror, &Arc::new(entry));
         } else if let Some(file) = identify(&mirror.source(&entry)).transpose() {
-            self.jobs.push(Job { path: entry.name(), file });
+            self.jobs.push(Job {
+                path: entry.name(),
+                file,
+            });
         }
     }
 
@@ -79,7 +91,10 @@ impl Finder {
         let entries = match mirror.entries(folder) {
             Ok(entries) => entries,
             Err(error) => {
-                self.jobs.push(Job { path: folder.name(), file: Err(error) });
+                self.jobs.push(Job {
+                    path: folder.name(),
+                    file: Err(error),
+                });
                 return;
             }
         };
@@ -91,7 +106,10 @@ impl Finder {
                     let is_named_as_data = format::by_name(&entry.name.to_string_lossy()).is_some();
                     if !error.is_absence() || (is_named_as_data && folder.list.is_none()) {
                         let path = folder.label.join(&entry.name).to_string_lossy().into();
-                        self.jobs.push(Job { path, file: Err(error) });
+                        self.jobs.push(Job {
+                            path,
+                            file: Err(error),
+                        });
                     }
                 }
             }
@@ -102,7 +120,10 @@ impl Finder {
 /// None for a file that is no data. It is an error if that cannot be told.
 fn identify(source: &Arc<Source>) -> Result<Option<DataFile>> {
     if let Some(format) = format::detect(source)? {
-        return Ok(Some(DataFile { format, source: source.clone() }));
+        return Ok(Some(DataFile {
+            format,
+            source: source.clone(),
+        }));
     }
     for format in format::FORMATS {
         format.check_unrecognised(source)?;
@@ -140,12 +161,21 @@ impl Job {
     }
 }
 
-pub fn check(paths: &[PathBuf], mut options: Options, style: Style, out: &mut dyn Write) -> Outcome {
+pub fn check(
+    paths: &[PathBuf],
+    mut options: Options,
+    style: Style,
+    out: &mut dyn Write,
+) -> Outcome {
     options.settings.verify = Verify::Always;
     let runtime = Runtime::new(options.settings);
     let caches = FormatCaches::new(&runtime);
-    let mut finder =
-        Finder { storage: LocalStorage::shared(&runtime), runtime, jobs: Vec::new(), seen: HashSet::new() };
+    let mut finder = Finder {
+        storage: LocalStorage::shared(&runtime),
+        runtime,
+        jobs: Vec::new(),
+        seen: HashSet::new(),
+    };
     for path in paths {
         finder.add_argument(path)?;
     }
@@ -154,11 +184,18 @@ pub fn check(paths: &[PathBuf], mut options: Options, style: Style, out: &mut dy
     let reports = parallel::map(&jobs, |job| Ok(job.run(&caches, &progress)))?;
     progress.finish_and_clear();
 
-    let damaged = reports.iter().filter(|report| !report.errors.is_empty()).count();
+    let damaged = reports
+        .iter()
+        .filter(|report| !report.errors.is_empty())
+        .count();
     let written = match style {
         Style::Text => write_text(&reports, damaged, out),
         Style::Json => {
-            let files: Value = jobs.iter().zip(&reports).map(|(job, report)| job.to_json(report)).collect();
+            let files: Value = jobs
+                .iter()
+                .zip(&reports)
+                .map(|(job, report)| job.to_json(report))
+                .collect();
             let summary = json!({ "checked": jobs.len(), "damaged": damaged, "files": files });
             writeln!(out, "{}", printable_json(&summary))
         }
@@ -169,14 +206,23 @@ pub fn check(paths: &[PathBuf], mut options: Options, style: Style, out: &mut dy
     {
         return Err(error.into());
     }
-    if damaged > 0 { Err(Failure::Reported) } else { Ok(()) }
+    if damaged > 0 {
+        Err(Failure::Reported)
+    } else {
+        Ok(())
+    }
 }
 
 /// It draws only on a terminal.
 fn progress_bar(jobs: &[Job]) -> ProgressBar {
-    let total_bytes = jobs.iter().flat_map(|job| &job.file).map(|file| file.source.len()).sum();
+    let total_bytes = jobs
+        .iter()
+        .flat_map(|job| &job.file)
+        .map(|file| file.source.len())
+        .sum();
     let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left");
-    let progress = ProgressBar::new(total_bytes).with_style(style.expect("the template is well formed"));
+    let progress =
+        ProgressBar::new(total_bytes).with_style(style.expect("the template is well formed"));
     progress.tick();
     progress
 }

@@ -45,25 +45,52 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
         tell(format_args!("warning: {}", printable(warning)));
     }
     match command {
-        Command::Mount { source, dir, foreground } => {
-            let mode = if foreground { Mode::Foreground } else { Mode::Background };
+        Command::Mount {
+            source,
+            dir,
+            foreground,
+        } => {
+            let mode = if foreground {
+                Mode::Foreground
+            } else {
+                Mode::Background
+            };
             Ok(daemon::mount(&source, &dir, options, mode)?)
         }
-        Command::Unmount { dir, if_dead: true, .. } => Ok(daemon::clear_dead_mounts(&dir)?),
-        Command::Unmount { dir, lazy, .. } => {
-            Ok(daemon::unmount(&dir, if lazy { Detach::Lazily } else { Detach::IfUnused })?)
-        }
+        Command::Unmount {
+            dir, if_dead: true, ..
+        } => Ok(daemon::clear_dead_mounts(&dir)?),
+        Command::Unmount { dir, lazy, .. } => Ok(daemon::unmount(
+            &dir,
+            if lazy {
+                Detach::Lazily
+            } else {
+                Detach::IfUnused
+            },
+        )?),
         Command::Ls { long, paths } => for_each_path(&paths, out, |path, out| {
             if paths.len() > 1 {
                 writeln!(out, "{}:", printable(&path.to_string_lossy()))?;
             }
-            browse::ls(path, &options, if long { Detail::Long } else { Detail::Names }, out)
+            browse::ls(
+                path,
+                &options,
+                if long { Detail::Long } else { Detail::Names },
+                out,
+            )
         }),
-        Command::Tree { depth, path } => browse::tree(&path, &options, depth.unwrap_or(usize::MAX), out),
-        Command::Cat { paths } => for_each_path(&paths, out, |path, out| browse::cat(path, &options, out)),
-        Command::Check { json, paths } => {
-            check::check(&paths, options, if json { Style::Json } else { Style::Text }, out)
+        Command::Tree { depth, path } => {
+            browse::tree(&path, &options, depth.unwrap_or(usize::MAX), out)
         }
+        Command::Cat { paths } => {
+            for_each_path(&paths, out, |path, out| browse::cat(path, &options, out))
+        }
+        Command::Check { json, paths } => check::check(
+            &paths,
+            options,
+            if json { Style::Json } else { Style::Text },
+            out,
+        ),
         Command::Man => Ok(write_man_page(out)?),
         Command::Completions { shell } => {
             // clap_complete panics if a write fails, so it writes to memory.
@@ -104,7 +131,12 @@ fn write_man_page(out: &mut dyn Write) -> io::Result<()> {
     writeln!(out, ".SH COMMANDS")?;
     for subcommand in command.get_subcommands() {
         let full_name = format!("gwfs {}", subcommand.get_name());
-        let page = clap_mangen::Man::new(subcommand.clone().bin_name(full_name).disable_help_flag(true));
+        let page = clap_mangen::Man::new(
+            subcommand
+                .clone()
+                .bin_name(full_name)
+                .disable_help_flag(true),
+        );
         let mut text = Vec::new();
         page.render_synopsis_section(&mut text)?;
         page.render_description_section(&mut text)?;

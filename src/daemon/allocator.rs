@@ -8,9 +8,11 @@ const READY: usize = 6 << 20;
 pub fn tune() {
     #[cfg(target_env = "gnu")]
     {
-        for (parameter, value) in
-            [(libc::M_ARENA_MAX, 1), (libc::M_MMAP_THRESHOLD, 2 * READY), (libc::M_TRIM_THRESHOLD, 4 * READY)]
-        {
+        for (parameter, value) in [
+            (libc::M_ARENA_MAX, 1),
+            (libc::M_MMAP_THRESHOLD, 2 * READY),
+            (libc::M_TRIM_THRESHOLD, 4 * READY),
+        ] {
             // SAFETY: mallopt only sets numbers, and is called before any other thread exists.
             unsafe { libc::mallopt(parameter, value as i32) };
         }

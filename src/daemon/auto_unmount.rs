@@ -19,8 +19,8 @@ pub struct Lifeline {
 
 /// Mounts with the given `-o` words, and returns the descriptor on which the kernel's requests arrive.
 pub fn mount(point: &Path, options: &[String]) -> io::Result<(OwnedFd, Lifeline)> {
-    let helper =
-        super::device::fusermount().ok_or_else(|| io::Error::other("auto_unmount needs fusermount3"))?;
+    let helper = super::device::fusermount()
+        .ok_or_else(|| io::Error::other("auto_unmount needs fusermount3"))?;
     let (ours, theirs) = UnixStream::pair()?;
     let child = Command::new(helper)
         .arg("-o")

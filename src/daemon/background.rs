@@ -42,7 +42,10 @@ pub fn fork() -> Result<Forked> {
     reader.read_to_string(&mut outcome).map_err(failed)?;
     match outcome.as_str() {
         READY => Ok(Forked::Caller),
-        "" => Err(Error::new(ErrorKind::Io, "the daemon ended before it had mounted; try with -f")),
+        "" => Err(Error::new(
+            ErrorKind::Io,
+            "the daemon ended before it had mounted; try with -f",
+        )),
         message => Err(Error::new(ErrorKind::Io, message)),
     }
 }
@@ -75,7 +78,9 @@ fn detach() -> io::Result<()> {
 /// All that gwfs opens is close-on-exec, and nothing that it inherited can be, so that flag tells them apart.
 fn close_inherited() {
     // Without /proc they stay open, which harms no data.
-    let Ok(entries) = std::fs::read_dir("/proc/self/fd") else { return };
+    let Ok(entries) = std::fs::read_dir("/proc/self/fd") else {
+        return;
+    };
     let mut descriptors = Vec::new();
     for entry in entries.flatten() {
         if let Ok(descriptor @ 3..) = entry.file_name().to_string_lossy().parse::<i32>() {

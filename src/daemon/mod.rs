@@ -73,7 +73,9 @@ pub fn mount(source: &Path, directory: &Path, options: Options, mode: Mode) -> R
     if mode == Mode::Foreground {
         return Daemon::start(namespace, point)?.serve();
     }
-    let Forked::Daemon(caller) = background::fork()? else { return Ok(()) };
+    let Forked::Daemon(caller) = background::fork()? else {
+        return Ok(());
+    };
     let daemon = Daemon::start(namespace, point);
     caller.release(daemon.as_ref().err());
     daemon?.serve()
@@ -96,7 +98,8 @@ fn log_sink(options: &Options, mode: Mode) -> Result<Sink> {
     match (&options.log, mode) {
         (Some(path), _) => {
             let file = File::options().append(true).create(true).open(path);
-            file.map(Sink::File).map_err(|error| Error::io(path.display(), error))
+            file.map(Sink::File)
+                .map_err(|error| Error::io(path.display(), error))
         }
         (None, Mode::Foreground) => Ok(Sink::Stderr),
         (None, Mode::Background) => Ok(Sink::Syslog),
@@ -105,7 +108,9 @@ fn log_sink(options: &Options, mode: Mode) -> Result<Sink> {
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
     let spawned = thread::Builder::new().name(name.into()).spawn(work);
-    spawned.map(drop).map_err(|error| Error::io("cannot start the daemon", error))
+    spawned
+        .map(drop)
+        .map_err(|error| Error::io("cannot start the daemon", error))
 }
 
 impl Daemon {
@@ -115,12 +120,21 @@ impl Daemon {
             .map_err(|error| Error::io("cannot catch signals", error))?;
         let mount = Mount::new(namespace);
         let (session, lifeline) = session::mount(&mount, &point).map_err(|error| {
-            device::explain(&point, &error, Path::new(device::DEVICE), device::fusermount())
+            device::explain(
+                &point,
+                &error,
+                Path::new(device::DEVICE),
+                device::fusermount(),
+            )
         })?;
         let device = mounts::device(&point)?;
         if let Some(device) = &device {
             // This fails for anyone but root, whose mount is then only slower.
-            fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), READ_AHEAD_KB).ok();
+            fs::write(
+                format!("/sys/class/bdi/{device}/read_ahead_kb"),
+                READ_AHEAD_KB,
+            )
+            .ok();
         }
         let (on_unmount, end) = mpsc::channel();
         let on_signal = on_unmount.clone();
@@ -135,13 +149,23 @@ impl Daemon {
         })?;
         let tidied = mount.clone();
         spawn("tidy", move || tidy_forever(&tidied))?;
-        Ok(Self { mount, point, device, end, _lifeline: lifeline })
+        Ok(Self {
+            mount,
+            point,
+            device,
+            end,
+            _lifeline: lifeline,
+        })
     }
 
     fn serve(self) -> Result<()> {
         let mirror = &self.mount.namespace.mirror;
         let log = &mirror.runtime.log;
-        log.notice(&format!("mounted {} on {}", mirror.root_path.display(), self.point.display()));
+        log.notice(&format!(
+            "mounted {} on {}",
+            mirror.root_path.display(),
+            self.point.display()
+        ));
         let outcome = self.wait_for_end();
         match &outcome {
             Ok(()) => log.notice(&format!("unmounted {}", self.point.display())),
@@ -152,7 +176,9 @@ impl Daemon {
 
     fn wait_for_end(&self) -> Result<()> {
         match self.end.recv() {
-            Ok(End::Unmounted(outcome)) => outcome.map_err(|error| Error::io(self.point.display(), error)),
+            Ok(End::Unmounted(outcome)) => {
+                outcome.map_err(|error| Error::io(self.point.display(), error))
+            }
             // After a lazy unmount the place may be another daemon's by now.
             Ok(End::Signal) if mounts::device(&self.point)? == self.device => {
                 mounts::detach(&self.point, Detach::Lazily)

@@ -33,7 +33,11 @@ pub fn absolute_point(path: &Path) -> Result<PathBuf> {
     let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
         return Err(Error::io(path.display(), error));
     };
-    let parent = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
+    let parent = if parent.as_os_str().is_empty() {
+        Path::new(".")
+    } else {
+        parent
+    };
     Ok(absolute_point(parent)?.join(name))
 }
 
@@ -42,7 +46,9 @@ pub fn device(point: &Path) -> Result<Option<String>> {
     let table = std::fs::read(MOUNT_TABLE).map_err(|error| Error::io(MOUNT_TABLE, error))?;
     for line in table.split(|byte| *byte == b'\n').rev() {
         let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let [_id, _parent, device, _root, place, later @ ..] = &fields[..] else { continue };
+        let [_id, _parent, device, _root, place, later @ ..] = &fields[..] else {
+            continue;
+        };
         if unescape(place) == point.as_os_str() {
             // Optional fields end with a dash, and the type follows it.
             let is_ours = later.windows(2).any(|pair| pair == [b"-", FILESYSTEM_TYPE]);
@@ -58,7 +64,13 @@ fn unescape(mut field: &[u8]) -> OsString {
     loop {
         match field {
             [] => return OsString::from_vec(bytes),
-            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', rest @ ..] => {
+            [
+                b'\\',
+                high @ b'0'..=b'3',
+                middle @ b'0'..=b'7',
+                low @ b'0'..=b'7',
+                rest @ ..,
+            ] => {
                 bytes.push(64 * (high - b'0') + 8 * (middle - b'0') + (low - b'0'));
                 field = rest;
             }
@@ -72,15 +84,25 @@ fn unescape(mut field: &[u8]) -> OsString {
 
 /// Whether its daemon is gone. `statfs` is never answered from the kernel's cache.
 fn is_dead(point: &Path) -> bool {
-    matches!(rustix::fs::statfs(point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    matches!(
+        rustix::fs::statfs(point),
+        Err(Errno::NOTCONN | Errno::CONNABORTED)
+    )
 }
 
 fn cannot_unmount(point: &Path, cause: impl Display) -> Error {
-    Error::new(ErrorKind::Io, format_args!("cannot unmount {}: {cause}", point.display()))
+    Error::new(
+        ErrorKind::Io,
+        format_args!("cannot unmount {}: {cause}", point.display()),
+    )
 }
 
 pub fn detach(point: &Path, how: Detach) -> Result<()> {
-    let flags = if how == Detach::Lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    let flags = if how == Detach::Lazily {
+        UnmountFlags::DETACH
+    } else {
+        UnmountFlags::empty()
+    };
     match rustix::mount::unmount(point, flags) {
         Ok(()) => Ok(()),
         Err(Errno::BUSY) => Err(cannot_unmount(point, IN_USE)),
@@ -91,7 +113,10 @@ pub fn detach(point: &Path, how: Detach) -> Result<()> {
 
 fn detach_by_helper(point: &Path, how: Detach) -> Result<()> {
     let Some(helper) = super::device::fusermount() else {
-        return Err(cannot_unmount(point, "only root can without fusermount3; install the fuse3 package"));
+        return Err(cannot_unmount(
+            point,
+            "only root can without fusermount3; install the fuse3 package",
+        ));
     };
     let flag = if how == Detach::Lazily { "-uz" } else { "-u" };
     let output = Command::new(helper).args([flag, "--"]).arg(point).output();
@@ -100,7 +125,14 @@ fn detach_by_helper(point: &Path, how: Detach) -> Result<()> {
         return Ok(());
     }
     let message = String::from_utf8_lossy(&output.stderr);
-    Err(cannot_unmount(point, if message.contains("busy") { IN_USE } else { message.trim() }))
+    Err(cannot_unmount(
+        point,
+        if message.contains("busy") {
+            IN_USE
+        } else {
+            message.trim()
+        },
+    ))
 }
 
 /// Takes away what killed daemons have left at `path`, and leaves a living mount alone.

@@ -18,7 +18,12 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
     let allow_other = options.settings.allow_other;
     let adapter = Adapter::new(mount);
     // fusermount3 would take a comma for the start of another option.
-    let name = mount.namespace.mirror.root_path.to_string_lossy().replace([',', '\\'], "_");
+    let name = mount
+        .namespace
+        .mirror
+        .root_path
+        .to_string_lossy()
+        .replace([',', '\\'], "_");
     let mut kernel_words = vec!["subtype=gwfs".to_owned()];
     if Path::new(SELINUX).exists() {
         kernel_words.extend(options.selinux_contexts.iter().cloned());
@@ -26,7 +31,9 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
     let mut config = Config::default();
     config.n_threads = Some(adapter.thread_count());
     config.mount_options = vec![MountOption::RO, MountOption::FSName(name.clone())];
-    config.mount_options.extend(kernel_words.iter().cloned().map(MountOption::CUSTOM));
+    config
+        .mount_options
+        .extend(kernel_words.iter().cloned().map(MountOption::CUSTOM));
     if allow_other {
         config.acl = SessionACL::All;
         config.mount_options.push(MountOption::DefaultPermissions);
@@ -41,5 +48,8 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
         words.push("allow_other,default_permissions".into());
     }
     let (device, lifeline) = auto_unmount::mount(point, &words)?;
-    Ok((Session::from_fd(adapter, device, config.acl, config)?, Some(lifeline)))
+    Ok((
+        Session::from_fd(adapter, device, config.acl, config)?,
+        Some(lifeline),
+    ))
 }

@@ -25,7 +25,11 @@ impl FaultyMount {
         let (tree, faults) = faulty_tree(EXAMPLE.as_ref(), options);
         let point = tempfile::tempdir().unwrap();
         let (session, _) = session::mount(&Mount::new(tree.namespace), point.path()).unwrap();
-        Self { faults, point, session: Some(session.spawn().unwrap()) }
+        Self {
+            faults,
+            point,
+            session: Some(session.spawn().unwrap()),
+        }
     }
 
     fn at(&self, path: &str) -> PathBuf {
@@ -37,7 +41,9 @@ impl FaultyMount {
         let (sender, result) = std::sync::mpsc::channel();
         let full_path = self.at(path);
         thread::spawn(move || sender.send(fs::read(full_path)));
-        result.recv_timeout(Duration::from_secs(10)).unwrap_or_else(|_| panic!("{path} is blocked"))
+        result
+            .recv_timeout(Duration::from_secs(10))
+            .unwrap_or_else(|_| panic!("{path} is blocked"))
     }
 }
 
@@ -52,9 +58,18 @@ impl Drop for FaultyMount {
 #[test]
 fn a_panic_costs_one_request_and_no_worker() {
     let mount = FaultyMount::new("threads=1");
-    mount.faults.set(|_, path| if path.ends_with("README.txt") { panic!("on purpose") } else { Ok(()) });
+    mount.faults.set(|_, path| {
+        if path.ends_with("README.txt") {
+            panic!("on purpose")
+        } else {
+            Ok(())
+        }
+    });
     for _ in 0..3 {
-        assert_eq!(mount.read("README.txt").unwrap_err().raw_os_error(), Some(libc::EIO));
+        assert_eq!(
+            mount.read("README.txt").unwrap_err().raw_os_error(),
+            Some(libc::EIO)
+        );
     }
     let status = String::from_utf8(mount.read(".gwfs/status.json").unwrap()).unwrap();
     assert!(status.contains("a bug in gwfs failed one request: on purpose"));
@@ -75,14 +90,21 @@ fn twenty_readers_stuck_on_one_file_block_nobody_else() {
     let slice = |start: u32| format!("@all/X-X1_DEMO/channels/X1:STRAIN/+{start}..+1/data.bin");
     let healthy = mount.read(&slice(20)).unwrap();
     // The file has been part of a join, so the join keeps asking whether it has changed.
-    mount.read("@all/X-X1_DEMO/channels/X1:LOCKED/+8..+1/data.bin").unwrap();
+    mount
+        .read("@all/X-X1_DEMO/channels/X1:LOCKED/+8..+1/data.bin")
+        .unwrap();
     let stuck_paths: Vec<String> = (0..20)
         .map(|number| {
-            format!("frames/{HUNG_FILE}/channels/X1:STRAIN/+0..+{}/data.bin", 1.0 + f64::from(number) / 4.0)
+            format!(
+                "frames/{HUNG_FILE}/channels/X1:STRAIN/+0..+{}/data.bin",
+                1.0 + f64::from(number) / 4.0
+            )
         })
         .collect();
-    let stuck_files: Vec<fs::File> =
-        stuck_paths.iter().map(|path| fs::File::open(mount.at(path)).unwrap()).collect();
+    let stuck_files: Vec<fs::File> = stuck_paths
+        .iter()
+        .map(|path| fs::File::open(mount.at(path)).unwrap())
+        .collect();
 
     let hang = Hang(Arc::new(AtomicBool::new(true)));
     let is_hung = hang.0.clone();
@@ -97,16 +119,22 @@ fn twenty_readers_stuck_on_one_file_block_nobody_else() {
         }
         Ok(())
     });
-    let read_all = |file: fs::File| thread::spawn(move || std::io::copy(&mut &file, &mut std::io::sink()));
+    let read_all =
+        |file: fs::File| thread::spawn(move || std::io::copy(&mut &file, &mut std::io::sink()));
     let readers: Vec<_> = stuck_files.into_iter().map(read_all).collect();
     let start = Instant::now();
     while hung_reads.load(Ordering::Relaxed) == 0 || start.elapsed() < Duration::from_millis(1200) {
-        assert!(start.elapsed() < Duration::from_secs(10), "no read reached the file");
+        assert!(
+            start.elapsed() < Duration::from_secs(10),
+            "no read reached the file"
+        );
         thread::sleep(Duration::from_millis(10));
     }
 
     mount.read(".gwfs/status.json").unwrap();
-    mount.read("frames/X-X1_DEMO-1400000000-8.gwf/channels/X1:STRAIN/data.bin").unwrap();
+    mount
+        .read("frames/X-X1_DEMO-1400000000-8.gwf/channels/X1:STRAIN/data.bin")
+        .unwrap();
     assert_eq!(mount.read(&slice(21)).unwrap().len(), healthy.len());
     assert!(readers.iter().all(|reader| !reader.is_finished()));
     drop(hang);

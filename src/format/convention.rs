@@ -6,7 +6,10 @@ use crate::model::{GpsTime, Span};
 /// The data set and the span in a name without its extension.
 pub fn membership(stem: &str) -> Option<Membership> {
     let (dataset, span) = split_span(stem)?;
-    Some(Membership { dataset: dataset.to_owned(), span: Some(span) })
+    Some(Membership {
+        dataset: dataset.to_owned(),
+        span: Some(span),
+    })
 }
 
 /// Splits a name without its extension into all that comes before the times, and the times.
@@ -25,14 +28,19 @@ pub fn split_span(stem: &str) -> Option<(&str, Span)> {
 ///
 /// As GPS times these would lie in 1980, before any detector took data.
 fn is_date(prefix: &str, second_last: &str, last: &str) -> bool {
-    let is_year = |field: &str| field.len() == 4 && (field.starts_with("19") || field.starts_with("20"));
+    let is_year =
+        |field: &str| field.len() == 4 && (field.starts_with("19") || field.starts_with("20"));
     let is_two_digits_up_to = |field: &str, most: u8| {
-        field.len() == 2 && field.parse().is_ok_and(|number: u8| (1..=most).contains(&number))
+        field.len() == 2
+            && field
+                .parse()
+                .is_ok_and(|number: u8| (1..=most).contains(&number))
     };
     let year_and_month = is_year(second_last) && is_two_digits_up_to(last, 12);
     let third_last = prefix.rsplit(['-', '_']).next().unwrap_or(prefix);
-    let full_date =
-        is_year(third_last) && is_two_digits_up_to(second_last, 12) && is_two_digits_up_to(last, 31);
+    let full_date = is_year(third_last)
+        && is_two_digits_up_to(second_last, 12)
+        && is_two_digits_up_to(last, 31);
     let packed_date = second_last.len() == 8
         && second_last.is_ascii()
         && is_year(&second_last[..4])
@@ -49,7 +57,11 @@ pub fn belied_name(label: &str, named: &Span, held: &Span) -> Option<String> {
         return None;
     }
     let words = |span: &Span| format!("{}..{}", span.start.short(), span.end.short());
-    Some(format!("{label}: its name says {}, but it holds {}", words(named), words(held)))
+    Some(format!(
+        "{label}: its name says {}, but it holds {}",
+        words(named),
+        words(held)
+    ))
 }
 
 #[cfg(test)]
@@ -58,14 +70,20 @@ mod tests {
 
     #[test]
     fn a_date_is_no_gps_time() {
-        for stem in
-            ["strain-2019-08", "strain-2019-11", "H1-x-2019-08", "x_2019-08-14", "x-20190814-01", "x-+1-2"]
-        {
+        for stem in [
+            "strain-2019-08",
+            "strain-2019-11",
+            "H1-x-2019-08",
+            "x_2019-08-14",
+            "x-20190814-01",
+            "x-+1-2",
+        ] {
             assert!(split_span(stem).is_none(), "{stem}");
         }
-        for (stem, prefix, start) in
-            [("X-R-2019-10", "X-R", 2019), ("X1-CAL-C00-1400000400-1", "X1-CAL-C00", 1400000400)]
-        {
+        for (stem, prefix, start) in [
+            ("X-R-2019-10", "X-R", 2019),
+            ("X1-CAL-C00-1400000400-1", "X1-CAL-C00", 1400000400),
+        ] {
             let (found, span) = split_span(stem).unwrap();
             assert_eq!((found, span.start.seconds()), (prefix, start));
         }

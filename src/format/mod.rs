@@ -49,7 +49,12 @@ pub trait Format: Sync {
     fn open(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<Folder>;
 
     /// Tests every checksum and rule.
-    fn check(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>, report: &mut Report) -> Result<()>;
+    fn check(
+        &self,
+        source: &Arc<Source>,
+        caches: &Arc<FormatCaches>,
+        report: &mut Report,
+    ) -> Result<()>;
 
     /// The data set in `@all` that a file belongs to by its name.
     fn membership(&self, name: &str) -> Option<Membership>;
@@ -59,7 +64,11 @@ pub trait Format: Sync {
         false
     }
 
-    fn membership_by_contents(&self, _name: &str, _source: &Arc<Source>) -> Result<Option<Membership>> {
+    fn membership_by_contents(
+        &self,
+        _name: &str,
+        _source: &Arc<Source>,
+    ) -> Result<Option<Membership>> {
         Ok(None)
     }
 
@@ -74,7 +83,9 @@ pub struct FormatCaches {
 
 impl FormatCaches {
     pub fn new(runtime: &Runtime) -> Arc<Self> {
-        Arc::new(Self { long_vectors: frame::LongVectors::new(runtime.memory.index_budget() / 2) })
+        Arc::new(Self {
+            long_vectors: frame::LongVectors::new(runtime.memory.index_budget() / 2),
+        })
     }
 }
 
@@ -99,7 +110,9 @@ pub fn by_name(name: &str) -> Option<&'static dyn Format> {
 /// The number in [`FORMATS`] of the format of a file that a list names.
 pub fn number_by_extension(name: &str) -> Option<usize> {
     let name = name.to_ascii_lowercase();
-    FORMATS.iter().position(|format| format.has_extension(&name))
+    FORMATS
+        .iter()
+        .position(|format| format.has_extension(&name))
 }
 
 /// A file's format by its name, or else by its first bytes.

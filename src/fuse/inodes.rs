@@ -37,7 +37,9 @@ impl PathLink {
 
     /// The root is its own parent.
     pub fn parent_number(&self) -> INodeNo {
-        self.parent.as_ref().map_or(self.number, |parent| parent.number)
+        self.parent
+            .as_ref()
+            .map_or(self.number, |parent| parent.number)
     }
 }
 
@@ -75,9 +77,18 @@ pub struct Inodes {
 
 impl Inodes {
     pub fn new() -> Self {
-        let path = PathLink { parent: None, name: OsStr::new("").into(), number: INodeNo::ROOT };
+        let path = PathLink {
+            parent: None,
+            name: OsStr::new("").into(),
+            number: INodeNo::ROOT,
+        };
         // The kernel never looks the root up, and it must never be forgotten.
-        let root = Inode { path: Arc::new(path), version: None, file: None, lookups: u64::MAX / 2 };
+        let root = Inode {
+            path: Arc::new(path),
+            version: None,
+            file: None,
+            lookups: u64::MAX / 2,
+        };
         Self {
             by_number: HashMap::from_iter([(INodeNo::ROOT.0, root)]),
             moved: HashMap::new(),
@@ -119,7 +130,11 @@ impl Inodes {
         let number = self.choose_number(parent, name, item.version());
         self.peak = self.peak.max(self.by_number.len());
         let inode = self.by_number.entry(number.0).or_insert_with(|| Inode {
-            path: Arc::new(PathLink { parent: Some(parent.clone()), name: name.into(), number }),
+            path: Arc::new(PathLink {
+                parent: Some(parent.clone()),
+                name: name.into(),
+                number,
+            }),
             version: Some(item.version()),
             file: None,
             lookups: 0,
@@ -130,7 +145,10 @@ impl Inodes {
             *attributes = file.attributes;
         } else if attributes.kind == FileType::RegularFile && size == Size::Exact {
             let snapshot = item.is_snapshot().then(|| item.clone());
-            inode.file = Some(Arc::new(FileState { attributes: *attributes, snapshot }));
+            inode.file = Some(Arc::new(FileState {
+                attributes: *attributes,
+                snapshot,
+            }));
         }
     }
 
@@ -153,7 +171,9 @@ impl Inodes {
     }
 
     pub fn forget(&mut self, number: INodeNo, lookups: u64) {
-        let Some(inode) = self.by_number.get_mut(&number.0) else { return };
+        let Some(inode) = self.by_number.get_mut(&number.0) else {
+            return;
+        };
         inode.lookups = inode.lookups.saturating_sub(lookups);
         if inode.lookups > 0 {
             return;

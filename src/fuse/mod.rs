@@ -12,9 +12,9 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use fuser::{
-    FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags,
-    ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs,
-    Request,
+    FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
+    OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyOpen, ReplyStatfs, Request,
 };
 
 use attributes::{TimedAttributes, file_type};
@@ -33,7 +33,10 @@ pub struct Adapter {
 
 impl Adapter {
     pub fn new(mount: &Arc<Mount>) -> Self {
-        Self { mount: mount.clone(), workers: Workers::new(mount.namespace.options.threads) }
+        Self {
+            mount: mount.clone(),
+            workers: Workers::new(mount.namespace.options.threads),
+        }
     }
 
     /// The threads that fuser must run.
@@ -55,7 +58,11 @@ impl Adapter {
 }
 
 fn stop_if(is_full: bool) -> ControlFlow<()> {
-    if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    if is_full {
+        ControlFlow::Break(())
+    } else {
+        ControlFlow::Continue(())
+    }
 }
 
 impl Filesystem for Adapter {
@@ -84,7 +91,13 @@ impl Filesystem for Adapter {
         self.mount.forget(number, lookups);
     }
 
-    fn getattr(&self, _request: &Request, number: INodeNo, _handle: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(
+        &self,
+        _request: &Request,
+        number: INodeNo,
+        _handle: Option<FileHandle>,
+        reply: ReplyAttr,
+    ) {
         self.dispatch(move |mount| match mount.getattr(number) {
             Ok(entry) => reply.attr(&entry.lifetime, &entry.attributes),
             Err(errno) => reply.error(errno),
@@ -177,7 +190,10 @@ impl Filesystem for Adapter {
     ) {
         self.dispatch(move |mount| {
             let listed = mount.list_with_attributes(handle, offset, |entry, known| {
-                let TimedAttributes { attributes, lifetime } = known;
+                let TimedAttributes {
+                    attributes,
+                    lifetime,
+                } = known;
                 stop_if(reply.add(
                     attributes.ino,
                     entry.next_offset,

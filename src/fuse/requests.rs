@@ -58,7 +58,10 @@ pub struct Mount {
 }
 
 fn stale() -> Error {
-    Error::routine(ErrorKind::Changed, "the entry has changed since it was looked up")
+    Error::routine(
+        ErrorKind::Changed,
+        "the entry has changed since it was looked up",
+    )
 }
 
 impl Mount {
@@ -108,7 +111,10 @@ impl Mount {
             },
         };
         *visibility = item.visibility;
-        if inode.version.is_some_and(|version| version != item.version()) {
+        if inode
+            .version
+            .is_some_and(|version| version != item.version())
+        {
             return Err(stale());
         }
         Ok(item)
@@ -124,17 +130,32 @@ impl Mount {
     ) -> TimedAttributes {
         // With no lifetime, the kernel looks the entry up before it shows anyone the size of 0.
         let is_lasting = size.is_some() && !item.is_snapshot();
-        let lifetime = if is_lasting { self.namespace.freshness.kernel_lifetime() } else { Duration::ZERO };
+        let lifetime = if is_lasting {
+            self.namespace.freshness.kernel_lifetime()
+        } else {
+            Duration::ZERO
+        };
         let mut attributes = attributes(INodeNo(0), item, size.unwrap_or(0));
-        let size = if size.is_some() { Size::Exact } else { Size::NotMeasured };
-        self.inodes.lock().remember(parent, name, item, size, &mut attributes);
-        TimedAttributes { attributes, lifetime }
+        let size = if size.is_some() {
+            Size::Exact
+        } else {
+            Size::NotMeasured
+        };
+        self.inodes
+            .lock()
+            .remember(parent, name, item, size, &mut attributes);
+        TimedAttributes {
+            attributes,
+            lifetime,
+        }
     }
 
     pub fn lookup(&self, parent: INodeNo, name: &OsStr) -> Answer<TimedAttributes> {
         self.answer(|visibility| {
             let inode = self.inode(parent)?;
-            let item = self.namespace.child(&self.item(&inode, visibility)?, name)?;
+            let item = self
+                .namespace
+                .child(&self.item(&inode, visibility)?, name)?;
             *visibility = item.visibility;
             let size = self.namespace.size(&item)?;
             Ok(self.remember(&inode.path, name, &item, Some(size)))
@@ -150,7 +171,10 @@ impl Mount {
             let inode = self.inode(number)?;
             let mut lifetime = self.namespace.freshness.kernel_lifetime();
             if let Some(file) = &inode.file {
-                return Ok(TimedAttributes { attributes: file.attributes, lifetime });
+                return Ok(TimedAttributes {
+                    attributes: file.attributes,
+                    lifetime,
+                });
             }
             // The root keeps its inode when its permissions change, so the kernel must ask for them each time.
             if number == INodeNo::ROOT && self.namespace.runtime().settings.allow_other {
@@ -168,13 +192,22 @@ impl Mount {
         self.answer(|visibility| {
             let item = self.item(&self.inode(number)?, visibility)?;
             let file = self.namespace.open_file(&item)?.ok_or_else(stale)?;
-            Ok(self.new_handle(Handle::File { file, visibility: item.visibility }))
+            Ok(self.new_handle(Handle::File {
+                file,
+                visibility: item.visibility,
+            }))
         })
     }
 
     pub fn read(&self, handle: FileHandle, offset: u64, out: &mut [u8]) -> Answer<usize> {
         self.answer(|visibility| {
-            let Handle::File { file, visibility: own } = self.handle(handle)? else { return Err(stale()) };
+            let Handle::File {
+                file,
+                visibility: own,
+            } = self.handle(handle)?
+            else {
+                return Err(stale());
+            };
             *visibility = own;
             file.read_at(offset, out)
         })
@@ -183,7 +216,10 @@ impl Mount {
     pub fn open_directory(&self, number: INodeNo) -> Answer<FileHandle> {
         self.answer(|visibility| {
             let inode = self.inode(number)?;
-            let listing = Arc::new(Listing::open(&self.namespace, self.item(&inode, visibility)?)?);
+            let listing = Arc::new(Listing::open(
+                &self.namespace,
+                self.item(&inode, visibility)?,
+            )?);
             Ok(self.new_handle(Handle::Directory(OpenDirectory {
                 listing,
                 path: inode.path,
@@ -199,7 +235,11 @@ impl Mount {
     }
 
     fn handle(&self, handle: FileHandle) -> Result<Handle> {
-        self.handles.lock().get(&handle.0).cloned().ok_or_else(stale)
+        self.handles
+            .lock()
+            .get(&handle.0)
+            .cloned()
+            .ok_or_else(stale)
     }
 
     pub fn close(&self, handle: FileHandle) {
@@ -222,14 +262,19 @@ impl Mount {
         offset: u64,
         visibility: &mut Visibility,
     ) -> Result<OpenDirectory> {
-        let Handle::Directory(mut open) = self.handle(handle)? else { return Err(stale()) };
+        let Handle::Directory(mut open) = self.handle(handle)? else {
+            return Err(stale());
+        };
         *visibility = open.listing.directory.visibility;
         if offset == 0 && open.was_read {
             let item = self.item(&self.inode(open.path.number)?, visibility)?;
             open.listing = Arc::new(Listing::open(&self.namespace, item)?);
         }
         open.was_read = true;
-        let _dropped_after_the_lock = self.handles.lock().insert(handle.0, Handle::Directory(open.clone()));
+        let _dropped_after_the_lock = self
+            .handles
+            .lock()
+            .insert(handle.0, Handle::Directory(open.clone()));
         Ok(open)
     }
 
@@ -278,9 +323,12 @@ impl Mount {
                 let known = match open.listing.entry_attributes(&self.namespace, entry) {
                     Ok(item) => self.remember(&open.path, entry.name, &item, item.known_size()),
                     // The entry is listed all the same, and tells its error when it is looked up.
-                    Err(_) => {
-                        self.remember(&open.path, entry.name, &directory.failed_child(entry.kind), None)
-                    }
+                    Err(_) => self.remember(
+                        &open.path,
+                        entry.name,
+                        &directory.failed_child(entry.kind),
+                        None,
+                    ),
                 };
                 let flow = add(&after_dots(entry), &known);
                 if flow.is_break() {
@@ -299,20 +347,36 @@ impl Mount {
         mut visit: impl FnMut(&ListedEntry) -> ControlFlow<()>,
     ) -> Result<()> {
         let mut has_entries = false;
-        let outcome =
-            listing.visit(&self.namespace, (offset as usize).saturating_sub(DOT_ENTRIES), |entry| {
+        let outcome = listing.visit(
+            &self.namespace,
+            (offset as usize).saturating_sub(DOT_ENTRIES),
+            |entry| {
                 has_entries = true;
                 visit(&entry)
-            });
+            },
+        );
         if has_entries { Ok(()) } else { outcome }
     }
 }
 
 /// Those of `.` and `..` that lie at or after `offset`, with their inode numbers.
-fn dot_entries(path: &PathLink, offset: u64) -> impl Iterator<Item = (DirectoryEntry<'static>, INodeNo)> {
-    let own = DirectoryEntry { next_offset: 1, name: OsStr::new("."), kind: Kind::Directory };
-    let parent = DirectoryEntry { next_offset: 2, name: OsStr::new(".."), kind: Kind::Directory };
-    [(own, path.number), (parent, path.parent_number())].into_iter().skip(offset as usize)
+fn dot_entries(
+    path: &PathLink,
+    offset: u64,
+) -> impl Iterator<Item = (DirectoryEntry<'static>, INodeNo)> {
+    let own = DirectoryEntry {
+        next_offset: 1,
+        name: OsStr::new("."),
+        kind: Kind::Directory,
+    };
+    let parent = DirectoryEntry {
+        next_offset: 2,
+        name: OsStr::new(".."),
+        kind: Kind::Directory,
+    };
+    [(own, path.number), (parent, path.parent_number())]
+        .into_iter()
+        .skip(offset as usize)
 }
 
 fn after_dots<'a>(entry: &ListedEntry<'a>) -> DirectoryEntry<'a> {

@@ -41,7 +41,11 @@ pub struct Workers {
 
 impl Workers {
     pub fn new(threads: usize) -> Arc<Self> {
-        Arc::new(Self { threads, pool: Mutex::default(), has_work: Condvar::new() })
+        Arc::new(Self {
+            threads,
+            pool: Mutex::default(),
+            has_work: Condvar::new(),
+        })
     }
 
     /// The threads that must take requests from the kernel.
@@ -71,7 +75,10 @@ impl Workers {
     /// Says whether the thread could be started.
     fn spawn(self: &Arc<Self>, name: &str, work: fn(&Arc<Self>)) -> bool {
         let workers = self.clone();
-        thread::Builder::new().name(name.into()).spawn(move || work(&workers)).is_ok()
+        thread::Builder::new()
+            .name(name.into())
+            .spawn(move || work(&workers))
+            .is_ok()
     }
 
     /// Lives for as long as requests are queued.
@@ -103,7 +110,12 @@ impl Workers {
         let mut pool = self.pool.lock();
         loop {
             work_off_queue(&mut pool);
-            if self.has_work.wait_for(&mut pool, HELPER_LIFETIME).timed_out() && pool.queue.is_empty() {
+            if self
+                .has_work
+                .wait_for(&mut pool, HELPER_LIFETIME)
+                .timed_out()
+                && pool.queue.is_empty()
+            {
                 pool.helpers -= 1;
                 return;
             }

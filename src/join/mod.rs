@@ -56,8 +56,13 @@ pub trait Members: Send + Sync {
 
 /// Pins some members, and gives the time of the latest change to any.
 pub fn pin_all(members: &dyn Members, wanted: &[usize]) -> Result<SystemTime> {
-    let times = members.runtime().map_io(wanted, |&member| members.pin(member))?;
-    Ok(times.into_iter().flatten().fold(SystemTime::UNIX_EPOCH, SystemTime::max))
+    let times = members
+        .runtime()
+        .map_io(wanted, |&member| members.pin(member))?;
+    Ok(times
+        .into_iter()
+        .flatten()
+        .fold(SystemTime::UNIX_EPOCH, SystemTime::max))
 }
 
 /// Separates the two ways to fail: why a file is unusable is in the inner result, and any other failure in the outer.
@@ -72,9 +77,15 @@ pub fn catch_unusable<T>(result: Result<T>) -> Result<Result<T>> {
 pub type MemberSpans = Vec<Option<Span>>;
 
 /// The spans that the names of the files claim.
-pub fn claimed_spans(members: &Arc<dyn Members>) -> impl Fn() -> Result<MemberSpans> + Send + Sync + use<> {
+pub fn claimed_spans(
+    members: &Arc<dyn Members>,
+) -> impl Fn() -> Result<MemberSpans> + Send + Sync + use<> {
     let members = members.clone();
-    move || Ok((0..members.len()).map(|member| members.span(member)).collect())
+    move || {
+        Ok((0..members.len())
+            .map(|member| members.span(member))
+            .collect())
+    }
 }
 
 /// The entries that every data set has: files.txt, segments.txt and perhaps errors.txt.
@@ -92,10 +103,19 @@ pub fn coverage_folder(
     members: &Arc<dyn Members>,
     spans: impl Fn() -> Result<MemberSpans> + Send + Sync + 'static,
 ) -> Folder {
-    let files = Arc::new(DatasetFiles { members: members.clone(), spans: Box::new(spans) });
+    let files = Arc::new(DatasetFiles {
+        members: members.clone(),
+        spans: Box::new(spans),
+    });
     let mut folder = Folder::default();
-    folder.add("files.txt", Node::text_from(&files, DatasetFiles::files_txt));
-    folder.add("segments.txt", Node::text_from(&files, DatasetFiles::segments_txt));
+    folder.add(
+        "files.txt",
+        Node::text_from(&files, DatasetFiles::files_txt),
+    );
+    folder.add(
+        "segments.txt",
+        Node::text_from(&files, DatasetFiles::segments_txt),
+    );
     folder
 }
 

@@ -29,17 +29,28 @@ impl<T> OpenMembers<T> {
         members: &Arc<dyn Members>,
         open: impl Fn(&Arc<Source>) -> Result<Arc<T>> + Send + Sync + 'static,
     ) -> Self {
-        Self { members: members.clone(), open: Box::new(open), kept: LoadingLru::new() }
+        Self {
+            members: members.clone(),
+            open: Box::new(open),
+            kept: LoadingLru::new(),
+        }
     }
 
     pub fn get(&self, member: usize) -> Result<Arc<T>> {
         let file = self.kept.get_or_load(&member, || {
-            let opened = self.members.source(member).and_then(|source| (self.open)(&source));
-            Ok(Weighed { value: catch_damage(opened)?, bytes: 0 })
+            let opened = self
+                .members
+                .source(member)
+                .and_then(|source| (self.open)(&source));
+            Ok(Weighed {
+                value: catch_damage(opened)?,
+                bytes: 0,
+            })
         })?;
         let memory = &self.members.runtime().memory;
         self.kept.trim(|usage| {
-            usage.entries > MOST_OPEN || (usage.entries > MIN_OPEN && memory.indexes_are_too_heavy())
+            usage.entries > MOST_OPEN
+                || (usage.entries > MIN_OPEN && memory.indexes_are_too_heavy())
         });
         file
     }

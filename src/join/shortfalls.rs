@@ -15,7 +15,11 @@ pub struct Shortfalls<'a> {
 
 impl<'a> Shortfalls<'a> {
     pub fn new(members: &'a dyn Members) -> Self {
-        Self { members, problems: members.left_out().clone(), lacking: Vec::new() }
+        Self {
+            members,
+            problems: members.left_out().clone(),
+            lacking: Vec::new(),
+        }
     }
 
     /// `opened` is the inner result of [`catch_unusable`](super::catch_unusable).
@@ -54,9 +58,15 @@ impl<'a> Shortfalls<'a> {
         }
         let lacking: HashSet<usize> = self.lacking.iter().map(|(member, _)| *member).collect();
         let sound = (0..self.members.len()).filter(|member| !lacking.contains(member));
-        let sound_names: HashSet<String> = sound.map(|member| self.members.file_name(member)).collect();
-        let without_copy =
-            self.lacking.iter().find(|(member, _)| !sound_names.contains(&self.members.file_name(*member)));
-        without_copy.map(|(_, error)| error).or(self.members.left_out().first()).cloned()
+        let sound_names: HashSet<String> =
+            sound.map(|member| self.members.file_name(member)).collect();
+        let without_copy = self
+            .lacking
+            .iter()
+            .find(|(member, _)| !sound_names.contains(&self.members.file_name(*member)));
+        without_copy
+            .map(|(_, error)| error)
+            .or(self.members.left_out().first())
+            .cloned()
     }
 }

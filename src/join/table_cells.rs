@@ -49,17 +49,28 @@ impl<D> JoinedCells<D> {
             }
         }
         let kinds = columns.columns.iter().map(|column| column.kind).collect();
-        Self { files: files.clone(), kinds, footprint: footprint + size_of_val(&chunks[..]), chunks }
+        Self {
+            files: files.clone(),
+            kinds,
+            footprint: footprint + size_of_val(&chunks[..]),
+            chunks,
+        }
     }
 }
 
 impl<D: TableDocument> CellReader for JoinedCells<D> {
-    fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()> {
+    fn scan(
+        &self,
+        chunk: usize,
+        columns: Range<usize>,
+        visit: &mut dyn FnMut(usize, Cell),
+    ) -> Result<()> {
         let place = &self.chunks[chunk];
         let own_numbers = &place.column_places[columns.clone()];
-        let (Some(&first), Some(&last)) =
-            (own_numbers.iter().flatten().min(), own_numbers.iter().flatten().max())
-        else {
+        let (Some(&first), Some(&last)) = (
+            own_numbers.iter().flatten().min(),
+            own_numbers.iter().flatten().max(),
+        ) else {
             for _ in 0..place.rows {
                 for column in columns.clone() {
                     visit(column, Cell::Null);
@@ -67,9 +78,15 @@ impl<D: TableDocument> CellReader for JoinedCells<D> {
             }
             return Ok(());
         };
-        let table = self.files.get(place.table.member)?.table(place.table.number)?;
+        let table = self
+            .files
+            .get(place.table.member)?
+            .table(place.table.number)?;
         let own_columns = first..last + 1;
-        let is_as_joined = own_numbers.iter().copied().eq(own_columns.clone().map(Some))
+        let is_as_joined = own_numbers
+            .iter()
+            .copied()
+            .eq(own_columns.clone().map(Some))
             && table.columns[own_columns.clone()]
                 .iter()
                 .map(|column| &column.kind)
@@ -77,7 +94,9 @@ impl<D: TableDocument> CellReader for JoinedCells<D> {
         if is_as_joined {
             return table
                 .cells
-                .scan(place.chunk, own_columns, &mut |own, cell| visit(own - first + columns.start, cell));
+                .scan(place.chunk, own_columns, &mut |own, cell| {
+                    visit(own - first + columns.start, cell)
+                });
         }
 
         // The cells come in the part's order, so each row is held until its last has come.
@@ -88,17 +107,19 @@ impl<D: TableDocument> CellReader for JoinedCells<D> {
             }
         }
         let mut row: Vec<HeldCell> = columns.clone().map(|_| HeldCell::Null).collect();
-        table.cells.scan(place.chunk, own_columns, &mut |own, cell| {
-            if let Some(column) = joined_numbers[own - first] {
-                row[column - columns.start] =
-                    HeldCell::convert(cell, table.columns[own].kind, self.kinds[column]);
-            }
-            if own == last {
-                for (column, held) in columns.clone().zip(&row) {
-                    held.show(|cell| visit(column, cell));
+        table
+            .cells
+            .scan(place.chunk, own_columns, &mut |own, cell| {
+                if let Some(column) = joined_numbers[own - first] {
+                    row[column - columns.start] =
+                        HeldCell::convert(cell, table.columns[own].kind, self.kinds[column]);
                 }
-            }
-        })
+                if own == last {
+                    for (column, held) in columns.clone().zip(&row) {
+                        held.show(|cell| visit(column, cell));
+                    }
+                }
+            })
     }
 
     fn footprint(&self) -> usize {
@@ -123,7 +144,9 @@ impl HeldCell {
             (Cell::Number(bytes), ColumnKind::Number(from), ColumnKind::Number(to)) => {
                 return Self::Number(widened(bytes, from, to));
             }
-            (Cell::Number(bytes), ColumnKind::Number(from), _) => write_number(bytes, from, &mut text),
+            (Cell::Number(bytes), ColumnKind::Number(from), _) => {
+                write_number(bytes, from, &mut text)
+            }
             (Cell::Bytes(bytes), _, ColumnKind::Bytes) => return Self::Bytes(bytes.into()),
             (Cell::Bytes(bytes), ..) => push_hex(bytes, &mut text),
             (Cell::Text(text), ..) | (Cell::Bad(text, _), _, ColumnKind::Text) => {

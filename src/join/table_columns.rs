@@ -30,7 +30,10 @@ pub struct JoinedColumns {
 
 impl JoinedColumns {
     pub fn new(table_name: &str, parts: &[TablePart]) -> Result<Self> {
-        let mut joined = Self { columns: Vec::new(), numbers: HashMap::new() };
+        let mut joined = Self {
+            columns: Vec::new(),
+            numbers: HashMap::new(),
+        };
         // The values that are not null, in each column.
         let mut value_counts: Vec<u64> = Vec::new();
         for alike in parts.chunk_by(|a, b| Arc::ptr_eq(&a.columns, &b.columns)) {
@@ -41,7 +44,10 @@ impl JoinedColumns {
                     joined.columns.push(columns[own_number].clone());
                     value_counts.push(0);
                 }
-                let values: u64 = alike.iter().map(|part| part.rows() - part.nulls[own_number]).sum();
+                let values: u64 = alike
+                    .iter()
+                    .map(|part| part.rows() - part.nulls[own_number])
+                    .sum();
                 // A part with nothing but nulls in a column has no say in its type.
                 if values > 0 && value_counts[number] == 0 {
                     joined.columns[number] = columns[own_number].clone();
@@ -80,7 +86,11 @@ fn keys(columns: &[Column]) -> Vec<ColumnKey> {
     for column in columns {
         let repeat = repeats.entry(&column.name).or_default();
         *repeat += 1;
-        keys.push(ColumnKey { name: column.name.clone(), unit: column.unit.clone(), repeat: *repeat });
+        keys.push(ColumnKey {
+            name: column.name.clone(),
+            unit: column.unit.clone(),
+            repeat: *repeat,
+        });
     }
     keys
 }
@@ -89,7 +99,11 @@ fn widen(column: &mut Column, other: &Column) {
     let kind = common_kind(column.kind, other.kind);
     if kind != column.kind {
         column.kind = kind;
-        column.type_name = if kind == other.kind { other.type_name.clone() } else { kind.type_name().into() };
+        column.type_name = if kind == other.kind {
+            other.type_name.clone()
+        } else {
+            kind.type_name().into()
+        };
     }
 }
 
@@ -97,8 +111,9 @@ fn common_kind(a: ColumnKind, b: ColumnKind) -> ColumnKind {
     match (a, b) {
         _ if a == b => a,
         (ColumnKind::Number(a), ColumnKind::Number(b)) => {
-            let common =
-                NUMBER_TYPES.into_iter().find(|wide| holds_all_of(*wide, a) && holds_all_of(*wide, b));
+            let common = NUMBER_TYPES
+                .into_iter()
+                .find(|wide| holds_all_of(*wide, a) && holds_all_of(*wide, b));
             common.map_or(ColumnKind::Text, ColumnKind::Number)
         }
         _ => ColumnKind::Text,
@@ -108,7 +123,9 @@ fn common_kind(a: ColumnKind, b: ColumnKind) -> ColumnKind {
 /// Whether every value of `narrow` is exactly a value of `wide`.
 fn holds_all_of(wide: Dtype, narrow: Dtype) -> bool {
     if !narrow.is_integer() {
-        return !wide.is_integer() && wide.word() >= narrow.word() && wide.parts() >= narrow.parts();
+        return !wide.is_integer()
+            && wide.word() >= narrow.word()
+            && wide.parts() >= narrow.parts();
     }
     // A float holds the integers of half its size, and a signed type the unsigned ones of half its size.
     if !wide.is_integer() || (narrow.is_unsigned() && !wide.is_unsigned()) {
@@ -132,10 +149,16 @@ mod tests {
             (I32, F32, F64),
             (F64, C64, C128),
         ] {
-            assert_eq!(common_kind(ColumnKind::Number(a), ColumnKind::Number(b)), ColumnKind::Number(wide));
+            assert_eq!(
+                common_kind(ColumnKind::Number(a), ColumnKind::Number(b)),
+                ColumnKind::Number(wide)
+            );
         }
         for (a, b) in [(I64, U64), (I64, F64), (U64, F32), (U64, I8)] {
-            assert_eq!(common_kind(ColumnKind::Number(a), ColumnKind::Number(b)), ColumnKind::Text);
+            assert_eq!(
+                common_kind(ColumnKind::Number(a), ColumnKind::Number(b)),
+                ColumnKind::Text
+            );
         }
     }
 }

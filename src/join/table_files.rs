@@ -50,21 +50,36 @@ pub fn find_copies<D: TableDocument>(
 ) -> Result<HashMap<usize, usize>> {
     let mut by_span: HashMap<Option<Span>, Vec<usize>> = HashMap::new();
     for &member in usable {
-        by_span.entry(files.members.span(member)).or_default().push(member);
+        by_span
+            .entry(files.members.span(member))
+            .or_default()
+            .push(member);
     }
-    let rivals: Vec<Vec<usize>> = by_span.into_values().filter(|members| members.len() > 1).collect();
-    let copies = files.members.runtime().map_io(&rivals, |members| copies_among(files, members))?;
+    let rivals: Vec<Vec<usize>> = by_span
+        .into_values()
+        .filter(|members| members.len() > 1)
+        .collect();
+    let copies = files
+        .members
+        .runtime()
+        .map_io(&rivals, |members| copies_among(files, members))?;
     Ok(copies.into_iter().flatten().collect())
 }
 
-fn copies_among<D: TableDocument>(files: &OpenMembers<D>, members: &[usize]) -> Result<Vec<(usize, usize)>> {
+fn copies_among<D: TableDocument>(
+    files: &OpenMembers<D>,
+    members: &[usize],
+) -> Result<Vec<(usize, usize)>> {
     let mut copies = Vec::new();
     let mut first_with = HashMap::new();
     let mut sound = Vec::new();
     let mut damaged = Vec::new();
     for &member in members {
         let file = files.get(member)?;
-        let fingerprint = Fingerprint { len: file.text_len(), digest: file.text_digest(file.text_len())? };
+        let fingerprint = Fingerprint {
+            len: file.text_len(),
+            digest: file.text_digest(file.text_len())?,
+        };
         let first = *first_with.entry(fingerprint).or_insert(member);
         if first != member {
             copies.push((member, first));
@@ -94,7 +109,10 @@ pub struct Selection<'a> {
 
 impl<'a> Selection<'a> {
     pub fn new(members: &'a dyn Members) -> Self {
-        Self { members, left_out: Vec::new() }
+        Self {
+            members,
+            left_out: Vec::new(),
+        }
     }
 
     pub fn leave_out(&mut self, member: usize, reason: impl Display) {
@@ -104,7 +122,8 @@ impl<'a> Selection<'a> {
     /// Drops the parts that a longer, sound file covers. The order of the rest stays.
     pub fn without_merged_parts(&mut self, parts: Vec<TablePart>) -> Vec<TablePart> {
         let mut longest_first: Vec<usize> = (0..parts.len()).collect();
-        longest_first.sort_by_key(|&index| (parts[index].span.start, Reverse(parts[index].span.end)));
+        longest_first
+            .sort_by_key(|&index| (parts[index].span.start, Reverse(parts[index].span.end)));
         let mut is_kept = vec![true; parts.len()];
         // Of the sound parts so far, the one that ends last.
         let mut cover: Option<&TablePart> = None;
@@ -121,7 +140,12 @@ impl<'a> Selection<'a> {
                 cover = Some(part);
             }
         }
-        parts.into_iter().zip(is_kept).filter(|(_, is_kept)| *is_kept).map(|(part, _)| part).collect()
+        parts
+            .into_iter()
+            .zip(is_kept)
+            .filter(|(_, is_kept)| *is_kept)
+            .map(|(part, _)| part)
+            .collect()
     }
 
     /// For info.json, in path order.
@@ -138,7 +162,9 @@ impl<'a> Selection<'a> {
     /// For info.json: each part that starts before an earlier one has ended. `parts` are in time order.
     pub fn overlaps(&self, parts: &[TablePart]) -> Vec<Json> {
         let mut overlaps = Vec::new();
-        let Some(mut latest) = parts.first() else { return overlaps };
+        let Some(mut latest) = parts.first() else {
+            return overlaps;
+        };
         for part in &parts[1..] {
             let shared = common_span(&latest.span, &part.span);
             if !shared.is_empty() && latest.place.member != part.place.member {

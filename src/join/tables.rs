@@ -11,7 +11,9 @@ use parking_lot::Mutex;
 use super::table_cells::JoinedCells;
 use super::table_columns::JoinedColumns;
 use super::table_files::{Selection, TablePart, find_copies};
-use super::{Members, OpenMembers, Shortfalls, catch_unusable, claimed_spans, dataset_folder, pin_all};
+use super::{
+    Members, OpenMembers, Shortfalls, catch_unusable, claimed_spans, dataset_folder, pin_all,
+};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
 use crate::base::text::path_field;
@@ -56,7 +58,10 @@ pub fn join_tables<D: TableDocument>(
 ) -> Node {
     let mut folder = dataset_folder(members, claimed_spans(members));
     let members = members.clone();
-    folder.add("tables", Node::lazy(move || tables_directory(Arc::new(OpenMembers::new(&members, open)))));
+    folder.add(
+        "tables",
+        Node::lazy(move || tables_directory(Arc::new(OpenMembers::new(&members, open)))),
+    );
     folder.into()
 }
 
@@ -74,17 +79,29 @@ struct Documents<D> {
 fn tables_directory<D: TableDocument>(files: Arc<OpenMembers<D>>) -> Result<Node> {
     let members = files.members.clone();
     let all: Vec<usize> = (0..members.len()).collect();
-    let read_headings =
-        |&member: &usize| catch_unusable(files.get(member).map(|file| (file.headings(), file.is_damaged())));
+    let read_headings = |&member: &usize| {
+        catch_unusable(
+            files
+                .get(member)
+                .map(|file| (file.headings(), file.is_damaged())),
+        )
+    };
     let mut shortfalls = Shortfalls::new(&*members);
     let mut unusable = Vec::new();
     let mut usable = Vec::new();
     let mut groups = TableGroups::default();
-    for (member, found) in members.runtime().map_io(&all, read_headings)?.into_iter().enumerate() {
+    for (member, found) in members
+        .runtime()
+        .map_io(&all, read_headings)?
+        .into_iter()
+        .enumerate()
+    {
         if let Err(error) = &found {
             unusable.push((member, error.clone()));
         }
-        let Some((headings, is_damaged)) = shortfalls.note_if_unusable(member, found) else { continue };
+        let Some((headings, is_damaged)) = shortfalls.note_if_unusable(member, found) else {
+            continue;
+        };
         if is_damaged {
             shortfalls.note_damaged(member);
         }
@@ -105,7 +122,10 @@ fn tables_directory<D: TableDocument>(files: Arc<OpenMembers<D>>) -> Result<Node
     for (name, places) in groups.in_time_order(&*members) {
         let documents = documents.clone();
         let table_name = name.clone();
-        folder.add(&name, Node::lazy(move || documents.join(&table_name, &places).map(Node::from)));
+        folder.add(
+            &name,
+            Node::lazy(move || documents.join(&table_name, &places).map(Node::from)),
+        );
     }
     if folder.is_empty() {
         folder.add_problems(&documents.problems);
@@ -134,12 +154,17 @@ impl TableGroups {
 
     fn in_time_order(mut self, members: &dyn Members) -> Vec<(String, Vec<TablePlace>)> {
         let order = |place: &TablePlace| {
-            (members.span(place.member).map(|span| span.start), place.member, place.number)
+            (
+                members.span(place.member).map(|span| span.start),
+                place.member,
+                place.number,
+            )
         };
         for (_, places) in &mut self.groups {
             places.sort_by_cached_key(order);
         }
-        self.groups.sort_by_cached_key(|(_, places)| order(&places[0]));
+        self.groups
+            .sort_by_cached_key(|(_, places)| order(&places[0]));
         self.groups
     }
 }
@@ -156,16 +181,18 @@ impl<D: TableDocument> Documents<D> {
         let mut wanted = Vec::new();
         for place in places {
             match self.originals.get(&place.member) {
-                Some(original) => selection
-                    .leave_out(place.member, format_args!("it is a copy of {}", members.path(*original))),
+                Some(original) => selection.leave_out(
+                    place.member,
+                    format_args!("it is a copy of {}", members.path(*original)),
+                ),
                 None => wanted.push(*place),
             }
         }
         // Thousands of files mostly have the same columns, which are then kept once.
         let distinct_columns = Mutex::new(HashSet::new());
-        let read = members
-            .runtime()
-            .map_io(&wanted, |place| catch_unusable(self.read_part(*place, &distinct_columns)))?;
+        let read = members.runtime().map_io(&wanted, |place| {
+            catch_unusable(self.read_part(*place, &distinct_columns))
+        })?;
         let mut parts = Vec::new();
         for (place, part) in wanted.iter().zip(read) {
             match part {
@@ -188,7 +215,10 @@ impl<D: TableDocument> Documents<D> {
         let cells = JoinedCells::new(&self.files, &parts, &columns);
         let mut table = Table::new(name, columns.columns, chunk_ends(&parts), Arc::new(cells));
         table.info = object!("files": parts.len(), "left_out": selection.left_out(), "overlaps": selection.overlaps(&parts));
-        table.extras.push(("sources.txt", Node::file(SizedBytes::in_memory(sources_txt(members, &parts)))));
+        table.extras.push((
+            "sources.txt",
+            Node::file(SizedBytes::in_memory(sources_txt(members, &parts))),
+        ));
         table.problems = problems;
         Ok(table)
     }
@@ -200,10 +230,21 @@ impl<D: TableDocument> Documents<D> {
     ) -> Result<TablePart> {
         let file = self.files.get(place.member)?;
         let table = file.table(place.number)?;
-        let columns = table.columns.iter().map(|column| Column { nulls: 0, ..column.clone() }).collect();
+        let columns = table
+            .columns
+            .iter()
+            .map(|column| Column {
+                nulls: 0,
+                ..column.clone()
+            })
+            .collect();
         Ok(TablePart {
             place,
-            span: self.files.members.span(place.member).expect("only files with a span are joined"),
+            span: self
+                .files
+                .members
+                .span(place.member)
+                .expect("only files with a span are joined"),
             columns: distinct_columns.lock().get_or_insert(columns).clone(),
             nulls: table.columns.iter().map(|column| column.nulls).collect(),
             chunk_ends: table.chunk_ends.clone(),
@@ -228,7 +269,11 @@ fn sources_txt(members: &dyn Members, parts: &[TablePart]) -> Vec<u8> {
     let mut text = String::new();
     let mut first_row = 0;
     for part in parts {
-        text += &format!("{}\t{first_row}\t{}\n", path_field(&members.path(part.place.member)), part.rows());
+        text += &format!(
+            "{}\t{first_row}\t{}\n",
+            path_field(&members.path(part.place.member)),
+            part.rows()
+        );
         first_row += part.rows();
     }
     text.into_bytes()

@@ -23,7 +23,10 @@ impl Timeline {
         let mut claims = Vec::with_capacity(members.len());
         for member in 0..members.len() {
             if let Some(Span { start, end }) = members.span(member) {
-                claims.push(Claim { member, span: start..end.max(start.plus_nanos(1)) });
+                claims.push(Claim {
+                    member,
+                    span: start..end.max(start.plus_nanos(1)),
+                });
             }
         }
         claims.sort_by_key(|claim| claim.span.start);
@@ -33,16 +36,30 @@ impl Timeline {
             latest = latest.max(claim.span.end);
             latest_ends.push(latest);
         }
-        let _charge =
-            members.runtime().memory.charge(size_of_val(&claims[..]) + size_of_val(&latest_ends[..]));
-        Self { claims, latest_ends, _charge }
+        let _charge = members
+            .runtime()
+            .memory
+            .charge(size_of_val(&claims[..]) + size_of_val(&latest_ends[..]));
+        Self {
+            claims,
+            latest_ends,
+            _charge,
+        }
     }
 
     /// The claims on any time in `span`, in order of their starts.
     pub fn overlapping(&self, span: &Span) -> Vec<&Claim> {
-        let end = self.claims.partition_point(|claim| claim.span.start < span.end);
-        let first = self.latest_ends.partition_point(|latest| *latest <= span.start).min(end);
-        self.claims[first..end].iter().filter(|claim| claim.span.end > span.start).collect()
+        let end = self
+            .claims
+            .partition_point(|claim| claim.span.start < span.end);
+        let first = self
+            .latest_ends
+            .partition_point(|latest| *latest <= span.start)
+            .min(end);
+        self.claims[first..end]
+            .iter()
+            .filter(|claim| claim.span.end > span.start)
+            .collect()
     }
 
     /// The nearest claims that end before `time`: one file, and its copies.
@@ -61,6 +78,10 @@ impl Timeline {
 
 fn with_copies<'a>(claims: impl Iterator<Item = &'a Claim>) -> Vec<&'a Claim> {
     let mut claims = claims.peekable();
-    let Some(start) = claims.peek().map(|nearest| nearest.span.start) else { return Vec::new() };
-    claims.take_while(|claim| claim.span.start == start).collect()
+    let Some(start) = claims.peek().map(|nearest| nearest.span.start) else {
+        return Vec::new();
+    };
+    claims
+        .take_while(|claim| claim.span.start == start)
+        .collect()
 }

@@ -26,8 +26,13 @@ impl Buffer {
         }
         // The kernel aligns a map to huge pages only if its length is a whole number of them.
         let rounded = len.next_multiple_of(HUGE_PAGE);
-        let size = if rounded - len <= len / 4 { rounded } else { len };
-        let map = MmapMut::map_anon(size).map_err(|error| Error::io("memory for a block", error))?;
+        let size = if rounded - len <= len / 4 {
+            rounded
+        } else {
+            len
+        };
+        let map =
+            MmapMut::map_anon(size).map_err(|error| Error::io("memory for a block", error))?;
         // A kernel without huge pages is only slower.
         map.advise(Advice::HugePage).ok();
         Ok(Self::Mapped { map, len })
@@ -78,7 +83,11 @@ pub struct BufferPool {
 impl BufferPool {
     /// Keeps up to `count` buffers of `len` bytes.
     pub fn new(count: usize, len: usize) -> Self {
-        Self { kept: Mutex::default(), count, len }
+        Self {
+            kept: Mutex::default(),
+            count,
+            len,
+        }
     }
 
     /// Lends `len` bytes, which hold whatever was last in them.

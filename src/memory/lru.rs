@@ -41,7 +41,11 @@ pub struct LoadingLru<K, V> {
 impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
     pub fn new() -> Self {
         Self {
-            entries: Mutex::new(Entries { kept: LruCache::unbounded(), bytes: 0, loading: HashMap::new() }),
+            entries: Mutex::new(Entries {
+                kept: LruCache::unbounded(),
+                bytes: 0,
+                loading: HashMap::new(),
+            }),
             hits: Counter::default(),
             misses: Counter::default(),
             evictions: Counter::default(),
@@ -68,7 +72,9 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
         }
         let meeting_point = entries.loading.entry(key.clone()).or_default().clone();
         drop(entries);
-        meeting_point.get_or_init(|| self.load_and_keep(key, load)).clone()
+        meeting_point
+            .get_or_init(|| self.load_and_keep(key, load))
+            .clone()
     }
 
     fn load_and_keep(&self, key: &K, load: impl FnOnce() -> Result<Weighed<V>>) -> Result<V> {
@@ -101,10 +107,15 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
     pub fn trim(&self, is_too_full: impl Fn(Usage) -> bool) {
         loop {
             let mut entries = self.entries.lock();
-            if !is_too_full(Usage { entries: entries.kept.len(), bytes: entries.bytes }) {
+            if !is_too_full(Usage {
+                entries: entries.kept.len(),
+                bytes: entries.bytes,
+            }) {
                 return;
             }
-            let Some((_, evicted)) = entries.kept.pop_lru() else { return };
+            let Some((_, evicted)) = entries.kept.pop_lru() else {
+                return;
+            };
             entries.bytes -= evicted.bytes;
             drop(entries);
             self.evictions.add(1);
@@ -113,7 +124,10 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
 
     pub fn usage(&self) -> Usage {
         let entries = self.entries.lock();
-        Usage { entries: entries.kept.len(), bytes: entries.bytes }
+        Usage {
+            entries: entries.kept.len(),
+            bytes: entries.bytes,
+        }
     }
 }
 
@@ -128,7 +142,10 @@ impl<K: Hash + Eq + Clone, V: Clone> BoundedCache<K, V> {
     const MIN_ENTRIES: usize = 2;
 
     pub fn new(most_bytes: u64) -> Self {
-        Self { lru: LoadingLru::new(), most_bytes }
+        Self {
+            lru: LoadingLru::new(),
+            most_bytes,
+        }
     }
 
     pub fn get(&self, key: &K) -> Option<V> {
@@ -147,6 +164,7 @@ impl<K: Hash + Eq + Clone, V: Clone> BoundedCache<K, V> {
     }
 
     fn trim(&self) {
-        self.lru.trim(|usage| usage.entries > Self::MIN_ENTRIES && usage.bytes > self.most_bytes);
+        self.lru
+            .trim(|usage| usage.entries > Self::MIN_ENTRIES && usage.bytes > self.most_bytes);
     }
 }

@@ -44,7 +44,11 @@ pub struct BlockKey {
 
 impl BlockKey {
     pub fn new(owner: u64, number: u64) -> Self {
-        Self { owner, part: 0, number }
+        Self {
+            owner,
+            part: 0,
+            number,
+        }
     }
 }
 
@@ -78,7 +82,11 @@ impl Memory {
     }
 
     /// The block from the cache, or else from `load`, which runs once however many threads ask.
-    pub fn block(&self, key: BlockKey, load: impl FnOnce() -> Result<Buffer>) -> Result<CachedBlock> {
+    pub fn block(
+        &self,
+        key: BlockKey,
+        load: impl FnOnce() -> Result<Buffer>,
+    ) -> Result<CachedBlock> {
         if let Some(block) = self.blocks.get(&key) {
             return Ok(block);
         }
@@ -155,7 +163,10 @@ impl Memory {
 
 fn weigh_block(buffer: Buffer) -> Weighed<CachedBlock> {
     let bytes = buffer.footprint() as u64 + BLOCK_OVERHEAD;
-    Weighed { value: Arc::new(buffer), bytes }
+    Weighed {
+        value: Arc::new(buffer),
+        bytes,
+    }
 }
 
 #[cfg(test)]
@@ -165,11 +176,17 @@ mod tests {
     use crate::base::gauge::Counter;
 
     const MIB: usize = 1 << 20;
-    const KEY: BlockKey = BlockKey { owner: 1, part: 0, number: 0 };
+    const KEY: BlockKey = BlockKey {
+        owner: 1,
+        part: 0,
+        number: 0,
+    };
 
     fn fill(memory: &Memory, blocks: std::ops::Range<u64>) {
         for number in blocks {
-            memory.block(BlockKey::new(1, number), || Ok(vec![0; MIB].into())).unwrap();
+            memory
+                .block(BlockKey::new(1, number), || Ok(vec![0; MIB].into()))
+                .unwrap();
         }
     }
 
@@ -229,7 +246,9 @@ mod tests {
     fn a_full_quota_of_temporary_files_is_no_damage_and_passes() {
         let memory = Memory::new(1 << 20);
         let other_documents = memory.spill_bytes.charge(limits::SPILL_BYTES);
-        let refusal = SpillWriter::new(&memory).write(&vec![0; 2 * MIB]).unwrap_err();
+        let refusal = SpillWriter::new(&memory)
+            .write(&vec![0; 2 * MIB])
+            .unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::Io);
         drop(other_documents);
         SpillWriter::new(&memory).write(&vec![0; 2 * MIB]).unwrap();

@@ -36,7 +36,9 @@ impl Spill {
 
     pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         match self {
-            Self::InMemory { bytes, .. } => out.copy_from_slice(&bytes[offset as usize..][..out.len()]),
+            Self::InMemory { bytes, .. } => {
+                out.copy_from_slice(&bytes[offset as usize..][..out.len()])
+            }
             Self::OnDisk(temporary) => temporary.file.read_exact_at(out, offset).map_err(failed)?,
         }
         Ok(())
@@ -53,7 +55,12 @@ pub struct SpillWriter<'a> {
 
 impl<'a> SpillWriter<'a> {
     pub fn new(memory: &'a Memory) -> Self {
-        Self { memory, pending: Vec::new(), temporary: None, len: 0 }
+        Self {
+            memory,
+            pending: Vec::new(),
+            temporary: None,
+            len: 0,
+        }
     }
 
     pub fn len(&self) -> u64 {
@@ -82,7 +89,9 @@ impl<'a> SpillWriter<'a> {
         // The quota is for all documents together, so passing it says nothing against this one.
         if self.memory.spill_bytes.get() > limits::SPILL_BYTES {
             let limit = limits::in_bytes(limits::SPILL_BYTES);
-            return Err(failed(format_args!("expanded documents pass the limit of {limit} in all")));
+            return Err(failed(format_args!(
+                "expanded documents pass the limit of {limit} in all"
+            )));
         }
         temporary.file.write_all(&self.pending).map_err(failed)?;
         self.pending.clear();
@@ -97,12 +106,18 @@ impl<'a> SpillWriter<'a> {
             return Ok(Spill::OnDisk(temporary));
         }
         self.pending.shrink_to_fit();
-        Ok(Spill::InMemory { _charge: self.memory.charge(self.pending.len()), bytes: self.pending })
+        Ok(Spill::InMemory {
+            _charge: self.memory.charge(self.pending.len()),
+            bytes: self.pending,
+        })
     }
 }
 
 /// It is always of the kind `Io`: a missing TMPDIR must not look like a missing entry.
 fn failed(cause: impl Display) -> Error {
     let folder = std::env::temp_dir();
-    Error::new(ErrorKind::Io, format_args!("temporary file in {} (TMPDIR): {cause}", folder.display()))
+    Error::new(
+        ErrorKind::Io,
+        format_args!("temporary file in {} (TMPDIR): {cause}", folder.display()),
+    )
 }

@@ -21,9 +21,9 @@ impl Axis {
         match self {
             Self::Sampled(axis) => axis.len(),
             Self::Stamps(axis) => axis.times.len() as u64,
-            Self::Grid(Grid { len, .. }) | Self::Listed(ListedFrequencies { len, .. }) | Self::Index(len) => {
-                *len
-            }
+            Self::Grid(Grid { len, .. })
+            | Self::Listed(ListedFrequencies { len, .. })
+            | Self::Index(len) => *len,
         }
     }
 
@@ -84,7 +84,12 @@ impl RowTimes {
                     last.end = end;
                     last.rows += 1;
                 }
-                _ => segments.push(Segment { start, end, first_row: row as u64, rows: 1 }),
+                _ => segments.push(Segment {
+                    start,
+                    end,
+                    first_row: row as u64,
+                    rows: 1,
+                }),
             }
         }
         segments
@@ -106,7 +111,14 @@ pub struct Grid {
 
 impl Grid {
     pub fn new(unit: &str, origin: f64, step: f64, len: u64) -> Self {
-        Self { unit: unit.into(), origin, step, skip: 0, len, tbase: None }
+        Self {
+            unit: unit.into(),
+            origin,
+            step,
+            skip: 0,
+            len,
+            tbase: None,
+        }
     }
 
     pub fn hertz(origin: f64, step: f64, len: u64) -> Self {
@@ -114,7 +126,11 @@ impl Grid {
     }
 
     pub fn bins(tbase: f64, first: i64, len: u64) -> Self {
-        Self { skip: first, tbase: Some(tbase), ..Self::hertz(0.0, 1.0 / tbase, len) }
+        Self {
+            skip: first,
+            tbase: Some(tbase),
+            ..Self::hertz(0.0, 1.0 / tbase, len)
+        }
     }
 
     pub fn is_frequency(&self) -> bool {

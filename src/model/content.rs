@@ -33,12 +33,20 @@ pub struct SizedBytes {
 
 impl SizedBytes {
     pub fn new(len: u64, bytes: Arc<dyn Samples>) -> Self {
-        Self { len, bytes, footprint: 0 }
+        Self {
+            len,
+            bytes,
+            footprint: 0,
+        }
     }
 
     pub fn in_memory(mut bytes: Vec<u8>) -> Self {
         bytes.shrink_to_fit();
-        Self { len: bytes.len() as u64, footprint: bytes.len(), bytes: Arc::new(bytes) }
+        Self {
+            len: bytes.len() as u64,
+            footprint: bytes.len(),
+            bytes: Arc::new(bytes),
+        }
     }
 
     pub fn after_header(self, header: Vec<u8>) -> Self {
@@ -51,7 +59,11 @@ impl SizedBytes {
 
 impl From<ConcatenatedSamples> for SizedBytes {
     fn from(pieces: ConcatenatedSamples) -> Self {
-        Self { len: pieces.len(), footprint: pieces.footprint(), bytes: Arc::new(pieces) }
+        Self {
+            len: pieces.len(),
+            footprint: pieces.footprint(),
+            bytes: Arc::new(pieces),
+        }
     }
 }
 

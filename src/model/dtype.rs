@@ -36,7 +36,11 @@ macro_rules! by_part {
 /// The values of type `$t` in `$bytes`.
 macro_rules! parts {
     ($t:ident, $bytes:expr) => {
-        $bytes.as_chunks::<{ size_of::<$t>() }>().0.iter().map(|part| $t::from_le_bytes(*part))
+        $bytes
+            .as_chunks::<{ size_of::<$t>() }>()
+            .0
+            .iter()
+            .map(|part| $t::from_le_bytes(*part))
     };
 }
 

@@ -78,7 +78,10 @@ impl Folder {
     }
 
     /// Sets what answers for the names that no entry has.
-    pub fn resolve_with(&mut self, resolver: impl Fn(&str) -> Result<Node> + Send + Sync + 'static) {
+    pub fn resolve_with(
+        &mut self,
+        resolver: impl Fn(&str) -> Result<Node> + Send + Sync + 'static,
+    ) {
         self.resolver = Some(Box::new(resolver));
     }
 
@@ -136,7 +139,10 @@ impl LazyDirectories {
         digits: usize,
         open: impl Fn(usize) -> Result<Node> + Send + Sync + 'static,
     ) -> Node {
-        Node::group(Self { naming: Naming::Numbers { count, digits }, open: Arc::new(open) })
+        Node::group(Self {
+            naming: Naming::Numbers { count, digits },
+            open: Arc::new(open),
+        })
     }
 
     /// The caller counts the memory of `names`, as they are often shared.
@@ -144,14 +150,19 @@ impl LazyDirectories {
         names: Arc<EntryNames>,
         open: impl Fn(usize) -> Result<Node> + Send + Sync + 'static,
     ) -> Node {
-        Node::group(Self { naming: Naming::Names(names), open: Arc::new(open) })
+        Node::group(Self {
+            naming: Naming::Names(names),
+            open: Arc::new(open),
+        })
     }
 
     fn position(&self, name: &str) -> Option<usize> {
         match &self.naming {
             Naming::Names(names) => names.position(name),
             Naming::Numbers { count, digits } => match name.parse() {
-                Ok(number) if number < *count && format!("{number:0digits$}") == name => Some(number),
+                Ok(number) if number < *count && format!("{number:0digits$}") == name => {
+                    Some(number)
+                }
                 _ => None,
             },
         }
@@ -166,7 +177,9 @@ impl Group for LazyDirectories {
         };
         for index in from..count {
             let flow = match &self.naming {
-                Naming::Numbers { digits, .. } => visit(&format!("{index:0digits$}"), Kind::Directory),
+                Naming::Numbers { digits, .. } => {
+                    visit(&format!("{index:0digits$}"), Kind::Directory)
+                }
                 Naming::Names(names) => visit(names.get(index), Kind::Directory),
             };
             if flow.is_break() {

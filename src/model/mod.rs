@@ -27,11 +27,12 @@ pub use names::{EntryNames, NAME_MAX};
 pub use node::{Kind, Node};
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks};
 pub use samples::{
-    ConcatenatedSamples, ReadKind, Samples, computed, derived, for_spans, for_strides, in_whole_units,
-    read_f64s, window,
+    ConcatenatedSamples, ReadKind, Samples, computed, derived, for_spans, for_strides,
+    in_whole_units, read_f64s, window,
 };
 pub use series::{
-    Baseband, Companion, Components, JoinedSeries, NativeFormat, PiecewiseSeries, Series, SeriesKind, SkyBand,
+    Baseband, Companion, Components, JoinedSeries, NativeFormat, PiecewiseSeries, Series,
+    SeriesKind, SkyBand,
 };
 pub use spans::{SpanSet, common_span};
 pub use table::{
@@ -56,7 +57,11 @@ pub(crate) use object;
 
 /// JSON has no NaN or infinity, so those become strings.
 pub fn json_real(value: f64) -> Value {
-    if value.is_finite() { value.into() } else { value.to_string().to_lowercase().into() }
+    if value.is_finite() {
+        value.into()
+    } else {
+        value.to_string().to_lowercase().into()
+    }
 }
 
 /// Adds `gps_<what>` and `utc_<what>`.

@@ -36,7 +36,10 @@ impl EntryNames {
     }
 
     pub fn leaving_room(room: usize) -> Self {
-        Self { room, ..Self::default() }
+        Self {
+            room,
+            ..Self::default()
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -63,12 +66,18 @@ impl EntryNames {
                 Ordering::Greater => high = middle,
             }
         }
-        let hashed = self.table.find(self.hasher.hash_one(name), |&index| self.get(index as usize) == name);
+        let hashed = self.table.find(self.hasher.hash_one(name), |&index| {
+            self.get(index as usize) == name
+        });
         hashed.map(|&index| index as usize)
     }
 
     fn rises_to(&self, name: &str) -> bool {
-        self.rising == self.len() && self.len().checked_sub(1).is_none_or(|last| self.get(last) < name)
+        self.rising == self.len()
+            && self
+                .len()
+                .checked_sub(1)
+                .is_none_or(|last| self.get(last) < name)
     }
 
     pub fn footprint(&self) -> usize {
@@ -102,7 +111,14 @@ impl EntryNames {
         let index = self.ends.len();
         self.text.push_str(name);
         self.ends.push(self.text.len());
-        let Self { text, ends, rising, table, hasher, .. } = self;
+        let Self {
+            text,
+            ends,
+            rising,
+            table,
+            hasher,
+            ..
+        } = self;
         let hash = |&index: &u32| hasher.hash_one(nth(text, ends, index as usize));
         if index >= *rising {
             table.insert_unique(hash(&(index as u32)), index as u32, hash);
@@ -138,7 +154,11 @@ fn percent_encode(name: &str, is_encoded: fn(char) -> bool) -> String {
     let mut encoded = String::new();
     for c in name.chars() {
         if is_encoded(c) {
-            encoded.extend(c.encode_utf8(&mut [0; 4]).bytes().map(percent_encoding::percent_encode_byte));
+            encoded.extend(
+                c.encode_utf8(&mut [0; 4])
+                    .bytes()
+                    .map(percent_encoding::percent_encode_byte),
+            );
         } else {
             encoded.push(c);
         }
@@ -151,7 +171,11 @@ fn percent_encode(name: &str, is_encoded: fn(char) -> bool) -> String {
 fn fit<'a>(name: &'a str, suffix: &str, limit: usize) -> Cow<'a, str> {
     if name.len() + suffix.len() > limit {
         let tail = format!("-{:016x}{suffix}", NAME_HASH.checksum(name.as_bytes()));
-        format!("{}{tail}", &name[..name.floor_char_boundary(limit - tail.len())]).into()
+        format!(
+            "{}{tail}",
+            &name[..name.floor_char_boundary(limit - tail.len())]
+        )
+        .into()
     } else if suffix.is_empty() {
         name.into()
     } else {
@@ -165,26 +189,45 @@ mod tests {
 
     fn entries(true_names: &[&str]) -> Vec<String> {
         let mut names = EntryNames::default();
-        true_names.iter().map(|name| names.push(name).to_owned()).collect()
+        true_names
+            .iter()
+            .map(|name| names.push(name).to_owned())
+            .collect()
     }
 
     #[test]
     fn unsafe_names_are_encoded() {
         assert_eq!(
             entries(&["a/b", "50%", "\x1b[0m\n", ".", "..", "", "é 波", "\u{9b}"]),
-            ["a%2Fb", "50%25", "%1B[0m%0A", "%2E", "%2E%2E", "unnamed", "é 波", "%C2%9B"]
+            [
+                "a%2Fb",
+                "50%25",
+                "%1B[0m%0A",
+                "%2E",
+                "%2E%2E",
+                "unnamed",
+                "é 波",
+                "%C2%9B"
+            ]
         );
     }
 
     #[test]
     fn repeats_are_numbered_and_never_collide() {
-        assert_eq!(entries(&["a", "a~2", "a", "a", "a~3"]), ["a", "a~2", "a~3", "a~4", "a~3~2"]);
+        assert_eq!(
+            entries(&["a", "a~2", "a", "a", "a~3"]),
+            ["a", "a~2", "a~3", "a~4", "a~3~2"]
+        );
     }
 
     #[test]
     fn long_names_are_cut_and_stay_distinct() {
         let long = "é".repeat(200);
-        let names = entries(&[&format!("{long}1"), &format!("{long}2"), &format!("{long}1")]);
+        let names = entries(&[
+            &format!("{long}1"),
+            &format!("{long}2"),
+            &format!("{long}1"),
+        ]);
         assert!(names.iter().all(|name| (250..=255).contains(&name.len())));
         assert!(names[0] != names[1] && names[2].ends_with("~2"));
     }

@@ -58,7 +58,10 @@ impl Node {
     }
 
     /// A lazy directory that is made from something shared.
-    pub fn lazy_from<T: Send + Sync + 'static>(shared: &Arc<T>, open: fn(&Arc<T>) -> Result<Self>) -> Self {
+    pub fn lazy_from<T: Send + Sync + 'static>(
+        shared: &Arc<T>,
+        open: fn(&Arc<T>) -> Result<Self>,
+    ) -> Self {
         let shared = shared.clone();
         Self::lazy(move || open(&shared))
     }
@@ -83,7 +86,10 @@ impl Node {
     }
 
     /// As [`Self::text`], from something shared.
-    pub fn text_from<T: Send + Sync + 'static>(shared: &Arc<T>, make: fn(&T) -> Result<Vec<u8>>) -> Self {
+    pub fn text_from<T: Send + Sync + 'static>(
+        shared: &Arc<T>,
+        make: fn(&T) -> Result<Vec<u8>>,
+    ) -> Self {
         let shared = shared.clone();
         Self::text(move || make(&shared))
     }
@@ -96,7 +102,10 @@ impl Node {
     }
 
     /// As [`Self::json`], from something shared.
-    pub fn json_from<T: Send + Sync + 'static>(shared: &Arc<T>, make: fn(&T) -> Result<Json>) -> Self {
+    pub fn json_from<T: Send + Sync + 'static>(
+        shared: &Arc<T>,
+        make: fn(&T) -> Result<Json>,
+    ) -> Self {
         let shared = shared.clone();
         Self::json(move || make(&shared))
     }

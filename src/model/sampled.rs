@@ -42,7 +42,10 @@ impl SampleInterval {
             if divisor == 0 || (num as f64 / den as f64 - seconds).abs() <= 5e-15 * seconds {
                 // These bounds keep all products below inside 128 bits.
                 let fits = num < 1 << 48 && den < 1 << 56;
-                return fits.then_some(Self { num: num as u64, den: den as u64 });
+                return fits.then_some(Self {
+                    num: num as u64,
+                    den: den as u64,
+                });
             }
         }
     }
@@ -82,7 +85,9 @@ impl SampleInterval {
     /// `samples` steps after `start`, held within twice the range of [`GpsTime`].
     pub fn after(self, start: Ticks, samples: i128) -> Ticks {
         let limit = self.nanosecond() << 64;
-        start.saturating_add(samples.saturating_mul(self.ticks())).clamp(-limit, limit)
+        start
+            .saturating_add(samples.saturating_mul(self.ticks()))
+            .clamp(-limit, limit)
     }
 
     /// To the nearest nanosecond.
@@ -146,7 +151,13 @@ impl Segment {
     /// The contents of segments.txt.
     pub fn text(segments: &[Self]) -> Vec<u8> {
         let mut text = String::new();
-        for Self { start, end, first_row, rows } in segments {
+        for Self {
+            start,
+            end,
+            first_row,
+            rows,
+        } in segments
+        {
             text += &format!("{start} {end} {first_row} {rows}\n");
         }
         text.into_bytes()
@@ -171,11 +182,18 @@ impl SampledTime {
                 }
                 last => {
                     let first_row = last.map_or(0, |last| last.row_range().end);
-                    runs.push(Run { start, first_row, rows });
+                    runs.push(Run {
+                        start,
+                        first_row,
+                        rows,
+                    });
                 }
             }
         }
-        Self { step, runs: runs.into() }
+        Self {
+            step,
+            runs: runs.into(),
+        }
     }
 
     pub fn starting(start: GpsTime, step: SampleInterval, rows: u64) -> Self {
@@ -269,7 +287,10 @@ mod tests {
             (3.41333333333333E-07, 2, 5859375),
             (2.13333333333333E-08, 1, 46875000),
         ] {
-            assert_eq!(SampleInterval::from_seconds(seconds), Some(SampleInterval { num, den }));
+            assert_eq!(
+                SampleInterval::from_seconds(seconds),
+                Some(SampleInterval { num, den })
+            );
         }
         for seconds in [0.0, -1.0, f64::NAN, f64::INFINITY, 1e300] {
             assert_eq!(SampleInterval::from_seconds(seconds), None);
@@ -281,7 +302,10 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {
             let seconds = 10f64.powf(random.f64() * 20.0 - 11.5);
-            assert!((SampleInterval::from_seconds(seconds).unwrap().seconds() / seconds - 1.0).abs() < 1e-14);
+            assert!(
+                (SampleInterval::from_seconds(seconds).unwrap().seconds() / seconds - 1.0).abs()
+                    < 1e-14
+            );
         }
     }
 
@@ -292,7 +316,12 @@ mod tests {
             SampleInterval::from_seconds(1.0 / 16384.0).unwrap(),
             1 << 40,
         );
-        let nanos = |row| axis.times_from(row).take(5).map(|time| time.0 % NANOS).collect::<Vec<_>>();
+        let nanos = |row| {
+            axis.times_from(row)
+                .take(5)
+                .map(|time| time.0 % NANOS)
+                .collect::<Vec<_>>()
+        };
         assert_eq!(nanos(0), [0, 61035, 122070, 183105, 244141]);
         assert_eq!(nanos(1 << 39), nanos(0));
     }

@@ -69,7 +69,8 @@ impl Samples for Window {
     }
 
     fn prefetch(&self, range: Range<u64>) {
-        self.whole.prefetch(self.start + range.start..self.start + range.end);
+        self.whole
+            .prefetch(self.start + range.start..self.start + range.end);
     }
 
     fn verified(&self, _kind: ReadKind) -> bool {
@@ -79,7 +80,10 @@ impl Samples for Window {
 
 /// `samples` from byte `start` on.
 pub fn window(samples: &Arc<dyn Samples>, start: u64) -> Arc<dyn Samples> {
-    Arc::new(Window { whole: samples.clone(), start })
+    Arc::new(Window {
+        whole: samples.clone(),
+        start,
+    })
 }
 
 struct Computed<F> {
@@ -98,7 +102,10 @@ pub fn computed(
     unit: u64,
     fill: impl Fn(u64, &mut [u8]) -> Result<()> + Send + Sync + 'static,
 ) -> Arc<dyn Samples> {
-    Arc::new(Computed { unit: unit as usize, fill })
+    Arc::new(Computed {
+        unit: unit as usize,
+        fill,
+    })
 }
 
 struct Derived<F> {
@@ -139,7 +146,12 @@ pub fn derived(
     output_unit: u64,
     convert: impl Fn(&[u8], &mut [u8]) + Send + Sync + 'static,
 ) -> Arc<dyn Samples> {
-    Arc::new(Derived { input: input.clone(), input_unit, output_unit, convert })
+    Arc::new(Derived {
+        input: input.clone(),
+        input_unit,
+        output_unit,
+        convert,
+    })
 }
 
 /// Every part of the samples numbered `range`.
@@ -250,7 +262,9 @@ impl ConcatenatedSamples {
 
 impl Samples for ConcatenatedSamples {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        for_spans(&self.ends, offset, out, |index, offset, out| self.pieces[index].read(offset, out))
+        for_spans(&self.ends, offset, out, |index, offset, out| {
+            self.pieces[index].read(offset, out)
+        })
     }
 
     fn prefetch(&self, range: Range<u64>) {
@@ -268,6 +282,8 @@ impl Samples for ConcatenatedSamples {
     }
 
     fn verified(&self, _kind: ReadKind) -> bool {
-        self.pieces.iter().all(|piece| piece.verified(ReadKind::WholeRows))
+        self.pieces
+            .iter()
+            .all(|piece| piece.verified(ReadKind::WholeRows))
     }
 }

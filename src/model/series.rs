@@ -130,7 +130,12 @@ pub trait NativeFormat: Send + Sync {
 }
 
 impl Series {
-    pub fn new(name: impl Into<String>, dtype: Dtype, axes: Vec<Axis>, samples: Arc<dyn Samples>) -> Self {
+    pub fn new(
+        name: impl Into<String>,
+        dtype: Dtype,
+        axes: Vec<Axis>,
+        samples: Arc<dyn Samples>,
+    ) -> Self {
         Self {
             name: name.into(),
             unit: String::new(),
@@ -160,12 +165,17 @@ impl Series {
     /// Views rely on this having passed: after it, no size overflows.
     pub fn check_limits(&self) -> Result<()> {
         let shape = self.shape();
-        let bytes = shape.iter().fold(self.dtype.size(), |bytes, &len| bytes.saturating_mul(len.max(1)));
+        let bytes = shape.iter().fold(self.dtype.size(), |bytes, &len| {
+            bytes.saturating_mul(len.max(1))
+        });
         if bytes <= limits::SERIES_BYTES {
             return Ok(());
         }
         let limit = limits::in_bytes(limits::SERIES_BYTES);
-        Err(Error::damaged(format_args!("{}: shape {shape:?} passes the limit of {limit}", self.name)))
+        Err(Error::damaged(format_args!(
+            "{}: shape {shape:?} passes the limit of {limit}",
+            self.name
+        )))
     }
 
     pub fn points(&self) -> u64 {
@@ -191,7 +201,10 @@ impl Series {
 
     /// The contiguous runs of its time axis. There are none if it has no such axis.
     pub fn segments(&self) -> Vec<Segment> {
-        self.axes.iter().find_map(Axis::segments).unwrap_or_default()
+        self.axes
+            .iter()
+            .find_map(Axis::segments)
+            .unwrap_or_default()
     }
 
     /// The first axis, if it is evenly sampled time.
@@ -204,7 +217,11 @@ impl Series {
 
     /// The name, and the quantity if the source tells one.
     pub fn title(&self) -> String {
-        match self.info.get("quantity").and_then(|quantity| quantity.as_str()) {
+        match self
+            .info
+            .get("quantity")
+            .and_then(|quantity| quantity.as_str())
+        {
             Some(quantity) => format!("{}: {quantity}", self.name),
             None => self.name.clone(),
         }
@@ -236,7 +253,8 @@ impl Series {
         let mut values = Vec::new();
         for batch in steps(points, STREAM_POINTS) {
             bytes.resize(((batch.end - batch.start) * self.point_bytes()) as usize, 0);
-            self.samples.read(batch.start * self.point_bytes(), &mut bytes)?;
+            self.samples
+                .read(batch.start * self.point_bytes(), &mut bytes)?;
             values.clear();
             self.dtype.append_f64s(&bytes, &mut values);
             each(batch.start, &values);
@@ -261,8 +279,16 @@ impl Series {
 
     pub fn footprint(&self) -> usize {
         let axes: usize = self.axes.iter().map(Axis::footprint).sum();
-        let companions: usize = self.companions.iter().map(|companion| companion.series.footprint()).sum();
-        SERIES_BYTES + self.samples_footprint + axes + size_of_val(&self.filled_rows[..]) + companions
+        let companions: usize = self
+            .companions
+            .iter()
+            .map(|companion| companion.series.footprint())
+            .sum();
+        SERIES_BYTES
+            + self.samples_footprint
+            + axes
+            + size_of_val(&self.filled_rows[..])
+            + companions
     }
 }
 
@@ -286,6 +312,9 @@ pub struct JoinedSeries {
 
 impl JoinedSeries {
     pub fn node(whole: Node, slice: impl Fn(&str) -> Result<Node> + Send + Sync + 'static) -> Node {
-        Node::Joined(Arc::new(Self { whole, slice: Box::new(slice) }))
+        Node::Joined(Arc::new(Self {
+            whole,
+            slice: Box::new(slice),
+        }))
     }
 }

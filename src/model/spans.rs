@@ -77,10 +77,14 @@ mod tests {
             for _ in 0..6 {
                 let (start, len) = (random.usize(0..30), random.usize(0..10));
                 let span = GpsTime(start as i64)..GpsTime((start + len) as i64);
-                let missing: Vec<i64> =
-                    set.gaps_in(&span).iter().flat_map(|gap| gap.start.0..gap.end.0).collect();
-                let expected: Vec<i64> =
-                    (span.start.0..span.end.0).filter(|time| !flags[*time as usize]).collect();
+                let missing: Vec<i64> = set
+                    .gaps_in(&span)
+                    .iter()
+                    .flat_map(|gap| gap.start.0..gap.end.0)
+                    .collect();
+                let expected: Vec<i64> = (span.start.0..span.end.0)
+                    .filter(|time| !flags[*time as usize])
+                    .collect();
                 assert_eq!(missing, expected);
                 assert_eq!(set.overlaps(&span), expected.len() < len);
                 set.insert(span);

@@ -55,7 +55,12 @@ pub enum Cell<'a> {
 
 pub trait CellReader: Send + Sync {
     /// Calls `visit` with the column's number and the cell, for the given columns of each row in a chunk.
-    fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()>;
+    fn scan(
+        &self,
+        chunk: usize,
+        columns: Range<usize>,
+        visit: &mut dyn FnMut(usize, Cell),
+    ) -> Result<()>;
 
     /// The bytes of memory that it holds and that nothing else has counted.
     fn footprint(&self) -> usize;
@@ -87,7 +92,10 @@ pub enum ColumnData {
 
 impl ColumnData {
     pub fn named(self, name: impl Into<String>) -> NamedColumn {
-        NamedColumn { name: name.into(), data: self }
+        NamedColumn {
+            name: name.into(),
+            data: self,
+        }
     }
 }
 
@@ -95,9 +103,10 @@ impl NamedColumn {
     fn describe(&self) -> Column {
         let (kind, nulls) = match &self.data {
             ColumnData::Numbers(dtype, _) => (ColumnKind::Number(*dtype), 0),
-            ColumnData::Optional(values) => {
-                (ColumnKind::Number(Dtype::F64), values.iter().filter(|value| value.is_none()).count())
-            }
+            ColumnData::Optional(values) => (
+                ColumnKind::Number(Dtype::F64),
+                values.iter().filter(|value| value.is_none()).count(),
+            ),
             ColumnData::Texts(_) => (ColumnKind::Text, 0),
         };
         Column {
@@ -111,7 +120,12 @@ impl NamedColumn {
 }
 
 impl Table {
-    pub fn new(name: &str, columns: Vec<Column>, chunk_ends: Vec<u64>, cells: Arc<dyn CellReader>) -> Self {
+    pub fn new(
+        name: &str,
+        columns: Vec<Column>,
+        chunk_ends: Vec<u64>,
+        cells: Arc<dyn CellReader>,
+    ) -> Self {
         Self {
             name: name.into(),
             columns,
@@ -129,7 +143,16 @@ impl Table {
         let chunk_rows = (CELLS_PER_CHUNK / columns.len().max(1) as u64).max(1);
         let chunk_ends = steps(0..rows, chunk_rows).map(|rows| rows.end).collect();
         let data = columns.into_iter().map(|column| column.data).collect();
-        Self::new(name, descriptions, chunk_ends, Arc::new(ColumnarCells { rows, chunk_rows, data }))
+        Self::new(
+            name,
+            descriptions,
+            chunk_ends,
+            Arc::new(ColumnarCells {
+                rows,
+                chunk_rows,
+                data,
+            }),
+        )
     }
 
     pub fn rows(&self) -> u64 {
@@ -149,7 +172,12 @@ struct ColumnarCells {
 }
 
 impl CellReader for ColumnarCells {
-    fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()> {
+    fn scan(
+        &self,
+        chunk: usize,
+        columns: Range<usize>,
+        visit: &mut dyn FnMut(usize, Cell),
+    ) -> Result<()> {
         let first = chunk as u64 * self.chunk_rows;
         let count = self.chunk_rows.min(self.rows - first);
         let mut numbers_by_column = Vec::new();
@@ -172,7 +200,9 @@ impl CellReader for ColumnarCells {
                         Some(value) => visit(column, Cell::Number(&value.to_le_bytes())),
                         None => visit(column, Cell::Null),
                     },
-                    ColumnData::Texts(texts) => visit(column, Cell::Text(&texts[first as usize + row])),
+                    ColumnData::Texts(texts) => {
+                        visit(column, Cell::Text(&texts[first as usize + row]))
+                    }
                 }
             }
         }
@@ -182,7 +212,9 @@ impl CellReader for ColumnarCells {
     fn footprint(&self) -> usize {
         let column_bytes = |data: &ColumnData| match data {
             // Some are computed and take nothing, but a format's own small ones are in memory.
-            ColumnData::Numbers(dtype, _) => (dtype.size() * self.rows.min(CELLS_PER_CHUNK)) as usize,
+            ColumnData::Numbers(dtype, _) => {
+                (dtype.size() * self.rows.min(CELLS_PER_CHUNK)) as usize
+            }
             ColumnData::Optional(values) => size_of_val(&values[..]),
             ColumnData::Texts(texts) => texts.iter().map(|text| text.len() + STRING_BYTES).sum(),
         };

@@ -21,8 +21,8 @@ const MJD_TO_JULIAN_DAY: i64 = 2_400_001;
 
 /// The MJD of each day that followed a leap second, from 1981-07-01 to 2017-01-01.
 const AFTER_LEAP: [i64; 18] = [
-    44786, 45151, 45516, 46247, 47161, 47892, 48257, 48804, 49169, 49534, 50083, 50630, 51179, 53736, 54832,
-    56109, 57204, 57754,
+    44786, 45151, 45516, 46247, 47161, 47892, 48257, 48804, 49169, 49534, 50083, 50630, 51179,
+    53736, 54832, 56109, 57204, 57754,
 ];
 
 /// From a start up to, and not including, an end.
@@ -45,7 +45,9 @@ impl GpsTime {
 
     pub fn now() -> Self {
         // A clock that is set before 1970 gives 1970. The time only dates lines of the log.
-        let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let since = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default();
         Self::from_unix(since.as_secs() as i64).plus_nanos(since.subsec_nanos().into())
     }
 
@@ -54,7 +56,11 @@ impl GpsTime {
     }
 
     pub fn seconds_up(self) -> i64 {
-        if self.nanos() > 0 { self.seconds() + 1 } else { self.seconds() }
+        if self.nanos() > 0 {
+            self.seconds() + 1
+        } else {
+            self.seconds()
+        }
     }
 
     pub fn nanos(self) -> i64 {
@@ -71,7 +77,13 @@ impl GpsTime {
 
     /// To the nearest nanosecond. Whole seconds are split off first, so a large offset loses nothing.
     pub fn plus(self, seconds: f64) -> Self {
-        self.plus_nanos(Self::new(seconds.trunc() as i64, (seconds.fract() * 1e9).round() as i64).0)
+        self.plus_nanos(
+            Self::new(
+                seconds.trunc() as i64,
+                (seconds.fract() * 1e9).round() as i64,
+            )
+            .0,
+        )
     }
 
     pub fn since(self, earlier: Self) -> f64 {
@@ -81,17 +93,27 @@ impl GpsTime {
     /// Midnight UTC at the start of a modified Julian day.
     pub fn from_mjd(day: i64) -> Self {
         let leaps = AFTER_LEAP.partition_point(|&after| after <= day) as i64;
-        Self::new(day.saturating_sub(EPOCH_MJD).saturating_mul(DAY).saturating_add(leaps), 0)
+        Self::new(
+            day.saturating_sub(EPOCH_MJD)
+                .saturating_mul(DAY)
+                .saturating_add(leaps),
+            0,
+        )
     }
 
     pub fn from_unix(seconds: i64) -> Self {
-        Self::from_mjd(UNIX_EPOCH_MJD + seconds.div_euclid(DAY)).plus_nanos(seconds.rem_euclid(DAY) * NANOS)
+        Self::from_mjd(UNIX_EPOCH_MJD + seconds.div_euclid(DAY))
+            .plus_nanos(seconds.rem_euclid(DAY) * NANOS)
     }
 
     /// The UTC day as an MJD, and the nanoseconds into it: over 86400 s during a leap second.
     pub fn mjd(self) -> (i64, i64) {
         let guess = EPOCH_MJD + self.seconds().div_euclid(DAY);
-        let day = if Self::from_mjd(guess) > self { guess - 1 } else { guess };
+        let day = if Self::from_mjd(guess) > self {
+            guess - 1
+        } else {
+            guess
+        };
         (day, self.0 - Self::from_mjd(day).0)
     }
 
@@ -103,15 +125,23 @@ impl GpsTime {
     /// `2015-09-14T09:50:45.391000000Z`
     pub fn utc(self) -> String {
         let (day, nanos) = self.mjd();
-        let date =
-            Date::from_julian_day((day + MJD_TO_JULIAN_DAY) as i32).expect("every GPS time has a date");
+        let date = Date::from_julian_day((day + MJD_TO_JULIAN_DAY) as i32)
+            .expect("every GPS time has a date");
         let minutes = (nanos / NANOS / 60).min(DAY / 60 - 1);
         let hour = minutes / 60;
         let minute = minutes % 60;
         // In a leap second this is 60.
         let second = nanos / NANOS - 60 * minutes;
-        let date = format!("{:04}-{:02}-{:02}", date.year(), u8::from(date.month()), date.day());
-        format!("{date}T{hour:02}:{minute:02}:{second:02}.{:09}Z", nanos % NANOS)
+        let date = format!(
+            "{:04}-{:02}-{:02}",
+            date.year(),
+            u8::from(date.month()),
+            date.day()
+        );
+        format!(
+            "{date}T{hour:02}:{minute:02}:{second:02}.{:09}Z",
+            nanos % NANOS
+        )
     }
 
     /// Decimal GPS seconds, to the nearest nanosecond.
@@ -123,7 +153,9 @@ impl GpsTime {
     }
 
     pub fn from_attos(attos: i128) -> Option<Self> {
-        i64::try_from((attos + i128::from(NANOS / 2)).div_euclid(NANOS.into())).ok().map(Self)
+        i64::try_from((attos + i128::from(NANOS / 2)).div_euclid(NANOS.into()))
+            .ok()
+            .map(Self)
     }
 
     /// `2015-09-14`, with any of `T09:50`, `:45.39` and a zone, as attoseconds of GPS time.
@@ -145,17 +177,26 @@ impl GpsTime {
         let utc_minutes = parse_date(date)? * MINUTES_PER_DAY + hour * 60 + minute - zone_minutes;
         let day = utc_minutes.div_euclid(MINUTES_PER_DAY);
         let minute_of_day = utc_minutes.rem_euclid(MINUTES_PER_DAY);
-        let has_leap_second = minute_of_day == MINUTES_PER_DAY - 1 && AFTER_LEAP.contains(&(day + 1));
+        let has_leap_second =
+            minute_of_day == MINUTES_PER_DAY - 1 && AFTER_LEAP.contains(&(day + 1));
         let seconds_in_minute = if has_leap_second { 61 } else { 60 };
         if second >= seconds_in_minute * ATTOS {
             return None;
         }
-        Some(Self::from_mjd(day).plus_nanos(minute_of_day * 60 * NANOS).attos() + second)
+        Some(
+            Self::from_mjd(day)
+                .plus_nanos(minute_of_day * 60 * NANOS)
+                .attos()
+                + second,
+        )
     }
 
     /// Without trailing zeros, for names.
     pub fn short(self) -> String {
-        self.to_string().trim_end_matches('0').trim_end_matches('.').to_owned()
+        self.to_string()
+            .trim_end_matches('0')
+            .trim_end_matches('.')
+            .to_owned()
     }
 
     /// As [`fmt::Display`], but quick enough for a column of millions.
@@ -169,7 +210,11 @@ impl GpsTime {
         out.extend_from_slice(itoa::Buffer::new().format(seconds).as_bytes());
         let point = out.len();
         // The added 1 pads the fraction with zeros, and then gives its place to the point.
-        out.extend_from_slice(itoa::Buffer::new().format((nanos + NANOS as u64) as u32).as_bytes());
+        out.extend_from_slice(
+            itoa::Buffer::new()
+                .format((nanos + NANOS as u64) as u32)
+                .as_bytes(),
+        );
         out[point] = b'.';
     }
 }
@@ -189,7 +234,10 @@ fn digits(text: &str, count: usize) -> Option<i64> {
     if text.len() != count || !text.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
     }
-    Some(text.bytes().fold(0, |value, digit| 10 * value + i64::from(digit - b'0')))
+    Some(
+        text.bytes()
+            .fold(0, |value, digit| 10 * value + i64::from(digit - b'0')),
+    )
 }
 
 /// `2015-09-14` as an MJD. The year must lie within the range of [`GpsTime`].
@@ -198,19 +246,29 @@ fn parse_date(text: &str) -> Option<i64> {
     let year = digits(fields.next()?, 4)?;
     let month = digits(fields.next()?, 2)?;
     let day = digits(fields.next()?, 2)?;
-    let Ok(month) = Month::try_from(month as u8) else { return None };
-    let Ok(date) = Date::from_calendar_date(year as i32, month, day as u8) else { return None };
-    (1700..2250).contains(&year).then(|| i64::from(date.to_julian_day()) - MJD_TO_JULIAN_DAY)
+    let Ok(month) = Month::try_from(month as u8) else {
+        return None;
+    };
+    let Ok(date) = Date::from_calendar_date(year as i32, month, day as u8) else {
+        return None;
+    };
+    (1700..2250)
+        .contains(&year)
+        .then(|| i64::from(date.to_julian_day()) - MJD_TO_JULIAN_DAY)
 }
 
 fn without_zone_name(text: &str) -> &str {
-    let stripped = ["Z", "UTC", "GMT"].iter().find_map(|name| strip_suffix_in_any_case(text, name));
+    let stripped = ["Z", "UTC", "GMT"]
+        .iter()
+        .find_map(|name| strip_suffix_in_any_case(text, name));
     stripped.unwrap_or(text).trim_end()
 }
 
 /// Splits `09:50+02:00` into the clock and the minutes by which its zone is ahead of UTC.
 fn split_zone_offset(text: &str) -> Option<(&str, i64)> {
-    let Some((clock, offset)) = text.split_once(['+', '-']) else { return Some((text, 0)) };
+    let Some((clock, offset)) = text.split_once(['+', '-']) else {
+        return Some((text, 0));
+    };
     let (hours, minutes) = match offset.split_once(':') {
         Some(fields) => fields,
         None if offset.len() == 4 => offset.split_at_checked(2)?,
@@ -222,7 +280,10 @@ fn split_zone_offset(text: &str) -> Option<(&str, i64)> {
         return None;
     }
     let sign = if text.contains('-') { -1 } else { 1 };
-    Some((without_zone_name(clock.trim_end()), sign * (60 * hours + minutes)))
+    Some((
+        without_zone_name(clock.trim_end()),
+        sign * (60 * hours + minutes),
+    ))
 }
 
 /// Unsigned decimal seconds as attoseconds, which hold any multiple of 2^-18 s exactly.
@@ -237,7 +298,10 @@ pub fn parse_decimal(text: &str) -> Option<i128> {
         return None;
     }
     let places = fraction.bytes().chain(std::iter::repeat(b'0')).take(18);
-    let attos = whole.bytes().chain(places).fold(0, |value, digit| value * 10 + i128::from(digit - b'0'));
+    let attos = whole
+        .bytes()
+        .chain(places)
+        .fold(0, |value, digit| value * 10 + i128::from(digit - b'0'));
     let has_more_digits = fraction.bytes().skip(18).any(|digit| digit != b'0');
     Some(if has_more_digits { attos + 1 } else { attos })
 }
@@ -281,8 +345,14 @@ mod tests {
 
     #[test]
     fn impossible_dates_are_refused() {
-        for text in ["2015-02-29", "2015-09-14T24:00", "2015-09-14T23:59:60", "2015-9-14", "2015-09-14T", "x"]
-        {
+        for text in [
+            "2015-02-29",
+            "2015-09-14T24:00",
+            "2015-09-14T23:59:60",
+            "2015-9-14",
+            "2015-09-14T",
+            "x",
+        ] {
             assert_eq!(GpsTime::parse_utc(text), None, "{text}");
         }
     }
@@ -293,7 +363,10 @@ mod tests {
             assert_eq!(GpsTime::parse(text).unwrap().to_string(), text);
         }
         assert_eq!(GpsTime::new(100, 0).short(), "100");
-        assert_eq!(GpsTime::new(1300000000, 123456789).plus(-0.125).to_string(), "1299999999.998456789");
+        assert_eq!(
+            GpsTime::new(1300000000, 123456789).plus(-0.125).to_string(),
+            "1299999999.998456789"
+        );
     }
 
     #[test]

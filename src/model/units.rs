@@ -53,7 +53,9 @@ impl AxisUnit {
         } else if let Some(nanoseconds) = words.iter().find_map(|word| nanoseconds_in(word)) {
             Self::Time { nanoseconds }
         } else if has_word("time") {
-            Self::Time { nanoseconds: 1_000_000_000 }
+            Self::Time {
+                nanoseconds: 1_000_000_000,
+            }
         } else {
             Self::Other
         }
@@ -71,9 +73,13 @@ impl AxisUnit {
     pub fn to_si(self, value: f64) -> f64 {
         // Small units divide, because 1000 is an exact float and 0.001 is not.
         match self {
-            Self::Time { nanoseconds: small @ ..1_000_000_000 } => value / (1e9 / small as f64),
+            Self::Time {
+                nanoseconds: small @ ..1_000_000_000,
+            } => value / (1e9 / small as f64),
             Self::Time { nanoseconds } => value * (nanoseconds as f64 / 1e9),
-            Self::Frequency { exponent: negative @ ..0 } => value / 10f64.powi(-negative),
+            Self::Frequency {
+                exponent: negative @ ..0,
+            } => value / 10f64.powi(-negative),
             Self::Frequency { exponent } => value * 10f64.powi(exponent),
             Self::Other => value,
         }

@@ -39,13 +39,22 @@ pub struct Background {
 impl Background {
     /// Queues the work that prepares one block, unless it is queued already.
     pub fn prepare(&self, key: BlockKey, work: impl FnOnce() -> Result<()> + Send + 'static) {
-        let Some(pool) = self.pool.get_or_init(start_pool) else { return };
+        let Some(pool) = self.pool.get_or_init(start_pool) else {
+            return;
+        };
         let mut queue = self.queue.lock();
         if queue.waiting.iter().any(|job| job.key == key) {
             return;
         }
-        queue.waiting.push_back(Job { key, work: Box::new(work) });
-        let outdated = if queue.waiting.len() > MOST_WAITING { queue.waiting.pop_front() } else { None };
+        queue.waiting.push_back(Job {
+            key,
+            work: Box::new(work),
+        });
+        let outdated = if queue.waiting.len() > MOST_WAITING {
+            queue.waiting.pop_front()
+        } else {
+            None
+        };
         if queue.workers < pool.current_num_threads() {
             queue.workers += 1;
             let shared = self.queue.clone();
@@ -59,7 +68,10 @@ impl Background {
 /// Without threads there is no read-ahead, and reading is only slower.
 fn start_pool() -> Option<ThreadPool> {
     let builder = ThreadPoolBuilder::new().num_threads(parallel::cores());
-    builder.thread_name(|index| format!("ahead-{index}")).build().ok()
+    builder
+        .thread_name(|index| format!("ahead-{index}"))
+        .build()
+        .ok()
 }
 
 fn work_off(queue: &Mutex<Queue>) {

@@ -78,7 +78,10 @@ impl Log {
         let message = error.to_string();
         let mut state = self.0.lock();
         state.total += 1;
-        let position = state.recent.iter().position(|recent| recent.message == message);
+        let position = state
+            .recent
+            .iter()
+            .position(|recent| recent.message == message);
         let mut recent = match position.and_then(|position| state.recent.remove(position)) {
             Some(recent) => recent,
             None => {
@@ -95,7 +98,10 @@ impl Log {
         recent.count += 1;
         recent.last_seen = GpsTime::now();
         if recent.last_written.elapsed() > MINUTE {
-            state.write(libc::LOG_WARNING, &format!("{} ({} times)", recent.message, recent.count));
+            state.write(
+                libc::LOG_WARNING,
+                &format!("{} ({} times)", recent.message, recent.count),
+            );
             recent.last_written = Instant::now();
         }
         state.recent.push_front(recent);
@@ -108,7 +114,12 @@ impl Log {
 
     /// Newest first.
     pub fn recent(&self) -> Value {
-        self.0.lock().recent.iter().map(RecentError::to_json).collect()
+        self.0
+            .lock()
+            .recent
+            .iter()
+            .map(RecentError::to_json)
+            .collect()
     }
 }
 
@@ -124,7 +135,10 @@ impl RecentError {
 
 impl LogState {
     fn write(&mut self, priority: libc::c_int, message: &str) {
-        if self.minute_start.is_none_or(|start| start.elapsed() > MINUTE) {
+        if self
+            .minute_start
+            .is_none_or(|start| start.elapsed() > MINUTE)
+        {
             self.minute_start = Some(Instant::now());
             self.lines_this_minute = 0;
         }
@@ -133,8 +147,11 @@ impl LogState {
         }
         self.lines_this_minute += 1;
         let is_over_limit = self.lines_this_minute > LINES_PER_MINUTE;
-        let message =
-            if is_over_limit { "too many messages; quiet for the rest of this minute" } else { message };
+        let message = if is_over_limit {
+            "too many messages; quiet for the rest of this minute"
+        } else {
+            message
+        };
         // A full or closed log must not fail a read, and there is nowhere else to tell of it.
         self.sink.write(priority, message).ok();
     }

@@ -39,7 +39,11 @@ impl Runtime {
     }
 
     /// A parallel loop for work that mostly waits for storage, and so gains from more threads than cores.
-    pub fn map_io<I, T>(&self, items: I, work: impl Fn(I::Item) -> Result<T> + Sync) -> Result<Vec<T>>
+    pub fn map_io<I, T>(
+        &self,
+        items: I,
+        work: impl Fn(I::Item) -> Result<T> + Sync,
+    ) -> Result<Vec<T>>
     where
         I: IntoIterator<IntoIter: Send>,
         T: Send,

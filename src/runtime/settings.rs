@@ -68,6 +68,8 @@ impl Default for Settings {
 impl Settings {
     /// A view that is not listed still resolves by name.
     pub fn is_listed(&self, view: &str) -> bool {
-        self.views.as_ref().is_none_or(|views| views.contains(&view))
+        self.views
+            .as_ref()
+            .is_none_or(|views| views.contains(&view))
     }
 }

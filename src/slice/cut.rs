@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
 use crate::base::limits;
-use crate::model::{Axis, Dtype, Grid, ListedFrequencies, RowTimes, Run, SampledTime, Ticks, window};
+use crate::model::{
+    Axis, Dtype, Grid, ListedFrequencies, RowTimes, Run, SampledTime, Ticks, window,
+};
 
 /// What to do where the series has no samples.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,20 +39,41 @@ impl Cut {
             Axis::Sampled(axis) => Axis::Sampled(sampled_rows(axis, &rows)),
             Axis::Stamps(axis) => {
                 let times = axis.times[rows.start as usize..rows.end as usize].into();
-                Axis::Stamps(RowTimes { times, span: axis.span })
+                Axis::Stamps(RowTimes {
+                    times,
+                    span: axis.span,
+                })
             }
-            Axis::Grid(grid) => Axis::Grid(Grid { skip: grid.skip + rows.start as i64, len, ..grid.clone() }),
+            Axis::Grid(grid) => Axis::Grid(Grid {
+                skip: grid.skip + rows.start as i64,
+                len,
+                ..grid.clone()
+            }),
             Axis::Listed(list) => {
                 let values = window(&list.values, rows.start * Dtype::F64.size());
-                Axis::Listed(ListedFrequencies { values, len, ..*list })
+                Axis::Listed(ListedFrequencies {
+                    values,
+                    len,
+                    ..*list
+                })
             }
             Axis::Index(_) => Axis::Index(len),
         };
-        Self { axis, stretches: vec![Stretch { from: Some(rows.start), rows: len }] }
+        Self {
+            axis,
+            stretches: vec![Stretch {
+                from: Some(rows.start),
+                rows: len,
+            }],
+        }
     }
 
     /// The rows whose frequency is wanted. `frequencies` are the values of `list`.
-    pub fn picked(list: &ListedFrequencies, frequencies: &[f64], is_wanted: impl Fn(f64) -> bool) -> Self {
+    pub fn picked(
+        list: &ListedFrequencies,
+        frequencies: &[f64],
+        is_wanted: impl Fn(f64) -> bool,
+    ) -> Self {
         let mut values = Vec::new();
         let mut stretches: Vec<Stretch> = Vec::new();
         for (&frequency, row) in frequencies.iter().zip(0..) {
@@ -60,16 +83,30 @@ impl Cut {
             values.extend(frequency.to_le_bytes());
             match stretches.last_mut() {
                 Some(last) if last.from == Some(row - last.rows) => last.rows += 1,
-                _ => stretches.push(Stretch { from: Some(row), rows: 1 }),
+                _ => stretches.push(Stretch {
+                    from: Some(row),
+                    rows: 1,
+                }),
             }
         }
-        let list = ListedFrequencies { len: total_rows(&stretches), values: Arc::new(values), ..*list };
-        Self { axis: Axis::Listed(list), stretches }
+        let list = ListedFrequencies {
+            len: total_rows(&stretches),
+            values: Arc::new(values),
+            ..*list
+        };
+        Self {
+            axis: Axis::Listed(list),
+            stretches,
+        }
     }
 
     /// The rows that are no padding.
     pub fn taken_rows(&self) -> u64 {
-        self.stretches.iter().filter(|stretch| stretch.from.is_some()).map(|stretch| stretch.rows).sum()
+        self.stretches
+            .iter()
+            .filter(|stretch| stretch.from.is_some())
+            .map(|stretch| stretch.rows)
+            .sum()
     }
 
     pub fn holds_samples(&self) -> bool {
@@ -87,10 +124,17 @@ fn total_rows(stretches: &[Stretch]) -> u64 {
 
 fn sampled_rows(axis: &SampledTime, rows: &Range<u64>) -> SampledTime {
     let mut stretches = Vec::new();
-    for run in axis.runs_from(rows.start).iter().take_while(|run| run.first_row < rows.end) {
+    for run in axis
+        .runs_from(rows.start)
+        .iter()
+        .take_while(|run| run.first_row < rows.end)
+    {
         let first = run.first_row.max(rows.start);
         let end = run.row_range().end.min(rows.end);
-        stretches.push((axis.step.after(run.start, (first - run.first_row).into()), end - first));
+        stretches.push((
+            axis.step.after(run.start, (first - run.first_row).into()),
+            end - first,
+        ));
     }
     SampledTime::new(axis.step, stretches)
 }
@@ -98,7 +142,11 @@ fn sampled_rows(axis: &SampledTime, rows: &Range<u64>) -> SampledTime {
 /// The runs with samples in `range`.
 pub fn runs_in<'a>(axis: &'a SampledTime, range: &Range<Ticks>) -> Vec<&'a Run> {
     let has_samples = |run: &&Run| {
-        let row_at = |instant| axis.step.steps_to(run.start, instant).clamp(0, run.rows.into());
+        let row_at = |instant| {
+            axis.step
+                .steps_to(run.start, instant)
+                .clamp(0, run.rows.into())
+        };
         row_at(range.start) < row_at(range.end)
     };
     axis.runs.iter().filter(has_samples).collect()
@@ -109,7 +157,12 @@ pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Resul
     let runs = runs_in(axis, &range);
     // The result lies on the grid of its first run or, inside a gap, of the run before.
     let run_before = || axis.runs.iter().rfind(|run| run.start <= range.start);
-    let Some(anchor) = runs.first().copied().or_else(run_before).or(axis.runs.first()) else {
+    let Some(anchor) = runs
+        .first()
+        .copied()
+        .or_else(run_before)
+        .or(axis.runs.first())
+    else {
         return Err(Error::no_data("the series is empty"));
     };
     // segments.txt rounds a run's end to a nanosecond, and that must not count as passing it.
@@ -131,15 +184,25 @@ pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Resul
         layout.place(position, run.row_range())?;
     }
     let stretches = layout.finish()?;
-    Ok(Cut { axis: Axis::Sampled(SampledTime::new(step, [(start, total_rows(&stretches))])), stretches })
+    Ok(Cut {
+        axis: Axis::Sampled(SampledTime::new(step, [(start, total_rows(&stretches))])),
+        stretches,
+    })
 }
 
 pub fn on_grid(grid: &Grid, wanted: Range<i64>, gaps: Gaps) -> Result<Cut> {
     let mut layout = Layout::new(wanted.start.into()..wanted.end.into(), gaps);
     layout.place(0, 0..grid.len)?;
     let stretches = layout.finish()?;
-    let grid = Grid { skip: grid.skip + wanted.start, len: total_rows(&stretches), ..grid.clone() };
-    Ok(Cut { axis: Axis::Grid(grid), stretches })
+    let grid = Grid {
+        skip: grid.skip + wanted.start,
+        len: total_rows(&stretches),
+        ..grid.clone()
+    };
+    Ok(Cut {
+        axis: Axis::Grid(grid),
+        stretches,
+    })
 }
 
 /// Fills a range of positions on a grid, from the first to the last, with rows of the source and with padding.
@@ -154,7 +217,13 @@ struct Layout {
 
 impl Layout {
     fn new(wanted: Range<i128>, gaps: Gaps) -> Self {
-        Self { next: wanted.start, wanted, gaps, padded_rows: 0, stretches: Vec::new() }
+        Self {
+            next: wanted.start,
+            wanted,
+            gaps,
+            padded_rows: 0,
+            stretches: Vec::new(),
+        }
     }
 
     /// Takes what is wanted of some rows of the source, of which the first lies at `position`.
@@ -168,8 +237,10 @@ impl Layout {
             return Err(Error::no_data("the source holds some of its samples twice"));
         }
         self.pad_up_to(first)?;
-        self.stretches
-            .push(Stretch { from: Some(rows.start + (first - position) as u64), rows: (end - first) as u64 });
+        self.stretches.push(Stretch {
+            from: Some(rows.start + (first - position) as u64),
+            rows: (end - first) as u64,
+        });
         self.next = end;
         Ok(())
     }
@@ -180,14 +251,21 @@ impl Layout {
             return Ok(());
         }
         if self.gaps == Gaps::Refuse {
-            return Err(Error::no_data("it holds a gap or passes an end; add .padded to have that filled"));
+            return Err(Error::no_data(
+                "it holds a gap or passes an end; add .padded to have that filled",
+            ));
         }
         self.padded_rows += rows;
         if self.padded_rows > limits::GAP_FILL.into() {
             let limit = limits::as_power(limits::GAP_FILL);
-            return Err(Error::no_data(format_args!("its gaps pass the limit of {limit} samples")));
+            return Err(Error::no_data(format_args!(
+                "its gaps pass the limit of {limit} samples"
+            )));
         }
-        self.stretches.push(Stretch { from: None, rows: rows as u64 });
+        self.stretches.push(Stretch {
+            from: None,
+            rows: rows as u64,
+        });
         Ok(())
     }
 

@@ -44,7 +44,12 @@ impl<'a> Side<'a> {
         let unsigned = text.strip_prefix('+');
         let rest = unsigned.unwrap_or(text);
         let (number, unit) = rest.split_at(rest.trim_end_matches(char::is_alphabetic).len());
-        Self { text, is_relative: unsigned.is_some(), number: number.trim(), unit }
+        Self {
+            text,
+            is_relative: unsigned.is_some(),
+            number: number.trim(),
+            unit,
+        }
     }
 
     fn is_open(&self) -> bool {
@@ -52,7 +57,11 @@ impl<'a> Side<'a> {
     }
 
     fn bound<T>(&self, value: T) -> Bound<T> {
-        if self.is_relative { Bound::Plus(value) } else { Bound::At(value) }
+        if self.is_relative {
+            Bound::Plus(value)
+        } else {
+            Bound::At(value)
+        }
     }
 }
 
@@ -73,21 +82,33 @@ impl SliceName {
             return Err("it has more than one '..'".into());
         }
         if end.starts_with('.') {
-            return Err("three dots can be read in two ways; write a 0 before a decimal point".into());
+            return Err(
+                "three dots can be read in two ways; write a 0 before a decimal point".into(),
+            );
         }
         let start = Side::split(start);
         let end = Side::split(end);
         let extent = match hertz_exponent(end.unit).or(hertz_exponent(start.unit)) {
-            Some(exponent) => Extent::Band(frequency(&start, exponent)?, frequency(&end, exponent)?),
+            Some(exponent) => {
+                Extent::Band(frequency(&start, exponent)?, frequency(&end, exponent)?)
+            }
             None => Extent::Time(time(&start, &end)?, time(&end, &start)?),
         };
-        Ok(Self { extent, padded: unpadded.is_some() })
+        Ok(Self {
+            extent,
+            padded: unpadded.is_some(),
+        })
     }
 }
 
 /// A side with no unit takes that of the other side, which is `shared_exponent`.
 fn frequency(side: &Side, shared_exponent: i32) -> Result<Bound<f64>, String> {
-    let malformed = || format!("'{}' is no frequency, such as 100, 101.5Hz or 1.42e3MHz", side.text);
+    let malformed = || {
+        format!(
+            "'{}' is no frequency, such as 100, 101.5Hz or 1.42e3MHz",
+            side.text
+        )
+    };
     let unit_exponent = match side.unit {
         "" => shared_exponent,
         unit => hertz_exponent(unit).ok_or_else(malformed)?,
@@ -119,20 +140,33 @@ fn time(side: &Side, other: &Side) -> Result<Bound<i128>, String> {
         return Ok(Bound::Open);
     }
     if !side.is_relative && unit != NANOS_PER_SECOND {
-        return Err(format!("'{}': a GPS time is in seconds; put + before an offset", side.text));
+        return Err(format!(
+            "'{}': a GPS time is in seconds; put + before an offset",
+            side.text
+        ));
     }
-    let magnitude = if side.is_relative { None } else { side.number.strip_prefix('-') };
+    let magnitude = if side.is_relative {
+        None
+    } else {
+        side.number.strip_prefix('-')
+    };
     let attos = attoseconds(magnitude.unwrap_or(side.number), unit).ok_or_else(malformed)?;
-    let other_is_not_seconds = nanoseconds_in(other.unit).is_some_and(|unit| unit != NANOS_PER_SECOND);
+    let other_is_not_seconds =
+        nanoseconds_in(other.unit).is_some_and(|unit| unit != NANOS_PER_SECOND);
     if side.is_relative && side.unit.is_empty() && attos != 0 && other_is_not_seconds {
-        return Err(format!("'{}' could be in s or in {}; give it a unit", side.text, other.unit));
+        return Err(format!(
+            "'{}' could be in s or in {}; give it a unit",
+            side.text, other.unit
+        ));
     }
     Ok(side.bound(if magnitude.is_some() { -attos } else { attos }))
 }
 
 /// `1.5e3` as `1.5` and 3. An exponent that no time or frequency needs is refused.
 fn split_exponent(number: &str) -> Option<(&str, i32)> {
-    let Some((mantissa, exponent)) = number.split_once(['e', 'E']) else { return Some((number, 0)) };
+    let Some((mantissa, exponent)) = number.split_once(['e', 'E']) else {
+        return Some((number, 0));
+    };
     match exponent.parse() {
         Ok(exponent @ -300..=300) => Some((mantissa, exponent)),
         _ => None,
@@ -159,7 +193,10 @@ fn move_point(mantissa: &str, places: i32) -> Option<String> {
     }
     let zeros = "0".repeat(places.unsigned_abs() as usize);
     let mut digits = format!("{zeros}{whole}{fraction}{zeros}");
-    digits.insert((zeros.len() + whole.len()).checked_add_signed(places as isize)?, '.');
+    digits.insert(
+        (zeros.len() + whole.len()).checked_add_signed(places as isize)?,
+        '.',
+    );
     Some(digits)
 }
 
@@ -209,7 +246,10 @@ mod tests {
             ("1..2min", "put + before"),
             ("+1..+4min", "could be in s or in min"),
         ] {
-            assert!(SliceName::parse(name).unwrap_err().contains(cause), "{name}");
+            assert!(
+                SliceName::parse(name).unwrap_err().contains(cause),
+                "{name}"
+            );
         }
     }
 }

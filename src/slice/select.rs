@@ -9,8 +9,8 @@ use super::name::{Bound, Extent, SliceName};
 use super::sliced;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::{
-    ATTOS_PER_NANO, Axis, Dtype, GpsTime, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime,
-    Series, Span, Ticks, read_f64s,
+    ATTOS_PER_NANO, Axis, Dtype, GpsTime, Grid, ListedFrequencies, RowTimes, SampleInterval,
+    SampledTime, Series, Span, Ticks, read_f64s,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -27,10 +27,15 @@ impl Slice {
             return Err(Error::not_found(name));
         }
         match SliceName::parse(name) {
-            Ok(SliceName { extent, padded }) => {
-                Ok(Self { name: name.into(), extent, gaps: if padded { Gaps::Fill } else { Gaps::Refuse } })
-            }
-            Err(cause) => Err(Error::new(ErrorKind::NotFound, format_args!("{name}: no slice: {cause}"))),
+            Ok(SliceName { extent, padded }) => Ok(Self {
+                name: name.into(),
+                extent,
+                gaps: if padded { Gaps::Fill } else { Gaps::Refuse },
+            }),
+            Err(cause) => Err(Error::new(
+                ErrorKind::NotFound,
+                format_args!("{name}: no slice: {cause}"),
+            )),
         }
     }
 
@@ -61,8 +66,9 @@ impl Slice {
     }
 
     pub fn apply(&self, series: &Series) -> Result<Series> {
-        let sliced =
-            self.cut(series).and_then(|(axis, cut)| sliced::apply_unless_refused(series, axis, &cut));
+        let sliced = self
+            .cut(series)
+            .and_then(|(axis, cut)| sliced::apply_unless_refused(series, axis, &cut));
         sliced.map_err(|error| self.failure(&series.name, &error))
     }
 
@@ -73,12 +79,17 @@ impl Slice {
             Extent::Time(Bound::Plus(offset), end) => (offset, end),
             _ => return Ok(self.clone()),
         };
-        Ok(Self { extent: Extent::Time(Bound::At(first_time()?.attos() + offset), end), ..self.clone() })
+        Ok(Self {
+            extent: Extent::Time(Bound::At(first_time()?.attos() + offset), end),
+            ..self.clone()
+        })
     }
 
     /// The times in which it may have samples, rounded outward. It is all time unless START is a GPS time.
     pub fn reach(&self) -> Span {
-        let Extent::Time(start @ Bound::At(_), end) = self.extent else { return GpsTime::MIN..GpsTime::MAX };
+        let Extent::Time(start @ Bound::At(_), end) = self.extent else {
+            return GpsTime::MIN..GpsTime::MAX;
+        };
         let attos = resolve(start, end, 0, GpsTime::MAX.attos());
         let nanos_below = attos.start.div_euclid(ATTOS_PER_NANO);
         let nanos_above = -(-attos.end).div_euclid(ATTOS_PER_NANO);
@@ -88,7 +99,9 @@ impl Slice {
     /// Whether it has a sample on this axis. A band has all times.
     pub fn touches_axis(&self, axis: &SampledTime) -> bool {
         match self.extent {
-            Extent::Time(start, end) => !cut::runs_in(axis, &tick_range(axis, start, end)).is_empty(),
+            Extent::Time(start, end) => {
+                !cut::runs_in(axis, &tick_range(axis, start, end)).is_empty()
+            }
             Extent::Band(..) => true,
         }
     }
@@ -107,7 +120,8 @@ impl Slice {
         let mut touched = parts.iter().filter(|part| slice.touches(part));
         let part = touched.next().unwrap_or(first);
         if touched.next().is_some() {
-            let cause = "it spans parts that differ in type, rate, unit or band; slice one of those listed";
+            let cause =
+                "it spans parts that differ in type, rate, unit or band; slice one of those listed";
             return Err(self.failure(&first.name, &Error::no_data(cause)));
         }
         slice.apply(part)
@@ -115,7 +129,9 @@ impl Slice {
 
     /// The one evenly sampled run that has exactly these times. Its own name selects it even if another overlaps it.
     fn listed_run(&self, parts: &[Series]) -> Option<Series> {
-        let Extent::Time(Bound::At(start), Bound::At(end)) = self.extent else { return None };
+        let Extent::Time(Bound::At(start), Bound::At(end)) = self.extent else {
+            return None;
+        };
         let mut matches = Vec::new();
         for part in parts {
             for segment in part.sampled()?.segments() {
@@ -124,7 +140,9 @@ impl Slice {
                 }
             }
         }
-        let [(part, rows)] = &matches[..] else { return None };
+        let [(part, rows)] = &matches[..] else {
+            return None;
+        };
         Some(sliced::rows(part, rows.clone()))
     }
 
@@ -146,24 +164,47 @@ impl Slice {
             return self.touches_axis(axis);
         }
         // A band that passes the part's end still touches it, so it is tried with padding.
-        let trial = Self { gaps: if self.is_band() { Gaps::Fill } else { Gaps::Refuse }, ..self.clone() };
+        let trial = Self {
+            gaps: if self.is_band() {
+                Gaps::Fill
+            } else {
+                Gaps::Refuse
+            },
+            ..self.clone()
+        };
         trial.cut(series).is_ok_and(|(_, cut)| cut.holds_samples())
     }
 
     fn failure(&self, series_name: &str, error: &Error) -> Error {
-        Error::new(error.kind(), format_args!("{series_name}/{}: {error}", self.name))
+        Error::new(
+            error.kind(),
+            format_args!("{series_name}/{}: {error}", self.name),
+        )
     }
 
     /// The number of the axis that is cut, and how.
     fn cut(&self, series: &Series) -> Result<(usize, Cut)> {
         let (index, axis_name) = match self.extent {
-            Extent::Time(..) => (series.time_axis(), "time axis; a band needs a unit, such as Hz"),
-            Extent::Band(..) => (series.axes.iter().position(Axis::is_frequency), "frequency axis"),
+            Extent::Time(..) => (
+                series.time_axis(),
+                "time axis; a band needs a unit, such as Hz",
+            ),
+            Extent::Band(..) => (
+                series.axes.iter().position(Axis::is_frequency),
+                "frequency axis",
+            ),
         };
-        let no_axis = || Error::new(ErrorKind::NotFound, format_args!("the series has no {axis_name}"));
+        let no_axis = || {
+            Error::new(
+                ErrorKind::NotFound,
+                format_args!("the series has no {axis_name}"),
+            )
+        };
         let index = index.ok_or_else(no_axis)?;
         if self.is_backwards() {
-            return Err(Error::no_data("it is backwards: END is before START; write +D for a length"));
+            return Err(Error::no_data(
+                "it is backwards: END is before START; write +D for a length",
+            ));
         }
         let cut = match (&series.axes[index], self.extent) {
             (Axis::Sampled(axis), Extent::Time(start, end)) => {
@@ -180,7 +221,9 @@ impl Slice {
             _ => return Err(no_axis()),
         };
         if cut.axis.len() == 0 {
-            return Err(Error::no_data("it is empty: no sample has START <= x < END"));
+            return Err(Error::no_data(
+                "it is empty: no sample has START <= x < END",
+            ));
         }
         Ok((index, cut))
     }
@@ -206,7 +249,12 @@ fn tick_range(axis: &SampledTime, start: Bound<i128>, end: Bound<i128>) -> Range
     };
     let base = base - printing_slack(step, offset);
     let end = match end {
-        Bound::Open => axis.runs.iter().map(|run| axis.end_of(run)).max().unwrap_or(0),
+        Bound::Open => axis
+            .runs
+            .iter()
+            .map(|run| axis.end_of(run))
+            .max()
+            .unwrap_or(0),
         Bound::At(time) => step.ticks_in(time) - printing_slack(step, time),
         Bound::Plus(duration) => base + step.ticks_in(offset + duration),
     };
@@ -219,11 +267,20 @@ fn tick_range(axis: &SampledTime, start: Bound<i128>, end: Bound<i128>) -> Range
 /// nanoseconds is compared with the printed times. One with more digits is compared with the exact times,
 /// and so is any bound where samples lie too close to be told apart in print.
 fn printing_slack(step: SampleInterval, attos: i128) -> i128 {
-    if attos % ATTOS_PER_NANO == 0 && step.ticks() > step.nanosecond() { step.nanosecond() / 2 } else { 0 }
+    if attos % ATTOS_PER_NANO == 0 && step.ticks() > step.nanosecond() {
+        step.nanosecond() / 2
+    } else {
+        0
+    }
 }
 
 /// START and END, where `first` is the series' start and `beyond` lies past its end.
-fn resolve<T: Copy + Add<Output = T>>(start: Bound<T>, end: Bound<T>, first: T, beyond: T) -> Range<T> {
+fn resolve<T: Copy + Add<Output = T>>(
+    start: Bound<T>,
+    end: Bound<T>,
+    first: T,
+    beyond: T,
+) -> Range<T> {
     let start = match start {
         Bound::Open => first,
         Bound::At(value) => value,
@@ -270,7 +327,11 @@ fn bin_range(grid: &Grid, low: Bound<f64>, high: Bound<f64>) -> Range<i64> {
     }
     let low = (low != Bound::Open).then(|| bin_at(grid, band.start, Edge::Low));
     let high = (high != Bound::Open).then(|| bin_at(grid, band.end, Edge::High));
-    let (first, end) = if grid.step > 0.0 { (low, high) } else { (high, low) };
+    let (first, end) = if grid.step > 0.0 {
+        (low, high)
+    } else {
+        (high, low)
+    };
     first.unwrap_or(0)..end.unwrap_or(grid.len as i64)
 }
 

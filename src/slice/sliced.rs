@@ -14,9 +14,19 @@ pub fn rows(series: &Series, rows: Range<u64>) -> Series {
 
 /// An evenly sampled series with its gaps filled.
 pub fn padded(series: &Series) -> Result<Series> {
-    let Some(axis) = series.sampled().filter(|axis| axis.runs.len() > 1) else { return Ok(series.clone()) };
-    let start = axis.runs.iter().map(|run| run.start).fold(i128::MAX, i128::min);
-    let end = axis.runs.iter().map(|run| axis.end_of(run)).fold(i128::MIN, i128::max);
+    let Some(axis) = series.sampled().filter(|axis| axis.runs.len() > 1) else {
+        return Ok(series.clone());
+    };
+    let start = axis
+        .runs
+        .iter()
+        .map(|run| run.start)
+        .fold(i128::MAX, i128::min);
+    let end = axis
+        .runs
+        .iter()
+        .map(|run| axis.end_of(run))
+        .fold(i128::MIN, i128::max);
     let cut = cut::in_time(axis, start..end, Gaps::Fill);
     let cut = cut.map_err(|error| Error::damaged(format_args!("{}: {error}", series.name)))?;
     apply_unless_refused(series, 0, &cut)
@@ -101,15 +111,23 @@ impl SlicedSamples {
             sheet_bytes,
             source_sheet_bytes: source_rows * stride,
             is_one_sheet: series.axes[..axis].iter().all(|axis| axis.len() == 1),
-            kind: if is_narrower_band { ReadKind::PartsOfRows } else { ReadKind::WholeRows },
+            kind: if is_narrower_band {
+                ReadKind::PartsOfRows
+            } else {
+                ReadKind::WholeRows
+            },
             filler: series.dtype.filler(),
         }
     }
 
     /// Where `offset` lies in the source, if the cut is one plain stretch.
     fn offset_in_source(&self, offset: u64) -> Option<u64> {
-        let [Some(start)] = self.starts[..] else { return None };
-        Some(offset / self.sheet_bytes * self.source_sheet_bytes + start + offset % self.sheet_bytes)
+        let [Some(start)] = self.starts[..] else {
+            return None;
+        };
+        Some(
+            offset / self.sheet_bytes * self.source_sheet_bytes + start + offset % self.sheet_bytes,
+        )
     }
 
     fn fill(&self, offset: u64, out: &mut [u8], kind: ReadKind) -> Result<()> {
@@ -129,7 +147,11 @@ impl SlicedSamples {
     }
 
     fn pad(&self, offset: u64, out: &mut [u8]) {
-        let pattern = self.filler.iter().cycle().skip(offset as usize % self.filler.len());
+        let pattern = self
+            .filler
+            .iter()
+            .cycle()
+            .skip(offset as usize % self.filler.len());
         for (byte, filler) in out.iter_mut().zip(pattern) {
             *byte = *filler;
         }
@@ -159,7 +181,9 @@ impl Samples for SlicedSamples {
             let is_part_of_each_sheet =
                 stride == self.sheet_bytes && offset % stride + width as u64 <= stride;
             if is_part_of_each_sheet {
-                return self.source.gather(from, width, self.source_sheet_bytes, out);
+                return self
+                    .source
+                    .gather(from, width, self.source_sheet_bytes, out);
             }
         }
         for (part, row) in out.chunks_mut(width).zip(0..) {
@@ -174,18 +198,28 @@ impl Samples for SlicedSamples {
         }
         let first = self.ends.partition_point(|&end| end <= range.start);
         for stretch in first..self.ends.len() {
-            let own_start = if stretch == 0 { 0 } else { self.ends[stretch - 1] };
+            let own_start = if stretch == 0 {
+                0
+            } else {
+                self.ends[stretch - 1]
+            };
             if own_start >= range.end {
                 break;
             }
             if let Some(start) = self.starts[stretch] {
                 let end = range.end.min(self.ends[stretch]);
-                self.source.prefetch(start + range.start.saturating_sub(own_start)..start + end - own_start);
+                self.source.prefetch(
+                    start + range.start.saturating_sub(own_start)..start + end - own_start,
+                );
             }
         }
     }
 
     fn verified(&self, kind: ReadKind) -> bool {
-        self.source.verified(if kind == ReadKind::WholeRows { self.kind } else { kind })
+        self.source.verified(if kind == ReadKind::WholeRows {
+            self.kind
+        } else {
+            kind
+        })
     }
 }

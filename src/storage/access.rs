@@ -32,7 +32,11 @@ impl Access {
     /// Who may use the entry at the end of `route`, given that they have passed all the folders of `passed`.
     pub fn at_end_of(route: &[Waypoint], passed: &[Waypoint], is_directory: bool) -> Self {
         let (entry, folders) = route.split_last().expect("a route holds at least the root");
-        let shared = folders.iter().zip(passed).take_while(|(own, other)| own == other).count();
+        let shared = folders
+            .iter()
+            .zip(passed)
+            .take_while(|(own, other)| own == other)
+            .count();
         let mut access = entry.access;
         for folder in folders[shared..].iter().rev() {
             access = access.restricted_by(folder.access, is_directory);
@@ -52,26 +56,42 @@ impl Access {
     }
     pub fn new(uid: u32, gid: u32, mode: u32, is_directory: bool) -> Self {
         let kept = if is_directory { READ | SEARCH } else { READ };
-        Self { uid, gid, mode: mode as u16 & kept }
+        Self {
+            uid,
+            gid,
+            mode: mode as u16 & kept,
+        }
     }
 
     /// As a directory, which whoever may read it may also enter.
     pub fn directory(self) -> Self {
         let readers = self.mode & READ;
-        Self { mode: readers | readers >> 2, ..self }
+        Self {
+            mode: readers | readers >> 2,
+            ..self
+        }
     }
 
     pub fn file(self) -> Self {
-        Self { mode: self.mode & READ, ..self }
+        Self {
+            mode: self.mode & READ,
+            ..self
+        }
     }
 
     pub fn owner_only(self) -> Self {
-        Self { mode: self.mode & OWNER, ..self }
+        Self {
+            mode: self.mode & OWNER,
+            ..self
+        }
     }
 
     /// Open to the user who mounted, and to nobody else. That user gains nothing, as the daemon reads as them.
     pub fn mounting_user_only(self) -> Self {
-        Self { uid: rustix::process::geteuid().as_raw(), ..self.owner_only() }
+        Self {
+            uid: rustix::process::geteuid().as_raw(),
+            ..self.owner_only()
+        }
     }
 
     pub fn is_open_to_all(self, is_directory: bool) -> bool {
@@ -89,17 +109,30 @@ impl Access {
         }
         let admitted = may_enter | may_enter << 2;
         if self.is_open_to_all(is_directory) {
-            return Self { mode: self.mode & admitted, ..folder };
+            return Self {
+                mode: self.mode & admitted,
+                ..folder
+            };
         }
         // Both restrict access. One set of bits can name only one owner and one group.
         let both = self.mode & admitted;
-        let group = if self.gid == folder.gid { both & GROUP } else { 0 };
+        let group = if self.gid == folder.gid {
+            both & GROUP
+        } else {
+            0
+        };
         if self.uid == folder.uid {
-            return Self { mode: both & OWNER | group, ..self };
+            return Self {
+                mode: both & OWNER | group,
+                ..self
+            };
         }
         // The two owners now count as members of the group, so it must not have more than they do.
         let narrowed = self.mounting_user_only();
-        Self { mode: narrowed.mode | group & both >> 3, ..narrowed }
+        Self {
+            mode: narrowed.mode | group & both >> 3,
+            ..narrowed
+        }
     }
 }
 
@@ -109,23 +142,41 @@ mod tests {
 
     /// The POSIX rule: the first class that a user belongs to decides.
     fn grants(access: Access, (uid, gid): (u32, u32), bit: u16) -> bool {
-        let shift = if uid == access.uid { 6 } else { 3 * u16::from(gid == access.gid) };
+        let shift = if uid == access.uid {
+            6
+        } else {
+            3 * u16::from(gid == access.gid)
+        };
         access.mode >> shift & bit != 0
     }
 
     #[test]
     fn nobody_gains_by_a_folder_being_left_out() {
-        let people = [(11, 21), (11, 22), (12, 21), (12, 22), (13, 21), (13, 22), (13, 23)];
+        let people = [
+            (11, 21),
+            (11, 22),
+            (12, 21),
+            (12, 22),
+            (13, 21),
+            (13, 22),
+            (13, 23),
+        ];
         let every_access = |bits: u16| {
             let modes = (0..0o1000).filter(move |mode| mode & !bits == 0);
             modes.flat_map(move |mode| {
-                people.into_iter().take(4).map(move |(uid, gid)| Access { uid, gid, mode })
+                people
+                    .into_iter()
+                    .take(4)
+                    .map(move |(uid, gid)| Access { uid, gid, mode })
             })
         };
         for file in every_access(READ) {
             for folder in every_access(READ | SEARCH) {
                 let shown = file.restricted_by(folder, false);
-                for person in people.into_iter().filter(|person| grants(shown, *person, 4)) {
+                for person in people
+                    .into_iter()
+                    .filter(|person| grants(shown, *person, 4))
+                {
                     assert!(
                         grants(folder, person, 1) && grants(file, person, 4),
                         "{person:?} {file:?} {folder:?}"

@@ -94,7 +94,8 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn damaged(&self, cause: impl Display) -> Error {
-        self.source.damaged(self.structure, self.bounds.start, cause)
+        self.source
+            .damaged(self.structure, self.bounds.start, cause)
     }
 
     #[inline(always)]
@@ -108,8 +109,15 @@ impl<'a> Cursor<'a> {
 
     #[cold]
     fn overrun(&self, len: u64) -> Error {
-        let whose = if self.bounds.end == self.source.len() { "the file" } else { "the structure" };
-        self.damaged(format_args!("{len} bytes are needed at byte {}, but {whose} ends first", self.position))
+        let whose = if self.bounds.end == self.source.len() {
+            "the file"
+        } else {
+            "the structure"
+        };
+        self.damaged(format_args!(
+            "{len} bytes are needed at byte {}, but {whose} ends first",
+            self.position
+        ))
     }
 
     /// The caller bounds `len` if it comes from the file.
@@ -117,7 +125,9 @@ impl<'a> Cursor<'a> {
     pub fn take(&mut self, len: u64) -> Result<&[u8]> {
         let start = self.position;
         self.skip(len)?;
-        if start < self.buffered_from || self.position > self.buffered_from + self.buffer.len() as u64 {
+        if start < self.buffered_from
+            || self.position > self.buffered_from + self.buffer.len() as u64
+        {
             self.refill(start, len)?;
         }
         Ok(&self.buffer[(start - self.buffered_from) as usize..][..len as usize])
@@ -126,7 +136,11 @@ impl<'a> Cursor<'a> {
     #[cold]
     fn refill(&mut self, start: u64, len: u64) -> Result<()> {
         let buffer = Rc::make_mut(&mut self.buffer);
-        buffer.resize(len.max(self.read_size).min(self.source.len().saturating_sub(start)) as usize, 0);
+        buffer.resize(
+            len.max(self.read_size)
+                .min(self.source.len().saturating_sub(start)) as usize,
+            0,
+        );
         self.buffered_from = start;
         let result = self.source.read_at(start, buffer);
         if result.is_err() {

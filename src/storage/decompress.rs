@@ -47,7 +47,10 @@ impl Compression {
     }
 
     pub fn reader<R: BufRead>(self, input: R) -> io::Result<Decompressor<R>> {
-        Ok(Decompressor { compression: self, member: Some(Member::start(self, input)?) })
+        Ok(Decompressor {
+            compression: self,
+            member: Some(Member::start(self, input)?),
+        })
     }
 }
 
@@ -118,7 +121,11 @@ impl<R: BufRead> Read for Decompressor<R> {
 
 fn skip_zeros(input: &mut impl BufRead) -> io::Result<()> {
     loop {
-        let zeros = input.fill_buf()?.iter().take_while(|byte| **byte == 0).count();
+        let zeros = input
+            .fill_buf()?
+            .iter()
+            .take_while(|byte| **byte == 0)
+            .count();
         if zeros == 0 {
             return Ok(());
         }

@@ -37,7 +37,10 @@ impl Faults {
     }
 
     pub fn around(&self, inner: Arc<dyn Storage>) -> Arc<dyn Storage> {
-        Arc::new(FaultyStorage { inner, faults: self.clone() })
+        Arc::new(FaultyStorage {
+            inner,
+            faults: self.clone(),
+        })
     }
 
     fn before(&self, call: Call, path: &Path) -> io::Result<()> {
@@ -57,7 +60,11 @@ impl Storage for FaultyStorage {
         self.inner.stat(path)
     }
 
-    fn stat_with_route(&self, path: &Path, known: Option<(&Path, &Route)>) -> io::Result<(Stat, Route)> {
+    fn stat_with_route(
+        &self,
+        path: &Path,
+        known: Option<(&Path, &Route)>,
+    ) -> io::Result<(Stat, Route)> {
         self.faults.before(Call::Stat, path)?;
         self.inner.stat_with_route(path, known)
     }
@@ -75,7 +82,11 @@ impl Storage for FaultyStorage {
     fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>> {
         self.faults.before(Call::Open, path)?;
         let inner = self.inner.open(path, version)?;
-        Ok(Box::new(FaultyFile { inner, path: path.into(), faults: self.faults.clone() }))
+        Ok(Box::new(FaultyFile {
+            inner,
+            path: path.into(),
+            faults: self.faults.clone(),
+        }))
     }
 
     fn space(&self, path: &Path) -> io::Result<Space> {

@@ -33,7 +33,11 @@ pub trait Storage: Send + Sync {
 
     /// As `stat`, with who may pass each folder on the way, access control lists included. No rename can make
     /// the answer a mixture of two paths. `known` is a folder whose route has been found before.
-    fn stat_with_route(&self, path: &Path, known: Option<(&Path, &Route)>) -> io::Result<(Stat, Route)>;
+    fn stat_with_route(
+        &self,
+        path: &Path,
+        known: Option<(&Path, &Route)>,
+    ) -> io::Result<(Stat, Route)>;
 
     fn read_link(&self, path: &Path) -> io::Result<PathBuf>;
 
@@ -62,7 +66,10 @@ pub trait OpenFile: Send + Sync {
 }
 
 pub fn changed() -> io::Error {
-    io::Error::new(io::ErrorKind::StaleNetworkFileHandle, "it changed while it was open")
+    io::Error::new(
+        io::ErrorKind::StaleNetworkFileHandle,
+        "it changed while it was open",
+    )
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -112,7 +119,9 @@ impl FileVersion {
 
     /// Whether nothing was written in between, though `chmod`, `ln` or a rename may have happened.
     pub fn has_contents_of(&self, earlier: &Self) -> bool {
-        self.identity == earlier.identity && self.len == earlier.len && self.modified == earlier.modified
+        self.identity == earlier.identity
+            && self.len == earlier.len
+            && self.modified == earlier.modified
     }
 }
 

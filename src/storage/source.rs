@@ -60,7 +60,9 @@ impl Source {
     }
 
     pub fn file_name(&self) -> &str {
-        self.label.rsplit_once('/').map_or(&self.label, |(_, name)| name)
+        self.label
+            .rsplit_once('/')
+            .map_or(&self.label, |(_, name)| name)
     }
 
     /// Fills `out` or fails.
@@ -94,8 +96,11 @@ impl Source {
 
     /// Any number of reads for the price of one check, after the last, that the file is unchanged.
     pub fn read_many<T>(&self, work: impl FnOnce(ReadAt) -> Result<T>) -> Result<T> {
-        let open =
-            || self.storage.open(&self.path, &self.version).map_err(|error| self.failure(&self.label, error));
+        let open = || {
+            self.storage
+                .open(&self.path, &self.version)
+                .map_err(|error| self.failure(&self.label, error))
+        };
         let file = self.file.get_or_make(open)?;
         let result = work(&|offset, out| {
             if offset.saturating_add(out.len() as u64) > self.len() {
@@ -104,10 +109,12 @@ impl Source {
             self.runtime.counters.reads.add(1);
             self.runtime.counters.bytes_read.add(out.len() as u64);
             let subject = format_args!("{}: at byte {offset}", self.label);
-            file.read_at(offset, out).map_err(|error| self.failure(subject, error))
+            file.read_at(offset, out)
+                .map_err(|error| self.failure(subject, error))
         });
         // This comes first, since bytes of another version could look like damage.
-        file.confirm().map_err(|error| self.failure(&self.label, error))?;
+        file.confirm()
+            .map_err(|error| self.failure(&self.label, error))?;
         result
     }
 
@@ -119,7 +126,11 @@ impl Source {
     /// A file that was there when it was looked up is never "not found" later: it has changed.
     fn failure(&self, subject: impl Display, error: io::Error) -> Error {
         let error = Error::io(subject, error);
-        if error.is_absence() { self.changed() } else { error }
+        if error.is_absence() {
+            self.changed()
+        } else {
+            error
+        }
     }
 
     pub fn changed(&self) -> Error {
@@ -127,6 +138,9 @@ impl Source {
     }
 
     pub fn damaged(&self, structure: impl Display, byte: u64, cause: impl Display) -> Error {
-        Error::damaged(format_args!("{}: {structure} at byte {byte}: {cause}", self.label))
+        Error::damaged(format_args!(
+            "{}: {structure} at byte {byte}: {cause}",
+            self.label
+        ))
     }
 }

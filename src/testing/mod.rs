@@ -37,7 +37,10 @@ pub(crate) fn source_of(bytes: &[u8]) -> (tempfile::NamedTempFile, Arc<Source>) 
     let runtime = Runtime::new(Settings::default());
     let storage = LocalStorage::shared(&runtime);
     let version = storage.stat(&path).unwrap().version;
-    (file, Source::new(&runtime, &storage, path, "sample".into(), version))
+    (
+        file,
+        Source::new(&runtime, &storage, path, "sample".into(), version),
+    )
 }
 
 /// A tree whose storage shows every call to the hook that the test sets.
@@ -46,15 +49,24 @@ pub(crate) fn faulty_tree(source: &Path, options: &str) -> (Tree, Faults) {
     let options: crate::Options = options.parse().unwrap();
     let runtime = Runtime::new(options.settings.clone());
     let faults = Faults::default();
-    let mirror =
-        crate::tree::Mirror::new(&runtime, faults.around(LocalStorage::shared(&runtime)), source).unwrap();
+    let mirror = crate::tree::Mirror::new(
+        &runtime,
+        faults.around(LocalStorage::shared(&runtime)),
+        source,
+    )
+    .unwrap();
     (Tree::with_mirror(mirror, options).unwrap(), faults)
 }
 
 #[cfg(test)]
 pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
     let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
 }
 
 /// Checks `bytes` as a file of this name, and reads what its tree and `@all` show.
@@ -63,19 +75,31 @@ fn file(name: &str, bytes: &[u8]) {
     // Damage is expected here. Only a panic or a hang is a fault.
     format::by_name(name)
         .unwrap()
-        .check(&source, &FormatCaches::new(&source.runtime), &mut Report::default())
+        .check(
+            &source,
+            &FormatCaches::new(&source.runtime),
+            &mut Report::default(),
+        )
         .ok();
     format::detect(&source).unwrap();
     // The tree takes a hundred times longer than the parser alone.
-    if cfg!(fuzzing) && !bytes.iter().fold(0u8, |sum, byte| sum.wrapping_add(*byte)).is_multiple_of(8) {
+    if cfg!(fuzzing)
+        && !bytes
+            .iter()
+            .fold(0u8, |sum, byte| sum.wrapping_add(*byte))
+            .is_multiple_of(8)
+    {
         return;
     }
 
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(name), bytes).unwrap();
     // The length picks the readings that headers cannot, and now and then the slow views.
-    let options = ["verify=never", "verify=never,raw-real,raw-npol2=one,raw-2bit=high", "verify=always"]
-        [bytes.len() % 3];
+    let options = [
+        "verify=never",
+        "verify=never,raw-real,raw-npol2=one,raw-2bit=high",
+        "verify=always",
+    ][bytes.len() % 3];
     let views = if bytes.len().is_multiple_of(127) {
         ""
     } else {
@@ -91,8 +115,9 @@ fn file(name: &str, bytes: &[u8]) {
 
 /// Takes `name` for a slice, or a path of slices, of each kind of series in the example archive.
 fn slice(name: &[u8]) {
-    static TREE: std::sync::LazyLock<Tree> =
-        std::sync::LazyLock::new(|| Tree::open(EXAMPLE, "views=bin,txt,native".parse().unwrap()).unwrap());
+    static TREE: std::sync::LazyLock<Tree> = std::sync::LazyLock::new(|| {
+        Tree::open(EXAMPLE, "views=bin,txt,native".parse().unwrap()).unwrap()
+    });
     let name = String::from_utf8_lossy(name);
     if name.split('/').any(|part| ["", "..", "."].contains(&part)) {
         return;
@@ -110,14 +135,20 @@ fn slice(name: &[u8]) {
 }
 
 fn read_all(tree: &Tree, path: &Path, left: &mut usize) {
-    let Some(fewer) = left.checked_sub(1) else { return };
+    let Some(fewer) = left.checked_sub(1) else {
+        return;
+    };
     *left = fewer;
     if let Ok(file) = tree.file(path) {
         // These read their whole series, whose size a few bytes of header can claim.
         let reads_all = [".png", ".wav", ".sft", ".gwf", "asd.txt"]
             .iter()
             .any(|end| path.to_string_lossy().ends_with(end));
-        if !reads_all || !tree.stat(path.with_file_name("data.bin")).is_ok_and(|data| data.len > 1 << 20) {
+        if !reads_all
+            || !tree
+                .stat(path.with_file_name("data.bin"))
+                .is_ok_and(|data| data.len > 1 << 20)
+        {
             for offset in [0, file.len().saturating_sub(END)] {
                 file.read_at(offset, &mut [0; END as usize]).ok();
             }
@@ -140,8 +171,10 @@ mod tests {
     fn kept_inputs_do_no_harm() {
         let kept = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fuzz/kept");
         for target in ["frame", "sft", "raw", "ligolw", "codecs", "slice"] {
-            let inputs: Vec<_> =
-                std::fs::read_dir(kept.join(target)).unwrap().map(|entry| entry.unwrap().path()).collect();
+            let inputs: Vec<_> = std::fs::read_dir(kept.join(target))
+                .unwrap()
+                .map(|entry| entry.unwrap().path())
+                .collect();
             assert!(!inputs.is_empty(), "{target}");
             for input in inputs {
                 let bytes = std::fs::read(&input).unwrap();

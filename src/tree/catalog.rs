@@ -46,7 +46,9 @@ impl Catalog {
             left_out: Problems::default(),
         };
         walk.run(top)?;
-        let FolderWalk { scans, left_out, .. } = walk;
+        let FolderWalk {
+            scans, left_out, ..
+        } = walk;
         if let Some(last) = &last
             && last.has_scans(&scans)
             && last.left_out.lines() == left_out.lines()
@@ -66,12 +68,20 @@ impl Catalog {
                 _ => Dataset::new(mirror, top, key.clone(), members, left_out.clone()),
             });
         }
-        Ok(Arc::new(Self { names, datasets, left_out, scans }))
+        Ok(Arc::new(Self {
+            names,
+            datasets,
+            left_out,
+            scans,
+        }))
     }
 
     fn has_scans(&self, scans: &HashMap<PathBuf, Arc<FolderScan>>) -> bool {
-        let is_ours =
-            |(label, scan)| self.scans.get::<PathBuf>(label).is_some_and(|own| Arc::ptr_eq(own, scan));
+        let is_ours = |(label, scan)| {
+            self.scans
+                .get::<PathBuf>(label)
+                .is_some_and(|own| Arc::ptr_eq(own, scan))
+        };
         scans.len() == self.scans.len() && scans.iter().all(is_ours)
     }
 
@@ -119,12 +129,21 @@ impl FolderWalk<'_> {
             let mut subfolders: Vec<(&Arc<SourceEntry>, &OsString)> = Vec::new();
             for scan in &level {
                 self.keep(scan);
-                let names = scan.entries.iter().filter(|entry| entry.file.is_none()).map(|entry| &entry.name);
-                subfolders
-                    .extend(names.filter(|name| *name != LOST_AND_FOUND).map(|name| (&scan.folder, name)));
+                let names = scan
+                    .entries
+                    .iter()
+                    .filter(|entry| entry.file.is_none())
+                    .map(|entry| &entry.name);
+                subfolders.extend(
+                    names
+                        .filter(|name| *name != LOST_AND_FOUND)
+                        .map(|name| (&scan.folder, name)),
+                );
             }
             let mut folders = Vec::new();
-            for lookup in runtime.map_io(subfolders, |(parent, name)| Ok(self.mirror.child(parent, name)))? {
+            for lookup in runtime.map_io(subfolders, |(parent, name)| {
+                Ok(self.mirror.child(parent, name))
+            })? {
                 if let Some(folder) = self.unless_gone_or_closed(lookup)?
                     && folder.is_directory
                     && self.mirror.is_public(&folder)
@@ -144,8 +163,14 @@ impl FolderWalk<'_> {
             }
             level = next_level;
         }
-        let cause = format!("its folders pass the limit of {} levels", limits::PATH_DEPTH);
-        self.left_out.push(Error::new(ErrorKind::Damaged, format_args!("{}: {cause}", top.name())));
+        let cause = format!(
+            "its folders pass the limit of {} levels",
+            limits::PATH_DEPTH
+        );
+        self.left_out.push(Error::new(
+            ErrorKind::Damaged,
+            format_args!("{}: {cause}", top.name()),
+        ));
         Ok(())
     }
 
@@ -179,10 +204,18 @@ impl FolderWalk<'_> {
     }
 
     fn leave_out(&mut self, denial: &Error) {
-        let note = Error::new(ErrorKind::Denied, format_args!("{denial}; it is left out of @all"));
-        let is_news = self.last.is_none_or(|last| !last.left_out.lines().contains(&note.to_string()));
+        let note = Error::new(
+            ErrorKind::Denied,
+            format_args!("{denial}; it is left out of @all"),
+        );
+        let is_news = self
+            .last
+            .is_none_or(|last| !last.left_out.lines().contains(&note.to_string()));
         if is_news {
-            self.mirror.runtime.log.error(&note, self.mirror.default_visibility());
+            self.mirror
+                .runtime
+                .log
+                .error(&note, self.mirror.default_visibility());
         }
         self.left_out.push(note);
     }
@@ -208,7 +241,10 @@ fn collect_members<'a>(
     for (index, entry) in scan.entries.iter().enumerate() {
         if let Some(file) = &entry.file {
             let key = &scan.datasets[file.dataset as usize];
-            members.entry(key).or_default().push(Member::new(scan, index));
+            members
+                .entry(key)
+                .or_default()
+                .push(Member::new(scan, index));
         } else if let Some(subfolder) = scans.get(&scan.folder.label.join(&entry.name)) {
             collect_members(scans, subfolder, members);
         }

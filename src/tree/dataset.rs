@@ -33,7 +33,10 @@ pub struct Member {
 
 impl Member {
     pub fn new(scan: &Arc<FolderScan>, index: usize) -> Self {
-        Self { scan: scan.clone(), index }
+        Self {
+            scan: scan.clone(),
+            index,
+        }
     }
 
     fn name(&self) -> &OsStr {
@@ -46,7 +49,8 @@ impl Member {
 
     fn is_same_as(&self, other: &Self) -> bool {
         let same_scan = Arc::ptr_eq(&self.scan, &other.scan);
-        self.name() == other.name() && (same_scan || self.scan.folder.is_same_folder_as(&other.scan.folder))
+        self.name() == other.name()
+            && (same_scan || self.scan.folder.is_same_folder_as(&other.scan.folder))
     }
 }
 
@@ -90,13 +94,21 @@ impl Dataset {
             members,
             left_out,
         };
-        Arc::new(Self { key, modified, paths: Arc::new(paths), edition: Rechecked::default() })
+        Arc::new(Self {
+            key,
+            modified,
+            paths: Arc::new(paths),
+            edition: Rechecked::default(),
+        })
     }
 
     pub fn is_made_of(&self, members: &[Member], left_out: &Problems) -> bool {
         let own = &self.paths.members;
         own.len() == members.len()
-            && own.iter().zip(members).all(|(own, other)| own.is_same_as(other))
+            && own
+                .iter()
+                .zip(members)
+                .all(|(own, other)| own.is_same_as(other))
             && self.paths.left_out.lines() == left_out.lines()
     }
 
@@ -140,8 +152,16 @@ pub struct Edition {
 
 impl Edition {
     fn new(paths: Arc<Paths>) -> Self {
-        let pins = Pins { by_member: HashMap::new(), charge: paths.mirror.runtime.memory.charge(0) };
-        Self { id: unique_id(), paths, pins: Mutex::new(pins), true_spans: Mutex::default() }
+        let pins = Pins {
+            by_member: HashMap::new(),
+            charge: paths.mirror.runtime.memory.charge(0),
+        };
+        Self {
+            id: unique_id(),
+            paths,
+            pins: Mutex::new(pins),
+            true_spans: Mutex::default(),
+        }
     }
 
     /// It rises whenever a file is found to belie its name. A join made before then is out of date.
@@ -151,7 +171,10 @@ impl Edition {
 
     /// The files for a join, with all that is known of their spans now.
     pub fn members(self: &Arc<Self>) -> Arc<dyn Members> {
-        Arc::new(JoinMembers { edition: self.clone(), true_spans: self.true_spans.lock().clone() })
+        Arc::new(JoinMembers {
+            edition: self.clone(),
+            true_spans: self.true_spans.lock().clone(),
+        })
     }
 
     fn look_up(&self, member: usize) -> Result<SourceEntry> {
@@ -160,10 +183,16 @@ impl Edition {
     }
 
     fn is_current(&self) -> Result<bool> {
-        let pinned: Vec<(usize, Observed)> =
-            self.pins.lock().by_member.iter().map(|(member, pin)| (*member, pin.observed)).collect();
+        let pinned: Vec<(usize, Observed)> = self
+            .pins
+            .lock()
+            .by_member
+            .iter()
+            .map(|(member, pin)| (*member, pin.observed))
+            .collect();
         let changed = self.paths.mirror.runtime.map_io(pinned, |(member, then)| {
-            let now = Observed::from_lookup(self.look_up(member).as_ref().map(|entry| entry.version));
+            let now =
+                Observed::from_lookup(self.look_up(member).as_ref().map(|entry| entry.version));
             // A file that fails now must not fail the others. Whoever reads it meets the failure, or its change.
             Ok(now.is_ok_and(|now| now != then))
         })?;
@@ -187,18 +216,27 @@ impl Edition {
         let mirror = &self.paths.mirror;
         let lookup = self.look_up(member);
         let observed = Observed::from_lookup(lookup.as_ref().map(|entry| entry.version))?;
-        let may_be_closed = lookup.as_ref().is_ok_and(|entry| entry.access.could_shut_us_out(false));
+        let may_be_closed = lookup
+            .as_ref()
+            .is_ok_and(|entry| entry.access.could_shut_us_out(false));
         let source = match lookup {
             // A missing member is a fault of the data set, and must not look like a missing entry of it.
             Err(error) if error.is_absence() => Err(Error::damaged(error)),
             Err(denial) => Err(denial),
             Ok(entry) if entry.is_directory || !mirror.is_public(&entry) => {
-                let cause = format_args!("{}: it is no longer a file that everyone may read", entry.name());
+                let cause = format_args!(
+                    "{}: it is no longer a file that everyone may read",
+                    entry.name()
+                );
                 Err(Error::new(ErrorKind::Denied, cause).into_shut_out())
             }
             Ok(entry) => Ok(mirror.source(&entry)),
         };
-        Ok(Pin { observed, source, may_be_closed })
+        Ok(Pin {
+            observed,
+            source,
+            may_be_closed,
+        })
     }
 }
 
@@ -219,7 +257,12 @@ impl Members for JoinMembers {
     fn path(&self, member: usize) -> String {
         let paths = &self.edition.paths;
         let member = &paths.members[member];
-        let folder = member.scan.folder.label.strip_prefix(&paths.top).expect("members lie below the top");
+        let folder = member
+            .scan
+            .folder
+            .label
+            .strip_prefix(&paths.top)
+            .expect("members lie below the top");
         folder.join(member.name()).to_string_lossy().into()
     }
 
@@ -253,7 +296,11 @@ impl Members for JoinMembers {
         if pin.may_be_closed
             && let Err(error) = source.read_at(0, &mut [])
         {
-            return Err(if error.kind() == ErrorKind::Denied { error.into_shut_out() } else { error });
+            return Err(if error.kind() == ErrorKind::Denied {
+                error.into_shut_out()
+            } else {
+                error
+            });
         }
         Ok(source)
     }

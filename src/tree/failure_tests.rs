@@ -54,13 +54,17 @@ fn fail_every_call(source: &Path, options: &str, path: &str) -> BTreeSet<Call> {
             match observe(&tree, path) {
                 Ok(bytes) => assert!(bytes == healthy, "wrong and silent: {what}"),
                 Err(error) => {
-                    let is_passing = matches!(error.kind(), ErrorKind::Io | ErrorKind::Changed | ErrorKind::Denied);
+                    let is_passing = matches!(
+                        error.kind(),
+                        ErrorKind::Io | ErrorKind::Changed | ErrorKind::Denied
+                    );
                     assert!(is_passing, "{what} gives {:?}: {error}", error.kind());
                     failed_reads += 1;
                 }
             }
             faults.clear();
-            let afterwards = observe(&tree, path).unwrap_or_else(|error| panic!("still failing after {what}: {error}"));
+            let afterwards = observe(&tree, path)
+                .unwrap_or_else(|error| panic!("still failing after {what}: {error}"));
             assert!(afterwards == healthy, "still wrong after {what}");
         }
     }
@@ -72,22 +76,55 @@ fn fail_every_call(source: &Path, options: &str, path: &str) -> BTreeSet<Call> {
 fn frames_in_a_file_and_in_a_join() {
     let frames = Path::new(EXAMPLE).join("frames");
     fail_every_call(&frames, "", "X-X1_DEMO-1400000008-8.gwf/channels.txt");
-    fail_every_call(&frames, "", "X-X1_DEMO-1400000008-8.gwf/channels/X1:LOCKED/data.txt");
+    fail_every_call(
+        &frames,
+        "",
+        "X-X1_DEMO-1400000008-8.gwf/channels/X1:LOCKED/data.txt",
+    );
     let holes = Path::new(FAULTS).join("frame-sets/holes");
-    for path in ["", "X1:STRAIN/segments.txt", "X1:STRAIN/...padded/data.zarr/c/0", "X1:MIDDLE/+1..+6/data.bin"] {
+    for path in [
+        "",
+        "X1:STRAIN/segments.txt",
+        "X1:STRAIN/...padded/data.zarr/c/0",
+        "X1:MIDDLE/+1..+6/data.bin",
+    ] {
         fail_every_call(&holes, "", &format!("@all/X-hoft/channels/{path}"));
     }
-    fail_every_call(&holes, "survey=never", "@all/X-hoft/channels/X1:STRAIN/+1..+2/data.bin");
+    fail_every_call(
+        &holes,
+        "survey=never",
+        "@all/X-hoft/channels/X1:STRAIN/+1..+2/data.bin",
+    );
 }
 
 #[test]
 fn sfts_raw_files_and_tables() {
     let example = Path::new(EXAMPLE);
-    fail_every_call(&Path::new(FAULTS).join("sft-sets"), "", "@all/H1_16SFT_X/channels/H1/100.5..101Hz/data.bin");
-    fail_every_call(&example.join("raw"), "", "@all/demo_guppi/channels/0001/+0..+0.01/data.bin");
-    fail_every_call(&example.join("raw"), "", "@all/demo_guppi/channels/0001/segments.txt");
-    fail_every_call(&Path::new(FAULTS).join("ligolw-sets/jobs"), "", "@all/X1-INSPIRAL/tables/sngl_inspiral/data.tsv");
-    fail_every_call(&Path::new(FAULTS).join("ligolw-sets/merged"), "", "@all/X1-A_OMICRON/tables/sngl_burst/info.json");
+    fail_every_call(
+        &Path::new(FAULTS).join("sft-sets"),
+        "",
+        "@all/H1_16SFT_X/channels/H1/100.5..101Hz/data.bin",
+    );
+    fail_every_call(
+        &example.join("raw"),
+        "",
+        "@all/demo_guppi/channels/0001/+0..+0.01/data.bin",
+    );
+    fail_every_call(
+        &example.join("raw"),
+        "",
+        "@all/demo_guppi/channels/0001/segments.txt",
+    );
+    fail_every_call(
+        &Path::new(FAULTS).join("ligolw-sets/jobs"),
+        "",
+        "@all/X1-INSPIRAL/tables/sngl_inspiral/data.tsv",
+    );
+    fail_every_call(
+        &Path::new(FAULTS).join("ligolw-sets/merged"),
+        "",
+        "@all/X1-A_OMICRON/tables/sngl_burst/info.json",
+    );
     fail_every_call(&example.join("xml"), "", "swept_sine.xml/channels");
 }
 
@@ -95,22 +132,63 @@ fn sfts_raw_files_and_tables() {
 fn lists_links_and_files_that_are_told_by_their_contents() {
     let folder = tempfile::tempdir().unwrap();
     let at = |name: &str| folder.path().join(name);
-    let first_in = |folder: &str| fs::read_dir(Path::new(FAULTS).join(folder)).unwrap().next().unwrap().unwrap().path();
+    let first_in = |folder: &str| {
+        fs::read_dir(Path::new(FAULTS).join(folder))
+            .unwrap()
+            .next()
+            .unwrap()
+            .unwrap()
+            .path()
+    };
     fs::create_dir(at("deep")).unwrap();
     fs::copy(first_in("sft-sets/band-changes"), at("deep/SFT.00000")).unwrap();
-    fs::copy(Path::new(EXAMPLE).join("raw/demo_guppi.0000.raw"), at("scan.raw")).unwrap();
-    let mut packed = flate2::write::GzEncoder::new(fs::File::create(at("plain.gz")).unwrap(), flate2::Compression::fast());
-    io::copy(&mut fs::File::open(first_in("ligolw-sets/drift")).unwrap(), &mut packed).unwrap();
+    fs::copy(
+        Path::new(EXAMPLE).join("raw/demo_guppi.0000.raw"),
+        at("scan.raw"),
+    )
+    .unwrap();
+    let mut packed = flate2::write::GzEncoder::new(
+        fs::File::create(at("plain.gz")).unwrap(),
+        flate2::Compression::fast(),
+    );
+    io::copy(
+        &mut fs::File::open(first_in("ligolw-sets/drift")).unwrap(),
+        &mut packed,
+    )
+    .unwrap();
     packed.finish().unwrap();
-    fs::copy(Path::new(FAULTS).join("replicas/good/X-L-1400000400-1.gwf"), at("deep/target")).unwrap();
+    fs::copy(
+        Path::new(FAULTS).join("replicas/good/X-L-1400000400-1.gwf"),
+        at("deep/target"),
+    )
+    .unwrap();
     std::os::unix::fs::symlink("deep/target", at("X-L-1400000400-1.gwf")).unwrap();
     fs::write(at("outer.ffl"), "deep/inner.ffl\n").unwrap();
-    fs::write(at("deep/inner.ffl"), "../X-L-1400000400-1.gwf 1400000400 1 0 0\n").unwrap();
+    fs::write(
+        at("deep/inner.ffl"),
+        "../X-L-1400000400-1.gwf 1400000400 1 0 0\n",
+    )
+    .unwrap();
 
     let mut calls = fail_every_call(folder.path(), "", "@all");
-    calls.extend(fail_every_call(folder.path(), "", "plain.gz/tables/sngl_burst/data.tsv"));
+    calls.extend(fail_every_call(
+        folder.path(),
+        "",
+        "plain.gz/tables/sngl_burst/data.tsv",
+    ));
     calls.extend(fail_every_call(&at("outer.ffl"), "", "@all/X-L/channels"));
-    assert_eq!(calls, [Call::Stat, Call::ReadLink, Call::List, Call::Open, Call::Read, Call::Confirm].into());
+    assert_eq!(
+        calls,
+        [
+            Call::Stat,
+            Call::ReadLink,
+            Call::List,
+            Call::Open,
+            Call::Read,
+            Call::Confirm
+        ]
+        .into()
+    );
 }
 
 #[test]

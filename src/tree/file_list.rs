@@ -60,9 +60,14 @@ pub struct Line<'a> {
 impl<'a> Line<'a> {
     /// A location may hold spaces, so it is whatever the other fields leave.
     pub fn parse(line: &'a [u8]) -> Self {
-        let comment = line.windows(2).position(|pair| pair[0].is_ascii_whitespace() && pair[1] == b'#');
+        let comment = line
+            .windows(2)
+            .position(|pair| pair[0].is_ascii_whitespace() && pair[1] == b'#');
         let line = &line[..comment.unwrap_or(line.len())];
-        let words: Vec<&[u8]> = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect();
+        let words: Vec<&[u8]> = line
+            .split(u8::is_ascii_whitespace)
+            .filter(|word| !word.is_empty())
+            .collect();
         let offset_of = |word: &[u8]| word.as_ptr().addr() - line.as_ptr().addr();
 
         // .ffl: path, start, duration, and perhaps the times of the first and last event.
@@ -71,17 +76,31 @@ impl<'a> Line<'a> {
         if numbers >= 2 {
             let start = words.len() - numbers;
             let location = line[..offset_of(words[start])].trim_ascii();
-            return Self { location, dataset: None, span: span(words[start], words[start + 1]) };
+            return Self {
+                location,
+                dataset: None,
+                span: span(words[start], words[start + 1]),
+            };
         }
         // LAL: observatory, description, start, duration and URL, with `-` for what is unknown.
         if let [site, description, start, duration, url, ..] = words[..]
-            && [start, duration].iter().all(|word| *word == b"-" || time(word).is_some())
+            && [start, duration]
+                .iter()
+                .all(|word| *word == b"-" || time(word).is_some())
         {
             let dataset = format!("{}-{}", decode_text(site), decode_text(description));
             let location = line[offset_of(url)..].trim_ascii();
-            return Self { location, dataset: Some(dataset), span: span(start, duration) };
+            return Self {
+                location,
+                dataset: Some(dataset),
+                span: span(start, duration),
+            };
         }
-        Self { location: line.trim_ascii(), dataset: None, span: None }
+        Self {
+            location: line.trim_ascii(),
+            dataset: None,
+            span: None,
+        }
     }
 
     /// The path that the location means on this machine. None if it is remote.
@@ -112,7 +131,9 @@ fn span(start: &[u8], duration: &[u8]) -> Option<Span> {
 
 /// The path in what follows `file:`. None if a host is named, and it is not this one.
 fn without_host(url: &[u8]) -> Option<&[u8]> {
-    let Some(rest) = url.strip_prefix(b"//") else { return Some(url) };
+    let Some(rest) = url.strip_prefix(b"//") else {
+        return Some(url);
+    };
     // People also write file://./a.gwf for a relative path.
     if rest.starts_with(b"/") || rest.starts_with(b".") {
         return Some(rest);
@@ -126,8 +147,10 @@ fn is_this_host(host: &[u8]) -> bool {
     let system = rustix::system::uname();
     let own = system.nodename().to_bytes().to_ascii_lowercase();
     let host = host.to_ascii_lowercase();
-    let qualifies =
-        |long: &[u8], short: &[u8]| long.strip_prefix(short).is_some_and(|rest| rest.starts_with(b"."));
+    let qualifies = |long: &[u8], short: &[u8]| {
+        long.strip_prefix(short)
+            .is_some_and(|rest| rest.starts_with(b"."))
+    };
     matches!(&host[..], b"localhost" | b"127.0.0.1" | b"[::1]")
         || host == own
         || qualifies(&host, &own)
@@ -142,18 +165,41 @@ mod tests {
     fn lines_as_tools_and_people_write_them() {
         let span = Some(GpsTime::new(100, 0)..GpsTime::new(132, 500_000_000));
         for (text, path, dataset, span) in [
-            ("H H1_X 100 32.5 file://localhost/a/b%20c.gwf", "/a/b c.gwf", Some("H-H1_X"), span.clone()),
-            ("H\tH1_X  100 32.5   my data/b.gwf  # good", "my data/b.gwf", Some("H-H1_X"), span.clone()),
+            (
+                "H H1_X 100 32.5 file://localhost/a/b%20c.gwf",
+                "/a/b c.gwf",
+                Some("H-H1_X"),
+                span.clone(),
+            ),
+            (
+                "H\tH1_X  100 32.5   my data/b.gwf  # good",
+                "my data/b.gwf",
+                Some("H-H1_X"),
+                span.clone(),
+            ),
             ("- - - - FILE:///a.xml", "/a.xml", Some("---"), None),
-            ("/my data/50%.gwf 100.0 32.5  0 0", "/my data/50%.gwf", None, span.clone()),
+            (
+                "/my data/50%.gwf 100.0 32.5  0 0",
+                "/my data/50%.gwf",
+                None,
+                span.clone(),
+            ),
             ("\"a.gwf\" 100 32.5", "a.gwf", None, span),
             ("file:/a.gwf", "/a.gwf", None, None),
         ] {
             let line = Line::parse(text.as_bytes());
             assert_eq!(line.local_path(), Some(path.into()), "{text}");
-            assert_eq!((line.dataset.as_deref(), line.span), (dataset, span), "{text}");
+            assert_eq!(
+                (line.dataset.as_deref(), line.span),
+                (dataset, span),
+                "{text}"
+            );
         }
-        for url in ["osdf:///igwn/a.gwf", "https://example.org/a.gwf", "file://elsewhere/a.gwf"] {
+        for url in [
+            "osdf:///igwn/a.gwf",
+            "https://example.org/a.gwf",
+            "file://elsewhere/a.gwf",
+        ] {
             assert_eq!(Line::parse(url.as_bytes()).local_path(), None);
         }
     }

@@ -70,7 +70,9 @@ pub fn source_is_current(source: &Source, since: Instant, current: &FileVersion)
     if source.version == *current {
         return true;
     }
-    current.grew_from(&source.version) && since.elapsed() < STEADY_LENGTH && source.is_still_readable()
+    current.grew_from(&source.version)
+        && since.elapsed() < STEADY_LENGTH
+        && source.is_still_readable()
 }
 
 /// When a folder was read, and so whether its version alone shows every later change.
@@ -90,12 +92,19 @@ impl ListingAge {
             Some(earlier) if earlier.version == version => earlier.first_seen,
             _ => read_at,
         };
-        Self { version, first_seen, read_at, took: read_at.elapsed() }
+        Self {
+            version,
+            first_seen,
+            read_at,
+            took: read_at.elapsed(),
+        }
     }
 
     pub fn is_current(&self, version: &FileVersion, permissions_matter: bool) -> bool {
         let permissions_are_due = self.read_at.elapsed() > REST_AFTER_PERMISSIONS * self.took;
-        self.version == *version && self.was_settled() && !(permissions_matter && permissions_are_due)
+        self.version == *version
+            && self.was_settled()
+            && !(permissions_matter && permissions_are_due)
     }
 
     /// Whether the folder's clock had surely moved on from its last change when it was read.
@@ -158,7 +167,12 @@ impl<T> Default for Rechecked<T> {
             checks_ended: 0,
             failure: None,
         };
-        Self { shared: Arc::new(Shared { state: Mutex::new(state), check_ended: Condvar::new() }) }
+        Self {
+            shared: Arc::new(Shared {
+                state: Mutex::new(state),
+                check_ended: Condvar::new(),
+            }),
+        }
     }
 }
 
@@ -171,7 +185,9 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
     ) -> Result<T> {
         let mut state = self.shared.state.lock();
         if let Some(value) = &state.value
-            && state.trusted_until.is_some_and(|until| Instant::now() < until)
+            && state
+                .trusted_until
+                .is_some_and(|until| Instant::now() < until)
         {
             return Ok(value.clone());
         }
@@ -183,13 +199,20 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
         while state.checks_ended == ended_before {
             if state.value.is_none() {
                 self.shared.check_ended.wait(&mut state);
-            } else if self.shared.check_ended.wait_until(&mut state, started + PATIENCE).timed_out() {
+            } else if self
+                .shared
+                .check_ended
+                .wait_until(&mut state, started + PATIENCE)
+                .timed_out()
+            {
                 return Ok(state.value.clone().expect("a value is never taken away"));
             }
         }
         match (&state.failure, &state.value) {
             (Some(failure), _) => Err(failure.clone()),
-            (None, value) => Ok(value.clone().expect("a check that did not fail left a value")),
+            (None, value) => Ok(value
+                .clone()
+                .expect("a check that did not fail left a value")),
         }
     }
 
@@ -208,15 +231,25 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
             let outcome = catch_unwind(AssertUnwindSafe(|| check(last)));
             let outcome = outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
             // The first check does much more than later ones will, so its duration says nothing of them.
-            let rest = if is_first { Duration::ZERO } else { REST_AFTER_CHECK * started.elapsed() };
+            let rest = if is_first {
+                Duration::ZERO
+            } else {
+                REST_AFTER_CHECK * started.elapsed()
+            };
             shared.finish(outcome, rest.max(freshness.refresh / 2));
         };
         MutexGuard::unlocked(state, || {
             if is_first {
                 // There is nothing to fall back on, so the caller has to wait in any case.
                 run();
-            } else if let Err(error) = std::thread::Builder::new().name("recheck".into()).spawn(run) {
-                let failure = Error::new(ErrorKind::Io, format_args!("cannot start a thread: {error}"));
+            } else if let Err(error) = std::thread::Builder::new()
+                .name("recheck".into())
+                .spawn(run)
+            {
+                let failure = Error::new(
+                    ErrorKind::Io,
+                    format_args!("cannot start a thread: {error}"),
+                );
                 self.shared.finish(Err(failure), Duration::ZERO);
             }
         });

@@ -86,7 +86,11 @@ impl TreeItem {
 
     /// A child that takes its owner, times and readers from this entry.
     pub(super) fn child_with_body(&self, body: Body) -> Self {
-        let mut child = Self { body, depth: self.depth + 1, ..*self };
+        let mut child = Self {
+            body,
+            depth: self.depth + 1,
+            ..*self
+        };
         child.access = match child.kind() {
             Kind::File => self.access.file(),
             Kind::Directory => self.access.directory(),
@@ -97,13 +101,24 @@ impl TreeItem {
     pub(super) fn snapshot_child(&self, text: Vec<u8>) -> Self {
         let content_version = digest(&text);
         let body = Body::Snapshot(Arc::new(SizedBytes::in_memory(text)));
-        Self { content_version, modified: SystemTime::now(), ..self.child_with_body(body) }
+        Self {
+            content_version,
+            modified: SystemTime::now(),
+            ..self.child_with_body(body)
+        }
     }
 
     /// Holds the name of a child whose look-up has failed. It grants nothing, and no look-up gives its version.
     pub fn failed_child(&self, kind: Kind) -> Self {
         let child = self.child_with_body(Body::Placeholder(kind));
-        Self { access: Access { mode: 0, ..self.access }, lineage: 0, ..child }
+        Self {
+            access: Access {
+                mode: 0,
+                ..self.access
+            },
+            lineage: 0,
+            ..child
+        }
     }
 }
 
@@ -121,7 +136,11 @@ impl File {
     const PIECE: usize = 4 << 20;
 
     pub(super) fn new(item: &TreeItem, content: &Arc<dyn Content>, len: u64) -> Self {
-        Self { content: content.clone(), len, _item: item.clone() }
+        Self {
+            content: content.clone(),
+            len,
+            _item: item.clone(),
+        }
     }
 
     /// The exact size in bytes.
@@ -138,7 +157,8 @@ impl File {
     pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<usize> {
         let len = self.len.saturating_sub(offset).min(out.len() as u64) as usize;
         for (number, piece) in out[..len].chunks_mut(Self::PIECE).enumerate() {
-            self.content.read(offset + (number * Self::PIECE) as u64, piece)?;
+            self.content
+                .read(offset + (number * Self::PIECE) as u64, piece)?;
         }
         Ok(len)
     }

@@ -51,7 +51,10 @@ pub fn read_list(mirror: &Mirror, file: &SourceEntry) -> Result<Arc<FileList>> {
         return Err(Error::usage(format_args!("{}: {cause}", file.name())));
     }
     if reader.entries.is_empty() && reader.problems.is_empty() {
-        reader.problems.push(Error::damaged(format_args!("{}: it names no file", file.name())));
+        reader.problems.push(Error::damaged(format_args!(
+            "{}: it names no file",
+            file.name()
+        )));
     }
     Ok(Arc::new(reader.finish()))
 }
@@ -67,14 +70,17 @@ pub fn list_is_current(mirror: &Mirror, list: &FileList) -> Result<bool> {
 
 /// The lines that could not be used, and the files that are missing now.
 pub fn list_problems(mirror: &Mirror, list: &FileList) -> Result<Problems> {
-    let found = mirror.runtime.map_io(&list.entries, |entry| match mirror.listed(&entry.path) {
-        Ok(found) if found.is_directory => {
-            Ok(Some(Error::damaged(format_args!("{}: it is a directory", found.name()))))
-        }
-        Ok(_) => Ok(None),
-        Err(error) if error.is_absence() || error.is_shut_out() => Ok(Some(error)),
-        Err(error) => Err(error),
-    })?;
+    let found = mirror
+        .runtime
+        .map_io(&list.entries, |entry| match mirror.listed(&entry.path) {
+            Ok(found) if found.is_directory => Ok(Some(Error::damaged(format_args!(
+                "{}: it is a directory",
+                found.name()
+            )))),
+            Ok(_) => Ok(None),
+            Err(error) if error.is_absence() || error.is_shut_out() => Ok(Some(error)),
+            Err(error) => Err(error),
+        })?;
     let mut problems = list.problems.clone();
     for problem in found.into_iter().flatten() {
         problems.push(problem);
@@ -85,20 +91,28 @@ pub fn list_problems(mirror: &Mirror, list: &FileList) -> Result<Problems> {
 /// A file's name, less the ending of a compression.
 pub fn uncompressed_name(path: &Path) -> PathBuf {
     let name = path.file_name().map_or("".into(), OsStr::to_string_lossy);
-    let stem = Compression::EXTENSIONS.iter().find_map(|ending| strip_suffix_in_any_case(&name, ending));
+    let stem = Compression::EXTENSIONS
+        .iter()
+        .find_map(|ending| strip_suffix_in_any_case(&name, ending));
     PathBuf::from(stem.unwrap_or(&name))
 }
 
 fn has_extension(path: &Path, extensions: &[&str]) -> bool {
     let name = uncompressed_name(path);
-    name.extension().is_some_and(|own| extensions.iter().any(|extension| own.eq_ignore_ascii_case(extension)))
+    name.extension().is_some_and(|own| {
+        extensions
+            .iter()
+            .any(|extension| own.eq_ignore_ascii_case(extension))
+    })
 }
 
 fn starts_as_text(source: &Source) -> Result<bool> {
     let mut head = source.read_head(SNIFFED_BYTES)?;
     if let Some(compression) = Compression::detect(&head) {
         // What cannot be expanded is no list, and the caller says so.
-        let Ok(text) = expand(compression, &head, SNIFFED_TEXT) else { return Ok(false) };
+        let Ok(text) = expand(compression, &head, SNIFFED_TEXT) else {
+            return Ok(false);
+        };
         head = text;
     }
     head.truncate(SNIFFED_TEXT as usize);
@@ -108,7 +122,10 @@ fn starts_as_text(source: &Source) -> Result<bool> {
 /// At most `limit` bytes of what `compressed` holds.
 fn expand(compression: Compression, compressed: &[u8], limit: u64) -> io::Result<Vec<u8>> {
     let mut text = Vec::new();
-    compression.reader(compressed)?.take(limit).read_to_end(&mut text)?;
+    compression
+        .reader(compressed)?
+        .take(limit)
+        .read_to_end(&mut text)?;
     Ok(text)
 }
 
@@ -169,7 +186,8 @@ impl ListReader<'_> {
         let mut bytes = source.read_vec(0..source.len())?;
         if let Some(compression) = Compression::detect(&bytes) {
             let expanded = expand(compression, &bytes, room + 1);
-            bytes = expanded.map_err(|error| source.damaged(compression.stream_name(), 0, error))?;
+            bytes =
+                expanded.map_err(|error| source.damaged(compression.stream_name(), 0, error))?;
         }
         if bytes.len() as u64 > room {
             return Err(too_large());
@@ -181,7 +199,9 @@ impl ListReader<'_> {
     /// Fails with damage if the line cannot be used.
     fn take_line(&mut self, list: &SourceEntry, line: Line, depth: usize) -> Result<()> {
         let location = decode_text(line.location);
-        let name = location.rsplit_once('/').map_or(&*location, |(_, name)| name);
+        let name = location
+            .rsplit_once('/')
+            .map_or(&*location, |(_, name)| name);
         if format::by_name(name).is_some() || (line.span.is_some() && name.contains('.')) {
             self.names_data = true;
         }
@@ -197,7 +217,11 @@ impl ListReader<'_> {
         if has_extension(&path, &["ffl"]) {
             return self.read_inner_list(path, depth + 1);
         }
-        self.entries.push(ListEntry { path, dataset: line.dataset, span: line.span });
+        self.entries.push(ListEntry {
+            path,
+            dataset: line.dataset,
+            span: line.span,
+        });
         Ok(())
     }
 
@@ -228,11 +252,21 @@ impl ListReader<'_> {
             return Ok(beside);
         }
         let mut candidates = vec![beside.clone()];
-        candidates.extend(self.mirror.started_in.iter().map(|folder| folder.join(path)));
+        candidates.extend(
+            self.mirror
+                .started_in
+                .iter()
+                .map(|folder| folder.join(path)),
+        );
         candidates.push(PathBuf::from(&*decode_text(beside.as_os_str().as_bytes())));
         let mut misses = Vec::new();
         for candidate in candidates {
-            match Observed::from_lookup(self.mirror.listed(&candidate).as_ref().map(|entry| entry.version))? {
+            match Observed::from_lookup(
+                self.mirror
+                    .listed(&candidate)
+                    .as_ref()
+                    .map(|entry| entry.version),
+            )? {
                 Observed::Present(_) => return Ok(candidate),
                 miss => misses.push((candidate, miss)),
             }
@@ -245,7 +279,12 @@ impl ListReader<'_> {
         let mut entry_names = EntryNames::default();
         let mut weight = 0;
         for entry in &self.entries {
-            entry_names.push(&entry.path.file_name().map_or("".into(), OsStr::to_string_lossy));
+            entry_names.push(
+                &entry
+                    .path
+                    .file_name()
+                    .map_or("".into(), OsStr::to_string_lossy),
+            );
             weight += ENTRY_BYTES + entry.path.as_os_str().len();
         }
         for (path, _) in &self.watched {
@@ -253,7 +292,11 @@ impl ListReader<'_> {
         }
         FileList {
             id: unique_id(),
-            _charge: self.mirror.runtime.memory.charge(weight + entry_names.footprint()),
+            _charge: self
+                .mirror
+                .runtime
+                .memory
+                .charge(weight + entry_names.footprint()),
             entry_names,
             entries: self.entries,
             problems: self.problems,

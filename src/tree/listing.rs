@@ -36,7 +36,11 @@ pub struct Listing {
 
 impl Listing {
     pub fn open(namespace: &Namespace, directory: TreeItem) -> Result<Self> {
-        let mut listing = Self { directory: directory.clone(), named: Vec::new(), group: None };
+        let mut listing = Self {
+            directory: directory.clone(),
+            named: Vec::new(),
+            group: None,
+        };
         if directory.depth == 0 {
             listing.add(STATUS_DIR, Some(Kind::Directory));
         }
@@ -57,27 +61,39 @@ impl Listing {
                 listing.directory.modified = directory.modified.max(opened.modified);
                 listing.group = Some(opened.group.clone());
             }
-            Body::Snapshot(_) | Body::Placeholder(_) => return Err(Error::not_a_directory("the entry")),
+            Body::Snapshot(_) | Body::Placeholder(_) => {
+                return Err(Error::not_a_directory("the entry"));
+            }
         }
         Ok(listing)
     }
 
     fn add(&mut self, name: impl Into<OsString>, kind: Option<Kind>) {
-        self.named.push(NamedEntry { name: name.into(), kind });
+        self.named.push(NamedEntry {
+            name: name.into(),
+            kind,
+        });
     }
 
     fn add_folder(&mut self, namespace: &Namespace, folder: &SourceEntry) -> Result<()> {
         if self.directory.depth == 0 {
             self.add(ALL, Some(Kind::Directory));
         }
-        if folder.list.as_ref().is_some_and(|list| list.entry(ERRORS.as_ref()).is_none()) {
+        if folder
+            .list
+            .as_ref()
+            .is_some_and(|list| list.entry(ERRORS.as_ref()).is_none())
+        {
             self.add(ERRORS, None);
         }
         for entry in namespace.mirror.entries(folder)? {
             // A file whose name tells its format is a directory, and need not be looked at for that.
-            let is_data =
-                entry.kind == Some(Kind::File) && format::by_name(&entry.name.to_string_lossy()).is_some();
-            self.add(shown_name(&self.directory, entry.name), is_data.then_some(Kind::Directory));
+            let is_data = entry.kind == Some(Kind::File)
+                && format::by_name(&entry.name.to_string_lossy()).is_some();
+            self.add(
+                shown_name(&self.directory, entry.name),
+                is_data.then_some(Kind::Directory),
+            );
         }
         Ok(())
     }
@@ -90,17 +106,31 @@ impl Listing {
         mut visit: impl FnMut(ListedEntry) -> ControlFlow<()>,
     ) -> Result<()> {
         for (number, entry) in self.named.iter().enumerate().skip(from) {
-            let Some(kind) = self.kind_of(namespace, entry)? else { continue };
-            if visit(ListedEntry { number, name: &entry.name, kind }).is_break() {
+            let Some(kind) = self.kind_of(namespace, entry)? else {
+                continue;
+            };
+            if visit(ListedEntry {
+                number,
+                name: &entry.name,
+                kind,
+            })
+            .is_break()
+            {
                 return Ok(());
             }
         }
-        let Some(group) = &self.group else { return Ok(()) };
+        let Some(group) = &self.group else {
+            return Ok(());
+        };
         let mut next_number = from.max(self.named.len());
         group.list(next_number - self.named.len(), &mut |name, kind| {
             let number = next_number;
             next_number += 1;
-            visit(ListedEntry { number, name: name.as_ref(), kind })
+            visit(ListedEntry {
+                number,
+                name: name.as_ref(),
+                kind,
+            })
         })
     }
 
@@ -122,7 +152,9 @@ impl Listing {
     /// One of the entries, enough to tell its attributes. A directory inside a data file is not looked up for that.
     pub fn entry_attributes(&self, namespace: &Namespace, entry: &ListedEntry) -> Result<TreeItem> {
         if self.group.is_some() && entry.kind == Kind::Directory {
-            return Ok(self.directory.child_with_body(Body::Placeholder(Kind::Directory)));
+            return Ok(self
+                .directory
+                .child_with_body(Body::Placeholder(Kind::Directory)));
         }
         namespace.child(&self.directory, entry.name)
     }

@@ -35,7 +35,11 @@ pub struct SourceEntry {
 
 impl SourceEntry {
     pub fn name(&self) -> String {
-        if self.label.as_os_str().is_empty() { ".".into() } else { self.label.to_string_lossy().into() }
+        if self.label.as_os_str().is_empty() {
+            ".".into()
+        } else {
+            self.label.to_string_lossy().into()
+        }
     }
 
     /// This file as the folder of the files that it lists.
@@ -104,8 +108,10 @@ impl Mirror {
     }
 
     pub fn root(&self) -> Result<SourceEntry> {
-        let stat =
-            self.storage.stat(&self.root_path).map_err(|error| Error::io(self.root_path.display(), error))?;
+        let stat = self
+            .storage
+            .stat(&self.root_path)
+            .map_err(|error| Error::io(self.root_path.display(), error))?;
         let mut label = self.label.clone();
         if stat.kind != EntryKind::Directory
             && label.as_os_str().is_empty()
@@ -113,7 +119,14 @@ impl Mirror {
         {
             label = name.into();
         }
-        self.describe(Resolved { real: self.root_path.clone(), stat }, label, None)
+        self.describe(
+            Resolved {
+                real: self.root_path.clone(),
+                stat,
+            },
+            label,
+            None,
+        )
     }
 
     pub fn child(&self, parent: &Arc<SourceEntry>, name: &OsStr) -> Result<SourceEntry> {
@@ -122,7 +135,9 @@ impl Mirror {
         let resolved = match &parent.list {
             None => resolver.follow(parent.real.clone(), Path::new(name))?,
             Some(list) => {
-                let listed = list.entry(name).ok_or_else(|| Error::not_found(label.display()))?;
+                let listed = list
+                    .entry(name)
+                    .ok_or_else(|| Error::not_found(label.display()))?;
                 resolver.follow(PathBuf::from("/"), &listed.path)?
             }
         };
@@ -143,7 +158,10 @@ impl Mirror {
             return true;
         }
         // A link to a folder above itself would make the tree endless.
-        is_directory && parent.ancestors().any(|above| above.real.starts_with(&target.real))
+        is_directory
+            && parent
+                .ancestors()
+                .any(|above| above.real.starts_with(&target.real))
     }
 
     /// A file by the absolute path that a list gives.
@@ -153,7 +171,11 @@ impl Mirror {
     }
 
     fn resolver<'a>(&'a self, label: &'a Path) -> Resolver<'a> {
-        Resolver { storage: &*self.storage, avoided: self.mount_point.as_deref(), label }
+        Resolver {
+            storage: &*self.storage,
+            avoided: self.mount_point.as_deref(),
+            label,
+        }
     }
 
     fn describe(
@@ -168,12 +190,16 @@ impl Mirror {
         if allow_other {
             let known = parent.map(|parent| (&*parent.real, &parent.route));
             let examined = self.storage.stat_with_route(&real, known);
-            (stat, route) = examined.map_err(|error| self.resolver(&label).failure(&real, error))?;
+            (stat, route) =
+                examined.map_err(|error| self.resolver(&label).failure(&real, error))?;
         }
         let is_directory = stat.kind == EntryKind::Directory;
         if !is_directory && stat.kind != EntryKind::File {
             let cause = "it is neither a regular file nor a directory";
-            return Err(Error::routine(ErrorKind::NotFound, format_args!("{}: {cause}", label.display())));
+            return Err(Error::routine(
+                ErrorKind::NotFound,
+                format_args!("{}: {cause}", label.display()),
+            ));
         }
         // An inode number can be used again, so the time of birth counts too.
         let mut identity = digest((stat.version.identity, stat.born));
@@ -201,19 +227,30 @@ impl Mirror {
     /// The entries of a folder by name, or those of a list in its own order.
     pub fn entries(&self, folder: &SourceEntry) -> Result<Vec<FolderEntry>> {
         if let Some(list) = &folder.list {
-            return Ok(list.names().map(|name| FolderEntry { name: name.into(), kind: None }).collect());
+            return Ok(list
+                .names()
+                .map(|name| FolderEntry {
+                    name: name.into(),
+                    kind: None,
+                })
+                .collect());
         }
         self.runtime.counters.directories_read.add(1);
         let listed = self.storage.list(&folder.real, &folder.version);
         let mut entries = Vec::new();
-        for entry in listed.map_err(|error| self.explain(folder, Error::io(folder.name(), error)))? {
+        for entry in
+            listed.map_err(|error| self.explain(folder, Error::io(folder.name(), error)))?
+        {
             let kind = match entry.kind {
                 Some(EntryKind::File) => Some(Kind::File),
                 Some(EntryKind::Directory) => Some(Kind::Directory),
                 Some(EntryKind::Link) | None => None,
                 Some(EntryKind::Special) => continue,
             };
-            entries.push(FolderEntry { name: entry.name, kind });
+            entries.push(FolderEntry {
+                name: entry.name,
+                kind,
+            });
         }
         entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         Ok(entries)
@@ -225,7 +262,13 @@ impl Mirror {
     }
 
     pub fn source(&self, file: &SourceEntry) -> Arc<Source> {
-        Source::new(&self.runtime, &self.storage, file.real.clone(), file.name(), file.version)
+        Source::new(
+            &self.runtime,
+            &self.storage,
+            file.real.clone(),
+            file.name(),
+            file.version,
+        )
     }
 
     /// Whether everyone may read the entry who may use the mount. Only such entries are joined, or quoted in status.json.
@@ -235,6 +278,10 @@ impl Mirror {
 
     /// The visibility of an error whose file is not known.
     pub fn default_visibility(&self) -> Visibility {
-        if self.runtime.settings.allow_other { Visibility::Private } else { Visibility::Public }
+        if self.runtime.settings.allow_other {
+            Visibility::Private
+        } else {
+            Visibility::Public
+        }
     }
 }

@@ -77,7 +77,9 @@ impl Tree {
     }
 
     pub(crate) fn with_mirror(mirror: Mirror, options: Options) -> Result<Self> {
-        Ok(Self { namespace: Namespace::new(mirror, options)? })
+        Ok(Self {
+            namespace: Namespace::new(mirror, options)?,
+        })
     }
 
     /// The entries of a directory. Slices are reached by name and are not listed.
@@ -89,7 +91,10 @@ impl Tree {
         }
         let mut entries = Vec::new();
         Listing::open(&self.namespace, directory)?.visit(&self.namespace, 0, |entry| {
-            entries.push(Entry { name: entry.name.into(), kind: entry.kind });
+            entries.push(Entry {
+                name: entry.name.into(),
+                kind: entry.kind,
+            });
             std::ops::ControlFlow::Continue(())
         })?;
         Ok(entries)
@@ -99,7 +104,12 @@ impl Tree {
     pub fn stat(&self, path: impl AsRef<Path>) -> Result<Metadata> {
         let item = self.find(path.as_ref())?;
         let len = self.namespace.size(&item)?;
-        Ok(Metadata { kind: item.kind(), len, modified: item.modified, mode: item.access.mode.into() })
+        Ok(Metadata {
+            kind: item.kind(),
+            len,
+            modified: item.modified,
+            mode: item.access.mode.into(),
+        })
     }
 
     /// Opens a file for reads at any offset.
@@ -119,7 +129,9 @@ impl Tree {
         let path = path.as_ref();
         let file = self.file(path)?;
         let mut bytes = Vec::new();
-        bytes.try_reserve_exact(file.len() as usize).map_err(|error| Error::io(path.display(), error))?;
+        bytes
+            .try_reserve_exact(file.len() as usize)
+            .map_err(|error| Error::io(path.display(), error))?;
         bytes.resize(file.len() as usize, 0);
         file.read_at(0, &mut bytes)?;
         Ok(bytes)

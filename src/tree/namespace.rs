@@ -118,7 +118,10 @@ impl Namespace {
     pub fn child(&self, parent: &TreeItem, name: &OsStr) -> Result<TreeItem> {
         if parent.depth >= limits::PATH_DEPTH {
             let cause = format!("the path passes the limit of {} levels", limits::PATH_DEPTH);
-            return Err(Error::new(ErrorKind::NotFound, format_args!("{}: {cause}", name.display())));
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                format_args!("{}: {cause}", name.display()),
+            ));
         }
         match self.find_child(parent, name) {
             Err(error) if error.kind() == ErrorKind::NotFound && name.len() > NAME_MAX => {
@@ -148,7 +151,12 @@ impl Namespace {
         }
     }
 
-    fn folder_child(&self, parent: &TreeItem, folder: &Arc<SourceEntry>, name: &OsStr) -> Result<TreeItem> {
+    fn folder_child(
+        &self,
+        parent: &TreeItem,
+        folder: &Arc<SourceEntry>,
+        name: &OsStr,
+    ) -> Result<TreeItem> {
         if name == ALL {
             return Ok(parent.child_with_body(Body::All(folder.clone())));
         }
@@ -164,8 +172,9 @@ impl Namespace {
             };
         }
         let name = source_name(parent, name);
-        let entry = self
-            .recent_entry((folder.identity, folder.label.join(name)), || self.mirror.child(folder, name))?;
+        let entry = self.recent_entry((folder.identity, folder.label.join(name)), || {
+            self.mirror.child(folder, name)
+        })?;
         let mut child = self.source_item(&entry)?;
         child.depth = parent.depth + 1;
         child.lineage = digest((parent.lineage, child.lineage));
@@ -180,7 +189,9 @@ impl Namespace {
         key: FolderKey,
         look_up: impl FnOnce() -> Result<SourceEntry>,
     ) -> Result<Arc<SourceEntry>> {
-        let Some(lifetime) = self.freshness.entry_lifetime() else { return look_up().map(Arc::new) };
+        let Some(lifetime) = self.freshness.entry_lifetime() else {
+            return look_up().map(Arc::new);
+        };
         if let Some(recent) = self.recent_entries.get(&key)
             && recent.seen.elapsed() < lifetime
         {
@@ -188,8 +199,16 @@ impl Namespace {
         }
         let seen = Instant::now();
         let entry = Arc::new(look_up()?);
-        self.recent_entries
-            .put(key, Weighed { value: RecentEntry { entry: entry.clone(), seen }, bytes: ENTRY_BYTES });
+        self.recent_entries.put(
+            key,
+            Weighed {
+                value: RecentEntry {
+                    entry: entry.clone(),
+                    seen,
+                },
+                bytes: ENTRY_BYTES,
+            },
+        );
         Ok(entry)
     }
 
@@ -199,7 +218,11 @@ impl Namespace {
             body: Body::Folder(entry.clone()),
             access: entry.access,
             modified: entry.modified,
-            visibility: if self.mirror.is_public(entry) { Visibility::Public } else { Visibility::Private },
+            visibility: if self.mirror.is_public(entry) {
+                Visibility::Public
+            } else {
+                Visibility::Private
+            },
             depth: 0,
             lineage: entry.identity,
             content_version: 0,
@@ -208,7 +231,11 @@ impl Namespace {
             return Ok(item);
         }
         let node = self.file_node(entry)?;
-        let source = &node.file.as_ref().expect("a file's node has its source").source;
+        let source = &node
+            .file
+            .as_ref()
+            .expect("a file's node has its source")
+            .source;
         item.content_version = digest(source.version);
         if node.node.kind() == Kind::Directory {
             item.access = entry.access.directory();
@@ -220,16 +247,21 @@ impl Namespace {
     fn file_node(&self, file: &SourceEntry) -> Result<Arc<CachedNode>> {
         let is_current = |node: &CachedNode| {
             node.file.as_ref().is_some_and(|known| {
-                known.source.path == file.real && source_is_current(&known.source, known.since, &file.version)
+                known.source.path == file.real
+                    && source_is_current(&known.source, known.since, &file.version)
             })
         };
-        self.nodes.get_or_make(NodeKey::File(file.label.clone()), is_current, || self.new_file_node(file))
+        self.nodes
+            .get_or_make(NodeKey::File(file.label.clone()), is_current, || {
+                self.new_file_node(file)
+            })
     }
 
     /// A data file becomes a directory. Any other is served unchanged.
     fn new_file_node(&self, file: &SourceEntry) -> Result<Arc<CachedNode>> {
         let source = self.mirror.source(file);
-        let format = match format::detect(&source).map_err(|error| self.mirror.explain(file, error)) {
+        let format = match format::detect(&source).map_err(|error| self.mirror.explain(file, error))
+        {
             Ok(format) => format,
             // A file that we may not read is listed all the same, and reading it gives the reason.
             Err(denial) if denial.is_shut_out() => None,
@@ -241,33 +273,58 @@ impl Namespace {
                 let caches = self.format_caches.clone();
                 Node::lazy(move || format.open(&shared, &caches).map(Node::from))
             }
-            None => Node::sized(source.len(), computed(1, move |offset, out| shared.read_at(offset, out))),
+            None => Node::sized(
+                source.len(),
+                computed(1, move |offset, out| shared.read_at(offset, out)),
+            ),
         };
-        Ok(CachedNode::new(self.runtime(), node, Some(NodeSource { source, since: Instant::now() }), None))
+        Ok(CachedNode::new(
+            self.runtime(),
+            node,
+            Some(NodeSource {
+                source,
+                since: Instant::now(),
+            }),
+            None,
+        ))
     }
 
     pub fn catalog(&self, folder: &Arc<SourceEntry>) -> Result<Arc<Catalog>> {
         let key = (folder.identity, folder.label.clone());
-        let slot = self
-            .catalogs
-            .get_or_load(&key, || Ok(Weighed { value: Arc::default(), bytes: CATALOG_BYTES }))?;
+        let slot = self.catalogs.get_or_load(&key, || {
+            Ok(Weighed {
+                value: Arc::default(),
+                bytes: CATALOG_BYTES,
+            })
+        })?;
         self.catalogs.trim(|usage| {
-            let is_heavy = usage.bytes > ALL_CATALOGS_BYTES || self.runtime().memory.indexes_are_too_heavy();
+            let is_heavy =
+                usage.bytes > ALL_CATALOGS_BYTES || self.runtime().memory.indexes_are_too_heavy();
             usage.entries > MIN_CATALOGS && is_heavy
         });
         let mirror = self.mirror.clone();
         let top = folder.clone();
-        slot.get(self.freshness, move |last| Catalog::update(&mirror, &top, last))
+        slot.get(self.freshness, move |last| {
+            Catalog::update(&mirror, &top, last)
+        })
     }
 
-    fn all_child(&self, parent: &TreeItem, folder: &Arc<SourceEntry>, name: &str) -> Result<TreeItem> {
+    fn all_child(
+        &self,
+        parent: &TreeItem,
+        folder: &Arc<SourceEntry>,
+        name: &str,
+    ) -> Result<TreeItem> {
         let catalog = self.catalog(folder)?;
         if name == ERRORS && !catalog.left_out.is_empty() {
             return Ok(parent.snapshot_child(catalog.left_out.text()));
         }
         let dataset = catalog.dataset(name)?;
         let edition = dataset.edition(self.freshness)?;
-        let key = NodeKey::Dataset { edition: edition.id, revision: edition.revision() };
+        let key = NodeKey::Dataset {
+            edition: edition.id,
+            revision: edition.revision(),
+        };
         let content_version = digest(&key);
         let make = || {
             let format = FORMATS[dataset.key.format];
@@ -288,18 +345,40 @@ impl Namespace {
         })
     }
 
-    fn node_child(&self, parent: &TreeItem, node: &Arc<CachedNode>, name: &str) -> Result<TreeItem> {
+    fn node_child(
+        &self,
+        parent: &TreeItem,
+        node: &Arc<CachedNode>,
+        name: &str,
+    ) -> Result<TreeItem> {
         let directory = self.directory(parent, node)?;
         // LAL, make and scp give a colon a meaning. No entry has `%3A` in its name, as `%` is itself encoded.
         let name = name.replace("%3A", ":");
-        let key = NodeKey::Child { parent: node.id, name: name.clone() };
-        let make = || Ok(CachedNode::new(self.runtime(), directory.group.child(&name)?, None, Some(node)));
+        let key = NodeKey::Child {
+            parent: node.id,
+            name: name.clone(),
+        };
+        let make = || {
+            Ok(CachedNode::new(
+                self.runtime(),
+                directory.group.child(&name)?,
+                None,
+                Some(node),
+            ))
+        };
         let child = self.nodes.get_or_make(key, |_| true, make)?;
         let modified = parent.modified.max(directory.modified).max(child.modified);
-        Ok(TreeItem { modified, ..parent.child_with_body(Body::Node(child)) })
+        Ok(TreeItem {
+            modified,
+            ..parent.child_with_body(Body::Node(child))
+        })
     }
 
-    pub fn directory<'a>(&self, item: &TreeItem, node: &'a Arc<CachedNode>) -> Result<&'a Directory> {
+    pub fn directory<'a>(
+        &self,
+        item: &TreeItem,
+        node: &'a Arc<CachedNode>,
+    ) -> Result<&'a Directory> {
         let directory = node.directory(self.runtime(), item.visibility)?;
         self.nodes.touch(node);
         Ok(directory)
@@ -307,7 +386,9 @@ impl Namespace {
 
     /// A file's exact size, or 0 for a directory.
     pub fn size(&self, item: &TreeItem) -> Result<u64> {
-        let Some(content) = item.content() else { return Ok(0) };
+        let Some(content) = item.content() else {
+            return Ok(0);
+        };
         let size = content.len()?;
         if let Body::Node(node) = &item.body {
             self.nodes.touch(node);

@@ -88,11 +88,13 @@ impl CachedNode {
 
     /// The entries of a directory, which are worked out once. Damage leaves only errors.txt.
     pub fn directory(&self, runtime: &Arc<Runtime>, visibility: Visibility) -> Result<&Directory> {
-        self.directory.get_or_make(|| match catch_damage(view::directory(runtime, self.node.clone()))? {
-            Ok(directory) => Ok(directory),
-            Err(damage) => {
-                runtime.log.error(&damage, visibility);
-                view::directory(runtime, Folder::broken(damage).into())
+        self.directory.get_or_make(|| {
+            match catch_damage(view::directory(runtime, self.node.clone()))? {
+                Ok(directory) => Ok(directory),
+                Err(damage) => {
+                    runtime.log.error(&damage, visibility);
+                    view::directory(runtime, Folder::broken(damage).into())
+                }
             }
         })
     }
@@ -125,7 +127,11 @@ pub struct NodeCache {
 
 impl NodeCache {
     pub fn new(runtime: &Arc<Runtime>) -> Self {
-        Self { runtime: runtime.clone(), living: Mutex::default(), recently_used: LoadingLru::new() }
+        Self {
+            runtime: runtime.clone(),
+            living: Mutex::default(),
+            recently_used: LoadingLru::new(),
+        }
     }
 
     /// The node of this key if `is_current` accepts it, and otherwise a new one from `make`.
@@ -146,7 +152,12 @@ impl NodeCache {
         Ok(node)
     }
 
-    fn register(&self, key: NodeKey, node: Arc<CachedNode>, outdated_id: Option<u64>) -> Arc<CachedNode> {
+    fn register(
+        &self,
+        key: NodeKey,
+        node: Arc<CachedNode>,
+        outdated_id: Option<u64>,
+    ) -> Arc<CachedNode> {
         let mut living = self.living.lock();
         let rival = living.by_key.get(&key).and_then(Weak::upgrade);
         if let Some(rival) = &rival
@@ -164,7 +175,13 @@ impl NodeCache {
 
     /// Makes the node the most recently used. Call it again after any long work on the node.
     pub fn touch(&self, node: &Arc<CachedNode>) {
-        self.recently_used.put(node.id, Weighed { value: node.clone(), bytes: node.weigh() });
+        self.recently_used.put(
+            node.id,
+            Weighed {
+                value: node.clone(),
+                bytes: node.weigh(),
+            },
+        );
         self.recently_used.trim(|usage| {
             usage.entries > MOST_IDLE
                 || (usage.entries > MIN_IDLE && self.runtime.memory.indexes_are_too_heavy())

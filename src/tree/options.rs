@@ -78,8 +78,14 @@ pub(crate) struct Setting<'a> {
 impl<'a> Setting<'a> {
     fn split(word: &'a str) -> Self {
         match word.split_once('=') {
-            Some((key, value)) => Self { key, value: Some(value) },
-            None => Self { key: word, value: None },
+            Some((key, value)) => Self {
+                key,
+                value: Some(value),
+            },
+            None => Self {
+                key: word,
+                value: None,
+            },
         }
     }
 
@@ -89,7 +95,11 @@ impl<'a> Setting<'a> {
     }
 
     fn wrong(self, wanted: &str) -> Error {
-        Error::usage(format_args!("{} takes {wanted}, not '{}'", self.key, self.text()))
+        Error::usage(format_args!(
+            "{} takes {wanted}, not '{}'",
+            self.key,
+            self.text()
+        ))
     }
 
     fn flag(self) -> Result<bool> {
@@ -140,31 +150,56 @@ impl Options {
             "io-depth" => self.settings.io_depth = setting.count(1024)?,
             "refresh" => self.settings.refresh = parse_refresh(setting)?,
             "survey" => {
-                let choices = [("auto", Survey::Auto), ("always", Survey::Always), ("never", Survey::Never)];
+                let choices = [
+                    ("auto", Survey::Auto),
+                    ("always", Survey::Always),
+                    ("never", Survey::Never),
+                ];
                 self.settings.survey = setting.one_of(&choices)?;
             }
             "verify" => {
-                let choices = [("auto", Verify::Auto), ("always", Verify::Always), ("never", Verify::Never)];
+                let choices = [
+                    ("auto", Verify::Auto),
+                    ("always", Verify::Always),
+                    ("never", Verify::Never),
+                ];
                 self.settings.verify = setting.one_of(&choices)?;
             }
             "views" => {
-                self.settings.views = Some(setting.text().split(',').map(view_named).collect::<Result<_>>()?)
+                self.settings.views = Some(
+                    setting
+                        .text()
+                        .split(',')
+                        .map(view_named)
+                        .collect::<Result<_>>()?,
+                )
             }
             "allow-other" => self.settings.allow_other = setting.flag()?,
             "auto-unmount" => self.auto_unmount = setting.flag()?,
             "follow-symlinks" => self.settings.follow_symlinks = setting.flag()?,
-            "raw-npol2" => self.settings.raw_npol2_one = setting.one_of(&[("one", true), ("two", false)])?,
-            "raw-2bit" => self.settings.raw_2bit_high = setting.one_of(&[("low", false), ("high", true)])?,
+            "raw-npol2" => {
+                self.settings.raw_npol2_one = setting.one_of(&[("one", true), ("two", false)])?
+            }
+            "raw-2bit" => {
+                self.settings.raw_2bit_high = setting.one_of(&[("low", false), ("high", true)])?
+            }
             "raw-real" => self.settings.raw_real = setting.flag()?,
             "log" if setting.text().is_empty() => return Err(setting.wrong("a file")),
             "log" => self.log = Some(setting.text().into()),
             "sloppy" => self.sloppy = setting.flag()?,
             "context" | "fscontext" | "defcontext" | "rootcontext" => {
-                self.selinux_contexts.push(format!("{key}={}", setting.text()));
+                self.selinux_contexts
+                    .push(format!("{key}={}", setting.text()));
             }
             _ if is_generic(key) => {}
-            _ if self.sloppy => self.warnings.push(format!("the unknown option '{key}' is ignored")),
-            _ => return Err(Error::usage(format_args!("unknown option '{key}'; see gwfs mount --help"))),
+            _ if self.sloppy => self
+                .warnings
+                .push(format!("the unknown option '{key}' is ignored")),
+            _ => {
+                return Err(Error::usage(format_args!(
+                    "unknown option '{key}'; see gwfs mount --help"
+                )));
+            }
         }
         Ok(())
     }
@@ -175,7 +210,9 @@ impl Options {
             parse_size(text).ok_or_else(|| setting.wrong("a size such as 512M or 2G"))?;
         let has_unit = text.contains(char::is_alphabetic);
         if !has_unit && (1..SUSPECT_CACHE_SIZE).contains(&self.settings.cache_size) {
-            self.warnings.push(format!("cache-size={text} means {text} bytes; for megabytes write {text}M"));
+            self.warnings.push(format!(
+                "cache-size={text} means {text} bytes; for megabytes write {text}M"
+            ));
         }
         Ok(())
     }
@@ -186,8 +223,11 @@ impl Options {
             Refresh::Every(interval) => interval.as_secs_f64().into(),
             Refresh::Never => "never".into(),
         };
-        let views: Vec<&str> =
-            VIEWS.iter().map(|view| view.name).filter(|name| settings.is_listed(name)).collect();
+        let views: Vec<&str> = VIEWS
+            .iter()
+            .map(|view| view.name)
+            .filter(|name| settings.is_listed(name))
+            .collect();
         json!({
             "cache-size": settings.cache_size,
             "threads": self.threads,
@@ -232,9 +272,10 @@ fn is_generic(key: &str) -> bool {
 fn view_named(name: &str) -> Result<&'static str> {
     match VIEWS.iter().find(|view| view.name == name) {
         Some(view) => Ok(view.name),
-        None => {
-            Err(Error::usage(format_args!("unknown view '{name}'; there are {}", crate::view::view_names())))
-        }
+        None => Err(Error::usage(format_args!(
+            "unknown view '{name}'; there are {}",
+            crate::view::view_names()
+        ))),
     }
 }
 
@@ -260,7 +301,9 @@ fn parse_size(text: &str) -> Option<u64> {
         "T" => 40,
         _ => return None,
     };
-    let Ok(count) = number.trim().parse::<f64>() else { return None };
+    let Ok(count) = number.trim().parse::<f64>() else {
+        return None;
+    };
     let bytes = count * (1u64 << shift) as f64;
     (0.0..1e18).contains(&bytes).then_some(bytes as u64)
 }
@@ -271,8 +314,9 @@ mod tests {
 
     #[test]
     fn the_view_list_ends_at_the_next_option() {
-        let options: Options =
-            "rw,views=bin,npy,allow_other,cache-size=1.5G,x-systemd.automount".parse().unwrap();
+        let options: Options = "rw,views=bin,npy,allow_other,cache-size=1.5G,x-systemd.automount"
+            .parse()
+            .unwrap();
         assert_eq!(options.settings.views.unwrap(), ["bin", "npy"]);
         assert!(options.settings.allow_other);
         assert_eq!(options.settings.cache_size, 3 << 29);
@@ -298,7 +342,14 @@ mod tests {
             ("refresh=-1", "seconds, or never"),
             ("sloppy,threads=0", "1 to 256"),
         ] {
-            assert!(words.parse::<Options>().unwrap_err().to_string().contains(part), "{words}");
+            assert!(
+                words
+                    .parse::<Options>()
+                    .unwrap_err()
+                    .to_string()
+                    .contains(part),
+                "{words}"
+            );
         }
     }
 }

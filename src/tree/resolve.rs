@@ -18,7 +18,12 @@ pub struct Resolved {
 /// Follows a path as the user gave it, from the working directory.
 pub fn resolve(storage: &dyn Storage, path: &Path) -> Result<Resolved> {
     let absolute = std::path::absolute(path).map_err(|error| Error::io(path.display(), error))?;
-    Resolver { storage, avoided: None, label: path }.follow(PathBuf::from("/"), &absolute)
+    Resolver {
+        storage,
+        avoided: None,
+        label: path,
+    }
+    .follow(PathBuf::from("/"), &absolute)
 }
 
 pub struct Resolver<'a> {
@@ -47,9 +52,15 @@ impl Resolver<'_> {
             if self.avoided == Some(&real) || links > MOST_LINKS {
                 return Err(Error::not_found(self.label.display()));
             }
-            let stat = self.storage.stat(&real).map_err(|error| self.failure(&real, error))?;
+            let stat = self
+                .storage
+                .stat(&real)
+                .map_err(|error| self.failure(&real, error))?;
             if stat.kind == EntryKind::Link {
-                let target = self.storage.read_link(&real).map_err(|error| self.failure(&real, error))?;
+                let target = self
+                    .storage
+                    .read_link(&real)
+                    .map_err(|error| self.failure(&real, error))?;
                 real.pop();
                 links += 1;
                 rest = target.join(later);
@@ -79,9 +90,15 @@ pub fn explain_denial(storage: &dyn Storage, path: &Path, error: Error) -> Error
         return error;
     }
     // If the permissions cannot be read either, nothing says that the denial will last.
-    let Ok((stat, route)) = storage.stat_with_route(path, None) else { return error };
+    let Ok((stat, route)) = storage.stat_with_route(path, None) else {
+        return error;
+    };
     let has_acl = route.last().is_some_and(|own| own.access != stat.access);
-    if has_acl || stat.access.could_shut_us_out(stat.kind == EntryKind::Directory) {
+    if has_acl
+        || stat
+            .access
+            .could_shut_us_out(stat.kind == EntryKind::Directory)
+    {
         error.into_shut_out()
     } else {
         error

@@ -71,7 +71,11 @@ struct Examined {
 }
 
 impl FolderScan {
-    pub fn read(mirror: &Mirror, folder: &Arc<SourceEntry>, earlier: Option<&Self>) -> Result<Self> {
+    pub fn read(
+        mirror: &Mirror,
+        folder: &Arc<SourceEntry>,
+        earlier: Option<&Self>,
+    ) -> Result<Self> {
         let started = Instant::now();
         let listed = mirror.entries(folder)?;
         require_search_permission(mirror, folder, listed.first())?;
@@ -82,7 +86,9 @@ impl FolderScan {
         let mut watched = Vec::new();
         let mut weight = SCAN_BYTES;
         let verdicts = examine_all(mirror, folder, &listed)?;
-        for (FolderEntry { name, .. }, Examined { verdict, watch }) in listed.into_iter().zip(verdicts) {
+        for (FolderEntry { name, .. }, Examined { verdict, watch }) in
+            listed.into_iter().zip(verdicts)
+        {
             if let Some(observed) = watch {
                 weight += ENTRY_BYTES + name.len();
                 watched.push((name.clone(), observed));
@@ -99,7 +105,10 @@ impl FolderScan {
                         numbers.insert(key.clone(), datasets.len() as u32);
                         datasets.push(key.clone());
                     }
-                    Some(DataFile { dataset: numbers[&key], span })
+                    Some(DataFile {
+                        dataset: numbers[&key],
+                        span,
+                    })
                 }
             };
             weight += ENTRY_BYTES + name.len();
@@ -119,13 +128,18 @@ impl FolderScan {
     /// Whether reading `folder` now would give this same scan.
     pub fn is_current(&self, mirror: &Mirror, folder: &SourceEntry) -> Result<bool> {
         let permissions_matter = mirror.runtime.settings.allow_other;
-        if !self.folder.is_same_folder_as(folder) || !self.age.is_current(&folder.version, permissions_matter)
+        if !self.folder.is_same_folder_as(folder)
+            || !self.age.is_current(&folder.version, permissions_matter)
         {
             return Ok(false);
         }
         let unchanged = mirror.runtime.map_io(&self.watched, |(name, then)| {
-            let now =
-                Observed::from_lookup(mirror.child(&self.folder, name).as_ref().map(|entry| entry.version))?;
+            let now = Observed::from_lookup(
+                mirror
+                    .child(&self.folder, name)
+                    .as_ref()
+                    .map(|entry| entry.version),
+            )?;
             Ok(now == *then)
         })?;
         Ok(!unchanged.contains(&false))
@@ -133,7 +147,11 @@ impl FolderScan {
 }
 
 /// A folder may let us list its names and still shut us out from the files.
-fn require_search_permission(mirror: &Mirror, folder: &SourceEntry, any: Option<&FolderEntry>) -> Result<()> {
+fn require_search_permission(
+    mirror: &Mirror,
+    folder: &SourceEntry,
+    any: Option<&FolderEntry>,
+) -> Result<()> {
     let Some(entry) = any else { return Ok(()) };
     if folder.list.is_some() || !folder.access.could_shut_us_out(true) {
         return Ok(());
@@ -148,7 +166,11 @@ fn require_search_permission(mirror: &Mirror, folder: &SourceEntry, any: Option<
 }
 
 /// Judges by name where that is enough, and looks at the other entries concurrently.
-fn examine_all(mirror: &Mirror, folder: &Arc<SourceEntry>, listed: &[FolderEntry]) -> Result<Vec<Examined>> {
+fn examine_all(
+    mirror: &Mirror,
+    folder: &Arc<SourceEntry>,
+    listed: &[FolderEntry],
+) -> Result<Vec<Examined>> {
     let mut verdicts = Vec::with_capacity(listed.len());
     let mut unclear = Vec::new();
     for (index, entry) in listed.iter().enumerate() {
@@ -156,9 +178,14 @@ fn examine_all(mirror: &Mirror, folder: &Arc<SourceEntry>, listed: &[FolderEntry
         if verdict.is_none() {
             unclear.push(index);
         }
-        verdicts.push(Examined { verdict: verdict.unwrap_or(Verdict::Other), watch: None });
+        verdicts.push(Examined {
+            verdict: verdict.unwrap_or(Verdict::Other),
+            watch: None,
+        });
     }
-    let examined = mirror.runtime.map_io(&unclear, |&index| examine(mirror, folder, &listed[index].name))?;
+    let examined = mirror.runtime.map_io(&unclear, |&index| {
+        examine(mirror, folder, &listed[index].name)
+    })?;
     for (index, examined) in unclear.into_iter().zip(examined) {
         verdicts[index] = examined;
     }
@@ -176,11 +203,16 @@ fn judge_by_name(mirror: &Mirror, folder: &SourceEntry, entry: &FolderEntry) -> 
         return None;
     }
     let name = file_name(folder, &entry.name);
-    if FORMATS.iter().any(|format| format.needs_contents_to_join(&name)) {
+    if FORMATS
+        .iter()
+        .any(|format| format.needs_contents_to_join(&name))
+    {
         return None;
     }
-    let by_name =
-        FORMATS.iter().enumerate().find_map(|(number, format)| Some((number, format.membership(&name)?)));
+    let by_name = FORMATS
+        .iter()
+        .enumerate()
+        .find_map(|(number, format)| Some((number, format.membership(&name)?)));
     Some(with_list_facts(folder, &entry.name, by_name))
 }
 
@@ -190,15 +222,28 @@ fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Result<E
     let entry = match lookup {
         Ok(entry) => entry,
         Err(error) => {
-            let verdict = if error.is_shut_out() { Verdict::ShutOut(error) } else { Verdict::Other };
-            return Ok(Examined { verdict, watch: Some(observed) });
+            let verdict = if error.is_shut_out() {
+                Verdict::ShutOut(error)
+            } else {
+                Verdict::Other
+            };
+            return Ok(Examined {
+                verdict,
+                watch: Some(observed),
+            });
         }
     };
     if entry.is_directory {
-        return Ok(Examined { verdict: Verdict::Subfolder, watch: None });
+        return Ok(Examined {
+            verdict: Verdict::Subfolder,
+            watch: None,
+        });
     }
     if !mirror.is_public(&entry) {
-        return Ok(Examined { verdict: Verdict::Other, watch: None });
+        return Ok(Examined {
+            verdict: Verdict::Other,
+            watch: None,
+        });
     }
     let was_read = Cell::new(false);
     let verdict = match membership(mirror, &entry, &file_name(folder, name), &was_read) {
@@ -208,7 +253,10 @@ fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Result<E
             failure => return Err(failure),
         },
     };
-    Ok(Examined { verdict, watch: was_read.get().then_some(observed) })
+    Ok(Examined {
+        verdict,
+        watch: was_read.get().then_some(observed),
+    })
 }
 
 /// The number of the file's format, and its data set.
@@ -235,24 +283,41 @@ fn membership(
 /// The file's own name. In a list, the name of its entry may differ.
 pub fn file_name(folder: &SourceEntry, entry_name: &OsStr) -> String {
     let listed = folder.list.as_ref().and_then(|list| list.entry(entry_name));
-    let name = listed.and_then(|entry| entry.path.file_name()).unwrap_or(entry_name);
+    let name = listed
+        .and_then(|entry| entry.path.file_name())
+        .unwrap_or(entry_name);
     name.to_string_lossy().into()
 }
 
 /// A list's times beat a file's name, and let a file join whose name tells nothing.
-fn with_list_facts(folder: &SourceEntry, entry_name: &OsStr, own: Option<(usize, Membership)>) -> Verdict {
+fn with_list_facts(
+    folder: &SourceEntry,
+    entry_name: &OsStr,
+    own: Option<(usize, Membership)>,
+) -> Verdict {
     let listed = folder.list.as_ref().and_then(|list| list.entry(entry_name));
     let listed_span = listed.and_then(|entry| entry.span.clone());
     if let Some((format, Membership { dataset, span })) = own {
-        return Verdict::Data(DatasetKey { name: dataset, format }, listed_span.or(span));
+        return Verdict::Data(
+            DatasetKey {
+                name: dataset,
+                format,
+            },
+            listed_span.or(span),
+        );
     }
-    let (Some(listed), Some(span)) = (listed, listed_span) else { return Verdict::Other };
+    let (Some(listed), Some(span)) = (listed, listed_span) else {
+        return Verdict::Other;
+    };
     let Some(format) = format::number_by_extension(&file_name(folder, entry_name)) else {
         return Verdict::Other;
     };
     let name = match &listed.dataset {
         Some(dataset) => dataset.clone(),
-        None => uncompressed_name(&folder.real).with_extension("").to_string_lossy().into(),
+        None => uncompressed_name(&folder.real)
+            .with_extension("")
+            .to_string_lossy()
+            .into(),
     };
     Verdict::Data(DatasetKey { name, format }, Some(span))
 }

@@ -20,17 +20,31 @@ struct Level {
 }
 
 pub fn file(series: &Arc<Series>) -> Option<Node> {
-    let rate = series.sampled()?.step.whole_rate().filter(|rate| RATES.contains(rate))?;
-    if series.shape().len() > 1 || series.dtype.is_complex() || !matches!(series.kind, SeriesKind::Plain) {
+    let rate = series
+        .sampled()?
+        .step
+        .whole_rate()
+        .filter(|rate| RATES.contains(rate))?;
+    if series.shape().len() > 1
+        || series.dtype.is_complex()
+        || !matches!(series.kind, SeriesKind::Plain)
+    {
         return None;
     }
     let len = u64::from(SAMPLE_BYTES) * series.points();
     let series = series.clone();
     let level = OnceResult::default();
     let samples = computed(SAMPLE_BYTES.into(), move |first, out| {
-        render(&series, level.get_or_make(|| measure(&series))?, first, out.as_chunks_mut().0)
+        render(
+            &series,
+            level.get_or_make(|| measure(&series))?,
+            first,
+            out.as_chunks_mut().0,
+        )
     });
-    Some(Node::file(SizedBytes::new(len, samples).after_header(header(rate as u32, len as u32))))
+    Some(Node::file(
+        SizedBytes::new(len, samples).after_header(header(rate as u32, len as u32)),
+    ))
 }
 
 fn header(rate: u32, data_len: u32) -> Vec<u8> {
@@ -57,10 +71,16 @@ fn header(rate: u32, data_len: u32) -> Vec<u8> {
 
 fn render(series: &Series, level: &Level, first: u64, out: &mut [[u8; 2]]) -> Result<()> {
     let end = first + out.len() as u64;
-    for (out, value) in out.iter_mut().zip(read_f64s(&*series.samples, series.dtype, first..end)?) {
+    for (out, value) in out
+        .iter_mut()
+        .zip(read_f64s(&*series.samples, series.dtype, first..end)?)
+    {
         // NaN, and so any sample of a constant series, becomes silence.
-        let scaled =
-            if value.is_finite() { (value - level.mean) / level.peak * f64::from(i16::MAX) } else { 0.0 };
+        let scaled = if value.is_finite() {
+            (value - level.mean) / level.peak * f64::from(i16::MAX)
+        } else {
+            0.0
+        };
         *out = (scaled.round() as i16).to_le_bytes();
     }
     let index = |row: u64| (row.clamp(first, end) - first) as usize;
@@ -87,5 +107,8 @@ fn measure(series: &Series) -> Result<Level> {
     }
     // Rounding must not move the mean of a constant off it.
     let mean = (sum / count).max(least).min(most);
-    Ok(Level { mean, peak: (most - mean).max(mean - least) })
+    Ok(Level {
+        mean,
+        peak: (most - mean).max(mean - least),
+    })
 }

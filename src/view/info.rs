@@ -21,7 +21,10 @@ pub fn series_info(series: &Series) -> Json {
         describe_axis(axis, &mut json);
     }
     json.insert("contiguous".into(), (series.segments().len() <= 1).into());
-    json.insert("verified".into(), series.samples.verified(ReadKind::WholeRows).into());
+    json.insert(
+        "verified".into(),
+        series.samples.verified(ReadKind::WholeRows).into(),
+    );
     if series.padded {
         json.insert("padded".into(), true.into());
     }
@@ -41,7 +44,10 @@ pub fn series_info(series: &Series) -> Json {
 }
 
 pub fn describe_axis(axis: &Axis, json: &mut Json) {
-    if let Some(span) = axis.segments().and_then(|segments| Segment::overall_span(&segments)) {
+    if let Some(span) = axis
+        .segments()
+        .and_then(|segments| Segment::overall_span(&segments))
+    {
         put_span(json, &span);
     }
     match axis {

@@ -40,7 +40,10 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
         Node::Lazy(open) => return directory(runtime, open()?),
         Node::Dated(modified, inner) => {
             let inner = directory(runtime, Node::clone(inner))?;
-            return Ok(Directory { modified: inner.modified.max(*modified), ..inner });
+            return Ok(Directory {
+                modified: inner.modified.max(*modified),
+                ..inner
+            });
         }
         Node::File(_) => return Err(Error::new(ErrorKind::NotADirectory, "not a directory")),
         Node::Group(group) => group.clone(),
@@ -49,6 +52,14 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
         Node::Joined(series) => Arc::new(piecewise::JoinedDirectory::new(runtime, series)),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
     };
-    let model_footprint = if matches!(node, Node::Group(_)) { 0 } else { node.footprint() };
-    Ok(Directory { footprint: model_footprint + group.footprint(), group, modified: SystemTime::UNIX_EPOCH })
+    let model_footprint = if matches!(node, Node::Group(_)) {
+        0
+    } else {
+        node.footprint()
+    };
+    Ok(Directory {
+        footprint: model_footprint + group.footprint(),
+        group,
+        modified: SystemTime::UNIX_EPOCH,
+    })
 }

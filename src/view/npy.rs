@@ -16,8 +16,10 @@ pub fn file(dtype: Dtype, shape: &[u64], samples: Arc<dyn Samples>) -> Node {
 fn header(dtype: Dtype, shape: &[u64]) -> Vec<u8> {
     let lengths: Vec<String> = shape.iter().map(u64::to_string).collect();
     let tuple = lengths.join(", ") + if shape.len() == 1 { "," } else { "" };
-    let dictionary =
-        format!("{{'descr': '{}', 'fortran_order': False, 'shape': ({tuple}), }}", dtype.descr());
+    let dictionary = format!(
+        "{{'descr': '{}', 'fortran_order': False, 'shape': ({tuple}), }}",
+        dtype.descr()
+    );
     let prefix_len = MAGIC_AND_VERSION.len() + size_of::<u16>();
     let total_len = (prefix_len + dictionary.len() + 1).next_multiple_of(ALIGNMENT);
     let mut header = MAGIC_AND_VERSION.to_vec();

@@ -8,8 +8,8 @@ use crate::base::error::{Result, catch_damage};
 use crate::base::gauge::Charge;
 use crate::base::once::OnceResult;
 use crate::model::{
-    Axis, Folder, Grid, Group, JoinedSeries, Json, Node, PiecewiseSeries, Segment, Series, Visitor, object,
-    put_span,
+    Axis, Folder, Grid, Group, JoinedSeries, Json, Node, PiecewiseSeries, Segment, Series, Visitor,
+    object, put_span,
 };
 use crate::runtime::Runtime;
 use crate::slice::{self, Slice};
@@ -18,21 +18,36 @@ use crate::slice::{self, Slice};
 pub fn directory(whole: &Arc<PiecewiseSeries>) -> Folder {
     let mut folder = Folder::default();
     folder.add("info.json", Node::json_from(whole, info));
-    folder.add("segments.txt", Node::text_from(whole, |whole| Ok(Segment::text(&segments(whole)))));
+    folder.add(
+        "segments.txt",
+        Node::text_from(whole, |whole| Ok(Segment::text(&segments(whole)))),
+    );
     for (number, part) in whole.parts.iter().enumerate() {
         if let Some(band) = fourier_band(part) {
-            folder.add(&format!("{}..{}Hz", band.value(0), band.value(band.len)), part.clone());
+            folder.add(
+                &format!("{}..{}Hz", band.value(0), band.value(band.len)),
+                part.clone(),
+            );
             continue;
         }
         for segment in part.segments() {
             let whole = whole.clone();
-            let run = Node::lazy(move || Ok(slice::rows(&whole.parts[number], segment.row_range()).into()));
-            folder.add(&format!("{}..{}", segment.start.short(), segment.end.short()), run);
+            let run = Node::lazy(move || {
+                Ok(slice::rows(&whole.parts[number], segment.row_range()).into())
+            });
+            folder.add(
+                &format!("{}..{}", segment.start.short(), segment.end.short()),
+                run,
+            );
         }
     }
     folder.add_problems(&whole.problems);
     let whole = whole.clone();
-    folder.resolve_with(move |name| Slice::parse(name)?.apply_to_parts(&whole.parts).map(Node::from));
+    folder.resolve_with(move |name| {
+        Slice::parse(name)?
+            .apply_to_parts(&whole.parts)
+            .map(Node::from)
+    });
     folder
 }
 
@@ -49,7 +64,10 @@ fn segments(whole: &PiecewiseSeries) -> Vec<Segment> {
     let mut rows_before = 0u64;
     for part in &whole.parts {
         for segment in part.segments() {
-            segments.push(Segment { first_row: segment.first_row.saturating_add(rows_before), ..segment });
+            segments.push(Segment {
+                first_row: segment.first_row.saturating_add(rows_before),
+                ..segment
+            });
         }
         if fourier_band(part).is_none() {
             rows_before = rows_before.saturating_add(part.axes[0].len());
@@ -78,7 +96,11 @@ fn info(whole: &PiecewiseSeries) -> Result<Json> {
 
 fn part_summary(part: &Series) -> Json {
     let mut json = object!("dtype": part.dtype.name(), "shape": part.shape(), "unit": part.unit);
-    for axis in part.axes.iter().filter(|axis| axis.is_time() || axis.is_frequency()) {
+    for axis in part
+        .axes
+        .iter()
+        .filter(|axis| axis.is_time() || axis.is_frequency())
+    {
         describe_axis(axis, &mut json);
     }
     json
@@ -93,15 +115,20 @@ pub struct JoinedDirectory {
 
 impl JoinedDirectory {
     pub fn new(runtime: &Arc<Runtime>, series: &Arc<JoinedSeries>) -> Self {
-        Self { runtime: runtime.clone(), series: series.clone(), whole: OnceResult::default() }
+        Self {
+            runtime: runtime.clone(),
+            series: series.clone(),
+            whole: OnceResult::default(),
+        }
     }
 
     fn whole(&self) -> Result<&Directory> {
         let (directory, _) = self.whole.get_or_make(|| {
-            let directory = match catch_damage(open_directory(&self.runtime, self.series.whole.clone()))? {
-                Ok(directory) => directory,
-                Err(damage) => open_directory(&self.runtime, Folder::broken(damage).into())?,
-            };
+            let directory =
+                match catch_damage(open_directory(&self.runtime, self.series.whole.clone()))? {
+                    Ok(directory) => directory,
+                    Err(damage) => open_directory(&self.runtime, Folder::broken(damage).into())?,
+                };
             let charge = self.runtime.memory.charge(directory.footprint);
             Ok((directory, charge))
         })?;

@@ -36,7 +36,10 @@ pub struct ReadAhead {
 
 impl ReadAhead {
     pub fn around(runtime: &Runtime, series: &Series) -> Arc<dyn Samples> {
-        let distance = runtime.memory.max_block_bytes().min(parallel::cores() as u64 * AHEAD_BYTES_PER_CORE);
+        let distance = runtime
+            .memory
+            .max_block_bytes()
+            .min(parallel::cores() as u64 * AHEAD_BYTES_PER_CORE);
         Arc::new(Self {
             samples: series.samples.clone(),
             len: series.byte_len(),
@@ -48,11 +51,13 @@ impl ReadAhead {
     /// What to prepare after this read. It is empty as a rule.
     fn next_hint(&self, read: Range<u64>) -> Range<u64> {
         let mut readers = self.readers.lock();
-        let mut reader =
-            match readers.iter().position(|reader| read.start.abs_diff(reader.position) <= JITTER_BYTES) {
-                Some(index) => readers.remove(index),
-                None => Reader::default(),
-            };
+        let mut reader = match readers
+            .iter()
+            .position(|reader| read.start.abs_diff(reader.position) <= JITTER_BYTES)
+        {
+            Some(index) => readers.remove(index),
+            None => Reader::default(),
+        };
         reader.position = reader.position.max(read.end);
         reader.bytes_read += read.end - read.start;
         let mut hint = 0..0;

@@ -35,13 +35,21 @@ const NOTHING: View = View {
 pub static VIEWS: &[View] = &[
     View {
         name: "bin",
-        for_series: |_, series| Ok(file("data.bin", Node::sized(series.byte_len(), series.samples.clone()))),
+        for_series: |_, series| {
+            Ok(file(
+                "data.bin",
+                Node::sized(series.byte_len(), series.samples.clone()),
+            ))
+        },
         ..NOTHING
     },
     View {
         name: "npy",
         for_series: |_, series| {
-            Ok(file("data.npy", npy::file(series.dtype, &series.shape(), series.samples.clone())))
+            Ok(file(
+                "data.npy",
+                npy::file(series.dtype, &series.shape(), series.samples.clone()),
+            ))
         },
         for_column: |columns, number| file(".npy", columns.npy(number)),
         ..NOTHING
@@ -59,11 +67,21 @@ pub static VIEWS: &[View] = &[
     },
     View {
         name: "csv",
-        for_table: |runtime, table| file("spreadsheet.csv", table::whole(runtime, table, Style::Csv)),
+        for_table: |runtime, table| {
+            file("spreadsheet.csv", table::whole(runtime, table, Style::Csv))
+        },
         ..NOTHING
     },
-    View { name: "native", for_series: native, ..NOTHING },
-    View { name: "zarr", for_series: |_, series| Ok(file("data.zarr", zarr::directory(series))), ..NOTHING },
+    View {
+        name: "native",
+        for_series: native,
+        ..NOTHING
+    },
+    View {
+        name: "zarr",
+        for_series: |_, series| Ok(file("data.zarr", zarr::directory(series))),
+        ..NOTHING
+    },
     View {
         name: "plot",
         for_series: |runtime, series| {
@@ -74,7 +92,9 @@ pub static VIEWS: &[View] = &[
     View {
         name: "spectrogram",
         for_series: |runtime, series| {
-            quick_look(series, || file("spectrogram.png", plot::spectrogram(runtime, series)))
+            quick_look(series, || {
+                file("spectrogram.png", plot::spectrogram(runtime, series))
+            })
         },
         ..NOTHING
     },
@@ -88,7 +108,11 @@ pub static VIEWS: &[View] = &[
         for_series: |_, series| quick_look(series, || file("audio.wav", audio::file(series))),
         ..NOTHING
     },
-    View { name: FILTERBANK_VIEW, for_series: products, ..NOTHING },
+    View {
+        name: FILTERBANK_VIEW,
+        for_series: products,
+        ..NOTHING
+    },
 ];
 
 impl View {
@@ -106,11 +130,18 @@ impl View {
 
 /// For messages and the help.
 pub fn view_names() -> String {
-    VIEWS.iter().map(|view| view.name).collect::<Vec<_>>().join(", ")
+    VIEWS
+        .iter()
+        .map(|view| view.name)
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 fn file(name: &str, node: impl Into<Option<Node>>) -> Files {
-    node.into().map(|node| (name.to_owned(), node)).into_iter().collect()
+    node.into()
+        .map(|node| (name.to_owned(), node))
+        .into_iter()
+        .collect()
 }
 
 /// A quick look reads the whole series, so a very long one has none.
@@ -119,21 +150,43 @@ pub fn has_quick_looks(series: &Series) -> bool {
 }
 
 fn quick_look(series: &Series, files: impl FnOnce() -> Files) -> Result<Files> {
-    Ok(if has_quick_looks(series) { files() } else { Vec::new() })
+    Ok(if has_quick_looks(series) {
+        files()
+    } else {
+        Vec::new()
+    })
 }
 
 fn asd(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Files {
-    let Some(asd) = Asd::new(runtime, series) else { return Vec::new() };
-    vec![("asd.txt".into(), asd.text()), ("asd.png".into(), plot::asd(runtime, asd))]
+    let Some(asd) = Asd::new(runtime, series) else {
+        return Vec::new();
+    };
+    vec![
+        ("asd.txt".into(), asd.text()),
+        ("asd.png".into(), plot::asd(runtime, asd)),
+    ]
 }
 
 fn native(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
-    let Some(format) = &series.native else { return Ok(Vec::new()) };
-    let Some((true_name, node)) = format.native_file(series)? else { return Ok(Vec::new()) };
+    let Some(format) = &series.native else {
+        return Ok(Vec::new());
+    };
+    let Some((true_name, node)) = format.native_file(series)? else {
+        return Ok(Vec::new());
+    };
     // The name is made from text in the source.
-    Ok(file(crate::model::EntryNames::default().push(&true_name), node))
+    Ok(file(
+        crate::model::EntryNames::default().push(&true_name),
+        node,
+    ))
 }
 
 fn products(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
-    Ok(file(FILTERBANK_VIEW, series.native.as_ref().and_then(|format| format.products(series))))
+    Ok(file(
+        FILTERBANK_VIEW,
+        series
+            .native
+            .as_ref()
+            .and_then(|format| format.products(series)),
+    ))
 }

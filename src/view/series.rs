@@ -12,11 +12,20 @@ use crate::slice::Slice;
 
 pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> {
     whole.check_limits()?;
-    let series = Arc::new(Series { samples: ReadAhead::around(runtime, whole), ..Series::clone(whole) });
+    let series = Arc::new(Series {
+        samples: ReadAhead::around(runtime, whole),
+        ..Series::clone(whole)
+    });
     let mut folder = Folder::default();
-    folder.add("info.json", Node::json_from(&series, |series| Ok(series_info(series))));
+    folder.add(
+        "info.json",
+        Node::json_from(&series, |series| Ok(series_info(series))),
+    );
     if series.time_axis().is_some() {
-        folder.add("segments.txt", Node::text_from(&series, |series| Ok(Segment::text(&series.segments()))));
+        folder.add(
+            "segments.txt",
+            Node::text_from(&series, |series| Ok(Segment::text(&series.segments()))),
+        );
     }
     for view in VIEWS {
         view.add_to(&mut folder, runtime, (view.for_series)(runtime, &series)?);

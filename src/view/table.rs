@@ -17,7 +17,8 @@ use crate::base::once::OnceResult;
 use crate::base::parallel;
 use crate::memory::{BlockKey, CachedBlock};
 use crate::model::{
-    Cell, ColumnKind, Dtype, EntryNames, Folder, Json, Node, Samples, SizedBytes, Table, for_spans, object,
+    Cell, ColumnKind, Dtype, EntryNames, Folder, Json, Node, Samples, SizedBytes, Table, for_spans,
+    object,
 };
 use crate::runtime::Runtime;
 
@@ -37,7 +38,10 @@ pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Folder {
         measured: AtomicUsize::new(0),
         all_sizes: OnceResult::default(),
     });
-    folder.add("columns", Node::lazy_from(&columns, |columns| Ok(columns.directory().into())));
+    folder.add(
+        "columns",
+        Node::lazy_from(&columns, |columns| Ok(columns.directory().into())),
+    );
     for (name, node) in &table.extras {
         folder.add(name, node.clone());
     }
@@ -48,7 +52,8 @@ pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Folder {
 fn info(table: &Table) -> Result<Json> {
     let mut columns = Vec::new();
     for column in &table.columns {
-        let mut json = object!("name": column.name, "type": column.type_name, "nulls": column.nulls);
+        let mut json =
+            object!("name": column.name, "type": column.type_name, "nulls": column.nulls);
         if let Some(unit) = &column.unit {
             json.insert("unit".into(), unit.as_str().into());
         }
@@ -101,8 +106,12 @@ impl ColumnViews {
     }
 
     pub fn text(self: &Arc<Self>, number: usize) -> Node {
-        let rendering =
-            Rendering::new(&self.runtime, &self.table, number..number + 1, Form::Text(Style::Tsv));
+        let rendering = Rendering::new(
+            &self.runtime,
+            &self.table,
+            number..number + 1,
+            Form::Text(Style::Tsv),
+        );
         let columns = self.clone();
         Node::measured(move || {
             if columns.measured.fetch_add(1, Ordering::Relaxed) < MEASURED_SINGLY {
@@ -116,12 +125,23 @@ impl ColumnViews {
     /// None for text, and for integers with nulls, which no number can stand for.
     pub fn npy(&self, number: usize) -> Option<Node> {
         let column = &self.table.columns[number];
-        let ColumnKind::Number(dtype) = column.kind else { return None };
+        let ColumnKind::Number(dtype) = column.kind else {
+            return None;
+        };
         if column.nulls > 0 && dtype.is_integer() {
             return None;
         }
-        let rendering = Rendering::new(&self.runtime, &self.table, number..number + 1, Form::Binary(dtype));
-        Some(npy::file(dtype, &[self.table.rows()], Arc::new(BinaryColumn { rendering, dtype })))
+        let rendering = Rendering::new(
+            &self.runtime,
+            &self.table,
+            number..number + 1,
+            Form::Binary(dtype),
+        );
+        Some(npy::file(
+            dtype,
+            &[self.table.rows()],
+            Arc::new(BinaryColumn { rendering, dtype }),
+        ))
     }
 
     fn measure_all(&self) -> Result<ColumnSizes> {
@@ -129,14 +149,19 @@ impl ColumnViews {
         let by_chunk = parallel::map(0..table.chunk_ends.len(), |chunk| {
             let mut sizes = vec![0; table.columns.len()];
             let mut text = Vec::new();
-            table.cells.scan(chunk, 0..table.columns.len(), &mut |number, cell| {
-                text.clear();
-                Style::Tsv.put_cell(&table.columns[number], cell, &mut text);
-                sizes[number] += text.len() as u64 + 1;
-            })?;
+            table
+                .cells
+                .scan(chunk, 0..table.columns.len(), &mut |number, cell| {
+                    text.clear();
+                    Style::Tsv.put_cell(&table.columns[number], cell, &mut text);
+                    sizes[number] += text.len() as u64 + 1;
+                })?;
             Ok(sizes)
         })?;
-        let _charge = self.runtime.memory.charge(by_chunk.len() * table.columns.len() * size_of::<u64>());
+        let _charge = self
+            .runtime
+            .memory
+            .charge(by_chunk.len() * table.columns.len() * size_of::<u64>());
         Ok(ColumnSizes { by_chunk, _charge })
     }
 }
@@ -159,44 +184,56 @@ struct Rendering {
 
 impl Rendering {
     fn new(runtime: &Arc<Runtime>, table: &Arc<Table>, columns: Range<usize>, form: Form) -> Self {
-        Self { runtime: runtime.clone(), table: table.clone(), columns, form, id: unique_id() }
+        Self {
+            runtime: runtime.clone(),
+            table: table.clone(),
+            columns,
+            form,
+            id: unique_id(),
+        }
     }
 
     fn chunk(&self, chunk: usize) -> Result<CachedBlock> {
-        self.runtime.memory.block(BlockKey::new(self.id, chunk as u64), || {
-            let bytes = match self.form {
-                Form::Text(style) => self.text_chunk(chunk, style)?,
-                Form::Binary(dtype) => self.binary_chunk(chunk, dtype)?,
-            };
-            Ok(bytes.into())
-        })
+        self.runtime
+            .memory
+            .block(BlockKey::new(self.id, chunk as u64), || {
+                let bytes = match self.form {
+                    Form::Text(style) => self.text_chunk(chunk, style)?,
+                    Form::Binary(dtype) => self.binary_chunk(chunk, dtype)?,
+                };
+                Ok(bytes.into())
+            })
     }
 
     fn text_chunk(&self, chunk: usize, style: Style) -> Result<Vec<u8>> {
         let mut out = Vec::new();
         let mut row_start = 0;
-        self.table.cells.scan(chunk, self.columns.clone(), &mut |number, cell| {
-            style.put_cell(&self.table.columns[number], cell, &mut out);
-            if number + 1 < self.columns.end {
-                out.push(style.separator());
-            } else {
-                style.end_row(row_start, &mut out);
-                row_start = out.len();
-            }
-        })?;
+        self.table
+            .cells
+            .scan(chunk, self.columns.clone(), &mut |number, cell| {
+                style.put_cell(&self.table.columns[number], cell, &mut out);
+                if number + 1 < self.columns.end {
+                    out.push(style.separator());
+                } else {
+                    style.end_row(row_start, &mut out);
+                    row_start = out.len();
+                }
+            })?;
         Ok(out)
     }
 
     fn binary_chunk(&self, chunk: usize, dtype: Dtype) -> Result<Vec<u8>> {
         let mut out = Vec::new();
         let mut first_failure = None;
-        self.table.cells.scan(chunk, self.columns.clone(), &mut |_, cell| match cell {
-            Cell::Number(bytes) => out.extend_from_slice(bytes),
-            Cell::Bad(_, error) => {
-                first_failure.get_or_insert_with(error);
-            }
-            _ => out.extend(dtype.filler()),
-        })?;
+        self.table
+            .cells
+            .scan(chunk, self.columns.clone(), &mut |_, cell| match cell {
+                Cell::Number(bytes) => out.extend_from_slice(bytes),
+                Cell::Bad(_, error) => {
+                    first_failure.get_or_insert_with(error);
+                }
+                _ => out.extend(dtype.filler()),
+            })?;
         match first_failure {
             Some(error) => Err(error),
             None => Ok(out),
@@ -205,7 +242,9 @@ impl Rendering {
 
     /// The size of each chunk.
     fn measure(&self) -> Result<Vec<u64>> {
-        parallel::map(0..self.table.chunk_ends.len(), |chunk| Ok(self.chunk(chunk)?.len() as u64))
+        parallel::map(0..self.table.chunk_ends.len(), |chunk| {
+            Ok(self.chunk(chunk)?.len() as u64)
+        })
     }
 
     fn with_sizes(&self, sizes: Vec<u64>) -> SizedBytes {
@@ -216,7 +255,14 @@ impl Rendering {
             *end = len;
         }
         let _charge = self.runtime.memory.charge(size_of_val(&ends[..]));
-        SizedBytes::new(len, Arc::new(MeasuredText { rendering: self.clone(), ends, _charge }))
+        SizedBytes::new(
+            len,
+            Arc::new(MeasuredText {
+                rendering: self.clone(),
+                ends,
+                _charge,
+            }),
+        )
     }
 
     /// `ends` has the byte at which each chunk ends, from the chunk numbered `first` on. `offset` counts from its start.
@@ -260,9 +306,18 @@ impl Samples for BinaryColumn {
         let row_ends = &self.rendering.table.chunk_ends;
         let first = row_ends.partition_point(|rows| rows * size <= offset);
         let last = row_ends.partition_point(|rows| rows * size < offset + out.len() as u64);
-        let start = if first == 0 { 0 } else { row_ends[first - 1] * size };
-        let ends: Vec<u64> =
-            row_ends.iter().take(last + 1).skip(first).map(|rows| rows * size - start).collect();
-        self.rendering.read_chunks(first, &ends, offset - start, out)
+        let start = if first == 0 {
+            0
+        } else {
+            row_ends[first - 1] * size
+        };
+        let ends: Vec<u64> = row_ends
+            .iter()
+            .take(last + 1)
+            .skip(first)
+            .map(|rows| rows * size - start)
+            .collect();
+        self.rendering
+            .read_chunks(first, &ends, offset - start, out)
     }
 }

@@ -59,7 +59,11 @@ impl Style {
             return;
         }
         // Where the list separator is a semicolon, an unquoted one would start a new cell.
-        let quote = if text.contains([',', ';', '"', '\t', '\r', '\n']) { "\"" } else { "" };
+        let quote = if text.contains([',', ';', '"', '\t', '\r', '\n']) {
+            "\""
+        } else {
+            ""
+        };
         let is_formula =
             text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']);
         out.extend(quote.bytes());

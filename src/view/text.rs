@@ -13,14 +13,22 @@ const BATCH: u64 = 4096;
 
 /// The name of each column.
 pub fn columns(series: &Series) -> Vec<String> {
-    let mut columns: Vec<String> = series.axes.iter().map(|axis| axis.label().to_owned()).collect();
+    let mut columns: Vec<String> = series
+        .axes
+        .iter()
+        .map(|axis| axis.label().to_owned())
+        .collect();
     let labels = &series.components.labels;
     if labels.is_empty() && series.dtype.is_complex() {
         columns.extend(["re".into(), "im".into()]);
     } else if labels.is_empty() {
         columns.push("value".into());
     } else if series.dtype.is_complex() {
-        columns.extend(labels.iter().flat_map(|label| [format!("{label}_re"), format!("{label}_im")]));
+        columns.extend(
+            labels
+                .iter()
+                .flat_map(|label| [format!("{label}_re"), format!("{label}_im")]),
+        );
     } else {
         columns.extend_from_slice(labels);
     }
@@ -29,9 +37,11 @@ pub fn columns(series: &Series) -> Vec<String> {
 
 fn coordinate_width(axis: &Axis) -> usize {
     match axis {
-        Axis::Sampled(axis) => {
-            time_width(axis.segments().iter().flat_map(|segment| [segment.start, segment.end]))
-        }
+        Axis::Sampled(axis) => time_width(
+            axis.segments()
+                .iter()
+                .flat_map(|segment| [segment.start, segment.end]),
+        ),
         Axis::Stamps(axis) => time_width(axis.times.iter().copied()),
         Axis::Grid(_) | Axis::Listed(_) => Dtype::F64.text_width(),
         Axis::Index(len) => len.saturating_sub(1).to_string().len(),
@@ -50,12 +60,21 @@ fn time_width(times: impl Iterator<Item = GpsTime>) -> usize {
 }
 
 pub fn file(series: &Arc<Series>) -> Node {
-    let coordinates_width: usize = series.axes.iter().map(|axis| coordinate_width(axis) + 1).sum();
+    let coordinates_width: usize = series
+        .axes
+        .iter()
+        .map(|axis| coordinate_width(axis) + 1)
+        .sum();
     let values = series.components.count() as usize * series.dtype.parts();
     let width = coordinates_width + values * (series.dtype.text_width() + 1);
     let len = series.points() * width as u64;
     let series = series.clone();
-    Node::sized(len, computed(width as u64, move |first, out| render(&series, width, first, out)))
+    Node::sized(
+        len,
+        computed(width as u64, move |first, out| {
+            render(&series, width, first, out)
+        }),
+    )
 }
 
 /// All the padding goes at the start of the line, since a blank before `nan` would make pandas read text.
@@ -69,9 +88,13 @@ pub fn put_row(row: &mut [u8], text: &[u8]) {
 fn render(series: &Series, width: usize, first: u64, out: &mut [u8]) -> Result<()> {
     let point_bytes = series.point_bytes() as usize;
     let mut values = vec![0; out.len() / width * point_bytes];
-    series.samples.read(first * point_bytes as u64, &mut values)?;
+    series
+        .samples
+        .read(first * point_bytes as u64, &mut values)?;
     let (inner, outer) = series.axes.split_last().expect("a series has an axis");
-    let mut rows = out.chunks_exact_mut(width).zip(values.chunks_exact(point_bytes));
+    let mut rows = out
+        .chunks_exact_mut(width)
+        .zip(values.chunks_exact(point_bytes));
     let mut point = first;
     let mut line = Vec::new();
     while rows.len() > 0 {
@@ -87,7 +110,9 @@ fn render(series: &Series, width: usize, first: u64, out: &mut [u8]) -> Result<(
         let index = point % inner.len();
         let count = (inner.len() - index).min(rows.len() as u64).min(BATCH);
         write_coordinates(inner, index..index + count, &mut line, |line| {
-            let Some((row, value)) = rows.next() else { return };
+            let Some((row, value)) = rows.next() else {
+                return;
+            };
             line.push(b' ');
             series.dtype.write_text(value, b' ', line);
             put_row(row, line);
@@ -108,7 +133,10 @@ fn write_coordinates(
 ) -> Result<()> {
     match axis {
         Axis::Sampled(axis) => {
-            for time in axis.times_from(range.start).take((range.end - range.start) as usize) {
+            for time in axis
+                .times_from(range.start)
+                .take((range.end - range.start) as usize)
+            {
                 time.write(line);
                 then(line);
             }

@@ -26,7 +26,13 @@ pub fn directory(series: &Arc<Series>) -> Node {
         let mut folder = Folder::default();
         folder.add("zarr.json", Node::json_from(&layout, ChunkLayout::metadata));
         if series.byte_len() > 0 {
-            folder.add("c", Node::group(Chunks { layout, position: Vec::new() }));
+            folder.add(
+                "c",
+                Node::group(Chunks {
+                    layout,
+                    position: Vec::new(),
+                }),
+            );
         }
         Ok(folder.into())
     })
@@ -40,14 +46,26 @@ impl ChunkLayout {
         let mut room = CHUNK_BYTES / series.dtype.size();
         for (chunk_len, &len) in chunk_shape.iter_mut().zip(&shape).rev() {
             *chunk_len = room.min(len).max(1);
-            room = if *chunk_len < len { 1 } else { room / *chunk_len };
+            room = if *chunk_len < len {
+                1
+            } else {
+                room / *chunk_len
+            };
         }
-        Self { series: series.clone(), shape, chunk_shape }
+        Self {
+            series: series.clone(),
+            shape,
+            chunk_shape,
+        }
     }
 
     fn metadata(&self) -> Result<Json> {
         let dtype = self.series.dtype;
-        let filler: Value = if dtype.is_integer() { 0.into() } else { "NaN".into() };
+        let filler: Value = if dtype.is_integer() {
+            0.into()
+        } else {
+            "NaN".into()
+        };
         Ok(object!(
             "zarr_format": 3,
             "node_type": "array",
@@ -79,7 +97,10 @@ impl ChunkLayout {
             Ok(())
         });
         let mut bytes = ConcatenatedSamples::default();
-        bytes.push(window(&self.series.samples, first_value * size), values_present * size);
+        bytes.push(
+            window(&self.series.samples, first_value * size),
+            values_present * size,
+        );
         bytes.push(padding, values_missing * size);
         Node::sized(bytes.len(), Arc::new(bytes))
     }
@@ -104,7 +125,11 @@ impl Chunks {
 
 impl Group for Chunks {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
-        let kind = if self.is_last_level() { Kind::File } else { Kind::Directory };
+        let kind = if self.is_last_level() {
+            Kind::File
+        } else {
+            Kind::Directory
+        };
         for index in from as u64..self.count() {
             if visit(&index.to_string(), kind).is_break() {
                 break;
@@ -122,6 +147,9 @@ impl Group for Chunks {
         if self.is_last_level() {
             return Ok(self.layout.chunk(&position));
         }
-        Ok(Node::group(Self { layout: self.layout.clone(), position }))
+        Ok(Node::group(Self {
+            layout: self.layout.clone(),
+            position,
+        }))
     }
 }

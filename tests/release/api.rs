@@ -34,12 +34,21 @@ fn the_public_items_keep_their_types_and_meanings() -> Result<()> {
 
     let tree: Tree = Tree::open(Path::new(EXAMPLE), "cache-size=64M".parse::<Options>()?)?;
     let entries: Vec<Entry> = tree.list(SLICE)?;
-    let entry = entries.iter().find(|entry| entry.name == "data.bin").unwrap();
+    let entry = entries
+        .iter()
+        .find(|entry| entry.name == "data.bin")
+        .unwrap();
     let (name, kind): (OsString, Kind) = (entry.name.clone(), entry.kind);
     assert_eq!(kind, Kind::File);
 
     let path: PathBuf = Path::new(SLICE).join(name);
-    let Metadata { kind, len, modified, mode, .. } = tree.stat(&path)?;
+    let Metadata {
+        kind,
+        len,
+        modified,
+        mode,
+        ..
+    } = tree.stat(&path)?;
     let (len, modified, mode): (u64, SystemTime, u32) = (len, modified, mode);
     assert_eq!((kind, len, mode & 0o222), (Kind::File, 64, 0));
     assert!(modified > SystemTime::UNIX_EPOCH);
@@ -63,8 +72,19 @@ fn each_failure_keeps_its_kind() {
     assert_eq!(kind_of("absent"), ErrorKind::NotFound);
     assert_eq!(kind_of("README.txt/below"), ErrorKind::NotADirectory);
     assert_eq!(kind_of("frames"), ErrorKind::IsADirectory);
-    assert_eq!(kind_of(&format!("{SLICE}/+5..+1/data.bin")), ErrorKind::NoData);
-    assert_eq!(Options::from_str("colour").unwrap_err().kind(), ErrorKind::Usage);
+    assert_eq!(
+        kind_of(&format!("{SLICE}/+5..+1/data.bin")),
+        ErrorKind::NoData
+    );
+    assert_eq!(
+        Options::from_str("colour").unwrap_err().kind(),
+        ErrorKind::Usage
+    );
     // The suite provokes these. Here they only have to exist.
-    let _others = [ErrorKind::Damaged, ErrorKind::Changed, ErrorKind::Denied, ErrorKind::Io];
+    let _others = [
+        ErrorKind::Damaged,
+        ErrorKind::Changed,
+        ErrorKind::Denied,
+        ErrorKind::Io,
+    ];
 }

@@ -12,7 +12,10 @@ pub const CORRECTIONS: &[Correction] = &[
         reason: "rawspec widens 4-bit values to 8 bits and divides by 127, so 4-bit filterbanks were 329 times too high",
     },
     Correction {
-        parts: &["/@all/", ".described_by was \"frames/X-X1_DEMO-1400000000-8.gwf\", and is \"frames/"],
+        parts: &[
+            "/@all/",
+            ".described_by was \"frames/X-X1_DEMO-1400000000-8.gwf\", and is \"frames/",
+        ],
         reason: "a slice was described by the first file of its data set, even if it had no sample from that file",
     },
     Correction {

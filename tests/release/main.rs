@@ -54,7 +54,9 @@ fn find_breaks(place: &str, released: &Value, now: &Value, breaks: &mut Vec<Stri
 
 fn read_snapshot(path: &Path) -> Vec<(String, Value)> {
     let text = BufReader::new(liblzma::read::XzDecoder::new(fs::File::open(path).unwrap()));
-    text.lines().map(|line| serde_json::from_str(&line.unwrap()).unwrap()).collect()
+    text.lines()
+        .map(|line| serde_json::from_str(&line.unwrap()).unwrap())
+        .collect()
 }
 
 #[test]
@@ -62,7 +64,12 @@ fn all_that_a_release_showed_is_still_there() {
     let now = observe::observe(Path::new(env!("CARGO_BIN_EXE_gwfs")));
     let mut breaks = Vec::new();
     let mut compared = 0;
-    for snapshot in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/release/snapshots")).unwrap() {
+    for snapshot in fs::read_dir(concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/release/snapshots"
+    ))
+    .unwrap()
+    {
         for (name, released) in read_snapshot(&snapshot.unwrap().path()) {
             match now.get(&name) {
                 Some(current) => find_breaks(&format!("{name} "), &released, current, &mut breaks),
@@ -71,22 +78,40 @@ fn all_that_a_release_showed_is_still_there() {
             compared += 1;
         }
     }
-    assert!(compared > 10_000, "the snapshots hold only {compared} observations");
+    assert!(
+        compared > 10_000,
+        "the snapshots hold only {compared} observations"
+    );
     for correction in CORRECTIONS {
         let before = breaks.len();
         breaks.retain(|found| !correction.parts.iter().all(|part| found.contains(part)));
-        assert!(breaks.len() < before, "this correction excuses nothing: {}", correction.reason);
+        assert!(
+            breaks.len() < before,
+            "this correction excuses nothing: {}",
+            correction.reason
+        );
     }
     let first_breaks = breaks[..breaks.len().min(40)].join("\n");
-    assert!(breaks.is_empty(), "{} breaks of a release, among them:\n{first_breaks}", breaks.len());
+    assert!(
+        breaks.is_empty(),
+        "{} breaks of a release, among them:\n{first_breaks}",
+        breaks.len()
+    );
 }
 
 #[test]
 fn additions_pass_and_removals_or_changes_fail() {
-    let released = json!({ "shape": [2], "unit": "m", "assumptions": ["a"], "errors": ["old words"] });
+    let released =
+        json!({ "shape": [2], "unit": "m", "assumptions": ["a"], "errors": ["old words"] });
     for (now, count) in [
-        (json!({ "shape": [2], "unit": "m", "assumptions": ["b", "a"], "errors": ["new"], "more": 1 }), 0),
-        (json!({ "shape": [2, 1], "unit": "m", "assumptions": ["a"], "errors": ["old words"] }), 1),
+        (
+            json!({ "shape": [2], "unit": "m", "assumptions": ["b", "a"], "errors": ["new"], "more": 1 }),
+            0,
+        ),
+        (
+            json!({ "shape": [2, 1], "unit": "m", "assumptions": ["a"], "errors": ["old words"] }),
+            1,
+        ),
         (json!({ "shape": [3], "assumptions": [], "errors": [] }), 4),
     ] {
         let mut breaks = Vec::new();

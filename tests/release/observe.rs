@@ -71,8 +71,14 @@ const COMMANDS: &[&str] = &[
 ];
 
 /// These must succeed. What they print is free to change.
-const QUIET_COMMANDS: &[&str] =
-    &["--version", "man", "completions bash", "completions zsh", "completions fish", "ls -l examples"];
+const QUIET_COMMANDS: &[&str] = &[
+    "--version",
+    "man",
+    "completions bash",
+    "completions zsh",
+    "completions fish",
+    "ls -l examples",
+];
 
 const SUBCOMMANDS: &[&str] = &["", "mount", "unmount", "ls", "tree", "cat", "check"];
 
@@ -87,7 +93,11 @@ pub fn observe(program: &Path) -> Observations {
 
 fn run<'a>(program: &Path, arguments: impl IntoIterator<Item = &'a str>) -> Output {
     let mut command = Command::new("timeout");
-    command.arg("60").arg(program).args(arguments).current_dir(TOP);
+    command
+        .arg("60")
+        .arg(program)
+        .args(arguments)
+        .current_dir(TOP);
     command.output().unwrap()
 }
 
@@ -107,7 +117,11 @@ fn observe_mount(program: &Path, source: &str, unlisted: &[&str], seen: &mut Obs
     let folder = tempfile::tempdir().unwrap();
     let point = folder.path().to_str().unwrap();
     let output = run(program, ["mount", source, point]);
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     let _mounted = Mounted { program, point };
     observe_path(folder.path(), source, seen);
     for name in unlisted {
@@ -133,7 +147,8 @@ fn observe_path(path: &Path, key: &str, seen: &mut Observations) {
 fn observe_file(path: &Path, len: u64) -> Value {
     let name = path.file_name().unwrap().to_str().unwrap();
     // Pictures, messages and the notes beside the fixtures may be improved, so only their presence is held.
-    let is_for_people = name.ends_with(".png") || name == "errors.txt" || name.starts_with("README");
+    let is_for_people =
+        name.ends_with(".png") || name == "errors.txt" || name.starts_with("README");
     if is_for_people || name == "expected.json" {
         return json!({ "kind": "file" });
     }
@@ -159,7 +174,10 @@ fn observe_file(path: &Path, len: u64) -> Value {
 /// The keys of a value whose contents differ from run to run, each with the name of its type.
 fn types_of(value: &Value) -> Value {
     match value {
-        Value::Object(object) => object.iter().map(|(key, value)| (key.clone(), types_of(value))).collect(),
+        Value::Object(object) => object
+            .iter()
+            .map(|(key, value)| (key.clone(), types_of(value)))
+            .collect(),
         Value::Array(_) => "array".into(),
         Value::String(_) => "string".into(),
         Value::Number(_) => "number".into(),
@@ -181,7 +199,10 @@ fn observe_commands(program: &Path, seen: &mut Observations) {
     }
     for command in QUIET_COMMANDS {
         let output = run(program, command.split(' '));
-        seen.insert(format!("gwfs {command}"), json!({ "exit": output.status.code() }));
+        seen.insert(
+            format!("gwfs {command}"),
+            json!({ "exit": output.status.code() }),
+        );
     }
 }
 
@@ -191,8 +212,13 @@ fn observe_flags(program: &Path, seen: &mut Observations) {
         let output = run(program, subcommand.split_whitespace().chain(["-h"]));
         for line in String::from_utf8_lossy(&output.stdout).lines() {
             let words: Vec<&str> = line.split_whitespace().collect();
-            let flag_count = words.iter().take_while(|word| word.starts_with('-')).count();
-            let takes_value = words.get(flag_count).is_some_and(|word| word.starts_with('<'));
+            let flag_count = words
+                .iter()
+                .take_while(|word| word.starts_with('-'))
+                .count();
+            let takes_value = words
+                .get(flag_count)
+                .is_some_and(|word| word.starts_with('<'));
             for flag in &words[..flag_count] {
                 let key = format!("flag {} of gwfs {subcommand}", flag.trim_end_matches(','));
                 seen.insert(key, json!({ "takes_value": takes_value }));

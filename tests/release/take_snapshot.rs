@@ -10,7 +10,9 @@ use std::path::PathBuf;
 fn main() -> std::io::Result<()> {
     let arguments: Vec<PathBuf> = std::env::args_os().skip(1).map(PathBuf::from).collect();
     let [program, snapshot] = &arguments[..] else {
-        return Err(std::io::Error::other("give the released binary and the file to write"));
+        return Err(std::io::Error::other(
+            "give the released binary and the file to write",
+        ));
     };
     let observations = observe::observe(&program.canonicalize()?);
     let mut file = liblzma::write::XzEncoder::new(std::fs::File::create(snapshot)?, 9);

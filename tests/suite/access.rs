@@ -36,7 +36,10 @@ fn archive() -> Scratch {
         ("outside", 104),
         ("closed", 105),
     ] {
-        scratch.put(&format!("{folder}/X-R-{start}-1.gwf"), ramp_file(start, 1, 2));
+        scratch.put(
+            &format!("{folder}/X-R-{start}-1.gwf"),
+            ramp_file(start, 1, 2),
+        );
     }
     for (path, mode) in [
         ("source/X-R-101-1.gwf", 0o600),
@@ -46,7 +49,8 @@ fn archive() -> Scratch {
     ] {
         scratch.chmod(path, mode);
     }
-    chown(scratch.at("source/X-R-103-1.gwf"), None, Some(NOBODY)).expect("only root can give a file away");
+    chown(scratch.at("source/X-R-103-1.gwf"), None, Some(NOBODY))
+        .expect("only root can give a file away");
     for (link, target) in [
         ("X-R-104-1.gwf", "../outside/X-R-104-1.gwf"),
         ("X-R-105-1.gwf", "../closed/X-R-105-1.gwf"),
@@ -62,8 +66,14 @@ fn archive() -> Scratch {
 fn a_mount_is_private_by_default() {
     let scratch = archive();
     let mount = Mount::new(scratch.at("source"), "");
-    assert!(!can_read(mount.at("X-R-100-1.gwf/header.json")) && !can_read(mount.at(".gwfs/status.json")));
-    assert_eq!(std::fs::read(mount.at("@all/X-R/channels/X1:A/100..106/data.bin")).unwrap(), ramp(200, 12));
+    assert!(
+        !can_read(mount.at("X-R-100-1.gwf/header.json"))
+            && !can_read(mount.at(".gwfs/status.json"))
+    );
+    assert_eq!(
+        std::fs::read(mount.at("@all/X-R/channels/X1:A/100..106/data.bin")).unwrap(),
+        ramp(200, 12)
+    );
 }
 
 #[test]
@@ -81,8 +91,10 @@ fn with_allow_other_nobody_reads_more_than_in_the_source() {
             "X-R-105-1.gwf",
             "inward.gwf",
         ] {
-            let (path, followed) =
-                (mount.at(name).join("channels/X1:A/data.bin"), joined == 2 || !name.contains("104"));
+            let (path, followed) = (
+                mount.at(name).join("channels/X1:A/data.bin"),
+                joined == 2 || !name.contains("104"),
+            );
             // The owner goes first, so that the kernel has it all cached.
             std::fs::read(&path).ok();
             assert_eq!(
@@ -91,13 +103,23 @@ fn with_allow_other_nobody_reads_more_than_in_the_source() {
                 "{options}: {name}"
             );
         }
-        let files = as_nobody(&format!("cut -f1 {}", mount.at("@all/X-R/files.txt").display())).out;
-        assert_eq!(files.lines().collect::<Vec<_>>(), ["X-R-100-1.gwf", "X-R-104-1.gwf"][..joined]);
+        let files = as_nobody(&format!(
+            "cut -f1 {}",
+            mount.at("@all/X-R/files.txt").display()
+        ))
+        .out;
+        assert_eq!(
+            files.lines().collect::<Vec<_>>(),
+            ["X-R-100-1.gwf", "X-R-104-1.gwf"][..joined]
+        );
         assert!(
             !can_read(mount.at("private/@all/X-R/files.txt"))
                 && !can_read(mount.at("@all/X-R/channels/X1:A/101..102/data.bin"))
         );
-        assert_mentions(&as_nobody(&format!("touch {}", mount.at("new").display())).err, &["Read-only"]);
+        assert_mentions(
+            &as_nobody(&format!("touch {}", mount.at("new").display())).err,
+            &["Read-only"],
+        );
     }
 }
 
@@ -105,14 +127,19 @@ fn with_allow_other_nobody_reads_more_than_in_the_source() {
 #[ignore = "needs root"]
 fn what_is_closed_later_or_above_the_source_is_closed_in_the_mount() {
     let scratch = archive();
-    assert!(!can_read(Mount::new(scratch.at("closed/X-R-105-1.gwf"), "allow_other").at("header.json")));
+    assert!(!can_read(
+        Mount::new(scratch.at("closed/X-R-105-1.gwf"), "allow_other").at("header.json")
+    ));
     assert!(!can_read(
         Mount::new(scratch.put("a.ffl", "closed/X-R-105-1.gwf"), "allow_other")
             .at("X-R-105-1.gwf/header.json")
     ));
     let mount = Mount::new(scratch.at("source"), "allow_other");
-    let paths = ["X-R-100-1.gwf/channels/X1:A/data.bin", "@all/X-R/channels/X1:A/100..101/data.bin"]
-        .map(|path| mount.at(path));
+    let paths = [
+        "X-R-100-1.gwf/channels/X1:A/data.bin",
+        "@all/X-R/channels/X1:A/100..101/data.bin",
+    ]
+    .map(|path| mount.at(path));
     assert!(paths.iter().all(can_read));
     scratch.chmod("source/X-R-100-1.gwf", 0o600);
     within(2.0, "closing", || !paths.iter().any(can_read));
@@ -122,11 +149,29 @@ fn what_is_closed_later_or_above_the_source_is_closed_in_the_mount() {
 pub fn deny_by_acl(path: &Path, uid: u32) {
     // After the version come tag, permissions and id for the owner, the user, the group, the mask and others.
     let mut list = 2u32.to_le_bytes().to_vec();
-    for (tag, permissions, id) in [(1u16, 7u16, !0), (2, 0, uid), (4, 5, !0), (0x10, 5, !0), (0x20, 5, !0)] {
-        list.extend([&tag.to_le_bytes()[..], &permissions.to_le_bytes(), &id.to_le_bytes()].concat());
+    for (tag, permissions, id) in [
+        (1u16, 7u16, !0),
+        (2, 0, uid),
+        (4, 5, !0),
+        (0x10, 5, !0),
+        (0x20, 5, !0),
+    ] {
+        list.extend(
+            [
+                &tag.to_le_bytes()[..],
+                &permissions.to_le_bytes(),
+                &id.to_le_bytes(),
+            ]
+            .concat(),
+        );
     }
-    rustix::fs::setxattr(path, "system.posix_acl_access", &list, rustix::fs::XattrFlags::empty())
-        .expect("the temporary folder's filesystem must have POSIX ACLs");
+    rustix::fs::setxattr(
+        path,
+        "system.posix_acl_access",
+        &list,
+        rustix::fs::XattrFlags::empty(),
+    )
+    .expect("the temporary folder's filesystem must have POSIX ACLs");
 }
 
 #[test]
@@ -135,12 +180,21 @@ fn a_user_whom_an_acl_denies_reads_nothing() {
     for denied in ["source/sub/X-R-200-1.gwf", "source/sub", "source", ""] {
         let scratch = Scratch::with("source/sub/X-R-200-1.gwf", ramp_file(200, 1, 2));
         let mount = Mount::new(scratch.at("source"), "allow_other");
-        let paths = ["sub/X-R-200-1.gwf/channels/X1:A/data.bin", "@all/X-R/channels/X1:A/200..201/data.bin"];
+        let paths = [
+            "sub/X-R-200-1.gwf/channels/X1:A/data.bin",
+            "@all/X-R/channels/X1:A/200..201/data.bin",
+        ];
         assert!(paths.iter().all(|path| can_read(mount.at(path))));
         deny_by_acl(&scratch.at(denied), NOBODY);
         assert!(!can_read(scratch.at("source/sub/X-R-200-1.gwf")));
-        within(2.0, denied, || !paths.iter().any(|path| can_read(mount.at(path))));
-        assert_eq!(mount.bytes(paths[0]), ramp(400, 2), "the owner still reads it");
+        within(2.0, denied, || {
+            !paths.iter().any(|path| can_read(mount.at(path)))
+        });
+        assert_eq!(
+            mount.bytes(paths[0]),
+            ramp(400, 2),
+            "the owner still reads it"
+        );
     }
 }
 
@@ -159,8 +213,9 @@ fn a_held_folder_does_not_lead_into_the_closed_one_that_replaces_it() {
         // Once while the kernel still trusts what it knows of the folder, and once after.
         for pause in [0, 1100] {
             std::thread::sleep(std::time::Duration::from_millis(pause));
-            let opened =
-                user.run(|| rustix::fs::openat(&held, "secret.txt", rustix::fs::OFlags::RDONLY, 0.into()));
+            let opened = user.run(|| {
+                rustix::fs::openat(&held, "secret.txt", rustix::fs::OFlags::RDONLY, 0.into())
+            });
             assert_eq!(opened.err(), Some(rustix::io::Errno::STALE));
             assert!(!can_read(mount.at("open/inner/secret.txt")));
         }
@@ -175,11 +230,20 @@ fn status_names_only_files_that_everyone_may_read() {
     let mount = Mount::new(scratch.at("source"), "allow_other");
     for name in ["public.sft", "private/secret.sft"] {
         scratch.put(&format!("source/{name}"), &block);
-        assert_eq!(mount.errno(&format!("{name}/channels/H1/data.bin")), Some(libc::EIO));
+        assert_eq!(
+            mount.errno(&format!("{name}/channels/H1/data.bin")),
+            Some(libc::EIO)
+        );
     }
-    assert_eq!(mount.errno("private/@all/H1_1800SFT/channels/H1/data.bin"), Some(libc::EIO));
+    assert_eq!(
+        mount.errno("private/@all/H1_1800SFT/channels/H1/data.bin"),
+        Some(libc::EIO)
+    );
     let status = as_nobody(&format!("cat {}", mount.at(".gwfs/status.json").display())).out;
-    assert!(status.contains("public.sft") && !status.contains("secret"), "{status}");
+    assert!(
+        status.contains("public.sft") && !status.contains("secret"),
+        "{status}"
+    );
 }
 
 #[test]
@@ -188,7 +252,10 @@ fn a_user_who_cannot_mount_is_told_why_and_can_still_browse() {
     let scratch = archive();
     std::fs::copy(GWFS, scratch.at("gwfs")).unwrap();
     std::fs::create_dir(scratch.at("mnt")).unwrap();
-    let prefix = format!("cd {}; export FUSERMOUNT_PATH=/absent; ./gwfs", scratch.at("").display());
+    let prefix = format!(
+        "cd {}; export FUSERMOUNT_PATH=/absent; ./gwfs",
+        scratch.at("").display()
+    );
     let lack = if as_nobody("test -r /dev/fuse -a -w /dev/fuse").code == 0 {
         "fusermount3 is missing"
     } else {
@@ -198,9 +265,23 @@ fn a_user_who_cannot_mount_is_told_why_and_can_still_browse() {
         &as_nobody(&format!("{prefix} mount source mnt")).err,
         &[lack, "`gwfs ls` and `gwfs cat` need neither"],
     );
-    assert_eq!(as_nobody(&format!("{prefix} ls source/X-R-100-1.gwf/channels")).out, "X1:A\n");
-    assert_mentions(&as_nobody(&format!("{prefix} ls source/X-R-101-1.gwf")).err, &["Permission denied"]);
-    for closed in ["source/X-R-101-1.gwf", "source/private", "closed/X-R-105-1.gwf"] {
-        assert_eq!(as_nobody(&format!("{prefix} check {closed}")).code, 1, "{closed}");
+    assert_eq!(
+        as_nobody(&format!("{prefix} ls source/X-R-100-1.gwf/channels")).out,
+        "X1:A\n"
+    );
+    assert_mentions(
+        &as_nobody(&format!("{prefix} ls source/X-R-101-1.gwf")).err,
+        &["Permission denied"],
+    );
+    for closed in [
+        "source/X-R-101-1.gwf",
+        "source/private",
+        "closed/X-R-105-1.gwf",
+    ] {
+        assert_eq!(
+            as_nobody(&format!("{prefix} check {closed}")).code,
+            1,
+            "{closed}"
+        );
     }
 }

@@ -17,7 +17,11 @@ use crate::access::deny_by_acl;
 use crate::support::*;
 use crate::write::table;
 
-const USERS: [User; 3] = [User::new(60001, 60001), User::new(60002, 60001), User::new(60003, 60003)];
+const USERS: [User; 3] = [
+    User::new(60001, 60001),
+    User::new(60002, 60001),
+    User::new(60003, 60003),
+];
 const FOLDER_NAMES: [&str; 3] = ["a", "b", "c"];
 const FILE_NAMES: [&str; 3] = ["plain", "X-T-1-1.xml", "X-T-2-1.xml"];
 
@@ -30,7 +34,11 @@ struct Forest {
 
 impl Forest {
     fn grow(seed: u64) -> Self {
-        let mut forest = Self { scratch: Scratch::new(), random: Rng::with_seed(seed), files_made: 0 };
+        let mut forest = Self {
+            scratch: Scratch::new(),
+            random: Rng::with_seed(seed),
+            files_made: 0,
+        };
         for top in ["source", "outside"] {
             forest.make_folder(&forest.scratch.at(top), 2);
         }
@@ -46,7 +54,11 @@ impl Forest {
         for name in FILE_NAMES {
             self.files_made += 1;
             let marker = format!("marker{}end", self.files_made);
-            let text = if name == "plain" { marker } else { table("s:lstring", &marker) };
+            let text = if name == "plain" {
+                marker
+            } else {
+                table("s:lstring", &marker)
+            };
             fs::write(path.join(name), text).unwrap();
             self.set_access(&path.join(name));
         }
@@ -61,7 +73,9 @@ impl Forest {
         let owner = self.random.choice([0, 0, someone.uid]);
         chown(path, owner, self.random.choice([0, someone.gid])).unwrap();
         let any_mode = self.random.u32(..0o1000);
-        let mode = self.random.choice([0o755, 0o755, 0o755, 0o755, 0o750, 0o700, 0o711, 0o705, any_mode]);
+        let mode = self.random.choice([
+            0o755, 0o755, 0o755, 0o755, 0o750, 0o700, 0o711, 0o705, any_mode,
+        ]);
         fs::set_permissions(path, fs::Permissions::from_mode(mode.unwrap())).unwrap();
         if self.random.u8(..10) == 0 {
             deny_by_acl(path, USERS[self.random.usize(..USERS.len())].uid);
@@ -70,16 +84,26 @@ impl Forest {
 
     /// Every entry below the two tops. Links are not followed.
     fn entries(&self) -> Vec<PathBuf> {
-        let found = shell(self.scratch.at(""), "find source outside -mindepth 1 | LC_ALL=C sort").out;
+        let found = shell(
+            self.scratch.at(""),
+            "find source outside -mindepth 1 | LC_ALL=C sort",
+        )
+        .out;
         found.lines().map(|line| self.scratch.at(line)).collect()
     }
 
     /// Two files or two folders, neither of them inside the other.
     fn pick_pair(&mut self) -> (PathBuf, PathBuf) {
         let entries = self.entries();
-        let names = if self.random.u8(..4) == 0 { FILE_NAMES } else { FOLDER_NAMES };
-        let alike: Vec<&PathBuf> =
-            entries.iter().filter(|path| names.iter().any(|name| path.ends_with(name))).collect();
+        let names = if self.random.u8(..4) == 0 {
+            FILE_NAMES
+        } else {
+            FOLDER_NAMES
+        };
+        let alike: Vec<&PathBuf> = entries
+            .iter()
+            .filter(|path| names.iter().any(|name| path.ends_with(name)))
+            .collect();
         loop {
             let [first, second] = [(); 2].map(|()| alike[self.random.usize(..alike.len())].clone());
             if !first.starts_with(&second) && !second.starts_with(&first) {
@@ -91,7 +115,12 @@ impl Forest {
     fn replace_by_link(&mut self) {
         let (link, target) = self.pick_pair();
         self.files_made += 1;
-        fs::rename(&link, self.scratch.at(&format!("outside/moved{}", self.files_made))).unwrap();
+        fs::rename(
+            &link,
+            self.scratch
+                .at(&format!("outside/moved{}", self.files_made)),
+        )
+        .unwrap();
         symlink(target, link).unwrap();
     }
 
@@ -116,10 +145,16 @@ impl Forest {
 /// The markers in a file, or none if it cannot be read.
 fn markers(path: &Path) -> Vec<String> {
     let mut text = String::new();
-    if File::open(path).and_then(|mut file| file.read_to_string(&mut text)).is_err() {
+    if File::open(path)
+        .and_then(|mut file| file.read_to_string(&mut text))
+        .is_err()
+    {
         return Vec::new();
     }
-    text.split("marker").skip(1).map(|rest| rest.split("end").next().unwrap().to_owned()).collect()
+    text.split("marker")
+        .skip(1)
+        .map(|rest| rest.split("end").next().unwrap().to_owned())
+        .collect()
 }
 
 /// Tries every name, listed or not, and keeps each folder that opens.
@@ -141,7 +176,11 @@ fn whatever_a_second_user_reads_through_the_mount_they_can_read_in_the_source() 
     let (mut reads, mut reads_by_held, mut closed) = (0, 0, 0);
     for seed in 0..12 {
         let mut forest = Forest::grow(seed);
-        let options = if seed % 2 == 0 { "allow_other" } else { "allow_other,follow-symlinks" };
+        let options = if seed % 2 == 0 {
+            "allow_other"
+        } else {
+            "allow_other,follow-symlinks"
+        };
         let mount = Mount::new(forest.scratch.at("source"), options);
         let user = USERS[seed as usize % USERS.len()];
         // A change may take two seconds to show, so what was open a moment ago is allowed too.
@@ -168,9 +207,14 @@ fn whatever_a_second_user_reads_through_the_mount_they_can_read_in_the_source() 
             let mut by_root = HashSet::new();
             explore(&mount.point, 3, &mut by_root, &mut Vec::new());
             user.run(|| explore(&mount.point, 2, &mut by_path, &mut held));
-            let leaked: Vec<_> =
-                by_path.union(&by_held).filter(|marker| !allowed.contains(*marker)).collect();
-            assert!(leaked.is_empty(), "seed {seed}, round {round}: {user:?} read {leaked:?}");
+            let leaked: Vec<_> = by_path
+                .union(&by_held)
+                .filter(|marker| !allowed.contains(*marker))
+                .collect();
+            assert!(
+                leaked.is_empty(),
+                "seed {seed}, round {round}: {user:?} read {leaked:?}"
+            );
             reads += by_path.len();
             reads_by_held += by_held.len();
             closed += by_root.difference(&allowed).count();
@@ -179,5 +223,8 @@ fn whatever_a_second_user_reads_through_the_mount_they_can_read_in_the_source() 
             }
         }
     }
-    assert!(reads > 300 && reads_by_held > 300 && closed > 300, "{reads} {reads_by_held} {closed}");
+    assert!(
+        reads > 300 && reads_by_held > 300 && closed > 300,
+        "{reads} {reads_by_held} {closed}"
+    );
 }

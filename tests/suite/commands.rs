@@ -16,17 +16,35 @@ fn paths_run_through_data_files_without_a_mount() {
         "xml/psd.xml.gz/channels\n└── X1\n    └── psd\n"
     );
     let listing = run("ls -l frames/@all/X-X1_DEMO/channels/X1:STRAIN/+0..+1").out;
-    assert!(rows(&listing).iter().any(|row| row[1] == "16384" && row[3] == "data.bin"), "{listing}");
-    let ran =
-        run("cat absent/data.bin frames/X-X1_DEMO-1400000032-8.gwf/channels/X1:LOCKED/segments.txt xml");
-    assert_eq!((ran.code, ran.out.as_str()), (1, "1400000032.000000000 1400000040.000000000 0 128\n"));
-    assert_mentions(&ran.err, &["absent/data.bin: no such file", "xml: it is a directory"]);
+    assert!(
+        rows(&listing)
+            .iter()
+            .any(|row| row[1] == "16384" && row[3] == "data.bin"),
+        "{listing}"
+    );
+    let ran = run(
+        "cat absent/data.bin frames/X-X1_DEMO-1400000032-8.gwf/channels/X1:LOCKED/segments.txt xml",
+    );
+    assert_eq!(
+        (ran.code, ran.out.as_str()),
+        (1, "1400000032.000000000 1400000040.000000000 0 128\n")
+    );
+    assert_mentions(
+        &ran.err,
+        &["absent/data.bin: no such file", "xml: it is a directory"],
+    );
 }
 
 #[test]
 fn cat_into_head_ends_quietly() {
-    let ran = shell(EXAMPLE, "$GWFS cat @all/X-X1_DEMO/channels/X1:STRAIN/+0..+24/data.txt | head -1");
-    assert_eq!((ran.code, ran.out.lines().count(), ran.err.as_str()), (0, 1, ""));
+    let ran = shell(
+        EXAMPLE,
+        "$GWFS cat @all/X-X1_DEMO/channels/X1:STRAIN/+0..+24/data.txt | head -1",
+    );
+    assert_eq!(
+        (ran.code, ran.out.lines().count(), ran.err.as_str()),
+        (0, 1, "")
+    );
 }
 
 #[test]
@@ -53,22 +71,41 @@ fn control_characters_never_reach_the_terminal() {
         "cat *mark.gwf/errors.txt",
         &format!("cat '{channel}/info.json'"),
     ] {
-        let arguments = arguments.replace("*/", &format!("{nasty}/")).replace("*mark", nasty);
+        let arguments = arguments
+            .replace("*/", &format!("{nasty}/"))
+            .replace("*mark", nasty);
         let shown = shell(scratch.at(""), &format!("$GWFS {arguments} 2>&1")).out;
-        let is_plain = shown.chars().all(|c| c.is_ascii_graphic() || " \t\n├└─│".contains(c));
-        assert!(shown.contains("mark") && is_plain, "{arguments:?}: {shown:?}");
+        let is_plain = shown
+            .chars()
+            .all(|c| c.is_ascii_graphic() || " \t\n├└─│".contains(c));
+        assert!(
+            shown.contains("mark") && is_plain,
+            "{arguments:?}: {shown:?}"
+        );
     }
     assert_eq!(view.json(&format!("{channel}/info.json"))["name"], nasty);
-    assert_eq!(view.text("a.xml/tables/t/data.tsv"), format!("s\n{nasty}\n"));
+    assert_eq!(
+        view.text("a.xml/tables/t/data.tsv"),
+        format!("s\n{nasty}\n")
+    );
     // The release 843af33 left bidirectional controls in names as they were.
-    assert_eq!(view.bytes("@all/X-R/channels/%1B%7F%C2%9B\u{202e}\u{2066}mark/1..2/data.bin"), ramp(0, 2));
+    assert_eq!(
+        view.bytes("@all/X-R/channels/%1B%7F%C2%9B\u{202e}\u{2066}mark/1..2/data.bin"),
+        ramp(0, 2)
+    );
 }
 
 #[test]
 fn a_cache_size_with_no_unit_is_warned_of() {
-    assert_mentions(&shell(EXAMPLE, "$GWFS ls -o cache-size=512").err, &["512 bytes", "512M"]);
+    assert_mentions(
+        &shell(EXAMPLE, "$GWFS ls -o cache-size=512").err,
+        &["512 bytes", "512M"],
+    );
     for size in ["512M", "512B", "536870912"] {
-        assert_eq!(shell(EXAMPLE, &format!("$GWFS ls --cache-size {size}")).err, "");
+        assert_eq!(
+            shell(EXAMPLE, &format!("$GWFS ls --cache-size {size}")).err,
+            ""
+        );
     }
 }
 
@@ -89,7 +126,12 @@ fn check_fails_on_whatever_it_could_not_read() {
         ("many | head -1", 1, "many/0.gwf"),
     ] {
         let ran = shell(scratch.at(""), &format!("$GWFS check {arguments}"));
-        assert!(ran.code == code && ran.out.contains(part), "{arguments}: {} {}", ran.code, ran.out);
+        assert!(
+            ran.code == code && ran.out.contains(part),
+            "{arguments}: {} {}",
+            ran.code,
+            ran.out
+        );
     }
 }
 
@@ -135,13 +177,21 @@ fn check_has_three_exit_codes() {
         ("", 2, "PATH"),
     ] {
         let ran = shell(scratch.at(""), &format!("$GWFS check {paths} 2>&1"));
-        assert!(ran.code == code && ran.out.contains(part), "{paths}: {} {}", ran.code, ran.out);
+        assert!(
+            ran.code == code && ran.out.contains(part),
+            "{paths}: {} {}",
+            ran.code,
+            ran.out
+        );
     }
 }
 
 #[test]
 fn the_man_page_and_completions_know_every_command_and_setting() {
-    assert_mentions(&gwfs(["man"]).out, &[".TH gwfs 1", "gwfs unmount", "foreground", "cache\\-size"]);
+    assert_mentions(
+        &gwfs(["man"]).out,
+        &[".TH gwfs 1", "gwfs unmount", "foreground", "cache\\-size"],
+    );
     for shell in ["bash", "zsh", "fish"] {
         assert_mentions(&gwfs(["completions", shell]).out, &["unmount", "raw-2bit"]);
     }

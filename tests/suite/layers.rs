@@ -4,8 +4,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the bottom up.
-const LAYERS: [&str; 13] =
-    ["base", "model", "slice", "memory", "runtime", "storage", "view", "join", "format", "tree", "fuse", "daemon", "cli"];
+const LAYERS: [&str; 13] = [
+    "base", "model", "slice", "memory", "runtime", "storage", "view", "join", "format", "tree",
+    "fuse", "daemon", "cli",
+];
 
 /// The code of each file below a folder, without its tests.
 fn sources(folder: &Path) -> Vec<(PathBuf, String)> {
@@ -17,7 +19,13 @@ fn sources(folder: &Path) -> Vec<(PathBuf, String)> {
         } else if !path.to_str().unwrap().ends_with("tests.rs") {
             let text = fs::read_to_string(&path).unwrap();
             let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
-            found.push((path, code.lines().filter(|line| !line.trim_start().starts_with("//")).collect::<Vec<_>>().join("\n")));
+            found.push((
+                path,
+                code.lines()
+                    .filter(|line| !line.trim_start().starts_with("//"))
+                    .collect::<Vec<_>>()
+                    .join("\n"),
+            ));
         }
     }
     found
@@ -33,8 +41,16 @@ fn no_module_imports_one_above_it() {
         for (path, code) in layer(name) {
             for import in code.split("crate::").skip(1) {
                 let target = import.split(|c: char| !c.is_alphanumeric()).next().unwrap();
-                assert!(LAYERS[..=level].contains(&target), "{} imports {target}", path.display());
-                assert!(!(target == "view" && ["join", "format"].contains(&name)), "{} imports a view", path.display());
+                assert!(
+                    LAYERS[..=level].contains(&target),
+                    "{} imports {target}",
+                    path.display()
+                );
+                assert!(
+                    !(target == "view" && ["join", "format"].contains(&name)),
+                    "{} imports a view",
+                    path.display()
+                );
             }
         }
     }
@@ -44,7 +60,14 @@ fn no_module_imports_one_above_it() {
 fn only_the_storage_touches_source_files() {
     for name in ["model", "slice", "view", "join", "format", "tree"] {
         for (path, code) in layer(name) {
-            for call in ["std::fs", "rustix::fs", ".canonicalize(", ".metadata()", ".exists()", ".is_dir()"] {
+            for call in [
+                "std::fs",
+                "rustix::fs",
+                ".canonicalize(",
+                ".metadata()",
+                ".exists()",
+                ".is_dir()",
+            ] {
                 assert!(!code.contains(call), "{} uses {call}", path.display());
             }
         }

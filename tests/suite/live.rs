@@ -25,14 +25,19 @@ fn new_replaced_and_removed_files_show_within_two_seconds() {
     assert!(reads(&mount, joined, &ramp(200, 2)) && !mount.at("b").exists());
 
     scratch.put("b/X-R-101-1.gwf", ramp_file(101, 1, 2));
-    within(2.0, "a new file", || reads(&mount, own, &ramp(202, 2)) && reads(&mount, joined, &ramp(200, 4)));
+    within(2.0, "a new file", || {
+        reads(&mount, own, &ramp(202, 2)) && reads(&mount, joined, &ramp(200, 4))
+    });
 
     scratch.put(
         "b/X-R-101-1.gwf",
-        Writer::new(8, false).frame(101, 1.0, &[Channel::plain("X1:A", 2.0, ramp(7, 2))]).finish(),
+        Writer::new(8, false)
+            .frame(101, 1.0, &[Channel::plain("X1:A", 2.0, ramp(7, 2))])
+            .finish(),
     );
     within(2.0, "a file written over", || {
-        reads(&mount, own, &ramp(7, 2)) && reads(&mount, joined, &[ramp(200, 2), ramp(7, 2)].concat())
+        reads(&mount, own, &ramp(7, 2))
+            && reads(&mount, joined, &[ramp(200, 2), ramp(7, 2)].concat())
     });
 
     fs::remove_dir_all(scratch.at("b")).unwrap();
@@ -52,20 +57,40 @@ fn a_file_that_is_being_written_shows_its_whole_blocks_and_grows() {
     };
     let cases = [
         ("a.gwf", "channels/A", frames(3), frames(1).len() + 100, 512),
-        ("a.sft", "channels/H1", sfts((0..3).map(|number| Sft::nth(number, 0, 8))), 150, 64),
-        ("a.0000.raw", "channels/0001", (0..3).flat_map(|number| raw_block(number, "")).collect(), 2000, 256),
+        (
+            "a.sft",
+            "channels/H1",
+            sfts((0..3).map(|number| Sft::nth(number, 0, 8))),
+            150,
+            64,
+        ),
+        (
+            "a.0000.raw",
+            "channels/0001",
+            (0..3).flat_map(|number| raw_block(number, "")).collect(),
+            2000,
+            256,
+        ),
     ];
     let scratch = Scratch::new();
     let mount = Mount::new(scratch.at(""), "");
     for (name, series, bytes, first, block) in cases {
-        let (mut writer, path) =
-            (File::create(scratch.at(name)).unwrap(), mount.at(&format!("{name}/{series}/data.bin")));
+        let (mut writer, path) = (
+            File::create(scratch.at(name)).unwrap(),
+            mount.at(&format!("{name}/{series}/data.bin")),
+        );
         writer.write_all(&bytes[..first]).unwrap();
         let early = File::open(&path).unwrap();
         writer.write_all(&bytes[first..]).unwrap();
-        within(2.0, name, || fs::read(&path).is_ok_and(|bytes| bytes.len() == 3 * block));
+        within(2.0, name, || {
+            fs::read(&path).is_ok_and(|bytes| bytes.len() == 3 * block)
+        });
         let mut seen = vec![0; 3 * block];
-        assert_eq!(early.read_at(&mut seen, 0).unwrap(), block, "an open handle keeps its length");
+        assert_eq!(
+            early.read_at(&mut seen, 0).unwrap(),
+            block,
+            "an open handle keeps its length"
+        );
         assert_eq!(seen[..block], fs::read(&path).unwrap()[..block]);
     }
 }
@@ -76,23 +101,39 @@ fn a_held_directory_stays_itself_or_is_stale() {
     scratch.put("b/inner/second.txt", "");
     let mount = Mount::new(scratch.at(""), "");
     let held = ["a", "a/inner"].map(|path| File::open(mount.at(path)).unwrap());
-    let errno_at =
-        |folder: &File, name: &str| rustix::fs::statat(folder, name, rustix::fs::AtFlags::empty()).err();
+    let errno_at = |folder: &File, name: &str| {
+        rustix::fs::statat(folder, name, rustix::fs::AtFlags::empty()).err()
+    };
     scratch.put("a/inner/later.txt", "");
     assert_eq!(errno_at(&held[1], "later.txt"), None);
     fs::rename(scratch.at("a"), scratch.at("moved")).unwrap();
     assert_eq!(errno_at(&held[1], "absent"), Some(rustix::io::Errno::STALE));
     std::os::unix::fs::symlink("b", scratch.at("a")).unwrap();
-    assert_eq!(errno_at(&held[0], "inner/second.txt"), Some(rustix::io::Errno::STALE));
-    assert_eq!(errno_at(&held[1], "second.txt"), Some(rustix::io::Errno::STALE));
-    assert_eq!(mount.errno("a/inner/second.txt"), None, "a path leads to what is there now");
+    assert_eq!(
+        errno_at(&held[0], "inner/second.txt"),
+        Some(rustix::io::Errno::STALE)
+    );
+    assert_eq!(
+        errno_at(&held[1], "second.txt"),
+        Some(rustix::io::Errno::STALE)
+    );
+    assert_eq!(
+        mount.errno("a/inner/second.txt"),
+        None,
+        "a path leads to what is there now"
+    );
 }
 
 #[test]
 fn a_plain_file_can_be_read_while_it_grows() {
     let scratch = Scratch::with("log.txt", "0123456789".repeat(100));
-    let (mount, mut writer) =
-        (Mount::new(scratch.at(""), ""), File::options().append(true).open(scratch.at("log.txt")).unwrap());
+    let (mount, mut writer) = (
+        Mount::new(scratch.at(""), ""),
+        File::options()
+            .append(true)
+            .open(scratch.at("log.txt"))
+            .unwrap(),
+    );
     let writing = std::thread::spawn(move || {
         for _ in 0..2000 {
             writer.write_all(b"0123456789").unwrap();
@@ -113,7 +154,9 @@ fn a_plain_file_can_be_read_while_it_grows() {
 #[test]
 fn an_open_handle_gives_its_own_version_or_fails() {
     let version = |first: u64| {
-        Writer::new(8, false).frame(0, 1.0, &[Channel::plain("A", 1e6, ramp(first, 1_000_000))]).finish()
+        Writer::new(8, false)
+            .frame(0, 1.0, &[Channel::plain("A", 1e6, ramp(first, 1_000_000))])
+            .finish()
     };
     let changes: [(Change, bool); 4] = [
         (
@@ -129,20 +172,38 @@ fn an_open_handle_gives_its_own_version_or_fails() {
         ),
         (
             &|scratch| {
-                File::options().write(true).open(scratch.at("X-R-0-1.gwf")).unwrap().set_len(100).unwrap()
+                File::options()
+                    .write(true)
+                    .open(scratch.at("X-R-0-1.gwf"))
+                    .unwrap()
+                    .set_len(100)
+                    .unwrap()
             },
             true,
         ),
-        (&|scratch| fs::rename(scratch.put("next", version(5)), scratch.at("X-R-0-1.gwf")).unwrap(), false),
-        (&|scratch| fs::remove_file(scratch.at("X-R-0-1.gwf")).unwrap(), false),
+        (
+            &|scratch| {
+                fs::rename(scratch.put("next", version(5)), scratch.at("X-R-0-1.gwf")).unwrap()
+            },
+            false,
+        ),
+        (
+            &|scratch| fs::remove_file(scratch.at("X-R-0-1.gwf")).unwrap(),
+            false,
+        ),
     ];
     for (change, must_fail) in changes {
         let scratch = Scratch::with("X-R-0-1.gwf", version(0));
         let mount = Mount::new(scratch.at(""), "");
-        let handles = ["X-R-0-1.gwf/channels/A/data.bin", "@all/X-R/channels/A/0..1/data.bin"]
-            .map(|path| File::open(mount.at(path)).unwrap());
+        let handles = [
+            "X-R-0-1.gwf/channels/A/data.bin",
+            "@all/X-R/channels/A/0..1/data.bin",
+        ]
+        .map(|path| File::open(mount.at(path)).unwrap());
         let mut bytes = [0; 800];
-        handles.iter().for_each(|handle| handle.read_exact_at(&mut bytes, 0).unwrap());
+        handles
+            .iter()
+            .for_each(|handle| handle.read_exact_at(&mut bytes, 0).unwrap());
         std::thread::sleep(std::time::Duration::from_millis(20));
         change(&scratch);
         for handle in handles {
@@ -163,18 +224,36 @@ fn an_empty_file_a_late_link_target_and_a_nested_list_all_show_in_time() {
     scratch.put("X-R-100-1.gwf", ramp_file(100, 1, 2));
     scratch.put("elsewhere/keep", "");
     std::os::unix::fs::symlink("elsewhere/target", scratch.at("X-R-101-1.gwf")).unwrap();
-    fs::File::open(scratch.at("")).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
-    let (folder, list) = (Mount::new(scratch.at(""), ""), Mount::new(scratch.at("outer.ffl"), ""));
+    fs::File::open(scratch.at(""))
+        .unwrap()
+        .set_modified(std::time::UNIX_EPOCH)
+        .unwrap();
+    let (folder, list) = (
+        Mount::new(scratch.at(""), ""),
+        Mount::new(scratch.at("outer.ffl"), ""),
+    );
     let both_seconds = "@all/X-R/channels/X1:A/100..102/data.bin";
     assert_eq!(folder.names("@all"), ["X-R"]);
     assert!(folder.errno(both_seconds).is_some() && list.errno(both_seconds).is_some());
 
-    scratch.put("SFT.00000", crate::write::sfts([crate::write::Sft::nth(0, 0, 2)]));
+    scratch.put(
+        "SFT.00000",
+        crate::write::sfts([crate::write::Sft::nth(0, 0, 2)]),
+    );
     scratch.put("elsewhere/target", ramp_file(101, 1, 2));
-    scratch.put("inner.ffl", "X-R-100-1.gwf 100 1 0 0\nX-R-101-1.gwf 101 1 0 0\n");
-    within(2.0, "the filled file", || folder.names("@all") == ["H1_1800SFT", "X-R"]);
-    within(2.0, "the link", || reads(&folder, both_seconds, &ramp(200, 4)));
-    within(2.0, "the nested list", || reads(&list, both_seconds, &ramp(200, 4)));
+    scratch.put(
+        "inner.ffl",
+        "X-R-100-1.gwf 100 1 0 0\nX-R-101-1.gwf 101 1 0 0\n",
+    );
+    within(2.0, "the filled file", || {
+        folder.names("@all") == ["H1_1800SFT", "X-R"]
+    });
+    within(2.0, "the link", || {
+        reads(&folder, both_seconds, &ramp(200, 4))
+    });
+    within(2.0, "the nested list", || {
+        reads(&list, both_seconds, &ramp(200, 4))
+    });
 }
 
 #[test]
@@ -184,14 +263,29 @@ fn a_handle_on_a_join_keeps_to_one_version_and_the_time_moves_with_the_bytes() {
         scratch.put("X-R-101-1.gwf", ramp_file(101, 1, 2));
         let view = scratch.view(options);
         let path = "@all/X-R/channels/X1:A/100..102/data.bin";
-        let (file, before) = (view.0.file(path).unwrap(), view.0.stat(path).unwrap().modified);
+        let (file, before) = (
+            view.0.file(path).unwrap(),
+            view.0.stat(path).unwrap().modified,
+        );
         file.read_at(0, &mut [0; 16]).unwrap();
         std::thread::sleep(std::time::Duration::from_millis(20));
         let other = crate::write::frame::Channel::plain("X1:A", 2.0, ramp(7, 2));
-        scratch.put("X-R-101-1.gwf", crate::write::frame::Writer::new(8, false).frame(101, 1.0, &[other]).finish());
-        within(2.0, "the new version", || view.0.read(path).is_ok_and(|bytes| bytes[16..] == ramp(7, 2)));
+        scratch.put(
+            "X-R-101-1.gwf",
+            crate::write::frame::Writer::new(8, false)
+                .frame(101, 1.0, &[other])
+                .finish(),
+        );
+        within(2.0, "the new version", || {
+            view.0
+                .read(path)
+                .is_ok_and(|bytes| bytes[16..] == ramp(7, 2))
+        });
         assert!(view.0.stat(path).unwrap().modified > before);
-        assert_eq!(file.read_at(16, &mut [0; 16]).unwrap_err().kind(), gwfs::ErrorKind::Changed);
+        assert_eq!(
+            file.read_at(16, &mut [0; 16]).unwrap_err().kind(),
+            gwfs::ErrorKind::Changed
+        );
     }
 }
 

@@ -7,8 +7,11 @@ use crate::support::*;
 
 #[test]
 fn random_reads_of_every_view_equal_the_whole_file() {
-    let (view, mount, mut random) =
-        (View::of(EXAMPLE, ""), Mount::new(EXAMPLE, ""), fastrand::Rng::with_seed(7));
+    let (view, mount, mut random) = (
+        View::of(EXAMPLE, ""),
+        Mount::new(EXAMPLE, ""),
+        fastrand::Rng::with_seed(7),
+    );
     let tops = [
         "frames/X-X1_DEMO-1400000008-8.gwf/channels",
         "@all/X-X1_DEMO/channels/X1:SEISMIC_Z/+20..+15.padded",
@@ -21,8 +24,11 @@ fn random_reads_of_every_view_equal_the_whole_file() {
         "xml",
     ];
     for path in tops.iter().flat_map(|top| view.files(top)) {
-        let (whole, file, direct) =
-            (view.bytes(&path), File::open(mount.at(&path)).unwrap(), view.0.file(&path).unwrap());
+        let (whole, file, direct) = (
+            view.bytes(&path),
+            File::open(mount.at(&path)).unwrap(),
+            view.0.file(&path).unwrap(),
+        );
         let metadata = file.metadata().unwrap();
         assert_eq!(
             (metadata.len(), metadata.blocks()),
@@ -46,7 +52,10 @@ fn random_reads_of_every_view_equal_the_whole_file() {
 
 #[test]
 fn tar_diff_tail_and_awk_just_work() {
-    let (mount, scratch) = (Mount::new(EXAMPLE, "views=bin,npy,txt,tsv,native,zarr"), Scratch::new());
+    let (mount, scratch) = (
+        Mount::new(EXAMPLE, "views=bin,npy,txt,tsv,native,zarr"),
+        Scratch::new(),
+    );
     let script = format!(
         "tar -S -C {0} -cf - frames xml | tar xf - && diff -r frames {0}/frames && diff -r xml {0}/xml && chmod -R u+w . &&
          cd {0}/frames/*16-8.gwf/channels/X1:LOCKED && tail -1 data.txt && awk '{{ sum += $2 }} END {{ print NR, sum }}' data.txt",
@@ -55,7 +64,10 @@ fn tar_diff_tail_and_awk_just_work() {
     let ran = shell(scratch.at(""), &script);
     assert_eq!(
         (rows(&ran.out), ran.err.as_str()),
-        (vec![vec!["1400000023.937500000", "0"], vec!["128", "120"]], "")
+        (
+            vec![vec!["1400000023.937500000", "0"], vec!["128", "120"]],
+            ""
+        )
     );
 }
 
@@ -63,17 +75,29 @@ fn tar_diff_tail_and_awk_just_work() {
 fn mounting_reads_nothing_and_a_long_listing_opens_no_data_file() {
     let mount = Mount::new(EXAMPLE, "");
     assert_eq!(mount.status()["counters"]["directories_read"], 0);
-    assert_eq!(shell(&mount.point, "ls -l frames sft raw | grep -c ^d").out, "8\n");
+    assert_eq!(
+        shell(&mount.point, "ls -l frames sft raw | grep -c ^d").out,
+        "8\n"
+    );
     assert_eq!(mount.status()["counters"]["files_opened"], 0);
 }
 
 #[test]
 fn each_failure_has_its_errno_and_every_write_is_erofs() {
     let (mount, channel) = (Mount::new(EXAMPLE, ""), "@all/X-X1_DEMO/channels/X1:STRAIN");
-    assert_eq!(mount.errno(&format!("{channel}/+20..+10/data.bin")), Some(libc::ENODATA));
-    assert_eq!(mount.errno(&format!("{channel}/twenty/data.bin")), Some(libc::ENOENT));
+    assert_eq!(
+        mount.errno(&format!("{channel}/+20..+10/data.bin")),
+        Some(libc::ENODATA)
+    );
+    assert_eq!(
+        mount.errno(&format!("{channel}/twenty/data.bin")),
+        Some(libc::ENOENT)
+    );
     for directory in ["frames", "@all", channel] {
-        assert_eq!(mount.errno(&format!("{directory}/{}", "n".repeat(256))), Some(libc::ENAMETOOLONG));
+        assert_eq!(
+            mount.errno(&format!("{directory}/{}", "n".repeat(256))),
+            Some(libc::ENAMETOOLONG)
+        );
     }
     let (old, new) = (mount.at("README.txt"), mount.at("new"));
     let writes = [
@@ -84,14 +108,20 @@ fn each_failure_has_its_errno_and_every_write_is_erofs() {
         fs::rename(&old, &new),
         symlink("a", &new),
     ];
-    assert_eq!(writes.map(|result| result.unwrap_err().raw_os_error()), [Some(libc::EROFS); 6]);
+    assert_eq!(
+        writes.map(|result| result.unwrap_err().raw_os_error()),
+        [Some(libc::EROFS); 6]
+    );
 }
 
 #[test]
 fn times_owner_and_permissions_come_from_the_source() {
     let scratch = Scratch::with("a.gwf", fixture("frame/cpp-v8-gaps.gwf"));
     scratch.chmod("a.gwf", 0o640);
-    let (mount, source) = (Mount::new(scratch.at(""), ""), fs::metadata(scratch.at("a.gwf")).unwrap());
+    let (mount, source) = (
+        Mount::new(scratch.at(""), ""),
+        fs::metadata(scratch.at("a.gwf")).unwrap(),
+    );
     for (path, mode) in [("a.gwf", 0o550), ("a.gwf/header.json", 0o440)] {
         let shown = fs::metadata(mount.at(path)).unwrap();
         assert_eq!(
@@ -108,7 +138,12 @@ fn a_rewound_directory_shows_what_is_there_now() {
     let mut directory = rustix::fs::Dir::new(File::open(&mount.point).unwrap()).unwrap();
     let mut has = |name: &std::ffi::CStr| {
         directory.rewind();
-        directory.by_ref().map(Result::unwrap).filter(|entry| entry.file_name() == name).count() == 1
+        directory
+            .by_ref()
+            .map(Result::unwrap)
+            .filter(|entry| entry.file_name() == name)
+            .count()
+            == 1
     };
     assert!(has(c"old.txt") && !has(c"new.txt"));
     fs::rename(scratch.at("old.txt"), scratch.at("new.txt")).unwrap();
@@ -129,23 +164,38 @@ fn a_listing_gives_the_inode_numbers_that_stat_gives() {
         let entries: Vec<_> = listing.map(Result::unwrap).collect();
         assert!(entries.len() > 3);
         for entry in entries {
-            let path = mount.at(directory).join(entry.file_name().to_str().unwrap());
-            assert_eq!(entry.ino(), fs::metadata(&path).unwrap().ino(), "{}", path.display());
+            let path = mount
+                .at(directory)
+                .join(entry.file_name().to_str().unwrap());
+            assert_eq!(
+                entry.ino(),
+                fs::metadata(&path).unwrap().ino(),
+                "{}",
+                path.display()
+            );
         }
     };
-    ["many", "a.xml", "a.xml/tables/t", "a.xml/tables/t"].into_iter().for_each(compare);
+    ["many", "a.xml", "a.xml/tables/t", "a.xml/tables/t"]
+        .into_iter()
+        .for_each(compare);
     let _old_version = File::open(mount.at("many/999.txt")).unwrap();
     scratch.put("many/999.txt", "new");
-    within(2.0, "the new version", || fs::read(mount.at("many/999.txt")).is_ok_and(|bytes| bytes == b"new"));
+    within(2.0, "the new version", || {
+        fs::read(mount.at("many/999.txt")).is_ok_and(|bytes| bytes == b"new")
+    });
     compare("many");
 }
 
 #[test]
 fn df_shows_the_filesystem_of_the_source() {
     let mount = Mount::new(EXAMPLE, "");
-    let [shown, source] = [&*mount.point, EXAMPLE.as_ref()].map(|path| rustix::fs::statvfs(path).unwrap());
+    let [shown, source] =
+        [&*mount.point, EXAMPLE.as_ref()].map(|path| rustix::fs::statvfs(path).unwrap());
     assert!(shown.f_blocks > 0);
-    assert_eq!((shown.f_blocks, shown.f_frsize, shown.f_namemax), (source.f_blocks, source.f_frsize, 255));
+    assert_eq!(
+        (shown.f_blocks, shown.f_frsize, shown.f_namemax),
+        (source.f_blocks, source.f_frsize, 255)
+    );
 }
 
 #[test]
@@ -164,5 +214,8 @@ fn loops_special_files_and_the_mount_point_itself_are_left_out() {
     assert_eq!(shell(scratch.at(""), "mkfifo fifo.gwf").code, 0);
     let mount = Mount::on(scratch.at(""), Some(scratch.at("mnt")), "threads=1");
     let ran = shell(&mount.point, "find . | LC_ALL=C sort | xargs; cat good");
-    assert_eq!(ran.out, ". ./.gwfs ./.gwfs/status.json ./@all ./good ./sub ./sub/plain.txt\ntext");
+    assert_eq!(
+        ran.out,
+        ". ./.gwfs ./.gwfs/status.json ./@all ./good ./sub ./sub/plain.txt\ntext"
+    );
 }

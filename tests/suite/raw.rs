@@ -8,17 +8,30 @@ use crate::write::{cards, raw_block, raw_data};
 
 /// Channel 1 of the test blocks is their second half.
 fn channel_1(numbers: impl IntoIterator<Item = usize>) -> Vec<u8> {
-    numbers.into_iter().flat_map(|number| raw_data(number).split_off(256)).collect()
+    numbers
+        .into_iter()
+        .flat_map(|number| raw_data(number).split_off(256))
+        .collect()
 }
 
 fn of_blocks(count: usize, words: &str) -> Scratch {
-    Scratch::with("a.0000.raw", (0..count).flat_map(|number| raw_block(number, words)).collect::<Vec<_>>())
+    Scratch::with(
+        "a.0000.raw",
+        (0..count)
+            .flat_map(|number| raw_block(number, words))
+            .collect::<Vec<_>>(),
+    )
 }
 
 #[test]
 fn a_17_gb_file_is_read_without_holding_a_block() {
-    let (scratch, block, spare) =
-        (Scratch::new(), 6656 + (1 << 27), (0..69).map(|card| format!("X{card}=0 ")).collect::<String>());
+    let (scratch, block, spare) = (
+        Scratch::new(),
+        6656 + (1 << 27),
+        (0..69)
+            .map(|card| format!("X{card}=0 "))
+            .collect::<String>(),
+    );
     let file = File::create(scratch.at("big.0000.raw")).unwrap();
     file.set_len(128 * block).unwrap();
     for number in 0..128 {
@@ -40,7 +53,11 @@ fn a_17_gb_file_is_read_without_holding_a_block() {
     assert_eq!(ran.out, "  \"samples_per_block\": 524288,\nMARKMARK");
     let read = mount.status()["counters"]["bytes_read"].as_u64().unwrap();
     assert!(read < 17_180_721_152 / 60, "{read}");
-    assert!(mount.memory("VmHWM") < 64 * MIB, "{}", mount.memory("VmHWM"));
+    assert!(
+        mount.memory("VmHWM") < 64 * MIB,
+        "{}",
+        mount.memory("VmHWM")
+    );
 }
 
 #[test]
@@ -50,7 +67,11 @@ fn frequencies_follow_the_sign_of_obsbw_and_repeat_for_each_antenna() {
     for (channel, antenna, hertz) in [(0, 0, 1003e6), (3, 0, 997e6), (5, 1, 1001e6)] {
         let info = view.json(&format!("a.0000.raw/channels/{channel:04}/info.json"));
         assert_eq!(
-            (&info["antenna"], &info["centre_frequency"], &info["bandwidth"]),
+            (
+                &info["antenna"],
+                &info["centre_frequency"],
+                &info["bandwidth"]
+            ),
             (&json!(antenna), &json!(hertz), &json!(-2e6))
         );
     }
@@ -84,9 +105,15 @@ fn start_times_by_each_kind_of_recorder() {
             "2020-05-31T00:00:00.128000000Z",
         ),
     ] {
-        let header = Scratch::with("a.0000.raw", cards(words)).view("").json("a.0000.raw/header.json");
+        let header = Scratch::with("a.0000.raw", cards(words))
+            .view("")
+            .json("a.0000.raw/header.json");
         assert_eq!(
-            (&header["gps_start"], &header["utc_start"], &header["blocks"]),
+            (
+                &header["gps_start"],
+                &header["utc_start"],
+                &header["blocks"]
+            ),
             (&json!(gps), &json!(utc), &json!(0)),
             "{words}"
         );
@@ -102,9 +129,13 @@ fn each_guess_is_listed_with_the_option_that_flips_it() {
     ] {
         let scratch = of_blocks(1, words);
         let (usual, flipped) = (scratch.view(""), scratch.view(option));
-        assert_eq!(usual.json("a.0000.raw/header.json")["assumptions"][0]["option"], option);
         assert_eq!(
-            [&usual, &flipped].map(|view| view.json("a.0000.raw/channels/0000/info.json")["shape"].clone()),
+            usual.json("a.0000.raw/header.json")["assumptions"][0]["option"],
+            option
+        );
+        assert_eq!(
+            [&usual, &flipped]
+                .map(|view| view.json("a.0000.raw/channels/0000/info.json")["shape"].clone()),
             shapes.map(|shape| json!(shape))
         );
         assert_ne!(
@@ -112,47 +143,81 @@ fn each_guess_is_listed_with_the_option_that_flips_it() {
             flipped.bytes("a.0000.raw/channels/0000/pol0/data.bin")
         );
     }
-    assert_eq!(of_blocks(2, "").view("").json("a.0000.raw/header.json")["assumptions"], json!([]));
+    assert_eq!(
+        of_blocks(2, "").view("").json("a.0000.raw/header.json")["assumptions"],
+        json!([])
+    );
 }
 
 #[test]
 fn polarisations_are_at_the_true_levels() {
-    let scratch =
-        Scratch::with("a.0000.raw", [cards("NBITS=2 OBSNCHAN=1 BLOCSIZE=1"), vec![0b11_10_01_00]].concat());
-    let pol =
-        |number| f32s(&scratch.view("").bytes(&format!("a.0000.raw/channels/0000/pol{number}/data.bin")));
+    let scratch = Scratch::with(
+        "a.0000.raw",
+        [cards("NBITS=2 OBSNCHAN=1 BLOCSIZE=1"), vec![0b11_10_01_00]].concat(),
+    );
+    let pol = |number| {
+        f32s(
+            &scratch
+                .view("")
+                .bytes(&format!("a.0000.raw/channels/0000/pol{number}/data.bin")),
+        )
+    };
     assert_eq!([pol(0), pol(1)], [[3.335_875, 1.0], [-1.0, -3.335_875]]);
 }
 
 #[test]
 fn a_header_that_fills_its_sectors_may_or_may_not_be_padded() {
-    let words = format!("DIRECTIO=1 {}", (0..19).map(|card| format!("X{card}=0 ")).collect::<String>());
+    let words = format!(
+        "DIRECTIO=1 {}",
+        (0..19)
+            .map(|card| format!("X{card}=0 "))
+            .collect::<String>()
+    );
     for padding in [0, 512] {
         let block = |number| {
-            [cards(&format!("PKTIDX={} {words}", 8 * number)), vec![0; padding], raw_data(number)].concat()
+            [
+                cards(&format!("PKTIDX={} {words}", 8 * number)),
+                vec![0; padding],
+                raw_data(number),
+            ]
+            .concat()
         };
         assert_eq!(block(0).len(), 2560 + padding + 512);
         let scratch = Scratch::with("a.0000.raw", [block(0), block(1)].concat());
-        assert_eq!(scratch.view("").bytes("a.0000.raw/channels/0001/data.bin"), channel_1(0..2));
+        assert_eq!(
+            scratch.view("").bytes("a.0000.raw/channels/0001/data.bin"),
+            channel_1(0..2)
+        );
     }
 }
 
 #[test]
 fn blocks_that_do_not_fit_are_reported() {
-    let blocks =
-        [raw_block(0, "OBSNCHAN=4"), raw_block(1, ""), raw_block(3, ""), raw_block(4, ""), raw_block(2, "")];
+    let blocks = [
+        raw_block(0, "OBSNCHAN=4"),
+        raw_block(1, ""),
+        raw_block(3, ""),
+        raw_block(4, ""),
+        raw_block(2, ""),
+    ];
     let scratch = Scratch::with("a.0000.raw", blocks.concat());
     let view = scratch.view("");
     assert_mentions(
         &view.text("a.0000.raw/errors.txt"),
         &["block 0 at byte 0: its size, layout", "block 4 at byte"],
     );
-    assert_eq!(view.bytes("a.0000.raw/channels/0001/data.bin"), channel_1(1..5));
+    assert_eq!(
+        view.bytes("a.0000.raw/channels/0001/data.bin"),
+        channel_1(1..5)
+    );
     assert_eq!(view.bytes("a.0000.raw/blocks/000000/data.bin"), raw_data(0));
 
     let scratch = of_blocks(1, "PKTFMT='VDIF'");
     assert_mentions(&scratch.view("").text("a.0000.raw/errors.txt"), &["VDIF"]);
-    assert_mentions(&scratch.view("").text("a.0000.raw/header.txt"), &["PKTFMT", "END\n"]);
+    assert_mentions(
+        &scratch.view("").text("a.0000.raw/header.txt"),
+        &["PKTFMT", "END\n"],
+    );
 }
 
 #[test]
@@ -163,14 +228,25 @@ fn a_bad_card_of_time_or_frequency_does_not_cost_the_samples() {
         &view.text("a.0000.raw/errors.txt"),
         &["header 0 at byte 0: OBSFREQ is 'n/a'", "TBIN is -1e0"],
     );
-    assert_eq!(view.bytes("a.0000.raw/channels/0001/data.bin"), channel_1(0..2));
-    assert_eq!(view.json("a.0000.raw/channels/0001/info.json")["columns"][0], "index");
+    assert_eq!(
+        view.bytes("a.0000.raw/channels/0001/data.bin"),
+        channel_1(0..2)
+    );
+    assert_eq!(
+        view.json("a.0000.raw/channels/0001/info.json")["columns"][0],
+        "index"
+    );
 }
 
 #[test]
 fn a_filterbank_takes_dropped_blocks_for_zeros() {
-    let scratch = Scratch::with("a.0000.raw", [0, 1, 4095].map(|number| raw_block(number, "")).concat());
-    let file = scratch.view("").bytes("a.0000.raw/channels/0001/filterbank/f64-i1024.fil");
+    let scratch = Scratch::with(
+        "a.0000.raw",
+        [0, 1, 4095].map(|number| raw_block(number, "")).concat(),
+    );
+    let file = scratch
+        .view("")
+        .bytes("a.0000.raw/channels/0001/filterbank/f64-i1024.fil");
     // By Parseval, the bins of each spectrum sum to 64 times the power that went in.
     let power = |blocks: &[usize]| {
         channel_1(blocks.to_vec())
@@ -178,9 +254,12 @@ fn a_filterbank_takes_dropped_blocks_for_zeros() {
             .map(|value| 64.0 * (f32::from(*value as i8) / 127.0).powi(2))
             .sum::<f32>()
     };
-    for (spectrum, want) in
-        f32s(&file[file.len() - 4 * 256..]).chunks(64).zip([power(&[0, 1]), 0.0, 0.0, power(&[4095])])
-    {
+    for (spectrum, want) in f32s(&file[file.len() - 4 * 256..]).chunks(64).zip([
+        power(&[0, 1]),
+        0.0,
+        0.0,
+        power(&[4095]),
+    ]) {
         assert!((spectrum.iter().sum::<f32>() - want).abs() <= 1e-4 * want);
     }
 }

@@ -11,8 +11,12 @@ fn sha(bytes: impl AsRef<[u8]>) -> String {
 
 fn for_each(format: &str, compare: impl Fn(&View, &str, &Value)) {
     let expected: Value = serde_json::from_slice(&fixture("expected.json")).unwrap();
-    let files: Vec<_> =
-        expected.as_object().unwrap().iter().filter(|(path, _)| path.starts_with(format)).collect();
+    let files: Vec<_> = expected
+        .as_object()
+        .unwrap()
+        .iter()
+        .filter(|(path, _)| path.starts_with(format))
+        .collect();
     assert!(files.len() > 10);
     for (path, want) in files {
         let view = View::of(FIXTURES, want["options"].as_str().unwrap_or(""));
@@ -31,12 +35,19 @@ fn for_each(format: &str, compare: impl Fn(&View, &str, &Value)) {
             "sft" => &["header", "sha256", "gps"],
             _ => &["header", "sha256"],
         };
-        assert!(keys.iter().all(|key| !want[key].is_null()), "{path} lacks one of {keys:?}");
+        assert!(
+            keys.iter().all(|key| !want[key].is_null()),
+            "{path} lacks one of {keys:?}"
+        );
         for (key, value) in want["header"].as_object().into_iter().flatten() {
             assert_eq!(&header[key], value, "{path}: {key}");
         }
         for (series, digest) in want["sha256"].as_object().into_iter().flatten() {
-            assert_eq!(sha(view.bytes(&format!("{path}/{series}/data.bin"))), *digest, "{path}/{series}");
+            assert_eq!(
+                sha(view.bytes(&format!("{path}/{series}/data.bin"))),
+                *digest,
+                "{path}/{series}"
+            );
         }
         compare(&view, path, want);
     }
@@ -46,11 +57,18 @@ fn for_each(format: &str, compare: impl Fn(&View, &str, &Value)) {
 fn nested(view: &View, path: &str, kind: &str) -> Vec<String> {
     let below = |name: &str| {
         let entries = view.0.list(format!("{path}/{name}")).unwrap_or_default();
-        entries.iter().map(|entry| format!("{path}/{name}/{}", entry.name.display())).collect::<Vec<_>>()
+        entries
+            .iter()
+            .map(|entry| format!("{path}/{name}/{}", entry.name.display()))
+            .collect::<Vec<_>>()
     };
     below(kind)
         .into_iter()
-        .chain(below("blocks").iter().flat_map(|block| nested(view, block, kind)))
+        .chain(
+            below("blocks")
+                .iter()
+                .flat_map(|block| nested(view, block, kind)),
+        )
         .collect()
 }
 
@@ -62,9 +80,9 @@ fn frames() {
             .map(|path| (view.json(&format!("{path}/info.json")), path))
             .collect();
         for channel in want["channels"].as_array().unwrap() {
-            let named = all
-                .iter()
-                .filter(|(info, _)| info["name"] == channel["name"] && info["kind"] == channel["kind"]);
+            let named = all.iter().filter(|(info, _)| {
+                info["name"] == channel["name"] && info["kind"] == channel["kind"]
+            });
             let (mut blocks, whole): (Vec<_>, Vec<_>) =
                 named.partition(|(_, path)| path.contains("/blocks/"));
             let data = |blocks: &[&(Value, String)]| {
@@ -95,14 +113,19 @@ fn frames() {
 fn sfts() {
     for_each("sft", |view, path, want| {
         for (number, start) in want["gps"].as_array().into_iter().flatten().enumerate() {
-            assert_eq!(view.json(&format!("{path}/blocks/{number:06}/header.json"))["gps_start"], *start);
+            assert_eq!(
+                view.json(&format!("{path}/blocks/{number:06}/header.json"))["gps_start"],
+                *start
+            );
         }
     });
 }
 
 #[test]
 fn raw_files_and_sequences() {
-    for_each("raw", |_, path, want| assert!(!want["sha256"].as_object().unwrap().is_empty(), "{path}"));
+    for_each("raw", |_, path, want| {
+        assert!(!want["sha256"].as_object().unwrap().is_empty(), "{path}")
+    });
 }
 
 #[test]
@@ -116,12 +139,26 @@ fn ligolw_documents() {
         assert_eq!(Value::from(arrays), want["arrays"], "{path}");
         let tables = nested(view, path, "tables");
         for (number, want) in want["tables"].as_array().unwrap().iter().enumerate() {
-            let (table, info) = (&tables[number], view.json(&format!("{}/info.json", tables[number])));
-            assert_eq!((&info["name"], &info["rows"]), (&want["name"], &want["rows"]), "{table}");
+            let (table, info) = (
+                &tables[number],
+                view.json(&format!("{}/info.json", tables[number])),
+            );
+            assert_eq!(
+                (&info["name"], &info["rows"]),
+                (&want["name"], &want["rows"]),
+                "{table}"
+            );
             for (index, (name, column)) in want["columns"].as_object().unwrap().iter().enumerate() {
-                assert_eq!(info["columns"][index]["nulls"], column["nulls"], "{table}: {name}");
+                assert_eq!(
+                    info["columns"][index]["nulls"], column["nulls"],
+                    "{table}: {name}"
+                );
                 if let Some(want) = column["values"].as_array() {
-                    compare_fields(&view.text(&format!("{table}/columns/{name}.txt")), want, &column["type"]);
+                    compare_fields(
+                        &view.text(&format!("{table}/columns/{name}.txt")),
+                        want,
+                        &column["type"],
+                    );
                     continue;
                 }
                 let values = match view.0.read(format!("{table}/columns/{name}.npy")) {
@@ -142,14 +179,29 @@ fn compare_fields(text: &str, want: &[Value], type_name: &Value) {
         "real_8" | "double" | "complex_16" => field.parse::<f64>().unwrap().to_string(),
         _ => field.to_owned(),
     };
-    let got: Vec<Vec<String>> = text.lines().map(|row| row.split('\t').map(canonical).collect()).collect();
+    let got: Vec<Vec<String>> = text
+        .lines()
+        .map(|row| row.split('\t').map(canonical).collect())
+        .collect();
     let fields = |row: &Value| {
-        row.as_array().unwrap().iter().map(|field| canonical(field.as_str().unwrap())).collect()
+        row.as_array()
+            .unwrap()
+            .iter()
+            .map(|field| canonical(field.as_str().unwrap()))
+            .collect()
     };
-    assert_eq!(got, want.iter().map(fields).collect::<Vec<Vec<String>>>(), "{type_name}");
+    assert_eq!(
+        got,
+        want.iter().map(fields).collect::<Vec<Vec<String>>>(),
+        "{type_name}"
+    );
 }
 
 fn unescape(text: &str) -> String {
-    let plain = |part: &str| part.replace("\\t", "\t").replace("\\n", "\n").replace("\\r", "\r");
+    let plain = |part: &str| {
+        part.replace("\\t", "\t")
+            .replace("\\n", "\n")
+            .replace("\\r", "\r")
+    };
     text.split("\\\\").map(plain).collect::<Vec<_>>().join("\\")
 }

@@ -66,7 +66,9 @@ impl View {
 
     #[track_caller]
     pub fn bytes(&self, path: &str) -> Vec<u8> {
-        self.0.read(path).unwrap_or_else(|error| panic!("{path}: {error}"))
+        self.0
+            .read(path)
+            .unwrap_or_else(|error| panic!("{path}: {error}"))
     }
 
     #[track_caller]
@@ -81,14 +83,24 @@ impl View {
 
     #[track_caller]
     pub fn names(&self, path: &str) -> Vec<String> {
-        let entries = self.0.list(path).unwrap_or_else(|error| panic!("{path}: {error}"));
-        entries.into_iter().map(|entry| entry.name.into_string().unwrap()).collect()
+        let entries = self
+            .0
+            .list(path)
+            .unwrap_or_else(|error| panic!("{path}: {error}"));
+        entries
+            .into_iter()
+            .map(|entry| entry.name.into_string().unwrap())
+            .collect()
     }
 
     /// The one entry of a directory that ends so.
     #[track_caller]
     pub fn only(&self, path: &str, ending: &str) -> String {
-        let found: Vec<_> = self.names(path).into_iter().filter(|name| name.ends_with(ending)).collect();
+        let found: Vec<_> = self
+            .names(path)
+            .into_iter()
+            .filter(|name| name.ends_with(ending))
+            .collect();
         assert_eq!(found.len(), 1, "{path}: {found:?}");
         format!("{path}/{}", found[0])
     }
@@ -97,7 +109,11 @@ impl View {
     pub fn files(&self, path: &str) -> Vec<String> {
         let below = |entry: gwfs::Entry| {
             let path = format!("{path}/{}", entry.name.to_str().unwrap());
-            if entry.kind == Kind::File { vec![path] } else { self.files(&path) }
+            if entry.kind == Kind::File {
+                vec![path]
+            } else {
+                self.files(&path)
+            }
         };
         self.0
             .list(path)
@@ -109,30 +125,51 @@ impl View {
 
     #[track_caller]
     pub fn failure(&self, path: &str) -> (ErrorKind, String) {
-        let error = self.0.read(path).err().unwrap_or_else(|| panic!("{path} can be read"));
+        let error = self
+            .0
+            .read(path)
+            .err()
+            .unwrap_or_else(|| panic!("{path} can be read"));
         (error.kind(), error.to_string())
     }
 
     pub fn counter(&self, name: &str) -> u64 {
-        self.json(".gwfs/status.json")["counters"][name].as_u64().unwrap()
+        self.json(".gwfs/status.json")["counters"][name]
+            .as_u64()
+            .unwrap()
     }
 }
 
 #[track_caller]
 pub fn assert_mentions(text: &str, parts: &[&str]) {
-    assert!(parts.iter().all(|part| text.contains(part)), "{parts:?} are not all in: {text}");
+    assert!(
+        parts.iter().all(|part| text.contains(part)),
+        "{parts:?} are not all in: {text}"
+    );
 }
 
 pub fn f64s(bytes: &[u8]) -> Vec<f64> {
-    bytes.as_chunks().0.iter().map(|value| f64::from_le_bytes(*value)).collect()
+    bytes
+        .as_chunks()
+        .0
+        .iter()
+        .map(|value| f64::from_le_bytes(*value))
+        .collect()
 }
 
 pub fn f32s(bytes: &[u8]) -> Vec<f32> {
-    bytes.as_chunks().0.iter().map(|value| f32::from_le_bytes(*value)).collect()
+    bytes
+        .as_chunks()
+        .0
+        .iter()
+        .map(|value| f32::from_le_bytes(*value))
+        .collect()
 }
 
 pub fn rows(text: &str) -> Vec<Vec<&str>> {
-    text.lines().map(|line| line.split_whitespace().collect()).collect()
+    text.lines()
+        .map(|line| line.split_whitespace().collect())
+        .collect()
 }
 
 /// A command that is ended if it takes a minute.
@@ -215,7 +252,9 @@ impl User {
 }
 
 pub fn is_mounted(point: &Path) -> bool {
-    fs::read_to_string("/proc/self/mounts").unwrap().contains(&format!(" {} ", point.display()))
+    fs::read_to_string("/proc/self/mounts")
+        .unwrap()
+        .contains(&format!(" {} ", point.display()))
 }
 
 pub struct Mount {
@@ -241,18 +280,27 @@ impl Mount {
             options.as_ref(),
         ]);
         assert_eq!(ran.code, 0, "{}", ran.err);
-        let status: Value =
-            serde_json::from_str(&shell("/", &format!("cat '{}/.gwfs/status.json'", point.display())).out)
-                .unwrap();
-        let (pid, (watchdog, alarm)) =
-            (Pid::from_raw(status["pid"].as_i64().unwrap() as i32).unwrap(), mpsc::channel());
+        let status: Value = serde_json::from_str(
+            &shell("/", &format!("cat '{}/.gwfs/status.json'", point.display())).out,
+        )
+        .unwrap();
+        let (pid, (watchdog, alarm)) = (
+            Pid::from_raw(status["pid"].as_i64().unwrap() as i32).unwrap(),
+            mpsc::channel(),
+        );
         // Killing the daemon fails every call that waits on it.
         std::thread::spawn(move || {
-            if alarm.recv_timeout(Duration::from_secs(300)) == Err(mpsc::RecvTimeoutError::Timeout) {
+            if alarm.recv_timeout(Duration::from_secs(300)) == Err(mpsc::RecvTimeoutError::Timeout)
+            {
                 kill_process(pid, Signal::KILL).ok();
             }
         });
-        Self { point, pid, _watchdog: watchdog, _scratch: scratch }
+        Self {
+            point,
+            pid,
+            _watchdog: watchdog,
+            _scratch: scratch,
+        }
     }
 
     pub fn at(&self, path: &str) -> PathBuf {
@@ -277,13 +325,18 @@ impl Mount {
     #[track_caller]
     pub fn names(&self, path: &str) -> Vec<String> {
         let entries = fs::read_dir(self.at(path)).unwrap_or_else(|error| panic!("{path}: {error}"));
-        entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect()
+        entries
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+            .collect()
     }
 
     /// The first value in each row of a series' data.txt.
     #[track_caller]
     pub fn values(&self, series: &str) -> Vec<f64> {
-        rows(&self.text(&format!("{series}/data.txt"))).iter().map(|row| row[1].parse().unwrap()).collect()
+        rows(&self.text(&format!("{series}/data.txt")))
+            .iter()
+            .map(|row| row[1].parse().unwrap())
+            .collect()
     }
 
     pub fn status(&self) -> Value {
@@ -296,8 +349,12 @@ impl Mount {
 
     /// A line of the daemon's /proc status, such as VmRSS or its peak VmHWM, in bytes.
     pub fn memory(&self, key: &str) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid.as_raw_nonzero())).unwrap();
-        1024 * rows(&status).iter().find(|row| row[0] == format!("{key}:")).unwrap()[1]
+        let status =
+            fs::read_to_string(format!("/proc/{}/status", self.pid.as_raw_nonzero())).unwrap();
+        1024 * rows(&status)
+            .iter()
+            .find(|row| row[0] == format!("{key}:"))
+            .unwrap()[1]
             .parse::<u64>()
             .unwrap()
     }
@@ -305,6 +362,10 @@ impl Mount {
 
 impl Drop for Mount {
     fn drop(&mut self) {
-        gwfs([OsStr::new("unmount"), "--lazy".as_ref(), self.point.as_ref()]);
+        gwfs([
+            OsStr::new("unmount"),
+            "--lazy".as_ref(),
+            self.point.as_ref(),
+        ]);
     }
 }

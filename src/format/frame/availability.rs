@@ -28,7 +28,9 @@ pub fn recorded_rows(
     data: &Vector,
     step: SampleInterval,
 ) -> Result<Option<Vec<Range<u64>>>> {
-    let Some(mask) = find_mask(cursor, data)? else { return Ok(None) };
+    let Some(mask) = find_mask(cursor, data)? else {
+        return Ok(None);
+    };
     let damaged = |cause: &str| mask.damaged(format_args!("{}: {cause}", mask.name));
     let (dtype, values) = match mask.numbers() {
         Some((dtype, values)) if dtype.is_integer() => (dtype, values),
@@ -40,10 +42,13 @@ pub fn recorded_rows(
     // The first value belongs to the first sample. The last of either may be a partial one.
     let covers_the_samples = (covered_rows - rows as f64).abs() < rows_per_value.max(1.0);
     if !covers_the_samples {
-        return Err(damaged("the mask does not cover the same time as its samples"));
+        return Err(damaged(
+            "the mask does not cover the same time as its samples",
+        ));
     }
     // A sample belongs to the value in whose time it starts.
-    let first_row_of = |value: u64| ((value as f64 * rows_per_value - ROUNDING).ceil() as u64).min(rows);
+    let first_row_of =
+        |value: u64| ((value as f64 * rows_per_value - ROUNDING).ceil() as u64).min(rows);
 
     let mut recorded: Vec<Range<u64>> = Vec::new();
     for batch in steps(0..mask.count, BATCH) {
@@ -58,7 +63,10 @@ pub fn recorded_rows(
             }
         }
         if recorded.len() as u64 > limits::STRUCTURE_VALUES {
-            return Err(damaged(&format!("the mask passes the limit of {} gaps", limits::STRUCTURE_VALUES)));
+            return Err(damaged(&format!(
+                "the mask passes the limit of {} gaps",
+                limits::STRUCTURE_VALUES
+            )));
         }
     }
     Ok(Some(recorded))

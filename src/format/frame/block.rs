@@ -22,8 +22,12 @@ use crate::model::{
 };
 
 /// The structures that are shown as directories of vectors.
-const HOLDERS: [(&str, Structure); 4] =
-    [("static", FrStatData), ("summaries", FrSummary), ("events", FrEvent), ("sim_events", FrSimEvent)];
+const HOLDERS: [(&str, Structure); 4] = [
+    ("static", FrStatData),
+    ("summaries", FrSummary),
+    ("events", FrEvent),
+    ("sim_events", FrSimEvent),
+];
 
 /// What a further vector's time axis counts from.
 #[derive(Clone, Copy, PartialEq)]
@@ -46,10 +50,18 @@ impl FrameBlock {
     pub fn open(file: &Arc<FrameFile>, number: usize) -> Result<Self> {
         let confirmed = file.confirmed_frames()?;
         let Some(&frame) = confirmed.frames.get(number) else {
-            return Err(file.toc_damage(format_args!("it lists frame {number}, which is not there")));
+            return Err(
+                file.toc_damage(format_args!("it lists frame {number}, which is not there"))
+            );
         };
         let container = confirmed.index.container.clone();
-        Ok(Self { file: file.clone(), container, number, frame, contents: file.contents(number)? })
+        Ok(Self {
+            file: file.clone(),
+            container,
+            number,
+            frame,
+            contents: file.contents(number)?,
+        })
     }
 
     pub fn listing(&self) -> &FrameListing {
@@ -57,7 +69,11 @@ impl FrameBlock {
     }
 
     pub fn record(&self, item: &FrameItem) -> Result<Record> {
-        self.container.record(&mut self.container.small_cursor(), &item.head, item.structure)
+        self.container.record(
+            &mut self.container.small_cursor(),
+            &item.head,
+            item.structure,
+        )
     }
 
     pub fn vector(&self, head: &StructureHead) -> Result<Vector> {
@@ -66,7 +82,10 @@ impl FrameBlock {
 
     pub fn directory(self) -> Node {
         let mut folder = Folder::default();
-        folder.add("header.json", Node::json_from(&Arc::new(self.clone()), Self::header));
+        folder.add(
+            "header.json",
+            Node::json_from(&Arc::new(self.clone()), Self::header),
+        );
         folder.add("channels", self.channels());
         folder.add_unless_empty("tables", tables::folder(std::slice::from_ref(&self)));
         for (name, structure) in HOLDERS {
@@ -100,24 +119,33 @@ impl FrameBlock {
     fn own_vectors(&self) -> Folder {
         let listing = self.listing();
         let strays: Vec<&FrameItem> = listing.of_kind(FrVect).filter(|item| !item.owned).collect();
-        let owners =
-            listing.items.iter().filter(|item| matches!(item.structure, FrameH | FrRawData | FrDetector));
+        let owners = listing
+            .items
+            .iter()
+            .filter(|item| matches!(item.structure, FrameH | FrRawData | FrDetector));
         let mut folder = Folder::default();
         for owner in owners.chain(strays.iter().copied()) {
             for (field, vector) in listing.attached(owner, FrVect) {
-                folder.add(&vector.name, self.further_vector(field, vector, TimeOrigin::Unknown));
+                folder.add(
+                    &vector.name,
+                    self.further_vector(field, vector, TimeOrigin::Unknown),
+                );
             }
         }
         for stray in strays {
-            folder.add(&stray.name, self.further_vector(NO_FIELD, stray, TimeOrigin::Unknown));
+            folder.add(
+                &stray.name,
+                self.further_vector(NO_FIELD, stray, TimeOrigin::Unknown),
+            );
         }
         folder
     }
 
     fn channels(&self) -> Node {
         let items = &self.listing().items;
-        let mut order: Vec<usize> =
-            (0..items.len()).filter(|&number| items[number].is_whole_channel()).collect();
+        let mut order: Vec<usize> = (0..items.len())
+            .filter(|&number| items[number].is_whole_channel())
+            .collect();
         order.sort_by_key(|&number| (items[number].structure, &items[number].name));
         let mut names = EntryNames::default();
         for &number in &order {
@@ -131,10 +159,19 @@ impl FrameBlock {
     }
 
     fn channel(&self, item: &FrameItem) -> Result<Node> {
-        let locations = [ChannelLocation { frame: self.number, offset: item.head.offset }];
-        let channel = Channel { structure: item.structure, name: &item.name, locations: &locations };
+        let locations = [ChannelLocation {
+            frame: self.number,
+            offset: item.head.offset,
+        }];
+        let channel = Channel {
+            structure: item.structure,
+            name: &item.name,
+            locations: &locations,
+        };
         let confirmed = self.file.confirmed_frames()?;
-        let mut found = self.file.read_channel(&confirmed.index, &confirmed.frames, &channel)?;
+        let mut found = self
+            .file
+            .read_channel(&confirmed.index, &confirmed.frames, &channel)?;
         self.attach(item, &mut found)?;
         Ok(found.into_node())
     }
@@ -142,15 +179,19 @@ impl FrameBlock {
     /// The vector that holds an item's own samples.
     fn main_vector<'a>(&'a self, item: &'a FrameItem) -> Option<&'a FrameItem> {
         let mut vectors = self.listing().attached(item, FrVect);
-        let (_, vector) = vectors.find(|(field, _)| matches!(*field, "data" | "serial" | "moments"))?;
+        let (_, vector) =
+            vectors.find(|(field, _)| matches!(*field, "data" | "serial" | "moments"))?;
         Some(vector)
     }
 
     /// Adds what hangs on a channel or holder besides its samples.
     fn attach(&self, item: &FrameItem, found: &mut ChannelPieces) -> Result<()> {
         let listing = self.listing();
-        let origin =
-            if CHANNELS.contains(&item.structure) { TimeOrigin::FrameStart } else { TimeOrigin::Unknown };
+        let origin = if CHANNELS.contains(&item.structure) {
+            TimeOrigin::FrameStart
+        } else {
+            TimeOrigin::Unknown
+        };
         let main_offset = self.main_vector(item).map(|vector| vector.head.offset);
         let mut aux = Folder::default();
         for (field, vector) in listing.attached(item, FrVect) {
@@ -159,17 +200,24 @@ impl FrameBlock {
             }
         }
         if let Some(mask) = found.pieces.first().and_then(validity_mask) {
-            aux.add("dataValid", ChannelPieces::from_piece(mask, Json::new()).into_node());
+            aux.add(
+                "dataValid",
+                ChannelPieces::from_piece(mask, Json::new()).into_node(),
+            );
         }
         if !aux.is_empty() {
             found.extras.push(("aux", aux.into()));
         }
         let history = self.records(listing.attached(item, FrHistory).map(|(_, entry)| entry))?;
         if !history.is_empty() {
-            found.info.insert("history".into(), records_as_json(&history, FrHistory));
+            found
+                .info
+                .insert("history".into(), records_as_json(&history, FrHistory));
         }
-        let tables: Vec<&str> =
-            listing.attached(item, FrTable).map(|(_, table)| table.name.as_str()).collect();
+        let tables: Vec<&str> = listing
+            .attached(item, FrTable)
+            .map(|(_, table)| table.name.as_str())
+            .collect();
         if !tables.is_empty() {
             found.info.insert("tables".into(), tables.into());
         }
@@ -185,7 +233,9 @@ impl FrameBlock {
             let vector = block.vector(&head)?;
             let first = vector.dimensions[0].clone();
             let mut piece = Piece::loose(vector, block.frame);
-            if origin == TimeOrigin::FrameStart && first.is_time() && first.si_start().abs() < LONGEST_OFFSET
+            if origin == TimeOrigin::FrameStart
+                && first.is_time()
+                && first.si_start().abs() < LONGEST_OFFSET
             {
                 piece.step = SampleInterval::from_seconds(first.si_step());
                 piece.start = piece.start.plus(first.si_start());
@@ -200,7 +250,10 @@ impl FrameBlock {
         for (number, item) in self.listing().items.iter().enumerate() {
             if item.structure == structure && (!needs_vector || self.main_vector(item).is_some()) {
                 let block = self.clone();
-                folder.add(&item.name, Node::lazy(move || block.holder(&block.listing().items[number])));
+                folder.add(
+                    &item.name,
+                    Node::lazy(move || block.holder(&block.listing().items[number])),
+                );
             }
         }
     }
@@ -208,7 +261,10 @@ impl FrameBlock {
     fn holder(&self, item: &FrameItem) -> Result<Node> {
         let record = self.record(item)?;
         // Old versions give a summary no time of its own.
-        let frame = Frame { start: record.time().unwrap_or(self.frame.start), ..self.frame };
+        let frame = Frame {
+            start: record.time().unwrap_or(self.frame.start),
+            ..self.frame
+        };
         let mut found = ChannelPieces {
             name: item.name.clone(),
             record: Some(record),
@@ -216,7 +272,9 @@ impl FrameBlock {
             ..ChannelPieces::default()
         };
         if let Some(vector) = self.main_vector(item) {
-            found.pieces.push(Piece::loose(self.vector(&vector.head)?, frame));
+            found
+                .pieces
+                .push(Piece::loose(self.vector(&vector.head)?, frame));
         }
         self.attach(item, &mut found)?;
         Ok(found.into_node())
@@ -232,10 +290,20 @@ fn validity_mask(piece: &Piece) -> Option<Piece> {
         name: "dataValid".into(),
         unit: String::new(),
         count: mask.len,
-        dimensions: vec![Dimension { len: mask.len, dx: time.dx * samples_per_value, ..time.clone() }],
+        dimensions: vec![Dimension {
+            len: mask.len,
+            dx: time.dx * samples_per_value,
+            ..time.clone()
+        }],
         data: Data::Numbers(Dtype::U8, mask),
         ..Vector::clone(&piece.vector)
     };
-    let step = piece.step.and_then(|step| SampleInterval::from_seconds(step.seconds() * samples_per_value));
-    Some(Piece { step, start: piece.start, ..Piece::loose(vector, piece.frame) })
+    let step = piece
+        .step
+        .and_then(|step| SampleInterval::from_seconds(step.seconds() * samples_per_value));
+    Some(Piece {
+        step,
+        start: piece.start,
+        ..Piece::loose(vector, piece.frame)
+    })
 }

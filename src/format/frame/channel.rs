@@ -15,8 +15,9 @@ use super::record::Record;
 use super::vector::Vector;
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::model::{
-    Axis, Companion, ConcatenatedSamples, Dtype, Folder, GpsTime, Json, Node, PiecewiseSeries, RowTimes,
-    SampledTime, Samples, Series, derived, escape_text, json_real, object, put_span, put_time, window,
+    Axis, Companion, ConcatenatedSamples, Dtype, Folder, GpsTime, Json, Node, PiecewiseSeries,
+    RowTimes, SampledTime, Samples, Series, derived, escape_text, json_real, object, put_span,
+    put_time, window,
 };
 
 /// What was found of a channel.
@@ -61,17 +62,26 @@ impl Quantity {
         let stored = piece.samples();
         match (self, piece.vector.dtype(), piece.adc) {
             (Self::Stored, ..) => stored,
-            (Self::Calibrated, Some(dtype), Some(adc)) if adc.is_set() => calibrate(&stored, dtype, adc),
-            (Self::Calibrated, ..) => {
-                Arc::new(piece.vector.damaged("its channel has no slope to calibrate it by"))
+            (Self::Calibrated, Some(dtype), Some(adc)) if adc.is_set() => {
+                calibrate(&stored, dtype, adc)
             }
+            (Self::Calibrated, ..) => Arc::new(
+                piece
+                    .vector
+                    .damaged("its channel has no slope to calibrate it by"),
+            ),
         }
     }
 }
 
 impl ChannelPieces {
     pub fn from_piece(piece: Piece, info: Json) -> Self {
-        Self { name: piece.vector.name.clone(), pieces: vec![piece], info, ..Self::default() }
+        Self {
+            name: piece.vector.name.clone(),
+            pieces: vec![piece],
+            info,
+            ..Self::default()
+        }
     }
 
     /// Reads the structures of a channel, and none of its samples. `guard` is given the number of a frame.
@@ -90,15 +100,20 @@ impl ChannelPieces {
         let mut damaged_frames = Vec::new();
         for location in channel.locations {
             let frame = frames[location.frame];
-            let read = channel.record_at(container, &mut cursor, location).and_then(|record| {
-                let pieces = Piece::read_all(container, &mut cursor, frame, &record)?;
-                Ok((record, pieces))
-            });
+            let read = channel
+                .record_at(container, &mut cursor, location)
+                .and_then(|record| {
+                    let pieces = Piece::read_all(container, &mut cursor, frame, &record)?;
+                    Ok((record, pieces))
+                });
             match catch_damage(read)? {
                 Ok((record, pieces)) => {
                     found.record.get_or_insert(record);
                     for piece in pieces {
-                        found.push(Piece { guard: guard(location.frame), ..piece });
+                        found.push(Piece {
+                            guard: guard(location.frame),
+                            ..piece
+                        });
                     }
                 }
                 Err(damage) => damaged_frames.push(DamagedFrame { frame, damage }),
@@ -132,12 +147,20 @@ impl ChannelPieces {
             !a.is_like(b) || a.vector.dimensions[0].start != b.vector.dimensions[0].start
         };
         let all = std::mem::take(&mut self.pieces);
-        let by_vector: Vec<&[Piece]> = all.chunk_by(|a, b| Arc::ptr_eq(&a.vector, &b.vector)).collect();
+        let by_vector: Vec<&[Piece]> = all
+            .chunk_by(|a, b| Arc::ptr_eq(&a.vector, &b.vector))
+            .collect();
         for (index, own) in by_vector.iter().enumerate() {
             let neighbours = [by_vector[..index].last(), by_vector.get(index + 1)];
-            let is_suspect = neighbours.into_iter().flatten().any(|other| differ(&own[0], &other[0]));
+            let is_suspect = neighbours
+                .into_iter()
+                .flatten()
+                .any(|other| differ(&own[0], &other[0]));
             if is_suspect && let Err(damage) = catch_damage(own[0].vector.compare_checksum())? {
-                damaged_frames.push(DamagedFrame { frame: own[0].frame, damage });
+                damaged_frames.push(DamagedFrame {
+                    frame: own[0].frame,
+                    damage,
+                });
             } else {
                 self.pieces.extend_from_slice(own);
             }
@@ -150,11 +173,17 @@ impl ChannelPieces {
             .pieces
             .windows(2)
             .all(|pair| Arc::ptr_eq(&pair[0].vector, &pair[1].vector) && pair[1].failure.is_none());
-        let stacking = if is_one_vector { Stacking::Alone } else { Stacking::RowPerFrame };
+        let stacking = if is_one_vector {
+            Stacking::Alone
+        } else {
+            Stacking::RowPerFrame
+        };
         let uniform: Vec<&[Piece]> = self.pieces.chunk_by(Piece::is_like).collect();
         let uniform_count = uniform.len();
-        let mut parts: Vec<Series> =
-            uniform.into_iter().filter_map(|pieces| self.series(pieces, stacking)).collect();
+        let mut parts: Vec<Series> = uniform
+            .into_iter()
+            .filter_map(|pieces| self.series(pieces, stacking))
+            .collect();
         if parts.is_empty() {
             return self.without_numbers();
         }
@@ -165,12 +194,19 @@ impl ChannelPieces {
             return series.into();
         }
         if parts.len() < uniform_count {
-            self.problems
-                .push(Error::damaged(format_args!("{}: some frames hold strings; see blocks/", self.name)));
+            self.problems.push(Error::damaged(format_args!(
+                "{}: some frames hold strings; see blocks/",
+                self.name
+            )));
         }
         let mut info = object!("name": self.name);
         info.extend(self.info);
-        PiecewiseSeries { info, parts, problems: self.problems }.into()
+        PiecewiseSeries {
+            info,
+            parts,
+            problems: self.problems,
+        }
+        .into()
     }
 
     /// The pieces, which are all alike, with time as the first axis. None if they hold no numbers.
@@ -182,11 +218,16 @@ impl ChannelPieces {
     fn describe(&self, pieces: &[Piece]) -> Json {
         let mut info = self.info.clone();
         if let Some(adc) = pieces.first().and_then(|piece| piece.adc) {
-            let is_constant = adcs(pieces).all(|other| (other.slope, other.bias) == (adc.slope, adc.bias));
+            let is_constant =
+                adcs(pieces).all(|other| (other.slope, other.bias) == (adc.slope, adc.bias));
             for (key, value) in [("slope", adc.slope), ("bias", adc.bias)] {
                 info.insert(
                     key.into(),
-                    if is_constant { json_real(value) } else { "varies; see blocks/".into() },
+                    if is_constant {
+                        json_real(value)
+                    } else {
+                        "varies; see blocks/".into()
+                    },
                 );
             }
         }
@@ -218,7 +259,12 @@ impl ChannelPieces {
         if let Some(time) = time_axis(pieces, stacking) {
             axes.insert(0, time);
         }
-        let mut series = Series::new(&self.name, dtype, axes, concatenate(pieces, Quantity::Stored, dtype));
+        let mut series = Series::new(
+            &self.name,
+            dtype,
+            axes,
+            concatenate(pieces, Quantity::Stored, dtype),
+        );
         series.samples_footprint = pieces.len() * Piece::FOOTPRINT;
         series.unit = first.vector.unit.clone();
         series.epoch = Some(first.start);
@@ -229,12 +275,19 @@ impl ChannelPieces {
             calibrated.dtype = Dtype::F64;
             calibrated.samples = concatenate(pieces, Quantity::Calibrated, Dtype::F64);
             calibrated.unit = first.calibrated_unit().into();
-            calibrated
-                .info
-                .retain(|key, _| matches!(key.as_str(), "kind" | "validity" | "described_by" | "surveyed"));
+            calibrated.info.retain(|key, _| {
+                matches!(
+                    key.as_str(),
+                    "kind" | "validity" | "described_by" | "surveyed"
+                )
+            });
             calibrated.native = Some(Arc::new(native.as_proc()));
             let is_listed = adcs(pieces).any(|adc| (adc.slope, adc.bias) != (1.0, 0.0));
-            series.companions.push(Companion { entry_name: "calibrated", is_listed, series: calibrated });
+            series.companions.push(Companion {
+                entry_name: "calibrated",
+                is_listed,
+                series: calibrated,
+            });
         }
         series.native = Some(Arc::new(native));
         Some(series)
@@ -244,7 +297,11 @@ impl ChannelPieces {
     fn without_numbers(self) -> Node {
         let mut info = object!("name": self.name, "dtype": null, "shape": [0]);
         if let Some(first) = self.pieces.first() {
-            let count = self.pieces.iter().map(|piece| piece.vector.count).fold(0, u64::saturating_add);
+            let count = self
+                .pieces
+                .iter()
+                .map(|piece| piece.vector.count)
+                .fold(0, u64::saturating_add);
             info.extend(
                 object!("dtype": "str", "shape": [count], "unit": first.vector.unit, "columns": ["value"]),
             );
@@ -257,7 +314,10 @@ impl ChannelPieces {
         let mut folder = Folder::default();
         folder.add("info.json", Node::fixed_json(info));
         if !self.pieces.is_empty() {
-            folder.add("data.txt", Node::text(move || strings_as_lines(&self.pieces)));
+            folder.add(
+                "data.txt",
+                Node::text(move || strings_as_lines(&self.pieces)),
+            );
         }
         for (name, node) in self.extras {
             folder.add(name, node);
@@ -273,7 +333,9 @@ fn adcs(pieces: &[Piece]) -> impl Iterator<Item = Adc> {
 
 fn time_axis(pieces: &[Piece], stacking: Stacking) -> Option<Axis> {
     if let Some(step) = pieces[0].step {
-        let stretches = pieces.iter().map(|piece| (piece.instant(step, piece.rows.start), piece.row_count()));
+        let stretches = pieces
+            .iter()
+            .map(|piece| (piece.instant(step, piece.rows.start), piece.row_count()));
         return Some(Axis::Sampled(SampledTime::new(step, stretches)));
     }
     if stacking == Stacking::Alone {
@@ -286,8 +348,9 @@ fn time_axis(pieces: &[Piece], stacking: Stacking) -> Option<Axis> {
 
 fn describe_vector(vector: &Vector) -> Value {
     let dimensions = vector.dimensions.iter();
-    let dimensions: Value =
-        dimensions.map(|d| json!({ "dx": d.dx, "startX": d.start, "unitX": d.unit })).collect();
+    let dimensions: Value = dimensions
+        .map(|d| json!({ "dx": d.dx, "startX": d.start, "unitX": d.unit }))
+        .collect();
     json!({
         "name": vector.name,
         "compression": vector.compression_name(),
@@ -298,8 +361,14 @@ fn describe_vector(vector: &Vector) -> Value {
 
 fn time_unit_assumption(piece: &Piece) -> Option<String> {
     let dimension = &piece.vector.dimensions[0];
-    let is_unknown = piece.step.is_some() && !dimension.is_time() && !dimension.unit.trim().is_empty();
-    is_unknown.then(|| format!("dx is in seconds: unitX, '{}', is no known unit of time", dimension.unit))
+    let is_unknown =
+        piece.step.is_some() && !dimension.is_time() && !dimension.unit.trim().is_empty();
+    is_unknown.then(|| {
+        format!(
+            "dx is in seconds: unitX, '{}', is no known unit of time",
+            dimension.unit
+        )
+    })
 }
 
 fn strings_as_lines(pieces: &[Piece]) -> Result<Vec<u8>> {
@@ -335,11 +404,16 @@ fn validity(pieces: &[Piece]) -> Value {
 }
 
 fn calibrate(stored: &Arc<dyn Samples>, dtype: Dtype, adc: Adc) -> Arc<dyn Samples> {
-    derived(stored, dtype.size(), Dtype::F64.size(), move |input, out| {
-        for (out, value) in out.as_chunks_mut().0.iter_mut().zip(dtype.to_f64s(input)) {
-            *out = (adc.slope * value + adc.bias).to_le_bytes();
-        }
-    })
+    derived(
+        stored,
+        dtype.size(),
+        Dtype::F64.size(),
+        move |input, out| {
+            for (out, value) in out.as_chunks_mut().0.iter_mut().zip(dtype.to_f64s(input)) {
+                *out = (adc.slope * value + adc.bias).to_le_bytes();
+            }
+        },
+    )
 }
 
 /// The pieces end to end. `dtype` is that of the quantity.

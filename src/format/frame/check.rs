@@ -20,17 +20,27 @@ use crate::model::{Samples, Span};
 use crate::storage::Source;
 
 /// Gives the span of the file's frames, if it has any.
-pub fn check(source: &Arc<Source>, caches: &Arc<FormatCaches>, report: &mut Report) -> Result<Option<Span>> {
+pub fn check(
+    source: &Arc<Source>,
+    caches: &Arc<FormatCaches>,
+    report: &mut Report,
+) -> Result<Option<Span>> {
     let container = Container::open(source, caches)?;
     let mut findings = Findings::default();
     let Scan { index, end_of_file } = scan(&container, &mut findings)?;
     report.errors.extend(&index.problems);
     report.errors.extend(&findings.payloads);
     if let Some(end) = end_of_file {
-        findings.outer_checksums.absorb(compare_file_checksum(&container, &end))?;
+        findings
+            .outer_checksums
+            .absorb(compare_file_checksum(&container, &end))?;
     }
     if container.has_unreliable_checksums() {
-        warn(report, &findings.outer_checksums, "FrameL before 6.06 followed no known rule");
+        warn(
+            report,
+            &findings.outer_checksums,
+            "FrameL before 6.06 followed no known rule",
+        );
     } else {
         report.errors.extend(&findings.outer_checksums);
     }
@@ -40,7 +50,11 @@ pub fn check(source: &Arc<Source>, caches: &Arc<FormatCaches>, report: &mut Repo
         toc_problems.absorb(compare_toc(&toc, &index))?;
     }
     if container.version == 4 {
-        warn(report, &toc_problems, "version 4 writers differ; a scan is used");
+        warn(
+            report,
+            &toc_problems,
+            "version 4 writers differ; a scan is used",
+        );
     } else if index.problems.is_empty() {
         report.errors.extend(&toc_problems);
     }
@@ -64,18 +78,23 @@ impl Inspector for Findings {
     /// The scan compares the checksums of all that it parses. This does the rest.
     fn structure(&mut self, container: &Container, head: &StructureHead) -> Result<()> {
         match container.structure(head) {
-            Some(FrToc) | None => container.compare_checksum(&mut container.small_cursor(), head, FrToc),
+            Some(FrToc) | None => {
+                container.compare_checksum(&mut container.small_cursor(), head, FrToc)
+            }
             _ => Ok(()),
         }
     }
 
     fn frame(&mut self, container: &Container, listing: &FrameListing) -> Result<()> {
         let container = Arc::new(container.clone());
-        for result in parallel::map(listing.of_kind(FrVect), |item| Ok(decode(&container, &item.head)))? {
+        for result in parallel::map(listing.of_kind(FrVect), |item| {
+            Ok(decode(&container, &item.head))
+        })? {
             self.payloads.absorb(result)?;
         }
         if let (Some(header), Some(end)) = (&listing.header, &listing.end_of_frame) {
-            self.outer_checksums.absorb(container.compare_frame_checksum(header.head.offset, end))?;
+            self.outer_checksums
+                .absorb(container.compare_frame_checksum(header.head.offset, end))?;
         }
         Ok(())
     }
@@ -104,21 +123,32 @@ fn decode_to_the_end(payload: &Payload) -> Result<()> {
 fn compare_file_checksum(container: &Container, end: &Record) -> Result<()> {
     let source = &container.source;
     let len = end.head.end();
-    let has_checksum =
-        if container.version >= 8 { container.has_file_checksum() } else { end.integer("chkType") == 1 };
+    let has_checksum = if container.version >= 8 {
+        container.has_file_checksum()
+    } else {
+        end.integer("chkType") == 1
+    };
     if !has_checksum {
         return Ok(());
     }
-    let stored = end.unsigned(if container.version >= 8 { "chkSumFile" } else { "chkSum" })? as u32;
+    let stored = end.unsigned(if container.version >= 8 {
+        "chkSumFile"
+    } else {
+        "chkSum"
+    })? as u32;
     let computed = match container.version {
         8.. => Checksum::over(source, 0..len - 4)?.finish(),
         6 | 7 => {
             let after_checksum = source.read_vec(len - 8..len)?;
-            Checksum::over(source, 0..len - 12)?.with(&[0; 4]).with(&after_checksum).finish()
+            Checksum::over(source, 0..len - 12)?
+                .with(&[0; 4])
+                .with(&after_checksum)
+                .finish()
         }
         _ => oldest_file_checksum(source, end, stored)?,
     };
-    matching(stored, computed).map_err(|cause| end.damaged(format_args!("the whole file's {cause}")))
+    matching(stored, computed)
+        .map_err(|cause| end.damaged(format_args!("the whole file's {cause}")))
 }
 
 /// Versions 3 and 4 leave chkFlag and chkSum out. frameCPP takes the CRC, and FrameL a sum of shifted signed bytes.
@@ -138,7 +168,9 @@ fn oldest_file_checksum(source: &Source, end: &Record, stored: u32) -> Result<u3
         return Ok(sum);
     }
     let rest = source.read_vec(left_out.end..end.head.end())?;
-    Ok(Checksum::over(source, 0..left_out.start)?.with(&rest).finish())
+    Ok(Checksum::over(source, 0..left_out.start)?
+        .with(&rest)
+        .finish())
 }
 
 /// Every entry of the TOC must lead to what it names, and every channel must be in it.
@@ -149,7 +181,9 @@ fn compare_toc(toc: &FrameIndex, scanned: &FrameIndex) -> Result<()> {
     for (number, (listed, found)) in toc.frames.iter().zip(&scanned.frames).enumerate() {
         let head = catch_damage(container.head_after_dictionary(&mut cursor, listed.offset))?;
         if !head.is_ok_and(|head| head.offset == found.offset) || listed.start != found.start {
-            return Err(wrong(format!("its position or time for frame {number} is not that of the frame")));
+            return Err(wrong(format!(
+                "its position or time for frame {number} is not that of the frame"
+            )));
         }
     }
     let mut listed = HashSet::new();
@@ -167,7 +201,10 @@ fn compare_toc(toc: &FrameIndex, scanned: &FrameIndex) -> Result<()> {
     for channel in scanned.channels() {
         for location in channel.locations {
             if !listed.contains(&(channel.structure, channel.name, location.frame)) {
-                return Err(wrong(format!("it leaves out {} in frame {}", channel.name, location.frame)));
+                return Err(wrong(format!(
+                    "it leaves out {} in frame {}",
+                    channel.name, location.frame
+                )));
             }
         }
     }

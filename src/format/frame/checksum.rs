@@ -36,7 +36,9 @@ impl Checksum {
             Ok(sum)
         })?;
         let mut parts = parts.into_iter();
-        let Some(mut whole) = parts.next() else { return Ok(Self::new()) };
+        let Some(mut whole) = parts.next() else {
+            return Ok(Self::new());
+        };
         for part in parts {
             whole.0.combine(&part.0);
         }
@@ -80,9 +82,15 @@ mod tests {
         let mut bytes = vec![0; 2 * PER_THREAD as usize + 12_345];
         fastrand::Rng::with_seed(3).fill(&mut bytes);
         for len in [0, 63, 64, 255, 256, 70_000] {
-            assert_eq!(Checksum::new().with(&bytes[..len]).finish(), by_table(&bytes[..len]));
+            assert_eq!(
+                Checksum::new().with(&bytes[..len]).finish(),
+                by_table(&bytes[..len])
+            );
         }
         let (_file, source) = crate::testing::source_of(&bytes);
-        assert_eq!(Checksum::over(&source, 5..source.len()).unwrap().finish(), by_table(&bytes[5..]));
+        assert_eq!(
+            Checksum::over(&source, 5..source.len()).unwrap().finish(),
+            by_table(&bytes[5..])
+        );
     }
 }

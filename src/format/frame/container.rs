@@ -62,19 +62,31 @@ impl Container {
         if source.len() < HEADER_LEN {
             return Err(damaged(
                 0,
-                &format!("the file has {} bytes, and the header alone takes 40", source.len()),
+                &format!(
+                    "the file has {} bytes, and the header alone takes 40",
+                    source.len()
+                ),
             ));
         }
         source.read_at(0, &mut header)?;
         if !header.starts_with(MAGIC) {
-            return Err(damaged(0, "it does not start with IGWD, so this is no frame file"));
+            return Err(damaged(
+                0,
+                "it does not start with IGWD, so this is no frame file",
+            ));
         }
         let version = header[5];
         if !matches!(version, 3 | 4 | 6..=9) {
-            return Err(damaged(5, &format!("version {version} is not supported; 3, 4 and 6 to 9 are")));
+            return Err(damaged(
+                5,
+                &format!("version {version} is not supported; 3, 4 and 6 to 9 are"),
+            ));
         }
         if header[7..12] != [2, 4, 8, 4, 8] {
-            return Err(damaged(7, "the sizes of the number types are not 2, 4, 8, 4, 8"));
+            return Err(damaged(
+                7,
+                "the sizes of the number types are not 2, 4, 8, 4, 8",
+            ));
         }
         // The 8-byte probe that follows is wrong in old FrameL files, which are otherwise sound.
         let order = match header[12..18] {
@@ -129,9 +141,10 @@ impl Container {
     /// The first declaration of a class number holds.
     pub fn declare(&mut self, class: u16, name: &str) {
         self.describing = (!self.classes.contains_key(&class)).then_some(class);
-        self.classes
-            .entry(class)
-            .or_insert(Class { structure: Structure::named(name), described: Ok([].into()) });
+        self.classes.entry(class).or_insert(Class {
+            structure: Structure::named(name),
+            described: Ok([].into()),
+        });
     }
 
     /// Takes in an FrSH or FrSE.
@@ -143,16 +156,27 @@ impl Container {
         if self.version < 9 {
             return;
         }
-        let Some(class) = self.describing.and_then(|class| self.classes.get_mut(&class)) else { return };
-        let Ok(earlier) = &class.described else { return };
+        let Some(class) = self
+            .describing
+            .and_then(|class| self.classes.get_mut(&class))
+        else {
+            return;
+        };
+        let Ok(earlier) = &class.described else {
+            return;
+        };
         class.described = match Field::new(entry.name(), entry.text("class"), earlier) {
-            Some(field) if earlier.len() < MAX_FIELDS => Ok(earlier.iter().cloned().chain([field]).collect()),
+            Some(field) if earlier.len() < MAX_FIELDS => {
+                Ok(earlier.iter().cloned().chain([field]).collect())
+            }
             _ => Err(format!("{} {}", entry.name(), entry.text("class"))),
         };
     }
 
     pub fn declares(&self, structure: Structure) -> bool {
-        self.classes.values().any(|class| class.structure == Some(structure))
+        self.classes
+            .values()
+            .any(|class| class.structure == Some(structure))
     }
 
     pub fn is_declared(&self, head: &StructureHead) -> bool {
@@ -174,21 +198,34 @@ impl Container {
         let checksummed = self.version >= 8 && cursor.unsigned(1)? == 1;
         let class = cursor.unsigned(if self.version < 8 { 2 } else { 1 })? as u16;
         let instance = cursor.unsigned(if self.version < 6 { 2 } else { 4 })? as u32;
-        let head = StructureHead { offset, length, checksummed, id: Pointer { class, instance } };
+        let head = StructureHead {
+            offset,
+            length,
+            checksummed,
+            id: Pointer { class, instance },
+        };
         let left = self.source.len() - offset;
         if length > left {
-            return Err(
-                self.damaged(&head, format!("it claims {length} bytes, but the file ends after {left}"))
-            );
+            return Err(self.damaged(
+                &head,
+                format!("it claims {length} bytes, but the file ends after {left}"),
+            ));
         }
         if length < self.head_len() + 4 {
-            return Err(self.damaged(&head, format!("its length, {length}, is too short for any structure")));
+            return Err(self.damaged(
+                &head,
+                format!("its length, {length}, is too short for any structure"),
+            ));
         }
         Ok(head)
     }
 
     /// The first structure at or after `offset` that is no dictionary entry.
-    pub fn head_after_dictionary(&self, cursor: &mut Cursor, mut offset: u64) -> Result<StructureHead> {
+    pub fn head_after_dictionary(
+        &self,
+        cursor: &mut Cursor,
+        mut offset: u64,
+    ) -> Result<StructureHead> {
         loop {
             let head = self.head(cursor, offset)?;
             if !matches!(head.id.class, 1 | 2) {
@@ -199,11 +236,20 @@ impl Container {
     }
 
     pub fn damaged(&self, head: &StructureHead, cause: impl std::fmt::Display) -> Error {
-        self.source.damaged(self.structure(head).map_or("structure", Structure::name), head.offset, cause)
+        self.source.damaged(
+            self.structure(head).map_or("structure", Structure::name),
+            head.offset,
+            cause,
+        )
     }
 
     /// Parses a structure. Its checksum is compared first, but for a vector's, which waits for a reader.
-    pub fn record(&self, cursor: &mut Cursor, head: &StructureHead, structure: Structure) -> Result<Record> {
+    pub fn record(
+        &self,
+        cursor: &mut Cursor,
+        head: &StructureHead,
+        structure: Structure,
+    ) -> Result<Record> {
         if structure != Structure::FrVect && self.verify() != Verify::Never {
             self.compare_checksum(cursor, head, structure)?;
         }
@@ -212,12 +258,22 @@ impl Container {
             cursor.skip(self.head_len())?;
             Record::parse(&self.source, cursor, structure, *head, layout, self.version)
         };
-        match self.classes.get(&head.id.class).filter(|_| self.version >= 9 && head.id.class > 2) {
-            Some(Class { described: Ok(layout), .. }) => parse(layout.clone()),
-            Some(Class { described: Err(field), .. }) => {
-                Err(self
-                    .damaged(head, format_args!("the dictionary gives it a field of unknown form: {field}")))
-            }
+        match self
+            .classes
+            .get(&head.id.class)
+            .filter(|_| self.version >= 9 && head.id.class > 2)
+        {
+            Some(Class {
+                described: Ok(layout),
+                ..
+            }) => parse(layout.clone()),
+            Some(Class {
+                described: Err(field),
+                ..
+            }) => Err(self.damaged(
+                head,
+                format_args!("the dictionary gives it a field of unknown form: {field}"),
+            )),
             None if (structure, self.version) == (Structure::FrSerData, 4) => {
                 let as_specified = catch_damage(parse(structure.layout(4)))?;
                 as_specified.or_else(|_| parse(structure.layout_with_wide_rate(4)))
@@ -227,10 +283,18 @@ impl Container {
     }
 
     /// The structure of this kind at `offset`, where the TOC or a scan has placed it.
-    pub fn record_at(&self, cursor: &mut Cursor, offset: u64, structure: Structure) -> Result<Record> {
+    pub fn record_at(
+        &self,
+        cursor: &mut Cursor,
+        offset: u64,
+        structure: Structure,
+    ) -> Result<Record> {
         let head = self.head_after_dictionary(cursor, offset)?;
         if self.structure(&head) != Some(structure) {
-            return Err(self.damaged(&head, format_args!("{} was expected here", structure.name())));
+            return Err(self.damaged(
+                &head,
+                format_args!("{} was expected here", structure.name()),
+            ));
         }
         self.record(cursor, &head, structure)
     }
@@ -246,7 +310,11 @@ impl Container {
             return Ok(());
         }
         // In FrEndOfFile the file's checksum comes after the structure's.
-        let trailing_bytes = if structure == Structure::FrEndOfFile { 8 } else { 4 };
+        let trailing_bytes = if structure == Structure::FrEndOfFile {
+            8
+        } else {
+            4
+        };
         let covered: Range<u64> = head.offset..head.end() - trailing_bytes;
         cursor.enter(structure.name(), head.offset..head.end());
         let computed = if head.length <= BUFFERED.max(cursor.read_size) {
@@ -284,7 +352,9 @@ impl Container {
         if !matches!(self.version, 6 | 7) || end.integer("chkType") != 1 {
             return Ok(());
         }
-        let computed = Checksum::over(&self.source, start..end.head.end() - 4)?.with(&[0; 4]).finish();
+        let computed = Checksum::over(&self.source, start..end.head.end() - 4)?
+            .with(&[0; 4])
+            .finish();
         matching(end.integer("chkSum") as u32, computed)
             .map_err(|cause| self.source.damaged("frame", start, cause))
     }
@@ -299,5 +369,7 @@ pub fn matching(stored: u32, computed: u32) -> std::result::Result<(), String> {
     if stored == computed {
         return Ok(());
     }
-    Err(format!("checksum mismatch: {stored:#010x} is stored, {computed:#010x} is computed"))
+    Err(format!(
+        "checksum mismatch: {stored:#010x} is stored, {computed:#010x} is computed"
+    ))
 }

@@ -36,7 +36,10 @@ pub struct ConfirmedFrames {
 
 impl ConfirmedFrames {
     fn as_in(index: &Arc<FrameIndex>) -> Self {
-        Self { index: index.clone(), frames: index.frames.clone() }
+        Self {
+            index: index.clone(),
+            frames: index.frames.clone(),
+        }
     }
 
     pub fn span(&self) -> Option<Span> {
@@ -90,7 +93,10 @@ impl FrameFile {
     }
 
     pub fn toc_damage(&self, cause: impl Display) -> Error {
-        self.index.container.source.damaged("FrTOC", self.index.offset, cause)
+        self.index
+            .container
+            .source
+            .damaged("FrTOC", self.index.offset, cause)
     }
 
     /// For when the TOC is in doubt: the index from a scan, if that finds nothing wrong.
@@ -135,12 +141,16 @@ impl FrameFile {
     pub fn channel(self: &Arc<Self>, number: usize) -> Result<ChannelPieces> {
         let name = self.index.names.get(number);
         let read_from = |index: &FrameIndex, frames: &[Frame]| match index.names.position(name) {
-            Some(number) => self.read_channel(index, frames, &index.channel(number)).map(Some),
+            Some(number) => self
+                .read_channel(index, frames, &index.channel(number))
+                .map(Some),
             None => Ok(None),
         };
         let confirmed = self.confirmed_frames()?;
         let mut found = read_from(&confirmed.index, &confirmed.frames)?;
-        let is_sound = found.as_ref().is_some_and(|found| found.problems.is_empty());
+        let is_sound = found
+            .as_ref()
+            .is_some_and(|found| found.problems.is_empty());
         if !is_sound && let Some(scanned) = self.clean_scan()? {
             found = read_from(scanned, &scanned.frames)?.or(found);
         }
@@ -153,7 +163,9 @@ impl FrameFile {
         frames: &[Frame],
         channel: &Channel,
     ) -> Result<ChannelPieces> {
-        ChannelPieces::read(&index.container, frames, channel, &|frame| self.frame_checksum_check(frame))
+        ChannelPieces::read(&index.container, frames, channel, &|frame| {
+            self.frame_checksum_check(frame)
+        })
     }
 
     /// Versions 6 and 7 have a checksum only for each whole frame, so it is compared only with `verify=always`.
@@ -166,7 +178,10 @@ impl FrameFile {
         let file = self.clone();
         Some(Arc::new(move || {
             let compare = || {
-                Ok(Weighed { value: catch_damage(file.compare_frame_checksum(frame))?, bytes: VERDICT_BYTES })
+                Ok(Weighed {
+                    value: catch_damage(file.compare_frame_checksum(frame))?,
+                    bytes: VERDICT_BYTES,
+                })
             };
             file.checksum_verdicts.get_or_load(&frame, compare)?
         }))
@@ -175,7 +190,10 @@ impl FrameFile {
     fn compare_frame_checksum(&self, frame: usize) -> Result<()> {
         let listing = &self.contents(frame)?.listing;
         match (&listing.header, &listing.end_of_frame) {
-            (Some(header), Some(end)) => self.index.container.compare_frame_checksum(header.head.offset, end),
+            (Some(header), Some(end)) => self
+                .index
+                .container
+                .compare_frame_checksum(header.head.offset, end),
             _ => listing.problems.require_none(),
         }
     }
@@ -185,13 +203,24 @@ impl FrameFile {
         let confirmed = self.confirmed_frames()?;
         self.recent_frames.get_or_load(&frame, || {
             let container = &confirmed.index.container;
-            let start = if frame == 0 { HEADER_LEN } else { confirmed.frames[frame].offset };
-            let listing =
-                StructureWalk::with_known_dictionary(container, start).next_frame(&mut NoInspector)?;
-            let charge = container.source.runtime.memory.charge((listing.items.len() + 8) * ITEM_BYTES);
+            let start = if frame == 0 {
+                HEADER_LEN
+            } else {
+                confirmed.frames[frame].offset
+            };
+            let listing = StructureWalk::with_known_dictionary(container, start)
+                .next_frame(&mut NoInspector)?;
+            let charge = container
+                .source
+                .runtime
+                .memory
+                .charge((listing.items.len() + 8) * ITEM_BYTES);
             Ok(Weighed {
                 bytes: charge.amount(),
-                value: Arc::new(FrameContents { listing, _charge: charge }),
+                value: Arc::new(FrameContents {
+                    listing,
+                    _charge: charge,
+                }),
             })
         })
     }

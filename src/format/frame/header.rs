@@ -49,11 +49,17 @@ pub fn file_header(file: &FrameFile) -> Result<Json> {
 }
 
 /// Follows the frame's lists, and stops when they end: as a rule, before the first channel.
-fn read_detectors_and_history(container: &Container, frame: &Frame, records: &mut Vec<Record>) -> Result<()> {
+fn read_detectors_and_history(
+    container: &Container,
+    frame: &Frame,
+    records: &mut Vec<Record>,
+) -> Result<()> {
     let mut cursor = container.cursor(2048);
     let header = container.record_at(&mut cursor, frame.offset, FrameH)?;
-    let mut wanted: HashSet<_> =
-        ["detectSim", "detectProc", "history"].iter().filter_map(|field| header.pointer(field)).collect();
+    let mut wanted: HashSet<_> = ["detectSim", "detectProc", "history"]
+        .iter()
+        .filter_map(|field| header.pointer(field))
+        .collect();
     let mut head = header.head;
     while !wanted.is_empty() && container.structure(&head) != Some(FrEndOfFrame) {
         head = container.head(&mut cursor, head.end())?;
@@ -70,8 +76,12 @@ fn read_detectors_and_history(container: &Container, frame: &Frame, records: &mu
 
 /// Those of the records that are of one kind.
 pub fn records_as_json(records: &[Record], structure: Structure) -> Value {
-    let wanted = records.iter().filter(|record| record.structure == structure);
-    wanted.map(|record| Value::Object(record.to_json())).collect()
+    let wanted = records
+        .iter()
+        .filter(|record| record.structure == structure);
+    wanted
+        .map(|record| Value::Object(record.to_json()))
+        .collect()
 }
 
 /// An aligned row for each channel. A row is made only when it is read, since it costs a visit to the channel.
@@ -79,7 +89,9 @@ pub fn channels_txt(file: &Arc<FrameFile>) -> Node {
     let file = file.clone();
     Node::measured(move || {
         let names = &file.index.names;
-        let name_width = (0..names.len()).map(|index| names.get(index).len()).fold(0, usize::max);
+        let name_width = (0..names.len())
+            .map(|index| names.get(index).len())
+            .fold(0, usize::max);
         let width = name_width + FACTS_WIDTH + UNIT_WIDTH + 1;
         let len = (names.len() * width) as u64;
         let file = file.clone();
@@ -93,7 +105,12 @@ pub fn channels_txt(file: &Arc<FrameFile>) -> Node {
     })
 }
 
-fn write_row(file: &Arc<FrameFile>, number: usize, name_width: usize, row: &mut [u8]) -> Result<()> {
+fn write_row(
+    file: &Arc<FrameFile>,
+    number: usize,
+    name_width: usize,
+    row: &mut [u8],
+) -> Result<()> {
     let name = file.index.names.get(number);
     let padding = " ".repeat(name_width - name.len());
     let mut text = format!("{name}{padding}  {}", summary(file, number)?);
@@ -115,14 +132,26 @@ fn summary(file: &Arc<FrameFile>, number: usize) -> Result<String> {
         Err(_) => Vec::new(),
     };
     let kind = file.index.channel(number).structure.kind();
-    let dtype =
-        common_text(&pieces, |piece| Some(piece.vector.dtype().map_or("str", |dtype| dtype.name()).into()));
+    let dtype = common_text(&pieces, |piece| {
+        Some(
+            piece
+                .vector
+                .dtype()
+                .map_or("str", |dtype| dtype.name())
+                .into(),
+        )
+    });
     let rate = common_text(&pieces, |piece| Some(rate_text(piece.step?.rate())));
-    let unit =
-        common_text(&pieces, |piece| Some(printable(&piece.vector.unit)).filter(|unit| !unit.is_empty()));
-    let samples =
-        pieces.iter().map(|piece| piece.row_count() * piece.values_per_row()).fold(0, u64::saturating_add);
-    Ok(format!("{kind:4} {dtype:10} {rate:>12} {samples:>12}  {unit}"))
+    let unit = common_text(&pieces, |piece| {
+        Some(printable(&piece.vector.unit)).filter(|unit| !unit.is_empty())
+    });
+    let samples = pieces
+        .iter()
+        .map(|piece| piece.row_count() * piece.values_per_row())
+        .fold(0, u64::saturating_add);
+    Ok(format!(
+        "{kind:4} {dtype:10} {rate:>12} {samples:>12}  {unit}"
+    ))
 }
 
 /// What `describe` says of every piece.
@@ -136,5 +165,9 @@ fn common_text(pieces: &[Piece], describe: fn(&Piece) -> Option<String>) -> Stri
 
 fn rate_text(rate: f64) -> String {
     let text = rate.to_string();
-    if text.len() <= 12 { text } else { format!("{rate:.6e}") }
+    if text.len() <= 12 {
+        text
+    } else {
+        format!("{rate:.6e}")
+    }
 }

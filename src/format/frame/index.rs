@@ -27,8 +27,15 @@ pub struct Frame {
 
 impl Frame {
     pub fn from_header(header: &Record) -> Result<Self> {
-        let start = GpsTime::new(header.unsigned("GTimeS")? as i64, header.unsigned("GTimeN")? as i64);
-        Ok(Self { offset: header.head.offset, start, dt: header.required("dt", Value::real)? })
+        let start = GpsTime::new(
+            header.unsigned("GTimeS")? as i64,
+            header.unsigned("GTimeN")? as i64,
+        );
+        Ok(Self {
+            offset: header.head.offset,
+            start,
+            dt: header.required("dt", Value::real)?,
+        })
     }
 
     pub fn span(&self) -> Span {
@@ -77,7 +84,10 @@ impl ChannelList {
             self.true_names.insert(self.entries.len(), name.to_owned());
         }
         self.locations.extend_from_slice(locations);
-        self.entries.push(ChannelEntry { structure, locations_end: self.locations.len() });
+        self.entries.push(ChannelEntry {
+            structure,
+            locations_end: self.locations.len(),
+        });
     }
 }
 
@@ -133,7 +143,11 @@ impl FrameIndex {
             + size_of_val(&channels.entries[..])
             + size_of_val(&channels.locations[..]);
         Self {
-            _charge: container.source.runtime.memory.charge(FILE_BYTES + footprint),
+            _charge: container
+                .source
+                .runtime
+                .memory
+                .charge(FILE_BYTES + footprint),
             container: Arc::new(container),
             frames,
             names,
@@ -145,11 +159,22 @@ impl FrameIndex {
     }
 
     pub fn channel(&self, number: usize) -> Channel<'_> {
-        let ChannelList { entries, locations, true_names, .. } = &self.channels;
-        let first = if number == 0 { 0 } else { entries[number - 1].locations_end };
+        let ChannelList {
+            entries,
+            locations,
+            true_names,
+            ..
+        } = &self.channels;
+        let first = if number == 0 {
+            0
+        } else {
+            entries[number - 1].locations_end
+        };
         Channel {
             structure: entries[number].structure,
-            name: true_names.get(&number).map_or(self.names.get(number), String::as_str),
+            name: true_names
+                .get(&number)
+                .map_or(self.names.get(number), String::as_str),
             locations: &locations[first..entries[number].locations_end],
         }
     }

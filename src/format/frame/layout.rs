@@ -165,8 +165,15 @@ impl Structure {
     }
 
     pub fn named(name: &str) -> Option<Self> {
-        let name = if name == "FrTrigData" { "FrEvent" } else { name };
-        SPECIFICATION.iter().find(|(_, known, _)| *known == name).map(|(structure, ..)| *structure)
+        let name = if name == "FrTrigData" {
+            "FrEvent"
+        } else {
+            name
+        };
+        SPECIFICATION
+            .iter()
+            .find(|(_, known, _)| *known == name)
+            .map(|(structure, ..)| *structure)
     }
 
     /// A channel's "kind" in info.json.
@@ -183,7 +190,12 @@ impl Structure {
     pub fn layout(self, version: u8) -> FieldLayout {
         static LAYOUTS: LazyLock<Vec<Vec<FieldLayout>>> = LazyLock::new(|| {
             (3..=8)
-                .map(|version| SPECIFICATION.iter().map(|(s, ..)| s.specified(version, "")).collect())
+                .map(|version| {
+                    SPECIFICATION
+                        .iter()
+                        .map(|(s, ..)| s.specified(version, ""))
+                        .collect()
+                })
                 .collect()
         });
         LAYOUTS[usize::from(version.min(8) - 3)][self as usize].clone()
@@ -197,7 +209,11 @@ impl Structure {
     fn specified(self, version: u8, widened: &str) -> FieldLayout {
         let checksum = (version == 8 && self != FrEndOfFile).then_some("chkSum:INT_4U");
         let mut fields: Vec<Field> = Vec::new();
-        for word in SPECIFICATION[self as usize].2.split_whitespace().chain(checksum) {
+        for word in SPECIFICATION[self as usize]
+            .2
+            .split_whitespace()
+            .chain(checksum)
+        {
             let (word, versions) = word.split_once('@').unwrap_or((word, "34678"));
             let (name, class) = word.split_once(':').expect("the table is well formed");
             let class = match class.strip_prefix('*') {
@@ -260,8 +276,15 @@ impl Field {
         };
         let count = |part: &str| {
             let part = part.trim().strip_suffix(']')?;
-            let field = || earlier.iter().rposition(|field| field.name.eq_ignore_ascii_case(part));
-            part.parse().ok().map(Count::Fixed).or_else(|| field().map(Count::Field))
+            let field = || {
+                earlier
+                    .iter()
+                    .rposition(|field| field.name.eq_ignore_ascii_case(part))
+            };
+            part.parse()
+                .ok()
+                .map(Count::Fixed)
+                .or_else(|| field().map(Count::Field))
         };
         Some(Self {
             name: name.into(),

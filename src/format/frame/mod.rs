@@ -72,26 +72,43 @@ impl Format for Frames {
         if IN_TABLES.into_iter().any(declares) {
             folder.add(
                 "tables",
-                Node::lazy_from(&file, |file| across_frames(file, &IN_TABLES, tables::folder)),
+                Node::lazy_from(&file, |file| {
+                    across_frames(file, &IN_TABLES, tables::folder)
+                }),
             );
         }
         if declares(FrStatData) {
-            folder.add("static", Node::lazy_from(&file, |file| holders(file, FrStatData)));
+            folder.add(
+                "static",
+                Node::lazy_from(&file, |file| holders(file, FrStatData)),
+            );
         }
         if declares(FrSummary) {
-            folder.add("summaries", Node::lazy_from(&file, |file| holders(file, FrSummary)));
+            folder.add(
+                "summaries",
+                Node::lazy_from(&file, |file| holders(file, FrSummary)),
+            );
         }
         folder.add_problems(&file.problems);
         Ok(folder)
     }
 
-    fn check(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>, report: &mut Report) -> Result<()> {
+    fn check(
+        &self,
+        source: &Arc<Source>,
+        caches: &Arc<FormatCaches>,
+        report: &mut Report,
+    ) -> Result<()> {
         let held = check::check(source, caches, report)?;
-        let named = self.membership(source.file_name()).and_then(|membership| membership.span);
+        let named = self
+            .membership(source.file_name())
+            .and_then(|membership| membership.span);
         if let (Some(named), Some(held)) = (named, held)
             && report.errors.is_empty()
         {
-            report.warnings.extend(convention::belied_name(&source.label, &named, &held));
+            report
+                .warnings
+                .extend(convention::belied_name(&source.label, &named, &held));
         }
         Ok(())
     }
@@ -106,7 +123,9 @@ impl Format for Frames {
 }
 
 fn channels(file: Arc<FrameFile>) -> Node {
-    LazyDirectories::named(file.index.names.clone(), move |number| Ok(file.channel(number)?.into_node()))
+    LazyDirectories::named(file.index.names.clone(), move |number| {
+        Ok(file.channel(number)?.into_node())
+    })
 }
 
 fn blocks(file: Arc<FrameFile>) -> Node {
@@ -137,7 +156,10 @@ fn across_frames(
     for number in 0..file.confirmed_frames()?.frames.len() {
         let block = FrameBlock::open(file, number)?;
         problems.extend(&block.listing().problems);
-        if structures.iter().any(|structure| block.listing().has(*structure)) {
+        if structures
+            .iter()
+            .any(|structure| block.listing().has(*structure))
+        {
             blocks.push(block);
         }
     }

@@ -8,14 +8,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::layout::Structure::{self, *};
-use super::piece::{Adc, FREQUENCY_SERIES, Heterodyne, MULTI_DIMENSIONAL, OTHER_SERIES, Piece, TIME_SERIES};
+use super::piece::{
+    Adc, FREQUENCY_SERIES, Heterodyne, MULTI_DIMENSIONAL, OTHER_SERIES, Piece, TIME_SERIES,
+};
 use super::record::{Record, Value};
 use super::writer::{Fields, Writer, class, integer, list, pointer_to, text};
 use crate::base::error::Result;
 use crate::base::parallel::steps;
 use crate::model::{
-    Axis, ConcatenatedSamples, GpsTime, Json, NativeFormat, Node, Run, SampledTime, Segment, Series, Span,
-    json_real, object,
+    Axis, ConcatenatedSamples, GpsTime, Json, NativeFormat, Node, Run, SampledTime, Segment,
+    Series, Span, json_real, object,
 };
 
 /// Readers load a vector whole, so a longer run is cut into frames.
@@ -23,8 +25,17 @@ const FRAME_BYTES: u64 = 1 << 30;
 /// The fraction of a turn by which phases may differ because they are stored as float32.
 const PHASE_ROUNDING: f64 = 2e-7;
 /// The fields of a channel structure that do not depend on time.
-const COPIED_FIELDS: [&str; 9] =
-    ["comment", "channelGroup", "channelNumber", "nBits", "units", "subType", "fShift", "phase", "BW"];
+const COPIED_FIELDS: [&str; 9] = [
+    "comment",
+    "channelGroup",
+    "channelNumber",
+    "nBits",
+    "units",
+    "subType",
+    "fShift",
+    "phase",
+    "BW",
+];
 const TAI_MINUS_GPS: i64 = 19;
 
 #[derive(Clone)]
@@ -49,7 +60,14 @@ impl Change {
     fn at_start_of(piece: &Piece) -> Self {
         let start = piece.span().start;
         let phase = piece.heterodyne.phase_after(start.since(piece.start));
-        Self { start, adc: piece.adc, heterodyne: Heterodyne { phase, ..piece.heterodyne } }
+        Self {
+            start,
+            adc: piece.adc,
+            heterodyne: Heterodyne {
+                phase,
+                ..piece.heterodyne
+            },
+        }
     }
 
     fn phase_at(&self, time: GpsTime) -> f64 {
@@ -89,22 +107,42 @@ impl NativeFrame {
             Some(own @ (FrAdcData | FrSimData)) => own,
             _ => FrProcData,
         };
-        let copied_fields =
-            COPIED_FIELDS.into_iter().filter_map(|name| Some((name, record?.get(name)?.clone()))).collect();
+        let copied_fields = COPIED_FIELDS
+            .into_iter()
+            .filter_map(|name| Some((name, record?.get(name)?.clone())))
+            .collect();
         let changes = without_repeats(pieces.iter().map(Change::at_start_of));
-        Self { structure, copied_fields, changes, duration: pieces[0].frame.dt }
+        Self {
+            structure,
+            copied_fields,
+            changes,
+            duration: pieces[0].frame.dt,
+        }
     }
 
     /// Processed data claim no calibration and no validity.
     pub fn as_proc(&self) -> Self {
-        let structure = if self.structure == FrAdcData { FrProcData } else { self.structure };
-        let changes = without_repeats(self.changes.iter().map(|change| Change { adc: None, ..*change }));
-        Self { structure, changes, ..self.clone() }
+        let structure = if self.structure == FrAdcData {
+            FrProcData
+        } else {
+            self.structure
+        };
+        let changes = without_repeats(self.changes.iter().map(|change| Change {
+            adc: None,
+            ..*change
+        }));
+        Self {
+            structure,
+            changes,
+            ..self.clone()
+        }
     }
 
     /// What holds for the sample at `time`, which may have been rounded down by a nanosecond.
     fn change_at(&self, time: GpsTime) -> &Change {
-        let count = self.changes.partition_point(|change| change.start <= time.plus_nanos(1));
+        let count = self
+            .changes
+            .partition_point(|change| change.start <= time.plus_nanos(1));
         &self.changes[count.saturating_sub(1)]
     }
 
@@ -120,24 +158,45 @@ impl NativeFrame {
             }
             Axis::Stamps(axis) => {
                 for (&start, row) in axis.times.iter().zip(0..) {
-                    frames.push(PlannedFrame { start, duration: self.duration, rows: row..row + 1 });
+                    frames.push(PlannedFrame {
+                        start,
+                        duration: self.duration,
+                        rows: row..row + 1,
+                    });
                 }
             }
             other => {
-                let start = series.epoch.expect("a series with no time has no native file");
-                frames.push(PlannedFrame { start, duration: self.duration, rows: 0..other.len() });
+                let start = series
+                    .epoch
+                    .expect("a series with no time has no native file");
+                frames.push(PlannedFrame {
+                    start,
+                    duration: self.duration,
+                    rows: 0..other.len(),
+                });
             }
         }
         frames
     }
 
-    fn plan_run(&self, axis: &SampledTime, run: &Run, most_rows: u64, frames: &mut Vec<PlannedFrame>) {
+    fn plan_run(
+        &self,
+        axis: &SampledTime,
+        run: &Run,
+        most_rows: u64,
+        frames: &mut Vec<PlannedFrame>,
+    ) {
         let step = axis.step;
         // A change that was rounded to a nanosecond belongs to the sample that it was rounded from.
-        let row_of =
-            |change: &Change| step.steps_to(run.start, step.instant(change.start.plus_nanos(-1)) + 1);
-        let later_changes = &self.changes[self.changes.partition_point(|change| row_of(change) <= 0)..];
-        let cuts = later_changes.iter().map(row_of).take_while(|row| *row < run.rows.into());
+        let row_of = |change: &Change| {
+            step.steps_to(run.start, step.instant(change.start.plus_nanos(-1)) + 1)
+        };
+        let later_changes =
+            &self.changes[self.changes.partition_point(|change| row_of(change) <= 0)..];
+        let cuts = later_changes
+            .iter()
+            .map(row_of)
+            .take_while(|row| *row < run.rows.into());
         let mut from = 0;
         for until in cuts.map(|row| row as u64).chain([run.rows]) {
             for rows in steps(from..until, most_rows) {
@@ -158,11 +217,19 @@ impl NativeFrame {
             ("tRange", Value::Real(frame.duration)),
         ];
         let change = self.change_at(frame.start);
-        match series.axes.iter().find(|axis| !matches!(axis, Axis::Stamps(_))) {
+        match series
+            .axes
+            .iter()
+            .find(|axis| !matches!(axis, Axis::Stamps(_)))
+        {
             Some(Axis::Sampled(axis)) => {
                 fields.push((
                     "type",
-                    integer(if series.axes.len() == 1 { TIME_SERIES } else { MULTI_DIMENSIONAL }),
+                    integer(if series.axes.len() == 1 {
+                        TIME_SERIES
+                    } else {
+                        MULTI_DIMENSIONAL
+                    }),
                 ));
                 fields.push(("sampleRate", Value::Real(axis.step.rate())));
                 fields.push(("phase", Value::Real(change.phase_at(frame.start))));
@@ -219,7 +286,13 @@ impl NativeFrame {
         });
         let header = file.structure(FrameH, &header);
         if self.structure == FrAdcData {
-            file.structure(FrRawData, &[("name", text("rawData")), ("firstAdc", pointer_to(FrAdcData))]);
+            file.structure(
+                FrRawData,
+                &[
+                    ("name", text("rawData")),
+                    ("firstAdc", pointer_to(FrAdcData)),
+                ],
+            );
         }
         let channel = file.structure(self.structure, &self.channel_fields(series, frame));
         file.vector(series, &frame.rows);
@@ -243,14 +316,26 @@ impl NativeFrame {
         let mut fields = vec![
             ("ULeapS", leap_seconds(planned[0].start)),
             ("nFrame", integer(planned.len())),
-            ("GTimeS", list(planned, |frame| integer(frame.start.seconds()))),
-            ("GTimeN", list(planned, |frame| integer(frame.start.nanos()))),
+            (
+                "GTimeS",
+                list(planned, |frame| integer(frame.start.seconds())),
+            ),
+            (
+                "GTimeN",
+                list(planned, |frame| integer(frame.start.nanos())),
+            ),
             ("dt", list(planned, |frame| Value::Real(frame.duration))),
             ("frame", list(0..planned.len(), integer)),
             ("positionH", list(written, |frame| integer(frame.header))),
             ("nSH", integer(described.len())),
-            ("SHid", list(described, |structure| integer(class(*structure)))),
-            ("SHname", list(described, |structure| text(structure.name()))),
+            (
+                "SHid",
+                list(described, |structure| integer(class(*structure))),
+            ),
+            (
+                "SHname",
+                list(described, |structure| text(structure.name())),
+            ),
             (count, integer(1)),
             (name, Value::List(vec![text(&series.name)])),
             (positions, channel_offsets.clone()),
@@ -264,7 +349,9 @@ impl NativeFrame {
     fn span(&self, series: &Series) -> Option<Span> {
         match series.axes[0].segments() {
             Some(segments) => Segment::overall_span(&segments),
-            None => series.epoch.map(|epoch| epoch..epoch.plus(self.duration.max(0.0))),
+            None => series
+                .epoch
+                .map(|epoch| epoch..epoch.plus(self.duration.max(0.0))),
         }
     }
 }
@@ -280,15 +367,20 @@ fn file_name(channel: &str, span: &Span) -> String {
         Some(letter) if letter.is_ascii_uppercase() && channel.contains(':') => letter,
         _ => 'X',
     };
-    let tag: String =
-        channel.chars().take(160).map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).collect();
+    let tag: String = channel
+        .chars()
+        .take(160)
+        .map(|c| if c.is_ascii_alphanumeric() { c } else { '_' })
+        .collect();
     let seconds = (span.end.seconds_up() - span.start.seconds()).max(1);
     format!("{site}-{tag}-{}-{seconds}.gwf", span.start.seconds())
 }
 
 impl NativeFormat for NativeFrame {
     fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>> {
-        let Some(span) = self.span(series) else { return Ok(None) };
+        let Some(span) = self.span(series) else {
+            return Ok(None);
+        };
         let fits_gtimes = span.start.0 >= 0 && span.end.seconds() <= u32::MAX.into();
         if !fits_gtimes || series.byte_len() == 0 {
             return Ok(None);
@@ -296,12 +388,19 @@ impl NativeFormat for NativeFrame {
         let name = file_name(&series.name, &span);
         let native = self.clone();
         let series = series.clone();
-        Ok(Some((name, Node::measured(move || Ok(native.write(&series).into())))))
+        Ok(Some((
+            name,
+            Node::measured(move || Ok(native.write(&series).into())),
+        )))
     }
 
     fn describe(&self, series: &Series) -> Json {
-        let Some(axis) = series.sampled() else { return Json::new() };
-        let Some(run) = axis.runs.first() else { return Json::new() };
+        let Some(axis) = series.sampled() else {
+            return Json::new();
+        };
+        let Some(run) = axis.runs.first() else {
+            return Json::new();
+        };
         let start = axis.step.time(run.start);
         let change = self.change_at(start);
         if change.heterodyne.frequency == 0.0 {

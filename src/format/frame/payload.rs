@@ -63,7 +63,10 @@ struct DecoderPosition {
 
 impl DecoderPosition {
     fn fork(&self) -> Option<Self> {
-        Some(Self { decoder: self.decoder.fork()?, ..*self })
+        Some(Self {
+            decoder: self.decoder.fork()?,
+            ..*self
+        })
     }
 }
 
@@ -77,10 +80,17 @@ struct Positions {
 impl Positions {
     /// The last position that is not past `chunk`.
     fn take_nearest(&mut self, chunk: u64) -> Option<DecoderPosition> {
-        let restart = self.restarts.range(..=chunk).next_back().map(|(_, position)| position);
+        let restart = self
+            .restarts
+            .range(..=chunk)
+            .next_back()
+            .map(|(_, position)| position);
         let useful_chunks = restart.map_or(0, |position| position.chunk)..=chunk;
-        let useful =
-            self.live.iter().enumerate().filter(|(_, position)| useful_chunks.contains(&position.chunk));
+        let useful = self
+            .live
+            .iter()
+            .enumerate()
+            .filter(|(_, position)| useful_chunks.contains(&position.chunk));
         match useful.max_by_key(|(_, position)| position.chunk) {
             Some((index, _)) => Some(self.live.remove(index)),
             None => restart?.fork(),
@@ -91,7 +101,10 @@ impl Positions {
 impl Payload {
     pub fn into_samples(self, dtype: Dtype) -> Arc<dyn Samples> {
         if dtype.is_complex() && self.scheme.packing == Packing::ZeroSuppression {
-            Arc::new(ComplexPlanes { payload: self, word: dtype.word() })
+            Arc::new(ComplexPlanes {
+                payload: self,
+                word: dtype.word(),
+            })
         } else {
             Arc::new(self)
         }
@@ -106,7 +119,11 @@ impl Payload {
     }
 
     fn key(&self, chunk: u64) -> BlockKey {
-        BlockKey { owner: self.container.source.id, part: self.stored.start, number: chunk }
+        BlockKey {
+            owner: self.container.source.id,
+            part: self.stored.start,
+            number: chunk,
+        }
     }
 
     fn is_verified(&self) -> bool {
@@ -114,8 +131,11 @@ impl Payload {
     }
 
     fn is_one_block(&self) -> bool {
-        let limit =
-            if self.scheme.is_plain() { PLAIN_BLOCK_BYTES } else { self.runtime().memory.max_block_bytes() };
+        let limit = if self.scheme.is_plain() {
+            PLAIN_BLOCK_BYTES
+        } else {
+            self.runtime().memory.max_block_bytes()
+        };
         self.len <= limit && self.head.length <= 2 * limit
     }
 
@@ -123,7 +143,11 @@ impl Payload {
         let memory = &self.runtime().memory;
         memory.block(self.key(0), || {
             let _room = memory.reserve(self.head.length + self.len);
-            memory.input_buffers.lend(self.head.length as usize, |structure| self.decode(structure))?
+            memory
+                .input_buffers
+                .lend(self.head.length as usize, |structure| {
+                    self.decode(structure)
+                })?
         })
     }
 
@@ -138,7 +162,9 @@ impl Payload {
         let start = (self.stored.start - self.head.offset) as usize;
         let end = (self.stored.end - self.head.offset) as usize;
         let mut samples = Buffer::zeroed(self.len as usize)?;
-        self.scheme.decode(&structure[start..end], &mut samples).map_err(|fault| self.fault(fault))?;
+        self.scheme
+            .decode(&structure[start..end], &mut samples)
+            .map_err(|fault| self.fault(fault))?;
         self.runtime().counters.count_decoded_block(samples.len());
         Ok(samples)
     }
@@ -156,7 +182,11 @@ impl Payload {
             let bytes = LONG_VECTOR_BYTES + restart_points * RESTART_POINT_BYTES;
             let _charge = self.runtime().memory.charge(bytes as usize);
             Ok(Weighed {
-                value: Arc::new(LongVector { checksum_verdict, positions: Mutex::default(), _charge }),
+                value: Arc::new(LongVector {
+                    checksum_verdict,
+                    positions: Mutex::default(),
+                    _charge,
+                }),
                 bytes,
             })
         })?;
@@ -186,7 +216,10 @@ impl Payload {
                 memory.put_block(self.key(passed), buffer);
             }
         }
-        let block = memory.put_block(self.key(wanted), self.decode_chunk(&mut position, &mut positions)?);
+        let block = memory.put_block(
+            self.key(wanted),
+            self.decode_chunk(&mut position, &mut positions)?,
+        );
         positions.live.insert(0, position);
         positions.live.truncate(LIVE_DECODERS);
         // Whoever waits for the chunk just made goes before whoever wants the next.
@@ -196,20 +229,31 @@ impl Payload {
 
     fn first_position(&self) -> Result<DecoderPosition> {
         let decoder = Decoder::new(self.scheme).map_err(|fault| self.fault(fault))?;
-        Ok(DecoderPosition { decoder, chunk: 0, offset: self.stored.start })
+        Ok(DecoderPosition {
+            decoder,
+            chunk: 0,
+            offset: self.stored.start,
+        })
     }
 
     /// Decodes the chunk at `position`, moves on to the next, and now and then leaves a restart point.
-    fn decode_chunk(&self, position: &mut DecoderPosition, positions: &mut Positions) -> Result<Buffer> {
+    fn decode_chunk(
+        &self,
+        position: &mut DecoderPosition,
+        positions: &mut Positions,
+    ) -> Result<Buffer> {
         let source = &self.container.source;
-        let mut out = Buffer::zeroed(CHUNK_BYTES.min(self.len - position.chunk * CHUNK_BYTES) as usize)?;
+        let mut out =
+            Buffer::zeroed(CHUNK_BYTES.min(self.len - position.chunk * CHUNK_BYTES) as usize)?;
         let mut input = vec![0; INPUT_BYTES as usize];
         let mut filled = 0;
         while filled < out.len() {
             let input = &mut input[..INPUT_BYTES.min(self.stored.end - position.offset) as usize];
             source.read_at(position.offset, input)?;
-            let (consumed, produced) =
-                position.decoder.unpack(input, &mut out[filled..]).map_err(|fault| self.fault(fault))?;
+            let (consumed, produced) = position
+                .decoder
+                .unpack(input, &mut out[filled..])
+                .map_err(|fault| self.fault(fault))?;
             if consumed + produced == 0 {
                 return Err(self.fault(TOO_FEW.into()));
             }
@@ -218,9 +262,12 @@ impl Payload {
         }
         position.chunk += 1;
         if position.chunk * CHUNK_BYTES >= self.len {
-            let rest =
-                source.read_vec(position.offset..self.stored.end.min(position.offset + INPUT_BYTES))?;
-            position.decoder.end(&rest).map_err(|fault| self.fault(fault))?;
+            let rest = source
+                .read_vec(position.offset..self.stored.end.min(position.offset + INPUT_BYTES))?;
+            position
+                .decoder
+                .end(&rest)
+                .map_err(|fault| self.fault(fault))?;
         }
         position.decoder.settle(&mut out);
         self.runtime().counters.count_decoded_block(out.len());
@@ -238,7 +285,9 @@ impl Payload {
         self.checked_long_vector()?;
         let Scheme { word, order, .. } = self.scheme;
         in_whole_units(word, offset, out, |first, words| {
-            self.container.source.read_at(self.stored.start + first * word as u64, words)?;
+            self.container
+                .source
+                .read_at(self.stored.start + first * word as u64, words)?;
             order.to_little(words, word);
             Ok(())
         })
@@ -266,13 +315,24 @@ impl Samples for Payload {
         }
         let runtime = self.runtime();
         let is_one_block = self.is_one_block();
-        let chunks =
-            if is_one_block { 0..1 } else { range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES) };
+        let chunks = if is_one_block {
+            0..1
+        } else {
+            range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES)
+        };
         for chunk in chunks {
             if !runtime.memory.expects_block(self.key(chunk)) {
                 let payload = self.clone();
-                let load = move || if is_one_block { payload.whole() } else { payload.chunk(chunk) };
-                runtime.background.prepare(self.key(chunk), move || load().map(drop));
+                let load = move || {
+                    if is_one_block {
+                        payload.whole()
+                    } else {
+                        payload.chunk(chunk)
+                    }
+                };
+                runtime
+                    .background
+                    .prepare(self.key(chunk), move || load().map(drop));
             }
         }
     }
@@ -294,8 +354,12 @@ impl Samples for ComplexPlanes {
         in_whole_units(2 * word, offset, out, |first, out| {
             let mut plane = vec![0; out.len() / 2];
             for part in 0..2 {
-                self.payload.read(part as u64 * self.payload.len / 2 + first * word as u64, &mut plane)?;
-                for (sample, value) in out.chunks_exact_mut(2 * word).zip(plane.chunks_exact(word)) {
+                self.payload.read(
+                    part as u64 * self.payload.len / 2 + first * word as u64,
+                    &mut plane,
+                )?;
+                for (sample, value) in out.chunks_exact_mut(2 * word).zip(plane.chunks_exact(word))
+                {
                     sample[part * word..][..word].copy_from_slice(value);
                 }
             }

@@ -65,7 +65,11 @@ impl Heterodyne {
     pub fn phase_after(self, seconds: f64) -> f64 {
         // Whole turns are dropped first, as the field is a float32 and could not hold many.
         let turns = (self.frequency * seconds).rem_euclid(1.0);
-        if turns == 0.0 { self.phase } else { (self.phase + TAU * turns).rem_euclid(TAU) }
+        if turns == 0.0 {
+            self.phase
+        } else {
+            (self.phase + TAU * turns).rem_euclid(TAU)
+        }
     }
 }
 
@@ -105,17 +109,30 @@ impl Piece {
         frame: Frame,
         channel: &Record,
     ) -> Result<Vec<Self>> {
-        let Some(vector) = data_vector(container, cursor, channel)? else { return Ok(Vec::new()) };
+        let Some(vector) = data_vector(container, cursor, channel)? else {
+            return Ok(Vec::new());
+        };
         let whole = Self::from_channel(frame, channel, vector)?;
         let recorded = match whole.step {
-            Some(step) if whole.vector.dtype().is_some() => recorded_rows(cursor, &whole.vector, step)?,
+            Some(step) if whole.vector.dtype().is_some() => {
+                recorded_rows(cursor, &whole.vector, step)?
+            }
             _ => None,
         };
         match recorded {
             None => Ok(vec![whole]),
             // An empty piece still tells the channel's type and rate.
-            Some(ranges) if ranges.is_empty() => Ok(vec![Self { rows: 0..0, ..whole }]),
-            Some(ranges) => Ok(ranges.into_iter().map(|rows| Self { rows, ..whole.clone() }).collect()),
+            Some(ranges) if ranges.is_empty() => Ok(vec![Self {
+                rows: 0..0,
+                ..whole
+            }]),
+            Some(ranges) => Ok(ranges
+                .into_iter()
+                .map(|rows| Self {
+                    rows,
+                    ..whole.clone()
+                })
+                .collect()),
         }
     }
 
@@ -130,24 +147,39 @@ impl Piece {
         let gives_a_time =
             offset.abs() < LONGEST_OFFSET && (!is_time || first.si_start().abs() < LONGEST_OFFSET);
         if !gives_a_time {
-            return Err(
-                channel.damaged(format_args!("timeOffset {offset} and startX {} give no time", first.start))
-            );
+            return Err(channel.damaged(format_args!(
+                "timeOffset {offset} and startX {} give no time",
+                first.start
+            )));
         }
-        let has_aux = vector.next.is_some() || vector.mask.is_some() || channel.pointer("aux").is_some();
-        let mut piece =
-            Self { record: Some(Arc::new(channel.clone())), has_aux, ..Self::loose(vector, frame) };
+        let has_aux =
+            vector.next.is_some() || vector.mask.is_some() || channel.pointer("aux").is_some();
+        let mut piece = Self {
+            record: Some(Arc::new(channel.clone())),
+            has_aux,
+            ..Self::loose(vector, frame)
+        };
 
         // Only serial data have a time of their own. Versions 3 and 4 give the offset as two integers.
-        let old_offset = GpsTime::new(channel.integer("timeOffsetS"), channel.integer("timeOffsetN"));
-        piece.start = channel.time().unwrap_or(frame.start).plus_nanos(old_offset.0).plus(offset);
+        let old_offset = GpsTime::new(
+            channel.integer("timeOffsetS"),
+            channel.integer("timeOffsetN"),
+        );
+        piece.start = channel
+            .time()
+            .unwrap_or(frame.start)
+            .plus_nanos(old_offset.0)
+            .plus(offset);
         if is_time {
             piece.start = piece.start.plus(first.si_start());
             let by_rate = || SampleInterval::from_seconds(1.0 / channel.real("sampleRate"));
             piece.step = SampleInterval::from_seconds(first.si_step()).or_else(by_rate);
         }
         if piece.step.is_some() {
-            piece.heterodyne = Heterodyne { frequency: channel.real("fShift"), phase: channel.real("phase") };
+            piece.heterodyne = Heterodyne {
+                frequency: channel.real("fShift"),
+                phase: channel.real("phase"),
+            };
         }
         if is_spectrum {
             piece.f_shift = channel.real("fShift");
@@ -197,7 +229,10 @@ impl Piece {
             return Arc::new(self.vector.damaged("it holds no numbers"));
         };
         match &self.guard {
-            Some(guard) => Arc::new(Guarded { guard: guard.clone(), samples }),
+            Some(guard) => Arc::new(Guarded {
+                guard: guard.clone(),
+                samples,
+            }),
             None => samples,
         }
     }
@@ -222,7 +257,8 @@ impl Piece {
     pub fn span(&self) -> Span {
         match self.step {
             Some(step) => {
-                step.time(self.instant(step, self.rows.start))..step.time(self.instant(step, self.rows.end))
+                step.time(self.instant(step, self.rows.start))
+                    ..step.time(self.instant(step, self.rows.end))
             }
             None => self.start..self.start.plus(self.frame.dt).max(self.start.plus_nanos(1)),
         }
@@ -230,7 +266,9 @@ impl Piece {
 
     /// Its first row that is not before `time`, which has been rounded to a nanosecond.
     pub fn row_at(&self, time: GpsTime) -> u64 {
-        let Some(step) = self.step else { return self.rows.start };
+        let Some(step) = self.step else {
+            return self.rows.start;
+        };
         let rounding = step.nanosecond().min(step.ticks() / 4);
         let row = step.steps_to(step.instant(self.start), step.instant(time) - rounding);
         row.clamp(self.rows.start.into(), self.rows.end.into()) as u64
@@ -242,7 +280,10 @@ impl Piece {
             return span.contains(&self.start).then(|| self.clone());
         }
         let rows = self.row_at(span.start)..self.row_at(span.end);
-        (!rows.is_empty()).then(|| Self { rows, ..self.clone() })
+        (!rows.is_empty()).then(|| Self {
+            rows,
+            ..self.clone()
+        })
     }
 
     /// Whether it has a sample in a slice whose START is a GPS time.
@@ -258,12 +299,19 @@ impl Piece {
 
     /// An ADC's unit after slope and bias.
     pub fn calibrated_unit(&self) -> &str {
-        self.record.as_ref().map_or("", |record| record.text("units"))
+        self.record
+            .as_ref()
+            .map_or("", |record| record.text("units"))
     }
 
     /// The axes after the time axis, or all of them if there is none.
     pub fn other_axes(&self) -> Vec<Axis> {
-        let mut axes: Vec<Axis> = self.vector.dimensions.iter().map(|dimension| dimension.axis()).collect();
+        let mut axes: Vec<Axis> = self
+            .vector
+            .dimensions
+            .iter()
+            .map(|dimension| dimension.axis())
+            .collect();
         if self.step.is_some() {
             axes.remove(0);
         } else if self.vector.half_complex {
@@ -286,14 +334,25 @@ impl Piece {
             && self.calibrated_unit() == other.calibrated_unit()
             && self.heterodyne.frequency.to_bits() == other.heterodyne.frequency.to_bits()
             && self.f_shift.to_bits() == other.f_shift.to_bits()
-            && self.vector.dimensions[time_dimensions..] == other.vector.dimensions[time_dimensions..]
+            && self.vector.dimensions[time_dimensions..]
+                == other.vector.dimensions[time_dimensions..]
     }
 }
 
 /// The vector that holds a channel's samples. It follows the channel, as a rule directly.
-fn data_vector(container: &Arc<Container>, cursor: &mut Cursor, channel: &Record) -> Result<Option<Vector>> {
-    let field = if channel.structure == FrSerData { "serial" } else { "data" };
-    let Some(pointer) = channel.pointer(field) else { return Ok(None) };
+fn data_vector(
+    container: &Arc<Container>,
+    cursor: &mut Cursor,
+    channel: &Record,
+) -> Result<Option<Vector>> {
+    let field = if channel.structure == FrSerData {
+        "serial"
+    } else {
+        "data"
+    };
+    let Some(pointer) = channel.pointer(field) else {
+        return Ok(None);
+    };
     let Some(vector) = vector_after(container, cursor, &channel.head, pointer)? else {
         let cause = "leads to no later vector of its frame: it dangles or closes a cycle";
         return Err(channel.damaged(format_args!("its pointer {field} {cause}")));

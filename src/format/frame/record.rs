@@ -34,19 +34,33 @@ pub enum Value {
 
 impl Value {
     pub fn integer(&self) -> Option<i128> {
-        if let Self::Integer(value) = self { Some(*value) } else { None }
+        if let Self::Integer(value) = self {
+            Some(*value)
+        } else {
+            None
+        }
     }
 
     pub fn unsigned(&self) -> Option<u64> {
-        self.integer().filter(|value| *value >= 0).map(|value| value as u64)
+        self.integer()
+            .filter(|value| *value >= 0)
+            .map(|value| value as u64)
     }
 
     pub fn real(&self) -> Option<f64> {
-        if let Self::Real(value) = self { Some(*value) } else { None }
+        if let Self::Real(value) = self {
+            Some(*value)
+        } else {
+            None
+        }
     }
 
     pub fn text(&self) -> Option<&str> {
-        if let Self::Text(value) = self { Some(value) } else { None }
+        if let Self::Text(value) = self {
+            Some(value)
+        } else {
+            None
+        }
     }
 
     fn to_json(&self) -> Option<serde_json::Value> {
@@ -116,9 +130,11 @@ fn field(cursor: &mut Cursor, field: &Field, earlier: &[Value], version: u8) -> 
         return Err(cursor.damaged(format_args!("{} has an impossible length", field.name)));
     };
     match (field.element, &field.counts[..]) {
-        (Type::Char, [Count::Fixed(..=64)]) => {
-            Ok(Value::Text(decode_text(cursor.take(count)?).trim_end_matches('\0').to_owned()))
-        }
+        (Type::Char, [Count::Fixed(..=64)]) => Ok(Value::Text(
+            decode_text(cursor.take(count)?)
+                .trim_end_matches('\0')
+                .to_owned(),
+        )),
         (Type::Char, _) => {
             let start = cursor.position();
             cursor.skip(count)?;
@@ -126,11 +142,15 @@ fn field(cursor: &mut Cursor, field: &Field, earlier: &[Value], version: u8) -> 
         }
         _ if count > limits::STRUCTURE_VALUES => {
             let limit = limits::STRUCTURE_VALUES;
-            Err(cursor.damaged(format_args!("{} claims {count} values; the limit is {limit}", field.name)))
+            Err(cursor.damaged(format_args!(
+                "{} claims {count} values; the limit is {limit}",
+                field.name
+            )))
         }
-        _ => {
-            (0..count).map(|_| scalar(cursor, field.element, version)).collect::<Result<_>>().map(Value::List)
-        }
+        _ => (0..count)
+            .map(|_| scalar(cursor, field.element, version))
+            .collect::<Result<_>>()
+            .map(Value::List),
     }
 }
 
@@ -150,10 +170,18 @@ impl Record {
         }
         if cursor.remaining() > 0 {
             let spare = cursor.remaining();
-            return Err(cursor
-                .damaged(format_args!("its fields leave {spare} of its {} bytes unexplained", head.length)));
+            return Err(cursor.damaged(format_args!(
+                "its fields leave {spare} of its {} bytes unexplained",
+                head.length
+            )));
         }
-        Ok(Self { source: source.clone(), structure, head, layout, values })
+        Ok(Self {
+            source: source.clone(),
+            structure,
+            head,
+            layout,
+            values,
+        })
     }
 
     pub fn fields(&self) -> impl Iterator<Item = (&Field, &Value)> {
@@ -161,15 +189,22 @@ impl Record {
     }
 
     pub fn get(&self, name: &str) -> Option<&Value> {
-        self.fields().find(|(field, _)| field.name.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        self.fields()
+            .find(|(field, _)| field.name.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value)
     }
 
     pub fn damaged(&self, cause: impl Display) -> Error {
-        self.source.damaged(self.structure.name(), self.head.offset, cause)
+        self.source
+            .damaged(self.structure.name(), self.head.offset, cause)
     }
 
     /// A field that must be there. Only a version 9 dictionary can leave one out.
-    pub fn required<'a, T>(&'a self, name: &str, read: impl Fn(&'a Value) -> Option<T>) -> Result<T> {
+    pub fn required<'a, T>(
+        &'a self,
+        name: &str,
+        read: impl Fn(&'a Value) -> Option<T>,
+    ) -> Result<T> {
         self.get(name)
             .and_then(read)
             .ok_or_else(|| self.damaged(format_args!("it has no usable field {name}")))
@@ -193,11 +228,19 @@ impl Record {
     }
 
     pub fn list(&self, name: &str) -> &[Value] {
-        if let Some(Value::List(values)) = self.get(name) { values } else { &[] }
+        if let Some(Value::List(values)) = self.get(name) {
+            values
+        } else {
+            &[]
+        }
     }
 
     pub fn pointer(&self, name: &str) -> Option<Pointer> {
-        if let Some(Value::Pointer(pointer)) = self.get(name) { *pointer } else { None }
+        if let Some(Value::Pointer(pointer)) = self.get(name) {
+            *pointer
+        } else {
+            None
+        }
     }
 
     pub fn name(&self) -> &str {
@@ -206,14 +249,24 @@ impl Record {
 
     /// The absolute time of a structure that has one.
     pub fn time(&self) -> Option<GpsTime> {
-        let known = [("GTimeS", "GTimeN"), ("timeSec", "timeNsec"), ("timeStart", "")];
-        let (seconds, nanos) = known.into_iter().find(|(seconds, _)| self.get(seconds).is_some())?;
+        let known = [
+            ("GTimeS", "GTimeN"),
+            ("timeSec", "timeNsec"),
+            ("timeStart", ""),
+        ];
+        let (seconds, nanos) = known
+            .into_iter()
+            .find(|(seconds, _)| self.get(seconds).is_some())?;
         Some(GpsTime::new(self.integer(seconds), self.integer(nanos)))
     }
 
     /// The fields that mean something to a reader, under the specification's names.
     pub fn to_json(&self) -> Json {
-        let shown = self.fields().filter(|(field, _)| !field.name.starts_with("chk"));
-        shown.filter_map(|(field, value)| Some((field.name.to_string(), value.to_json()?))).collect()
+        let shown = self
+            .fields()
+            .filter(|(field, _)| !field.name.starts_with("chk"));
+        shown
+            .filter_map(|(field, value)| Some((field.name.to_string(), value.to_json()?)))
+            .collect()
     }
 }

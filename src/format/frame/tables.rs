@@ -11,11 +11,17 @@ use super::record::{Record, Value};
 use super::vector::Vector;
 use crate::base::error::Result;
 use crate::base::limits;
-use crate::model::{ColumnData, ConcatenatedSamples, Dtype, Folder, NamedColumn, Node, Table, object};
+use crate::model::{
+    ColumnData, ConcatenatedSamples, Dtype, Folder, NamedColumn, Node, Table, object,
+};
 
 /// The structures that are shown as rows.
-const ROWS: [(&str, Structure); 4] =
-    [("events", FrEvent), ("sim_events", FrSimEvent), ("messages", FrMsg), ("serial", FrSerData)];
+const ROWS: [(&str, Structure); 4] = [
+    ("events", FrEvent),
+    ("sim_events", FrSimEvent),
+    ("messages", FrMsg),
+    ("serial", FrSerData),
+];
 
 /// An FrTable, by the number of its frame among those given and its number in that frame's listing.
 #[derive(Clone, Copy)]
@@ -31,14 +37,19 @@ pub fn folder(blocks: &[FrameBlock]) -> Folder {
     for (name, structure) in ROWS {
         if blocks.iter().any(|block| block.listing().has(structure)) {
             let blocks = shared.clone();
-            folder
-                .add(name, Node::lazy(move || structures_as_rows(&blocks, name, structure).map(Node::from)));
+            folder.add(
+                name,
+                Node::lazy(move || structures_as_rows(&blocks, name, structure).map(Node::from)),
+            );
         }
     }
     for locations in group_fr_tables(blocks) {
         let name = &blocks[locations[0].block].listing().items[locations[0].item].name;
         let blocks = shared.clone();
-        folder.add(name, Node::lazy(move || fr_table(&blocks, &locations).map(Node::from)));
+        folder.add(
+            name,
+            Node::lazy(move || fr_table(&blocks, &locations).map(Node::from)),
+        );
     }
     folder
 }
@@ -49,9 +60,16 @@ fn group_fr_tables(blocks: &[FrameBlock]) -> Vec<Vec<TableLocation>> {
     let mut group_numbers = HashMap::new();
     for (block, listing) in blocks.iter().map(FrameBlock::listing).enumerate() {
         let mut repeats = RepeatCounter::default();
-        for (item, table) in listing.items.iter().enumerate().filter(|(_, item)| item.structure == FrTable) {
-            let columns: Vec<&str> =
-                listing.attached(table, FrVect).map(|(_, column)| column.name.as_str()).collect();
+        for (item, table) in listing
+            .items
+            .iter()
+            .enumerate()
+            .filter(|(_, item)| item.structure == FrTable)
+        {
+            let columns: Vec<&str> = listing
+                .attached(table, FrVect)
+                .map(|(_, column)| column.name.as_str())
+                .collect();
             let key = (&table.name, repeats.count(&table.name), columns);
             let number = *group_numbers.entry(key).or_insert(groups.len());
             if number == groups.len() {
@@ -82,7 +100,10 @@ fn structures_as_rows(blocks: &[FrameBlock], name: &str, structure: Structure) -
         records.extend(block.records(block.listing().of_kind(structure))?);
     }
     let mut columns = Vec::new();
-    let times: Option<Vec<String>> = records.iter().map(|record| Some(record.time()?.to_string())).collect();
+    let times: Option<Vec<String>> = records
+        .iter()
+        .map(|record| Some(record.time()?.to_string()))
+        .collect();
     if let Some(times) = times {
         columns.push(ColumnData::Texts(times).named("gps"));
     }
@@ -107,7 +128,12 @@ fn field_column(field: &Field, records: &[Record]) -> ColumnData {
     let name = &*field.name;
     let dtype = match field.element {
         Type::String => {
-            return ColumnData::Texts(records.iter().map(|record| record.text(name).into()).collect());
+            return ColumnData::Texts(
+                records
+                    .iter()
+                    .map(|record| record.text(name).into())
+                    .collect(),
+            );
         }
         Type::Real(4) => Dtype::F32,
         Type::Real(_) => Dtype::F64,
@@ -132,18 +158,26 @@ fn parameters(records: &[Record]) -> Result<Vec<NamedColumn>> {
         let mut repeats = RepeatCounter::default();
         let names = record.list("parameterNames").iter().filter_map(Value::text);
         for (name, value) in names.zip(record.list("parameters")) {
-            let number = *column_numbers.entry((name, repeats.count(name))).or_insert(columns.len());
+            let number = *column_numbers
+                .entry((name, repeats.count(name)))
+                .or_insert(columns.len());
             if number == columns.len() {
-                if number >= limits::TABLE_COLUMNS || (number * records.len()) as u64 > limits::EVENT_CELLS {
-                    return Err(record
-                        .damaged("the events have so many parameters that their table passes its limit"));
+                if number >= limits::TABLE_COLUMNS
+                    || (number * records.len()) as u64 > limits::EVENT_CELLS
+                {
+                    return Err(record.damaged(
+                        "the events have so many parameters that their table passes its limit",
+                    ));
                 }
                 columns.push((name, vec![None; records.len()]));
             }
             columns[number].1[row] = value.real();
         }
     }
-    Ok(columns.into_iter().map(|(name, values)| ColumnData::Optional(values).named(name)).collect())
+    Ok(columns
+        .into_iter()
+        .map(|(name, values)| ColumnData::Optional(values).named(name))
+        .collect())
 }
 
 /// One FrTable.
@@ -162,13 +196,27 @@ impl StoredTable {
             columns.push(block.vector(&column.head)?);
         }
         // FrameL chains the columns in reverse, so they are matched by name. One that is not named comes last.
-        let order: HashMap<&str, usize> =
-            record.list("columnName").iter().filter_map(Value::text).zip(0..).collect();
-        columns.sort_by_key(|vector| order.get(vector.name.as_str()).copied().unwrap_or(usize::MAX));
+        let order: HashMap<&str, usize> = record
+            .list("columnName")
+            .iter()
+            .filter_map(Value::text)
+            .zip(0..)
+            .collect();
+        columns.sort_by_key(|vector| {
+            order
+                .get(vector.name.as_str())
+                .copied()
+                .unwrap_or(usize::MAX)
+        });
         drop(order);
-        if let Some(other) = columns.iter().find(|vector| vector.count != columns[0].count) {
-            return Err(record
-                .damaged(format_args!("its columns have {} and {} rows", columns[0].count, other.count)));
+        if let Some(other) = columns
+            .iter()
+            .find(|vector| vector.count != columns[0].count)
+        {
+            return Err(record.damaged(format_args!(
+                "its columns have {} and {} rows",
+                columns[0].count, other.count
+            )));
         }
         Ok(Self { record, columns })
     }
@@ -184,13 +232,16 @@ fn fr_table(blocks: &[FrameBlock], locations: &[TableLocation]) -> Result<Table>
         parts.push(StoredTable::read(&blocks[location.block], location.item)?);
     }
     let first = &parts[0];
-    let columns =
-        (0..first.columns.len()).map(|number| joined_column(&parts, number)).collect::<Result<_>>()?;
+    let columns = (0..first.columns.len())
+        .map(|number| joined_column(&parts, number))
+        .collect::<Result<_>>()?;
     let rows: Vec<u64> = parts.iter().map(StoredTable::rows).collect();
-    let block_numbers: Vec<usize> = locations.iter().map(|location| blocks[location.block].number).collect();
+    let block_numbers: Vec<usize> = locations
+        .iter()
+        .map(|location| blocks[location.block].number)
+        .collect();
     let mut table = Table::from_columns(first.record.name(), rows.iter().sum(), columns);
-    table.info =
-        object!("comment": first.record.text("comment"), "blocks": block_numbers, "rows_per_block": rows);
+    table.info = object!("comment": first.record.text("comment"), "blocks": block_numbers, "rows_per_block": rows);
     Ok(table)
 }
 
@@ -201,9 +252,10 @@ fn joined_column(parts: &[StoredTable], number: usize) -> Result<NamedColumn> {
     for part in parts {
         let vector = &part.columns[number];
         if vector.name != first.name || vector.dtype() != first.dtype() {
-            return Err(part
-                .record
-                .damaged(format_args!("column {} differs between frames; see each in blocks/", first.name)));
+            return Err(part.record.damaged(format_args!(
+                "column {} differs between frames; see each in blocks/",
+                first.name
+            )));
         }
         match vector.numbers() {
             Some((dtype, samples)) => numbers.push(samples, vector.count * dtype.size()),

@@ -21,11 +21,21 @@ const READ_SIZE: u64 = 16 << 20;
 /// `None` if the file has no TOC to go by, and an error if its TOC is wrong.
 pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     let source = &container.source;
-    let Some(TocLocation { frame_count, offset }) = locate(container)? else { return Ok(None) };
+    let Some(TocLocation {
+        frame_count,
+        offset,
+    }) = locate(container)?
+    else {
+        return Ok(None);
+    };
     let head = container.head_after_dictionary(&mut container.small_cursor(), offset)?;
     if head.length > limits::METADATA_BYTES {
         let limit = limits::in_bytes(limits::METADATA_BYTES);
-        return Err(source.damaged("FrTOC", head.offset, format_args!("it passes the limit of {limit}")));
+        return Err(source.damaged(
+            "FrTOC",
+            head.offset,
+            format_args!("it passes the limit of {limit}"),
+        ));
     }
     let mut cursor = container.cursor(head.length.min(READ_SIZE));
     if container.verify() != Verify::Never {
@@ -34,7 +44,10 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     cursor.enter("FrTOC", head.offset..head.end());
     cursor.skip(container.head_len())?;
 
-    let mut toc = Toc { cursor, container: container.clone() };
+    let mut toc = Toc {
+        cursor,
+        container: container.clone(),
+    };
     let frames = toc.frames(frame_count)?;
     toc.classes()?;
     toc.skip_detectors_and_static_data()?;
@@ -71,20 +84,29 @@ fn locate(container: &Container) -> Result<Option<TocLocation>> {
         8 => 46,
         _ => return Ok(None),
     };
-    let Ok(end) = catch_damage(end_of_file(container, size))? else { return Ok(None) };
+    let Ok(end) = catch_damage(end_of_file(container, size))? else {
+        return Ok(None);
+    };
     let seek = end.unsigned("seekTOC")?;
     if seek == 0 || ![0, len].contains(&end.unsigned("nBytes")?) {
         return Ok(None);
     }
     let offset = len.checked_sub(seek).filter(|offset| *offset >= HEADER_LEN);
-    let offset = offset.ok_or_else(|| end.damaged(format_args!("seekTOC, {seek}, leads out of the file")))?;
-    Ok(Some(TocLocation { frame_count: end.unsigned("nFrames")?, offset }))
+    let offset = offset
+        .ok_or_else(|| end.damaged(format_args!("seekTOC, {seek}, leads out of the file")))?;
+    Ok(Some(TocLocation {
+        frame_count: end.unsigned("nFrames")?,
+        offset,
+    }))
 }
 
 /// The FrEndOfFile in the last `size` bytes.
 fn end_of_file(container: &Container, size: u64) -> Result<Record> {
     let mut cursor = container.cursor(size);
-    let head = container.head(&mut cursor, container.source.len().saturating_sub(size).max(HEADER_LEN))?;
+    let head = container.head(
+        &mut cursor,
+        container.source.len().saturating_sub(size).max(HEADER_LEN),
+    )?;
     let end = container.record(&mut cursor, &head, Structure::FrEndOfFile)?;
     container.compare_header_checksum(&end)?;
     Ok(end)
@@ -97,13 +119,18 @@ struct Toc<'a> {
 
 impl Toc<'_> {
     fn count(&mut self) -> Result<u64> {
-        self.cursor.u32().map(|count| if count == UNINDEXED { 0 } else { count.into() })
+        self.cursor
+            .u32()
+            .map(|count| if count == UNINDEXED { 0 } else { count.into() })
     }
 
     fn numbers(&mut self, count: u64, bytes: u64) -> Result<Vec<u64>> {
         let order = self.cursor.order;
         let all = self.cursor.take(count.saturating_mul(bytes))?;
-        Ok(all.chunks_exact(bytes as usize).map(|number| order.unsigned(number)).collect())
+        Ok(all
+            .chunks_exact(bytes as usize)
+            .map(|number| order.unsigned(number))
+            .collect())
     }
 
     fn skip_strings(&mut self, count: u64) -> Result<()> {
@@ -119,9 +146,9 @@ impl Toc<'_> {
         self.cursor.skip(if old { 6 } else { 2 })?;
         let count = self.count()?;
         if count != expected {
-            return Err(self
-                .cursor
-                .damaged(format_args!("it lists {count} frames, and FrEndOfFile {expected}")));
+            return Err(self.cursor.damaged(format_args!(
+                "it lists {count} frames, and FrEndOfFile {expected}"
+            )));
         }
         self.cursor.skip(if old { 0 } else { 4 * count })?;
         let seconds = self.numbers(count, 4)?;
@@ -133,7 +160,9 @@ impl Toc<'_> {
         // The positions of each frame's first ADC, serial data, table and message.
         self.cursor.skip(32 * count)?;
         let inside = HEADER_LEN..self.container.source.len();
-        if !offsets.is_sorted_by(|a, b| a < b) || !offsets.iter().all(|offset| inside.contains(offset)) {
+        if !offsets.is_sorted_by(|a, b| a < b)
+            || !offsets.iter().all(|offset| inside.contains(offset))
+        {
             return Err(self
                 .cursor
                 .damaged("the positions of the frames are out of order or out of the file"));
@@ -149,7 +178,8 @@ impl Toc<'_> {
     fn classes(&mut self) -> Result<()> {
         let count = self.count()?;
         for class in self.numbers(count, 2)? {
-            self.container.declare(class as u16, &decode_text(string(&mut self.cursor)?));
+            self.container
+                .declare(class as u16, &decode_text(string(&mut self.cursor)?));
         }
         Ok(())
     }
@@ -186,11 +216,15 @@ impl Toc<'_> {
         let mut names = self.cursor.clone();
         self.skip_strings(count)?;
         let name_bytes = self.cursor.position() - names.position();
-        self.cursor.skip(if structure == Structure::FrAdcData { 8 * count } else { 0 })?;
+        self.cursor.skip(if structure == Structure::FrAdcData {
+            8 * count
+        } else {
+            0
+        })?;
         if count.saturating_mul(8 * frames.len().max(1) as u64) > self.cursor.remaining() {
-            return Err(self
-                .cursor
-                .damaged(format_args!("it has no room for the positions of {count} channels")));
+            return Err(self.cursor.damaged(format_args!(
+                "it has no room for the positions of {count} channels"
+            )));
         }
         list.reserve(count as usize, name_bytes as usize);
         let mut locations = Vec::new();
@@ -198,13 +232,15 @@ impl Toc<'_> {
             let name = decode_text(string(&mut names)?);
             for frame in 0..frames.len() {
                 let offset = self.cursor.u64()?;
-                let end = frames.get(frame + 1).map_or(self.container.source.len(), |next| next.offset);
+                let end = frames
+                    .get(frame + 1)
+                    .map_or(self.container.source.len(), |next| next.offset);
                 if (frames[frame].offset..end).contains(&offset) {
                     locations.push(ChannelLocation { frame, offset });
                 } else if offset != 0 {
-                    return Err(self
-                        .cursor
-                        .damaged(format_args!("it puts {name} at byte {offset}, outside frame {frame}")));
+                    return Err(self.cursor.damaged(format_args!(
+                        "it puts {name} at byte {offset}, outside frame {frame}"
+                    )));
                 }
             }
             list.push(structure, &name, &locations);

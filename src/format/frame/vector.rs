@@ -101,14 +101,19 @@ pub struct Vector {
 
 impl Vector {
     /// Reads all but the payload.
-    pub fn read(container: &Arc<Container>, cursor: &mut Cursor, head: &StructureHead) -> Result<Self> {
+    pub fn read(
+        container: &Arc<Container>,
+        cursor: &mut Cursor,
+        head: &StructureHead,
+    ) -> Result<Self> {
         let record = container.record(cursor, head, Structure::FrVect)?;
         let code = record.unsigned("type")?;
         let count = record.unsigned("nData")?;
         let data = match DTYPES.get(code as usize) {
-            Some(Some(dtype)) => {
-                Data::Numbers(*dtype, payload(container, &record, ["data", "compress"], *dtype, count)?)
-            }
+            Some(Some(dtype)) => Data::Numbers(
+                *dtype,
+                payload(container, &record, ["data", "compress"], *dtype, count)?,
+            ),
             Some(None) if record.unsigned("compress")? & 0xff != 0 => {
                 return Err(record.damaged("its strings are compressed"));
             }
@@ -118,9 +123,17 @@ impl Vector {
         let mask = match record.integer("nDataValid") as u64 {
             0 => None,
             len if count % len != 0 => {
-                return Err(record.damaged(format_args!("nDataValid, {len}, does not divide nData")));
+                return Err(
+                    record.damaged(format_args!("nDataValid, {len}, does not divide nData"))
+                );
             }
-            len => Some(payload(container, &record, ["dataValid", "dataValidCompScheme"], U8, len)?),
+            len => Some(payload(
+                container,
+                &record,
+                ["dataValid", "dataValidCompScheme"],
+                U8,
+                len,
+            )?),
         };
         Ok(Self {
             container: container.clone(),
@@ -137,11 +150,17 @@ impl Vector {
     }
 
     pub fn dtype(&self) -> Option<Dtype> {
-        if let Data::Numbers(dtype, _) = self.data { Some(dtype) } else { None }
+        if let Data::Numbers(dtype, _) = self.data {
+            Some(dtype)
+        } else {
+            None
+        }
     }
 
     pub fn numbers(&self) -> Option<(Dtype, Arc<dyn Samples>)> {
-        let Data::Numbers(dtype, payload) = &self.data else { return None };
+        let Data::Numbers(dtype, payload) = &self.data else {
+            return None;
+        };
         Some((*dtype, payload.clone().into_samples(*dtype)))
     }
 
@@ -162,7 +181,9 @@ impl Vector {
 
     /// Empty for a vector of numbers.
     pub fn strings(&self) -> Result<Vec<String>> {
-        let Data::Strings(range) = &self.data else { return Ok(Vec::new()) };
+        let Data::Strings(range) = &self.data else {
+            return Ok(Vec::new());
+        };
         if (range.end - range.start).max(self.count.saturating_mul(32)) > limits::METADATA_BYTES {
             let limit = limits::in_bytes(limits::METADATA_BYTES);
             return Err(self.damaged(format_args!("its strings pass the limit of {limit}")));
@@ -180,7 +201,13 @@ impl Vector {
 }
 
 fn bytes(record: &Record, field: &str) -> Result<Range<u64>> {
-    record.required(field, |value| if let Value::Bytes(range) = value { Some(range.clone()) } else { None })
+    record.required(field, |value| {
+        if let Value::Bytes(range) = value {
+            Some(range.clone())
+        } else {
+            None
+        }
+    })
 }
 
 fn payload(
@@ -192,37 +219,72 @@ fn payload(
 ) -> Result<Payload> {
     let stored = bytes(record, data_field)?;
     let code = record.unsigned(scheme_field)? as u16;
-    let scheme =
-        Scheme::from_code(code, container.version, container.order, dtype.word(), dtype.is_integer());
+    let scheme = Scheme::from_code(
+        code,
+        container.version,
+        container.order,
+        dtype.word(),
+        dtype.is_integer(),
+    );
     let scheme = scheme.map_err(|fault| record.damaged(fault))?;
     let len = count.saturating_mul(dtype.size());
     let stored_len = stored.end - stored.start;
     if len > limits::VECTOR_BYTES {
         let limit = limits::in_bytes(limits::VECTOR_BYTES);
-        return Err(
-            record.damaged(format_args!("it claims {count} samples, which passes the limit of {limit}"))
-        );
+        return Err(record.damaged(format_args!(
+            "it claims {count} samples, which passes the limit of {limit}"
+        )));
     }
     if !scheme.can_hold(stored_len, len) {
-        let cause =
-            format!("{stored_len} bytes ({}) cannot be {count} {} samples", scheme.name(), dtype.name());
+        let cause = format!(
+            "{stored_len} bytes ({}) cannot be {count} {} samples",
+            scheme.name(),
+            dtype.name()
+        );
         return Err(record.damaged(cause));
     }
-    Ok(Payload { container: container.clone(), head: record.head, stored, scheme, len })
+    Ok(Payload {
+        container: container.clone(),
+        head: record.head,
+        stored,
+        scheme,
+        len,
+    })
 }
 
 fn dimensions(record: &Record, count: u64) -> Result<Vec<Dimension>> {
     // Version 3 has no startX, which then is 0. A length that is missing fails the comparison with nData below.
-    let real = |field, index: usize| record.list(field).get(index).and_then(Value::real).unwrap_or(0.0);
+    let real = |field, index: usize| {
+        record
+            .list(field)
+            .get(index)
+            .and_then(Value::real)
+            .unwrap_or(0.0)
+    };
     let dimension = |(index, len): (usize, &Value)| Dimension {
         len: len.integer().unwrap_or(0) as u64,
         dx: real("dx", index),
         start: real("startX", index),
-        unit: record.list("unitX").get(index).and_then(Value::text).unwrap_or("").into(),
+        unit: record
+            .list("unitX")
+            .get(index)
+            .and_then(Value::text)
+            .unwrap_or("")
+            .into(),
     };
-    let mut dimensions: Vec<Dimension> = record.list("nx").iter().enumerate().map(dimension).collect();
+    let mut dimensions: Vec<Dimension> = record
+        .list("nx")
+        .iter()
+        .enumerate()
+        .map(dimension)
+        .collect();
     if dimensions.is_empty() {
-        dimensions.push(Dimension { len: count, dx: 0.0, start: 0.0, unit: String::new() });
+        dimensions.push(Dimension {
+            len: count,
+            dx: 0.0,
+            start: 0.0,
+            unit: String::new(),
+        });
     }
     if dimensions.len() > limits::DIMENSIONS {
         return Err(record.damaged(format_args!(
@@ -231,10 +293,18 @@ fn dimensions(record: &Record, count: u64) -> Result<Vec<Dimension>> {
             limits::DIMENSIONS
         )));
     }
-    let product = dimensions.iter().try_fold(1u64, |product, dimension| product.checked_mul(dimension.len));
-    if product != Some(count) || dimensions.iter().any(|dimension| dimension.len > limits::VECTOR_BYTES) {
+    let product = dimensions.iter().try_fold(1u64, |product, dimension| {
+        product.checked_mul(dimension.len)
+    });
+    if product != Some(count)
+        || dimensions
+            .iter()
+            .any(|dimension| dimension.len > limits::VECTOR_BYTES)
+    {
         let lengths: Vec<u64> = dimensions.iter().map(|dimension| dimension.len).collect();
-        return Err(record.damaged(format_args!("nData is {count}, but the dimensions are {lengths:?}")));
+        return Err(record.damaged(format_args!(
+            "nData is {count}, but the dimensions are {lengths:?}"
+        )));
     }
     Ok(dimensions)
 }

@@ -95,7 +95,13 @@ pub struct StructureWalk<'a> {
 impl<'a> StructureWalk<'a> {
     pub fn with_known_dictionary(container: &'a Container, offset: u64) -> Self {
         let cursor = container.cursor(READ_SIZE);
-        Self { container: Cow::Borrowed(container), cursor, offset, end_of_file: None, is_lost: false }
+        Self {
+            container: Cow::Borrowed(container),
+            cursor,
+            offset,
+            end_of_file: None,
+            is_lost: false,
+        }
     }
 
     fn from_the_start(container: &'a Container) -> Self {
@@ -115,7 +121,9 @@ impl<'a> StructureWalk<'a> {
         let mut pending = PendingPointers::new();
         let mut has_started = false;
         while !self.is_over() {
-            let Some(head) = listing.problems.absorb(self.container.head(&mut self.cursor, self.offset))?
+            let Some(head) = listing
+                .problems
+                .absorb(self.container.head(&mut self.cursor, self.offset))?
             else {
                 self.is_lost = true;
                 break;
@@ -127,7 +135,9 @@ impl<'a> StructureWalk<'a> {
                 has_started = true;
             }
             self.offset = head.end();
-            listing.problems.absorb(inspector.structure(&self.container, &head))?;
+            listing
+                .problems
+                .absorb(inspector.structure(&self.container, &head))?;
             if let Some(Some(record)) = listing.problems.absorb(self.parse(&head))? {
                 self.take_in(record, &mut listing, &mut pending);
             }
@@ -138,7 +148,9 @@ impl<'a> StructureWalk<'a> {
             && listing.end_of_frame.is_none()
             && !self.is_lost
         {
-            listing.problems.push(header.damaged("the frame has no FrEndOfFrame"));
+            listing
+                .problems
+                .push(header.damaged("the frame has no FrEndOfFrame"));
         }
         Ok(listing)
     }
@@ -148,14 +160,26 @@ impl<'a> StructureWalk<'a> {
         let container = &self.container;
         match container.structure(head) {
             Some(FrToc) => Ok(None),
-            Some(structure) => container.record(&mut self.cursor, head, structure).map(Some),
+            Some(structure) => container
+                .record(&mut self.cursor, head, structure)
+                .map(Some),
             // A kind of structure that is newer than gwfs, or the end of a file that was opened by its TOC.
-            None if container.is_declared(head) || matches!(container, Cow::Borrowed(_)) => Ok(None),
-            None => Err(container.damaged(head, format_args!("no FrSH describes class {}", head.id.class))),
+            None if container.is_declared(head) || matches!(container, Cow::Borrowed(_)) => {
+                Ok(None)
+            }
+            None => Err(container.damaged(
+                head,
+                format_args!("no FrSH describes class {}", head.id.class),
+            )),
         }
     }
 
-    fn take_in(&mut self, record: Record, listing: &mut FrameListing, pending: &mut PendingPointers) {
+    fn take_in(
+        &mut self,
+        record: Record,
+        listing: &mut FrameListing,
+        pending: &mut PendingPointers,
+    ) {
         match record.structure {
             FrSH | FrSE => {
                 if let Cow::Owned(container) = &mut self.container {
@@ -166,9 +190,11 @@ impl<'a> StructureWalk<'a> {
             FrEndOfFrame => {
                 for Link { item, field } in listing.mark_dangling(pending) {
                     let head = &listing.items[item].head;
-                    let cause = "leads to no later structure of its frame: it dangles or closes a cycle";
+                    let cause =
+                        "leads to no later structure of its frame: it dangles or closes a cycle";
                     listing.problems.push_with(|| {
-                        self.container.damaged(head, format_args!("its pointer {field} {cause}"))
+                        self.container
+                            .damaged(head, format_args!("its pointer {field} {cause}"))
                     });
                 }
                 listing.end_of_frame = Some(record);
@@ -188,14 +214,20 @@ impl FrameListing {
             _ => None,
         };
         if let Some(owner) = &owner {
-            self.items[owner.item].attached.push(Link { item: number, field: owner.field.clone() });
+            self.items[owner.item].attached.push(Link {
+                item: number,
+                field: owner.field.clone(),
+            });
         }
         for (field, value) in record.fields() {
             // FrStatData's detector is the one pointer that leads backward.
             if let Value::Pointer(Some(target)) = value
                 && &*field.name != "detector"
             {
-                let from = Link { item: number, field: field.name.clone() };
+                let from = Link {
+                    item: number,
+                    field: field.name.clone(),
+                };
                 let owner = match &owner {
                     Some(owner) if &*field.name == "next" => owner.clone(),
                     _ => from.clone(),
@@ -220,7 +252,10 @@ impl FrameListing {
     fn owner_of_stray_vector(&self) -> Option<Link> {
         let mut recent = self.items.iter().enumerate().rev().take(8);
         let (item, last_other) = recent.find(|(_, item)| item.structure != FrVect)?;
-        CHANNELS.contains(&last_other.structure).then(|| Link { item, field: NO_FIELD.into() })
+        CHANNELS.contains(&last_other.structure).then(|| Link {
+            item,
+            field: NO_FIELD.into(),
+        })
     }
 
     /// Gives the pointers that are still pending, in order, and marks the items that have lost their samples.
@@ -240,7 +275,9 @@ impl FrameListing {
     }
 
     pub fn of_kind(&self, structure: Structure) -> impl Iterator<Item = &FrameItem> {
-        self.items.iter().filter(move |item| item.structure == structure)
+        self.items
+            .iter()
+            .filter(move |item| item.structure == structure)
     }
 
     /// The items of one kind that hang on `item`, each with the field that leads to it.
@@ -249,7 +286,10 @@ impl FrameListing {
         item: &'a FrameItem,
         structure: Structure,
     ) -> impl Iterator<Item = (&'a str, &'a FrameItem)> {
-        let all = item.attached.iter().map(|link| (&*link.field, &self.items[link.item]));
+        let all = item
+            .attached
+            .iter()
+            .map(|link| (&*link.field, &self.items[link.item]));
         all.filter(move |(_, item)| item.structure == structure)
     }
 }
@@ -266,12 +306,15 @@ struct FoundChannels(BTreeMap<(Structure, String), Vec<Vec<ChannelLocation>>>);
 impl FoundChannels {
     fn add(&mut self, item: FrameItem, frame: usize) {
         let repeats = self.0.entry((item.structure, item.name)).or_default();
-        let first_free =
-            repeats.partition_point(|locations| locations.last().is_some_and(|last| last.frame == frame));
+        let first_free = repeats
+            .partition_point(|locations| locations.last().is_some_and(|last| last.frame == frame));
         if first_free == repeats.len() {
             repeats.push(Vec::new());
         }
-        repeats[first_free].push(ChannelLocation { frame, offset: item.head.offset });
+        repeats[first_free].push(ChannelLocation {
+            frame,
+            offset: item.head.offset,
+        });
     }
 
     fn into_list(self) -> ChannelList {
@@ -296,8 +339,12 @@ pub fn scan(container: &Container, inspector: &mut dyn Inspector) -> Result<Scan
         let listing = walk.next_frame(inspector)?;
         problems.extend(&listing.problems);
         problems.absorb(inspector.frame(&walk.container, &listing))?;
-        let Some(header) = &listing.header else { continue };
-        let Some(frame) = problems.absorb(Frame::from_header(header))? else { continue };
+        let Some(header) = &listing.header else {
+            continue;
+        };
+        let Some(frame) = problems.absorb(Frame::from_header(header))? else {
+            continue;
+        };
         if frames.len() == limits::BLOCKS {
             return Err(source.damaged(
                 "FrameH",
@@ -305,7 +352,11 @@ pub fn scan(container: &Container, inspector: &mut dyn Inspector) -> Result<Scan
                 format_args!("the limit is {} frames", limits::BLOCKS),
             ));
         }
-        for item in listing.items.into_iter().filter(FrameItem::is_whole_channel) {
+        for item in listing
+            .items
+            .into_iter()
+            .filter(FrameItem::is_whole_channel)
+        {
             channels.add(item, frames.len());
         }
         frames.push(frame);
@@ -319,8 +370,16 @@ pub fn scan(container: &Container, inspector: &mut dyn Inspector) -> Result<Scan
             "there is no FrEndOfFile: the file is cut short",
         ));
     }
-    let index = FrameIndex::new(walk.container.into_owned(), frames, channels.into_list(), problems);
-    Ok(Scan { index, end_of_file: walk.end_of_file })
+    let index = FrameIndex::new(
+        walk.container.into_owned(),
+        frames,
+        channels.into_list(),
+        problems,
+    );
+    Ok(Scan {
+        index,
+        end_of_file: walk.end_of_file,
+    })
 }
 
 fn check_end(container: &Container, end: &Record, frames: usize) -> Result<()> {
@@ -328,18 +387,21 @@ fn check_end(container: &Container, end: &Record, frames: usize) -> Result<()> {
     let claimed_len = end.unsigned("nBytes")?;
     container.compare_header_checksum(end)?;
     if end.head.end() < len {
-        return Err(
-            end.damaged(format_args!("{} more bytes follow it, and are not shown", len - end.head.end()))
-        );
+        return Err(end.damaged(format_args!(
+            "{} more bytes follow it, and are not shown",
+            len - end.head.end()
+        )));
     }
     if claimed_len != 0 && claimed_len != len {
-        return Err(
-            end.damaged(format_args!("it gives the file {claimed_len} bytes, but the file has {len}"))
-        );
+        return Err(end.damaged(format_args!(
+            "it gives the file {claimed_len} bytes, but the file has {len}"
+        )));
     }
     let claimed_frames = end.unsigned("nFrames")?;
     if claimed_frames != frames as u64 {
-        return Err(end.damaged(format_args!("it counts {claimed_frames} frames, but {frames} were found")));
+        return Err(end.damaged(format_args!(
+            "it counts {claimed_frames} frames, but {frames} were found"
+        )));
     }
     Ok(())
 }

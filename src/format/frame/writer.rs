@@ -22,7 +22,9 @@ const BATCH_BYTES: u64 = 1 << 20;
 pub type Fields = Vec<(&'static str, Value)>;
 
 pub fn integer(value: impl TryInto<i128>) -> Value {
-    let Ok(value) = value.try_into() else { unreachable!("no integer here has more than 64 bits") };
+    let Ok(value) = value.try_into() else {
+        unreachable!("no integer here has more than 64 bits")
+    };
     Value::Integer(value)
 }
 
@@ -39,7 +41,10 @@ pub fn class(structure: Structure) -> u16 {
 }
 
 pub fn pointer_to(structure: Structure) -> Value {
-    Value::Pointer(Some(Pointer { class: class(structure), instance: 0 }))
+    Value::Pointer(Some(Pointer {
+        class: class(structure),
+        instance: 0,
+    }))
 }
 
 /// Lays out a file. Samples and their checksum are only referred to, and come when they are read.
@@ -82,9 +87,18 @@ impl Writer {
             return;
         }
         self.described.push(structure);
-        self.structure(FrSH, &[("name", text(structure.name())), ("class", integer(class(structure)))]);
+        self.structure(
+            FrSH,
+            &[
+                ("name", text(structure.name())),
+                ("class", integer(class(structure))),
+            ],
+        );
         for field in structure.layout(8).iter() {
-            self.structure(FrSE, &[("name", text(&field.name)), ("class", text(&field.class))]);
+            self.structure(
+                FrSE,
+                &[("name", text(&field.name)), ("class", text(&field.class))],
+            );
         }
     }
 
@@ -109,10 +123,15 @@ impl Writer {
     pub fn vector(&mut self, series: &Series, rows: &Range<u64>) {
         self.describe(FrVect);
         let len = (rows.end - rows.start) * series.stride(0);
-        let type_code =
-            DTYPES.iter().position(|dtype| *dtype == Some(series.dtype)).expect("frames have every type");
-        let dimensions: Vec<Dimension> =
-            series.axes.iter().filter_map(|axis| dimension(axis, rows)).collect();
+        let type_code = DTYPES
+            .iter()
+            .position(|dtype| *dtype == Some(series.dtype))
+            .expect("frames have every type");
+        let dimensions: Vec<Dimension> = series
+            .axes
+            .iter()
+            .filter_map(|axis| dimension(axis, rows))
+            .collect();
         let fields = [
             ("name", text(&series.name)),
             ("compress", integer(RAW_LITTLE_ENDIAN)),
@@ -145,8 +164,10 @@ impl Writer {
             }
             Ok(sum.with(&after).finish().to_le_bytes().to_vec())
         });
-        self.done
-            .push(computed(1, move |offset, out| checksum.get()?.read(offset, out)), CHECKSUM_BYTES as u64);
+        self.done.push(
+            computed(1, move |offset, out| checksum.get()?.read(offset, out)),
+            CHECKSUM_BYTES as u64,
+        );
     }
 
     pub fn finish(mut self, frames: usize, toc: u64) -> ConcatenatedSamples {
@@ -154,7 +175,11 @@ impl Writer {
         let len = self.offset() + END_OF_FILE_BYTES;
         self.structure(
             FrEndOfFile,
-            &[("nFrames", integer(frames)), ("nBytes", integer(len)), ("seekTOC", integer(len - toc))],
+            &[
+                ("nFrames", integer(frames)),
+                ("nBytes", integer(len)),
+                ("seekTOC", integer(len - toc)),
+            ],
         );
         self.flush();
         self.done
@@ -171,10 +196,18 @@ fn dimension(axis: &Axis, rows: &Range<u64>) -> Option<Dimension> {
             start: 0.0,
             unit: "s".into(),
         }),
-        Axis::Grid(grid) => {
-            Some(Dimension { len: grid.len, dx: grid.step, start: grid.value(0), unit: grid.unit.clone() })
-        }
-        other => Some(Dimension { len: other.len(), dx: 0.0, start: 0.0, unit: String::new() }),
+        Axis::Grid(grid) => Some(Dimension {
+            len: grid.len,
+            dx: grid.step,
+            start: grid.value(0),
+            unit: grid.unit.clone(),
+        }),
+        other => Some(Dimension {
+            len: other.len(),
+            dx: 0.0,
+            start: 0.0,
+            unit: String::new(),
+        }),
     }
 }
 
@@ -187,14 +220,26 @@ struct Encoded {
 /// Fields that are not given are zero. Of two with one name, the first counts.
 fn encode(structure: Structure, instance: u32, fields: &[(&str, Value)]) -> Encoded {
     let layout = structure.layout(8);
-    let given = |name: &str| fields.iter().find(|(known, _)| *known == name).map(|(_, value)| value);
-    let mut bytes = [&[0; 8][..], &[1, class(structure) as u8], &instance.to_le_bytes()].concat();
+    let given = |name: &str| {
+        fields
+            .iter()
+            .find(|(known, _)| *known == name)
+            .map(|(_, value)| value)
+    };
+    let mut bytes = [
+        &[0; 8][..],
+        &[1, class(structure) as u8],
+        &instance.to_le_bytes(),
+    ]
+    .concat();
     let mut payload_at = 0;
     let mut payload_len = 0;
     for field in layout.iter() {
         let count = |count: &Count| match *count {
             Count::Fixed(count) => count,
-            Count::Field(index) => given(&layout[index].name).and_then(Value::integer).unwrap_or(0) as u64,
+            Count::Field(index) => given(&layout[index].name)
+                .and_then(Value::integer)
+                .unwrap_or(0) as u64,
         };
         let count: u64 = field.counts.iter().map(count).product();
         if field.element == Type::Char {

@@ -20,12 +20,19 @@ use crate::base::ids::unique_id;
 use crate::base::limits;
 use crate::memory::{BlockKey, Weighed};
 use crate::model::{
-    Axis, Cell, CellReader, Dtype, Folder, Json, Node, Samples, Series, computed, escape_text, for_spans,
-    object, push_hex, window,
+    Axis, Cell, CellReader, Dtype, Folder, Json, Node, Samples, Series, computed, escape_text,
+    for_spans, object, push_hex, window,
 };
 use crate::storage::ByteOrder;
 
-const KNOWN_ENCODINGS: [&str; 6] = ["", "text", "delimiter", "base64", "littleendian", "bigendian"];
+const KNOWN_ENCODINGS: [&str; 6] = [
+    "",
+    "text",
+    "delimiter",
+    "base64",
+    "littleendian",
+    "bigendian",
+];
 const NULL_INTEGER: &str = "it holds a null, which no integer stands for";
 /// What an array takes in the document's cache, besides any copy of its text.
 const ARRAY_BYTES: u64 = 1 << 10;
@@ -57,7 +64,12 @@ pub struct Stride {
 impl Stride {
     /// One value for each point.
     pub fn single(first: u64, step: u64) -> Self {
-        Self { first, step, fields: 1, field_step: 0 }
+        Self {
+            first,
+            step,
+            fields: 1,
+            field_step: 0,
+        }
     }
 }
 
@@ -91,28 +103,49 @@ impl ArrayValues {
         let mut problems = Problems::default();
         let stream = only_stream(document, array, &mut problems);
         let encoding = array.stream_encoding();
-        if let Some(word) = encoding.split(',').map(str::trim).find(|word| !KNOWN_ENCODINGS.contains(word)) {
-            return Err(document.damaged(array, format_args!("the Encoding '{word:.20}' is not read")));
+        if let Some(word) = encoding
+            .split(',')
+            .map(str::trim)
+            .find(|word| !KNOWN_ENCODINGS.contains(word))
+        {
+            return Err(
+                document.damaged(array, format_args!("the Encoding '{word:.20}' is not read"))
+            );
         }
         let is_base64 = encoding.contains("base64");
         let byte_len;
         let samples: Arc<dyn Samples>;
         if is_base64 {
             let data = StreamData::open(&document.text, array, stream, &mut problems)?;
-            let packed =
-                Base64Stream::open(data, array.title(), byte_order(array), dtype.word(), &mut problems)?;
+            let packed = Base64Stream::open(
+                data,
+                array.title(),
+                byte_order(array),
+                dtype.word(),
+                &mut problems,
+            )?;
             shape.reverse();
             byte_len = packed.len();
             samples = Arc::new(packed);
         } else {
             let rows = tokenise(document, array, stream, &mut problems)?;
-            let ends = rows.chunk_ends.iter().map(|rows| rows * dtype.size()).collect();
+            let ends = rows
+                .chunk_ends
+                .iter()
+                .map(|rows| rows * dtype.size())
+                .collect();
             byte_len = rows.len() * dtype.size();
-            samples = Arc::new(TextArray { rows, dtype, ends, id: unique_id() });
+            samples = Arc::new(TextArray {
+                rows,
+                dtype,
+                ends,
+                id: unique_id(),
+            });
         }
         let count = byte_len / dtype.size();
         let promised = value_count(&shape);
-        let agrees = byte_len.is_multiple_of(dtype.size()) && (shape.is_empty() || promised == count);
+        let agrees =
+            byte_len.is_multiple_of(dtype.size()) && (shape.is_empty() || promised == count);
         if !agrees {
             let found = byte_len as f64 / dtype.size() as f64;
             problems.push(document.damaged(
@@ -123,10 +156,25 @@ impl ArrayValues {
         if !agrees || shape.is_empty() {
             shape = vec![count];
         }
-        Ok(Self { dtype, count, samples, shape, is_base64, problems })
+        Ok(Self {
+            dtype,
+            count,
+            samples,
+            shape,
+            is_base64,
+            problems,
+        })
     }
 
-    pub fn pick(&self, Stride { first, step, fields, field_step }: Stride) -> Arc<dyn Samples> {
+    pub fn pick(
+        &self,
+        Stride {
+            first,
+            step,
+            fields,
+            field_step,
+        }: Stride,
+    ) -> Arc<dyn Samples> {
         let size = self.dtype.size();
         if step == 1 && fields == 1 {
             return window(&self.samples, first * size);
@@ -136,9 +184,14 @@ impl ArrayValues {
             let points = out.len() as u64 / (fields * size);
             let mut stored = vec![0; (((points - 1) * step + 1) * size) as usize];
             for field in 0..fields {
-                samples.read((first + first_point * step + field * field_step) * size, &mut stored)?;
-                let places =
-                    out.chunks_exact_mut(size as usize).skip(field as usize).step_by(fields as usize);
+                samples.read(
+                    (first + first_point * step + field * field_step) * size,
+                    &mut stored,
+                )?;
+                let places = out
+                    .chunks_exact_mut(size as usize)
+                    .skip(field as usize)
+                    .step_by(fields as usize);
                 for (place, value) in places.zip(stored.chunks((step * size) as usize)) {
                     place.copy_from_slice(&value[..size as usize]);
                 }
@@ -161,13 +214,15 @@ pub fn byte_order(array: &Element) -> ByteOrder {
 /// In document order.
 pub fn dims(document: &Document, array: &Element) -> Result<Vec<u64>> {
     if array.all(Tag::Dim).count() > limits::DIMENSIONS {
-        return Err(
-            document.damaged(array, format_args!("it passes the limit of {} dimensions", limits::DIMENSIONS))
-        );
+        return Err(document.damaged(
+            array,
+            format_args!("it passes the limit of {} dimensions", limits::DIMENSIONS),
+        ));
     }
     let length = |dim: &Arc<Element>| {
         let text = dim.text.trim();
-        text.parse().map_err(|_| document.damaged(array, format_args!("the Dim '{text:.30}' is no length")))
+        text.parse()
+            .map_err(|_| document.damaged(array, format_args!("the Dim '{text:.30}' is no length")))
     };
     array.all(Tag::Dim).map(length).collect()
 }
@@ -191,7 +246,13 @@ fn tokenise(
         None => Delimiter::WhiteSpace,
     };
     let value_type = Type::named(array.attribute("Type"));
-    let mut rows = TextRows::new(data, delimiter, array.title(), vec!["value".into()], vec![value_type]);
+    let mut rows = TextRows::new(
+        data,
+        delimiter,
+        array.title(),
+        vec!["value".into()],
+        vec![value_type],
+    );
     rows.index(problems)?;
     if matches!(value_type, Type::Number(dtype) if dtype.is_integer()) && rows.nulls[0] > 0 {
         problems.push(document.damaged(array, NULL_INTEGER));
@@ -231,8 +292,9 @@ impl Samples for TextArray {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let memory = &self.rows.data.text.runtime().memory;
         for_spans(&self.ends, offset, out, |chunk, offset, out| {
-            let block =
-                memory.block(BlockKey::new(self.id, chunk as u64), || Ok(self.parse(chunk)?.into()))?;
+            let block = memory.block(BlockKey::new(self.id, chunk as u64), || {
+                Ok(self.parse(chunk)?.into())
+            })?;
             out.copy_from_slice(&block[offset as usize..][..out.len()]);
             Ok(())
         })
@@ -244,7 +306,11 @@ fn info(array: &Element) -> Json {
     for dim in array.all(Tag::Dim) {
         // A length that is no number is null here, and an error for whoever needs it.
         let mut json = object!("length": dim.text.trim().parse::<u64>().ok());
-        json.extend(dim.attributes.iter().map(|(name, value)| (name.to_string(), Value::from(&**value))));
+        json.extend(
+            dim.attributes
+                .iter()
+                .map(|(name, value)| (name.to_string(), Value::from(&**value))),
+        );
         dims.push(json);
     }
     object!("type": array.attribute("Type"), "dims": dims)
@@ -267,7 +333,8 @@ pub fn node(document: &Document, array: &Element) -> Result<Node> {
     }
     let mut problems = Problems::default();
     let rows = strings(document, array, &mut problems)?;
-    let mut json = object!("name": array.name(), "dtype": "str", "shape": [rows.len()], "columns": ["value"]);
+    let mut json =
+        object!("name": array.name(), "dtype": "str", "shape": [rows.len()], "columns": ["value"]);
     json.extend(info(array));
     let mut folder = Folder::default();
     folder.add("info.json", Node::fixed_json(json));

@@ -45,7 +45,9 @@ impl Tag {
             ("Dim", Dim),
             ("Stream", Stream),
         ];
-        tags.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map_or(Group, |(_, tag)| tag)
+        tags.into_iter()
+            .find(|(known, _)| known.eq_ignore_ascii_case(name))
+            .map_or(Group, |(_, tag)| tag)
     }
 }
 
@@ -75,7 +77,10 @@ pub struct Element {
 
 impl Element {
     pub fn attribute(&self, name: &str) -> Option<&str> {
-        self.attributes.iter().find(|(known, _)| *known == name).map(|(_, value)| &**value)
+        self.attributes
+            .iter()
+            .find(|(known, _)| *known == name)
+            .map(|(_, value)| &**value)
     }
 
     pub fn attribute_or_empty(&self, name: &str) -> &str {
@@ -96,7 +101,8 @@ impl Element {
             name.rsplit_once(':').map_or(name, |(_, last)| last)
         }
         let name = self.attribute_or_empty("Name");
-        let without = |suffix| crate::base::text::strip_suffix_in_any_case(name, suffix).unwrap_or(name);
+        let without =
+            |suffix| crate::base::text::strip_suffix_in_any_case(name, suffix).unwrap_or(name);
         match self.tag {
             Tag::Table => after_last_colon(without(":table")),
             Tag::Column => after_last_colon(name),
@@ -111,12 +117,15 @@ impl Element {
     }
 
     pub fn find(&self, tag: Tag, name: &str) -> Option<&Arc<Self>> {
-        self.all(tag).find(|child| child.name().eq_ignore_ascii_case(name))
+        self.all(tag)
+            .find(|child| child.name().eq_ignore_ascii_case(name))
     }
 
     /// A Param's text, unless it is missing or empty.
     pub fn param(&self, name: &str) -> Option<&str> {
-        self.find(Tag::Param, name).map(|param| param.text.trim()).filter(|text| !text.is_empty())
+        self.find(Tag::Param, name)
+            .map(|param| param.text.trim())
+            .filter(|text| !text.is_empty())
     }
 
     /// Itself and all below it, in document order.
@@ -132,7 +141,11 @@ impl Element {
 
     /// For messages: `Table sngl_inspiral`.
     pub fn title(&self) -> String {
-        let tag = if self.tag == Tag::Group { "LIGO_LW".into() } else { format!("{:?}", self.tag) };
+        let tag = if self.tag == Tag::Group {
+            "LIGO_LW".into()
+        } else {
+            format!("{:?}", self.tag)
+        };
         format!("{tag} {}", self.name()).trim_end().into()
     }
 }

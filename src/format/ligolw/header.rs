@@ -41,7 +41,11 @@ fn integer(text: &str) -> Option<Value> {
 
 /// As written, and not as the nearest float32.
 fn float(text: &str, dtype: Dtype) -> Option<Value> {
-    let wide = if dtype.is_complex() { Dtype::C128 } else { Dtype::F64 };
+    let wide = if dtype.is_complex() {
+        Dtype::C128
+    } else {
+        Dtype::F64
+    };
     let mut bytes = Vec::new();
     types::number(wide, text.as_bytes(), &mut bytes)?;
     match wide.to_f64s(&bytes)[..] {
@@ -54,15 +58,24 @@ fn float(text: &str, dtype: Dtype) -> Option<Value> {
 fn param(param: &Element) -> Value {
     let text = param.text.trim();
     let type_name = param.attribute("Type");
-    let is_list = matches!(param.attribute_or_empty("Dim").trim().parse::<u64>(), Ok(2..));
+    let is_list = matches!(
+        param.attribute_or_empty("Dim").trim().parse::<u64>(),
+        Ok(2..)
+    );
     if !is_list {
         return typed(text, type_name);
     }
     let is_boolean = type_name.is_some_and(|name| name.eq_ignore_ascii_case("boolean"));
     if Type::named(type_name) == Type::Text && !is_boolean {
-        return text.split(['\t', '\n']).map(str::trim).filter(|part| !part.is_empty()).collect();
+        return text
+            .split(['\t', '\n'])
+            .map(str::trim)
+            .filter(|part| !part.is_empty())
+            .collect();
     }
-    text.split_ascii_whitespace().map(|part| typed(part, type_name)).collect()
+    text.split_ascii_whitespace()
+        .map(|part| typed(part, type_name))
+        .collect()
 }
 
 /// None if the text is no time of the element's type.
@@ -76,7 +89,9 @@ pub fn time(element: &Element) -> Option<GpsTime> {
             Some(GpsTime(nanos))
         }
         "gps" => seconds(text),
-        "unix" => seconds(text).map(|unix| GpsTime::from_unix(unix.seconds()).plus_nanos(unix.nanos())),
+        "unix" => {
+            seconds(text).map(|unix| GpsTime::from_unix(unix.seconds()).plus_nanos(unix.nanos()))
+        }
         _ => GpsTime::from_attos(GpsTime::parse_utc(text)?),
     }
 }
@@ -97,7 +112,10 @@ fn time_json(element: &Element) -> Value {
 }
 
 pub fn comments(element: &Element) -> Vec<&str> {
-    element.all(Tag::Comment).map(|comment| comment.text.trim()).collect()
+    element
+        .all(Tag::Comment)
+        .map(|comment| comment.text.trim())
+        .collect()
 }
 
 /// The children of one kind that have a `value`, by name. Repeats get `~2`, `~3`, as entries do.
@@ -108,7 +126,11 @@ fn by_name(element: &Element, tag: Tag, value: impl Fn(&Element) -> Option<Value
         let count = counts.entry(child.name()).or_default();
         let key = loop {
             *count += 1;
-            let key = if *count == 1 { child.name().to_owned() } else { format!("{}~{count}", child.name()) };
+            let key = if *count == 1 {
+                child.name().to_owned()
+            } else {
+                format!("{}~{count}", child.name())
+            };
             if !json.contains_key(&key) {
                 break key;
             }
@@ -133,12 +155,16 @@ pub fn describe(element: &Element) -> Json {
         "times": by_name(element, Tag::Time, |time| Some(time_json(time))),
         "comments": comments(element),
     );
-    let units = by_name(element, Tag::Param, |param| param.attribute("Unit").map(Value::from));
+    let units = by_name(element, Tag::Param, |param| {
+        param.attribute("Unit").map(Value::from)
+    });
     if !units.is_empty() {
         json.insert("param_units".into(), units.into());
     }
     let notes = by_name(element, Tag::Param, |param| {
-        Some(comments(param)).filter(|found| !found.is_empty()).map(Value::from)
+        Some(comments(param))
+            .filter(|found| !found.is_empty())
+            .map(Value::from)
     });
     if !notes.is_empty() {
         json.insert("param_comments".into(), notes.into());

@@ -37,14 +37,24 @@ pub struct JoinedDocument {
 impl JoinedDocument {
     pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
         let document = Document::open(source)?;
-        let mut origins: Vec<Origin> = document.root.all(Tag::Table).cloned().map(Origin::Table).collect();
+        let mut origins: Vec<Origin> = document
+            .root
+            .all(Tag::Table)
+            .cloned()
+            .map(Origin::Table)
+            .collect();
         if let Some(object) = DttObject::recognise(&document, &document.root)
             && let Some(name) = object.table_name()
         {
             origins.push(Origin::Dtt(name, object));
         }
-        let tables =
-            origins.into_iter().map(|origin| LazyTable { origin, table: OnceResult::default() }).collect();
+        let tables = origins
+            .into_iter()
+            .map(|origin| LazyTable {
+                origin,
+                table: OnceResult::default(),
+            })
+            .collect();
         Ok(Arc::new(Self { document, tables }))
     }
 }
@@ -52,8 +62,14 @@ impl JoinedDocument {
 impl TableDocument for JoinedDocument {
     fn headings(&self) -> Vec<TableHeading> {
         let heading = |lazy: &LazyTable| match &lazy.origin {
-            Origin::Table(element) => TableHeading { name: element.name().into(), is_joinable: true },
-            Origin::Dtt(name, _) => TableHeading { name: (*name).into(), is_joinable: false },
+            Origin::Table(element) => TableHeading {
+                name: element.name().into(),
+                is_joinable: true,
+            },
+            Origin::Dtt(name, _) => TableHeading {
+                name: (*name).into(),
+                is_joinable: false,
+            },
         };
         self.tables.iter().map(heading).collect()
     }
@@ -65,7 +81,12 @@ impl TableDocument for JoinedDocument {
                 Origin::Table(element) => table::read(&self.document, element)?,
                 Origin::Dtt(_, object) => object.table()?,
             };
-            let charge = self.document.text.runtime().memory.charge(table.footprint());
+            let charge = self
+                .document
+                .text
+                .runtime()
+                .memory
+                .charge(table.footprint());
             Ok((Arc::new(table), charge))
         })?;
         Ok(table.clone())

@@ -12,7 +12,8 @@ use super::{Trace, header};
 use crate::base::error::{Error, Result};
 use crate::base::parallel::steps;
 use crate::model::{
-    Axis, AxisUnit, Dtype, GpsTime, Grid, SampleInterval, SampledTime, Samples, Series, object, read_f64s,
+    Axis, AxisUnit, Dtype, GpsTime, Grid, SampleInterval, SampledTime, Samples, Series, object,
+    read_f64s,
 };
 
 /// Stored coordinates are compared this many at a time.
@@ -43,8 +44,12 @@ pub fn traces(document: &Arc<Document>, group: &Arc<Element>) -> Vec<Trace> {
     };
     let mut traces = Vec::new();
     for array in group.all(Tag::Array) {
-        let lal =
-            LalSeries { document: document.clone(), group: group.clone(), array: array.clone(), domain };
+        let lal = LalSeries {
+            document: document.clone(),
+            group: group.clone(),
+            array: array.clone(),
+            domain,
+        };
         traces.push(Trace {
             channel: lal.channel().into(),
             quantity: array.name().into(),
@@ -67,12 +72,18 @@ impl LalSeries {
     }
 
     fn damaged(&self, cause: &str) -> Error {
-        self.document.damaged(&self.array, format_args!("{cause}; see arrays/ in its block"))
+        self.document.damaged(
+            &self.array,
+            format_args!("{cause}; see arrays/ in its block"),
+        )
     }
 
     /// An attribute of the first Dim, or nothing.
     fn dim_attribute(&self, name: &str) -> &str {
-        self.array.all(Tag::Dim).next().map_or("", |dim| dim.attribute_or_empty(name))
+        self.array
+            .all(Tag::Dim)
+            .next()
+            .map_or("", |dim| dim.attribute_or_empty(name))
     }
 
     fn epoch(&self) -> Option<GpsTime> {
@@ -81,7 +92,11 @@ impl LalSeries {
 
     /// The first frequency of a frequency series, or the heterodyne frequency of a time series.
     fn f0(&self) -> f64 {
-        self.group.param("f0").and_then(finite).or(finite(self.dim_attribute("Start"))).unwrap_or(0.0)
+        self.group
+            .param("f0")
+            .and_then(finite)
+            .or(finite(self.dim_attribute("Start")))
+            .unwrap_or(0.0)
     }
 
     fn series(&self) -> Result<Series> {
@@ -99,17 +114,39 @@ impl LalSeries {
         // Text is stored row after row, and base64 column after column.
         let fields = dtype.size() / values.dtype.size();
         let (coordinates, points) = if values.is_base64 {
-            (Stride::single(0, 1), Stride { first: len, step: 1, fields, field_step: len })
+            (
+                Stride::single(0, 1),
+                Stride {
+                    first: len,
+                    step: 1,
+                    fields,
+                    field_step: len,
+                },
+            )
         } else {
-            (Stride::single(0, fields + 1), Stride { first: 1, step: fields + 1, fields, field_step: 1 })
+            (
+                Stride::single(0, fields + 1),
+                Stride {
+                    first: 1,
+                    step: fields + 1,
+                    fields,
+                    field_step: 1,
+                },
+            )
         };
-        let mut series =
-            Series::new(self.channel(), dtype, vec![self.axis(scale, len)?], values.pick(points));
+        let mut series = Series::new(
+            self.channel(),
+            dtype,
+            vec![self.axis(scale, len)?],
+            values.pick(points),
+        );
         series.unit = self.array.attribute_or_empty("Unit").into();
         series.epoch = self.epoch();
         series.info = object!("quantity": self.array.name(), "element": self.group.name(), "params": header::params(&self.group));
         if self.domain == Domain::Time {
-            series.info.insert("heterodyne_frequency".into(), self.f0().into());
+            series
+                .info
+                .insert("heterodyne_frequency".into(), self.f0().into());
         }
         let assumptions = self.assumptions(&*values.pick(coordinates), values.dtype, scale, len)?;
         if !assumptions.is_empty() {
@@ -121,13 +158,19 @@ impl LalSeries {
     fn axis(&self, scale: f64, len: u64) -> Result<Axis> {
         let unit = AxisUnit::parse(self.dim_attribute("Unit"));
         let is_time = self.domain == Domain::Time;
-        let si_scale = if unit.is_time() == is_time { unit.to_si(scale) } else { scale };
+        let si_scale = if unit.is_time() == is_time {
+            unit.to_si(scale)
+        } else {
+            scale
+        };
         if !is_time {
             return Ok(Axis::Grid(Grid::hertz(self.f0(), si_scale, len)));
         }
         let step = SampleInterval::from_seconds(si_scale)
             .ok_or_else(|| self.damaged("its Scale is no usable time step"))?;
-        let epoch = self.epoch().ok_or_else(|| self.damaged("it has no readable epoch"))?;
+        let epoch = self
+            .epoch()
+            .ok_or_else(|| self.damaged("it has no readable epoch"))?;
         Ok(Axis::Sampled(SampledTime::starting(epoch, step, len)))
     }
 
@@ -153,7 +196,9 @@ impl LalSeries {
             }
             _ => (f0, "frequency is f0 + i * Scale"),
         };
-        if let Some((row, stored)) = first_stray(coordinates, dtype, &Grid::new("", origin, scale, len))? {
+        if let Some((row, stored)) =
+            first_stray(coordinates, dtype, &Grid::new("", origin, scale, len))?
+        {
             assumptions.push(format!(
                 "{rule}, as LAL reads it, though row {row} stores {stored}; see arrays/ in its block"
             ));
@@ -166,7 +211,8 @@ impl LalSeries {
 /// other writers the true ones. Both agree with the grid.
 fn first_stray(stored: &dyn Samples, dtype: Dtype, grid: &Grid) -> Result<Option<(u64, f64)>> {
     // Writers may keep as few as seven digits.
-    let agrees = |value: f64, expected: f64| (value - expected).abs() <= 1e-6 * (expected.abs() + grid.step);
+    let agrees =
+        |value: f64, expected: f64| (value - expected).abs() <= 1e-6 * (expected.abs() + grid.step);
     for rows in steps(0..grid.len, BATCH) {
         let parts = read_f64s(stored, dtype, rows.clone())?;
         for (row, value) in rows.zip(parts.into_iter().step_by(dtype.parts())) {

@@ -18,7 +18,9 @@ const HEAD_BYTES: u64 = 4096;
 /// XML's own entities, and the one more that metaio knows.
 pub fn resolve_entity(name: &[u8]) -> Option<char> {
     let code = |digits: &[u8], radix| {
-        let Ok(code) = u32::from_str_radix(&String::from_utf8_lossy(digits), radix) else { return None };
+        let Ok(code) = u32::from_str_radix(&String::from_utf8_lossy(digits), radix) else {
+            return None;
+        };
         char::from_u32(code)
     };
     match name {
@@ -50,7 +52,11 @@ pub fn unescape(value: &str) -> Cow<'_, str> {
         text.push(character);
         rest = &rest[at + len..];
     }
-    if text.is_empty() { value.into() } else { (text + rest).into() }
+    if text.is_empty() {
+        value.into()
+    } else {
+        (text + rest).into()
+    }
 }
 
 /// A Stream's data, with no markup left.
@@ -72,11 +78,22 @@ impl StreamData {
     ) -> Result<Self> {
         let Some(stream) = stream else {
             if !owner.closed {
-                return Err(text.damaged(owner.title(), owner.offset, "it is cut short before its Stream"));
+                return Err(text.damaged(
+                    owner.title(),
+                    owner.offset,
+                    "it is cut short before its Stream",
+                ));
             }
-            return Ok(Self { text: text.clone(), range: 0..0, is_complete: true });
+            return Ok(Self {
+                text: text.clone(),
+                range: 0..0,
+                is_complete: true,
+            });
         };
-        if stream.attribute_or_empty("Type").eq_ignore_ascii_case("Remote") {
+        if stream
+            .attribute_or_empty("Type")
+            .eq_ignore_ascii_case("Remote")
+        {
             return Err(text.damaged(
                 owner.title(),
                 stream.offset,
@@ -84,7 +101,11 @@ impl StreamData {
             ));
         }
         if !stream.closed {
-            problems.push(text.damaged(owner.title(), stream.body.range.end, "its Stream is cut short"));
+            problems.push(text.damaged(
+                owner.title(),
+                stream.body.range.end,
+                "its Stream is cut short",
+            ));
         }
         if !stream.body.has_markup {
             return Ok(Self {
@@ -94,17 +115,27 @@ impl StreamData {
             });
         }
         let resolved = resolve_markup(text, owner, stream.body.range.clone(), problems)?;
-        Ok(Self { range: 0..resolved.len(), text: resolved, is_complete: stream.closed })
+        Ok(Self {
+            range: 0..resolved.len(),
+            text: resolved,
+            is_complete: stream.closed,
+        })
     }
 
     /// Its first few lines.
     pub fn head(&self) -> Result<Vec<u8>> {
-        self.text.read(self.range.start..self.range.end.min(self.range.start + HEAD_BYTES))
+        self.text
+            .read(self.range.start..self.range.end.min(self.range.start + HEAD_BYTES))
     }
 }
 
 /// A copy of some text without its markup.
-fn resolve_markup(text: &Text, owner: &Element, range: Range<u64>, problems: &mut Problems) -> Result<Text> {
+fn resolve_markup(
+    text: &Text,
+    owner: &Element,
+    range: Range<u64>,
+    problems: &mut Problems,
+) -> Result<Text> {
     let mut reader = TextReader::new(text, range);
     let mut copy = SpillWriter::new(&text.runtime().memory);
     loop {
@@ -119,8 +150,9 @@ fn resolve_markup(text: &Text, owner: &Element, range: Range<u64>, problems: &mu
             bytes @ [b'&', ..] => {
                 let entity = entity_at(bytes);
                 if entity.is_none() {
-                    problems
-                        .push_with(|| text.damaged(owner.title(), at, "an unknown entity is not expanded"));
+                    problems.push_with(|| {
+                        text.damaged(owner.title(), at, "an unknown entity is not expanded")
+                    });
                 }
                 let (character, len) = entity.unwrap_or(('&', 1));
                 copy.write(character.encode_utf8(&mut [0; 4]).as_bytes())?;

@@ -49,7 +49,9 @@ struct Trace {
 }
 
 fn stem<'a>(name: &'a str, extensions: &[&str]) -> Option<&'a str> {
-    extensions.iter().find_map(|extension| strip_suffix_in_any_case(name, extension))
+    extensions
+        .iter()
+        .find_map(|extension| strip_suffix_in_any_case(name, extension))
 }
 
 impl Format for LigoLw {
@@ -58,17 +60,23 @@ impl Format for LigoLw {
     }
 
     fn claims(&self, name: &str) -> bool {
-        stem(name, &USUAL_EXTENSIONS).and_then(convention::split_span).is_some()
+        stem(name, &USUAL_EXTENSIONS)
+            .and_then(convention::split_span)
+            .is_some()
     }
 
     fn has_extension(&self, name: &str) -> bool {
-        stem(name, &USUAL_EXTENSIONS).or(stem(name, &RARE_EXTENSIONS)).is_some()
+        stem(name, &USUAL_EXTENSIONS)
+            .or(stem(name, &RARE_EXTENSIONS))
+            .is_some()
     }
 
     fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool> {
         // XML starts with a tag, with a byte order mark, or as big-endian UTF-16.
-        let looks_like_xml =
-            matches!(head.trim_ascii_start(), [b'<' | 0xef | 0xfe | 0xff, ..] | [0, b'<', ..]);
+        let looks_like_xml = matches!(
+            head.trim_ascii_start(),
+            [b'<' | 0xef | 0xfe | 0xff, ..] | [0, b'<', ..]
+        );
         if !looks_like_xml && Compression::detect(head).is_none() {
             return Ok(false);
         }
@@ -85,7 +93,10 @@ impl Format for LigoLw {
     fn open(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<Folder> {
         let document = Document::open(source)?;
         let mut folder = element_folder(&document, &document.root);
-        folder.add("channels", Node::lazy_from(&document, |document| Ok(channels(document).into())));
+        folder.add(
+            "channels",
+            Node::lazy_from(&document, |document| Ok(channels(document).into())),
+        );
         folder.add_problems(&document.problems);
         // Streams are read only when entered. Whoever asks for errors.txt by name wants to know of them too.
         let problems = OnceResult::default();
@@ -94,13 +105,24 @@ impl Format for LigoLw {
                 return Err(Error::not_found(name));
             }
             let problems = problems.get_or_make(|| all_problems(&document))?;
-            if problems.is_empty() { Err(Error::not_found(name)) } else { Ok(Node::errors_txt(problems)) }
+            if problems.is_empty() {
+                Err(Error::not_found(name))
+            } else {
+                Ok(Node::errors_txt(problems))
+            }
         });
         Ok(folder)
     }
 
-    fn check(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>, report: &mut Report) -> Result<()> {
-        report.errors.extend(&all_problems(&Document::open(source)?)?);
+    fn check(
+        &self,
+        source: &Arc<Source>,
+        _caches: &Arc<FormatCaches>,
+        report: &mut Report,
+    ) -> Result<()> {
+        report
+            .errors
+            .extend(&all_problems(&Document::open(source)?)?);
         Ok(())
     }
 
@@ -109,10 +131,16 @@ impl Format for LigoLw {
     }
 
     fn needs_contents_to_join(&self, name: &str) -> bool {
-        stem(name, &RARE_EXTENSIONS).and_then(convention::split_span).is_some()
+        stem(name, &RARE_EXTENSIONS)
+            .and_then(convention::split_span)
+            .is_some()
     }
 
-    fn membership_by_contents(&self, name: &str, source: &Arc<Source>) -> Result<Option<Membership>> {
+    fn membership_by_contents(
+        &self,
+        name: &str,
+        source: &Arc<Source>,
+    ) -> Result<Option<Membership>> {
         if !parse::is_ligolw(source)? {
             return Ok(None);
         }
@@ -132,7 +160,10 @@ struct Placed {
 
 impl Placed {
     fn new(document: &Arc<Document>, element: &Arc<Element>) -> Arc<Self> {
-        Arc::new(Self { document: document.clone(), element: element.clone() })
+        Arc::new(Self {
+            document: document.clone(),
+            element: element.clone(),
+        })
     }
 
     fn is_root(&self) -> bool {
@@ -140,7 +171,11 @@ impl Placed {
     }
 
     fn header_json(&self) -> Result<Json> {
-        let mut json = if self.is_root() { object!("format": "ligolw") } else { Json::new() };
+        let mut json = if self.is_root() {
+            object!("format": "ligolw")
+        } else {
+            Json::new()
+        };
         json.extend(header::describe(&self.element));
         if self.document.has_latin1 {
             json.insert("assumptions".into(), [table::LATIN_1].into());
@@ -152,11 +187,17 @@ impl Placed {
     fn loose_stream(&self) -> Result<SizedBytes> {
         // The document's own errors.txt tells if it is cut short.
         let problems = &mut Problems::default();
-        let StreamData { text, range, .. } =
-            StreamData::open(&self.document.text, &self.element, Some(&self.element), problems)?;
+        let StreamData { text, range, .. } = StreamData::open(
+            &self.document.text,
+            &self.element,
+            Some(&self.element),
+            problems,
+        )?;
         Ok(SizedBytes::new(
             range.end - range.start,
-            computed(1, move |offset, out| text.read_at(range.start + offset, out)),
+            computed(1, move |offset, out| {
+                text.read_at(range.start + offset, out)
+            }),
         ))
     }
 }
@@ -179,11 +220,16 @@ fn element_folder(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
             ),
             Tag::Array => match dtt_object.clone() {
                 Some(object) => arrays.add(name, Node::lazy(move || object.array(&placed.element))),
-                None => arrays.add(name, Node::lazy(move || array::node(&placed.document, &placed.element))),
+                None => arrays.add(
+                    name,
+                    Node::lazy(move || array::node(&placed.document, &placed.element)),
+                ),
             },
             Tag::Stream => streams.add(name, Node::measured(move || placed.loose_stream())),
-            Tag::Group => blocks
-                .add(name, Node::lazy(move || Ok(element_folder(&placed.document, &placed.element).into()))),
+            Tag::Group => blocks.add(
+                name,
+                Node::lazy(move || Ok(element_folder(&placed.document, &placed.element).into())),
+            ),
             _ => {}
         }
     }
@@ -205,7 +251,12 @@ fn element_folder(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
 
 fn traces(document: &Arc<Document>) -> Vec<Trace> {
     let mut traces = Vec::new();
-    for group in document.root.with_descendants().into_iter().filter(|element| element.tag == Tag::Group) {
+    for group in document
+        .root
+        .with_descendants()
+        .into_iter()
+        .filter(|element| element.tag == Tag::Group)
+    {
         if traces.len() >= limits::XML_ELEMENTS {
             break;
         }
@@ -220,12 +271,19 @@ fn traces(document: &Arc<Document>) -> Vec<Trace> {
 fn channels(document: &Arc<Document>) -> Folder {
     let mut channels: Vec<(String, Folder)> = Vec::new();
     let mut numbers = HashMap::new();
-    for Trace { channel, quantity, open } in traces(document) {
+    for Trace {
+        channel,
+        quantity,
+        open,
+    } in traces(document)
+    {
         let number = *numbers.entry(channel.clone()).or_insert(channels.len());
         if number == channels.len() {
             channels.push((channel, Folder::default()));
         }
-        channels[number].1.add(&quantity, Node::lazy(move || open().map(Node::from)));
+        channels[number]
+            .1
+            .add(&quantity, Node::lazy(move || open().map(Node::from)));
     }
     let mut folder = Folder::default();
     for (name, quantities) in channels {

@@ -69,7 +69,10 @@ impl Base64Stream {
             has_ended |= good < bytes.len();
             digits += count(&bytes[..good], is_digit) as u64;
             ends.push(digits);
-            if let Some(stray) = bytes[good..].iter().position(|byte| *byte != b'=' && !is_space(*byte)) {
+            if let Some(stray) = bytes[good..]
+                .iter()
+                .position(|byte| *byte != b'=' && !is_space(*byte))
+            {
                 problems.push(data.text.damaged(
                     &title,
                     piece.start + (good + stray) as u64,
@@ -78,7 +81,14 @@ impl Base64Stream {
                 break;
             }
         }
-        Ok(Self { data, title, order, word, ends, id: unique_id() })
+        Ok(Self {
+            data,
+            title,
+            order,
+            word,
+            ends,
+            id: unique_id(),
+        })
     }
 
     fn digits(&self) -> u64 {
@@ -105,11 +115,18 @@ impl Base64Stream {
                 break;
             }
         }
-        let wanted = digits.get(skip..skip + count).ok_or_else(|| self.data.text.source.changed())?;
-        let mut bytes =
-            ENGINE.decode(wanted).map_err(|error| self.data.text.damaged(&self.title, start, error))?;
+        let wanted = digits
+            .get(skip..skip + count)
+            .ok_or_else(|| self.data.text.source.changed())?;
+        let mut bytes = ENGINE
+            .decode(wanted)
+            .map_err(|error| self.data.text.damaged(&self.title, start, error))?;
         self.order.to_little(&mut bytes, self.word);
-        self.data.text.runtime().counters.count_decoded_block(bytes.len());
+        self.data
+            .text
+            .runtime()
+            .counters
+            .count_decoded_block(bytes.len());
         Ok(bytes)
     }
 }
@@ -118,7 +135,9 @@ impl Samples for Base64Stream {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         for_strides(BLOCK, offset, out, |number, offset, out| {
             let memory = &self.data.text.runtime().memory;
-            let block = memory.block(BlockKey::new(self.id, number), || Ok(self.decode(number)?.into()))?;
+            let block = memory.block(BlockKey::new(self.id, number), || {
+                Ok(self.decode(number)?.into())
+            })?;
             out.copy_from_slice(&block[offset as usize..][..out.len()]);
             Ok(())
         })

@@ -145,14 +145,22 @@ impl Parser {
             let at = reader.get_ref().position;
             reader.get_mut().allowed = at + limits::XML_TEXT as u64;
             buffer.clear();
-            let in_stream = self.open.last().is_some_and(|element| element.tag == Tag::Stream);
-            match reader.read_event_into(&mut buffer).map_err(|error| self.failed(at, &error))? {
+            let in_stream = self
+                .open
+                .last()
+                .is_some_and(|element| element.tag == Tag::Stream);
+            match reader
+                .read_event_into(&mut buffer)
+                .map_err(|error| self.failed(at, &error))?
+            {
                 Event::Start(_) if in_stream => return Err(self.damaged(at, "it holds an element")),
                 Event::Start(tag) => {
                     let after = reader.get_ref().position;
                     self.open_element(&tag, at, after)?;
                     // What follows a Stream that closes itself is not its data.
-                    if Tag::named(tag.name().0) == Tag::Stream && self.text.read(after - 2..after)? == b"/>" {
+                    if Tag::named(tag.name().0) == Tag::Stream
+                        && self.text.read(after - 2..after)? == b"/>"
+                    {
                         continue;
                     }
                 }
@@ -174,7 +182,11 @@ impl Parser {
                 Event::GeneralRef(name) => self.add_entity(&name, at)?,
                 _ => {}
             }
-            if let Some(stream) = self.open.last_mut().filter(|element| element.tag == Tag::Stream) {
+            if let Some(stream) = self
+                .open
+                .last_mut()
+                .filter(|element| element.tag == Tag::Stream)
+            {
                 skip_data(reader.get_mut(), &mut stream.body)?;
             }
         }
@@ -184,13 +196,18 @@ impl Parser {
     fn objection_to(&self, tag: &BytesStart) -> Option<String> {
         match self.open.len() {
             0 if self.root.is_some() => Some("a second root element follows the first".into()),
-            0 if !is_root(tag) => Some(format!("the root element is {:.40}, not {ROOT}", tag.name().0)),
-            limits::XML_DEPTH => {
-                Some(format!("elements nest past the limit of {} levels", limits::XML_DEPTH))
-            }
-            _ if self.elements == limits::XML_ELEMENTS => {
-                Some(format!("it passes the limit of {} elements", limits::XML_ELEMENTS))
-            }
+            0 if !is_root(tag) => Some(format!(
+                "the root element is {:.40}, not {ROOT}",
+                tag.name().0
+            )),
+            limits::XML_DEPTH => Some(format!(
+                "elements nest past the limit of {} levels",
+                limits::XML_DEPTH
+            )),
+            _ if self.elements == limits::XML_ELEMENTS => Some(format!(
+                "it passes the limit of {} elements",
+                limits::XML_ELEMENTS
+            )),
             _ => None,
         }
     }
@@ -204,20 +221,27 @@ impl Parser {
         let mut attributes = Vec::new();
         for attribute in tag.attributes().with_checks(false) {
             let attribute = attribute.map_err(|error| self.damaged(at, error))?;
-            if let Some(name) =
-                ATTRIBUTES.into_iter().find(|known| known.eq_ignore_ascii_case(attribute.key.0))
+            if let Some(name) = ATTRIBUTES
+                .into_iter()
+                .find(|known| known.eq_ignore_ascii_case(attribute.key.0))
             {
                 attributes.push((name, unescape(&attribute.value).into()));
             }
         }
-        self.add_weight(size_of::<Element>() + ALLOCATION_BYTES * (1 + attributes.len()) + tag.len(), at)?;
+        self.add_weight(
+            size_of::<Element>() + ALLOCATION_BYTES * (1 + attributes.len()) + tag.len(),
+            at,
+        )?;
         self.open.push(Element {
             tag: Tag::named(tag.name().0),
             offset: after.saturating_sub((tag.len() + "<>".len()) as u64),
             attributes,
             text: String::new(),
             children: Vec::new(),
-            body: Body { range: after..after, has_markup: false },
+            body: Body {
+                range: after..after,
+                has_markup: false,
+            },
             closed: false,
         });
         Ok(())
@@ -227,21 +251,35 @@ impl Parser {
         if let Some(character) = resolve_entity(name.as_bytes()) {
             return self.add_text(&character.to_string(), at);
         }
-        self.problems.push(self.damaged(at, format_args!("the entity &{name:.40}; is not expanded")));
+        self.problems
+            .push(self.damaged(at, format_args!("the entity &{name:.40}; is not expanded")));
         self.add_text(&format!("&{name};"), at)
     }
 
     fn add_text(&mut self, text: &str, at: u64) -> Result<()> {
         match self.open.last_mut() {
-            Some(element) if matches!(element.tag, Tag::Comment | Tag::Param | Tag::Time | Tag::Dim) => {
+            Some(element)
+                if matches!(
+                    element.tag,
+                    Tag::Comment | Tag::Param | Tag::Time | Tag::Dim
+                ) =>
+            {
                 element.text.push_str(text)
             }
-            _ if text.trim_matches(|c: char| c.is_whitespace() || c == '\0').is_empty() => return Ok(()),
-            None if self.root.is_none() => return Err(self.damaged(at, "it does not begin as XML does")),
+            _ if text
+                .trim_matches(|c: char| c.is_whitespace() || c == '\0')
+                .is_empty() =>
+            {
+                return Ok(());
+            }
+            None if self.root.is_none() => {
+                return Err(self.damaged(at, "it does not begin as XML does"));
+            }
             _ => {
-                self.problems.push(
-                    self.damaged(at, format_args!("the stray text '{:.40}' is not shown", text.trim())),
-                );
+                self.problems.push(self.damaged(
+                    at,
+                    format_args!("the stray text '{:.40}' is not shown", text.trim()),
+                ));
                 return Ok(());
             }
         }
@@ -252,27 +290,35 @@ impl Parser {
         self.weight += bytes;
         if self.weight as u64 > limits::METADATA_BYTES {
             let limit = limits::in_bytes(limits::METADATA_BYTES);
-            return Err(
-                self.damaged(at, format_args!("what lies outside Streams passes the limit of {limit}"))
-            );
+            return Err(self.damaged(
+                at,
+                format_args!("what lies outside Streams passes the limit of {limit}"),
+            ));
         }
         Ok(())
     }
 
     fn close_element(&mut self) {
-        let Some(mut element) = self.open.pop() else { return };
+        let Some(mut element) = self.open.pop() else {
+            return;
+        };
 
         element.children.shrink_to_fit();
         match self.open.last_mut() {
             // Half of a number is a wrong number.
-            Some(_) if !element.closed && matches!(element.tag, Tag::Param | Tag::Time | Tag::Dim) => {}
+            Some(_)
+                if !element.closed && matches!(element.tag, Tag::Param | Tag::Time | Tag::Dim) => {}
             Some(parent) => parent.children.push(Arc::new(element)),
             None => self.root = Some(Arc::new(element)),
         }
     }
 
     fn damaged(&self, at: u64, cause: impl std::fmt::Display) -> Error {
-        self.text.damaged(self.open.last().map_or("document".into(), Element::title), at, cause)
+        self.text.damaged(
+            self.open.last().map_or("document".into(), Element::title),
+            at,
+            cause,
+        )
     }
 
     fn failed(&mut self, at: u64, error: &quick_xml::Error) -> Error {

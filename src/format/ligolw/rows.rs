@@ -136,7 +136,8 @@ impl TextRows {
                 }
                 if span.end - accepted > limits::XML_TEXT as u64 {
                     let limit = limits::in_bytes(limits::XML_TEXT as u64);
-                    let cause = format_args!("the row passes the limit of {limit}; no more rows are shown");
+                    let cause =
+                        format_args!("the row passes the limit of {limit}; no more rows are shown");
                     problems.push(self.damage_at(self.len(), 0, accepted, cause));
                     return Ok(());
                 }
@@ -150,8 +151,13 @@ impl TextRows {
         let Range { start, end } = self.data.range;
         let mut edges = vec![start];
         for near in steps(start + CHUNK_BYTES..end, CHUNK_BYTES) {
-            let bytes = self.data.text.read(near.start..near.end.min(near.start + LINE_BYTES))?;
-            edges.push(memchr::memchr(b'\n', &bytes).map_or(near.start, |at| near.start + at as u64 + 1));
+            let bytes = self
+                .data
+                .text
+                .read(near.start..near.end.min(near.start + LINE_BYTES))?;
+            edges.push(
+                memchr::memchr(b'\n', &bytes).map_or(near.start, |at| near.start + at as u64 + 1),
+            );
         }
         edges.push(end);
         edges.dedup();
@@ -159,11 +165,27 @@ impl TextRows {
     }
 
     /// Takes in the survey of the text from `start` on, moves `start` past it, and says whether to go on.
-    fn accept(&mut self, start: &mut u64, survey: ChunkSurvey, problems: &mut Problems) -> ControlFlow<()> {
+    fn accept(
+        &mut self,
+        start: &mut u64,
+        survey: ChunkSurvey,
+        problems: &mut Problems,
+    ) -> ControlFlow<()> {
         let first_row = self.len();
-        let flow = if survey.fatal.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
-        for Finding { row, column, byte, cause } in survey.findings.into_iter().chain(survey.fatal) {
-            problems.push_with(|| self.damage_at(first_row + row, column, *start + byte as u64, cause));
+        let flow = if survey.fatal.is_some() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        };
+        for Finding {
+            row,
+            column,
+            byte,
+            cause,
+        } in survey.findings.into_iter().chain(survey.fatal)
+        {
+            problems
+                .push_with(|| self.damage_at(first_row + row, column, *start + byte as u64, cause));
         }
         if survey.rows > 0 {
             self.chunks.push(*start..*start + survey.used as u64);
@@ -179,12 +201,19 @@ impl TextRows {
 
     /// In messages rows count from 1, as in data.tsv below its header.
     fn damage_at(&self, row: u64, column: usize, byte: u64, cause: impl Display) -> Error {
-        let place = format!("{}, row {}, column {}", self.title, row + 1, self.names[column]);
+        let place = format!(
+            "{}, row {}, column {}",
+            self.title,
+            row + 1,
+            self.names[column]
+        );
         self.data.text.damaged(place, byte, cause)
     }
 
     pub fn damage_in_chunk(&self, chunk: usize, cause: &str) -> Error {
-        self.data.text.damaged(&self.title, self.chunks[chunk].start, cause)
+        self.data
+            .text
+            .damaged(&self.title, self.chunks[chunk].start, cause)
     }
 
     #[inline(always)]
@@ -193,7 +222,10 @@ impl TextRows {
         let is_final = is_last && self.data.is_complete;
         let bytes = self.data.text.read(span)?;
         let mut tokens = Tokens::new(&bytes, self.delimiter, is_final);
-        let mut survey = ChunkSurvey { nulls: vec![0; self.types.len()], ..ChunkSurvey::default() };
+        let mut survey = ChunkSurvey {
+            nulls: vec![0; self.types.len()],
+            ..ChunkSurvey::default()
+        };
         let decimals: Vec<Decimals> = self.types.iter().map(|kind| kind.decimals()).collect();
         let mut scratch = Vec::new();
         let Interruption { column, stop } = loop {
@@ -202,8 +234,10 @@ impl TextRows {
                 None => survey.end_row(tokens.at),
             }
         };
-        let ends_in_delimiter =
-            bytes.trim_ascii_end().last().is_some_and(|byte| self.delimiter == Delimiter::Byte(*byte));
+        let ends_in_delimiter = bytes
+            .trim_ascii_end()
+            .last()
+            .is_some_and(|byte| self.delimiter == Delimiter::Byte(*byte));
         let mut fatal_cause = None;
         match stop {
             Stop::End if tokens.is_blank_from(survey.used) => survey.used = bytes.len(),
@@ -224,7 +258,12 @@ impl TextRows {
             }
         }
         survey.findings.retain(|finding| finding.row < survey.rows);
-        survey.fatal = fatal_cause.map(|cause| Finding { row: survey.rows, column, byte: tokens.at, cause });
+        survey.fatal = fatal_cause.map(|cause| Finding {
+            row: survey.rows,
+            column,
+            byte: tokens.at,
+            cause,
+        });
         Ok(survey)
     }
 
@@ -250,10 +289,14 @@ impl TextRows {
                 Ok(Token::Null) => survey.pending_nulls.push(column),
                 Ok(token @ (Token::Bare(text) | Token::Quoted(text))) => {
                     let fits = kind.convert(token, scratch, |_| ());
-                    let has_space = token == Token::Bare(text) && text.iter().any(|byte| is_space(*byte));
+                    let has_space =
+                        token == Token::Bare(text) && text.iter().any(|byte| is_space(*byte));
                     // From here on every token would be dealt to the wrong column.
                     if has_space && !(fits && matches!(kind, Type::Number(_))) {
-                        return Some(Interruption { column, stop: NO_DELIMITER });
+                        return Some(Interruption {
+                            column,
+                            stop: NO_DELIMITER,
+                        });
                     }
                     if !fits && survey.findings.len() < FINDINGS_PER_CHUNK {
                         survey.findings.push(Finding {
@@ -275,19 +318,35 @@ impl TextRows {
             Type::Number(dtype) => dtype.name(),
             _ => "string of bytes",
         };
-        format!("'{}' is no {wanted}", decode_text(&text[..text.len().min(40)]))
+        format!(
+            "'{}' is no {wanted}",
+            decode_text(&text[..text.len().min(40)])
+        )
     }
 }
 
 impl CellReader for TextRows {
-    fn scan(&self, chunk: usize, columns: Range<usize>, visit: &mut dyn FnMut(usize, Cell)) -> Result<()> {
+    fn scan(
+        &self,
+        chunk: usize,
+        columns: Range<usize>,
+        visit: &mut dyn FnMut(usize, Cell),
+    ) -> Result<()> {
         let span = &self.chunks[chunk];
-        let first_row = if chunk == 0 { 0 } else { self.chunk_ends[chunk - 1] };
+        let first_row = if chunk == 0 {
+            0
+        } else {
+            self.chunk_ends[chunk - 1]
+        };
         let bytes = self.data.text.read(span.clone())?;
         let mut tokens = Tokens::new(&bytes, self.delimiter, true);
         let mut scratch = Vec::new();
         for row in first_row..self.chunk_ends[chunk] {
-            let unwanted = if row == first_row { columns.start } else { self.types.len() - columns.len() };
+            let unwanted = if row == first_row {
+                columns.start
+            } else {
+                self.types.len() - columns.len()
+            };
             with_avx2(
                 #[inline(always)]
                 || tokens.skip(unwanted),
@@ -296,7 +355,8 @@ impl CellReader for TextRows {
                 let byte = span.start + tokens.at as u64;
                 // The index has found every row whole. Only a final null has no token of its own.
                 let token = tokens.next().unwrap_or(Token::Null);
-                let fits = self.types[column].convert(token, &mut scratch, |cell| visit(column, cell));
+                let fits =
+                    self.types[column].convert(token, &mut scratch, |cell| visit(column, cell));
                 if !fits && let Token::Bare(text) | Token::Quoted(text) = token {
                     let error = || self.damage_at(row, column, byte, self.misfit(column, text));
                     visit(column, Cell::Bad(&decode_text(text), &error));
@@ -309,6 +369,8 @@ impl CellReader for TextRows {
     }
 
     fn footprint(&self) -> usize {
-        self.types.len() * COLUMN_BYTES + size_of_val(&self.chunks[..]) + size_of_val(&self.chunk_ends[..])
+        self.types.len() * COLUMN_BYTES
+            + size_of_val(&self.chunks[..])
+            + size_of_val(&self.chunk_ends[..])
     }
 }

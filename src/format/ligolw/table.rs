@@ -17,7 +17,9 @@ pub const LATIN_1: &str = "bytes that are not UTF-8 are Latin-1";
 
 /// A Stream's delimiter, if it names one.
 pub fn delimiter(document: &Document, stream: Option<&Element>) -> Result<Option<Delimiter>> {
-    let Some(stream) = stream else { return Ok(None) };
+    let Some(stream) = stream else {
+        return Ok(None);
+    };
     let text = stream.attribute_or_empty("Delimiter");
     match text.as_bytes() {
         [] => Ok(None),
@@ -36,7 +38,11 @@ pub fn only_stream<'a>(
     let mut streams = element.all(Tag::Stream);
     let first = streams.next()?;
     if let Some(second) = streams.next() {
-        problems.push(document.text.damaged(element.title(), second.offset, "a second Stream is not shown"));
+        problems.push(document.text.damaged(
+            element.title(),
+            second.offset,
+            "a second Stream is not shown",
+        ));
     }
     Some(first)
 }
@@ -45,21 +51,30 @@ pub fn only_stream<'a>(
 pub fn read(document: &Document, element: &Element) -> Result<Table> {
     let declared: Vec<&Arc<Element>> = element.all(Tag::Column).collect();
     if declared.len() > limits::TABLE_COLUMNS {
-        return Err(document
-            .damaged(element, format_args!("it passes the limit of {} columns", limits::TABLE_COLUMNS)));
+        return Err(document.damaged(
+            element,
+            format_args!("it passes the limit of {} columns", limits::TABLE_COLUMNS),
+        ));
     }
     if element.stream_encoding().contains("base64") {
-        return Err(
-            document.damaged(element, "its Stream is base64, and no writer is known to make such a Table")
-        );
+        return Err(document.damaged(
+            element,
+            "its Stream is base64, and no writer is known to make such a Table",
+        ));
     }
     let mut problems = Problems::default();
     let stream = only_stream(document, element, &mut problems);
     let data = StreamData::open(&document.text, element, stream, &mut problems)?;
     // The DTD's default is a comma.
     let delimiter = delimiter(document, stream)?.unwrap_or(Delimiter::Byte(b','));
-    let names = declared.iter().map(|column| column.name().to_owned()).collect();
-    let types: Vec<Type> = declared.iter().map(|column| Type::named(column.attribute("Type"))).collect();
+    let names = declared
+        .iter()
+        .map(|column| column.name().to_owned())
+        .collect();
+    let types: Vec<Type> = declared
+        .iter()
+        .map(|column| Type::named(column.attribute("Type")))
+        .collect();
     let mut rows = TextRows::new(data, delimiter, element.title(), names, types.clone());
     if !declared.is_empty() {
         rows.index(&mut problems)?;
@@ -81,5 +96,9 @@ pub fn read(document: &Document, element: &Element) -> Result<Table> {
         info.insert("assumptions".into(), [LATIN_1].into());
     }
     let chunk_ends = rows.chunk_ends.clone();
-    Ok(Table { info, problems, ..Table::new(element.name(), columns, chunk_ends, Arc::new(rows)) })
+    Ok(Table {
+        info,
+        problems,
+        ..Table::new(element.name(), columns, chunk_ends, Arc::new(rows))
+    })
 }

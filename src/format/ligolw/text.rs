@@ -41,7 +41,10 @@ struct Decoder {
 
 impl Text {
     fn as_stored(source: &Arc<Source>) -> Self {
-        Self { source: source.clone(), spill: None }
+        Self {
+            source: source.clone(),
+            spill: None,
+        }
     }
 
     pub fn runtime(&self) -> &Arc<Runtime> {
@@ -51,7 +54,9 @@ impl Text {
     /// Expands and transcodes the file, if it needs either.
     pub fn open(source: &Arc<Source>, problems: &mut Problems) -> Result<Self> {
         let file = Self::as_stored(source);
-        let Some(mut decoder) = file.decoder()? else { return Ok(file) };
+        let Some(mut decoder) = file.decoder()? else {
+            return Ok(file);
+        };
         let mut spill = SpillWriter::new(&source.runtime.memory);
         let mut buffer = vec![0; PIECE as usize];
         loop {
@@ -59,17 +64,24 @@ impl Text {
                 Ok(0) => break,
                 Ok(len) => len,
                 Err(error)
-                    if error.kind() == io::ErrorKind::UnexpectedEof && file.is_cut_gzip(spill.len())? =>
+                    if error.kind() == io::ErrorKind::UnexpectedEof
+                        && file.is_cut_gzip(spill.len())? =>
                 {
                     let cause = "the file is cut short, so no checksum covers what is shown";
                     problems.push(source.damaged(decoder.name, source.len(), cause));
                     break;
                 }
-                Err(error) => return Err(file.failed(decoder.name, 0, with_progress(error, spill.len()))),
+                Err(error) => {
+                    return Err(file.failed(decoder.name, 0, with_progress(error, spill.len())));
+                }
             };
             // It goes by what has been read so far, so that a large bomb is refused as soon as a small one.
-            let limit = limits::EXPANSION_FLOOR
-                .max(decoder.bytes_taken.get().saturating_mul(limits::EXPANSION_RATIO));
+            let limit = limits::EXPANSION_FLOOR.max(
+                decoder
+                    .bytes_taken
+                    .get()
+                    .saturating_mul(limits::EXPANSION_RATIO),
+            );
             if spill.len() + len as u64 > limit {
                 let floor = limits::in_bytes(limits::EXPANSION_FLOOR);
                 let cause = format!(
@@ -88,7 +100,10 @@ impl Text {
         let file = Self::as_stored(source);
         match file.decoder()? {
             Some(Decoder { name, reader, .. }) => {
-                reader.take(len).read_to_end(head).map_err(|error| file.failed(name, 0, error))?;
+                reader
+                    .take(len)
+                    .read_to_end(head)
+                    .map_err(|error| file.failed(name, 0, error))?;
             }
             None => head.extend(source.read_head(len)?),
         }
@@ -110,21 +125,33 @@ impl Text {
             None => Box::new(stored),
         };
         let mut declaration = Vec::new();
-        expanded.by_ref().take(DECLARATION_BYTES).read_to_end(&mut declaration).map_err(failed)?;
+        expanded
+            .by_ref()
+            .take(DECLARATION_BYTES)
+            .read_to_end(&mut declaration)
+            .map_err(failed)?;
         let encoding = encoding_of(&declaration);
         let mut reader: Box<dyn Read> = Box::new(io::Cursor::new(declaration).chain(expanded));
         if encoding != UTF_8 {
             reader = Box::new(
-                DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(reader),
+                DecodeReaderBytesBuilder::new()
+                    .encoding(Some(encoding))
+                    .strip_bom(true)
+                    .build(reader),
             );
         }
-        Ok(Some(Decoder { name: compression.map_or("text", Compression::stream_name), reader, bytes_taken }))
+        Ok(Some(Decoder {
+            name: compression.map_or("text", Compression::stream_name),
+            reader,
+            bytes_taken,
+        }))
     }
 
     /// A flipped bit can also make inflation run off the end; but then the file still ends in a likely length.
     fn is_cut_gzip(&self, expanded: u64) -> Result<bool> {
         let start = self.read(0..2)?;
-        let claimed = ByteOrder::Little.unsigned(&self.read(self.len().saturating_sub(4)..self.len())?);
+        let claimed =
+            ByteOrder::Little.unsigned(&self.read(self.len().saturating_sub(4)..self.len())?);
         Ok(start == GZIP && !(expanded / 4..expanded.saturating_mul(4)).contains(&claimed))
     }
 
@@ -147,11 +174,16 @@ impl Text {
     }
 
     pub fn holding(&self, spill: SpillWriter) -> Result<Self> {
-        Ok(Self { source: self.source.clone(), spill: Some(Arc::new(spill.finish()?)) })
+        Ok(Self {
+            source: self.source.clone(),
+            spill: Some(Arc::new(spill.finish()?)),
+        })
     }
 
     pub fn len(&self) -> u64 {
-        self.spill.as_ref().map_or(self.source.len(), |spill| spill.len())
+        self.spill
+            .as_ref()
+            .map_or(self.source.len(), |spill| spill.len())
     }
 
     /// Without a byte order mark.
@@ -174,14 +206,30 @@ impl Text {
     }
 
     pub fn damaged(&self, structure: impl Display, byte: u64, cause: impl Display) -> Error {
-        let whose = if self.spill.is_some() { " of the decoded text" } else { "" };
-        Error::damaged(format_args!("{}: {structure} at byte {byte}{whose}: {cause}", self.source.label))
+        let whose = if self.spill.is_some() {
+            " of the decoded text"
+        } else {
+            ""
+        };
+        Error::damaged(format_args!(
+            "{}: {structure} at byte {byte}{whose}: {cause}",
+            self.source.label
+        ))
     }
 
     /// A failure of the source itself is handed on as it is; any other is damage.
-    pub fn failed(&self, structure: &str, byte: u64, error: impl std::borrow::Borrow<io::Error>) -> Error {
-        let own = error.borrow().get_ref().and_then(|inner| inner.downcast_ref::<Error>());
-        own.cloned().unwrap_or_else(|| self.damaged(structure, byte, error.borrow()))
+    pub fn failed(
+        &self,
+        structure: &str,
+        byte: u64,
+        error: impl std::borrow::Borrow<io::Error>,
+    ) -> Error {
+        let own = error
+            .borrow()
+            .get_ref()
+            .and_then(|inner| inner.downcast_ref::<Error>());
+        own.cloned()
+            .unwrap_or_else(|| self.damaged(structure, byte, error.borrow()))
     }
 }
 
@@ -196,7 +244,8 @@ fn with_progress(error: io::Error, expanded: u64) -> io::Error {
 /// A byte order mark overrules the declaration, which editors leave as it was.
 fn encoding_of(head: &[u8]) -> &'static Encoding {
     let declared = || {
-        let declaration = &head[..memchr::memchr(b'>', head).filter(|_| head.starts_with(b"<?xml"))?];
+        let declaration =
+            &head[..memchr::memchr(b'>', head).filter(|_| head.starts_with(b"<?xml"))?];
         let after = &declaration[memchr::memmem::find(declaration, b"encoding")?..];
         Encoding::for_label_no_replacement(after.split(|byte| b"\"'".contains(byte)).nth(1)?)
             .filter(|encoding| encoding.is_ascii_compatible())
@@ -241,7 +290,9 @@ impl TextReader {
             && self.position + ((self.buffer.len() - self.used) as u64) < self.end
         {
             // Small at first, for those who only look at the start.
-            let len = (4 * self.buffer.len() as u64).clamp(16 << 10, PIECE).min(self.end - self.position);
+            let len = (4 * self.buffer.len() as u64)
+                .clamp(16 << 10, PIECE)
+                .min(self.end - self.position);
             self.buffer.resize(len as usize, 0);
             self.used = 0;
             if let Err(error) = self.text.read_at(self.position, &mut self.buffer) {
@@ -258,7 +309,9 @@ impl BufRead for TextReader {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.position > self.allowed {
             let limit = limits::in_bytes(limits::XML_TEXT as u64);
-            return Err(io::Error::other(format!("a tag, comment or text passes the limit of {limit}")));
+            return Err(io::Error::other(format!(
+                "a tag, comment or text passes the limit of {limit}"
+            )));
         }
         self.peek(1).map_err(io::Error::other)
     }

@@ -64,7 +64,14 @@ fn below_lowest_bit(mask: u64) -> u64 {
 
 impl<'a> Tokens<'a> {
     pub fn new(bytes: &'a [u8], delimiter: Delimiter, is_final: bool) -> Self {
-        let mut tokens = Self { bytes, at: 0, delimiter, is_final, window: 0, marks: 0 };
+        let mut tokens = Self {
+            bytes,
+            at: 0,
+            delimiter,
+            is_final,
+            window: 0,
+            marks: 0,
+        };
         tokens.seek(0);
         tokens
     }
@@ -75,7 +82,9 @@ impl<'a> Tokens<'a> {
         self.window = window;
         self.marks = match self.delimiter {
             Delimiter::Byte(delimiter) => equal(bytes, delimiter),
-            Delimiter::WhiteSpace => equal(bytes, b' ') | between(bytes, b'\t', b'\n') | equal(bytes, b'\r'),
+            Delimiter::WhiteSpace => {
+                equal(bytes, b' ') | between(bytes, b'\t', b'\n') | equal(bytes, b'\r')
+            }
         };
     }
 
@@ -120,7 +129,9 @@ impl<'a> Tokens<'a> {
     /// It looks at 64 bytes at a time, and at no single one.
     #[inline(always)]
     pub fn pass_decimals(&mut self, columns: &[Decimals]) -> usize {
-        let Delimiter::Byte(delimiter) = self.delimiter else { return 0 };
+        let Delimiter::Byte(delimiter) = self.delimiter else {
+            return 0;
+        };
         let mut at = self.at;
         let mut passed = 0;
         loop {
@@ -157,11 +168,20 @@ impl<'a> Tokens<'a> {
     /// The whole grammar, a byte at a time: the next token, and where the one after it starts.
     fn plain_next(&self) -> Result<(Token<'a>, usize), Stop> {
         let bytes = self.bytes;
-        let skip_space = |at: usize| at + bytes[at..].iter().take_while(|byte| is_space(**byte)).count();
+        let skip_space = |at: usize| {
+            at + bytes[at..]
+                .iter()
+                .take_while(|byte| is_space(**byte))
+                .count()
+        };
         let start = skip_space(self.at);
         let (token, end) = match *bytes.get(start).ok_or(Stop::End)? {
             quote @ (b'"' | b'\'') => {
-                let unclosed = if self.is_final { Stop::Fault("a quote is never closed") } else { Stop::End };
+                let unclosed = if self.is_final {
+                    Stop::Fault("a quote is never closed")
+                } else {
+                    Stop::End
+                };
                 let mut end = start + 1;
                 loop {
                     end += bytes
@@ -182,12 +202,26 @@ impl<'a> Tokens<'a> {
                         is_space(*byte)
                     }
                 };
-                let end = bytes[start..].iter().position(ends).map_or(bytes.len(), |len| start + len);
+                let end = bytes[start..]
+                    .iter()
+                    .position(ends)
+                    .map_or(bytes.len(), |len| start + len);
                 let text = bytes[start..end].trim_ascii_end();
-                (if text.is_empty() { Token::Null } else { Token::Bare(text) }, end)
+                (
+                    if text.is_empty() {
+                        Token::Null
+                    } else {
+                        Token::Bare(text)
+                    },
+                    end,
+                )
             }
         };
-        let after = if self.delimiter == Delimiter::WhiteSpace { end } else { skip_space(end) };
+        let after = if self.delimiter == Delimiter::WhiteSpace {
+            end
+        } else {
+            skip_space(end)
+        };
         match bytes.get(after) {
             None if self.is_final => Ok((token, after)),
             None => Err(Stop::End),
@@ -247,12 +281,27 @@ mod tests {
         let comma = Delimiter::Byte(b',');
         assert_eq!(
             all(" 1 ,, \"a,\\\" b\",\n'',2,\n", comma),
-            (vec![Bare(b"1"), Null, Quoted(b"a,\\\" b"), Quoted(b""), Bare(b"2")], Stop::End)
+            (
+                vec![
+                    Bare(b"1"),
+                    Null,
+                    Quoted(b"a,\\\" b"),
+                    Quoted(b""),
+                    Bare(b"2")
+                ],
+                Stop::End
+            )
         );
         assert_eq!(all("1,,", comma).0, [Bare(b"1"), Null]);
-        assert_eq!(all("\t1  \"a b\"\n2", Delimiter::WhiteSpace).0, [Bare(b"1"), Quoted(b"a b"), Bare(b"2")]);
+        assert_eq!(
+            all("\t1  \"a b\"\n2", Delimiter::WhiteSpace).0,
+            [Bare(b"1"), Quoted(b"a b"), Bare(b"2")]
+        );
         assert_eq!(all("\"a\"\"b\",1", comma), (vec![], NO_DELIMITER));
-        assert_eq!(all("1,\"a\\\"", comma).1, Stop::Fault("a quote is never closed"));
+        assert_eq!(
+            all("1,\"a\\\"", comma).1,
+            Stop::Fault("a quote is never closed")
+        );
     }
 
     #[test]
@@ -278,8 +327,11 @@ mod tests {
             "\",,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,\"",
         ];
         for round in 0..3000 {
-            let (delimiter, joint) =
-                if round % 3 == 0 { (Delimiter::WhiteSpace, " ") } else { (Delimiter::Byte(b','), ",") };
+            let (delimiter, joint) = if round % 3 == 0 {
+                (Delimiter::WhiteSpace, " ")
+            } else {
+                (Delimiter::Byte(b','), ",")
+            };
             let text = (0..random.usize(..80))
                 .map(|_| words[random.usize(..words.len())])
                 .collect::<Vec<_>>()
@@ -291,7 +343,12 @@ mod tests {
             }
             assert_eq!(all(&text, delimiter).0, want, "{text}");
             let mut tokens = Tokens::new(text.as_bytes(), delimiter, true);
-            let passed = tokens.pass_decimals(&[Decimals { digits: 3, points: 1 }; 50]);
+            let passed = tokens.pass_decimals(
+                &[Decimals {
+                    digits: 3,
+                    points: 1,
+                }; 50],
+            );
             let is_decimal = |token: &Token| matches!(token, Bare(b"0" | b"12.5" | b".5"));
             assert!(want[..passed].iter().all(is_decimal), "{text}");
             assert_eq!(tokens.next().ok(), want.get(passed).copied(), "{text}");
@@ -299,7 +356,11 @@ mod tests {
             while index < want.len() {
                 let count = random.usize(..30);
                 tokens.skip(count);
-                assert_eq!(tokens.next().ok(), want.get(index + count).copied(), "{text}");
+                assert_eq!(
+                    tokens.next().ok(),
+                    want.get(index + count).copied(),
+                    "{text}"
+                );
                 index += count + 1;
             }
         }

@@ -20,7 +20,9 @@ const CARDS_PER_READ: u64 = 128;
 pub struct Cards(Vec<[u8; CARD]>);
 
 fn has_keyword(card: &[u8]) -> bool {
-    card.iter().take(8).all(|byte| byte.is_ascii_alphanumeric() || b"_- ".contains(byte))
+    card.iter()
+        .take(8)
+        .all(|byte| byte.is_ascii_alphanumeric() || b"_- ".contains(byte))
 }
 
 /// Whether `bytes` are a card with a value, or the start of one.
@@ -52,7 +54,10 @@ fn up_to(end: u8, bytes: &[u8]) -> &[u8] {
 fn value(card: &[u8; CARD]) -> Option<CardValue<'_>> {
     let rest = up_to(0, card[8..].strip_prefix(b"=")?).trim_ascii();
     let Some(quoted) = rest.strip_prefix(b"'") else {
-        return Some(CardValue { text: decode_text(up_to(b'/', rest).trim_ascii()), is_quoted: false });
+        return Some(CardValue {
+            text: decode_text(up_to(b'/', rest).trim_ascii()),
+            is_quoted: false,
+        });
     };
     // Two quotes stand for one, and a single one ends the text.
     let mut end = 0;
@@ -64,7 +69,9 @@ fn value(card: &[u8; CARD]) -> Option<CardValue<'_>> {
         }
     }
     Some(CardValue {
-        text: decode_text(quoted[..end].trim_ascii()).replace("''", "'").into(),
+        text: decode_text(quoted[..end].trim_ascii())
+            .replace("''", "'")
+            .into(),
         is_quoted: true,
     })
 }
@@ -83,7 +90,10 @@ impl CardValue<'_> {
 
 fn real(text: &str) -> Option<f64> {
     // FITS allows Fortran's D for the exponent.
-    match text.parse::<f64>().or_else(|_| text.replace(['D', 'd'], "e").parse()) {
+    match text
+        .parse::<f64>()
+        .or_else(|_| text.replace(['D', 'd'], "e").parse())
+    {
         Ok(value) if value.is_finite() => Some(value),
         _ => None,
     }
@@ -94,7 +104,9 @@ fn integer(text: &str) -> Option<i64> {
         return Some(value);
     }
     let is_exactly_whole = |value: &f64| value.fract() == 0.0 && value.abs() < 9e15;
-    real(text).filter(is_exactly_whole).map(|value| value as i64)
+    real(text)
+        .filter(is_exactly_whole)
+        .map(|value| value as i64)
 }
 
 impl Cards {
@@ -103,7 +115,8 @@ impl Cards {
         let mut cards = Self::default();
         loop {
             let from = offset + (cards.0.len() * CARD) as u64;
-            let bytes = source.read_vec(from..source.len().min(from + CARDS_PER_READ * CARD as u64))?;
+            let bytes =
+                source.read_vec(from..source.len().min(from + CARDS_PER_READ * CARD as u64))?;
             for card in bytes.as_chunks().0 {
                 let count = cards.0.len();
                 if keyword(card) == b"END" {
@@ -129,8 +142,13 @@ impl Cards {
     }
 
     fn values<'a>(&'a self, key: &str) -> impl Iterator<Item = Cow<'a, str>> {
-        let named = self.0.iter().filter(move |card| keyword(card).eq_ignore_ascii_case(key.as_bytes()));
-        named.filter_map(|card| Some(value(card)?.text)).filter(|text| !text.is_empty())
+        let named = self
+            .0
+            .iter()
+            .filter(move |card| keyword(card).eq_ignore_ascii_case(key.as_bytes()));
+        named
+            .filter_map(|card| Some(value(card)?.text))
+            .filter(|text| !text.is_empty())
     }
 
     /// Empty if there is no such card.
@@ -145,9 +163,13 @@ impl Cards {
         parse: fn(&str) -> Option<T>,
     ) -> std::result::Result<Option<T>, String> {
         let mut texts = self.values(key);
-        let Some(text) = texts.next() else { return Ok(None) };
+        let Some(text) = texts.next() else {
+            return Ok(None);
+        };
         let Some(first) = parse(&text) else {
-            return Err(format!("{key} is '{text}', which is no such number as it needs"));
+            return Err(format!(
+                "{key} is '{text}', which is no such number as it needs"
+            ));
         };
         if texts.any(|other| parse(&other).as_ref() != Some(&first)) {
             return Err(format!("{key} is given twice, with different values"));
@@ -164,7 +186,10 @@ impl Cards {
     }
 
     /// For a card that the samples can do without: a fault is noted, and the card counts as absent.
-    pub fn optional<T>(read: std::result::Result<Option<T>, String>, faults: &mut Vec<String>) -> Option<T> {
+    pub fn optional<T>(
+        read: std::result::Result<Option<T>, String>,
+        faults: &mut Vec<String>,
+    ) -> Option<T> {
         read.unwrap_or_else(|fault| {
             faults.push(format!("{fault}; the card is ignored"));
             None
@@ -177,7 +202,10 @@ impl Cards {
         let mut json = Json::new();
         for card in &self.0 {
             if let Some(value) = value(card) {
-                json.insert(names.push(&decode_text(keyword(card))).to_owned(), value.to_json());
+                json.insert(
+                    names.push(&decode_text(keyword(card))).to_owned(),
+                    value.to_json(),
+                );
             }
         }
         json
@@ -185,20 +213,30 @@ impl Cards {
 
     /// A card a line.
     pub fn lines(&self) -> Vec<u8> {
-        let line = |card: &[u8; CARD]| printable(decode_text(card).trim_end_matches([' ', '\0'])) + "\n";
-        self.0.iter().map(line).chain(["END\n".into()]).collect::<String>().into_bytes()
+        let line =
+            |card: &[u8; CARD]| printable(decode_text(card).trim_end_matches([' ', '\0'])) + "\n";
+        self.0
+            .iter()
+            .map(line)
+            .chain(["END\n".into()])
+            .collect::<String>()
+            .into_bytes()
     }
 
     pub fn remove(&mut self, key: &str) {
-        self.0.retain(|card| !keyword(card).eq_ignore_ascii_case(key.as_bytes()));
+        self.0
+            .retain(|card| !keyword(card).eq_ignore_ascii_case(key.as_bytes()));
     }
 
     /// Puts the card last, in place of any of that keyword.
     pub fn set(&mut self, key: &str, value: impl std::fmt::Display) {
         self.remove(key);
         let text = value.to_string();
-        let text =
-            if text.starts_with('\'') { format!("{key:8}= {text}") } else { format!("{key:8}= {text:>20}") };
+        let text = if text.starts_with('\'') {
+            format!("{key:8}= {text}")
+        } else {
+            format!("{key:8}= {text:>20}")
+        };
         let mut card = [b' '; CARD];
         for (out, byte) in card.iter_mut().zip(text.bytes()) {
             *out = byte;
@@ -208,11 +246,14 @@ impl Cards {
 
     /// The header as other programs can read it: they trip over any keyword that begins with END.
     pub fn encode(&self) -> Vec<u8> {
-        let plain = self
-            .0
-            .iter()
-            .filter(|card| !card.starts_with(b"END") && starts_with_card(&card[..]) && card.is_ascii());
-        plain.flatten().copied().chain(format!("{:CARD$}", "END").bytes()).collect()
+        let plain = self.0.iter().filter(|card| {
+            !card.starts_with(b"END") && starts_with_card(&card[..]) && card.is_ascii()
+        });
+        plain
+            .flatten()
+            .copied()
+            .chain(format!("{:CARD$}", "END").bytes())
+            .collect()
     }
 }
 
@@ -221,7 +262,12 @@ mod tests {
     use super::*;
 
     fn cards(lines: &[&str]) -> Cards {
-        Cards(lines.iter().map(|line| format!("{line:80}").into_bytes().try_into().unwrap()).collect())
+        Cards(
+            lines
+                .iter()
+                .map(|line| format!("{line:80}").into_bytes().try_into().unwrap())
+                .collect(),
+        )
     }
 
     #[test]
@@ -243,7 +289,15 @@ mod tests {
 
     #[test]
     fn a_repeated_card_must_agree() {
-        assert_eq!(cards(&["NPOL    = 4", "NPOL    = '4'"]).integer("NPOL"), Ok(Some(4)));
-        assert!(cards(&["NPOL    = 4", "NPOL    = 1"]).integer("NPOL").unwrap_err().contains("twice"));
+        assert_eq!(
+            cards(&["NPOL    = 4", "NPOL    = '4'"]).integer("NPOL"),
+            Ok(Some(4))
+        );
+        assert!(
+            cards(&["NPOL    = 4", "NPOL    = 1"])
+                .integer("NPOL")
+                .unwrap_err()
+                .contains("twice")
+        );
     }
 }

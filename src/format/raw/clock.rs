@@ -31,15 +31,27 @@ impl TimeCards {
             && positive_count(cards, "PIPERBLK").is_some()
         {
             let origin = GpsTime::from_unix(unix as i64).plus(unix.fract());
-            return Self { origin: Some(origin), origin_packet: 0, pktidx, synchronised: true };
+            return Self {
+                origin: Some(origin),
+                origin_packet: 0,
+                pktidx,
+                synchronised: true,
+            };
         }
         let origin = match (day, seconds) {
-            (Some(day @ 1..), Some(seconds)) => {
-                Some(GpsTime::from_mjd(day).plus(seconds).plus(offset.unwrap_or(0.0)))
-            }
+            (Some(day @ 1..), Some(seconds)) => Some(
+                GpsTime::from_mjd(day)
+                    .plus(seconds)
+                    .plus(offset.unwrap_or(0.0)),
+            ),
             _ => None,
         };
-        Self { origin, origin_packet: first_packet.unwrap_or(0), pktidx, synchronised: false }
+        Self {
+            origin,
+            origin_packet: first_packet.unwrap_or(0),
+            pktidx,
+            synchronised: false,
+        }
     }
 }
 
@@ -90,7 +102,10 @@ impl Evidence {
         let block_values = hop * i128::from(shape.channels * shape.row_values());
         let pktsize = positive_count(cards, "PKTSIZE");
         let at_bits = |bits: i128| {
-            pktsize.map(|size| PacketsPerBlock { packets: block_values * bits, blocks: 8 * size })
+            pktsize.map(|size| PacketsPerBlock {
+                packets: block_values * bits,
+                blocks: 8 * size,
+            })
         };
         let mut rises = Vec::new();
         for pair in time_cards.windows(2) {
@@ -104,7 +119,9 @@ impl Evidence {
         let counted = received.map(|count| count + positive_count(cards, "NDROP").unwrap_or(0));
         let confirmed = if shape.parkes_vdif {
             // That recorder counts the packets of both polarisations.
-            counted.filter(|count| count % 2 == 0).map(|count| count / 2)
+            counted
+                .filter(|count| count % 2 == 0)
+                .map(|count| count / 2)
         } else {
             // A scan that was cut down from 8 bits keeps its PKTSIZE. Some recorders count NDROP into NPKT.
             let sizes = [at_bits(bits), at_bits(8)];
@@ -118,22 +135,28 @@ impl Evidence {
             counted,
             confirmed: confirmed.filter(|count| rises.iter().all(|rise| rise % count == 0)),
             counts_samples: counts_samples(cards, shape),
-            matters: time_cards
-                .iter()
-                .any(|time_cards| time_cards.pktidx.is_some_and(|index| index != time_cards.origin_packet)),
+            matters: time_cards.iter().any(|time_cards| {
+                time_cards
+                    .pktidx
+                    .is_some_and(|index| index != time_cards.origin_packet)
+            }),
         }
     }
 
     /// The best reading, with a note if it is a guess.
     fn weigh(&self) -> (PacketsPerBlock, Option<String>) {
         // setigen's PKTIDX counts samples, whatever the cards that it copies from a template say.
-        if self.smallest_rise.map_or(self.counts_samples, |rise| rise == self.hop) {
+        if self
+            .smallest_rise
+            .map_or(self.counts_samples, |rise| rise == self.hop)
+        {
             return (PacketsPerBlock::whole(self.hop), None);
         }
         if let Some(count) = self.confirmed {
             let none_adjacent = self.smallest_rise.is_some_and(|rise| rise != count);
-            let note =
-                format!("PKTIDX rises by {count} a block, as NPKT says, so no two blocks are adjacent");
+            let note = format!(
+                "PKTIDX rises by {count} a block, as NPKT says, so no two blocks are adjacent"
+            );
             return (PacketsPerBlock::whole(count), none_adjacent.then_some(note));
         }
         if let Some(rise) = self.smallest_rise {
@@ -145,14 +168,18 @@ impl Evidence {
         }
         let (packets, note) = match (self.by_pktsize, self.counted) {
             (Some(size), None) => return (size, None),
-            (Some(size), Some(_)) => (size, "PKTSIZE gives the packets in a block, though NPKT differs"),
+            (Some(size), Some(_)) => (
+                size,
+                "PKTSIZE gives the packets in a block, though NPKT differs",
+            ),
             (None, Some(count)) => (
                 PacketsPerBlock::whole(count),
                 "NPKT + NDROP gives the packets in a block: there is no PKTSIZE",
             ),
-            (None, None) => {
-                (PacketsPerBlock::whole(self.hop), "PKTIDX counts samples: there is no PKTSIZE or PIPERBLK")
-            }
+            (None, None) => (
+                PacketsPerBlock::whole(self.hop),
+                "PKTIDX counts samples: there is no PKTSIZE or PIPERBLK",
+            ),
         };
         (packets, self.matters.then(|| note.into()))
     }
@@ -161,7 +188,8 @@ impl Evidence {
 /// With one block, only the scan's length shows that PKTIDX counts samples.
 fn counts_samples(cards: &Cards, shape: BlockShape) -> bool {
     let cards = ["PKTSTART", "PKTSTOP", "SCANLEN"].map(|key| cards.real(key));
-    let ([Ok(Some(start)), Ok(Some(stop)), Ok(Some(length))], Some(tbin)) = (cards, shape.tbin) else {
+    let ([Ok(Some(start)), Ok(Some(stop)), Ok(Some(length))], Some(tbin)) = (cards, shape.tbin)
+    else {
         return false;
     };
     ((stop - start) * tbin.seconds() / length - 1.0).abs() < 1e-6
@@ -183,13 +211,25 @@ impl Clock {
             None => Evidence::gather(cards, shape, time_cards).weigh(),
         };
         let mut notes = Vec::from_iter(note);
-        if time_cards.iter().any(|time_cards| time_cards.pktidx.is_none()) {
+        if time_cards
+            .iter()
+            .any(|time_cards| time_cards.pktidx.is_none())
+        {
             notes.push("no block was dropped: there is no PKTIDX".into());
         }
-        if shape.tbin.is_some() && time_cards.iter().any(|time_cards| time_cards.origin.is_none()) {
+        if shape.tbin.is_some()
+            && time_cards
+                .iter()
+                .any(|time_cards| time_cards.origin.is_none())
+        {
             notes.push("the scan starts at GPS 0: there is no STT_IMJD and STT_SMJD".into());
         }
-        Self { step: shape.tbin.unwrap_or(SampleInterval::SECOND), shape, packets_per_block, notes }
+        Self {
+            step: shape.tbin.unwrap_or(SampleInterval::SECOND),
+            shape,
+            packets_per_block,
+            notes,
+        }
     }
 
     /// The first sample of a block. Its `number` stands in for a missing PKTIDX.
@@ -197,12 +237,19 @@ impl Clock {
         // A missing origin is told in `notes`.
         let origin = self.step.instant(time_cards.origin.unwrap_or_default());
         let Some(pktidx) = time_cards.pktidx else {
-            return self.step.after(origin, number as i128 * i128::from(self.shape.hop()));
+            return self
+                .step
+                .after(origin, number as i128 * i128::from(self.shape.hop()));
         };
-        let samples_per_block = if time_cards.synchronised { self.shape.ntime } else { self.shape.hop() };
+        let samples_per_block = if time_cards.synchronised {
+            self.shape.ntime
+        } else {
+            self.shape.hop()
+        };
         let PacketsPerBlock { packets, blocks } = self.packets_per_block;
         let elapsed_packets = i128::from(pktidx) - i128::from(time_cards.origin_packet);
-        let scaled_samples = (elapsed_packets * i128::from(samples_per_block)).saturating_mul(blocks);
+        let scaled_samples =
+            (elapsed_packets * i128::from(samples_per_block)).saturating_mul(blocks);
         let whole_samples = scaled_samples.div_euclid(packets);
         let fraction = scaled_samples.rem_euclid(packets) as f64 / packets as f64;
         self.step.after(origin, whole_samples) + (fraction * self.step.ticks() as f64) as i128

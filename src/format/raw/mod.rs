@@ -44,14 +44,23 @@ impl<'a> RawName<'a> {
                 if !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()) =>
             {
                 // The number only orders files, and one that is too long comes last.
-                Some(Self { stem, number: Some(digits.parse().unwrap_or(u64::MAX)) })
+                Some(Self {
+                    stem,
+                    number: Some(digits.parse().unwrap_or(u64::MAX)),
+                })
             }
-            _ => Some(Self { stem: name, number: None }),
+            _ => Some(Self {
+                stem: name,
+                number: None,
+            }),
         }
     }
 
     fn membership(&self) -> Membership {
-        Membership { dataset: self.stem.into(), span: None }
+        Membership {
+            dataset: self.stem.into(),
+            span: None,
+        }
     }
 }
 
@@ -79,7 +88,10 @@ impl Format for GuppiRaw {
             Err(damage) => return undecodable(source, damage),
         };
         let mut folder = Folder::default();
-        folder.add("header.txt", Node::text_from(source, |source| Ok(Cards::read(source, 0, 0)?.lines())));
+        folder.add(
+            "header.txt",
+            Node::text_from(source, |source| Ok(Cards::read(source, 0, 0)?.lines())),
+        );
         folder.add("blocks.txt", Node::text_from(&recording, blocks_txt));
         folder.add("blocks", blocks(recording.clone()));
         add_channels(&mut folder, &recording);
@@ -87,18 +99,28 @@ impl Format for GuppiRaw {
         Ok(folder)
     }
 
-    fn check(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>, report: &mut Report) -> Result<()> {
+    fn check(
+        &self,
+        source: &Arc<Source>,
+        _caches: &Arc<FormatCaches>,
+        report: &mut Report,
+    ) -> Result<()> {
         let recording = Recording::new(vec![walk(source)?], Problems::default(), None)?;
         report.errors.extend(&recording.problems);
         let gaps = recording.time.runs.len().saturating_sub(1);
         if gaps > 0 {
-            report.warnings.push(format!("{}: blocks were dropped in {gaps} place(s)", source.label));
+            report.warnings.push(format!(
+                "{}: blocks were dropped in {gaps} place(s)",
+                source.label
+            ));
         }
         Ok(())
     }
 
     fn membership(&self, name: &str) -> Option<Membership> {
-        RawName::parse(name).filter(|name| name.number.is_some()).map(|name| name.membership())
+        RawName::parse(name)
+            .filter(|name| name.number.is_some())
+            .map(|name| name.membership())
     }
 
     /// Cameras and disk images use `.raw` too.
@@ -106,9 +128,15 @@ impl Format for GuppiRaw {
         RawName::parse(name).is_some_and(|name| name.number.is_none())
     }
 
-    fn membership_by_contents(&self, name: &str, source: &Arc<Source>) -> Result<Option<Membership>> {
+    fn membership_by_contents(
+        &self,
+        name: &str,
+        source: &Arc<Source>,
+    ) -> Result<Option<Membership>> {
         let is_raw = self.recognises(&source.read_head(CARD as u64)?, source)?;
-        Ok(RawName::parse(name).filter(|_| is_raw).map(|name| name.membership()))
+        Ok(RawName::parse(name)
+            .filter(|_| is_raw)
+            .map(|name| name.membership()))
     }
 
     fn join(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
@@ -116,8 +144,9 @@ impl Format for GuppiRaw {
         order.sort_by_cached_key(|member| {
             RawName::parse(&members.file_name(*member)).and_then(|name| name.number)
         });
-        let walk_member =
-            |&member: &usize| catch_unusable(members.source(member).and_then(|source| walk(&source)));
+        let walk_member = |&member: &usize| {
+            catch_unusable(members.source(member).and_then(|source| walk(&source)))
+        };
         let walks = members.runtime().map_io(&order, walk_member)?;
         let mut shortfalls = Shortfalls::new(&**members);
         let mut files = Vec::new();
@@ -165,7 +194,9 @@ fn blocks(recording: Arc<Recording>) -> Node {
 fn add_channels(folder: &mut Folder, recording: &Arc<Recording>) {
     folder.add("header.json", Node::json_from(recording, header_json));
     folder.add("channels", series::channels(recording));
-    let Some(filterbank) = filterbank::for_all_channels(recording) else { return };
+    let Some(filterbank) = filterbank::for_all_channels(recording) else {
+        return;
+    };
     if recording.runtime().settings.is_listed(FILTERBANK_VIEW) {
         folder.add(FILTERBANK_VIEW, filterbank);
     } else {
@@ -177,7 +208,9 @@ fn member_spans(recording: &Recording, block_owners: &[usize], member_count: usi
     let step = recording.clock.step;
     let mut spans: MemberSpans = vec![None; member_count];
     for (number, (block, owner)) in recording.blocks.iter().zip(block_owners).enumerate() {
-        let Some(instant) = recording.instant(block, number) else { continue };
+        let Some(instant) = recording.instant(block, number) else {
+            continue;
+        };
         let start = step.time(instant);
         let end = step.time(step.after(instant, block.shape.ntime.into()));
         let span = spans[*owner].get_or_insert(start..end);
@@ -209,7 +242,9 @@ fn header_json(recording: &Recording) -> Result<Json> {
             None => put_time(&mut json, "start", start),
         }
     }
-    json.extend(object!("assumptions": recording.assumptions(), "cards": recording.cards.to_json()));
+    json.extend(
+        object!("assumptions": recording.assumptions(), "cards": recording.cards.to_json()),
+    );
     Ok(json)
 }
 

@@ -10,8 +10,8 @@ use super::walk::RawBlock;
 use super::{RawName, filterbank};
 use crate::base::error::Result;
 use crate::model::{
-    Axis, Dtype, NANOS, NativeFormat, Node, SampleInterval, SampledTime, Samples, Series, SeriesKind,
-    SkyBand, derived, for_strides,
+    Axis, Dtype, NANOS, NativeFormat, Node, SampleInterval, SampledTime, Samples, Series,
+    SeriesKind, SkyBand, derived, for_strides,
 };
 
 /// Readers load a block whole.
@@ -28,22 +28,46 @@ pub struct NativeRaw {
 
 impl NativeFormat for NativeRaw {
     fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>> {
-        let block = self.block.map_or(&self.recording.template, |number| &self.recording.blocks[number]);
-        let channels = if self.block.is_some() { series.axes[0].len() } else { 1 };
-        let Some(layout) = Layout::new(series, block, channels) else { return Ok(None) };
-        let mut cards = if self.block.is_some() { block.cards()? } else { self.recording.cards.clone() };
+        let block = self.block.map_or(&self.recording.template, |number| {
+            &self.recording.blocks[number]
+        });
+        let channels = if self.block.is_some() {
+            series.axes[0].len()
+        } else {
+            1
+        };
+        let Some(layout) = Layout::new(series, block, channels) else {
+            return Ok(None);
+        };
+        let mut cards = if self.block.is_some() {
+            block.cards()?
+        } else {
+            self.recording.cards.clone()
+        };
         describe_shape(&mut cards, block, &layout);
         describe_band(&mut cards, series);
         describe_time(&mut cards, block, &layout);
 
         let is_one_polarisation = series.components.shape.is_empty();
-        let samples =
-            if is_one_polarisation { as_stored(series, block.shape.dtype()) } else { series.samples.clone() };
-        let file = NativeBlocks { header_len: cards.encode().len() as u64, cards, layout, samples };
-        let Some(len) = (file.layout.time.len() / file.layout.ntime).checked_mul(file.block_len()) else {
+        let samples = if is_one_polarisation {
+            as_stored(series, block.shape.dtype())
+        } else {
+            series.samples.clone()
+        };
+        let file = NativeBlocks {
+            header_len: cards.encode().len() as u64,
+            cards,
+            layout,
+            samples,
+        };
+        let Some(len) = (file.layout.time.len() / file.layout.ntime).checked_mul(file.block_len())
+        else {
             return Ok(None);
         };
-        Ok(Some((self.file_name(series, block), Node::sized(len, Arc::new(file)))))
+        Ok(Some((
+            self.file_name(series, block),
+            Node::sized(len, Arc::new(file)),
+        )))
     }
 
     fn products(&self, series: &Series) -> Option<Node> {
@@ -59,7 +83,10 @@ impl NativeRaw {
         };
         let source_name = block.source.file_name();
         let stem = RawName::parse(source_name).map_or(source_name, |name| name.stem);
-        format!("{}_{label}.0000.raw", &stem[..stem.floor_char_boundary(MOST_STEM_BYTES)])
+        format!(
+            "{}_{label}.0000.raw",
+            &stem[..stem.floor_char_boundary(MOST_STEM_BYTES)]
+        )
     }
 }
 
@@ -90,7 +117,9 @@ impl Layout {
         // Every block has to lie within one run, and every gap has to be a whole number of blocks.
         let mut common_divisor = 0;
         for run in time.runs.iter() {
-            let Ok(packet) = u64::try_from(time.step.whole_steps(first, run.start)?) else { return None };
+            let Ok(packet) = u64::try_from(time.step.whole_steps(first, run.start)?) else {
+                return None;
+            };
             run_packets.push(packet);
             end_packet = packet.checked_add(run.rows)?;
             common_divisor = gcd(gcd(common_divisor, packet), run.rows);
@@ -99,7 +128,15 @@ impl Layout {
         let row_bytes = block.shape.row_bytes() / block.shape.npol * npol;
         let most_rows = (BLOCK_BYTES / row_bytes / channels).max(1);
         let ntime = block_length(common_divisor, block.shape.hop(), most_rows);
-        Some(Self { time, run_packets, end_packet, ntime, row_bytes, channels, npol })
+        Some(Self {
+            time,
+            run_packets,
+            end_packet,
+            ntime,
+            row_bytes,
+            channels,
+            npol,
+        })
     }
 }
 
@@ -132,23 +169,47 @@ fn describe_shape(cards: &mut Cards, block: &RawBlock, layout: &Layout) {
         cards.set("PKTFMT", "'1SFA    '");
     }
     // NPOL=2 is disputed, and other readers get 2 and 4 bits wrong.
-    cards.set("NPOL", if layout.npol == 2 && shape.complex { 4 } else { layout.npol });
+    cards.set(
+        "NPOL",
+        if layout.npol == 2 && shape.complex {
+            4
+        } else {
+            layout.npol
+        },
+    );
     cards.set("NBITS", 8 * shape.dtype().size());
-    cards.set("NANTS", if layout.channels == shape.channels { shape.nants } else { 1 });
+    cards.set(
+        "NANTS",
+        if layout.channels == shape.channels {
+            shape.nants
+        } else {
+            1
+        },
+    );
     cards.set("OBSNCHAN", layout.channels);
     cards.set("OVERLAP", 0);
     cards.set("DIRECTIO", 0);
 }
 
 fn describe_band(cards: &mut Cards, series: &Series) {
-    let (SkyBand { centre, width: channel_width }, channels) = match (&series.kind, &series.axes[0]) {
+    let (
+        SkyBand {
+            centre,
+            width: channel_width,
+        },
+        channels,
+    ) = match (&series.kind, &series.axes[0]) {
         (SeriesKind::Baseband(baseband), _) => match baseband.band {
             Some(band) => (band, 1),
             None => return,
         },
-        (_, Axis::Grid(grid)) => {
-            (SkyBand { centre: grid.value(0).midpoint(grid.value(grid.len - 1)), width: grid.step }, grid.len)
-        }
+        (_, Axis::Grid(grid)) => (
+            SkyBand {
+                centre: grid.value(0).midpoint(grid.value(grid.len - 1)),
+                width: grid.step,
+            },
+            grid.len,
+        ),
         _ => return,
     };
     cards.set("OBSFREQ", real(centre / 1e6));
@@ -157,7 +218,10 @@ fn describe_band(cards: &mut Cards, series: &Series) {
 }
 
 fn describe_time(cards: &mut Cards, block: &RawBlock, layout: &Layout) {
-    cards.set("BLOCSIZE", layout.ntime * layout.channels * layout.row_bytes);
+    cards.set(
+        "BLOCSIZE",
+        layout.ntime * layout.channels * layout.row_bytes,
+    );
     cards.set("PKTSIZE", layout.channels * layout.row_bytes);
     cards.set("PIPERBLK", layout.ntime);
     cards.set("PKTSTART", 0);
@@ -179,11 +243,16 @@ fn as_stored(series: &Series, stored: Dtype) -> Arc<dyn Samples> {
         return series.samples.clone();
     }
     let size = stored.size() as usize;
-    derived(&series.samples, Dtype::F32.size(), stored.size(), move |input, out| {
-        for (out, value) in out.chunks_exact_mut(size).zip(Dtype::F32.to_f64s(input)) {
-            out.copy_from_slice(&(value as i16).to_le_bytes()[..size]);
-        }
-    })
+    derived(
+        &series.samples,
+        Dtype::F32.size(),
+        stored.size(),
+        move |input, out| {
+            for (out, value) in out.chunks_exact_mut(size).zip(Dtype::F32.to_f64s(input)) {
+                out.copy_from_slice(&(value as i16).to_le_bytes()[..size]);
+            }
+        },
+    )
 }
 
 struct NativeBlocks {
@@ -199,17 +268,27 @@ impl NativeBlocks {
     }
 
     fn header(&self, first_row: u64) -> Vec<u8> {
-        let Layout { time, run_packets, .. } = &self.layout;
+        let Layout {
+            time, run_packets, ..
+        } = &self.layout;
         let run = time.runs.len() - time.runs_from(first_row).len();
         let mut cards = self.cards.clone();
-        cards.set("PKTIDX", run_packets[run] + first_row - time.runs[run].first_row);
+        cards.set(
+            "PKTIDX",
+            run_packets[run] + first_row - time.runs[run].first_row,
+        );
         cards.encode()
     }
 }
 
 impl Samples for NativeBlocks {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        let Layout { ref time, ntime, row_bytes, .. } = self.layout;
+        let Layout {
+            ref time,
+            ntime,
+            row_bytes,
+            ..
+        } = self.layout;
         for_strides(self.block_len(), offset, out, |block, offset, out| {
             let first_row = block * ntime;
             let (head, data) =
@@ -222,7 +301,8 @@ impl Samples for NativeBlocks {
                 offset.saturating_sub(self.header_len),
                 data,
                 |channel, offset, out| {
-                    self.samples.read((channel * time.len() + first_row) * row_bytes + offset, out)
+                    self.samples
+                        .read((channel * time.len() + first_row) * row_bytes + offset, out)
                 },
             )
         })

@@ -64,7 +64,10 @@ impl Recording {
         let cards = template.cards()?;
         let shape = template.shape;
         let alike = blocks_like(&template, &blocks, &mut problems);
-        let mut time_cards: Vec<_> = alike.iter().map(|number| blocks[*number].time_cards).collect();
+        let mut time_cards: Vec<_> = alike
+            .iter()
+            .map(|number| blocks[*number].time_cards)
+            .collect();
         if time_cards.is_empty() {
             time_cards.push(template.time_cards);
         }
@@ -75,25 +78,36 @@ impl Recording {
         let mut stretches: Vec<(Ticks, u64)> = Vec::new();
         let mut total_rows = 0;
         for TimedBlock { number, start } in in_time_order(&blocks, &alike, &clock, &mut problems) {
-            let previous_end = stretches.last().map(|(start, rows)| clock.step.after(*start, (*rows).into()));
-            let skipped_rows = match previous_end.and_then(|end| clock.step.whole_steps(start, end)) {
+            let previous_end = stretches
+                .last()
+                .map(|(start, rows)| clock.step.after(*start, (*rows).into()));
+            let skipped_rows = match previous_end.and_then(|end| clock.step.whole_steps(start, end))
+            {
                 Some(repeated) if (0..=shape.overlap.into()).contains(&repeated) => repeated as u64,
                 _ => 0,
             };
             let rows = shape.ntime - skipped_rows;
             total_rows += rows;
             stretches.push((clock.step.after(start, skipped_rows.into()), rows));
-            pieces.push(BlockPiece { block: number, skipped_rows });
+            pieces.push(BlockPiece {
+                block: number,
+                skipped_rows,
+            });
             piece_ends.push(total_rows * shape.row_bytes());
         }
         let time = SampledTime::new(clock.step, stretches);
         if shape.tbin.is_none() && time.runs.len() > 1 {
-            problems.push(
-                template.damaged("blocks are missing, and without TBIN there is no time axis to show where"),
-            );
+            problems.push(template.damaged(
+                "blocks are missing, and without TBIN there is no time axis to show where",
+            ));
         }
-        let footprint = size_of_val(&blocks[..]) + size_of_val(&pieces[..]) + size_of_val(&piece_ends[..]);
-        let _charge = template.source.runtime.memory.charge(footprint + cards.byte_len() as usize);
+        let footprint =
+            size_of_val(&blocks[..]) + size_of_val(&pieces[..]) + size_of_val(&piece_ends[..]);
+        let _charge = template
+            .source
+            .runtime
+            .memory
+            .charge(footprint + cards.byte_len() as usize);
         Ok(Arc::new(Self {
             blocks,
             template,
@@ -138,29 +152,51 @@ impl Recording {
 
     pub fn assumptions(&self) -> Vec<Value> {
         let mut assumptions = self.shape().assumptions(&self.cards);
-        assumptions.extend(self.clock.notes.iter().map(|note| json!({ "assumed": note, "option": null })));
+        assumptions.extend(
+            self.clock
+                .notes
+                .iter()
+                .map(|note| json!({ "assumed": note, "option": null })),
+        );
         assumptions
     }
 
     /// Whole rows of a channel.
     pub fn read_channel(&self, channel: u64, first_row: u64, out: &mut [u8]) -> Result<()> {
         let row_bytes = self.shape().row_bytes();
-        for_spans(&self.piece_ends, first_row * row_bytes, out, |piece, offset, out| {
-            let piece = &self.pieces[piece];
-            let block = &self.blocks[piece.block];
-            let row = piece.skipped_rows + offset / row_bytes;
-            block.source.read_many(|read| block.shape.read_rows(read, block.data, channel, row, out))
-        })
+        for_spans(
+            &self.piece_ends,
+            first_row * row_bytes,
+            out,
+            |piece, offset, out| {
+                let piece = &self.pieces[piece];
+                let block = &self.blocks[piece.block];
+                let row = piece.skipped_rows + offset / row_bytes;
+                block
+                    .source
+                    .read_many(|read| block.shape.read_rows(read, block.data, channel, row, out))
+            },
+        )
     }
 
     /// Whole rows of a block, channel after channel.
     pub fn read_block(&self, number: usize, first_row: u64, out: &mut [u8]) -> Result<()> {
-        let RawBlock { source, shape, data, .. } = &self.blocks[number];
+        let RawBlock {
+            source,
+            shape,
+            data,
+            ..
+        } = &self.blocks[number];
         let row_bytes = shape.row_bytes();
         source.read_many(|read| {
-            for_strides(shape.ntime * row_bytes, first_row * row_bytes, out, |channel, offset, out| {
-                shape.read_rows(read, *data, channel, offset / row_bytes, out)
-            })
+            for_strides(
+                shape.ntime * row_bytes,
+                first_row * row_bytes,
+                out,
+                |channel, offset, out| {
+                    shape.read_rows(read, *data, channel, offset / row_bytes, out)
+                },
+            )
         })
     }
 }
@@ -180,7 +216,9 @@ fn blocks_like(template: &RawBlock, blocks: &[RawBlock], problems: &mut Problems
     for (number, block) in blocks.iter().enumerate() {
         let mut report = |cause: &str| problems.push_with(|| block.damaged(cause));
         if block.shape != template.shape {
-            report("its size, layout or TBIN is not that of the others; it is left out of the channels");
+            report(
+                "its size, layout or TBIN is not that of the others; it is left out of the channels",
+            );
         } else if block.band == template.band {
             alike.push(number);
         } else if block.is_in_file_of(template) {
@@ -200,11 +238,17 @@ fn in_time_order(
     clock: &Clock,
     problems: &mut Problems,
 ) -> Vec<TimedBlock> {
-    let timed =
-        |&number: &usize| TimedBlock { number, start: clock.start(blocks[number].time_cards, number) };
+    let timed = |&number: &usize| TimedBlock {
+        number,
+        start: clock.start(blocks[number].time_cards, number),
+    };
     let mut timed: Vec<TimedBlock> = numbers.iter().map(timed).collect();
-    let are_in_one_file = |a: &TimedBlock, b: &TimedBlock| blocks[a.number].is_in_file_of(&blocks[b.number]);
-    for pair in timed.windows(2).filter(|pair| are_in_one_file(&pair[0], &pair[1])) {
+    let are_in_one_file =
+        |a: &TimedBlock, b: &TimedBlock| blocks[a.number].is_in_file_of(&blocks[b.number]);
+    for pair in timed
+        .windows(2)
+        .filter(|pair| are_in_one_file(&pair[0], &pair[1]))
+    {
         let later = &blocks[pair[1].number];
         let rows_apart = clock.step.whole_steps(pair[0].start, pair[1].start);
         if !rows_apart.is_some_and(|rows| rows > 0 && rows % i128::from(later.shape.hop()) == 0) {
@@ -214,6 +258,8 @@ fn in_time_order(
         }
     }
     timed.sort_by_key(|block| block.start);
-    timed.dedup_by(|later, earlier| later.start == earlier.start && !are_in_one_file(later, earlier));
+    timed.dedup_by(|later, earlier| {
+        later.start == earlier.start && !are_in_one_file(later, earlier)
+    });
     timed
 }

@@ -6,14 +6,18 @@ use super::native::NativeRaw;
 use super::recording::Recording;
 use crate::base::error::Result;
 use crate::model::{
-    Axis, Baseband, Companion, Components, Dtype, Grid, Json, LazyDirectories, Node, SampledTime, Series,
-    SeriesKind, computed, derived, object, put_time,
+    Axis, Baseband, Companion, Components, Dtype, Grid, Json, LazyDirectories, Node, SampledTime,
+    Series, SeriesKind, computed, derived, object, put_time,
 };
 
 const POLARISATION_NAMES: [&str; 2] = ["pol0", "pol1"];
 
 pub fn channels(recording: &Arc<Recording>) -> Node {
-    let count = if recording.blocks.is_empty() { 0 } else { recording.shape().channels };
+    let count = if recording.blocks.is_empty() {
+        0
+    } else {
+        recording.shape().channels
+    };
     let recording = recording.clone();
     LazyDirectories::numbered(count as usize, 4, move |number| {
         let mut series = channel(&recording, number as u64);
@@ -41,8 +45,15 @@ fn baseband(recording: &Recording, channel: u64) -> Baseband {
 pub fn channel(recording: &Arc<Recording>, number: u64) -> Series {
     let shape = recording.shape();
     let shared = recording.clone();
-    let samples = computed(shape.row_bytes(), move |first, out| shared.read_channel(number, first, out));
-    let mut series = Series::new(format!("{number:04}"), shape.dtype(), vec![recording.axis()], samples);
+    let samples = computed(shape.row_bytes(), move |first, out| {
+        shared.read_channel(number, first, out)
+    });
+    let mut series = Series::new(
+        format!("{number:04}"),
+        shape.dtype(),
+        vec![recording.axis()],
+        samples,
+    );
     let band = recording.template.channel_band(number);
     series.components = shape.components();
     series.info = object!(
@@ -56,27 +67,47 @@ pub fn channel(recording: &Arc<Recording>, number: u64) -> Series {
     );
     series.kind = SeriesKind::Baseband(baseband(recording, number));
     series.padding_refusal = recording.padding_refusal.clone();
-    series.native = Some(Arc::new(NativeRaw { recording: recording.clone(), block: None }));
+    series.native = Some(Arc::new(NativeRaw {
+        recording: recording.clone(),
+        block: None,
+    }));
     series
 }
 
 /// One polarisation in floats, at the true levels.
 fn polarisation(channel: &Series, baseband: Baseband, pol: usize) -> Series {
     let stored_dtype = channel.dtype;
-    let dtype = if baseband.complex { Dtype::C64 } else { Dtype::F32 };
-    let samples = derived(&channel.samples, channel.point_bytes(), dtype.size(), move |input, out| {
-        let all_values = stored_dtype.to_f64s(input);
-        let own_values = all_values.chunks(dtype.parts()).skip(pol).step_by(baseband.polarisations).flatten();
-        for (out, value) in out.as_chunks_mut().0.iter_mut().zip(own_values) {
-            *out = baseband.level(*value as f32).to_le_bytes();
-        }
-    });
+    let dtype = if baseband.complex {
+        Dtype::C64
+    } else {
+        Dtype::F32
+    };
+    let samples = derived(
+        &channel.samples,
+        channel.point_bytes(),
+        dtype.size(),
+        move |input, out| {
+            let all_values = stored_dtype.to_f64s(input);
+            let own_values = all_values
+                .chunks(dtype.parts())
+                .skip(pol)
+                .step_by(baseband.polarisations)
+                .flatten();
+            for (out, value) in out.as_chunks_mut().0.iter_mut().zip(own_values) {
+                *out = baseband.level(*value as f32).to_le_bytes();
+            }
+        },
+    );
     let mut series = Series {
         name: format!("{}_pol{pol}", channel.name),
         dtype,
         components: Components::default(),
         samples,
-        kind: SeriesKind::Baseband(Baseband { polarisations: 1, outer_level: None, ..baseband }),
+        kind: SeriesKind::Baseband(Baseband {
+            polarisations: 1,
+            outer_level: None,
+            ..baseband
+        }),
         ..channel.clone()
     };
     series.info.insert("polarisation".into(), pol.into());
@@ -88,31 +119,49 @@ pub fn block(recording: &Arc<Recording>, number: usize) -> Series {
     let shape = block.shape;
     let channel_axis = match block.channel_band(0) {
         // Antennas repeat the same frequencies, which no one axis can say.
-        Some(first) if shape.nants == 1 => Axis::Grid(Grid::hertz(first.centre, first.width, shape.channels)),
+        Some(first) if shape.nants == 1 => {
+            Axis::Grid(Grid::hertz(first.centre, first.width, shape.channels))
+        }
         _ => Axis::Index(shape.channels),
     };
     let time_axis = match recording.instant(block, number) {
-        Some(start) => Axis::Sampled(SampledTime::new(recording.clock.step, [(start, shape.ntime)])),
+        Some(start) => Axis::Sampled(SampledTime::new(
+            recording.clock.step,
+            [(start, shape.ntime)],
+        )),
         None => Axis::Index(shape.ntime),
     };
     let shared = recording.clone();
-    let samples = computed(shape.row_bytes(), move |first, out| shared.read_block(number, first, out));
-    let mut series =
-        Series::new(format!("block {number}"), shape.dtype(), vec![channel_axis, time_axis], samples);
+    let samples = computed(shape.row_bytes(), move |first, out| {
+        shared.read_block(number, first, out)
+    });
+    let mut series = Series::new(
+        format!("block {number}"),
+        shape.dtype(),
+        vec![channel_axis, time_axis],
+        samples,
+    );
     series.components = shape.components();
     series.info = object!("nbits": shape.packing.bits(), "assumptions": recording.assumptions());
-    series.native = Some(Arc::new(NativeRaw { recording: recording.clone(), block: Some(number) }));
+    series.native = Some(Arc::new(NativeRaw {
+        recording: recording.clone(),
+        block: Some(number),
+    }));
     let shared = recording.clone();
-    series.extras.push(("header.json", Node::json(move || block_header_json(&shared, number))));
+    series.extras.push((
+        "header.json",
+        Node::json(move || block_header_json(&shared, number)),
+    ));
     let block = block.clone();
-    series.extras.push(("header.txt", Node::text(move || Ok(block.cards()?.lines()))));
+    series
+        .extras
+        .push(("header.txt", Node::text(move || Ok(block.cards()?.lines()))));
     series
 }
 
 fn block_header_json(recording: &Recording, number: usize) -> Result<Json> {
     let block = &recording.blocks[number];
-    let mut json =
-        object!("offset": block.offset, "data_offset": block.data, "pktidx": block.time_cards.pktidx);
+    let mut json = object!("offset": block.offset, "data_offset": block.data, "pktidx": block.time_cards.pktidx);
     if let Some(start) = recording.start(block, number) {
         put_time(&mut json, "start", start);
     }

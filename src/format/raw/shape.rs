@@ -38,7 +38,10 @@ impl BlockShape {
         faults: &mut Vec<String>,
     ) -> std::result::Result<Self, String> {
         let count = |key: &str, default: Option<i64>, allowed: std::ops::RangeInclusive<u64>| {
-            let value = cards.integer(key)?.or(default).ok_or_else(|| format!("it has no {key}"))?;
+            let value = cards
+                .integer(key)?
+                .or(default)
+                .ok_or_else(|| format!("it has no {key}"))?;
             match u64::try_from(value) {
                 Ok(count) if allowed.contains(&count) => Ok(count),
                 _ => Err(format!(
@@ -81,7 +84,12 @@ impl BlockShape {
             SampleInterval::from_seconds(seconds)
                 .ok_or_else(|| format!("TBIN is {seconds:e}, which is no usable time step"))
         };
-        let tbin = Cards::optional(cards.real("TBIN").and_then(|tbin| tbin.map(step).transpose()), faults);
+        let tbin = Cards::optional(
+            cards
+                .real("TBIN")
+                .and_then(|tbin| tbin.map(step).transpose()),
+            faults,
+        );
         let overlap = count("OVERLAP", Some(0), 0..=ntime - 1)?;
         Ok(Self {
             blocsize,
@@ -111,21 +119,29 @@ impl BlockShape {
             }
         }
         match self.packing {
-            Packing::Two { high_first: false } => {
-                assume("the first 2-bit value is in a byte's low bits", Some("raw-2bit=high"))
-            }
-            Packing::Two { high_first: true } => {
-                assume("the first 2-bit value is in a byte's high bits", Some("raw-2bit=low"))
-            }
+            Packing::Two { high_first: false } => assume(
+                "the first 2-bit value is in a byte's low bits",
+                Some("raw-2bit=high"),
+            ),
+            Packing::Two { high_first: true } => assume(
+                "the first 2-bit value is in a byte's high bits",
+                Some("raw-2bit=low"),
+            ),
             _ => {}
         }
         if !self.complex {
-            assume("the one channel holds real samples", Some("leave out raw-real"));
+            assume(
+                "the one channel holds real samples",
+                Some("leave out raw-real"),
+            );
         } else if self.channels == 1 {
             assume("the one channel holds complex samples", Some("raw-real"));
         }
         if self.parkes_vdif {
-            assume("the samples are two's complement, as Parkes records them, though PKTFMT is VDIF", None);
+            assume(
+                "the samples are two's complement, as Parkes records them, though PKTFMT is VDIF",
+                None,
+            );
         }
         assumptions
     }
@@ -149,8 +165,12 @@ impl BlockShape {
 
     pub fn components(&self) -> Components {
         let parts: &[&str] = if self.complex { &["_re", "_im"] } else { &[""] };
-        let labels = (0..self.npol).flat_map(|pol| parts.iter().map(move |part| format!("pol{pol}{part}")));
-        Components { shape: vec![self.npol, parts.len() as u64], labels: labels.collect() }
+        let labels =
+            (0..self.npol).flat_map(|pol| parts.iter().map(move |part| format!("pol{pol}{part}")));
+        Components {
+            shape: vec![self.npol, parts.len() as u64],
+            labels: labels.collect(),
+        }
     }
 
     /// Numbers in one sample of one channel.
@@ -163,7 +183,14 @@ impl BlockShape {
     }
 
     /// Whole rows of one channel, from the block whose data start at byte `data`.
-    pub fn read_rows(&self, read: ReadAt, data: u64, channel: u64, first: u64, out: &mut [u8]) -> Result<()> {
+    pub fn read_rows(
+        &self,
+        read: ReadAt,
+        data: u64,
+        channel: u64,
+        first: u64,
+        out: &mut [u8],
+    ) -> Result<()> {
         if !self.time_first || self.channels == 1 {
             return read_values(
                 read,
@@ -178,11 +205,17 @@ impl BlockShape {
         let stride = self.channels as usize * row_bytes;
         let rows_per_read = (SIFT_BYTES as usize / stride).max(1);
         let mut all_channels = Vec::new();
-        for (out, first) in out.chunks_mut(rows_per_read * row_bytes).zip((first..).step_by(rows_per_read)) {
+        for (out, first) in out
+            .chunks_mut(rows_per_read * row_bytes)
+            .zip((first..).step_by(rows_per_read))
+        {
             all_channels.resize((out.len() / row_bytes - 1) * stride + row_bytes, 0);
             let first_value = (first * self.channels + channel) * self.row_values();
             read_values(read, self.packing, data, first_value, &mut all_channels)?;
-            for (out, from) in out.chunks_exact_mut(row_bytes).zip(all_channels.chunks(stride)) {
+            for (out, from) in out
+                .chunks_exact_mut(row_bytes)
+                .zip(all_channels.chunks(stride))
+            {
                 out.copy_from_slice(&from[..row_bytes]);
             }
         }

@@ -18,7 +18,11 @@ pub enum Packing {
 
 impl Packing {
     /// From NBITS and DATATYPE. The latter is written by the ATA's beamformer, and is absent as a rule.
-    pub fn from_cards(bits: u64, datatype: &str, high_first: bool) -> std::result::Result<Self, String> {
+    pub fn from_cards(
+        bits: u64,
+        datatype: &str,
+        high_first: bool,
+    ) -> std::result::Result<Self, String> {
         match (datatype.to_ascii_uppercase().as_str(), bits) {
             ("" | "INTEGER", 2) => Ok(Self::Two { high_first }),
             ("" | "INTEGER", 4) => Ok(Self::Four),
@@ -27,7 +31,9 @@ impl Packing {
             ("" | "INTEGER", _) => Err(format!("NBITS is {bits}, not 2, 4, 8 or 16")),
             ("FLOAT", 16) => Ok(Self::Float16),
             ("FLOAT", 32) => Ok(Self::Float32),
-            ("FLOAT", _) => Err(format!("NBITS is {bits}, and floats are read with 16 or 32")),
+            ("FLOAT", _) => Err(format!(
+                "NBITS is {bits}, and floats are read with 16 or 32"
+            )),
             _ => Err(format!("DATATYPE is '{datatype}', not INTEGER or FLOAT")),
         }
     }
@@ -58,7 +64,13 @@ impl Packing {
 }
 
 /// The values from number `first` on, of those that start at byte `data`.
-pub fn read_values(read: ReadAt, packing: Packing, data: u64, first: u64, out: &mut [u8]) -> Result<()> {
+pub fn read_values(
+    read: ReadAt,
+    packing: Packing,
+    data: u64,
+    first: u64,
+    out: &mut [u8],
+) -> Result<()> {
     if packing == Packing::Float16 {
         let mut halves = vec![0; out.len() / 2];
         read(data + 2 * first, &mut halves)?;
@@ -121,17 +133,25 @@ mod tests {
         match packing {
             Packing::Two { high_first: false } => [0, 2, 4, 6].map(level).into(),
             Packing::Two { high_first: true } => [6, 4, 2, 0].map(level).into(),
-            _ => [byte >> 4, byte & 15].map(|nibble| nibble as i8 - if nibble > 7 { 16 } else { 0 }).into(),
+            _ => [byte >> 4, byte & 15]
+                .map(|nibble| nibble as i8 - if nibble > 7 { 16 } else { 0 })
+                .into(),
         }
     }
 
     #[test]
     fn every_byte_unpacks_as_the_plain_version_does() {
         let packed: Vec<u8> = (0..=255).collect();
-        for packing in [Packing::Two { high_first: false }, Packing::Two { high_first: true }, Packing::Four]
-        {
-            let want: Vec<u8> =
-                packed.iter().flat_map(|byte| plain(packing, *byte)).map(|value| value as u8).collect();
+        for packing in [
+            Packing::Two { high_first: false },
+            Packing::Two { high_first: true },
+            Packing::Four,
+        ] {
+            let want: Vec<u8> = packed
+                .iter()
+                .flat_map(|byte| plain(packing, *byte))
+                .map(|value| value as u8)
+                .collect();
             let mut out = vec![0; want.len()];
             unpack(packing, &packed, &mut out);
             assert_eq!(out, want, "{packing:?}");

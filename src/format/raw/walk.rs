@@ -34,7 +34,12 @@ pub struct RawBlock {
 
 impl RawBlock {
     /// Reads a header. `data` is set to the end of its cards, whatever padding may follow.
-    fn read(source: &Arc<Source>, number: usize, offset: u64, problems: &mut Problems) -> Result<Self> {
+    fn read(
+        source: &Arc<Source>,
+        number: usize,
+        offset: u64,
+        problems: &mut Problems,
+    ) -> Result<Self> {
         let cards = Cards::read(source, number, offset)?;
         let damaged = |cause| source.damaged(format_args!("header {number}"), offset, cause);
         let mut faults = Vec::new();
@@ -52,7 +57,10 @@ impl RawBlock {
             shape: shape.map_err(damaged)?,
             time_cards,
             band,
-            is_padded: cards.integer("DIRECTIO").map_err(damaged)?.is_some_and(|flag| flag != 0),
+            is_padded: cards
+                .integer("DIRECTIO")
+                .map_err(damaged)?
+                .is_some_and(|flag| flag != 0),
         })
     }
 
@@ -61,7 +69,8 @@ impl RawBlock {
     }
 
     pub fn damaged(&self, cause: impl Display) -> Error {
-        self.source.damaged(format_args!("block {}", self.number), self.offset, cause)
+        self.source
+            .damaged(format_args!("block {}", self.number), self.offset, cause)
     }
 
     pub fn is_in_file_of(&self, other: &Self) -> bool {
@@ -82,7 +91,10 @@ impl RawBlock {
 fn band(cards: &Cards, faults: &mut Vec<String>) -> Option<SkyBand> {
     let centre_mhz = Cards::optional(cards.real("OBSFREQ"), faults);
     let width_mhz = Cards::optional(cards.real("OBSBW"), faults);
-    let band = SkyBand { centre: centre_mhz? * 1e6, width: width_mhz? * 1e6 };
+    let band = SkyBand {
+        centre: centre_mhz? * 1e6,
+        width: width_mhz? * 1e6,
+    };
     (band.centre.is_finite() && band.width.is_normal()).then_some(band)
 }
 
@@ -101,7 +113,9 @@ impl Padding {
     fn data_start(self, block: &RawBlock) -> u64 {
         let header_len = block.data - block.offset;
         match self {
-            Self::HeaderAndData | Self::HeaderLength => block.offset + header_len.next_multiple_of(SECTOR),
+            Self::HeaderAndData | Self::HeaderLength => {
+                block.offset + header_len.next_multiple_of(SECTOR)
+            }
             Self::FileOffset => block.data.next_multiple_of(SECTOR),
             Self::AlwaysSome => block.offset + (header_len + 1).next_multiple_of(SECTOR),
         }
@@ -110,14 +124,19 @@ impl Padding {
     fn next_header(self, block: &RawBlock) -> u64 {
         let size = block.shape.blocsize;
         self.data_start(block)
-            + if self == Self::HeaderAndData { size.next_multiple_of(SECTOR) } else { size }
+            + if self == Self::HeaderAndData {
+                size.next_multiple_of(SECTOR)
+            } else {
+                size
+            }
     }
 }
 
 /// Keeps the rules that put the next header, or the end of the file, where it is.
 fn narrow_down(rules: &mut Vec<Padding>, block: &RawBlock) -> Result<()> {
     let source = &block.source;
-    let bytes_at = |at: u64, len: u64| source.read_vec(at.min(source.len())..source.len().min(at + len));
+    let bytes_at =
+        |at: u64, len: u64| source.read_vec(at.min(source.len())..source.len().min(at + len));
     let mut ends: Vec<u64> = rules.iter().map(|rule| rule.next_header(block)).collect();
     // A later candidate can hit a later card of the same header, so the earliest counts.
     ends.sort_unstable();
@@ -133,7 +152,9 @@ fn narrow_down(rules: &mut Vec<Padding>, block: &RawBlock) -> Result<()> {
     let is_aligned = (block.data - block.offset).is_multiple_of(SECTOR);
     if is_aligned
         && rules.len() > 1
-        && bytes_at(block.data, SECTOR)?.iter().any(|byte| !b"\0 ".contains(byte))
+        && bytes_at(block.data, SECTOR)?
+            .iter()
+            .any(|byte| !b"\0 ".contains(byte))
     {
         rules.retain(|rule| *rule != Padding::AlwaysSome);
     }
@@ -149,8 +170,12 @@ pub struct RawFile {
 
 /// Fails if not even the first header can be read.
 pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
-    let mut rules =
-        vec![Padding::HeaderAndData, Padding::HeaderLength, Padding::FileOffset, Padding::AlwaysSome];
+    let mut rules = vec![
+        Padding::HeaderAndData,
+        Padding::HeaderLength,
+        Padding::FileOffset,
+        Padding::AlwaysSome,
+    ];
     let mut problems = Problems::default();
     let first = RawBlock::read(source, 0, 0, &mut problems)?;
     let mut blocks = Vec::new();
@@ -161,10 +186,16 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
             break;
         }
         let next = RawBlock::read(source, blocks.len(), next_header, &mut problems);
-        let Some(next) = problems.absorb(next)? else { break };
+        let Some(next) = problems.absorb(next)? else {
+            break;
+        };
         block = next;
     }
-    Ok(RawFile { blocks, first, problems })
+    Ok(RawFile {
+        blocks,
+        first,
+        problems,
+    })
 }
 
 /// Moves the block's `data` past any padding, and gives the offset of the next header.
@@ -174,7 +205,9 @@ fn place_data(block: &mut RawBlock, rules: &mut Vec<Padding>) -> Result<u64> {
     let mut is_certain = true;
     if block.is_padded {
         narrow_down(rules, block)?;
-        is_certain = rules.iter().all(|rule| rule.data_start(block) == rules[0].data_start(block));
+        is_certain = rules
+            .iter()
+            .all(|rule| rule.data_start(block) == rules[0].data_start(block));
         next_header = rules[0].next_header(block);
         block.data = rules[0].data_start(block);
     }

@@ -11,7 +11,11 @@ impl Crc64 {
     /// Starts with a header and comment, in which the checksum's own field counts as zero.
     pub fn after(preamble: &[u8]) -> Self {
         let mut crc = Self(Digest::new(CrcAlgorithm::Crc64GoIso));
-        for part in [&preamble[..CRC_FIELD.start], &[0; 8], &preamble[CRC_FIELD.end..]] {
+        for part in [
+            &preamble[..CRC_FIELD.start],
+            &[0; 8],
+            &preamble[CRC_FIELD.end..],
+        ] {
             crc.update(part);
         }
         crc
@@ -30,8 +34,10 @@ impl Crc64 {
 mod tests {
     use super::*;
 
-    const REFERENCE: crc::Crc<u64> =
-        crc::Crc::<u64>::new(&crc::Algorithm { xorout: 0, ..crc::CRC_64_GO_ISO });
+    const REFERENCE: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::Algorithm {
+        xorout: 0,
+        ..crc::CRC_64_GO_ISO
+    });
 
     #[test]
     fn the_fast_path_equals_the_definition() {

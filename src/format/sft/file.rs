@@ -63,7 +63,10 @@ impl BlockPlace {
     }
 
     pub fn compare_checksum(&self, source: &Source, preamble: &[u8], crc: &Crc64) -> Result<()> {
-        source.runtime.counters.count_decoded_block(self.data_len as usize);
+        source
+            .runtime
+            .counters
+            .count_decoded_block(self.data_len as usize);
         let stored = self.order.unsigned(&preamble[CRC_FIELD]);
         let found = crc.value();
         if stored == found {
@@ -71,7 +74,9 @@ impl BlockPlace {
         }
         Err(self.damaged(
             source,
-            format_args!("checksum mismatch: crc64 is {stored:016x}, but the bytes give {found:016x}"),
+            format_args!(
+                "checksum mismatch: crc64 is {stored:016x}, but the bytes give {found:016x}"
+            ),
         ))
     }
 }
@@ -107,9 +112,18 @@ impl SftFile {
             None => SftHeader::parse(&source.read_head(header::LEN as u64)?)
                 .map_err(|cause| damaged(source, 0, 0, cause))?,
         };
-        let _charge = source.runtime.memory.charge(FILE_BYTES + size_of_val(&blocks[..]));
-        let mut file =
-            Self { source: source.clone(), blocks, template, template_number: 0, problems, _charge };
+        let _charge = source
+            .runtime
+            .memory
+            .charge(FILE_BYTES + size_of_val(&blocks[..]));
+        let mut file = Self {
+            source: source.clone(),
+            blocks,
+            template,
+            template_number: 0,
+            problems,
+            _charge,
+        };
         file.choose_template()?;
         file.compare_blocks();
         Ok(Arc::new(file))
@@ -117,8 +131,10 @@ impl SftFile {
 
     /// A flipped bit in the first header must not disown all the others.
     fn choose_template(&mut self) -> Result<()> {
-        let differing =
-            self.blocks.iter().position(|block| self.template.difference(&block.header).is_some());
+        let differing = self
+            .blocks
+            .iter()
+            .position(|block| self.template.difference(&block.header).is_some());
         if let Some(other) = differing
             && let Err(damage) = catch_damage(self.stream_block(0, |_| ()))?
         {
@@ -133,15 +149,20 @@ impl SftFile {
     fn compare_blocks(&mut self) {
         let template = self.template_number;
         for (number, SftBlock { offset, header }) in self.blocks.iter().enumerate() {
-            let mut report =
-                |cause| self.problems.push_with(|| damaged(&self.source, number, *offset, cause));
+            let mut report = |cause| {
+                self.problems
+                    .push_with(|| damaged(&self.source, number, *offset, cause))
+            };
             if let Some(field) = self.template.difference(header) {
                 report(format!(
                     "its {field} differs from that of block {template}; it is left out of the channel"
                 ));
             }
             if number > 0 && header.start() <= self.blocks[number - 1].header.start() {
-                report(format!("its time {} is not after that of the block before", header.start()));
+                report(format!(
+                    "its time {} is not after that of the block before",
+                    header.start()
+                ));
             }
         }
     }
@@ -181,14 +202,18 @@ impl SftFile {
         let places = numbers.iter().map(|number| self.place(*number)).collect();
         Some(FileChannel {
             rows: Arc::new(BlockRows::new(&self.source, self.template, places)),
-            times: numbers.iter().map(|number| header(number).start()).collect(),
+            times: numbers
+                .iter()
+                .map(|number| header(number).start())
+                .collect(),
         })
     }
 
     pub fn comment(&self, number: usize) -> Result<String> {
         let block = &self.blocks[number];
-        let bytes =
-            self.source.read_vec(block.offset + block.header.len()..self.place(number).data_start())?;
+        let bytes = self
+            .source
+            .read_vec(block.offset + block.header.len()..self.place(number).data_start())?;
         Ok(decode_text(&bytes).trim_end_matches('\0').to_owned())
     }
 
@@ -250,10 +275,15 @@ fn whole_block_header(
     let header = SftHeader::parse(bytes)?;
     let len = header.preamble() + header.data_len();
     if len > bytes_left {
-        return Err(format!("it needs {len} bytes, but the file ends after {bytes_left}"));
+        return Err(format!(
+            "it needs {len} bytes, but the file ends after {bytes_left}"
+        ));
     }
     if header.preamble() > limits::SFT_COMMENT {
-        return Err(format!("its comment passes the limit of {}", limits::in_bytes(limits::SFT_COMMENT)));
+        return Err(format!(
+            "its comment passes the limit of {}",
+            limits::in_bytes(limits::SFT_COMMENT)
+        ));
     }
     if number == limits::BLOCKS {
         return Err(format!(

@@ -41,7 +41,8 @@ impl SftHeader {
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         let cut = || format!("the file ends {} bytes into a header", bytes.len());
         bytes.get(..8).ok_or_else(cut)?;
-        let (order, version) = version(bytes).ok_or("the version is not 1, 2 or 3 in either byte order")?;
+        let (order, version) =
+            version(bytes).ok_or("the version is not 1, 2 or 3 in either byte order")?;
         let len = if version == 1 { VERSION_1_LEN } else { LEN };
         // The fields that version 1 lacks are left at zero.
         let mut fields = [0; LEN];
@@ -61,11 +62,17 @@ impl SftHeader {
             comment_length: field(44, 4) as i32,
         };
         match header {
-            Self { nsamples: count @ ..=0, .. } => Err(format!("nsamples is {count}, and must be positive")),
-            Self { comment_length: len @ ..0, .. } => Err(format!("comment_length is negative ({len})")),
-            Self { tbase, .. } if !(1e-9..1e9).contains(&tbase) => {
-                Err(format!("tbase is {tbase:e}, and must be a positive number of seconds under 1e9"))
-            }
+            Self {
+                nsamples: count @ ..=0,
+                ..
+            } => Err(format!("nsamples is {count}, and must be positive")),
+            Self {
+                comment_length: len @ ..0,
+                ..
+            } => Err(format!("comment_length is negative ({len})")),
+            Self { tbase, .. } if !(1e-9..1e9).contains(&tbase) => Err(format!(
+                "tbase is {tbase:e}, and must be a positive number of seconds under 1e9"
+            )),
             _ => Ok(header),
         }
     }
@@ -88,7 +95,11 @@ impl SftHeader {
     }
 
     pub fn len(&self) -> u64 {
-        (if self.version == 1 { VERSION_1_LEN } else { LEN }) as u64
+        (if self.version == 1 {
+            VERSION_1_LEN
+        } else {
+            LEN
+        }) as u64
     }
 
     /// Bytes before the data.
@@ -125,14 +136,22 @@ impl SftHeader {
 
     /// Version 1 stores the bare sum of the transform.
     pub fn scale_to_version_2(&self) -> f64 {
-        if self.version == 1 { self.tbase / (2.0 * f64::from(self.nsamples)) } else { 1.0 }
+        if self.version == 1 {
+            self.tbase / (2.0 * f64::from(self.nsamples))
+        } else {
+            1.0
+        }
     }
 
     /// Whether the two could be parts of one series, at other times or in other bands.
     pub fn is_same_kind_as(&self, other: &Self) -> bool {
-        let in_same_band =
-            Self { first_frequency_index: self.first_frequency_index, nsamples: self.nsamples, ..*other };
-        self.difference(&in_same_band).is_none() && self.scale_to_version_2() == other.scale_to_version_2()
+        let in_same_band = Self {
+            first_frequency_index: self.first_frequency_index,
+            nsamples: self.nsamples,
+            ..*other
+        };
+        self.difference(&in_same_band).is_none()
+            && self.scale_to_version_2() == other.scale_to_version_2()
     }
 
     pub fn channel_name(&self) -> String {
@@ -149,7 +168,10 @@ impl SftHeader {
             0 => ("unknown".into(), None),
             1 => ("rectangular".into(), None),
             2 => ("hann".into(), None),
-            5001..=10001 => ("tukey".into(), Some(f64::from(self.windowspec - 5001) / 5000.0)),
+            5001..=10001 => (
+                "tukey".into(),
+                Some(f64::from(self.windowspec - 5001) / 5000.0),
+            ),
             other => (other.into(), None),
         }
     }
@@ -170,20 +192,34 @@ impl SftHeader {
         let nul = memchr::memchr(0, comment);
         let rules = [
             (self.gps_sec < 0, "gps_sec is negative"),
-            (!(0..NANOS).contains(&self.gps_nsec.into()), "gps_nsec is not within 0 to 999999999"),
-            (self.first_frequency_index < 0, "first_frequency_index is negative"),
+            (
+                !(0..NANOS).contains(&self.gps_nsec.into()),
+                "gps_nsec is not within 0 to 999999999",
+            ),
+            (
+                self.first_frequency_index < 0,
+                "first_frequency_index is negative",
+            ),
             (
                 self.version > 1 && !(letter.is_ascii_uppercase() && digit.is_ascii_digit()),
                 "the detector is not a capital letter and a digit",
             ),
-            (self.comment_length % 8 != 0, "comment_length is not a multiple of 8"),
-            (!comment.is_empty() && nul.is_none(), "the comment does not end in NUL"),
+            (
+                self.comment_length % 8 != 0,
+                "comment_length is not a multiple of 8",
+            ),
+            (
+                !comment.is_empty() && nul.is_none(),
+                "the comment does not end in NUL",
+            ),
             (
                 nul.is_some_and(|nul| comment[nul..].iter().any(|byte| *byte != 0)),
                 "the comment has text after its NUL",
             ),
         ];
-        rules.into_iter().filter_map(|(broken, rule)| broken.then_some(rule))
+        rules
+            .into_iter()
+            .filter_map(|(broken, rule)| broken.then_some(rule))
     }
 
     /// The first field that must be equal in all blocks and is not.
@@ -191,12 +227,17 @@ impl SftHeader {
         let fields = [
             (self.version == other.version, "version"),
             (self.tbase == other.tbase, "tbase"),
-            (self.first_frequency_index == other.first_frequency_index, "first_frequency_index"),
+            (
+                self.first_frequency_index == other.first_frequency_index,
+                "first_frequency_index",
+            ),
             (self.nsamples == other.nsamples, "nsamples"),
             (self.detector == other.detector, "detector"),
             (self.windowspec == other.windowspec, "windowspec"),
         ];
-        fields.into_iter().find_map(|(equal, name)| (!equal).then_some(name))
+        fields
+            .into_iter()
+            .find_map(|(equal, name)| (!equal).then_some(name))
     }
 
     /// What holds for every band and time of one data set.

@@ -21,7 +21,8 @@ use crate::base::parallel::{self, steps};
 use crate::base::simd::with_avx2;
 use crate::join::Members;
 use crate::model::{
-    Axis, Dtype, Folder, GpsTime, Json, LazyDirectories, Node, RowTimes, Series, SeriesKind, object, put_span,
+    Axis, Dtype, Folder, GpsTime, Json, LazyDirectories, Node, RowTimes, Series, SeriesKind,
+    object, put_span,
 };
 use crate::storage::{ByteOrder, Source};
 use file::{FileChannel, SftFile};
@@ -49,7 +50,9 @@ impl Format for Sfts {
     fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool> {
         Ok(match header::version(head) {
             None => false,
-            Some((_, 1)) => SftHeader::parse(head).is_ok_and(|header| could_fill(&header, source.len())),
+            Some((_, 1)) => {
+                SftHeader::parse(head).is_ok_and(|header| could_fill(&header, source.len()))
+            }
             Some((order, _)) => {
                 has_detector_and_comment_length(head, order) || is_named_so(source.file_name())
             }
@@ -60,7 +63,10 @@ impl Format for Sfts {
         let file = SftFile::open(source)?;
         let mut channels = Folder::default();
         if !file.blocks.is_empty() {
-            channels.add(&file.template.channel_name(), Node::lazy_from(&file, channel));
+            channels.add(
+                &file.template.channel_name(),
+                Node::lazy_from(&file, channel),
+            );
         }
         let mut folder = Folder::default();
         folder.add("header.json", Node::json_from(&file, header_json));
@@ -71,34 +77,54 @@ impl Format for Sfts {
         Ok(folder)
     }
 
-    fn check(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>, report: &mut Report) -> Result<()> {
+    fn check(
+        &self,
+        source: &Arc<Source>,
+        _caches: &Arc<FormatCaches>,
+        report: &mut Report,
+    ) -> Result<()> {
         let file = SftFile::open(source)?;
         report.errors.extend(&file.problems);
         let blocks_per_task = (CHECK_TASK_BYTES / file.template.data_len()).max(1);
         let tasks = steps(0..file.blocks.len() as u64, blocks_per_task);
-        for damage in parallel::map(tasks, |numbers| check_blocks(&file, numbers))?.into_iter().flatten() {
+        for damage in parallel::map(tasks, |numbers| check_blocks(&file, numbers))?
+            .into_iter()
+            .flatten()
+        {
             report.errors.extend(&damage.into());
         }
-        if let Some(name) = SftName::parse(source.file_name()).filter(|_| report.errors.is_empty()) {
+        if let Some(name) = SftName::parse(source.file_name()).filter(|_| report.errors.is_empty())
+        {
             for disagreement in name.disagreements(&file) {
-                report.warnings.push(format!("{}: {disagreement}", source.label));
+                report
+                    .warnings
+                    .push(format!("{}: {disagreement}", source.label));
             }
         }
         Ok(())
     }
 
     fn membership(&self, name: &str) -> Option<Membership> {
-        Some(Membership { dataset: SftName::parse(name)?.dataset(), span: None })
+        Some(Membership {
+            dataset: SftName::parse(name)?.dataset(),
+            span: None,
+        })
     }
 
     fn needs_contents_to_join(&self, name: &str) -> bool {
         is_named_so(name) && SftName::parse(name).is_none()
     }
 
-    fn membership_by_contents(&self, name: &str, source: &Arc<Source>) -> Result<Option<Membership>> {
+    fn membership_by_contents(
+        &self,
+        name: &str,
+        source: &Arc<Source>,
+    ) -> Result<Option<Membership>> {
         let head = source.read_head(header::LEN as u64)?;
         // A file without a header cannot tell its data set. Its own directory tells of the damage.
-        let Ok(header) = SftHeader::parse(&head) else { return Ok(None) };
+        let Ok(header) = SftHeader::parse(&head) else {
+            return Ok(None);
+        };
         if !self.claims(&name.to_ascii_lowercase()) && !self.recognises(&head, source)? {
             return Ok(None);
         }
@@ -114,12 +140,15 @@ impl Format for Sfts {
 }
 
 fn is_named_so(name: &str) -> bool {
-    name.as_bytes().windows(3).any(|letters| letters.eq_ignore_ascii_case(b"sft"))
+    name.as_bytes()
+        .windows(3)
+        .any(|letters| letters.eq_ignore_ascii_case(b"sft"))
 }
 
 /// Whether a version 1 header is sound, and a file of this length is a whole number of such blocks.
 fn could_fill(header: &SftHeader, file_len: u64) -> bool {
-    let is_sound = header.gps_sec > 0 && header.tbase >= 1e-3 && header.faults(&[]).next().is_none();
+    let is_sound =
+        header.gps_sec > 0 && header.tbase >= 1e-3 && header.faults(&[]).next().is_none();
     is_sound && file_len.is_multiple_of(header.preamble() + header.data_len())
 }
 
@@ -150,16 +179,25 @@ fn check_block(file: &SftFile, number: usize) -> Result<()> {
     let exponent = place.order.unsigned(&EXPONENT_BITS.to_le_bytes()) as u32;
     let mut not_finite = 0;
     file.stream_block(number, |bytes| {
-        let words = bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word));
+        let words = bytes
+            .as_chunks()
+            .0
+            .iter()
+            .map(|word| u32::from_le_bytes(*word));
         not_finite += u64::from(with_avx2(
             #[inline(always)]
-            || words.map(|word| u32::from(word & exponent == exponent)).sum::<u32>(),
+            || {
+                words
+                    .map(|word| u32::from(word & exponent == exponent))
+                    .sum::<u32>()
+            },
         ));
     })?;
     if not_finite > 0 {
-        return Err(
-            place.damaged(&file.source, format_args!("{not_finite} of its numbers are NaN or infinite"))
-        );
+        return Err(place.damaged(
+            &file.source,
+            format_args!("{not_finite} of its numbers are NaN or infinite"),
+        ));
     }
     Ok(())
 }
@@ -190,7 +228,10 @@ fn series(rows: &Arc<BlockRows>, times: Option<Arc<[GpsTime]>>) -> Series {
     let header = rows.header;
     let mut axes = Vec::new();
     if let Some(times) = times {
-        axes.push(Axis::Stamps(RowTimes { times, span: header.duration_nanos() }));
+        axes.push(Axis::Stamps(RowTimes {
+            times,
+            span: header.duration_nanos(),
+        }));
     }
     axes.push(Axis::Grid(header.grid(&header.bins())));
     let mut series = Series::new(header.channel_name(), Dtype::C64, axes, rows.clone());
@@ -198,10 +239,17 @@ fn series(rows: &Arc<BlockRows>, times: Option<Arc<[GpsTime]>>) -> Series {
     series.info = header.kind_json();
     let scale = header.scale_to_version_2();
     if header.version == 1 {
-        series.info.insert("scale_to_version_2".into(), scale.into());
+        series
+            .info
+            .insert("scale_to_version_2".into(), scale.into());
     }
-    series.kind = SeriesKind::FourierBins { power_scale: 2.0 * scale * scale / header.tbase };
-    series.native = Some(Arc::new(NativeSft { header, name: SftName::parse(rows.file_name()) }));
+    series.kind = SeriesKind::FourierBins {
+        power_scale: 2.0 * scale * scale / header.tbase,
+    };
+    series.native = Some(Arc::new(NativeSft {
+        header,
+        name: SftName::parse(rows.file_name()),
+    }));
     series
 }
 
@@ -213,11 +261,20 @@ fn channel(file: &Arc<SftFile>) -> Result<Node> {
 fn blocks(file: Arc<SftFile>) -> Node {
     LazyDirectories::numbered(file.blocks.len(), 6, move |number| {
         let header = file.blocks[number].header;
-        let mut series =
-            series(&Arc::new(BlockRows::new(&file.source, header, vec![file.place(number)])), None);
+        let mut series = series(
+            &Arc::new(BlockRows::new(
+                &file.source,
+                header,
+                vec![file.place(number)],
+            )),
+            None,
+        );
         series.epoch = Some(header.start());
         let file = file.clone();
-        series.extras.push(("header.json", Node::json(move || block_header_json(&file, number))));
+        series.extras.push((
+            "header.json",
+            Node::json(move || block_header_json(&file, number)),
+        ));
         Ok(series.into())
     })
 }

@@ -41,7 +41,10 @@ fn band(field: &str, tbase: u64) -> Option<NamedBand> {
         Some(number(hertz)? * tbase + number(further_bins)?)
     };
     let (first, width) = field.strip_prefix("NBF")?.split_once('W')?;
-    Some(NamedBand { first_bin: in_bins(first)?, bins: in_bins(width)? })
+    Some(NamedBand {
+        first_bin: in_bins(first)?,
+        bins: in_bins(width)?,
+    })
 }
 
 impl SftName {
@@ -53,7 +56,8 @@ impl SftName {
         let detector = fields.next()?.to_owned();
         let tbase = number(strip_suffix_in_any_case(fields.next()?, "SFT")?)?;
         // Old names put the band before the description, and new ones after it.
-        let (bands, words): (Vec<&str>, Vec<&str>) = fields.partition(|field| band(field, tbase).is_some());
+        let (bands, words): (Vec<&str>, Vec<&str>) =
+            fields.partition(|field| band(field, tbase).is_some());
         Some(Self {
             site: site.into(),
             blocks,
@@ -85,15 +89,21 @@ impl SftName {
     /// Detector, tbase and description.
     pub fn dataset(&self) -> String {
         let joint = if self.description.is_empty() { "" } else { "_" };
-        format!("{}_{}SFT{joint}{}", self.detector, self.tbase, self.description)
+        format!(
+            "{}_{}SFT{joint}{}",
+            self.detector, self.tbase, self.description
+        )
     }
 
     /// The fields of `O<run><kind>+R<revision>+C<channel>+W<window>`.
     pub fn public_fields(&self) -> Option<Json> {
-        let [run, revision, channel, window] = self.description.split('+').collect::<Vec<_>>()[..] else {
+        let [run, revision, channel, window] = self.description.split('+').collect::<Vec<_>>()[..]
+        else {
             return None;
         };
-        let (run, kind) = run.strip_prefix('O')?.split_at_checked(run.len().checked_sub(4)?)?;
+        let (run, kind) = run
+            .strip_prefix('O')?
+            .split_at_checked(run.len().checked_sub(4)?)?;
         if !["RUN", "AUX", "SIM", "DEV"].contains(&kind) {
             return None;
         }
@@ -109,7 +119,13 @@ impl SftName {
     fn style(&self) -> &'static str {
         match self.public_fields() {
             Some(_) => "public",
-            None if self.description.bytes().all(|byte| byte.is_ascii_alphanumeric()) => "private",
+            None if self
+                .description
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric()) =>
+            {
+                "private"
+            }
             None => "old",
         }
     }
@@ -142,8 +158,14 @@ impl SftName {
     }
 
     pub fn disagreements(&self, file: &SftFile) -> Vec<String> {
-        let first = file.blocks.first().map_or(file.template, |block| block.header);
-        let last = file.blocks.last().map_or(file.template, |block| block.header);
+        let first = file
+            .blocks
+            .first()
+            .map_or(file.template, |block| block.header);
+        let last = file
+            .blocks
+            .last()
+            .map_or(file.template, |block| block.header);
         let real = Self::for_blocks(&first, file.blocks.len() as u64, last.start());
         // LAL adds a second for each end that has nanoseconds.
         let spare = i64::from(first.gps_nsec != 0 && self.span == real.span + 1);
@@ -165,7 +187,9 @@ impl SftName {
         let mut disagreements = Vec::new();
         for (key, real) in &truth {
             if let Some(named) = fields.get(key).filter(|named| *named != real) {
-                disagreements.push(format!("{key}: the name says {named}, the headers say {real}"));
+                disagreements.push(format!(
+                    "{key}: the name says {named}, the headers say {real}"
+                ));
             }
         }
         disagreements
@@ -189,11 +213,21 @@ mod tests {
 
     #[test]
     fn old_and_new_names() {
-        let old =
-            SftName::parse("L-10129_L1_1800SFT_NBF0396Hz0W0005Hz0_O3_Gated_Sub60Hz-1238184901-31172922.sft")
-                .unwrap();
-        assert_eq!((old.dataset().as_str(), old.style()), ("L1_1800SFT_O3_Gated_Sub60Hz", "old"));
-        assert_eq!(old.band, Some(NamedBand { first_bin: 396 * 1800, bins: 5 * 1800 }));
+        let old = SftName::parse(
+            "L-10129_L1_1800SFT_NBF0396Hz0W0005Hz0_O3_Gated_Sub60Hz-1238184901-31172922.sft",
+        )
+        .unwrap();
+        assert_eq!(
+            (old.dataset().as_str(), old.style()),
+            ("L1_1800SFT_O3_Gated_Sub60Hz", "old")
+        );
+        assert_eq!(
+            old.band,
+            Some(NamedBand {
+                first_bin: 396 * 1800,
+                bins: 5 * 1800
+            })
+        );
         let text = "H-7338_H1_1800SFT_O4RUN+R1+CGDSCALIBSTRAINCLEANGATEDG01+WTKEY5_NBF0283Hz0W0003Hz0-1368980712-20472783.sft";
         let new = SftName::parse(text).unwrap();
         assert_eq!(new.to_string(), text);

@@ -26,8 +26,11 @@ impl NativeSft {
     /// `lalpulsar_splitSFTs` takes only new-style names.
     fn file_name(&self, blocks: &NativeBlocks) -> String {
         let first = &blocks.header;
-        let mut name =
-            SftName::for_blocks(first, blocks.times.len() as u64, blocks.times[blocks.times.len() - 1]);
+        let mut name = SftName::for_blocks(
+            first,
+            blocks.times.len() as u64,
+            blocks.times[blocks.times.len() - 1],
+        );
         if let Some(source) = &self.name
             && source.description.len() <= DESCRIPTION_BYTES
         {
@@ -56,10 +59,15 @@ impl NativeSft {
             [Axis::Grid(grid)] => ([series.epoch?].into(), grid),
             _ => return None,
         };
-        let (Ok(first_frequency_index), Ok(nsamples)) = (grid.skip.try_into(), grid.len.try_into()) else {
+        let (Ok(first_frequency_index), Ok(nsamples)) = (grid.skip.try_into(), grid.len.try_into())
+        else {
             return None;
         };
-        let compared = if series.samples.verified(ReadKind::WholeRows) { "were" } else { "were NOT" };
+        let compared = if series.samples.verified(ReadKind::WholeRows) {
+            "were"
+        } else {
+            "were NOT"
+        };
         let mut comment =
             format!("Made by gwfs. The checksums of the source {compared} compared.").into_bytes();
         comment.resize((comment.len() + 1).next_multiple_of(8), 0);
@@ -83,14 +91,23 @@ impl NativeSft {
 
 impl NativeFormat for NativeSft {
     fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>> {
-        let Some(blocks) = self.blocks(series) else { return Ok(None) };
+        let Some(blocks) = self.blocks(series) else {
+            return Ok(None);
+        };
         let len = blocks.times.len() as u64 * (blocks.header.preamble() + blocks.header.data_len());
-        Ok(Some((self.file_name(&blocks), Node::sized(len, Arc::new(blocks)))))
+        Ok(Some((
+            self.file_name(&blocks),
+            Node::sized(len, Arc::new(blocks)),
+        )))
     }
 }
 
 fn starting(header: &SftHeader, time: GpsTime) -> SftHeader {
-    SftHeader { gps_sec: time.seconds() as i32, gps_nsec: time.nanos() as i32, ..*header }
+    SftHeader {
+        gps_sec: time.seconds() as i32,
+        gps_nsec: time.nanos() as i32,
+        ..*header
+    }
 }
 
 struct NativeBlocks {
@@ -111,7 +128,8 @@ impl NativeBlocks {
         let mut batch = Vec::new();
         for range in steps(first_data.len() as u64..data_len, BATCH_BYTES) {
             batch.resize((range.end - range.start) as usize, 0);
-            self.samples.read(row * data_len + range.start, &mut batch)?;
+            self.samples
+                .read(row * data_len + range.start, &mut batch)?;
             crc.update(&batch);
         }
         bytes[CRC_FIELD].copy_from_slice(&crc.value().to_le_bytes());
@@ -126,7 +144,8 @@ impl Samples for NativeBlocks {
         for_strides(preamble_len + data_len, offset, out, |row, offset, out| {
             let (head, data) =
                 out.split_at_mut((preamble_len.saturating_sub(offset) as usize).min(out.len()));
-            self.samples.read(row * data_len + offset.saturating_sub(preamble_len), data)?;
+            self.samples
+                .read(row * data_len + offset.saturating_sub(preamble_len), data)?;
             if !head.is_empty() {
                 head.copy_from_slice(&self.preamble(row, data)?[offset as usize..][..head.len()]);
             }

@@ -46,9 +46,18 @@ pub struct BlockRows {
 impl BlockRows {
     /// There is at least one place.
     pub fn new(source: &Arc<Source>, header: SftHeader, places: Vec<BlockPlace>) -> Self {
-        let verified = (0..places.len().div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
-        let is_even = places.iter().enumerate().all(|(row, place)| *place == places[0].later(row));
-        let places = if is_even { Places::Even(places[0]) } else { Places::Listed(places) };
+        let verified = (0..places.len().div_ceil(64))
+            .map(|_| AtomicU64::new(0))
+            .collect();
+        let is_even = places
+            .iter()
+            .enumerate()
+            .all(|(row, place)| *place == places[0].later(row));
+        let places = if is_even {
+            Places::Even(places[0])
+        } else {
+            Places::Listed(places)
+        };
         Self {
             header,
             stored: Arc::new(StoredRows {
@@ -69,22 +78,30 @@ impl BlockRows {
             Places::Even(_) => 0,
             Places::Listed(places) => size_of_val(&places[..]),
         };
-        size_of::<Self>() + size_of::<StoredRows>() + listed + size_of_val(&self.stored.verified[..])
+        size_of::<Self>()
+            + size_of::<StoredRows>()
+            + listed
+            + size_of_val(&self.stored.verified[..])
     }
 
     fn fill(&self, read: ReadAt, offset: u64, out: &mut [u8], kind: ReadKind) -> Result<()> {
         let is_verified = self.verified(kind);
         // Swapping bytes needs whole numbers.
         in_whole_units(FLOAT_BYTES, offset, out, |first, out| {
-            for_strides(self.header.data_len(), FLOAT_BYTES as u64 * first, out, |row, offset, out| {
-                let place = self.stored.place(row as usize);
-                read(place.data_start() + offset, out)?;
-                if is_verified {
-                    self.stored.verify(read, row as usize, out)?;
-                }
-                place.order.to_little(out, FLOAT_BYTES);
-                Ok(())
-            })
+            for_strides(
+                self.header.data_len(),
+                FLOAT_BYTES as u64 * first,
+                out,
+                |row, offset, out| {
+                    let place = self.stored.place(row as usize);
+                    read(place.data_start() + offset, out)?;
+                    if is_verified {
+                        self.stored.verify(read, row as usize, out)?;
+                    }
+                    place.order.to_little(out, FLOAT_BYTES);
+                    Ok(())
+                },
+            )
         })
     }
 }
@@ -125,7 +142,9 @@ impl StoredRows {
 
 impl Samples for BlockRows {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        self.stored.source.read_many(|read| self.fill(read, offset, out, ReadKind::WholeRows))
+        self.stored
+            .source
+            .read_many(|read| self.fill(read, offset, out, ReadKind::WholeRows))
     }
 
     fn gather(&self, offset: u64, width: usize, stride: u64, out: &mut [u8]) -> Result<()> {
@@ -147,10 +166,11 @@ impl Samples for BlockRows {
         for row in range.start.div_ceil(row_bytes)..range.end.div_ceil(row_bytes) {
             let stored = self.stored.clone();
             let key = BlockKey::new(source.id, stored.place(row as usize).offset);
-            source
-                .runtime
-                .background
-                .prepare(key, move || stored.source.read_many(|read| stored.verify(read, row as usize, &[])));
+            source.runtime.background.prepare(key, move || {
+                stored
+                    .source
+                    .read_many(|read| stored.verify(read, row as usize, &[]))
+            });
         }
     }
 

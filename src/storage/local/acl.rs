@@ -65,8 +65,13 @@ struct Nfs4Entry<'a> {
 
 /// Whether an NFSv4 list names nobody in particular, and grants all the reading that `mode` does.
 fn nfs4_list_agrees(list: &[u8], mode: u16) -> bool {
-    let Some(entries) = nfs4_entries(list) else { return false };
-    if !entries.iter().all(|entry| [OWNER, GROUP, EVERYONE].contains(&entry.who)) {
+    let Some(entries) = nfs4_entries(list) else {
+        return false;
+    };
+    if !entries
+        .iter()
+        .all(|entry| [OWNER, GROUP, EVERYONE].contains(&entry.who))
+    {
         return false;
     }
     // Each kind of user, with the bits of the mode that apply. The owner may be in the group or not.
@@ -78,9 +83,13 @@ fn nfs4_list_agrees(list: &[u8], mode: u16) -> bool {
     ];
     for (roles, bits) in users {
         for (bit, permission) in [(0o4, READ_DATA), (0o1, EXECUTE)] {
-            let applies =
-                |entry: &&Nfs4Entry| roles.contains(&entry.who) && entry.permissions & permission != 0;
-            let granted = entries.iter().find(applies).is_some_and(|entry| entry.allows);
+            let applies = |entry: &&Nfs4Entry| {
+                roles.contains(&entry.who) && entry.permissions & permission != 0
+            };
+            let granted = entries
+                .iter()
+                .find(applies)
+                .is_some_and(|entry| entry.allows);
             if bits & bit != 0 && !granted {
                 return false;
             }
@@ -104,7 +113,11 @@ fn nfs4_entries(mut list: &[u8]) -> Option<Vec<Nfs4Entry<'_>>> {
         let name_len = word(&mut list)? as usize;
         let who = &list.split_off(..name_len.next_multiple_of(4))?[..name_len];
         if matches!(kind, ALLOW | DENY) && flags & INHERIT_ONLY == 0 {
-            entries.push(Nfs4Entry { allows: kind == ALLOW, permissions, who });
+            entries.push(Nfs4Entry {
+                allows: kind == ALLOW,
+                permissions,
+                who,
+            });
         }
     }
     Some(entries)
@@ -117,7 +130,11 @@ mod tests {
     fn judge_nfs4(mode: u16, entries: &[(u32, u32, u32, &str)]) -> ModeBits {
         let mut list = (entries.len() as u32).to_be_bytes().to_vec();
         for (kind, flags, permissions, who) in entries {
-            list.extend([*kind, *flags, *permissions, who.len() as u32].map(u32::to_be_bytes).concat());
+            list.extend(
+                [*kind, *flags, *permissions, who.len() as u32]
+                    .map(u32::to_be_bytes)
+                    .concat(),
+            );
             list.extend(who.bytes());
             list.resize(list.len().next_multiple_of(4), 0);
         }
@@ -142,7 +159,11 @@ mod tests {
             (Errno::IO, Err(Errno::IO)),
             (Errno::STALE, Err(Errno::STALE)),
         ] {
-            assert_eq!(judge_mode_bits(0o444, &|_, _| Err(errno)), verdict, "{errno}");
+            assert_eq!(
+                judge_mode_bits(0o444, &|_, _| Err(errno)),
+                verdict,
+                "{errno}"
+            );
         }
     }
 
@@ -152,13 +173,25 @@ mod tests {
         let deny_group = (DENY, 0, READ_DATA, "GROUP@");
         let owner = (ALLOW, 0, READ_DATA, "OWNER@");
         assert_eq!(judge_nfs4(0o444, &[owner, everyone]), ModeBits::Exact);
-        assert_eq!(judge_nfs4(0o404, &[owner, deny_group, everyone]), ModeBits::Exact);
         assert_eq!(
-            judge_nfs4(0o444, &[(DENY, INHERIT_ONLY, READ_DATA, "eve@site"), everyone]),
+            judge_nfs4(0o404, &[owner, deny_group, everyone]),
             ModeBits::Exact
         );
-        assert_eq!(judge_nfs4(0o444, &[(DENY, 0, READ_DATA, "eve@site"), everyone]), ModeBits::Unreliable);
-        assert_eq!(judge_nfs4(0o444, &[owner, deny_group, everyone]), ModeBits::Unreliable);
+        assert_eq!(
+            judge_nfs4(
+                0o444,
+                &[(DENY, INHERIT_ONLY, READ_DATA, "eve@site"), everyone]
+            ),
+            ModeBits::Exact
+        );
+        assert_eq!(
+            judge_nfs4(0o444, &[(DENY, 0, READ_DATA, "eve@site"), everyone]),
+            ModeBits::Unreliable
+        );
+        assert_eq!(
+            judge_nfs4(0o444, &[owner, deny_group, everyone]),
+            ModeBits::Unreliable
+        );
         assert_eq!(judge_nfs4(0o555, &[everyone]), ModeBits::Unreliable);
         assert!(!nfs4_list_agrees(&[0, 0, 0, 1, 0], 0o444));
     }

@@ -25,7 +25,10 @@ pub struct Descriptors {
 
 impl Descriptors {
     pub fn new(runtime: &Arc<Runtime>) -> Self {
-        Self { runtime: runtime.clone(), by_owner: Mutex::new(LruCache::new(CAPACITY)) }
+        Self {
+            runtime: runtime.clone(),
+            by_owner: Mutex::new(LruCache::new(CAPACITY)),
+        }
     }
 
     pub fn get(&self, owner: u64) -> Option<Arc<File>> {
@@ -41,7 +44,8 @@ impl Descriptors {
     }
 
     pub fn close_all(&self) {
-        let _closed_after_the_lock = std::mem::replace(&mut *self.by_owner.lock(), LruCache::new(CAPACITY));
+        let _closed_after_the_lock =
+            std::mem::replace(&mut *self.by_owner.lock(), LruCache::new(CAPACITY));
     }
 
     pub fn len(&self) -> usize {
@@ -73,11 +77,13 @@ impl Descriptors {
 /// Opens a path that was found free of symbolic links. It fails if one has been put in since, and it does not
 /// wait if a FIFO has.
 fn open_without_links(path: &Path) -> Result<File, Errno> {
-    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::NOFOLLOW;
-    let descriptor = match rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
-        // Linux before 5.6 lacks the call, and some sandboxes forbid it.
-        Err(Errno::NOSYS | Errno::PERM) => rustix::fs::open(path, flags, Mode::empty()),
-        other => other,
-    };
+    let flags =
+        OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::NOFOLLOW;
+    let descriptor =
+        match rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
+            // Linux before 5.6 lacks the call, and some sandboxes forbid it.
+            Err(Errno::NOSYS | Errno::PERM) => rustix::fs::open(path, flags, Mode::empty()),
+            other => other,
+        };
     descriptor.map(File::from)
 }

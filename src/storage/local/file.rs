@@ -35,7 +35,11 @@ pub struct LocalFile {
 }
 
 impl LocalFile {
-    pub fn open(descriptors: &Arc<Descriptors>, path: &Path, version: &FileVersion) -> io::Result<Self> {
+    pub fn open(
+        descriptors: &Arc<Descriptors>,
+        path: &Path,
+        version: &FileVersion,
+    ) -> io::Result<Self> {
         let file = descriptors.open_file(path)?;
         let fingerprint = fingerprint(&file, version.len)?;
         // The file may have grown since it was looked up. Nothing has been read yet, so its start is taken as it is.
@@ -113,7 +117,11 @@ fn harmless_successor(file: &File, earlier: &FileVersion) -> io::Result<FileVers
     }
     std::thread::sleep(APPEND_DELAY);
     let later = version_from(&file.metadata()?)?;
-    if later.grew_from(earlier) { Ok(later) } else { Err(changed()) }
+    if later.grew_from(earlier) {
+        Ok(later)
+    } else {
+        Err(changed())
+    }
 }
 
 /// A hash of both ends of the file's first `len` bytes.

@@ -32,7 +32,9 @@ pub struct LocalStorage {
 
 impl LocalStorage {
     pub fn shared(runtime: &Arc<Runtime>) -> Arc<dyn Storage> {
-        Arc::new(Self { descriptors: Arc::new(Descriptors::new(runtime)) })
+        Arc::new(Self {
+            descriptors: Arc::new(Descriptors::new(runtime)),
+        })
     }
 }
 
@@ -41,7 +43,11 @@ impl Storage for LocalStorage {
         stat_from(&fs::symlink_metadata(path)?)
     }
 
-    fn stat_with_route(&self, path: &Path, known: Option<(&Path, &Route)>) -> io::Result<(Stat, Route)> {
+    fn stat_with_route(
+        &self,
+        path: &Path,
+        known: Option<(&Path, &Route)>,
+    ) -> io::Result<(Stat, Route)> {
         route::examine(path, known)
     }
 
@@ -67,7 +73,10 @@ impl Storage for LocalStorage {
                 _ => Some(EntryKind::Special),
             };
             if name != "." && name != ".." {
-                names.push(ListedName { name: name.to_owned(), kind });
+                names.push(ListedName {
+                    name: name.to_owned(),
+                    kind,
+                });
             }
         }
         Ok(names)

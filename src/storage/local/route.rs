@@ -27,17 +27,27 @@ fn hold(folder: impl AsFd, name: &Path) -> io::Result<Held> {
     let stat = stat_from(&file.metadata()?)?;
     // fgetxattr refuses an O_PATH descriptor, and its name in /proc leads to the very same file.
     let path = format!("/proc/self/fd/{}", file.as_raw_fd());
-    let access =
-        match judge_mode_bits(stat.access.mode, &|name, value| rustix::fs::getxattr(&path, name, value)) {
-            Ok(ModeBits::Exact) => stat.access,
-            Ok(ModeBits::ExactForOwner) => stat.access.owner_only(),
-            Ok(ModeBits::Unreliable) => stat.access.mounting_user_only(),
-            // The kind is dropped, because a missing /proc must not look like a missing file.
-            Err(errno) => {
-                return Err(io::Error::other(format!("its access control list cannot be read: {errno}")));
-            }
-        };
-    Ok(Held { file, stat, waypoint: Waypoint { identity: stat.version.identity, access } })
+    let access = match judge_mode_bits(stat.access.mode, &|name, value| {
+        rustix::fs::getxattr(&path, name, value)
+    }) {
+        Ok(ModeBits::Exact) => stat.access,
+        Ok(ModeBits::ExactForOwner) => stat.access.owner_only(),
+        Ok(ModeBits::Unreliable) => stat.access.mounting_user_only(),
+        // The kind is dropped, because a missing /proc must not look like a missing file.
+        Err(errno) => {
+            return Err(io::Error::other(format!(
+                "its access control list cannot be read: {errno}"
+            )));
+        }
+    };
+    Ok(Held {
+        file,
+        stat,
+        waypoint: Waypoint {
+            identity: stat.version.identity,
+            access,
+        },
+    })
 }
 
 /// If `path` is in the `known` folder, and that is still the same, the steps above it are not taken again.

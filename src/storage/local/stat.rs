@@ -20,16 +20,27 @@ pub fn stat_from(metadata: &Metadata) -> io::Result<Stat> {
     Ok(Stat {
         kind,
         version: version_from(metadata)?,
-        access: Access::new(metadata.uid(), metadata.gid(), metadata.mode(), metadata.is_dir()),
+        access: Access::new(
+            metadata.uid(),
+            metadata.gid(),
+            metadata.mode(),
+            metadata.is_dir(),
+        ),
         // This fails only where the filesystem keeps no such time.
         born: metadata.created().ok(),
     })
 }
 
 pub fn version_from(metadata: &Metadata) -> io::Result<FileVersion> {
-    let changed = Duration::new(metadata.ctime().clamp(0, 1 << 40) as u64, metadata.ctime_nsec() as u32);
+    let changed = Duration::new(
+        metadata.ctime().clamp(0, 1 << 40) as u64,
+        metadata.ctime_nsec() as u32,
+    );
     Ok(FileVersion {
-        identity: FileIdentity { device: metadata.dev(), inode: metadata.ino() },
+        identity: FileIdentity {
+            device: metadata.dev(),
+            inode: metadata.ino(),
+        },
         len: metadata.len(),
         modified: metadata.modified()?,
         changed: UNIX_EPOCH + changed,

@@ -4,7 +4,9 @@ use std::sync::Once;
 
 use plotters::backend::{BitMapBackend, DrawingBackend};
 use plotters::style::text_anchor::{HPos, Pos, VPos};
-use plotters::style::{Color, FontStyle, FontTransform, IntoFont, RGBColor, TextStyle, register_font};
+use plotters::style::{
+    Color, FontStyle, FontTransform, IntoFont, RGBColor, TextStyle, register_font,
+};
 
 use super::scale::{Scale, Tick};
 use super::trace::{Image, Trace};
@@ -36,16 +38,29 @@ pub struct Panel {
 }
 
 impl Panel {
-    pub const WHOLE: Self = Self { top: TOP, height: ROWS as i32 };
-    pub const UPPER: Self = Self { top: TOP, height: 236 };
-    pub const LOWER: Self = Self { top: TOP + 252, height: ROWS as i32 - 252 };
+    pub const WHOLE: Self = Self {
+        top: TOP,
+        height: ROWS as i32,
+    };
+    pub const UPPER: Self = Self {
+        top: TOP,
+        height: 236,
+    };
+    pub const LOWER: Self = Self {
+        top: TOP + 252,
+        height: ROWS as i32 - 252,
+    };
 
     fn bottom(self) -> i32 {
         self.top + self.height - 1
     }
 
     fn y(self, fraction: f64) -> i32 {
-        let fraction = if fraction.is_nan() { 0.0 } else { fraction.clamp(0.0, 1.0) };
+        let fraction = if fraction.is_nan() {
+            0.0
+        } else {
+            fraction.clamp(0.0, 1.0)
+        };
         self.bottom() - (fraction * f64::from(self.height - 1)).round() as i32
     }
 }
@@ -61,22 +76,41 @@ impl<'a> Canvas<'a> {
         });
         pixels.fill(255);
         let mut canvas = Self(BitMapBackend::with_buffer(pixels, (WIDTH, HEIGHT)));
-        canvas.text(title, 20, (LEFT + COLUMNS as i32 / 2, TOP / 2), HPos::Center, INK);
+        canvas.text(
+            title,
+            20,
+            (LEFT + COLUMNS as i32 / 2, TOP / 2),
+            HPos::Center,
+            INK,
+        );
         canvas
     }
 
     fn style(size: u32, colour: RGBColor, align: HPos) -> TextStyle<'static> {
-        ("sans-serif", size).into_font().color(&colour).pos(Pos::new(align, VPos::Center))
+        ("sans-serif", size)
+            .into_font()
+            .color(&colour)
+            .pos(Pos::new(align, VPos::Center))
     }
 
     fn text(&mut self, text: &str, size: u32, at: (i32, i32), align: HPos, colour: RGBColor) {
-        self.0.draw_text(&shortened(text, 1900 / size as usize), &Self::style(size, colour, align), at).ok();
+        self.0
+            .draw_text(
+                &shortened(text, 1900 / size as usize),
+                &Self::style(size, colour, align),
+                at,
+            )
+            .ok();
     }
 
     fn upright_text(&mut self, text: &str, x: i32, panel: Panel) {
         let style = Self::style(16, INK, HPos::Center).transform(FontTransform::Rotate270);
         self.0
-            .draw_text(&shortened(text, panel.height as usize / 7), &style, (x, panel.top + panel.height / 2))
+            .draw_text(
+                &shortened(text, panel.height as usize / 7),
+                &style,
+                (x, panel.top + panel.height / 2),
+            )
             .ok();
     }
 
@@ -105,23 +139,46 @@ impl<'a> Canvas<'a> {
                 self.text(label, 15, (LEFT - 9, at), HPos::Right, INK);
             }
         }
-        self.0.draw_rect((LEFT - 1, panel.top - 1), (right + 1, bottom + 1), &INK, false).ok();
+        self.0
+            .draw_rect(
+                (LEFT - 1, panel.top - 1),
+                (right + 1, bottom + 1),
+                &INK,
+                false,
+            )
+            .ok();
         if is_lowest {
-            self.text(&x.label, 16, (LEFT + COLUMNS as i32 / 2, bottom + 42), HPos::Center, INK);
+            self.text(
+                &x.label,
+                16,
+                (LEFT + COLUMNS as i32 / 2, bottom + 42),
+                HPos::Center,
+                INK,
+            );
         }
         self.upright_text(&y.label, 14, panel);
     }
 
     pub fn note(&mut self, panel: Panel, text: &str) {
-        self.text(text, 18, (LEFT + COLUMNS as i32 / 2, panel.top + panel.height / 2), HPos::Center, INK);
+        self.text(
+            text,
+            18,
+            (LEFT + COLUMNS as i32 / 2, panel.top + panel.height / 2),
+            HPos::Center,
+            INK,
+        );
     }
 
     pub fn traces(&mut self, panel: Panel, y: &Scale, traces: &[Trace]) {
-        for (number, (trace, colour)) in traces.iter().zip(COLOURS.into_iter().cycle()).enumerate() {
+        for (number, (trace, colour)) in traces.iter().zip(COLOURS.into_iter().cycle()).enumerate()
+        {
             let ink = colour.mix(if traces.len() > 1 { 0.65 } else { 1.0 });
-            let point = |column: usize, value: f64| (LEFT + column as i32, panel.y(y.fraction(value)));
-            let continued: Vec<usize> =
-                trace.buckets().filter_map(|(_, bucket)| Some(bucket.joined?.0)).collect();
+            let point =
+                |column: usize, value: f64| (LEFT + column as i32, panel.y(y.fraction(value)));
+            let continued: Vec<usize> = trace
+                .buckets()
+                .filter_map(|(_, bucket)| Some(bucket.joined?.0))
+                .collect();
             for (column, bucket) in trace.buckets() {
                 let low = point(column, bucket.least);
                 let high = point(column, bucket.most);
@@ -130,14 +187,18 @@ impl<'a> Canvas<'a> {
                     self.line(point(from, value), point(column, bucket.first), ink);
                 }
                 // A sample between two gaps has no line to show it.
-                let is_alone = bucket.joined.is_none() && low == high && !continued.contains(&column);
+                let is_alone =
+                    bucket.joined.is_none() && low == high && !continued.contains(&column);
                 if trace.is_sparse() || is_alone {
                     self.0.draw_circle(low, 2, &colour, true).ok();
                     self.0.draw_circle(high, 2, &colour, true).ok();
                 }
             }
             if traces.len() > 1 {
-                let at = (LEFT + COLUMNS as i32 + 10, panel.top + 10 + 20 * number as i32);
+                let at = (
+                    LEFT + COLUMNS as i32 + 10,
+                    panel.top + 10 + 20 * number as i32,
+                );
                 self.text(&trace.label, 15, at, HPos::Left, colour);
             }
         }
@@ -154,15 +215,30 @@ impl<'a> Canvas<'a> {
             let y = panel.bottom() - row as i32;
             for column in 0..COLUMNS {
                 let value = image.mean(column, row);
-                let colour =
-                    if value.is_nan() { RGBColor(255, 255, 255) } else { viridis(colours.fraction(value)) };
-                self.0.draw_pixel((LEFT + column as i32, y), colour.to_backend_color()).ok();
+                let colour = if value.is_nan() {
+                    RGBColor(255, 255, 255)
+                } else {
+                    viridis(colours.fraction(value))
+                };
+                self.0
+                    .draw_pixel((LEFT + column as i32, y), colour.to_backend_color())
+                    .ok();
             }
-            self.line((bar, y), (bar + 12, y), viridis(row as f64 / (ROWS - 1) as f64));
+            self.line(
+                (bar, y),
+                (bar + 12, y),
+                viridis(row as f64 / (ROWS - 1) as f64),
+            );
         }
         for tick in colours.ticks(6.0) {
             if let Some(label) = &tick.label {
-                self.text(label, 13, (bar + 16, panel.y(tick.fraction)), HPos::Left, INK);
+                self.text(
+                    label,
+                    13,
+                    (bar + 16, panel.y(tick.fraction)),
+                    HPos::Left,
+                    INK,
+                );
             }
         }
         self.upright_text(&colours.label, WIDTH as i32 - 12, panel);
@@ -173,8 +249,11 @@ impl<'a> Canvas<'a> {
 }
 
 fn viridis(fraction: f64) -> RGBColor {
-    let colour =
-        colorous::VIRIDIS.eval_continuous(if fraction.is_nan() { 0.0 } else { fraction.clamp(0.0, 1.0) });
+    let colour = colorous::VIRIDIS.eval_continuous(if fraction.is_nan() {
+        0.0
+    } else {
+        fraction.clamp(0.0, 1.0)
+    });
     RGBColor(colour.r, colour.g, colour.b)
 }
 
@@ -188,5 +267,9 @@ fn tick_length(tick: &Tick) -> i32 {
 
 fn shortened(text: &str, most: usize) -> String {
     let text = printable(text);
-    if text.chars().count() <= most { text } else { text.chars().take(most - 1).chain(['…']).collect() }
+    if text.chars().count() <= most {
+        text
+    } else {
+        text.chars().take(most - 1).chain(['…']).collect()
+    }
 }

@@ -21,24 +21,49 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
         canvas.axes(panel, &ruler.scale, &y);
         canvas.traces(panel, &y, traces);
     };
-    let label = with_unit(if is_polar(series) { "Magnitude" } else { "Value" }, &series.unit);
+    let label = with_unit(
+        if is_polar(series) {
+            "Magnitude"
+        } else {
+            "Value"
+        },
+        &series.unit,
+    );
     let first = &traces[..1];
     match series.kind {
-        SeriesKind::Coherence => {
-            draw_panel(Panel::WHOLE, Scale::linear(0.0, first[0].extent.most.max(1.0), "Coherence"), &traces)
-        }
+        SeriesKind::Coherence => draw_panel(
+            Panel::WHOLE,
+            Scale::linear(0.0, first[0].extent.most.max(1.0), "Coherence"),
+            &traces,
+        ),
         // The phase of noise is only a wall of ink.
-        SeriesKind::FourierBins { .. } => {
-            draw_panel(Panel::WHOLE, fitting(first, Spacing::Logarithmic, label), first)
-        }
+        SeriesKind::FourierBins { .. } => draw_panel(
+            Panel::WHOLE,
+            fitting(first, Spacing::Logarithmic, label),
+            first,
+        ),
         _ if is_polar(series) => {
-            draw_panel(Panel::UPPER, fitting(first, Spacing::Logarithmic, label), first);
-            draw_panel(Panel::LOWER, Scale::linear(-180.0, 180.0, "Phase [deg]"), &traces[1..2]);
+            draw_panel(
+                Panel::UPPER,
+                fitting(first, Spacing::Logarithmic, label),
+                first,
+            );
+            draw_panel(
+                Panel::LOWER,
+                Scale::linear(-180.0, 180.0, "Phase [deg]"),
+                &traces[1..2],
+            );
         }
-        _ if series.axes[0].is_frequency() => {
-            draw_panel(Panel::WHOLE, fitting(&traces, Spacing::Logarithmic, label), &traces)
-        }
-        _ => draw_panel(Panel::WHOLE, fitting(&traces, Spacing::Linear, label), &traces),
+        _ if series.axes[0].is_frequency() => draw_panel(
+            Panel::WHOLE,
+            fitting(&traces, Spacing::Logarithmic, label),
+            &traces,
+        ),
+        _ => draw_panel(
+            Panel::WHOLE,
+            fitting(&traces, Spacing::Linear, label),
+            &traces,
+        ),
     }
     Ok(())
 }
@@ -51,7 +76,11 @@ fn is_polar(series: &Series) -> bool {
 /// A trace for each column of values in data.txt.
 fn traces(series: &Series, ruler: &Ruler) -> Result<Vec<Trace>> {
     let is_polar = is_polar(series);
-    let mut traces: Vec<Trace> = text::columns(series).into_iter().skip(1).map(Trace::new).collect();
+    let mut traces: Vec<Trace> = text::columns(series)
+        .into_iter()
+        .skip(1)
+        .map(Trace::new)
+        .collect();
     for rows in series.stretches() {
         let place = ruler.placer(rows.start);
         for trace in &mut traces {
@@ -76,8 +105,9 @@ fn traces(series: &Series, ruler: &Ruler) -> Result<Vec<Trace>> {
 
 /// A scale that holds all the traces. It is linear if any value is negative, whatever is preferred.
 fn fitting(traces: &[Trace], preferred: Spacing, label: String) -> Scale {
-    let landmarks =
-        traces.iter().flat_map(|Trace { extent, .. }| [extent.least, extent.most, extent.least_positive]);
+    let landmarks = traces
+        .iter()
+        .flat_map(|Trace { extent, .. }| [extent.least, extent.most, extent.least_positive]);
     let extent = Extent::covering(landmarks);
     Scale::new(extent, extent.spacing(preferred, 1.0), label)
 }
@@ -92,9 +122,18 @@ pub fn draw_asd(canvas: &mut Canvas, asd: &Asd) -> Result<()> {
             trace.add(x.fraction(asd.frequency(bin) / hertz_per_unit), density);
         }
     }
-    let unit = if asd.series.unit.is_empty() { "1" } else { &asd.series.unit };
+    let unit = if asd.series.unit.is_empty() {
+        "1"
+    } else {
+        &asd.series.unit
+    };
     let traces = [trace];
-    let y = fitting(&traces, Spacing::Logarithmic, format!("Amplitude density [{unit}/√Hz]")).with_margin();
+    let y = fitting(
+        &traces,
+        Spacing::Logarithmic,
+        format!("Amplitude density [{unit}/√Hz]"),
+    )
+    .with_margin();
     canvas.axes(Panel::WHOLE, &x, &y);
     canvas.traces(Panel::WHOLE, &y, &traces);
     Ok(())

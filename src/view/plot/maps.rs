@@ -21,7 +21,11 @@ pub fn map(series: &Series, value: impl Fn(&[f64]) -> f64) -> Result<Map> {
     let outer = Ruler::new(&series.axes[0], Marks::Cells)?;
     let inner = Ruler::new(&series.axes[1], Marks::Cells)?;
     let is_turned = series.axes[1].is_time();
-    let (outer_pixels, inner_pixels) = if is_turned { (ROWS, COLUMNS) } else { (COLUMNS, ROWS) };
+    let (outer_pixels, inner_pixels) = if is_turned {
+        (ROWS, COLUMNS)
+    } else {
+        (COLUMNS, ROWS)
+    };
     let row_len = series.axes[1].len();
     let values_per_point = series.components.count() as usize * series.dtype.parts();
     let place = inner.placer(0);
@@ -30,7 +34,10 @@ pub fn map(series: &Series, value: impl Fn(&[f64]) -> f64) -> Result<Map> {
         // Neighbours on one pixel are averaged first, so that a wide row costs little more than a narrow one.
         let mut line = vec![Mean::default(); inner_pixels];
         series.stream(row * row_len..(row + 1) * row_len, |first, values| {
-            for (point, index) in values.chunks_exact(values_per_point).zip(first - row * row_len..) {
+            for (point, index) in values
+                .chunks_exact(values_per_point)
+                .zip(first - row * row_len..)
+            {
                 let value = value(point);
                 for mean in &mut line[pixels(inner.cell(place(index)), inner_pixels)] {
                     mean.add(value);
@@ -46,8 +53,16 @@ pub fn map(series: &Series, value: impl Fn(&[f64]) -> f64) -> Result<Map> {
             }
         }
     }
-    let (x, y) = if is_turned { (&inner, &outer) } else { (&outer, &inner) };
-    Ok(Map { image, x: x.scale.clone(), y: y.scale.clone() })
+    let (x, y) = if is_turned {
+        (&inner, &outer)
+    } else {
+        (&outer, &inner)
+    };
+    Ok(Map {
+        image,
+        x: x.scale.clone(),
+        y: y.scale.clone(),
+    })
 }
 
 pub fn power(point: &[f64]) -> f64 {
@@ -56,12 +71,23 @@ pub fn power(point: &[f64]) -> f64 {
 
 pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
     let is_one_number = series.point_bytes() == series.dtype.word() as u64;
-    let Map { image, x, y } =
-        map(series, |point| if is_one_number { point[0] } else { power(point).sqrt() })?;
+    let Map { image, x, y } = map(series, |point| {
+        if is_one_number {
+            point[0]
+        } else {
+            power(point).sqrt()
+        }
+    })?;
     let extent = Extent::covering(image.values());
-    let label = with_unit(if is_one_number { "Value" } else { "Magnitude" }, &series.unit);
+    let label = with_unit(
+        if is_one_number { "Value" } else { "Magnitude" },
+        &series.unit,
+    );
     canvas.axes(Panel::WHOLE, &x, &y);
-    canvas.map(&Scale::new(extent, extent.spacing(Spacing::Logarithmic, 1e3), label), &image);
+    canvas.map(
+        &Scale::new(extent, extent.spacing(Spacing::Logarithmic, 1e3), label),
+        &image,
+    );
     Ok(())
 }
 
@@ -82,8 +108,15 @@ pub fn draw_histogram(
     let mut dimensions = Vec::new();
     for ((label, edges), len) in edges.iter().zip(&lens).take(2) {
         let edges = read_f64s(&**edges, Dtype::F64, 0..len - 1)?;
-        let scale = Scale::new(Extent::covering(edges.iter().copied()), Spacing::Linear, label);
-        dimensions.push(BinEdges { edges: edges.iter().map(|edge| scale.fraction(*edge)).collect(), scale });
+        let scale = Scale::new(
+            Extent::covering(edges.iter().copied()),
+            Spacing::Linear,
+            label,
+        );
+        dimensions.push(BinEdges {
+            edges: edges.iter().map(|edge| scale.fraction(*edge)).collect(),
+            scale,
+        });
     }
     let sheet_len: u64 = lens.iter().take(2).product();
     let mut counts = vec![0.0; sheet_len as usize];
@@ -92,10 +125,16 @@ pub fn draw_histogram(
             counts[(point % sheet_len) as usize] += value;
         }
     })?;
-    let label = if series.unit.is_empty() { "Contents" } else { &series.unit };
+    let label = if series.unit.is_empty() {
+        "Contents"
+    } else {
+        &series.unit
+    };
     match &dimensions[..] {
         [x] => draw_steps(canvas, x, &counts, label),
-        [x, y] if lens.len() > 2 => draw_cells(canvas, x, y, &counts, &format!("{label}, summed over z")),
+        [x, y] if lens.len() > 2 => {
+            draw_cells(canvas, x, y, &counts, &format!("{label}, summed over z"))
+        }
         [x, y] => draw_cells(canvas, x, y, &counts, label),
         _ => {}
     }
@@ -109,20 +148,34 @@ fn draw_steps(canvas: &mut Canvas, x: &BinEdges, counts: &[f64], label: &str) {
         trace.add(bin[0], *count);
         trace.add(bin[1], *count);
     }
-    let y =
-        Scale::new(Extent::covering([0.0, trace.extent.least, trace.extent.most]), Spacing::Linear, label)
-            .with_margin();
+    let y = Scale::new(
+        Extent::covering([0.0, trace.extent.least, trace.extent.most]),
+        Spacing::Linear,
+        label,
+    )
+    .with_margin();
     canvas.axes(Panel::WHOLE, &x.scale, &y);
     canvas.traces(Panel::WHOLE, &y, &[trace.unmarked()]);
 }
 
 fn draw_cells(canvas: &mut Canvas, x: &BinEdges, y: &BinEdges, counts: &[f64], label: &str) {
     let mut image = Image::new();
-    for (y_bin, row) in y.edges.windows(2).zip(counts.chunks_exact(x.edges.len() + 1).skip(1)) {
+    for (y_bin, row) in y
+        .edges
+        .windows(2)
+        .zip(counts.chunks_exact(x.edges.len() + 1).skip(1))
+    {
         for (x_bin, count) in x.edges.windows(2).zip(&row[1..]) {
-            image.add(pixels(x_bin[0]..x_bin[1], COLUMNS), pixels(y_bin[0]..y_bin[1], ROWS), *count);
+            image.add(
+                pixels(x_bin[0]..x_bin[1], COLUMNS),
+                pixels(y_bin[0]..y_bin[1], ROWS),
+                *count,
+            );
         }
     }
     canvas.axes(Panel::WHOLE, &x.scale, &y.scale);
-    canvas.map(&Scale::new(Extent::covering(image.values()), Spacing::Linear, label), &image);
+    canvas.map(
+        &Scale::new(Extent::covering(image.values()), Spacing::Linear, label),
+        &image,
+    );
 }

@@ -35,20 +35,27 @@ pub fn overview(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
         [_, _] => maps::draw,
         _ => return None,
     };
-    Some(picture(runtime, series.title(), move |canvas| draw(canvas, &shown)))
+    Some(picture(runtime, series.title(), move |canvas| {
+        draw(canvas, &shown)
+    }))
 }
 
 pub fn spectrogram(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
-    let is_transformed = matches!(series.kind, SeriesKind::FourierBins { .. }) && series.axes.len() == 2;
+    let is_transformed =
+        matches!(series.kind, SeriesKind::FourierBins { .. }) && series.axes.len() == 2;
     if !is_transformed && Signal::from_series(series)?.longest() < SHORTEST {
         return None;
     }
     let series = series.clone();
-    Some(picture(runtime, series.title(), move |canvas| spectrogram::draw(canvas, &series)))
+    Some(picture(runtime, series.title(), move |canvas| {
+        spectrogram::draw(canvas, &series)
+    }))
 }
 
 pub fn asd(runtime: &Arc<Runtime>, asd: Asd) -> Node {
-    picture(runtime, asd.series.title(), move |canvas| lines::draw_asd(canvas, &asd))
+    picture(runtime, asd.series.title(), move |canvas| {
+        lines::draw_asd(canvas, &asd)
+    })
 }
 
 fn picture(
@@ -56,7 +63,12 @@ fn picture(
     title: String,
     draw: impl Fn(&mut Canvas) -> Result<()> + Send + Sync + 'static,
 ) -> Node {
-    Node::file(Picture { runtime: runtime.clone(), title, draw, id: unique_id() })
+    Node::file(Picture {
+        runtime: runtime.clone(),
+        title,
+        draw,
+        id: unique_id(),
+    })
 }
 
 /// Stored deflate blocks make the size independent of the pixels.
@@ -65,9 +77,11 @@ fn encode(pixels: &[u8]) -> Vec<u8> {
     let mut encoder = png::Encoder::new(&mut bytes, WIDTH, HEIGHT);
     encoder.set_color(png::ColorType::Rgb);
     encoder.set_compression(png::Compression::NoCompression);
-    let written = encoder
-        .write_header()
-        .and_then(|mut writer| writer.write_image_data(pixels).and_then(|()| writer.finish()));
+    let written = encoder.write_header().and_then(|mut writer| {
+        writer
+            .write_image_data(pixels)
+            .and_then(|()| writer.finish())
+    });
     written.expect("the pixels fit the header, and memory takes any write");
     bytes
 }

@@ -28,10 +28,17 @@ pub struct Ruler<'a> {
 /// A scale for frequencies, and the hertz in its unit. It is logarithmic only if that shows more.
 pub fn frequency_scale(hertz: Extent, preferred: Spacing) -> (Scale, f64) {
     let spacing = hertz.spacing(preferred, 10.0);
-    let (unit, name) =
-        if hertz.most >= 1e6 && spacing == Spacing::Linear { (1e6, "MHz") } else { (1.0, "Hz") };
-    let extent = Extent::covering([hertz.least, hertz.most, hertz.least_positive].map(|value| value / unit));
-    (Scale::new(extent, spacing, format!("Frequency [{name}]")), unit)
+    let (unit, name) = if hertz.most >= 1e6 && spacing == Spacing::Linear {
+        (1e6, "MHz")
+    } else {
+        (1.0, "Hz")
+    };
+    let extent =
+        Extent::covering([hertz.least, hertz.most, hertz.least_positive].map(|value| value / unit));
+    (
+        Scale::new(extent, spacing, format!("Frequency [{name}]")),
+        unit,
+    )
 }
 
 /// The seconds in a unit that suits this many seconds, and its name.
@@ -50,7 +57,13 @@ impl<'a> Ruler<'a> {
         let half_cell = if marks == Marks::Cells { 0.5 } else { 0.0 };
         let last = axis.len().saturating_sub(1);
         let scale = Scale::linear(-half_cell, last as f64 + half_cell, "Index");
-        let mut ruler = Self { axis, scale, origin: GpsTime(0), unit: 1.0, listed_frequencies: Vec::new() };
+        let mut ruler = Self {
+            axis,
+            scale,
+            origin: GpsTime(0),
+            unit: 1.0,
+            listed_frequencies: Vec::new(),
+        };
         match axis {
             Axis::Sampled(axis) => ruler.measure_time(&axis.segments()),
             Axis::Stamps(axis) => ruler.measure_time(&axis.segments()),
@@ -79,7 +92,11 @@ impl<'a> Ruler<'a> {
         if grid.is_frequency() {
             self.measure_frequencies(
                 extent,
-                if half_cell > 0.0 { Spacing::Linear } else { Spacing::Logarithmic },
+                if half_cell > 0.0 {
+                    Spacing::Linear
+                } else {
+                    Spacing::Logarithmic
+                },
             );
         } else {
             self.scale = Scale::new(extent, Spacing::Linear, with_unit("x", &grid.unit));
@@ -95,13 +112,26 @@ impl<'a> Ruler<'a> {
         let span = Segment::overall_span(segments).unwrap_or_default();
         let seconds = span.end.since(span.start);
         // A whole second is the handier origin, unless the series is short beside it.
-        self.origin = if seconds >= 1.0 { GpsTime::new(span.start.seconds(), 0) } else { span.start };
+        self.origin = if seconds >= 1.0 {
+            GpsTime::new(span.start.seconds(), 0)
+        } else {
+            span.start
+        };
         let (unit, unit_name) = time_unit(seconds);
         let utc = self.origin.utc().replace('T', " ");
-        let utc = utc.trim_end_matches('Z').trim_end_matches('0').trim_end_matches('.');
-        let label = format!("Time [{unit_name}] from GPS {} ({utc} UTC)", self.origin.short());
-        self.scale =
-            Scale::linear(span.start.since(self.origin) / unit, span.end.since(self.origin) / unit, label);
+        let utc = utc
+            .trim_end_matches('Z')
+            .trim_end_matches('0')
+            .trim_end_matches('.');
+        let label = format!(
+            "Time [{unit_name}] from GPS {} ({utc} UTC)",
+            self.origin.short()
+        );
+        self.scale = Scale::linear(
+            span.start.since(self.origin) / unit,
+            span.end.since(self.origin) / unit,
+            label,
+        );
         self.unit = unit;
     }
 
@@ -112,13 +142,16 @@ impl<'a> Ruler<'a> {
         if let Axis::Sampled(axis) = self.axis
             && let Some(run) = axis.runs_from(first).first()
         {
-            run_start =
-                (run.start - axis.step.instant(self.origin)) as f64 / axis.step.nanosecond() as f64 / 1e9;
+            run_start = (run.start - axis.step.instant(self.origin)) as f64
+                / axis.step.nanosecond() as f64
+                / 1e9;
             run_first_row = run.first_row;
         }
         move |index| {
             let value = match self.axis {
-                Axis::Sampled(axis) => run_start + (index - run_first_row) as f64 * axis.step.seconds(),
+                Axis::Sampled(axis) => {
+                    run_start + (index - run_first_row) as f64 * axis.step.seconds()
+                }
                 Axis::Stamps(axis) => axis.times[index as usize].since(self.origin),
                 Axis::Grid(grid) => grid.value(index),
                 Axis::Listed(_) => self.listed_frequencies[index as usize],
@@ -143,5 +176,9 @@ impl<'a> Ruler<'a> {
 }
 
 pub fn with_unit(quantity: &str, unit: &str) -> String {
-    if unit.is_empty() { quantity.into() } else { format!("{quantity} [{unit}]") }
+    if unit.is_empty() {
+        quantity.into()
+    } else {
+        format!("{quantity} [{unit}]")
+    }
 }

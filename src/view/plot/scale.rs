@@ -31,8 +31,11 @@ pub struct Extent {
 }
 
 impl Extent {
-    pub const EMPTY: Self =
-        Self { least: f64::INFINITY, most: f64::NEG_INFINITY, least_positive: f64::INFINITY };
+    pub const EMPTY: Self = Self {
+        least: f64::INFINITY,
+        most: f64::NEG_INFINITY,
+        least_positive: f64::INFINITY,
+    };
 
     pub fn covering(values: impl IntoIterator<Item = f64>) -> Self {
         let mut extent = Self::EMPTY;
@@ -62,7 +65,11 @@ impl Extent {
     pub fn spacing(&self, preferred: Spacing, ratio: f64) -> Spacing {
         let suits_logarithms =
             self.least >= 0.0 && self.most > 0.0 && self.most >= ratio * self.least_positive;
-        if suits_logarithms { preferred } else { Spacing::Linear }
+        if suits_logarithms {
+            preferred
+        } else {
+            Spacing::Linear
+        }
     }
 }
 
@@ -74,7 +81,10 @@ impl Scale {
             (0.0, 1.0)
         } else if log {
             // Twelve decades are as many as can be read.
-            (extent.least_positive.max(extent.most * 1e-12).log10(), extent.most.log10())
+            (
+                extent.least_positive.max(extent.most * 1e-12).log10(),
+                extent.most.log10(),
+            )
         } else {
             (extent.least.max(-1e307), extent.most.min(1e307))
         };
@@ -149,8 +159,15 @@ impl Scale {
                 } else {
                     span < 2.5 && (digit == 2 || digit == 5)
                 };
-                let text = if (-3..=4).contains(&power) { value.to_string() } else { scientific };
-                ticks.push(Tick { fraction: self.fraction(value), label: has_label.then_some(text) });
+                let text = if (-3..=4).contains(&power) {
+                    value.to_string()
+                } else {
+                    scientific
+                };
+                ticks.push(Tick {
+                    fraction: self.fraction(value),
+                    label: has_label.then_some(text),
+                });
             }
         }
         ticks
@@ -165,17 +182,30 @@ impl Scale {
             return Vec::new();
         }
         let decade = 10f64.powf(rough.log10().floor());
-        let step =
-            decade * [1.0, 2.0, 5.0].into_iter().find(|factor| factor * decade >= rough).unwrap_or(10.0);
+        let step = decade
+            * [1.0, 2.0, 5.0]
+                .into_iter()
+                .find(|factor| factor * decade >= rough)
+                .unwrap_or(10.0);
         let place = (step * 1.01).log10().floor() as i32;
         let power = size.log10().floor() as i32;
         let label = |value: f64| match value {
             0.0 => "0".to_owned(),
             _ if (-3..=5).contains(&power) => format!("{value:.*}", (-place).max(0) as usize),
-            _ => format!("{:.*}e{power}", (power - place).max(0) as usize, value / 10f64.powi(power)),
+            _ => format!(
+                "{:.*}e{power}",
+                (power - place).max(0) as usize,
+                value / 10f64.powi(power)
+            ),
         };
-        let values = (0..=2 * wanted as usize).map(|index| ((low / step).ceil() + index as f64) * step);
-        values.map(|value| Tick { fraction: self.fraction(value), label: Some(label(value)) }).collect()
+        let values =
+            (0..=2 * wanted as usize).map(|index| ((low / step).ceil() + index as f64) * step);
+        values
+            .map(|value| Tick {
+                fraction: self.fraction(value),
+                label: Some(label(value)),
+            })
+            .collect()
     }
 }
 
@@ -184,29 +214,55 @@ mod tests {
     use super::*;
 
     fn labels(scale: &Scale) -> Vec<String> {
-        scale.ticks(5.0).into_iter().filter_map(|tick| tick.label).collect()
+        scale
+            .ticks(5.0)
+            .into_iter()
+            .filter_map(|tick| tick.label)
+            .collect()
     }
 
     #[test]
     fn ticks_are_round_at_any_magnitude() {
-        assert_eq!(labels(&Scale::linear(0.0, 1.0, "")), ["0", "0.2", "0.4", "0.6", "0.8", "1.0"]);
+        assert_eq!(
+            labels(&Scale::linear(0.0, 1.0, "")),
+            ["0", "0.2", "0.4", "0.6", "0.8", "1.0"]
+        );
         assert_eq!(
             labels(&Scale::linear(-2.1e-22, 2.1e-22, "")),
             ["-2e-22", "-1e-22", "0", "1e-22", "2e-22"]
         );
         assert_eq!(
-            labels(&Scale::new(Extent::covering([0.0, 8.0, 2e4]), Spacing::Logarithmic, "")),
+            labels(&Scale::new(
+                Extent::covering([0.0, 8.0, 2e4]),
+                Spacing::Logarithmic,
+                ""
+            )),
             ["10", "100", "1000", "10000"]
         );
     }
 
     #[test]
     fn every_extent_gives_a_usable_scale() {
-        let values = [0.0, -0.0, 5e-324, 1e-300, 1.0, 1.0 + f64::EPSILON, -7.0, f64::MAX, f64::MIN, f64::NAN];
+        let values = [
+            0.0,
+            -0.0,
+            5e-324,
+            1e-300,
+            1.0,
+            1.0 + f64::EPSILON,
+            -7.0,
+            f64::MAX,
+            f64::MIN,
+            f64::NAN,
+        ];
         for (a, b) in values.iter().flat_map(|a| values.map(|b| (*a, b))) {
             let extent = Extent::covering([a, b]);
-            let scale = Scale::new(extent, extent.spacing(Spacing::Logarithmic, 1.0), "").with_margin();
-            assert!(scale.low < scale.high && (scale.high - scale.low).is_finite(), "{a} {b}");
+            let scale =
+                Scale::new(extent, extent.spacing(Spacing::Logarithmic, 1.0), "").with_margin();
+            assert!(
+                scale.low < scale.high && (scale.high - scale.low).is_finite(),
+                "{a} {b}"
+            );
             assert!(scale.ticks(8.0).len() < 120, "{a} {b}");
         }
     }

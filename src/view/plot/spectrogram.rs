@@ -25,7 +25,10 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
     canvas.axes(Panel::WHOLE, &x, &y);
     // One glitch must not turn all else black.
     let brightest = Extent::covering(image.values()).most.clamp(2.0, 30.0);
-    canvas.map(&Scale::linear(0.0, brightest, "Power / median at that frequency"), &image);
+    canvas.map(
+        &Scale::linear(0.0, brightest, "Power / median at that frequency"),
+        &image,
+    );
     Ok(())
 }
 
@@ -40,15 +43,24 @@ struct FrequencyAxis {
 impl FrequencyAxis {
     fn new(signal: &Signal, samples_per_column: u64) -> Self {
         let rate = signal.step.rate();
-        let longest = 1 << (signal.longest() / 4).clamp(SHORTEST, LONGEST_SEGMENT).ilog2();
-        let segment_len = |samples: u64| samples.next_power_of_two().clamp(SHORTEST, longest) as usize;
+        let longest = 1
+            << (signal.longest() / 4)
+                .clamp(SHORTEST, LONGEST_SEGMENT)
+                .ilog2();
+        let segment_len =
+            |samples: u64| samples.next_power_of_two().clamp(SHORTEST, longest) as usize;
         let mut pixel_rows = BTreeMap::new();
         if signal.is_complex() || signal.is_on_sky() {
             let len = segment_len(signal.longest().isqrt().min(512));
             pixel_rows.insert(len, 0..ROWS);
-            let band = Extent::covering([0, signal.bins(len) - 1].map(|bin| signal.frequency(len, bin)));
+            let band =
+                Extent::covering([0, signal.bins(len) - 1].map(|bin| signal.frequency(len, bin)));
             let (scale, hertz_per_unit) = frequency_scale(band, Spacing::Linear);
-            return Self { scale, hertz_per_unit, pixel_rows };
+            return Self {
+                scale,
+                hertz_per_unit,
+                pixel_rows,
+            };
         }
         let band = Extent::covering([4.0 * rate / longest as f64, rate / 2.0]);
         let scale = Scale::new(band, Spacing::Logarithmic, "Frequency [Hz]");
@@ -57,7 +69,11 @@ impl FrequencyAxis {
             let len = segment_len(((CYCLES * rate / frequency) as u64).max(2 * samples_per_column));
             pixel_rows.entry(len).or_insert(row..row).end = row + 1;
         }
-        Self { scale, hertz_per_unit: 1.0, pixel_rows }
+        Self {
+            scale,
+            hertz_per_unit: 1.0,
+            pixel_rows,
+        }
     }
 
     /// The bin, with its fraction, at the lower edge of a row of pixels.
@@ -76,12 +92,18 @@ fn transform(series: &Series, signal: &Signal) -> Result<Map> {
     let y = FrequencyAxis::new(signal, samples_per_column);
     let mut image = Image::new();
     for (&len, rows) in &y.pixel_rows {
-        let bins: Vec<Range<f64>> =
-            rows.clone().map(|row| y.bin_at(signal, len, row)..y.bin_at(signal, len, row + 1)).collect();
+        let bins: Vec<Range<f64>> = rows
+            .clone()
+            .map(|row| y.bin_at(signal, len, row)..y.bin_at(signal, len, row + 1))
+            .collect();
         let hop = (samples_per_column as usize).clamp(len / 16, len / 4);
         signal.periodograms(
             series,
-            Segmentation { window: Window::BlackmanHarris, len, hop },
+            Segmentation {
+                window: Window::BlackmanHarris,
+                len,
+                hop,
+            },
             |start, power| {
                 let centre = ruler.placer(start)(start) + sample_width * len as f64 / 2.0;
                 // This is a little over half a hop, so that rounding leaves no column between two segments.
@@ -93,7 +115,11 @@ fn transform(series: &Series, signal: &Signal) -> Result<Map> {
             },
         )?;
     }
-    Ok(Map { image, x: ruler.scale.clone(), y: y.scale })
+    Ok(Map {
+        image,
+        x: ruler.scale.clone(),
+        y: y.scale,
+    })
 }
 
 /// The mean of the bins in a range or, if it is narrower than a bin, the value interpolated at its middle.

@@ -61,7 +61,10 @@ impl Trace {
     }
 
     pub fn buckets(&self) -> impl Iterator<Item = (usize, Bucket)> + '_ {
-        self.buckets.iter().enumerate().filter_map(|(column, bucket)| Some((column, (*bucket)?)))
+        self.buckets
+            .iter()
+            .enumerate()
+            .filter_map(|(column, bucket)| Some((column, (*bucket)?)))
     }
 
     /// Whether the samples are few enough to be marked singly.
@@ -71,7 +74,10 @@ impl Trace {
 
     /// Keeps the samples from being marked, for a line whose corners are no samples.
     pub fn unmarked(self) -> Self {
-        Self { count: u64::MAX, ..self }
+        Self {
+            count: u64::MAX,
+            ..self
+        }
     }
 }
 
@@ -133,12 +139,19 @@ impl Image {
     /// Divides each row by its median. A row whose median is zero is divided by its mean, or left at zero.
     pub fn normalise_rows(&mut self) {
         for row in self.0.chunks_exact_mut(COLUMNS) {
-            let mut values: Vec<f64> =
-                row.iter().map(Mean::value).filter(|value| value.is_finite()).collect();
+            let mut values: Vec<f64> = row
+                .iter()
+                .map(Mean::value)
+                .filter(|value| value.is_finite())
+                .collect();
             values.sort_by(f64::total_cmp);
-            let Some(&median) = values.get(values.len() / 2) else { continue };
+            let Some(&median) = values.get(values.len() / 2) else {
+                continue;
+            };
             let mean = values.iter().sum::<f64>() / values.len() as f64;
-            let Some(level) = [median, mean].into_iter().find(|level| *level > 0.0) else { continue };
+            let Some(level) = [median, mean].into_iter().find(|level| *level > 0.0) else {
+                continue;
+            };
             for pixel in row {
                 pixel.sum /= level;
             }

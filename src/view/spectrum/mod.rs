@@ -13,7 +13,9 @@ use super::text::{put_row, write_real};
 use crate::base::error::Result;
 use crate::base::ids::unique_id;
 use crate::memory::{BlockKey, CachedBlock};
-use crate::model::{Axis, Dtype, Grid, Json, Node, Series, SeriesKind, computed, object, read_f64s};
+use crate::model::{
+    Axis, Dtype, Grid, Json, Node, Series, SeriesKind, computed, object, read_f64s,
+};
 use crate::runtime::Runtime;
 
 /// Rows below which a time series has no spectrum worth showing.
@@ -32,11 +34,17 @@ impl Method {
         if let SeriesKind::FourierBins { power_scale } = series.kind
             && let Some(Axis::Grid(grid)) = series.axes.last()
         {
-            return (series.points() > 0).then(|| Self::Bins { grid: grid.clone(), power_scale });
+            return (series.points() > 0).then(|| Self::Bins {
+                grid: grid.clone(),
+                power_scale,
+            });
         }
         let signal = Signal::from_series(series).filter(|signal| signal.longest() >= SHORTEST)?;
         // This gives some fifteen averages where the data allow, and a power of two.
-        let len = 1 << (signal.longest() / 8).clamp(SHORTEST, LONGEST_SEGMENT).ilog2();
+        let len = 1
+            << (signal.longest() / 8)
+                .clamp(SHORTEST, LONGEST_SEGMENT)
+                .ilog2();
         Some(Self::Welch { signal, len })
     }
 }
@@ -74,7 +82,10 @@ impl MeanPower {
     }
 
     fn amplitudes_as_bytes(&self) -> Vec<u8> {
-        self.sums.iter().flat_map(|sum| (sum / self.count).sqrt().to_le_bytes()).collect()
+        self.sums
+            .iter()
+            .flat_map(|sum| (sum / self.count).sqrt().to_le_bytes())
+            .collect()
     }
 }
 
@@ -90,7 +101,12 @@ impl Asd {
     /// None if the series has no spectrum.
     pub fn new(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Self> {
         let method = Arc::new(Method::for_series(series)?);
-        Some(Self { runtime: runtime.clone(), series: series.clone(), method, id: unique_id() })
+        Some(Self {
+            runtime: runtime.clone(),
+            series: series.clone(),
+            method,
+            id: unique_id(),
+        })
     }
 
     pub fn len(&self) -> u64 {
@@ -111,9 +127,15 @@ impl Asd {
         let mut values = Vec::new();
         for number in bins.start / BINS_PER_BLOCK..bins.end.div_ceil(BINS_PER_BLOCK) {
             let byte_of = |bin: u64| {
-                size_of::<f64>() * bin.saturating_sub(number * BINS_PER_BLOCK).min(BINS_PER_BLOCK) as usize
+                size_of::<f64>()
+                    * bin
+                        .saturating_sub(number * BINS_PER_BLOCK)
+                        .min(BINS_PER_BLOCK) as usize
             };
-            Dtype::F64.append_f64s(&self.block(number)?[byte_of(bins.start)..byte_of(bins.end)], &mut values);
+            Dtype::F64.append_f64s(
+                &self.block(number)?[byte_of(bins.start)..byte_of(bins.end)],
+                &mut values,
+            );
         }
         Ok(values)
     }
@@ -123,20 +145,35 @@ impl Asd {
         let bins = first_bin..self.len().min(first_bin + BINS_PER_BLOCK);
         self.runtime
             .memory
-            .block(BlockKey::new(self.id, number), || Ok(self.mean_power(bins)?.amplitudes_as_bytes().into()))
+            .block(BlockKey::new(self.id, number), || {
+                Ok(self.mean_power(bins)?.amplitudes_as_bytes().into())
+            })
     }
 
     fn mean_power(&self, bins: Range<u64>) -> Result<MeanPower> {
         let series = &*self.series;
-        let mut mean = MeanPower { sums: vec![0.0; (bins.end - bins.start) as usize], count: 0.0 };
+        let mut mean = MeanPower {
+            sums: vec![0.0; (bins.end - bins.start) as usize],
+            count: 0.0,
+        };
         match &*self.method {
             Method::Welch { signal, len } => {
-                let segmentation = Segmentation { window: Window::Hann, len: *len, hop: len / 2 };
-                signal.periodograms(series, segmentation, |_, power| mean.add(power.iter().copied()))?;
+                let segmentation = Segmentation {
+                    window: Window::Hann,
+                    len: *len,
+                    hop: len / 2,
+                };
+                signal.periodograms(series, segmentation, |_, power| {
+                    mean.add(power.iter().copied())
+                })?;
             }
             Method::Bins { grid, power_scale } => {
                 let only_row = 0..1;
-                let stretches = if series.axes.len() > 1 { series.stretches() } else { vec![only_row] };
+                let stretches = if series.axes.len() > 1 {
+                    series.stretches()
+                } else {
+                    vec![only_row]
+                };
                 for row_start in stretches.into_iter().flatten().map(|row| row * grid.len) {
                     // Squares of strain underflow in float32.
                     let parts = read_f64s(
@@ -144,7 +181,11 @@ impl Asd {
                         series.dtype,
                         row_start + bins.start..row_start + bins.end,
                     )?;
-                    mean.add(parts.chunks_exact(2).map(|z| power_scale * (z[0] * z[0] + z[1] * z[1])));
+                    mean.add(
+                        parts
+                            .chunks_exact(2)
+                            .map(|z| power_scale * (z[0] * z[0] + z[1] * z[1])),
+                    );
                 }
             }
         }

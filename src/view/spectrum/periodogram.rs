@@ -28,7 +28,11 @@ impl Window {
             Self::BlackmanHarris => &[0.35875, -0.48829, 0.14128, -0.01168],
         };
         let value = |n: usize| {
-            terms.iter().zip(0..).map(|(a, k)| a * (TAU * f64::from(k) * n as f64 / len as f64).cos()).sum()
+            terms
+                .iter()
+                .zip(0..)
+                .map(|(a, k)| a * (TAU * f64::from(k) * n as f64 / len as f64).cos())
+                .sum()
         };
         (0..len).map(value).collect()
     }
@@ -63,12 +67,19 @@ impl Signal {
             },
             _ => return None,
         };
-        Some(Self { step, baseband, stretches: series.stretches() })
+        Some(Self {
+            step,
+            baseband,
+            stretches: series.stretches(),
+        })
     }
 
     /// The rows in the longest stretch.
     pub fn longest(&self) -> u64 {
-        self.stretches.iter().map(|rows| rows.end - rows.start).fold(0, u64::max)
+        self.stretches
+            .iter()
+            .map(|rows| rows.end - rows.start)
+            .fold(0, u64::max)
     }
 
     pub fn is_complex(&self) -> bool {
@@ -98,7 +109,11 @@ impl Signal {
 
     /// The frequency of a bin. It rises with the bin's number, on the sky too.
     pub fn frequency(&self, len: usize, bin: usize) -> f64 {
-        let bin = if self.is_mirrored() { self.bins(len) - 1 - bin } else { bin };
+        let bin = if self.is_mirrored() {
+            self.bins(len) - 1 - bin
+        } else {
+            bin
+        };
         let zero_bin = if self.is_complex() { len / 2 } else { 0 };
         let cycles_per_row = (bin as f64 - zero_bin as f64) / len as f64;
         match self.baseband.band {
@@ -120,14 +135,20 @@ impl Signal {
         let Segmentation { window, len, hop } = segmentation;
         let width = self.values_per_row();
         let mut transformer = Transformer::new(self, window.values(len));
-        for rows in self.stretches.iter().filter(|rows| rows.end - rows.start >= len as u64) {
+        for rows in self
+            .stretches
+            .iter()
+            .filter(|rows| rows.end - rows.start >= len as u64)
+        {
             let mut held = Vec::new();
             let mut first_row = rows.start;
             series.stream(rows.clone(), |_, values| {
                 match self.baseband.outer_level {
-                    Some(_) => {
-                        held.extend(values.iter().map(|value| f64::from(self.baseband.level(*value as f32))))
-                    }
+                    Some(_) => held.extend(
+                        values
+                            .iter()
+                            .map(|value| f64::from(self.baseband.level(*value as f32))),
+                    ),
                     None => held.extend_from_slice(values),
                 }
                 let mut used = 0;
@@ -173,7 +194,9 @@ impl<'a> Transformer<'a> {
             spectrum: vec![Complex64::ZERO; signal.bins(len)],
             scratch: vec![
                 Complex64::ZERO;
-                real_fft.get_scratch_len().max(complex_fft.get_inplace_scratch_len())
+                real_fft
+                    .get_scratch_len()
+                    .max(complex_fft.get_inplace_scratch_len())
             ],
             power: vec![0.0; signal.bins(len)],
             real_fft,
@@ -205,23 +228,37 @@ impl<'a> Transformer<'a> {
     fn transform(&mut self, segment: &[f64], polarisation: usize) {
         let signal = self.signal;
         let first = polarisation * signal.parts();
-        let value =
-            |row: &[f64]| Complex64::new(row[first], if signal.is_complex() { row[first + 1] } else { 0.0 });
+        let value = |row: &[f64]| {
+            Complex64::new(
+                row[first],
+                if signal.is_complex() {
+                    row[first + 1]
+                } else {
+                    0.0
+                },
+            )
+        };
         let values = segment.chunks_exact(signal.values_per_row()).map(value);
         let mean = values.clone().sum::<Complex64>() / self.window.len() as f64;
-        let windowed = values.zip(&self.window).map(|(value, weight)| (value - mean) * weight);
+        let windowed = values
+            .zip(&self.window)
+            .map(|(value, weight)| (value - mean) * weight);
         if signal.is_complex() {
             for (out, value) in self.spectrum.iter_mut().zip(windowed) {
                 *out = value;
             }
-            self.complex_fft.process_with_scratch(&mut self.spectrum, &mut self.scratch);
+            self.complex_fft
+                .process_with_scratch(&mut self.spectrum, &mut self.scratch);
             self.spectrum.rotate_right(self.window.len() / 2);
         } else {
             for (out, value) in self.reals.iter_mut().zip(windowed) {
                 *out = value.re;
             }
-            let outcome =
-                self.real_fft.process_with_scratch(&mut self.reals, &mut self.spectrum, &mut self.scratch);
+            let outcome = self.real_fft.process_with_scratch(
+                &mut self.reals,
+                &mut self.spectrum,
+                &mut self.scratch,
+            );
             outcome.expect("the lengths fit the plan");
         }
     }

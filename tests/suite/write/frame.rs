@@ -3,7 +3,17 @@
 use std::io::Write;
 
 const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_CKSUM);
-const CLASSES: [&str; 9] = ["FrSH", "FrSE", "FrameH", "FrProcData", "FrVect", "FrEndOfFrame", "FrEndOfFile", "FrRawData", "FrAdcData"];
+const CLASSES: [&str; 9] = [
+    "FrSH",
+    "FrSE",
+    "FrameH",
+    "FrProcData",
+    "FrVect",
+    "FrEndOfFrame",
+    "FrEndOfFile",
+    "FrRawData",
+    "FrAdcData",
+];
 pub const FLOAT64: u16 = 2;
 pub const INT32: u16 = 4;
 
@@ -55,15 +65,25 @@ impl Channel {
     }
 
     pub fn with_mask(self, mask: &[u8], rate: f64) -> Self {
-        let mask =
-            Self { kind: 0, count: mask.len() as u64, ..Self::plain("Available_data", rate, mask.into()) };
-        Self { mask: Some(Box::new(mask)), ..self }
+        let mask = Self {
+            kind: 0,
+            count: mask.len() as u64,
+            ..Self::plain("Available_data", rate, mask.into())
+        };
+        Self {
+            mask: Some(Box::new(mask)),
+            ..self
+        }
     }
 
     pub fn gzipped(self) -> Self {
         let mut encoder = flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::fast());
         encoder.write_all(&self.stored).unwrap();
-        Self { compress: self.compress + 1, stored: encoder.finish().unwrap(), ..self }
+        Self {
+            compress: self.compress + 1,
+            stored: encoder.finish().unwrap(),
+            ..self
+        }
     }
 }
 
@@ -81,16 +101,30 @@ pub struct Writer {
 
 /// A file with one frame, in which X1:A holds `ramp` from its own GPS time on: so any sample tells its time.
 pub fn ramp_file(start: u32, seconds: u32, rate: u32) -> Vec<u8> {
-    let values = super::ramp(u64::from(start) * u64::from(rate), u64::from(seconds * rate));
+    let values = super::ramp(
+        u64::from(start) * u64::from(rate),
+        u64::from(seconds * rate),
+    );
     Writer::new(8, false)
-        .frame(start, seconds.into(), &[Channel::plain("X1:A", rate.into(), values).gzipped()])
+        .frame(
+            start,
+            seconds.into(),
+            &[Channel::plain("X1:A", rate.into(), values).gzipped()],
+        )
         .finish()
 }
 
 impl Writer {
     pub fn new(version: u8, big_endian: bool) -> Self {
-        let mut writer =
-            Self { version, big_endian, bytes: Vec::new(), described: Vec::new(), frames: 0, surplus: 0, checksums: true };
+        let mut writer = Self {
+            version,
+            big_endian,
+            bytes: Vec::new(),
+            described: Vec::new(),
+            frames: 0,
+            surplus: 0,
+            checksums: true,
+        };
         let marks = [
             (0x1234, 2),
             (0x1234_5678, 4),
@@ -98,7 +132,10 @@ impl Writer {
             (std::f32::consts::PI.to_bits().into(), 4),
             (std::f64::consts::PI.to_bits(), 8),
         ];
-        let marks: Vec<u8> = marks.into_iter().flat_map(|(value, len)| writer.number(value, len)).collect();
+        let marks: Vec<u8> = marks
+            .into_iter()
+            .flat_map(|(value, len)| writer.number(value, len))
+            .collect();
         writer.bytes = [b"IGWD\0", &[version, 0, 2, 4, 8, 4, 8][..], &marks, &[0, 0]].concat();
         writer
     }
@@ -120,12 +157,25 @@ impl Writer {
     }
 
     fn text(&self, name: &'static str, value: &str) -> Field {
-        (name, "STRING".into(), [&self.number(value.len() as u64 + 1, 2), value.as_bytes(), &[0]].concat())
+        (
+            name,
+            "STRING".into(),
+            [
+                &self.number(value.len() as u64 + 1, 2),
+                value.as_bytes(),
+                &[0],
+            ]
+            .concat(),
+        )
     }
 
     fn pointer(&self, name: &'static str, target: &str, instance: Option<u32>) -> Field {
         let bytes = instance.map_or(vec![0; 6], |instance| {
-            [self.number(class(target), 2), self.number(instance.into(), 4)].concat()
+            [
+                self.number(class(target), 2),
+                self.number(instance.into(), 4),
+            ]
+            .concat()
         });
         (name, format!("PTR_STRUCT({target} *)"), bytes)
     }
@@ -137,28 +187,45 @@ impl Writer {
             self.structure(
                 "FrSH",
                 0,
-                vec![self.text("", name), self.integer("", 2, class(name)), self.text("", "")],
+                vec![
+                    self.text("", name),
+                    self.integer("", 2, class(name)),
+                    self.text("", ""),
+                ],
             );
             let sums = ["chkSum", "chkSumFile"]
                 .into_iter()
                 .take(1 + usize::from(is_last))
                 .map(|sum| (sum, "INT_4U"));
-            for (field, kind) in fields.iter().map(|(field, kind, _)| (*field, kind.as_str())).chain(sums) {
-                self.structure("FrSE", 0, vec![self.text("", field), self.text("", kind), self.text("", "")]);
+            for (field, kind) in fields
+                .iter()
+                .map(|(field, kind, _)| (*field, kind.as_str()))
+                .chain(sums)
+            {
+                self.structure(
+                    "FrSE",
+                    0,
+                    vec![self.text("", field), self.text("", kind), self.text("", "")],
+                );
             }
         }
         let mut body: Vec<u8> = fields.into_iter().flat_map(|(.., bytes)| bytes).collect();
         body.extend(vec![0; if name == "FrVect" { self.surplus } else { 0 }]);
         let len = 14 + body.len() + if is_last { 8 } else { 4 };
-        let covered =
-            [self.number(len as u64, 8), vec![self.checksums.into(), class(name) as u8], self.number(instance.into(), 4), body]
-                .concat();
+        let covered = [
+            self.number(len as u64, 8),
+            vec![self.checksums.into(), class(name) as u8],
+            self.number(instance.into(), 4),
+            body,
+        ]
+        .concat();
         // POSIX cksum ends with the length, low byte first.
         let mut digest = CRC.digest();
         digest.update(&covered);
         digest.update(&covered.len().to_le_bytes()[..covered.len().ilog2() as usize / 8 + 1]);
         let sum = self.number(digest.finalize().into(), 4);
-        self.bytes.extend([covered, sum, vec![0; if is_last { 4 } else { 0 }]].concat());
+        self.bytes
+            .extend([covered, sum, vec![0; if is_last { 4 } else { 0 }]].concat());
     }
 
     pub fn frame(mut self, start: u32, seconds: f64, channels: &[Channel]) -> Self {
@@ -176,13 +243,26 @@ impl Writer {
         header.push(self.real("dt", seconds));
         let lists = "type user detectSim detectProc history rawData procData simData event simEvent summaryData auxData auxTable";
         let has_adcs = channels.iter().any(|channel| channel.adc.is_some());
-        let (list, target) = if has_adcs { ("rawData", "FrRawData") } else { ("procData", "FrProcData") };
-        header.extend(lists.split(' ').map(|name| self.pointer(name, target, (name == list && !channels.is_empty()).then_some(0))));
+        let (list, target) = if has_adcs {
+            ("rawData", "FrRawData")
+        } else {
+            ("procData", "FrProcData")
+        };
+        header.extend(lists.split(' ').map(|name| {
+            self.pointer(
+                name,
+                target,
+                (name == list && !channels.is_empty()).then_some(0),
+            )
+        }));
         self.structure("FrameH", 0, header);
         if has_adcs {
             let mut fields = vec![self.text("name", "raw")];
             let lists = ["firstSer", "firstAdc", "firstTable", "logMsg", "more"];
-            fields.extend(lists.map(|name| self.pointer(name, "FrAdcData", (name == "firstAdc").then_some(0))));
+            fields
+                .extend(lists.map(|name| {
+                    self.pointer(name, "FrAdcData", (name == "firstAdc").then_some(0))
+                }));
             self.structure("FrRawData", 0, fields);
         }
         for (channel, number) in channels.iter().zip(0..) {
@@ -193,21 +273,48 @@ impl Writer {
                 Some(number + 1).filter(|next| (*next as usize) < channels.len()),
             );
         }
-        let end = [("run", 0), ("frame", self.frames), ("GTimeS", start), ("GTimeN", 0)]
-            .map(|(name, value)| self.integer(name, 4, value.into()));
+        let end = [
+            ("run", 0),
+            ("frame", self.frames),
+            ("GTimeS", start),
+            ("GTimeN", 0),
+        ]
+        .map(|(name, value)| self.integer(name, 4, value.into()));
         self.structure("FrEndOfFrame", 0, end.into());
         self.frames += 1;
         self
     }
 
     fn adc_channel(&mut self, channel: &Channel, adc: Adc, number: u32, next: Option<u32>) {
-        let float = |name, value: f32| (name, "REAL_4".into(), self.number(value.to_bits().into(), 4));
+        let float = |name, value: f32| {
+            (
+                name,
+                "REAL_4".into(),
+                self.number(value.to_bits().into(), 4),
+            )
+        };
         let mut fields = vec![self.text("name", &channel.name), self.text("comment", "")];
-        fields.extend(["channelGroup", "channelNumber", "nBits"].map(|name| self.integer(name, 4, 0)));
-        fields.extend([float("bias", 0.0), float("slope", adc.slope), self.text("units", "V")]);
-        fields.extend([self.real("sampleRate", channel.rate), self.real("timeOffset", 0.0), self.real("fShift", 0.0)]);
-        fields.extend([float("phase", 0.0), self.integer("dataValid", 2, adc.data_valid.into())]);
-        fields.extend([self.pointer("data", "FrVect", Some(number)), self.pointer("aux", "FrVect", None)]);
+        fields.extend(
+            ["channelGroup", "channelNumber", "nBits"].map(|name| self.integer(name, 4, 0)),
+        );
+        fields.extend([
+            float("bias", 0.0),
+            float("slope", adc.slope),
+            self.text("units", "V"),
+        ]);
+        fields.extend([
+            self.real("sampleRate", channel.rate),
+            self.real("timeOffset", 0.0),
+            self.real("fShift", 0.0),
+        ]);
+        fields.extend([
+            float("phase", 0.0),
+            self.integer("dataValid", 2, adc.data_valid.into()),
+        ]);
+        fields.extend([
+            self.pointer("data", "FrVect", Some(number)),
+            self.pointer("aux", "FrVect", None),
+        ]);
         fields.push(self.pointer("next", "FrAdcData", next));
         self.structure("FrAdcData", number, fields);
         self.vector(channel, number, None);
@@ -229,7 +336,11 @@ impl Writer {
             self.real("fShift", channel.f_shift),
             ("phase", "REAL_4".into(), vec![0; 4]),
         ]);
-        fields.extend([self.real("fRange", 0.0), self.real("BW", 0.0), self.integer("nAuxParam", 2, 0)]);
+        fields.extend([
+            self.real("fRange", 0.0),
+            self.real("BW", 0.0),
+            self.integer("nAuxParam", 2, 0),
+        ]);
         fields.extend([
             none("auxParam", "REAL_8[nAuxParam]"),
             none("auxParamNames", "STRING[nAuxParam]"),
@@ -246,7 +357,8 @@ impl Writer {
     }
 
     fn vector(&mut self, channel: &Channel, number: u32, next: Option<u32>) {
-        let array = |(name, kind, bytes): Field, count: &str| (name, format!("{kind}[{count}]"), bytes);
+        let array =
+            |(name, kind, bytes): Field, count: &str| (name, format!("{kind}[{count}]"), bytes);
 
         let mut fields = vec![
             self.text("name", &channel.name),
@@ -257,7 +369,10 @@ impl Writer {
             self.integer("nData", 8, channel.count),
             self.integer("nBytes", 8, channel.stored.len() as u64),
         ]);
-        fields.extend([("data", "CHAR[nBytes]".into(), channel.stored.clone()), self.integer("nDim", 4, 1)]);
+        fields.extend([
+            ("data", "CHAR[nBytes]".into(), channel.stored.clone()),
+            self.integer("nDim", 4, 1),
+        ]);
         let dimension = [
             self.integer("nx", 8, channel.count),
             self.real("dx", 1.0 / channel.rate),

@@ -6,7 +6,9 @@ use std::io::Write;
 
 /// Values that differ from place to place and can be told from their number alone.
 pub fn ramp(first: u64, count: u64) -> Vec<u8> {
-    (first..first + count).flat_map(|number| (number as f64 / 3.0).to_le_bytes()).collect()
+    (first..first + count)
+        .flat_map(|number| (number as f64 / 3.0).to_le_bytes())
+        .collect()
 }
 
 pub fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -32,7 +34,9 @@ pub struct Sft {
 impl Sft {
     /// Block `number` of a run of 1800 s blocks, whose parts tell their block and bin.
     pub fn nth(number: i32, first_bin: i32, bins: i32) -> Self {
-        let parts = (first_bin..first_bin + bins).flat_map(|bin| [number as f32, bin as f32]).collect();
+        let parts = (first_bin..first_bin + bins)
+            .flat_map(|bin| [number as f32, bin as f32])
+            .collect();
         let gps = (1_000_000_000 + 1800 * number, 0);
         Self {
             version: 3.0,
@@ -48,26 +52,48 @@ impl Sft {
     }
 
     pub fn data(&self) -> Vec<u8> {
-        self.parts.iter().flat_map(|part| part.to_le_bytes()).collect()
+        self.parts
+            .iter()
+            .flat_map(|part| part.to_le_bytes())
+            .collect()
     }
 
     pub fn bytes(&self) -> Vec<u8> {
         const CRC: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::CRC_64_GO_ISO);
         let ordered = |little: &[u8]| {
-            if self.big_endian { little.iter().rev().copied().collect() } else { little.to_vec() }
+            if self.big_endian {
+                little.iter().rev().copied().collect()
+            } else {
+                little.to_vec()
+            }
         };
         let mut block = ordered(&self.version.to_le_bytes());
-        block.extend([self.gps.0, self.gps.1].iter().flat_map(|value| ordered(&value.to_le_bytes())));
+        block.extend(
+            [self.gps.0, self.gps.1]
+                .iter()
+                .flat_map(|value| ordered(&value.to_le_bytes())),
+        );
         block.extend(ordered(&self.tbase.to_le_bytes()));
         block.extend(
             [self.first_bin, self.parts.len() as i32 / 2]
                 .iter()
                 .flat_map(|value| ordered(&value.to_le_bytes())),
         );
-        block.extend([&[0; 8][..], &self.detector, &ordered(&self.window.to_le_bytes())].concat());
+        block.extend(
+            [
+                &[0; 8][..],
+                &self.detector,
+                &ordered(&self.window.to_le_bytes()),
+            ]
+            .concat(),
+        );
         block.extend(ordered(&(self.comment.len() as i32).to_le_bytes()));
         block.extend(&self.comment);
-        block.extend(self.parts.iter().flat_map(|part| ordered(&part.to_le_bytes())));
+        block.extend(
+            self.parts
+                .iter()
+                .flat_map(|part| ordered(&part.to_le_bytes())),
+        );
         let crc = !CRC.checksum(&block);
         block[32..40].copy_from_slice(&ordered(&crc.to_le_bytes()));
         block
@@ -82,23 +108,36 @@ pub fn sfts(blocks: impl IntoIterator<Item = Sft>) -> Vec<u8> {
 pub fn cards(words: &str) -> Vec<u8> {
     let usual = "OBSNCHAN=2 NPOL=4 NBITS=8 BLOCSIZE=512 TBIN=1E-03 OBSFREQ=1400 OBSBW=0.002 STT_IMJD=59000 STT_SMJD=0 PKTSIZE=64";
     let mut pairs: Vec<(&str, &str)> = Vec::new();
-    for (key, value) in
-        usual.split(' ').chain(words.split_whitespace()).map(|word| word.split_once('=').unwrap())
+    for (key, value) in usual
+        .split(' ')
+        .chain(words.split_whitespace())
+        .map(|word| word.split_once('=').unwrap())
     {
         pairs.retain(|(known, _)| *known != key);
         pairs.extend((!value.is_empty()).then_some((key, value)));
     }
-    let lines = pairs.iter().map(|(key, value)| format!("{key:8}= {value:>20}")).chain(["END".into()]);
-    lines.flat_map(|line| format!("{line:80}").into_bytes()).collect()
+    let lines = pairs
+        .iter()
+        .map(|(key, value)| format!("{key:8}= {value:>20}"))
+        .chain(["END".into()]);
+    lines
+        .flat_map(|line| format!("{line:80}").into_bytes())
+        .collect()
 }
 
 /// 512 bytes that tell their block.
 pub fn raw_data(number: usize) -> Vec<u8> {
-    (0..512).map(|index| (index * 7 + number * 13 + 128) as u8).collect()
+    (0..512)
+        .map(|index| (index * 7 + number * 13 + 128) as u8)
+        .collect()
 }
 
 pub fn raw_block(number: usize, words: &str) -> Vec<u8> {
-    [cards(&format!("PKTIDX={} {words}", 8 * number)), raw_data(number)].concat()
+    [
+        cards(&format!("PKTIDX={} {words}", 8 * number)),
+        raw_data(number),
+    ]
+    .concat()
 }
 
 /// A LIGO_LW document with one Table `t`, whose columns are `name:type` words.

@@ -31,10 +31,18 @@ impl Inflate {
     pub fn new() -> Result<Self, DecodeFault> {
         let mut stream = Box::<z::z_stream>::default();
         // SAFETY: the stream is a valid default one, and version and size are the library's own.
-        let status =
-            unsafe { z::inflateInit_(&raw mut *stream, z::zlibVersion(), size_of::<z::z_stream>() as i32) };
+        let status = unsafe {
+            z::inflateInit_(
+                &raw mut *stream,
+                z::zlibVersion(),
+                size_of::<z::z_stream>() as i32,
+            )
+        };
         (status == z::Z_OK)
-            .then(|| Self { stream, ended: false })
+            .then(|| Self {
+                stream,
+                ended: false,
+            })
             .ok_or_else(|| "no memory to inflate with".into())
     }
 
@@ -42,7 +50,10 @@ impl Inflate {
         let mut stream = Box::<z::z_stream>::default();
         // SAFETY: the source is initialised, and the destination is writable and owns nothing yet.
         let status = unsafe { z::inflateCopy(&raw mut *stream, &raw const *self.stream) };
-        (status == z::Z_OK).then(|| Self { stream, ended: self.ended })
+        (status == z::Z_OK).then(|| Self {
+            stream,
+            ended: self.ended,
+        })
     }
 
     pub fn run(&mut self, input: &[u8], out: &mut [u8]) -> Result<(usize, usize), DecodeFault> {
@@ -58,7 +69,10 @@ impl Inflate {
             z::Z_STREAM_END => self.ended = true,
             _ => return Err(CORRUPT.into()),
         }
-        Ok(((offered - self.stream.avail_in) as usize, (room - self.stream.avail_out) as usize))
+        Ok((
+            (offered - self.stream.avail_in) as usize,
+            (room - self.stream.avail_out) as usize,
+        ))
     }
 }
 

@@ -37,7 +37,11 @@ impl Scheme {
         integer: bool,
     ) -> Result<Self, DecodeFault> {
         // Little-endian writers of version 3 stored the code with its bytes swapped.
-        let code = if version == 3 && code > 0x1ff { 256 + (code >> 8) } else { code };
+        let code = if version == 3 && code > 0x1ff {
+            256 + (code >> 8)
+        } else {
+            code
+        };
         let little = if version >= 9 { 0x8000 } else { 0x100 };
         let (packing, differences) = match (version >= 9, code & !little, word) {
             (_, 0, _) => (Packing::Raw, false),
@@ -68,7 +72,12 @@ impl Scheme {
             (.., 0) => ByteOrder::Big,
             _ => ByteOrder::Little,
         };
-        Ok(Self { packing, differences, order, word })
+        Ok(Self {
+            packing,
+            differences,
+            order,
+            word,
+        })
     }
 
     pub fn is_plain(&self) -> bool {
@@ -119,7 +128,10 @@ const TOO_MANY: &str = "the payload holds more samples than nData";
 enum DecoderState {
     Raw,
     Zlib(Inflate),
-    Zstd { decoder: zstd::stream::raw::Decoder<'static>, ended: bool },
+    Zstd {
+        decoder: zstd::stream::raw::Decoder<'static>,
+        ended: bool,
+    },
     ZeroSuppression(ZeroSuppression),
 }
 
@@ -143,7 +155,11 @@ impl Decoder {
                 DecoderState::ZeroSuppression(ZeroSuppression::new(scheme.word, scheme.order))
             }
         };
-        Ok(Self { scheme, state, sum: 0 })
+        Ok(Self {
+            scheme,
+            state,
+            sum: 0,
+        })
     }
 
     /// A restart point. Zstandard's state cannot be copied.
@@ -154,7 +170,11 @@ impl Decoder {
             DecoderState::Zstd { .. } => return None,
             DecoderState::ZeroSuppression(state) => DecoderState::ZeroSuppression(state.clone()),
         };
-        Some(Self { scheme: self.scheme, state, sum: self.sum })
+        Some(Self {
+            scheme: self.scheme,
+            state,
+            sum: self.sum,
+        })
     }
 
     /// Goes on until `input` or `out` is used up, and gives the bytes consumed and produced.
@@ -213,7 +233,10 @@ impl Decoder {
 
     /// After the last sample, a stream must end, which is also where its own checksum is compared.
     pub fn end(&mut self, rest: &[u8]) -> Result<(), DecodeFault> {
-        if matches!(self.state, DecoderState::Raw | DecoderState::ZeroSuppression(_)) {
+        if matches!(
+            self.state,
+            DecoderState::Raw | DecoderState::ZeroSuppression(_)
+        ) {
             return Ok(());
         }
         let (_, produced) = self.unpack(rest, &mut [0])?;
@@ -229,11 +252,20 @@ impl Decoder {
 /// Decodes `input` whole and in pieces, with a restart in the middle. Both must agree.
 #[cfg(any(test, fuzzing))]
 pub fn exercise_codecs(data: &[u8]) {
-    let [code, word, words, piece, input @ ..] = data else { return };
-    let (version, code) =
-        [(8, 257), (8, 3), (4, 2), (9, 1), (9, 0x8001), (9, 0x8008), (9, 16)][usize::from(*code) % 7];
-    let scheme =
-        Scheme::from_code(code, version, ByteOrder::Little, 1 << (word % 4), true).expect("a known code");
+    let [code, word, words, piece, input @ ..] = data else {
+        return;
+    };
+    let (version, code) = [
+        (8, 257),
+        (8, 3),
+        (4, 2),
+        (9, 1),
+        (9, 0x8001),
+        (9, 0x8008),
+        (9, 16),
+    ][usize::from(*code) % 7];
+    let scheme = Scheme::from_code(code, version, ByteOrder::Little, 1 << (word % 4), true)
+        .expect("a known code");
     let mut whole = vec![0; usize::from(*words) * scheme.word];
     if scheme.decode(input, &mut whole).is_err() {
         return;
@@ -242,7 +274,9 @@ pub fn exercise_codecs(data: &[u8]) {
     for expected in whole.chunks((usize::from(*piece) + 1) * scheme.word) {
         let mut out = vec![0; expected.len()];
         // libdeflate forgives some malformed streams that zlib refuses.
-        let Ok((used, produced)) = decoder.unpack(&input[consumed..], &mut out) else { return };
+        let Ok((used, produced)) = decoder.unpack(&input[consumed..], &mut out) else {
+            return;
+        };
         decoder.settle(&mut out);
         assert_eq!(&out[..produced], expected);
         (consumed, decoder) = (consumed + used, decoder.fork().unwrap_or(decoder));
@@ -263,26 +297,35 @@ mod tests {
 
     fn decode(code: u16, version: u8, input: &[u8], len: usize) -> Result<Vec<u8>, DecodeFault> {
         let mut out = vec![0; len];
-        Scheme::from_code(code, version, ByteOrder::Little, 2, true)?.decode(input, &mut out).map(|()| out)
+        Scheme::from_code(code, version, ByteOrder::Little, 2, true)?
+            .decode(input, &mut out)
+            .map(|()| out)
     }
 
     #[test]
     fn differences_wrap_in_either_byte_order_and_every_packing() {
-        let (little, big, sums) =
-            ([0xff, 0x7f, 1, 0, 0, 0x80], [0x7f, 0xff, 0, 1, 0x80, 0], [0xff, 0x7f, 0, 0x80, 0, 0]);
+        let (little, big, sums) = (
+            [0xff, 0x7f, 1, 0, 0, 0x80],
+            [0x7f, 0xff, 0, 1, 0x80, 0],
+            [0xff, 0x7f, 0, 0x80, 0, 0],
+        );
         assert_eq!(decode(259, 8, &zlib(&little), 6).unwrap(), sums);
         assert_eq!(decode(3, 8, &zlib(&big), 6).unwrap(), sums);
         assert_eq!(decode(258, 4, &little, 6).unwrap(), sums);
         assert_eq!(decode(0x0300, 3, &zlib(&little), 6).unwrap(), sums);
         assert_eq!(decode(0x8004, 9, &zlib(&little), 6).unwrap(), sums);
-        assert_eq!(decode(16, 9, &zstd::encode_all(&big[..], 1).unwrap(), 6).unwrap(), sums);
+        assert_eq!(
+            decode(16, 9, &zstd::encode_all(&big[..], 1).unwrap(), 6).unwrap(),
+            sums
+        );
     }
 
     #[test]
     fn a_stream_must_hold_exactly_its_samples() {
-        for (code, version, input) in
-            [(257, 8, zlib(&[1; 64])), (0x8008, 9, zstd::encode_all(&[1; 64][..], 1).unwrap())]
-        {
+        for (code, version, input) in [
+            (257, 8, zlib(&[1; 64])),
+            (0x8008, 9, zstd::encode_all(&[1; 64][..], 1).unwrap()),
+        ] {
             assert_eq!(decode(code, version, &input, 64).unwrap(), [1; 64]);
             assert_eq!(decode(code, version, &input, 62).unwrap_err(), TOO_MANY);
             assert_eq!(decode(code, version, &input, 66).unwrap_err(), TOO_FEW);
@@ -292,8 +335,20 @@ mod tests {
 
     #[test]
     fn codes_that_mean_nothing_for_the_word_or_version_are_refused() {
-        for (code, version) in [(264, 8), (262, 8), (265, 8), (258, 8), (257, 9), (0x8003, 9)] {
-            assert!(decode(code, version, &[0; 8], 8).unwrap_err().contains("not known"), "{code}");
+        for (code, version) in [
+            (264, 8),
+            (262, 8),
+            (265, 8),
+            (258, 8),
+            (257, 9),
+            (0x8003, 9),
+        ] {
+            assert!(
+                decode(code, version, &[0; 8], 8)
+                    .unwrap_err()
+                    .contains("not known"),
+                "{code}"
+            );
         }
     }
 
@@ -302,8 +357,16 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(4);
         for _ in 0..100 {
             let (word, words) = (random.u8(0..4), random.u8(..));
-            let bytes: Vec<u8> = (0..usize::from(words) << word).map(|_| random.u8(0..4)).collect();
-            exercise_codecs(&[&[random.u8(0..2), word, words, random.u8(0..20)], &zlib(&bytes)[..]].concat());
+            let bytes: Vec<u8> = (0..usize::from(words) << word)
+                .map(|_| random.u8(0..4))
+                .collect();
+            exercise_codecs(
+                &[
+                    &[random.u8(0..2), word, words, random.u8(0..20)],
+                    &zlib(&bytes)[..],
+                ]
+                .concat(),
+            );
         }
     }
 }

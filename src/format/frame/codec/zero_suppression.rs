@@ -33,7 +33,15 @@ fn peek(input: &[u8], bit: usize) -> u64 {
 
 impl ZeroSuppression {
     pub fn new(word: usize, order: ByteOrder) -> Self {
-        Self { word, order, block: 0, bit: 0, left_in_block: 0, width: 0, sum: 0 }
+        Self {
+            word,
+            order,
+            block: 0,
+            bit: 0,
+            left_in_block: 0,
+            width: 0,
+            sum: 0,
+        }
     }
 
     /// Gives the bytes consumed and produced, both whole words.
@@ -43,7 +51,11 @@ impl ZeroSuppression {
             swapped.extend(&input[..input.len() / self.word * self.word]);
             self.order.to_little(&mut swapped, self.word);
         }
-        let input = if self.order == ByteOrder::Big { &swapped } else { input };
+        let input = if self.order == ByteOrder::Big {
+            &swapped
+        } else {
+            input
+        };
         if self.block == 0 {
             if input.len() < 2 || out.is_empty() {
                 return Ok((0, 0));
@@ -81,7 +93,9 @@ impl ZeroSuppression {
                 self.bit += header;
             }
             // Values of no width take no input, so there is any number of them.
-            let available = (end - self.bit).checked_div(self.width).unwrap_or(usize::MAX);
+            let available = (end - self.bit)
+                .checked_div(self.width)
+                .unwrap_or(usize::MAX);
             let count = self.left_in_block.min(out.len() - done).min(available);
             if count == 0 {
                 break;
@@ -111,20 +125,31 @@ impl ZeroSuppression {
     }
 
     #[inline(always)]
-    fn blocks_of<const W: usize, const B: usize>(&mut self, input: &[u8], out: &mut [[u8; W]]) -> usize {
+    fn blocks_of<const W: usize, const B: usize>(
+        &mut self,
+        input: &[u8],
+        out: &mut [[u8; W]],
+    ) -> usize {
         // No block is longer than 98 bytes. Masking offsets to 7 bits then spares every bounds check.
         const WINDOW: usize = 128 + 16;
-        let Self { mut bit, mut sum, .. } = *self;
+        let Self {
+            mut bit, mut sum, ..
+        } = *self;
         let mut done = 0;
         // As many values as one 8-byte load is sure to hold.
         let per_load = if W <= 2 { 3 } else { 1 };
         for block in out.as_chunks_mut::<B>().0 {
-            let Some(window) = input.get(bit / 8..).and_then(<[u8]>::first_chunk::<WINDOW>) else { break };
+            let Some(window) = input.get(bit / 8..).and_then(<[u8]>::first_chunk::<WINDOW>) else {
+                break;
+            };
             let load = |at: usize| {
                 // At least 16 bytes are left, so the zeros below are never used.
                 let bytes = &window[(at / 8) & 127..];
                 match W {
-                    8 => (u128::from_le_bytes(*bytes.first_chunk().unwrap_or(&[0; 16])) >> (at % 8)) as u64,
+                    8 => {
+                        (u128::from_le_bytes(*bytes.first_chunk().unwrap_or(&[0; 16])) >> (at % 8))
+                            as u64
+                    }
                     _ => u64::from_le_bytes(*bytes.first_chunk().unwrap_or(&[0; 8])) >> (at % 8),
                 }
             };
@@ -132,7 +157,11 @@ impl ZeroSuppression {
             let first = bit % 8 + 3 + W.ilog2() as usize;
             let mut bits = 0;
             for (index, word) in block.iter_mut().enumerate() {
-                bits = if index % per_load == 0 { load(first + index * width) } else { bits >> width };
+                bits = if index % per_load == 0 {
+                    load(first + index * width)
+                } else {
+                    bits >> width
+                };
                 sum = sum.wrapping_add(difference(bits, width));
                 word.copy_from_slice(&sum.to_le_bytes()[..W]);
             }
@@ -166,14 +195,22 @@ mod tests {
 
     /// The specification, a bit at a time.
     fn reference(input: &[u8], word: usize, count: usize) -> Option<Vec<u8>> {
-        let mut bits = input.iter().flat_map(|byte| (0..8).map(move |bit| u64::from(byte >> bit & 1)));
-        let mut take = |width: u64| (0..width).map(|bit| Some(bits.next()? << bit)).sum::<Option<u64>>();
+        let mut bits = input
+            .iter()
+            .flat_map(|byte| (0..8).map(move |bit| u64::from(byte >> bit & 1)));
+        let mut take = |width: u64| {
+            (0..width)
+                .map(|bit| Some(bits.next()? << bit))
+                .sum::<Option<u64>>()
+        };
         let (block, mut sum, mut out) = (take(16)? as usize, 0u64, Vec::new());
         for start in (0..count).step_by(block) {
             let header = take(3 + u64::from(word.ilog2()))?;
             for _ in 0..block.min(count - start) {
                 if header > 0 {
-                    sum = sum.wrapping_add(take(header + 1)?).wrapping_sub((1 << header) - 1);
+                    sum = sum
+                        .wrapping_add(take(header + 1)?)
+                        .wrapping_sub((1 << header) - 1);
                 }
                 out.extend(&sum.to_le_bytes()[..word]);
             }
@@ -184,13 +221,18 @@ mod tests {
     #[test]
     fn the_example_of_the_specification_in_both_byte_orders() {
         let words: [u16; 5] = [0x0003, 0x2D17, 0x37F8, 0x2963, 0x0025];
-        let samples: Vec<u8> =
-            [82u16, 85, 85, 81, 80, 82, 84, 85].into_iter().flat_map(u16::to_le_bytes).collect();
-        for (order, input) in
-            [(ByteOrder::Little, words.map(u16::to_le_bytes)), (ByteOrder::Big, words.map(u16::to_be_bytes))]
-        {
+        let samples: Vec<u8> = [82u16, 85, 85, 81, 80, 82, 84, 85]
+            .into_iter()
+            .flat_map(u16::to_le_bytes)
+            .collect();
+        for (order, input) in [
+            (ByteOrder::Little, words.map(u16::to_le_bytes)),
+            (ByteOrder::Big, words.map(u16::to_be_bytes)),
+        ] {
             let mut out = [0; 16];
-            ZeroSuppression::new(2, order).run(input.as_flattened(), &mut out).unwrap();
+            ZeroSuppression::new(2, order)
+                .run(input.as_flattened(), &mut out)
+                .unwrap();
             assert_eq!(out[..], samples);
         }
     }

@@ -33,8 +33,11 @@ pub struct Example {
 
 impl JoinedChannel {
     pub fn directory(archive: &Arc<Archive>, entry: &str) -> Node {
-        let channel =
-            Arc::new(Self { archive: archive.clone(), entry: entry.into(), earliest: OnceResult::default() });
+        let channel = Arc::new(Self {
+            archive: archive.clone(),
+            entry: entry.into(),
+            earliest: OnceResult::default(),
+        });
         let whole = Node::lazy_from(&channel, |channel| channel.whole());
         JoinedSeries::node(whole, move |name| channel.slice(&Slice::parse(name)?))
     }
@@ -44,13 +47,28 @@ impl JoinedChannel {
         let mut problems = self.archive.members().left_out().clone();
         if !self.archive.may_survey(&claims)? {
             let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
-            let parts = vec![unsurveyed::series(&self.archive, &self.entry, example, &claims)?];
-            return Ok(listing(&example.name, &example.info, parts, problems, Surveyed::No));
+            let parts = vec![unsurveyed::series(
+                &self.archive,
+                &self.entry,
+                example,
+                &claims,
+            )?];
+            return Ok(listing(
+                &example.name,
+                &example.info,
+                parts,
+                problems,
+                Surveyed::No,
+            ));
         }
         let modified = self.archive.pin(&claims)?;
         let survey = ChannelSurvey::read(&self.archive, &claims, &self.entry)?;
         problems.extend(&survey.problems());
-        let Some((name, info)) = survey.heading.as_ref().filter(|_| !survey.pieces.is_empty()) else {
+        let Some((name, info)) = survey
+            .heading
+            .as_ref()
+            .filter(|_| !survey.pieces.is_empty())
+        else {
             problems.require_none()?;
             return Err(self.has_no_numbers());
         };
@@ -82,19 +100,30 @@ impl JoinedChannel {
         }
         survey.require_no_doubt(&reach)?;
 
-        let mut touched: Vec<&PlacedPiece> =
-            survey.pieces.iter().filter(|placed| placed.piece.is_touched_by(slice)).collect();
+        let mut touched: Vec<&PlacedPiece> = survey
+            .pieces
+            .iter()
+            .filter(|placed| placed.piece.is_touched_by(slice))
+            .collect();
         if touched.is_empty() {
             // Padding needs a type and a grid. It takes those of the samples before it, if there are any.
-            let before = survey.pieces.iter().rfind(|placed| placed.piece.span().start <= reach.start);
+            let before = survey
+                .pieces
+                .iter()
+                .rfind(|placed| placed.piece.span().start <= reach.start);
             touched.extend(before.or(survey.pieces.first()));
         }
         let parts = match &survey.heading {
-            Some((name, info)) if !touched.is_empty() => self.parts(name, info, touched.into_iter()),
+            Some((name, info)) if !touched.is_empty() => {
+                self.parts(name, info, touched.into_iter())
+            }
             Some(_) => return Err(self.has_no_numbers()),
             None => {
                 let example = self.earliest()?.ok_or_else(|| self.not_in_these_files())?;
-                let placed = PlacedPiece { member: example.member, piece: example.pieces[0].clone() };
+                let placed = PlacedPiece {
+                    member: example.member,
+                    piece: example.pieces[0].clone(),
+                };
                 self.parts(&example.name, &example.info, [&placed].into_iter())
             }
         };
@@ -109,8 +138,16 @@ impl JoinedChannel {
         };
         // A channel that lags its frames has its first or last samples in a neighbour.
         let reach = slice.reach();
-        let claims = self.archive.timeline.overlapping(&(reach.start.plus(-1.0)..reach.end.plus(1.0)));
-        slice.apply(&unsurveyed::series(&self.archive, &self.entry, example, &claims)?)
+        let claims = self
+            .archive
+            .timeline
+            .overlapping(&(reach.start.plus(-1.0)..reach.end.plus(1.0)));
+        slice.apply(&unsurveyed::series(
+            &self.archive,
+            &self.entry,
+            example,
+            &claims,
+        )?)
     }
 
     /// The uniform parts that these pieces make.
@@ -127,7 +164,12 @@ impl JoinedChannel {
             let mut info = info.clone();
             info.extend(object!("described_by": members.path(alike[0].member), "surveyed": true));
             let pieces = alike.iter().map(|placed| placed.piece.clone()).collect();
-            let found = ChannelPieces { name: name.into(), info, pieces, ..ChannelPieces::default() };
+            let found = ChannelPieces {
+                name: name.into(),
+                info,
+                pieces,
+                ..ChannelPieces::default()
+            };
             if let Some(mut series) = found.stacked_series() {
                 series.refuse_padding(members.left_out().first());
                 parts.push(series);
@@ -158,12 +200,25 @@ impl JoinedChannel {
         Ok(self.earliest.get_or_make(search)?.as_ref())
     }
 
-    fn first_example<'a>(&self, claims: impl Iterator<Item = &'a Claim>) -> Result<Option<Example>> {
+    fn first_example<'a>(
+        &self,
+        claims: impl Iterator<Item = &'a Claim>,
+    ) -> Result<Option<Example>> {
         let mut only_masked = None;
         for claim in claims {
-            let FileSurvey { heading, pieces, .. } = FileSurvey::read(&self.archive, claim, &self.entry)?;
-            let Some((name, info)) = heading.filter(|_| !pieces.is_empty()) else { continue };
-            let example = Example { claim: claim.span.clone(), member: claim.member, name, info, pieces };
+            let FileSurvey {
+                heading, pieces, ..
+            } = FileSurvey::read(&self.archive, claim, &self.entry)?;
+            let Some((name, info)) = heading.filter(|_| !pieces.is_empty()) else {
+                continue;
+            };
+            let example = Example {
+                claim: claim.span.clone(),
+                member: claim.member,
+                name,
+                info,
+                pieces,
+            };
             if example.pieces.iter().any(|piece| !piece.rows.is_empty()) {
                 return Ok(Some(example));
             }
@@ -188,7 +243,10 @@ impl JoinedChannel {
     }
 
     fn not_in_these_files(&self) -> Error {
-        Error::no_data(format_args!("{}: no file of that time has such a channel", self.entry))
+        Error::no_data(format_args!(
+            "{}: no file of that time has such a channel",
+            self.entry
+        ))
     }
 }
 
@@ -198,9 +256,20 @@ enum Surveyed {
     No,
 }
 
-fn listing(name: &str, kind: &Json, parts: Vec<Series>, problems: Problems, surveyed: Surveyed) -> Node {
+fn listing(
+    name: &str,
+    kind: &Json,
+    parts: Vec<Series>,
+    problems: Problems,
+    surveyed: Surveyed,
+) -> Node {
     let mut info = object!("name": name);
     info.extend(kind.clone());
     info.insert("surveyed".into(), (surveyed == Surveyed::Yes).into());
-    PiecewiseSeries { info, parts, problems }.into()
+    PiecewiseSeries {
+        info,
+        parts,
+        problems,
+    }
+    .into()
 }

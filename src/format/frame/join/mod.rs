@@ -34,7 +34,10 @@ pub fn join(members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Node {
     let caches = caches.clone();
     let channels = move || {
         let archive = Archive::new(&members, &caches);
-        Ok(Node::group(Channels { archive, listing: OnceResult::default() }))
+        Ok(Node::group(Channels {
+            archive,
+            listing: OnceResult::default(),
+        }))
     };
     folder.add("channels", Node::lazy(channels));
     folder.into()
@@ -50,7 +53,10 @@ impl Archive {
     fn new(members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Arc<Self> {
         let caches = caches.clone();
         let files = OpenMembers::new(members, move |source| FrameFile::open(source, &caches));
-        Arc::new(Self { files, timeline: Timeline::new(&**members) })
+        Arc::new(Self {
+            files,
+            timeline: Timeline::new(&**members),
+        })
     }
 
     fn members(&self) -> &dyn Members {
@@ -69,7 +75,10 @@ impl Archive {
         Ok(first.into_iter().chain(last).collect())
     }
 
-    fn first_usable<'a>(&self, claims: impl Iterator<Item = &'a Claim>) -> Result<Option<&'a Claim>> {
+    fn first_usable<'a>(
+        &self,
+        claims: impl Iterator<Item = &'a Claim>,
+    ) -> Result<Option<&'a Claim>> {
         for claim in claims.take(TRIES) {
             if catch_unusable(self.files.get(claim.member))?.is_ok() {
                 return Ok(Some(claim));
@@ -87,7 +96,9 @@ impl Archive {
             Survey::Auto if claims.len() > limits::SURVEY_FILES => return Ok(false),
             Survey::Auto => {}
         }
-        let Some(sample) = self.first_usable(claims.iter().copied())? else { return Ok(true) };
+        let Some(sample) = self.first_usable(claims.iter().copied())? else {
+            return Ok(true);
+        };
         let index = self.files.get(sample.member)?.index.clone();
         let count = claims.len() as u64;
         Ok(count * index.stored_bytes <= limits::SURVEY_BYTES
@@ -131,7 +142,11 @@ impl Channels {
         if !is_complete {
             let ends = archive.ends()?;
             // If no file at either end is usable, the first one tells why.
-            claims = if ends.is_empty() { claims.into_iter().take(1).collect() } else { ends };
+            claims = if ends.is_empty() {
+                claims.into_iter().take(1).collect()
+            } else {
+                ends
+            };
         }
         let seen = Mutex::new(hashbrown::HashMap::new());
         let runtime = archive.members().runtime();
@@ -152,13 +167,25 @@ impl Channels {
             }
         }
         let _charge = runtime.memory.charge(names.footprint());
-        Ok(ChannelListing { names, is_complete, problems, _charge })
+        Ok(ChannelListing {
+            names,
+            is_complete,
+            problems,
+            _charge,
+        })
     }
 
     fn may_have(&self, name: &str) -> Result<bool> {
         let claims = &self.archive.timeline.claims;
         let has_it = |claim: Option<&Claim>| match claim {
-            Some(claim) => Ok(self.archive.files.get(claim.member)?.index.names.position(name).is_some()),
+            Some(claim) => Ok(self
+                .archive
+                .files
+                .get(claim.member)?
+                .index
+                .names
+                .position(name)
+                .is_some()),
             None => Ok::<_, Error>(false),
         };
         if has_it(self.archive.first_usable(claims.iter())?)?

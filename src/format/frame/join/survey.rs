@@ -26,7 +26,10 @@ impl FileSurvey {
     pub fn read(archive: &Archive, claim: &Claim, entry: &str) -> Result<Self> {
         match catch_unusable(Self::read_usable(archive, claim, entry))? {
             Ok(survey) => Ok(survey),
-            Err(error) => Ok(Self { doubt: Some(error), ..Self::default() }),
+            Err(error) => Ok(Self {
+                doubt: Some(error),
+                ..Self::default()
+            }),
         }
     }
 
@@ -35,23 +38,36 @@ impl FileSurvey {
         let confirmed = file.confirmed_frames()?;
         if let Some(held) = confirmed.span() {
             // Less than a second is a name that was rounded, and a survey looks at its neighbours for that.
-            let excess = claim.span.start.since(held.start).max(held.end.since(claim.span.end));
+            let excess = claim
+                .span
+                .start
+                .since(held.start)
+                .max(held.end.since(claim.span.end));
             if excess >= 1.0 {
                 archive.members().correct_span(claim.member, held);
             }
         }
-        let mut survey = Self { doubt: file.index.problems.first().cloned(), ..Self::default() };
+        let mut survey = Self {
+            doubt: file.index.problems.first().cloned(),
+            ..Self::default()
+        };
         if let Some(number) = file.index.names.position(entry) {
             let found = file.channel(number)?;
             survey.doubt = found.problems.first().cloned().or(survey.doubt);
             survey.heading = Some((found.name, found.info));
             survey.pieces = found.pieces;
-            survey.pieces.retain(|piece| piece.failure.is_none() && piece.vector.dtype().is_some());
+            survey
+                .pieces
+                .retain(|piece| piece.failure.is_none() && piece.vector.dtype().is_some());
         }
         // In a damaged file, the channel may have been lost from any frame in which it was not found.
         survey.sound_frames = match survey.doubt {
             None => confirmed.frames.iter().map(|frame| frame.span()).collect(),
-            Some(_) => survey.pieces.iter().map(|piece| piece.frame.span()).collect(),
+            Some(_) => survey
+                .pieces
+                .iter()
+                .map(|piece| piece.frame.span())
+                .collect(),
         };
         Ok(survey)
     }
@@ -83,9 +99,14 @@ impl ChannelSurvey {
     pub fn read(archive: &Archive, claims: &[&Claim], entry: &str) -> Result<Self> {
         let mut claims = claims.to_vec();
         claims.sort_unstable_by_key(|claim| claim.member);
-        let files =
-            archive.members().runtime().map_io(&claims, |claim| FileSurvey::read(archive, claim, entry))?;
-        let mut survey = Self { doubts: doubts(&claims, &files), ..Self::default() };
+        let files = archive
+            .members()
+            .runtime()
+            .map_io(&claims, |claim| FileSurvey::read(archive, claim, entry))?;
+        let mut survey = Self {
+            doubts: doubts(&claims, &files),
+            ..Self::default()
+        };
         let mut taken_frames = SpanSet::default();
         for (claim, file) in claims.iter().zip(files) {
             survey.heading = survey.heading.or(file.heading);
@@ -99,7 +120,9 @@ impl ChannelSurvey {
                 survey.sampled.insert(piece.span());
             }
         }
-        survey.pieces.sort_by_key(|placed| placed.piece.span().start);
+        survey
+            .pieces
+            .sort_by_key(|placed| placed.piece.span().start);
         Ok(survey)
     }
 
@@ -118,7 +141,11 @@ impl ChannelSurvey {
 
     /// Fails if any time in `span` is in doubt.
     pub fn require_no_doubt(&self, span: &Span) -> Result<()> {
-        match self.doubts.iter().find(|doubt| !common_span(&doubt.span, span).is_empty()) {
+        match self
+            .doubts
+            .iter()
+            .find(|doubt| !common_span(&doubt.span, span).is_empty())
+        {
             Some(doubt) => Err(doubt.cause.clone()),
             None => Ok(()),
         }
@@ -150,7 +177,10 @@ fn doubts(claims: &[&Claim], files: &[FileSurvey]) -> Vec<Doubt> {
         let has_sound_copy = sound_claims.contains(&claim.span);
         if !has_sound_copy {
             for span in accounted_for.gaps_in(&claim.span) {
-                doubts.push(Doubt { span, cause: cause.clone() });
+                doubts.push(Doubt {
+                    span,
+                    cause: cause.clone(),
+                });
             }
         }
     }

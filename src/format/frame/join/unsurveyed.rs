@@ -18,7 +18,8 @@ use crate::format::frame::piece::Piece;
 use crate::join::Claim;
 use crate::memory::{BoundedCache, Weighed};
 use crate::model::{
-    Axis, GpsTime, NANOS, SampleInterval, SampledTime, Samples, Series, SpanSet, Ticks, for_spans, object,
+    Axis, GpsTime, NANOS, SampleInterval, SampledTime, Samples, Series, SpanSet, Ticks, for_spans,
+    object,
 };
 
 /// For the pieces of the files that were read last.
@@ -26,7 +27,12 @@ const RECENT_FILES_BYTES: u64 = 2 << 20;
 /// The keys of info.json that only a survey can vouch for.
 const UNSEEN_KEYS: [&str; 4] = ["validity", "slope", "bias", "FrAdcData"];
 
-pub fn series(archive: &Arc<Archive>, entry: &str, example: &Example, claims: &[&Claim]) -> Result<Series> {
+pub fn series(
+    archive: &Arc<Archive>,
+    entry: &str,
+    example: &Example,
+    claims: &[&Claim],
+) -> Result<Series> {
     let model = &example.pieces[0];
     let alone = ChannelPieces {
         name: example.name.clone(),
@@ -51,14 +57,26 @@ pub fn series(archive: &Arc<Archive>, entry: &str, example: &Example, claims: &[
     let native = Arc::new(NativeFrame::new(model.record.as_deref(), &alone.pieces).as_proc());
     let spread = |series: &mut Series, quantity| {
         let row_bytes = series.stride(0);
-        let run_ends =
-            layout.axis.runs.iter().map(|run| run.row_range().end.saturating_mul(row_bytes)).collect();
-        series.samples =
-            Arc::new(UnsurveyedSamples { layout: layout.clone(), quantity, row_bytes, run_ends });
+        let run_ends = layout
+            .axis
+            .runs
+            .iter()
+            .map(|run| run.row_range().end.saturating_mul(row_bytes))
+            .collect();
+        series.samples = Arc::new(UnsurveyedSamples {
+            layout: layout.clone(),
+            quantity,
+            row_bytes,
+            run_ends,
+        });
         series.axes[0] = Axis::Sampled(layout.axis.clone());
         series.native = Some(native.clone());
-        series.info.retain(|key, _| !UNSEEN_KEYS.contains(&key.as_str()));
-        series.info.extend(object!("described_by": members.path(example.member), "surveyed": false));
+        series
+            .info
+            .retain(|key, _| !UNSEEN_KEYS.contains(&key.as_str()));
+        series
+            .info
+            .extend(object!("described_by": members.path(example.member), "surveyed": false));
     };
     spread(&mut series, Quantity::Stored);
     for companion in &mut series.companions {
@@ -75,8 +93,13 @@ fn lag(step: SampleInterval, example: &Example) -> Ticks {
     let claimed_start = step.instant(example.claim.start);
     let lag = step.instant(example.pieces[0].start) - claimed_start;
     let rows: u64 = example.pieces.iter().map(Piece::row_count).sum();
-    let fills_file = step.whole_steps(claimed_start, step.instant(example.claim.end)) == Some(rows.into());
-    if fills_file && lag.abs() < step.instant(GpsTime(NANOS)) { lag } else { lag.rem_euclid(step.ticks()) }
+    let fills_file =
+        step.whole_steps(claimed_start, step.instant(example.claim.end)) == Some(rows.into());
+    if fills_file && lag.abs() < step.instant(GpsTime(NANOS)) {
+        lag
+    } else {
+        lag.rem_euclid(step.ticks())
+    }
 }
 
 fn claimed_axis(step: SampleInterval, lag: Ticks, claims: &[&Claim]) -> SampledTime {
@@ -119,7 +142,10 @@ impl Layout {
     fn file(&self, claim: &Claim) -> Result<Arc<FileSurvey>> {
         self.recent_files.get_or_load(&claim.member, || {
             let file = FileSurvey::read(&self.archive, claim, &self.entry)?;
-            Ok(Weighed { bytes: ((file.pieces.len() + 1) * Piece::FOOTPRINT) as u64, value: Arc::new(file) })
+            Ok(Weighed {
+                bytes: ((file.pieces.len() + 1) * Piece::FOOTPRINT) as u64,
+                value: Arc::new(file),
+            })
         })
     }
 
@@ -127,7 +153,10 @@ impl Layout {
     fn locate(&self, instant: Ticks) -> Result<Stretch> {
         let time = self.axis.step.time(instant);
         // Names are rounded and channels lag, so a neighbour may have the sample. It is tried last.
-        let mut claims = self.archive.timeline.overlapping(&(time.plus(-1.0)..time.plus(1.0)));
+        let mut claims = self
+            .archive
+            .timeline
+            .overlapping(&(time.plus(-1.0)..time.plus(1.0)));
         claims.sort_by_key(|claim| (!claim.span.contains(&time), claim.member));
         for claim in &claims {
             if let Some(stretch) = self.stretch_in(claim, instant)? {
@@ -135,7 +164,10 @@ impl Layout {
             }
         }
         let Some(claim) = claims.first() else {
-            return Err(Error::damaged(format_args!("{}: no file holds {time}", self.entry)));
+            return Err(Error::damaged(format_args!(
+                "{}: no file holds {time}",
+                self.entry
+            )));
         };
         Err(self.why_missing(claim, &*self.file(claim)?, time))
     }
@@ -144,12 +176,18 @@ impl Layout {
         let step = self.axis.step;
         let time = step.time(instant);
         let file = self.file(claim)?;
-        let started = file.pieces.partition_point(|piece| piece.span().start <= time.plus_nanos(1));
-        let Some(piece) = file.pieces[..started].last().filter(|piece| piece.is_like(&self.model)) else {
+        let started = file
+            .pieces
+            .partition_point(|piece| piece.span().start <= time.plus_nanos(1));
+        let Some(piece) = file.pieces[..started]
+            .last()
+            .filter(|piece| piece.is_like(&self.model))
+        else {
             return Ok(None);
         };
         let row = step.whole_steps(step.instant(piece.start), instant);
-        let Some(row) = row.filter(|row| (piece.rows.start.into()..piece.rows.end.into()).contains(row))
+        let Some(row) =
+            row.filter(|row| (piece.rows.start.into()..piece.rows.end.into()).contains(row))
         else {
             return Ok(None);
         };
@@ -157,10 +195,15 @@ impl Layout {
         // A file that comes earlier in path order takes over where it starts.
         for other in self.archive.timeline.overlapping(&(time..piece.span().end)) {
             if other.member < claim.member && other.span.start > time {
-                rows.end = rows.end.min(piece.row_at(other.span.start).max(rows.start + 1));
+                rows.end = rows
+                    .end
+                    .min(piece.row_at(other.span.start).max(rows.start + 1));
             }
         }
-        Ok(Some(Stretch { piece: piece.clone(), rows }))
+        Ok(Some(Stretch {
+            piece: piece.clone(),
+            rows,
+        }))
     }
 
     fn why_missing(&self, claim: &Claim, file: &FileSurvey, time: GpsTime) -> Error {
@@ -194,7 +237,9 @@ impl UnsurveyedSamples {
         let axis = &self.layout.axis;
         while !out.is_empty() {
             let skip = offset % self.row_bytes;
-            let instant = axis.step.after(axis.runs[run].start, (offset / self.row_bytes).into());
+            let instant = axis
+                .step
+                .after(axis.runs[run].start, (offset / self.row_bytes).into());
             let Stretch { piece, rows } = self.layout.locate(instant)?;
             let len = ((rows.end - rows.start) * self.row_bytes - skip).min(out.len() as u64);
             let (share, rest) = out.split_at_mut(len as usize);
@@ -202,7 +247,13 @@ impl UnsurveyedSamples {
             let from = rows.start * self.row_bytes + skip;
             samples.read(from, share)?;
             // Only the file that is open already is read ahead, as opening another would make the reader wait.
-            let ahead = self.layout.archive.members().runtime().memory.max_block_bytes();
+            let ahead = self
+                .layout
+                .archive
+                .members()
+                .runtime()
+                .memory
+                .max_block_bytes();
             samples.prefetch(from + len..(from + len + ahead).min(rows.end * self.row_bytes));
             offset += len;
             out = rest;
@@ -213,6 +264,8 @@ impl UnsurveyedSamples {
 
 impl Samples for UnsurveyedSamples {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        for_spans(&self.run_ends, offset, out, |run, offset, out| self.read_in_run(run, offset, out))
+        for_spans(&self.run_ends, offset, out, |run, offset, out| {
+            self.read_in_run(run, offset, out)
+        })
     }
 }

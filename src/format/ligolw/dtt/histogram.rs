@@ -26,7 +26,8 @@ struct Dimension {
 impl Dimension {
     fn read(object: &DttObject, letter: char) -> Result<Self> {
         let capital = letter.to_ascii_uppercase();
-        let Some(bins @ 1..=limits::HISTOGRAM_BINS) = object.number(&format!("NBin{letter}"))? else {
+        let Some(bins @ 1..=limits::HISTOGRAM_BINS) = object.number(&format!("NBin{letter}"))?
+        else {
             let limit = limits::as_power(limits::HISTOGRAM_BINS);
             return Err(object.damaged(format_args!("it has no NBin{letter} from 1 to {limit}")));
         };
@@ -40,8 +41,16 @@ impl Dimension {
                 object.required(&format!("{capital}Spacing"))?,
             )
         };
-        let label = object.element.param(&format!("{capital}Label")).map_or(letter.into(), String::from);
-        Ok(Self { letter, label, bins, edges })
+        let label = object
+            .element
+            .param(&format!("{capital}Label"))
+            .map_or(letter.into(), String::from);
+        Ok(Self {
+            letter,
+            label,
+            bins,
+            edges,
+        })
     }
 
     fn bins_with_outer_ones(&self) -> u64 {
@@ -80,7 +89,9 @@ fn values(object: &DttObject, name: &str, count: u64) -> Result<Arc<ArrayValues>
     let array = match object.element.find(Tag::Array, name) {
         Some(array) => array,
         // The specification does not say that the Array of a simple histogram is named.
-        None if name == "Contents" && object.first_array().name().is_empty() => object.first_array(),
+        None if name == "Contents" && object.first_array().name().is_empty() => {
+            object.first_array()
+        }
         None => return Err(object.damaged(format_args!("it has no Array {name}"))),
     };
     let values = ArrayValues::open_whole(&object.document, array)?;
@@ -96,18 +107,33 @@ fn values(object: &DttObject, name: &str, count: u64) -> Result<Arc<ArrayValues>
 /// From x on.
 fn dimensions(object: &DttObject) -> Result<Vec<Dimension>> {
     let count = object.subtype()? % FIRST_WITH_ERRORS / 2 + 1;
-    "xyz".chars().take(count).map(|letter| Dimension::read(object, letter)).collect()
+    "xyz"
+        .chars()
+        .take(count)
+        .map(|letter| Dimension::read(object, letter))
+        .collect()
 }
 
 pub fn table(object: &DttObject) -> Result<Table> {
     let dimensions = dimensions(object)?;
-    let rows = dimensions.iter().map(Dimension::bins_with_outer_ones).fold(1, u64::saturating_mul);
+    let rows = dimensions
+        .iter()
+        .map(Dimension::bins_with_outer_ones)
+        .fold(1, u64::saturating_mul);
     let contents = values(object, "Contents", rows)?;
     let mut columns = Vec::new();
     let mut period = 1;
     for dimension in dimensions {
-        columns.push(dimension.edge_column(period, 0).named(format!("{}_low", dimension.letter)));
-        columns.push(dimension.edge_column(period, 1).named(format!("{}_high", dimension.letter)));
+        columns.push(
+            dimension
+                .edge_column(period, 0)
+                .named(format!("{}_low", dimension.letter)),
+        );
+        columns.push(
+            dimension
+                .edge_column(period, 1)
+                .named(format!("{}_high", dimension.letter)),
+        );
         period *= dimension.bins_with_outer_ones();
     }
     columns.push(ColumnData::Numbers(contents.dtype, contents.samples.clone()).named("contents"));
@@ -116,20 +142,30 @@ pub fn table(object: &DttObject) -> Result<Table> {
         columns.push(ColumnData::Numbers(errors.dtype, errors.samples.clone()).named("error"));
     }
     let mut table = Table::from_columns("histogram", rows, columns);
-    table.info.insert("params".into(), header::params(&object.element).into());
+    table
+        .info
+        .insert("params".into(), header::params(&object.element).into());
     Ok(table)
 }
 
 /// Lets the Contents and Errors be drawn against their bins.
 pub fn describe(object: &DttObject, array: &Element, series: &mut Series) -> Result<()> {
     // Without its bins it is a plain array, and the histogram's table tells why.
-    let Ok(dimensions) = catch_damage(dimensions(object))? else { return Ok(()) };
-    let has_a_value_for_each_bin =
-        dimensions.iter().rev().map(Dimension::bins_with_outer_ones).eq(series.shape());
+    let Ok(dimensions) = catch_damage(dimensions(object))? else {
+        return Ok(());
+    };
+    let has_a_value_for_each_bin = dimensions
+        .iter()
+        .rev()
+        .map(Dimension::bins_with_outer_ones)
+        .eq(series.shape());
     if array.name().ends_with("Bins") || !has_a_value_for_each_bin {
         return Ok(());
     }
-    let edges = dimensions.into_iter().map(|dimension| (dimension.label, dimension.edges)).collect();
+    let edges = dimensions
+        .into_iter()
+        .map(|dimension| (dimension.label, dimension.edges))
+        .collect();
     series.kind = SeriesKind::Histogram { edges };
     if let Some(title) = object.element.param("Title") {
         series.info.insert("quantity".into(), title.into());

@@ -21,8 +21,9 @@ use super::{Trace, header};
 use crate::base::error::{Error, Result};
 use crate::model::{Dtype, GpsTime, Json, Node, Samples, Table, derived, json_real, object};
 
-const WINDOWS: [&str; 8] =
-    ["uniform", "Hanning", "flat-top", "Welch", "Bartlett", "BMH", "Hamming", "Kaiser"];
+const WINDOWS: [&str; 8] = [
+    "uniform", "Hanning", "flat-top", "Welch", "Bartlett", "BMH", "Hamming", "Kaiser",
+];
 const HANNING: usize = 1;
 const AVERAGE_TYPES: [&str; 3] = ["fixed count", "exponential", "accumulative"];
 
@@ -77,14 +78,29 @@ impl DttObject {
     /// None for any other element.
     pub fn recognise(document: &Arc<Document>, element: &Arc<Element>) -> Option<Self> {
         let name = element.attribute("Type")?;
-        let mut types = [TimeSeries, Spectrum, TransferFunction, Coefficients, Histogram].into_iter();
+        let mut types = [
+            TimeSeries,
+            Spectrum,
+            TransferFunction,
+            Coefficients,
+            Histogram,
+        ]
+        .into_iter();
         let object_type = types.find(|known| name.eq_ignore_ascii_case(&format!("{known:?}")))?;
         element.all(Tag::Array).next()?;
-        Some(Self { document: document.clone(), element: element.clone(), object_type })
+        Some(Self {
+            document: document.clone(),
+            element: element.clone(),
+            object_type,
+        })
     }
 
     pub fn traces(&self) -> Vec<Trace> {
-        if self.table_name().is_some() { Vec::new() } else { traces::traces(self) }
+        if self.table_name().is_some() {
+            Vec::new()
+        } else {
+            traces::traces(self)
+        }
     }
 
     /// The name of the table that the object is shown as, if it is.
@@ -98,8 +114,11 @@ impl DttObject {
 
     pub fn table(&self) -> Result<Table> {
         self.document.require_whole(&self.element)?;
-        let mut table =
-            if self.object_type == Histogram { histogram::table(self)? } else { coefficients::table(self)? };
+        let mut table = if self.object_type == Histogram {
+            histogram::table(self)?
+        } else {
+            coefficients::table(self)?
+        };
         table.info.extend(self.info()?);
         Ok(table)
     }
@@ -132,7 +151,10 @@ impl DttObject {
     }
 
     fn first_array(&self) -> &Element {
-        self.element.all(Tag::Array).next().expect("an element without an Array is no object")
+        self.element
+            .all(Tag::Array)
+            .next()
+            .expect("an element without an Array is no object")
     }
 
     fn damaged(&self, cause: impl Display) -> Error {
@@ -140,12 +162,14 @@ impl DttObject {
     }
 
     fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
-        let Some(text) = self.element.param(name) else { return Ok(None) };
+        let Some(text) = self.element.param(name) else {
+            return Ok(None);
+        };
         match text.parse() {
             Ok(number) => Ok(Some(number)),
-            Err(_) => {
-                Err(self.damaged(format_args!("{name} is '{text:.30}', which is no such number as it needs")))
-            }
+            Err(_) => Err(self.damaged(format_args!(
+                "{name} is '{text:.30}', which is no such number as it needs"
+            ))),
         }
     }
 
@@ -164,7 +188,10 @@ impl DttObject {
     fn subtype(&self) -> Result<usize> {
         let is_complex = matches!(Type::named(self.first_array().attribute("Type")), Type::Number(dtype) if dtype.is_complex());
         let last = self.object_type.last_subtype();
-        match self.number("Subtype")?.or(self.object_type.default_subtype(is_complex)) {
+        match self
+            .number("Subtype")?
+            .or(self.object_type.default_subtype(is_complex))
+        {
             Some(subtype) if subtype <= last => Ok(subtype),
             _ => Err(self.damaged(format_args!("it has no Subtype from 0 to {last}"))),
         }
@@ -178,10 +205,15 @@ impl DttObject {
     fn indexed(&self, stem: &str) -> Vec<IndexedParam<'_>> {
         let mut found = Vec::new();
         for param in self.element.all(Tag::Param) {
-            let in_brackets =
-                param.name().strip_prefix(stem).and_then(|rest| rest.strip_prefix('[')?.strip_suffix(']'));
+            let in_brackets = param
+                .name()
+                .strip_prefix(stem)
+                .and_then(|rest| rest.strip_prefix('[')?.strip_suffix(']'));
             if let Some(Ok(index)) = in_brackets.map(|digits| digits.trim().parse()) {
-                found.push(IndexedParam { index, text: param.text.trim() });
+                found.push(IndexedParam {
+                    index,
+                    text: param.text.trim(),
+                });
             }
         }
         found.sort_by_key(|param| param.index);
@@ -215,11 +247,19 @@ fn word_for(code: usize, words: &[&str]) -> Value {
 
 /// Coordinates as float64. In a complex Array they are complex too, with nothing in the imaginary part.
 fn real_parts(samples: &Arc<dyn Samples>, dtype: Dtype) -> Arc<dyn Samples> {
-    derived(samples, dtype.size(), Dtype::F64.size(), move |input, out| {
-        for (out, part) in
-            out.as_chunks_mut().0.iter_mut().zip(dtype.to_f64s(input).into_iter().step_by(dtype.parts()))
-        {
-            *out = part.to_le_bytes();
-        }
-    })
+    derived(
+        samples,
+        dtype.size(),
+        Dtype::F64.size(),
+        move |input, out| {
+            for (out, part) in out
+                .as_chunks_mut()
+                .0
+                .iter_mut()
+                .zip(dtype.to_f64s(input).into_iter().step_by(dtype.parts()))
+            {
+                *out = part.to_le_bytes();
+            }
+        },
+    )
 }

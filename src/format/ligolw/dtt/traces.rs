@@ -9,15 +9,23 @@ use crate::base::limits;
 use crate::format::ligolw::array::{self, ArrayValues, Stride};
 use crate::format::ligolw::{Trace, header};
 use crate::model::{
-    Axis, Components, Dtype, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime, Samples, Series,
-    SeriesKind, derived, read_f64s,
+    Axis, Components, Dtype, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime,
+    Samples, Series, SeriesKind, derived, read_f64s,
 };
 use crate::storage::ByteOrder;
 
 /// By subtype. A spectrum has them once without a row of frequencies, and once with one.
 const SPECTRUM_QUANTITIES: [&str; 4] = ["fft", "asd", "csd", "coherence"];
-const TRANSFER_QUANTITIES: [&str; 8] =
-    ["transfer", "response", "coherence", "transfer", "response", "coherence", "transfer", "coherence"];
+const TRANSFER_QUANTITIES: [&str; 8] = [
+    "transfer",
+    "response",
+    "coherence",
+    "transfer",
+    "response",
+    "coherence",
+    "transfer",
+    "coherence",
+];
 /// The transfer function that keeps float64 frequencies in the room of a complex row.
 const WITH_WIDE_FREQUENCIES: usize = 6;
 /// The rows of an averaged time series.
@@ -43,15 +51,21 @@ impl TraceLayout {
         };
         let has_x_row = subtype >= first_with_x_row;
         let has_statistics = object.object_type == TimeSeries && subtype % 4 == 3;
-        let rows_per_trace = if has_statistics { STATISTICS.len() as u64 } else { 1 };
+        let rows_per_trace = if has_statistics {
+            STATISTICS.len() as u64
+        } else {
+            1
+        };
         let dims = array::dims(&object.document, object.first_array())?;
         let points = object.row_length(&dims);
         let all_rows = array::value_count(&dims) / points.max(1);
         let rows = all_rows.saturating_sub(has_x_row.into());
         // With a row too many or too few, the frequencies could pass for data, or data for frequencies.
-        let stated_rows =
-            object.number::<u64>("M")?.filter(|_| object.object_type != TimeSeries && points > 0);
-        let fits = rows.is_multiple_of(rows_per_trace) && stated_rows.is_none_or(|stated| stated == rows);
+        let stated_rows = object
+            .number::<u64>("M")?
+            .filter(|_| object.object_type != TimeSeries && points > 0);
+        let fits =
+            rows.is_multiple_of(rows_per_trace) && stated_rows.is_none_or(|stated| stated == rows);
         let limit = limits::TABLE_COLUMNS;
         if !fits || rows > limit as u64 {
             let cause = format!(
@@ -59,7 +73,14 @@ impl TraceLayout {
             );
             return Err(object.damaged(cause));
         }
-        Ok(Self { subtype, quantity, has_x_row, points, rows_per_trace, traces: rows / rows_per_trace })
+        Ok(Self {
+            subtype,
+            quantity,
+            has_x_row,
+            points,
+            rows_per_trace,
+            traces: rows / rows_per_trace,
+        })
     }
 }
 
@@ -88,7 +109,11 @@ pub fn traces(object: &DttObject) -> Vec<Trace> {
             }];
         }
     };
-    let mut channels_b: Vec<&str> = object.indexed("ChannelB").iter().map(|param| param.text).collect();
+    let mut channels_b: Vec<&str> = object
+        .indexed("ChannelB")
+        .iter()
+        .map(|param| param.text)
+        .collect();
     if channels_b.is_empty() {
         channels_b.extend(element.param("ChannelB"));
     }
@@ -101,14 +126,24 @@ pub fn traces(object: &DttObject) -> Vec<Trace> {
     if is_between_two && let Some(channel_a) = channel_a {
         quantity += &format!("_vs_{channel_a}");
     }
-    if let Some(number) = element.name().strip_prefix("Reference[").and_then(|rest| rest.strip_suffix(']')) {
+    if let Some(number) = element
+        .name()
+        .strip_prefix("Reference[")
+        .and_then(|rest| rest.strip_suffix(']'))
+    {
         quantity += &format!("_ref{number}");
     }
     let mut traces = Vec::new();
     for number in 0..layout.traces {
-        let named = if is_between_two { channels_b.get(number as usize).copied() } else { channel_a };
+        let named = if is_between_two {
+            channels_b.get(number as usize).copied()
+        } else {
+            channel_a
+        };
         // A trace that names no channel is listed under its element.
-        let channel = named.filter(|name| !name.is_empty()).unwrap_or(element.name());
+        let channel = named
+            .filter(|name| !name.is_empty())
+            .unwrap_or(element.name());
         let trace = DttTrace {
             object: object.clone(),
             layout,
@@ -153,25 +188,40 @@ impl DttTrace {
         if layout.quantity == "coherence" {
             series.kind = SeriesKind::Coherence;
         }
-        series.unit =
-            object.element.param("Unit").unwrap_or(object.first_array().attribute_or_empty("Unit")).into();
+        series.unit = object
+            .element
+            .param("Unit")
+            .unwrap_or(object.first_array().attribute_or_empty("Unit"))
+            .into();
         series.epoch = object.t0();
         series.info = object.info()?;
         series.info.insert("row".into(), first_row.into());
         if object.object_type == TimeSeries && layout.has_x_row {
-            series.info.insert("assumptions".into(), ["the stored times are seconds from t0"].into());
+            series.info.insert(
+                "assumptions".into(),
+                ["the stored times are seconds from t0"].into(),
+            );
         }
-        series.info.insert("quantity".into(), self.quantity.as_str().into());
+        series
+            .info
+            .insert("quantity".into(), self.quantity.as_str().into());
         if let Some(count) = self.channel_b_count {
             if let Some(channel_a) = object.element.param("ChannelA") {
                 series.info.insert("channel_a".into(), channel_a.into());
             }
             if count as u64 != layout.traces {
-                let assumption = format!("{count} ChannelB names label {} rows in order", layout.traces);
-                series.info.insert("assumptions".into(), [assumption].into());
+                let assumption = format!(
+                    "{count} ChannelB names label {} rows in order",
+                    layout.traces
+                );
+                series
+                    .info
+                    .insert("assumptions".into(), [assumption].into());
             }
         }
-        series.info.insert("params".into(), header::params(&object.element).into());
+        series
+            .info
+            .insert("params".into(), header::params(&object.element).into());
         Ok(series)
     }
 
@@ -209,28 +259,46 @@ impl DttTrace {
         if array::byte_order(self.object.first_array()) == ByteOrder::Little {
             return values.samples.clone();
         }
-        derived(&values.samples, Dtype::C64.size(), Dtype::F64.size(), |input, out| {
-            out.copy_from_slice(input);
-            for word in out.as_chunks_mut::<8>().0 {
-                word.rotate_left(4);
-            }
-        })
+        derived(
+            &values.samples,
+            Dtype::C64.size(),
+            Dtype::F64.size(),
+            |input, out| {
+                out.copy_from_slice(input);
+                for word in out.as_chunks_mut::<8>().0 {
+                    word.rotate_left(4);
+                }
+            },
+        )
     }
 
     fn time_axis(&self, values: &ArrayValues) -> Result<Axis> {
         let Self { object, layout, .. } = self;
-        let t0 = object.t0().ok_or_else(|| object.damaged("it has no readable t0"))?;
+        let t0 = object
+            .t0()
+            .ok_or_else(|| object.damaged("it has no readable t0"))?;
         if !layout.has_x_row {
             let step = SampleInterval::from_seconds(object.required("dt")?)
                 .ok_or_else(|| object.damaged("dt is no usable time step"))?;
             // The time before the trigger is 0 unless it is given.
             let pretrigger = object.number("tp")?.unwrap_or(0.0);
-            return Ok(Axis::Sampled(SampledTime::starting(t0.plus(-pretrigger), step, layout.points)));
+            return Ok(Axis::Sampled(SampledTime::starting(
+                t0.plus(-pretrigger),
+                step,
+                layout.points,
+            )));
         }
-        let offsets = read_f64s(&*real_parts(&values.samples, values.dtype), Dtype::F64, 0..layout.points)?;
+        let offsets = read_f64s(
+            &*real_parts(&values.samples, values.dtype),
+            Dtype::F64,
+            0..layout.points,
+        )?;
         if !offsets.is_sorted() || offsets.iter().any(|offset| !offset.is_finite()) {
             return Err(object.damaged("its row of times does not rise; see its arrays/"));
         }
-        Ok(Axis::Stamps(RowTimes { times: offsets.iter().map(|offset| t0.plus(*offset)).collect(), span: 0 }))
+        Ok(Axis::Stamps(RowTimes {
+            times: offsets.iter().map(|offset| t0.plus(*offset)).collect(),
+            span: 0,
+        }))
     }
 }

@@ -26,25 +26,43 @@ struct Resolution {
 }
 
 const RAWSPEC_PRODUCTS: [Resolution; 3] = [
-    Resolution { fft_len: 1 << 20, summed: 51 },
-    Resolution { fft_len: 8, summed: 128 },
-    Resolution { fft_len: 1024, summed: 3072 },
+    Resolution {
+        fft_len: 1 << 20,
+        summed: 51,
+    },
+    Resolution {
+        fft_len: 8,
+        summed: 128,
+    },
+    Resolution {
+        fft_len: 1024,
+        summed: 3072,
+    },
 ];
 
 impl Resolution {
     fn parse(name: &str) -> Option<Self> {
-        let (fft_len, summed) = name.strip_prefix('f')?.strip_suffix(".fil")?.split_once("-i")?;
+        let (fft_len, summed) = name
+            .strip_prefix('f')?
+            .strip_suffix(".fil")?
+            .split_once("-i")?;
         let number = |text: &str| match text.parse::<u64>() {
             Ok(number @ 1..) if number.to_string() == text => Some(number),
             _ => None,
         };
-        Some(Self { fft_len: number(fft_len)?, summed: number(summed)? })
+        Some(Self {
+            fft_len: number(fft_len)?,
+            summed: number(summed)?,
+        })
     }
 
     /// One that makes a picture that is about square. It fits however few the rows are.
     fn square_for(rows: u64) -> Self {
         let fft_len = 1 << (rows.max(1).ilog2() / 2).min(10);
-        Self { fft_len, summed: (rows / fft_len / 256).max(1) }
+        Self {
+            fft_len,
+            summed: (rows / fft_len / 256).max(1),
+        }
     }
 
     fn file_name(self) -> String {
@@ -81,7 +99,10 @@ fn for_antenna(recording: &Arc<Recording>, antenna: u64) -> Node {
     let count = recording.shape().channels_per_antenna();
     let recording = recording.clone();
     Node::lazy(move || {
-        Filterbank::directory(&recording, CoarseChannels::Numbered(antenna * count..(antenna + 1) * count))
+        Filterbank::directory(
+            &recording,
+            CoarseChannels::Numbered(antenna * count..(antenna + 1) * count),
+        )
     })
 }
 
@@ -89,12 +110,16 @@ pub fn for_one_channel(recording: &Arc<Recording>, series: &Series) -> Option<No
     usable_baseband(series)?;
     let recording = recording.clone();
     let series = series.clone();
-    Some(Node::lazy(move || Filterbank::directory(&recording, CoarseChannels::One(Box::new(series.clone())))))
+    Some(Node::lazy(move || {
+        Filterbank::directory(&recording, CoarseChannels::One(Box::new(series.clone())))
+    }))
 }
 
 /// A filterbank needs complex voltages as they are stored, with a time axis and a place on the sky.
 fn usable_baseband(series: &Series) -> Option<(Baseband, SkyBand)> {
-    let SeriesKind::Baseband(baseband) = series.kind else { return None };
+    let SeriesKind::Baseband(baseband) = series.kind else {
+        return None;
+    };
     let is_usable = baseband.complex && !series.dtype.is_complex() && series.sampled()?.len() > 0;
     Some((baseband, baseband.band?)).filter(|_| is_usable)
 }
@@ -122,7 +147,9 @@ impl CoarseChannels {
     fn padded(&self, recording: &Arc<Recording>, index: u64) -> Result<Series> {
         match self {
             Self::One(series) => slice::padded(series),
-            Self::Numbered(numbers) => slice::padded(&series::channel(recording, numbers.start + index)),
+            Self::Numbered(numbers) => {
+                slice::padded(&series::channel(recording, numbers.start + index))
+            }
         }
     }
 }
@@ -130,18 +157,29 @@ impl CoarseChannels {
 impl Filterbank {
     fn directory(recording: &Arc<Recording>, channels: CoarseChannels) -> Result<Node> {
         let first = channels.padded(recording, 0)?;
-        let (baseband, first_band) = usable_baseband(&first).expect("only usable channels get a filterbank");
+        let (baseband, first_band) =
+            usable_baseband(&first).expect("only usable channels get a filterbank");
         let filterbank = Arc::new(Self {
             recording: recording.clone(),
             channels,
-            time: first.sampled().expect("a usable channel has a time axis").clone(),
-            filled_rows: first.filled_rows.iter().map(|rows| rows.end - rows.start).sum(),
+            time: first
+                .sampled()
+                .expect("a usable channel has a time axis")
+                .clone(),
+            filled_rows: first
+                .filled_rows
+                .iter()
+                .map(|rows| rows.end - rows.start)
+                .sum(),
             baseband,
             first_band,
         });
         let mut folder = Folder::default();
         folder.add("info.json", Node::json_from(&filterbank, Self::info));
-        for resolution in RAWSPEC_PRODUCTS.into_iter().chain([Resolution::square_for(first.points())]) {
+        for resolution in RAWSPEC_PRODUCTS
+            .into_iter()
+            .chain([Resolution::square_for(first.points())])
+        {
             if filterbank.objection_to(resolution).is_none() {
                 folder.add_entry(&resolution.file_name(), filterbank.file(resolution));
             }
@@ -182,10 +220,14 @@ impl Filterbank {
     /// Why there can be no file of this resolution.
     fn objection_to(&self, resolution: Resolution) -> Option<String> {
         let fine_channels = resolution.fft_len.saturating_mul(self.channels.count());
-        if resolution.fft_len > limits::FILTERBANK_FFT || fine_channels >= limits::FILTERBANK_CHANNELS {
+        if resolution.fft_len > limits::FILTERBANK_FFT
+            || fine_channels >= limits::FILTERBANK_CHANNELS
+        {
             let [length, channels] =
                 [limits::FILTERBANK_FFT, limits::FILTERBANK_CHANNELS].map(limits::as_power);
-            return Some(format!("the limits are an FFT length of {length}, and {channels} fine channels"));
+            return Some(format!(
+                "the limits are an FFT length of {length}, and {channels} fine channels"
+            ));
         }
         (self.spectrum_count(resolution) == 0)
             .then(|| format!("{} samples are too few for one spectrum", self.time.len()))
@@ -212,5 +254,8 @@ fn malformed(name: &str) -> Error {
         return Error::not_found(name);
     }
     let form = "f<F>-i<I>.fil, with F and I from 1 on and no leading zeros";
-    Error::new(ErrorKind::NotFound, format_args!("{name}: a filterbank is named {form}"))
+    Error::new(
+        ErrorKind::NotFound,
+        format_args!("{name}: a filterbank is named {form}"),
+    )
 }

@@ -51,9 +51,14 @@ impl Observation {
     /// What the header states without knowing it.
     pub fn doubts(&self) -> Vec<String> {
         let mut doubts = Vec::new();
-        for (keyword, text) in [("src_raj", &self.right_ascension), ("src_dej", &self.declination)] {
+        for (keyword, text) in [
+            ("src_raj", &self.right_ascension),
+            ("src_dej", &self.declination),
+        ] {
             if packed_angle(text).is_none() {
-                doubts.push(format!("{keyword} is 0: the source gives '{text}', which is no angle"));
+                doubts.push(format!(
+                    "{keyword} is 0: the source gives '{text}', which is no angle"
+                ));
             }
         }
         doubts
@@ -61,7 +66,10 @@ impl Observation {
 
     fn telescope_id(&self) -> i32 {
         let site = self.telescope.to_lowercase().replace([' ', '_'], "");
-        TELESCOPES.iter().find(|(name, _)| *name == site).map_or(UNKNOWN, |(_, id)| *id)
+        TELESCOPES
+            .iter()
+            .find(|(name, _)| *name == site)
+            .map_or(UNKNOWN, |(_, id)| *id)
     }
 }
 
@@ -77,8 +85,18 @@ pub struct Header {
 
 fn string(text: &str) -> Vec<u8> {
     // Readers take ASCII of 1 to 80 bytes.
-    let ascii = text.chars().take(80).map(|c| if c.is_ascii_graphic() || c == ' ' { c as u8 } else { b'?' });
-    let bytes: Vec<u8> = if text.is_empty() { b"unknown".into() } else { ascii.collect() };
+    let ascii = text.chars().take(80).map(|c| {
+        if c.is_ascii_graphic() || c == ' ' {
+            c as u8
+        } else {
+            b'?'
+        }
+    });
+    let bytes: Vec<u8> = if text.is_empty() {
+        b"unknown".into()
+    } else {
+        ascii.collect()
+    };
     [&(bytes.len() as i32).to_le_bytes()[..], &bytes].concat()
 }
 
@@ -86,7 +104,11 @@ fn string(text: &str) -> Vec<u8> {
 /// fraction, so `5.5` and `5:30` are both 53000.
 fn packed_angle(text: &str) -> Option<f64> {
     let mut fields = Vec::new();
-    for field in text.trim_start_matches(['+', '-']).split([':', ' ']).filter(|field| !field.is_empty()) {
+    for field in text
+        .trim_start_matches(['+', '-'])
+        .split([':', ' '])
+        .filter(|field| !field.is_empty())
+    {
         match field.parse::<f64>() {
             Ok(value @ 0.0..1e3) => fields.push(value),
             _ => return None,
@@ -99,14 +121,22 @@ fn packed_angle(text: &str) -> Option<f64> {
         _ => return None,
     };
     let packed = 1e4 * whole + 1e2 * minutes + seconds;
-    Some(if text.starts_with('-') { -packed } else { packed })
+    Some(if text.starts_with('-') {
+        -packed
+    } else {
+        packed
+    })
 }
 
 /// Whole hours or degrees, whole minutes, and seconds.
 fn split_seconds(seconds: f64) -> (f64, f64, f64) {
     // Without rounding, 5.1 hours could come out as 5 minutes and 59.999999999 seconds.
     let seconds = (seconds * 1e6).round() / 1e6;
-    ((seconds / 3600.0).floor(), (seconds % 3600.0 / 60.0).floor(), seconds % 60.0)
+    (
+        (seconds / 3600.0).floor(),
+        (seconds % 3600.0 / 60.0).floor(),
+        seconds % 60.0,
+    )
 }
 
 fn integer(value: i32) -> Vec<u8> {
@@ -124,8 +154,14 @@ impl Header {
             ("machine_id", integer(MACHINE_ID)),
             ("telescope_id", integer(self.observation.telescope_id())),
             // `doubts` tells of an angle that is missing.
-            ("src_raj", real(packed_angle(&self.observation.right_ascension).unwrap_or(0.0))),
-            ("src_dej", real(packed_angle(&self.observation.declination).unwrap_or(0.0))),
+            (
+                "src_raj",
+                real(packed_angle(&self.observation.right_ascension).unwrap_or(0.0)),
+            ),
+            (
+                "src_dej",
+                real(packed_angle(&self.observation.declination).unwrap_or(0.0)),
+            ),
             ("az_start", real(0.0)),
             ("za_start", real(0.0)),
             ("data_type", integer(FILTERBANK_DATA)),

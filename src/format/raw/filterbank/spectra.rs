@@ -72,8 +72,14 @@ impl Spectra {
 
     fn channel(&self, number: u64) -> Result<Arc<Series>> {
         self.padded_channels.get_or_load(&number, || {
-            let series = self.filterbank.channels.padded(&self.filterbank.recording, number)?;
-            Ok(Weighed { bytes: series.footprint() as u64, value: Arc::new(series) })
+            let series = self
+                .filterbank
+                .channels
+                .padded(&self.filterbank.recording, number)?;
+            Ok(Weighed {
+                bytes: series.footprint() as u64,
+                value: Arc::new(series),
+            })
         })
     }
 
@@ -83,7 +89,9 @@ impl Spectra {
         let baseband = &self.filterbank.baseband;
         let fft_len = self.fft_len as usize;
         let row_bytes = series.point_bytes() as usize;
-        let plan = self.plan.get_or_init(|| FftPlanner::new().plan_fft_forward(fft_len));
+        let plan = self
+            .plan
+            .get_or_init(|| FftPlanner::new().plan_fft_forward(fft_len));
         let per_batch = (BATCH_SAMPLES / self.fft_len).max(1);
         let per_read = per_batch * BATCHES_PER_READ.min(TASK_SAMPLES / self.fft_len).max(1);
         let first_transform = task.spectra.start * self.summed;
@@ -100,7 +108,9 @@ impl Spectra {
                 continue;
             }
             bytes.resize((rows.end - rows.start) as usize * row_bytes, 0);
-            series.samples.read(rows.start * row_bytes as u64, &mut bytes)?;
+            series
+                .samples
+                .read(rows.start * row_bytes as u64, &mut bytes)?;
             zero_gaps(&series, &rows, &mut bytes);
             for (batch, batch_bytes) in
                 steps(transforms, per_batch).zip(bytes.chunks(signal.len() * row_bytes))
@@ -123,7 +133,8 @@ impl Spectra {
     fn accumulate(&self, mut transforms: &[Complex32], mut first: u64, power: &mut [f32]) {
         let fft_len = self.fft_len as usize;
         while !transforms.is_empty() {
-            let count = (self.summed - first % self.summed).min((transforms.len() / fft_len) as u64);
+            let count =
+                (self.summed - first % self.summed).min((transforms.len() / fft_len) as u64);
             let (of_one_spectrum, later) = transforms.split_at(count as usize * fft_len);
             let sums = &mut power[(first / self.summed) as usize * fft_len..][..fft_len];
             with_avx2(
@@ -155,15 +166,19 @@ impl Spectra {
         let mut tasks = Vec::new();
         for cell in first..end.min(first + channels) {
             let spectra = cell / channels..cell / channels + (end - cell).div_ceil(channels);
-            tasks.extend(
-                steps(spectra, spectra_per_task).map(|spectra| Task { channel: cell % channels, spectra }),
-            );
+            tasks.extend(steps(spectra, spectra_per_task).map(|spectra| Task {
+                channel: cell % channels,
+                spectra,
+            }));
         }
         let results = parallel::map(&tasks, |task| self.compute(task))?;
         for (task, power) in tasks.into_iter().zip(results) {
             for (spectrum, power) in task.spectra.zip(power.chunks_exact(self.fft_len as usize)) {
                 let cell = spectrum * channels + task.channel;
-                self.write_cell(power, &mut out[(cell - first) as usize * cell_bytes..][..cell_bytes]);
+                self.write_cell(
+                    power,
+                    &mut out[(cell - first) as usize * cell_bytes..][..cell_bytes],
+                );
             }
         }
         Ok(())
@@ -179,31 +194,42 @@ impl Samples for Spectra {
             });
         }
         // A block has a cell for each core, as far as memory allows.
-        let cells_per_block =
-            (parallel::cores() as u64).min(self.memory().max_block_bytes() / cell_bytes).max(1);
-        for_strides(cells_per_block * cell_bytes, offset, out, |number, offset, out| {
-            let block = self.memory().block(BlockKey::new(self.id, number), || {
-                let first = number * cells_per_block;
-                let mut buffer =
-                    Buffer::zeroed((cells_per_block.min(self.cells - first) * cell_bytes) as usize)?;
-                self.fill_cells(first, &mut buffer)?;
-                Ok(buffer)
-            })?;
-            out.copy_from_slice(&block[offset as usize..][..out.len()]);
-            Ok(())
-        })
+        let cells_per_block = (parallel::cores() as u64)
+            .min(self.memory().max_block_bytes() / cell_bytes)
+            .max(1);
+        for_strides(
+            cells_per_block * cell_bytes,
+            offset,
+            out,
+            |number, offset, out| {
+                let block = self.memory().block(BlockKey::new(self.id, number), || {
+                    let first = number * cells_per_block;
+                    let mut buffer = Buffer::zeroed(
+                        (cells_per_block.min(self.cells - first) * cell_bytes) as usize,
+                    )?;
+                    self.fill_cells(first, &mut buffer)?;
+                    Ok(buffer)
+                })?;
+                out.copy_from_slice(&block[offset as usize..][..out.len()]);
+                Ok(())
+            },
+        )
     }
 }
 
 fn is_all_gap(series: &Series, rows: &Range<u64>) -> bool {
     let gaps = &series.filled_rows;
-    gaps.get(gaps.partition_point(|gap| gap.end < rows.end)).is_some_and(|gap| gap.start <= rows.start)
+    gaps.get(gaps.partition_point(|gap| gap.end < rows.end))
+        .is_some_and(|gap| gap.start <= rows.start)
 }
 
 /// A gap in floats is padded with NaN, and must count as zeros here too.
 fn zero_gaps(series: &Series, rows: &Range<u64>, bytes: &mut [u8]) {
-    let byte_of = |row: u64| ((row.clamp(rows.start, rows.end) - rows.start) * series.point_bytes()) as usize;
-    let later_gaps = &series.filled_rows[series.filled_rows.partition_point(|gap| gap.end <= rows.start)..];
+    let byte_of =
+        |row: u64| ((row.clamp(rows.start, rows.end) - rows.start) * series.point_bytes()) as usize;
+    let later_gaps = &series.filled_rows[series
+        .filled_rows
+        .partition_point(|gap| gap.end <= rows.start)..];
     for gap in later_gaps.iter().take_while(|gap| gap.start < rows.end) {
         bytes[byte_of(gap.start)..byte_of(gap.end)].fill(0);
     }
@@ -220,8 +246,15 @@ fn add_power(transforms: &[Complex32], sums: &mut [f32]) {
 
 /// One polarisation of some rows. The loops for bytes load a whole row at once, so that the compiler vectorises them.
 #[inline(always)]
-fn unpack(rows: &[u8], dtype: Dtype, baseband: &Baseband, polarisation: usize, out: &mut [Complex32]) {
-    let from_bytes = |pair: u16| Complex32::new(f32::from(pair as i8), f32::from((pair >> 8) as i8));
+fn unpack(
+    rows: &[u8],
+    dtype: Dtype,
+    baseband: &Baseband,
+    polarisation: usize,
+    out: &mut [Complex32],
+) {
+    let from_bytes =
+        |pair: u16| Complex32::new(f32::from(pair as i8), f32::from((pair >> 8) as i8));
     match (dtype, baseband.polarisations) {
         (Dtype::I8, 1) => {
             for (out, row) in out.iter_mut().zip(rows.as_chunks().0) {
@@ -234,15 +267,28 @@ fn unpack(rows: &[u8], dtype: Dtype, baseband: &Baseband, polarisation: usize, o
             }
         }
         (Dtype::F32, count) => {
-            let pairs = rows.as_chunks::<4>().0.chunks_exact(2).skip(polarisation).step_by(count);
+            let pairs = rows
+                .as_chunks::<4>()
+                .0
+                .chunks_exact(2)
+                .skip(polarisation)
+                .step_by(count);
             for (out, pair) in out.iter_mut().zip(pairs) {
                 *out = Complex32::new(f32::from_le_bytes(pair[0]), f32::from_le_bytes(pair[1]));
             }
         }
         (_, count) => {
-            let pairs = rows.as_chunks::<2>().0.chunks_exact(2).skip(polarisation).step_by(count);
+            let pairs = rows
+                .as_chunks::<2>()
+                .0
+                .chunks_exact(2)
+                .skip(polarisation)
+                .step_by(count);
             for (out, pair) in out.iter_mut().zip(pairs) {
-                *out = Complex32::new(i16::from_le_bytes(pair[0]).into(), i16::from_le_bytes(pair[1]).into());
+                *out = Complex32::new(
+                    i16::from_le_bytes(pair[0]).into(),
+                    i16::from_le_bytes(pair[1]).into(),
+                );
             }
         }
     }

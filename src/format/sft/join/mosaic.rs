@@ -30,7 +30,13 @@ pub struct Tile {
 
 impl Tile {
     pub fn whole(member: usize, FileChannel { rows, times }: FileChannel) -> Self {
-        Self { member, bins: rows.header.bins(), file: rows, rows: 0..times.len(), file_times: times }
+        Self {
+            member,
+            bins: rows.header.bins(),
+            file: rows,
+            rows: 0..times.len(),
+            file_times: times,
+        }
     }
 
     pub fn header(&self) -> &SftHeader {
@@ -45,15 +51,23 @@ impl Tile {
     /// The rows that start in `span`.
     pub fn within_times(&self, span: &Span) -> Option<Self> {
         let row_at = |limit| {
-            self.file_times.partition_point(|time| *time < limit).clamp(self.rows.start, self.rows.end)
+            self.file_times
+                .partition_point(|time| *time < limit)
+                .clamp(self.rows.start, self.rows.end)
         };
         let rows = row_at(span.start)..row_at(span.end);
-        (!rows.is_empty()).then(|| Self { rows, ..self.clone() })
+        (!rows.is_empty()).then(|| Self {
+            rows,
+            ..self.clone()
+        })
     }
 
     pub fn within_bins(&self, wanted: &Range<i64>) -> Option<Self> {
         let bins = self.bins.start.max(wanted.start)..self.bins.end.min(wanted.end);
-        (!bins.is_empty()).then(|| Self { bins, ..self.clone() })
+        (!bins.is_empty()).then(|| Self {
+            bins,
+            ..self.clone()
+        })
     }
 }
 
@@ -79,14 +93,19 @@ impl Band {
     fn new(tiles: &[&Tile], distinct_times: &mut HashSet<Arc<[GpsTime]>>) -> Self {
         let mut rows: Vec<(GpsTime, &Tile, usize)> = Vec::new();
         for tile in tiles {
-            rows.extend(tile.rows.clone().map(|row| (tile.file_times[row], *tile, row)));
+            rows.extend(
+                tile.rows
+                    .clone()
+                    .map(|row| (tile.file_times[row], *tile, row)),
+            );
         }
         rows.sort_by_key(|(time, ..)| *time);
         rows.dedup_by_key(|(time, ..)| *time);
         let mut runs: Vec<RowRun> = Vec::new();
         for ((_, tile, file_row), row) in rows.iter().zip(0..) {
-            let continues =
-                |run: &RowRun| Arc::ptr_eq(&run.file, &tile.file) && run.file_row(row) == *file_row as u64;
+            let continues = |run: &RowRun| {
+                Arc::ptr_eq(&run.file, &tile.file) && run.file_row(row) == *file_row as u64
+            };
             if !runs.last().is_some_and(continues) {
                 runs.push(RowRun {
                     file: tile.file.clone(),
@@ -96,8 +115,15 @@ impl Band {
             }
         }
         runs.shrink_to_fit();
-        let times = distinct_times.get_or_insert(rows.iter().map(|(time, ..)| *time).collect()).clone();
-        Self { bins: tiles[0].bins.clone(), times, runs, first_member: rows[0].1.member }
+        let times = distinct_times
+            .get_or_insert(rows.iter().map(|(time, ..)| *time).collect())
+            .clone();
+        Self {
+            bins: tiles[0].bins.clone(),
+            times,
+            runs,
+            first_member: rows[0].1.member,
+        }
     }
 
     fn run_at(&self, row: u64) -> &RowRun {
@@ -115,21 +141,35 @@ impl RowRun {
 pub fn mosaics(tiles: &[Tile], kind: ReadKind) -> Vec<Series> {
     let mut by_bins: BTreeMap<(i64, i64), Vec<&Tile>> = BTreeMap::new();
     for tile in tiles {
-        by_bins.entry((tile.bins.start, tile.bins.end)).or_default().push(tile);
+        by_bins
+            .entry((tile.bins.start, tile.bins.end))
+            .or_default()
+            .push(tile);
     }
     let mut distinct_times = HashSet::new();
     let mut groups: Vec<BandGroup> = Vec::new();
     for tiles in by_bins.into_values() {
         let band = Band::new(&tiles, &mut distinct_times);
-        match groups.iter_mut().rev().take(GROUPS_TRIED).find(|group| group.is_continued_by(&band)) {
+        match groups
+            .iter_mut()
+            .rev()
+            .take(GROUPS_TRIED)
+            .find(|group| group.is_continued_by(&band))
+        {
             Some(group) => {
                 group.bins.end = group.bins.end.max(band.bins.end);
                 group.bands.push(band);
             }
-            None => groups.push(BandGroup { bins: band.bins.clone(), bands: vec![band] }),
+            None => groups.push(BandGroup {
+                bins: band.bins.clone(),
+                bands: vec![band],
+            }),
         }
     }
-    groups.into_iter().map(|group| group.into_series(kind)).collect()
+    groups
+        .into_iter()
+        .map(|group| group.into_series(kind))
+        .collect()
 }
 
 /// Bands that touch or overlap and have the same times, in order of their lowest bins.
@@ -150,8 +190,11 @@ impl BandGroup {
     }
 
     fn columns(&self) -> Vec<ColumnRun> {
-        let mut edges: Vec<i64> =
-            self.bands.iter().flat_map(|band| [band.bins.start, band.bins.end]).collect();
+        let mut edges: Vec<i64> = self
+            .bands
+            .iter()
+            .flat_map(|band| [band.bins.start, band.bins.end])
+            .collect();
         edges.sort_unstable();
         edges.dedup();
         // The end of each band that has begun, by its rank.
@@ -159,10 +202,14 @@ impl BandGroup {
         let mut bands = self.bands.iter().enumerate().peekable();
         let mut columns = Vec::new();
         for first_bin in edges {
-            while let Some((number, band)) = bands.next_if(|(_, band)| band.bins.start <= first_bin) {
+            while let Some((number, band)) = bands.next_if(|(_, band)| band.bins.start <= first_bin)
+            {
                 begun.insert((band.first_member, number), band.bins.end);
             }
-            while begun.first_key_value().is_some_and(|(_, end)| *end <= first_bin) {
+            while begun
+                .first_key_value()
+                .is_some_and(|(_, end)| *end <= first_bin)
+            {
                 begun.pop_first();
             }
             if let Some((&(_, band), _)) = begun.first_key_value() {
@@ -178,12 +225,26 @@ impl BandGroup {
         let mut series = crate::format::sft::series(first_file, Some(first.times.clone()));
         series.axes[1] = Axis::Grid(first_file.header.grid(&self.bins));
         let columns = self.columns();
-        let end_bins = columns.iter().skip(1).map(|column| column.first_bin).chain([self.bins.end]);
-        let column_ends = end_bins.map(|bin| (bin - self.bins.start) as u64 * BIN_BYTES).collect();
-        let run_bytes: usize =
-            self.bands.iter().map(|band| size_of::<Band>() + size_of_val(&band.runs[..])).sum();
+        let end_bins = columns
+            .iter()
+            .skip(1)
+            .map(|column| column.first_bin)
+            .chain([self.bins.end]);
+        let column_ends = end_bins
+            .map(|bin| (bin - self.bins.start) as u64 * BIN_BYTES)
+            .collect();
+        let run_bytes: usize = self
+            .bands
+            .iter()
+            .map(|band| size_of::<Band>() + size_of_val(&band.runs[..]))
+            .sum();
         series.samples_footprint = run_bytes + 2 * size_of_val(&columns[..]);
-        series.samples = Arc::new(Mosaic { bands: self.bands, columns, column_ends, kind });
+        series.samples = Arc::new(Mosaic {
+            bands: self.bands,
+            columns,
+            column_ends,
+            kind,
+        });
         series
     }
 }
@@ -208,7 +269,8 @@ impl Mosaic {
                 let run = self.bands[band].run_at(row);
                 let header = &run.file.header;
                 let row_start = run.file_row(row) * header.data_len();
-                let from = row_start + (first_bin - header.bins().start) as u64 * BIN_BYTES + offset;
+                let from =
+                    row_start + (first_bin - header.bins().start) as u64 * BIN_BYTES + offset;
                 match kind {
                     ReadKind::WholeRows => run.file.read(from, out),
                     ReadKind::PartsOfRows => run.file.gather(from, out.len(), 0, out),
@@ -232,6 +294,12 @@ impl Samples for Mosaic {
 
     /// Files of one kind have one version, so what holds for one holds for all.
     fn verified(&self, kind: ReadKind) -> bool {
-        self.bands[0].runs[0].file.verified(if kind == ReadKind::WholeRows { self.kind } else { kind })
+        self.bands[0].runs[0]
+            .file
+            .verified(if kind == ReadKind::WholeRows {
+                self.kind
+            } else {
+                kind
+            })
     }
 }
