@@ -1,5 +1,6 @@
 //! Small things that every other module uses. They import nothing else of gwfs.
 
+pub mod descriptor_limit;
 pub mod error;
 pub mod gauge;
 pub mod ids;

@@ -12,6 +12,7 @@ use std::thread;
 use parking_lot::Mutex;
 
 use super::error::Result;
+use super::gauge::Charge;
 
 const MOST_CORES: usize = 16;
 
@@ -52,14 +53,17 @@ where
     I: IntoIterator<IntoIter: Send>,
     T: Send,
 {
-    map_on(cores(), items, work)
+    map_on(cores(), || None, items, work)
 }
 
-/// Runs `work` on every item, on up to `threads` threads, and gives the results in the items' order.
+/// Runs `work` on every item, and gives the results in the items' order.
 ///
-/// It stops at a failure and returns the earliest. A loop inside another runs on the calling thread.
+/// It takes up to `threads` threads, and one more for each permit that `extra_thread` gives. That is asked again
+/// as the loop goes on. The loop stops at a failure and returns the earliest. A loop inside another runs on the
+/// calling thread.
 pub fn map_on<I, T>(
     threads: usize,
+    extra_thread: impl Fn() -> Option<Charge>,
     items: I,
     work: impl Fn(I::Item) -> Result<T> + Sync,
 ) -> Result<Vec<T>>
@@ -68,49 +72,60 @@ where
     T: Send,
 {
     let items = items.into_iter();
-    let most_items = items.size_hint().1.unwrap_or(usize::MAX);
-    let threads = threads.min(most_items);
-    if threads < 2 || INSIDE_LOOP.get() {
+    let is_single = items.size_hint().1.is_some_and(|count| count < 2);
+    if is_single || INSIDE_LOOP.get() {
         return items.map(work).collect();
     }
     let queue = Mutex::new(items.enumerate());
     let has_failed = AtomicBool::new(false);
-    let worker = || {
-        let _inside = InsideLoop::enter();
-        let mut done = Vec::new();
-        while !has_failed.load(Ordering::Relaxed) {
-            let Some((index, item)) = queue.lock().next() else {
-                break;
-            };
-            let result = work(item);
-            if result.is_err() {
-                has_failed.store(true, Ordering::Relaxed);
-            }
-            done.push((index, result));
+    let work_on_next = || {
+        if has_failed.load(Ordering::Relaxed) {
+            return None;
         }
-        done
+        let (index, item) = queue.lock().next()?;
+        let result = work(item);
+        if result.is_err() {
+            has_failed.store(true, Ordering::Relaxed);
+        }
+        Some((index, result))
     };
-    let mut done = thread::scope(|scope| {
+    let help = |_permit: Option<Charge>| {
+        let _inside = InsideLoop::enter();
+        Vec::from_iter(std::iter::from_fn(work_on_next))
+    };
+    // The calling thread takes the next item itself.
+    let has_items_to_spare = || queue.lock().size_hint().1.is_none_or(|count| count > 1);
+
+    let _inside = InsideLoop::enter();
+    let mut done = Vec::new();
+    thread::scope(|scope| {
         let mut helpers = Vec::new();
-        for _ in 1..threads {
-            // Quick items may all be taken before the last thread has been started.
-            if queue.lock().size_hint().1 == Some(0) {
-                break;
+        loop {
+            while has_items_to_spare() && !has_failed.load(Ordering::Relaxed) {
+                let mut permit = None;
+                if helpers.len() + 1 >= threads {
+                    permit = extra_thread();
+                    if permit.is_none() {
+                        break;
+                    }
+                }
+                // If no more threads can be had, those that there are do all the work.
+                match thread::Builder::new().spawn_scoped(scope, move || help(permit)) {
+                    Ok(helper) => helpers.push(helper),
+                    Err(_) => break,
+                }
             }
-            // If no more threads can be had, those that there are do all the work.
-            let Ok(helper) = thread::Builder::new().spawn_scoped(scope, worker) else {
-                break;
-            };
-            helpers.push(helper);
+            match work_on_next() {
+                Some(result) => done.push(result),
+                None => break,
+            }
         }
-        let mut done = worker();
         for helper in helpers {
             match helper.join() {
                 Ok(results) => done.extend(results),
                 Err(panic) => std::panic::resume_unwind(panic),
             }
         }
-        done
     });
     done.sort_unstable_by_key(|(index, _)| *index);
     done.into_iter().map(|(_, result)| result).collect()

@@ -11,6 +11,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
+use crate::base::descriptor_limit;
 use crate::base::text::printable;
 use crate::daemon::{self, Detach, Mode};
 use arguments::{Arguments, Command};
@@ -20,6 +21,8 @@ use outcome::{Failure, Outcome, exit_code, tell};
 
 /// The `gwfs` program. It is public only for the binary's sake, and no part of the library's interface.
 pub fn main() -> ExitCode {
+    descriptor_limit::raise();
+    descriptor_limit::reserve_table();
     let mut out = BufWriter::new(RawStdout);
     let outcome = run(Arguments::parse(), &mut out);
     let flushed = out.flush().map_err(Failure::Output);

@@ -24,6 +24,7 @@ use signal_hook::iterator::Signals;
 
 pub use mounts::{Detach, clear_dead_mounts, unmount};
 
+use crate::base::descriptor_limit;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::fuse::Mount;
 use crate::runtime::{Runtime, Sink};
@@ -116,6 +117,8 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
 impl Daemon {
     fn start(namespace: Namespace, point: PathBuf) -> Result<Self> {
         allocator::tune();
+        // A fork does not inherit the size of the table.
+        descriptor_limit::reserve_table();
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])
             .map_err(|error| Error::io("cannot catch signals", error))?;
         let mount = Mount::new(namespace);

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::tables::{TableDocument, TablePlace};
 use super::{Members, OpenMembers};
 use crate::base::error::{Problems, Result};
-use crate::model::{Column, Json, Span, common_span, object, put_span};
+use crate::model::{Column, Json, Span, Table, common_span, object, put_span};
 
 /// A file that is cut short is compared with no more than this many others of its span.
 const ORIGINALS_TRIED: usize = 8;
@@ -62,7 +62,9 @@ pub fn find_copies<D: TableDocument>(
     let copies = files
         .members
         .runtime()
-        .map_io(&rivals, |members| copies_among(files, members))?;
+        .map_io_holding(Table::WORK_BYTES, &rivals, |members| {
+            copies_among(files, members)
+        })?;
     Ok(copies.into_iter().flatten().collect())
 }
 

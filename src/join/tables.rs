@@ -92,7 +92,7 @@ fn tables_directory<D: TableDocument>(files: Arc<OpenMembers<D>>) -> Result<Node
     let mut groups = TableGroups::default();
     for (member, found) in members
         .runtime()
-        .map_io(&all, read_headings)?
+        .map_io_holding(Table::WORK_BYTES, &all, read_headings)?
         .into_iter()
         .enumerate()
     {
@@ -190,9 +190,11 @@ impl<D: TableDocument> Documents<D> {
         }
         // Thousands of files mostly have the same columns, which are then kept once.
         let distinct_columns = Mutex::new(HashSet::new());
-        let read = members.runtime().map_io(&wanted, |place| {
-            catch_unusable(self.read_part(*place, &distinct_columns))
-        })?;
+        let read = members
+            .runtime()
+            .map_io_holding(Table::WORK_BYTES, &wanted, |place| {
+                catch_unusable(self.read_part(*place, &distinct_columns))
+            })?;
         let mut parts = Vec::new();
         for (place, part) in wanted.iter().zip(read) {
             match part {

@@ -27,8 +27,8 @@ pub use names::{EntryNames, NAME_MAX};
 pub use node::{Kind, Node};
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks};
 pub use samples::{
-    ConcatenatedSamples, ReadKind, Samples, computed, derived, for_spans, for_strides,
-    in_whole_units, read_f64s, window,
+    ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,
+    for_spans, for_strides, in_whole_units, read_f64s, window,
 };
 pub use series::{
     Baseband, Companion, Components, JoinedSeries, NativeFormat, PiecewiseSeries, Series,

@@ -8,6 +8,9 @@ use std::sync::Arc;
 use super::Dtype;
 use crate::base::error::{Error, Result};
 
+/// The queue for read-ahead is bounded, so hints for thousands of tiny pieces would only displace each other.
+pub const MOST_HINTED_PIECES: usize = 256;
+
 /// How much of each row a reader wants. It decides whether a checksum over whole rows is compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadKind {
@@ -189,11 +192,11 @@ pub fn in_whole_units(
 }
 
 /// Splits a read over pieces of `stride` bytes. `each` gets a piece's number, the offset in it, and its share of `out`.
-pub fn for_strides(
+pub fn for_strides<'a>(
     stride: u64,
     mut offset: u64,
-    mut out: &mut [u8],
-    mut each: impl FnMut(u64, u64, &mut [u8]) -> Result<()>,
+    mut out: &'a mut [u8],
+    mut each: impl FnMut(u64, u64, &'a mut [u8]) -> Result<()>,
 ) -> Result<()> {
     while !out.is_empty() {
         let within = offset % stride;
@@ -207,11 +210,11 @@ pub fn for_strides(
 }
 
 /// As [`for_strides`], for pieces that end at the byte offsets `ends`.
-pub fn for_spans(
+pub fn for_spans<'a>(
     ends: &[u64],
     mut offset: u64,
-    mut out: &mut [u8],
-    mut each: impl FnMut(usize, u64, &mut [u8]) -> Result<()>,
+    mut out: &'a mut [u8],
+    mut each: impl FnMut(usize, u64, &'a mut [u8]) -> Result<()>,
 ) -> Result<()> {
     while !out.is_empty() {
         let index = ends.partition_point(|&end| end <= offset);
@@ -226,6 +229,24 @@ pub fn for_spans(
 
 fn start_of(ends: &[u64], index: usize) -> u64 {
     if index == 0 { 0 } else { ends[index - 1] }
+}
+
+/// The part of a read that one source fills.
+pub struct ReadPart<'a> {
+    pub samples: &'a dyn Samples,
+    pub offset: u64,
+    pub out: &'a mut [u8],
+}
+
+impl ReadPart<'_> {
+    pub fn fill(self, kind: ReadKind) -> Result<()> {
+        match kind {
+            ReadKind::WholeRows => self.samples.read(self.offset, self.out),
+            ReadKind::PartsOfRows => self
+                .samples
+                .gather(self.offset, self.out.len(), 0, self.out),
+        }
+    }
 }
 
 /// Pieces laid end to end.
@@ -255,6 +276,20 @@ impl ConcatenatedSamples {
         self.ends.last().copied().unwrap_or(0)
     }
 
+    /// Splits a read over the pieces, for a caller who fills the parts side by side.
+    pub fn parts<'a>(&'a self, offset: u64, out: &'a mut [u8]) -> Result<Vec<ReadPart<'a>>> {
+        let mut parts = Vec::new();
+        for_spans(&self.ends, offset, out, |index, offset, out| {
+            parts.push(ReadPart {
+                samples: &*self.pieces[index],
+                offset,
+                out,
+            });
+            Ok(())
+        })?;
+        Ok(parts)
+    }
+
     pub fn footprint(&self) -> usize {
         self.own_bytes + self.pieces.len() * Self::PIECE_BYTES
     }
@@ -268,10 +303,8 @@ impl Samples for ConcatenatedSamples {
     }
 
     fn prefetch(&self, range: Range<u64>) {
-        // The queue for read-ahead is bounded, so hints for thousands of tiny pieces would only displace each other.
-        const MOST_PIECES: usize = 64;
         let first = self.ends.partition_point(|&end| end <= range.start);
-        for index in (first..self.pieces.len()).take(MOST_PIECES) {
+        for index in (first..self.pieces.len()).take(MOST_HINTED_PIECES) {
             let start = start_of(&self.ends, index);
             if start >= range.end {
                 break;

@@ -120,6 +120,9 @@ impl NamedColumn {
 }
 
 impl Table {
+    /// The memory that a thread holds, roughly, while it opens a document or reads a chunk of rows.
+    pub const WORK_BYTES: u64 = 2 << 20;
+
     pub fn new(
         name: &str,
         columns: Vec<Column>,

@@ -6,20 +6,36 @@
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+use super::io_depth::ExtraThreads;
 use crate::base::error::Result;
 use crate::base::parallel;
 use crate::memory::BlockKey;
 
 /// When more jobs wait than this, the oldest are for readers who have moved on.
-const MOST_WAITING: usize = 256;
+const MOST_WAITING: usize = 512;
+/// A job that has waited this long is dropped, so that a reader who stops leaves no long tail of fetches.
+const LONGEST_WAIT: Duration = Duration::from_millis(500);
 
 struct Job {
     key: BlockKey,
+    /// The memory that it holds while it runs.
+    bytes: u64,
+    queued: Instant,
     work: Box<dyn FnOnce() -> Result<()> + Send>,
+}
+
+impl Job {
+    fn run_unless_outdated(self) {
+        if self.queued.elapsed() < LONGEST_WAIT {
+            // The reader who needs this block will meet the same error or panic, and report it.
+            catch_unwind(AssertUnwindSafe(self.work)).ok();
+        }
+    }
 }
 
 #[derive(Default)]
@@ -29,16 +45,29 @@ struct Queue {
     workers: usize,
 }
 
-#[derive(Default)]
 pub struct Background {
     /// Started on first use, so that the daemon can fork before any thread exists.
     pool: OnceLock<Option<ThreadPool>>,
+    extra_threads: ExtraThreads,
     queue: Arc<Mutex<Queue>>,
 }
 
 impl Background {
-    /// Queues the work that prepares one block, unless it is queued already.
-    pub fn prepare(&self, key: BlockKey, work: impl FnOnce() -> Result<()> + Send + 'static) {
+    pub fn new(extra_threads: ExtraThreads) -> Self {
+        Self {
+            pool: OnceLock::new(),
+            extra_threads,
+            queue: Arc::default(),
+        }
+    }
+
+    /// Queues the work that prepares one block, unless it is queued already. It holds `bytes` while it runs.
+    pub fn prepare(
+        &self,
+        key: BlockKey,
+        bytes: u64,
+        work: impl FnOnce() -> Result<()> + Send + 'static,
+    ) {
         let Some(pool) = self.pool.get_or_init(start_pool) else {
             return;
         };
@@ -48,20 +77,49 @@ impl Background {
         }
         queue.waiting.push_back(Job {
             key,
+            bytes,
+            queued: Instant::now(),
             work: Box::new(work),
         });
-        let outdated = if queue.waiting.len() > MOST_WAITING {
-            queue.waiting.pop_front()
-        } else {
-            None
-        };
-        if queue.workers < pool.current_num_threads() {
+        let mut outdated = None;
+        if queue.waiting.len() > MOST_WAITING {
+            outdated = queue.waiting.pop_front();
+        }
+        let pool_has_room = queue.workers < pool.current_num_threads();
+        if pool_has_room {
             queue.workers += 1;
-            let shared = self.queue.clone();
-            pool.spawn(move || work_off(&shared));
         }
         drop(queue);
         drop(outdated);
+        if pool_has_room {
+            let queue = self.queue.clone();
+            pool.spawn(move || work_off(&queue));
+        } else {
+            self.add_thread_if_storage_is_slow(bytes);
+        }
+    }
+
+    fn add_thread_if_storage_is_slow(&self, bytes: u64) {
+        let Some(permit) = self.extra_threads.permit(bytes) else {
+            return;
+        };
+        let queue = self.queue.clone();
+        let help = move || {
+            let next = || {
+                queue
+                    .lock()
+                    .waiting
+                    .pop_front_if(|job| job.bytes <= permit.amount())
+            };
+            while let Some(job) = next() {
+                job.run_unless_outdated();
+            }
+        };
+        // Without this thread, the pool does the job a little later.
+        std::thread::Builder::new()
+            .name("fetch".into())
+            .spawn(help)
+            .ok();
     }
 }
 
@@ -82,7 +140,6 @@ fn work_off(queue: &Mutex<Queue>) {
             return;
         };
         drop(locked);
-        // The reader who needs this block will meet the same error or panic, and report it.
-        catch_unwind(AssertUnwindSafe(job.work)).ok();
+        job.run_unless_outdated();
     }
 }

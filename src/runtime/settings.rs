@@ -33,7 +33,7 @@ pub enum Refresh {
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub cache_size: u64,
-    /// Requests to the storage that one job may have in flight.
+    /// Requests that may be in flight while the storage is slow.
     pub io_depth: usize,
     pub refresh: Refresh,
     pub survey: Survey,

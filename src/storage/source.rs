@@ -96,9 +96,10 @@ impl Source {
 
     /// Any number of reads for the price of one check, after the last, that the file is unchanged.
     pub fn read_many<T>(&self, work: impl FnOnce(ReadAt) -> Result<T>) -> Result<T> {
+        let latency = &self.runtime.latency;
         let open = || {
-            self.storage
-                .open(&self.path, &self.version)
+            latency
+                .measure(0, || self.storage.open(&self.path, &self.version))
                 .map_err(|error| self.failure(&self.label, error))
         };
         let file = self.file.get_or_make(open)?;
@@ -109,7 +110,8 @@ impl Source {
             self.runtime.counters.reads.add(1);
             self.runtime.counters.bytes_read.add(out.len() as u64);
             let subject = format_args!("{}: at byte {offset}", self.label);
-            file.read_at(offset, out)
+            latency
+                .measure(out.len(), || file.read_at(offset, out))
                 .map_err(|error| self.failure(subject, error))
         });
         // This comes first, since bytes of another version could look like damage.

@@ -132,13 +132,14 @@ impl Mirror {
     pub fn child(&self, parent: &Arc<SourceEntry>, name: &OsStr) -> Result<SourceEntry> {
         let label = parent.label.join(name);
         let resolver = self.resolver(&label);
+        let latency = &self.runtime.latency;
         let resolved = match &parent.list {
-            None => resolver.follow(parent.real.clone(), Path::new(name))?,
+            None => latency.measure(0, || resolver.follow(parent.real.clone(), Path::new(name)))?,
             Some(list) => {
                 let listed = list
                     .entry(name)
                     .ok_or_else(|| Error::not_found(label.display()))?;
-                resolver.follow(PathBuf::from("/"), &listed.path)?
+                latency.measure(0, || resolver.follow(PathBuf::from("/"), &listed.path))?
             }
         };
         if self.is_hidden(parent, &resolved) {
@@ -166,7 +167,8 @@ impl Mirror {
 
     /// A file by the absolute path that a list gives.
     pub fn listed(&self, path: &Path) -> Result<SourceEntry> {
-        let resolved = self.resolver(path).follow(PathBuf::from("/"), path)?;
+        let follow = || self.resolver(path).follow(PathBuf::from("/"), path);
+        let resolved = self.runtime.latency.measure(0, follow)?;
         self.describe(resolved, path.into(), None)
     }
 

@@ -36,10 +36,10 @@ pub struct ReadAhead {
 
 impl ReadAhead {
     pub fn around(runtime: &Runtime, series: &Series) -> Arc<dyn Samples> {
-        let distance = runtime
-            .memory
-            .max_block_bytes()
-            .min(parallel::cores() as u64 * AHEAD_BYTES_PER_CORE);
+        let mut distance = runtime.memory.max_block_bytes();
+        if !runtime.latency.is_high() {
+            distance = distance.min(parallel::cores() as u64 * AHEAD_BYTES_PER_CORE);
+        }
         Arc::new(Self {
             samples: series.samples.clone(),
             len: series.byte_len(),

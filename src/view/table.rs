@@ -14,7 +14,6 @@ use crate::base::error::Result;
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
-use crate::base::parallel;
 use crate::memory::{BlockKey, CachedBlock};
 use crate::model::{
     Cell, ColumnKind, Dtype, EntryNames, Folder, Json, Node, Samples, SizedBytes, Table, for_spans,
@@ -146,18 +145,20 @@ impl ColumnViews {
 
     fn measure_all(&self) -> Result<ColumnSizes> {
         let table = &self.table;
-        let by_chunk = parallel::map(0..table.chunk_ends.len(), |chunk| {
-            let mut sizes = vec![0; table.columns.len()];
-            let mut text = Vec::new();
-            table
-                .cells
-                .scan(chunk, 0..table.columns.len(), &mut |number, cell| {
-                    text.clear();
-                    Style::Tsv.put_cell(&table.columns[number], cell, &mut text);
-                    sizes[number] += text.len() as u64 + 1;
+        let by_chunk =
+            self.runtime
+                .map_io_holding(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
+                    let mut sizes = vec![0; table.columns.len()];
+                    let mut text = Vec::new();
+                    table
+                        .cells
+                        .scan(chunk, 0..table.columns.len(), &mut |number, cell| {
+                            text.clear();
+                            Style::Tsv.put_cell(&table.columns[number], cell, &mut text);
+                            sizes[number] += text.len() as u64 + 1;
+                        })?;
+                    Ok(sizes)
                 })?;
-            Ok(sizes)
-        })?;
         let _charge = self
             .runtime
             .memory
@@ -242,9 +243,10 @@ impl Rendering {
 
     /// The size of each chunk.
     fn measure(&self) -> Result<Vec<u64>> {
-        parallel::map(0..self.table.chunk_ends.len(), |chunk| {
-            Ok(self.chunk(chunk)?.len() as u64)
-        })
+        self.runtime
+            .map_io_holding(Table::WORK_BYTES, 0..self.table.chunk_ends.len(), |chunk| {
+                Ok(self.chunk(chunk)?.len() as u64)
+            })
     }
 
     fn with_sizes(&self, sizes: Vec<u64>) -> SizedBytes {
@@ -273,7 +275,11 @@ impl Rendering {
         let index_at = |offset: u64| ends.partition_point(|&end| end <= offset);
         let indices = index_at(offset)..index_at(offset + out.len() as u64 - 1) + 1;
         // A little of one column takes many chunks of the source, so they are made side by side.
-        let blocks = parallel::map(indices.clone(), |index| self.chunk(first + index))?;
+        let blocks = self
+            .runtime
+            .map_io_holding(Table::WORK_BYTES, indices.clone(), |index| {
+                self.chunk(first + index)
+            })?;
         for_spans(ends, offset, out, |index, offset, out| {
             out.copy_from_slice(&blocks[index - indices.start][offset as usize..][..out.len()]);
             Ok(())

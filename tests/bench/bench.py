@@ -4,27 +4,18 @@ Each gwfs round has a fresh mount, so only the source file is cached. Inputs are
 """
 
 import argparse
-import gc
 import os
 import statistics
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import archive_jobs
+import archives
 import jobs
 import numpy as np
 from mounting import mounted, peak_memory, status
-
-# Mounts have this cache, and the daemon may take 128 MiB more.
-CACHE_MIB = 512
-
-
-def timed(work, *arguments):
-    gc.collect()
-    start = time.perf_counter()
-    result = work(*arguments)
-    return time.perf_counter() - start, result
+from timing import CACHE_MIB, ms, ratio_text, row, timed
 
 
 def our_round(job):
@@ -52,38 +43,26 @@ def measure(job, rounds):
     return statistics.median(ours[1:]), {name: statistics.median(times[1:]) for name, times in peers.items()}, peak
 
 
-def ms(seconds):
-    return f"{1000 * seconds:,.{1 if seconds < 0.1 else 0}f} ms"
-
-
-def row(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
-
-
 def compare(chosen, folder, rounds):
-    row("Job", "gwfs", "Fastest peer", "Ratio", "Must", "Goal")
-    row(*["---"] * 6)
-    met = True
+    """Gives the targets that were missed."""
+    row("Job", "gwfs", "Fastest peer", "Ratio")
+    row(*["---"] * 4)
+    missed = []
     for job in (make(folder / "1", 1) for make in chosen):
         ours, peers, peak = measure(job, rounds)
         best = min(job.peers, key=peers.get)
         shown = "; ".join(f"{name} {ms(peers[name])}" for name in [best, *job.also])
         ratio = peers[best] / ours
-        row(
-            job.title,
-            ms(ours),
-            shown,
-            f"**{ratio:.{2 if ratio < 2 else 1}f}x**",
-            *(f"{bound}x" if bound else "" for bound in (job.must, job.goal)),
-        )
-        met &= ratio >= (job.must or 0) and peak < CACHE_MIB + 128
-    return met
+        row(job.title, ms(ours), shown, f"**{ratio_text(ratio)}**")
+        if ratio < (job.must or 0) or peak >= CACHE_MIB + 128:
+            missed.append(f"{job.title}: {ratio_text(ratio)} of {job.must}x, in {peak:.0f} MiB")
+    return missed
 
 
 def scale_up(chosen, folder):
     row("Job", "Time", "At ten times the size", "Growth", "Peak memory")
     row(*["---"] * 5)
-    met = True
+    missed = []
     for make in chosen:
         times, peak = [], 0
         for scale in (1, 10):
@@ -92,8 +71,9 @@ def scale_up(chosen, folder):
             times.append(statistics.median(seconds for seconds, _ in rounds))
             peak = max(memory for _, memory in rounds)
         row(make(folder / "1", 1).title, *map(ms, times), f"{times[1] / times[0]:.1f}x", f"{peak:.0f} MiB")
-        met &= peak < CACHE_MIB + 128
-    return met
+        if peak >= CACHE_MIB + 128:
+            missed.append(f"{job.title}: {peak:.0f} MiB")
+    return missed
 
 
 def cpu_seconds(point):
@@ -118,21 +98,31 @@ def ticks():
 
 
 def main():
-    names = {job.__name__: job for job in jobs.JOBS}
+    names = {job.__name__: job for job in jobs.JOBS + archive_jobs.JOBS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help="of " + ", ".join(names))
     parser.add_argument("--rounds", type=int, default=9, help="at most; a slow peer stops after 8 s in all")
-    parser.add_argument("--inputs", type=Path, default=Path("target/bench"), help="3.5 GB; with --scale, 38 GB")
+    parser.add_argument("--inputs", type=Path, default=Path("target/bench"), help="6 GB; with --scale, 62 GB")
     parser.add_argument("--scale", action="store_true", help="time gwfs alone, also at ten times the size")
     arguments = parser.parse_args()
-    chosen = [names[name] for name in arguments.jobs] or jobs.JOBS
+    chosen = [names[name] for name in arguments.jobs or names]
+    on_files = [job for job in chosen if job in jobs.JOBS]
+    on_archives = [job for job in chosen if job in archive_jobs.JOBS]
     before = ticks()
-    met = scale_up(chosen, arguments.inputs) if arguments.scale else compare(chosen, arguments.inputs, arguments.rounds)
+    missed = []
+    if on_files and arguments.scale:
+        missed += scale_up(on_files, arguments.inputs)
+    elif on_files:
+        missed += compare(on_files, arguments.inputs, arguments.rounds)
+    if on_archives and arguments.scale:
+        missed += archives.scale_up(on_archives, arguments.inputs)
+    elif on_archives:
+        missed += archives.compare(on_archives, arguments.inputs, arguments.rounds)
     if not arguments.jobs and not arguments.scale:
         concurrency(arguments.inputs)
     total, stolen = ticks() - before
     print(f"The host took {stolen / total:.0%} of the processors' time; above a few percent, the ratios are too low.")
-    sys.exit(0 if met else "A ratio that must be reached, or the bound on memory, was missed.")
+    sys.exit("\n".join(["Below its floor, or past the bound on memory:", *missed]) if missed else 0)
 
 
 if __name__ == "__main__":

@@ -22,8 +22,8 @@ from writing import START
 @dataclass
 class Job:
     title: str
+    # The ratio below which the benchmark fails.
     must: float | None
-    goal: float | None
     source: Path
     # From the mount point to the values, and from nothing to the same values for each peer. The fastest peer counts.
     ours: Callable
@@ -65,7 +65,7 @@ def gzip_channel(folder, scale):
     peers = {"gwframe": by_gwframe(path, "X1:FAST-07", 128 * scale)}
     peers["lalframe"] = by_lalframe(path, "X1:FAST-07", "REAL8", 4 * scale)
     title = "One gzip channel, 16 MiB, of a 226 MB frame file"
-    return Job(title, 2, 4, path, npy(path, "channels/X1:FAST-07/data.npy"), peers)
+    return Job(title, 2, path, npy(path, "channels/X1:FAST-07/data.npy"), peers)
 
 
 def zero_suppressed(folder, scale, dtype, kind, compression):
@@ -81,7 +81,7 @@ def zero_suppressed(folder, scale, dtype, kind, compression):
     path = made(folder, f"{dtype}.gwf", write)
     peers = {"gwframe": by_gwframe(path, "X1:ADC", 32 * frames), "lalframe": by_lalframe(path, "X1:ADC", kind, frames)}
     return Job(
-        f"One zero-suppressed channel, 64 MiB, {dtype}", 2, 4, path, npy(path, "channels/X1:ADC/data.npy"), peers
+        f"One zero-suppressed channel, 64 MiB, {dtype}", 2, path, npy(path, "channels/X1:ADC/data.npy"), peers
     )
 
 
@@ -104,13 +104,13 @@ def list_channels(folder, scale):
     def ours(point):
         return os.listdir(point / path.name / "channels")
 
-    return Job("List 20,000 channels", 1, 2, path, ours, peers, same=lambda a, b: sorted(a) == sorted(b))
+    return Job("List 20,000 channels", 1, path, ours, peers, same=lambda a, b: sorted(a) == sorted(b))
 
 
 def one_of_many(folder, scale):
     path, name = slow_channels(folder, scale), writing.slow_name(12_345)
     peers = {"lalframe": by_lalframe(path, name, "REAL4"), "gwframe": lambda: gwframe.read(path, name).array}
-    return Job("One channel of those 20,000", 2, 5, path, npy(path, f"channels/{name}/data.npy"), peers)
+    return Job("One channel of those 20,000", 2, path, npy(path, f"channels/{name}/data.npy"), peers)
 
 
 def first_second(folder, scale):
@@ -122,7 +122,7 @@ def first_second(folder, scale):
 
     path = made(folder, "long.gwf", write)
     ours, peers = npy(path, "channels/X1:STRAIN/+0..+1/data.npy"), {"gwframe": by_gwframe(path, "X1:STRAIN", 1)}
-    return Job("The first second of one 512 MB gzip vector", 10, 30, path, ours, peers)
+    return Job("The first second of one 512 MB gzip vector", 10, path, ours, peers)
 
 
 def sft_file(folder, name, blocks, first_bin, bins):
@@ -150,14 +150,14 @@ def whole_sft(folder, scale):
         return lalpulsar.LoadSFTs(catalog, -1, -1)
 
     title, ours = "All of a 500 MB SFT file, CRCs checked", npy(path, "channels/H1/data.npy")
-    return Job(title, 3, 8, path, ours, {"lalpulsar": by_lal}, same=same_sfts)
+    return Job(title, 3, path, ours, {"lalpulsar": by_lal}, same=same_sfts)
 
 
 def sft_band(folder, scale):
     path = sft_file(folder, "narrow.sft", 8700 * scale, 180_000, 7200)
     peers = {"lalpulsar": lambda: lalpulsar.LoadSFTs(lalpulsar.SFTdataFind(str(path), None), 102, 102.1)}
     ours = npy(path, "channels/H1/102..102.1Hz/data.npy")
-    return Job("0.1 Hz from 8,700 SFT blocks", 3, 10, path, ours, peers, same=same_sfts)
+    return Job("0.1 Hz from 8,700 SFT blocks", 3, path, ours, peers, same=same_sfts)
 
 
 def check_sft(folder, scale):
@@ -167,7 +167,7 @@ def check_sft(folder, scale):
         return subprocess.run([*command, path], capture_output=True, check=True).returncode
 
     peers = {"lalpulsar_SFTvalidate": lambda: run(lalpulsar_program("SFTvalidate"))}
-    return Job("`gwfs check` on that file", 10, 25, path, lambda _: run("gwfs", "check"), peers)
+    return Job("`gwfs check` on that file", 10, path, lambda _: run("gwfs", "check"), peers)
 
 
 def lalpulsar_program(name):
@@ -193,7 +193,7 @@ def raw_channel(folder, scale):
             return stream.read().view(np.float32).reshape(-1, 2, 2)
 
     title, ours = "One channel of a 1 GiB RAW file", npy(path, "channels/0017/data.npy")
-    return Job(title, 0.5, 1, path, ours, {"baseband, mapped by hand": mapped}, {"baseband's stream": streamed})
+    return Job(title, 0.5, path, ours, {"baseband, mapped by hand": mapped}, {"baseband's stream": streamed})
 
 
 def filterbank(folder, scale):
@@ -215,7 +215,7 @@ def filterbank(folder, scale):
         return np.frombuffer(data[data.index(b"HEADER_END") + 10 :], np.float32)
 
     title, peers = "A filterbank of that whole file", {"scipy.fft": by_scipy}
-    return Job(title, 3, None, path, ours, peers, same=lambda a, b: np.allclose(a, b, rtol=1e-4))
+    return Job(title, 3, path, ours, peers, same=lambda a, b: np.allclose(a, b, rtol=1e-4))
 
 
 def table_column(folder, scale):
@@ -227,7 +227,7 @@ def table_column(folder, scale):
         return np.array([row.snr for row in lsctables.SnglInspiralTable.get_table(document)], np.float32)
 
     ours = npy(path, "tables/sngl_inspiral/columns/snr.npy")
-    return Job("One column of a 500,000-row table", 8, 25, path, ours, {"igwn-ligolw": by_igwn})
+    return Job("One column of a 500,000-row table", 8, path, ours, {"igwn-ligolw": by_igwn})
 
 
 def text(folder, scale):
@@ -245,22 +245,22 @@ def text(folder, scale):
     def same(*texts):
         return np.array_equal(*(np.loadtxt(io.BytesIO(text)) for text in texts))
 
-    return Job("data.txt of 2 million samples", 10, 30, path, ours, {"np.savetxt": by_numpy}, same=same)
+    return Job("data.txt of 2 million samples", 10, path, ours, {"np.savetxt": by_numpy}, same=same)
 
 
-def read_again(folder, scale, title, bounds, read):
+def read_again(folder, scale, title, must, read):
     path = suppressed_int16(folder, scale).source
     plain = made(folder, "plain.bin", lambda plain: by_gwframe(path, "X1:ADC", 512 * scale)().tofile(plain))
 
     def ours(point):
         return read(point / path.name / "channels/X1:ADC/data.bin")
 
-    return Job(title, *bounds, path, ours, {"a cached file": lambda: read(plain)}, before=ours)
+    return Job(title, must, path, ours, {"a cached file": lambda: read(plain)}, before=ours)
 
 
 def second_read(folder, scale):
     return read_again(
-        folder, scale, "A second read of data.bin, 64 MiB", (0.4, 0.6), lambda file: np.fromfile(file, "i2")
+        folder, scale, "A second read of data.bin, 64 MiB", 0.4, lambda file: np.fromfile(file, "i2")
     )
 
 
@@ -270,7 +270,7 @@ def second_read_in_pieces(folder, scale):
             buffer = bytearray(1 << 20)
             return [buffer[:8] for _ in iter(lambda: stream.readinto(buffer), 0)]
 
-    return read_again(folder, scale, "The same into one small buffer, as `cat` reads", (None, None), read)
+    return read_again(folder, scale, "The same into one small buffer, as `cat` reads", None, read)
 
 
 def first_listing(folder, scale):
@@ -282,7 +282,7 @@ def first_listing(folder, scale):
     path = made(folder, "frames", write)
     peers = {"find": lambda: subprocess.run(["find", path], stdout=subprocess.DEVNULL, check=True) and ["X-R"]}
     return Job(
-        "First listing of `@all`, 100,000 files", 0.5, None, path, lambda point: os.listdir(point / "@all"), peers
+        "First listing of `@all`, 100,000 files", 0.5, path, lambda point: os.listdir(point / "@all"), peers
     )
 
 

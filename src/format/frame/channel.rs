@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::concatenated::concatenate;
 use super::container::Container;
 use super::index::{Channel, Frame};
 use super::native::NativeFrame;
@@ -15,9 +16,8 @@ use super::record::Record;
 use super::vector::Vector;
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::model::{
-    Axis, Companion, ConcatenatedSamples, Dtype, Folder, GpsTime, Json, Node, PiecewiseSeries,
-    RowTimes, SampledTime, Samples, Series, derived, escape_text, json_real, object, put_span,
-    put_time, window,
+    Axis, Companion, Dtype, Folder, GpsTime, Json, Node, PiecewiseSeries, RowTimes, SampledTime,
+    Samples, Series, derived, escape_text, json_real, object, put_span, put_time,
 };
 
 /// What was found of a channel.
@@ -414,17 +414,4 @@ fn calibrate(stored: &Arc<dyn Samples>, dtype: Dtype, adc: Adc) -> Arc<dyn Sampl
             }
         },
     )
-}
-
-/// The pieces end to end. `dtype` is that of the quantity.
-fn concatenate(pieces: &[Piece], quantity: Quantity, dtype: Dtype) -> Arc<dyn Samples> {
-    let mut all = ConcatenatedSamples::default();
-    for piece in pieces {
-        let row_bytes = piece.values_per_row() * dtype.size();
-        all.push(
-            window(&quantity.samples_in(piece), piece.rows.start * row_bytes),
-            piece.row_count() * row_bytes,
-        );
-    }
-    Arc::new(all)
 }

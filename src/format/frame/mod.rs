@@ -10,6 +10,7 @@ mod channel;
 mod check;
 mod checksum;
 mod codec;
+mod concatenated;
 mod container;
 mod file;
 mod header;

@@ -310,15 +310,21 @@ impl Samples for Payload {
     }
 
     fn prefetch(&self, range: Range<u64>) {
-        if self.scheme.is_plain() || range.is_empty() {
-            return;
-        }
         let runtime = self.runtime();
         let is_one_block = self.is_one_block();
-        let chunks = if is_one_block {
-            0..1
+        // Plain samples need no decoding, so all that can be saved is a wait for the storage.
+        let is_worth_it = !self.scheme.is_plain() || (is_one_block && runtime.latency.is_high());
+        if !is_worth_it || range.is_empty() {
+            return;
+        }
+        let (chunks, bytes) = if is_one_block {
+            (0..1, self.head.length + self.len)
         } else {
-            range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES)
+            // The chunks of one vector are decoded in turn, so no extra thread should be spent on them.
+            (
+                range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES),
+                u64::from(u32::MAX),
+            )
         };
         for chunk in chunks {
             if !runtime.memory.expects_block(self.key(chunk)) {
@@ -332,7 +338,7 @@ impl Samples for Payload {
                 };
                 runtime
                     .background
-                    .prepare(self.key(chunk), move || load().map(drop));
+                    .prepare(self.key(chunk), bytes, move || load().map(drop));
             }
         }
     }
@@ -365,6 +371,13 @@ impl Samples for ComplexPlanes {
             }
             Ok(())
         })
+    }
+
+    fn prefetch(&self, range: Range<u64>) {
+        for plane_start in [0, self.payload.len / 2] {
+            self.payload
+                .prefetch(plane_start + range.start / 2..plane_start + range.end / 2);
+        }
     }
 
     fn verified(&self, kind: ReadKind) -> bool {

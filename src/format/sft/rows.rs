@@ -14,8 +14,8 @@ use super::file::BlockPlace;
 use super::header::SftHeader;
 use crate::base::error::Result;
 use crate::memory::BlockKey;
-use crate::model::{ReadKind, Samples, for_strides, in_whole_units};
-use crate::runtime::Verify;
+use crate::model::{MOST_HINTED_PIECES, ReadKind, Samples, for_strides, in_whole_units};
+use crate::runtime::{Runtime, Verify};
 use crate::storage::{ReadAt, Source};
 
 /// A block of this size is read in several requests.
@@ -71,6 +71,10 @@ impl BlockRows {
 
     pub fn file_name(&self) -> &str {
         self.stored.source.file_name()
+    }
+
+    pub fn runtime(&self) -> &Runtime {
+        &self.stored.source.runtime
     }
 
     pub fn footprint(&self) -> usize {
@@ -148,6 +152,12 @@ impl Samples for BlockRows {
     }
 
     fn gather(&self, offset: u64, width: usize, stride: u64, out: &mut [u8]) -> Result<()> {
+        if out.len() > width && self.runtime().latency.is_high() {
+            let parts = out.chunks_mut(width).zip(0..).collect();
+            let read_row =
+                |(part, row): (_, u64)| self.gather(offset + row * stride, width, 0, part);
+            return self.runtime().read_parts(0, parts, read_row);
+        }
         self.stored.source.read_many(|read| {
             for (part, row) in out.chunks_mut(width).zip(0..) {
                 self.fill(read, offset + row * stride, part, ReadKind::PartsOfRows)?;
@@ -157,16 +167,19 @@ impl Samples for BlockRows {
     }
 
     /// A long block has to be read once more for its checksum. That can be done before the reader gets to it.
+    /// On slow storage that is worth doing for any block, as it leaves the bytes in the kernel's cache.
     fn prefetch(&self, range: Range<u64>) {
         let row_bytes = self.header.data_len();
-        if row_bytes <= LONG_BLOCK_BYTES || !self.verified(ReadKind::WholeRows) {
+        let is_worth_it = row_bytes > LONG_BLOCK_BYTES || self.runtime().latency.is_high();
+        if !is_worth_it || !self.verified(ReadKind::WholeRows) {
             return;
         }
         let source = &self.stored.source;
-        for row in range.start.div_ceil(row_bytes)..range.end.div_ceil(row_bytes) {
+        let rows = range.start.div_ceil(row_bytes)..range.end.div_ceil(row_bytes);
+        for row in rows.take(MOST_HINTED_PIECES) {
             let stored = self.stored.clone();
             let key = BlockKey::new(source.id, stored.place(row as usize).offset);
-            source.runtime.background.prepare(key, move || {
+            source.runtime.background.prepare(key, 0, move || {
                 stored
                     .source
                     .read_many(|read| stored.verify(read, row as usize, &[]))

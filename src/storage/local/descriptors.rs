@@ -14,9 +14,11 @@ use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
+use crate::base::descriptor_limit;
 use crate::runtime::Runtime;
 
-const CAPACITY: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// One in so many of the process's descriptors may be kept here.
+const SHARE_OF_LIMIT: usize = 4;
 
 pub struct Descriptors {
     runtime: Arc<Runtime>,
@@ -27,7 +29,7 @@ impl Descriptors {
     pub fn new(runtime: &Arc<Runtime>) -> Self {
         Self {
             runtime: runtime.clone(),
-            by_owner: Mutex::new(LruCache::new(CAPACITY)),
+            by_owner: Mutex::new(empty_cache()),
         }
     }
 
@@ -44,8 +46,7 @@ impl Descriptors {
     }
 
     pub fn close_all(&self) {
-        let _closed_after_the_lock =
-            std::mem::replace(&mut *self.by_owner.lock(), LruCache::new(CAPACITY));
+        let _closed_after_the_lock = std::mem::replace(&mut *self.by_owner.lock(), empty_cache());
     }
 
     pub fn len(&self) -> usize {
@@ -72,6 +73,12 @@ impl Descriptors {
             other => Ok(other?),
         }
     }
+}
+
+fn empty_cache() -> LruCache<u64, Arc<File>> {
+    let capacity = descriptor_limit::get() / SHARE_OF_LIMIT;
+    // Any read needs one descriptor, whatever the limit.
+    LruCache::sparse(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN))
 }
 
 /// Opens a path that was found free of symbolic links. It fails if one has been put in since, and it does not

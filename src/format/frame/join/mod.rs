@@ -26,6 +26,9 @@ use channel::JoinedChannel;
 
 /// How many files at either end are tried for one that is usable.
 const TRIES: usize = 8;
+const FEW_FILES: usize = 3;
+/// While a file is opened, its index is in memory both as it is stored and as it is parsed.
+const BYTES_PER_STORED_BYTE: u64 = 3;
 const ERRORS: &str = "errors.txt";
 
 pub fn join(members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Node {
@@ -105,6 +108,20 @@ impl Archive {
             && count * index.frames.len() as u64 <= limits::SURVEY_FRAMES)
     }
 
+    /// The memory that opening one of these files takes, judged by the first usable one.
+    fn bytes_to_open(&self, claims: &[&Claim]) -> Result<u64> {
+        // So few are opened side by side, whatever they take, without first waiting for one of them.
+        if claims.len() <= FEW_FILES {
+            return Ok(0);
+        }
+        match self.first_usable(claims.iter().copied())? {
+            Some(sample) => {
+                Ok(BYTES_PER_STORED_BYTE * self.files.get(sample.member)?.index.stored_bytes)
+            }
+            None => Ok(0),
+        }
+    }
+
     /// Fixes the versions of these files, and gives the time of the latest change to any.
     fn pin(&self, claims: &[&Claim]) -> Result<SystemTime> {
         let wanted: Vec<usize> = claims.iter().map(|claim| claim.member).collect();
@@ -150,10 +167,12 @@ impl Channels {
         }
         let seen = Mutex::new(hashbrown::HashMap::new());
         let runtime = archive.members().runtime();
-        let outcomes = runtime.map_io(claims.iter().enumerate(), |(place, claim)| {
-            let file = catch_unusable(archive.files.get(claim.member))?;
-            Ok(file.map(|file| note_names(&mut seen.lock(), &file.index.names, place)))
-        })?;
+        let bytes = archive.bytes_to_open(&claims)?;
+        let outcomes =
+            runtime.map_io_holding(bytes, claims.iter().enumerate(), |(place, claim)| {
+                let file = catch_unusable(archive.files.get(claim.member))?;
+                Ok(file.map(|file| note_names(&mut seen.lock(), &file.index.names, place)))
+            })?;
         let mut in_order: Vec<(String, FirstSight)> = seen.into_inner().into_iter().collect();
         in_order.sort_unstable_by_key(|(_, sight)| *sight);
         let mut names = EntryNames::default();

@@ -11,15 +11,16 @@ use super::Archive;
 use super::channel::Example;
 use super::survey::FileSurvey;
 use crate::base::error::{Error, Result};
+use crate::base::ids::unique_id;
 use crate::base::limits;
 use crate::format::frame::channel::{ChannelPieces, Quantity};
 use crate::format::frame::native::NativeFrame;
 use crate::format::frame::piece::Piece;
 use crate::join::Claim;
-use crate::memory::{BoundedCache, Weighed};
+use crate::memory::{BlockKey, BoundedCache, Weighed};
 use crate::model::{
-    Axis, GpsTime, NANOS, SampleInterval, SampledTime, Samples, Series, SpanSet, Ticks, for_spans,
-    object,
+    Axis, GpsTime, MOST_HINTED_PIECES, NANOS, SampleInterval, SampledTime, Samples, Series,
+    SpanSet, Ticks, for_spans, object,
 };
 
 /// For the pieces of the files that were read last.
@@ -51,6 +52,7 @@ pub fn series(
         entry: entry.into(),
         axis: claimed_axis(step, lag(step, example), claims),
         model: model.clone(),
+        bytes_to_open: archive.bytes_to_open(claims)?,
         recent_files: BoundedCache::new(RECENT_FILES_BYTES),
     });
     let members = archive.members();
@@ -64,10 +66,13 @@ pub fn series(
             .map(|run| run.row_range().end.saturating_mul(row_bytes))
             .collect();
         series.samples = Arc::new(UnsurveyedSamples {
-            layout: layout.clone(),
-            quantity,
-            row_bytes,
+            reader: RunReader {
+                layout: layout.clone(),
+                quantity,
+                row_bytes,
+            },
             run_ends,
+            id: unique_id(),
         });
         series.axes[0] = Axis::Sampled(layout.axis.clone());
         series.native = Some(native.clone());
@@ -128,6 +133,7 @@ struct Layout {
     entry: String,
     axis: SampledTime,
     model: Piece,
+    bytes_to_open: u64,
     recent_files: BoundedCache<usize, Arc<FileSurvey>>,
 }
 
@@ -224,48 +230,121 @@ impl Layout {
     }
 }
 
-struct UnsurveyedSamples {
+/// Reads within one run of the axis. Offsets count from the start of that run.
+#[derive(Clone)]
+struct RunReader {
     layout: Arc<Layout>,
     quantity: Quantity,
     row_bytes: u64,
-    /// The byte at which each run of the axis ends.
-    run_ends: Vec<u64>,
 }
 
-impl UnsurveyedSamples {
-    fn read_in_run(&self, run: usize, mut offset: u64, mut out: &mut [u8]) -> Result<()> {
+impl RunReader {
+    fn instant_at(&self, run: usize, offset: u64) -> Ticks {
         let axis = &self.layout.axis;
-        while !out.is_empty() {
-            let skip = offset % self.row_bytes;
-            let instant = axis
+        axis.step
+            .after(axis.runs[run].start, (offset / self.row_bytes).into())
+    }
+
+    /// Cuts `bytes` where, by the names, another file begins. A cut in the wrong place only costs time.
+    fn cut_by_file(&self, run: usize, bytes: Range<u64>) -> Vec<Range<u64>> {
+        let axis = &self.layout.axis;
+        let time_at = |offset| axis.step.time(self.instant_at(run, offset));
+        let times = time_at(bytes.start)..time_at(bytes.end);
+        let mut cuts = vec![bytes.start, bytes.end];
+        for claim in self.layout.archive.timeline.overlapping(&times) {
+            let row = axis
                 .step
-                .after(axis.runs[run].start, (offset / self.row_bytes).into());
-            let Stretch { piece, rows } = self.layout.locate(instant)?;
-            let len = ((rows.end - rows.start) * self.row_bytes - skip).min(out.len() as u64);
-            let (share, rest) = out.split_at_mut(len as usize);
-            let samples = self.quantity.samples_in(&piece);
-            let from = rows.start * self.row_bytes + skip;
-            samples.read(from, share)?;
-            // Only the file that is open already is read ahead, as opening another would make the reader wait.
-            let ahead = self
-                .layout
-                .archive
-                .members()
-                .runtime()
-                .memory
-                .max_block_bytes();
-            samples.prefetch(from + len..(from + len + ahead).min(rows.end * self.row_bytes));
-            offset += len;
-            out = rest;
+                .steps_to(axis.runs[run].start, axis.step.instant(claim.span.start));
+            let offset = row.saturating_mul(self.row_bytes.into());
+            cuts.push(offset.clamp(bytes.start.into(), bytes.end.into()) as u64);
+        }
+        cuts.sort_unstable();
+        cuts.dedup();
+        cuts.windows(2).map(|pair| pair[0]..pair[1]).collect()
+    }
+
+    /// Opens the files that hold `bytes`, and gives `each` the samples of each piece and the range wanted of them.
+    fn for_pieces(
+        &self,
+        run: usize,
+        mut bytes: Range<u64>,
+        mut each: impl FnMut(&dyn Samples, Range<u64>) -> Result<()>,
+    ) -> Result<()> {
+        while !bytes.is_empty() {
+            let Stretch { piece, rows } = self.layout.locate(self.instant_at(run, bytes.start))?;
+            let from = rows.start * self.row_bytes + bytes.start % self.row_bytes;
+            let len = (rows.end * self.row_bytes - from).min(bytes.end - bytes.start);
+            each(&*self.quantity.samples_in(&piece), from..from + len)?;
+            bytes.start += len;
         }
         Ok(())
     }
+
+    fn read(&self, run: usize, offset: u64, out: &mut [u8]) -> Result<()> {
+        let mut filled = 0;
+        self.for_pieces(run, offset..offset + out.len() as u64, |samples, range| {
+            let share = &mut out[filled..][..(range.end - range.start) as usize];
+            filled += share.len();
+            samples.read(range.start, share)
+        })
+    }
+}
+
+struct UnsurveyedSamples {
+    reader: RunReader,
+    /// The byte at which each run of the axis ends.
+    run_ends: Vec<u64>,
+    /// It tells the jobs for read-ahead from those of other series.
+    id: u64,
 }
 
 impl Samples for UnsurveyedSamples {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        for_spans(&self.run_ends, offset, out, |run, offset, out| {
-            self.read_in_run(run, offset, out)
-        })
+        let mut parts = Vec::new();
+        for_spans(&self.run_ends, offset, out, |run, offset, mut out| {
+            for range in self
+                .reader
+                .cut_by_file(run, offset..offset + out.len() as u64)
+            {
+                let (share, rest) = out.split_at_mut((range.end - range.start) as usize);
+                parts.push((run, range.start, share));
+                out = rest;
+            }
+            Ok(())
+        })?;
+        let layout = &self.reader.layout;
+        let read = |(run, offset, out)| self.reader.read(run, offset, out);
+        layout
+            .archive
+            .members()
+            .runtime()
+            .read_parts(layout.bytes_to_open, parts, read)
+    }
+
+    /// It looks no further than the end of the run that `range` starts in.
+    fn prefetch(&self, range: Range<u64>) {
+        let run = self.run_ends.partition_point(|&end| end <= range.start);
+        let Some(&run_end) = self.run_ends.get(run) else {
+            return;
+        };
+        let run_start = if run == 0 { 0 } else { self.run_ends[run - 1] };
+        let in_run = range.start - run_start..range.end.min(run_end) - run_start;
+        let layout = &self.reader.layout;
+        let background = &layout.archive.members().runtime().background;
+        for share in self
+            .reader
+            .cut_by_file(run, in_run)
+            .into_iter()
+            .take(MOST_HINTED_PIECES)
+        {
+            let key = BlockKey::new(self.id, run_start + share.start);
+            let reader = self.reader.clone();
+            background.prepare(key, layout.bytes_to_open, move || {
+                reader.for_pieces(run, share, |samples, range| {
+                    samples.prefetch(range);
+                    Ok(())
+                })
+            });
+        }
     }
 }

@@ -12,7 +12,10 @@ use crate::base::error::Result;
 use crate::format::sft::file::FileChannel;
 use crate::format::sft::header::{BIN_BYTES, SftHeader};
 use crate::format::sft::rows::BlockRows;
-use crate::model::{Axis, GpsTime, ReadKind, Samples, Series, Span, for_spans, for_strides};
+use crate::model::{
+    Axis, GpsTime, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, Series, Span, for_spans,
+    for_strides,
+};
 
 /// A band is compared with so many of the latest groups. More sets of times than this are never interleaved.
 const GROUPS_TRIED: usize = 8;
@@ -262,34 +265,70 @@ impl Mosaic {
         self.column_ends[self.column_ends.len() - 1]
     }
 
-    fn fill(&self, offset: u64, out: &mut [u8], kind: ReadKind) -> Result<()> {
+    /// The file that has a run of columns in this row, and the offset of their first byte in its rows.
+    fn locate(&self, row: u64, column: usize) -> (&BlockRows, u64) {
+        let ColumnRun { band, first_bin } = self.columns[column];
+        let run = self.bands[band].run_at(row);
+        let header = &run.file.header;
+        let row_start = run.file_row(row) * header.data_len();
+        (
+            &run.file,
+            row_start + (first_bin - header.bins().start) as u64 * BIN_BYTES,
+        )
+    }
+
+    /// Adds a part for each block that a read touches.
+    fn split<'a>(
+        &'a self,
+        offset: u64,
+        out: &'a mut [u8],
+        parts: &mut Vec<ReadPart<'a>>,
+    ) -> Result<()> {
         for_strides(self.row_bytes(), offset, out, |row, offset, out| {
             for_spans(&self.column_ends, offset, out, |column, offset, out| {
-                let ColumnRun { band, first_bin } = self.columns[column];
-                let run = self.bands[band].run_at(row);
-                let header = &run.file.header;
-                let row_start = run.file_row(row) * header.data_len();
-                let from =
-                    row_start + (first_bin - header.bins().start) as u64 * BIN_BYTES + offset;
-                match kind {
-                    ReadKind::WholeRows => run.file.read(from, out),
-                    ReadKind::PartsOfRows => run.file.gather(from, out.len(), 0, out),
-                }
+                let (samples, start) = self.locate(row, column);
+                parts.push(ReadPart {
+                    samples,
+                    offset: start + offset,
+                    out,
+                });
+                Ok(())
             })
         })
+    }
+
+    fn fill(&self, parts: Vec<ReadPart>, kind: ReadKind) -> Result<()> {
+        let runtime = self.bands[0].runs[0].file.runtime();
+        runtime.read_parts(0, parts, |part| part.fill(kind))
     }
 }
 
 impl Samples for Mosaic {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        self.fill(offset, out, self.kind)
+        let mut parts = Vec::new();
+        self.split(offset, out, &mut parts)?;
+        self.fill(parts, self.kind)
     }
 
     fn gather(&self, offset: u64, width: usize, stride: u64, out: &mut [u8]) -> Result<()> {
-        for (part, row) in out.chunks_mut(width).zip(0..) {
-            self.fill(offset + row * stride, part, ReadKind::PartsOfRows)?;
+        let mut parts = Vec::new();
+        for (share, row) in out.chunks_mut(width).zip(0..) {
+            self.split(offset + row * stride, share, &mut parts)?;
         }
-        Ok(())
+        self.fill(parts, ReadKind::PartsOfRows)
+    }
+
+    fn prefetch(&self, range: Range<u64>) {
+        if self.kind == ReadKind::PartsOfRows {
+            return;
+        }
+        let rows = range.start.div_ceil(self.row_bytes())..range.end.div_ceil(self.row_bytes());
+        for row in rows.take(MOST_HINTED_PIECES / self.columns.len()) {
+            for column in 0..self.columns.len() {
+                let (file, start) = self.locate(row, column);
+                file.prefetch(start..start + 1);
+            }
+        }
     }
 
     /// Files of one kind have one version, so what holds for one holds for all.

@@ -1,0 +1,46 @@
+//! The samples of a channel's pieces, end to end.
+//!
+//! One read of a slow channel can touch hundreds of frames or files. They are fetched side by side.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::channel::Quantity;
+use super::piece::Piece;
+use crate::base::error::Result;
+use crate::model::{ConcatenatedSamples, Dtype, ReadKind, Samples, window};
+use crate::runtime::Runtime;
+
+/// There is at least one piece. `dtype` is that of the quantity.
+pub fn concatenate(pieces: &[Piece], quantity: Quantity, dtype: Dtype) -> Arc<dyn Samples> {
+    let mut all = ConcatenatedSamples::default();
+    for piece in pieces {
+        let row_bytes = piece.values_per_row() * dtype.size();
+        let samples = window(&quantity.samples_in(piece), piece.rows.start * row_bytes);
+        all.push(samples, piece.row_count() * row_bytes);
+    }
+    let runtime = pieces[0].vector.container.source.runtime.clone();
+    Arc::new(ChannelSamples { runtime, all })
+}
+
+struct ChannelSamples {
+    runtime: Arc<Runtime>,
+    all: ConcatenatedSamples,
+}
+
+impl Samples for ChannelSamples {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        let parts = self.all.parts(offset, out)?;
+        // Only the pieces at the two ends can be larger than the read, so the threads hold little together.
+        self.runtime
+            .read_parts(0, parts, |part| part.fill(ReadKind::WholeRows))
+    }
+
+    fn prefetch(&self, range: Range<u64>) {
+        self.all.prefetch(range);
+    }
+
+    fn verified(&self, kind: ReadKind) -> bool {
+        self.all.verified(kind)
+    }
+}

@@ -1,0 +1,144 @@
+"""Times gwfs over whole archives beside a peer's loop over the files, on a local disk and behind a round trip.
+
+Each round has a fresh mount of gwfs and of the slow mirror, and includes finding the files.
+"""
+
+import multiprocessing
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from shutil import which
+
+import archive_jobs
+import numpy as np
+from mounting import mounted, peak_memory
+from timing import CACHE_MIB, ms, ratio_text, row, timed
+
+POOL_PROCESSES = 16
+# A peer that has taken this long in all is not run again.
+PEER_SECONDS = 8
+
+
+@dataclass
+class Storage:
+    path: Path
+    # Known once the block has ended.
+    round_trips: int = 0
+
+
+@contextmanager
+def behind_round_trip(source, milliseconds):
+    if not milliseconds:
+        yield Storage(source)
+        return
+    program = Path(which("gwfs")).parent / "examples/slow-mirror"
+    with tempfile.TemporaryDirectory() as point:
+        command = [program, source.resolve(), point, str(1000 * milliseconds)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as mirror:
+            if mirror.stdout.readline() != "mounted\n":
+                sys.exit("the slow mirror did not mount")
+            storage = Storage(Path(point))
+            try:
+                yield storage
+            finally:
+                subprocess.run(["fusermount3", "-uz", point], check=True, timeout=30)
+            storage.round_trips = int(mirror.communicate(timeout=30)[0])
+
+
+@dataclass
+class Round:
+    seconds: float
+    values: np.ndarray
+    round_trips: int
+    memory: float = 0
+
+
+def our_round(job, milliseconds):
+    with behind_round_trip(job.source, milliseconds) as storage:
+        with mounted(storage.path, f"cache-size={CACHE_MIB}M") as point:
+            seconds, values = timed(job.ours, point)
+            memory = peak_memory(point)
+    return Round(seconds, values, storage.round_trips, memory)
+
+
+def files_in(top):
+    return [file for folder in sorted(top.iterdir()) for file in sorted(folder.iterdir())]
+
+
+def peer_round(job, milliseconds, each=map):
+    with behind_round_trip(job.source, milliseconds) as storage:
+        seconds, values = timed(lambda: np.concatenate(list(each(job.peer, files_in(storage.path))), axis=-1))
+    return Round(seconds, values, storage.round_trips)
+
+
+def median_seconds(rounds):
+    return statistics.median(one.seconds for one in rounds)
+
+
+def compare_at(job, milliseconds, rounds, pool):
+    """Prints one row, and gives the ratio to the peer's loop and the daemon's peak memory."""
+    ours, loops = [], []
+    for _ in range(rounds):
+        ours.append(our_round(job, milliseconds))
+        if sum(one.seconds for one in loops) < PEER_SECONDS:
+            loops.append(peer_round(job, milliseconds))
+    pooled = peer_round(job, milliseconds, pool.map)
+    if not all(np.array_equal(one.values, loops[0].values) for one in [*ours, pooled]):
+        sys.exit(f"{job.title}: gwfs and {job.peer_name} disagree")
+    ratio = median_seconds(loops) / median_seconds(ours)
+    files = len(files_in(job.source))
+    trips = statistics.median(one.round_trips for one in ours)
+    row(
+        job.title,
+        f"{milliseconds} ms" if milliseconds else "local",
+        ms(median_seconds(ours)),
+        f"{job.peer_name} {ms(median_seconds(loops))}",
+        f"**{ratio_text(ratio)}**",
+        f"{ms(pooled.seconds)}, {ratio_text(pooled.seconds / median_seconds(ours))}",
+        f"{trips / files:.1f}, {loops[0].round_trips / files:.1f}" if milliseconds else "",
+    )
+    return ratio, max(one.memory for one in ours)
+
+
+def compare(chosen, folder, rounds):
+    """Gives the targets that were missed."""
+    row("Job", "Storage", "gwfs", "The peer's loop", "Ratio", "On 16 processes", "Round trips a file: gwfs, peer")
+    row(*["---"] * 7)
+    missed = []
+    with multiprocessing.Pool(POOL_PROCESSES) as pool:
+        for make in chosen:
+            job = make(folder / "1", 1)
+            # This puts the archive in the page cache, for all who follow.
+            peer_round(job, 0)
+            targets = [(0, job.must[0]), (5, job.must[1])]
+            if make is archive_jobs.one_slow_channel:
+                targets.append((50, 0))
+            for milliseconds, must in targets:
+                ratio, memory = compare_at(job, milliseconds, rounds, pool)
+                if ratio < must or memory >= CACHE_MIB + 128:
+                    missed.append(f"{job.title}, at {milliseconds} ms: {ratio:.1f}x of {must}x, in {memory:.0f} MiB")
+    return missed
+
+
+def scale_up(chosen, folder):
+    """Also lowers the limit on descriptors for good, so it has to come last."""
+    resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
+    row("Job", "Time", "At ten times the files", "Growth", "Peak memory")
+    row(*["---"] * 5)
+    missed = []
+    for make in chosen:
+        times = []
+        for scale in (1, 10):
+            job = make(folder / str(scale), scale)
+            rounds = [our_round(job, 0) for _ in range(4)][1:]
+            times.append(median_seconds(rounds))
+        memory = max(one.memory for one in rounds)
+        row(job.title, *map(ms, times), f"{times[1] / times[0]:.1f}x", f"{memory:.0f} MiB")
+        if memory >= CACHE_MIB + 128:
+            missed.append(f"{job.title}: {memory:.0f} MiB")
+    return missed
