@@ -79,12 +79,14 @@ pub trait Format: Sync {
 /// What the formats keep under one limit for all the files of a tree.
 pub struct FormatCaches {
     long_vectors: frame::LongVectors,
+    latest_names: frame::LatestNames,
 }
 
 impl FormatCaches {
     pub fn new(runtime: &Runtime) -> Arc<Self> {
         Arc::new(Self {
             long_vectors: frame::LongVectors::new(runtime.memory.index_budget() / 2),
+            latest_names: frame::LatestNames::default(),
         })
     }
 }

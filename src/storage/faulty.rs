@@ -110,6 +110,11 @@ struct FaultyFile {
 }
 
 impl OpenFile for FaultyFile {
+    /// None, so that every read can be made to fail.
+    fn first_bytes(&self) -> &[u8] {
+        &[]
+    }
+
     fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         self.faults.before(Call::Read, &self.path)?;
         self.inner.read_at(offset, out)

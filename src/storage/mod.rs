@@ -58,6 +58,9 @@ pub trait Storage: Send + Sync {
 
 /// One version of a file, open for reading.
 pub trait OpenFile: Send + Sync {
+    /// The start of the file, as far as opening it has fetched that. These bytes need no confirming.
+    fn first_bytes(&self) -> &[u8];
+
     /// Fills `out` from `offset`, or fails. The bytes count only once [`Self::confirm`] has passed after it.
     fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()>;
 

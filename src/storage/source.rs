@@ -3,6 +3,7 @@
 //! Every read gives bytes of that version or fails. So all that is built from a [`Source`] stays true for as
 //! long as it exists, and nothing below the tree ever has to be invalidated.
 
+use std::cell::Cell;
 use std::fmt::Display;
 use std::io;
 use std::ops::Range;
@@ -103,20 +104,29 @@ impl Source {
                 .map_err(|error| self.failure(&self.label, error))
         };
         let file = self.file.get_or_make(open)?;
+        let needs_confirming = Cell::new(false);
         let result = work(&|offset, out| {
             if offset.saturating_add(out.len() as u64) > self.len() {
                 return Err(self.damaged("data", offset, "it runs past the end of the file"));
             }
             self.runtime.counters.reads.add(1);
             self.runtime.counters.bytes_read.add(out.len() as u64);
+            let range = offset as usize..offset as usize + out.len();
+            if let Some(known) = file.first_bytes().get(range) {
+                out.copy_from_slice(known);
+                return Ok(());
+            }
+            needs_confirming.set(true);
             let subject = format_args!("{}: at byte {offset}", self.label);
             latency
                 .measure(out.len(), || file.read_at(offset, out))
                 .map_err(|error| self.failure(subject, error))
         });
         // This comes first, since bytes of another version could look like damage.
-        file.confirm()
-            .map_err(|error| self.failure(&self.label, error))?;
+        if needs_confirming.get() {
+            file.confirm()
+                .map_err(|error| self.failure(&self.label, error))?;
+        }
         result
     }
 

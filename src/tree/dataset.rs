@@ -24,7 +24,7 @@ use crate::runtime::Runtime;
 use crate::storage::Source;
 
 /// What a pinned file takes, with its paths and its open file.
-const PIN_BYTES: u64 = 640;
+const PIN_BYTES: u64 = 1152;
 
 pub struct Member {
     scan: Arc<FolderScan>,

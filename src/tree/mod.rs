@@ -10,6 +10,8 @@ mod failure_tests;
 mod file_list;
 mod freshness;
 mod item;
+#[cfg(test)]
+mod latency_tests;
 mod list_reader;
 mod listing;
 mod mirror;

@@ -53,22 +53,21 @@ def write_frame(seconds, slow_channels, rate, dtype, path, start):
     writing.write_frames(path, [start], seconds, channels)
 
 
-def by_lalframe(names, kind, path):
+def slow_by_lalframe(names, path):
     file = lalframe.FrFileOpenURL(str(path))
-    read = getattr(lalframe, f"FrFileRead{kind}TimeSeries")
-    return np.array([read(file, name, 0).data.data for name in names])
+    return np.array([lalframe.FrFileReadREAL4TimeSeries(file, name, 0).data.data for name in names])
 
 
-def joined_channels(dataset, names, seconds, point):
-    channels = point / "@all" / dataset / "channels"
+def slow_by_gwfs(names, seconds, point):
+    channels = point / "@all/X-X1_R/channels"
     return np.array([np.load(channels / name / f"{FIRST}..+{seconds}/data.npy") for name in names])
 
 
 def slow_channels(folder, scale, title, must, numbers):
     source = archive(folder, "raw", "X-X1_R", ".gwf", 120 * scale, 16, partial(write_frame, 16, 4000, 2048, "f4"))
     names = [writing.slow_name(number) for number in numbers]
-    ours = partial(joined_channels, "X-X1_R", names, 120 * scale * 16)
-    return ArchiveJob(title, must, source, ours, "lalframe", partial(by_lalframe, names, "REAL4"))
+    ours = partial(slow_by_gwfs, names, 120 * scale * 16)
+    return ArchiveJob(title, must, source, ours, "lalframe", partial(slow_by_lalframe, names))
 
 
 def one_slow_channel(folder, scale):
@@ -81,8 +80,13 @@ def fifty_slow_channels(folder, scale):
 
 def strain(folder, scale):
     source = archive(folder, "strain", "X-X1_HOFT", ".gwf", 600 * scale, 4, partial(write_frame, 4, 3, 4096, "f8"))
-    ours = partial(joined_channels, "X-X1_HOFT", ["X1:STRAIN"], 600 * scale * 4)
-    peer = partial(by_lalframe, ["X1:STRAIN"], "REAL8")
+
+    def ours(point):
+        return np.load(point / f"@all/X-X1_HOFT/channels/X1:STRAIN/{FIRST}..+{600 * scale * 4}/data.npy")
+
+    def peer(path):
+        return lalframe.FrFileReadREAL8TimeSeries(lalframe.FrFileOpenURL(str(path)), "X1:STRAIN", 0).data.data
+
     return ArchiveJob("Strain over 600 files, 79 MB", (3, 8), source, ours, "lalframe", peer)
 
 

@@ -415,7 +415,7 @@ fn few_source_files_are_kept_open_and_none_while_idle() {
     for start in 0..300 {
         scratch.put(&format!("X-R-{start}-1.gwf"), ramp_file(start, 1, 2));
     }
-    let mount = Mount::new(scratch.at(""), "");
+    let mount = Mount::with_descriptor_limit(scratch.at(""), 256);
     let open_sources = || {
         let descriptors =
             std::fs::read_dir(format!("/proc/{}/fd", mount.pid.as_raw_nonzero())).unwrap();
@@ -432,6 +432,22 @@ fn few_source_files_are_kept_open_and_none_while_idle() {
     );
     assert!((1..=64).contains(&open_sources()), "{}", open_sources());
     within(4.0, "closing", || open_sources() == 0);
+}
+
+#[test]
+fn channel_after_channel_opens_each_file_once() {
+    let scratch = Scratch::new();
+    for start in 0..150 {
+        scratch.put(&format!("X-R-{start}-1.gwf"), ramp_file(start, 1, 200));
+    }
+    let mount = Mount::with_descriptor_limit(scratch.at(""), 1024);
+    for slice in ["0..150", "1..149", "2..148"] {
+        mount.bytes(&format!("@all/X-R/channels/X1:A/{slice}/info.json"));
+    }
+    assert_eq!(
+        mount.json(".gwfs/status.json")["counters"]["files_opened"],
+        150
+    );
 }
 
 #[test]

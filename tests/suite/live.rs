@@ -201,9 +201,9 @@ fn an_open_handle_gives_its_own_version_or_fails() {
         ]
         .map(|path| File::open(mount.at(path)).unwrap());
         let mut bytes = [0; 800];
-        handles
-            .iter()
-            .for_each(|handle| handle.read_exact_at(&mut bytes, 0).unwrap());
+        for handle in &handles {
+            handle.read_exact_at(&mut bytes, 0).unwrap();
+        }
         std::thread::sleep(std::time::Duration::from_millis(20));
         change(&scratch);
         for handle in handles {

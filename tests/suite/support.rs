@@ -279,6 +279,20 @@ impl Mount {
             "-o".as_ref(),
             options.as_ref(),
         ]);
+        Self::watch(ran, point, scratch)
+    }
+
+    pub fn with_descriptor_limit(source: impl AsRef<Path>, limit: usize) -> Self {
+        let scratch = Scratch::new();
+        let point = scratch.at("mnt");
+        let ran = shell(
+            source,
+            &format!("ulimit -n {limit} && $GWFS mount . '{}'", point.display()),
+        );
+        Self::watch(ran, point, scratch)
+    }
+
+    fn watch(ran: Ran, point: PathBuf, scratch: Scratch) -> Self {
         assert_eq!(ran.code, 0, "{}", ran.err);
         let status: Value = serde_json::from_str(
             &shell("/", &format!("cat '{}/.gwfs/status.json'", point.display())).out,

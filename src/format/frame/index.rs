@@ -4,11 +4,10 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashMap;
-
 use super::container::Container;
 use super::layout::Structure;
 use super::record::{Record, Value};
+use super::shared_names::{ChannelNames, NamesBuilder};
 use crate::base::error::{Problems, Result};
 use crate::base::gauge::Charge;
 use crate::model::{EntryNames, GpsTime, Span};
@@ -63,26 +62,29 @@ struct ChannelEntry {
     locations_end: usize,
 }
 
-#[derive(Default)]
 pub struct ChannelList {
-    names: EntryNames,
+    names: NamesBuilder,
     entries: Vec<ChannelEntry>,
     locations: Vec<ChannelLocation>,
-    /// The few that differ from their entry names.
-    true_names: HashMap<usize, String>,
 }
 
 impl ChannelList {
+    pub fn new(container: &Container) -> Self {
+        Self {
+            names: NamesBuilder::like(&container.caches.latest_names),
+            entries: Vec::new(),
+            locations: Vec::new(),
+        }
+    }
+
     pub fn reserve(&mut self, count: usize, name_bytes: usize) {
         self.names.reserve(count, name_bytes);
         self.entries.reserve(count);
         self.locations.reserve(count);
     }
 
-    pub fn push(&mut self, structure: Structure, name: &str, locations: &[ChannelLocation]) {
-        if self.names.push(name) != name {
-            self.true_names.insert(self.entries.len(), name.to_owned());
-        }
+    pub fn push(&mut self, structure: Structure, name: &[u8], locations: &[ChannelLocation]) {
+        self.names.push(name);
         self.locations.extend_from_slice(locations);
         self.entries.push(ChannelEntry {
             structure,
@@ -121,7 +123,9 @@ pub struct FrameIndex {
     pub container: Arc<Container>,
     pub frames: Vec<Frame>,
     pub names: Arc<EntryNames>,
-    channels: ChannelList,
+    channel_names: Arc<ChannelNames>,
+    entries: Vec<ChannelEntry>,
+    locations: Vec<ChannelLocation>,
     pub problems: Problems,
     /// Of the FrTOC, if the index comes from there.
     pub offset: u64,
@@ -134,48 +138,43 @@ impl FrameIndex {
     pub fn new(
         container: Container,
         frames: Vec<Frame>,
-        mut channels: ChannelList,
+        channels: ChannelList,
         problems: Problems,
     ) -> Self {
-        let names = Arc::new(std::mem::take(&mut channels.names));
-        let footprint = names.footprint()
-            + 2 * size_of_val(&frames[..])
-            + size_of_val(&channels.entries[..])
-            + size_of_val(&channels.locations[..]);
+        let ChannelList {
+            names,
+            entries,
+            locations,
+        } = channels;
+        let memory = &container.source.runtime.memory;
+        let channel_names = names.finish(memory, &container.caches.latest_names);
+        let footprint =
+            2 * size_of_val(&frames[..]) + size_of_val(&entries[..]) + size_of_val(&locations[..]);
         Self {
-            _charge: container
-                .source
-                .runtime
-                .memory
-                .charge(FILE_BYTES + footprint),
+            _charge: memory.charge(FILE_BYTES + footprint),
             container: Arc::new(container),
             frames,
-            names,
-            channels,
+            names: channel_names.entries.clone(),
+            stored_bytes: (footprint + channel_names.entries.footprint()) as u64 / 2,
+            channel_names,
+            entries,
+            locations,
             problems,
             offset: 0,
-            stored_bytes: footprint as u64 / 2,
         }
     }
 
     pub fn channel(&self, number: usize) -> Channel<'_> {
-        let ChannelList {
-            entries,
-            locations,
-            true_names,
-            ..
-        } = &self.channels;
+        let entry = &self.entries[number];
         let first = if number == 0 {
             0
         } else {
-            entries[number - 1].locations_end
+            self.entries[number - 1].locations_end
         };
         Channel {
-            structure: entries[number].structure,
-            name: true_names
-                .get(&number)
-                .map_or(self.names.get(number), String::as_str),
-            locations: &locations[first..entries[number].locations_end],
+            structure: entry.structure,
+            name: self.channel_names.true_name(number),
+            locations: &self.locations[first..entry.locations_end],
         }
     }
 

@@ -21,6 +21,7 @@ mod native;
 mod payload;
 mod piece;
 mod record;
+mod shared_names;
 mod tables;
 mod toc;
 mod vector;
@@ -32,6 +33,7 @@ use std::sync::Arc;
 #[cfg(any(test, fuzzing))]
 pub use codec::exercise_codecs;
 pub use payload::LongVectors;
+pub use shared_names::LatestNames;
 
 use super::{Format, FormatCaches, Membership, Report, convention};
 use crate::base::error::{Problems, Result};

@@ -51,7 +51,7 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     let frames = toc.frames(frame_count)?;
     toc.classes()?;
     toc.skip_detectors_and_static_data()?;
-    let mut channels = ChannelList::default();
+    let mut channels = ChannelList::new(container);
     let mut indexed = false;
     for structure in CHANNELS {
         let count = toc.cursor.u32()?;
@@ -229,7 +229,7 @@ impl Toc<'_> {
         list.reserve(count as usize, name_bytes as usize);
         let mut locations = Vec::new();
         for _ in 0..count {
-            let name = decode_text(string(&mut names)?);
+            let name = string(&mut names)?;
             for frame in 0..frames.len() {
                 let offset = self.cursor.u64()?;
                 let end = frames
@@ -239,11 +239,12 @@ impl Toc<'_> {
                     locations.push(ChannelLocation { frame, offset });
                 } else if offset != 0 {
                     return Err(self.cursor.damaged(format_args!(
-                        "it puts {name} at byte {offset}, outside frame {frame}"
+                        "it puts {} at byte {offset}, outside frame {frame}",
+                        decode_text(name)
                     )));
                 }
             }
-            list.push(structure, &name, &locations);
+            list.push(structure, name, &locations);
             locations.clear();
         }
         Ok(())

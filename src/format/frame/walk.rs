@@ -317,11 +317,11 @@ impl FoundChannels {
         });
     }
 
-    fn into_list(self) -> ChannelList {
-        let mut list = ChannelList::default();
+    fn into_list(self, container: &Container) -> ChannelList {
+        let mut list = ChannelList::new(container);
         for ((structure, name), repeats) in self.0 {
             for locations in repeats {
-                list.push(structure, &name, &locations);
+                list.push(structure, name.as_bytes(), &locations);
             }
         }
         list
@@ -373,7 +373,7 @@ pub fn scan(container: &Container, inspector: &mut dyn Inspector) -> Result<Scan
     let index = FrameIndex::new(
         walk.container.into_owned(),
         frames,
-        channels.into_list(),
+        channels.into_list(container),
         problems,
     );
     Ok(Scan {

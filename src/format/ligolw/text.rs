@@ -58,7 +58,8 @@ impl Text {
             return Ok(file);
         };
         let mut spill = SpillWriter::new(&source.runtime.memory);
-        let mut buffer = vec![0; PIECE as usize];
+        // Clearing a whole piece would take longer than expanding a small document.
+        let mut buffer = vec![0; source.len().saturating_mul(8).clamp(4 << 10, PIECE) as usize];
         loop {
             let len = match decoder.reader.read(&mut buffer) {
                 Ok(0) => break,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::checksum::Crc64;
 use super::header::{self, CRC_FIELD, SftHeader};
+use super::preambles::Preambles;
 use super::rows::BlockRows;
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::base::gauge::Charge;
@@ -233,6 +234,7 @@ fn damaged(source: &Source, number: usize, offset: u64, cause: impl Display) -> 
 }
 
 fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<SftBlock>> {
+    let mut preambles = Preambles::new(source, read);
     let mut blocks = Vec::new();
     let mut bytes = Vec::new();
     let mut offset = 0;
@@ -242,7 +244,7 @@ fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<Sf
         let number = blocks.len();
         let bytes_left = source.len() - offset;
         bytes.resize(expected_len.min(bytes_left) as usize, 0);
-        read(offset, &mut bytes)?;
+        preambles.read(offset, &mut bytes)?;
         let header = match whole_block_header(&bytes, number, bytes_left) {
             Ok(header) => header,
             Err(cause) => {
@@ -253,14 +255,16 @@ fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<Sf
         let preamble_len = header.preamble() as usize;
         if preamble_len > bytes.len() {
             bytes.resize(preamble_len, 0);
-            read(offset, &mut bytes)?;
+            preambles.read(offset, &mut bytes)?;
         }
         for fault in header.faults(&bytes[header.len() as usize..preamble_len]) {
             problems.push_with(|| damaged(source, number, offset, fault));
         }
         expected_len = preamble_len.max(header::LEN) as u64;
         blocks.push(SftBlock { offset, header });
-        offset += header.preamble() + header.data_len();
+        let block_len = header.preamble() + header.data_len();
+        offset += block_len;
+        preambles.expect(offset, block_len, expected_len)?;
     }
     blocks.shrink_to_fit();
     Ok(blocks)

@@ -9,6 +9,7 @@ mod header;
 mod join;
 mod name;
 mod native;
+mod preambles;
 mod rows;
 
 use std::ops::Range;

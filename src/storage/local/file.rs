@@ -19,7 +19,7 @@ use crate::base::ids::{digest, unique_id};
 use crate::storage::{FileVersion, OpenFile, changed};
 
 /// The bytes at each end of a file that are compared.
-const FINGERPRINT_BYTES: u64 = 512;
+const END_BYTES: u64 = 512;
 /// A writer sets a file's times before its length, so an append in progress shows no growth for a moment.
 const APPEND_DELAY: Duration = Duration::from_millis(5);
 
@@ -29,7 +29,7 @@ pub struct LocalFile {
     path: PathBuf,
     /// The length of the version that was opened.
     len: u64,
-    fingerprint: u64,
+    ends: FileEnds,
     /// The latest version that is known to begin with the one that was opened.
     accepted: Mutex<FileVersion>,
 }
@@ -41,7 +41,7 @@ impl LocalFile {
         version: &FileVersion,
     ) -> io::Result<Self> {
         let file = descriptors.open_file(path)?;
-        let fingerprint = fingerprint(&file, version.len)?;
+        let ends = FileEnds::read(&file, version.len)?;
         // The file may have grown since it was looked up. Nothing has been read yet, so its start is taken as it is.
         let current = harmless_successor(&file, version)?;
         let id = unique_id();
@@ -51,7 +51,7 @@ impl LocalFile {
             id,
             path: path.into(),
             len: version.len,
-            fingerprint,
+            ends,
             accepted: Mutex::new(current),
         })
     }
@@ -77,12 +77,12 @@ impl LocalFile {
 
     fn compare_version(&self, file: &File) -> io::Result<()> {
         let accepted = *self.accepted.lock();
-        // The version is taken before the fingerprint, so that a write between the two is noticed next time.
+        // The version is taken before the ends are read, so that a write between the two is noticed next time.
         let current = harmless_successor(file, &accepted)?;
         if current == accepted {
             return Ok(());
         }
-        if fingerprint(file, self.len)? != self.fingerprint {
+        if FileEnds::read(file, self.len)? != self.ends {
             return Err(changed());
         }
         *self.accepted.lock() = current;
@@ -91,6 +91,10 @@ impl LocalFile {
 }
 
 impl OpenFile for LocalFile {
+    fn first_bytes(&self) -> &[u8] {
+        &self.ends.first[..self.len.min(END_BYTES) as usize]
+    }
+
     fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         self.with_descriptor(|file| read_exact(file, offset, out))
     }
@@ -124,14 +128,25 @@ fn harmless_successor(file: &File, earlier: &FileVersion) -> io::Result<FileVers
     }
 }
 
-/// A hash of both ends of the file's first `len` bytes.
-fn fingerprint(file: &File, len: u64) -> io::Result<u64> {
-    let count = len.min(FINGERPRINT_BYTES);
-    let mut first = [0; FINGERPRINT_BYTES as usize];
-    let mut last = [0; FINGERPRINT_BYTES as usize];
-    read_exact(file, 0, &mut first[..count as usize])?;
-    read_exact(file, len - count, &mut last[..count as usize])?;
-    Ok(digest((first, last)))
+/// Both ends of a file's first so many bytes.
+#[derive(PartialEq)]
+struct FileEnds {
+    first: [u8; END_BYTES as usize],
+    digest_of_last: u64,
+}
+
+impl FileEnds {
+    fn read(file: &File, len: u64) -> io::Result<Self> {
+        let count = len.min(END_BYTES);
+        let mut first = [0; END_BYTES as usize];
+        let mut last = [0; END_BYTES as usize];
+        read_exact(file, 0, &mut first[..count as usize])?;
+        read_exact(file, len - count, &mut last[..count as usize])?;
+        Ok(Self {
+            first,
+            digest_of_last: digest(last),
+        })
+    }
 }
 
 /// Reads stay within the version's length, so an early end means that the file has been cut.

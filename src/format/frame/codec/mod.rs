@@ -107,12 +107,17 @@ impl Scheme {
 
     /// Decodes a whole payload. Zero-suppressed complex values come out as all real, then all imaginary parts.
     pub fn decode(&self, input: &[u8], out: &mut [u8]) -> Result<(), DecodeFault> {
-        let mut decoder = Decoder::new(*self)?;
         if self.packing == Packing::Zlib {
             inflate::whole(input, out)?;
-            decoder.settle(out);
+            // A decoder for zlib would set up a window that is far larger than a slow channel's vector.
+            let unpacked = Self {
+                packing: Packing::Raw,
+                ..*self
+            };
+            Decoder::new(unpacked)?.settle(out);
             return Ok(());
         }
+        let mut decoder = Decoder::new(*self)?;
         let (consumed, produced) = decoder.unpack(input, out)?;
         if produced < out.len() {
             return Err(TOO_FEW.into());

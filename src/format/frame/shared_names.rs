@@ -1,0 +1,142 @@
+//! The channel names of a frame file, kept once for all the files that have the same.
+//!
+//! The files of an archive mostly list the same channels, up to 180,000 of them. Comparing a name is far cheaper
+//! than making an entry name of it, and a join then holds one list and not one for each file.
+
+use std::sync::{Arc, Weak};
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use crate::base::gauge::Charge;
+use crate::base::text::decode_text;
+use crate::memory::Memory;
+use crate::model::EntryNames;
+
+pub struct ChannelNames {
+    pub entries: Arc<EntryNames>,
+    /// The few true names that differ from their entry names.
+    true_names: HashMap<usize, String>,
+    _charge: Charge,
+}
+
+impl ChannelNames {
+    pub fn true_name(&self, number: usize) -> &str {
+        match self.true_names.get(&number) {
+            Some(name) => name,
+            None => self.entries.get(number),
+        }
+    }
+}
+
+/// The names that were made last, for as long as some file holds them.
+#[derive(Default)]
+pub struct LatestNames(Mutex<Weak<ChannelNames>>);
+
+/// Takes the names of one file in turn.
+#[derive(Default)]
+pub struct NamesBuilder {
+    /// Another file's names, while those so far are the first `count` of them.
+    model: Option<Arc<ChannelNames>>,
+    count: usize,
+    entries: EntryNames,
+    true_names: HashMap<usize, String>,
+}
+
+impl NamesBuilder {
+    pub fn like(latest: &LatestNames) -> Self {
+        Self {
+            model: latest.0.lock().upgrade(),
+            ..Self::default()
+        }
+    }
+
+    pub fn reserve(&mut self, count: usize, bytes: usize) {
+        if self.model.is_none() {
+            self.entries.reserve(count, bytes);
+        }
+    }
+
+    /// Adds a name as it is stored in the file.
+    pub fn push(&mut self, name: &[u8]) {
+        let is_next_of = |model: &Arc<ChannelNames>| {
+            self.count < model.entries.len() && model.true_name(self.count).as_bytes() == name
+        };
+        if !self.model.as_ref().is_some_and(is_next_of) {
+            self.part_from_model();
+            self.push_own(&decode_text(name));
+        }
+        self.count += 1;
+    }
+
+    fn part_from_model(&mut self) {
+        if let Some(model) = self.model.take() {
+            for number in 0..self.count {
+                self.push_own(model.true_name(number));
+            }
+        }
+    }
+
+    fn push_own(&mut self, name: &str) {
+        let number = self.entries.len();
+        if self.entries.push(name) != name {
+            self.true_names.insert(number, name.to_owned());
+        }
+    }
+
+    pub fn finish(mut self, memory: &Memory, latest: &LatestNames) -> Arc<ChannelNames> {
+        if let Some(model) = self
+            .model
+            .take_if(|model| model.entries.len() == self.count)
+        {
+            return model;
+        }
+        self.part_from_model();
+        let names = Arc::new(ChannelNames {
+            _charge: memory.charge(self.entries.footprint()),
+            entries: Arc::new(self.entries),
+            true_names: self.true_names,
+        });
+        *latest.0.lock() = Arc::downgrade(&names);
+        names
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_very_same_names_are_shared() {
+        let memory = Memory::new(1 << 20);
+        let cases: [(&[&str], &[&str]); 5] = [
+            (&["a", "b/c", "a"], &["a", "b%2Fc", "a~2"]),
+            (&["a", "b/c"], &["a", "b%2Fc"]),
+            (&["a", "b/c", "a", "a"], &["a", "b%2Fc", "a~2", "a~3"]),
+            (&["a", "b%2Fc", "a"], &["a", "b%252Fc", "a~2"]),
+            (&[], &[]),
+        ];
+        for (number, (true_names, expected)) in cases.into_iter().enumerate() {
+            let latest = LatestNames::default();
+            let build = |names: &[&str]| {
+                let mut builder = NamesBuilder::like(&latest);
+                for name in names {
+                    builder.push(name.as_bytes());
+                }
+                builder.finish(&memory, &latest)
+            };
+            let first = build(cases[0].0);
+            let second = build(true_names);
+            assert_eq!(Arc::ptr_eq(&first, &second), number == 0);
+            let numbers = 0..second.entries.len();
+            assert_eq!(
+                Vec::from_iter(numbers.clone().map(|n| second.entries.get(n))),
+                expected
+            );
+            assert_eq!(
+                Vec::from_iter(numbers.map(|n| second.true_name(n))),
+                true_names
+            );
+        }
+    }
+}
