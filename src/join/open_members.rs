@@ -12,7 +12,7 @@ use crate::storage::Source;
 
 /// So many stay open whatever they weigh, so that a read that crosses from one file to the next has both.
 const MIN_OPEN: usize = 4;
-const MOST_OPEN: usize = 2048;
+const MOST_OPEN: usize = 16_384;
 
 type Opener<T> = Box<dyn Fn(&Arc<Source>) -> Result<Arc<T>> + Send + Sync>;
 

@@ -54,6 +54,30 @@ impl Compression {
     }
 }
 
+/// Expands a small gzip file in one step. None unless it is one sound member of at most `most_bytes`.
+///
+/// A streaming decoder takes longer to set up than such a file takes to expand, and thousands of them in a row
+/// leave the heap in pieces. It remains the one that judges every other file, and tells what is wrong with it.
+pub fn gunzip_at_once(stored: &[u8], most_bytes: usize) -> Option<Vec<u8>> {
+    let trailer = stored.last_chunk::<8>()?;
+    let len = u32::from_le_bytes(*trailer.last_chunk()?) as usize;
+    if len > most_bytes {
+        return None;
+    }
+    let mut expanded = vec![0; len];
+    let outcome = libdeflater::Decompressor::new().gzip_decompress(stored, &mut expanded);
+    if outcome != Ok(len) {
+        return None;
+    }
+    // Only the first member was read. It is the last too if its trailer is found nowhere but at the end.
+    let mut checksum = flate2::Crc::new();
+    checksum.update(&expanded);
+    let is_own_trailer = trailer.starts_with(&checksum.sum().to_le_bytes());
+    let is_only_at_end =
+        memchr::memmem::find(stored, trailer) == Some(stored.len() - trailer.len());
+    (is_own_trailer && is_only_at_end).then_some(expanded)
+}
+
 /// A decoder for one member. It consumes no byte past that member's end.
 enum Member<R: BufRead> {
     Gzip(Box<GzDecoder<R>>),
@@ -130,5 +154,29 @@ fn skip_zeros(input: &mut impl BufRead) -> io::Result<()> {
             return Ok(());
         }
         input.consume(zeros);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    fn gzip(text: &[u8]) -> Vec<u8> {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        encoder.write_all(text).unwrap();
+        encoder.finish().unwrap()
+    }
+
+    #[test]
+    fn only_a_single_sound_member_is_expanded_at_once() {
+        let member = gzip(b"first");
+        assert_eq!(gunzip_at_once(&member, 5).unwrap(), b"first");
+        assert_eq!(gunzip_at_once(&member, 4), None);
+        assert_eq!(gunzip_at_once(&member[..member.len() - 1], 1 << 20), None);
+        for rest in [gzip(b"first"), gzip(b"other"), gzip(b""), vec![0; 8]] {
+            assert_eq!(gunzip_at_once(&[&member[..], &rest].concat(), 99), None);
+        }
     }
 }

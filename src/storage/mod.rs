@@ -20,7 +20,7 @@ use std::time::SystemTime;
 
 pub use access::{Access, Route, Waypoint};
 pub use cursor::{ByteOrder, Cursor};
-pub use decompress::Compression;
+pub use decompress::{Compression, gunzip_at_once};
 pub use local::LocalStorage;
 pub use source::{ReadAt, Source};
 

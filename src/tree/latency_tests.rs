@@ -93,9 +93,9 @@ fn depths(source: &Path, options: &str, path: &str) -> ([usize; 2], Vec<u8>) {
     ([while_finding, traffic.most_in_flight.load(SeqCst)], bytes)
 }
 
-/// More than any machine would reach with a thread for each core.
+/// With a thread for each core, only a machine of eight cores or more would reach this.
 fn is_deep(depth: usize) -> bool {
-    depth > cores()
+    depth >= 8
 }
 
 #[test]

@@ -59,10 +59,10 @@ class Round:
 
 
 def our_round(job, milliseconds):
-    with behind_round_trip(job.source, milliseconds) as storage:
-        with mounted(storage.path, f"cache-size={CACHE_MIB}M") as point:
-            seconds, values = timed(job.ours, point)
-            memory = peak_memory(point)
+    options = f"cache-size={CACHE_MIB}M"
+    with behind_round_trip(job.source, milliseconds) as storage, mounted(storage.path, options) as point:
+        seconds, values = timed(job.ours, point)
+        memory = peak_memory(point)
     return Round(seconds, values, storage.round_trips, memory)
 
 

@@ -80,9 +80,7 @@ def zero_suppressed(folder, scale, dtype, kind, compression):
 
     path = made(folder, f"{dtype}.gwf", write)
     peers = {"gwframe": by_gwframe(path, "X1:ADC", 32 * frames), "lalframe": by_lalframe(path, "X1:ADC", kind, frames)}
-    return Job(
-        f"One zero-suppressed channel, 64 MiB, {dtype}", 2, path, npy(path, "channels/X1:ADC/data.npy"), peers
-    )
+    return Job(f"One zero-suppressed channel, 64 MiB, {dtype}", 2, path, npy(path, "channels/X1:ADC/data.npy"), peers)
 
 
 def suppressed_int16(folder, scale):
@@ -259,9 +257,7 @@ def read_again(folder, scale, title, must, read):
 
 
 def second_read(folder, scale):
-    return read_again(
-        folder, scale, "A second read of data.bin, 64 MiB", 0.4, lambda file: np.fromfile(file, "i2")
-    )
+    return read_again(folder, scale, "A second read of data.bin, 64 MiB", 0.4, lambda file: np.fromfile(file, "i2"))
 
 
 def second_read_in_pieces(folder, scale):
@@ -281,9 +277,7 @@ def first_listing(folder, scale):
 
     path = made(folder, "frames", write)
     peers = {"find": lambda: subprocess.run(["find", path], stdout=subprocess.DEVNULL, check=True) and ["X-R"]}
-    return Job(
-        "First listing of `@all`, 100,000 files", 0.5, path, lambda point: os.listdir(point / "@all"), peers
-    )
+    return Job("First listing of `@all`, 100,000 files", 0.5, path, lambda point: os.listdir(point / "@all"), peers)
 
 
 JOBS = [

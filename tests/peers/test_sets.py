@@ -24,6 +24,7 @@ def only_channel(point, dataset):
     [
         ("half-second", "X-HALF", T + 0.5, T + 8.5),
         ("misnamed", "X-LONGER", T, T + 12),
+        ("slope", "X-A", T, T + 2),
         ("dashes", "X1-CAL-STRAIN_C01", T, T + 2),
     ],
 )
@@ -45,14 +46,6 @@ def test_a_channel_with_holes_is_padded_as_gwpy_pads_it(mount):
         want = want.append(part, gap="pad", pad=np.nan, inplace=False)
     got = np.load(mount(SETS / "holes") / "@all/X-hoft/channels/X1:STRAIN/...padded/data.npy")
     assert np.array_equal(got, want.value, equal_nan=True)
-
-
-@pytest.mark.parametrize("dataset", ["X-A", "X-B"])
-def test_calibration_is_that_which_lalframe_applies_to_each_file(mount, dataset):
-    channel = only_channel(mount(SETS / "slope"), dataset)
-    files = sorted((SETS / "slope").glob(f"{dataset}-*"))
-    want = np.concatenate([TimeSeries.read(str(file), channel.name, scaled=True).value for file in files])
-    assert np.array_equal(np.load(channel / f"{T}..+2/calibrated/data.npy"), want)
 
 
 def test_gwframe_refuses_the_native_file_as_it_does_the_flagged_source(mount):

@@ -15,9 +15,10 @@ use crate::base::limits;
 use crate::base::text::decode_text;
 use crate::memory::{Spill, SpillWriter};
 use crate::runtime::Runtime;
-use crate::storage::{ByteOrder, Compression, Source};
+use crate::storage::{ByteOrder, Compression, Source, gunzip_at_once};
 
 const PIECE: u64 = 256 << 10;
+const SMALL_DOCUMENT: u64 = 512 << 10;
 /// An XML declaration fits in this.
 const DECLARATION_BYTES: u64 = 128;
 
@@ -54,12 +55,16 @@ impl Text {
     /// Expands and transcodes the file, if it needs either.
     pub fn open(source: &Arc<Source>, problems: &mut Problems) -> Result<Self> {
         let file = Self::as_stored(source);
+        if let Some(text) = file.small_gzipped_utf8()? {
+            let mut spill = SpillWriter::new(&source.runtime.memory);
+            spill.write(&text)?;
+            return file.holding(spill);
+        }
         let Some(mut decoder) = file.decoder()? else {
             return Ok(file);
         };
         let mut spill = SpillWriter::new(&source.runtime.memory);
-        // Clearing a whole piece would take longer than expanding a small document.
-        let mut buffer = vec![0; source.len().saturating_mul(8).clamp(4 << 10, PIECE) as usize];
+        let mut buffer = vec![0; PIECE as usize];
         loop {
             let len = match decoder.reader.read(&mut buffer) {
                 Ok(0) => break,
@@ -94,6 +99,17 @@ impl Text {
             spill.write(&buffer[..len])?;
         }
         file.holding(spill)
+    }
+
+    /// The document, if it is of the kind that archives of triggers hold by the thousand.
+    fn small_gzipped_utf8(&self) -> Result<Option<Vec<u8>>> {
+        if self.len() > SMALL_DOCUMENT || self.source.read_head(GZIP.len() as u64)? != GZIP {
+            return Ok(None);
+        }
+        let text = gunzip_at_once(&self.read(0..self.len())?, SMALL_DOCUMENT as usize);
+        Ok(text.filter(|text| {
+            encoding_of(&text[..text.len().min(DECLARATION_BYTES as usize)]) == UTF_8
+        }))
     }
 
     /// Adds up to `len` bytes of the document's start to `head`, and does no more work than that.
