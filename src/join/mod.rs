@@ -58,7 +58,7 @@ pub trait Members: Send + Sync {
 pub fn pin_all(members: &dyn Members, wanted: &[usize]) -> Result<SystemTime> {
     let times = members
         .runtime()
-        .map_io(wanted, |&member| members.pin(member))?;
+        .map_lookups(wanted, |&member| members.pin(member))?;
     Ok(times
         .into_iter()
         .flatten()

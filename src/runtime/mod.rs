@@ -89,6 +89,19 @@ impl Runtime {
         parallel::map_on(threads, || self.loop_threads.permit(bytes), items, work)
     }
 
+    /// As [`Self::map_io`], for work that is next to nothing unless the storage is slow.
+    pub fn map_lookups<I, T>(
+        &self,
+        items: I,
+        work: impl Fn(I::Item) -> Result<T> + Sync,
+    ) -> Result<Vec<T>>
+    where
+        I: IntoIterator<IntoIter: Send>,
+        T: Send,
+    {
+        parallel::map_on(1, || self.loop_threads.permit(0), items, work)
+    }
+
     /// Fills the parts of one read, side by side if that is worth while. One part may hold `bytes` of memory.
     pub fn read_parts<P: Send>(
         &self,

@@ -78,16 +78,17 @@ def fifty_slow_channels(folder, scale):
     return slow_channels(folder, scale, "50 such channels, one after another", (2, 6), range(7, 4000, 80))
 
 
+def strain_by_lalframe(path):
+    return lalframe.FrFileReadREAL8TimeSeries(lalframe.FrFileOpenURL(str(path)), "X1:STRAIN", 0).data.data
+
+
 def strain(folder, scale):
     source = archive(folder, "strain", "X-X1_HOFT", ".gwf", 600 * scale, 4, partial(write_frame, 4, 3, 4096, "f8"))
 
     def ours(point):
         return np.load(point / f"@all/X-X1_HOFT/channels/X1:STRAIN/{FIRST}..+{600 * scale * 4}/data.npy")
 
-    def peer(path):
-        return lalframe.FrFileReadREAL8TimeSeries(lalframe.FrFileOpenURL(str(path)), "X1:STRAIN", 0).data.data
-
-    return ArchiveJob("Strain over 600 files, 79 MB", (3, 8), source, ours, "lalframe", peer)
+    return ArchiveJob("Strain over 600 files, 79 MB", (3, 8), source, ours, "lalframe", strain_by_lalframe)
 
 
 def band_by_lalpulsar(path):

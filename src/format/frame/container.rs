@@ -133,9 +133,10 @@ impl Container {
         Cursor::new(&self.source, self.order, read_size)
     }
 
-    /// For structures that lie far apart. One read takes in a channel's structure and the start of its vector.
+    /// For structures that lie far apart. One read takes in a channel's structure and the start of its vector,
+    /// or all of a slow channel's.
     pub fn small_cursor(&self) -> Cursor<'_> {
-        self.cursor(512)
+        self.cursor(1536)
     }
 
     /// The first declaration of a class number holds.
