@@ -3,8 +3,8 @@
 
     examples/dask_rms.py examples/archive '@all/X-X1_DEMO/channels/X1:STRAIN/1400000000..+24'
 
-gwfs keeps no state, so nothing is shared but SOURCE, which every worker must see at the same path, and no sample
-crosses the network. Without --scheduler, two worker processes are started on this machine.
+SOURCE may be a URL. The workers then need no shared disk, and each fetches only its own chunks. A folder must be at the
+same path on every worker. Without --scheduler, two worker processes are started on this machine.
 """
 
 import argparse
@@ -23,7 +23,7 @@ class Mount(WorkerPlugin):
 
     name = "gwfs"
 
-    def __init__(self, source: Path) -> None:
+    def __init__(self, source: str) -> None:
         self.source = source
 
     def setup(self, worker: Worker) -> None:
@@ -52,15 +52,16 @@ def sum_chunk(number: int, series: str) -> tuple[float, int, str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("source", type=Path)
+    parser.add_argument("source", help="a folder, a data file or a list; by its path or its URL")
     parser.add_argument("series", help="a path inside the mount")
     parser.add_argument("--scheduler", help="the address of a running scheduler")
     arguments = parser.parse_args()
     cluster = arguments.scheduler or LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
+    source = arguments.source if "://" in arguments.source else str(Path(arguments.source).resolve())
     with Client(cluster) as client:
-        client.register_plugin(Mount(arguments.source.resolve()))
+        client.register_plugin(Mount(source))
         try:
             chunks = client.submit(count_chunks, arguments.series).result()
             parts = client.gather(client.map(sum_chunk, range(chunks), series=arguments.series))

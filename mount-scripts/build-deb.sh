@@ -25,7 +25,7 @@ Maintainer: ${DEBFULLNAME:-The gwfs project}${DEBEMAIL:+ <$DEBEMAIL>}
 Section: science
 Priority: optional
 Depends: libc6 (>= $(getconf GNU_LIBC_VERSION | cut -d' ' -f2)), libgcc-s1
-Recommends: fuse3
+Recommends: fuse3, ca-certificates
 Description: gravitational-wave and radio-astronomy files as directories
  A read-only FUSE filesystem for IGWD frames, SFTs, GUPPI RAW and LIGO_LW XML.
 EOF

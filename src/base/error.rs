@@ -57,6 +57,11 @@ enum Handling {
     ShutOut,
 }
 
+/// A storage puts this in an `io::Error` if it knows that a denial is meant, and no passing failure.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct ShutOut(pub String);
+
 impl Error {
     /// Messages quote files and end up in terminals and logs, so control characters are spelt out here.
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
@@ -114,7 +119,9 @@ impl Error {
 
     pub(crate) fn io(subject: impl Display, error: impl Into<io::Error>) -> Self {
         let error = error.into();
+        let is_shut_out = error.get_ref().is_some_and(|inner| inner.is::<ShutOut>());
         let (kind, handling) = match error.kind() {
+            _ if is_shut_out => (ErrorKind::Denied, Handling::ShutOut),
             io::ErrorKind::NotFound => (ErrorKind::NotFound, Handling::Routine),
             io::ErrorKind::NotADirectory => (ErrorKind::NotADirectory, Handling::Routine),
             io::ErrorKind::InvalidFilename => (ErrorKind::NameTooLong, Handling::Routine),
@@ -126,9 +133,16 @@ impl Error {
         let words = cause
             .split_once(" (os error")
             .map_or(cause.as_str(), |(words, _)| words);
+        // A server's failure names its URL, which may be the subject too.
+        let prefix = format!("{subject}: ");
+        let prefix = if words.starts_with(&prefix) {
+            ""
+        } else {
+            &prefix
+        };
         Self {
             handling,
-            ..Self::new(kind, format_args!("{subject}: {words}"))
+            ..Self::new(kind, format_args!("{prefix}{words}"))
         }
     }
 

@@ -47,6 +47,11 @@ impl Charge {
         self.amount += amount;
     }
 
+    /// The sum of this and all the other charges of its gauge.
+    pub fn total(&self) -> u64 {
+        self.total.load(Ordering::Relaxed)
+    }
+
     pub fn amount(&self) -> u64 {
         self.amount
     }

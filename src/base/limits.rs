@@ -72,3 +72,16 @@ pub const EXPANSION_FLOOR: u64 = 128 << 20;
 pub const EXPANSION_RATIO: u64 = 500;
 /// Bytes in all temporary files together.
 pub const SPILL_BYTES: u64 = 16 << 30;
+
+/// Redirects of one request.
+pub const REDIRECTS: usize = 10;
+/// Bytes of an index page or of a reply to PROPFIND...
+pub const LISTING_BYTES: u64 = 128 << 20;
+/// ...and the entries in it.
+pub const LISTING_ENTRIES: usize = 500_000;
+/// Folders of a server that one `@all` or one check walks through. Links there can make them endless.
+pub const REMOTE_FOLDERS: usize = 20_000;
+/// The size that a server may claim for a file.
+pub const REMOTE_FILE_BYTES: u64 = 16 << 40;
+/// Bytes of remote files in all temporary files together.
+pub const COPIED_BYTES: u64 = 32 << 30;

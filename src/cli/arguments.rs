@@ -30,7 +30,7 @@ pub struct Arguments {
 pub enum Command {
     /// Mount SOURCE on DIR, and return once the mount answers
     Mount {
-        /// A directory, one data file, or a LAL cache or Virgo .ffl list
+        /// A directory, one data file, or a LAL cache or Virgo .ffl list; by its path, or its http, https, pelican or osdf URL
         source: PathBuf,
         /// The mount point; it is created if missing
         #[arg(value_hint = ValueHint::DirPath)]
@@ -51,7 +51,7 @@ pub enum Command {
         #[arg(long)]
         if_dead: bool,
     },
-    /// List a directory without mounting; PATH may run through a data file
+    /// List a directory without mounting; PATH may be a URL, and may run through a data file
     Ls {
         /// Show permissions, sizes and times too
         #[arg(short)]
@@ -121,6 +121,15 @@ pub struct Settings {
     /// With allow_other, also follow symbolic links that leave SOURCE
     #[arg(long, global = true)]
     follow_symlinks: bool,
+    /// Fetch the URLs that a list names
+    #[arg(long, global = true)]
+    remote: bool,
+    /// Send the bearer token in this file to the https and Pelican hosts that you name
+    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    token_file: Option<String>,
+    /// Seconds within which a request to a server is given up, retries included [default: 30]
+    #[arg(long, global = true, value_name = "SECONDS")]
+    timeout: Option<String>,
     /// How many polarisations NPOL=2 means in a RAW file [default: two]
     #[arg(long, global = true, value_name = "COUNT", value_parser = ["one", "two"])]
     raw_npol2: Option<String>,
@@ -155,6 +164,8 @@ impl Settings {
             ("refresh", &self.refresh),
             ("survey", &self.survey),
             ("views", &self.views),
+            ("token-file", &self.token_file),
+            ("timeout", &self.timeout),
             ("raw-npol2", &self.raw_npol2),
             ("raw-2bit", &self.raw_2bit),
             ("log", &self.log),
@@ -163,6 +174,7 @@ impl Settings {
             ("allow-other", self.allow_other),
             ("auto-unmount", self.auto_unmount),
             ("follow-symlinks", self.follow_symlinks),
+            ("remote", self.remote),
             ("raw-real", self.raw_real),
         ];
         for (key, value) in values {

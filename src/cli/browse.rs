@@ -1,84 +1,20 @@
 //! `ls`, `tree` and `cat`: the tree without FUSE.
-//!
-//! A PATH starts in the real filesystem and may run on through a data file, a list or `@all`.
 
 use std::ffi::OsStr;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::UNIX_EPOCH;
 
+use super::locate::{ListAs, Located, locate};
 use super::outcome::Outcome;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::text::printable;
 use crate::model::{GpsTime, Kind};
-use crate::runtime::{Runtime, Sink};
-use crate::storage::{EntryKind, LocalStorage};
-use crate::tree::{Entry, Metadata, Mirror, Options, STATUS_DIR, Tree, resolve};
+use crate::tree::{Entry, Metadata, Options, STATUS_DIR, Tree};
 
 /// `cat` reads this little at first, so that `| head` has little decoded.
 const FIRST_READ: u64 = 64 << 10;
 const LARGEST_READ: u64 = 1 << 20;
-
-/// What a PATH that ends at a list stands for.
-#[derive(PartialEq)]
-enum ListAs {
-    Directory,
-    File,
-}
-
-/// A tree, and a path in it.
-struct Located {
-    tree: Tree,
-    inner: PathBuf,
-}
-
-/// Opens the tree of the last folder or list in `path` that really exists.
-fn locate(path: &Path, options: &Options, list_as: ListAs) -> Result<Located> {
-    let runtime = Runtime::new(options.settings.clone());
-    runtime.log.direct_to(Sink::Warnings);
-    let storage = LocalStorage::shared(&runtime);
-    let open_at = |prefix: &Path| -> Result<Located> {
-        let mut mirror = Mirror::new(&runtime, storage.clone(), or_dot(prefix))?;
-        mirror.label = prefix.into();
-        let inner = path.strip_prefix(prefix).expect("it is a prefix").into();
-        Ok(Located {
-            tree: Tree::with_mirror(mirror, options.clone())?,
-            inner,
-        })
-    };
-    for prefix in path.ancestors() {
-        let stat = match resolve(&*storage, or_dot(prefix)) {
-            Ok(resolved) => resolved.stat,
-            Err(error) if error.is_absence() => continue,
-            Err(error) => return Err(error),
-        };
-        let (Some(folder), Some(name)) = (prefix.parent(), prefix.file_name()) else {
-            return open_at(prefix);
-        };
-        if stat.kind == EntryKind::Directory {
-            return open_at(prefix);
-        }
-        let in_folder = open_at(folder)?;
-        let is_entered = prefix != path || list_as == ListAs::Directory;
-        if !is_entered || in_folder.tree.stat(name)?.kind == Kind::Directory {
-            return Ok(in_folder);
-        }
-        return match open_at(prefix) {
-            // It is no list, and so just a file in its folder.
-            Err(error) if error.kind() == ErrorKind::Usage => Ok(in_folder),
-            as_list => as_list,
-        };
-    }
-    Err(Error::not_found(path.display()))
-}
-
-fn or_dot(path: &Path) -> &Path {
-    if path.as_os_str().is_empty() {
-        Path::new(".")
-    } else {
-        path
-    }
-}
 
 /// Inside a data file an error knows only the last name, so the whole path is put in.
 fn with_path(path: &Path, error: Error) -> Error {
@@ -112,9 +48,9 @@ pub enum Detail {
     Long,
 }
 
-pub fn ls(path: &Path, options: &Options, detail: Detail, out: &mut dyn Write) -> Outcome {
-    let Located { tree, inner } = locate(path, options, ListAs::Directory)?;
-    let metadata = tree.stat(&inner).map_err(|error| with_path(path, error))?;
+pub fn ls(argument: &Path, options: &Options, detail: Detail, out: &mut dyn Write) -> Outcome {
+    let Located { path, tree, inner } = locate(argument, options, ListAs::Directory)?;
+    let metadata = tree.stat(&inner).map_err(|error| with_path(&path, error))?;
     if metadata.kind == Kind::File {
         let columns = if detail == Detail::Long {
             long_columns(&metadata)
@@ -157,9 +93,9 @@ fn long_columns(metadata: &Metadata) -> String {
     format!("{mode} {:>12} {utc:.16}Z ", metadata.len)
 }
 
-pub fn tree(path: &Path, options: &Options, depth: usize, out: &mut dyn Write) -> Outcome {
-    let Located { tree, inner } = locate(path, options, ListAs::Directory)?;
-    let metadata = tree.stat(&inner).map_err(|error| with_path(path, error))?;
+pub fn tree(argument: &Path, options: &Options, depth: usize, out: &mut dyn Write) -> Outcome {
+    let Located { path, tree, inner } = locate(argument, options, ListAs::Directory)?;
+    let metadata = tree.stat(&inner).map_err(|error| with_path(&path, error))?;
     writeln!(out, "{}", shown(path.as_os_str()))?;
     let mut printer = TreePrinter {
         tree,
@@ -214,9 +150,9 @@ impl TreePrinter<'_> {
     }
 }
 
-pub fn cat(path: &Path, options: &Options, out: &mut dyn Write) -> Outcome {
-    let Located { tree, inner } = locate(path, options, ListAs::File)?;
-    let file = tree.file(inner).map_err(|error| with_path(path, error))?;
+pub fn cat(argument: &Path, options: &Options, out: &mut dyn Write) -> Outcome {
+    let Located { path, tree, inner } = locate(argument, options, ListAs::File)?;
+    let file = tree.file(inner).map_err(|error| with_path(&path, error))?;
     let mut buffer = Vec::new();
     let mut offset = 0;
     while offset < file.len() {

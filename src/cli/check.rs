@@ -12,12 +12,19 @@ use serde_json::{Value, json};
 
 use super::outcome::{Failure, Outcome};
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::parallel;
+use crate::base::limits;
 use crate::base::text::{printable, printable_json};
 use crate::format::{self, Format, FormatCaches, Report};
-use crate::runtime::{Runtime, Verify};
-use crate::storage::{FileIdentity, LocalStorage, Source, Storage};
-use crate::tree::{Mirror, Options, SourceEntry, list_problems, read_list};
+use crate::runtime::{Runtime, Sink, Verify};
+use crate::storage::url::is_url;
+use crate::storage::{FileIdentity, Router, Source, Storage, path_of_argument};
+use crate::tree::{
+    Mirror, Options, RemoteEntries, SourceEntry, list_problems, read_list,
+    require_few_remote_folders,
+};
+
+/// The memory that checking one file is taken to need, which bounds how many are checked at once on slow storage.
+const JOB_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Style {
@@ -42,10 +49,12 @@ struct Finder {
     jobs: Vec<Job>,
     /// A file that several paths lead to is checked once.
     seen: HashSet<FileIdentity>,
+    folder_count: usize,
 }
 
 impl Finder {
-    fn add_argument(&mut self, path: &Path) -> Result<()> {
+    fn add_argument(&mut self, argument: &Path) -> Result<()> {
+        let path = &path_of_argument(&*self.storage, argument)?;
         let as_usage = |error: Error| {
             if error.kind() == ErrorKind::NotFound {
                 Error::usage(error)
@@ -63,7 +72,7 @@ impl Finder {
         }
         // A file that is no data file has to be a list.
         let list = read_list(&mirror, &root)?;
-        for line in list_problems(&mirror, &list)?.lines() {
+        for line in list_problems(&mirror, &list, RemoteEntries::Ask)?.lines() {
             self.jobs.push(Job {
                 path: path.display().to_string(),
                 file: Err(Error::damaged(line)),
@@ -88,8 +97,18 @@ impl Finder {
     }
 
     fn add_folder(&mut self, mirror: &Mirror, folder: &Arc<SourceEntry>) {
-        let entries = match mirror.entries(folder) {
-            Ok(entries) => entries,
+        self.folder_count += 1;
+        let within_limits = require_few_remote_folders(folder, self.folder_count)
+            .and_then(|()| require_shallow(folder));
+        let children = within_limits
+            .and_then(|()| mirror.entries(folder))
+            .and_then(|entries| {
+                self.runtime.map_lookups(entries, |entry| {
+                    Ok((mirror.child(folder, &entry.name), entry))
+                })
+            });
+        let children = match children {
+            Ok(children) => children,
             Err(error) => {
                 self.jobs.push(Job {
                     path: folder.name(),
@@ -98,8 +117,8 @@ impl Finder {
                 return;
             }
         };
-        for entry in entries {
-            match mirror.child(folder, &entry.name) {
+        for (lookup, entry) in children {
+            match lookup {
                 Ok(child) => self.add_entry(mirror, child),
                 Err(error) => {
                     // A link that leads nowhere matters if it stands for data. A list tells of its own missing files.
@@ -115,6 +134,17 @@ impl Finder {
             }
         }
     }
+}
+
+fn require_shallow(folder: &SourceEntry) -> Result<()> {
+    if is_url(&folder.real) && folder.ancestors().count() > limits::PATH_DEPTH {
+        return Err(Error::damaged(format_args!(
+            "{}: it passes the limit of {} levels",
+            folder.name(),
+            limits::PATH_DEPTH
+        )));
+    }
+    Ok(())
 }
 
 /// None for a file that is no data. It is an error if that cannot be told.
@@ -169,19 +199,23 @@ pub fn check(
 ) -> Outcome {
     options.settings.verify = Verify::Always;
     let runtime = Runtime::new(options.settings);
+    runtime.log.direct_to(Sink::Warnings);
     let caches = FormatCaches::new(&runtime);
     let mut finder = Finder {
-        storage: LocalStorage::shared(&runtime),
+        storage: Router::shared(&runtime),
         runtime,
         jobs: Vec::new(),
         seen: HashSet::new(),
+        folder_count: 0,
     };
     for path in paths {
         finder.add_argument(path)?;
     }
     let jobs = finder.jobs;
     let progress = progress_bar(&jobs);
-    let reports = parallel::map(&jobs, |job| Ok(job.run(&caches, &progress)))?;
+    let reports = finder
+        .runtime
+        .map_io_holding(JOB_BYTES, &jobs, |job| Ok(job.run(&caches, &progress)))?;
     progress.finish_and_clear();
 
     let damaged = reports

@@ -3,6 +3,7 @@
 mod arguments;
 mod browse;
 mod check;
+mod locate;
 mod outcome;
 
 use std::io::{self, BufWriter, Write};
@@ -14,6 +15,7 @@ use clap::{CommandFactory, Parser};
 use crate::base::descriptor_limit;
 use crate::base::text::printable;
 use crate::daemon::{self, Detach, Mode};
+use crate::storage::url::without_secrets;
 use arguments::{Arguments, Command};
 use browse::Detail;
 use check::Style;
@@ -73,7 +75,11 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
         )?),
         Command::Ls { long, paths } => for_each_path(&paths, out, |path, out| {
             if paths.len() > 1 {
-                writeln!(out, "{}:", printable(&path.to_string_lossy()))?;
+                writeln!(
+                    out,
+                    "{}:",
+                    printable(&without_secrets(&path.to_string_lossy()))
+                )?;
             }
             browse::ls(
                 path,

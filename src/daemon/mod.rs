@@ -28,7 +28,7 @@ use crate::base::descriptor_limit;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::fuse::Mount;
 use crate::runtime::{Runtime, Sink};
-use crate::storage::LocalStorage;
+use crate::storage::{Router, path_of_argument};
 use crate::tree::{Mirror, Namespace, Options};
 use background::Forked;
 
@@ -60,7 +60,9 @@ struct Daemon {
 pub fn mount(source: &Path, directory: &Path, options: Options, mode: Mode) -> Result<()> {
     let point = free_point(directory)?;
     let runtime = Runtime::new(options.settings.clone());
-    let mut mirror = Mirror::new(&runtime, LocalStorage::shared(&runtime), source)?;
+    let storage = Router::shared(&runtime);
+    let source = path_of_argument(&*storage, source)?;
+    let mut mirror = Mirror::new(&runtime, storage, &source)?;
     if mirror.root_path.starts_with(&point) {
         return Err(Error::usage(format_args!(
             "a mount on {} would hide its own source",
@@ -74,6 +76,7 @@ pub fn mount(source: &Path, directory: &Path, options: Options, mode: Mode) -> R
     if mode == Mode::Foreground {
         return Daemon::start(namespace, point)?.serve();
     }
+    namespace.mirror.storage.stop_threads();
     let Forked::Daemon(caller) = background::fork()? else {
         return Ok(());
     };

@@ -82,7 +82,7 @@ impl Mount {
 
     /// Runs one request, and logs its failure. `work` sets the visibility once it knows which file it is about.
     fn answer<T>(&self, work: impl FnOnce(&mut Visibility) -> Result<T>) -> Answer<T> {
-        let mut visibility = self.namespace.mirror.default_visibility();
+        let mut visibility = self.namespace.mirror.runtime.default_visibility();
         // A panic would end this thread for good.
         let outcome = catch_unwind(AssertUnwindSafe(|| work(&mut visibility)));
         let error = match outcome {
@@ -321,12 +321,14 @@ impl Mount {
             }
             self.visit_from(&open.listing, offset, |entry| {
                 let known = match open.listing.entry_attributes(&self.namespace, entry) {
-                    Ok(item) => self.remember(&open.path, entry.name, &item, item.known_size()),
-                    // The entry is listed all the same, and tells its error when it is looked up.
-                    Err(_) => self.remember(
+                    Ok(Some(item)) => {
+                        self.remember(&open.path, entry.name, &item, item.known_size())
+                    }
+                    // The entry is listed all the same, and tells its attributes or its error when it is looked up.
+                    Ok(None) | Err(_) => self.remember(
                         &open.path,
                         entry.name,
-                        &directory.failed_child(entry.kind),
+                        &directory.unknown_child(entry.kind),
                         None,
                     ),
                 };

@@ -103,6 +103,15 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
         drop(entries);
     }
 
+    pub fn remove(&self, key: &K) {
+        let mut entries = self.entries.lock();
+        let removed = entries.kept.pop(key);
+        if let Some(removed) = &removed {
+            entries.bytes -= removed.bytes;
+        }
+        drop(entries);
+    }
+
     /// Evicts the least recently used entry for as long as `is_too_full`.
     pub fn trim(&self, is_too_full: impl Fn(Usage) -> bool) {
         loop {
@@ -161,6 +170,10 @@ impl<K: Hash + Eq + Clone, V: Clone> BoundedCache<K, V> {
         let value = self.lru.get_or_load(key, load)?;
         self.trim();
         Ok(value)
+    }
+
+    pub fn remove(&self, key: &K) {
+        self.lru.remove(key);
     }
 
     fn trim(&self) {

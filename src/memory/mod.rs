@@ -10,6 +10,7 @@
 
 mod buffer;
 mod lru;
+mod partial_copy;
 mod spill;
 
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use serde_json::{Value, json};
 
 pub use self::buffer::{Buffer, BufferPool};
 pub use self::lru::{BoundedCache, LoadingLru, Weighed};
+pub use self::partial_copy::PartialCopy;
 pub use self::spill::{Spill, SpillWriter};
 use crate::base::error::Result;
 use crate::base::gauge::{Charge, Gauge};
@@ -61,6 +63,7 @@ pub struct Memory {
     working_bytes: Gauge,
     spill_files: Gauge,
     spill_bytes: Gauge,
+    copied_bytes: Gauge,
 }
 
 impl Memory {
@@ -73,6 +76,7 @@ impl Memory {
             working_bytes: Gauge::default(),
             spill_files: Gauge::default(),
             spill_bytes: Gauge::default(),
+            copied_bytes: Gauge::default(),
         }
     }
 
@@ -138,6 +142,11 @@ impl Memory {
             || self.spill_bytes.get() > limits::SPILL_BYTES / 2
     }
 
+    /// What every [`PartialCopy`] together takes of the disk.
+    pub fn copied_bytes(&self) -> u64 {
+        self.copied_bytes.get()
+    }
+
     fn trim_blocks(&self) {
         self.blocks.trim(|usage| {
             let total = usage.bytes + self.index_bytes.get() + self.working_bytes.get();
@@ -152,7 +161,7 @@ impl Memory {
             "bytes": blocks.bytes + self.index_bytes.get(),
             "block_bytes": blocks.bytes,
             "index_bytes": self.index_bytes.get(),
-            "temporary_file_bytes": self.spill_bytes.get(),
+            "temporary_file_bytes": self.spill_bytes.get() + self.copied_bytes.get(),
             "blocks": blocks.entries,
             "hits": self.blocks.hits.get(),
             "misses": self.blocks.misses.get(),

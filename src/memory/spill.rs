@@ -114,7 +114,7 @@ impl<'a> SpillWriter<'a> {
 }
 
 /// It is always of the kind `Io`: a missing TMPDIR must not look like a missing entry.
-fn failed(cause: impl Display) -> Error {
+pub(super) fn failed(cause: impl Display) -> Error {
     let folder = std::env::temp_dir();
     Error::new(
         ErrorKind::Io,

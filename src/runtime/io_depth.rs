@@ -37,12 +37,17 @@ impl Latency {
         // Threads may overwrite each other's updates, which does no harm to an estimate.
         let score = self.score.load(Ordering::Relaxed);
         if started.elapsed() > allowed {
-            let raised = HIGHEST_SCORE.min(score + SLOW_CALL_POINTS);
-            self.score.store(raised, Ordering::Relaxed);
+            self.note_slow_call();
         } else if score > 0 {
             self.score.store(score - 1, Ordering::Relaxed);
         }
         answer
+    }
+
+    pub fn note_slow_call(&self) {
+        let raised = self.score.load(Ordering::Relaxed) + SLOW_CALL_POINTS;
+        self.score
+            .store(raised.min(HIGHEST_SCORE), Ordering::Relaxed);
     }
 }
 

@@ -16,7 +16,7 @@ pub use counters::Counters;
 pub use log::{Log, Sink, Visibility};
 pub use settings::{FILTERBANK_VIEW, Refresh, Settings, Survey, Verify};
 
-use crate::base::error::Result;
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::{descriptor_limit, parallel};
 use crate::memory::Memory;
 use io_depth::{ExtraThreads, Latency};
@@ -36,6 +36,8 @@ pub struct Runtime {
     pub log: Log,
     pub background: Background,
     pub latency: Arc<Latency>,
+    /// The setting, as far as the limit on descriptors allows it.
+    pub io_depth: usize,
     loop_threads: ExtraThreads,
 }
 
@@ -58,7 +60,25 @@ impl Runtime {
             )),
             loop_threads: ExtraThreads::new(&latency, extra, LOOP_BYTES_IN_FLIGHT),
             latency,
+            io_depth: depth,
         })
+    }
+
+    /// For what the user should know, though nothing has failed.
+    pub fn warn(&self, message: &str) {
+        self.log.error(
+            &Error::new(ErrorKind::Io, message),
+            self.default_visibility(),
+        );
+    }
+
+    /// The visibility of an error whose file is not known.
+    pub fn default_visibility(&self) -> Visibility {
+        if self.settings.allow_other {
+            Visibility::Private
+        } else {
+            Visibility::Public
+        }
     }
 
     /// A parallel loop for work that uses the storage. While that is slow, it takes more threads than cores.

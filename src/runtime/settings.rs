@@ -1,5 +1,6 @@
 //! The settings that change how sources are read. `Options` parses them from words.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 /// The one view that a format lists by itself, at the top of a RAW file.
@@ -42,6 +43,12 @@ pub struct Settings {
     pub views: Option<Vec<&'static str>>,
     pub allow_other: bool,
     pub follow_symlinks: bool,
+    /// Whether the URLs in a list are fetched.
+    pub remote: bool,
+    /// Absolute.
+    pub token_file: Option<PathBuf>,
+    /// The time within which a request to a server succeeds or is given up.
+    pub timeout: Duration,
     pub raw_npol2_one: bool,
     pub raw_2bit_high: bool,
     pub raw_real: bool,
@@ -58,6 +65,9 @@ impl Default for Settings {
             views: None,
             allow_other: false,
             follow_symlinks: false,
+            remote: false,
+            token_file: None,
+            timeout: Duration::from_secs(30),
             raw_npol2_one: false,
             raw_2bit_high: false,
             raw_real: false,

@@ -11,20 +11,28 @@ mod decompress;
 #[cfg(test)]
 pub mod faulty;
 mod local;
+mod remote;
+mod router;
 mod source;
+pub mod url;
 
 use std::ffi::OsString;
 use std::io;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 pub use access::{Access, Route, Waypoint};
 pub use cursor::{ByteOrder, Cursor};
 pub use decompress::{Compression, gunzip_at_once};
-pub use local::LocalStorage;
+pub use router::Router;
 pub use source::{ReadAt, Source};
 
-/// Paths are absolute. No method follows a symbolic link at the end of a path.
+use crate::base::error::{Error, Result};
+use url::{SourceUrl, is_url};
+
+/// Paths are absolute, or are [URLs](url). No method follows a symbolic link at the end of a path.
 ///
 /// `NotFound` and `NotADirectory` are answers. Every other error is a failure that may pass. A file or folder
 /// that is no longer the version asked for gives [`changed`].
@@ -54,6 +62,30 @@ pub trait Storage: Send + Sync {
 
     /// Closes them. An [`OpenFile`] gets a new one when it needs it.
     fn close_descriptors(&self);
+
+    /// Tells of a URL before its path is used, so that its secret and the user's token can go with the requests.
+    fn introduce(&self, _url: &SourceUrl, _named_by: NamedBy) {}
+
+    /// Ends any thread of its own, so that the process can fork. They start again when they are needed.
+    fn stop_threads(&self) {}
+}
+
+/// Where a URL comes from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum NamedBy {
+    Argument,
+    LocalList,
+    RemoteList,
+}
+
+/// The path for a SOURCE or PATH as the user gave it. That of a URL has no secrets, and so may be shown.
+pub fn path_of_argument(storage: &dyn Storage, argument: &Path) -> Result<PathBuf> {
+    if !is_url(argument) {
+        return Ok(argument.into());
+    }
+    let url = SourceUrl::parse(argument.as_os_str().as_bytes()).map_err(Error::usage)?;
+    storage.introduce(&url, NamedBy::Argument);
+    Ok(url.path)
 }
 
 /// One version of a file, open for reading.
@@ -66,6 +98,9 @@ pub trait OpenFile: Send + Sync {
 
     /// Fails unless all that has been read so far was of the version that was opened.
     fn confirm(&self) -> io::Result<()>;
+
+    /// A hint that all of `range` is about to be read in order, and perhaps twice.
+    fn expect_stream(&self, _range: Range<u64>) {}
 }
 
 pub fn changed() -> io::Error {

@@ -10,15 +10,20 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::url::is_url;
 use super::{FileVersion, OpenFile, Storage};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
 use crate::base::parallel::steps;
+use crate::memory::BlockKey;
 use crate::runtime::Runtime;
 
 /// This much stays in a core's cache.
 const STREAM_PIECE: u64 = 256 << 10;
+const PREFETCH_PIECE: u64 = 1 << 20;
+/// It tells these jobs from those of the formats, whose parts are offsets in the file.
+const PREFETCH_PART: u64 = u64::MAX;
 
 /// Fills a buffer from an offset, or fails.
 pub type ReadAt<'a> = &'a dyn Fn(u64, &mut [u8]) -> Result<()>;
@@ -84,6 +89,7 @@ impl Source {
 
     /// Passes `range` through `each`, a piece at a time.
     pub fn stream(&self, range: Range<u64>, mut each: impl FnMut(&mut [u8])) -> Result<()> {
+        self.expect_stream(range.clone())?;
         let mut buffer = vec![0; (range.end - range.start).min(STREAM_PIECE) as usize];
         self.read_many(|read| {
             for piece in steps(range, STREAM_PIECE) {
@@ -95,15 +101,47 @@ impl Source {
         })
     }
 
+    /// Says that all of `range` is about to be read in order, so that a server can be asked for it in large pieces.
+    pub fn expect_stream(&self, range: Range<u64>) -> Result<()> {
+        self.open_file()?.expect_stream(range);
+        Ok(())
+    }
+
+    /// On slow storage, has `range` read in the background, which leaves it in a cache.
+    pub fn prefetch(self: &Arc<Self>, range: Range<u64>) {
+        if !self.runtime.latency.is_high() {
+            return;
+        }
+        for piece in steps(range.start..range.end.min(self.len()), PREFETCH_PIECE) {
+            let key = BlockKey {
+                owner: self.id,
+                part: PREFETCH_PART,
+                number: piece.start,
+            };
+            let source = self.clone();
+            self.runtime
+                .background
+                .prepare(key, 2 * (piece.end - piece.start), move || {
+                    source.read_vec(piece).map(drop)
+                });
+        }
+    }
+
+    fn open_file(&self) -> Result<&dyn OpenFile> {
+        let open = || {
+            let opened = self
+                .runtime
+                .latency
+                .measure(0, || self.storage.open(&self.path, &self.version));
+            opened.map_err(|error| self.failure(&self.label, error))
+        };
+        Ok(&**self.file.get_or_make(open)?)
+    }
+
     /// Any number of reads for the price of one check, after the last, that the file is unchanged.
     pub fn read_many<T>(&self, work: impl FnOnce(ReadAt) -> Result<T>) -> Result<T> {
         let latency = &self.runtime.latency;
-        let open = || {
-            latency
-                .measure(0, || self.storage.open(&self.path, &self.version))
-                .map_err(|error| self.failure(&self.label, error))
-        };
-        let file = self.file.get_or_make(open)?;
+        let file = self.open_file()?;
         let needs_confirming = Cell::new(false);
         let result = work(&|offset, out| {
             if offset.saturating_add(out.len() as u64) > self.len() {
@@ -138,7 +176,12 @@ impl Source {
     /// A file that was there when it was looked up is never "not found" later: it has changed.
     fn failure(&self, subject: impl Display, error: io::Error) -> Error {
         let error = Error::io(subject, error);
-        if error.is_absence() {
+        if error.is_absence() && is_url(&self.path) {
+            Error::new(
+                ErrorKind::Changed,
+                format_args!("{error}, though it was there when it was opened"),
+            )
+        } else if error.is_absence() {
             self.changed()
         } else {
             error

@@ -7,7 +7,7 @@ use crate::format::{self, FormatCaches, Report};
 use crate::runtime::{Runtime, Settings};
 #[cfg(test)]
 use crate::storage::faulty::Faults;
-use crate::storage::{LocalStorage, Source};
+use crate::storage::{Router, Source};
 use crate::{Kind, Tree};
 
 pub(crate) const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/archive");
@@ -35,7 +35,7 @@ pub(crate) fn source_of(bytes: &[u8]) -> (tempfile::NamedTempFile, Arc<Source>) 
     std::fs::write(&file, bytes).unwrap();
     let path = file.path().canonicalize().unwrap();
     let runtime = Runtime::new(Settings::default());
-    let storage = LocalStorage::shared(&runtime);
+    let storage = Router::shared(&runtime);
     let version = storage.stat(&path).unwrap().version;
     (
         file,
@@ -49,12 +49,9 @@ pub(crate) fn faulty_tree(source: &Path, options: &str) -> (Tree, Faults) {
     let options: crate::Options = options.parse().unwrap();
     let runtime = Runtime::new(options.settings.clone());
     let faults = Faults::default();
-    let mirror = crate::tree::Mirror::new(
-        &runtime,
-        faults.around(LocalStorage::shared(&runtime)),
-        source,
-    )
-    .unwrap();
+    let mirror =
+        crate::tree::Mirror::new(&runtime, faults.around(Router::shared(&runtime)), source)
+            .unwrap();
     (Tree::with_mirror(mirror, options).unwrap(), faults)
 }
 

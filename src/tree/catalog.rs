@@ -18,6 +18,7 @@ use super::scan::{DatasetKey, FolderScan};
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::base::limits;
 use crate::model::EntryNames;
+use crate::storage::url::is_url;
 
 /// A filesystem's own folder for what fsck finds. It is always closed, and never part of an archive.
 const LOST_AND_FOUND: &str = "lost+found";
@@ -152,6 +153,7 @@ impl FolderWalk<'_> {
                     folders.push(Arc::new(folder));
                 }
             }
+            require_few_remote_folders(top, seen.len())?;
             let mut next_level = Vec::new();
             for scan in runtime.map_io(&folders, |folder| Ok(self.scan(folder)))? {
                 if let Some(scan) = self.unless_gone_or_closed(scan)? {
@@ -215,10 +217,25 @@ impl FolderWalk<'_> {
             self.mirror
                 .runtime
                 .log
-                .error(&note, self.mirror.default_visibility());
+                .error(&note, self.mirror.runtime.default_visibility());
         }
         self.left_out.push(note);
     }
+}
+
+/// A server does not show which folders are links, so those that form a loop can be told only by their number.
+pub fn require_few_remote_folders(top: &SourceEntry, count: usize) -> Result<()> {
+    if is_url(&top.real) && count > limits::REMOTE_FOLDERS {
+        let cause = format!(
+            "the walk passes the limit of {} folders on a server",
+            limits::REMOTE_FOLDERS
+        );
+        return Err(Error::new(
+            ErrorKind::Io,
+            format_args!("{}: {cause}", top.real.display()),
+        ));
+    }
+    Ok(())
 }
 
 /// The data sets by name, each with its files in path order.

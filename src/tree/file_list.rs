@@ -31,7 +31,7 @@ pub struct FileList {
 }
 
 pub struct ListEntry {
-    /// Absolute.
+    /// Absolute, or a URL.
     pub path: PathBuf,
     /// The data set that a LAL cache puts the file in.
     pub dataset: Option<String>,
@@ -103,12 +103,16 @@ impl<'a> Line<'a> {
         }
     }
 
-    /// The path that the location means on this machine. None if it is remote.
-    pub fn local_path(&self) -> Option<PathBuf> {
-        let location = match self.location {
+    pub fn unquoted_location(&self) -> &'a [u8] {
+        match self.location {
             [b'"', quoted @ .., b'"'] => quoted,
             bare => bare,
-        };
+        }
+    }
+
+    /// The path that the location means on this machine. None if it is remote.
+    pub fn local_path(&self) -> Option<PathBuf> {
+        let location = self.unquoted_location();
         let path: Vec<u8> = match location.split_at_checked("file:".len()) {
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case(b"file:") => {
                 percent_decode(without_host(rest)?).collect()

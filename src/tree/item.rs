@@ -108,8 +108,8 @@ impl TreeItem {
         }
     }
 
-    /// Holds the name of a child whose look-up has failed. It grants nothing, and no look-up gives its version.
-    pub fn failed_child(&self, kind: Kind) -> Self {
+    /// Holds the name of a child whose look-up has failed or is put off. It grants nothing, and no look-up gives its version.
+    pub fn unknown_child(&self, kind: Kind) -> Self {
         let child = self.child_with_body(Body::Placeholder(kind));
         Self {
             access: Access {

@@ -22,7 +22,8 @@ use crate::base::limits;
 use crate::base::text::{decode_text, strip_suffix_in_any_case};
 use crate::format;
 use crate::model::EntryNames;
-use crate::storage::{Compression, Source};
+use crate::storage::url::{SourceUrl, is_url, join_relative, without_secrets};
+use crate::storage::{Compression, NamedBy, Source};
 
 /// What an entry takes besides its path.
 const ENTRY_BYTES: usize = size_of::<ListEntry>() + 48;
@@ -68,11 +69,22 @@ pub fn list_is_current(mirror: &Mirror, list: &FileList) -> Result<bool> {
     Ok(!unchanged.contains(&false))
 }
 
+/// Whether the servers are asked which of a list's files they lack. That takes a request for each.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RemoteEntries {
+    Ask,
+    Trust,
+}
+
 /// The lines that could not be used, and the files that are missing now.
-pub fn list_problems(mirror: &Mirror, list: &FileList) -> Result<Problems> {
+pub fn list_problems(mirror: &Mirror, list: &FileList, remote: RemoteEntries) -> Result<Problems> {
+    let entries = list
+        .entries
+        .iter()
+        .filter(|entry| remote == RemoteEntries::Ask || !is_url(&entry.path));
     let found = mirror
         .runtime
-        .map_io(&list.entries, |entry| match mirror.listed(&entry.path) {
+        .map_io(entries, |entry| match mirror.listed(&entry.path) {
             Ok(found) if found.is_directory => Ok(Some(Error::damaged(format_args!(
                 "{}: it is a directory",
                 found.name()
@@ -198,19 +210,42 @@ impl ListReader<'_> {
 
     /// Fails with damage if the line cannot be used.
     fn take_line(&mut self, list: &SourceEntry, line: Line, depth: usize) -> Result<()> {
-        let location = decode_text(line.location);
+        let location = without_secrets(&decode_text(line.unquoted_location()));
         let name = location
             .rsplit_once('/')
             .map_or(&*location, |(_, name)| name);
         if format::by_name(name).is_some() || (line.span.is_some() && name.contains('.')) {
             self.names_data = true;
         }
-        let Some(path) = line.local_path() else {
-            return Err(Error::damaged(format_args!(
-                "{location:.300} is remote, and nothing is ever fetched"
-            )));
+        let refused = |cause: &str| Error::damaged(format_args!("{location:.300} {cause}"));
+        let written = Path::new(OsStr::from_bytes(line.unquoted_location()));
+        let path = match line.local_path() {
+            Some(path) if !is_url(&list.real) => self.locate(list, &path)?,
+            Some(path) if path.is_relative() && path == written => {
+                join_relative(list.real.parent().expect("a file is in a folder"), &path)
+            }
+            Some(_) => return Err(refused("is a local file, which a remote list may not name")),
+            None if !is_url(written) => {
+                return Err(refused(
+                    "is remote, and only http, https, pelican and osdf URLs can be fetched",
+                ));
+            }
+            None if !self.mirror.runtime.settings.remote => {
+                return Err(refused(
+                    "is remote, and nothing is fetched without the option remote",
+                ));
+            }
+            None => {
+                let url = SourceUrl::parse(line.unquoted_location()).map_err(Error::damaged)?;
+                let named_by = if is_url(&list.real) {
+                    NamedBy::RemoteList
+                } else {
+                    NamedBy::LocalList
+                };
+                self.mirror.storage.introduce(&url, named_by);
+                url.path
+            }
         };
-        let path = self.locate(list, &path)?;
         if !self.seen.insert(path.clone()) {
             return Ok(());
         }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::item::{Body, TreeItem};
 use super::mirror::SourceEntry;
 use super::namespace::{ALL, ERRORS, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
+use super::scan::file_name;
 use crate::base::error::{Error, Result};
 use crate::format;
 use crate::model::{Group, Kind};
@@ -18,6 +19,8 @@ struct NamedEntry {
     name: OsString,
     /// None if the entry has to be looked up, and may then turn out to be hidden.
     kind: Option<Kind>,
+    /// Whether looking it up takes a request to a server.
+    is_remote: bool,
 }
 
 pub struct ListedEntry<'a> {
@@ -72,6 +75,7 @@ impl Listing {
         self.named.push(NamedEntry {
             name: name.into(),
             kind,
+            is_remote: false,
         });
     }
 
@@ -88,13 +92,36 @@ impl Listing {
         }
         for entry in namespace.mirror.entries(folder)? {
             // A file whose name tells its format is a directory, and need not be looked at for that.
-            let is_data = entry.kind == Some(Kind::File)
-                && format::by_name(&entry.name.to_string_lossy()).is_some();
-            self.add(
-                shown_name(&self.directory, entry.name),
-                is_data.then_some(Kind::Directory),
-            );
+            let name = file_name(folder, &entry.name);
+            let is_remote = folder.has_remote_entry(&entry.name);
+            let is_directory = match entry.kind {
+                Some(Kind::File) => format::by_name(&name).is_some(),
+                Some(Kind::Directory) => is_remote,
+                None => {
+                    is_remote
+                        && folder.list.is_some()
+                        && format::number_by_extension(&name).is_some()
+                }
+            };
+            self.named.push(NamedEntry {
+                name: shown_name(&self.directory, entry.name),
+                kind: is_directory.then_some(Kind::Directory),
+                is_remote,
+            });
         }
+        self.look_up_remote_kinds(namespace)
+    }
+
+    /// One after another, as `visit` goes, each would wait for its own requests.
+    fn look_up_remote_kinds(&mut self, namespace: &Namespace) -> Result<()> {
+        let unknown = self
+            .named
+            .iter_mut()
+            .filter(|entry| entry.is_remote && entry.kind.is_none());
+        namespace.runtime().map_lookups(unknown, |entry| {
+            entry.kind = kind_of(namespace, &self.directory, entry)?;
+            Ok(())
+        })?;
         Ok(())
     }
 
@@ -106,7 +133,7 @@ impl Listing {
         mut visit: impl FnMut(ListedEntry) -> ControlFlow<()>,
     ) -> Result<()> {
         for (number, entry) in self.named.iter().enumerate().skip(from) {
-            let Some(kind) = self.kind_of(namespace, entry)? else {
+            let Some(kind) = kind_of(namespace, &self.directory, entry)? else {
                 continue;
             };
             if visit(ListedEntry {
@@ -134,28 +161,45 @@ impl Listing {
         })
     }
 
-    /// None for an entry that is hidden or gone.
-    fn kind_of(&self, namespace: &Namespace, entry: &NamedEntry) -> Result<Option<Kind>> {
-        if entry.kind.is_some() {
-            return Ok(entry.kind);
+    /// One of the entries, enough to tell its attributes. None if those would take a request to a server.
+    pub fn entry_attributes(
+        &self,
+        namespace: &Namespace,
+        entry: &ListedEntry,
+    ) -> Result<Option<TreeItem>> {
+        if self
+            .named
+            .get(entry.number)
+            .is_some_and(|named| named.is_remote)
+        {
+            return Ok(None);
         }
-        match namespace.child(&self.directory, &entry.name) {
-            Ok(child) => Ok(Some(child.kind())),
-            Err(error) if error.is_absence() => Ok(None),
-            // It is listed, and gives its reason when it is used.
-            Err(error) if error.is_shut_out() => Ok(Some(Kind::File)),
-            // A folder that passed for a file would be skipped by `find`, with no word.
-            Err(error) => Err(error),
-        }
-    }
-
-    /// One of the entries, enough to tell its attributes. A directory inside a data file is not looked up for that.
-    pub fn entry_attributes(&self, namespace: &Namespace, entry: &ListedEntry) -> Result<TreeItem> {
+        // A directory inside a data file need not be looked up.
         if self.group.is_some() && entry.kind == Kind::Directory {
-            return Ok(self
-                .directory
-                .child_with_body(Body::Placeholder(Kind::Directory)));
+            return Ok(Some(
+                self.directory
+                    .child_with_body(Body::Placeholder(Kind::Directory)),
+            ));
         }
-        namespace.child(&self.directory, entry.name)
+        namespace.child(&self.directory, entry.name).map(Some)
+    }
+}
+
+/// None for an entry that is hidden or gone.
+fn kind_of(
+    namespace: &Namespace,
+    directory: &TreeItem,
+    entry: &NamedEntry,
+) -> Result<Option<Kind>> {
+    if entry.kind.is_some() {
+        return Ok(entry.kind);
+    }
+    match namespace.child(directory, &entry.name) {
+        Ok(child) => Ok(Some(child.kind())),
+        Err(error) if error.is_absence() => Ok(None),
+        // It is listed, and gives its reason when it is used.
+        Err(error) if error.is_shut_out() => Ok(Some(Kind::File)),
+        // A folder that passed for a file would be skipped by `find`, with no word.
+        Err(error) => Err(error),
     }
 }

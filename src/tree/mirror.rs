@@ -12,7 +12,8 @@ use super::resolve::{Resolved, Resolver, explain_denial, resolve};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::model::Kind;
-use crate::runtime::{Runtime, Visibility};
+use crate::runtime::Runtime;
+use crate::storage::url::is_url;
 use crate::storage::{Access, EntryKind, FileVersion, Route, Source, Storage};
 
 /// A regular file or a folder of the source, or a list that stands for a folder.
@@ -69,6 +70,14 @@ impl SourceEntry {
             && list_id(self) == list_id(other)
     }
 
+    /// Whether looking up its entry of this name takes a request to a server.
+    pub fn has_remote_entry(&self, name: &OsStr) -> bool {
+        match &self.list {
+            Some(list) => list.entry(name).is_some_and(|entry| is_url(&entry.path)),
+            None => is_url(&self.real),
+        }
+    }
+
     /// Itself, and the folders above it up to the root of the mirror.
     pub fn ancestors(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |entry| entry.parent.as_deref())
@@ -95,6 +104,7 @@ pub struct Mirror {
 }
 
 impl Mirror {
+    /// `source` has been through [`path_of_argument`](crate::storage::path_of_argument).
     pub fn new(runtime: &Arc<Runtime>, storage: Arc<dyn Storage>, source: &Path) -> Result<Self> {
         Ok(Self {
             runtime: runtime.clone(),
@@ -276,14 +286,5 @@ impl Mirror {
     /// Whether everyone may read the entry who may use the mount. Only such entries are joined, or quoted in status.json.
     pub fn is_public(&self, entry: &SourceEntry) -> bool {
         !self.runtime.settings.allow_other || entry.access.is_open_to_all(entry.is_directory)
-    }
-
-    /// The visibility of an error whose file is not known.
-    pub fn default_visibility(&self) -> Visibility {
-        if self.runtime.settings.allow_other {
-            Visibility::Private
-        } else {
-            Visibility::Public
-        }
     }
 }

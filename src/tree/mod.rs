@@ -26,12 +26,13 @@ use std::ffi::OsString;
 use std::path::{Component, Path};
 use std::time::SystemTime;
 
+pub(crate) use catalog::require_few_remote_folders;
 pub use item::File;
 pub(crate) use item::TreeItem;
-pub(crate) use list_reader::{list_problems, read_list};
+pub(crate) use list_reader::{RemoteEntries, list_problems, read_list};
 pub(crate) use listing::{ListedEntry, Listing};
 pub(crate) use mirror::{Mirror, SourceEntry};
-pub(crate) use namespace::{Namespace, STATUS_DIR};
+pub(crate) use namespace::{ALL, Namespace, STATUS_DIR};
 pub use options::Options;
 pub(crate) use options::Setting;
 pub(crate) use resolve::resolve;
@@ -39,7 +40,7 @@ pub(crate) use resolve::resolve;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::Kind;
 use crate::runtime::Runtime;
-use crate::storage::LocalStorage;
+use crate::storage::{Router, path_of_argument};
 
 /// What a mount would show. Paths are relative to its root. It can be shared between threads.
 pub struct Tree {
@@ -71,10 +72,12 @@ pub struct Metadata {
 }
 
 impl Tree {
-    /// `source` is a directory, one data file, or a LAL cache or .ffl list.
+    /// `source` is a directory, one data file, or a LAL cache or .ffl list. It may be a URL.
     pub fn open(source: impl AsRef<Path>, options: Options) -> Result<Self> {
         let runtime = Runtime::new(options.settings.clone());
-        let mirror = Mirror::new(&runtime, LocalStorage::shared(&runtime), source.as_ref())?;
+        let storage = Router::shared(&runtime);
+        let source = path_of_argument(&*storage, source.as_ref())?;
+        let mirror = Mirror::new(&runtime, storage, &source)?;
         Self::with_mirror(mirror, options)
     }
 

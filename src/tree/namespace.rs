@@ -13,7 +13,7 @@ use super::catalog::Catalog;
 use super::file_list::FileList;
 use super::freshness::{Freshness, Rechecked, source_is_current};
 use super::item::{Body, File, TreeItem};
-use super::list_reader::{list_is_current, list_problems, read_list};
+use super::list_reader::{RemoteEntries, list_is_current, list_problems, read_list};
 use super::mirror::{Mirror, SourceEntry};
 use super::nodes::{CachedNode, NodeCache, NodeKey, NodeSource};
 use super::options::Options;
@@ -164,7 +164,7 @@ impl Namespace {
             && name == ERRORS
             && list.entry(name).is_none()
         {
-            let problems = list_problems(&self.mirror, list)?;
+            let problems = list_problems(&self.mirror, list, RemoteEntries::Trust)?;
             return if problems.is_empty() {
                 Err(Error::not_found(ERRORS))
             } else {

@@ -184,6 +184,13 @@ impl Options {
                 self.settings.raw_2bit_high = setting.one_of(&[("low", false), ("high", true)])?
             }
             "raw-real" => self.settings.raw_real = setting.flag()?,
+            "remote" => self.settings.remote = setting.flag()?,
+            "timeout" => self.settings.timeout = parse_timeout(setting)?,
+            "token-file" => {
+                // The daemon leaves the working directory.
+                let path = std::path::absolute(setting.text());
+                self.settings.token_file = Some(path.map_err(|_| setting.wrong("a file"))?);
+            }
             "log" if setting.text().is_empty() => return Err(setting.wrong("a file")),
             "log" => self.log = Some(setting.text().into()),
             "sloppy" => self.sloppy = setting.flag()?,
@@ -239,6 +246,8 @@ impl Options {
             "allow_other": settings.allow_other,
             "auto_unmount": self.auto_unmount,
             "follow-symlinks": settings.follow_symlinks,
+            "remote": settings.remote,
+            "timeout": settings.timeout.as_secs_f64(),
             "raw-npol2": if settings.raw_npol2_one { "one" } else { "two" },
             "raw-2bit": if settings.raw_2bit_high { "high" } else { "low" },
             "raw-real": settings.raw_real,
@@ -286,6 +295,13 @@ fn parse_refresh(setting: Setting) -> Result<Refresh> {
     match setting.text().parse() {
         Ok(seconds @ 0.0..=LONGEST_REFRESH) => Ok(Refresh::Every(Duration::from_secs_f64(seconds))),
         _ => Err(setting.wrong("a number of seconds, or never")),
+    }
+}
+
+fn parse_timeout(setting: Setting) -> Result<Duration> {
+    match setting.text().parse() {
+        Ok(seconds @ 0.1..=86_400.0) => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err(setting.wrong("a number of seconds from 0.1 to 86400")),
     }
 }
 

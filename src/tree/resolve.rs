@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Component, Path, PathBuf};
 
 use crate::base::error::{Error, ErrorKind, Result};
+use crate::storage::url::is_url;
 use crate::storage::{EntryKind, Stat, Storage};
 
 /// As in Linux.
@@ -17,7 +18,11 @@ pub struct Resolved {
 
 /// Follows a path as the user gave it, from the working directory.
 pub fn resolve(storage: &dyn Storage, path: &Path) -> Result<Resolved> {
-    let absolute = std::path::absolute(path).map_err(|error| Error::io(path.display(), error))?;
+    let absolute = if is_url(path) {
+        path.into()
+    } else {
+        std::path::absolute(path).map_err(|error| Error::io(path.display(), error))?
+    };
     Resolver {
         storage,
         avoided: None,
@@ -37,6 +42,19 @@ pub struct Resolver<'a> {
 impl Resolver<'_> {
     /// Follows `path` from the folder `real`, which is free of symbolic links.
     pub fn follow(&self, mut real: PathBuf, path: &Path) -> Result<Resolved> {
+        // A server has no links, and need not show the folders on the way.
+        if is_url(path) || is_url(&real) {
+            let real = if is_url(path) {
+                path.into()
+            } else {
+                real.join(path)
+            };
+            let stat = self
+                .storage
+                .stat(&real)
+                .map_err(|error| self.failure(&real, error))?;
+            return Ok(Resolved { real, stat });
+        }
         let mut rest = path.to_owned();
         let mut links = 0;
         loop {
@@ -86,7 +104,8 @@ impl Resolver<'_> {
 ///
 /// A file server also denies access while a ticket has expired, say. That is a failure like any other.
 pub fn explain_denial(storage: &dyn Storage, path: &Path, error: Error) -> Error {
-    if error.kind() != ErrorKind::Denied {
+    // A server shows no permissions, and its storage has judged the denial already.
+    if error.kind() != ErrorKind::Denied || is_url(path) {
         return error;
     }
     // If the permissions cannot be read either, nothing says that the denial will last.

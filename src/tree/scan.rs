@@ -17,6 +17,7 @@ use crate::base::error::{Error, Result};
 use crate::base::gauge::Charge;
 use crate::format::{self, FORMATS, Membership};
 use crate::model::{Kind, Span};
+use crate::storage::url::is_url;
 
 /// What a scan takes when it is empty, and what each entry takes besides its name.
 const SCAN_BYTES: usize = 1 << 10;
@@ -153,7 +154,7 @@ fn require_search_permission(
     any: Option<&FolderEntry>,
 ) -> Result<()> {
     let Some(entry) = any else { return Ok(()) };
-    if folder.list.is_some() || !folder.access.could_shut_us_out(true) {
+    if folder.list.is_some() || is_url(&folder.real) || !folder.access.could_shut_us_out(true) {
         return Ok(());
     }
     match mirror.storage.stat(&folder.real.join(&entry.name)) {

@@ -14,6 +14,7 @@ import archive_jobs
 import archives
 import jobs
 import numpy as np
+import remote
 from mounting import mounted, peak_memory, status
 from timing import CACHE_MIB, ms, ratio_text, row, timed
 
@@ -98,7 +99,7 @@ def ticks():
 
 
 def main():
-    names = {job.__name__: job for job in jobs.JOBS + archive_jobs.JOBS}
+    names = {job.__name__: job for job in jobs.JOBS + archive_jobs.JOBS + remote.JOBS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help="of " + ", ".join(names))
     parser.add_argument("--rounds", type=int, default=9, help="at most; a slow peer stops after 8 s in all")
@@ -108,6 +109,7 @@ def main():
     chosen = [names[name] for name in arguments.jobs or names]
     on_files = [job for job in chosen if job in jobs.JOBS]
     on_archives = [job for job in chosen if job in archive_jobs.JOBS]
+    by_url = [job for job in chosen if job in remote.JOBS]
     before = ticks()
     missed = []
     if on_files and arguments.scale:
@@ -118,6 +120,8 @@ def main():
         missed += archives.scale_up(on_archives, arguments.inputs)
     elif on_archives:
         missed += archives.compare(on_archives, arguments.inputs, arguments.rounds)
+    if by_url and not arguments.scale:
+        missed += remote.compare(by_url, arguments.inputs)
     if not arguments.jobs and not arguments.scale:
         concurrency(arguments.inputs)
     total, stolen = ticks() - before

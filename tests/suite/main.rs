@@ -19,6 +19,8 @@ mod mounts;
 mod raw;
 mod real_world;
 mod reference;
+mod remote;
+mod server;
 mod sets;
 mod sft;
 mod slices;

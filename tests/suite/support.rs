@@ -172,10 +172,13 @@ pub fn rows(text: &str) -> Vec<Vec<&str>> {
         .collect()
 }
 
-/// A command that is ended if it takes a minute.
+/// A command that is ended if it takes a minute. It has no proxy, which would be another host.
 pub fn command(program: &str) -> Command {
     let mut command = Command::new("timeout");
     command.args(["60", program]);
+    for name in ["http_proxy", "https_proxy", "all_proxy"] {
+        command.env_remove(name).env_remove(name.to_uppercase());
+    }
     command
 }
 

@@ -25,6 +25,7 @@ pub fn check(
     caches: &Arc<FormatCaches>,
     report: &mut Report,
 ) -> Result<Option<Span>> {
+    source.expect_stream(0..source.len())?;
     let container = Container::open(source, caches)?;
     let mut findings = Findings::default();
     let Scan { index, end_of_file } = scan(&container, &mut findings)?;

@@ -245,6 +245,7 @@ impl Payload {
         let source = &self.container.source;
         let mut out =
             Buffer::zeroed(CHUNK_BYTES.min(self.len - position.chunk * CHUNK_BYTES) as usize)?;
+        source.expect_stream(self.stored.clone())?;
         let mut input = vec![0; INPUT_BYTES as usize];
         let mut filled = 0;
         while filled < out.len() {

@@ -54,6 +54,7 @@ impl Text {
 
     /// Expands and transcodes the file, if it needs either.
     pub fn open(source: &Arc<Source>, problems: &mut Problems) -> Result<Self> {
+        source.expect_stream(0..source.len())?;
         let file = Self::as_stored(source);
         if let Some(text) = file.small_gzipped_utf8()? {
             let mut spill = SpillWriter::new(&source.runtime.memory);

@@ -15,6 +15,8 @@ use crate::storage::Source;
 pub const CARD: usize = 80;
 /// Real headers have about 80 cards.
 const CARDS_PER_READ: u64 = 128;
+/// What reading a usual header takes from the file.
+pub const HEADER_READ_BYTES: u64 = CARDS_PER_READ * CARD as u64;
 
 #[derive(Clone, Default)]
 pub struct Cards(Vec<[u8; CARD]>);

@@ -2,6 +2,7 @@
 //!
 //! A dropped block is a gap. Samples that a block repeats from the one before, by OVERLAP, are shown once.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -13,7 +14,7 @@ use super::shape::BlockShape;
 use super::walk::{RawBlock, RawFile};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
-use crate::model::{Axis, GpsTime, SampledTime, Ticks, for_spans, for_strides};
+use crate::model::{Axis, GpsTime, MOST_HINTED_PIECES, SampledTime, Ticks, for_spans, for_strides};
 use crate::runtime::Runtime;
 
 pub struct Recording {
@@ -164,19 +165,54 @@ impl Recording {
     /// Whole rows of a channel.
     pub fn read_channel(&self, channel: u64, first_row: u64, out: &mut [u8]) -> Result<()> {
         let row_bytes = self.shape().row_bytes();
+        let mut parts = Vec::new();
         for_spans(
             &self.piece_ends,
             first_row * row_bytes,
             out,
             |piece, offset, out| {
-                let piece = &self.pieces[piece];
-                let block = &self.blocks[piece.block];
-                let row = piece.skipped_rows + offset / row_bytes;
-                block
-                    .source
-                    .read_many(|read| block.shape.read_rows(read, block.data, channel, row, out))
+                parts.push((&self.pieces[piece], offset, out));
+                Ok(())
             },
-        )
+        )?;
+        self.runtime().read_parts(0, parts, |(piece, offset, out)| {
+            let block = &self.blocks[piece.block];
+            let row = piece.skipped_rows + offset / row_bytes;
+            block
+                .source
+                .read_many(|read| block.shape.read_rows(read, block.data, channel, row, out))
+        })
+    }
+
+    /// `bytes` are those of the channel.
+    pub fn prefetch_channel(&self, channel: u64, bytes: Range<u64>) {
+        let shape = self.shape();
+        let first = self.piece_ends.partition_point(|end| *end <= bytes.start);
+        for (piece, end) in self
+            .pieces
+            .iter()
+            .zip(&self.piece_ends)
+            .skip(first)
+            .take(MOST_HINTED_PIECES)
+        {
+            // Rows are counted back from the end of the block, where the piece ends.
+            let row_at = |byte: u64| {
+                shape
+                    .ntime
+                    .saturating_sub(end.saturating_sub(byte) / shape.row_bytes())
+            };
+            let rows = row_at(bytes.start).max(piece.skipped_rows)..row_at(bytes.end);
+            let Some(stored) = shape
+                .stored_range(channel, rows)
+                .filter(|stored| !stored.is_empty())
+            else {
+                return;
+            };
+            let block = &self.blocks[piece.block];
+            block
+                .source
+                .prefetch(block.data + stored.start..block.data + stored.end);
+        }
     }
 
     /// Whole rows of a block, channel after channel.

@@ -1,5 +1,6 @@
 //! Channels and blocks as series.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::native::NativeRaw;
@@ -7,7 +8,7 @@ use super::recording::Recording;
 use crate::base::error::Result;
 use crate::model::{
     Axis, Baseband, Companion, Components, Dtype, Grid, Json, LazyDirectories, Node, SampledTime,
-    Series, SeriesKind, computed, derived, object, put_time,
+    Samples, Series, SeriesKind, computed, derived, in_whole_units, object, put_time,
 };
 
 const POLARISATION_NAMES: [&str; 2] = ["pol0", "pol1"];
@@ -42,11 +43,29 @@ fn baseband(recording: &Recording, channel: u64) -> Baseband {
     }
 }
 
+struct ChannelSamples {
+    recording: Arc<Recording>,
+    channel: u64,
+}
+
+impl Samples for ChannelSamples {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        let row_bytes = self.recording.shape().row_bytes() as usize;
+        in_whole_units(row_bytes, offset, out, |first, out| {
+            self.recording.read_channel(self.channel, first, out)
+        })
+    }
+
+    fn prefetch(&self, range: Range<u64>) {
+        self.recording.prefetch_channel(self.channel, range);
+    }
+}
+
 pub fn channel(recording: &Arc<Recording>, number: u64) -> Series {
     let shape = recording.shape();
-    let shared = recording.clone();
-    let samples = computed(shape.row_bytes(), move |first, out| {
-        shared.read_channel(number, first, out)
+    let samples = Arc::new(ChannelSamples {
+        recording: recording.clone(),
+        channel: number,
     });
     let mut series = Series::new(
         format!("{number:04}"),

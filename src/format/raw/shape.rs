@@ -1,5 +1,7 @@
 //! How a block's bytes are laid out, and reading one channel out of them.
 
+use std::ops::Range;
+
 use serde_json::{Value, json};
 
 use super::cards::Cards;
@@ -180,6 +182,14 @@ impl BlockShape {
 
     pub fn row_bytes(&self) -> u64 {
         self.row_values() * self.dtype().size()
+    }
+
+    /// Where some rows of a channel lie among a block's data. None if other channels lie between them.
+    pub fn stored_range(&self, channel: u64, rows: Range<u64>) -> Option<Range<u64>> {
+        let bit_of =
+            |row: u64| (channel * self.ntime + row) * self.row_values() * self.packing.bits();
+        (!self.time_first || self.channels == 1)
+            .then(|| bit_of(rows.start) / 8..bit_of(rows.end).div_ceil(8))
     }
 
     /// Whole rows of one channel, from the block whose data start at byte `data`.

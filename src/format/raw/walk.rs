@@ -6,7 +6,7 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
-use super::cards::{CARD, Cards, starts_with_card};
+use super::cards::{CARD, Cards, HEADER_READ_BYTES, starts_with_card};
 use super::clock::TimeCards;
 use super::shape::BlockShape;
 use crate::base::error::{Error, Problems, Result};
@@ -15,6 +15,7 @@ use crate::model::SkyBand;
 use crate::storage::Source;
 
 const SECTOR: u64 = 512;
+const HEADERS_AHEAD: usize = 64;
 
 #[derive(Clone)]
 pub struct RawBlock {
@@ -181,6 +182,9 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
     let mut blocks = Vec::new();
     let mut block = first.clone();
     while let Some(next_header) = problems.absorb(place_data(&mut block, &mut rules))? {
+        if block.number.is_multiple_of(HEADERS_AHEAD / 2) {
+            prefetch_headers(source, next_header, next_header - block.offset);
+        }
         blocks.push(block);
         if next_header >= source.len() {
             break;
@@ -196,6 +200,14 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
         first,
         problems,
     })
+}
+
+/// Blocks are nearly always of one size, so on slow storage the next headers can be fetched side by side.
+fn prefetch_headers(source: &Arc<Source>, next_header: u64, block_len: u64) {
+    for number in 1..=HEADERS_AHEAD as u64 {
+        let offset = next_header + number * block_len;
+        source.prefetch(offset..offset + HEADER_READ_BYTES);
+    }
 }
 
 /// Moves the block's `data` past any padding, and gives the offset of the next header.

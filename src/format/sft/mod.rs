@@ -84,6 +84,7 @@ impl Format for Sfts {
         _caches: &Arc<FormatCaches>,
         report: &mut Report,
     ) -> Result<()> {
+        source.expect_stream(0..source.len())?;
         let file = SftFile::open(source)?;
         report.errors.extend(&file.problems);
         let blocks_per_task = (CHECK_TASK_BYTES / file.template.data_len()).max(1);

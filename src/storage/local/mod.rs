@@ -31,10 +31,10 @@ pub struct LocalStorage {
 }
 
 impl LocalStorage {
-    pub fn shared(runtime: &Arc<Runtime>) -> Arc<dyn Storage> {
-        Arc::new(Self {
+    pub fn new(runtime: &Arc<Runtime>) -> Self {
+        Self {
             descriptors: Arc::new(Descriptors::new(runtime)),
-        })
+        }
     }
 }
 

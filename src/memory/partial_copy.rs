@@ -1,0 +1,86 @@
+//! Parts of a remote file, at their own offsets in an unlinked temporary file.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use parking_lot::Mutex;
+
+use super::Memory;
+use super::spill::failed;
+use crate::base::error::Result;
+use crate::base::gauge::Charge;
+use crate::base::limits;
+
+pub struct PartialCopy {
+    file: File,
+    written: Mutex<Written>,
+}
+
+struct Written {
+    /// The end of each range that is here, by its start. No two touch.
+    ends: BTreeMap<u64, u64>,
+    bytes: Charge,
+}
+
+impl Written {
+    /// Where the bytes that are here from `offset` on end.
+    fn end_from(&self, offset: u64) -> u64 {
+        self.ends
+            .range(..=offset)
+            .next_back()
+            .map_or(offset, |(_, end)| offset.max(*end))
+    }
+
+    fn insert(&mut self, mut start: u64, mut end: u64) {
+        while let Some((&other_start, &other_end)) = self.ends.range(..=end).next_back()
+            && other_end >= start
+        {
+            self.ends.remove(&other_start);
+            start = start.min(other_start);
+            end = end.max(other_end);
+        }
+        self.ends.insert(start, end);
+    }
+}
+
+impl PartialCopy {
+    pub fn new(memory: &Memory) -> Result<Self> {
+        let written = Written {
+            ends: BTreeMap::new(),
+            bytes: memory.copied_bytes.charge(0),
+        };
+        Ok(Self {
+            file: tempfile::tempfile().map_err(failed)?,
+            written: Mutex::new(written),
+        })
+    }
+
+    pub fn has(&self, offset: u64) -> bool {
+        self.written.lock().end_from(offset) > offset
+    }
+
+    /// Fills as much of the start of `out` as is here, and gives its length.
+    pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let here = self.written.lock().end_from(offset) - offset;
+        let len = here.min(out.len() as u64) as usize;
+        self.file
+            .read_exact_at(&mut out[..len], offset)
+            .map_err(failed)?;
+        Ok(len)
+    }
+
+    pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        if self.written.lock().bytes.total() + bytes.len() as u64 > limits::COPIED_BYTES {
+            let limit = limits::in_bytes(limits::COPIED_BYTES);
+            return Err(failed(format_args!(
+                "downloads pass the limit of {limit} in all"
+            )));
+        }
+        self.file.write_all_at(bytes, offset).map_err(failed)?;
+        let mut written = self.written.lock();
+        written.bytes.grow(bytes.len() as u64);
+        written.insert(offset, offset + bytes.len() as u64);
+        Ok(())
+    }
+}

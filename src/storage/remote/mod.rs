@@ -1,0 +1,179 @@
+//! Storage behind HTTP: web servers, XRootD, and Pelican federations such as the OSDF.
+//!
+//! `catalogue` finds out what is there, and `file` reads it. Both ask through `client`, which follows redirects,
+//! tries again, and decides where a credential may go.
+
+mod catalogue;
+mod claims;
+mod client;
+mod credentials;
+mod failure;
+mod file;
+mod index_page;
+mod multistatus;
+mod pages;
+mod pelican;
+mod reply;
+mod retry;
+mod transport;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use hashbrown::HashSet;
+use parking_lot::Mutex;
+
+use super::url::{SourceUrl, site_of};
+use super::{
+    Access, EntryKind, FileIdentity, FileVersion, ListedName, NamedBy, OpenFile, Route, Space,
+    Stat, Storage, Waypoint,
+};
+use crate::base::ids::digest;
+use crate::runtime::Runtime;
+use catalogue::{Catalogue, Found};
+use claims::Claims;
+use client::Client;
+use file::RemoteFile;
+use pages::Pages;
+
+/// What all remote files share.
+struct Shared {
+    runtime: Arc<Runtime>,
+    client: Client,
+    catalogue: Catalogue,
+    pages: Pages,
+    claims: Claims,
+    sites_without_ranges: Mutex<HashSet<PathBuf>>,
+}
+
+pub struct RemoteStorage {
+    shared: Arc<Shared>,
+    /// It stands for the time of every folder, which most servers do not tell.
+    started: SystemTime,
+}
+
+impl RemoteStorage {
+    /// Contacts nobody, and starts no thread, until the first request.
+    pub fn new(runtime: &Arc<Runtime>) -> Self {
+        let shared = Shared {
+            runtime: runtime.clone(),
+            client: Client::new(runtime),
+            catalogue: Catalogue::new(runtime.settings.refresh),
+            pages: Pages::new(runtime),
+            claims: Claims::default(),
+            sites_without_ranges: Mutex::default(),
+        };
+        Self {
+            shared: Arc::new(shared),
+            started: SystemTime::now(),
+        }
+    }
+
+    /// A folder's version never repeats, since nothing but a new listing can show that it has not changed.
+    fn folder_version(&self, path: &Path) -> FileVersion {
+        FileVersion {
+            identity: identity(path),
+            len: 0,
+            modified: self.started,
+            changed: SystemTime::now(),
+        }
+    }
+
+    /// What is fetched with a credential is for the user who mounted.
+    fn access(&self, path: &Path, is_directory: bool) -> Access {
+        let open = open_to_all(is_directory);
+        if self.shared.client.credentials.apply_to(path) {
+            open.owner_only()
+        } else {
+            open
+        }
+    }
+}
+
+fn identity(path: &Path) -> FileIdentity {
+    FileIdentity {
+        device: 0,
+        inode: digest(path),
+    }
+}
+
+fn open_to_all(is_directory: bool) -> Access {
+    let user = rustix::process::geteuid().as_raw();
+    let group = rustix::process::getegid().as_raw();
+    Access::new(user, group, 0o555, is_directory)
+}
+
+impl Storage for RemoteStorage {
+    fn stat(&self, path: &Path) -> io::Result<Stat> {
+        let (kind, version) = match self.shared.catalogue.find(&self.shared.client, path)? {
+            Found::Folder => (EntryKind::Directory, self.folder_version(path)),
+            Found::File(facts) => (EntryKind::File, facts.version(path)),
+        };
+        Ok(Stat {
+            kind,
+            version,
+            access: self.access(path, kind == EntryKind::Directory),
+            born: None,
+        })
+    }
+
+    /// A credential is a gate before the whole site, and not a mode of each file. So the mounting user, who has
+    /// passed it at the root of the mount, finds those files joined in `@all`.
+    fn stat_with_route(
+        &self,
+        path: &Path,
+        _known: Option<(&Path, &Route)>,
+    ) -> io::Result<(Stat, Route)> {
+        let stat = self.stat(path)?;
+        let gate = Waypoint {
+            identity: identity(site_of(path)),
+            access: self.access(path, true),
+        };
+        let entry = Waypoint {
+            identity: identity(path),
+            access: open_to_all(stat.kind == EntryKind::Directory),
+        };
+        Ok((stat, vec![gate, entry]))
+    }
+
+    fn read_link(&self, _path: &Path) -> io::Result<PathBuf> {
+        Err(io::Error::other("a server has no symbolic links"))
+    }
+
+    fn list(&self, path: &Path, _version: &FileVersion) -> io::Result<Vec<ListedName>> {
+        Ok(self.shared.catalogue.list(&self.shared.client, path)?)
+    }
+
+    fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>> {
+        self.shared.runtime.counters.files_opened.add(1);
+        Ok(Box::new(RemoteFile::new(&self.shared, path, version)))
+    }
+
+    fn space(&self, _path: &Path) -> io::Result<Space> {
+        Ok(Space {
+            block_size: pages::PAGE,
+            blocks: 0,
+            free_blocks: 0,
+            available_blocks: 0,
+            files: 0,
+            free_files: 0,
+        })
+    }
+
+    fn descriptor_count(&self) -> usize {
+        0
+    }
+
+    /// Idle connections close by themselves.
+    fn close_descriptors(&self) {}
+
+    fn introduce(&self, url: &SourceUrl, named_by: NamedBy) {
+        self.shared.client.credentials.introduce(url, named_by);
+    }
+
+    fn stop_threads(&self) {
+        self.shared.client.stop_threads();
+    }
+}

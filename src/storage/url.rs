@@ -1,0 +1,210 @@
+//! URLs as paths.
+//!
+//! Above the storage a URL is a path like any other: `https://host/folder/file`, with its names decoded. A local
+//! path is always absolute there, so the two cannot be confused. A password and a query are secrets. They are taken
+//! off here, and so can never reach a message.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use url::Url;
+
+use crate::base::text::decode_text;
+
+const SCHEMES: [&str; 4] = ["http", "https", "pelican", "osdf"];
+/// The Pelican federation that `osdf:` is short for.
+const OSDF: &str = "pelican://osg-htc.org/";
+/// All but what RFC 3986 calls unreserved.
+const ENCODED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
+
+/// A URL that a user or a list has given.
+pub struct SourceUrl {
+    pub path: PathBuf,
+    pub secret: Option<UrlSecret>,
+}
+
+#[derive(Clone)]
+pub struct UrlSecret {
+    pub query: Option<String>,
+    /// A user's name and password.
+    pub login: Option<(String, String)>,
+}
+
+/// Whether it starts with one of the schemes that gwfs can fetch.
+pub fn is_url(path: &Path) -> bool {
+    let bytes = path.as_os_str().as_bytes();
+    SCHEMES.iter().any(|scheme| {
+        bytes
+            .split_at_checked(scheme.len())
+            .is_some_and(|(start, rest)| {
+                start.eq_ignore_ascii_case(scheme.as_bytes()) && rest.starts_with(b"://")
+            })
+    })
+}
+
+/// Anything that looks like a URL, valid or not, without what may be a password or a query.
+pub fn without_secrets(text: &str) -> String {
+    let Some((scheme, rest)) = text.split_once("://") else {
+        return text.into();
+    };
+    let before_query = rest.find(['?', '#']).map_or(rest, |at| &rest[..at]);
+    // `@all` follows a slash. Any other `@` may end a password, even one with a slash or a `?` in it.
+    let login_end = rest
+        .rmatch_indices('@')
+        .find(|(at, _)| !rest[..*at].ends_with('/'));
+    match login_end {
+        Some((at, _)) if at >= before_query.len() => format!("{scheme}://..."),
+        Some((at, _)) => format!("{scheme}://{}", &before_query[at + 1..]),
+        None => format!("{scheme}://{before_query}"),
+    }
+}
+
+impl SourceUrl {
+    /// Fails with a cause that is safe to show.
+    pub fn parse(text: &[u8]) -> Result<Self, String> {
+        let mut text = decode_text(text).into_owned();
+        if let Some((scheme, object)) = text.split_once("://")
+            && scheme.eq_ignore_ascii_case("osdf")
+        {
+            text = format!("{OSDF}{}", object.trim_start_matches('/'));
+        }
+        let invalid = |cause: &dyn std::fmt::Display| {
+            format!(
+                "{:.300}: it is no valid URL: {cause}",
+                without_secrets(&text)
+            )
+        };
+        let url = Url::parse(&text).map_err(|error| invalid(&error))?;
+        let host = url.host_str().ok_or_else(|| invalid(&"it names no host"))?;
+        let port = url.port().map_or(String::new(), |port| format!(":{port}"));
+        let mut path = PathBuf::from(format!(
+            "{}://{}{port}",
+            url.scheme(),
+            host.to_ascii_lowercase()
+        ));
+        for segment in url.path().split('/').filter(|segment| !segment.is_empty()) {
+            // What cannot be a name stays encoded, which is how gwfs spells such names inside a data file.
+            path.push(decoded_name(segment).unwrap_or_else(|| segment.into()));
+        }
+        Ok(Self {
+            path,
+            secret: UrlSecret::of(&url),
+        })
+    }
+}
+
+impl UrlSecret {
+    fn of(url: &Url) -> Option<Self> {
+        let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let has_login = !url.username().is_empty() || url.password().is_some();
+        // A name alone has an empty password.
+        let login = has_login.then(|| {
+            (
+                decoded(url.username()),
+                decoded(url.password().unwrap_or("")),
+            )
+        });
+        let query = url
+            .query()
+            .filter(|query| !query.is_empty())
+            .map(str::to_owned);
+        (login.is_some() || query.is_some()).then_some(Self { query, login })
+    }
+}
+
+/// One segment of a URL's path as the name of a file. None if no file can have that name.
+pub fn decoded_name(segment: &str) -> Option<OsString> {
+    file_name(percent_decode_str(segment).collect())
+}
+
+/// None if no file can have that name.
+pub fn file_name(name: Vec<u8>) -> Option<OsString> {
+    let is_possible =
+        !matches!(&name[..], b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0);
+    is_possible.then(|| OsString::from_vec(name))
+}
+
+/// The scheme and host of a URL that [`SourceUrl::parse`] has made a path.
+pub fn site_of(path: &Path) -> &Path {
+    let names = path.components().count().saturating_sub(2);
+    path.ancestors()
+        .nth(names)
+        .expect("a path has an ancestor for each name")
+}
+
+/// What follows the host, encoded. It is empty for the site itself.
+pub fn encoded_names(path: &Path) -> String {
+    let mut encoded = String::new();
+    for name in path.iter().skip(2) {
+        encoded.push('/');
+        encoded.extend(percent_encode(name.as_bytes(), ENCODED));
+    }
+    encoded
+}
+
+/// Follows a relative path from the folder at a URL. Like a browser, it never climbs above the site.
+pub fn join_relative(folder: &Path, relative: &Path) -> PathBuf {
+    let mut path = folder.to_owned();
+    for name in relative.iter().filter(|name| *name != ".") {
+        if name != ".." {
+            path.push(name);
+        } else if path != site_of(folder) {
+            path.pop();
+        }
+    }
+    path
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn path_of(text: &str) -> String {
+        SourceUrl::parse(text.as_bytes())
+            .unwrap()
+            .path
+            .display()
+            .to_string()
+    }
+
+    #[test]
+    fn osdf_is_the_federation_of_osg() {
+        assert_eq!(path_of("osdf:///a/b.gwf"), "pelican://osg-htc.org/a/b.gwf");
+        assert_eq!(path_of("OSDF://a/b.gwf"), "pelican://osg-htc.org/a/b.gwf");
+    }
+
+    #[test]
+    fn a_path_has_no_secret_and_encodes_back() {
+        let path = path_of("HTTPS://me:pw@Host.example:443//a%20b/../c%3Ad+%25/@all/?authz=x");
+        assert_eq!(path, "https://host.example/c:d+%/@all");
+        assert_eq!(
+            site_of(path.as_ref()).to_str(),
+            Some("https://host.example")
+        );
+        assert_eq!(encoded_names(path.as_ref()), "/c%3Ad%2B%25/%40all");
+        assert_eq!(path_of("http://[::1]:80/a%2Fb"), "http://[::1]/a%2Fb");
+        assert_eq!(
+            join_relative("http://h/a".as_ref(), "../.././b".as_ref()).to_str(),
+            Some("http://h/b")
+        );
+    }
+
+    #[test]
+    fn even_a_broken_url_is_shown_without_its_secrets() {
+        for text in [
+            "root://me:SECRET@h/a",
+            "http://h:x/a?SECRET",
+            "http://me:SECRET/x@h/",
+            "http://me:SECRET?x@h/a",
+        ] {
+            assert!(!without_secrets(text).contains("SECRET"), "{text}");
+        }
+        assert_eq!(without_secrets("http://h/@all/x?y"), "http://h/@all/x");
+    }
+}

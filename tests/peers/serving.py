@@ -1,0 +1,129 @@
+"""nginx and XRootD on loopback, for the tests and the benchmark."""
+
+import socket
+import subprocess
+import tempfile
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+NGINX = """
+load_module /usr/lib/nginx/modules/ngx_http_dav_ext_module.so;
+daemon off;
+user root;
+pid {run}/pid;
+error_log {run}/errors;
+worker_rlimit_nofile 4096;
+events {{ worker_connections 2048; }}
+http {{
+    log_format counted '$server_port $request_method $request_uri $status $bytes_sent "$http_authorization"';
+    access_log {run}/access counted;
+    client_body_temp_path {run};
+    limit_req_zone $server_port zone=few:1m rate=20r/s;
+    types {{ text/html html; }}
+    default_type application/octet-stream;
+    autoindex on;
+    {certificate}
+    {servers}
+}}
+"""
+
+XROOTD = """
+all.export / r/o
+oss.localroot {folder}
+all.adminpath {run}
+all.pidpath {run}
+xrd.port {port}
+xrd.protocol http:{port} libXrdHttp.so
+"""
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def running(command, port):
+    """A server, from the moment that it listens."""
+    with tempfile.TemporaryFile() as log, subprocess.Popen(command, stdout=log, stderr=log) as server:
+        try:
+            deadline = time.monotonic() + 20
+            while True:
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                if server.poll() is not None or time.monotonic() > deadline:
+                    log.seek(0)
+                    raise RuntimeError(f"{command[0]} did not start: {log.read().decode()}")
+                time.sleep(0.02)
+            yield
+        finally:
+            server.terminate()
+
+
+@dataclass
+class Request:
+    port: int
+    method: str
+    target: str
+    status: int
+    sent: int
+    authorization: str
+
+
+class AccessLog:
+    def __init__(self, path):
+        self.path = path
+
+    def take(self):
+        """The requests since the last call. nginx logs each just after it has answered."""
+        time.sleep(0.1)
+        fields = [line.split(" ", 5) for line in self.path.read_text().splitlines()]
+        self.path.write_text("")
+        return [Request(int(p), m, t, int(s), int(b), a.strip('"')) for p, m, t, s, b, a in fields]
+
+
+@contextmanager
+def nginx(servers, certificate=None):
+    """`servers` has the directives for each port. With the folder of a certificate, all have TLS."""
+    listen = "listen 127.0.0.1:{} backlog=1024" + (" ssl" if certificate else "")
+    blocks = "\n".join(f"server {{ {listen.format(port)}; {words} }}" for port, words in servers.items())
+    tls = f"ssl_certificate {certificate}/cert.pem; ssl_certificate_key {certificate}/key.pem;" if certificate else ""
+    with tempfile.TemporaryDirectory() as run:
+        Path(run, "conf").write_text(NGINX.format(run=run, servers=blocks, certificate=tls))
+        with running(["nginx", "-c", f"{run}/conf", "-e", f"{run}/errors"], next(iter(servers))):
+            yield AccessLog(Path(run, "access"))
+
+
+@contextmanager
+def nginx_of(folder, words=""):
+    """Gives its URL and its log."""
+    port = free_port()
+    with nginx({port: f"root {Path(folder).resolve()}; {words}"}) as log:
+        yield f"http://127.0.0.1:{port}", log
+
+
+@contextmanager
+def xrootd_of(folder):
+    """It runs as a user of its own, who must be able to read the folder, and listens on every interface."""
+    if [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))]:
+        raise RuntimeError("XRootD needs a network of its own: use tests/servers/isolated")
+    port = free_port()
+    with tempfile.TemporaryDirectory() as run:
+        Path(run).chmod(0o777)
+        Path(run, "conf").write_text(XROOTD.format(folder=folder, run=run, port=port))
+        with running(["xrootd", "-R", "xrootd", "-c", f"{run}/conf"], port):
+            yield f"http://127.0.0.1:{port}"
+
+
+def make_certificate(folder):
+    """Writes cert.pem and key.pem for 127.0.0.1, and the ca.pem that signs them."""
+    new = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2"]
+    authority = ["-subj", "/CN=test authority", "-keyout", "ca.key", "-out", "ca.pem"]
+    own = ["-subj", "/CN=server", "-keyout", "key.pem", "-out", "cert.pem", "-CA", "ca.pem", "-CAkey", "ca.key"]
+    own += ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
+    for words in (authority, own):
+        subprocess.run(new + words, cwd=folder, check=True, capture_output=True, timeout=30)
