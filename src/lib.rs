@@ -13,6 +13,7 @@
 
 mod base;
 mod cli;
+mod cut;
 mod daemon;
 mod format;
 mod fuse;
@@ -21,6 +22,7 @@ mod memory;
 mod model;
 mod runtime;
 mod slice;
+mod step;
 mod storage;
 #[cfg(fuzzing)]
 pub mod testing;

@@ -20,6 +20,12 @@ pub const DIMENSIONS: usize = 16;
 pub const GAP_FILL: u64 = 1 << 36;
 /// Samples behind one plot, spectrum or sound.
 pub const QUICK_LOOK_SAMPLES: u64 = 1 << 28;
+/// Taps of a filter.
+pub const FILTER_TAPS: u64 = 1 << 21;
+/// Samples that `finite` or on.txt looks through...
+pub const SCANNED_SAMPLES: u64 = 1 << 36;
+/// ...and the runs that it may find.
+pub const RUNS: u64 = 1 << 20;
 /// FFT length of a filterbank.
 pub const FILTERBANK_FFT: u64 = 1 << 22;
 /// Fine channels of a filterbank. Its header holds their count in an i32.

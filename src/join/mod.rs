@@ -4,6 +4,8 @@
 //! us is *unusable*: the join says so, and another copy may take its place. Any other failure may pass, so it
 //! fails the request, and nothing is built on it.
 
+mod documents;
+mod flags;
 mod open_members;
 mod shortfalls;
 mod table_cells;
@@ -15,9 +17,11 @@ mod timeline;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+pub use documents::join_documents;
+pub use flags::{Flags, has_flags};
 pub use open_members::OpenMembers;
 pub use shortfalls::Shortfalls;
-pub use tables::{TableDocument, TableHeading, join_tables};
+pub use tables::{TableDocument, TableHeading};
 pub use timeline::{Claim, Timeline};
 
 use crate::base::error::{Problems, Result};

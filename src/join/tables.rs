@@ -4,6 +4,7 @@
 //! overlaps, is told in info.json.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
@@ -11,14 +12,10 @@ use parking_lot::Mutex;
 use super::table_cells::JoinedCells;
 use super::table_columns::JoinedColumns;
 use super::table_files::{Selection, TablePart, find_copies};
-use super::{
-    Members, OpenMembers, Shortfalls, catch_unusable, claimed_spans, dataset_folder, pin_all,
-};
+use super::{Members, OpenMembers, Shortfalls, catch_unusable};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
-use crate::base::text::path_field;
-use crate::model::{Column, Folder, Node, SizedBytes, Table, object};
-use crate::storage::Source;
+use crate::model::{Column, Folder, Node, Table, TableSource, object};
 
 /// What is kept of each table of each file until that table is entered.
 const PLACE_BYTES: usize = 64;
@@ -52,22 +49,11 @@ pub struct TablePlace {
     pub number: usize,
 }
 
-pub fn join_tables<D: TableDocument>(
-    members: &Arc<dyn Members>,
-    open: fn(&Arc<Source>) -> Result<Arc<D>>,
-) -> Node {
-    let mut folder = dataset_folder(members, claimed_spans(members));
-    let members = members.clone();
-    folder.add(
-        "tables",
-        Node::lazy(move || tables_directory(Arc::new(OpenMembers::new(&members, open)))),
-    );
-    folder.into()
-}
-
-/// What all the tables of a data set share.
-struct Documents<D> {
+/// The tables of some of the files of a data set.
+pub struct JoinedTables<D> {
     files: Arc<OpenMembers<D>>,
+    /// In the order of their first tables' times. The places of each are in time order.
+    groups: Vec<TableGroup>,
     problems: Problems,
     /// The files that cannot be opened, and why.
     unusable: Vec<(usize, Error)>,
@@ -76,9 +62,17 @@ struct Documents<D> {
     _charge: Charge,
 }
 
-fn tables_directory<D: TableDocument>(files: Arc<OpenMembers<D>>) -> Result<Node> {
+struct TableGroup {
+    heading: TableHeading,
+    places: Vec<TablePlace>,
+}
+
+/// Opens the `wanted` files, which are in path order, and reads none of their tables.
+pub fn tables_of<D: TableDocument>(
+    files: &Arc<OpenMembers<D>>,
+    wanted: &[usize],
+) -> Result<JoinedTables<D>> {
     let members = files.members.clone();
-    let all: Vec<usize> = (0..members.len()).collect();
     let read_headings = |&member: &usize| {
         catch_unusable(
             files
@@ -90,12 +84,11 @@ fn tables_directory<D: TableDocument>(files: Arc<OpenMembers<D>>) -> Result<Node
     let mut unusable = Vec::new();
     let mut usable = Vec::new();
     let mut groups = TableGroups::default();
-    for (member, found) in members
-        .runtime()
-        .map_io_holding(Table::WORK_BYTES, &all, read_headings)?
-        .into_iter()
-        .enumerate()
-    {
+    let all_headings =
+        members
+            .runtime()
+            .map_io_holding(Table::WORK_BYTES, wanted, read_headings)?;
+    for (&member, found) in wanted.iter().zip(all_headings) {
         if let Err(error) = &found {
             unusable.push((member, error.clone()));
         }
@@ -110,33 +103,21 @@ fn tables_directory<D: TableDocument>(files: Arc<OpenMembers<D>>) -> Result<Node
             groups.add(heading, TablePlace { member, number });
         }
     }
-    let place_count: usize = groups.groups.iter().map(|(_, places)| places.len()).sum();
-    let documents = Arc::new(Documents {
-        originals: find_copies(&files, &usable)?,
-        files,
+    let place_count: usize = groups.groups.iter().map(|group| group.places.len()).sum();
+    Ok(JoinedTables {
+        originals: find_copies(files, &usable)?,
+        files: files.clone(),
+        groups: groups.in_time_order(&*members),
         problems: shortfalls.problems,
         unusable,
         _charge: members.runtime().memory.charge(place_count * PLACE_BYTES),
-    });
-    let mut folder = Folder::default();
-    for (name, places) in groups.in_time_order(&*members) {
-        let documents = documents.clone();
-        let table_name = name.clone();
-        folder.add(
-            &name,
-            Node::lazy(move || documents.join(&table_name, &places).map(Node::from)),
-        );
-    }
-    if folder.is_empty() {
-        folder.add_problems(&documents.problems);
-    }
-    Ok(Node::from(folder).dated(pin_all(&*members, &all)?))
+    })
 }
 
 /// The tables of all files, by name.
 #[derive(Default)]
 struct TableGroups {
-    groups: Vec<(String, Vec<TablePlace>)>,
+    groups: Vec<TableGroup>,
     joinable: HashMap<String, usize>,
 }
 
@@ -147,12 +128,15 @@ impl TableGroups {
             number = *self.joinable.entry(heading.name.clone()).or_insert(number);
         }
         if number == self.groups.len() {
-            self.groups.push((heading.name, Vec::new()));
+            self.groups.push(TableGroup {
+                heading,
+                places: Vec::new(),
+            });
         }
-        self.groups[number].1.push(place);
+        self.groups[number].places.push(place);
     }
 
-    fn in_time_order(mut self, members: &dyn Members) -> Vec<(String, Vec<TablePlace>)> {
+    fn in_time_order(mut self, members: &dyn Members) -> Vec<TableGroup> {
         let order = |place: &TablePlace| {
             (
                 members.span(place.member).map(|span| span.start),
@@ -160,16 +144,61 @@ impl TableGroups {
                 place.number,
             )
         };
-        for (_, places) in &mut self.groups {
-            places.sort_by_cached_key(order);
+        for group in &mut self.groups {
+            group.places.sort_by_cached_key(order);
         }
         self.groups
-            .sort_by_cached_key(|(_, places)| order(&places[0]));
+            .sort_by_cached_key(|group| order(&group.places[0]));
         self.groups
     }
 }
 
-impl<D: TableDocument> Documents<D> {
+impl<D: TableDocument> JoinedTables<D> {
+    /// `modified` is the time of the latest change to any of the files.
+    pub fn into_folder(self, modified: SystemTime) -> Folder {
+        let tables = Arc::new(self);
+        let mut folder = Folder::default();
+        for (number, group) in tables.groups.iter().enumerate() {
+            let tables = tables.clone();
+            let join = move || {
+                let group = &tables.groups[number];
+                tables
+                    .join(&group.heading.name, &group.places)
+                    .map(Node::from)
+            };
+            folder.add(&group.heading.name, Node::lazy(join).dated(modified));
+        }
+        if folder.is_empty() {
+            folder.add_problems(&tables.problems);
+        }
+        folder
+    }
+
+    /// The table of this name. If none of the files has one, it has no rows, and the columns of `example`.
+    pub fn joined(
+        &self,
+        name: &str,
+        example: impl FnOnce() -> Result<Vec<Column>>,
+    ) -> Result<Table> {
+        match self
+            .groups
+            .iter()
+            .find(|group| group.heading.is_joinable && group.heading.name == name)
+        {
+            Some(group) => self.join(name, &group.places),
+            None => {
+                let columns = example()?
+                    .into_iter()
+                    .map(|column| Column { nulls: 0, ..column })
+                    .collect();
+                Ok(Table {
+                    columns,
+                    ..self.join(name, &[])?
+                })
+            }
+        }
+    }
+
     /// `places` are in time order.
     fn join(&self, name: &str, places: &[TablePlace]) -> Result<Table> {
         let members = &*self.files.members;
@@ -217,10 +246,11 @@ impl<D: TableDocument> Documents<D> {
         let cells = JoinedCells::new(&self.files, &parts, &columns);
         let mut table = Table::new(name, columns.columns, chunk_ends(&parts), Arc::new(cells));
         table.info = object!("files": parts.len(), "left_out": selection.left_out(), "overlaps": selection.overlaps(&parts));
-        table.extras.push((
-            "sources.txt",
-            Node::file(SizedBytes::in_memory(sources_txt(members, &parts))),
-        ));
+        let source = |part: &TablePart| TableSource {
+            path: members.path(part.place.member),
+            chunks: part.chunk_ends.len(),
+        };
+        table.sources = Some(parts.iter().map(source).collect());
         table.problems = problems;
         Ok(table)
     }
@@ -264,19 +294,4 @@ fn chunk_ends(parts: &[TablePart]) -> Vec<u64> {
         rows_before += part.rows();
     }
     ends
-}
-
-/// A line for each file: its path, its first row counted from 0, and its number of rows.
-fn sources_txt(members: &dyn Members, parts: &[TablePart]) -> Vec<u8> {
-    let mut text = String::new();
-    let mut first_row = 0;
-    for part in parts {
-        text += &format!(
-            "{}\t{first_row}\t{}\n",
-            path_field(&members.path(part.place.member)),
-            part.rows()
-        );
-        first_row += part.rows();
-    }
-    text.into_bytes()
 }

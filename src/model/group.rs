@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::{EntryNames, Kind, Node};
+use super::{BandSet, EntryNames, Kind, Node};
 use crate::base::error::{Error, Problems, Result};
 
 /// What a listed node and its closure take, roughly.
@@ -18,6 +18,11 @@ pub trait Group: Send + Sync {
 
     /// An entry by its name. Some names resolve without being listed.
     fn child(&self, name: &str) -> Result<Node>;
+
+    /// The band whose pictures belong beside its entries.
+    fn band(&self) -> Option<Arc<BandSet>> {
+        None
+    }
 
     /// The bytes of memory that it holds and that nothing else has counted.
     fn footprint(&self) -> usize {
@@ -34,6 +39,7 @@ pub struct Folder {
     nodes: Vec<Node>,
     unlisted: Vec<(String, Node)>,
     resolver: Option<Resolver>,
+    band: Option<Arc<BandSet>>,
 }
 
 impl Folder {
@@ -61,6 +67,19 @@ impl Folder {
     /// An entry that resolves by its name, and is not listed.
     pub fn add_unlisted(&mut self, name: &str, node: Node) {
         self.unlisted.push((name.to_owned(), node));
+    }
+
+    /// For an entry that the options may leave out of listings. `name` is safe already.
+    pub fn add_listed_if(&mut self, is_listed: bool, name: &str, node: Node) {
+        if is_listed {
+            self.add_entry(name, node)
+        } else {
+            self.add_unlisted(name, node)
+        }
+    }
+
+    pub fn show_band(&mut self, band: BandSet) {
+        self.band = Some(Arc::new(band));
     }
 
     /// Directories with nothing to show are left out.
@@ -111,6 +130,10 @@ impl Group for Folder {
             Some(resolve) => resolve(name),
             None => Err(Error::not_found(name)),
         }
+    }
+
+    fn band(&self) -> Option<Arc<BandSet>> {
+        self.band.clone()
     }
 
     fn footprint(&self) -> usize {

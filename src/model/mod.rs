@@ -25,18 +25,19 @@ pub use dtype::Dtype;
 pub use group::{Folder, Group, LazyDirectories, Visitor};
 pub use names::{EntryNames, NAME_MAX};
 pub use node::{Kind, Node};
-pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks};
+pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{
     ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,
     for_spans, for_strides, in_whole_units, read_f64s, window,
 };
 pub use series::{
-    Baseband, Companion, Components, JoinedSeries, NativeFormat, PiecewiseSeries, Series,
-    SeriesKind, SkyBand,
+    BandSet, Baseband, Companion, Components, Derivation, Joined, NativeFormat, PiecewiseSeries,
+    Series, SeriesKind, SkyBand, Taps,
 };
-pub use spans::{SpanSet, common_span};
+pub use spans::{SpanSet, common_span, spans_text};
 pub use table::{
-    Cell, CellReader, Column, ColumnData, ColumnKind, NamedColumn, Table, escape_text, push_hex,
+    Cell, CellReader, Column, ColumnData, ColumnKind, NamedColumn, Table, TableSource, escape_text,
+    push_hex,
 };
 pub use time::{ATTOS_PER_NANO, GpsTime, NANOS, Span, parse_decimal};
 pub use units::{AxisUnit, hertz_exponent, nanoseconds_in};

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use serde_json::Value;
 
 use super::{
-    Content, Folder, Group, JoinedSeries, Json, PiecewiseSeries, Samples, Series, SizedBytes, Table,
+    Content, Folder, Group, Joined, Json, PiecewiseSeries, Samples, Series, SizedBytes, Table,
 };
 use crate::base::error::{Problems, Result};
 use crate::base::once::TryOnce;
@@ -28,7 +28,7 @@ pub enum Node {
     Group(Arc<dyn Group>),
     Series(Arc<Series>),
     Piecewise(Arc<PiecewiseSeries>),
-    Joined(Arc<JoinedSeries>),
+    Joined(Arc<Joined>),
     Table(Arc<Table>),
     /// A directory that is worked out only when it is entered, and not when its parent is listed.
     Lazy(Arc<dyn Fn() -> Result<Node> + Send + Sync>),

@@ -50,6 +50,26 @@ impl SampleInterval {
         }
     }
 
+    /// This times `times / over`. None if that passes the bounds that keep time exact.
+    pub fn scaled(self, times: u64, over: u64) -> Option<Self> {
+        let (num, den) = in_lowest_terms(
+            u128::from(self.num) * u128::from(times),
+            u128::from(self.den) * u128::from(over),
+        );
+        (num < 1 << 48 && den < 1 << 56).then_some(Self {
+            num: num as u64,
+            den: den as u64,
+        })
+    }
+
+    /// This divided by `other`, as a fraction in its lowest terms.
+    pub fn ratio_to(self, other: Self) -> (u128, u128) {
+        in_lowest_terms(
+            u128::from(self.num) * u128::from(other.den),
+            u128::from(self.den) * u128::from(other.num),
+        )
+    }
+
     pub fn seconds(self) -> f64 {
         self.num as f64 / self.den as f64
     }
@@ -110,6 +130,19 @@ impl SampleInterval {
         let steps = (instant - start + self.ticks() / 2).div_euclid(self.ticks());
         let error = instant - start - steps * self.ticks();
         (error.abs() < self.nanosecond().min(self.ticks() / 4)).then_some(steps)
+    }
+}
+
+fn in_lowest_terms(numerator: u128, denominator: u128) -> (u128, u128) {
+    let divisor = greatest_common_divisor(numerator, denominator);
+    (numerator / divisor, denominator / divisor)
+}
+
+pub fn greatest_common_divisor(a: u128, b: u128) -> u128 {
+    if b == 0 {
+        a
+    } else {
+        greatest_common_divisor(b, a % b)
     }
 }
 
@@ -206,6 +239,16 @@ impl SampledTime {
 
     pub fn end_of(&self, run: &Run) -> Ticks {
         self.step.after(run.start, run.rows.into())
+    }
+
+    /// The time that some rows of one run cover.
+    pub fn span_of(&self, rows: Range<u64>) -> Span {
+        let run = &self.runs_from(rows.start)[0];
+        let time_of = |row: u64| {
+            self.step
+                .time(self.step.after(run.start, (row - run.first_row).into()))
+        };
+        time_of(rows.start)..time_of(rows.end)
     }
 
     /// The runs from the one that holds `row` on.

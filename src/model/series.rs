@@ -38,10 +38,44 @@ pub struct Series {
     pub kind: SeriesKind,
     /// All else that the source says of it.
     pub info: Json,
+    pub derivation: Derivation,
     pub native: Option<Arc<dyn NativeFormat>>,
     pub companions: Vec<Companion>,
     /// Entries of its directory that a slice does not inherit.
     pub extras: Vec<(&'static str, Node)>,
+}
+
+/// What steps have made of a series. A slice inherits it.
+#[derive(Clone)]
+pub struct Derivation {
+    /// As info.json gives them, in the order in which they were taken.
+    pub steps: Vec<Json>,
+    /// Of the last step, if that is a filter.
+    pub taps: Option<Taps>,
+    /// Whether the values are one bit of others.
+    pub is_flag: bool,
+    pub is_white: bool,
+    /// The frequencies that filters have left, in hertz.
+    pub pass_band: Range<f64>,
+}
+
+impl Default for Derivation {
+    fn default() -> Self {
+        Self {
+            steps: Vec::new(),
+            taps: None,
+            is_flag: false,
+            is_white: false,
+            pass_band: 0.0..f64::INFINITY,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Taps {
+    pub len: u64,
+    /// They are float64.
+    pub values: Arc<dyn Samples>,
 }
 
 /// A series on the same axes as another, which is sliced with it: `calibrated`, `pol0`.
@@ -77,6 +111,8 @@ pub enum SeriesKind {
     },
     Baseband(Baseband),
     Coherence,
+    /// The values of a point start with the mean, the least and the greatest of a bin.
+    Trend,
     /// Bin contents, with an underflow and an overflow bin at the ends of each dimension.
     Histogram {
         /// The label and the float64 edges of each dimension, from x on.
@@ -95,6 +131,16 @@ pub struct Baseband {
 }
 
 impl Baseband {
+    /// For the same signal at `ratio` times the rate. A real band keeps its edge at 0 Hz, and a complex one its centre.
+    pub fn scale_rate(&mut self, ratio: f64) {
+        if let Some(band) = &mut self.band {
+            if !self.complex {
+                band.centre += band.width * (ratio - 1.0) / 2.0;
+            }
+            band.width *= ratio;
+        }
+    }
+
     /// The voltage that a stored value stands for.
     #[inline(always)]
     pub fn level(&self, stored: f32) -> f32 {
@@ -113,10 +159,25 @@ pub struct SkyBand {
     pub width: f64,
 }
 
+/// Channels of voltages that lie side by side on the sky, and so can be drawn as one band.
+pub struct BandSet {
+    pub title: String,
+    /// There is at least one.
+    pub count: u64,
+    /// Each is of the kind [`SeriesKind::Baseband`], with a band and a time axis.
+    pub channel: Box<dyn Fn(u64) -> Result<Series> + Send + Sync>,
+}
+
 /// The format that a series came from. Each method takes the series anew, since that may be a slice.
 pub trait NativeFormat: Send + Sync {
     /// The name and content of a file in that format that holds just `series`. None if it cannot hold it.
     fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>>;
+
+    /// The format for values that a step has computed, with nothing that held only for the stored ones. `is_signal`
+    /// tells whether they are still the same signal. None if the format has no way to hold them.
+    fn for_new_values(&self, _is_signal: bool) -> Option<Arc<dyn NativeFormat>> {
+        None
+    }
 
     /// The keys of info.json that depend on which part of the source the series is.
     fn describe(&self, _series: &Series) -> Json {
@@ -150,6 +211,7 @@ impl Series {
             epoch: None,
             kind: SeriesKind::Plain,
             info: Json::new(),
+            derivation: Derivation::default(),
             native: None,
             companions: Vec::new(),
             extras: Vec::new(),
@@ -215,15 +277,42 @@ impl Series {
         }
     }
 
-    /// The name, and the quantity if the source tells one.
+    /// The name, the quantity if the source tells one, and the steps.
     pub fn title(&self) -> String {
-        match self
+        let mut title = self.name.clone();
+        if let Some(quantity) = self
             .info
             .get("quantity")
             .and_then(|quantity| quantity.as_str())
         {
-            Some(quantity) => format!("{}: {quantity}", self.name),
-            None => self.name.clone(),
+            title += &format!(": {quantity}");
+        }
+        for step in &self.derivation.steps {
+            for word in ["name", "statistic"]
+                .iter()
+                .filter_map(|key| step.get(*key)?.as_str())
+            {
+                title += &format!(" / {word}");
+            }
+        }
+        title
+    }
+
+    /// For the companions too.
+    pub fn add_step(&mut self, facts: &Json) {
+        self.derivation.steps.push(facts.clone());
+        for companion in &mut self.companions {
+            companion.series.add_step(facts);
+        }
+    }
+
+    /// For the companions too.
+    pub fn name_last_step(&mut self, name: &str) {
+        if let Some(step) = self.derivation.steps.last_mut() {
+            step.shift_insert(0, "name".into(), name.into());
+        }
+        for companion in &mut self.companions {
+            companion.series.name_last_step(name);
         }
     }
 
@@ -300,18 +389,21 @@ pub struct PiecewiseSeries {
     pub problems: Problems,
 }
 
-/// Makes the directory of the slice with this name.
-type SliceResolver = Box<dyn Fn(&str) -> Result<Node> + Send + Sync>;
+/// Makes the directory of the slice with this name. None if that takes the whole.
+type SliceResolver = Box<dyn Fn(&str) -> Result<Option<Node>> + Send + Sync>;
 
-/// A series from many files, which makes each slice from the files of that slice alone.
-pub struct JoinedSeries {
+/// A series or a table from many files, which makes each slice from the files of that slice alone.
+pub struct Joined {
     /// The directory of the whole. It is not opened on the way to a slice.
     pub whole: Node,
     pub slice: SliceResolver,
 }
 
-impl JoinedSeries {
-    pub fn node(whole: Node, slice: impl Fn(&str) -> Result<Node> + Send + Sync + 'static) -> Node {
+impl Joined {
+    pub fn node(
+        whole: Node,
+        slice: impl Fn(&str) -> Result<Option<Node>> + Send + Sync + 'static,
+    ) -> Node {
         Node::Joined(Arc::new(Self {
             whole,
             slice: Box::new(slice),

@@ -59,6 +59,22 @@ impl SpanSet {
     }
 }
 
+impl Extend<Span> for SpanSet {
+    fn extend<I: IntoIterator<Item = Span>>(&mut self, spans: I) {
+        for span in spans {
+            self.insert(span);
+        }
+    }
+}
+
+/// A line for each span, with its start and its end, as segment lists have them.
+pub fn spans_text(spans: impl IntoIterator<Item = Span>) -> Vec<u8> {
+    let lines = spans
+        .into_iter()
+        .map(|span| format!("{} {}\n", span.start.short(), span.end.short()));
+    lines.collect::<String>().into_bytes()
+}
+
 /// The times that are in both. It is empty if there are none.
 pub fn common_span(a: &Span, b: &Span) -> Span {
     a.start.max(b.start)..a.end.min(b.end)

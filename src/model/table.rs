@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Dtype, Json, Node, Samples};
+use super::{Dtype, Json, Samples};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::parallel::steps;
 
@@ -43,6 +43,12 @@ pub struct Column {
     pub nulls: u64,
 }
 
+impl Column {
+    pub fn is_real_number(&self) -> bool {
+        matches!(self.kind, ColumnKind::Number(dtype) if !dtype.is_complex())
+    }
+}
+
 pub enum Cell<'a> {
     Null,
     /// Little-endian, in the column's type.
@@ -74,8 +80,14 @@ pub struct Table {
     pub cells: Arc<dyn CellReader>,
     pub info: Json,
     pub problems: Problems,
-    /// Further entries of its directory.
-    pub extras: Vec<(&'static str, Node)>,
+    /// For a join, the files that its rows are from, in order.
+    pub sources: Option<Arc<[TableSource]>>,
+}
+
+pub struct TableSource {
+    pub path: String,
+    /// The number of its chunks, which follow those of the source before.
+    pub chunks: usize,
 }
 
 /// A column that a format has at hand, or can compute.
@@ -136,7 +148,7 @@ impl Table {
             cells,
             info: Json::new(),
             problems: Problems::default(),
-            extras: Vec::new(),
+            sources: None,
         }
     }
 
@@ -162,9 +174,26 @@ impl Table {
         self.chunk_ends.last().copied().unwrap_or(0)
     }
 
+    /// The name, and the cuts that have been made.
+    pub fn title(&self) -> String {
+        let cuts = self
+            .info
+            .get("cuts")
+            .and_then(|cuts| cuts.as_array())
+            .into_iter()
+            .flatten();
+        let words: Vec<&str> = [self.name.as_str()]
+            .into_iter()
+            .chain(cuts.filter_map(|cut| cut.as_str()))
+            .collect();
+        words.join(" / ")
+    }
+
     pub fn footprint(&self) -> usize {
         let columns = self.columns.len() * (size_of::<Column>() + 2 * STRING_BYTES);
-        columns + size_of_val(&self.chunk_ends[..]) + self.cells.footprint()
+        let sources = self.sources.iter().flat_map(|sources| sources.iter());
+        let paths: usize = sources.map(|source| source.path.len() + STRING_BYTES).sum();
+        columns + paths + size_of_val(&self.chunk_ends[..]) + self.cells.footprint()
     }
 }
 

@@ -8,5 +8,6 @@ mod name;
 mod select;
 mod sliced;
 
+pub use name::{parse_duration, parse_frequency};
 pub use select::Slice;
-pub use sliced::{padded, rows};
+pub use sliced::{padded, picked_rows, rows, without_other_rows};

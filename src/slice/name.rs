@@ -68,7 +68,7 @@ impl<'a> Side<'a> {
 impl SliceName {
     /// Whether the name is meant as a slice, be it well formed or not.
     pub fn is_attempted_by(name: &str) -> bool {
-        name.contains("..")
+        name.contains("..") && !name.contains('=')
     }
 
     /// The error says what is wrong with the name.
@@ -98,6 +98,31 @@ impl SliceName {
             extent,
             padded: unpadded.is_some(),
         })
+    }
+}
+
+/// One frequency, in hertz. If it has no unit, it takes that of `other`, or else is in hertz.
+pub fn parse_frequency(text: &str, other: &str) -> Result<f64, String> {
+    match frequency(
+        &Side::split(text),
+        hertz_exponent(Side::split(other).unit).unwrap_or(0),
+    )? {
+        Bound::At(hertz) | Bound::Plus(hertz) => Ok(hertz),
+        Bound::Open => Err("a frequency is missing".into()),
+    }
+}
+
+/// A length of time such as `60` or `1min`, in attoseconds.
+pub fn parse_duration(text: &str) -> Result<i128, String> {
+    let side = Side {
+        is_relative: true,
+        ..Side::split(text)
+    };
+    match time(&side, &side) {
+        Ok(Bound::Plus(attos)) => Ok(attos),
+        _ => Err(format!(
+            "'{text}' is no length of time, such as 60, 0.5 or 10min"
+        )),
     }
 }
 

@@ -13,6 +13,8 @@ use crate::model::{
     SampledTime, Series, Span, Ticks, read_f64s,
 };
 
+const BACKWARDS: &str = "it is backwards: END is before START; write +D for a length";
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Slice {
     name: String,
@@ -94,6 +96,39 @@ impl Slice {
         let nanos_below = attos.start.div_euclid(ATTOS_PER_NANO);
         let nanos_above = -(-attos.end).div_euclid(ATTOS_PER_NANO);
         GpsTime::from_nanos(nanos_below)..GpsTime::from_nanos(nanos_above)
+    }
+
+    /// The times that it takes, in attoseconds, for what is no series. `first_time` is called only for a START of `+S`,
+    /// or for an END of `+D` with no START.
+    pub fn times(&self, first_time: impl FnOnce() -> Result<GpsTime>) -> Result<Range<i128>> {
+        let Extent::Time(start, end) = self.extent else {
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                "a band needs a column, as in peak_frequency=10..100",
+            ));
+        };
+        if self.is_padded() || self.is_backwards() {
+            let cause = if self.is_padded() {
+                "rows cannot be padded"
+            } else {
+                BACKWARDS
+            };
+            return Err(Error::no_data(cause));
+        }
+        let first = if self.counts_from_start() {
+            first_time()?
+        } else {
+            GpsTime::MIN
+        };
+        Ok(resolve(start, end, first.attos(), GpsTime::MAX.attos()))
+    }
+
+    /// Whether its times depend on where the data start.
+    pub fn counts_from_start(&self) -> bool {
+        matches!(
+            self.extent,
+            Extent::Time(Bound::Plus(_), _) | Extent::Time(Bound::Open, Bound::Plus(_))
+        )
     }
 
     /// Whether it has a sample on this axis. A band has all times.
@@ -202,9 +237,7 @@ impl Slice {
         };
         let index = index.ok_or_else(no_axis)?;
         if self.is_backwards() {
-            return Err(Error::no_data(
-                "it is backwards: END is before START; write +D for a length",
-            ));
+            return Err(Error::no_data(BACKWARDS));
         }
         let cut = match (&series.axes[index], self.extent) {
             (Axis::Sampled(axis), Extent::Time(start, end)) => {

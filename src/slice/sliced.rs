@@ -5,11 +5,62 @@ use std::sync::Arc;
 
 use super::cut::{self, Cut, Gaps, Stretch};
 use crate::base::error::{Error, Result};
-use crate::model::{ReadKind, Samples, Series, for_spans, for_strides};
+use crate::model::{Axis, ReadKind, SampledTime, Samples, Series, for_spans, for_strides};
 
 /// Some rows of the first axis.
 pub fn rows(series: &Series, rows: Range<u64>) -> Series {
     apply(series, 0, &Cut::rows(&series.axes[0], rows))
+}
+
+/// An evenly sampled series in which all but these rows are gaps. They are in order, and none of them is padding.
+pub fn without_other_rows(series: &Series, kept: &[Range<u64>]) -> Series {
+    let time = series.sampled().expect("it is evenly sampled");
+    let start_of = |row: u64| {
+        let run = &time.runs_from(row)[0];
+        time.step.after(run.start, (row - run.first_row).into())
+    };
+    let runs = kept
+        .iter()
+        .map(|rows| (start_of(rows.start), rows.end - rows.start));
+    with_only(
+        series,
+        kept,
+        Axis::Sampled(SampledTime::new(time.step, runs)),
+    )
+}
+
+/// Some rows of the first axis, one after another. They are in order, and none of them is padding.
+pub fn picked_rows(series: &Series, kept: &[Range<u64>]) -> Series {
+    with_only(
+        series,
+        kept,
+        Axis::Index(kept.iter().map(|rows| rows.end - rows.start).sum()),
+    )
+}
+
+fn with_only(series: &Series, kept: &[Range<u64>], axis: Axis) -> Series {
+    let stretch = |rows: &Range<u64>| Stretch {
+        from: Some(rows.start),
+        rows: rows.end - rows.start,
+    };
+    let mut whole = series.clone();
+    forget_padding(&mut whole);
+    apply(
+        &whole,
+        0,
+        &Cut {
+            axis,
+            stretches: kept.iter().map(stretch).collect(),
+        },
+    )
+}
+
+fn forget_padding(series: &mut Series) {
+    series.padded = false;
+    series.filled_rows.clear();
+    for companion in &mut series.companions {
+        forget_padding(&mut companion.series);
+    }
 }
 
 /// An evenly sampled series with its gaps filled.

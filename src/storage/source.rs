@@ -107,9 +107,9 @@ impl Source {
         Ok(())
     }
 
-    /// On slow storage, has `range` read in the background, which leaves it in a cache.
+    /// Has `range` fetched in the background, if the file is on a server. The kernel reads ahead in a local one.
     pub fn prefetch(self: &Arc<Self>, range: Range<u64>) {
-        if !self.runtime.latency.is_high() {
+        if !is_url(&self.path) {
             return;
         }
         for piece in steps(range.start..range.end.min(self.len()), PREFETCH_PIECE) {
@@ -119,11 +119,13 @@ impl Source {
                 number: piece.start,
             };
             let source = self.clone();
-            self.runtime
-                .background
-                .prepare(key, 2 * (piece.end - piece.start), move || {
-                    source.read_vec(piece).map(drop)
-                });
+            let len = piece.end - piece.start;
+            self.runtime.background.prepare(key, 2 * len, move || {
+                let fetched = source
+                    .open_file()?
+                    .read_at(piece.start, &mut vec![0; len as usize]);
+                fetched.map_err(|error| source.failure(&source.label, error))
+            });
         }
     }
 

@@ -110,7 +110,7 @@ fn file(name: &str, bytes: &[u8]) {
     }
 }
 
-/// Takes `name` for a slice, or a path of slices, of each kind of series in the example archive.
+/// Takes `name` for a path of slices, steps or cuts of each kind of series in the example archive.
 fn slice(name: &[u8]) {
     static TREE: std::sync::LazyLock<Tree> = std::sync::LazyLock::new(|| {
         Tree::open(EXAMPLE, "views=bin,txt,native".parse().unwrap()).unwrap()
@@ -121,6 +121,10 @@ fn slice(name: &[u8]) {
     }
     for series in [
         "@all/X-X1_DEMO/channels/X1:STRAIN",
+        "@all/X-X1_DEMO/channels/X1:LOCKED",
+        "@all/X1-DEMO_TRIGGERS/tables/sngl_inspiral",
+        "@all/demo_guppi",
+        "@all/demo_guppi/channels/0001/pol0",
         "@all/X1_1800SFT_demo/channels/X1",
         "@all/demo_guppi/channels/0001",
         "raw/demo_guppi.0000.raw/blocks/000001",

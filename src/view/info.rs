@@ -28,6 +28,9 @@ pub fn series_info(series: &Series) -> Json {
     if series.padded {
         json.insert("padded".into(), true.into());
     }
+    if !series.derivation.steps.is_empty() {
+        json.insert("steps".into(), series.derivation.steps.clone().into());
+    }
     if has_quick_looks(series)
         && let Some(parameters) = spectrum::parameters(series)
     {

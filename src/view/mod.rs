@@ -4,6 +4,8 @@
 //! first asked. [`VIEWS`] is the one list of them.
 
 mod audio;
+mod band;
+mod derivation;
 mod info;
 mod npy;
 mod piecewise;
@@ -14,6 +16,7 @@ mod series;
 mod spectrum;
 mod table;
 mod table_text;
+mod table_times;
 mod text;
 mod zarr;
 
@@ -46,9 +49,9 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
             });
         }
         Node::File(_) => return Err(Error::new(ErrorKind::NotADirectory, "not a directory")),
-        Node::Group(group) => group.clone(),
+        Node::Group(group) => band::with_pictures(runtime, group)?,
         Node::Series(series) => Arc::new(series::directory(runtime, series)?),
-        Node::Piecewise(series) => Arc::new(piecewise::directory(series)),
+        Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series)),
         Node::Joined(series) => Arc::new(piecewise::JoinedDirectory::new(runtime, series)),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
     };

@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use super::info::describe_axis;
 use super::{Directory, directory as open_directory};
-use crate::base::error::{Result, catch_damage};
+use crate::base::error::{Error, Result, catch_damage};
 use crate::base::gauge::Charge;
 use crate::base::once::OnceResult;
 use crate::model::{
-    Axis, Folder, Grid, Group, JoinedSeries, Json, Node, PiecewiseSeries, Segment, Series, Visitor,
+    Axis, Folder, Grid, Group, Joined, Json, Node, PiecewiseSeries, Segment, Series, Visitor,
     object, put_span,
 };
 use crate::runtime::Runtime;
 use crate::slice::{self, Slice};
+use crate::step::Step;
 
 /// info.json, segments.txt, and a listed slice for each run or band.
-pub fn directory(whole: &Arc<PiecewiseSeries>) -> Folder {
+pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder {
     let mut folder = Folder::default();
     folder.add("info.json", Node::json_from(whole, info));
     folder.add(
@@ -43,12 +44,34 @@ pub fn directory(whole: &Arc<PiecewiseSeries>) -> Folder {
     }
     folder.add_problems(&whole.problems);
     let whole = whole.clone();
+    let runtime = runtime.clone();
     folder.resolve_with(move |name| {
+        if Step::is_attempted_by(name) {
+            return step_on_whole(&runtime, &whole, &Step::parse(name)?).map(Node::from);
+        }
         Slice::parse(name)?
             .apply_to_parts(&whole.parts)
             .map(Node::from)
     });
     folder
+}
+
+/// A joined channel that is uniform can take a step as it is, gaps and all.
+fn step_on_whole(runtime: &Arc<Runtime>, whole: &PiecewiseSeries, step: &Step) -> Result<Series> {
+    let [only] = &whole.parts[..] else {
+        let cause = Error::no_data(
+            "its parts differ in type, rate, unit or band; take the step in one of those listed",
+        );
+        return Err(step.failure(whole.parts.first().map_or("", |part| &part.name), &cause));
+    };
+    // The time of a file that cannot be read would pass for a gap.
+    if let Some(problem) = whole.problems.first() {
+        return Err(step.failure(
+            &only.name,
+            &Error::damaged(format_args!("slice it first, since {problem}")),
+        ));
+    }
+    step.apply(runtime, &Arc::new(only.clone()))
 }
 
 /// Parts that are bands of Fourier bins lie side by side. Any others follow each other in time.
@@ -109,12 +132,12 @@ fn part_summary(part: &Series) -> Json {
 /// A slice goes straight to the join. Only any other name, or a listing, opens the whole.
 pub struct JoinedDirectory {
     runtime: Arc<Runtime>,
-    series: Arc<JoinedSeries>,
+    series: Arc<Joined>,
     whole: OnceResult<(Directory, Charge)>,
 }
 
 impl JoinedDirectory {
-    pub fn new(runtime: &Arc<Runtime>, series: &Arc<JoinedSeries>) -> Self {
+    pub fn new(runtime: &Arc<Runtime>, series: &Arc<Joined>) -> Self {
         Self {
             runtime: runtime.clone(),
             series: series.clone(),
@@ -143,8 +166,11 @@ impl Group for JoinedDirectory {
 
     fn child(&self, name: &str) -> Result<Node> {
         // A name with `~` is a second run or band of the same name. Only the listing knows it.
-        if Slice::is_attempted_by(name) && !name.contains('~') {
-            return (self.series.slice)(name);
+        if Slice::is_attempted_by(name)
+            && !name.contains('~')
+            && let Some(slice) = (self.series.slice)(name)?
+        {
+            return Ok(slice);
         }
         let whole = self.whole()?;
         Ok(whole.group.child(name)?.dated(whole.modified))

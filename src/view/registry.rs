@@ -7,10 +7,10 @@ use std::sync::Arc;
 use super::spectrum::Asd;
 use super::table::{self, ColumnViews};
 use super::table_text::Style;
-use super::{audio, npy, plot, text, zarr};
+use super::{audio, npy, plot, table_times, text, zarr};
 use crate::base::error::Result;
 use crate::base::limits;
-use crate::model::{Folder, Node, Series, Table};
+use crate::model::{BandSet, Folder, Node, Series, Table};
 use crate::runtime::{FILTERBANK_VIEW, Runtime};
 
 /// The files that a view adds to a directory, each with its name. There are none if it does not apply.
@@ -23,6 +23,7 @@ pub struct View {
     pub for_table: fn(&Arc<Runtime>, &Arc<Table>) -> Files,
     /// It is given the number of a column. The names are extensions to that column's.
     pub for_column: fn(&Arc<ColumnViews>, usize) -> Files,
+    pub for_bands: fn(&Arc<Runtime>, &Arc<BandSet>) -> Files,
 }
 
 const NOTHING: View = View {
@@ -30,6 +31,7 @@ const NOTHING: View = View {
     for_series: |_, _| Ok(Vec::new()),
     for_table: |_, _| Vec::new(),
     for_column: |_, _| Vec::new(),
+    for_bands: |_, _| Vec::new(),
 };
 
 pub static VIEWS: &[View] = &[
@@ -51,12 +53,24 @@ pub static VIEWS: &[View] = &[
                 npy::file(series.dtype, &series.shape(), series.samples.clone()),
             ))
         },
+        for_table: |runtime, table| {
+            file(
+                "times.npy",
+                times(runtime, table).and_then(|times| times.npy(table_times::REAL)),
+            )
+        },
         for_column: |columns, number| file(".npy", columns.npy(number)),
         ..NOTHING
     },
     View {
         name: "txt",
         for_series: |_, series| Ok(file("data.txt", text::file(series))),
+        for_table: |runtime, table| {
+            file(
+                "times.txt",
+                times(runtime, table).map(|times| times.text(table_times::TEXT)),
+            )
+        },
         for_column: |columns, number| file(".txt", columns.text(number)),
         ..NOTHING
     },
@@ -84,18 +98,17 @@ pub static VIEWS: &[View] = &[
     },
     View {
         name: "plot",
-        for_series: |runtime, series| {
-            quick_look(series, || file("plot.png", plot::overview(runtime, series)))
-        },
+        for_series: |runtime, series| Ok(file("plot.png", plot::overview(runtime, series))),
+        for_table: |runtime, table| file("plot.png", plot::triggers(runtime, table)),
+        for_bands: |runtime, bands| file("bandpass.png", plot::bandpass(runtime, bands)),
         ..NOTHING
     },
     View {
         name: "spectrogram",
         for_series: |runtime, series| {
-            quick_look(series, || {
-                file("spectrogram.png", plot::spectrogram(runtime, series))
-            })
+            Ok(file("spectrogram.png", plot::spectrogram(runtime, series)))
         },
+        for_bands: |runtime, bands| file("waterfall.png", plot::waterfall(runtime, bands)),
         ..NOTHING
     },
     View {
@@ -119,11 +132,7 @@ impl View {
     /// A view that the options leave out of listings still resolves by name.
     pub fn add_to(&self, folder: &mut Folder, runtime: &Runtime, files: Files) {
         for (name, node) in files {
-            if runtime.settings.is_listed(self.name) {
-                folder.add_entry(&name, node);
-            } else {
-                folder.add_unlisted(&name, node);
-            }
+            folder.add_listed_if(runtime.settings.is_listed(self.name), &name, node);
         }
     }
 }
@@ -142,6 +151,10 @@ fn file(name: &str, node: impl Into<Option<Node>>) -> Files {
         .map(|node| (name.to_owned(), node))
         .into_iter()
         .collect()
+}
+
+fn times(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Option<Arc<ColumnViews>> {
+    Some(ColumnViews::new(runtime, &table_times::as_table(table)?))
 }
 
 /// A quick look reads the whole series, so a very long one has none.

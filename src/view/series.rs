@@ -1,7 +1,8 @@
-//! The directory of a series: its description, its views, and any slice by name.
+//! The directory of a series: its description, its views, and any slice or step by name.
 
 use std::sync::Arc;
 
+use super::derivation;
 use super::info::series_info;
 use super::read_ahead::ReadAhead;
 use super::registry::VIEWS;
@@ -9,6 +10,7 @@ use crate::base::error::Result;
 use crate::model::{Folder, Node, Segment, Series};
 use crate::runtime::Runtime;
 use crate::slice::Slice;
+use crate::step::Step;
 
 pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> {
     whole.check_limits()?;
@@ -30,6 +32,7 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
     for view in VIEWS {
         view.add_to(&mut folder, runtime, (view.for_series)(runtime, &series)?);
     }
+    derivation::add_files(&mut folder, runtime, &series);
     for companion in &whole.companions {
         let node = Node::from(companion.series.clone());
         if companion.is_listed {
@@ -42,6 +45,12 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
         folder.add(name, node.clone());
     }
     let whole = whole.clone();
-    folder.resolve_with(move |name| Slice::parse(name)?.apply(&whole).map(Node::from));
+    let runtime = runtime.clone();
+    folder.resolve_with(move |name| {
+        if Step::is_attempted_by(name) {
+            return Step::parse(name)?.apply(&runtime, &whole).map(Node::from);
+        }
+        Slice::parse(name)?.apply(&whole).map(Node::from)
+    });
     Ok(folder)
 }

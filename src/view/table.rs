@@ -14,6 +14,8 @@ use crate::base::error::Result;
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
+use crate::base::text::path_field;
+use crate::cut;
 use crate::memory::{BlockKey, CachedBlock};
 use crate::model::{
     Cell, ColumnKind, Dtype, EntryNames, Folder, Json, Node, Samples, SizedBytes, Table, for_spans,
@@ -31,21 +33,39 @@ pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Folder {
     for view in VIEWS {
         view.add_to(&mut folder, runtime, (view.for_table)(runtime, table));
     }
-    let columns = Arc::new(ColumnViews {
-        runtime: runtime.clone(),
-        table: table.clone(),
-        measured: AtomicUsize::new(0),
-        all_sizes: OnceResult::default(),
-    });
+    let columns = ColumnViews::new(runtime, table);
     folder.add(
         "columns",
         Node::lazy_from(&columns, |columns| Ok(columns.directory().into())),
     );
-    for (name, node) in &table.extras {
-        folder.add(name, node.clone());
+    if table.sources.is_some() {
+        folder.add(
+            "sources.txt",
+            Node::text_from(table, |table| Ok(sources_txt(table))),
+        );
     }
     folder.add_problems(&table.problems);
+    let (runtime, table) = (runtime.clone(), table.clone());
+    folder.resolve_with(move |name| cut::apply(&runtime, &table, name).map(Node::from));
     folder
+}
+
+/// A line for each file of a join: its path, its first row counted from 0, and its number of rows.
+fn sources_txt(table: &Table) -> Vec<u8> {
+    let mut text = String::new();
+    let mut chunks = 0;
+    let mut first_row = 0;
+    for source in table.sources.iter().flat_map(|sources| sources.iter()) {
+        chunks += source.chunks;
+        let end = table.chunk_ends[..chunks].last().map_or(0, |end| *end);
+        text += &format!(
+            "{}\t{first_row}\t{}\n",
+            path_field(&source.path),
+            end - first_row
+        );
+        first_row = end;
+    }
+    text.into_bytes()
 }
 
 fn info(table: &Table) -> Result<Json> {
@@ -87,6 +107,15 @@ struct ColumnSizes {
 }
 
 impl ColumnViews {
+    pub fn new(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Arc<Self> {
+        Arc::new(Self {
+            runtime: runtime.clone(),
+            table: table.clone(),
+            measured: AtomicUsize::new(0),
+            all_sizes: OnceResult::default(),
+        })
+    }
+
     fn directory(self: &Arc<Self>) -> Folder {
         let mut folder = Folder::default();
         let mut stems = EntryNames::leaving_room(EXTENSION_BYTES);

@@ -12,6 +12,7 @@ import lalframe
 import lalpulsar
 import numpy as np
 import scipy.fft
+import scipy.signal
 import writing
 from baseband import guppi
 from gwframe.types import Compression
@@ -280,6 +281,52 @@ def first_listing(folder, scale):
     return Job("First listing of `@all`, 100,000 files", 0.5, path, lambda point: os.listdir(point / "@all"), peers)
 
 
+def hour_of_strain(folder, scale):
+    """The first of its files, of 32 s each; and a function that reads them all with gwframe."""
+    starts = range(START, START + 3616 * scale, 32)
+    top = folder / "hour"
+    paths = [top / f"X-X1_HOFT-{start}-32.gwf" for start in starts]
+    if not paths[-1].exists():
+        values = 1e-21 * np.random.default_rng(8).standard_normal(32 << 14)
+        for path, start in zip(paths, starts, strict=True):
+            writing.write_frames(path, [start], 32, lambda _: [("X1:STRAIN", np.roll(values, start), 16384, "proc")])
+    return paths[0], lambda: np.concatenate([gwframe.read(path, "X1:STRAIN").array for path in paths])
+
+
+def resampled(folder, scale):
+    path, read = hour_of_strain(folder, scale)
+
+    def ours(point):
+        return np.load(point / f"@all/X-X1_HOFT/channels/X1:STRAIN/resample=1024/{START + 8}..+{3600 * scale}/data.npy")
+
+    def by_scipy():
+        return scipy.signal.resample_poly(read(), 1, 16)[8 << 10 :][: 3600 << 10]
+
+    def same(got, want):
+        # scipy's own filter is four times shorter and far less steep, so the two differ near the Nyquist frequency.
+        return np.corrcoef(got, want)[0, 1] > 0.9
+
+    title = "An hour of 16,384 Hz strain in 113 files, resampled to 1,024 Hz"
+    return Job(title, 2, path, ours, {"gwframe and scipy": by_scipy}, same=same)
+
+
+def trend(folder, scale):
+    path, read = hour_of_strain(folder, scale)
+
+    def ours(point):
+        bins = point / f"@all/X-X1_HOFT/channels/X1:STRAIN/{START}..+{3600 * scale}/trend=1"
+        return np.array([np.load(bins / name / "data.npy") for name in ("mean", "min", "max", "rms")])
+
+    def by_numpy():
+        bins = read().reshape(-1, 16384)[:3600]
+        return np.array([bins.mean(1), bins.min(1), bins.max(1), np.sqrt(np.einsum("ij,ij->i", bins, bins) / 16384)])
+
+    def same(got, want):
+        return np.allclose(got, want, rtol=1e-9, atol=1e-35)
+
+    return Job("The one-second trend of that hour", 2, path, ours, {"gwframe and numpy": by_numpy}, same=same)
+
+
 JOBS = [
     gzip_channel,
     suppressed_int16,
@@ -297,4 +344,6 @@ JOBS = [
     second_read,
     second_read_in_pieces,
     first_listing,
+    resampled,
+    trend,
 ]

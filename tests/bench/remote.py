@@ -61,7 +61,7 @@ def remote_raw_channel(folder):
             parts = [file.read_frame(memmap=True).payload.words.reshape(64, -1)[17] for _ in range(8)]
             return np.concatenate(parts).reshape(-1, 2, 2)
 
-    return RemoteJob("One of the 64 channels of a 1 GiB RAW file", (3, 0.03), folder, [job.source], job.ours, peer)
+    return RemoteJob("One of the 64 channels of a 1 GiB RAW file", (3, 0.03), job.source.parent, [job.source], job.ours, peer)
 
 
 def remote_long_vector(folder):
@@ -70,7 +70,7 @@ def remote_long_vector(folder):
     def peer(paths):
         return jobs.by_gwframe(paths[0], "X1:STRAIN", 1)()
 
-    return RemoteJob(job.title, (0, 1.01), folder, [job.source], job.ours, peer)
+    return RemoteJob(job.title, (0, 1.01), job.source.parent, [job.source], job.ours, peer)
 
 
 @contextmanager

@@ -57,16 +57,36 @@ def load_sfts(pattern, low=-1, high=-1):
     return np.array([sft.data.data for sft in sfts.data]), [sft.epoch.ns() for sft in sfts.data], sfts.data[0].f0
 
 
+def raw_header(channels, size, block, **more):
+    """For 8-bit samples in two polarisations, laid out as Breakthrough Listen does."""
+    cards = {"OBSNCHAN": channels, "NPOL": 4, "NBITS": 8, "BLOCSIZE": size, "OVERLAP": 0, "DIRECTIO": 1}
+    cards |= {"OBSFREQ": 1400.0, "OBSBW": channels * 3.125, "TBIN": "3.2E-07", "PKTFMT": "'1SFA'"}
+    cards |= {"STT_IMJD": 59000, "STT_SMJD": 0, "STT_OFFS": 0, "PKTSIZE": 8192, "PKTIDX": block * size // 8192}
+    text = "".join(f"{key:8}= {value!s:>20}".ljust(80) for key, value in (cards | more).items()) + "END".ljust(80)
+    return text.ljust(-(-len(text) // 512) * 512).encode()
+
+
 def write_raw(path, blocks, channels, samples):
-    """8-bit noise in two polarisations, laid out as Breakthrough Listen does."""
     random, size = np.random.default_rng(4), channels * samples * 4
     with path.open("wb") as file:
         for block in range(blocks):
-            cards = {"OBSNCHAN": channels, "NPOL": 4, "NBITS": 8, "BLOCSIZE": size, "OVERLAP": 0, "DIRECTIO": 1}
-            cards |= {"OBSFREQ": 1400.0, "OBSBW": channels * 3.125, "TBIN": "3.2E-07", "PKTFMT": "'1SFA'"}
-            cards |= {"STT_IMJD": 59000, "STT_SMJD": 0, "STT_OFFS": 0, "PKTSIZE": 8192, "PKTIDX": block * size // 8192}
-            text = "".join(f"{key:8}= {value!s:>20}".ljust(80) for key, value in cards.items()) + "END".ljust(80)
-            file.write(text.ljust(-(-len(text) // 512) * 512).encode() + random.bytes(size))
+            file.write(raw_header(channels, size, block) + random.bytes(size))
+
+
+def noise_with_tone(channels, samples, channel, cycles, drift=0, seed=5):
+    """int8 of shape (channel, time, pol, 2). The tone is in cycles a sample, and rises by `drift` from end to end."""
+    voltages = 10 * np.random.default_rng(seed).standard_normal((channels, samples, 2, 2), np.float32)
+    n = np.arange(samples)
+    tone = 3.2 * np.exp(2j * np.pi * (cycles + drift * n / samples / 2) * n)
+    voltages[channel] += np.stack([tone.real, tone.imag], -1)[:, None]
+    return voltages.round().astype(np.int8)
+
+
+def write_voltages(path, voltages, blocks, dropped=(), **cards):
+    with path.open("wb") as file:
+        for number, block in enumerate(np.split(voltages, blocks, axis=1)):
+            if number not in dropped:
+                file.write(raw_header(len(voltages), block.size, number, **cards) + block.tobytes())
 
 
 def write_triggers(path, rows):

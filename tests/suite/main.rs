@@ -5,6 +5,7 @@
 mod access;
 mod access_property;
 mod commands;
+mod cuts;
 mod daemon;
 mod damage;
 mod frames;
@@ -24,6 +25,7 @@ mod server;
 mod sets;
 mod sft;
 mod slices;
+mod steps;
 mod support;
 mod views;
 mod write;

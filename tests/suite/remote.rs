@@ -91,7 +91,7 @@ fn the_commands_take_a_url() {
         gwfs(["cat", &server.at("none.gwf/header.json")]),
         &[&server.at("none.gwf"), "404"],
     );
-    assert_eq!(gwfs(["ls", "http://"]).code, 2);
+    assert_fails(gwfs(["ls", "http://"]), &["no valid URL"]);
 }
 
 #[test]

@@ -52,16 +52,23 @@ impl Scratch {
         fs::set_permissions(self.at(name), fs::Permissions::from_mode(mode)).unwrap();
     }
 
+    /// A view that keeps the folder for as long as it lives.
+    pub fn into_view(self, options: &str) -> View {
+        let mut view = self.view(options);
+        view.1 = Some(self);
+        view
+    }
+
     pub fn view(&self, options: &str) -> View {
         View::of(self.at(""), options)
     }
 }
 
-pub struct View(pub Tree);
+pub struct View(pub Tree, Option<Scratch>);
 
 impl View {
     pub fn of(source: impl AsRef<Path>, options: &str) -> Self {
-        Self(Tree::open(source, options.parse().unwrap()).unwrap())
+        Self(Tree::open(source, options.parse().unwrap()).unwrap(), None)
     }
 
     #[track_caller]

@@ -394,6 +394,21 @@ impl NativeFormat for NativeFrame {
         )))
     }
 
+    fn for_new_values(&self, is_signal: bool) -> Option<Arc<dyn NativeFormat>> {
+        let mut native = self.as_proc();
+        native
+            .copied_fields
+            .retain(|(name, _)| is_signal && *name == "fShift");
+        if !is_signal {
+            native.changes = [Change {
+                heterodyne: Heterodyne::default(),
+                ..native.changes[0]
+            }]
+            .into();
+        }
+        Some(Arc::new(native))
+    }
+
     fn describe(&self, series: &Series) -> Json {
         let Some(axis) = series.sampled() else {
             return Json::new();

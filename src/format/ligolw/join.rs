@@ -36,7 +36,10 @@ pub struct JoinedDocument {
 
 impl JoinedDocument {
     pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
-        let document = Document::open(source)?;
+        Ok(Arc::new(Self::new(Document::open(source)?)))
+    }
+
+    pub fn new(document: Arc<Document>) -> Self {
         let mut origins: Vec<Origin> = document
             .root
             .all(Tag::Table)
@@ -55,7 +58,7 @@ impl JoinedDocument {
                 table: OnceResult::default(),
             })
             .collect();
-        Ok(Arc::new(Self { document, tables }))
+        Self { document, tables }
     }
 }
 

@@ -5,12 +5,15 @@
 
 use std::sync::Arc;
 
+use hashbrown::HashMap;
+
 use super::array::{self, ArrayValues, Stride};
 use super::element::{Element, Tag};
 use super::parse::Document;
-use super::{Trace, header};
-use crate::base::error::{Error, Result};
+use super::{Trace, header, table};
+use crate::base::error::{Error, Result, catch_damage};
 use crate::base::parallel::steps;
+use crate::cut::read_texts;
 use crate::model::{
     Axis, AxisUnit, Dtype, GpsTime, Grid, SampleInterval, SampledTime, Samples, Series, object,
     read_f64s,
@@ -53,10 +56,83 @@ pub fn traces(document: &Arc<Document>, group: &Arc<Element>) -> Vec<Trace> {
         traces.push(Trace {
             channel: lal.channel().into(),
             quantity: array.name().into(),
-            open: Box::new(move || lal.series()),
+            open: Arc::new(move || lal.series()),
         });
     }
     traces
+}
+
+/// Series that name no instrument, once more under that of the sngl_inspiral row with their event_id.
+pub fn by_instrument_of_event(document: &Arc<Document>) -> Result<Vec<Trace>> {
+    let groups = document
+        .root
+        .with_descendants()
+        .into_iter()
+        .filter(|element| element.tag == Tag::Group);
+    let of_events: Vec<_> = groups
+        .filter(|group| group.param("instrument").is_none() && group.param("event_id").is_some())
+        .collect();
+    if of_events.is_empty() {
+        return Ok(Vec::new());
+    }
+    // The table's own errors.txt tells of its damage, and the series are still listed under their elements.
+    let Ok(instruments) = catch_damage(instruments_by_event(document))? else {
+        return Ok(Vec::new());
+    };
+    let mut found = Vec::new();
+    for group in of_events {
+        if let Some(Some(instrument)) = group.param("event_id").and_then(|id| instruments.get(id)) {
+            for trace in traces(document, group) {
+                let name = instrument.clone();
+                let open = Arc::new(move || {
+                    Ok(Series {
+                        name: name.clone(),
+                        ..(trace.open)()?
+                    })
+                });
+                found.push(Trace {
+                    channel: instrument.clone(),
+                    quantity: trace.quantity,
+                    open,
+                });
+            }
+        }
+    }
+    Ok(found)
+}
+
+/// None for an id that rows of several instruments have.
+fn instruments_by_event(document: &Document) -> Result<HashMap<String, Option<String>>> {
+    let mut instruments = HashMap::new();
+    for element in document
+        .root
+        .all(Tag::Table)
+        .filter(|table| table.name().eq_ignore_ascii_case("sngl_inspiral"))
+    {
+        let table = table::read(document, element)?;
+        let column = |name| {
+            table
+                .columns
+                .iter()
+                .position(|column| column.name.eq_ignore_ascii_case(name))
+        };
+        let (Some(ids), Some(ifos)) = (column("event_id"), column("ifo")) else {
+            continue;
+        };
+        for chunk in 0..table.chunk_ends.len() {
+            for (id, ifo) in read_texts(&table, chunk, ids)?
+                .into_iter()
+                .zip(read_texts(&table, chunk, ifos)?)
+            {
+                let ifo = Some(ifo).filter(|ifo| !ifo.is_empty());
+                let known = instruments.entry(id).or_insert_with(|| ifo.clone());
+                if *known != ifo {
+                    *known = None;
+                }
+            }
+        }
+    }
+    Ok(instruments)
 }
 
 fn finite(text: &str) -> Option<f64> {

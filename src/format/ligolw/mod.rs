@@ -27,7 +27,7 @@ use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
 use crate::base::once::OnceResult;
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::{Members, join_tables};
+use crate::join::{Flags, Members, has_flags, join_documents};
 use crate::model::{Folder, Json, Node, Series, SizedBytes, computed, object};
 use crate::storage::{Compression, Source};
 use dtt::DttObject;
@@ -45,7 +45,7 @@ pub struct LigoLw;
 struct Trace {
     channel: String,
     quantity: String,
-    open: Box<dyn Fn() -> Result<Series> + Send + Sync>,
+    open: Arc<dyn Fn() -> Result<Series> + Send + Sync>,
 }
 
 fn stem<'a>(name: &'a str, extensions: &[&str]) -> Option<&'a str> {
@@ -95,8 +95,16 @@ impl Format for LigoLw {
         let mut folder = element_folder(&document, &document.root);
         folder.add(
             "channels",
-            Node::lazy_from(&document, |document| Ok(channels(document).into())),
+            Node::lazy_from(&document, |document| Ok(channels(document)?.into())),
         );
+        let tables = Arc::new(join::JoinedDocument::new(document.clone()));
+        if has_flags(&*tables) {
+            let label = source.label.clone();
+            folder.add(
+                "flags",
+                Node::lazy(move || Ok(Flags::read(&*tables, &label)?.into_folder().into())),
+            );
+        }
         folder.add_problems(&document.problems);
         // Streams are read only when entered. Whoever asks for errors.txt by name wants to know of them too.
         let problems = OnceResult::default();
@@ -148,7 +156,7 @@ impl Format for LigoLw {
     }
 
     fn join(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
-        Ok(join_tables(members, join::JoinedDocument::open))
+        Ok(join_documents(members, join::JoinedDocument::open))
     }
 }
 
@@ -268,14 +276,17 @@ fn traces(document: &Arc<Document>) -> Vec<Trace> {
     traces
 }
 
-fn channels(document: &Arc<Document>) -> Folder {
+fn channels(document: &Arc<Document>) -> Result<Folder> {
+    let mut all = traces(document);
+    all.extend(dtt::transfer_functions(&all));
+    all.extend(lal::by_instrument_of_event(document)?);
     let mut channels: Vec<(String, Folder)> = Vec::new();
     let mut numbers = HashMap::new();
     for Trace {
         channel,
         quantity,
         open,
-    } in traces(document)
+    } in all
     {
         let number = *numbers.entry(channel.clone()).or_insert(channels.len());
         if number == channels.len() {
@@ -289,7 +300,7 @@ fn channels(document: &Arc<Document>) -> Folder {
     for (name, quantities) in channels {
         folder.add(&name, quantities);
     }
-    folder
+    Ok(folder)
 }
 
 /// What opening finds, and what entering every table, array and trace would.

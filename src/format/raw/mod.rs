@@ -194,6 +194,9 @@ fn blocks(recording: Arc<Recording>) -> Node {
 fn add_channels(folder: &mut Folder, recording: &Arc<Recording>) {
     folder.add("header.json", Node::json_from(recording, header_json));
     folder.add("channels", series::channels(recording));
+    if let Some(bands) = series::whole_band(recording) {
+        folder.show_band(bands);
+    }
     let Some(filterbank) = filterbank::for_all_channels(recording) else {
         return;
     };

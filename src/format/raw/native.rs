@@ -11,7 +11,7 @@ use super::{RawName, filterbank};
 use crate::base::error::Result;
 use crate::model::{
     Axis, Dtype, NANOS, NativeFormat, Node, SampleInterval, SampledTime, Samples, Series,
-    SeriesKind, SkyBand, derived, for_strides,
+    SeriesKind, SkyBand, derived, for_strides, greatest_common_divisor,
 };
 
 /// Readers load a block whole.
@@ -141,7 +141,7 @@ impl Layout {
 }
 
 fn gcd(a: u64, b: u64) -> u64 {
-    if b == 0 { a } else { gcd(b, a % b) }
+    greatest_common_divisor(a.into(), b.into()) as u64
 }
 
 /// All blocks have one length, which must divide `rows`. It is the source's if that does, and else a large one.

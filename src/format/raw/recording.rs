@@ -8,6 +8,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use serde_json::{Value, json};
 
+use super::RawName;
 use super::cards::Cards;
 use super::clock::Clock;
 use super::shape::BlockShape;
@@ -125,6 +126,12 @@ impl Recording {
 
     pub fn runtime(&self) -> &Arc<Runtime> {
         &self.template.source.runtime
+    }
+
+    /// The name of its first file, less the number and the extension.
+    pub fn stem(&self) -> &str {
+        let name = self.template.source.file_name();
+        RawName::parse(name).map_or(name, |name| name.stem)
     }
 
     pub fn shape(&self) -> &BlockShape {

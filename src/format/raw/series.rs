@@ -7,8 +7,8 @@ use super::native::NativeRaw;
 use super::recording::Recording;
 use crate::base::error::Result;
 use crate::model::{
-    Axis, Baseband, Companion, Components, Dtype, Grid, Json, LazyDirectories, Node, SampledTime,
-    Samples, Series, SeriesKind, computed, derived, in_whole_units, object, put_time,
+    Axis, BandSet, Baseband, Companion, Components, Dtype, Grid, Json, LazyDirectories, Node,
+    SampledTime, Samples, Series, SeriesKind, computed, derived, in_whole_units, object, put_time,
 };
 
 const POLARISATION_NAMES: [&str; 2] = ["pol0", "pol1"];
@@ -30,6 +30,22 @@ pub fn channels(recording: &Arc<Recording>) -> Node {
         };
         series.companions = (0..baseband.polarisations).map(companion).collect();
         Ok(series.into())
+    })
+}
+
+/// The channels of the first antenna. None unless they have samples, times and frequencies.
+pub fn whole_band(recording: &Arc<Recording>) -> Option<BandSet> {
+    let shape = recording.shape();
+    shape
+        .tbin
+        .and(recording.template.band)
+        .filter(|_| recording.time.len() > 0)?;
+    let antenna = if shape.nants > 1 { ", antenna 0" } else { "" };
+    let recording = recording.clone();
+    Some(BandSet {
+        title: format!("{}{antenna}", recording.stem()),
+        count: shape.channels_per_antenna(),
+        channel: Box::new(move |number| Ok(channel(&recording, number))),
     })
 }
 

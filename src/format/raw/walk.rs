@@ -202,7 +202,7 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
     })
 }
 
-/// Blocks are nearly always of one size, so on slow storage the next headers can be fetched side by side.
+/// Blocks are nearly always of one size, so a server can be asked for the next headers side by side.
 fn prefetch_headers(source: &Arc<Source>, next_header: u64, block_len: u64) {
     for number in 1..=HEADERS_AHEAD as u64 {
         let offset = next_header + number * block_len;

@@ -79,7 +79,7 @@ impl<'a> Canvas<'a> {
         canvas.text(
             title,
             20,
-            (LEFT + COLUMNS as i32 / 2, TOP / 2),
+            (LEFT + COLUMNS as i32 / 2, TOP / 2 - 5),
             HPos::Center,
             INK,
         );
@@ -207,10 +207,34 @@ impl<'a> Canvas<'a> {
         }
     }
 
+    /// A remark in small letters, above the right end of the panel.
+    pub fn caption(&mut self, text: &str) {
+        self.text(text, 12, (LEFT + COLUMNS as i32, TOP - 8), HPos::Right, INK);
+    }
+
+    /// `strength` is a fraction of the colour bar.
+    pub fn dot(&mut self, column: usize, row: usize, radius: u32, strength: f64) {
+        let at = (LEFT + column as i32, Panel::WHOLE.bottom() - row as i32);
+        self.0
+            .draw_circle(at, radius, &viridis(strength), true)
+            .ok();
+    }
+
+    /// A mark on the lower edge, at a fraction of its length.
+    pub fn mark(&mut self, fraction: f64) {
+        let x = LEFT + (fraction * COLUMNS as f64).round() as i32;
+        let bottom = Panel::WHOLE.bottom();
+        self.0
+            .fill_polygon(
+                [(x, bottom - 7), (x - 4, bottom), (x + 4, bottom)],
+                &COLOURS[1],
+            )
+            .ok();
+    }
+
     /// An image with its colour bar. A pixel on which nothing fell is left blank.
     pub fn map(&mut self, colours: &Scale, image: &Image) {
         let panel = Panel::WHOLE;
-        let bar = LEFT + COLUMNS as i32 + 10;
         for row in 0..ROWS {
             let y = panel.bottom() - row as i32;
             for column in 0..COLUMNS {
@@ -224,6 +248,18 @@ impl<'a> Canvas<'a> {
                     .draw_pixel((LEFT + column as i32, y), colour.to_backend_color())
                     .ok();
             }
+        }
+        self.colour_bar(colours);
+        if image.values().all(f64::is_nan) {
+            self.note(panel, "no finite samples");
+        }
+    }
+
+    pub fn colour_bar(&mut self, colours: &Scale) {
+        let panel = Panel::WHOLE;
+        let bar = LEFT + COLUMNS as i32 + 10;
+        for row in 0..ROWS {
+            let y = panel.bottom() - row as i32;
             self.line(
                 (bar, y),
                 (bar + 12, y),
@@ -242,9 +278,6 @@ impl<'a> Canvas<'a> {
             }
         }
         self.upright_text(&colours.label, WIDTH as i32 - 12, panel);
-        if image.values().all(f64::is_nan) {
-            self.note(panel, "no finite samples");
-        }
     }
 }
 

@@ -36,6 +36,15 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
             Scale::linear(0.0, first[0].extent.most.max(1.0), "Coherence"),
             &traces,
         ),
+        // The mean lies between the others, and is drawn last so that they do not hide it.
+        SeriesKind::Trend => {
+            let shown = [2, 1, 0].map(|number| traces[number].clone());
+            draw_panel(
+                Panel::WHOLE,
+                fitting(&shown, Spacing::Linear, label),
+                &shown,
+            );
+        }
         // The phase of noise is only a wall of ink.
         SeriesKind::FourierBins { .. } => draw_panel(
             Panel::WHOLE,

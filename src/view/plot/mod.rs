@@ -1,22 +1,26 @@
-//! plot.png, spectrogram.png and asd.png. They are drawn on first read; their size is known before.
+//! The pictures. They are drawn on first read; their size is known before.
 
 mod canvas;
 mod lines;
 mod maps;
+mod q_scan;
+mod radio;
 mod ruler;
 mod scale;
 mod spectrogram;
 mod trace;
+mod triggers;
 
 use std::sync::{Arc, LazyLock};
 
 use canvas::{Canvas, HEIGHT, WIDTH};
 
+use super::registry::has_quick_looks;
 use super::spectrum::{Asd, SHORTEST, Signal};
 use crate::base::error::Result;
 use crate::base::ids::unique_id;
 use crate::memory::BlockKey;
-use crate::model::{Axis, Content, Node, Series, SeriesKind};
+use crate::model::{Axis, BandSet, Content, Node, Series, SeriesKind, Table};
 use crate::runtime::Runtime;
 
 const PIXEL_BYTES: usize = (WIDTH * HEIGHT * 3) as usize;
@@ -24,6 +28,15 @@ static PNG_BYTES: LazyLock<u64> = LazyLock::new(|| encode(&vec![0; PIXEL_BYTES])
 
 pub fn overview(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
     let shown = series.clone();
+    if let (SeriesKind::Baseband(baseband), [_]) = (series.kind.clone(), &series.axes[..]) {
+        let shared = runtime.clone();
+        return Some(picture(runtime, series.title(), move |canvas| {
+            radio::draw_power(canvas, &shared, &shown, baseband)
+        }));
+    }
+    if !has_quick_looks(series) {
+        return None;
+    }
     if let SeriesKind::Histogram { edges } = series.kind.clone() {
         return Some(picture(runtime, series.name.clone(), move |canvas| {
             maps::draw_histogram(canvas, &shown, &edges)
@@ -46,9 +59,37 @@ pub fn spectrogram(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node>
     if !is_transformed && Signal::from_series(series)?.longest() < SHORTEST {
         return None;
     }
-    let series = series.clone();
-    Some(picture(runtime, series.title(), move |canvas| {
-        spectrogram::draw(canvas, &series)
+    let (shared, series) = (runtime.clone(), series.clone());
+    if matches!(series.kind, SeriesKind::Baseband(_)) {
+        return Some(picture(runtime, series.title(), move |canvas| {
+            radio::draw_spectrogram(canvas, &shared, &series)
+        }));
+    }
+    has_quick_looks(&series).then(|| {
+        picture(runtime, series.title(), move |canvas| {
+            spectrogram::draw(canvas, &series)
+        })
+    })
+}
+
+pub fn bandpass(runtime: &Arc<Runtime>, bands: &Arc<BandSet>) -> Node {
+    let (shared, bands) = (runtime.clone(), bands.clone());
+    picture(runtime, bands.title.clone(), move |canvas| {
+        radio::draw_bandpass(canvas, &shared, &bands)
+    })
+}
+
+pub fn waterfall(runtime: &Arc<Runtime>, bands: &Arc<BandSet>) -> Node {
+    let (shared, bands) = (runtime.clone(), bands.clone());
+    picture(runtime, bands.title.clone(), move |canvas| {
+        radio::draw_waterfall(canvas, &shared, &bands)
+    })
+}
+
+pub fn triggers(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Option<Node> {
+    let triggers = triggers::Triggers::new(runtime, table)?;
+    Some(picture(runtime, table.title(), move |canvas| {
+        triggers.draw(canvas)
     }))
 }
 

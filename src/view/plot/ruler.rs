@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::scale::{Extent, Scale, Spacing};
 use crate::base::error::Result;
-use crate::model::{Axis, Dtype, GpsTime, Grid, Segment, read_f64s};
+use crate::model::{Axis, Dtype, GpsTime, Grid, Segment, Span, read_f64s};
 
 /// What stands at each coordinate.
 #[derive(Clone, Copy, PartialEq)]
@@ -49,6 +49,47 @@ fn time_unit(seconds: f64) -> (f64, &'static str) {
         1e-4..0.1 => (1e-3, "ms"),
         1e-12..1e-4 => (1e-6, "µs"),
         _ => (1.0, "s"),
+    }
+}
+
+/// A span of time along an edge.
+pub struct TimeScale {
+    pub scale: Scale,
+    origin: GpsTime,
+    /// The seconds in one unit of the scale.
+    unit: f64,
+}
+
+impl TimeScale {
+    pub fn new(span: &Span) -> Self {
+        let seconds = span.end.since(span.start);
+        // A whole second is the handier origin, unless the series is short beside it.
+        let origin = if seconds >= 1.0 {
+            GpsTime::new(span.start.seconds(), 0)
+        } else {
+            span.start
+        };
+        let (unit, unit_name) = time_unit(seconds);
+        let utc = origin.utc().replace('T', " ");
+        let utc = utc
+            .trim_end_matches('Z')
+            .trim_end_matches('0')
+            .trim_end_matches('.');
+        let label = format!("Time [{unit_name}] from GPS {} ({utc} UTC)", origin.short());
+        let scale = Scale::linear(
+            span.start.since(origin) / unit,
+            span.end.since(origin) / unit,
+            label,
+        );
+        Self {
+            scale,
+            origin,
+            unit,
+        }
+    }
+
+    pub fn fraction(&self, time: GpsTime) -> f64 {
+        self.scale.fraction(time.since(self.origin) / self.unit)
     }
 }
 
@@ -109,30 +150,10 @@ impl<'a> Ruler<'a> {
 
     fn measure_time(&mut self, segments: &[Segment]) {
         // A series without samples is drawn empty, at GPS 0.
-        let span = Segment::overall_span(segments).unwrap_or_default();
-        let seconds = span.end.since(span.start);
-        // A whole second is the handier origin, unless the series is short beside it.
-        self.origin = if seconds >= 1.0 {
-            GpsTime::new(span.start.seconds(), 0)
-        } else {
-            span.start
-        };
-        let (unit, unit_name) = time_unit(seconds);
-        let utc = self.origin.utc().replace('T', " ");
-        let utc = utc
-            .trim_end_matches('Z')
-            .trim_end_matches('0')
-            .trim_end_matches('.');
-        let label = format!(
-            "Time [{unit_name}] from GPS {} ({utc} UTC)",
-            self.origin.short()
-        );
-        self.scale = Scale::linear(
-            span.start.since(self.origin) / unit,
-            span.end.since(self.origin) / unit,
-            label,
-        );
-        self.unit = unit;
+        let time = TimeScale::new(&Segment::overall_span(segments).unwrap_or_default());
+        self.scale = time.scale;
+        self.origin = time.origin;
+        self.unit = time.unit;
     }
 
     /// A function from an index to its fraction of the edge, for indices in the run that holds `first`.

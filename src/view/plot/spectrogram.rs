@@ -5,11 +5,13 @@ use std::ops::Range;
 
 use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
 use super::maps::{self, Map};
+use super::q_scan::QScan;
 use super::ruler::{Marks, Ruler, frequency_scale};
 use super::scale::{Extent, Scale, Spacing};
 use super::trace::{Image, pixels};
 use crate::base::error::Result;
-use crate::model::Series;
+use crate::model::{Segment, Series};
+use crate::slice;
 use crate::view::spectrum::{SHORTEST, Segmentation, Signal, Window};
 
 /// On a log axis a segment holds at least this many cycles of its frequency. That follows a chirp as it quickens.
@@ -18,8 +20,11 @@ const LONGEST_SEGMENT: u64 = 1 << 16;
 
 pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
     let Map { mut image, x, y } = match Signal::from_series(series) {
-        Some(signal) => transform(series, &signal)?,
-        None => maps::map(series, maps::power)?,
+        Some(signal) => match QScan::new(series, &signal)? {
+            Some(scan) => return scan.draw(canvas),
+            None => transform(series, &signal)?,
+        },
+        None => blocks_side_by_side(series)?,
     };
     image.normalise_rows();
     canvas.axes(Panel::WHOLE, &x, &y);
@@ -29,7 +34,44 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
         &Scale::linear(0.0, brightest, "Power / median at that frequency"),
         &image,
     );
+    if series.axes.len() > 1 && series.stretches().len() > 1 {
+        mark_gaps(canvas, series);
+    }
     Ok(())
+}
+
+/// A detector is often off, so SFTs at their true times would be mostly white. With gaps, they are drawn by number.
+fn blocks_side_by_side(series: &Series) -> Result<Map> {
+    let stretches = series.stretches();
+    let Some(span) = Segment::overall_span(&series.segments()).filter(|_| stretches.len() > 1)
+    else {
+        return maps::map(series, maps::power);
+    };
+    let mut map = maps::map(&slice::picked_rows(series, &stretches), maps::power)?;
+    map.x.label = format!(
+        "Number of the block, from GPS {} to {}",
+        span.start.short(),
+        span.end.short()
+    );
+    Ok(map)
+}
+
+fn mark_gaps(canvas: &mut Canvas, series: &Series) {
+    let lengths: Vec<u64> = series
+        .stretches()
+        .iter()
+        .map(|rows| rows.end - rows.start)
+        .collect();
+    let total: u64 = lengths.iter().sum();
+    let mut before = 0;
+    for len in &lengths[..lengths.len() - 1] {
+        before += len;
+        canvas.mark(before as f64 / total as f64);
+    }
+    canvas.caption(&format!(
+        "gaps in time are closed up, and marked below: {}",
+        lengths.len() - 1
+    ));
 }
 
 /// The vertical axis of a spectrogram.
@@ -50,7 +92,7 @@ impl FrequencyAxis {
         let segment_len =
             |samples: u64| samples.next_power_of_two().clamp(SHORTEST, longest) as usize;
         let mut pixel_rows = BTreeMap::new();
-        if signal.is_complex() || signal.is_on_sky() {
+        if signal.is_complex() {
             let len = segment_len(signal.longest().isqrt().min(512));
             pixel_rows.insert(len, 0..ROWS);
             let band =
@@ -103,6 +145,7 @@ fn transform(series: &Series, signal: &Signal) -> Result<Map> {
                 window: Window::BlackmanHarris,
                 len,
                 hop,
+                removes_mean: true,
             },
             |start, power| {
                 let centre = ruler.placer(start)(start) + sample_width * len as f64 / 2.0;

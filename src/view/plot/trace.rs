@@ -136,6 +136,16 @@ impl Image {
         self.0.iter().map(Mean::value)
     }
 
+    /// Replaces each pixel's mean by a function of it.
+    pub fn convert(&mut self, function: fn(f64) -> f64) {
+        for pixel in &mut self.0 {
+            *pixel = Mean {
+                sum: function(pixel.value()),
+                count: 1.0,
+            };
+        }
+    }
+
     /// Divides each row by its median. A row whose median is zero is divided by its mean, or left at zero.
     pub fn normalise_rows(&mut self) {
         for row in self.0.chunks_exact_mut(COLUMNS) {

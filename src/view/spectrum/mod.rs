@@ -162,6 +162,7 @@ impl Asd {
                     window: Window::Hann,
                     len: *len,
                     hop: len / 2,
+                    removes_mean: true,
                 };
                 signal.periodograms(series, segmentation, |_, power| {
                     mean.add(power.iter().copied())

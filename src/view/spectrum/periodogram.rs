@@ -15,6 +15,7 @@ use crate::model::{Baseband, SampleInterval, Series, SeriesKind, SkyBand};
 
 #[derive(Clone, Copy)]
 pub enum Window {
+    Flat,
     Hann,
     /// Its side lobes are 92 dB down, which a short segment of strain data needs.
     BlackmanHarris,
@@ -24,6 +25,7 @@ impl Window {
     /// The periodic form, as scipy uses for spectra.
     fn values(self, len: usize) -> Vec<f64> {
         let terms: &[f64] = match self {
+            Self::Flat => &[1.0],
             Self::Hann => &[0.5, -0.5],
             Self::BlackmanHarris => &[0.35875, -0.48829, 0.14128, -0.01168],
         };
@@ -44,6 +46,7 @@ pub struct Segmentation {
     pub window: Window,
     pub len: usize,
     pub hop: usize,
+    pub removes_mean: bool,
 }
 
 /// An evenly sampled series, seen as one or two real or complex signals.
@@ -72,6 +75,14 @@ impl Signal {
             baseband,
             stretches: series.stretches(),
         })
+    }
+
+    /// Only these rows, which lie in one stretch.
+    pub fn within(&self, rows: &Range<u64>) -> Self {
+        Self {
+            stretches: vec![rows.clone()],
+            ..*self
+        }
     }
 
     /// The rows in the longest stretch.
@@ -125,16 +136,21 @@ impl Signal {
 
     /// Gives `each` the first row of every segment, and its power density by bin.
     ///
-    /// The mean is removed, and polarisations are averaged. A segment with a NaN or an infinity is left out.
+    /// Polarisations are averaged. A segment with a NaN or an infinity is left out.
     pub fn periodograms(
         &self,
         series: &Series,
         segmentation: Segmentation,
         mut each: impl FnMut(u64, &[f64]),
     ) -> Result<()> {
-        let Segmentation { window, len, hop } = segmentation;
+        let Segmentation {
+            window,
+            len,
+            hop,
+            removes_mean,
+        } = segmentation;
         let width = self.values_per_row();
-        let mut transformer = Transformer::new(self, window.values(len));
+        let mut transformer = Transformer::new(self, window.values(len), removes_mean);
         for rows in self
             .stretches
             .iter()
@@ -170,6 +186,7 @@ impl Signal {
 struct Transformer<'a> {
     signal: &'a Signal,
     window: Vec<f64>,
+    removes_mean: bool,
     /// It turns a squared magnitude into a density, and a sum over polarisations into their mean.
     scale: f64,
     real_fft: Arc<dyn RealToComplex<f64>>,
@@ -181,7 +198,7 @@ struct Transformer<'a> {
 }
 
 impl<'a> Transformer<'a> {
-    fn new(signal: &'a Signal, window: Vec<f64>) -> Self {
+    fn new(signal: &'a Signal, window: Vec<f64>, removes_mean: bool) -> Self {
         let len = window.len();
         let real_fft = RealFftPlanner::new().plan_fft_forward(len);
         let complex_fft = FftPlanner::new().plan_fft_forward(len);
@@ -189,6 +206,7 @@ impl<'a> Transformer<'a> {
         Self {
             signal,
             window,
+            removes_mean,
             scale: signal.step.seconds() / window_power / signal.baseband.polarisations as f64,
             reals: vec![0.0; len],
             spectrum: vec![Complex64::ZERO; signal.bins(len)],
@@ -239,7 +257,10 @@ impl<'a> Transformer<'a> {
             )
         };
         let values = segment.chunks_exact(signal.values_per_row()).map(value);
-        let mean = values.clone().sum::<Complex64>() / self.window.len() as f64;
+        let mean = match self.removes_mean {
+            true => values.clone().sum::<Complex64>() / self.window.len() as f64,
+            false => Complex64::ZERO,
+        };
         let windowed = values
             .zip(&self.window)
             .map(|(value, weight)| (value - mean) * weight);

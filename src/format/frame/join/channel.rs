@@ -11,7 +11,7 @@ use crate::base::once::OnceResult;
 use crate::format::frame::channel::ChannelPieces;
 use crate::format::frame::piece::Piece;
 use crate::join::Claim;
-use crate::model::{GpsTime, JoinedSeries, Json, Node, PiecewiseSeries, Series, Span, object};
+use crate::model::{GpsTime, Joined, Json, Node, PiecewiseSeries, Series, Span, object};
 use crate::slice::Slice;
 
 pub struct JoinedChannel {
@@ -39,7 +39,9 @@ impl JoinedChannel {
             earliest: OnceResult::default(),
         });
         let whole = Node::lazy_from(&channel, |channel| channel.whole());
-        JoinedSeries::node(whole, move |name| channel.slice(&Slice::parse(name)?))
+        Joined::node(whole, move |name| {
+            channel.slice(&Slice::parse(name)?).map(Some)
+        })
     }
 
     fn whole(&self) -> Result<Node> {

@@ -6,12 +6,15 @@
 mod coefficients;
 mod histogram;
 mod traces;
+mod transfer;
 
 use std::fmt::Display;
 use std::str::FromStr;
 use std::sync::Arc;
 
 use serde_json::Value;
+
+pub use transfer::transfer_functions;
 
 use super::array::{self, ArrayValues};
 use super::element::{Element, Tag};

@@ -105,7 +105,7 @@ pub fn traces(object: &DttObject) -> Vec<Trace> {
             return vec![Trace {
                 channel,
                 quantity: "unreadable".into(),
-                open: Box::new(move || Err(error.clone())),
+                open: Arc::new(move || Err(error.clone())),
             }];
         }
     };
@@ -155,7 +155,7 @@ pub fn traces(object: &DttObject) -> Vec<Trace> {
         traces.push(Trace {
             channel: channel.into(),
             quantity: quantity.clone(),
-            open: Box::new(move || trace.series()),
+            open: Arc::new(move || trace.series()),
         });
     }
     traces

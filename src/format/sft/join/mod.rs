@@ -16,9 +16,7 @@ use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
 use crate::base::once::TryOnce;
 use crate::join::{self, MemberSpans, Members, Shortfalls, catch_unusable};
-use crate::model::{
-    Folder, GpsTime, JoinedSeries, Node, PiecewiseSeries, ReadKind, Series, object,
-};
+use crate::model::{Folder, GpsTime, Joined, Node, PiecewiseSeries, ReadKind, Series, object};
 use crate::slice::Slice;
 use mosaic::{Tile, mosaics};
 
@@ -172,12 +170,13 @@ impl TileSet {
             parts,
             problems: self.problems.clone(),
         });
-        JoinedSeries::node(Node::Piecewise(whole.clone()), move |name| {
+        Joined::node(Node::Piecewise(whole.clone()), move |name| {
             let slice = Slice::parse(name)?;
             if slice.is_band() {
-                self.band(&slice, &whole.parts).map(Node::from)
+                self.band(&slice, &whole.parts)
+                    .map(|series| Some(series.into()))
             } else {
-                self.times(&slice, &whole.parts)
+                self.times(&slice, &whole.parts).map(Some)
             }
         })
     }

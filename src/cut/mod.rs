@@ -1,0 +1,63 @@
+//! Cuts: the rows of a table that lie in a stretch of time or meet a condition, as a table.
+//!
+//! A table's size is exact, so making a cut reads the column that it tests. It keeps one bit for each row.
+
+mod condition;
+mod kept_rows;
+mod times;
+mod values;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+pub use times::TimeColumns;
+pub use values::{read_reals, read_texts};
+
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::model::{GpsTime, Table};
+use crate::runtime::Runtime;
+use crate::slice::Slice;
+use condition::Condition;
+
+/// A name that is no cut is "not found". If it was meant as one, the error has the cause.
+pub fn apply(runtime: &Runtime, table: &Arc<Table>, name: &str) -> Result<Table> {
+    let outcome = match name.split_once('=') {
+        Some((column, wanted)) => by_column(runtime, table, column, wanted),
+        None => by_time(runtime, table, &Slice::parse(name)?),
+    };
+    let mut cut = outcome.map_err(|error| {
+        Error::new(error.kind(), format_args!("{}/{name}: {error}", table.name))
+    })?;
+    let cuts = cut.info.entry("cuts").or_insert(serde_json::json!([]));
+    cuts.as_array_mut()
+        .expect("only cuts use this key")
+        .push(name.into());
+    Ok(cut)
+}
+
+fn by_column(runtime: &Runtime, table: &Arc<Table>, column: &str, wanted: &str) -> Result<Table> {
+    let condition = Condition::parse(table, column, wanted)?;
+    kept_rows::table(runtime, table, |chunk| condition.test(table, chunk))
+}
+
+fn by_time(runtime: &Runtime, table: &Arc<Table>, slice: &Slice) -> Result<Table> {
+    let Some(columns) = TimeColumns::find(&table.columns) else {
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            "the table has no peak, end or geocent time; cut on a column, as COLUMN=LOW..HIGH",
+        ));
+    };
+    // A table with no time at all has no row to keep, wherever the cut starts.
+    let attos: Range<i128> = slice.times(|| {
+        Ok(columns
+            .span(runtime, table)?
+            .map_or(GpsTime(0), |span| span.start))
+    })?;
+    kept_rows::table(runtime, table, |chunk| {
+        let times = columns.read(table, chunk)?;
+        Ok(times
+            .into_iter()
+            .map(|time| time.is_some_and(|time| attos.contains(&time.attos())))
+            .collect())
+    })
+}

@@ -1,0 +1,213 @@
+//! Steps: a filter, a trend or a bit of a time series, which is itself a series.
+//!
+//! As with a slice, making one reads no samples: its axis follows from that of its input. `finite` is the exception.
+//! Samples are computed when they are read, in `blocks`.
+
+mod blocks;
+mod convolution;
+mod design;
+mod filtered;
+mod input;
+mod name;
+mod runs;
+mod trend;
+mod whiten;
+
+use std::sync::Arc;
+
+pub use runs::runs_where;
+pub use whiten::{median, planck_taper};
+
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::model::{Derivation, Dtype, Json, SampledTime, Series, SeriesKind, derived, object};
+use crate::runtime::Runtime;
+use crate::slice;
+use name::Operation;
+
+/// The keys of info.json that still hold once the values have changed.
+const LASTING_KEYS: [&str; 10] = [
+    "quantity",
+    "validity",
+    "described_by",
+    "surveyed",
+    "assumptions",
+    "heterodyne_frequency",
+    "centre_frequency",
+    "centre_frequency_mhz",
+    "antenna",
+    "polarisation",
+];
+
+pub struct Step {
+    name: String,
+    operation: Operation,
+}
+
+impl Step {
+    /// Whether the name is meant as a step, be it well formed or not.
+    pub fn is_attempted_by(name: &str) -> bool {
+        Operation::is_attempted_by(name)
+    }
+
+    pub fn parse(name: &str) -> Result<Self> {
+        match Operation::parse(name) {
+            Ok(operation) => Ok(Self {
+                name: name.into(),
+                operation,
+            }),
+            Err(cause) => Err(Error::new(
+                ErrorKind::NotFound,
+                format_args!("{name}: no step: {cause}"),
+            )),
+        }
+    }
+
+    pub fn apply(&self, runtime: &Arc<Runtime>, input: &Arc<Series>) -> Result<Series> {
+        let outcome = self
+            .make(runtime, input)
+            .and_then(|made| made.check_limits().map(|()| made));
+        let mut series = outcome.map_err(|error| self.failure(&input.name, &error))?;
+        series.name_last_step(&self.name);
+        Ok(series)
+    }
+
+    pub fn failure(&self, series_name: &str, error: &Error) -> Error {
+        Error::new(
+            error.kind(),
+            format_args!("{series_name}/{}: {error}", self.name),
+        )
+    }
+
+    fn make(&self, runtime: &Arc<Runtime>, input: &Arc<Series>) -> Result<Series> {
+        let time = self.time_axis(input)?;
+        let rate = time.step.rate();
+        match &self.operation {
+            Operation::Pass { low, high } => {
+                let mut series = filtered::apply(runtime, input, design::pass(rate, *low, *high)?)?;
+                let band = &mut series.derivation.pass_band;
+                // An edge that is not given leaves that side as it was.
+                *band =
+                    band.start.max(low.unwrap_or(0.0))..band.end.min(high.unwrap_or(f64::INFINITY));
+                Ok(series)
+            }
+            Operation::Notch(frequencies) => {
+                filtered::apply(runtime, input, design::notch(rate, frequencies)?)
+            }
+            Operation::Resample(wanted) => {
+                filtered::apply(runtime, input, design::resample(time.step, *wanted)?)
+            }
+            Operation::Whiten => whiten::apply(runtime, input),
+            Operation::Trend { nanoseconds } => trend::apply(runtime, input, *nanoseconds),
+            Operation::Bit(number) => bit(input, *number),
+            Operation::Finite => finite(runtime, input),
+        }
+    }
+
+    fn time_axis<'a>(&self, input: &'a Series) -> Result<&'a SampledTime> {
+        let unfit = |cause: &str| Error::new(ErrorKind::NotFound, cause);
+        let Some(time) = input.sampled().filter(|_| input.axes.len() == 1) else {
+            return Err(unfit("steps are for evenly sampled time series"));
+        };
+        if input.components.count() > 1 {
+            return Err(unfit(
+                "steps are for series with one value a sample; take one of those listed here",
+            ));
+        }
+        if input.dtype.is_complex()
+            && !matches!(self.operation, Operation::Resample(_) | Operation::Finite)
+        {
+            return Err(unfit(
+                "of the steps, a complex series has only resample= and finite",
+            ));
+        }
+        if time
+            .runs
+            .windows(2)
+            .any(|pair| pair[1].start + time.step.ticks() / 2 < time.end_of(&pair[0]))
+        {
+            return Err(Error::no_data("the source holds some of its samples twice"));
+        }
+        Ok(time)
+    }
+}
+
+/// Whether a step's values are still the signal of its input, so that a phase of the input still applies.
+#[derive(Clone, Copy, PartialEq)]
+enum Values {
+    Signal,
+    Statistic,
+}
+
+/// A series with new values. It has the input's axis, type and samples, which the caller replaces.
+///
+/// Nothing of a calibration is inherited, since it was for other values.
+fn successor(input: &Series, values: Values, facts: Json) -> Series {
+    let mut series = Series {
+        companions: Vec::new(),
+        extras: Vec::new(),
+        samples_footprint: 0,
+        components: Default::default(),
+        native: input
+            .native
+            .as_ref()
+            .and_then(|format| format.for_new_values(values == Values::Signal)),
+        ..input.clone()
+    };
+    series
+        .info
+        .retain(|key, _| LASTING_KEYS.contains(&key.as_str()));
+    series.derivation.taps = None;
+    series.derivation.is_flag = false;
+    if values == Values::Statistic {
+        series.kind = SeriesKind::Plain;
+        series.info.remove("heterodyne_frequency");
+        series.derivation = Derivation {
+            steps: series.derivation.steps,
+            ..Derivation::default()
+        };
+    }
+    series.derivation.steps.push(facts);
+    series
+}
+
+fn bit(input: &Series, number: u32) -> Result<Series> {
+    let size = input.dtype.size();
+    let type_name = input.dtype.name();
+    if !input.dtype.is_integer() {
+        return Err(Error::no_data(format_args!(
+            "only integers have bits, and this is {type_name}"
+        )));
+    }
+    if u64::from(number) >= 8 * size {
+        return Err(Error::no_data(format_args!(
+            "{type_name} has the bits 0 to {}",
+            8 * size - 1
+        )));
+    }
+    let mut series = successor(input, Values::Statistic, object!());
+    series.dtype = Dtype::U8;
+    series.unit.clear();
+    series.derivation.is_flag = true;
+    series.samples = derived(&input.samples, size, 1, move |words, out| {
+        for (out, word) in out.iter_mut().zip(words.chunks_exact(size as usize)) {
+            *out = word[number as usize / 8] >> (number % 8) & 1;
+        }
+    });
+    Ok(series)
+}
+
+fn finite(runtime: &Runtime, input: &Series) -> Result<Series> {
+    // An integer is always finite, so only its padding goes, and no sample has to be read.
+    let rows = match input.dtype.is_integer() {
+        true => input.stretches(),
+        false => runs_where(runtime, input, |parts| {
+            parts.iter().all(|part| part.is_finite())
+        })?,
+    };
+    if rows.is_empty() {
+        return Err(Error::no_data("it has no finite sample"));
+    }
+    let mut series = slice::without_other_rows(input, &rows);
+    series.add_step(&object!());
+    Ok(series)
+}

@@ -1,0 +1,299 @@
+//! The mean, extremes, root mean square and count of the samples in each bin of time.
+//!
+//! Bins lie on multiples of their length in GPS time. One pass gives all five, which share their blocks.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::blocks::{BlockShape, Recipe, in_blocks};
+use super::input::{read_input, without_padding};
+use super::{Values, successor};
+use crate::base::error::{Error, Result};
+use crate::base::parallel::{self, steps};
+use crate::base::simd::with_avx2;
+use crate::model::{
+    Axis, Companion, Components, Dtype, GpsTime, NANOS, SampleInterval, SampledTime, Series,
+    SeriesKind, Ticks, derived, object,
+};
+use crate::runtime::Runtime;
+
+const STATISTICS: [&str; 5] = ["mean", "min", "max", "rms", "n"];
+const ROW_BYTES: u64 = 8 * STATISTICS.len() as u64;
+/// About so many samples go into a block, or into one thread's share of a longer bin.
+const BLOCK_SAMPLES: u64 = 1 << 20;
+const MOST_BINS_PER_BLOCK: u64 = 1 << 14;
+/// So many are read at a time, and stay in a core's cache.
+const BATCH_SAMPLES: u64 = 1 << 15;
+const LANES: usize = 8;
+
+struct Trend {
+    runtime: Arc<Runtime>,
+    input: Arc<Series>,
+    bins: SampledTime,
+    nanoseconds: i64,
+}
+
+pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> Result<Series> {
+    let time = input.sampled().expect("a step has an evenly sampled input");
+    let bin_ticks = time.step.instant(GpsTime(nanoseconds));
+    if bin_ticks < time.step.ticks() {
+        return Err(Error::no_data(format_args!(
+            "a bin is shorter than a sample, of {} s",
+            time.step.seconds()
+        )));
+    }
+    let step = SampleInterval::SECOND.scaled(nanoseconds as u64, NANOS as u64);
+    let step = step.ok_or_else(|| Error::no_data("times with that step cannot be kept exact"))?;
+    let bins = bins_with_samples(time, step, bin_ticks);
+    let samples_per_bin = (bin_ticks / time.step.ticks()).min(1 << 48) as u64;
+    let rows_per_block = (BLOCK_SAMPLES / samples_per_bin).clamp(1, MOST_BINS_PER_BLOCK);
+    let shape = BlockShape {
+        total_rows: bins.len(),
+        row_bytes: ROW_BYTES,
+        rows_per_block,
+        input_rows: rows_per_block * samples_per_bin,
+        working_bytes: 1 << 20,
+    };
+    let trend = Trend {
+        runtime: runtime.clone(),
+        input: input.clone(),
+        bins: bins.clone(),
+        nanoseconds,
+    };
+    let mut all = successor(
+        input,
+        Values::Statistic,
+        object!("samples_per_bin": bin_ticks as f64 / time.step.ticks() as f64),
+    );
+    all.dtype = Dtype::F64;
+    all.axes = vec![Axis::Sampled(bins)];
+    all.filled_rows = Vec::new();
+    all.samples = in_blocks(runtime, input, shape, trend);
+    let companions = (0..STATISTICS.len())
+        .map(|number| statistic(&all, number))
+        .collect();
+    Ok(Series {
+        components: Components {
+            shape: vec![STATISTICS.len() as u64],
+            labels: STATISTICS.map(String::from).into(),
+        },
+        kind: SeriesKind::Trend,
+        native: None,
+        companions,
+        ..all
+    })
+}
+
+fn statistic(all: &Series, number: usize) -> Companion {
+    let entry_name = STATISTICS[number];
+    let is_count = entry_name == "n";
+    let mut series = all.clone();
+    series.samples = derived(&all.samples, ROW_BYTES, 8, move |rows, out| {
+        let values = rows
+            .as_chunks::<8>()
+            .0
+            .iter()
+            .skip(number)
+            .step_by(STATISTICS.len());
+        for (out, value) in out.as_chunks_mut().0.iter_mut().zip(values) {
+            *out = if is_count {
+                (f64::from_le_bytes(*value) as i64).to_le_bytes()
+            } else {
+                *value
+            };
+        }
+    });
+    if is_count {
+        series.dtype = Dtype::I64;
+        series.unit.clear();
+    }
+    series
+        .derivation
+        .steps
+        .last_mut()
+        .expect("the trend is a step")
+        .insert("statistic".into(), entry_name.into());
+    Companion {
+        entry_name,
+        is_listed: true,
+        series,
+    }
+}
+
+/// A sample that is printed as the start of a bin lies in that bin, as it would in a slice.
+fn printing_slack(step: SampleInterval) -> Ticks {
+    if step.ticks() > step.nanosecond() {
+        step.nanosecond() / 2
+    } else {
+        0
+    }
+}
+
+fn bins_with_samples(time: &SampledTime, step: SampleInterval, bin_ticks: Ticks) -> SampledTime {
+    let bin_of = |instant: Ticks| (instant + printing_slack(time.step)).div_euclid(bin_ticks);
+    let mut stretches = Vec::new();
+    let mut next = i128::MIN;
+    for run in time.runs.iter() {
+        // A gap inside one bin leaves one bin.
+        let first = bin_of(run.start).max(next);
+        next = bin_of(time.step.after(run.start, i128::from(run.rows) - 1)) + 1;
+        stretches.push((step.after(0, first), (next - first).max(0) as u64));
+    }
+    SampledTime::new(step, stretches)
+}
+
+#[derive(Clone, Copy)]
+struct Sums {
+    sum: f64,
+    squares: f64,
+    least: f64,
+    most: f64,
+    count: f64,
+}
+
+impl Sums {
+    const EMPTY: Self = Self {
+        sum: 0.0,
+        squares: 0.0,
+        least: f64::INFINITY,
+        most: f64::NEG_INFINITY,
+        count: 0.0,
+    };
+
+    /// It has a lane for each sum and no branch, so that the compiler vectorises it.
+    #[inline(always)]
+    fn over(values: &[f64]) -> Self {
+        let (mut sum, mut squares, mut count) = ([0.0; LANES], [0.0; LANES], [0.0; LANES]);
+        let (mut least, mut most) = ([f64::INFINITY; LANES], [f64::NEG_INFINITY; LANES]);
+        let (whole, rest) = values.as_chunks::<LANES>();
+        let mut last = [f64::NAN; LANES];
+        last[..rest.len()].copy_from_slice(rest);
+        for values in whole.iter().chain([&last]) {
+            for lane in 0..LANES {
+                let value = values[lane];
+                let counted = if value.is_nan() { 0.0 } else { value };
+                sum[lane] += counted;
+                squares[lane] += counted * counted;
+                count[lane] += if value.is_nan() { 0.0 } else { 1.0 };
+                least[lane] = if value < least[lane] {
+                    value
+                } else {
+                    least[lane]
+                };
+                most[lane] = if value > most[lane] {
+                    value
+                } else {
+                    most[lane]
+                };
+            }
+        }
+        let lane = |lane: usize| Self {
+            sum: sum[lane],
+            squares: squares[lane],
+            least: least[lane],
+            most: most[lane],
+            count: count[lane],
+        };
+        (0..LANES).map(lane).fold(Self::EMPTY, Self::plus)
+    }
+
+    fn plus(self, other: Self) -> Self {
+        Self {
+            sum: self.sum + other.sum,
+            squares: self.squares + other.squares,
+            least: self.least.min(other.least),
+            most: self.most.max(other.most),
+            count: self.count + other.count,
+        }
+    }
+
+    /// In the order of [`STATISTICS`].
+    fn statistics(self) -> [f64; 5] {
+        if self.count == 0.0 {
+            return [f64::NAN, f64::NAN, f64::NAN, f64::NAN, 0.0];
+        }
+        [
+            self.sum / self.count,
+            self.least,
+            self.most,
+            (self.squares / self.count).sqrt(),
+            self.count,
+        ]
+    }
+}
+
+impl Trend {
+    /// The number of input rows before `time`.
+    fn rows_before(&self, time: GpsTime) -> u64 {
+        let axis = self
+            .input
+            .sampled()
+            .expect("a step has an evenly sampled input");
+        let instant = axis.step.instant(time) - printing_slack(axis.step);
+        match axis.runs[..axis.runs.partition_point(|run| run.start < instant)].last() {
+            Some(run) => {
+                run.first_row + axis.step.steps_to(run.start, instant).min(run.rows.into()) as u64
+            }
+            None => 0,
+        }
+    }
+
+    /// The sums of some input rows, for each bin that they touch: its number among `ends`, and its sums.
+    fn sums_by_bin(&self, rows: Range<u64>, ends: &[u64]) -> Result<Vec<(usize, Sums)>> {
+        let mut found = Vec::new();
+        for batch in steps(rows, BATCH_SAMPLES) {
+            let values = read_input(&self.runtime, &self.input, batch.clone())?;
+            let mut row = batch.start;
+            while row < batch.end {
+                let bin = ends.partition_point(|end| *end <= row);
+                let end = ends[bin].min(batch.end);
+                let own = &values[(row - batch.start) as usize..(end - batch.start) as usize];
+                found.push((
+                    bin,
+                    with_avx2(
+                        #[inline(always)]
+                        || Sums::over(own),
+                    ),
+                ));
+                row = end;
+            }
+        }
+        Ok(found)
+    }
+}
+
+impl Recipe for Trend {
+    fn compute(&self, rows: Range<u64>, out: &mut [u8]) -> Result<()> {
+        let starts: Vec<GpsTime> = self
+            .bins
+            .times_from(rows.start)
+            .take((rows.end - rows.start) as usize)
+            .collect();
+        let ends: Vec<u64> = starts
+            .iter()
+            .map(|start| self.rows_before(start.plus_nanos(self.nanoseconds)))
+            .collect();
+        let input_rows = self.rows_before(starts[0])..ends[ends.len() - 1];
+        let shares = without_padding(&self.input, input_rows)
+            .into_iter()
+            .flat_map(|rows| steps(rows, BLOCK_SAMPLES));
+        let mut sums = vec![Sums::EMPTY; ends.len()];
+        for (bin, part) in parallel::map(shares.collect::<Vec<_>>(), |rows| {
+            self.sums_by_bin(rows, &ends)
+        })?
+        .into_iter()
+        .flatten()
+        {
+            sums[bin] = sums[bin].plus(part);
+        }
+        for (out, value) in out
+            .as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip(sums.into_iter().flat_map(Sums::statistics))
+        {
+            *out = value.to_le_bytes();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,47 @@
+//! The files that only the result of a step has: filter.txt and on.txt.
+
+use std::sync::Arc;
+
+use super::text::{put_row, write_real};
+use crate::model::{Dtype, Folder, Node, Series, Taps, computed, read_f64s, spans_text};
+use crate::runtime::Runtime;
+use crate::step::runs_where;
+
+pub fn add_files(folder: &mut Folder, runtime: &Arc<Runtime>, series: &Arc<Series>) {
+    if let Some(taps) = &series.derivation.taps {
+        folder.add("filter.txt", filter_txt(taps.clone()));
+    }
+    if series.derivation.is_flag {
+        folder.add("on.txt", on_txt(runtime.clone(), series.clone()));
+    }
+}
+
+/// A tap a row. The rows have one width, so the size is known before the taps are.
+fn filter_txt(taps: Taps) -> Node {
+    let width = Dtype::F64.text_width() + 1;
+    let rows = computed(width as u64, move |first, out| {
+        let values = read_f64s(
+            &*taps.values,
+            Dtype::F64,
+            first..first + (out.len() / width) as u64,
+        )?;
+        let mut line = Vec::new();
+        for (row, value) in out.chunks_exact_mut(width).zip(values) {
+            line.clear();
+            write_real(value, &mut line);
+            put_row(row, &line);
+        }
+        Ok(())
+    });
+    Node::sized(taps.len * width as u64, rows)
+}
+
+fn on_txt(runtime: Arc<Runtime>, series: Arc<Series>) -> Node {
+    Node::text(move || {
+        let time = series
+            .sampled()
+            .expect("a step has an evenly sampled result");
+        let runs = runs_where(&runtime, &series, |parts| parts[0] != 0.0)?;
+        Ok(spans_text(runs.into_iter().map(|rows| time.span_of(rows))))
+    })
+}

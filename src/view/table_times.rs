@@ -1,0 +1,71 @@
+//! times.txt and times.npy: the time of each row of a table, with its nanoseconds.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::base::error::Result;
+use crate::cut::TimeColumns;
+use crate::model::{Cell, CellReader, Column, ColumnKind, Dtype, GpsTime, Table};
+
+struct Times {
+    table: Arc<Table>,
+    columns: TimeColumns,
+}
+
+/// The columns of [`as_table`].
+pub const TEXT: usize = 0;
+pub const REAL: usize = 1;
+
+/// A table of the times alone, as text and as float64, which the views of columns can then render.
+pub fn as_table(table: &Arc<Table>) -> Option<Arc<Table>> {
+    let columns = TimeColumns::find(&table.columns)?;
+    let column = |kind: ColumnKind| Column {
+        name: "times".into(),
+        type_name: kind.type_name().into(),
+        kind,
+        unit: None,
+        nulls: 0,
+    };
+    let forms = vec![
+        column(ColumnKind::Text),
+        column(ColumnKind::Number(Dtype::F64)),
+    ];
+    let cells = Arc::new(Times {
+        table: table.clone(),
+        columns,
+    });
+    Some(Arc::new(Table::new(
+        &table.name,
+        forms,
+        table.chunk_ends.clone(),
+        cells,
+    )))
+}
+
+impl CellReader for Times {
+    fn scan(
+        &self,
+        chunk: usize,
+        columns: Range<usize>,
+        visit: &mut dyn FnMut(usize, Cell),
+    ) -> Result<()> {
+        for time in self.columns.read(&self.table, chunk)? {
+            for column in columns.clone() {
+                match time {
+                    None => visit(column, Cell::Null),
+                    Some(time) if column == TEXT => visit(column, Cell::Text(&time.to_string())),
+                    Some(time) => visit(column, Cell::Number(&as_real(time).to_le_bytes())),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn footprint(&self) -> usize {
+        0
+    }
+}
+
+fn as_real(time: GpsTime) -> f64 {
+    time.seconds() as f64 + time.nanos() as f64 / 1e9
+}

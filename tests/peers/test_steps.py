@@ -1,0 +1,169 @@
+"""Steps against scipy, numpy and gwpy, and the pictures against where the signal is."""
+
+from pathlib import Path
+
+import gwframe
+import numpy as np
+import pytest
+import scipy.signal
+import writing
+from gwpy.timeseries import TimeSeries
+from mounting import load
+from PIL import Image
+from writing import START
+
+TOP = Path(__file__).parents[2]
+GW150914 = TOP.parent / "shared/corpus/frame/public/H-H1_LOSC_4_V2-1126259446-32.gwf"
+RATE = 2048
+
+
+@pytest.fixture
+def noise(tmp_path, mount):
+    """32 s of red noise, and its directory."""
+    values = scipy.signal.lfilter([1e-21], [1, -0.95], np.random.default_rng(1).standard_normal(32 * RATE))
+    writing.write_frames(tmp_path / "a.gwf", [START], 32, lambda _: [("X1:A", values, RATE, "proc")])
+    return values, mount(tmp_path) / "a.gwf/channels/X1:A"
+
+
+def first_row(series, rate):
+    seconds, fraction = load(series / "info.json")["gps_start"].split(".")
+    return round((int(seconds) - START + float(f"0.{fraction}")) * rate)
+
+
+def response(series):
+    taps, rate = np.loadtxt(series / "filter.txt"), load(series / "info.json")["steps"][-1]["taps_per_second"]
+    gains = np.fft.rfft(taps, 1 << 22)
+    return np.linspace(0, rate / 2, len(gains)), abs(gains) * load(series.parent / "info.json")["sample_rate"] / rate
+
+
+@pytest.mark.parametrize(
+    ("low", "high"), [(None, 3), (None, 300), (None, 810), (None, 1000), (3, None), (1000, None), (35, 350), (500, 501)]
+)
+def test_a_filter_is_its_taps_and_meets_its_bounds(noise, low, high):
+    values, channel = noise
+    series = channel / (f"bandpass={low}..{high}" if low and high else f"highpass={low}" if low else f"lowpass={high}")
+    taps = np.loadtxt(series / "filter.txt")
+    want = scipy.signal.fftconvolve(values, taps, "valid")
+    assert np.allclose(np.load(series / "data.npy"), want, rtol=0, atol=1e-33)
+    assert first_row(series, RATE) == len(taps) // 2
+    frequencies, gains = response(series)
+    low, high = low or -1, high or RATE
+    assert abs(gains[(frequencies >= low) & (frequencies <= high)] - 1).max() < 1e-4
+    assert gains[(frequencies <= 0.75 * low) | (frequencies >= 1.25 * high)].max(initial=0) < 1e-6
+
+
+@pytest.mark.parametrize(("up", "down"), [(1, 8), (125, 256), (3, 2), (2, 1)])
+def test_resampling_equals_scipy_with_the_same_taps(noise, up, down):
+    values, channel = noise
+    rate = RATE * up // down
+    series = channel / f"resample={rate}"
+    got = np.load(series / "data.npy")
+    want = scipy.signal.resample_poly(values, up, down, window=np.loadtxt(series / "filter.txt") / up)
+    assert np.allclose(got, want[first_row(series, rate) :][: len(got)], rtol=0, atol=1e-33)
+    frequencies, gains = response(series)
+    nyquist = min(rate, RATE) / 2
+    assert abs(gains[frequencies <= 0.8 * nyquist] - 1).max() < 1e-4 and gains[frequencies >= nyquist].max() < 1e-6
+    assert np.array_equal(gwframe.read(next(series.glob("*.gwf")), "X1:A").array, got)
+
+
+def test_a_complex_series_is_resampled(tmp_path, mount):
+    tones = lambda times: np.exp(-2j * np.pi * 30 * times)  # noqa: E731
+    values = tones(np.arange(2048) / 256) + np.exp(2j * np.pi * 100 * np.arange(2048) / 256)
+    writing.write_frames(tmp_path / "a.gwf", [START], 8, lambda _: [("X1:A", values, 256, "proc")])
+    series = mount(tmp_path) / "a.gwf/channels/X1:A/resample=96"
+    got = np.load(series / "data.npy")
+    assert abs(got - tones((first_row(series, 96) + np.arange(len(got))) / 96)).max() < 1e-4
+
+
+def assert_whitened_as_by_gwpy(series, values, rate):
+    # gwpy fades the first and the last second of its input, which reaches a second further.
+    want = TimeSeries(values, sample_rate=rate).whiten(4, 2).value[2 * rate : -2 * rate]
+    assert np.std(np.load(series / "whiten/data.npy")[rate:-rate] - want) < 2e-3 * np.std(want)
+
+
+def test_whitening_equals_gwpy(noise):
+    assert_whitened_as_by_gwpy(noise[1], noise[0], RATE)
+
+
+def test_a_trend_equals_numpy(noise):
+    values, channel = noise
+    bins = values.reshape(-1, RATE // 2)
+    want = {"mean": bins.mean(1), "min": bins.min(1), "max": bins.max(1), "rms": np.sqrt((bins**2).mean(1))}
+    for name, statistic in want.items():
+        assert np.allclose(np.load(channel / f"trend=0.5/{name}/data.npy"), statistic, rtol=1e-10, atol=0)
+
+
+def panel(path):
+    """The colours inside the axes, with row 0 at the bottom."""
+    return np.asarray(Image.open(path), int)[439:43:-1, 100:900]
+
+
+def brightness(path):
+    """Green rises all along the colour bar. White, which is a gap, gives 0."""
+    colours = panel(path)
+    return np.where(colours.min(2) == 255, 0, colours[..., 1])
+
+
+def assert_scan_as_by_gwpy(series, data, start, seconds):
+    want = data.q_transform(outseg=(start, start + seconds), logf=True, tres=seconds / 800)
+    highest = data.sample_rate.value / 2 / (1 + 11**0.5 / 32**0.5)
+    frequencies = np.geomspace(max(12 / seconds, highest / 100), highest, 396)
+    rows = np.searchsorted(want.frequencies.value, frequencies).clip(max=want.shape[1] - 1)
+    is_shared = (frequencies > max(30, want.frequencies.value[0])) & (frequencies < want.frequencies.value[-1])
+    theirs = want.value[:800, rows].T.clip(0, 100)[is_shared, 160:640]
+    ours = brightness(series / f"{start}..+{seconds}/spectrogram.png")[is_shared, 160:640]
+    assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.85
+
+
+def test_the_example_chirp_shows_as_in_gwpy(mount):
+    series = mount(TOP / "examples/archive") / "@all/X-X1_DEMO/channels/X1:STRAIN"
+    data = TimeSeries(np.load(series / "+0..+24/data.npy"), t0=1400000000, sample_rate=2048)
+    assert_scan_as_by_gwpy(series, data, 1400000012, 6)
+
+
+@pytest.mark.skipif(not GW150914.exists(), reason="there is no corpus beside the checkout")
+def test_gw150914_shows_and_whitens_as_in_gwpy(mount):
+    series, data = mount(GW150914) / "channels/H1:LOSC-STRAIN", TimeSeries.read(GW150914, "H1:LOSC-STRAIN")
+    assert_scan_as_by_gwpy(series, data, 1126259461, 2)
+    assert_whitened_as_by_gwpy(series, data.value, 4096)
+
+
+def test_a_steady_tone_shows_in_every_raw_picture(tmp_path, mount):
+    # It lies a quarter of the way up channel 5 of 8, and 13 dB below that channel's noise.
+    voltages = writing.noise_with_tone(channels=8, samples=1 << 17, channel=5, cycles=-0.25)
+    writing.write_voltages(tmp_path / "a.0000.raw", voltages, blocks=4)
+    file = mount(tmp_path) / "a.0000.raw"
+    assert brightness(file / "channels/0005/spectrogram.png").mean(1).argmax() == pytest.approx(396 / 4, abs=3)
+    assert brightness(file / "waterfall.png").mean(0).argmax() == pytest.approx(800 * 5.25 / 8, abs=3)
+    is_ink = panel(file / "bandpass.png")[..., 0] < 50
+    assert is_ink[300:].any(0).argmax() == pytest.approx(800 * 5.25 / 8, abs=3)
+    # The power is steady, so its line stays in the upper half of a scale that starts at 0.
+    assert (panel(file / "channels/0005/plot.png").min(2) < 150).any(1).argmax() > 200
+
+
+def test_a_scan_of_300_seconds_has_pictures_from_a_few_blocks(tmp_path, mount):
+    size = 64 << 21
+    with (tmp_path / "a.0000.raw").open("wb") as file:
+        for block in range(1800):
+            file.write(writing.raw_header(64, size, block))
+            file.seek(size, 1)
+        file.truncate()
+    point = mount(tmp_path)
+    for name in ("bandpass.png", "waterfall.png", "channels/0003/plot.png", "channels/0003/spectrogram.png"):
+        # The caption says so.
+        assert np.asarray(Image.open(point / "@all/a" / name))[30:42, 600:900].min() < 100
+    assert load(point / ".gwfs/status.json")["counters"]["bytes_read"] < 400e6
+
+
+def test_gaps_between_sfts_leave_no_white_lines(tmp_path, mount):
+    writing.write_sfts(tmp_path / "a.sft", [START + 9000 * number for number in range(50)], 180_000, 500)
+    assert (panel(mount(tmp_path) / "a.sft/channels/H1/spectrogram.png").min(2) == 255).mean() < 0.01
+
+
+def test_the_loudest_trigger_is_the_brightest_dot(mount):
+    table = mount(TOP / "examples/archive") / "@all/X1-DEMO_TRIGGERS/tables/sngl_inspiral"
+    times, snr = np.load(table / "times.npy"), np.load(table / "columns/snr.npy")
+    colours = panel(table / "plot.png")
+    _, columns = np.nonzero((colours[..., 0] > 240) & (colours[..., 2] < 60))
+    place = (times[snr.argmax()] - times.min()) / np.ptp(times)
+    assert columns.mean() == pytest.approx(800 * (place + 0.04) / 1.08, abs=3)
