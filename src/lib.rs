@@ -17,6 +17,7 @@ mod cut;
 mod daemon;
 mod format;
 mod fuse;
+mod hdf5;
 mod join;
 mod memory;
 mod model;

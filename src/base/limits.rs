@@ -27,7 +27,7 @@ pub const SCANNED_SAMPLES: u64 = 1 << 36;
 /// ...and the runs that it may find.
 pub const RUNS: u64 = 1 << 20;
 /// FFT length of a filterbank.
-pub const FILTERBANK_FFT: u64 = 1 << 22;
+pub const FILTERBANK_FFT: u64 = 1 << 27;
 /// Fine channels of a filterbank. Its header holds their count in an i32.
 pub const FILTERBANK_CHANNELS: u64 = 1 << 31;
 /// Lists within lists.

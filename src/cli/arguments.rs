@@ -112,6 +112,9 @@ pub struct Settings {
     survey: Option<String>,
     #[arg(long, global = true, value_name = "VIEW,...", help = format!("List only these: {}", view::view_names()))]
     views: Option<String>,
+    /// With portable, list a colon as %3A, for LAL, gwpy and pycbc, which split paths there [default: plain]
+    #[arg(long, global = true, value_name = "STYLE", value_parser = ["plain", "portable"])]
+    names: Option<String>,
     /// Let other users in, each to what they may read in SOURCE
     #[arg(long, global = true, alias = "allow_other")]
     allow_other: bool,
@@ -164,6 +167,7 @@ impl Settings {
             ("refresh", &self.refresh),
             ("survey", &self.survey),
             ("views", &self.views),
+            ("names", &self.names),
             ("token-file", &self.token_file),
             ("timeout", &self.timeout),
             ("raw-npol2", &self.raw_npol2),

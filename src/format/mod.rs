@@ -74,6 +74,16 @@ pub trait Format: Sync {
 
     /// The directory of a data set.
     fn join(&self, members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Result<Node>;
+
+    /// The name of a further data set that all the files of this one are part of, with those of others.
+    fn wider_dataset<'a>(&self, _dataset: &'a str) -> Option<&'a str> {
+        None
+    }
+
+    /// The directory of such a data set.
+    fn join_wider(&self, members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Result<Node> {
+        self.join(members, caches)
+    }
 }
 
 /// What the formats keep under one limit for all the files of a tree.

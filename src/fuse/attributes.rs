@@ -5,11 +5,12 @@ use std::time::Duration;
 use fuser::{Errno, FileAttr, FileType, INodeNo};
 
 use crate::base::error::{Error, ErrorKind};
-use crate::model::Kind;
+use crate::model::{Cost, Kind};
 use crate::tree::TreeItem;
 
 /// The size of read that programs are advised to make.
 const PREFERRED_READ: u32 = 128 << 10;
+const COSTLY_READ: u64 = 1 << 10;
 
 /// Attributes, and how long the kernel may trust them.
 pub struct TimedAttributes {
@@ -38,6 +39,11 @@ pub fn file_type(kind: Kind) -> FileType {
     }
 }
 
+/// stdio reads whole aligned blocks of this size. In a costly file, none of them may straddle two pieces.
+fn smallest_buffer(cost: Cost) -> u32 {
+    1 << (cost.header_len | COSTLY_READ).trailing_zeros()
+}
+
 pub fn attributes(number: INodeNo, item: &TreeItem, size: u64) -> FileAttr {
     FileAttr {
         ino: number,
@@ -54,7 +60,10 @@ pub fn attributes(number: INodeNo, item: &TreeItem, size: u64) -> FileAttr {
         uid: item.access.uid,
         gid: item.access.gid,
         rdev: 0,
-        blksize: PREFERRED_READ,
+        blksize: item
+            .content()
+            .and_then(|content| content.cost())
+            .map_or(PREFERRED_READ, smallest_buffer),
         flags: 0,
     }
 }

@@ -29,6 +29,8 @@ const BACKGROUND_REQUESTS: u16 = 1024;
 pub struct Adapter {
     mount: Arc<Mount>,
     workers: Arc<Workers>,
+    /// Whether a file that bypasses the kernel's cache can still be mapped, as it can from Linux 6.6 on.
+    maps_direct_files: bool,
 }
 
 impl Adapter {
@@ -36,6 +38,7 @@ impl Adapter {
         Self {
             mount: mount.clone(),
             workers: Workers::new(mount.namespace.options.threads),
+            maps_direct_files: false,
         }
     }
 
@@ -75,6 +78,9 @@ impl Filesystem for Adapter {
         ] {
             config.add_capabilities(flag).ok();
         }
+        self.maps_direct_files = config
+            .add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP)
+            .is_ok();
         config.set_max_background(BACKGROUND_REQUESTS).ok();
         Ok(())
     }
@@ -114,8 +120,13 @@ impl Filesystem for Adapter {
     ) {
         // An inode is one version of a file, so its pages never go out of date.
         let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+        let may_be_direct = self.maps_direct_files;
         self.dispatch(move |mount| match mount.open_file(number) {
-            Ok(handle) => reply.opened(handle, flags),
+            // Only so can the kernel be kept from reading ahead.
+            Ok((handle, true)) if may_be_direct => {
+                reply.opened(handle, flags | FopenFlags::FOPEN_DIRECT_IO)
+            }
+            Ok((handle, _)) => reply.opened(handle, flags),
             Err(errno) => reply.error(errno),
         });
     }
@@ -128,11 +139,13 @@ impl Filesystem for Adapter {
         offset: u64,
         size: u32,
         _flags: OpenFlags,
-        _owner: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        // The kernel names an owner only when it passes a program's own read on.
+        let is_direct = owner.is_some();
         self.dispatch(move |mount| {
-            let answer = |buffer: &mut [u8]| match mount.read(handle, offset, buffer) {
+            let answer = |buffer: &mut [u8]| match mount.read(handle, offset, is_direct, buffer) {
                 Ok(len) => reply.data(&buffer[..len]),
                 Err(errno) => reply.error(errno),
             };

@@ -188,18 +188,30 @@ impl Mount {
         })
     }
 
-    pub fn open_file(&self, number: INodeNo) -> Answer<FileHandle> {
+    /// Also tells whether the file is costly.
+    pub fn open_file(&self, number: INodeNo) -> Answer<(FileHandle, bool)> {
         self.answer(|visibility| {
             let item = self.item(&self.inode(number)?, visibility)?;
             let file = self.namespace.open_file(&item)?.ok_or_else(stale)?;
-            Ok(self.new_handle(Handle::File {
-                file,
-                visibility: item.visibility,
-            }))
+            let is_costly = file.cost().is_some();
+            Ok((
+                self.new_handle(Handle::File {
+                    file,
+                    visibility: item.visibility,
+                }),
+                is_costly,
+            ))
         })
     }
 
-    pub fn read(&self, handle: FileHandle, offset: u64, out: &mut [u8]) -> Answer<usize> {
+    /// Only a direct read may be answered in part. For its own cache, the kernel would take that for the end.
+    pub fn read(
+        &self,
+        handle: FileHandle,
+        offset: u64,
+        is_direct: bool,
+        out: &mut [u8],
+    ) -> Answer<usize> {
         self.answer(|visibility| {
             let Handle::File {
                 file,
@@ -209,7 +221,11 @@ impl Mount {
                 return Err(stale());
             };
             *visibility = own;
-            file.read_at(offset, out)
+            let len = match file.cost().filter(|_| is_direct) {
+                Some(cost) => cost.affordable_len(offset, out.len() as u64) as usize,
+                None => out.len(),
+            };
+            file.read_at(offset, &mut out[..len])
         })
     }
 

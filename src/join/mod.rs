@@ -27,7 +27,7 @@ pub use timeline::{Claim, Timeline};
 use crate::base::error::{Problems, Result};
 use crate::base::text::path_field;
 use crate::model::{Folder, GpsTime, Node, Segment, Span};
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, SPANS_VIEW};
 use crate::storage::Source;
 
 /// The files of one data set, numbered in path order. There is at least one.
@@ -92,7 +92,7 @@ pub fn claimed_spans(
     }
 }
 
-/// The entries that every data set has: files.txt, segments.txt and perhaps errors.txt.
+/// The entries that every data set has: files.txt, segments.txt, spans.txt and perhaps errors.txt.
 pub fn dataset_folder(
     members: &Arc<dyn Members>,
     spans: impl Fn() -> Result<MemberSpans> + Send + Sync + 'static,
@@ -118,7 +118,13 @@ pub fn coverage_folder(
     );
     folder.add(
         "segments.txt",
-        Node::text_from(&files, DatasetFiles::segments_txt),
+        Node::text_from(&files, |files| Ok(Segment::text(&files.segments()?))),
+    );
+    let spans = Node::text_from(&files, |files| Ok(Segment::spans_text(&files.segments()?)));
+    folder.add_listed_if(
+        members.runtime().settings.is_listed(SPANS_VIEW),
+        "spans.txt",
+        spans,
     );
     folder
 }
@@ -148,7 +154,7 @@ impl DatasetFiles {
         Ok(text.into_bytes())
     }
 
-    fn segments_txt(&self) -> Result<Vec<u8>> {
+    fn segments(&self) -> Result<Vec<Segment>> {
         let mut segments: Vec<Segment> = Vec::new();
         for (row, (_, span)) in self.in_time_order()?.into_iter().enumerate() {
             let Some(span) = span else { break };
@@ -165,6 +171,6 @@ impl DatasetFiles {
                 }),
             }
         }
-        Ok(Segment::text(&segments))
+        Ok(segments)
     }
 }

@@ -9,7 +9,40 @@ use super::{ConcatenatedSamples, Samples};
 use crate::base::error::Result;
 use crate::base::once::TryOnce;
 
+/// For a file whose every few bytes are made from very many. Reading ahead in it would waste more than it saves.
+#[derive(Clone, Copy)]
+pub struct Cost {
+    /// These first bytes are at hand.
+    pub header_len: u64,
+    /// The rest is made in pieces of this size...
+    pub piece_len: u64,
+    /// ...each from this many bytes of the source.
+    pub input_per_piece: u64,
+}
+
+impl Cost {
+    /// Work on so many bytes of the source is not worth avoiding.
+    pub const SLIGHT_INPUT: u64 = 16 << 20;
+
+    /// How much of a read to answer at once. One from the start may be meant for the header alone.
+    pub fn affordable_len(self, offset: u64, len: u64) -> u64 {
+        let pieces = (offset + len)
+            .saturating_sub(self.header_len)
+            .div_ceil(self.piece_len);
+        let is_costly = pieces.saturating_mul(self.input_per_piece) > Self::SLIGHT_INPUT;
+        if offset < self.header_len && is_costly {
+            self.header_len - offset
+        } else {
+            len
+        }
+    }
+}
+
 pub trait Content: Send + Sync {
+    fn cost(&self) -> Option<Cost> {
+        None
+    }
+
     fn len(&self) -> Result<u64>;
 
     /// The length, if it takes no work. A mere listing asks for no more.
@@ -28,6 +61,7 @@ pub trait Content: Send + Sync {
 pub struct SizedBytes {
     pub len: u64,
     pub bytes: Arc<dyn Samples>,
+    pub cost: Option<Cost>,
     footprint: usize,
 }
 
@@ -36,6 +70,7 @@ impl SizedBytes {
         Self {
             len,
             bytes,
+            cost: None,
             footprint: 0,
         }
     }
@@ -44,6 +79,7 @@ impl SizedBytes {
         bytes.shrink_to_fit();
         Self {
             len: bytes.len() as u64,
+            cost: None,
             footprint: bytes.len(),
             bytes: Arc::new(bytes),
         }
@@ -61,6 +97,7 @@ impl From<ConcatenatedSamples> for SizedBytes {
     fn from(pieces: ConcatenatedSamples) -> Self {
         Self {
             len: pieces.len(),
+            cost: None,
             footprint: pieces.footprint(),
             bytes: Arc::new(pieces),
         }
@@ -68,6 +105,10 @@ impl From<ConcatenatedSamples> for SizedBytes {
 }
 
 impl Content for SizedBytes {
+    fn cost(&self) -> Option<Cost> {
+        self.cost
+    }
+
     fn len(&self) -> Result<u64> {
         Ok(self.len)
     }

@@ -20,7 +20,7 @@ mod units;
 use serde_json::{Map, Value};
 
 pub use axis::{Axis, Grid, ListedFrequencies, RowTimes};
-pub use content::{Content, SizedBytes};
+pub use content::{Content, Cost, SizedBytes};
 pub use dtype::Dtype;
 pub use group::{Folder, Group, LazyDirectories, Visitor};
 pub use names::{EntryNames, NAME_MAX};
@@ -39,7 +39,7 @@ pub use table::{
     Cell, CellReader, Column, ColumnData, ColumnKind, NamedColumn, Table, TableSource, escape_text,
     push_hex,
 };
-pub use time::{ATTOS_PER_NANO, GpsTime, NANOS, Span, parse_decimal};
+pub use time::{ATTOS_PER_NANO, GpsTime, NANOS, Span, parse_decimal, timestamps_text};
 pub use units::{AxisUnit, hertz_exponent, nanoseconds_in};
 
 /// The keys of a header.json or info.json, in order.

@@ -181,6 +181,11 @@ impl Segment {
         Some(start..end)
     }
 
+    /// The contents of spans.txt.
+    pub fn spans_text(segments: &[Self]) -> Vec<u8> {
+        super::spans_text(segments.iter().map(|segment| segment.start..segment.end))
+    }
+
     /// The contents of segments.txt.
     pub fn text(segments: &[Self]) -> Vec<u8> {
         let mut text = String::new();
@@ -239,6 +244,14 @@ impl SampledTime {
 
     pub fn end_of(&self, run: &Run) -> Ticks {
         self.step.after(run.start, run.rows.into())
+    }
+
+    /// From the earliest sample to the end of the latest. None if there is none.
+    pub fn extent(&self) -> Option<Range<Ticks>> {
+        Some(
+            self.runs.iter().map(|run| run.start).min()?
+                ..self.runs.iter().map(|run| self.end_of(run)).max()?,
+        )
     }
 
     /// The time that some rows of one run cover.

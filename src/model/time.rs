@@ -67,6 +67,11 @@ impl GpsTime {
         self.0.rem_euclid(NANOS)
     }
 
+    /// For the formats that have nothing finer than a float64.
+    pub fn as_seconds(self) -> f64 {
+        self.seconds() as f64 + self.nanos() as f64 / 1e9
+    }
+
     pub fn attos(self) -> i128 {
         i128::from(self.0) * ATTOS_PER_NANO
     }
@@ -225,6 +230,14 @@ impl fmt::Display for GpsTime {
         self.write(&mut text);
         f.pad(&String::from_utf8_lossy(&text))
     }
+}
+
+/// A line for each time, with its seconds and its nanoseconds, as lalpulsar reads them.
+pub fn timestamps_text(times: impl IntoIterator<Item = GpsTime>) -> Vec<u8> {
+    let lines = times
+        .into_iter()
+        .map(|time| format!("{} {}\n", time.seconds(), time.nanos()));
+    lines.collect::<String>().into_bytes()
 }
 
 const ATTOS: i128 = 1_000_000_000_000_000_000;

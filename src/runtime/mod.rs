@@ -14,7 +14,10 @@ use std::sync::Arc;
 pub use background::Background;
 pub use counters::Counters;
 pub use log::{Log, Sink, Visibility};
-pub use settings::{FILTERBANK_VIEW, Refresh, Settings, Survey, Verify};
+pub use settings::{
+    FILTERBANK_VIEW, NATIVE_VIEW, Refresh, SPANS_VIEW, Settings, Survey, TIMESTAMPS_VIEW, TSV_VIEW,
+    Verify,
+};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::{descriptor_limit, parallel};

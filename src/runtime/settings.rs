@@ -3,8 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-/// The one view that a format lists by itself, at the top of a RAW file.
+// The views of which a format or a join adds some files by itself.
 pub const FILTERBANK_VIEW: &str = "filterbank";
+pub const NATIVE_VIEW: &str = "native";
+pub const SPANS_VIEW: &str = "spans";
+pub const TIMESTAMPS_VIEW: &str = "timestamps";
+pub const TSV_VIEW: &str = "tsv";
 
 /// When checksums are compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +45,8 @@ pub struct Settings {
     pub verify: Verify,
     /// The views to list. None for all of them.
     pub views: Option<Vec<&'static str>>,
+    /// Whether listings spell a colon `%3A`.
+    pub portable_names: bool,
     pub allow_other: bool,
     pub follow_symlinks: bool,
     /// Whether the URLs in a list are fetched.
@@ -63,6 +69,7 @@ impl Default for Settings {
             survey: Survey::Auto,
             verify: Verify::Auto,
             views: None,
+            portable_names: false,
             allow_other: false,
             follow_symlinks: false,
             remote: false,

@@ -10,4 +10,4 @@ mod sliced;
 
 pub use name::{parse_duration, parse_frequency};
 pub use select::Slice;
-pub use sliced::{padded, picked_rows, rows, without_other_rows};
+pub use sliced::{padded, padded_over, picked_rows, rows, without_other_rows};

@@ -123,6 +123,19 @@ impl Slice {
         Ok(resolve(start, end, first.attos(), GpsTime::MAX.attos()))
     }
 
+    /// The band that it takes, in hertz, of what spans `whole`. It must be a band.
+    pub fn frequencies(&self, whole: Range<f64>) -> Result<Range<f64>> {
+        let Extent::Band(low, high) = self.extent else {
+            unreachable!("the caller has asked whether it is a band");
+        };
+        let band = resolve(low, high, whole.start, whole.end);
+        match band.is_empty() {
+            true if self.is_backwards() => Err(Error::no_data(BACKWARDS)),
+            true => Err(Error::no_data("it is empty")),
+            false => Ok(band),
+        }
+    }
+
     /// Whether its times depend on where the data start.
     pub fn counts_from_start(&self) -> bool {
         matches!(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::cut::{self, Cut, Gaps, Stretch};
 use crate::base::error::{Error, Result};
-use crate::model::{Axis, ReadKind, SampledTime, Samples, Series, for_spans, for_strides};
+use crate::model::{Axis, ReadKind, SampledTime, Samples, Series, Ticks, for_spans, for_strides};
 
 /// Some rows of the first axis.
 pub fn rows(series: &Series, rows: Range<u64>) -> Series {
@@ -65,20 +65,19 @@ fn forget_padding(series: &mut Series) {
 
 /// An evenly sampled series with its gaps filled.
 pub fn padded(series: &Series) -> Result<Series> {
-    let Some(axis) = series.sampled().filter(|axis| axis.runs.len() > 1) else {
+    match series.sampled().and_then(SampledTime::extent) {
+        Some(extent) => padded_over(series, extent),
+        None => Ok(series.clone()),
+    }
+}
+
+/// As [`padded`], from the start of `extent` to its end.
+pub fn padded_over(series: &Series, extent: Range<Ticks>) -> Result<Series> {
+    let axis = series.sampled().expect("it is evenly sampled");
+    if axis.runs.len() == 1 && axis.extent().as_ref() == Some(&extent) {
         return Ok(series.clone());
-    };
-    let start = axis
-        .runs
-        .iter()
-        .map(|run| run.start)
-        .fold(i128::MAX, i128::min);
-    let end = axis
-        .runs
-        .iter()
-        .map(|run| axis.end_of(run))
-        .fold(i128::MIN, i128::max);
-    let cut = cut::in_time(axis, start..end, Gaps::Fill);
+    }
+    let cut = cut::in_time(axis, extent, Gaps::Fill);
     let cut = cut.map_err(|error| Error::damaged(format_args!("{}: {error}", series.name)))?;
     apply_unless_refused(series, 0, &cut)
 }

@@ -6,6 +6,7 @@
 //! A catalog is complete, or making it fails. The one exception is a folder whose permissions shut us out:
 //! that is left out, and the catalog says so.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use super::mirror::{Mirror, SourceEntry};
 use super::scan::{DatasetKey, FolderScan};
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::base::limits;
+use crate::format::FORMATS;
 use crate::model::EntryNames;
 use crate::storage::url::is_url;
 
@@ -64,9 +66,9 @@ impl Catalog {
         let mut datasets = Vec::new();
         for (key, members) in sort_into_datasets(&scans, &scans[&top.label]) {
             names.push(&key.name);
-            datasets.push(match known.get(key) {
+            datasets.push(match known.get(&key) {
                 Some(dataset) if dataset.is_made_of(&members, &left_out) => Arc::clone(dataset),
-                _ => Dataset::new(mirror, top, key.clone(), members, left_out.clone()),
+                _ => Dataset::new(mirror, top, key, members, left_out.clone()),
             });
         }
         Ok(Arc::new(Self {
@@ -239,14 +241,28 @@ pub fn require_few_remote_folders(top: &SourceEntry, count: usize) -> Result<()>
 }
 
 /// The data sets by name, each with its files in path order.
-fn sort_into_datasets<'a>(
-    scans: &'a HashMap<PathBuf, Arc<FolderScan>>,
-    top: &'a Arc<FolderScan>,
-) -> Vec<(&'a DatasetKey, Vec<Member>)> {
+fn sort_into_datasets(
+    scans: &HashMap<PathBuf, Arc<FolderScan>>,
+    top: &Arc<FolderScan>,
+) -> BTreeMap<DatasetKey, Vec<Member>> {
     let mut members = HashMap::new();
     collect_members(scans, top, &mut members);
-    let mut datasets: Vec<_> = members.into_iter().collect();
-    datasets.sort_unstable_by_key(|(key, _)| *key);
+    let mut datasets: BTreeMap<_, _> = members
+        .into_iter()
+        .map(|(key, members)| (key.clone(), members))
+        .collect();
+    let mut wider: BTreeMap<DatasetKey, Vec<Member>> = BTreeMap::new();
+    for (key, members) in &datasets {
+        if let Some(name) = FORMATS[key.format].wider_dataset(&key.name) {
+            let key = DatasetKey {
+                is_wider: true,
+                name: name.into(),
+                format: key.format,
+            };
+            wider.entry(key).or_default().extend_from_slice(members);
+        }
+    }
+    datasets.append(&mut wider);
     datasets
 }
 

@@ -26,6 +26,7 @@ use crate::storage::Source;
 /// What a pinned file takes, with its paths and its open file.
 const PIN_BYTES: u64 = 1152;
 
+#[derive(Clone)]
 pub struct Member {
     scan: Arc<FolderScan>,
     index: usize,

@@ -7,7 +7,7 @@ use super::mirror::SourceEntry;
 use super::nodes::CachedNode;
 use crate::base::error::Result;
 use crate::base::ids::digest;
-use crate::model::{Content, Kind, Node, SizedBytes};
+use crate::model::{Content, Cost, Kind, Node, SizedBytes};
 use crate::runtime::Visibility;
 use crate::storage::Access;
 
@@ -141,6 +141,10 @@ impl File {
             len,
             _item: item.clone(),
         }
+    }
+
+    pub(crate) fn cost(&self) -> Option<Cost> {
+        self.content.cost()
     }
 
     /// The exact size in bytes.

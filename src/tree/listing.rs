@@ -6,6 +6,9 @@ use std::ffi::{OsStr, OsString};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use hashbrown::HashSet;
+
+use super::colons;
 use super::item::{Body, TreeItem};
 use super::mirror::SourceEntry;
 use super::namespace::{ALL, ERRORS, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
@@ -33,6 +36,8 @@ pub struct Listing {
     pub directory: TreeItem,
     /// These come first.
     named: Vec<NamedEntry>,
+    /// The names in the source that have `%3A` in them. No other entry may be listed under one of those.
+    encoded_names: HashSet<OsString>,
     /// The entries inside a data file or data set.
     group: Option<Arc<dyn Group>>,
 }
@@ -42,6 +47,7 @@ impl Listing {
         let mut listing = Self {
             directory: directory.clone(),
             named: Vec::new(),
+            encoded_names: HashSet::new(),
             group: None,
         };
         if directory.depth == 0 {
@@ -93,6 +99,13 @@ impl Listing {
         for entry in namespace.mirror.entries(folder)? {
             // A file whose name tells its format is a directory, and need not be looked at for that.
             let name = file_name(folder, &entry.name);
+            if entry
+                .name
+                .to_str()
+                .is_some_and(|name| name.contains(colons::ENCODED))
+            {
+                self.encoded_names.insert(entry.name.clone());
+            }
             let is_remote = folder.has_remote_entry(&entry.name);
             let is_directory = match entry.kind {
                 Some(Kind::File) => format::by_name(&name).is_some(),
@@ -132,6 +145,21 @@ impl Listing {
         from: usize,
         mut visit: impl FnMut(ListedEntry) -> ControlFlow<()>,
     ) -> Result<()> {
+        let is_portable = namespace.runtime().settings.portable_names;
+        let mut visit = |entry: ListedEntry| {
+            let encoded = entry
+                .name
+                .to_str()
+                .filter(|_| is_portable)
+                .and_then(colons::encoded);
+            match encoded.filter(|name| !self.encoded_names.contains(OsStr::new(name))) {
+                Some(name) => visit(ListedEntry {
+                    name: name.as_ref(),
+                    ..entry
+                }),
+                None => visit(entry),
+            }
+        };
         for (number, entry) in self.named.iter().enumerate().skip(from) {
             let Some(kind) = kind_of(namespace, &self.directory, entry)? else {
                 continue;

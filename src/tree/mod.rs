@@ -4,6 +4,7 @@
 //! inside a data file in a cache. `freshness` alone decides when something that is cached must be looked at again.
 
 mod catalog;
+mod colons;
 mod dataset;
 #[cfg(test)]
 mod failure_tests;

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::catalog::Catalog;
+use super::colons;
 use super::file_list::FileList;
 use super::freshness::{Freshness, Rechecked, source_is_current};
 use super::item::{Body, File, TreeItem};
@@ -21,7 +22,7 @@ use super::status;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
-use crate::format::{self, FORMATS, FormatCaches};
+use crate::format::{self, FORMATS, Format, FormatCaches};
 use crate::memory::{BoundedCache, LoadingLru, Weighed};
 use crate::model::{Kind, NAME_MAX, Node, computed};
 use crate::runtime::{Runtime, Visibility};
@@ -172,9 +173,18 @@ impl Namespace {
             };
         }
         let name = source_name(parent, name);
-        let entry = self.recent_entry((folder.identity, folder.label.join(name)), || {
-            self.mirror.child(folder, name)
-        })?;
+        let look_up = |name: &OsStr| {
+            self.recent_entry((folder.identity, folder.label.join(name)), || {
+                self.mirror.child(folder, name)
+            })
+        };
+        // A file of the source may really have `%3A` in its name, so that is tried first.
+        let entry = match (look_up(name), name.to_str().map(colons::restored)) {
+            (Err(error), Some(restored)) if error.is_absence() && *restored != *name => {
+                look_up(restored.as_ref())?
+            }
+            (found, _) => found?,
+        };
         let mut child = self.source_item(&entry)?;
         child.depth = parent.depth + 1;
         child.lineage = digest((parent.lineage, child.lineage));
@@ -319,7 +329,7 @@ impl Namespace {
         if name == ERRORS && !catalog.left_out.is_empty() {
             return Ok(parent.snapshot_child(catalog.left_out.text()));
         }
-        let dataset = catalog.dataset(name)?;
+        let dataset = catalog.dataset(&colons::restored(name))?;
         let edition = dataset.edition(self.freshness)?;
         let key = NodeKey::Dataset {
             edition: edition.id,
@@ -330,9 +340,14 @@ impl Namespace {
             let format = FORMATS[dataset.key.format];
             let members = edition.members();
             let caches = self.format_caches.clone();
+            let join = if dataset.key.is_wider {
+                Format::join_wider
+            } else {
+                Format::join
+            };
             Ok(CachedNode::new(
                 self.runtime(),
-                Node::lazy(move || format.join(&members, &caches)),
+                Node::lazy(move || join(format, &members, &caches)),
                 None,
                 None,
             ))
@@ -352,8 +367,7 @@ impl Namespace {
         name: &str,
     ) -> Result<TreeItem> {
         let directory = self.directory(parent, node)?;
-        // LAL, make and scp give a colon a meaning. No entry has `%3A` in its name, as `%` is itself encoded.
-        let name = name.replace("%3A", ":");
+        let name = colons::restored(name);
         let key = NodeKey::Child {
             parent: node.id,
             name: name.clone(),

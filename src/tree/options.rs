@@ -184,6 +184,10 @@ impl Options {
                 self.settings.raw_2bit_high = setting.one_of(&[("low", false), ("high", true)])?
             }
             "raw-real" => self.settings.raw_real = setting.flag()?,
+            "names" => {
+                self.settings.portable_names =
+                    setting.one_of(&[("plain", false), ("portable", true)])?
+            }
             "remote" => self.settings.remote = setting.flag()?,
             "timeout" => self.settings.timeout = parse_timeout(setting)?,
             "token-file" => {
@@ -246,6 +250,7 @@ impl Options {
             "allow_other": settings.allow_other,
             "auto_unmount": self.auto_unmount,
             "follow-symlinks": settings.follow_symlinks,
+            "names": if settings.portable_names { "portable" } else { "plain" },
             "remote": settings.remote,
             "timeout": settings.timeout.as_secs_f64(),
             "raw-npol2": if settings.raw_npol2_one { "one" } else { "two" },

@@ -25,6 +25,8 @@ const ENTRY_BYTES: usize = 96;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DatasetKey {
+    /// Whether it joins other data sets. Such a one is ordered last, so that it never takes a name from another.
+    pub is_wider: bool,
     pub name: String,
     /// The format's number in [`FORMATS`].
     pub format: usize,
@@ -301,6 +303,7 @@ fn with_list_facts(
     if let Some((format, Membership { dataset, span })) = own {
         return Verdict::Data(
             DatasetKey {
+                is_wider: false,
                 name: dataset,
                 format,
             },
@@ -320,5 +323,12 @@ fn with_list_facts(
             .to_string_lossy()
             .into(),
     };
-    Verdict::Data(DatasetKey { name, format }, Some(span))
+    Verdict::Data(
+        DatasetKey {
+            is_wider: false,
+            name,
+            format,
+        },
+        Some(span),
+    )
 }

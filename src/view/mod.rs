@@ -6,6 +6,7 @@
 mod audio;
 mod band;
 mod derivation;
+mod h5;
 mod info;
 mod npy;
 mod piecewise;
@@ -13,11 +14,13 @@ mod plot;
 mod read_ahead;
 mod registry;
 mod series;
+mod sigmf;
 mod spectrum;
 mod table;
 mod table_text;
 mod table_times;
 mod text;
+mod time_lists;
 mod zarr;
 
 use std::sync::Arc;

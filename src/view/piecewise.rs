@@ -1,17 +1,19 @@
 //! The directory of a channel that is no single array. It has no data of its own, and lists slices that do.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::info::describe_axis;
+use super::time_lists::block_times;
 use super::{Directory, directory as open_directory};
 use crate::base::error::{Error, Result, catch_damage};
 use crate::base::gauge::Charge;
 use crate::base::once::OnceResult;
 use crate::model::{
     Axis, Folder, Grid, Group, Joined, Json, Node, PiecewiseSeries, Segment, Series, Visitor,
-    object, put_span,
+    object, put_span, timestamps_text,
 };
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, SPANS_VIEW, TIMESTAMPS_VIEW};
 use crate::slice::{self, Slice};
 use crate::step::Step;
 
@@ -23,6 +25,26 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
         "segments.txt",
         Node::text_from(whole, |whole| Ok(Segment::text(&segments(whole)))),
     );
+    let spans = Node::text_from(whole, |whole| Ok(Segment::spans_text(&segments(whole))));
+    folder.add_listed_if(runtime.settings.is_listed(SPANS_VIEW), "spans.txt", spans);
+    if whole.parts.iter().any(|part| block_times(part).is_some()) {
+        let timestamps = Node::text_from(whole, |whole| {
+            Ok(timestamps_text(
+                whole
+                    .parts
+                    .iter()
+                    .filter_map(block_times)
+                    .flatten()
+                    .copied()
+                    .collect::<BTreeSet<_>>(),
+            ))
+        });
+        folder.add_listed_if(
+            runtime.settings.is_listed(TIMESTAMPS_VIEW),
+            "timestamps.txt",
+            timestamps,
+        );
+    }
     for (number, part) in whole.parts.iter().enumerate() {
         if let Some(band) = fourier_band(part) {
             folder.add(

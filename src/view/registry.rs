@@ -7,11 +7,13 @@ use std::sync::Arc;
 use super::spectrum::Asd;
 use super::table::{self, ColumnViews};
 use super::table_text::Style;
-use super::{audio, npy, plot, table_times, text, zarr};
+use super::{audio, h5, npy, plot, sigmf, table_times, text, time_lists, zarr};
 use crate::base::error::Result;
 use crate::base::limits;
 use crate::model::{BandSet, Folder, Node, Series, Table};
-use crate::runtime::{FILTERBANK_VIEW, Runtime};
+use crate::runtime::{
+    FILTERBANK_VIEW, NATIVE_VIEW, Runtime, SPANS_VIEW, TIMESTAMPS_VIEW, TSV_VIEW,
+};
 
 /// The files that a view adds to a directory, each with its name. There are none if it does not apply.
 pub type Files = Vec<(String, Node)>;
@@ -75,7 +77,7 @@ pub static VIEWS: &[View] = &[
         ..NOTHING
     },
     View {
-        name: "tsv",
+        name: TSV_VIEW,
         for_table: |runtime, table| file("data.tsv", table::whole(runtime, table, Style::Tsv)),
         ..NOTHING
     },
@@ -87,7 +89,7 @@ pub static VIEWS: &[View] = &[
         ..NOTHING
     },
     View {
-        name: "native",
+        name: NATIVE_VIEW,
         for_series: native,
         ..NOTHING
     },
@@ -124,6 +126,26 @@ pub static VIEWS: &[View] = &[
     View {
         name: FILTERBANK_VIEW,
         for_series: products,
+        ..NOTHING
+    },
+    View {
+        name: "h5",
+        for_series: |_, series| Ok(file(h5::NAME, h5::file(series))),
+        ..NOTHING
+    },
+    View {
+        name: "sigmf",
+        for_series: |_, series| Ok(sigmf::files(series)),
+        ..NOTHING
+    },
+    View {
+        name: SPANS_VIEW,
+        for_series: |_, series| Ok(file("spans.txt", time_lists::spans(series))),
+        ..NOTHING
+    },
+    View {
+        name: TIMESTAMPS_VIEW,
+        for_series: |_, series| Ok(file("timestamps.txt", time_lists::timestamps(series))),
         ..NOTHING
     },
 ];

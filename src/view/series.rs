@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::derivation;
 use super::info::series_info;
 use super::read_ahead::ReadAhead;
 use super::registry::VIEWS;
+use super::{derivation, h5};
 use crate::base::error::Result;
 use crate::model::{Folder, Node, Segment, Series};
 use crate::runtime::Runtime;
@@ -47,6 +47,11 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
     let whole = whole.clone();
     let runtime = runtime.clone();
     folder.resolve_with(move |name| {
+        if name == h5::NAME
+            && let Some(objection) = h5::objection(&whole)
+        {
+            return Err(objection);
+        }
         if Step::is_attempted_by(name) {
             return Step::parse(name)?.apply(&runtime, &whole).map(Node::from);
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::base::error::Result;
 use crate::cut::TimeColumns;
-use crate::model::{Cell, CellReader, Column, ColumnKind, Dtype, GpsTime, Table};
+use crate::model::{Cell, CellReader, Column, ColumnKind, Dtype, Table};
 
 struct Times {
     table: Arc<Table>,
@@ -54,7 +54,7 @@ impl CellReader for Times {
                 match time {
                     None => visit(column, Cell::Null),
                     Some(time) if column == TEXT => visit(column, Cell::Text(&time.to_string())),
-                    Some(time) => visit(column, Cell::Number(&as_real(time).to_le_bytes())),
+                    Some(time) => visit(column, Cell::Number(&time.as_seconds().to_le_bytes())),
                 }
             }
         }
@@ -64,8 +64,4 @@ impl CellReader for Times {
     fn footprint(&self) -> usize {
         0
     }
-}
-
-fn as_real(time: GpsTime) -> f64 {
-    time.seconds() as f64 + time.nanos() as f64 / 1e9
 }

@@ -35,6 +35,8 @@ def traces_by_element(point):
     traces = {}
     for path in point.glob("channels/*/*"):
         info = load(path / "info.json")
+        if "computed_as" in info:
+            continue
         traces.setdefault(info["element"], []).append((info["row"], info["name"], path))
     return {element: sorted(found) for element, found in traces.items()}
 

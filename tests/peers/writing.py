@@ -43,12 +43,12 @@ def write_slow_channels(path, channels=20_000):
     write_frames(path, [START], 64, walks, Compression.ZERO_SUPPRESS_OTHERWISE_GZIP)
 
 
-def write_sfts(path, starts, first_bin, bins, tbase=1800, seed=3):
+def write_sfts(path, starts, first_bin, bins, tbase=1800, seed=3, comment="test"):
     random, vector = np.random.default_rng(seed), lalpulsar.CreateSFTVector(len(starts), bins)
     for sft, start in zip(vector.data, starts, strict=True):
         sft.name, sft.epoch, sft.f0, sft.deltaF = "H1", lal.LIGOTimeGPS(start), first_bin / tbase, 1 / tbase
         sft.data.data = (1e-22 * random.standard_normal(2 * bins, np.float32)).view(np.complex64)
-    lalpulsar.WriteSFTVector2NamedFile(vector, str(path), "tukey", 0.001, "test")
+    lalpulsar.WriteSFTVector2NamedFile(vector, str(path), "tukey", 0.001, comment)
 
 
 def load_sfts(pattern, low=-1, high=-1):

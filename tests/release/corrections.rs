@@ -26,4 +26,8 @@ pub const CORRECTIONS: &[Correction] = &[
         parts: &["/@all/", "/X-X1_SEISMIC_Z-", ".gwf .s"],
         reason: "the native file of a joined ADC channel lacked its slope, bias and dataValid",
     },
+    Correction {
+        parts: &[".sft .s"],
+        reason: "a native SFT file lost the comments of its source",
+    },
 ];

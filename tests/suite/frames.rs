@@ -107,7 +107,13 @@ fn a_change_of_rate_leaves_a_listed_slice_for_each_run() {
     let view = scratch.view("");
     assert_eq!(
         view.names("a.gwf/channels/A"),
-        ["info.json", "segments.txt", "1000..1002", "1002..1003"]
+        [
+            "info.json",
+            "segments.txt",
+            "spans.txt",
+            "1000..1002",
+            "1002..1003"
+        ]
     );
     assert_eq!(
         view.bytes("a.gwf/channels/A/1000..1002/data.bin"),

@@ -4,9 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the bottom up.
-const LAYERS: [&str; 15] = [
-    "base", "model", "slice", "memory", "runtime", "storage", "step", "cut", "view", "join",
-    "format", "tree", "fuse", "daemon", "cli",
+const LAYERS: [&str; 16] = [
+    "base", "model", "slice", "hdf5", "memory", "runtime", "storage", "step", "cut", "view",
+    "join", "format", "tree", "fuse", "daemon", "cli",
 ];
 
 /// The code of each file below a folder, without its tests.

@@ -9,6 +9,7 @@ mod cuts;
 mod daemon;
 mod damage;
 mod frames;
+mod handoff;
 mod join_property;
 mod joins;
 mod layers;

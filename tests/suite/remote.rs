@@ -495,7 +495,7 @@ fn no_secret_is_shown_and_no_token_goes_without_tls() {
     let (token, log) = (scratch.put("token", "SECRET\n"), scratch.at("log"));
     let url = format!("{}?sig=SECRET", server.at("").replace("//", "//me:SECRET@"));
     let mount = Mount::new(&url, &format!("timeout=0.3,log={}", log.display()));
-    assert_eq!(mount.names(FRAME).len(), 4);
+    assert!(mount.names(FRAME).contains(&"channels".into()));
     assert!(
         server
             .take_log()

@@ -77,7 +77,13 @@ fn byte_order_and_comment_length_change_from_block_to_block() {
     let view = scratch.view("");
     assert_eq!(
         view.names("no-extension"),
-        ["header.json", "blocks.txt", "channels", "blocks"]
+        [
+            "header.json",
+            "blocks.txt",
+            "timestamps.txt",
+            "channels",
+            "blocks"
+        ]
     );
     assert_eq!(view.json("no-extension/header.json")["comment"], "café");
     assert_eq!(

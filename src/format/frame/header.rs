@@ -1,4 +1,4 @@
-//! The two summaries of a frame file: header.json and channels.txt.
+//! The summaries of a frame file: header.json, channels.txt and channels.tsv.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use super::layout::Structure::{self, *};
 use super::piece::Piece;
 use super::record::Record;
 use crate::base::error::{Result, catch_damage};
-use crate::base::text::printable;
+use crate::base::text::{path_field, printable};
 use crate::model::{Json, Node, SizedBytes, computed, object, put_span};
 
 /// The widths in a row of channels.txt of all between the name and the unit, and of the unit.
@@ -113,8 +113,17 @@ fn write_row(
 ) -> Result<()> {
     let name = file.index.names.get(number);
     let padding = " ".repeat(name_width - name.len());
-    let mut text = format!("{name}{padding}  {}", summary(file, number)?);
-    // info.json has the whole of a long unit.
+    let Summary {
+        kind,
+        dtype,
+        rate,
+        samples,
+        unit,
+    } = Summary::read(file, number, rate_text)?;
+    let [dtype, rate, unit] =
+        [dtype, rate, unit].map(|text| text.map_or("-".into(), |text| printable(&text)));
+    let mut text = format!("{name}{padding}  {kind:4} {dtype:10} {rate:>12} {samples:>12}  {unit}");
+    // channels.tsv has the whole of a long unit.
     if text.len() >= row.len() {
         text.truncate(text.floor_char_boundary(row.len() - 4));
         text += "...";
@@ -125,42 +134,79 @@ fn write_row(
     Ok(())
 }
 
-fn summary(file: &Arc<FrameFile>, number: usize) -> Result<String> {
-    let pieces = match catch_damage(file.channel(number))? {
-        Ok(found) => found.pieces,
-        // The row then has dashes, and the channel's own directory tells of the damage.
-        Err(_) => Vec::new(),
-    };
-    let kind = file.index.channel(number).structure.kind();
-    let dtype = common_text(&pieces, |piece| {
-        Some(
-            piece
-                .vector
-                .dtype()
-                .map_or("str", |dtype| dtype.name())
-                .into(),
-        )
-    });
-    let rate = common_text(&pieces, |piece| Some(rate_text(piece.step?.rate())));
-    let unit = common_text(&pieces, |piece| {
-        Some(printable(&piece.vector.unit)).filter(|unit| !unit.is_empty())
-    });
-    let samples = pieces
-        .iter()
-        .map(|piece| piece.row_count() * piece.values_per_row())
-        .fold(0, u64::saturating_add);
-    Ok(format!(
-        "{kind:4} {dtype:10} {rate:>12} {samples:>12}  {unit}"
-    ))
+/// As channels.txt, with nothing cut short. Its size is known only once every channel has been visited.
+pub fn channels_tsv(file: &Arc<FrameFile>) -> Node {
+    let file = file.clone();
+    Node::text(move || {
+        let runtime = &file.index.container.source.runtime;
+        let rows = runtime.map_io(0..file.index.names.len(), |number| {
+            let Summary {
+                kind,
+                dtype,
+                rate,
+                samples,
+                unit,
+            } = Summary::read(&file, number, |rate| rate.to_string())?;
+            // What a channel lacks is an empty field, as a null is in data.tsv.
+            let [dtype, rate, unit] =
+                [dtype, rate, unit].map(|text| path_field(&text.unwrap_or_default()));
+            Ok(format!(
+                "{}\t{kind}\t{dtype}\t{rate}\t{samples}\t{unit}\n",
+                path_field(file.index.names.get(number))
+            ))
+        })?;
+        Ok(["name\tkind\tdtype\trate\tsamples\tunit\n", &rows.concat()]
+            .concat()
+            .into_bytes())
+    })
+}
+
+struct Summary {
+    kind: &'static str,
+    dtype: Option<String>,
+    rate: Option<String>,
+    samples: u64,
+    unit: Option<String>,
+}
+
+impl Summary {
+    fn read(file: &Arc<FrameFile>, number: usize, write_rate: fn(f64) -> String) -> Result<Self> {
+        let pieces = match catch_damage(file.channel(number))? {
+            Ok(found) => found.pieces,
+            // The row then says nothing, and the channel's own directory tells of the damage.
+            Err(_) => Vec::new(),
+        };
+        Ok(Self {
+            kind: file.index.channel(number).structure.kind(),
+            dtype: common_text(&pieces, |piece| {
+                Some(
+                    piece
+                        .vector
+                        .dtype()
+                        .map_or("str", |dtype| dtype.name())
+                        .into(),
+                )
+            }),
+            rate: common_text(&pieces, |piece| Some(write_rate(piece.step?.rate()))),
+            samples: pieces
+                .iter()
+                .map(|piece| piece.row_count() * piece.values_per_row())
+                .fold(0, u64::saturating_add),
+            unit: common_text(&pieces, |piece| {
+                Some(piece.vector.unit.clone()).filter(|unit| !unit.is_empty())
+            }),
+        })
+    }
 }
 
 /// What `describe` says of every piece.
-fn common_text(pieces: &[Piece], describe: fn(&Piece) -> Option<String>) -> String {
-    let first = pieces.first().and_then(describe);
+fn common_text(pieces: &[Piece], describe: impl Fn(&Piece) -> Option<String>) -> Option<String> {
+    let first = pieces.first().and_then(&describe);
     if pieces.iter().any(|piece| describe(piece) != first) {
-        return "varies".into();
+        Some("varies".into())
+    } else {
+        first
     }
-    first.unwrap_or_else(|| "-".into())
 }
 
 fn rate_text(rate: f64) -> String {

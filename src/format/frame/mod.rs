@@ -40,6 +40,7 @@ use crate::base::error::{Problems, Result};
 use crate::base::text::strip_suffix_in_any_case;
 use crate::join::Members;
 use crate::model::{Folder, LazyDirectories, Node};
+use crate::runtime::TSV_VIEW;
 use crate::storage::Source;
 use block::FrameBlock;
 use file::FrameFile;
@@ -67,6 +68,11 @@ impl Format for Frames {
         let mut folder = Folder::default();
         folder.add("header.json", Node::json_from(&file, header::file_header));
         folder.add("channels.txt", header::channels_txt(&file));
+        folder.add_listed_if(
+            source.runtime.settings.is_listed(TSV_VIEW),
+            "channels.tsv",
+            header::channels_tsv(&file),
+        );
         folder.add("channels", channels(file.clone()));
         folder.add("blocks", blocks(file.clone()));
 

@@ -7,8 +7,12 @@
 mod cards;
 mod clock;
 mod filterbank;
+mod join;
 mod native;
+mod nodes;
 mod recording;
+mod scan;
+mod scan_folder;
 mod series;
 mod shape;
 mod unpack;
@@ -19,12 +23,12 @@ use std::sync::Arc;
 use super::{Format, FormatCaches, Membership, Report};
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::{self, MemberSpans, Members, Shortfalls, catch_unusable};
-use crate::model::{Folder, Json, LazyDirectories, Node, Segment, object, put_span, put_time};
-use crate::runtime::FILTERBANK_VIEW;
+use crate::join::Members;
+use crate::model::{Folder, Json, LazyDirectories, Node, object};
 use crate::storage::Source;
 use cards::{CARD, Cards};
 use recording::Recording;
+use scan::Scan;
 use walk::walk;
 
 pub struct GuppiRaw;
@@ -94,7 +98,11 @@ impl Format for GuppiRaw {
         );
         folder.add("blocks.txt", Node::text_from(&recording, blocks_txt));
         folder.add("blocks", blocks(recording.clone()));
-        add_channels(&mut folder, &recording);
+        scan_folder::add_entries(
+            &mut folder,
+            &Arc::new(Scan::of_recording(&recording)),
+            Json::new(),
+        );
         folder.add_problems(&recording.problems);
         Ok(folder)
     }
@@ -140,33 +148,15 @@ impl Format for GuppiRaw {
     }
 
     fn join(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
-        let mut order: Vec<usize> = (0..members.len()).collect();
-        order.sort_by_cached_key(|member| {
-            RawName::parse(&members.file_name(*member)).and_then(|name| name.number)
-        });
-        let walk_member = |&member: &usize| {
-            catch_unusable(members.source(member).and_then(|source| walk(&source)))
-        };
-        let walks = members.runtime().map_io(&order, walk_member)?;
-        let mut shortfalls = Shortfalls::new(&**members);
-        let mut files = Vec::new();
-        let mut block_owners = Vec::new();
-        for (&member, file) in order.iter().zip(walks) {
-            if let Some(file) = shortfalls.note_if_unusable(member, file) {
-                block_owners.resize(block_owners.len() + file.blocks.len(), member);
-                files.push(file);
-            }
-        }
-        if files.is_empty() {
-            shortfalls.problems.require_none()?;
-        }
-        let padding_refusal = shortfalls.padding_refusal();
-        let recording = Recording::new(files, shortfalls.problems, padding_refusal)?;
-        let spans = member_spans(&recording, &block_owners, members.len());
-        let mut folder = join::coverage_folder(members, move || Ok(spans.clone()));
-        add_channels(&mut folder, &recording);
-        folder.add_problems(&recording.problems);
-        Ok(Node::from(folder).dated(join::pin_all(&**members, &order)?))
+        join::sequence(members)
+    }
+
+    fn wider_dataset<'a>(&self, dataset: &'a str) -> Option<&'a str> {
+        nodes::scan_stem(dataset)
+    }
+
+    fn join_wider(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
+        join::nodes_of_scan(members)
     }
 }
 
@@ -188,67 +178,6 @@ fn blocks(recording: Arc<Recording>) -> Node {
     LazyDirectories::numbered(recording.blocks.len(), 6, move |number| {
         Ok(series::block(&recording, number).into())
     })
-}
-
-/// What a file and a sequence both have.
-fn add_channels(folder: &mut Folder, recording: &Arc<Recording>) {
-    folder.add("header.json", Node::json_from(recording, header_json));
-    folder.add("channels", series::channels(recording));
-    if let Some(bands) = series::whole_band(recording) {
-        folder.show_band(bands);
-    }
-    let Some(filterbank) = filterbank::for_all_channels(recording) else {
-        return;
-    };
-    if recording.runtime().settings.is_listed(FILTERBANK_VIEW) {
-        folder.add(FILTERBANK_VIEW, filterbank);
-    } else {
-        folder.add_unlisted(FILTERBANK_VIEW, filterbank);
-    }
-}
-
-fn member_spans(recording: &Recording, block_owners: &[usize], member_count: usize) -> MemberSpans {
-    let step = recording.clock.step;
-    let mut spans: MemberSpans = vec![None; member_count];
-    for (number, (block, owner)) in recording.blocks.iter().zip(block_owners).enumerate() {
-        let Some(instant) = recording.instant(block, number) else {
-            continue;
-        };
-        let start = step.time(instant);
-        let end = step.time(step.after(instant, block.shape.ntime.into()));
-        let span = spans[*owner].get_or_insert(start..end);
-        *span = span.start.min(start)..span.end.max(end);
-    }
-    spans
-}
-
-fn header_json(recording: &Recording) -> Result<Json> {
-    let shape = recording.shape();
-    let template = &recording.template;
-    let mut json = object!(
-        "format": "raw",
-        "channels": shape.channels,
-        "npol": shape.npol,
-        "nbits": shape.packing.bits(),
-        "nants": shape.nants,
-        "overlap": shape.overlap,
-        "samples_per_block": shape.ntime,
-        "blocks": recording.blocks.len(),
-        "sample_rate": shape.tbin.map(|step| step.rate()),
-        "centre_frequency": template.band.map(|band| band.centre),
-        "bandwidth": template.band.map(|band| band.width),
-        "gps_start": null,
-    );
-    if let Some(start) = recording.start(template, 0) {
-        match Segment::overall_span(&recording.time.segments()) {
-            Some(span) => put_span(&mut json, &span),
-            None => put_time(&mut json, "start", start),
-        }
-    }
-    json.extend(
-        object!("assumptions": recording.assumptions(), "cards": recording.cards.to_json()),
-    );
-    Ok(json)
 }
 
 fn blocks_txt(recording: &Recording) -> Result<Vec<u8>> {

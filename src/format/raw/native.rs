@@ -6,12 +6,15 @@ use std::sync::Arc;
 
 use super::cards::Cards;
 use super::recording::Recording;
+use super::scan::Scan;
+use super::shape::BlockShape;
+use super::unpack::Packing;
 use super::walk::RawBlock;
 use super::{RawName, filterbank};
 use crate::base::error::Result;
 use crate::model::{
-    Axis, Dtype, NANOS, NativeFormat, Node, SampleInterval, SampledTime, Samples, Series,
-    SeriesKind, SkyBand, derived, for_strides, greatest_common_divisor,
+    Axis, Dtype, Json, NANOS, NativeFormat, Node, SampleInterval, SampledTime, Samples, Segment,
+    Series, SeriesKind, SkyBand, computed, derived, for_strides, greatest_common_divisor, object,
 };
 
 /// Readers load a block whole.
@@ -22,52 +25,79 @@ const MOST_STEM_BYTES: usize = 200;
 
 pub struct NativeRaw {
     pub recording: Arc<Recording>,
-    /// For the series of a block. Any other is of one channel.
-    pub block: Option<usize>,
+    pub part: Part,
+}
+
+/// What a series is of its recording.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Part {
+    Channel,
+    /// One polarisation of a channel, after a step. Its values are written as float32.
+    Computed,
+    Block(usize),
+}
+
+/// What goes into a file, besides its samples.
+struct Contents<'a> {
+    block: &'a RawBlock,
+    cards: Cards,
+    shape: BlockShape,
+    /// Of all antennas together.
+    channels: u64,
+    /// None to leave the cards as they are.
+    band: Option<SkyBand>,
 }
 
 impl NativeFormat for NativeRaw {
     fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>> {
-        let block = self.block.map_or(&self.recording.template, |number| {
-            &self.recording.blocks[number]
-        });
-        let channels = if self.block.is_some() {
-            series.axes[0].len()
-        } else {
-            1
+        let recording = &self.recording;
+        let (label, mut contents) = match self.part {
+            Part::Block(number) => (
+                format!("b{number:06}"),
+                Contents::of_block(&recording.blocks[number], series)?,
+            ),
+            Part::Channel | Part::Computed => (
+                format!("c{}", series.name),
+                Contents::of_channel(recording, series),
+            ),
         };
-        let Some(layout) = Layout::new(series, block, channels) else {
-            return Ok(None);
-        };
-        let mut cards = if self.block.is_some() {
-            block.cards()?
-        } else {
-            self.recording.cards.clone()
-        };
-        describe_shape(&mut cards, block, &layout);
-        describe_band(&mut cards, series);
-        describe_time(&mut cards, block, &layout);
-
-        let is_one_polarisation = series.components.shape.is_empty();
-        let samples = if is_one_polarisation {
-            as_stored(series, block.shape.dtype())
+        let samples = if self.part == Part::Computed {
+            contents.shape.packing = Packing::Float32;
+            contents.cards.set("DATATYPE", "'FLOAT   '");
+            let time = series
+                .sampled()
+                .expect("a step has an evenly sampled result");
+            contents.cards.set("TBIN", real(time.step.seconds()));
+            as_float32(series)
+        } else if series.components.shape.is_empty() {
+            as_stored(series, contents.shape.dtype())
         } else {
             series.samples.clone()
         };
-        let file = NativeBlocks {
-            header_len: cards.encode().len() as u64,
-            cards,
-            layout,
-            samples,
+        let source_name = contents.block.source.file_name();
+        let name = file_name(
+            RawName::parse(source_name).map_or(source_name, |name| name.stem),
+            &label,
+        );
+        Ok(contents.into_file(series, samples).map(|file| (name, file)))
+    }
+
+    fn for_new_values(&self, is_signal: bool) -> Option<Arc<dyn NativeFormat>> {
+        let native = Self {
+            recording: self.recording.clone(),
+            part: Part::Computed,
         };
-        let Some(len) = (file.layout.time.len() / file.layout.ntime).checked_mul(file.block_len())
-        else {
-            return Ok(None);
+        is_signal.then(|| Arc::new(native) as Arc<dyn NativeFormat>)
+    }
+
+    fn describe(&self, series: &Series) -> Json {
+        let dropped = match self.part {
+            Part::Block(number) => self.recording.blocks[number].dropped_packets,
+            _ => self
+                .recording
+                .dropped_packets(Segment::overall_span(&series.segments()).as_ref()),
         };
-        Ok(Some((
-            self.file_name(series, block),
-            Node::sized(len, Arc::new(file)),
-        )))
+        dropped.map_or(Json::new(), |count| object!("dropped_packets": count))
     }
 
     fn products(&self, series: &Series) -> Option<Node> {
@@ -75,18 +105,110 @@ impl NativeFormat for NativeRaw {
     }
 }
 
-impl NativeRaw {
-    fn file_name(&self, series: &Series, block: &RawBlock) -> String {
-        let label = match self.block {
-            Some(number) => format!("b{number:06}"),
-            None => format!("c{}", series.name),
+/// All the channels of a slice. None if a channel is missing or the nodes differ in their times: RAW cannot say so.
+pub fn for_scan(scan: &Arc<Scan>) -> Result<Option<(String, Node)>> {
+    let examples = scan.examples()?;
+    let example = &examples[0];
+    if scan.recorded_count() < scan.channel_count()
+        || examples
+            .iter()
+            .any(|other| other.segments() != example.segments())
+    {
+        return Ok(None);
+    }
+    let model = scan.model();
+    let contents = Contents {
+        block: &model.template,
+        cards: model.cards.clone(),
+        shape: *model.shape(),
+        channels: scan.channel_count() * model.shape().nants,
+        band: scan.whole_band(),
+    };
+    let (shared, channel_bytes) = (scan.clone(), example.byte_len());
+    let samples = computed(1, move |offset, out| {
+        for_strides(channel_bytes, offset, out, |index, offset, out| {
+            let position = shared.positions.start + (index % shared.channel_count()) as i64;
+            let series = shared.channel(index / shared.channel_count(), position)?;
+            series
+                .expect("no channel is missing")
+                .samples
+                .read(offset, out)
+        })
+    });
+    let label = format!(
+        "c{}-{}",
+        scan.channel_name(0, scan.positions.start),
+        scan.channel_name(0, scan.positions.end - 1)
+    );
+    Ok(contents
+        .into_file(example, samples)
+        .map(|file| (file_name(&scan.name, &label), file)))
+}
+
+fn file_name(stem: &str, label: &str) -> String {
+    format!(
+        "{}_{label}.0000.raw",
+        &stem[..stem.floor_char_boundary(MOST_STEM_BYTES)]
+    )
+}
+
+impl<'a> Contents<'a> {
+    fn of_channel(recording: &'a Recording, series: &Series) -> Self {
+        let band = match series.kind {
+            SeriesKind::Baseband(baseband) => baseband.band,
+            _ => None,
         };
-        let source_name = block.source.file_name();
-        let stem = RawName::parse(source_name).map_or(source_name, |name| name.stem);
-        format!(
-            "{}_{label}.0000.raw",
-            &stem[..stem.floor_char_boundary(MOST_STEM_BYTES)]
-        )
+        let shape = BlockShape {
+            nants: 1,
+            ..*recording.shape()
+        };
+        Self {
+            block: &recording.template,
+            cards: recording.cards.clone(),
+            shape,
+            channels: 1,
+            band,
+        }
+    }
+
+    fn of_block(block: &'a RawBlock, series: &Series) -> Result<Self> {
+        let band = match &series.axes[0] {
+            Axis::Grid(grid) => Some(SkyBand {
+                centre: grid.value(0).midpoint(grid.value(grid.len - 1)),
+                width: grid.step * grid.len as f64,
+            }),
+            _ => None,
+        };
+        Ok(Self {
+            block,
+            cards: block.cards()?,
+            shape: block.shape,
+            channels: series.axes[0].len(),
+            band,
+        })
+    }
+
+    /// `series` gives the times and the polarisations, and `samples` are channel after channel.
+    fn into_file(mut self, series: &Series, samples: Arc<dyn Samples>) -> Option<Node> {
+        let layout = Layout::new(series, &self.shape, self.channels)?;
+        describe_shape(&mut self.cards, &self.shape, &layout);
+        if let Some(band) = self.band {
+            self.cards.set("OBSFREQ", real(band.centre / 1e6));
+            self.cards.set("OBSBW", real(band.width / 1e6));
+            self.cards.set(
+                "CHAN_BW",
+                real(band.width / (self.channels / self.shape.nants) as f64 / 1e6),
+            );
+        }
+        describe_time(&mut self.cards, self.block, &layout);
+        let file = NativeBlocks {
+            header_len: self.cards.encode().len() as u64,
+            cards: self.cards,
+            layout,
+            samples,
+        };
+        let len = (file.layout.time.len() / file.layout.ntime).checked_mul(file.block_len())?;
+        Some(Node::sized(len, Arc::new(file)))
     }
 }
 
@@ -106,7 +228,7 @@ struct Layout {
 
 impl Layout {
     /// None if there are no rows, or if they do not lie on one grid.
-    fn new(series: &Series, block: &RawBlock, channels: u64) -> Option<Self> {
+    fn new(series: &Series, shape: &BlockShape, channels: u64) -> Option<Self> {
         let time = match series.axes.last()? {
             Axis::Sampled(time) => time.clone(),
             other => SampledTime::new(SampleInterval::SECOND, [(0, other.len())]),
@@ -125,9 +247,9 @@ impl Layout {
             common_divisor = gcd(gcd(common_divisor, packet), run.rows);
         }
         let npol = *series.components.shape.first().unwrap_or(&1);
-        let row_bytes = block.shape.row_bytes() / block.shape.npol * npol;
+        let row_bytes = shape.row_bytes() / shape.npol * npol;
         let most_rows = (BLOCK_BYTES / row_bytes / channels).max(1);
-        let ntime = block_length(common_divisor, block.shape.hop(), most_rows);
+        let ntime = block_length(common_divisor, shape.hop(), most_rows);
         Some(Self {
             time,
             run_packets,
@@ -160,8 +282,7 @@ fn real(value: f64) -> String {
     format!("{value:?}").to_uppercase()
 }
 
-fn describe_shape(cards: &mut Cards, block: &RawBlock, layout: &Layout) {
-    let shape = block.shape;
+fn describe_shape(cards: &mut Cards, shape: &BlockShape, layout: &Layout) {
     for key in ["SYNCTIME", "SCHAN", "NCHAN", "NPKT", "NDROP"] {
         cards.remove(key);
     }
@@ -178,43 +299,10 @@ fn describe_shape(cards: &mut Cards, block: &RawBlock, layout: &Layout) {
         },
     );
     cards.set("NBITS", 8 * shape.dtype().size());
-    cards.set(
-        "NANTS",
-        if layout.channels == shape.channels {
-            shape.nants
-        } else {
-            1
-        },
-    );
+    cards.set("NANTS", shape.nants);
     cards.set("OBSNCHAN", layout.channels);
     cards.set("OVERLAP", 0);
     cards.set("DIRECTIO", 0);
-}
-
-fn describe_band(cards: &mut Cards, series: &Series) {
-    let (
-        SkyBand {
-            centre,
-            width: channel_width,
-        },
-        channels,
-    ) = match (&series.kind, &series.axes[0]) {
-        (SeriesKind::Baseband(baseband), _) => match baseband.band {
-            Some(band) => (band, 1),
-            None => return,
-        },
-        (_, Axis::Grid(grid)) => (
-            SkyBand {
-                centre: grid.value(0).midpoint(grid.value(grid.len - 1)),
-                width: grid.step,
-            },
-            grid.len,
-        ),
-        _ => return,
-    };
-    cards.set("OBSFREQ", real(centre / 1e6));
-    cards.set("OBSBW", real(channel_width * channels as f64 / 1e6));
-    cards.set("CHAN_BW", real(channel_width / 1e6));
 }
 
 fn describe_time(cards: &mut Cards, block: &RawBlock, layout: &Layout) {
@@ -250,6 +338,24 @@ fn as_stored(series: &Series, stored: Dtype) -> Arc<dyn Samples> {
         move |input, out| {
             for (out, value) in out.chunks_exact_mut(size).zip(Dtype::F32.to_f64s(input)) {
                 out.copy_from_slice(&(value as i16).to_le_bytes()[..size]);
+            }
+        },
+    )
+}
+
+fn as_float32(series: &Series) -> Arc<dyn Samples> {
+    derived(
+        &series.samples,
+        Dtype::F64.size(),
+        Dtype::F32.size(),
+        |input, out| {
+            for (out, value) in out
+                .as_chunks_mut()
+                .0
+                .iter_mut()
+                .zip(Dtype::F64.to_f64s(input))
+            {
+                *out = (value as f32).to_le_bytes();
             }
         },
     )

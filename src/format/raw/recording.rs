@@ -15,7 +15,10 @@ use super::shape::BlockShape;
 use super::walk::{RawBlock, RawFile};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
-use crate::model::{Axis, GpsTime, MOST_HINTED_PIECES, SampledTime, Ticks, for_spans, for_strides};
+use crate::model::{
+    Axis, GpsTime, MOST_HINTED_PIECES, SampledTime, Span, Ticks, common_span, for_spans,
+    for_strides,
+};
 use crate::runtime::Runtime;
 
 pub struct Recording {
@@ -156,6 +159,47 @@ impl Recording {
     pub fn start(&self, block: &RawBlock, number: usize) -> Option<GpsTime> {
         block.time_cards.origin?;
         Some(self.clock.step.time(self.instant(block, number)?))
+    }
+
+    /// None for a block that is not on the time axis.
+    pub fn span_of_block(&self, number: usize) -> Option<Span> {
+        let block = &self.blocks[number];
+        let start = self.instant(block, number)?;
+        let step = self.clock.step;
+        Some(step.time(start)..step.time(step.after(start, block.shape.ntime.into())))
+    }
+
+    /// Whether it has samples, and they have times and frequencies.
+    pub fn is_on_sky(&self) -> bool {
+        self.time.len() > 0 && self.shape().tbin.is_some() && self.template.band.is_some()
+    }
+
+    /// The sum of NDROP over the blocks with any sample in `span`, or over all. None if none has that card.
+    pub fn dropped_packets(&self, span: Option<&Span>) -> Option<u64> {
+        let is_wanted = |number: usize| match (span, self.span_of_block(number)) {
+            (Some(span), Some(own)) => !common_span(span, &own).is_empty(),
+            _ => true,
+        };
+        let wanted = self
+            .blocks
+            .iter()
+            .enumerate()
+            .filter(|(number, _)| is_wanted(*number));
+        wanted
+            .filter_map(|(_, block)| block.dropped_packets)
+            .reduce(u64::saturating_add)
+    }
+
+    /// From ANTNMS00, ANTNMS01 and so on, each of which has some names with commas between them.
+    pub fn antenna_names(&self) -> Vec<String> {
+        let cards = (0..100).map(|number| self.cards.text(&format!("ANTNMS{number:02}")));
+        let lists: Vec<String> = cards.take_while(|names| !names.is_empty()).collect();
+        lists
+            .iter()
+            .flat_map(|names| names.split(','))
+            .map(|name| name.trim().to_owned())
+            .filter(|name| !name.is_empty())
+            .collect()
     }
 
     pub fn assumptions(&self) -> Vec<Value> {

@@ -3,51 +3,15 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::native::NativeRaw;
+use super::native::{NativeRaw, Part};
 use super::recording::Recording;
 use crate::base::error::Result;
 use crate::model::{
-    Axis, BandSet, Baseband, Companion, Components, Dtype, Grid, Json, LazyDirectories, Node,
-    SampledTime, Samples, Series, SeriesKind, computed, derived, in_whole_units, object, put_time,
+    Axis, Baseband, Companion, Components, Dtype, Grid, Json, Node, SampledTime, Samples, Series,
+    SeriesKind, computed, derived, in_whole_units, object, put_time,
 };
 
 const POLARISATION_NAMES: [&str; 2] = ["pol0", "pol1"];
-
-pub fn channels(recording: &Arc<Recording>) -> Node {
-    let count = if recording.blocks.is_empty() {
-        0
-    } else {
-        recording.shape().channels
-    };
-    let recording = recording.clone();
-    LazyDirectories::numbered(count as usize, 4, move |number| {
-        let mut series = channel(&recording, number as u64);
-        let baseband = baseband(&recording, number as u64);
-        let companion = |pol: usize| Companion {
-            entry_name: POLARISATION_NAMES[pol],
-            is_listed: true,
-            series: polarisation(&series, baseband, pol),
-        };
-        series.companions = (0..baseband.polarisations).map(companion).collect();
-        Ok(series.into())
-    })
-}
-
-/// The channels of the first antenna. None unless they have samples, times and frequencies.
-pub fn whole_band(recording: &Arc<Recording>) -> Option<BandSet> {
-    let shape = recording.shape();
-    shape
-        .tbin
-        .and(recording.template.band)
-        .filter(|_| recording.time.len() > 0)?;
-    let antenna = if shape.nants > 1 { ", antenna 0" } else { "" };
-    let recording = recording.clone();
-    Some(BandSet {
-        title: format!("{}{antenna}", recording.stem()),
-        count: shape.channels_per_antenna(),
-        channel: Box::new(move |number| Ok(channel(&recording, number))),
-    })
-}
 
 fn baseband(recording: &Recording, channel: u64) -> Baseband {
     let shape = recording.shape();
@@ -77,18 +41,14 @@ impl Samples for ChannelSamples {
     }
 }
 
-pub fn channel(recording: &Arc<Recording>, number: u64) -> Series {
+/// `number` is the channel's own in the recording, and `name` is the one that it is listed under.
+pub fn channel(recording: &Arc<Recording>, number: u64, name: String) -> Series {
     let shape = recording.shape();
     let samples = Arc::new(ChannelSamples {
         recording: recording.clone(),
         channel: number,
     });
-    let mut series = Series::new(
-        format!("{number:04}"),
-        shape.dtype(),
-        vec![recording.axis()],
-        samples,
-    );
+    let mut series = Series::new(name, shape.dtype(), vec![recording.axis()], samples);
     let band = recording.template.channel_band(number);
     series.components = shape.components();
     series.info = object!(
@@ -100,12 +60,27 @@ pub fn channel(recording: &Arc<Recording>, number: u64) -> Series {
         "nbits": shape.packing.bits(),
         "assumptions": recording.assumptions(),
     );
-    series.kind = SeriesKind::Baseband(baseband(recording, number));
+    if let Some(name) = recording
+        .antenna_names()
+        .get((number / shape.channels_per_antenna()) as usize)
+    {
+        series
+            .info
+            .insert("antenna_name".into(), name.as_str().into());
+    }
+    let baseband = baseband(recording, number);
+    series.kind = SeriesKind::Baseband(baseband);
     series.padding_refusal = recording.padding_refusal.clone();
     series.native = Some(Arc::new(NativeRaw {
         recording: recording.clone(),
-        block: None,
+        part: Part::Channel,
     }));
+    let companion = |pol: usize| Companion {
+        entry_name: POLARISATION_NAMES[pol],
+        is_listed: true,
+        series: polarisation(&series, baseband, pol),
+    };
+    series.companions = (0..baseband.polarisations).map(companion).collect();
     series
 }
 
@@ -180,7 +155,7 @@ pub fn block(recording: &Arc<Recording>, number: usize) -> Series {
     series.info = object!("nbits": shape.packing.bits(), "assumptions": recording.assumptions());
     series.native = Some(Arc::new(NativeRaw {
         recording: recording.clone(),
-        block: Some(number),
+        part: Part::Block(number),
     }));
     let shared = recording.clone();
     series.extras.push((

@@ -30,6 +30,8 @@ pub struct RawBlock {
     pub time_cards: TimeCards,
     /// OBSFREQ and OBSBW.
     pub band: Option<SkyBand>,
+    /// NDROP: the packets that the recorder missed inside this block.
+    pub dropped_packets: Option<u64>,
     is_padded: bool,
 }
 
@@ -58,6 +60,11 @@ impl RawBlock {
             shape: shape.map_err(damaged)?,
             time_cards,
             band,
+            // The card only describes, and header.txt shows it whatever it holds.
+            dropped_packets: match cards.integer("NDROP") {
+                Ok(Some(count @ 0..)) => Some(count as u64),
+                _ => None,
+            },
             is_padded: cards
                 .integer("DIRECTIO")
                 .map_err(damaged)?

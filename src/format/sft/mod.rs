@@ -23,13 +23,14 @@ use crate::base::simd::with_avx2;
 use crate::join::Members;
 use crate::model::{
     Axis, Dtype, Folder, GpsTime, Json, LazyDirectories, Node, RowTimes, Series, SeriesKind,
-    object, put_span,
+    object, put_span, timestamps_text,
 };
+use crate::runtime::TIMESTAMPS_VIEW;
 use crate::storage::{ByteOrder, Source};
 use file::{FileChannel, SftFile};
 use header::SftHeader;
 use name::SftName;
-use native::NativeSft;
+use native::{NativeSft, Origins};
 use rows::BlockRows;
 
 /// What one thread checks at a time.
@@ -72,6 +73,18 @@ impl Format for Sfts {
         let mut folder = Folder::default();
         folder.add("header.json", Node::json_from(&file, header_json));
         folder.add("blocks.txt", Node::text_from(&file, blocks_txt));
+        let timestamps = Node::text_from(&file, |file| {
+            Ok(timestamps_text(
+                file.channel()
+                    .iter()
+                    .flat_map(|channel| channel.times.iter().copied()),
+            ))
+        });
+        folder.add_listed_if(
+            source.runtime.settings.is_listed(TIMESTAMPS_VIEW),
+            "timestamps.txt",
+            timestamps,
+        );
         folder.add("channels", channels);
         folder.add("blocks", blocks(file.clone()));
         folder.add_problems(&file.problems);
@@ -226,7 +239,7 @@ fn blocks_txt(file: &SftFile) -> Result<Vec<u8>> {
 }
 
 /// The rows as a series over frequency, and over time if `times` are given.
-fn series(rows: &Arc<BlockRows>, times: Option<Arc<[GpsTime]>>) -> Series {
+fn series(rows: &Arc<BlockRows>, times: Option<Arc<[GpsTime]>>, origins: Origins) -> Series {
     let header = rows.header;
     let mut axes = Vec::new();
     if let Some(times) = times {
@@ -251,25 +264,36 @@ fn series(rows: &Arc<BlockRows>, times: Option<Arc<[GpsTime]>>) -> Series {
     series.native = Some(Arc::new(NativeSft {
         header,
         name: SftName::parse(rows.file_name()),
+        origins,
     }));
     series
 }
 
 fn channel(file: &Arc<SftFile>) -> Result<Node> {
     let FileChannel { rows, times } = file.channel().expect("the template is one of the blocks");
-    Ok(series(&rows, Some(times)).into())
+    let (own_rows, own_times) = (rows.clone(), times.clone());
+    let origins = Arc::new(move |time, _bin| {
+        (
+            own_rows.clone(),
+            own_times.partition_point(|other| *other < time),
+        )
+    });
+    Ok(series(&rows, Some(times), origins).into())
 }
 
 fn blocks(file: Arc<SftFile>) -> Node {
     LazyDirectories::numbered(file.blocks.len(), 6, move |number| {
         let header = file.blocks[number].header;
+        let rows = Arc::new(BlockRows::new(
+            &file.source,
+            header,
+            vec![file.place(number)],
+        ));
+        let own_rows = rows.clone();
         let mut series = series(
-            &Arc::new(BlockRows::new(
-                &file.source,
-                header,
-                vec![file.place(number)],
-            )),
+            &rows,
             None,
+            Arc::new(move |_time, _bin| (own_rows.clone(), 0)),
         );
         series.epoch = Some(header.start());
         let file = file.clone();

@@ -1,6 +1,7 @@
 //! A series as an SFT file of its own.
 //!
-//! Its checksums are fresh, so its comment says whether those of the source were compared. Padding is never
+//! Its checksums are fresh, so each comment says, after the source's own, whether those of the source were compared.
+//! Padding is never
 //! written, since an SFT has no way to mark it.
 
 use std::sync::Arc;
@@ -8,16 +9,23 @@ use std::sync::Arc;
 use super::checksum::Crc64;
 use super::header::{self, CRC_FIELD, SftHeader};
 use super::name::{NamedBand, SftName};
+use super::rows::BlockRows;
 use crate::base::error::Result;
 use crate::base::parallel::steps;
-use crate::model::{Axis, GpsTime, NativeFormat, Node, ReadKind, Samples, Series, for_strides};
+use crate::model::{
+    Axis, GpsTime, NativeFormat, Node, ReadKind, Samples, Series, SizedBytes, for_spans,
+};
 
 /// LAL's programs hold a description in 256 bytes, and a name has to fit the rest too.
 const DESCRIPTION_BYTES: usize = 150;
 /// Bins are checksummed this many bytes at a time.
 const BATCH_BYTES: u64 = 1 << 20;
 
+/// From the start of a block and the number of a bin to the file and the row in it that hold them.
+pub type Origins = Arc<dyn Fn(GpsTime, i64) -> (Arc<BlockRows>, usize) + Send + Sync>;
+
 pub struct NativeSft {
+    pub origins: Origins,
     pub header: SftHeader,
     pub name: Option<SftName>,
 }
@@ -68,21 +76,20 @@ impl NativeSft {
         } else {
             "were NOT"
         };
-        let mut comment =
-            format!("Made by gwfs. The checksums of the source {compared} compared.").into_bytes();
-        comment.resize((comment.len() + 1).next_multiple_of(8), 0);
+        let remark = format!("Made by gwfs. The checksums of the source {compared} compared.");
         let header = SftHeader {
             first_frequency_index,
             nsamples,
-            comment_length: comment.len() as i32,
+            comment_length: 0,
             ..starting(&self.header, *times.first()?)
         };
         let is_valid = header.has_checksum()
-            && header.faults(&comment).next().is_none()
+            && header.faults(&[]).next().is_none()
             && times.is_sorted_by(|a, b| a < b);
         (is_valid && !series.padded).then(|| NativeBlocks {
             header,
-            comment,
+            remark,
+            origins: self.origins.clone(),
             times,
             samples: series.samples.clone(),
         })
@@ -94,11 +101,24 @@ impl NativeFormat for NativeSft {
         let Some(blocks) = self.blocks(series) else {
             return Ok(None);
         };
-        let len = blocks.times.len() as u64 * (blocks.header.preamble() + blocks.header.data_len());
-        Ok(Some((
-            self.file_name(&blocks),
-            Node::sized(len, Arc::new(blocks)),
-        )))
+        let name = self.file_name(&blocks);
+        let blocks = Arc::new(blocks);
+        let file = Node::measured(move || {
+            let mut ends = Vec::new();
+            let mut len = 0;
+            for row in 0..blocks.times.len() {
+                len += blocks.preamble_len(row) + blocks.header.data_len();
+                ends.push(len);
+            }
+            Ok(SizedBytes::new(
+                len,
+                Arc::new(NativeFile {
+                    blocks: blocks.clone(),
+                    ends,
+                }),
+            ))
+        });
+        Ok(Some((name, file)))
     }
 }
 
@@ -112,16 +132,42 @@ fn starting(header: &SftHeader, time: GpsTime) -> SftHeader {
 
 struct NativeBlocks {
     header: SftHeader,
-    comment: Vec<u8>,
+    remark: String,
+    origins: Origins,
     times: Arc<[GpsTime]>,
     samples: Arc<dyn Samples>,
 }
 
 impl NativeBlocks {
+    /// Where a band is joined from several files, its comment is that of the lowest.
+    fn origin(&self, row: usize) -> (Arc<BlockRows>, usize) {
+        (self.origins)(self.times[row], self.header.first_frequency_index.into())
+    }
+
+    /// It has room for the source's comment, a line end, the remark and a NUL, and is known without a read.
+    fn preamble_len(&self, row: usize) -> u64 {
+        let (file, own_row) = self.origin(row);
+        let room = file.comment_room(own_row);
+        header::LEN as u64
+            + (room + u64::from(room > 0) + self.remark.len() as u64 + 1).next_multiple_of(8)
+    }
+
     /// Header and comment. The checksum precedes what it covers, so whatever follows `first_data` is read for it.
     fn preamble(&self, row: u64, first_data: &[u8]) -> Result<Vec<u8>> {
-        let mut bytes = starting(&self.header, self.times[row as usize]).encode();
-        bytes.extend(&self.comment);
+        let len = self.preamble_len(row as usize) as usize;
+        let header = SftHeader {
+            comment_length: (len - header::LEN) as i32,
+            ..starting(&self.header, self.times[row as usize])
+        };
+        let mut bytes = header.encode();
+        let (file, own_row) = self.origin(row as usize);
+        let comment = file.comment(own_row)?;
+        bytes.extend(&comment);
+        if !comment.is_empty() {
+            bytes.push(b'\n');
+        }
+        bytes.extend(self.remark.bytes());
+        bytes.resize(len, 0);
         let mut crc = Crc64::after(&bytes);
         crc.update(first_data);
         let data_len = self.header.data_len();
@@ -137,17 +183,26 @@ impl NativeBlocks {
     }
 }
 
-impl Samples for NativeBlocks {
+struct NativeFile {
+    blocks: Arc<NativeBlocks>,
+    /// The byte at which each block ends.
+    ends: Vec<u64>,
+}
+
+impl Samples for NativeFile {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        let preamble_len = (header::LEN + self.comment.len()) as u64;
-        let data_len = self.header.data_len();
-        for_strides(preamble_len + data_len, offset, out, |row, offset, out| {
+        let blocks = &*self.blocks;
+        let data_len = blocks.header.data_len();
+        for_spans(&self.ends, offset, out, |row, offset, out| {
+            let preamble_len = blocks.preamble_len(row);
+            let row = row as u64;
             let (head, data) =
                 out.split_at_mut((preamble_len.saturating_sub(offset) as usize).min(out.len()));
-            self.samples
+            blocks
+                .samples
                 .read(row * data_len + offset.saturating_sub(preamble_len), data)?;
             if !head.is_empty() {
-                head.copy_from_slice(&self.preamble(row, data)?[offset as usize..][..head.len()]);
+                head.copy_from_slice(&blocks.preamble(row, data)?[offset as usize..][..head.len()]);
             }
             Ok(())
         })

@@ -73,6 +73,22 @@ impl BlockRows {
         self.stored.source.file_name()
     }
 
+    /// The bytes that a row's comment takes, with the NULs after it.
+    pub fn comment_room(&self, row: usize) -> u64 {
+        self.stored.place(row).preamble_len - self.header.len()
+    }
+
+    /// Up to its first NUL.
+    pub fn comment(&self, row: usize) -> Result<Vec<u8>> {
+        let place = self.stored.place(row);
+        let mut comment = self
+            .stored
+            .source
+            .read_vec(place.offset + self.header.len()..place.data_start())?;
+        comment.truncate(comment.iter().take_while(|byte| **byte != 0).count());
+        Ok(comment)
+    }
+
     pub fn runtime(&self) -> &Runtime {
         &self.stored.source.runtime
     }

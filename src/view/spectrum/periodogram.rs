@@ -77,10 +77,15 @@ impl Signal {
         })
     }
 
-    /// Only these rows, which lie in one stretch.
+    /// Only what it has of these rows.
     pub fn within(&self, rows: &Range<u64>) -> Self {
         Self {
-            stretches: vec![rows.clone()],
+            stretches: self
+                .stretches
+                .iter()
+                .map(|own| own.start.max(rows.start)..own.end.min(rows.end))
+                .filter(|own| !own.is_empty())
+                .collect(),
             ..*self
         }
     }

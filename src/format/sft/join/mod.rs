@@ -5,6 +5,7 @@
 
 mod mosaic;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -16,7 +17,10 @@ use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
 use crate::base::once::TryOnce;
 use crate::join::{self, MemberSpans, Members, Shortfalls, catch_unusable};
-use crate::model::{Folder, GpsTime, Joined, Node, PiecewiseSeries, ReadKind, Series, object};
+use crate::model::{
+    Folder, GpsTime, Joined, Node, PiecewiseSeries, ReadKind, Series, object, timestamps_text,
+};
+use crate::runtime::TIMESTAMPS_VIEW;
 use crate::slice::Slice;
 use mosaic::{Tile, mosaics};
 
@@ -28,6 +32,20 @@ pub fn join(members: &Arc<dyn Members>) -> Node {
     let survey = Arc::new(TryOnce::new(move || Survey::read(&*surveyed_members)));
     let spans_survey = survey.clone();
     let mut folder = join::dataset_folder(members, move || Ok(spans_survey.get()?.spans.clone()));
+    let timestamps = Node::text_from(&survey, |survey| {
+        let tiles = survey.get()?.kinds.iter().flat_map(|kind| &kind.tiles);
+        Ok(timestamps_text(
+            tiles
+                .flat_map(Tile::times)
+                .copied()
+                .collect::<BTreeSet<_>>(),
+        ))
+    });
+    folder.add_listed_if(
+        members.runtime().settings.is_listed(TIMESTAMPS_VIEW),
+        "timestamps.txt",
+        timestamps,
+    );
     folder.add(
         "channels",
         Node::lazy_from(&survey, |survey| Ok(survey.get()?.channels())),

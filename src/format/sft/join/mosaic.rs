@@ -46,6 +46,10 @@ impl Tile {
         &self.file.header
     }
 
+    pub fn times(&self) -> &[GpsTime] {
+        &self.file_times[self.rows.clone()]
+    }
+
     pub fn span(&self) -> Span {
         self.file_times[self.rows.start]
             ..self.file_times[self.rows.end - 1].plus_nanos(self.header().duration_nanos())
@@ -224,9 +228,7 @@ impl BandGroup {
 
     fn into_series(self, kind: ReadKind) -> Series {
         let first = &self.bands[0];
-        let first_file = &first.runs[0].file;
-        let mut series = crate::format::sft::series(first_file, Some(first.times.clone()));
-        series.axes[1] = Axis::Grid(first_file.header.grid(&self.bins));
+        let (first_file, times) = (first.runs[0].file.clone(), first.times.clone());
         let columns = self.columns();
         let end_bins = columns
             .iter()
@@ -241,13 +243,19 @@ impl BandGroup {
             .iter()
             .map(|band| size_of::<Band>() + size_of_val(&band.runs[..]))
             .sum();
-        series.samples_footprint = run_bytes + 2 * size_of_val(&columns[..]);
-        series.samples = Arc::new(Mosaic {
+        let footprint = run_bytes + 2 * size_of_val(&columns[..]);
+        let mosaic = Arc::new(Mosaic {
             bands: self.bands,
             columns,
             column_ends,
             kind,
         });
+        let shared = mosaic.clone();
+        let origins = Arc::new(move |time, bin| shared.origin(time, bin));
+        let mut series = crate::format::sft::series(&first_file, Some(times), origins);
+        series.axes[1] = Axis::Grid(first_file.header.grid(&self.bins));
+        series.samples_footprint = footprint;
+        series.samples = mosaic;
         series
     }
 }
@@ -275,6 +283,18 @@ impl Mosaic {
             &run.file,
             row_start + (first_bin - header.bins().start) as u64 * BIN_BYTES,
         )
+    }
+
+    /// The file and the row in it that give this bin of the block that starts at `time`.
+    fn origin(&self, time: GpsTime, bin: i64) -> (Arc<BlockRows>, usize) {
+        let column = self
+            .columns
+            .partition_point(|column| column.first_bin <= bin)
+            .saturating_sub(1);
+        let band = &self.bands[self.columns[column].band];
+        let row = band.times.partition_point(|other| *other < time) as u64;
+        let run = band.run_at(row);
+        (run.file.clone(), run.file_row(row) as usize)
     }
 
     /// Adds a part for each block that a read touches.

@@ -1,15 +1,18 @@
-//! The header of a SIGPROC filterbank file, with rawspec's keywords in rawspec's order.
+//! The header of a filterbank, with rawspec's keywords in rawspec's order: for SIGPROC, or as the attributes of FBH5.
 
 use crate::format::raw::recording::Recording;
-use crate::model::GpsTime;
+use crate::hdf5::{Attribute, Hdf5File};
+use crate::model::{Dtype, GpsTime};
 
 /// What rawspec writes for its machine, and SIGPROC's codes for filterbank data and for "not known".
 const MACHINE_ID: i32 = 20;
 const FILTERBANK_DATA: i32 = 1;
 const UNKNOWN: i32 = -1;
 
-const TELESCOPES: [(&str, i32); 11] = [
+const TELESCOPES: [(&str, i32); 15] = [
+    ("fake", 0),
     ("arecibo", 1),
+    ("ooty", 2),
     ("nancay", 3),
     ("parkes", 4),
     ("jodrell", 5),
@@ -18,7 +21,9 @@ const TELESCOPES: [(&str, i32); 11] = [
     ("gmrt", 7),
     ("effelsberg", 8),
     ("ata", 9),
+    ("140ft", 9),
     ("srt", 10),
+    ("leuschner", 11),
     ("meerkat", 64),
 ];
 
@@ -79,25 +84,44 @@ pub struct Header {
     pub first_frequency: f64,
     pub frequency_step: f64,
     pub channels: u64,
+    pub products: u64,
     pub start: GpsTime,
     pub seconds_per_spectrum: f64,
 }
 
-fn string(text: &str) -> Vec<u8> {
-    // Readers take ASCII of 1 to 80 bytes.
+enum Field {
+    Integer(i32),
+    Real(f64),
+    /// As SIGPROC packs it.
+    Angle(f64),
+    Text(String),
+}
+
+/// Readers take ASCII of 1 to 80 bytes.
+fn plain(text: &str) -> String {
     let ascii = text.chars().take(80).map(|c| {
         if c.is_ascii_graphic() || c == ' ' {
-            c as u8
+            c
         } else {
-            b'?'
+            '?'
         }
     });
-    let bytes: Vec<u8> = if text.is_empty() {
-        b"unknown".into()
+    if text.is_empty() {
+        "unknown".into()
     } else {
         ascii.collect()
-    };
-    [&(bytes.len() as i32).to_le_bytes()[..], &bytes].concat()
+    }
+}
+
+fn string(text: &str) -> Vec<u8> {
+    [&(text.len() as i32).to_le_bytes(), text.as_bytes()].concat()
+}
+
+/// In hours or degrees, as FBH5 has it.
+fn unpacked_angle(packed: f64) -> f64 {
+    let size = packed.abs();
+    ((size / 1e4).floor() + (size / 1e2 % 1e2).floor() / 60.0 + size % 1e2 / 3600.0)
+        .copysign(packed)
 }
 
 /// An angle as SIGPROC packs it: `-12:10:58.8` is -121058.8. The last field that is given may have a
@@ -139,50 +163,82 @@ fn split_seconds(seconds: f64) -> (f64, f64, f64) {
     )
 }
 
-fn integer(value: i32) -> Vec<u8> {
-    value.to_le_bytes().to_vec()
-}
-
-fn real(value: f64) -> Vec<u8> {
-    value.to_le_bytes().to_vec()
-}
-
 impl Header {
-    pub fn encode(&self) -> Vec<u8> {
+    fn fields(&self) -> [(&'static str, Field); 18] {
+        use Field::{Angle, Integer, Real, Text};
         let (day, nanos) = self.start.mjd();
-        let fields = [
-            ("machine_id", integer(MACHINE_ID)),
-            ("telescope_id", integer(self.observation.telescope_id())),
+        let observation = &self.observation;
+        [
+            ("machine_id", Integer(MACHINE_ID)),
+            ("telescope_id", Integer(observation.telescope_id())),
             // `doubts` tells of an angle that is missing.
             (
                 "src_raj",
-                real(packed_angle(&self.observation.right_ascension).unwrap_or(0.0)),
+                Angle(packed_angle(&observation.right_ascension).unwrap_or(0.0)),
             ),
             (
                 "src_dej",
-                real(packed_angle(&self.observation.declination).unwrap_or(0.0)),
+                Angle(packed_angle(&observation.declination).unwrap_or(0.0)),
             ),
-            ("az_start", real(0.0)),
-            ("za_start", real(0.0)),
-            ("data_type", integer(FILTERBANK_DATA)),
-            ("fch1", real(self.first_frequency / 1e6)),
-            ("foff", real(self.frequency_step / 1e6)),
-            ("nchans", integer(self.channels as i32)),
-            ("nbeams", integer(1)),
-            ("ibeam", integer(self.observation.beam)),
-            ("nbits", integer(32)),
-            ("tstart", real(day as f64 + nanos as f64 / 86_400e9)),
-            ("tsamp", real(self.seconds_per_spectrum)),
-            ("nifs", integer(1)),
-            ("source_name", string(&self.observation.source_name)),
-            ("rawdatafile", string(&self.observation.file_name)),
-        ];
+            ("az_start", Real(0.0)),
+            ("za_start", Real(0.0)),
+            ("data_type", Integer(FILTERBANK_DATA)),
+            ("fch1", Real(self.first_frequency / 1e6)),
+            ("foff", Real(self.frequency_step / 1e6)),
+            ("nchans", Integer(self.channels as i32)),
+            ("nbeams", Integer(1)),
+            ("ibeam", Integer(observation.beam)),
+            ("nbits", Integer(32)),
+            ("tstart", Real(day as f64 + nanos as f64 / 86_400e9)),
+            ("tsamp", Real(self.seconds_per_spectrum)),
+            ("nifs", Integer(self.products as i32)),
+            ("source_name", Text(plain(&observation.source_name))),
+            ("rawdatafile", Text(plain(&observation.file_name))),
+        ]
+    }
+
+    pub fn as_sigproc(&self) -> Vec<u8> {
         let mut header = string("HEADER_START");
-        for (keyword, value) in fields {
+        for (keyword, field) in self.fields() {
             header.extend(string(keyword));
-            header.extend(value);
+            match field {
+                Field::Integer(value) => header.extend(value.to_le_bytes()),
+                Field::Real(value) | Field::Angle(value) => header.extend(value.to_le_bytes()),
+                Field::Text(text) => header.extend(string(&text)),
+            }
         }
         header.extend(string("HEADER_END"));
         header
+    }
+
+    /// Without `nfpc`, the fine channels in a coarse one, turboSETI guesses the coarse channels.
+    pub fn as_fbh5(&self, spectra: u64, fft_len: u64, chunk_len: Option<u64>) -> Vec<u8> {
+        let attribute = |field| match field {
+            Field::Integer(value) => Attribute::Integer(value),
+            Field::Real(value) => Attribute::Real(value),
+            Field::Angle(packed) => Attribute::Real(unpacked_angle(packed)),
+            Field::Text(text) => Attribute::Text(text),
+        };
+        let mut attributes = Vec::from(
+            self.fields()
+                .map(|(keyword, field)| (keyword, attribute(field))),
+        );
+        attributes.push(("nfpc", Attribute::Integer(fft_len as i32)));
+        attributes.push((
+            "DIMENSION_LABELS",
+            Attribute::Texts(vec!["time", "feed_id", "frequency"]),
+        ));
+        let file = Hdf5File {
+            file_attributes: vec![
+                ("CLASS", Attribute::Text("FILTERBANK".into())),
+                ("VERSION", Attribute::Text("2.0".into())),
+            ],
+            name: "data".into(),
+            attributes,
+            dtype: Dtype::F32,
+            shape: vec![spectra, self.products, self.channels],
+            chunk_len,
+        };
+        file.header()
     }
 }

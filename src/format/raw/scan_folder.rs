@@ -1,0 +1,171 @@
+//! The entries that a RAW file, a data set and a slice of either have in common.
+
+use std::sync::Arc;
+
+use super::recording::Recording;
+use super::scan::Scan;
+use super::{filterbank, native};
+use crate::base::error::Result;
+use crate::model::{
+    BandSet, EntryNames, Folder, Json, LazyDirectories, Node, object, put_span, put_time,
+};
+use crate::runtime::{FILTERBANK_VIEW, NATIVE_VIEW};
+use crate::slice::Slice;
+
+/// Adds header.json, channels/, filterbank/ and the pictures, and any slice by name. `more` goes into header.json.
+pub fn add_entries(folder: &mut Folder, scan: &Arc<Scan>, more: Json) {
+    let shared = scan.clone();
+    folder.add(
+        "header.json",
+        Node::json(move || {
+            Ok(header_json(&shared)?
+                .into_iter()
+                .chain(more.clone())
+                .collect())
+        }),
+    );
+    folder.add("channels", channels(scan));
+    if let Some(filterbank) = filterbank::for_all_channels(scan) {
+        folder.add_listed_if(
+            scan.model().runtime().settings.is_listed(FILTERBANK_VIEW),
+            FILTERBANK_VIEW,
+            filterbank,
+        );
+    }
+    if scan.model().is_on_sky() {
+        folder.show_band(whole_band(scan));
+    }
+    let scan = scan.clone();
+    folder.resolve_with(move |name| slice_directory(Arc::new(scan.sliced(&Slice::parse(name)?)?)));
+}
+
+fn slice_directory(scan: Arc<Scan>) -> Result<Node> {
+    let mut folder = Folder::default();
+    add_entries(&mut folder, &scan, Json::new());
+    if let Some((name, file)) = native::for_scan(&scan)? {
+        folder.add_listed_if(
+            scan.model().runtime().settings.is_listed(NATIVE_VIEW),
+            EntryNames::default().push(&name),
+            file,
+        );
+    }
+    Ok(folder.into())
+}
+
+/// A channel has the same number in every slice, and one that is missing leaves its number unused.
+fn channels(scan: &Arc<Scan>) -> Node {
+    Node::lazy_from(scan, |scan| {
+        let antennas = if scan.model().blocks.is_empty() {
+            0
+        } else {
+            scan.model().shape().nants
+        };
+        let positions: Vec<i64> = scan.recorded_positions().collect();
+        let mut names = EntryNames::default();
+        for antenna in 0..antennas {
+            for position in &positions {
+                names.push(&scan.channel_name(antenna, *position));
+            }
+        }
+        let charge = scan
+            .model()
+            .runtime()
+            .memory
+            .charge(names.footprint() + size_of_val(&positions[..]));
+        let scan = scan.clone();
+        Ok(LazyDirectories::named(Arc::new(names), move |index| {
+            let _held_with_the_names = &charge;
+            let series = scan.channel(
+                (index / positions.len()) as u64,
+                positions[index % positions.len()],
+            )?;
+            Ok(series.expect("the position was recorded").into())
+        }))
+    })
+}
+
+/// The channels of the first antenna.
+fn whole_band(scan: &Arc<Scan>) -> BandSet {
+    let antenna = if scan.model().shape().nants > 1 {
+        ", antenna 0"
+    } else {
+        ""
+    };
+    let title = format!("{}{antenna}", scan.name);
+    let count = scan.recorded_count();
+    let scan = scan.clone();
+    let channel = move |index: u64| {
+        let position = scan
+            .recorded_positions()
+            .nth(index as usize)
+            .expect("the index is below the count");
+        // The channels of several nodes are drawn row by row together, so they need one time axis.
+        let series = match scan.shares.len() {
+            1 => scan.channel(0, position)?,
+            _ => scan.padded_channel(0, position, &scan.ticks()?.expect("a node has samples"))?,
+        };
+        Ok(series.expect("the position was recorded"))
+    };
+    BandSet {
+        title,
+        count,
+        channel: Box::new(channel),
+    }
+}
+
+fn header_json(scan: &Scan) -> Result<Json> {
+    let recording: &Recording = scan.model();
+    let shape = recording.shape();
+    let template = &recording.template;
+    let is_whole = scan.shares.len() == 1
+        && scan.positions == (0..shape.channels_per_antenna() as i64)
+        && scan.shares[0].origin == 0;
+    // The cards' own numbers are free of rounding.
+    let band = if is_whole {
+        template.band
+    } else {
+        scan.whole_band()
+    };
+    let mut json = object!(
+        "format": "raw",
+        "channels": scan.recorded_count() * shape.nants,
+        "npol": shape.npol,
+        "nbits": shape.packing.bits(),
+        "nants": shape.nants,
+        "overlap": shape.overlap,
+        "samples_per_block": shape.ntime,
+        "blocks": recording.blocks.len(),
+        "sample_rate": shape.tbin.map(|step| step.rate()),
+        "centre_frequency": band.map(|band| band.centre),
+        "bandwidth": band.map(|band| band.width),
+        "gps_start": null,
+    );
+    let span = scan.span()?;
+    if let Some(start) = recording.start(template, 0) {
+        match &span {
+            Some(span) => put_span(&mut json, span),
+            None => put_time(&mut json, "start", start),
+        }
+    }
+    if scan.recorded_count() < scan.channel_count() {
+        json.insert(
+            "missing_channels".into(),
+            (scan.channel_count() - scan.recorded_count()).into(),
+        );
+    }
+    let antenna_names = recording.antenna_names();
+    if !antenna_names.is_empty() {
+        json.insert("antenna_names".into(), antenna_names.into());
+    }
+    let dropped = scan
+        .shares
+        .iter()
+        .filter_map(|share| share.recording.dropped_packets(span.as_ref()));
+    if let Some(count) = dropped.reduce(u64::saturating_add) {
+        json.insert("dropped_packets".into(), count.into());
+    }
+    json.extend(
+        object!("assumptions": recording.assumptions(), "cards": recording.cards.to_json()),
+    );
+    Ok(json)
+}

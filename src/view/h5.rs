@@ -1,0 +1,140 @@
+//! data.h5: one HDF5 data set, with the attributes that gwpy writes.
+//!
+//! gwpy hands every attribute to its constructor, so there can be no others. They have no way to tell of a gap.
+
+use std::sync::Arc;
+
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::hdf5::{Attribute, Attributes, Hdf5File, MOST_REALS};
+use crate::model::{
+    Axis, ConcatenatedSamples, Dtype, EntryNames, GpsTime, ListedFrequencies, Node, Samples,
+    Series, computed, read_f64s,
+};
+
+pub const NAME: &str = "data.h5";
+
+/// What gwpy calls the first value, the step, the unit and the listed values of each of its two axes.
+const AXIS_KEYS: [[&str; 4]; 2] = [
+    ["x0", "dx", "xunit", "xindex"],
+    ["y0", "dy", "yunit", "yindex"],
+];
+
+/// Why the series can have no such file.
+pub fn objection(series: &Series) -> Option<Error> {
+    let is_too_long = |axis: &Axis| is_listed(axis) && axis.len() > MOST_REALS;
+    let cause = if series.segments().len() > 1 {
+        "it would pass for a series with no gaps; take a slice without one, or a padded slice"
+            .into()
+    } else if series.axes.iter().any(is_too_long) {
+        format!(
+            "its uneven coordinates pass the limit of {MOST_REALS} that an attribute can hold; take a slice"
+        )
+    } else {
+        return None;
+    };
+    // Any other errno would stop a glob for `data.h5` at this series.
+    Some(Error::new(
+        ErrorKind::NotFound,
+        format_args!("{}/{NAME}: {cause}", series.name),
+    ))
+}
+
+pub fn file(series: &Arc<Series>) -> Option<Node> {
+    if objection(series).is_some() {
+        return None;
+    }
+    let series = series.clone();
+    Some(Node::measured(move || {
+        // The header's length does not depend on listed frequencies, which would have to be decoded.
+        let header_len = header(&series, |list| Ok(vec![0.0; list.len as usize]))?.len();
+        let own = series.clone();
+        let true_header = computed(1, move |offset, out| {
+            let frequencies =
+                |list: &ListedFrequencies| read_f64s(&*list.values, Dtype::F64, 0..list.len);
+            header(&own, frequencies)?.read(offset, out)
+        });
+        let mut pieces = ConcatenatedSamples::default();
+        pieces.push(true_header, header_len as u64);
+        pieces.push(series.samples.clone(), series.byte_len());
+        Ok(pieces.into())
+    }))
+}
+
+type ReadListed = fn(&ListedFrequencies) -> Result<Vec<f64>>;
+
+fn header(series: &Series, read_listed: ReadListed) -> Result<Vec<u8>> {
+    let file = Hdf5File {
+        file_attributes: Vec::new(),
+        name: EntryNames::default().push(&series.name).into(),
+        attributes: attributes(series, read_listed)?,
+        dtype: series.dtype,
+        shape: series.shape(),
+        chunk_len: None,
+    };
+    Ok(file.header())
+}
+
+fn is_listed(axis: &Axis) -> bool {
+    match axis {
+        Axis::Listed(_) => true,
+        Axis::Stamps(stamps) => stamps
+            .times
+            .windows(3)
+            .any(|three| three[1].since(three[0]) != three[2].since(three[1])),
+        _ => false,
+    }
+}
+
+fn attributes(series: &Series, read_listed: ReadListed) -> Result<Attributes> {
+    let text = |text: &str| Attribute::Text(text.into());
+    let mut attributes = vec![("name", text(&series.name)), ("unit", text(&series.unit))];
+    // gwpy parses a channel's name, and other text need not pass.
+    if series
+        .name
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b":_-.".contains(&byte))
+    {
+        attributes.push(("channel", text(&series.name)));
+    }
+    if let Some(epoch) = series.epoch.filter(|_| series.time_axis().is_none()) {
+        attributes.push(("epoch", Attribute::Real(epoch.as_seconds())));
+    }
+    for (axis, [first_key, step_key, unit_key, listed_key]) in series.axes.iter().zip(AXIS_KEYS) {
+        let even = |first, step| {
+            vec![
+                (first_key, Attribute::Real(first)),
+                (step_key, Attribute::Real(step)),
+            ]
+        };
+        let listed = |values| vec![(listed_key, Attribute::Reals(values))];
+        let (coordinates, unit) = match (axis, series.segments().first()) {
+            (Axis::Stamps(stamps), _) if is_listed(axis) => (
+                listed(
+                    stamps
+                        .times
+                        .iter()
+                        .copied()
+                        .map(GpsTime::as_seconds)
+                        .collect(),
+                ),
+                "s",
+            ),
+            (Axis::Stamps(stamps), Some(run)) => {
+                let step = stamps
+                    .times
+                    .get(1)
+                    .map_or(stamps.span as f64 / 1e9, |second| second.since(run.start));
+                (even(run.start.as_seconds(), step), "s")
+            }
+            (Axis::Sampled(time), Some(run)) => {
+                (even(run.start.as_seconds(), time.step.seconds()), "s")
+            }
+            (Axis::Grid(grid), _) => (even(grid.value(0), grid.step), grid.unit.as_str()),
+            (Axis::Listed(list), _) => (listed(read_listed(list)?), "Hz"),
+            _ => continue,
+        };
+        attributes.extend(coordinates);
+        attributes.push((unit_key, text(unit)));
+    }
+    Ok(attributes)
+}
