@@ -267,7 +267,7 @@ impl FrameBlock {
         };
         let mut found = ChannelPieces {
             name: item.name.clone(),
-            record: Some(record),
+            record: Some(Arc::new(record)),
             info: object!("block": self.number),
             ..ChannelPieces::default()
         };

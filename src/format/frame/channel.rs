@@ -25,7 +25,7 @@ use crate::model::{
 pub struct ChannelPieces {
     pub name: String,
     /// The first readable channel structure, or the structure that owns a loose vector.
-    pub record: Option<Record>,
+    pub record: Option<Arc<Record>>,
     /// In time order.
     pub pieces: Vec<Piece>,
     pub problems: Problems,
@@ -102,6 +102,7 @@ impl ChannelPieces {
             let frame = frames[location.frame];
             let read = channel
                 .record_at(container, &mut cursor, location)
+                .map(Arc::new)
                 .and_then(|record| {
                     let pieces = Piece::read_all(container, &mut cursor, frame, &record)?;
                     Ok((record, pieces))
@@ -143,6 +144,9 @@ impl ChannelPieces {
     /// A vector's checksum waits for a reader, but one that differs from its neighbour would reshape the
     /// whole channel. It has to prove first that the difference is meant.
     fn verify_differing_pieces(&mut self, damaged_frames: &mut Vec<DamagedFrame>) -> Result<()> {
+        if self.pieces.len() < 2 {
+            return Ok(());
+        }
         let differ = |a: &Piece, b: &Piece| {
             !a.is_like(b) || a.vector.dimensions[0].start != b.vector.dimensions[0].start
         };
@@ -249,7 +253,7 @@ impl ChannelPieces {
     /// The structure that describes some pieces that are alike.
     fn record_for<'a>(&'a self, pieces: &'a [Piece]) -> Option<&'a Record> {
         let own = pieces.first().and_then(|piece| piece.record.as_deref());
-        own.or(self.record.as_ref())
+        own.or(self.record.as_deref())
     }
 
     fn series(&self, pieces: &[Piece], stacking: Stacking) -> Option<Series> {

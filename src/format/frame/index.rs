@@ -15,6 +15,8 @@ use crate::storage::Cursor;
 
 /// What an open file takes when it has no channels, with its dictionary.
 const FILE_BYTES: usize = 4 << 10;
+/// Thousands of ADC channels are often followed by a few of other kinds, which should not move the whole list.
+const SPARE_CHANNELS: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Frame {
@@ -79,8 +81,10 @@ impl ChannelList {
 
     pub fn reserve(&mut self, count: usize, name_bytes: usize) {
         self.names.reserve(count, name_bytes);
-        self.entries.reserve(count);
-        self.locations.reserve(count);
+        if self.entries.capacity() - self.entries.len() < count {
+            self.entries.reserve_exact(count + SPARE_CHANNELS);
+            self.locations.reserve(count + SPARE_CHANNELS);
+        }
     }
 
     pub fn push(&mut self, structure: Structure, name: &[u8], locations: &[ChannelLocation]) {
@@ -143,9 +147,11 @@ impl FrameIndex {
     ) -> Self {
         let ChannelList {
             names,
-            entries,
-            locations,
+            mut entries,
+            mut locations,
         } = channels;
+        entries.shrink_to_fit();
+        locations.shrink_to_fit();
         let memory = &container.source.runtime.memory;
         let channel_names = names.finish(memory, &container.caches.latest_names);
         let footprint =

@@ -107,7 +107,7 @@ impl Piece {
         container: &Arc<Container>,
         cursor: &mut Cursor,
         frame: Frame,
-        channel: &Record,
+        channel: &Arc<Record>,
     ) -> Result<Vec<Self>> {
         let Some(vector) = data_vector(container, cursor, channel)? else {
             return Ok(Vec::new());
@@ -136,7 +136,7 @@ impl Piece {
         }
     }
 
-    fn from_channel(frame: Frame, channel: &Record, mut vector: Vector) -> Result<Self> {
+    fn from_channel(frame: Frame, channel: &Arc<Record>, mut vector: Vector) -> Result<Self> {
         let is_time = first_dimension_is_time(channel, &vector);
         let is_spectrum = channel.integer("type") == FREQUENCY_SERIES;
         if is_spectrum && !vector.dimensions[0].is_frequency() {
@@ -155,7 +155,7 @@ impl Piece {
         let has_aux =
             vector.next.is_some() || vector.mask.is_some() || channel.pointer("aux").is_some();
         let mut piece = Self {
-            record: Some(Arc::new(channel.clone())),
+            record: Some(channel.clone()),
             has_aux,
             ..Self::loose(vector, frame)
         };
