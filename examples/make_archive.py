@@ -29,7 +29,7 @@ Everything here is synthetic; ../make_archive.py writes it.
 
 frames/  32 s of a detector X1, with a gap from GPS 1400000024 to 1400000032 and a chirp that ends at 1400000016.25
 sft/     a day of SFTs in two adjacent bands, with a line that wanders from one into the other
-raw/     a radio scan of four channels in two files, with a drifting tone in channel 0001
+raw/     two radio scans of four channels: demo_guppi has a drifting tone in channel 0001, and demo_off only noise
 xml/     triggers, a noise spectrum, and the swept sine of a pendulum
 """
 
@@ -90,16 +90,23 @@ def write_sfts(folder: Path) -> None:
 
 
 def write_raw(folder: Path) -> None:
-    channels, samples, tbin = 4, 8192, 1e-6
-    time = np.arange(4 * samples) * tbin
-    voltages = 12 * RANDOM.standard_normal((channels, time.size, 2, 2))
+    time = np.arange(4 * 8192) * 1e-6
+    shape = (4, time.size, 2, 2)
+    on_target = 12 * RANDOM.standard_normal(shape)
     phase = 2 * np.pi * (1e5 * time + 3e6 * time**2)
-    voltages[1] += 9 * np.stack([np.cos(phase), np.sin(phase)], axis=-1)[:, None, :]
+    on_target[1] += 9 * np.stack([np.cos(phase), np.sin(phase)], axis=-1)[:, None, :]
+    write_scan(folder / "demo_guppi", on_target, "DEMO", 60782)
+    write_scan(folder / "demo_off", 12 * np.random.default_rng(2).standard_normal(shape), "DEMO_OFF", 60783)
+
+
+def write_scan(stem: Path, voltages: Floats, source: str, second_of_day: int) -> None:
+    """Four blocks, in two files."""
+    channels, samples = len(voltages), voltages.shape[1] // 4
     for block in range(4):
         cards: dict[str, object] = {
             "BACKEND": "'GUPPI   '",
             "TELESCOP": "'GBT     '",
-            "SRC_NAME": "'DEMO    '",
+            "SRC_NAME": f"'{source:8}'",
             "RA_STR": "'17:10:03.9840'",
             "DEC_STR": "'+12:10:58.8000'",
             "OBSFREQ": 1420.0,
@@ -114,12 +121,12 @@ def write_raw(folder: Path) -> None:
             "PKTSIZE": 8192,
             "PKTIDX": 16 * block,
             "STT_IMJD": 60447,
-            "STT_SMJD": 60782,
+            "STT_SMJD": second_of_day,
             "STT_OFFS": 0,
             "BLOCSIZE": channels * samples * 4,
         }
         header = "".join(f"{key:8}= {value!s:>20}".ljust(80) for key, value in cards.items()) + "END".ljust(80)
-        with (folder / f"demo_guppi.{block // 2:04}.raw").open("ab") as file:
+        with Path(f"{stem}.{block // 2:04}.raw").open("ab") as file:
             file.write(header.encode())
             file.write(voltages[:, block * samples : (block + 1) * samples].round().astype(np.int8).tobytes())
 

@@ -61,7 +61,9 @@ def remote_raw_channel(folder):
             parts = [file.read_frame(memmap=True).payload.words.reshape(64, -1)[17] for _ in range(8)]
             return np.concatenate(parts).reshape(-1, 2, 2)
 
-    return RemoteJob("One of the 64 channels of a 1 GiB RAW file", (3, 0.03), job.source.parent, [job.source], job.ours, peer)
+    return RemoteJob(
+        "One of the 64 channels of a 1 GiB RAW file", (3, 0.03), job.source.parent, [job.source], job.ours, peer
+    )
 
 
 def remote_long_vector(folder):

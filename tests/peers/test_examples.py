@@ -10,6 +10,7 @@ import gwframe
 import numpy as np
 import pytest
 import writing
+from serving import free_port, running
 from writing import START
 
 TOP = Path(__file__).parents[2]
@@ -34,7 +35,19 @@ def test_a_recipe_prints_what_the_page_says(example, recipe):
     assert output([*{"sh": ["bash", "-e"], "python": [sys.executable]}[language], "-c", code], example) == want
 
 
-def test_every_command_in_the_guide_prints_what_the_page_says(example):
+@pytest.fixture
+def served_example(monkeypatch):
+    for name in ("http_proxy", "https_proxy", "all_proxy"):
+        monkeypatch.delenv(name, raising=False)
+        monkeypatch.delenv(name.upper(), raising=False)
+    port = free_port()
+    server = [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", TOP / "examples/archive", str(port)]
+    with running(server, port):
+        monkeypatch.setenv("url", f"http://127.0.0.1:{port}")
+        yield
+
+
+def test_every_command_in_the_guide_prints_what_the_page_says(example, served_example):
     steps = re.findall(r"```sh\n(.*?)```\n```text\n(.*?)```", (TOP / "docs/guide.md").read_text(), re.DOTALL)
     assert len(steps) >= 8
     for code, want in steps:

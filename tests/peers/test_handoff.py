@@ -8,6 +8,7 @@ import blimpy
 import h5py
 import lalpulsar
 import numpy as np
+import pyfstat
 import pytest
 import sigmf
 import writing
@@ -49,7 +50,11 @@ def test_hdf5_equals_what_gwpy_writes(tmp_path, mount, dtype):
 def test_gwpy_reads_spectra_with_their_frequencies(example):
     sweep = example / "xml/swept_sine.xml/channels/X1:PENDULUM_OUT/transfer_vs_X1:PENDULUM_EXC"
     sfts = example / "@all/X1_1800SFT_demo/channels/X1/+0..+2h"
-    for series in [sweep, next(example.glob("xml/psd.xml.gz/channels/*/psd")), next(example.glob("sft/*/blocks/000003"))]:
+    for series in [
+        sweep,
+        next(example.glob("xml/psd.xml.gz/channels/*/psd")),
+        next(example.glob("sft/*/blocks/000003")),
+    ]:
         read = FrequencySeries.read(series / "data.h5")
         assert np.array_equal(read.value, np.load(series / "data.npy"))
         assert np.allclose(read.frequencies.value, np.loadtxt(series / "data.txt")[:, 0], rtol=1e-12)
@@ -78,15 +83,39 @@ def test_three_libraries_read_spans(example):
 
 def test_lalpulsar_reads_timestamps_and_the_sources_comments(tmp_path, mount):
     for number, comment in enumerate(["first", "a much longer second comment"]):
-        writing.write_sfts(tmp_path / f"H-1_H1_1800SFT_X-{START + 4000 * number}-1800.sft", [START + 4000 * number], 180_000, 50, comment=comment)
+        writing.write_sfts(
+            tmp_path / f"H-1_H1_1800SFT_X-{START + 4000 * number}-1800.sft",
+            [START + 4000 * number],
+            180_000,
+            50,
+            comment=comment,
+        )
     dataset = mount(tmp_path) / "@all/H1_1800SFT_X"
     band = dataset / "channels/H1/100.01..100.02Hz"
     for folder in (dataset, band):
-        assert [time.gpsSeconds for time in lalpulsar.ReadTimestampsFile(str(folder / "timestamps.txt")).data] == [START, START + 4000]
+        assert [time.gpsSeconds for time in lalpulsar.ReadTimestampsFile(str(folder / "timestamps.txt")).data] == [
+            START,
+            START + 4000,
+        ]
     (native,) = band.glob("*.sft")
     assert lalpulsar.ValidateSFTFile(str(native)) == 0
     ours, theirs = lalpulsar.SFTdataFind(str(native), None), lalpulsar.SFTdataFind(str(tmp_path / "*.sft"), None)
     assert [own.comment.split("\nMade by gwfs")[0] for own in ours.data] == [own.comment for own in theirs.data]
+
+
+def test_pyfstat_finds_the_same_pulsar_in_a_band_as_in_the_source(tmp_path, mount):
+    pulsar = {"F0": 100.2, "Alpha": 1, "Delta": 0.5, "h0": 1e-24, "cosi": 1, "psi": 0, "phi": 0, "tref": START}
+    times = {"tstart": START, "duration": 86400}
+    writer = pyfstat.Writer(
+        outdir=str(tmp_path), detectors="H1", sqrtSX=1e-23, Band=2, randSeed=1, signal_parameters=pulsar, **times
+    )
+    writer.make_data()
+    band = mount(tmp_path) / "@all/H1_1800SFT_PyFstat/channels/H1/100..100.4Hz"
+    found = []
+    for pattern in (f"{band}/*.sft", writer.sftfilepath):
+        search = pyfstat.ComputeFstat(tref=START, sftfilepattern=pattern, minCoverFreq=100.17, maxCoverFreq=100.23)
+        found.append(search.get_fullycoherent_twoF(100.2, 0, 0, 1, 0.5))
+    assert found[0] == found[1] > 100
 
 
 def spectra(voltages, length, summed):
@@ -101,7 +130,9 @@ def spectra(voltages, length, summed):
 @pytest.mark.parametrize("ending", ["fil", "h5"])
 def test_blimpy_reads_every_product(tmp_path, mount, bandwidth, length, summed, ending):
     voltages = writing.noise_with_tone(channels=4, samples=1 << 18, channel=1, cycles=0.1)
-    writing.write_voltages(tmp_path / "a.0000.raw", voltages, 2, OBSBW=bandwidth, RA_STR="'17:10:03.984'", DEC_STR="'-12:10:58.8'")
+    writing.write_voltages(
+        tmp_path / "a.0000.raw", voltages, 2, OBSBW=bandwidth, RA_STR="'17:10:03.984'", DEC_STR="'-12:10:58.8'"
+    )
     folder = mount(tmp_path) / "a.0000.raw/filterbank"
     x, y = spectra(voltages, length, summed)
     xx, yy, xy = (abs(x) ** 2).sum(1), (abs(y) ** 2).sum(1), (x * y.conj()).sum(1)
@@ -149,7 +180,10 @@ def test_sigmf_has_the_tone_at_its_sky_frequency(tmp_path, mount, bandwidth):
     recording = sigmf.fromfile(mount(tmp_path) / "a.0000.raw/channels/0001/pol1/data.sigmf-meta")
     recording.validate()
     first, second = recording.get_captures()
-    assert (first["core:datetime"], second["core:datetime"]) == ("2020-05-31T00:00:00.000000000Z", "2020-05-31T00:00:00.003932160Z")
+    assert (first["core:datetime"], second["core:datetime"]) == (
+        "2020-05-31T00:00:00.000000000Z",
+        "2020-05-31T00:00:00.003932160Z",
+    )
     assert second["core:sample_start"] == 8192 and len(recording) == 3 * 4096
     samples = recording.read_samples(0, 8192)
     offset = np.fft.fftfreq(8192, 1 / recording.sample_rate)[abs(np.fft.fft(samples)).argmax()]

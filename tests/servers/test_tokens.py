@@ -94,7 +94,9 @@ def test_a_token_goes_only_to_the_host_named(archive, certificate, enter, mount,
 
 def read_as_nobody(point, path):
     point.parent.chmod(0o755)
-    return subprocess.run(["cat", point / path], user=NOBODY, group=NOBODY, capture_output=True, timeout=30, check=False)
+    return subprocess.run(
+        ["cat", point / path], user=NOBODY, group=NOBODY, capture_output=True, timeout=30, check=False
+    )
 
 
 def test_what_a_credential_fetched_is_closed_to_others(archive, certificate, enter, mount, token, want):
