@@ -289,7 +289,8 @@ def hour_of_strain(folder, scale):
     if not paths[-1].exists():
         values = 1e-21 * np.random.default_rng(8).standard_normal(32 << 14)
         for path, start in zip(paths, starts, strict=True):
-            writing.write_frames(path, [start], 32, lambda _: [("X1:STRAIN", np.roll(values, start), 16384, "proc")])
+            channels = [("X1:STRAIN", np.roll(values, start), 16384, "proc")]
+            writing.write_frames(path, [start], 32, lambda _, channels=channels: channels)
     return paths[0], lambda: np.concatenate([gwframe.read(path, "X1:STRAIN").array for path in paths])
 
 
