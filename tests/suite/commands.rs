@@ -168,7 +168,7 @@ fn check_has_three_exit_codes() {
     scratch.put("bad.xml", crate::write::table("n:int", "1,x"));
     scratch.put("notes.txt", "words");
     for (paths, code, part) in [
-        (EXAMPLE, 0, "12 checked, 0 damaged"),
+        (EXAMPLE, 0, "14 checked, 0 damaged"),
         ("good.ffl", 0, "1 checked"),
         ("bad.gwf", 1, "checksum"),
         ("bad.xml", 1, "row 2"),

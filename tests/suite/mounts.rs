@@ -77,7 +77,7 @@ fn mounting_reads_nothing_and_a_long_listing_opens_no_data_file() {
     assert_eq!(mount.status()["counters"]["directories_read"], 0);
     assert_eq!(
         shell(&mount.point, "ls -l frames sft raw | grep -c ^d").out,
-        "8\n"
+        "10\n"
     );
     assert_eq!(mount.status()["counters"]["files_opened"], 0);
 }
