@@ -54,7 +54,6 @@ struct Finder {
 
 impl Finder {
     fn add_argument(&mut self, argument: &Path) -> Result<()> {
-        let path = &path_of_argument(&*self.storage, argument)?;
         let as_usage = |error: Error| {
             if error.kind() == ErrorKind::NotFound {
                 Error::usage(error)
@@ -62,6 +61,7 @@ impl Finder {
                 error
             }
         };
+        let path = &path_of_argument(&*self.storage, argument).map_err(as_usage)?;
         let mut mirror =
             Mirror::new(&self.runtime, self.storage.clone(), path).map_err(as_usage)?;
         mirror.label = path.into();

@@ -22,8 +22,14 @@ use condition::Condition;
 /// A name that is no cut is "not found". If it was meant as one, the error has the cause.
 pub fn apply(runtime: &Runtime, table: &Arc<Table>, name: &str) -> Result<Table> {
     let outcome = match name.split_once('=') {
-        Some((column, wanted)) => by_column(runtime, table, column, wanted),
-        None => by_time(runtime, table, &Slice::parse(name)?),
+        Some((column, wanted)) if !column.ends_with(['<', '>']) => {
+            by_column(runtime, table, column, wanted)
+        }
+        _ if name.contains(['<', '>', '=']) => Err(Error::new(
+            ErrorKind::NotFound,
+            "a bound is written COLUMN=LOW.. or COLUMN=..HIGH",
+        )),
+        _ => by_time(runtime, table, &Slice::parse(name)?),
     };
     let mut cut = outcome.map_err(|error| {
         Error::new(error.kind(), format_args!("{}/{name}: {error}", table.name))

@@ -29,7 +29,7 @@ pub use decompress::{Compression, gunzip_at_once};
 pub use router::Router;
 pub use source::{ReadAt, Source};
 
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, ErrorKind, Result};
 use url::{SourceUrl, is_url};
 
 /// Paths are absolute, or are [URLs](url). No method follows a symbolic link at the end of a path.
@@ -81,11 +81,28 @@ pub enum NamedBy {
 /// The path for a SOURCE or PATH as the user gave it. That of a URL has no secrets, and so may be shown.
 pub fn path_of_argument(storage: &dyn Storage, argument: &Path) -> Result<PathBuf> {
     if !is_url(argument) {
+        refuse_other_scheme(argument)?;
         return Ok(argument.into());
     }
     let url = SourceUrl::parse(argument.as_os_str().as_bytes()).map_err(Error::usage)?;
     storage.introduce(&url, NamedBy::Argument);
     Ok(url.path)
+}
+
+/// `root://HOST/x` is also a valid relative path, so it is refused only if there is no such folder as `root:`.
+fn refuse_other_scheme(argument: &Path) -> Result<()> {
+    let text = argument.to_string_lossy();
+    let Some((scheme, _)) = text.split_once("://") else {
+        return Ok(());
+    };
+    if scheme.contains('/') || Path::new(&format!("{scheme}:")).exists() {
+        return Ok(());
+    }
+    let cause = "gwfs takes a local path, or an http, https, pelican or osdf URL";
+    Err(Error::new(
+        ErrorKind::NotFound,
+        format_args!("{}: {cause}", url::without_secrets(&text)),
+    ))
 }
 
 /// One version of a file, open for reading.

@@ -59,6 +59,8 @@ fn a_cut_keeps_exactly_the_rows_that_meet_it() {
     );
     for (cut, kind, cause) in [
         ("rho=1", ErrorKind::NotFound, "no column rho"),
+        ("snr>8", ErrorKind::NotFound, "COLUMN=LOW.."),
+        ("snr<=8", ErrorKind::NotFound, "COLUMN=..HIGH"),
         ("snr=high", ErrorKind::NotFound, "no number"),
         ("snr=9..8", ErrorKind::NoData, "backwards"),
         ("102..101", ErrorKind::NoData, "backwards"),

@@ -57,6 +57,15 @@ fn an_archive_reads_the_same_as_from_disk() {
 }
 
 #[test]
+fn another_scheme_is_named_as_the_cause() {
+    assert_fails(
+        gwfs(["ls", "root://me:SECRET@127.0.0.1//a.gwf?SECRET"]),
+        &["root://127.0.0.1//a.gwf: gwfs takes a local path, or an http"],
+    );
+    assert_eq!(gwfs(["check", "root://127.0.0.1//a.gwf"]).code, 2);
+}
+
+#[test]
 fn the_commands_take_a_url() {
     let (scratch, server) = one_frame();
     scratch.put("a b/plain #1.txt", "text");
