@@ -161,6 +161,10 @@ impl<K: Hash + Eq + Clone, V: Clone> BoundedCache<K, V> {
         self.lru.get(key)
     }
 
+    pub fn has_or_loads(&self, key: &K) -> bool {
+        self.lru.has_or_loads(key)
+    }
+
     pub fn put(&self, key: K, entry: Weighed<V>) {
         self.lru.put(key, entry);
         self.trim();

@@ -473,3 +473,18 @@ fn a_step_computes_only_what_is_read_also_in_a_join() {
     );
     assert!(view.counter("blocks_decoded") < 20);
 }
+
+#[test]
+fn one_pass_gives_all_of_a_trend_though_its_input_outgrows_the_cache() {
+    let scratch = Scratch::new();
+    for start in (1000..2536).step_by(8) {
+        scratch.put(&format!("X-R-{start}-8.gwf"), ramp_file(start, 8, 16384));
+    }
+    let view = scratch.view("cache-size=16M");
+    let statistic = |name| view.bytes(&format!("@all/X-R/channels/X1:A/trend=1/{name}/data.bin"));
+    statistic("mean");
+    let after_one_pass = view.counter("bytes_read");
+    assert!(after_one_pass > 64 << 20);
+    assert_eq!(statistic("n"), 16384i64.to_le_bytes().repeat(1536));
+    assert_eq!(view.counter("bytes_read"), after_one_pass);
+}
