@@ -110,19 +110,36 @@ impl<'a> Tokens<'a> {
 
     #[inline(always)]
     pub fn next(&mut self) -> Result<Token<'a>, Stop> {
-        // Nearly every token is bare and runs from one delimiter to the next.
         if let Some(end) = self.next_delimiter()
-            && let token @ [first, ..] = &self.bytes[self.at..end]
-            && *first > b'\''
-            && token[token.len() - 1] > b' '
+            && let Some(token) = self.simple_token_up_to(end)
         {
             self.at = end + 1;
             self.marks = without_lowest_bit(self.marks);
-            return Ok(Token::Bare(token));
+            return Ok(token);
         }
         let (token, next) = self.plain_next()?;
         self.seek(next);
         Ok(token)
+    }
+
+    /// Nearly every token runs up to the next delimiter, and is bare or a short string with no escape.
+    #[inline(always)]
+    fn simple_token_up_to(&self, end: usize) -> Option<Token<'a>> {
+        let mut text = &self.bytes[self.at..end];
+        while let [first, rest @ ..] = text
+            && is_space(*first)
+        {
+            text = rest;
+        }
+        match text {
+            [first, ..] if *first > b'\'' && text[text.len() - 1] > b' ' => Some(Token::Bare(text)),
+            [b'"', inner @ .., b'"'] if inner.len() < 64 => {
+                let ahead = &self.bytes[end - 1 - inner.len()..];
+                let first_special = (equal(ahead, b'"') | equal(ahead, b'\\')).trailing_zeros();
+                (first_special as usize == inner.len()).then_some(Token::Quoted(inner))
+            }
+            _ => None,
+        }
     }
 
     /// Passes over tokens for as long as each is a plain decimal that its column allows, and says how many.
@@ -236,23 +253,44 @@ impl<'a> Tokens<'a> {
     #[inline(always)]
     pub fn skip(&mut self, mut count: usize) {
         while count > 0 {
-            let ahead = &self.bytes[self.at..];
-            let mut marks = 0;
-            if let Delimiter::Byte(delimiter) = self.delimiter {
-                let quotes = equal(ahead, b'"') | equal(ahead, b'\'');
-                marks = equal(ahead, delimiter) & below_lowest_bit(quotes);
-            }
-            let passed = count.min(marks.count_ones() as usize);
-            if passed == 0 {
+            count -= self.skip_unquoted(count);
+            if count > 0 {
                 count = if self.next().is_ok() { count - 1 } else { 0 };
-                continue;
             }
-            for _ in 1..passed {
-                marks = without_lowest_bit(marks);
-            }
-            count -= passed;
-            self.seek(self.at + marks.trailing_zeros() as usize + 1);
         }
+    }
+
+    /// Passes over up to `most` tokens, as far as the first quote, and says how many.
+    #[inline(always)]
+    fn skip_unquoted(&mut self, most: usize) -> usize {
+        let Delimiter::Byte(delimiter) = self.delimiter else {
+            return 0;
+        };
+        let mut at = self.at;
+        let mut passed = 0;
+        // The windows are evenly spaced, so that the processor need not wait for one to load the next.
+        for window in (self.at..self.bytes.len()).step_by(64) {
+            let ahead = &self.bytes[window..];
+            let quotes = equal(ahead, b'"') | equal(ahead, b'\'');
+            let mut marks = equal(ahead, delimiter) & below_lowest_bit(quotes);
+            let found = marks.count_ones() as usize;
+            if passed + found >= most {
+                for _ in passed + 1..most {
+                    marks = without_lowest_bit(marks);
+                }
+                self.seek(window + marks.trailing_zeros() as usize + 1);
+                return most;
+            }
+            if found > 0 {
+                at = window + marks.ilog2() as usize + 1;
+                passed += found;
+            }
+            if quotes != 0 {
+                break;
+            }
+        }
+        self.seek(at);
+        passed
     }
 
     /// Whether only white space is left after `at`.
@@ -308,6 +346,8 @@ mod tests {
     fn the_quick_paths_equal_the_plain_one() {
         let mut random = fastrand::Rng::with_seed(4);
         let long = "9".repeat(150);
+        let longest_simple_string = format!("\"{}\"", "x".repeat(63));
+        let long_string = format!("\"{}\\\",\"", "x".repeat(64));
         let words = [
             "0",
             "12.5",
@@ -323,6 +363,13 @@ mod tests {
             "'c \\' d'",
             "o'clock",
             " \"x\" ",
+            "\"\"",
+            "\n\t\"H1\"",
+            "\"a\\\",\"",
+            "\"a\\\\\"",
+            "\"it's\"",
+            &longest_simple_string,
+            &long_string,
             &long,
             "\",,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,,\"",
         ];
