@@ -25,6 +25,13 @@ impl<T> Default for OnceResult<T> {
 }
 
 impl<T> OnceResult<T> {
+    pub fn made(value: T) -> Self {
+        Self {
+            value: OnceLock::from(Ok(value)),
+            making: Mutex::new(()),
+        }
+    }
+
     pub fn get_or_make(&self, make: impl FnOnce() -> Result<T>) -> Result<&T> {
         if let Some(known) = self.value.get() {
             return known.as_ref().map_err(Error::clone);

@@ -59,7 +59,8 @@ pub trait Format: Sync {
     /// The data set in `@all` that a file belongs to by its name.
     fn membership(&self, name: &str) -> Option<Membership>;
 
-    /// Whether a file of this name may be of this format, but only its contents can tell its data set.
+    /// Whether a file of this name may be of this format, but only its contents can tell its data set. It never
+    /// holds of a name that gives a [`Self::membership`].
     fn needs_contents_to_join(&self, _name: &str) -> bool {
         false
     }

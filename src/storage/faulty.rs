@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{FileVersion, ListedName, OpenFile, Route, Space, Stat, Storage};
+use super::{FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Call {
@@ -54,6 +54,16 @@ struct FaultyStorage {
     faults: Faults,
 }
 
+impl FaultyStorage {
+    fn wrap(&self, inner: Box<dyn OpenFile>, path: &Path) -> Box<dyn OpenFile> {
+        Box::new(FaultyFile {
+            inner,
+            path: path.into(),
+            faults: self.faults.clone(),
+        })
+    }
+}
+
 impl Storage for FaultyStorage {
     fn stat(&self, path: &Path) -> io::Result<Stat> {
         self.faults.before(Call::Stat, path)?;
@@ -81,11 +91,15 @@ impl Storage for FaultyStorage {
 
     fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>> {
         self.faults.before(Call::Open, path)?;
-        let inner = self.inner.open(path, version)?;
-        Ok(Box::new(FaultyFile {
-            inner,
-            path: path.into(),
-            faults: self.faults.clone(),
+        Ok(self.wrap(self.inner.open(path, version)?, path))
+    }
+
+    fn open_latest(&self, path: &Path) -> io::Result<Option<OpenedVersion>> {
+        self.faults.before(Call::Open, path)?;
+        let opened = self.inner.open_latest(path)?;
+        Ok(opened.map(|OpenedVersion { version, file }| OpenedVersion {
+            version,
+            file: self.wrap(file, path),
         }))
     }
 

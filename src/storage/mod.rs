@@ -54,6 +54,12 @@ pub trait Storage: Send + Sync {
 
     fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>>;
 
+    /// Opens the version that is there now, which spares a `stat`. None if `path` is no regular file, or if this
+    /// storage gains nothing by that.
+    fn open_latest(&self, _path: &Path) -> io::Result<Option<OpenedVersion>> {
+        Ok(None)
+    }
+
     /// The size and use of the filesystem that `path` is on.
     fn space(&self, path: &Path) -> io::Result<Space>;
 
@@ -118,6 +124,11 @@ pub trait OpenFile: Send + Sync {
 
     /// A hint that all of `range` is about to be read in order, and perhaps twice.
     fn expect_stream(&self, _range: Range<u64>) {}
+}
+
+pub struct OpenedVersion {
+    pub version: FileVersion,
+    pub file: Box<dyn OpenFile>,
 }
 
 pub fn changed() -> io::Error {

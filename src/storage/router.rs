@@ -7,7 +7,9 @@ use std::sync::Arc;
 use super::local::LocalStorage;
 use super::remote::RemoteStorage;
 use super::url::{SourceUrl, is_url};
-use super::{FileVersion, ListedName, NamedBy, OpenFile, Route, Space, Stat, Storage};
+use super::{
+    FileVersion, ListedName, NamedBy, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
+};
 use crate::runtime::Runtime;
 
 pub struct Router {
@@ -55,6 +57,10 @@ impl Storage for Router {
 
     fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>> {
         self.storage_of(path).open(path, version)
+    }
+
+    fn open_latest(&self, path: &Path) -> io::Result<Option<OpenedVersion>> {
+        self.storage_of(path).open_latest(path)
     }
 
     fn space(&self, path: &Path) -> io::Result<Space> {

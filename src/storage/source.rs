@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::url::is_url;
-use super::{FileVersion, OpenFile, Storage};
+use super::{FileVersion, OpenFile, OpenedVersion, Storage};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
@@ -58,6 +58,25 @@ impl Source {
             version,
             storage: storage.clone(),
             file: OnceResult::default(),
+        })
+    }
+
+    /// For a file that is open already.
+    pub fn opened(
+        runtime: &Arc<Runtime>,
+        storage: &Arc<dyn Storage>,
+        path: PathBuf,
+        label: String,
+        opened: OpenedVersion,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            runtime: runtime.clone(),
+            id: unique_id(),
+            label,
+            path,
+            version: opened.version,
+            storage: storage.clone(),
+            file: OnceResult::made(opened.file),
         })
     }
 

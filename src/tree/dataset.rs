@@ -200,20 +200,40 @@ impl Edition {
         Ok(!changed.contains(&true))
     }
 
-    fn pin(&self, member: usize) -> Result<Pin> {
+    /// The member's pin. If it has none yet, `make` finds one.
+    fn pin(&self, member: usize, make: fn(&Self, usize) -> Result<Pin>) -> Result<Pin> {
         if let Some(pin) = self.pins.lock().by_member.get(&member) {
             return Ok(pin.clone());
         }
-        let found = self.new_pin(member)?;
+        let found = make(self, member)?;
         let mut pins = self.pins.lock();
-        if !pins.by_member.contains_key(&member) {
-            pins.charge.grow(PIN_BYTES);
-            pins.by_member.insert(member, found);
+        // Another thread may have pinned it meanwhile.
+        if let Some(earlier) = pins.by_member.get(&member) {
+            return Ok(earlier.clone());
         }
-        Ok(pins.by_member[&member].clone())
+        pins.charge.grow(PIN_BYTES);
+        pins.by_member.insert(member, found.clone());
+        Ok(found)
     }
 
-    fn new_pin(&self, member: usize) -> Result<Pin> {
+    /// For a file that is about to be read.
+    fn pin_by_opening(&self, member: usize) -> Result<Pin> {
+        let own = &self.paths.members[member];
+        match self
+            .paths
+            .mirror
+            .open_plain_file(&own.scan.folder, own.name())
+        {
+            Some(source) => Ok(Pin {
+                observed: Observed::Present(source.version),
+                source: Ok(source),
+                may_be_closed: false,
+            }),
+            None => self.pin_by_look_up(member),
+        }
+    }
+
+    fn pin_by_look_up(&self, member: usize) -> Result<Pin> {
         let mirror = &self.paths.mirror;
         let lookup = self.look_up(member);
         let observed = Observed::from_lookup(lookup.as_ref().map(|entry| entry.version))?;
@@ -284,7 +304,7 @@ impl Members for JoinMembers {
     }
 
     fn pin(&self, member: usize) -> Result<Option<SystemTime>> {
-        match self.edition.pin(member)?.observed {
+        match self.edition.pin(member, Edition::pin_by_look_up)?.observed {
             // The time of the last change also moves when a file is overwritten by an older one.
             Observed::Present(version) => Ok(Some(version.changed.max(version.modified))),
             Observed::Absent | Observed::ShutOut => Ok(None),
@@ -292,7 +312,7 @@ impl Members for JoinMembers {
     }
 
     fn source(&self, member: usize) -> Result<Arc<Source>> {
-        let pin = self.edition.pin(member)?;
+        let pin = self.edition.pin(member, Edition::pin_by_opening)?;
         let source = pin.source?;
         if pin.may_be_closed
             && let Err(error) = source.read_at(0, &mut [])

@@ -1,5 +1,6 @@
 //! The tree on slow storage: many requests are in flight, within bounds, and few outlast their reader.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
@@ -7,6 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread::sleep;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::Tree;
@@ -142,6 +144,46 @@ fn sfts_are_fetched_side_by_side_from_many_files_and_from_one() {
         depths(one_file.path(), "", &format!("all.sft/channels/X1/{band}"));
     assert!(is_deep(finding) && is_deep(reading), "{finding}, {reading}");
     assert!(bytes == expected);
+}
+
+#[test]
+fn a_join_looks_up_only_the_files_that_it_cannot_simply_open() {
+    let folder = split_up(SFTS, 1800, ".sft");
+    let channel = only_channel(folder.path());
+    let mut files: Vec<_> = fs::read_dir(folder.path())
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
+    files.sort();
+    let (tree, faults) = faulty_tree(folder.path(), "refresh=never");
+    tree.list("@all").unwrap();
+
+    // The listing has shown regular files, and two of them are now something else.
+    let elsewhere = tempfile::tempdir().unwrap();
+    let (link, fifo) = (&files[0], &files[files.len() - 1]);
+    fs::rename(link, elsewhere.path().join("target")).unwrap();
+    std::os::unix::fs::symlink(elsewhere.path().join("target"), link).unwrap();
+    fs::remove_file(fifo).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, fifo, 0o644.into()).unwrap();
+
+    let looked_up = Arc::new(Mutex::new(BTreeSet::new()));
+    let noted = looked_up.clone();
+    faults.set(move |call, path| {
+        if call == Call::Stat && path.extension() == Some("sft".as_ref()) {
+            noted.lock().insert(path.file_name().unwrap().to_owned());
+        }
+        Ok(())
+    });
+    let bytes = tree.read(format!("{channel}/data.bin")).unwrap();
+    let names = [link, fifo].map(|path| path.file_name().unwrap().to_owned());
+    assert_eq!(*looked_up.lock(), names.clone().into());
+
+    let all = example()
+        .read(format!("{SFTS}/+0..+{}/data.bin", FILES * 1800))
+        .unwrap();
+    assert!(bytes == all[..all.len() / files.len() * (files.len() - 1)]);
+    let errors = String::from_utf8(tree.read(format!("{channel}/errors.txt")).unwrap()).unwrap();
+    assert!(errors.contains(names[1].to_str().unwrap()), "{errors}");
 }
 
 #[test]

@@ -283,6 +283,28 @@ impl Mirror {
         )
     }
 
+    /// Looks up and opens a file in one step, which a join of thousands gains by. None if it takes [`Self::child`]
+    /// to tell what the name leads to, or who may read that.
+    pub fn open_plain_file(&self, folder: &SourceEntry, name: &OsStr) -> Option<Arc<Source>> {
+        if folder.list.is_some() || is_url(&folder.real) || self.runtime.settings.allow_other {
+            return None;
+        }
+        let path = folder.real.join(name);
+        let open = || self.storage.open_latest(&path);
+        // A link fails here, and so does a missing or closed file. The look-up that follows tells which it is.
+        let Ok(Some(opened)) = self.runtime.latency.measure(0, open) else {
+            return None;
+        };
+        let label = folder.label.join(name).to_string_lossy().into();
+        Some(Source::opened(
+            &self.runtime,
+            &self.storage,
+            path,
+            label,
+            opened,
+        ))
+    }
+
     /// Whether everyone may read the entry who may use the mount. Only such entries are joined, or quoted in status.json.
     pub fn is_public(&self, entry: &SourceEntry) -> bool {
         !self.runtime.settings.allow_other || entry.access.is_open_to_all(entry.is_directory)

@@ -206,17 +206,19 @@ fn judge_by_name(mirror: &Mirror, folder: &SourceEntry, entry: &FolderEntry) -> 
         return None;
     }
     let name = file_name(folder, &entry.name);
-    if FORMATS
-        .iter()
-        .any(|format| format.needs_contents_to_join(&name))
-    {
-        return None;
+    for (number, format) in FORMATS.iter().enumerate() {
+        if let Some(membership) = format.membership(&name) {
+            return Some(with_list_facts(
+                folder,
+                &entry.name,
+                Some((number, membership)),
+            ));
+        }
+        if format.needs_contents_to_join(&name) {
+            return None;
+        }
     }
-    let by_name = FORMATS
-        .iter()
-        .enumerate()
-        .find_map(|(number, format)| Some((number, format.membership(&name)?)));
-    Some(with_list_facts(folder, &entry.name, by_name))
+    Some(with_list_facts(folder, &entry.name, None))
 }
 
 fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Result<Examined> {

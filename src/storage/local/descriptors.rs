@@ -55,8 +55,9 @@ impl Descriptors {
 
     /// Opens a data file, and counts that.
     pub fn open_file(&self, path: &Path) -> io::Result<File> {
+        let file = self.open_uncached(path)?;
         self.runtime.counters.files_opened.add(1);
-        self.open_uncached(path)
+        Ok(file)
     }
 
     /// If the process has run out of descriptors, those that are kept here make room.

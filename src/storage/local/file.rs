@@ -35,12 +35,13 @@ pub struct LocalFile {
 }
 
 impl LocalFile {
-    pub fn open(
+    /// `file` has just been opened at `path`. This fails unless it is that version.
+    pub fn new(
         descriptors: &Arc<Descriptors>,
         path: &Path,
+        file: File,
         version: &FileVersion,
     ) -> io::Result<Self> {
-        let file = descriptors.open_file(path)?;
         let ends = FileEnds::read(&file, version.len)?;
         // The file may have grown since it was looked up. Nothing has been read yet, so its start is taken as it is.
         let current = harmless_successor(&file, version)?;

@@ -18,7 +18,10 @@ use std::sync::Arc;
 
 use rustix::fs::{FileType, RawDir};
 
-use super::{EntryKind, FileVersion, ListedName, OpenFile, Route, Space, Stat, Storage, changed};
+use super::{
+    EntryKind, FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
+    changed,
+};
 use crate::runtime::Runtime;
 use descriptors::Descriptors;
 use file::LocalFile;
@@ -83,7 +86,24 @@ impl Storage for LocalStorage {
     }
 
     fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>> {
-        Ok(Box::new(LocalFile::open(&self.descriptors, path, version)?))
+        let file = self.descriptors.open_file(path)?;
+        Ok(Box::new(LocalFile::new(
+            &self.descriptors,
+            path,
+            file,
+            version,
+        )?))
+    }
+
+    fn open_latest(&self, path: &Path) -> io::Result<Option<OpenedVersion>> {
+        let file = self.descriptors.open_file(path)?;
+        let metadata = file.metadata()?;
+        if !metadata.is_file() {
+            return Ok(None);
+        }
+        let version = version_from(&metadata)?;
+        let file = Box::new(LocalFile::new(&self.descriptors, path, file, &version)?);
+        Ok(Some(OpenedVersion { version, file }))
     }
 
     fn space(&self, path: &Path) -> io::Result<Space> {
