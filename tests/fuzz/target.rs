@@ -4,4 +4,4 @@
 
 use gwfs::testing;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| exercise::target(env!("CARGO_BIN_NAME"), bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| testing::target(env!("CARGO_BIN_NAME"), bytes));
