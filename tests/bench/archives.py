@@ -3,6 +3,7 @@
 Each round has a fresh mount of gwfs and of the slow mirror, and includes finding the files.
 """
 
+import hashlib
 import multiprocessing
 import resource
 import statistics
@@ -53,9 +54,14 @@ def behind_round_trip(source, milliseconds):
 @dataclass
 class Round:
     seconds: float
-    values: np.ndarray
+    # A digest, since keeping every round's values would make each later one, of either side, run in fresh memory.
+    digest: str
     round_trips: int
     memory: float = 0
+
+
+def digest_of(values):
+    return f"{values.dtype} {values.shape} {hashlib.sha256(np.ascontiguousarray(values)).hexdigest()}"
 
 
 def our_round(job, milliseconds):
@@ -63,7 +69,7 @@ def our_round(job, milliseconds):
     with behind_round_trip(job.source, milliseconds) as storage, mounted(storage.path, options) as point:
         seconds, values = timed(job.ours, point)
         memory = peak_memory(point)
-    return Round(seconds, values, storage.round_trips, memory)
+    return Round(seconds, digest_of(values), storage.round_trips, memory)
 
 
 def files_in(top):
@@ -73,7 +79,7 @@ def files_in(top):
 def peer_round(job, milliseconds, each=map):
     with behind_round_trip(job.source, milliseconds) as storage:
         seconds, values = timed(lambda: np.concatenate(list(each(job.peer, files_in(storage.path))), axis=-1))
-    return Round(seconds, values, storage.round_trips)
+    return Round(seconds, digest_of(values), storage.round_trips)
 
 
 def median_seconds(rounds):
@@ -88,7 +94,7 @@ def compare_at(job, milliseconds, rounds, pool):
         if sum(one.seconds for one in loops) < PEER_SECONDS:
             loops.append(peer_round(job, milliseconds))
     pooled = peer_round(job, milliseconds, pool.map)
-    if not all(np.array_equal(one.values, loops[0].values) for one in [*ours, pooled]):
+    if any(one.digest != loops[0].digest for one in [*ours, pooled]):
         sys.exit(f"{job.title}: gwfs and {job.peer_name} disagree")
     ratio = median_seconds(loops) / median_seconds(ours)
     files = len(files_in(job.source))
