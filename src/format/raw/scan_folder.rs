@@ -6,6 +6,7 @@ use super::recording::Recording;
 use super::scan::Scan;
 use super::{filterbank, native};
 use crate::base::error::Result;
+use crate::base::once::OnceResult;
 use crate::model::{
     BandSet, EntryNames, Folder, Json, LazyDirectories, Node, object, put_span, put_time,
 };
@@ -94,6 +95,8 @@ fn whole_band(scan: &Arc<Scan>) -> BandSet {
     let title = format!("{}{antenna}", scan.name);
     let count = scan.recorded_count();
     let scan = scan.clone();
+    // Finding it visits every node, and there may be thousands of channels.
+    let common_ticks = OnceResult::default();
     let channel = move |index: u64| {
         let position = scan
             .recorded_positions()
@@ -102,7 +105,10 @@ fn whole_band(scan: &Arc<Scan>) -> BandSet {
         // The channels of several nodes are drawn row by row together, so they need one time axis.
         let series = match scan.shares.len() {
             1 => scan.channel(0, position)?,
-            _ => scan.padded_channel(0, position, &scan.ticks()?.expect("a node has samples"))?,
+            _ => {
+                let find = || Ok(scan.ticks()?.expect("a node has samples"));
+                scan.padded_channel(0, position, common_ticks.get_or_make(find)?)?
+            }
         };
         Ok(series.expect("the position was recorded"))
     };
