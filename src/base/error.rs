@@ -77,6 +77,11 @@ impl Error {
         self.kind
     }
 
+    /// This failure, as that of the slice, step or cut `entry` in the directory of `parent`.
+    pub(crate) fn of_entry(&self, parent: &str, entry: &str) -> Self {
+        Self::new(self.kind, format_args!("{parent}/{entry}: {self}"))
+    }
+
     pub(crate) fn routine(kind: ErrorKind, message: impl Display) -> Self {
         Self {
             handling: Handling::Routine,

@@ -29,12 +29,7 @@ impl Condition {
     pub fn parse(table: &Table, name: &str, wanted: &str) -> Result<Self> {
         let name = percent_decode_str(name.trim()).decode_utf8_lossy();
         let exact = table.columns.iter().position(|column| column.name == name);
-        let column = exact.or_else(|| {
-            table
-                .columns
-                .iter()
-                .position(|column| column.name.eq_ignore_ascii_case(&name))
-        });
+        let column = exact.or_else(|| table.find_column(&name));
         let column =
             column.ok_or_else(|| malformed(format_args!("the table has no column {name}")))?;
         let wanted = match table.columns[column].kind {

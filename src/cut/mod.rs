@@ -31,9 +31,7 @@ pub fn apply(runtime: &Runtime, table: &Arc<Table>, name: &str) -> Result<Table>
         )),
         _ => by_time(runtime, table, &Slice::parse(name)?),
     };
-    let mut cut = outcome.map_err(|error| {
-        Error::new(error.kind(), format_args!("{}/{name}: {error}", table.name))
-    })?;
+    let mut cut = outcome.map_err(|error| error.of_entry(&table.name, name))?;
     let cuts = cut.info.entry("cuts").or_insert(serde_json::json!([]));
     cuts.as_array_mut()
         .expect("only cuts use this key")

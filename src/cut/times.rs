@@ -42,14 +42,9 @@ impl TimeColumns {
     }
 
     pub fn named(columns: &[Column], name: &str) -> Option<Self> {
-        let position = |name: &str| {
-            columns.iter().position(|column| {
-                column.is_real_number() && column.name.eq_ignore_ascii_case(name)
-            })
-        };
         Some(Self {
-            seconds: position(name)?,
-            nanoseconds: position(&format!("{name}_ns")),
+            seconds: Column::find_real(columns, name)?,
+            nanoseconds: Column::find_real(columns, &format!("{name}_ns")),
         })
     }
 

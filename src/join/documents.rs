@@ -4,17 +4,17 @@
 //! then opens only the files of that time.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::flags::{Flags, has_flags};
 use super::tables::{TableDocument, tables_of};
 use super::{
-    Members, OpenMembers, Shortfalls, Timeline, catch_unusable, claimed_spans, dataset_folder,
-    pin_all,
+    Claim, Members, OpenMembers, Shortfalls, Timeline, catch_unusable, claimed_spans,
+    dataset_folder, pin_all,
 };
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::once::OnceResult;
 use crate::cut;
 use crate::model::{
@@ -24,13 +24,11 @@ use crate::model::{
 use crate::slice::Slice;
 use crate::storage::Source;
 
-/// How many of the first files are tried for one that is usable.
-const TRIES: usize = 8;
 const FLAGS: &str = "flags";
 
 struct Documents<D> {
     files: Arc<OpenMembers<D>>,
-    timeline: OnceResult<Timeline>,
+    timeline: OnceLock<Timeline>,
 }
 
 pub fn join_documents<D: TableDocument>(
@@ -39,7 +37,7 @@ pub fn join_documents<D: TableDocument>(
 ) -> Node {
     let documents = Arc::new(Documents {
         files: Arc::new(OpenMembers::new(members, open)),
-        timeline: OnceResult::default(),
+        timeline: OnceLock::new(),
     });
     let mut folder = dataset_folder(members, claimed_spans(members));
     folder.add(
@@ -57,18 +55,12 @@ impl<D: TableDocument> Documents<D> {
         &*self.files.members
     }
 
-    fn timeline(&self) -> Result<&Timeline> {
-        self.timeline
-            .get_or_make(|| Ok(Timeline::new(self.members())))
+    fn timeline(&self) -> &Timeline {
+        self.timeline.get_or_init(|| Timeline::new(self.members()))
     }
 
-    fn first_usable(&self) -> Result<Option<(usize, Arc<D>)>> {
-        for claim in self.timeline()?.claims.iter().take(TRIES) {
-            if let Ok(file) = catch_unusable(self.files.get(claim.member))? {
-                return Ok(Some((claim.member, file)));
-            }
-        }
-        Ok(None)
+    fn first_usable(&self) -> Result<Option<(&Claim, Arc<D>)>> {
+        self.files.first_usable(&self.timeline().claims)
     }
 
     fn flags(&self) -> Result<Node> {
@@ -100,10 +92,8 @@ impl<D: TableDocument> Documents<D> {
             return Ok(None);
         }
         let times = slice.times(|| Ok(GpsTime::MIN));
-        let span = outward(times.map_err(|error| {
-            Error::new(error.kind(), format_args!("{name}/{cut_name}: {error}"))
-        })?);
-        let claims = self.timeline()?.overlapping(&span);
+        let span = outward(times.map_err(|error| error.of_entry(name, cut_name))?);
+        let claims = self.timeline().overlapping(&span);
         let mut wanted: Vec<usize> = claims.iter().map(|claim| claim.member).collect();
         wanted.sort_unstable();
         let tables = tables_of(&self.files, &wanted)?;
@@ -203,13 +193,13 @@ impl<D: TableDocument> Group for Tables<D> {
     }
 
     fn child(&self, entry: &str) -> Result<Node> {
-        let known = self.documents.first_usable()?.and_then(|(member, file)| {
+        let known = self.documents.first_usable()?.and_then(|(claim, file)| {
             let is_named = |name: &str| EntryNames::default().push(name) == entry;
             let heading = file
                 .headings()
                 .into_iter()
                 .find(|heading| is_named(&heading.name))?;
-            heading.is_joinable.then_some((member, heading.name))
+            heading.is_joinable.then_some((claim.member, heading.name))
         });
         let Some((example, name)) = known else {
             return all_tables(&self.documents, &self.all)?.child(entry);

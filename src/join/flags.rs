@@ -191,11 +191,9 @@ fn define(table: &Table, label: &str, names_by_id: &mut NamesById) -> Result<()>
 }
 
 fn column(table: &Table, label: &str, name: &str) -> Result<usize> {
-    let position = table
-        .columns
-        .iter()
-        .position(|column| column.name.eq_ignore_ascii_case(name));
-    position.ok_or_else(|| lacks(table, label, name))
+    table
+        .find_column(name)
+        .ok_or_else(|| lacks(table, label, name))
 }
 
 fn lacks(table: &Table, label: &str, column: &str) -> Error {

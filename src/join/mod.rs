@@ -19,7 +19,7 @@ use std::time::SystemTime;
 
 pub use documents::join_documents;
 pub use flags::{Flags, has_flags};
-pub use open_members::OpenMembers;
+pub use open_members::{OpenMembers, TRIES};
 pub use shortfalls::Shortfalls;
 pub use tables::{TableDocument, TableHeading};
 pub use timeline::{Claim, Timeline};

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::Members;
+use super::{Claim, Members, catch_unusable};
 use crate::base::error::{Result, catch_damage};
 use crate::memory::{LoadingLru, Weighed};
 use crate::storage::Source;
@@ -13,6 +13,8 @@ use crate::storage::Source;
 /// So many stay open whatever they weigh, so that a read that crosses from one file to the next has both.
 const MIN_OPEN: usize = 4;
 const MOST_OPEN: usize = 16_384;
+/// How many files at either end are tried for one that is usable.
+pub const TRIES: usize = 8;
 
 type Opener<T> = Box<dyn Fn(&Arc<Source>) -> Result<Arc<T>> + Send + Sync>;
 
@@ -53,5 +55,18 @@ impl<T> OpenMembers<T> {
                 || (usage.entries > MIN_OPEN && memory.indexes_are_too_heavy())
         });
         file
+    }
+
+    /// The first of these files that is usable, if one of the first few is.
+    pub fn first_usable<'a>(
+        &self,
+        claims: impl IntoIterator<Item = &'a Claim>,
+    ) -> Result<Option<(&'a Claim, Arc<T>)>> {
+        for claim in claims.into_iter().take(TRIES) {
+            if let Ok(file) = catch_unusable(self.get(claim.member))? {
+                return Ok(Some((claim, file)));
+            }
+        }
+        Ok(None)
     }
 }

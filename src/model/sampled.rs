@@ -40,12 +40,7 @@ impl SampleInterval {
             (previous_num, num) = (num, whole * num + previous_num);
             (previous_den, den) = (den, whole * den + previous_den);
             if divisor == 0 || (num as f64 / den as f64 - seconds).abs() <= 5e-15 * seconds {
-                // These bounds keep all products below inside 128 bits.
-                let fits = num < 1 << 48 && den < 1 << 56;
-                return fits.then_some(Self {
-                    num: num as u64,
-                    den: den as u64,
-                });
+                return Self::from_fraction(num, den);
             }
         }
     }
@@ -56,6 +51,11 @@ impl SampleInterval {
             u128::from(self.num) * u128::from(times),
             u128::from(self.den) * u128::from(over),
         );
+        Self::from_fraction(num, den)
+    }
+
+    /// None past the bounds that keep all products below inside 128 bits.
+    fn from_fraction(num: u128, den: u128) -> Option<Self> {
         (num < 1 << 48 && den < 1 << 56).then_some(Self {
             num: num as u64,
             den: den as u64,
@@ -254,14 +254,16 @@ impl SampledTime {
         )
     }
 
+    pub fn instant_of(&self, row: u64) -> Ticks {
+        let run = &self.runs_from(row)[0];
+        self.step.after(run.start, (row - run.first_row).into())
+    }
+
     /// The time that some rows of one run cover.
     pub fn span_of(&self, rows: Range<u64>) -> Span {
-        let run = &self.runs_from(rows.start)[0];
-        let time_of = |row: u64| {
-            self.step
-                .time(self.step.after(run.start, (row - run.first_row).into()))
-        };
-        time_of(rows.start)..time_of(rows.end)
+        let start = self.instant_of(rows.start);
+        let end = self.step.after(start, (rows.end - rows.start).into());
+        self.step.time(start)..self.step.time(end)
     }
 
     /// The runs from the one that holds `row` on.

@@ -298,6 +298,13 @@ impl Series {
         title
     }
 
+    /// The stretches of padding that `rows` touch.
+    pub fn padding_in(&self, rows: &Range<u64>) -> &[Range<u64>] {
+        let all = &self.filled_rows[..];
+        let later = &all[all.partition_point(|filled| filled.end <= rows.start)..];
+        &later[..later.partition_point(|filled| filled.start < rows.end)]
+    }
+
     /// For the companions too.
     pub fn add_step(&mut self, facts: &Json) {
         self.derivation.steps.push(facts.clone());

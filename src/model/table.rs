@@ -44,8 +44,12 @@ pub struct Column {
 }
 
 impl Column {
-    pub fn is_real_number(&self) -> bool {
-        matches!(self.kind, ColumnKind::Number(dtype) if !dtype.is_complex())
+    /// The number of the first column of real numbers that has this name, in any letter case.
+    pub fn find_real(columns: &[Self], name: &str) -> Option<usize> {
+        columns.iter().position(|column| {
+            let is_real = matches!(column.kind, ColumnKind::Number(dtype) if !dtype.is_complex());
+            is_real && column.name.eq_ignore_ascii_case(name)
+        })
     }
 }
 
@@ -172,6 +176,13 @@ impl Table {
 
     pub fn rows(&self) -> u64 {
         self.chunk_ends.last().copied().unwrap_or(0)
+    }
+
+    /// The number of the first column that has this name, in any letter case.
+    pub fn find_column(&self, name: &str) -> Option<usize> {
+        self.columns
+            .iter()
+            .position(|column| column.name.eq_ignore_ascii_case(name))
     }
 
     /// The name, and the cuts that have been made.

@@ -71,7 +71,7 @@ impl Slice {
         let sliced = self
             .cut(series)
             .and_then(|(axis, cut)| sliced::apply_unless_refused(series, axis, &cut));
-        sliced.map_err(|error| self.failure(&series.name, &error))
+        sliced.map_err(|error| error.of_entry(&series.name, &self.name))
     }
 
     /// The same slice with a GPS time for START. `first_time` gives the series' start, and is called only if needed.
@@ -170,7 +170,7 @@ impl Slice {
         if touched.next().is_some() {
             let cause =
                 "it spans parts that differ in type, rate, unit or band; slice one of those listed";
-            return Err(self.failure(&first.name, &Error::no_data(cause)));
+            return Err(Error::no_data(cause).of_entry(&first.name, &self.name));
         }
         slice.apply(part)
     }
@@ -221,13 +221,6 @@ impl Slice {
             ..self.clone()
         };
         trial.cut(series).is_ok_and(|(_, cut)| cut.holds_samples())
-    }
-
-    fn failure(&self, series_name: &str, error: &Error) -> Error {
-        Error::new(
-            error.kind(),
-            format_args!("{series_name}/{}: {error}", self.name),
-        )
     }
 
     /// The number of the axis that is cut, and how.

@@ -15,13 +15,9 @@ pub fn rows(series: &Series, rows: Range<u64>) -> Series {
 /// An evenly sampled series in which all but these rows are gaps. They are in order, and none of them is padding.
 pub fn without_other_rows(series: &Series, kept: &[Range<u64>]) -> Series {
     let time = series.sampled().expect("it is evenly sampled");
-    let start_of = |row: u64| {
-        let run = &time.runs_from(row)[0];
-        time.step.after(run.start, (row - run.first_row).into())
-    };
     let runs = kept
         .iter()
-        .map(|rows| (start_of(rows.start), rows.end - rows.start));
+        .map(|rows| (time.instant_of(rows.start), rows.end - rows.start));
     with_only(
         series,
         kept,

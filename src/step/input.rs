@@ -17,7 +17,7 @@ pub fn read_input(runtime: &Runtime, series: &Series, rows: Range<u64>) -> Resul
     let mut values = read_f64s(&*series.samples, series.dtype, rows.clone())?;
     let index_of =
         |row: u64| (row.clamp(rows.start, rows.end) - rows.start) as usize * series.dtype.parts();
-    for filled in padding_in(series, &rows) {
+    for filled in series.padding_in(&rows) {
         values[index_of(filled.start)..index_of(filled.end)].fill(f64::NAN);
     }
     Ok(values)
@@ -27,18 +27,11 @@ pub fn read_input(runtime: &Runtime, series: &Series, rows: Range<u64>) -> Resul
 pub fn without_padding(series: &Series, rows: Range<u64>) -> Vec<Range<u64>> {
     let mut parts = Vec::new();
     let mut next = rows.start;
-    for filled in padding_in(series, &rows) {
+    for filled in series.padding_in(&rows) {
         parts.push(next..filled.start);
         next = filled.end;
     }
     parts.push(next..rows.end);
     parts.retain(|part| !part.is_empty());
     parts
-}
-
-/// The stretches of padding that `rows` touch.
-fn padding_in<'a>(series: &'a Series, rows: &Range<u64>) -> &'a [Range<u64>] {
-    let all = &series.filled_rows[..];
-    let later = &all[all.partition_point(|filled| filled.end <= rows.start)..];
-    &later[..later.partition_point(|filled| filled.start < rows.end)]
 }

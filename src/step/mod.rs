@@ -72,10 +72,7 @@ impl Step {
     }
 
     pub fn failure(&self, series_name: &str, error: &Error) -> Error {
-        Error::new(
-            error.kind(),
-            format_args!("{series_name}/{}: {error}", self.name),
-        )
+        error.of_entry(series_name, &self.name)
     }
 
     fn make(&self, runtime: &Arc<Runtime>, input: &Arc<Series>) -> Result<Series> {

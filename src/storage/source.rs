@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::url::is_url;
-use super::{FileVersion, OpenFile, OpenedVersion, Storage};
+use super::{FileVersion, OpenFile, Storage};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
@@ -49,8 +49,8 @@ impl Source {
         path: PathBuf,
         label: String,
         version: FileVersion,
-    ) -> Arc<Self> {
-        Arc::new(Self {
+    ) -> Self {
+        Self {
             runtime: runtime.clone(),
             id: unique_id(),
             label,
@@ -58,26 +58,15 @@ impl Source {
             version,
             storage: storage.clone(),
             file: OnceResult::default(),
-        })
+        }
     }
 
-    /// For a file that is open already.
-    pub fn opened(
-        runtime: &Arc<Runtime>,
-        storage: &Arc<dyn Storage>,
-        path: PathBuf,
-        label: String,
-        opened: OpenedVersion,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            runtime: runtime.clone(),
-            id: unique_id(),
-            label,
-            path,
-            version: opened.version,
-            storage: storage.clone(),
-            file: OnceResult::made(opened.file),
-        })
+    /// For a version that has been opened already.
+    pub fn with_open_file(self, file: Box<dyn OpenFile>) -> Self {
+        Self {
+            file: OnceResult::made(file),
+            ..self
+        }
     }
 
     pub fn len(&self) -> u64 {

@@ -37,10 +37,8 @@ pub(crate) fn source_of(bytes: &[u8]) -> (tempfile::NamedTempFile, Arc<Source>) 
     let runtime = Runtime::new(Settings::default());
     let storage = Router::shared(&runtime);
     let version = storage.stat(&path).unwrap().version;
-    (
-        file,
-        Source::new(&runtime, &storage, path, "sample".into(), version),
-    )
+    let source = Source::new(&runtime, &storage, path, "sample".into(), version);
+    (file, Arc::new(source))
 }
 
 /// A tree whose storage shows every call to the hook that the test sets.

@@ -274,13 +274,13 @@ impl Mirror {
     }
 
     pub fn source(&self, file: &SourceEntry) -> Arc<Source> {
-        Source::new(
+        Arc::new(Source::new(
             &self.runtime,
             &self.storage,
             file.real.clone(),
             file.name(),
             file.version,
-        )
+        ))
     }
 
     /// Looks up and opens a file in one step, which a join of thousands gains by. None if it takes [`Self::child`]
@@ -296,13 +296,8 @@ impl Mirror {
             return None;
         };
         let label = folder.label.join(name).to_string_lossy().into();
-        Some(Source::opened(
-            &self.runtime,
-            &self.storage,
-            path,
-            label,
-            opened,
-        ))
+        let source = Source::new(&self.runtime, &self.storage, path, label, opened.version);
+        Some(Arc::new(source.with_open_file(opened.file)))
     }
 
     /// Whether everyone may read the entry who may use the mount. Only such entries are joined, or quoted in status.json.

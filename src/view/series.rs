@@ -35,11 +35,7 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
     derivation::add_files(&mut folder, runtime, &series);
     for companion in &whole.companions {
         let node = Node::from(companion.series.clone());
-        if companion.is_listed {
-            folder.add(companion.entry_name, node);
-        } else {
-            folder.add_unlisted(companion.entry_name, node);
-        }
+        folder.add_listed_if(companion.is_listed, companion.entry_name, node);
     }
     for (name, node) in &whole.extras {
         folder.add(name, node.clone());

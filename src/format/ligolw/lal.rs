@@ -110,13 +110,8 @@ fn instruments_by_event(document: &Document) -> Result<HashMap<String, Option<St
         .filter(|table| table.name().eq_ignore_ascii_case("sngl_inspiral"))
     {
         let table = table::read(document, element)?;
-        let column = |name| {
-            table
-                .columns
-                .iter()
-                .position(|column| column.name.eq_ignore_ascii_case(name))
-        };
-        let (Some(ids), Some(ifos)) = (column("event_id"), column("ifo")) else {
+        let (Some(ids), Some(ifos)) = (table.find_column("event_id"), table.find_column("ifo"))
+        else {
             continue;
         };
         for chunk in 0..table.chunk_ends.len() {

@@ -33,6 +33,13 @@ use walk::walk;
 
 pub struct GuppiRaw;
 
+/// It leaves room for the rest, in the name of a file that is made from a stem.
+const MOST_STEM_BYTES: usize = 200;
+
+fn shortened(stem: &str) -> &str {
+    &stem[..stem.floor_char_boundary(MOST_STEM_BYTES)]
+}
+
 /// `<stem>.<digits>.raw`, or `<stem>.raw`.
 struct RawName<'a> {
     stem: &'a str,

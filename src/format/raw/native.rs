@@ -10,7 +10,7 @@ use super::scan::Scan;
 use super::shape::BlockShape;
 use super::unpack::Packing;
 use super::walk::RawBlock;
-use super::{RawName, filterbank};
+use super::{filterbank, shortened};
 use crate::base::error::Result;
 use crate::model::{
     Axis, Dtype, Json, NANOS, NativeFormat, Node, SampleInterval, SampledTime, Samples, Segment,
@@ -21,7 +21,6 @@ use crate::model::{
 const BLOCK_BYTES: u64 = 128 << 20;
 /// How many counts of blocks are tried for one that divides the rows.
 const COUNTS_TRIED: u64 = 4096;
-const MOST_STEM_BYTES: usize = 200;
 
 pub struct NativeRaw {
     pub recording: Arc<Recording>,
@@ -74,11 +73,7 @@ impl NativeFormat for NativeRaw {
         } else {
             series.samples.clone()
         };
-        let source_name = contents.block.source.file_name();
-        let name = file_name(
-            RawName::parse(source_name).map_or(source_name, |name| name.stem),
-            &label,
-        );
+        let name = file_name(contents.block.stem(), &label);
         Ok(contents.into_file(series, samples).map(|file| (name, file)))
     }
 
@@ -146,10 +141,7 @@ pub fn for_scan(scan: &Arc<Scan>) -> Result<Option<(String, Node)>> {
 }
 
 fn file_name(stem: &str, label: &str) -> String {
-    format!(
-        "{}_{label}.0000.raw",
-        &stem[..stem.floor_char_boundary(MOST_STEM_BYTES)]
-    )
+    format!("{}_{label}.0000.raw", shortened(stem))
 }
 
 impl<'a> Contents<'a> {

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use serde_json::{Value, json};
 
-use super::RawName;
 use super::cards::Cards;
 use super::clock::Clock;
 use super::shape::BlockShape;
@@ -131,10 +130,9 @@ impl Recording {
         &self.template.source.runtime
     }
 
-    /// The name of its first file, less the number and the extension.
+    /// That of its first file.
     pub fn stem(&self) -> &str {
-        let name = self.template.source.file_name();
-        RawName::parse(name).map_or(name, |name| name.stem)
+        self.template.stem()
     }
 
     pub fn shape(&self) -> &BlockShape {

@@ -175,12 +175,9 @@ impl Scan {
 
     pub fn sliced(&self, slice: &Slice) -> Result<Self> {
         if slice.is_band() {
-            return self.within_band(slice).map_err(|error| {
-                Error::new(
-                    error.kind(),
-                    format_args!("{}/{}: {error}", self.name, slice.name()),
-                )
-            });
+            return self
+                .within_band(slice)
+                .map_err(|error| error.of_entry(&self.name, slice.name()));
         }
         let mut sliced = self.clone();
         // Nodes may start apart, and `+S` must mean the same time in all.

@@ -6,6 +6,7 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
+use super::RawName;
 use super::cards::{CARD, Cards, HEADER_READ_BYTES, starts_with_card};
 use super::clock::TimeCards;
 use super::shape::BlockShape;
@@ -36,6 +37,12 @@ pub struct RawBlock {
 }
 
 impl RawBlock {
+    /// The name of its file, less the number and the extension.
+    pub fn stem(&self) -> &str {
+        let name = self.source.file_name();
+        RawName::parse(name).map_or(name, |name| name.stem)
+    }
+
     /// Reads a header. `data` is set to the end of its cards, whatever padding may follow.
     fn read(
         source: &Arc<Source>,

@@ -1,8 +1,7 @@
 //! A series as an SFT file of its own.
 //!
 //! Its checksums are fresh, so each comment says, after the source's own, whether those of the source were compared.
-//! Padding is never
-//! written, since an SFT has no way to mark it.
+//! Padding is never written, since an SFT has no way to mark it.
 
 use std::sync::Arc;
 

@@ -9,7 +9,7 @@ use super::ruler::TimeScale;
 use super::scale::{Extent, Scale, Spacing};
 use crate::base::error::Result;
 use crate::cut::{TimeColumns, read_reals};
-use crate::model::{GpsTime, Table};
+use crate::model::{Column, GpsTime, Table};
 use crate::runtime::Runtime;
 
 /// In the order of preference.
@@ -35,12 +35,9 @@ impl Triggers {
     /// None for a table with no time or no SNR.
     pub fn new(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Option<Self> {
         let column = |names: &[&str]| {
-            let position = |name: &&str| {
-                table.columns.iter().position(|column| {
-                    column.is_real_number() && column.name.eq_ignore_ascii_case(name)
-                })
-            };
-            names.iter().find_map(position)
+            names
+                .iter()
+                .find_map(|name| Column::find_real(&table.columns, name))
         };
         Some(Self {
             runtime: runtime.clone(),

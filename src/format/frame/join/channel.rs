@@ -5,12 +5,12 @@
 use std::sync::Arc;
 
 use super::survey::{ChannelSurvey, FileSurvey, PlacedPiece};
-use super::{Archive, TRIES, unsurveyed};
+use super::{Archive, unsurveyed};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::once::OnceResult;
 use crate::format::frame::channel::ChannelPieces;
 use crate::format::frame::piece::Piece;
-use crate::join::Claim;
+use crate::join::{Claim, TRIES};
 use crate::model::{GpsTime, Joined, Json, Node, PiecewiseSeries, Series, Span, object};
 use crate::slice::Slice;
 

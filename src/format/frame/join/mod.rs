@@ -19,13 +19,11 @@ use crate::base::gauge::Charge;
 use crate::base::limits;
 use crate::base::once::OnceResult;
 use crate::format::FormatCaches;
-use crate::join::{self, Claim, Members, OpenMembers, Timeline, catch_unusable};
+use crate::join::{self, Claim, Members, OpenMembers, TRIES, Timeline, catch_unusable};
 use crate::model::{EntryNames, Group, Kind, Node, Visitor};
 use crate::runtime::Survey;
 use channel::JoinedChannel;
 
-/// How many files at either end are tried for one that is usable.
-const TRIES: usize = 8;
 const FEW_FILES: usize = 3;
 /// While a file is opened, its index is in memory both as it is stored and as it is parsed.
 const BYTES_PER_STORED_BYTE: u64 = 3;
@@ -73,21 +71,13 @@ impl Archive {
     /// The first and the last usable file, as far as there are such near the ends.
     fn ends(&self) -> Result<Vec<&Claim>> {
         let claims = &self.timeline.claims;
-        let first = self.first_usable(claims.iter())?;
-        let last = self.first_usable(claims.iter().rev())?;
-        Ok(first.into_iter().chain(last).collect())
-    }
-
-    fn first_usable<'a>(
-        &self,
-        claims: impl Iterator<Item = &'a Claim>,
-    ) -> Result<Option<&'a Claim>> {
-        for claim in claims.take(TRIES) {
-            if catch_unusable(self.files.get(claim.member))?.is_ok() {
-                return Ok(Some(claim));
-            }
-        }
-        Ok(None)
+        let first = self.files.first_usable(claims)?;
+        let last = self.files.first_usable(claims.iter().rev())?;
+        Ok(first
+            .into_iter()
+            .chain(last)
+            .map(|(claim, _)| claim)
+            .collect())
     }
 
     /// Whether the indexes of these files may all be read. The first usable one stands for the size of each.
@@ -99,10 +89,10 @@ impl Archive {
             Survey::Auto if claims.len() > limits::SURVEY_FILES => return Ok(false),
             Survey::Auto => {}
         }
-        let Some(sample) = self.first_usable(claims.iter().copied())? else {
+        let Some((_, sample)) = self.files.first_usable(claims.iter().copied())? else {
             return Ok(true);
         };
-        let index = self.files.get(sample.member)?.index.clone();
+        let index = &sample.index;
         let count = claims.len() as u64;
         Ok(count * index.stored_bytes <= limits::SURVEY_BYTES
             && count * index.frames.len() as u64 <= limits::SURVEY_FRAMES)
@@ -114,10 +104,8 @@ impl Archive {
         if claims.len() <= FEW_FILES {
             return Ok(0);
         }
-        match self.first_usable(claims.iter().copied())? {
-            Some(sample) => {
-                Ok(BYTES_PER_STORED_BYTE * self.files.get(sample.member)?.index.stored_bytes)
-            }
+        match self.files.first_usable(claims.iter().copied())? {
+            Some((_, sample)) => Ok(BYTES_PER_STORED_BYTE * sample.index.stored_bytes),
             None => Ok(0),
         }
     }
@@ -196,20 +184,11 @@ impl Channels {
 
     fn may_have(&self, name: &str) -> Result<bool> {
         let claims = &self.archive.timeline.claims;
-        let has_it = |claim: Option<&Claim>| match claim {
-            Some(claim) => Ok(self
-                .archive
-                .files
-                .get(claim.member)?
-                .index
-                .names
-                .position(name)
-                .is_some()),
-            None => Ok::<_, Error>(false),
+        let files = &self.archive.files;
+        let has_it = |found: Option<(&Claim, Arc<FrameFile>)>| {
+            found.is_some_and(|(_, file)| file.index.names.position(name).is_some())
         };
-        if has_it(self.archive.first_usable(claims.iter())?)?
-            || has_it(self.archive.first_usable(claims.iter().rev())?)?
-        {
+        if has_it(files.first_usable(claims)?) || has_it(files.first_usable(claims.iter().rev())?) {
             return Ok(true);
         }
         // Shells and file managers probe for such names in every directory. That must not cost a survey.

@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use super::recording::Recording;
 use super::scan::Scan;
+use super::shortened;
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::model::{
@@ -37,8 +38,6 @@ const RAWSPEC_PRODUCTS: [Resolution; 3] = [
         summed: 3072,
     },
 ];
-/// It leaves room in a name for the rest.
-const MOST_STEM_BYTES: usize = 200;
 /// HDF5 takes longer over a smaller chunk than it would over the bytes around it.
 const LEAST_CHUNK_LEN: u64 = 256;
 
@@ -73,10 +72,6 @@ pub fn for_all_channels(scan: &Arc<Scan>) -> Option<Node> {
         }
         Ok(folder.into())
     }))
-}
-
-fn shortened(stem: &str) -> &str {
-    &stem[..stem.floor_char_boundary(MOST_STEM_BYTES)]
 }
 
 fn for_antenna(scan: &Arc<Scan>, antenna: u64, prefix: String) -> Node {

@@ -269,10 +269,7 @@ fn is_all_gap(series: &Series, rows: &Range<u64>) -> bool {
 fn zero_gaps(series: &Series, rows: &Range<u64>, bytes: &mut [u8]) {
     let byte_of =
         |row: u64| ((row.clamp(rows.start, rows.end) - rows.start) * series.point_bytes()) as usize;
-    let later_gaps = &series.filled_rows[series
-        .filled_rows
-        .partition_point(|gap| gap.end <= rows.start)..];
-    for gap in later_gaps.iter().take_while(|gap| gap.start < rows.end) {
+    for gap in series.padding_in(rows) {
         bytes[byte_of(gap.start)..byte_of(gap.end)].fill(0);
     }
 }
