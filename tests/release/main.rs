@@ -5,6 +5,7 @@
 mod api;
 mod corrections;
 mod observe;
+mod unlisted;
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -39,6 +40,9 @@ fn find_breaks(place: &str, released: &Value, now: &Value, breaks: &mut Vec<Stri
         (Value::Array(released), Value::Array(now)) if MESSAGE_LISTS.contains(&key) => {
             released.is_empty() == now.is_empty()
         }
+        (Value::Array(released), Value::Array(now)) if key == "approximately" => {
+            are_near(released, now)
+        }
         (Value::Array(released), Value::Array(now)) if released.len() == now.len() => {
             for (index, (value, current)) in released.iter().zip(now).enumerate() {
                 find_breaks(&format!("{place}.{index}"), value, current, breaks);
@@ -50,6 +54,16 @@ fn find_breaks(place: &str, released: &Value, now: &Value, breaks: &mut Vec<Stri
     if !holds {
         breaks.push(format!("{place} was {released}, and is {now}"));
     }
+}
+
+/// The first number is an rms, and gives the scale.
+fn are_near(released: &[Value], now: &[Value]) -> bool {
+    let tolerance = 1e-5 * released[0].as_f64().unwrap();
+    let is_near = |(then, now): (&Value, &Value)| {
+        now.as_f64()
+            .is_some_and(|now| (now - then.as_f64().unwrap()).abs() <= tolerance)
+    };
+    released.len() == now.len() && released.iter().zip(now).all(is_near)
 }
 
 fn read_snapshot(path: &Path) -> Vec<(String, Value)> {
@@ -118,4 +132,12 @@ fn additions_pass_and_removals_or_changes_fail() {
         find_breaks("", &released, &now, &mut breaks);
         assert_eq!(breaks.len(), count, "{breaks:?}");
     }
+}
+
+#[test]
+fn computed_values_may_differ_only_by_rounding() {
+    let released = [json!(2e-21), json!(1e-21)];
+    assert!(are_near(&released, &[json!(2e-21), json!(1.000001e-21)]));
+    assert!(!are_near(&released, &[json!(2e-21), json!(1.001e-21)]));
+    assert!(!are_near(&released, &[json!(2e-21), Value::Null]));
 }

@@ -10,33 +10,14 @@ use std::process::{Command, Output};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
+use crate::unlisted::UNLISTED;
+
 /// Each observed thing by its name: a path below the top of the checkout, a flag or a command.
 pub type Observations = BTreeMap<String, Value>;
 
 const TOP: &str = env!("CARGO_MANIFEST_DIR");
 const EXAMPLE: &str = "examples/archive";
 const FIXTURES: &str = "tests/fixtures";
-
-/// Names in the example archive that resolve without being listed, and some that must not resolve.
-const UNLISTED: &[&str] = &[
-    "@all/X-X1_DEMO/channels/X1:STRAIN/1400000007.5..1400000008.25",
-    "@all/X-X1_DEMO/channels/X1%3ASTRAIN/1400000012..+6/+1..+1",
-    "@all/X-X1_DEMO/channels/X1:STRAIN/2024-05-17T16:53:03Z..+0.5",
-    "@all/X-X1_DEMO/channels/X1:STRAIN/+20..+14.padded",
-    "@all/X-X1_DEMO/channels/X1:SEISMIC_Z/...padded",
-    "@all/X-X1_DEMO/channels/X1:LOCKED/..1400000003",
-    "@all/X-X1_DEMO/channels/X1:STRAIN/+20..+14",
-    "@all/X-X1_DEMO/channels/X1:STRAIN/1400000002..1400000001",
-    "@all/X-X1_DEMO/channels/X1:STRAIN/1..2..3",
-    "@all/X-X1_DEMO/channels/X1:STRAIN/10..20Hz",
-    "@all/X-X1_DEMO/channels/X1:ABSENT",
-    "@all/X1_1800SFT_demo/channels/X1/100.15..100.25Hz",
-    "@all/X1_1800SFT_demo/channels/X1/+9000../100.3Hz..Hz",
-    "@all/demo_guppi/channels/0002/+0.001..+0.002",
-    "@all/demo_guppi/filterbank/f64-i2.fil",
-    "frames/@all/X-X1_DEMO/files.txt",
-    "xml/psd.xml.gz/channels/X1/psd/20..30Hz",
-];
 
 /// Each runs at the top of the checkout. Its exit code is recorded, and its lines or its JSON.
 const COMMANDS: &[&str] = &[
@@ -51,6 +32,10 @@ const COMMANDS: &[&str] = &[
     "ls -o cache_size=1.5GiB,threads=2,verify=always,views=bin,npy,txt,tsv,csv,native examples/archive",
     "ls -o views=zarr,plot,spectrogram,asd,audio,filterbank,allow_other,follow-symlinks examples/archive",
     "ls -o raw-npol2=one,raw-2bit=high,raw-real,verify=never --allow_other examples/archive",
+    "ls -o refresh=never,io-depth=8,survey=always,names=portable,remote,timeout=5 examples/archive",
+    "ls -o views=h5,sigmf,spans,timestamps,refresh=2,survey=never examples/archive",
+    "cat examples/archive/@all/X-X1_DEMO/channels/X1:LOCKED/bit=0/on.txt",
+    "ls root://host/file.gwf",
     "tree -L 1 examples/archive/xml/psd.xml.gz/channels",
     "cat examples/archive/@all/X-X1_DEMO/segments.txt",
     "cat examples/archive/@all/X-X1_DEMO/channels/X1:LOCKED/+0..+0.25/data.txt",
@@ -79,6 +64,9 @@ const QUIET_COMMANDS: &[&str] = &[
     "completions fish",
     "ls -l examples",
 ];
+
+/// Parts of the names of the steps that filter.
+const FILTERS: &[&str] = &["pass=", "/notch=", "/resample=", "/whiten"];
 
 const SUBCOMMANDS: &[&str] = &["", "mount", "unmount", "ls", "tree", "cat", "check"];
 
@@ -152,23 +140,68 @@ fn observe_file(path: &Path, len: u64) -> Value {
     if is_for_people || name == "expected.json" {
         return json!({ "kind": "file" });
     }
-    // The last bits of an FFT depend on the processor's vector instructions.
-    if name == "asd.txt" || name.ends_with(".fil") {
-        return json!({ "kind": "file", "size": len });
-    }
     let bytes = match fs::read(path) {
         Ok(bytes) => bytes,
         Err(error) => return json!({ "kind": "file", "size": len, "errno": error.raw_os_error() }),
     };
+    if !name.ends_with(".json") && is_made_by_fft(path) {
+        return observe_approximately(path, &bytes);
+    }
     if !name.ends_with(".json") {
-        let hash = format!("{:x}", Sha256::digest(&bytes));
-        return json!({ "kind": "file", "size": len, "sha256": hash[..16] });
+        return json!({ "kind": "file", "size": len, "sha256": hash(&bytes) });
     }
     let mut content: Value = serde_json::from_slice(&bytes).unwrap();
     if name == "status.json" {
         content = types_of(&content);
     }
     json!({ "kind": "file", "json": content })
+}
+
+fn hash(bytes: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(bytes))[..16].into()
+}
+
+/// The last bits of an FFT depend on the processor's vector instructions, so such a file has no one hash.
+fn is_made_by_fft(path: &Path) -> bool {
+    let text = path.to_str().unwrap();
+    let is_filtered = FILTERS.iter().any(|filter| text.contains(filter));
+    let holds_only_times = text.ends_with("segments.txt") || text.ends_with("spans.txt");
+    (is_filtered && !holds_only_times) || text.ends_with("asd.txt") || text.contains("/filterbank/")
+}
+
+/// The size and, where the numbers are easily reached, their rms and a few of them.
+fn observe_approximately(path: &Path, bytes: &[u8]) -> Value {
+    let mut observed = json!({ "kind": "file", "size": bytes.len() });
+    let values = if path.ends_with("data.bin") {
+        let info = fs::read(path.with_file_name("info.json")).unwrap();
+        let info: Value = serde_json::from_slice(&info).unwrap();
+        match info["dtype"].as_str().unwrap() {
+            "float32" | "complex64" => singles(bytes),
+            _ => doubles(bytes),
+        }
+    } else if path.extension().is_some_and(|extension| extension == "fil") {
+        let start_of_end = bytes.windows(10).position(|word| word == b"HEADER_END");
+        let (header, spectra) = bytes.split_at(start_of_end.unwrap() + 10);
+        observed["header"] = hash(header).into();
+        singles(spectra)
+    } else {
+        return observed;
+    };
+    let squares: f64 = values.iter().map(|value| value * value).sum();
+    let mut summary = vec![(squares / values.len() as f64).sqrt()];
+    summary.extend(values.iter().step_by(values.len() / 8 + 1));
+    observed["approximately"] = summary.into();
+    observed
+}
+
+fn singles(bytes: &[u8]) -> Vec<f64> {
+    let words = bytes.as_chunks().0.iter();
+    words.map(|word| f32::from_le_bytes(*word).into()).collect()
+}
+
+fn doubles(bytes: &[u8]) -> Vec<f64> {
+    let words = bytes.as_chunks().0.iter();
+    words.map(|word| f64::from_le_bytes(*word)).collect()
 }
 
 /// The keys of a value whose contents differ from run to run, each with the name of its type.

@@ -3,6 +3,7 @@
 //! `cargo run --example take-snapshot -- RELEASED_BINARY tests/release/snapshots/COMMIT.jsonl.xz`
 
 mod observe;
+mod unlisted;
 
 use std::io::Write;
 use std::path::PathBuf;
