@@ -55,6 +55,8 @@ enum Handling {
     Routine,
     /// Access was denied, and the permissions say that it is meant. So it is no passing failure.
     ShutOut,
+    /// With allow_other, it stands in for an answer that would tell what lies in a closed folder.
+    Withheld,
 }
 
 /// A storage puts this in an `io::Error` if it knows that a denial is meant, and no passing failure.
@@ -101,6 +103,14 @@ impl Error {
             ErrorKind::NotADirectory,
             format_args!("{name}: not a directory"),
         )
+    }
+
+    pub(crate) fn withheld(name: impl Display) -> Self {
+        let cause = "it leads through a folder that not everyone may enter";
+        Self {
+            handling: Handling::Withheld,
+            ..Self::new(ErrorKind::Denied, format_args!("{name}: {cause}"))
+        }
     }
 
     pub(crate) fn no_data(cause: impl Display) -> Self {
@@ -172,11 +182,15 @@ impl Error {
     }
 
     pub(crate) fn is_shut_out(&self) -> bool {
-        self.handling == Handling::ShutOut
+        matches!(self.handling, Handling::ShutOut | Handling::Withheld)
     }
 
     pub(crate) fn is_routine(&self) -> bool {
-        self.handling == Handling::Routine
+        matches!(self.handling, Handling::Routine | Handling::Withheld)
+    }
+
+    pub(crate) fn is_withheld(&self) -> bool {
+        self.handling == Handling::Withheld
     }
 
     pub(crate) fn is_damage(&self) -> bool {

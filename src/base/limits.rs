@@ -81,10 +81,20 @@ pub const SPILL_BYTES: u64 = 16 << 30;
 
 /// Redirects of one request.
 pub const REDIRECTS: usize = 10;
+/// Replies that one range, of at most 1 MiB, may come in.
+pub const REPLIES_FOR_A_RANGE: usize = 4096;
 /// Bytes of an index page or of a reply to PROPFIND...
 pub const LISTING_BYTES: u64 = 128 << 20;
-/// ...and the entries in it.
+/// ...the entries in it...
 pub const LISTING_ENTRIES: usize = 500_000;
+/// ...all their names...
+pub const LISTING_NAME_BYTES: u64 = 32 << 20;
+/// ...and one tag or text of the page...
+pub const INDEX_TOKEN_BYTES: u64 = 1 << 20;
+/// ...or of the reply.
+pub const PROPFIND_TOKEN_BYTES: u64 = 64 << 10;
+/// Bytes of a name on a server. FUSE takes no longer one.
+pub const REMOTE_NAME_BYTES: usize = 1024;
 /// Folders of a server that one `@all` or one check walks through. Links there can make them endless.
 pub const REMOTE_FOLDERS: usize = 20_000;
 /// The size that a server may claim for a file.

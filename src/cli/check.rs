@@ -16,7 +16,7 @@ use crate::base::limits;
 use crate::base::text::{printable, printable_json};
 use crate::format::{self, Format, FormatCaches, Report};
 use crate::runtime::{Runtime, Sink, Verify};
-use crate::storage::url::is_url;
+use crate::storage::url::{is_url, shown};
 use crate::storage::{FileIdentity, Router, Source, Storage, path_of_argument};
 use crate::tree::{
     Mirror, Options, RemoteEntries, SourceEntry, list_problems, read_list,
@@ -64,7 +64,7 @@ impl Finder {
         let path = &path_of_argument(&*self.storage, argument).map_err(as_usage)?;
         let mut mirror =
             Mirror::new(&self.runtime, self.storage.clone(), path).map_err(as_usage)?;
-        mirror.label = path.into();
+        mirror.label = shown(path);
         let root = mirror.root().map_err(as_usage)?;
         if root.is_directory || !matches!(identify(&mirror.source(&root)), Ok(None)) {
             self.add_entry(&mirror, root);
@@ -72,9 +72,9 @@ impl Finder {
         }
         // A file that is no data file has to be a list.
         let list = read_list(&mirror, &root)?;
-        for line in list_problems(&mirror, &list, RemoteEntries::Ask)?.lines() {
+        for line in list_problems(&mirror, &root, &list, RemoteEntries::Ask)?.lines() {
             self.jobs.push(Job {
-                path: path.display().to_string(),
+                path: shown(path).display().to_string(),
                 file: Err(Error::damaged(line)),
             });
         }

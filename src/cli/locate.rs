@@ -3,11 +3,13 @@
 //! A PATH starts in the real filesystem or on a server, and may run on through a data file, a list or `@all`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::base::error::{Error, ErrorKind, Result};
+use crate::format;
 use crate::model::Kind;
 use crate::runtime::{Runtime, Sink};
-use crate::storage::url::{is_url, site_of};
+use crate::storage::url::{is_url, shown, top_of};
 use crate::storage::{EntryKind, Router, Storage, path_of_argument};
 use crate::tree::{ALL, Mirror, Options, Tree, resolve};
 
@@ -26,41 +28,152 @@ pub struct Located {
     pub inner: PathBuf,
 }
 
+impl Located {
+    /// Whether it is the root or its `@all`. Further in, a name that is missing tells what a list lacks.
+    fn ends_at_top(&self) -> bool {
+        self.inner.as_os_str().is_empty() || self.inner == Path::new(ALL)
+    }
+}
+
 /// Opens the tree of the last folder or list in `argument` that really exists.
 pub fn locate(argument: &Path, options: &Options, list_as: ListAs) -> Result<Located> {
     let runtime = Runtime::new(options.settings.clone());
     runtime.log.direct_to(Sink::Warnings);
     let storage = Router::shared(&runtime);
-    let path = &path_of_argument(&*storage, argument)?;
-    let open_at = |prefix: &Path| -> Result<Located> {
-        let mut mirror = Mirror::new(&runtime, storage.clone(), or_dot(prefix))?;
-        mirror.label = prefix.into();
+    let locator = Locator {
+        path: path_of_argument(&*storage, argument)?,
+        runtime,
+        storage,
+        options,
+        list_as,
+    };
+    if is_url(&locator.path) {
+        return locator.on_server();
+    }
+    let (prefix, kind) = on_this_machine(&*locator.storage, &locator.path)?;
+    locator.enter(prefix, kind)
+}
+
+struct Locator<'a> {
+    runtime: Arc<Runtime>,
+    storage: Arc<dyn Storage>,
+    options: &'a Options,
+    list_as: ListAs,
+    path: PathBuf,
+}
+
+impl Locator<'_> {
+    fn open_at(&self, prefix: &Path) -> Result<Located> {
+        let mut mirror = Mirror::new(&self.runtime, self.storage.clone(), or_dot(prefix))?;
+        mirror.label = shown(prefix);
         Ok(Located {
-            path: path.clone(),
-            tree: Tree::with_mirror(mirror, options.clone())?,
-            inner: path.strip_prefix(prefix).expect("it is a prefix").into(),
+            path: shown(&self.path),
+            tree: Tree::with_mirror(mirror, self.options.clone())?,
+            inner: self
+                .path
+                .strip_prefix(prefix)
+                .expect("it is a prefix")
+                .into(),
         })
-    };
-    let (prefix, kind) = if is_url(path) {
-        on_server(&*storage, path)?
-    } else {
-        on_this_machine(&*storage, path)?
-    };
-    let (Some(folder), Some(name)) = (prefix.parent(), prefix.file_name()) else {
-        return open_at(prefix);
-    };
-    if kind == EntryKind::Directory {
-        return open_at(prefix);
     }
-    let in_folder = open_at(folder)?;
-    let is_entered = prefix != path || list_as == ListAs::Directory;
-    if !is_entered || in_folder.tree.stat(name)?.kind == Kind::Directory {
-        return Ok(in_folder);
+
+    /// `prefix` is a start of the path that exists. If the path goes on through a plain file, this is `NotADirectory`.
+    fn enter(&self, prefix: &Path, kind: EntryKind) -> Result<Located> {
+        let (Some(folder), Some(name)) = (prefix.parent(), prefix.file_name()) else {
+            return self.open_at(prefix);
+        };
+        if kind == EntryKind::Directory {
+            return self.open_at(prefix);
+        }
+        let in_folder = self.open_at(folder)?;
+        let goes_on = prefix != self.path;
+        if (!goes_on && self.list_as == ListAs::File)
+            || in_folder.tree.stat(name)?.kind == Kind::Directory
+        {
+            return Ok(in_folder);
+        }
+        let why_no_list = match self.open_at(prefix) {
+            Err(error) if error.kind() == ErrorKind::Usage => error,
+            Ok(list) => {
+                if let Some(warning) = list
+                    .tree
+                    .namespace
+                    .list_warning
+                    .as_ref()
+                    .filter(|_| list.ends_at_top())
+                {
+                    self.runtime.warn(warning);
+                }
+                return Ok(list);
+            }
+            Err(error) => return Err(error),
+        };
+        // It is just a file in its folder.
+        match (goes_on, why_no_list.is_routine()) {
+            (true, true) => return Err(Error::not_a_directory(in_folder.path.display())),
+            (true, false) => return Err(Error::new(ErrorKind::NotADirectory, why_no_list)),
+            (false, true) => {}
+            (false, false) => self.runtime.warn(&why_no_list.to_string()),
+        }
+        Ok(in_folder)
     }
-    match open_at(prefix) {
-        // It is no list, and so just a file in its folder.
-        Err(error) if error.kind() == ErrorKind::Usage => Ok(in_folder),
-        as_list => as_list,
+
+    /// Enters the first data file or list on the way, or else the place where the way ends or meets `@all`.
+    ///
+    /// A server need not show the folders above its files, and may answer for them with anything. So a name that
+    /// tells a format is tried first, and then the others from the top down.
+    fn on_server(&self) -> Result<Located> {
+        let top = top_of(&self.path);
+        let ancestors = self.path.ancestors();
+        let mut prefixes: Vec<&Path> = ancestors.take_while(|prefix| *prefix != top).collect();
+        prefixes.reverse();
+        if let Some(position) = prefixes.iter().position(|prefix| prefix.ends_with(ALL)) {
+            prefixes.truncate(position);
+        }
+        let kind_of = |prefix| resolve(&*self.storage, prefix).map(|resolved| resolved.stat.kind);
+        let is_named_as_data = |prefix: &Path| {
+            let name = prefix.file_name().expect("it is below the top");
+            format::by_name(&name.to_string_lossy()).is_some()
+        };
+        // XRootD answers a path that runs through a file as if it were failing.
+        let may_be_list = |prefix: &Path| {
+            prefixes.contains(&prefix) && prefix.extension().is_some() && !is_named_as_data(prefix)
+        };
+        if let Some(file) = prefixes.iter().find(|prefix| is_named_as_data(prefix))
+            && !file.ancestors().any(may_be_list)
+        {
+            match kind_of(file) {
+                Ok(EntryKind::File) => return self.enter(file, EntryKind::File),
+                Err(error) if error.kind() == ErrorKind::Io => return Err(error),
+                // It may be an entry of a list. If not, the way from the top comes to it again.
+                _ => {}
+            }
+        }
+        let last = prefixes.pop().unwrap_or(top);
+        // What is told if the end of the way is not found.
+        let mut likely_cause = None;
+        for prefix in prefixes {
+            match kind_of(prefix) {
+                Ok(EntryKind::File) => match self.enter(prefix, EntryKind::File) {
+                    Err(error) if error.kind() == ErrorKind::NotADirectory => {
+                        likely_cause = Some(error)
+                    }
+                    located => return located,
+                },
+                Ok(_) => likely_cause = None,
+                // A name with an extension may be the file.
+                Err(error) if error.is_absence() || error.kind() == ErrorKind::Denied => {
+                    if prefix.extension().is_some() {
+                        likely_cause.get_or_insert(error);
+                    }
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        match kind_of(last) {
+            Ok(kind) => self.enter(last, kind),
+            Err(error) => Err(likely_cause.unwrap_or(error)),
+        }
     }
 }
 
@@ -74,42 +187,6 @@ fn on_this_machine<'a>(storage: &dyn Storage, path: &'a Path) -> Result<(&'a Pat
         }
     }
     Err(Error::not_found(path.display()))
-}
-
-/// The first file on the way, or else the folder where the way ends or meets `@all`.
-///
-/// This goes from the top down, because XRootD answers a path that runs through a file as if it were failing.
-fn on_server<'a>(storage: &dyn Storage, path: &'a Path) -> Result<(&'a Path, EntryKind)> {
-    let site = site_of(path);
-    let mut prefixes: Vec<&Path> = path
-        .ancestors()
-        .take_while(|prefix| *prefix != site)
-        .collect();
-    prefixes.reverse();
-    if let Some(position) = prefixes.iter().position(|prefix| prefix.ends_with(ALL)) {
-        prefixes.truncate(position);
-    }
-    let last = prefixes.pop().unwrap_or(site);
-    let mut hidden_file = None;
-    for prefix in prefixes {
-        match resolve(storage, prefix) {
-            Ok(resolved) if resolved.stat.kind == EntryKind::File => {
-                return Ok((prefix, EntryKind::File));
-            }
-            Ok(_) => hidden_file = None,
-            // A server need not show the folders above its files. But a name with an extension may be the file.
-            Err(error) if error.is_absence() || error.kind() == ErrorKind::Denied => {
-                if prefix.extension().is_some() {
-                    hidden_file.get_or_insert(error);
-                }
-            }
-            Err(error) => return Err(error),
-        }
-    }
-    match resolve(storage, last) {
-        Ok(resolved) => Ok((last, resolved.stat.kind)),
-        Err(error) => Err(hidden_file.unwrap_or(error)),
-    }
 }
 
 fn or_dot(path: &Path) -> &Path {

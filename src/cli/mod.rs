@@ -26,9 +26,21 @@ pub fn main() -> ExitCode {
     descriptor_limit::raise();
     descriptor_limit::reserve_table();
     let mut out = BufWriter::new(RawStdout);
-    let outcome = run(Arguments::parse(), &mut out);
+    let outcome = run(parse_arguments(), &mut out);
     let flushed = out.flush().map_err(Failure::Output);
     exit_code(outcome.and(flushed))
+}
+
+/// Exits if they are wrong, or ask for help.
+fn parse_arguments() -> Arguments {
+    Arguments::try_parse().unwrap_or_else(|error| {
+        // The message quotes the wrong word, so it is made again from words without secrets.
+        let harmless = std::env::args_os().map(|word| without_secrets(&word.to_string_lossy()));
+        match Arguments::try_parse_from(harmless) {
+            Err(harmless_error) => harmless_error.exit(),
+            Ok(_) => clap::Error::new(error.kind()).exit(),
+        }
+    })
 }
 
 /// The standard library's stdout would search binary data for line ends.

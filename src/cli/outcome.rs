@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use crate::base::error::{Error, ErrorKind};
+use crate::storage::url::secrets_in;
 
 const WRONG_USAGE: u8 = 2;
 
@@ -50,5 +51,21 @@ pub fn exit_code(outcome: Outcome) -> ExitCode {
 
 pub fn tell(message: impl std::fmt::Display) {
     // If stderr is closed there is nobody to tell, and the exit status still shows a failure.
-    writeln!(io::stderr(), "gwfs: {message}").ok();
+    writeln!(
+        io::stderr(),
+        "gwfs: {}",
+        without_own_secrets(&message.to_string())
+    )
+    .ok();
+}
+
+/// A URL may be given where a path or an option is expected, and a message then quotes it as it was typed.
+fn without_own_secrets(message: &str) -> String {
+    let mut message = message.to_owned();
+    for argument in std::env::args_os() {
+        for secret in secrets_in(&argument.to_string_lossy()) {
+            message = message.replace(secret, "");
+        }
+    }
+    message
 }

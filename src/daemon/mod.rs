@@ -13,7 +13,7 @@ mod session;
 mod tests;
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread;
@@ -72,6 +72,10 @@ pub fn mount(source: &Path, directory: &Path, options: Options, mode: Mode) -> R
     mirror.mount_point = Some(point.clone());
     runtime.log.direct_to(log_sink(&options, mode)?);
     let namespace = Namespace::new(mirror, options)?;
+    if let Some(warning) = &namespace.list_warning {
+        // If stderr is closed there is nobody to tell, and errors.txt has it too.
+        writeln!(io::stderr(), "gwfs: warning: {warning}").ok();
+    }
     fs::create_dir_all(&point).map_err(|error| Error::io(directory.display(), error))?;
     if mode == Mode::Foreground {
         return Daemon::start(namespace, point)?.serve();
@@ -169,7 +173,7 @@ impl Daemon {
         let log = &mirror.runtime.log;
         log.notice(&format!(
             "mounted {} on {}",
-            mirror.root_path.display(),
+            mirror.source_name(),
             self.point.display()
         ));
         let outcome = self.wait_for_end();

@@ -21,8 +21,7 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
     let name = mount
         .namespace
         .mirror
-        .root_path
-        .to_string_lossy()
+        .source_name()
         .replace([',', '\\'], "_");
     let mut kernel_words = vec!["subtype=gwfs".to_owned()];
     if Path::new(SELINUX).exists() {

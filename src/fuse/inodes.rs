@@ -13,6 +13,7 @@ use std::sync::Arc;
 use fuser::{FileAttr, FileType, INodeNo};
 use hashbrown::{DefaultHashBuilder, HashMap};
 
+use crate::model::Kind;
 use crate::tree::TreeItem;
 
 /// A path, as a chain from its last name up to the root.
@@ -46,8 +47,9 @@ impl PathLink {
 #[derive(Clone)]
 pub struct Inode {
     pub path: Arc<PathLink>,
-    /// None for the root, which is whatever SOURCE is now.
+    /// None for the root, which is whatever SOURCE is now, and for an entry that has only been listed.
     pub version: Option<u64>,
+    kind: Kind,
     /// None for a directory, whose attributes are looked up each time, and for a file not yet measured.
     pub file: Option<Arc<FileState>>,
     lookups: u64,
@@ -86,6 +88,7 @@ impl Inodes {
         let root = Inode {
             path: Arc::new(path),
             version: None,
+            kind: Kind::Directory,
             file: None,
             lookups: u64::MAX / 2,
         };
@@ -127,7 +130,8 @@ impl Inodes {
         size: Size,
         attributes: &mut FileAttr,
     ) {
-        let number = self.choose_number(parent, name, item.version());
+        let version = (!item.is_unknown()).then(|| item.version());
+        let number = self.choose_number(parent, name, item.kind(), version);
         self.peak = self.peak.max(self.by_number.len());
         let inode = self.by_number.entry(number.0).or_insert_with(|| Inode {
             path: Arc::new(PathLink {
@@ -135,10 +139,12 @@ impl Inodes {
                 name: name.into(),
                 number,
             }),
-            version: Some(item.version()),
+            version,
+            kind: item.kind(),
             file: None,
             lookups: 0,
         });
+        inode.version = inode.version.or(version);
         inode.lookups += 1;
         attributes.ino = number;
         if let Some(file) = &inode.file {
@@ -152,9 +158,20 @@ impl Inodes {
         }
     }
 
-    fn choose_number(&mut self, parent: &PathLink, name: &OsStr, version: u64) -> INodeNo {
+    /// A version that is not known agrees with any, so that a mere listing never replaces an inode.
+    fn choose_number(
+        &mut self,
+        parent: &PathLink,
+        name: &OsStr,
+        kind: Kind,
+        version: Option<u64>,
+    ) -> INodeNo {
         let is_other = |inode: &Inode| {
-            inode.version != Some(version)
+            inode
+                .version
+                .zip(version)
+                .is_some_and(|(own, new)| own != new)
+                || inode.kind != kind
                 || inode.path.parent_number() != parent.number
                 || *inode.path.name != *name
         };

@@ -3,6 +3,7 @@
 //! This file only unpacks each request, hands it to a worker, and packs the answer. `requests` does the rest.
 
 mod attributes;
+mod caller;
 mod inodes;
 mod requests;
 mod workers;
@@ -18,6 +19,7 @@ use fuser::{
 };
 
 use attributes::{TimedAttributes, file_type};
+use caller::Caller;
 pub use requests::Mount;
 use workers::Workers;
 
@@ -85,9 +87,10 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
-        self.dispatch(move |mount| match mount.lookup(parent, &name) {
+        let caller = Caller::of(request);
+        self.dispatch(move |mount| match mount.lookup(caller, parent, &name) {
             Ok(entry) => reply.entry(&entry.lifetime, &entry.attributes, Generation(0)),
             Err(errno) => reply.error(errno),
         });

@@ -7,13 +7,14 @@ use std::ffi::OsStr;
 use std::ops::ControlFlow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fuser::{Errno, FileHandle, INodeNo};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::attributes::{TimedAttributes, attributes, errno};
+use super::caller::Caller;
 use super::inodes::{Inode, Inodes, PathLink, Size};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
@@ -128,8 +129,9 @@ impl Mount {
         item: &TreeItem,
         size: Option<u64>,
     ) -> TimedAttributes {
-        // With no lifetime, the kernel looks the entry up before it shows anyone the size of 0.
-        let is_lasting = size.is_some() && !item.is_snapshot();
+        // With no lifetime, the kernel looks the entry up before it shows anyone the size of 0. Likewise it asks
+        // again for each user who comes to a gate.
+        let is_lasting = size.is_some() && !item.is_snapshot() && item.gate.is_none();
         let lifetime = if is_lasting {
             self.namespace.freshness.kernel_lifetime()
         } else {
@@ -150,15 +152,24 @@ impl Mount {
         }
     }
 
-    pub fn lookup(&self, parent: INodeNo, name: &OsStr) -> Answer<TimedAttributes> {
+    pub fn lookup(&self, caller: Caller, parent: INodeNo, name: &OsStr) -> Answer<TimedAttributes> {
+        let started = Instant::now();
         self.answer(|visibility| {
             let inode = self.inode(parent)?;
-            let item = self
-                .namespace
-                .child(&self.item(&inode, visibility)?, name)?;
+            let namespace = &self.namespace;
+            let item = namespace
+                .starting_over(|| namespace.child(&self.item(&inode, visibility)?, name))?;
+            if item.gate.is_some_and(|gate| !caller.may_pass(gate)) {
+                return Err(Error::withheld(name.display()));
+            }
             *visibility = item.visibility;
-            let size = self.namespace.size(&item)?;
-            Ok(self.remember(&inode.path, name, &item, Some(size)))
+            let size = namespace.size(&item)?;
+            let mut known = self.remember(&inode.path, name, &item, Some(size));
+            // Permissions that were seen at the start of a slow look-up are that much older already.
+            if namespace.runtime().settings.allow_other {
+                known.lifetime = known.lifetime.saturating_sub(started.elapsed());
+            }
+            Ok(known)
         })
     }
 
@@ -232,16 +243,18 @@ impl Mount {
     pub fn open_directory(&self, number: INodeNo) -> Answer<FileHandle> {
         self.answer(|visibility| {
             let inode = self.inode(number)?;
-            let listing = Arc::new(Listing::open(
-                &self.namespace,
-                self.item(&inode, visibility)?,
-            )?);
+            let listing = self.listing(&inode, visibility)?;
             Ok(self.new_handle(Handle::Directory(OpenDirectory {
                 listing,
                 path: inode.path,
                 was_read: false,
             })))
         })
+    }
+
+    fn listing(&self, inode: &Inode, visibility: &mut Visibility) -> Result<Arc<Listing>> {
+        let open = || Listing::open(&self.namespace, self.item(inode, visibility)?);
+        self.namespace.starting_over(open).map(Arc::new)
     }
 
     fn new_handle(&self, handle: Handle) -> FileHandle {
@@ -268,7 +281,7 @@ impl Mount {
             mirror
                 .storage
                 .space(&mirror.root_path)
-                .map_err(|error| Error::io(mirror.root_path.display(), error))
+                .map_err(|error| Error::io(mirror.source_name(), error))
         })
     }
 
@@ -283,8 +296,7 @@ impl Mount {
         };
         *visibility = open.listing.directory.visibility;
         if offset == 0 && open.was_read {
-            let item = self.item(&self.inode(open.path.number)?, visibility)?;
-            open.listing = Arc::new(Listing::open(&self.namespace, item)?);
+            open.listing = self.listing(&self.inode(open.path.number)?, visibility)?;
         }
         open.was_read = true;
         let _dropped_after_the_lock = self

@@ -18,8 +18,8 @@ use crate::base::error::Result;
 use crate::base::once::OnceResult;
 use crate::cut;
 use crate::model::{
-    ATTOS_PER_NANO, EntryNames, Folder, GpsTime, Group, Joined, Json, Kind, Node, Span, SpanSet,
-    Table, Visitor, object, put_span,
+    ATTOS_PER_NANO, EntryNames, Folder, GpsTime, Group, Joined, Json, Kind, MemberSet, Node, Span,
+    SpanSet, Table, Visitor, object, put_span,
 };
 use crate::slice::Slice;
 use crate::storage::Source;
@@ -82,7 +82,7 @@ impl<D: TableDocument> Documents<D> {
         }
         let mut flags = flags.into_inner();
         flags.problems.extend(&shortfalls.problems);
-        Ok(Node::from(flags.into_folder()).dated(pin_all(members, &all)?))
+        Ok(Node::from(flags.into_folder()).made_from(pin_all(members, &all)?))
     }
 
     /// A cut of the table `name`, which the file numbered `example` has. None if it takes the whole table.
@@ -97,7 +97,10 @@ impl<D: TableDocument> Documents<D> {
         let mut wanted: Vec<usize> = claims.iter().map(|claim| claim.member).collect();
         wanted.sort_unstable();
         let tables = tables_of(&self.files, &wanted)?;
-        let mut table = tables.joined(name, || self.columns_in(example, name))?;
+        let mut table = tables.joined(name, || {
+            wanted.push(example);
+            self.columns_in(example, name)
+        })?;
         let mut covered = SpanSet::default();
         covered.extend(claims.iter().map(|claim| claim.span.clone()));
         table
@@ -105,7 +108,7 @@ impl<D: TableDocument> Documents<D> {
             .insert("no_files".into(), gaps_as_json(&covered, &span).into());
         let cut = cut::apply(self.members().runtime(), &Arc::new(table), cut_name)?;
         Ok(Some(
-            Node::from(cut).dated(pin_all(self.members(), &wanted)?),
+            Node::from(cut).made_from(pin_all(self.members(), &wanted)?),
         ))
     }
 
@@ -183,7 +186,7 @@ fn all_tables<'a, D: TableDocument>(
     all.get_or_make(|| {
         let members: Vec<usize> = (0..documents.members().len()).collect();
         Ok(tables_of(&documents.files, &members)?
-            .into_folder(pin_all(documents.members(), &members)?))
+            .into_folder(&pin_all(documents.members(), &members)?))
     })
 }
 
@@ -207,8 +210,9 @@ impl<D: TableDocument> Group for Tables<D> {
         let (documents, all, entry) = (self.documents.clone(), self.all.clone(), entry.to_owned());
         let whole = Node::lazy(move || all_tables(&documents, &all)?.child(&entry));
         let documents = self.documents.clone();
-        Ok(Joined::node(whole, move |cut_name| {
+        let table = Joined::node(whole, move |cut_name| {
             documents.cut_in_time(&name, example, cut_name)
-        }))
+        });
+        Ok(table.made_from(MemberSet::naming(example)))
     }
 }

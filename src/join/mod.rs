@@ -26,7 +26,7 @@ pub use timeline::{Claim, Timeline};
 
 use crate::base::error::{Problems, Result};
 use crate::base::text::path_field;
-use crate::model::{Folder, GpsTime, Node, Segment, Span};
+use crate::model::{Folder, GpsTime, MemberSet, Node, Segment, Span};
 use crate::runtime::{Runtime, SPANS_VIEW};
 use crate::storage::Source;
 
@@ -58,15 +58,16 @@ pub trait Members: Send + Sync {
     fn left_out(&self) -> &Problems;
 }
 
-/// Pins some members, and gives the time of the latest change to any.
-pub fn pin_all(members: &dyn Members, wanted: &[usize]) -> Result<SystemTime> {
+/// Pins the members that an entry is made from.
+pub fn pin_all(members: &dyn Members, wanted: &[usize]) -> Result<MemberSet> {
     let times = members
         .runtime()
         .map_lookups(wanted, |&member| members.pin(member))?;
-    Ok(times
-        .into_iter()
-        .flatten()
-        .fold(SystemTime::UNIX_EPOCH, SystemTime::max))
+    let times = times.into_iter().flatten();
+    Ok(MemberSet {
+        members: wanted.into(),
+        modified: times.fold(SystemTime::UNIX_EPOCH, SystemTime::max),
+    })
 }
 
 /// Separates the two ways to fail: why a file is unusable is in the inner result, and any other failure in the outer.

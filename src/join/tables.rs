@@ -4,7 +4,6 @@
 //! overlaps, is told in info.json.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
@@ -15,7 +14,7 @@ use super::table_files::{Selection, TablePart, find_copies};
 use super::{Members, OpenMembers, Shortfalls, catch_unusable};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
-use crate::model::{Column, Folder, Node, Table, TableSource, object};
+use crate::model::{Column, Folder, MemberSet, Node, Table, TableSource, object};
 
 /// What is kept of each table of each file until that table is entered.
 const PLACE_BYTES: usize = 64;
@@ -154,8 +153,7 @@ impl TableGroups {
 }
 
 impl<D: TableDocument> JoinedTables<D> {
-    /// `modified` is the time of the latest change to any of the files.
-    pub fn into_folder(self, modified: SystemTime) -> Folder {
+    pub fn into_folder(self, files: &MemberSet) -> Folder {
         let tables = Arc::new(self);
         let mut folder = Folder::default();
         for (number, group) in tables.groups.iter().enumerate() {
@@ -166,7 +164,10 @@ impl<D: TableDocument> JoinedTables<D> {
                     .join(&group.heading.name, &group.places)
                     .map(Node::from)
             };
-            folder.add(&group.heading.name, Node::lazy(join).dated(modified));
+            folder.add(
+                &group.heading.name,
+                Node::lazy(join).made_from(files.clone()),
+            );
         }
         if folder.is_empty() {
             folder.add_problems(&tables.problems);

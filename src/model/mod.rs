@@ -24,7 +24,7 @@ pub use content::{Content, Cost, SizedBytes};
 pub use dtype::Dtype;
 pub use group::{Folder, Group, LazyDirectories, Visitor};
 pub use names::{EntryNames, NAME_MAX};
-pub use node::{Kind, Node};
+pub use node::{Kind, MemberSet, Node};
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{
     ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,

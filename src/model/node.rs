@@ -32,15 +32,34 @@ pub enum Node {
     Table(Arc<Table>),
     /// A directory that is worked out only when it is entered, and not when its parent is listed.
     Lazy(Arc<dyn Fn() -> Result<Node> + Send + Sync>),
-    /// An entry made from files of which the newest changed at this time. All inside it is at least as new.
-    Dated(SystemTime, Box<Node>),
+    /// An entry of a join that is made from these files alone, and so is all inside it. Only a [`Joined`] one does
+    /// not hand them down: its files are just those that have told of its name.
+    MadeFrom(MemberSet, Box<Node>),
+}
+
+/// Some files of a data set.
+#[derive(Clone)]
+pub struct MemberSet {
+    pub members: Arc<[usize]>,
+    /// The latest change to any of them.
+    pub modified: SystemTime,
+}
+
+impl MemberSet {
+    /// For an entry that has only its name from this file, and so does not take its time.
+    pub fn naming(member: usize) -> Self {
+        Self {
+            members: [member].into(),
+            modified: SystemTime::UNIX_EPOCH,
+        }
+    }
 }
 
 impl Node {
     pub fn kind(&self) -> Kind {
         match self {
             Self::File(_) => Kind::File,
-            Self::Dated(_, node) => node.kind(),
+            Self::MadeFrom(_, node) => node.kind(),
             _ => Kind::Directory,
         }
     }
@@ -66,8 +85,8 @@ impl Node {
         Self::lazy(move || open(&shared))
     }
 
-    pub fn dated(self, modified: SystemTime) -> Self {
-        Self::Dated(modified, Box::new(self))
+    pub fn made_from(self, files: MemberSet) -> Self {
+        Self::MadeFrom(files, Box::new(self))
     }
 
     /// A file of known length.
@@ -127,7 +146,7 @@ impl Node {
             Self::Piecewise(piecewise) => piecewise.parts.iter().map(Series::footprint).sum(),
             Self::Table(table) => table.footprint(),
             Self::Joined(_) | Self::Lazy(_) => 0,
-            Self::Dated(_, node) => node.footprint(),
+            Self::MadeFrom(_, node) => node.footprint(),
         }
     }
 }

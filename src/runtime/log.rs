@@ -43,6 +43,7 @@ struct RecentError {
     message: String,
     visibility: Visibility,
     last_seen: GpsTime,
+    last_met: Instant,
     last_written: Instant,
     count: u64,
 }
@@ -90,6 +91,7 @@ impl Log {
                     message,
                     visibility,
                     last_seen: GpsTime(0),
+                    last_met: Instant::now(),
                     last_written: Instant::now(),
                     count: 0,
                 }
@@ -97,6 +99,9 @@ impl Log {
         };
         recent.count += 1;
         recent.last_seen = GpsTime::now();
+        recent.last_met = Instant::now();
+        // The file may have been closed or opened since the last time.
+        recent.visibility = visibility;
         if recent.last_written.elapsed() > MINUTE {
             state.write(
                 libc::LOG_WARNING,
@@ -112,21 +117,24 @@ impl Log {
         self.0.lock().total
     }
 
-    /// Newest first.
-    pub fn recent(&self) -> Value {
+    /// Newest first. A message is quoted for no longer than `quoted_for` after it was last met.
+    pub fn recent(&self, quoted_for: Duration) -> Value {
         self.0
             .lock()
             .recent
             .iter()
-            .map(RecentError::to_json)
+            .map(|recent| recent.to_json(quoted_for))
             .collect()
     }
 }
 
 impl RecentError {
-    fn to_json(&self) -> Value {
+    fn to_json(&self, quoted_for: Duration) -> Value {
         let message = match self.visibility {
-            Visibility::Public => &self.message,
+            Visibility::Public if self.last_met.elapsed() <= quoted_for => &self.message,
+            Visibility::Public => {
+                "an earlier error, whose file may have been closed since; give its path to gwfs cat, or see the log"
+            }
             Visibility::Private => "an error in a file that not everyone may read; see the log",
         };
         json!({ "utc": self.last_seen.utc(), "count": self.count, "message": message })

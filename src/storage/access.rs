@@ -9,6 +9,7 @@ const READ: u16 = 0o444;
 const SEARCH: u16 = 0o111;
 const OWNER: u16 = 0o700;
 const GROUP: u16 = 0o070;
+const OTHERS: u16 = 0o007;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Access {
@@ -28,20 +29,47 @@ pub struct Waypoint {
 /// Every step from `/` to an entry, the entry itself last.
 pub type Route = Vec<Waypoint>;
 
-impl Access {
-    /// Who may use the entry at the end of `route`, given that they have passed all the folders of `passed`.
-    pub fn at_end_of(route: &[Waypoint], passed: &[Waypoint], is_directory: bool) -> Self {
-        let (entry, folders) = route.split_last().expect("a route holds at least the root");
-        let shared = folders
-            .iter()
-            .zip(passed)
-            .take_while(|(own, other)| own == other)
-            .count();
-        let mut access = entry.access;
+/// The folders on the way to an entry that the mount does not show, and that the kernel therefore cannot check.
+#[derive(Default)]
+pub struct UnseenFolders(Vec<Waypoint>);
+
+impl UnseenFolders {
+    /// Adds the `folders` of one route, except those at its start that the user has `passed` in the mount.
+    pub fn add(&mut self, folders: &[Waypoint], passed: &[Waypoint]) {
+        let pairs = folders.iter().zip(passed);
+        let shared = pairs.take_while(|(own, other)| own == other).count();
         for folder in folders[shared..].iter().rev() {
+            if !self.0.contains(folder) {
+                self.0.push(*folder);
+            }
+        }
+    }
+
+    /// What is left of an entry's own access behind them.
+    pub fn restrict(&self, mut access: Access, is_directory: bool) -> Access {
+        for folder in &self.0 {
             access = access.restricted_by(folder.access, is_directory);
         }
         access
+    }
+
+    /// Who may pass them all, as the search bits of one folder. None if everyone may.
+    pub fn gate(&self) -> Option<Access> {
+        let gate = self.restrict(Access::new(0, 0, 0o555, true), true);
+        (gate.mode & SEARCH != SEARCH).then_some(gate)
+    }
+}
+
+impl Access {
+    /// Whether a user may search a folder of this access. `is_in_group` is None if that cannot be told.
+    pub fn lets_pass(self, uid: u32, is_in_group: Option<bool>) -> bool {
+        let classes = match is_in_group {
+            _ if uid == self.uid => OWNER,
+            Some(true) => GROUP,
+            Some(false) => OTHERS,
+            None => GROUP | OTHERS,
+        };
+        self.mode & classes & SEARCH == classes & SEARCH
     }
 
     /// Whether these bits could be the reason why this process was denied.
@@ -54,6 +82,7 @@ impl Access {
         let deciding = if is_ours { needed & OWNER } else { needed };
         self.mode & deciding != deciding
     }
+
     pub fn new(uid: u32, gid: u32, mode: u32, is_directory: bool) -> Self {
         let kept = if is_directory { READ | SEARCH } else { READ };
         Self {

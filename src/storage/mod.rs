@@ -23,9 +23,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-pub use access::{Access, Route, Waypoint};
+pub use access::{Access, Route, UnseenFolders, Waypoint};
 pub use cursor::{ByteOrder, Cursor};
 pub use decompress::{Compression, gunzip_at_once};
+#[cfg(any(test, fuzzing))]
+pub use remote::{exercise_index_page, exercise_propfind};
 pub use router::Router;
 pub use source::{ReadAt, Source};
 
@@ -84,7 +86,7 @@ pub enum NamedBy {
     RemoteList,
 }
 
-/// The path for a SOURCE or PATH as the user gave it. That of a URL has no secrets, and so may be shown.
+/// The path for a SOURCE or PATH as the user gave it. That of a URL has no secrets.
 pub fn path_of_argument(storage: &dyn Storage, argument: &Path) -> Result<PathBuf> {
     if !is_url(argument) {
         refuse_other_scheme(argument)?;
@@ -98,13 +100,23 @@ pub fn path_of_argument(storage: &dyn Storage, argument: &Path) -> Result<PathBu
 /// `root://HOST/x` is also a valid relative path, so it is refused only if there is no such folder as `root:`.
 fn refuse_other_scheme(argument: &Path) -> Result<()> {
     let text = argument.to_string_lossy();
-    let Some((scheme, _)) = text.split_once("://") else {
+    let has_scheme = text
+        .split_once("://")
+        .is_some_and(|(scheme, _)| !scheme.contains('/'));
+    let cause = if has_scheme {
+        "gwfs takes a local path, or an http, https, pelican or osdf URL"
+    } else if url::is_mistyped_url(&text) {
+        url::MISTYPED
+    } else {
         return Ok(());
     };
-    if scheme.contains('/') || Path::new(&format!("{scheme}:")).exists() {
+    if argument
+        .iter()
+        .next()
+        .is_some_and(|first| Path::new(first).exists())
+    {
         return Ok(());
     }
-    let cause = "gwfs takes a local path, or an http, https, pelican or osdf URL";
     Err(Error::new(
         ErrorKind::NotFound,
         format_args!("{}: {cause}", url::without_secrets(&text)),

@@ -1,8 +1,11 @@
 //! URLs as paths.
 //!
 //! Above the storage a URL is a path like any other: `https://host/folder/file`, with its names decoded. A local
-//! path is always absolute there, so the two cannot be confused. A password and a query are secrets. They are taken
-//! off here, and so can never reach a message.
+//! path is always absolute there, so the two cannot be confused.
+//!
+//! A password and a query are secrets. They are taken off here, and so can never reach a message. But two URLs that
+//! differ only in them may be two files. So a *tag*, which is a hash of the secret, stands in the path in their place:
+//! `https://TAG@host/folder/file`. It tells the storage what to send, and [`shown`] leaves it out.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -11,9 +14,12 @@ use std::path::{Path, PathBuf};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use url::Url;
 
+use crate::base::ids::digest;
 use crate::base::text::decode_text;
 
 const SCHEMES: [&str; 4] = ["http", "https", "pelican", "osdf"];
+pub const MISTYPED: &str =
+    "a URL has a colon and two slashes after its scheme, as in https://HOST/";
 /// The Pelican federation that `osdf:` is short for.
 const OSDF: &str = "pelican://osg-htc.org/";
 /// All but what RFC 3986 calls unreserved.
@@ -29,7 +35,7 @@ pub struct SourceUrl {
     pub secret: Option<UrlSecret>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Hash)]
 pub struct UrlSecret {
     pub query: Option<String>,
     /// A user's name and password.
@@ -48,21 +54,71 @@ pub fn is_url(path: &Path) -> bool {
     })
 }
 
-/// Anything that looks like a URL, valid or not, without what may be a password or a query.
-pub fn without_secrets(text: &str) -> String {
-    let Some((scheme, rest)) = text.split_once("://") else {
-        return text.into();
+/// What follows the scheme and its slashes in anything that looks like a URL, also if a slash is missing.
+fn after_scheme(text: &str) -> Option<&str> {
+    if let Some((_, rest)) = text.split_once("://") {
+        return Some(rest);
+    }
+    let (scheme, rest) = text.split_at(text.find([':', '/'])?);
+    let is_known = SCHEMES.iter().any(|own| own.eq_ignore_ascii_case(scheme));
+    (is_known && (rest.starts_with(':') || rest.starts_with("//")))
+        .then(|| rest.trim_start_matches([':', '/']))
+}
+
+/// Whether it begins as a URL that gwfs can fetch, but lacks the colon or a slash.
+pub fn is_mistyped_url(text: &str) -> bool {
+    !text.contains("://") && after_scheme(text).is_some()
+}
+
+/// The parts of anything that looks like a URL that may be a password or a query, each with its `@` or `?`.
+pub fn secrets_in(text: &str) -> Vec<&str> {
+    let Some(rest) = after_scheme(text) else {
+        return Vec::new();
     };
-    let before_query = rest.find(['?', '#']).map_or(rest, |at| &rest[..at]);
+    let query_start = rest.find(['?', '#']).unwrap_or(rest.len());
     // `@all` follows a slash. Any other `@` may end a password, even one with a slash or a `?` in it.
     let login_end = rest
         .rmatch_indices('@')
         .find(|(at, _)| !rest[..*at].ends_with('/'));
-    match login_end {
-        Some((at, _)) if at >= before_query.len() => format!("{scheme}://..."),
-        Some((at, _)) => format!("{scheme}://{}", &before_query[at + 1..]),
-        None => format!("{scheme}://{before_query}"),
+    let mut secrets = match login_end {
+        Some((at, _)) if at >= query_start => vec![rest],
+        Some((at, _)) => vec![&rest[..=at], &rest[query_start..]],
+        None => vec![&rest[query_start..]],
+    };
+    secrets.retain(|secret| !secret.is_empty());
+    secrets
+}
+
+/// Anything that looks like a URL, valid or not, without what may be a password or a query.
+pub fn without_secrets(text: &str) -> String {
+    let Some(rest) = after_scheme(text) else {
+        return text.into();
+    };
+    let mut public = rest.to_owned();
+    for secret in secrets_in(text) {
+        public = public.replacen(secret, "", 1);
     }
+    let is_all_secret = public.is_empty() && !rest.is_empty();
+    let scheme = &text[..text.len() - rest.len()];
+    format!("{scheme}{}", if is_all_secret { "..." } else { &public })
+}
+
+/// The tag of a URL's secret, if it has one.
+pub fn tag_of(path: &Path) -> Option<&str> {
+    let authority = path.iter().nth(1).filter(|_| is_url(path))?;
+    let (tag, _host) = authority.to_str()?.split_once('@')?;
+    Some(tag)
+}
+
+/// A path of any storage as it may be shown.
+pub fn shown(path: &Path) -> PathBuf {
+    let Some(tag) = tag_of(path) else {
+        return path.into();
+    };
+    let bytes = path.as_os_str().as_bytes();
+    let tag_end = memchr::memchr(b'@', bytes).expect("a tag ends so");
+    let without_tag = [&bytes[..tag_end - tag.len()], &bytes[tag_end + 1..]].concat();
+    OsString::from_vec(without_tag).into()
 }
 
 impl SourceUrl {
@@ -83,8 +139,13 @@ impl SourceUrl {
         let url = Url::parse(&text).map_err(|error| invalid(&error))?;
         let host = url.host_str().ok_or_else(|| invalid(&"it names no host"))?;
         let port = url.port().map_or(String::new(), |port| format!(":{port}"));
+        let secret = UrlSecret::of(&url);
+        let tag = match &secret {
+            Some(secret) => format!("{:016x}@", digest(secret)),
+            None => String::new(),
+        };
         let mut path = PathBuf::from(format!(
-            "{}://{}{port}",
+            "{}://{tag}{}{port}",
             url.scheme(),
             host.to_ascii_lowercase()
         ));
@@ -92,10 +153,18 @@ impl SourceUrl {
             // What cannot be a name stays encoded, which is how gwfs spells such names inside a data file.
             path.push(decoded_name(segment).unwrap_or_else(|| segment.into()));
         }
-        Ok(Self {
-            path,
-            secret: UrlSecret::of(&url),
-        })
+        Ok(Self { path, secret })
+    }
+
+    /// The path of this URL where a list at `list` gives it. On the list's own site, it takes the list's secret if
+    /// it has none.
+    pub fn path_in_list(self, list: &Path) -> PathBuf {
+        if self.secret.is_some() || !is_url(list) || site_of(list) != site_of(&self.path) {
+            return self.path;
+        }
+        let mut path = top_of(list).to_owned();
+        path.extend(self.path.iter().skip(2));
+        path
     }
 }
 
@@ -131,7 +200,12 @@ pub fn file_name(name: Vec<u8>) -> Option<OsString> {
 }
 
 /// The scheme and host of a URL that [`SourceUrl::parse`] has made a path.
-pub fn site_of(path: &Path) -> &Path {
+pub fn site_of(path: &Path) -> PathBuf {
+    shown(top_of(path))
+}
+
+/// The top folder of its site, with the same secret.
+pub fn top_of(path: &Path) -> &Path {
     let names = path.components().count().saturating_sub(2);
     path.ancestors()
         .nth(names)
@@ -154,7 +228,7 @@ pub fn join_relative(folder: &Path, relative: &Path) -> PathBuf {
     for name in relative.iter().filter(|name| *name != ".") {
         if name != ".." {
             path.push(name);
-        } else if path != site_of(folder) {
+        } else if path != top_of(folder) {
             path.pop();
         }
     }
@@ -166,11 +240,8 @@ mod tests {
     use super::*;
 
     fn path_of(text: &str) -> String {
-        SourceUrl::parse(text.as_bytes())
-            .unwrap()
-            .path
-            .display()
-            .to_string()
+        let path = SourceUrl::parse(text.as_bytes()).unwrap().path;
+        shown(&path).display().to_string()
     }
 
     #[test]
@@ -202,6 +273,8 @@ mod tests {
             "http://h:x/a?SECRET",
             "http://me:SECRET/x@h/",
             "http://me:SECRET?x@h/a",
+            "https:/me:SECRET@h/a?SECRET",
+            "https//h/a?SECRET",
         ] {
             assert!(!without_secrets(text).contains("SECRET"), "{text}");
         }

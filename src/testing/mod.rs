@@ -1,5 +1,7 @@
 //! What the fuzz targets and the unit tests do with any bytes at all. None of it may panic or hang.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -7,7 +9,10 @@ use crate::format::{self, FormatCaches, Report};
 use crate::runtime::{Runtime, Settings};
 #[cfg(test)]
 use crate::storage::faulty::Faults;
-use crate::storage::{Router, Source};
+use crate::storage::url::{
+    SourceUrl, encoded_names, is_url, shown, site_of, tag_of, without_secrets,
+};
+use crate::storage::{self, Router, Source};
 use crate::{Kind, Tree};
 
 pub(crate) const EXAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/archive");
@@ -25,6 +30,10 @@ pub fn target(name: &str, bytes: &[u8]) {
         "ligolw" => file("X-A-1000000000-4.xml", bytes),
         "codecs" => format::exercise_codecs(bytes),
         "slice" => slice(bytes),
+        "url" => url(bytes),
+        "index" => storage::exercise_index_page(bytes),
+        "propfind" => storage::exercise_propfind(bytes),
+        "list" => list(bytes),
         _ => panic!("there is no fuzz target {name}"),
     }
 }
@@ -133,6 +142,42 @@ fn slice(name: &[u8]) {
     }
 }
 
+/// A URL that parses has a path that leads back to it, and that holds nothing of its secret.
+fn url(text: &[u8]) {
+    without_secrets(&String::from_utf8_lossy(text));
+    if !is_url(OsStr::from_bytes(text).as_ref()) {
+        return;
+    }
+    let Ok(url) = SourceUrl::parse(text) else {
+        return;
+    };
+    assert_eq!(tag_of(&url.path).is_some(), url.secret.is_some());
+    let plain = format!(
+        "{}{}",
+        site_of(&url.path).display(),
+        encoded_names(&url.path)
+    );
+    let again = SourceUrl::parse(plain.as_bytes()).unwrap();
+    assert!(again.secret.is_none());
+    assert_eq!(again.path, shown(&url.path));
+}
+
+/// Takes `bytes` for a list. Without the option `remote`, no line of it can make gwfs contact a host.
+fn list(bytes: &[u8]) {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join(["a.ffl", "a.txt"][bytes.len() % 2]);
+    std::fs::write(&path, bytes).unwrap();
+    let Ok(tree) = Tree::open(&path, Default::default()) else {
+        return;
+    };
+    // A line may name any file on this machine, so failures are expected, and no such file is read through.
+    tree.read("errors.txt").ok();
+    for entry in tree.list("@all").unwrap_or_default() {
+        tree.read(Path::new("@all").join(entry.name).join("files.txt"))
+            .ok();
+    }
+}
+
 fn read_all(tree: &Tree, path: &Path, left: &mut usize) {
     let Some(fewer) = left.checked_sub(1) else {
         return;
@@ -169,8 +214,9 @@ mod tests {
     #[test]
     fn kept_inputs_do_no_harm() {
         let kept = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fuzz/kept");
-        for target in ["frame", "sft", "raw", "ligolw", "codecs", "slice"] {
-            let inputs: Vec<_> = std::fs::read_dir(kept.join(target))
+        for folder in std::fs::read_dir(kept).unwrap().map(Result::unwrap) {
+            let target = folder.file_name().into_string().unwrap();
+            let inputs: Vec<_> = std::fs::read_dir(folder.path())
                 .unwrap()
                 .map(|entry| entry.unwrap().path())
                 .collect();
@@ -178,8 +224,9 @@ mod tests {
             for input in inputs {
                 let bytes = std::fs::read(&input).unwrap();
                 let (done, outcome) = std::sync::mpsc::channel();
+                let target = target.clone();
                 std::thread::spawn(move || {
-                    super::target(target, &bytes);
+                    super::target(&target, &bytes);
                     done.send(())
                 });
                 let outcome = outcome.recv_timeout(std::time::Duration::from_secs(60));

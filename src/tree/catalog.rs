@@ -13,14 +13,15 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
-use super::dataset::{Dataset, Member};
+use super::dataset::Dataset;
+use super::member::{Member, require_open};
 use super::mirror::{Mirror, SourceEntry};
 use super::scan::{DatasetKey, FolderScan};
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::base::limits;
 use crate::format::FORMATS;
 use crate::model::EntryNames;
-use crate::storage::url::is_url;
+use crate::storage::url::{is_url, shown};
 
 /// A filesystem's own folder for what fsck finds. It is always closed, and never part of an archive.
 const LOST_AND_FOUND: &str = "lost+found";
@@ -31,6 +32,9 @@ pub struct Catalog {
     datasets: Vec<Arc<Dataset>>,
     /// What is missing because its permissions shut us out.
     pub left_out: Problems,
+    /// The same with every path, as the log has it.
+    denials: Problems,
+    top: Arc<SourceEntry>,
     /// By the folder's label.
     scans: HashMap<PathBuf, Arc<FolderScan>>,
 }
@@ -46,18 +50,17 @@ impl Catalog {
             mirror,
             last: last.as_deref(),
             scans: HashMap::new(),
-            left_out: Problems::default(),
+            denials: Problems::default(),
         };
         walk.run(top)?;
-        let FolderWalk {
-            scans, left_out, ..
-        } = walk;
+        let FolderWalk { scans, denials, .. } = walk;
         if let Some(last) = &last
             && last.has_scans(&scans)
-            && last.left_out.lines() == left_out.lines()
+            && last.denials.lines() == denials.lines()
         {
             return Ok(last.clone());
         }
+        let left_out = as_shown(mirror, &denials);
         let mut known: HashMap<&DatasetKey, &Arc<Dataset>> = HashMap::new();
         if let Some(last) = &last {
             known.extend(last.datasets.iter().map(|dataset| (&dataset.key, dataset)));
@@ -75,8 +78,21 @@ impl Catalog {
             names,
             datasets,
             left_out,
+            denials,
+            top: top.clone(),
             scans,
         }))
+    }
+
+    /// With allow_other, whether it is known to hold something that has been closed. `top` is its folder now.
+    pub fn is_withdrawn(&self, top: &SourceEntry) -> bool {
+        !self.top.is_same_folder_as(top) || self.scans.values().any(|scan| scan.is_withdrawn())
+    }
+
+    /// Fails unless the name of each data set still comes from a file that everyone may read.
+    pub fn require_open_names(&self, mirror: &Mirror) -> Result<()> {
+        let witnesses = self.datasets.iter().flat_map(|dataset| dataset.witnesses());
+        require_open(mirror, witnesses.map(|member| (member, None)).collect())
     }
 
     fn has_scans(&self, scans: &HashMap<PathBuf, Arc<FolderScan>>) -> bool {
@@ -114,12 +130,21 @@ impl Catalog {
     }
 }
 
+/// With allow_other no path is shown, since the folder that holds it could be closed at any moment.
+fn as_shown(mirror: &Mirror, denials: &Problems) -> Problems {
+    if denials.is_empty() || !mirror.runtime.settings.allow_other {
+        return denials.clone();
+    }
+    let cause = "a folder or file that gwfs cannot use is left out of @all; the log names it";
+    Error::new(ErrorKind::Denied, cause).into()
+}
+
 /// Visits the folders level by level, those of one level concurrently.
 struct FolderWalk<'a> {
     mirror: &'a Mirror,
     last: Option<&'a Catalog>,
     scans: HashMap<PathBuf, Arc<FolderScan>>,
-    left_out: Problems,
+    denials: Problems,
 }
 
 impl FolderWalk<'_> {
@@ -171,7 +196,7 @@ impl FolderWalk<'_> {
             "its folders pass the limit of {} levels",
             limits::PATH_DEPTH
         );
-        self.left_out.push(Error::new(
+        self.denials.push(Error::new(
             ErrorKind::Damaged,
             format_args!("{}: {cause}", top.name()),
         ));
@@ -198,7 +223,7 @@ impl FolderWalk<'_> {
     fn unless_gone_or_closed<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
         match result {
             Ok(value) => Ok(Some(value)),
-            Err(error) if error.is_absence() => Ok(None),
+            Err(error) if error.is_absence() || error.is_withheld() => Ok(None),
             Err(error) if error.is_shut_out() => {
                 self.leave_out(&error);
                 Ok(None)
@@ -214,14 +239,14 @@ impl FolderWalk<'_> {
         );
         let is_news = self
             .last
-            .is_none_or(|last| !last.left_out.lines().contains(&note.to_string()));
+            .is_none_or(|last| !last.denials.lines().contains(&note.to_string()));
         if is_news {
             self.mirror
                 .runtime
                 .log
                 .error(&note, self.mirror.runtime.default_visibility());
         }
-        self.left_out.push(note);
+        self.denials.push(note);
     }
 }
 
@@ -234,7 +259,7 @@ pub fn require_few_remote_folders(top: &SourceEntry, count: usize) -> Result<()>
         );
         return Err(Error::new(
             ErrorKind::Io,
-            format_args!("{}: {cause}", top.real.display()),
+            format_args!("{}: {cause}", shown(&top.real).display()),
         ));
     }
     Ok(())

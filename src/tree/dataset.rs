@@ -4,17 +4,18 @@
 //! first needed, and never swaps it for a later one. If a pinned file changes, the next look-up gets a new
 //! edition, while open handles keep theirs and give its bytes or fail.
 
-use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Instant, SystemTime};
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::freshness::{Freshness, Observed, Rechecked};
+use super::member::{Member, require_open};
 use super::mirror::{Mirror, SourceEntry};
-use super::scan::{DatasetKey, FolderScan, file_name};
+use super::scan::{DatasetKey, file_name};
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
@@ -26,41 +27,14 @@ use crate::storage::Source;
 /// What a pinned file takes, with its paths and its open file.
 const PIN_BYTES: u64 = 1152;
 
-#[derive(Clone)]
-pub struct Member {
-    scan: Arc<FolderScan>,
-    index: usize,
-}
-
-impl Member {
-    pub fn new(scan: &Arc<FolderScan>, index: usize) -> Self {
-        Self {
-            scan: scan.clone(),
-            index,
-        }
-    }
-
-    fn name(&self) -> &OsStr {
-        &self.scan.entries[self.index].name
-    }
-
-    fn span(&self) -> Option<Span> {
-        self.scan.entries[self.index].file.as_ref()?.span.clone()
-    }
-
-    fn is_same_as(&self, other: &Self) -> bool {
-        let same_scan = Arc::ptr_eq(&self.scan, &other.scan);
-        self.name() == other.name()
-            && (same_scan || self.scan.folder.is_same_folder_as(&other.scan.folder))
-    }
-}
-
 /// What all editions of a data set share.
 struct Paths {
     mirror: Arc<Mirror>,
     /// The label of the folder that `@all` is in.
     top: PathBuf,
     members: Vec<Member>,
+    /// The members that the name and the time of the data set come from.
+    witnesses: [usize; 2],
     left_out: Problems,
     _charge: Charge,
 }
@@ -82,17 +56,24 @@ impl Dataset {
         left_out: Problems,
     ) -> Arc<Self> {
         let mut modified = top.modified;
+        let mut in_newest_folder = 0;
+        let mut first = 0;
         for in_one_folder in members.chunk_by(|a, b| Arc::ptr_eq(&a.scan, &b.scan)) {
             let folders = in_one_folder[0].scan.folder.ancestors();
             for folder in folders.take_while(|folder| folder.label != top.label) {
-                modified = modified.max(folder.modified);
+                if folder.modified > modified {
+                    modified = folder.modified;
+                    in_newest_folder = first;
+                }
             }
+            first += in_one_folder.len();
         }
         let paths = Paths {
             mirror: mirror.clone(),
             top: top.label.clone(),
             _charge: mirror.runtime.memory.charge(size_of_val(&members[..])),
             members,
+            witnesses: [0, in_newest_folder],
             left_out,
         };
         Arc::new(Self {
@@ -113,6 +94,12 @@ impl Dataset {
             && self.paths.left_out.lines() == left_out.lines()
     }
 
+    pub fn witnesses(&self) -> [&Member; 2] {
+        self.paths
+            .witnesses
+            .map(|member| &self.paths.members[member])
+    }
+
     /// Whether its files are named `<data set>-<gps>-<seconds>`.
     pub fn is_named_by_convention(&self) -> bool {
         self.paths.members[0].span().is_some()
@@ -121,10 +108,12 @@ impl Dataset {
     /// The edition whose pinned files are all as they are now.
     pub fn edition(&self, freshness: Freshness) -> Result<Arc<Edition>> {
         let paths = self.paths.clone();
-        self.edition.get(freshness, move |last| match last {
-            Some(last) if last.is_current()? => Ok(last),
-            _ => Ok(Arc::new(Edition::new(paths))),
-        })
+        let is_withdrawn = |edition: &Arc<Edition>| edition.is_withdrawn.load(Ordering::Acquire);
+        self.edition
+            .get(freshness, is_withdrawn, move |last| match last {
+                Some(last) if !is_withdrawn(&last) && last.is_current()? => Ok(last),
+                _ => Ok(Arc::new(Edition::new(paths))),
+            })
     }
 }
 
@@ -149,6 +138,34 @@ pub struct Edition {
     pins: Mutex<Pins>,
     /// The true spans of files that were found to hold more than their names say.
     true_spans: Mutex<HashMap<usize, Span>>,
+    found_open: Mutex<FoundOpen>,
+    /// Set once a request has found that one of its files is no longer open to everyone.
+    is_withdrawn: AtomicBool,
+}
+
+/// The members that have been found open to everyone, all of them after `since`.
+struct FoundOpen {
+    since: Instant,
+    members: HashSet<usize>,
+}
+
+impl FoundOpen {
+    fn new() -> Self {
+        Self {
+            since: Instant::now(),
+            members: HashSet::new(),
+        }
+    }
+}
+
+/// The files of a data set that a request touches.
+pub enum Touched<'a> {
+    These(&'a [usize]),
+    /// Those that the name and the time of the data set come from.
+    Witnesses,
+    /// Those that anything has been read from.
+    Pinned,
+    All,
 }
 
 impl Edition {
@@ -162,7 +179,49 @@ impl Edition {
             paths,
             pins: Mutex::new(pins),
             true_spans: Mutex::default(),
+            found_open: Mutex::new(FoundOpen::new()),
+            is_withdrawn: AtomicBool::new(false),
         }
+    }
+
+    /// Fails with `Changed` unless everyone may still read these files. The edition is then withdrawn.
+    pub fn require_open(&self, touched: Touched, freshness: Freshness) -> Result<()> {
+        let paths = &self.paths;
+        let mut due: Vec<usize> = match touched {
+            Touched::These(members) => members.into(),
+            Touched::Witnesses => paths.witnesses.into(),
+            Touched::Pinned => self.pins.lock().by_member.keys().copied().collect(),
+            Touched::All => (0..paths.members.len()).collect(),
+        };
+        let mut found = self.found_open.lock();
+        if found.since.elapsed() > freshness.permission_lifetime() {
+            *found = FoundOpen::new();
+        }
+        due.retain(|member| !found.members.contains(member));
+        let since = found.since;
+        drop(found);
+
+        let used = |member| {
+            self.pins
+                .lock()
+                .by_member
+                .get(member)
+                .map(|pin| pin.observed)
+        };
+        let members = due
+            .iter()
+            .map(|member| (&paths.members[*member], used(member)));
+        if let Err(error) = require_open(&paths.mirror, members.collect()) {
+            if error.kind() == ErrorKind::Changed {
+                self.is_withdrawn.store(true, Ordering::Release);
+            }
+            return Err(error);
+        }
+        let mut found = self.found_open.lock();
+        if found.since == since {
+            found.members.extend(due);
+        }
+        Ok(())
     }
 
     /// It rises whenever a file is found to belie its name. A join made before then is out of date.
@@ -179,8 +238,7 @@ impl Edition {
     }
 
     fn look_up(&self, member: usize) -> Result<SourceEntry> {
-        let member = &self.paths.members[member];
-        self.paths.mirror.child(&member.scan.folder, member.name())
+        self.paths.members[member].look_up(&self.paths.mirror)
     }
 
     fn is_current(&self) -> Result<bool> {
@@ -192,8 +250,7 @@ impl Edition {
             .map(|(member, pin)| (*member, pin.observed))
             .collect();
         let changed = self.paths.mirror.runtime.map_io(pinned, |(member, then)| {
-            let now =
-                Observed::from_lookup(self.look_up(member).as_ref().map(|entry| entry.version));
+            let now = self.paths.mirror.observe(&self.look_up(member));
             // A file that fails now must not fail the others. Whoever reads it meets the failure, or its change.
             Ok(now.is_ok_and(|now| now != then))
         })?;
@@ -236,7 +293,7 @@ impl Edition {
     fn pin_by_look_up(&self, member: usize) -> Result<Pin> {
         let mirror = &self.paths.mirror;
         let lookup = self.look_up(member);
-        let observed = Observed::from_lookup(lookup.as_ref().map(|entry| entry.version))?;
+        let observed = mirror.observe(&lookup)?;
         let may_be_closed = lookup
             .as_ref()
             .is_ok_and(|entry| entry.access.could_shut_us_out(false));
@@ -307,7 +364,7 @@ impl Members for JoinMembers {
         match self.edition.pin(member, Edition::pin_by_look_up)?.observed {
             // The time of the last change also moves when a file is overwritten by an older one.
             Observed::Present(version) => Ok(Some(version.changed.max(version.modified))),
-            Observed::Absent | Observed::ShutOut => Ok(None),
+            Observed::Absent | Observed::Closed => Ok(None),
         }
     }
 

@@ -5,8 +5,9 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
+use parking_lot::Mutex;
 use percent_encoding::percent_decode;
 
 use super::freshness::Observed;
@@ -14,6 +15,7 @@ use crate::base::error::Problems;
 use crate::base::gauge::Charge;
 use crate::base::text::decode_text;
 use crate::model::{EntryNames, GpsTime, Span};
+use crate::storage::FileVersion;
 
 /// One version of a list, with all the lists that it names.
 pub struct FileList {
@@ -23,8 +25,14 @@ pub struct FileList {
     pub entries: Vec<ListEntry>,
     /// The lines that could not be used.
     pub problems: Problems,
-    /// The paths on which these contents rest: the lists themselves, and relative paths that led nowhere.
+    /// Of the outermost list.
+    pub version: FileVersion,
+    /// The other paths on which these contents rest: the lists within it, and relative paths that led nowhere.
     pub watched: Vec<(PathBuf, Observed)>,
+    /// The lists within it whose lines it holds.
+    pub inner_lists: Vec<PathBuf>,
+    /// When everyone could last read all of those. None once one has been found closed.
+    pub found_open: Mutex<Option<Instant>>,
     /// Of the newest of the lists.
     pub modified: SystemTime,
     pub _charge: Charge,
@@ -39,6 +47,10 @@ pub struct ListEntry {
 }
 
 impl FileList {
+    pub fn is_withdrawn(&self) -> bool {
+        self.found_open.lock().is_none()
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &str> {
         (0..self.entry_names.len()).map(|index| self.entry_names.get(index))
     }
@@ -108,6 +120,20 @@ impl<'a> Line<'a> {
             [b'"', quoted @ .., b'"'] => quoted,
             bare => bare,
         }
+    }
+
+    /// Whether it is a name, a URL and perhaps attributes: `a.gwf file:///data/a.gwf pool="local"`.
+    pub fn is_of_replica_catalog(&self) -> bool {
+        let has_scheme = |word: &[u8]| memchr::memmem::find(word, b"://").is_some();
+        let mut words = self
+            .location
+            .split(u8::is_ascii_whitespace)
+            .filter(|word| !word.is_empty());
+        let (Some(name), Some(place)) = (words.next(), words.next()) else {
+            return false;
+        };
+        let has_site = |word: &[u8]| word.starts_with(b"pool=") || word.starts_with(b"site=");
+        !has_scheme(name) && (has_scheme(place) || words.any(has_site))
     }
 
     /// The path that the location means on this machine. None if it is remote.

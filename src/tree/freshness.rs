@@ -1,7 +1,7 @@
 //! The one place that decides whether something that is cached is still current.
 //!
 //! Below the tree nothing ever changes: a `Source` is one version of a file, and reads it or fails. So only
-//! four things can go out of date, and each has its rule here.
+//! a few things can go out of date, and each has its rule here.
 //!
 //! | What | Trusted for |
 //! |---|---|
@@ -9,6 +9,7 @@
 //! | a name in the source | no time at the default refresh time; half of a longer one |
 //! | a list, a catalog of `@all`, the files of a data set | half the refresh time; see [`Rechecked`] |
 //! | the length of a growing file | half a second |
+//! | with allow_other, that a joined file or an inner list is open to all | half the refresh time, and never longer |
 //!
 //! So a change shows within twice the refresh time. Only an answer of the storage replaces what is known. A
 //! failure never does, and is never remembered.
@@ -37,9 +38,6 @@ const CLOCK_SKEW: Duration = Duration::from_secs(3600);
 const PATIENCE: Duration = Duration::from_secs(2);
 /// After a check, this many times its duration passes before the next, so that checking never crowds out reading.
 const REST_AFTER_CHECK: u32 = 4;
-/// A file's permissions change without a trace in its folder. So with allow_other a folder is read again after
-/// this many times as long as that took.
-const REST_AFTER_PERMISSIONS: u32 = 100;
 
 #[derive(Clone, Copy)]
 pub struct Freshness {
@@ -57,6 +55,11 @@ impl Freshness {
     /// How long the kernel may trust a name and its attributes.
     pub fn kernel_lifetime(self) -> Duration {
         self.refresh
+    }
+
+    /// How long it is trusted that a file is open to everyone.
+    pub fn permission_lifetime(self) -> Duration {
+        self.refresh / 2
     }
 
     /// How long a look-up in the source is trusted. None if each walk makes its own.
@@ -82,7 +85,6 @@ pub struct ListingAge {
     /// When this version of the folder was first seen.
     first_seen: Instant,
     read_at: Instant,
-    took: Duration,
 }
 
 impl ListingAge {
@@ -96,15 +98,11 @@ impl ListingAge {
             version,
             first_seen,
             read_at,
-            took: read_at.elapsed(),
         }
     }
 
-    pub fn is_current(&self, version: &FileVersion, permissions_matter: bool) -> bool {
-        let permissions_are_due = self.read_at.elapsed() > REST_AFTER_PERMISSIONS * self.took;
-        self.version == *version
-            && self.was_settled()
-            && !(permissions_matter && permissions_are_due)
+    pub fn is_current(&self, version: &FileVersion) -> bool {
+        self.version == *version && self.was_settled()
     }
 
     /// Whether the folder's clock had surely moved on from its last change when it was read.
@@ -119,20 +117,9 @@ impl ListingAge {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Observed {
     Absent,
-    ShutOut,
+    /// To gwfs or, with allow_other, to anyone.
+    Closed,
     Present(FileVersion),
-}
-
-impl Observed {
-    /// A failure that may pass is no observation, and is handed on.
-    pub fn from_lookup(lookup: std::result::Result<FileVersion, &Error>) -> Result<Self> {
-        match lookup {
-            Ok(version) => Ok(Self::Present(version)),
-            Err(error) if error.is_absence() => Ok(Self::Absent),
-            Err(error) if error.is_shut_out() => Ok(Self::ShutOut),
-            Err(error) => Err(error.clone()),
-        }
-    }
 }
 
 /// A value that is checked against the storage now and then, when it is asked for.
@@ -178,18 +165,26 @@ impl<T> Default for Rechecked<T> {
 
 impl<T: Clone + Send + 'static> Rechecked<T> {
     /// `check` gets the last value, if there is one, and gives the current one.
+    ///
+    /// A value that `is_withdrawn` is never fallen back on: the caller waits for a new check, however long that takes.
     pub fn get(
         &self,
         freshness: Freshness,
+        is_withdrawn: impl Fn(&T) -> bool,
         check: impl FnOnce(Option<T>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        let usable =
+            |state: &CheckState<T>| state.value.clone().filter(|value| !is_withdrawn(value));
         let mut state = self.shared.state.lock();
-        if let Some(value) = &state.value
-            && state
-                .trusted_until
-                .is_some_and(|until| Instant::now() < until)
-        {
-            return Ok(value.clone());
+        // A check that is under way may have begun too early to see why the value was withdrawn.
+        while state.running_since.is_some() && state.value.as_ref().is_some_and(&is_withdrawn) {
+            self.shared.check_ended.wait(&mut state);
+        }
+        let is_trusted = state
+            .trusted_until
+            .is_some_and(|until| Instant::now() < until);
+        if is_trusted && let Some(value) = usable(&state) {
+            return Ok(value);
         }
         let ended_before = state.checks_ended;
         let started = match state.running_since {
@@ -197,15 +192,14 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
             None => self.start(&mut state, freshness, check),
         };
         while state.checks_ended == ended_before {
-            if state.value.is_none() {
-                self.shared.check_ended.wait(&mut state);
-            } else if self
-                .shared
-                .check_ended
-                .wait_until(&mut state, started + PATIENCE)
-                .timed_out()
-            {
-                return Ok(state.value.clone().expect("a value is never taken away"));
+            match usable(&state) {
+                Some(last) if started.elapsed() >= PATIENCE => return Ok(last),
+                Some(_) => {
+                    self.shared
+                        .check_ended
+                        .wait_until(&mut state, started + PATIENCE);
+                }
+                None => self.shared.check_ended.wait(&mut state),
             }
         }
         match (&state.failure, &state.value) {

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::dataset::Edition;
 use super::mirror::SourceEntry;
 use super::nodes::CachedNode;
 use crate::base::error::Result;
 use crate::base::ids::digest;
-use crate::model::{Content, Cost, Kind, Node, SizedBytes};
+use crate::model::{Content, Cost, Kind, MemberSet, Node, SizedBytes};
 use crate::runtime::Visibility;
 use crate::storage::Access;
+
+const UNKNOWN_LINEAGE: u64 = 0;
 
 #[derive(Clone)]
 pub enum Body {
@@ -31,6 +34,8 @@ pub enum Body {
 pub struct TreeItem {
     pub body: Body,
     pub access: Access,
+    /// Who may look it up, if not everyone who may enter its parent. Mode bits cannot keep `stat` from anyone.
+    pub gate: Option<Access>,
     pub modified: SystemTime,
     /// Whether its errors may be quoted to everyone.
     pub visibility: Visibility,
@@ -40,6 +45,10 @@ pub struct TreeItem {
     pub(super) lineage: u64,
     /// A file's bytes never change while this stays the same.
     pub(super) content_version: u64,
+    /// Set for a data set and all inside it.
+    pub(super) edition: Option<Arc<Edition>>,
+    /// The files of that edition that it is made from, if it or a directory above it has said so.
+    pub(super) made_from: Option<MemberSet>,
 }
 
 impl TreeItem {
@@ -57,6 +66,24 @@ impl TreeItem {
         match self.kind() {
             Kind::Directory => self.lineage,
             Kind::File => digest((self.lineage, self.content_version)),
+        }
+    }
+
+    /// Whether it only holds a name, and a look-up has yet to tell which version is there.
+    pub fn is_unknown(&self) -> bool {
+        self.lineage == UNKNOWN_LINEAGE
+    }
+
+    /// Its own time, or that of the latest change to these files if that is later.
+    pub(super) fn modified_with(&self, files: Option<&MemberSet>) -> SystemTime {
+        files.map_or(self.modified, |files| files.modified.max(self.modified))
+    }
+
+    /// The files that all its entries are made from, if those are known.
+    pub(super) fn files_of_entries(&self) -> Option<&MemberSet> {
+        match &self.body {
+            Body::Node(cached) if matches!(cached.node, Node::Joined(_)) => None,
+            _ => self.made_from.as_ref(),
         }
     }
 
@@ -88,7 +115,10 @@ impl TreeItem {
     pub(super) fn child_with_body(&self, body: Body) -> Self {
         let mut child = Self {
             body,
+            gate: None,
             depth: self.depth + 1,
+            edition: self.edition.clone(),
+            made_from: self.made_from.clone(),
             ..*self
         };
         child.access = match child.kind() {
@@ -108,7 +138,7 @@ impl TreeItem {
         }
     }
 
-    /// Holds the name of a child whose look-up has failed or is put off. It grants nothing, and no look-up gives its version.
+    /// Holds the name of a child whose look-up has failed or is put off. It grants nothing.
     pub fn unknown_child(&self, kind: Kind) -> Self {
         let child = self.child_with_body(Body::Placeholder(kind));
         Self {
@@ -116,7 +146,7 @@ impl TreeItem {
                 mode: 0,
                 ..self.access
             },
-            lineage: 0,
+            lineage: UNKNOWN_LINEAGE,
             ..child
         }
     }

@@ -9,20 +9,23 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use hashbrown::HashSet;
+use parking_lot::Mutex;
 
 use super::file_list::{FileList, Line, ListEntry};
 use super::freshness::Observed;
 use super::mirror::{Mirror, SourceEntry};
-use crate::base::error::{Error, Problems, Result, catch_damage};
+use crate::base::error::{Error, ErrorKind, Problems, Result, catch_damage};
 use crate::base::ids::unique_id;
 use crate::base::limits;
 use crate::base::text::{decode_text, strip_suffix_in_any_case};
 use crate::format;
 use crate::model::EntryNames;
-use crate::storage::url::{SourceUrl, is_url, join_relative, without_secrets};
+use crate::storage::url::{
+    MISTYPED, SourceUrl, is_mistyped_url, is_url, join_relative, shown, without_secrets,
+};
 use crate::storage::{Compression, NamedBy, Source};
 
 /// What an entry takes besides its path.
@@ -35,12 +38,16 @@ const SNIFFED_BYTES: u64 = 1 << 20;
 pub fn read_list(mirror: &Mirror, file: &SourceEntry) -> Result<Arc<FileList>> {
     let mut reader = ListReader {
         mirror,
+        outermost: file,
+        started: Instant::now(),
+        inner_lists: Vec::new(),
         entries: Vec::new(),
         seen: HashSet::new(),
         problems: Problems::default(),
-        watched: vec![(file.real.clone(), Observed::Present(file.version))],
+        watched: Vec::new(),
         modified: file.modified,
         names_data: false,
+        first_url: None,
         bytes_read: 0,
     };
     let is_named_as_list = has_extension(&file.real, &["ffl", "lcf", "cache"]);
@@ -48,8 +55,7 @@ pub fn read_list(mirror: &Mirror, file: &SourceEntry) -> Result<Arc<FileList>> {
         reader.read(file, 0)?;
     }
     if !is_named_as_list && !reader.names_data {
-        let cause = "it is no directory, data file, LAL cache or .ffl list";
-        return Err(Error::usage(format_args!("{}: {cause}", file.name())));
+        return Err(reader.why_no_list(file));
     }
     if reader.entries.is_empty() && reader.problems.is_empty() {
         reader.problems.push(Error::damaged(format_args!(
@@ -60,13 +66,41 @@ pub fn read_list(mirror: &Mirror, file: &SourceEntry) -> Result<Arc<FileList>> {
     Ok(Arc::new(reader.finish()))
 }
 
-/// Whether reading the list again would give the same.
-pub fn list_is_current(mirror: &Mirror, list: &FileList) -> Result<bool> {
+/// Whether reading `file` again would give the same.
+pub fn list_is_current(mirror: &Mirror, file: &SourceEntry, list: &FileList) -> Result<bool> {
+    if list.version != file.version || list.is_withdrawn() {
+        return Ok(false);
+    }
     let unchanged = mirror.runtime.map_io(&list.watched, |(path, then)| {
-        let now = Observed::from_lookup(mirror.listed(path).as_ref().map(|entry| entry.version))?;
-        Ok(now == *then)
+        Ok(mirror.observe(&mirror.listed(file, path))? == *then)
     })?;
     Ok(!unchanged.contains(&false))
+}
+
+/// Withdraws the list if not everyone may still read the lists within it. An answer is trusted for `lifetime`.
+pub fn check_inner_lists(
+    mirror: &Mirror,
+    file: &SourceEntry,
+    list: &FileList,
+    lifetime: Duration,
+) -> Result<()> {
+    if list
+        .found_open
+        .lock()
+        .is_none_or(|when| when.elapsed() < lifetime)
+    {
+        return Ok(());
+    }
+    let started = Instant::now();
+    let observed = mirror.runtime.map_io(&list.inner_lists, |path| {
+        mirror.observe(&mirror.listed(file, path))
+    })?;
+    let are_open = observed
+        .iter()
+        .all(|now| matches!(now, Observed::Present(_)));
+    let mut found_open = list.found_open.lock();
+    *found_open = found_open.and(are_open.then_some(started));
+    Ok(())
 }
 
 /// Whether the servers are asked which of a list's files they lack. That takes a request for each.
@@ -77,14 +111,22 @@ pub enum RemoteEntries {
 }
 
 /// The lines that could not be used, and the files that are missing now.
-pub fn list_problems(mirror: &Mirror, list: &FileList, remote: RemoteEntries) -> Result<Problems> {
+pub fn list_problems(
+    mirror: &Mirror,
+    file: &SourceEntry,
+    list: &FileList,
+    remote: RemoteEntries,
+) -> Result<Problems> {
     let entries = list
         .entries
         .iter()
         .filter(|entry| remote == RemoteEntries::Ask || !is_url(&entry.path));
     let found = mirror
         .runtime
-        .map_io(entries, |entry| match mirror.listed(&entry.path) {
+        .map_io(entries, |entry| match mirror.listed(file, &entry.path) {
+            // What lies behind a closed folder is told to nobody.
+            Ok(found) if found.gate.is_some() => Ok(None),
+            Err(error) if error.is_withheld() => Ok(None),
             Ok(found) if found.is_directory => Ok(Some(Error::damaged(format_args!(
                 "{}: it is a directory",
                 found.name()
@@ -154,6 +196,9 @@ fn without_utf16(bytes: Vec<u8>) -> Vec<u8> {
 
 struct ListReader<'a> {
     mirror: &'a Mirror,
+    outermost: &'a SourceEntry,
+    started: Instant,
+    inner_lists: Vec<PathBuf>,
     entries: Vec<ListEntry>,
     seen: HashSet<PathBuf>,
     problems: Problems,
@@ -161,10 +206,30 @@ struct ListReader<'a> {
     modified: SystemTime,
     /// Whether any line is one that only a list of data files would have.
     names_data: bool,
+    /// The first line that is a URL alone, without its secrets.
+    first_url: Option<String>,
     bytes_read: u64,
 }
 
 impl ListReader<'_> {
+    /// The error is routine unless the file looks as if it was meant for a list.
+    fn why_no_list(&self, file: &SourceEntry) -> Error {
+        let name = file.name();
+        let Some(example) = &self.first_url else {
+            let cause = "it is no directory, data file, LAL cache or .ffl list";
+            return Error::routine(ErrorKind::Usage, format_args!("{name}: {cause}"));
+        };
+        let advice = match has_extension(example.as_ref(), &["hdf5", "hdf", "h5"]) {
+            true => {
+                "gwfs does not read HDF5; for open data, call gwosc.locate.get_urls with format=\"gwf\""
+            }
+            false => "if they are such files all the same, give the list a name that ends in .lcf",
+        };
+        Error::usage(format_args!(
+            "{name}: it lists URLs such as {example:.300}, and none is named as a frame, SFT, RAW or LIGO_LW file; {advice}"
+        ))
+    }
+
     fn read(&mut self, file: &SourceEntry, depth: usize) -> Result<()> {
         let text = self.text_of(&self.mirror.source(file), depth)?;
         self.modified = self.modified.max(file.modified);
@@ -210,7 +275,17 @@ impl ListReader<'_> {
 
     /// Fails with damage if the line cannot be used.
     fn take_line(&mut self, list: &SourceEntry, line: Line, depth: usize) -> Result<()> {
-        let location = without_secrets(&decode_text(line.unquoted_location()));
+        let text = decode_text(line.unquoted_location());
+        let location = without_secrets(&text);
+        if line.is_of_replica_catalog() {
+            self.names_data |= location
+                .split_whitespace()
+                .any(|word| format::by_name(word).is_some());
+            let advice = "keep only its second field, as awk '{print $2}' does";
+            return Err(Error::damaged(format_args!(
+                "it is a line of a Pegasus replica catalog; {advice}"
+            )));
+        }
         let name = location
             .rsplit_once('/')
             .map_or(&*location, |(_, name)| name);
@@ -219,7 +294,13 @@ impl ListReader<'_> {
         }
         let refused = |cause: &str| Error::damaged(format_args!("{location:.300} {cause}"));
         let written = Path::new(OsStr::from_bytes(line.unquoted_location()));
+        if is_url(written) {
+            self.first_url.get_or_insert_with(|| location.clone());
+        }
         let path = match line.local_path() {
+            Some(_) if is_mistyped_url(&text) => {
+                return Err(refused(&format!("is not valid: {MISTYPED}")));
+            }
             Some(path) if !is_url(&list.real) => self.locate(list, &path)?,
             Some(path) if path.is_relative() && path == written => {
                 join_relative(list.real.parent().expect("a file is in a folder"), &path)
@@ -232,7 +313,7 @@ impl ListReader<'_> {
             }
             None if !self.mirror.runtime.settings.remote => {
                 return Err(refused(
-                    "is remote, and nothing is fetched without the option remote",
+                    "is remote, and nothing is fetched without the option remote; give --remote, or -o remote",
                 ));
             }
             None => {
@@ -243,7 +324,7 @@ impl ListReader<'_> {
                     NamedBy::LocalList
                 };
                 self.mirror.storage.introduce(&url, named_by);
-                url.path
+                url.path_in_list(&list.real)
             }
         };
         if !self.seen.insert(path.clone()) {
@@ -261,22 +342,22 @@ impl ListReader<'_> {
     }
 
     fn read_inner_list(&mut self, path: PathBuf, depth: usize) -> Result<()> {
-        let lookup = self.mirror.listed(&path);
-        let observed = Observed::from_lookup(lookup.as_ref().map(|entry| entry.version))?;
-        self.watched.push((path, observed));
-        let inner = match lookup {
-            Ok(inner) => inner,
-            Err(error) if error.is_absence() => return Err(Error::damaged(error)),
-            Err(error) => return Err(error),
-        };
-        // With allow_other, a list must not serve to show the lines of a file that its reader may not read.
-        if inner.is_directory || !self.mirror.is_public(&inner) {
-            return Err(Error::damaged(format_args!(
-                "{}: it is no file that everyone may read",
-                inner.name()
-            )));
+        let lookup = self.mirror.listed(self.outermost, &path);
+        self.watched
+            .push((path.clone(), self.mirror.observe(&lookup)?));
+        match lookup {
+            Ok(inner) if !inner.is_directory && self.mirror.is_public(&inner) => {
+                self.inner_lists.push(path);
+                self.read(&inner, depth)
+            }
+            Err(error) if error.is_absence() => Err(Error::damaged(error)),
+            Err(error) if !error.is_withheld() => Err(error),
+            // With allow_other, a list must not serve to show the lines of a file that its reader may not read.
+            _ => Err(Error::damaged(format_args!(
+                "{}: it is not a file that everyone may read",
+                shown(&path).display()
+            ))),
         }
-        self.read(&inner, depth)
     }
 
     /// A relative path counts from the list's folder or, if no such file is there, from where gwfs was started.
@@ -296,15 +377,11 @@ impl ListReader<'_> {
         candidates.push(PathBuf::from(&*decode_text(beside.as_os_str().as_bytes())));
         let mut misses = Vec::new();
         for candidate in candidates {
-            match Observed::from_lookup(
-                self.mirror
-                    .listed(&candidate)
-                    .as_ref()
-                    .map(|entry| entry.version),
-            )? {
-                Observed::Present(_) => return Ok(candidate),
-                miss => misses.push((candidate, miss)),
+            let lookup = self.mirror.listed(self.outermost, &candidate);
+            if lookup.is_ok() {
+                return Ok(candidate);
             }
+            misses.push((candidate, self.mirror.observe(&lookup)?));
         }
         self.watched.extend(misses);
         Ok(beside)
@@ -335,7 +412,10 @@ impl ListReader<'_> {
             entry_names,
             entries: self.entries,
             problems: self.problems,
+            version: self.outermost.version,
             watched: self.watched,
+            inner_lists: self.inner_lists,
+            found_open: Mutex::new(Some(self.started)),
             modified: self.modified,
         }
     }

@@ -10,7 +10,7 @@ use hashbrown::HashSet;
 
 use super::colons;
 use super::item::{Body, TreeItem};
-use super::mirror::SourceEntry;
+use super::mirror::{SourceEntry, is_too_long, too_long};
 use super::namespace::{ALL, ERRORS, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
 use super::scan::file_name;
 use crate::base::error::{Error, Result};
@@ -57,7 +57,7 @@ impl Listing {
             Body::StatusDir => listing.add(STATUS_FILE, Some(Kind::File)),
             Body::Folder(folder) => listing.add_folder(namespace, folder)?,
             Body::All(folder) => {
-                let catalog = namespace.catalog(folder)?;
+                let catalog = namespace.catalog_to_list(folder)?;
                 for index in 0..catalog.names.len() {
                     listing.add(catalog.names.get(index), Some(Kind::Directory));
                 }
@@ -67,7 +67,8 @@ impl Listing {
             }
             Body::Node(node) => {
                 let opened = namespace.directory(&directory, node)?;
-                listing.directory.modified = directory.modified.max(opened.modified);
+                namespace.require_open_listing(&directory, &*opened.group)?;
+                listing.directory.modified = directory.modified_with(opened.made_from.as_ref());
                 listing.group = Some(opened.group.clone());
             }
             Body::Snapshot(_) | Body::Placeholder(_) => {
@@ -97,6 +98,13 @@ impl Listing {
             self.add(ERRORS, None);
         }
         for entry in namespace.mirror.entries(folder)? {
+            if is_too_long(folder, &entry.name) {
+                let cause = too_long(&folder.label.join(&entry.name));
+                namespace
+                    .runtime()
+                    .warn(&format!("{cause}; it is left out"));
+                continue;
+            }
             // A file whose name tells its format is a directory, and need not be looked at for that.
             let name = file_name(folder, &entry.name);
             if entry
@@ -189,7 +197,8 @@ impl Listing {
         })
     }
 
-    /// One of the entries, enough to tell its attributes. None if those would take a request to a server.
+    /// One of the entries, enough to tell its attributes. None if those would take a request to a server or, with
+    /// allow_other, a check of all the files of a data set.
     pub fn entry_attributes(
         &self,
         namespace: &Namespace,
@@ -199,6 +208,12 @@ impl Listing {
             .named
             .get(entry.number)
             .is_some_and(|named| named.is_remote)
+        {
+            return Ok(None);
+        }
+        if namespace.runtime().settings.allow_other
+            && self.directory.edition.is_some()
+            && self.directory.files_of_entries().is_none()
         {
             return Ok(None);
         }

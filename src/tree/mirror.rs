@@ -8,13 +8,15 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::file_list::FileList;
+use super::freshness::Observed;
 use super::resolve::{Resolved, Resolver, explain_denial, resolve};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
+use crate::base::limits;
 use crate::model::Kind;
 use crate::runtime::Runtime;
-use crate::storage::url::is_url;
-use crate::storage::{Access, EntryKind, FileVersion, Route, Source, Storage};
+use crate::storage::url::{is_url, shown};
+use crate::storage::{Access, EntryKind, FileVersion, Route, Source, Storage, UnseenFolders};
 
 /// A regular file or a folder of the source, or a list that stands for a folder.
 pub struct SourceEntry {
@@ -26,6 +28,8 @@ pub struct SourceEntry {
     pub is_directory: bool,
     pub modified: SystemTime,
     pub access: Access,
+    /// With allow_other, who may pass the folders on its way that the mount does not show. None for everyone.
+    pub gate: Option<Access>,
     /// It stays the same while this is the same file or folder and, with allow_other, as open as it was.
     pub identity: u64,
     pub list: Option<Arc<FileList>>,
@@ -52,6 +56,7 @@ impl SourceEntry {
             is_directory: true,
             modified: list.modified,
             access: self.access.directory(),
+            gate: self.gate,
             // A list is often replaced by a longer one, and its entries are no less the same files for that.
             identity: digest(self.access),
             list: Some(list),
@@ -75,6 +80,17 @@ impl SourceEntry {
         match &self.list {
             Some(list) => list.entry(name).is_some_and(|entry| is_url(&entry.path)),
             None => is_url(&self.real),
+        }
+    }
+
+    /// In a list, a missing name may be on a line that could not be used.
+    pub fn explain_absence(&self, absence: Error) -> Error {
+        match self.list.as_ref().and_then(|list| list.problems.first()) {
+            Some(problem) if absence.kind() == ErrorKind::NotFound => {
+                let cause = format_args!("{absence}; not all of the list could be used: {problem}");
+                Error::new(ErrorKind::NotFound, cause)
+            }
+            _ => absence,
         }
     }
 
@@ -117,11 +133,16 @@ impl Mirror {
         })
     }
 
+    /// SOURCE as it may be shown.
+    pub fn source_name(&self) -> String {
+        shown(&self.root_path).to_string_lossy().into()
+    }
+
     pub fn root(&self) -> Result<SourceEntry> {
         let stat = self
             .storage
             .stat(&self.root_path)
-            .map_err(|error| Error::io(self.root_path.display(), error))?;
+            .map_err(|error| Error::io(self.source_name(), error))?;
         let mut label = self.label.clone();
         if stat.kind != EntryKind::Directory
             && label.as_os_str().is_empty()
@@ -129,33 +150,31 @@ impl Mirror {
         {
             label = name.into();
         }
+        let real = self.root_path.clone();
         self.describe(
-            Resolved {
-                real: self.root_path.clone(),
-                stat,
-            },
+            Resolved { real, stat },
             label,
             None,
+            UnseenFolders::default(),
         )
     }
 
     pub fn child(&self, parent: &Arc<SourceEntry>, name: &OsStr) -> Result<SourceEntry> {
         let label = parent.label.join(name);
-        let resolver = self.resolver(&label);
-        let latency = &self.runtime.latency;
-        let resolved = match &parent.list {
-            None => latency.measure(0, || resolver.follow(parent.real.clone(), Path::new(name)))?,
-            Some(list) => {
-                let listed = list
-                    .entry(name)
-                    .ok_or_else(|| Error::not_found(label.display()))?;
-                latency.measure(0, || resolver.follow(PathBuf::from("/"), &listed.path))?
-            }
-        };
-        if self.is_hidden(parent, &resolved) {
-            return Err(Error::not_found(label.display()));
+        if is_too_long(parent, name) {
+            return Err(too_long(&label));
         }
-        self.describe(resolved, label, Some(parent))
+        let path = match &parent.list {
+            None => Path::new(name),
+            Some(list) => match list.entry(name) {
+                Some(listed) => &listed.path,
+                None => return Err(Error::not_found(label.display())),
+            },
+        };
+        let is_hidden = |target: &Resolved| self.is_hidden(parent, target);
+        let mut entry = self.follow(parent, path, label, is_hidden)?;
+        entry.parent = Some(parent.clone());
+        Ok(entry)
     }
 
     fn is_hidden(&self, parent: &SourceEntry, target: &Resolved) -> bool {
@@ -163,23 +182,84 @@ impl Mirror {
         if parent.list.is_some() {
             return is_directory;
         }
-        let settings = &self.runtime.settings;
-        let may_leave_source = !settings.allow_other || settings.follow_symlinks;
-        if !may_leave_source && !target.real.starts_with(&self.root_path) {
-            return true;
-        }
         // A link to a folder above itself would make the tree endless.
-        is_directory
+        let is_loop = is_directory
             && parent
                 .ancestors()
-                .any(|above| above.real.starts_with(&target.real))
+                .any(|above| above.real.starts_with(&target.real));
+        is_loop || self.is_out_of_bounds(parent, &target.real)
     }
 
-    /// A file by the absolute path that a list gives.
-    pub fn listed(&self, path: &Path) -> Result<SourceEntry> {
-        let follow = || self.resolver(path).follow(PathBuf::from("/"), path);
-        let resolved = self.runtime.latency.measure(0, follow)?;
-        self.describe(resolved, path.into(), None)
+    /// Whether a link in `parent` must not be followed to `target`. A list may name any file.
+    fn is_out_of_bounds(&self, parent: &SourceEntry, target: &Path) -> bool {
+        let settings = &self.runtime.settings;
+        let is_list = parent.list.is_some() || !parent.is_directory;
+        let may_leave_source = !settings.allow_other || settings.follow_symlinks || is_list;
+        !may_leave_source && !target.starts_with(&self.root_path)
+    }
+
+    /// A file by the absolute path that is given in `list`, which is the source, or in a list within that.
+    pub fn listed(&self, list: &SourceEntry, path: &Path) -> Result<SourceEntry> {
+        self.follow(list, path, shown(path), |_| false)
+    }
+
+    /// Follows `path` from a folder or a list.
+    fn follow(
+        &self,
+        start: &SourceEntry,
+        path: &Path,
+        label: PathBuf,
+        is_hidden: impl Fn(&Resolved) -> bool,
+    ) -> Result<SourceEntry> {
+        let folder = if path.is_absolute() {
+            Path::new("/")
+        } else {
+            &start.real
+        };
+        let mut turns = Vec::new();
+        let follow = || {
+            self.resolver(&label)
+                .follow(folder.into(), path, &mut turns)
+        };
+        let absence = match self.runtime.latency.measure(0, follow) {
+            Ok(target) if target.stat.kind != EntryKind::Special && !is_hidden(&target) => {
+                let unseen = self.unseen_folders(start, &turns, &label)?;
+                return self.describe(target, label, Some(start), unseen);
+            }
+            Ok(hidden) => {
+                turns.extend(hidden.real.parent().map(Path::to_owned));
+                Error::not_found(label.display())
+            }
+            Err(error) if error.is_absence() => error,
+            Err(error) => return Err(error),
+        };
+        // That a name is missing is part of what a closed folder keeps secret.
+        let ends_in_bounds = turns
+            .last()
+            .is_some_and(|end| !self.is_out_of_bounds(start, end));
+        if ends_in_bounds && self.unseen_folders(start, &turns, &label)?.gate().is_some() {
+            return Err(Error::withheld(label.display()));
+        }
+        Err(absence)
+    }
+
+    /// With allow_other, the folders that lead to `turns`, less those that lead to `start`.
+    fn unseen_folders(
+        &self,
+        start: &SourceEntry,
+        turns: &[PathBuf],
+        label: &Path,
+    ) -> Result<UnseenFolders> {
+        let mut unseen = UnseenFolders::default();
+        if !self.runtime.settings.allow_other {
+            return Ok(unseen);
+        }
+        for turn in turns.iter().filter(|turn| !start.real.starts_with(turn)) {
+            let examined = self.storage.stat_with_route(turn, None);
+            let (_, route) = examined.map_err(|error| self.resolver(label).failure(turn, error))?;
+            unseen.add(&route, &start.route);
+        }
+        Ok(unseen)
     }
 
     fn resolver<'a>(&'a self, label: &'a Path) -> Resolver<'a> {
@@ -194,13 +274,14 @@ impl Mirror {
         &self,
         resolved: Resolved,
         label: PathBuf,
-        parent: Option<&Arc<SourceEntry>>,
+        start: Option<&SourceEntry>,
+        mut unseen: UnseenFolders,
     ) -> Result<SourceEntry> {
         let Resolved { real, mut stat } = resolved;
         let allow_other = self.runtime.settings.allow_other;
         let mut route = Route::new();
         if allow_other {
-            let known = parent.map(|parent| (&*parent.real, &parent.route));
+            let known = start.map(|start| (&*start.real, &start.route));
             let examined = self.storage.stat_with_route(&real, known);
             (stat, route) =
                 examined.map_err(|error| self.resolver(&label).failure(&real, error))?;
@@ -216,10 +297,10 @@ impl Mirror {
         // An inode number can be used again, so the time of birth counts too.
         let mut identity = digest((stat.version.identity, stat.born));
         let mut access = stat.access;
-        if allow_other {
+        if let Some((own, folders)) = route.split_last() {
             // The kernel checks the folders on the way through the mount. Any others are left to us.
-            let passed = parent.map_or(&[][..], |parent| &parent.route);
-            access = Access::at_end_of(&route, passed, is_directory);
+            unseen.add(folders, start.map_or(&[], |start| &start.route));
+            access = unseen.restrict(own.access, is_directory);
             identity = digest((identity, access));
         }
         Ok(SourceEntry {
@@ -229,9 +310,10 @@ impl Mirror {
             is_directory,
             modified: stat.version.modified,
             access,
+            gate: unseen.gate(),
             identity,
             list: None,
-            parent: parent.cloned(),
+            parent: None,
             route,
         })
     }
@@ -300,8 +382,54 @@ impl Mirror {
         Some(Arc::new(source.with_open_file(opened.file)))
     }
 
+    /// What a look-up has found, for a join or a list, which can use only what is public.
+    ///
+    /// A failure that may pass is no observation, and is handed on.
+    pub fn observe(&self, lookup: &Result<SourceEntry>) -> Result<Observed> {
+        match lookup {
+            Ok(entry) if self.is_public(entry) => Ok(Observed::Present(entry.version)),
+            Ok(_) => Ok(Observed::Closed),
+            Err(error) if error.is_absence() => Ok(Observed::Absent),
+            Err(error) if error.is_shut_out() => Ok(Observed::Closed),
+            Err(error) => Err(error.clone()),
+        }
+    }
+
+    /// Whether the way from the root to this folder is still the same, and as open as it was.
+    pub fn still_leads_to(&self, folder: &SourceEntry) -> Result<bool> {
+        for step in folder.ancestors() {
+            let (Some(parent), Some(name)) = (&step.parent, step.label.file_name()) else {
+                break;
+            };
+            match self.child(parent, name) {
+                Ok(now) if now.is_same_folder_as(step) => {}
+                Err(error) if !error.is_absence() && !error.is_shut_out() => return Err(error),
+                _ => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
     /// Whether everyone may read the entry who may use the mount. Only such entries are joined, or quoted in status.json.
     pub fn is_public(&self, entry: &SourceEntry) -> bool {
         !self.runtime.settings.allow_other || entry.access.is_open_to_all(entry.is_directory)
     }
+}
+
+/// Whether it is a name on a server that cannot be shown.
+pub fn is_too_long(folder: &SourceEntry, name: &OsStr) -> bool {
+    name.len() > limits::REMOTE_NAME_BYTES && is_url(&folder.real)
+}
+
+/// It lasts, as a denial does, and so is told in the same places.
+pub fn too_long(label: &Path) -> Error {
+    let cause = format!(
+        "its name passes the limit of {} bytes",
+        limits::REMOTE_NAME_BYTES
+    );
+    Error::new(
+        ErrorKind::Io,
+        format_args!("{:.200}...: {cause}", label.to_string_lossy()),
+    )
+    .into_shut_out()
 }

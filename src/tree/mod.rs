@@ -15,6 +15,7 @@ mod item;
 mod latency_tests;
 mod list_reader;
 mod listing;
+mod member;
 mod mirror;
 mod namespace;
 mod nodes;
@@ -91,12 +92,15 @@ impl Tree {
     /// The entries of a directory. Slices are reached by name and are not listed.
     pub fn list(&self, path: impl AsRef<Path>) -> Result<Vec<Entry>> {
         let path = path.as_ref();
-        let directory = self.find(path)?;
-        if directory.kind() == Kind::File {
-            return Err(Error::not_a_directory(path.display()));
-        }
+        let listing = self.namespace.starting_over(|| {
+            let directory = self.find(path)?;
+            if directory.kind() == Kind::File {
+                return Err(Error::not_a_directory(path.display()));
+            }
+            Listing::open(&self.namespace, directory)
+        })?;
         let mut entries = Vec::new();
-        Listing::open(&self.namespace, directory)?.visit(&self.namespace, 0, |entry| {
+        listing.visit(&self.namespace, 0, |entry| {
             entries.push(Entry {
                 name: entry.name.into(),
                 kind: entry.kind,

@@ -4,6 +4,7 @@
 //! source, and what the formats keep. None of them holds the namespace, so dropping it frees them all.
 
 use std::ffi::{OsStr, OsString};
+use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,10 +12,13 @@ use std::time::Instant;
 
 use super::catalog::Catalog;
 use super::colons;
+use super::dataset::Touched;
 use super::file_list::FileList;
 use super::freshness::{Freshness, Rechecked, source_is_current};
 use super::item::{Body, File, TreeItem};
-use super::list_reader::{RemoteEntries, list_is_current, list_problems, read_list};
+use super::list_reader::{
+    RemoteEntries, check_inner_lists, list_is_current, list_problems, read_list,
+};
 use super::mirror::{Mirror, SourceEntry};
 use super::nodes::{CachedNode, NodeCache, NodeKey, NodeSource};
 use super::options::Options;
@@ -24,7 +28,7 @@ use crate::base::ids::digest;
 use crate::base::limits;
 use crate::format::{self, FORMATS, Format, FormatCaches};
 use crate::memory::{BoundedCache, LoadingLru, Weighed};
-use crate::model::{Kind, NAME_MAX, Node, computed};
+use crate::model::{Group, Kind, NAME_MAX, Node, computed};
 use crate::runtime::{Runtime, Visibility};
 use crate::view::Directory;
 
@@ -40,6 +44,8 @@ const MIN_CATALOGS: usize = 2;
 /// A catalog's folders carry their own charges. This is for the rest, and bounds the number of empty ones.
 const CATALOG_BYTES: u64 = 4 << 10;
 const ALL_CATALOGS_BYTES: u64 = 1 << 20;
+/// How often a request starts, if it keeps finding files that have just been closed.
+const MOST_STARTS: usize = 3;
 const ENTRY_BYTES: u64 = 512;
 const ALL_ENTRIES_BYTES: u64 = 4 << 20;
 
@@ -56,6 +62,8 @@ pub struct Namespace {
     pub mirror: Arc<Mirror>,
     pub options: Options,
     pub freshness: Freshness,
+    /// For whoever opens a list that has lines that cannot be used.
+    pub list_warning: Option<String>,
     nodes: NodeCache,
     catalogs: LoadingLru<FolderKey, Arc<Rechecked<Arc<Catalog>>>>,
     /// Look-ups in the source, by the parent's identity and the entry's label. Only a long refresh time uses it.
@@ -68,7 +76,8 @@ pub struct Namespace {
 impl Namespace {
     /// Fails if the source cannot be shown.
     pub fn new(mirror: Mirror, options: Options) -> Result<Self> {
-        let namespace = Self {
+        let mut namespace = Self {
+            list_warning: None,
             freshness: Freshness::new(options.settings.refresh),
             nodes: NodeCache::new(&mirror.runtime),
             catalogs: LoadingLru::new(),
@@ -78,7 +87,11 @@ impl Namespace {
             mirror: Arc::new(mirror),
             options,
         };
-        namespace.root()?;
+        if let Body::Folder(root) = namespace.root()?.body
+            && let Some(problem) = root.list.as_ref().and_then(|list| list.problems.first())
+        {
+            namespace.list_warning = Some(format!("not all of the list could be used: {problem}"));
+        }
         Ok(namespace)
     }
 
@@ -86,12 +99,66 @@ impl Namespace {
         &self.mirror.runtime
     }
 
+    fn is_shared(&self) -> bool {
+        self.runtime().settings.allow_other
+    }
+
     pub fn walk(&self, names: &[&OsStr]) -> Result<TreeItem> {
-        let mut item = self.root()?;
-        for name in names {
-            item = self.child(&item, name)?;
+        self.starting_over(|| {
+            let mut item = self.root()?;
+            for name in names {
+                item = self.step(&item, name)?;
+            }
+            self.require_open_entry(item)
+        })
+    }
+
+    pub fn child(&self, parent: &TreeItem, name: &OsStr) -> Result<TreeItem> {
+        self.require_open_entry(self.step(parent, name)?)
+    }
+
+    /// Runs a request that begins at the root, and runs it again if it finds that a joined file has been closed.
+    pub fn starting_over<T>(&self, mut request: impl FnMut() -> Result<T>) -> Result<T> {
+        for _ in 1..MOST_STARTS {
+            match request() {
+                Err(error) if error.kind() == ErrorKind::Changed && self.is_shared() => {}
+                outcome => return outcome,
+            }
         }
+        request()
+    }
+
+    /// With allow_other, fails unless everyone may still read these files of the data set that `item` is in.
+    fn require_open(&self, item: &TreeItem, touched: Touched) -> Result<()> {
+        match &item.edition {
+            Some(edition) if self.is_shared() => edition.require_open(touched, self.freshness),
+            _ => Ok(()),
+        }
+    }
+
+    /// A file that does not say what it is made from is taken to be made from all of its data set.
+    fn require_open_entry(&self, item: TreeItem) -> Result<TreeItem> {
+        let touched = match (&item.made_from, item.kind()) {
+            (Some(files), _) => Touched::These(&files.members),
+            (None, Kind::File) => Touched::All,
+            (None, Kind::Directory) => Touched::Witnesses,
+        };
+        self.require_open(&item, touched)?;
         Ok(item)
+    }
+
+    /// With allow_other, fails unless everyone may still read the files that the names in `group` come from.
+    pub fn require_open_listing(&self, directory: &TreeItem, group: &dyn Group) -> Result<()> {
+        if !self.is_shared()
+            || directory.edition.is_none()
+            || directory.files_of_entries().is_some()
+        {
+            return Ok(());
+        }
+        // A group reads its files when it gives its first name.
+        let listed = group.list(0, &mut |_, _| ControlFlow::Break(()));
+        self.require_open(directory, Touched::Pinned)?;
+        listed
     }
 
     fn root(&self) -> Result<TreeItem> {
@@ -108,15 +175,34 @@ impl Namespace {
     }
 
     fn current_root_list(&self, file: &Arc<SourceEntry>) -> Result<Arc<FileList>> {
-        let mirror = self.mirror.clone();
-        let file = file.clone();
-        self.root_list.get(self.freshness, move |last| match last {
-            Some(last) if list_is_current(&mirror, &last)? => Ok(last),
-            _ => read_list(&mirror, &file),
-        })
+        let recent_list = || {
+            let mirror = self.mirror.clone();
+            let file = file.clone();
+            let check = move |last: Option<Arc<FileList>>| match last {
+                Some(last) if list_is_current(&mirror, &file, &last)? => Ok(last),
+                _ => read_list(&mirror, &file),
+            };
+            self.root_list
+                .get(self.freshness, |list| list.is_withdrawn(), check)
+        };
+        let list = recent_list()?;
+        if self.is_shared() {
+            check_inner_lists(
+                &self.mirror,
+                file,
+                &list,
+                self.freshness.permission_lifetime(),
+            )?;
+        }
+        if list.is_withdrawn() {
+            recent_list()
+        } else {
+            Ok(list)
+        }
     }
 
-    pub fn child(&self, parent: &TreeItem, name: &OsStr) -> Result<TreeItem> {
+    /// The child as the caches have it.
+    fn step(&self, parent: &TreeItem, name: &OsStr) -> Result<TreeItem> {
         if parent.depth >= limits::PATH_DEPTH {
             let cause = format!("the path passes the limit of {} levels", limits::PATH_DEPTH);
             return Err(Error::new(
@@ -130,6 +216,11 @@ impl Namespace {
                     ErrorKind::NameTooLong,
                     format_args!("{}: the name is too long", name.display()),
                 ))
+            }
+            // The cause could quote any file that has been read.
+            Err(error) if !error.is_routine() => {
+                self.require_open(parent, Touched::Pinned)?;
+                Err(error)
             }
             other => other,
         }
@@ -165,7 +256,7 @@ impl Namespace {
             && name == ERRORS
             && list.entry(name).is_none()
         {
-            let problems = list_problems(&self.mirror, list, RemoteEntries::Trust)?;
+            let problems = list_problems(&self.mirror, folder, list, RemoteEntries::Trust)?;
             return if problems.is_empty() {
                 Err(Error::not_found(ERRORS))
             } else {
@@ -182,6 +273,9 @@ impl Namespace {
         let entry = match (look_up(name), name.to_str().map(colons::restored)) {
             (Err(error), Some(restored)) if error.is_absence() && *restored != *name => {
                 look_up(restored.as_ref())?
+            }
+            (Err(error), _) if format::by_name(&name.to_string_lossy()).is_some() => {
+                return Err(folder.explain_absence(error));
             }
             (found, _) => found?,
         };
@@ -227,6 +321,7 @@ impl Namespace {
         let mut item = TreeItem {
             body: Body::Folder(entry.clone()),
             access: entry.access,
+            gate: entry.gate,
             modified: entry.modified,
             visibility: if self.mirror.is_public(entry) {
                 Visibility::Public
@@ -236,6 +331,8 @@ impl Namespace {
             depth: 0,
             lineage: entry.identity,
             content_version: 0,
+            edition: None,
+            made_from: None,
         };
         if entry.is_directory {
             return Ok(item);
@@ -299,7 +396,7 @@ impl Namespace {
         ))
     }
 
-    pub fn catalog(&self, folder: &Arc<SourceEntry>) -> Result<Arc<Catalog>> {
+    fn catalog(&self, folder: &Arc<SourceEntry>) -> Result<Arc<Catalog>> {
         let key = (folder.identity, folder.label.clone());
         let slot = self.catalogs.get_or_load(&key, || {
             Ok(Weighed {
@@ -314,9 +411,20 @@ impl Namespace {
         });
         let mirror = self.mirror.clone();
         let top = folder.clone();
-        slot.get(self.freshness, move |last| {
+        let is_withdrawn =
+            |catalog: &Arc<Catalog>| self.is_shared() && catalog.is_withdrawn(folder);
+        slot.get(self.freshness, is_withdrawn, move |last| {
             Catalog::update(&mirror, &top, last)
         })
+    }
+
+    /// The catalog, for a request that shows the name of every data set.
+    pub fn catalog_to_list(&self, folder: &Arc<SourceEntry>) -> Result<Arc<Catalog>> {
+        let catalog = self.catalog(folder)?;
+        if self.is_shared() {
+            catalog.require_open_names(&self.mirror)?;
+        }
+        Ok(catalog)
     }
 
     fn all_child(
@@ -329,7 +437,8 @@ impl Namespace {
         if name == ERRORS && !catalog.left_out.is_empty() {
             return Ok(parent.snapshot_child(catalog.left_out.text()));
         }
-        let dataset = catalog.dataset(&colons::restored(name))?;
+        let dataset = catalog.dataset(&colons::restored(name));
+        let dataset = dataset.map_err(|absence| folder.explain_absence(absence))?;
         let edition = dataset.edition(self.freshness)?;
         let key = NodeKey::Dataset {
             edition: edition.id,
@@ -356,6 +465,7 @@ impl Namespace {
         Ok(TreeItem {
             content_version,
             modified: dataset.modified,
+            edition: Some(edition),
             ..parent.child_with_body(Body::Node(node))
         })
     }
@@ -381,9 +491,11 @@ impl Namespace {
             ))
         };
         let child = self.nodes.get_or_make(key, |_| true, make)?;
-        let modified = parent.modified.max(directory.modified).max(child.modified);
+        let made_from = child.made_from.as_ref().or(directory.made_from.as_ref());
+        let made_from = made_from.or(parent.files_of_entries()).cloned();
         Ok(TreeItem {
-            modified,
+            modified: parent.modified_with(made_from.as_ref()),
+            made_from,
             ..parent.child_with_body(Body::Node(child))
         })
     }

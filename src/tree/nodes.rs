@@ -8,7 +8,7 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -18,7 +18,7 @@ use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
 use crate::memory::{LoadingLru, Weighed};
-use crate::model::{Folder, Node};
+use crate::model::{Folder, MemberSet, Node};
 use crate::runtime::{Runtime, Visibility};
 use crate::storage::Source;
 use crate::view::{self, Directory};
@@ -54,8 +54,8 @@ pub struct NodeSource {
 pub struct CachedNode {
     pub id: u64,
     pub node: Node,
-    /// The last change to the files that it is made from, if it knows better than its parent.
-    pub modified: SystemTime,
+    /// The files of a join that it is made from, if it knows better than its parent.
+    pub made_from: Option<MemberSet>,
     /// Set for [`NodeKey::File`].
     pub file: Option<NodeSource>,
     directory: OnceResult<Directory>,
@@ -70,15 +70,15 @@ impl CachedNode {
         file: Option<NodeSource>,
         parent: Option<&Arc<Self>>,
     ) -> Arc<Self> {
-        let mut modified = SystemTime::UNIX_EPOCH;
-        while let Node::Dated(time, inner) = node {
-            modified = modified.max(time);
+        let mut made_from = None;
+        while let Node::MadeFrom(files, inner) = node {
+            made_from = Some(files);
             node = *inner;
         }
         Arc::new(Self {
             id: unique_id(),
             node,
-            modified,
+            made_from,
             file,
             directory: OnceResult::default(),
             charge: Mutex::new(runtime.memory.charge(NODE_BYTES)),

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Component, Path, PathBuf};
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::storage::url::is_url;
+use crate::storage::url::{is_url, shown};
 use crate::storage::{EntryKind, Stat, Storage};
 
 /// As in Linux.
@@ -26,9 +26,9 @@ pub fn resolve(storage: &dyn Storage, path: &Path) -> Result<Resolved> {
     Resolver {
         storage,
         avoided: None,
-        label: path,
+        label: &shown(path),
     }
-    .follow(PathBuf::from("/"), &absolute)
+    .follow(PathBuf::from("/"), &absolute, &mut Vec::new())
 }
 
 pub struct Resolver<'a> {
@@ -41,7 +41,15 @@ pub struct Resolver<'a> {
 
 impl Resolver<'_> {
     /// Follows `path` from the folder `real`, which is free of symbolic links.
-    pub fn follow(&self, mut real: PathBuf, path: &Path) -> Result<Resolved> {
+    ///
+    /// `turns` gets each folder where the way stops going down: at a link, at `..`, or at a failure. Those and
+    /// the folders above them have been searched, as have the folders above the result.
+    pub fn follow(
+        &self,
+        mut real: PathBuf,
+        path: &Path,
+        turns: &mut Vec<PathBuf>,
+    ) -> Result<Resolved> {
         // A server has no links, and need not show the folders on the way.
         if is_url(path) || is_url(&real) {
             let real = if is_url(path) {
@@ -61,6 +69,7 @@ impl Resolver<'_> {
             let mut components = rest.components();
             match components.next() {
                 Some(Component::ParentDir) => {
+                    turns.push(real.clone());
                     real.pop();
                 }
                 Some(Component::CurDir) | None => {}
@@ -70,16 +79,20 @@ impl Resolver<'_> {
             if self.avoided == Some(&real) || links > MOST_LINKS {
                 return Err(Error::not_found(self.label.display()));
             }
-            let stat = self
-                .storage
-                .stat(&real)
-                .map_err(|error| self.failure(&real, error))?;
+            let stat = match self.storage.stat(&real) {
+                Ok(stat) => stat,
+                Err(error) => {
+                    turns.extend(real.parent().map(Path::to_owned));
+                    return Err(self.failure(&real, error));
+                }
+            };
             if stat.kind == EntryKind::Link {
                 let target = self
                     .storage
                     .read_link(&real)
                     .map_err(|error| self.failure(&real, error))?;
                 real.pop();
+                turns.push(real.clone());
                 links += 1;
                 rest = target.join(later);
             } else if later.as_os_str().is_empty() {

@@ -6,13 +6,14 @@
 use std::cell::Cell;
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use hashbrown::HashMap;
 
 use super::freshness::{ListingAge, Observed};
 use super::list_reader::uncompressed_name;
-use super::mirror::{FolderEntry, Mirror, SourceEntry};
+use super::mirror::{FolderEntry, Mirror, SourceEntry, is_too_long, too_long};
 use crate::base::error::{Error, Result};
 use crate::base::gauge::Charge;
 use crate::format::{self, FORMATS, Membership};
@@ -52,10 +53,14 @@ pub struct FolderScan {
     pub datasets: Vec<DatasetKey>,
     /// Why entries that could be data are not here: their permissions shut us out.
     pub shut_out: Vec<Error>,
-    /// Entries whose place here can change while the folder does not: dangling links, and files that were
-    /// sorted by their contents.
+    /// Entries whose place here can change while the folder does not: dangling links, files that were
+    /// sorted by their contents, and data files that not everyone may read.
     watched: Vec<(OsString, Observed)>,
     age: ListingAge,
+    /// How often a request has found a closed file in this folder. All its scans share the count, since a data
+    /// set may hold an older one than the catalog does.
+    withdrawals: Arc<AtomicU64>,
+    withdrawals_when_read: u64,
     _charge: Charge,
 }
 
@@ -80,6 +85,8 @@ impl FolderScan {
         earlier: Option<&Self>,
     ) -> Result<Self> {
         let started = Instant::now();
+        let withdrawals = earlier.map_or_else(Arc::default, |earlier| earlier.withdrawals.clone());
+        let withdrawals_when_read = withdrawals.load(Ordering::Acquire);
         let listed = mirror.entries(folder)?;
         require_search_permission(mirror, folder, listed.first())?;
         let mut numbers: HashMap<DatasetKey, u32> = HashMap::new();
@@ -124,26 +131,32 @@ impl FolderScan {
             shut_out,
             watched,
             age: ListingAge::new(folder.version, started, earlier.map(|earlier| &earlier.age)),
+            withdrawals,
+            withdrawals_when_read,
             _charge: mirror.runtime.memory.charge(weight),
         })
     }
 
-    /// Whether reading `folder` now would give this same scan.
+    /// Has the folder read again before any further request uses it.
+    pub fn withdraw(&self) {
+        self.withdrawals.fetch_add(1, Ordering::AcqRel);
+    }
+
+    pub fn is_withdrawn(&self) -> bool {
+        self.withdrawals.load(Ordering::Acquire) != self.withdrawals_when_read
+    }
+
+    /// Whether reading `folder` now would give this same scan, but for files that have been closed since. Those are
+    /// found by the requests that touch them.
     pub fn is_current(&self, mirror: &Mirror, folder: &SourceEntry) -> Result<bool> {
-        let permissions_matter = mirror.runtime.settings.allow_other;
-        if !self.folder.is_same_folder_as(folder)
-            || !self.age.is_current(&folder.version, permissions_matter)
+        if self.is_withdrawn()
+            || !self.folder.is_same_folder_as(folder)
+            || !self.age.is_current(&folder.version)
         {
             return Ok(false);
         }
         let unchanged = mirror.runtime.map_io(&self.watched, |(name, then)| {
-            let now = Observed::from_lookup(
-                mirror
-                    .child(&self.folder, name)
-                    .as_ref()
-                    .map(|entry| entry.version),
-            )?;
-            Ok(now == *then)
+            Ok(mirror.observe(&mirror.child(&self.folder, name))? == *then)
         })?;
         Ok(!unchanged.contains(&false))
     }
@@ -197,37 +210,42 @@ fn examine_all(
 
 /// None if the entry has to be looked up.
 fn judge_by_name(mirror: &Mirror, folder: &SourceEntry, entry: &FolderEntry) -> Option<Verdict> {
+    if is_too_long(folder, &entry.name) {
+        return Some(Verdict::ShutOut(too_long(&folder.label.join(&entry.name))));
+    }
     if entry.kind == Some(Kind::Directory) {
         return Some(Verdict::Subfolder);
     }
-    // A listing gives neither a link's target nor the permissions that allow_other needs. A list names only files.
+    // A listing does not give a link's target. A list names only files.
     let is_file = entry.kind == Some(Kind::File) || folder.list.is_some();
-    if !is_file || mirror.runtime.settings.allow_other {
+    if !is_file {
         return None;
     }
     let name = file_name(folder, &entry.name);
+    let mut own = None;
     for (number, format) in FORMATS.iter().enumerate() {
         if let Some(membership) = format.membership(&name) {
-            return Some(with_list_facts(
-                folder,
-                &entry.name,
-                Some((number, membership)),
-            ));
+            own = Some((number, membership));
+            break;
         }
         if format.needs_contents_to_join(&name) {
             return None;
         }
     }
-    Some(with_list_facts(folder, &entry.name, None))
+    match with_list_facts(folder, &entry.name, own) {
+        // A listing does not give the permissions that allow_other needs.
+        Verdict::Data(..) if mirror.runtime.settings.allow_other => None,
+        verdict => Some(verdict),
+    }
 }
 
 fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Result<Examined> {
     let lookup = mirror.child(folder, name);
-    let observed = Observed::from_lookup(lookup.as_ref().map(|entry| entry.version))?;
+    let observed = mirror.observe(&lookup)?;
     let entry = match lookup {
         Ok(entry) => entry,
         Err(error) => {
-            let verdict = if error.is_shut_out() {
+            let verdict = if error.is_shut_out() && !error.is_withheld() {
                 Verdict::ShutOut(error)
             } else {
                 Verdict::Other
@@ -247,7 +265,7 @@ fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Result<E
     if !mirror.is_public(&entry) {
         return Ok(Examined {
             verdict: Verdict::Other,
-            watch: None,
+            watch: Some(observed),
         });
     }
     let was_read = Cell::new(false);

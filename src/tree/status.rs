@@ -1,7 +1,10 @@
 //! `.gwfs/status.json`. It is made from counters alone, so that it answers while the storage hangs.
 
+use std::time::Duration;
+
 use serde_json::json;
 
+use super::freshness::Freshness;
 use super::mirror::Mirror;
 use super::options::Options;
 use crate::base::text::printable_json;
@@ -11,16 +14,21 @@ const PADDING: usize = 1024;
 
 pub fn text(mirror: &Mirror, options: &Options) -> Vec<u8> {
     let runtime = &mirror.runtime;
+    // Whether a file is still open to everyone cannot be asked here, so with allow_other its errors soon lapse.
+    let quoted_for = match runtime.settings.allow_other {
+        true => Freshness::new(runtime.settings.refresh).kernel_lifetime(),
+        false => Duration::MAX,
+    };
     let status = json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "source": mirror.root_path.to_string_lossy(),
+        "source": mirror.source_name(),
         "pid": std::process::id(),
         "options": options.to_json(),
         "cache": runtime.memory.to_json(),
         "counters": runtime.counters.to_json(),
         "open_files": mirror.storage.descriptor_count(),
         "errors": runtime.log.total(),
-        "recent_errors": runtime.log.recent(),
+        "recent_errors": runtime.log.recent(quoted_for),
     });
     let mut text = printable_json(&status).into_bytes();
     text.resize((text.len() + 1).next_multiple_of(PADDING) - 1, b' ');

@@ -24,18 +24,17 @@ mod time_lists;
 mod zarr;
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 pub use registry::{VIEWS, view_names};
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{Group, Node};
+use crate::model::{Group, MemberSet, Node};
 use crate::runtime::Runtime;
 
 pub struct Directory {
     pub group: Arc<dyn Group>,
-    /// The last change to the files that it is made from, as far as it knows.
-    pub modified: SystemTime,
+    /// The files of a join that its entries are made from, if it knows better than its parent.
+    pub made_from: Option<MemberSet>,
     /// The bytes of memory that it holds and that nothing else has counted.
     pub footprint: usize,
 }
@@ -44,10 +43,10 @@ pub struct Directory {
 pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
     let group: Arc<dyn Group> = match &node {
         Node::Lazy(open) => return directory(runtime, open()?),
-        Node::Dated(modified, inner) => {
+        Node::MadeFrom(files, inner) => {
             let inner = directory(runtime, Node::clone(inner))?;
             return Ok(Directory {
-                modified: inner.modified.max(*modified),
+                made_from: inner.made_from.or_else(|| Some(files.clone())),
                 ..inner
             });
         }
@@ -66,6 +65,6 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
     Ok(Directory {
         footprint: model_footprint + group.footprint(),
         group,
-        modified: SystemTime::UNIX_EPOCH,
+        made_from: None,
     })
 }

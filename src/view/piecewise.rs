@@ -195,6 +195,10 @@ impl Group for JoinedDirectory {
             return Ok(slice);
         }
         let whole = self.whole()?;
-        Ok(whole.group.child(name)?.dated(whole.modified))
+        let child = whole.group.child(name)?;
+        Ok(match &whole.made_from {
+            Some(files) => child.made_from(files.clone()),
+            None => child,
+        })
     }
 }

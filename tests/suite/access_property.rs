@@ -1,4 +1,4 @@
-//! Over random trees of modes, ACLs and links, with renames in between: whatever a second user reads through
+//! Over random trees of modes, ACLs, chains of links and lists, with changes in between: whatever a second user reads through
 //! the mount, they can read in the source.
 //!
 //! Each file holds its own number, so a read tells which file it came from, by whatever path it was reached.
@@ -121,7 +121,21 @@ impl Forest {
                 .at(&format!("outside/moved{}", self.files_made)),
         )
         .unwrap();
-        symlink(target, link).unwrap();
+        symlink(self.by_detour(target), link).unwrap();
+    }
+
+    /// A way to `target` through up to two further links, each in any folder.
+    fn by_detour(&mut self, mut target: PathBuf) -> PathBuf {
+        let mut folders = self.entries();
+        folders.retain(|path| path.is_dir() && !path.is_symlink());
+        for _ in 0..self.random.u8(..3) {
+            self.files_made += 1;
+            let hop =
+                folders[self.random.usize(..folders.len())].join(format!("hop{}", self.files_made));
+            symlink(target, &hop).unwrap();
+            target = hop;
+        }
+        target
     }
 
     fn change(&mut self) {
@@ -227,4 +241,144 @@ fn whatever_a_second_user_reads_through_the_mount_they_can_read_in_the_source() 
         reads > 300 && reads_by_held > 300 && closed > 300,
         "{reads} {reads_by_held} {closed}"
     );
+}
+
+/// What a user can learn of one path: its size and its markers.
+fn learn(user: User, path: &Path) -> (bool, Vec<String>) {
+    user.run(|| (path.metadata().is_ok(), markers(path)))
+}
+
+/// A list of `count` files, each with a marker of its own. Sixty are reached by detours through a forest, and half
+/// of those are named in lists within the list.
+struct ListedForest {
+    forest: Forest,
+    list: PathBuf,
+    /// The start of each of the sixty, its path as it is listed, and the inner list that has it.
+    watched: Vec<(usize, PathBuf, Option<PathBuf>)>,
+}
+
+impl ListedForest {
+    fn grow(seed: u64, count: usize) -> Self {
+        let mut forest = Forest::grow(seed);
+        let mut folders = forest.entries();
+        folders.retain(|path| path.is_dir() && !path.is_symlink());
+        fs::create_dir(forest.scratch.at("links")).unwrap();
+        let mut lines = String::new();
+        let mut watched = Vec::new();
+        for start in 0..count {
+            let name = format!("X-L-{start}-1.xml");
+            let text = table(
+                "end_time:int_4s s:lstring",
+                &format!("{start},marker{start}end"),
+            );
+            if start % (count / 60) != 0 {
+                lines += &format!(
+                    "{}\n",
+                    forest.scratch.put(&format!("bulk/{name}"), text).display()
+                );
+                continue;
+            }
+            let [folder, other] = [(); 2].map(|()| &folders[forest.random.usize(..folders.len())]);
+            fs::write(folder.join(&name), text).unwrap();
+            let link = forest.scratch.at("links").join(&name);
+            symlink(forest.by_detour(folder.join(&name)), &link).unwrap();
+            let inner = forest
+                .random
+                .bool()
+                .then(|| other.join(format!("{start}.ffl")));
+            if let Some(inner) = &inner {
+                fs::write(inner, link.to_str().unwrap()).unwrap();
+            }
+            lines += &format!("{}\n", inner.as_ref().unwrap_or(&link).display());
+            watched.push((start, link, inner));
+        }
+        let list = forest.scratch.put("all.ffl", lines);
+        Self {
+            forest,
+            list,
+            watched,
+        }
+    }
+
+    /// It starts open, so that there is much to take away.
+    fn open_all(&self) {
+        shell(self.forest.scratch.at(""), "chmod -R a+rX source outside");
+    }
+
+    fn change_permissions(&mut self) {
+        let mut entries = self.forest.entries();
+        entries.retain(|path| !path.is_symlink());
+        let folders: Vec<_> = entries
+            .iter()
+            .filter(|path| path.is_dir())
+            .cloned()
+            .collect();
+        for among in [&entries, &entries, &entries, &folders, &folders].repeat(2) {
+            let path = &among[self.forest.random.usize(..among.len())];
+            self.forest.set_access(path);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn what_is_taken_away_from_a_warm_list_is_closed_on_every_path() {
+    let (mut reads, mut taken_away) = (0, 0);
+    for (seed, count) in [(0, 60), (1, 60), (2, 120), (3, 6000)] {
+        let mut listed = ListedForest::grow(seed, count);
+        listed.open_all();
+        let mount = Mount::new(&listed.list, "allow_other");
+        let user = USERS[seed as usize % USERS.len()];
+        let mut read_before = HashSet::new();
+        for round in 0..4 {
+            let mut denied = HashSet::new();
+            let mut read = HashSet::new();
+            // The order decides which request is the first to meet a closed file.
+            listed.forest.random.shuffle(&mut listed.watched);
+            let whole = mount.at("@all/X-L/tables/t/data.tsv");
+            if round % 2 == 1 {
+                read.extend(learn(user, &whole).1);
+            }
+            for (start, link, inner) in &listed.watched {
+                let knows_name = inner
+                    .as_ref()
+                    .is_none_or(|inner| user.run(|| File::open(inner).is_ok()));
+                let (may_stat, in_source) = learn(user, link);
+                if !knows_name || in_source.is_empty() {
+                    denied.insert(start.to_string());
+                }
+                let entry = mount.at(&format!("X-L-{start}-1.xml"));
+                // Root goes before the user, so that the kernel has even the closed files cached.
+                markers(&entry.join("tables/t/data.tsv"));
+                assert!(
+                    !learn(user, &entry).0 || (knows_name && may_stat),
+                    "seed {seed}, round {round}: stat of {start}"
+                );
+                read.extend(learn(user, &entry.join("tables/t/data.tsv")).1);
+                read.extend(
+                    learn(
+                        user,
+                        &mount.at(&format!("@all/X-L/tables/t/{start}..+1/data.tsv")),
+                    )
+                    .1,
+                );
+            }
+            read.extend(learn(user, &whole).1);
+            let leaked: Vec<_> = read.intersection(&denied).collect();
+            assert!(
+                leaked.is_empty(),
+                "seed {seed}, round {round}: {user:?} read {leaked:?}"
+            );
+            assert!(
+                read.len() >= count - 60,
+                "seed {seed}, round {round}: the open files are lost"
+            );
+            reads += read.len() - (count - 60);
+            taken_away += read_before.intersection(&denied).count();
+            read_before = read;
+            listed.change_permissions();
+            std::thread::sleep(std::time::Duration::from_secs(2));
+        }
+    }
+    assert!(reads > 200 && taken_away > 40, "{reads} {taken_away}");
 }

@@ -4,6 +4,7 @@
 
 mod access;
 mod access_property;
+mod access_withdrawn;
 mod commands;
 mod cuts;
 mod daemon;
@@ -23,6 +24,7 @@ mod real_world;
 mod reference;
 mod remote;
 mod server;
+mod servers;
 mod sets;
 mod sft;
 mod slices;

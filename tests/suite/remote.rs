@@ -10,24 +10,24 @@ use crate::support::*;
 use crate::write::frame::{Channel, Writer, ramp_file};
 use crate::write::ramp;
 
-const FRAME: &str = "X-R-100-4.gwf";
-const SAMPLES: &str = "X-R-100-4.gwf/channels/X1:A/data.bin";
+pub const FRAME: &str = "X-R-100-4.gwf";
+pub const SAMPLES: &str = "X-R-100-4.gwf/channels/X1:A/data.bin";
 
 type Fault = fn(Response) -> Response;
 
-fn one_frame() -> (Scratch, Server) {
+pub fn one_frame() -> (Scratch, Server) {
     let scratch = Scratch::with(FRAME, ramp_file(100, 4, 4096));
     let server = Server::of(scratch.at(""));
     (scratch, server)
 }
 
-fn noise(len: usize) -> Vec<u8> {
+pub fn noise(len: usize) -> Vec<u8> {
     let mut random = fastrand::Rng::with_seed(len as u64);
     std::iter::repeat_with(|| random.u8(..)).take(len).collect()
 }
 
 #[track_caller]
-fn assert_fails(ran: Ran, parts: &[&str]) {
+pub fn assert_fails(ran: Ran, parts: &[&str]) {
     assert_eq!((ran.code, ran.out.as_str()), (1, ""), "{}", ran.err);
     assert_mentions(&ran.err, parts);
 }

@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
@@ -80,6 +81,7 @@ type Hook = Arc<dyn Fn(&Request, Response) -> Response + Send + Sync>;
 
 struct State {
     folder: PathBuf,
+    has_webdav: AtomicBool,
     hook: Mutex<Hook>,
     log: Mutex<Vec<Request>>,
 }
@@ -96,6 +98,7 @@ impl Server {
         let url = format!("http://{}", listener.local_addr().unwrap());
         let state = Arc::new(State {
             folder: folder.as_ref().into(),
+            has_webdav: AtomicBool::new(false),
             hook: Mutex::new(Arc::new(|_, honest| honest)),
             log: Mutex::default(),
         });
@@ -112,6 +115,10 @@ impl Server {
 
     pub fn at(&self, path: &str) -> String {
         format!("{}/{path}", self.url)
+    }
+
+    pub fn speak_webdav(&self) {
+        self.state.has_webdav.store(true, Ordering::Relaxed);
     }
 
     pub fn hook(&self, hook: impl Fn(&Request, Response) -> Response + Send + Sync + 'static) {
@@ -161,7 +168,7 @@ fn converse(state: &State, mut stream: TcpStream, connection: usize) -> std::io:
             sent: 0,
         };
         let hook = state.hook.lock().unwrap().clone();
-        let mut response = hook(&request, honest_response(&state.folder, &request));
+        let mut response = hook(&request, honest_response(state, &request));
         if request.method == "HEAD" {
             response.body.clear();
         }
@@ -182,14 +189,19 @@ fn converse(state: &State, mut stream: TcpStream, connection: usize) -> std::io:
     Ok(())
 }
 
-fn honest_response(folder: &Path, request: &Request) -> Response {
+fn honest_response(state: &State, request: &Request) -> Response {
     let target = request.target.split('?').next().unwrap();
-    let path = folder.join(&*percent_decode_str(&target[1..]).decode_utf8_lossy());
+    let path = state
+        .folder
+        .join(&*percent_decode_str(&target[1..]).decode_utf8_lossy());
     let Ok(metadata) = fs::metadata(&path) else {
         return Response::new(404, "");
     };
     if request.method == "PROPFIND" {
-        return Response::new(405, "");
+        return match state.has_webdav.load(Ordering::Relaxed) {
+            true => multistatus(target, &path, request.header("Depth") == Some("1")),
+            false => Response::new(405, ""),
+        };
     }
     if metadata.is_dir() {
         return if target.ends_with('/') {
@@ -238,4 +250,33 @@ fn index_page(folder: &Path) -> Response {
         page += &format!("<a href=\"{name}{slash}\">x</a>\n");
     }
     Response::new(200, page + "</body></html>").with("Content-Type", "text/html")
+}
+
+fn multistatus(target: &str, path: &Path, with_entries: bool) -> Response {
+    let mut resources = vec![(target.to_owned(), path.to_owned())];
+    if with_entries {
+        for entry in fs::read_dir(path).unwrap().map(Result::unwrap) {
+            let name = entry.file_name().into_string().unwrap();
+            resources.push((
+                format!("{target}{}", utf8_percent_encode(&name, NON_ALPHANUMERIC)),
+                entry.path(),
+            ));
+        }
+    }
+    let mut text = String::from("<multistatus xmlns='DAV:'>");
+    for (href, path) in resources {
+        let metadata = path.metadata().unwrap();
+        let kind = if metadata.is_dir() {
+            "<collection/>"
+        } else {
+            ""
+        };
+        text += &format!(
+            "<response><href>{href}</href><propstat><prop><resourcetype>{kind}</resourcetype>\
+             <getcontentlength>{}</getcontentlength><getlastmodified>{}</getlastmodified></prop></propstat></response>",
+            metadata.len(),
+            httpdate::fmt_http_date(metadata.modified().unwrap())
+        );
+    }
+    Response::new(207, text + "</multistatus>")
 }

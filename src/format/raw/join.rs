@@ -21,7 +21,7 @@ pub fn sequence(members: &Arc<dyn Members>) -> Result<Node> {
         Json::new(),
     );
     folder.add_problems(&recording.problems);
-    dated(&**members, folder.into())
+    made_from_all(&**members, folder.into())
 }
 
 pub fn nodes_of_scan(members: &Arc<dyn Members>) -> Result<Node> {
@@ -65,11 +65,11 @@ pub fn nodes_of_scan(members: &Arc<dyn Members>) -> Result<Node> {
     let mut folder = join::coverage_folder(members, move || Ok(spans.clone()));
     scan_folder::add_entries(&mut folder, &Arc::new(joined.scan), more);
     folder.add_problems(&problems);
-    dated(&**members, folder.into())
+    made_from_all(&**members, folder.into())
 }
 
-fn dated(members: &dyn Members, node: Node) -> Result<Node> {
-    Ok(node.dated(join::pin_all(members, &Vec::from_iter(0..members.len()))?))
+fn made_from_all(members: &dyn Members, node: Node) -> Result<Node> {
+    Ok(node.made_from(join::pin_all(members, &Vec::from_iter(0..members.len()))?))
 }
 
 /// Also notes in `spans` what each of the `own` members covers.

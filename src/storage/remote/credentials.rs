@@ -4,7 +4,7 @@
 //! own list could otherwise have it sent anywhere.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use hashbrown::{HashMap, HashSet};
@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::failure::{Attempt, Failure};
 use crate::storage::NamedBy;
-use crate::storage::url::{SourceUrl, UrlSecret, site_of};
+use crate::storage::url::{SourceUrl, UrlSecret, site_of, tag_of};
 
 /// No server takes a longer header.
 const LONGEST_TOKEN: u64 = 64 << 10;
@@ -30,8 +30,8 @@ pub struct Credentials {
     /// It is looked for once, so that a file is never both open to all and fetched with a token.
     discovered: std::sync::OnceLock<Option<Token>>,
     named_sites: Mutex<HashSet<PathBuf>>,
-    /// Each is for its path and all below that.
-    secrets: Mutex<HashMap<PathBuf, UrlSecret>>,
+    /// By their tags.
+    secrets: Mutex<HashMap<String, UrlSecret>>,
 }
 
 impl Credentials {
@@ -45,36 +45,25 @@ impl Credentials {
     }
 
     pub fn introduce(&self, url: &SourceUrl, named_by: NamedBy) {
-        let site = site_of(&url.path);
         if named_by != NamedBy::RemoteList {
-            self.named_sites
-                .lock()
-                .get_or_insert_with(site, Path::to_owned);
+            self.named_sites.lock().insert(site_of(&url.path));
         }
-        if let Some(secret) = &url.secret {
-            let mut secrets = self.secrets.lock();
-            secrets.insert(url.path.clone(), secret.clone());
-            // A PATH may run on through a data file, so the file's own URL is not known yet.
-            if named_by == NamedBy::Argument {
-                secrets.insert(site.into(), secret.clone());
-            }
+        if let (Some(tag), Some(secret)) = (tag_of(&url.path), &url.secret) {
+            self.secrets.lock().insert(tag.into(), secret.clone());
         }
     }
 
-    /// Whether anything secret is sent to fetch `path`.
+    /// Whether anything secret may be sent to fetch `path`.
     pub fn apply_to(&self, path: &Path) -> bool {
         self.secret_for(path).is_some() || self.token_for(path).is_some()
     }
 
     pub fn secret_for(&self, path: &Path) -> Option<UrlSecret> {
-        let secrets = self.secrets.lock();
-        path.ancestors()
-            .find_map(|above| secrets.get(above))
-            .cloned()
+        self.secrets.lock().get(tag_of(path)?).cloned()
     }
 
     fn token_for(&self, path: &Path) -> Option<&Token> {
-        if !self.named_sites.lock().contains(site_of(path)) {
+        if !self.named_sites.lock().contains(&site_of(path)) {
             return None;
         }
         if path.starts_with("https:") {
@@ -153,12 +142,17 @@ impl Token {
 
 fn read_token(path: &Path) -> Attempt<String> {
     let place = format!("the token file {}", path.display());
+    let text = read_text(path).map_err(|error| Failure::new(format_args!("{place}: {error}")))?;
+    one_word(&text, &place)
+}
+
+fn read_text(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
-    let read =
-        File::open(path).and_then(|file| file.take(LONGEST_TOKEN + 1).read_to_end(&mut bytes));
-    read.map_err(|error| Failure::new(format_args!("{place}: {error}")))?;
+    File::open(path)?
+        .take(LONGEST_TOKEN + 1)
+        .read_to_end(&mut bytes)?;
     // A byte order mark, as Windows writes it, picks the encoding and is taken off.
-    one_word(&encoding_rs::UTF_8.decode(&bytes).0, &place)
+    Ok(encoding_rs::UTF_8.decode(&bytes).0.into_owned())
 }
 
 fn one_word(text: &str, place: &str) -> Attempt<String> {
@@ -174,7 +168,7 @@ fn one_word(text: &str, place: &str) -> Attempt<String> {
     Ok(token.into())
 }
 
-/// WLCG's bearer token discovery. A place that is missing or empty is passed over.
+/// WLCG's bearer token discovery. A place that is missing, or holds only white space, is passed over.
 fn discover() -> Option<Token> {
     if let Ok(text) = std::env::var("BEARER_TOKEN")
         && !text.trim().is_empty()
@@ -189,9 +183,8 @@ fn discover() -> Option<Token> {
     ];
     // The daemon leaves its working directory. A path that cannot be made absolute leads to no file.
     let mut files = places.into_iter().flatten().flat_map(std::path::absolute);
-    let found = files.find(|path| {
-        path.metadata()
-            .is_ok_and(|file| file.is_file() && file.len() > 0)
-    })?;
+    // A file that cannot be read is chosen, so that the request that needs it tells why.
+    let is_blank = |path: &Path| read_text(path).is_ok_and(|text| text.trim().is_empty());
+    let found = files.find(|path| path.is_file() && !is_blank(path))?;
     Some(Token::in_file(&found))
 }

@@ -23,6 +23,8 @@ pub struct Failure {
     pub wait: Option<Duration>,
     /// Whether it is a denial that no expired credential can explain.
     pub is_shut_out: bool,
+    /// Whether the server took the request, and hung up without an answer.
+    pub is_dropped: bool,
 }
 
 /// A URL as messages give it.
@@ -39,6 +41,7 @@ impl Failure {
             may_pass: false,
             wait: None,
             is_shut_out: false,
+            is_dropped: false,
         }
     }
 
@@ -95,6 +98,11 @@ impl Failure {
 
     pub fn is_denial(&self) -> bool {
         self.kind == ErrorKind::PermissionDenied
+    }
+
+    /// Whether the server has answered, and would answer the same again.
+    pub fn is_refusal(&self) -> bool {
+        !self.may_pass && self.status.is_some()
     }
 
     pub fn is_absence(&self) -> bool {

@@ -88,7 +88,7 @@ impl RemoteFile {
             .shared
             .sites_without_ranges
             .lock()
-            .contains(site_of(&self.path));
+            .contains(&site_of(&self.path));
         let Some(claim) = claims.claim(
             self.key,
             if comes_whole {
@@ -157,7 +157,7 @@ impl RemoteFile {
         let pages = &self.shared.pages;
         let start = wanted.start.clamp(piece.start, piece.end);
         let mut part = vec![0; (wanted.end.clamp(start, piece.end) - start) as usize];
-        match self.get_confirmed(&piece)? {
+        match self.get_whole(&piece)? {
             Body::Bytes { offset, bytes } => {
                 let len = part.len();
                 part.copy_from_slice(&bytes[(start - offset) as usize..][..len]);
@@ -174,6 +174,37 @@ impl RemoteFile {
             }
         }
         Ok(part)
+    }
+
+    /// A server may send only the start of a range, and is then asked for the rest.
+    fn get_whole(&self, piece: &Range<u64>) -> Attempt<Body> {
+        let mut start_of_piece = Vec::new();
+        for _ in 0..limits::REPLIES_FOR_A_RANGE {
+            let rest = piece.start + start_of_piece.len() as u64..piece.end;
+            let bytes = match self.get_confirmed(&rest)? {
+                Body::Bytes { offset, bytes }
+                    if offset == rest.start && bytes.len() as u64 <= rest.end - offset =>
+                {
+                    bytes
+                }
+                whole_file => return Ok(whole_file),
+            };
+            if start_of_piece.is_empty() {
+                start_of_piece = bytes;
+            } else {
+                start_of_piece.extend(bytes);
+            }
+            if start_of_piece.len() as u64 == piece.end - piece.start {
+                return Ok(Body::Bytes {
+                    offset: piece.start,
+                    bytes: start_of_piece,
+                });
+            }
+        }
+        Err(Failure::new(format_args!(
+            "one range passes the limit of {} replies",
+            limits::REPLIES_FOR_A_RANGE
+        )))
     }
 
     fn get_confirmed(&self, piece: &Range<u64>) -> Attempt<Body> {
@@ -233,11 +264,11 @@ impl RemoteFile {
         Ok(same_tag.is_some() || same_time.is_some() || !expected.has_validator())
     }
 
-    /// The length of the file by this reply. It fails unless the reply holds `piece`, or the whole file.
+    /// The length of the file by this reply. It fails unless the reply holds a start of `piece`, or the whole file.
     fn total_length(&self, reply: &Reply, piece: &Range<u64>) -> Attempt<u64> {
         match (reply.status(), reply.content_range()) {
             (StatusCode::PARTIAL_CONTENT, Some((range, total)))
-                if range == *piece || total != self.facts.len =>
+                if is_start_of(&range, piece) || total != self.facts.len =>
             {
                 Ok(total)
             }
@@ -254,14 +285,20 @@ impl RemoteFile {
 
     fn read_body(&self, reply: &mut Reply, piece: &Range<u64>) -> Attempt<Body> {
         let len = self.facts.len;
-        if reply.status() == StatusCode::PARTIAL_CONTENT || *piece == (0..len) {
+        let sent = match (reply.status(), reply.content_range()) {
+            (StatusCode::PARTIAL_CONTENT, Some((range, _))) => range,
+            _ => 0..len,
+        };
+        if is_start_of(&sent, piece) {
             return Ok(Body::Bytes {
-                offset: piece.start,
-                bytes: reply.read_exactly(piece.end - piece.start)?,
+                offset: sent.start,
+                bytes: reply.read_exactly(sent.end - sent.start)?,
             });
         }
         let site = site_of(&self.path);
-        if self.shared.sites_without_ranges.lock().insert(site.into()) {
+        // What an API makes for each request says nothing of how the site serves its files.
+        let is_telling = !reply.is_from_api() || len > SMALL_FILE;
+        if is_telling && self.shared.sites_without_ranges.lock().insert(site.clone()) {
             let warning = format!(
                 "{} ignores Range, so each file that is touched is downloaded whole",
                 site.display()
@@ -284,6 +321,10 @@ impl RemoteFile {
         reply.stream_exactly(len, |offset, bytes| Ok(copy.write_at(offset, bytes)?))?;
         Ok(Body::WholeOnDisk(copy))
     }
+}
+
+fn is_start_of(part: &Range<u64>, whole: &Range<u64>) -> bool {
+    !part.is_empty() && part.start == whole.start && part.end <= whole.end
 }
 
 impl OpenFile for RemoteFile {

@@ -10,9 +10,11 @@ mod credentials;
 mod failure;
 mod file;
 mod index_page;
+mod listing;
 mod multistatus;
 mod pages;
 mod pelican;
+mod redirects;
 mod reply;
 mod retry;
 mod transport;
@@ -25,7 +27,7 @@ use std::time::SystemTime;
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
-use super::url::{SourceUrl, site_of};
+use super::url::{SourceUrl, top_of};
 use super::{
     Access, EntryKind, FileIdentity, FileVersion, ListedName, NamedBy, OpenFile, Route, Space,
     Stat, Storage, Waypoint,
@@ -60,7 +62,7 @@ impl RemoteStorage {
         let shared = Shared {
             runtime: runtime.clone(),
             client: Client::new(runtime),
-            catalogue: Catalogue::new(runtime.settings.refresh),
+            catalogue: Catalogue::new(runtime),
             pages: Pages::new(runtime),
             claims: Claims::default(),
             sites_without_ranges: Mutex::default(),
@@ -128,7 +130,7 @@ impl Storage for RemoteStorage {
     ) -> io::Result<(Stat, Route)> {
         let stat = self.stat(path)?;
         let gate = Waypoint {
-            identity: identity(site_of(path)),
+            identity: identity(top_of(path)),
             access: self.access(path, true),
         };
         let entry = Waypoint {
@@ -175,5 +177,32 @@ impl Storage for RemoteStorage {
 
     fn stop_threads(&self) {
         self.shared.client.stop_threads();
+    }
+}
+
+/// Takes `bytes` for an index page. Only a panic, a hang or a name that no file can have is a fault.
+#[cfg(any(test, fuzzing))]
+pub fn exercise_index_page(mut bytes: &[u8]) {
+    let folder = url::Url::parse("http://host/a%20b/").unwrap();
+    if let Ok(page) = index_page::parse(&folder, &mut bytes) {
+        assert_possible_names(&page.entries);
+    }
+}
+
+/// Likewise for a reply to PROPFIND.
+#[cfg(any(test, fuzzing))]
+pub fn exercise_propfind(bytes: &[u8]) {
+    for is_encoded in [true, false] {
+        if let Ok(entries) = multistatus::parse("/a%20b/", is_encoded, &mut &*bytes) {
+            assert_possible_names(&entries);
+        }
+    }
+}
+
+#[cfg(any(test, fuzzing))]
+fn assert_possible_names(entries: &listing::Entries) {
+    for entry in &entries.all {
+        let name = entry.listed.name.as_encoded_bytes();
+        assert!(super::url::file_name(name.into()).is_some(), "{name:?}");
     }
 }

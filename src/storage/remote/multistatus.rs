@@ -1,26 +1,24 @@
 //! The reply to a PROPFIND (RFC 4918).
 
-use std::ffi::OsString;
+use std::cell::Cell;
+use std::io::{self, BufReader, Read};
 
 use percent_encoding::percent_decode_str;
 use quick_xml::NsReader;
 use quick_xml::events::Event;
 use quick_xml::name::{Namespace, ResolveResult};
 use reqwest::StatusCode;
-use reqwest::header::SERVER;
 
-use super::catalogue::{FileFacts, Found, too_large};
 use super::failure::{Attempt, Failure};
+use super::listing::{Entries, Entry, ShortTokens};
 use super::reply::{Reply, http_date};
 use crate::base::limits;
 use crate::base::text::decode_text;
+use crate::storage::EntryKind;
 use crate::storage::url::file_name;
 
-pub struct Entry {
-    pub name: OsString,
-    /// None if the reply names it, and tells nothing of it.
-    pub found: Option<Found>,
-}
+/// The names in a path.
+type Names = Vec<Vec<u8>>;
 
 /// One `response` element.
 #[derive(Default)]
@@ -32,23 +30,20 @@ struct Resource {
 }
 
 impl Resource {
-    fn found(&self, reply: &Reply) -> Attempt<Option<Found>> {
-        if self.is_collection {
-            return Ok(Some(Found::Folder));
-        }
+    fn add_to(&self, entries: &mut Entries, name: std::ffi::OsString) -> Result<(), String> {
         match self.length.trim().parse() {
-            Ok(len) if len > limits::REMOTE_FILE_BYTES => Err(too_large(reply)),
-            Ok(len) => Ok(Some(Found::File(FileFacts {
-                len,
-                modified: http_date(&self.modified),
-                tag: None,
-            }))),
-            Err(_) => Ok(None),
+            _ if self.is_collection => entries.push(name, Some(EntryKind::Directory), None),
+            Ok(len) => entries.push(
+                name,
+                Some(EntryKind::File),
+                Some((len, http_date(&self.modified))),
+            ),
+            // The reply names it, and tells nothing of it.
+            Err(_) => entries.push(name, None, None),
         }
     }
 
-    /// The names in its path.
-    fn names(&self, is_encoded: bool) -> Vec<Vec<u8>> {
+    fn names(&self, is_encoded: bool) -> Names {
         let path = match self.href.trim_start().split_once("://") {
             Some((scheme, rest)) if !scheme.contains('/') => {
                 rest.find('/').map_or("", |at| &rest[at..])
@@ -67,78 +62,91 @@ fn segments(path: &str) -> impl Iterator<Item = &str> {
     path.split('/').filter(|segment| !segment.is_empty())
 }
 
-fn decoded_names(path: &str) -> Vec<Vec<u8>> {
+fn decoded_names(path: &str) -> Names {
     segments(path)
         .map(|segment| percent_decode_str(segment).collect())
         .collect()
 }
 
-/// For `Depth: 0`.
-pub fn own_entry_in(mut reply: Reply) -> Attempt<Found> {
-    let resources = read_resources(&mut reply)?;
-    let found = match resources.first() {
-        Some(own) => own.found(&reply)?,
-        None => None,
-    };
-    found.ok_or_else(|| reply.fault("the reply to PROPFIND does not tell its size"))
+/// For `Depth: 0`. The entry has no name.
+pub fn own_entry_in(reply: &mut Reply) -> Attempt<Option<Entry>> {
+    let mut entries = Entries::default();
+    parse_reply(reply, |body| {
+        for_each_resource(body, |own| own.add_to(&mut entries, "".into()))
+    })?;
+    Ok(entries.all.pop())
 }
 
-/// For `Depth: 1`. Only what lies directly in the folder counts.
-pub fn entries_in(mut reply: Reply) -> Attempt<Vec<Entry>> {
-    let resources = read_resources(&mut reply)?;
+/// For `Depth: 1`.
+pub fn entries_in(reply: &mut Reply) -> Attempt<Entries> {
     // XRootD gives names as they are, against the RFC.
-    let is_encoded = !reply
-        .header(SERVER)
-        .is_some_and(|name| name.to_ascii_lowercase().starts_with("xrootd"));
-    let mut folder = decoded_names(reply.url.path());
-    let mut paths: Vec<_> = resources
-        .iter()
-        .map(|resource| resource.names(is_encoded))
-        .collect();
-    // Behind a proxy or a director the server knows the folder by another path. It is then the one that comes first.
-    if !paths.iter().any(|path| path.starts_with(&folder)) {
-        match resources.first() {
-            Some(first) if first.is_collection => folder = paths[0].clone(),
-            _ => return Err(reply.fault("the reply to PROPFIND is not about this folder")),
-        }
-    }
-    let mut entries = Vec::new();
-    for (resource, path) in resources.iter().zip(&mut paths) {
-        if let Some(name) = path.pop().and_then(file_name)
-            && *path == folder
-        {
-            entries.push(Entry {
-                name,
-                found: resource.found(&reply)?,
-            });
-        }
-    }
-    Ok(entries)
+    let is_encoded = !reply.is_from_xrootd();
+    let folder = reply.url.path().to_owned();
+    parse_reply(reply, |body| parse(&folder, is_encoded, body))
 }
 
-fn read_resources(reply: &mut Reply) -> Attempt<Vec<Resource>> {
+fn parse_reply<T>(
+    reply: &mut Reply,
+    parse: impl FnOnce(&mut dyn Read) -> Result<T, String>,
+) -> Attempt<T> {
     if reply.status() != StatusCode::MULTI_STATUS {
         return Err(Failure::from_status(&reply.url, reply.status(), None));
     }
-    let body = reply.read_up_to(limits::LISTING_BYTES)?;
-    parse(&decode_text(&body)).map_err(|cause| {
-        reply.fault(format_args!(
-            "the reply to PROPFIND is broken: {cause:.200}"
-        ))
+    reply.parse_body(limits::LISTING_BYTES, |body| {
+        parse(body).map_err(|cause| format!("the reply to PROPFIND cannot be used: {cause:.200}"))
     })
 }
 
+/// Only what lies directly in the folder counts.
+///
+/// Behind a proxy or a director the server knows the folder by another path. If nothing in the reply is in or below
+/// the path that was asked for, the folder is the one that comes first.
+pub fn parse(asked_path: &str, is_encoded: bool, input: &mut dyn Read) -> Result<Entries, String> {
+    let asked = decoded_names(asked_path);
+    let mut folder = None;
+    let mut is_first = true;
+    let mut entries = Entries::default();
+    for_each_resource(input, |resource| {
+        let mut path = resource.names(is_encoded);
+        if path.starts_with(&asked) && folder.as_ref() != Some(&asked) {
+            folder = Some(asked.clone());
+            entries = Entries::default();
+        } else if is_first && resource.is_collection {
+            folder = Some(path.clone());
+        }
+        is_first = false;
+        match path.pop().and_then(file_name) {
+            Some(name) if Some(path) == folder => resource.add_to(&mut entries, name),
+            _ => Ok(()),
+        }
+    })?;
+    match folder {
+        Some(_) => Ok(entries),
+        None => Err("it is not about this folder".into()),
+    }
+}
+
 /// Elements are matched by namespace, since each server has prefixes of its own.
-fn parse(text: &str) -> Result<Vec<Resource>, String> {
-    let mut reader = NsReader::from_str(text);
+fn for_each_resource(
+    input: &mut dyn Read,
+    mut each: impl FnMut(Resource) -> Result<(), String>,
+) -> Result<(), String> {
+    let unparsed = Cell::new(0);
+    let input = ShortTokens {
+        input: &mut AsUtf8::new(input),
+        unparsed: &unparsed,
+        limit: limits::PROPFIND_TOKEN_BYTES,
+    };
+    let mut reader = NsReader::from_reader(BufReader::new(input));
     reader.config_mut().expand_empty_elements = true;
-    let mut resources = Vec::new();
+    let mut buffer = Vec::new();
     let mut current = Resource::default();
     let mut content = String::new();
     let mut depth = 0;
     loop {
+        buffer.clear();
         let (namespace, event) = reader
-            .read_resolved_event()
+            .read_resolved_event_into(&mut buffer)
             .map_err(|error| error.to_string())?;
         let is_dav = namespace == ResolveResult::Bound(Namespace("DAV:"));
         match event {
@@ -147,6 +155,7 @@ fn parse(text: &str) -> Result<Vec<Resource>, String> {
             }
             Event::Start(_) => {
                 depth += 1;
+                unparsed.set(0);
                 content.clear();
             }
             Event::Text(text) => content += &text.xml10_content(),
@@ -158,28 +167,68 @@ fn parse(text: &str) -> Result<Vec<Resource>, String> {
             }
             Event::End(tag) => {
                 depth -= 1;
+                unparsed.set(0);
                 let text = std::mem::take(&mut content);
                 match tag.local_name().as_ref() {
                     _ if !is_dav => {}
-                    "multistatus" => return Ok(resources),
-                    "response" if resources.len() == limits::LISTING_ENTRIES => {
-                        return Err(format!(
-                            "it passes the limit of {} entries",
-                            limits::LISTING_ENTRIES
-                        ));
-                    }
-                    "response" => resources.push(std::mem::take(&mut current)),
+                    "multistatus" => return Ok(()),
+                    "response" => each(std::mem::take(&mut current))?,
                     // A lock's owner has one too, further in.
                     "href" if current.href.is_empty() => current.href = text,
                     "collection" => current.is_collection = true,
+                    // This is how a server says that it has stopped before the last entry.
+                    "status" if text.contains(" 507") => {
+                        return Err("the server has cut it short".into());
+                    }
                     // A property that the server lacks is named again, with no text.
-                    "getcontentlength" => current.length += &text,
-                    "getlastmodified" => current.modified += &text,
+                    _ if text.trim().is_empty() => {}
+                    "getcontentlength" => current.length = text,
+                    "getlastmodified" => current.modified = text,
                     _ => {}
                 }
             }
             Event::Eof => return Err("it ends before its multistatus does".into()),
             _ => {}
         }
+    }
+}
+
+/// Text of no stated encoding as UTF-8, by the rule of [`decode_text`].
+struct AsUtf8<'a> {
+    input: &'a mut dyn Read,
+    /// The start of a character whose end has not arrived.
+    unfinished: Vec<u8>,
+    decoded: io::Cursor<Vec<u8>>,
+}
+
+impl<'a> AsUtf8<'a> {
+    const PIECE: u64 = 16 << 10;
+
+    fn new(input: &'a mut dyn Read) -> Self {
+        Self {
+            input,
+            unfinished: Vec::new(),
+            decoded: io::Cursor::default(),
+        }
+    }
+}
+
+impl Read for AsUtf8<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.decoded.position() == self.decoded.get_ref().len() as u64 {
+            let mut bytes = std::mem::take(&mut self.unfinished);
+            let len = (&mut self.input)
+                .take(Self::PIECE)
+                .read_to_end(&mut bytes)?;
+            if len as u64 == Self::PIECE {
+                let invalid_end = bytes
+                    .utf8_chunks()
+                    .last()
+                    .map_or(0, |chunk| chunk.invalid().len());
+                self.unfinished = bytes.split_off(bytes.len() - invalid_end);
+            }
+            self.decoded = io::Cursor::new(decode_text(&bytes).into_owned().into_bytes());
+        }
+        self.decoded.read(buffer)
     }
 }

@@ -1,6 +1,6 @@
 //! A server's reply: its headers, and a body that is read whole or not at all.
 
-use std::io::Read;
+use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -20,18 +20,38 @@ const SLOWEST_BYTES_PER_SECOND: u64 = 4 << 10;
 /// A body of up to this size is read though nobody wants it, since that keeps the connection.
 const DRAINED_BYTES: u64 = 16 << 10;
 
+/// Content encodings, with the extension of a file that is stored in each.
+const STORED_ENCODINGS: [(&str, &str); 6] = [
+    ("gzip", ".gz"),
+    ("gzip", ".tgz"),
+    ("bzip2", ".bz2"),
+    ("xz", ".xz"),
+    ("zstd", ".zst"),
+    ("compress", ".z"),
+];
+
 pub struct Reply {
     pub url: Url,
+    /// Whether a redirect has led to a URL that ends in another name than the one asked for.
+    pub is_renamed: bool,
+    /// Whether one of Pelican's caches has answered in place of the origin.
+    pub is_from_cache: bool,
     runtime: Arc<Runtime>,
     response: Response,
+    arrived: Instant,
+    bytes_read: u64,
 }
 
 impl Reply {
     pub fn new(runtime: &Arc<Runtime>, url: &Url, response: Response) -> Self {
         Self {
             url: url.clone(),
+            is_renamed: false,
+            is_from_cache: false,
             runtime: runtime.clone(),
             response,
+            arrived: Instant::now(),
+            bytes_read: 0,
         }
     }
 
@@ -81,9 +101,58 @@ impl Reply {
         http_date(self.header(header::LAST_MODIFIED)?)
     }
 
-    pub fn is_html(&self) -> bool {
+    fn has_type(&self, word: &str) -> bool {
         self.header(header::CONTENT_TYPE)
-            .is_some_and(|kind| kind.to_ascii_lowercase().contains("html"))
+            .is_some_and(|kind| kind.to_ascii_lowercase().contains(word))
+    }
+
+    pub fn is_html(&self) -> bool {
+        self.has_type("html")
+    }
+
+    /// Whether it is XML or JSON that has been made for this request, as an API makes it.
+    pub fn is_from_api(&self) -> bool {
+        (self.has_type("xml") || self.has_type("json")) && self.last_modified().is_none()
+    }
+
+    pub fn is_from_xrootd(&self) -> bool {
+        self.header(header::SERVER)
+            .is_some_and(|name| name.to_ascii_lowercase().starts_with("xrootd"))
+    }
+
+    /// The target and the parameters of each link in the header `Link: <URL>; rel="next", ...`.
+    pub fn links(&self) -> impl Iterator<Item = (&str, &str)> {
+        let links = self
+            .headers(header::LINK)
+            .flat_map(|header| header.split('<'));
+        links.filter_map(|link| link.split_once('>'))
+    }
+
+    /// For how long the server says that this reply may be used again. None if it does not say.
+    pub fn lifetime(&self) -> Option<Duration> {
+        let directives = self
+            .headers(header::CACHE_CONTROL)
+            .flat_map(|header| header.split(','));
+        let mut max_age = None;
+        for directive in directives.map(|directive| directive.trim().to_ascii_lowercase()) {
+            if directive == "no-store" || directive == "no-cache" {
+                return Some(Duration::ZERO);
+            }
+            if let Some(seconds) = directive.strip_prefix("max-age=") {
+                // As RFC 9111 has it, what cannot be understood has expired.
+                max_age = Some(
+                    seconds
+                        .trim_matches('"')
+                        .parse()
+                        .map_or(Duration::ZERO, Duration::from_secs),
+                );
+            }
+        }
+        max_age.or_else(|| {
+            let expires = http_date(self.header(header::EXPIRES)?);
+            let left = expires.map(|expires| expires.duration_since(SystemTime::now()));
+            Some(left.map_or(Duration::ZERO, |left| left.unwrap_or(Duration::ZERO)))
+        })
     }
 
     /// Whether a cut would be noticed. A body of no stated length just ends when the connection does.
@@ -112,13 +181,23 @@ impl Reply {
         }
         let encoding = self
             .headers(header::CONTENT_ENCODING)
-            .find(|name| !name.eq_ignore_ascii_case("identity"));
+            .find(|name| !name.eq_ignore_ascii_case("identity") && !self.is_stored_with(name));
         match encoding {
             Some(name) => Err(self.fault(format_args!(
                 "the server sends it with Content-Encoding {name:.40}, and not as it is"
             ))),
             None => Ok(self),
         }
+    }
+
+    /// Whether the file's own name says that it has this encoding. Apache then names it, and sends the file as it is.
+    fn is_stored_with(&self, encoding: &str) -> bool {
+        let encoding = encoding.to_ascii_lowercase();
+        let path = self.url.path().to_ascii_lowercase();
+        let is_named = |(name, extension): &(&str, &str)| {
+            encoding.trim_start_matches("x-") == *name && path.ends_with(extension)
+        };
+        STORED_ENCODINGS.iter().any(is_named)
     }
 
     fn retry_after(&self) -> Option<Duration> {
@@ -182,50 +261,84 @@ impl Reply {
         Ok(body)
     }
 
-    /// A body of any length up to `limit`.
-    pub fn read_up_to(&mut self, limit: u64) -> Attempt<Vec<u8>> {
-        let url = self.url.clone();
-        let too_long = || {
-            Failure::lasting(
-                &url,
-                format_args!("the reply passes the limit of {}", limits::in_bytes(limit)),
-            )
-        };
+    /// Hands a body of up to `limit` bytes to `parse` as it arrives. `parse` fails with a cause in words.
+    pub fn parse_body<T>(
+        &mut self,
+        limit: u64,
+        parse: impl FnOnce(&mut dyn Read) -> Result<T, String>,
+    ) -> Attempt<T> {
         if self.content_length().is_some_and(|len| len > limit) {
-            return Err(too_long());
+            return Err(self.too_long(limit));
         }
-        let mut body = Vec::new();
-        self.read_body(|bytes| {
-            if (body.len() + bytes.len()) as u64 > limit {
-                return Err(too_long());
-            }
-            body.extend_from_slice(bytes);
-            Ok(())
-        })?;
-        Ok(body)
+        let mut body = Body {
+            reply: self,
+            limit,
+            failure: None,
+        };
+        let parsed = parse(&mut body);
+        if parsed.is_ok() {
+            // A failure is noted in `body`. Reading to the end shows a cut, and keeps the connection.
+            io::copy(&mut body, &mut io::sink()).ok();
+        }
+        match body.failure {
+            Some(failure) => Err(failure),
+            None => parsed.map_err(|cause| self.fault(cause)),
+        }
+    }
+
+    fn too_long(&self, limit: u64) -> Failure {
+        self.fault(format_args!(
+            "the reply passes the limit of {}",
+            limits::in_bytes(limit)
+        ))
     }
 
     fn read_body(&mut self, mut each: impl FnMut(&[u8]) -> Attempt<()>) -> Attempt<()> {
-        let started = Instant::now();
         let mut buffer = vec![0; READ_BYTES];
-        let mut total = 0;
         loop {
-            let outcome = self.response.read(&mut buffer);
-            let len = outcome.map_err(|error| Failure::from_transport(&self.url, &error))?;
-            if len == 0 {
-                return Ok(());
-            }
-            self.runtime.counters.bytes_fetched.add(len as u64);
-            each(&buffer[..len])?;
-            total += len as u64;
-            if started.elapsed()
-                > self.runtime.settings.timeout
-                    + Duration::from_secs(total / SLOWEST_BYTES_PER_SECOND)
-            {
-                return Err(Failure::passing(&self.url, "the reply arrives too slowly"));
+            match self.read_some(&mut buffer)? {
+                0 => return Ok(()),
+                len => each(&buffer[..len])?,
             }
         }
     }
+
+    fn read_some(&mut self, buffer: &mut [u8]) -> Attempt<usize> {
+        let outcome = self.response.read(buffer);
+        let len = outcome.map_err(|error| Failure::from_transport(&self.url, &error))?;
+        self.runtime.counters.bytes_fetched.add(len as u64);
+        self.bytes_read += len as u64;
+        let earned = Duration::from_secs(self.bytes_read / SLOWEST_BYTES_PER_SECOND);
+        if len > 0 && self.arrived.elapsed() > self.runtime.settings.timeout + earned {
+            return Err(Failure::passing(&self.url, "the reply arrives too slowly"));
+        }
+        Ok(len)
+    }
+}
+
+/// A body for a parser. It keeps its own failure, which the parser would flatten to words.
+struct Body<'a> {
+    reply: &'a mut Reply,
+    limit: u64,
+    failure: Option<Failure>,
+}
+
+impl Read for Body<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.failure = Some(match self.reply.read_some(buffer) {
+            Ok(len) if self.reply.bytes_read <= self.limit => return Ok(len),
+            Ok(_) => self.reply.too_long(self.limit),
+            Err(failure) => failure,
+        });
+        Err(io::ErrorKind::Other.into())
+    }
+}
+
+/// The value of `name=` among the parameters of a header.
+pub fn parameter<'a>(parameters: &'a str, name: &str) -> Option<&'a str> {
+    let mut words = parameters.split([';', ',']);
+    let value = words.find_map(|word| word.trim().strip_prefix(name))?;
+    Some(value.trim_matches('"'))
 }
 
 /// None for what is no date, which then tells as little as a missing one.

@@ -16,6 +16,7 @@ use super::retry::longest_silence;
 use crate::runtime::Runtime;
 
 const USER_AGENT: &str = concat!("gwfs/", env!("CARGO_PKG_VERSION"));
+const PROPFIND: &str = "PROPFIND";
 const IDLE_CONNECTION: Duration = Duration::from_secs(30);
 /// Redirects can lead to ever new servers, so only this many are remembered.
 const MOST_SERVERS: usize = 4096;
@@ -25,6 +26,33 @@ pub struct Request {
     pub method: Method,
     pub header: Option<(HeaderName, String)>,
     pub target: Target,
+}
+
+impl Request {
+    pub fn propfind(target: Target, depth: u8) -> Self {
+        Self {
+            method: Method::from_bytes(PROPFIND.as_bytes()).expect("it is a valid method"),
+            header: Some((HeaderName::from_static("depth"), depth.to_string())),
+            target,
+        }
+    }
+
+    pub fn plain(method: Method, target: Target) -> Self {
+        Self {
+            method,
+            header: None,
+            target,
+        }
+    }
+
+    pub fn is_propfind(&self) -> bool {
+        self.method == PROPFIND
+    }
+
+    /// Whether it asks for bytes of a file whose version is known, and to which the reply will be held.
+    pub fn is_read(&self) -> bool {
+        self.method == Method::GET && self.target == Target::File && self.header.is_some()
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -85,7 +113,9 @@ impl Transport {
                 // A host that has never been reached is most likely misspelt, and the user should hear so at once.
                 let is_unknown =
                     error.is_connect() && !error.is_timeout() && !answered.contains(&url.origin());
+                let is_dropped = !error.is_connect() && !error.is_timeout();
                 let mut failure = Failure::from_transport(url, &error.without_url());
+                failure.is_dropped = is_dropped;
                 failure.may_pass &= !is_unknown;
                 Err(failure)
             }

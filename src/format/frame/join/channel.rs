@@ -5,12 +5,12 @@
 use std::sync::Arc;
 
 use super::survey::{ChannelSurvey, FileSurvey, PlacedPiece};
-use super::{Archive, unsurveyed};
+use super::{Archive, members_of, unsurveyed};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::once::OnceResult;
 use crate::format::frame::channel::ChannelPieces;
 use crate::format::frame::piece::Piece;
-use crate::join::{Claim, TRIES};
+use crate::join::{Claim, TRIES, pin_all};
 use crate::model::{GpsTime, Joined, Json, Node, PiecewiseSeries, Series, Span, object};
 use crate::slice::Slice;
 
@@ -29,6 +29,14 @@ pub struct Example {
     pub info: Json,
     /// There is at least one.
     pub pieces: Vec<Piece>,
+}
+
+impl Example {
+    /// The time of its first sample, from which `+S` counts.
+    fn first_time(&self) -> GpsTime {
+        let recorded = self.pieces.iter().find(|piece| !piece.rows.is_empty());
+        recorded.unwrap_or(&self.pieces[0]).span().start
+    }
 }
 
 impl JoinedChannel {
@@ -63,7 +71,7 @@ impl JoinedChannel {
                 Surveyed::No,
             ));
         }
-        let modified = self.archive.pin(&claims)?;
+        let files = pin_all(self.archive.members(), &Vec::from_iter(members_of(&claims)))?;
         let survey = ChannelSurvey::read(&self.archive, &claims, &self.entry)?;
         problems.extend(&survey.problems());
         let Some((name, info)) = survey
@@ -75,31 +83,41 @@ impl JoinedChannel {
             return Err(self.has_no_numbers());
         };
         let parts = self.parts(name, info, survey.pieces.iter());
-        Ok(listing(name, info, parts, problems, Surveyed::Yes).dated(modified))
+        Ok(listing(name, info, parts, problems, Surveyed::Yes).made_from(files))
     }
 
     fn slice(&self, slice: &Slice) -> Result<Node> {
-        let slice = slice.counted_from(|| self.first_time())?;
-        let reach = slice.reach();
-        let mut claims = self.archive.timeline.overlapping(&reach);
+        let mut used = Vec::new();
+        let slice = slice.counted_from(|| {
+            let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
+            used.push(example.member);
+            Ok(example.first_time())
+        })?;
+        let claims = self.archive.timeline.overlapping(&slice.reach());
         let series = if claims.is_empty() || self.archive.may_survey(&claims)? {
-            self.surveyed_slice(&slice, &mut claims)?
+            self.surveyed_slice(&slice, claims, &mut used)?
         } else {
-            self.unsurveyed_slice(&slice, &claims)?
+            self.unsurveyed_slice(&slice, &claims, &mut used)?
         };
-        Ok(Node::from(series).dated(self.archive.pin(&claims)?))
+        Ok(Node::from(series).made_from(pin_all(self.archive.members(), &used)?))
     }
 
-    /// Adds to `claims` any further files that it has looked at.
-    fn surveyed_slice<'a>(&'a self, slice: &Slice, claims: &mut Vec<&'a Claim>) -> Result<Series> {
+    /// Adds to `used` the files that it has looked at.
+    fn surveyed_slice<'a>(
+        &'a self,
+        slice: &Slice,
+        mut claims: Vec<&'a Claim>,
+        used: &mut Vec<usize>,
+    ) -> Result<Series> {
         let reach = slice.reach();
-        let mut survey = ChannelSurvey::read(&self.archive, claims, &self.entry)?;
+        let mut survey = ChannelSurvey::read(&self.archive, &claims, &self.entry)?;
         if !survey.sampled.covers(&reach) {
             // A channel may lag its frames, and a file may hold more than its name says.
             claims.extend(self.archive.timeline.just_before(reach.start));
             claims.extend(self.archive.timeline.just_after(reach.end));
-            survey = ChannelSurvey::read(&self.archive, claims, &self.entry)?;
+            survey = ChannelSurvey::read(&self.archive, &claims, &self.entry)?;
         }
+        used.extend(members_of(&claims));
         survey.require_no_doubt(&reach)?;
 
         let mut touched: Vec<&PlacedPiece> = survey
@@ -122,6 +140,7 @@ impl JoinedChannel {
             Some(_) => return Err(self.has_no_numbers()),
             None => {
                 let example = self.earliest()?.ok_or_else(|| self.not_in_these_files())?;
+                used.push(example.member);
                 let placed = PlacedPiece {
                     member: example.member,
                     piece: example.pieces[0].clone(),
@@ -132,7 +151,12 @@ impl JoinedChannel {
         slice.apply_to_parts(&parts)
     }
 
-    fn unsurveyed_slice(&self, slice: &Slice, touched: &[&Claim]) -> Result<Series> {
+    fn unsurveyed_slice(
+        &self,
+        slice: &Slice,
+        touched: &[&Claim],
+        used: &mut Vec<usize>,
+    ) -> Result<Series> {
         let own_example = self.first_example(touched.iter().copied().take(TRIES))?;
         let example = match &own_example {
             Some(example) => example,
@@ -144,6 +168,8 @@ impl JoinedChannel {
             .archive
             .timeline
             .overlapping(&(reach.start.plus(-1.0)..reach.end.plus(1.0)));
+        used.push(example.member);
+        used.extend(members_of(&claims));
         slice.apply(&unsurveyed::series(
             &self.archive,
             &self.entry,
@@ -178,13 +204,6 @@ impl JoinedChannel {
             }
         }
         parts
-    }
-
-    /// The time of the channel's first sample, from which `+S` counts.
-    fn first_time(&self) -> Result<GpsTime> {
-        let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
-        let recorded = example.pieces.iter().find(|piece| !piece.rows.is_empty());
-        Ok(recorded.unwrap_or(&example.pieces[0]).span().start)
     }
 
     /// The channel in the earliest file that has it, as far as a survey may look.

@@ -9,7 +9,6 @@ mod survey;
 mod unsurveyed;
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
@@ -20,7 +19,7 @@ use crate::base::limits;
 use crate::base::once::OnceResult;
 use crate::format::FormatCaches;
 use crate::join::{self, Claim, Members, OpenMembers, TRIES, Timeline, catch_unusable};
-use crate::model::{EntryNames, Group, Kind, Node, Visitor};
+use crate::model::{EntryNames, Group, Kind, MemberSet, Node, Visitor};
 use crate::runtime::Survey;
 use channel::JoinedChannel;
 
@@ -109,12 +108,10 @@ impl Archive {
             None => Ok(0),
         }
     }
+}
 
-    /// Fixes the versions of these files, and gives the time of the latest change to any.
-    fn pin(&self, claims: &[&Claim]) -> Result<SystemTime> {
-        let wanted: Vec<usize> = claims.iter().map(|claim| claim.member).collect();
-        join::pin_all(self.members(), &wanted)
-    }
+fn members_of<'a>(claims: &'a [&Claim]) -> impl Iterator<Item = usize> + 'a {
+    claims.iter().map(|claim| claim.member)
 }
 
 /// `channels/`. Only listing it surveys the whole data set; a name that the first file has costs that file.
@@ -125,6 +122,8 @@ struct Channels {
 
 struct ChannelListing {
     names: EntryNames,
+    /// For each name, the first file that has it.
+    first_members: Vec<usize>,
     /// Whether every file was looked at, and not only those at the ends.
     is_complete: bool,
     /// Why no file has given a name.
@@ -164,8 +163,10 @@ impl Channels {
         let mut in_order: Vec<(String, FirstSight)> = seen.into_inner().into_iter().collect();
         in_order.sort_unstable_by_key(|(_, sight)| *sight);
         let mut names = EntryNames::default();
-        for (name, _) in &in_order {
+        let mut first_members = Vec::new();
+        for (name, (place, _)) in &in_order {
             names.include_entry(name);
+            first_members.push(claims[*place].member);
         }
         let mut problems = Problems::default();
         if in_order.is_empty() {
@@ -173,32 +174,44 @@ impl Channels {
                 problems.push(error);
             }
         }
-        let _charge = runtime.memory.charge(names.footprint());
+        let _charge = runtime
+            .memory
+            .charge(names.footprint() + size_of_val(&first_members[..]));
         Ok(ChannelListing {
             names,
+            first_members,
             is_complete,
             problems,
             _charge,
         })
     }
 
-    fn may_have(&self, name: &str) -> Result<bool> {
+    /// A file that has this channel. It is one at an end of the data set, if that will do.
+    fn member_with(&self, name: &str) -> Result<Option<usize>> {
         let claims = &self.archive.timeline.claims;
         let files = &self.archive.files;
-        let has_it = |found: Option<(&Claim, Arc<FrameFile>)>| {
-            found.is_some_and(|(_, file)| file.index.names.position(name).is_some())
+        let if_it_has = |found: Option<(&Claim, Arc<FrameFile>)>| {
+            let (claim, file) = found?;
+            file.index.names.position(name).map(|_| claim.member)
         };
-        if has_it(files.first_usable(claims)?) || has_it(files.first_usable(claims.iter().rev())?) {
-            return Ok(true);
+        if let Some(first) = if_it_has(files.first_usable(claims)?) {
+            return Ok(Some(first));
         }
-        // Shells and file managers probe for such names in every directory. That must not cost a survey.
-        if name.starts_with('.') {
-            return Ok(false);
+        if let Some(last) = if_it_has(files.first_usable(claims.iter().rev())?) {
+            return Ok(Some(last));
+        }
+        if is_probe(name) {
+            return Ok(None);
         }
         let listing = self.listing()?;
-        // A file that has not been looked at may have any channel. A slice of it will find out.
-        Ok(listing.names.position(name).is_some() || (!listing.is_complete && name != ERRORS))
+        let position = listing.names.position(name);
+        Ok(position.map(|position| listing.first_members[position]))
     }
+}
+
+/// Shells and file managers probe for such names in every directory. That must not cost a survey.
+fn is_probe(name: &str) -> bool {
+    name.starts_with('.')
 }
 
 /// Files are surveyed in any order, so the earliest sight of each name is kept to give the listing its order.
@@ -225,8 +238,13 @@ impl Group for Channels {
     }
 
     fn child(&self, name: &str) -> Result<Node> {
-        if self.may_have(name)? {
-            return Ok(JoinedChannel::directory(&self.archive, name));
+        let channel = || JoinedChannel::directory(&self.archive, name);
+        if let Some(member) = self.member_with(name)? {
+            return Ok(channel().made_from(MemberSet::naming(member)));
+        }
+        // A file that has not been looked at may have any channel. A slice of it will find out.
+        if !is_probe(name) && name != ERRORS && !self.listing()?.is_complete {
+            return Ok(channel());
         }
         if name == ERRORS && !self.listing()?.problems.is_empty() {
             return Ok(Node::errors_txt(&self.listing()?.problems));

@@ -7,7 +7,6 @@ mod mosaic;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use hashbrown::HashSet;
 use parking_lot::Mutex;
@@ -18,7 +17,8 @@ use crate::base::gauge::Charge;
 use crate::base::once::TryOnce;
 use crate::join::{self, MemberSpans, Members, Shortfalls, catch_unusable};
 use crate::model::{
-    Folder, GpsTime, Joined, Node, PiecewiseSeries, ReadKind, Series, object, timestamps_text,
+    Folder, GpsTime, Joined, MemberSet, Node, PiecewiseSeries, ReadKind, Series, object,
+    timestamps_text,
 };
 use crate::runtime::TIMESTAMPS_VIEW;
 use crate::slice::Slice;
@@ -58,7 +58,7 @@ struct Survey {
     /// The tiles of each kind of series, in path order.
     kinds: Vec<Arc<TileSet>>,
     problems: Problems,
-    modified: SystemTime,
+    files: MemberSet,
     _charge: Charge,
 }
 
@@ -135,7 +135,7 @@ impl Survey {
         Ok(Self {
             spans,
             kinds: kinds.into_iter().map(tile_set).collect(),
-            modified: join::pin_all(members, &Vec::from_iter(0..members.len()))?,
+            files: join::pin_all(members, &Vec::from_iter(0..members.len()))?,
             _charge: members.runtime().memory.charge(footprint),
             problems,
         })
@@ -152,7 +152,7 @@ impl Survey {
         if channels.is_empty() {
             channels.add_problems(&self.problems);
         }
-        Node::from(channels).dated(self.modified)
+        Node::from(channels).made_from(self.files.clone())
     }
 }
 
