@@ -1,4 +1,4 @@
-"""nginx and XRootD on loopback, for the tests and the benchmark."""
+"""nginx, Apache, XRootD, Caddy and rclone on loopback, for the tests and the benchmark."""
 
 import socket
 import subprocess
@@ -38,6 +38,26 @@ xrd.port {port}
 xrd.protocol http:{port} libXrdHttp.so
 """
 
+APACHE_MODULES = ["mpm_event", "authz_core", "dir", "mime", "autoindex", "dav", "dav_fs"]
+APACHE = """
+{modules}
+ServerName localhost
+Listen 127.0.0.1:{port}
+User www-data
+Group www-data
+PidFile {run}/pid
+DefaultRuntimeDir {run}
+ErrorLog {run}/errors
+DavLockDB {run}/locks
+TypesConfig /dev/null
+AddEncoding x-gzip .gz
+IndexOptions FancyIndexing HTMLTable
+DocumentRoot {folder}
+<Directory {folder}>
+    Options Indexes
+    {words}
+</Directory>
+"""
 
 PORTS_GIVEN = set()
 
@@ -124,6 +144,47 @@ def xrootd_of(folder):
         Path(run, "conf").write_text(XROOTD.format(folder=folder, run=run, port=port))
         with running(["xrootd", "-R", "xrootd", "-c", f"{run}/conf"], port):
             yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def xrootd_6_of(folder):
+    """Debian's XRootD behind a relay that adds the Etag of version 6, which stays the same when a file is rewritten."""
+    port = free_port()
+    with xrootd_of(folder) as url:
+        relay = f"""location / {{ proxy_pass {url}; proxy_pass_header Server; proxy_http_version 1.1;
+                                  proxy_buffering off; add_header Etag '"1234"'; }}"""
+        with nginx({port: relay}):
+            yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def apache_of(folder, words=""):
+    """It runs as www-data, who must be able to read the folder."""
+    port = free_port()
+    modules = "\n".join(f"LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so" for name in APACHE_MODULES)
+    with tempfile.TemporaryDirectory() as run:
+        Path(run).chmod(0o777)
+        Path(run, "conf").write_text(APACHE.format(modules=modules, folder=folder, run=run, port=port, words=words))
+        # NO_DETACH gives it a process group of its own, all of which it ends when it stops.
+        with running(["apache2", "-f", f"{run}/conf", "-DNO_DETACH"], port):
+            yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def caddy_of(folder):
+    port = free_port()
+    with tempfile.TemporaryDirectory() as home:
+        command = ["caddy", "file-server", "--browse", "--root", folder, "--listen", f"127.0.0.1:{port}"]
+        with running(["env", f"XDG_DATA_HOME={home}", f"XDG_CONFIG_HOME={home}", *command], port):
+            yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def rclone_of(folder):
+    port = free_port()
+    words = ["--config", "/dev/null", "--dir-cache-time", "0s", "--addr", f"127.0.0.1:{port}"]
+    with running(["rclone", "serve", "http", folder, *words], port):
+        yield f"http://127.0.0.1:{port}"
 
 
 def make_certificate(folder):

@@ -1,8 +1,12 @@
 """The guide, the recipes, the README's transcript and the dask job."""
 
+import json
 import re
 import subprocess
 import sys
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import dask.array
@@ -10,6 +14,7 @@ import gwframe
 import numpy as np
 import pytest
 import writing
+from PIL import Image
 from serving import free_port, running
 from writing import START
 
@@ -47,11 +52,45 @@ def served_example(monkeypatch):
         yield
 
 
-def test_every_command_in_the_guide_prints_what_the_page_says(example, served_example):
+@pytest.fixture
+def served_gwosc(tmp_path_factory, monkeypatch, served_example):
+    """As much of GWOSC's API as `get_urls` asks, with two files of noise and no index of their folder."""
+    folder, random = tmp_path_factory.mktemp("gwosc"), np.random.default_rng(1)
+    names = [f"H-H1_LOSC_4_V1-{start}-32.gwf" for start in (1126259430, 1126259462)]
+    for name in names:
+        strain = [("H1:LOSC-STRAIN", 1e-21 * random.standard_normal(32 * 4096), 4096, "proc")]
+        writing.write_frames(folder / name, [int(name.split("-")[2])], 32, lambda _, strain=strain: strain)
+
+    class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            results = {
+                "/api/v2/event-versions": [],
+                "/api/v2/runs": [{"name": "O1", "detectors": ["H1"], "gps_start": 1126051217, "gps_end": 1137254417}],
+                "/api/v2/runs/O1/strain-files": [{"gwf_url": f"{url}/{name}"} for name in names],
+            }.get(self.path.split("?")[0])
+            if results is None:
+                return super().do_GET()
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps({"num_pages": 1, "next": None, "results": results}).encode())
+
+        def list_directory(self, _):
+            self.send_error(403)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as server:
+        url = f"http://127.0.0.1:{server.server_port}"
+        monkeypatch.setenv("GWOSC_SERVER_URL", url)
+        threading.Thread(target=server.serve_forever).start()
+        yield
+        server.shutdown()
+
+
+def test_every_command_in_the_guide_prints_what_the_page_says(example, served_example, served_gwosc):
     steps = re.findall(r"```sh\n(.*?)```\n```text\n(.*?)```", (TOP / "docs/guide.md").read_text(), re.DOTALL)
     assert len(steps) >= 8
     for code, want in steps:
         assert output(["bash", "-e", "-c", code], example).split() == want.split(), code
+    assert len(Image.open(example / "plot.png").getcolors(1 << 24)) > 2
 
 
 def test_the_transcript_in_the_readme_is_real(example):

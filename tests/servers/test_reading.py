@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import writing
 from mounting import status
-from serving import nginx_of, xrootd_of
+from serving import apache_of, caddy_of, nginx_of, rclone_of, xrootd_6_of, xrootd_of
 
 TOP = Path(__file__).parents[2]
 CORPUS = TOP.parent / "shared/corpus"
@@ -22,12 +22,20 @@ NGINX_WORDS = {
     "nginx with WebDAV": "dav_ext_methods PROPFIND OPTIONS;",
     "nginx without ranges": "max_ranges 0;",
 }
+OTHER_SERVERS = {
+    "XRootD": xrootd_of,
+    "XRootD 6": xrootd_6_of,
+    "Apache": apache_of,
+    "Apache with WebDAV": lambda folder: apache_of(folder, "Dav On"),
+    "Caddy": caddy_of,
+    "rclone": rclone_of,
+}
 
 
-@pytest.fixture(params=[*NGINX_WORDS, "xrootd"])
+@pytest.fixture(params=[*NGINX_WORDS, *OTHER_SERVERS])
 def serve(request, enter):
-    if request.param == "xrootd":
-        return lambda folder: enter(xrootd_of(folder))
+    if request.param in OTHER_SERVERS:
+        return lambda folder: enter(OTHER_SERVERS[request.param](folder))
     return lambda folder: enter(nginx_of(folder, NGINX_WORDS[request.param]))[0]
 
 
@@ -57,6 +65,7 @@ def test_the_examples_and_fixtures_read_as_from_disk(archive, serve, mount):
     (archive / "odd name %41 &<é+").mkdir()
     (archive / "odd name %41 &<é+" / ("long:" * 20 + ".txt")).write_text("odd")
     (archive / "empty").touch()
+    (archive / "empty folder").mkdir()
     url = serve(archive)
     assert_same(mount, archive, url)
     for path in (f"{STRAIN}/data.npy", "xml/psd.xml.gz/header.json", "README.txt"):

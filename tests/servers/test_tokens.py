@@ -160,3 +160,69 @@ def test_tokens_are_discovered_in_the_order_of_wlcg(federation, tmp_path, monkey
     assert refused.returncode == 1 and b"SECRET" not in refused.stderr and b"401" in refused.stderr
     monkeypatch.setenv("BEARER_TOKEN", "SECRET1")
     assert cat(url) == want
+
+
+@pytest.fixture
+def public_federation(archive, certificate, enter, accepted):
+    """It works as Pelican does: /frames is public, /raw is not, and the director refuses any token that has expired."""
+
+    def start(origin_words, director_words=""):
+        host, director, origin, cache = (free_port() for _ in range(4))
+        expired = f"""if ($http_authorization ~ "^Bearer (?!SECRET1)") {{ return 401; }}"""
+
+        def namespace(name, required):
+            return f"""location /{name} {{ {director_words}
+                add_header X-Pelican-Namespace "namespace=/{name}, require-token={required}" always;
+                if ($request_method = PROPFIND) {{ return 307 https://127.0.0.1:{origin}$uri; }}
+                return 307 https://127.0.0.1:{cache}$uri; }}"""
+
+        data = f"root {archive}; {DAV} location /raw {{ {DAV} {needing_token(accepted)} }}"
+        servers = {
+            host: f"""return 200 '{{"director_endpoint": "https://127.0.0.1:{director}"}}';""",
+            director: expired + namespace("frames", "false") + namespace("raw", "true"),
+            cache: data,
+        }
+        if origin_words is not None:
+            servers[origin] = origin_words + data
+        return f"pelican://127.0.0.1:{host}/", enter(nginx(servers, certificate)), director
+
+    return start
+
+
+def test_a_token_is_sent_only_for_data_that_need_it(public_federation, archive, mount, monkeypatch, want):
+    url, log, director = public_federation("")
+    for token in ("SECRET1", "EXPIRED", "not one token"):
+        monkeypatch.setenv("BEARER_TOKEN", token)
+        assert cat(url + SAMPLES) == want
+        assert (mount(url + "frames") / JOINED).read_bytes().startswith(want)
+        assert {one.authorization for one in log.take()} == {"-"}
+    monkeypatch.setenv("BEARER_TOKEN", "SECRET1")
+    header = "raw/demo_guppi.0000.raw/header.txt"
+    assert cat(url + header) == cat(archive / header)
+    sent = {(one.port == director, one.authorization) for one in log.take() if one.target.startswith("/raw")}
+    assert sent == {(True, "-"), (False, "Bearer SECRET1")}
+
+
+@pytest.mark.parametrize(
+    ("origin", "director"),
+    [(None, ""), ("return 503;", ""), ("return 403;", ""), ("", "if ($request_method = PROPFIND) { return 405; }")],
+    ids=["down", "failing", "closed", "closed by the director"],
+)
+def test_the_caches_serve_what_the_origin_does_not(public_federation, mount, want, origin, director):
+    url, _, _ = public_federation(origin, director)
+    assert cat(url + SAMPLES) == want
+    assert (mount(url + "frames") / JOINED).read_bytes().startswith(want)
+
+
+def test_while_the_origin_is_down_nothing_is_said_to_be_absent(public_federation, mount):
+    url, _, _ = public_federation("return 503;")
+    with pytest.raises(OSError, match="Input/output"):
+        (mount(url + "frames", "timeout=1") / "none.gwf").stat()
+
+
+def test_discovery_passes_over_a_file_of_white_space(federation, tmp_path, monkeypatch, token, want):
+    (tmp_path / f"bt_u{os.geteuid()}").write_text("SECRET1")
+    monkeypatch.setenv("XDG_RUNTIME_DIR", str(tmp_path))
+    token.write_text("\n")
+    monkeypatch.setenv("BEARER_TOKEN_FILE", str(token))
+    assert cat(federation.url + SAMPLES) == want
