@@ -213,7 +213,7 @@ fn a_reply_within_the_limits_is_parsed_within_the_memory_bound() {
     ));
     let replies = [
         (200, many("\u{1}"), Err("one tag or text passes the limit")),
-        (200, many("<a href='\0"), Err("no index")),
+        (200, many("<a href='x/'>"), Ok(3)),
         (200, long_names, Err("in their names")),
         (200, links, Ok(500_002)),
         (
@@ -245,7 +245,7 @@ fn a_reply_within_the_limits_is_parsed_within_the_memory_bound() {
         match expected {
             Ok(entries) => assert_eq!(mount.names("").len(), entries),
             Err(cause) => {
-                assert!(fs::read_dir(mount.at("")).is_err());
+                assert_ne!(shell(&mount.point, "ls").code, 0, "{cause}");
                 assert_mentions(&mount.status()["recent_errors"].to_string(), &[cause]);
             }
         }
