@@ -4,6 +4,7 @@ mod arguments;
 mod browse;
 mod check;
 mod locate;
+mod mount_cause;
 mod outcome;
 
 use std::io::{self, BufWriter, Write};
@@ -15,6 +16,7 @@ use clap::{CommandFactory, Parser};
 use crate::base::descriptor_limit;
 use crate::base::text::printable;
 use crate::daemon::{self, Detach, Mode};
+use crate::model::GpsTime;
 use crate::storage::url::without_secrets;
 use arguments::{Arguments, Command};
 use browse::Detail;
@@ -130,10 +132,11 @@ fn for_each_path(
 ) -> Outcome {
     let mut outcome = Ok(());
     for path in paths {
+        let started = GpsTime::now();
         match each(path, out) {
             Err(Failure::Tree(error)) => {
                 out.flush()?;
-                tell(&error);
+                tell(mount_cause::in_words_of_mount(error, path, started));
                 outcome = Err(Failure::Reported);
             }
             other => other?,

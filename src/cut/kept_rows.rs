@@ -67,6 +67,10 @@ impl CellReader for KeptRows {
         self.masks[chunk].scan(&self.whole, chunk, columns, visit)
     }
 
+    fn has_column(&self, chunk: usize, column: usize) -> bool {
+        self.whole.cells.has_column(chunk, column)
+    }
+
     fn footprint(&self) -> usize {
         self.masks
             .iter()

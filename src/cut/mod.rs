@@ -7,14 +7,13 @@ mod kept_rows;
 mod times;
 mod values;
 
-use std::ops::Range;
 use std::sync::Arc;
 
-pub use times::TimeColumns;
+pub use times::{TimeColumns, has_times, read_times, time_names};
 pub use values::{read_reals, read_texts};
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{GpsTime, Table};
+use crate::model::Table;
 use crate::runtime::Runtime;
 use crate::slice::Slice;
 use condition::Condition;
@@ -45,23 +44,15 @@ fn by_column(runtime: &Runtime, table: &Arc<Table>, column: &str, wanted: &str) 
 }
 
 fn by_time(runtime: &Runtime, table: &Arc<Table>, slice: &Slice) -> Result<Table> {
-    let Some(columns) = TimeColumns::find(&table.columns) else {
+    if !has_times(table) {
         return Err(Error::new(
             ErrorKind::NotFound,
             "the table has no peak, end or geocent time; cut on a column, as COLUMN=LOW..HIGH",
         ));
-    };
+    }
     // A table with no time at all has no row to keep, wherever the cut starts.
-    let attos: Range<i128> = slice.times(|| {
-        Ok(columns
-            .span(runtime, table)?
-            .map_or(GpsTime(0), |span| span.start))
-    })?;
+    let attos = slice.times(|| Ok(times::first_time(runtime, table)?.unwrap_or_default()))?;
     kept_rows::table(runtime, table, |chunk| {
-        let times = columns.read(table, chunk)?;
-        Ok(times
-            .into_iter()
-            .map(|time| time.is_some_and(|time| attos.contains(&time.attos())))
-            .collect())
+        Ok(times::are_in(&attos, read_times(table, chunk)?))
     })
 }

@@ -22,7 +22,7 @@ use std::time::Duration;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-pub use mounts::{Detach, clear_dead_mounts, unmount};
+pub use mounts::{Detach, clear_dead_mounts, is_mount_point, unmount};
 
 use crate::base::descriptor_limit;
 use crate::base::error::{Error, ErrorKind, Result};

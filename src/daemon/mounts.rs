@@ -58,6 +58,11 @@ pub fn device(point: &Path) -> Result<Option<String>> {
     Ok(None)
 }
 
+/// Whether a gwfs mount is on top at `point`. Without a mount table, none is known.
+pub fn is_mount_point(point: &Path) -> bool {
+    device(point).is_ok_and(|device| device.is_some())
+}
+
 /// The table spells a space as `\040`.
 fn unescape(mut field: &[u8]) -> OsString {
     let mut bytes = Vec::new();

@@ -76,6 +76,16 @@ pub trait Format: Sync {
     /// The directory of a data set.
     fn join(&self, members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Result<Node>;
 
+    /// Whether files that share a data set by their names may be of several, by their contents.
+    fn may_divide(&self) -> bool {
+        false
+    }
+
+    /// Those data sets. Fewer than two leave the files as they are.
+    fn divide(&self, _members: &dyn Members) -> Result<Vec<Division>> {
+        Ok(Vec::new())
+    }
+
     /// The name of a further data set that all the files of this one are part of, with those of others.
     fn wider_dataset<'a>(&self, _dataset: &'a str) -> Option<&'a str> {
         None
@@ -113,6 +123,13 @@ pub struct Membership {
     pub dataset: String,
     /// What the name says that the file covers.
     pub span: Option<Span>,
+}
+
+/// Some files of a data set, which form one of their own.
+pub struct Division {
+    /// It is added to the name.
+    pub suffix: String,
+    pub members: Vec<usize>,
 }
 
 pub fn by_name(name: &str) -> Option<&'static dyn Format> {

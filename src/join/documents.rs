@@ -210,9 +210,9 @@ impl<D: TableDocument> Group for Tables<D> {
         let (documents, all, entry) = (self.documents.clone(), self.all.clone(), entry.to_owned());
         let whole = Node::lazy(move || all_tables(&documents, &all)?.child(&entry));
         let documents = self.documents.clone();
-        let table = Joined::node(whole, move |cut_name| {
+        let table = Joined::new(whole, move |cut_name| {
             documents.cut_in_time(&name, example, cut_name)
         });
-        Ok(table.made_from(MemberSet::naming(example)))
+        Ok(Node::from(table).made_from(MemberSet::naming([example])))
     }
 }

@@ -14,6 +14,7 @@ mod table_files;
 mod tables;
 mod timeline;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -41,6 +42,9 @@ pub trait Members: Send + Sync {
 
     /// The file's own name. In a list, its entry may have another.
     fn file_name(&self, member: usize) -> String;
+
+    /// The folder that it really lies in, also if a list names it.
+    fn folder(&self, member: usize) -> &Path;
 
     /// What a list, or else the file's name, says that it covers.
     fn span(&self, member: usize) -> Option<Span>;

@@ -122,6 +122,10 @@ impl<D: TableDocument> CellReader for JoinedCells<D> {
             })
     }
 
+    fn has_column(&self, chunk: usize, column: usize) -> bool {
+        self.chunks[chunk].column_places[column].is_some()
+    }
+
     fn footprint(&self) -> usize {
         self.footprint
     }

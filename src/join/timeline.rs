@@ -47,6 +47,11 @@ impl Timeline {
         }
     }
 
+    /// The latest end of any claim.
+    pub fn end(&self) -> GpsTime {
+        self.latest_ends.last().map_or(GpsTime::MIN, |end| *end)
+    }
+
     /// The claims on any time in `span`, in order of their starts.
     pub fn overlapping(&self, span: &Span) -> Vec<&Claim> {
         let end = self

@@ -31,10 +31,10 @@ pub use samples::{
     for_spans, for_strides, in_whole_units, read_f64s, window,
 };
 pub use series::{
-    BandSet, Baseband, Companion, Components, Derivation, Joined, NativeFormat, PiecewiseSeries,
-    Series, SeriesKind, SkyBand, Taps,
+    BandSet, Baseband, Companion, Components, Derivation, Excerpt, Excerpts, Joined, NativeFormat,
+    PiecewiseSeries, Series, SeriesKind, SkyBand, Taps,
 };
-pub use spans::{SpanSet, common_span, spans_text};
+pub use spans::{SpanSet, common_span, spans_text, widened};
 pub use table::{
     Cell, CellReader, Column, ColumnData, ColumnKind, NamedColumn, Table, TableSource, escape_text,
     push_hex,

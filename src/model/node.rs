@@ -46,10 +46,10 @@ pub struct MemberSet {
 }
 
 impl MemberSet {
-    /// For an entry that has only its name from this file, and so does not take its time.
-    pub fn naming(member: usize) -> Self {
+    /// For an entry that does not take its time from these files, since it has only its name or its setting from them.
+    pub fn naming(members: impl IntoIterator<Item = usize>) -> Self {
         Self {
-            members: [member].into(),
+            members: members.into_iter().collect(),
             modified: SystemTime::UNIX_EPOCH,
         }
     }
@@ -87,6 +87,13 @@ impl Node {
 
     pub fn made_from(self, files: MemberSet) -> Self {
         Self::MadeFrom(files, Box::new(self))
+    }
+
+    pub fn made_from_if_known(self, files: Option<MemberSet>) -> Self {
+        match files {
+            Some(files) => self.made_from(files),
+            None => self,
+        }
     }
 
     /// A file of known length.
@@ -160,6 +167,12 @@ impl From<Series> for Node {
 impl From<PiecewiseSeries> for Node {
     fn from(piecewise: PiecewiseSeries) -> Self {
         Self::Piecewise(Arc::new(piecewise))
+    }
+}
+
+impl From<Joined> for Node {
+    fn from(joined: Joined) -> Self {
+        Self::Joined(Arc::new(joined))
     }
 }
 

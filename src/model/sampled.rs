@@ -92,6 +92,16 @@ impl SampleInterval {
         self.den.into()
     }
 
+    /// How far a sample may lie before a time, and still be printed as that time. It is nothing where samples lie
+    /// too close to be told apart in print.
+    pub fn printing_slack(self) -> Ticks {
+        if self.ticks() > self.nanosecond() {
+            self.nanosecond() / 2
+        } else {
+            0
+        }
+    }
+
     pub fn instant(self, time: GpsTime) -> Ticks {
         i128::from(time.0) * self.nanosecond()
     }
@@ -257,6 +267,22 @@ impl SampledTime {
     pub fn instant_of(&self, row: u64) -> Ticks {
         let run = &self.runs_from(row)[0];
         self.step.after(run.start, (row - run.first_row).into())
+    }
+
+    /// The number of rows before `time`. A sample that is printed as that time is not before it, as in a slice.
+    pub fn rows_before(&self, time: GpsTime) -> u64 {
+        let instant = self.step.instant(time) - self.step.printing_slack();
+        match self.runs[..self.runs.partition_point(|run| run.start < instant)].last() {
+            Some(run) => {
+                run.first_row + self.step.steps_to(run.start, instant).min(run.rows.into()) as u64
+            }
+            None => 0,
+        }
+    }
+
+    /// The rows whose times are in `span`.
+    pub fn rows_in(&self, span: &Span) -> Range<u64> {
+        self.rows_before(span.start)..self.rows_before(span.end)
     }
 
     /// The time that some rows of one run cover.

@@ -5,7 +5,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Axis, Dtype, GpsTime, Json, Node, SampledTime, Samples, Segment};
+use super::{
+    Axis, Dtype, GpsTime, Json, MemberSet, Node, SampledTime, Samples, Segment, Span, common_span,
+};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
 use crate::base::parallel::steps;
@@ -43,6 +45,8 @@ pub struct Series {
     pub companions: Vec<Companion>,
     /// Entries of its directory that a slice does not inherit.
     pub extras: Vec<(&'static str, Node)>,
+    /// For a slice in time, what it was cut from. A picture takes its noise from there.
+    pub surroundings: Option<Arc<dyn Excerpts>>,
 }
 
 /// What steps have made of a series. A slice inherits it.
@@ -57,6 +61,8 @@ pub struct Derivation {
     pub is_white: bool,
     /// The frequencies that filters have left, in hertz.
     pub pass_band: Range<f64>,
+    /// The runs of the input that were shorter than a filter, and so gave nothing.
+    pub lost_runs: Arc<[Span]>,
 }
 
 impl Default for Derivation {
@@ -67,6 +73,7 @@ impl Default for Derivation {
             is_flag: false,
             is_white: false,
             pass_band: 0.0..f64::INFINITY,
+            lost_runs: Arc::new([]),
         }
     }
 }
@@ -74,8 +81,8 @@ impl Default for Derivation {
 #[derive(Clone)]
 pub struct Taps {
     pub len: u64,
-    /// They are float64.
-    pub values: Arc<dyn Samples>,
+    /// Those that make the output at this time. Only the whitening of a long series has more than one set.
+    pub at: Arc<dyn Fn(GpsTime) -> Result<Arc<[f64]>> + Send + Sync>,
 }
 
 /// A series on the same axes as another, which is sliced with it: `calibrated`, `pol0`.
@@ -215,6 +222,7 @@ impl Series {
             native: None,
             companions: Vec::new(),
             extras: Vec::new(),
+            surroundings: None,
         }
     }
 
@@ -277,14 +285,20 @@ impl Series {
         }
     }
 
-    /// The name, the quantity if the source tells one, and the steps.
+    /// From its first sample to the end of its last. None if it has no time axis, or no sample.
+    pub fn span(&self) -> Option<Span> {
+        Segment::overall_span(&self.segments())
+    }
+
+    /// What the numbers are, if the source tells.
+    pub fn quantity(&self) -> Option<&str> {
+        self.info.get("quantity")?.as_str()
+    }
+
+    /// The name, the quantity and the steps.
     pub fn title(&self) -> String {
         let mut title = self.name.clone();
-        if let Some(quantity) = self
-            .info
-            .get("quantity")
-            .and_then(|quantity| quantity.as_str())
-        {
+        if let Some(quantity) = self.quantity() {
             title += &format!(": {quantity}");
         }
         for step in &self.derivation.steps {
@@ -320,6 +334,16 @@ impl Series {
         }
         for companion in &mut self.companions {
             companion.series.name_last_step(name);
+        }
+    }
+
+    /// Keeps only those of [`Derivation::lost_runs`] that lie in `span`, for the companions too.
+    pub fn forget_lost_runs_outside(&mut self, span: &Span) {
+        let lost = self.derivation.lost_runs.iter();
+        let inside = lost.filter(|run| !common_span(run, span).is_empty());
+        self.derivation.lost_runs = inside.cloned().collect();
+        for companion in &mut self.companions {
+            companion.series.forget_lost_runs_outside(span);
         }
     }
 
@@ -396,6 +420,49 @@ pub struct PiecewiseSeries {
     pub problems: Problems,
 }
 
+/// A time series of which any stretch can be had without the rest.
+pub trait Excerpts: Send + Sync {
+    /// A stand-in with its type and rate, and one run from its start to its end. Its samples must not be read.
+    fn outline(&self) -> Result<Excerpt>;
+
+    /// All that it has in `span`, and perhaps more. Only the values in `span` are sure to be those of the whole.
+    fn excerpt(&self, span: &Span) -> Result<Excerpt>;
+
+    /// The files of a join that such an excerpt could use. Asking opens none.
+    fn files_near(&self, span: &Span) -> Option<MemberSet>;
+}
+
+#[derive(Clone)]
+pub struct Excerpt {
+    pub series: Series,
+    /// The files of a join that it is made from.
+    pub files: Option<MemberSet>,
+}
+
+impl From<Excerpt> for Node {
+    fn from(Excerpt { series, files }: Excerpt) -> Self {
+        Self::from(series).made_from_if_known(files)
+    }
+}
+
+/// A series that is at hand is its own outline, and its own excerpt.
+impl Excerpts for Series {
+    fn outline(&self) -> Result<Excerpt> {
+        Ok(Excerpt {
+            series: self.clone(),
+            files: None,
+        })
+    }
+
+    fn excerpt(&self, _span: &Span) -> Result<Excerpt> {
+        self.outline()
+    }
+
+    fn files_near(&self, _span: &Span) -> Option<MemberSet> {
+        None
+    }
+}
+
 /// Makes the directory of the slice with this name. None if that takes the whole.
 type SliceResolver = Box<dyn Fn(&str) -> Result<Option<Node>> + Send + Sync>;
 
@@ -404,16 +471,19 @@ pub struct Joined {
     /// The directory of the whole. It is not opened on the way to a slice.
     pub whole: Node,
     pub slice: SliceResolver,
+    /// With these, it is not opened on the way to a slice of a step either.
+    pub excerpts: Option<Arc<dyn Excerpts>>,
 }
 
 impl Joined {
-    pub fn node(
+    pub fn new(
         whole: Node,
         slice: impl Fn(&str) -> Result<Option<Node>> + Send + Sync + 'static,
-    ) -> Node {
-        Node::Joined(Arc::new(Self {
+    ) -> Self {
+        Self {
             whole,
             slice: Box::new(slice),
-        }))
+            excerpts: None,
+        }
     }
 }

@@ -75,6 +75,11 @@ pub fn spans_text(spans: impl IntoIterator<Item = Span>) -> Vec<u8> {
     lines.collect::<String>().into_bytes()
 }
 
+/// With so many more seconds at each end.
+pub fn widened(span: &Span, seconds: f64) -> Span {
+    span.start.plus(-seconds)..span.end.plus(seconds)
+}
+
 /// The times that are in both. It is empty if there are none.
 pub fn common_span(a: &Span, b: &Span) -> Span {
     a.start.max(b.start)..a.end.min(b.end)

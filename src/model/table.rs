@@ -46,10 +46,12 @@ pub struct Column {
 impl Column {
     /// The number of the first column of real numbers that has this name, in any letter case.
     pub fn find_real(columns: &[Self], name: &str) -> Option<usize> {
-        columns.iter().position(|column| {
-            let is_real = matches!(column.kind, ColumnKind::Number(dtype) if !dtype.is_complex());
-            is_real && column.name.eq_ignore_ascii_case(name)
-        })
+        columns.iter().position(|column| column.is_real_named(name))
+    }
+
+    pub fn is_real_named(&self, name: &str) -> bool {
+        let is_real = matches!(self.kind, ColumnKind::Number(dtype) if !dtype.is_complex());
+        is_real && self.name.eq_ignore_ascii_case(name)
     }
 }
 
@@ -71,6 +73,11 @@ pub trait CellReader: Send + Sync {
         columns: Range<usize>,
         visit: &mut dyn FnMut(usize, Cell),
     ) -> Result<()>;
+
+    /// False for a column of a join that the file of this chunk lacks.
+    fn has_column(&self, _chunk: usize, _column: usize) -> bool {
+        true
+    }
 
     /// The bytes of memory that it holds and that nothing else has counted.
     fn footprint(&self) -> usize;
@@ -176,6 +183,11 @@ impl Table {
 
     pub fn rows(&self) -> u64 {
         self.chunk_ends.last().copied().unwrap_or(0)
+    }
+
+    pub fn rows_in_chunk(&self, chunk: usize) -> u64 {
+        let before = self.chunk_ends[..chunk].last().unwrap_or(&0);
+        self.chunk_ends[chunk] - before
     }
 
     /// The number of the first column that has this name, in any letter case.

@@ -8,6 +8,6 @@ mod name;
 mod select;
 mod sliced;
 
-pub use name::{parse_duration, parse_frequency};
+pub use name::{parse_band, parse_duration, parse_frequency};
 pub use select::Slice;
 pub use sliced::{padded, padded_over, picked_rows, rows, without_other_rows};

@@ -2,6 +2,8 @@
 //!
 //! It takes names as people type them, and refuses any that could be read in two ways.
 
+use std::ops::Range;
+
 use crate::model::{ATTOS_PER_NANO, GpsTime, hertz_exponent, nanoseconds_in, parse_decimal};
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
@@ -101,12 +103,29 @@ impl SliceName {
     }
 }
 
-/// One frequency, in hertz. If it has no unit, it takes that of `other`, or else is in hertz.
-pub fn parse_frequency(text: &str, other: &str) -> Result<f64, String> {
-    match frequency(
-        &Side::split(text),
-        hertz_exponent(Side::split(other).unit).unwrap_or(0),
-    )? {
+/// One frequency, in hertz unless it has a unit.
+pub fn parse_frequency(text: &str) -> Result<f64, String> {
+    required(frequency(&Side::split(text), 0)?)
+}
+
+/// `LOW..HIGH` or `LOW..+WIDTH`, in hertz. An end with no unit takes that of the other, or else is in hertz.
+pub fn parse_band(text: &str) -> Result<Range<f64>, String> {
+    let Some((low, high)) = text
+        .split_once("..")
+        .filter(|(_, high)| !high.starts_with('.'))
+    else {
+        return Err("a band is written LOW..HIGH".into());
+    };
+    let (low, high) = (Side::split(low), Side::split(high));
+    let exponent = hertz_exponent(high.unit).or(hertz_exponent(low.unit));
+    let hertz = |side| required(frequency(side, exponent.unwrap_or(0))?);
+    let start = hertz(&low)?;
+    let base = if high.is_relative { start } else { 0.0 };
+    Ok(start..base + hertz(&high)?)
+}
+
+fn required(frequency: Bound<f64>) -> Result<f64, String> {
+    match frequency {
         Bound::At(hertz) | Bound::Plus(hertz) => Ok(hertz),
         Bound::Open => Err("a frequency is missing".into()),
     }

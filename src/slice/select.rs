@@ -41,6 +41,15 @@ impl Slice {
         }
     }
 
+    /// The slice `START..END`.
+    pub fn over(span: &Span) -> Self {
+        Self {
+            name: format!("{}..{}", span.start.short(), span.end.short()),
+            extent: Extent::Time(Bound::At(span.start.attos()), Bound::At(span.end.attos())),
+            gaps: Gaps::Refuse,
+        }
+    }
+
     /// Whether the name is meant as a slice, be it well formed or not.
     pub fn is_attempted_by(name: &str) -> bool {
         SliceName::is_attempted_by(name)
@@ -71,7 +80,13 @@ impl Slice {
         let sliced = self
             .cut(series)
             .and_then(|(axis, cut)| sliced::apply_unless_refused(series, axis, &cut));
-        sliced.map_err(|error| error.of_entry(&series.name, &self.name))
+        let mut sliced = sliced.map_err(|error| error.of_entry(&series.name, &self.name))?;
+        if !series.derivation.lost_runs.is_empty()
+            && let Some(span) = sliced.span()
+        {
+            sliced.forget_lost_runs_outside(&span);
+        }
+        Ok(sliced)
     }
 
     /// The same slice with a GPS time for START. `first_time` gives the series' start, and is called only if needed.
@@ -303,11 +318,10 @@ fn tick_range(axis: &SampledTime, start: Bound<i128>, end: Bound<i128>) -> Range
 /// How far a sample may lie before a bound, and still be printed as that bound.
 ///
 /// Times are printed to the nearest nanosecond, and people paste them into names. So a bound in whole
-/// nanoseconds is compared with the printed times. One with more digits is compared with the exact times,
-/// and so is any bound where samples lie too close to be told apart in print.
+/// nanoseconds is compared with the printed times, and one with more digits with the exact times.
 fn printing_slack(step: SampleInterval, attos: i128) -> i128 {
-    if attos % ATTOS_PER_NANO == 0 && step.ticks() > step.nanosecond() {
-        step.nanosecond() / 2
+    if attos % ATTOS_PER_NANO == 0 {
+        step.printing_slack()
     } else {
         0
     }

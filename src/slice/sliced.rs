@@ -96,6 +96,9 @@ fn apply(series: &Series, axis: usize, cut: &Cut) -> Series {
     };
     sliced.axes[axis] = cut.axis.clone();
     sliced.padded |= cut.has_padding();
+    if sliced.surroundings.is_none() && series.axes.len() == 1 && series.sampled().is_some() {
+        sliced.surroundings = Some(Arc::new(series.clone()));
+    }
     if axis == 0 {
         sliced.filled_rows = filled_rows(&series.filled_rows, &cut.stretches);
     }

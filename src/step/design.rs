@@ -4,20 +4,29 @@
 
 use std::f64::consts::{PI, TAU};
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
 use crate::base::limits;
-use crate::model::SampleInterval;
+use crate::model::{GpsTime, Json, SampleInterval, Span, object};
 
 /// Kaiser's formulas are only estimates, and the errors of two edges add up. So this is above the 120 dB promised.
 const STOP_DECIBELS: f64 = 130.0;
-/// The share of an edge's frequency over which the response falls.
-const TRANSITION: f64 = 0.25;
+/// The response falls over at most this share of an edge's frequency, and of a band's width.
+const SKIRT_SHARE: f64 = 0.25;
+/// An edge passes less noise than an ideal one in the middle of its skirt: this many cycles a sample, over the half
+/// length. It is (1 + the integral of (1 - w²) / x² from 0 to 1) / 2π², for the window w of [`STOP_DECIBELS`].
+const NOISE_LOST_IN_SKIRT: f64 = 0.323_506_782;
+/// A gain at 0 Hz that is this near to a whole number is meant to be one.
+const WHOLE_GAIN_TOLERANCE: f64 = 1e-4;
 /// What must stay flat to 1e-4 needs 80 dB, and more with several notches.
 const NOTCH_DECIBELS: f64 = 100.0;
 const NOTCH_TRANSITION_HERTZ: f64 = 1.0;
-/// The share of the lower Nyquist frequency that resampling leaves flat.
-const RESAMPLED_FLAT: f64 = 0.8;
+/// Where the response of resampling falls, in lower Nyquist frequencies. If it had fallen by 1, the top of the band
+/// would hold next to no noise, and whoever divides by the PSD would blow it up.
+const RESAMPLING_SKIRT: Range<f64> = 0.9..1.1;
+
+type KernelMaker = Box<dyn Fn(&Span) -> Result<Kernel> + Send + Sync>;
 
 /// An input sample is followed by `up - 1` zeros, that is filtered, and one in every `down` is kept.
 pub struct Filter {
@@ -25,18 +34,44 @@ pub struct Filter {
     pub down: u64,
     /// The taps on each side of the middle one.
     pub half_len: u64,
-    pub kernel: Box<dyn Fn() -> Result<Kernel> + Send + Sync>,
+    /// If the taps change with time, they do so on multiples of this many GPS seconds.
+    pub epoch_seconds: Option<i64>,
+    /// It is given an epoch.
+    pub kernel: KernelMaker,
+    /// What info.json says of it.
+    pub facts: Json,
 }
 
 pub struct Kernel {
-    pub taps: Vec<f64>,
-    /// It is taken from each sample first.
-    pub mean: f64,
+    pub taps: Arc<[f64]>,
+    /// What a constant input is multiplied by. Unlike the sum of the taps, it has no rounding error.
+    pub gain_at_0_hz: f64,
+    /// In order. Each is taken from the input first, for the outputs from its row up to that of the next.
+    pub levels: Vec<Level>,
+}
+
+pub struct Level {
+    pub from_row: u64,
+    pub value: f64,
 }
 
 impl Filter {
     pub fn len(&self) -> u64 {
         2 * self.half_len + 1
+    }
+
+    /// How long it lasts on an input of this rate.
+    pub fn seconds(&self, rate: f64) -> f64 {
+        self.len() as f64 / (rate * self.up as f64)
+    }
+
+    /// The times that have the same taps as `time`.
+    pub fn epoch_of(&self, time: GpsTime) -> Span {
+        let Some(seconds) = self.epoch_seconds else {
+            return GpsTime::MIN..GpsTime::MAX;
+        };
+        let start = time.seconds().div_euclid(seconds) * seconds;
+        GpsTime::new(start, 0)..GpsTime::new(start + seconds, 0)
     }
 
     /// The sum of some parts, and of the input itself if `passes_all`.
@@ -45,22 +80,44 @@ impl Filter {
             .iter()
             .map(|part| part.window.half_len)
             .fold(0, u64::max);
-        let kernel = move || {
+        let kernel = move |_: &Span| {
             let mut half = vec![0.0; half_len as usize + 1];
             half[0] = f64::from(passes_all);
+            let mut gain_at_0_hz = half[0];
             for part in &parts {
-                part.add_to(&mut half);
+                gain_at_0_hz += part.add_to(&mut half);
             }
-            let taps = half[1..].iter().rev().chain(&half).copied().collect();
-            Ok(Kernel { taps, mean: 0.0 })
+            Ok(Kernel::symmetric(&half, gain_at_0_hz))
         };
+        Self::fixed(half_len, Box::new(kernel))
+    }
+
+    pub fn fixed(half_len: u64, kernel: KernelMaker) -> Self {
         Self {
             up: 1,
             down: 1,
             half_len,
-            kernel: Box::new(kernel),
+            epoch_seconds: None,
+            kernel,
+            facts: Json::new(),
         }
     }
+}
+
+impl Kernel {
+    /// `half` holds the taps from the middle outward.
+    pub fn symmetric(half: &[f64], gain_at_0_hz: f64) -> Self {
+        Self {
+            taps: half[1..].iter().rev().chain(half).copied().collect(),
+            gain_at_0_hz,
+            levels: Vec::new(),
+        }
+    }
+}
+
+/// The sum of symmetric taps, of which `half` holds those from the middle outward.
+pub fn sum_of_both_halves(half: &[f64]) -> f64 {
+    2.0 * half.iter().sum::<f64>() - half[0]
 }
 
 #[derive(Clone, Copy)]
@@ -96,7 +153,7 @@ pub fn require_few_taps(len: f64) -> Result<()> {
     }
     let limit = limits::as_power(limits::FILTER_TAPS);
     Err(Error::no_data(format_args!(
-        "its filter passes the limit of {limit} taps; resample to a rate in between first"
+        "its filter passes the limit of {limit} taps; resample to a round rate in between first"
     )))
 }
 
@@ -131,20 +188,36 @@ impl Part {
         })
     }
 
-    /// `half` holds the taps from the middle outward.
-    fn add_to(&self, half: &mut [f64]) {
-        for (offset, (tap, weight)) in half.iter_mut().zip(self.window.weights()).enumerate() {
+    /// Adds its taps to `half`, which holds those from the middle outward, and gives its gain at 0 Hz.
+    fn add_to(&self, half: &mut [f64]) -> f64 {
+        let weights: Vec<f64> = self.window.weights().collect();
+        let mut own = Vec::with_capacity(weights.len());
+        for (offset, weight) in weights.iter().enumerate() {
             let lowpass = |edge: f64| match offset {
                 0 => 2.0 * edge,
                 _ => (TAU * edge * offset as f64).sin() / (PI * offset as f64),
             };
-            let ideal: f64 = self
-                .bands
-                .iter()
+            let bands = self.bands.iter();
+            let ideal: f64 = bands
                 .map(|band| lowpass(band.end) - lowpass(band.start))
                 .sum();
-            *tap += self.gain * weight * ideal;
+            own.push(weight * ideal);
         }
+        // A channel's offset can be 1e8 times its noise, so 120 dB is not enough at 0 Hz. A little of the window
+        // itself mends that, and changes next to nothing at other frequencies.
+        let sum = sum_of_both_halves(&own);
+        let is_near_whole = (sum - sum.round()).abs() < WHOLE_GAIN_TOLERANCE;
+        let wanted = if is_near_whole { sum.round() } else { sum };
+        let share_of_window = (wanted - sum) / sum_of_both_halves(&weights);
+        for ((tap, own), weight) in half.iter_mut().zip(own).zip(weights) {
+            *tap += self.gain * (own + share_of_window * weight);
+        }
+        self.gain * wanted
+    }
+
+    /// Where an ideal edge would lie that lets as much noise through, in cycles a sample.
+    fn noise_edge(&self) -> f64 {
+        self.bands[0].end - self.gain * NOISE_LOST_IN_SKIRT / self.window.half_len as f64
     }
 }
 
@@ -159,26 +232,58 @@ fn below_nyquist(frequency: f64, rate: f64) -> Result<f64> {
     )))
 }
 
+/// In hertz. At least one edge is given.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Pass {
+    pub low: Option<f64>,
+    pub high: Option<f64>,
+    /// The width over which the response falls at each edge, if the name gives it.
+    pub skirt: Option<f64>,
+}
+
+impl Pass {
+    fn skirt_at(self, edge: f64) -> Result<f64> {
+        let width = match (self.low, self.high) {
+            (Some(low), Some(high)) => high - low,
+            _ => f64::INFINITY,
+        };
+        if width <= 0.0 {
+            return Err(Error::no_data(
+                "the band is backwards or empty: HIGH must be above LOW",
+            ));
+        }
+        match self.skirt {
+            None => Ok(SKIRT_SHARE * edge.min(width)),
+            Some(skirt) if skirt > 0.0 && skirt <= edge => Ok(skirt),
+            Some(_) => Err(Error::no_data("SKIRT must be above 0, and at most LOW")),
+        }
+    }
+}
+
 /// Each edge has a window of its own, so that a high one does not ring as long as a low one has to.
-pub fn pass(rate: f64, low: Option<f64>, high: Option<f64>) -> Result<Filter> {
-    if low.zip(high).is_some_and(|(low, high)| low >= high) {
-        return Err(Error::no_data(
-            "the band is backwards or empty: HIGH must be above LOW",
-        ));
-    }
+pub fn pass(rate: f64, pass: Pass) -> Result<Filter> {
     let mut parts = Vec::new();
-    if let Some(high) = high {
-        let high = below_nyquist(high, rate)?;
-        parts.push(Part::lowpass(
-            high..(high * (1.0 + TRANSITION)).min(0.5),
-            1.0,
-        )?);
+    let mut stop_edges = [None; 2];
+    let mut noise_band = 0.0..0.5;
+    if let Some(high) = pass.high {
+        let stop = (high + pass.skirt_at(high)?).min(rate / 2.0);
+        let part = Part::lowpass(below_nyquist(high, rate)?..stop / rate, 1.0)?;
+        stop_edges[1] = Some(stop);
+        noise_band.end = part.noise_edge();
+        parts.push(part);
     }
-    if let Some(low) = low {
-        let low = below_nyquist(low, rate)?;
-        parts.push(Part::lowpass(low * (1.0 - TRANSITION)..low, -1.0)?);
+    if let Some(low) = pass.low {
+        let stop = low - pass.skirt_at(low)?;
+        let part = Part::lowpass(stop / rate..below_nyquist(low, rate)?, -1.0)?;
+        stop_edges[0] = Some(stop);
+        noise_band.start = part.noise_edge();
+        parts.push(part);
     }
-    Ok(Filter::sum_of(parts, high.is_none()))
+    let noise_bandwidth = (noise_band.end - noise_band.start) * rate;
+    Ok(Filter {
+        facts: object!("stop_edges": stop_edges, "noise_bandwidth": noise_bandwidth),
+        ..Filter::sum_of(parts, pass.high.is_none())
+    })
 }
 
 pub fn notch(rate: f64, frequencies: &[f64]) -> Result<Filter> {
@@ -217,11 +322,33 @@ pub fn resample(step: SampleInterval, rate: f64) -> Result<Filter> {
         return Ok(Filter::sum_of(Vec::new(), true));
     }
     let nyquist = 0.5 / up.max(down) as f64;
-    // The zeros between the samples lower the level by `up`.
-    let part = Part::lowpass(RESAMPLED_FLAT * nyquist..nyquist, up as f64)?;
+    let skirt = RESAMPLING_SKIRT.start * nyquist..RESAMPLING_SKIRT.end * nyquist;
+    let part = Part::lowpass(skirt, 1.0)?;
+    let half_len = part.window.half_len;
+    let kernel = move |_: &Span| {
+        let mut half = vec![0.0; half_len as usize + 1];
+        part.add_to(&mut half);
+        scale_each_phase_to_1(&mut half, up as usize);
+        Ok(Kernel::symmetric(&half, 1.0))
+    };
     Ok(Filter {
         up: up as u64,
         down: down as u64,
-        ..Filter::sum_of(vec![part], false)
+        ..Filter::fixed(half_len, Box::new(kernel))
     })
+}
+
+/// An output meets only every `up`th tap. If the sums of those differed at all, an offset would come out as a tone.
+fn scale_each_phase_to_1(half: &mut [f64], up: usize) {
+    let mut sums = vec![0.0; up];
+    for (offset, tap) in half.iter().enumerate() {
+        sums[offset % up] += tap;
+    }
+    let middle = half[0];
+    for (offset, tap) in half.iter_mut().enumerate() {
+        // The taps before the middle are those of the opposite phase after it.
+        let phase = offset % up;
+        let counted_twice = if phase == 0 { middle } else { 0.0 };
+        *tap /= sums[phase] + sums[(up - phase) % up] - counted_twice;
+    }
 }

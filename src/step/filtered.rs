@@ -7,21 +7,25 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::blocks::{BlockShape, Recipe, in_blocks};
-use super::convolution::{FastConvolution, Polyphase};
-use super::design::Filter;
+use super::convolution::{FastConvolution, Polyphase, constant_runs};
+use super::design::{Filter, Kernel};
 use super::input::read_input;
 use super::{Values, successor};
 use crate::base::error::{Error, Result};
 use crate::base::gauge::Charge;
-use crate::base::once::OnceResult;
+use crate::memory::{BoundedCache, Weighed};
 use crate::model::{
-    Axis, Dtype, Run, SampleInterval, SampledTime, Series, SeriesKind, Taps, Ticks, computed,
+    Axis, Dtype, GpsTime, Run, SampleInterval, SampledTime, Series, SeriesKind, Span, Taps, Ticks,
     object,
 };
 use crate::runtime::Runtime;
 
 /// About so many samples go into a block, or come out of it, unless the filter is longer.
 const BLOCK_SAMPLES: u64 = 1 << 17;
+/// Where the taps change with time, a block lasts at most this share of an epoch. Each costs much more than a block.
+const BLOCKS_PER_EPOCH: u64 = 4;
+/// Above this, float64 cannot hold every integer.
+const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
 /// The copies of its samples that computing a block holds.
 const COPIES: u64 = 4;
 
@@ -40,8 +44,7 @@ enum Method {
 }
 
 struct Prepared {
-    taps: Vec<f64>,
-    mean: f64,
+    kernel: Kernel,
     method: Method,
     _charge: Charge,
 }
@@ -51,7 +54,9 @@ struct Filtered {
     input: Arc<Series>,
     filter: Filter,
     runs: Vec<OutputRun>,
-    prepared: OnceResult<Prepared>,
+    output_time: SampledTime,
+    /// By the start of the epoch.
+    prepared: BoundedCache<GpsTime, Arc<Prepared>>,
 }
 
 pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Result<Series> {
@@ -59,63 +64,68 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
     let Some(step) = time.step.scaled(filter.down, filter.up) else {
         return Err(Error::no_data("times at that rate cannot be kept exact"));
     };
-    let runs = output_runs(time, &filter, step);
+    let (runs, lost_runs) = output_runs(time, &filter, step);
     if runs.is_empty() {
-        let seconds = filter.len() as f64 * time.step.seconds() / filter.up as f64;
+        let seconds = filter.seconds(time.step.rate());
         return Err(Error::no_data(format_args!(
             "its filter lasts {seconds:.4} s, which is longer than any run of the data"
         )));
     }
-    let facts =
+    let mut facts =
         object!("taps": filter.len(), "taps_per_second": time.step.rate() * filter.up as f64);
+    facts.extend(filter.facts.clone());
     let mut series = successor(input, Values::Signal, facts);
     series.dtype = if input.dtype.is_complex() {
         Dtype::C128
     } else {
         Dtype::F64
     };
-    series.axes = vec![Axis::Sampled(SampledTime::new(
+    let output_time = SampledTime::new(
         step,
         runs.iter()
             .map(|run| (run.start, run.rows.end - run.rows.start)),
-    ))];
+    );
+    series.axes = vec![Axis::Sampled(output_time.clone())];
+    series.derivation.lost_runs = [&input.derivation.lost_runs[..], &lost_runs]
+        .concat()
+        .into();
     series.filled_rows = rows_reaching_padding(input, &filter, &runs);
-    series.samples_footprint = size_of_val(&runs[..]);
+    series.samples_footprint = size_of_val(&runs[..]) + size_of_val(&*series.derivation.lost_runs);
     if let SeriesKind::Baseband(baseband) = &mut series.kind {
         baseband.scale_rate(filter.up as f64 / filter.down as f64);
     }
-    let shape = block_shape(&filter, &series);
+    let shape = block_shape(&filter, &series, step);
     let len = filter.len();
     let filtered = Arc::new(Filtered {
         runtime: runtime.clone(),
         input: input.clone(),
         filter,
         runs,
-        prepared: OnceResult::default(),
+        output_time,
+        prepared: BoundedCache::new(runtime.memory.max_block_bytes()),
     });
     series.samples = in_blocks(runtime, input, shape, filtered.clone());
-    let values = computed(Dtype::F64.size(), move |first, out| {
-        for (out, tap) in out
-            .as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(&filtered.prepared()?.taps[first as usize..])
-        {
-            *out = tap.to_le_bytes();
-        }
-        Ok(())
+    let at = Arc::new(move |time| {
+        let prepared = filtered.prepared(&filtered.filter.epoch_of(time))?;
+        Ok(prepared.kernel.taps.clone())
     });
-    series.derivation.taps = Some(Taps { len, values });
+    series.derivation.taps = Some(Taps { len, at });
     Ok(series)
 }
 
-fn output_runs(time: &SampledTime, filter: &Filter, output_step: SampleInterval) -> Vec<OutputRun> {
+/// With the times of the runs that are too short to give any output.
+fn output_runs(
+    time: &SampledTime,
+    filter: &Filter,
+    output_step: SampleInterval,
+) -> (Vec<OutputRun>, Vec<Span>) {
     let (up, down, half_len) = (
         i128::from(filter.up),
         i128::from(filter.down),
         i128::from(filter.half_len),
     );
     let mut runs = Vec::new();
+    let mut lost_runs = Vec::new();
     let mut total_rows = 0u64;
     for run in time.runs.iter() {
         let (origin, lag) = fine_position(time.step, run.start, up);
@@ -123,6 +133,7 @@ fn output_runs(time: &SampledTime, filter: &Filter, output_step: SampleInterval)
         let first = (origin + half_len + down - 1).div_euclid(down);
         let end = (last_sample - half_len).div_euclid(down) + 1;
         if first >= end {
+            lost_runs.push(time.span_of(run.row_range()));
             continue;
         }
         // A series that passes the limit on size is refused, and must not overflow before that.
@@ -146,7 +157,7 @@ fn output_runs(time: &SampledTime, filter: &Filter, output_step: SampleInterval)
             start,
         });
     }
-    runs
+    (runs, lost_runs)
 }
 
 /// The position of a sample on the fine grid that starts at GPS 0, and the nanoseconds by which it lies after that.
@@ -192,10 +203,13 @@ fn rows_reaching_padding(input: &Series, filter: &Filter, runs: &[OutputRun]) ->
     reaching
 }
 
-fn block_shape(filter: &Filter, output: &Series) -> BlockShape {
+fn block_shape(filter: &Filter, output: &Series, step: SampleInterval) -> BlockShape {
     let rows_per_block = if filter.up == filter.down {
         let hop = FastConvolution::fft_len(filter.len()) - filter.len() + 1;
-        BLOCK_SAMPLES.next_multiple_of(hop)
+        let most = filter.epoch_seconds.map_or(u64::MAX, |seconds| {
+            (seconds as f64 * step.rate()) as u64 / BLOCKS_PER_EPOCH
+        });
+        BLOCK_SAMPLES.next_multiple_of(hop).min(most)
     } else {
         let input_rows = BLOCK_SAMPLES.max(filter.len() / filter.up);
         (input_rows * filter.up / filter.down).clamp(1, BLOCK_SAMPLES)
@@ -212,39 +226,43 @@ fn block_shape(filter: &Filter, output: &Series) -> BlockShape {
 }
 
 impl Filtered {
-    fn prepared(&self) -> Result<&Prepared> {
-        self.prepared.get_or_make(|| {
+    fn prepared(&self, epoch: &Span) -> Result<Arc<Prepared>> {
+        self.prepared.get_or_load(&epoch.start, || {
             let Filter { up, down, .. } = self.filter;
-            let kernel = (self.filter.kernel)()?;
+            let kernel = (self.filter.kernel)(epoch)?;
             let (method, values) = if up == down && self.filter.half_len > 0 {
                 // The response, and the tables of the two transforms.
                 let values = 3 * FastConvolution::fft_len(self.filter.len());
-                (Method::Fast(FastConvolution::new(&kernel.taps)), values)
+                (Method::Fast(FastConvolution::new(&kernel)), values)
             } else {
                 (
                     Method::Polyphase(Polyphase::new(&kernel.taps, up, down)),
                     self.filter.len(),
                 )
             };
-            let _charge = self
-                .runtime
-                .memory
-                .charge((values + self.filter.len()) as usize * size_of::<f64>());
-            Ok(Prepared {
-                taps: kernel.taps,
-                mean: kernel.mean,
+            let bytes = (values + self.filter.len()) * size_of::<f64>() as u64;
+            let value = Arc::new(Prepared {
+                kernel,
                 method,
-                _charge,
-            })
+                _charge: self.runtime.memory.charge(bytes as usize),
+            });
+            Ok(Weighed { value, bytes })
         })
     }
 
-    /// `rows` lie in `run`.
-    fn compute_in_run(&self, run: &OutputRun, rows: Range<u64>, out: &mut [u8]) -> Result<()> {
+    /// `rows` lie in `run` and in `epoch`.
+    fn compute_stretch(
+        &self,
+        run: &OutputRun,
+        epoch: &Span,
+        rows: Range<u64>,
+        out: &mut [u8],
+    ) -> Result<()> {
         let Filter {
             up, down, half_len, ..
         } = self.filter;
-        let Prepared { mean, method, .. } = self.prepared()?;
+        let prepared = self.prepared(epoch)?;
+        let kernel = &prepared.kernel;
         let count = rows.end - rows.start;
         let first_tap = u128::from(run.first_position - half_len)
             + u128::from(rows.start - run.rows.start) * u128::from(down);
@@ -257,10 +275,8 @@ impl Filtered {
             &self.input,
             first_row..first_row + input_rows,
         )?;
-        if *mean != 0.0 {
-            for value in &mut values {
-                *value -= mean;
-            }
+        if kernel.gain_at_0_hz == 0.0 {
+            self.require_exact(&values)?;
         }
         let parts = self.input.dtype.parts();
         for part in 0..parts {
@@ -268,37 +284,77 @@ impl Filtered {
                 1 => std::mem::take(&mut values),
                 _ => values.iter().skip(part).step_by(parts).copied().collect(),
             };
-            let filtered = match method {
+            let mut filtered = match &prepared.method {
                 Method::Fast(convolution) => convolution.apply(&own_values),
                 Method::Polyphase(polyphase) => polyphase.apply(&own_values, lead, count),
             };
-            for (out, value) in out
-                .as_chunks_mut()
-                .0
-                .iter_mut()
-                .skip(part)
-                .step_by(parts)
-                .zip(filtered)
-            {
+            self.keep_constants(kernel, &own_values, lead, &mut filtered);
+            subtract_levels(kernel, first_row + half_len, &mut filtered);
+            let words = out.as_chunks_mut().0.iter_mut();
+            for (out, value) in words.skip(part).step_by(parts).zip(filtered) {
                 *out = value.to_le_bytes();
             }
         }
         Ok(())
     }
+
+    /// With the offset taken away, the rounding of such integers could be all that is left.
+    fn require_exact(&self, values: &[f64]) -> Result<()> {
+        let is_wide = matches!(self.input.dtype, Dtype::I64 | Dtype::U64);
+        if is_wide && values.iter().any(|value| value.abs() >= EXACT_INTEGERS) {
+            return Err(Error::no_data(format_args!(
+                "{}: integers from 2^53 on cannot be filtered, as float64 lacks their last digits",
+                self.input.name
+            )));
+        }
+        Ok(())
+    }
+
+    /// Where the input stands still, so does the output. A later step would take its rounding error for noise.
+    fn keep_constants(&self, kernel: &Kernel, input: &[f64], lead: u64, output: &mut [f64]) {
+        let Filter {
+            up, down, half_len, ..
+        } = self.filter;
+        let least_len = (2 * half_len / up).max(2);
+        for run in constant_runs(input, least_len as usize) {
+            // In fine steps, the first tap must lie after the sample before the run, and the last before the one after.
+            let first_tap = (run.start as u64 * up + lead + 1).saturating_sub(up);
+            let first_tap_end = (run.end as u64 * up + lead).saturating_sub(2 * half_len);
+            let end = output.len().min(first_tap_end.div_ceil(down) as usize);
+            let start = end.min(first_tap.div_ceil(down) as usize);
+            // Adding 0 turns -0 into 0.
+            output[start..end].fill(input[run.start] * kernel.gain_at_0_hz + 0.0);
+        }
+    }
+}
+
+/// The first output lies at the input's `first_row`.
+fn subtract_levels(kernel: &Kernel, first_row: u64, output: &mut [f64]) {
+    let mut end = output.len();
+    for level in kernel.levels.iter().rev() {
+        let start = end.min(level.from_row.saturating_sub(first_row) as usize);
+        for value in &mut output[start..end] {
+            *value -= level.value * kernel.gain_at_0_hz;
+        }
+        end = start;
+    }
 }
 
 impl Recipe for Arc<Filtered> {
-    fn compute(&self, rows: Range<u64>, out: &mut [u8]) -> Result<()> {
+    fn compute(&self, mut rows: Range<u64>, mut out: &mut [u8]) -> Result<()> {
         let row_bytes = out.len() / (rows.end - rows.start) as usize;
-        let first = self.runs.partition_point(|run| run.rows.end <= rows.start);
-        for run in self.runs[first..]
-            .iter()
-            .take_while(|run| run.rows.start < rows.end)
-        {
-            let own = run.rows.start.max(rows.start)..run.rows.end.min(rows.end);
-            let share = &mut out[(own.start - rows.start) as usize * row_bytes
-                ..(own.end - rows.start) as usize * row_bytes];
-            self.compute_in_run(run, own, share)?;
+        let time = &self.output_time;
+        while !rows.is_empty() {
+            let run = &self.runs[self.runs.partition_point(|run| run.rows.end <= rows.start)];
+            let epoch = self
+                .filter
+                .epoch_of(time.step.time(time.instant_of(rows.start)));
+            let epoch_end = time.rows_before(epoch.end).max(rows.start + 1);
+            let end = rows.end.min(run.rows.end).min(epoch_end);
+            let (share, rest) = out.split_at_mut((end - rows.start) as usize * row_bytes);
+            self.compute_stretch(run, &epoch, rows.start..end, share)?;
+            rows.start = end;
+            out = rest;
         }
         Ok(())
     }

@@ -3,26 +3,34 @@
 //! As with a slice, making one reads no samples: its axis follows from that of its input. `finite` is the exception.
 //! Samples are computed when they are read, in `blocks`.
 
+mod bit;
 mod blocks;
 mod convolution;
 mod design;
 mod filtered;
 mod input;
 mod name;
+mod noise;
+mod reach;
 mod runs;
+mod stepped;
 mod trend;
 mod whiten;
 
 use std::sync::Arc;
 
+pub use convolution::constant_runs;
+pub use noise::{mean, median, rounding_floor, shortest_constant};
 pub use runs::runs_where;
-pub use whiten::{median, planck_taper};
+pub use stepped::{Statistic, Stepped};
+pub use whiten::{amplitude_between_bins, planck_taper};
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{Derivation, Dtype, Json, SampledTime, Series, SeriesKind, derived, object};
+use crate::model::{Derivation, Json, SampledTime, Series, SeriesKind, object};
 use crate::runtime::Runtime;
 use crate::slice;
 use name::Operation;
+use whiten::AsdSource;
 
 /// The keys of info.json that still hold once the values have changed.
 const LASTING_KEYS: [&str; 10] = [
@@ -63,8 +71,17 @@ impl Step {
     }
 
     pub fn apply(&self, runtime: &Arc<Runtime>, input: &Arc<Series>) -> Result<Series> {
+        self.apply_with(runtime, input, AsdSource::for_series(input))
+    }
+
+    fn apply_with(
+        &self,
+        runtime: &Arc<Runtime>,
+        input: &Arc<Series>,
+        asd_source: AsdSource,
+    ) -> Result<Series> {
         let outcome = self
-            .make(runtime, input)
+            .make(runtime, input, asd_source)
             .and_then(|made| made.check_limits().map(|()| made));
         let mut series = outcome.map_err(|error| self.failure(&input.name, &error))?;
         series.name_last_step(&self.name);
@@ -75,16 +92,29 @@ impl Step {
         error.of_entry(series_name, &self.name)
     }
 
-    fn make(&self, runtime: &Arc<Runtime>, input: &Arc<Series>) -> Result<Series> {
+    /// Fails unless the series is of a kind that has this step.
+    fn check(&self, input: &Series) -> Result<()> {
+        match self.time_axis(input) {
+            Ok(_) => Ok(()),
+            Err(error) => Err(self.failure(&input.name, &error)),
+        }
+    }
+
+    fn make(
+        &self,
+        runtime: &Arc<Runtime>,
+        input: &Arc<Series>,
+        asd_source: AsdSource,
+    ) -> Result<Series> {
         let time = self.time_axis(input)?;
         let rate = time.step.rate();
         match &self.operation {
-            Operation::Pass { low, high } => {
-                let mut series = filtered::apply(runtime, input, design::pass(rate, *low, *high)?)?;
+            Operation::Pass(pass) => {
+                let mut series = filtered::apply(runtime, input, design::pass(rate, *pass)?)?;
                 let band = &mut series.derivation.pass_band;
                 // An edge that is not given leaves that side as it was.
-                *band =
-                    band.start.max(low.unwrap_or(0.0))..band.end.min(high.unwrap_or(f64::INFINITY));
+                band.start = band.start.max(pass.low.unwrap_or(0.0));
+                band.end = band.end.min(pass.high.unwrap_or(f64::INFINITY));
                 Ok(series)
             }
             Operation::Notch(frequencies) => {
@@ -93,9 +123,9 @@ impl Step {
             Operation::Resample(wanted) => {
                 filtered::apply(runtime, input, design::resample(time.step, *wanted)?)
             }
-            Operation::Whiten => whiten::apply(runtime, input),
+            Operation::Whiten => whiten::apply(runtime, input, asd_source),
             Operation::Trend { nanoseconds } => trend::apply(runtime, input, *nanoseconds),
-            Operation::Bit(number) => bit(input, *number),
+            Operation::Bit(number) => bit::apply(input, *number),
             Operation::Finite => finite(runtime, input),
         }
     }
@@ -142,6 +172,7 @@ fn successor(input: &Series, values: Values, facts: Json) -> Series {
     let mut series = Series {
         companions: Vec::new(),
         extras: Vec::new(),
+        surroundings: None,
         samples_footprint: 0,
         components: Default::default(),
         native: input
@@ -160,37 +191,12 @@ fn successor(input: &Series, values: Values, facts: Json) -> Series {
         series.info.remove("heterodyne_frequency");
         series.derivation = Derivation {
             steps: series.derivation.steps,
+            lost_runs: series.derivation.lost_runs,
             ..Derivation::default()
         };
     }
     series.derivation.steps.push(facts);
     series
-}
-
-fn bit(input: &Series, number: u32) -> Result<Series> {
-    let size = input.dtype.size();
-    let type_name = input.dtype.name();
-    if !input.dtype.is_integer() {
-        return Err(Error::no_data(format_args!(
-            "only integers have bits, and this is {type_name}"
-        )));
-    }
-    if u64::from(number) >= 8 * size {
-        return Err(Error::no_data(format_args!(
-            "{type_name} has the bits 0 to {}",
-            8 * size - 1
-        )));
-    }
-    let mut series = successor(input, Values::Statistic, object!());
-    series.dtype = Dtype::U8;
-    series.unit.clear();
-    series.derivation.is_flag = true;
-    series.samples = derived(&input.samples, size, 1, move |words, out| {
-        for (out, word) in out.iter_mut().zip(words.chunks_exact(size as usize)) {
-            *out = word[number as usize / 8] >> (number % 8) & 1;
-        }
-    });
-    Ok(series)
 }
 
 fn finite(runtime: &Runtime, input: &Series) -> Result<Series> {

@@ -1,18 +1,15 @@
 //! The grammar of step names.
 
+use super::design::Pass;
 use crate::model::{ATTOS_PER_NANO, NANOS};
-use crate::slice::{parse_duration, parse_frequency};
+use crate::slice::{parse_band, parse_duration, parse_frequency};
 
 const KEYS: &str =
     "highpass=, lowpass=, bandpass=, notch=, resample=, trend=, bit=, whiten and finite";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Operation {
-    /// In hertz. At least one edge is given.
-    Pass {
-        low: Option<f64>,
-        high: Option<f64>,
-    },
+    Pass(Pass),
     Notch(Vec<f64>),
     /// In hertz.
     Resample(f64),
@@ -39,18 +36,18 @@ impl Operation {
             "whiten" | "finite" if name.contains('=') => Err(format!("{key} takes no value")),
             "whiten" => Ok(Self::Whiten),
             "finite" => Ok(Self::Finite),
-            "highpass" => Ok(Self::Pass {
-                low: Some(parse_frequency(value, "")?),
-                high: None,
-            }),
-            "lowpass" => Ok(Self::Pass {
-                low: None,
-                high: Some(parse_frequency(value, "")?),
-            }),
+            "highpass" => Ok(Self::Pass(Pass {
+                low: Some(parse_frequency(value)?),
+                ..Pass::default()
+            })),
+            "lowpass" => Ok(Self::Pass(Pass {
+                high: Some(parse_frequency(value)?),
+                ..Pass::default()
+            })),
             "bandpass" => band(value),
             "notch" => value
                 .split(',')
-                .map(|text| parse_frequency(text, ""))
+                .map(parse_frequency)
                 .collect::<Result<_, _>>()
                 .map(Self::Notch),
             "resample" => rate(value).map(Self::Resample),
@@ -66,22 +63,23 @@ impl Operation {
 }
 
 fn band(text: &str) -> Result<Operation, String> {
-    match text.split_once("..") {
-        Some((low, high)) if !high.starts_with('.') => Ok(Operation::Pass {
-            low: Some(parse_frequency(low, high)?),
-            high: Some(parse_frequency(high, low)?),
-        }),
-        _ => Err("a band is written LOW..HIGH".into()),
-    }
+    let (edges, skirt) = match text.split_once(',') {
+        Some((edges, skirt)) => (edges, Some(skirt)),
+        None => (text, None),
+    };
+    let edges = parse_band(edges)?;
+    Ok(Operation::Pass(Pass {
+        low: Some(edges.start),
+        high: Some(edges.end),
+        skirt: skirt.map(parse_frequency).transpose()?,
+    }))
 }
 
 /// A name cannot hold a slash, so a rate that no decimal gives is written with a colon: `1:60`.
 fn rate(text: &str) -> Result<f64, String> {
     match text.split_once(':') {
-        Some((samples, seconds)) => {
-            Ok(parse_frequency(samples, "")? / parse_frequency(seconds, "")?)
-        }
-        None => parse_frequency(text, ""),
+        Some((samples, seconds)) => Ok(parse_frequency(samples)? / parse_frequency(seconds)?),
+        None => parse_frequency(text),
     }
 }
 

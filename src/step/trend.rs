@@ -17,7 +17,7 @@ use crate::model::{
 };
 use crate::runtime::Runtime;
 
-const STATISTICS: [&str; 5] = ["mean", "min", "max", "rms", "n"];
+pub const STATISTICS: [&str; 5] = ["mean", "min", "max", "rms", "n"];
 const ROW_BYTES: u64 = 8 * STATISTICS.len() as u64;
 /// About so many samples go into a block, or into one thread's share of a longer bin.
 const BLOCK_SAMPLES: u64 = 1 << 20;
@@ -25,6 +25,8 @@ const MOST_BINS_PER_BLOCK: u64 = 1 << 14;
 /// So many are read at a time, and stay in a core's cache.
 const BATCH_SAMPLES: u64 = 1 << 15;
 const LANES: usize = 8;
+/// The sizes whose squares can be summed in float64.
+const SQUARABLE: Range<f64> = 1e-140..1e140;
 
 struct Trend {
     runtime: Arc<Runtime>,
@@ -120,17 +122,9 @@ fn statistic(all: &Series, number: usize) -> Companion {
     }
 }
 
-/// A sample that is printed as the start of a bin lies in that bin, as it would in a slice.
-fn printing_slack(step: SampleInterval) -> Ticks {
-    if step.ticks() > step.nanosecond() {
-        step.nanosecond() / 2
-    } else {
-        0
-    }
-}
-
 fn bins_with_samples(time: &SampledTime, step: SampleInterval, bin_ticks: Ticks) -> SampledTime {
-    let bin_of = |instant: Ticks| (instant + printing_slack(time.step)).div_euclid(bin_ticks);
+    // A sample that is printed as the start of a bin lies in that bin, as it would in a slice.
+    let bin_of = |instant: Ticks| (instant + time.step.printing_slack()).div_euclid(bin_ticks);
     let mut stretches = Vec::new();
     let mut next = i128::MIN;
     for run in time.runs.iter() {
@@ -146,6 +140,8 @@ fn bins_with_samples(time: &SampledTime, step: SampleInterval, bin_ticks: Ticks)
 struct Sums {
     sum: f64,
     squares: f64,
+    /// The root of the sum of those squares that float64 cannot hold, and that are therefore not in `squares`.
+    root_of_extreme_squares: f64,
     least: f64,
     most: f64,
     count: f64,
@@ -155,6 +151,7 @@ impl Sums {
     const EMPTY: Self = Self {
         sum: 0.0,
         squares: 0.0,
+        root_of_extreme_squares: 0.0,
         least: f64::INFINITY,
         most: f64::NEG_INFINITY,
         count: 0.0,
@@ -190,17 +187,30 @@ impl Sums {
         let lane = |lane: usize| Self {
             sum: sum[lane],
             squares: squares[lane],
+            root_of_extreme_squares: 0.0,
             least: least[lane],
             most: most[lane],
             count: count[lane],
         };
-        (0..LANES).map(lane).fold(Self::EMPTY, Self::plus)
+        let mut sums = (0..LANES).map(lane).fold(Self::EMPTY, Self::plus);
+        let size = sums.most.max(-sums.least);
+        if size.is_normal() && !SQUARABLE.contains(&size) {
+            let numbers = values.iter().filter(|value| !value.is_nan());
+            let squares: f64 = numbers.map(|value| (value / size).powi(2)).sum();
+            sums.root_of_extreme_squares = size * squares.sqrt();
+            sums.squares = 0.0;
+        }
+        sums
     }
 
     fn plus(self, other: Self) -> Self {
         Self {
             sum: self.sum + other.sum,
             squares: self.squares + other.squares,
+            root_of_extreme_squares: match other.root_of_extreme_squares {
+                0.0 => self.root_of_extreme_squares,
+                root => root.hypot(self.root_of_extreme_squares),
+            },
             least: self.least.min(other.least),
             most: self.most.max(other.most),
             count: self.count + other.count,
@@ -212,11 +222,17 @@ impl Sums {
         if self.count == 0.0 {
             return [f64::NAN, f64::NAN, f64::NAN, f64::NAN, 0.0];
         }
+        let mut mean = self.sum / self.count;
+        if mean.is_finite() {
+            // Rounding must not move the mean of a constant.
+            mean = mean.clamp(self.least, self.most);
+        }
+        let extreme_rms = self.root_of_extreme_squares / self.count.sqrt();
         [
-            self.sum / self.count,
+            mean,
             self.least,
             self.most,
-            (self.squares / self.count).sqrt(),
+            (self.squares / self.count).sqrt().hypot(extreme_rms),
             self.count,
         ]
     }
@@ -225,17 +241,9 @@ impl Sums {
 impl Trend {
     /// The number of input rows before `time`.
     fn rows_before(&self, time: GpsTime) -> u64 {
-        let axis = self
-            .input
-            .sampled()
-            .expect("a step has an evenly sampled input");
-        let instant = axis.step.instant(time) - printing_slack(axis.step);
-        match axis.runs[..axis.runs.partition_point(|run| run.start < instant)].last() {
-            Some(run) => {
-                run.first_row + axis.step.steps_to(run.start, instant).min(run.rows.into()) as u64
-            }
-            None => 0,
-        }
+        let axis = self.input.sampled();
+        axis.expect("a step has an evenly sampled input")
+            .rows_before(time)
     }
 
     /// The sums of some input rows, for each bin that they touch: its number among `ends`, and its sums.

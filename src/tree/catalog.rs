@@ -8,12 +8,14 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::iter::once;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
 use super::dataset::Dataset;
+use super::freshness::Freshness;
 use super::member::{Member, require_open};
 use super::mirror::{Mirror, SourceEntry};
 use super::scan::{DatasetKey, FolderScan};
@@ -26,9 +28,11 @@ use crate::storage::url::{is_url, shown};
 /// A filesystem's own folder for what fsck finds. It is always closed, and never part of an archive.
 const LOST_AND_FOUND: &str = "lost+found";
 
+type NamedDataset = (String, Arc<Dataset>);
+
 pub struct Catalog {
-    /// The entry name of each data set.
-    pub names: EntryNames,
+    /// The entry name of each data set, before any is divided.
+    names: EntryNames,
     datasets: Vec<Arc<Dataset>>,
     /// What is missing because its permissions shut us out.
     pub left_out: Problems,
@@ -89,10 +93,39 @@ impl Catalog {
         !self.top.is_same_folder_as(top) || self.scans.values().any(|scan| scan.is_withdrawn())
     }
 
-    /// Fails unless the name of each data set still comes from a file that everyone may read.
-    pub fn require_open_names(&self, mirror: &Mirror) -> Result<()> {
-        let witnesses = self.datasets.iter().flat_map(|dataset| dataset.witnesses());
-        require_open(mirror, witnesses.map(|member| (member, None)).collect())
+    /// Every data set with its entry name.
+    pub fn entries(&self, mirror: &Mirror, freshness: Freshness) -> Result<Vec<NamedDataset>> {
+        let numbers = 0..self.datasets.len();
+        let entries = mirror
+            .runtime
+            .map_lookups(numbers, |number| self.entries_of(number, freshness))?;
+        let entries = entries.concat();
+        if mirror.runtime.settings.allow_other {
+            // Each name must still come from a file that everyone may read.
+            let witnesses = entries.iter().flat_map(|(_, dataset)| dataset.witnesses());
+            require_open(mirror, witnesses.map(|member| (member, None)).collect())?;
+        }
+        Ok(entries)
+    }
+
+    /// A data set itself, or its divisions.
+    fn entries_of(&self, number: usize, freshness: Freshness) -> Result<Vec<NamedDataset>> {
+        let (name, dataset) = (self.names.get(number), &self.datasets[number]);
+        let mut entries: Vec<NamedDataset> = Vec::new();
+        for (suffix, division) in dataset.divisions(freshness)? {
+            let is_free = |wanted: &String| {
+                self.names.position(wanted).is_none_or(|own| own == number)
+                    && entries.iter().all(|(taken, _)| taken != wanted)
+            };
+            let plain = format!("{name}{suffix}");
+            let numbered = (2..).map(|count| format!("{plain}~{count}"));
+            let free = once(plain.clone()).chain(numbered).find(is_free);
+            entries.push((free.expect("there is no end of numbers"), division));
+        }
+        if entries.is_empty() {
+            entries.push((name.into(), dataset.clone()));
+        }
+        Ok(entries)
     }
 
     fn has_scans(&self, scans: &HashMap<PathBuf, Arc<FolderScan>>) -> bool {
@@ -104,11 +137,24 @@ impl Catalog {
         scans.len() == self.scans.len() && scans.iter().all(is_ours)
     }
 
-    /// A data set by its name or, if that is unambiguous, by the first two fields of its name.
-    pub fn dataset(&self, name: &str) -> Result<&Arc<Dataset>> {
-        if let Some(index) = self.names.position(name) {
-            return Ok(&self.datasets[index]);
+    /// A data set by its entry name. The name of one that is divided stands for its first division.
+    pub fn dataset(&self, name: &str, freshness: Freshness) -> Result<Arc<Dataset>> {
+        if let Some(number) = self.names.position(name) {
+            return Ok(self.entries_of(number, freshness)?.swap_remove(0).1);
         }
+        for (end, _) in name.rmatch_indices(['_', '~']) {
+            let Some(number) = self.names.position(&name[..end]) else {
+                continue;
+            };
+            let mut entries = self.entries_of(number, freshness)?.into_iter();
+            if let Some((_, division)) = entries.find(|(own, _)| own == name) {
+                return Ok(division);
+            }
+        }
+        self.by_first_two_fields(name).cloned()
+    }
+
+    fn by_first_two_fields(&self, name: &str) -> Result<&Arc<Dataset>> {
         let mut matches = Vec::new();
         for (index, dataset) in self.datasets.iter().enumerate() {
             let second_dash = self.names.get(index).match_indices('-').nth(1);

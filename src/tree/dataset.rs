@@ -4,7 +4,7 @@
 //! first needed, and never swaps it for a later one. If a pinned file changes, the next look-up gets a new
 //! edition, while open handles keep theirs and give its bytes or fail.
 
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Instant, SystemTime};
@@ -19,6 +19,8 @@ use super::scan::{DatasetKey, file_name};
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
+use crate::base::once::OnceResult;
+use crate::format::{Division, FORMATS};
 use crate::join::Members;
 use crate::model::Span;
 use crate::runtime::Runtime;
@@ -30,14 +32,16 @@ const PIN_BYTES: u64 = 1152;
 /// What all editions of a data set share.
 struct Paths {
     mirror: Arc<Mirror>,
-    /// The label of the folder that `@all` is in.
-    top: PathBuf,
+    /// The folder that `@all` is in.
+    top: Arc<SourceEntry>,
     members: Vec<Member>,
     /// The members that the name and the time of the data set come from.
     witnesses: [usize; 2],
     left_out: Problems,
     _charge: Charge,
 }
+
+type Divisions = Vec<(String, Arc<Dataset>)>;
 
 pub struct Dataset {
     pub key: DatasetKey,
@@ -50,7 +54,7 @@ pub struct Dataset {
 impl Dataset {
     pub fn new(
         mirror: &Arc<Mirror>,
-        top: &SourceEntry,
+        top: &Arc<SourceEntry>,
         key: DatasetKey,
         members: Vec<Member>,
         left_out: Problems,
@@ -70,7 +74,7 @@ impl Dataset {
         }
         let paths = Paths {
             mirror: mirror.clone(),
-            top: top.label.clone(),
+            top: top.clone(),
             _charge: mirror.runtime.memory.charge(size_of_val(&members[..])),
             members,
             witnesses: [0, in_newest_folder],
@@ -103,6 +107,32 @@ impl Dataset {
     /// Whether its files are named `<data set>-<gps>-<seconds>`.
     pub fn is_named_by_convention(&self) -> bool {
         self.paths.members[0].span().is_some()
+    }
+
+    /// The data sets that its files are of by their contents, each with a suffix for its name. There are none if
+    /// they are all of one, as files of one name in one folder are taken to be.
+    pub fn divisions(&self, freshness: Freshness) -> Result<Divisions> {
+        let (paths, format) = (&self.paths, FORMATS[self.key.format]);
+        let first_folder = paths.members[0].real_folder();
+        let lies_apart = |member: &Member| member.real_folder() != first_folder;
+        if !format.may_divide() || !(self.key.is_wider || paths.members.iter().any(lies_apart)) {
+            return Ok(Vec::new());
+        }
+        let edition = self.edition(freshness)?;
+        let divisions = edition.divisions.get_or_make(|| {
+            let found = format.divide(&*edition.members())?;
+            let dataset = |Division { suffix, members }| {
+                let members = members.iter().map(|member| paths.members[*member].clone());
+                let (key, left_out) = (self.key.clone(), paths.left_out.clone());
+                let own = Self::new(&paths.mirror, &paths.top, key, members.collect(), left_out);
+                (suffix, own)
+            };
+            Ok(match found.len() {
+                0 | 1 => Vec::new(),
+                _ => found.into_iter().map(dataset).collect(),
+            })
+        })?;
+        Ok(divisions.clone())
     }
 
     /// The edition whose pinned files are all as they are now.
@@ -139,6 +169,7 @@ pub struct Edition {
     /// The true spans of files that were found to hold more than their names say.
     true_spans: Mutex<HashMap<usize, Span>>,
     found_open: Mutex<FoundOpen>,
+    divisions: OnceResult<Divisions>,
     /// Set once a request has found that one of its files is no longer open to everyone.
     is_withdrawn: AtomicBool,
 }
@@ -180,6 +211,7 @@ impl Edition {
             pins: Mutex::new(pins),
             true_spans: Mutex::default(),
             found_open: Mutex::new(FoundOpen::new()),
+            divisions: OnceResult::default(),
             is_withdrawn: AtomicBool::new(false),
         }
     }
@@ -339,7 +371,7 @@ impl Members for JoinMembers {
             .scan
             .folder
             .label
-            .strip_prefix(&paths.top)
+            .strip_prefix(&paths.top.label)
             .expect("members lie below the top");
         folder.join(member.name()).to_string_lossy().into()
     }
@@ -347,6 +379,10 @@ impl Members for JoinMembers {
     fn file_name(&self, member: usize) -> String {
         let member = &self.edition.paths.members[member];
         file_name(&member.scan.folder, member.name())
+    }
+
+    fn folder(&self, member: usize) -> &Path {
+        self.edition.paths.members[member].real_folder()
     }
 
     fn span(&self, member: usize) -> Option<Span> {

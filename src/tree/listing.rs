@@ -57,9 +57,9 @@ impl Listing {
             Body::StatusDir => listing.add(STATUS_FILE, Some(Kind::File)),
             Body::Folder(folder) => listing.add_folder(namespace, folder)?,
             Body::All(folder) => {
-                let catalog = namespace.catalog_to_list(folder)?;
-                for index in 0..catalog.names.len() {
-                    listing.add(catalog.names.get(index), Some(Kind::Directory));
+                let catalog = namespace.catalog(folder)?;
+                for (name, _) in catalog.entries(&namespace.mirror, namespace.freshness)? {
+                    listing.add(name, Some(Kind::Directory));
                 }
                 if !catalog.left_out.is_empty() {
                     listing.add(ERRORS, Some(Kind::File));

@@ -6,6 +6,7 @@
 //! starts again on a catalog without it.
 
 use std::ffi::OsStr;
+use std::path::Path;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -32,6 +33,17 @@ impl Member {
 
     pub fn name(&self) -> &OsStr {
         &self.scan.entries[self.index].name
+    }
+
+    /// The folder that it really lies in, also if a list names it.
+    pub fn real_folder(&self) -> &Path {
+        let folder = &self.scan.folder;
+        let listed = folder
+            .list
+            .as_ref()
+            .and_then(|list| list.entry(self.name()));
+        let listed_folder = listed.and_then(|entry| entry.path.parent());
+        listed_folder.unwrap_or(&folder.real)
     }
 
     pub fn span(&self) -> Option<Span> {

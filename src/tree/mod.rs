@@ -34,7 +34,7 @@ pub(crate) use item::TreeItem;
 pub(crate) use list_reader::{RemoteEntries, list_problems, read_list};
 pub(crate) use listing::{ListedEntry, Listing};
 pub(crate) use mirror::{Mirror, SourceEntry};
-pub(crate) use namespace::{ALL, Namespace, STATUS_DIR};
+pub(crate) use namespace::{ALL, Namespace, STATUS_DIR, STATUS_FILE};
 pub use options::Options;
 pub(crate) use options::Setting;
 pub(crate) use resolve::resolve;

@@ -396,7 +396,7 @@ impl Namespace {
         ))
     }
 
-    fn catalog(&self, folder: &Arc<SourceEntry>) -> Result<Arc<Catalog>> {
+    pub fn catalog(&self, folder: &Arc<SourceEntry>) -> Result<Arc<Catalog>> {
         let key = (folder.identity, folder.label.clone());
         let slot = self.catalogs.get_or_load(&key, || {
             Ok(Weighed {
@@ -418,15 +418,6 @@ impl Namespace {
         })
     }
 
-    /// The catalog, for a request that shows the name of every data set.
-    pub fn catalog_to_list(&self, folder: &Arc<SourceEntry>) -> Result<Arc<Catalog>> {
-        let catalog = self.catalog(folder)?;
-        if self.is_shared() {
-            catalog.require_open_names(&self.mirror)?;
-        }
-        Ok(catalog)
-    }
-
     fn all_child(
         &self,
         parent: &TreeItem,
@@ -437,7 +428,7 @@ impl Namespace {
         if name == ERRORS && !catalog.left_out.is_empty() {
             return Ok(parent.snapshot_child(catalog.left_out.text()));
         }
-        let dataset = catalog.dataset(&colons::restored(name));
+        let dataset = catalog.dataset(&colons::restored(name), self.freshness);
         let dataset = dataset.map_err(|absence| folder.explain_absence(absence))?;
         let edition = dataset.edition(self.freshness)?;
         let key = NodeKey::Dataset {

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use super::text::{put_row, write_real};
-use crate::model::{Dtype, Folder, Node, Series, Taps, computed, read_f64s, spans_text};
+use crate::model::{Dtype, Folder, GpsTime, Node, Series, Taps, computed, spans_text};
 use crate::runtime::Runtime;
 use crate::step::runs_where;
 
 pub fn add_files(folder: &mut Folder, runtime: &Arc<Runtime>, series: &Arc<Series>) {
-    if let Some(taps) = &series.derivation.taps {
-        folder.add("filter.txt", filter_txt(taps.clone()));
+    if let Some(taps) = &series.derivation.taps
+        && let Some(span) = series.span()
+    {
+        folder.add("filter.txt", filter_txt(taps.clone(), span.start));
     }
     if series.derivation.is_flag {
         folder.add("on.txt", on_txt(runtime.clone(), series.clone()));
@@ -17,18 +19,14 @@ pub fn add_files(folder: &mut Folder, runtime: &Arc<Runtime>, series: &Arc<Serie
 }
 
 /// A tap a row. The rows have one width, so the size is known before the taps are.
-fn filter_txt(taps: Taps) -> Node {
+fn filter_txt(taps: Taps, time: GpsTime) -> Node {
     let width = Dtype::F64.text_width() + 1;
     let rows = computed(width as u64, move |first, out| {
-        let values = read_f64s(
-            &*taps.values,
-            Dtype::F64,
-            first..first + (out.len() / width) as u64,
-        )?;
+        let values = (taps.at)(time)?;
         let mut line = Vec::new();
-        for (row, value) in out.chunks_exact_mut(width).zip(values) {
+        for (row, value) in out.chunks_exact_mut(width).zip(&values[first as usize..]) {
             line.clear();
-            write_real(value, &mut line);
+            write_real(*value, &mut line);
             put_row(row, &line);
         }
         Ok(())

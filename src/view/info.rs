@@ -2,7 +2,12 @@
 
 use super::registry::has_quick_looks;
 use super::{spectrum, text};
-use crate::model::{Axis, Json, ReadKind, Segment, Series, json_real, object, put_span, put_time};
+use crate::model::{
+    Axis, Json, ReadKind, Segment, Series, Span, json_real, object, put_span, put_time,
+};
+
+/// Of the runs that were too short for a filter, the times of so many are given.
+const LISTED_RUNS: usize = 1000;
 
 pub fn series_info(series: &Series) -> Json {
     let mut json = object!(
@@ -31,6 +36,10 @@ pub fn series_info(series: &Series) -> Json {
     if !series.derivation.steps.is_empty() {
         json.insert("steps".into(), series.derivation.steps.clone().into());
     }
+    if !series.derivation.lost_runs.is_empty() {
+        let summary = lost_runs(&series.derivation.lost_runs);
+        json.insert("runs_too_short".into(), summary.into());
+    }
     if has_quick_looks(series)
         && let Some(parameters) = spectrum::parameters(series)
     {
@@ -44,6 +53,17 @@ pub fn series_info(series: &Series) -> Json {
         json.entry(key).or_insert_with(|| value.clone());
     }
     json
+}
+
+fn lost_runs(runs: &[Span]) -> Json {
+    let seconds: f64 = runs.iter().map(|run| run.end.since(run.start)).sum();
+    let mut runs = runs.to_vec();
+    runs.sort_by_key(|run| run.start);
+    let listed = runs.iter().take(LISTED_RUNS);
+    let spans: Vec<_> = listed
+        .map(|run| [run.start.to_string(), run.end.to_string()])
+        .collect();
+    object!("count": runs.len(), "seconds": seconds, "spans": spans)
 }
 
 pub fn describe_axis(axis: &Axis, json: &mut Json) {

@@ -8,6 +8,7 @@ mod band;
 mod derivation;
 mod h5;
 mod info;
+mod joined;
 mod npy;
 mod piecewise;
 mod plot;
@@ -54,7 +55,7 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
         Node::Group(group) => band::with_pictures(runtime, group)?,
         Node::Series(series) => Arc::new(series::directory(runtime, series)?),
         Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series)),
-        Node::Joined(series) => Arc::new(piecewise::JoinedDirectory::new(runtime, series)),
+        Node::Joined(joined) => Arc::new(joined::JoinedDirectory::new(runtime, joined)),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
     };
     let model_footprint = if matches!(node, Node::Group(_)) {

@@ -4,14 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::info::describe_axis;
+use super::series::absence_of;
 use super::time_lists::block_times;
-use super::{Directory, directory as open_directory};
-use crate::base::error::{Error, Result, catch_damage};
-use crate::base::gauge::Charge;
-use crate::base::once::OnceResult;
+use crate::base::error::{Error, Result};
 use crate::model::{
-    Axis, Folder, Grid, Group, Joined, Json, Node, PiecewiseSeries, Segment, Series, Visitor,
-    object, put_span, timestamps_text,
+    Axis, Folder, Grid, Json, Node, PiecewiseSeries, Segment, Series, object, put_span,
+    timestamps_text,
 };
 use crate::runtime::{Runtime, SPANS_VIEW, TIMESTAMPS_VIEW};
 use crate::slice::{self, Slice};
@@ -71,6 +69,12 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
         if Step::is_attempted_by(name) {
             return step_on_whole(&runtime, &whole, &Step::parse(name)?).map(Node::from);
         }
+        if !Slice::is_attempted_by(name)
+            && let Some(part) = whole.parts.first()
+        {
+            let cause = "this channel is no single array";
+            return Err(absence_of(name, &runtime, part, cause));
+        }
         Slice::parse(name)?
             .apply_to_parts(&whole.parts)
             .map(Node::from)
@@ -78,7 +82,7 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
     folder
 }
 
-/// A joined channel that is uniform can take a step as it is, gaps and all.
+/// A channel that is uniform can take a step as it is, gaps and all.
 fn step_on_whole(runtime: &Arc<Runtime>, whole: &PiecewiseSeries, step: &Step) -> Result<Series> {
     let [only] = &whole.parts[..] else {
         let cause = Error::no_data(
@@ -149,56 +153,4 @@ fn part_summary(part: &Series) -> Json {
         describe_axis(axis, &mut json);
     }
     json
-}
-
-/// A slice goes straight to the join. Only any other name, or a listing, opens the whole.
-pub struct JoinedDirectory {
-    runtime: Arc<Runtime>,
-    series: Arc<Joined>,
-    whole: OnceResult<(Directory, Charge)>,
-}
-
-impl JoinedDirectory {
-    pub fn new(runtime: &Arc<Runtime>, series: &Arc<Joined>) -> Self {
-        Self {
-            runtime: runtime.clone(),
-            series: series.clone(),
-            whole: OnceResult::default(),
-        }
-    }
-
-    fn whole(&self) -> Result<&Directory> {
-        let (directory, _) = self.whole.get_or_make(|| {
-            let directory =
-                match catch_damage(open_directory(&self.runtime, self.series.whole.clone()))? {
-                    Ok(directory) => directory,
-                    Err(damage) => open_directory(&self.runtime, Folder::broken(damage).into())?,
-                };
-            let charge = self.runtime.memory.charge(directory.footprint);
-            Ok((directory, charge))
-        })?;
-        Ok(directory)
-    }
-}
-
-impl Group for JoinedDirectory {
-    fn list(&self, from: usize, visit: Visitor) -> Result<()> {
-        self.whole()?.group.list(from, visit)
-    }
-
-    fn child(&self, name: &str) -> Result<Node> {
-        // A name with `~` is a second run or band of the same name. Only the listing knows it.
-        if Slice::is_attempted_by(name)
-            && !name.contains('~')
-            && let Some(slice) = (self.series.slice)(name)?
-        {
-            return Ok(slice);
-        }
-        let whole = self.whole()?;
-        let child = whole.group.child(name)?;
-        Ok(match &whole.made_from {
-            Some(files) => child.made_from(files.clone()),
-            None => child,
-        })
-    }
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use super::info::series_info;
 use super::read_ahead::ReadAhead;
-use super::registry::VIEWS;
+use super::registry::{VIEWS, has_quick_looks};
 use super::{derivation, h5};
-use crate::base::error::Result;
-use crate::model::{Folder, Node, Segment, Series};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::limits;
+use crate::model::{Folder, Group, Node, Segment, Series};
 use crate::runtime::Runtime;
-use crate::slice::Slice;
+use crate::slice::{self, Slice};
 use crate::step::Step;
 
 pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> {
@@ -51,7 +52,32 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
         if Step::is_attempted_by(name) {
             return Step::parse(name)?.apply(&runtime, &whole).map(Node::from);
         }
+        if !Slice::is_attempted_by(name) && !has_quick_looks(&whole) {
+            let limit = limits::as_power(limits::QUICK_LOOK_SAMPLES);
+            let cause = format!("this series passes the limit of {limit} samples for a quick look");
+            return Err(absence_of(name, &runtime, &whole, &cause));
+        }
         Slice::parse(name)?.apply(&whole).map(Node::from)
     });
     Ok(folder)
+}
+
+/// The error for a name that a directory lacks. If a slice of `series` would have it, it gives `cause` and says so.
+pub fn absence_of(name: &str, runtime: &Arc<Runtime>, series: &Series, cause: &str) -> Error {
+    let points_per_row = (series.stride(0) / series.point_bytes()).max(1);
+    let most_rows = limits::QUICK_LOOK_SAMPLES / points_per_row;
+    let first_run = series.segments().first().map(Segment::row_range);
+    let Some(rows) = first_run.filter(|_| most_rows > 0 && series.axes[0].is_time()) else {
+        return Error::not_found(name);
+    };
+    let example = Arc::new(slice::rows(series, 0..rows.end.min(most_rows)));
+    let slice_has_it = directory(runtime, &example).is_ok_and(|slice| slice.child(name).is_ok());
+    match example.span().filter(|_| slice_has_it) {
+        None => Error::not_found(name),
+        Some(span) => {
+            let example = format!("{}/{name}", Slice::over(&span).name());
+            let advice = format_args!("{cause}; take a slice, such as {example}");
+            Error::new(ErrorKind::NotFound, advice).of_entry(&series.name, name)
+        }
+    }
 }

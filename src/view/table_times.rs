@@ -4,12 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::base::error::Result;
-use crate::cut::TimeColumns;
+use crate::cut::{has_times, read_times};
 use crate::model::{Cell, CellReader, Column, ColumnKind, Dtype, Table};
 
 struct Times {
     table: Arc<Table>,
-    columns: TimeColumns,
 }
 
 /// The columns of [`as_table`].
@@ -18,7 +17,9 @@ pub const REAL: usize = 1;
 
 /// A table of the times alone, as text and as float64, which the views of columns can then render.
 pub fn as_table(table: &Arc<Table>) -> Option<Arc<Table>> {
-    let columns = TimeColumns::find(&table.columns)?;
+    if !has_times(table) {
+        return None;
+    }
     let column = |kind: ColumnKind| Column {
         name: "times".into(),
         type_name: kind.type_name().into(),
@@ -32,7 +33,6 @@ pub fn as_table(table: &Arc<Table>) -> Option<Arc<Table>> {
     ];
     let cells = Arc::new(Times {
         table: table.clone(),
-        columns,
     });
     Some(Arc::new(Table::new(
         &table.name,
@@ -49,7 +49,7 @@ impl CellReader for Times {
         columns: Range<usize>,
         visit: &mut dyn FnMut(usize, Cell),
     ) -> Result<()> {
-        for time in self.columns.read(&self.table, chunk)? {
+        for time in read_times(&self.table, chunk)? {
             for column in columns.clone() {
                 match time {
                     None => visit(column, Cell::Null),

@@ -30,4 +30,20 @@ pub const CORRECTIONS: &[Correction] = &[
         parts: &[".sft .s"],
         reason: "a native SFT file lost the comments of its source",
     },
+    Correction {
+        parts: &["/resample=", "/data.bin .approximately"],
+        reason: "resampling left no noise at the new Nyquist frequency, which broke every matched filter",
+    },
+    Correction {
+        parts: &["/bandpass=35..350/", "data.bin .approximately"],
+        reason: "the upper skirt of a band was wider than a quarter of the band",
+    },
+    Correction {
+        parts: &["/bandpass=60..80/"],
+        reason: "the skirts of a band under an octave were wider than a quarter of it, so its filter is longer now",
+    },
+    Correction {
+        parts: &["/whiten/", "data.bin .approximately"],
+        reason: "whitening took a plain mean for the level, so a strong line left an offset; it is weighted now",
+    },
 ];

@@ -214,3 +214,52 @@ fn what_diaggui_and_a_coincidence_imply_is_shown() {
         [5.0, 0.0]
     );
 }
+
+#[test]
+fn a_plus_gives_a_width_and_a_fraction_brings_in_the_nanoseconds() {
+    let columns = "peak_time:int_4s peak_time_ns:int_4s f:real_4 x:real_8 id:int_4s";
+    let row = |n: i32| {
+        format!(
+            "{},470000000,{},{:.1},{n}",
+            1_400_000_000 + n,
+            50 * n,
+            f64::from(n - 4) / 10.0
+        )
+    };
+    let text = table(columns, &Vec::from_iter((0..12).map(row)).join(",\n"));
+    let view = Scratch::with("a.xml", text).into_view("");
+    for (cut, wanted) in [
+        ("f=100..+400", 2..10),
+        ("id=3..+2", 3..5),
+        ("x=0.1..+0.2", 5..7),
+        ("x=-0.2..+0.2", 2..6),
+        ("x=..+0.2", 0..6),
+        ("peak_time=1400000004.4..1400000004.5", 4..5),
+        ("peak_time=1400000004.47..+1", 4..5),
+        ("peak_time=1400000004..+1.470000001", 4..6),
+        ("peak_time=1400000004.470000001..", 5..12),
+        ("peak_time=..1.40000000447e9", 0..4),
+        ("peak_time=1400000004.47", 4..5),
+        ("peak_time=1400000004.5", 0..0),
+        ("peak_time=1400000004", 4..5),
+        ("id=3.5..5.5", 4..6),
+    ] {
+        let wanted = Vec::from_iter(wanted.map(|id: i32| id.to_string()));
+        assert_eq!(ids(&view, cut), wanted, "{cut}");
+    }
+}
+
+#[test]
+fn in_a_join_the_time_of_a_row_is_that_of_its_own_file() {
+    let scratch = Scratch::with(
+        "X-T-100-10.xml",
+        table("end_time:int_4s id:int_4s", "101,1"),
+    );
+    let with_peak = table("end_time:int_4s peak_time:int_4s id:int_4s", "125,111,2");
+    scratch.put("X-T-110-10.xml", with_peak);
+    let view = scratch.view("");
+    for cut in ["100..+20", "id=1../100..+20", "+0..+20", "."] {
+        let times = view.text(&format!("@all/X-T/tables/t/{cut}/times.txt"));
+        assert_eq!(times, "101.000000000\n111.000000000\n", "{cut}");
+    }
+}

@@ -128,7 +128,7 @@ fn channels_tsv_cuts_nothing_short() {
 }
 
 /// Two channels of 1 MHz around `centre`, with 64 samples a block. Every value of a channel is its frequency less 1400.
-fn node(centre: i32, blocks: &[u32], more: &str) -> Vec<u8> {
+pub fn node(centre: i32, blocks: &[u32], more: &str) -> Vec<u8> {
     let block = |number: &u32| {
         let words = format!(
             "OBSNCHAN=2 BLOCSIZE=512 OBSFREQ={centre} OBSBW=2 TBIN=1e-6 PIPERBLK=1 PKTIDX={number} {more}"

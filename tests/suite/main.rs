@@ -5,6 +5,8 @@
 mod access;
 mod access_property;
 mod access_withdrawn;
+mod awkward;
+mod beams;
 mod commands;
 mod cuts;
 mod daemon;
@@ -31,4 +33,5 @@ mod slices;
 mod steps;
 mod support;
 mod views;
+mod whitening;
 mod write;

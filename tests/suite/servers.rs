@@ -421,14 +421,13 @@ fn listing_a_folder_keeps_the_inodes_below_it() {
         ["sub", "sub/plain.txt", FRAME, SAMPLES]
             .map(|path| mount.at(path).metadata().unwrap().ino())
     };
-    let held = fs::File::open(mount.at("sub")).unwrap();
     let before = inodes();
+    let after_listing = shell(mount.at("sub"), "ls .. >/dev/null; readlink /proc/self/cwd").out;
+    assert_eq!(after_listing.trim_end(), mount.at("sub").to_str().unwrap());
     for folder in ["", "sub", ""] {
         mount.names(folder);
         assert_eq!(inodes(), before);
     }
-    let link = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&held));
-    assert_eq!(fs::read_link(link).unwrap(), mount.at("sub"));
     assert_eq!(mount.text("sub/plain.txt"), "text");
 }
 

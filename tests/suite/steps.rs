@@ -8,10 +8,10 @@ use serde_json::json;
 use crate::support::*;
 use crate::write::frame::{Adc, Channel, INT32, Writer, ramp_file};
 
-const START: u32 = 1_000_000_000;
-const A: &str = "a.gwf/channels/A";
+pub const START: u32 = 1_000_000_000;
+pub const A: &str = "a.gwf/channels/A";
 
-fn bytes_of(values: &[f64]) -> Vec<u8> {
+pub fn bytes_of(values: &[f64]) -> Vec<u8> {
     values
         .iter()
         .flat_map(|value| value.to_le_bytes())
@@ -19,7 +19,7 @@ fn bytes_of(values: &[f64]) -> Vec<u8> {
 }
 
 /// A frame for each span, in seconds from START, of a function of those seconds.
-fn recording(rate: u32, spans: &[(u32, u32)], signal: impl Fn(f64) -> f64) -> Scratch {
+pub fn recording(rate: u32, spans: &[(u32, u32)], signal: impl Fn(f64) -> f64) -> Scratch {
     let mut writer = Writer::new(8, false);
     for &(start, end) in spans {
         let values: Vec<f64> = (start * rate..end * rate)
@@ -35,7 +35,7 @@ fn recording(rate: u32, spans: &[(u32, u32)], signal: impl Fn(f64) -> f64) -> Sc
 }
 
 /// The seconds from START and the value of each sample.
-fn samples(view: &View, series: &str) -> Vec<(f64, f64)> {
+pub fn samples(view: &View, series: &str) -> Vec<(f64, f64)> {
     let rate = view.json(&format!("{series}/info.json"))["sample_rate"]
         .as_f64()
         .unwrap();
@@ -51,8 +51,14 @@ fn samples(view: &View, series: &str) -> Vec<(f64, f64)> {
     times.into_iter().zip(values).collect()
 }
 
-fn tone(frequency: f64) -> impl Fn(f64) -> f64 + Copy {
+pub fn tone(frequency: f64) -> impl Fn(f64) -> f64 + Copy {
     move |time| (TAU * frequency * time + 0.3).cos()
+}
+
+/// The greatest in size. A NaN counts as worse than any.
+pub fn worst(errors: impl IntoIterator<Item = f64>) -> f64 {
+    let sizes = errors.into_iter().map(f64::abs);
+    sizes.max_by(f64::total_cmp).unwrap()
 }
 
 /// The furthest that a unit tone comes out from `gain` times itself. A delay shows as much as a wrong gain.
@@ -61,15 +67,12 @@ fn tone_error(step: &str, frequency: f64, gain: f64) -> f64 {
     let errors = samples(&view, &format!("{A}/{step}"))
         .into_iter()
         .map(|(time, value)| (value - gain * tone(frequency)(time)).abs());
-    errors.fold(
-        0.0,
-        |worst, error| if error <= worst { worst } else { error },
-    )
+    worst(errors)
 }
 
 #[test]
 fn tones_pass_with_no_delay_or_are_stopped() {
-    let cases: [(&str, &[f64], &[f64], f64); 11] = [
+    let cases: [(&str, &[f64], &[f64], f64); 14] = [
         (
             "lowpass=100",
             &[0.0, 37.0, 100.0],
@@ -86,15 +89,18 @@ fn tones_pass_with_no_delay_or_are_stopped() {
         (
             "bandpass=35..350",
             &[35.0, 200.0, 350.0],
-            &[0.0, 26.25, 437.5, 500.0],
+            &[0.0, 26.25, 428.75, 500.0],
             1e-6,
         ),
         (
-            "BandPass=0.1..0.101kHz",
-            &[100.0, 101.0],
-            &[75.0, 126.25],
+            "BandPass=0.1..0.104kHz",
+            &[100.0, 104.0],
+            &[75.0, 99.0, 105.0],
             1e-6,
         ),
+        ("bandpass=20..+30", &[20.0, 45.0, 50.0], &[15.0, 57.5], 1e-6),
+        ("bandpass=79..81,2", &[79.0, 81.0], &[77.0, 83.0], 1e-6),
+        ("bandpass=35..350%2C35", &[35.0, 350.0], &[0.0, 385.0], 1e-6),
         (
             "notch=60,120,120.3,121.5,0.4",
             &[1.4, 59.0, 61.0, 119.0, 122.5],
@@ -103,13 +109,13 @@ fn tones_pass_with_no_delay_or_are_stopped() {
         ),
         (
             "resample=256",
-            &[0.0, 50.0, 102.4],
-            &[128.0, 129.0, 400.0],
+            &[0.0, 50.0, 115.2],
+            &[140.8, 142.0, 400.0],
             1e-6,
         ),
-        ("resample=1000", &[3.0, 400.0], &[500.0, 511.0], 1e-6),
-        ("resample=3072", &[3.0, 409.6], &[], 1e-6),
-        ("resample=100:3", &[13.3], &[16.67, 300.0], 1e-6),
+        ("resample=900", &[3.0, 405.0], &[495.0, 511.0], 1e-6),
+        ("resample=3072", &[3.0, 460.8], &[], 1e-6),
+        ("resample=100:3", &[15.0], &[18.34, 300.0], 1e-6),
         ("resample=1024", &[3.0, 511.0], &[], 1e-6),
     ];
     for (step, passed, stopped, leak) in cases {
@@ -435,7 +441,9 @@ fn an_impossible_step_fails_with_its_cause() {
         ),
         ("resample=0", ErrorKind::NoData, "a rate lies between"),
         ("trend=1ms", ErrorKind::NoData, "shorter than a sample"),
-        ("bit=0", ErrorKind::NoData, "only integers"),
+        ("bit=64", ErrorKind::NoData, "the bits 0 to 63"),
+        ("bandpass=20..50,21", ErrorKind::NoData, "at most LOW"),
+        ("bandpass=20..50,0", ErrorKind::NoData, "above 0"),
         (
             "trend=1/lowpass=0.1",
             ErrorKind::NotFound,

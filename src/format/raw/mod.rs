@@ -10,9 +10,11 @@ mod filterbank;
 mod join;
 mod native;
 mod nodes;
+mod observation;
 mod recording;
 mod scan;
 mod scan_folder;
+mod sequences;
 mod series;
 mod shape;
 mod unpack;
@@ -20,7 +22,7 @@ mod walk;
 
 use std::sync::Arc;
 
-use super::{Format, FormatCaches, Membership, Report};
+use super::{Division, Format, FormatCaches, Membership, Report};
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
 use crate::join::Members;
@@ -155,7 +157,15 @@ impl Format for GuppiRaw {
     }
 
     fn join(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
-        join::sequence(members)
+        join::one_stem(members)
+    }
+
+    fn may_divide(&self) -> bool {
+        true
+    }
+
+    fn divide(&self, members: &dyn Members) -> Result<Vec<Division>> {
+        sequences::by_observation(members)
     }
 
     fn wider_dataset<'a>(&self, dataset: &'a str) -> Option<&'a str> {
@@ -163,7 +173,7 @@ impl Format for GuppiRaw {
     }
 
     fn join_wider(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
-        join::nodes_of_scan(members)
+        join::named_nodes(members)
     }
 }
 

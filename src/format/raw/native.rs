@@ -2,6 +2,7 @@
 //!
 //! A packet is one time sample, so that PKTIDX gives the right time by every reader's formula.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::cards::Cards;
@@ -19,6 +20,8 @@ use crate::model::{
 
 /// Readers load a block whole.
 const BLOCK_BYTES: u64 = 128 << 20;
+/// rawspec holds BLOCSIZE in a signed 32-bit number.
+const MOST_BLOCK_BYTES: u64 = (1 << 31) - 1;
 /// How many counts of blocks are tried for one that divides the rows.
 const COUNTS_TRIED: u64 = 4096;
 
@@ -199,7 +202,9 @@ impl<'a> Contents<'a> {
             layout,
             samples,
         };
-        let len = (file.layout.time.len() / file.layout.ntime).checked_mul(file.block_len())?;
+        let Layout { time, ntime, .. } = &file.layout;
+        let headers = time.len().div_ceil(*ntime).checked_mul(file.header_len)?;
+        let len = headers.checked_add(time.len().checked_mul(file.layout.sample_bytes())?)?;
         Some(Node::sized(len, Arc::new(file)))
     }
 }
@@ -211,7 +216,7 @@ struct Layout {
     run_packets: Vec<u64>,
     /// The PKTIDX after the last run.
     end_packet: u64,
-    /// The rows in one block.
+    /// The rows in one block. The last may have fewer.
     ntime: u64,
     row_bytes: u64,
     channels: u64,
@@ -240,8 +245,13 @@ impl Layout {
         }
         let npol = *series.components.shape.first().unwrap_or(&1);
         let row_bytes = shape.row_bytes() / shape.npol * npol;
-        let most_rows = (BLOCK_BYTES / row_bytes / channels).max(1);
-        let ntime = block_length(common_divisor, shape.hop(), most_rows);
+        let rows_in = |bytes: u64| (bytes / row_bytes / channels).max(1);
+        let lengths = rows_in(BLOCK_BYTES)..=rows_in(MOST_BLOCK_BYTES);
+        let ntime = match even_block_length(common_divisor, shape.hop(), &lengths) {
+            Some(ntime) => ntime,
+            None if time.runs.len() == 1 => *lengths.start(),
+            None => return None,
+        };
         Some(Self {
             time,
             run_packets,
@@ -252,26 +262,41 @@ impl Layout {
             npol,
         })
     }
+
+    /// The bytes of one row of all channels.
+    fn sample_bytes(&self) -> u64 {
+        self.channels * self.row_bytes
+    }
+
+    fn rows_in_block_from(&self, first_row: u64) -> u64 {
+        self.ntime.min(self.time.len() - first_row)
+    }
 }
 
 fn gcd(a: u64, b: u64) -> u64 {
     greatest_common_divisor(a.into(), b.into()) as u64
 }
 
-/// All blocks have one length, which must divide `rows`. It is the source's if that does, and else a large one.
-fn block_length(rows: u64, in_source: u64, most: u64) -> u64 {
-    if rows.is_multiple_of(in_source) {
-        return in_source;
+/// A length of block that divides `rows`: the source's, or else a large one. `lengths` go from the preferred to the
+/// greatest.
+fn even_block_length(rows: u64, in_source: u64, lengths: &RangeInclusive<u64>) -> Option<u64> {
+    if rows.is_multiple_of(in_source) && in_source <= *lengths.end() {
+        return Some(in_source);
     }
-    let fewest_blocks = rows.div_ceil(most);
-    match (fewest_blocks..fewest_blocks + COUNTS_TRIED).find(|count| rows.is_multiple_of(*count)) {
-        Some(count) => rows / count,
-        None => rows,
-    }
+    let fewest_blocks = rows.div_ceil(*lengths.start());
+    let more_blocks = fewest_blocks..fewest_blocks + COUNTS_TRIED;
+    let fewer_blocks = (rows.div_ceil(*lengths.end())..fewest_blocks).take(COUNTS_TRIED as usize);
+    let mut counts = more_blocks.chain(fewer_blocks);
+    Some(rows / counts.find(|count| rows.is_multiple_of(*count))?)
 }
 
+/// blimpy takes a value without a decimal point for an integer.
 fn real(value: f64) -> String {
-    format!("{value:?}").to_uppercase()
+    let text = format!("{value:?}").to_uppercase();
+    match text.contains('.') {
+        true => text,
+        false => text.replace('E', ".0E"),
+    }
 }
 
 fn describe_shape(cards: &mut Cards, shape: &BlockShape, layout: &Layout) {
@@ -298,11 +323,8 @@ fn describe_shape(cards: &mut Cards, shape: &BlockShape, layout: &Layout) {
 }
 
 fn describe_time(cards: &mut Cards, block: &RawBlock, layout: &Layout) {
-    cards.set(
-        "BLOCSIZE",
-        layout.ntime * layout.channels * layout.row_bytes,
-    );
-    cards.set("PKTSIZE", layout.channels * layout.row_bytes);
+    cards.set("BLOCSIZE", layout.ntime * layout.sample_bytes());
+    cards.set("PKTSIZE", layout.sample_bytes());
     cards.set("PIPERBLK", layout.ntime);
     cards.set("PKTSTART", 0);
     cards.set("PKTSTOP", layout.end_packet);
@@ -362,7 +384,7 @@ struct NativeBlocks {
 
 impl NativeBlocks {
     fn block_len(&self) -> u64 {
-        self.header_len + self.layout.channels * self.layout.ntime * self.layout.row_bytes
+        self.header_len + self.layout.ntime * self.layout.sample_bytes()
     }
 
     fn header(&self, first_row: u64) -> Vec<u8> {
@@ -371,6 +393,10 @@ impl NativeBlocks {
         } = &self.layout;
         let run = time.runs.len() - time.runs_from(first_row).len();
         let mut cards = self.cards.clone();
+        let rows = self.layout.rows_in_block_from(first_row);
+        if rows < self.layout.ntime {
+            cards.set("BLOCSIZE", rows * self.layout.sample_bytes());
+        }
         cards.set(
             "PKTIDX",
             run_packets[run] + first_row - time.runs[run].first_row,
@@ -395,7 +421,7 @@ impl Samples for NativeBlocks {
                 head.copy_from_slice(&self.header(first_row)[offset as usize..][..head.len()]);
             }
             for_strides(
-                ntime * row_bytes,
+                self.layout.rows_in_block_from(first_row) * row_bytes,
                 offset.saturating_sub(self.header_len),
                 data,
                 |channel, offset, out| {

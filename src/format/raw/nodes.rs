@@ -1,4 +1,5 @@
 //! The nodes of one scan, which record adjacent bands as `blc00_STEM`, `blc01_STEM` and so on, joined in frequency.
+//! An archive may instead keep a folder for each node, with files of one name.
 
 use std::sync::Arc;
 
@@ -7,6 +8,7 @@ use super::scan::{GRID_TOLERANCE, NodeShare, Scan};
 use super::shape::BlockShape;
 use crate::base::error::{Problems, Result};
 use crate::base::limits;
+use crate::model::SkyBand;
 
 /// `STEM`, if the name is `blc<node>_STEM`.
 pub fn scan_stem(stem: &str) -> Option<&str> {
@@ -35,13 +37,16 @@ pub fn join(name: &str, nodes: &[Arc<Recording>], problems: &mut Problems) -> Re
         }
     };
     let mut placed = Vec::new();
+    let mut left_out = Vec::new();
     for node in nodes {
         match origin_beside(model, node) {
             Ok(origin) => placed.push((origin, node)),
-            Err(cause) => problems.push(
-                node.template
-                    .damaged(format_args!("{cause}; its node is left out of {name}")),
-            ),
+            Err(cause) => {
+                let cause = format_args!("{cause}; its node is left out of {name}");
+                let error = node.template.damaged(cause);
+                problems.push(error.clone());
+                left_out.push((node.template.band, error));
+            }
         }
     }
     placed.sort_by_key(|(origin, _)| *origin);
@@ -67,10 +72,15 @@ pub fn join(name: &str, nodes: &[Arc<Recording>], problems: &mut Problems) -> Re
             });
         }
     }
-    Ok(JoinedNodes {
-        scan: Scan::new(name, shares),
-        overlaps,
-    })
+    let mut scan = Scan::new(name, shares);
+    let may_lie_inside = |band: Option<SkyBand>| {
+        band.zip(scan.whole_band()).is_none_or(|(own, whole)| {
+            2.0 * (own.centre - whole.centre).abs() < own.width.abs() + whole.width.abs()
+        })
+    };
+    let inside = left_out.into_iter().find(|(band, _)| may_lie_inside(*band));
+    scan.padding_refusal = inside.map(|(_, error)| error);
+    Ok(JoinedNodes { scan, overlaps })
 }
 
 /// The position of the node's first channel, counted from that of `model`.

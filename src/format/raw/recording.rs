@@ -90,7 +90,7 @@ impl Recording {
                 Some(repeated) if (0..=shape.overlap.into()).contains(&repeated) => repeated as u64,
                 _ => 0,
             };
-            let rows = shape.ntime - skipped_rows;
+            let rows = blocks[number].shape.ntime - skipped_rows;
             total_rows += rows;
             stretches.push((clock.step.after(start, skipped_rows.into()), rows));
             pieces.push(BlockPiece {
@@ -149,7 +149,7 @@ impl Recording {
 
     /// A block's first sample, where there is a time axis and the block is on it.
     pub fn instant(&self, block: &RawBlock, number: usize) -> Option<Ticks> {
-        let is_on_axis = block.shape == *self.shape() && block.shape.tbin.is_some();
+        let is_on_axis = block.fits(self.shape()) && block.shape.tbin.is_some();
         is_on_axis.then(|| self.clock.start(block.time_cards, number))
     }
 
@@ -235,7 +235,6 @@ impl Recording {
 
     /// `bytes` are those of the channel.
     pub fn prefetch_channel(&self, channel: u64, bytes: Range<u64>) {
-        let shape = self.shape();
         let first = self.piece_ends.partition_point(|end| *end <= bytes.start);
         for (piece, end) in self
             .pieces
@@ -244,6 +243,8 @@ impl Recording {
             .skip(first)
             .take(MOST_HINTED_PIECES)
         {
+            let block = &self.blocks[piece.block];
+            let shape = &block.shape;
             // Rows are counted back from the end of the block, where the piece ends.
             let row_at = |byte: u64| {
                 shape
@@ -257,7 +258,6 @@ impl Recording {
             else {
                 return;
             };
-            let block = &self.blocks[piece.block];
             block
                 .source
                 .prefetch(block.data + stored.start..block.data + stored.end);
@@ -300,7 +300,7 @@ fn blocks_like(template: &RawBlock, blocks: &[RawBlock], problems: &mut Problems
     let mut alike = Vec::new();
     for (number, block) in blocks.iter().enumerate() {
         let mut report = |cause: &str| problems.push_with(|| block.damaged(cause));
-        if block.shape != template.shape {
+        if !block.fits(&template.shape) {
             report(
                 "its size, layout or TBIN is not that of the others; it is left out of the channels",
             );
@@ -335,8 +335,9 @@ fn in_time_order(
         .filter(|pair| are_in_one_file(&pair[0], &pair[1]))
     {
         let later = &blocks[pair[1].number];
+        let hop = blocks[pair[0].number].shape.hop();
         let rows_apart = clock.step.whole_steps(pair[0].start, pair[1].start);
-        if !rows_apart.is_some_and(|rows| rows > 0 && rows % i128::from(later.shape.hop()) == 0) {
+        if !rows_apart.is_some_and(|rows| rows > 0 && rows % i128::from(hop) == 0) {
             problems.push_with(|| {
                 later.damaged("it does not start a whole number of blocks after the one before")
             });

@@ -34,6 +34,8 @@ pub struct Scan {
     /// The positions of each antenna before any slice, by which the channels are numbered.
     numbers_per_antenna: u64,
     time_slices: Vec<Slice>,
+    /// Why a position that no node has may be no gap: its node could not be used.
+    pub padding_refusal: Option<Error>,
 }
 
 impl Scan {
@@ -45,6 +47,7 @@ impl Scan {
             positions: 0..end,
             numbers_per_antenna: end as u64,
             time_slices: Vec::new(),
+            padding_refusal: None,
         }
     }
 
@@ -79,6 +82,18 @@ impl Scan {
             .iter()
             .map(|share| (share.positions.end - share.positions.start) as u64)
             .sum()
+    }
+
+    /// Fails if it has missing channels, and they may be in a file that cannot be used.
+    pub fn require_true_gaps(&self) -> Result<()> {
+        match &self.padding_refusal {
+            Some(refusal) if self.recorded_count() < self.channel_count() => {
+                Err(Error::damaged(format_args!(
+                    "missing channels are not filled, as they may be out of reach: {refusal}"
+                )))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The name of a channel in `channels/`.
@@ -238,6 +253,7 @@ impl Scan {
                 limits::as_power(limits::RAW_CHANNELS)
             )));
         }
+        sliced.require_true_gaps()?;
         Ok(sliced)
     }
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::RawName;
 use super::cards::{CARD, Cards, HEADER_READ_BYTES, starts_with_card};
 use super::clock::TimeCards;
+use super::observation::Observation;
 use super::shape::BlockShape;
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
@@ -34,6 +35,8 @@ pub struct RawBlock {
     /// NDROP: the packets that the recorder missed inside this block.
     pub dropped_packets: Option<u64>,
     is_padded: bool,
+    /// Whether PKTSTOP says that it holds the last samples of a file whose packets are samples, as gwfs writes them.
+    ends_at_stop: bool,
 }
 
 impl RawBlock {
@@ -43,13 +46,13 @@ impl RawBlock {
         RawName::parse(name).map_or(name, |name| name.stem)
     }
 
-    /// Reads a header. `data` is set to the end of its cards, whatever padding may follow.
+    /// Reads a header, and gives its cards too. `data` is set to the end of those, whatever padding may follow.
     fn read(
         source: &Arc<Source>,
         number: usize,
         offset: u64,
         problems: &mut Problems,
-    ) -> Result<Self> {
+    ) -> Result<(Self, Cards)> {
         let cards = Cards::read(source, number, offset)?;
         let damaged = |cause| source.damaged(format_args!("header {number}"), offset, cause);
         let mut faults = Vec::new();
@@ -59,12 +62,17 @@ impl RawBlock {
         for fault in faults {
             problems.push_with(|| damaged(fault));
         }
-        Ok(Self {
+        let shape = shape.map_err(damaged)?;
+        let end = time_cards
+            .pktidx
+            .map(|first| first.saturating_add(shape.ntime as i64));
+        let block = Self {
+            ends_at_stop: end.is_some() && cards.integer("PKTSTOP") == Ok(end),
             source: source.clone(),
             number,
             offset,
             data: offset + cards.byte_len(),
-            shape: shape.map_err(damaged)?,
+            shape,
             time_cards,
             band,
             // The card only describes, and header.txt shows it whatever it holds.
@@ -76,7 +84,8 @@ impl RawBlock {
                 .integer("DIRECTIO")
                 .map_err(damaged)?
                 .is_some_and(|flag| flag != 0),
-        })
+        };
+        Ok((block, cards))
     }
 
     pub fn cards(&self) -> Result<Cards> {
@@ -86,6 +95,17 @@ impl RawBlock {
     pub fn damaged(&self, cause: impl Display) -> Error {
         self.source
             .damaged(format_args!("block {}", self.number), self.offset, cause)
+    }
+
+    /// Whether it has this shape, or differs only in being the short last block of its recording.
+    pub fn fits(&self, usual: &BlockShape) -> bool {
+        let at_full_length = BlockShape {
+            blocsize: usual.blocsize,
+            ntime: usual.ntime,
+            ..self.shape
+        };
+        let is_short_end = self.ends_at_stop && self.shape.ntime < usual.ntime;
+        self.shape == *usual || (is_short_end && at_full_length == *usual)
     }
 
     pub fn is_in_file_of(&self, other: &Self) -> bool {
@@ -103,7 +123,7 @@ impl RawBlock {
     }
 }
 
-fn band(cards: &Cards, faults: &mut Vec<String>) -> Option<SkyBand> {
+pub fn band(cards: &Cards, faults: &mut Vec<String>) -> Option<SkyBand> {
     let centre_mhz = Cards::optional(cards.real("OBSFREQ"), faults);
     let width_mhz = Cards::optional(cards.real("OBSBW"), faults);
     let band = SkyBand {
@@ -180,6 +200,8 @@ pub struct RawFile {
     pub blocks: Vec<RawBlock>,
     /// The first header. Its block may not be whole.
     pub first: RawBlock,
+    /// By its first header, and by its last.
+    pub observations: [Observation; 2],
     pub problems: Problems,
 }
 
@@ -192,7 +214,8 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
         Padding::AlwaysSome,
     ];
     let mut problems = Problems::default();
-    let first = RawBlock::read(source, 0, 0, &mut problems)?;
+    let (first, mut cards) = RawBlock::read(source, 0, 0, &mut problems)?;
+    let first_observation = Observation::from_cards(&cards);
     let mut blocks = Vec::new();
     let mut block = first.clone();
     while let Some(next_header) = problems.absorb(place_data(&mut block, &mut rules))? {
@@ -207,11 +230,12 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
         let Some(next) = problems.absorb(next)? else {
             break;
         };
-        block = next;
+        (block, cards) = next;
     }
     Ok(RawFile {
         blocks,
         first,
+        observations: [first_observation, Observation::from_cards(&cards)],
         problems,
     })
 }

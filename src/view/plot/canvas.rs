@@ -213,8 +213,11 @@ impl<'a> Canvas<'a> {
     }
 
     /// `strength` is a fraction of the colour bar.
-    pub fn dot(&mut self, column: usize, row: usize, radius: u32, strength: f64) {
+    pub fn dot(&mut self, (column, row): (usize, usize), radius: u32, strength: f64, ringed: bool) {
         let at = (LEFT + column as i32, Panel::WHOLE.bottom() - row as i32);
+        if ringed {
+            self.0.draw_circle(at, radius + 2, &INK, true).ok();
+        }
         self.0
             .draw_circle(at, radius, &viridis(strength), true)
             .ok();
@@ -251,7 +254,7 @@ impl<'a> Canvas<'a> {
         }
         self.colour_bar(colours);
         if image.values().all(f64::is_nan) {
-            self.note(panel, "no finite samples");
+            self.note(panel, image.if_blank);
         }
     }
 
@@ -298,7 +301,7 @@ fn tick_length(tick: &Tick) -> i32 {
     if tick.label.is_some() { 6 } else { 3 }
 }
 
-fn shortened(text: &str, most: usize) -> String {
+pub fn shortened(text: &str, most: usize) -> String {
     let text = printable(text);
     if text.chars().count() <= most {
         text

@@ -1,8 +1,8 @@
 //! Pictures of one-dimensional series: envelopes, spectra, magnitude and phase.
 
 use super::canvas::{Canvas, Panel};
-use super::ruler::{Marks, Ruler, frequency_scale, with_unit};
-use super::scale::{Extent, Scale, Spacing};
+use super::ruler::{Marks, Ruler, frequency_scale, value_label, with_unit};
+use super::scale::{Extent, Scale, Spacing, significant};
 use super::trace::Trace;
 use crate::base::error::Result;
 use crate::base::parallel::steps;
@@ -12,6 +12,8 @@ use crate::view::text;
 
 /// Densities are fetched this many at a time.
 const BATCH: u64 = 1 << 17;
+/// The ratio of values from which a series in time has a logarithmic axis.
+const DECADES: f64 = 100.0;
 
 pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
     let ruler = Ruler::new(&series.axes[0], Marks::Points)?;
@@ -21,14 +23,10 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
         canvas.axes(panel, &ruler.scale, &y);
         canvas.traces(panel, &y, traces);
     };
-    let label = with_unit(
-        if is_polar(series) {
-            "Magnitude"
-        } else {
-            "Value"
-        },
-        &series.unit,
-    );
+    let label = match is_polar(series) {
+        true => with_unit("Magnitude", &series.unit),
+        false => value_label(series),
+    };
     let first = &traces[..1];
     match series.kind {
         SeriesKind::Coherence => draw_panel(
@@ -41,7 +39,7 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
             let shown = [2, 1, 0].map(|number| traces[number].clone());
             draw_panel(
                 Panel::WHOLE,
-                fitting(&shown, Spacing::Linear, label),
+                fitting(&shown, spacing_in_time(&shown), label),
                 &shown,
             );
         }
@@ -70,7 +68,7 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
         ),
         _ => draw_panel(
             Panel::WHOLE,
-            fitting(&traces, Spacing::Linear, label),
+            fitting(&traces, spacing_in_time(&traces), label),
             &traces,
         ),
     }
@@ -112,6 +110,16 @@ fn traces(series: &Series, ruler: &Ruler) -> Result<Vec<Trace>> {
     Ok(traces)
 }
 
+/// Logarithmic if every value is positive and the level spans decades. Noise that only dips near 0 does not count.
+fn spacing_in_time(traces: &[Trace]) -> Spacing {
+    let buckets = traces.iter().flat_map(Trace::buckets);
+    let levels = Extent::covering(buckets.map(|(_, bucket)| bucket.most));
+    match traces.iter().all(|trace| trace.extent.least > 0.0) {
+        true => levels.spacing(Spacing::Logarithmic, DECADES),
+        false => Spacing::Linear,
+    }
+}
+
 /// A scale that holds all the traces. It is linear if any value is negative, whatever is preferred.
 fn fitting(traces: &[Trace], preferred: Spacing, label: String) -> Scale {
     let landmarks = traces
@@ -145,5 +153,25 @@ pub fn draw_asd(canvas: &mut Canvas, asd: &Asd) -> Result<()> {
     .with_margin();
     canvas.axes(Panel::WHOLE, &x, &y);
     canvas.traces(Panel::WHOLE, &y, &traces);
+    canvas.caption(&asd_caption(asd)?);
     Ok(())
+}
+
+fn asd_caption(asd: &Asd) -> Result<String> {
+    let count = asd.averages()?;
+    let averaging = match asd.segment_seconds() {
+        Some(seconds) => format!(
+            "mean of {count} FFTs of {} s, Hann window, half overlap",
+            significant(seconds)
+        ),
+        None => format!("mean power of {count} blocks"),
+    };
+    Ok(match asd.series.span() {
+        Some(span) => format!(
+            "{} s from GPS {}; {averaging}",
+            significant(span.end.since(span.start)),
+            span.start.short()
+        ),
+        None => averaging,
+    })
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
-use super::ruler::{Marks, Ruler, with_unit};
+use super::ruler::{Marks, Ruler, value_label, with_unit};
 use super::scale::{Extent, Scale, Spacing};
-use super::trace::{Image, Mean, Trace, pixels};
+use super::trace::{Image, Pixel, Trace, pixels};
 use crate::base::error::Result;
 use crate::model::{Dtype, Samples, Series, read_f64s};
 
@@ -32,24 +32,24 @@ pub fn map(series: &Series, value: impl Fn(&[f64]) -> f64) -> Result<Map> {
     let mut image = Image::new();
     for row in series.stretches().into_iter().flatten() {
         // Neighbours on one pixel are averaged first, so that a wide row costs little more than a narrow one.
-        let mut line = vec![Mean::default(); inner_pixels];
+        let mut line = vec![Pixel::EMPTY; inner_pixels];
         series.stream(row * row_len..(row + 1) * row_len, |first, values| {
             for (point, index) in values
                 .chunks_exact(values_per_point)
                 .zip(first - row * row_len..)
             {
                 let value = value(point);
-                for mean in &mut line[pixels(inner.cell(place(index)), inner_pixels)] {
-                    mean.add(value);
+                for pixel in &mut line[pixels(inner.cell(place(index)), inner_pixels)] {
+                    pixel.add(value);
                 }
             }
         })?;
         let across = pixels(outer.cell(outer.placer(row)(row)), outer_pixels);
-        for (pixel, mean) in line.into_iter().enumerate() {
+        for (pixel, mean) in line.iter().map(Pixel::mean).enumerate() {
             if is_turned {
-                image.add(pixel..pixel + 1, across.clone(), mean.value());
+                image.add(pixel..pixel + 1, across.clone(), mean);
             } else {
-                image.add(across.clone(), pixel..pixel + 1, mean.value());
+                image.add(across.clone(), pixel..pixel + 1, mean);
             }
         }
     }
@@ -79,10 +79,10 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
         }
     })?;
     let extent = Extent::covering(image.values());
-    let label = with_unit(
-        if is_one_number { "Value" } else { "Magnitude" },
-        &series.unit,
-    );
+    let label = match is_one_number {
+        true => value_label(series),
+        false => with_unit("Magnitude", &series.unit),
+    };
     canvas.axes(Panel::WHOLE, &x, &y);
     canvas.map(
         &Scale::new(extent, extent.spacing(Spacing::Logarithmic, 1e3), label),

@@ -7,6 +7,7 @@ mod q_scan;
 mod radio;
 mod ruler;
 mod scale;
+mod scan_input;
 mod spectrogram;
 mod trace;
 mod triggers;
@@ -65,10 +66,12 @@ pub fn spectrogram(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node>
             radio::draw_spectrogram(canvas, &shared, &series)
         }));
     }
+    let files = scan_input::files_around(&series);
     has_quick_looks(&series).then(|| {
-        picture(runtime, series.title(), move |canvas| {
+        let draw = picture(runtime, series.title(), move |canvas| {
             spectrogram::draw(canvas, &series)
-        })
+        });
+        draw.made_from_if_known(files)
     })
 }
 

@@ -1,27 +1,26 @@
 //! The spectrogram of a short real series: whitened, at constant Q, as gwpy's `q_transform` draws it.
 //!
-//! The whole series is transformed once. Each row of pixels is then the inverse transform of a window around its
-//! frequency. Of a few values of Q, the one that finds the strongest tile is shown.
+//! The series is transformed once, with a margin at each end. Each row of pixels is then the inverse transform of a
+//! window around its frequency. Of a few values of Q, the one that finds the strongest tile is shown.
 
 use std::f64::consts::SQRT_2;
 use std::ops::Range;
 
-use realfft::RealFftPlanner;
 use rustfft::FftPlanner;
 use rustfft::num_complex::Complex64;
 
 use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
 use super::ruler::{Marks, Ruler};
-use super::scale::{Extent, Scale, Spacing};
+use super::scale::{Extent, Scale, Spacing, significant};
+use super::scan_input::{SAMPLES, ScanInput, faded_spectrum};
 use super::trace::Image;
 use crate::base::error::Result;
 use crate::base::parallel::{self, steps};
-use crate::model::{Series, read_f64s};
-use crate::step::{median, planck_taper};
-use crate::view::spectrum::{Segmentation, Signal, Window};
+use crate::model::Series;
+use crate::step::median;
+use crate::view::spectrum::Signal;
 
-/// The lengths that are scanned. A longer series has too many tiles for a pixel, and a shorter one too few.
-const SAMPLES: Range<u64> = 256..(1 << 20) + 1;
+pub const STANDS_STILL: &str = "no finite samples that change";
 /// Those of gwpy's default range, 4 to 64.
 const QS: [f64; 4] = [4.0 * SQRT_2, 8.0 * SQRT_2, 16.0 * SQRT_2, 32.0 * SQRT_2];
 /// A bisquare window of quality Q reaches this share of its frequency, over Q, to either side: the root of 11.
@@ -31,15 +30,27 @@ const LEAST_CYCLES: f64 = 12.0;
 const WIDEST_RATIO: f64 = 100.0;
 /// The rows that are tried for each Q.
 const SEARCH_ROWS: usize = 132;
-/// Noise alone reaches about this energy somewhere in a picture.
-const NOISE_PEAK: f64 = 15.0;
+/// The colour bar ends between these, or higher above the noise of a long series. One glitch must not turn all
+/// else black.
+const BRIGHTEST: Range<f64> = 15.0..100.0;
+/// A margin makes the median of each row steadier. It is so many times the series, up to so many samples.
+const MARGIN_RATIO: usize = 4;
+const MOST_MARGIN: usize = 1 << 15;
+/// Whitened samples need only this share of them faded, at each end.
+const TAPER_SHARE: usize = 100;
+/// A row with less than about this share of the energy of white noise holds only leakage, which must not be scaled up.
+const EMPTY_ROW: f64 = 0.01;
+/// So many tiles of a row give its median.
+const MEDIAN_TILES: usize = 1 << 12;
 
 pub struct QScan<'a> {
     series: &'a Series,
+    input: ScanInput,
+    /// The samples of the input that `spectrum` is made from, and those of them that have not been faded.
+    scanned: Range<usize>,
+    unfaded: Range<usize>,
     spectrum: Vec<Complex64>,
-    seconds: f64,
-    /// The share of the series that fades in at its start, and out at its end.
-    taper: f64,
+    rate: f64,
     frequencies: Scale,
 }
 
@@ -54,33 +65,26 @@ impl<'a> QScan<'a> {
         {
             return Ok(None);
         }
-        let seconds = len as f64 * signal.step.seconds();
+        let rate = signal.step.rate();
         let pass_band = &series.derivation.pass_band;
-        let highest = (signal.step.rate() / 2.0 / (1.0 + REACH / QS[0])).min(pass_band.end * 1.25);
-        let lowest = (LEAST_CYCLES / seconds)
+        let highest = (rate / 2.0 / (1.0 + REACH / QS[0])).min(pass_band.end * 1.25);
+        let lowest = (LEAST_CYCLES * rate / len as f64)
             .max(highest / WIDEST_RATIO)
             .max(pass_band.start * 0.8);
         if lowest >= highest {
             return Ok(None);
         }
-        let mut values = read_f64s(&*series.samples, series.dtype, 0..len)?;
-        if !values.iter().all(|value| value.is_finite()) {
+        let Some(mut input) = ScanInput::new(series, rate, lowest)? else {
             return Ok(None);
-        }
-        // The transform joins the two ends. Raw strain is 10,000 times louder below its band, so that takes a long taper.
-        let taper = if series.derivation.is_white {
-            0.01
-        } else {
-            (0.5 / seconds).clamp(0.05, 0.2)
         };
-        remove_mean_and_taper(&mut values, taper);
-        let fft = RealFftPlanner::new().plan_fft_forward(values.len());
-        let mut spectrum = fft.make_output_vec();
-        fft.process(&mut values, &mut spectrum)
-            .expect("the lengths fit the plan");
-        if !series.derivation.is_white {
-            whiten(&mut spectrum, series, signal, taper)?;
-        }
+        let shown = input.shown.clone();
+        let margin = (MARGIN_RATIO * shown.len()).min(MOST_MARGIN);
+        let scanned =
+            shown.start.saturating_sub(margin)..input.values.len().min(shown.end + margin);
+        let taper = (shown.len() / TAPER_SHARE).min(input.ample_taper);
+        let unfaded = input.unfaded.start.max(scanned.start + taper)
+            ..input.unfaded.end.min(scanned.end - taper);
+        let spectrum = faded_spectrum(&mut input.values[scanned.clone()], taper);
         let frequencies = Scale::new(
             Extent::covering([lowest, highest]),
             Spacing::Logarithmic,
@@ -88,48 +92,80 @@ impl<'a> QScan<'a> {
         );
         Ok(Some(Self {
             series,
+            input,
+            scanned,
+            unfaded,
             spectrum,
-            seconds,
-            taper,
+            rate,
             frequencies,
         }))
     }
 
-    /// The energy over time at one frequency, divided by its median. It has at least `least_len` points.
+    /// The energy over time at one frequency, divided by its median. At least `least_shown` tiles are in the picture.
     fn energies(
         &self,
         planner: &mut FftPlanner<f64>,
         frequency: f64,
         q: f64,
-        least_len: usize,
+        least_shown: usize,
     ) -> Vec<f64> {
-        let centre = frequency * self.seconds;
+        let centre = frequency * self.scanned.len() as f64 / self.rate;
         let reach = (centre * REACH / q).max(2.0);
         let bins = (centre - reach).ceil() as usize
             ..self.spectrum.len().min((centre + reach) as usize + 1);
+        let least_len = least_shown * self.scanned.len() / self.input.shown.len();
         let mut tiles = vec![Complex64::ZERO; (2 * bins.len()).max(least_len).next_power_of_two()];
         for (tile, bin) in tiles.iter_mut().zip(bins) {
             let offset = (bin as f64 - centre) / reach;
             *tile = self.spectrum[bin] * (1.0 - offset * offset).powi(2);
         }
         planner.plan_fft_inverse(tiles.len()).process(&mut tiles);
-        let mut energies: Vec<f64> = tiles.iter().map(Complex64::norm_sqr).collect();
-        let untapered = self.untapered(&energies);
-        let mut sample: Vec<f64> = untapered
-            .iter()
-            .copied()
-            .step_by(untapered.len().div_ceil(1 << 12))
-            .collect();
-        let level = median(&mut sample).max(f64::MIN_POSITIVE);
-        for energy in &mut energies {
-            *energy /= level;
-        }
-        energies
+        let least_level = match self.input.is_white {
+            true => EMPTY_ROW * reach * self.scanned.len() as f64,
+            false => f64::MIN_POSITIVE,
+        };
+        let level = self.median_energy(&tiles).max(least_level);
+        tiles.iter().map(|tile| tile.norm_sqr() / level).collect()
     }
 
-    fn untapered<'e>(&self, energies: &'e [f64]) -> &'e [f64] {
-        let margin = (self.taper * energies.len() as f64) as usize;
-        &energies[margin..energies.len() - margin]
+    /// Of the tiles outside the constant stretches. If there are none, the strongest tile is made the brightest.
+    fn median_energy(&self, tiles: &[Complex64]) -> f64 {
+        let unfaded = self.tiles_of(&self.unfaded, tiles.len());
+        let spacing = unfaded.len().div_ceil(MEDIAN_TILES).max(1);
+        let is_live = |tile: &usize| {
+            let row = self.scanned.start + tile * self.scanned.len() / tiles.len();
+            !self.input.touches_constant(&(row..row + 1))
+        };
+        let live = unfaded.step_by(spacing).filter(is_live);
+        let mut energies: Vec<f64> = live.map(|tile| tiles[tile].norm_sqr()).collect();
+        if energies.is_empty() {
+            return tiles.iter().map(Complex64::norm_sqr).fold(0.0, f64::max) / BRIGHTEST.end;
+        }
+        median(&mut energies)
+    }
+
+    /// Which of the `count` tiles of a row lie on these samples of the input.
+    fn tiles_of(&self, rows: &Range<usize>, count: usize) -> Range<usize> {
+        let tile = |row: usize| (row - self.scanned.start) * count / self.scanned.len();
+        tile(rows.start)..tile(rows.end)
+    }
+
+    /// The greatest of the energies in each of `count` equal parts of the picture.
+    fn peaks(&self, energies: &[f64], count: usize) -> Vec<f64> {
+        let shown = &self.input.shown;
+        let tiles_per_row = energies.len() as f64 / self.scanned.len() as f64;
+        let edge = |part: usize| {
+            let row = (shown.start - self.scanned.start) as f64
+                + (part * shown.len()) as f64 / count as f64;
+            energies.len().min((row * tiles_per_row).round() as usize)
+        };
+        let peak = |part| {
+            energies[edge(part)..edge(part + 1)]
+                .iter()
+                .copied()
+                .fold(0.0, f64::max)
+        };
+        (0..count).map(peak).collect()
     }
 
     /// `reduce` of the energies of each of `count` rows, from the lowest frequency up.
@@ -137,7 +173,7 @@ impl<'a> QScan<'a> {
         &self,
         count: usize,
         q: f64,
-        least_len: usize,
+        least_shown: usize,
         reduce: impl Fn(Vec<f64>) -> T + Sync,
     ) -> Result<Vec<T>> {
         let batches = parallel::map(steps(0..count as u64, 12), |rows| {
@@ -145,7 +181,12 @@ impl<'a> QScan<'a> {
             let mut results = Vec::new();
             for row in rows {
                 let frequency = self.frequencies.value((row as f64 + 0.5) / count as f64);
-                results.push(reduce(self.energies(&mut planner, frequency, q, least_len)));
+                results.push(reduce(self.energies(
+                    &mut planner,
+                    frequency,
+                    q,
+                    least_shown,
+                )));
             }
             Ok(results)
         })?;
@@ -155,14 +196,10 @@ impl<'a> QScan<'a> {
     fn best_q(&self) -> Result<f64> {
         let mut best = (0.0, QS[0]);
         // A tile must be short beside the series, or its row would have no median to speak of.
-        let lowest_cycles = self.frequencies.value(0.0) * self.seconds;
+        let seconds = self.input.shown.len() as f64 / self.rate;
+        let lowest_cycles = self.frequencies.value(0.0) * seconds;
         for q in QS.into_iter().filter(|q| *q < 2.0 * lowest_cycles) {
-            let peaks = self.rows(SEARCH_ROWS, q, 0, |energies| {
-                self.untapered(&energies)
-                    .iter()
-                    .copied()
-                    .fold(0.0, f64::max)
-            })?;
+            let peaks = self.rows(SEARCH_ROWS, q, 0, |energies| self.peaks(&energies, 1)[0])?;
             let peak = peaks.into_iter().fold(0.0, f64::max);
             if peak > best.0 {
                 best = (peak, q);
@@ -174,72 +211,57 @@ impl<'a> QScan<'a> {
     pub fn draw(&self, canvas: &mut Canvas) -> Result<()> {
         let q = self.best_q()?;
         let rows = self.rows(ROWS, q, 2 * COLUMNS, |energies| {
-            let mean_of = |column: usize| {
-                let own = &energies
-                    [column * energies.len() / COLUMNS..(column + 1) * energies.len() / COLUMNS];
-                own.iter().sum::<f64>() / own.len() as f64
-            };
-            (0..COLUMNS).map(mean_of).collect::<Vec<f64>>()
+            self.peaks(&energies, COLUMNS)
         })?;
+        let shown = &self.input.shown;
         let mut image = Image::new();
-        for (row, energies) in rows.into_iter().enumerate() {
-            for (column, energy) in energies.into_iter().enumerate() {
-                image.add(column..column + 1, row..row + 1, energy);
+        image.if_blank = STANDS_STILL;
+        for column in 0..COLUMNS {
+            let start = shown.start + column * shown.len() / COLUMNS;
+            let end = shown.start + ((column + 1) * shown.len()).div_ceil(COLUMNS);
+            if self.input.stands_still(&(start..end)) {
+                continue;
+            }
+            for (row, peaks) in rows.iter().enumerate() {
+                image.add(column..column + 1, row..row + 1, peaks[column]);
             }
         }
+        image.widen_peaks_of(self.series.points());
         canvas.axes(
             Panel::WHOLE,
             &Ruler::new(&self.series.axes[0], Marks::Cells)?.scale,
             &self.frequencies,
         );
-        // Noise must stay dark, and one glitch must not turn all else black.
-        let brightest = Extent::covering(image.values())
-            .most
-            .clamp(NOISE_PEAK, 100.0);
-        canvas.map(&Scale::linear(0.0, brightest, "Normalised energy"), &image);
-        canvas.caption(&format!(
-            "whitened, at Q = {q:.1}; {:.0}% at each end is faded",
-            100.0 * self.taper
-        ));
+        // Among so many tiles of noise, the strongest has about the binary logarithm of their number.
+        let above_noise = BRIGHTEST.start.max(2.0 * (shown.len() as f64).log2());
+        let most = Extent::covering(image.values()).most;
+        let colours = Scale::linear(
+            0.0,
+            most.clamp(above_noise, BRIGHTEST.end),
+            "Normalised energy",
+        );
+        canvas.map(&colours, &image);
+        canvas.caption(&self.caption(q));
         Ok(())
     }
-}
 
-fn remove_mean_and_taper(values: &mut [f64], taper: f64) {
-    let len = values.len() as f64;
-    let mean = values.iter().sum::<f64>() / len;
-    for (index, value) in values.iter_mut().enumerate() {
-        let from_end = (index as f64).min(len - 1.0 - index as f64);
-        *value = (*value - mean) * planck_taper(from_end / (taper * len));
-    }
-}
-
-/// Divides by the median ASD of the series itself.
-fn whiten(spectrum: &mut [Complex64], series: &Series, signal: &Signal, taper: f64) -> Result<()> {
-    // With longer segments the filter would ring for longer than the taper lasts, at every line in the spectrum.
-    let len = 1 << ((1.5 * taper * series.points() as f64) as u64).ilog2();
-    let segmentation = Segmentation {
-        window: Window::BlackmanHarris,
-        len,
-        hop: len / 4,
-        removes_mean: true,
-    };
-    let mut powers = vec![Vec::new(); signal.bins(len)];
-    signal.periodograms(series, segmentation, |_, power| {
-        for (all, power) in powers.iter_mut().zip(power) {
-            all.push(*power);
+    fn caption(&self, q: f64) -> String {
+        let seconds = |rows: usize| significant(rows as f64 / self.rate);
+        let mut caption = match self.series.derivation.is_white {
+            true => format!("at Q = {q:.1}"),
+            false => format!(
+                "whitened by {} s of data, at Q = {q:.1}",
+                seconds(self.input.values.len())
+            ),
+        };
+        let shown = &self.input.shown;
+        let faded = [
+            ("first", self.unfaded.start.saturating_sub(shown.start)),
+            ("last", shown.end.saturating_sub(self.unfaded.end)),
+        ];
+        for (end, rows) in faded.into_iter().filter(|(_, rows)| *rows > 0) {
+            caption += &format!("; the {end} {} s fade", seconds(rows.min(shown.len())));
         }
-    })?;
-    let amplitudes: Vec<f64> = powers.iter_mut().map(|all| median(all).sqrt()).collect();
-    let coarse_bins_per_bin = len as f64 / series.points() as f64;
-    for (bin, value) in spectrum.iter_mut().enumerate() {
-        let position = (bin as f64 * coarse_bins_per_bin).min((amplitudes.len() - 1) as f64);
-        let amplitude = amplitudes[position as usize] * (1.0 - position.fract())
-            + amplitudes[position.ceil() as usize] * position.fract();
-        // A lone glitch in silence has no noise to divide by, and is shown as it is.
-        if amplitude.is_normal() {
-            *value /= amplitude;
-        }
+        caption
     }
-    Ok(())
 }

@@ -2,9 +2,12 @@
 
 use std::ops::Range;
 
+use super::canvas::shortened;
 use super::scale::{Extent, Scale, Spacing};
 use crate::base::error::Result;
-use crate::model::{Axis, Dtype, GpsTime, Grid, Segment, Span, read_f64s};
+use crate::model::{Axis, Dtype, GpsTime, Grid, Segment, Series, Span, read_f64s};
+
+const LONGEST_QUANTITY: usize = 34;
 
 /// What stands at each coordinate.
 #[derive(Clone, Copy, PartialEq)]
@@ -193,6 +196,25 @@ impl<'a> Ruler<'a> {
         let width = width / self.unit / (self.scale.value(1.0) - self.scale.value(0.0));
         let share_before = if self.axis.is_time() { 0.0 } else { 0.5 };
         fraction - share_before * width..fraction + (1.0 - share_before) * width
+    }
+}
+
+/// What the values of a series are, and their unit.
+pub fn value_label(series: &Series) -> String {
+    let last_step = series.derivation.steps.last();
+    let statistic = last_step.and_then(|step| step.get("statistic")?.as_str());
+    // The title has the whole name, and the unit must not be cut off for it.
+    let name = shortened(series.quantity().unwrap_or(&series.name), LONGEST_QUANTITY);
+    let quantity = match statistic {
+        Some("n") => return "Samples in the bin".into(),
+        _ if series.derivation.is_flag => return "Bit (1 where it is set)".into(),
+        _ if series.derivation.is_white => return "Whitened amplitude [σ]".into(),
+        _ if series.unit.eq_ignore_ascii_case("strain") => "Strain".into(),
+        _ => with_unit(&name, &series.unit),
+    };
+    match statistic {
+        Some(statistic) => format!("{statistic} of {quantity}"),
+        None => quantity,
     }
 }
 

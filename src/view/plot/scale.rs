@@ -209,6 +209,16 @@ impl Scale {
     }
 }
 
+/// To four significant digits, for a caption.
+pub fn significant(value: f64) -> String {
+    let scientific = format!("{value:.3e}");
+    let rounded: f64 = scientific.parse().expect("it is written as a number");
+    match rounded.abs() {
+        0.0 | 1e-3..1e6 => rounded.to_string(),
+        _ => format!("{rounded:e}"),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,15 +1,21 @@
 //! Power over time and frequency, each frequency divided by its median.
+//!
+//! A pixel shows the loudest of the segments that fall on it, and a segment in which nothing changes is left blank.
 
 use std::collections::BTreeMap;
+use std::iter::repeat;
 use std::ops::Range;
+
+use parking_lot::Mutex;
 
 use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
 use super::maps::{self, Map};
-use super::q_scan::QScan;
+use super::q_scan::{QScan, STANDS_STILL};
 use super::ruler::{Marks, Ruler, frequency_scale};
 use super::scale::{Extent, Scale, Spacing};
-use super::trace::{Image, pixels};
+use super::trace::{Image, Pixel, pixels};
 use crate::base::error::Result;
+use crate::base::parallel::{self, steps};
 use crate::model::{Segment, Series};
 use crate::slice;
 use crate::view::spectrum::{SHORTEST, Segmentation, Signal, Window};
@@ -17,21 +23,30 @@ use crate::view::spectrum::{SHORTEST, Segmentation, Signal, Window};
 /// On a log axis a segment holds at least this many cycles of its frequency. That follows a chirp as it quickens.
 const CYCLES: f64 = 10.0;
 const LONGEST_SEGMENT: u64 = 1 << 16;
+/// Each length of segment costs a pass over the samples. So a long series has only every other, from this one on.
+const SHORTEST_IN_LONG_SERIES: u64 = 64;
+const LONG_SERIES: u64 = 1 << 20;
+/// One thread takes so many samples through all those passes, while they are still in the cache.
+const TASK_SAMPLES: u64 = 1 << 19;
+/// The colour bar ends in this range. Noise must stay dark, and one glitch must not turn all else black.
+const BRIGHTEST_SEGMENT: Range<f64> = 25.0..40.0;
+const BRIGHTEST_BLOCK: Range<f64> = 2.0..30.0;
 
 pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
-    let Map { mut image, x, y } = match Signal::from_series(series) {
+    let (Map { mut image, x, y }, brightest) = match Signal::from_series(series) {
         Some(signal) => match QScan::new(series, &signal)? {
             Some(scan) => return scan.draw(canvas),
-            None => transform(series, &signal)?,
+            None => (transform(series, &signal)?, BRIGHTEST_SEGMENT),
         },
-        None => blocks_side_by_side(series)?,
+        None => (blocks_side_by_side(series)?, BRIGHTEST_BLOCK),
     };
-    image.normalise_rows();
+    image.show_peaks_over_medians();
+    image.widen_peaks_of(series.axes[0].len());
     canvas.axes(Panel::WHOLE, &x, &y);
-    // One glitch must not turn all else black.
-    let brightest = Extent::covering(image.values()).most.clamp(2.0, 30.0);
+    let most = Extent::covering(image.values()).most;
+    let top = most.clamp(brightest.start, brightest.end);
     canvas.map(
-        &Scale::linear(0.0, brightest, "Power / median at that frequency"),
+        &Scale::linear(0.0, top, "Peak power / median at that frequency"),
         &image,
     );
     if series.axes.len() > 1 && series.stretches().len() > 1 {
@@ -83,7 +98,7 @@ struct FrequencyAxis {
 }
 
 impl FrequencyAxis {
-    fn new(signal: &Signal, samples_per_column: u64) -> Self {
+    fn new(signal: &Signal) -> Self {
         let rate = signal.step.rate();
         let longest = 1
             << (signal.longest() / 4)
@@ -108,7 +123,15 @@ impl FrequencyAxis {
         let scale = Scale::new(band, Spacing::Logarithmic, "Frequency [Hz]");
         for row in 0..ROWS {
             let frequency = scale.value((row as f64 + 0.5) / ROWS as f64);
-            let len = segment_len(((CYCLES * rate / frequency) as u64).max(2 * samples_per_column));
+            let mut wanted = (CYCLES * rate / frequency) as u64;
+            if signal.longest() > LONG_SERIES {
+                let power = wanted
+                    .max(SHORTEST_IN_LONG_SERIES)
+                    .next_power_of_two()
+                    .ilog2();
+                wanted = 1 << power.next_multiple_of(2);
+            }
+            let len = segment_len(wanted);
             pixel_rows.entry(len).or_insert(row..row).end = row + 1;
         }
         Self {
@@ -131,38 +154,86 @@ fn transform(series: &Series, signal: &Signal) -> Result<Map> {
     let ruler = Ruler::new(&series.axes[0], Marks::Cells)?;
     let sample_width = ruler.cell(0.0).end;
     let samples_per_column = (1.0 / sample_width / COLUMNS as f64).clamp(1.0, 1e12) as u64;
-    let y = FrequencyAxis::new(signal, samples_per_column);
-    let mut image = Image::new();
-    for (&len, rows) in &y.pixel_rows {
-        let bins: Vec<Range<f64>> = rows
-            .clone()
-            .map(|row| y.bin_at(signal, len, row)..y.bin_at(signal, len, row + 1))
-            .collect();
-        let hop = (samples_per_column as usize).clamp(len / 16, len / 4);
-        signal.periodograms(
-            series,
-            Segmentation {
+    let y = FrequencyAxis::new(signal);
+    let image = Mutex::new(Image::new());
+    let stretches = signal.stretches().iter();
+    let tasks = stretches.flat_map(|rows| steps(rows.clone(), TASK_SAMPLES).zip(repeat(rows.end)));
+    parallel::map(tasks, |(starts, stretch_end)| {
+        for (&len, rows) in &y.pixel_rows {
+            let bins: Vec<Range<f64>> = rows
+                .clone()
+                .map(|row| y.bin_at(signal, len, row)..y.bin_at(signal, len, row + 1))
+                .collect();
+            let hop = 1
+                << (samples_per_column as usize)
+                    .clamp(len / 16, len / 4)
+                    .ilog2();
+            let segmentation = Segmentation {
                 window: Window::BlackmanHarris,
                 len,
                 hop,
                 removes_mean: true,
-            },
-            |start, power| {
-                let centre = ruler.placer(start)(start) + sample_width * len as f64 / 2.0;
+            };
+            let end = stretch_end.min(starts.end + (len - hop) as u64);
+            let place = ruler.placer(starts.start);
+            let mut column = Column::new(rows.clone());
+            let own = signal.within(&(starts.start..end));
+            own.periodograms(series, segmentation, |start, power| {
+                if power.iter().all(|power| *power == 0.0) {
+                    return;
+                }
+                let centre = place(start) + sample_width * len as f64 / 2.0;
                 // This is a little over half a hop, so that rounding leaves no column between two segments.
                 let reach = sample_width * hop as f64 * 0.501;
-                let columns = pixels(centre - reach..centre + reach, COLUMNS);
-                for (row, bins) in rows.clone().zip(&bins) {
-                    image.add(columns.clone(), row..row + 1, level(power, bins));
-                }
-            },
-        )?;
-    }
+                column.move_to(pixels(centre - reach..centre + reach, COLUMNS), &image);
+                column.add(bins.iter().map(|bins| level(power, bins)));
+            })?;
+            column.move_to(0..0, &image);
+        }
+        Ok(())
+    })?;
+    let mut image = image.into_inner();
+    image.if_blank = STANDS_STILL;
     Ok(Map {
         image,
         x: ruler.scale.clone(),
         y: y.scale,
     })
+}
+
+/// Gathers the segments that fall on the same pixels, so that threads seldom wait for the image.
+struct Column {
+    columns: Range<usize>,
+    rows: Range<usize>,
+    pixels: Vec<Pixel>,
+}
+
+impl Column {
+    fn new(rows: Range<usize>) -> Self {
+        Self {
+            columns: 0..0,
+            pixels: vec![Pixel::EMPTY; rows.len()],
+            rows,
+        }
+    }
+
+    fn add(&mut self, values: impl Iterator<Item = f64>) {
+        for (pixel, value) in self.pixels.iter_mut().zip(values) {
+            pixel.add(value);
+        }
+    }
+
+    fn move_to(&mut self, columns: Range<usize>, image: &Mutex<Image>) {
+        if columns == self.columns {
+            return;
+        }
+        let mut image = image.lock();
+        for (row, pixel) in self.rows.clone().zip(&mut self.pixels) {
+            image.merge(self.columns.clone(), row, *pixel);
+            *pixel = Pixel::EMPTY;
+        }
+        self.columns = columns;
+    }
 }
 
 /// The mean of the bins in a range or, if it is narrower than a bin, the value interpolated at its middle.

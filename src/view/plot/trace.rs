@@ -4,6 +4,11 @@ use std::ops::Range;
 
 use super::canvas::{COLUMNS, ROWS};
 use super::scale::Extent;
+use crate::step::{mean, median};
+
+const HAIRLINE_ROWS: u64 = 1 << 18;
+/// A row with less than this share of the power of the loudest may hold only rounding error, and stays dark.
+const ROUNDING: f64 = 1e-13;
 
 /// The samples in one column of pixels. Keeping both extremes means that no spike is lost.
 #[derive(Clone, Copy)]
@@ -88,83 +93,124 @@ pub fn pixels(range: Range<f64>, count: usize) -> Range<usize> {
     start..pixel(range.start.max(range.end)).max(start + 1)
 }
 
-/// The running mean of the finite values that it is given.
-#[derive(Clone, Copy, Default)]
-pub struct Mean {
+/// The mean and the greatest of the finite values that it is given.
+#[derive(Clone, Copy)]
+pub struct Pixel {
     sum: f64,
     count: f64,
+    peak: f64,
 }
 
-impl Mean {
+impl Pixel {
+    pub const EMPTY: Self = Self {
+        sum: 0.0,
+        count: 0.0,
+        peak: f64::NEG_INFINITY,
+    };
+
+    fn of(value: f64) -> Self {
+        let mut pixel = Self::EMPTY;
+        pixel.add(value);
+        pixel
+    }
+
     #[inline]
     pub fn add(&mut self, value: f64) {
         if value.is_finite() {
             self.sum += value;
             self.count += 1.0;
+            self.peak = self.peak.max(value);
         }
     }
 
     /// NaN if there was none.
-    pub fn value(&self) -> f64 {
+    pub fn mean(&self) -> f64 {
         self.sum / self.count
     }
 }
 
-/// The mean of the values that fall on each pixel. Row 0 is at the bottom.
-pub struct Image(Vec<Mean>);
+/// The values that fall on each pixel, of which the mean is shown. Row 0 is at the bottom.
+pub struct Image {
+    pixels: Vec<Pixel>,
+    /// What to say if nothing falls on any.
+    pub if_blank: &'static str,
+}
 
 impl Image {
     pub fn new() -> Self {
-        Self(vec![Mean::default(); COLUMNS * ROWS])
+        Self {
+            pixels: vec![Pixel::EMPTY; COLUMNS * ROWS],
+            if_blank: "no finite samples",
+        }
     }
 
     #[inline]
     pub fn add(&mut self, columns: Range<usize>, rows: Range<usize>, value: f64) {
         for row in rows {
-            for pixel in &mut self.0[row * COLUMNS..][columns.clone()] {
-                pixel.add(value);
-            }
+            self.merge(columns.clone(), row, Pixel::of(value));
+        }
+    }
+
+    #[inline]
+    pub fn merge(&mut self, columns: Range<usize>, row: usize, more: Pixel) {
+        for pixel in &mut self.pixels[row * COLUMNS..][columns] {
+            pixel.sum += more.sum;
+            pixel.count += more.count;
+            pixel.peak = pixel.peak.max(more.peak);
         }
     }
 
     /// NaN where nothing fell.
     pub fn mean(&self, column: usize, row: usize) -> f64 {
-        self.0[row * COLUMNS + column].value()
+        self.pixels[row * COLUMNS + column].mean()
     }
 
     pub fn values(&self) -> impl Iterator<Item = f64> + '_ {
-        self.0.iter().map(Mean::value)
+        self.pixels.iter().map(Pixel::mean)
     }
 
     /// Replaces each pixel's mean by a function of it.
     pub fn convert(&mut self, function: fn(f64) -> f64) {
-        for pixel in &mut self.0 {
-            *pixel = Mean {
-                sum: function(pixel.value()),
-                count: 1.0,
-            };
+        for pixel in &mut self.pixels {
+            *pixel = Pixel::of(function(pixel.mean()));
         }
     }
 
-    /// Divides each row by its median. A row whose median is zero is divided by its mean, or left at zero.
-    pub fn normalise_rows(&mut self) {
-        for row in self.0.chunks_exact_mut(COLUMNS) {
-            let mut values: Vec<f64> = row
-                .iter()
-                .map(Mean::value)
-                .filter(|value| value.is_finite())
-                .collect();
-            values.sort_by(f64::total_cmp);
-            let Some(&median) = values.get(values.len() / 2) else {
-                continue;
-            };
-            let mean = values.iter().sum::<f64>() / values.len() as f64;
-            let Some(level) = [median, mean].into_iter().find(|level| *level > 0.0) else {
-                continue;
-            };
-            for pixel in row {
-                pixel.sum /= level;
+    /// In a picture of so many rows of a series that an event is a hairline, makes each two pixels wide.
+    pub fn widen_peaks_of(&mut self, rows: u64) {
+        if rows < HAIRLINE_ROWS {
+            return;
+        }
+        for row in self.pixels.chunks_exact_mut(COLUMNS) {
+            for column in 1..COLUMNS {
+                if row[column].mean() > row[column - 1].mean() {
+                    row[column - 1] = row[column];
+                }
             }
         }
+    }
+
+    /// Replaces each pixel's mean by its peak over the median of its row, so that no brief event is averaged away.
+    pub fn show_peaks_over_medians(&mut self) {
+        let levels: Vec<f64> = self.pixels.chunks_exact(COLUMNS).map(usual_level).collect();
+        let least = ROUNDING * levels.iter().copied().fold(0.0, f64::max);
+        for (row, level) in self.pixels.chunks_exact_mut(COLUMNS).zip(levels) {
+            for pixel in row {
+                *pixel = Pixel::of(pixel.peak / level.max(least).max(f64::MIN_POSITIVE));
+            }
+        }
+    }
+}
+
+/// The median of a row's means or, if that is 0, their mean.
+fn usual_level(row: &[Pixel]) -> f64 {
+    let means = row.iter().map(Pixel::mean);
+    let mut means: Vec<f64> = means.filter(|mean| mean.is_finite()).collect();
+    if means.is_empty() {
+        return 0.0;
+    }
+    match median(&mut means) {
+        0.0 => mean(&means),
+        level => level,
     }
 }

@@ -1,14 +1,15 @@
-//! A table of triggers: time against frequency, or else against SNR, coloured by SNR.
+//! A table of triggers: time against frequency, or else against SNR, coloured and sized by SNR.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
 use super::ruler::TimeScale;
-use super::scale::{Extent, Scale, Spacing};
+use super::scale::{Extent, Scale, Spacing, significant};
 use crate::base::error::Result;
-use crate::cut::{TimeColumns, read_reals};
+use crate::cut::{has_times, read_reals, read_times, time_names};
 use crate::model::{Column, GpsTime, Table};
 use crate::runtime::Runtime;
 
@@ -16,11 +17,15 @@ use crate::runtime::Runtime;
 const FREQUENCIES: [&str; 3] = ["peak_frequency", "central_freq", "frequency"];
 /// A frame's event has an amplitude, which pipelines fill with the SNR.
 const STRENGTHS: [&str; 2] = ["snr", "amplitude"];
+/// In pixels. The faintest is smaller still in a crowd.
+const RADII: Range<f64> = 3.0..9.0;
+const CROWD: usize = 2000;
+/// From this fraction of the colour bar on, a dot is so light that it needs a dark ring on white.
+const RINGED: f64 = 0.6;
 
 pub struct Triggers {
     runtime: Arc<Runtime>,
     table: Arc<Table>,
-    times: TimeColumns,
     strength: usize,
     frequency: Option<usize>,
 }
@@ -39,11 +44,11 @@ impl Triggers {
                 .iter()
                 .find_map(|name| Column::find_real(&table.columns, name))
         };
-        Some(Self {
+        let strength = column(&STRENGTHS)?;
+        has_times(table).then(|| Self {
             runtime: runtime.clone(),
             table: table.clone(),
-            times: TimeColumns::find(&table.columns)?,
-            strength: column(&STRENGTHS)?,
+            strength,
             frequency: column(&FREQUENCIES),
         })
     }
@@ -59,9 +64,7 @@ impl Triggers {
                     Some(column) => read_reals(table, chunk, column)?,
                     None => strengths.clone(),
                 };
-                let rows = self
-                    .times
-                    .read(table, chunk)?
+                let rows = read_times(table, chunk)?
                     .into_iter()
                     .zip(heights)
                     .zip(strengths);
@@ -96,12 +99,16 @@ impl Triggers {
         let mut span = GpsTime::MAX..GpsTime::MIN;
         let (mut heights, mut strengths) = (Extent::EMPTY, Extent::EMPTY);
         let mut count = 0;
+        let mut loudest = (f64::MIN, GpsTime::MIN);
         self.visit(|triggers| {
             for trigger in triggers {
                 span = span.start.min(trigger.time)..span.end.max(trigger.time);
                 heights.add(trigger.height);
                 strengths.add(trigger.strength);
                 count += 1;
+                if (trigger.strength, trigger.time) > loudest {
+                    loudest = (trigger.strength, trigger.time);
+                }
             }
         })?;
         let mut time = TimeScale::new(&if count == 0 {
@@ -140,24 +147,28 @@ impl Triggers {
             .collect();
         dots.sort_by(|a, b| a.1.total_cmp(&b.1));
         canvas.axes(Panel::WHOLE, &time.scale, &y);
-        let radius = if dots.len() > 2000 { 2 } else { 4 };
+        let least_radius = RADII.start - f64::from(dots.len() > CROWD);
         for (index, strength) in dots {
-            canvas.dot(
-                index % COLUMNS,
-                index / COLUMNS,
-                radius,
-                colours.fraction(strength),
-            );
+            let fraction = colours.fraction(strength).clamp(0.0, 1.0);
+            let radius = least_radius + (RADII.end - least_radius) * fraction * fraction;
+            let place = (index % COLUMNS, index / COLUMNS);
+            canvas.dot(place, radius.round() as u32, fraction, fraction >= RINGED);
         }
         canvas.colour_bar(&colours);
-        canvas.caption(&format!(
-            "{count} of {} rows, at their {}",
-            self.table.rows(),
-            self.times.name(&self.table)
-        ));
+        let mut caption = format!("{count} of {} rows", self.table.rows());
         if count == 0 {
             canvas.note(Panel::WHOLE, "no triggers");
+        } else {
+            let names = Vec::from_iter(time_names(&self.table)).join(" or ");
+            let (strength, time) = loudest;
+            caption += &format!(
+                ", at their {names}; the loudest has {} {}, at GPS {:.3}",
+                self.label(self.strength),
+                significant(strength),
+                time.as_seconds()
+            );
         }
+        canvas.caption(&caption);
         Ok(())
     }
 }

@@ -81,11 +81,11 @@ impl MeanPower {
         self.count += 1.0;
     }
 
-    fn amplitudes_as_bytes(&self) -> Vec<u8> {
-        self.sums
-            .iter()
-            .flat_map(|sum| (sum / self.count).sqrt().to_le_bytes())
-            .collect()
+    /// The amplitudes, and after them the count, all as float64.
+    fn as_bytes(&self) -> Vec<u8> {
+        let amplitudes = self.sums.iter().map(|sum| (sum / self.count).sqrt());
+        let values = amplitudes.chain([self.count]);
+        values.flat_map(f64::to_le_bytes).collect()
     }
 }
 
@@ -123,6 +123,23 @@ impl Asd {
         }
     }
 
+    /// The length of each transform. None for Fourier bins, which come transformed.
+    pub fn segment_seconds(&self) -> Option<f64> {
+        match &*self.method {
+            Method::Welch { signal, len } => Some(*len as f64 * signal.step.seconds()),
+            Method::Bins { .. } => None,
+        }
+    }
+
+    /// How many spectra it is the mean of.
+    pub fn averages(&self) -> Result<f64> {
+        let count = *self
+            .block(0)?
+            .last_chunk()
+            .expect("a block ends in its count");
+        Ok(f64::from_le_bytes(count))
+    }
+
     pub fn densities(&self, bins: Range<u64>) -> Result<Vec<f64>> {
         let mut values = Vec::new();
         for number in bins.start / BINS_PER_BLOCK..bins.end.div_ceil(BINS_PER_BLOCK) {
@@ -146,7 +163,7 @@ impl Asd {
         self.runtime
             .memory
             .block(BlockKey::new(self.id, number), || {
-                Ok(self.mean_power(bins)?.amplitudes_as_bytes().into())
+                Ok(self.mean_power(bins)?.as_bytes().into())
             })
     }
 

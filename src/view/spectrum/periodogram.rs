@@ -90,6 +90,10 @@ impl Signal {
         }
     }
 
+    pub fn stretches(&self) -> &[Range<u64>] {
+        &self.stretches
+    }
+
     /// The rows in the longest stretch.
     pub fn longest(&self) -> u64 {
         self.stretches
@@ -262,8 +266,11 @@ impl<'a> Transformer<'a> {
             )
         };
         let values = segment.chunks_exact(signal.values_per_row()).map(value);
+        // Summed from the first value, the mean of a constant is exact, and leaves no rounding error to transform.
+        let base = value(segment);
+        let excess = values.clone().map(|value| value - base);
         let mean = match self.removes_mean {
-            true => values.clone().sum::<Complex64>() / self.window.len() as f64,
+            true => base + excess.sum::<Complex64>() / self.window.len() as f64,
             false => Complex64::ZERO,
         };
         let windowed = values

@@ -15,7 +15,9 @@ const CLASSES: [&str; 9] = [
     "FrAdcData",
 ];
 pub const FLOAT64: u16 = 2;
+pub const FLOAT32: u16 = 3;
 pub const INT32: u16 = 4;
+pub const INT64: u16 = 5;
 
 /// A field's name, its type in the dictionary, and its bytes.
 type Field = (&'static str, String, Vec<u8>);

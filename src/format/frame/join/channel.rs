@@ -11,7 +11,10 @@ use crate::base::once::OnceResult;
 use crate::format::frame::channel::ChannelPieces;
 use crate::format::frame::piece::Piece;
 use crate::join::{Claim, TRIES, pin_all};
-use crate::model::{GpsTime, Joined, Json, Node, PiecewiseSeries, Series, Span, object};
+use crate::model::{
+    Axis, Excerpt, Excerpts, GpsTime, Joined, Json, MemberSet, Node, PiecewiseSeries, SampledTime,
+    Series, Span, object, widened,
+};
 use crate::slice::Slice;
 
 pub struct JoinedChannel {
@@ -47,9 +50,13 @@ impl JoinedChannel {
             earliest: OnceResult::default(),
         });
         let whole = Node::lazy_from(&channel, |channel| channel.whole());
-        Joined::node(whole, move |name| {
-            channel.slice(&Slice::parse(name)?).map(Some)
-        })
+        let joined = Joined {
+            excerpts: Some(channel.clone()),
+            ..Joined::new(whole, move |name| {
+                channel.slice(&Slice::parse(name)?).map(Some)
+            })
+        };
+        joined.into()
     }
 
     fn whole(&self) -> Result<Node> {
@@ -86,29 +93,34 @@ impl JoinedChannel {
         Ok(listing(name, info, parts, problems, Surveyed::Yes).made_from(files))
     }
 
-    fn slice(&self, slice: &Slice) -> Result<Node> {
+    fn slice(self: &Arc<Self>, slice: &Slice) -> Result<Node> {
         let mut used = Vec::new();
         let slice = slice.counted_from(|| {
             let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
             used.push(example.member);
             Ok(example.first_time())
         })?;
-        let claims = self.archive.timeline.overlapping(&slice.reach());
-        let series = if claims.is_empty() || self.archive.may_survey(&claims)? {
-            self.surveyed_slice(&slice, claims, &mut used)?
-        } else {
-            self.unsurveyed_slice(&slice, &claims, &mut used)?
-        };
+        let mut series = slice.apply_to_parts(&self.parts_for(&slice, &mut used)?)?;
+        series.surroundings = Some(self.clone());
         Ok(Node::from(series).made_from(pin_all(self.archive.members(), &used)?))
     }
 
-    /// Adds to `used` the files that it has looked at.
-    fn surveyed_slice<'a>(
+    /// The uniform parts that hold all of a slice. It adds to `used` the files that it has looked at.
+    fn parts_for(&self, slice: &Slice, used: &mut Vec<usize>) -> Result<Vec<Series>> {
+        let claims = self.archive.timeline.overlapping(&slice.reach());
+        if claims.is_empty() || self.archive.may_survey(&claims)? {
+            self.surveyed_parts(slice, claims, used)
+        } else {
+            Ok(vec![self.unsurveyed_part(slice, &claims, used)?])
+        }
+    }
+
+    fn surveyed_parts<'a>(
         &'a self,
         slice: &Slice,
         mut claims: Vec<&'a Claim>,
         used: &mut Vec<usize>,
-    ) -> Result<Series> {
+    ) -> Result<Vec<Series>> {
         let reach = slice.reach();
         let mut survey = ChannelSurvey::read(&self.archive, &claims, &self.entry)?;
         if !survey.sampled.covers(&reach) {
@@ -141,17 +153,13 @@ impl JoinedChannel {
             None => {
                 let example = self.earliest()?.ok_or_else(|| self.not_in_these_files())?;
                 used.push(example.member);
-                let placed = PlacedPiece {
-                    member: example.member,
-                    piece: example.pieces[0].clone(),
-                };
-                self.parts(&example.name, &example.info, [&placed].into_iter())
+                self.first_piece_of(example)
             }
         };
-        slice.apply_to_parts(&parts)
+        Ok(parts)
     }
 
-    fn unsurveyed_slice(
+    fn unsurveyed_part(
         &self,
         slice: &Slice,
         touched: &[&Claim],
@@ -163,19 +171,11 @@ impl JoinedChannel {
             None => self.earliest()?.ok_or_else(|| self.not_in_these_files())?,
         };
         // A channel that lags its frames has its first or last samples in a neighbour.
-        let reach = slice.reach();
-        let claims = self
-            .archive
-            .timeline
-            .overlapping(&(reach.start.plus(-1.0)..reach.end.plus(1.0)));
+        let timeline = &self.archive.timeline;
+        let claims = timeline.overlapping(&widened(&slice.reach(), 1.0));
         used.push(example.member);
         used.extend(members_of(&claims));
-        slice.apply(&unsurveyed::series(
-            &self.archive,
-            &self.entry,
-            example,
-            &claims,
-        )?)
+        unsurveyed::series(&self.archive, &self.entry, example, &claims)
     }
 
     /// The uniform parts that these pieces make.
@@ -204,6 +204,25 @@ impl JoinedChannel {
             }
         }
         parts
+    }
+
+    fn first_piece_of(&self, example: &Example) -> Vec<Series> {
+        let placed = PlacedPiece {
+            member: example.member,
+            piece: example.pieces[0].clone(),
+        };
+        self.parts(&example.name, &example.info, [&placed].into_iter())
+    }
+
+    fn only_part(&self, mut parts: Vec<Series>, used: &[usize]) -> Result<Excerpt> {
+        let series = parts.pop().ok_or_else(|| self.has_no_numbers())?;
+        if !parts.is_empty() {
+            return Err(Error::no_data(
+                "its parts differ in type, rate, unit or band; take the step in one of those listed",
+            ));
+        }
+        let files = Some(pin_all(self.archive.members(), used)?);
+        Ok(Excerpt { series, files })
     }
 
     /// The channel in the earliest file that has it, as far as a survey may look.
@@ -268,6 +287,35 @@ impl JoinedChannel {
             "{}: no file of that time has such a channel",
             self.entry
         ))
+    }
+}
+
+impl Excerpts for JoinedChannel {
+    fn outline(&self) -> Result<Excerpt> {
+        let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
+        let mut outline = self.only_part(self.first_piece_of(example), &[example.member])?;
+        if let Axis::Sampled(time) = &mut outline.series.axes[0] {
+            let (step, start) = (time.step, example.first_time());
+            let last_piece = example.pieces.last().expect("an example has a piece");
+            let end = self.archive.timeline.end().max(last_piece.span().end);
+            let rows = step.steps_to(step.instant(start), step.instant(end));
+            *time = SampledTime::starting(start, step, rows.clamp(1, 1 << 62) as u64);
+        }
+        Ok(outline)
+    }
+
+    fn excerpt(&self, span: &Span) -> Result<Excerpt> {
+        let mut used = Vec::new();
+        let parts = self.parts_for(&Slice::over(span), &mut used)?;
+        self.only_part(parts, &used)
+    }
+
+    fn files_near(&self, span: &Span) -> Option<MemberSet> {
+        let timeline = &self.archive.timeline;
+        let mut claims = timeline.overlapping(span);
+        claims.extend(timeline.just_before(span.start));
+        claims.extend(timeline.just_after(span.end));
+        Some(MemberSet::naming(members_of(&claims)))
     }
 }
 

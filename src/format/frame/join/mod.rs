@@ -240,7 +240,7 @@ impl Group for Channels {
     fn child(&self, name: &str) -> Result<Node> {
         let channel = || JoinedChannel::directory(&self.archive, name);
         if let Some(member) = self.member_with(name)? {
-            return Ok(channel().made_from(MemberSet::naming(member)));
+            return Ok(channel().made_from(MemberSet::naming([member])));
         }
         // A file that has not been looked at may have any channel. A slice of it will find out.
         if !is_probe(name) && name != ERRORS && !self.listing()?.is_complete {

@@ -10,6 +10,7 @@ mod transform;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::observation::Observation;
 use super::recording::Recording;
 use super::scan::Scan;
 use super::shortened;
@@ -20,7 +21,7 @@ use crate::model::{
     Ticks, object,
 };
 use crate::slice;
-use header::{Header, Observation};
+use header::Header;
 use name::{Container, FilterbankName, Products, Resolution};
 use spectra::Spectra;
 
@@ -77,6 +78,7 @@ pub fn for_all_channels(scan: &Arc<Scan>) -> Option<Node> {
 fn for_antenna(scan: &Arc<Scan>, antenna: u64, prefix: String) -> Node {
     let scan = scan.clone();
     Node::lazy(move || {
+        scan.require_true_gaps()?;
         let ticks = scan.ticks()?.expect("a recording on the sky has samples");
         let first = scan
             .padded_channel(antenna, scan.shares[0].positions.start, &ticks)?
@@ -202,6 +204,7 @@ impl Filterbank {
                 let name = FilterbankName {
                     resolution,
                     products: Products::TotalPower,
+                    is_descending: false,
                     container,
                 };
                 let entry = match container {
@@ -225,6 +228,11 @@ impl Filterbank {
 
     fn full_scale(&self) -> f32 {
         self.recording.shape().packing.full_scale()
+    }
+
+    /// Whether the file has the channels in the opposite order to the source's.
+    fn is_reversed_in(&self, name: FilterbankName) -> bool {
+        name.is_descending && self.first_band.width > 0.0
     }
 
     /// Whether the two polarisations are left and right, and not X and Y.
@@ -253,6 +261,7 @@ impl Filterbank {
         let mut info = object!(
             "names": "f<F>-i<I>.fil, for any FFT length F and any count I of spectra summed",
             "other_names": name::FORM,
+            "descending": name::DESCENDING,
             "coarse_channels": self.channels.count(),
             "coarse_channels_filled_with_zeros": self.channels.missing_count(),
             "samples": self.time.len(),
@@ -260,7 +269,7 @@ impl Filterbank {
             "input_divided_by": self.full_scale(),
             "stokes_for_feeds": if self.has_circular_feeds() { "circular" } else { "linear" },
         );
-        let doubts = Observation::from_recording(&self.recording).doubts();
+        let doubts = Observation::from_cards(&self.recording.cards).doubts();
         if !doubts.is_empty() {
             info.insert("assumptions".into(), doubts.into());
         }
@@ -306,11 +315,19 @@ impl Filterbank {
     fn file(self: &Arc<Self>, name: FilterbankName) -> Node {
         let Resolution { fft_len, summed } = name.resolution;
         let SkyBand { centre, width } = self.first_band;
+        let channels = fft_len * self.channels.count();
+        let mut first_frequency = centre - (fft_len / 2) as f64 * width / fft_len as f64;
+        let mut frequency_step = width / fft_len as f64;
+        if self.is_reversed_in(name) {
+            first_frequency += (channels - 1) as f64 * frequency_step;
+            frequency_step = -frequency_step;
+        }
         let header = Header {
-            observation: Observation::from_recording(&self.recording),
-            first_frequency: centre - (fft_len / 2) as f64 * width / fft_len as f64,
-            frequency_step: width / fft_len as f64,
-            channels: fft_len * self.channels.count(),
+            observation: Observation::from_cards(&self.recording.cards),
+            file_name: self.recording.template.source.file_name().into(),
+            first_frequency,
+            frequency_step,
+            channels,
             products: name.products.count(),
             start: self.time.step.time(self.time.runs[0].start),
             seconds_per_spectrum: self.time.step.seconds() * (fft_len * summed) as f64,

@@ -1,4 +1,4 @@
-//! The name of a filterbank, which says all that it holds: `[PREFIX.]f<F>-i<I>[-p4|-stokes].fil` or `.h5`.
+//! The name of a filterbank, which says all that it holds: `[PREFIX.]f<F>-i<I>[-p4|-stokes][-down].fil` or `.h5`.
 
 use crate::base::error::{Error, ErrorKind, Result};
 
@@ -28,10 +28,14 @@ pub enum Container {
 pub struct FilterbankName {
     pub resolution: Resolution,
     pub products: Products,
+    /// Whether frequency falls along the channels, whatever the sideband.
+    pub is_descending: bool,
     pub container: Container,
 }
 
 pub const FORM: &str = "[PREFIX.]f<F>-i<I>[-p4|-stokes].fil or .h5, for any FFT length F and any count I of spectra summed";
+pub const DESCENDING: &str =
+    "-down before the extension gives falling frequency, which pulsar tools need";
 
 impl Products {
     pub fn count(self) -> u64 {
@@ -74,6 +78,8 @@ impl FilterbankName {
             _ => return Err(Error::not_found(name)),
         };
         let stem = stem.rsplit_once('.').map_or(stem, |(_prefix, rest)| rest);
+        let without_down = stem.strip_suffix("-down");
+        let stem = without_down.unwrap_or(stem);
         let (stem, products) = match stem.rsplit_once('-') {
             Some((stem, "p4")) => (stem, Products::Cross),
             Some((stem, "stokes")) => (stem, Products::Stokes),
@@ -83,12 +89,13 @@ impl FilterbankName {
             Some(resolution) => Ok(Self {
                 resolution,
                 products,
+                is_descending: without_down.is_some(),
                 container,
             }),
             None => Err(Error::new(
                 ErrorKind::NotFound,
                 format_args!(
-                    "{name}: a filterbank is named {FORM}, from 1 on and with no leading zeros"
+                    "{name}: a filterbank is named {FORM}, from 1 on and with no leading zeros; {DESCENDING}"
                 ),
             )),
         }

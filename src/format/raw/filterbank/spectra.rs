@@ -72,9 +72,15 @@ impl Spectra {
         self.name.resolution.fft_len * self.name.resolution.summed
     }
 
-    fn channel(&self, number: u64) -> Result<Option<Arc<Series>>> {
+    /// By its place in the file.
+    fn channel(&self, place: u64) -> Result<Option<Arc<Series>>> {
+        let channels = &self.filterbank.channels;
+        let number = match self.filterbank.is_reversed_in(self.name) {
+            true => channels.count() - 1 - place,
+            false => place,
+        };
         self.padded_channels.get_or_load(&number, || {
-            let series = self.filterbank.channels.padded(number)?;
+            let series = channels.padded(number)?;
             Ok(Weighed {
                 bytes: series
                     .as_ref()
@@ -136,18 +142,19 @@ impl Samples for Spectra {
             });
             Ok(())
         })?;
+        let per_batch = self.transformer.cells_per_batch();
         let spectra_per_task = if is_cached {
-            1
+            per_batch
         } else {
-            (TASK_SAMPLES / self.cell_samples()).max(1)
+            TASK_SAMPLES / self.cell_samples() / per_batch * per_batch
         };
+        let spectrum_count = self.filterbank.spectrum_count(self.name.resolution);
         let mut tasks = Vec::new();
         for (channel, shares) in &mut by_channel {
             let mut shares = &mut shares[..];
-            for spectra in steps(
-                shares[0].spectrum..shares[shares.len() - 1].spectrum + 1,
-                spectra_per_task,
-            ) {
+            let first = shares[0].spectrum / per_batch * per_batch;
+            let end = (shares[shares.len() - 1].spectrum + 1).next_multiple_of(per_batch);
+            for spectra in steps(first..end.min(spectrum_count), spectra_per_task) {
                 let (own, later) = shares
                     .split_at_mut(shares.partition_point(|share| share.spectrum < spectra.end));
                 shares = later;

@@ -1,6 +1,9 @@
 //! From the voltages of one coarse channel to its spectra.
 //!
 //! A *transform* is one FFT of each polarisation. A spectrum is the sum of the products of some successive transforms.
+//!
+//! Sums are kept in float64, since one in float32 stops growing after some millions of terms. The order in which they
+//! are added is fixed by the name of the file alone, so the bytes do not depend on how they are read.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -23,7 +26,7 @@ const BATCHES_PER_READ: u64 = 8;
 pub const TASK_SAMPLES: u64 = 1 << 20;
 /// A long spectrum is summed in parts, side by side. Their number is not that of the cores, so no value depends on that.
 const MOST_PARTS: u64 = 8;
-const MOST_BINS_IN_PARTS: u64 = 1 << 23;
+const MOST_BINS_IN_PARTS: u64 = 1 << 22;
 /// Up to this length an FFT is allowed whatever the cache size, and its plan is kept.
 pub const LONGEST_SMALL_FFT: u64 = 1 << 22;
 
@@ -73,14 +76,20 @@ impl Transformer {
         (self.name.resolution.fft_len * self.name.products.count()) as usize
     }
 
-    /// Fills `out` with some successive cells.
+    /// Small cells are transformed in groups of so many, which start at multiples of that.
+    pub fn cells_per_batch(&self) -> u64 {
+        let Resolution { fft_len, summed } = self.name.resolution;
+        (BATCH_SAMPLES / (fft_len * summed)).max(1)
+    }
+
+    /// Fills `out` with one cell, or with whole batches of small ones.
     pub fn fill(&self, series: &Series, spectra: Range<u64>, out: &mut [u8]) -> Result<()> {
         let Resolution { fft_len, summed } = self.name.resolution;
         let transforms = spectra.start * summed..spectra.end * summed;
         let count = transforms.end - transforms.start;
         let most_parts =
             (MOST_BINS_IN_PARTS / self.sums_per_spectrum() as u64).clamp(1, MOST_PARTS);
-        let parts = (count * fft_len / TASK_SAMPLES).clamp(1, most_parts);
+        let parts = (summed * fft_len / TASK_SAMPLES).clamp(1, most_parts);
         let partial_sums = parallel::map(steps(transforms, count.div_ceil(parts)), |own| {
             self.sums(series, &spectra, own)
         })?;
@@ -109,7 +118,7 @@ impl Transformer {
         series: &Series,
         spectra: &Range<u64>,
         transforms: Range<u64>,
-    ) -> Result<Vec<f32>> {
+    ) -> Result<Vec<f64>> {
         let Resolution { fft_len, summed } = self.name.resolution;
         let baseband = &self.filterbank.baseband;
         let row_bytes = series.point_bytes();
@@ -120,7 +129,7 @@ impl Transformer {
             .memory
             .reserve(working_bytes(self.name, row_bytes));
         let plan = self.plan();
-        let per_batch = (BATCH_SAMPLES / fft_len).clamp(1, transforms.end - transforms.start);
+        let per_batch = (BATCH_SAMPLES / fft_len).clamp(1, self.cells_per_batch() * summed);
         let per_read = per_batch * BATCHES_PER_READ.min(TASK_SAMPLES / fft_len).max(1);
         let batch_len = (per_batch * fft_len) as usize;
         let is_total = self.name.products == Products::TotalPower;
@@ -178,8 +187,8 @@ impl Transformer {
         &self,
         len: usize,
         mut first: u64,
-        sums: &mut [f32],
-        add: impl Fn(Range<usize>, &mut [f32]),
+        sums: &mut [f64],
+        add: impl Fn(Range<usize>, &mut [f64]),
     ) {
         let Resolution { fft_len, summed } = self.name.resolution;
         let mut done = 0;
@@ -196,13 +205,13 @@ impl Transformer {
         }
     }
 
-    fn finish_products(&self, sums: &mut [f32]) {
+    fn finish_products(&self, sums: &mut [f64]) {
         if self.name.products == Products::TotalPower {
             return;
         }
         let bins = sums.len() / 4;
         // A band that is upside down is the conjugate of the signal on the sky.
-        let handedness = self.filterbank.first_band.width.signum() as f32;
+        let handedness = self.filterbank.first_band.width.signum();
         for bin in 0..bins {
             let [xx, yy, re, im] = [0, 1, 2, 3].map(|product| sums[product * bins + bin]);
             let im = handedness * im;
@@ -220,19 +229,22 @@ impl Transformer {
     }
 
     /// Moves zero frequency to the middle, and scales as if the input had been.
-    fn write_piece(&self, power: &[f32], out: &mut [u8]) {
-        let scale = self.filterbank.full_scale().powi(-2);
+    fn write_piece(&self, power: &[f64], out: &mut [u8]) {
+        let scale = f64::from(self.filterbank.full_scale()).powi(-2);
         let (positive, negative) = power.split_at(power.len().div_ceil(2));
         let (below_centre, from_centre) = out.as_chunks_mut().0.split_at_mut(negative.len());
         for (out, half) in [(below_centre, negative), (from_centre, positive)] {
             for (out, power) in out.iter_mut().zip(half) {
-                *out = (power * scale).to_le_bytes();
+                *out = ((power * scale) as f32).to_le_bytes();
             }
+        }
+        if self.filterbank.is_reversed_in(self.name) {
+            out.as_chunks_mut::<4>().0.reverse();
         }
     }
 }
 
-fn add_up(mut sums: Vec<f32>, more: Vec<f32>) -> Vec<f32> {
+fn add_up(mut sums: Vec<f64>, more: Vec<f64>) -> Vec<f64> {
     for (sum, more) in sums.iter_mut().zip(more) {
         *sum += more;
     }
@@ -240,7 +252,7 @@ fn add_up(mut sums: Vec<f32>, more: Vec<f32>) -> Vec<f32> {
 }
 
 /// `sums` has a run of bins for each of XX*, YY*, Re XY* and Im XY*.
-fn add_cross_products(x: &[Complex32], y: &[Complex32], sums: &mut [f32]) {
+fn add_cross_products(x: &[Complex32], y: &[Complex32], sums: &mut [f64]) {
     let bins = sums.len() / 4;
     let (powers, crosses) = sums.split_at_mut(2 * bins);
     add_power(x, &mut powers[..bins]);
@@ -253,8 +265,8 @@ fn add_cross_products(x: &[Complex32], y: &[Complex32], sums: &mut [f32]) {
             .zip(x.iter().zip(y))
         {
             let cross = x * y.conj();
-            *real += cross.re;
-            *imaginary += cross.im;
+            *real += f64::from(cross.re);
+            *imaginary += f64::from(cross.im);
         }
     }
 }
@@ -275,10 +287,10 @@ fn zero_gaps(series: &Series, rows: &Range<u64>, bytes: &mut [u8]) {
 }
 
 #[inline(always)]
-fn add_power(transforms: &[Complex32], sums: &mut [f32]) {
+fn add_power(transforms: &[Complex32], sums: &mut [f64]) {
     for transform in transforms.chunks_exact(sums.len()) {
         for (sum, bin) in sums.iter_mut().zip(transform) {
-            *sum += bin.re * bin.re + bin.im * bin.im;
+            *sum += f64::from(bin.re * bin.re + bin.im * bin.im);
         }
     }
 }

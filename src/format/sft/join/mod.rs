@@ -188,7 +188,7 @@ impl TileSet {
             parts,
             problems: self.problems.clone(),
         });
-        Joined::node(Node::Piecewise(whole.clone()), move |name| {
+        let joined = Joined::new(Node::Piecewise(whole.clone()), move |name| {
             let slice = Slice::parse(name)?;
             if slice.is_band() {
                 self.band(&slice, &whole.parts)
@@ -196,7 +196,8 @@ impl TileSet {
             } else {
                 self.times(&slice, &whole.parts).map(Some)
             }
-        })
+        });
+        joined.into()
     }
 
     /// Some times of several bands. They may be one series, or again several.

@@ -1,0 +1,57 @@
+//! The cause of a failure inside a mount. The kernel passes on only a number, and the mount has kept the words.
+
+use std::fs;
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::base::error::{Error, ErrorKind};
+use crate::daemon;
+use crate::model::GpsTime;
+use crate::tree::{STATUS_DIR, STATUS_FILE};
+
+/// `error` in the mount's words, if `path` is inside a mount that has met a fitting error since `started`.
+pub fn in_words_of_mount(error: Error, path: &Path, started: GpsTime) -> Error {
+    let can_have_cause = matches!(
+        error.kind(),
+        ErrorKind::Io | ErrorKind::Changed | ErrorKind::NotFound
+    );
+    let names_a_part = |message: &str| {
+        let mut names = path.iter().filter_map(|name| name.to_str());
+        names.any(|name| message.contains(&format!("{name}: ")))
+    };
+    // A name that is merely absent is not logged, so an error of another reader must not pass for its cause.
+    let fits = |message: &String| error.kind() != ErrorKind::NotFound || names_a_part(message);
+    let causes = can_have_cause
+        .then(|| errors_since(path, started))
+        .flatten();
+    let causes: Vec<String> = causes.into_iter().flatten().filter(fits).collect();
+    match &causes[..] {
+        [] => error,
+        [cause] => Error::new(error.kind(), cause),
+        several => Error::new(
+            error.kind(),
+            format_args!("{error}; meanwhile the mount met: {}", several.join("; ")),
+        ),
+    }
+}
+
+/// None if there is no such mount, or it does not answer. The caller then still has the error itself.
+fn errors_since(path: &Path, started: GpsTime) -> Option<Vec<String>> {
+    let absolute = std::path::absolute(path).ok()?;
+    let real = absolute
+        .ancestors()
+        .find_map(|start| start.canonicalize().ok())?;
+    let point = real
+        .ancestors()
+        .find(|folder| daemon::is_mount_point(folder))?;
+    let status = fs::read(point.join(STATUS_DIR).join(STATUS_FILE)).ok()?;
+    let status: Value = serde_json::from_slice(&status).ok()?;
+    let is_new = |error: &&Value| {
+        let met = error["utc"].as_str().and_then(GpsTime::parse_utc);
+        met.is_some_and(|met| met >= started.attos())
+    };
+    let new_errors = status["recent_errors"].as_array()?.iter().filter(is_new);
+    let messages = new_errors.filter_map(|error| error["message"].as_str());
+    Some(messages.map(String::from).collect())
+}

@@ -1,0 +1,218 @@
+//! What a Q-scan works on: the samples of a short series and some around them, whitened.
+//!
+//! A fraction of a second tells too little of the noise, and whitening by it alone draws blobs that are not there.
+//! So a slice is whitened by what it was cut from.
+
+use std::ops::Range;
+
+use realfft::RealFftPlanner;
+use rustfft::num_complex::Complex64;
+
+use crate::base::error::{ErrorKind, Result};
+use crate::model::{MemberSet, Series, Span, read_f64s, widened};
+use crate::slice;
+use crate::step::{
+    amplitude_between_bins, constant_runs, mean, median, planck_taper, rounding_floor,
+    shortest_constant,
+};
+use crate::view::spectrum::{Segmentation, Signal, Window};
+
+/// The lengths that are scanned. A longer series has too many tiles for a pixel, and a shorter one too few.
+pub const SAMPLES: Range<u64> = 256..(1 << 20) + 1;
+/// The noise is taken from so many seconds on each side, as far as that lies within these numbers of samples.
+const SURROUNDING_SECONDS: f64 = 16.0;
+const SURROUNDING_SAMPLES: Range<f64> = 1024.0..(1 << 18) as f64;
+/// The transform joins the two ends. Raw strain is 10,000 times louder below its band, so that takes a long taper.
+const TAPER_SECONDS: f64 = 0.5;
+const TAPER_SHARE: Range<f64> = 0.05..0.2;
+/// No event may be faded needlessly. It is enough if a taper lasts this long, and so many cycles of any frequency.
+const AMPLE_SECONDS: f64 = 2.0;
+const AMPLE_CYCLES: f64 = 8.0;
+
+pub struct ScanInput {
+    pub values: Vec<f64>,
+    /// Those that are the series' own.
+    pub shown: Range<usize>,
+    /// Those that have not been faded to make the ends meet.
+    pub unfaded: Range<usize>,
+    /// The stretches in which the samples did not change before they were whitened.
+    constants: Vec<Range<usize>>,
+    /// Whether their noise has a variance of 1. Without any noise, there is nothing to whiten by.
+    pub is_white: bool,
+    /// A longer taper gains nothing.
+    pub ample_taper: usize,
+}
+
+/// The times that the noise of a slice is taken from.
+fn surrounding_span(series: &Series) -> Option<Span> {
+    let rate = series.sampled()?.step.rate();
+    let samples =
+        (SURROUNDING_SECONDS * rate).clamp(SURROUNDING_SAMPLES.start, SURROUNDING_SAMPLES.end);
+    let is_scanned = SAMPLES.contains(&series.points());
+    is_scanned.then_some(widened(&series.span()?, samples / rate))
+}
+
+/// The files of a join that the scan of a slice may read.
+pub fn files_around(series: &Series) -> Option<MemberSet> {
+    let surroundings = series.surroundings.as_ref()?;
+    surroundings.files_near(&surrounding_span(series)?)
+}
+
+/// The series with what adjoins it without a gap, and its own rows among those. None if that cannot be had.
+fn with_surroundings(series: &Series) -> Result<Option<(Series, Range<u64>)>> {
+    let (Some(surroundings), Some(span), Some(own)) = (
+        &series.surroundings,
+        surrounding_span(series),
+        series.span(),
+    ) else {
+        return Ok(None);
+    };
+    let wide = match surroundings.excerpt(&span) {
+        Ok(excerpt) => excerpt.series,
+        // The series itself is sound, and the caption says how much the picture was whitened by.
+        Err(error) if matches!(error.kind(), ErrorKind::NoData | ErrorKind::Damaged) => {
+            return Ok(None);
+        }
+        Err(error) => return Err(error),
+    };
+    let Some(time) = wide.sampled() else {
+        return Ok(None);
+    };
+    let (shown, wanted) = (time.rows_in(&own), time.rows_in(&span));
+    let holds_all = |rows: &Range<u64>| rows.start <= shown.start && shown.end <= rows.end;
+    let stretch = wide.stretches().into_iter().find(holds_all);
+    let Some(stretch) = stretch.filter(|_| shown.end - shown.start == series.points()) else {
+        return Ok(None);
+    };
+    let rows = stretch.start.max(wanted.start)..stretch.end.min(wanted.end);
+    let own_rows = shown.start - rows.start..shown.end - rows.start;
+    Ok(Some((slice::rows(&wide, rows), own_rows)))
+}
+
+impl ScanInput {
+    /// The series has no gap. None if it has a NaN.
+    pub fn new(series: &Series, rate: f64, lowest_frequency: f64) -> Result<Option<Self>> {
+        let alone = || (series.clone(), 0..series.points());
+        let (wide, shown) = with_surroundings(series)?.unwrap_or_else(alone);
+        let values = read_f64s(&*wide.samples, wide.dtype, 0..wide.points())?;
+        let shown = shown.start as usize..shown.end as usize;
+        let count_finite = |values: &mut dyn Iterator<Item = &f64>| {
+            values.take_while(|value| value.is_finite()).count()
+        };
+        let start = shown.start - count_finite(&mut values[..shown.start].iter().rev());
+        let end = shown.start + count_finite(&mut values[shown.start..].iter());
+        if end < shown.end {
+            return Ok(None);
+        }
+        let mut input = Self {
+            constants: constant_runs(&values[start..end], shortest_constant(rate) as usize),
+            values: values[start..end].into(),
+            shown: shown.start - start..shown.end - start,
+            unfaded: 0..end - start,
+            is_white: series.derivation.is_white,
+            ample_taper: (AMPLE_SECONDS.max(AMPLE_CYCLES / lowest_frequency) * rate) as usize,
+        };
+        if !input.is_white {
+            input.whiten(&slice::rows(&wide, start as u64..end as u64), rate)?;
+        }
+        Ok(Some(input))
+    }
+
+    /// Divides by the median ASD of `series`, which has the same samples.
+    fn whiten(&mut self, series: &Series, rate: f64) -> Result<()> {
+        let len = self.values.len();
+        let share = |share: f64, len: usize| (share * len as f64) as usize;
+        let least_taper = ((TAPER_SECONDS * rate) as usize)
+            .min(share(TAPER_SHARE.end, len))
+            .max(share(TAPER_SHARE.start, self.shown.len()));
+        let room = self.shown.start.min(len - self.shown.end);
+        let taper = room.min(share(TAPER_SHARE.start, len)).max(least_taper);
+        let taper = taper.min(self.ample_taper);
+        // With longer segments the filter would ring for longer than the taper lasts, at every line in the spectrum.
+        let segment_len = 1 << (taper * 3 / 2).ilog2();
+        let amplitudes = self.amplitudes(series, segment_len, rate)?;
+        let mut spectrum = faded_spectrum(&mut self.values, taper);
+        self.unfaded = taper..len - taper;
+        // A lone glitch in silence has no noise to divide by, and is shown as it is.
+        if let Some(amplitudes) = amplitudes {
+            self.is_white = true;
+            for (bin, value) in spectrum.iter_mut().enumerate() {
+                let position = (bin * segment_len) as f64 / len as f64;
+                let amplitude = amplitude_between_bins(&amplitudes, position);
+                *value = amplitude.map_or(Complex64::ZERO, |amplitude| {
+                    *value / (amplitude * len as f64)
+                });
+            }
+        }
+        let inverse = RealFftPlanner::new().plan_fft_inverse(len);
+        if inverse.process(&mut spectrum, &mut self.values).is_err() {
+            // Only an overflow makes a spectrum that no real series has.
+            self.values.fill(f64::NAN);
+        }
+        Ok(())
+    }
+
+    /// They are 0 where there is only rounding error. None if no segment lies outside the constant stretches.
+    fn amplitudes(&self, series: &Series, len: usize, rate: f64) -> Result<Option<Vec<f64>>> {
+        let signal = Signal::from_series(series).expect("only a signal is scanned");
+        let segmentation = Segmentation {
+            window: Window::BlackmanHarris,
+            len,
+            hop: len / 4,
+            removes_mean: true,
+        };
+        let mut powers = vec![Vec::new(); signal.bins(len)];
+        let mut floors = Vec::new();
+        signal.periodograms(series, segmentation, |start, power| {
+            let rows = start as usize..start as usize + len;
+            if self.touches_constant(&rows) {
+                return;
+            }
+            // White noise of unit variance has 1 in these units.
+            let per_sample = |density: f64| density * rate / 2.0;
+            for (all, density) in powers.iter_mut().zip(power) {
+                all.push(per_sample(*density));
+            }
+            let level = mean(&self.values[rows]);
+            floors.push(rounding_floor(series.dtype, level, per_sample(mean(power))));
+        })?;
+        if floors.is_empty() {
+            return Ok(None);
+        }
+        let floor = median(&mut floors);
+        let amplitudes = powers.iter_mut().map(|all| median(all).sqrt());
+        let above_floor = |amplitude: f64| if amplitude > floor { amplitude } else { 0.0 };
+        Ok(Some(amplitudes.map(above_floor).collect()))
+    }
+
+    pub fn touches_constant(&self, rows: &Range<usize>) -> bool {
+        self.constant_after(rows.start)
+            .is_some_and(|run| run.start < rows.end)
+    }
+
+    /// Whether these rows lie inside one constant stretch.
+    pub fn stands_still(&self, rows: &Range<usize>) -> bool {
+        self.constant_after(rows.start)
+            .is_some_and(|run| run.start <= rows.start && rows.end <= run.end)
+    }
+
+    /// The first that ends after `row`.
+    fn constant_after(&self, row: usize) -> Option<&Range<usize>> {
+        let before = self.constants.partition_point(|run| run.end <= row);
+        self.constants.get(before)
+    }
+}
+
+/// The transform of the values less their mean, with `taper` of them faded at each end. It uses them up.
+pub fn faded_spectrum(values: &mut [f64], taper: usize) -> Vec<Complex64> {
+    let (len, mean) = (values.len(), mean(values));
+    for (index, value) in values.iter_mut().enumerate() {
+        let from_end = index.min(len - 1 - index);
+        *value = (*value - mean) * planck_taper(from_end as f64 / taper as f64);
+    }
+    let fft = RealFftPlanner::new().plan_fft_forward(len);
+    let mut spectrum = fft.make_output_vec();
+    fft.process(values, &mut spectrum)
+        .expect("the lengths fit the plan");
+    spectrum
+}
