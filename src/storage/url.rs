@@ -137,7 +137,9 @@ impl SourceUrl {
             )
         };
         let url = Url::parse(&text).map_err(|error| invalid(&error))?;
-        let host = url.host_str().ok_or_else(|| invalid(&"it names no host"))?;
+        // A path takes dots for no name at all, so its first folder would pass for the host.
+        let host = url.host_str().filter(|host| !matches!(*host, "." | ".."));
+        let host = host.ok_or_else(|| invalid(&"it names no host"))?;
         let port = url.port().map_or(String::new(), |port| format!(":{port}"));
         let secret = UrlSecret::of(&url);
         let tag = match &secret {

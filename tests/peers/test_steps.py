@@ -106,7 +106,9 @@ def test_gw150914_has_its_snr_after_highpass_and_resampling(mount):
     start, end = 1126259448, 1126259476
     series = mount(GW150914) / f"channels/H1%3ALOSC-STRAIN/highpass=15/resample=2048/{start}..{end}"
     snr, time = loudest_match(frame.read_frame(str(next(series.glob("*.gwf"))), "H1:LOSC-STRAIN"))
-    theirs = filter.resample_to_delta_t(filter.highpass(frame.read_frame(str(GW150914), "H1:LOSC-STRAIN"), 15), 1 / 2048)
+    theirs = filter.resample_to_delta_t(
+        filter.highpass(frame.read_frame(str(GW150914), "H1:LOSC-STRAIN"), 15), 1 / 2048
+    )
     wanted_snr, wanted_time = loudest_match(theirs.time_slice(start, end))
     assert 17 < wanted_snr < 21 and snr == pytest.approx(wanted_snr, rel=0.01) and abs(time - wanted_time) < 1e-3
 

@@ -168,7 +168,7 @@ def public_federation(archive, certificate, enter, accepted):
 
     def start(origin_words, director_words=""):
         host, director, origin, cache = (free_port() for _ in range(4))
-        expired = f"""if ($http_authorization ~ "^Bearer (?!SECRET1)") {{ return 401; }}"""
+        expired = """if ($http_authorization ~ "^Bearer (?!SECRET1)") { return 401; }"""
 
         def namespace(name, required):
             return f"""location /{name} {{ {director_words}
