@@ -178,9 +178,14 @@ impl Source {
         result
     }
 
-    /// Whether the file has been read before, and has at most been appended to since.
-    pub fn is_still_readable(&self) -> bool {
-        self.file.peek().is_some_and(|file| file.confirm().is_ok())
+    /// Whether the file has been read before, and `current` is what appending to it has made since.
+    pub fn has_only_grown_to(&self, current: &FileVersion) -> bool {
+        // A local append in progress shows a new time and the old length. `confirm` tells that from a rewrite.
+        let may_be_growing = !is_url(&self.path)
+            && current.identity == self.version.identity
+            && current.modified != self.version.modified;
+        (current.grew_from(&self.version) || may_be_growing)
+            && self.file.peek().is_some_and(|file| file.confirm().is_ok())
     }
 
     /// A file that was there when it was looked up is never "not found" later: it has changed.

@@ -73,9 +73,7 @@ pub fn source_is_current(source: &Source, since: Instant, current: &FileVersion)
     if source.version == *current {
         return true;
     }
-    current.grew_from(&source.version)
-        && since.elapsed() < STEADY_LENGTH
-        && source.is_still_readable()
+    since.elapsed() < STEADY_LENGTH && source.has_only_grown_to(current)
 }
 
 /// When a folder was read, and so whether its version alone shows every later change.
