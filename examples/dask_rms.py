@@ -4,10 +4,12 @@
     examples/dask_rms.py examples/archive '@all/X-X1_DEMO/channels/X1:STRAIN/1400000000..+24'
 
 SOURCE may be a URL. The workers then need no shared disk, and each fetches only its own chunks. A folder must be at the
-same path on every worker. Without --scheduler, two worker processes are started on this machine.
+same path on every worker. All read the series through its fingerprint, so if its files change meanwhile the job fails,
+and does not mix two versions. Without --scheduler, two worker processes are started on this machine.
 """
 
 import argparse
+import json
 import subprocess
 import tempfile
 from pathlib import Path
@@ -35,10 +37,21 @@ class Mount(WorkerPlugin):
         self.point.rmdir()
 
 
-def open_here(series: str) -> zarr.Array[Any]:
+def path_here(series: str) -> Path:
     mount = get_worker().plugins[Mount.name]
     assert isinstance(mount, Mount)
-    return zarr.open_array(mount.point / series / "data.zarr", mode="r")
+    return mount.point / series
+
+
+def pin(series: str) -> str:
+    fingerprint = json.loads((path_here(series) / "info.json").read_bytes())["fingerprint"]
+    if fingerprint is None:
+        raise ValueError(f"{series} has too many files for a fingerprint; take a shorter slice")
+    return f"{series}/fingerprint={fingerprint}"
+
+
+def open_here(series: str) -> zarr.Array[Any]:
+    return zarr.open_array(path_here(series) / "data.zarr", mode="r")
 
 
 def count_chunks(series: str) -> int:
@@ -63,8 +76,9 @@ def main() -> None:
     with Client(cluster) as client:
         client.register_plugin(Mount(source))
         try:
-            chunks = client.submit(count_chunks, arguments.series).result()
-            parts = client.gather(client.map(sum_chunk, range(chunks), series=arguments.series))
+            series = client.submit(pin, arguments.series).result()
+            chunks = client.submit(count_chunks, series).result()
+            parts = client.gather(client.map(sum_chunk, range(chunks), series=series))
         finally:
             client.unregister_worker_plugin(Mount.name)
     if isinstance(cluster, LocalCluster):

@@ -52,6 +52,8 @@ pub const SURVEY_FILES: usize = 2048;
 pub const SURVEY_BYTES: u64 = 512 << 20;
 /// ...and this many frames.
 pub const SURVEY_FRAMES: u64 = 1 << 17;
+/// A look-up fixes the versions of no more than this many files that it has no other need to open.
+pub const PINNED_FILES: usize = 20_000;
 
 /// Bytes of an SFT comment.
 pub const SFT_COMMENT: u64 = 16 << 20;

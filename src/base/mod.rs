@@ -9,3 +9,5 @@ pub mod once;
 pub mod parallel;
 pub mod simd;
 pub mod text;
+pub mod waiting;
+pub mod weak_map;

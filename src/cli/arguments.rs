@@ -69,6 +69,9 @@ pub enum Command {
     },
     /// Write files to stdout, without mounting
     Cat {
+        /// Keep writing as files arrive; PATH is the data.txt, data.bin or data.tsv of a slice START.. in @all
+        #[arg(short, long)]
+        follow: bool,
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
     },

@@ -10,14 +10,14 @@ use super::outcome::Outcome;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::text::printable;
 use crate::model::{GpsTime, Kind};
-use crate::tree::{Entry, Metadata, Options, STATUS_DIR, Tree};
+use crate::tree::{Entry, File, Metadata, Options, STATUS_DIR, Tree};
 
 /// `cat` reads this little at first, so that `| head` has little decoded.
 const FIRST_READ: u64 = 64 << 10;
 const LARGEST_READ: u64 = 1 << 20;
 
 /// Inside a data file an error knows only the last name, so the whole path is put in.
-fn with_path(path: &Path, error: Error) -> Error {
+pub fn with_path(path: &Path, error: Error) -> Error {
     match error.kind() {
         ErrorKind::NotFound if error.is_routine() => Error::not_found(path.display()),
         ErrorKind::NotADirectory => Error::not_a_directory(path.display()),
@@ -153,8 +153,11 @@ impl TreePrinter<'_> {
 pub fn cat(argument: &Path, options: &Options, out: &mut dyn Write) -> Outcome {
     let Located { path, tree, inner } = locate(argument, options, ListAs::File)?;
     let file = tree.file(inner).map_err(|error| with_path(&path, error))?;
+    write_from(&file, 0, out)
+}
+
+pub fn write_from(file: &File, mut offset: u64, out: &mut dyn Write) -> Outcome {
     let mut buffer = Vec::new();
-    let mut offset = 0;
     while offset < file.len() {
         buffer.resize(offset.clamp(FIRST_READ, LARGEST_READ) as usize, 0);
         let len = file.read_at(offset, &mut buffer)?;

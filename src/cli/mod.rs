@@ -3,6 +3,7 @@
 mod arguments;
 mod browse;
 mod check;
+mod follow;
 mod locate;
 mod mount_cause;
 mod outcome;
@@ -14,9 +15,11 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use crate::base::descriptor_limit;
+use crate::base::error::Error;
 use crate::base::text::printable;
 use crate::daemon::{self, Detach, Mode};
 use crate::model::GpsTime;
+use crate::runtime::Refresh;
 use crate::storage::url::without_secrets;
 use arguments::{Arguments, Command};
 use browse::Detail;
@@ -63,6 +66,9 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
     for warning in &options.warnings {
         tell(format_args!("warning: {}", printable(warning)));
     }
+    // A command that ends by itself shows the source as it first found it, and does not look at it again for each entry.
+    let mut at_one_moment = options.clone();
+    at_one_moment.settings.refresh = Refresh::Never;
     match command {
         Command::Mount {
             source,
@@ -97,17 +103,27 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
             }
             browse::ls(
                 path,
-                &options,
+                &at_one_moment,
                 if long { Detail::Long } else { Detail::Names },
                 out,
             )
         }),
         Command::Tree { depth, path } => {
-            browse::tree(&path, &options, depth.unwrap_or(usize::MAX), out)
+            browse::tree(&path, &at_one_moment, depth.unwrap_or(usize::MAX), out)
         }
-        Command::Cat { paths } => {
-            for_each_path(&paths, out, |path, out| browse::cat(path, &options, out))
-        }
+        Command::Cat {
+            follow: false,
+            paths,
+        } => for_each_path(&paths, out, |path, out| {
+            browse::cat(path, &at_one_moment, out)
+        }),
+        Command::Cat {
+            follow: true,
+            paths,
+        } => match &paths[..] {
+            [path] => follow::follow(path, &options, out),
+            _ => Err(Error::usage("--follow takes one PATH").into()),
+        },
         Command::Check { json, paths } => check::check(
             &paths,
             options,

@@ -1,9 +1,12 @@
 //! A table of some of another's rows. It has the same chunks, of which some may be empty.
 
+use std::hash::Hash;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::base::error::Result;
+use crate::base::ids::digest;
+use crate::memory::BlockKey;
 use crate::model::{Cell, CellReader, Table};
 use crate::runtime::Runtime;
 
@@ -26,6 +29,15 @@ impl Mask {
 
     fn count(&self) -> u64 {
         self.0.iter().map(|word| u64::from(word.count_ones())).sum()
+    }
+
+    /// By the column's number, up to the end of `columns`.
+    fn count_nulls(&self, whole: &Table, chunk: usize, columns: &Range<usize>) -> Result<Vec<u64>> {
+        let mut nulls = vec![0; columns.end];
+        self.scan(whole, chunk, columns.clone(), &mut |column, cell| {
+            nulls[column] += u64::from(matches!(cell, Cell::Null))
+        })?;
+        Ok(nulls)
     }
 
     fn scan(
@@ -71,6 +83,11 @@ impl CellReader for KeptRows {
         self.whole.cells.has_column(chunk, column)
     }
 
+    fn chunk_key(&self, chunk: usize) -> Option<u64> {
+        let all_rows = self.whole.cells.chunk_key(chunk)?;
+        Some(digest((all_rows, &self.masks[chunk].0)))
+    }
+
     fn footprint(&self) -> usize {
         self.masks
             .iter()
@@ -79,10 +96,31 @@ impl CellReader for KeptRows {
     }
 }
 
-/// `test` tells for each row of a chunk whether it is kept.
+/// What `work` gives for a chunk. In a join it is cached under `purpose`, for the next version of the table.
+fn once_for_chunk(
+    runtime: &Runtime,
+    whole: &Table,
+    chunk: usize,
+    purpose: impl Hash,
+    work: impl FnOnce() -> Result<Vec<u64>>,
+) -> Result<Vec<u64>> {
+    let Some(cells) = whole.cells.chunk_key(chunk) else {
+        return work();
+    };
+    let key = BlockKey::new(digest((cells, purpose)), 0);
+    let block = runtime.memory.block(key, || {
+        let bytes: Vec<u8> = work()?.into_iter().flat_map(u64::to_le_bytes).collect();
+        Ok(bytes.into())
+    })?;
+    let (words, _) = block.as_chunks();
+    Ok(words.iter().copied().map(u64::from_le_bytes).collect())
+}
+
+/// `test` tells for each row of a chunk whether it is kept. `condition` tells it from any other test.
 pub fn table(
     runtime: &Runtime,
     whole: &Arc<Table>,
+    condition: impl Hash + Sync,
     test: impl Fn(usize) -> Result<Vec<bool>> + Sync,
 ) -> Result<Table> {
     let has_nulls = |number: &usize| whole.columns[*number].nulls > 0;
@@ -93,14 +131,15 @@ pub fn table(
         .zip(numbers.clone().rfind(has_nulls))
         .map(|(first, last)| first..last + 1);
     let chunks = runtime.map_io_holding(Table::WORK_BYTES, 0..whole.chunk_ends.len(), |chunk| {
-        let mask = Mask::new(&test(chunk)?);
-        let mut nulls = Vec::new();
-        if let Some(columns) = &with_nulls {
-            nulls.resize(columns.end, 0u64);
-            mask.scan(whole, chunk, columns.clone(), &mut |column, cell| {
-                nulls[column] += u64::from(matches!(cell, Cell::Null))
-            })?;
-        }
+        let make_mask = || Ok(Mask::new(&test(chunk)?).0);
+        let purpose = ("mask", &condition);
+        let mask = Mask(once_for_chunk(runtime, whole, chunk, purpose, make_mask)?);
+        let Some(columns) = &with_nulls else {
+            return Ok((mask, Vec::new()));
+        };
+        let count_nulls = || mask.count_nulls(whole, chunk, columns);
+        let purpose = ("nulls", &mask.0, columns);
+        let nulls = once_for_chunk(runtime, whole, chunk, purpose, count_nulls)?;
         Ok((mask, nulls))
     })?;
     let mut columns = whole.columns.clone();

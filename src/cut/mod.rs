@@ -40,7 +40,9 @@ pub fn apply(runtime: &Runtime, table: &Arc<Table>, name: &str) -> Result<Table>
 
 fn by_column(runtime: &Runtime, table: &Arc<Table>, column: &str, wanted: &str) -> Result<Table> {
     let condition = Condition::parse(table, column, wanted)?;
-    kept_rows::table(runtime, table, |chunk| condition.test(table, chunk))
+    kept_rows::table(runtime, table, (column, wanted), |chunk| {
+        condition.test(table, chunk)
+    })
 }
 
 fn by_time(runtime: &Runtime, table: &Arc<Table>, slice: &Slice) -> Result<Table> {
@@ -52,7 +54,7 @@ fn by_time(runtime: &Runtime, table: &Arc<Table>, slice: &Slice) -> Result<Table
     }
     // A table with no time at all has no row to keep, wherever the cut starts.
     let attos = slice.times(|| Ok(times::first_time(runtime, table)?.unwrap_or_default()))?;
-    kept_rows::table(runtime, table, |chunk| {
+    kept_rows::table(runtime, table, &attos, |chunk| {
         Ok(times::are_in(&attos, read_times(table, chunk)?))
     })
 }

@@ -28,7 +28,7 @@ use crate::base::descriptor_limit;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::fuse::Mount;
 use crate::runtime::{Runtime, Sink};
-use crate::storage::{Router, path_of_argument};
+use crate::storage::{LONGEST_UNUSED, Router, path_of_argument};
 use crate::tree::{Mirror, Namespace, Options};
 use background::Forked;
 
@@ -205,9 +205,13 @@ fn tidy_forever(mount: &Mount) {
     loop {
         thread::sleep(TIDY_EVERY);
         let reads = mirror.runtime.counters.reads.get();
-        if reads == reads_before {
-            mirror.storage.close_descriptors();
-        }
+        let is_idle = reads == reads_before;
+        let unused_for = if is_idle {
+            Duration::ZERO
+        } else {
+            LONGEST_UNUSED
+        };
+        mirror.storage.close_descriptors(unused_for);
         reads_before = reads;
         mount.shrink();
         allocator::give_back();

@@ -1,7 +1,8 @@
-//! Real mounts over storage that panics or hangs.
+//! Real mounts over storage that panics, hangs, is slow, or counts its calls.
 
+use std::collections::VecDeque;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 use super::session;
 use crate::fuse::Mount;
 use crate::storage::faulty::{Call, Faults};
+use crate::testing::triggers::{TABLE, arrive, rows, settle};
 use crate::testing::{EXAMPLE, faulty_tree};
 
 const HUNG_FILE: &str = "X-X1_DEMO-1400000008-8.gwf";
@@ -22,7 +24,11 @@ struct FaultyMount {
 
 impl FaultyMount {
     fn new(options: &str) -> Self {
-        let (tree, faults) = faulty_tree(EXAMPLE.as_ref(), options);
+        Self::of(EXAMPLE.as_ref(), options)
+    }
+
+    fn of(source: &Path, options: &str) -> Self {
+        let (tree, faults) = faulty_tree(source, options);
         let point = tempfile::tempdir().unwrap();
         let (session, _) = session::mount(&Mount::new(tree.namespace), point.path()).unwrap();
         Self {
@@ -141,4 +147,82 @@ fn twenty_readers_stuck_on_one_file_block_nobody_else() {
     for reader in readers {
         assert!(reader.join().unwrap().unwrap() >= healthy.len() as u64);
     }
+}
+
+#[test]
+fn a_cached_cut_costs_ten_calls_a_second_whatever_was_read_before() {
+    let folder = tempfile::tempdir().unwrap();
+    for second in 1000..4000 {
+        arrive(folder.path(), second);
+    }
+    settle(folder.path());
+    let mount = FaultyMount::of(folder.path(), "");
+    let path = format!("{TABLE}/2000..+1/data.tsv");
+    assert_eq!(
+        mount.read(&format!("{TABLE}/data.tsv")).unwrap(),
+        rows(1000..4000)
+    );
+    mount.read(&path).unwrap();
+    let calls = Arc::new(AtomicUsize::new(0));
+    let counted = calls.clone();
+    mount.faults.set(move |_, _| {
+        counted.fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    });
+    for turn in 0..4 {
+        // The oldest file goes each time, so the one that has told of the table is always another.
+        arrive(folder.path(), 4000 + turn);
+        fs::remove_file(
+            folder
+                .path()
+                .join(format!("100/X1-T-{}-1.xml", 1000 + turn)),
+        )
+        .unwrap();
+        thread::sleep(Duration::from_millis(1050));
+        assert_eq!(mount.read(&path).unwrap(), rows([2000]));
+    }
+    let calls = calls.load(Ordering::Relaxed);
+    assert!((4..=40).contains(&calls), "{calls}");
+}
+
+#[test]
+fn slow_look_ups_end_in_open_files_while_files_come_and_go() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut files = VecDeque::from_iter((1000..1060).map(|second| arrive(folder.path(), second)));
+    let mount = FaultyMount::of(folder.path(), "refresh=0.2,io-depth=1");
+    mount.faults.set(|_, _| {
+        thread::sleep(Duration::from_millis(4));
+        Ok(())
+    });
+    let read_whole_run = |path: &str| {
+        let text = String::from_utf8(mount.read(&format!("{TABLE}/{path}")).unwrap()).unwrap();
+        let seconds: Vec<u32> = text
+            .lines()
+            .skip(1)
+            .map(|row| row.parse().unwrap())
+            .collect();
+        assert!(
+            seconds.len() >= 40 && seconds.windows(2).all(|pair| pair[1] == pair[0] + 1),
+            "{text}"
+        );
+    };
+    thread::scope(|scope| {
+        let paths = [
+            "data.tsv",
+            "data.tsv",
+            "1020../data.tsv",
+            "peak_time=1020../data.tsv",
+        ];
+        let readers = paths.map(|path| scope.spawn(move || [path; 3].map(read_whole_run)));
+        for second in 1060.. {
+            files.push_back(arrive(folder.path(), second));
+            if second % 10 == 0 {
+                fs::remove_file(files.pop_front().unwrap()).unwrap();
+            }
+            thread::sleep(Duration::from_millis(150));
+            if readers.iter().all(|reader| reader.is_finished()) {
+                break;
+            }
+        }
+    });
 }

@@ -15,8 +15,8 @@ use std::sync::Arc;
 pub use frame::exercise_codecs;
 
 use crate::base::error::{Problems, Result};
-use crate::join::Members;
-use crate::model::{Folder, Node, Span};
+use crate::join::{Dataset, Members};
+use crate::model::{Folder, Joined, Span};
 use crate::runtime::Runtime;
 use crate::storage::Source;
 
@@ -73,8 +73,11 @@ pub trait Format: Sync {
         Ok(None)
     }
 
-    /// The directory of a data set.
-    fn join(&self, members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Result<Node>;
+    /// Whether the file begins as one of this format does, and lacks its end. It is not empty.
+    fn is_cut_short(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<bool>;
+
+    /// The directory of a data set. Making it reads nothing.
+    fn join(&self, dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined;
 
     /// Whether files that share a data set by their names may be of several, by their contents.
     fn may_divide(&self) -> bool {
@@ -92,8 +95,8 @@ pub trait Format: Sync {
     }
 
     /// The directory of such a data set.
-    fn join_wider(&self, members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Result<Node> {
-        self.join(members, caches)
+    fn join_wider(&self, dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
+        self.join(dataset, caches)
     }
 }
 

@@ -54,7 +54,9 @@ pub fn attributes(number: INodeNo, item: &TreeItem, size: u64) -> FileAttr {
         mtime: item.modified,
         ctime: item.modified,
         crtime: item.modified,
-        kind: file_type(item.kind()),
+        kind: item
+            .link_target()
+            .map_or(file_type(item.kind()), |_| FileType::Symlink),
         perm: item.access.mode,
         nlink: 1,
         uid: item.access.uid,

@@ -3,24 +3,28 @@
 //! An inode is a path together with one version of what is there. So the kernel may keep a file's pages and a
 //! directory's permissions for as long as it likes: whatever else comes to that path gets another inode.
 //!
-//! An inode's number is a hash of its parent's number and its name, so that a listing can tell it without
-//! looking at the entry. Only while the kernel still holds an older version does a new one need another number.
+//! An inode's number is a hash of its path, so that a listing can tell it without looking at the entry, and so that it
+//! stays when a directory above it is replaced. Only while the kernel still holds an older version does a new one need
+//! another number.
 
 use std::ffi::OsStr;
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::time::Instant;
 
 use fuser::{FileAttr, FileType, INodeNo};
 use hashbrown::{DefaultHashBuilder, HashMap};
 
 use crate::model::Kind;
-use crate::tree::TreeItem;
+use crate::tree::{HeldVersion, TreeItem};
 
 /// A path, as a chain from its last name up to the root.
 pub struct PathLink {
     parent: Option<Arc<PathLink>>,
     name: Box<OsStr>,
     pub number: INodeNo,
+    /// The hash of the path.
+    usual_number: u64,
 }
 
 impl PathLink {
@@ -52,13 +56,37 @@ pub struct Inode {
     kind: Kind,
     /// None for a directory, whose attributes are looked up each time, and for a file not yet measured.
     pub file: Option<Arc<FileState>>,
+    /// Set inside a data set.
+    pub join: Option<Box<JoinState>>,
     lookups: u64,
+}
+
+#[derive(Clone)]
+pub struct JoinState {
+    /// When the kernel was last told of it.
+    pub looked_up: Instant,
+    /// The version of a join that it is in. None for a joined directory.
+    pub held: Option<HeldVersion>,
+    /// For a joined directory, once an entry of its whole has been looked up.
+    pub whole: Option<BoundWhole>,
+    /// Whether that whole is out of date, so that the next look-up of the path has to get another inode.
+    is_superseded: bool,
+}
+
+/// The one version that a joined directory's inode gives of its whole.
+#[derive(Clone)]
+pub struct BoundWhole {
+    pub held: HeldVersion,
+    pub version: u64,
+    /// When it was last found to be the current one.
+    pub seen: Instant,
 }
 
 pub struct FileState {
     pub attributes: FileAttr,
     /// For a file that is made anew at each look-up, and so could not be found again.
-    pub snapshot: Option<TreeItem>,
+    pub snapshot: Option<Box<TreeItem>>,
+    pub link_target: Option<Box<str>>,
 }
 
 /// Whether the size in an entry's attributes is the true one.
@@ -83,6 +111,7 @@ impl Inodes {
             parent: None,
             name: OsStr::new("").into(),
             number: INodeNo::ROOT,
+            usual_number: INodeNo::ROOT.0,
         };
         // The kernel never looks the root up, and it must never be forgotten.
         let root = Inode {
@@ -90,6 +119,7 @@ impl Inodes {
             version: None,
             kind: Kind::Directory,
             file: None,
+            join: None,
             lookups: u64::MAX / 2,
         };
         Self {
@@ -109,12 +139,12 @@ impl Inodes {
         self.hasher.hash_one(value) >> 1 | 2
     }
 
-    fn usual_number(&self, parent: INodeNo, name: &OsStr) -> u64 {
-        self.hash((parent.0, name))
+    fn usual_number(&self, parent: &PathLink, name: &OsStr) -> u64 {
+        self.hash((parent.usual_number, name))
     }
 
     /// The number that an entry has, or will have when it is looked up.
-    pub fn number_of(&self, parent: INodeNo, name: &OsStr) -> INodeNo {
+    pub fn number_of(&self, parent: &PathLink, name: &OsStr) -> INodeNo {
         let usual = self.usual_number(parent, name);
         INodeNo(self.moved.get(&usual).copied().unwrap_or(usual))
     }
@@ -132,28 +162,40 @@ impl Inodes {
     ) {
         let version = (!item.is_unknown()).then(|| item.version());
         let number = self.choose_number(parent, name, item.kind(), version);
+        let usual_number = self.usual_number(parent, name);
         self.peak = self.peak.max(self.by_number.len());
         let inode = self.by_number.entry(number.0).or_insert_with(|| Inode {
             path: Arc::new(PathLink {
                 parent: Some(parent.clone()),
                 name: name.into(),
                 number,
+                usual_number,
             }),
             version,
             kind: item.kind(),
             file: None,
+            join: None,
             lookups: 0,
         });
         inode.version = inode.version.or(version);
         inode.lookups += 1;
         attributes.ino = number;
+        if item.is_in_dataset() && !item.is_unknown() {
+            let whole = inode.join.take().and_then(|join| join.whole);
+            inode.join = Some(Box::new(JoinState {
+                looked_up: Instant::now(),
+                held: item.held_version(),
+                whole,
+                is_superseded: false,
+            }));
+        }
         if let Some(file) = &inode.file {
             *attributes = file.attributes;
-        } else if attributes.kind == FileType::RegularFile && size == Size::Exact {
-            let snapshot = item.is_snapshot().then(|| item.clone());
+        } else if attributes.kind != FileType::Directory && size == Size::Exact {
             inode.file = Some(Arc::new(FileState {
                 attributes: *attributes,
-                snapshot,
+                snapshot: item.is_snapshot().then(|| Box::new(item.clone())),
+                link_target: item.link_target().map(Box::from),
             }));
         }
     }
@@ -166,25 +208,57 @@ impl Inodes {
         kind: Kind,
         version: Option<u64>,
     ) -> INodeNo {
-        let is_other = |inode: &Inode| {
-            inode
-                .version
-                .zip(version)
-                .is_some_and(|(own, new)| own != new)
-                || inode.kind != kind
-                || inode.path.parent_number() != parent.number
-                || *inode.path.name != *name
+        let usual = self.usual_number(parent, name);
+        let is_same = |inode: &Inode| {
+            let agrees = match inode.version.zip(version) {
+                Some((own, new)) => own == new,
+                None => inode.path.parent_number() == parent.number,
+            };
+            let is_superseded = inode.join.as_ref().is_some_and(|join| join.is_superseded);
+            let has_path = inode.path.usual_number == usual && *inode.path.name == *name;
+            agrees && has_path && inode.kind == kind && !is_superseded
         };
-        let mut number = self.number_of(parent.number, name).0;
-        if self.by_number.get(&number).is_some_and(is_other) {
-            let usual = self.usual_number(parent.number, name);
-            number = self.hash((usual, version));
-            while self.by_number.get(&number).is_some_and(is_other) {
-                number += 1;
-            }
-            self.moved.insert(usual, number);
+        let is_free = |number: &u64| self.by_number.get(number).is_none_or(is_same);
+        let latest = self.number_of(parent, name).0;
+        // A held directory may still ask for the version that has the usual number.
+        let has_usual = version.is_some() && self.by_number.get(&usual).is_some_and(is_same);
+        if is_free(&latest) || has_usual {
+            return INodeNo(if is_free(&latest) { latest } else { usual });
         }
+        let number = (self.hash((usual, version))..).find(is_free);
+        let number = number.expect("there is no end of numbers");
+        self.moved.insert(usual, number);
         INodeNo(number)
+    }
+
+    /// Gives the whole that the inode is bound to after that. One of another version stays.
+    pub fn bind(&mut self, number: INodeNo, whole: BoundWhole) -> BoundWhole {
+        let Some(join) = self.join_state(number) else {
+            return whole;
+        };
+        match &join.whole {
+            Some(bound) if bound.version != whole.version => bound.clone(),
+            _ => join.whole.insert(whole).clone(),
+        }
+    }
+
+    /// Keeps the next look-up of a joined directory's path from getting this inode. It also keeps it from getting a
+    /// later one whose whole was last seen before `since`.
+    pub fn supersede(&mut self, path: &PathLink, since: Option<Instant>) {
+        let latest = self.moved.get(&path.usual_number).copied();
+        for number in [path.number, INodeNo(latest.unwrap_or(path.usual_number))] {
+            if let Some(join) = self.join_state(number) {
+                let is_old = join
+                    .whole
+                    .as_ref()
+                    .is_some_and(|whole| Some(whole.seen) < since);
+                join.is_superseded |= is_old || number == path.number;
+            }
+        }
+    }
+
+    fn join_state(&mut self, number: INodeNo) -> Option<&mut JoinState> {
+        self.by_number.get_mut(&number.0)?.join.as_deref_mut()
     }
 
     pub fn forget(&mut self, number: INodeNo, lookups: u64) {
@@ -195,9 +269,8 @@ impl Inodes {
         if inode.lookups > 0 {
             return;
         }
-        let path = inode.path.clone();
+        let usual = inode.path.usual_number;
         self.by_number.remove(&number.0);
-        let usual = self.usual_number(path.parent_number(), &path.name);
         if self.moved.get(&usual) == Some(&number.0) {
             self.moved.remove(&usual);
         }

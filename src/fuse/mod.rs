@@ -4,6 +4,7 @@
 
 mod attributes;
 mod caller;
+mod held;
 mod inodes;
 mod requests;
 mod workers;
@@ -23,6 +24,7 @@ use caller::Caller;
 pub use requests::Mount;
 use workers::Workers;
 
+use crate::base::waiting;
 use crate::model::NAME_MAX;
 
 /// Reads that the kernel may have in flight. Readers stuck on a hung file must not use them all up.
@@ -111,6 +113,13 @@ impl Filesystem for Adapter {
             Ok(entry) => reply.attr(&entry.lifetime, &entry.attributes),
             Err(errno) => reply.error(errno),
         });
+    }
+
+    fn readlink(&self, _request: &Request, number: INodeNo, reply: ReplyData) {
+        match self.mount.read_link(number) {
+            Ok(target) => reply.data(target.as_bytes()),
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn open(

@@ -1,7 +1,7 @@
 //! What each request of the kernel does: inodes and handles on one side, the tree on the other.
 //!
-//! Every request on an inode walks that inode's path again, and is ESTALE if another version is there now.
-//! A read goes straight to its handle. No lock is held while the tree is asked.
+//! Every request on an inode walks that inode's path again, and is ESTALE if another version is there now. Only a
+//! version of a join is served after a later one has come; see `held`. A read goes straight to its handle. No lock is held while the tree is asked.
 
 use std::ffi::OsStr;
 use std::ops::ControlFlow;
@@ -54,11 +54,11 @@ pub struct DirectoryEntry<'a> {
 pub struct Mount {
     pub namespace: Namespace,
     pub reply_buffers: BufferPool,
-    inodes: Mutex<Inodes>,
+    pub(super) inodes: Mutex<Inodes>,
     handles: Mutex<HashMap<u64, Handle>>,
 }
 
-fn stale() -> Error {
+pub fn stale() -> Error {
     Error::routine(
         ErrorKind::Changed,
         "the entry has changed since it was looked up",
@@ -91,6 +91,7 @@ impl Mount {
             Ok(Err(error)) => error,
             Err(panic) => Error::from_panic(&*panic),
         };
+        self.namespace.learn_from(&error);
         if !error.is_routine() {
             self.namespace.runtime().log.error(&error, visibility);
         }
@@ -105,10 +106,10 @@ impl Mount {
     fn item(&self, inode: &Inode, visibility: &mut Visibility) -> Result<TreeItem> {
         let snapshot = inode.file.as_ref().and_then(|file| file.snapshot.clone());
         let item = match snapshot {
-            Some(snapshot) => snapshot,
-            None => match self.namespace.walk(&inode.path.names()) {
+            Some(snapshot) => *snapshot,
+            None => match self.find(inode) {
                 Err(error) if error.is_absence() && inode.version.is_some() => return Err(stale()),
-                walked => walked?,
+                found => found?,
             },
         };
         *visibility = item.visibility;
@@ -155,20 +156,24 @@ impl Mount {
     pub fn lookup(&self, caller: Caller, parent: INodeNo, name: &OsStr) -> Answer<TimedAttributes> {
         let started = Instant::now();
         self.answer(|visibility| {
-            let inode = self.inode(parent)?;
             let namespace = &self.namespace;
-            let item = namespace
-                .starting_over(|| namespace.child(&self.item(&inode, visibility)?, name))?;
-            if item.gate.is_some_and(|gate| !caller.may_pass(gate)) {
-                return Err(Error::withheld(name.display()));
-            }
-            *visibility = item.visibility;
-            let size = namespace.size(&item)?;
-            let mut known = self.remember(&inode.path, name, &item, Some(size));
+            let (inode, found, size) = namespace.starting_over(|| {
+                let inode = self.inode(parent)?;
+                let found = self.child(&inode, &self.item(&inode, visibility)?, name)?;
+                if found.item.gate.is_some_and(|gate| !caller.may_pass(gate)) {
+                    return Err(Error::withheld(name.display()));
+                }
+                *visibility = found.item.visibility;
+                let size = namespace.size(&found.item)?;
+                Ok((inode, found, size))
+            })?;
+            let mut known = self.remember(&inode.path, name, &found.item, Some(size));
+            let mut age = found.age;
             // Permissions that were seen at the start of a slow look-up are that much older already.
             if namespace.runtime().settings.allow_other {
-                known.lifetime = known.lifetime.saturating_sub(started.elapsed());
+                age = age.max(started.elapsed());
             }
+            known.lifetime = known.lifetime.saturating_sub(age);
             Ok(known)
         })
     }
@@ -196,6 +201,14 @@ impl Mount {
                 attributes: attributes(number, &item, self.namespace.size(&item)?),
                 lifetime,
             })
+        })
+    }
+
+    pub fn read_link(&self, number: INodeNo) -> Answer<Box<str>> {
+        self.answer(|_| {
+            let file = self.inode(number)?.file;
+            file.and_then(|file| file.link_target.clone())
+                .ok_or_else(stale)
         })
     }
 
@@ -321,7 +334,7 @@ impl Mount {
                 }
             }
             self.visit_from(&open.listing, offset, |entry| {
-                let number = self.inodes.lock().number_of(open.path.number, entry.name);
+                let number = self.inodes.lock().number_of(&open.path, entry.name);
                 add(&after_dots(entry), number)
             })
         })

@@ -6,11 +6,12 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::time::{ClockId, clock_gettime};
+
+// The model checker compiles this file a second time, beside locks and threads of its own.
+use super::waiting::{Condvar, Mutex, MutexGuard, sleep, spawn};
 
 /// How long the queue may stand still while the process is idle, and so waits for storage.
 const PATIENCE_WHILE_IDLE: Duration = Duration::from_millis(10);
@@ -75,10 +76,7 @@ impl Workers {
     /// Says whether the thread could be started.
     fn spawn(self: &Arc<Self>, name: &str, work: fn(&Arc<Self>)) -> bool {
         let workers = self.clone();
-        thread::Builder::new()
-            .name(name.into())
-            .spawn(move || work(&workers))
-            .is_ok()
+        spawn(name, move || work(&workers)).is_ok()
     }
 
     /// Lives for as long as requests are queued.
@@ -137,6 +135,6 @@ fn sleep_and_see_if_idle() -> bool {
         Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
     };
     let before = cpu_time();
-    thread::sleep(PATIENCE_WHILE_IDLE);
+    sleep(PATIENCE_WHILE_IDLE);
     cpu_time().saturating_sub(before) < PATIENCE_WHILE_IDLE / 4
 }

@@ -4,124 +4,228 @@
 //! then opens only the files of that time.
 
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::flags::{Flags, has_flags};
-use super::tables::{TableDocument, tables_of};
+use super::tables::{JoinedTables, TableDocument, TableHeading, TablePlace, tables_of};
 use super::{
-    Claim, Members, OpenMembers, Shortfalls, Timeline, catch_unusable, claimed_spans,
-    dataset_folder, pin_all,
+    Claims, Dataset, End, OpenMembers, Shortfalls, Which, add_coverage, catch_unusable,
+    claimed_spans, dataset_directory,
 };
-use crate::base::error::Result;
-use crate::base::once::OnceResult;
+use crate::base::error::{Error, Result};
 use crate::cut;
 use crate::model::{
-    ATTOS_PER_NANO, EntryNames, Folder, GpsTime, Group, Joined, Json, Kind, MemberSet, Node, Span,
-    SpanSet, Table, Visitor, object, put_span,
+    ATTOS_PER_NANO, EntryNames, Folder, GpsTime, Group, Joined, Json, Node, Span, SpanSet, Table,
+    object, put_span,
 };
-use crate::slice::Slice;
+use crate::slice::{Last, Slice};
 use crate::storage::Source;
 
 const FLAGS: &str = "flags";
 
 struct Documents<D> {
-    files: Arc<OpenMembers<D>>,
-    timeline: OnceLock<Timeline>,
+    dataset: Arc<dyn Dataset>,
+    open: fn(&Arc<Source>) -> Result<Arc<D>>,
 }
 
 pub fn join_documents<D: TableDocument>(
-    members: &Arc<dyn Members>,
+    dataset: &Arc<dyn Dataset>,
     open: fn(&Arc<Source>) -> Result<Arc<D>>,
-) -> Node {
+) -> Joined {
     let documents = Arc::new(Documents {
-        files: Arc::new(OpenMembers::new(members, open)),
-        timeline: OnceLock::new(),
+        dataset: dataset.clone(),
+        open,
     });
-    let mut folder = dataset_folder(members, claimed_spans(members));
-    folder.add(
-        "tables",
-        Node::group(Tables {
-            documents: documents.clone(),
-            all: Arc::default(),
-        }),
-    );
-    Node::group(DatasetDirectory { folder, documents })
+    let listing = Node::lazy_from(&documents, |documents| {
+        let oldest = documents.usable_at(End::Oldest)?;
+        Ok(documents
+            .entries(oldest.is_some_and(|file| has_flags(&*file)))
+            .into())
+    });
+    Joined {
+        whole: listing,
+        ..dataset_directory(dataset, documents.entries(false))
+    }
 }
 
 impl<D: TableDocument> Documents<D> {
-    fn members(&self) -> &dyn Members {
-        &*self.files.members
+    /// Later files may have segment tables though the first has none, so `flags` always resolves.
+    fn entries(self: &Arc<Self>, lists_flags: bool) -> Folder {
+        let mut folder = Folder::default();
+        let flags = Node::lazy_from(self, |documents| documents.flags());
+        folder.add_listed_if(lists_flags, FLAGS, flags);
+        add_coverage(&mut folder, &self.dataset, claimed_spans);
+        folder.add_problems(self.dataset.left_out());
+        let all_tables = Node::lazy_from(self, |documents| Ok(documents.all_tables()?.into()));
+        let documents = self.clone();
+        let table = move |entry: &str| Ok(Some(JoinedTable::directory(&documents, entry)));
+        folder.add("tables", Joined::new(all_tables, table));
+        folder
     }
 
-    fn timeline(&self) -> &Timeline {
-        self.timeline.get_or_init(|| Timeline::new(self.members()))
+    fn select(&self, which: Which) -> Result<Arc<OpenMembers<D>>> {
+        let members = self.dataset.select(which)?;
+        Ok(Arc::new(OpenMembers::new(&members, self.open)))
     }
 
-    fn first_usable(&self) -> Result<Option<(&Claim, Arc<D>)>> {
-        self.files.first_usable(&self.timeline().claims)
+    fn usable_at(&self, end: End) -> Result<Option<Arc<D>>> {
+        let files = self.select(end.files())?;
+        let claims = Claims::new(&*files.members);
+        let Some((claim, file)) = files.first_usable(end.inward(&claims.all))? else {
+            return Ok(None);
+        };
+        files.members.use_only(&[claim.member])?;
+        Ok(Some(file))
+    }
+
+    fn all_tables(&self) -> Result<Folder> {
+        Ok(tables_of(&self.select(Which::All)?)?.into_folder())
     }
 
     fn flags(&self) -> Result<Node> {
-        let members = self.members();
-        let all: Vec<usize> = (0..members.len()).collect();
+        let files = self.select(Which::All)?;
+        let members = &*files.members;
         let flags = Mutex::new(Flags::default());
-        let outcomes = members
-            .runtime()
-            .map_io_holding(Table::WORK_BYTES, &all, |&member| {
-                let own = self
-                    .files
-                    .get(member)
-                    .and_then(|file| Flags::read(&*file, &members.path(member)));
-                Ok(catch_unusable(own)?.map(|own| flags.lock().merge(own)))
-            })?;
+        let merge_flags_of = |member| {
+            let own = files
+                .get(member)
+                .and_then(|file| Flags::read(&*file, &members.path(member)));
+            Ok(catch_unusable(own)?.map(|own| flags.lock().merge(own)))
+        };
+        let runtime = members.runtime();
+        let outcomes =
+            runtime.map_io_holding(Table::WORK_BYTES, 0..members.len(), merge_flags_of)?;
         let mut shortfalls = Shortfalls::new(members);
         for (member, outcome) in outcomes.into_iter().enumerate() {
             shortfalls.note_if_unusable(member, outcome);
         }
         let mut flags = flags.into_inner();
         flags.problems.extend(&shortfalls.problems);
-        Ok(Node::from(flags.into_folder()).made_from(pin_all(members, &all)?))
+        Ok(flags.into_folder().into())
+    }
+}
+
+/// One entry of `tables/`.
+struct JoinedTable<D> {
+    documents: Arc<Documents<D>>,
+    entry: String,
+}
+
+impl<D: TableDocument> JoinedTable<D> {
+    fn directory(documents: &Arc<Documents<D>>, entry: &str) -> Node {
+        let table = Arc::new(Self {
+            documents: documents.clone(),
+            entry: entry.into(),
+        });
+        let whole = Node::lazy_from(&table, |table| table.whole());
+        let shared = table.clone();
+        let joined = Joined {
+            is_part: Box::new(move || shared.is_joinable()),
+            ..Joined::new(whole, move |name| table.part(name))
+        };
+        joined.into()
     }
 
-    /// A cut of the table `name`, which the file numbered `example` has. None if it takes the whole table.
-    fn cut_in_time(&self, name: &str, example: usize, cut_name: &str) -> Result<Option<Node>> {
-        let slice = Slice::parse(cut_name)?;
-        if slice.counts_from_start() {
-            return Ok(None);
+    fn whole(&self) -> Result<Node> {
+        self.documents.all_tables()?.child(&self.entry)
+    }
+
+    fn is_named_by(&self, heading: &TableHeading) -> bool {
+        heading.is_joinable && EntryNames::default().push(&heading.name) == self.entry
+    }
+
+    /// Fails if `tables/` has no such entry at all.
+    fn is_joinable(&self) -> Result<bool> {
+        Ok(self.example()?.is_some() || self.whole().map(|_| false)?)
+    }
+
+    /// A file that has the table, and its number there. It is one at an end of the data set, if that will do.
+    fn example(&self) -> Result<Option<(Arc<D>, usize)>> {
+        for end in [End::Oldest, End::Newest] {
+            if let Some(example) = self.example_at(end)? {
+                return Ok(Some(example));
+            }
         }
+        let files = self.documents.select(Which::All)?;
+        let Some((_, place)) = self.first_among(&tables_of(&files)?) else {
+            return Ok(None);
+        };
+        files.members.use_only(&[place.member])?;
+        Ok(Some((files.get(place.member)?, place.number)))
+    }
+
+    fn example_at(&self, end: End) -> Result<Option<(Arc<D>, usize)>> {
+        let Some(file) = self.documents.usable_at(end)? else {
+            return Ok(None);
+        };
+        let headings = file.headings();
+        let number = headings.iter().position(|own| self.is_named_by(own));
+        Ok(number.map(|number| (file, number)))
+    }
+
+    fn first_among(&self, tables: &JoinedTables<D>) -> Option<(String, TablePlace)> {
+        tables.first_where(|heading| self.is_named_by(heading))
+    }
+
+    fn part(&self, name: &str) -> Result<Option<Node>> {
+        if Last::is_attempted_by(name) {
+            return self.link_to_last(name);
+        }
+        match Slice::parse_as_part(name)? {
+            Some(slice) if !slice.counts_from_start() => self.cut_in_time(&slice).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    /// None if the name is a cut on a column.
+    fn link_to_last(&self, name: &str) -> Result<Option<Node>> {
+        for (file, number) in self
+            .example()?
+            .into_iter()
+            .chain(self.example_at(End::Newest)?)
+        {
+            let table = catch_unusable(file.table(number))?;
+            if table.is_ok_and(|table| table.find_column(Last::WORD).is_some()) {
+                return Ok(None);
+            }
+        }
+        let last = Last::parse(name)?;
+        let newest = self.documents.dataset.select(End::Newest.files())?;
+        let claims = Claims::new(&*newest);
+        let end = claims.all.iter().map(|claim| claim.span.end).max();
+        Ok(Some(last.link(end.ok_or_else(|| Error::not_found(name))?)))
+    }
+
+    fn cut_in_time(&self, slice: &Slice) -> Result<Node> {
+        let dataset = &self.documents.dataset;
         let times = slice.times(|| Ok(GpsTime::MIN));
-        let span = outward(times.map_err(|error| error.of_entry(name, cut_name))?);
-        let claims = self.timeline().overlapping(&span);
-        let mut wanted: Vec<usize> = claims.iter().map(|claim| claim.member).collect();
-        wanted.sort_unstable();
-        let tables = tables_of(&self.files, &wanted)?;
-        let mut table = tables.joined(name, || {
-            wanted.push(example);
-            self.columns_in(example, name)
-        })?;
+        let span = outward(times.map_err(|error| error.of_entry(&self.entry, slice.name()))?);
+        let files = self.documents.select(Which::Overlapping(span.clone()))?;
         let mut covered = SpanSet::default();
-        covered.extend(claims.iter().map(|claim| claim.span.clone()));
+        covered.extend(
+            Claims::new(&*files.members)
+                .all
+                .into_iter()
+                .map(|claim| claim.span),
+        );
+        if !covered.covers(&span) {
+            dataset.require_current()?;
+        }
+        let tables = tables_of(&files)?;
+        let mut table = match self.first_among(&tables) {
+            Some((name, _)) => tables.joined(&name)?,
+            None => {
+                let example = self.example()?;
+                let (file, number) = example.ok_or_else(|| Error::not_found(&self.entry))?;
+                tables.without_rows(&file.headings()[number].name, &*file.table(number)?)?
+            }
+        };
         table
             .info
             .insert("no_files".into(), gaps_as_json(&covered, &span).into());
-        let cut = cut::apply(self.members().runtime(), &Arc::new(table), cut_name)?;
-        Ok(Some(
-            Node::from(cut).made_from(pin_all(self.members(), &wanted)?),
-        ))
-    }
-
-    fn columns_in(&self, member: usize, name: &str) -> Result<Vec<crate::model::Column>> {
-        let file = self.files.get(member)?;
-        let number = file
-            .headings()
-            .iter()
-            .position(|heading| heading.name == name);
-        Ok(file
-            .table(number.expect("the example has the table"))?
-            .columns
-            .clone())
+        cut::apply(dataset.runtime(), &Arc::new(table), slice.name()).map(Node::from)
     }
 }
 
@@ -143,76 +247,4 @@ fn gaps_as_json(covered: &SpanSet, span: &Span) -> Vec<Json> {
         gaps.push(json);
     }
     gaps
-}
-
-struct DatasetDirectory<D> {
-    folder: Folder,
-    documents: Arc<Documents<D>>,
-}
-
-impl<D: TableDocument> Group for DatasetDirectory<D> {
-    fn list(&self, from: usize, visit: Visitor) -> Result<()> {
-        let lists_flags = self
-            .documents
-            .first_usable()?
-            .is_some_and(|(_, file)| has_flags(&*file));
-        if lists_flags && from == 0 && visit(FLAGS, Kind::Directory).is_break() {
-            return Ok(());
-        }
-        self.folder
-            .list(from.saturating_sub(lists_flags.into()), visit)
-    }
-
-    /// Later files may have segment tables though the first has none, so `flags` always resolves.
-    fn child(&self, name: &str) -> Result<Node> {
-        match name {
-            FLAGS => Ok(Node::lazy_from(&self.documents, |documents| {
-                documents.flags()
-            })),
-            _ => self.folder.child(name),
-        }
-    }
-}
-
-struct Tables<D> {
-    documents: Arc<Documents<D>>,
-    all: Arc<OnceResult<Folder>>,
-}
-
-fn all_tables<'a, D: TableDocument>(
-    documents: &Documents<D>,
-    all: &'a OnceResult<Folder>,
-) -> Result<&'a Folder> {
-    all.get_or_make(|| {
-        let members: Vec<usize> = (0..documents.members().len()).collect();
-        Ok(tables_of(&documents.files, &members)?
-            .into_folder(&pin_all(documents.members(), &members)?))
-    })
-}
-
-impl<D: TableDocument> Group for Tables<D> {
-    fn list(&self, from: usize, visit: Visitor) -> Result<()> {
-        all_tables(&self.documents, &self.all)?.list(from, visit)
-    }
-
-    fn child(&self, entry: &str) -> Result<Node> {
-        let known = self.documents.first_usable()?.and_then(|(claim, file)| {
-            let is_named = |name: &str| EntryNames::default().push(name) == entry;
-            let heading = file
-                .headings()
-                .into_iter()
-                .find(|heading| is_named(&heading.name))?;
-            heading.is_joinable.then_some((claim.member, heading.name))
-        });
-        let Some((example, name)) = known else {
-            return all_tables(&self.documents, &self.all)?.child(entry);
-        };
-        let (documents, all, entry) = (self.documents.clone(), self.all.clone(), entry.to_owned());
-        let whole = Node::lazy(move || all_tables(&documents, &all)?.child(&entry));
-        let documents = self.documents.clone();
-        let table = Joined::new(whole, move |cut_name| {
-            documents.cut_in_time(&name, example, cut_name)
-        });
-        Ok(Node::from(table).made_from(MemberSet::naming([example])))
-    }
 }

@@ -10,6 +10,7 @@ use super::table_columns::JoinedColumns;
 use super::table_files::TablePart;
 use super::tables::{TableDocument, TablePlace};
 use crate::base::error::{Error, Result};
+use crate::base::ids::digest;
 use crate::model::{Cell, CellReader, ColumnKind, Dtype, push_hex};
 
 /// A chunk of the joined table is a chunk of one of its parts.
@@ -17,6 +18,8 @@ struct ChunkPlace {
     table: TablePlace,
     chunk: usize,
     rows: u64,
+    /// See [`CellReader::chunk_key`].
+    key: u64,
     /// For each joined column, its number in that table. Neighbours share it.
     column_places: Arc<[Option<usize>]>,
 }
@@ -32,6 +35,11 @@ impl<D> JoinedCells<D> {
     pub fn new(files: &Arc<OpenMembers<D>>, parts: &[TablePart], columns: &JoinedColumns) -> Self {
         let mut chunks = Vec::new();
         let mut footprint = 0;
+        let described = columns.columns.iter();
+        let layout: Vec<_> = described
+            .map(|column| (&column.name, &column.unit, column.kind))
+            .collect();
+        let layout = digest(layout);
         for alike in parts.chunk_by(|a, b| Arc::ptr_eq(&a.columns, &b.columns)) {
             let column_places: Arc<[Option<usize>]> = columns.places_in(&alike[0].columns).into();
             footprint += size_of_val(&column_places[..]);
@@ -42,6 +50,7 @@ impl<D> JoinedCells<D> {
                         table: part.place,
                         chunk,
                         rows: end - start,
+                        key: digest((part.file_id, part.place.number, chunk, layout)),
                         column_places: column_places.clone(),
                     });
                     start = end;
@@ -124,6 +133,10 @@ impl<D: TableDocument> CellReader for JoinedCells<D> {
 
     fn has_column(&self, chunk: usize, column: usize) -> bool {
         self.chunks[chunk].column_places[column].is_some()
+    }
+
+    fn chunk_key(&self, chunk: usize) -> Option<u64> {
+        Some(self.chunks[chunk].key)
     }
 
     fn footprint(&self) -> usize {

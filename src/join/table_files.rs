@@ -21,6 +21,7 @@ const ORIGINALS_TRIED: usize = 8;
 /// What a join needs to know of one file's table.
 pub struct TablePart {
     pub place: TablePlace,
+    pub file_id: u64,
     pub span: Span,
     /// Without their nulls.
     pub columns: Arc<[Column]>,

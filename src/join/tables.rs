@@ -14,7 +14,7 @@ use super::table_files::{Selection, TablePart, find_copies};
 use super::{Members, OpenMembers, Shortfalls, catch_unusable};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
-use crate::model::{Column, Folder, MemberSet, Node, Table, TableSource, object};
+use crate::model::{Column, Folder, Node, Table, TableSource, object};
 
 /// What is kept of each table of each file until that table is entered.
 const PLACE_BYTES: usize = 64;
@@ -27,6 +27,9 @@ pub trait TableDocument: Send + Sync + 'static {
     fn table(&self, number: usize) -> Result<Arc<Table>>;
 
     fn is_damaged(&self) -> bool;
+
+    /// That of its [`Source`](crate::storage::Source).
+    fn id(&self) -> u64;
 
     /// The length of its text, after any decompression.
     fn text_len(&self) -> u64;
@@ -66,13 +69,10 @@ struct TableGroup {
     places: Vec<TablePlace>,
 }
 
-/// Opens the `wanted` files, which are in path order, and reads none of their tables.
-pub fn tables_of<D: TableDocument>(
-    files: &Arc<OpenMembers<D>>,
-    wanted: &[usize],
-) -> Result<JoinedTables<D>> {
+/// Opens the files, and reads none of their tables.
+pub fn tables_of<D: TableDocument>(files: &Arc<OpenMembers<D>>) -> Result<JoinedTables<D>> {
     let members = files.members.clone();
-    let read_headings = |&member: &usize| {
+    let read_headings = |member| {
         catch_unusable(
             files
                 .get(member)
@@ -86,8 +86,8 @@ pub fn tables_of<D: TableDocument>(
     let all_headings =
         members
             .runtime()
-            .map_io_holding(Table::WORK_BYTES, wanted, read_headings)?;
-    for (&member, found) in wanted.iter().zip(all_headings) {
+            .map_io_holding(Table::WORK_BYTES, 0..members.len(), read_headings)?;
+    for (member, found) in all_headings.into_iter().enumerate() {
         if let Err(error) = &found {
             unusable.push((member, error.clone()));
         }
@@ -153,7 +153,7 @@ impl TableGroups {
 }
 
 impl<D: TableDocument> JoinedTables<D> {
-    pub fn into_folder(self, files: &MemberSet) -> Folder {
+    pub fn into_folder(self) -> Folder {
         let tables = Arc::new(self);
         let mut folder = Folder::default();
         for (number, group) in tables.groups.iter().enumerate() {
@@ -164,10 +164,7 @@ impl<D: TableDocument> JoinedTables<D> {
                     .join(&group.heading.name, &group.places)
                     .map(Node::from)
             };
-            folder.add(
-                &group.heading.name,
-                Node::lazy(join).made_from(files.clone()),
-            );
+            folder.add(&group.heading.name, Node::lazy(join));
         }
         if folder.is_empty() {
             folder.add_problems(&tables.problems);
@@ -175,29 +172,28 @@ impl<D: TableDocument> JoinedTables<D> {
         folder
     }
 
-    /// The table of this name. If none of the files has one, it has no rows, and the columns of `example`.
-    pub fn joined(
+    /// The name of the first table whose heading is wanted, and its earliest part.
+    pub fn first_where(
         &self,
-        name: &str,
-        example: impl FnOnce() -> Result<Vec<Column>>,
-    ) -> Result<Table> {
-        match self
-            .groups
-            .iter()
-            .find(|group| group.heading.is_joinable && group.heading.name == name)
-        {
-            Some(group) => self.join(name, &group.places),
-            None => {
-                let columns = example()?
-                    .into_iter()
-                    .map(|column| Column { nulls: 0, ..column })
-                    .collect();
-                Ok(Table {
-                    columns,
-                    ..self.join(name, &[])?
-                })
-            }
-        }
+        is_wanted: impl Fn(&TableHeading) -> bool,
+    ) -> Option<(String, TablePlace)> {
+        let group = self.groups.iter().find(|group| is_wanted(&group.heading))?;
+        Some((group.heading.name.clone(), group.places[0]))
+    }
+
+    /// The joinable table of this name, which one of the files has.
+    pub fn joined(&self, name: &str) -> Result<Table> {
+        let is_it = |group: &&TableGroup| group.heading.is_joinable && group.heading.name == name;
+        let group = self.groups.iter().find(is_it);
+        self.join(name, &group.expect("a file has the table").places)
+    }
+
+    /// For a table that none of the files has. It takes the columns of `example`.
+    pub fn without_rows(&self, name: &str, example: &Table) -> Result<Table> {
+        Ok(Table {
+            columns: without_nulls(&example.columns),
+            ..self.join(name, &[])?
+        })
     }
 
     /// `places` are in time order.
@@ -263,16 +259,10 @@ impl<D: TableDocument> JoinedTables<D> {
     ) -> Result<TablePart> {
         let file = self.files.get(place.member)?;
         let table = file.table(place.number)?;
-        let columns = table
-            .columns
-            .iter()
-            .map(|column| Column {
-                nulls: 0,
-                ..column.clone()
-            })
-            .collect();
+        let columns = without_nulls(&table.columns).into();
         Ok(TablePart {
             place,
+            file_id: file.id(),
             span: self
                 .files
                 .members
@@ -285,6 +275,14 @@ impl<D: TableDocument> JoinedTables<D> {
             problems: table.problems.clone(),
         })
     }
+}
+
+fn without_nulls(columns: &[Column]) -> Vec<Column> {
+    let uncounted = |column: &Column| Column {
+        nulls: 0,
+        ..column.clone()
+    };
+    columns.iter().map(uncounted).collect()
 }
 
 fn chunk_ends(parts: &[TablePart]) -> Vec<u64> {

@@ -112,6 +112,18 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
         drop(entries);
     }
 
+    pub fn remove_if(&self, is_unwanted: impl Fn(&V) -> bool) {
+        let mut unwanted = Vec::new();
+        for (key, entry) in &self.entries.lock().kept {
+            if is_unwanted(&entry.value) {
+                unwanted.push(key.clone());
+            }
+        }
+        for key in &unwanted {
+            self.remove(key);
+        }
+    }
+
     /// Evicts the least recently used entry for as long as `is_too_full`.
     pub fn trim(&self, is_too_full: impl Fn(Usage) -> bool) {
         loop {

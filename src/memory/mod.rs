@@ -30,6 +30,9 @@ const MIN_BYTES: u64 = 16 << 20;
 const MIN_BLOCKS: usize = 2;
 /// What the LRU itself needs for each block.
 const BLOCK_OVERHEAD: u64 = 160;
+/// What the length of a block takes, with its key, and what all may take together.
+const LENGTH_BYTES: u64 = 96;
+const ALL_LENGTHS_BYTES: u64 = 8 << 20;
 /// Each temporary file takes a descriptor.
 const MOST_IDLE_SPILL_FILES: u64 = 64;
 
@@ -59,6 +62,7 @@ pub struct Memory {
     pub input_buffers: BufferPool,
     budget: u64,
     blocks: LoadingLru<BlockKey, CachedBlock>,
+    block_lengths: BoundedCache<BlockKey, u64>,
     index_bytes: Gauge,
     working_bytes: Gauge,
     spill_files: Gauge,
@@ -72,6 +76,7 @@ impl Memory {
             input_buffers: BufferPool::new(4, 6 << 20),
             budget,
             blocks: LoadingLru::new(),
+            block_lengths: BoundedCache::new(ALL_LENGTHS_BYTES),
             index_bytes: Gauge::default(),
             working_bytes: Gauge::default(),
             spill_files: Gauge::default(),
@@ -97,6 +102,20 @@ impl Memory {
         let block = self.blocks.get_or_load(&key, || load().map(weigh_block))?;
         self.trim_blocks();
         Ok(block)
+    }
+
+    /// The length of a block, which is remembered long after the block has been evicted.
+    pub fn block_length(
+        &self,
+        key: BlockKey,
+        measure: impl FnOnce() -> Result<u64>,
+    ) -> Result<u64> {
+        self.block_lengths.get_or_load(&key, || {
+            Ok(Weighed {
+                value: measure()?,
+                bytes: LENGTH_BYTES,
+            })
+        })
     }
 
     pub fn cached_block(&self, key: BlockKey) -> Option<CachedBlock> {

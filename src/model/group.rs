@@ -24,6 +24,11 @@ pub trait Group: Send + Sync {
         None
     }
 
+    /// Whether each directory that it lists is a [`Joined`](super::Joined), and so has its parent's attributes.
+    fn lists_only_joins(&self) -> bool {
+        false
+    }
+
     /// The bytes of memory that it holds and that nothing else has counted.
     fn footprint(&self) -> usize {
         0

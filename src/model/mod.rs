@@ -7,6 +7,7 @@ mod axis;
 mod content;
 mod dtype;
 mod group;
+mod joined;
 mod names;
 mod node;
 mod sampled;
@@ -23,16 +24,17 @@ pub use axis::{Axis, Grid, ListedFrequencies, RowTimes};
 pub use content::{Content, Cost, SizedBytes};
 pub use dtype::Dtype;
 pub use group::{Folder, Group, LazyDirectories, Visitor};
+pub use joined::{Excerpts, Joined};
 pub use names::{EntryNames, NAME_MAX};
-pub use node::{Kind, MemberSet, Node};
+pub use node::{Kind, Node, Reaching};
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{
     ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,
     for_spans, for_strides, in_whole_units, read_f64s, window,
 };
 pub use series::{
-    BandSet, Baseband, Companion, Components, Derivation, Excerpt, Excerpts, Joined, NativeFormat,
-    PiecewiseSeries, Series, SeriesKind, SkyBand, Taps,
+    BandSet, Baseband, Companion, Components, Derivation, NativeFormat, PiecewiseSeries, Series,
+    SeriesKind, SkyBand, Surroundings, Taps,
 };
 pub use spans::{SpanSet, common_span, spans_text, widened};
 pub use table::{

@@ -1,7 +1,6 @@
 //! A file or directory, before it has a path.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use serde_json::Value;
 
@@ -32,34 +31,22 @@ pub enum Node {
     Table(Arc<Table>),
     /// A directory that is worked out only when it is entered, and not when its parent is listed.
     Lazy(Arc<dyn Fn() -> Result<Node> + Send + Sync>),
-    /// An entry of a join that is made from these files alone, and so is all inside it. Only a [`Joined`] one does
-    /// not hand them down: its files are just those that have told of its name.
-    MadeFrom(MemberSet, Box<Node>),
+    /// A file in a joined slice that is made from more files than the slice is.
+    Reaching(Arc<Reaching>),
+    /// A symbolic link to another entry of its directory.
+    Link(String),
 }
 
-/// Some files of a data set.
-#[derive(Clone)]
-pub struct MemberSet {
-    pub members: Arc<[usize]>,
-    /// The latest change to any of them.
-    pub modified: SystemTime,
-}
-
-impl MemberSet {
-    /// For an entry that does not take its time from these files, since it has only its name or its setting from them.
-    pub fn naming(members: impl IntoIterator<Item = usize>) -> Self {
-        Self {
-            members: members.into_iter().collect(),
-            modified: SystemTime::UNIX_EPOCH,
-        }
-    }
+pub struct Reaching {
+    pub file: Node,
+    /// Makes those further files part of the look-up that is under way.
+    pub include_files: Box<dyn Fn() -> Result<()> + Send + Sync>,
 }
 
 impl Node {
     pub fn kind(&self) -> Kind {
         match self {
-            Self::File(_) => Kind::File,
-            Self::MadeFrom(_, node) => node.kind(),
+            Self::File(_) | Self::Reaching(_) | Self::Link(_) => Kind::File,
             _ => Kind::Directory,
         }
     }
@@ -83,17 +70,6 @@ impl Node {
     ) -> Self {
         let shared = shared.clone();
         Self::lazy(move || open(&shared))
-    }
-
-    pub fn made_from(self, files: MemberSet) -> Self {
-        Self::MadeFrom(files, Box::new(self))
-    }
-
-    pub fn made_from_if_known(self, files: Option<MemberSet>) -> Self {
-        match files {
-            Some(files) => self.made_from(files),
-            None => self,
-        }
     }
 
     /// A file of known length.
@@ -152,8 +128,7 @@ impl Node {
             Self::Series(series) => series.footprint(),
             Self::Piecewise(piecewise) => piecewise.parts.iter().map(Series::footprint).sum(),
             Self::Table(table) => table.footprint(),
-            Self::Joined(_) | Self::Lazy(_) => 0,
-            Self::MadeFrom(_, node) => node.footprint(),
+            Self::Joined(_) | Self::Lazy(_) | Self::Reaching(_) | Self::Link(_) => 0,
         }
     }
 }

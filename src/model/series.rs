@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{
-    Axis, Dtype, GpsTime, Json, MemberSet, Node, SampledTime, Samples, Segment, Span, common_span,
+    Axis, Dtype, Excerpts, GpsTime, Json, Node, SampledTime, Samples, Segment, Span, common_span,
 };
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
@@ -46,7 +46,13 @@ pub struct Series {
     /// Entries of its directory that a slice does not inherit.
     pub extras: Vec<(&'static str, Node)>,
     /// For a slice in time, what it was cut from. A picture takes its noise from there.
-    pub surroundings: Option<Arc<dyn Excerpts>>,
+    pub surroundings: Option<Surroundings>,
+}
+
+#[derive(Clone)]
+pub enum Surroundings {
+    AtHand(Arc<Series>),
+    Joined(Arc<dyn Excerpts>),
 }
 
 /// What steps have made of a series. A slice inherits it.
@@ -418,72 +424,4 @@ pub struct PiecewiseSeries {
     pub info: Json,
     pub parts: Vec<Series>,
     pub problems: Problems,
-}
-
-/// A time series of which any stretch can be had without the rest.
-pub trait Excerpts: Send + Sync {
-    /// A stand-in with its type and rate, and one run from its start to its end. Its samples must not be read.
-    fn outline(&self) -> Result<Excerpt>;
-
-    /// All that it has in `span`, and perhaps more. Only the values in `span` are sure to be those of the whole.
-    fn excerpt(&self, span: &Span) -> Result<Excerpt>;
-
-    /// The files of a join that such an excerpt could use. Asking opens none.
-    fn files_near(&self, span: &Span) -> Option<MemberSet>;
-}
-
-#[derive(Clone)]
-pub struct Excerpt {
-    pub series: Series,
-    /// The files of a join that it is made from.
-    pub files: Option<MemberSet>,
-}
-
-impl From<Excerpt> for Node {
-    fn from(Excerpt { series, files }: Excerpt) -> Self {
-        Self::from(series).made_from_if_known(files)
-    }
-}
-
-/// A series that is at hand is its own outline, and its own excerpt.
-impl Excerpts for Series {
-    fn outline(&self) -> Result<Excerpt> {
-        Ok(Excerpt {
-            series: self.clone(),
-            files: None,
-        })
-    }
-
-    fn excerpt(&self, _span: &Span) -> Result<Excerpt> {
-        self.outline()
-    }
-
-    fn files_near(&self, _span: &Span) -> Option<MemberSet> {
-        None
-    }
-}
-
-/// Makes the directory of the slice with this name. None if that takes the whole.
-type SliceResolver = Box<dyn Fn(&str) -> Result<Option<Node>> + Send + Sync>;
-
-/// A series or a table from many files, which makes each slice from the files of that slice alone.
-pub struct Joined {
-    /// The directory of the whole. It is not opened on the way to a slice.
-    pub whole: Node,
-    pub slice: SliceResolver,
-    /// With these, it is not opened on the way to a slice of a step either.
-    pub excerpts: Option<Arc<dyn Excerpts>>,
-}
-
-impl Joined {
-    pub fn new(
-        whole: Node,
-        slice: impl Fn(&str) -> Result<Option<Node>> + Send + Sync + 'static,
-    ) -> Self {
-        Self {
-            whole,
-            slice: Box::new(slice),
-            excerpts: None,
-        }
-    }
 }

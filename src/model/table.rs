@@ -79,6 +79,12 @@ pub trait CellReader: Send + Sync {
         true
     }
 
+    /// In a join, a number that any other table has for a chunk with the same columns and cells. What is made of
+    /// the chunk is cached under it, and so is not made again when another file arrives.
+    fn chunk_key(&self, _chunk: usize) -> Option<u64> {
+        None
+    }
+
     /// The bytes of memory that it holds and that nothing else has counted.
     fn footprint(&self) -> usize;
 }

@@ -13,6 +13,7 @@ use crate::model::{
     SampledTime, Series, Span, Ticks, read_f64s,
 };
 
+const EMPTY: &str = "it is empty: no sample has START <= x < END";
 const BACKWARDS: &str = "it is backwards: END is before START; write +D for a length";
 
 #[derive(Clone, Debug, PartialEq)]
@@ -41,6 +42,15 @@ impl Slice {
         }
     }
 
+    /// For a join. None if the name is no slice, or has a `~`: that is a second run or band of the same name, and
+    /// only the listing of the whole knows it.
+    pub fn parse_as_part(name: &str) -> Result<Option<Self>> {
+        if !Self::is_attempted_by(name) || name.contains('~') {
+            return Ok(None);
+        }
+        Self::parse(name).map(Some)
+    }
+
     /// The slice `START..END`.
     pub fn over(span: &Span) -> Self {
         Self {
@@ -53,6 +63,11 @@ impl Slice {
     /// Whether the name is meant as a slice, be it well formed or not.
     pub fn is_attempted_by(name: &str) -> bool {
         SliceName::is_attempted_by(name)
+    }
+
+    /// Whether this is the failure of a slice that lies between two samples.
+    pub fn was_empty(failure: &Error) -> bool {
+        failure.kind() == ErrorKind::NoData && failure.to_string().ends_with(EMPTY)
     }
 
     pub fn name(&self) -> &str {
@@ -70,6 +85,11 @@ impl Slice {
             Extent::Time(..) => 0..grid.len as i64,
         };
         grid.skip + indices.start..grid.skip + indices.end
+    }
+
+    /// Whether it runs to the end of the data, as a band does too.
+    pub fn has_open_end(&self) -> bool {
+        matches!(self.extent, Extent::Time(_, Bound::Open) | Extent::Band(..))
     }
 
     pub fn is_band(&self) -> bool {
@@ -275,9 +295,7 @@ impl Slice {
             _ => return Err(no_axis()),
         };
         if cut.axis.len() == 0 {
-            return Err(Error::no_data(
-                "it is empty: no sample has START <= x < END",
-            ));
+            return Err(Error::no_data(EMPTY));
         }
         Ok((index, cut))
     }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use super::cut::{self, Cut, Gaps, Stretch};
 use crate::base::error::{Error, Result};
-use crate::model::{Axis, ReadKind, SampledTime, Samples, Series, Ticks, for_spans, for_strides};
+use crate::model::{
+    Axis, ReadKind, SampledTime, Samples, Series, Surroundings, Ticks, for_spans, for_strides,
+};
 
 /// Some rows of the first axis.
 pub fn rows(series: &Series, rows: Range<u64>) -> Series {
@@ -97,7 +99,7 @@ fn apply(series: &Series, axis: usize, cut: &Cut) -> Series {
     sliced.axes[axis] = cut.axis.clone();
     sliced.padded |= cut.has_padding();
     if sliced.surroundings.is_none() && series.axes.len() == 1 && series.sampled().is_some() {
-        sliced.surroundings = Some(Arc::new(series.clone()));
+        sliced.surroundings = Some(Surroundings::AtHand(Arc::new(series.clone())));
     }
     if axis == 0 {
         sliced.filled_rows = filled_rows(&series.filled_rows, &cut.stretches);

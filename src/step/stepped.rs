@@ -7,14 +7,17 @@ use std::sync::Arc;
 
 use super::name::Operation;
 use super::reach::Reach;
-use super::trend::STATISTICS;
+use super::trend::{self, STATISTICS};
 use super::whiten::AsdSource;
 use super::{Step, design};
-use crate::base::error::{Error, Result};
-use crate::memory::{BoundedCache, Weighed};
-use crate::model::{Excerpt, Excerpts, MemberSet, NANOS, Series, SeriesKind, Span, widened};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::ids::digest;
+use crate::model::{Excerpts, GpsTime, NANOS, Samples, Series, SeriesKind, Span, widened};
 use crate::runtime::Runtime;
 use crate::slice;
+
+/// The newest run may be too short for a filter. So its output is looked for ever further back, by these seconds.
+const LOOK_BACK: [f64; 4] = [1.0, 64.0, 4096.0, 86_400.0];
 
 pub struct Stepped {
     runtime: Arc<Runtime>,
@@ -24,18 +27,15 @@ pub struct Stepped {
     asd_source: AsdSource,
     /// At the rate that the input starts with.
     usual_reach: Reach,
-    outline: Excerpt,
-    /// The last two, by the span of their input. The next slice, or another statistic of a trend, may share one.
-    recent: BoundedCache<Span, Excerpt>,
+    outline: Series,
 }
 
 impl Stepped {
     /// Fails if the step could not be taken even on a channel without gaps.
     pub fn new(runtime: &Arc<Runtime>, input: &Arc<dyn Excerpts>, step: Step) -> Result<Self> {
-        let mut outline = input.outline()?;
-        let before = Arc::new(outline.series);
+        let before = Arc::new(input.outline()?);
         let asd_source = AsdSource::for_series(&before);
-        outline.series = match step.operation {
+        let outline = match step.operation {
             // It would read the samples, which an outline lacks.
             Operation::Finite => step.check(&before).map(|()| Series::clone(&before))?,
             _ => step.apply(runtime, &before)?,
@@ -47,29 +47,28 @@ impl Stepped {
             step,
             asd_source,
             outline,
-            recent: BoundedCache::new(0),
         })
     }
 
-    fn input_for(&self, span: &Span) -> Result<Excerpt> {
+    fn input_for(&self, span: &Span) -> Result<Series> {
         let mut wanted = self.usual_reach.input_for(span);
         let mut input = self.input.excerpt(&wanted)?;
-        let reach = reach(&self.step, self.asd_source, &input.series)?;
+        let reach = reach(&self.step, self.asd_source, &input)?;
         if reach.margin > self.usual_reach.margin {
             wanted = widened(&wanted, reach.margin);
             input = self.input.excerpt(&wanted)?;
         }
         // The time of a file that is out of reach would pass for a gap.
-        if let Some(refusal) = &input.series.padding_refusal {
+        if let Some(refusal) = &input.padding_refusal {
             return Err(Error::damaged(format_args!(
                 "slice it first, since {refusal}"
             )));
         }
         // It reads all that it is given, and a file may be much longer than a slice.
         if self.step.operation == Operation::Finite
-            && let Some(time) = input.series.sampled()
+            && let Some(time) = input.sampled()
         {
-            input.series = slice::rows(&input.series, time.rows_in(&wanted));
+            input = slice::rows(&input, time.rows_in(&wanted));
         }
         Ok(input)
     }
@@ -91,28 +90,49 @@ fn reach(step: &Step, asd_source: AsdSource, input: &Series) -> Result<Reach> {
 }
 
 impl Excerpts for Stepped {
-    fn outline(&self) -> Result<Excerpt> {
+    fn outline(&self) -> Result<Series> {
         Ok(self.outline.clone())
     }
 
-    fn excerpt(&self, span: &Span) -> Result<Excerpt> {
-        self.recent
-            .get_or_load(&self.usual_reach.input_for(span), || {
-                let Excerpt { series, files } = self
-                    .input_for(span)
-                    .map_err(|error| self.step.failure(&self.outline.series.name, &error))?;
-                let series =
-                    self.step
-                        .apply_with(&self.runtime, &Arc::new(series), self.asd_source)?;
-                Ok(Weighed {
-                    bytes: series.footprint() as u64,
-                    value: Excerpt { series, files },
-                })
-            })
+    fn excerpt(&self, span: &Span) -> Result<Series> {
+        let input = self
+            .input_for(span)
+            .map_err(|error| self.step.failure(&self.outline.name, &error))?;
+        let mut series = self
+            .step
+            .apply_with(&self.runtime, &Arc::new(input), self.asd_source)?;
+        // Each statistic of a trend is a directory of its own, and one pass over the input has to serve them all.
+        if let Operation::Trend { .. } = self.step.operation {
+            let purpose = digest(self.usual_reach.input_for(span));
+            let samples = self.share(purpose, series.samples.clone())?;
+            trend::set_samples(&mut series, samples);
+        }
+        Ok(series)
     }
 
-    fn files_near(&self, span: &Span) -> Option<MemberSet> {
-        self.input.files_near(&self.usual_reach.input_for(span))
+    fn include_files_of(&self, span: &Span) -> Result<()> {
+        self.input
+            .include_files_of(&self.usual_reach.input_for(span))
+    }
+
+    fn end(&self) -> Result<GpsTime> {
+        let input_end = self.input.end()?;
+        let since = |seconds: f64| self.excerpt(&(input_end.plus(-seconds)..GpsTime::MAX));
+        let mut newest = since(LOOK_BACK[0]);
+        for seconds in &LOOK_BACK[1..] {
+            if newest
+                .as_ref()
+                .is_err_and(|error| error.kind() == ErrorKind::NoData)
+            {
+                newest = since(*seconds);
+            }
+        }
+        Ok(newest?.span().expect("a step gives samples").end)
+    }
+
+    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {
+        self.input
+            .share(digest((purpose, &self.step.name)), samples)
     }
 }
 
@@ -129,29 +149,36 @@ impl Statistic {
         let Some(number) = STATISTICS.iter().position(|own| *own == name) else {
             return Ok(None);
         };
-        let is_trend = matches!(channel.outline()?.series.kind, SeriesKind::Trend);
+        let is_trend = matches!(channel.outline()?.kind, SeriesKind::Trend);
         Ok(is_trend.then(|| Self {
             trend: channel.clone(),
             number,
         }))
     }
 
-    fn picked_from(&self, mut trend: Excerpt) -> Excerpt {
-        trend.series = trend.series.companions.swap_remove(self.number).series;
-        trend
+    fn picked_from(&self, mut trend: Series) -> Series {
+        trend.companions.swap_remove(self.number).series
     }
 }
 
 impl Excerpts for Statistic {
-    fn outline(&self) -> Result<Excerpt> {
+    fn outline(&self) -> Result<Series> {
         Ok(self.picked_from(self.trend.outline()?))
     }
 
-    fn excerpt(&self, span: &Span) -> Result<Excerpt> {
+    fn excerpt(&self, span: &Span) -> Result<Series> {
         Ok(self.picked_from(self.trend.excerpt(span)?))
     }
 
-    fn files_near(&self, span: &Span) -> Option<MemberSet> {
-        self.trend.files_near(span)
+    fn include_files_of(&self, span: &Span) -> Result<()> {
+        self.trend.include_files_of(span)
+    }
+
+    fn end(&self) -> Result<GpsTime> {
+        self.trend.end()
+    }
+
+    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {
+        self.trend.share(digest((purpose, self.number)), samples)
     }
 }

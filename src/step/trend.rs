@@ -12,8 +12,8 @@ use crate::base::error::{Error, Result};
 use crate::base::parallel::{self, steps};
 use crate::base::simd::with_avx2;
 use crate::model::{
-    Axis, Companion, Components, Dtype, GpsTime, NANOS, SampleInterval, SampledTime, Series,
-    SeriesKind, Ticks, derived, object,
+    Axis, Companion, Components, Dtype, GpsTime, NANOS, SampleInterval, SampledTime, Samples,
+    Series, SeriesKind, Ticks, derived, object,
 };
 use crate::runtime::Runtime;
 
@@ -86,11 +86,21 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> R
     })
 }
 
-fn statistic(all: &Series, number: usize) -> Companion {
-    let entry_name = STATISTICS[number];
-    let is_count = entry_name == "n";
-    let mut series = all.clone();
-    series.samples = derived(&all.samples, ROW_BYTES, 8, move |rows, out| {
+/// Gives a trend, and its statistics, other samples that have the same values.
+pub fn set_samples(trend: &mut Series, samples: Arc<dyn Samples>) {
+    for (number, statistic) in trend.companions.iter_mut().enumerate() {
+        statistic.series.samples = statistic_samples(&samples, number);
+    }
+    trend.samples = samples;
+}
+
+fn is_count(statistic: usize) -> bool {
+    STATISTICS[statistic] == "n"
+}
+
+fn statistic_samples(all: &Arc<dyn Samples>, number: usize) -> Arc<dyn Samples> {
+    let is_count = is_count(number);
+    derived(all, ROW_BYTES, 8, move |rows, out| {
         let values = rows
             .as_chunks::<8>()
             .0
@@ -104,8 +114,14 @@ fn statistic(all: &Series, number: usize) -> Companion {
                 *value
             };
         }
-    });
-    if is_count {
+    })
+}
+
+fn statistic(all: &Series, number: usize) -> Companion {
+    let entry_name = STATISTICS[number];
+    let mut series = all.clone();
+    series.samples = statistic_samples(&all.samples, number);
+    if is_count(number) {
         series.dtype = Dtype::I64;
         series.unit.clear();
     }

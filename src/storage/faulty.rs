@@ -6,6 +6,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -112,8 +113,8 @@ impl Storage for FaultyStorage {
         self.inner.descriptor_count()
     }
 
-    fn close_descriptors(&self) {
-        self.inner.close_descriptors();
+    fn close_descriptors(&self, unused_for: Duration) {
+        self.inner.close_descriptors(unused_for);
     }
 }
 
@@ -137,5 +138,9 @@ impl OpenFile for FaultyFile {
     fn confirm(&self) -> io::Result<()> {
         self.faults.before(Call::Confirm, &self.path)?;
         self.inner.confirm()
+    }
+
+    fn had_grown(&self) -> bool {
+        self.inner.had_grown()
     }
 }

@@ -21,17 +21,19 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 pub use access::{Access, Route, UnseenFolders, Waypoint};
 pub use cursor::{ByteOrder, Cursor};
 pub use decompress::{Compression, gunzip_at_once};
+pub use local::LONGEST_UNUSED;
 #[cfg(any(test, fuzzing))]
 pub use remote::{exercise_index_page, exercise_propfind};
 pub use router::Router;
 pub use source::{ReadAt, Source};
 
 use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::ids::StableHash;
 use url::{SourceUrl, is_url};
 
 /// Paths are absolute, or are [URLs](url). No method follows a symbolic link at the end of a path.
@@ -68,8 +70,8 @@ pub trait Storage: Send + Sync {
     /// The descriptors that are kept for open files.
     fn descriptor_count(&self) -> usize;
 
-    /// Closes them. An [`OpenFile`] gets a new one when it needs it.
-    fn close_descriptors(&self);
+    /// Closes those that have not been used for so long. An [`OpenFile`] gets a new one when it needs it.
+    fn close_descriptors(&self, unused_for: Duration);
 
     /// Tells of a URL before its path is used, so that its secret and the user's token can go with the requests.
     fn introduce(&self, _url: &SourceUrl, _named_by: NamedBy) {}
@@ -134,6 +136,11 @@ pub trait OpenFile: Send + Sync {
     /// Fails unless all that has been read so far was of the version that was opened.
     fn confirm(&self) -> io::Result<()>;
 
+    /// Whether the file was longer than its version when it was opened. It was then taken to have been appended to.
+    fn had_grown(&self) -> bool {
+        false
+    }
+
     /// A hint that all of `range` is about to be read in order, and perhaps twice.
     fn expect_stream(&self, _range: Range<u64>) {}
 }
@@ -186,11 +193,27 @@ pub struct FileVersion {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileIdentity {
+    /// It may differ from one machine or process to the next.
     pub device: u64,
     pub inode: u64,
 }
 
 impl FileVersion {
+    /// The same in every process that sees this version of the file.
+    pub fn key(&self) -> u64 {
+        let mut hash = StableHash::default();
+        hash.add_number(self.identity.inode);
+        hash.add_number(self.len);
+        for time in [self.modified, self.changed] {
+            let nanos = match time.duration_since(UNIX_EPOCH) {
+                Ok(after) => after.as_nanos() as i128,
+                Err(before) => -(before.duration().as_nanos() as i128),
+            };
+            hash.add_bytes(&nanos.to_le_bytes());
+        }
+        hash.finish()
+    }
+
     pub fn grew_from(&self, earlier: &Self) -> bool {
         self.identity == earlier.identity && self.len > earlier.len
     }

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::local::LocalStorage;
 use super::remote::RemoteStorage;
@@ -71,8 +72,8 @@ impl Storage for Router {
         self.local.descriptor_count()
     }
 
-    fn close_descriptors(&self) {
-        self.local.close_descriptors();
+    fn close_descriptors(&self, unused_for: Duration) {
+        self.local.close_descriptors(unused_for);
     }
 
     fn introduce(&self, url: &SourceUrl, named_by: NamedBy) {

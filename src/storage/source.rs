@@ -7,13 +7,13 @@ use std::cell::Cell;
 use std::fmt::Display;
 use std::io;
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::url::is_url;
 use super::{FileVersion, OpenFile, Storage};
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::ids::unique_id;
+use crate::base::ids::digest;
 use crate::base::once::OnceResult;
 use crate::base::parallel::steps;
 use crate::memory::BlockKey;
@@ -30,7 +30,7 @@ pub type ReadAt<'a> = &'a dyn Fn(u64, &mut [u8]) -> Result<()>;
 
 pub struct Source {
     pub runtime: Arc<Runtime>,
-    /// No other source has it, so it can be part of a cache key.
+    /// See [`Self::id_of`]. It can be part of a cache key.
     pub id: u64,
     /// The path that messages give.
     pub label: String,
@@ -52,13 +52,18 @@ impl Source {
     ) -> Self {
         Self {
             runtime: runtime.clone(),
-            id: unique_id(),
+            id: Self::id_of(&path, &label, &version),
             label,
             path,
             version,
             storage: storage.clone(),
             file: OnceResult::default(),
         }
+    }
+
+    /// The same for all sources of one version of a file, so that its blocks outlive any of them.
+    pub fn id_of(path: &Path, label: &str, version: &FileVersion) -> u64 {
+        digest((path, label, version))
     }
 
     /// For a version that has been opened already.
@@ -146,6 +151,15 @@ impl Source {
             opened.map_err(|error| self.failure(&self.label, error))
         };
         Ok(&**self.file.get_or_make(open)?)
+    }
+
+    /// Opens the file, and fails if it was longer by then. With none of its bytes known, a longer file that was
+    /// copied over it would pass for an append.
+    pub fn open_exactly(&self) -> Result<()> {
+        match self.open_file()?.had_grown() {
+            true => Err(self.changed()),
+            false => Ok(()),
+        }
     }
 
     /// Any number of reads for the price of one check, after the last, that the file is unchanged.

@@ -1,5 +1,10 @@
 //! What the fuzz targets and the unit tests do with any bytes at all. None of it may panic or hang.
 
+#[cfg(test)]
+mod model_checks;
+#[cfg(test)]
+pub(crate) mod triggers;
+
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;

@@ -5,9 +5,11 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::time::{Instant, SystemTime};
+use std::sync::Arc;
+use std::time::SystemTime;
 
-use parking_lot::Mutex;
+use hashbrown::HashSet;
+use parking_lot::RwLock;
 use percent_encoding::percent_decode;
 
 use super::freshness::Observed;
@@ -17,47 +19,102 @@ use crate::base::text::decode_text;
 use crate::model::{EntryNames, GpsTime, Span};
 use crate::storage::FileVersion;
 
+/// What an entry takes besides its path, which its name repeats in part.
+const ENTRY_BYTES: usize = size_of::<ListEntry>() + 112;
+
 /// One version of a list, with all the lists that it names.
 pub struct FileList {
+    /// A later version has a higher one.
     pub id: u64,
-    /// The name under which each entry appears.
-    pub entry_names: EntryNames,
-    pub entries: Vec<ListEntry>,
+    /// Versions that have only been appended to share these. Each has the first `len`.
+    pub entries: Arc<RwLock<ListEntries>>,
+    pub len: usize,
     /// The lines that could not be used.
     pub problems: Problems,
     /// Of the outermost list.
     pub version: FileVersion,
     /// The other paths on which these contents rest: the lists within it, and relative paths that led nowhere.
     pub watched: Vec<(PathBuf, Observed)>,
-    /// The lists within it whose lines it holds.
-    pub inner_lists: Vec<PathBuf>,
-    /// When everyone could last read all of those. None once one has been found closed.
-    pub found_open: Mutex<Option<Instant>>,
     /// Of the newest of the lists.
     pub modified: SystemTime,
-    pub _charge: Charge,
+    /// None if the text is such that no tail can be parsed by itself.
+    pub text_ends: Option<TextEnds>,
 }
 
+/// What tells whether a longer list begins with the text of this one.
+pub struct TextEnds {
+    pub digest: u64,
+    pub line_count: usize,
+    pub ends_with_line_end: bool,
+}
+
+pub struct ListEntries {
+    /// The name under which each entry appears.
+    names: EntryNames,
+    all: Vec<ListEntry>,
+    /// Of the entries, and of the lists within.
+    pub paths: HashSet<Arc<PathBuf>>,
+    charge: Charge,
+}
+
+#[derive(Clone, PartialEq)]
 pub struct ListEntry {
     /// Absolute, or a URL.
-    pub path: PathBuf,
+    pub path: Arc<PathBuf>,
     /// The data set that a LAL cache puts the file in.
-    pub dataset: Option<String>,
+    pub dataset: Option<Arc<str>>,
     pub span: Option<Span>,
 }
 
+impl ListEntries {
+    pub fn new(charge: Charge) -> Self {
+        Self {
+            names: EntryNames::default(),
+            all: Vec::new(),
+            paths: HashSet::new(),
+            charge,
+        }
+    }
+
+    /// Gives the number of entries after that.
+    pub fn append(&mut self, entries: Vec<ListEntry>, paths: HashSet<Arc<PathBuf>>) -> usize {
+        for entry in entries {
+            let name = entry
+                .path
+                .file_name()
+                .map_or("".into(), OsStr::to_string_lossy);
+            let bytes = ENTRY_BYTES + entry.path.as_os_str().len() + self.names.push(&name).len();
+            self.charge.grow(bytes as u64);
+            self.all.push(entry);
+        }
+        self.paths.extend(paths);
+        self.all.len()
+    }
+}
+
 impl FileList {
-    pub fn is_withdrawn(&self) -> bool {
-        self.found_open.lock().is_none()
+    /// Whether it is `earlier` with more lines after it.
+    pub fn continues(&self, earlier: &Self) -> bool {
+        Arc::ptr_eq(&self.entries, &earlier.entries) && self.len >= earlier.len
     }
 
-    pub fn names(&self) -> impl Iterator<Item = &str> {
-        (0..self.entry_names.len()).map(|index| self.entry_names.get(index))
+    /// From the entry numbered `first` on.
+    pub fn names_from(&self, first: usize) -> Vec<String> {
+        let names = &self.entries.read().names;
+        (first..self.len)
+            .map(|index| names.get(index).into())
+            .collect()
     }
 
-    pub fn entry(&self, name: &OsStr) -> Option<&ListEntry> {
-        let index = self.entry_names.position(name.to_str()?)?;
-        Some(&self.entries[index])
+    pub fn paths(&self) -> Vec<Arc<PathBuf>> {
+        let all = &self.entries.read().all[..self.len];
+        all.iter().map(|entry| entry.path.clone()).collect()
+    }
+
+    pub fn entry(&self, name: &OsStr) -> Option<ListEntry> {
+        let entries = self.entries.read();
+        let index = entries.names.position(name.to_str()?)?;
+        entries.all[..self.len].get(index).cloned()
     }
 }
 

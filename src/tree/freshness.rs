@@ -6,65 +6,100 @@
 //! | What | Trusted for |
 //! |---|---|
 //! | a name and its attributes, in the kernel | the refresh time |
-//! | a name in the source | no time at the default refresh time; half of a longer one |
-//! | a list, a catalog of `@all`, the files of a data set | half the refresh time; see [`Rechecked`] |
-//! | the length of a growing file | half a second |
-//! | with allow_other, that a joined file or an inner list is open to all | half the refresh time, and never longer |
+//! | a name in the source | no time, unless the path leads on to `@all` or the refresh time is a long one |
+//! | those names then, a list, a catalog, a joined file | half the refresh time; see [`Horizon`] |
+//! | the length of a growing file, and a version of a join that has just been looked up | half a second |
 //!
 //! So a change shows within twice the refresh time. Only an answer of the storage replaces what is known. A
 //! failure never does, and is never remembered.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::Mutex;
 
-use crate::base::error::{Error, ErrorKind, Result};
 use crate::runtime::Refresh;
 use crate::storage::{FileVersion, Source};
 
 /// What `refresh=never` amounts to. The kernel needs a number.
 const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
-/// Up to this refresh time, every walk asks the storage for every name.
+/// Up to this refresh time, a walk through the mirror asks the storage for every name.
 const SHORT_REFRESH: Duration = Duration::from_secs(1);
-/// A file that is being written keeps its length this long, so that what `stat` saw can still be opened.
-const STEADY_LENGTH: Duration = Duration::from_millis(500);
+/// What `stat` has seen stays as it is for this long, so that it can still be opened.
+pub const STEADY: Duration = Duration::from_millis(500);
 /// The coarsest clock of any filesystem. Two changes within one tick can leave a folder with the same times.
 const CLOCK_TICK: Duration = Duration::from_secs(2);
+/// The kernel dates files by a coarse clock, which lags by up to this.
+const FILE_TIME_LAG: Duration = Duration::from_millis(10);
 /// The most by which a file server's clock is taken to be behind ours.
 const CLOCK_SKEW: Duration = Duration::from_secs(3600);
-/// How long requests wait for a check, before they go by the last answer.
-const PATIENCE: Duration = Duration::from_secs(2);
-/// After a check, this many times its duration passes before the next, so that checking never crowds out reading.
-const REST_AFTER_CHECK: u32 = 4;
 
-#[derive(Clone, Copy)]
 pub struct Freshness {
     refresh: Duration,
+    /// When something was last found to have changed while it was still trusted.
+    doubted: Mutex<Option<Instant>>,
 }
 
 impl Freshness {
     pub fn new(refresh: Refresh) -> Self {
-        match refresh {
-            Refresh::Every(refresh) => Self { refresh },
-            Refresh::Never => Self { refresh: FOREVER },
+        Self {
+            refresh: match refresh {
+                Refresh::Every(refresh) => refresh,
+                Refresh::Never => FOREVER,
+            },
+            doubted: Mutex::default(),
         }
     }
 
     /// How long the kernel may trust a name and its attributes.
-    pub fn kernel_lifetime(self) -> Duration {
+    pub fn kernel_lifetime(&self) -> Duration {
         self.refresh
     }
 
-    /// How long it is trusted that a file is open to everyone.
-    pub fn permission_lifetime(self) -> Duration {
-        self.refresh / 2
+    /// Whether names in the source are trusted for a while in the mirror too.
+    pub fn is_relaxed(&self) -> bool {
+        self.refresh > SHORT_REFRESH
     }
 
-    /// How long a look-up in the source is trusted. None if each walk makes its own.
-    pub fn entry_lifetime(self) -> Option<Duration> {
-        (self.refresh > SHORT_REFRESH).then_some(self.refresh / 2)
+    /// For a request that begins now.
+    pub fn horizon(&self) -> Horizon {
+        // If the clock does not reach back so far, no answer is too old.
+        Horizon(Instant::now().checked_sub(self.refresh / 2)).not_before(*self.doubted.lock())
+    }
+
+    /// Has later requests ask the storage anew, so that one that starts over does not meet the same old answer.
+    pub fn doubt(&self) {
+        *self.doubted.lock() = Some(Instant::now());
+    }
+}
+
+/// The oldest answer of the storage that one request may go by.
+///
+/// An answer is dated by when it was asked for, and the horizon is fixed when the request begins. So however slow the
+/// storage or the request is, it sees all that was there half the refresh time before it began, and never asks twice.
+#[derive(Clone, Copy)]
+pub struct Horizon(Option<Instant>);
+
+impl Horizon {
+    pub fn now() -> Self {
+        Self(Some(Instant::now()))
+    }
+
+    /// Just after a file's time. None if that is in the future, and so says nothing of when the file was written.
+    pub fn after(file_time: SystemTime) -> Option<Self> {
+        let Ok(age) = file_time.elapsed() else {
+            return None;
+        };
+        Some(Self(
+            Instant::now().checked_sub(age.saturating_sub(FILE_TIME_LAG)),
+        ))
+    }
+
+    pub fn not_before(self, time: Option<Instant>) -> Self {
+        Self(self.0.max(time))
+    }
+
+    pub fn trusts(self, asked: Instant) -> bool {
+        self.0 <= Some(asked)
     }
 }
 
@@ -73,7 +108,7 @@ pub fn source_is_current(source: &Source, since: Instant, current: &FileVersion)
     if source.version == *current {
         return true;
     }
-    since.elapsed() < STEADY_LENGTH && source.has_only_grown_to(current)
+    since.elapsed() < STEADY && source.has_only_grown_to(current)
 }
 
 /// When a folder was read, and so whether its version alone shows every later change.
@@ -118,157 +153,4 @@ pub enum Observed {
     /// To gwfs or, with allow_other, to anyone.
     Closed,
     Present(FileVersion),
-}
-
-/// A value that is checked against the storage now and then, when it is asked for.
-///
-/// One check runs at a time, with no lock held. Whoever asks meanwhile waits for its answer, but only for two
-/// seconds if there is an earlier one. So a file that hangs holds up nobody who does not read it.
-pub struct Rechecked<T> {
-    shared: Arc<Shared<T>>,
-}
-
-struct Shared<T> {
-    state: Mutex<CheckState<T>>,
-    check_ended: Condvar,
-}
-
-struct CheckState<T> {
-    value: Option<T>,
-    /// None if the value has to be checked before it is used again.
-    trusted_until: Option<Instant>,
-    running_since: Option<Instant>,
-    checks_ended: u64,
-    /// Why the last check failed. It is only for those who were waiting for that check.
-    failure: Option<Error>,
-}
-
-impl<T> Default for Rechecked<T> {
-    fn default() -> Self {
-        let state = CheckState {
-            value: None,
-            trusted_until: None,
-            running_since: None,
-            checks_ended: 0,
-            failure: None,
-        };
-        Self {
-            shared: Arc::new(Shared {
-                state: Mutex::new(state),
-                check_ended: Condvar::new(),
-            }),
-        }
-    }
-}
-
-impl<T: Clone + Send + 'static> Rechecked<T> {
-    /// `check` gets the last value, if there is one, and gives the current one.
-    ///
-    /// A value that `is_withdrawn` is never fallen back on: the caller waits for a new check, however long that takes.
-    pub fn get(
-        &self,
-        freshness: Freshness,
-        is_withdrawn: impl Fn(&T) -> bool,
-        check: impl FnOnce(Option<T>) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let usable =
-            |state: &CheckState<T>| state.value.clone().filter(|value| !is_withdrawn(value));
-        let mut state = self.shared.state.lock();
-        // A check that is under way may have begun too early to see why the value was withdrawn.
-        while state.running_since.is_some() && state.value.as_ref().is_some_and(&is_withdrawn) {
-            self.shared.check_ended.wait(&mut state);
-        }
-        let is_trusted = state
-            .trusted_until
-            .is_some_and(|until| Instant::now() < until);
-        if is_trusted && let Some(value) = usable(&state) {
-            return Ok(value);
-        }
-        let ended_before = state.checks_ended;
-        let started = match state.running_since {
-            Some(started) => started,
-            None => self.start(&mut state, freshness, check),
-        };
-        while state.checks_ended == ended_before {
-            match usable(&state) {
-                Some(last) if started.elapsed() >= PATIENCE => return Ok(last),
-                Some(_) => {
-                    self.shared
-                        .check_ended
-                        .wait_until(&mut state, started + PATIENCE);
-                }
-                None => self.shared.check_ended.wait(&mut state),
-            }
-        }
-        match (&state.failure, &state.value) {
-            (Some(failure), _) => Err(failure.clone()),
-            (None, value) => Ok(value
-                .clone()
-                .expect("a check that did not fail left a value")),
-        }
-    }
-
-    fn start(
-        &self,
-        state: &mut MutexGuard<CheckState<T>>,
-        freshness: Freshness,
-        check: impl FnOnce(Option<T>) -> Result<T> + Send + 'static,
-    ) -> Instant {
-        let started = Instant::now();
-        state.running_since = Some(started);
-        let last = state.value.clone();
-        let is_first = last.is_none();
-        let shared = self.shared.clone();
-        let run = move || {
-            let outcome = catch_unwind(AssertUnwindSafe(|| check(last)));
-            let outcome = outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)));
-            // The first check does much more than later ones will, so its duration says nothing of them.
-            let rest = if is_first {
-                Duration::ZERO
-            } else {
-                REST_AFTER_CHECK * started.elapsed()
-            };
-            shared.finish(outcome, rest.max(freshness.refresh / 2));
-        };
-        MutexGuard::unlocked(state, || {
-            if is_first {
-                // There is nothing to fall back on, so the caller has to wait in any case.
-                run();
-            } else if let Err(error) = std::thread::Builder::new()
-                .name("recheck".into())
-                .spawn(run)
-            {
-                let failure = Error::new(
-                    ErrorKind::Io,
-                    format_args!("cannot start a thread: {error}"),
-                );
-                self.shared.finish(Err(failure), Duration::ZERO);
-            }
-        });
-        started
-    }
-}
-
-impl<T> Shared<T> {
-    fn finish(&self, outcome: Result<T>, trusted_for: Duration) {
-        let mut state = self.state.lock();
-        let mut replaced = None;
-        match outcome {
-            Ok(value) => {
-                replaced = state.value.replace(value);
-                state.trusted_until = Some(Instant::now() + trusted_for);
-                state.failure = None;
-            }
-            Err(failure) => {
-                state.trusted_until = None;
-                state.failure = Some(failure);
-            }
-        }
-        state.running_since = None;
-        state.checks_ended += 1;
-        self.check_ended.notify_all();
-        // The old value may close files when it is dropped, so the lock goes first.
-        drop(state);
-        drop(replaced);
-    }
 }

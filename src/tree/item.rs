@@ -1,14 +1,15 @@
 //! One entry of the tree as it is now, and an open file.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::SystemTime;
 
-use super::dataset::Edition;
+use super::all::JoinPlace;
+use super::freshness::Horizon;
 use super::mirror::SourceEntry;
 use super::nodes::CachedNode;
 use crate::base::error::Result;
 use crate::base::ids::digest;
-use crate::model::{Content, Cost, Kind, MemberSet, Node, SizedBytes};
+use crate::model::{Content, Cost, Kind, Node, SizedBytes};
 use crate::runtime::Visibility;
 use crate::storage::Access;
 
@@ -22,7 +23,9 @@ pub enum Body {
     All(Arc<SourceEntry>),
     /// `.gwfs`.
     StatusDir,
-    /// A file of the source, a data set, or anything inside either.
+    /// A directory in `@all` that has no version of its own, such as a channel. Its entries follow the archive.
+    Joined,
+    /// A file of the source, one version of a part or of the whole of a join, or anything inside those.
     Node(Arc<CachedNode>),
     /// A file that is made anew for each look-up, such as status.json.
     Snapshot(Arc<dyn Content>),
@@ -45,16 +48,30 @@ pub struct TreeItem {
     pub(super) lineage: u64,
     /// A file's bytes never change while this stays the same.
     pub(super) content_version: u64,
+    /// That of the request that has found it.
+    pub(super) horizon: Horizon,
     /// Set for a data set and all inside it.
-    pub(super) edition: Option<Arc<Edition>>,
-    /// The files of that edition that it is made from, if it or a directory above it has said so.
-    pub(super) made_from: Option<MemberSet>,
+    pub(super) place: Option<JoinPlace>,
+    /// The version of a join that it is, or is in.
+    pub(super) anchor: Option<Anchor<Arc<CachedNode>>>,
+    /// Of the files that it is made from, if they are known.
+    pub(super) fingerprint: Option<u64>,
 }
+
+/// A node that has an origin, and the number of names in its path.
+#[derive(Clone)]
+pub struct Anchor<Pointer> {
+    pub(super) node: Pointer,
+    pub(super) depth: usize,
+}
+
+/// It finds a version of a join again after a later one has come, and does not keep it in memory.
+pub type HeldVersion = Anchor<Weak<CachedNode>>;
 
 impl TreeItem {
     pub fn kind(&self) -> Kind {
         match &self.body {
-            Body::Folder(_) | Body::All(_) | Body::StatusDir => Kind::Directory,
+            Body::Folder(_) | Body::All(_) | Body::Joined | Body::StatusDir => Kind::Directory,
             Body::Node(cached) => cached.node.kind(),
             Body::Snapshot(_) => Kind::File,
             Body::Placeholder(kind) => *kind,
@@ -74,16 +91,30 @@ impl TreeItem {
         self.lineage == UNKNOWN_LINEAGE
     }
 
-    /// Its own time, or that of the latest change to these files if that is later.
-    pub(super) fn modified_with(&self, files: Option<&MemberSet>) -> SystemTime {
-        files.map_or(self.modified, |files| files.modified.max(self.modified))
+    pub fn is_in_dataset(&self) -> bool {
+        self.place.is_some()
     }
 
-    /// The files that all its entries are made from, if those are known.
-    pub(super) fn files_of_entries(&self) -> Option<&MemberSet> {
+    /// None outside a join, and for a joined directory.
+    pub fn held_version(&self) -> Option<HeldVersion> {
+        self.anchor.as_ref().map(|anchor| Anchor {
+            node: Arc::downgrade(&anchor.node),
+            depth: anchor.depth,
+        })
+    }
+
+    pub fn node(&self) -> Option<&Node> {
         match &self.body {
-            Body::Node(cached) if matches!(cached.node, Node::Joined(_)) => None,
-            _ => self.made_from.as_ref(),
+            Body::Node(cached) => Some(&cached.node),
+            _ => None,
+        }
+    }
+
+    /// For a symbolic link, the name in its directory that it leads to.
+    pub fn link_target(&self) -> Option<&str> {
+        match self.node()? {
+            Node::Link(target) => Some(target),
+            _ => None,
         }
     }
 
@@ -117,8 +148,8 @@ impl TreeItem {
             body,
             gate: None,
             depth: self.depth + 1,
-            edition: self.edition.clone(),
-            made_from: self.made_from.clone(),
+            place: self.place.clone(),
+            anchor: self.anchor.clone(),
             ..*self
         };
         child.access = match child.kind() {
@@ -147,6 +178,7 @@ impl TreeItem {
                 ..self.access
             },
             lineage: UNKNOWN_LINEAGE,
+            anchor: None,
             ..child
         }
     }

@@ -166,10 +166,20 @@ fn a_join_looks_up_only_the_files_that_it_cannot_simply_open() {
     fs::remove_file(fifo).unwrap();
     rustix::fs::mkfifoat(rustix::fs::CWD, fifo, 0o644.into()).unwrap();
 
-    let looked_up = Arc::new(Mutex::new(BTreeSet::new()));
+    // A file that is found gone has the others checked once more, so only the look-ups before their reads count.
+    let (looked_up, read) = (
+        Arc::new(Mutex::new(BTreeSet::new())),
+        Mutex::new(BTreeSet::new()),
+    );
     let noted = looked_up.clone();
     faults.set(move |call, path| {
-        if call == Call::Stat && path.extension() == Some("sft".as_ref()) {
+        if call == Call::Read {
+            read.lock().insert(path.to_owned());
+        }
+        if call == Call::Stat
+            && path.extension() == Some("sft".as_ref())
+            && !read.lock().contains(path)
+        {
             noted.lock().insert(path.file_name().unwrap().to_owned());
         }
         Ok(())
@@ -182,8 +192,12 @@ fn a_join_looks_up_only_the_files_that_it_cannot_simply_open() {
         .read(format!("{SFTS}/+0..+{}/data.bin", FILES * 1800))
         .unwrap();
     assert!(bytes == all[..all.len() / files.len() * (files.len() - 1)]);
-    let errors = String::from_utf8(tree.read(format!("{channel}/errors.txt")).unwrap()).unwrap();
-    assert!(errors.contains(names[1].to_str().unwrap()), "{errors}");
+    let listed = tree.read("@all/X1_1800SFT_demo/files.txt").unwrap();
+    let listed = String::from_utf8(listed).unwrap();
+    assert_eq!(
+        names.map(|name| listed.contains(name.to_str().unwrap())),
+        [true, false]
+    );
 }
 
 #[test]

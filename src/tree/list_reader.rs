@@ -9,47 +9,34 @@ use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
 use hashbrown::HashSet;
-use parking_lot::Mutex;
+use parking_lot::RwLock;
 
-use super::file_list::{FileList, Line, ListEntry};
+use super::file_list::{FileList, Line, ListEntries, ListEntry, TextEnds};
 use super::freshness::Observed;
 use super::mirror::{Mirror, SourceEntry};
 use crate::base::error::{Error, ErrorKind, Problems, Result, catch_damage};
-use crate::base::ids::unique_id;
+use crate::base::ids::{digest, unique_id};
 use crate::base::limits;
 use crate::base::text::{decode_text, strip_suffix_in_any_case};
 use crate::format;
-use crate::model::EntryNames;
 use crate::storage::url::{
     MISTYPED, SourceUrl, is_mistyped_url, is_url, join_relative, shown, without_secrets,
 };
 use crate::storage::{Compression, NamedBy, Source};
 
-/// What an entry takes besides its path.
-const ENTRY_BYTES: usize = size_of::<ListEntry>() + 48;
+/// A longer list is taken for an appended one if so much of each end of its old text is the same.
+const END_BYTES: u64 = 512;
 /// A file that is not named as a list is judged by this much of its text.
 const SNIFFED_TEXT: u64 = 4096;
 /// bzip2 needs a whole block, of up to 900 kB, before it gives any text.
 const SNIFFED_BYTES: u64 = 1 << 20;
 
 pub fn read_list(mirror: &Mirror, file: &SourceEntry) -> Result<Arc<FileList>> {
-    let mut reader = ListReader {
-        mirror,
-        outermost: file,
-        started: Instant::now(),
-        inner_lists: Vec::new(),
-        entries: Vec::new(),
-        seen: HashSet::new(),
-        problems: Problems::default(),
-        watched: Vec::new(),
-        modified: file.modified,
-        names_data: false,
-        first_url: None,
-        bytes_read: 0,
-    };
+    let entries = ListEntries::new(mirror.runtime.memory.charge(0));
+    let mut reader = ListReader::new(mirror, file, Arc::new(RwLock::new(entries)));
     let is_named_as_list = has_extension(&file.real, &["ffl", "lcf", "cache"]);
     if is_named_as_list || starts_as_text(&mirror.source(file))? {
         reader.read(file, 0)?;
@@ -66,41 +53,72 @@ pub fn read_list(mirror: &Mirror, file: &SourceEntry) -> Result<Arc<FileList>> {
     Ok(Arc::new(reader.finish()))
 }
 
-/// Whether reading `file` again would give the same.
-pub fn list_is_current(mirror: &Mirror, file: &SourceEntry, list: &FileList) -> Result<bool> {
-    if list.version != file.version || list.is_withdrawn() {
-        return Ok(false);
-    }
-    let unchanged = mirror.runtime.map_io(&list.watched, |(path, then)| {
-        Ok(mirror.observe(&mirror.listed(file, path))? == *then)
-    })?;
-    Ok(!unchanged.contains(&false))
-}
-
-/// Withdraws the list if not everyone may still read the lists within it. An answer is trusted for `lifetime`.
-pub fn check_inner_lists(
+/// The list that `file` is now, given the `last` version. If that has been appended to, only the tail is read.
+pub fn update_list(
     mirror: &Mirror,
     file: &SourceEntry,
-    list: &FileList,
-    lifetime: Duration,
-) -> Result<()> {
-    if list
-        .found_open
-        .lock()
-        .is_none_or(|when| when.elapsed() < lifetime)
-    {
-        return Ok(());
-    }
-    let started = Instant::now();
-    let observed = mirror.runtime.map_io(&list.inner_lists, |path| {
-        mirror.observe(&mirror.listed(file, path))
+    last: &Arc<FileList>,
+) -> Result<Arc<FileList>> {
+    let unchanged = mirror.runtime.map_io(&last.watched, |(path, then)| {
+        Ok(mirror.observe(&mirror.listed(file, path))? == *then)
     })?;
-    let are_open = observed
-        .iter()
-        .all(|now| matches!(now, Observed::Present(_)));
-    let mut found_open = list.found_open.lock();
-    *found_open = found_open.and(are_open.then_some(started));
-    Ok(())
+    if unchanged.contains(&false) {
+        return read_list(mirror, file);
+    }
+    if last.version == file.version {
+        return Ok(last.clone());
+    }
+    match read_tail(mirror, file, last)? {
+        Some(longer) => Ok(Arc::new(longer)),
+        None => read_list(mirror, file),
+    }
+}
+
+/// None unless `file` is `last` with more lines after it.
+fn read_tail(mirror: &Mirror, file: &SourceEntry, last: &FileList) -> Result<Option<FileList>> {
+    let is_longer =
+        file.version.grew_from(&last.version) && file.version.len <= limits::METADATA_BYTES;
+    let Some(ends) = last
+        .text_ends
+        .as_ref()
+        .filter(|_| is_longer && last.len > 0)
+    else {
+        return Ok(None);
+    };
+    let source = mirror.source(file);
+    if digest_of_ends(&source, last.version.len)? != ends.digest {
+        return Ok(None);
+    }
+    let tail = source.read_vec(last.version.len..source.len())?;
+    // The last line may have been read before all of it was written.
+    if !ends.ends_with_line_end && !matches!(tail[0], b'\n' | b'\r') {
+        return Ok(None);
+    }
+    let mut reader = ListReader {
+        problems: last.problems.clone(),
+        watched: last.watched.clone(),
+        modified: last.modified.max(file.modified),
+        bytes_read: source.len(),
+        ..ListReader::new(mirror, file, last.entries.clone())
+    };
+    reader.take_lines(file, &tail, b'\n', ends.line_count, 0)?;
+    reader.text_ends = Some(text_ends(&source, &tail, ends.line_count)?);
+    Ok(Some(reader.finish()))
+}
+
+/// `text` is the end of `source`, and comes after so many lines.
+fn text_ends(source: &Source, text: &[u8], lines_before: usize) -> Result<TextEnds> {
+    Ok(TextEnds {
+        digest: digest_of_ends(source, source.len())?,
+        line_count: lines_before + memchr::memchr_iter(b'\n', text).count(),
+        ends_with_line_end: text.ends_with(b"\n"),
+    })
+}
+
+fn digest_of_ends(source: &Source, len: u64) -> Result<u64> {
+    let first = source.read_head(END_BYTES.min(len))?;
+    let last = source.read_vec(len.saturating_sub(END_BYTES)..len)?;
+    Ok(digest((first, last)))
 }
 
 /// Whether the servers are asked which of a list's files they lack. That takes a request for each.
@@ -117,13 +135,11 @@ pub fn list_problems(
     list: &FileList,
     remote: RemoteEntries,
 ) -> Result<Problems> {
-    let entries = list
-        .entries
-        .iter()
-        .filter(|entry| remote == RemoteEntries::Ask || !is_url(&entry.path));
+    let mut paths = list.paths();
+    paths.retain(|path| remote == RemoteEntries::Ask || !is_url(path));
     let found = mirror
         .runtime
-        .map_io(entries, |entry| match mirror.listed(file, &entry.path) {
+        .map_io(paths, |path| match mirror.listed(file, &path) {
             // What lies behind a closed folder is told to nobody.
             Ok(found) if found.gate.is_some() => Ok(None),
             Err(error) if error.is_withheld() => Ok(None),
@@ -185,22 +201,30 @@ fn expand(compression: Compression, compressed: &[u8], limit: u64) -> io::Result
 
 /// Takes off a byte order mark, and turns UTF-16 into UTF-8. Other bytes stay as they are, since paths are bytes.
 fn without_utf16(bytes: Vec<u8>) -> Vec<u8> {
-    let encoding = match (encoding_rs::Encoding::for_bom(&bytes), &bytes[..]) {
-        (Some((encoding, _)), _) => encoding,
-        (None, [1..=255, 0, 1..=255, 0, ..]) => encoding_rs::UTF_16LE,
-        (None, [0, 1..=255, 0, 1..=255, ..]) => encoding_rs::UTF_16BE,
-        (None, _) => return bytes,
-    };
-    encoding.decode(&bytes).0.into_owned().into_bytes()
+    match marked_encoding(&bytes) {
+        Some(encoding) => encoding.decode(&bytes).0.into_owned().into_bytes(),
+        None => bytes,
+    }
+}
+
+/// The encoding that a byte order mark tells, or the zeros of UTF-16.
+fn marked_encoding(bytes: &[u8]) -> Option<&'static encoding_rs::Encoding> {
+    match (encoding_rs::Encoding::for_bom(bytes), bytes) {
+        (Some((encoding, _)), _) => Some(encoding),
+        (None, [1..=255, 0, 1..=255, 0, ..]) => Some(encoding_rs::UTF_16LE),
+        (None, [0, 1..=255, 0, 1..=255, ..]) => Some(encoding_rs::UTF_16BE),
+        (None, _) => None,
+    }
 }
 
 struct ListReader<'a> {
     mirror: &'a Mirror,
     outermost: &'a SourceEntry,
-    started: Instant,
-    inner_lists: Vec<PathBuf>,
+    /// Those of the text before. Nothing is added to them until all has been read, since reading may fail.
+    earlier: Arc<RwLock<ListEntries>>,
     entries: Vec<ListEntry>,
-    seen: HashSet<PathBuf>,
+    seen: HashSet<Arc<PathBuf>>,
+    text_ends: Option<TextEnds>,
     problems: Problems,
     watched: Vec<(PathBuf, Observed)>,
     modified: SystemTime,
@@ -211,7 +235,24 @@ struct ListReader<'a> {
     bytes_read: u64,
 }
 
-impl ListReader<'_> {
+impl<'a> ListReader<'a> {
+    fn new(mirror: &'a Mirror, file: &'a SourceEntry, earlier: Arc<RwLock<ListEntries>>) -> Self {
+        Self {
+            mirror,
+            outermost: file,
+            earlier,
+            entries: Vec::new(),
+            seen: HashSet::new(),
+            text_ends: None,
+            problems: Problems::default(),
+            watched: Vec::new(),
+            modified: file.modified,
+            names_data: false,
+            first_url: None,
+            bytes_read: 0,
+        }
+    }
+
     /// The error is routine unless the file looks as if it was meant for a list.
     fn why_no_list(&self, file: &SourceEntry) -> Error {
         let name = file.name();
@@ -231,22 +272,39 @@ impl ListReader<'_> {
     }
 
     fn read(&mut self, file: &SourceEntry, depth: usize) -> Result<()> {
-        let text = self.text_of(&self.mirror.source(file), depth)?;
+        let source = self.mirror.source(file);
+        let (text, is_as_stored) = self.text_of(&source, depth)?;
         self.modified = self.modified.max(file.modified);
         let line_end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
+        if depth == 0 && is_as_stored && line_end == b'\n' && !is_url(&file.real) {
+            self.text_ends = Some(text_ends(&source, &text, 0)?);
+        }
+        self.take_lines(file, &text, line_end, 0, depth)
+    }
+
+    fn take_lines(
+        &mut self,
+        file: &SourceEntry,
+        text: &[u8],
+        line_end: u8,
+        lines_before: usize,
+        depth: usize,
+    ) -> Result<()> {
         for (index, line) in text.split(|byte| *byte == line_end).enumerate() {
             let line = line.trim_ascii();
             if line.is_empty() || line.starts_with(b"#") {
                 continue;
             }
             if let Err(cause) = catch_damage(self.take_line(file, Line::parse(line), depth))? {
-                self.problems.push_with(|| at_line(file, index + 1, cause));
+                self.problems
+                    .push_with(|| at_line(file, lines_before + index + 1, cause));
             }
         }
         Ok(())
     }
 
-    fn text_of(&mut self, source: &Source, depth: usize) -> Result<Vec<u8>> {
+    /// Also tells whether the text is as it is stored: not compressed, and not UTF-16.
+    fn text_of(&mut self, source: &Source, depth: usize) -> Result<(Vec<u8>, bool)> {
         let too_large = || {
             let size = limits::in_bytes(limits::METADATA_BYTES);
             let nesting = limits::LIST_NESTING;
@@ -261,7 +319,8 @@ impl ListReader<'_> {
             return Err(too_large());
         }
         let mut bytes = source.read_vec(0..source.len())?;
-        if let Some(compression) = Compression::detect(&bytes) {
+        let compression = Compression::detect(&bytes);
+        if let Some(compression) = compression {
             let expanded = expand(compression, &bytes, room + 1);
             bytes =
                 expanded.map_err(|error| source.damaged(compression.stream_name(), 0, error))?;
@@ -270,7 +329,8 @@ impl ListReader<'_> {
             return Err(too_large());
         }
         self.bytes_read += bytes.len() as u64;
-        Ok(without_utf16(bytes))
+        let is_utf16 = marked_encoding(&bytes).is_some_and(|own| own != encoding_rs::UTF_8);
+        Ok((without_utf16(bytes), compression.is_none() && !is_utf16))
     }
 
     /// Fails with damage if the line cannot be used.
@@ -327,27 +387,27 @@ impl ListReader<'_> {
                 url.path_in_list(&list.real)
             }
         };
-        if !self.seen.insert(path.clone()) {
+        let path = Arc::new(path);
+        if self.earlier.read().paths.contains(&path) || !self.seen.insert(path.clone()) {
             return Ok(());
         }
         if has_extension(&path, &["ffl"]) {
-            return self.read_inner_list(path, depth + 1);
+            return self.read_inner_list(&path, depth + 1);
         }
         self.entries.push(ListEntry {
             path,
-            dataset: line.dataset,
+            dataset: line.dataset.map(Arc::from),
             span: line.span,
         });
         Ok(())
     }
 
-    fn read_inner_list(&mut self, path: PathBuf, depth: usize) -> Result<()> {
-        let lookup = self.mirror.listed(self.outermost, &path);
+    fn read_inner_list(&mut self, path: &Path, depth: usize) -> Result<()> {
+        let lookup = self.mirror.listed(self.outermost, path);
         self.watched
-            .push((path.clone(), self.mirror.observe(&lookup)?));
+            .push((path.into(), self.mirror.observe(&lookup)?));
         match lookup {
             Ok(inner) if !inner.is_directory && self.mirror.is_public(&inner) => {
-                self.inner_lists.push(path);
                 self.read(&inner, depth)
             }
             Err(error) if error.is_absence() => Err(Error::damaged(error)),
@@ -355,7 +415,7 @@ impl ListReader<'_> {
             // With allow_other, a list must not serve to show the lines of a file that its reader may not read.
             _ => Err(Error::damaged(format_args!(
                 "{}: it is not a file that everyone may read",
-                shown(&path).display()
+                shown(path).display()
             ))),
         }
     }
@@ -388,35 +448,16 @@ impl ListReader<'_> {
     }
 
     fn finish(self) -> FileList {
-        let mut entry_names = EntryNames::default();
-        let mut weight = 0;
-        for entry in &self.entries {
-            entry_names.push(
-                &entry
-                    .path
-                    .file_name()
-                    .map_or("".into(), OsStr::to_string_lossy),
-            );
-            weight += ENTRY_BYTES + entry.path.as_os_str().len();
-        }
-        for (path, _) in &self.watched {
-            weight += ENTRY_BYTES + path.as_os_str().len();
-        }
+        let len = self.earlier.write().append(self.entries, self.seen);
         FileList {
             id: unique_id(),
-            _charge: self
-                .mirror
-                .runtime
-                .memory
-                .charge(weight + entry_names.footprint()),
-            entry_names,
-            entries: self.entries,
+            entries: self.earlier,
+            len,
             problems: self.problems,
             version: self.outermost.version,
             watched: self.watched,
-            inner_lists: self.inner_lists,
-            found_open: Mutex::new(Some(self.started)),
             modified: self.modified,
+            text_ends: self.text_ends,
         }
     }
 }

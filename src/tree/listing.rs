@@ -8,14 +8,15 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 
+use super::all::file_name;
 use super::colons;
 use super::item::{Body, TreeItem};
 use super::mirror::{SourceEntry, is_too_long, too_long};
-use super::namespace::{ALL, ERRORS, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
-use super::scan::file_name;
+use super::namespace::{ALL, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
 use crate::base::error::{Error, Result};
 use crate::format;
-use crate::model::{Group, Kind};
+use crate::join::ERRORS;
+use crate::model::{Group, Kind, Node};
 
 /// An entry whose name is known beforehand.
 struct NamedEntry {
@@ -55,21 +56,27 @@ impl Listing {
         }
         match &directory.body {
             Body::StatusDir => listing.add(STATUS_FILE, Some(Kind::File)),
-            Body::Folder(folder) => listing.add_folder(namespace, folder)?,
+            Body::Folder(folder) => {
+                let folder = namespace.root_list.refreshed(folder, directory.horizon)?;
+                listing.add_folder(namespace, &folder)?;
+            }
             Body::All(folder) => {
-                let catalog = namespace.catalog(folder)?;
-                for (name, _) in catalog.entries(&namespace.mirror, namespace.freshness)? {
+                for name in namespace.joins.dataset_names(folder, directory.horizon)? {
                     listing.add(name, Some(Kind::Directory));
                 }
-                if !catalog.left_out.is_empty() {
+                if !namespace
+                    .joins
+                    .left_out(folder, directory.horizon)?
+                    .is_empty()
+                {
                     listing.add(ERRORS, Some(Kind::File));
                 }
             }
+            Body::Joined => {
+                listing.group = Self::open(namespace, namespace.whole(&directory)?)?.group
+            }
             Body::Node(node) => {
-                let opened = namespace.directory(&directory, node)?;
-                namespace.require_open_listing(&directory, &*opened.group)?;
-                listing.directory.modified = directory.modified_with(opened.made_from.as_ref());
-                listing.group = Some(opened.group.clone());
+                listing.group = Some(namespace.directory(&directory, node)?.group.clone())
             }
             Body::Snapshot(_) | Body::Placeholder(_) => {
                 return Err(Error::not_a_directory("the entry"));
@@ -197,8 +204,8 @@ impl Listing {
         })
     }
 
-    /// One of the entries, enough to tell its attributes. None if those would take a request to a server or, with
-    /// allow_other, a check of all the files of a data set.
+    /// One of the entries, enough to tell its attributes. None if those would take a request to a server, or a join of
+    /// further files.
     pub fn entry_attributes(
         &self,
         namespace: &Namespace,
@@ -211,11 +218,22 @@ impl Listing {
         {
             return Ok(None);
         }
-        if namespace.runtime().settings.allow_other
-            && self.directory.edition.is_some()
-            && self.directory.files_of_entries().is_none()
-        {
-            return Ok(None);
+        let is_shared = namespace.runtime().settings.allow_other;
+        let has_only_joins = self
+            .group
+            .as_ref()
+            .is_some_and(|group| group.lists_only_joins());
+        match &self.directory.body {
+            Body::Joined if is_shared || !has_only_joins => return Ok(None),
+            Body::Node(node) if entry.kind == Kind::File => {
+                let name = colons::restored(&entry.name.to_string_lossy());
+                if let Node::Reaching(_) =
+                    namespace.cached_child(&self.directory, node, &name)?.node
+                {
+                    return Ok(None);
+                }
+            }
+            _ => {}
         }
         // A directory inside a data file need not be looked up.
         if self.group.is_some() && entry.kind == Kind::Directory {
@@ -224,7 +242,9 @@ impl Listing {
                     .child_with_body(Body::Placeholder(Kind::Directory)),
             ));
         }
-        namespace.child(&self.directory, entry.name).map(Some)
+        namespace
+            .child(&namespace.anew(&self.directory), entry.name)
+            .map(Some)
     }
 }
 
@@ -237,7 +257,7 @@ fn kind_of(
     if entry.kind.is_some() {
         return Ok(entry.kind);
     }
-    match namespace.child(directory, &entry.name) {
+    match namespace.child(&namespace.anew(directory), &entry.name) {
         Ok(child) => Ok(Some(child.kind())),
         Err(error) if error.is_absence() => Ok(None),
         // It is listed, and gives its reason when it is used.

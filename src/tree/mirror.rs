@@ -1,11 +1,13 @@
 //! SOURCE as it is in the storage now: which entries exist, where they really lie, and who may read them.
 //!
-//! Nothing is cached here. Each call asks the storage, and a failure of the storage is handed on.
+//! No answer is cached here. Each call asks the storage, and a failure of the storage is handed on.
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
+
+use parking_lot::Mutex;
 
 use super::file_list::FileList;
 use super::freshness::Observed;
@@ -13,12 +15,14 @@ use super::resolve::{Resolved, Resolver, explain_denial, resolve};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
+use crate::base::weak_map::WeakMap;
 use crate::model::Kind;
 use crate::runtime::Runtime;
 use crate::storage::url::{is_url, shown};
 use crate::storage::{Access, EntryKind, FileVersion, Route, Source, Storage, UnseenFolders};
 
 /// A regular file or a folder of the source, or a list that stands for a folder.
+#[derive(Clone)]
 pub struct SourceEntry {
     /// Free of symbolic links.
     pub real: PathBuf,
@@ -65,14 +69,26 @@ impl SourceEntry {
         }
     }
 
-    /// Whether a name in it leads to the same file as that name in `other`, and by the same permissions.
+    /// For the folder of a list: the same, with another version of the list.
+    pub fn with_list(&self, list: Arc<FileList>) -> Self {
+        Self {
+            modified: list.modified,
+            list: Some(list),
+            ..self.clone()
+        }
+    }
+
+    /// That of its list, which rises with each version. 0 for a true folder.
+    pub fn list_id(&self) -> u64 {
+        self.list.as_ref().map_or(0, |list| list.id)
+    }
+
+    /// Whether it is the same folder or list as `other`, and is reached by the same permissions.
     pub fn is_same_folder_as(&self, other: &Self) -> bool {
-        let list_id = |entry: &Self| entry.list.as_ref().map(|list| list.id);
         self.identity == other.identity
             && self.real == other.real
             && self.label == other.label
             && self.route == other.route
-            && list_id(self) == list_id(other)
     }
 
     /// Whether looking up its entry of this name takes a request to a server.
@@ -117,6 +133,8 @@ pub struct Mirror {
     pub mount_point: Option<PathBuf>,
     /// The daemon leaves the directory that it was started in, and lists may be relative to that.
     pub started_in: Option<PathBuf>,
+    /// Each version of a file has one source, whichever path leads to it.
+    sources: Mutex<WeakMap<u64, Source>>,
 }
 
 impl Mirror {
@@ -130,6 +148,7 @@ impl Mirror {
             mount_point: None,
             // A working directory that has been deleted holds no file that a list could mean.
             started_in: std::env::current_dir().ok(),
+            sources: Mutex::default(),
         })
     }
 
@@ -160,17 +179,26 @@ impl Mirror {
     }
 
     pub fn child(&self, parent: &Arc<SourceEntry>, name: &OsStr) -> Result<SourceEntry> {
+        let Some(list) = &parent.list else {
+            return self.child_at(parent, name, Path::new(name));
+        };
+        match list.entry(name) {
+            Some(listed) => self.child_at(parent, name, &listed.path),
+            None => Err(Error::not_found(parent.label.join(name).display())),
+        }
+    }
+
+    /// The entry `name`, which stands for `path`. In a true folder that is the name itself.
+    pub fn child_at(
+        &self,
+        parent: &Arc<SourceEntry>,
+        name: &OsStr,
+        path: &Path,
+    ) -> Result<SourceEntry> {
         let label = parent.label.join(name);
         if is_too_long(parent, name) {
             return Err(too_long(&label));
         }
-        let path = match &parent.list {
-            None => Path::new(name),
-            Some(list) => match list.entry(name) {
-                Some(listed) => &listed.path,
-                None => return Err(Error::not_found(label.display())),
-            },
-        };
         let is_hidden = |target: &Resolved| self.is_hidden(parent, target);
         let mut entry = self.follow(parent, path, label, is_hidden)?;
         entry.parent = Some(parent.clone());
@@ -321,13 +349,7 @@ impl Mirror {
     /// The entries of a folder by name, or those of a list in its own order.
     pub fn entries(&self, folder: &SourceEntry) -> Result<Vec<FolderEntry>> {
         if let Some(list) = &folder.list {
-            return Ok(list
-                .names()
-                .map(|name| FolderEntry {
-                    name: name.into(),
-                    kind: None,
-                })
-                .collect());
+            return Ok(list_entries(list, 0));
         }
         self.runtime.counters.directories_read.add(1);
         let listed = self.storage.list(&folder.real, &folder.version);
@@ -356,13 +378,23 @@ impl Mirror {
     }
 
     pub fn source(&self, file: &SourceEntry) -> Arc<Source> {
-        Arc::new(Source::new(
+        self.source_at(file.real.clone(), file.name(), file.version)
+    }
+
+    pub fn source_at(&self, real: PathBuf, label: String, version: FileVersion) -> Arc<Source> {
+        self.share(Source::new(
             &self.runtime,
             &self.storage,
-            file.real.clone(),
-            file.name(),
-            file.version,
+            real,
+            label,
+            version,
         ))
+    }
+
+    fn share(&self, source: Source) -> Arc<Source> {
+        // If there is one already, this one closes its file, and that must happen after the lock.
+        let source = Arc::new(source);
+        self.sources.lock().share(source.id, &source)
     }
 
     /// Looks up and opens a file in one step, which a join of thousands gains by. None if it takes [`Self::child`]
@@ -379,7 +411,7 @@ impl Mirror {
         };
         let label = folder.label.join(name).to_string_lossy().into();
         let source = Source::new(&self.runtime, &self.storage, path, label, opened.version);
-        Some(Arc::new(source.with_open_file(opened.file)))
+        Some(self.share(source.with_open_file(opened.file)))
     }
 
     /// What a look-up has found, for a join or a list, which can use only what is public.
@@ -395,13 +427,18 @@ impl Mirror {
         }
     }
 
+    /// What is at the place of `folder` now.
+    pub fn look_up_again(&self, folder: &SourceEntry) -> Result<SourceEntry> {
+        match (&folder.parent, folder.label.file_name()) {
+            (Some(parent), Some(name)) => self.child(parent, name),
+            _ => self.root(),
+        }
+    }
+
     /// Whether the way from the root to this folder is still the same, and as open as it was.
     pub fn still_leads_to(&self, folder: &SourceEntry) -> Result<bool> {
-        for step in folder.ancestors() {
-            let (Some(parent), Some(name)) = (&step.parent, step.label.file_name()) else {
-                break;
-            };
-            match self.child(parent, name) {
+        for step in folder.ancestors().filter(|step| step.parent.is_some()) {
+            match self.look_up_again(step) {
                 Ok(now) if now.is_same_folder_as(step) => {}
                 Err(error) if !error.is_absence() && !error.is_shut_out() => return Err(error),
                 _ => return Ok(false),
@@ -414,6 +451,15 @@ impl Mirror {
     pub fn is_public(&self, entry: &SourceEntry) -> bool {
         !self.runtime.settings.allow_other || entry.access.is_open_to_all(entry.is_directory)
     }
+}
+
+/// From the entry numbered `first` on.
+pub fn list_entries(list: &FileList, first: usize) -> Vec<FolderEntry> {
+    let entry = |name: String| FolderEntry {
+        name: name.into(),
+        kind: None,
+    };
+    list.names_from(first).into_iter().map(entry).collect()
 }
 
 /// Whether it is a name on a server that cannot be shown.

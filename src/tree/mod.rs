@@ -3,34 +3,37 @@
 //! Every request walks its path from the root. Names in the source are looked up in the storage, and names
 //! inside a data file in a cache. `freshness` alone decides when something that is cached must be looked at again.
 
-mod catalog;
+mod all;
 mod colons;
-mod dataset;
 #[cfg(test)]
 mod failure_tests;
 mod file_list;
+mod fingerprint;
 mod freshness;
+#[cfg(test)]
+mod growth_tests;
 mod item;
 #[cfg(test)]
 mod latency_tests;
 mod list_reader;
 mod listing;
-mod member;
 mod mirror;
 mod namespace;
 mod nodes;
 mod options;
+mod rechecked;
 mod resolve;
-mod scan;
+mod root_list;
 mod status;
 
 use std::ffi::OsString;
 use std::path::{Component, Path};
 use std::time::SystemTime;
 
-pub(crate) use catalog::require_few_remote_folders;
+pub(crate) use all::require_few_remote_folders;
+pub(crate) use freshness::{Horizon, STEADY};
 pub use item::File;
-pub(crate) use item::TreeItem;
+pub(crate) use item::{HeldVersion, TreeItem};
 pub(crate) use list_reader::{RemoteEntries, list_problems, read_list};
 pub(crate) use listing::{ListedEntry, Listing};
 pub(crate) use mirror::{Mirror, SourceEntry};
@@ -40,6 +43,7 @@ pub(crate) use options::Setting;
 pub(crate) use resolve::resolve;
 
 use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::waiting;
 use crate::model::Kind;
 use crate::runtime::Runtime;
 use crate::storage::{Router, path_of_argument};
@@ -110,10 +114,12 @@ impl Tree {
         Ok(entries)
     }
 
-    /// Kind, size, time and permissions.
+    /// Kind, size, time and permissions. Like all methods, it follows the link `last=DURATION`.
     pub fn stat(&self, path: impl AsRef<Path>) -> Result<Metadata> {
-        let item = self.find(path.as_ref())?;
-        let len = self.namespace.size(&item)?;
+        let (len, item) = self.namespace.starting_over(|| {
+            let item = self.find(path.as_ref())?;
+            Ok((self.namespace.size(&item)?, item))
+        })?;
         Ok(Metadata {
             kind: item.kind(),
             len,
@@ -125,7 +131,8 @@ impl Tree {
     /// Opens a file for reads at any offset.
     pub fn file(&self, path: impl AsRef<Path>) -> Result<File> {
         let path = path.as_ref();
-        match self.namespace.open_file(&self.find(path)?)? {
+        let open = || self.namespace.open_file(&self.find(path)?);
+        match self.namespace.starting_over(open)? {
             Some(file) => Ok(file),
             None => Err(Error::new(
                 ErrorKind::IsADirectory,
@@ -147,7 +154,7 @@ impl Tree {
         Ok(bytes)
     }
 
-    fn find(&self, path: &Path) -> Result<TreeItem> {
+    pub(crate) fn find(&self, path: &Path) -> Result<TreeItem> {
         let mut names = Vec::new();
         for component in path.components() {
             match component {

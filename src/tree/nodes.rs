@@ -1,43 +1,52 @@
 //! The cache of nodes: data files, data sets, and everything inside them that has been looked up.
 //!
-//! Lifetimes follow three rules.
+//! Lifetimes follow four rules.
 //!
 //! 1. A node holds its parent, so a path stays known for as long as its end is.
 //! 2. A node that anything holds, such as an open file or a request in progress, is found again by its key.
 //! 3. Nodes that nothing holds are kept in an LRU, weighed in bytes, and evicted when indexes take too much.
+//! 4. A version of a join that a later one has replaced is kept only while it is in use.
 
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::all::{JoinPath, Origin};
 use crate::base::error::{Result, catch_damage};
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
+use crate::base::weak_map::WeakMap;
 use crate::memory::{LoadingLru, Weighed};
-use crate::model::{Folder, MemberSet, Node};
+use crate::model::{Folder, Node};
 use crate::runtime::{Runtime, Visibility};
 use crate::storage::Source;
 use crate::view::{self, Directory};
 
 /// What a node takes by itself, with its key.
 const NODE_BYTES: usize = 512;
+/// What its origin takes, besides its files.
+const ORIGIN_BYTES: usize = 1024;
 /// Walking a whole archive makes nodes without end, and few are used twice. So no more than this many are
 /// kept idle, however much room there is.
 const MOST_IDLE: usize = 2048;
 /// These are kept whatever they weigh, so that a script's next command finds the file of its last one.
 const MIN_IDLE: usize = 16;
+/// A replaced version of a join counts as in use for this long after it was last asked for.
+const IN_USE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum NodeKey {
     /// A file of the source, by its label. Its node is replaced when the file changes.
     File(PathBuf),
-    Dataset {
-        edition: u64,
-        revision: u64,
+    /// A part of a join, or the whole of a joined directory. Its node is replaced when its files change.
+    Joined {
+        /// The lineage and the label of the folder that `@all` is in.
+        folder: (u64, PathBuf),
+        path: Arc<JoinPath>,
+        is_whole: bool,
     },
     Child {
         parent: u64,
@@ -54,36 +63,49 @@ pub struct NodeSource {
 pub struct CachedNode {
     pub id: u64,
     pub node: Node,
-    /// The files of a join that it is made from, if it knows better than its parent.
-    pub made_from: Option<MemberSet>,
     /// Set for [`NodeKey::File`].
     pub file: Option<NodeSource>,
+    /// Set for [`NodeKey::Joined`].
+    origin: OnceLock<Box<Origin>>,
     directory: OnceResult<Directory>,
     charge: Mutex<Charge>,
-    _parent: Option<Arc<CachedNode>>,
+    used: Mutex<Instant>,
+    parent: Option<Arc<CachedNode>>,
 }
 
 impl CachedNode {
     pub fn new(
         runtime: &Runtime,
-        mut node: Node,
+        node: Node,
         file: Option<NodeSource>,
         parent: Option<&Arc<Self>>,
     ) -> Arc<Self> {
-        let mut made_from = None;
-        while let Node::MadeFrom(files, inner) = node {
-            made_from = Some(files);
-            node = *inner;
-        }
         Arc::new(Self {
             id: unique_id(),
             node,
-            made_from,
             file,
+            origin: OnceLock::new(),
             directory: OnceResult::default(),
             charge: Mutex::new(runtime.memory.charge(NODE_BYTES)),
-            _parent: parent.cloned(),
+            used: Mutex::new(Instant::now()),
+            parent: parent.cloned(),
         })
+    }
+
+    /// It is known only once the node has been opened or measured.
+    pub fn set_origin(&self, origin: Origin) {
+        self.origin.get_or_init(|| Box::new(origin));
+    }
+
+    pub fn origin(&self) -> &Origin {
+        self.origin.get().expect("a node of a join has an origin")
+    }
+
+    fn is_of_replaced_join(&self) -> bool {
+        match &self.parent {
+            Some(parent) => parent.is_of_replaced_join(),
+            None => self.origin.get().is_some_and(|origin| origin.is_replaced()),
+        }
     }
 
     /// The entries of a directory, which are worked out once. Damage leaves only errors.txt.
@@ -106,22 +128,16 @@ impl CachedNode {
             None => self.node.footprint(),
         };
         let mut charge = self.charge.lock();
-        let growth = ((NODE_BYTES + footprint) as u64).saturating_sub(charge.amount());
+        let own = NODE_BYTES + self.origin.get().map_or(0, |_| ORIGIN_BYTES);
+        let growth = ((own + footprint) as u64).saturating_sub(charge.amount());
         charge.grow(growth);
         charge.amount()
     }
 }
 
-#[derive(Default)]
-struct Living {
-    by_key: HashMap<NodeKey, Weak<CachedNode>>,
-    /// The keys of dead nodes are swept out when there are this many keys.
-    sweep_at: usize,
-}
-
 pub struct NodeCache {
     runtime: Arc<Runtime>,
-    living: Mutex<Living>,
+    living: Mutex<WeakMap<NodeKey, CachedNode>>,
     recently_used: LoadingLru<u64, Arc<CachedNode>>,
 }
 
@@ -143,7 +159,7 @@ impl NodeCache {
         is_current: impl FnOnce(&CachedNode) -> bool,
         make: impl FnOnce() -> Result<Arc<CachedNode>>,
     ) -> Result<Arc<CachedNode>> {
-        let known = self.living.lock().by_key.get(&key).and_then(Weak::upgrade);
+        let known = self.living.lock().get(&key);
         let node = match known {
             Some(known) if is_current(&known) => known,
             outdated => self.register(key, make()?, outdated.map(|node| node.id)),
@@ -159,22 +175,38 @@ impl NodeCache {
         outdated_id: Option<u64>,
     ) -> Arc<CachedNode> {
         let mut living = self.living.lock();
-        let rival = living.by_key.get(&key).and_then(Weak::upgrade);
+        let rival = living.get(&key);
         if let Some(rival) = &rival
             && Some(rival.id) != outdated_id
         {
             return rival.clone();
         }
-        if living.by_key.len() >= living.sweep_at {
-            living.by_key.retain(|_, node| node.strong_count() > 0);
-            living.sweep_at = 2 * living.by_key.len() + 1024;
-        }
-        living.by_key.insert(key, Arc::downgrade(&node));
+        living.insert(key, &node);
         node
+    }
+
+    pub fn get(&self, key: &NodeKey) -> Option<Arc<CachedNode>> {
+        let node = self.living.lock().get(key)?;
+        self.touch(&node);
+        Some(node)
+    }
+
+    /// For a key whose makers take turns.
+    pub fn replace(&self, key: NodeKey, node: &Arc<CachedNode>) {
+        let earlier = self.get(&key);
+        self.living.lock().insert(key, node);
+        self.touch(node);
+        if earlier.is_some() {
+            let is_spent = |node: &Arc<CachedNode>| {
+                node.is_of_replaced_join() && node.used.lock().elapsed() > IN_USE
+            };
+            self.recently_used.remove_if(is_spent);
+        }
     }
 
     /// Makes the node the most recently used. Call it again after any long work on the node.
     pub fn touch(&self, node: &Arc<CachedNode>) {
+        *node.used.lock() = Instant::now();
         self.recently_used.put(
             node.id,
             Weighed {

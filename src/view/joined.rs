@@ -1,91 +1,79 @@
-//! The directory of a channel or a table from many files, and of a step on such a channel.
+//! The entries of a channel or a table from many files, and of a step on such a channel.
 //!
 //! A slice or a step goes straight to the join. Only any other name, or a listing, opens the whole.
 
 use std::sync::Arc;
 
-use super::{Directory, directory as open_directory};
+use super::{Directory, directory};
 use crate::base::error::{ErrorKind, Result, catch_damage};
-use crate::base::gauge::Charge;
-use crate::base::once::OnceResult;
-use crate::model::{Excerpt, Excerpts, Folder, GpsTime, Group, Joined, Node, Visitor};
+use crate::model::{Excerpts, Folder, GpsTime, Group, Joined, Node, Series, Surroundings, Visitor};
 use crate::runtime::Runtime;
-use crate::slice::Slice;
+use crate::slice::{Last, Slice};
 use crate::step::{Statistic, Step, Stepped};
 
-pub struct JoinedDirectory {
+/// The entry of this name, made from its own files alone. None if the name is of the whole.
+pub fn part_of_join(runtime: &Arc<Runtime>, joined: &Joined, name: &str) -> Result<Option<Node>> {
+    let Some(excerpts) = &joined.excerpts else {
+        return (joined.part)(name);
+    };
+    if Last::is_attempted_by(name) {
+        return Ok(Some(Last::parse(name)?.link(excerpts.end()?)));
+    }
+    if Step::is_attempted_by(name) {
+        let stepped = Stepped::new(runtime, excerpts, Step::parse(name)?)?;
+        return Ok(Some(derived_channel(Arc::new(stepped))));
+    }
+    match Statistic::named(name, excerpts)? {
+        Some(statistic) => Ok(Some(derived_channel(Arc::new(statistic)))),
+        None => (joined.part)(name),
+    }
+}
+
+/// A join of files that are fixed already, such as the bands of one slice of SFTs.
+pub struct PartsAndWhole {
     runtime: Arc<Runtime>,
     joined: Arc<Joined>,
-    whole: OnceResult<(Directory, Charge)>,
+    whole: Directory,
 }
 
-impl JoinedDirectory {
-    pub fn new(runtime: &Arc<Runtime>, joined: &Arc<Joined>) -> Self {
-        Self {
+impl PartsAndWhole {
+    pub fn new(runtime: &Arc<Runtime>, joined: &Arc<Joined>) -> Result<Self> {
+        Ok(Self {
             runtime: runtime.clone(),
             joined: joined.clone(),
-            whole: OnceResult::default(),
-        }
-    }
-
-    fn whole(&self) -> Result<&Directory> {
-        let (directory, _) = self.whole.get_or_make(|| {
-            let directory =
-                match catch_damage(open_directory(&self.runtime, self.joined.whole.clone()))? {
-                    Ok(directory) => directory,
-                    Err(damage) => open_directory(&self.runtime, Folder::broken(damage).into())?,
-                };
-            let charge = self.runtime.memory.charge(directory.footprint);
-            Ok((directory, charge))
-        })?;
-        Ok(directory)
-    }
-
-    /// None if the name takes the whole.
-    fn child_from_some_files(&self, name: &str) -> Result<Option<Node>> {
-        // A name with `~` is a second run or band of the same name. Only the listing knows it.
-        if Slice::is_attempted_by(name) && !name.contains('~') {
-            return (self.joined.slice)(name);
-        }
-        let Some(excerpts) = &self.joined.excerpts else {
-            return Ok(None);
-        };
-        if Step::is_attempted_by(name) {
-            let stepped = Stepped::new(&self.runtime, excerpts, Step::parse(name)?)?;
-            return derived_channel(Arc::new(stepped)).map(Some);
-        }
-        match Statistic::named(name, excerpts)? {
-            Some(statistic) => derived_channel(Arc::new(statistic)).map(Some),
-            None => Ok(None),
-        }
+            whole: directory(runtime, joined.whole.clone())?,
+        })
     }
 }
 
-impl Group for JoinedDirectory {
+impl Group for PartsAndWhole {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
-        self.whole()?.group.list(from, visit)
+        self.whole.group.list(from, visit)
     }
 
     fn child(&self, name: &str) -> Result<Node> {
-        if let Some(child) = self.child_from_some_files(name)? {
-            return Ok(child);
+        match part_of_join(&self.runtime, &self.joined, name)? {
+            Some(part) => Ok(part),
+            None => self.whole.group.child(name),
         }
-        let whole = self.whole()?;
-        let child = whole.group.child(name)?;
-        Ok(child.made_from_if_known(whole.made_from.clone()))
+    }
+
+    fn footprint(&self) -> usize {
+        self.whole.footprint
     }
 }
 
-fn derived_channel(excerpts: Arc<dyn Excerpts>) -> Result<Node> {
-    let named_by = excerpts.outline()?.files;
+fn derived_channel(excerpts: Arc<dyn Excerpts>) -> Node {
     let (for_whole, for_slices) = (excerpts.clone(), excerpts.clone());
+    let part = move |name: &str| match Slice::parse_as_part(name)? {
+        Some(wanted) => slice(&for_slices, &wanted),
+        None => Ok(None),
+    };
     let joined = Joined {
         excerpts: Some(excerpts),
-        ..Joined::new(Node::lazy(move || whole(&*for_whole)), move |name| {
-            slice(&for_slices, &Slice::parse(name)?)
-        })
+        ..Joined::new(Node::lazy(move || whole(&*for_whole)), part)
     };
-    Ok(Node::from(joined).made_from_if_known(named_by))
+    joined.into()
 }
 
 /// If a file is damaged, that is the answer for every view, and not that there is no such view.
@@ -106,18 +94,18 @@ fn slice(excerpts: &Arc<dyn Excerpts>, slice: &Slice) -> Result<Option<Node>> {
         Err(error) if error.kind() == ErrorKind::NoData => return Ok(None),
         outcome => outcome?,
     };
-    let Excerpt { series, files } = match excerpts.excerpt(&slice.reach()) {
+    let series = match excerpts.excerpt(&slice.reach()) {
         Err(error) if error.kind() == ErrorKind::NoData && slice.is_padded() => return Ok(None),
         outcome => outcome?,
     };
     let mut series = slice.apply(&series)?;
-    series.surroundings = Some(excerpts.clone());
-    Ok(Some(Excerpt { series, files }.into()))
+    series.surroundings = Some(Surroundings::Joined(excerpts.clone()));
+    Ok(Some(series.into()))
 }
 
 /// Fails with `NoData` if the first sample is not where a channel without gaps would have it.
 fn first_time(excerpts: &dyn Excerpts) -> Result<GpsTime> {
-    let start = |excerpt: Excerpt| excerpt.series.span().expect("a step gives samples").start;
+    let start = |excerpt: Series| excerpt.span().expect("a step gives samples").start;
     let expected = start(excerpts.outline()?);
     let beginning = excerpts.excerpt(&(GpsTime::MIN..expected.plus(1.0)))?;
     Ok(start(beginning))

@@ -26,16 +26,15 @@ mod zarr;
 
 use std::sync::Arc;
 
+pub use joined::part_of_join;
 pub use registry::{VIEWS, view_names};
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{Group, MemberSet, Node};
+use crate::model::{Group, Node};
 use crate::runtime::Runtime;
 
 pub struct Directory {
     pub group: Arc<dyn Group>,
-    /// The files of a join that its entries are made from, if it knows better than its parent.
-    pub made_from: Option<MemberSet>,
     /// The bytes of memory that it holds and that nothing else has counted.
     pub footprint: usize,
 }
@@ -44,18 +43,13 @@ pub struct Directory {
 pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
     let group: Arc<dyn Group> = match &node {
         Node::Lazy(open) => return directory(runtime, open()?),
-        Node::MadeFrom(files, inner) => {
-            let inner = directory(runtime, Node::clone(inner))?;
-            return Ok(Directory {
-                made_from: inner.made_from.or_else(|| Some(files.clone())),
-                ..inner
-            });
+        Node::File(_) | Node::Reaching(_) | Node::Link(_) => {
+            return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
         }
-        Node::File(_) => return Err(Error::new(ErrorKind::NotADirectory, "not a directory")),
         Node::Group(group) => band::with_pictures(runtime, group)?,
         Node::Series(series) => Arc::new(series::directory(runtime, series)?),
         Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series)),
-        Node::Joined(joined) => Arc::new(joined::JoinedDirectory::new(runtime, joined)),
+        Node::Joined(joined) => Arc::new(joined::PartsAndWhole::new(runtime, joined)?),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
     };
     let model_footprint = if matches!(node, Node::Group(_)) {
@@ -66,6 +60,5 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
     Ok(Directory {
         footprint: model_footprint + group.footprint(),
         group,
-        made_from: None,
     })
 }

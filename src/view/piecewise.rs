@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::info::describe_axis;
-use super::series::absence_of;
+use super::series::{absence_of, link_to_last};
 use super::time_lists::block_times;
 use crate::base::error::{Error, Result};
 use crate::model::{
@@ -12,7 +12,7 @@ use crate::model::{
     timestamps_text,
 };
 use crate::runtime::{Runtime, SPANS_VIEW, TIMESTAMPS_VIEW};
-use crate::slice::{self, Slice};
+use crate::slice::{self, Last, Slice};
 use crate::step::Step;
 
 /// info.json, segments.txt, and a listed slice for each run or band.
@@ -66,6 +66,9 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
     let whole = whole.clone();
     let runtime = runtime.clone();
     folder.resolve_with(move |name| {
+        if Last::is_attempted_by(name) {
+            return link_to_last(name, &whole.parts);
+        }
         if Step::is_attempted_by(name) {
             return step_on_whole(&runtime, &whole, &Step::parse(name)?).map(Node::from);
         }

@@ -10,7 +10,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits;
 use crate::model::{Folder, Group, Node, Segment, Series};
 use crate::runtime::Runtime;
-use crate::slice::{self, Slice};
+use crate::slice::{self, Last, Slice};
 use crate::step::Step;
 
 pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> {
@@ -49,6 +49,9 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
         {
             return Err(objection);
         }
+        if Last::is_attempted_by(name) {
+            return link_to_last(name, [&*whole]);
+        }
         if Step::is_attempted_by(name) {
             return Step::parse(name)?.apply(&runtime, &whole).map(Node::from);
         }
@@ -60,6 +63,19 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
         Slice::parse(name)?.apply(&whole).map(Node::from)
     });
     Ok(folder)
+}
+
+/// `last=DURATION` in the directory of these parts.
+pub fn link_to_last<'a>(name: &str, parts: impl IntoIterator<Item = &'a Series>) -> Result<Node> {
+    let last = Last::parse(name)?;
+    let spans = parts.into_iter().filter_map(Series::span);
+    match spans.map(|span| span.end).max() {
+        Some(end) => Ok(last.link(end)),
+        None => Err(Error::new(
+            ErrorKind::NotFound,
+            format_args!("{name}: the series has no time axis"),
+        )),
+    }
 }
 
 /// The error for a name that a directory lacks. If a slice of `series` would have it, it gives `cause` and says so.

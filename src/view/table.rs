@@ -12,7 +12,7 @@ use super::registry::VIEWS;
 use super::table_text::Style;
 use crate::base::error::Result;
 use crate::base::gauge::Charge;
-use crate::base::ids::unique_id;
+use crate::base::ids::{digest, unique_id};
 use crate::base::once::OnceResult;
 use crate::base::text::path_field;
 use crate::cut;
@@ -196,7 +196,7 @@ impl ColumnViews {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Hash)]
 enum Form {
     Text(Style),
     Binary(Dtype),
@@ -223,16 +223,21 @@ impl Rendering {
         }
     }
 
+    fn key(&self, chunk: usize) -> BlockKey {
+        match self.table.cells.chunk_key(chunk) {
+            Some(cells) => BlockKey::new(digest((cells, &self.columns, self.form)), 0),
+            None => BlockKey::new(self.id, chunk as u64),
+        }
+    }
+
     fn chunk(&self, chunk: usize) -> Result<CachedBlock> {
-        self.runtime
-            .memory
-            .block(BlockKey::new(self.id, chunk as u64), || {
-                let bytes = match self.form {
-                    Form::Text(style) => self.text_chunk(chunk, style)?,
-                    Form::Binary(dtype) => self.binary_chunk(chunk, dtype)?,
-                };
-                Ok(bytes.into())
-            })
+        self.runtime.memory.block(self.key(chunk), || {
+            let bytes = match self.form {
+                Form::Text(style) => self.text_chunk(chunk, style)?,
+                Form::Binary(dtype) => self.binary_chunk(chunk, dtype)?,
+            };
+            Ok(bytes.into())
+        })
     }
 
     fn text_chunk(&self, chunk: usize, style: Style) -> Result<Vec<u8>> {
@@ -274,7 +279,8 @@ impl Rendering {
     fn measure(&self) -> Result<Vec<u64>> {
         self.runtime
             .map_io_holding(Table::WORK_BYTES, 0..self.table.chunk_ends.len(), |chunk| {
-                Ok(self.chunk(chunk)?.len() as u64)
+                let measure = || Ok(self.chunk(chunk)?.len() as u64);
+                self.runtime.memory.block_length(self.key(chunk), measure)
             })
     }
 

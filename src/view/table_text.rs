@@ -7,7 +7,7 @@ use crate::model::{Cell, Column, ColumnKind, escape_text, push_hex};
 /// Without it, Excel takes UTF-8 for the local code page.
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Hash)]
 pub enum Style {
     Tsv,
     Csv,

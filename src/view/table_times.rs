@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::base::error::Result;
+use crate::base::ids::digest;
 use crate::cut::{has_times, read_times};
 use crate::model::{Cell, CellReader, Column, ColumnKind, Dtype, Table};
 
@@ -59,6 +60,10 @@ impl CellReader for Times {
             }
         }
         Ok(())
+    }
+
+    fn chunk_key(&self, chunk: usize) -> Option<u64> {
+        Some(digest((self.table.cells.chunk_key(chunk)?, "times")))
     }
 
     fn footprint(&self) -> usize {

@@ -27,6 +27,8 @@ class ArchiveJob:
     peer_name: str
     # From the path of one file to its values, which are joined along their last axis.
     peer: Callable
+    # It takes the path and the start of a further file.
+    write: Callable
 
 
 def archive(folder, name, prefix, suffix, files, seconds, write):
@@ -64,10 +66,11 @@ def slow_by_gwfs(names, seconds, point):
 
 
 def slow_channels(folder, scale, title, must, numbers):
-    source = archive(folder, "raw", "X-X1_R", ".gwf", 120 * scale, 16, partial(write_frame, 16, 4000, 2048, "f4"))
+    write = partial(write_frame, 16, 4000, 2048, "f4")
+    source = archive(folder, "raw", "X-X1_R", ".gwf", 120 * scale, 16, write)
     names = [writing.slow_name(number) for number in numbers]
     ours = partial(slow_by_gwfs, names, 120 * scale * 16)
-    return ArchiveJob(title, must, source, ours, "lalframe", partial(slow_by_lalframe, names))
+    return ArchiveJob(title, must, source, ours, "lalframe", partial(slow_by_lalframe, names), write)
 
 
 def one_slow_channel(folder, scale):
@@ -83,12 +86,13 @@ def strain_by_lalframe(path):
 
 
 def strain(folder, scale):
-    source = archive(folder, "strain", "X-X1_HOFT", ".gwf", 600 * scale, 4, partial(write_frame, 4, 3, 4096, "f8"))
+    write = partial(write_frame, 4, 3, 4096, "f8")
+    source = archive(folder, "strain", "X-X1_HOFT", ".gwf", 600 * scale, 4, write)
 
     def ours(point):
         return np.load(point / f"@all/X-X1_HOFT/channels/X1:STRAIN/{FIRST}..+{600 * scale * 4}/data.npy")
 
-    return ArchiveJob("Strain over 600 files, 79 MB", (3, 8), source, ours, "lalframe", strain_by_lalframe)
+    return ArchiveJob("Strain over 600 files, 79 MB", (3, 8), source, ours, "lalframe", strain_by_lalframe, write)
 
 
 def band_by_lalpulsar(path):
@@ -103,7 +107,7 @@ def band_of_many(folder, scale):
         return np.load(point / "@all/H1_1800SFT_X/channels/H1/102..102.1Hz/data.npy").ravel()
 
     source = archive(folder, "sft", "H-1_H1_1800SFT_X", ".sft", 1000 * scale, 1800, write)
-    return ArchiveJob("0.1 Hz over 1,000 SFT files", (3, 8), source, ours, "lalpulsar", band_by_lalpulsar)
+    return ArchiveJob("0.1 Hz over 1,000 SFT files", (3, 8), source, ours, "lalpulsar", band_by_lalpulsar, write)
 
 
 def write_bursts(path, start):
@@ -131,7 +135,7 @@ def column_of_many(folder, scale):
 
     source = archive(folder, "triggers", "X1-BURSTS", ".xml.gz", 1000 * scale, 64, write_bursts)
     title = "One column over 1,000 gzipped trigger files"
-    return ArchiveJob(title, (10, 10), source, ours, "igwn-ligolw", snr_by_igwn)
+    return ArchiveJob(title, (10, 10), source, ours, "igwn-ligolw", snr_by_igwn, write_bursts)
 
 
 JOBS = [one_slow_channel, fifty_slow_channels, strain, band_of_many, column_of_many]

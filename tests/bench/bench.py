@@ -12,6 +12,7 @@ from pathlib import Path
 
 import archive_jobs
 import archives
+import growing
 import jobs
 import numpy as np
 import remote
@@ -99,7 +100,7 @@ def ticks():
 
 
 def main():
-    names = {job.__name__: job for job in jobs.JOBS + archive_jobs.JOBS + remote.JOBS}
+    names = {job.__name__: job for job in jobs.JOBS + archive_jobs.JOBS + growing.JOBS + remote.JOBS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help="of " + ", ".join(names))
     parser.add_argument("--rounds", type=int, default=9, help="at most; a slow peer stops after 8 s in all")
@@ -120,6 +121,10 @@ def main():
         missed += archives.scale_up(on_archives, arguments.inputs)
     elif on_archives:
         missed += archives.compare(on_archives, arguments.inputs, arguments.rounds)
+    for job in chosen:
+        if job in growing.JOBS and not arguments.scale:
+            arguments.inputs.mkdir(parents=True, exist_ok=True)
+            missed += job(arguments.inputs, arguments.rounds)
     if by_url and not arguments.scale:
         missed += remote.compare(by_url, arguments.inputs)
     if not arguments.jobs and not arguments.scale:

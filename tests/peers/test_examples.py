@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import threading
+import time
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -98,6 +99,23 @@ def test_the_transcript_in_the_readme_is_real(example):
     commands = [line[2:] for line in transcript.splitlines() if line.startswith("$ ")]
     shown = [line for line in transcript.splitlines() if not line.startswith("$ ")]
     assert sorted(output(["bash", "-e", "-c", "\n".join(commands)], example).split()) == sorted(" ".join(shown).split())
+
+
+def test_zarr_fails_on_a_fingerprint_that_is_gone_and_does_not_fill_in(tmp_path, mount):
+    def write(seed):
+        values = np.random.default_rng(seed).random(1 << 20)
+        writing.write_frames(tmp_path / f"X-T-{START}-64.gwf", [START], 64, lambda _: [("X1:A", values, 16384, "proc")])
+        return values
+
+    first = write(1)
+    series = mount(tmp_path) / f"@all/X-T/channels/X1:A/{START}..+64"
+    fingerprint = json.loads((series / "info.json").read_text())["fingerprint"]
+    array = dask.array.from_zarr(series / f"fingerprint={fingerprint}/data.zarr")
+    assert np.array_equal(array.blocks[0].compute(), first[: 1 << 19])
+    write(2)
+    time.sleep(2)
+    with pytest.raises(OSError, match="Stale file handle"):
+        array.blocks[1].compute()
 
 
 def test_dask_workers_mount_for_themselves(tmp_path, mount):

@@ -279,8 +279,8 @@ fn diagnostics_objects_read_alike_in_both_byte_orders_and_time_units() {
         assert!(files.iter().all(|file| !file.ends_with("errors.txt")));
         for file in files {
             assert_eq!(
-                view.text(&file),
-                view.text(&file.replace("_le.", "_be.")),
+                without_fingerprint(&view.text(&file)),
+                without_fingerprint(&view.text(&file.replace("_le.", "_be."))),
                 "{file}"
             );
         }

@@ -40,7 +40,7 @@ fn an_archive_reads_the_same_as_from_disk() {
         Mount::new(server.at(""), "views=npy,tsv,native"),
     );
     let script = format!(
-        "diff -r -x .gwfs -x blocks '{}' '{}'",
+        "diff -r -x .gwfs -x blocks -I fingerprint '{}' '{}'",
         local.point.display(),
         remote.point.display()
     );

@@ -48,6 +48,15 @@ impl Scratch {
         self.at(name)
     }
 
+    /// As [`Self::put`], so that nobody can see a part of it.
+    pub fn deliver(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::rename(self.put(&format!("{name}.tmp"), bytes), self.at(name)).unwrap();
+    }
+
+    pub fn remove(&self, name: &str) {
+        fs::remove_file(self.at(name)).unwrap();
+    }
+
     pub fn chmod(&self, name: &str, mode: u32) {
         fs::set_permissions(self.at(name), fs::Permissions::from_mode(mode)).unwrap();
     }
@@ -153,6 +162,13 @@ pub fn assert_mentions(text: &str, parts: &[&str]) {
         parts.iter().all(|part| text.contains(part)),
         "{parts:?} are not all in: {text}"
     );
+}
+
+/// An info.json as it would be of any files with the same contents.
+pub fn without_fingerprint(text: &str) -> Vec<&str> {
+    text.lines()
+        .filter(|line| !line.starts_with("  \"fingerprint\": "))
+        .collect()
 }
 
 pub fn f64s(bytes: &[u8]) -> Vec<f64> {

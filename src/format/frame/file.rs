@@ -7,7 +7,7 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use super::channel::ChannelPieces;
-use super::container::{Container, HEADER_LEN};
+use super::container::{Container, HEADER_LEN, MAGIC};
 use super::index::{Channel, Frame, FrameIndex, overall_span};
 use super::layout::Structure;
 use super::piece::FrameChecksumCheck;
@@ -63,6 +63,17 @@ pub struct FrameFile {
     confirmed: OnceResult<ConfirmedFrames>,
     recent_frames: BoundedCache<usize, Arc<FrameContents>>,
     checksum_verdicts: BoundedCache<usize, Result<()>>,
+}
+
+pub fn lacks_end_of_file(source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<bool> {
+    if source.len() < HEADER_LEN {
+        return Ok(MAGIC.starts_with(&source.read_head(MAGIC.len() as u64)?));
+    }
+    let container = Container::open(source, caches)?;
+    Ok(
+        !toc::is_announced(&container)?
+            && scan(&container, &mut NoInspector)?.end_of_file.is_none(),
+    )
 }
 
 impl FrameFile {

@@ -36,10 +36,10 @@ pub use payload::LongVectors;
 pub use shared_names::LatestNames;
 
 use super::{Format, FormatCaches, Membership, Report, convention};
-use crate::base::error::{Problems, Result};
+use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::Members;
-use crate::model::{Folder, LazyDirectories, Node};
+use crate::join::Dataset;
+use crate::model::{Folder, Joined, LazyDirectories, Node};
 use crate::runtime::TSV_VIEW;
 use crate::storage::Source;
 use block::FrameBlock;
@@ -126,8 +126,14 @@ impl Format for Frames {
         convention::membership(strip_suffix_in_any_case(name, ".gwf")?)
     }
 
-    fn join(&self, members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Result<Node> {
-        Ok(join::join(members, caches))
+    fn is_cut_short(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<bool> {
+        let verdict = catch_damage(file::lacks_end_of_file(source, caches))?;
+        // Any other damage is told by whoever reads the file.
+        Ok(verdict.is_ok_and(|is_lacking| is_lacking))
+    }
+
+    fn join(&self, dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
+        join::join(dataset, caches)
     }
 }
 

@@ -70,6 +70,11 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     Ok(indexed.then_some(index))
 }
 
+/// Whether the file ends with a FrEndOfFile that points to a TOC.
+pub fn is_announced(container: &Container) -> Result<bool> {
+    Ok(locate(container)?.is_some())
+}
+
 struct TocLocation {
     frame_count: u64,
     offset: u64,

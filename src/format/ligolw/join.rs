@@ -99,6 +99,10 @@ impl TableDocument for JoinedDocument {
         !self.document.problems.is_empty()
     }
 
+    fn id(&self) -> u64 {
+        self.document.text.source.id
+    }
+
     fn text_len(&self) -> u64 {
         self.document.text.len()
     }

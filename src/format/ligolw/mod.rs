@@ -27,8 +27,8 @@ use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
 use crate::base::once::OnceResult;
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::{Flags, Members, has_flags, join_documents};
-use crate::model::{Folder, Json, Node, Series, SizedBytes, computed, object};
+use crate::join::{Dataset, Flags, has_flags, join_documents};
+use crate::model::{Folder, Joined, Json, Node, Series, SizedBytes, computed, object};
 use crate::storage::{Compression, Source};
 use dtt::DttObject;
 use element::{Element, Tag};
@@ -155,8 +155,12 @@ impl Format for LigoLw {
         Ok(stem(name, &RARE_EXTENSIONS).and_then(convention::membership))
     }
 
-    fn join(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
-        Ok(join_documents(members, join::JoinedDocument::open))
+    fn is_cut_short(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<bool> {
+        parse::is_cut_short(source)
+    }
+
+    fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
+        join_documents(dataset, join::JoinedDocument::open)
     }
 }
 

@@ -18,11 +18,13 @@ use crate::base::gauge::Charge;
 use crate::base::limits;
 use crate::base::text::decode_text;
 use crate::memory::BoundedCache;
-use crate::storage::Source;
+use crate::storage::{Compression, Source};
 
 const ROOT: &str = "LIGO_LW";
 /// The root of a document is looked for this far in.
 const PROLOG: u64 = 16 << 10;
+/// So much of either end tells whether a file starts, or ends, as a document does.
+const END_BYTES: u64 = 64;
 const RECENT_ARRAYS_BYTES: u64 = 1 << 20;
 /// What an element's own allocations, and each attribute's, take besides their text.
 const ALLOCATION_BYTES: usize = 48;
@@ -85,6 +87,17 @@ pub fn is_ligolw(source: &Arc<Source>) -> Result<bool> {
 /// Fails if the start of the file cannot be decompressed, so that it cannot be told what it is.
 pub fn check_start(source: &Arc<Source>) -> Result<()> {
     Text::read_head(source, PROLOG, &mut Vec::new())
+}
+
+/// A fault in the middle also leaves the root open, so the end of the text has to be missing as well.
+pub fn is_cut_short(source: &Arc<Source>) -> Result<bool> {
+    let Ok(document) = catch_damage(Document::open(source))? else {
+        let head = source.read_head(END_BYTES)?;
+        return Ok(head.starts_with(b"<") || Compression::detect(&head).is_some());
+    };
+    let len = document.text.len();
+    let tail = document.text.read(len.saturating_sub(END_BYTES)..len)?;
+    Ok(!document.root.closed && !tail.trim_ascii_end().ends_with(b"</LIGO_LW>"))
 }
 
 fn starts_as_ligolw(head: &[u8]) -> bool {

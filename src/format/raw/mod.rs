@@ -6,6 +6,7 @@
 
 mod cards;
 mod clock;
+mod directories;
 mod filterbank;
 mod join;
 mod native;
@@ -25,8 +26,8 @@ use std::sync::Arc;
 use super::{Division, Format, FormatCaches, Membership, Report};
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::Members;
-use crate::model::{Folder, Json, LazyDirectories, Node, object};
+use crate::join::{Dataset, Members};
+use crate::model::{Folder, Joined, Json, LazyDirectories, Node, object};
 use crate::storage::Source;
 use cards::{CARD, Cards};
 use recording::Recording;
@@ -156,8 +157,12 @@ impl Format for GuppiRaw {
             .map(|name| name.membership()))
     }
 
-    fn join(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
-        join::one_stem(members)
+    fn is_cut_short(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<bool> {
+        walk::is_cut_short(source)
+    }
+
+    fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
+        directories::dataset(dataset, join::one_stem)
     }
 
     fn may_divide(&self) -> bool {
@@ -172,8 +177,8 @@ impl Format for GuppiRaw {
         nodes::scan_stem(dataset)
     }
 
-    fn join_wider(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
-        join::named_nodes(members)
+    fn join_wider(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
+        directories::dataset(dataset, join::named_nodes)
     }
 }
 

@@ -10,6 +10,7 @@ const DEGREES_PER_HOUR: f64 = 15.0;
 const FEED_CARDS: [&str; 3] = ["FRONTEND", "FEED", "FD_POLN"];
 
 /// A text is empty where there is no such card.
+#[derive(Clone)]
 pub struct Observation {
     pub telescope: String,
     pub source_name: String,
@@ -22,6 +23,7 @@ pub struct Observation {
     is_tracking: bool,
 }
 
+#[derive(Clone)]
 pub struct Angle {
     text: String,
     /// As SIGPROC packs it. None if the text is no angle.

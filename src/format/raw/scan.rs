@@ -104,6 +104,16 @@ impl Scan {
         )
     }
 
+    /// The antenna and the position that [`Self::channel_name`] gives this name for.
+    pub fn place_of_channel(&self, name: &str) -> Option<(u64, i64)> {
+        let Ok(number) = name.parse::<u64>() else {
+            return None;
+        };
+        let antenna = number.checked_div(self.numbers_per_antenna)?;
+        let position = (number % self.numbers_per_antenna) as i64;
+        (self.channel_name(antenna, position) == name).then_some((antenna, position))
+    }
+
     pub fn band_at(&self, position: i64) -> Option<SkyBand> {
         let first = self.model().template.channel_band(0)?;
         Some(SkyBand {

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use super::recording::Recording;
 use super::scan::Scan;
 use super::{filterbank, native};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::once::OnceResult;
 use crate::model::{
-    BandSet, EntryNames, Folder, Json, LazyDirectories, Node, object, put_span, put_time,
+    BandSet, EntryNames, Folder, Json, LazyDirectories, Node, Series, object, put_span, put_time,
 };
 use crate::runtime::{FILTERBANK_VIEW, NATIVE_VIEW};
 use crate::slice::Slice;
+
+pub const CHANNELS: &str = "channels";
 
 /// Adds header.json, channels/, filterbank/ and the pictures, and any slice by name. `more` goes into header.json.
 pub fn add_entries(folder: &mut Folder, scan: &Arc<Scan>, more: Json) {
@@ -25,7 +27,7 @@ pub fn add_entries(folder: &mut Folder, scan: &Arc<Scan>, more: Json) {
                 .collect())
         }),
     );
-    folder.add("channels", channels(scan));
+    folder.add(CHANNELS, channels(scan));
     if let Some(filterbank) = filterbank::for_all_channels(scan) {
         folder.add_listed_if(
             scan.model().runtime().settings.is_listed(FILTERBANK_VIEW),
@@ -40,7 +42,7 @@ pub fn add_entries(folder: &mut Folder, scan: &Arc<Scan>, more: Json) {
     folder.resolve_with(move |name| slice_directory(Arc::new(scan.sliced(&Slice::parse(name)?)?)));
 }
 
-fn slice_directory(scan: Arc<Scan>) -> Result<Node> {
+pub fn slice_directory(scan: Arc<Scan>) -> Result<Node> {
     let mut folder = Folder::default();
     add_entries(&mut folder, &scan, Json::new());
     if let Some((name, file)) = native::for_scan(&scan)? {
@@ -53,34 +55,43 @@ fn slice_directory(scan: Arc<Scan>) -> Result<Node> {
     Ok(folder.into())
 }
 
+fn antenna_count(scan: &Scan) -> u64 {
+    if scan.model().blocks.is_empty() {
+        0
+    } else {
+        scan.model().shape().nants
+    }
+}
+
 /// A channel has the same number in every slice, and one that is missing leaves its number unused.
+pub fn channel_names(scan: &Scan) -> EntryNames {
+    let mut names = EntryNames::default();
+    for antenna in 0..antenna_count(scan) {
+        for position in scan.recorded_positions() {
+            names.push(&scan.channel_name(antenna, position));
+        }
+    }
+    names
+}
+
+pub fn channel_by_name(scan: &Scan, name: &str) -> Result<Series> {
+    let series = match scan.place_of_channel(name) {
+        Some((antenna, position)) if antenna < antenna_count(scan) => {
+            scan.channel(antenna, position)?
+        }
+        _ => None,
+    };
+    series.ok_or_else(|| Error::not_found(name))
+}
+
 fn channels(scan: &Arc<Scan>) -> Node {
     Node::lazy_from(scan, |scan| {
-        let antennas = if scan.model().blocks.is_empty() {
-            0
-        } else {
-            scan.model().shape().nants
-        };
-        let positions: Vec<i64> = scan.recorded_positions().collect();
-        let mut names = EntryNames::default();
-        for antenna in 0..antennas {
-            for position in &positions {
-                names.push(&scan.channel_name(antenna, *position));
-            }
-        }
-        let charge = scan
-            .model()
-            .runtime()
-            .memory
-            .charge(names.footprint() + size_of_val(&positions[..]));
+        let names = Arc::new(channel_names(scan));
+        let charge = scan.model().runtime().memory.charge(names.footprint());
         let scan = scan.clone();
-        Ok(LazyDirectories::named(Arc::new(names), move |index| {
+        Ok(LazyDirectories::named(names.clone(), move |index| {
             let _held_with_the_names = &charge;
-            let series = scan.channel(
-                (index / positions.len()) as u64,
-                positions[index % positions.len()],
-            )?;
-            Ok(series.expect("the position was recorded").into())
+            channel_by_name(&scan, names.get(index)).map(Node::from)
         }))
     })
 }

@@ -11,7 +11,7 @@ use super::cards::{CARD, Cards, HEADER_READ_BYTES, starts_with_card};
 use super::clock::TimeCards;
 use super::observation::Observation;
 use super::shape::BlockShape;
-use crate::base::error::{Error, Problems, Result};
+use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::base::limits;
 use crate::model::SkyBand;
 use crate::storage::Source;
@@ -196,6 +196,7 @@ fn narrow_down(rules: &mut Vec<Padding>, block: &RawBlock) -> Result<()> {
     Ok(())
 }
 
+#[derive(Clone)]
 pub struct RawFile {
     pub blocks: Vec<RawBlock>,
     /// The first header. Its block may not be whole.
@@ -238,6 +239,20 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
         observations: [first_observation, Observation::from_cards(&cards)],
         problems,
     })
+}
+
+/// Whether the file ends inside a header or a block.
+pub fn is_cut_short(source: &Arc<Source>) -> Result<bool> {
+    let Ok(file) = catch_damage(walk(source))? else {
+        let head = source.read_head(CARD as u64)?;
+        return Ok(
+            source.len() < HEADER_READ_BYTES && (head.len() < CARD || starts_with_card(&head))
+        );
+    };
+    Ok(file.blocks.last().is_none_or(|last| {
+        let padding = if last.is_padded { SECTOR } else { 0 };
+        last.data + last.shape.blocsize + padding < source.len()
+    }))
 }
 
 /// Blocks are nearly always of one size, so a server can be asked for the next headers side by side.

@@ -98,6 +98,7 @@ pub struct SftFile {
 }
 
 /// The blocks of a file that agree with its template, in time order.
+#[derive(Clone)]
 pub struct FileChannel {
     pub rows: Arc<BlockRows>,
     pub times: Arc<[GpsTime]>,

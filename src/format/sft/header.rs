@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
+use crate::base::ids::digest;
 use crate::model::{GpsTime, Grid, Json, NANOS, object, put_time};
 use crate::storage::ByteOrder;
 
@@ -143,15 +144,10 @@ impl SftHeader {
         }
     }
 
-    /// Whether the two could be parts of one series, at other times or in other bands.
-    pub fn is_same_kind_as(&self, other: &Self) -> bool {
-        let in_same_band = Self {
-            first_frequency_index: self.first_frequency_index,
-            nsamples: self.nsamples,
-            ..*other
-        };
-        self.difference(&in_same_band).is_none()
-            && self.scale_to_version_2() == other.scale_to_version_2()
+    /// A number that headers share if they could be parts of one series, at other times or in other bands.
+    pub fn kind(&self) -> u64 {
+        let reals = [self.tbase, self.scale_to_version_2()].map(f64::to_bits);
+        digest((self.version, self.detector, self.windowspec, reals))
     }
 
     pub fn channel_name(&self) -> String {

@@ -20,10 +20,10 @@ use crate::base::error::{Error, Result, catch_damage};
 use crate::base::limits;
 use crate::base::parallel::{self, steps};
 use crate::base::simd::with_avx2;
-use crate::join::Members;
+use crate::join::Dataset;
 use crate::model::{
-    Axis, Dtype, Folder, GpsTime, Json, LazyDirectories, Node, RowTimes, Series, SeriesKind,
-    object, put_span, timestamps_text,
+    Axis, Dtype, Folder, GpsTime, Joined, Json, LazyDirectories, Node, RowTimes, Series,
+    SeriesKind, object, put_span, timestamps_text,
 };
 use crate::runtime::TIMESTAMPS_VIEW;
 use crate::storage::{ByteOrder, Source};
@@ -120,9 +120,10 @@ impl Format for Sfts {
     }
 
     fn membership(&self, name: &str) -> Option<Membership> {
+        let name = SftName::parse(name)?;
         Some(Membership {
-            dataset: SftName::parse(name)?.dataset(),
-            span: None,
+            dataset: name.dataset(),
+            span: Some(GpsTime::new(name.start, 0)..GpsTime::new(name.start + name.span, 0)),
         })
     }
 
@@ -149,8 +150,15 @@ impl Format for Sfts {
         }))
     }
 
-    fn join(&self, members: &Arc<dyn Members>, _caches: &Arc<FormatCaches>) -> Result<Node> {
-        Ok(join::join(members))
+    fn is_cut_short(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<bool> {
+        Ok(match catch_damage(SftFile::open(source))? {
+            Ok(file) => !file.is_whole(),
+            Err(_) => source.len() < header::LEN as u64,
+        })
+    }
+
+    fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
+        join::join(dataset)
     }
 }
 

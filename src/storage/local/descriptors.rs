@@ -8,6 +8,7 @@ use std::io;
 use std::num::NonZeroUsize;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -19,10 +20,17 @@ use crate::runtime::Runtime;
 
 /// One in so many of the process's descriptors may be kept here.
 const SHARE_OF_LIMIT: usize = 4;
+/// A descriptor keeps a deleted file on the disk, so one that is not used for this long is closed.
+pub const LONGEST_UNUSED: Duration = Duration::from_secs(10);
+
+struct Descriptor {
+    file: Arc<File>,
+    used: Instant,
+}
 
 pub struct Descriptors {
     runtime: Arc<Runtime>,
-    by_owner: Mutex<LruCache<u64, Arc<File>>>,
+    by_owner: Mutex<LruCache<u64, Descriptor>>,
 }
 
 impl Descriptors {
@@ -34,19 +42,31 @@ impl Descriptors {
     }
 
     pub fn get(&self, owner: u64) -> Option<Arc<File>> {
-        self.by_owner.lock().get(&owner).cloned()
+        let mut by_owner = self.by_owner.lock();
+        let descriptor = by_owner.get_mut(&owner)?;
+        descriptor.used = Instant::now();
+        Some(descriptor.file.clone())
     }
 
     pub fn keep(&self, owner: u64, file: Arc<File>) {
-        let _closed_after_the_lock = self.by_owner.lock().push(owner, file);
+        self.close_unused(LONGEST_UNUSED);
+        let used = Instant::now();
+        let _closed_after_the_lock = self.by_owner.lock().push(owner, Descriptor { file, used });
     }
 
     pub fn close(&self, owner: u64) {
         let _closed_after_the_lock = self.by_owner.lock().pop(&owner);
     }
 
-    pub fn close_all(&self) {
-        let _closed_after_the_lock = std::mem::replace(&mut *self.by_owner.lock(), empty_cache());
+    pub fn close_unused(&self, unused_for: Duration) {
+        let mut closed_after_the_lock = Vec::new();
+        let mut by_owner = self.by_owner.lock();
+        while let Some((_, oldest)) = by_owner.peek_lru()
+            && oldest.used.elapsed() >= unused_for
+        {
+            closed_after_the_lock.push(by_owner.pop_lru());
+        }
+        drop(by_owner);
     }
 
     pub fn len(&self) -> usize {
@@ -64,7 +84,7 @@ impl Descriptors {
     pub fn open_uncached(&self, path: &Path) -> io::Result<File> {
         let opened = match open_without_links(path) {
             Err(Errno::MFILE | Errno::NFILE) => {
-                self.close_all();
+                self.close_unused(Duration::ZERO);
                 open_without_links(path)
             }
             other => other,
@@ -76,7 +96,7 @@ impl Descriptors {
     }
 }
 
-fn empty_cache() -> LruCache<u64, Arc<File>> {
+fn empty_cache() -> LruCache<u64, Descriptor> {
     let capacity = descriptor_limit::get() / SHARE_OF_LIMIT;
     // Any read needs one descriptor, whatever the limit.
     LruCache::sparse(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN))

@@ -30,6 +30,7 @@ pub struct LocalFile {
     /// The length of the version that was opened.
     len: u64,
     ends: FileEnds,
+    had_grown: bool,
     /// The latest version that is known to begin with the one that was opened.
     accepted: Mutex<FileVersion>,
 }
@@ -53,6 +54,7 @@ impl LocalFile {
             path: path.into(),
             len: version.len,
             ends,
+            had_grown: current.len > version.len,
             accepted: Mutex::new(current),
         })
     }
@@ -102,6 +104,10 @@ impl OpenFile for LocalFile {
 
     fn confirm(&self) -> io::Result<()> {
         self.with_descriptor(|file| self.compare_version(file))
+    }
+
+    fn had_grown(&self) -> bool {
+        self.had_grown
     }
 }
 

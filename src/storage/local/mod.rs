@@ -15,6 +15,7 @@ use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::fs::{FileType, RawDir};
 
@@ -24,6 +25,7 @@ use super::{
 };
 use crate::runtime::Runtime;
 use descriptors::Descriptors;
+pub use descriptors::LONGEST_UNUSED;
 use file::LocalFile;
 use stat::{stat_from, version_from};
 
@@ -122,7 +124,7 @@ impl Storage for LocalStorage {
         self.descriptors.len()
     }
 
-    fn close_descriptors(&self) {
-        self.descriptors.close_all();
+    fn close_descriptors(&self, unused_for: Duration) {
+        self.descriptors.close_unused(unused_for);
     }
 }

@@ -21,7 +21,7 @@ use super::pelican::is_pelican;
 use super::reply::Reply;
 use super::transport::{Request, Target};
 use super::{index_page, multistatus};
-use crate::base::ids::digest;
+use crate::base::ids::{StableHash, digest};
 use crate::base::limits;
 use crate::memory::{BoundedCache, Weighed};
 use crate::runtime::{Refresh, Runtime};
@@ -53,7 +53,7 @@ impl FileFacts {
         Self {
             len,
             modified: reply.last_modified(),
-            tag: reply.entity_tag().map(digest),
+            tag: reply.entity_tag().map(StableHash::of),
         }
     }
 
@@ -65,8 +65,8 @@ impl FileFacts {
     pub fn version(&self, path: &Path) -> FileVersion {
         let modified = self.modified.unwrap_or(SystemTime::UNIX_EPOCH);
         let identity = FileIdentity {
-            device: self.tag.unwrap_or(0),
-            inode: digest(path),
+            device: digest(path),
+            inode: self.tag.unwrap_or(0),
         };
         FileVersion {
             identity,
@@ -80,7 +80,7 @@ impl FileFacts {
         Self {
             len: version.len,
             modified: Some(version.modified).filter(|time| *time != SystemTime::UNIX_EPOCH),
-            tag: Some(version.identity.device).filter(|tag| *tag != 0),
+            tag: Some(version.identity.inode).filter(|tag| *tag != 0),
         }
     }
 }

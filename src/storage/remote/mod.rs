@@ -22,7 +22,7 @@ mod transport;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use hashbrown::HashSet;
 use parking_lot::Mutex;
@@ -96,8 +96,8 @@ impl RemoteStorage {
 
 fn identity(path: &Path) -> FileIdentity {
     FileIdentity {
-        device: 0,
-        inode: digest(path),
+        device: digest(path),
+        inode: 0,
     }
 }
 
@@ -169,7 +169,7 @@ impl Storage for RemoteStorage {
     }
 
     /// Idle connections close by themselves.
-    fn close_descriptors(&self) {}
+    fn close_descriptors(&self, _unused_for: Duration) {}
 
     fn introduce(&self, url: &SourceUrl, named_by: NamedBy) {
         self.shared.client.credentials.introduce(url, named_by);

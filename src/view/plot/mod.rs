@@ -66,12 +66,10 @@ pub fn spectrogram(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node>
             radio::draw_spectrogram(canvas, &shared, &series)
         }));
     }
-    let files = scan_input::files_around(&series);
     has_quick_looks(&series).then(|| {
-        let draw = picture(runtime, series.title(), move |canvas| {
-            spectrogram::draw(canvas, &series)
-        });
-        draw.made_from_if_known(files)
+        let shown = series.clone();
+        let draw = move |canvas: &mut Canvas| spectrogram::draw(canvas, &shown);
+        scan_input::reaching_around(&series, picture(runtime, series.title(), draw))
     })
 }
 

@@ -4,12 +4,13 @@
 //! So a slice is whitened by what it was cut from.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use realfft::RealFftPlanner;
 use rustfft::num_complex::Complex64;
 
 use crate::base::error::{ErrorKind, Result};
-use crate::model::{MemberSet, Series, Span, read_f64s, widened};
+use crate::model::{Node, Reaching, Series, Span, Surroundings, read_f64s, widened};
 use crate::slice;
 use crate::step::{
     amplitude_between_bins, constant_runs, mean, median, planck_taper, rounding_floor,
@@ -52,10 +53,17 @@ fn surrounding_span(series: &Series) -> Option<Span> {
     is_scanned.then_some(widened(&series.span()?, samples / rate))
 }
 
-/// The files of a join that the scan of a slice may read.
-pub fn files_around(series: &Series) -> Option<MemberSet> {
-    let surroundings = series.surroundings.as_ref()?;
-    surroundings.files_near(&surrounding_span(series)?)
+/// The picture of a scan. In a join it reaches into the files around the slice.
+pub fn reaching_around(series: &Series, picture: Node) -> Node {
+    let (Some(Surroundings::Joined(channel)), Some(span)) =
+        (series.surroundings.clone(), surrounding_span(series))
+    else {
+        return picture;
+    };
+    Node::Reaching(Arc::new(Reaching {
+        file: picture,
+        include_files: Box::new(move || channel.include_files_of(&span)),
+    }))
 }
 
 /// The series with what adjoins it without a gap, and its own rows among those. None if that cannot be had.
@@ -67,8 +75,12 @@ fn with_surroundings(series: &Series) -> Result<Option<(Series, Range<u64>)>> {
     ) else {
         return Ok(None);
     };
-    let wide = match surroundings.excerpt(&span) {
-        Ok(excerpt) => excerpt.series,
+    let excerpt = match surroundings {
+        Surroundings::AtHand(whole) => Ok(Series::clone(whole)),
+        Surroundings::Joined(channel) => channel.excerpt(&span),
+    };
+    let wide = match excerpt {
+        Ok(wide) => wide,
         // The series itself is sound, and the caption says how much the picture was whitened by.
         Err(error) if matches!(error.kind(), ErrorKind::NoData | ErrorKind::Damaged) => {
             return Ok(None);

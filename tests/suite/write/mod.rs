@@ -156,3 +156,12 @@ pub fn table(columns: &str, stream: &str) -> String {
 pub fn document(body: &str) -> String {
     format!("<?xml version='1.0' encoding='utf-8'?>\n<LIGO_LW>\n{body}\n</LIGO_LW>\n")
 }
+
+/// A table of triggers, with a row for each time and SNR.
+pub fn triggers(rows: impl IntoIterator<Item = (u32, u32)>) -> String {
+    let rows: Vec<String> = rows
+        .into_iter()
+        .map(|(time, snr)| format!("{time},{snr}"))
+        .collect();
+    table("peak_time:int_4s snr:int_4s", &rows.join(",\n"))
+}

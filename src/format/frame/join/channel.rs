@@ -4,32 +4,31 @@
 
 use std::sync::Arc;
 
-use super::survey::{ChannelSurvey, FileSurvey, PlacedPiece};
-use super::{Archive, members_of, unsurveyed};
+use super::survey::{ChannelSurvey, FileSurvey, Heading, PlacedPiece};
+use super::{Archive, FrameDataset, members_of, unsurveyed};
 use crate::base::error::{Error, Problems, Result};
-use crate::base::once::OnceResult;
+use crate::base::ids::digest;
 use crate::format::frame::channel::ChannelPieces;
 use crate::format::frame::piece::Piece;
-use crate::join::{Claim, TRIES, pin_all};
+use crate::join::{Claim, End, NEARBY_SECONDS, TRIES, Which};
 use crate::model::{
-    Axis, Excerpt, Excerpts, GpsTime, Joined, Json, MemberSet, Node, PiecewiseSeries, SampledTime,
-    Series, Span, object, widened,
+    Axis, Excerpts, GpsTime, Joined, Node, PiecewiseSeries, SampledTime, Samples, Series, Span,
+    Surroundings, object, widened,
 };
 use crate::slice::Slice;
 
 pub struct JoinedChannel {
-    archive: Arc<Archive>,
+    frames: Arc<FrameDataset>,
     /// The channel's entry name in each file.
     entry: String,
-    earliest: OnceResult<Option<Example>>,
 }
 
 /// The channel in one file, which stands for it where no other is known.
 pub struct Example {
     pub claim: Span,
-    pub member: usize,
-    pub name: String,
-    pub info: Json,
+    member: usize,
+    pub path: String,
+    pub heading: Arc<Heading>,
     /// There is at least one.
     pub pieces: Vec<Piece>,
 }
@@ -40,96 +39,108 @@ impl Example {
         let recorded = self.pieces.iter().find(|piece| !piece.rows.is_empty());
         recorded.unwrap_or(&self.pieces[0]).span().start
     }
+
+    /// Whether any of its samples was recorded, and is not masked.
+    fn has_samples(&self) -> bool {
+        self.pieces.iter().any(|piece| !piece.rows.is_empty())
+    }
+
+    fn end(&self) -> GpsTime {
+        let recorded = self.pieces.iter().rfind(|piece| !piece.rows.is_empty());
+        recorded.unwrap_or(&self.pieces[0]).span().end
+    }
 }
 
 impl JoinedChannel {
-    pub fn directory(archive: &Arc<Archive>, entry: &str) -> Node {
+    pub fn directory(frames: &Arc<FrameDataset>, entry: &str) -> Node {
         let channel = Arc::new(Self {
-            archive: archive.clone(),
+            frames: frames.clone(),
             entry: entry.into(),
-            earliest: OnceResult::default(),
         });
-        let whole = Node::lazy_from(&channel, |channel| channel.whole());
+        let (named, sliced) = (channel.clone(), channel.clone());
+        let slice = move |name: &str| match Slice::parse_as_part(name)? {
+            Some(slice) => sliced.slice(&slice).map(Some),
+            None => Ok(None),
+        };
         let joined = Joined {
-            excerpts: Some(channel.clone()),
-            ..Joined::new(whole, move |name| {
-                channel.slice(&Slice::parse(name)?).map(Some)
-            })
+            whole: Node::lazy_from(&channel, |channel| channel.whole()),
+            part: Box::new(slice),
+            is_part: Box::new(move || named.frames.require_channel(&named.entry).map(|()| true)),
+            excerpts: Some(channel),
         };
         joined.into()
     }
 
     fn whole(&self) -> Result<Node> {
-        let claims = self.archive.all_claims();
-        let mut problems = self.archive.members().left_out().clone();
-        if !self.archive.may_survey(&claims)? {
-            let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
-            let parts = vec![unsurveyed::series(
-                &self.archive,
-                &self.entry,
-                example,
-                &claims,
-            )?];
+        let mut problems = self.frames.dataset.left_out().clone();
+        let Some(all) = self.frames.all_to_survey()? else {
+            let example = self.example_at(End::Oldest)?;
+            let example = example.ok_or_else(|| self.not_seen())?;
+            let all = self.frames.select(Which::All)?;
+            let part = unsurveyed::series(&all, &self.entry, &example, &all.all_claims())?;
             return Ok(listing(
-                &example.name,
-                &example.info,
-                parts,
+                &example.heading,
+                vec![part],
                 problems,
                 Surveyed::No,
             ));
-        }
-        let files = pin_all(self.archive.members(), &Vec::from_iter(members_of(&claims)))?;
-        let survey = ChannelSurvey::read(&self.archive, &claims, &self.entry)?;
+        };
+        let survey = ChannelSurvey::read(&all, &all.all_claims(), &self.entry)?;
         problems.extend(&survey.problems());
-        let Some((name, info)) = survey
-            .heading
-            .as_ref()
-            .filter(|_| !survey.pieces.is_empty())
-        else {
+        let Some(first) = survey.pieces.first() else {
             problems.require_none()?;
             return Err(self.has_no_numbers());
         };
-        let parts = self.parts(name, info, survey.pieces.iter());
-        Ok(listing(name, info, parts, problems, Surveyed::Yes).made_from(files))
+        let parts = self.parts(&all, &Vec::from_iter(&survey.pieces));
+        Ok(listing(&first.heading, parts, problems, Surveyed::Yes))
     }
 
     fn slice(self: &Arc<Self>, slice: &Slice) -> Result<Node> {
-        let mut used = Vec::new();
         let slice = slice.counted_from(|| {
-            let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
-            used.push(example.member);
-            Ok(example.first_time())
+            let example = self.example_at(End::Oldest)?;
+            Ok(example.ok_or_else(|| self.not_seen())?.first_time())
         })?;
-        let mut series = slice.apply_to_parts(&self.parts_for(&slice, &mut used)?)?;
-        series.surroundings = Some(self.clone());
-        Ok(Node::from(series).made_from(pin_all(self.archive.members(), &used)?))
+        let mut series = slice.apply_to_parts(&self.parts_for(&slice)?)?;
+        series.surroundings = Some(Surroundings::Joined(self.clone()));
+        Ok(series.into())
     }
 
-    /// The uniform parts that hold all of a slice. It adds to `used` the files that it has looked at.
-    fn parts_for(&self, slice: &Slice, used: &mut Vec<usize>) -> Result<Vec<Series>> {
-        let claims = self.archive.timeline.overlapping(&slice.reach());
-        if claims.is_empty() || self.archive.may_survey(&claims)? {
-            self.surveyed_parts(slice, claims, used)
+    fn files_around(&self, span: &Span) -> Result<Arc<Archive>> {
+        let archive = self.frames.select(Which::Around(span.clone()))?;
+        if !archive.claims.cover(span) {
+            self.frames.dataset.require_current()?;
+        }
+        Ok(archive)
+    }
+
+    /// The uniform parts that hold all of a slice.
+    fn parts_for(&self, slice: &Slice) -> Result<Vec<Series>> {
+        let archive = self.files_around(&slice.reach())?;
+        let claims = archive.claims.overlapping(&slice.reach());
+        if claims.is_empty() || archive.may_survey(&claims)? {
+            self.surveyed_parts(slice, &archive, claims)
         } else {
-            Ok(vec![self.unsurveyed_part(slice, &claims, used)?])
+            Ok(vec![self.unsurveyed_part(slice, &archive, &claims)?])
         }
     }
 
     fn surveyed_parts<'a>(
-        &'a self,
+        &self,
         slice: &Slice,
+        archive: &'a Archive,
         mut claims: Vec<&'a Claim>,
-        used: &mut Vec<usize>,
     ) -> Result<Vec<Series>> {
         let reach = slice.reach();
-        let mut survey = ChannelSurvey::read(&self.archive, &claims, &self.entry)?;
+        let mut used = members_of(&claims);
+        let mut survey = ChannelSurvey::read(archive, &claims, &self.entry)?;
         if !survey.sampled.covers(&reach) {
             // A channel may lag its frames, and a file may hold more than its name says.
-            claims.extend(self.archive.timeline.just_before(reach.start));
-            claims.extend(self.archive.timeline.just_after(reach.end));
-            survey = ChannelSurvey::read(&self.archive, &claims, &self.entry)?;
+            claims.extend(archive.claims.next_to(&reach));
+            survey = ChannelSurvey::read(archive, &claims, &self.entry)?;
         }
-        used.extend(members_of(&claims));
+        if !survey.sampled.covers(&reach) {
+            self.frames.dataset.require_current()?;
+        }
         survey.require_no_doubt(&reach)?;
 
         let mut touched: Vec<&PlacedPiece> = survey
@@ -145,121 +156,120 @@ impl JoinedChannel {
                 .rfind(|placed| placed.piece.span().start <= reach.start);
             touched.extend(before.or(survey.pieces.first()));
         }
-        let parts = match &survey.heading {
-            Some((name, info)) if !touched.is_empty() => {
-                self.parts(name, info, touched.into_iter())
-            }
-            Some(_) => return Err(self.has_no_numbers()),
-            None => {
-                let example = self.earliest()?.ok_or_else(|| self.not_in_these_files())?;
-                used.push(example.member);
-                self.first_piece_of(example)
-            }
-        };
-        Ok(parts)
+        used.extend(touched.iter().map(|placed| placed.member));
+        archive.members().use_only(&used)?;
+        if !touched.is_empty() {
+            return Ok(self.parts(archive, &touched));
+        }
+        if survey.is_named {
+            return Err(self.has_no_numbers());
+        }
+        let example = self.example_at(End::Oldest)?;
+        Ok(self.first_piece_of(&example.ok_or_else(|| self.not_in_these_files())?))
     }
 
     fn unsurveyed_part(
         &self,
         slice: &Slice,
+        archive: &Arc<Archive>,
         touched: &[&Claim],
-        used: &mut Vec<usize>,
     ) -> Result<Series> {
-        let own_example = self.first_example(touched.iter().copied().take(TRIES))?;
-        let example = match &own_example {
-            Some(example) => example,
-            None => self.earliest()?.ok_or_else(|| self.not_in_these_files())?,
+        let example = match self.first_example(archive, touched.iter().copied().take(TRIES))? {
+            Some(example) => Some(example),
+            None => self.example_at(End::Oldest)?,
         };
+        let example = example.ok_or_else(|| self.not_in_these_files())?;
         // A channel that lags its frames has its first or last samples in a neighbour.
-        let timeline = &self.archive.timeline;
-        let claims = timeline.overlapping(&widened(&slice.reach(), 1.0));
-        used.push(example.member);
-        used.extend(members_of(&claims));
-        unsurveyed::series(&self.archive, &self.entry, example, &claims)
+        let claims = archive
+            .claims
+            .overlapping(&widened(&slice.reach(), NEARBY_SECONDS));
+        archive.members().use_only(&members_of(&claims))?;
+        unsurveyed::series(archive, &self.entry, &example, &claims)
     }
 
     /// The uniform parts that these pieces make.
-    fn parts<'a>(
-        &self,
-        name: &str,
-        info: &Json,
-        placed: impl Iterator<Item = &'a PlacedPiece>,
-    ) -> Vec<Series> {
-        let placed: Vec<&PlacedPiece> = placed.collect();
-        let members = self.archive.members();
+    fn parts(&self, archive: &Archive, placed: &[&PlacedPiece]) -> Vec<Series> {
         let mut parts = Vec::new();
         for alike in placed.chunk_by(|a, b| a.piece.is_like(&b.piece)) {
-            let mut info = info.clone();
-            info.extend(object!("described_by": members.path(alike[0].member), "surveyed": true));
+            let path = archive.members().path(alike[0].member);
             let pieces = alike.iter().map(|placed| placed.piece.clone()).collect();
-            let found = ChannelPieces {
-                name: name.into(),
-                info,
-                pieces,
-                ..ChannelPieces::default()
-            };
-            if let Some(mut series) = found.stacked_series() {
-                series.refuse_padding(members.left_out().first());
-                parts.push(series);
-            }
+            parts.extend(self.uniform_part(&alike[0].heading, &path, pieces));
         }
         parts
     }
 
-    fn first_piece_of(&self, example: &Example) -> Vec<Series> {
-        let placed = PlacedPiece {
-            member: example.member,
-            piece: example.pieces[0].clone(),
+    fn uniform_part(&self, heading: &Heading, path: &str, pieces: Vec<Piece>) -> Option<Series> {
+        let mut info = heading.info.clone();
+        info.extend(object!("described_by": path, "surveyed": true));
+        let found = ChannelPieces {
+            name: heading.name.clone(),
+            info,
+            pieces,
+            ..ChannelPieces::default()
         };
-        self.parts(&example.name, &example.info, [&placed].into_iter())
+        let mut series = found.stacked_series()?;
+        series.refuse_padding(self.frames.dataset.left_out().first());
+        Some(series)
     }
 
-    fn only_part(&self, mut parts: Vec<Series>, used: &[usize]) -> Result<Excerpt> {
+    fn first_piece_of(&self, example: &Example) -> Vec<Series> {
+        let pieces = vec![example.pieces[0].clone()];
+        Vec::from_iter(self.uniform_part(&example.heading, &example.path, pieces))
+    }
+
+    fn only_part(&self, mut parts: Vec<Series>) -> Result<Series> {
         let series = parts.pop().ok_or_else(|| self.has_no_numbers())?;
         if !parts.is_empty() {
             return Err(Error::no_data(
                 "its parts differ in type, rate, unit or band; take the step in one of those listed",
             ));
         }
-        let files = Some(pin_all(self.archive.members(), used)?);
-        Ok(Excerpt { series, files })
+        Ok(series)
     }
 
-    /// The channel in the earliest file that has it, as far as a survey may look.
-    fn earliest(&self) -> Result<Option<&Example>> {
-        let search = || {
-            let claims = self.archive.all_claims();
-            if let Some(example) = self.first_example(claims.iter().copied().take(1))? {
-                return Ok(Some(example));
+    /// The channel in the file nearest to this end that has it, as far as a survey may look.
+    fn example_at(&self, end: End) -> Result<Option<Example>> {
+        let nearest = self.example_among(&*self.frames.select(end.files())?, end)?;
+        if nearest.as_ref().is_some_and(Example::has_samples) {
+            return Ok(nearest);
+        }
+        let further = match (self.frames.all_to_survey()?, end) {
+            (Some(all), _) => self.example_among(&all, end)?,
+            (None, End::Newest) => return Ok(nearest),
+            (None, End::Oldest) => {
+                self.example_among(&*self.frames.select(End::Newest.files())?, end)?
             }
-            if self.archive.may_survey(&claims)? {
-                return self.first_example(claims.into_iter());
-            }
-            self.first_example(claims.into_iter().take(TRIES).chain(self.archive.ends()?))
         };
-        Ok(self.earliest.get_or_make(search)?.as_ref())
+        Ok(further.or(nearest))
+    }
+
+    fn example_among(&self, archive: &Archive, end: End) -> Result<Option<Example>> {
+        let claims = end.inward(&archive.claims.all);
+        let example = self.first_example(archive, claims.into_iter())?;
+        let used = Vec::from_iter(example.as_ref().map(|example| example.member));
+        archive.members().use_only(&used)?;
+        Ok(example)
     }
 
     fn first_example<'a>(
         &self,
+        archive: &Archive,
         claims: impl Iterator<Item = &'a Claim>,
     ) -> Result<Option<Example>> {
         let mut only_masked = None;
         for claim in claims {
-            let FileSurvey {
-                heading, pieces, ..
-            } = FileSurvey::read(&self.archive, claim, &self.entry)?;
-            let Some((name, info)) = heading.filter(|_| !pieces.is_empty()) else {
+            let file = FileSurvey::read(archive, claim, &self.entry)?;
+            let Some(heading) = file.heading.clone().filter(|_| !file.pieces.is_empty()) else {
                 continue;
             };
             let example = Example {
                 claim: claim.span.clone(),
                 member: claim.member,
-                name,
-                info,
-                pieces,
+                path: archive.members().path(claim.member),
+                heading,
+                pieces: file.pieces.clone(),
             };
-            if example.pieces.iter().any(|piece| !piece.rows.is_empty()) {
+            if example.has_samples() {
                 return Ok(Some(example));
             }
             only_masked = only_masked.or(Some(example));
@@ -291,31 +301,39 @@ impl JoinedChannel {
 }
 
 impl Excerpts for JoinedChannel {
-    fn outline(&self) -> Result<Excerpt> {
-        let example = self.earliest()?.ok_or_else(|| self.not_seen())?;
-        let mut outline = self.only_part(self.first_piece_of(example), &[example.member])?;
-        if let Axis::Sampled(time) = &mut outline.series.axes[0] {
+    fn outline(&self) -> Result<Series> {
+        let example = self.example_at(End::Oldest)?;
+        let example = example.ok_or_else(|| self.not_seen())?;
+        let mut outline = self.only_part(self.first_piece_of(&example))?;
+        if let Axis::Sampled(time) = &mut outline.axes[0] {
             let (step, start) = (time.step, example.first_time());
-            let last_piece = example.pieces.last().expect("an example has a piece");
-            let end = self.archive.timeline.end().max(last_piece.span().end);
+            let end = self.frames.dataset.claimed_end().max(example.end());
             let rows = step.steps_to(step.instant(start), step.instant(end));
             *time = SampledTime::starting(start, step, rows.clamp(1, 1 << 62) as u64);
         }
         Ok(outline)
     }
 
-    fn excerpt(&self, span: &Span) -> Result<Excerpt> {
-        let mut used = Vec::new();
-        let parts = self.parts_for(&Slice::over(span), &mut used)?;
-        self.only_part(parts, &used)
+    fn excerpt(&self, span: &Span) -> Result<Series> {
+        self.only_part(self.parts_for(&Slice::over(span))?)
     }
 
-    fn files_near(&self, span: &Span) -> Option<MemberSet> {
-        let timeline = &self.archive.timeline;
-        let mut claims = timeline.overlapping(span);
-        claims.extend(timeline.just_before(span.start));
-        claims.extend(timeline.just_after(span.end));
-        Some(MemberSet::naming(members_of(&claims)))
+    fn include_files_of(&self, span: &Span) -> Result<()> {
+        let archive = self.files_around(span)?;
+        let mut claims = archive.claims.overlapping(&widened(span, NEARBY_SECONDS));
+        claims.extend(archive.claims.next_to(span));
+        archive.members().use_only(&members_of(&claims))
+    }
+
+    fn end(&self) -> Result<GpsTime> {
+        let newest = self.example_at(End::Newest)?;
+        Ok(newest.ok_or_else(|| self.not_seen())?.end())
+    }
+
+    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {
+        self.frames
+            .dataset
+            .share(digest((purpose, &self.entry)), samples)
     }
 }
 
@@ -325,15 +343,9 @@ enum Surveyed {
     No,
 }
 
-fn listing(
-    name: &str,
-    kind: &Json,
-    parts: Vec<Series>,
-    problems: Problems,
-    surveyed: Surveyed,
-) -> Node {
-    let mut info = object!("name": name);
-    info.extend(kind.clone());
+fn listing(heading: &Heading, parts: Vec<Series>, problems: Problems, surveyed: Surveyed) -> Node {
+    let mut info = object!("name": heading.name);
+    info.extend(heading.info.clone());
     info.insert("surveyed".into(), (surveyed == Surveyed::Yes).into());
     PiecewiseSeries {
         info,

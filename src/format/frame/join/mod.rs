@@ -14,69 +14,174 @@ use parking_lot::Mutex;
 
 use super::file::FrameFile;
 use crate::base::error::{Error, Problems, Result};
-use crate::base::gauge::Charge;
 use crate::base::limits;
-use crate::base::once::OnceResult;
 use crate::format::FormatCaches;
-use crate::join::{self, Claim, Members, OpenMembers, TRIES, Timeline, catch_unusable};
-use crate::model::{EntryNames, Group, Kind, MemberSet, Node, Visitor};
+use crate::join::{
+    self, Claim, Claims, Dataset, ERRORS, End, Members, OpenMembers, TRIES, Which, catch_unusable,
+};
+use crate::model::{EntryNames, Folder, Joined, Node};
 use crate::runtime::Survey;
 use channel::JoinedChannel;
 
 const FEW_FILES: usize = 3;
 /// While a file is opened, its index is in memory both as it is stored and as it is parsed.
 const BYTES_PER_STORED_BYTE: u64 = 3;
-const ERRORS: &str = "errors.txt";
 
-pub fn join(members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Node {
-    let mut folder = join::dataset_folder(members, join::claimed_spans(members));
-    let members = members.clone();
-    let caches = caches.clone();
-    let channels = move || {
-        let archive = Archive::new(&members, &caches);
-        Ok(Node::group(Channels {
-            archive,
-            listing: OnceResult::default(),
-        }))
+pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
+    let frames = Arc::new(FrameDataset {
+        dataset: dataset.clone(),
+        caches: caches.clone(),
+    });
+    let listing = Node::lazy_from(&frames, |frames| frames.channel_listing());
+    let channel = move |name: &str| match name {
+        ERRORS if !frames.has_channel_at(End::Oldest, name)? => Ok(None),
+        _ => Ok(Some(JoinedChannel::directory(&frames, name))),
     };
-    folder.add("channels", Node::lazy(channels));
-    folder.into()
+    let mut folder = Folder::default();
+    join::add_coverage(&mut folder, dataset, join::claimed_spans);
+    folder.add_problems(dataset.left_out());
+    folder.add("channels", Joined::new(listing, channel));
+    join::dataset_directory(dataset, folder)
 }
 
-/// The files of one data set.
+struct FrameDataset {
+    dataset: Arc<dyn Dataset>,
+    caches: Arc<FormatCaches>,
+}
+
+/// Where a name was first seen: the number of the file in the order of the survey, and that of the channel in it.
+type FirstSight = (usize, usize);
+
+impl FrameDataset {
+    fn select(&self, which: Which) -> Result<Arc<Archive>> {
+        let members = self.dataset.select(which)?;
+        let caches = self.caches.clone();
+        Ok(Arc::new(Archive {
+            files: OpenMembers::new(&members, move |source| FrameFile::open(source, &caches)),
+            claims: Claims::new(&*members),
+        }))
+    }
+
+    /// All the files, unless they are too many to survey.
+    fn all_to_survey(&self) -> Result<Option<Arc<Archive>>> {
+        let is_out_of_reach = match self.dataset.runtime().settings.survey {
+            Survey::Always => false,
+            Survey::Never => true,
+            Survey::Auto => self.dataset.file_count() > limits::SURVEY_FILES,
+        };
+        if is_out_of_reach {
+            return Ok(None);
+        }
+        let all = self.select(Which::All)?;
+        if all.may_survey(&all.all_claims())? {
+            return Ok(Some(all));
+        }
+        all.members().use_only(&[])?;
+        Ok(None)
+    }
+
+    /// The first usable file from this end, or else why the very first is not usable.
+    fn usable_at(&self, end: End) -> Result<Result<Arc<FrameFile>>> {
+        let archive = self.select(end.files())?;
+        let claims = end.inward(&archive.claims.all);
+        let usable = archive.files.first_usable(claims.iter().copied())?;
+        let Some(claim) = usable.map(|(claim, _)| claim).or(claims.first().copied()) else {
+            return Ok(Err(Error::damaged("the data set has no file")));
+        };
+        archive.members().use_only(&[claim.member])?;
+        catch_unusable(archive.files.get(claim.member))
+    }
+
+    /// `channels/`. Only listing it surveys the whole data set.
+    fn channel_listing(&self) -> Result<Node> {
+        let seen = Mutex::new(hashbrown::HashMap::new());
+        let note = |file: Result<Arc<FrameFile>>, place| {
+            file.map(|file| note_names(&mut seen.lock(), &file.index.names, place))
+        };
+        let outcomes = match self.all_to_survey()? {
+            Some(all) => all.map_files(note)?,
+            None => vec![
+                note(self.usable_at(End::Oldest)?, 0),
+                note(self.usable_at(End::Newest)?, 1),
+            ],
+        };
+        let mut in_order: Vec<(String, FirstSight)> = seen.into_inner().into_iter().collect();
+        in_order.sort_unstable_by_key(|(_, sight)| *sight);
+        let mut names = EntryNames::default();
+        for (name, _) in &in_order {
+            names.include_entry(name);
+        }
+        let mut problems = Problems::default();
+        for error in outcomes.into_iter().filter_map(Result::err) {
+            problems.extend(&error.into());
+        }
+        Ok(join::listing_of_joins(names, &problems))
+    }
+
+    fn has_channel_at(&self, end: End, name: &str) -> Result<bool> {
+        Ok(has_channel(&self.usable_at(end)?, name))
+    }
+
+    /// Fails unless a file has, or may have, this channel. A name that the first file has costs that file.
+    fn require_channel(&self, name: &str) -> Result<()> {
+        if self.has_channel_at(End::Oldest, name)? || self.has_channel_at(End::Newest, name)? {
+            return Ok(());
+        }
+        // Shells and file managers probe for such names in every directory. That must not cost a survey.
+        if name.starts_with('.') {
+            return Err(Error::not_found(name));
+        }
+        // A file that has not been looked at may have any channel. A slice of it will find out.
+        let Some(all) = self.all_to_survey()? else {
+            return Ok(());
+        };
+        let found = all.map_files(|file, _| has_channel(&file, name))?;
+        let place = found.iter().position(|has_it| *has_it);
+        let place = place.ok_or_else(|| Error::not_found(name))?;
+        all.members().use_only(&[all.claims.all[place].member])
+    }
+}
+
+fn has_channel(file: &Result<Arc<FrameFile>>, name: &str) -> bool {
+    let file = file.as_ref();
+    file.is_ok_and(|file| file.index.names.position(name).is_some())
+}
+
+/// Files are surveyed in any order, so the earliest sight of each name is kept to give the listing its order.
+fn note_names(seen: &mut hashbrown::HashMap<String, FirstSight>, names: &EntryNames, place: usize) {
+    for number in 0..names.len() {
+        let sight = seen.entry_ref(names.get(number)).or_insert((place, number));
+        *sight = (place, number).min(*sight);
+    }
+}
+
+/// Some files of one data set.
 struct Archive {
     files: OpenMembers<FrameFile>,
-    timeline: Timeline,
+    claims: Claims,
 }
 
 impl Archive {
-    fn new(members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Arc<Self> {
-        let caches = caches.clone();
-        let files = OpenMembers::new(members, move |source| FrameFile::open(source, &caches));
-        Arc::new(Self {
-            files,
-            timeline: Timeline::new(&**members),
-        })
-    }
-
     fn members(&self) -> &dyn Members {
         &*self.files.members
     }
 
     fn all_claims(&self) -> Vec<&Claim> {
-        self.timeline.claims.iter().collect()
+        self.claims.all.iter().collect()
     }
 
-    /// The first and the last usable file, as far as there are such near the ends.
-    fn ends(&self) -> Result<Vec<&Claim>> {
-        let claims = &self.timeline.claims;
-        let first = self.files.first_usable(claims)?;
-        let last = self.files.first_usable(claims.iter().rev())?;
-        Ok(first
-            .into_iter()
-            .chain(last)
-            .map(|(claim, _)| claim)
-            .collect())
+    /// Opens the files side by side. `each` gets one, or why it is unusable, and its place in time order.
+    fn map_files<T: Send>(
+        &self,
+        each: impl Fn(Result<Arc<FrameFile>>, usize) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let claims = self.all_claims();
+        let bytes = self.bytes_to_open(&claims)?;
+        let open = |(place, claim): (usize, &&Claim)| {
+            Ok(each(catch_unusable(self.files.get(claim.member))?, place))
+        };
+        let runtime = self.members().runtime();
+        runtime.map_io_holding(bytes, claims.iter().enumerate(), open)
     }
 
     /// Whether the indexes of these files may all be read. The first usable one stands for the size of each.
@@ -110,145 +215,6 @@ impl Archive {
     }
 }
 
-fn members_of<'a>(claims: &'a [&Claim]) -> impl Iterator<Item = usize> + 'a {
-    claims.iter().map(|claim| claim.member)
-}
-
-/// `channels/`. Only listing it surveys the whole data set; a name that the first file has costs that file.
-struct Channels {
-    archive: Arc<Archive>,
-    listing: OnceResult<ChannelListing>,
-}
-
-struct ChannelListing {
-    names: EntryNames,
-    /// For each name, the first file that has it.
-    first_members: Vec<usize>,
-    /// Whether every file was looked at, and not only those at the ends.
-    is_complete: bool,
-    /// Why no file has given a name.
-    problems: Problems,
-    _charge: Charge,
-}
-
-/// Where a name was first seen: the number of the claim, and that of the channel in its file.
-type FirstSight = (usize, usize);
-
-impl Channels {
-    fn listing(&self) -> Result<&ChannelListing> {
-        self.listing.get_or_make(|| self.read_listing())
-    }
-
-    fn read_listing(&self) -> Result<ChannelListing> {
-        let archive = &self.archive;
-        let mut claims = archive.all_claims();
-        let is_complete = archive.may_survey(&claims)?;
-        if !is_complete {
-            let ends = archive.ends()?;
-            // If no file at either end is usable, the first one tells why.
-            claims = if ends.is_empty() {
-                claims.into_iter().take(1).collect()
-            } else {
-                ends
-            };
-        }
-        let seen = Mutex::new(hashbrown::HashMap::new());
-        let runtime = archive.members().runtime();
-        let bytes = archive.bytes_to_open(&claims)?;
-        let outcomes =
-            runtime.map_io_holding(bytes, claims.iter().enumerate(), |(place, claim)| {
-                let file = catch_unusable(archive.files.get(claim.member))?;
-                Ok(file.map(|file| note_names(&mut seen.lock(), &file.index.names, place)))
-            })?;
-        let mut in_order: Vec<(String, FirstSight)> = seen.into_inner().into_iter().collect();
-        in_order.sort_unstable_by_key(|(_, sight)| *sight);
-        let mut names = EntryNames::default();
-        let mut first_members = Vec::new();
-        for (name, (place, _)) in &in_order {
-            names.include_entry(name);
-            first_members.push(claims[*place].member);
-        }
-        let mut problems = Problems::default();
-        if in_order.is_empty() {
-            for error in outcomes.into_iter().filter_map(Result::err) {
-                problems.push(error);
-            }
-        }
-        let _charge = runtime
-            .memory
-            .charge(names.footprint() + size_of_val(&first_members[..]));
-        Ok(ChannelListing {
-            names,
-            first_members,
-            is_complete,
-            problems,
-            _charge,
-        })
-    }
-
-    /// A file that has this channel. It is one at an end of the data set, if that will do.
-    fn member_with(&self, name: &str) -> Result<Option<usize>> {
-        let claims = &self.archive.timeline.claims;
-        let files = &self.archive.files;
-        let if_it_has = |found: Option<(&Claim, Arc<FrameFile>)>| {
-            let (claim, file) = found?;
-            file.index.names.position(name).map(|_| claim.member)
-        };
-        if let Some(first) = if_it_has(files.first_usable(claims)?) {
-            return Ok(Some(first));
-        }
-        if let Some(last) = if_it_has(files.first_usable(claims.iter().rev())?) {
-            return Ok(Some(last));
-        }
-        if is_probe(name) {
-            return Ok(None);
-        }
-        let listing = self.listing()?;
-        let position = listing.names.position(name);
-        Ok(position.map(|position| listing.first_members[position]))
-    }
-}
-
-/// Shells and file managers probe for such names in every directory. That must not cost a survey.
-fn is_probe(name: &str) -> bool {
-    name.starts_with('.')
-}
-
-/// Files are surveyed in any order, so the earliest sight of each name is kept to give the listing its order.
-fn note_names(seen: &mut hashbrown::HashMap<String, FirstSight>, names: &EntryNames, place: usize) {
-    for number in 0..names.len() {
-        let sight = seen.entry_ref(names.get(number)).or_insert((place, number));
-        *sight = (place, number).min(*sight);
-    }
-}
-
-impl Group for Channels {
-    fn list(&self, from: usize, visit: Visitor) -> Result<()> {
-        let listing = self.listing()?;
-        if from == 0 && !listing.problems.is_empty() {
-            // It is the only entry, so there is nothing to go on to.
-            let _ = visit(ERRORS, Kind::File);
-        }
-        for index in from..listing.names.len() {
-            if visit(listing.names.get(index), Kind::Directory).is_break() {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    fn child(&self, name: &str) -> Result<Node> {
-        let channel = || JoinedChannel::directory(&self.archive, name);
-        if let Some(member) = self.member_with(name)? {
-            return Ok(channel().made_from(MemberSet::naming([member])));
-        }
-        // A file that has not been looked at may have any channel. A slice of it will find out.
-        if !is_probe(name) && name != ERRORS && !self.listing()?.is_complete {
-            return Ok(channel());
-        }
-        if name == ERRORS && !self.listing()?.problems.is_empty() {
-            return Ok(Node::errors_txt(&self.listing()?.problems));
-        }
-        Err(Error::not_found(name))
-    }
+fn members_of(claims: &[&Claim]) -> Vec<usize> {
+    claims.iter().map(|claim| claim.member).collect()
 }

@@ -3,58 +3,79 @@
 //! Where the frames of two files overlap, the first in path order wins. Time that an unusable or damaged file
 //! claims, and that no other file accounts for, is *in doubt*: it is never passed off as a gap.
 
+use std::sync::Arc;
+
 use super::Archive;
 use crate::base::error::{Error, Problems, Result};
+use crate::base::gauge::Charge;
+use crate::base::ids::digest;
 use crate::format::frame::piece::Piece;
-use crate::join::{Claim, catch_unusable};
+use crate::join::{Claim, Kept, NEARBY_SECONDS, catch_unusable, own_type};
 use crate::model::{Json, Span, SpanSet, common_span};
+
+/// A channel's true name and its kind.
+pub struct Heading {
+    pub name: String,
+    pub info: Json,
+}
 
 /// What one file holds of the channel.
 #[derive(Default)]
 pub struct FileSurvey {
     /// Those with numbers, in time order.
     pub pieces: Vec<Piece>,
-    /// The channel's true name and its kind. None if the file has no such channel.
-    pub heading: Option<(String, Json)>,
+    /// None if the file has no such channel.
+    pub heading: Option<Arc<Heading>>,
     /// The frames that were read well, be the channel in them or not.
     sound_frames: Vec<Span>,
     /// Why the file may hold more than was found.
     pub doubt: Option<Error>,
+    /// From the start of its first frame to the end of its last.
+    held: Option<Span>,
+    _charge: Option<Charge>,
 }
 
 impl FileSurvey {
-    pub fn read(archive: &Archive, claim: &Claim, entry: &str) -> Result<Self> {
-        match catch_unusable(Self::read_usable(archive, claim, entry))? {
-            Ok(survey) => Ok(survey),
-            Err(error) => Ok(Self {
-                doubt: Some(error),
-                ..Self::default()
-            }),
-        }
-    }
-
-    fn read_usable(archive: &Archive, claim: &Claim, entry: &str) -> Result<Self> {
-        let file = archive.files.get(claim.member)?;
-        let confirmed = file.confirmed_frames()?;
-        if let Some(held) = confirmed.span() {
+    pub fn read(archive: &Archive, claim: &Claim, entry: &str) -> Result<Arc<Self>> {
+        let members = archive.members();
+        let read = || Ok(Arc::new(Self::read_usable(archive, claim, entry)?) as Kept);
+        let survey: Arc<Self> =
+            match catch_unusable(members.kept(claim.member, digest(entry), &read))? {
+                Ok(survey) => own_type(survey),
+                Err(error) => Arc::new(Self {
+                    doubt: Some(error),
+                    ..Self::default()
+                }),
+            };
+        if let Some(held) = &survey.held {
             // Less than a second is a name that was rounded, and a survey looks at its neighbours for that.
             let excess = claim
                 .span
                 .start
                 .since(held.start)
                 .max(held.end.since(claim.span.end));
-            if excess >= 1.0 {
-                archive.members().correct_span(claim.member, held);
+            if excess >= NEARBY_SECONDS {
+                members.correct_span(claim.member, held.clone());
             }
         }
+        Ok(survey)
+    }
+
+    fn read_usable(archive: &Archive, claim: &Claim, entry: &str) -> Result<Self> {
+        let file = archive.files.get(claim.member)?;
+        let confirmed = file.confirmed_frames()?;
         let mut survey = Self {
+            held: confirmed.span(),
             doubt: file.index.problems.first().cloned(),
             ..Self::default()
         };
         if let Some(number) = file.index.names.position(entry) {
             let found = file.channel(number)?;
             survey.doubt = found.problems.first().cloned().or(survey.doubt);
-            survey.heading = Some((found.name, found.info));
+            survey.heading = Some(Arc::new(Heading {
+                name: found.name,
+                info: found.info,
+            }));
             survey.pieces = found.pieces;
             survey
                 .pieces
@@ -69,12 +90,17 @@ impl FileSurvey {
                 .map(|piece| piece.frame.span())
                 .collect(),
         };
+        let footprint =
+            (survey.pieces.len() + 1) * Piece::FOOTPRINT + size_of_val(&survey.sound_frames[..]);
+        survey._charge = Some(archive.members().runtime().memory.charge(footprint));
         Ok(survey)
     }
 }
 
+#[derive(Clone)]
 pub struct PlacedPiece {
     pub member: usize,
+    pub heading: Arc<Heading>,
     pub piece: Piece,
 }
 
@@ -88,7 +114,8 @@ struct Doubt {
 pub struct ChannelSurvey {
     /// In time order.
     pub pieces: Vec<PlacedPiece>,
-    pub heading: Option<(String, Json)>,
+    /// Whether any of the files has the channel, be it of numbers or not.
+    pub is_named: bool,
     /// The times of all those pieces.
     pub sampled: SpanSet,
     doubts: Vec<Doubt>,
@@ -112,10 +139,18 @@ impl ChannelSurvey {
         };
         let mut taken_frames = SpanSet::default();
         for (claim, file) in claims.iter().zip(files) {
-            survey.heading = survey.heading.or(file.heading);
+            let Some(heading) = &file.heading else {
+                continue;
+            };
+            survey.is_named = true;
             let first_new = survey.pieces.len();
-            for piece in file.pieces {
-                survey.add(claim.member, piece, &taken_frames);
+            for piece in &file.pieces {
+                let placed = PlacedPiece {
+                    member: claim.member,
+                    heading: heading.clone(),
+                    piece: piece.clone(),
+                };
+                survey.add(placed, &taken_frames);
             }
             // A file's pieces are noted only after all of them, since they do not compete with each other.
             for PlacedPiece { piece, .. } in &survey.pieces[first_new..] {
@@ -130,14 +165,17 @@ impl ChannelSurvey {
     }
 
     /// Adds what no earlier file has. The samples of frames that do not overlap are all kept, as in one file.
-    fn add(&mut self, member: usize, piece: Piece, taken_frames: &SpanSet) {
-        if !taken_frames.overlaps(&piece.frame.span()) {
-            self.pieces.push(PlacedPiece { member, piece });
+    fn add(&mut self, placed: PlacedPiece, taken_frames: &SpanSet) {
+        if !taken_frames.overlaps(&placed.piece.frame.span()) {
+            self.pieces.push(placed);
             return;
         }
-        for free in self.sampled.gaps_in(&piece.span()) {
-            if let Some(piece) = piece.clipped_to(&free) {
-                self.pieces.push(PlacedPiece { member, piece });
+        for free in self.sampled.gaps_in(&placed.piece.span()) {
+            if let Some(piece) = placed.piece.clipped_to(&free) {
+                self.pieces.push(PlacedPiece {
+                    piece,
+                    ..placed.clone()
+                });
             }
         }
     }
@@ -163,7 +201,7 @@ impl ChannelSurvey {
     }
 }
 
-fn doubts(claims: &[&Claim], files: &[FileSurvey]) -> Vec<Doubt> {
+fn doubts(claims: &[&Claim], files: &[Arc<FileSurvey>]) -> Vec<Doubt> {
     let mut accounted_for = SpanSet::default();
     let mut sound_claims = hashbrown::HashSet::new();
     for (claim, file) in claims.iter().zip(files) {

@@ -16,15 +16,13 @@ use crate::base::limits;
 use crate::format::frame::channel::{ChannelPieces, Quantity};
 use crate::format::frame::native::NativeFrame;
 use crate::format::frame::piece::Piece;
-use crate::join::Claim;
-use crate::memory::{BlockKey, BoundedCache, Weighed};
+use crate::join::{Claim, NEARBY_SECONDS};
+use crate::memory::BlockKey;
 use crate::model::{
     Axis, GpsTime, MOST_HINTED_PIECES, NANOS, SampleInterval, SampledTime, Samples, Series,
-    SpanSet, Ticks, for_spans, object,
+    SpanSet, Ticks, for_spans, object, widened,
 };
 
-/// For the pieces of the files that were read last.
-const RECENT_FILES_BYTES: u64 = 2 << 20;
 /// The keys of info.json that only a survey can vouch for.
 const UNSEEN_KEYS: [&str; 4] = ["validity", "slope", "bias", "FrAdcData"];
 
@@ -36,8 +34,8 @@ pub fn series(
 ) -> Result<Series> {
     let model = &example.pieces[0];
     let alone = ChannelPieces {
-        name: example.name.clone(),
-        info: example.info.clone(),
+        name: example.heading.name.clone(),
+        info: example.heading.info.clone(),
         pieces: vec![model.clone()],
         ..ChannelPieces::default()
     };
@@ -53,7 +51,6 @@ pub fn series(
         axis: claimed_axis(step, lag(step, example), claims),
         model: model.clone(),
         bytes_to_open: archive.bytes_to_open(claims)?,
-        recent_files: BoundedCache::new(RECENT_FILES_BYTES),
     });
     let members = archive.members();
     let native = Arc::new(NativeFrame::new(model.record.as_deref(), &alone.pieces).as_proc());
@@ -81,7 +78,7 @@ pub fn series(
             .retain(|key, _| !UNSEEN_KEYS.contains(&key.as_str()));
         series
             .info
-            .extend(object!("described_by": members.path(example.member), "surveyed": false));
+            .extend(object!("described_by": example.path, "surveyed": false));
     };
     spread(&mut series, Quantity::Stored);
     for companion in &mut series.companions {
@@ -134,7 +131,6 @@ struct Layout {
     axis: SampledTime,
     model: Piece,
     bytes_to_open: u64,
-    recent_files: BoundedCache<usize, Arc<FileSurvey>>,
 }
 
 /// Some rows of one piece.
@@ -146,13 +142,7 @@ struct Stretch {
 
 impl Layout {
     fn file(&self, claim: &Claim) -> Result<Arc<FileSurvey>> {
-        self.recent_files.get_or_load(&claim.member, || {
-            let file = FileSurvey::read(&self.archive, claim, &self.entry)?;
-            Ok(Weighed {
-                bytes: ((file.pieces.len() + 1) * Piece::FOOTPRINT) as u64,
-                value: Arc::new(file),
-            })
-        })
+        FileSurvey::read(&self.archive, claim, &self.entry)
     }
 
     /// The samples from `instant` on, as far as one piece has them.
@@ -161,8 +151,8 @@ impl Layout {
         // Names are rounded and channels lag, so a neighbour may have the sample. It is tried last.
         let mut claims = self
             .archive
-            .timeline
-            .overlapping(&(time.plus(-1.0)..time.plus(1.0)));
+            .claims
+            .overlapping(&widened(&(time..time), NEARBY_SECONDS));
         claims.sort_by_key(|claim| (!claim.span.contains(&time), claim.member));
         for claim in &claims {
             if let Some(stretch) = self.stretch_in(claim, instant)? {
@@ -199,7 +189,7 @@ impl Layout {
         };
         let mut rows = row as u64..piece.rows.end;
         // A file that comes earlier in path order takes over where it starts.
-        for other in self.archive.timeline.overlapping(&(time..piece.span().end)) {
+        for other in self.archive.claims.overlapping(&(time..piece.span().end)) {
             if other.member < claim.member && other.span.start > time {
                 rows.end = rows
                     .end
@@ -251,7 +241,7 @@ impl RunReader {
         let time_at = |offset| axis.step.time(self.instant_at(run, offset));
         let times = time_at(bytes.start)..time_at(bytes.end);
         let mut cuts = vec![bytes.start, bytes.end];
-        for claim in self.layout.archive.timeline.overlapping(&times) {
+        for claim in self.layout.archive.claims.overlapping(&times) {
             let row = axis
                 .step
                 .steps_to(axis.runs[run].start, axis.step.instant(claim.span.start));

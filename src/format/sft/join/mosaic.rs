@@ -23,7 +23,7 @@ const GROUPS_TRIED: usize = 8;
 /// Some rows and some bins of one file. Neither range is empty.
 #[derive(Clone)]
 pub struct Tile {
-    member: usize,
+    pub member: usize,
     file: Arc<BlockRows>,
     /// Of all the rows of the file.
     file_times: Arc<[GpsTime]>,

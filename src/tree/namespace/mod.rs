@@ -3,48 +3,40 @@
 //! This is the one owner of all that is cached above the blocks: nodes, catalogs, the list that is the
 //! source, and what the formats keep. None of them holds the namespace, so dropping it frees them all.
 
+mod joined;
+
 use std::ffi::{OsStr, OsString};
-use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::catalog::Catalog;
-use super::colons;
-use super::dataset::Touched;
-use super::file_list::FileList;
-use super::freshness::{Freshness, Rechecked, source_is_current};
+use super::all::Joins;
+use super::freshness::{Freshness, Horizon, source_is_current};
 use super::item::{Body, File, TreeItem};
-use super::list_reader::{
-    RemoteEntries, check_inner_lists, list_is_current, list_problems, read_list,
-};
+use super::list_reader::{RemoteEntries, list_problems};
 use super::mirror::{Mirror, SourceEntry};
 use super::nodes::{CachedNode, NodeCache, NodeKey, NodeSource};
 use super::options::Options;
-use super::status;
+use super::root_list::RootList;
+use super::{colons, fingerprint, status};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
-use crate::format::{self, FORMATS, Format, FormatCaches};
-use crate::memory::{BoundedCache, LoadingLru, Weighed};
-use crate::model::{Group, Kind, NAME_MAX, Node, computed};
+use crate::format::{self, FormatCaches};
+use crate::join::ERRORS;
+use crate::memory::{BoundedCache, Weighed};
+use crate::model::{Kind, NAME_MAX, Node, computed};
 use crate::runtime::{Runtime, Visibility};
 use crate::view::Directory;
 
 pub const ALL: &str = "@all";
 pub const STATUS_DIR: &str = ".gwfs";
 pub const STATUS_FILE: &str = "status.json";
-pub const ERRORS: &str = "errors.txt";
 /// It is added to a name in the source that one of ours has taken.
 const YIELD_SUFFIX: &str = "~2";
 
-/// The latest two catalogs are kept whatever they weigh, since they cost a walk over the whole archive.
-const MIN_CATALOGS: usize = 2;
-/// A catalog's folders carry their own charges. This is for the rest, and bounds the number of empty ones.
-const CATALOG_BYTES: u64 = 4 << 10;
-const ALL_CATALOGS_BYTES: u64 = 1 << 20;
-/// How often a request starts, if it keeps finding files that have just been closed.
+/// How often a request starts, if it keeps finding files that have just changed.
 const MOST_STARTS: usize = 3;
 const ENTRY_BYTES: u64 = 512;
 const ALL_ENTRIES_BYTES: u64 = 4 << 20;
@@ -58,36 +50,48 @@ struct RecentEntry {
     seen: Instant,
 }
 
+/// Whether a name in the source may be taken from a recent look-up.
+#[derive(Clone, Copy, PartialEq)]
+enum Names {
+    LookUp,
+    /// On the way to `@all`, where all else is as old. Otherwise each read of a join would pay for each folder.
+    Recent,
+}
+
 pub struct Namespace {
     pub mirror: Arc<Mirror>,
     pub options: Options,
     pub freshness: Freshness,
     /// For whoever opens a list that has lines that cannot be used.
     pub list_warning: Option<String>,
-    nodes: NodeCache,
-    catalogs: LoadingLru<FolderKey, Arc<Rechecked<Arc<Catalog>>>>,
-    /// Look-ups in the source, by the parent's identity and the entry's label. Only a long refresh time uses it.
-    recent_entries: BoundedCache<FolderKey, RecentEntry>,
+    pub(super) joins: Joins,
     /// For a source that is a list.
-    root_list: Rechecked<Arc<FileList>>,
+    pub(super) root_list: Arc<RootList>,
+    nodes: Arc<NodeCache>,
+    /// Look-ups in the source, by the parent's identity and the entry's label.
+    recent_entries: BoundedCache<FolderKey, RecentEntry>,
     format_caches: Arc<FormatCaches>,
 }
 
 impl Namespace {
     /// Fails if the source cannot be shown.
     pub fn new(mirror: Mirror, options: Options) -> Result<Self> {
+        let mirror = Arc::new(mirror);
+        let nodes = Arc::new(NodeCache::new(&mirror.runtime));
+        let root_list = Arc::new(RootList::new(&mirror));
+        let format_caches = FormatCaches::new(&mirror.runtime);
         let mut namespace = Self {
             list_warning: None,
             freshness: Freshness::new(options.settings.refresh),
-            nodes: NodeCache::new(&mirror.runtime),
-            catalogs: LoadingLru::new(),
+            joins: Joins::new(&mirror, &format_caches, &nodes, &root_list),
             recent_entries: BoundedCache::new(ALL_ENTRIES_BYTES),
-            root_list: Rechecked::default(),
-            format_caches: FormatCaches::new(&mirror.runtime),
-            mirror: Arc::new(mirror),
+            nodes,
+            root_list,
+            format_caches,
+            mirror,
             options,
         };
-        if let Body::Folder(root) = namespace.root()?.body
+        if let Body::Folder(root) = namespace.walk(&[])?.body
             && let Some(problem) = root.list.as_ref().and_then(|list| list.problems.first())
         {
             namespace.list_warning = Some(format!("not all of the list could be used: {problem}"));
@@ -99,110 +103,104 @@ impl Namespace {
         &self.mirror.runtime
     }
 
-    fn is_shared(&self) -> bool {
-        self.runtime().settings.allow_other
-    }
-
-    pub fn walk(&self, names: &[&OsStr]) -> Result<TreeItem> {
-        self.starting_over(|| {
-            let mut item = self.root()?;
-            for name in names {
-                item = self.step(&item, name)?;
-            }
-            self.require_open_entry(item)
-        })
-    }
-
-    pub fn child(&self, parent: &TreeItem, name: &OsStr) -> Result<TreeItem> {
-        self.require_open_entry(self.step(parent, name)?)
-    }
-
-    /// Runs a request that begins at the root, and runs it again if it finds that a joined file has been closed.
+    /// Runs a request that begins at the root, and runs it again if a file changes under it.
     pub fn starting_over<T>(&self, mut request: impl FnMut() -> Result<T>) -> Result<T> {
+        let mut outcome = request();
         for _ in 1..MOST_STARTS {
-            match request() {
-                Err(error) if error.kind() == ErrorKind::Changed && self.is_shared() => {}
-                outcome => return outcome,
+            if !outcome.as_ref().is_err_and(|error| self.learn_from(error)) {
+                break;
             }
+            outcome = request();
         }
-        request()
+        outcome
     }
 
-    /// With allow_other, fails unless everyone may still read these files of the data set that `item` is in.
-    fn require_open(&self, item: &TreeItem, touched: Touched) -> Result<()> {
-        match &item.edition {
-            Some(edition) if self.is_shared() => edition.require_open(touched, self.freshness),
-            _ => Ok(()),
+    /// Tells whether a failure shows that something has changed that was still trusted. It is then trusted no more.
+    pub fn learn_from(&self, failure: &Error) -> bool {
+        let is_news = failure.kind() == ErrorKind::Changed && !failure.is_routine();
+        if is_news {
+            self.freshness.doubt();
         }
+        is_news
     }
 
-    /// A file that does not say what it is made from is taken to be made from all of its data set.
-    fn require_open_entry(&self, item: TreeItem) -> Result<TreeItem> {
-        let touched = match (&item.made_from, item.kind()) {
-            (Some(files), _) => Touched::These(&files.members),
-            (None, Kind::File) => Touched::All,
-            (None, Kind::Directory) => Touched::Witnesses,
+    /// It follows symbolic links.
+    pub fn walk(&self, names: &[&OsStr]) -> Result<TreeItem> {
+        let leads_to_all = names.iter().any(|name| *name == ALL);
+        let source_names = if leads_to_all {
+            Names::Recent
+        } else {
+            Names::LookUp
         };
-        self.require_open(&item, touched)?;
+        let root = self.root(self.freshness.horizon(), source_names)?;
+        self.walk_on(root, names, source_names)
+    }
+
+    fn walk_on(
+        &self,
+        mut item: TreeItem,
+        names: &[&OsStr],
+        source_names: Names,
+    ) -> Result<TreeItem> {
+        for name in names {
+            let child = self.step(&item, name, source_names)?;
+            item = match child.link_target() {
+                Some(target) => self.step(&item, target.as_ref(), source_names)?,
+                None => child,
+            };
+        }
+        self.joins.trim();
         Ok(item)
     }
 
-    /// With allow_other, fails unless everyone may still read the files that the names in `group` come from.
-    pub fn require_open_listing(&self, directory: &TreeItem, group: &dyn Group) -> Result<()> {
-        if !self.is_shared()
-            || directory.edition.is_none()
-            || directory.files_of_entries().is_some()
-        {
-            return Ok(());
-        }
-        // A group reads its files when it gives its first name.
-        let listed = group.list(0, &mut |_, _| ControlFlow::Break(()));
-        self.require_open(directory, Touched::Pinned)?;
-        listed
+    pub fn child(&self, parent: &TreeItem, name: &OsStr) -> Result<TreeItem> {
+        self.step(parent, name, Names::LookUp)
     }
 
-    fn root(&self) -> Result<TreeItem> {
-        let entry = self.recent_entry((0, PathBuf::new()), || self.mirror.root())?;
-        let mut item = self.source_item(&entry)?;
+    /// An item that has been kept, for a request that begins now.
+    pub(super) fn anew(&self, item: &TreeItem) -> TreeItem {
+        TreeItem {
+            horizon: self.freshness.horizon(),
+            ..item.clone()
+        }
+    }
+
+    /// As [`Self::child`]. None if the name is to be looked for in the [whole](Self::whole) of a joined directory.
+    pub fn child_unless_in_whole(
+        &self,
+        parent: &TreeItem,
+        name: &OsStr,
+    ) -> Result<Option<TreeItem>> {
+        self.find_child(parent, name, Names::LookUp)
+    }
+
+    fn root(&self, horizon: Horizon, names: Names) -> Result<TreeItem> {
+        let entry =
+            self.recent_entry((0, PathBuf::new()), horizon, names, || self.mirror.root())?;
+        let mut item = self.source_item(&entry, horizon)?;
         // A file that is no data file has to be a list.
         if item.kind() == Kind::File {
-            let list = self.current_root_list(&entry)?;
-            item = self.source_item(&Arc::new(entry.as_list(list, &self.mirror.label)))?;
+            let list = self.root_list.known(horizon)?.value;
+            item = self.source_item(&Arc::new(entry.as_list(list, &self.mirror.label)), horizon)?;
         }
         // Whoever can read status.json has passed the root.
         item.visibility = Visibility::Public;
         Ok(item)
     }
 
-    fn current_root_list(&self, file: &Arc<SourceEntry>) -> Result<Arc<FileList>> {
-        let recent_list = || {
-            let mirror = self.mirror.clone();
-            let file = file.clone();
-            let check = move |last: Option<Arc<FileList>>| match last {
-                Some(last) if list_is_current(&mirror, &file, &last)? => Ok(last),
-                _ => read_list(&mirror, &file),
-            };
-            self.root_list
-                .get(self.freshness, |list| list.is_withdrawn(), check)
-        };
-        let list = recent_list()?;
-        if self.is_shared() {
-            check_inner_lists(
-                &self.mirror,
-                file,
-                &list,
-                self.freshness.permission_lifetime(),
-            )?;
-        }
-        if list.is_withdrawn() {
-            recent_list()
-        } else {
-            Ok(list)
+    fn step(&self, parent: &TreeItem, name: &OsStr, names: Names) -> Result<TreeItem> {
+        match self.find_child(parent, name, names)? {
+            Some(child) => Ok(child),
+            None => self.step(&self.whole(parent)?, name, names),
         }
     }
 
-    /// The child as the caches have it.
-    fn step(&self, parent: &TreeItem, name: &OsStr) -> Result<TreeItem> {
+    fn find_child(
+        &self,
+        parent: &TreeItem,
+        name: &OsStr,
+        names: Names,
+    ) -> Result<Option<TreeItem>> {
         if parent.depth >= limits::PATH_DEPTH {
             let cause = format!("the path passes the limit of {} levels", limits::PATH_DEPTH);
             return Err(Error::new(
@@ -210,37 +208,40 @@ impl Namespace {
                 format_args!("{}: {cause}", name.display()),
             ));
         }
-        match self.find_child(parent, name) {
+        match self.child_by_body(parent, name, names) {
             Err(error) if error.kind() == ErrorKind::NotFound && name.len() > NAME_MAX => {
                 Err(Error::routine(
                     ErrorKind::NameTooLong,
                     format_args!("{}: the name is too long", name.display()),
                 ))
             }
-            // The cause could quote any file that has been read.
-            Err(error) if !error.is_routine() => {
-                self.require_open(parent, Touched::Pinned)?;
-                Err(error)
-            }
             other => other,
         }
     }
 
-    fn find_child(&self, parent: &TreeItem, name: &OsStr) -> Result<TreeItem> {
+    fn child_by_body(
+        &self,
+        parent: &TreeItem,
+        name: &OsStr,
+        names: Names,
+    ) -> Result<Option<TreeItem>> {
         if parent.depth == 0 && name == STATUS_DIR {
-            return Ok(parent.child_with_body(Body::StatusDir));
+            return Ok(Some(parent.child_with_body(Body::StatusDir)));
         }
         let missing = || Error::not_found(name.display());
-        match &parent.body {
-            Body::Folder(folder) => self.folder_child(parent, folder, name),
-            Body::All(folder) => self.all_child(parent, folder, name.to_str().ok_or_else(missing)?),
-            Body::Node(node) => self.node_child(parent, node, name.to_str().ok_or_else(missing)?),
+        let text = || name.to_str().map(colons::restored).ok_or_else(missing);
+        let child = match &parent.body {
+            Body::Folder(folder) => self.folder_child(parent, folder, name, names),
+            Body::All(folder) => self.all_child(parent, folder, &text()?),
+            Body::Joined => return self.part(parent, &text()?),
+            Body::Node(node) => self.node_child(parent, node, &text()?),
             Body::StatusDir if name == STATUS_FILE => {
                 Ok(parent.snapshot_child(status::text(&self.mirror, &self.options)))
             }
             Body::StatusDir => Err(missing()),
             Body::Snapshot(_) | Body::Placeholder(_) => Err(Error::not_a_directory(name.display())),
-        }
+        };
+        child.map(Some)
     }
 
     fn folder_child(
@@ -248,10 +249,12 @@ impl Namespace {
         parent: &TreeItem,
         folder: &Arc<SourceEntry>,
         name: &OsStr,
+        names: Names,
     ) -> Result<TreeItem> {
         if name == ALL {
             return Ok(parent.child_with_body(Body::All(folder.clone())));
         }
+        let folder = &self.root_list.refreshed(folder, parent.horizon)?;
         if let Some(list) = &folder.list
             && name == ERRORS
             && list.entry(name).is_none()
@@ -265,7 +268,8 @@ impl Namespace {
         }
         let name = source_name(parent, name);
         let look_up = |name: &OsStr| {
-            self.recent_entry((folder.identity, folder.label.join(name)), || {
+            let key = (folder.identity, folder.label.join(name));
+            self.recent_entry(key, parent.horizon, names, || {
                 self.mirror.child(folder, name)
             })
         };
@@ -279,7 +283,7 @@ impl Namespace {
             }
             (found, _) => found?,
         };
-        let mut child = self.source_item(&entry)?;
+        let mut child = self.source_item(&entry, parent.horizon)?;
         child.depth = parent.depth + 1;
         child.lineage = digest((parent.lineage, child.lineage));
         if parent.visibility == Visibility::Private {
@@ -291,33 +295,37 @@ impl Namespace {
     fn recent_entry(
         &self,
         key: FolderKey,
+        horizon: Horizon,
+        names: Names,
         look_up: impl FnOnce() -> Result<SourceEntry>,
     ) -> Result<Arc<SourceEntry>> {
-        let Some(lifetime) = self.freshness.entry_lifetime() else {
-            return look_up().map(Arc::new);
-        };
-        if let Some(recent) = self.recent_entries.get(&key)
-            && recent.seen.elapsed() < lifetime
+        let takes_recent = names == Names::Recent || self.freshness.is_relaxed();
+        if takes_recent
+            && let Some(recent) = self.recent_entries.get(&key)
+            && horizon.trusts(recent.seen)
         {
             return Ok(recent.entry);
         }
         let seen = Instant::now();
-        let entry = Arc::new(look_up()?);
-        self.recent_entries.put(
-            key,
-            Weighed {
-                value: RecentEntry {
-                    entry: entry.clone(),
-                    seen,
-                },
-                bytes: ENTRY_BYTES,
-            },
-        );
-        Ok(entry)
+        let entry = look_up().map(Arc::new);
+        match &entry {
+            Ok(entry) if takes_recent || entry.is_directory || entry.parent.is_none() => {
+                let recent = Weighed {
+                    value: RecentEntry {
+                        entry: entry.clone(),
+                        seen,
+                    },
+                    bytes: ENTRY_BYTES,
+                };
+                self.recent_entries.put(key, recent);
+            }
+            _ => self.recent_entries.remove(&key),
+        }
+        entry
     }
 
     /// The item of a file or folder of the source, as if it were the root.
-    fn source_item(&self, entry: &Arc<SourceEntry>) -> Result<TreeItem> {
+    fn source_item(&self, entry: &Arc<SourceEntry>, horizon: Horizon) -> Result<TreeItem> {
         let mut item = TreeItem {
             body: Body::Folder(entry.clone()),
             access: entry.access,
@@ -331,8 +339,10 @@ impl Namespace {
             depth: 0,
             lineage: entry.identity,
             content_version: 0,
-            edition: None,
-            made_from: None,
+            horizon,
+            place: None,
+            anchor: None,
+            fingerprint: None,
         };
         if entry.is_directory {
             return Ok(item);
@@ -344,6 +354,7 @@ impl Namespace {
             .expect("a file's node has its source")
             .source;
         item.content_version = digest(source.version);
+        item.fingerprint = Some(source.version.key());
         if node.node.kind() == Kind::Directory {
             item.access = entry.access.directory();
         }
@@ -396,99 +407,53 @@ impl Namespace {
         ))
     }
 
-    pub fn catalog(&self, folder: &Arc<SourceEntry>) -> Result<Arc<Catalog>> {
-        let key = (folder.identity, folder.label.clone());
-        let slot = self.catalogs.get_or_load(&key, || {
-            Ok(Weighed {
-                value: Arc::default(),
-                bytes: CATALOG_BYTES,
-            })
-        })?;
-        self.catalogs.trim(|usage| {
-            let is_heavy =
-                usage.bytes > ALL_CATALOGS_BYTES || self.runtime().memory.indexes_are_too_heavy();
-            usage.entries > MIN_CATALOGS && is_heavy
-        });
-        let mirror = self.mirror.clone();
-        let top = folder.clone();
-        let is_withdrawn =
-            |catalog: &Arc<Catalog>| self.is_shared() && catalog.is_withdrawn(folder);
-        slot.get(self.freshness, is_withdrawn, move |last| {
-            Catalog::update(&mirror, &top, last)
-        })
-    }
-
-    fn all_child(
-        &self,
-        parent: &TreeItem,
-        folder: &Arc<SourceEntry>,
-        name: &str,
-    ) -> Result<TreeItem> {
-        let catalog = self.catalog(folder)?;
-        if name == ERRORS && !catalog.left_out.is_empty() {
-            return Ok(parent.snapshot_child(catalog.left_out.text()));
-        }
-        let dataset = catalog.dataset(&colons::restored(name), self.freshness);
-        let dataset = dataset.map_err(|absence| folder.explain_absence(absence))?;
-        let edition = dataset.edition(self.freshness)?;
-        let key = NodeKey::Dataset {
-            edition: edition.id,
-            revision: edition.revision(),
-        };
-        let content_version = digest(&key);
-        let make = || {
-            let format = FORMATS[dataset.key.format];
-            let members = edition.members();
-            let caches = self.format_caches.clone();
-            let join = if dataset.key.is_wider {
-                Format::join_wider
-            } else {
-                Format::join
-            };
-            Ok(CachedNode::new(
-                self.runtime(),
-                Node::lazy(move || join(format, &members, &caches)),
-                None,
-                None,
-            ))
-        };
-        let node = self.nodes.get_or_make(key, |_| true, make)?;
-        Ok(TreeItem {
-            content_version,
-            modified: dataset.modified,
-            edition: Some(edition),
-            ..parent.child_with_body(Body::Node(node))
-        })
-    }
-
     fn node_child(
         &self,
         parent: &TreeItem,
         node: &Arc<CachedNode>,
         name: &str,
     ) -> Result<TreeItem> {
-        let directory = self.directory(parent, node)?;
-        let name = colons::restored(name);
-        let key = NodeKey::Child {
-            parent: node.id,
-            name: name.clone(),
+        // A table may have a column of that name, and the cut on it comes first.
+        let child = match (
+            self.cached_child(parent, node, name),
+            fingerprint::asked_by(name),
+        ) {
+            (Err(error), Some(asked)) if error.kind() == ErrorKind::NotFound => {
+                fingerprint::require(asked, parent.fingerprint)?;
+                return Ok(parent.child_with_body(parent.body.clone()));
+            }
+            (found, _) => found?,
         };
-        let make = || {
-            Ok(CachedNode::new(
-                self.runtime(),
-                directory.group.child(&name)?,
-                None,
-                Some(node),
-            ))
-        };
-        let child = self.nodes.get_or_make(key, |_| true, make)?;
-        let made_from = child.made_from.as_ref().or(directory.made_from.as_ref());
-        let made_from = made_from.or(parent.files_of_entries()).cloned();
+        if let Node::Reaching(_) = child.node {
+            return self.reaching_file(parent, name);
+        }
         Ok(TreeItem {
-            modified: parent.modified_with(made_from.as_ref()),
-            made_from,
+            place: parent.place.as_ref().map(|place| place.child(name)),
             ..parent.child_with_body(Body::Node(child))
         })
+    }
+
+    pub(super) fn cached_child(
+        &self,
+        parent: &TreeItem,
+        node: &Arc<CachedNode>,
+        name: &str,
+    ) -> Result<Arc<CachedNode>> {
+        let directory = self.directory(parent, node)?;
+        let key = NodeKey::Child {
+            parent: node.id,
+            name: name.into(),
+        };
+        let make = || {
+            let child = match directory.group.child(name)? {
+                Node::File(info) if name == fingerprint::INFO => {
+                    fingerprint::added_to(info, parent.fingerprint)
+                }
+                other => other,
+            };
+            Ok(CachedNode::new(self.runtime(), child, None, Some(node)))
+        };
+        self.nodes.get_or_make(key, |_| true, make)
     }
 
     pub fn directory<'a>(
@@ -504,7 +469,7 @@ impl Namespace {
     /// A file's exact size, or 0 for a directory.
     pub fn size(&self, item: &TreeItem) -> Result<u64> {
         let Some(content) = item.content() else {
-            return Ok(0);
+            return Ok(item.link_target().map_or(0, |target| target.len() as u64));
         };
         let size = content.len()?;
         if let Body::Node(node) = &item.body {

@@ -10,15 +10,15 @@ pub struct Claim {
     pub span: Span,
 }
 
-pub struct Timeline {
+pub struct Claims {
     /// In order of their starts.
-    pub claims: Vec<Claim>,
+    pub all: Vec<Claim>,
     /// The latest end of each claim and all before it. Unlike the ends themselves, these can be bisected.
     latest_ends: Vec<GpsTime>,
     _charge: Charge,
 }
 
-impl Timeline {
+impl Claims {
     pub fn new(members: &dyn Members) -> Self {
         let mut claims = Vec::with_capacity(members.len());
         for member in 0..members.len() {
@@ -41,52 +41,57 @@ impl Timeline {
             .memory
             .charge(size_of_val(&claims[..]) + size_of_val(&latest_ends[..]));
         Self {
-            claims,
+            all: claims,
             latest_ends,
             _charge,
         }
     }
 
-    /// The latest end of any claim.
-    pub fn end(&self) -> GpsTime {
-        self.latest_ends.last().map_or(GpsTime::MIN, |end| *end)
+    /// Whether every time in `span` is claimed.
+    pub fn cover(&self, span: &Span) -> bool {
+        let mut covered_until = span.start;
+        for claim in self.overlapping(span) {
+            if claim.span.start > covered_until {
+                return false;
+            }
+            covered_until = covered_until.max(claim.span.end);
+        }
+        covered_until >= span.end
     }
 
     /// The claims on any time in `span`, in order of their starts.
     pub fn overlapping(&self, span: &Span) -> Vec<&Claim> {
         let end = self
-            .claims
+            .all
             .partition_point(|claim| claim.span.start < span.end);
         let first = self
             .latest_ends
             .partition_point(|latest| *latest <= span.start)
             .min(end);
-        self.claims[first..end]
+        self.all[first..end]
             .iter()
             .filter(|claim| claim.span.end > span.start)
             .collect()
     }
 
-    /// The nearest claims that end before `time`: one file, and its copies.
-    pub fn just_before(&self, time: GpsTime) -> Vec<&Claim> {
-        let started = &self.claims[..self.claims.partition_point(|claim| claim.span.start < time)];
-        let ended = started.iter().rev().filter(|claim| claim.span.end <= time);
-        with_copies(ended)
-    }
-
-    /// The nearest claims that start at or after `time`: one file, and its copies.
-    pub fn just_after(&self, time: GpsTime) -> Vec<&Claim> {
-        let first = self.claims.partition_point(|claim| claim.span.start < time);
-        with_copies(self.claims[first..].iter())
+    /// The nearest claims on either side of `span`.
+    pub fn next_to(&self, span: &Span) -> Vec<&Claim> {
+        let starting_before = |time| self.all.partition_point(|claim| claim.span.start < time);
+        let started = self.all[..starting_before(span.start)].iter().rev();
+        let ended = started.filter(|claim| claim.span.end <= span.start);
+        let later = self.all[starting_before(span.end)..].iter();
+        let start_of = |claim: &&Claim| claim.span.start;
+        let mut nearest = first_and_copies(ended, start_of);
+        nearest.extend(first_and_copies(later, start_of));
+        nearest
     }
 }
 
-fn with_copies<'a>(claims: impl Iterator<Item = &'a Claim>) -> Vec<&'a Claim> {
-    let mut claims = claims.peekable();
-    let Some(start) = claims.peek().map(|nearest| nearest.span.start) else {
-        return Vec::new();
-    };
-    claims
-        .take_while(|claim| claim.span.start == start)
+/// The first file, and those after it that start at the same time.
+pub fn first_and_copies<T>(files: impl Iterator<Item = T>, start_of: fn(&T) -> GpsTime) -> Vec<T> {
+    let mut files = files.peekable();
+    let start = files.peek().map(start_of);
+    files
+        .take_while(|file| Some(start_of(file)) == start)
         .collect()
 }

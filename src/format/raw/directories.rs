@@ -1,0 +1,141 @@
+//! The directories of a data set of RAW files.
+//!
+//! A file's times are known only from its place in the recording, so every look-up joins all the files. A slice then
+//! counts as made from those of its own time, and so stays as it is while the recording goes on.
+
+use std::sync::Arc;
+
+use super::join::JoinedScan;
+use super::scan_folder::{self, CHANNELS};
+use crate::base::error::{Error, Problems, Result, catch_damage};
+use crate::join::{self, Dataset, Kept, Members, Which, own_type};
+use crate::model::{Folder, GpsTime, Joined, Node, Series, Span, common_span};
+use crate::slice::Slice;
+
+type Join = fn(&dyn Members) -> Result<JoinedScan>;
+
+struct RawDataset {
+    dataset: Arc<dyn Dataset>,
+    join: Join,
+}
+
+/// The scan, with the files that it was joined from.
+struct Files {
+    members: Arc<dyn Members>,
+    joined: Arc<JoinedScan>,
+}
+
+pub fn dataset(dataset: &Arc<dyn Dataset>, join: Join) -> Joined {
+    let raw = Arc::new(RawDataset {
+        dataset: dataset.clone(),
+        join,
+    });
+    let whole = Node::lazy_from(&raw, |raw| raw.whole());
+    Joined::new(whole, move |name| match name {
+        CHANNELS => Ok(Some(raw.channels())),
+        _ => raw.slice_of_scan(name),
+    })
+}
+
+impl RawDataset {
+    fn files(&self) -> Result<Files> {
+        let members = self.dataset.select(Which::All)?;
+        if members.len() == 0 {
+            return Err(Error::damaged("the data set has no file"));
+        }
+        let join = || Ok(Arc::new((self.join)(&*members)?) as Kept);
+        let joined = own_type(members.made_of_all(&join)?);
+        Ok(Files { members, joined })
+    }
+
+    fn whole(&self) -> Result<Node> {
+        let Files { joined, .. } = self.files()?;
+        let spans = joined.spans.clone();
+        let mut folder = Folder::default();
+        join::add_coverage(&mut folder, &self.dataset, move |_| Ok(spans.clone()));
+        scan_folder::add_entries(&mut folder, &joined.scan, joined.more.clone());
+        folder.add_problems(&joined.problems);
+        Ok(folder.into())
+    }
+
+    fn channels(self: &Arc<Self>) -> Node {
+        let listing = Node::lazy_from(self, |raw| {
+            let names = scan_folder::channel_names(&raw.files()?.joined.scan);
+            Ok(join::listing_of_joins(names, &Problems::default()))
+        });
+        let raw = self.clone();
+        let mut joined = Joined::new(listing, move |name| Ok(Some(raw.channel(name))));
+        let raw = self.clone();
+        // If no file can be read, the whole has only errors.txt.
+        joined.is_part = Box::new(move || match catch_damage(raw.files())? {
+            Ok(files) => files.use_leading().map(|()| true),
+            Err(_) => Ok(false),
+        });
+        joined.into()
+    }
+
+    fn channel(self: &Arc<Self>, entry: &str) -> Node {
+        let (raw, name) = (self.clone(), entry.to_owned());
+        let whole = Node::lazy(move || raw.files()?.channel(&name).map(Node::from));
+        let (raw, name) = (self.clone(), entry.to_owned());
+        let mut joined = Joined::new(whole, move |slice| raw.slice_of_channel(&name, slice));
+        let (raw, name) = (self.clone(), entry.to_owned());
+        joined.is_part = Box::new(move || {
+            let files = raw.files()?;
+            files.use_leading()?;
+            // A channel that is damaged has a directory, with errors.txt.
+            catch_damage(files.channel(&name)).map(|_| true)
+        });
+        joined.into()
+    }
+
+    fn slice_of_scan(&self, name: &str) -> Result<Option<Node>> {
+        let Some(slice) = Slice::parse_as_part(name)? else {
+            return Ok(None);
+        };
+        let Ok(files) = catch_damage(self.files())? else {
+            return Ok(None);
+        };
+        let scan = Arc::new(files.joined.scan.sliced(&slice)?);
+        self.use_files_of(&files, &slice, scan.span()?)?;
+        scan_folder::slice_directory(scan).map(Some)
+    }
+
+    fn slice_of_channel(&self, entry: &str, name: &str) -> Result<Option<Node>> {
+        let Some(slice) = Slice::parse_as_part(name)? else {
+            return Ok(None);
+        };
+        let files = self.files()?;
+        let series = slice.apply(&files.channel(entry)?)?;
+        self.use_files_of(&files, &slice, series.span())?;
+        Ok(Some(series.into()))
+    }
+
+    /// `span` is what the slice has come to.
+    fn use_files_of(&self, files: &Files, slice: &Slice, span: Option<Span>) -> Result<()> {
+        if slice.is_padded() || slice.has_open_end() || files.joined.scan.shares.len() > 1 {
+            self.dataset.require_current()?;
+        }
+        let span = span.unwrap_or(GpsTime::MIN..GpsTime::MAX);
+        let mut used = files.joined.leading_files.clone();
+        for (member, own) in files.joined.spans.iter().enumerate() {
+            if own
+                .as_ref()
+                .is_none_or(|own| !common_span(own, &span).is_empty())
+            {
+                used.push(member);
+            }
+        }
+        files.members.use_only(&used)
+    }
+}
+
+impl Files {
+    fn channel(&self, name: &str) -> Result<Series> {
+        scan_folder::channel_by_name(&self.joined.scan, name)
+    }
+
+    fn use_leading(&self) -> Result<()> {
+        self.members.use_only(&self.joined.leading_files)
+    }
+}

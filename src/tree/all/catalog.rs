@@ -1,0 +1,265 @@
+//! The data sets below a folder, by name.
+//!
+//! Each check makes a new catalog. It hands the files that have come and gone to the records of their data sets, which
+//! it shares with the catalog before.
+
+use std::collections::BTreeMap;
+use std::iter::once;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use hashbrown::{HashMap, HashSet};
+
+use super::dataset::DatasetRecord;
+use super::divisions::Divisions;
+use super::files::MemberFiles;
+use super::folder_walk::Folders;
+use super::member::{DatasetKey, Member};
+use super::scan::FolderScan;
+use super::timeline::Changes;
+use crate::base::error::{Error, ErrorKind, Problems, Result};
+use crate::format::FORMATS;
+use crate::model::EntryNames;
+use crate::tree::freshness::Horizon;
+use crate::tree::mirror::{Mirror, SourceEntry};
+use crate::tree::rechecked::Checked;
+
+type NamedDataset = (String, Arc<DatasetRecord>);
+
+/// A data set as the names of its files make it.
+struct Undivided {
+    record: Arc<DatasetRecord>,
+    divisions: Divisions,
+}
+
+pub struct Catalog {
+    files: Arc<MemberFiles>,
+    pub top: Arc<SourceEntry>,
+    /// The entry name of each data set, before any is divided.
+    names: EntryNames,
+    datasets: Vec<Arc<Undivided>>,
+    /// What is missing because its permissions shut us out, as it may be shown.
+    pub left_out: Arc<Problems>,
+    folders: Folders,
+}
+
+impl Catalog {
+    /// The catalog of `top` now.
+    pub fn update(
+        files: &Arc<MemberFiles>,
+        top: &Arc<SourceEntry>,
+        last: Option<Arc<Self>>,
+    ) -> Result<Checked<Arc<Self>>> {
+        let mirror = &files.mirror;
+        let no_folders = Folders::default();
+        let folders_before = last.as_ref().map_or(&no_folders, |last| &last.folders);
+        let top = latest_top(mirror, top, last.as_deref())?;
+        let folders = Folders::walk(mirror, &top, folders_before)?;
+        let mut calls = folders.calls;
+        let mut datasets = BTreeMap::new();
+        for dataset in last.iter().flat_map(|last| &last.datasets) {
+            calls += dataset.record.check_corrections(mirror)?;
+            datasets.insert(dataset.record.key.clone(), dataset.clone());
+        }
+
+        // Nothing fails from here on, so the records never take in a part of a walk.
+        for (key, (changes, modified)) in differences(folders_before, &folders) {
+            files.let_go(&changes.removed);
+            let new = |key: &DatasetKey| {
+                Arc::new(Undivided {
+                    record: DatasetRecord::new(&mirror.runtime, key.clone()),
+                    divisions: Divisions::default(),
+                })
+            };
+            let dataset = datasets.entry(key).or_insert_with_key(new);
+            dataset.record.apply(changes, modified);
+        }
+        datasets.retain(|_, dataset| dataset.record.snapshot().timeline.len() > 0);
+        let left_out = match &last {
+            Some(last) if last.folders.denials.lines() == folders.denials.lines() => {
+                last.left_out.clone()
+            }
+            _ => Arc::new(as_shown(mirror, &folders.denials)),
+        };
+        let mut names = EntryNames::default();
+        for (key, dataset) in &datasets {
+            names.push(&key.name);
+            dataset.record.set_left_out(&left_out);
+        }
+        let value = Arc::new(Self {
+            files: files.clone(),
+            top,
+            names,
+            datasets: datasets.into_values().collect(),
+            left_out,
+            folders,
+        });
+        Ok(Checked { value, calls })
+    }
+
+    /// The entry name of every data set.
+    pub fn entry_names(&self, horizon: Horizon) -> Result<Vec<String>> {
+        let entries_of = |number| {
+            let mut names = Vec::new();
+            for (name, record) in self.entries_of(number, horizon)? {
+                if self.is_shown(&record, horizon)? {
+                    names.push(name);
+                }
+            }
+            Ok(names)
+        };
+        let runtime = &self.files.mirror.runtime;
+        Ok(runtime
+            .map_lookups(0..self.datasets.len(), entries_of)?
+            .concat())
+    }
+
+    /// With allow_other, its name must still come from a file that everyone may read.
+    fn is_shown(&self, record: &DatasetRecord, horizon: Horizon) -> Result<bool> {
+        let is_shared = self.files.mirror.runtime.settings.allow_other;
+        while let Some(first) = record.snapshot().timeline.members().next() {
+            if !is_shared || self.files.look(first, horizon, None)?.version().is_some() {
+                return Ok(true);
+            }
+            record.withdraw(first);
+        }
+        Ok(false)
+    }
+
+    /// A data set itself, or its divisions.
+    fn entries_of(&self, number: usize, horizon: Horizon) -> Result<Vec<NamedDataset>> {
+        let (name, dataset) = (self.names.get(number), &self.datasets[number]);
+        let mut entries: Vec<NamedDataset> = Vec::new();
+        let divisions = &dataset.divisions;
+        for (suffix, division) in divisions.get(&self.files, &self.top, &dataset.record, horizon)? {
+            let is_free = |wanted: &String| {
+                self.names.position(wanted).is_none_or(|own| own == number)
+                    && entries.iter().all(|(taken, _)| taken != wanted)
+            };
+            let plain = format!("{name}{suffix}");
+            let numbered = (2..).map(|count| format!("{plain}~{count}"));
+            let free = once(plain.clone()).chain(numbered).find(is_free);
+            entries.push((free.expect("there is no end of numbers"), division));
+        }
+        if entries.is_empty() {
+            entries.push((name.into(), dataset.record.clone()));
+        }
+        Ok(entries)
+    }
+
+    /// A data set by its entry name. The name of one that is divided stands for its first division.
+    pub fn dataset(&self, name: &str, horizon: Horizon) -> Result<Arc<DatasetRecord>> {
+        let record = self.find(name, horizon)?;
+        match self.is_shown(&record, horizon)? {
+            true => Ok(record),
+            false => Err(Error::not_found(name)),
+        }
+    }
+
+    fn find(&self, name: &str, horizon: Horizon) -> Result<Arc<DatasetRecord>> {
+        if let Some(number) = self.names.position(name) {
+            return Ok(self.entries_of(number, horizon)?.swap_remove(0).1);
+        }
+        for (end, _) in name.rmatch_indices(['_', '~']) {
+            let Some(number) = self.names.position(&name[..end]) else {
+                continue;
+            };
+            let mut entries = self.entries_of(number, horizon)?.into_iter();
+            if let Some((_, division)) = entries.find(|(own, _)| own == name) {
+                return Ok(division);
+            }
+        }
+        self.by_first_two_fields(name)
+    }
+
+    fn by_first_two_fields(&self, name: &str) -> Result<Arc<DatasetRecord>> {
+        let mut matches = Vec::new();
+        for (index, dataset) in self.datasets.iter().enumerate() {
+            let second_dash = self.names.get(index).match_indices('-').nth(1);
+            if second_dash.is_some_and(|(at, _)| self.names.get(index)[..at] == *name)
+                && dataset.record.is_named_by_convention()
+            {
+                matches.push(index);
+            }
+        }
+        match matches[..] {
+            [] => Err(Error::not_found(name)),
+            [only] => Ok(self.datasets[only].record.clone()),
+            [first, second, ..] => {
+                let examples = format!("{} and {}", self.names.get(first), self.names.get(second));
+                let cause = format_args!("{name}: several data sets begin so, such as {examples}");
+                Err(Error::new(ErrorKind::NotFound, cause))
+            }
+        }
+    }
+}
+
+/// A request may have seen the folder a while ago, and a check counts from its own start.
+fn latest_top(
+    mirror: &Mirror,
+    top: &Arc<SourceEntry>,
+    last: Option<&Catalog>,
+) -> Result<Arc<SourceEntry>> {
+    if top.list.is_some() {
+        let later = last.filter(|last| last.top.list_id() > top.list_id());
+        let later = later.and_then(|last| last.top.list.clone());
+        return Ok(later.map_or(top.clone(), |list| Arc::new(top.with_list(list))));
+    }
+    match mirror.look_up_again(top) {
+        Ok(now) if now.is_same_folder_as(top) => Ok(Arc::new(now)),
+        Err(error) if !error.is_absence() => Err(error),
+        _ => Err(Error::changed(top.name())),
+    }
+}
+
+/// With allow_other no path is shown, since the folder that holds it could be closed at any moment.
+fn as_shown(mirror: &Mirror, denials: &Problems) -> Problems {
+    if denials.is_empty() || !mirror.runtime.settings.allow_other {
+        return denials.clone();
+    }
+    let cause = "a folder or file that gwfs cannot use is left out of @all; the log names it";
+    Error::new(ErrorKind::Denied, cause).into()
+}
+
+/// For each data set, the files that have come and gone, and the latest time of the folders of those.
+fn differences(before: &Folders, now: &Folders) -> HashMap<DatasetKey, (Changes, SystemTime)> {
+    let mut by_dataset: HashMap<DatasetKey, (Changes, SystemTime)> = HashMap::new();
+    let mut note =
+        |scan: &FolderScan, other: &Folders, list: fn(&mut Changes) -> &mut Vec<Arc<Member>>| {
+            let other = other.scans.get(&scan.folder.label);
+            let in_other = other.iter().flat_map(|other| &other.found.members);
+            let in_other: HashSet<u64> = in_other.map(|member| member.id).collect();
+            let mut own = scan.found.members.clone();
+            own.retain(|member| !in_other.contains(&member.id));
+            let folders = scan
+                .folder
+                .ancestors()
+                .chain(other.map(|other| &*other.folder));
+            let modified = folders.map(|folder| folder.modified).max();
+            for alike in own.chunk_by(|a, b| a.dataset == b.dataset) {
+                for key in with_wider(&alike[0].dataset) {
+                    let none_yet = (Changes::default(), SystemTime::UNIX_EPOCH);
+                    let (changes, latest) = by_dataset.entry(key).or_insert(none_yet);
+                    list(changes).extend_from_slice(alike);
+                    *latest = modified.map_or(*latest, |modified| modified.max(*latest));
+                }
+            }
+        };
+    for scan in now.scans.values().filter(|scan| !before.has(scan)) {
+        note(scan, before, |changes| &mut changes.added);
+    }
+    for scan in before.scans.values().filter(|scan| !now.has(scan)) {
+        note(scan, now, |changes| &mut changes.removed);
+    }
+    by_dataset
+}
+
+/// A data set, and the further one that it is part of.
+fn with_wider(key: &DatasetKey) -> impl Iterator<Item = DatasetKey> {
+    let wider = FORMATS[key.format].wider_dataset(&key.name);
+    once(key.clone()).chain(wider.map(|name| DatasetKey {
+        is_wider: true,
+        name: name.into(),
+        format: key.format,
+    }))
+}

@@ -1,0 +1,205 @@
+//! What is known of one data set. It lasts while files come and go.
+
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use hashbrown::{HashMap, HashSet};
+use parking_lot::Mutex;
+
+use super::member::{DatasetKey, Member};
+use super::timeline::{Changes, Timeline};
+use crate::base::error::{Problems, Result};
+use crate::base::ids::unique_id;
+use crate::format::{FORMATS, Format};
+use crate::model::Span;
+use crate::runtime::Runtime;
+use crate::storage::FileVersion;
+use crate::tree::freshness::Observed;
+use crate::tree::mirror::Mirror;
+
+/// A data set at one moment.
+#[derive(Clone)]
+pub struct Snapshot {
+    /// No other snapshot of any data set has it.
+    pub id: u64,
+    pub timeline: Arc<Timeline>,
+    /// What is missing because its permissions shut us out.
+    pub left_out: Arc<Problems>,
+    /// When a file last came or went.
+    pub modified: SystemTime,
+}
+
+/// A file that has been found to belie its name.
+#[derive(Clone)]
+struct Correction {
+    as_named: Arc<Member>,
+    /// It stands in the timeline, with the same id and the true span.
+    corrected: Arc<Member>,
+    version: FileVersion,
+}
+
+struct State {
+    snapshot: Snapshot,
+    /// By the member's id.
+    corrections: HashMap<u64, Correction>,
+    /// When a file on a server was last found missing. Only a new listing tells if that is a deleted file.
+    doubted: Option<Instant>,
+}
+
+/// What [`count_kinds`](crate::join::Dataset::count_kinds) has seen so far.
+#[derive(Default)]
+pub struct Census {
+    pub kinds: HashSet<u64>,
+    /// It has seen all members with a lower id.
+    pub next_id: u64,
+}
+
+pub struct DatasetRecord {
+    runtime: Arc<Runtime>,
+    pub key: DatasetKey,
+    state: Mutex<State>,
+    pub census: Mutex<Census>,
+}
+
+impl DatasetRecord {
+    /// It has no files yet.
+    pub fn new(runtime: &Arc<Runtime>, key: DatasetKey) -> Arc<Self> {
+        let snapshot = Snapshot {
+            id: unique_id(),
+            timeline: Arc::default(),
+            left_out: Arc::default(),
+            modified: SystemTime::UNIX_EPOCH,
+        };
+        Arc::new(Self {
+            runtime: runtime.clone(),
+            key,
+            state: Mutex::new(State {
+                snapshot,
+                corrections: HashMap::new(),
+                doubted: None,
+            }),
+            census: Mutex::default(),
+        })
+    }
+
+    pub fn format(&self) -> &'static dyn Format {
+        FORMATS[self.key.format]
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        self.state.lock().snapshot.clone()
+    }
+
+    pub fn doubted(&self) -> Option<Instant> {
+        self.state.lock().doubted
+    }
+
+    /// Whether its files are named `<data set>-<gps>-<seconds>`.
+    pub fn is_named_by_convention(&self) -> bool {
+        let timeline = self.snapshot().timeline;
+        timeline
+            .members()
+            .next()
+            .is_some_and(|first| first.span.is_some())
+    }
+
+    /// Takes in what a scan has found. `modified` is the time of the folders that it was found in.
+    pub fn apply(&self, mut changes: Changes, modified: SystemTime) {
+        let mut state = self.state.lock();
+        for member in &mut changes.removed {
+            if let Some(correction) = state.corrections.remove(&member.id) {
+                *member = correction.corrected;
+            }
+        }
+        state.snapshot.modified = later_than(state.snapshot.modified, modified);
+        self.change(&mut state, changes);
+    }
+
+    pub fn set_left_out(&self, left_out: &Arc<Problems>) {
+        let snapshot = &mut self.state.lock().snapshot;
+        if !Arc::ptr_eq(&snapshot.left_out, left_out) {
+            snapshot.left_out = left_out.clone();
+            snapshot.id = unique_id();
+        }
+    }
+
+    /// Takes out a file that a request has found gone or closed, without waiting for a scan.
+    pub fn withdraw(&self, member: &Arc<Member>) {
+        member.home.withdrawn.lock().insert(member.id);
+        let changes = Changes {
+            removed: vec![member.clone()],
+            ..Changes::default()
+        };
+        let mut state = self.state.lock();
+        state.snapshot.modified = SystemTime::now();
+        if member.is_remote() {
+            state.doubted = Some(Instant::now());
+        }
+        self.change(&mut state, changes);
+    }
+
+    /// This version of the file holds `span`, whatever its name says.
+    pub fn correct(&self, member: &Arc<Member>, span: Span, version: FileVersion) {
+        let mut state = self.state.lock();
+        if !state.snapshot.timeline.has(member) {
+            return;
+        }
+        let corrected = Arc::new(Member {
+            span: Some(span),
+            ..Member::clone(member)
+        });
+        let earlier = state.corrections.get(&member.id);
+        let correction = Correction {
+            as_named: earlier.map_or(member, |earlier| &earlier.as_named).clone(),
+            corrected: corrected.clone(),
+            version,
+        };
+        state.corrections.insert(member.id, correction);
+        self.replace(&mut state, member, corrected);
+    }
+
+    /// Takes a corrected file at its name again if it has changed. Gives the number of files that it has looked at.
+    pub fn check_corrections(&self, mirror: &Mirror) -> Result<usize> {
+        let corrections: Vec<Correction> =
+            self.state.lock().corrections.values().cloned().collect();
+        let observed = self.runtime.map_io(&corrections, |correction| {
+            mirror.observe(&correction.as_named.look_up(mirror))
+        })?;
+        let mut state = self.state.lock();
+        for (correction, now) in corrections.iter().zip(observed) {
+            let Correction {
+                as_named,
+                corrected,
+                version,
+            } = correction;
+            if now != Observed::Present(*version) && state.snapshot.timeline.has(corrected) {
+                state.corrections.remove(&corrected.id);
+                self.replace(&mut state, corrected, as_named.clone());
+            }
+        }
+        Ok(corrections.len())
+    }
+
+    fn replace(&self, state: &mut State, old: &Arc<Member>, new: Arc<Member>) {
+        let changes = Changes {
+            added: vec![new],
+            removed: vec![old.clone()],
+        };
+        self.change(state, changes);
+    }
+
+    fn change(&self, state: &mut State, changes: Changes) {
+        let timeline = state.snapshot.timeline.with(&self.runtime.memory, changes);
+        state.snapshot.timeline = Arc::new(timeline);
+        state.snapshot.id = unique_id();
+    }
+}
+
+/// The time of something that has changed since `earlier`. It is `found`, unless that would hide the change.
+pub fn later_than(earlier: SystemTime, found: SystemTime) -> SystemTime {
+    if found > earlier {
+        found
+    } else {
+        SystemTime::now()
+    }
+}

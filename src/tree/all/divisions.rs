@@ -1,0 +1,77 @@
+//! The data sets that the files of one name are of by their contents, as the beams of one scan are.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::basis::{Basis, Located};
+use super::dataset::DatasetRecord;
+use super::files::MemberFiles;
+use super::selection::Selection;
+use super::timeline::Changes;
+use crate::base::error::{Error, Result};
+use crate::format::Division;
+use crate::join::Which;
+use crate::tree::freshness::Horizon;
+use crate::tree::mirror::SourceEntry;
+
+/// Each with a suffix for its name.
+type Divided = Vec<(String, Arc<DatasetRecord>)>;
+
+#[derive(Default)]
+pub struct Divisions(Mutex<Option<(Arc<Basis>, Divided)>>);
+
+impl Divisions {
+    /// There are none if the files are all of one, as files of one name in one folder are taken to be.
+    pub fn get(
+        &self,
+        files: &Arc<MemberFiles>,
+        top: &Arc<SourceEntry>,
+        record: &Arc<DatasetRecord>,
+        horizon: Horizon,
+    ) -> Result<Divided> {
+        if !record.format().may_divide() || !(record.key.is_wider || lies_apart(record)) {
+            return Ok(Vec::new());
+        }
+        let located = || Located::known(top, record);
+        let known = self.0.lock().clone();
+        // A request that has waited for a new catalog must find that catalog's files here.
+        if let Some((basis, divided)) = known
+            && basis.is_of(&record.snapshot())
+            && basis.holds(horizon, |_| Ok(located()))?
+        {
+            return Ok(divided);
+        }
+        let basis = Basis::new(files, located(), horizon);
+        let all = Selection::ask(&basis, Which::All)?;
+        let found = record.format().divide(&all)?;
+        if basis.has_lost_files() {
+            return Err(Error::changed(&record.key.name));
+        }
+        basis.seal();
+        let snapshot = record.snapshot();
+        let mut divided = Vec::new();
+        for Division { suffix, members } in found.iter().filter(|_| found.len() > 1) {
+            let division = DatasetRecord::new(&files.mirror.runtime, record.key.clone());
+            let changes = Changes {
+                added: members
+                    .iter()
+                    .map(|member| all.member(*member).clone())
+                    .collect(),
+                ..Changes::default()
+            };
+            division.apply(changes, snapshot.modified);
+            division.set_left_out(&snapshot.left_out);
+            divided.push((suffix.clone(), division));
+        }
+        *self.0.lock() = Some((basis, divided.clone()));
+        Ok(divided)
+    }
+}
+
+fn lies_apart(record: &DatasetRecord) -> bool {
+    let timeline = record.snapshot().timeline;
+    let mut folders = timeline.members().map(|member| member.real_folder());
+    let first = folders.next();
+    folders.any(|folder| Some(folder) != first)
+}

@@ -1,0 +1,290 @@
+//! The files behind the members of all data sets: which version each is now, and what has been read of it.
+//!
+//! All of it is kept by file, so work on a file that has not changed is not done again when another one arrives.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashSet;
+use parking_lot::Mutex;
+
+use super::member::Member;
+use crate::base::error::{Error, ErrorKind, Result, catch_damage};
+use crate::format::{FORMATS, FormatCaches};
+use crate::join::Kept;
+use crate::memory::{BoundedCache, LoadingLru, Weighed};
+use crate::storage::{FileVersion, Source};
+use crate::tree::freshness::{Horizon, Observed};
+use crate::tree::mirror::Mirror;
+use crate::tree::resolve::explain_denial;
+
+/// So many stay open whatever they weigh, so that a read that crosses from one file to the next has both.
+const MIN_OPEN: usize = 4;
+const MOST_OPEN: usize = 32_768;
+/// What a look takes with its key, and what all may take together.
+pub const LOOK_BYTES: u64 = 192;
+const ALL_LOOKS_BYTES: u64 = 8 << 20;
+/// The newest files of so many data sets are remembered to be whole.
+const MOST_FINISHED: u64 = 256;
+/// A file that is cut short, and has not been written to for this long, is damaged.
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+/// What has been read of a deleted file is kept this long, for the reads that had begun by then.
+const FAREWELL: Duration = Duration::from_secs(10);
+
+/// What was at a member's path.
+#[derive(Clone)]
+pub struct Look {
+    pub observed: Observed,
+    pub asked: Instant,
+    /// Where it really lies, if a link leads there. Or else why it cannot be used.
+    real: Result<Option<Arc<PathBuf>>>,
+}
+
+impl Look {
+    /// None if the file cannot be used.
+    pub fn version(&self) -> Option<FileVersion> {
+        match (self.observed, &self.real) {
+            (Observed::Present(version), Ok(_)) => Some(version),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Opened {
+    /// It goes when this member does.
+    member_id: u64,
+    /// Damage is kept too, so that a broken file is not read over and over.
+    contents: Result<Kept>,
+}
+
+pub struct MemberFiles {
+    pub mirror: Arc<Mirror>,
+    pub format_caches: Arc<FormatCaches>,
+    /// By the member's id.
+    looks: BoundedCache<u64, Look>,
+    /// Whether a newest file is cut short, by its source's id. The source is held so that it stays open.
+    cut_short: BoundedCache<u64, (bool, Arc<Source>)>,
+    opened: LoadingLru<u64, Opened>,
+    departed: Mutex<VecDeque<(Instant, HashSet<u64>)>>,
+}
+
+impl MemberFiles {
+    pub fn new(mirror: &Arc<Mirror>, format_caches: &Arc<FormatCaches>) -> Arc<Self> {
+        Arc::new(Self {
+            mirror: mirror.clone(),
+            format_caches: format_caches.clone(),
+            looks: BoundedCache::new(ALL_LOOKS_BYTES),
+            cut_short: BoundedCache::new(MOST_FINISHED),
+            opened: LoadingLru::new(),
+            departed: Mutex::default(),
+        })
+    }
+
+    /// A look from within the horizon. An `earlier` one can spare following the path anew.
+    pub fn look(&self, member: &Member, horizon: Horizon, earlier: Option<&Look>) -> Result<Look> {
+        let cached = self.looks.get(&member.id);
+        if let Some(cached) = cached.as_ref().filter(|look| horizon.trusts(look.asked)) {
+            return Ok(cached.clone());
+        }
+        let look = self.look_anew(member, horizon, cached.as_ref().or(earlier))?;
+        self.remember(member, &look);
+        Ok(look)
+    }
+
+    /// For a file that is about to be read. The first time, it is opened and not looked up, and so comes with its source.
+    pub fn look_by_opening(
+        &self,
+        member: &Member,
+        horizon: Horizon,
+    ) -> Result<(Look, Option<Arc<Source>>)> {
+        let asked = Instant::now();
+        if !self.looks.has_or_loads(&member.id)
+            && let Some(source) = self
+                .mirror
+                .open_plain_file(&member.home.folder(), &member.name)
+        {
+            let look = Look {
+                observed: Observed::Present(source.version),
+                asked,
+                real: Ok(None),
+            };
+            self.remember(member, &look);
+            return Ok((look, Some(source)));
+        }
+        Ok((self.look(member, horizon, None)?, None))
+    }
+
+    fn remember(&self, member: &Member, look: &Look) {
+        let entry = Weighed {
+            value: look.clone(),
+            bytes: LOOK_BYTES,
+        };
+        self.looks.put(member.id, entry);
+    }
+
+    fn look_anew(&self, member: &Member, horizon: Horizon, earlier: Option<&Look>) -> Result<Look> {
+        let mirror = &self.mirror;
+        let mut asked = Instant::now();
+        if mirror.runtime.settings.allow_other {
+            match member.home.open_as_of(mirror, horizon)? {
+                Some(as_of) => asked = asked.min(as_of),
+                None => return Ok(unusable(member, Observed::Closed, asked)),
+            }
+        } else if let Some(earlier) = earlier.filter(|earlier| self.is_unchanged(member, earlier)) {
+            return Ok(Look {
+                asked,
+                ..earlier.clone()
+            });
+        }
+        let lookup = member.look_up(mirror);
+        let observed = mirror.observe(&lookup)?;
+        let real = match lookup {
+            // A missing member is a fault of the data set, and must not look like a missing entry of it.
+            Err(error) if error.is_absence() => Err(Error::damaged(error)),
+            Err(denial) => Err(denial),
+            Ok(entry) if entry.is_directory => {
+                return Ok(unusable(member, Observed::Absent, asked));
+            }
+            Ok(entry) if !mirror.is_public(&entry) => return Ok(unusable(member, observed, asked)),
+            Ok(entry) => Ok((entry.real != member.path()).then(|| Arc::new(entry.real))),
+        };
+        Ok(Look {
+            observed,
+            asked,
+            real,
+        })
+    }
+
+    /// Following a path from a list takes a call for each of its names, and this takes one.
+    fn is_unchanged(&self, member: &Member, earlier: &Look) -> bool {
+        if member.listed_path.is_none() || member.is_remote() || earlier.version().is_none() {
+            return false;
+        }
+        // A failure is met again by the look-up that follows.
+        let stat = self.mirror.storage.stat(&member.path());
+        stat.is_ok_and(|stat| Some(stat.version) == earlier.version())
+    }
+
+    /// The version that was looked at. It touches nothing. Fails with the reason if the file is unusable.
+    pub fn source(&self, member: &Member, look: &Look) -> Result<Arc<Source>> {
+        let real = look.real.clone()?;
+        let real = real.map_or_else(|| member.path(), |real| real.to_path_buf());
+        let label = member.label().to_string_lossy().into();
+        let version = look
+            .version()
+            .expect("a file that has a path has a version");
+        Ok(self.mirror.source_at(real, label, version))
+    }
+
+    /// Fails unless the file is still that very version.
+    pub fn open(&self, source: &Source) -> Result<()> {
+        let explain = |error| explain_denial(&*self.mirror.storage, &source.path, error);
+        source.open_exactly().map_err(explain)
+    }
+
+    /// What `make` gives, once for this key. It is let go with `member`, or when there is no room for it.
+    pub fn kept(
+        &self,
+        key: u64,
+        member: &Member,
+        make: impl FnOnce() -> Result<Kept>,
+    ) -> Result<Kept> {
+        let opened = self.opened.get_or_load(&key, || {
+            let value = Opened {
+                member_id: member.id,
+                contents: catch_damage(make())?,
+            };
+            Ok(Weighed { value, bytes: 0 })
+        })?;
+        self.trim();
+        opened.contents
+    }
+
+    pub fn trim(&self) {
+        let memory = &self.mirror.runtime.memory;
+        self.opened.trim(|usage| {
+            usage.entries > MOST_OPEN
+                || (usage.entries > MIN_OPEN && memory.indexes_are_too_heavy())
+        });
+    }
+
+    /// For members that have left their data sets.
+    pub fn let_go(&self, members: &[Arc<Member>]) {
+        let mut departed = self.departed.lock();
+        if !members.is_empty() {
+            let ids = members.iter().map(|member| member.id).collect();
+            departed.push_back((Instant::now(), ids));
+        }
+        let mut long_gone = HashSet::new();
+        while let Some((_, ids)) = departed.pop_front_if(|(left, _)| left.elapsed() > FAREWELL) {
+            long_gone.extend(ids);
+        }
+        drop(departed);
+        for id in &long_gone {
+            self.looks.remove(id);
+        }
+        if !long_gone.is_empty() {
+            self.opened
+                .remove_if(|opened| long_gone.contains(&opened.member_id));
+        }
+    }
+
+    /// For one of the newest files of a data set: whether it is still being written, and when that was asked.
+    pub fn is_unfinished(&self, member: &Member, horizon: Horizon) -> Result<(bool, Instant)> {
+        let cached = self.looks.get(&member.id);
+        let look = match cached.as_ref().filter(|look| horizon.trusts(look.asked)) {
+            Some(trusted) => trusted.clone(),
+            None => self.look_anew(member, horizon, cached.as_ref())?,
+        };
+        // The time is in the future if the file server's clock is ahead.
+        let is_recent = |version: FileVersion| {
+            !version
+                .modified
+                .elapsed()
+                .is_ok_and(|age| age > LONGEST_PAUSE)
+        };
+        let is_unfinished =
+            look.version().is_some_and(is_recent) && self.is_cut_short(member, &look)?;
+        // Once the next file has come, nobody asks whether this one is whole. So a part of it must not be remembered.
+        match is_unfinished {
+            true => self.looks.remove(&member.id),
+            false => self.remember(member, &look),
+        }
+        Ok((is_unfinished, look.asked))
+    }
+
+    fn is_cut_short(&self, member: &Member, look: &Look) -> Result<bool> {
+        let source = self.source(member, look)?;
+        let judged = self.cut_short.get_or_load(&source.id, || {
+            let format = FORMATS[member.dataset.format];
+            let is_cut_short =
+                source.len() == 0 || format.is_cut_short(&source, &self.format_caches)?;
+            Ok(Weighed {
+                value: (is_cut_short, source.clone()),
+                bytes: 1,
+            })
+        });
+        match judged.map_err(|error| explain_denial(&*self.mirror.storage, &source.path, error)) {
+            Ok((is_cut_short, _)) => Ok(is_cut_short),
+            // It is told by whoever reads the file.
+            Err(error) if error.is_shut_out() => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+fn unusable(member: &Member, observed: Observed, asked: Instant) -> Look {
+    let label = member.label();
+    let cause = format_args!(
+        "{}: it is no longer a file that everyone may read",
+        label.display()
+    );
+    Look {
+        observed,
+        asked,
+        real: Err(Error::new(ErrorKind::Denied, cause).into_shut_out()),
+    }
+}

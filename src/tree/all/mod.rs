@@ -1,0 +1,24 @@
+//! `@all`: from the files below a folder to the versions of the entries that are joined from them.
+//!
+//! A `catalog` is kept up to date from a `scan` of each folder. It has a record of each `dataset`, whose `timeline`
+//! holds its files, the `member`s, in order. `joins` answers a look-up by running the format's join on a `basis`, which
+//! notes the files that the answer is made from. `files` looks at those, and keeps what was read of them.
+
+mod basis;
+mod catalog;
+mod dataset;
+mod divisions;
+mod files;
+mod folder_walk;
+mod joins;
+mod member;
+mod origin;
+mod scan;
+mod selection;
+mod shared_samples;
+mod timeline;
+
+pub use folder_walk::require_few_remote_folders;
+pub use joins::{Goal, Joins};
+pub use origin::{AllFolder, JoinPath, JoinPlace, Origin, Role};
+pub use scan::file_name;

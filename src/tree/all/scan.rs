@@ -1,0 +1,447 @@
+//! One folder, as `@all` sees it: its subfolders, and which data set each of its files belongs to.
+//!
+//! Most files are sorted by their names alone, so a folder of 100,000 costs one listing. A scan is complete
+//! or fails. It never leaves a file out because the storage failed.
+
+use std::cell::Cell;
+use std::ffi::{OsStr, OsString};
+use std::sync::Arc;
+use std::time::Instant;
+
+use hashbrown::{HashMap, HashSet};
+
+use super::member::{DatasetKey, Home, Member};
+use crate::base::error::{Error, Result};
+use crate::base::gauge::Charge;
+use crate::base::ids::unique_id;
+use crate::format::{self, FORMATS, Membership};
+use crate::model::{Kind, Span};
+use crate::storage::url::is_url;
+use crate::tree::freshness::{ListingAge, Observed};
+use crate::tree::list_reader::uncompressed_name;
+use crate::tree::mirror::{FolderEntry, Mirror, SourceEntry, is_too_long, list_entries, too_long};
+
+/// What a scan takes when it is empty, and what each entry takes besides its name.
+const SCAN_BYTES: usize = 1 << 10;
+const ENTRY_BYTES: usize = size_of::<Member>() + 40;
+/// Entries are judged so many at a time, so that the verdicts on a large folder are never all in memory.
+const BATCH_ENTRIES: usize = 4096;
+
+pub struct FolderScan {
+    pub folder: Arc<SourceEntry>,
+    home: Arc<Home>,
+    pub found: Found,
+    /// The entries that reading it has gone through.
+    pub entries_read: usize,
+    age: ListingAge,
+    _charge: Charge,
+}
+
+#[derive(Clone, Default)]
+pub struct Found {
+    pub members: Vec<Arc<Member>>,
+    pub subfolders: Vec<OsString>,
+    /// Why entries that could be data are not here: their permissions shut us out.
+    pub shut_out: Vec<Error>,
+    /// Entries whose place here can change while the folder does not: dangling links, files that were
+    /// sorted by their contents, and data files that not everyone may read.
+    pub watched: Vec<(OsString, Observed)>,
+    name_bytes: usize,
+}
+
+/// What became of one entry.
+enum Verdict {
+    /// It is as the earlier scan found it.
+    Known(Arc<Member>),
+    Subfolder,
+    Data(DatasetKey, Option<Span>),
+    ShutOut(Error),
+    Other,
+}
+
+struct Examined {
+    verdict: Verdict,
+    /// Set if the verdict holds only while the entry stays as it was seen.
+    watch: Option<Observed>,
+}
+
+impl FolderScan {
+    /// `folder` as it is now. It is `earlier` itself if nothing has changed, and otherwise shares its members.
+    pub fn update(
+        mirror: &Mirror,
+        folder: &Arc<SourceEntry>,
+        earlier: Option<&Arc<Self>>,
+    ) -> Result<Arc<Self>> {
+        let started = Instant::now();
+        let earlier = earlier.filter(|earlier| earlier.folder.is_same_folder_as(folder));
+        let home = earlier.map_or_else(|| Home::new(folder), |earlier| earlier.home.clone());
+        let mut reader = ScanReader::new(mirror, folder, &home);
+        let mut appended = None;
+        if let Some(earlier) = earlier {
+            let is_untouched = earlier.is_untouched(mirror)?;
+            if is_untouched && earlier.has_listing_of(folder) {
+                return Ok(earlier.clone());
+            }
+            appended = earlier.entries_appended_in(folder).filter(|_| is_untouched);
+            match appended {
+                Some(_) => reader.found = earlier.found.clone(),
+                None => reader.learn_from(earlier),
+            }
+        }
+        let listed = match appended {
+            Some(appended) => appended,
+            None => mirror.entries(folder)?,
+        };
+        require_search_permission(mirror, folder, listed.first())?;
+        let entries_read = listed.len();
+        let found = reader.read(listed)?;
+        home.set_folder(folder);
+        let count = found.members.len() + found.subfolders.len() + found.watched.len();
+        let weight = SCAN_BYTES + count * ENTRY_BYTES + found.name_bytes;
+        Ok(Arc::new(Self {
+            folder: folder.clone(),
+            home,
+            found,
+            entries_read,
+            age: ListingAge::new(folder.version, started, earlier.map(|earlier| &earlier.age)),
+            _charge: mirror.runtime.memory.charge(weight),
+        }))
+    }
+
+    /// Whether nothing has happened to it that its listing would not show. A file that has been closed is found by the
+    /// requests that touch it.
+    fn is_untouched(&self, mirror: &Mirror) -> Result<bool> {
+        if !self.withdrawn().is_empty() {
+            return Ok(false);
+        }
+        let folder = &self.folder;
+        let unchanged = mirror.runtime.map_io(&self.found.watched, |(name, then)| {
+            Ok(mirror.observe(&mirror.child(folder, name))? == *then)
+        })?;
+        Ok(!unchanged.contains(&false))
+    }
+
+    /// The ids of its members that have been withdrawn. Those of earlier scans have been dealt with.
+    fn withdrawn(&self) -> HashSet<u64> {
+        let mut withdrawn = self.home.withdrawn.lock();
+        if !withdrawn.is_empty() {
+            let ids = self.found.members.iter().map(|member| member.id);
+            *withdrawn = ids.filter(|id| withdrawn.contains(id)).collect();
+        }
+        withdrawn.clone()
+    }
+
+    fn has_listing_of(&self, folder: &SourceEntry) -> bool {
+        match folder.list {
+            Some(_) => self.folder.list_id() == folder.list_id(),
+            None => self.age.is_current(&folder.version),
+        }
+    }
+
+    /// None unless `folder` is its list with more lines.
+    fn entries_appended_in(&self, folder: &SourceEntry) -> Option<Vec<FolderEntry>> {
+        let (own, longer) = (self.folder.list.as_ref()?, folder.list.as_ref()?);
+        longer.continues(own).then(|| list_entries(longer, own.len))
+    }
+}
+
+struct ScanReader<'a> {
+    mirror: &'a Mirror,
+    folder: &'a Arc<SourceEntry>,
+    home: &'a Arc<Home>,
+    /// The members of the earlier scan, each with whether it may be taken over without a look.
+    known: HashMap<&'a OsStr, (&'a Arc<Member>, bool)>,
+    withdrawn: HashSet<u64>,
+    datasets: HashSet<Arc<DatasetKey>>,
+    found: Found,
+}
+
+impl<'a> ScanReader<'a> {
+    fn new(mirror: &'a Mirror, folder: &'a Arc<SourceEntry>, home: &'a Arc<Home>) -> Self {
+        Self {
+            mirror,
+            folder,
+            home,
+            known: HashMap::new(),
+            withdrawn: HashSet::new(),
+            datasets: HashSet::new(),
+            found: Found::default(),
+        }
+    }
+
+    fn learn_from(&mut self, earlier: &'a FolderScan) {
+        self.withdrawn = earlier.withdrawn();
+        // Where one file has been closed, many often have.
+        let doubts_all = self.mirror.runtime.settings.allow_other && !self.withdrawn.is_empty();
+        let line_in = |folder: &SourceEntry, name| folder.list.as_ref()?.entry(name);
+        self.known.reserve(earlier.found.members.len());
+        for member in &earlier.found.members {
+            let name = &*member.name;
+            let is_sure = !doubts_all
+                && !self.withdrawn.contains(&member.id)
+                && line_in(&earlier.folder, name) == line_in(self.folder, name);
+            self.known.insert(name, (member, is_sure));
+        }
+        for (name, _) in &earlier.found.watched {
+            if let Some((_, is_sure)) = self.known.get_mut(&**name) {
+                *is_sure = false;
+            }
+        }
+    }
+
+    fn read(mut self, listed: Vec<FolderEntry>) -> Result<Found> {
+        let mut listed = listed.into_iter();
+        while listed.len() > 0 {
+            let batch: Vec<FolderEntry> = listed.by_ref().take(BATCH_ENTRIES).collect();
+            let verdicts = self.examine_all(&batch)?;
+            for (entry, examined) in batch.into_iter().zip(verdicts) {
+                self.take(entry.name, examined);
+            }
+        }
+        Ok(self.found)
+    }
+
+    /// Judges by name where that is enough, and looks at the other entries concurrently.
+    fn examine_all(&self, listed: &[FolderEntry]) -> Result<Vec<Examined>> {
+        let (mirror, folder) = (self.mirror, self.folder);
+        let mut verdicts = Vec::with_capacity(listed.len());
+        let mut unclear = Vec::new();
+        for (index, entry) in listed.iter().enumerate() {
+            let verdict = match self.known.get(&*entry.name) {
+                Some((member, true)) if entry.kind != Some(Kind::Directory) => {
+                    Some(Verdict::Known(Arc::clone(member)))
+                }
+                _ => judge_by_name(mirror, folder, entry),
+            };
+            if verdict.is_none() {
+                unclear.push(index);
+            }
+            verdicts.push(Examined {
+                verdict: verdict.unwrap_or(Verdict::Other),
+                watch: None,
+            });
+        }
+        let examined = mirror.runtime.map_io(&unclear, |&index| {
+            examine(mirror, folder, &listed[index].name)
+        })?;
+        for (index, examined) in unclear.into_iter().zip(examined) {
+            verdicts[index] = examined;
+        }
+        Ok(verdicts)
+    }
+
+    fn take(&mut self, name: OsString, Examined { verdict, watch }: Examined) {
+        if let Some(observed) = watch {
+            self.found.watched.push((name.clone(), observed));
+        }
+        let name_bytes = name.len();
+        match verdict {
+            Verdict::Other => return,
+            Verdict::ShutOut(error) => self.found.shut_out.push(error),
+            Verdict::Subfolder => self.found.subfolders.push(name),
+            Verdict::Known(member) => self.add(member),
+            Verdict::Data(key, span) => {
+                let member = self.member(name, key, span);
+                self.add(member);
+            }
+        }
+        self.found.name_bytes += name_bytes;
+    }
+
+    /// It is that of the earlier scan, if that says the same.
+    fn member(&mut self, name: OsString, key: DatasetKey, span: Option<Span>) -> Arc<Member> {
+        let line = self.folder.list.as_ref().and_then(|list| list.entry(&name));
+        let listed_path = line.map(|line| line.path);
+        let known = self.known.get(&*name).map(|(member, _)| *member);
+        let was_withdrawn = known.is_some_and(|known| self.withdrawn.contains(&known.id));
+        if let Some(known) = known.filter(|_| !was_withdrawn)
+            && (&*known.dataset, &known.span, &known.listed_path) == (&key, &span, &listed_path)
+        {
+            return known.clone();
+        }
+        Arc::new(Member {
+            id: unique_id(),
+            home: self.home.clone(),
+            name: name.into(),
+            listed_path,
+            dataset: self.datasets.get_or_insert(Arc::new(key)).clone(),
+            span,
+            was_missing: was_withdrawn && is_url(&self.folder.real),
+        })
+    }
+
+    fn add(&mut self, mut member: Arc<Member>) {
+        // The ids of a list's members give their order, so one that now comes after a newer one needs a new id.
+        let is_out_of_order = self
+            .found
+            .members
+            .last()
+            .is_some_and(|last| last.id > member.id);
+        if self.folder.list.is_some() && is_out_of_order {
+            Arc::make_mut(&mut member).id = unique_id();
+        }
+        self.found.members.push(member);
+    }
+}
+
+/// A folder may let us list its names and still shut us out from the files.
+fn require_search_permission(
+    mirror: &Mirror,
+    folder: &SourceEntry,
+    any: Option<&FolderEntry>,
+) -> Result<()> {
+    let Some(entry) = any else { return Ok(()) };
+    if folder.list.is_some() || is_url(&folder.real) || !folder.access.could_shut_us_out(true) {
+        return Ok(());
+    }
+    match mirror.storage.stat(&folder.real.join(&entry.name)) {
+        Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+            Err(mirror.explain(folder, Error::io(folder.name(), error)))
+        }
+        // Any other failure concerns that one entry, and meets whoever uses it.
+        _ => Ok(()),
+    }
+}
+
+/// None if the entry has to be looked up.
+fn judge_by_name(mirror: &Mirror, folder: &SourceEntry, entry: &FolderEntry) -> Option<Verdict> {
+    if is_too_long(folder, &entry.name) {
+        return Some(Verdict::ShutOut(too_long(&folder.label.join(&entry.name))));
+    }
+    if entry.kind == Some(Kind::Directory) {
+        return Some(Verdict::Subfolder);
+    }
+    // A listing does not give a link's target. A list names only files.
+    let is_file = entry.kind == Some(Kind::File) || folder.list.is_some();
+    if !is_file {
+        return None;
+    }
+    let name = file_name(folder, &entry.name);
+    let mut own = None;
+    for (number, format) in FORMATS.iter().enumerate() {
+        if let Some(membership) = format.membership(&name) {
+            own = Some((number, membership));
+            break;
+        }
+        if format.needs_contents_to_join(&name) {
+            return None;
+        }
+    }
+    match with_list_facts(folder, &entry.name, own) {
+        // A listing does not give the permissions that allow_other needs.
+        Verdict::Data(..) if mirror.runtime.settings.allow_other => None,
+        verdict => Some(verdict),
+    }
+}
+
+fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Result<Examined> {
+    let lookup = mirror.child(folder, name);
+    let observed = mirror.observe(&lookup)?;
+    let entry = match lookup {
+        Ok(entry) => entry,
+        Err(error) => {
+            let verdict = if error.is_shut_out() && !error.is_withheld() {
+                Verdict::ShutOut(error)
+            } else {
+                Verdict::Other
+            };
+            return Ok(Examined {
+                verdict,
+                watch: Some(observed),
+            });
+        }
+    };
+    if entry.is_directory {
+        return Ok(Examined {
+            verdict: Verdict::Subfolder,
+            watch: None,
+        });
+    }
+    if !mirror.is_public(&entry) {
+        return Ok(Examined {
+            verdict: Verdict::Other,
+            watch: Some(observed),
+        });
+    }
+    let was_read = Cell::new(false);
+    let verdict = match membership(mirror, &entry, &file_name(folder, name), &was_read) {
+        Ok(membership) => with_list_facts(folder, name, membership),
+        Err(error) => match mirror.explain(&entry, error) {
+            denial if denial.is_shut_out() => Verdict::ShutOut(denial),
+            failure => return Err(failure),
+        },
+    };
+    Ok(Examined {
+        verdict,
+        watch: was_read.get().then_some(observed),
+    })
+}
+
+/// The number of the file's format, and its data set.
+fn membership(
+    mirror: &Mirror,
+    file: &SourceEntry,
+    name: &str,
+    was_read: &Cell<bool>,
+) -> Result<Option<(usize, Membership)>> {
+    for (number, format) in FORMATS.iter().enumerate() {
+        let found = if format.needs_contents_to_join(name) {
+            was_read.set(true);
+            format.membership_by_contents(name, &mirror.source(file))?
+        } else {
+            format.membership(name)
+        };
+        if let Some(found) = found {
+            return Ok(Some((number, found)));
+        }
+    }
+    Ok(None)
+}
+
+/// The file's own name. In a list, the name of its entry may differ.
+pub fn file_name(folder: &SourceEntry, entry_name: &OsStr) -> String {
+    let listed = folder.list.as_ref().and_then(|list| list.entry(entry_name));
+    let own_name = listed.as_ref().and_then(|entry| entry.path.file_name());
+    own_name.unwrap_or(entry_name).to_string_lossy().into()
+}
+
+/// A list's times beat a file's name, and let a file join whose name tells nothing.
+fn with_list_facts(
+    folder: &SourceEntry,
+    entry_name: &OsStr,
+    own: Option<(usize, Membership)>,
+) -> Verdict {
+    let listed = folder.list.as_ref().and_then(|list| list.entry(entry_name));
+    let listed_span = listed.as_ref().and_then(|entry| entry.span.clone());
+    if let Some((format, Membership { dataset, span })) = own {
+        return Verdict::Data(
+            DatasetKey {
+                is_wider: false,
+                name: dataset,
+                format,
+            },
+            listed_span.or(span),
+        );
+    }
+    let (Some(listed), Some(span)) = (listed, listed_span) else {
+        return Verdict::Other;
+    };
+    let Some(format) = format::number_by_extension(&file_name(folder, entry_name)) else {
+        return Verdict::Other;
+    };
+    let name = match &listed.dataset {
+        Some(dataset) => dataset.to_string(),
+        None => uncompressed_name(&folder.real)
+            .with_extension("")
+            .to_string_lossy()
+            .into(),
+    };
+    Verdict::Data(
+        DatasetKey {
+            is_wider: false,
+            name,
+            format,
+        },
+        Some(span),
+    )
+}

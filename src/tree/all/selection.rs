@@ -1,0 +1,161 @@
+//! A basis as a join sees it: the data set, and the files that it selects from that.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::basis::{Answer, Basis};
+use super::member::Member;
+use super::shared_samples::SharedSamples;
+use crate::base::error::{Problems, Result};
+use crate::base::ids::digest;
+use crate::base::limits;
+use crate::join::{Dataset, Kept, KindOf, Members, Which, catch_unusable};
+use crate::model::{GpsTime, Samples, Span};
+use crate::runtime::Runtime;
+use crate::storage::Source;
+
+pub struct BasisDataset {
+    pub basis: Arc<Basis>,
+    pub shared_samples: Arc<SharedSamples>,
+}
+
+impl Dataset for BasisDataset {
+    fn runtime(&self) -> &Arc<Runtime> {
+        &self.basis.files.mirror.runtime
+    }
+
+    fn select(&self, which: Which) -> Result<Arc<dyn Members>> {
+        Ok(Arc::new(Selection::ask(&self.basis, which)?))
+    }
+
+    fn require_current(&self) -> Result<()> {
+        self.basis.require_current()
+    }
+
+    fn file_count(&self) -> usize {
+        self.basis.timeline().len()
+    }
+
+    fn claimed_end(&self) -> GpsTime {
+        self.basis.timeline().end()
+    }
+
+    fn count_kinds(&self, kind_of: KindOf) -> Result<usize> {
+        // It is held throughout, so that requests that come at once do not each read every file.
+        let mut census = self.basis.record.census.lock();
+        let (newcomers, next_id) = self.basis.newcomers(census.next_id)?;
+        let newcomers = Selection {
+            basis: self.basis.clone(),
+            answer: Arc::new(newcomers),
+        };
+        let look_at = |member| kind_of(&newcomers, member);
+        let kinds = self.runtime().map_io(0..newcomers.len(), look_at)?;
+        census.kinds.extend(kinds.into_iter().flatten());
+        census.next_id = next_id;
+        Ok(census.kinds.len())
+    }
+
+    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {
+        self.shared_samples.share(&self.basis, purpose, samples)
+    }
+
+    fn left_out(&self) -> &Problems {
+        &self.basis.left_out
+    }
+}
+
+pub struct Selection {
+    basis: Arc<Basis>,
+    answer: Arc<Answer>,
+}
+
+impl Selection {
+    pub fn ask(basis: &Arc<Basis>, which: Which) -> Result<Self> {
+        let answer = basis.ask(which)?;
+        // With allow_other, not even a name may come from a file that has been closed.
+        if basis.is_shared() {
+            basis.pin_all(answer.members.iter().collect(), usize::MAX)?;
+        }
+        Ok(Self {
+            basis: basis.clone(),
+            answer,
+        })
+    }
+
+    pub fn member(&self, member: usize) -> &Arc<Member> {
+        &self.answer.members[member]
+    }
+}
+
+impl Members for Selection {
+    fn runtime(&self) -> &Arc<Runtime> {
+        &self.basis.files.mirror.runtime
+    }
+
+    fn len(&self) -> usize {
+        self.answer.members.len()
+    }
+
+    fn path(&self, member: usize) -> String {
+        let label = self.member(member).label();
+        let path = label.strip_prefix(&self.basis.top_label);
+        path.expect("members lie below the top")
+            .to_string_lossy()
+            .into()
+    }
+
+    fn file_name(&self, member: usize) -> String {
+        self.member(member).file_name().to_string_lossy().into()
+    }
+
+    fn folder(&self, member: usize) -> &Path {
+        self.member(member).real_folder()
+    }
+
+    fn span(&self, member: usize) -> Option<Span> {
+        self.member(member).span.clone()
+    }
+
+    fn correct_span(&self, member: usize, span: Span) {
+        self.basis.correct_span(self.member(member), span);
+    }
+
+    fn use_only(&self, members: &[usize]) -> Result<()> {
+        self.answer.use_only(members);
+        let members = members.iter().map(|member| self.member(*member));
+        self.basis.pin_all(members.collect(), limits::PINNED_FILES)
+    }
+
+    fn source(&self, member: usize) -> Result<Arc<Source>> {
+        let source = self.basis.source(self.member(member))?;
+        self.basis.files.open(&source)?;
+        Ok(source)
+    }
+
+    fn kept(&self, member: usize, purpose: u64, make: &dyn Fn() -> Result<Kept>) -> Result<Kept> {
+        let member = self.member(member);
+        // It is held meanwhile, so that a file that pinning has opened stays open.
+        let source = self.basis.source(member)?;
+        self.basis
+            .files
+            .kept(digest((source.id, purpose)), member, make)
+    }
+
+    fn made_of_all(&self, make: &dyn Fn() -> Result<Kept>) -> Result<Kept> {
+        // The sources are held, so that those that pinning has opened stay open.
+        let pin = |member| catch_unusable(self.basis.source(member));
+        let sources = self.runtime().map_io(&self.answer.members, pin)?;
+        let versions = sources.iter().map(|source| match source {
+            Ok(source) => source.id,
+            Err(cause) => digest(cause.to_string()),
+        });
+        let basis = &self.basis;
+        let setting = (&basis.top_label, &basis.record.key, basis.left_out.lines());
+        let key = digest((Vec::from_iter(versions), setting));
+        basis.files.kept(key, self.member(0), make)
+    }
+
+    fn left_out(&self) -> &Problems {
+        &self.basis.left_out
+    }
+}

@@ -1,0 +1,49 @@
+//! `fingerprint` in info.json, and the directory `fingerprint=<it>`, which is its parent for as long as that is made
+//! from the same files.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::model::{Content, Node};
+
+pub const INFO: &str = "info.json";
+const KEY: &str = "fingerprint";
+const DIGITS: usize = 16;
+
+fn text(fingerprint: u64) -> String {
+    format!("{fingerprint:0DIGITS$x}")
+}
+
+/// An info.json with one more key. Views make it, and know nothing of files and their versions.
+pub fn added_to(info: Arc<dyn Content>, fingerprint: Option<u64>) -> Node {
+    Node::text(move || {
+        let mut json = vec![0; info.len()? as usize];
+        info.read(0, &mut json)?;
+        let members = json
+            .strip_suffix(b"\n}\n")
+            .expect("info.json is an object with keys");
+        let value = Value::from(fingerprint.map(text));
+        Ok([members, format!(",\n  \"{KEY}\": {value}\n}}\n").as_bytes()].concat())
+    })
+}
+
+/// What follows `fingerprint=`. None for any other name.
+pub fn asked_by(name: &str) -> Option<&str> {
+    name.strip_prefix(KEY)?.strip_prefix('=')
+}
+
+/// Fails with `Changed` unless a directory's `own` fingerprint is the one that is asked for.
+pub fn require(asked: &str, own: Option<u64>) -> Result<()> {
+    if asked.len() != DIGITS || !asked.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        let cause =
+            format_args!("{KEY}={asked}: a fingerprint has {DIGITS} hex digits; see {INFO}");
+        return Err(Error::new(ErrorKind::NotFound, cause));
+    }
+    if own.is_some_and(|own| text(own).eq_ignore_ascii_case(asked)) {
+        return Ok(());
+    }
+    let cause = format_args!("{KEY}={asked}: the directory is made from other files now");
+    Err(Error::new(ErrorKind::Changed, cause))
+}

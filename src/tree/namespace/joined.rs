@@ -1,0 +1,148 @@
+//! The steps inside `@all`, and the way back to a version of a join that a later one has replaced.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+
+use super::{Names, Namespace};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::ids::digest;
+use crate::join::ERRORS;
+use crate::tree::all::{AllFolder, Goal, JoinPath, JoinPlace, Role};
+use crate::tree::fingerprint;
+use crate::tree::item::{Anchor, Body, HeldVersion, TreeItem};
+use crate::tree::mirror::SourceEntry;
+use crate::tree::nodes::CachedNode;
+
+impl Namespace {
+    pub(super) fn all_child(
+        &self,
+        parent: &TreeItem,
+        folder: &Arc<SourceEntry>,
+        name: &str,
+    ) -> Result<TreeItem> {
+        if name == ERRORS {
+            let left_out = self.joins.left_out(folder, parent.horizon)?;
+            if !left_out.is_empty() {
+                return Ok(parent.snapshot_child(left_out.text()));
+            }
+        }
+        let path = JoinPath {
+            depth: parent.depth,
+            dataset: name.into(),
+            names: Vec::new(),
+        };
+        let place = place_in(parent, folder, Arc::new(path));
+        Ok(TreeItem {
+            modified: self.joins.time_of_dataset(&place, parent.horizon)?,
+            place: Some(place),
+            ..parent.child_with_body(Body::Joined)
+        })
+    }
+
+    /// An entry of a joined directory. None if the name is of its whole.
+    pub(super) fn part(&self, directory: &TreeItem, name: &str) -> Result<Option<TreeItem>> {
+        if fingerprint::asked_by(name).is_some() {
+            return Ok(None);
+        }
+        let place = place_of(directory).child(name);
+        let node = self
+            .joins
+            .node(&place, Goal::Entry, directory.horizon, directory.visibility)?;
+        Ok(match node.origin().role {
+            Role::InWhole => None,
+            Role::Fixed => Some(version_at(directory, place, node, directory.depth + 1)),
+            Role::Joined => Some(TreeItem {
+                place: Some(place),
+                ..directory.child_with_body(Body::Joined)
+            }),
+        })
+    }
+
+    /// One version of a joined directory: its listing, and all its entries that are no parts.
+    pub fn whole(&self, directory: &TreeItem) -> Result<TreeItem> {
+        let place = place_of(directory);
+        let node = self
+            .joins
+            .node(place, Goal::Whole, directory.horizon, directory.visibility)?;
+        Ok(version_at(directory, place.clone(), node, directory.depth))
+    }
+
+    /// Whether the whole that was made last is out of date. That is quicker to tell than what the next one is.
+    pub fn whole_is_outdated(&self, directory: &TreeItem) -> Result<bool> {
+        self.joins
+            .is_outdated(place_of(directory), Goal::Whole, directory.horizon)
+    }
+
+    /// A file in a slice that is made from more files than the slice, and so has a version of its own.
+    pub(super) fn reaching_file(&self, slice: &TreeItem, name: &str) -> Result<TreeItem> {
+        let place = place_of(slice).child(name);
+        let node = self
+            .joins
+            .node(&place, Goal::Entry, slice.horizon, slice.visibility)?;
+        let own = slice
+            .anchor
+            .as_ref()
+            .map(|anchor| anchor.node.origin().version_of_files);
+        if node.origin().version_of_slice != own {
+            self.freshness.doubt();
+            let cause = format_args!("{name}: its directory is of an older version");
+            return Err(Error::routine(ErrorKind::Changed, cause));
+        }
+        Ok(version_at(slice, place, node, slice.depth + 1))
+    }
+
+    /// The entry at `names` in the version `held`. None if that is forgotten, or if its files have changed or gone,
+    /// which is not asked if it `is_just_found`.
+    pub fn walk_in(
+        &self,
+        held: &HeldVersion,
+        names: &[&OsStr],
+        is_just_found: bool,
+    ) -> Result<Option<TreeItem>> {
+        let Some(node) = held.node.upgrade() else {
+            return Ok(None);
+        };
+        let path = node.origin().path.clone();
+        let all = self.walk(&names[..path.depth])?;
+        let Body::All(folder) = &all.body else {
+            return Ok(None);
+        };
+        let is_trusted = is_just_found && !self.runtime().settings.allow_other;
+        if !is_trusted && !node.origin().is_intact(all.horizon)? {
+            return Ok(None);
+        }
+        self.nodes.touch(&node);
+        let item = version_at(&all, place_in(&all, folder, path), node, held.depth);
+        self.walk_on(item, &names[held.depth..], Names::Recent)
+            .map(Some)
+    }
+}
+
+fn place_in(all: &TreeItem, folder: &Arc<SourceEntry>, path: Arc<JoinPath>) -> JoinPlace {
+    let all = AllFolder {
+        top: folder.clone(),
+        lineage: all.lineage,
+    };
+    JoinPlace { all, path }
+}
+
+fn place_of(item: &TreeItem) -> &JoinPlace {
+    item.place.as_ref().expect("it is in a data set")
+}
+
+/// The item of a node that has an origin. It takes its owner and its readers from a directory `above` it.
+fn version_at(above: &TreeItem, place: JoinPlace, node: Arc<CachedNode>, depth: usize) -> TreeItem {
+    let origin = node.origin();
+    TreeItem {
+        depth,
+        lineage: digest((place.all.lineage, origin.version)),
+        modified: origin.modified,
+        fingerprint: origin.fingerprint,
+        place: Some(place),
+        anchor: Some(Anchor {
+            node: node.clone(),
+            depth,
+        }),
+        ..above.child_with_body(Body::Node(node))
+    }
+}

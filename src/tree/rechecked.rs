@@ -1,0 +1,176 @@
+//! A value that is costly to check against the storage, such as a catalog.
+//!
+//! One check runs at a time, with no lock held. Whoever needs the value to be [current](Rechecked::current) waits for
+//! a check that began late enough, however long that takes, and gets its failure. Whoever can do with what is
+//! [known](Rechecked::known) gets the last value, and starts a check in the background when one is due.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+// The model checker compiles this file a second time, beside locks and threads of its own.
+use super::waiting::{Condvar, Mutex, MutexGuard, spawn};
+use crate::base::error::{Error, Result};
+use crate::tree::Horizon;
+
+/// How long a request waits for a check that it can do without. That of a small archive is done by then.
+const PATIENCE: Duration = Duration::from_millis(250);
+/// Checks that nobody needs make no more calls to the storage than one in this time, on average...
+const REST_FOR_EACH_CALL: Duration = Duration::from_millis(250);
+/// ...and rest this many times as long as they run.
+const REST_AFTER_CHECK: u32 = 4;
+
+/// What a check gives.
+pub struct Checked<T> {
+    pub value: T,
+    /// The calls to the storage that it took, roughly.
+    pub calls: usize,
+}
+
+#[derive(Clone)]
+pub struct Dated<T> {
+    pub value: T,
+    /// When the check began that gave it.
+    pub as_of: Instant,
+}
+
+pub struct Rechecked<T> {
+    state: Mutex<State<T>>,
+    check_ended: Condvar,
+}
+
+struct State<T> {
+    last: Option<Dated<T>>,
+    running_since: Option<Instant>,
+    checks_ended: u64,
+    /// Why the last check failed. It is only for those who were waiting for that check.
+    failure: Option<Error>,
+    rests_until: Instant,
+}
+
+impl<T> Default for Rechecked<T> {
+    fn default() -> Self {
+        Self {
+            state: Mutex::new(State {
+                last: None,
+                running_since: None,
+                checks_ended: 0,
+                failure: None,
+                rests_until: Instant::now(),
+            }),
+            check_ended: Condvar::new(),
+        }
+    }
+}
+
+impl<T: Clone + Send + 'static> Rechecked<T> {
+    /// A value from within the horizon that `is_usable`, or else what `check` makes of the last one.
+    pub fn current(
+        &self,
+        horizon: Horizon,
+        is_usable: impl Fn(&T) -> bool,
+        check: impl FnOnce(Option<T>) -> Result<Checked<T>>,
+    ) -> Result<Dated<T>> {
+        let mut state = self.state.lock();
+        loop {
+            if let Some(last) = &state.last
+                && horizon.trusts(last.as_of)
+                && is_usable(&last.value)
+            {
+                return Ok(last.clone());
+            }
+            let Some(started) = state.running_since else {
+                let (started, last) = Self::begin(&mut state);
+                drop(state);
+                return self.finish(started, caught(|| check(last)));
+            };
+            let ended_before = state.checks_ended;
+            while state.checks_ended == ended_before {
+                self.check_ended.wait(&mut state);
+            }
+            if let Some(failure) = &state.failure
+                && horizon.trusts(started)
+            {
+                return Err(failure.clone());
+            }
+        }
+    }
+
+    /// The last value, however old, if it `is_usable`. `log` gets the failure of a check in the background.
+    pub fn known(
+        self: &Arc<Self>,
+        horizon: Horizon,
+        is_usable: impl Fn(&T) -> bool,
+        check: impl FnOnce(Option<T>) -> Result<Checked<T>> + Send + 'static,
+        log: impl FnOnce(&Error) + Send + 'static,
+    ) -> Result<Dated<T>> {
+        let usable = |state: &State<T>| state.last.clone().filter(|last| is_usable(&last.value));
+        let mut state = self.state.lock();
+        let Some(known) = usable(&state) else {
+            drop(state);
+            return self.current(horizon, is_usable, check);
+        };
+        let is_due = !horizon.trusts(known.as_of) && Instant::now() >= state.rests_until;
+        if !is_due || state.running_since.is_some() {
+            return Ok(known);
+        }
+        let (started, last) = Self::begin(&mut state);
+        let ended_before = state.checks_ended;
+        drop(state);
+        let shared = self.clone();
+        let check_and_log = move || {
+            let outcome = caught(|| check(last)).inspect_err(log);
+            // Nobody is left to tell. Those who wait get the outcome from the state.
+            drop(shared.finish(started, outcome));
+        };
+        if let Err(error) = spawn("recheck", check_and_log) {
+            return self.finish(started, Err(Error::io("cannot start a thread", error)));
+        }
+        let mut state = self.state.lock();
+        if state.checks_ended == ended_before {
+            self.check_ended.wait_for(&mut state, PATIENCE);
+        }
+        Ok(usable(&state).unwrap_or(known))
+    }
+
+    fn begin(state: &mut MutexGuard<State<T>>) -> (Instant, Option<T>) {
+        let started = Instant::now();
+        state.running_since = Some(started);
+        (started, state.last.clone().map(|last| last.value))
+    }
+
+    fn finish(&self, started: Instant, outcome: Result<Checked<T>>) -> Result<Dated<T>> {
+        let mut state = self.state.lock();
+        // The first check does much more than later ones will, so its duration says nothing of them.
+        let mut rest = match state.last {
+            Some(_) => REST_AFTER_CHECK * started.elapsed(),
+            None => Duration::ZERO,
+        };
+        if let Ok(checked) = &outcome {
+            rest = rest.max(REST_FOR_EACH_CALL.mul_f64(checked.calls as f64));
+        }
+        let outcome = outcome.map(|Checked { value, .. }| Dated {
+            value,
+            as_of: started,
+        });
+        let replaced = match &outcome {
+            Ok(dated) => state.last.replace(dated.clone()),
+            Err(_) => None,
+        };
+        state.failure = outcome.as_ref().err().cloned();
+        state.rests_until = Instant::now() + rest;
+        state.running_since = None;
+        state.checks_ended += 1;
+        self.check_ended.notify_all();
+        // The old value may be large, so the lock goes first.
+        drop(state);
+        drop(replaced);
+        outcome
+    }
+}
+
+/// A check that ended in a panic would leave all who wait for it waiting for ever.
+fn caught<T>(check: impl FnOnce() -> Result<T>) -> Result<T> {
+    let outcome = catch_unwind(AssertUnwindSafe(check));
+    outcome.unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
+}
