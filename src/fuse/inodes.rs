@@ -221,9 +221,11 @@ impl Inodes {
         let is_free = |number: &u64| self.by_number.get(number).is_none_or(is_same);
         let latest = self.number_of(parent, name).0;
         // A held directory may still ask for the version that has the usual number.
-        let has_usual = version.is_some() && self.by_number.get(&usual).is_some_and(is_same);
-        if is_free(&latest) || has_usual {
-            return INodeNo(if is_free(&latest) { latest } else { usual });
+        if version.is_some() && self.by_number.get(&usual).is_some_and(is_same) {
+            return INodeNo(usual);
+        }
+        if is_free(&latest) {
+            return INodeNo(latest);
         }
         let number = (self.hash((usual, version))..).find(is_free);
         let number = number.expect("there is no end of numbers");

@@ -67,10 +67,21 @@ struct Coverage {
 
 impl Coverage {
     /// Each member with its span. Those without one come last.
-    fn in_time_order(&self, members: &Arc<dyn Members>) -> Result<Vec<(usize, Option<Span>)>> {
-        let mut files: Vec<_> = (self.spans)(members)?.into_iter().enumerate().collect();
-        files.sort_by_key(|(_, span)| span.as_ref().map_or(GpsTime::MAX, |span| span.start));
-        Ok(files)
+    fn in_time_order(
+        &self,
+        members: &Arc<dyn Members>,
+    ) -> Result<impl Iterator<Item = (usize, Option<Span>)>> {
+        let spans = (self.spans)(members)?;
+        let start = |member: usize| {
+            spans[member]
+                .as_ref()
+                .map_or(GpsTime::MAX, |span| span.start)
+        };
+        let mut order = Vec::from_iter(0..spans.len());
+        order.sort_unstable_by_key(|member| (start(*member), *member));
+        Ok(order
+            .into_iter()
+            .map(move |member| (member, spans[member].clone())))
     }
 
     fn files_txt(&self) -> Result<Vec<u8>> {
@@ -89,7 +100,7 @@ impl Coverage {
     fn segments(&self) -> Result<Vec<Segment>> {
         let members = self.dataset.select(Which::All)?;
         let mut segments: Vec<Segment> = Vec::new();
-        for (row, (_, span)) in self.in_time_order(&members)?.into_iter().enumerate() {
+        for (row, (_, span)) in self.in_time_order(&members)?.enumerate() {
             let Some(span) = span else { break };
             match segments.last_mut() {
                 Some(last) if span.start <= last.end => {

@@ -63,7 +63,7 @@ impl Source {
 
     /// The same for all sources of one version of a file, so that its blocks outlive any of them.
     pub fn id_of(path: &Path, label: &str, version: &FileVersion) -> u64 {
-        digest((path, label, version))
+        digest((path.as_os_str(), label, version))
     }
 
     /// For a version that has been opened already.

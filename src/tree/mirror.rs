@@ -391,6 +391,11 @@ impl Mirror {
         ))
     }
 
+    /// The source with this id, if anything still holds it.
+    pub fn living_source(&self, id: u64) -> Option<Arc<Source>> {
+        self.sources.lock().get(&id)
+    }
+
     fn share(&self, source: Source) -> Arc<Source> {
         // If there is one already, this one closes its file, and that must happen after the lock.
         let source = Arc::new(source);

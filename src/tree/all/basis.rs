@@ -302,15 +302,14 @@ impl Basis {
         Ok(())
     }
 
-    /// The pinned version of a file. It is not opened for this, unless that is the quickest way to pin it.
-    pub fn source(&self, member: &Arc<Member>) -> Result<Arc<Source>> {
-        let pinned = self.state.lock().pins.get(&member.id).cloned();
-        if let Some((_, look)) = pinned {
-            return self.files.source(member, &look);
+    /// The pinned version of a file that is about to be read. If pinning has opened it, it stays open while the source
+    /// that comes with it is held.
+    pub fn pin(&self, member: &Arc<Member>) -> Result<(Look, Option<Arc<Source>>)> {
+        if let Some((_, look)) = self.state.lock().pins.get(&member.id) {
+            return Ok((look.clone(), None));
         }
-        // While this is held, the source that is made from the pin is this one, with its open file.
-        let (look, _opened) = self.files.look_by_opening(member, self.horizon_of_pins())?;
-        self.files.source(member, &self.keep_pin(member, look)?)
+        let (look, opened) = self.files.look_by_opening(member, self.horizon_of_pins())?;
+        Ok((self.keep_pin(member, look)?, opened))
     }
 
     fn horizon_of_pins(&self) -> Horizon {
@@ -328,10 +327,6 @@ impl Basis {
         }
         let mut state = self.state.lock();
         let is_sealed = state.timeline.is_none();
-        if is_sealed && !state.is_loose {
-            let advice = "a listing of names gives no data; take the fingerprint of a slice";
-            return Err(Error::new(ErrorKind::Changed, advice));
-        }
         // A file that is pinned late must still be the one that was there at the look-up.
         let is_later = look
             .version()

@@ -63,7 +63,7 @@ impl Catalog {
         }
 
         // Nothing fails from here on, so the records never take in a part of a walk.
-        for (key, (changes, modified)) in differences(folders_before, &folders) {
+        for (key, (changes, modified)) in Differences::between(folders_before, &folders).0 {
             files.let_go(&changes.removed);
             let new = |key: &DatasetKey| {
                 Arc::new(Undivided {
@@ -222,36 +222,45 @@ fn as_shown(mirror: &Mirror, denials: &Problems) -> Problems {
 }
 
 /// For each data set, the files that have come and gone, and the latest time of the folders of those.
-fn differences(before: &Folders, now: &Folders) -> HashMap<DatasetKey, (Changes, SystemTime)> {
-    let mut by_dataset: HashMap<DatasetKey, (Changes, SystemTime)> = HashMap::new();
-    let mut note =
-        |scan: &FolderScan, other: &Folders, list: fn(&mut Changes) -> &mut Vec<Arc<Member>>| {
-            let other = other.scans.get(&scan.folder.label);
-            let in_other = other.iter().flat_map(|other| &other.found.members);
-            let in_other: HashSet<u64> = in_other.map(|member| member.id).collect();
-            let mut own = scan.found.members.clone();
+#[derive(Default)]
+struct Differences(HashMap<DatasetKey, (Changes, SystemTime)>);
+
+impl Differences {
+    fn between(before: &Folders, now: &Folders) -> Self {
+        let mut differences = Self::default();
+        for scan in now.scans_not_in(before) {
+            differences.note(scan, before, |changes| &mut changes.added);
+        }
+        for scan in before.scans_not_in(now) {
+            differences.note(scan, now, |changes| &mut changes.removed);
+        }
+        differences
+    }
+
+    /// Adds to one `side` of the changes the members of `scan` that the `other` walk has not found in its folder.
+    fn note(
+        &mut self,
+        scan: &FolderScan,
+        other: &Folders,
+        side: fn(&mut Changes) -> &mut Vec<Arc<Member>>,
+    ) {
+        let mut own = scan.found.members.clone();
+        let times = scan.folder.ancestors().map(|folder| folder.modified);
+        let mut modified = times.fold(SystemTime::UNIX_EPOCH, SystemTime::max);
+        if let Some(other) = other.scans.get(&scan.folder.label) {
+            let in_other: HashSet<u64> =
+                other.found.members.iter().map(|member| member.id).collect();
             own.retain(|member| !in_other.contains(&member.id));
-            let folders = scan
-                .folder
-                .ancestors()
-                .chain(other.map(|other| &*other.folder));
-            let modified = folders.map(|folder| folder.modified).max();
-            for alike in own.chunk_by(|a, b| a.dataset == b.dataset) {
-                for key in with_wider(&alike[0].dataset) {
-                    let none_yet = (Changes::default(), SystemTime::UNIX_EPOCH);
-                    let (changes, latest) = by_dataset.entry(key).or_insert(none_yet);
-                    list(changes).extend_from_slice(alike);
-                    *latest = modified.map_or(*latest, |modified| modified.max(*latest));
-                }
+            modified = modified.max(other.folder.modified);
+        }
+        for alike in own.chunk_by(|a, b| a.dataset == b.dataset) {
+            for key in with_wider(&alike[0].dataset) {
+                let (changes, latest) = self.0.entry(key).or_insert((Changes::default(), modified));
+                side(changes).extend_from_slice(alike);
+                *latest = modified.max(*latest);
             }
-        };
-    for scan in now.scans.values().filter(|scan| !before.has(scan)) {
-        note(scan, before, |changes| &mut changes.added);
+        }
     }
-    for scan in before.scans.values().filter(|scan| !now.has(scan)) {
-        note(scan, now, |changes| &mut changes.removed);
-    }
-    by_dataset
 }
 
 /// A data set, and the further one that it is part of.

@@ -100,7 +100,7 @@ impl DatasetRecord {
         timeline
             .members()
             .next()
-            .is_some_and(|first| first.span.is_some())
+            .is_some_and(|first| first.span().is_some())
     }
 
     /// Takes in what a scan has found. `modified` is the time of the folders that it was found in.
@@ -145,7 +145,7 @@ impl DatasetRecord {
             return;
         }
         let corrected = Arc::new(Member {
-            span: Some(span),
+            claimed: Some(span).into(),
             ..Member::clone(member)
         });
         let earlier = state.corrections.get(&member.id);

@@ -38,17 +38,29 @@ const FAREWELL: Duration = Duration::from_secs(10);
 pub struct Look {
     pub observed: Observed,
     pub asked: Instant,
-    /// Where it really lies, if a link leads there. Or else why it cannot be used.
-    real: Result<Option<Arc<PathBuf>>>,
+    /// Or why the file cannot be used.
+    usable: Result<Usable>,
+}
+
+#[derive(Clone)]
+struct Usable {
+    source_id: u64,
+    /// Where it really lies, if a link leads there.
+    link_target: Option<Arc<PathBuf>>,
 }
 
 impl Look {
     /// None if the file cannot be used.
     pub fn version(&self) -> Option<FileVersion> {
-        match (self.observed, &self.real) {
+        match (self.observed, &self.usable) {
             (Observed::Present(version), Ok(_)) => Some(version),
             _ => None,
         }
+    }
+
+    /// Fails with the reason if the file cannot be used.
+    pub fn source_id(&self) -> Result<u64> {
+        Ok(self.usable.as_ref().map_err(Error::clone)?.source_id)
     }
 }
 
@@ -109,7 +121,10 @@ impl MemberFiles {
             let look = Look {
                 observed: Observed::Present(source.version),
                 asked,
-                real: Ok(None),
+                usable: Ok(Usable {
+                    source_id: source.id,
+                    link_target: None,
+                }),
             };
             self.remember(member, &look);
             return Ok((look, Some(source)));
@@ -141,7 +156,7 @@ impl MemberFiles {
         }
         let lookup = member.look_up(mirror);
         let observed = mirror.observe(&lookup)?;
-        let real = match lookup {
+        let usable = match lookup {
             // A missing member is a fault of the data set, and must not look like a missing entry of it.
             Err(error) if error.is_absence() => Err(Error::damaged(error)),
             Err(denial) => Err(denial),
@@ -149,12 +164,15 @@ impl MemberFiles {
                 return Ok(unusable(member, Observed::Absent, asked));
             }
             Ok(entry) if !mirror.is_public(&entry) => return Ok(unusable(member, observed, asked)),
-            Ok(entry) => Ok((entry.real != member.path()).then(|| Arc::new(entry.real))),
+            Ok(entry) => Ok(Usable {
+                source_id: Source::id_of(&entry.real, &entry.name(), &entry.version),
+                link_target: (entry.real != member.path()).then(|| Arc::new(entry.real)),
+            }),
         };
         Ok(Look {
             observed,
             asked,
-            real,
+            usable,
         })
     }
 
@@ -170,8 +188,14 @@ impl MemberFiles {
 
     /// The version that was looked at. It touches nothing. Fails with the reason if the file is unusable.
     pub fn source(&self, member: &Member, look: &Look) -> Result<Arc<Source>> {
-        let real = look.real.clone()?;
-        let real = real.map_or_else(|| member.path(), |real| real.to_path_buf());
+        let Usable {
+            source_id,
+            link_target,
+        } = look.usable.clone()?;
+        if let Some(source) = self.mirror.living_source(source_id) {
+            return Ok(source);
+        }
+        let real = link_target.map_or_else(|| member.path(), |target| target.to_path_buf());
         let label = member.label().to_string_lossy().into();
         let version = look
             .version()
@@ -271,6 +295,8 @@ impl MemberFiles {
             Ok((is_cut_short, _)) => Ok(is_cut_short),
             // It is told by whoever reads the file.
             Err(error) if error.is_shut_out() => Ok(false),
+            // A server cannot give the start of a file that has grown since.
+            Err(error) if error.kind() == ErrorKind::Changed && member.is_remote() => Ok(true),
             Err(error) => Err(error),
         }
     }
@@ -285,6 +311,6 @@ fn unusable(member: &Member, observed: Observed, asked: Instant) -> Look {
     Look {
         observed,
         asked,
-        real: Err(Error::new(ErrorKind::Denied, cause).into_shut_out()),
+        usable: Err(Error::new(ErrorKind::Denied, cause).into_shut_out()),
     }
 }

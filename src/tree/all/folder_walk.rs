@@ -40,8 +40,19 @@ impl Folders {
         Ok(walk.found)
     }
 
+    /// They are in the order of their labels, in which their files are mostly in time order already.
+    pub fn scans_not_in(&self, other: &Self) -> Vec<&Arc<FolderScan>> {
+        let mut scans: Vec<_> = self
+            .scans
+            .values()
+            .filter(|scan| !other.has(scan))
+            .collect();
+        scans.sort_by_key(|scan| &scan.folder.label);
+        scans
+    }
+
     /// Whether it has this very scan.
-    pub fn has(&self, scan: &Arc<FolderScan>) -> bool {
+    fn has(&self, scan: &Arc<FolderScan>) -> bool {
         let own = self.scans.get(&scan.folder.label);
         own.is_some_and(|own| Arc::ptr_eq(own, scan))
     }

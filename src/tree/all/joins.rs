@@ -224,6 +224,15 @@ impl Joins {
     ) -> Result<Arc<CachedNode>> {
         let key = node_key(place, goal);
         let turn = self.turns.lock().share(key.clone(), &Arc::default());
+        // If the file that has told of a channel hangs, that must not hold up the slices of other files.
+        if turn.is_locked()
+            && let Some(earlier) = self
+                .nodes
+                .get(&key)
+                .filter(|node| self.is_only_a_name(node.origin()))
+        {
+            return Ok(earlier);
+        }
         let _own_turn = turn.lock();
         let earlier = self.nodes.get(&key);
         if let Some(earlier) = &earlier
@@ -256,15 +265,18 @@ impl Joins {
         }
     }
 
+    /// Whether nobody is misled if it is out of date. With allow_other, even a name may have been closed.
+    fn is_only_a_name(&self, origin: &Origin) -> bool {
+        origin.role == Role::Joined && !self.runtime().settings.allow_other
+    }
+
     fn holds(&self, origin: &Origin, place: &JoinPlace, horizon: Horizon) -> Result<bool> {
         let holds = origin
             .basis()
             .holds(horizon, |need| self.locate(place, horizon, need));
         match holds {
             // The file that has told of a channel must not fail the slices of other files. Its own meet the failure.
-            Err(_) if origin.role == Role::Joined && !self.runtime().settings.allow_other => {
-                Ok(true)
-            }
+            Err(_) if self.is_only_a_name(origin) => Ok(true),
             verdict => verdict,
         }
     }

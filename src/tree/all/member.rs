@@ -15,6 +15,8 @@ use crate::storage::url::is_url;
 use crate::tree::freshness::Horizon;
 use crate::tree::mirror::{Mirror, SourceEntry};
 
+const NO_SPAN: Span = GpsTime::MAX..GpsTime::MIN;
+
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DatasetKey {
     /// Whether it joins other data sets. Such a one is ordered last, so that it never takes a name from another.
@@ -68,6 +70,16 @@ impl Home {
     }
 }
 
+/// What a list says that a file covers, or else its name. It is smaller than an option, and there may be millions.
+#[derive(Clone, PartialEq)]
+pub struct ClaimedSpan(Span);
+
+impl From<Option<Span>> for ClaimedSpan {
+    fn from(span: Option<Span>) -> Self {
+        Self(span.unwrap_or(NO_SPAN))
+    }
+}
+
 #[derive(Clone)]
 pub struct Member {
     /// Those of a list rise in the order of its lines.
@@ -77,22 +89,25 @@ pub struct Member {
     /// The path that a list gives for it.
     pub listed_path: Option<Arc<PathBuf>>,
     pub dataset: Arc<DatasetKey>,
-    /// What a list says that it covers, or else its name.
-    pub span: Option<Span>,
+    pub claimed: ClaimedSpan,
     /// Whether a server lists it though it was found missing before. That is a broken link, and no deleted file.
     pub was_missing: bool,
 }
 
 impl Member {
+    pub fn span(&self) -> Option<Span> {
+        (self.claimed.0 != NO_SPAN).then(|| self.claimed.0.clone())
+    }
+
     /// One that claims no time comes after all others.
     pub fn start(&self) -> GpsTime {
-        self.span.as_ref().map_or(GpsTime::MAX, |span| span.start)
+        self.claimed.0.start
     }
 
     /// It is after the start, even if the file claims to last no time.
     pub fn end(&self) -> GpsTime {
-        let end = |span: &Span| span.end.max(span.start.plus_nanos(1));
-        self.span.as_ref().map_or(GpsTime::MIN, end)
+        let end = |span: Span| span.end.max(span.start.plus_nanos(1));
+        self.span().map_or(GpsTime::MIN, end)
     }
 
     /// The path that messages give.

@@ -198,6 +198,7 @@ impl<'a> ScanReader<'a> {
                 self.take(entry.name, examined);
             }
         }
+        self.found.members.shrink_to_fit();
         Ok(self.found)
     }
 
@@ -255,7 +256,7 @@ impl<'a> ScanReader<'a> {
         let known = self.known.get(&*name).map(|(member, _)| *member);
         let was_withdrawn = known.is_some_and(|known| self.withdrawn.contains(&known.id));
         if let Some(known) = known.filter(|_| !was_withdrawn)
-            && (&*known.dataset, &known.span, &known.listed_path) == (&key, &span, &listed_path)
+            && (&*known.dataset, &known.span(), &known.listed_path) == (&key, &span, &listed_path)
         {
             return known.clone();
         }
@@ -264,10 +265,17 @@ impl<'a> ScanReader<'a> {
             home: self.home.clone(),
             name: name.into(),
             listed_path,
-            dataset: self.datasets.get_or_insert(Arc::new(key)).clone(),
-            span,
+            dataset: self.shared_key(key),
+            claimed: span.into(),
             was_missing: was_withdrawn && is_url(&self.folder.real),
         })
+    }
+
+    fn shared_key(&mut self, key: DatasetKey) -> Arc<DatasetKey> {
+        match self.found.members.last() {
+            Some(last) if *last.dataset == key => last.dataset.clone(),
+            _ => self.datasets.get_or_insert(Arc::new(key)).clone(),
+        }
     }
 
     fn add(&mut self, mut member: Arc<Member>) {

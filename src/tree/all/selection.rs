@@ -9,7 +9,7 @@ use super::shared_samples::SharedSamples;
 use crate::base::error::{Problems, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
-use crate::join::{Dataset, Kept, KindOf, Members, Which, catch_unusable};
+use crate::join::{Dataset, Kept, KindOf, Members, Which};
 use crate::model::{GpsTime, Samples, Span};
 use crate::runtime::Runtime;
 use crate::storage::Source;
@@ -113,7 +113,7 @@ impl Members for Selection {
     }
 
     fn span(&self, member: usize) -> Option<Span> {
-        self.member(member).span.clone()
+        self.member(member).span()
     }
 
     fn correct_span(&self, member: usize, span: Span) {
@@ -127,26 +127,27 @@ impl Members for Selection {
     }
 
     fn source(&self, member: usize) -> Result<Arc<Source>> {
-        let source = self.basis.source(self.member(member))?;
+        let member = self.member(member);
+        let (look, _opened) = self.basis.pin(member)?;
+        let source = self.basis.files.source(member, &look)?;
         self.basis.files.open(&source)?;
         Ok(source)
     }
 
     fn kept(&self, member: usize, purpose: u64, make: &dyn Fn() -> Result<Kept>) -> Result<Kept> {
         let member = self.member(member);
-        // It is held meanwhile, so that a file that pinning has opened stays open.
-        let source = self.basis.source(member)?;
+        let (look, _opened) = self.basis.pin(member)?;
         self.basis
             .files
-            .kept(digest((source.id, purpose)), member, make)
+            .kept(digest((look.source_id()?, purpose)), member, make)
     }
 
     fn made_of_all(&self, make: &dyn Fn() -> Result<Kept>) -> Result<Kept> {
-        // The sources are held, so that those that pinning has opened stay open.
-        let pin = |member| catch_unusable(self.basis.source(member));
-        let sources = self.runtime().map_io(&self.answer.members, pin)?;
-        let versions = sources.iter().map(|source| match source {
-            Ok(source) => source.id,
+        let pins = self
+            .runtime()
+            .map_io(&self.answer.members, |member| self.basis.pin(member))?;
+        let versions = pins.iter().map(|(look, _)| match look.source_id() {
+            Ok(id) => id,
             Err(cause) => digest(cause.to_string()),
         });
         let basis = &self.basis;

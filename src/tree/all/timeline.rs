@@ -140,7 +140,7 @@ impl Timeline {
     /// There are none if no other file comes before them.
     pub fn newest(&self) -> Vec<&Arc<Member>> {
         let newest = match self.members().next_back() {
-            Some(last) if last.span.is_none() => vec![last],
+            Some(last) if last.span().is_none() => vec![last],
             _ => first_and_copies(self.members().rev(), |member| member.start()),
         };
         if newest.len() == self.len {
@@ -186,13 +186,13 @@ impl Timeline {
             .chunks
             .partition_point(|chunk| chunk.members[0].start() < span.start);
         let before = members_in(&self.chunks[..started]).rev();
-        let before = before.filter(|member| member.span.is_some() && member.end() <= span.start);
+        let before = before.filter(|member| member.span().is_some() && member.end() <= span.start);
         let passed = self
             .chunks
             .partition_point(|chunk| chunk.last().start() < span.end);
         let after = members_in(&self.chunks[passed..]);
         let after = after.skip_while(|member| member.start() < span.end);
-        let after = after.take_while(|member| member.span.is_some());
+        let after = after.take_while(|member| member.span().is_some());
         let mut nearest = first_and_copies(before, |member| member.start());
         nearest.extend(first_and_copies(after, |member| member.start()));
         nearest

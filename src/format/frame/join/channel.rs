@@ -77,7 +77,7 @@ impl JoinedChannel {
             let example = self.example_at(End::Oldest)?;
             let example = example.ok_or_else(|| self.not_seen())?;
             let all = self.frames.select(Which::All)?;
-            let part = unsurveyed::series(&all, &self.entry, &example, &all.all_claims())?;
+            let part = unsurveyed::layout_alone(&all, &self.entry, &example)?;
             return Ok(listing(
                 &example.heading,
                 vec![part],

@@ -26,6 +26,16 @@ use crate::model::{
 /// The keys of info.json that only a survey can vouch for.
 const UNSEEN_KEYS: [&str; 4] = ["validity", "slope", "bias", "FrAdcData"];
 
+/// For the listing of a channel, which looks at no file but the example, and so has no samples to give.
+pub fn layout_alone(all: &Arc<Archive>, entry: &str, example: &Example) -> Result<Series> {
+    let mut series = series(all, entry, example, &all.all_claims())?;
+    let cause =
+        "a listing that is not surveyed has no samples; take the slice from the channel itself";
+    series.samples = Arc::new(Error::no_data(format_args!("{entry}: {cause}")));
+    series.companions.clear();
+    Ok(series)
+}
+
 pub fn series(
     archive: &Arc<Archive>,
     entry: &str,
