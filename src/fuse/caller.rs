@@ -10,7 +10,7 @@ pub struct Caller {
     uid: Option<u32>,
     gid: Option<u32>,
     /// The thread's number.
-    pid: u32,
+    pub pid: u32,
 }
 
 impl Caller {

@@ -4,13 +4,16 @@
 //! it while its files are intact. So a slow look-up can still be opened, and a held directory keeps to one version.
 //!
 //! A joined directory, such as a table, has no version: finding one would cost all its files, also on the way to a
-//! short cut. Its inode is *bound* to a whole when an entry of that is first looked up, and never gives another. Whoever
-//! comes by path once that whole is out of date gets ESTALE. The kernel then walks the path again by itself, and gets a
-//! new inode for the directory.
+//! short cut. So the kernel keeps no entry of its whole, and whoever comes by path gets that of the current one. But
+//! when a process that holds the directory looks such an entry up, the inode is *bound* to that whole, and gives no other
+//! until all such processes have let go. Whoever comes by path once that whole is out of date gets ESTALE. The kernel
+//! then walks the path again by itself, and gets a new inode for the directory.
 
 use std::ffi::OsStr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use super::caller::Caller;
+use super::holders::{Holder, PathEnd};
 use super::inodes::{BoundWhole, Inode};
 use super::requests::{Mount, stale};
 use crate::base::error::Result;
@@ -18,67 +21,114 @@ use crate::tree::{STEADY, TreeItem};
 
 pub struct Child {
     pub item: TreeItem,
-    /// How long ago it was last known to be current.
-    pub age: Duration,
+    pub is_of_whole: bool,
 }
 
 impl Mount {
     /// The inode's own version if that can still be served, and otherwise what is at its path now.
     pub(super) fn find(&self, inode: &Inode) -> Result<TreeItem> {
         let names = inode.path.names();
-        if let Some(join) = &inode.join
-            && let Some(held) = &join.held
-            && let Some(item) =
-                self.namespace
-                    .walk_in(held, &names, join.looked_up.elapsed() < STEADY)?
+        let Some((join, held)) = inode
+            .join
+            .as_ref()
+            .and_then(|join| Some((join, join.held.as_ref()?)))
+        else {
+            return self.namespace.walk(&names);
+        };
+        if let Some(item) =
+            self.namespace
+                .walk_in(held, &names, join.looked_up.elapsed() < STEADY)?
         {
             return Ok(item);
         }
-        self.namespace.walk(&names)
+        let current = self.namespace.walk(&names)?;
+        // The kernel walks a path again only once, so that walk must not meet a second ESTALE further up.
+        if inode.version != Some(current.version()) {
+            self.inodes.lock().supersede_above(&inode.path, held);
+        }
+        Ok(current)
     }
 
     /// `directory` is what `inode` stands for.
-    pub(super) fn child(&self, inode: &Inode, directory: &TreeItem, name: &OsStr) -> Result<Child> {
-        let age = Duration::ZERO;
-        if let Some(item) = self.namespace.child_unless_in_whole(directory, name)? {
-            return Ok(Child { item, age });
-        }
-        let bound = match inode.join.as_ref().and_then(|join| join.whole.clone()) {
-            Some(bound) => bound,
-            None => {
-                let whole = self.namespace.whole(directory)?;
-                // A probe for a name that is not there must not bind the directory.
-                let item = self.namespace.child(&whole, name)?;
-                let bound = self.bind(inode, &whole);
-                if bound.version == whole.version() {
-                    return Ok(Child { item, age });
-                }
-                bound
-            }
-        };
-        let (whole, age) = self.bound_whole(inode, directory, &bound)?;
-        let item = self.namespace.child(&whole, name)?;
-        Ok(Child { item, age })
+    pub(super) fn child(
+        &self,
+        caller: Caller,
+        inode: &Inode,
+        directory: &TreeItem,
+        name: &OsStr,
+    ) -> Result<Child> {
+        let part = self.namespace.child_unless_in_whole(directory, name)?;
+        Ok(Child {
+            is_of_whole: part.is_none(),
+            item: match part {
+                Some(part) => part,
+                None => self.child_of_whole(caller, inode, directory, name)?,
+            },
+        })
     }
 
-    fn bind(&self, inode: &Inode, whole: &TreeItem) -> BoundWhole {
+    fn child_of_whole(
+        &self,
+        caller: Caller,
+        inode: &Inode,
+        directory: &TreeItem,
+        name: &OsStr,
+    ) -> Result<TreeItem> {
+        let holders = PathEnd::new(&inode.path.names()).holders_from(caller.pid);
+        let mut bound = self.binding_if_held(inode);
+        loop {
+            let whole = match &bound {
+                Some(bound) => self.bound_whole(inode, directory, bound)?,
+                None => self.namespace.whole(directory)?,
+            };
+            // A probe for a name that is not there must not bind the directory.
+            let child = self.namespace.child(&whole, name)?;
+            if holders.is_empty() {
+                return Ok(child);
+            }
+            let seen = bound.map_or_else(Instant::now, |bound| bound.seen);
+            let outcome = self.bind(inode, &whole, seen, holders.clone());
+            if outcome.version == whole.version() {
+                return Ok(child);
+            }
+            // Another holder has bound it meanwhile.
+            bound = Some(outcome);
+        }
+    }
+
+    /// The whole that a joined directory is bound to. The inode is set free if those who held it have all let go.
+    pub(super) fn binding_if_held(&self, inode: &Inode) -> Option<BoundWhole> {
+        let holders = &inode.join.as_ref()?.whole.as_ref()?.holders;
+        let path = PathEnd::new(&inode.path.names());
+        let mut gone = holders.clone();
+        gone.retain(|holder| !path.is_still_held_by(*holder));
+        self.inodes.lock().let_go(inode.path.number, &gone)
+    }
+
+    fn bind(
+        &self,
+        inode: &Inode,
+        whole: &TreeItem,
+        seen: Instant,
+        holders: Vec<Holder>,
+    ) -> BoundWhole {
         let whole = BoundWhole {
             held: whole
                 .held_version()
                 .expect("a whole is a version of a join"),
             version: whole.version(),
-            seen: Instant::now(),
+            seen,
+            holders,
         };
         self.inodes.lock().bind(inode.path.number, whole)
     }
 
-    /// Also gives how long ago it was last known to be current.
     fn bound_whole(
         &self,
         inode: &Inode,
         directory: &TreeItem,
         bound: &BoundWhole,
-    ) -> Result<(TreeItem, Duration)> {
+    ) -> Result<TreeItem> {
         let namespace = &self.namespace;
         let lifetime = namespace.freshness.kernel_lifetime();
         // A walk that starts again after ESTALE has this long to come back, and is then not refused a second time.
@@ -90,17 +140,18 @@ impl Mount {
         let was_current_at_look_up = looked_up.duration_since(bound.seen) <= grace;
         // The kernel's entry has long run out, so no path leads here.
         let is_only_held = looked_up.elapsed() > 2 * (lifetime + STEADY);
-        let age = bound.seen.elapsed();
+        let is_just_found = bound.seen.elapsed() < STEADY;
         if (was_current_at_look_up || is_only_held)
             && let Some(whole) =
-                namespace.walk_in(&bound.held, &inode.path.names(), age < STEADY)?
+                namespace.walk_in(&bound.held, &inode.path.names(), is_just_found)?
         {
-            return Ok((whole, age));
+            return Ok(whole);
         }
         if !namespace.whole_is_outdated(directory)? {
             let whole = namespace.whole(directory)?;
-            if self.bind(inode, &whole).version == whole.version() {
-                return Ok((whole, Duration::ZERO));
+            if whole.version() == bound.version {
+                self.bind(inode, &whole, Instant::now(), bound.holders.clone());
+                return Ok(whole);
             }
         }
         let recently = Instant::now().checked_sub(grace / 2);

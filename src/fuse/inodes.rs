@@ -15,6 +15,7 @@ use std::time::Instant;
 use fuser::{FileAttr, FileType, INodeNo};
 use hashbrown::{DefaultHashBuilder, HashMap};
 
+use super::holders::Holder;
 use crate::model::Kind;
 use crate::tree::{HeldVersion, TreeItem};
 
@@ -67,7 +68,7 @@ pub struct JoinState {
     pub looked_up: Instant,
     /// The version of a join that it is in. None for a joined directory.
     pub held: Option<HeldVersion>,
-    /// For a joined directory, once an entry of its whole has been looked up.
+    /// For a joined directory, once someone who holds it has looked up an entry of its whole.
     pub whole: Option<BoundWhole>,
     /// Whether that whole is out of date, so that the next look-up of the path has to get another inode.
     is_superseded: bool,
@@ -80,6 +81,8 @@ pub struct BoundWhole {
     pub version: u64,
     /// When it was last found to be the current one.
     pub seen: Instant,
+    /// Those who have looked up an entry of it while they held the directory. There is at least one.
+    pub holders: Vec<Holder>,
 }
 
 pub struct FileState {
@@ -238,10 +241,29 @@ impl Inodes {
         let Some(join) = self.join_state(number) else {
             return whole;
         };
-        match &join.whole {
-            Some(bound) if bound.version != whole.version => bound.clone(),
-            _ => join.whole.insert(whole).clone(),
+        let bound = join.whole.get_or_insert_with(|| whole.clone());
+        if bound.version == whole.version {
+            bound.held = whole.held;
+            bound.seen = bound.seen.max(whole.seen);
+            bound
+                .holders
+                .retain(|holder| !whole.holders.contains(holder));
+            bound.holders.extend(whole.holders);
         }
+        bound.clone()
+    }
+
+    /// Gives the whole that the inode is bound to after that. One that no path leads to any more stays bound.
+    pub fn let_go(&mut self, number: INodeNo, gone: &[Holder]) -> Option<BoundWhole> {
+        let join = self.join_state(number)?;
+        if !join.is_superseded {
+            let holders = &mut join.whole.as_mut()?.holders;
+            holders.retain(|holder| !gone.contains(holder));
+            if holders.is_empty() {
+                join.whole = None;
+            }
+        }
+        join.whole.clone()
     }
 
     /// Keeps the next look-up of a joined directory's path from getting this inode. It also keeps it from getting a
@@ -255,6 +277,18 @@ impl Inodes {
                     .as_ref()
                     .is_some_and(|whole| Some(whole.seen) < since);
                 join.is_superseded |= is_old || number == path.number;
+            }
+        }
+    }
+
+    /// Supersedes any directory above `path` that is bound to this whole.
+    pub fn supersede_above(&mut self, path: &PathLink, whole: &HeldVersion) {
+        for above in std::iter::successors(path.parent.as_deref(), |link| link.parent.as_deref()) {
+            if let Some(join) = self.join_state(above.number) {
+                join.is_superseded |= join
+                    .whole
+                    .as_ref()
+                    .is_some_and(|bound| bound.held.is(whole));
             }
         }
     }

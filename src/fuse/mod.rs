@@ -5,6 +5,7 @@
 mod attributes;
 mod caller;
 mod held;
+mod holders;
 mod inodes;
 mod requests;
 mod workers;

@@ -159,7 +159,7 @@ impl Mount {
             let namespace = &self.namespace;
             let (inode, found, size) = namespace.starting_over(|| {
                 let inode = self.inode(parent)?;
-                let found = self.child(&inode, &self.item(&inode, visibility)?, name)?;
+                let found = self.child(caller, &inode, &self.item(&inode, visibility)?, name)?;
                 if found.item.gate.is_some_and(|gate| !caller.may_pass(gate)) {
                     return Err(Error::withheld(name.display()));
                 }
@@ -168,12 +168,17 @@ impl Mount {
                 Ok((inode, found, size))
             })?;
             let mut known = self.remember(&inode.path, name, &found.item, Some(size));
-            let mut age = found.age;
+            if found.is_of_whole {
+                known.lifetime = Duration::ZERO;
+            }
             // Permissions that were seen at the start of a slow look-up are that much older already.
             if namespace.runtime().settings.allow_other {
-                age = age.max(started.elapsed());
+                known.lifetime = known.lifetime.saturating_sub(started.elapsed());
             }
-            known.lifetime = known.lifetime.saturating_sub(age);
+            // A shell that has left a joined directory, and now comes back, is to find the current version.
+            if found.item.is_in_dataset() {
+                self.binding_if_held(&self.inode(known.attributes.ino)?);
+            }
             Ok(known)
         })
     }

@@ -68,6 +68,12 @@ pub struct Anchor<Pointer> {
 /// It finds a version of a join again after a later one has come, and does not keep it in memory.
 pub type HeldVersion = Anchor<Weak<CachedNode>>;
 
+impl HeldVersion {
+    pub fn is(&self, other: &Self) -> bool {
+        self.node.ptr_eq(&other.node)
+    }
+}
+
 impl TreeItem {
     pub fn kind(&self) -> Kind {
         match &self.body {

@@ -61,19 +61,22 @@ fn is_in_kernel_cache(path: &Path) -> bool {
 #[test]
 fn a_past_slice_stays_as_it_is_while_files_come_and_go() {
     let scratch = archive((0..60).filter(|number| *number != 50));
-    let mount = Mount::new(scratch.at(""), QUICK);
+    // This process holds directories for other tests, and their paths must not end as these do.
+    let above = Scratch::new();
+    std::os::unix::fs::symlink(scratch.at(""), above.at("past")).unwrap();
+    let mount = Mount::new(above.at(""), QUICK);
     let paths = [
-        format!("{CHANNEL}/1020..1030/data.npy"),
-        format!("{CHANNEL}/1020..1030/info.json"),
-        format!("{CHANNEL}/1020..1022/spectrogram.png"),
-        format!("{CHANNEL}/1001..1060.padded/data.bin"),
-        format!("{CHANNEL}/1020..1030/lowpass=100/data.bin"),
-        format!("{CHANNEL}/lowpass=100/1020..1030/data.bin"),
-        format!("{CHANNEL}/trend=1/max/1020..1030/data.txt"),
-        format!("{TABLE}/1020..1030/data.tsv"),
-        format!("{TABLE}/1020..1030/snr=25../times.npy"),
-        "@all/H1_1800SFT/channels/H1/1000036000..+5h/data.bin".into(),
-        "@all/scan/channels/0001/+2..+1/data.bin".into(),
+        format!("past/{CHANNEL}/1020..1030/data.npy"),
+        format!("past/{CHANNEL}/1020..1030/info.json"),
+        format!("past/{CHANNEL}/1020..1022/spectrogram.png"),
+        format!("past/{CHANNEL}/1001..1060.padded/data.bin"),
+        format!("past/{CHANNEL}/1020..1030/lowpass=100/data.bin"),
+        format!("past/{CHANNEL}/lowpass=100/1020..1030/data.bin"),
+        format!("past/{CHANNEL}/trend=1/max/1020..1030/data.txt"),
+        format!("past/{TABLE}/1020..1030/data.tsv"),
+        format!("past/{TABLE}/1020..1030/snr=25../times.npy"),
+        "past/@all/H1_1800SFT/channels/H1/1000036000..+5h/data.bin".into(),
+        "past/@all/scan/channels/0001/+2..+1/data.bin".into(),
     ];
     let identity = |path: &String| {
         let metadata = fs::metadata(mount.at(path)).unwrap();
@@ -83,6 +86,12 @@ fn a_past_slice_stays_as_it_is_while_files_come_and_go() {
         .each_ref()
         .map(|path| (mount.bytes(path), identity(path)));
 
+    let wholes = [
+        format!("past/{CHANNEL}/segments.txt"),
+        format!("past/{TABLE}/info.json"),
+    ];
+    let wholes_before = wholes.each_ref().map(|path| mount.text(path));
+
     for (name, bytes) in files_numbered(60) {
         scratch.deliver(&name, bytes);
     }
@@ -91,10 +100,10 @@ fn a_past_slice_stays_as_it_is_while_files_come_and_go() {
         scratch.remove(name);
     }
     scratch.chmod("X1-T-1040-1.xml.gz", 0o444);
-    within(2.0, "the new files", || {
-        mount.text("@all/X-R/segments.txt").contains("1061")
-    });
     past_refresh();
+    for (path, before) in wholes.iter().zip(wholes_before) {
+        assert_ne!(mount.text(path), before);
+    }
     let decoded = || {
         mount.status()["counters"]["blocks_decoded"]
             .as_u64()
@@ -107,8 +116,8 @@ fn a_past_slice_stays_as_it_is_while_files_come_and_go() {
         assert!(mount.bytes(path) == bytes, "{path}");
     }
     // A new slice and the mirror find the same blocks.
-    assert!(mount.bytes(&format!("{CHANNEL}/1021..1023/data.bin")) == ramp(1021 * 1024, 2048));
-    assert!(mount.bytes("X-R-1025-1.gwf/channels/X1:A/data.bin") == ramp(1025 * 1024, 1024));
+    assert!(mount.bytes(&format!("past/{CHANNEL}/1021..1023/data.bin")) == ramp(1021 * 1024, 2048));
+    assert!(mount.bytes("past/X-R-1025-1.gwf/channels/X1:A/data.bin") == ramp(1025 * 1024, 1024));
     assert_eq!(decoded(), decoded_before);
     assert_eq!(mount.status()["errors"], 0);
 }
@@ -142,9 +151,15 @@ fn a_held_directory_gives_one_version_and_a_path_gives_the_latest() {
         (format!("{TABLE}/1000.."), ["times.txt", "columns/snr.txt"]),
         (format!("{CHANNEL}/trend=1"), ["data.txt", "data.txt"]),
     ];
-    let held = names
-        .each_ref()
-        .map(|(path, _)| File::open(mount.at(path)).unwrap());
+    let held = names.each_ref().map(|(path, _)| {
+        rustix::fs::open(
+            mount.at(path),
+            OFlags::PATH | OFlags::CLOEXEC,
+            Mode::empty(),
+        )
+        .map(File::from)
+        .unwrap()
+    });
     for (directory, (_, [first, _])) in held.iter().zip(&names) {
         assert_eq!(read_in(directory, first), Ok(5));
     }
@@ -182,6 +197,31 @@ fn a_held_directory_gives_one_version_and_a_path_gives_the_latest() {
             "{path}"
         );
     }
+}
+
+#[test]
+fn a_shell_keeps_its_version_of_a_table_until_it_leaves_and_tar_keeps_that_of_a_slice() {
+    let scratch = archive(0..5);
+    let mount = Mount::new(scratch.at(""), QUICK);
+    let spare = archive(5..9);
+    let (from, to) = (spare.at(""), scratch.at(""));
+    let script = format!(
+        "set -e; grow() {{ cp {from}/*-100$1-* {to}; sleep 0.3; }}
+        wc -l < {TABLE}/times.txt; grow 5
+        cd {TABLE}; cat times.txt | wc -l; grow 6; cat columns/snr.txt | wc -l
+        cd /; cd - > /dev/null; cat times.txt | wc -l; grow 7
+        cd /; cd {point}/{CHANNEL}/1000..; grow 8; tar cf - . | tar tf - | grep -c spectrogram.png; wc -c < data.bin",
+        from = from.display(),
+        to = to.display(),
+        point = mount.point.display(),
+    );
+    let ran = shell(&mount.point, &script);
+    assert_eq!(
+        (ran.code, &*ran.out),
+        (0, "5\n6\n6\n7\n1\n65536\n"),
+        "{}",
+        ran.err
+    );
 }
 
 #[test]

@@ -1,12 +1,15 @@
 //! The steps inside `@all`, and the way back to a version of a join that a later one has replaced.
 
 use std::ffi::OsStr;
+use std::iter::once;
 use std::sync::Arc;
 
 use super::{Names, Namespace};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::join::ERRORS;
+use crate::model::Node;
+use crate::slice::Slice;
 use crate::tree::all::{AllFolder, Goal, JoinPath, JoinPlace, Role};
 use crate::tree::fingerprint;
 use crate::tree::item::{Anchor, Body, HeldVersion, TreeItem};
@@ -75,20 +78,20 @@ impl Namespace {
 
     /// A file in a slice that is made from more files than the slice, and so has a version of its own.
     pub(super) fn reaching_file(&self, slice: &TreeItem, name: &str) -> Result<TreeItem> {
-        let place = place_of(slice).child(name);
-        let node = self
-            .joins
-            .node(&place, Goal::Entry, slice.horizon, slice.visibility)?;
-        let own = slice
-            .anchor
-            .as_ref()
-            .map(|anchor| anchor.node.origin().version_of_files);
-        if node.origin().version_of_slice != own {
-            self.freshness.doubt();
-            let cause = format_args!("{name}: its directory is of an older version");
-            return Err(Error::routine(ErrorKind::Changed, cause));
+        let anchor = &slice.anchor.as_ref().expect("it is in a join").node;
+        let own_place = place_of(slice).child(name);
+        let as_closed_slice = with_both_ends(&own_place, anchor);
+        for place in once(own_place).chain(as_closed_slice) {
+            let node = self
+                .joins
+                .node(&place, Goal::Entry, slice.horizon, slice.visibility)?;
+            if node.origin().version_of_slice == Some(anchor.origin().version_of_files) {
+                return Ok(version_at(slice, place, node, slice.depth + 1));
+            }
         }
-        Ok(version_at(slice, place, node, slice.depth + 1))
+        self.freshness.doubt();
+        let cause = format_args!("{name}: its directory is of an older version");
+        Err(Error::routine(ErrorKind::Changed, cause))
     }
 
     /// The entry at `names` in the version `held`. None if that is forgotten, or if its files have changed or gone,
@@ -116,6 +119,22 @@ impl Namespace {
         self.walk_on(item, &names[held.depth..], Names::Recent)
             .map(Some)
     }
+}
+
+/// The same place, with the true times of the slice `anchor` for its name. An open-ended slice that has grown since
+/// is found again so.
+fn with_both_ends(place: &JoinPlace, anchor: &CachedNode) -> Option<JoinPlace> {
+    let Node::Series(series) = &anchor.node else {
+        return None;
+    };
+    let mut path = JoinPath::clone(&place.path);
+    let suffix = if series.padded { ".padded" } else { "" };
+    path.names[anchor.origin().path.names.len() - 1] =
+        format!("{}{suffix}", Slice::over(&series.span()?).name());
+    Some(JoinPlace {
+        all: place.all.clone(),
+        path: Arc::new(path),
+    })
 }
 
 fn place_in(all: &TreeItem, folder: &Arc<SourceEntry>, path: Arc<JoinPath>) -> JoinPlace {
