@@ -1,14 +1,15 @@
-//! The cause of a failure inside a mount. The kernel passes on only a number, and the mount has kept the words.
+//! What a command learns from the mount that its path is in: its source, and the cause of a failure. The kernel passes
+//! on only a number for that, and the mount has kept the words.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
 use crate::base::error::{Error, ErrorKind};
 use crate::daemon;
 use crate::model::GpsTime;
-use crate::tree::{STATUS_DIR, STATUS_FILE};
+use crate::tree::{ALL, STATUS_DIR, STATUS_FILE};
 
 /// `error` in the mount's words, if `path` is inside a mount that has met a fitting error since `started`.
 pub fn in_words_of_mount(error: Error, path: &Path, started: GpsTime) -> Error {
@@ -36,17 +37,33 @@ pub fn in_words_of_mount(error: Error, path: &Path, started: GpsTime) -> Error {
     }
 }
 
+/// For a path that runs through the `@all` of a mount, the same path from that mount's source.
+pub fn in_source_of_mount(path: &Path) -> Option<PathBuf> {
+    let all = path.ancestors().find(|start| start.ends_with(ALL))?;
+    // Outside a mount there is no such directory, and the path is then one from a source already.
+    let real = all.canonicalize().ok()?;
+    let (point, status) = mount_around(&real)?;
+    let inner = real.strip_prefix(point).expect("it is an ancestor");
+    let rest = path.strip_prefix(all).expect("it is an ancestor");
+    Some(Path::new(status["source"].as_str()?).join(inner).join(rest))
+}
+
+/// The mount point above a real path, and its status.json. None if it has none, and so is no mount of ours.
+fn mount_around(real: &Path) -> Option<(&Path, Value)> {
+    let point = real
+        .ancestors()
+        .find(|folder| daemon::is_mount_point(folder))?;
+    let status = fs::read(point.join(STATUS_DIR).join(STATUS_FILE)).ok()?;
+    Some((point, serde_json::from_slice(&status).ok()?))
+}
+
 /// None if there is no such mount, or it does not answer. The caller then still has the error itself.
 fn errors_since(path: &Path, started: GpsTime) -> Option<Vec<String>> {
     let absolute = std::path::absolute(path).ok()?;
     let real = absolute
         .ancestors()
         .find_map(|start| start.canonicalize().ok())?;
-    let point = real
-        .ancestors()
-        .find(|folder| daemon::is_mount_point(folder))?;
-    let status = fs::read(point.join(STATUS_DIR).join(STATUS_FILE)).ok()?;
-    let status: Value = serde_json::from_slice(&status).ok()?;
+    let (_, status) = mount_around(&real)?;
     let is_new = |error: &&Value| {
         let met = error["utc"].as_str().and_then(GpsTime::parse_utc);
         met.is_some_and(|met| met >= started.attos())

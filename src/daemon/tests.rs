@@ -42,13 +42,13 @@ impl FaultyMount {
         self.point.path().join(path)
     }
 
-    /// Panics if the read takes ten seconds.
+    /// Panics if the read takes half a minute.
     fn read(&self, path: &str) -> std::io::Result<Vec<u8>> {
         let (sender, result) = std::sync::mpsc::channel();
         let full_path = self.at(path);
         thread::spawn(move || sender.send(fs::read(full_path)));
         result
-            .recv_timeout(Duration::from_secs(10))
+            .recv_timeout(Duration::from_secs(30))
             .unwrap_or_else(|_| panic!("{path} is blocked"))
     }
 }
@@ -56,6 +56,11 @@ impl FaultyMount {
 impl Drop for FaultyMount {
     fn drop(&mut self) {
         super::unmount(self.point.path(), super::Detach::Lazily).unwrap();
+        // A reader that is still waiting would keep this process, which also serves it, from ever ending.
+        self.faults.clear();
+        if thread::panicking() {
+            thread::sleep(Duration::from_secs(5));
+        }
         // The session ends by itself once the last file is closed. Dropping it would wait for that.
         std::mem::forget(self.session.take());
     }

@@ -9,8 +9,12 @@
 //! until all such processes have let go. Whoever comes by path once that whole is out of date gets ESTALE. The kernel
 //! then walks the path again by itself, and gets a new inode for the directory.
 
-use std::ffi::OsStr;
-use std::time::Instant;
+use std::ffi::{OsStr, OsString};
+use std::time::{Duration, Instant};
+
+use fuser::INodeNo;
+use hashbrown::HashMap;
+use parking_lot::Mutex;
 
 use super::caller::Caller;
 use super::holders::{Holder, PathEnd};
@@ -19,9 +23,53 @@ use super::requests::{Mount, stale};
 use crate::base::error::Result;
 use crate::tree::{STEADY, TreeItem};
 
+/// The kernel repeats a look-up at once, so an answer need not be kept for longer than this.
+const REPEATED_WITHIN: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
 pub struct Child {
     pub item: TreeItem,
     pub is_of_whole: bool,
+}
+
+/// The thread that has asked, the directory, and the name.
+type Question = (u32, INodeNo, OsString);
+
+/// When a look-up finds another version than the kernel has, the kernel drops that answer and asks again. After a slow
+/// one the archive has moved on once more, and all its work would be done twice.
+#[derive(Default)]
+pub struct SlowAnswers(Mutex<HashMap<Question, (Child, Instant)>>);
+
+impl SlowAnswers {
+    /// `started` is when the look-up began.
+    pub fn keep(
+        &self,
+        caller: Caller,
+        parent: INodeNo,
+        name: &OsStr,
+        child: &Child,
+        started: Instant,
+    ) {
+        if child.item.is_in_dataset() && started.elapsed() > REPEATED_WITHIN {
+            let answer = (child.clone(), Instant::now());
+            let _dropped_after_the_lock = self
+                .0
+                .lock()
+                .insert((caller.pid, parent, name.into()), answer);
+        }
+    }
+
+    /// Each is given once, and only to the thread that has just waited for it.
+    pub fn take(&self, caller: Caller, parent: INodeNo, name: &OsStr) -> Option<Child> {
+        self.forget_old();
+        let (child, _) = self.0.lock().remove(&(caller.pid, parent, name.into()))?;
+        Some(child)
+    }
+
+    pub fn forget_old(&self) {
+        let is_old = |_: &_, (_, kept): &mut (Child, Instant)| kept.elapsed() > REPEATED_WITHIN;
+        let _dropped_after_the_lock: Vec<_> = self.0.lock().extract_if(is_old).collect();
+    }
 }
 
 impl Mount {

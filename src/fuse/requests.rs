@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 
 use super::attributes::{TimedAttributes, attributes, errno};
 use super::caller::Caller;
+use super::held::SlowAnswers;
 use super::inodes::{Inode, Inodes, PathLink, Size};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
@@ -56,6 +57,7 @@ pub struct Mount {
     pub reply_buffers: BufferPool,
     pub(super) inodes: Mutex<Inodes>,
     handles: Mutex<HashMap<u64, Handle>>,
+    slow_answers: SlowAnswers,
 }
 
 pub fn stale() -> Error {
@@ -73,11 +75,13 @@ impl Mount {
             reply_buffers: BufferPool::new(8, 2 << 20),
             inodes: Mutex::new(Inodes::new()),
             handles: Mutex::default(),
+            slow_answers: SlowAnswers::default(),
         })
     }
 
-    /// Gives back the room of inodes that the kernel has forgotten.
+    /// Gives back the room of inodes that the kernel has forgotten, and of answers that it has not come back for.
     pub fn shrink(&self) {
+        self.slow_answers.forget_old();
         self.inodes.lock().shrink();
     }
 
@@ -157,9 +161,15 @@ impl Mount {
         let started = Instant::now();
         self.answer(|visibility| {
             let namespace = &self.namespace;
+            let mut repeated = self.slow_answers.take(caller, parent, name);
+            // With allow_other, the permissions that such an answer rests on are as old as its slow look-up.
+            let is_too_old_to_keep = repeated.is_some() && namespace.runtime().settings.allow_other;
             let (inode, found, size) = namespace.starting_over(|| {
                 let inode = self.inode(parent)?;
-                let found = self.child(caller, &inode, &self.item(&inode, visibility)?, name)?;
+                let found = match repeated.take() {
+                    Some(found) => found,
+                    None => self.child(caller, &inode, &self.item(&inode, visibility)?, name)?,
+                };
                 if found.item.gate.is_some_and(|gate| !caller.may_pass(gate)) {
                     return Err(Error::withheld(name.display()));
                 }
@@ -168,7 +178,9 @@ impl Mount {
                 Ok((inode, found, size))
             })?;
             let mut known = self.remember(&inode.path, name, &found.item, Some(size));
-            if found.is_of_whole {
+            self.slow_answers
+                .keep(caller, parent, name, &found, started);
+            if found.is_of_whole || is_too_old_to_keep {
                 known.lifetime = Duration::ZERO;
             }
             // Permissions that were seen at the start of a slow look-up are that much older already.

@@ -99,6 +99,26 @@ fn a_slow_folder_is_waited_for_by_those_who_need_it_and_by_nobody_else() {
 }
 
 #[test]
+fn a_first_file_that_hangs_holds_up_one_request_and_no_other() {
+    let folder = archive(1000..1020);
+    let (tree, faults) = faulty_tree(folder.path(), QUICK);
+    cut(&tree, "1005..1010").unwrap();
+    faults.set(|_, path| {
+        if path.ends_with("X1-T-1000-1.xml") {
+            sleep(Duration::from_secs(2));
+        }
+        Ok(())
+    });
+    sleep(PAST_REFRESH);
+    std::thread::scope(|scope| {
+        let first = scope.spawn(|| cut(&tree, "1005..1010").unwrap());
+        sleep(Duration::from_millis(500));
+        assert_eq!(cut(&tree, "1010..1012").unwrap(), rows(1010..1012));
+        assert!(!first.is_finished());
+    });
+}
+
+#[test]
 fn while_a_second_look_fails_nothing_is_padded_or_called_absent() {
     let folder = tempfile::tempdir().unwrap();
     let add = |start: u32| {

@@ -61,11 +61,16 @@ impl Listing {
                 listing.add_folder(namespace, &folder)?;
             }
             Body::All(folder) => {
-                for name in namespace.joins.dataset_names(folder, directory.horizon)? {
+                for name in namespace
+                    .joins
+                    .catalogs
+                    .dataset_names(folder, directory.horizon)?
+                {
                     listing.add(name, Some(Kind::Directory));
                 }
                 if !namespace
                     .joins
+                    .catalogs
                     .left_out(folder, directory.horizon)?
                     .is_empty()
                 {

@@ -198,6 +198,17 @@ fn it_ends_with_its_reader_and_refuses_what_cannot_be_followed() {
         &format!("$GWFS cat -f {CHANNEL}/100../data.txt | head -n 4 | wc -l"),
     );
     assert_eq!((ran.code, ran.out.trim()), (0, "4"), "{}", ran.err);
+    let mount = Mount::new(archive.at(""), "");
+    let in_mount = shell(
+        &mount.point,
+        &format!("$GWFS cat -f {CHANNEL}/100../data.bin | head -c 32 | wc -c"),
+    );
+    assert_eq!(
+        (in_mount.code, in_mount.out.trim()),
+        (0, "32"),
+        "{}",
+        in_mount.err
+    );
     for (path, cause) in [
         (
             format!("{CHANNEL}/100..101/data.txt"),

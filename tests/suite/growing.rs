@@ -11,6 +11,7 @@ use gwfs::ErrorKind;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
+use crate::server::{Response, Server};
 use crate::support::*;
 use crate::write::frame::{Channel, Writer, ramp_file};
 use crate::write::{Sft, gzip, ramp, raw_block, sfts, table, triggers};
@@ -289,6 +290,42 @@ fn deleted_files_are_simply_gone_though_no_listing_has_shown_it() {
     for path in [TABLE, CHANNEL, "@all/H1_1800SFT/channels/H1", "@all/scan"] {
         assert!(!view.names(path).contains(&"errors.txt".into()), "{path}");
     }
+}
+
+#[test]
+fn by_url_a_known_slice_lists_no_folder_and_a_broken_link_is_no_deleted_file() {
+    let scratch = Scratch::new();
+    for second in 1000..1040 {
+        scratch.put(
+            &format!("{second}/X-R-{second}-1.gwf"),
+            ramp_file(second, 1, 2),
+        );
+    }
+    let server = Server::of(scratch.at(""));
+    let view = View::of(server.at(""), QUICK);
+    let slice = |name| format!("{CHANNEL}/{name}/data.bin");
+    view.bytes(&slice("1020..1021"));
+    past_refresh();
+    server.take_log();
+    assert_eq!(view.bytes(&slice("1020..1021")), ramp(2040, 2));
+    let targets = Vec::from_iter(server.take_log().into_iter().map(|request| request.target));
+    assert_eq!(targets, ["/1000/X-R-1000-1.gwf", "/1020/X-R-1020-1.gwf"]);
+
+    let view = View::of(server.at(""), "refresh=never");
+    view.names("@all");
+    scratch.remove("1010/X-R-1010-1.gwf");
+    server.hook(
+        |request, response| match request.target.ends_with("1030-1.gwf") {
+            true => Response::new(404, ""),
+            false => response,
+        },
+    );
+    assert!(f64s(&view.bytes(&slice("1009..1012.padded")))[2].is_nan());
+    let (kind, message) = view.failure(&slice("1029..1032.padded"));
+    assert!(
+        kind == ErrorKind::Damaged && message.contains("X-R-1030-1.gwf"),
+        "{message}"
+    );
 }
 
 #[test]

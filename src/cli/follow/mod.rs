@@ -12,6 +12,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::browse::with_path;
 use super::locate::{ListAs, Located, locate};
+use super::mount_cause::in_source_of_mount;
 use super::outcome::{Outcome, tell};
 use crate::base::error::{Error, Result};
 use crate::model::{GpsTime, Span};
@@ -51,6 +52,9 @@ pub fn follow(argument: &Path, options: &Options, out: &mut dyn Write) -> Outcom
     if options.settings.refresh == Refresh::Never {
         return Err(Error::usage("--follow would see no new file with refresh=never").into());
     }
+    // Through the kernel, each look would be up to a second old.
+    let in_source = in_source_of_mount(argument);
+    let argument = in_source.as_deref().unwrap_or(argument);
     let Located { path, tree, inner } = locate(argument, options, ListAs::File)?;
     let refused = |cause| Error::usage(format_args!("{}: {cause}", path.display()));
     let followed = Followed::new(tree, &inner).map_err(refused)?;
@@ -84,9 +88,7 @@ impl Followed {
     /// The error says what is wrong with the path.
     fn new(tree: Tree, inner: &Path) -> std::result::Result<Self, &'static str> {
         if !inner.iter().any(|name| name == ALL) {
-            return Err(
-                "--follow takes a path that runs from the source through @all; it needs no mount",
-            );
+            return Err("--follow takes a path that runs through @all");
         }
         let file_name = FILES.into_iter().find(|name| inner.ends_with(name));
         let file_name = file_name.ok_or("--follow takes data.txt, data.bin or data.tsv")?;

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::basis::{Basis, Located};
-use super::dataset::DatasetRecord;
+use super::basis::Basis;
+use super::dataset::{DatasetRecord, Located};
 use super::files::MemberFiles;
 use super::selection::Selection;
 use super::timeline::Changes;

@@ -6,40 +6,32 @@
 //! A join first runs on the catalog as it is known, which costs no call to the storage. Only if its result rests on
 //! there being no other file, or is a failure, does the request wait for a current catalog.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::SystemTime;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::basis::{Basis, Located, Need, Summary};
-use super::catalog::Catalog;
-use super::dataset::later_than;
+use super::basis::{Basis, Summary};
+use super::catalogs::Catalogs;
+use super::dataset::{Need, later_than};
 use super::files::MemberFiles;
 use super::origin::{JoinPlace, Origin, Role};
 use super::selection::BasisDataset;
 use super::shared_samples::SharedSamples;
-use crate::base::error::{Error, ErrorKind, Problems, Result};
+use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
 use crate::base::weak_map::WeakMap;
 use crate::format::FormatCaches;
 use crate::join::Dataset;
-use crate::memory::{LoadingLru, Weighed};
 use crate::model::{Folder, Node};
 use crate::runtime::{Runtime, Visibility};
-use crate::tree::freshness::Horizon;
-use crate::tree::mirror::{Mirror, SourceEntry};
+use crate::tree::freshness::{Horizon, STEADY};
+use crate::tree::mirror::Mirror;
 use crate::tree::nodes::{CachedNode, NodeCache, NodeKey};
-use crate::tree::rechecked::{Dated, Rechecked};
 use crate::tree::root_list::RootList;
 use crate::view;
 
-/// The latest two catalogs are kept whatever they weigh, since they cost a walk over the whole archive.
-const MIN_CATALOGS: usize = 2;
-/// A catalog's folders carry their own charges. This is for the rest, and bounds the number of empty ones.
-const CATALOG_BYTES: u64 = 4 << 10;
-const ALL_CATALOGS_BYTES: u64 = 1 << 20;
 /// How often a join is run, if it keeps finding that its files are not as the catalog says.
 const MOST_RUNS: usize = 6;
 
@@ -62,9 +54,7 @@ pub struct Joins {
     files: Arc<MemberFiles>,
     nodes: Arc<NodeCache>,
     shared_samples: Arc<SharedSamples>,
-    root_list: Arc<RootList>,
-    /// By the folder's identity and label.
-    catalogs: LoadingLru<(u64, PathBuf), Arc<Rechecked<Arc<Catalog>>>>,
+    pub catalogs: Catalogs,
     /// Requests for one entry take turns, so that its work is done once.
     turns: Mutex<WeakMap<NodeKey, Mutex<()>>>,
 }
@@ -76,12 +66,12 @@ impl Joins {
         nodes: &Arc<NodeCache>,
         root_list: &Arc<RootList>,
     ) -> Self {
+        let files = MemberFiles::new(mirror, format_caches);
         Self {
-            files: MemberFiles::new(mirror, format_caches),
+            catalogs: Catalogs::new(&files, root_list),
+            files,
             nodes: nodes.clone(),
             shared_samples: Arc::default(),
-            root_list: root_list.clone(),
-            catalogs: LoadingLru::new(),
             turns: Mutex::default(),
         }
     }
@@ -93,125 +83,6 @@ impl Joins {
     /// Gives up files that were read for joins, if other indexes need the room.
     pub fn trim(&self) {
         self.files.trim();
-    }
-
-    pub fn dataset_names(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Vec<String>> {
-        self.current_catalog(top, horizon)?
-            .value
-            .entry_names(horizon)
-    }
-
-    pub fn left_out(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Arc<Problems>> {
-        Ok(self.current_catalog(top, horizon)?.value.left_out.clone())
-    }
-
-    /// Fails if there is no such data set. With allow_other its folders have no say, as any may have been closed.
-    pub fn time_of_dataset(&self, place: &JoinPlace, horizon: Horizon) -> Result<SystemTime> {
-        let located = self.locate(place, horizon, Need::Known)?;
-        Ok(match self.runtime().settings.allow_other {
-            true => place.all.top.modified,
-            false => located.snapshot.modified,
-        })
-    }
-
-    fn catalog_slot(&self, top: &SourceEntry) -> Result<Arc<Rechecked<Arc<Catalog>>>> {
-        let slot = self
-            .catalogs
-            .get_or_load(&(top.identity, top.label.clone()), || {
-                Ok(Weighed {
-                    value: Arc::default(),
-                    bytes: CATALOG_BYTES,
-                })
-            })?;
-        self.catalogs.trim(|usage| {
-            let is_heavy =
-                usage.bytes > ALL_CATALOGS_BYTES || self.runtime().memory.indexes_are_too_heavy();
-            usage.entries > MIN_CATALOGS && is_heavy
-        });
-        Ok(slot)
-    }
-
-    fn current_catalog(
-        &self,
-        top: &Arc<SourceEntry>,
-        horizon: Horizon,
-    ) -> Result<Dated<Arc<Catalog>>> {
-        let list = top.list.as_ref().map(|_| self.root_list.current(horizon));
-        let list = list.transpose()?;
-        let top = match &list {
-            Some(list) => Arc::new(top.with_list(list.value.clone())),
-            None => top.clone(),
-        };
-        let is_usable = |catalog: &Arc<Catalog>| {
-            catalog.top.is_same_folder_as(&top) && catalog.top.list_id() >= top.list_id()
-        };
-        let check = |last| Catalog::update(&self.files, &top, last);
-        let mut catalog = self
-            .catalog_slot(&top)?
-            .current(horizon, is_usable, check)?;
-        catalog.as_of = list.map_or(catalog.as_of, |list| list.as_of.min(catalog.as_of));
-        Ok(catalog)
-    }
-
-    fn known_catalog(
-        &self,
-        top: &Arc<SourceEntry>,
-        horizon: Horizon,
-    ) -> Result<Dated<Arc<Catalog>>> {
-        // A list within the list may have been closed, and with it the names of its files.
-        let needs_this_list = self.runtime().settings.allow_other;
-        let is_usable = |catalog: &Arc<Catalog>| {
-            let has_older_list = catalog.top.list_id() < top.list_id();
-            catalog.top.is_same_folder_as(top) && !(needs_this_list && has_older_list)
-        };
-        let (files, own_top) = (self.files.clone(), top.clone());
-        let check = move |last| Catalog::update(&files, &own_top, last);
-        let runtime = self.runtime().clone();
-        let log = move |failure: &Error| runtime.log.error(failure, runtime.default_visibility());
-        self.catalog_slot(top)?
-            .known(horizon, is_usable, check, log)
-    }
-
-    fn locate(&self, place: &JoinPlace, horizon: Horizon, need: Need) -> Result<Located> {
-        let mut wanted = horizon;
-        if let Need::Since(since) = need {
-            wanted = since;
-        } else {
-            match self.locate_in_known(place, horizon, need) {
-                Ok(known) if matches!(need, Need::Known) || known.current_as_of.is_some() => {
-                    return Ok(known);
-                }
-                Ok(known) => wanted = horizon.not_before(known.record.doubted()),
-                Err(error) if error.is_absence() => {}
-                Err(error) => return Err(error),
-            }
-        }
-        let catalog = self.current_catalog(&place.all.top, wanted)?;
-        let record = catalog.value.dataset(&place.path.dataset, horizon);
-        let record = record.map_err(|absence| catalog.value.top.explain_absence(absence))?;
-        Ok(Located {
-            current_as_of: Some(catalog.as_of),
-            ..Located::known(&place.all.top, &record)
-        })
-    }
-
-    fn locate_in_known(&self, place: &JoinPlace, horizon: Horizon, need: Need) -> Result<Located> {
-        let catalog = match need {
-            Need::Known => self.known_catalog(&place.all.top, horizon)?,
-            _ => self.current_catalog(&place.all.top, horizon)?,
-        };
-        let record = catalog.value.dataset(&place.path.dataset, horizon)?;
-        let mut as_of = Some(catalog.as_of);
-        if place.all.top.list.is_some() {
-            let list = self.root_list.known(horizon)?;
-            as_of = (catalog.value.top.list_id() >= list.value.id)
-                .then_some(list.as_of.min(catalog.as_of));
-        }
-        Ok(Located {
-            current_as_of: as_of
-                .filter(|as_of| horizon.not_before(record.doubted()).trusts(*as_of)),
-            ..Located::known(&place.all.top, &record)
-        })
     }
 
     /// The node of a path as it is now. It has an origin.
@@ -273,7 +144,7 @@ impl Joins {
     fn holds(&self, origin: &Origin, place: &JoinPlace, horizon: Horizon) -> Result<bool> {
         let holds = origin
             .basis()
-            .holds(horizon, |need| self.locate(place, horizon, need));
+            .holds(horizon, |need| self.catalogs.locate(place, horizon, need));
         match holds {
             // The file that has told of a channel must not fail the slices of other files. Its own meet the failure.
             Err(_) if self.is_only_a_name(origin) => Ok(true),
@@ -293,9 +164,10 @@ impl Joins {
         } else {
             Need::Known
         };
+        let started = Instant::now();
         let mut losses = 0;
         for run in 1..=MOST_RUNS {
-            let located = self.locate(place, horizon, need)?;
+            let located = self.catalogs.locate(place, horizon, need)?;
             let was_current = located.current_as_of.is_some();
             let basis = Basis::new(&self.files, located, horizon);
             let outcome = self.run_along(place, goal, &basis, visibility);
@@ -316,10 +188,11 @@ impl Joins {
                 outcome => outcome?,
             };
             let summary = basis.summary();
-            let locate = |need, horizon| self.locate(place, horizon, need);
+            let locate = |need, horizon| self.catalogs.locate(place, horizon, need);
             // On an archive that changes faster than it can be joined, a look-up has to end all the same.
-            let is_final = outcome.role != Role::Fixed || run > MOST_RUNS / 2;
-            if is_final || basis.is_of_one_moment(summary.modified, locate)? {
+            let is_final =
+                outcome.role != Role::Fixed || run > MOST_RUNS / 2 || started.elapsed() > STEADY;
+            if is_final || basis.is_of_one_moment(&summary, locate)? {
                 let origin = new_origin(place, &outcome, basis, summary);
                 return Ok((outcome.node, origin));
             }

@@ -6,6 +6,7 @@
 
 mod basis;
 mod catalog;
+mod catalogs;
 mod dataset;
 mod divisions;
 mod files;
@@ -17,8 +18,9 @@ mod scan;
 mod selection;
 mod shared_samples;
 mod timeline;
+mod verdict;
 
 pub use folder_walk::require_few_remote_folders;
 pub use joins::{Goal, Joins};
 pub use origin::{AllFolder, JoinPath, JoinPlace, Origin, Role};
-pub use scan::file_name;
+pub use verdict::file_name;

@@ -3,7 +3,6 @@
 //! Most files are sorted by their names alone, so a folder of 100,000 costs one listing. A scan is complete
 //! or fails. It never leaves a file out because the storage failed.
 
-use std::cell::Cell;
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 use std::time::Instant;
@@ -11,15 +10,14 @@ use std::time::Instant;
 use hashbrown::{HashMap, HashSet};
 
 use super::member::{DatasetKey, Home, Member};
+use super::verdict::{Examined, Verdict, examine, judge_by_name};
 use crate::base::error::{Error, Result};
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
-use crate::format::{self, FORMATS, Membership};
 use crate::model::{Kind, Span};
 use crate::storage::url::is_url;
 use crate::tree::freshness::{ListingAge, Observed};
-use crate::tree::list_reader::uncompressed_name;
-use crate::tree::mirror::{FolderEntry, Mirror, SourceEntry, is_too_long, list_entries, too_long};
+use crate::tree::mirror::{FolderEntry, Mirror, SourceEntry, list_entries};
 
 /// What a scan takes when it is empty, and what each entry takes besides its name.
 const SCAN_BYTES: usize = 1 << 10;
@@ -47,22 +45,6 @@ pub struct Found {
     /// sorted by their contents, and data files that not everyone may read.
     pub watched: Vec<(OsString, Observed)>,
     name_bytes: usize,
-}
-
-/// What became of one entry.
-enum Verdict {
-    /// It is as the earlier scan found it.
-    Known(Arc<Member>),
-    Subfolder,
-    Data(DatasetKey, Option<Span>),
-    ShutOut(Error),
-    Other,
-}
-
-struct Examined {
-    verdict: Verdict,
-    /// Set if the verdict holds only while the entry stays as it was seen.
-    watch: Option<Observed>,
 }
 
 impl FolderScan {
@@ -309,147 +291,4 @@ fn require_search_permission(
         // Any other failure concerns that one entry, and meets whoever uses it.
         _ => Ok(()),
     }
-}
-
-/// None if the entry has to be looked up.
-fn judge_by_name(mirror: &Mirror, folder: &SourceEntry, entry: &FolderEntry) -> Option<Verdict> {
-    if is_too_long(folder, &entry.name) {
-        return Some(Verdict::ShutOut(too_long(&folder.label.join(&entry.name))));
-    }
-    if entry.kind == Some(Kind::Directory) {
-        return Some(Verdict::Subfolder);
-    }
-    // A listing does not give a link's target. A list names only files.
-    let is_file = entry.kind == Some(Kind::File) || folder.list.is_some();
-    if !is_file {
-        return None;
-    }
-    let name = file_name(folder, &entry.name);
-    let mut own = None;
-    for (number, format) in FORMATS.iter().enumerate() {
-        if let Some(membership) = format.membership(&name) {
-            own = Some((number, membership));
-            break;
-        }
-        if format.needs_contents_to_join(&name) {
-            return None;
-        }
-    }
-    match with_list_facts(folder, &entry.name, own) {
-        // A listing does not give the permissions that allow_other needs.
-        Verdict::Data(..) if mirror.runtime.settings.allow_other => None,
-        verdict => Some(verdict),
-    }
-}
-
-fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Result<Examined> {
-    let lookup = mirror.child(folder, name);
-    let observed = mirror.observe(&lookup)?;
-    let entry = match lookup {
-        Ok(entry) => entry,
-        Err(error) => {
-            let verdict = if error.is_shut_out() && !error.is_withheld() {
-                Verdict::ShutOut(error)
-            } else {
-                Verdict::Other
-            };
-            return Ok(Examined {
-                verdict,
-                watch: Some(observed),
-            });
-        }
-    };
-    if entry.is_directory {
-        return Ok(Examined {
-            verdict: Verdict::Subfolder,
-            watch: None,
-        });
-    }
-    if !mirror.is_public(&entry) {
-        return Ok(Examined {
-            verdict: Verdict::Other,
-            watch: Some(observed),
-        });
-    }
-    let was_read = Cell::new(false);
-    let verdict = match membership(mirror, &entry, &file_name(folder, name), &was_read) {
-        Ok(membership) => with_list_facts(folder, name, membership),
-        Err(error) => match mirror.explain(&entry, error) {
-            denial if denial.is_shut_out() => Verdict::ShutOut(denial),
-            failure => return Err(failure),
-        },
-    };
-    Ok(Examined {
-        verdict,
-        watch: was_read.get().then_some(observed),
-    })
-}
-
-/// The number of the file's format, and its data set.
-fn membership(
-    mirror: &Mirror,
-    file: &SourceEntry,
-    name: &str,
-    was_read: &Cell<bool>,
-) -> Result<Option<(usize, Membership)>> {
-    for (number, format) in FORMATS.iter().enumerate() {
-        let found = if format.needs_contents_to_join(name) {
-            was_read.set(true);
-            format.membership_by_contents(name, &mirror.source(file))?
-        } else {
-            format.membership(name)
-        };
-        if let Some(found) = found {
-            return Ok(Some((number, found)));
-        }
-    }
-    Ok(None)
-}
-
-/// The file's own name. In a list, the name of its entry may differ.
-pub fn file_name(folder: &SourceEntry, entry_name: &OsStr) -> String {
-    let listed = folder.list.as_ref().and_then(|list| list.entry(entry_name));
-    let own_name = listed.as_ref().and_then(|entry| entry.path.file_name());
-    own_name.unwrap_or(entry_name).to_string_lossy().into()
-}
-
-/// A list's times beat a file's name, and let a file join whose name tells nothing.
-fn with_list_facts(
-    folder: &SourceEntry,
-    entry_name: &OsStr,
-    own: Option<(usize, Membership)>,
-) -> Verdict {
-    let listed = folder.list.as_ref().and_then(|list| list.entry(entry_name));
-    let listed_span = listed.as_ref().and_then(|entry| entry.span.clone());
-    if let Some((format, Membership { dataset, span })) = own {
-        return Verdict::Data(
-            DatasetKey {
-                is_wider: false,
-                name: dataset,
-                format,
-            },
-            listed_span.or(span),
-        );
-    }
-    let (Some(listed), Some(span)) = (listed, listed_span) else {
-        return Verdict::Other;
-    };
-    let Some(format) = format::number_by_extension(&file_name(folder, entry_name)) else {
-        return Verdict::Other;
-    };
-    let name = match &listed.dataset {
-        Some(dataset) => dataset.to_string(),
-        None => uncompressed_name(&folder.real)
-            .with_extension("")
-            .to_string_lossy()
-            .into(),
-    };
-    Verdict::Data(
-        DatasetKey {
-            is_wider: false,
-            name,
-            format,
-        },
-        Some(span),
-    )
 }

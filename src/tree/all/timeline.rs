@@ -202,3 +202,81 @@ impl Timeline {
 fn members_in(chunks: &[Arc<Chunk>]) -> impl DoubleEndedIterator<Item = &Arc<Member>> {
     chunks.iter().flat_map(|chunk| &chunk.members)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{EXAMPLE, faulty_tree};
+    use crate::tree::all::member::{DatasetKey, Home};
+
+    #[test]
+    fn after_any_changes_it_selects_what_a_search_of_all_files_finds() {
+        let (tree, _) = faulty_tree(EXAMPLE.as_ref(), "");
+        let memory = &tree.namespace.runtime().memory;
+        let home = Home::new(&Arc::new(tree.namespace.mirror.root().unwrap()));
+        let dataset = Arc::new(DatasetKey {
+            is_wider: false,
+            name: "X".into(),
+            format: 0,
+        });
+        let mut random = fastrand::Rng::with_seed(1);
+        let some_span = |random: &mut fastrand::Rng| {
+            let (start, longest) = (random.i64(0..20_000), 1 << random.u32(0..12));
+            GpsTime::new(start, 0)..GpsTime::new(start + random.i64(1..=longest), 0)
+        };
+        let (mut timeline, mut all) = (Timeline::default(), Vec::<Arc<Member>>::new());
+        for round in 0..40 {
+            let mut changes = Changes::default();
+            for _ in 0..random.usize(0..=all.len().min(150)) {
+                changes.removed.push(all.remove(random.usize(0..all.len())));
+            }
+            for number in 0..random.u64(0..400) {
+                let id = 1000 * round + number;
+                changes.added.push(Arc::new(Member {
+                    id,
+                    home: home.clone(),
+                    name: std::ffi::OsString::from(format!("{id:06}")).into(),
+                    listed_path: None,
+                    dataset: dataset.clone(),
+                    claimed: Some(some_span(&mut random)).into(),
+                    was_missing: false,
+                }));
+            }
+            all.extend(changes.added.clone());
+            timeline = timeline.with(memory, changes);
+
+            let ids_where = |is_wanted: &dyn Fn(&Member) -> bool| {
+                Vec::from_iter(
+                    all.iter()
+                        .filter(|member| is_wanted(member))
+                        .map(|member| member.id),
+                )
+            };
+            let selected =
+                |which| Vec::from_iter(timeline.select(&which).iter().map(|member| member.id));
+            assert_eq!(selected(Which::All), ids_where(&|_| true));
+            for span in [(); 20].map(|()| some_span(&mut random)) {
+                let overlaps = |member: &Member, span: &Span| {
+                    member.start() < span.end && member.end() > span.start
+                };
+                let ended = all.iter().filter(|member| member.end() <= span.start);
+                let before = ended.map(|member| member.start()).max();
+                let after = all
+                    .iter()
+                    .map(|member| member.start())
+                    .filter(|start| *start >= span.end)
+                    .min();
+                let is_around = |member: &Member| {
+                    overlaps(member, &widened(&span, 1.0))
+                        || [before, after].contains(&Some(member.start()))
+                };
+                assert_eq!(selected(Which::Around(span.clone())), ids_where(&is_around));
+                assert_eq!(
+                    selected(Which::Overlapping(span.clone())),
+                    ids_where(&|member| overlaps(member, &span))
+                );
+            }
+        }
+        assert!(timeline.chunks.len() > 8);
+    }
+}

@@ -24,7 +24,7 @@ impl Namespace {
         name: &str,
     ) -> Result<TreeItem> {
         if name == ERRORS {
-            let left_out = self.joins.left_out(folder, parent.horizon)?;
+            let left_out = self.joins.catalogs.left_out(folder, parent.horizon)?;
             if !left_out.is_empty() {
                 return Ok(parent.snapshot_child(left_out.text()));
             }
@@ -36,7 +36,10 @@ impl Namespace {
         };
         let place = place_in(parent, folder, Arc::new(path));
         Ok(TreeItem {
-            modified: self.joins.time_of_dataset(&place, parent.horizon)?,
+            modified: self
+                .joins
+                .catalogs
+                .time_of_dataset(&place, parent.horizon)?,
             place: Some(place),
             ..parent.child_with_body(Body::Joined)
         })
