@@ -97,7 +97,7 @@ def arriving(job, spares):
 
 
 def spare_files(job, folder, count=30):
-    """Files that go on from the last of the archive. They are written beforehand, so that this takes no time from gwfs."""
+    """Files that go on from the last of the archive. They are written beforehand, to take no time from gwfs."""
     last = archives.files_in(job.source)[-1]
     prefix, start, rest = last.name.rsplit("-", 2)
     seconds = int(rest.split(".")[0])

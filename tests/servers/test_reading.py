@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -43,7 +44,8 @@ def contents(top, path=""):
     """Every file's bytes or errno. Of a long listing, only the ends are taken."""
     try:
         if not (top / path).is_dir():
-            return {path: (top / path).read_bytes()}
+            # A server tells other facts of a file than a disk does, so its fingerprint is another.
+            return {path: re.sub(rb'"fingerprint": "[0-9a-f]{16}"', b"", (top / path).read_bytes())}
         names = sorted(set(os.listdir(top / path)) - {".gwfs"})
     except OSError as error:
         return {path: error.errno}
