@@ -28,8 +28,8 @@ const SHORT_REFRESH: Duration = Duration::from_secs(1);
 pub const STEADY: Duration = Duration::from_millis(500);
 /// The coarsest clock of any filesystem. Two changes within one tick can leave a folder with the same times.
 const CLOCK_TICK: Duration = Duration::from_secs(2);
-/// The kernel dates files by a coarse clock, which lags by up to this.
-const FILE_TIME_LAG: Duration = Duration::from_millis(10);
+/// A change may show this long after the file's time: that clock is coarse, and a writer can be held up in between.
+const FILE_TIME_LAG: Duration = Duration::from_millis(50);
 /// The most by which a file server's clock is taken to be behind ours.
 const CLOCK_SKEW: Duration = Duration::from_secs(3600);
 

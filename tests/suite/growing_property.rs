@@ -14,6 +14,7 @@ use crate::write::frame::{Channel, Writer};
 use crate::write::triggers;
 
 const REFRESH: Duration = Duration::from_millis(200);
+const SLOW_JOIN: Duration = Duration::from_millis(500);
 const CHANGES: usize = 150;
 
 /// For each second that has a whole file, the number of the change that wrote it.
@@ -134,23 +135,27 @@ impl Archive {
         }
     }
 
-    /// Whether it had these files, from the second `first` on, at some time after `since`.
-    fn had(&self, seen: &[(u32, u32)], first: u32, since: Instant) -> bool {
+    fn any_state_since(&self, since: Instant, holds: impl Fn(&Model) -> bool) -> bool {
         let history = self.history.lock().unwrap();
         // A state lasts until the next has been brought about, which is surely before the one after that is begun.
         let oldest = history
             .partition_point(|(begun, _)| *begun < since)
             .saturating_sub(2);
-        let shown = |model: &Model| {
-            Vec::from_iter(
-                model
-                    .range(first..)
-                    .map(|(second, change)| (*second, *change)),
-            )
-        };
-        history[oldest..]
-            .iter()
-            .any(|(_, model)| shown(model) == seen)
+        history[oldest..].iter().any(|(_, model)| holds(model))
+    }
+
+    /// Whether it had just these files, from the second `first` on, at some time after `since`.
+    fn had(&self, seen: &[(u32, u32)], first: u32, since: Instant) -> bool {
+        self.any_state_since(since, |model| {
+            let shown = model
+                .range(first..)
+                .map(|(second, change)| (*second, *change));
+            shown.eq(seen.iter().copied())
+        })
+    }
+
+    fn had_file(&self, (second, change): (u32, u32), since: Instant) -> bool {
+        self.any_state_since(since, |model| model.get(&second) == Some(&change))
     }
 }
 
@@ -184,8 +189,16 @@ fn reads_equal_the_model(format: Format, seed: u64) {
                         (path, first): (&str, u32)| {
         let (mut right, mut stale) = (0, 0);
         while !is_done.load(Ordering::Relaxed) {
-            let since = Instant::now() - 2 * REFRESH;
+            let started = Instant::now();
+            let since = started - 2 * REFRESH;
             match read(path).map(|bytes| format.parse(bytes)) {
+                // The docs promise no one moment of so slow a join, but each of its files must have been there.
+                Some(seen) if started.elapsed() > SLOW_JOIN => {
+                    assert!(
+                        seen.iter().all(|file| archive.had_file(*file, since)),
+                        "{path}: {seen:?}"
+                    );
+                }
                 Some(seen) => {
                     assert!(archive.had(&seen, first, since), "{path}: {seen:?}");
                     right += 1;

@@ -27,6 +27,8 @@ pub struct Snapshot {
     pub left_out: Arc<Problems>,
     /// When a file last came or went.
     pub modified: SystemTime,
+    /// When a file was last found gone. It may have left just before, and after its folder's time was taken.
+    pub last_departure: Option<SystemTime>,
 }
 
 /// A data set as one request has found it.
@@ -99,6 +101,7 @@ impl DatasetRecord {
             timeline: Arc::default(),
             left_out: Arc::default(),
             modified: SystemTime::UNIX_EPOCH,
+            last_departure: None,
         };
         Arc::new(Self {
             runtime: runtime.clone(),
@@ -219,6 +222,9 @@ impl DatasetRecord {
     }
 
     fn change(&self, state: &mut State, changes: Changes) {
+        if !changes.removed.is_empty() {
+            state.snapshot.last_departure = Some(SystemTime::now());
+        }
         let timeline = state.snapshot.timeline.with(&self.runtime.memory, changes);
         state.snapshot.timeline = Arc::new(timeline);
         state.snapshot.id = unique_id();

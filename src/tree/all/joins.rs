@@ -164,9 +164,9 @@ impl Joins {
         } else {
             Need::Known
         };
-        let started = Instant::now();
         let mut losses = 0;
         for run in 1..=MOST_RUNS {
+            let started = Instant::now();
             let located = self.catalogs.locate(place, horizon, need)?;
             let was_current = located.current_as_of.is_some();
             let basis = Basis::new(&self.files, located, horizon);
@@ -189,9 +189,8 @@ impl Joins {
             };
             let summary = basis.summary();
             let locate = |need, horizon| self.catalogs.locate(place, horizon, need);
-            // On an archive that changes faster than it can be joined, a look-up has to end all the same.
-            let is_final =
-                outcome.role != Role::Fixed || run > MOST_RUNS / 2 || started.elapsed() > STEADY;
+            // A slow run would find a change each time, and its look-up has to end all the same.
+            let is_final = outcome.role != Role::Fixed || started.elapsed() > STEADY;
             if is_final || basis.is_of_one_moment(&summary, locate)? {
                 let origin = new_origin(place, &outcome, basis, summary);
                 return Ok((outcome.node, origin));

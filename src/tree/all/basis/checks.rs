@@ -72,7 +72,7 @@ impl Basis {
         let needs_current = self.state.lock().needs_current;
         let latest_change = summary
             .files_modified
-            .max(needs_current.then_some(self.dataset_modified));
+            .max(self.last_departure.filter(|_| needs_current));
         match latest_change.and_then(Horizon::after) {
             Some(horizon) => self.holds(horizon, |need| locate(need, horizon)),
             None => Ok(true),

@@ -40,7 +40,7 @@ pub struct Basis {
     pub left_out: Arc<Problems>,
     horizon: Horizon,
     current_as_of: Option<Instant>,
-    dataset_modified: SystemTime,
+    last_departure: Option<SystemTime>,
     began: SystemTime,
     state: Mutex<State>,
 }
@@ -91,7 +91,7 @@ impl Basis {
             left_out: located.snapshot.left_out,
             horizon,
             current_as_of: located.current_as_of,
-            dataset_modified: located.snapshot.modified,
+            last_departure: located.snapshot.last_departure,
             began: SystemTime::now(),
             state: Mutex::new(state),
         })
