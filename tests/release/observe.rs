@@ -19,7 +19,7 @@ const TOP: &str = env!("CARGO_MANIFEST_DIR");
 const EXAMPLE: &str = "examples/archive";
 const FIXTURES: &str = "tests/fixtures";
 
-/// Each runs at the top of the checkout. Its exit code is recorded, and its lines or its JSON.
+/// Each runs at the top of a copy of the checkout's data. Its exit code is recorded, and its lines or its JSON.
 const COMMANDS: &[&str] = &[
     "ls examples/archive",
     "ls examples/archive/@all/X-X1_DEMO/channels",
@@ -70,7 +70,17 @@ const FILTERS: &[&str] = &["pass=", "/notch=", "/resample=", "/whiten"];
 
 const SUBCOMMANDS: &[&str] = &["", "mount", "unmount", "ls", "tree", "cat", "check"];
 
-pub fn observe(program: &Path) -> Observations {
+/// A gwfs program, and the folder that it runs in.
+struct Program<'a> {
+    path: &'a Path,
+    top: &'a Path,
+}
+
+pub fn observe(path: &Path) -> Observations {
+    let copy = tempfile::tempdir().unwrap();
+    copy_as_old_files(copy.path());
+    let top = copy.path();
+    let program = &Program { path, top };
     let mut seen = Observations::new();
     observe_mount(program, FIXTURES, &[], &mut seen);
     observe_mount(program, EXAMPLE, UNLISTED, &mut seen);
@@ -79,19 +89,28 @@ pub fn observe(program: &Path) -> Observations {
     seen
 }
 
-fn run<'a>(program: &Path, arguments: impl IntoIterator<Item = &'a str>) -> Output {
+/// The files of a new clone have just been written, so one that is cut short would count as still arriving.
+fn copy_as_old_files(folder: &Path) {
+    let script = r#"cp -r --parents "$@" "$0" && find "$0" -exec touch -d 2020-01-01 {} +"#;
+    let mut command = Command::new("sh");
+    command.args(["-c", script]).arg(folder).current_dir(TOP);
+    let status = command.args([EXAMPLE, FIXTURES, "README.md"]).status();
+    assert!(status.unwrap().success());
+}
+
+fn run<'a>(program: &Program, arguments: impl IntoIterator<Item = &'a str>) -> Output {
     let mut command = Command::new("timeout");
     command
         .arg("60")
-        .arg(program)
+        .arg(program.path)
         .args(arguments)
-        .current_dir(TOP);
+        .current_dir(program.top);
     command.output().unwrap()
 }
 
 /// Unmounts when it is dropped, also after a panic.
 struct Mounted<'a> {
-    program: &'a Path,
+    program: &'a Program<'a>,
     point: &'a str,
 }
 
@@ -101,7 +120,7 @@ impl Drop for Mounted<'_> {
     }
 }
 
-fn observe_mount(program: &Path, source: &str, unlisted: &[&str], seen: &mut Observations) {
+fn observe_mount(program: &Program, source: &str, unlisted: &[&str], seen: &mut Observations) {
     let folder = tempfile::tempdir().unwrap();
     let point = folder.path().to_str().unwrap();
     let output = run(program, ["mount", source, point]);
@@ -219,7 +238,7 @@ fn types_of(value: &Value) -> Value {
     }
 }
 
-fn observe_commands(program: &Path, seen: &mut Observations) {
+fn observe_commands(program: &Program, seen: &mut Observations) {
     for command in COMMANDS {
         let output = run(program, command.split(' '));
         let mut observed = json!({ "exit": output.status.code() });
@@ -240,7 +259,7 @@ fn observe_commands(program: &Path, seen: &mut Observations) {
 }
 
 /// Help has a line for each flag, such as `  -L, --depth <N>  Go down...`.
-fn observe_flags(program: &Path, seen: &mut Observations) {
+fn observe_flags(program: &Program, seen: &mut Observations) {
     for subcommand in SUBCOMMANDS {
         let output = run(program, subcommand.split_whitespace().chain(["-h"]));
         for line in String::from_utf8_lossy(&output.stdout).lines() {
