@@ -15,6 +15,7 @@ mod base;
 mod cli;
 mod cut;
 mod daemon;
+mod dsp;
 mod format;
 mod fuse;
 mod hdf5;

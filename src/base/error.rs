@@ -37,6 +37,8 @@ pub enum ErrorKind {
     Io,
     /// A name is longer than any entry's can be.
     NameTooLong,
+    /// Whoever asked has stopped waiting.
+    Interrupted,
 }
 
 /// A failure. The message names the file, the structure, the byte and the cause, where there are such.
@@ -126,6 +128,10 @@ impl Error {
             ErrorKind::Changed,
             format_args!("{subject}: it changed while it was open"),
         )
+    }
+
+    pub(crate) fn interrupted() -> Self {
+        Self::routine(ErrorKind::Interrupted, "it was interrupted")
     }
 
     pub(crate) fn usage(cause: impl Display) -> Self {

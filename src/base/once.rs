@@ -5,21 +5,20 @@
 
 use std::sync::OnceLock;
 
-use parking_lot::Mutex;
-
 use super::error::{Error, Result};
+use super::turn::Turn;
 
 /// The work is given at each use. Threads that come while it runs wait for it.
 pub struct OnceResult<T> {
     value: OnceLock<Result<T>>,
-    making: Mutex<()>,
+    making: Turn,
 }
 
 impl<T> Default for OnceResult<T> {
     fn default() -> Self {
         Self {
             value: OnceLock::new(),
-            making: Mutex::new(()),
+            making: Turn::default(),
         }
     }
 }
@@ -28,7 +27,7 @@ impl<T> OnceResult<T> {
     pub fn made(value: T) -> Self {
         Self {
             value: OnceLock::from(Ok(value)),
-            making: Mutex::new(()),
+            making: Turn::default(),
         }
     }
 
@@ -36,7 +35,7 @@ impl<T> OnceResult<T> {
         if let Some(known) = self.value.get() {
             return known.as_ref().map_err(Error::clone);
         }
-        let _only_maker = self.making.lock();
+        let _only_maker = self.making.take()?;
         let known = match self.value.get() {
             Some(known) => known,
             None => match make() {

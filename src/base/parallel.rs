@@ -12,7 +12,7 @@ use std::thread;
 use parking_lot::Mutex;
 
 use super::error::Result;
-use super::gauge::Charge;
+use super::job::{self, Context, Pass};
 
 const MOST_CORES: usize = 16;
 
@@ -47,23 +47,22 @@ impl Drop for InsideLoop {
     }
 }
 
-/// [`map_on`] with a thread for each core, for work that computes.
+/// [`map_on`] with a thread for each core, for work that computes and holds next to no memory.
 pub fn map<I, T>(items: I, work: impl Fn(I::Item) -> Result<T> + Sync) -> Result<Vec<T>>
 where
     I: IntoIterator<IntoIter: Send>,
     T: Send,
 {
-    map_on(cores(), || None, items, work)
+    map_on(|threads| (threads < cores()).then_some(()), items, work)
 }
 
 /// Runs `work` on every item, and gives the results in the items' order.
 ///
-/// It takes up to `threads` threads, and one more for each permit that `extra_thread` gives. That is asked again
-/// as the loop goes on. The loop stops at a failure and returns the earliest. A loop inside another runs on the
-/// calling thread.
-pub fn map_on<I, T>(
-    threads: usize,
-    extra_thread: impl Fn() -> Option<Charge>,
+/// The calling thread works too. `permit` is told how many threads there are, and each time that it gives one, another
+/// starts and holds it. The loop stops at a failure and returns the earliest, and it stops when its job is cancelled.
+/// A loop inside another runs on the calling thread.
+pub fn map_on<I, T, P: Send>(
+    permit: impl Fn(usize) -> Option<P>,
     items: I,
     work: impl Fn(I::Item) -> Result<T> + Sync,
 ) -> Result<Vec<T>>
@@ -72,7 +71,18 @@ where
     T: Send,
 {
     let items = items.into_iter();
-    let is_single = items.size_hint().1.is_some_and(|count| count < 2);
+    let count = items.size_hint().1;
+    let is_single = count.is_some_and(|count| count < 2);
+    let pass = count.filter(|_| !is_single);
+    let pass = pass.map(|count| Pass::over(count as u64));
+    let work = |item| {
+        job::check()?;
+        let result = work(item);
+        if let Some(pass) = &pass {
+            pass.advance(1);
+        }
+        result
+    };
     if is_single || INSIDE_LOOP.get() {
         return items.map(work).collect();
     }
@@ -89,9 +99,11 @@ where
         }
         Some((index, result))
     };
-    let help = |_permit: Option<Charge>| {
+    let context = Context::current();
+    let help = |_permit: P| {
         let _inside = InsideLoop::enter();
-        Vec::from_iter(std::iter::from_fn(work_on_next))
+        let work_off = || Vec::from_iter(std::iter::from_fn(work_on_next));
+        context.clone().run(work_off)
     };
     // The calling thread takes the next item itself.
     let has_items_to_spare = || queue.lock().size_hint().1.is_none_or(|count| count > 1);
@@ -102,13 +114,9 @@ where
         let mut helpers = Vec::new();
         loop {
             while has_items_to_spare() && !has_failed.load(Ordering::Relaxed) {
-                let mut permit = None;
-                if helpers.len() + 1 >= threads {
-                    permit = extra_thread();
-                    if permit.is_none() {
-                        break;
-                    }
-                }
+                let Some(permit) = permit(helpers.len() + 1) else {
+                    break;
+                };
                 // If no more threads can be had, those that there are do all the work.
                 match thread::Builder::new().spawn_scoped(scope, move || help(permit)) {
                     Ok(helper) => helpers.push(helper),

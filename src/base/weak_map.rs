@@ -33,6 +33,10 @@ impl<K: Hash + Eq, V> WeakMap<K, V> {
         self.by_key.insert(key, Arc::downgrade(value));
     }
 
+    pub fn remove(&mut self, key: &K) {
+        self.by_key.remove(key);
+    }
+
     /// The value of this key. If it has none, that is `new` from now on.
     pub fn share(&mut self, key: K, new: &Arc<V>) -> Arc<V> {
         self.get(&key).unwrap_or_else(|| {

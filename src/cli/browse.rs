@@ -1,12 +1,13 @@
 //! `ls`, `tree` and `cat`: the tree without FUSE.
 
 use std::ffi::OsStr;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 use std::time::UNIX_EPOCH;
 
 use super::locate::{ListAs, Located, locate};
 use super::outcome::Outcome;
+use super::progress::Progress;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::text::printable;
 use crate::model::{GpsTime, Kind};
@@ -151,16 +152,31 @@ impl TreePrinter<'_> {
 }
 
 pub fn cat(argument: &Path, options: &Options, out: &mut dyn Write) -> Outcome {
-    let Located { path, tree, inner } = locate(argument, options, ListAs::File)?;
-    let file = tree.file(inner).map_err(|error| with_path(&path, error))?;
-    write_from(&file, 0, out)
+    Progress::shown_during(|progress| {
+        let file = progress.wait_for("looking up", 0.0..1.0, || {
+            let Located { path, tree, inner } = locate(argument, options, ListAs::File)?;
+            tree.file(inner).map_err(|error| with_path(&path, error))
+        })?;
+        write_from(&file, 0, progress, out)
+    })
 }
 
-pub fn write_from(file: &File, mut offset: u64, out: &mut dyn Write) -> Outcome {
+pub fn write_from(
+    file: &File,
+    mut offset: u64,
+    progress: &Progress,
+    out: &mut dyn Write,
+) -> Outcome {
+    let shares_terminal = io::stdout().is_terminal();
     let mut buffer = Vec::new();
     while offset < file.len() {
         buffer.resize(offset.clamp(FIRST_READ, LARGEST_READ) as usize, 0);
-        let len = file.read_at(offset, &mut buffer)?;
+        let end = file.len().min(offset + buffer.len() as u64);
+        let share = offset as f64 / file.len() as f64..end as f64 / file.len() as f64;
+        let len = progress.wait_for("reading", share, || file.read_at(offset, &mut buffer))?;
+        if shares_terminal {
+            progress.clear();
+        }
         out.write_all(&buffer[..len])?;
         offset += len as u64;
     }

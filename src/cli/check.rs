@@ -215,7 +215,7 @@ pub fn check(
     let progress = progress_bar(&jobs);
     let reports = finder
         .runtime
-        .map_io_holding(JOB_BYTES, &jobs, |job| Ok(job.run(&caches, &progress)))?;
+        .map_computing(JOB_BYTES, &jobs, |job| Ok(job.run(&caches, &progress)))?;
     progress.finish_and_clear();
 
     let damaged = reports

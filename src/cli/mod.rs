@@ -7,6 +7,7 @@ mod follow;
 mod locate;
 mod mount_cause;
 mod outcome;
+mod progress;
 
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::base::error::Result;
 use crate::base::ids::digest;
-use crate::memory::BlockKey;
+use crate::memory::{BlockKey, Need};
 use crate::model::{Cell, CellReader, Table};
 use crate::runtime::Runtime;
 
@@ -108,10 +108,12 @@ fn once_for_chunk(
         return work();
     };
     let key = BlockKey::new(digest((cells, purpose)), 0);
-    let block = runtime.memory.block(key, || {
-        let bytes: Vec<u8> = work()?.into_iter().flat_map(u64::to_le_bytes).collect();
-        Ok(bytes.into())
-    })?;
+    let block = runtime
+        .memory
+        .block(key, Need::Computing(Table::WORK_BYTES), || {
+            let bytes: Vec<u8> = work()?.into_iter().flat_map(u64::to_le_bytes).collect();
+            Ok(bytes.into())
+        })?;
     let (words, _) = block.as_chunks();
     Ok(words.iter().copied().map(u64::from_le_bytes).collect())
 }
@@ -130,7 +132,7 @@ pub fn table(
         .find(has_nulls)
         .zip(numbers.clone().rfind(has_nulls))
         .map(|(first, last)| first..last + 1);
-    let chunks = runtime.map_io_holding(Table::WORK_BYTES, 0..whole.chunk_ends.len(), |chunk| {
+    let chunks = runtime.map_computing(Table::WORK_BYTES, 0..whole.chunk_ends.len(), |chunk| {
         let make_mask = || Ok(Mask::new(&test(chunk)?).0);
         let purpose = ("mask", &condition);
         let mask = Mask(once_for_chunk(runtime, whole, chunk, purpose, make_mask)?);

@@ -47,7 +47,7 @@ pub fn time_names(table: &Table) -> BTreeSet<&str> {
 
 /// The earliest time. None if no row has one.
 pub fn first_time(runtime: &Runtime, table: &Table) -> Result<Option<GpsTime>> {
-    let firsts = runtime.map_io_holding(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
+    let firsts = runtime.map_computing(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
         Ok(read_times(table, chunk)?.into_iter().flatten().min())
     })?;
     Ok(firsts.into_iter().flatten().min())

@@ -14,11 +14,13 @@ mod tests;
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -35,6 +37,8 @@ use background::Forked;
 /// Larger requests mean fewer round trips. Only root may ask for more than the kernel's 128.
 const READ_AHEAD_KB: &str = "1024";
 const TIDY_EVERY: Duration = Duration::from_secs(1);
+/// So often in that time, the daemon looks whether the kernel is still there.
+const LOOKS_BETWEEN_TIDYING: u32 = 2;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
@@ -146,8 +150,10 @@ impl Daemon {
             )
             .ok();
         }
+        let connection = session.as_fd().try_clone_to_owned();
+        let connection = connection.map_err(|error| Error::io(device::DEVICE, error))?;
         let (on_unmount, end) = mpsc::channel();
-        let on_signal = on_unmount.clone();
+        let (on_signal, on_abort) = (on_unmount.clone(), on_unmount.clone());
         // A send fails only once the main thread has stopped listening, and the process is ending then.
         spawn("session", move || {
             on_unmount.send(End::Unmounted(session.run())).ok();
@@ -158,7 +164,10 @@ impl Daemon {
             }
         })?;
         let tidied = mount.clone();
-        spawn("tidy", move || tidy_forever(&tidied))?;
+        spawn("tidy", move || {
+            tidy_while_connected(&tidied, &connection);
+            on_abort.send(End::Unmounted(Ok(()))).ok();
+        })?;
         Ok(Self {
             mount,
             point,
@@ -198,12 +207,25 @@ impl Daemon {
     }
 }
 
+/// The session ends only when all its threads have, and after `umount -f` some may be deep in their work.
+fn is_connected(connection: &OwnedFd) -> bool {
+    let mut watched = [PollFd::new(connection, PollFlags::empty())];
+    // If that cannot be asked, the daemon ends with its session.
+    poll(&mut watched, Some(&Timespec::default())).ok();
+    !watched[0].revents().contains(PollFlags::ERR)
+}
+
 /// An idle daemon should not hold memory, keep deleted files on the disk, or keep a filesystem from being unmounted.
-fn tidy_forever(mount: &Mount) {
+fn tidy_while_connected(mount: &Mount, connection: &OwnedFd) {
     let mirror = &mount.namespace.mirror;
     let mut reads_before = 0;
     loop {
-        thread::sleep(TIDY_EVERY);
+        for _ in 0..LOOKS_BETWEEN_TIDYING {
+            thread::sleep(TIDY_EVERY / LOOKS_BETWEEN_TIDYING);
+            if !is_connected(connection) {
+                return;
+            }
+        }
         let reads = mirror.runtime.counters.reads.get();
         let is_idle = reads == reads_before;
         let unused_for = if is_idle {

@@ -26,6 +26,7 @@ pub fn errno(error: &Error) -> Errno {
         ErrorKind::IsADirectory => Errno::EISDIR,
         ErrorKind::NoData => Errno::ENODATA,
         ErrorKind::Changed => Errno::ESTALE,
+        ErrorKind::Interrupted => Errno::EINTR,
         ErrorKind::Denied => Errno::EACCES,
         ErrorKind::NameTooLong => Errno::ENAMETOOLONG,
         ErrorKind::Damaged | ErrorKind::Usage | ErrorKind::Io => Errno::EIO,

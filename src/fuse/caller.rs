@@ -1,7 +1,6 @@
 //! Who has made a request.
 
-use std::fs;
-
+use super::process::ThreadStatus;
 use crate::storage::Access;
 
 #[derive(Clone, Copy)]
@@ -37,10 +36,8 @@ impl Caller {
             return Some(true);
         }
         // Without an answer, the caller gets only what both members and others may have.
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid)).ok()?;
-        let groups = status
-            .lines()
-            .find_map(|line| line.strip_prefix("Groups:"))?;
+        let status = ThreadStatus::read(self.pid).ok()?;
+        let groups = status.field("Groups").ok()?;
         Some(
             groups
                 .split_whitespace()

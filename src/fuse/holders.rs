@@ -11,6 +11,8 @@ use std::path::Path;
 
 use memchr::memmem;
 
+use super::process::ThreadStatus;
+
 /// A process with more descriptors is not looked through, and is taken to hold any directory.
 const MOST_DESCRIPTORS: usize = 4096;
 /// What /proc adds to the path of a directory whose inode has been replaced.
@@ -96,12 +98,6 @@ fn target_of(link: &Path) -> io::Result<Vec<u8>> {
 
 /// The numbers of a thread's process and of that one's parent.
 fn family_of(thread: u32) -> io::Result<(u32, u32)> {
-    let status = fs::read(format!("/proc/{thread}/status"))?;
-    let status = String::from_utf8_lossy(&status);
-    let number = |key| {
-        let value = status.lines().find_map(|line| line.strip_prefix(key));
-        let value = value.ok_or(io::ErrorKind::InvalidData)?;
-        value.trim().parse().map_err(io::Error::other)
-    };
-    Ok((number("Tgid:")?, number("PPid:")?))
+    let status = ThreadStatus::read(thread)?;
+    Ok((status.number("Tgid")?, status.number("PPid")?))
 }

@@ -7,24 +7,29 @@ mod caller;
 mod held;
 mod holders;
 mod inodes;
+mod pending;
+mod process;
 mod requests;
 mod workers;
 
 use std::ffi::OsStr;
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::time::Instant;
 
 use fuser::{
-    FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyOpen, ReplyStatfs, Request,
+    Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
+    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyOpen, ReplyStatfs, Request,
 };
 
 use attributes::{TimedAttributes, file_type};
 use caller::Caller;
+use pending::{PendingRequest, Reply, SharedReply, Subject};
 pub use requests::Mount;
 use workers::Workers;
 
+use crate::base::job::Job;
 use crate::base::waiting;
 use crate::model::NAME_MAX;
 
@@ -52,24 +57,63 @@ impl Adapter {
         self.workers.listener_count()
     }
 
-    fn dispatch(&self, request: impl FnOnce(&Mount) + Send + 'static) {
-        let mount = self.mount.clone();
-        self.workers.run(move || request(&mount));
+    /// Runs `work` as a job, which is cancelled if its caller leaves.
+    fn dispatch<R: Reply>(
+        &self,
+        request: &Request,
+        subject: Subject,
+        reply: R,
+        work: impl FnOnce(&Mount, &SharedReply<R>) + Send + 'static,
+    ) {
+        let (mount, reply) = (self.mount.clone(), SharedReply::new(reply));
+        let job = Arc::new(Job::default());
+        let ticket = mount.watch(PendingRequest {
+            thread: request.pid(),
+            subject,
+            started: Instant::now(),
+            job: job.clone(),
+            reply: reply.clone(),
+        });
+        self.workers.run(move || {
+            job.run(|| work(&mount, &reply));
+            mount.stop_watching(ticket);
+        });
     }
 
     fn close(&self, handle: FileHandle, reply: ReplyEmpty) {
-        self.dispatch(move |mount| {
+        let mount = self.mount.clone();
+        self.workers.run(move || {
             mount.close(handle);
             reply.ok();
         });
     }
 }
 
-fn stop_if(is_full: bool) -> ControlFlow<()> {
-    if is_full {
-        ControlFlow::Break(())
-    } else {
-        ControlFlow::Continue(())
+macro_rules! replies {
+    ($($reply:ty),*) => {$(
+        impl Reply for $reply {
+            fn fail(self, errno: Errno) {
+                self.error(errno);
+            }
+        }
+    )*};
+}
+
+replies!(
+    ReplyAttr,
+    ReplyData,
+    ReplyDirectory,
+    ReplyDirectoryPlus,
+    ReplyEntry,
+    ReplyOpen,
+    ReplyStatfs
+);
+
+/// `is_full` is None if the reply has gone.
+fn stop_if(is_full: Option<bool>) -> ControlFlow<()> {
+    match is_full {
+        Some(false) => ControlFlow::Continue(()),
+        Some(true) | None => ControlFlow::Break(()),
     }
 }
 
@@ -93,9 +137,14 @@ impl Filesystem for Adapter {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
         let caller = Caller::of(request);
-        self.dispatch(move |mount| match mount.lookup(caller, parent, &name) {
-            Ok(entry) => reply.entry(&entry.lifetime, &entry.attributes, Generation(0)),
-            Err(errno) => reply.error(errno),
+        let subject = Subject::LookUp(parent, name.clone());
+        self.dispatch(request, subject, reply, move |mount, reply| {
+            let unsent = reply.send(mount.lookup(caller, parent, &name), |reply, entry| {
+                reply.entry(&entry.lifetime, &entry.attributes, Generation(0))
+            });
+            if let Some(entry) = unsent {
+                mount.forget(entry.attributes.ino, 1);
+            }
         });
     }
 
@@ -105,15 +154,21 @@ impl Filesystem for Adapter {
 
     fn getattr(
         &self,
-        _request: &Request,
+        request: &Request,
         number: INodeNo,
         _handle: Option<FileHandle>,
         reply: ReplyAttr,
     ) {
-        self.dispatch(move |mount| match mount.getattr(number) {
-            Ok(entry) => reply.attr(&entry.lifetime, &entry.attributes),
-            Err(errno) => reply.error(errno),
-        });
+        self.dispatch(
+            request,
+            Subject::Other(number),
+            reply,
+            move |mount, reply| {
+                reply.send(mount.getattr(number), |reply, entry| {
+                    reply.attr(&entry.lifetime, &entry.attributes)
+                });
+            },
+        );
     }
 
     fn readlink(&self, _request: &Request, number: INodeNo, reply: ReplyData) {
@@ -125,29 +180,37 @@ impl Filesystem for Adapter {
 
     fn open(
         &self,
-        _request: &Request,
+        request: &Request,
         number: INodeNo,
         _flags: OpenFlags,
         _kill_suid_gid: bool,
         reply: ReplyOpen,
     ) {
         // An inode is one version of a file, so its pages never go out of date.
-        let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+        let mut flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
         let may_be_direct = self.maps_direct_files;
-        self.dispatch(move |mount| match mount.open_file(number) {
-            // Only so can the kernel be kept from reading ahead.
-            Ok((handle, true)) if may_be_direct => {
-                reply.opened(handle, flags | FopenFlags::FOPEN_DIRECT_IO)
-            }
-            Ok((handle, _)) => reply.opened(handle, flags),
-            Err(errno) => reply.error(errno),
-        });
+        self.dispatch(
+            request,
+            Subject::Other(number),
+            reply,
+            move |mount, reply| {
+                let unsent = reply.send(mount.open_file(number), |reply, (handle, is_costly)| {
+                    // Only so can the kernel be kept from reading ahead.
+                    let is_direct = is_costly && may_be_direct;
+                    flags.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
+                    reply.opened(handle, flags)
+                });
+                if let Some((handle, _)) = unsent {
+                    mount.close(handle);
+                }
+            },
+        );
     }
 
     fn read(
         &self,
-        _request: &Request,
-        _number: INodeNo,
+        request: &Request,
+        number: INodeNo,
         handle: FileHandle,
         offset: u64,
         size: u32,
@@ -157,14 +220,19 @@ impl Filesystem for Adapter {
     ) {
         // The kernel names an owner only when it passes a program's own read on.
         let is_direct = owner.is_some();
-        self.dispatch(move |mount| {
-            let answer = |buffer: &mut [u8]| match mount.read(handle, offset, is_direct, buffer) {
-                Ok(len) => reply.data(&buffer[..len]),
-                Err(errno) => reply.error(errno),
-            };
-            // If there is no memory for the buffer, the reply is dropped, and that answers EIO.
-            mount.reply_buffers.lend(size as usize, answer).ok();
-        });
+        self.dispatch(
+            request,
+            Subject::Read(number),
+            reply,
+            move |mount, reply| {
+                let answer = |buffer: &mut [u8]| {
+                    let len = mount.read(handle, offset, is_direct, buffer);
+                    reply.send(len, |reply, len| reply.data(&buffer[..len]));
+                };
+                // If there is no memory for the buffer, the reply is dropped, and that answers EIO.
+                mount.reply_buffers.lend(size as usize, answer).ok();
+            },
+        );
     }
 
     fn release(
@@ -180,60 +248,88 @@ impl Filesystem for Adapter {
         self.close(handle, reply);
     }
 
-    fn opendir(&self, _request: &Request, number: INodeNo, _flags: OpenFlags, reply: ReplyOpen) {
-        self.dispatch(move |mount| match mount.open_directory(number) {
-            Ok(handle) => reply.opened(handle, FopenFlags::empty()),
-            Err(errno) => reply.error(errno),
-        });
+    fn opendir(&self, request: &Request, number: INodeNo, _flags: OpenFlags, reply: ReplyOpen) {
+        self.dispatch(
+            request,
+            Subject::List(number),
+            reply,
+            move |mount, reply| {
+                let unsent = reply.send(mount.open_directory(number), |reply, handle| {
+                    reply.opened(handle, FopenFlags::empty())
+                });
+                if let Some(handle) = unsent {
+                    mount.close(handle);
+                }
+            },
+        );
     }
 
     fn readdir(
         &self,
-        _request: &Request,
-        _number: INodeNo,
+        request: &Request,
+        number: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        self.dispatch(move |mount| {
-            let listed = mount.list_names(handle, offset, |entry, number| {
-                stop_if(reply.add(number, entry.next_offset, file_type(entry.kind), entry.name))
-            });
-            match listed {
-                Ok(()) => reply.ok(),
-                Err(errno) => reply.error(errno),
-            }
-        });
+        self.dispatch(
+            request,
+            Subject::List(number),
+            reply,
+            move |mount, reply| {
+                let listed = mount.list_names(handle, offset, |entry, number| {
+                    let kind = file_type(entry.kind);
+                    stop_if(
+                        reply.fill(|reply| reply.add(number, entry.next_offset, kind, entry.name)),
+                    )
+                });
+                reply.send(listed, |reply, ()| reply.ok());
+            },
+        );
     }
 
     fn readdirplus(
         &self,
-        _request: &Request,
-        _number: INodeNo,
+        request: &Request,
+        number: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        self.dispatch(move |mount| {
-            let listed = mount.list_with_attributes(handle, offset, |entry, known| {
-                let TimedAttributes {
-                    attributes,
-                    lifetime,
-                } = known;
-                stop_if(reply.add(
-                    attributes.ino,
-                    entry.next_offset,
-                    entry.name,
-                    lifetime,
-                    attributes,
-                    Generation(0),
-                ))
-            });
-            match listed {
-                Ok(()) => reply.ok(),
-                Err(errno) => reply.error(errno),
-            }
-        });
+        self.dispatch(
+            request,
+            Subject::List(number),
+            reply,
+            move |mount, reply| {
+                let mut added = Vec::new();
+                let listed = mount.list_with_attributes(handle, offset, |entry, known| {
+                    let TimedAttributes {
+                        attributes,
+                        lifetime,
+                    } = known;
+                    let (number, next) = (attributes.ino, entry.next_offset);
+                    let flow = stop_if(reply.fill(|reply| {
+                        reply.add(
+                            number,
+                            next,
+                            entry.name,
+                            lifetime,
+                            attributes,
+                            Generation(0),
+                        )
+                    }));
+                    if flow.is_continue() && !entry.is_dot() {
+                        added.push(number);
+                    }
+                    flow
+                });
+                if reply.send(listed, |reply, ()| reply.ok()).is_some() {
+                    for number in added {
+                        mount.forget(number, 1);
+                    }
+                }
+            },
+        );
     }
 
     fn releasedir(
@@ -247,19 +343,25 @@ impl Filesystem for Adapter {
         self.close(handle, reply);
     }
 
-    fn statfs(&self, _request: &Request, _number: INodeNo, reply: ReplyStatfs) {
-        self.dispatch(move |mount| match mount.space() {
-            Ok(space) => reply.statfs(
-                space.blocks,
-                space.free_blocks,
-                space.available_blocks,
-                space.files,
-                space.free_files,
-                space.block_size as u32,
-                NAME_MAX as u32,
-                space.block_size as u32,
-            ),
-            Err(errno) => reply.error(errno),
-        });
+    fn statfs(&self, request: &Request, number: INodeNo, reply: ReplyStatfs) {
+        self.dispatch(
+            request,
+            Subject::Other(number),
+            reply,
+            move |mount, reply| {
+                reply.send(mount.space(), |reply, space| {
+                    reply.statfs(
+                        space.blocks,
+                        space.free_blocks,
+                        space.available_blocks,
+                        space.files,
+                        space.free_files,
+                        space.block_size as u32,
+                        NAME_MAX as u32,
+                        space.block_size as u32,
+                    )
+                });
+            },
+        );
     }
 }

@@ -17,8 +17,10 @@ use super::attributes::{TimedAttributes, attributes, errno};
 use super::caller::Caller;
 use super::held::SlowAnswers;
 use super::inodes::{Inode, Inodes, PathLink, Size};
+use super::pending::PendingRequests;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
+use crate::base::job;
 use crate::memory::BufferPool;
 use crate::model::Kind;
 use crate::runtime::Visibility;
@@ -51,11 +53,18 @@ pub struct DirectoryEntry<'a> {
     pub kind: Kind,
 }
 
+impl DirectoryEntry<'_> {
+    pub fn is_dot(&self) -> bool {
+        self.next_offset <= DOT_ENTRIES as u64
+    }
+}
+
 /// The state of one mount.
 pub struct Mount {
     pub namespace: Namespace,
     pub reply_buffers: BufferPool,
     pub(super) inodes: Mutex<Inodes>,
+    pub(super) pending: Mutex<PendingRequests>,
     handles: Mutex<HashMap<u64, Handle>>,
     slow_answers: SlowAnswers,
 }
@@ -72,8 +81,9 @@ impl Mount {
         Arc::new(Self {
             namespace,
             // Requests are of 1 MiB at most, but twice that gets a huge page, which the kernel copies from faster.
-            reply_buffers: BufferPool::new(8, 2 << 20),
+            reply_buffers: BufferPool::new(4, 2 << 20),
             inodes: Mutex::new(Inodes::new()),
+            pending: Mutex::default(),
             handles: Mutex::default(),
             slow_answers: SlowAnswers::default(),
         })
@@ -89,12 +99,19 @@ impl Mount {
     fn answer<T>(&self, work: impl FnOnce(&mut Visibility) -> Result<T>) -> Answer<T> {
         let mut visibility = self.namespace.mirror.runtime.default_visibility();
         // A panic would end this thread for good.
-        let outcome = catch_unwind(AssertUnwindSafe(|| work(&mut visibility)));
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            job::check()?;
+            work(&mut visibility)
+        }));
         let error = match outcome {
             Ok(Ok(value)) => return Ok(value),
             Ok(Err(error)) => error,
             Err(panic) => Error::from_panic(&*panic),
         };
+        // Its caller has been answered, and the failure may be no more than the cancelling.
+        if job::is_cancelled() {
+            return Err(Errno::EINTR);
+        }
         self.namespace.learn_from(&error);
         if !error.is_routine() {
             self.namespace.runtime().log.error(&error, visibility);

@@ -96,7 +96,7 @@ impl<D: TableDocument> Documents<D> {
         };
         let runtime = members.runtime();
         let outcomes =
-            runtime.map_io_holding(Table::WORK_BYTES, 0..members.len(), merge_flags_of)?;
+            runtime.map_computing(Table::WORK_BYTES, 0..members.len(), merge_flags_of)?;
         let mut shortfalls = Shortfalls::new(members);
         for (member, outcome) in outcomes.into_iter().enumerate() {
             shortfalls.note_if_unusable(member, outcome);

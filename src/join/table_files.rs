@@ -63,7 +63,7 @@ pub fn find_copies<D: TableDocument>(
     let copies = files
         .members
         .runtime()
-        .map_io_holding(Table::WORK_BYTES, &rivals, |members| {
+        .map_computing(Table::WORK_BYTES, &rivals, |members| {
             copies_among(files, members)
         })?;
     Ok(copies.into_iter().flatten().collect())

@@ -86,7 +86,7 @@ pub fn tables_of<D: TableDocument>(files: &Arc<OpenMembers<D>>) -> Result<Joined
     let all_headings =
         members
             .runtime()
-            .map_io_holding(Table::WORK_BYTES, 0..members.len(), read_headings)?;
+            .map_computing(Table::WORK_BYTES, 0..members.len(), read_headings)?;
     for (member, found) in all_headings.into_iter().enumerate() {
         if let Err(error) = &found {
             unusable.push((member, error.clone()));
@@ -218,7 +218,7 @@ impl<D: TableDocument> JoinedTables<D> {
         let distinct_columns = Mutex::new(HashSet::new());
         let read = members
             .runtime()
-            .map_io_holding(Table::WORK_BYTES, &wanted, |place| {
+            .map_computing(Table::WORK_BYTES, &wanted, |place| {
                 catch_unusable(self.read_part(*place, &distinct_columns))
             })?;
         let mut parts = Vec::new();

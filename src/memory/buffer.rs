@@ -31,8 +31,7 @@ impl Buffer {
         } else {
             len
         };
-        let map =
-            MmapMut::map_anon(size).map_err(|error| Error::io("memory for a block", error))?;
+        let map = map(size)?;
         // A kernel without huge pages is only slower.
         map.advise(Advice::HugePage).ok();
         Ok(Self::Mapped { map, len })
@@ -75,8 +74,8 @@ impl DerefMut for Buffer {
 
 /// Working memory that is handed from one job to the next.
 pub struct BufferPool {
-    kept: Mutex<Vec<Buffer>>,
-    count: usize,
+    /// Those that are not lent. Each is made when it is first needed.
+    spare: Mutex<Vec<Option<Buffer>>>,
     len: usize,
 }
 
@@ -84,8 +83,7 @@ impl BufferPool {
     /// Keeps up to `count` buffers of `len` bytes.
     pub fn new(count: usize, len: usize) -> Self {
         Self {
-            kept: Mutex::default(),
-            count,
+            spare: Mutex::new((0..count).map(|_| None).collect()),
             len,
         }
     }
@@ -95,16 +93,17 @@ impl BufferPool {
         if len < POOLED_FROM || len > self.len {
             return Ok(work(&mut Buffer::zeroed(len)?));
         }
-        let spare = self.kept.lock().pop();
-        let mut buffer = match spare {
-            Some(buffer) => buffer,
-            None => Buffer::zeroed(self.len)?,
+        let Some(spare) = self.spare.lock().pop() else {
+            // Most of a crowd only waits, and these pages take no memory until they are written.
+            return Ok(work(&mut map(len)?));
         };
+        let mut buffer = spare.map_or_else(|| Buffer::zeroed(self.len), Ok)?;
         let result = work(&mut buffer[..len]);
-        let mut kept = self.kept.lock();
-        if kept.len() < self.count {
-            kept.push(buffer);
-        }
+        self.spare.lock().push(Some(buffer));
         Ok(result)
     }
+}
+
+fn map(len: usize) -> Result<MmapMut> {
+    MmapMut::map_anon(len).map_err(|error| Error::io("memory for a block", error))
 }

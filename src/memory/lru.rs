@@ -5,12 +5,14 @@
 use std::hash::Hash;
 use std::sync::{Arc, OnceLock};
 
-use hashbrown::HashMap;
 use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::base::error::Result;
 use crate::base::gauge::Counter;
+use crate::base::job;
+use crate::base::turn::Turn;
+use crate::base::weak_map::WeakMap;
 
 pub struct Weighed<V> {
     pub value: V,
@@ -26,8 +28,13 @@ pub struct Usage {
 struct Entries<K, V> {
     kept: LruCache<K, Weighed<V>>,
     bytes: u64,
-    /// Where the threads that want the same missing value meet.
-    loading: HashMap<K, Arc<OnceLock<Result<V>>>>,
+    loading: WeakMap<K, Loading<V>>,
+}
+
+/// Where the threads that want the same missing value meet. The first to get the turn loads it for all.
+struct Loading<V> {
+    turn: Turn,
+    outcome: OnceLock<Result<V>>,
 }
 
 /// Each value is loaded once, however many threads ask at the same time. Its owner decides when to evict.
@@ -44,7 +51,7 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
             entries: Mutex::new(Entries {
                 kept: LruCache::unbounded(),
                 bytes: 0,
-                loading: HashMap::new(),
+                loading: WeakMap::default(),
             }),
             hits: Counter::default(),
             misses: Counter::default(),
@@ -60,35 +67,38 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
 
     pub fn has_or_loads(&self, key: &K) -> bool {
         let entries = self.entries.lock();
-        entries.kept.contains(key) || entries.loading.contains_key(key)
+        entries.kept.contains(key) || entries.loading.get(key).is_some()
     }
 
-    /// A failure reaches all who waited for it, and is not kept.
+    /// A failure reaches all who waited for it, and is not kept. If the loader was cancelled, the next takes over.
     pub fn get_or_load(&self, key: &K, load: impl FnOnce() -> Result<Weighed<V>>) -> Result<V> {
         let mut entries = self.entries.lock();
         if let Some(entry) = entries.kept.get(key) {
             self.hits.add(1);
             return Ok(entry.value.clone());
         }
-        let meeting_point = entries.loading.entry(key.clone()).or_default().clone();
+        let own = Arc::new(Loading {
+            turn: Turn::default(),
+            outcome: OnceLock::new(),
+        });
+        let loading = entries.loading.share(key.clone(), &own);
         drop(entries);
-        meeting_point
-            .get_or_init(|| self.load_and_keep(key, load))
-            .clone()
-    }
-
-    fn load_and_keep(&self, key: &K, load: impl FnOnce() -> Result<Weighed<V>>) -> Result<V> {
+        let _turn = loading.turn.take()?;
+        if let Some(outcome) = loading.outcome.get() {
+            return outcome.clone();
+        }
         self.misses.add(1);
-        let result = match load() {
+        let outcome = match load() {
             Ok(loaded) => {
                 let value = loaded.value.clone();
                 self.put(key.clone(), loaded);
                 Ok(value)
             }
+            Err(error) if job::is_cancelled() => return Err(error),
             Err(error) => Err(error),
         };
         self.entries.lock().loading.remove(key);
-        result
+        loading.outcome.get_or_init(|| outcome).clone()
     }
 
     /// Makes this the most recently used entry.

@@ -30,7 +30,7 @@ pub use node::{Kind, Node, Reaching};
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{
     ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,
-    for_spans, for_strides, in_whole_units, read_f64s, window,
+    for_spans, for_strides, in_batches, in_whole_units, read_f64s, window,
 };
 pub use series::{
     BandSet, Baseband, Companion, Components, Derivation, NativeFormat, PiecewiseSeries, Series,

@@ -11,6 +11,9 @@ use crate::base::error::{Error, Result};
 /// The queue for read-ahead is bounded, so hints for thousands of tiny pieces would only displace each other.
 pub const MOST_HINTED_PIECES: usize = 256;
 
+/// What a conversion reads at a time. So it needs no room of its own, however much is asked for.
+const BATCH_BYTES: u64 = 1 << 20;
+
 /// How much of each row a reader wants. It decides whether a checksum over whole rows is compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadKind {
@@ -121,10 +124,15 @@ struct Derived<F> {
 impl<F: Fn(&[u8], &mut [u8]) + Send + Sync> Samples for Derived<F> {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         in_whole_units(self.output_unit as usize, offset, out, |first, out| {
-            let count = out.len() as u64 / self.output_unit;
-            let mut input = vec![0; (count * self.input_unit) as usize];
-            self.input.read(first * self.input_unit, &mut input)?;
-            (self.convert)(&input, out);
+            let units_per_batch = (BATCH_BYTES / self.input_unit).max(1);
+            let batches = out.chunks_mut((units_per_batch * self.output_unit) as usize);
+            let mut input = Vec::new();
+            for (out, first) in batches.zip((first..).step_by(units_per_batch as usize)) {
+                let count = out.len() as u64 / self.output_unit;
+                input.resize((count * self.input_unit) as usize, 0);
+                self.input.read(first * self.input_unit, &mut input)?;
+                (self.convert)(&input, out);
+            }
             Ok(())
         })
     }
@@ -162,6 +170,19 @@ pub fn read_f64s(samples: &dyn Samples, dtype: Dtype, range: Range<u64>) -> Resu
     let mut bytes = vec![0; ((range.end - range.start) * dtype.size()) as usize];
     samples.read(range.start * dtype.size(), &mut bytes)?;
     Ok(dtype.to_f64s(&bytes))
+}
+
+/// Passes `out` to `fill` in parts whose samples, as float64, are one batch. It gets the number of the first of each.
+pub fn in_batches<T>(
+    first: u64,
+    out: &mut [T],
+    mut fill: impl FnMut(u64, &mut [T]) -> Result<()>,
+) -> Result<()> {
+    let len = BATCH_BYTES as usize / (2 * size_of::<f64>());
+    for (out, first) in out.chunks_mut(len).zip((first..).step_by(len)) {
+        fill(first, out)?;
+    }
+    Ok(())
 }
 
 /// Serves any range of bytes from a `fill` that takes the number of a first unit and room for whole units.

@@ -9,6 +9,7 @@ use super::{
     Axis, Dtype, Excerpts, GpsTime, Json, Node, SampledTime, Samples, Segment, Span, common_span,
 };
 use crate::base::error::{Error, Problems, Result};
+use crate::base::job::{self, Pass};
 use crate::base::limits;
 use crate::base::parallel::steps;
 
@@ -29,6 +30,8 @@ pub struct Series {
     pub samples: Arc<dyn Samples>,
     /// The bytes of memory that `samples` holds and that nothing else has counted.
     pub samples_footprint: usize,
+    /// The memory that computing some of its samples takes, through all its steps. It is 0 for stored samples.
+    pub working_bytes: u64,
     /// Whether some of the samples are padding.
     pub padded: bool,
     /// The rows of the first axis that are padding, in order.
@@ -204,6 +207,9 @@ pub trait NativeFormat: Send + Sync {
 }
 
 impl Series {
+    /// The memory that [`Self::stream`] takes, with up to four values at a point.
+    pub const STREAM_BYTES: u64 = 4 * 16 * STREAM_POINTS;
+
     pub fn new(
         name: impl Into<String>,
         dtype: Dtype,
@@ -218,6 +224,7 @@ impl Series {
             components: Components::default(),
             samples,
             samples_footprint: 0,
+            working_bytes: 0,
             padded: false,
             filled_rows: Vec::new(),
             padding_refusal: None,
@@ -377,7 +384,10 @@ impl Series {
     pub fn stream(&self, points: Range<u64>, mut each: impl FnMut(u64, &[f64])) -> Result<()> {
         let mut bytes = Vec::new();
         let mut values = Vec::new();
+        let pass = Pass::over(points.end - points.start);
         for batch in steps(points, STREAM_POINTS) {
+            job::check()?;
+            pass.advance(batch.end - batch.start);
             bytes.resize(((batch.end - batch.start) * self.point_bytes()) as usize, 0);
             self.samples
                 .read(batch.start * self.point_bytes(), &mut bytes)?;

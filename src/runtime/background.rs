@@ -1,83 +1,89 @@
-//! Read-ahead: work that nobody waits for.
+//! Read-ahead: work that nobody waits for yet.
 //!
-//! A job may be dropped or fail without harm, because the reader who needs its block loads it in any case,
-//! and then meets the same failure.
+//! Tasks are queued, and threads are started as they are needed. A task may be dropped or fail without harm, because
+//! the reader who needs its block loads it in any case, and then meets the same failure.
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::io_depth::ExtraThreads;
+use super::io_depth::Latency;
 use crate::base::error::Result;
-use crate::base::parallel;
+use crate::base::job::Job;
+use crate::base::{parallel, waiting};
 use crate::memory::BlockKey;
 
-/// When more jobs wait than this, the oldest are for readers who have moved on.
+/// When more tasks wait than this, the oldest are for readers who have moved on.
 const MOST_WAITING: usize = 512;
-/// A job that has waited this long is dropped, so that a reader who stops leaves no long tail of fetches.
+/// A task that has waited this long is dropped, so that a reader who stops leaves no long tail of fetches.
 const LONGEST_WAIT: Duration = Duration::from_millis(500);
+/// So long after it was queued, a task stops unless a reader has begun to wait for it.
+const LIFETIME: Duration = Duration::from_millis(900);
+/// A thread ends when it has had no task for this long.
+const IDLE_THREAD: Duration = Duration::from_millis(200);
 
-struct Job {
+/// Whether more threads than cores would help a task on slow storage.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Threads {
+    AsLatencyNeeds,
+    OnePerCore,
+}
+
+struct Task {
     key: BlockKey,
-    /// The memory that it holds while it runs.
-    bytes: u64,
     queued: Instant,
     work: Box<dyn FnOnce() -> Result<()> + Send>,
 }
 
-impl Job {
+impl Task {
     fn run_unless_outdated(self) {
         if self.queued.elapsed() < LONGEST_WAIT {
+            let job = Arc::new(Job::reading_ahead_until(self.queued + LIFETIME));
             // The reader who needs this block will meet the same error or panic, and report it.
-            catch_unwind(AssertUnwindSafe(self.work)).ok();
+            catch_unwind(AssertUnwindSafe(|| job.run(self.work))).ok();
         }
     }
 }
 
 #[derive(Default)]
 struct Queue {
-    waiting: VecDeque<Job>,
-    /// The pool's threads that are taking jobs from the queue.
-    workers: usize,
+    waiting: VecDeque<Task>,
+    threads: usize,
+    idle_threads: usize,
 }
 
 pub struct Background {
-    /// Started on first use, so that the daemon can fork before any thread exists.
-    pool: OnceLock<Option<ThreadPool>>,
-    extra_threads: ExtraThreads,
-    queue: Arc<Mutex<Queue>>,
+    latency: Arc<Latency>,
+    io_depth: usize,
+    shared: Arc<(Mutex<Queue>, Condvar)>,
 }
 
 impl Background {
-    pub fn new(extra_threads: ExtraThreads) -> Self {
+    pub fn new(latency: &Arc<Latency>, io_depth: usize) -> Self {
         Self {
-            pool: OnceLock::new(),
-            extra_threads,
-            queue: Arc::default(),
+            latency: latency.clone(),
+            io_depth,
+            shared: Arc::default(),
         }
     }
 
-    /// Queues the work that prepares one block, unless it is queued already. It holds `bytes` while it runs.
+    /// Queues the work that prepares one block, unless it is queued already.
     pub fn prepare(
         &self,
         key: BlockKey,
-        bytes: u64,
+        threads: Threads,
         work: impl FnOnce() -> Result<()> + Send + 'static,
     ) {
-        let Some(pool) = self.pool.get_or_init(start_pool) else {
-            return;
-        };
-        let mut queue = self.queue.lock();
-        if queue.waiting.iter().any(|job| job.key == key) {
+        let (queue, has_work) = &*self.shared;
+        let mut queue = queue.lock();
+        if queue.waiting.iter().any(|task| task.key == key) {
             return;
         }
-        queue.waiting.push_back(Job {
+        queue.waiting.push_back(Task {
             key,
-            bytes,
             queued: Instant::now(),
             work: Box::new(work),
         });
@@ -85,61 +91,45 @@ impl Background {
         if queue.waiting.len() > MOST_WAITING {
             outdated = queue.waiting.pop_front();
         }
-        let pool_has_room = queue.workers < pool.current_num_threads();
-        if pool_has_room {
-            queue.workers += 1;
-        }
+        let most_threads = match threads == Threads::AsLatencyNeeds && self.latency.is_high() {
+            true => self.io_depth.max(parallel::cores()),
+            false => parallel::cores(),
+        };
+        let needs_thread = queue.waiting.len() > queue.idle_threads && queue.threads < most_threads;
+        queue.threads += usize::from(needs_thread);
+        // A task may hold much, so it is dropped after the lock.
         drop(queue);
         drop(outdated);
-        if pool_has_room {
-            let queue = self.queue.clone();
-            pool.spawn(move || work_off(&queue));
-        } else {
-            self.add_thread_if_storage_is_slow(bytes);
+        has_work.notify_one();
+        if needs_thread {
+            self.start_thread();
         }
     }
 
-    fn add_thread_if_storage_is_slow(&self, bytes: u64) {
-        let Some(permit) = self.extra_threads.permit(bytes) else {
-            return;
-        };
-        let queue = self.queue.clone();
-        let help = move || {
-            let next = || {
-                queue
-                    .lock()
-                    .waiting
-                    .pop_front_if(|job| job.bytes <= permit.amount())
-            };
-            while let Some(job) = next() {
-                job.run_unless_outdated();
-            }
-        };
-        // Without this thread, the pool does the job a little later.
-        std::thread::Builder::new()
-            .name("fetch".into())
-            .spawn(help)
-            .ok();
+    fn start_thread(&self) {
+        let shared = self.shared.clone();
+        if waiting::spawn("ahead", move || work_off(&shared.0, &shared.1)).is_err() {
+            // Without threads there is no read-ahead, and reading is only slower.
+            let mut queue = self.shared.0.lock();
+            queue.threads -= 1;
+            let _dropped_after_the_lock = std::mem::take(&mut queue.waiting);
+            drop(queue);
+        }
     }
 }
 
-/// Without threads there is no read-ahead, and reading is only slower.
-fn start_pool() -> Option<ThreadPool> {
-    let builder = ThreadPoolBuilder::new().num_threads(parallel::cores());
-    builder
-        .thread_name(|index| format!("ahead-{index}"))
-        .build()
-        .ok()
-}
-
-fn work_off(queue: &Mutex<Queue>) {
+fn work_off(queue: &Mutex<Queue>, has_work: &Condvar) {
+    let mut queue = queue.lock();
     loop {
-        let mut locked = queue.lock();
-        let Some(job) = locked.waiting.pop_front() else {
-            locked.workers -= 1;
+        while let Some(task) = queue.waiting.pop_front() {
+            MutexGuard::unlocked(&mut queue, || task.run_unless_outdated());
+        }
+        queue.idle_threads += 1;
+        let is_over = has_work.wait_for(&mut queue, IDLE_THREAD).timed_out();
+        queue.idle_threads -= 1;
+        if is_over && queue.waiting.is_empty() {
+            queue.threads -= 1;
             return;
-        };
-        drop(locked);
-        job.run_unless_outdated();
+        }
     }
 }

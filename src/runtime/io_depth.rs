@@ -51,34 +51,29 @@ impl Latency {
     }
 }
 
-/// Permits for threads beyond one for each core. Their number is bounded, and so is the memory that they hold.
+/// Permits for the threads of all loops beyond one for each core.
 pub struct ExtraThreads {
     latency: Arc<Latency>,
-    budget: u64,
-    /// Each thread counts for at least this much, which is what bounds their number.
-    least_share: u64,
+    most: u64,
     taken: Gauge,
 }
 
 impl ExtraThreads {
-    pub fn new(latency: &Arc<Latency>, most_threads: usize, budget: u64) -> Self {
+    pub fn new(latency: &Arc<Latency>, most: usize) -> Self {
         Self {
             latency: latency.clone(),
-            budget,
-            least_share: budget
-                .checked_div(most_threads as u64)
-                .unwrap_or(budget + 1),
+            most: most as u64,
             taken: Gauge::default(),
         }
     }
 
-    /// A permit for a thread whose work holds `bytes` at a time. None if the storage is fast, or all are taken.
-    pub fn permit(&self, bytes: u64) -> Option<Charge> {
+    /// None if the storage is fast, or all are taken.
+    pub fn permit(&self) -> Option<Charge> {
         if !self.latency.is_high() {
             return None;
         }
-        let permit = self.taken.charge(bytes.max(self.least_share));
-        (self.taken.get() <= self.budget).then_some(permit)
+        let permit = self.taken.charge(1);
+        (self.taken.get() <= self.most).then_some(permit)
     }
 }
 
@@ -96,15 +91,14 @@ mod tests {
     }
 
     #[test]
-    fn extra_threads_are_bounded_in_number_and_in_bytes() {
-        let threads = ExtraThreads::new(&slow_latency(), 8, 800);
-        let granted = |bytes| Vec::from_iter((0..20).map_while(|_| threads.permit(bytes))).len();
-        assert_eq!([granted(0), granted(300), granted(801)], [8, 2, 0]);
-        assert!(
-            ExtraThreads::new(&slow_latency(), 0, 800)
-                .permit(0)
-                .is_none()
-        );
+    fn extra_threads_are_bounded_in_number() {
+        for most in [0, 8] {
+            let threads = ExtraThreads::new(&slow_latency(), most);
+            assert_eq!(
+                Vec::from_iter((0..20).map_while(|_| threads.permit())).len(),
+                most
+            );
+        }
     }
 
     #[test]
@@ -113,6 +107,6 @@ mod tests {
         for _ in 0..HIGHEST_SCORE {
             latency.measure(1 << 30, || ());
         }
-        assert!(ExtraThreads::new(&latency, 8, 800).permit(0).is_none());
+        assert!(ExtraThreads::new(&latency, 8).permit().is_none());
     }
 }

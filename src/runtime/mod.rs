@@ -11,7 +11,9 @@ mod settings;
 
 use std::sync::Arc;
 
-pub use background::Background;
+use parking_lot::Mutex;
+
+pub use background::{Background, Threads};
 pub use counters::Counters;
 pub use log::{Log, Sink, Visibility};
 pub use settings::{
@@ -20,13 +22,13 @@ pub use settings::{
 };
 
 use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::gauge::Charge;
+use crate::base::job::{self, Level};
 use crate::base::{descriptor_limit, parallel};
-use crate::memory::Memory;
+use crate::memory::{Memory, Need};
+use crate::model::Json;
 use io_depth::{ExtraThreads, Latency};
 
-/// The memory that extra threads may hold together: those of all loops, and those that read ahead.
-const LOOP_BYTES_IN_FLIGHT: u64 = 64 << 20;
-const READ_AHEAD_BYTES_IN_FLIGHT: u64 = 32 << 20;
 /// A thread may hold a descriptor, so loops and read-ahead each get no more than this fraction of the limit.
 const DESCRIPTORS_PER_THREAD: usize = 8;
 /// On fast storage, fewer parts than this are read sooner than a thread is started.
@@ -37,6 +39,8 @@ pub struct Runtime {
     pub memory: Memory,
     pub counters: Counters,
     pub log: Log,
+    /// The requests that have been running for a while, as status.json lists them.
+    pub long_jobs: Mutex<Vec<Json>>,
     pub background: Background,
     pub latency: Arc<Latency>,
     /// The setting, as far as the limit on descriptors allows it.
@@ -56,12 +60,9 @@ impl Runtime {
             settings,
             counters: Counters::default(),
             log: Log::default(),
-            background: Background::new(ExtraThreads::new(
-                &latency,
-                extra,
-                READ_AHEAD_BYTES_IN_FLIGHT,
-            )),
-            loop_threads: ExtraThreads::new(&latency, extra, LOOP_BYTES_IN_FLIGHT),
+            long_jobs: Mutex::default(),
+            background: Background::new(&latency, depth),
+            loop_threads: ExtraThreads::new(&latency, extra),
             latency,
             io_depth: depth,
         })
@@ -94,11 +95,19 @@ impl Runtime {
         I: IntoIterator<IntoIter: Send>,
         T: Send,
     {
-        self.map_io_holding(0, items, work)
+        parallel::map_on(|threads| self.permit_after(threads), items, work)
     }
 
-    /// As [`Self::map_io`], where the work on one item may hold as much memory as `bytes`.
-    pub fn map_io_holding<I, T>(
+    /// For one more thread of a loop that has so many. Up to one for each core, there is nothing to hold.
+    fn permit_after(&self, threads: usize) -> Option<Option<Charge>> {
+        match threads < parallel::cores().min(self.settings.io_depth) {
+            true => Some(None),
+            false => self.loop_threads.permit().map(Some),
+        }
+    }
+
+    /// As [`Self::map_io`], where the work on one item needs so many bytes for computing.
+    pub fn map_computing<I, T>(
         &self,
         bytes: u64,
         items: I,
@@ -108,8 +117,33 @@ impl Runtime {
         I: IntoIterator<IntoIter: Send>,
         T: Send,
     {
-        let threads = parallel::cores().min(self.settings.io_depth);
-        parallel::map_on(threads, || self.loop_threads.permit(bytes), items, work)
+        self.map_blocks(bytes, items, |item| {
+            let _room = self.memory.make_room(Need::Computing(bytes))?;
+            work(item)
+        })
+    }
+
+    /// As [`Self::map_computing`], for work that takes its room itself, and only if its block is not cached.
+    pub fn map_blocks<I, T>(
+        &self,
+        bytes: u64,
+        items: I,
+        work: impl Fn(I::Item) -> Result<T> + Sync,
+    ) -> Result<Vec<T>>
+    where
+        I: IntoIterator<IntoIter: Send>,
+        T: Send,
+    {
+        // Within other work, the caller has room for one item, and nobody may wait for more.
+        let is_nested = job::level() >= Level::Computing;
+        let permit = |threads| {
+            let thread = self.permit_after(threads)?;
+            match is_nested {
+                true => Some((thread, Some(self.memory.spare_room(bytes)?))),
+                false => Some((thread, None)),
+            }
+        };
+        parallel::map_on(permit, items, work)
     }
 
     /// As [`Self::map_io`], for work that is next to nothing unless the storage is slow.
@@ -122,20 +156,19 @@ impl Runtime {
         I: IntoIterator<IntoIter: Send>,
         T: Send,
     {
-        parallel::map_on(1, || self.loop_threads.permit(0), items, work)
+        parallel::map_on(|_| self.loop_threads.permit(), items, work)
     }
 
-    /// Fills the parts of one read, side by side if that is worth while. One part may hold `bytes` of memory.
+    /// Fills the parts of one read, side by side if that is worth while.
     pub fn read_parts<P: Send>(
         &self,
-        bytes: u64,
         parts: Vec<P>,
         read: impl Fn(P) -> Result<()> + Sync,
     ) -> Result<()> {
         if parts.len() < FEW_PARTS && !self.latency.is_high() {
             return parts.into_iter().try_for_each(read);
         }
-        self.map_io_holding(bytes, parts, read)?;
+        self.map_io(parts, read)?;
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Values, successor};
 use crate::base::error::{Error, Result};
-use crate::model::{Dtype, ReadKind, Samples, Series, derived, object, read_f64s};
+use crate::model::{Dtype, ReadKind, Samples, Series, derived, in_batches, object, read_f64s};
 
 /// A float counts as an integer of so many bits, in two's complement.
 const FLOAT_BITS: u64 = 64;
@@ -62,10 +62,8 @@ impl FloatBit {
         }
         Ok((value as i128 >> self.number & 1) as u8)
     }
-}
 
-impl Samples for FloatBit {
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+    fn fill(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let input = &*self.input;
         let rows = offset..offset + out.len() as u64;
         let values = read_f64s(&*input.samples, input.dtype, rows.clone())?;
@@ -85,6 +83,12 @@ impl Samples for FloatBit {
             };
         }
         Ok(())
+    }
+}
+
+impl Samples for FloatBit {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        in_batches(offset, out, |first, out| self.fill(first, out))
     }
 
     fn prefetch(&self, range: Range<u64>) {

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
+use crate::base::ids::digest;
 use crate::base::limits;
 use crate::model::{GpsTime, Json, SampleInterval, Span, object};
 
@@ -38,6 +39,10 @@ pub struct Filter {
     pub epoch_seconds: Option<i64>,
     /// It is given an epoch.
     pub kernel: KernelMaker,
+    /// The memory that making a kernel takes.
+    pub design_bytes: u64,
+    /// Filters with the same identity have the same kernels, and share them.
+    pub identity: u64,
     /// What info.json says of it.
     pub facts: Json,
 }
@@ -80,6 +85,7 @@ impl Filter {
             .iter()
             .map(|part| part.window.half_len)
             .fold(0, u64::max);
+        let identity = digest(format!("{parts:?} {passes_all}"));
         let kernel = move |_: &Span| {
             let mut half = vec![0.0; half_len as usize + 1];
             half[0] = f64::from(passes_all);
@@ -89,16 +95,19 @@ impl Filter {
             }
             Ok(Kernel::symmetric(&half, gain_at_0_hz))
         };
-        Self::fixed(half_len, Box::new(kernel))
+        Self::fixed(half_len, identity, Box::new(kernel))
     }
 
-    pub fn fixed(half_len: u64, kernel: KernelMaker) -> Self {
+    pub fn fixed(half_len: u64, identity: u64, kernel: KernelMaker) -> Self {
         Self {
             up: 1,
             down: 1,
             half_len,
             epoch_seconds: None,
             kernel,
+            // The taps, and three copies of their half.
+            design_bytes: 5 * size_of::<f64>() as u64 * (half_len + 1),
+            identity,
             facts: Json::new(),
         }
     }
@@ -120,7 +129,7 @@ pub fn sum_of_both_halves(half: &[f64]) -> f64 {
     2.0 * half.iter().sum::<f64>() - half[0]
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 struct Kaiser {
     half_len: u64,
     beta: f64,
@@ -170,6 +179,7 @@ fn bessel_i0(x: f64) -> f64 {
 }
 
 /// A response of `gain` in some bands, and of nothing elsewhere.
+#[derive(Debug)]
 struct Part {
     /// In cycles a sample.
     bands: Vec<Range<f64>>,
@@ -334,7 +344,7 @@ pub fn resample(step: SampleInterval, rate: f64) -> Result<Filter> {
     Ok(Filter {
         up: up as u64,
         down: down as u64,
-        ..Filter::fixed(half_len, Box::new(kernel))
+        ..Filter::fixed(half_len, digest(("resample", up, down)), Box::new(kernel))
     })
 }
 

@@ -7,16 +7,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::blocks::{BlockShape, Recipe, in_blocks};
-use super::convolution::{FastConvolution, Polyphase, constant_runs};
-use super::design::{Filter, Kernel};
+use super::design::{Filter, Kernel, Level};
 use super::input::read_input;
 use super::{Values, successor};
 use crate::base::error::{Error, Result};
-use crate::base::gauge::Charge;
-use crate::memory::{BoundedCache, Weighed};
+use crate::base::job;
+use crate::dsp::{FastConvolution, Polyphase, constant_runs};
+use crate::memory::{Need, Weighed};
 use crate::model::{
-    Axis, Dtype, GpsTime, Run, SampleInterval, SampledTime, Series, SeriesKind, Span, Taps, Ticks,
-    object,
+    Axis, Dtype, Run, SampleInterval, SampledTime, Series, SeriesKind, Span, Taps, Ticks, object,
 };
 use crate::runtime::Runtime;
 
@@ -26,8 +25,10 @@ const BLOCK_SAMPLES: u64 = 1 << 17;
 const BLOCKS_PER_EPOCH: u64 = 4;
 /// Above this, float64 cannot hold every integer.
 const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
-/// The copies of its samples that computing a block holds.
-const COPIES: u64 = 4;
+/// A block of a long filter has so many hops, since it has to transform the whole length of that anew.
+const MOST_HOPS: u64 = 4;
+/// A series of more rows passes the limit on size and is refused. Counting stops here, so that it cannot overflow first.
+const TOO_MANY_ROWS: u64 = 1 << 60;
 
 /// The outputs that one run of the input gives.
 struct OutputRun {
@@ -43,10 +44,11 @@ enum Method {
     Polyphase(Polyphase),
 }
 
+/// A kernel in the form in which it is applied.
 struct Prepared {
-    kernel: Kernel,
     method: Method,
-    _charge: Charge,
+    gain_at_0_hz: f64,
+    levels: Vec<Level>,
 }
 
 struct Filtered {
@@ -55,8 +57,6 @@ struct Filtered {
     filter: Filter,
     runs: Vec<OutputRun>,
     output_time: SampledTime,
-    /// By the start of the epoch.
-    prepared: BoundedCache<GpsTime, Arc<Prepared>>,
 }
 
 pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Result<Series> {
@@ -94,7 +94,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
     if let SeriesKind::Baseband(baseband) = &mut series.kind {
         baseband.scale_rate(filter.up as f64 / filter.down as f64);
     }
-    let shape = block_shape(&filter, &series, step);
+    let shape = block_shape(&filter, input, &series, step);
     let len = filter.len();
     let filtered = Arc::new(Filtered {
         runtime: runtime.clone(),
@@ -102,13 +102,9 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
         filter,
         runs,
         output_time,
-        prepared: BoundedCache::new(runtime.memory.max_block_bytes()),
     });
-    series.samples = in_blocks(runtime, input, shape, filtered.clone());
-    let at = Arc::new(move |time| {
-        let prepared = filtered.prepared(&filtered.filter.epoch_of(time))?;
-        Ok(prepared.kernel.taps.clone())
-    });
+    (series.samples, series.working_bytes) = in_blocks(runtime, input, shape, filtered.clone());
+    let at = Arc::new(move |time| filtered.taps(&filtered.filter.epoch_of(time)));
     series.derivation.taps = Some(Taps { len, at });
     Ok(series)
 }
@@ -136,11 +132,8 @@ fn output_runs(
             lost_runs.push(time.span_of(run.row_range()));
             continue;
         }
-        // A series that passes the limit on size is refused, and must not overflow before that.
-        let rows = total_rows
-            ..total_rows
-                .saturating_add((end - first).min(1 << 60) as u64)
-                .min(1 << 62);
+        let count = (end - first).min(TOO_MANY_ROWS.into()) as u64;
+        let rows = total_rows..(total_rows + count).min(TOO_MANY_ROWS);
         total_rows = rows.end;
         let first_position = first * down - origin;
         let start = match up == down {
@@ -203,50 +196,95 @@ fn rows_reaching_padding(input: &Series, filter: &Filter, runs: &[OutputRun]) ->
     reaching
 }
 
-fn block_shape(filter: &Filter, output: &Series, step: SampleInterval) -> BlockShape {
+fn is_fast(filter: &Filter) -> bool {
+    filter.up == filter.down && filter.half_len > 0
+}
+
+fn prepared_bytes(filter: &Filter) -> u64 {
+    match is_fast(filter) {
+        true => FastConvolution::bytes(filter.len()),
+        false => 8 * filter.len() + 64 * filter.up,
+    }
+}
+
+/// Once a kernel is designed, only its taps are left.
+fn preparing_bytes(filter: &Filter) -> u64 {
+    let taps_and_prepared = 8 * filter.len() + prepared_bytes(filter);
+    filter.design_bytes.max(taps_and_prepared)
+}
+
+fn block_shape(
+    filter: &Filter,
+    input: &Series,
+    output: &Series,
+    step: SampleInterval,
+) -> BlockShape {
     let rows_per_block = if filter.up == filter.down {
-        let hop = FastConvolution::fft_len(filter.len()) - filter.len() + 1;
+        let hop = FastConvolution::hop(filter.len());
         let most = filter.epoch_seconds.map_or(u64::MAX, |seconds| {
             (seconds as f64 * step.rate()) as u64 / BLOCKS_PER_EPOCH
         });
-        BLOCK_SAMPLES.next_multiple_of(hop).min(most)
+        let wanted = filter.len().clamp(BLOCK_SAMPLES, MOST_HOPS * BLOCK_SAMPLES);
+        wanted.next_multiple_of(hop).min(most)
     } else {
         let input_rows = BLOCK_SAMPLES.max(filter.len() / filter.up);
         (input_rows * filter.up / filter.down).clamp(1, BLOCK_SAMPLES)
     };
-    let input_rows = (rows_per_block * filter.down + filter.len()) / filter.up;
-    let row_bytes = output.dtype.size();
+    let (total_rows, row_bytes) = (output.axes[0].len(), output.dtype.size());
+    let rows = rows_per_block.min(total_rows);
+    let input_rows = (rows * filter.down + filter.len()) / filter.up;
+    let transforms = match is_fast(filter) {
+        true => FastConvolution::working_bytes(filter.len(), rows),
+        false => 0,
+    };
+    // The input as float64 lies beside its bytes at first, and then beside the work on it.
+    let beside_input = (input_rows * row_bytes).max(transforms + rows * row_bytes);
+    let filtering = prepared_bytes(filter) + input_rows * row_bytes + beside_input;
     BlockShape {
-        total_rows: output.axes[0].len(),
+        total_rows,
         row_bytes,
         rows_per_block,
-        input_rows,
-        working_bytes: COPIES * row_bytes * input_rows.max(rows_per_block),
+        input_rows: (rows_per_block * filter.down + filter.len()) / filter.up,
+        read_bytes: input_rows * input.point_bytes(),
+        held_bytes: prepared_bytes(filter),
+        peak_bytes: filtering.max(preparing_bytes(filter)),
     }
 }
 
 impl Filtered {
+    fn taps(&self, epoch: &Span) -> Result<Arc<[f64]>> {
+        let filter = &self.filter;
+        let what = ("taps", filter.identity, epoch.start);
+        let need = Need::Computing(filter.design_bytes);
+        self.runtime.memory.costly(what, need, || {
+            Ok(Weighed {
+                value: (filter.kernel)(epoch)?.taps,
+                bytes: 8 * filter.len(),
+            })
+        })
+    }
+
     fn prepared(&self, epoch: &Span) -> Result<Arc<Prepared>> {
-        self.prepared.get_or_load(&epoch.start, || {
-            let Filter { up, down, .. } = self.filter;
-            let kernel = (self.filter.kernel)(epoch)?;
-            let (method, values) = if up == down && self.filter.half_len > 0 {
-                // The response, and the tables of the two transforms.
-                let values = 3 * FastConvolution::fft_len(self.filter.len());
-                (Method::Fast(FastConvolution::new(&kernel)), values)
-            } else {
-                (
-                    Method::Polyphase(Polyphase::new(&kernel.taps, up, down)),
-                    self.filter.len(),
-                )
+        let (filter, memory) = (&self.filter, &self.runtime.memory);
+        let what = ("prepared taps", filter.identity, epoch.start);
+        memory.costly(what, Need::Computing(preparing_bytes(filter)), || {
+            let Kernel {
+                taps,
+                gain_at_0_hz,
+                levels,
+            } = (filter.kernel)(epoch)?;
+            let method = match is_fast(filter) {
+                true => Method::Fast(FastConvolution::new(memory, &taps, gain_at_0_hz)?),
+                false => Method::Polyphase(Polyphase::new(&taps, filter.up, filter.down)),
             };
-            let bytes = (values + self.filter.len()) * size_of::<f64>() as u64;
-            let value = Arc::new(Prepared {
-                kernel,
-                method,
-                _charge: self.runtime.memory.charge(bytes as usize),
-            });
-            Ok(Weighed { value, bytes })
+            Ok(Weighed {
+                bytes: prepared_bytes(filter) + size_of_val(&levels[..]) as u64,
+                value: Arc::new(Prepared {
+                    method,
+                    gain_at_0_hz,
+                    levels,
+                }),
+            })
         })
     }
 
@@ -261,8 +299,7 @@ impl Filtered {
         let Filter {
             up, down, half_len, ..
         } = self.filter;
-        let prepared = self.prepared(epoch)?;
-        let kernel = &prepared.kernel;
+        let kernel = &*self.prepared(epoch)?;
         let count = rows.end - rows.start;
         let first_tap = u128::from(run.first_position - half_len)
             + u128::from(rows.start - run.rows.start) * u128::from(down);
@@ -284,7 +321,7 @@ impl Filtered {
                 1 => std::mem::take(&mut values),
                 _ => values.iter().skip(part).step_by(parts).copied().collect(),
             };
-            let mut filtered = match &prepared.method {
+            let mut filtered = match &kernel.method {
                 Method::Fast(convolution) => convolution.apply(&own_values),
                 Method::Polyphase(polyphase) => polyphase.apply(&own_values, lead, count),
             };
@@ -311,7 +348,7 @@ impl Filtered {
     }
 
     /// Where the input stands still, so does the output. A later step would take its rounding error for noise.
-    fn keep_constants(&self, kernel: &Kernel, input: &[f64], lead: u64, output: &mut [f64]) {
+    fn keep_constants(&self, kernel: &Prepared, input: &[f64], lead: u64, output: &mut [f64]) {
         let Filter {
             up, down, half_len, ..
         } = self.filter;
@@ -329,7 +366,7 @@ impl Filtered {
 }
 
 /// The first output lies at the input's `first_row`.
-fn subtract_levels(kernel: &Kernel, first_row: u64, output: &mut [f64]) {
+fn subtract_levels(kernel: &Prepared, first_row: u64, output: &mut [f64]) {
     let mut end = output.len();
     for level in kernel.levels.iter().rev() {
         let start = end.min(level.from_row.saturating_sub(first_row) as usize);
@@ -345,6 +382,7 @@ impl Recipe for Arc<Filtered> {
         let row_bytes = out.len() / (rows.end - rows.start) as usize;
         let time = &self.output_time;
         while !rows.is_empty() {
+            job::check()?;
             let run = &self.runs[self.runs.partition_point(|run| run.rows.end <= rows.start)];
             let epoch = self
                 .filter

@@ -5,7 +5,6 @@
 
 mod bit;
 mod blocks;
-mod convolution;
 mod design;
 mod filtered;
 mod input;
@@ -19,11 +18,8 @@ mod whiten;
 
 use std::sync::Arc;
 
-pub use convolution::constant_runs;
-pub use noise::{mean, median, rounding_floor, shortest_constant};
 pub use runs::runs_where;
 pub use stepped::{Statistic, Stepped};
-pub use whiten::{amplitude_between_bins, planck_taper};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::{Derivation, Json, SampledTime, Series, SeriesKind, object};
@@ -80,9 +76,11 @@ impl Step {
         input: &Arc<Series>,
         asd_source: AsdSource,
     ) -> Result<Series> {
-        let outcome = self
-            .make(runtime, input, asd_source)
-            .and_then(|made| made.check_limits().map(|()| made));
+        let outcome = self.make(runtime, input, asd_source).and_then(|made| {
+            made.check_limits()?;
+            runtime.memory.require_room_for(made.working_bytes)?;
+            Ok(made)
+        });
         let mut series = outcome.map_err(|error| self.failure(&input.name, &error))?;
         series.name_last_step(&self.name);
         Ok(series)

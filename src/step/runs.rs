@@ -32,11 +32,12 @@ pub fn runs_where(
         )));
     }
     let run_count = AtomicU64::new(0);
+    let bytes = TASK_BYTES + series.working_bytes;
     let tasks: Vec<_> = stretches
         .iter()
         .flat_map(|rows| steps(rows.clone(), TASK_SAMPLES))
         .collect();
-    let found = runtime.map_io_holding(TASK_BYTES, tasks, |rows| {
+    let found = runtime.map_computing(bytes, tasks, |rows| {
         let values = read_input(runtime, series, rows.clone())?;
         let mut runs: Vec<Range<u64>> = Vec::new();
         for (row, _) in rows

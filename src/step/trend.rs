@@ -9,7 +9,8 @@ use super::blocks::{BlockShape, Recipe, in_blocks};
 use super::input::{read_input, without_padding};
 use super::{Values, successor};
 use crate::base::error::{Error, Result};
-use crate::base::parallel::{self, steps};
+use crate::base::job::Pass;
+use crate::base::parallel::steps;
 use crate::base::simd::with_avx2;
 use crate::model::{
     Axis, Companion, Components, Dtype, GpsTime, NANOS, SampleInterval, SampledTime, Samples,
@@ -24,6 +25,10 @@ const BLOCK_SAMPLES: u64 = 1 << 20;
 const MOST_BINS_PER_BLOCK: u64 = 1 << 14;
 /// So many are read at a time, and stay in a core's cache.
 const BATCH_SAMPLES: u64 = 1 << 15;
+/// A batch, and the sums of a block's bins.
+const TASK_BYTES: u64 = 3 << 20;
+/// The sums of so many shares are held at a time. A name can ask for a bin of any length.
+const SHARES_PER_ROUND: usize = 256;
 const LANES: usize = 8;
 /// The sizes whose squares can be summed in float64.
 const SQUARABLE: Range<f64> = 1e-140..1e140;
@@ -54,7 +59,9 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> R
         row_bytes: ROW_BYTES,
         rows_per_block,
         input_rows: rows_per_block * samples_per_bin,
-        working_bytes: 1 << 20,
+        read_bytes: BATCH_SAMPLES * input.point_bytes(),
+        held_bytes: TASK_BYTES,
+        peak_bytes: 0,
     };
     let trend = Trend {
         runtime: runtime.clone(),
@@ -70,7 +77,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> R
     all.dtype = Dtype::F64;
     all.axes = vec![Axis::Sampled(bins)];
     all.filled_rows = Vec::new();
-    all.samples = in_blocks(runtime, input, shape, trend);
+    (all.samples, all.working_bytes) = in_blocks(runtime, input, shape, trend);
     let companions = (0..STATISTICS.len())
         .map(|number| statistic(&all, number))
         .collect();
@@ -298,17 +305,22 @@ impl Recipe for Trend {
             .map(|start| self.rows_before(start.plus_nanos(self.nanoseconds)))
             .collect();
         let input_rows = self.rows_before(starts[0])..ends[ends.len() - 1];
-        let shares = without_padding(&self.input, input_rows)
-            .into_iter()
-            .flat_map(|rows| steps(rows, BLOCK_SAMPLES));
+        let pass = Pass::over(input_rows.end - input_rows.start);
+        let live_rows = without_padding(&self.input, input_rows).into_iter();
+        let mut shares = live_rows
+            .flat_map(|rows| steps(rows, BLOCK_SAMPLES))
+            .peekable();
+        let bytes = TASK_BYTES + self.input.working_bytes;
         let mut sums = vec![Sums::EMPTY; ends.len()];
-        for (bin, part) in parallel::map(shares.collect::<Vec<_>>(), |rows| {
-            self.sums_by_bin(rows, &ends)
-        })?
-        .into_iter()
-        .flatten()
-        {
-            sums[bin] = sums[bin].plus(part);
+        while shares.peek().is_some() {
+            let round = Vec::from_iter(shares.by_ref().take(SHARES_PER_ROUND));
+            let found = self.runtime.map_computing(bytes, round, |rows| {
+                pass.advance(rows.end - rows.start);
+                self.sums_by_bin(rows, &ends)
+            })?;
+            for (bin, part) in found.into_iter().flatten() {
+                sums[bin] = sums[bin].plus(part);
+            }
         }
         for (out, value) in out
             .as_chunks_mut()

@@ -9,7 +9,6 @@
 use std::f64::consts::TAU;
 use std::sync::Arc;
 
-use realfft::RealFftPlanner;
 use rustfft::num_complex::Complex64;
 
 use super::design::{Filter, Kernel, require_few_taps, sum_of_both_halves};
@@ -17,6 +16,8 @@ use super::filtered;
 use super::noise::Welch;
 use super::reach::Reach;
 use crate::base::error::{Error, Result};
+use crate::base::ids::unique_id;
+use crate::dsp::{amplitude_between_bins, fft, planck_taper};
 use crate::model::{Series, Span, object, widened};
 use crate::runtime::Runtime;
 
@@ -100,7 +101,12 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> 
     let filter = Filter {
         epoch_seconds,
         facts,
-        ..Filter::fixed(half_len, Box::new(move |epoch| whitener.kernel(epoch)))
+        design_bytes: whitener.design_bytes(),
+        ..Filter::fixed(
+            half_len,
+            unique_id(),
+            Box::new(move |epoch| whitener.kernel(epoch)),
+        )
     };
     let mut series = filtered::apply(runtime, input, filter)?;
     series.unit.clear();
@@ -117,6 +123,28 @@ impl Whitener {
         }
     }
 
+    /// For an ASD from so many rows.
+    fn refinement(&self, rows: u64) -> u64 {
+        let len = self.welch().len;
+        (rows / len)
+            .min(LONGEST_GRID / len)
+            .clamp(1, MOST_REFINEMENT)
+    }
+
+    fn design_bytes(&self) -> u64 {
+        let seconds = match self.source {
+            AsdSource::WholeSeries => LONGEST_SHORT_SECONDS,
+            AsdSource::Epoch => EPOCH_SECONDS as f64 + 2.0 * EPOCH_MARGIN,
+        };
+        let rows = self
+            .input
+            .points()
+            .min(seconds as u64 * (self.half_len + 1));
+        let grid_len = self.refinement(rows) * self.welch().len;
+        let for_taps = 2 * fft::real_plan_bytes(grid_len as usize) + 16 * grid_len;
+        for_taps.max(self.welch().working_bytes(rows))
+    }
+
     fn kernel(&self, epoch: &Span) -> Result<Kernel> {
         let time = self.input.sampled();
         let time = time.expect("a step has an evenly sampled input");
@@ -128,16 +156,13 @@ impl Whitener {
         if noise.amplitudes.iter().all(|amplitude| *amplitude == 0.0) {
             return self.without_noise("it varies by no more than its rounding error");
         }
-        let refinement = ((rows.end - rows.start) / welch.len)
-            .min(LONGEST_GRID / welch.len)
-            .clamp(1, MOST_REFINEMENT);
+        let refinement = self.refinement(rows.end - rows.start);
         let grid_len = (refinement * welch.len) as usize;
         let mut gains = inverse_on_finer_grid(&noise.amplitudes, refinement as usize);
         let mut impulse = vec![0.0; grid_len];
-        let outcome = RealFftPlanner::new()
-            .plan_fft_inverse(grid_len)
-            .process(&mut gains, &mut impulse);
-        outcome.expect("the lengths fit the plan, and the gains are real");
+        fft::real_inverse(&self.runtime.memory, grid_len)?
+            .process(&mut gains, &mut impulse)
+            .expect("the lengths fit the plan, and the gains are real");
         let tap = |offset: u64| {
             let window = 0.5 + 0.5 * (TAU * offset as f64 / (2 * self.half_len) as f64).cos();
             window * impulse[offset as usize] / grid_len as f64
@@ -170,20 +195,4 @@ fn inverse_on_finer_grid(amplitudes: &[f64], refinement: usize) -> Vec<Complex64
         Complex64::from(amplitude.map_or(0.0, |amplitude| taper / amplitude))
     };
     (0..=last).map(gain).collect()
-}
-
-/// Interpolated. None beside a bin that has no noise, where there is no signal either.
-pub fn amplitude_between_bins(amplitudes: &[f64], position: f64) -> Option<f64> {
-    let below = amplitudes[position as usize];
-    let above = amplitudes[position.ceil() as usize];
-    (below > 0.0 && above > 0.0).then(|| below + (above - below) * position.fract())
-}
-
-/// It rises smoothly from 0 to 1 as `position` does.
-pub fn planck_taper(position: f64) -> f64 {
-    match position {
-        ..=0.0 => 0.0,
-        1.0.. => 1.0,
-        _ => 1.0 / (1.0 + (1.0 / position - 1.0 / (1.0 - position)).exp()),
-    }
 }

@@ -14,10 +14,11 @@ use super::url::is_url;
 use super::{FileVersion, OpenFile, Storage};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
+use crate::base::job;
 use crate::base::once::OnceResult;
 use crate::base::parallel::steps;
-use crate::memory::BlockKey;
-use crate::runtime::Runtime;
+use crate::memory::{BlockKey, Need};
+use crate::runtime::{Runtime, Threads};
 
 /// This much stays in a core's cache.
 const STREAM_PIECE: u64 = 256 << 10;
@@ -133,12 +134,15 @@ impl Source {
             };
             let source = self.clone();
             let len = piece.end - piece.start;
-            self.runtime.background.prepare(key, 2 * len, move || {
-                let fetched = source
-                    .open_file()?
-                    .read_at(piece.start, &mut vec![0; len as usize]);
-                fetched.map_err(|error| source.failure(&source.label, error))
-            });
+            self.runtime
+                .background
+                .prepare(key, Threads::AsLatencyNeeds, move || {
+                    let _room = source.runtime.memory.make_room(Need::Reading(len))?;
+                    let fetched = source
+                        .open_file()?
+                        .read_at(piece.start, &mut vec![0; len as usize]);
+                    fetched.map_err(|error| source.failure(&source.label, error))
+                });
         }
     }
 
@@ -171,6 +175,7 @@ impl Source {
             if offset.saturating_add(out.len() as u64) > self.len() {
                 return Err(self.damaged("data", offset, "it runs past the end of the file"));
             }
+            job::check()?;
             self.runtime.counters.reads.add(1);
             self.runtime.counters.bytes_read.add(out.len() as u64);
             let range = offset as usize..offset as usize + out.len();

@@ -225,13 +225,15 @@ fn read_ahead_that_has_waited_too_long_is_dropped() {
     let started = Arc::new(AtomicUsize::new(0));
     for number in 0..400 {
         let started = started.clone();
-        runtime
-            .background
-            .prepare(crate::memory::BlockKey::new(0, number), 0, move || {
+        runtime.background.prepare(
+            crate::memory::BlockKey::new(0, number),
+            crate::runtime::Threads::OnePerCore,
+            move || {
                 started.fetch_add(1, SeqCst);
                 sleep(Duration::from_millis(200));
                 Ok(())
-            });
+            },
+        );
     }
     sleep(Duration::from_millis(1500));
     assert!((1..=3 * cores()).contains(&started.load(SeqCst)));

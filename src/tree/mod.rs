@@ -43,7 +43,7 @@ pub(crate) use options::Setting;
 pub(crate) use resolve::resolve;
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::waiting;
+use crate::base::{job, waiting};
 use crate::model::Kind;
 use crate::runtime::Runtime;
 use crate::storage::{Router, path_of_argument};

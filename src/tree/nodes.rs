@@ -214,6 +214,10 @@ impl NodeCache {
                 bytes: node.weigh(),
             },
         );
+        self.trim();
+    }
+
+    pub fn trim(&self) {
         self.recently_used.trim(|usage| {
             usage.entries > MOST_IDLE
                 || (usage.entries > MIN_IDLE && self.runtime.memory.indexes_are_too_heavy())

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 // The model checker compiles this file a second time, beside locks and threads of its own.
+use super::job;
 use super::waiting::{Condvar, Mutex, MutexGuard, spawn};
 use crate::base::error::{Error, Result};
 use crate::tree::Horizon;
@@ -86,7 +87,8 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
             };
             let ended_before = state.checks_ended;
             while state.checks_ended == ended_before {
-                self.check_ended.wait(&mut state);
+                job::check()?;
+                self.check_ended.wait_for(&mut state, job::POLL);
             }
             if let Some(failure) = &state.failure
                 && horizon.trusts(started)
@@ -157,7 +159,12 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
             Ok(dated) => state.last.replace(dated.clone()),
             Err(_) => None,
         };
-        state.failure = outcome.as_ref().err().cloned();
+        // If the request that made the check was cancelled, the next in line makes its own.
+        state.failure = outcome
+            .as_ref()
+            .err()
+            .filter(|_| !job::is_cancelled())
+            .cloned();
         state.rests_until = Instant::now() + rest;
         state.running_since = None;
         state.checks_ended += 1;

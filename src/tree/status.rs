@@ -27,6 +27,7 @@ pub fn text(mirror: &Mirror, options: &Options) -> Vec<u8> {
         "cache": runtime.memory.to_json(),
         "counters": runtime.counters.to_json(),
         "open_files": mirror.storage.descriptor_count(),
+        "jobs": *runtime.long_jobs.lock(),
         "errors": runtime.log.total(),
         "recent_errors": runtime.log.recent(quoted_for),
     });

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::base::error::Result;
 use crate::base::once::OnceResult;
-use crate::model::{Node, Series, SeriesKind, SizedBytes, computed, read_f64s};
+use crate::model::{Node, Series, SeriesKind, SizedBytes, computed, in_batches, read_f64s};
 
 /// Players refuse lower rates, and the header cannot hold the bytes per second of higher ones.
 const RATES: RangeInclusive<u64> = 256..=i32::MAX as u64;
@@ -35,12 +35,10 @@ pub fn file(series: &Arc<Series>) -> Option<Node> {
     let series = series.clone();
     let level = OnceResult::default();
     let samples = computed(SAMPLE_BYTES.into(), move |first, out| {
-        render(
-            &series,
-            level.get_or_make(|| measure(&series))?,
-            first,
-            out.as_chunks_mut().0,
-        )
+        let level = level.get_or_make(|| measure(&series))?;
+        in_batches(first, out.as_chunks_mut().0, |first, out| {
+            render(&series, level, first, out)
+        })
     });
     Some(Node::file(
         SizedBytes::new(len, samples).after_header(header(rate as u32, len as u32)),

@@ -16,7 +16,7 @@ use crate::base::ids::{digest, unique_id};
 use crate::base::once::OnceResult;
 use crate::base::text::path_field;
 use crate::cut;
-use crate::memory::{BlockKey, CachedBlock};
+use crate::memory::{BlockKey, CachedBlock, Need};
 use crate::model::{
     Cell, ColumnKind, Dtype, EntryNames, Folder, Json, Node, Samples, SizedBytes, Table, for_spans,
     object,
@@ -176,7 +176,7 @@ impl ColumnViews {
         let table = &self.table;
         let by_chunk =
             self.runtime
-                .map_io_holding(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
+                .map_computing(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
                     let mut sizes = vec![0; table.columns.len()];
                     let mut text = Vec::new();
                     table
@@ -231,7 +231,8 @@ impl Rendering {
     }
 
     fn chunk(&self, chunk: usize) -> Result<CachedBlock> {
-        self.runtime.memory.block(self.key(chunk), || {
+        let need = Need::Computing(Table::WORK_BYTES);
+        self.runtime.memory.block(self.key(chunk), need, || {
             let bytes = match self.form {
                 Form::Text(style) => self.text_chunk(chunk, style)?,
                 Form::Binary(dtype) => self.binary_chunk(chunk, dtype)?,
@@ -278,7 +279,7 @@ impl Rendering {
     /// The size of each chunk.
     fn measure(&self) -> Result<Vec<u64>> {
         self.runtime
-            .map_io_holding(Table::WORK_BYTES, 0..self.table.chunk_ends.len(), |chunk| {
+            .map_blocks(Table::WORK_BYTES, 0..self.table.chunk_ends.len(), |chunk| {
                 let measure = || Ok(self.chunk(chunk)?.len() as u64);
                 self.runtime.memory.block_length(self.key(chunk), measure)
             })
@@ -312,7 +313,7 @@ impl Rendering {
         // A little of one column takes many chunks of the source, so they are made side by side.
         let blocks = self
             .runtime
-            .map_io_holding(Table::WORK_BYTES, indices.clone(), |index| {
+            .map_blocks(Table::WORK_BYTES, indices.clone(), |index| {
                 self.chunk(first + index)
             })?;
         for_spans(ends, offset, out, |index, offset, out| {

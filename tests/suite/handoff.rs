@@ -307,8 +307,8 @@ fn a_very_long_fft_needs_the_memory_for_it() {
     let path = "a.0000.raw/channels/0000/filterbank/f134217728-i1.fil";
     let (kind, message) = scratch.view("").failure(path);
     assert!(
-        kind == ErrorKind::NoData && message.contains("cache-size=4608M"),
+        kind == ErrorKind::NoData && message.contains("cache-size=4561M"),
         "{message}"
     );
-    assert!(scratch.view("cache-size=4608M").0.stat(path).unwrap().len > 1 << 29);
+    assert!(scratch.view("cache-size=4561M").0.stat(path).unwrap().len > 1 << 29);
 }

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the bottom up.
-const LAYERS: [&str; 16] = [
-    "base", "model", "slice", "hdf5", "memory", "runtime", "storage", "step", "cut", "view",
+const LAYERS: [&str; 17] = [
+    "base", "model", "slice", "hdf5", "memory", "dsp", "runtime", "storage", "step", "cut", "view",
     "join", "format", "tree", "fuse", "daemon", "cli",
 ];
 

@@ -10,6 +10,7 @@ use super::{Followed, Follower, Lines, TEXT_FILE, slice_name, tell_gap};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::cli::browse::write_from;
 use crate::cli::outcome::Outcome;
+use crate::cli::progress::Progress;
 use crate::model::{Axis, Dtype, GpsTime, Node, Series, Span};
 use crate::slice::{self, Slice};
 use crate::step::Step;
@@ -155,7 +156,7 @@ impl SeriesFollower {
             Axis::Stamps(blocks) => blocks.times.last().map(|last| last.plus_nanos(1)),
             _ => Some(run.end),
         };
-        write_from(&file, skipped, out)
+        write_from(&file, skipped, &Progress::default(), out)
     }
 
     fn tell_gaps(&mut self, series: &Series, is_first: bool, out: &mut dyn Write) -> Outcome {

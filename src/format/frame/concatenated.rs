@@ -31,9 +31,8 @@ struct ChannelSamples {
 impl Samples for ChannelSamples {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let parts = self.all.parts(offset, out)?;
-        // Only the pieces at the two ends can be larger than the read, so the threads hold little together.
         self.runtime
-            .read_parts(0, parts, |part| part.fill(ReadKind::WholeRows))
+            .read_parts(parts, |part| part.fill(ReadKind::WholeRows))
     }
 
     fn prefetch(&self, range: Range<u64>) {

@@ -7,16 +7,17 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::checksum::Checksum;
 use super::codec::{DecodeFault, Decoder, Packing, Scheme, TOO_FEW};
 use super::container::{Container, StructureHead, matching};
 use crate::base::error::{Error, Result, catch_damage};
 use crate::base::gauge::Charge;
-use crate::memory::{BlockKey, BoundedCache, Buffer, CachedBlock, Weighed};
+use crate::base::turn::Turn;
+use crate::memory::{BlockKey, BoundedCache, Buffer, CachedBlock, Need, Weighed};
 use crate::model::{Dtype, ReadKind, Samples, for_strides, in_whole_units};
-use crate::runtime::{Runtime, Verify};
+use crate::runtime::{Runtime, Threads, Verify};
 
 const CHUNK_BYTES: u64 = 2 << 20;
 /// Plain samples need no decoding, so only a vector up to this size is worth a copy in the cache.
@@ -49,6 +50,8 @@ pub struct Payload {
 /// What is remembered of a vector that is more than one block.
 pub struct LongVector {
     checksum_verdict: Result<()>,
+    /// One thread decodes at a time, since the next may go on from where it stops.
+    decoding: Turn,
     positions: Mutex<Positions>,
     _charge: Charge,
 }
@@ -141,8 +144,8 @@ impl Payload {
 
     fn whole(&self) -> Result<CachedBlock> {
         let memory = &self.runtime().memory;
-        memory.block(self.key(0), || {
-            let _room = memory.reserve(self.head.length + self.len);
+        let need = Need::Reading(self.head.length + self.len);
+        memory.block(self.key(0), need, || {
             memory
                 .input_buffers
                 .lend(self.head.length as usize, |structure| {
@@ -184,6 +187,7 @@ impl Payload {
             Ok(Weighed {
                 value: Arc::new(LongVector {
                     checksum_verdict,
+                    decoding: Turn::default(),
                     positions: Mutex::default(),
                     _charge,
                 }),
@@ -195,16 +199,20 @@ impl Payload {
     }
 
     fn chunk(&self, wanted: u64) -> Result<CachedBlock> {
+        let need = Need::Reading(CHUNK_BYTES + INPUT_BYTES);
         let memory = &self.runtime().memory;
-        if let Some(block) = memory.cached_block(self.key(wanted)) {
-            return Ok(block);
-        }
+        memory.block(self.key(wanted), need, || self.decode_up_to(wanted))
+    }
+
+    fn decode_up_to(&self, wanted: u64) -> Result<Buffer> {
+        let memory = &self.runtime().memory;
         let vector = self.checked_long_vector()?;
-        let mut positions = vector.positions.lock();
-        // Another reader may have made it while this one waited.
+        let _turn = vector.decoding.take()?;
+        // Another reader may have passed it while this one waited.
         if let Some(block) = memory.cached_block(self.key(wanted)) {
-            return Ok(block);
+            return Ok(block.to_vec().into());
         }
+        let mut positions = vector.positions.lock();
         let mut position = match positions.take_nearest(wanted) {
             Some(nearest) => nearest,
             None => self.first_position()?,
@@ -216,14 +224,9 @@ impl Payload {
                 memory.put_block(self.key(passed), buffer);
             }
         }
-        let block = memory.put_block(
-            self.key(wanted),
-            self.decode_chunk(&mut position, &mut positions)?,
-        );
+        let block = self.decode_chunk(&mut position, &mut positions)?;
         positions.live.insert(0, position);
         positions.live.truncate(LIVE_DECODERS);
-        // Whoever waits for the chunk just made goes before whoever wants the next.
-        MutexGuard::unlock_fair(positions);
         Ok(block)
     }
 
@@ -318,13 +321,13 @@ impl Samples for Payload {
         if !is_worth_it || range.is_empty() {
             return;
         }
-        let (chunks, bytes) = if is_one_block {
-            (0..1, self.head.length + self.len)
+        let (chunks, threads) = if is_one_block {
+            (0..1, Threads::AsLatencyNeeds)
         } else {
             // The chunks of one vector are decoded in turn, so no extra thread should be spent on them.
             (
                 range.start / CHUNK_BYTES..range.end.div_ceil(CHUNK_BYTES),
-                u64::from(u32::MAX),
+                Threads::OnePerCore,
             )
         };
         for chunk in chunks {
@@ -339,7 +342,7 @@ impl Samples for Payload {
                 };
                 runtime
                     .background
-                    .prepare(self.key(chunk), bytes, move || load().map(drop));
+                    .prepare(self.key(chunk), threads, move || load().map(drop));
             }
         }
     }

@@ -9,12 +9,15 @@ use super::record::{Record, string};
 use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::limits;
 use crate::base::text::decode_text;
+use crate::memory::Need;
 use crate::model::GpsTime;
 use crate::runtime::Verify;
 use crate::storage::Cursor;
 
 /// A count that means "not indexed", and is followed by no arrays.
 const UNINDEXED: u32 = u32::MAX;
+/// While a file is opened, its index is in memory both as it is stored and as it is parsed.
+const BYTES_PER_STORED_BYTE: u64 = 3;
 /// A TOC up to this size is read once, for both its checksum and its names.
 const READ_SIZE: u64 = 16 << 20;
 
@@ -37,6 +40,8 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
             format_args!("it passes the limit of {limit}"),
         ));
     }
+    let need = Need::Reading(BYTES_PER_STORED_BYTE * head.length);
+    let _room = source.runtime.memory.make_room(need)?;
     let mut cursor = container.cursor(head.length.min(READ_SIZE));
     if container.verify() != Verify::Never {
         container.compare_checksum(&mut cursor, &head, Structure::FrToc)?;

@@ -18,7 +18,9 @@ use super::types::Type;
 use crate::base::error::{Problems, Result};
 use crate::base::ids::unique_id;
 use crate::base::limits;
+use crate::memory::Need;
 use crate::memory::{BlockKey, Weighed};
+use crate::model::Table;
 use crate::model::{
     Axis, Cell, CellReader, Dtype, Folder, Json, Node, Samples, Series, computed, escape_text,
     for_spans, object, push_hex, window,
@@ -292,9 +294,11 @@ impl Samples for TextArray {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let memory = &self.rows.data.text.runtime().memory;
         for_spans(&self.ends, offset, out, |chunk, offset, out| {
-            let block = memory.block(BlockKey::new(self.id, chunk as u64), || {
-                Ok(self.parse(chunk)?.into())
-            })?;
+            let block = memory.block(
+                BlockKey::new(self.id, chunk as u64),
+                Need::Reading(Table::WORK_BYTES),
+                || Ok(self.parse(chunk)?.into()),
+            )?;
             out.copy_from_slice(&block[offset as usize..][..out.len()]);
             Ok(())
         })

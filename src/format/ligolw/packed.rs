@@ -12,6 +12,7 @@ use crate::base::error::{Problems, Result};
 use crate::base::ids::unique_id;
 use crate::base::parallel;
 use crate::memory::BlockKey;
+use crate::memory::Need;
 use crate::model::{Samples, for_strides};
 use crate::storage::ByteOrder;
 
@@ -135,9 +136,11 @@ impl Samples for Base64Stream {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         for_strides(BLOCK, offset, out, |number, offset, out| {
             let memory = &self.data.text.runtime().memory;
-            let block = memory.block(BlockKey::new(self.id, number), || {
-                Ok(self.decode(number)?.into())
-            })?;
+            let block = memory.block(
+                BlockKey::new(self.id, number),
+                Need::Reading(3 * BLOCK),
+                || Ok(self.decode(number)?.into()),
+            )?;
             out.copy_from_slice(&block[offset as usize..][..out.len()]);
             Ok(())
         })

@@ -224,7 +224,7 @@ impl Recording {
                 Ok(())
             },
         )?;
-        self.runtime().read_parts(0, parts, |(piece, offset, out)| {
+        self.runtime().read_parts(parts, |(piece, offset, out)| {
             let block = &self.blocks[piece.block];
             let row = piece.skipped_rows + offset / row_bytes;
             block

@@ -7,14 +7,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-
 use super::checksum::Crc64;
 use super::file::BlockPlace;
 use super::header::SftHeader;
 use crate::base::error::Result;
+use crate::base::turn::Turn;
 use crate::memory::BlockKey;
 use crate::model::{MOST_HINTED_PIECES, ReadKind, Samples, for_strides, in_whole_units};
+use crate::runtime::Threads;
 use crate::runtime::{Runtime, Verify};
 use crate::storage::{ReadAt, Source};
 
@@ -34,7 +34,7 @@ struct StoredRows {
     /// A bit for each row whose checksum has passed.
     verified: Vec<AtomicU64>,
     /// Readers of one long block wait for each other here, and do not each read all of it.
-    verifying: [Mutex<()>; 8],
+    verifying: [Turn; 8],
 }
 
 pub struct BlockRows {
@@ -149,7 +149,7 @@ impl StoredRows {
             crc.update(just_read);
             place.compare_checksum(&self.source, &preamble, &crc)?;
         } else {
-            let _turn = self.verifying[row % self.verifying.len()].lock();
+            let _turn = self.verifying[row % self.verifying.len()].take()?;
             if !has_passed() {
                 place.stream_verified(&self.source, |_| ())?;
                 self.verified[row / 64].fetch_or(bit, Ordering::Release);
@@ -172,7 +172,7 @@ impl Samples for BlockRows {
             let parts = out.chunks_mut(width).zip(0..).collect();
             let read_row =
                 |(part, row): (_, u64)| self.gather(offset + row * stride, width, 0, part);
-            return self.runtime().read_parts(0, parts, read_row);
+            return self.runtime().read_parts(parts, read_row);
         }
         self.stored.source.read_many(|read| {
             for (part, row) in out.chunks_mut(width).zip(0..) {
@@ -195,11 +195,14 @@ impl Samples for BlockRows {
         for row in rows.take(MOST_HINTED_PIECES) {
             let stored = self.stored.clone();
             let key = BlockKey::new(source.id, stored.place(row as usize).offset);
-            source.runtime.background.prepare(key, 0, move || {
-                stored
-                    .source
-                    .read_many(|read| stored.verify(read, row as usize, &[]))
-            });
+            source
+                .runtime
+                .background
+                .prepare(key, Threads::AsLatencyNeeds, move || {
+                    stored
+                        .source
+                        .read_many(|read| stored.verify(read, row as usize, &[]))
+                });
         }
     }
 

@@ -23,7 +23,7 @@ use super::transport::{Request, Target};
 use crate::base::ids::digest;
 use crate::base::limits;
 use crate::base::parallel::steps;
-use crate::memory::PartialCopy;
+use crate::memory::{Need, PartialCopy};
 use crate::storage::url::site_of;
 use crate::storage::{FileVersion, OpenFile};
 
@@ -79,7 +79,7 @@ impl RemoteFile {
         let Shared {
             runtime,
             pages,
-            claims,
+            fetches,
             ..
         } = &*self.shared;
         let wanted = offset..offset + out.len() as u64;
@@ -89,29 +89,29 @@ impl RemoteFile {
             .sites_without_ranges
             .lock()
             .contains(&site_of(&self.path));
-        let Some(claim) = claims.claim(
-            self.key,
-            if comes_whole {
-                0..self.facts.len
-            } else {
-                range.clone()
-            },
-        ) else {
+        let claimed = match comes_whole {
+            true => 0..self.facts.len,
+            false => range.clone(),
+        };
+        let fetch_all = |granted: Range<u64>| {
+            range.end = match comes_whole {
+                true => range.end.min(range.start + REQUEST_BYTES),
+                false => granted.end,
+            };
+            let is_here = |page: &Range<u64>| pages.has(self.key, page.start);
+            if let Some(known) = steps(range.clone(), PAGE).find(is_here) {
+                range.end = known.start;
+            }
+            runtime.map_io(steps(range, REQUEST_BYTES), |piece| {
+                let _room = runtime
+                    .memory
+                    .make_room(Need::Reading(piece.end - piece.start))?;
+                Ok(self.fetch(piece, keep, &wanted))
+            })
+        };
+        let Some(parts) = fetches.alone(self.key, claimed, fetch_all)?.transpose()? else {
             return Ok(0);
         };
-        if comes_whole {
-            range.end = range.end.min(range.start + REQUEST_BYTES);
-        } else {
-            range.end = claim.range.end;
-        }
-        if let Some(known) = steps(range.clone(), PAGE).find(|page| pages.has(self.key, page.start))
-        {
-            range.end = known.start;
-        }
-        let parts =
-            runtime.map_io_holding(REQUEST_BYTES, steps(range, REQUEST_BYTES), |piece| {
-                Ok(self.fetch(piece, keep, &wanted))
-            })?;
         let mut done = 0;
         for part in parts {
             let part = part?;

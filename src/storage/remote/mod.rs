@@ -4,10 +4,10 @@
 //! tries again, and decides where a credential may go.
 
 mod catalogue;
-mod claims;
 mod client;
 mod credentials;
 mod failure;
+mod fetches;
 mod file;
 mod index_page;
 mod listing;
@@ -35,8 +35,8 @@ use super::{
 use crate::base::ids::digest;
 use crate::runtime::Runtime;
 use catalogue::{Catalogue, Found};
-use claims::Claims;
 use client::Client;
+use fetches::Fetches;
 use file::RemoteFile;
 use pages::Pages;
 
@@ -46,7 +46,7 @@ struct Shared {
     client: Client,
     catalogue: Catalogue,
     pages: Pages,
-    claims: Claims,
+    fetches: Fetches,
     sites_without_ranges: Mutex<HashSet<PathBuf>>,
 }
 
@@ -64,7 +64,7 @@ impl RemoteStorage {
             client: Client::new(runtime),
             catalogue: Catalogue::new(runtime),
             pages: Pages::new(runtime),
-            claims: Claims::default(),
+            fetches: Fetches::default(),
             sites_without_ranges: Mutex::default(),
         };
         Self {

@@ -11,6 +11,7 @@ use reqwest::header::{self, HeaderName};
 use url::Url;
 
 use super::failure::{Attempt, Failure};
+use crate::base::job;
 use crate::base::limits;
 use crate::runtime::Runtime;
 
@@ -304,6 +305,7 @@ impl Reply {
     }
 
     fn read_some(&mut self, buffer: &mut [u8]) -> Attempt<usize> {
+        job::check()?;
         let outcome = self.response.read(buffer);
         let len = outcome.map_err(|error| Failure::from_transport(&self.url, &error))?;
         self.runtime.counters.bytes_fetched.add(len as u64);

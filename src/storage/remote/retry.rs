@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::failure::Attempt;
+use crate::base::job;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -32,6 +33,7 @@ pub fn with_retries<T>(
     let mut pause = FIRST_PAUSE;
     let mut tries = 0;
     loop {
+        job::check()?;
         let failure = match try_once(deadline) {
             Err(failure) if failure.may_pass => failure,
             outcome => return outcome,

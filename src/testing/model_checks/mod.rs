@@ -1,8 +1,17 @@
 //! The waits that are made by hand, under many orders of their threads. shuttle fails a test that deadlocks.
 
+#[allow(clippy::duplicate_mod, dead_code)]
+#[path = "../../base/job.rs"]
+mod job;
 #[allow(clippy::duplicate_mod)]
 #[path = "../../tree/rechecked.rs"]
 mod rechecked;
+#[allow(clippy::duplicate_mod, dead_code)]
+#[path = "../../base/room.rs"]
+mod room;
+#[allow(clippy::duplicate_mod, dead_code)]
+#[path = "../../base/turn.rs"]
+mod turn;
 mod waiting;
 #[allow(clippy::duplicate_mod)]
 #[path = "../../fuse/workers.rs"]
@@ -18,7 +27,10 @@ use shuttle::{Config, Runner, thread};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::tree::Horizon;
+use job::{Job, Level};
 use rechecked::{Checked, Rechecked};
+use room::{ANNEX_BYTES, Room};
+use turn::Turn;
 use workers::Workers;
 
 fn in_many_orders(test: impl Fn() + Send + Sync + 'static) {
@@ -144,5 +156,78 @@ fn every_request_runs_though_all_before_it_are_stuck() {
             });
         }
         finished.recv().unwrap();
+    });
+}
+
+/// Too much for the annex, and for two at once.
+const LARGE: u64 = 2 * ANNEX_BYTES;
+
+/// Each thread makes a block as `Memory` does: it takes the block's turn, then room, and then the blocks below.
+#[test]
+fn work_that_waits_for_room_and_for_other_work_never_deadlocks() {
+    fn make(block: usize, turns: &[Turn; 3], rooms: &[Room; 2]) {
+        let _turn = turns[block].take().unwrap();
+        let room = &rooms[usize::from(block == 0)];
+        let _inside = room.take(LARGE, LARGE).unwrap().enter();
+        if block > 0 {
+            make(block - 1, turns, rooms);
+        }
+    }
+    in_many_orders(|| {
+        let rooms = [Level::Computing, Level::Reading].map(Room::new);
+        let shared = Arc::new((<[Turn; 3]>::default(), rooms));
+        let spawn = |block| {
+            let shared = shared.clone();
+            thread::spawn(move || make(block, &shared.0, &shared.1))
+        };
+        for maker in [2, 1, 0, 1].map(spawn) {
+            maker.join().unwrap();
+        }
+        assert_eq!(shared.1.each_ref().map(Room::bytes_taken), [0, 0]);
+    });
+}
+
+#[test]
+fn a_room_is_never_overfull_and_a_cancelled_waiter_holds_up_nobody() {
+    in_many_orders(|| {
+        let room = Arc::new(Room::new(Level::Computing));
+        let jobs: [Arc<Job>; 4] = Default::default();
+        let spawn = |job: Arc<Job>| {
+            let room = room.clone();
+            let work = move || {
+                let _space = room.take(LARGE, 2 * LARGE)?;
+                assert!(room.bytes_taken() <= 2 * LARGE);
+                Ok(())
+            };
+            thread::spawn(move || -> Result<()> { job.run(work) })
+        };
+        let workers = jobs.clone().map(spawn);
+        jobs[0].cancel();
+        let outcomes = workers.map(|worker| worker.join().unwrap());
+        assert!(outcomes[1..].iter().all(Result::is_ok));
+    });
+}
+
+#[test]
+fn a_cancelled_job_goes_on_only_while_somebody_waits_for_it() {
+    in_many_orders(|| {
+        let (turn, cancelled) = (Arc::new(Turn::default()), Arc::new(Job::default()));
+        cancelled.cancel();
+        cancelled.run(|| {
+            let own_turn = turn.take().unwrap();
+            assert!(job::check().is_err());
+            let shared = turn.clone();
+            let waiter = thread::spawn(move || drop(shared.take().unwrap()));
+            while job::check().is_err() {
+                thread::yield_now();
+            }
+            for _ in 0..3 {
+                thread::yield_now();
+                job::check().unwrap();
+            }
+            drop(own_turn);
+            assert!(job::check().is_err());
+            waiter.join().unwrap();
+        });
     });
 }

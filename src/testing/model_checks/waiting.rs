@@ -5,6 +5,7 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use shuttle::rand::{Rng, thread_rng};
+pub(crate) use shuttle::thread_local;
 use shuttle::{sync, thread};
 
 #[derive(Default)]
@@ -51,6 +52,7 @@ impl<T> DerefMut for MutexGuard<'_, T> {
     }
 }
 
+#[derive(Default)]
 pub struct Condvar(sync::Condvar);
 
 pub struct TimedWait(bool);
@@ -72,10 +74,6 @@ impl Condvar {
 
     pub fn notify_all(&self) {
         self.0.notify_all();
-    }
-
-    pub fn wait<T>(&self, guard: &mut MutexGuard<T>) {
-        guard.held = Some(self.0.wait(guard.held.take().unwrap()).unwrap());
     }
 
     /// The model has no clock, so such a wait may end at any moment, and for either reason.

@@ -21,6 +21,7 @@ use super::selection::BasisDataset;
 use super::shared_samples::SharedSamples;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
+use crate::base::turn::Turn;
 use crate::base::weak_map::WeakMap;
 use crate::format::FormatCaches;
 use crate::join::Dataset;
@@ -56,7 +57,7 @@ pub struct Joins {
     shared_samples: Arc<SharedSamples>,
     pub catalogs: Catalogs,
     /// Requests for one entry take turns, so that its work is done once.
-    turns: Mutex<WeakMap<NodeKey, Mutex<()>>>,
+    turns: Mutex<WeakMap<NodeKey, Turn>>,
 }
 
 impl Joins {
@@ -67,6 +68,13 @@ impl Joins {
         root_list: &Arc<RootList>,
     ) -> Self {
         let files = MemberFiles::new(mirror, format_caches);
+        let (weak_files, weak_nodes) = (Arc::downgrade(&files), Arc::downgrade(nodes));
+        mirror.runtime.memory.trim_indexes_with(move || {
+            if let (Some(files), Some(nodes)) = (weak_files.upgrade(), weak_nodes.upgrade()) {
+                nodes.trim();
+                files.trim();
+            }
+        });
         Self {
             catalogs: Catalogs::new(&files, root_list),
             files,
@@ -96,7 +104,7 @@ impl Joins {
         let key = node_key(place, goal);
         let turn = self.turns.lock().share(key.clone(), &Arc::default());
         // If the file that has told of a channel hangs, that must not hold up the slices of other files.
-        if turn.is_locked()
+        if turn.is_taken()
             && let Some(earlier) = self
                 .nodes
                 .get(&key)
@@ -104,7 +112,7 @@ impl Joins {
         {
             return Ok(earlier);
         }
-        let _own_turn = turn.lock();
+        let _own_turn = turn.take()?;
         let earlier = self.nodes.get(&key);
         if let Some(earlier) = &earlier
             && self.holds(earlier.origin(), place, horizon)?

@@ -17,29 +17,35 @@ use std::sync::{Arc, LazyLock};
 use canvas::{Canvas, HEIGHT, WIDTH};
 
 use super::registry::has_quick_looks;
-use super::spectrum::{Asd, SHORTEST, Signal};
+use super::spectrum::{Asd, SHORTEST};
 use crate::base::error::Result;
 use crate::base::ids::unique_id;
-use crate::memory::BlockKey;
+use crate::dsp::Signal;
+use crate::memory::{BlockKey, Need};
 use crate::model::{Axis, BandSet, Content, Node, Series, SeriesKind, Table};
 use crate::runtime::Runtime;
 
 const PIXEL_BYTES: usize = (WIDTH * HEIGHT * 3) as usize;
+/// The pixels, the file, and a map or some traces that they are drawn from.
+const DRAWING_BYTES: u64 = 12 * PIXEL_BYTES as u64;
 static PNG_BYTES: LazyLock<u64> = LazyLock::new(|| encode(&vec![0; PIXEL_BYTES]).len() as u64);
 
 pub fn overview(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
     let shown = series.clone();
     if let (SeriesKind::Baseband(baseband), [_]) = (series.kind.clone(), &series.axes[..]) {
         let shared = runtime.clone();
-        return Some(picture(runtime, series.title(), move |canvas| {
-            radio::draw_power(canvas, &shared, &shown, baseband)
-        }));
+        return Some(picture(
+            runtime,
+            series.title(),
+            series.working_bytes,
+            move |canvas| radio::draw_power(canvas, &shared, &shown, baseband),
+        ));
     }
     if !has_quick_looks(series) {
         return None;
     }
     if let SeriesKind::Histogram { edges } = series.kind.clone() {
-        return Some(picture(runtime, series.name.clone(), move |canvas| {
+        return Some(picture(runtime, series.name.clone(), 0, move |canvas| {
             maps::draw_histogram(canvas, &shown, &edges)
         }));
     }
@@ -49,9 +55,12 @@ pub fn overview(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
         [_, _] => maps::draw,
         _ => return None,
     };
-    Some(picture(runtime, series.title(), move |canvas| {
-        draw(canvas, &shown)
-    }))
+    Some(picture(
+        runtime,
+        series.title(),
+        series.working_bytes,
+        move |canvas| draw(canvas, &shown),
+    ))
 }
 
 pub fn spectrogram(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
@@ -62,53 +71,72 @@ pub fn spectrogram(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node>
     }
     let (shared, series) = (runtime.clone(), series.clone());
     if matches!(series.kind, SeriesKind::Baseband(_)) {
-        return Some(picture(runtime, series.title(), move |canvas| {
-            radio::draw_spectrogram(canvas, &shared, &series)
-        }));
+        return Some(picture(
+            runtime,
+            series.title(),
+            radio::BAND_BYTES + series.working_bytes,
+            move |canvas| radio::draw_spectrogram(canvas, &shared, &series),
+        ));
     }
     has_quick_looks(&series).then(|| {
         let shown = series.clone();
-        let draw = move |canvas: &mut Canvas| spectrogram::draw(canvas, &shown);
-        scan_input::reaching_around(&series, picture(runtime, series.title(), draw))
+        let draw = move |canvas: &mut Canvas| spectrogram::draw(canvas, &shared, &shown);
+        let bytes = spectrogram::working_bytes(&series);
+        scan_input::reaching_around(&series, picture(runtime, series.title(), bytes, draw))
     })
 }
 
 pub fn bandpass(runtime: &Arc<Runtime>, bands: &Arc<BandSet>) -> Node {
     let (shared, bands) = (runtime.clone(), bands.clone());
-    picture(runtime, bands.title.clone(), move |canvas| {
-        radio::draw_bandpass(canvas, &shared, &bands)
-    })
+    picture(
+        runtime,
+        bands.title.clone(),
+        radio::BAND_BYTES,
+        move |canvas| radio::draw_bandpass(canvas, &shared, &bands),
+    )
 }
 
 pub fn waterfall(runtime: &Arc<Runtime>, bands: &Arc<BandSet>) -> Node {
     let (shared, bands) = (runtime.clone(), bands.clone());
-    picture(runtime, bands.title.clone(), move |canvas| {
-        radio::draw_waterfall(canvas, &shared, &bands)
-    })
+    picture(
+        runtime,
+        bands.title.clone(),
+        radio::BAND_BYTES,
+        move |canvas| radio::draw_waterfall(canvas, &shared, &bands),
+    )
 }
 
 pub fn triggers(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Option<Node> {
     let triggers = triggers::Triggers::new(runtime, table)?;
-    Some(picture(runtime, table.title(), move |canvas| {
-        triggers.draw(canvas)
-    }))
+    Some(picture(
+        runtime,
+        table.title(),
+        Table::WORK_BYTES,
+        move |canvas| triggers.draw(canvas),
+    ))
 }
 
 pub fn asd(runtime: &Arc<Runtime>, asd: Asd) -> Node {
-    picture(runtime, asd.series.title(), move |canvas| {
-        lines::draw_asd(canvas, &asd)
-    })
+    picture(
+        runtime,
+        asd.series.title(),
+        asd.working_bytes(),
+        move |canvas| lines::draw_asd(canvas, &asd),
+    )
 }
 
+/// `working_bytes` is what `draw` needs besides the drawing itself.
 fn picture(
     runtime: &Arc<Runtime>,
     title: String,
+    working_bytes: u64,
     draw: impl Fn(&mut Canvas) -> Result<()> + Send + Sync + 'static,
 ) -> Node {
     Node::file(Picture {
         runtime: runtime.clone(),
         title,
         draw,
+        need: Need::Computing(DRAWING_BYTES + working_bytes),
         id: unique_id(),
     })
 }
@@ -132,6 +160,7 @@ struct Picture<F> {
     runtime: Arc<Runtime>,
     title: String,
     draw: F,
+    need: Need,
     id: u64,
 }
 
@@ -145,12 +174,14 @@ impl<F: Fn(&mut Canvas) -> Result<()> + Send + Sync> Content for Picture<F> {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        let block = self.runtime.memory.block(BlockKey::new(self.id, 0), || {
-            let _room = self.runtime.memory.reserve(8 * PIXEL_BYTES as u64);
-            let mut pixels = vec![0; PIXEL_BYTES];
-            (self.draw)(&mut Canvas::new(&mut pixels, &self.title))?;
-            Ok(encode(&pixels).into())
-        })?;
+        let block = self
+            .runtime
+            .memory
+            .block(BlockKey::new(self.id, 0), self.need, || {
+                let mut pixels = vec![0; PIXEL_BYTES];
+                (self.draw)(&mut Canvas::new(&mut pixels, &self.title))?;
+                Ok(encode(&pixels).into())
+            })?;
         out.copy_from_slice(&block[offset as usize..][..out.len()]);
         Ok(())
     }

@@ -6,19 +6,18 @@
 use std::f64::consts::SQRT_2;
 use std::ops::Range;
 
-use rustfft::FftPlanner;
+use rustfft::FftDirection;
 use rustfft::num_complex::Complex64;
 
 use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
 use super::ruler::{Marks, Ruler};
 use super::scale::{Extent, Scale, Spacing, significant};
-use super::scan_input::{SAMPLES, ScanInput, faded_spectrum};
+use super::scan_input::{SAMPLES, ScanInput, faded_spectrum, period_of};
 use super::trace::Image;
 use crate::base::error::Result;
-use crate::base::parallel::{self, steps};
+use crate::dsp::{Signal, fft, median};
 use crate::model::Series;
-use crate::step::median;
-use crate::view::spectrum::Signal;
+use crate::runtime::Runtime;
 
 pub const STANDS_STILL: &str = "no finite samples that change";
 /// Those of gwpy's default range, 4 to 64.
@@ -43,7 +42,11 @@ const EMPTY_ROW: f64 = 0.01;
 /// So many tiles of a row give its median.
 const MEDIAN_TILES: usize = 1 << 12;
 
+/// The highest row has about a tile for each sample, with its scratch space and its energy.
+const ROW_BYTES_PER_SAMPLE: u64 = 40;
+
 pub struct QScan<'a> {
+    runtime: &'a Runtime,
     series: &'a Series,
     input: ScanInput,
     /// The samples of the input that `spectrum` is made from, and those of them that have not been faded.
@@ -56,7 +59,7 @@ pub struct QScan<'a> {
 
 impl<'a> QScan<'a> {
     /// None unless the series is real and short, and has no gap and no NaN.
-    pub fn new(series: &'a Series, signal: &Signal) -> Result<Option<Self>> {
+    pub fn new(runtime: &'a Runtime, series: &'a Series, signal: &Signal) -> Result<Option<Self>> {
         let len = series.points();
         if signal.is_complex()
             || signal.is_on_sky()
@@ -74,7 +77,7 @@ impl<'a> QScan<'a> {
         if lowest >= highest {
             return Ok(None);
         }
-        let Some(mut input) = ScanInput::new(series, rate, lowest)? else {
+        let Some(input) = ScanInput::new(&runtime.memory, series, rate, lowest)? else {
             return Ok(None);
         };
         let shown = input.shown.clone();
@@ -84,13 +87,15 @@ impl<'a> QScan<'a> {
         let taper = (shown.len() / TAPER_SHARE).min(input.ample_taper);
         let unfaded = input.unfaded.start.max(scanned.start + taper)
             ..input.unfaded.end.min(scanned.end - taper);
-        let spectrum = faded_spectrum(&mut input.values[scanned.clone()], taper);
+        let spectrum =
+            faded_spectrum(&runtime.memory, input.values[scanned.clone()].into(), taper)?;
         let frequencies = Scale::new(
             Extent::covering([lowest, highest]),
             Spacing::Logarithmic,
             "Frequency [Hz]",
         );
         Ok(Some(Self {
+            runtime,
             series,
             input,
             scanned,
@@ -101,31 +106,30 @@ impl<'a> QScan<'a> {
         }))
     }
 
+    /// The samples that a row of tiles spans. Those past the scanned ones are zeros.
+    fn period(&self) -> usize {
+        period_of(&self.spectrum)
+    }
+
     /// The energy over time at one frequency, divided by its median. At least `least_shown` tiles are in the picture.
-    fn energies(
-        &self,
-        planner: &mut FftPlanner<f64>,
-        frequency: f64,
-        q: f64,
-        least_shown: usize,
-    ) -> Vec<f64> {
-        let centre = frequency * self.scanned.len() as f64 / self.rate;
+    fn energies(&self, frequency: f64, q: f64, least_shown: usize) -> Result<Vec<f64>> {
+        let centre = frequency * self.period() as f64 / self.rate;
         let reach = (centre * REACH / q).max(2.0);
         let bins = (centre - reach).ceil() as usize
             ..self.spectrum.len().min((centre + reach) as usize + 1);
-        let least_len = least_shown * self.scanned.len() / self.input.shown.len();
+        let least_len = least_shown * self.period() / self.input.shown.len();
         let mut tiles = vec![Complex64::ZERO; (2 * bins.len()).max(least_len).next_power_of_two()];
         for (tile, bin) in tiles.iter_mut().zip(bins) {
             let offset = (bin as f64 - centre) / reach;
             *tile = self.spectrum[bin] * (1.0 - offset * offset).powi(2);
         }
-        planner.plan_fft_inverse(tiles.len()).process(&mut tiles);
+        fft::complex(&self.runtime.memory, tiles.len(), FftDirection::Inverse)?.process(&mut tiles);
         let least_level = match self.input.is_white {
-            true => EMPTY_ROW * reach * self.scanned.len() as f64,
+            true => EMPTY_ROW * reach * self.period() as f64,
             false => f64::MIN_POSITIVE,
         };
         let level = self.median_energy(&tiles).max(least_level);
-        tiles.iter().map(|tile| tile.norm_sqr() / level).collect()
+        Ok(tiles.iter().map(|tile| tile.norm_sqr() / level).collect())
     }
 
     /// Of the tiles outside the constant stretches. If there are none, the strongest tile is made the brightest.
@@ -133,7 +137,7 @@ impl<'a> QScan<'a> {
         let unfaded = self.tiles_of(&self.unfaded, tiles.len());
         let spacing = unfaded.len().div_ceil(MEDIAN_TILES).max(1);
         let is_live = |tile: &usize| {
-            let row = self.scanned.start + tile * self.scanned.len() / tiles.len();
+            let row = self.scanned.start + tile * self.period() / tiles.len();
             !self.input.touches_constant(&(row..row + 1))
         };
         let live = unfaded.step_by(spacing).filter(is_live);
@@ -146,14 +150,14 @@ impl<'a> QScan<'a> {
 
     /// Which of the `count` tiles of a row lie on these samples of the input.
     fn tiles_of(&self, rows: &Range<usize>, count: usize) -> Range<usize> {
-        let tile = |row: usize| (row - self.scanned.start) * count / self.scanned.len();
+        let tile = |row: usize| (row - self.scanned.start) * count / self.period();
         tile(rows.start)..tile(rows.end)
     }
 
     /// The greatest of the energies in each of `count` equal parts of the picture.
     fn peaks(&self, energies: &[f64], count: usize) -> Vec<f64> {
         let shown = &self.input.shown;
-        let tiles_per_row = energies.len() as f64 / self.scanned.len() as f64;
+        let tiles_per_row = energies.len() as f64 / self.period() as f64;
         let edge = |part: usize| {
             let row = (shown.start - self.scanned.start) as f64
                 + (part * shown.len()) as f64 / count as f64;
@@ -176,21 +180,11 @@ impl<'a> QScan<'a> {
         least_shown: usize,
         reduce: impl Fn(Vec<f64>) -> T + Sync,
     ) -> Result<Vec<T>> {
-        let batches = parallel::map(steps(0..count as u64, 12), |rows| {
-            let mut planner = FftPlanner::new();
-            let mut results = Vec::new();
-            for row in rows {
-                let frequency = self.frequencies.value((row as f64 + 0.5) / count as f64);
-                results.push(reduce(self.energies(
-                    &mut planner,
-                    frequency,
-                    q,
-                    least_shown,
-                )));
-            }
-            Ok(results)
-        })?;
-        Ok(batches.into_iter().flatten().collect())
+        let bytes = ROW_BYTES_PER_SAMPLE * self.period() as u64;
+        self.runtime.map_computing(bytes, 0..count, |row| {
+            let frequency = self.frequencies.value((row as f64 + 0.5) / count as f64);
+            Ok(reduce(self.energies(frequency, q, least_shown)?))
+        })
     }
 
     fn best_q(&self) -> Result<f64> {

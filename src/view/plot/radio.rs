@@ -10,10 +10,9 @@ use super::ruler::{Marks, Ruler, frequency_scale};
 use super::scale::{Extent, Scale, Spacing};
 use super::trace::{Image, Trace, pixels};
 use crate::base::error::Result;
+use crate::dsp::{Segmentation, Signal, Window, median};
 use crate::model::{BandSet, Baseband, Series};
 use crate::runtime::Runtime;
-use crate::step::median;
-use crate::view::spectrum::{Segmentation, Signal, Window};
 
 /// The samples that one picture reads, of all its channels together.
 const MOST_SAMPLES: u64 = 1 << 24;
@@ -23,7 +22,9 @@ const MOST_READS: u64 = 1 << 14;
 const SAMPLES_PER_POINT: u64 = 256;
 const SEGMENTS_PER_SLOT: u64 = 16;
 const FEWEST_SLOTS: u64 = 32;
-const TASK_BYTES: u64 = 1 << 20;
+const TASK_BYTES: u64 = Series::STREAM_BYTES;
+/// The spectra of all slots, and the work on one.
+pub const BAND_BYTES: u64 = 8 << 20;
 
 /// A stretch of time that is drawn as one, from the rows at its start.
 struct Slot {
@@ -103,19 +104,20 @@ pub fn draw_power(
         .min(COLUMNS as u64);
     let excerpts = Excerpts::new(series, count, MOST_SAMPLES, 1)?;
     let parts = if baseband.complex { 2 } else { 1 };
-    let powers = runtime.map_io_holding(TASK_BYTES, &excerpts.slots, |slot| {
-        let mut sums = vec![0.0; baseband.polarisations];
-        series.stream(slot.read.clone(), |_, values| {
-            for (index, value) in values.iter().enumerate() {
-                sums[index / parts % baseband.polarisations] +=
-                    f64::from(baseband.level(*value as f32)).powi(2);
-            }
+    let powers =
+        runtime.map_computing(TASK_BYTES + series.working_bytes, &excerpts.slots, |slot| {
+            let mut sums = vec![0.0; baseband.polarisations];
+            series.stream(slot.read.clone(), |_, values| {
+                for (index, value) in values.iter().enumerate() {
+                    sums[index / parts % baseband.polarisations] +=
+                        f64::from(baseband.level(*value as f32)).powi(2);
+                }
+            })?;
+            Ok(sums
+                .into_iter()
+                .map(|sum| sum / (slot.read.end - slot.read.start) as f64)
+                .collect::<Vec<_>>())
         })?;
-        Ok(sums
-            .into_iter()
-            .map(|sum| sum / (slot.read.end - slot.read.start) as f64)
-            .collect::<Vec<_>>())
-    })?;
     let mut traces: Vec<Trace> = (0..baseband.polarisations)
         .map(|number| Trace::new(format!("pol{number}")))
         .collect();
@@ -193,7 +195,8 @@ impl Spectra {
             Extent::covering(outer_bins.into_iter().flat_map(|bin| [bin.start, bin.end])),
             Spacing::Linear,
         );
-        let channels = runtime.map_io_holding(TASK_BYTES, 0..bands.count, |number| {
+        let bytes = first_signal.working_bytes(len) + first.working_bytes;
+        let channels = runtime.map_computing(bytes, 0..bands.count, |number| {
             let series = (bands.channel)(number)?;
             let signal = signal_of(&series);
             let place = |hertz: f64| frequency.fraction(hertz / hertz_per_unit);
@@ -201,8 +204,8 @@ impl Spectra {
                 .into_iter()
                 .map(|bin| place(bin.start)..place(bin.end))
                 .collect();
-            let powers = runtime.map_io_holding(TASK_BYTES, &excerpts.slots, |slot| {
-                mean_spectrum(&series, &signal, slot, len)
+            let powers = runtime.map_computing(bytes, &excerpts.slots, |slot| {
+                mean_spectrum(runtime, &series, &signal, slot, len)
             })?;
             Ok(ChannelSpectra { bins, powers })
         })?;
@@ -249,7 +252,13 @@ fn signal_of(series: &Series) -> Signal {
 }
 
 /// In units of the mean power of a sample.
-fn mean_spectrum(series: &Series, signal: &Signal, slot: &Slot, len: usize) -> Result<Vec<f32>> {
+fn mean_spectrum(
+    runtime: &Runtime,
+    series: &Series,
+    signal: &Signal,
+    slot: &Slot,
+    len: usize,
+) -> Result<Vec<f32>> {
     let window = if len < 8 { Window::Flat } else { Window::Hann };
     let segmentation = Segmentation {
         window,
@@ -261,7 +270,7 @@ fn mean_spectrum(series: &Series, signal: &Signal, slot: &Slot, len: usize) -> R
     let mut count = 0.0;
     signal
         .within(&slot.read)
-        .periodograms(series, segmentation, |_, power| {
+        .periodograms(&runtime.memory, series, segmentation, |_, power| {
             for (sum, power) in sums.iter_mut().zip(power) {
                 *sum += power;
             }

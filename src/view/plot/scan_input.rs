@@ -6,17 +6,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use realfft::RealFftPlanner;
 use rustfft::num_complex::Complex64;
 
 use crate::base::error::{ErrorKind, Result};
+use crate::dsp::{
+    Segmentation, Signal, Window, amplitude_between_bins, constant_runs, fft, mean, median,
+    planck_taper, rounding_floor, shortest_constant,
+};
+use crate::memory::Memory;
 use crate::model::{Node, Reaching, Series, Span, Surroundings, read_f64s, widened};
 use crate::slice;
-use crate::step::{
-    amplitude_between_bins, constant_runs, mean, median, planck_taper, rounding_floor,
-    shortest_constant,
-};
-use crate::view::spectrum::{Segmentation, Signal, Window};
 
 /// The lengths that are scanned. A longer series has too many tiles for a pixel, and a shorter one too few.
 pub const SAMPLES: Range<u64> = 256..(1 << 20) + 1;
@@ -29,6 +28,9 @@ const TAPER_SHARE: Range<f64> = 0.05..0.2;
 /// No event may be faded needlessly. It is enough if a taper lasts this long, and so many cycles of any frequency.
 const AMPLE_SECONDS: f64 = 2.0;
 const AMPLE_CYCLES: f64 = 8.0;
+
+/// The most that a sample takes at one time: as a value, in a transform, and in that one's plan and scratch space.
+const BYTES_PER_SAMPLE: u64 = 48;
 
 pub struct ScanInput {
     pub values: Vec<f64>,
@@ -51,6 +53,15 @@ fn surrounding_span(series: &Series) -> Option<Span> {
         (SURROUNDING_SECONDS * rate).clamp(SURROUNDING_SAMPLES.start, SURROUNDING_SAMPLES.end);
     let is_scanned = SAMPLES.contains(&series.points());
     is_scanned.then_some(widened(&series.span()?, samples / rate))
+}
+
+/// The memory that scanning the series takes. It is 0 if that is not scanned.
+pub fn working_bytes(series: &Series) -> u64 {
+    let (Some(time), Some(span)) = (series.sampled(), surrounding_span(series)) else {
+        return 0;
+    };
+    let samples = (span.end.since(span.start) * time.step.rate()) as u64;
+    (BYTES_PER_SAMPLE * samples).max(8 * samples + series.working_bytes)
 }
 
 /// The picture of a scan. In a join it reaches into the files around the slice.
@@ -103,10 +114,15 @@ fn with_surroundings(series: &Series) -> Result<Option<(Series, Range<u64>)>> {
 
 impl ScanInput {
     /// The series has no gap. None if it has a NaN.
-    pub fn new(series: &Series, rate: f64, lowest_frequency: f64) -> Result<Option<Self>> {
+    pub fn new(
+        memory: &Memory,
+        series: &Series,
+        rate: f64,
+        lowest_frequency: f64,
+    ) -> Result<Option<Self>> {
         let alone = || (series.clone(), 0..series.points());
         let (wide, shown) = with_surroundings(series)?.unwrap_or_else(alone);
-        let values = read_f64s(&*wide.samples, wide.dtype, 0..wide.points())?;
+        let mut values = read_f64s(&*wide.samples, wide.dtype, 0..wide.points())?;
         let shown = shown.start as usize..shown.end as usize;
         let count_finite = |values: &mut dyn Iterator<Item = &f64>| {
             values.take_while(|value| value.is_finite()).count()
@@ -116,22 +132,24 @@ impl ScanInput {
         if end < shown.end {
             return Ok(None);
         }
+        values.truncate(end);
+        values.drain(..start);
         let mut input = Self {
-            constants: constant_runs(&values[start..end], shortest_constant(rate) as usize),
-            values: values[start..end].into(),
+            constants: constant_runs(&values, shortest_constant(rate) as usize),
+            values,
             shown: shown.start - start..shown.end - start,
             unfaded: 0..end - start,
             is_white: series.derivation.is_white,
             ample_taper: (AMPLE_SECONDS.max(AMPLE_CYCLES / lowest_frequency) * rate) as usize,
         };
         if !input.is_white {
-            input.whiten(&slice::rows(&wide, start as u64..end as u64), rate)?;
+            input.whiten(memory, &slice::rows(&wide, start as u64..end as u64), rate)?;
         }
         Ok(Some(input))
     }
 
     /// Divides by the median ASD of `series`, which has the same samples.
-    fn whiten(&mut self, series: &Series, rate: f64) -> Result<()> {
+    fn whiten(&mut self, memory: &Memory, series: &Series, rate: f64) -> Result<()> {
         let len = self.values.len();
         let share = |share: f64, len: usize| (share * len as f64) as usize;
         let least_taper = ((TAPER_SECONDS * rate) as usize)
@@ -142,30 +160,39 @@ impl ScanInput {
         let taper = taper.min(self.ample_taper);
         // With longer segments the filter would ring for longer than the taper lasts, at every line in the spectrum.
         let segment_len = 1 << (taper * 3 / 2).ilog2();
-        let amplitudes = self.amplitudes(series, segment_len, rate)?;
-        let mut spectrum = faded_spectrum(&mut self.values, taper);
+        let amplitudes = self.amplitudes(memory, series, segment_len, rate)?;
+        let mut spectrum = faded_spectrum(memory, std::mem::take(&mut self.values), taper)?;
+        let period = period_of(&spectrum);
         self.unfaded = taper..len - taper;
         // A lone glitch in silence has no noise to divide by, and is shown as it is.
         if let Some(amplitudes) = amplitudes {
             self.is_white = true;
             for (bin, value) in spectrum.iter_mut().enumerate() {
-                let position = (bin * segment_len) as f64 / len as f64;
+                let position = (bin * segment_len) as f64 / period as f64;
                 let amplitude = amplitude_between_bins(&amplitudes, position);
                 *value = amplitude.map_or(Complex64::ZERO, |amplitude| {
-                    *value / (amplitude * len as f64)
+                    *value / (amplitude * period as f64)
                 });
             }
         }
-        let inverse = RealFftPlanner::new().plan_fft_inverse(len);
+        let inverse = fft::real_inverse(memory, period)?;
+        self.values = inverse.make_output_vec();
         if inverse.process(&mut spectrum, &mut self.values).is_err() {
             // Only an overflow makes a spectrum that no real series has.
             self.values.fill(f64::NAN);
         }
+        self.values.truncate(len);
         Ok(())
     }
 
     /// They are 0 where there is only rounding error. None if no segment lies outside the constant stretches.
-    fn amplitudes(&self, series: &Series, len: usize, rate: f64) -> Result<Option<Vec<f64>>> {
+    fn amplitudes(
+        &self,
+        memory: &Memory,
+        series: &Series,
+        len: usize,
+        rate: f64,
+    ) -> Result<Option<Vec<f64>>> {
         let signal = Signal::from_series(series).expect("only a signal is scanned");
         let segmentation = Segmentation {
             window: Window::BlackmanHarris,
@@ -173,18 +200,18 @@ impl ScanInput {
             hop: len / 4,
             removes_mean: true,
         };
-        let mut powers = vec![Vec::new(); signal.bins(len)];
+        // A segment after another, each with all its bins.
+        let mut powers =
+            Vec::with_capacity(self.values.len() / segmentation.hop * signal.bins(len));
         let mut floors = Vec::new();
-        signal.periodograms(series, segmentation, |start, power| {
+        signal.periodograms(memory, series, segmentation, |start, power| {
             let rows = start as usize..start as usize + len;
             if self.touches_constant(&rows) {
                 return;
             }
             // White noise of unit variance has 1 in these units.
             let per_sample = |density: f64| density * rate / 2.0;
-            for (all, density) in powers.iter_mut().zip(power) {
-                all.push(per_sample(*density));
-            }
+            powers.extend(power.iter().map(|density| per_sample(*density)));
             let level = mean(&self.values[rows]);
             floors.push(rounding_floor(series.dtype, level, per_sample(mean(power))));
         })?;
@@ -192,7 +219,9 @@ impl ScanInput {
             return Ok(None);
         }
         let floor = median(&mut floors);
-        let amplitudes = powers.iter_mut().map(|all| median(all).sqrt());
+        let bins = signal.bins(len);
+        let of_bin = |bin: usize| Vec::from_iter(powers[bin..].iter().step_by(bins).copied());
+        let amplitudes = (0..bins).map(|bin| median(&mut of_bin(bin)).sqrt());
         let above_floor = |amplitude: f64| if amplitude > floor { amplitude } else { 0.0 };
         Ok(Some(amplitudes.map(above_floor).collect()))
     }
@@ -215,16 +244,29 @@ impl ScanInput {
     }
 }
 
-/// The transform of the values less their mean, with `taper` of them faded at each end. It uses them up.
-pub fn faded_spectrum(values: &mut [f64], taper: usize) -> Vec<Complex64> {
-    let (len, mean) = (values.len(), mean(values));
+/// The transform of the values less their mean, with `taper` of them faded at each end.
+///
+/// A few zeros may follow them, since an awkward length would take many times the memory.
+pub fn faded_spectrum(
+    memory: &Memory,
+    mut values: Vec<f64>,
+    taper: usize,
+) -> Result<Vec<Complex64>> {
+    let (len, mean) = (values.len(), mean(&values));
     for (index, value) in values.iter_mut().enumerate() {
         let from_end = index.min(len - 1 - index);
         *value = (*value - mean) * planck_taper(from_end as f64 / taper as f64);
     }
-    let fft = RealFftPlanner::new().plan_fft_forward(len);
-    let mut spectrum = fft.make_output_vec();
-    fft.process(values, &mut spectrum)
+    values.resize(fft::easy_len(len), 0.0);
+    let forward = fft::real_forward(memory, values.len())?;
+    let mut spectrum = forward.make_output_vec();
+    forward
+        .process(&mut values, &mut spectrum)
         .expect("the lengths fit the plan");
-    spectrum
+    Ok(spectrum)
+}
+
+/// The samples that a spectrum stands for, with those zeros.
+pub fn period_of(spectrum: &[Complex64]) -> usize {
+    2 * (spectrum.len() - 1)
 }

@@ -13,12 +13,15 @@ use super::maps::{self, Map};
 use super::q_scan::{QScan, STANDS_STILL};
 use super::ruler::{Marks, Ruler, frequency_scale};
 use super::scale::{Extent, Scale, Spacing};
+use super::scan_input;
 use super::trace::{Image, Pixel, pixels};
 use crate::base::error::Result;
-use crate::base::parallel::{self, steps};
+use crate::base::parallel::steps;
+use crate::dsp::{Segmentation, Signal, Window};
 use crate::model::{Segment, Series};
+use crate::runtime::Runtime;
 use crate::slice;
-use crate::view::spectrum::{SHORTEST, Segmentation, Signal, Window};
+use crate::view::spectrum::SHORTEST;
 
 /// On a log axis a segment holds at least this many cycles of its frequency. That follows a chirp as it quickens.
 const CYCLES: f64 = 10.0;
@@ -32,11 +35,20 @@ const TASK_SAMPLES: u64 = 1 << 19;
 const BRIGHTEST_SEGMENT: Range<f64> = 25.0..40.0;
 const BRIGHTEST_BLOCK: Range<f64> = 2.0..30.0;
 
-pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
+pub fn working_bytes(series: &Series) -> u64 {
+    let for_segments = Signal::from_series(series).map_or(0, |signal| task_bytes(series, &signal));
+    for_segments.max(scan_input::working_bytes(series))
+}
+
+fn task_bytes(series: &Series, signal: &Signal) -> u64 {
+    signal.working_bytes(LONGEST_SEGMENT as usize) + series.working_bytes
+}
+
+pub fn draw(canvas: &mut Canvas, runtime: &Runtime, series: &Series) -> Result<()> {
     let (Map { mut image, x, y }, brightest) = match Signal::from_series(series) {
-        Some(signal) => match QScan::new(series, &signal)? {
+        Some(signal) => match QScan::new(runtime, series, &signal)? {
             Some(scan) => return scan.draw(canvas),
-            None => (transform(series, &signal)?, BRIGHTEST_SEGMENT),
+            None => (transform(runtime, series, &signal)?, BRIGHTEST_SEGMENT),
         },
         None => (blocks_side_by_side(series)?, BRIGHTEST_BLOCK),
     };
@@ -150,7 +162,7 @@ impl FrequencyAxis {
     }
 }
 
-fn transform(series: &Series, signal: &Signal) -> Result<Map> {
+fn transform(runtime: &Runtime, series: &Series, signal: &Signal) -> Result<Map> {
     let ruler = Ruler::new(&series.axes[0], Marks::Cells)?;
     let sample_width = ruler.cell(0.0).end;
     let samples_per_column = (1.0 / sample_width / COLUMNS as f64).clamp(1.0, 1e12) as u64;
@@ -158,40 +170,44 @@ fn transform(series: &Series, signal: &Signal) -> Result<Map> {
     let image = Mutex::new(Image::new());
     let stretches = signal.stretches().iter();
     let tasks = stretches.flat_map(|rows| steps(rows.clone(), TASK_SAMPLES).zip(repeat(rows.end)));
-    parallel::map(tasks, |(starts, stretch_end)| {
-        for (&len, rows) in &y.pixel_rows {
-            let bins: Vec<Range<f64>> = rows
-                .clone()
-                .map(|row| y.bin_at(signal, len, row)..y.bin_at(signal, len, row + 1))
-                .collect();
-            let hop = 1
-                << (samples_per_column as usize)
-                    .clamp(len / 16, len / 4)
-                    .ilog2();
-            let segmentation = Segmentation {
-                window: Window::BlackmanHarris,
-                len,
-                hop,
-                removes_mean: true,
-            };
-            let end = stretch_end.min(starts.end + (len - hop) as u64);
-            let place = ruler.placer(starts.start);
-            let mut column = Column::new(rows.clone());
-            let own = signal.within(&(starts.start..end));
-            own.periodograms(series, segmentation, |start, power| {
-                if power.iter().all(|power| *power == 0.0) {
-                    return;
-                }
-                let centre = place(start) + sample_width * len as f64 / 2.0;
-                // This is a little over half a hop, so that rounding leaves no column between two segments.
-                let reach = sample_width * hop as f64 * 0.501;
-                column.move_to(pixels(centre - reach..centre + reach, COLUMNS), &image);
-                column.add(bins.iter().map(|bins| level(power, bins)));
-            })?;
-            column.move_to(0..0, &image);
-        }
-        Ok(())
-    })?;
+    runtime.map_computing(
+        task_bytes(series, signal),
+        Vec::from_iter(tasks),
+        |(starts, stretch_end)| {
+            for (&len, rows) in &y.pixel_rows {
+                let bins: Vec<Range<f64>> = rows
+                    .clone()
+                    .map(|row| y.bin_at(signal, len, row)..y.bin_at(signal, len, row + 1))
+                    .collect();
+                let hop = 1
+                    << (samples_per_column as usize)
+                        .clamp(len / 16, len / 4)
+                        .ilog2();
+                let segmentation = Segmentation {
+                    window: Window::BlackmanHarris,
+                    len,
+                    hop,
+                    removes_mean: true,
+                };
+                let end = stretch_end.min(starts.end + (len - hop) as u64);
+                let place = ruler.placer(starts.start);
+                let mut column = Column::new(rows.clone());
+                let own = signal.within(&(starts.start..end));
+                own.periodograms(&runtime.memory, series, segmentation, |start, power| {
+                    if power.iter().all(|power| *power == 0.0) {
+                        return;
+                    }
+                    let centre = place(start) + sample_width * len as f64 / 2.0;
+                    // This is a little over half a hop, so that rounding leaves no column between two segments.
+                    let reach = sample_width * hop as f64 * 0.501;
+                    column.move_to(pixels(centre - reach..centre + reach, COLUMNS), &image);
+                    column.add(bins.iter().map(|bins| level(power, bins)));
+                })?;
+                column.move_to(0..0, &image);
+            }
+            Ok(())
+        },
+    )?;
     let mut image = image.into_inner();
     image.if_blank = STANDS_STILL;
     Ok(Map {

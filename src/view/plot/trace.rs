@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::canvas::{COLUMNS, ROWS};
 use super::scale::Extent;
-use crate::step::{mean, median};
+use crate::dsp::{mean, median};
 
 const HAIRLINE_ROWS: u64 = 1 << 18;
 /// A row with less than this share of the power of the loudest may hold only rounding error, and stays dark.

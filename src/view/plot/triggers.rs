@@ -58,7 +58,7 @@ impl Triggers {
         let each = Mutex::new(each);
         let table = &*self.table;
         self.runtime
-            .map_io_holding(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
+            .map_computing(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
                 let strengths = read_reals(table, chunk, self.strength)?;
                 let heights = match self.frequency {
                     Some(column) => read_reals(table, chunk, column)?,

@@ -23,10 +23,6 @@ use crate::model::{EntryNames, Folder, Joined, Node};
 use crate::runtime::Survey;
 use channel::JoinedChannel;
 
-const FEW_FILES: usize = 3;
-/// While a file is opened, its index is in memory both as it is stored and as it is parsed.
-const BYTES_PER_STORED_BYTE: u64 = 3;
-
 pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
     let frames = Arc::new(FrameDataset {
         dataset: dataset.clone(),
@@ -176,12 +172,11 @@ impl Archive {
         each: impl Fn(Result<Arc<FrameFile>>, usize) -> T + Sync,
     ) -> Result<Vec<T>> {
         let claims = self.all_claims();
-        let bytes = self.bytes_to_open(&claims)?;
         let open = |(place, claim): (usize, &&Claim)| {
             Ok(each(catch_unusable(self.files.get(claim.member))?, place))
         };
         let runtime = self.members().runtime();
-        runtime.map_io_holding(bytes, claims.iter().enumerate(), open)
+        runtime.map_io(claims.iter().enumerate(), open)
     }
 
     /// Whether the indexes of these files may all be read. The first usable one stands for the size of each.
@@ -200,18 +195,6 @@ impl Archive {
         let count = claims.len() as u64;
         Ok(count * index.stored_bytes <= limits::SURVEY_BYTES
             && count * index.frames.len() as u64 <= limits::SURVEY_FRAMES)
-    }
-
-    /// The memory that opening one of these files takes, judged by the first usable one.
-    fn bytes_to_open(&self, claims: &[&Claim]) -> Result<u64> {
-        // So few are opened side by side, whatever they take, without first waiting for one of them.
-        if claims.len() <= FEW_FILES {
-            return Ok(0);
-        }
-        match self.files.first_usable(claims.iter().copied())? {
-            Some((_, sample)) => Ok(BYTES_PER_STORED_BYTE * sample.index.stored_bytes),
-            None => Ok(0),
-        }
     }
 }
 

@@ -124,15 +124,12 @@ pub struct ChannelSurvey {
 impl ChannelSurvey {
     /// Reads the files concurrently.
     pub fn read(archive: &Archive, claims: &[&Claim], entry: &str) -> Result<Self> {
-        let bytes = archive.bytes_to_open(claims)?;
         let mut claims = claims.to_vec();
         claims.sort_unstable_by_key(|claim| claim.member);
         let files = archive
             .members()
             .runtime()
-            .map_io_holding(bytes, &claims, |claim| {
-                FileSurvey::read(archive, claim, entry)
-            })?;
+            .map_io(&claims, |claim| FileSurvey::read(archive, claim, entry))?;
         let mut survey = Self {
             doubts: doubts(&claims, &files),
             ..Self::default()

@@ -22,6 +22,7 @@ use crate::model::{
     Axis, GpsTime, MOST_HINTED_PIECES, NANOS, SampleInterval, SampledTime, Samples, Series,
     SpanSet, Ticks, for_spans, object, widened,
 };
+use crate::runtime::Threads;
 
 /// The keys of info.json that only a survey can vouch for.
 const UNSEEN_KEYS: [&str; 4] = ["validity", "slope", "bias", "FrAdcData"];
@@ -60,7 +61,6 @@ pub fn series(
         entry: entry.into(),
         axis: claimed_axis(step, lag(step, example), claims),
         model: model.clone(),
-        bytes_to_open: archive.bytes_to_open(claims)?,
     });
     let members = archive.members();
     let native = Arc::new(NativeFrame::new(model.record.as_deref(), &alone.pieces).as_proc());
@@ -140,7 +140,6 @@ struct Layout {
     entry: String,
     axis: SampledTime,
     model: Piece,
-    bytes_to_open: u64,
 }
 
 /// Some rows of one piece.
@@ -314,11 +313,7 @@ impl Samples for UnsurveyedSamples {
         })?;
         let layout = &self.reader.layout;
         let read = |(run, offset, out)| self.reader.read(run, offset, out);
-        layout
-            .archive
-            .members()
-            .runtime()
-            .read_parts(layout.bytes_to_open, parts, read)
+        layout.archive.members().runtime().read_parts(parts, read)
     }
 
     /// It looks no further than the end of the run that `range` starts in.
@@ -339,7 +334,7 @@ impl Samples for UnsurveyedSamples {
         {
             let key = BlockKey::new(self.id, run_start + share.start);
             let reader = self.reader.clone();
-            background.prepare(key, layout.bytes_to_open, move || {
+            background.prepare(key, Threads::AsLatencyNeeds, move || {
                 reader.for_pieces(run, share, |samples, range| {
                     samples.prefetch(range);
                     Ok(())

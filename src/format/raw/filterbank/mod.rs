@@ -302,14 +302,8 @@ impl Filterbank {
             return Some("these products need two polarisations".into());
         }
         let needed = transform::working_bytes(name, self.recording.shape().row_bytes());
-        let does_not_fit = fft_len > transform::LONGEST_SMALL_FFT
-            && needed > self.recording.runtime().settings.cache_size;
-        does_not_fit.then(|| {
-            format!(
-                "so long an FFT passes the limit on memory; mount with cache-size={}M or more",
-                needed.div_ceil(1 << 20)
-            )
-        })
+        let verdict = self.recording.runtime().memory.require_room_for(needed);
+        verdict.err().map(|refusal| refusal.to_string())
     }
 
     fn file(self: &Arc<Self>, name: FilterbankName) -> Node {

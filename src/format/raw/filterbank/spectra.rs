@@ -6,15 +6,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::Filterbank;
 use super::name::{FilterbankName, Products};
-use super::transform::{LONGEST_SMALL_FFT, TASK_SAMPLES, Transformer};
+use super::transform::{TASK_SAMPLES, Transformer, working_bytes};
 use crate::base::error::Result;
 use crate::base::ids::unique_id;
-use crate::base::parallel::{self, steps};
-use crate::memory::{BlockKey, BoundedCache, Buffer, CachedBlock, Weighed};
+use crate::base::parallel::steps;
+use crate::memory::{BlockKey, BoundedCache, Buffer, CachedBlock, Need, Weighed};
 use crate::model::{Dtype, Samples, Series, for_strides};
 
 /// A cell of so many samples is worth keeping. A reader may come back for more of it, and the kernel keeps nothing
@@ -27,8 +25,7 @@ pub struct Spectra {
     name: FilterbankName,
     transformer: Transformer,
     padded_channels: BoundedCache<u64, Option<Arc<Series>>>,
-    /// Memory has been found for only one very long transform at a time.
-    long_transform: Mutex<()>,
+    working_bytes: u64,
     id: u64,
 }
 
@@ -47,7 +44,7 @@ impl Spectra {
             name,
             transformer: Transformer::new(filterbank, name),
             padded_channels: BoundedCache::new(PADDED_CHANNELS_BYTES),
-            long_transform: Mutex::default(),
+            working_bytes: working_bytes(name, filterbank.recording.shape().row_bytes()),
             id: unique_id(),
         }
     }
@@ -92,8 +89,6 @@ impl Spectra {
 
     /// Some successive cells of one channel.
     fn compute(&self, channel: u64, spectra: Range<u64>) -> Result<Buffer> {
-        let _turn =
-            (self.name.resolution.fft_len > LONGEST_SMALL_FFT).then(|| self.long_transform.lock());
         let mut cells =
             Buffer::zeroed(((spectra.end - spectra.start) * self.cell_bytes()) as usize)?;
         if let Some(series) = self.channel(channel)? {
@@ -103,7 +98,10 @@ impl Spectra {
     }
 
     fn cells(&self, channel: u64, spectra: Range<u64>, is_cached: bool) -> Result<CachedBlock> {
+        let memory = &self.filterbank.recording.runtime().memory;
+        let need = Need::Computing(self.working_bytes);
         if !is_cached {
+            let _room = memory.make_room(need)?;
             return self.compute(channel, spectra).map(Arc::new);
         }
         let key = BlockKey {
@@ -111,11 +109,7 @@ impl Spectra {
             part: channel,
             number: spectra.start,
         };
-        self.filterbank
-            .recording
-            .runtime()
-            .memory
-            .block(key, || self.compute(channel, spectra))
+        memory.block(key, need, || self.compute(channel, spectra))
     }
 }
 
@@ -161,7 +155,8 @@ impl Samples for Spectra {
                 tasks.push((*channel, spectra, own));
             }
         }
-        parallel::map(tasks, |(channel, spectra, shares)| {
+        let runtime = self.filterbank.recording.runtime();
+        runtime.map_blocks(self.working_bytes, tasks, |(channel, spectra, shares)| {
             let cells = self.cells(channel, spectra.clone(), is_cached)?;
             for share in shares {
                 let start = (share.spectrum - spectra.start) * self.cell_bytes() + share.offset;

@@ -6,16 +6,18 @@
 //! are added is fixed by the name of the file alone, so the bytes do not depend on how they are read.
 
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
+use rustfft::FftDirection;
 use rustfft::num_complex::Complex32;
-use rustfft::{Fft, FftPlanner};
 
 use super::Filterbank;
 use super::name::{FilterbankName, Products, Resolution};
 use crate::base::error::Result;
-use crate::base::parallel::{self, steps};
+use crate::base::job::{self, Pass};
+use crate::base::parallel::steps;
 use crate::base::simd::with_avx2;
+use crate::dsp::fft;
 use crate::model::{Baseband, Dtype, Series};
 
 /// Samples of one polarisation that are transformed together. So many stay in a core's cache.
@@ -27,27 +29,43 @@ pub const TASK_SAMPLES: u64 = 1 << 20;
 /// A long spectrum is summed in parts, side by side. Their number is not that of the cores, so no value depends on that.
 const MOST_PARTS: u64 = 8;
 const MOST_BINS_IN_PARTS: u64 = 1 << 22;
-/// Up to this length an FFT is allowed whatever the cache size, and its plan is kept.
-pub const LONGEST_SMALL_FFT: u64 = 1 << 22;
 
-/// The memory that one transform takes.
-pub fn working_bytes(name: FilterbankName, row_bytes: u64) -> u64 {
+/// The memory that one thread's share of a cell takes.
+fn part_bytes(name: FilterbankName, row_bytes: u64) -> u64 {
     let fft_len = name.resolution.fft_len;
-    // The plan and its scratch space. A length with a large prime factor is transformed by way of a longer one.
-    let for_fft = if fft_len.is_power_of_two() { 16 } else { 64 };
+    let plan_and_scratch = 2 * fft::complex_plan_bytes::<f32>(fft_len as usize);
     let signals = if name.products == Products::TotalPower {
         8
     } else {
         16
     };
-    // The sums, and the finished cell.
-    fft_len * (row_bytes + for_fft + signals + 2 * Dtype::F32.size() * name.products.count())
+    let sums = Dtype::F64.size() * name.products.count();
+    plan_and_scratch + fft_len.max(BATCH_SAMPLES * BATCHES_PER_READ) * (row_bytes + signals + sums)
+}
+
+/// A long spectrum is summed in so many parts.
+fn part_count(name: FilterbankName) -> u64 {
+    let Resolution { fft_len, summed } = name.resolution;
+    let most = (MOST_BINS_IN_PARTS / (fft_len * name.products.count())).clamp(1, MOST_PARTS);
+    (summed.saturating_mul(fft_len) / TASK_SAMPLES).clamp(1, most)
+}
+
+/// The memory that making a cell takes, or a task's small ones. The cell is written only once the sums are done.
+pub fn working_bytes(name: FilterbankName, row_bytes: u64) -> u64 {
+    let Resolution { fft_len, summed } = name.resolution;
+    let bins = name.products.count() * fft_len.max(TASK_SAMPLES / summed);
+    let small_cells = if fft_len * summed < TASK_SAMPLES {
+        12 * bins
+    } else {
+        0
+    };
+    let other_sums = (part_count(name) - 1) * Dtype::F64.size() * name.products.count() * fft_len;
+    part_bytes(name, row_bytes) + other_sums + small_cells
 }
 
 pub struct Transformer {
     filterbank: Arc<Filterbank>,
     name: FilterbankName,
-    plan: OnceLock<Arc<dyn Fft<f32>>>,
     has_circular_feeds: bool,
 }
 
@@ -56,18 +74,7 @@ impl Transformer {
         Self {
             filterbank: filterbank.clone(),
             name,
-            plan: OnceLock::new(),
             has_circular_feeds: filterbank.has_circular_feeds(),
-        }
-    }
-
-    fn plan(&self) -> Arc<dyn Fft<f32>> {
-        let fft_len = self.name.resolution.fft_len;
-        let make = || FftPlanner::new().plan_fft_forward(fft_len as usize);
-        if fft_len > LONGEST_SMALL_FFT {
-            make()
-        } else {
-            self.plan.get_or_init(make).clone()
         }
     }
 
@@ -87,12 +94,15 @@ impl Transformer {
         let Resolution { fft_len, summed } = self.name.resolution;
         let transforms = spectra.start * summed..spectra.end * summed;
         let count = transforms.end - transforms.start;
-        let most_parts =
-            (MOST_BINS_IN_PARTS / self.sums_per_spectrum() as u64).clamp(1, MOST_PARTS);
-        let parts = (summed * fft_len / TASK_SAMPLES).clamp(1, most_parts);
-        let partial_sums = parallel::map(steps(transforms, count.div_ceil(parts)), |own| {
-            self.sums(series, &spectra, own)
-        })?;
+        let parts = steps(transforms, count.div_ceil(part_count(self.name)));
+        let pass = Pass::over(count);
+        let bytes = part_bytes(self.name, series.point_bytes());
+        let sum = |own| self.sums(series, &spectra, own, &pass);
+        let partial_sums = self
+            .filterbank
+            .recording
+            .runtime()
+            .map_computing(bytes, parts, sum)?;
         let mut sums = partial_sums
             .into_iter()
             .reduce(add_up)
@@ -118,17 +128,13 @@ impl Transformer {
         series: &Series,
         spectra: &Range<u64>,
         transforms: Range<u64>,
+        pass: &Pass,
     ) -> Result<Vec<f64>> {
         let Resolution { fft_len, summed } = self.name.resolution;
         let baseband = &self.filterbank.baseband;
         let row_bytes = series.point_bytes();
-        let _room = self
-            .filterbank
-            .recording
-            .runtime()
-            .memory
-            .reserve(working_bytes(self.name, row_bytes));
-        let plan = self.plan();
+        let memory = &self.filterbank.recording.runtime().memory;
+        let plan = fft::complex(memory, fft_len as usize, FftDirection::Forward)?;
         let per_batch = (BATCH_SAMPLES / fft_len).clamp(1, self.cells_per_batch() * summed);
         let per_read = per_batch * BATCHES_PER_READ.min(TASK_SAMPLES / fft_len).max(1);
         let batch_len = (per_batch * fft_len) as usize;
@@ -139,6 +145,8 @@ impl Transformer {
         let mut scratch = vec![Complex32::ZERO; plan.get_inplace_scratch_len()];
         let mut bytes = Vec::new();
         for transforms in steps(transforms, per_read) {
+            job::check()?;
+            pass.advance(transforms.end - transforms.start);
             let rows = transforms.start * fft_len..transforms.end * fft_len;
             // A gap adds no power, and a few bytes of header can claim a vast one.
             if is_all_gap(series, &rows) {

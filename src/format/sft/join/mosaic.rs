@@ -319,7 +319,7 @@ impl Mosaic {
 
     fn fill(&self, parts: Vec<ReadPart>, kind: ReadKind) -> Result<()> {
         let runtime = self.bands[0].runs[0].file.runtime();
-        runtime.read_parts(0, parts, |part| part.fill(kind))
+        runtime.read_parts(parts, |part| part.fill(kind))
     }
 }
 

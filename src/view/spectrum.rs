@@ -2,17 +2,15 @@
 //!
 //! Its length follows from the series' axes. Its values are computed on first read, and cached as blocks.
 
-mod periodogram;
-
 use std::ops::Range;
 use std::sync::Arc;
-
-pub use periodogram::{Segmentation, Signal, Window};
 
 use super::text::{put_row, write_real};
 use crate::base::error::Result;
 use crate::base::ids::unique_id;
-use crate::memory::{BlockKey, CachedBlock};
+use crate::base::job;
+use crate::dsp::{Segmentation, Signal, Window};
+use crate::memory::{BlockKey, CachedBlock, Need};
 use crate::model::{
     Axis, Dtype, Grid, Json, Node, Series, SeriesKind, computed, object, read_f64s,
 };
@@ -23,6 +21,9 @@ pub const SHORTEST: u64 = 16;
 const LONGEST_SEGMENT: u64 = 1 << 16;
 /// Fourier bins are averaged, and cached, this many at a time. A Welch spectrum always fits in one block.
 const BINS_PER_BLOCK: u64 = 1 << 17;
+
+/// A bin as it is stored and as float64, its sum, and the result.
+const BYTES_PER_BIN: u64 = 40;
 
 enum Method {
     Welch { signal: Signal, len: usize },
@@ -160,11 +161,19 @@ impl Asd {
     fn block(&self, number: u64) -> Result<CachedBlock> {
         let first_bin = number * BINS_PER_BLOCK;
         let bins = first_bin..self.len().min(first_bin + BINS_PER_BLOCK);
+        let make = || Ok(self.mean_power(bins)?.as_bytes().into());
+        let need = Need::Computing(self.working_bytes());
         self.runtime
             .memory
-            .block(BlockKey::new(self.id, number), || {
-                Ok(self.mean_power(bins)?.as_bytes().into())
-            })
+            .block(BlockKey::new(self.id, number), need, make)
+    }
+
+    pub fn working_bytes(&self) -> u64 {
+        let for_transforms = match &*self.method {
+            Method::Welch { signal, len } => signal.working_bytes(*len),
+            Method::Bins { .. } => 0,
+        };
+        for_transforms + BYTES_PER_BIN * BINS_PER_BLOCK + self.series.working_bytes
     }
 
     fn mean_power(&self, bins: Range<u64>) -> Result<MeanPower> {
@@ -181,7 +190,7 @@ impl Asd {
                     hop: len / 2,
                     removes_mean: true,
                 };
-                signal.periodograms(series, segmentation, |_, power| {
+                signal.periodograms(&self.runtime.memory, series, segmentation, |_, power| {
                     mean.add(power.iter().copied())
                 })?;
             }
@@ -193,6 +202,7 @@ impl Asd {
                     vec![only_row]
                 };
                 for row_start in stretches.into_iter().flatten().map(|row| row * grid.len) {
+                    job::check()?;
                     // Squares of strain underflow in float32.
                     let parts = read_f64s(
                         &*series.samples,

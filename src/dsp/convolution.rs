@@ -1,57 +1,88 @@
 //! Running taps over samples. Both ways give only those outputs whose every tap lies on a sample.
 
+use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::Arc;
 
-use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
 use rustfft::num_complex::Complex64;
 
-use super::design::Kernel;
+use super::fft::{self, RealForward, RealInverse};
+use crate::base::error::Result;
 use crate::base::simd::with_avx2;
+use crate::memory::Memory;
 
 /// Shorter transforms cost more in overhead than they save.
 const SHORTEST_FFT: u64 = 1 << 12;
-/// A transform is four times as long as the filter, unless that passes this. It is then twice as long.
-const COMFORTABLE_FFT: u64 = 1 << 20;
+/// A transform is four times as long as the filter, up to this. A filter of over half this is cut into parts.
+const LONGEST_FFT: u64 = 1 << 18;
 /// Sums that are kept apart, so that the processor can add several at once.
 const LANES: usize = 16;
 /// Samples that are so much smaller than the largest of a transform would lose half their digits in it.
 const QUIET: f64 = 1e-7;
 
 /// Overlap-save, for a filter that keeps the rate.
+///
+/// Each *segment* of the input is transformed once, and starts one *hop* after the last. A short filter gives a hop of
+/// outputs from one segment. A long one is cut into parts of one hop each, so that no transform grows with it. With
+/// three parts, the outputs of hop 5 are the sum of part 0 on segment 5, part 1 on segment 6, and part 2 on segment 7.
 pub struct FastConvolution {
     taps: usize,
     gain_at_0_hz: f64,
-    /// The transform of the taps, scaled so that the inverse needs no scaling.
-    response: Vec<Complex64>,
-    forward: Arc<dyn RealToComplex<f64>>,
-    inverse: Arc<dyn ComplexToReal<f64>>,
+    /// The conjugate transform of each part, scaled so that the inverse needs no scaling.
+    responses: Vec<Vec<Complex64>>,
+    forward: RealForward,
+    inverse: RealInverse,
 }
 
 impl FastConvolution {
-    pub fn fft_len(taps: u64) -> u64 {
-        let ample = (4 * taps).next_power_of_two().min(COMFORTABLE_FFT);
-        ample.max((2 * taps).next_power_of_two()).max(SHORTEST_FFT)
+    fn fft_len(taps: u64) -> u64 {
+        let ample = (4 * taps).next_power_of_two();
+        ample.clamp(SHORTEST_FFT, LONGEST_FFT)
     }
 
-    pub fn new(kernel: &Kernel) -> Self {
-        let taps = &kernel.taps;
-        let len = Self::fft_len(taps.len() as u64) as usize;
-        let mut planner = RealFftPlanner::new();
-        let forward = planner.plan_fft_forward(len);
-        let mut scaled: Vec<f64> = taps.iter().map(|tap| tap / len as f64).collect();
-        scaled.resize(len, 0.0);
-        let mut response = forward.make_output_vec();
-        forward
-            .process(&mut scaled, &mut response)
-            .expect("the lengths fit the plan");
-        Self {
-            taps: taps.len(),
-            gain_at_0_hz: kernel.gain_at_0_hz,
-            response,
-            forward,
-            inverse: planner.plan_fft_inverse(len),
+    fn taps_per_part(taps: u64) -> u64 {
+        taps.min(LONGEST_FFT / 2)
+    }
+
+    /// The outputs that one inverse transform gives.
+    pub fn hop(taps: u64) -> u64 {
+        match taps > LONGEST_FFT / 2 {
+            true => LONGEST_FFT / 2,
+            false => Self::fft_len(taps) - taps + 1,
         }
+    }
+
+    /// The memory that it holds, with its plans.
+    pub fn bytes(taps: u64) -> u64 {
+        let len = Self::fft_len(taps);
+        8 * len * taps.div_ceil(Self::taps_per_part(taps)) + 2 * fft::real_plan_bytes(len as usize)
+    }
+
+    /// The memory that making so many outputs takes besides them.
+    pub fn working_bytes(taps: u64, outputs: u64) -> u64 {
+        let parts = taps.div_ceil(Self::taps_per_part(taps));
+        8 * Self::fft_len(taps) * (3 + outputs.div_ceil(Self::hop(taps)).min(parts))
+    }
+
+    pub fn new(memory: &Memory, taps: &[f64], gain_at_0_hz: f64) -> Result<Self> {
+        let len = Self::fft_len(taps.len() as u64) as usize;
+        let forward = fft::real_forward(memory, len)?;
+        let mut responses = Vec::new();
+        for part in taps.chunks(Self::taps_per_part(taps.len() as u64) as usize) {
+            let mut scaled: Vec<f64> = part.iter().map(|tap| tap / len as f64).collect();
+            scaled.resize(len, 0.0);
+            let mut response = forward.make_output_vec();
+            forward
+                .process(&mut scaled, &mut response)
+                .expect("the lengths fit the plan");
+            responses.push(response.iter().map(Complex64::conj).collect());
+        }
+        Ok(Self {
+            taps: taps.len(),
+            gain_at_0_hz,
+            responses,
+            forward,
+            inverse: fft::real_inverse(memory, len)?,
+        })
     }
 
     /// Output `i` is made from the inputs `i..i + taps`, and is NaN unless they are all finite.
@@ -82,39 +113,61 @@ impl FastConvolution {
     /// The `offset` goes round the transform, and so adds no rounding error to it.
     fn convolve(&self, input: &[f64], offset: f64, output: &mut [f64]) {
         let len = self.forward.len();
-        let hop = len - self.taps + 1;
+        let hop = Self::hop(self.taps as u64) as usize;
+        let (hops, parts) = (output.len().div_ceil(hop), self.responses.len());
         let mut segment = Vec::with_capacity(len);
         let mut spectrum = self.forward.make_output_vec();
-        let mut scratch = vec![
-            Complex64::ZERO;
-            self.forward
-                .get_scratch_len()
-                .max(self.inverse.get_scratch_len())
-        ];
-        for (number, output) in output.chunks_mut(hop).enumerate() {
+        let scratch_len = self
+            .forward
+            .get_scratch_len()
+            .max(self.inverse.get_scratch_len());
+        let mut scratch = vec![Complex64::ZERO; scratch_len];
+        // The transforms of the hops that have begun and are not complete, oldest first.
+        let mut sums: VecDeque<Vec<Complex64>> = VecDeque::new();
+        let mut spare_sum = Vec::new();
+        let mut outputs = output.chunks_mut(hop);
+        for number in 0..hops + parts - 1 {
             let values = input[number * hop..].iter().take(len);
             segment.clear();
             segment.extend(values.map(|value| value - offset));
             segment.resize(len, 0.0);
-            let outcome =
-                self.forward
-                    .process_with_scratch(&mut segment, &mut spectrum, &mut scratch);
-            outcome.expect("the lengths fit the plan");
-            for (bin, gain) in spectrum.iter_mut().zip(&self.response) {
-                *bin *= gain;
+            self.forward
+                .process_with_scratch(&mut segment, &mut spectrum, &mut scratch)
+                .expect("the lengths fit the plan");
+            let part_of_oldest = number.min(parts - 1);
+            for (sum, response) in sums
+                .iter_mut()
+                .zip(self.responses[..=part_of_oldest].iter().rev())
+            {
+                for (sum, product) in sum.iter_mut().zip(products(&spectrum, response)) {
+                    *sum += product;
+                }
             }
+            if number < hops {
+                spare_sum.clear();
+                spare_sum.extend(products(&spectrum, &self.responses[0]));
+                sums.push_back(std::mem::take(&mut spare_sum));
+            }
+            if number < parts - 1 {
+                continue;
+            }
+            let mut complete = sums.pop_front().expect("each hop has begun before it ends");
             // These two are real. After an overflow they might not look so, and the plan would refuse them.
-            spectrum[0].im = 0.0;
-            spectrum[len / 2].im = 0.0;
-            let outcome =
-                self.inverse
-                    .process_with_scratch(&mut spectrum, &mut segment, &mut scratch);
-            outcome.expect("the lengths fit the plan");
-            for (out, value) in output.iter_mut().zip(&segment[self.taps - 1..]) {
+            complete[0].im = 0.0;
+            complete[len / 2].im = 0.0;
+            self.inverse
+                .process_with_scratch(&mut complete, &mut segment, &mut scratch)
+                .expect("the lengths fit the plan");
+            spare_sum = complete;
+            for (out, value) in outputs.next().into_iter().flatten().zip(&segment) {
                 *out = value + offset * self.gain_at_0_hz;
             }
         }
     }
+}
+
+fn products(a: &[Complex64], b: &[Complex64]) -> impl Iterator<Item = Complex64> {
+    a.iter().zip(b).map(|(a, b)| a * b)
 }
 
 /// The least and the greatest. It has lanes and no branch, so that the compiler vectorises it.
@@ -233,4 +286,34 @@ fn dot(taps: &[f64], values: &[f64]) -> f64 {
         .map(|(tap, value)| tap * value)
         .sum();
     sums.iter().sum::<f64>() + rest
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_filter_in_any_number_of_parts_gives_the_plain_sums() {
+        let memory = Memory::new(1 << 30);
+        let mut random = fastrand::Rng::with_seed(3);
+        let part = LONGEST_FFT as usize / 2;
+        for (len, outputs) in [
+            (5, 9000),
+            (part, 2 * part),
+            (part + 1, 3),
+            (3 * part - 7, 4 * part + 1),
+        ] {
+            let taps: Vec<f64> = (0..len).map(|_| random.f64() - 0.5).collect();
+            let input: Vec<f64> = (0..len + outputs - 1).map(|_| random.f64()).collect();
+            let convolution = FastConvolution::new(&memory, &taps, taps.iter().sum()).unwrap();
+            let output = convolution.apply(&input);
+            for index in (0..outputs).step_by(outputs / 20 + 1).chain([outputs - 1]) {
+                let sum: f64 = taps.iter().zip(&input[index..]).map(|(a, b)| a * b).sum();
+                assert!(
+                    (output[index] - sum).abs() < 1e-9,
+                    "{len} taps, output {index}"
+                );
+            }
+        }
+    }
 }

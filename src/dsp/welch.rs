@@ -2,43 +2,17 @@
 //!
 //! No segment crosses a gap or holds padding, so missing data never shows as a feature.
 
-use std::f64::consts::TAU;
 use std::ops::Range;
 use std::sync::Arc;
 
-use realfft::{RealFftPlanner, RealToComplex};
 use rustfft::num_complex::Complex64;
-use rustfft::{Fft, FftPlanner};
+use rustfft::{Fft, FftDirection};
 
+use super::fft::{self, RealForward};
+use super::window::Window;
 use crate::base::error::Result;
+use crate::memory::Memory;
 use crate::model::{Baseband, SampleInterval, Series, SeriesKind, SkyBand};
-
-#[derive(Clone, Copy)]
-pub enum Window {
-    Flat,
-    Hann,
-    /// Its side lobes are 92 dB down, which a short segment of strain data needs.
-    BlackmanHarris,
-}
-
-impl Window {
-    /// The periodic form, as scipy uses for spectra.
-    fn values(self, len: usize) -> Vec<f64> {
-        let terms: &[f64] = match self {
-            Self::Flat => &[1.0],
-            Self::Hann => &[0.5, -0.5],
-            Self::BlackmanHarris => &[0.35875, -0.48829, 0.14128, -0.01168],
-        };
-        let value = |n: usize| {
-            terms
-                .iter()
-                .zip(0..)
-                .map(|(a, k)| a * (TAU * f64::from(k) * n as f64 / len as f64).cos())
-                .sum()
-        };
-        (0..len).map(value).collect()
-    }
-}
 
 /// Segments of `len` rows that start `hop` rows apart.
 #[derive(Clone, Copy)]
@@ -57,17 +31,21 @@ pub struct Signal {
     stretches: Vec<Range<u64>>,
 }
 
+fn plain(complex: bool) -> Baseband {
+    Baseband {
+        band: None,
+        polarisations: 1,
+        complex,
+        outer_level: None,
+    }
+}
+
 impl Signal {
     pub fn from_series(series: &Series) -> Option<Self> {
         let step = series.sampled().filter(|_| series.axes.len() == 1)?.step;
         let baseband = match series.kind {
             SeriesKind::Baseband(baseband) => baseband,
-            SeriesKind::Plain if series.components.count() == 1 => Baseband {
-                band: None,
-                polarisations: 1,
-                complex: series.dtype.is_complex(),
-                outer_level: None,
-            },
+            SeriesKind::Plain if series.components.count() == 1 => plain(series.dtype.is_complex()),
             _ => return None,
         };
         Some(Self {
@@ -75,6 +53,15 @@ impl Signal {
             baseband,
             stretches: series.stretches(),
         })
+    }
+
+    /// A real signal that is given to a [`Periodogram`] segment by segment.
+    pub fn real(step: SampleInterval) -> Self {
+        Self {
+            step,
+            baseband: plain(false),
+            stretches: Vec::new(),
+        }
     }
 
     /// Only what it has of these rows.
@@ -143,23 +130,25 @@ impl Signal {
         }
     }
 
+    /// The memory that segments of `len` rows take: the window, the plan, and some copies of a segment.
+    pub fn working_bytes(&self, len: usize) -> u64 {
+        let values = (5 + 2 * self.values_per_row()) * len;
+        Series::STREAM_BYTES + 2 * fft::complex_plan_bytes::<f64>(len) + 8 * values as u64
+    }
+
     /// Gives `each` the first row of every segment, and its power density by bin.
     ///
     /// Polarisations are averaged. A segment with a NaN or an infinity is left out.
     pub fn periodograms(
         &self,
+        memory: &Memory,
         series: &Series,
         segmentation: Segmentation,
         mut each: impl FnMut(u64, &[f64]),
     ) -> Result<()> {
-        let Segmentation {
-            window,
-            len,
-            hop,
-            removes_mean,
-        } = segmentation;
+        let Segmentation { len, hop, .. } = segmentation;
         let width = self.values_per_row();
-        let mut transformer = Transformer::new(self, window.values(len), removes_mean);
+        let mut periodogram = Periodogram::new(memory, self, segmentation)?;
         for rows in self
             .stretches
             .iter()
@@ -179,7 +168,7 @@ impl Signal {
                 let mut used = 0;
                 while let Some(segment) = held.get(used..used + len * width) {
                     if segment.iter().all(|value| value.is_finite()) {
-                        each(first_row, transformer.power_density(segment));
+                        each(first_row, periodogram.power_density(segment));
                     }
                     used += hop * width;
                     first_row += hop as u64;
@@ -191,47 +180,53 @@ impl Signal {
     }
 }
 
-/// The plans and the working memory for segments of one length.
-struct Transformer<'a> {
+enum Plan {
+    Real(RealForward),
+    Complex(Arc<dyn Fft<f64>>),
+}
+
+/// The plan and the working memory for segments of one length.
+pub struct Periodogram<'a> {
     signal: &'a Signal,
-    window: Vec<f64>,
+    pub window: Vec<f64>,
     removes_mean: bool,
     /// It turns a squared magnitude into a density, and a sum over polarisations into their mean.
     scale: f64,
-    real_fft: Arc<dyn RealToComplex<f64>>,
-    complex_fft: Arc<dyn Fft<f64>>,
+    plan: Plan,
     reals: Vec<f64>,
     spectrum: Vec<Complex64>,
     scratch: Vec<Complex64>,
     power: Vec<f64>,
 }
 
-impl<'a> Transformer<'a> {
-    fn new(signal: &'a Signal, window: Vec<f64>, removes_mean: bool) -> Self {
-        let len = window.len();
-        let real_fft = RealFftPlanner::new().plan_fft_forward(len);
-        let complex_fft = FftPlanner::new().plan_fft_forward(len);
+impl<'a> Periodogram<'a> {
+    pub fn new(memory: &Memory, signal: &'a Signal, segmentation: Segmentation) -> Result<Self> {
+        let len = segmentation.len;
+        let plan = match signal.is_complex() {
+            true => Plan::Complex(fft::complex(memory, len, FftDirection::Forward)?),
+            false => Plan::Real(fft::real_forward(memory, len)?),
+        };
+        let scratch_len = match &plan {
+            Plan::Real(plan) => plan.get_scratch_len(),
+            Plan::Complex(plan) => plan.get_inplace_scratch_len(),
+        };
+        let window = segmentation.window.values(len);
         let window_power: f64 = window.iter().map(|weight| weight * weight).sum();
-        Self {
+        Ok(Self {
             signal,
             window,
-            removes_mean,
+            removes_mean: segmentation.removes_mean,
             scale: signal.step.seconds() / window_power / signal.baseband.polarisations as f64,
+            plan,
             reals: vec![0.0; len],
             spectrum: vec![Complex64::ZERO; signal.bins(len)],
-            scratch: vec![
-                Complex64::ZERO;
-                real_fft
-                    .get_scratch_len()
-                    .max(complex_fft.get_inplace_scratch_len())
-            ],
+            scratch: vec![Complex64::ZERO; scratch_len],
             power: vec![0.0; signal.bins(len)],
-            real_fft,
-            complex_fft,
-        }
+        })
     }
 
-    fn power_density(&mut self, segment: &[f64]) -> &[f64] {
+    /// By bin, in the unit of the samples squared, per hertz.
+    pub fn power_density(&mut self, segment: &[f64]) -> &[f64] {
         self.power.fill(0.0);
         for polarisation in 0..self.signal.baseband.polarisations {
             self.transform(segment, polarisation);
@@ -276,23 +271,21 @@ impl<'a> Transformer<'a> {
         let windowed = values
             .zip(&self.window)
             .map(|(value, weight)| (value - mean) * weight);
-        if signal.is_complex() {
-            for (out, value) in self.spectrum.iter_mut().zip(windowed) {
-                *out = value;
+        match &self.plan {
+            Plan::Complex(plan) => {
+                for (out, value) in self.spectrum.iter_mut().zip(windowed) {
+                    *out = value;
+                }
+                plan.process_with_scratch(&mut self.spectrum, &mut self.scratch);
+                self.spectrum.rotate_right(self.window.len() / 2);
             }
-            self.complex_fft
-                .process_with_scratch(&mut self.spectrum, &mut self.scratch);
-            self.spectrum.rotate_right(self.window.len() / 2);
-        } else {
-            for (out, value) in self.reals.iter_mut().zip(windowed) {
-                *out = value.re;
+            Plan::Real(plan) => {
+                for (out, value) in self.reals.iter_mut().zip(windowed) {
+                    *out = value.re;
+                }
+                plan.process_with_scratch(&mut self.reals, &mut self.spectrum, &mut self.scratch)
+                    .expect("the lengths fit the plan");
             }
-            let outcome = self.real_fft.process_with_scratch(
-                &mut self.reals,
-                &mut self.spectrum,
-                &mut self.scratch,
-            );
-            outcome.expect("the lengths fit the plan");
         }
     }
 }

@@ -1,0 +1,198 @@
+//! Whom a thread works for, so that work stops when nobody waits for it.
+//!
+//! A *job* is one request, or one piece of reading ahead. Nothing is passed down for it. [`Job::run`] notes it in the
+//! thread's [`Context`], a parallel loop hands that on to its helpers, and whatever takes long calls [`check`]
+//! now and then. Every read of a source, every block and every item of a loop does so already.
+//!
+//! A job that is cancelled goes on for as long as it makes something that another job waits for. Say `cat` and `cp`
+//! want the same block, and `cat` was first. If `cat` is killed, its thread finishes that block for `cp`, and then stops.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+// The model checker compiles this file a second time, beside locks and threads of its own.
+use super::waiting::thread_local;
+use crate::base::error::{Error, Result};
+
+/// A thread that waits looks this often whether it still should.
+pub const POLL: Duration = Duration::from_millis(20);
+
+#[derive(Default)]
+pub struct Job {
+    is_cancelled: AtomicBool,
+    /// Set for reading ahead, which has no caller to cancel it.
+    deadline: Option<Instant>,
+    /// Of its outermost pass over some data. The total is 0 between passes.
+    done: AtomicU64,
+    total: AtomicU64,
+}
+
+impl Job {
+    pub fn reading_ahead_until(deadline: Instant) -> Self {
+        Self {
+            deadline: Some(deadline),
+            ..Self::default()
+        }
+    }
+
+    pub fn run<T>(self: &Arc<Self>, work: impl FnOnce() -> T) -> T {
+        let context = Context {
+            job: Some(self.clone()),
+            ..Context::default()
+        };
+        context.run(work)
+    }
+
+    pub fn cancel(&self) {
+        self.is_cancelled.store(true, Relaxed);
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.is_cancelled.load(Relaxed) || self.deadline.is_some_and(|end| Instant::now() > end)
+    }
+
+    /// From 0 to 1. None unless it is in a pass of known length.
+    pub fn progress(&self) -> Option<f64> {
+        let total = self.total.load(Relaxed);
+        (total > 0).then(|| (self.done.load(Relaxed) as f64 / total as f64).min(1.0))
+    }
+}
+
+/// The rooms of memory, in the order in which a thread may wait for them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    #[default]
+    Outside,
+    Computing,
+    Reading,
+}
+
+/// How many threads wait for a turn, by the [`Level`] that they are at.
+#[derive(Default)]
+pub struct Waiters(pub [AtomicUsize; 3]);
+
+impl Waiters {
+    /// None if nobody waits.
+    fn highest_level(&self) -> Option<Level> {
+        let levels = [Level::Reading, Level::Computing, Level::Outside];
+        let has_waiters = |level: &Level| self.0[*level as usize].load(Relaxed) > 0;
+        levels.into_iter().find(has_waiters)
+    }
+}
+
+/// What a thread works for and what it holds.
+#[derive(Clone, Default)]
+pub struct Context {
+    job: Option<Arc<Job>>,
+    /// For each turn that it has.
+    pub turns: Vec<Arc<Waiters>>,
+    /// The innermost room that it is in.
+    pub room: Level,
+}
+
+thread_local! {
+    static CONTEXT: RefCell<Context> = RefCell::default();
+}
+
+/// Puts the earlier context back, also after a panic.
+struct Restore(Context);
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        Context::change(|context| std::mem::swap(context, &mut self.0));
+    }
+}
+
+impl Context {
+    pub fn current() -> Self {
+        Self::change(|context| context.clone())
+    }
+
+    pub fn change<T>(change: impl FnOnce(&mut Self) -> T) -> T {
+        CONTEXT.with(|context| change(&mut context.borrow_mut()))
+    }
+
+    pub fn run<T>(self, work: impl FnOnce() -> T) -> T {
+        let _earlier = Restore(Self::change(|context| std::mem::replace(context, self)));
+        work()
+    }
+
+    /// The highest level among those who wait for this thread.
+    fn awaited_at(&self) -> Option<Level> {
+        let levels = self.turns.iter().map(|waiters| waiters.highest_level());
+        levels.max().flatten()
+    }
+}
+
+/// Fails if nobody waits for this thread's work any more.
+pub fn check() -> Result<()> {
+    let is_awaited = || Context::change(|context| context.awaited_at().is_some());
+    match is_cancelled() && !is_awaited() {
+        true => Err(Error::interrupted()),
+        false => Ok(()),
+    }
+}
+
+/// If so, a failure may be only that of [`check`] in other words, and must not be handed to anyone else.
+pub fn is_cancelled() -> bool {
+    Context::change(|context| context.job.as_ref().is_some_and(|job| job.is_cancelled()))
+}
+
+/// Cancels this thread's own job.
+pub fn give_up() -> Error {
+    if let Some(job) = Context::change(|context| context.job.clone()) {
+        job.cancel();
+    }
+    Error::interrupted()
+}
+
+pub fn is_reading_ahead() -> bool {
+    Context::change(|context| {
+        context
+            .job
+            .as_ref()
+            .is_some_and(|job| job.deadline.is_some())
+    })
+}
+
+/// The innermost room that this thread is in, or that any thread is in which waits for it.
+pub fn level() -> Level {
+    Context::change(|context| context.room.max(context.awaited_at().unwrap_or_default()))
+}
+
+/// A pass over some data. It is the job's progress, unless it lies within another.
+pub struct Pass(Option<Arc<Job>>);
+
+impl Pass {
+    pub fn over(total: u64) -> Self {
+        let job = Context::change(|context| context.job.clone());
+        match job {
+            Some(job)
+                if job
+                    .total
+                    .compare_exchange(0, total, Relaxed, Relaxed)
+                    .is_ok() =>
+            {
+                Self(Some(job))
+            }
+            _ => Self(None),
+        }
+    }
+
+    pub fn advance(&self, amount: u64) {
+        if let Some(job) = &self.0 {
+            job.done.fetch_add(amount, Relaxed);
+        }
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        if let Some(job) = &self.0 {
+            job.done.store(0, Relaxed);
+            job.total.store(0, Relaxed);
+        }
+    }
+}

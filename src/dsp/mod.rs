@@ -1,0 +1,14 @@
+//! Signal processing that steps, views and formats share: transforms, windows, convolution and Welch's method.
+
+mod convolution;
+pub mod fft;
+mod noise;
+mod welch;
+mod window;
+
+pub use convolution::{FastConvolution, Polyphase, constant_runs};
+pub use noise::{
+    amplitude_between_bins, mean, median, median_bias, rounding_floor, shortest_constant,
+};
+pub use welch::{Periodogram, Segmentation, Signal};
+pub use window::{Window, planck_taper};
