@@ -42,10 +42,12 @@ fn plain(complex: bool) -> Baseband {
 
 impl Signal {
     pub fn from_series(series: &Series) -> Option<Self> {
-        let step = series.sampled().filter(|_| series.axes.len() == 1)?.step;
-        let baseband = match series.kind {
+        let step = series.sampled().filter(|_| series.axes().len() == 1)?.step;
+        let baseband = match *series.kind() {
             SeriesKind::Baseband(baseband) => baseband,
-            SeriesKind::Plain if series.components.count() == 1 => plain(series.dtype.is_complex()),
+            SeriesKind::Plain if series.components().count() == 1 => {
+                plain(series.dtype().is_complex())
+            }
             _ => return None,
         };
         Some(Self {

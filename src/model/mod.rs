@@ -6,35 +6,32 @@
 mod axis;
 mod content;
 mod dtype;
-mod group;
-mod joined;
+mod facts;
 mod names;
 mod node;
 mod sampled;
 mod samples;
-mod series;
 mod spans;
 mod table;
 mod time;
 mod units;
+mod values;
 
 use serde_json::{Map, Value};
 
 pub use axis::{Axis, Grid, ListedFrequencies, RowTimes};
 pub use content::{Content, Cost, SizedBytes};
 pub use dtype::Dtype;
-pub use group::{Folder, Group, LazyDirectories, Visitor};
-pub use joined::{Excerpts, Joined};
+pub use facts::{Description, Facts, Scope};
 pub use names::{EntryNames, NAME_MAX};
-pub use node::{Kind, Node, Reaching};
+pub use node::{
+    BandSet, Companion, Excerpts, Folder, Group, Joined, Kind, LazyDirectories, NativeFormat, Node,
+    PiecewiseSeries, Reaching, Selected, Series, Supply, Surroundings, Visitor,
+};
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{
     ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,
     for_spans, for_strides, in_batches, in_whole_units, read_f64s, window,
-};
-pub use series::{
-    BandSet, Baseband, Companion, Components, Derivation, NativeFormat, PiecewiseSeries, Series,
-    SeriesKind, SkyBand, Surroundings, Taps,
 };
 pub use spans::{SpanSet, common_span, spans_text, widened};
 pub use table::{
@@ -43,6 +40,7 @@ pub use table::{
 };
 pub use time::{ATTOS_PER_NANO, GpsTime, NANOS, Span, parse_decimal, timestamps_text};
 pub use units::{AxisUnit, hertz_exponent, nanoseconds_in};
+pub use values::{Baseband, Components, Derivation, SeriesKind, SkyBand, Taps, Values};
 
 /// The keys of a header.json or info.json, in order.
 pub type Json = Map<String, Value>;

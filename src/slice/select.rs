@@ -100,8 +100,8 @@ impl Slice {
         let sliced = self
             .cut(series)
             .and_then(|(axis, cut)| sliced::apply_unless_refused(series, axis, &cut));
-        let mut sliced = sliced.map_err(|error| error.of_entry(&series.name, &self.name))?;
-        if !series.derivation.lost_runs.is_empty()
+        let mut sliced = sliced.map_err(|error| error.of_entry(series.name(), &self.name))?;
+        if !series.derivation().lost_runs.is_empty()
             && let Some(span) = sliced.span()
         {
             sliced.forget_lost_runs_outside(&span);
@@ -205,7 +205,7 @@ impl Slice {
         if touched.next().is_some() {
             let cause =
                 "it spans parts that differ in type, rate, unit or band; slice one of those listed";
-            return Err(Error::no_data(cause).of_entry(&first.name, &self.name));
+            return Err(Error::no_data(cause).of_entry(first.name(), &self.name));
         }
         slice.apply(part)
     }
@@ -233,7 +233,7 @@ impl Slice {
     fn counted_from_start_of(&self, series: &Series) -> Self {
         let mut slice = self.clone();
         if let Extent::Time(Bound::Plus(offset), end) = self.extent
-            && let Some(segments) = series.axes[0].segments()
+            && let Some(segments) = series.axes()[0].segments()
             && let Some(first) = segments.first()
         {
             slice.extent = Extent::Time(Bound::At(first.start.attos() + offset), end);
@@ -266,7 +266,7 @@ impl Slice {
                 "time axis; a band needs a unit, such as Hz",
             ),
             Extent::Band(..) => (
-                series.axes.iter().position(Axis::is_frequency),
+                series.axes().iter().position(Axis::is_frequency),
                 "frequency axis",
             ),
         };
@@ -280,7 +280,7 @@ impl Slice {
         if self.is_backwards() {
             return Err(Error::no_data(BACKWARDS));
         }
-        let cut = match (&series.axes[index], self.extent) {
+        let cut = match (&series.axes()[index], self.extent) {
             (Axis::Sampled(axis), Extent::Time(start, end)) => {
                 cut::in_time(axis, tick_range(axis, start, end), self.gaps)?
             }

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use super::cut::{self, Cut, Gaps, Stretch};
 use crate::base::error::{Error, Result};
 use crate::model::{
-    Axis, ReadKind, SampledTime, Samples, Series, Surroundings, Ticks, for_spans, for_strides,
+    Axis, ReadKind, SampledTime, Samples, Selected, Series, Ticks, for_spans, for_strides,
 };
 
 /// Some rows of the first axis.
 pub fn rows(series: &Series, rows: Range<u64>) -> Series {
-    apply(series, 0, &Cut::rows(&series.axes[0], rows))
+    apply(series, 0, &Cut::rows(&series.axes()[0], rows))
 }
 
 /// An evenly sampled series in which all but these rows are gaps. They are in order, and none of them is padding.
@@ -41,24 +41,16 @@ fn with_only(series: &Series, kept: &[Range<u64>], axis: Axis) -> Series {
         from: Some(rows.start),
         rows: rows.end - rows.start,
     };
-    let mut whole = series.clone();
-    forget_padding(&mut whole);
-    apply(
-        &whole,
-        0,
-        &Cut {
-            axis,
-            stretches: kept.iter().map(stretch).collect(),
-        },
-    )
-}
-
-fn forget_padding(series: &mut Series) {
-    series.padded = false;
-    series.filled_rows.clear();
-    for companion in &mut series.companions {
-        forget_padding(&mut companion.series);
-    }
+    let cut = Cut {
+        axis,
+        stretches: kept.iter().map(stretch).collect(),
+    };
+    series.selected(&Selected {
+        axis: (0, &cut.axis),
+        is_padded: false,
+        filled_rows: &[],
+        samples: &|series| Arc::new(SlicedSamples::new(series, 0, &cut)),
+    })
 }
 
 /// An evenly sampled series with its gaps filled.
@@ -76,13 +68,13 @@ pub fn padded_over(series: &Series, extent: Range<Ticks>) -> Result<Series> {
         return Ok(series.clone());
     }
     let cut = cut::in_time(axis, extent, Gaps::Fill);
-    let cut = cut.map_err(|error| Error::damaged(format_args!("{}: {error}", series.name)))?;
+    let cut = cut.map_err(|error| Error::damaged(format_args!("{}: {error}", series.name())))?;
     apply_unless_refused(series, 0, &cut)
 }
 
 /// Fails if the cut has padding, and the series may have samples there that cannot be read.
 pub fn apply_unless_refused(series: &Series, axis: usize, cut: &Cut) -> Result<Series> {
-    match &series.padding_refusal {
+    match series.padding_refusal() {
         Some(refusal) if cut.has_padding() => Err(Error::damaged(format_args!(
             "gaps are not filled, as their samples may be out of reach: {refusal}"
         ))),
@@ -91,23 +83,16 @@ pub fn apply_unless_refused(series: &Series, axis: usize, cut: &Cut) -> Result<S
 }
 
 fn apply(series: &Series, axis: usize, cut: &Cut) -> Series {
-    let mut sliced = Series {
-        samples: Arc::new(SlicedSamples::new(series, axis, cut)),
-        extras: Vec::new(),
-        ..series.clone()
+    let filled_rows = match axis {
+        0 => &filled_rows(series.filled_rows(), &cut.stretches),
+        _ => series.filled_rows(),
     };
-    sliced.axes[axis] = cut.axis.clone();
-    sliced.padded |= cut.has_padding();
-    if sliced.surroundings.is_none() && series.axes.len() == 1 && series.sampled().is_some() {
-        sliced.surroundings = Some(Surroundings::AtHand(Arc::new(series.clone())));
-    }
-    if axis == 0 {
-        sliced.filled_rows = filled_rows(&series.filled_rows, &cut.stretches);
-    }
-    for companion in &mut sliced.companions {
-        companion.series = apply(&companion.series, axis, cut);
-    }
-    sliced
+    series.selected(&Selected {
+        axis: (axis, &cut.axis),
+        is_padded: series.is_padded() || cut.has_padding(),
+        filled_rows,
+        samples: &|series| Arc::new(SlicedSamples::new(series, axis, cut)),
+    })
 }
 
 /// The padding that is added now, and what is inherited.
@@ -145,7 +130,7 @@ struct SlicedSamples {
 impl SlicedSamples {
     fn new(series: &Series, axis: usize, cut: &Cut) -> Self {
         let stride = series.stride(axis);
-        let source_rows = series.axes[axis].len();
+        let source_rows = series.axes()[axis].len();
         let mut starts = Vec::new();
         let mut ends = Vec::new();
         let mut sheet_bytes = 0u64;
@@ -154,20 +139,20 @@ impl SlicedSamples {
             starts.push(stretch.from.map(|row| row * stride));
             ends.push(sheet_bytes);
         }
-        let is_narrower_band = series.axes[axis].is_frequency() && cut.taken_rows() < source_rows;
+        let is_narrower_band = series.axes()[axis].is_frequency() && cut.taken_rows() < source_rows;
         Self {
-            source: series.samples.clone(),
+            source: series.samples().clone(),
             starts,
             ends,
             sheet_bytes,
             source_sheet_bytes: source_rows * stride,
-            is_one_sheet: series.axes[..axis].iter().all(|axis| axis.len() == 1),
+            is_one_sheet: series.axes()[..axis].iter().all(|axis| axis.len() == 1),
             kind: if is_narrower_band {
                 ReadKind::PartsOfRows
             } else {
                 ReadKind::WholeRows
             },
-            filler: series.dtype.filler(),
+            filler: series.dtype().filler(),
         }
     }
 

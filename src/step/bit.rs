@@ -3,30 +3,31 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Values, successor};
+use super::input::time_of;
 use crate::base::error::{Error, Result};
-use crate::model::{Dtype, ReadKind, Samples, Series, derived, in_batches, object, read_f64s};
+use crate::model::{
+    Dtype, ReadKind, Samples, Scope, Series, derived, in_batches, object, read_f64s,
+};
 
 /// A float counts as an integer of so many bits, in two's complement.
 const FLOAT_BITS: u64 = 64;
 
 pub fn apply(input: &Arc<Series>, number: u32) -> Result<Series> {
-    let size = input.dtype.size();
-    let is_integer = input.dtype.is_integer();
+    let size = input.dtype().size();
+    let is_integer = input.dtype().is_integer();
     let bits = if is_integer { 8 * size } else { FLOAT_BITS };
     if u64::from(number) >= bits {
         return Err(Error::no_data(format_args!(
             "{} has the bits 0 to {}",
-            input.dtype.name(),
+            input.dtype().name(),
             bits - 1
         )));
     }
-    let mut series = successor(input, Values::Statistic, object!());
-    series.dtype = Dtype::U8;
-    series.unit.clear();
-    series.derivation.is_flag = true;
-    series.samples = if is_integer {
-        derived(&input.samples, size, 1, move |words, out| {
+    let mut values = input.values().summed_up(Dtype::U8, object!());
+    values.unit.clear();
+    values.derivation.is_flag = true;
+    let samples = if is_integer {
+        derived(input.samples(), size, 1, move |words, out| {
             for (out, word) in out.iter_mut().zip(words.chunks_exact(size as usize)) {
                 *out = word[number as usize / 8] >> (number % 8) & 1;
             }
@@ -35,7 +36,7 @@ pub fn apply(input: &Arc<Series>, number: u32) -> Result<Series> {
         let input = input.clone();
         Arc::new(FloatBit { input, number })
     };
-    Ok(series)
+    Ok(input.with_values(Scope::Channel, values, input.supply().converted(samples)))
 }
 
 /// Control systems record many state vectors as floats.
@@ -47,7 +48,7 @@ struct FloatBit {
 impl FloatBit {
     /// The error says why the value has no such bit.
     fn bit_of(&self, value: f64) -> std::result::Result<u8, &'static str> {
-        let digits = match self.input.dtype {
+        let digits = match self.input.dtype() {
             Dtype::F32 => f32::MANTISSA_DIGITS,
             _ => f64::MANTISSA_DIGITS,
         };
@@ -66,16 +67,16 @@ impl FloatBit {
     fn fill(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let input = &*self.input;
         let rows = offset..offset + out.len() as u64;
-        let values = read_f64s(&*input.samples, input.dtype, rows.clone())?;
+        let values = read_f64s(&**input.samples(), input.dtype(), rows.clone())?;
         for ((out, value), row) in out.iter_mut().zip(values).zip(rows) {
             *out = match self.bit_of(value) {
                 Ok(bit) => bit,
                 Err(_) if !input.padding_in(&(row..row + 1)).is_empty() => 0,
                 Err(cause) => {
-                    let time = input.sampled().expect("a step has an evenly sampled input");
+                    let time = time_of(input);
                     return Err(Error::no_data(format_args!(
                         "{}/bit={}: the value {value} at {} {cause}",
-                        input.name,
+                        input.name(),
                         self.number,
                         time.step.time(time.instant_of(row))
                     )));
@@ -92,13 +93,13 @@ impl Samples for FloatBit {
     }
 
     fn prefetch(&self, range: Range<u64>) {
-        let size = self.input.dtype.size();
+        let size = self.input.dtype().size();
         self.input
-            .samples
+            .samples()
             .prefetch(range.start * size..range.end * size);
     }
 
     fn verified(&self, _kind: ReadKind) -> bool {
-        self.input.samples.verified(ReadKind::WholeRows)
+        self.input.samples().verified(ReadKind::WholeRows)
     }
 }

@@ -13,7 +13,7 @@ use hashbrown::HashMap;
 use crate::base::error::Result;
 use crate::base::ids::unique_id;
 use crate::memory::{BlockKey, Buffer, CachedBlock, Need, Weighed};
-use crate::model::{ReadKind, Samples, Series, for_strides};
+use crate::model::{ReadKind, Samples, Series, Supply, for_strides};
 use crate::runtime::{Runtime, Threads};
 
 /// Input samples that reading ahead may have worked on. A few bytes of a trend can stand for a day of input.
@@ -60,27 +60,30 @@ struct Blocks {
 /// Read-ahead needs a share in the blocks, and [`Samples`] gives only a reference.
 struct SharedBlocks(Arc<Blocks>);
 
-/// The samples, and their [`Series::working_bytes`].
 pub fn in_blocks(
     runtime: &Arc<Runtime>,
     input: &Series,
     shape: BlockShape,
     recipe: impl Recipe,
-) -> (Arc<dyn Samples>, u64) {
+) -> Supply {
     let block_bytes = shape.rows_per_block.min(shape.total_rows) * shape.row_bytes;
     // What is read from a step is there twice, as that holds on to its blocks.
-    let copies = if input.working_bytes > 0 { 2 } else { 1 };
-    let while_reading = shape.held_bytes + copies * shape.read_bytes + input.working_bytes;
+    let copies = if input.working_bytes() > 0 { 2 } else { 1 };
+    let while_reading = shape.held_bytes + copies * shape.read_bytes + input.working_bytes();
     let need = block_bytes + shape.peak_bytes.max(while_reading);
     let blocks = Blocks {
         runtime: runtime.clone(),
-        input: input.samples.clone(),
+        input: input.samples().clone(),
         recipe: Box::new(recipe),
         shape,
         need,
         id: unique_id(),
     };
-    (Arc::new(SharedBlocks(Arc::new(blocks))), need + block_bytes)
+    Supply {
+        samples: Arc::new(SharedBlocks(Arc::new(blocks))),
+        footprint: 0,
+        working_bytes: need + block_bytes,
+    }
 }
 
 /// The outermost block that a thread computes. When it is done, all that the levels have held is let go.

@@ -43,6 +43,10 @@ pub struct Filter {
     pub design_bytes: u64,
     /// Filters with the same identity have the same kernels, and share them.
     pub identity: u64,
+    /// The frequencies that it lets through, in hertz.
+    pub pass_band: Range<f64>,
+    /// Whether its output has no unit, and a flat spectrum.
+    pub whitens: bool,
     /// What info.json says of it.
     pub facts: Json,
 }
@@ -108,6 +112,8 @@ impl Filter {
             // The taps, and three copies of their half.
             design_bytes: 5 * size_of::<f64>() as u64 * (half_len + 1),
             identity,
+            pass_band: 0.0..f64::INFINITY,
+            whitens: false,
             facts: Json::new(),
         }
     }
@@ -292,6 +298,7 @@ pub fn pass(rate: f64, pass: Pass) -> Result<Filter> {
     let noise_bandwidth = (noise_band.end - noise_band.start) * rate;
     Ok(Filter {
         facts: object!("stop_edges": stop_edges, "noise_bandwidth": noise_bandwidth),
+        pass_band: pass.low.unwrap_or(0.0)..pass.high.unwrap_or(f64::INFINITY),
         ..Filter::sum_of(parts, pass.high.is_none())
     })
 }

@@ -9,13 +9,14 @@ use std::sync::Arc;
 use super::blocks::{BlockShape, Recipe, in_blocks};
 use super::design::{Filter, Kernel, Level};
 use super::input::read_input;
-use super::{Values, successor};
+use super::input::time_of;
 use crate::base::error::{Error, Result};
 use crate::base::job;
 use crate::dsp::{FastConvolution, Polyphase, constant_runs};
 use crate::memory::{Need, Weighed};
 use crate::model::{
-    Axis, Dtype, Run, SampleInterval, SampledTime, Series, SeriesKind, Span, Taps, Ticks, object,
+    Axis, Dtype, Run, SampleInterval, SampledTime, Scope, Series, SeriesKind, Span, Supply, Taps,
+    Ticks, Values, object,
 };
 use crate::runtime::Runtime;
 
@@ -60,7 +61,7 @@ struct Filtered {
 }
 
 pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Result<Series> {
-    let time = input.sampled().expect("a step has an evenly sampled input");
+    let time = time_of(input);
     let Some(step) = time.step.scaled(filter.down, filter.up) else {
         return Err(Error::no_data("times at that rate cannot be kept exact"));
     };
@@ -71,30 +72,15 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
             "its filter lasts {seconds:.4} s, which is longer than any run of the data"
         )));
     }
-    let mut facts =
-        object!("taps": filter.len(), "taps_per_second": time.step.rate() * filter.up as f64);
-    facts.extend(filter.facts.clone());
-    let mut series = successor(input, Values::Signal, facts);
-    series.dtype = if input.dtype.is_complex() {
-        Dtype::C128
-    } else {
-        Dtype::F64
-    };
-    let output_time = SampledTime::new(
-        step,
-        runs.iter()
-            .map(|run| (run.start, run.rows.end - run.rows.start)),
-    );
-    series.axes = vec![Axis::Sampled(output_time.clone())];
-    series.derivation.lost_runs = [&input.derivation.lost_runs[..], &lost_runs]
-        .concat()
-        .into();
-    series.filled_rows = rows_reaching_padding(input, &filter, &runs);
-    series.samples_footprint = size_of_val(&runs[..]) + size_of_val(&*series.derivation.lost_runs);
-    if let SeriesKind::Baseband(baseband) = &mut series.kind {
-        baseband.scale_rate(filter.up as f64 / filter.down as f64);
-    }
-    let shape = block_shape(&filter, input, &series, step);
+    let mut values = output_values(input, &filter, &lost_runs);
+    let stretches = runs
+        .iter()
+        .map(|run| (run.start, run.rows.end - run.rows.start));
+    let output_time = SampledTime::new(step, stretches);
+    let axes = vec![Axis::Sampled(output_time.clone())];
+    let filled_rows = rows_reaching_padding(input, &filter, &runs);
+    let footprint = size_of_val(&runs[..]) + size_of_val(&*values.derivation.lost_runs);
+    let shape = block_shape(&filter, input, &output_time, values.dtype.size());
     let len = filter.len();
     let filtered = Arc::new(Filtered {
         runtime: runtime.clone(),
@@ -103,10 +89,39 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
         runs,
         output_time,
     });
-    (series.samples, series.working_bytes) = in_blocks(runtime, input, shape, filtered.clone());
+    let supply = Supply {
+        footprint,
+        ..in_blocks(runtime, input, shape, filtered.clone())
+    };
     let at = Arc::new(move |time| filtered.taps(&filtered.filter.epoch_of(time)));
-    series.derivation.taps = Some(Taps { len, at });
-    Ok(series)
+    values.derivation.taps = Some(Taps { len, at });
+    Ok(input
+        .with_values(Scope::Signal, values, supply)
+        .laid_out(axes, filled_rows))
+}
+
+fn output_values(input: &Series, filter: &Filter, lost_runs: &[Span]) -> Values {
+    let rate = time_of(input).step.rate();
+    let mut facts = object!("taps": filter.len(), "taps_per_second": rate * filter.up as f64);
+    facts.extend(filter.facts.clone());
+    let dtype = if input.dtype().is_complex() {
+        Dtype::C128
+    } else {
+        Dtype::F64
+    };
+    let mut values = input.values().filtered(dtype, facts);
+    let derivation = &mut values.derivation;
+    derivation.lost_runs = [&derivation.lost_runs[..], lost_runs].concat().into();
+    derivation.pass_band.start = derivation.pass_band.start.max(filter.pass_band.start);
+    derivation.pass_band.end = derivation.pass_band.end.min(filter.pass_band.end);
+    if filter.whitens {
+        derivation.is_white = true;
+        values.unit.clear();
+    }
+    if let SeriesKind::Baseband(baseband) = &mut values.kind {
+        baseband.scale_rate(filter.up as f64 / filter.down as f64);
+    }
+    values
 }
 
 /// With the times of the runs that are too short to give any output.
@@ -171,7 +186,7 @@ fn fine_position(step: SampleInterval, instant: Ticks, up: i128) -> (i128, f64) 
 /// These are NaN, and count as padding themselves.
 fn rows_reaching_padding(input: &Series, filter: &Filter, runs: &[OutputRun]) -> Vec<Range<u64>> {
     let mut reaching: Vec<Range<u64>> = Vec::new();
-    for filled in &input.filled_rows {
+    for filled in input.filled_rows() {
         let Some(run) =
             runs.get(runs.partition_point(|run| run.input.row_range().end <= filled.start))
         else {
@@ -216,13 +231,13 @@ fn preparing_bytes(filter: &Filter) -> u64 {
 fn block_shape(
     filter: &Filter,
     input: &Series,
-    output: &Series,
-    step: SampleInterval,
+    output: &SampledTime,
+    row_bytes: u64,
 ) -> BlockShape {
     let rows_per_block = if filter.up == filter.down {
         let hop = FastConvolution::hop(filter.len());
         let most = filter.epoch_seconds.map_or(u64::MAX, |seconds| {
-            (seconds as f64 * step.rate()) as u64 / BLOCKS_PER_EPOCH
+            (seconds as f64 * output.step.rate()) as u64 / BLOCKS_PER_EPOCH
         });
         let wanted = filter.len().clamp(BLOCK_SAMPLES, MOST_HOPS * BLOCK_SAMPLES);
         wanted.next_multiple_of(hop).min(most)
@@ -230,7 +245,7 @@ fn block_shape(
         let input_rows = BLOCK_SAMPLES.max(filter.len() / filter.up);
         (input_rows * filter.up / filter.down).clamp(1, BLOCK_SAMPLES)
     };
-    let (total_rows, row_bytes) = (output.axes[0].len(), output.dtype.size());
+    let total_rows = output.len();
     let rows = rows_per_block.min(total_rows);
     let input_rows = (rows * filter.down + filter.len()) / filter.up;
     let transforms = match is_fast(filter) {
@@ -315,7 +330,7 @@ impl Filtered {
         if kernel.gain_at_0_hz == 0.0 {
             self.require_exact(&values)?;
         }
-        let parts = self.input.dtype.parts();
+        let parts = self.input.dtype().parts();
         for part in 0..parts {
             let own_values = match parts {
                 1 => std::mem::take(&mut values),
@@ -337,11 +352,11 @@ impl Filtered {
 
     /// With the offset taken away, the rounding of such integers could be all that is left.
     fn require_exact(&self, values: &[f64]) -> Result<()> {
-        let is_wide = matches!(self.input.dtype, Dtype::I64 | Dtype::U64);
+        let is_wide = matches!(self.input.dtype(), Dtype::I64 | Dtype::U64);
         if is_wide && values.iter().any(|value| value.abs() >= EXACT_INTEGERS) {
             return Err(Error::no_data(format_args!(
                 "{}: integers from 2^53 on cannot be filtered, as float64 lacks their last digits",
-                self.input.name
+                self.input.name()
             )));
         }
         Ok(())

@@ -3,20 +3,24 @@
 use std::ops::Range;
 
 use crate::base::error::Result;
-use crate::model::{Series, read_f64s};
+use crate::model::{SampledTime, Series, read_f64s};
 use crate::runtime::Runtime;
+
+pub fn time_of(input: &Series) -> &SampledTime {
+    input.sampled().expect("a step has an evenly sampled input")
+}
 
 /// Every part of some rows. Padding comes as NaN, also in integers, so that it is never taken for a sample.
 pub fn read_input(runtime: &Runtime, series: &Series, rows: Range<u64>) -> Result<Vec<f64>> {
     // A step runs inside a parallel loop, where the files that it reads would be waited for one by one.
     if runtime.latency.is_high() {
         series
-            .samples
+            .samples()
             .prefetch(rows.start * series.point_bytes()..rows.end * series.point_bytes());
     }
-    let mut values = read_f64s(&*series.samples, series.dtype, rows.clone())?;
+    let mut values = read_f64s(&**series.samples(), series.dtype(), rows.clone())?;
     let index_of =
-        |row: u64| (row.clamp(rows.start, rows.end) - rows.start) as usize * series.dtype.parts();
+        |row: u64| (row.clamp(rows.start, rows.end) - rows.start) as usize * series.dtype().parts();
     for filled in series.padding_in(&rows) {
         values[index_of(filled.start)..index_of(filled.end)].fill(f64::NAN);
     }

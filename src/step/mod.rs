@@ -22,25 +22,11 @@ pub use runs::runs_where;
 pub use stepped::{Statistic, Stepped};
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{Derivation, Json, SampledTime, Series, SeriesKind, object};
+use crate::model::{SampledTime, Series, object};
 use crate::runtime::Runtime;
 use crate::slice;
 use name::Operation;
 use whiten::AsdSource;
-
-/// The keys of info.json that still hold once the values have changed.
-const LASTING_KEYS: [&str; 10] = [
-    "quantity",
-    "validity",
-    "described_by",
-    "surveyed",
-    "assumptions",
-    "heterodyne_frequency",
-    "centre_frequency",
-    "centre_frequency_mhz",
-    "antenna",
-    "polarisation",
-];
 
 pub struct Step {
     name: String,
@@ -78,10 +64,10 @@ impl Step {
     ) -> Result<Series> {
         let outcome = self.make(runtime, input, asd_source).and_then(|made| {
             made.check_limits()?;
-            runtime.memory.require_room_for(made.working_bytes)?;
+            runtime.memory.require_room_for(made.working_bytes())?;
             Ok(made)
         });
-        let mut series = outcome.map_err(|error| self.failure(&input.name, &error))?;
+        let mut series = outcome.map_err(|error| self.failure(input.name(), &error))?;
         series.name_last_step(&self.name);
         Ok(series)
     }
@@ -94,7 +80,7 @@ impl Step {
     fn check(&self, input: &Series) -> Result<()> {
         match self.time_axis(input) {
             Ok(_) => Ok(()),
-            Err(error) => Err(self.failure(&input.name, &error)),
+            Err(error) => Err(self.failure(input.name(), &error)),
         }
     }
 
@@ -107,14 +93,7 @@ impl Step {
         let time = self.time_axis(input)?;
         let rate = time.step.rate();
         match &self.operation {
-            Operation::Pass(pass) => {
-                let mut series = filtered::apply(runtime, input, design::pass(rate, *pass)?)?;
-                let band = &mut series.derivation.pass_band;
-                // An edge that is not given leaves that side as it was.
-                band.start = band.start.max(pass.low.unwrap_or(0.0));
-                band.end = band.end.min(pass.high.unwrap_or(f64::INFINITY));
-                Ok(series)
-            }
+            Operation::Pass(pass) => filtered::apply(runtime, input, design::pass(rate, *pass)?),
             Operation::Notch(frequencies) => {
                 filtered::apply(runtime, input, design::notch(rate, frequencies)?)
             }
@@ -130,15 +109,15 @@ impl Step {
 
     fn time_axis<'a>(&self, input: &'a Series) -> Result<&'a SampledTime> {
         let unfit = |cause: &str| Error::new(ErrorKind::NotFound, cause);
-        let Some(time) = input.sampled().filter(|_| input.axes.len() == 1) else {
+        let Some(time) = input.sampled().filter(|_| input.axes().len() == 1) else {
             return Err(unfit("steps are for evenly sampled time series"));
         };
-        if input.components.count() > 1 {
+        if input.components().count() > 1 {
             return Err(unfit(
                 "steps are for series with one value a sample; take one of those listed here",
             ));
         }
-        if input.dtype.is_complex()
+        if input.dtype().is_complex()
             && !matches!(self.operation, Operation::Resample(_) | Operation::Finite)
         {
             return Err(unfit(
@@ -156,50 +135,9 @@ impl Step {
     }
 }
 
-/// Whether a step's values are still the signal of its input, so that a phase of the input still applies.
-#[derive(Clone, Copy, PartialEq)]
-enum Values {
-    Signal,
-    Statistic,
-}
-
-/// A series with new values. It has the input's axis, type and samples, which the caller replaces.
-///
-/// Nothing of a calibration is inherited, since it was for other values.
-fn successor(input: &Series, values: Values, facts: Json) -> Series {
-    let mut series = Series {
-        companions: Vec::new(),
-        extras: Vec::new(),
-        surroundings: None,
-        samples_footprint: 0,
-        components: Default::default(),
-        native: input
-            .native
-            .as_ref()
-            .and_then(|format| format.for_new_values(values == Values::Signal)),
-        ..input.clone()
-    };
-    series
-        .info
-        .retain(|key, _| LASTING_KEYS.contains(&key.as_str()));
-    series.derivation.taps = None;
-    series.derivation.is_flag = false;
-    if values == Values::Statistic {
-        series.kind = SeriesKind::Plain;
-        series.info.remove("heterodyne_frequency");
-        series.derivation = Derivation {
-            steps: series.derivation.steps,
-            lost_runs: series.derivation.lost_runs,
-            ..Derivation::default()
-        };
-    }
-    series.derivation.steps.push(facts);
-    series
-}
-
 fn finite(runtime: &Runtime, input: &Series) -> Result<Series> {
     // An integer is always finite, so only its padding goes, and no sample has to be read.
-    let rows = match input.dtype.is_integer() {
+    let rows = match input.dtype().is_integer() {
         true => input.stretches(),
         false => runs_where(runtime, input, |parts| {
             parts.iter().all(|part| part.is_finite())

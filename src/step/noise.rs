@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::design::Level;
 use super::input::read_input;
+use super::input::time_of;
 use crate::base::error::Result;
 use crate::base::job::{self, Pass};
 use crate::base::parallel::{self, steps};
@@ -59,13 +60,12 @@ impl Welch<'_> {
     }
 
     fn task_bytes(&self) -> u64 {
-        let reading = 24 * SCAN_SAMPLES + self.series.working_bytes;
+        let reading = 24 * SCAN_SAMPLES + self.series.working_bytes();
         reading + self.signal().working_bytes(self.len as usize)
     }
 
     fn signal(&self) -> Signal {
-        let time = self.series.sampled();
-        Signal::real(time.expect("a step has an evenly sampled input").step)
+        Signal::real(time_of(&self.series).step)
     }
 
     /// None if these rows have no live segment.
@@ -204,7 +204,8 @@ impl Welch<'_> {
     }
 
     fn median_amplitudes(&self, periodograms: &[Measured]) -> Result<Vec<f64>> {
-        let floor_of = |one: &Measured| rounding_floor(self.series.dtype, one.level, one.variance);
+        let floor_of =
+            |one: &Measured| rounding_floor(self.series.dtype(), one.level, one.variance);
         let floor = median(&mut Vec::from_iter(periodograms.iter().map(floor_of)));
         let bias = median_bias(periodograms.len());
         let last_bin = self.len / 2;

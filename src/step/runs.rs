@@ -32,7 +32,7 @@ pub fn runs_where(
         )));
     }
     let run_count = AtomicU64::new(0);
-    let bytes = TASK_BYTES + series.working_bytes;
+    let bytes = TASK_BYTES + series.working_bytes();
     let tasks: Vec<_> = stretches
         .iter()
         .flat_map(|rows| steps(rows.clone(), TASK_SAMPLES))
@@ -41,7 +41,7 @@ pub fn runs_where(
         let values = read_input(runtime, series, rows.clone())?;
         let mut runs: Vec<Range<u64>> = Vec::new();
         for (row, _) in rows
-            .zip(values.chunks_exact(series.dtype.parts()))
+            .zip(values.chunks_exact(series.dtype().parts()))
             .filter(|(_, parts)| holds(parts))
         {
             match runs.last_mut() {

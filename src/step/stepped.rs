@@ -59,7 +59,7 @@ impl Stepped {
             input = self.input.excerpt(&wanted)?;
         }
         // The time of a file that is out of reach would pass for a gap.
-        if let Some(refusal) = &input.padding_refusal {
+        if let Some(refusal) = input.padding_refusal() {
             return Err(Error::damaged(format_args!(
                 "slice it first, since {refusal}"
             )));
@@ -97,15 +97,15 @@ impl Excerpts for Stepped {
     fn excerpt(&self, span: &Span) -> Result<Series> {
         let input = self
             .input_for(span)
-            .map_err(|error| self.step.failure(&self.outline.name, &error))?;
+            .map_err(|error| self.step.failure(self.outline.name(), &error))?;
         let mut series = self
             .step
             .apply_with(&self.runtime, &Arc::new(input), self.asd_source)?;
         // Each statistic of a trend is a directory of its own, and one pass over the input has to serve them all.
         if let Operation::Trend { .. } = self.step.operation {
             let purpose = digest(self.usual_reach.input_for(span));
-            let samples = self.share(purpose, series.samples.clone())?;
-            trend::set_samples(&mut series, samples);
+            let samples = self.share(purpose, series.samples().clone())?;
+            series = trend::with_samples(series, samples);
         }
         Ok(series)
     }
@@ -149,15 +149,15 @@ impl Statistic {
         let Some(number) = STATISTICS.iter().position(|own| *own == name) else {
             return Ok(None);
         };
-        let is_trend = matches!(channel.outline()?.kind, SeriesKind::Trend);
+        let is_trend = matches!(channel.outline()?.kind(), SeriesKind::Trend);
         Ok(is_trend.then(|| Self {
             trend: channel.clone(),
             number,
         }))
     }
 
-    fn picked_from(&self, mut trend: Series) -> Series {
-        trend.companions.swap_remove(self.number).series
+    fn picked_from(&self, trend: Series) -> Series {
+        trend.companions()[self.number].series.clone()
     }
 }
 

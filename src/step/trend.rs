@@ -6,15 +6,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::blocks::{BlockShape, Recipe, in_blocks};
+use super::input::time_of;
 use super::input::{read_input, without_padding};
-use super::{Values, successor};
 use crate::base::error::{Error, Result};
 use crate::base::job::Pass;
 use crate::base::parallel::steps;
 use crate::base::simd::with_avx2;
 use crate::model::{
     Axis, Companion, Components, Dtype, GpsTime, NANOS, SampleInterval, SampledTime, Samples,
-    Series, SeriesKind, Ticks, derived, object,
+    Scope, Series, SeriesKind, Supply, Ticks, derived, object,
 };
 use crate::runtime::Runtime;
 
@@ -41,7 +41,7 @@ struct Trend {
 }
 
 pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> Result<Series> {
-    let time = input.sampled().expect("a step has an evenly sampled input");
+    let time = time_of(input);
     let bin_ticks = time.step.instant(GpsTime(nanoseconds));
     if bin_ticks < time.step.ticks() {
         return Err(Error::no_data(format_args!(
@@ -69,45 +69,50 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> R
         bins: bins.clone(),
         nanoseconds,
     };
-    let mut all = successor(
-        input,
-        Values::Statistic,
-        object!("samples_per_bin": bin_ticks as f64 / time.step.ticks() as f64),
-    );
-    all.dtype = Dtype::F64;
-    all.axes = vec![Axis::Sampled(bins)];
-    all.filled_rows = Vec::new();
-    (all.samples, all.working_bytes) = in_blocks(runtime, input, shape, trend);
+    let facts = object!("samples_per_bin": bin_ticks as f64 / time.step.ticks() as f64);
+    let values = input.values().summed_up(Dtype::F64, facts);
+    let supply = in_blocks(runtime, input, shape, trend);
+    let plain = input.with_values(Scope::Channel, values, supply);
+    let plain = plain.laid_out(vec![Axis::Sampled(bins)], Vec::new());
     let companions = (0..STATISTICS.len())
-        .map(|number| statistic(&all, number))
+        .map(|number| statistic(&plain, number))
         .collect();
-    Ok(Series {
-        components: Components {
-            shape: vec![STATISTICS.len() as u64],
-            labels: STATISTICS.map(String::from).into(),
-        },
-        kind: SeriesKind::Trend,
-        native: None,
-        companions,
-        ..all
-    })
+    let mut values = plain.values().clone();
+    values.kind = SeriesKind::Trend;
+    values.components = Components {
+        shape: vec![STATISTICS.len() as u64],
+        labels: STATISTICS.map(String::from).into(),
+    };
+    let all = plain.with_values(Scope::Stored, values, plain.supply().clone());
+    Ok(all.with_native(None).with_companions(companions))
 }
 
-/// Gives a trend, and its statistics, other samples that have the same values.
-pub fn set_samples(trend: &mut Series, samples: Arc<dyn Samples>) {
-    for (number, statistic) in trend.companions.iter_mut().enumerate() {
-        statistic.series.samples = statistic_samples(&samples, number);
-    }
-    trend.samples = samples;
+/// A trend, and its statistics, with other samples that have the same values.
+pub fn with_samples(trend: Series, samples: Arc<dyn Samples>) -> Series {
+    let supply = trend.supply().converted(samples);
+    let resupplied = |(number, own): (usize, &Companion)| Companion {
+        series: own
+            .series
+            .clone()
+            .supplied_by(statistic_supply(&supply, number)),
+        ..*own
+    };
+    let companions = trend
+        .companions()
+        .iter()
+        .enumerate()
+        .map(resupplied)
+        .collect();
+    trend.with_companions(companions).supplied_by(supply)
 }
 
 fn is_count(statistic: usize) -> bool {
     STATISTICS[statistic] == "n"
 }
 
-fn statistic_samples(all: &Arc<dyn Samples>, number: usize) -> Arc<dyn Samples> {
+fn statistic_supply(all: &Supply, number: usize) -> Supply {
     let is_count = is_count(number);
-    derived(all, ROW_BYTES, 8, move |rows, out| {
+    all.converted(derived(&all.samples, ROW_BYTES, 8, move |rows, out| {
         let values = rows
             .as_chunks::<8>()
             .0
@@ -121,23 +126,27 @@ fn statistic_samples(all: &Arc<dyn Samples>, number: usize) -> Arc<dyn Samples> 
                 *value
             };
         }
-    })
+    }))
 }
 
 fn statistic(all: &Series, number: usize) -> Companion {
     let entry_name = STATISTICS[number];
-    let mut series = all.clone();
-    series.samples = statistic_samples(&all.samples, number);
+    let mut values = all.values().clone();
     if is_count(number) {
-        series.dtype = Dtype::I64;
-        series.unit.clear();
+        values.dtype = Dtype::I64;
+        values.unit.clear();
     }
-    series
+    let step = values
         .derivation
         .steps
         .last_mut()
-        .expect("the trend is a step")
-        .insert("statistic".into(), entry_name.into());
+        .expect("the trend is a step");
+    step.insert("statistic".into(), entry_name.into());
+    let series = all.with_values(
+        Scope::Stored,
+        values,
+        statistic_supply(all.supply(), number),
+    );
     Companion {
         entry_name,
         is_listed: true,
@@ -264,9 +273,7 @@ impl Sums {
 impl Trend {
     /// The number of input rows before `time`.
     fn rows_before(&self, time: GpsTime) -> u64 {
-        let axis = self.input.sampled();
-        axis.expect("a step has an evenly sampled input")
-            .rows_before(time)
+        time_of(&self.input).rows_before(time)
     }
 
     /// The sums of some input rows, for each bin that they touch: its number among `ends`, and its sums.
@@ -310,7 +317,7 @@ impl Recipe for Trend {
         let mut shares = live_rows
             .flat_map(|rows| steps(rows, BLOCK_SAMPLES))
             .peekable();
-        let bytes = TASK_BYTES + self.input.working_bytes;
+        let bytes = TASK_BYTES + self.input.working_bytes();
         let mut sums = vec![Sums::EMPTY; ends.len()];
         while shares.peek().is_some() {
             let round = Vec::from_iter(shares.by_ref().take(SHARES_PER_ROUND));

@@ -13,6 +13,7 @@ use rustfft::num_complex::Complex64;
 
 use super::design::{Filter, Kernel, require_few_taps, sum_of_both_halves};
 use super::filtered;
+use super::input::time_of;
 use super::noise::Welch;
 use super::reach::Reach;
 use crate::base::error::{Error, Result};
@@ -67,7 +68,7 @@ struct Whitener {
 }
 
 pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> Result<Series> {
-    let time = input.sampled().expect("a step has an evenly sampled input");
+    let time = time_of(input);
     let rate = time.step.rate();
     require_few_taps(4.0 * rate)?;
     let half_len = rate.round() as u64;
@@ -101,6 +102,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> 
     let filter = Filter {
         epoch_seconds,
         facts,
+        whitens: true,
         design_bytes: whitener.design_bytes(),
         ..Filter::fixed(
             half_len,
@@ -108,10 +110,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> 
             Box::new(move |epoch| whitener.kernel(epoch)),
         )
     };
-    let mut series = filtered::apply(runtime, input, filter)?;
-    series.unit.clear();
-    series.derivation.is_white = true;
-    Ok(series)
+    filtered::apply(runtime, input, filter)
 }
 
 impl Whitener {
@@ -146,8 +145,7 @@ impl Whitener {
     }
 
     fn kernel(&self, epoch: &Span) -> Result<Kernel> {
-        let time = self.input.sampled();
-        let time = time.expect("a step has an evenly sampled input");
+        let time = time_of(&self.input);
         let rows = time.rows_in(&widened(epoch, EPOCH_MARGIN));
         let welch = self.welch();
         let Some(noise) = welch.noise(&rows)? else {
@@ -182,7 +180,7 @@ impl Whitener {
         }
         Err(Error::no_data(format_args!(
             "{}/whiten: it has no noise to divide by: {cause}",
-            self.input.name
+            self.input.name()
         )))
     }
 }

@@ -26,8 +26,8 @@ pub fn file(series: &Arc<Series>) -> Option<Node> {
         .whole_rate()
         .filter(|rate| RATES.contains(rate))?;
     if series.shape().len() > 1
-        || series.dtype.is_complex()
-        || !matches!(series.kind, SeriesKind::Plain)
+        || series.dtype().is_complex()
+        || !matches!(series.kind(), SeriesKind::Plain)
     {
         return None;
     }
@@ -69,9 +69,9 @@ fn header(rate: u32, data_len: u32) -> Vec<u8> {
 
 fn render(series: &Series, level: &Level, first: u64, out: &mut [[u8; 2]]) -> Result<()> {
     let end = first + out.len() as u64;
-    for (out, value) in out
-        .iter_mut()
-        .zip(read_f64s(&*series.samples, series.dtype, first..end)?)
+    for (out, value) in
+        out.iter_mut()
+            .zip(read_f64s(&**series.samples(), series.dtype(), first..end)?)
     {
         // NaN, and so any sample of a constant series, becomes silence.
         let scaled = if value.is_finite() {
@@ -82,7 +82,7 @@ fn render(series: &Series, level: &Level, first: u64, out: &mut [[u8; 2]]) -> Re
         *out = (scaled.round() as i16).to_le_bytes();
     }
     let index = |row: u64| (row.clamp(first, end) - first) as usize;
-    for filled in &series.filled_rows {
+    for filled in series.filled_rows() {
         out[index(filled.start)..index(filled.end)].fill([0; 2]);
     }
     Ok(())

@@ -8,12 +8,12 @@ use crate::runtime::Runtime;
 use crate::step::runs_where;
 
 pub fn add_files(folder: &mut Folder, runtime: &Arc<Runtime>, series: &Arc<Series>) {
-    if let Some(taps) = &series.derivation.taps
+    if let Some(taps) = &series.derivation().taps
         && let Some(span) = series.span()
     {
         folder.add("filter.txt", filter_txt(taps.clone(), span.start));
     }
-    if series.derivation.is_flag {
+    if series.derivation().is_flag {
         folder.add("on.txt", on_txt(runtime.clone(), series.clone()));
     }
 }

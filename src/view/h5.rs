@@ -25,7 +25,7 @@ pub fn objection(series: &Series) -> Option<Error> {
     let cause = if series.segments().len() > 1 {
         "it would pass for a series with no gaps; take a slice without one, or a padded slice"
             .into()
-    } else if series.axes.iter().any(is_too_long) {
+    } else if series.axes().iter().any(is_too_long) {
         format!(
             "its uneven coordinates pass the limit of {MOST_REALS} that an attribute can hold; take a slice"
         )
@@ -35,7 +35,7 @@ pub fn objection(series: &Series) -> Option<Error> {
     // Any other errno would stop a glob for `data.h5` at this series.
     Some(Error::new(
         ErrorKind::NotFound,
-        format_args!("{}/{NAME}: {cause}", series.name),
+        format_args!("{}/{NAME}: {cause}", series.name()),
     ))
 }
 
@@ -55,7 +55,7 @@ pub fn file(series: &Arc<Series>) -> Option<Node> {
         });
         let mut pieces = ConcatenatedSamples::default();
         pieces.push(true_header, header_len as u64);
-        pieces.push(series.samples.clone(), series.byte_len());
+        pieces.push(series.samples().clone(), series.byte_len());
         Ok(pieces.into())
     }))
 }
@@ -65,9 +65,9 @@ type ReadListed = fn(&ListedFrequencies) -> Result<Vec<f64>>;
 fn header(series: &Series, read_listed: ReadListed) -> Result<Vec<u8>> {
     let file = Hdf5File {
         file_attributes: Vec::new(),
-        name: EntryNames::default().push(&series.name).into(),
+        name: EntryNames::default().push(series.name()).into(),
         attributes: attributes(series, read_listed)?,
-        dtype: series.dtype,
+        dtype: series.dtype(),
         shape: series.shape(),
         chunk_len: None,
     };
@@ -87,19 +87,19 @@ fn is_listed(axis: &Axis) -> bool {
 
 fn attributes(series: &Series, read_listed: ReadListed) -> Result<Attributes> {
     let text = |text: &str| Attribute::Text(text.into());
-    let mut attributes = vec![("name", text(&series.name)), ("unit", text(&series.unit))];
+    let mut attributes = vec![("name", text(series.name())), ("unit", text(series.unit()))];
     // gwpy parses a channel's name, and other text need not pass.
     if series
-        .name
+        .name()
         .bytes()
         .all(|byte| byte.is_ascii_alphanumeric() || b":_-.".contains(&byte))
     {
-        attributes.push(("channel", text(&series.name)));
+        attributes.push(("channel", text(series.name())));
     }
-    if let Some(epoch) = series.epoch.filter(|_| series.time_axis().is_none()) {
+    if let Some(epoch) = series.epoch().filter(|_| series.time_axis().is_none()) {
         attributes.push(("epoch", Attribute::Real(epoch.as_seconds())));
     }
-    for (axis, [first_key, step_key, unit_key, listed_key]) in series.axes.iter().zip(AXIS_KEYS) {
+    for (axis, [first_key, step_key, unit_key, listed_key]) in series.axes().iter().zip(AXIS_KEYS) {
         let even = |first, step| {
             vec![
                 (first_key, Attribute::Real(first)),

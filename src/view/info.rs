@@ -1,6 +1,5 @@
 //! info.json of a series. Making it reads no sample.
 
-use super::registry::has_quick_looks;
 use super::{spectrum, text};
 use crate::model::{
     Axis, Json, ReadKind, Segment, Series, Span, json_real, object, put_span, put_time,
@@ -11,46 +10,46 @@ const LISTED_RUNS: usize = 1000;
 
 pub fn series_info(series: &Series) -> Json {
     let mut json = object!(
-        "name": series.name,
-        "dtype": series.dtype.name(),
+        "name": series.name(),
+        "dtype": series.dtype().name(),
         "shape": series.shape(),
-        "unit": series.unit,
+        "unit": series.unit(),
         "columns": text::columns(series),
     );
-    if let Some(epoch) = series.epoch
+    if let Some(epoch) = *series.epoch()
         && series.time_axis().is_none()
     {
         put_time(&mut json, "start", epoch);
     }
-    for axis in &series.axes {
+    for axis in series.axes() {
         describe_axis(axis, &mut json);
     }
     json.insert("contiguous".into(), (series.segments().len() <= 1).into());
     json.insert(
         "verified".into(),
-        series.samples.verified(ReadKind::WholeRows).into(),
+        series.samples().verified(ReadKind::WholeRows).into(),
     );
-    if series.padded {
+    if series.is_padded() {
         json.insert("padded".into(), true.into());
     }
-    if !series.derivation.steps.is_empty() {
-        json.insert("steps".into(), series.derivation.steps.clone().into());
+    if !series.derivation().steps.is_empty() {
+        json.insert("steps".into(), series.derivation().steps.clone().into());
     }
-    if !series.derivation.lost_runs.is_empty() {
-        let summary = lost_runs(&series.derivation.lost_runs);
+    if !series.derivation().lost_runs.is_empty() {
+        let summary = lost_runs(&series.derivation().lost_runs);
         json.insert("runs_too_short".into(), summary.into());
     }
-    if has_quick_looks(series)
+    if series.has_quick_looks()
         && let Some(parameters) = spectrum::parameters(series)
     {
         json.insert("asd".into(), parameters.into());
     }
-    if let Some(format) = &series.native {
+    if let Some(format) = series.native() {
         json.extend(format.describe(series));
     }
     // What the source says of the whole must not overrule what has been worked out for a slice.
-    for (key, value) in &series.info {
-        json.entry(key).or_insert_with(|| value.clone());
+    for (key, value) in series.facts().to_json() {
+        json.entry(key).or_insert(value);
     }
     json
 }

@@ -98,9 +98,12 @@ fn slice(excerpts: &Arc<dyn Excerpts>, slice: &Slice) -> Result<Option<Node>> {
         Err(error) if error.kind() == ErrorKind::NoData && slice.is_padded() => return Ok(None),
         outcome => outcome?,
     };
-    let mut series = slice.apply(&series)?;
-    series.surroundings = Some(Surroundings::Joined(excerpts.clone()));
-    Ok(Some(series.into()))
+    let series = slice.apply(&series)?;
+    Ok(Some(
+        series
+            .cut_from(Surroundings::Joined(excerpts.clone()))
+            .into(),
+    ))
 }
 
 /// Fails with `NoData` if the first sample is not where a channel without gaps would have it.

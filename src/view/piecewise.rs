@@ -91,12 +91,12 @@ fn step_on_whole(runtime: &Arc<Runtime>, whole: &PiecewiseSeries, step: &Step) -
         let cause = Error::no_data(
             "its parts differ in type, rate, unit or band; take the step in one of those listed",
         );
-        return Err(step.failure(whole.parts.first().map_or("", |part| &part.name), &cause));
+        return Err(step.failure(whole.parts.first().map_or("", |part| part.name()), &cause));
     };
     // The time of a file that cannot be read would pass for a gap.
     if let Some(problem) = whole.problems.first() {
         return Err(step.failure(
-            &only.name,
+            only.name(),
             &Error::damaged(format_args!("slice it first, since {problem}")),
         ));
     }
@@ -105,7 +105,7 @@ fn step_on_whole(runtime: &Arc<Runtime>, whole: &PiecewiseSeries, step: &Step) -
 
 /// Parts that are bands of Fourier bins lie side by side. Any others follow each other in time.
 fn fourier_band(part: &Series) -> Option<&Grid> {
-    match part.axes.last() {
+    match part.axes().last() {
         Some(Axis::Grid(grid)) if grid.tbase.is_some() => Some(grid),
         _ => None,
     }
@@ -122,7 +122,7 @@ fn segments(whole: &PiecewiseSeries) -> Vec<Segment> {
             });
         }
         if fourier_band(part).is_none() {
-            rows_before = rows_before.saturating_add(part.axes[0].len());
+            rows_before = rows_before.saturating_add(part.axes()[0].len());
         }
     }
     segments
@@ -147,9 +147,10 @@ fn info(whole: &PiecewiseSeries) -> Result<Json> {
 }
 
 fn part_summary(part: &Series) -> Json {
-    let mut json = object!("dtype": part.dtype.name(), "shape": part.shape(), "unit": part.unit);
+    let mut json =
+        object!("dtype": part.dtype().name(), "shape": part.shape(), "unit": part.unit());
     for axis in part
-        .axes
+        .axes()
         .iter()
         .filter(|axis| axis.is_time() || axis.is_frequency())
     {

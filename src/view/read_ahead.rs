@@ -41,7 +41,7 @@ impl ReadAhead {
             distance = distance.min(parallel::cores() as u64 * AHEAD_BYTES_PER_CORE);
         }
         Arc::new(Self {
-            samples: series.samples.clone(),
+            samples: series.samples().clone(),
             len: series.byte_len(),
             distance,
             readers: Mutex::default(),

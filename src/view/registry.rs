@@ -9,7 +9,6 @@ use super::table::{self, ColumnViews};
 use super::table_text::Style;
 use super::{audio, h5, npy, plot, sigmf, table_times, text, time_lists, zarr};
 use crate::base::error::Result;
-use crate::base::limits;
 use crate::model::{BandSet, Folder, Node, Series, Table};
 use crate::runtime::{
     FILTERBANK_VIEW, NATIVE_VIEW, Runtime, SPANS_VIEW, TIMESTAMPS_VIEW, TSV_VIEW,
@@ -42,7 +41,7 @@ pub static VIEWS: &[View] = &[
         for_series: |_, series| {
             Ok(file(
                 "data.bin",
-                Node::sized(series.byte_len(), series.samples.clone()),
+                Node::sized(series.byte_len(), series.samples().clone()),
             ))
         },
         ..NOTHING
@@ -52,7 +51,7 @@ pub static VIEWS: &[View] = &[
         for_series: |_, series| {
             Ok(file(
                 "data.npy",
-                npy::file(series.dtype, &series.shape(), series.samples.clone()),
+                npy::file(series.dtype(), &series.shape(), series.samples().clone()),
             ))
         },
         for_table: |runtime, table| {
@@ -179,13 +178,8 @@ fn times(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Option<Arc<ColumnViews>>
     Some(ColumnViews::new(runtime, &table_times::as_table(table)?))
 }
 
-/// A quick look reads the whole series, so a very long one has none.
-pub fn has_quick_looks(series: &Series) -> bool {
-    series.points() <= limits::QUICK_LOOK_SAMPLES
-}
-
 fn quick_look(series: &Series, files: impl FnOnce() -> Files) -> Result<Files> {
-    Ok(if has_quick_looks(series) {
+    Ok(if series.has_quick_looks() {
         files()
     } else {
         Vec::new()
@@ -203,7 +197,7 @@ fn asd(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Files {
 }
 
 fn native(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
-    let Some(format) = &series.native else {
+    let Some(format) = series.native() else {
         return Ok(Vec::new());
     };
     let Some((true_name, node)) = format.native_file(series)? else {
@@ -220,7 +214,7 @@ fn products(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
     Ok(file(
         FILTERBANK_VIEW,
         series
-            .native
+            .native()
             .as_ref()
             .and_then(|format| format.products(series)),
     ))

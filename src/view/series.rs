@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::info::series_info;
 use super::read_ahead::ReadAhead;
-use super::registry::{VIEWS, has_quick_looks};
+use super::registry::VIEWS;
 use super::{derivation, h5};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits;
@@ -15,10 +15,8 @@ use crate::step::Step;
 
 pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> {
     whole.check_limits()?;
-    let series = Arc::new(Series {
-        samples: ReadAhead::around(runtime, whole),
-        ..Series::clone(whole)
-    });
+    let supply = whole.supply().converted(ReadAhead::around(runtime, whole));
+    let series = Arc::new(Series::clone(whole).supplied_by(supply));
     let mut folder = Folder::default();
     folder.add(
         "info.json",
@@ -34,11 +32,11 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
         view.add_to(&mut folder, runtime, (view.for_series)(runtime, &series)?);
     }
     derivation::add_files(&mut folder, runtime, &series);
-    for companion in &whole.companions {
+    for companion in whole.companions() {
         let node = Node::from(companion.series.clone());
         folder.add_listed_if(companion.is_listed, companion.entry_name, node);
     }
-    for (name, node) in &whole.extras {
+    for (name, node) in whole.extras() {
         folder.add(name, node.clone());
     }
     let whole = whole.clone();
@@ -55,7 +53,7 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
         if Step::is_attempted_by(name) {
             return Step::parse(name)?.apply(&runtime, &whole).map(Node::from);
         }
-        if !Slice::is_attempted_by(name) && !has_quick_looks(&whole) {
+        if !Slice::is_attempted_by(name) && !whole.has_quick_looks() {
             let limit = limits::as_power(limits::QUICK_LOOK_SAMPLES);
             let cause = format!("this series passes the limit of {limit} samples for a quick look");
             return Err(absence_of(name, &runtime, &whole, &cause));
@@ -83,7 +81,7 @@ pub fn absence_of(name: &str, runtime: &Arc<Runtime>, series: &Series, cause: &s
     let points_per_row = (series.stride(0) / series.point_bytes()).max(1);
     let most_rows = limits::QUICK_LOOK_SAMPLES / points_per_row;
     let first_run = series.segments().first().map(Segment::row_range);
-    let Some(rows) = first_run.filter(|_| most_rows > 0 && series.axes[0].is_time()) else {
+    let Some(rows) = first_run.filter(|_| most_rows > 0 && series.axes()[0].is_time()) else {
         return Error::not_found(name);
     };
     let example = Arc::new(slice::rows(series, 0..rows.end.min(most_rows)));
@@ -93,7 +91,7 @@ pub fn absence_of(name: &str, runtime: &Arc<Runtime>, series: &Series, cause: &s
         Some(span) => {
             let example = format!("{}/{name}", Slice::over(&span).name());
             let advice = format_args!("{cause}; take a slice, such as {example}");
-            Error::new(ErrorKind::NotFound, advice).of_entry(&series.name, name)
+            Error::new(ErrorKind::NotFound, advice).of_entry(series.name(), name)
         }
     }
 }

@@ -11,24 +11,24 @@ const EARLIEST_SECOND: i64 = 100_000_000;
 
 pub fn files(series: &Arc<Series>) -> Files {
     let (SeriesKind::Baseband(baseband), Some(_), true) = (
-        &series.kind,
+        series.kind(),
         series.sampled(),
-        series.components.shape.is_empty(),
+        series.components().shape.is_empty(),
     ) else {
         return Vec::new();
     };
     let baseband = *baseband;
-    let dtype = series.dtype;
+    let dtype = series.dtype();
     // SigMF cannot say that a band is upside down, so it is turned the right way up.
     let is_mirrored = baseband.complex && baseband.band.is_some_and(|band| band.width < 0.0);
     let samples = match is_mirrored {
         true => derived(
-            &series.samples,
+            series.samples(),
             dtype.size(),
             dtype.size(),
             move |input, out| conjugate(input, dtype, out),
         ),
-        false => series.samples.clone(),
+        false => series.samples().clone(),
     };
     let data = Node::sized(series.byte_len(), samples);
     let series = series.clone();
@@ -66,7 +66,7 @@ fn meta(series: &Series, baseband: Baseband, is_mirrored: bool) -> Json {
     let kind = if baseband.complex { 'c' } else { 'r' };
     object!(
         "global": {
-            "core:datatype": format!("{kind}f{}_le", 8 * series.dtype.word()),
+            "core:datatype": format!("{kind}f{}_le", 8 * series.dtype().word()),
             "core:sample_rate": series.sampled().map(|time| time.step.rate()),
             "core:version": VERSION,
             "core:num_channels": 1,

@@ -32,8 +32,8 @@ enum Method {
 
 impl Method {
     fn for_series(series: &Series) -> Option<Self> {
-        if let SeriesKind::FourierBins { power_scale } = series.kind
-            && let Some(Axis::Grid(grid)) = series.axes.last()
+        if let SeriesKind::FourierBins { power_scale } = *series.kind()
+            && let Some(Axis::Grid(grid)) = series.axes().last()
         {
             return (series.points() > 0).then(|| Self::Bins {
                 grid: grid.clone(),
@@ -173,7 +173,7 @@ impl Asd {
             Method::Welch { signal, len } => signal.working_bytes(*len),
             Method::Bins { .. } => 0,
         };
-        for_transforms + BYTES_PER_BIN * BINS_PER_BLOCK + self.series.working_bytes
+        for_transforms + BYTES_PER_BIN * BINS_PER_BLOCK + self.series.working_bytes()
     }
 
     fn mean_power(&self, bins: Range<u64>) -> Result<MeanPower> {
@@ -196,7 +196,7 @@ impl Asd {
             }
             Method::Bins { grid, power_scale } => {
                 let only_row = 0..1;
-                let stretches = if series.axes.len() > 1 {
+                let stretches = if series.axes().len() > 1 {
                     series.stretches()
                 } else {
                     vec![only_row]
@@ -205,8 +205,8 @@ impl Asd {
                     job::check()?;
                     // Squares of strain underflow in float32.
                     let parts = read_f64s(
-                        &*series.samples,
-                        series.dtype,
+                        &**series.samples(),
+                        series.dtype(),
                         row_start + bins.start..row_start + bins.end,
                     )?;
                     mean.add(

@@ -14,16 +14,16 @@ const BATCH: u64 = 4096;
 /// The name of each column.
 pub fn columns(series: &Series) -> Vec<String> {
     let mut columns: Vec<String> = series
-        .axes
+        .axes()
         .iter()
         .map(|axis| axis.label().to_owned())
         .collect();
-    let labels = &series.components.labels;
-    if labels.is_empty() && series.dtype.is_complex() {
+    let labels = &series.components().labels;
+    if labels.is_empty() && series.dtype().is_complex() {
         columns.extend(["re".into(), "im".into()]);
     } else if labels.is_empty() {
         columns.push("value".into());
-    } else if series.dtype.is_complex() {
+    } else if series.dtype().is_complex() {
         columns.extend(
             labels
                 .iter()
@@ -61,12 +61,12 @@ fn time_width(times: impl Iterator<Item = GpsTime>) -> usize {
 
 pub fn file(series: &Arc<Series>) -> Node {
     let coordinates_width: usize = series
-        .axes
+        .axes()
         .iter()
         .map(|axis| coordinate_width(axis) + 1)
         .sum();
-    let values = series.components.count() as usize * series.dtype.parts();
-    let width = coordinates_width + values * (series.dtype.text_width() + 1);
+    let values = series.components().count() as usize * series.dtype().parts();
+    let width = coordinates_width + values * (series.dtype().text_width() + 1);
     let len = series.points() * width as u64;
     let series = series.clone();
     Node::sized(
@@ -89,9 +89,9 @@ fn render(series: &Series, width: usize, first: u64, out: &mut [u8]) -> Result<(
     let point_bytes = series.point_bytes() as usize;
     let mut values = vec![0; out.len() / width * point_bytes];
     series
-        .samples
+        .samples()
         .read(first * point_bytes as u64, &mut values)?;
-    let (inner, outer) = series.axes.split_last().expect("a series has an axis");
+    let (inner, outer) = series.axes().split_last().expect("a series has an axis");
     let mut rows = out
         .chunks_exact_mut(width)
         .zip(values.chunks_exact(point_bytes));
@@ -114,7 +114,7 @@ fn render(series: &Series, width: usize, first: u64, out: &mut [u8]) -> Result<(
                 return;
             };
             line.push(b' ');
-            series.dtype.write_text(value, b' ', line);
+            series.dtype().write_text(value, b' ', line);
             put_row(row, line);
             line.truncate(outer_len);
         })?;

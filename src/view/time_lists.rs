@@ -22,9 +22,9 @@ pub fn timestamps(series: &Arc<Series>) -> Option<Node> {
 
 /// When each SFT starts. None for any other series, and for one with padding, which is no SFT.
 pub fn block_times(series: &Series) -> Option<&[GpsTime]> {
-    match (&series.kind, &series.axes[0]) {
+    match (series.kind(), &series.axes()[0]) {
         (SeriesKind::FourierBins { .. }, Axis::Stamps(stamps)) => Some(&stamps.times),
-        (SeriesKind::FourierBins { .. }, Axis::Grid(_)) => Some(series.epoch.as_slice()),
+        (SeriesKind::FourierBins { .. }, Axis::Grid(_)) => Some(series.epoch().as_slice()),
         _ => None,
     }
 }

@@ -43,7 +43,7 @@ impl ChunkLayout {
     fn new(series: &Arc<Series>) -> Self {
         let shape = series.shape();
         let mut chunk_shape = vec![1; shape.len()];
-        let mut room = CHUNK_BYTES / series.dtype.size();
+        let mut room = CHUNK_BYTES / series.dtype().size();
         for (chunk_len, &len) in chunk_shape.iter_mut().zip(&shape).rev() {
             *chunk_len = room.min(len).max(1);
             room = if *chunk_len < len {
@@ -60,7 +60,7 @@ impl ChunkLayout {
     }
 
     fn metadata(&self) -> Result<Json> {
-        let dtype = self.series.dtype;
+        let dtype = self.series.dtype();
         let filler: Value = if dtype.is_integer() {
             0.into()
         } else {
@@ -81,7 +81,7 @@ impl ChunkLayout {
 
     /// A chunk that passes the array's end is still stored whole.
     fn chunk(&self, position: &[u64]) -> Node {
-        let size = self.series.dtype.size();
+        let size = self.series.dtype().size();
         let mut first_value = 0;
         let mut values_present = 1;
         for ((index, chunk_len), len) in position.iter().zip(&self.chunk_shape).zip(&self.shape) {
@@ -89,7 +89,7 @@ impl ChunkLayout {
             values_present *= (len - index * chunk_len).min(*chunk_len);
         }
         let values_missing = self.chunk_shape.iter().product::<u64>() - values_present;
-        let filler = self.series.dtype.filler();
+        let filler = self.series.dtype().filler();
         let padding = computed(size, move |_, out| {
             for value in out.chunks_exact_mut(filler.len()) {
                 value.copy_from_slice(&filler);
@@ -98,7 +98,7 @@ impl ChunkLayout {
         });
         let mut bytes = ConcatenatedSamples::default();
         bytes.push(
-            window(&self.series.samples, first_value * size),
+            window(self.series.samples(), first_value * size),
             values_present * size,
         );
         bytes.push(padding, values_missing * size);

@@ -143,7 +143,7 @@ impl SeriesFollower {
                 "its type, rate, unit or band changes at {}",
                 run.start.short()
             );
-            return Err(Error::no_data(format_args!("{}: {cause}", series.name)).into());
+            return Err(Error::no_data(format_args!("{}: {cause}", series.name())).into());
         }
         self.tell_gaps(&series, is_first, out)?;
         let has_header = self.followed.file_name == TEXT_FILE;
@@ -152,7 +152,7 @@ impl SeriesFollower {
         } else {
             0
         };
-        self.next = match &series.axes[0] {
+        self.next = match &series.axes()[0] {
             Axis::Stamps(blocks) => blocks.times.last().map(|last| last.plus_nanos(1)),
             _ => Some(run.end),
         };
@@ -186,10 +186,10 @@ impl SeriesFollower {
 impl RowForm {
     fn of(series: &Series) -> Self {
         Self {
-            dtype: series.dtype,
+            dtype: series.dtype(),
             bytes: series.stride(0),
             rate: series.sampled().map(|time| time.step.rate()),
-            unit: series.unit.clone(),
+            unit: series.unit().to_owned(),
         }
     }
 }

@@ -20,6 +20,7 @@ use crate::base::error::Result;
 use crate::model::{
     Dtype, EntryNames, Folder, Json, LazyDirectories, Node, SampleInterval, object, put_span,
 };
+use crate::model::{Facts, Scope};
 
 /// The structures that are shown as directories of vectors.
 const HOLDERS: [(&str, Structure); 4] = [
@@ -202,7 +203,7 @@ impl FrameBlock {
         if let Some(mask) = found.pieces.first().and_then(validity_mask) {
             aux.add(
                 "dataValid",
-                ChannelPieces::from_piece(mask, Json::new()).into_node(),
+                ChannelPieces::from_piece(mask, Facts::default()).into_node(),
             );
         }
         if !aux.is_empty() {
@@ -210,16 +211,18 @@ impl FrameBlock {
         }
         let history = self.records(listing.attached(item, FrHistory).map(|(_, entry)| entry))?;
         if !history.is_empty() {
-            found
-                .info
-                .insert("history".into(), records_as_json(&history, FrHistory));
+            found.facts.set(
+                Scope::Stored,
+                "history",
+                records_as_json(&history, FrHistory),
+            );
         }
         let tables: Vec<&str> = listing
             .attached(item, FrTable)
             .map(|(_, table)| table.name.as_str())
             .collect();
         if !tables.is_empty() {
-            found.info.insert("tables".into(), tables.into());
+            found.facts.set(Scope::Stored, "tables", tables);
         }
         Ok(())
     }
@@ -228,7 +231,7 @@ impl FrameBlock {
     fn further_vector(&self, field: &str, item: &FrameItem, origin: TimeOrigin) -> Node {
         let block = self.clone();
         let head = item.head;
-        let info = object!("reached_by": field);
+        let facts = Facts::new(Scope::Stored, object!("reached_by": field));
         Node::lazy(move || {
             let vector = block.vector(&head)?;
             let first = vector.dimensions[0].clone();
@@ -240,7 +243,7 @@ impl FrameBlock {
                 piece.step = SampleInterval::from_seconds(first.si_step());
                 piece.start = piece.start.plus(first.si_start());
             }
-            Ok(ChannelPieces::from_piece(piece, info.clone()).into_node())
+            Ok(ChannelPieces::from_piece(piece, facts.clone()).into_node())
         })
     }
 
@@ -268,7 +271,7 @@ impl FrameBlock {
         let mut found = ChannelPieces {
             name: item.name.clone(),
             record: Some(Arc::new(record)),
-            info: object!("block": self.number),
+            facts: Facts::new(Scope::Stored, object!("block": self.number)),
             ..ChannelPieces::default()
         };
         if let Some(vector) = self.main_vector(item) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::concatenated::concatenate;
+use super::concatenated::{Quantity, concatenate};
 use super::container::Container;
 use super::index::{Channel, Frame};
 use super::native::NativeFrame;
@@ -16,8 +16,8 @@ use super::record::Record;
 use super::vector::Vector;
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::model::{
-    Axis, Companion, Dtype, Folder, GpsTime, Json, Node, PiecewiseSeries, RowTimes, SampledTime,
-    Samples, Series, derived, escape_text, json_real, object, put_span, put_time,
+    Axis, Companion, Description, Dtype, Facts, Folder, GpsTime, Node, PiecewiseSeries, RowTimes,
+    SampledTime, Scope, Series, Supply, Values, escape_text, json_real, object, put_span, put_time,
 };
 
 /// What was found of a channel.
@@ -29,7 +29,9 @@ pub struct ChannelPieces {
     /// In time order.
     pub pieces: Vec<Piece>,
     pub problems: Problems,
-    pub info: Json,
+    pub facts: Facts,
+    /// Whether the pieces stand for others that have not been seen, so that their slopes and flags must not be told.
+    pub is_sample: bool,
     pub extras: Vec<(&'static str, Node)>,
 }
 
@@ -48,38 +50,12 @@ enum Stacking {
     Alone,
 }
 
-/// The numbers that a series shows.
-#[derive(Clone, Copy)]
-pub enum Quantity {
-    Stored,
-    /// `slope * stored + bias`, as float64.
-    Calibrated,
-}
-
-impl Quantity {
-    /// All the rows of the piece's vector.
-    pub fn samples_in(self, piece: &Piece) -> Arc<dyn Samples> {
-        let stored = piece.samples();
-        match (self, piece.vector.dtype(), piece.adc) {
-            (Self::Stored, ..) => stored,
-            (Self::Calibrated, Some(dtype), Some(adc)) if adc.is_set() => {
-                calibrate(&stored, dtype, adc)
-            }
-            (Self::Calibrated, ..) => Arc::new(
-                piece
-                    .vector
-                    .damaged("its channel has no slope to calibrate it by"),
-            ),
-        }
-    }
-}
-
 impl ChannelPieces {
-    pub fn from_piece(piece: Piece, info: Json) -> Self {
+    pub fn from_piece(piece: Piece, facts: Facts) -> Self {
         Self {
             name: piece.vector.name.clone(),
             pieces: vec![piece],
-            info,
+            facts,
             ..Self::default()
         }
     }
@@ -93,7 +69,7 @@ impl ChannelPieces {
     ) -> Result<Self> {
         let mut found = Self {
             name: channel.name.into(),
-            info: object!("kind": channel.structure.kind()),
+            facts: Facts::new(Scope::Channel, object!("kind": channel.structure.kind())),
             ..Self::default()
         };
         let mut cursor = container.small_cursor();
@@ -193,7 +169,9 @@ impl ChannelPieces {
         }
         if uniform_count == 1 {
             let mut series = parts.swap_remove(0);
-            series.extras = self.extras;
+            for (name, node) in self.extras {
+                series.add_extra(name, node);
+            }
             series.add_problems(&self.problems);
             return series.into();
         }
@@ -204,7 +182,7 @@ impl ChannelPieces {
             )));
         }
         let mut info = object!("name": self.name);
-        info.extend(self.info);
+        info.extend(self.facts.to_json());
         PiecewiseSeries {
             info,
             parts,
@@ -219,35 +197,36 @@ impl ChannelPieces {
     }
 
     /// The keys of info.json for some pieces that are alike.
-    fn describe(&self, pieces: &[Piece]) -> Json {
-        let mut info = self.info.clone();
-        if let Some(adc) = pieces.first().and_then(|piece| piece.adc) {
+    fn describe(&self, pieces: &[Piece]) -> Facts {
+        let mut facts = self.facts.clone();
+        let adc = pieces.first().and_then(|piece| piece.adc);
+        if let Some(adc) = adc.filter(|_| !self.is_sample) {
             let is_constant =
                 adcs(pieces).all(|other| (other.slope, other.bias) == (adc.slope, adc.bias));
             for (key, value) in [("slope", adc.slope), ("bias", adc.bias)] {
-                info.insert(
-                    key.into(),
-                    if is_constant {
-                        json_real(value)
-                    } else {
-                        "varies; see blocks/".into()
-                    },
-                );
+                match is_constant {
+                    true => facts.set(Scope::Stored, key, json_real(value)),
+                    false => facts.set(Scope::Stored, key, "varies; see blocks/"),
+                }
             }
         }
-        if self.info.contains_key("kind") {
-            info.insert("validity".into(), validity(pieces));
+        if self.facts.get("kind").is_some() && !self.is_sample {
+            facts.set(Scope::Channel, "validity", validity(pieces));
         }
         if let Some(first) = pieces.first() {
-            info.insert("FrVect".into(), describe_vector(&first.vector));
+            facts.set(Scope::Stored, "FrVect", describe_vector(&first.vector));
         }
-        if let Some(record) = self.record_for(pieces) {
-            info.insert(record.structure.name().into(), record.to_json().into());
+        // The record of an ADC has its slope and its flag.
+        if let Some(record) = self
+            .record_for(pieces)
+            .filter(|_| !self.is_sample || adc.is_none())
+        {
+            facts.set(Scope::Stored, record.structure.name(), record.to_json());
         }
         if let Some(assumption) = pieces.first().and_then(time_unit_assumption) {
-            info.insert("assumptions".into(), [assumption].into());
+            facts.set(Scope::Channel, "assumptions", [assumption]);
         }
-        info
+        facts
     }
 
     /// The structure that describes some pieces that are alike.
@@ -263,38 +242,35 @@ impl ChannelPieces {
         if let Some(time) = time_axis(pieces, stacking) {
             axes.insert(0, time);
         }
-        let mut series = Series::new(
-            &self.name,
-            dtype,
-            axes,
-            concatenate(pieces, Quantity::Stored, dtype),
-        );
-        series.samples_footprint = pieces.len() * Piece::FOOTPRINT;
-        series.unit = first.vector.unit.clone();
-        series.epoch = Some(first.start);
-        series.info = self.describe(pieces);
+        let supply = |quantity, dtype| {
+            Supply::stored(
+                concatenate(pieces, quantity, dtype),
+                pieces.len() * Piece::FOOTPRINT,
+            )
+        };
+        let description = Description::new(&self.name, self.describe(pieces)).at(Some(first.start));
+        let values = Values::new(dtype, &first.vector.unit);
+        let series = Series::new(description, values, axes, supply(Quantity::Stored, dtype));
         let native = NativeFrame::new(self.record_for(pieces), pieces);
+        let mut companions = Vec::new();
         if first.adc.is_some() && !dtype.is_complex() && adcs(pieces).all(|adc| adc.is_set()) {
-            let mut calibrated = series.clone();
-            calibrated.dtype = Dtype::F64;
-            calibrated.samples = concatenate(pieces, Quantity::Calibrated, Dtype::F64);
-            calibrated.unit = first.calibrated_unit().into();
-            calibrated.info.retain(|key, _| {
-                matches!(
-                    key.as_str(),
-                    "kind" | "validity" | "described_by" | "surveyed"
-                )
-            });
-            calibrated.native = Some(Arc::new(native.as_proc()));
-            let is_listed = adcs(pieces).any(|adc| (adc.slope, adc.bias) != (1.0, 0.0));
-            series.companions.push(Companion {
+            let values = Values::new(Dtype::F64, first.calibrated_unit());
+            let calibrated = series.with_values(
+                Scope::Signal,
+                values,
+                supply(Quantity::Calibrated, Dtype::F64),
+            );
+            companions.push(Companion {
                 entry_name: "calibrated",
-                is_listed,
-                series: calibrated,
+                is_listed: adcs(pieces).any(|adc| (adc.slope, adc.bias) != (1.0, 0.0)),
+                series: calibrated.with_native(Some(Arc::new(native.as_proc()))),
             });
         }
-        series.native = Some(Arc::new(native));
-        Some(series)
+        Some(
+            series
+                .with_native(Some(Arc::new(native)))
+                .with_companions(companions),
+        )
     }
 
     /// The directory of a channel that holds strings, or no samples at all.
@@ -314,7 +290,7 @@ impl ChannelPieces {
                 info.insert("sample_rate".into(), step.rate().into());
             }
         }
-        info.extend(self.describe(&self.pieces));
+        info.extend(self.describe(&self.pieces).to_json());
         let mut folder = Folder::default();
         folder.add("info.json", Node::fixed_json(info));
         if !self.pieces.is_empty() {
@@ -405,17 +381,4 @@ fn validity(pieces: &[Piece]) -> Value {
     flagged.dedup();
     // An aux vector may flag samples as bad, but only convention says so. It is shown, and not interpreted.
     json!({ "flagged": flagged, "has_aux_vectors": pieces.iter().any(|piece| piece.has_aux) })
-}
-
-fn calibrate(stored: &Arc<dyn Samples>, dtype: Dtype, adc: Adc) -> Arc<dyn Samples> {
-    derived(
-        stored,
-        dtype.size(),
-        Dtype::F64.size(),
-        move |input, out| {
-            for (out, value) in out.as_chunks_mut().0.iter_mut().zip(dtype.to_f64s(input)) {
-                *out = (adc.slope * value + adc.bias).to_le_bytes();
-            }
-        },
-    )
 }

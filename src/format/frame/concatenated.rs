@@ -5,11 +5,49 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::channel::Quantity;
-use super::piece::Piece;
+use super::piece::{Adc, Piece};
 use crate::base::error::Result;
-use crate::model::{ConcatenatedSamples, Dtype, ReadKind, Samples, window};
+use crate::model::{ConcatenatedSamples, Dtype, ReadKind, Samples, derived, window};
 use crate::runtime::Runtime;
+
+/// The numbers that a series shows.
+#[derive(Clone, Copy)]
+pub enum Quantity {
+    Stored,
+    /// `slope * stored + bias`, as float64.
+    Calibrated,
+}
+
+impl Quantity {
+    /// All the rows of the piece's vector.
+    pub fn samples_in(self, piece: &Piece) -> Arc<dyn Samples> {
+        let stored = piece.samples();
+        match (self, piece.vector.dtype(), piece.adc) {
+            (Self::Stored, ..) => stored,
+            (Self::Calibrated, Some(dtype), Some(adc)) if adc.is_set() => {
+                calibrate(&stored, dtype, adc)
+            }
+            (Self::Calibrated, ..) => Arc::new(
+                piece
+                    .vector
+                    .damaged("its channel has no slope to calibrate it by"),
+            ),
+        }
+    }
+}
+
+fn calibrate(stored: &Arc<dyn Samples>, dtype: Dtype, adc: Adc) -> Arc<dyn Samples> {
+    derived(
+        stored,
+        dtype.size(),
+        Dtype::F64.size(),
+        move |input, out| {
+            for (out, value) in out.as_chunks_mut().0.iter_mut().zip(dtype.to_f64s(input)) {
+                *out = (adc.slope * value + adc.bias).to_le_bytes();
+            }
+        },
+    )
+}
 
 /// There is at least one piece. `dtype` is that of the quantity.
 pub fn concatenate(pieces: &[Piece], quantity: Quantity, dtype: Dtype) -> Arc<dyn Samples> {

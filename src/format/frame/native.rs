@@ -148,7 +148,7 @@ impl NativeFrame {
 
     fn plan(&self, series: &Series) -> Vec<PlannedFrame> {
         let mut frames = Vec::new();
-        match &series.axes[0] {
+        match &series.axes()[0] {
             Axis::Sampled(axis) => {
                 let rows_per_second = axis.step.whole_rate().unwrap_or(1);
                 let most_seconds = (FRAME_BYTES / series.stride(0).max(1) / rows_per_second).max(1);
@@ -167,7 +167,7 @@ impl NativeFrame {
             }
             other => {
                 let start = series
-                    .epoch
+                    .epoch()
                     .expect("a series with no time has no native file");
                 frames.push(PlannedFrame {
                     start,
@@ -212,20 +212,20 @@ impl NativeFrame {
 
     fn channel_fields(&self, series: &Series, frame: &PlannedFrame) -> Fields {
         let mut fields = vec![
-            ("name", text(&series.name)),
+            ("name", text(series.name())),
             ("data", pointer_to(FrVect)),
             ("tRange", Value::Real(frame.duration)),
         ];
         let change = self.change_at(frame.start);
         match series
-            .axes
+            .axes()
             .iter()
             .find(|axis| !matches!(axis, Axis::Stamps(_)))
         {
             Some(Axis::Sampled(axis)) => {
                 fields.push((
                     "type",
-                    integer(if series.axes.len() == 1 {
+                    integer(if series.axes().len() == 1 {
                         TIME_SERIES
                     } else {
                         MULTI_DIMENSIONAL
@@ -337,7 +337,7 @@ impl NativeFrame {
                 list(described, |structure| text(structure.name())),
             ),
             (count, integer(1)),
-            (name, Value::List(vec![text(&series.name)])),
+            (name, Value::List(vec![text(series.name())])),
             (positions, channel_offsets.clone()),
         ];
         if self.structure == FrAdcData {
@@ -347,10 +347,10 @@ impl NativeFrame {
     }
 
     fn span(&self, series: &Series) -> Option<Span> {
-        match series.axes[0].segments() {
+        match series.axes()[0].segments() {
             Some(segments) => Segment::overall_span(&segments),
             None => series
-                .epoch
+                .epoch()
                 .map(|epoch| epoch..epoch.plus(self.duration.max(0.0))),
         }
     }
@@ -385,7 +385,7 @@ impl NativeFormat for NativeFrame {
         if !fits_gtimes || series.byte_len() == 0 {
             return Ok(None);
         }
-        let name = file_name(&series.name, &span);
+        let name = file_name(series.name(), &span);
         let native = self.clone();
         let series = series.clone();
         Ok(Some((

@@ -125,30 +125,30 @@ impl Writer {
         let len = (rows.end - rows.start) * series.stride(0);
         let type_code = DTYPES
             .iter()
-            .position(|dtype| *dtype == Some(series.dtype))
+            .position(|dtype| *dtype == Some(series.dtype()))
             .expect("frames have every type");
         let dimensions: Vec<Dimension> = series
-            .axes
+            .axes()
             .iter()
             .filter_map(|axis| dimension(axis, rows))
             .collect();
         let fields = [
-            ("name", text(&series.name)),
+            ("name", text(series.name())),
             ("compress", integer(RAW_LITTLE_ENDIAN)),
             ("type", integer(type_code)),
-            ("nData", integer(len / series.dtype.size())),
+            ("nData", integer(len / series.dtype().size())),
             ("nBytes", integer(len)),
             ("nDim", integer(dimensions.len())),
             ("nx", list(&dimensions, |d| integer(d.len))),
             ("dx", list(&dimensions, |d| Value::Real(d.dx))),
             ("startX", list(&dimensions, |d| Value::Real(d.start))),
             ("unitX", list(&dimensions, |d| Value::Text(d.unit.clone()))),
-            ("unitY", Value::Text(series.unit.clone())),
+            ("unitY", Value::Text(series.unit().to_owned())),
         ];
         let Encoded { bytes, payload_at } = encode(FrVect, 0, &fields);
         let before = bytes[..payload_at].to_vec();
         let after = bytes[payload_at..bytes.len() - CHECKSUM_BYTES].to_vec();
-        let samples = window(&series.samples, rows.start * series.stride(0));
+        let samples = window(series.samples(), rows.start * series.stride(0));
         self.pending.extend(&before);
         self.flush();
         self.done.push(samples.clone(), len);

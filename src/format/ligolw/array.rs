@@ -25,6 +25,7 @@ use crate::model::{
     Axis, Cell, CellReader, Dtype, Folder, Json, Node, Samples, Series, computed, escape_text,
     for_spans, object, push_hex, window,
 };
+use crate::model::{Description, Facts, Scope, Supply, Values};
 use crate::storage::ByteOrder;
 
 const KNOWN_ENCODINGS: [&str; 6] = [
@@ -322,9 +323,12 @@ fn info(array: &Element) -> Json {
 
 pub fn series(array: &Element, values: &ArrayValues, shape: &[u64]) -> Series {
     let axes = shape.iter().map(|len| Axis::Index(*len)).collect();
-    let mut series = Series::new(array.name(), values.dtype, axes, values.samples.clone());
-    series.unit = array.attribute_or_empty("Unit").into();
-    series.info = info(array);
+    let mut series = Series::new(
+        Description::new(array.name(), Facts::new(Scope::Stored, info(array))),
+        Values::new(values.dtype, array.attribute_or_empty("Unit")),
+        axes,
+        Supply::stored(values.samples.clone(), 0),
+    );
     series.add_problems(&values.problems);
     series
 }

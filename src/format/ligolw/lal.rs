@@ -18,6 +18,7 @@ use crate::model::{
     Axis, AxisUnit, Dtype, GpsTime, Grid, SampleInterval, SampledTime, Samples, Series, object,
     read_f64s,
 };
+use crate::model::{Description, Facts, Scope, Supply, Values};
 
 /// Stored coordinates are compared this many at a time.
 const BATCH: u64 = 1 << 15;
@@ -85,10 +86,9 @@ pub fn by_instrument_of_event(document: &Arc<Document>) -> Result<Vec<Trace>> {
             for trace in traces(document, group) {
                 let name = instrument.clone();
                 let open = Arc::new(move || {
-                    Ok(Series {
-                        name: name.clone(),
-                        ..(trace.open)()?
-                    })
+                    let mut series = (trace.open)()?;
+                    series.description_mut().name = name.clone();
+                    Ok(series)
                 });
                 found.push(Trace {
                     channel: instrument.clone(),
@@ -205,25 +205,23 @@ impl LalSeries {
                 },
             )
         };
-        let mut series = Series::new(
-            self.channel(),
-            dtype,
-            vec![self.axis(scale, len)?],
-            values.pick(points),
-        );
-        series.unit = self.array.attribute_or_empty("Unit").into();
-        series.epoch = self.epoch();
-        series.info = object!("quantity": self.array.name(), "element": self.group.name(), "params": header::params(&self.group));
+        let axes = vec![self.axis(scale, len)?];
+        let mut facts = Facts::new(Scope::Channel, object!("quantity": self.array.name()));
+        facts.set(Scope::Stored, "element", self.group.name());
+        facts.set(Scope::Stored, "params", header::params(&self.group));
         if self.domain == Domain::Time {
-            series
-                .info
-                .insert("heterodyne_frequency".into(), self.f0().into());
+            facts.set(Scope::Signal, "heterodyne_frequency", self.f0());
         }
         let assumptions = self.assumptions(&*values.pick(coordinates), values.dtype, scale, len)?;
         if !assumptions.is_empty() {
-            series.info.insert("assumptions".into(), assumptions.into());
+            facts.set(Scope::Channel, "assumptions", assumptions);
         }
-        Ok(series)
+        Ok(Series::new(
+            Description::new(self.channel(), facts).at(self.epoch()),
+            Values::new(dtype, self.array.attribute_or_empty("Unit")),
+            axes,
+            Supply::stored(values.pick(points), 0),
+        ))
     }
 
     fn axis(&self, scale: f64, len: u64) -> Result<Axis> {

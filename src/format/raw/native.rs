@@ -59,7 +59,7 @@ impl NativeFormat for NativeRaw {
                 Contents::of_block(&recording.blocks[number], series)?,
             ),
             Part::Channel | Part::Computed => (
-                format!("c{}", series.name),
+                format!("c{}", series.name()),
                 Contents::of_channel(recording, series),
             ),
         };
@@ -71,10 +71,10 @@ impl NativeFormat for NativeRaw {
                 .expect("a step has an evenly sampled result");
             contents.cards.set("TBIN", real(time.step.seconds()));
             as_float32(series)
-        } else if series.components.shape.is_empty() {
+        } else if series.components().shape.is_empty() {
             as_stored(series, contents.shape.dtype())
         } else {
-            series.samples.clone()
+            series.samples().clone()
         };
         let name = file_name(contents.block.stem(), &label);
         Ok(contents.into_file(series, samples).map(|file| (name, file)))
@@ -129,7 +129,7 @@ pub fn for_scan(scan: &Arc<Scan>) -> Result<Option<(String, Node)>> {
             let series = shared.channel(index / shared.channel_count(), position)?;
             series
                 .expect("no channel is missing")
-                .samples
+                .samples()
                 .read(offset, out)
         })
     });
@@ -149,7 +149,7 @@ fn file_name(stem: &str, label: &str) -> String {
 
 impl<'a> Contents<'a> {
     fn of_channel(recording: &'a Recording, series: &Series) -> Self {
-        let band = match series.kind {
+        let band = match series.kind() {
             SeriesKind::Baseband(baseband) => baseband.band,
             _ => None,
         };
@@ -167,7 +167,7 @@ impl<'a> Contents<'a> {
     }
 
     fn of_block(block: &'a RawBlock, series: &Series) -> Result<Self> {
-        let band = match &series.axes[0] {
+        let band = match &series.axes()[0] {
             Axis::Grid(grid) => Some(SkyBand {
                 centre: grid.value(0).midpoint(grid.value(grid.len - 1)),
                 width: grid.step * grid.len as f64,
@@ -178,7 +178,7 @@ impl<'a> Contents<'a> {
             block,
             cards: block.cards()?,
             shape: block.shape,
-            channels: series.axes[0].len(),
+            channels: series.axes()[0].len(),
             band,
         })
     }
@@ -226,7 +226,7 @@ struct Layout {
 impl Layout {
     /// None if there are no rows, or if they do not lie on one grid.
     fn new(series: &Series, shape: &BlockShape, channels: u64) -> Option<Self> {
-        let time = match series.axes.last()? {
+        let time = match series.axes().last()? {
             Axis::Sampled(time) => time.clone(),
             other => SampledTime::new(SampleInterval::SECOND, [(0, other.len())]),
         };
@@ -243,7 +243,7 @@ impl Layout {
             end_packet = packet.checked_add(run.rows)?;
             common_divisor = gcd(gcd(common_divisor, packet), run.rows);
         }
-        let npol = *series.components.shape.first().unwrap_or(&1);
+        let npol = *series.components().shape.first().unwrap_or(&1);
         let row_bytes = shape.row_bytes() / shape.npol * npol;
         let rows_in = |bytes: u64| (bytes / row_bytes / channels).max(1);
         let lengths = rows_in(BLOCK_BYTES)..=rows_in(MOST_BLOCK_BYTES);
@@ -342,11 +342,11 @@ fn describe_time(cards: &mut Cards, block: &RawBlock, layout: &Layout) {
 /// A polarisation's floats as the numbers that they came from.
 fn as_stored(series: &Series, stored: Dtype) -> Arc<dyn Samples> {
     if !stored.is_integer() {
-        return series.samples.clone();
+        return series.samples().clone();
     }
     let size = stored.size() as usize;
     derived(
-        &series.samples,
+        series.samples(),
         Dtype::F32.size(),
         stored.size(),
         move |input, out| {
@@ -359,7 +359,7 @@ fn as_stored(series: &Series, stored: Dtype) -> Arc<dyn Samples> {
 
 fn as_float32(series: &Series) -> Arc<dyn Samples> {
     derived(
-        &series.samples,
+        series.samples(),
         Dtype::F64.size(),
         Dtype::F32.size(),
         |input, out| {

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use super::native::{NativeRaw, Part};
 use super::recording::Recording;
+use super::shape::BlockShape;
 use crate::base::error::Result;
 use crate::model::{
-    Axis, Baseband, Companion, Components, Dtype, Grid, Json, Node, SampledTime, Samples, Series,
-    SeriesKind, computed, derived, in_whole_units, object, put_time,
+    Axis, Baseband, Companion, Description, Dtype, Facts, Grid, Json, Node, SampledTime, Samples,
+    Scope, Series, SeriesKind, Supply, Values, computed, derived, in_whole_units, object, put_time,
 };
 
 const POLARISATION_NAMES: [&str; 2] = ["pol0", "pol1"];
@@ -48,52 +49,64 @@ pub fn channel(recording: &Arc<Recording>, number: u64, name: String) -> Series 
         recording: recording.clone(),
         channel: number,
     });
-    let mut series = Series::new(name, shape.dtype(), vec![recording.axis()], samples);
     let band = recording.template.channel_band(number);
-    series.components = shape.components();
-    series.info = object!(
+    let antenna = number / shape.channels_per_antenna();
+    let place = object!(
         "quantity": band.map(|band| format!("voltages at {} MHz", band.centre.round() / 1e6)),
         "centre_frequency": band.map(|band| band.centre),
         "centre_frequency_mhz": band.map(|band| band.centre / 1e6),
-        "bandwidth": band.map(|band| band.width),
-        "antenna": number / shape.channels_per_antenna(),
-        "nbits": shape.packing.bits(),
-        "assumptions": recording.assumptions(),
     );
-    if let Some(name) = recording
-        .antenna_names()
-        .get((number / shape.channels_per_antenna()) as usize)
-    {
-        series
-            .info
-            .insert("antenna_name".into(), name.as_str().into());
+    let mut facts = Facts::new(Scope::Channel, place);
+    facts.set(Scope::Stored, "bandwidth", band.map(|band| band.width));
+    facts.set(Scope::Channel, "antenna", antenna);
+    add_encoding(&mut facts, recording, shape);
+    if let Some(name) = recording.antenna_names().get(antenna as usize) {
+        facts.set(Scope::Channel, "antenna_name", name.as_str());
     }
     let baseband = baseband(recording, number);
-    series.kind = SeriesKind::Baseband(baseband);
-    series.padding_refusal = recording.padding_refusal.clone();
-    series.native = Some(Arc::new(NativeRaw {
+    let values = Values {
+        kind: SeriesKind::Baseband(baseband),
+        ..stored_values(shape)
+    };
+    let native = NativeRaw {
         recording: recording.clone(),
         part: Part::Channel,
-    }));
+    };
+    let (description, axes) = (Description::new(name, facts), vec![recording.axis()]);
+    let mut series = Series::new(description, values, axes, Supply::stored(samples, 0))
+        .with_native(Some(Arc::new(native)));
+    series.refuse_padding(recording.padding_refusal.as_ref());
     let companion = |pol: usize| Companion {
         entry_name: POLARISATION_NAMES[pol],
         is_listed: true,
         series: polarisation(&series, baseband, pol),
     };
-    series.companions = (0..baseband.polarisations).map(companion).collect();
-    series
+    let companions = (0..baseband.polarisations).map(companion).collect();
+    series.with_companions(companions)
+}
+
+fn stored_values(shape: &BlockShape) -> Values {
+    Values {
+        components: shape.components(),
+        ..Values::new(shape.dtype(), "")
+    }
+}
+
+fn add_encoding(facts: &mut Facts, recording: &Recording, shape: &BlockShape) {
+    facts.set(Scope::Stored, "nbits", shape.packing.bits());
+    facts.set(Scope::Channel, "assumptions", recording.assumptions());
 }
 
 /// One polarisation in floats, at the true levels.
 fn polarisation(channel: &Series, baseband: Baseband, pol: usize) -> Series {
-    let stored_dtype = channel.dtype;
+    let stored_dtype = channel.dtype();
     let dtype = if baseband.complex {
         Dtype::C64
     } else {
         Dtype::F32
     };
     let samples = derived(
-        &channel.samples,
+        channel.samples(),
         channel.point_bytes(),
         dtype.size(),
         move |input, out| {
@@ -108,19 +121,20 @@ fn polarisation(channel: &Series, baseband: Baseband, pol: usize) -> Series {
             }
         },
     );
-    let mut series = Series {
-        name: format!("{}_pol{pol}", channel.name),
-        dtype,
-        components: Components::default(),
-        samples,
-        kind: SeriesKind::Baseband(Baseband {
-            polarisations: 1,
-            outer_level: None,
-            ..baseband
-        }),
-        ..channel.clone()
+    let kind = SeriesKind::Baseband(Baseband {
+        polarisations: 1,
+        outer_level: None,
+        ..baseband
+    });
+    let values = Values {
+        kind,
+        ..Values::new(dtype, "")
     };
-    series.info.insert("polarisation".into(), pol.into());
+    let mut series =
+        channel.with_values(Scope::Stored, values, channel.supply().converted(samples));
+    let description = series.description_mut();
+    description.name += &format!("_pol{pol}");
+    description.facts.set(Scope::Channel, "polarisation", pol);
     series
 }
 
@@ -145,27 +159,27 @@ pub fn block(recording: &Arc<Recording>, number: usize) -> Series {
     let samples = computed(shape.row_bytes(), move |first, out| {
         shared.read_block(number, first, out)
     });
-    let mut series = Series::new(
-        format!("block {number}"),
-        shape.dtype(),
-        vec![channel_axis, time_axis],
-        samples,
-    );
-    series.components = shape.components();
-    series.info = object!("nbits": shape.packing.bits(), "assumptions": recording.assumptions());
-    series.native = Some(Arc::new(NativeRaw {
+    let mut facts = Facts::default();
+    add_encoding(&mut facts, recording, &shape);
+    let description = Description::new(format!("block {number}"), facts);
+    let native = NativeRaw {
         recording: recording.clone(),
         part: Part::Block(number),
-    }));
-    let shared = recording.clone();
-    series.extras.push((
+    };
+    let axes = vec![channel_axis, time_axis];
+    let mut series = Series::new(
+        description,
+        stored_values(&shape),
+        axes,
+        Supply::stored(samples, 0),
+    )
+    .with_native(Some(Arc::new(native)));
+    let (shared, block) = (recording.clone(), block.clone());
+    series.add_extra(
         "header.json",
         Node::json(move || block_header_json(&shared, number)),
-    ));
-    let block = block.clone();
-    series
-        .extras
-        .push(("header.txt", Node::text(move || Ok(block.cards()?.lines()))));
+    );
+    series.add_extra("header.txt", Node::text(move || Ok(block.cards()?.lines())));
     series
 }
 

@@ -25,6 +25,7 @@ use crate::model::{
     Axis, Dtype, Folder, GpsTime, Joined, Json, LazyDirectories, Node, RowTimes, Series,
     SeriesKind, object, put_span, timestamps_text,
 };
+use crate::model::{Description, Facts, Scope, Supply, Values};
 use crate::runtime::TIMESTAMPS_VIEW;
 use crate::storage::{ByteOrder, Source};
 use file::{FileChannel, SftFile};
@@ -257,24 +258,24 @@ fn series(rows: &Arc<BlockRows>, times: Option<Arc<[GpsTime]>>, origins: Origins
         }));
     }
     axes.push(Axis::Grid(header.grid(&header.bins())));
-    let mut series = Series::new(header.channel_name(), Dtype::C64, axes, rows.clone());
-    series.samples_footprint = rows.footprint();
-    series.info = header.kind_json();
+    let mut facts = Facts::new(Scope::Stored, header.kind_json());
     let scale = header.scale_to_version_2();
     if header.version == 1 {
-        series
-            .info
-            .insert("scale_to_version_2".into(), scale.into());
+        facts.set(Scope::Stored, "scale_to_version_2", scale);
     }
-    series.kind = SeriesKind::FourierBins {
-        power_scale: 2.0 * scale * scale / header.tbase,
+    let power_scale = 2.0 * scale * scale / header.tbase;
+    let values = Values {
+        kind: SeriesKind::FourierBins { power_scale },
+        ..Values::new(Dtype::C64, "")
     };
-    series.native = Some(Arc::new(NativeSft {
+    let native = NativeSft {
         header,
         name: SftName::parse(rows.file_name()),
         origins,
-    }));
-    series
+    };
+    let description = Description::new(header.channel_name(), facts);
+    let supply = Supply::stored(rows.clone(), rows.footprint());
+    Series::new(description, values, axes, supply).with_native(Some(Arc::new(native)))
 }
 
 fn channel(file: &Arc<SftFile>) -> Result<Node> {
@@ -303,12 +304,12 @@ fn blocks(file: Arc<SftFile>) -> Node {
             None,
             Arc::new(move |_time, _bin| (own_rows.clone(), 0)),
         );
-        series.epoch = Some(header.start());
+        series.description_mut().epoch = Some(header.start());
         let file = file.clone();
-        series.extras.push((
+        series.add_extra(
             "header.json",
             Node::json(move || block_header_json(&file, number)),
-        ));
+        );
         Ok(series.into())
     })
 }

@@ -61,16 +61,16 @@ impl NativeSft {
 
     /// None if the series would break the format's rules.
     fn blocks(&self, series: &Series) -> Option<NativeBlocks> {
-        let (times, grid): (Arc<[GpsTime]>, _) = match &series.axes[..] {
+        let (times, grid): (Arc<[GpsTime]>, _) = match series.axes() {
             [Axis::Stamps(stamps), Axis::Grid(grid)] => (stamps.times.clone(), grid),
-            [Axis::Grid(grid)] => ([series.epoch?].into(), grid),
+            [Axis::Grid(grid)] => ([(*series.epoch())?].into(), grid),
             _ => return None,
         };
         let (Ok(first_frequency_index), Ok(nsamples)) = (grid.skip.try_into(), grid.len.try_into())
         else {
             return None;
         };
-        let compared = if series.samples.verified(ReadKind::WholeRows) {
+        let compared = if series.samples().verified(ReadKind::WholeRows) {
             "were"
         } else {
             "were NOT"
@@ -85,12 +85,12 @@ impl NativeSft {
         let is_valid = header.has_checksum()
             && header.faults(&[]).next().is_none()
             && times.is_sorted_by(|a, b| a < b);
-        (is_valid && !series.padded).then(|| NativeBlocks {
+        (is_valid && !series.is_padded()).then(|| NativeBlocks {
             header,
             remark,
             origins: self.origins.clone(),
             times,
-            samples: series.samples.clone(),
+            samples: series.samples().clone(),
         })
     }
 }

@@ -131,7 +131,7 @@ fn with_both_ends(place: &JoinPlace, anchor: &CachedNode) -> Option<JoinPlace> {
         return None;
     };
     let mut path = JoinPath::clone(&place.path);
-    let suffix = if series.padded { ".padded" } else { "" };
+    let suffix = if series.is_padded() { ".padded" } else { "" };
     path.names[anchor.origin().path.names.len() - 1] =
         format!("{}{suffix}", Slice::over(&series.span()?).name());
     Some(JoinPlace {

@@ -16,7 +16,7 @@ const BATCH: u64 = 1 << 17;
 const DECADES: f64 = 100.0;
 
 pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
-    let ruler = Ruler::new(&series.axes[0], Marks::Points)?;
+    let ruler = Ruler::new(&series.axes()[0], Marks::Points)?;
     let traces = traces(series, &ruler)?;
     let mut draw_panel = |panel, y: Scale, traces: &[Trace]| {
         let y = y.with_margin();
@@ -24,11 +24,11 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
         canvas.traces(panel, &y, traces);
     };
     let label = match is_polar(series) {
-        true => with_unit("Magnitude", &series.unit),
+        true => with_unit("Magnitude", series.unit()),
         false => value_label(series),
     };
     let first = &traces[..1];
-    match series.kind {
+    match series.kind() {
         SeriesKind::Coherence => draw_panel(
             Panel::WHOLE,
             Scale::linear(0.0, first[0].extent.most.max(1.0), "Coherence"),
@@ -61,7 +61,7 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
                 &traces[1..2],
             );
         }
-        _ if series.axes[0].is_frequency() => draw_panel(
+        _ if series.axes()[0].is_frequency() => draw_panel(
             Panel::WHOLE,
             fitting(&traces, Spacing::Logarithmic, label),
             &traces,
@@ -77,7 +77,7 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
 
 /// A complex spectrum is shown as magnitude and phase.
 fn is_polar(series: &Series) -> bool {
-    series.axes[0].is_frequency() && series.dtype.is_complex()
+    series.axes()[0].is_frequency() && series.dtype().is_complex()
 }
 
 /// A trace for each column of values in data.txt.
@@ -139,10 +139,10 @@ pub fn draw_asd(canvas: &mut Canvas, asd: &Asd) -> Result<()> {
             trace.add(x.fraction(asd.frequency(bin) / hertz_per_unit), density);
         }
     }
-    let unit = if asd.series.unit.is_empty() {
+    let unit = if asd.series.unit().is_empty() {
         "1"
     } else {
-        &asd.series.unit
+        asd.series.unit()
     };
     let traces = [trace];
     let y = fitting(

@@ -18,16 +18,16 @@ pub struct Map {
 
 /// The mean of `value(point)` on each pixel. Time runs to the right.
 pub fn map(series: &Series, value: impl Fn(&[f64]) -> f64) -> Result<Map> {
-    let outer = Ruler::new(&series.axes[0], Marks::Cells)?;
-    let inner = Ruler::new(&series.axes[1], Marks::Cells)?;
-    let is_turned = series.axes[1].is_time();
+    let outer = Ruler::new(&series.axes()[0], Marks::Cells)?;
+    let inner = Ruler::new(&series.axes()[1], Marks::Cells)?;
+    let is_turned = series.axes()[1].is_time();
     let (outer_pixels, inner_pixels) = if is_turned {
         (ROWS, COLUMNS)
     } else {
         (COLUMNS, ROWS)
     };
-    let row_len = series.axes[1].len();
-    let values_per_point = series.components.count() as usize * series.dtype.parts();
+    let row_len = series.axes()[1].len();
+    let values_per_point = series.components().count() as usize * series.dtype().parts();
     let place = inner.placer(0);
     let mut image = Image::new();
     for row in series.stretches().into_iter().flatten() {
@@ -70,7 +70,7 @@ pub fn power(point: &[f64]) -> f64 {
 }
 
 pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
-    let is_one_number = series.point_bytes() == series.dtype.word() as u64;
+    let is_one_number = series.point_bytes() == series.dtype().word() as u64;
     let Map { image, x, y } = map(series, |point| {
         if is_one_number {
             point[0]
@@ -81,7 +81,7 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
     let extent = Extent::covering(image.values());
     let label = match is_one_number {
         true => value_label(series),
-        false => with_unit("Magnitude", &series.unit),
+        false => with_unit("Magnitude", series.unit()),
     };
     canvas.axes(Panel::WHOLE, &x, &y);
     canvas.map(
@@ -125,10 +125,10 @@ pub fn draw_histogram(
             counts[(point % sheet_len) as usize] += value;
         }
     })?;
-    let label = if series.unit.is_empty() {
+    let label = if series.unit().is_empty() {
         "Contents"
     } else {
-        &series.unit
+        series.unit()
     };
     match &dimensions[..] {
         [x] => draw_steps(canvas, x, &counts, label),

@@ -16,7 +16,6 @@ use std::sync::{Arc, LazyLock};
 
 use canvas::{Canvas, HEIGHT, WIDTH};
 
-use super::registry::has_quick_looks;
 use super::spectrum::{Asd, SHORTEST};
 use crate::base::error::Result;
 use crate::base::ids::unique_id;
@@ -32,24 +31,27 @@ static PNG_BYTES: LazyLock<u64> = LazyLock::new(|| encode(&vec![0; PIXEL_BYTES])
 
 pub fn overview(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
     let shown = series.clone();
-    if let (SeriesKind::Baseband(baseband), [_]) = (series.kind.clone(), &series.axes[..]) {
+    if let (SeriesKind::Baseband(baseband), [_]) = (series.kind().clone(), series.axes()) {
         let shared = runtime.clone();
         return Some(picture(
             runtime,
             series.title(),
-            series.working_bytes,
+            series.working_bytes(),
             move |canvas| radio::draw_power(canvas, &shared, &shown, baseband),
         ));
     }
-    if !has_quick_looks(series) {
+    if !series.has_quick_looks() {
         return None;
     }
-    if let SeriesKind::Histogram { edges } = series.kind.clone() {
-        return Some(picture(runtime, series.name.clone(), 0, move |canvas| {
-            maps::draw_histogram(canvas, &shown, &edges)
-        }));
+    if let SeriesKind::Histogram { edges } = series.kind().clone() {
+        return Some(picture(
+            runtime,
+            series.name().to_owned(),
+            0,
+            move |canvas| maps::draw_histogram(canvas, &shown, &edges),
+        ));
     }
-    let draw = match &series.axes[..] {
+    let draw = match series.axes() {
         [_] => lines::draw,
         [Axis::Index(_), Axis::Index(_)] => return None,
         [_, _] => maps::draw,
@@ -58,27 +60,27 @@ pub fn overview(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
     Some(picture(
         runtime,
         series.title(),
-        series.working_bytes,
+        series.working_bytes(),
         move |canvas| draw(canvas, &shown),
     ))
 }
 
 pub fn spectrogram(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
     let is_transformed =
-        matches!(series.kind, SeriesKind::FourierBins { .. }) && series.axes.len() == 2;
+        matches!(series.kind(), SeriesKind::FourierBins { .. }) && series.axes().len() == 2;
     if !is_transformed && Signal::from_series(series)?.longest() < SHORTEST {
         return None;
     }
     let (shared, series) = (runtime.clone(), series.clone());
-    if matches!(series.kind, SeriesKind::Baseband(_)) {
+    if matches!(series.kind(), SeriesKind::Baseband(_)) {
         return Some(picture(
             runtime,
             series.title(),
-            radio::BAND_BYTES + series.working_bytes,
+            radio::BAND_BYTES + series.working_bytes(),
             move |canvas| radio::draw_spectrogram(canvas, &shared, &series),
         ));
     }
-    has_quick_looks(&series).then(|| {
+    series.has_quick_looks().then(|| {
         let shown = series.clone();
         let draw = move |canvas: &mut Canvas| spectrogram::draw(canvas, &shared, &shown);
         let bytes = spectrogram::working_bytes(&series);

@@ -69,7 +69,7 @@ impl<'a> QScan<'a> {
             return Ok(None);
         }
         let rate = signal.step.rate();
-        let pass_band = &series.derivation.pass_band;
+        let pass_band = &series.derivation().pass_band;
         let highest = (rate / 2.0 / (1.0 + REACH / QS[0])).min(pass_band.end * 1.25);
         let lowest = (LEAST_CYCLES * rate / len as f64)
             .max(highest / WIDEST_RATIO)
@@ -223,7 +223,7 @@ impl<'a> QScan<'a> {
         image.widen_peaks_of(self.series.points());
         canvas.axes(
             Panel::WHOLE,
-            &Ruler::new(&self.series.axes[0], Marks::Cells)?.scale,
+            &Ruler::new(&self.series.axes()[0], Marks::Cells)?.scale,
             &self.frequencies,
         );
         // Among so many tiles of noise, the strongest has about the binary logarithm of their number.
@@ -241,7 +241,7 @@ impl<'a> QScan<'a> {
 
     fn caption(&self, q: f64) -> String {
         let seconds = |rows: usize| significant(rows as f64 / self.rate);
-        let mut caption = match self.series.derivation.is_white {
+        let mut caption = match self.series.derivation().is_white {
             true => format!("at Q = {q:.1}"),
             false => format!(
                 "whitened by {} s of data, at Q = {q:.1}",

@@ -43,7 +43,7 @@ struct Excerpts {
 impl Excerpts {
     /// About `count` slots that read `most_rows` together, and each at least `least_rows`.
     fn new(series: &Series, count: u64, most_rows: u64, least_rows: u64) -> Result<Self> {
-        let ruler = Ruler::new(&series.axes[0], Marks::Cells)?;
+        let ruler = Ruler::new(&series.axes()[0], Marks::Cells)?;
         let mut stretches = series.stretches();
         let total: u64 = stretches.iter().map(|rows| rows.end - rows.start).sum();
         stretches.retain(|rows| rows.end - rows.start >= least_rows);
@@ -104,8 +104,10 @@ pub fn draw_power(
         .min(COLUMNS as u64);
     let excerpts = Excerpts::new(series, count, MOST_SAMPLES, 1)?;
     let parts = if baseband.complex { 2 } else { 1 };
-    let powers =
-        runtime.map_computing(TASK_BYTES + series.working_bytes, &excerpts.slots, |slot| {
+    let powers = runtime.map_computing(
+        TASK_BYTES + series.working_bytes(),
+        &excerpts.slots,
+        |slot| {
             let mut sums = vec![0.0; baseband.polarisations];
             series.stream(slot.read.clone(), |_, values| {
                 for (index, value) in values.iter().enumerate() {
@@ -117,7 +119,8 @@ pub fn draw_power(
                 .into_iter()
                 .map(|sum| sum / (slot.read.end - slot.read.start) as f64)
                 .collect::<Vec<_>>())
-        })?;
+        },
+    )?;
     let mut traces: Vec<Trace> = (0..baseband.polarisations)
         .map(|number| Trace::new(format!("pol{number}")))
         .collect();
@@ -195,7 +198,7 @@ impl Spectra {
             Extent::covering(outer_bins.into_iter().flat_map(|bin| [bin.start, bin.end])),
             Spacing::Linear,
         );
-        let bytes = first_signal.working_bytes(len) + first.working_bytes;
+        let bytes = first_signal.working_bytes(len) + first.working_bytes();
         let channels = runtime.map_computing(bytes, 0..bands.count, |number| {
             let series = (bands.channel)(number)?;
             let signal = signal_of(&series);

@@ -201,16 +201,16 @@ impl<'a> Ruler<'a> {
 
 /// What the values of a series are, and their unit.
 pub fn value_label(series: &Series) -> String {
-    let last_step = series.derivation.steps.last();
+    let last_step = series.derivation().steps.last();
     let statistic = last_step.and_then(|step| step.get("statistic")?.as_str());
     // The title has the whole name, and the unit must not be cut off for it.
-    let name = shortened(series.quantity().unwrap_or(&series.name), LONGEST_QUANTITY);
+    let name = shortened(series.quantity().unwrap_or(series.name()), LONGEST_QUANTITY);
     let quantity = match statistic {
         Some("n") => return "Samples in the bin".into(),
-        _ if series.derivation.is_flag => return "Bit (1 where it is set)".into(),
-        _ if series.derivation.is_white => return "Whitened amplitude [σ]".into(),
-        _ if series.unit.eq_ignore_ascii_case("strain") => "Strain".into(),
-        _ => with_unit(&name, &series.unit),
+        _ if series.derivation().is_flag => return "Bit (1 where it is set)".into(),
+        _ if series.derivation().is_white => return "Whitened amplitude [σ]".into(),
+        _ if series.unit().eq_ignore_ascii_case("strain") => "Strain".into(),
+        _ => with_unit(&name, series.unit()),
     };
     match statistic {
         Some(statistic) => format!("{statistic} of {quantity}"),

@@ -61,13 +61,13 @@ pub fn working_bytes(series: &Series) -> u64 {
         return 0;
     };
     let samples = (span.end.since(span.start) * time.step.rate()) as u64;
-    (BYTES_PER_SAMPLE * samples).max(8 * samples + series.working_bytes)
+    (BYTES_PER_SAMPLE * samples).max(8 * samples + series.working_bytes())
 }
 
 /// The picture of a scan. In a join it reaches into the files around the slice.
 pub fn reaching_around(series: &Series, picture: Node) -> Node {
     let (Some(Surroundings::Joined(channel)), Some(span)) =
-        (series.surroundings.clone(), surrounding_span(series))
+        (series.surroundings().cloned(), surrounding_span(series))
     else {
         return picture;
     };
@@ -80,7 +80,7 @@ pub fn reaching_around(series: &Series, picture: Node) -> Node {
 /// The series with what adjoins it without a gap, and its own rows among those. None if that cannot be had.
 fn with_surroundings(series: &Series) -> Result<Option<(Series, Range<u64>)>> {
     let (Some(surroundings), Some(span), Some(own)) = (
-        &series.surroundings,
+        series.surroundings(),
         surrounding_span(series),
         series.span(),
     ) else {
@@ -122,7 +122,7 @@ impl ScanInput {
     ) -> Result<Option<Self>> {
         let alone = || (series.clone(), 0..series.points());
         let (wide, shown) = with_surroundings(series)?.unwrap_or_else(alone);
-        let mut values = read_f64s(&*wide.samples, wide.dtype, 0..wide.points())?;
+        let mut values = read_f64s(&**wide.samples(), wide.dtype(), 0..wide.points())?;
         let shown = shown.start as usize..shown.end as usize;
         let count_finite = |values: &mut dyn Iterator<Item = &f64>| {
             values.take_while(|value| value.is_finite()).count()
@@ -139,7 +139,7 @@ impl ScanInput {
             values,
             shown: shown.start - start..shown.end - start,
             unfaded: 0..end - start,
-            is_white: series.derivation.is_white,
+            is_white: series.derivation().is_white,
             ample_taper: (AMPLE_SECONDS.max(AMPLE_CYCLES / lowest_frequency) * rate) as usize,
         };
         if !input.is_white {
@@ -213,7 +213,11 @@ impl ScanInput {
             let per_sample = |density: f64| density * rate / 2.0;
             powers.extend(power.iter().map(|density| per_sample(*density)));
             let level = mean(&self.values[rows]);
-            floors.push(rounding_floor(series.dtype, level, per_sample(mean(power))));
+            floors.push(rounding_floor(
+                series.dtype(),
+                level,
+                per_sample(mean(power)),
+            ));
         })?;
         if floors.is_empty() {
             return Ok(None);

@@ -41,7 +41,7 @@ pub fn working_bytes(series: &Series) -> u64 {
 }
 
 fn task_bytes(series: &Series, signal: &Signal) -> u64 {
-    signal.working_bytes(LONGEST_SEGMENT as usize) + series.working_bytes
+    signal.working_bytes(LONGEST_SEGMENT as usize) + series.working_bytes()
 }
 
 pub fn draw(canvas: &mut Canvas, runtime: &Runtime, series: &Series) -> Result<()> {
@@ -53,7 +53,7 @@ pub fn draw(canvas: &mut Canvas, runtime: &Runtime, series: &Series) -> Result<(
         None => (blocks_side_by_side(series)?, BRIGHTEST_BLOCK),
     };
     image.show_peaks_over_medians();
-    image.widen_peaks_of(series.axes[0].len());
+    image.widen_peaks_of(series.axes()[0].len());
     canvas.axes(Panel::WHOLE, &x, &y);
     let most = Extent::covering(image.values()).most;
     let top = most.clamp(brightest.start, brightest.end);
@@ -61,7 +61,7 @@ pub fn draw(canvas: &mut Canvas, runtime: &Runtime, series: &Series) -> Result<(
         &Scale::linear(0.0, top, "Peak power / median at that frequency"),
         &image,
     );
-    if series.axes.len() > 1 && series.stretches().len() > 1 {
+    if series.axes().len() > 1 && series.stretches().len() > 1 {
         mark_gaps(canvas, series);
     }
     Ok(())
@@ -163,7 +163,7 @@ impl FrequencyAxis {
 }
 
 fn transform(runtime: &Runtime, series: &Series, signal: &Signal) -> Result<Map> {
-    let ruler = Ruler::new(&series.axes[0], Marks::Cells)?;
+    let ruler = Ruler::new(&series.axes()[0], Marks::Cells)?;
     let sample_width = ruler.cell(0.0).end;
     let samples_per_column = (1.0 / sample_width / COLUMNS as f64).clamp(1.0, 1e12) as u64;
     let y = FrequencyAxis::new(signal);

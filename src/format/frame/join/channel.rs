@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use super::survey::Example;
 use super::survey::{ChannelSurvey, FileSurvey, Heading, PlacedPiece};
 use super::{Archive, FrameDataset, members_of, unsurveyed};
 use crate::base::error::{Error, Problems, Result};
@@ -11,6 +12,7 @@ use crate::base::ids::digest;
 use crate::format::frame::channel::ChannelPieces;
 use crate::format::frame::piece::Piece;
 use crate::join::{Claim, End, NEARBY_SECONDS, TRIES, Which};
+use crate::model::Scope;
 use crate::model::{
     Axis, Excerpts, GpsTime, Joined, Node, PiecewiseSeries, SampledTime, Samples, Series, Span,
     Surroundings, object, widened,
@@ -21,34 +23,6 @@ pub struct JoinedChannel {
     frames: Arc<FrameDataset>,
     /// The channel's entry name in each file.
     entry: String,
-}
-
-/// The channel in one file, which stands for it where no other is known.
-pub struct Example {
-    pub claim: Span,
-    member: usize,
-    pub path: String,
-    pub heading: Arc<Heading>,
-    /// There is at least one.
-    pub pieces: Vec<Piece>,
-}
-
-impl Example {
-    /// The time of its first sample, from which `+S` counts.
-    fn first_time(&self) -> GpsTime {
-        let recorded = self.pieces.iter().find(|piece| !piece.rows.is_empty());
-        recorded.unwrap_or(&self.pieces[0]).span().start
-    }
-
-    /// Whether any of its samples was recorded, and is not masked.
-    fn has_samples(&self) -> bool {
-        self.pieces.iter().any(|piece| !piece.rows.is_empty())
-    }
-
-    fn end(&self) -> GpsTime {
-        let recorded = self.pieces.iter().rfind(|piece| !piece.rows.is_empty());
-        recorded.unwrap_or(&self.pieces[0]).span().end
-    }
 }
 
 impl JoinedChannel {
@@ -100,9 +74,8 @@ impl JoinedChannel {
             let example = self.example_at(End::Oldest)?;
             Ok(example.ok_or_else(|| self.not_seen())?.first_time())
         })?;
-        let mut series = slice.apply_to_parts(&self.parts_for(&slice)?)?;
-        series.surroundings = Some(Surroundings::Joined(self.clone()));
-        Ok(series.into())
+        let series = slice.apply_to_parts(&self.parts_for(&slice)?)?;
+        Ok(series.cut_from(Surroundings::Joined(self.clone())).into())
     }
 
     fn files_around(&self, span: &Span) -> Result<Arc<Archive>> {
@@ -199,11 +172,14 @@ impl JoinedChannel {
     }
 
     fn uniform_part(&self, heading: &Heading, path: &str, pieces: Vec<Piece>) -> Option<Series> {
-        let mut info = heading.info.clone();
-        info.extend(object!("described_by": path, "surveyed": true));
+        let mut facts = heading.facts.clone();
+        facts.add(
+            Scope::Channel,
+            object!("described_by": path, "surveyed": true),
+        );
         let found = ChannelPieces {
             name: heading.name.clone(),
-            info,
+            facts,
             pieces,
             ..ChannelPieces::default()
         };
@@ -304,14 +280,15 @@ impl Excerpts for JoinedChannel {
     fn outline(&self) -> Result<Series> {
         let example = self.example_at(End::Oldest)?;
         let example = example.ok_or_else(|| self.not_seen())?;
-        let mut outline = self.only_part(self.first_piece_of(&example))?;
-        if let Axis::Sampled(time) = &mut outline.axes[0] {
+        let outline = self.only_part(self.first_piece_of(&example))?;
+        let mut axes = outline.axes().to_vec();
+        if let Axis::Sampled(time) = &mut axes[0] {
             let (step, start) = (time.step, example.first_time());
             let end = self.frames.dataset.claimed_end().max(example.end());
             let rows = step.steps_to(step.instant(start), step.instant(end));
             *time = SampledTime::starting(start, step, rows.clamp(1, 1 << 62) as u64);
         }
-        Ok(outline)
+        Ok(outline.laid_out(axes, Vec::new()))
     }
 
     fn excerpt(&self, span: &Span) -> Result<Series> {
@@ -345,7 +322,7 @@ enum Surveyed {
 
 fn listing(heading: &Heading, parts: Vec<Series>, problems: Problems, surveyed: Surveyed) -> Node {
     let mut info = object!("name": heading.name);
-    info.extend(heading.info.clone());
+    info.extend(heading.facts.to_json());
     info.insert("surveyed".into(), (surveyed == Surveyed::Yes).into());
     PiecewiseSeries {
         info,

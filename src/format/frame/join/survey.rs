@@ -11,12 +11,13 @@ use crate::base::gauge::Charge;
 use crate::base::ids::digest;
 use crate::format::frame::piece::Piece;
 use crate::join::{Claim, Kept, NEARBY_SECONDS, catch_unusable, own_type};
-use crate::model::{Json, Span, SpanSet, common_span};
+use crate::model::GpsTime;
+use crate::model::{Facts, Span, SpanSet, common_span};
 
 /// A channel's true name and its kind.
 pub struct Heading {
     pub name: String,
-    pub info: Json,
+    pub facts: Facts,
 }
 
 /// What one file holds of the channel.
@@ -74,7 +75,7 @@ impl FileSurvey {
             survey.doubt = found.problems.first().cloned().or(survey.doubt);
             survey.heading = Some(Arc::new(Heading {
                 name: found.name,
-                info: found.info,
+                facts: found.facts,
             }));
             survey.pieces = found.pieces;
             survey
@@ -223,4 +224,32 @@ fn doubts(claims: &[&Claim], files: &[Arc<FileSurvey>]) -> Vec<Doubt> {
         }
     }
     doubts
+}
+
+/// The channel in one file, which stands for it where no other is known.
+pub struct Example {
+    pub claim: Span,
+    pub member: usize,
+    pub path: String,
+    pub heading: Arc<Heading>,
+    /// There is at least one.
+    pub pieces: Vec<Piece>,
+}
+
+impl Example {
+    /// The time of its first sample, from which `+S` counts.
+    pub fn first_time(&self) -> GpsTime {
+        let recorded = self.pieces.iter().find(|piece| !piece.rows.is_empty());
+        recorded.unwrap_or(&self.pieces[0]).span().start
+    }
+
+    /// Whether any of its samples was recorded, and is not masked.
+    pub fn has_samples(&self) -> bool {
+        self.pieces.iter().any(|piece| !piece.rows.is_empty())
+    }
+
+    pub fn end(&self) -> GpsTime {
+        let recorded = self.pieces.iter().rfind(|piece| !piece.rows.is_empty());
+        recorded.unwrap_or(&self.pieces[0]).span().end
+    }
 }

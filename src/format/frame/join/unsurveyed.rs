@@ -8,33 +8,32 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Archive;
-use super::channel::Example;
+use super::survey::Example;
 use super::survey::FileSurvey;
 use crate::base::error::{Error, Result};
 use crate::base::ids::unique_id;
 use crate::base::limits;
-use crate::format::frame::channel::{ChannelPieces, Quantity};
 use crate::format::frame::native::NativeFrame;
 use crate::format::frame::piece::Piece;
+use crate::format::frame::{channel::ChannelPieces, concatenated::Quantity};
 use crate::join::{Claim, NEARBY_SECONDS};
 use crate::memory::BlockKey;
 use crate::model::{
     Axis, GpsTime, MOST_HINTED_PIECES, NANOS, SampleInterval, SampledTime, Samples, Series,
     SpanSet, Ticks, for_spans, object, widened,
 };
+use crate::model::{Companion, Scope, Supply};
 use crate::runtime::Threads;
-
-/// The keys of info.json that only a survey can vouch for.
-const UNSEEN_KEYS: [&str; 4] = ["validity", "slope", "bias", "FrAdcData"];
 
 /// For the listing of a channel, which looks at no file but the example, and so has no samples to give.
 pub fn layout_alone(all: &Arc<Archive>, entry: &str, example: &Example) -> Result<Series> {
-    let mut series = series(all, entry, example, &all.all_claims())?;
+    let series = series(all, entry, example, &all.all_claims())?;
     let cause =
         "a listing that is not surveyed has no samples; take the slice from the channel itself";
-    series.samples = Arc::new(Error::no_data(format_args!("{entry}: {cause}")));
-    series.companions.clear();
-    Ok(series)
+    let refusal = Arc::new(Error::no_data(format_args!("{entry}: {cause}")));
+    Ok(series
+        .supplied_by(Supply::stored(refusal, 0))
+        .with_companions(Vec::new()))
 }
 
 pub fn series(
@@ -44,13 +43,19 @@ pub fn series(
     claims: &[&Claim],
 ) -> Result<Series> {
     let model = &example.pieces[0];
+    let mut facts = example.heading.facts.clone();
+    facts.add(
+        Scope::Channel,
+        object!("described_by": example.path, "surveyed": false),
+    );
     let alone = ChannelPieces {
         name: example.heading.name.clone(),
-        info: example.heading.info.clone(),
+        facts,
+        is_sample: true,
         pieces: vec![model.clone()],
         ..ChannelPieces::default()
     };
-    let (Some(step), Some(mut series)) = (model.step, alone.stacked_series()) else {
+    let (Some(step), Some(series)) = (model.step, alone.stacked_series()) else {
         let advice = "take a shorter slice, or use survey=always";
         return Err(Error::damaged(format_args!(
             "{entry}: only evenly sampled numbers are joined without a survey; {advice}"
@@ -64,7 +69,7 @@ pub fn series(
     });
     let members = archive.members();
     let native = Arc::new(NativeFrame::new(model.record.as_deref(), &alone.pieces).as_proc());
-    let spread = |series: &mut Series, quantity| {
+    let spread = |series: &Series, quantity| {
         let row_bytes = series.stride(0);
         let run_ends = layout
             .axis
@@ -72,7 +77,7 @@ pub fn series(
             .iter()
             .map(|run| run.row_range().end.saturating_mul(row_bytes))
             .collect();
-        series.samples = Arc::new(UnsurveyedSamples {
+        let samples = Arc::new(UnsurveyedSamples {
             reader: RunReader {
                 layout: layout.clone(),
                 quantity,
@@ -81,19 +86,19 @@ pub fn series(
             run_ends,
             id: unique_id(),
         });
-        series.axes[0] = Axis::Sampled(layout.axis.clone());
-        series.native = Some(native.clone());
-        series
-            .info
-            .retain(|key, _| !UNSEEN_KEYS.contains(&key.as_str()));
-        series
-            .info
-            .extend(object!("described_by": example.path, "surveyed": false));
+        let mut axes = series.axes().to_vec();
+        axes[0] = Axis::Sampled(layout.axis.clone());
+        let spread = series.clone().laid_out(axes, Vec::new());
+        spread
+            .supplied_by(series.supply().converted(samples))
+            .with_native(Some(native.clone()))
     };
-    spread(&mut series, Quantity::Stored);
-    for companion in &mut series.companions {
-        spread(&mut companion.series, Quantity::Calibrated);
-    }
+    let spread_calibrated = |companion: &Companion| Companion {
+        series: spread(&companion.series, Quantity::Calibrated),
+        ..*companion
+    };
+    let companions = series.companions().iter().map(spread_calibrated).collect();
+    let mut series = spread(&series, Quantity::Stored).with_companions(companions);
     series.refuse_padding(members.left_out().first());
     Ok(series)
 }

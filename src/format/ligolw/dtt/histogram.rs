@@ -9,6 +9,7 @@ use crate::format::ligolw::array::ArrayValues;
 use crate::format::ligolw::element::{Element, Tag};
 use crate::format::ligolw::header;
 use crate::model::{ColumnData, Dtype, Samples, Series, SeriesKind, Table, computed, read_f64s};
+use crate::model::{Scope, Values};
 
 /// The subtypes count through one to three dimensions, each with even and then with listed edges. From this
 /// one on they do so again, with errors.
@@ -166,12 +167,21 @@ pub fn describe(object: &DttObject, array: &Element, series: &mut Series) -> Res
         .into_iter()
         .map(|dimension| (dimension.label, dimension.edges))
         .collect();
-    series.kind = SeriesKind::Histogram { edges };
+    let unit = object.element.param("NLabel").unwrap_or(series.unit());
+    let values = Values {
+        kind: SeriesKind::Histogram { edges },
+        ..Values::new(series.dtype(), unit)
+    };
+    let mut histogram = series.with_values(Scope::Stored, values, series.supply().clone());
     if let Some(title) = object.element.param("Title") {
-        series.info.insert("quantity".into(), title.into());
+        histogram
+            .description_mut()
+            .facts
+            .set(Scope::Channel, "quantity", title);
     }
-    if let Some(label) = object.element.param("NLabel") {
-        series.unit = label.into();
+    for (name, node) in series.extras() {
+        histogram.add_extra(name, node.clone());
     }
+    *series = histogram;
     Ok(())
 }

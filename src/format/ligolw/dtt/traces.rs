@@ -12,6 +12,7 @@ use crate::model::{
     Axis, Components, Dtype, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime,
     Samples, Series, SeriesKind, derived, read_f64s,
 };
+use crate::model::{Description, Facts, Scope, Supply, Values};
 use crate::storage::ByteOrder;
 
 /// By subtype. A spectrum has them once without a row of frequencies, and once with one.
@@ -178,51 +179,49 @@ impl DttTrace {
         } else {
             self.frequency_axis(&values)?
         };
-        let mut series = Series::new(&self.channel, values.dtype, vec![axis], values.pick(stride));
+        let unit = object.element.param("Unit");
+        let unit = unit.unwrap_or(object.first_array().attribute_or_empty("Unit"));
+        let mut meaning = Values::new(values.dtype, unit);
         if layout.rows_per_trace > 1 {
-            series.components = Components {
+            meaning.components = Components {
                 shape: vec![layout.rows_per_trace],
                 labels: STATISTICS.map(String::from).into(),
             };
         }
         if layout.quantity == "coherence" {
-            series.kind = SeriesKind::Coherence;
+            meaning.kind = SeriesKind::Coherence;
         }
-        series.unit = object
-            .element
-            .param("Unit")
-            .unwrap_or(object.first_array().attribute_or_empty("Unit"))
-            .into();
-        series.epoch = object.t0();
-        series.info = object.info()?;
-        series.info.insert("row".into(), first_row.into());
+        let description = Description::new(&self.channel, self.facts(first_row)?).at(object.t0());
+        let supply = Supply::stored(values.pick(stride), 0);
+        Ok(Series::new(description, meaning, vec![axis], supply))
+    }
+
+    fn facts(&self, first_row: u64) -> Result<Facts> {
+        let Self { object, layout, .. } = self;
+        let mut facts = Facts::new(Scope::Stored, object.info()?);
+        facts.set(Scope::Stored, "row", first_row);
         if object.object_type == TimeSeries && layout.has_x_row {
-            series.info.insert(
-                "assumptions".into(),
-                ["the stored times are seconds from t0"].into(),
+            facts.set(
+                Scope::Channel,
+                "assumptions",
+                ["the stored times are seconds from t0"],
             );
         }
-        series
-            .info
-            .insert("quantity".into(), self.quantity.as_str().into());
+        facts.set(Scope::Channel, "quantity", self.quantity.as_str());
         if let Some(count) = self.channel_b_count {
             if let Some(channel_a) = object.element.param("ChannelA") {
-                series.info.insert("channel_a".into(), channel_a.into());
+                facts.set(Scope::Stored, "channel_a", channel_a);
             }
             if count as u64 != layout.traces {
                 let assumption = format!(
                     "{count} ChannelB names label {} rows in order",
                     layout.traces
                 );
-                series
-                    .info
-                    .insert("assumptions".into(), [assumption].into());
+                facts.set(Scope::Channel, "assumptions", [assumption]);
             }
         }
-        series
-            .info
-            .insert("params".into(), header::params(&object.element).into());
-        Ok(series)
+        facts.set(Scope::Stored, "params", header::params(&object.element));
+        Ok(facts)
     }
 
     fn frequency_axis(&self, values: &ArrayValues) -> Result<Axis> {

@@ -9,6 +9,7 @@ use hashbrown::HashMap;
 use crate::base::error::{Error, Result};
 use crate::format::ligolw::Trace;
 use crate::model::{Axis, Dtype, ReadKind, Samples, Series, in_whole_units, read_f64s};
+use crate::model::{Scope, Supply, Values};
 
 /// One for each cross spectrum whose channel A has an ASD, unless the document has that transfer function itself.
 pub fn transfer_functions(traces: &[Trace]) -> Vec<Trace> {
@@ -41,31 +42,32 @@ pub fn transfer_functions(traces: &[Trace]) -> Vec<Trace> {
 }
 
 fn divide(csd: Series, asd: Series, quantity: &str) -> Result<Series> {
-    if !csd.dtype.is_complex()
-        || asd.dtype.is_complex()
-        || csd.epoch != asd.epoch
-        || !same_frequencies(&csd.axes[0], &asd.axes[0])?
+    if !csd.dtype().is_complex()
+        || asd.dtype().is_complex()
+        || csd.epoch() != asd.epoch()
+        || !same_frequencies(&csd.axes()[0], &asd.axes()[0])?
     {
         let cause = format!(
             "the cross spectrum and the ASD of {} are not of one measurement",
-            asd.name
+            asd.name()
         );
         return Err(Error::damaged(format_args!(
             "{}/{quantity}: {cause}",
-            csd.name
+            csd.name()
         )));
     }
-    let mut series = Series {
-        dtype: Dtype::C128,
-        unit: String::new(),
-        ..csd.clone()
-    };
-    series.info.remove("row");
-    series.info.insert("quantity".into(), quantity.into());
-    series
-        .info
-        .insert("computed_as".into(), "conj(csd) / asd_a^2".into());
-    series.samples = Arc::new(Ratio { csd, asd });
+    let supply = Supply::stored(
+        Arc::new(Ratio {
+            csd: csd.clone(),
+            asd,
+        }),
+        0,
+    );
+    let mut series = csd.with_values(Scope::Stored, Values::new(Dtype::C128, ""), supply);
+    let facts = &mut series.description_mut().facts;
+    facts.remove("row");
+    facts.set(Scope::Channel, "quantity", quantity);
+    facts.set(Scope::Stored, "computed_as", "conj(csd) / asd_a^2");
     Ok(series)
 }
 
@@ -90,8 +92,8 @@ impl Samples for Ratio {
         let size = Dtype::C128.size() as usize;
         in_whole_units(size, offset, out, |first, out| {
             let points = first..first + (out.len() / size) as u64;
-            let cross = read_f64s(&*self.csd.samples, self.csd.dtype, points.clone())?;
-            let amplitudes = read_f64s(&*self.asd.samples, self.asd.dtype, points)?;
+            let cross = read_f64s(&**self.csd.samples(), self.csd.dtype(), points.clone())?;
+            let amplitudes = read_f64s(&**self.asd.samples(), self.asd.dtype(), points)?;
             let parts = cross
                 .chunks_exact(2)
                 .zip(amplitudes)
@@ -104,6 +106,6 @@ impl Samples for Ratio {
     }
 
     fn verified(&self, kind: ReadKind) -> bool {
-        self.csd.samples.verified(kind) && self.asd.samples.verified(kind)
+        self.csd.samples().verified(kind) && self.asd.samples().verified(kind)
     }
 }

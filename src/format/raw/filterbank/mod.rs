@@ -101,7 +101,7 @@ pub fn for_one_channel(recording: &Arc<Recording>, series: &Series) -> Option<No
     let series = series.clone();
     Some(Node::lazy(move || {
         let padded = slice::padded(&series)?;
-        let prefix = format!("{}_c{}", shortened(recording.stem()), series.name);
+        let prefix = format!("{}_c{}", shortened(recording.stem()), series.name());
         Ok(Filterbank::new(
             &recording,
             CoarseChannels::One(Box::new(padded.clone())),
@@ -114,10 +114,10 @@ pub fn for_one_channel(recording: &Arc<Recording>, series: &Series) -> Option<No
 
 /// A filterbank needs complex voltages as they are stored, with a time axis and a place on the sky.
 fn usable_baseband(series: &Series) -> Option<(Baseband, SkyBand)> {
-    let SeriesKind::Baseband(baseband) = series.kind else {
+    let SeriesKind::Baseband(baseband) = *series.kind() else {
         return None;
     };
-    let is_usable = baseband.complex && !series.dtype.is_complex() && series.sampled()?.len() > 0;
+    let is_usable = baseband.complex && !series.dtype().is_complex() && series.sampled()?.len() > 0;
     Some((baseband, baseband.band?)).filter(|_| is_usable)
 }
 
@@ -161,7 +161,7 @@ struct Filterbank {
 
 fn filled_rows(series: &Series) -> u64 {
     series
-        .filled_rows
+        .filled_rows()
         .iter()
         .map(|rows| rows.end - rows.start)
         .sum()

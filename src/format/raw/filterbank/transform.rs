@@ -153,7 +153,7 @@ impl Transformer {
                 continue;
             }
             bytes.resize(((rows.end - rows.start) * row_bytes) as usize, 0);
-            series.samples.read(rows.start * row_bytes, &mut bytes)?;
+            series.samples().read(rows.start * row_bytes, &mut bytes)?;
             zero_gaps(series, &rows, &mut bytes);
             for (batch, batch_bytes) in
                 steps(transforms, per_batch).zip(bytes.chunks(batch_len * row_bytes as usize))
@@ -163,7 +163,7 @@ impl Transformer {
                 let mut transform = |polarisation: usize, signal: &mut [Complex32]| {
                     with_avx2(
                         #[inline(always)]
-                        || unpack(batch_bytes, series.dtype, baseband, polarisation, signal),
+                        || unpack(batch_bytes, series.dtype(), baseband, polarisation, signal),
                     );
                     plan.process_with_scratch(signal, &mut scratch);
                 };
@@ -280,7 +280,7 @@ fn add_cross_products(x: &[Complex32], y: &[Complex32], sums: &mut [f64]) {
 }
 
 fn is_all_gap(series: &Series, rows: &Range<u64>) -> bool {
-    let gaps = &series.filled_rows;
+    let gaps = series.filled_rows();
     gaps.get(gaps.partition_point(|gap| gap.end < rows.end))
         .is_some_and(|gap| gap.start <= rows.start)
 }

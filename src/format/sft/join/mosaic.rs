@@ -12,6 +12,7 @@ use crate::base::error::Result;
 use crate::format::sft::file::FileChannel;
 use crate::format::sft::header::{BIN_BYTES, SftHeader};
 use crate::format::sft::rows::BlockRows;
+use crate::model::Supply;
 use crate::model::{
     Axis, GpsTime, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, Series, Span, for_spans,
     for_strides,
@@ -252,11 +253,14 @@ impl BandGroup {
         });
         let shared = mosaic.clone();
         let origins = Arc::new(move |time, bin| shared.origin(time, bin));
-        let mut series = crate::format::sft::series(&first_file, Some(times), origins);
-        series.axes[1] = Axis::Grid(first_file.header.grid(&self.bins));
-        series.samples_footprint = footprint;
-        series.samples = mosaic;
-        series
+        let first = crate::format::sft::series(&first_file, Some(times), origins);
+        let axes = vec![
+            first.axes()[0].clone(),
+            Axis::Grid(first_file.header.grid(&self.bins)),
+        ];
+        first
+            .laid_out(axes, Vec::new())
+            .supplied_by(Supply::stored(mosaic, footprint))
     }
 }
 

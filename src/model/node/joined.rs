@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{GpsTime, Node, Samples, Series, Span};
+use super::{Excerpts, Node};
 use crate::base::error::Result;
 
 type PartResolver = Box<dyn Fn(&str) -> Result<Option<Node>> + Send + Sync>;
@@ -35,24 +35,4 @@ impl Joined {
             is_part: Box::new(|| Ok(true)),
         }
     }
-}
-
-/// A time series of which any stretch can be had without the rest.
-pub trait Excerpts: Send + Sync {
-    /// A stand-in with its type and rate, and one run from its start to its end. Its samples must not be read.
-    fn outline(&self) -> Result<Series>;
-
-    /// All that it has in `span`, and perhaps more. Only the values in `span` are sure to be those of the whole.
-    fn excerpt(&self, span: &Span) -> Result<Series>;
-
-    /// Makes the files of that excerpt part of the look-up that is under way, so that it can be taken later. It
-    /// opens none.
-    fn include_files_of(&self, span: &Span) -> Result<()>;
-
-    /// Where its newest sample ends.
-    fn end(&self) -> Result<GpsTime>;
-
-    /// For samples that are computed from the excerpts taken so far: those that are in use for the same `purpose` and
-    /// from the same files, with what they have cached, or else `samples`.
-    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>>;
 }

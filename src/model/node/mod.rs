@@ -1,12 +1,21 @@
-//! A file or directory, before it has a path.
+//! A file or directory, before it has a path. Each kind of directory holds nodes again.
+
+mod group;
+mod joined;
+mod series;
 
 use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::{
-    Content, Folder, Group, Joined, Json, PiecewiseSeries, Samples, Series, SizedBytes, Table,
+pub use group::{Folder, Group, LazyDirectories, Visitor};
+pub use joined::Joined;
+pub use series::{
+    BandSet, Companion, Excerpts, NativeFormat, PiecewiseSeries, Selected, Series, Supply,
+    Surroundings,
 };
+
+use super::{Content, Json, Samples, SizedBytes, Table};
 use crate::base::error::{Problems, Result};
 use crate::base::once::TryOnce;
 use crate::base::text::printable_json;

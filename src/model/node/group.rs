@@ -3,8 +3,9 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::{BandSet, EntryNames, Kind, Node};
+use super::{BandSet, Kind, Node};
 use crate::base::error::{Error, Problems, Result};
+use crate::model::EntryNames;
 
 /// What a listed node and its closure take, roughly.
 const ENTRY_BYTES: usize = 256;

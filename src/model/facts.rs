@@ -1,0 +1,88 @@
+//! What a source says of a series, beyond its numbers and axes. Each fact knows how long it holds.
+
+use serde_json::Value;
+
+use super::{GpsTime, Json};
+
+/// What a fact is about. Each scope outlasts those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Scope {
+    /// The values as they are stored: their slope, their compression.
+    Stored,
+    /// The signal, also once it is calibrated or filtered: the frequency that it was mixed down from.
+    Signal,
+    /// The channel, also in a trend or a bit of it: its antenna, the file that describes it.
+    Channel,
+}
+
+/// Keys of info.json, in order.
+#[derive(Clone, Default)]
+pub struct Facts(Vec<(String, Value, Scope)>);
+
+impl Facts {
+    pub fn new(scope: Scope, json: Json) -> Self {
+        let mut facts = Self::default();
+        facts.add(scope, json);
+        facts
+    }
+
+    pub fn add(&mut self, scope: Scope, json: Json) {
+        for (key, value) in json {
+            self.set(scope, &key, value);
+        }
+    }
+
+    /// A key that is there already keeps its place.
+    pub fn set(&mut self, scope: Scope, key: &str, value: impl Into<Value>) {
+        let fact = (key.to_owned(), value.into(), scope);
+        match self.0.iter_mut().find(|(known, ..)| known == key) {
+            Some(known) => *known = fact,
+            None => self.0.push(fact),
+        }
+    }
+
+    pub fn remove(&mut self, key: &str) {
+        self.0.retain(|(known, ..)| known != key);
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Value> {
+        let (_, value, _) = self.0.iter().find(|(known, ..)| known == key)?;
+        Some(value)
+    }
+
+    /// Those of this scope or a longer one.
+    pub fn lasting(&self, least: Scope) -> Self {
+        let lasting = self.0.iter().filter(|(.., scope)| *scope >= least);
+        Self(lasting.cloned().collect())
+    }
+
+    pub fn to_json(&self) -> Json {
+        let pairs = self.0.iter();
+        pairs
+            .map(|(key, value, _)| (key.clone(), value.clone()))
+            .collect()
+    }
+}
+
+/// What a series is of.
+#[derive(Clone)]
+pub struct Description {
+    pub name: String,
+    /// When a series without a time axis was taken.
+    pub epoch: Option<GpsTime>,
+    pub facts: Facts,
+}
+
+impl Description {
+    pub fn new(name: impl Into<String>, facts: Facts) -> Self {
+        Self {
+            name: name.into(),
+            epoch: None,
+            facts,
+        }
+    }
+
+    pub fn at(self, epoch: Option<GpsTime>) -> Self {
+        Self { epoch, ..self }
+    }
+}
