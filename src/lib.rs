@@ -13,15 +13,15 @@
 
 mod base;
 mod cli;
-mod cut;
 mod daemon;
+mod dataset;
 mod dsp;
 mod format;
 mod fuse;
 mod hdf5;
-mod join;
 mod memory;
 mod model;
+mod rows;
 mod runtime;
 mod slice;
 mod step;

@@ -13,8 +13,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 // The model checker compiles this file a second time, beside locks and threads of its own.
+use super::error::{Error, Result};
 use super::waiting::thread_local;
-use crate::base::error::{Error, Result};
 
 /// A thread that waits looks this often whether it still should.
 pub const POLL: Duration = Duration::from_millis(20);

@@ -11,9 +11,9 @@
 use std::collections::VecDeque;
 
 // The model checker compiles this file a second time, beside locks and threads of its own.
+use super::error::Result;
 use super::job::{self, Context, Level};
 use super::waiting::{Condvar, Mutex};
-use crate::base::error::Result;
 
 pub const ANNEX_BYTES: u64 = 8 << 20;
 
@@ -57,15 +57,15 @@ impl Occupancy {
 }
 
 /// Bytes in a room, which are free again when it is dropped.
-pub struct Space<'a> {
+pub struct Grant<'a> {
     room: &'a Room,
     wing: Wing,
     bytes: u64,
 }
 
-/// A [`Space`] that this thread works in. It must be dropped on that thread.
+/// A [`Grant`] that this thread works in. It must be dropped on that thread.
 pub struct Inside<'a> {
-    _space: Space<'a>,
+    _space: Grant<'a>,
     earlier: Level,
 }
 
@@ -84,14 +84,14 @@ impl Room {
     }
 
     /// None if it would have to wait.
-    pub fn try_take(&self, bytes: u64, capacity: u64) -> Option<Space<'_>> {
+    pub fn try_take(&self, bytes: u64, capacity: u64) -> Option<Grant<'_>> {
         let mut occupancy = self.occupancy.lock();
         let wing = occupancy.space_for(None, bytes, capacity)?;
         Some(self.occupy(&mut occupancy, wing, bytes))
     }
 
     /// Fails only if the job is cancelled meanwhile.
-    pub fn take(&self, bytes: u64, capacity: u64) -> Result<Space<'_>> {
+    pub fn take(&self, bytes: u64, capacity: u64) -> Result<Grant<'_>> {
         let mut occupancy = self.occupancy.lock();
         let ticket = occupancy.tickets_given;
         occupancy.tickets_given += 1;
@@ -113,9 +113,9 @@ impl Room {
         Ok(self.occupy(&mut occupancy, outcome?, bytes))
     }
 
-    fn occupy(&self, occupancy: &mut Occupancy, wing: Wing, bytes: u64) -> Space<'_> {
+    fn occupy(&self, occupancy: &mut Occupancy, wing: Wing, bytes: u64) -> Grant<'_> {
         *occupancy.bytes_in(wing) += bytes;
-        Space {
+        Grant {
             room: self,
             wing,
             bytes,
@@ -123,7 +123,7 @@ impl Room {
     }
 }
 
-impl<'a> Space<'a> {
+impl<'a> Grant<'a> {
     pub fn enter(self) -> Inside<'a> {
         let earlier = Context::change(|context| context.room);
         Context::change(|context| context.room = earlier.max(self.room.level));
@@ -134,7 +134,7 @@ impl<'a> Space<'a> {
     }
 }
 
-impl Drop for Space<'_> {
+impl Drop for Grant<'_> {
     fn drop(&mut self) {
         *self.room.occupancy.lock().bytes_in(self.wing) -= self.bytes;
         self.room.changed.notify_all();

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 // The model checker compiles this file a second time, beside locks and threads of its own.
+use super::error::Result;
 use super::job::{self, Context, Level, Waiters};
 use super::waiting::{Condvar, Mutex};
-use crate::base::error::Result;
 
 #[derive(Default)]
 pub struct Turn {

@@ -23,7 +23,7 @@ pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
     #[command(flatten)]
-    pub settings: Settings,
+    pub settings: SettingFlags,
 }
 
 #[derive(Subcommand)]
@@ -91,7 +91,7 @@ pub enum Command {
 
 #[derive(Args)]
 #[command(next_help_heading = "Settings (each is also a word of -o)")]
-pub struct Settings {
+pub struct SettingFlags {
     /// Settings as words with commas between: cache-size=1G,allow_other
     #[arg(short = 'o', global = true, value_name = "OPT,...")]
     words: Vec<String>,
@@ -153,7 +153,7 @@ pub struct Settings {
     sloppy: bool,
 }
 
-impl Settings {
+impl SettingFlags {
     pub fn options(&self) -> Result<Options> {
         let mut options = Options {
             sloppy: self.sloppy,

@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 use std::time::UNIX_EPOCH;
 
-use super::locate::{ListAs, Located, locate};
+use super::locate::{ListAs, LocatedPath, locate};
 use super::outcome::Outcome;
 use super::progress::Progress;
 use crate::base::error::{Error, ErrorKind, Result};
@@ -50,7 +50,7 @@ pub enum Detail {
 }
 
 pub fn ls(argument: &Path, options: &Options, detail: Detail, out: &mut dyn Write) -> Outcome {
-    let Located { path, tree, inner } = locate(argument, options, ListAs::Directory)?;
+    let LocatedPath { path, tree, inner } = locate(argument, options, ListAs::Directory)?;
     let metadata = tree.stat(&inner).map_err(|error| with_path(&path, error))?;
     if metadata.kind == Kind::File {
         let columns = if detail == Detail::Long {
@@ -95,7 +95,7 @@ fn long_columns(metadata: &Metadata) -> String {
 }
 
 pub fn tree(argument: &Path, options: &Options, depth: usize, out: &mut dyn Write) -> Outcome {
-    let Located { path, tree, inner } = locate(argument, options, ListAs::Directory)?;
+    let LocatedPath { path, tree, inner } = locate(argument, options, ListAs::Directory)?;
     let metadata = tree.stat(&inner).map_err(|error| with_path(&path, error))?;
     writeln!(out, "{}", shown(path.as_os_str()))?;
     let mut printer = TreePrinter {
@@ -154,7 +154,7 @@ impl TreePrinter<'_> {
 pub fn cat(argument: &Path, options: &Options, out: &mut dyn Write) -> Outcome {
     Progress::shown_during(|progress| {
         let file = progress.wait_for("looking up", 0.0..1.0, || {
-            let Located { path, tree, inner } = locate(argument, options, ListAs::File)?;
+            let LocatedPath { path, tree, inner } = locate(argument, options, ListAs::File)?;
             tree.file(inner).map_err(|error| with_path(&path, error))
         })?;
         write_from(&file, 0, progress, out)

@@ -10,7 +10,7 @@ use hashbrown::HashSet;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
-use super::outcome::{Failure, Outcome};
+use super::outcome::{CommandFailure, Outcome};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits;
 use crate::base::text::{printable, printable_json};
@@ -27,7 +27,7 @@ use crate::tree::{
 const JOB_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Style {
+pub enum ReportStyle {
     Text,
     Json,
 }
@@ -37,7 +37,7 @@ struct DataFile {
     source: Arc<Source>,
 }
 
-struct Job {
+struct CheckTask {
     path: String,
     /// Or the reason why the path could not be looked into.
     file: Result<DataFile>,
@@ -46,7 +46,7 @@ struct Job {
 struct Finder {
     runtime: Arc<Runtime>,
     storage: Arc<dyn Storage>,
-    jobs: Vec<Job>,
+    jobs: Vec<CheckTask>,
     /// A file that several paths lead to is checked once.
     seen: HashSet<FileIdentity>,
     folder_count: usize,
@@ -73,7 +73,7 @@ impl Finder {
         // A file that is no data file has to be a list.
         let list = read_list(&mirror, &root)?;
         for line in list_problems(&mirror, &root, &list, RemoteEntries::Ask)?.lines() {
-            self.jobs.push(Job {
+            self.jobs.push(CheckTask {
                 path: shown(path).display().to_string(),
                 file: Err(Error::damaged(line)),
             });
@@ -89,7 +89,7 @@ impl Finder {
         if entry.is_directory {
             self.add_folder(mirror, &Arc::new(entry));
         } else if let Some(file) = identify(&mirror.source(&entry)).transpose() {
-            self.jobs.push(Job {
+            self.jobs.push(CheckTask {
                 path: entry.name(),
                 file,
             });
@@ -110,7 +110,7 @@ impl Finder {
         let children = match children {
             Ok(children) => children,
             Err(error) => {
-                self.jobs.push(Job {
+                self.jobs.push(CheckTask {
                     path: folder.name(),
                     file: Err(error),
                 });
@@ -125,7 +125,7 @@ impl Finder {
                     let is_named_as_data = format::by_name(&entry.name.to_string_lossy()).is_some();
                     if !error.is_absence() || (is_named_as_data && folder.list.is_none()) {
                         let path = folder.label.join(&entry.name).to_string_lossy().into();
-                        self.jobs.push(Job {
+                        self.jobs.push(CheckTask {
                             path,
                             file: Err(error),
                         });
@@ -161,7 +161,7 @@ fn identify(source: &Arc<Source>) -> Result<Option<DataFile>> {
     Ok(None)
 }
 
-impl Job {
+impl CheckTask {
     fn run(&self, caches: &Arc<FormatCaches>, progress: &ProgressBar) -> Report {
         let mut report = Report::default();
         match &self.file {
@@ -194,7 +194,7 @@ impl Job {
 pub fn check(
     paths: &[PathBuf],
     mut options: Options,
-    style: Style,
+    style: ReportStyle,
     out: &mut dyn Write,
 ) -> Outcome {
     options.settings.verify = Verify::Always;
@@ -223,8 +223,8 @@ pub fn check(
         .filter(|report| !report.errors.is_empty())
         .count();
     let written = match style {
-        Style::Text => write_text(&reports, damaged, out),
-        Style::Json => {
+        ReportStyle::Text => write_text(&reports, damaged, out),
+        ReportStyle::Json => {
             let files: Value = jobs
                 .iter()
                 .zip(&reports)
@@ -241,14 +241,14 @@ pub fn check(
         return Err(error.into());
     }
     if damaged > 0 {
-        Err(Failure::Reported)
+        Err(CommandFailure::Reported)
     } else {
         Ok(())
     }
 }
 
 /// It draws only on a terminal.
-fn progress_bar(jobs: &[Job]) -> ProgressBar {
+fn progress_bar(jobs: &[CheckTask]) -> ProgressBar {
     let total_bytes = jobs
         .iter()
         .flat_map(|job| &job.file)

@@ -20,7 +20,7 @@ pub enum ListAs {
     File,
 }
 
-pub struct Located {
+pub struct LocatedPath {
     /// The whole PATH, as it may be shown.
     pub path: PathBuf,
     pub tree: Tree,
@@ -28,7 +28,7 @@ pub struct Located {
     pub inner: PathBuf,
 }
 
-impl Located {
+impl LocatedPath {
     /// Whether it is the root or its `@all`. Further in, a name that is missing tells what a list lacks.
     fn ends_at_top(&self) -> bool {
         self.inner.as_os_str().is_empty() || self.inner == Path::new(ALL)
@@ -36,7 +36,7 @@ impl Located {
 }
 
 /// Opens the tree of the last folder or list in `argument` that really exists.
-pub fn locate(argument: &Path, options: &Options, list_as: ListAs) -> Result<Located> {
+pub fn locate(argument: &Path, options: &Options, list_as: ListAs) -> Result<LocatedPath> {
     let runtime = Runtime::new(options.settings.clone());
     runtime.log.direct_to(Sink::Warnings);
     let storage = Router::shared(&runtime);
@@ -63,10 +63,10 @@ struct Locator<'a> {
 }
 
 impl Locator<'_> {
-    fn open_at(&self, prefix: &Path) -> Result<Located> {
+    fn open_at(&self, prefix: &Path) -> Result<LocatedPath> {
         let mut mirror = Mirror::new(&self.runtime, self.storage.clone(), or_dot(prefix))?;
         mirror.label = shown(prefix);
-        Ok(Located {
+        Ok(LocatedPath {
             path: shown(&self.path),
             tree: Tree::with_mirror(mirror, self.options.clone())?,
             inner: self
@@ -78,7 +78,7 @@ impl Locator<'_> {
     }
 
     /// `prefix` is a start of the path that exists. If the path goes on through a plain file, this is `NotADirectory`.
-    fn enter(&self, prefix: &Path, kind: EntryKind) -> Result<Located> {
+    fn enter(&self, prefix: &Path, kind: EntryKind) -> Result<LocatedPath> {
         let (Some(folder), Some(name)) = (prefix.parent(), prefix.file_name()) else {
             return self.open_at(prefix);
         };
@@ -122,7 +122,7 @@ impl Locator<'_> {
     ///
     /// A server need not show the folders above its files, and may answer for them with anything. So a name that
     /// tells a format is tried first, and then the others from the top down.
-    fn on_server(&self) -> Result<Located> {
+    fn on_server(&self) -> Result<LocatedPath> {
         let top = top_of(&self.path);
         let ancestors = self.path.ancestors();
         let mut prefixes: Vec<&Path> = ancestors.take_while(|prefix| *prefix != top).collect();

@@ -24,8 +24,8 @@ use crate::runtime::Refresh;
 use crate::storage::url::without_secrets;
 use arguments::{Arguments, Command};
 use browse::Detail;
-use check::Style;
-use outcome::{Failure, Outcome, exit_code, tell};
+use check::ReportStyle;
+use outcome::{CommandFailure, Outcome, exit_code, tell};
 
 /// The `gwfs` program. It is public only for the binary's sake, and no part of the library's interface.
 pub fn main() -> ExitCode {
@@ -33,7 +33,7 @@ pub fn main() -> ExitCode {
     descriptor_limit::reserve_table();
     let mut out = BufWriter::new(RawStdout);
     let outcome = run(parse_arguments(), &mut out);
-    let flushed = out.flush().map_err(Failure::Output);
+    let flushed = out.flush().map_err(CommandFailure::Output);
     exit_code(outcome.and(flushed))
 }
 
@@ -128,7 +128,11 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
         Command::Check { json, paths } => check::check(
             &paths,
             options,
-            if json { Style::Json } else { Style::Text },
+            if json {
+                ReportStyle::Json
+            } else {
+                ReportStyle::Text
+            },
             out,
         ),
         Command::Man => Ok(write_man_page(out)?),
@@ -151,10 +155,10 @@ fn for_each_path(
     for path in paths {
         let started = GpsTime::now();
         match each(path, out) {
-            Err(Failure::Tree(error)) => {
+            Err(CommandFailure::Tree(error)) => {
                 out.flush()?;
                 tell(mount_cause::in_words_of_mount(error, path, started));
-                outcome = Err(Failure::Reported);
+                outcome = Err(CommandFailure::Reported);
             }
             other => other?,
         }

@@ -8,22 +8,22 @@ use crate::storage::url::secrets_in;
 
 const WRONG_USAGE: u8 = 2;
 
-pub enum Failure {
+pub enum CommandFailure {
     Tree(Error),
     Output(io::Error),
     /// The user has been told already.
     Reported,
 }
 
-pub type Outcome = Result<(), Failure>;
+pub type Outcome = Result<(), CommandFailure>;
 
-impl From<Error> for Failure {
+impl From<Error> for CommandFailure {
     fn from(error: Error) -> Self {
         Self::Tree(error)
     }
 }
 
-impl From<io::Error> for Failure {
+impl From<io::Error> for CommandFailure {
     fn from(error: io::Error) -> Self {
         Self::Output(error)
     }
@@ -33,13 +33,13 @@ impl From<io::Error> for Failure {
 pub fn exit_code(outcome: Outcome) -> ExitCode {
     let error = match outcome {
         Ok(()) => return ExitCode::SUCCESS,
-        Err(Failure::Reported) => return ExitCode::FAILURE,
+        Err(CommandFailure::Reported) => return ExitCode::FAILURE,
         // The reader has had enough, as `head` does.
-        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+        Err(CommandFailure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
             return ExitCode::SUCCESS;
         }
-        Err(Failure::Output(error)) => Error::io("stdout", error),
-        Err(Failure::Tree(error)) => error,
+        Err(CommandFailure::Output(error)) => Error::io("stdout", error),
+        Err(CommandFailure::Tree(error)) => error,
     };
     tell(&error);
     if error.kind() == ErrorKind::Usage {

@@ -13,12 +13,12 @@ use crate::base::error::{Error, ErrorKind, Result};
 const READY: &str = "ready";
 
 /// The process that started the daemon, and is waiting for it.
-pub struct Caller(PipeWriter);
+pub struct WaitingParent(PipeWriter);
 
 pub enum Forked {
     /// This is the caller's process, and the daemon has mounted.
-    Caller,
-    Daemon(Caller),
+    WaitingParent,
+    Daemon(WaitingParent),
 }
 
 fn failed(error: impl Into<io::Error>) -> Error {
@@ -35,13 +35,13 @@ pub fn fork() -> Result<Forked> {
     }
     if child == 0 {
         close_inherited();
-        return Ok(Forked::Daemon(Caller(writer)));
+        return Ok(Forked::Daemon(WaitingParent(writer)));
     }
     drop(writer);
     let mut outcome = String::new();
     reader.read_to_string(&mut outcome).map_err(failed)?;
     match outcome.as_str() {
-        READY => Ok(Forked::Caller),
+        READY => Ok(Forked::WaitingParent),
         "" => Err(Error::new(
             ErrorKind::Io,
             "the daemon ended before it had mounted; try with -f",
@@ -50,7 +50,7 @@ pub fn fork() -> Result<Forked> {
     }
 }
 
-impl Caller {
+impl WaitingParent {
     /// Lets go of the caller, and tells it how the mount went.
     pub fn release(mut self, failure: Option<&Error>) {
         if let Err(error) = detach() {

@@ -46,7 +46,7 @@ pub enum Mode {
     Background,
 }
 
-enum End {
+enum Ending {
     Signal,
     Unmounted(io::Result<()>),
 }
@@ -56,7 +56,7 @@ struct Daemon {
     point: PathBuf,
     /// The mount's number in the mount table.
     device: Option<String>,
-    end: mpsc::Receiver<End>,
+    end: mpsc::Receiver<Ending>,
     _lifeline: Option<auto_unmount::Lifeline>,
 }
 
@@ -156,17 +156,17 @@ impl Daemon {
         let (on_signal, on_abort) = (on_unmount.clone(), on_unmount.clone());
         // A send fails only once the main thread has stopped listening, and the process is ending then.
         spawn("session", move || {
-            on_unmount.send(End::Unmounted(session.run())).ok();
+            on_unmount.send(Ending::Unmounted(session.run())).ok();
         })?;
         spawn("signals", move || {
             if signals.forever().next().is_some() {
-                on_signal.send(End::Signal).ok();
+                on_signal.send(Ending::Signal).ok();
             }
         })?;
         let tidied = mount.clone();
         spawn("tidy", move || {
             tidy_while_connected(&tidied, &connection);
-            on_abort.send(End::Unmounted(Ok(()))).ok();
+            on_abort.send(Ending::Unmounted(Ok(()))).ok();
         })?;
         Ok(Self {
             mount,
@@ -195,14 +195,14 @@ impl Daemon {
 
     fn wait_for_end(&self) -> Result<()> {
         match self.end.recv() {
-            Ok(End::Unmounted(outcome)) => {
+            Ok(Ending::Unmounted(outcome)) => {
                 outcome.map_err(|error| Error::io(self.point.display(), error))
             }
             // After a lazy unmount the place may be another daemon's by now.
-            Ok(End::Signal) if mounts::device(&self.point)? == self.device => {
+            Ok(Ending::Signal) if mounts::device(&self.point)? == self.device => {
                 mounts::detach(&self.point, Detach::Lazily)
             }
-            Ok(End::Signal) | Err(mpsc::RecvError) => Ok(()),
+            Ok(Ending::Signal) | Err(mpsc::RecvError) => Ok(()),
         }
     }
 }

@@ -11,9 +11,9 @@ use crate::memory::{Memory, Need, Weighed};
 
 /// A length with no greater prime factor is transformed directly.
 const SMALL_PRIMES: [usize; 5] = [2, 3, 5, 7, 11];
-/// The rest of a length is transformed by way of a longer one. Its tables, and its scratch space, each take up to so
+/// The rest of a length is transformed by way of a longer one. Its tables, and its scratch space, each take about so
 /// many values for a point.
-const DETOUR_VALUES: usize = 6;
+const DETOUR_VALUES: usize = 4;
 
 pub type RealForward = Arc<dyn RealToComplex<f64>>;
 pub type RealInverse = Arc<dyn ComplexToReal<f64>>;

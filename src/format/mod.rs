@@ -15,7 +15,7 @@ use std::sync::Arc;
 pub use frame::exercise_codecs;
 
 use crate::base::error::{Problems, Result};
-use crate::join::{Dataset, Members};
+use crate::dataset::{Dataset, Members};
 use crate::model::{Folder, Joined, Span};
 use crate::runtime::Runtime;
 use crate::storage::Source;

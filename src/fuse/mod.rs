@@ -4,10 +4,8 @@
 
 mod attributes;
 mod caller;
-mod held;
 mod holders;
 mod inodes;
-mod pending;
 mod process;
 mod requests;
 mod workers;
@@ -25,8 +23,8 @@ use fuser::{
 
 use attributes::{TimedAttributes, file_type};
 use caller::Caller;
-use pending::{PendingRequest, Reply, SharedReply, Subject};
 pub use requests::Mount;
+use requests::pending::{KernelReply, PendingRequest, SharedReply, Subject};
 use workers::Workers;
 
 use crate::base::job::Job;
@@ -58,7 +56,7 @@ impl Adapter {
     }
 
     /// Runs `work` as a job, which is cancelled if its caller leaves.
-    fn dispatch<R: Reply>(
+    fn dispatch<R: KernelReply>(
         &self,
         request: &Request,
         subject: Subject,
@@ -91,7 +89,7 @@ impl Adapter {
 
 macro_rules! replies {
     ($($reply:ty),*) => {$(
-        impl Reply for $reply {
+        impl KernelReply for $reply {
             fn fail(self, errno: Errno) {
                 self.error(errno);
             }

@@ -21,11 +21,11 @@ const MOST_HELPERS: usize = 1024;
 /// A helper ends when it has had no work for this long.
 const HELPER_LIFETIME: Duration = Duration::from_secs(2);
 
-type Request = Box<dyn FnOnce() + Send>;
+type QueuedRequest = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
 struct Pool {
-    queue: VecDeque<Request>,
+    queue: VecDeque<QueuedRequest>,
     busy_listeners: usize,
     helpers: usize,
     has_watchdog: bool,

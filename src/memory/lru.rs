@@ -25,7 +25,7 @@ pub struct Usage {
     pub bytes: u64,
 }
 
-struct Entries<K, V> {
+struct LruState<K, V> {
     kept: LruCache<K, Weighed<V>>,
     bytes: u64,
     loading: WeakMap<K, Loading<V>>,
@@ -39,7 +39,7 @@ struct Loading<V> {
 
 /// Each value is loaded once, however many threads ask at the same time. Its owner decides when to evict.
 pub struct LoadingLru<K, V> {
-    entries: Mutex<Entries<K, V>>,
+    entries: Mutex<LruState<K, V>>,
     pub hits: Counter,
     pub misses: Counter,
     pub evictions: Counter,
@@ -48,7 +48,7 @@ pub struct LoadingLru<K, V> {
 impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
     pub fn new() -> Self {
         Self {
-            entries: Mutex::new(Entries {
+            entries: Mutex::new(LruState {
                 kept: LruCache::unbounded(),
                 bytes: 0,
                 loading: WeakMap::default(),

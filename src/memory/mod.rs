@@ -32,7 +32,7 @@ use crate::base::gauge::{Charge, Gauge};
 use crate::base::ids::digest;
 use crate::base::job::{self, Level};
 use crate::base::limits;
-use crate::base::room::{Inside, Room, Space};
+use crate::base::room::{Grant, Inside, Room};
 
 /// What the requests in progress need. It is kept whatever the budget says, or reading would turn quadratic.
 const MIN_BYTES: u64 = 16 << 20;
@@ -238,7 +238,7 @@ impl Memory {
     }
 
     /// Room for one more thread of a loop that computes, if that can be had at once.
-    pub fn spare_room(&self, bytes: u64) -> Option<Space<'_>> {
+    pub fn spare_room(&self, bytes: u64) -> Option<Grant<'_>> {
         let (room, bytes, capacity) = self.room_for(Need::Computing(bytes));
         let space = room.try_take(bytes, capacity)?;
         self.clear_away_for_work();

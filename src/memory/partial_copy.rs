@@ -1,10 +1,10 @@
 //! Parts of a remote file, at their own offsets in an unlinked temporary file.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 
 use super::Memory;
 use super::spill::failed;
@@ -18,36 +18,21 @@ pub struct PartialCopy {
 }
 
 struct Written {
-    /// The end of each range that is here, by its start. No two touch.
-    ends: BTreeMap<u64, u64>,
+    ranges: RangeSet<u64>,
     bytes: Charge,
 }
 
 impl Written {
     /// Where the bytes that are here from `offset` on end.
     fn end_from(&self, offset: u64) -> u64 {
-        self.ends
-            .range(..=offset)
-            .next_back()
-            .map_or(offset, |(_, end)| offset.max(*end))
-    }
-
-    fn insert(&mut self, mut start: u64, mut end: u64) {
-        while let Some((&other_start, &other_end)) = self.ends.range(..=end).next_back()
-            && other_end >= start
-        {
-            self.ends.remove(&other_start);
-            start = start.min(other_start);
-            end = end.max(other_end);
-        }
-        self.ends.insert(start, end);
+        self.ranges.get(&offset).map_or(offset, |range| range.end)
     }
 }
 
 impl PartialCopy {
     pub fn new(memory: &Memory) -> Result<Self> {
         let written = Written {
-            ends: BTreeMap::new(),
+            ranges: RangeSet::new(),
             bytes: memory.copied_bytes.charge(0),
         };
         Ok(Self {
@@ -80,7 +65,9 @@ impl PartialCopy {
         self.file.write_all_at(bytes, offset).map_err(failed)?;
         let mut written = self.written.lock();
         written.bytes.grow(bytes.len() as u64);
-        written.insert(offset, offset + bytes.len() as u64);
+        if !bytes.is_empty() {
+            written.ranges.insert(offset..offset + bytes.len() as u64);
+        }
         Ok(())
     }
 }

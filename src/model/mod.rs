@@ -26,7 +26,7 @@ pub use facts::{Description, Facts, Scope};
 pub use names::{EntryNames, NAME_MAX};
 pub use node::{
     BandSet, Companion, Excerpts, Folder, Group, Joined, Kind, LazyDirectories, NativeFormat, Node,
-    PiecewiseSeries, Reaching, Selected, Series, Supply, Surroundings, Visitor,
+    Offered, PiecewiseSeries, Reaching, Selected, Series, Supply, Surroundings, Visitor,
 };
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{

@@ -64,12 +64,12 @@ impl Samples for Error {
     }
 }
 
-struct Window {
+struct Tail {
     whole: Arc<dyn Samples>,
     start: u64,
 }
 
-impl Samples for Window {
+impl Samples for Tail {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         self.whole.read(self.start + offset, out)
     }
@@ -86,7 +86,7 @@ impl Samples for Window {
 
 /// `samples` from byte `start` on.
 pub fn window(samples: &Arc<dyn Samples>, start: u64) -> Arc<dyn Samples> {
-    Arc::new(Window {
+    Arc::new(Tail {
         whole: samples.clone(),
         start,
     })

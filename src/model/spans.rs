@@ -1,31 +1,22 @@
 //! A set of times, kept as spans that neither touch nor overlap.
 
-use std::collections::BTreeMap;
+use rangemap::RangeSet;
 
 use super::{GpsTime, Span};
 
+/// Unlike the set that it is made of, it takes empty spans too.
 #[derive(Default)]
-pub struct SpanSet {
-    ends_by_start: BTreeMap<GpsTime, GpsTime>,
-}
+pub struct SpanSet(RangeSet<GpsTime>);
 
 impl SpanSet {
-    pub fn insert(&mut self, mut span: Span) {
-        if span.is_empty() {
-            return;
+    pub fn insert(&mut self, span: Span) {
+        if !span.is_empty() {
+            self.0.insert(span);
         }
-        while let Some((&start, &end)) = self.ends_by_start.range(..=span.end).next_back()
-            && end >= span.start
-        {
-            self.ends_by_start.remove(&start);
-            span = span.start.min(start)..span.end.max(end);
-        }
-        self.ends_by_start.insert(span.start, span.end);
     }
 
     pub fn overlaps(&self, span: &Span) -> bool {
-        let last_before_end = self.ends_by_start.range(..span.end).next_back();
-        !span.is_empty() && last_before_end.is_some_and(|(_, end)| *end > span.start)
+        !span.is_empty() && self.0.overlaps(span)
     }
 
     pub fn covers(&self, span: &Span) -> bool {
@@ -34,28 +25,11 @@ impl SpanSet {
 
     /// The parts of `span` that are not in the set, in order.
     pub fn gaps_in(&self, span: &Span) -> Vec<Span> {
-        let mut gaps = Vec::new();
-        if span.is_empty() {
-            return gaps;
-        }
-        let mut next = span.start;
-        if let Some((_, &end)) = self.ends_by_start.range(..span.start).next_back() {
-            next = next.max(end);
-        }
-        for (&start, &end) in self.ends_by_start.range(span.clone()) {
-            if next < start {
-                gaps.push(next..start);
-            }
-            next = end;
-        }
-        if next < span.end {
-            gaps.push(next..span.end);
-        }
-        gaps
+        self.0.gaps(span).collect()
     }
 
     pub fn spans(&self) -> impl Iterator<Item = Span> {
-        self.ends_by_start.iter().map(|(start, end)| *start..*end)
+        self.0.iter().cloned()
     }
 }
 

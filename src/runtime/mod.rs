@@ -16,10 +16,7 @@ use parking_lot::Mutex;
 pub use background::{Background, Threads};
 pub use counters::Counters;
 pub use log::{Log, Sink, Visibility};
-pub use settings::{
-    FILTERBANK_VIEW, NATIVE_VIEW, Refresh, SPANS_VIEW, Settings, Survey, TIMESTAMPS_VIEW, TSV_VIEW,
-    Verify,
-};
+pub use settings::{Refresh, Settings, Survey, Verify};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::gauge::Charge;

@@ -3,13 +3,6 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-// The views of which a format or a join adds some files by itself.
-pub const FILTERBANK_VIEW: &str = "filterbank";
-pub const NATIVE_VIEW: &str = "native";
-pub const SPANS_VIEW: &str = "spans";
-pub const TIMESTAMPS_VIEW: &str = "timestamps";
-pub const TSV_VIEW: &str = "tsv";
-
 /// When checksums are compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verify {

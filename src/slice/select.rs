@@ -4,8 +4,8 @@
 
 use std::ops::{Add, Range};
 
-use super::cut::{self, Cut, Gaps};
-use super::name::{Bound, Extent, SliceName};
+use super::grammar::{Bound, Bounds, PADDED, SliceName};
+use super::selection::{self, Gaps, Selection};
 use super::sliced;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::{
@@ -19,16 +19,13 @@ const BACKWARDS: &str = "it is backwards: END is before START; write +D for a le
 #[derive(Clone, Debug, PartialEq)]
 pub struct Slice {
     name: String,
-    extent: Extent,
+    extent: Bounds,
     gaps: Gaps,
 }
 
 impl Slice {
-    /// A name that is no slice is "not found". If it was meant as one, the error has the cause.
-    pub fn parse(name: &str) -> Result<Self> {
-        if !SliceName::is_attempted_by(name) {
-            return Err(Error::not_found(name));
-        }
+    /// A malformed name is "not found", with the cause.
+    pub(super) fn parse(name: &str) -> Result<Self> {
         match SliceName::parse(name) {
             Ok(SliceName { extent, padded }) => Ok(Self {
                 name: name.into(),
@@ -37,32 +34,23 @@ impl Slice {
             }),
             Err(cause) => Err(Error::new(
                 ErrorKind::NotFound,
-                format_args!("{name}: no slice: {cause}"),
+                format_args!("{name}: not a slice: {cause}"),
             )),
         }
     }
 
-    /// For a join. None if the name is no slice, or has a `~`: that is a second run or band of the same name, and
-    /// only the listing of the whole knows it.
-    pub fn parse_as_part(name: &str) -> Result<Option<Self>> {
-        if !Self::is_attempted_by(name) || name.contains('~') {
-            return Ok(None);
-        }
-        Self::parse(name).map(Some)
+    pub fn name_for(span: &Span, is_padded: bool) -> String {
+        let suffix = if is_padded { PADDED } else { "" };
+        format!("{}..{}{suffix}", span.start.short(), span.end.short())
     }
 
     /// The slice `START..END`.
     pub fn over(span: &Span) -> Self {
         Self {
-            name: format!("{}..{}", span.start.short(), span.end.short()),
-            extent: Extent::Time(Bound::At(span.start.attos()), Bound::At(span.end.attos())),
+            name: Self::name_for(span, false),
+            extent: Bounds::Time(Bound::At(span.start.attos()), Bound::At(span.end.attos())),
             gaps: Gaps::Refuse,
         }
-    }
-
-    /// Whether the name is meant as a slice, be it well formed or not.
-    pub fn is_attempted_by(name: &str) -> bool {
-        SliceName::is_attempted_by(name)
     }
 
     /// Whether this is the failure of a slice that lies between two samples.
@@ -81,19 +69,19 @@ impl Slice {
     /// The Fourier bins that it takes, by their numbers counted from 0 Hz. A stretch of time takes all of `grid`.
     pub fn bins_on(&self, grid: &Grid) -> Range<i64> {
         let indices = match self.extent {
-            Extent::Band(low, high) => bin_range(grid, low, high),
-            Extent::Time(..) => 0..grid.len as i64,
+            Bounds::Band(low, high) => bin_range(grid, low, high),
+            Bounds::Time(..) => 0..grid.len as i64,
         };
         grid.skip + indices.start..grid.skip + indices.end
     }
 
     /// Whether it runs to the end of the data, as a band does too.
     pub fn has_open_end(&self) -> bool {
-        matches!(self.extent, Extent::Time(_, Bound::Open) | Extent::Band(..))
+        matches!(self.extent, Bounds::Time(_, Bound::Open) | Bounds::Band(..))
     }
 
     pub fn is_band(&self) -> bool {
-        matches!(self.extent, Extent::Band(..))
+        matches!(self.extent, Bounds::Band(..))
     }
 
     pub fn apply(&self, series: &Series) -> Result<Series> {
@@ -112,19 +100,19 @@ impl Slice {
     /// The same slice with a GPS time for START. `first_time` gives the series' start, and is called only if needed.
     pub fn counted_from(&self, first_time: impl FnOnce() -> Result<GpsTime>) -> Result<Self> {
         let (offset, end) = match self.extent {
-            Extent::Time(Bound::Open, end) => (0, end),
-            Extent::Time(Bound::Plus(offset), end) => (offset, end),
+            Bounds::Time(Bound::Open, end) => (0, end),
+            Bounds::Time(Bound::Plus(offset), end) => (offset, end),
             _ => return Ok(self.clone()),
         };
         Ok(Self {
-            extent: Extent::Time(Bound::At(first_time()?.attos() + offset), end),
+            extent: Bounds::Time(Bound::At(first_time()?.attos() + offset), end),
             ..self.clone()
         })
     }
 
     /// The times in which it may have samples, rounded outward. It is all time unless START is a GPS time.
     pub fn reach(&self) -> Span {
-        let Extent::Time(start @ Bound::At(_), end) = self.extent else {
+        let Bounds::Time(start @ Bound::At(_), end) = self.extent else {
             return GpsTime::MIN..GpsTime::MAX;
         };
         let attos = resolve(start, end, 0, GpsTime::MAX.attos());
@@ -136,7 +124,7 @@ impl Slice {
     /// The times that it takes, in attoseconds, for what is no series. `first_time` is called only for a START of `+S`,
     /// or for an END of `+D` with no START.
     pub fn times(&self, first_time: impl FnOnce() -> Result<GpsTime>) -> Result<Range<i128>> {
-        let Extent::Time(start, end) = self.extent else {
+        let Bounds::Time(start, end) = self.extent else {
             return Err(Error::new(
                 ErrorKind::NotFound,
                 "a band needs a column, as in peak_frequency=10..100",
@@ -160,7 +148,7 @@ impl Slice {
 
     /// The band that it takes, in hertz, of what spans `whole`. It must be a band.
     pub fn frequencies(&self, whole: Range<f64>) -> Result<Range<f64>> {
-        let Extent::Band(low, high) = self.extent else {
+        let Bounds::Band(low, high) = self.extent else {
             unreachable!("the caller has asked whether it is a band");
         };
         let band = resolve(low, high, whole.start, whole.end);
@@ -175,17 +163,17 @@ impl Slice {
     pub fn counts_from_start(&self) -> bool {
         matches!(
             self.extent,
-            Extent::Time(Bound::Plus(_), _) | Extent::Time(Bound::Open, Bound::Plus(_))
+            Bounds::Time(Bound::Plus(_), _) | Bounds::Time(Bound::Open, Bound::Plus(_))
         )
     }
 
     /// Whether it has a sample on this axis. A band has all times.
     pub fn touches_axis(&self, axis: &SampledTime) -> bool {
         match self.extent {
-            Extent::Time(start, end) => {
-                !cut::runs_in(axis, &tick_range(axis, start, end)).is_empty()
+            Bounds::Time(start, end) => {
+                !selection::runs_in(axis, &tick_range(axis, start, end)).is_empty()
             }
-            Extent::Band(..) => true,
+            Bounds::Band(..) => true,
         }
     }
 
@@ -212,7 +200,7 @@ impl Slice {
 
     /// The one evenly sampled run that has exactly these times. Its own name selects it even if another overlaps it.
     fn listed_run(&self, parts: &[Series]) -> Option<Series> {
-        let Extent::Time(Bound::At(start), Bound::At(end)) = self.extent else {
+        let Bounds::Time(Bound::At(start), Bound::At(end)) = self.extent else {
             return None;
         };
         let mut matches = Vec::new();
@@ -232,11 +220,11 @@ impl Slice {
     /// Turns a START of `+S` into a GPS time, so that it means the same in every part.
     fn counted_from_start_of(&self, series: &Series) -> Self {
         let mut slice = self.clone();
-        if let Extent::Time(Bound::Plus(offset), end) = self.extent
+        if let Bounds::Time(Bound::Plus(offset), end) = self.extent
             && let Some(segments) = series.axes()[0].segments()
             && let Some(first) = segments.first()
         {
-            slice.extent = Extent::Time(Bound::At(first.start.attos() + offset), end);
+            slice.extent = Bounds::Time(Bound::At(first.start.attos() + offset), end);
         }
         slice
     }
@@ -259,13 +247,13 @@ impl Slice {
     }
 
     /// The number of the axis that is cut, and how.
-    fn cut(&self, series: &Series) -> Result<(usize, Cut)> {
+    fn cut(&self, series: &Series) -> Result<(usize, Selection)> {
         let (index, axis_name) = match self.extent {
-            Extent::Time(..) => (
+            Bounds::Time(..) => (
                 series.time_axis(),
                 "time axis; a band needs a unit, such as Hz",
             ),
-            Extent::Band(..) => (
+            Bounds::Band(..) => (
                 series.axes().iter().position(Axis::is_frequency),
                 "frequency axis",
             ),
@@ -281,17 +269,17 @@ impl Slice {
             return Err(Error::no_data(BACKWARDS));
         }
         let cut = match (&series.axes()[index], self.extent) {
-            (Axis::Sampled(axis), Extent::Time(start, end)) => {
-                cut::in_time(axis, tick_range(axis, start, end), self.gaps)?
+            (Axis::Sampled(axis), Bounds::Time(start, end)) => {
+                selection::in_time(axis, tick_range(axis, start, end), self.gaps)?
             }
-            (Axis::Stamps(axis), Extent::Time(start, end)) if self.gaps == Gaps::Fill => {
+            (Axis::Stamps(axis), Bounds::Time(start, end)) if self.gaps == Gaps::Fill => {
                 padded_stamps(axis, start, end)?
             }
-            (Axis::Stamps(axis), Extent::Time(start, end)) => stamps(axis, start, end),
-            (Axis::Grid(grid), Extent::Band(low, high)) => {
-                cut::on_grid(grid, bin_range(grid, low, high), self.gaps)?
+            (Axis::Stamps(axis), Bounds::Time(start, end)) => stamps(axis, start, end),
+            (Axis::Grid(grid), Bounds::Band(low, high)) => {
+                selection::on_grid(grid, bin_range(grid, low, high), self.gaps)?
             }
-            (Axis::Listed(list), Extent::Band(low, high)) => listed_frequencies(list, low, high)?,
+            (Axis::Listed(list), Bounds::Band(low, high)) => listed_frequencies(list, low, high)?,
             _ => return Err(no_axis()),
         };
         if cut.axis.len() == 0 {
@@ -302,8 +290,8 @@ impl Slice {
 
     fn is_backwards(&self) -> bool {
         match self.extent {
-            Extent::Time(Bound::At(start), Bound::At(end)) => end < start,
-            Extent::Band(Bound::At(low), Bound::At(high)) => high < low,
+            Bounds::Time(Bound::At(start), Bound::At(end)) => end < start,
+            Bounds::Band(Bound::At(low), Bound::At(high)) => high < low,
             _ => false,
         }
     }
@@ -365,22 +353,22 @@ fn resolve<T: Copy + Add<Output = T>>(
     start..end
 }
 
-fn stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Cut {
+fn stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Selection {
     let first = axis.times.first().map_or(0, |time| time.attos());
     let range = resolve(start, end, first, i128::MAX);
     let rows_before = |limit| axis.times.partition_point(|time| time.attos() < limit) as u64;
     let first_row = rows_before(range.start);
     let end_row = rows_before(range.end).max(first_row);
-    Cut::rows(&Axis::Stamps(axis.clone()), first_row..end_row)
+    Selection::rows(&Axis::Stamps(axis.clone()), first_row..end_row)
 }
 
 /// Padding needs a grid, so the rows are taken for samples that lie one row's length apart.
-fn padded_stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Result<Cut> {
+fn padded_stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Result<Selection> {
     let Some(step) = SampleInterval::from_seconds(axis.span as f64 / 1e9) else {
         return Err(Error::no_data("its times have no step to pad by"));
     };
     let axis = SampledTime::new(step, axis.times.iter().map(|time| (step.instant(*time), 1)));
-    cut::in_time(&axis, tick_range(&axis, start, end), Gaps::Fill)
+    selection::in_time(&axis, tick_range(&axis, start, end), Gaps::Fill)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -425,7 +413,11 @@ fn bin_at(grid: &Grid, frequency: f64, edge: Edge) -> i64 {
 }
 
 /// Swept-sine frequencies may fall, or come in any order.
-fn listed_frequencies(list: &ListedFrequencies, low: Bound<f64>, high: Bound<f64>) -> Result<Cut> {
+fn listed_frequencies(
+    list: &ListedFrequencies,
+    low: Bound<f64>,
+    high: Bound<f64>,
+) -> Result<Selection> {
     let values = read_f64s(&*list.values, Dtype::F64, 0..list.len)?;
     let lowest = values.iter().copied().fold(f64::INFINITY, f64::min);
     let mut band = resolve(low, high, lowest, f64::INFINITY);
@@ -433,5 +425,7 @@ fn listed_frequencies(list: &ListedFrequencies, low: Bound<f64>, high: Bound<f64
         // The file holds 0.7 as 0.699999988, so an edge of 0.7 must be rounded in the same way.
         band = f64::from(band.start as f32)..f64::from(band.end as f32);
     }
-    Ok(Cut::picked(list, &values, |value| band.contains(&value)))
+    Ok(Selection::picked(list, &values, |value| {
+        band.contains(&value)
+    }))
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cut::{self, Cut, Gaps, Stretch};
+use super::selection::{self, Gaps, Selection, Stretch};
 use crate::base::error::{Error, Result};
 use crate::model::{
     Axis, ReadKind, SampledTime, Samples, Selected, Series, Ticks, for_spans, for_strides,
@@ -11,7 +11,7 @@ use crate::model::{
 
 /// Some rows of the first axis.
 pub fn rows(series: &Series, rows: Range<u64>) -> Series {
-    apply(series, 0, &Cut::rows(&series.axes()[0], rows))
+    apply(series, 0, &Selection::rows(&series.axes()[0], rows))
 }
 
 /// An evenly sampled series in which all but these rows are gaps. They are in order, and none of them is padding.
@@ -41,7 +41,7 @@ fn with_only(series: &Series, kept: &[Range<u64>], axis: Axis) -> Series {
         from: Some(rows.start),
         rows: rows.end - rows.start,
     };
-    let cut = Cut {
+    let cut = Selection {
         axis,
         stretches: kept.iter().map(stretch).collect(),
     };
@@ -67,13 +67,13 @@ pub fn padded_over(series: &Series, extent: Range<Ticks>) -> Result<Series> {
     if axis.runs.len() == 1 && axis.extent().as_ref() == Some(&extent) {
         return Ok(series.clone());
     }
-    let cut = cut::in_time(axis, extent, Gaps::Fill);
+    let cut = selection::in_time(axis, extent, Gaps::Fill);
     let cut = cut.map_err(|error| Error::damaged(format_args!("{}: {error}", series.name())))?;
     apply_unless_refused(series, 0, &cut)
 }
 
 /// Fails if the cut has padding, and the series may have samples there that cannot be read.
-pub fn apply_unless_refused(series: &Series, axis: usize, cut: &Cut) -> Result<Series> {
+pub fn apply_unless_refused(series: &Series, axis: usize, cut: &Selection) -> Result<Series> {
     match series.padding_refusal() {
         Some(refusal) if cut.has_padding() => Err(Error::damaged(format_args!(
             "gaps are not filled, as their samples may be out of reach: {refusal}"
@@ -82,7 +82,7 @@ pub fn apply_unless_refused(series: &Series, axis: usize, cut: &Cut) -> Result<S
     }
 }
 
-fn apply(series: &Series, axis: usize, cut: &Cut) -> Series {
+fn apply(series: &Series, axis: usize, cut: &Selection) -> Series {
     let filled_rows = match axis {
         0 => &filled_rows(series.filled_rows(), &cut.stretches),
         _ => series.filled_rows(),
@@ -128,7 +128,7 @@ struct SlicedSamples {
 }
 
 impl SlicedSamples {
-    fn new(series: &Series, axis: usize, cut: &Cut) -> Self {
+    fn new(series: &Series, axis: usize, cut: &Selection) -> Self {
         let stride = series.stride(axis);
         let source_rows = series.axes()[axis].len();
         let mut starts = Vec::new();

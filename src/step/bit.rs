@@ -53,7 +53,7 @@ impl FloatBit {
             _ => f64::MANTISSA_DIGITS,
         };
         if !value.is_finite() {
-            return Err("is no number; take `finite` first");
+            return Err("is not a number; take `finite` first");
         }
         if value.fract() != 0.0 {
             return Err("is not whole");

@@ -34,7 +34,7 @@ pub trait Recipe: Send + Sync + 'static {
     fn compute(&self, rows: Range<u64>, out: &mut [u8]) -> Result<()>;
 }
 
-pub struct BlockShape {
+pub struct BlockPlan {
     pub total_rows: u64,
     pub row_bytes: u64,
     pub rows_per_block: u64,
@@ -52,7 +52,7 @@ struct Blocks {
     runtime: Arc<Runtime>,
     input: Arc<dyn Samples>,
     recipe: Box<dyn Recipe>,
-    shape: BlockShape,
+    shape: BlockPlan,
     need: u64,
     id: u64,
 }
@@ -63,7 +63,7 @@ struct SharedBlocks(Arc<Blocks>);
 pub fn in_blocks(
     runtime: &Arc<Runtime>,
     input: &Series,
-    shape: BlockShape,
+    shape: BlockPlan,
     recipe: impl Recipe,
 ) -> Supply {
     let block_bytes = shape.rows_per_block.min(shape.total_rows) * shape.row_bytes;

@@ -56,10 +56,10 @@ pub struct Kernel {
     /// What a constant input is multiplied by. Unlike the sum of the taps, it has no rounding error.
     pub gain_at_0_hz: f64,
     /// In order. Each is taken from the input first, for the outputs from its row up to that of the next.
-    pub levels: Vec<Level>,
+    pub levels: Vec<Baseline>,
 }
 
-pub struct Level {
+pub struct Baseline {
     pub from_row: u64,
     pub value: f64,
 }
@@ -84,7 +84,7 @@ impl Filter {
     }
 
     /// The sum of some parts, and of the input itself if `passes_all`.
-    fn sum_of(parts: Vec<Part>, passes_all: bool) -> Self {
+    fn sum_of(parts: Vec<Response>, passes_all: bool) -> Self {
         let half_len = parts
             .iter()
             .map(|part| part.window.half_len)
@@ -186,14 +186,14 @@ fn bessel_i0(x: f64) -> f64 {
 
 /// A response of `gain` in some bands, and of nothing elsewhere.
 #[derive(Debug)]
-struct Part {
+struct Response {
     /// In cycles a sample.
     bands: Vec<Range<f64>>,
     gain: f64,
     window: Kaiser,
 }
 
-impl Part {
+impl Response {
     /// It is flat up to `edges.start`, and is nothing from `edges.end` on. Both are in cycles a sample.
     fn lowpass(edges: Range<f64>, gain: f64) -> Result<Self> {
         let band = 0.0..edges.start.midpoint(edges.end);
@@ -250,14 +250,14 @@ fn below_nyquist(frequency: f64, rate: f64) -> Result<f64> {
 
 /// In hertz. At least one edge is given.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Pass {
+pub struct PassBand {
     pub low: Option<f64>,
     pub high: Option<f64>,
     /// The width over which the response falls at each edge, if the name gives it.
     pub skirt: Option<f64>,
 }
 
-impl Pass {
+impl PassBand {
     fn skirt_at(self, edge: f64) -> Result<f64> {
         let width = match (self.low, self.high) {
             (Some(low), Some(high)) => high - low,
@@ -277,20 +277,20 @@ impl Pass {
 }
 
 /// Each edge has a window of its own, so that a high one does not ring as long as a low one has to.
-pub fn pass(rate: f64, pass: Pass) -> Result<Filter> {
+pub fn pass(rate: f64, pass: PassBand) -> Result<Filter> {
     let mut parts = Vec::new();
     let mut stop_edges = [None; 2];
     let mut noise_band = 0.0..0.5;
     if let Some(high) = pass.high {
         let stop = (high + pass.skirt_at(high)?).min(rate / 2.0);
-        let part = Part::lowpass(below_nyquist(high, rate)?..stop / rate, 1.0)?;
+        let part = Response::lowpass(below_nyquist(high, rate)?..stop / rate, 1.0)?;
         stop_edges[1] = Some(stop);
         noise_band.end = part.noise_edge();
         parts.push(part);
     }
     if let Some(low) = pass.low {
         let stop = low - pass.skirt_at(low)?;
-        let part = Part::lowpass(stop / rate..below_nyquist(low, rate)?, -1.0)?;
+        let part = Response::lowpass(stop / rate..below_nyquist(low, rate)?, -1.0)?;
         stop_edges[0] = Some(stop);
         noise_band.start = part.noise_edge();
         parts.push(part);
@@ -321,7 +321,7 @@ pub fn notch(rate: f64, frequencies: &[f64]) -> Result<Filter> {
     }
     let window = Kaiser::new(NOTCH_DECIBELS, transition)?;
     Ok(Filter::sum_of(
-        vec![Part {
+        vec![Response {
             bands,
             gain: -1.0,
             window,
@@ -340,7 +340,7 @@ pub fn resample(step: SampleInterval, rate: f64) -> Result<Filter> {
     }
     let nyquist = 0.5 / up.max(down) as f64;
     let skirt = RESAMPLING_SKIRT.start * nyquist..RESAMPLING_SKIRT.end * nyquist;
-    let part = Part::lowpass(skirt, 1.0)?;
+    let part = Response::lowpass(skirt, 1.0)?;
     let half_len = part.window.half_len;
     let kernel = move |_: &Span| {
         let mut half = vec![0.0; half_len as usize + 1];

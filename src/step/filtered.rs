@@ -6,10 +6,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::blocks::{BlockShape, Recipe, in_blocks};
-use super::design::{Filter, Kernel, Level};
-use super::input::read_input;
-use super::input::time_of;
+use super::blocks::{BlockPlan, Recipe, in_blocks};
+use super::design::{Baseline, Filter, Kernel};
+use super::input::{read_input, time_of};
 use crate::base::error::{Error, Result};
 use crate::base::job;
 use crate::dsp::{FastConvolution, Polyphase, constant_runs};
@@ -49,7 +48,7 @@ enum Method {
 struct Prepared {
     method: Method,
     gain_at_0_hz: f64,
-    levels: Vec<Level>,
+    levels: Vec<Baseline>,
 }
 
 struct Filtered {
@@ -228,12 +227,7 @@ fn preparing_bytes(filter: &Filter) -> u64 {
     filter.design_bytes.max(taps_and_prepared)
 }
 
-fn block_shape(
-    filter: &Filter,
-    input: &Series,
-    output: &SampledTime,
-    row_bytes: u64,
-) -> BlockShape {
+fn block_shape(filter: &Filter, input: &Series, output: &SampledTime, row_bytes: u64) -> BlockPlan {
     let rows_per_block = if filter.up == filter.down {
         let hop = FastConvolution::hop(filter.len());
         let most = filter.epoch_seconds.map_or(u64::MAX, |seconds| {
@@ -255,7 +249,7 @@ fn block_shape(
     // The input as float64 lies beside its bytes at first, and then beside the work on it.
     let beside_input = (input_rows * row_bytes).max(transforms + rows * row_bytes);
     let filtering = prepared_bytes(filter) + input_rows * row_bytes + beside_input;
-    BlockShape {
+    BlockPlan {
         total_rows,
         row_bytes,
         rows_per_block,

@@ -24,7 +24,7 @@ pub use stepped::{Statistic, Stepped};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::{SampledTime, Series, object};
 use crate::runtime::Runtime;
-use crate::slice;
+use crate::slice::{self, Name, Pair};
 use name::Operation;
 use whiten::AsdSource;
 
@@ -34,20 +34,20 @@ pub struct Step {
 }
 
 impl Step {
-    /// Whether the name is meant as a step, be it well formed or not.
-    pub fn is_attempted_by(name: &str) -> bool {
-        Operation::is_attempted_by(name)
-    }
-
-    pub fn parse(name: &str) -> Result<Self> {
-        match Operation::parse(name) {
-            Ok(operation) => Ok(Self {
-                name: name.into(),
-                operation,
-            }),
+    /// None if the name is not meant as a step.
+    pub fn named(name: &Name) -> Result<Option<Self>> {
+        let (name, parsed) = match *name {
+            Name::Pair(Pair { key, value }) => {
+                (format!("{key}={value}"), Operation::parse(key, Some(value)))
+            }
+            Name::Word(word) => (word.into(), Operation::parse(word, None)),
+            Name::Slice(_) | Name::Last(_) => return Ok(None),
+        };
+        match parsed {
+            Ok(operation) => Ok(operation.map(|operation| Self { name, operation })),
             Err(cause) => Err(Error::new(
                 ErrorKind::NotFound,
-                format_args!("{name}: no step: {cause}"),
+                format_args!("{name}: not a step: {cause}"),
             )),
         }
     }

@@ -1,15 +1,34 @@
 //! The grammar of step names.
 
-use super::design::Pass;
+use super::design::PassBand;
 use crate::model::{ATTOS_PER_NANO, NANOS};
 use crate::slice::{parse_band, parse_duration, parse_frequency};
 
-const KEYS: &str =
-    "highpass=, lowpass=, bandpass=, notch=, resample=, trend=, bit=, whiten and finite";
+/// One kind of step. Its parser gets the text after `=`, and says what is wrong with that.
+enum Form {
+    Word(Operation),
+    Pair(fn(&str) -> Result<Operation, String>),
+}
+
+/// The one table of steps. Messages come from it, and so does the list of steps that the tests hold to each promise.
+const STEPS: &[(&str, Form)] = &[
+    ("highpass", Form::Pair(highpass)),
+    ("lowpass", Form::Pair(lowpass)),
+    ("bandpass", Form::Pair(band)),
+    ("notch", Form::Pair(notches)),
+    (
+        "resample",
+        Form::Pair(|text| rate(text).map(Operation::Resample)),
+    ),
+    ("trend", Form::Pair(bin_length)),
+    ("bit", Form::Pair(bit_number)),
+    ("whiten", Form::Word(Operation::Whiten)),
+    ("finite", Form::Word(Operation::Finite)),
+];
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Operation {
-    Pass(Pass),
+    Pass(PassBand),
     Notch(Vec<f64>),
     /// In hertz.
     Resample(f64),
@@ -22,44 +41,53 @@ pub enum Operation {
 }
 
 impl Operation {
-    pub fn is_attempted_by(name: &str) -> bool {
-        name.contains('=')
-            || ["whiten", "finite"]
-                .iter()
-                .any(|word| name.eq_ignore_ascii_case(word))
-    }
-
-    /// The error says what is wrong with the name.
-    pub fn parse(name: &str) -> Result<Self, String> {
-        let (key, value) = name.split_once('=').unwrap_or((name, ""));
-        match key.trim().to_ascii_lowercase().as_str() {
-            "whiten" | "finite" if name.contains('=') => Err(format!("{key} takes no value")),
-            "whiten" => Ok(Self::Whiten),
-            "finite" => Ok(Self::Finite),
-            "highpass" => Ok(Self::Pass(Pass {
-                low: Some(parse_frequency(value)?),
-                ..Pass::default()
-            })),
-            "lowpass" => Ok(Self::Pass(Pass {
-                high: Some(parse_frequency(value)?),
-                ..Pass::default()
-            })),
-            "bandpass" => band(value),
-            "notch" => value
-                .split(',')
-                .map(parse_frequency)
-                .collect::<Result<_, _>>()
-                .map(Self::Notch),
-            "resample" => rate(value).map(Self::Resample),
-            "trend" => bin_length(value),
-            "bit" => value
-                .trim()
-                .parse()
-                .map(Self::Bit)
-                .map_err(|_| format!("'{value}' is no number of a bit, from 0 on")),
-            _ => Err(format!("there are {KEYS}")),
+    /// None for a word that is not a step. The error says what is wrong with the name.
+    pub fn parse(key: &str, value: Option<&str>) -> Result<Option<Self>, String> {
+        let known = STEPS
+            .iter()
+            .find(|(word, _)| key.trim().eq_ignore_ascii_case(word));
+        match (known, value) {
+            (Some((_, Form::Pair(parse))), Some(value)) => parse(value).map(Some),
+            (Some((_, Form::Word(operation))), None) => Ok(Some(operation.clone())),
+            (Some((_, Form::Word(_))), Some(_)) => Err(format!("{key} takes no value")),
+            (None, Some(_)) => Err(format!("the steps are {}", step_names())),
+            (_, None) => Ok(None),
         }
     }
+}
+
+fn step_names() -> String {
+    let spelt = |(word, form): &(&str, Form)| match form {
+        Form::Word(_) => word.to_string(),
+        Form::Pair(_) => format!("{word}="),
+    };
+    Vec::from_iter(STEPS.iter().map(spelt)).join(", ")
+}
+
+fn highpass(text: &str) -> Result<Operation, String> {
+    let low = Some(parse_frequency(text)?);
+    Ok(Operation::Pass(PassBand {
+        low,
+        ..PassBand::default()
+    }))
+}
+
+fn lowpass(text: &str) -> Result<Operation, String> {
+    let high = Some(parse_frequency(text)?);
+    Ok(Operation::Pass(PassBand {
+        high,
+        ..PassBand::default()
+    }))
+}
+
+fn notches(text: &str) -> Result<Operation, String> {
+    let frequencies = text.split(',').map(parse_frequency);
+    Ok(Operation::Notch(frequencies.collect::<Result<_, _>>()?))
+}
+
+fn bit_number(text: &str) -> Result<Operation, String> {
+    let number = text.trim().parse().map(Operation::Bit);
+    number.map_err(|_| format!("'{text}' is not the number of a bit, from 0 on"))
 }
 
 fn band(text: &str) -> Result<Operation, String> {
@@ -68,7 +96,7 @@ fn band(text: &str) -> Result<Operation, String> {
         None => (text, None),
     };
     let edges = parse_band(edges)?;
-    Ok(Operation::Pass(Pass {
+    Ok(Operation::Pass(PassBand {
         low: Some(edges.start),
         high: Some(edges.end),
         skirt: skirt.map(parse_frequency).transpose()?,

@@ -4,9 +4,8 @@
 
 use std::ops::Range;
 
-use super::design::Level;
-use super::input::read_input;
-use super::input::time_of;
+use super::design::Baseline;
+use super::input::{read_input, time_of};
 use crate::base::error::Result;
 use crate::base::job::{self, Pass};
 use crate::base::parallel::{self, steps};
@@ -28,11 +27,11 @@ const OUTLIER: f64 = 10.0;
 pub struct Noise {
     /// By bin, such that white noise of unit variance has 1. It is 0 where there is only rounding error.
     pub amplitudes: Vec<f64>,
-    pub levels: Vec<Level>,
+    pub levels: Vec<Baseline>,
 }
 
 /// A live part, or a constant stretch.
-struct Part {
+struct NoisePart {
     rows: Range<u64>,
     constant: Option<f64>,
 }
@@ -86,7 +85,7 @@ impl Welch<'_> {
         for part in parts {
             let before = |row| starts.partition_point(|start| *start < row);
             let own = &periodograms[before(part.rows.start)..before(part.rows.end)];
-            levels.push(Level {
+            levels.push(Baseline {
                 from_row: part.rows.start,
                 value: self.level(&part, own)?,
             });
@@ -116,13 +115,13 @@ impl Welch<'_> {
     }
 
     /// In order. A live part that is far shorter than the filter is left out, since it gives no output of its own.
-    fn parts(&self, rows: &Range<u64>) -> Result<Vec<Part>> {
+    fn parts(&self, rows: &Range<u64>) -> Result<Vec<NoisePart>> {
         let shortest_constant = shortest_constant((self.len / 4) as f64);
         let shortest_part = (self.len / 16).max(1);
         let mut parts = Vec::new();
         let mut add = |rows: Range<u64>, constant| {
             if rows.end - rows.start >= shortest_part {
-                parts.push(Part { rows, constant });
+                parts.push(NoisePart { rows, constant });
             }
         };
         let pass = Pass::over(rows.end - rows.start);
@@ -185,7 +184,7 @@ impl Welch<'_> {
         Ok(found)
     }
 
-    fn level(&self, part: &Part, own: &[Measured]) -> Result<f64> {
+    fn level(&self, part: &NoisePart, own: &[Measured]) -> Result<f64> {
         if let Some(constant) = part.constant {
             return Ok(constant);
         }

@@ -5,9 +5,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::blocks::{BlockShape, Recipe, in_blocks};
-use super::input::time_of;
-use super::input::{read_input, without_padding};
+use super::blocks::{BlockPlan, Recipe, in_blocks};
+use super::input::{read_input, time_of, without_padding};
 use crate::base::error::{Error, Result};
 use crate::base::job::Pass;
 use crate::base::parallel::steps;
@@ -54,7 +53,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> R
     let bins = bins_with_samples(time, step, bin_ticks);
     let samples_per_bin = (bin_ticks / time.step.ticks()).min(1 << 48) as u64;
     let rows_per_block = (BLOCK_SAMPLES / samples_per_bin).clamp(1, MOST_BINS_PER_BLOCK);
-    let shape = BlockShape {
+    let shape = BlockPlan {
         total_rows: bins.len(),
         row_bytes: ROW_BYTES,
         rows_per_block,

@@ -49,7 +49,7 @@ impl Compression {
     pub fn reader<R: BufRead>(self, input: R) -> io::Result<Decompressor<R>> {
         Ok(Decompressor {
             compression: self,
-            member: Some(Member::start(self, input)?),
+            member: Some(CompressedMember::start(self, input)?),
         })
     }
 }
@@ -79,14 +79,14 @@ pub fn gunzip_at_once(stored: &[u8], most_bytes: usize) -> Option<Vec<u8>> {
 }
 
 /// A decoder for one member. It consumes no byte past that member's end.
-enum Member<R: BufRead> {
+enum CompressedMember<R: BufRead> {
     Gzip(Box<GzDecoder<R>>),
     Bzip2(BzDecoder<R>),
     Xz(XzDecoder<R>),
     Zstd(zstd::Decoder<'static, R>),
 }
 
-impl<R: BufRead> Member<R> {
+impl<R: BufRead> CompressedMember<R> {
     fn start(compression: Compression, input: R) -> io::Result<Self> {
         Ok(match compression {
             Compression::Gzip => Self::Gzip(Box::new(GzDecoder::new(input))),
@@ -122,7 +122,7 @@ impl<R: BufRead> Member<R> {
 pub struct Decompressor<R: BufRead> {
     compression: Compression,
     /// None after the last member.
-    member: Option<Member<R>>,
+    member: Option<CompressedMember<R>>,
 }
 
 impl<R: BufRead> Read for Decompressor<R> {
@@ -136,7 +136,7 @@ impl<R: BufRead> Read for Decompressor<R> {
             let mut input = member.into_input();
             skip_zeros(&mut input)?;
             if !input.fill_buf()?.is_empty() {
-                self.member = Some(Member::start(self.compression, input)?);
+                self.member = Some(CompressedMember::start(self.compression, input)?);
             }
         }
         Ok(0)

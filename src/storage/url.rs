@@ -132,7 +132,7 @@ impl SourceUrl {
         }
         let invalid = |cause: &dyn std::fmt::Display| {
             format!(
-                "{:.300}: it is no valid URL: {cause}",
+                "{:.300}: it is not a valid URL: {cause}",
                 without_secrets(&text)
             )
         };

@@ -257,7 +257,7 @@ impl<'a> ListReader<'a> {
     fn why_no_list(&self, file: &SourceEntry) -> Error {
         let name = file.name();
         let Some(example) = &self.first_url else {
-            let cause = "it is no directory, data file, LAL cache or .ffl list";
+            let cause = "it is not a directory, data file, LAL cache or .ffl list";
             return Error::routine(ErrorKind::Usage, format_args!("{name}: {cause}"));
         };
         let advice = match has_extension(example.as_ref(), &["hdf5", "hdf", "h5"]) {

@@ -14,8 +14,8 @@ use super::item::{Body, TreeItem};
 use super::mirror::{SourceEntry, is_too_long, too_long};
 use super::namespace::{ALL, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
 use crate::base::error::{Error, Result};
+use crate::dataset::ERRORS;
 use crate::format;
-use crate::join::ERRORS;
 use crate::model::{Group, Kind, Node};
 
 /// An entry whose name is known beforehand.

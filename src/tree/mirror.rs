@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::file_list::FileList;
 use super::freshness::Observed;
-use super::resolve::{Resolved, Resolver, explain_denial, resolve};
+use super::resolve::{PathResolver, Resolved, explain_denial, resolve};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
@@ -290,8 +290,8 @@ impl Mirror {
         Ok(unseen)
     }
 
-    fn resolver<'a>(&'a self, label: &'a Path) -> Resolver<'a> {
-        Resolver {
+    fn resolver<'a>(&'a self, label: &'a Path) -> PathResolver<'a> {
+        PathResolver {
             storage: &*self.storage,
             avoided: self.mount_point.as_deref(),
             label,

@@ -287,7 +287,7 @@ fn view_named(name: &str) -> Result<&'static str> {
     match VIEWS.iter().find(|view| view.name == name) {
         Some(view) => Ok(view.name),
         None => Err(Error::usage(format_args!(
-            "unknown view '{name}'; there are {}",
+            "unknown view '{name}'; the views are {}",
             crate::view::view_names()
         ))),
     }

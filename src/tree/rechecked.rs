@@ -9,10 +9,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 // The model checker compiles this file a second time, beside locks and threads of its own.
+use super::Horizon;
 use super::job;
 use super::waiting::{Condvar, Mutex, MutexGuard, spawn};
 use crate::base::error::{Error, Result};
-use crate::tree::Horizon;
 
 /// How long a request waits for a check that it can do without. That of a small archive is done by then.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -36,11 +36,11 @@ pub struct Dated<T> {
 }
 
 pub struct Rechecked<T> {
-    state: Mutex<State<T>>,
+    state: Mutex<CheckState<T>>,
     check_ended: Condvar,
 }
 
-struct State<T> {
+struct CheckState<T> {
     last: Option<Dated<T>>,
     running_since: Option<Instant>,
     checks_ended: u64,
@@ -52,7 +52,7 @@ struct State<T> {
 impl<T> Default for Rechecked<T> {
     fn default() -> Self {
         Self {
-            state: Mutex::new(State {
+            state: Mutex::new(CheckState {
                 last: None,
                 running_since: None,
                 checks_ended: 0,
@@ -106,7 +106,8 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
         check: impl FnOnce(Option<T>) -> Result<Checked<T>> + Send + 'static,
         log: impl FnOnce(&Error) + Send + 'static,
     ) -> Result<Dated<T>> {
-        let usable = |state: &State<T>| state.last.clone().filter(|last| is_usable(&last.value));
+        let usable =
+            |state: &CheckState<T>| state.last.clone().filter(|last| is_usable(&last.value));
         let mut state = self.state.lock();
         let Some(known) = usable(&state) else {
             drop(state);
@@ -135,7 +136,7 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
         Ok(usable(&state).unwrap_or(known))
     }
 
-    fn begin(state: &mut MutexGuard<State<T>>) -> (Instant, Option<T>) {
+    fn begin(state: &mut MutexGuard<CheckState<T>>) -> (Instant, Option<T>) {
         let started = Instant::now();
         state.running_since = Some(started);
         (started, state.last.clone().map(|last| last.value))

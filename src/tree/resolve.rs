@@ -23,7 +23,7 @@ pub fn resolve(storage: &dyn Storage, path: &Path) -> Result<Resolved> {
     } else {
         std::path::absolute(path).map_err(|error| Error::io(path.display(), error))?
     };
-    Resolver {
+    PathResolver {
         storage,
         avoided: None,
         label: &shown(path),
@@ -31,7 +31,7 @@ pub fn resolve(storage: &dyn Storage, path: &Path) -> Result<Resolved> {
     .follow(PathBuf::from("/"), &absolute, &mut Vec::new())
 }
 
-pub struct Resolver<'a> {
+pub struct PathResolver<'a> {
     pub storage: &'a dyn Storage,
     /// Our own mount point. A request to it could wait for ever on the request that made it.
     pub avoided: Option<&'a Path>,
@@ -39,7 +39,7 @@ pub struct Resolver<'a> {
     pub label: &'a Path,
 }
 
-impl Resolver<'_> {
+impl PathResolver<'_> {
     /// Follows `path` from the folder `real`, which is free of symbolic links.
     ///
     /// `turns` gets each folder where the way stops going down: at a link, at `..`, or at a failure. Those and

@@ -13,7 +13,7 @@ use crate::model::{Node, Series, SeriesKind, SizedBytes, computed, in_batches, r
 const RATES: RangeInclusive<u64> = 256..=i32::MAX as u64;
 const SAMPLE_BYTES: u16 = 2;
 
-struct Level {
+struct Loudness {
     mean: f64,
     /// The greatest distance from the mean.
     peak: f64,
@@ -67,7 +67,7 @@ fn header(rate: u32, data_len: u32) -> Vec<u8> {
     fields.concat()
 }
 
-fn render(series: &Series, level: &Level, first: u64, out: &mut [[u8; 2]]) -> Result<()> {
+fn render(series: &Series, level: &Loudness, first: u64, out: &mut [[u8; 2]]) -> Result<()> {
     let end = first + out.len() as u64;
     for (out, value) in
         out.iter_mut()
@@ -88,7 +88,7 @@ fn render(series: &Series, level: &Level, first: u64, out: &mut [[u8; 2]]) -> Re
     Ok(())
 }
 
-fn measure(series: &Series) -> Result<Level> {
+fn measure(series: &Series) -> Result<Loudness> {
     let mut sum = 0.0;
     let mut count = 0.0;
     let mut least = f64::INFINITY;
@@ -105,7 +105,7 @@ fn measure(series: &Series) -> Result<Level> {
     }
     // Rounding must not move the mean of a constant off it.
     let mean = (sum / count).max(least).min(most);
-    Ok(Level {
+    Ok(Loudness {
         mean,
         peak: (most - mean).max(mean - least),
     })

@@ -8,7 +8,7 @@ use super::{Directory, directory};
 use crate::base::error::{ErrorKind, Result, catch_damage};
 use crate::model::{Excerpts, Folder, GpsTime, Group, Joined, Node, Series, Surroundings, Visitor};
 use crate::runtime::Runtime;
-use crate::slice::{Last, Slice};
+use crate::slice::{Name, Slice};
 use crate::step::{Statistic, Step, Stepped};
 
 /// The entry of this name, made from its own files alone. None if the name is of the whole.
@@ -16,15 +16,16 @@ pub fn part_of_join(runtime: &Arc<Runtime>, joined: &Joined, name: &str) -> Resu
     let Some(excerpts) = &joined.excerpts else {
         return (joined.part)(name);
     };
-    if Last::is_attempted_by(name) {
-        return Ok(Some(Last::parse(name)?.link(excerpts.end()?)));
+    let parsed = Name::parse(name)?;
+    if let Name::Last(last) = parsed {
+        return last.link_to_last(|| excerpts.end()).map(Some);
     }
-    if Step::is_attempted_by(name) {
-        let stepped = Stepped::new(runtime, excerpts, Step::parse(name)?)?;
-        return Ok(Some(derived_channel(Arc::new(stepped))));
+    if let Some(step) = Step::named(&parsed)? {
+        let stepped = Stepped::new(runtime, excerpts, step)?;
+        return Ok(Some(derived_channel(runtime, Arc::new(stepped))));
     }
     match Statistic::named(name, excerpts)? {
-        Some(statistic) => Ok(Some(derived_channel(Arc::new(statistic)))),
+        Some(statistic) => Ok(Some(derived_channel(runtime, Arc::new(statistic)))),
         None => (joined.part)(name),
     }
 }
@@ -63,24 +64,25 @@ impl Group for PartsAndWhole {
     }
 }
 
-fn derived_channel(excerpts: Arc<dyn Excerpts>) -> Node {
-    let (for_whole, for_slices) = (excerpts.clone(), excerpts.clone());
-    let part = move |name: &str| match Slice::parse_as_part(name)? {
+fn derived_channel(runtime: &Arc<Runtime>, excerpts: Arc<dyn Excerpts>) -> Node {
+    let (runtime, for_whole, for_slices) = (runtime.clone(), excerpts.clone(), excerpts.clone());
+    let part = move |name: &str| match Name::parse(name)?.slice() {
         Some(wanted) => slice(&for_slices, &wanted),
         None => Ok(None),
     };
     let joined = Joined {
         excerpts: Some(excerpts),
-        ..Joined::new(Node::lazy(move || whole(&*for_whole)), part)
+        ..Joined::new(Node::lazy(move || whole(&runtime, &*for_whole)), part)
     };
     joined.into()
 }
 
 /// If a file is damaged, that is the answer for every view, and not that there is no such view.
-fn whole(excerpts: &dyn Excerpts) -> Result<Node> {
+fn whole(runtime: &Runtime, excerpts: &dyn Excerpts) -> Result<Node> {
     match catch_damage(excerpts.excerpt(&(GpsTime::MIN..GpsTime::MAX)))? {
         Ok(excerpt) => Ok(excerpt.into()),
         Err(damage) => {
+            runtime.log.error(&damage, runtime.default_visibility());
             let mut folder = Folder::broken(damage.clone());
             folder.resolve_with(move |_| Err(damage.clone()));
             Ok(folder.into())

@@ -3,8 +3,8 @@
 //! They know no format. Each knows its exact size before it reads a sample, or measures itself once when it is
 //! first asked. [`VIEWS`] is the one list of them.
 
+mod additions;
 mod audio;
-mod band;
 mod derivation;
 mod h5;
 mod info;
@@ -18,6 +18,7 @@ mod series;
 mod sigmf;
 mod spectrum;
 mod table;
+mod table_files;
 mod table_text;
 mod table_times;
 mod text;
@@ -33,6 +34,9 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::{Group, Node};
 use crate::runtime::Runtime;
 
+/// The files that a view adds to a directory, each with its name. There are none if it does not apply.
+type Files = Vec<(String, Node)>;
+
 pub struct Directory {
     pub group: Arc<dyn Group>,
     /// The bytes of memory that it holds and that nothing else has counted.
@@ -46,12 +50,13 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
         Node::File(_) | Node::Reaching(_) | Node::Link(_) => {
             return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
         }
-        Node::Group(group) => band::with_pictures(runtime, group)?,
+        Node::Group(group) => group.clone(),
         Node::Series(series) => Arc::new(series::directory(runtime, series)?),
         Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series)),
         Node::Joined(joined) => Arc::new(joined::PartsAndWhole::new(runtime, joined)?),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
     };
+    let group = additions::with_views(runtime, group)?;
     let model_footprint = if matches!(node, Node::Group(_)) {
         0
     } else {

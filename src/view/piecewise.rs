@@ -8,11 +8,11 @@ use super::series::{absence_of, link_to_last};
 use super::time_lists::block_times;
 use crate::base::error::{Error, Result};
 use crate::model::{
-    Axis, Folder, Grid, Json, Node, PiecewiseSeries, Segment, Series, object, put_span,
+    Axis, Folder, Grid, Json, Node, Offered, PiecewiseSeries, Segment, Series, object, put_span,
     timestamps_text,
 };
-use crate::runtime::{Runtime, SPANS_VIEW, TIMESTAMPS_VIEW};
-use crate::slice::{self, Last, Slice};
+use crate::runtime::Runtime;
+use crate::slice::{self, Name, Slice};
 use crate::step::Step;
 
 /// info.json, segments.txt, and a listed slice for each run or band.
@@ -24,7 +24,7 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
         Node::text_from(whole, |whole| Ok(Segment::text(&segments(whole)))),
     );
     let spans = Node::text_from(whole, |whole| Ok(Segment::spans_text(&segments(whole))));
-    folder.add_listed_if(runtime.settings.is_listed(SPANS_VIEW), "spans.txt", spans);
+    folder.offer(Offered::Spans, "spans.txt", spans);
     if whole.parts.iter().any(|part| block_times(part).is_some()) {
         let timestamps = Node::text_from(whole, |whole| {
             Ok(timestamps_text(
@@ -37,11 +37,7 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
                     .collect::<BTreeSet<_>>(),
             ))
         });
-        folder.add_listed_if(
-            runtime.settings.is_listed(TIMESTAMPS_VIEW),
-            "timestamps.txt",
-            timestamps,
-        );
+        folder.offer(Offered::Timestamps, "timestamps.txt", timestamps);
     }
     for (number, part) in whole.parts.iter().enumerate() {
         if let Some(band) = fourier_band(part) {
@@ -56,31 +52,25 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
             let run = Node::lazy(move || {
                 Ok(slice::rows(&whole.parts[number], segment.row_range()).into())
             });
-            folder.add(
-                &format!("{}..{}", segment.start.short(), segment.end.short()),
-                run,
-            );
+            folder.add(&Slice::name_for(&(segment.start..segment.end), false), run);
         }
     }
     folder.add_problems(&whole.problems);
     let whole = whole.clone();
     let runtime = runtime.clone();
-    folder.resolve_with(move |name| {
-        if Last::is_attempted_by(name) {
-            return link_to_last(name, &whole.parts);
-        }
-        if Step::is_attempted_by(name) {
-            return step_on_whole(&runtime, &whole, &Step::parse(name)?).map(Node::from);
-        }
-        if !Slice::is_attempted_by(name)
-            && let Some(part) = whole.parts.first()
-        {
-            let cause = "this channel is no single array";
-            return Err(absence_of(name, &runtime, part, cause));
-        }
-        Slice::parse(name)?
-            .apply_to_parts(&whole.parts)
-            .map(Node::from)
+    folder.resolve_with(move |text| match Name::parse(text)? {
+        Name::Slice(slice) => slice.apply_to_parts(&whole.parts).map(Node::from),
+        Name::Last(last) => link_to_last(last, &whole.parts),
+        name => match (Step::named(&name)?, whole.parts.first()) {
+            (Some(step), _) => step_on_whole(&runtime, &whole, &step).map(Node::from),
+            (None, Some(part)) => Err(absence_of(
+                text,
+                &runtime,
+                part,
+                "this channel is not a single array",
+            )),
+            (None, None) => Err(Error::not_found(text)),
+        },
     });
     folder
 }

@@ -5,17 +5,12 @@
 use std::sync::Arc;
 
 use super::spectrum::Asd;
-use super::table::{self, ColumnViews};
+use super::table_files::{self, ColumnViews};
 use super::table_text::Style;
-use super::{audio, h5, npy, plot, sigmf, table_times, text, time_lists, zarr};
-use crate::base::error::Result;
-use crate::model::{BandSet, Folder, Node, Series, Table};
-use crate::runtime::{
-    FILTERBANK_VIEW, NATIVE_VIEW, Runtime, SPANS_VIEW, TIMESTAMPS_VIEW, TSV_VIEW,
-};
-
-/// The files that a view adds to a directory, each with its name. There are none if it does not apply.
-pub type Files = Vec<(String, Node)>;
+use super::{Files, audio, h5, npy, plot, sigmf, table_times, text, time_lists, zarr};
+use crate::base::error::{Error, Result};
+use crate::model::{BandSet, Folder, Node, Offered, Series, Table};
+use crate::runtime::Runtime;
 
 pub struct View {
     /// As `views=` takes it.
@@ -25,6 +20,10 @@ pub struct View {
     /// It is given the number of a column. The names are extensions to that column's.
     pub for_column: fn(&Arc<ColumnViews>, usize) -> Files,
     pub for_bands: fn(&Arc<Runtime>, &Arc<BandSet>) -> Files,
+    /// The entries that it lists for a format.
+    pub takes_over: Option<Offered>,
+    /// Why a series lacks its file of this name, if that needs saying.
+    pub objection: fn(&str, &Series) -> Option<Error>,
 }
 
 const NOTHING: View = View {
@@ -33,6 +32,8 @@ const NOTHING: View = View {
     for_table: |_, _| Vec::new(),
     for_column: |_, _| Vec::new(),
     for_bands: |_, _| Vec::new(),
+    takes_over: None,
+    objection: |_, _| None,
 };
 
 pub static VIEWS: &[View] = &[
@@ -76,19 +77,26 @@ pub static VIEWS: &[View] = &[
         ..NOTHING
     },
     View {
-        name: TSV_VIEW,
-        for_table: |runtime, table| file("data.tsv", table::whole(runtime, table, Style::Tsv)),
+        name: "tsv",
+        takes_over: Some(Offered::Tsv),
+        for_table: |runtime, table| {
+            file("data.tsv", table_files::whole(runtime, table, Style::Tsv))
+        },
         ..NOTHING
     },
     View {
         name: "csv",
         for_table: |runtime, table| {
-            file("spreadsheet.csv", table::whole(runtime, table, Style::Csv))
+            file(
+                "spreadsheet.csv",
+                table_files::whole(runtime, table, Style::Csv),
+            )
         },
         ..NOTHING
     },
     View {
-        name: NATIVE_VIEW,
+        name: "native",
+        takes_over: Some(Offered::NativeFile),
         for_series: native,
         ..NOTHING
     },
@@ -123,13 +131,15 @@ pub static VIEWS: &[View] = &[
         ..NOTHING
     },
     View {
-        name: FILTERBANK_VIEW,
+        name: "filterbank",
+        takes_over: Some(Offered::Filterbanks),
         for_series: products,
         ..NOTHING
     },
     View {
         name: "h5",
         for_series: |_, series| Ok(file(h5::NAME, h5::file(series))),
+        objection: |name, series| (name == h5::NAME).then(|| h5::objection(series))?,
         ..NOTHING
     },
     View {
@@ -138,12 +148,14 @@ pub static VIEWS: &[View] = &[
         ..NOTHING
     },
     View {
-        name: SPANS_VIEW,
+        name: "spans",
+        takes_over: Some(Offered::Spans),
         for_series: |_, series| Ok(file("spans.txt", time_lists::spans(series))),
         ..NOTHING
     },
     View {
-        name: TIMESTAMPS_VIEW,
+        name: "timestamps",
+        takes_over: Some(Offered::Timestamps),
         for_series: |_, series| Ok(file("timestamps.txt", time_lists::timestamps(series))),
         ..NOTHING
     },
@@ -212,7 +224,7 @@ fn native(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
 
 fn products(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
     Ok(file(
-        FILTERBANK_VIEW,
+        "filterbank",
         series
             .native()
             .as_ref()

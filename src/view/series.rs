@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
+use super::derivation;
 use super::info::series_info;
 use super::read_ahead::ReadAhead;
 use super::registry::VIEWS;
-use super::{derivation, h5};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits;
 use crate::model::{Folder, Group, Node, Segment, Series};
 use crate::runtime::Runtime;
-use crate::slice::{self, Last, Slice};
+use crate::slice::{self, Name, Pair, Slice};
 use crate::step::Step;
 
 pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> {
@@ -41,39 +41,35 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
     }
     let whole = whole.clone();
     let runtime = runtime.clone();
-    folder.resolve_with(move |name| {
-        if name == h5::NAME
-            && let Some(objection) = h5::objection(&whole)
-        {
-            return Err(objection);
-        }
-        if Last::is_attempted_by(name) {
-            return link_to_last(name, [&*whole]);
-        }
-        if Step::is_attempted_by(name) {
-            return Step::parse(name)?.apply(&runtime, &whole).map(Node::from);
-        }
-        if !Slice::is_attempted_by(name) && !whole.has_quick_looks() {
-            let limit = limits::as_power(limits::QUICK_LOOK_SAMPLES);
-            let cause = format!("this series passes the limit of {limit} samples for a quick look");
-            return Err(absence_of(name, &runtime, &whole, &cause));
-        }
-        Slice::parse(name)?.apply(&whole).map(Node::from)
+    folder.resolve_with(move |text| match Name::parse(text)? {
+        Name::Slice(slice) => slice.apply(&whole).map(Node::from),
+        Name::Last(last) => link_to_last(last, [&*whole]),
+        name => match Step::named(&name)? {
+            Some(step) => step.apply(&runtime, &whole).map(Node::from),
+            None => Err(explain_absence(text, &runtime, &whole)),
+        },
     });
     Ok(folder)
 }
 
-/// `last=DURATION` in the directory of these parts.
-pub fn link_to_last<'a>(name: &str, parts: impl IntoIterator<Item = &'a Series>) -> Result<Node> {
-    let last = Last::parse(name)?;
-    let spans = parts.into_iter().filter_map(Series::span);
-    match spans.map(|span| span.end).max() {
-        Some(end) => Ok(last.link(end)),
-        None => Err(Error::new(
-            ErrorKind::NotFound,
-            format_args!("{name}: the series has no time axis"),
-        )),
+fn explain_absence(name: &str, runtime: &Arc<Runtime>, series: &Series) -> Error {
+    if let Some(objection) = VIEWS.iter().find_map(|view| (view.objection)(name, series)) {
+        return objection;
     }
+    if series.has_quick_looks() {
+        return Error::not_found(name);
+    }
+    let limit = limits::as_power(limits::QUICK_LOOK_SAMPLES);
+    let cause = format!("this series passes the limit of {limit} samples for a quick look");
+    absence_of(name, runtime, series, &cause)
+}
+
+/// `last=DURATION` in the directory of these parts.
+pub fn link_to_last<'a>(last: Pair, parts: impl IntoIterator<Item = &'a Series>) -> Result<Node> {
+    let spans = parts.into_iter().filter_map(Series::span);
+    let end = spans.map(|span| span.end).max();
+    let cause = format_args!("{}={}: the series has no time axis", last.key, last.value);
+    last.link_to_last(|| end.ok_or_else(|| Error::new(ErrorKind::NotFound, cause)))
 }
 
 /// The error for a name that a directory lacks. If a slice of `series` would have it, it gives `cause` and says so.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::registry::Files;
+use super::Files;
 use crate::model::{Baseband, Dtype, Json, Node, Series, SeriesKind, derived, object};
 
 const VERSION: &str = "1.2.0";

@@ -25,12 +25,12 @@ const BINS_PER_BLOCK: u64 = 1 << 17;
 /// A bin as it is stored and as float64, its sum, and the result.
 const BYTES_PER_BIN: u64 = 40;
 
-enum Method {
+enum AsdMethod {
     Welch { signal: Signal, len: usize },
     Bins { grid: Grid, power_scale: f64 },
 }
 
-impl Method {
+impl AsdMethod {
     fn for_series(series: &Series) -> Option<Self> {
         if let SeriesKind::FourierBins { power_scale } = *series.kind()
             && let Some(Axis::Grid(grid)) = series.axes().last()
@@ -52,8 +52,8 @@ impl Method {
 
 /// How asd.txt is computed, for info.json. The names are those of `scipy.signal.welch`.
 pub fn parameters(series: &Series) -> Option<Json> {
-    Some(match Method::for_series(series)? {
-        Method::Welch { signal, len } => object!(
+    Some(match AsdMethod::for_series(series)? {
+        AsdMethod::Welch { signal, len } => object!(
             "method": "welch",
             "window": "hann",
             "nperseg": len,
@@ -62,7 +62,7 @@ pub fn parameters(series: &Series) -> Option<Json> {
             "average": "mean",
             "return_onesided": !signal.is_complex(),
         ),
-        Method::Bins { power_scale, .. } => {
+        AsdMethod::Bins { power_scale, .. } => {
             object!("method": "sqrt(power_scale * mean(|x|^2))", "power_scale": power_scale)
         }
     })
@@ -94,14 +94,14 @@ impl MeanPower {
 pub struct Asd {
     runtime: Arc<Runtime>,
     pub series: Arc<Series>,
-    method: Arc<Method>,
+    method: Arc<AsdMethod>,
     id: u64,
 }
 
 impl Asd {
     /// None if the series has no spectrum.
     pub fn new(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Self> {
-        let method = Arc::new(Method::for_series(series)?);
+        let method = Arc::new(AsdMethod::for_series(series)?);
         Some(Self {
             runtime: runtime.clone(),
             series: series.clone(),
@@ -112,23 +112,23 @@ impl Asd {
 
     pub fn len(&self) -> u64 {
         match &*self.method {
-            Method::Welch { signal, len } => signal.bins(*len) as u64,
-            Method::Bins { grid, .. } => grid.len,
+            AsdMethod::Welch { signal, len } => signal.bins(*len) as u64,
+            AsdMethod::Bins { grid, .. } => grid.len,
         }
     }
 
     pub fn frequency(&self, bin: u64) -> f64 {
         match &*self.method {
-            Method::Welch { signal, len } => signal.frequency(*len, bin as usize),
-            Method::Bins { grid, .. } => grid.value(bin),
+            AsdMethod::Welch { signal, len } => signal.frequency(*len, bin as usize),
+            AsdMethod::Bins { grid, .. } => grid.value(bin),
         }
     }
 
     /// The length of each transform. None for Fourier bins, which come transformed.
     pub fn segment_seconds(&self) -> Option<f64> {
         match &*self.method {
-            Method::Welch { signal, len } => Some(*len as f64 * signal.step.seconds()),
-            Method::Bins { .. } => None,
+            AsdMethod::Welch { signal, len } => Some(*len as f64 * signal.step.seconds()),
+            AsdMethod::Bins { .. } => None,
         }
     }
 
@@ -170,8 +170,8 @@ impl Asd {
 
     pub fn working_bytes(&self) -> u64 {
         let for_transforms = match &*self.method {
-            Method::Welch { signal, len } => signal.working_bytes(*len),
-            Method::Bins { .. } => 0,
+            AsdMethod::Welch { signal, len } => signal.working_bytes(*len),
+            AsdMethod::Bins { .. } => 0,
         };
         for_transforms + BYTES_PER_BIN * BINS_PER_BLOCK + self.series.working_bytes()
     }
@@ -183,7 +183,7 @@ impl Asd {
             count: 0.0,
         };
         match &*self.method {
-            Method::Welch { signal, len } => {
+            AsdMethod::Welch { signal, len } => {
                 let segmentation = Segmentation {
                     window: Window::Hann,
                     len: *len,
@@ -194,7 +194,7 @@ impl Asd {
                     mean.add(power.iter().copied())
                 })?;
             }
-            Method::Bins { grid, power_scale } => {
+            AsdMethod::Bins { grid, power_scale } => {
                 let only_row = 0..1;
                 let stretches = if series.axes().len() > 1 {
                     series.stretches()

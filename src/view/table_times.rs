@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use crate::base::error::Result;
 use crate::base::ids::digest;
-use crate::cut::{has_times, read_times};
 use crate::model::{Cell, CellReader, Column, ColumnKind, Dtype, Table};
+use crate::rows::{has_times, read_times};
 
 struct Times {
     table: Arc<Table>,

@@ -61,7 +61,7 @@ fn a_cut_keeps_exactly_the_rows_that_meet_it() {
         ("rho=1", ErrorKind::NotFound, "no column rho"),
         ("snr>8", ErrorKind::NotFound, "COLUMN=LOW.."),
         ("snr<=8", ErrorKind::NotFound, "COLUMN=..HIGH"),
-        ("snr=high", ErrorKind::NotFound, "no number"),
+        ("snr=high", ErrorKind::NotFound, "not a number"),
         ("snr=9..8", ErrorKind::NoData, "backwards"),
         ("102..101", ErrorKind::NoData, "backwards"),
         ("10..20Hz", ErrorKind::NotFound, "needs a column"),

@@ -83,7 +83,7 @@ fn a_mount_that_fails_says_why_on_the_callers_terminal() {
         (
             "data/notes.txt mnt".into(),
             2,
-            "no directory, data file, LAL cache or .ffl list",
+            "not a directory, data file, LAL cache or .ffl list",
         ),
         ("data data".into(), 2, "would hide its own source"),
         ("data data/notes.txt".into(), 1, "data/notes.txt"),

@@ -110,9 +110,9 @@ fn a_change_of_rate_leaves_a_listed_slice_for_each_run() {
         [
             "info.json",
             "segments.txt",
-            "spans.txt",
             "1000..1002",
-            "1002..1003"
+            "1002..1003",
+            "spans.txt"
         ]
     );
     assert_eq!(

@@ -446,7 +446,7 @@ fn last_leads_to_the_slice_that_ends_at_the_newest_data() {
             .view("")
             .failure(&format!("{CHANNEL}/last=x/data.bin"))
             .1,
-        &["no length of time"],
+        &["not a length of time"],
     );
 }
 

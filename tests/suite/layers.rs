@@ -1,74 +1,206 @@
-//! Each module imports only those below it, as docs/architecture.md says.
+//! The shape of the source, as docs/architecture.md gives it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 /// From the bottom up.
 const LAYERS: [&str; 17] = [
-    "base", "model", "slice", "hdf5", "memory", "dsp", "runtime", "storage", "step", "cut", "view",
-    "join", "format", "tree", "fuse", "daemon", "cli",
+    "base", "model", "slice", "hdf5", "memory", "dsp", "runtime", "storage", "step", "rows",
+    "view", "dataset", "format", "tree", "fuse", "daemon", "cli",
 ];
 
-/// The code of each file below a folder, without its tests.
-fn sources(folder: &Path) -> Vec<(PathBuf, String)> {
-    let mut found = Vec::new();
-    for entry in fs::read_dir(folder).unwrap() {
-        let path = entry.unwrap().path();
-        if path.is_dir() {
-            found.extend(sources(&path));
-        } else if !path.to_str().unwrap().ends_with("tests.rs") {
-            let text = fs::read_to_string(&path).unwrap();
+/// The names that lead from the crate's root to a module or an item.
+type ItemPath = Vec<String>;
+
+/// The code of each file, without its comments and tests, by the path of its module.
+fn modules() -> BTreeMap<ItemPath, String> {
+    fn add(path: &Path, module: ItemPath, found: &mut BTreeMap<ItemPath, String>) {
+        if path.is_file() {
+            let text = fs::read_to_string(path).unwrap();
             let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
-            found.push((
-                path,
-                code.lines()
-                    .filter(|line| !line.trim_start().starts_with("//"))
-                    .collect::<Vec<_>>()
-                    .join("\n"),
-            ));
+            let lines = code
+                .lines()
+                .filter(|line| !line.trim_start().starts_with("//"));
+            found.insert(module, Vec::from_iter(lines).join("\n"));
+            return;
         }
+        for entry in fs::read_dir(path).unwrap() {
+            let path = entry.unwrap().path();
+            match path.file_stem().unwrap().to_str().unwrap() {
+                "mod" => add(&path, module.clone(), found),
+                name if name.ends_with("tests") => {}
+                name => add(&path, [&module[..], &[name.into()]].concat(), found),
+            }
+        }
+    }
+    let mut found = BTreeMap::new();
+    for layer in LAYERS {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("src")
+            .join(layer);
+        add(&folder, vec![layer.into()], &mut found);
     }
     found
 }
 
-fn layer(name: &str) -> Vec<(PathBuf, String)> {
-    sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(name))
+/// Each path in the code that begins with one of `roots`, with the braces of a `use` spelt out.
+fn paths_in(code: &str, roots: &[&str]) -> Vec<ItemPath> {
+    let spaced = code.replace("::", " :: ");
+    let is_in_word = |c: char| c.is_alphanumeric() || c == '_' || c == ':';
+    let mut tokens = Vec::new();
+    for piece in spaced.split_inclusive(|c| !is_in_word(c)) {
+        let (word, mark) = piece.split_at(piece.trim_end_matches(|c| !is_in_word(c)).len());
+        tokens.extend(
+            [word, mark.trim()]
+                .into_iter()
+                .filter(|token| !token.is_empty()),
+        );
+    }
+    fn read(tokens: &mut &[&str], mut path: ItemPath, found: &mut Vec<ItemPath>) {
+        if let ["{", rest @ ..] = tokens {
+            *tokens = rest;
+            while tokens[0] != "}" {
+                read(tokens, path.clone(), found);
+                *tokens = &tokens[tokens
+                    .iter()
+                    .position(|token| [",", "}"].contains(token))
+                    .unwrap()..];
+                *tokens = tokens.strip_prefix(&[","]).unwrap_or(tokens);
+            }
+            *tokens = &tokens[1..];
+            return;
+        }
+        path.push(tokens[0].into());
+        *tokens = &tokens[1..];
+        match tokens.strip_prefix(&["::"]) {
+            Some(rest) => {
+                *tokens = rest;
+                read(tokens, path, found);
+            }
+            None => found.push(path),
+        }
+    }
+    let mut found = Vec::new();
+    let mut rest = &tokens[..];
+    while let Some(start) = rest
+        .windows(2)
+        .position(|pair| roots.contains(&pair[0]) && pair[1] == "::")
+    {
+        rest = &rest[start..];
+        read(&mut rest, Vec::new(), &mut found);
+    }
+    found
+}
+
+/// The files that each file takes items from. An item that a mod.rs hands on counts as that of the file that has it.
+fn imports() -> BTreeMap<ItemPath, BTreeSet<ItemPath>> {
+    let modules = modules();
+    let home_of = |mut path: ItemPath| loop {
+        let len = (1..=path.len())
+            .rfind(|len| modules.contains_key(&path[..*len]))
+            .unwrap();
+        let (module, item) = (&path[..len], path.get(len));
+        let children = modules
+            .keys()
+            .filter(|other| other.len() == len + 1 && other.starts_with(module));
+        let children = Vec::from_iter(children.map(|child| child[len].as_str()));
+        let handed_on = paths_in(&modules[module], &children)
+            .into_iter()
+            .find(|own| own.last() == item);
+        match handed_on {
+            Some(own) if own.len() > 1 => path = [module, &own].concat(),
+            _ => return module.to_vec(),
+        }
+    };
+    let mut imports = BTreeMap::new();
+    for (module, code) in &modules {
+        let absolute =
+            |path: ItemPath| match path.iter().take_while(|name| *name == "super").count() {
+                0 => path[1..].to_vec(),
+                up => [&module[..module.len() - up], &path[up..]].concat(),
+            };
+        let used = paths_in(code, &["crate", "super"])
+            .into_iter()
+            .map(absolute);
+        imports.insert(module.clone(), BTreeSet::from_iter(used.map(home_of)));
+    }
+    imports
 }
 
 #[test]
 fn no_module_imports_one_above_it() {
-    for (level, name) in LAYERS.into_iter().enumerate() {
-        for (path, code) in layer(name) {
-            for import in code.split("crate::").skip(1) {
-                let target = import.split(|c: char| !c.is_alphanumeric()).next().unwrap();
-                assert!(
-                    LAYERS[..=level].contains(&target),
-                    "{} imports {target}",
-                    path.display()
-                );
-                assert!(
-                    !(target == "view" && ["join", "format"].contains(&name)),
-                    "{} imports a view",
-                    path.display()
-                );
-            }
+    let level = |module: &ItemPath| LAYERS.iter().position(|layer| *layer == module[0]);
+    for (module, used) in imports() {
+        for other in used {
+            let is_view_below_its_formats =
+                other[0] == "view" && ["dataset", "format"].contains(&&*module[0]);
+            assert!(
+                level(&other) <= level(&module) && !is_view_below_its_formats,
+                "{module:?} imports {other:?}"
+            );
         }
     }
 }
 
+/// A folder's mod.rs and the files in that folder are one whole, and may use each other.
+#[test]
+fn no_files_import_each_other_in_a_circle() {
+    let mut left = imports();
+    assert!(left.values().map(BTreeSet::len).sum::<usize>() > 1000);
+    for (module, used) in &mut left {
+        used.retain(|other| !other.starts_with(module) && !module.starts_with(other));
+    }
+    loop {
+        let before = left.clone();
+        let is_used = |module| {
+            before
+                .values()
+                .any(|used: &BTreeSet<_>| used.contains(&module))
+        };
+        left.retain(|module, used| {
+            is_used(module.clone()) && used.iter().any(|other| before.contains_key(other))
+        });
+        if left.len() == before.len() {
+            break;
+        }
+    }
+    assert!(left.is_empty(), "there is a circle among {:?}", left.keys());
+}
+
+#[test]
+fn no_two_types_have_one_name() {
+    let mut homes = BTreeMap::new();
+    for (module, code) in modules() {
+        for line in code.lines().filter(|line| !line.starts_with(' ')) {
+            let mut words = line
+                .split([' ', '<', '(', ':', ';'])
+                .skip_while(|word| ["pub", "crate)", "super)"].contains(word));
+            if let (Some("struct" | "enum" | "trait" | "type"), Some(name)) =
+                (words.next(), words.next())
+            {
+                let other = homes.insert(name.to_owned(), module.clone());
+                assert!(other.is_none(), "{name} is in {module:?} and in {other:?}");
+            }
+        }
+    }
+    assert!(homes.len() > 400);
+}
+
 #[test]
 fn only_the_storage_touches_source_files() {
-    for name in ["model", "slice", "view", "join", "format", "tree"] {
-        for (path, code) in layer(name) {
-            for call in [
-                "std::fs",
-                "rustix::fs",
-                ".canonicalize(",
-                ".metadata()",
-                ".exists()",
-                ".is_dir()",
-            ] {
-                assert!(!code.contains(call), "{} uses {call}", path.display());
+    let calls = [
+        "std::fs",
+        "rustix::fs",
+        ".canonicalize(",
+        ".metadata()",
+        ".exists()",
+        ".is_dir()",
+    ];
+    for (module, code) in modules() {
+        if ["model", "slice", "view", "dataset", "format", "tree"].contains(&&*module[0]) {
+            for call in calls {
+                assert!(!code.contains(call), "{module:?} uses {call}");
             }
         }
     }

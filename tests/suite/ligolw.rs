@@ -61,11 +61,15 @@ fn other_xml_stays_an_ordinary_file() {
 #[test]
 fn a_bad_token_or_row_is_reported_with_its_place() {
     for (stream, rows, parts) in [
-        ("1,2,\n3,x,\n5,6", 3, ["row 2, column b", "'x' is no int16"]),
+        (
+            "1,2,\n3,x,\n5,6",
+            3,
+            ["row 2, column b", "'x' is not of the type int16"],
+        ),
         (
             "1,2,\n3,70000",
             2,
-            ["row 2, column b", "'70000' is no int16"],
+            ["row 2, column b", "'70000' is not of the type int16"],
         ),
         (
             "1,2,\n3",

@@ -543,7 +543,11 @@ fn slices_as_people_type_them() {
 fn a_slice_that_fails_tells_why_and_keeps_its_errno() {
     let mount = faults();
     for (name, errno, cause) in [
-        ("ts/yesterday..+4", libc::ENOENT, "'yesterday' is no time"),
+        (
+            "ts/yesterday..+4",
+            libc::ENOENT,
+            "'yesterday' is not a time",
+        ),
         ("ts/1..2..3", libc::ENOENT, "more than one"),
         ("psd/100..101", libc::ENOENT, "a band needs a unit"),
         ("ts/1126259404..4", libc::ENODATA, "backwards"),

@@ -100,7 +100,7 @@ fn the_commands_take_a_url() {
         gwfs(["cat", &server.at("none.gwf/header.json")]),
         &[&server.at("none.gwf"), "404"],
     );
-    assert_fails(gwfs(["ls", "http://"]), &["no valid URL"]);
+    assert_fails(gwfs(["ls", "http://"]), &["not a valid URL"]);
 }
 
 #[test]
@@ -176,7 +176,7 @@ fn a_listing_is_whole_or_fails() {
         (
             "GET",
             |_| Response::new(200, "<html>Please log in</html>"),
-            "no index",
+            "not an index",
         ),
         ("GET", |page| page.cut_at(60), "end of file"),
         (

@@ -80,9 +80,9 @@ fn byte_order_and_comment_length_change_from_block_to_block() {
         [
             "header.json",
             "blocks.txt",
-            "timestamps.txt",
             "channels",
-            "blocks"
+            "blocks",
+            "timestamps.txt"
         ]
     );
     assert_eq!(view.json("no-extension/header.json")["comment"], "café");

@@ -162,9 +162,9 @@ fn a_gap_or_an_end_is_no_data_unless_padded() {
         [
             "info.json",
             "segments.txt",
-            "spans.txt",
             "1126259460..1126259463",
-            "1126259464..1126259465"
+            "1126259464..1126259465",
+            "spans.txt"
         ]
     );
 }

@@ -450,8 +450,8 @@ fn an_impossible_step_fails_with_its_cause() {
             "one value a sample",
         ),
         ("bandpass=35", ErrorKind::NotFound, "LOW..HIGH"),
-        ("lowpass=fast", ErrorKind::NotFound, "no frequency"),
-        ("smooth=3", ErrorKind::NotFound, "there are highpass="),
+        ("lowpass=fast", ErrorKind::NotFound, "not a frequency"),
+        ("smooth=3", ErrorKind::NotFound, "the steps are highpass="),
     ] {
         let (found, message) = view.failure(&format!("{A}/{step}/info.json"));
         assert_eq!(found, kind, "{message}");

@@ -11,13 +11,13 @@ use std::path::{Path, PathBuf};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::browse::with_path;
-use super::locate::{ListAs, Located, locate};
+use super::locate::{ListAs, LocatedPath, locate};
 use super::mount_cause::in_source_of_mount;
 use super::outcome::{Outcome, tell};
 use crate::base::error::{Error, Result};
 use crate::model::{GpsTime, Span};
 use crate::runtime::Refresh;
-use crate::slice::Slice;
+use crate::slice::{Name, Slice};
 use crate::tree::{ALL, File, Options, Tree, TreeItem};
 use series::SeriesFollower;
 use table::TableFollower;
@@ -55,7 +55,7 @@ pub fn follow(argument: &Path, options: &Options, out: &mut dyn Write) -> Outcom
     // Through the kernel, each look would be up to a second old.
     let in_source = in_source_of_mount(argument);
     let argument = in_source.as_deref().unwrap_or(argument);
-    let Located { path, tree, inner } = locate(argument, options, ListAs::File)?;
+    let LocatedPath { path, tree, inner } = locate(argument, options, ListAs::File)?;
     let refused = |cause| Error::usage(format_args!("{}: {cause}", path.display()));
     let followed = Followed::new(tree, &inner).map_err(refused)?;
     let directory = followed.find(&followed.directory);
@@ -94,7 +94,7 @@ impl Followed {
         let file_name = file_name.ok_or("--follow takes data.txt, data.bin or data.tsv")?;
         let open_slice = |path: &Path| {
             // A name that is no slice is for the tree to judge.
-            let slice = Slice::parse(path.file_name()?.to_str()?).ok()?;
+            let slice = Name::parse(path.file_name()?.to_str()?).ok()?.slice()?;
             (slice.has_open_end() && !slice.is_band()).then_some(slice)
         };
         let found = inner
@@ -107,7 +107,12 @@ impl Followed {
         }
         let below = inner.strip_prefix(path).expect("it is an ancestor");
         let below = below.parent().expect("the file is below the slice");
-        let is_cut = |name: &std::ffi::OsStr| name.to_string_lossy().contains('=');
+        let is_cut = |name: &std::ffi::OsStr| {
+            matches!(
+                Name::parse(&name.to_string_lossy()),
+                Ok(Name::Pair(_) | Name::Last(_))
+            )
+        };
         if file_name == TABLE_FILE && !below.iter().all(is_cut) {
             return Err("--follow takes only cuts on columns after the slice");
         }
@@ -150,7 +155,7 @@ impl Followed {
         let namespace = &self.tree.namespace;
         let link = || namespace.child(&self.tree.find(directory)?, "last=1".as_ref());
         match namespace.starting_over(link)?.link_target() {
-            Some(target) => Ok(Some(Slice::parse(target)?.reach().end)),
+            Some(target) => Ok(Name::parse(target)?.slice().map(|slice| slice.reach().end)),
             None => Ok(None),
         }
     }

@@ -12,7 +12,7 @@ use crate::cli::browse::write_from;
 use crate::cli::outcome::Outcome;
 use crate::cli::progress::Progress;
 use crate::model::{Axis, Dtype, GpsTime, Node, Series, Span};
-use crate::slice::{self, Slice};
+use crate::slice::{self, Name, PADDED, Slice};
 use crate::step::Step;
 use crate::tree::{File, TreeItem};
 
@@ -45,7 +45,12 @@ pub struct SeriesFollower {
 /// Whether this name, after a slice, would give other values for the slice's pieces than for all of it.
 pub fn depends_on_the_ends(name: &OsStr) -> bool {
     let name = name.to_string_lossy();
-    Step::is_attempted_by(&name) || Slice::parse(&name).is_ok_and(|slice| !slice.is_band())
+    match Name::parse(&name) {
+        Ok(Name::Slice(slice)) => !slice.is_band(),
+        Ok(name) => matches!(name, Name::Last(_)) || !matches!(Step::named(&name), Ok(None)),
+        // A malformed name is for the tree to judge.
+        Err(_) => false,
+    }
 }
 
 impl Follower for SeriesFollower {
@@ -97,7 +102,7 @@ impl SeriesFollower {
         let mut end = GpsTime::MAX;
         // The input is asked first, so that the steps have at least that much of it.
         for path in channel.into_iter().chain([&**directory]) {
-            let no_series = || Error::usage(format_args!("{}: it is no series", path.display()));
+            let no_series = || Error::usage(format_args!("{}: it is not a series", path.display()));
             end = end.min(self.followed.end_in(path)?.ok_or_else(no_series)?);
         }
         Ok(end)
@@ -113,7 +118,7 @@ impl SeriesFollower {
         let series = match self.series_in(&name) {
             Err(error) if Slice::was_empty(&error) => return Ok(Vec::new()),
             Err(error) if error.kind() == ErrorKind::NoData => {
-                self.series_in(&format!("{name}.padded"))?
+                self.series_in(&format!("{name}{PADDED}"))?
             }
             found => found?,
         };
@@ -132,7 +137,7 @@ impl SeriesFollower {
 
     fn write(&mut self, run: &Span, out: &mut dyn Write) -> Outcome {
         let name = match self.followed.slice.is_padded() {
-            true => format!("{}.padded", slice_name(self.next, Some(run.end))),
+            true => format!("{}{PADDED}", slice_name(self.next, Some(run.end))),
             false => slice_name(Some(run.start), Some(run.end)),
         };
         let (directory, file) = self.followed.open(&name)?;
@@ -198,7 +203,7 @@ fn series_of(directory: &TreeItem) -> Result<Arc<Series>> {
     match directory.node() {
         Some(Node::Series(series)) => Ok(series.clone()),
         _ => Err(Error::no_data(
-            "the slice is no single array; its bands differ",
+            "the slice is not a single array; its bands differ",
         )),
     }
 }

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 
-use super::checksum::Checksum;
-use super::container::{Container, StructureHead, matching};
-use super::index::{FrameIndex, overall_span};
-use super::layout::Structure::*;
-use super::payload::Payload;
-use super::record::Record;
-use super::toc;
-use super::vector::{Data, Vector};
-use super::walk::{FrameListing, Inspector, Scan, scan};
+use super::read::checksum::Checksum;
+use super::read::container::{Container, matching};
+use super::read::index::{FrameIndex, overall_span};
+use super::read::layout::Structure::*;
+use super::read::payload::Payload;
+use super::read::record::{Record, StructureHead};
+use super::read::toc;
+use super::read::vector::{Data, Vector};
+use super::read::walk::{FrameListing, Inspector, StructureIndex, scan};
 use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::parallel;
 use crate::format::{FormatCaches, Report};
@@ -28,7 +28,7 @@ pub fn check(
     source.expect_stream(0..source.len())?;
     let container = Container::open(source, caches)?;
     let mut findings = Findings::default();
-    let Scan { index, end_of_file } = scan(&container, &mut findings)?;
+    let StructureIndex { index, end_of_file } = scan(&container, &mut findings)?;
     report.errors.extend(&index.problems);
     report.errors.extend(&findings.payloads);
     if let Some(end) = end_of_file {

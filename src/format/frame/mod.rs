@@ -1,50 +1,32 @@
 //! IGWD frame files (LIGO-T970130), versions 3, 4 and 6 to 9.
 //!
-//! A file is a sequence of structures. `container` and `record` parse one, `toc` and `walk` find them, `piece`
-//! takes one channel in one frame, and `channel` lays pieces end to end. Opening a file reads only its index,
-//! and opening a channel reads none of its samples.
+//! A file is a sequence of structures. `read` parses and finds them, `directories` makes nodes of them, and `write`
+//! turns a series back into structures. Opening a file reads only its index, and opening a channel none of its samples.
 
-mod availability;
-mod block;
-mod channel;
 mod check;
-mod checksum;
-mod codec;
-mod concatenated;
-mod container;
-mod file;
-mod header;
-mod index;
+mod directories;
 mod join;
-mod layout;
-mod native;
-mod payload;
-mod piece;
-mod record;
-mod shared_names;
-mod tables;
-mod toc;
-mod vector;
-mod walk;
-mod writer;
+mod read;
+mod write;
 
 use std::sync::Arc;
 
 #[cfg(any(test, fuzzing))]
-pub use codec::exercise_codecs;
-pub use payload::LongVectors;
-pub use shared_names::LatestNames;
+pub use read::codec::exercise_codecs;
+pub use read::payload::LongVectors;
+pub use read::shared_names::LatestNames;
 
 use super::{Format, FormatCaches, Membership, Report, convention};
 use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::Dataset;
-use crate::model::{Folder, Joined, LazyDirectories, Node};
-use crate::runtime::TSV_VIEW;
+use crate::dataset::Dataset;
+use crate::model::{Folder, Joined, LazyDirectories, Node, Offered};
 use crate::storage::Source;
-use block::FrameBlock;
-use file::FrameFile;
-use layout::Structure::{self, *};
+use directories::block::FrameBlock;
+use directories::file::FrameFile;
+use directories::{file, header, tables};
+use read::container;
+use read::layout::Structure::{self, *};
 
 const IN_TABLES: [Structure; 5] = [FrEvent, FrSimEvent, FrMsg, FrSerData, FrTable];
 
@@ -68,11 +50,7 @@ impl Format for Frames {
         let mut folder = Folder::default();
         folder.add("header.json", Node::json_from(&file, header::file_header));
         folder.add("channels.txt", header::channels_txt(&file));
-        folder.add_listed_if(
-            source.runtime.settings.is_listed(TSV_VIEW),
-            "channels.tsv",
-            header::channels_tsv(&file),
-        );
+        folder.offer(Offered::Tsv, "channels.tsv", header::channels_tsv(&file));
         folder.add("channels", channels(file.clone()));
         folder.add("blocks", blocks(file.clone()));
 
@@ -145,7 +123,9 @@ fn channels(file: Arc<FrameFile>) -> Node {
 
 fn blocks(file: Arc<FrameFile>) -> Node {
     LazyDirectories::numbered(file.index.frames.len(), 6, move |number| {
-        Ok(FrameBlock::open(&file, number)?.directory())
+        let block = FrameBlock::open(&file, number)?;
+        let tables = tables::folder(std::slice::from_ref(&block));
+        Ok(block.directory(tables))
     })
 }
 

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::element::{Element, Tag};
 use super::markup::StreamData;
 use super::packed::Base64Stream;
-use super::parse::Document;
+use super::parse::{ArrayValues, Document};
 use super::rows::TextRows;
 use super::table::{delimiter, only_stream};
 use super::tokens::Delimiter;
@@ -18,14 +18,11 @@ use super::types::Type;
 use crate::base::error::{Problems, Result};
 use crate::base::ids::unique_id;
 use crate::base::limits;
-use crate::memory::Need;
-use crate::memory::{BlockKey, Weighed};
-use crate::model::Table;
+use crate::memory::{BlockKey, Need, Weighed};
 use crate::model::{
-    Axis, Cell, CellReader, Dtype, Folder, Json, Node, Samples, Series, computed, escape_text,
-    for_spans, object, push_hex, window,
+    Axis, Cell, CellReader, Description, Dtype, Facts, Folder, Json, Node, Samples, Scope, Series,
+    Supply, Table, Values, computed, escape_text, for_spans, object, push_hex, window,
 };
-use crate::model::{Description, Facts, Scope, Supply, Values};
 use crate::storage::ByteOrder;
 
 const KNOWN_ENCODINGS: [&str; 6] = [
@@ -39,18 +36,6 @@ const KNOWN_ENCODINGS: [&str; 6] = [
 const NULL_INTEGER: &str = "it holds a null, which no integer stands for";
 /// What an array takes in the document's cache, besides any copy of its text.
 const ARRAY_BYTES: u64 = 1 << 10;
-
-/// The numbers of an Array, as many as its Stream holds.
-pub struct ArrayValues {
-    pub dtype: Dtype,
-    pub count: u64,
-    pub samples: Arc<dyn Samples>,
-    /// As a C array.
-    pub shape: Vec<u64>,
-    /// Whether the first Dim varies fastest.
-    pub is_base64: bool,
-    pub problems: Problems,
-}
 
 /// Some of the values of an array, as the points of a series.
 #[derive(Clone, Copy)]
@@ -224,8 +209,9 @@ pub fn dims(document: &Document, array: &Element) -> Result<Vec<u64>> {
     }
     let length = |dim: &Arc<Element>| {
         let text = dim.text.trim();
-        text.parse()
-            .map_err(|_| document.damaged(array, format_args!("the Dim '{text:.30}' is no length")))
+        text.parse().map_err(|_| {
+            document.damaged(array, format_args!("the Dim '{text:.30}' is not a length"))
+        })
     };
     array.all(Tag::Dim).map(length).collect()
 }

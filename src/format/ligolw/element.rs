@@ -52,13 +52,13 @@ impl Tag {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Body {
+pub struct ElementBody {
     pub range: Range<u64>,
     /// It holds entities, carriage returns, comments or CDATA, which XML resolves before anything else.
     pub has_markup: bool,
 }
 
-impl Body {
+impl ElementBody {
     pub fn len(&self) -> u64 {
         self.range.end - self.range.start
     }
@@ -70,7 +70,7 @@ pub struct Element {
     pub attributes: Vec<(&'static str, Box<str>)>,
     pub text: String,
     pub children: Vec<Arc<Element>>,
-    pub body: Body,
+    pub body: ElementBody,
     /// Whether its end tag was reached.
     pub closed: bool,
 }

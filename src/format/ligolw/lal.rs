@@ -7,18 +7,17 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::array::{self, ArrayValues, Stride};
+use super::array::{self, Stride};
 use super::element::{Element, Tag};
-use super::parse::Document;
+use super::parse::{ArrayValues, Document};
 use super::{Trace, header, table};
 use crate::base::error::{Error, Result, catch_damage};
 use crate::base::parallel::steps;
-use crate::cut::read_texts;
 use crate::model::{
-    Axis, AxisUnit, Dtype, GpsTime, Grid, SampleInterval, SampledTime, Samples, Series, object,
-    read_f64s,
+    Axis, AxisUnit, Description, Dtype, Facts, GpsTime, Grid, SampleInterval, SampledTime, Samples,
+    Scope, Series, Supply, Values, object, read_f64s,
 };
-use crate::model::{Description, Facts, Scope, Supply, Values};
+use crate::rows::read_texts;
 
 /// Stored coordinates are compared this many at a time.
 const BATCH: u64 = 1 << 15;
@@ -236,7 +235,7 @@ impl LalSeries {
             return Ok(Axis::Grid(Grid::hertz(self.f0(), si_scale, len)));
         }
         let step = SampleInterval::from_seconds(si_scale)
-            .ok_or_else(|| self.damaged("its Scale is no usable time step"))?;
+            .ok_or_else(|| self.damaged("its Scale is not a usable time step"))?;
         let epoch = self
             .epoch()
             .ok_or_else(|| self.damaged("it has no readable epoch"))?;

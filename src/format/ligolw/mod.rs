@@ -22,12 +22,14 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
+use super::ligolw::join::flags::{Flags, has_flags};
+use super::ligolw::join::join_documents;
 use super::{Format, FormatCaches, Membership, Report, convention};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
 use crate::base::once::OnceResult;
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::{Dataset, Flags, has_flags, join_documents};
+use crate::dataset::Dataset;
 use crate::model::{Folder, Joined, Json, Node, Series, SizedBytes, computed, object};
 use crate::storage::{Compression, Source};
 use dtt::DttObject;
@@ -97,7 +99,7 @@ impl Format for LigoLw {
             "channels",
             Node::lazy_from(&document, |document| Ok(channels(document)?.into())),
         );
-        let tables = Arc::new(join::JoinedDocument::new(document.clone()));
+        let tables = Arc::new(join::document::JoinedDocument::new(document.clone()));
         if has_flags(&*tables) {
             let label = source.label.clone();
             folder.add(
@@ -160,7 +162,7 @@ impl Format for LigoLw {
     }
 
     fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
-        join_documents(dataset, join::JoinedDocument::open)
+        join_documents(dataset, join::document::JoinedDocument::open)
     }
 }
 

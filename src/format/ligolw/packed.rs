@@ -11,8 +11,7 @@ use super::tokens::is_space;
 use crate::base::error::{Problems, Result};
 use crate::base::ids::unique_id;
 use crate::base::parallel;
-use crate::memory::BlockKey;
-use crate::memory::Need;
+use crate::memory::{BlockKey, Need};
 use crate::model::{Samples, for_strides};
 use crate::storage::ByteOrder;
 

@@ -9,8 +9,7 @@ use std::sync::Arc;
 use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
 
-use super::array::ArrayValues;
-use super::element::{ATTRIBUTES, Body, Element, Tag};
+use super::element::{ATTRIBUTES, Element, ElementBody, Tag};
 use super::markup::{resolve_entity, unescape};
 use super::text::{Text, TextReader};
 use crate::base::error::{Error, Problems, Result, catch_damage};
@@ -18,6 +17,7 @@ use crate::base::gauge::Charge;
 use crate::base::limits;
 use crate::base::text::decode_text;
 use crate::memory::BoundedCache;
+use crate::model::{Dtype, Samples};
 use crate::storage::{Compression, Source};
 
 const ROOT: &str = "LIGO_LW";
@@ -28,6 +28,18 @@ const END_BYTES: u64 = 64;
 const RECENT_ARRAYS_BYTES: u64 = 1 << 20;
 /// What an element's own allocations, and each attribute's, take besides their text.
 const ALLOCATION_BYTES: usize = 48;
+
+/// The numbers of an Array, as many as its Stream holds.
+pub struct ArrayValues {
+    pub dtype: Dtype,
+    pub count: u64,
+    pub samples: Arc<dyn Samples>,
+    /// As a C array.
+    pub shape: Vec<u64>,
+    /// Whether the first Dim varies fastest.
+    pub is_base64: bool,
+    pub problems: Problems,
+}
 
 pub struct Document {
     pub text: Text,
@@ -251,7 +263,7 @@ impl Parser {
             attributes,
             text: String::new(),
             children: Vec::new(),
-            body: Body {
+            body: ElementBody {
                 range: after..after,
                 has_markup: false,
             },
@@ -344,7 +356,7 @@ impl Parser {
 }
 
 /// Passes over a Stream's data up to the next `<`.
-fn skip_data(feed: &mut TextReader, body: &mut Body) -> Result<()> {
+fn skip_data(feed: &mut TextReader, body: &mut ElementBody) -> Result<()> {
     loop {
         let bytes = feed.peek(1)?;
         let found = if body.has_markup {

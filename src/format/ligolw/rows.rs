@@ -319,7 +319,7 @@ impl TextRows {
             _ => "string of bytes",
         };
         format!(
-            "'{}' is no {wanted}",
+            "'{}' is not of the type {wanted}",
             decode_text(&text[..text.len().min(40)])
         )
     }

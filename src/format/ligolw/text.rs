@@ -32,7 +32,7 @@ pub struct Text {
 }
 
 /// Takes off a file's compression, its encoding, or both.
-struct Decoder {
+struct TextDecoder {
     /// What messages call the stream.
     name: &'static str,
     reader: Box<dyn Read>,
@@ -117,7 +117,7 @@ impl Text {
     pub fn read_head(source: &Arc<Source>, len: u64, head: &mut Vec<u8>) -> Result<()> {
         let file = Self::as_stored(source);
         match file.decoder()? {
-            Some(Decoder { name, reader, .. }) => {
+            Some(TextDecoder { name, reader, .. }) => {
                 reader
                     .take(len)
                     .read_to_end(head)
@@ -129,7 +129,7 @@ impl Text {
     }
 
     /// None if the file is plain UTF-8.
-    fn decoder(&self) -> Result<Option<Decoder>> {
+    fn decoder(&self) -> Result<Option<TextDecoder>> {
         let mut stored = TextReader::new(self, 0..self.len());
         let bytes_taken = stored.shared_position.clone();
         let start = stored.peek(1)?;
@@ -158,7 +158,7 @@ impl Text {
                     .build(reader),
             );
         }
-        Ok(Some(Decoder {
+        Ok(Some(TextDecoder {
             name: compression.map_or("text", Compression::stream_name),
             reader,
             bytes_taken,

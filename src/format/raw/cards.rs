@@ -170,7 +170,7 @@ impl Cards {
         };
         let Some(first) = parse(&text) else {
             return Err(format!(
-                "{key} is '{text}', which is no such number as it needs"
+                "{key} is '{text}', which is not the kind of number that it needs"
             ));
         };
         if texts.any(|other| parse(&other).as_ref() != Some(&first)) {

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use super::join::JoinedScan;
 use super::scan_folder::{self, CHANNELS};
 use crate::base::error::{Error, Problems, Result, catch_damage};
-use crate::join::{self, Dataset, Kept, Members, Which, own_type};
+use crate::dataset::{self, Dataset, Kept, Members, Which, own_type};
 use crate::model::{Folder, GpsTime, Joined, Node, Series, Span, common_span};
-use crate::slice::Slice;
+use crate::slice::{Name, Slice};
 
 type Join = fn(&dyn Members) -> Result<JoinedScan>;
 
@@ -20,7 +20,7 @@ struct RawDataset {
 }
 
 /// The scan, with the files that it was joined from.
-struct Files {
+struct ScanFiles {
     members: Arc<dyn Members>,
     joined: Arc<JoinedScan>,
 }
@@ -38,21 +38,21 @@ pub fn dataset(dataset: &Arc<dyn Dataset>, join: Join) -> Joined {
 }
 
 impl RawDataset {
-    fn files(&self) -> Result<Files> {
+    fn files(&self) -> Result<ScanFiles> {
         let members = self.dataset.select(Which::All)?;
         if members.len() == 0 {
             return Err(Error::damaged("the data set has no file"));
         }
         let join = || Ok(Arc::new((self.join)(&*members)?) as Kept);
         let joined = own_type(members.made_of_all(&join)?);
-        Ok(Files { members, joined })
+        Ok(ScanFiles { members, joined })
     }
 
     fn whole(&self) -> Result<Node> {
-        let Files { joined, .. } = self.files()?;
+        let ScanFiles { joined, .. } = self.files()?;
         let spans = joined.spans.clone();
         let mut folder = Folder::default();
-        join::add_coverage(&mut folder, &self.dataset, move |_| Ok(spans.clone()));
+        dataset::add_coverage(&mut folder, &self.dataset, move |_| Ok(spans.clone()));
         scan_folder::add_entries(&mut folder, &joined.scan, joined.more.clone());
         folder.add_problems(&joined.problems);
         Ok(folder.into())
@@ -61,7 +61,7 @@ impl RawDataset {
     fn channels(self: &Arc<Self>) -> Node {
         let listing = Node::lazy_from(self, |raw| {
             let names = scan_folder::channel_names(&raw.files()?.joined.scan);
-            Ok(join::listing_of_joins(names, &Problems::default()))
+            Ok(dataset::listing_of_joins(names, &Problems::default()))
         });
         let raw = self.clone();
         let mut joined = Joined::new(listing, move |name| Ok(Some(raw.channel(name))));
@@ -90,7 +90,7 @@ impl RawDataset {
     }
 
     fn slice_of_scan(&self, name: &str) -> Result<Option<Node>> {
-        let Some(slice) = Slice::parse_as_part(name)? else {
+        let Some(slice) = Name::parse(name)?.slice() else {
             return Ok(None);
         };
         let Ok(files) = catch_damage(self.files())? else {
@@ -102,7 +102,7 @@ impl RawDataset {
     }
 
     fn slice_of_channel(&self, entry: &str, name: &str) -> Result<Option<Node>> {
-        let Some(slice) = Slice::parse_as_part(name)? else {
+        let Some(slice) = Name::parse(name)?.slice() else {
             return Ok(None);
         };
         let files = self.files()?;
@@ -112,7 +112,7 @@ impl RawDataset {
     }
 
     /// `span` is what the slice has come to.
-    fn use_files_of(&self, files: &Files, slice: &Slice, span: Option<Span>) -> Result<()> {
+    fn use_files_of(&self, files: &ScanFiles, slice: &Slice, span: Option<Span>) -> Result<()> {
         if slice.is_padded() || slice.has_open_end() || files.joined.scan.shares.len() > 1 {
             self.dataset.require_current()?;
         }
@@ -130,7 +130,7 @@ impl RawDataset {
     }
 }
 
-impl Files {
+impl ScanFiles {
     fn channel(&self, name: &str) -> Result<Series> {
         scan_folder::channel_by_name(&self.joined.scan, name)
     }

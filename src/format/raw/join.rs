@@ -10,7 +10,7 @@ use super::sequences::{NodeFiles, by_node, sort_by_number};
 use super::walk::{RawFile, walk};
 use crate::base::error::{Problems, Result};
 use crate::base::gauge::Charge;
-use crate::join::{MemberSpans, Members, Shortfalls, catch_unusable};
+use crate::dataset::{MemberSpans, Members, Shortfalls, catch_unusable};
 use crate::model::{Json, object};
 use crate::storage::Source;
 

@@ -26,7 +26,7 @@ use std::sync::Arc;
 use super::{Division, Format, FormatCaches, Membership, Report};
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
-use crate::join::{Dataset, Members};
+use crate::dataset::{Dataset, Members};
 use crate::model::{Folder, Joined, Json, LazyDirectories, Node, object};
 use crate::storage::Source;
 use cards::{CARD, Cards};

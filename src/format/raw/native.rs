@@ -7,15 +7,14 @@ use std::sync::Arc;
 
 use super::cards::Cards;
 use super::recording::Recording;
-use super::scan::Scan;
 use super::shape::BlockShape;
-use super::unpack::Packing;
+use super::unpack::SamplePacking;
 use super::walk::RawBlock;
 use super::{filterbank, shortened};
 use crate::base::error::Result;
 use crate::model::{
     Axis, Dtype, Json, NANOS, NativeFormat, Node, SampleInterval, SampledTime, Samples, Segment,
-    Series, SeriesKind, SkyBand, computed, derived, for_strides, greatest_common_divisor, object,
+    Series, SeriesKind, SkyBand, derived, for_strides, greatest_common_divisor, object,
 };
 
 /// Readers load a block whole.
@@ -40,14 +39,14 @@ pub enum Part {
 }
 
 /// What goes into a file, besides its samples.
-struct Contents<'a> {
-    block: &'a RawBlock,
-    cards: Cards,
-    shape: BlockShape,
+pub struct Contents<'a> {
+    pub block: &'a RawBlock,
+    pub cards: Cards,
+    pub shape: BlockShape,
     /// Of all antennas together.
-    channels: u64,
+    pub channels: u64,
     /// None to leave the cards as they are.
-    band: Option<SkyBand>,
+    pub band: Option<SkyBand>,
 }
 
 impl NativeFormat for NativeRaw {
@@ -64,7 +63,7 @@ impl NativeFormat for NativeRaw {
             ),
         };
         let samples = if self.part == Part::Computed {
-            contents.shape.packing = Packing::Float32;
+            contents.shape.packing = SamplePacking::Float32;
             contents.cards.set("DATATYPE", "'FLOAT   '");
             let time = series
                 .sampled()
@@ -103,47 +102,7 @@ impl NativeFormat for NativeRaw {
     }
 }
 
-/// All the channels of a slice. None if a channel is missing or the nodes differ in their times: RAW cannot say so.
-pub fn for_scan(scan: &Arc<Scan>) -> Result<Option<(String, Node)>> {
-    let examples = scan.examples()?;
-    let example = &examples[0];
-    if scan.recorded_count() < scan.channel_count()
-        || examples
-            .iter()
-            .any(|other| other.segments() != example.segments())
-    {
-        return Ok(None);
-    }
-    let model = scan.model();
-    let contents = Contents {
-        block: &model.template,
-        cards: model.cards.clone(),
-        shape: *model.shape(),
-        channels: scan.channel_count() * model.shape().nants,
-        band: scan.whole_band(),
-    };
-    let (shared, channel_bytes) = (scan.clone(), example.byte_len());
-    let samples = computed(1, move |offset, out| {
-        for_strides(channel_bytes, offset, out, |index, offset, out| {
-            let position = shared.positions.start + (index % shared.channel_count()) as i64;
-            let series = shared.channel(index / shared.channel_count(), position)?;
-            series
-                .expect("no channel is missing")
-                .samples()
-                .read(offset, out)
-        })
-    });
-    let label = format!(
-        "c{}-{}",
-        scan.channel_name(0, scan.positions.start),
-        scan.channel_name(0, scan.positions.end - 1)
-    );
-    Ok(contents
-        .into_file(example, samples)
-        .map(|file| (file_name(&scan.name, &label), file)))
-}
-
-fn file_name(stem: &str, label: &str) -> String {
+pub fn file_name(stem: &str, label: &str) -> String {
     format!("{}_{label}.0000.raw", shortened(stem))
 }
 
@@ -184,8 +143,8 @@ impl<'a> Contents<'a> {
     }
 
     /// `series` gives the times and the polarisations, and `samples` are channel after channel.
-    fn into_file(mut self, series: &Series, samples: Arc<dyn Samples>) -> Option<Node> {
-        let layout = Layout::new(series, &self.shape, self.channels)?;
+    pub fn into_file(mut self, series: &Series, samples: Arc<dyn Samples>) -> Option<Node> {
+        let layout = BlockLayout::new(series, &self.shape, self.channels)?;
         describe_shape(&mut self.cards, &self.shape, &layout);
         if let Some(band) = self.band {
             self.cards.set("OBSFREQ", real(band.centre / 1e6));
@@ -202,7 +161,7 @@ impl<'a> Contents<'a> {
             layout,
             samples,
         };
-        let Layout { time, ntime, .. } = &file.layout;
+        let BlockLayout { time, ntime, .. } = &file.layout;
         let headers = time.len().div_ceil(*ntime).checked_mul(file.header_len)?;
         let len = headers.checked_add(time.len().checked_mul(file.layout.sample_bytes())?)?;
         Some(Node::sized(len, Arc::new(file)))
@@ -210,7 +169,7 @@ impl<'a> Contents<'a> {
 }
 
 /// How the rows of a series are dealt out to blocks.
-struct Layout {
+struct BlockLayout {
     time: SampledTime,
     /// The PKTIDX at which each run starts.
     run_packets: Vec<u64>,
@@ -223,7 +182,7 @@ struct Layout {
     npol: u64,
 }
 
-impl Layout {
+impl BlockLayout {
     /// None if there are no rows, or if they do not lie on one grid.
     fn new(series: &Series, shape: &BlockShape, channels: u64) -> Option<Self> {
         let time = match series.axes().last()? {
@@ -299,7 +258,7 @@ fn real(value: f64) -> String {
     }
 }
 
-fn describe_shape(cards: &mut Cards, shape: &BlockShape, layout: &Layout) {
+fn describe_shape(cards: &mut Cards, shape: &BlockShape, layout: &BlockLayout) {
     for key in ["SYNCTIME", "SCHAN", "NCHAN", "NPKT", "NDROP"] {
         cards.remove(key);
     }
@@ -322,7 +281,7 @@ fn describe_shape(cards: &mut Cards, shape: &BlockShape, layout: &Layout) {
     cards.set("DIRECTIO", 0);
 }
 
-fn describe_time(cards: &mut Cards, block: &RawBlock, layout: &Layout) {
+fn describe_time(cards: &mut Cards, block: &RawBlock, layout: &BlockLayout) {
     cards.set("BLOCSIZE", layout.ntime * layout.sample_bytes());
     cards.set("PKTSIZE", layout.sample_bytes());
     cards.set("PIPERBLK", layout.ntime);
@@ -378,7 +337,7 @@ fn as_float32(series: &Series) -> Arc<dyn Samples> {
 struct NativeBlocks {
     cards: Cards,
     header_len: u64,
-    layout: Layout,
+    layout: BlockLayout,
     samples: Arc<dyn Samples>,
 }
 
@@ -388,7 +347,7 @@ impl NativeBlocks {
     }
 
     fn header(&self, first_row: u64) -> Vec<u8> {
-        let Layout {
+        let BlockLayout {
             time, run_packets, ..
         } = &self.layout;
         let run = time.runs.len() - time.runs_from(first_row).len();
@@ -407,7 +366,7 @@ impl NativeBlocks {
 
 impl Samples for NativeBlocks {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        let Layout {
+        let BlockLayout {
             ref time,
             ntime,
             row_bytes,

@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 
+use super::filterbank::{CoarseChannels, Filterbank};
+use super::native::{Contents, file_name};
 use super::recording::Recording;
 use super::scan::Scan;
-use super::{filterbank, native};
+use super::shortened;
 use crate::base::error::{Error, Result};
 use crate::base::once::OnceResult;
 use crate::model::{
-    BandSet, EntryNames, Folder, Json, LazyDirectories, Node, Series, object, put_span, put_time,
+    BandSet, EntryNames, Folder, Json, LazyDirectories, Node, Offered, Series, computed,
+    for_strides, object, put_span, put_time,
 };
-use crate::runtime::{FILTERBANK_VIEW, NATIVE_VIEW};
-use crate::slice::Slice;
+use crate::slice::{self, Name};
 
 pub const CHANNELS: &str = "channels";
 
@@ -28,29 +30,24 @@ pub fn add_entries(folder: &mut Folder, scan: &Arc<Scan>, more: Json) {
         }),
     );
     folder.add(CHANNELS, channels(scan));
-    if let Some(filterbank) = filterbank::for_all_channels(scan) {
-        folder.add_listed_if(
-            scan.model().runtime().settings.is_listed(FILTERBANK_VIEW),
-            FILTERBANK_VIEW,
-            filterbank,
-        );
+    if let Some(filterbank) = filterbanks(scan) {
+        folder.offer(Offered::Filterbanks, "filterbank", filterbank);
     }
     if scan.model().is_on_sky() {
         folder.show_band(whole_band(scan));
     }
     let scan = scan.clone();
-    folder.resolve_with(move |name| slice_directory(Arc::new(scan.sliced(&Slice::parse(name)?)?)));
+    folder.resolve_with(move |name| match Name::parse(name)?.slice() {
+        Some(slice) => slice_directory(Arc::new(scan.sliced(&slice)?)),
+        None => Err(Error::not_found(name)),
+    });
 }
 
 pub fn slice_directory(scan: Arc<Scan>) -> Result<Node> {
     let mut folder = Folder::default();
     add_entries(&mut folder, &scan, Json::new());
-    if let Some((name, file)) = native::for_scan(&scan)? {
-        folder.add_listed_if(
-            scan.model().runtime().settings.is_listed(NATIVE_VIEW),
-            EntryNames::default().push(&name),
-            file,
-        );
+    if let Some((name, file)) = native_file(&scan)? {
+        folder.offer(Offered::NativeFile, EntryNames::default().push(&name), file);
     }
     Ok(folder.into())
 }
@@ -185,4 +182,96 @@ fn header_json(scan: &Scan) -> Result<Json> {
         object!("assumptions": recording.assumptions(), "cards": recording.cards.to_json()),
     );
     Ok(json)
+}
+
+/// All the channels of a slice. None if a channel is missing or the nodes differ in their times: RAW cannot say so.
+fn native_file(scan: &Arc<Scan>) -> Result<Option<(String, Node)>> {
+    let examples = scan.examples()?;
+    let example = &examples[0];
+    if scan.recorded_count() < scan.channel_count()
+        || examples
+            .iter()
+            .any(|other| other.segments() != example.segments())
+    {
+        return Ok(None);
+    }
+    let model = scan.model();
+    let contents = Contents {
+        block: &model.template,
+        cards: model.cards.clone(),
+        shape: *model.shape(),
+        channels: scan.channel_count() * model.shape().nants,
+        band: scan.whole_band(),
+    };
+    let (shared, channel_bytes) = (scan.clone(), example.byte_len());
+    let samples = computed(1, move |offset, out| {
+        for_strides(channel_bytes, offset, out, |index, offset, out| {
+            let position = shared.positions.start + (index % shared.channel_count()) as i64;
+            let series = shared.channel(index / shared.channel_count(), position)?;
+            series
+                .expect("no channel is missing")
+                .samples()
+                .read(offset, out)
+        })
+    });
+    let label = format!(
+        "c{}-{}",
+        scan.channel_name(0, scan.positions.start),
+        scan.channel_name(0, scan.positions.end - 1)
+    );
+    Ok(contents
+        .into_file(example, samples)
+        .map(|file| (file_name(&scan.name, &label), file)))
+}
+
+/// All channels side by side. With several antennas, there is a directory for each.
+fn filterbanks(scan: &Arc<Scan>) -> Option<Node> {
+    let model = scan.model();
+    if !model.is_on_sky() || !model.shape().complex {
+        return None;
+    }
+    if model.shape().nants == 1 {
+        return Some(filterbanks_of_antenna(scan, 0, scan.name.clone()));
+    }
+    Some(Node::lazy_from(scan, |scan| {
+        let mut folder = Folder::default();
+        for antenna in 0..scan.model().shape().nants {
+            let name = format!("ant{antenna:03}");
+            folder.add(
+                &name,
+                filterbanks_of_antenna(scan, antenna, format!("{}_{name}", shortened(&scan.name))),
+            );
+        }
+        Ok(folder.into())
+    }))
+}
+
+fn filterbanks_of_antenna(scan: &Arc<Scan>, antenna: u64, prefix: String) -> Node {
+    let scan = scan.clone();
+    Node::lazy(move || {
+        scan.require_true_gaps()?;
+        let ticks = scan.ticks()?.expect("a recording on the sky has samples");
+        let first = scan
+            .padded_channel(antenna, scan.shares[0].positions.start, &ticks)?
+            .expect("the position was recorded");
+        let first_band = scan
+            .band_at(scan.positions.start)
+            .expect("a recording on the sky has frequencies");
+        let (for_channels, for_examples, same_ticks) = (scan.clone(), scan.clone(), ticks.clone());
+        let padded = move |index| {
+            let position = for_channels.positions.start + index as i64;
+            for_channels.padded_channel(antenna, position, &ticks)
+        };
+        let examples = move || {
+            let pad = |example| slice::padded_over(&example, same_ticks.clone());
+            for_examples.examples()?.into_iter().map(pad).collect()
+        };
+        let channels = CoarseChannels {
+            count: scan.channel_count(),
+            missing_count: scan.channel_count() - scan.recorded_count(),
+            padded: Box::new(padded),
+            examples: Box::new(examples),
+        };
+        Ok(Filterbank::new(scan.model(), channels, &first, first_band).directory(&prefix))
+    })
 }

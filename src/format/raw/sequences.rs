@@ -9,8 +9,8 @@ use super::cards::Cards;
 use super::observation::Observation;
 use super::walk::band;
 use crate::base::error::Result;
+use crate::dataset::{Members, catch_unusable};
 use crate::format::Division;
-use crate::join::{Members, catch_unusable};
 use crate::model::SkyBand;
 
 struct Sequence {

@@ -24,12 +24,12 @@ fn baseband(recording: &Recording, channel: u64) -> Baseband {
     }
 }
 
-struct ChannelSamples {
+struct Voltages {
     recording: Arc<Recording>,
     channel: u64,
 }
 
-impl Samples for ChannelSamples {
+impl Samples for Voltages {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let row_bytes = self.recording.shape().row_bytes() as usize;
         in_whole_units(row_bytes, offset, out, |first, out| {
@@ -45,7 +45,7 @@ impl Samples for ChannelSamples {
 /// `number` is the channel's own in the recording, and `name` is the one that it is listed under.
 pub fn channel(recording: &Arc<Recording>, number: u64, name: String) -> Series {
     let shape = recording.shape();
-    let samples = Arc::new(ChannelSamples {
+    let samples = Arc::new(Voltages {
         recording: recording.clone(),
         channel: number,
     });

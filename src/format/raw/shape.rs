@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde_json::{Value, json};
 
 use super::cards::Cards;
-use super::unpack::{Packing, read_values};
+use super::unpack::{SamplePacking, read_values};
 use crate::base::error::Result;
 use crate::base::limits;
 use crate::model::{Components, Dtype, SampleInterval};
@@ -23,7 +23,7 @@ pub struct BlockShape {
     pub nants: u64,
     pub npol: u64,
     pub complex: bool,
-    pub packing: Packing,
+    pub packing: SamplePacking,
     pub time_first: bool,
     /// The Parkes recorder converts VDIF packets to plain 16-bit samples, and still writes `PKTFMT = 'VDIF'`.
     pub parkes_vdif: bool,
@@ -63,13 +63,14 @@ impl BlockShape {
             _ => 2,
         };
         let bits = count("NBITS", Some(8), 1..=64)?;
-        let packing = Packing::from_cards(bits, &cards.text("DATATYPE"), options.raw_2bit_high)?;
+        let packing =
+            SamplePacking::from_cards(bits, &cards.text("DATATYPE"), options.raw_2bit_high)?;
         let format = cards.text("PKTFMT").to_ascii_uppercase();
         let sample_bits = channels * npol * (1 + u64::from(complex)) * packing.bits();
         let ntime = 8 * blocsize / sample_bits;
         let parkes_vdif = format == "VDIF"
             && cards.text("TELESCOP").eq_ignore_ascii_case("Parkes")
-            && packing == Packing::Sixteen
+            && packing == SamplePacking::Sixteen
             && npol == 2;
         if format == "VDIF" && !parkes_vdif {
             return Err(
@@ -79,12 +80,12 @@ impl BlockShape {
         }
         if ntime * sample_bits != 8 * blocsize || channels % nants != 0 {
             return Err(format!(
-                "BLOCSIZE {blocsize} is no whole number of samples of {channels} channels from {nants} antennas"
+                "BLOCSIZE {blocsize} is not a whole number of samples of {channels} channels from {nants} antennas"
             ));
         }
         let step = |seconds| {
             SampleInterval::from_seconds(seconds)
-                .ok_or_else(|| format!("TBIN is {seconds:e}, which is no usable time step"))
+                .ok_or_else(|| format!("TBIN is {seconds:e}, which is not a usable time step"))
         };
         let tbin = Cards::optional(
             cards
@@ -121,11 +122,11 @@ impl BlockShape {
             }
         }
         match self.packing {
-            Packing::Two { high_first: false } => assume(
+            SamplePacking::Two { high_first: false } => assume(
                 "the first 2-bit value is in a byte's low bits",
                 Some("raw-2bit=high"),
             ),
-            Packing::Two { high_first: true } => assume(
+            SamplePacking::Two { high_first: true } => assume(
                 "the first 2-bit value is in a byte's high bits",
                 Some("raw-2bit=low"),
             ),
@@ -159,9 +160,9 @@ impl BlockShape {
 
     pub fn dtype(&self) -> Dtype {
         match self.packing {
-            Packing::Two { .. } | Packing::Four | Packing::Eight => Dtype::I8,
-            Packing::Sixteen => Dtype::I16,
-            Packing::Float16 | Packing::Float32 => Dtype::F32,
+            SamplePacking::Two { .. } | SamplePacking::Four | SamplePacking::Eight => Dtype::I8,
+            SamplePacking::Sixteen => Dtype::I16,
+            SamplePacking::Float16 | SamplePacking::Float32 => Dtype::F32,
         }
     }
 

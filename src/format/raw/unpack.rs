@@ -7,7 +7,7 @@ use crate::storage::ReadAt;
 pub const OUTER_LEVEL: f32 = 3.335_875;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Packing {
+pub enum SamplePacking {
     Two { high_first: bool },
     Four,
     Eight,
@@ -16,7 +16,7 @@ pub enum Packing {
     Float32,
 }
 
-impl Packing {
+impl SamplePacking {
     /// From NBITS and DATATYPE. The latter is written by the ATA's beamformer, and is absent as a rule.
     pub fn from_cards(
         bits: u64,
@@ -66,12 +66,12 @@ impl Packing {
 /// The values from number `first` on, of those that start at byte `data`.
 pub fn read_values(
     read: ReadAt,
-    packing: Packing,
+    packing: SamplePacking,
     data: u64,
     first: u64,
     out: &mut [u8],
 ) -> Result<()> {
-    if packing == Packing::Float16 {
+    if packing == SamplePacking::Float16 {
         let mut halves = vec![0; out.len() / 2];
         read(data + 2 * first, &mut halves)?;
         for (out, half) in out.as_chunks_mut().0.iter_mut().zip(halves.as_chunks().0) {
@@ -92,14 +92,14 @@ pub fn read_values(
 }
 
 /// The loops work on a whole word without a branch or a table, so that the compiler vectorises them.
-fn unpack(packing: Packing, packed: &[u8], out: &mut [u8]) {
+fn unpack(packing: SamplePacking, packed: &[u8], out: &mut [u8]) {
     match packing {
-        Packing::Two { high_first: false } => {
+        SamplePacking::Two { high_first: false } => {
             for (out, &byte) in out.as_chunks_mut().0.iter_mut().zip(packed) {
                 *out = levels(byte).to_le_bytes();
             }
         }
-        Packing::Two { high_first: true } => {
+        SamplePacking::Two { high_first: true } => {
             for (out, &byte) in out.as_chunks_mut().0.iter_mut().zip(packed) {
                 *out = levels(byte).to_be_bytes();
             }
@@ -128,11 +128,11 @@ mod tests {
     use super::*;
 
     /// The table in the format's description, one value at a time.
-    fn plain(packing: Packing, byte: u8) -> Vec<i8> {
+    fn plain(packing: SamplePacking, byte: u8) -> Vec<i8> {
         let level = |shift: u8| [3, 1, -1, -3][usize::from(byte >> shift & 3)];
         match packing {
-            Packing::Two { high_first: false } => [0, 2, 4, 6].map(level).into(),
-            Packing::Two { high_first: true } => [6, 4, 2, 0].map(level).into(),
+            SamplePacking::Two { high_first: false } => [0, 2, 4, 6].map(level).into(),
+            SamplePacking::Two { high_first: true } => [6, 4, 2, 0].map(level).into(),
             _ => [byte >> 4, byte & 15]
                 .map(|nibble| nibble as i8 - if nibble > 7 { 16 } else { 0 })
                 .into(),
@@ -143,9 +143,9 @@ mod tests {
     fn every_byte_unpacks_as_the_plain_version_does() {
         let packed: Vec<u8> = (0..=255).collect();
         for packing in [
-            Packing::Two { high_first: false },
-            Packing::Two { high_first: true },
-            Packing::Four,
+            SamplePacking::Two { high_first: false },
+            SamplePacking::Two { high_first: true },
+            SamplePacking::Four,
         ] {
             let want: Vec<u8> = packed
                 .iter()

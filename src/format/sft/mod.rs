@@ -9,6 +9,7 @@ mod header;
 mod join;
 mod name;
 mod native;
+mod place;
 mod preambles;
 mod rows;
 
@@ -20,13 +21,11 @@ use crate::base::error::{Error, Result, catch_damage};
 use crate::base::limits;
 use crate::base::parallel::{self, steps};
 use crate::base::simd::with_avx2;
-use crate::join::Dataset;
+use crate::dataset::Dataset;
 use crate::model::{
-    Axis, Dtype, Folder, GpsTime, Joined, Json, LazyDirectories, Node, RowTimes, Series,
-    SeriesKind, object, put_span, timestamps_text,
+    Axis, Description, Dtype, Facts, Folder, GpsTime, Joined, Json, LazyDirectories, Node, Offered,
+    RowTimes, Scope, Series, SeriesKind, Supply, Values, object, put_span, timestamps_text,
 };
-use crate::model::{Description, Facts, Scope, Supply, Values};
-use crate::runtime::TIMESTAMPS_VIEW;
 use crate::storage::{ByteOrder, Source};
 use file::{FileChannel, SftFile};
 use header::SftHeader;
@@ -81,11 +80,7 @@ impl Format for Sfts {
                     .flat_map(|channel| channel.times.iter().copied()),
             ))
         });
-        folder.add_listed_if(
-            source.runtime.settings.is_listed(TIMESTAMPS_VIEW),
-            "timestamps.txt",
-            timestamps,
-        );
+        folder.offer(Offered::Timestamps, "timestamps.txt", timestamps);
         folder.add("channels", channels);
         folder.add("blocks", blocks(file.clone()));
         folder.add_problems(&file.problems);

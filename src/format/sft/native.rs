@@ -31,7 +31,7 @@ pub struct NativeSft {
 
 impl NativeSft {
     /// `lalpulsar_splitSFTs` takes only new-style names.
-    fn file_name(&self, blocks: &NativeBlocks) -> String {
+    fn file_name(&self, blocks: &NativeSfts) -> String {
         let first = &blocks.header;
         let mut name = SftName::for_blocks(
             first,
@@ -60,7 +60,7 @@ impl NativeSft {
     }
 
     /// None if the series would break the format's rules.
-    fn blocks(&self, series: &Series) -> Option<NativeBlocks> {
+    fn blocks(&self, series: &Series) -> Option<NativeSfts> {
         let (times, grid): (Arc<[GpsTime]>, _) = match series.axes() {
             [Axis::Stamps(stamps), Axis::Grid(grid)] => (stamps.times.clone(), grid),
             [Axis::Grid(grid)] => ([(*series.epoch())?].into(), grid),
@@ -85,7 +85,7 @@ impl NativeSft {
         let is_valid = header.has_checksum()
             && header.faults(&[]).next().is_none()
             && times.is_sorted_by(|a, b| a < b);
-        (is_valid && !series.is_padded()).then(|| NativeBlocks {
+        (is_valid && !series.is_padded()).then(|| NativeSfts {
             header,
             remark,
             origins: self.origins.clone(),
@@ -129,7 +129,7 @@ fn starting(header: &SftHeader, time: GpsTime) -> SftHeader {
     }
 }
 
-struct NativeBlocks {
+struct NativeSfts {
     header: SftHeader,
     remark: String,
     origins: Origins,
@@ -137,7 +137,7 @@ struct NativeBlocks {
     samples: Arc<dyn Samples>,
 }
 
-impl NativeBlocks {
+impl NativeSfts {
     /// Where a band is joined from several files, its comment is that of the lowest.
     fn origin(&self, row: usize) -> (Arc<BlockRows>, usize) {
         (self.origins)(self.times[row], self.header.first_frequency_index.into())
@@ -183,7 +183,7 @@ impl NativeBlocks {
 }
 
 struct NativeFile {
-    blocks: Arc<NativeBlocks>,
+    blocks: Arc<NativeSfts>,
     /// The byte at which each block ends.
     ends: Vec<u64>,
 }

@@ -8,14 +8,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::checksum::Crc64;
-use super::file::BlockPlace;
 use super::header::SftHeader;
+use super::place::BlockPlace;
 use crate::base::error::Result;
 use crate::base::turn::Turn;
 use crate::memory::BlockKey;
 use crate::model::{MOST_HINTED_PIECES, ReadKind, Samples, for_strides, in_whole_units};
-use crate::runtime::Threads;
-use crate::runtime::{Runtime, Verify};
+use crate::runtime::{Runtime, Threads, Verify};
 use crate::storage::{ReadAt, Source};
 
 /// A block of this size is read in several requests.

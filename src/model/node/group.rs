@@ -13,6 +13,16 @@ const ENTRY_BYTES: usize = 256;
 /// Takes an entry of a listing, and says whether to go on.
 pub type Visitor<'a> = &'a mut dyn FnMut(&str, Kind) -> ControlFlow<()>;
 
+/// What an entry is that a format makes by itself, though it belongs to a view. That view decides whether it is listed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Offered {
+    Filterbanks,
+    NativeFile,
+    Spans,
+    Timestamps,
+    Tsv,
+}
+
 pub trait Group: Send + Sync {
     /// Visits the entries from number `from` on.
     fn list(&self, from: usize, visit: Visitor) -> Result<()>;
@@ -23,6 +33,11 @@ pub trait Group: Send + Sync {
     /// The band whose pictures belong beside its entries.
     fn band(&self) -> Option<Arc<BandSet>> {
         None
+    }
+
+    /// The entries that it leaves to the views to list.
+    fn offers(&self) -> &[(Offered, String)] {
+        &[]
     }
 
     /// Whether each directory that it lists is a [`Joined`](super::Joined), and so has its parent's attributes.
@@ -44,6 +59,7 @@ pub struct Folder {
     names: EntryNames,
     nodes: Vec<Node>,
     unlisted: Vec<(String, Node)>,
+    offers: Vec<(Offered, String)>,
     resolver: Option<Resolver>,
     band: Option<Arc<BandSet>>,
 }
@@ -82,6 +98,12 @@ impl Folder {
         } else {
             self.add_unlisted(name, node)
         }
+    }
+
+    /// `name` is safe already.
+    pub fn offer(&mut self, what: Offered, name: &str, node: Node) {
+        self.offers.push((what, name.to_owned()));
+        self.add_unlisted(name, node);
     }
 
     pub fn show_band(&mut self, band: BandSet) {
@@ -140,6 +162,10 @@ impl Group for Folder {
 
     fn band(&self) -> Option<Arc<BandSet>> {
         self.band.clone()
+    }
+
+    fn offers(&self) -> &[(Offered, String)] {
+        &self.offers
     }
 
     fn footprint(&self) -> usize {

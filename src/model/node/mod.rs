@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-pub use group::{Folder, Group, LazyDirectories, Visitor};
+pub use group::{Folder, Group, LazyDirectories, Offered, Visitor};
 pub use joined::Joined;
 pub use series::{
     BandSet, Companion, Excerpts, NativeFormat, PiecewiseSeries, Selected, Series, Supply,

@@ -20,15 +20,15 @@ const LONGEST_TOKEN: u64 = 64 << 10;
 /// What goes into the Authorization header.
 #[derive(PartialEq)]
 pub enum Proof {
-    Token(String),
+    BearerToken(String),
     Login(String, String),
 }
 
 pub struct Credentials {
     /// From `token-file=`.
-    given: Option<Token>,
+    given: Option<BearerToken>,
     /// It is looked for once, so that a file is never both open to all and fetched with a token.
-    discovered: std::sync::OnceLock<Option<Token>>,
+    discovered: std::sync::OnceLock<Option<BearerToken>>,
     named_sites: Mutex<HashSet<PathBuf>>,
     /// By their tags.
     secrets: Mutex<HashMap<String, UrlSecret>>,
@@ -37,7 +37,7 @@ pub struct Credentials {
 impl Credentials {
     pub fn new(token_file: Option<&Path>) -> Self {
         Self {
-            given: token_file.map(Token::in_file),
+            given: token_file.map(BearerToken::in_file),
             discovered: std::sync::OnceLock::new(),
             named_sites: Mutex::default(),
             secrets: Mutex::default(),
@@ -62,7 +62,7 @@ impl Credentials {
         self.secrets.lock().get(tag_of(path)?).cloned()
     }
 
-    fn token_for(&self, path: &Path) -> Option<&Token> {
+    fn token_for(&self, path: &Path) -> Option<&BearerToken> {
         if !self.named_sites.lock().contains(&site_of(path)) {
             return None;
         }
@@ -86,14 +86,14 @@ impl Credentials {
             return Ok(Some(Proof::Login(user, password)));
         }
         match self.token_for(path) {
-            Some(token) => Ok(Some(Proof::Token(token.text()?))),
+            Some(token) => Ok(Some(Proof::BearerToken(token.text()?))),
             None => Ok(None),
         }
     }
 
     /// Has the token read again when it is next needed, since tokens are renewed in place.
     pub fn doubt_token_for(&self, path: &Path) {
-        if let Some(Token::InFile { text, .. }) = self.token_for(path) {
+        if let Some(BearerToken::InFile { text, .. }) = self.token_for(path) {
             *text.lock() = None;
         }
     }
@@ -110,7 +110,7 @@ impl Credentials {
     }
 }
 
-enum Token {
+enum BearerToken {
     InVariable(String),
     InFile {
         path: PathBuf,
@@ -118,7 +118,7 @@ enum Token {
     },
 }
 
-impl Token {
+impl BearerToken {
     fn in_file(path: &Path) -> Self {
         Self::InFile {
             path: path.into(),
@@ -169,11 +169,11 @@ fn one_word(text: &str, place: &str) -> Attempt<String> {
 }
 
 /// WLCG's bearer token discovery. A place that is missing, or holds only white space, is passed over.
-fn discover() -> Option<Token> {
+fn discover() -> Option<BearerToken> {
     if let Ok(text) = std::env::var("BEARER_TOKEN")
         && !text.trim().is_empty()
     {
-        return Some(Token::InVariable(text));
+        return Some(BearerToken::InVariable(text));
     }
     let name = format!("bt_u{}", rustix::process::geteuid().as_raw());
     let places = [
@@ -186,5 +186,5 @@ fn discover() -> Option<Token> {
     // A file that cannot be read is chosen, so that the request that needs it tells why.
     let is_blank = |path: &Path| read_text(path).is_ok_and(|text| text.trim().is_empty());
     let found = files.find(|path| path.is_file() && !is_blank(path))?;
-    Some(Token::in_file(&found))
+    Some(BearerToken::in_file(&found))
 }

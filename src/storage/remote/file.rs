@@ -14,11 +14,11 @@ use reqwest::{Method, StatusCode};
 use url::Origin;
 
 use super::Shared;
-use super::catalogue::{FileFacts, Found};
+use super::client::pelican::is_pelican;
 use super::failure::{Attempt, Failure};
 use super::pages::PAGE;
-use super::pelican::is_pelican;
 use super::reply::Reply;
+use super::stat_cache::{FileFacts, Found};
 use super::transport::{Request, Target};
 use crate::base::ids::digest;
 use crate::base::limits;
@@ -50,7 +50,7 @@ pub struct RemoteFile {
     facts_by_cache: Mutex<Vec<(Origin, FileFacts)>>,
 }
 
-enum Body {
+enum Fetched {
     Bytes { offset: u64, bytes: Vec<u8> },
     WholeOnDisk(PartialCopy),
 }
@@ -158,7 +158,7 @@ impl RemoteFile {
         let start = wanted.start.clamp(piece.start, piece.end);
         let mut part = vec![0; (wanted.end.clamp(start, piece.end) - start) as usize];
         match self.get_whole(&piece)? {
-            Body::Bytes { offset, bytes } => {
+            Fetched::Bytes { offset, bytes } => {
                 let len = part.len();
                 part.copy_from_slice(&bytes[(start - offset) as usize..][..len]);
                 // Without room on the disk, the bytes are at worst fetched again.
@@ -168,7 +168,7 @@ impl RemoteFile {
                     pages.keep_in_memory(self.key, offset, &bytes);
                 }
             }
-            Body::WholeOnDisk(copy) => {
+            Fetched::WholeOnDisk(copy) => {
                 copy.read_at(start, &mut part)?;
                 pages.keep_copy(self.key, copy);
             }
@@ -177,12 +177,12 @@ impl RemoteFile {
     }
 
     /// A server may send only the start of a range, and is then asked for the rest.
-    fn get_whole(&self, piece: &Range<u64>) -> Attempt<Body> {
+    fn get_whole(&self, piece: &Range<u64>) -> Attempt<Fetched> {
         let mut start_of_piece = Vec::new();
         for _ in 0..limits::REPLIES_FOR_A_RANGE {
             let rest = piece.start + start_of_piece.len() as u64..piece.end;
             let bytes = match self.get_confirmed(&rest)? {
-                Body::Bytes { offset, bytes }
+                Fetched::Bytes { offset, bytes }
                     if offset == rest.start && bytes.len() as u64 <= rest.end - offset =>
                 {
                     bytes
@@ -195,7 +195,7 @@ impl RemoteFile {
                 start_of_piece.extend(bytes);
             }
             if start_of_piece.len() as u64 == piece.end - piece.start {
-                return Ok(Body::Bytes {
+                return Ok(Fetched::Bytes {
                     offset: piece.start,
                     bytes: start_of_piece,
                 });
@@ -207,9 +207,9 @@ impl RemoteFile {
         )))
     }
 
-    fn get_confirmed(&self, piece: &Range<u64>) -> Attempt<Body> {
+    fn get_confirmed(&self, piece: &Range<u64>) -> Attempt<Fetched> {
         let Shared {
-            client, catalogue, ..
+            client, stat_cache, ..
         } = &*self.shared;
         let range = format!("bytes={}-{}", piece.start, piece.end - 1);
         let request = Request {
@@ -222,14 +222,14 @@ impl RemoteFile {
             Ok((self.read_body(&mut reply, piece)?, is_proven, reply.url))
         });
         let (body, is_proven, url) = outcome.map_err(|mut failure| {
-            catalogue.forget(&self.path);
+            stat_cache.forget(&self.path);
             // The range lies inside the version that was opened, so the file has become shorter.
             if failure.status == Some(StatusCode::RANGE_NOT_SATISFIABLE) {
                 failure.kind = io::ErrorKind::StaleNetworkFileHandle;
             }
             failure
         })?;
-        if !is_proven && catalogue.find_anew(client, &self.path)? != Found::File(self.facts) {
+        if !is_proven && stat_cache.find_anew(client, &self.path)? != Found::File(self.facts) {
             return Err(Failure::changed(&url));
         }
         Ok(body)
@@ -283,14 +283,14 @@ impl RemoteFile {
         }
     }
 
-    fn read_body(&self, reply: &mut Reply, piece: &Range<u64>) -> Attempt<Body> {
+    fn read_body(&self, reply: &mut Reply, piece: &Range<u64>) -> Attempt<Fetched> {
         let len = self.facts.len;
         let sent = match (reply.status(), reply.content_range()) {
             (StatusCode::PARTIAL_CONTENT, Some((range, _))) => range,
             _ => 0..len,
         };
         if is_start_of(&sent, piece) {
-            return Ok(Body::Bytes {
+            return Ok(Fetched::Bytes {
                 offset: sent.start,
                 bytes: reply.read_exactly(sent.end - sent.start)?,
             });
@@ -306,7 +306,7 @@ impl RemoteFile {
             self.shared.runtime.warn(&warning);
         }
         if len <= SMALL_FILE {
-            return Ok(Body::Bytes {
+            return Ok(Fetched::Bytes {
                 offset: 0,
                 bytes: reply.read_exactly(len)?,
             });
@@ -319,7 +319,7 @@ impl RemoteFile {
         }
         let copy = self.shared.pages.new_copy()?;
         reply.stream_exactly(len, |offset, bytes| Ok(copy.write_at(offset, bytes)?))?;
-        Ok(Body::WholeOnDisk(copy))
+        Ok(Fetched::WholeOnDisk(copy))
     }
 }
 

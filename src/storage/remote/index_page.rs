@@ -54,7 +54,9 @@ pub fn entries_in(mut reply: Reply, warn: impl Fn(&str)) -> Attempt<Entries> {
         return Err(reply.fault("this is not an index of the folder, and may be a login page; gwfs can only give a token, or a password in the URL"));
     }
     if !page.has_heading && !looks_like_index {
-        return Err(reply.fault("the server has no WebDAV, and this page is no index of a folder"));
+        return Err(
+            reply.fault("the server has no WebDAV, and this page is not an index of a folder")
+        );
     }
     let mut links = reply.links();
     if page.has_next_page || links.any(|(_, words)| parameter(words, "rel=").is_some_and(is_next)) {

@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use crate::base::limits;
 use crate::storage::{EntryKind, ListedName};
 
-pub struct Entry {
+pub struct RemoteEntry {
     pub listed: ListedName,
     /// A file's length and time, if the listing tells them.
     pub facts: Option<(u64, Option<SystemTime>)>,
@@ -19,7 +19,7 @@ pub struct Entry {
 
 #[derive(Default)]
 pub struct Entries {
-    pub all: Vec<Entry>,
+    pub all: Vec<RemoteEntry>,
     name_bytes: u64,
 }
 
@@ -49,7 +49,7 @@ impl Entries {
             ));
         }
         let listed = ListedName { name, kind };
-        self.all.push(Entry { listed, facts });
+        self.all.push(RemoteEntry { listed, facts });
         Ok(())
     }
 }

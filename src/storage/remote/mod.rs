@@ -3,7 +3,6 @@
 //! `catalogue` finds out what is there, and `file` reads it. Both ask through `client`, which follows redirects,
 //! tries again, and decides where a credential may go.
 
-mod catalogue;
 mod client;
 mod credentials;
 mod failure;
@@ -13,10 +12,10 @@ mod index_page;
 mod listing;
 mod multistatus;
 mod pages;
-mod pelican;
 mod redirects;
 mod reply;
 mod retry;
+mod stat_cache;
 mod transport;
 
 use std::io;
@@ -34,17 +33,17 @@ use super::{
 };
 use crate::base::ids::digest;
 use crate::runtime::Runtime;
-use catalogue::{Catalogue, Found};
 use client::Client;
 use fetches::Fetches;
 use file::RemoteFile;
 use pages::Pages;
+use stat_cache::{Found, StatCache};
 
 /// What all remote files share.
 struct Shared {
     runtime: Arc<Runtime>,
     client: Client,
-    catalogue: Catalogue,
+    stat_cache: StatCache,
     pages: Pages,
     fetches: Fetches,
     sites_without_ranges: Mutex<HashSet<PathBuf>>,
@@ -62,7 +61,7 @@ impl RemoteStorage {
         let shared = Shared {
             runtime: runtime.clone(),
             client: Client::new(runtime),
-            catalogue: Catalogue::new(runtime),
+            stat_cache: StatCache::new(runtime),
             pages: Pages::new(runtime),
             fetches: Fetches::default(),
             sites_without_ranges: Mutex::default(),
@@ -109,7 +108,7 @@ fn open_to_all(is_directory: bool) -> Access {
 
 impl Storage for RemoteStorage {
     fn stat(&self, path: &Path) -> io::Result<Stat> {
-        let (kind, version) = match self.shared.catalogue.find(&self.shared.client, path)? {
+        let (kind, version) = match self.shared.stat_cache.find(&self.shared.client, path)? {
             Found::Folder => (EntryKind::Directory, self.folder_version(path)),
             Found::File(facts) => (EntryKind::File, facts.version(path)),
         };
@@ -145,7 +144,7 @@ impl Storage for RemoteStorage {
     }
 
     fn list(&self, path: &Path, _version: &FileVersion) -> io::Result<Vec<ListedName>> {
-        Ok(self.shared.catalogue.list(&self.shared.client, path)?)
+        Ok(self.shared.stat_cache.list(&self.shared.client, path)?)
     }
 
     fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>> {

@@ -10,7 +10,7 @@ use quick_xml::name::{Namespace, ResolveResult};
 use reqwest::StatusCode;
 
 use super::failure::{Attempt, Failure};
-use super::listing::{Entries, Entry, ShortTokens};
+use super::listing::{Entries, RemoteEntry, ShortTokens};
 use super::reply::{Reply, http_date};
 use crate::base::limits;
 use crate::base::text::decode_text;
@@ -18,7 +18,7 @@ use crate::storage::EntryKind;
 use crate::storage::url::file_name;
 
 /// The names in a path.
-type Names = Vec<Vec<u8>>;
+type ElementNames = Vec<Vec<u8>>;
 
 /// One `response` element.
 #[derive(Default)]
@@ -43,7 +43,7 @@ impl Resource {
         }
     }
 
-    fn names(&self, is_encoded: bool) -> Names {
+    fn names(&self, is_encoded: bool) -> ElementNames {
         let path = match self.href.trim_start().split_once("://") {
             Some((scheme, rest)) if !scheme.contains('/') => {
                 rest.find('/').map_or("", |at| &rest[at..])
@@ -62,14 +62,14 @@ fn segments(path: &str) -> impl Iterator<Item = &str> {
     path.split('/').filter(|segment| !segment.is_empty())
 }
 
-fn decoded_names(path: &str) -> Names {
+fn decoded_names(path: &str) -> ElementNames {
     segments(path)
         .map(|segment| percent_decode_str(segment).collect())
         .collect()
 }
 
 /// For `Depth: 0`. The entry has no name.
-pub fn own_entry_in(reply: &mut Reply) -> Attempt<Option<Entry>> {
+pub fn own_entry_in(reply: &mut Reply) -> Attempt<Option<RemoteEntry>> {
     let mut entries = Entries::default();
     parse_reply(reply, |body| {
         for_each_resource(body, |own| own.add_to(&mut entries, "".into()))

@@ -11,8 +11,7 @@ use reqwest::header::{self, HeaderName};
 use url::Url;
 
 use super::failure::{Attempt, Failure};
-use crate::base::job;
-use crate::base::limits;
+use crate::base::{job, limits};
 use crate::runtime::Runtime;
 
 const READ_BYTES: usize = 64 << 10;
@@ -271,7 +270,7 @@ impl Reply {
         if self.content_length().is_some_and(|len| len > limit) {
             return Err(self.too_long(limit));
         }
-        let mut body = Body {
+        let mut body = BodyReader {
             reply: self,
             limit,
             failure: None,
@@ -319,13 +318,13 @@ impl Reply {
 }
 
 /// A body for a parser. It keeps its own failure, which the parser would flatten to words.
-struct Body<'a> {
+struct BodyReader<'a> {
     reply: &'a mut Reply,
     limit: u64,
     failure: Option<Failure>,
 }
 
-impl Read for Body<'_> {
+impl Read for BodyReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.failure = Some(match self.reply.read_some(buffer) {
             Ok(len) if self.reply.bytes_read <= self.limit => return Ok(len),

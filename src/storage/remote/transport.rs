@@ -94,7 +94,7 @@ impl Transport {
             builder = builder.header(name, value);
         }
         builder = match proof {
-            Some(Proof::Token(token)) => builder.bearer_auth(token),
+            Some(Proof::BearerToken(token)) => builder.bearer_auth(token),
             Some(Proof::Login(user, password)) => builder.basic_auth(user, Some(password)),
             None => builder,
         };

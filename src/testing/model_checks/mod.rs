@@ -25,7 +25,7 @@ use shuttle::sync::atomic::{AtomicBool, AtomicUsize};
 use shuttle::sync::mpsc;
 use shuttle::{Config, Runner, thread};
 
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::{self, Error, ErrorKind, Result};
 use crate::tree::Horizon;
 use job::{Job, Level};
 use rechecked::{Checked, Rechecked};

@@ -15,7 +15,7 @@ use super::divisions::Divisions;
 use super::files::MemberFiles;
 use super::folder_walk::Folders;
 use super::member::{DatasetKey, Member};
-use super::scan::FolderScan;
+use super::scan::FolderContents;
 use super::timeline::Changes;
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::format::FORMATS;
@@ -240,7 +240,7 @@ impl Differences {
     /// Adds to one `side` of the changes the members of `scan` that the `other` walk has not found in its folder.
     fn note(
         &mut self,
-        scan: &FolderScan,
+        scan: &FolderContents,
         other: &Folders,
         side: fn(&mut Changes) -> &mut Vec<Arc<Member>>,
     ) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::catalog::Catalog;
-use super::dataset::{Located, Need};
+use super::dataset::{CatalogAge, Located};
 use super::files::MemberFiles;
 use super::origin::JoinPlace;
 use crate::base::error::{Error, Problems, Result};
@@ -54,7 +54,7 @@ impl Catalogs {
 
     /// Fails if there is no such data set. With allow_other its folders have no say, as any may have been closed.
     pub fn time_of_dataset(&self, place: &JoinPlace, horizon: Horizon) -> Result<SystemTime> {
-        let located = self.locate(place, horizon, Need::Known)?;
+        let located = self.locate(place, horizon, CatalogAge::Known)?;
         Ok(match self.runtime().settings.allow_other {
             true => place.all.top.modified,
             false => located.snapshot.modified,
@@ -120,13 +120,13 @@ impl Catalogs {
     }
 
     /// Only a current catalog may say that there is no such data set.
-    pub fn locate(&self, place: &JoinPlace, horizon: Horizon, need: Need) -> Result<Located> {
+    pub fn locate(&self, place: &JoinPlace, horizon: Horizon, need: CatalogAge) -> Result<Located> {
         let mut wanted = horizon;
-        if let Need::Since(since) = need {
+        if let CatalogAge::Since(since) = need {
             wanted = since;
         } else {
             match self.locate_at_first_sight(place, horizon, need) {
-                Ok(known) if matches!(need, Need::Known) || known.current_as_of.is_some() => {
+                Ok(known) if matches!(need, CatalogAge::Known) || known.current_as_of.is_some() => {
                     return Ok(known);
                 }
                 Ok(known) => wanted = horizon.not_before(known.record.doubted()),
@@ -148,10 +148,10 @@ impl Catalogs {
         &self,
         place: &JoinPlace,
         horizon: Horizon,
-        need: Need,
+        need: CatalogAge,
     ) -> Result<Located> {
         let catalog = match need {
-            Need::Known => self.known_catalog(&place.all.top, horizon)?,
+            CatalogAge::Known => self.known_catalog(&place.all.top, horizon)?,
             _ => self.current_catalog(&place.all.top, horizon)?,
         };
         let record = catalog.value.dataset(&place.path.dataset, horizon)?;

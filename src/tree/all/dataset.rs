@@ -54,7 +54,7 @@ impl Located {
 
 /// How recent a catalog has to be.
 #[derive(Clone, Copy)]
-pub enum Need {
+pub enum CatalogAge {
     Known,
     Current,
     /// Checked since then, whatever has been found missing later.
@@ -78,7 +78,7 @@ struct State {
     doubted: Option<Instant>,
 }
 
-/// What [`count_kinds`](crate::join::Dataset::count_kinds) has seen so far.
+/// What [`count_kinds`](crate::dataset::Dataset::count_kinds) has seen so far.
 #[derive(Default)]
 pub struct Census {
     pub kinds: HashSet<u64>,

@@ -7,11 +7,11 @@ use parking_lot::Mutex;
 use super::basis::Basis;
 use super::dataset::{DatasetRecord, Located};
 use super::files::MemberFiles;
-use super::selection::Selection;
+use super::selection::SelectedMembers;
 use super::timeline::Changes;
 use crate::base::error::{Error, Result};
+use crate::dataset::Which;
 use crate::format::Division;
-use crate::join::Which;
 use crate::tree::freshness::Horizon;
 use crate::tree::mirror::SourceEntry;
 
@@ -43,7 +43,7 @@ impl Divisions {
             return Ok(divided);
         }
         let basis = Basis::new(files, located(), horizon);
-        let all = Selection::ask(&basis, Which::All)?;
+        let all = SelectedMembers::ask(&basis, Which::All)?;
         let found = record.format().divide(&all)?;
         if basis.has_lost_files() {
             return Err(Error::changed(&record.key.name));

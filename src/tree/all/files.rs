@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 
 use super::member::Member;
 use crate::base::error::{Error, ErrorKind, Result, catch_damage};
+use crate::dataset::Kept;
 use crate::format::{FORMATS, FormatCaches};
-use crate::join::Kept;
 use crate::memory::{BoundedCache, LoadingLru, Weighed};
 use crate::storage::{FileVersion, Source};
 use crate::tree::freshness::{Horizon, Observed};

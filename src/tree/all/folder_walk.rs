@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
-use super::scan::FolderScan;
+use super::scan::FolderContents;
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::base::limits;
 use crate::storage::url::{is_url, shown};
@@ -22,7 +22,7 @@ const LOST_AND_FOUND: &str = "lost+found";
 #[derive(Default)]
 pub struct Folders {
     /// By the folder's label.
-    pub scans: HashMap<PathBuf, Arc<FolderScan>>,
+    pub scans: HashMap<PathBuf, Arc<FolderContents>>,
     /// What is missing because its permissions shut us out, as the log has it.
     pub denials: Problems,
     /// The calls to the storage that the walk took, roughly.
@@ -41,7 +41,7 @@ impl Folders {
     }
 
     /// They are in the order of their labels, in which their files are mostly in time order already.
-    pub fn scans_not_in(&self, other: &Self) -> Vec<&Arc<FolderScan>> {
+    pub fn scans_not_in(&self, other: &Self) -> Vec<&Arc<FolderContents>> {
         let mut scans: Vec<_> = self
             .scans
             .values()
@@ -52,7 +52,7 @@ impl Folders {
     }
 
     /// Whether it has this very scan.
-    fn has(&self, scan: &Arc<FolderScan>) -> bool {
+    fn has(&self, scan: &Arc<FolderContents>) -> bool {
         let own = self.scans.get(&scan.folder.label);
         own.is_some_and(|own| Arc::ptr_eq(own, scan))
     }
@@ -117,11 +117,11 @@ impl FolderWalk<'_> {
         Ok(())
     }
 
-    fn scan(&self, folder: &Arc<SourceEntry>) -> Result<Arc<FolderScan>> {
-        FolderScan::update(self.mirror, folder, self.last.scans.get(&folder.label))
+    fn scan(&self, folder: &Arc<SourceEntry>) -> Result<Arc<FolderContents>> {
+        FolderContents::update(self.mirror, folder, self.last.scans.get(&folder.label))
     }
 
-    fn keep(&mut self, scan: &Arc<FolderScan>) {
+    fn keep(&mut self, scan: &Arc<FolderContents>) {
         for denial in &scan.found.shut_out {
             self.leave_out(denial);
         }

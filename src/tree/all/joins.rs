@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::basis::{Basis, Summary};
 use super::catalogs::Catalogs;
-use super::dataset::{Need, later_than};
+use super::dataset::{CatalogAge, later_than};
 use super::files::MemberFiles;
 use super::origin::{JoinPlace, Origin, Role};
 use super::selection::BasisDataset;
@@ -23,8 +23,8 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
 use crate::base::turn::Turn;
 use crate::base::weak_map::WeakMap;
+use crate::dataset::Dataset;
 use crate::format::FormatCaches;
-use crate::join::Dataset;
 use crate::model::{Folder, Node};
 use crate::runtime::{Runtime, Visibility};
 use crate::tree::freshness::{Horizon, STEADY};
@@ -45,7 +45,7 @@ pub enum Goal {
 }
 
 /// What running a join along a path has given.
-struct Outcome {
+struct JoinOutcome {
     role: Role,
     node: Arc<CachedNode>,
     version_of_slice: Option<u64>,
@@ -168,9 +168,9 @@ impl Joins {
         visibility: Visibility,
     ) -> Result<(Arc<CachedNode>, Origin)> {
         let mut need = if goal == Goal::Whole {
-            Need::Current
+            CatalogAge::Current
         } else {
-            Need::Known
+            CatalogAge::Known
         };
         let mut losses = 0;
         for run in 1..=MOST_RUNS {
@@ -183,14 +183,14 @@ impl Joins {
                 losses += 1;
                 // Many files have gone, and a scan finds them sooner than running into each does.
                 if losses == 2 {
-                    need = Need::Since(Horizon::now());
+                    need = CatalogAge::Since(Horizon::now());
                 }
                 continue;
             }
             let outcome = match outcome {
                 _ if basis.has_corrected_files() && run < MOST_RUNS => continue,
                 Err(error) if !was_current && error.kind() != ErrorKind::Io => {
-                    need = Need::Current;
+                    need = CatalogAge::Current;
                     continue;
                 }
                 outcome => outcome?,
@@ -217,9 +217,9 @@ impl Joins {
         goal: Goal,
         basis: &Arc<Basis>,
         visibility: Visibility,
-    ) -> Result<Outcome> {
+    ) -> Result<JoinOutcome> {
         let runtime = self.runtime();
-        let empty = |role| Outcome {
+        let empty = |role| JoinOutcome {
             role,
             node: CachedNode::new(runtime, Folder::default().into(), None, None),
             version_of_slice: None,
@@ -278,7 +278,7 @@ impl Joins {
             Node::Lazy(_) => drop(node.directory(runtime, visibility)?),
             _ => {}
         }
-        Ok(Outcome {
+        Ok(JoinOutcome {
             role: Role::Fixed,
             node,
             version_of_slice,
@@ -294,7 +294,12 @@ fn node_key(place: &JoinPlace, goal: Goal) -> NodeKey {
     }
 }
 
-fn new_origin(place: &JoinPlace, outcome: &Outcome, basis: Arc<Basis>, summary: Summary) -> Origin {
+fn new_origin(
+    place: &JoinPlace,
+    outcome: &JoinOutcome,
+    basis: Arc<Basis>,
+    summary: Summary,
+) -> Origin {
     match outcome.role {
         Role::Joined => basis.seal_as_name(),
         Role::InWhole | Role::Fixed => basis.seal(),

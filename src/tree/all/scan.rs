@@ -25,10 +25,10 @@ const ENTRY_BYTES: usize = size_of::<Member>() + 40;
 /// Entries are judged so many at a time, so that the verdicts on a large folder are never all in memory.
 const BATCH_ENTRIES: usize = 4096;
 
-pub struct FolderScan {
+pub struct FolderContents {
     pub folder: Arc<SourceEntry>,
     home: Arc<Home>,
-    pub found: Found,
+    pub found: FoundFiles,
     /// The entries that reading it has gone through.
     pub entries_read: usize,
     age: ListingAge,
@@ -36,7 +36,7 @@ pub struct FolderScan {
 }
 
 #[derive(Clone, Default)]
-pub struct Found {
+pub struct FoundFiles {
     pub members: Vec<Arc<Member>>,
     pub subfolders: Vec<OsString>,
     /// Why entries that could be data are not here: their permissions shut us out.
@@ -47,7 +47,7 @@ pub struct Found {
     name_bytes: usize,
 }
 
-impl FolderScan {
+impl FolderContents {
     /// `folder` as it is now. It is `earlier` itself if nothing has changed, and otherwise shares its members.
     pub fn update(
         mirror: &Mirror,
@@ -135,7 +135,7 @@ struct ScanReader<'a> {
     known: HashMap<&'a OsStr, (&'a Arc<Member>, bool)>,
     withdrawn: HashSet<u64>,
     datasets: HashSet<Arc<DatasetKey>>,
-    found: Found,
+    found: FoundFiles,
 }
 
 impl<'a> ScanReader<'a> {
@@ -147,11 +147,11 @@ impl<'a> ScanReader<'a> {
             known: HashMap::new(),
             withdrawn: HashSet::new(),
             datasets: HashSet::new(),
-            found: Found::default(),
+            found: FoundFiles::default(),
         }
     }
 
-    fn learn_from(&mut self, earlier: &'a FolderScan) {
+    fn learn_from(&mut self, earlier: &'a FolderContents) {
         self.withdrawn = earlier.withdrawn();
         // Where one file has been closed, many often have.
         let doubts_all = self.mirror.runtime.settings.allow_other && !self.withdrawn.is_empty();
@@ -171,7 +171,7 @@ impl<'a> ScanReader<'a> {
         }
     }
 
-    fn read(mut self, listed: Vec<FolderEntry>) -> Result<Found> {
+    fn read(mut self, listed: Vec<FolderEntry>) -> Result<FoundFiles> {
         let mut listed = listed.into_iter();
         while listed.len() > 0 {
             let batch: Vec<FolderEntry> = listed.by_ref().take(BATCH_ENTRIES).collect();

@@ -9,7 +9,7 @@ use super::shared_samples::SharedSamples;
 use crate::base::error::{Problems, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
-use crate::join::{Dataset, Kept, KindOf, Members, Which};
+use crate::dataset::{Dataset, Kept, KindOf, Members, Which};
 use crate::model::{GpsTime, Samples, Span};
 use crate::runtime::Runtime;
 use crate::storage::Source;
@@ -25,7 +25,7 @@ impl Dataset for BasisDataset {
     }
 
     fn select(&self, which: Which) -> Result<Arc<dyn Members>> {
-        Ok(Arc::new(Selection::ask(&self.basis, which)?))
+        Ok(Arc::new(SelectedMembers::ask(&self.basis, which)?))
     }
 
     fn require_current(&self) -> Result<()> {
@@ -44,7 +44,7 @@ impl Dataset for BasisDataset {
         // It is held throughout, so that requests that come at once do not each read every file.
         let mut census = self.basis.record.census.lock();
         let (newcomers, next_id) = self.basis.newcomers(census.next_id)?;
-        let newcomers = Selection {
+        let newcomers = SelectedMembers {
             basis: self.basis.clone(),
             answer: Arc::new(newcomers),
         };
@@ -64,12 +64,12 @@ impl Dataset for BasisDataset {
     }
 }
 
-pub struct Selection {
+pub struct SelectedMembers {
     basis: Arc<Basis>,
     answer: Arc<Answer>,
 }
 
-impl Selection {
+impl SelectedMembers {
     pub fn ask(basis: &Arc<Basis>, which: Which) -> Result<Self> {
         let answer = basis.ask(which)?;
         // With allow_other, not even a name may come from a file that has been closed.
@@ -87,7 +87,7 @@ impl Selection {
     }
 }
 
-impl Members for Selection {
+impl Members for SelectedMembers {
     fn runtime(&self) -> &Arc<Runtime> {
         &self.basis.files.mirror.runtime
     }

@@ -10,7 +10,7 @@ use hashbrown::HashSet;
 
 use super::member::Member;
 use crate::base::gauge::Charge;
-use crate::join::{NEARBY_SECONDS, Which, first_and_copies};
+use crate::dataset::{NEARBY_SECONDS, Which, first_and_copies};
 use crate::memory::Memory;
 use crate::model::{GpsTime, Span, widened};
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{Names, Namespace};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
-use crate::join::ERRORS;
+use crate::dataset::ERRORS;
 use crate::model::Node;
 use crate::slice::Slice;
 use crate::tree::all::{AllFolder, Goal, JoinPath, JoinPlace, Role};
@@ -131,9 +131,8 @@ fn with_both_ends(place: &JoinPlace, anchor: &CachedNode) -> Option<JoinPlace> {
         return None;
     };
     let mut path = JoinPath::clone(&place.path);
-    let suffix = if series.is_padded() { ".padded" } else { "" };
     path.names[anchor.origin().path.names.len() - 1] =
-        format!("{}{suffix}", Slice::over(&series.span()?).name());
+        Slice::name_for(&series.span()?, series.is_padded());
     Some(JoinPlace {
         all: place.all.clone(),
         path: Arc::new(path),

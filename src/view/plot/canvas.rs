@@ -9,16 +9,13 @@ use plotters::style::{
 };
 
 use super::scale::{Scale, Tick};
-use super::trace::{Image, Trace};
+use super::trace::{COLUMNS, Curve, Image, ROWS};
 use crate::base::text::printable;
 
 pub const WIDTH: u32 = 1000;
 pub const HEIGHT: u32 = 500;
 const LEFT: i32 = 100;
 const TOP: i32 = 44;
-/// The pixels inside a panel.
-pub const COLUMNS: usize = 800;
-pub const ROWS: usize = 396;
 
 const INK: RGBColor = RGBColor(40, 40, 40);
 const GRID: RGBColor = RGBColor(226, 226, 226);
@@ -169,7 +166,7 @@ impl<'a> Canvas<'a> {
         );
     }
 
-    pub fn traces(&mut self, panel: Panel, y: &Scale, traces: &[Trace]) {
+    pub fn traces(&mut self, panel: Panel, y: &Scale, traces: &[Curve]) {
         for (number, (trace, colour)) in traces.iter().zip(COLOURS.into_iter().cycle()).enumerate()
         {
             let ink = colour.mix(if traces.len() > 1 { 0.65 } else { 1.0 });

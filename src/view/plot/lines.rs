@@ -3,7 +3,7 @@
 use super::canvas::{Canvas, Panel};
 use super::ruler::{Marks, Ruler, frequency_scale, value_label, with_unit};
 use super::scale::{Extent, Scale, Spacing, significant};
-use super::trace::Trace;
+use super::trace::Curve;
 use crate::base::error::Result;
 use crate::base::parallel::steps;
 use crate::model::{Series, SeriesKind};
@@ -18,7 +18,7 @@ const DECADES: f64 = 100.0;
 pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
     let ruler = Ruler::new(&series.axes()[0], Marks::Points)?;
     let traces = traces(series, &ruler)?;
-    let mut draw_panel = |panel, y: Scale, traces: &[Trace]| {
+    let mut draw_panel = |panel, y: Scale, traces: &[Curve]| {
         let y = y.with_margin();
         canvas.axes(panel, &ruler.scale, &y);
         canvas.traces(panel, &y, traces);
@@ -81,12 +81,12 @@ fn is_polar(series: &Series) -> bool {
 }
 
 /// A trace for each column of values in data.txt.
-fn traces(series: &Series, ruler: &Ruler) -> Result<Vec<Trace>> {
+fn traces(series: &Series, ruler: &Ruler) -> Result<Vec<Curve>> {
     let is_polar = is_polar(series);
-    let mut traces: Vec<Trace> = text::columns(series)
+    let mut traces: Vec<Curve> = text::columns(series)
         .into_iter()
         .skip(1)
-        .map(Trace::new)
+        .map(Curve::new)
         .collect();
     for rows in series.stretches() {
         let place = ruler.placer(rows.start);
@@ -111,8 +111,8 @@ fn traces(series: &Series, ruler: &Ruler) -> Result<Vec<Trace>> {
 }
 
 /// Logarithmic if every value is positive and the level spans decades. Noise that only dips near 0 does not count.
-fn spacing_in_time(traces: &[Trace]) -> Spacing {
-    let buckets = traces.iter().flat_map(Trace::buckets);
+fn spacing_in_time(traces: &[Curve]) -> Spacing {
+    let buckets = traces.iter().flat_map(Curve::buckets);
     let levels = Extent::covering(buckets.map(|(_, bucket)| bucket.most));
     match traces.iter().all(|trace| trace.extent.least > 0.0) {
         true => levels.spacing(Spacing::Logarithmic, DECADES),
@@ -121,10 +121,10 @@ fn spacing_in_time(traces: &[Trace]) -> Spacing {
 }
 
 /// A scale that holds all the traces. It is linear if any value is negative, whatever is preferred.
-fn fitting(traces: &[Trace], preferred: Spacing, label: String) -> Scale {
+fn fitting(traces: &[Curve], preferred: Spacing, label: String) -> Scale {
     let landmarks = traces
         .iter()
-        .flat_map(|Trace { extent, .. }| [extent.least, extent.most, extent.least_positive]);
+        .flat_map(|Curve { extent, .. }| [extent.least, extent.most, extent.least_positive]);
     let extent = Extent::covering(landmarks);
     Scale::new(extent, extent.spacing(preferred, 1.0), label)
 }
@@ -133,7 +133,7 @@ pub fn draw_asd(canvas: &mut Canvas, asd: &Asd) -> Result<()> {
     let last = asd.len() - 1;
     let frequencies = Extent::covering([0, last.min(1), last].map(|bin| asd.frequency(bin)));
     let (x, hertz_per_unit) = frequency_scale(frequencies, Spacing::Logarithmic);
-    let mut trace = Trace::new("");
+    let mut trace = Curve::new("");
     for bins in steps(0..asd.len(), BATCH) {
         for (density, bin) in asd.densities(bins.clone())?.into_iter().zip(bins) {
             trace.add(x.fraction(asd.frequency(bin) / hertz_per_unit), density);

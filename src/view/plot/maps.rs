@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
+use super::canvas::{Canvas, Panel};
 use super::ruler::{Marks, Ruler, value_label, with_unit};
 use super::scale::{Extent, Scale, Spacing};
-use super::trace::{Image, Pixel, Trace, pixels};
+use super::trace::{COLUMNS, Curve, Image, Pixel, ROWS, pixels};
 use crate::base::error::Result;
 use crate::model::{Dtype, Samples, Series, read_f64s};
 
@@ -143,7 +143,7 @@ pub fn draw_histogram(
 
 /// The first and the last count are underflow and overflow, and have no place.
 fn draw_steps(canvas: &mut Canvas, x: &BinEdges, counts: &[f64], label: &str) {
-    let mut trace = Trace::new("");
+    let mut trace = Curve::new("");
     for (bin, count) in x.edges.windows(2).zip(&counts[1..]) {
         trace.add(bin[0], *count);
         trace.add(bin[1], *count);

@@ -9,11 +9,11 @@ use std::ops::Range;
 use rustfft::FftDirection;
 use rustfft::num_complex::Complex64;
 
-use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
+use super::canvas::{Canvas, Panel};
 use super::ruler::{Marks, Ruler};
 use super::scale::{Extent, Scale, Spacing, significant};
 use super::scan_input::{SAMPLES, ScanInput, faded_spectrum, period_of};
-use super::trace::Image;
+use super::trace::{COLUMNS, Image, ROWS};
 use crate::base::error::Result;
 use crate::dsp::{Signal, fft, median};
 use crate::model::Series;

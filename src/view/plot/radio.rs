@@ -5,10 +5,10 @@
 
 use std::ops::Range;
 
-use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
+use super::canvas::{Canvas, Panel};
 use super::ruler::{Marks, Ruler, frequency_scale};
 use super::scale::{Extent, Scale, Spacing};
-use super::trace::{Image, Trace, pixels};
+use super::trace::{COLUMNS, Curve, Image, ROWS, pixels};
 use crate::base::error::Result;
 use crate::dsp::{Segmentation, Signal, Window, median};
 use crate::model::{BandSet, Baseband, Series};
@@ -33,14 +33,14 @@ struct Slot {
     place: Range<f64>,
 }
 
-struct Excerpts {
+struct Slots {
     slots: Vec<Slot>,
     time: Scale,
     /// The share of the samples that the slots read.
     share: f64,
 }
 
-impl Excerpts {
+impl Slots {
     /// About `count` slots that read `most_rows` together, and each at least `least_rows`.
     fn new(series: &Series, count: u64, most_rows: u64, least_rows: u64) -> Result<Self> {
         let ruler = Ruler::new(&series.axes()[0], Marks::Cells)?;
@@ -102,7 +102,7 @@ pub fn draw_power(
     let count = (series.points() / SAMPLES_PER_POINT)
         .max(FEWEST_SLOTS)
         .min(COLUMNS as u64);
-    let excerpts = Excerpts::new(series, count, MOST_SAMPLES, 1)?;
+    let excerpts = Slots::new(series, count, MOST_SAMPLES, 1)?;
     let parts = if baseband.complex { 2 } else { 1 };
     let powers = runtime.map_computing(
         TASK_BYTES + series.working_bytes(),
@@ -121,8 +121,8 @@ pub fn draw_power(
                 .collect::<Vec<_>>())
         },
     )?;
-    let mut traces: Vec<Trace> = (0..baseband.polarisations)
-        .map(|number| Trace::new(format!("pol{number}")))
+    let mut traces: Vec<Curve> = (0..baseband.polarisations)
+        .map(|number| Curve::new(format!("pol{number}")))
         .collect();
     let mut last_end = 0.0;
     for (slot, powers) in excerpts.slots.iter().zip(powers) {
@@ -147,8 +147,8 @@ pub fn draw_power(
 }
 
 /// The mean spectrum of each slot of some channels.
-struct Spectra {
-    excerpts: Excerpts,
+struct SlotSpectra {
+    excerpts: Slots,
     frequency: Scale,
     channels: Vec<ChannelSpectra>,
 }
@@ -160,7 +160,7 @@ struct ChannelSpectra {
     powers: Vec<Vec<f32>>,
 }
 
-impl Spectra {
+impl SlotSpectra {
     /// With about `total_bins` over the whole band, and up to `most_slots`.
     fn measure(
         runtime: &Runtime,
@@ -181,7 +181,7 @@ impl Spectra {
             .max(FEWEST_SLOTS)
             .min(most_slots);
         let count = wanted.min(MOST_READS / bands.count).max(1);
-        let excerpts = Excerpts::new(&first, count, MOST_SAMPLES / bands.count, len as u64)?;
+        let excerpts = Slots::new(&first, count, MOST_SAMPLES / bands.count, len as u64)?;
         let bins_of = |signal: &Signal| {
             let half_bin = (signal.frequency(len, 1) - signal.frequency(len, 0)) / 2.0;
             let centres = (0..signal.bins(len)).map(|bin| signal.frequency(len, bin));
@@ -319,18 +319,18 @@ pub fn draw_spectrogram(canvas: &mut Canvas, runtime: &Runtime, series: &Series)
         count: 1,
         channel: Box::new(move |_| Ok(series.clone())),
     };
-    Spectra::measure(runtime, &alone, 256, COLUMNS as u64 / 2)?.draw(canvas, false);
+    SlotSpectra::measure(runtime, &alone, 256, COLUMNS as u64 / 2)?.draw(canvas, false);
     Ok(())
 }
 
 pub fn draw_waterfall(canvas: &mut Canvas, runtime: &Runtime, bands: &BandSet) -> Result<()> {
-    Spectra::measure(runtime, bands, 512, ROWS as u64 / 4)?.draw(canvas, true);
+    SlotSpectra::measure(runtime, bands, 512, ROWS as u64 / 4)?.draw(canvas, true);
     Ok(())
 }
 
 pub fn draw_bandpass(canvas: &mut Canvas, runtime: &Runtime, bands: &BandSet) -> Result<()> {
-    let spectra = Spectra::measure(runtime, bands, 4096, FEWEST_SLOTS)?;
-    let mut trace = Trace::new("");
+    let spectra = SlotSpectra::measure(runtime, bands, 4096, FEWEST_SLOTS)?;
+    let mut trace = Curve::new("");
     let mut channels: Vec<&ChannelSpectra> = spectra.channels.iter().collect();
     channels.sort_by(|a, b| a.bins[0].start.total_cmp(&b.bins[0].start));
     let mut last_end = 0.0;

@@ -8,13 +8,13 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
+use super::canvas::{Canvas, Panel};
 use super::maps::{self, Map};
 use super::q_scan::{QScan, STANDS_STILL};
 use super::ruler::{Marks, Ruler, frequency_scale};
 use super::scale::{Extent, Scale, Spacing};
 use super::scan_input;
-use super::trace::{Image, Pixel, pixels};
+use super::trace::{COLUMNS, Image, Pixel, ROWS, pixels};
 use crate::base::error::Result;
 use crate::base::parallel::steps;
 use crate::dsp::{Segmentation, Signal, Window};
@@ -191,7 +191,7 @@ fn transform(runtime: &Runtime, series: &Series, signal: &Signal) -> Result<Map>
                 };
                 let end = stretch_end.min(starts.end + (len - hop) as u64);
                 let place = ruler.placer(starts.start);
-                let mut column = Column::new(rows.clone());
+                let mut column = PixelColumn::new(rows.clone());
                 let own = signal.within(&(starts.start..end));
                 own.periodograms(&runtime.memory, series, segmentation, |start, power| {
                     if power.iter().all(|power| *power == 0.0) {
@@ -218,13 +218,13 @@ fn transform(runtime: &Runtime, series: &Series, signal: &Signal) -> Result<Map>
 }
 
 /// Gathers the segments that fall on the same pixels, so that threads seldom wait for the image.
-struct Column {
+struct PixelColumn {
     columns: Range<usize>,
     rows: Range<usize>,
     pixels: Vec<Pixel>,
 }
 
-impl Column {
+impl PixelColumn {
     fn new(rows: Range<usize>) -> Self {
         Self {
             columns: 0..0,

@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
-use super::canvas::{COLUMNS, ROWS};
 use super::scale::Extent;
 use crate::dsp::{mean, median};
 
+/// The pixels inside a panel.
+pub const COLUMNS: usize = 800;
+pub const ROWS: usize = 396;
 const HAIRLINE_ROWS: u64 = 1 << 18;
 /// A row with less than this share of the power of the loudest may hold only rounding error, and stays dark.
 const ROUNDING: f64 = 1e-13;
@@ -21,7 +23,7 @@ pub struct Bucket {
 }
 
 #[derive(Clone)]
-pub struct Trace {
+pub struct Curve {
     pub label: String,
     pub extent: Extent,
     buckets: Vec<Option<Bucket>>,
@@ -29,7 +31,7 @@ pub struct Trace {
     count: u64,
 }
 
-impl Trace {
+impl Curve {
     pub fn new(label: impl Into<String>) -> Self {
         Self {
             label: label.into(),

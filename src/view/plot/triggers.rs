@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::canvas::{COLUMNS, Canvas, Panel, ROWS};
+use super::canvas::{Canvas, Panel};
 use super::ruler::TimeScale;
 use super::scale::{Extent, Scale, Spacing, significant};
+use super::trace::{COLUMNS, ROWS};
 use crate::base::error::Result;
-use crate::cut::{has_times, read_reals, read_times, time_names};
 use crate::model::{Column, GpsTime, Table};
+use crate::rows::{has_times, read_reals, read_times, time_names};
 use crate::runtime::Runtime;
 
 /// In the order of preference.

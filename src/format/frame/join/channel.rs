@@ -4,20 +4,18 @@
 
 use std::sync::Arc;
 
-use super::survey::Example;
-use super::survey::{ChannelSurvey, FileSurvey, Heading, PlacedPiece};
+use super::survey::{ChannelSurvey, Example, FileSurvey, Heading, PlacedPiece};
 use super::{Archive, FrameDataset, members_of, unsurveyed};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::ids::digest;
-use crate::format::frame::channel::ChannelPieces;
-use crate::format::frame::piece::Piece;
-use crate::join::{Claim, End, NEARBY_SECONDS, TRIES, Which};
-use crate::model::Scope;
+use crate::dataset::{Claim, End, NEARBY_SECONDS, TRIES, Which};
+use crate::format::frame::directories::channel::ChannelPieces;
+use crate::format::frame::read::piece::Piece;
 use crate::model::{
-    Axis, Excerpts, GpsTime, Joined, Node, PiecewiseSeries, SampledTime, Samples, Series, Span,
-    Surroundings, object, widened,
+    Axis, Excerpts, GpsTime, Joined, Node, PiecewiseSeries, SampledTime, Samples, Scope, Series,
+    Span, Surroundings, object, widened,
 };
-use crate::slice::Slice;
+use crate::slice::{Name, Slice};
 
 pub struct JoinedChannel {
     frames: Arc<FrameDataset>,
@@ -32,7 +30,7 @@ impl JoinedChannel {
             entry: entry.into(),
         });
         let (named, sliced) = (channel.clone(), channel.clone());
-        let slice = move |name: &str| match Slice::parse_as_part(name)? {
+        let slice = move |name: &str| match Name::parse(name)?.slice() {
             Some(slice) => sliced.slice(&slice).map(Some),
             None => Ok(None),
         };

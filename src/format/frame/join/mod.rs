@@ -12,13 +12,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::file::FrameFile;
+use super::directories::file::FrameFile;
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
-use crate::format::FormatCaches;
-use crate::join::{
+use crate::dataset::{
     self, Claim, Claims, Dataset, ERRORS, End, Members, OpenMembers, TRIES, Which, catch_unusable,
 };
+use crate::format::FormatCaches;
 use crate::model::{EntryNames, Folder, Joined, Node};
 use crate::runtime::Survey;
 use channel::JoinedChannel;
@@ -34,10 +34,10 @@ pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
         _ => Ok(Some(JoinedChannel::directory(&frames, name))),
     };
     let mut folder = Folder::default();
-    join::add_coverage(&mut folder, dataset, join::claimed_spans);
+    dataset::add_coverage(&mut folder, dataset, dataset::claimed_spans);
     folder.add_problems(dataset.left_out());
     folder.add("channels", Joined::new(listing, channel));
-    join::dataset_directory(dataset, folder)
+    dataset::dataset_directory(dataset, folder)
 }
 
 struct FrameDataset {
@@ -111,7 +111,7 @@ impl FrameDataset {
         for error in outcomes.into_iter().filter_map(Result::err) {
             problems.extend(&error.into());
         }
-        Ok(join::listing_of_joins(names, &problems))
+        Ok(dataset::listing_of_joins(names, &problems))
     }
 
     fn has_channel_at(&self, end: End, name: &str) -> Result<bool> {

@@ -9,10 +9,9 @@ use super::Archive;
 use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
 use crate::base::ids::digest;
-use crate::format::frame::piece::Piece;
-use crate::join::{Claim, Kept, NEARBY_SECONDS, catch_unusable, own_type};
-use crate::model::GpsTime;
-use crate::model::{Facts, Span, SpanSet, common_span};
+use crate::dataset::{Claim, Kept, NEARBY_SECONDS, catch_unusable, own_type};
+use crate::format::frame::read::piece::Piece;
+use crate::model::{Facts, GpsTime, Span, SpanSet, common_span};
 
 /// A channel's true name and its kind.
 pub struct Heading {

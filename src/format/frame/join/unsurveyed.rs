@@ -8,21 +8,20 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Archive;
-use super::survey::Example;
-use super::survey::FileSurvey;
+use super::survey::{Example, FileSurvey};
 use crate::base::error::{Error, Result};
 use crate::base::ids::unique_id;
 use crate::base::limits;
-use crate::format::frame::native::NativeFrame;
-use crate::format::frame::piece::Piece;
-use crate::format::frame::{channel::ChannelPieces, concatenated::Quantity};
-use crate::join::{Claim, NEARBY_SECONDS};
+use crate::dataset::{Claim, NEARBY_SECONDS};
+use crate::format::frame::directories::channel::ChannelPieces;
+use crate::format::frame::directories::concatenated::Quantity;
+use crate::format::frame::read::piece::Piece;
+use crate::format::frame::write::native::NativeFrame;
 use crate::memory::BlockKey;
 use crate::model::{
-    Axis, GpsTime, MOST_HINTED_PIECES, NANOS, SampleInterval, SampledTime, Samples, Series,
-    SpanSet, Ticks, for_spans, object, widened,
+    Axis, Companion, GpsTime, MOST_HINTED_PIECES, NANOS, SampleInterval, SampledTime, Samples,
+    Scope, Series, SpanSet, Supply, Ticks, for_spans, object, widened,
 };
-use crate::model::{Companion, Scope, Supply};
 use crate::runtime::Threads;
 
 /// For the listing of a channel, which looks at no file but the example, and so has no samples to give.
@@ -61,7 +60,7 @@ pub fn series(
             "{entry}: only evenly sampled numbers are joined without a survey; {advice}"
         )));
     };
-    let layout = Arc::new(Layout {
+    let layout = Arc::new(ClaimedLayout {
         archive: archive.clone(),
         entry: entry.into(),
         axis: claimed_axis(step, lag(step, example), claims),
@@ -140,7 +139,7 @@ fn claimed_axis(step: SampleInterval, lag: Ticks, claims: &[&Claim]) -> SampledT
     SampledTime::new(step, runs)
 }
 
-struct Layout {
+struct ClaimedLayout {
     archive: Arc<Archive>,
     entry: String,
     axis: SampledTime,
@@ -148,19 +147,19 @@ struct Layout {
 }
 
 /// Some rows of one piece.
-struct Stretch {
+struct FileStretch {
     piece: Piece,
     /// Counted in the piece's vector.
     rows: Range<u64>,
 }
 
-impl Layout {
+impl ClaimedLayout {
     fn file(&self, claim: &Claim) -> Result<Arc<FileSurvey>> {
         FileSurvey::read(&self.archive, claim, &self.entry)
     }
 
     /// The samples from `instant` on, as far as one piece has them.
-    fn locate(&self, instant: Ticks) -> Result<Stretch> {
+    fn locate(&self, instant: Ticks) -> Result<FileStretch> {
         let time = self.axis.step.time(instant);
         // Names are rounded and channels lag, so a neighbour may have the sample. It is tried last.
         let mut claims = self
@@ -182,7 +181,7 @@ impl Layout {
         Err(self.why_missing(claim, &*self.file(claim)?, time))
     }
 
-    fn stretch_in(&self, claim: &Claim, instant: Ticks) -> Result<Option<Stretch>> {
+    fn stretch_in(&self, claim: &Claim, instant: Ticks) -> Result<Option<FileStretch>> {
         let step = self.axis.step;
         let time = step.time(instant);
         let file = self.file(claim)?;
@@ -210,7 +209,7 @@ impl Layout {
                     .min(piece.row_at(other.span.start).max(rows.start + 1));
             }
         }
-        Ok(Some(Stretch {
+        Ok(Some(FileStretch {
             piece: piece.clone(),
             rows,
         }))
@@ -237,7 +236,7 @@ impl Layout {
 /// Reads within one run of the axis. Offsets count from the start of that run.
 #[derive(Clone)]
 struct RunReader {
-    layout: Arc<Layout>,
+    layout: Arc<ClaimedLayout>,
     quantity: Quantity,
     row_bytes: u64,
 }
@@ -275,7 +274,8 @@ impl RunReader {
         mut each: impl FnMut(&dyn Samples, Range<u64>) -> Result<()>,
     ) -> Result<()> {
         while !bytes.is_empty() {
-            let Stretch { piece, rows } = self.layout.locate(self.instant_at(run, bytes.start))?;
+            let FileStretch { piece, rows } =
+                self.layout.locate(self.instant_at(run, bytes.start))?;
             let from = rows.start * self.row_bytes + bytes.start % self.row_bytes;
             let len = (rows.end * self.row_bytes - from).min(bytes.end - bytes.start);
             each(&*self.quantity.samples_in(&piece), from..from + len)?;

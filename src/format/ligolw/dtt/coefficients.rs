@@ -5,7 +5,8 @@ use hashbrown::{HashMap, HashSet};
 use super::{DttObject, IndexedParam, real_parts};
 use crate::base::error::Result;
 use crate::base::limits;
-use crate::format::ligolw::array::{self, ArrayValues, Stride};
+use crate::format::ligolw::array::{self, Stride};
+use crate::format::ligolw::parse::ArrayValues;
 use crate::model::{ColumnData, Dtype, Table};
 
 /// By subtype, which has them once without a column of frequencies and once with one.

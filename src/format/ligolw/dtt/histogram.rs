@@ -5,17 +5,18 @@ use std::sync::Arc;
 use super::{DttObject, real_parts};
 use crate::base::error::{Result, catch_damage};
 use crate::base::limits;
-use crate::format::ligolw::array::ArrayValues;
 use crate::format::ligolw::element::{Element, Tag};
 use crate::format::ligolw::header;
-use crate::model::{ColumnData, Dtype, Samples, Series, SeriesKind, Table, computed, read_f64s};
-use crate::model::{Scope, Values};
+use crate::format::ligolw::parse::ArrayValues;
+use crate::model::{
+    ColumnData, Dtype, Samples, Scope, Series, SeriesKind, Table, Values, computed, read_f64s,
+};
 
 /// The subtypes count through one to three dimensions, each with even and then with listed edges. From this
 /// one on they do so again, with errors.
 const FIRST_WITH_ERRORS: usize = 6;
 
-struct Dimension {
+struct BinAxis {
     letter: char,
     label: String,
     /// Without underflow and overflow.
@@ -24,7 +25,7 @@ struct Dimension {
     edges: Arc<dyn Samples>,
 }
 
-impl Dimension {
+impl BinAxis {
     fn read(object: &DttObject, letter: char) -> Result<Self> {
         let capital = letter.to_ascii_uppercase();
         let Some(bins @ 1..=limits::HISTOGRAM_BINS) = object.number(&format!("NBin{letter}"))?
@@ -106,12 +107,12 @@ fn values(object: &DttObject, name: &str, count: u64) -> Result<Arc<ArrayValues>
 }
 
 /// From x on.
-fn dimensions(object: &DttObject) -> Result<Vec<Dimension>> {
+fn dimensions(object: &DttObject) -> Result<Vec<BinAxis>> {
     let count = object.subtype()? % FIRST_WITH_ERRORS / 2 + 1;
     "xyz"
         .chars()
         .take(count)
-        .map(|letter| Dimension::read(object, letter))
+        .map(|letter| BinAxis::read(object, letter))
         .collect()
 }
 
@@ -119,7 +120,7 @@ pub fn table(object: &DttObject) -> Result<Table> {
     let dimensions = dimensions(object)?;
     let rows = dimensions
         .iter()
-        .map(Dimension::bins_with_outer_ones)
+        .map(BinAxis::bins_with_outer_ones)
         .fold(1, u64::saturating_mul);
     let contents = values(object, "Contents", rows)?;
     let mut columns = Vec::new();
@@ -158,7 +159,7 @@ pub fn describe(object: &DttObject, array: &Element, series: &mut Series) -> Res
     let has_a_value_for_each_bin = dimensions
         .iter()
         .rev()
-        .map(Dimension::bins_with_outer_ones)
+        .map(BinAxis::bins_with_outer_ones)
         .eq(series.shape());
     if array.name().ends_with("Bins") || !has_a_value_for_each_bin {
         return Ok(());

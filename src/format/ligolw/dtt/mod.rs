@@ -16,11 +16,10 @@ use serde_json::Value;
 
 pub use transfer::transfer_functions;
 
-use super::array::{self, ArrayValues};
 use super::element::{Element, Tag};
-use super::parse::Document;
+use super::parse::{ArrayValues, Document};
 use super::types::Type;
-use super::{Trace, header};
+use super::{Trace, array, header};
 use crate::base::error::{Error, Result};
 use crate::model::{Dtype, GpsTime, Json, Node, Samples, Table, derived, json_real, object};
 
@@ -171,7 +170,7 @@ impl DttObject {
         match text.parse() {
             Ok(number) => Ok(Some(number)),
             Err(_) => Err(self.damaged(format_args!(
-                "{name} is '{text:.30}', which is no such number as it needs"
+                "{name} is '{text:.30}', which is not the kind of number that it needs"
             ))),
         }
     }

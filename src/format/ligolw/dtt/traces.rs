@@ -6,13 +6,13 @@ use super::ObjectType::{Spectrum, TimeSeries, TransferFunction};
 use super::{DttObject, real_parts};
 use crate::base::error::Result;
 use crate::base::limits;
-use crate::format::ligolw::array::{self, ArrayValues, Stride};
+use crate::format::ligolw::array::{self, Stride};
+use crate::format::ligolw::parse::ArrayValues;
 use crate::format::ligolw::{Trace, header};
 use crate::model::{
-    Axis, Components, Dtype, Grid, ListedFrequencies, RowTimes, SampleInterval, SampledTime,
-    Samples, Series, SeriesKind, derived, read_f64s,
+    Axis, Components, Description, Dtype, Facts, Grid, ListedFrequencies, RowTimes, SampleInterval,
+    SampledTime, Samples, Scope, Series, SeriesKind, Supply, Values, derived, read_f64s,
 };
-use crate::model::{Description, Facts, Scope, Supply, Values};
 use crate::storage::ByteOrder;
 
 /// By subtype. A spectrum has them once without a row of frequencies, and once with one.
@@ -278,7 +278,7 @@ impl DttTrace {
             .ok_or_else(|| object.damaged("it has no readable t0"))?;
         if !layout.has_x_row {
             let step = SampleInterval::from_seconds(object.required("dt")?)
-                .ok_or_else(|| object.damaged("dt is no usable time step"))?;
+                .ok_or_else(|| object.damaged("dt is not a usable time step"))?;
             // The time before the trigger is 0 unless it is given.
             let pretrigger = object.number("tp")?.unwrap_or(0.0);
             return Ok(Axis::Sampled(SampledTime::starting(

@@ -8,8 +8,9 @@ use hashbrown::HashMap;
 
 use crate::base::error::{Error, Result};
 use crate::format::ligolw::Trace;
-use crate::model::{Axis, Dtype, ReadKind, Samples, Series, in_whole_units, read_f64s};
-use crate::model::{Scope, Supply, Values};
+use crate::model::{
+    Axis, Dtype, ReadKind, Samples, Scope, Series, Supply, Values, in_whole_units, read_f64s,
+};
 
 /// One for each cross spectrum whose channel A has an ASD, unless the document has that transfer function itself.
 pub fn transfer_functions(traces: &[Trace]) -> Vec<Trace> {

@@ -53,7 +53,7 @@ pub struct Header {
     pub seconds_per_spectrum: f64,
 }
 
-enum Field {
+enum HeaderValue {
     Integer(i32),
     Real(f64),
     /// As SIGPROC packs it.
@@ -82,8 +82,8 @@ fn string(text: &str) -> Vec<u8> {
 }
 
 impl Header {
-    fn fields(&self) -> [(&'static str, Field); 18] {
-        use Field::{Angle, Integer, Real, Text};
+    fn fields(&self) -> [(&'static str, HeaderValue); 18] {
+        use HeaderValue::{Angle, Integer, Real, Text};
         let (day, nanos) = self.start.mjd();
         let observation = &self.observation;
         [
@@ -123,9 +123,11 @@ impl Header {
         for (keyword, field) in self.fields() {
             header.extend(string(keyword));
             match field {
-                Field::Integer(value) => header.extend(value.to_le_bytes()),
-                Field::Real(value) | Field::Angle(value) => header.extend(value.to_le_bytes()),
-                Field::Text(text) => header.extend(string(&text)),
+                HeaderValue::Integer(value) => header.extend(value.to_le_bytes()),
+                HeaderValue::Real(value) | HeaderValue::Angle(value) => {
+                    header.extend(value.to_le_bytes())
+                }
+                HeaderValue::Text(text) => header.extend(string(&text)),
             }
         }
         header.extend(string("HEADER_END"));
@@ -135,10 +137,10 @@ impl Header {
     /// Without `nfpc`, the fine channels in a coarse one, turboSETI guesses the coarse channels.
     pub fn as_fbh5(&self, spectra: u64, fft_len: u64, chunk_len: Option<u64>) -> Vec<u8> {
         let attribute = |field| match field {
-            Field::Integer(value) => Attribute::Integer(value),
-            Field::Real(value) => Attribute::Real(value),
-            Field::Angle(packed) => Attribute::Real(unpacked_angle(packed)),
-            Field::Text(text) => Attribute::Text(text),
+            HeaderValue::Integer(value) => Attribute::Integer(value),
+            HeaderValue::Real(value) => Attribute::Real(value),
+            HeaderValue::Angle(packed) => Attribute::Real(unpacked_angle(packed)),
+            HeaderValue::Text(text) => Attribute::Text(text),
         };
         let mut attributes = Vec::from(
             self.fields()

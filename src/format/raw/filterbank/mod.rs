@@ -7,22 +7,20 @@ mod name;
 mod spectra;
 mod transform;
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::observation::Observation;
 use super::recording::Recording;
-use super::scan::Scan;
 use super::shortened;
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::model::{
     Baseband, Cost, Folder, Json, Node, SampledTime, Series, SeriesKind, SizedBytes, SkyBand,
-    Ticks, object,
+    object,
 };
 use crate::slice;
 use header::Header;
-use name::{Container, FilterbankName, Products, Resolution};
+use name::{FileKind, FilterbankName, Products, Resolution};
 use spectra::Spectra;
 
 const RAWSPEC_PRODUCTS: [Resolution; 3] = [
@@ -43,56 +41,14 @@ const RAWSPEC_PRODUCTS: [Resolution; 3] = [
 const LEAST_CHUNK_LEN: u64 = 256;
 
 /// The coarse channels that lie side by side in one filterbank.
-enum CoarseChannels {
-    /// A channel, or a slice of one.
-    One(Box<Series>),
-    OfScan {
-        scan: Arc<Scan>,
-        antenna: u64,
-        ticks: Range<Ticks>,
-    },
-}
-
-/// All channels side by side. With several antennas, there is a directory for each.
-pub fn for_all_channels(scan: &Arc<Scan>) -> Option<Node> {
-    let model = scan.model();
-    if !model.is_on_sky() || !model.shape().complex {
-        return None;
-    }
-    if model.shape().nants == 1 {
-        return Some(for_antenna(scan, 0, scan.name.clone()));
-    }
-    Some(Node::lazy_from(scan, |scan| {
-        let mut folder = Folder::default();
-        for antenna in 0..scan.model().shape().nants {
-            let name = format!("ant{antenna:03}");
-            folder.add(
-                &name,
-                for_antenna(scan, antenna, format!("{}_{name}", shortened(&scan.name))),
-            );
-        }
-        Ok(folder.into())
-    }))
-}
-
-fn for_antenna(scan: &Arc<Scan>, antenna: u64, prefix: String) -> Node {
-    let scan = scan.clone();
-    Node::lazy(move || {
-        scan.require_true_gaps()?;
-        let ticks = scan.ticks()?.expect("a recording on the sky has samples");
-        let first = scan
-            .padded_channel(antenna, scan.shares[0].positions.start, &ticks)?
-            .expect("the position was recorded");
-        let first_band = scan
-            .band_at(scan.positions.start)
-            .expect("a recording on the sky has frequencies");
-        let channels = CoarseChannels::OfScan {
-            scan: scan.clone(),
-            antenna,
-            ticks,
-        };
-        Ok(Filterbank::new(scan.model(), channels, &first, first_band).directory(&prefix))
-    })
+pub struct CoarseChannels {
+    pub count: u64,
+    /// Those that no node recorded.
+    pub missing_count: u64,
+    /// Dropped blocks count as zeros, so that the time axis stays even. None for a missing channel.
+    pub padded: Box<dyn Fn(u64) -> Result<Option<Series>> + Send + Sync>,
+    /// One padded channel of each node.
+    pub examples: Box<dyn Fn() -> Result<Vec<Series>> + Send + Sync>,
 }
 
 pub fn for_one_channel(recording: &Arc<Recording>, series: &Series) -> Option<Node> {
@@ -102,13 +58,14 @@ pub fn for_one_channel(recording: &Arc<Recording>, series: &Series) -> Option<No
     Some(Node::lazy(move || {
         let padded = slice::padded(&series)?;
         let prefix = format!("{}_c{}", shortened(recording.stem()), series.name());
-        Ok(Filterbank::new(
-            &recording,
-            CoarseChannels::One(Box::new(padded.clone())),
-            &padded,
-            band,
-        )
-        .directory(&prefix))
+        let (only, example) = (padded.clone(), padded.clone());
+        let channels = CoarseChannels {
+            count: 1,
+            missing_count: 0,
+            padded: Box::new(move |_| Ok(Some(only.clone()))),
+            examples: Box::new(move || Ok(vec![example.clone()])),
+        };
+        Ok(Filterbank::new(&recording, channels, &padded, band).directory(&prefix))
     }))
 }
 
@@ -121,36 +78,8 @@ fn usable_baseband(series: &Series) -> Option<(Baseband, SkyBand)> {
     Some((baseband, baseband.band?)).filter(|_| is_usable)
 }
 
-impl CoarseChannels {
-    fn count(&self) -> u64 {
-        match self {
-            Self::One(_) => 1,
-            Self::OfScan { scan, .. } => scan.channel_count(),
-        }
-    }
-
-    fn missing_count(&self) -> u64 {
-        match self {
-            Self::One(_) => 0,
-            Self::OfScan { scan, .. } => scan.channel_count() - scan.recorded_count(),
-        }
-    }
-
-    /// Dropped blocks count as zeros, so that the time axis stays even. None for a channel that no node recorded.
-    fn padded(&self, index: u64) -> Result<Option<Series>> {
-        match self {
-            Self::One(series) => Ok(Some(Series::clone(series))),
-            Self::OfScan {
-                scan,
-                antenna,
-                ticks,
-            } => scan.padded_channel(*antenna, scan.positions.start + index as i64, ticks),
-        }
-    }
-}
-
 /// What all the files of one directory share.
-struct Filterbank {
+pub struct Filterbank {
     recording: Arc<Recording>,
     channels: CoarseChannels,
     /// The time axis, with its gaps filled.
@@ -169,7 +98,7 @@ fn filled_rows(series: &Series) -> u64 {
 
 impl Filterbank {
     /// `example` is any of the channels, padded.
-    fn new(
+    pub fn new(
         recording: &Arc<Recording>,
         channels: CoarseChannels,
         example: &Series,
@@ -191,7 +120,7 @@ impl Filterbank {
     }
 
     /// turboSETI names its results after its input, so the .h5 files of two scans must differ by `prefix`.
-    fn directory(self: Arc<Self>, prefix: &str) -> Node {
+    pub fn directory(self: Arc<Self>, prefix: &str) -> Node {
         let mut folder = Folder::default();
         folder.add("info.json", Node::json_from(&self, Self::info));
         let mut resolutions = RAWSPEC_PRODUCTS.to_vec();
@@ -199,7 +128,7 @@ impl Filterbank {
             Some(Resolution::square_for(self.time.len()))
                 .filter(|square| !RAWSPEC_PRODUCTS.contains(square)),
         );
-        for container in [Container::Sigproc, Container::Fbh5] {
+        for container in [FileKind::Sigproc, FileKind::Fbh5] {
             for &resolution in &resolutions {
                 let name = FilterbankName {
                     resolution,
@@ -208,8 +137,8 @@ impl Filterbank {
                     container,
                 };
                 let entry = match container {
-                    Container::Sigproc => format!("{}.fil", resolution.stem()),
-                    Container::Fbh5 => format!("{}.{}.h5", shortened(prefix), resolution.stem()),
+                    FileKind::Sigproc => format!("{}.fil", resolution.stem()),
+                    FileKind::Fbh5 => format!("{}.{}.h5", shortened(prefix), resolution.stem()),
                 };
                 if self.objection_to(name).is_none() {
                     folder.add(&entry, self.file(name));
@@ -245,16 +174,8 @@ impl Filterbank {
 
     /// Of the node that has the most.
     fn most_filled_rows(&self) -> Result<u64> {
-        match &self.channels {
-            CoarseChannels::One(series) => Ok(filled_rows(series)),
-            CoarseChannels::OfScan { scan, ticks, .. } => {
-                let mut most = 0;
-                for example in scan.examples()? {
-                    most = most.max(filled_rows(&slice::padded_over(&example, ticks.clone())?));
-                }
-                Ok(most)
-            }
-        }
+        let examples = (self.channels.examples)()?;
+        Ok(examples.iter().map(filled_rows).fold(0, u64::max))
     }
 
     fn info(&self) -> Result<Json> {
@@ -262,8 +183,8 @@ impl Filterbank {
             "names": "f<F>-i<I>.fil, for any FFT length F and any count I of spectra summed",
             "other_names": name::FORM,
             "descending": name::DESCENDING,
-            "coarse_channels": self.channels.count(),
-            "coarse_channels_filled_with_zeros": self.channels.missing_count(),
+            "coarse_channels": self.channels.count,
+            "coarse_channels_filled_with_zeros": self.channels.missing_count,
             "samples": self.time.len(),
             "samples_filled_with_zeros": self.most_filled_rows()?,
             "input_divided_by": self.full_scale(),
@@ -284,7 +205,7 @@ impl Filterbank {
     fn objection_to(&self, name: FilterbankName) -> Option<String> {
         let fft_len = name.resolution.fft_len;
         if fft_len > limits::FILTERBANK_FFT
-            || fft_len.saturating_mul(self.channels.count()) >= limits::FILTERBANK_CHANNELS
+            || fft_len.saturating_mul(self.channels.count) >= limits::FILTERBANK_CHANNELS
         {
             let [length, channels] =
                 [limits::FILTERBANK_FFT, limits::FILTERBANK_CHANNELS].map(limits::as_power);
@@ -309,7 +230,7 @@ impl Filterbank {
     fn file(self: &Arc<Self>, name: FilterbankName) -> Node {
         let Resolution { fft_len, summed } = name.resolution;
         let SkyBand { centre, width } = self.first_band;
-        let channels = fft_len * self.channels.count();
+        let channels = fft_len * self.channels.count;
         let mut first_frequency = centre - (fft_len / 2) as f64 * width / fft_len as f64;
         let mut frequency_step = width / fft_len as f64;
         if self.is_reversed_in(name) {
@@ -330,8 +251,8 @@ impl Filterbank {
         let cell_input = (fft_len * summed).saturating_mul(self.recording.shape().row_bytes());
         let is_costly = cell_input.saturating_mul(body.cell_count()) > Cost::SLIGHT_INPUT;
         let header = match name.container {
-            Container::Sigproc => header.as_sigproc(),
-            Container::Fbh5 => {
+            FileKind::Sigproc => header.as_sigproc(),
+            FileKind::Fbh5 => {
                 let chunk_len = (is_costly && fft_len >= LEAST_CHUNK_LEN).then_some(fft_len);
                 header.as_fbh5(self.spectrum_count(name.resolution), fft_len, chunk_len)
             }

@@ -19,7 +19,7 @@ pub enum Products {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Container {
+pub enum FileKind {
     Sigproc,
     Fbh5,
 }
@@ -30,7 +30,7 @@ pub struct FilterbankName {
     pub products: Products,
     /// Whether frequency falls along the channels, whatever the sideband.
     pub is_descending: bool,
-    pub container: Container,
+    pub container: FileKind,
 }
 
 pub const FORM: &str = "[PREFIX.]f<F>-i<I>[-p4|-stokes].fil or .h5, for any FFT length F and any count I of spectra summed";
@@ -73,8 +73,8 @@ impl Resolution {
 impl FilterbankName {
     pub fn parse(name: &str) -> Result<Self> {
         let (stem, container) = match name.rsplit_once('.') {
-            Some((stem, "fil")) => (stem, Container::Sigproc),
-            Some((stem, "h5")) => (stem, Container::Fbh5),
+            Some((stem, "fil")) => (stem, FileKind::Sigproc),
+            Some((stem, "h5")) => (stem, FileKind::Fbh5),
             _ => return Err(Error::not_found(name)),
         };
         let stem = stem.rsplit_once('.').map_or(stem, |(_prefix, rest)| rest);

@@ -50,7 +50,7 @@ impl Spectra {
     }
 
     pub fn cell_count(&self) -> u64 {
-        self.filterbank.spectrum_count(self.name.resolution) * self.filterbank.channels.count()
+        self.filterbank.spectrum_count(self.name.resolution) * self.filterbank.channels.count
     }
 
     pub fn piece_bytes(&self) -> u64 {
@@ -73,11 +73,11 @@ impl Spectra {
     fn channel(&self, place: u64) -> Result<Option<Arc<Series>>> {
         let channels = &self.filterbank.channels;
         let number = match self.filterbank.is_reversed_in(self.name) {
-            true => channels.count() - 1 - place,
+            true => channels.count - 1 - place,
             false => place,
         };
         self.padded_channels.get_or_load(&number, || {
-            let series = channels.padded(number)?;
+            let series = (channels.padded)(number)?;
             Ok(Weighed {
                 bytes: series
                     .as_ref()
@@ -115,7 +115,7 @@ impl Spectra {
 
 impl Samples for Spectra {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        let channels = self.filterbank.channels.count();
+        let channels = self.filterbank.channels.count;
         let products = self.name.products.count();
         // The products of a cell lie far apart, so a read that is shorter than a spectrum would compute it four times.
         let is_spread = self.name.products != Products::TotalPower

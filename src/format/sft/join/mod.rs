@@ -11,36 +11,35 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
-use crate::join::{self, Dataset, ERRORS, End, Members, Which};
-use crate::model::{Folder, GpsTime, Group, Joined, Node, SpanSet, timestamps_text};
-use crate::runtime::TIMESTAMPS_VIEW;
-use crate::slice::{Last, Slice};
+use crate::dataset::{self, Dataset, ERRORS, End, Members, Which};
+use crate::model::{Folder, GpsTime, Group, Joined, Node, Offered, SpanSet, timestamps_text};
+use crate::slice::{Name, Pair};
 use mosaic::Tile;
-use survey::{DistinctTimes, Survey, kind_of};
+use survey::{DistinctTimes, TileSurvey, kind_of};
 
 pub fn join(dataset: &Arc<dyn Dataset>) -> Joined {
     let sfts = Arc::new(SftDataset(dataset.clone()));
     let mut folder = Folder::default();
-    join::add_coverage(&mut folder, dataset, |members| {
-        Ok(Survey::read(members)?.spans)
+    dataset::add_coverage(&mut folder, dataset, |members| {
+        Ok(TileSurvey::read(members)?.spans)
     });
     folder.add_problems(dataset.left_out());
-    folder.add_listed_if(
-        dataset.runtime().settings.is_listed(TIMESTAMPS_VIEW),
+    folder.offer(
+        Offered::Timestamps,
         "timestamps.txt",
         Node::text_from(&sfts, SftDataset::timestamps),
     );
     let listing = Node::lazy_from(&sfts, |sfts| Ok(sfts.channels()?.into()));
     let channel = move |name: &str| Ok((name != ERRORS).then(|| sfts.channel(name)));
     folder.add("channels", Joined::new(listing, channel));
-    join::dataset_directory(dataset, folder)
+    dataset::dataset_directory(dataset, folder)
 }
 
 struct SftDataset(Arc<dyn Dataset>);
 
 impl SftDataset {
-    fn survey(&self, which: Which) -> Result<Survey> {
-        Survey::read(&self.0.select(which)?)
+    fn survey(&self, which: Which) -> Result<TileSurvey> {
+        TileSurvey::read(&self.0.select(which)?)
     }
 
     fn timestamps(&self) -> Result<Vec<u8>> {
@@ -82,7 +81,7 @@ impl SftDataset {
     fn require_channel(&self, name: &str) -> Result<()> {
         if self.has_one_channel()? {
             let oldest = self.0.select(End::Oldest.files())?;
-            let survey = Survey::read(&oldest)?;
+            let survey = TileSurvey::read(&oldest)?;
             if let Some(kind) = survey.kinds.first().filter(|kind| kind.name() == name) {
                 return oldest.use_only(&[kind.tiles[0].member]);
             }
@@ -91,11 +90,10 @@ impl SftDataset {
     }
 
     fn part(&self, name: &str) -> Result<Option<Node>> {
-        if Last::is_attempted_by(name) {
-            return self.link_to_last(name);
-        }
-        let Some(slice) = Slice::parse_as_part(name)? else {
-            return Ok(None);
+        let slice = match Name::parse(name)? {
+            Name::Slice(slice) => slice,
+            Name::Last(last) => return self.link_to_last(last),
+            _ => return Ok(None),
         };
         let reach = slice.reach();
         if reach.start == GpsTime::MIN || !self.has_one_channel()? {
@@ -117,13 +115,13 @@ impl SftDataset {
         }))
     }
 
-    fn link_to_last(&self, name: &str) -> Result<Option<Node>> {
-        let last = Last::parse(name)?;
+    fn link_to_last(&self, last: Pair) -> Result<Option<Node>> {
         if !self.has_one_channel()? {
             return Ok(None);
         }
         let newest = self.survey(End::Newest.files())?;
         let end = newest.tiles().map(|tile| tile.span().end).max();
-        Ok(Some(last.link(end.ok_or_else(|| Error::not_found(name))?)))
+        last.link_to_last(|| end.ok_or_else(|| Error::not_found(last.key)))
+            .map(Some)
     }
 }

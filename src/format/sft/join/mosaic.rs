@@ -12,10 +12,9 @@ use crate::base::error::Result;
 use crate::format::sft::file::FileChannel;
 use crate::format::sft::header::{BIN_BYTES, SftHeader};
 use crate::format::sft::rows::BlockRows;
-use crate::model::Supply;
 use crate::model::{
-    Axis, GpsTime, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, Series, Span, for_spans,
-    for_strides,
+    Axis, GpsTime, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, Series, Span, Supply,
+    for_spans, for_strides,
 };
 
 /// A band is compared with so many of the latest groups. More sets of times than this are never interleaved.

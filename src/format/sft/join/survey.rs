@@ -9,15 +9,15 @@ use super::mosaic::Tile;
 use super::tile_set::TileSet;
 use crate::base::error::{Problems, Result};
 use crate::base::gauge::Charge;
+use crate::dataset::{MemberSpans, Members, Shortfalls, catch_unusable};
 use crate::format::sft::file::{FileChannel, SftFile};
-use crate::join::{MemberSpans, Members, Shortfalls, catch_unusable};
 use crate::model::GpsTime;
 use crate::storage::Source;
 
 /// Narrow bands of one run all have the same times, which are then kept once.
 pub type DistinctTimes = Mutex<HashSet<Arc<[GpsTime]>>>;
 
-pub struct Survey {
+pub struct TileSurvey {
     pub spans: MemberSpans,
     /// The tiles of each kind of series, in path order.
     pub kinds: Vec<Arc<TileSet>>,
@@ -91,7 +91,7 @@ pub fn kind_of(
         .map(|channel| channel.rows.header.kind()))
 }
 
-impl Survey {
+impl TileSurvey {
     pub fn read(members: &Arc<dyn Members>) -> Result<Self> {
         let members = &**members;
         let distinct_times = DistinctTimes::default();

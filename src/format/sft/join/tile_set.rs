@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::mosaic::{Tile, mosaics};
 use crate::base::error::{Error, Problems, Result};
 use crate::model::{GpsTime, Joined, Node, PiecewiseSeries, ReadKind, Series, object};
-use crate::slice::Slice;
+use crate::slice::{Name, Slice};
 
 /// Cutting tiles at each other's edges can square their number. A band that would need more is refused.
 const MOST_CUT_TILES: usize = 1 << 18;
@@ -43,7 +43,7 @@ impl TileSet {
             problems: self.problems.clone(),
         });
         let joined = Joined::new(Node::Piecewise(whole.clone()), move |name| {
-            let Some(slice) = Slice::parse_as_part(name)? else {
+            let Some(slice) = Name::parse(name)?.slice() else {
                 return Ok(None);
             };
             if slice.is_band() {

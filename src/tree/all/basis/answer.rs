@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::Basis;
 use crate::base::error::Result;
 use crate::base::gauge::Charge;
-use crate::join::Which;
+use crate::dataset::Which;
 use crate::memory::Memory;
 use crate::model::GpsTime;
 use crate::tree::all::member::Member;

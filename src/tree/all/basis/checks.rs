@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::{Basis, Summary};
 use crate::base::error::Result;
-use crate::tree::all::dataset::{Located, Need};
+use crate::tree::all::dataset::{CatalogAge, Located};
 use crate::tree::all::files::Look;
 use crate::tree::all::member::Member;
 use crate::tree::freshness::{Horizon, Observed};
@@ -15,7 +15,7 @@ impl Basis {
     pub fn holds(
         &self,
         horizon: Horizon,
-        locate: impl Fn(Need) -> Result<Located>,
+        locate: impl Fn(CatalogAge) -> Result<Located>,
     ) -> Result<bool> {
         let state = self.state.lock();
         if state.has_lost_files || horizon.trusts(state.held_as_of) {
@@ -23,15 +23,15 @@ impl Basis {
         }
         let (answers, snapshot_id) = (state.answers.clone(), state.snapshot_id);
         let need = if state.needs_current {
-            Need::Current
+            CatalogAge::Current
         } else {
-            Need::Known
+            CatalogAge::Known
         };
         drop(state);
 
         let mut as_of = Instant::now();
         let now = locate(need)?;
-        if let (Need::Current, Some(checked)) = (need, now.current_as_of) {
+        if let (CatalogAge::Current, Some(checked)) = (need, now.current_as_of) {
             as_of = as_of.min(checked);
         }
         if now.snapshot.left_out.lines() != self.left_out.lines() {
@@ -67,7 +67,7 @@ impl Basis {
     pub fn is_of_one_moment(
         &self,
         summary: &Summary,
-        locate: impl Fn(Need, Horizon) -> Result<Located>,
+        locate: impl Fn(CatalogAge, Horizon) -> Result<Located>,
     ) -> Result<bool> {
         let needs_current = self.state.lock().needs_current;
         let latest_change = summary

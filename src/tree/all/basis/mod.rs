@@ -25,7 +25,7 @@ use super::member::Member;
 use super::timeline::Timeline;
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::base::gauge::Charge;
-use crate::join::Which;
+use crate::dataset::Which;
 use crate::model::Span;
 use crate::storage::Source;
 use crate::tree::freshness::{Horizon, Observed};
@@ -42,10 +42,10 @@ pub struct Basis {
     current_as_of: Option<Instant>,
     last_departure: Option<SystemTime>,
     began: SystemTime,
-    state: Mutex<State>,
+    state: Mutex<Notes>,
 }
 
-struct State {
+struct Notes {
     /// None once it is sealed.
     timeline: Option<Arc<Timeline>>,
     /// The latest snapshot that is known to give the same answers.
@@ -69,7 +69,7 @@ struct State {
 
 impl Basis {
     pub fn new(files: &Arc<MemberFiles>, located: Located, horizon: Horizon) -> Arc<Self> {
-        let state = State {
+        let state = Notes {
             timeline: Some(located.snapshot.timeline),
             snapshot_id: located.snapshot.id,
             answers: Vec::new(),
@@ -280,7 +280,7 @@ impl Basis {
     }
 }
 
-impl State {
+impl Notes {
     fn keep_only_used_pins(&mut self) {
         let used = self.answers.iter().flat_map(|answer| answer.used_members());
         let used: HashSet<u64> = used

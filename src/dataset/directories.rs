@@ -1,0 +1,151 @@
+//! The directories that all joins have: that of a data set, and the listing of its channels.
+
+use std::sync::Arc;
+
+use super::{Dataset, Members, Which};
+use crate::base::error::{Error, Problems, Result};
+use crate::base::text::path_field;
+use crate::model::{
+    EntryNames, Folder, GpsTime, Group, Joined, Kind, Node, Offered, Segment, Span, Visitor,
+};
+
+pub const ERRORS: &str = "errors.txt";
+
+/// The span of each member, where it is known.
+pub type MemberSpans = Vec<Option<Span>>;
+
+type SpanReader = dyn Fn(&Arc<dyn Members>) -> Result<MemberSpans> + Send + Sync;
+
+/// The spans that the names of the files claim.
+pub fn claimed_spans(members: &Arc<dyn Members>) -> Result<MemberSpans> {
+    Ok((0..members.len())
+        .map(|member| members.span(member))
+        .collect())
+}
+
+/// Adds the entries that every data set has: files.txt, segments.txt and spans.txt.
+pub fn add_coverage(
+    folder: &mut Folder,
+    dataset: &Arc<dyn Dataset>,
+    spans: impl Fn(&Arc<dyn Members>) -> Result<MemberSpans> + Send + Sync + 'static,
+) {
+    let files = Arc::new(Coverage {
+        dataset: dataset.clone(),
+        spans: Box::new(spans),
+    });
+    folder.add("files.txt", Node::text_from(&files, Coverage::files_txt));
+    folder.add(
+        "segments.txt",
+        Node::text_from(&files, |files| Ok(Segment::text(&files.segments()?))),
+    );
+    let spans = Node::text_from(&files, |files| Ok(Segment::spans_text(&files.segments()?)));
+    folder.offer(Offered::Spans, "spans.txt", spans);
+}
+
+/// A data set's own directory. Each entry is a part, so that it follows the archive even while it is held.
+pub fn dataset_directory(dataset: &Arc<dyn Dataset>, entries: Folder) -> Joined {
+    let (dataset, entries) = (dataset.clone(), Arc::new(entries));
+    Joined::new(Node::Group(entries.clone()), move |name| {
+        let entry = entries.child(name)?;
+        // All but the directories of channels and tables tell of the data set as a whole.
+        if !matches!(entry, Node::Joined(_)) {
+            dataset.require_current()?;
+        }
+        Ok(Some(entry))
+    })
+}
+
+struct Coverage {
+    dataset: Arc<dyn Dataset>,
+    spans: Box<SpanReader>,
+}
+
+impl Coverage {
+    /// Each member with its span. Those without one come last.
+    fn in_time_order(
+        &self,
+        members: &Arc<dyn Members>,
+    ) -> Result<impl Iterator<Item = (usize, Option<Span>)>> {
+        let spans = (self.spans)(members)?;
+        let start = |member: usize| {
+            spans[member]
+                .as_ref()
+                .map_or(GpsTime::MAX, |span| span.start)
+        };
+        let mut order = Vec::from_iter(0..spans.len());
+        order.sort_unstable_by_key(|member| (start(*member), *member));
+        Ok(order
+            .into_iter()
+            .map(move |member| (member, spans[member].clone())))
+    }
+
+    fn files_txt(&self) -> Result<Vec<u8>> {
+        let members = self.dataset.select(Which::All)?;
+        let mut text = String::new();
+        for (member, span) in self.in_time_order(&members)? {
+            text += &path_field(&members.path(member));
+            match span {
+                Some(span) => text += &format!("\t{}\t{}\n", span.start, span.end),
+                None => text += "\t-\t-\n",
+            }
+        }
+        Ok(text.into_bytes())
+    }
+
+    fn segments(&self) -> Result<Vec<Segment>> {
+        let members = self.dataset.select(Which::All)?;
+        let mut segments: Vec<Segment> = Vec::new();
+        for (row, (_, span)) in self.in_time_order(&members)?.enumerate() {
+            let Some(span) = span else { break };
+            match segments.last_mut() {
+                Some(last) if span.start <= last.end => {
+                    last.end = last.end.max(span.end);
+                    last.rows += 1;
+                }
+                _ => segments.push(Segment {
+                    start: span.start,
+                    end: span.end,
+                    first_row: row as u64,
+                    rows: 1,
+                }),
+            }
+        }
+        Ok(segments)
+    }
+}
+
+/// The whole of `channels/`, which has only names: each channel is a part. With no names it has errors.txt, if
+/// `problems` tell why.
+pub fn listing_of_joins(names: EntryNames, problems: &Problems) -> Node {
+    if names.len() > 0 {
+        return Node::group(JoinNames(names));
+    }
+    let mut folder = Folder::default();
+    folder.add_problems(problems);
+    folder.into()
+}
+
+struct JoinNames(EntryNames);
+
+impl Group for JoinNames {
+    fn list(&self, from: usize, visit: Visitor) -> Result<()> {
+        for index in from..self.0.len() {
+            if visit(self.0.get(index), Kind::Directory).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn child(&self, name: &str) -> Result<Node> {
+        Err(Error::not_found(name))
+    }
+
+    fn lists_only_joins(&self) -> bool {
+        true
+    }
+
+    fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+}

@@ -1,0 +1,8 @@
+//! Descriptions to nodes: a file, its frames, its channels and its tables as directories.
+
+pub mod block;
+pub mod channel;
+pub mod concatenated;
+pub mod file;
+pub mod header;
+pub mod tables;

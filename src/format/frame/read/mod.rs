@@ -1,0 +1,15 @@
+//! Bytes to descriptions: the structures of a file, its index, and the samples of one vector.
+
+pub mod availability;
+pub mod checksum;
+pub mod codec;
+pub mod container;
+pub mod index;
+pub mod layout;
+pub mod payload;
+pub mod piece;
+pub mod record;
+pub mod shared_names;
+pub mod toc;
+pub mod vector;
+pub mod walk;

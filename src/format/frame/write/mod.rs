@@ -1,0 +1,4 @@
+//! A series as a frame file of its own.
+
+pub mod native;
+pub mod writer;

@@ -1,0 +1,252 @@
+//! The directory of a data set of documents: `tables/`, and `flags/` if it has segment tables.
+//!
+//! Listing the tables opens every file. A table that the first file has is reached without that, and a cut in time
+//! then opens only the files of that time.
+
+pub mod document;
+pub mod flags;
+mod tables;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::join::flags::{Flags, has_flags};
+use super::join::tables::{JoinedTables, TableDocument, TableHeading, TablePlace, tables_of};
+use crate::base::error::{Error, Result};
+use crate::dataset::{
+    Claims, Dataset, End, OpenMembers, Shortfalls, Which, add_coverage, catch_unusable,
+    claimed_spans, dataset_directory,
+};
+use crate::model::{
+    ATTOS_PER_NANO, EntryNames, Folder, GpsTime, Group, Joined, Json, Node, Span, SpanSet, Table,
+    object, put_span,
+};
+use crate::rows;
+use crate::slice::{Name, Pair, Slice};
+use crate::storage::Source;
+
+const FLAGS: &str = "flags";
+
+struct Documents<D> {
+    dataset: Arc<dyn Dataset>,
+    open: fn(&Arc<Source>) -> Result<Arc<D>>,
+}
+
+pub fn join_documents<D: TableDocument>(
+    dataset: &Arc<dyn Dataset>,
+    open: fn(&Arc<Source>) -> Result<Arc<D>>,
+) -> Joined {
+    let documents = Arc::new(Documents {
+        dataset: dataset.clone(),
+        open,
+    });
+    let listing = Node::lazy_from(&documents, |documents| {
+        let oldest = documents.usable_at(End::Oldest)?;
+        Ok(documents
+            .entries(oldest.is_some_and(|file| has_flags(&*file)))
+            .into())
+    });
+    Joined {
+        whole: listing,
+        ..dataset_directory(dataset, documents.entries(false))
+    }
+}
+
+impl<D: TableDocument> Documents<D> {
+    /// Later files may have segment tables though the first has none, so `flags` always resolves.
+    fn entries(self: &Arc<Self>, lists_flags: bool) -> Folder {
+        let mut folder = Folder::default();
+        let flags = Node::lazy_from(self, |documents| documents.flags());
+        folder.add_listed_if(lists_flags, FLAGS, flags);
+        add_coverage(&mut folder, &self.dataset, claimed_spans);
+        folder.add_problems(self.dataset.left_out());
+        let all_tables = Node::lazy_from(self, |documents| Ok(documents.all_tables()?.into()));
+        let documents = self.clone();
+        let table = move |entry: &str| Ok(Some(JoinedTable::directory(&documents, entry)));
+        folder.add("tables", Joined::new(all_tables, table));
+        folder
+    }
+
+    fn select(&self, which: Which) -> Result<Arc<OpenMembers<D>>> {
+        let members = self.dataset.select(which)?;
+        Ok(Arc::new(OpenMembers::new(&members, self.open)))
+    }
+
+    fn usable_at(&self, end: End) -> Result<Option<Arc<D>>> {
+        let files = self.select(end.files())?;
+        let claims = Claims::new(&*files.members);
+        let Some((claim, file)) = files.first_usable(end.inward(&claims.all))? else {
+            return Ok(None);
+        };
+        files.members.use_only(&[claim.member])?;
+        Ok(Some(file))
+    }
+
+    fn all_tables(&self) -> Result<Folder> {
+        Ok(tables_of(&self.select(Which::All)?)?.into_folder())
+    }
+
+    fn flags(&self) -> Result<Node> {
+        let files = self.select(Which::All)?;
+        let members = &*files.members;
+        let flags = Mutex::new(Flags::default());
+        let merge_flags_of = |member| {
+            let own = files
+                .get(member)
+                .and_then(|file| Flags::read(&*file, &members.path(member)));
+            Ok(catch_unusable(own)?.map(|own| flags.lock().merge(own)))
+        };
+        let runtime = members.runtime();
+        let outcomes =
+            runtime.map_computing(Table::WORK_BYTES, 0..members.len(), merge_flags_of)?;
+        let mut shortfalls = Shortfalls::new(members);
+        for (member, outcome) in outcomes.into_iter().enumerate() {
+            shortfalls.note_if_unusable(member, outcome);
+        }
+        let mut flags = flags.into_inner();
+        flags.problems.extend(&shortfalls.problems);
+        Ok(flags.into_folder().into())
+    }
+}
+
+/// One entry of `tables/`.
+struct JoinedTable<D> {
+    documents: Arc<Documents<D>>,
+    entry: String,
+}
+
+impl<D: TableDocument> JoinedTable<D> {
+    fn directory(documents: &Arc<Documents<D>>, entry: &str) -> Node {
+        let table = Arc::new(Self {
+            documents: documents.clone(),
+            entry: entry.into(),
+        });
+        let whole = Node::lazy_from(&table, |table| table.whole());
+        let shared = table.clone();
+        let joined = Joined {
+            is_part: Box::new(move || shared.is_joinable()),
+            ..Joined::new(whole, move |name| table.part(name))
+        };
+        joined.into()
+    }
+
+    fn whole(&self) -> Result<Node> {
+        self.documents.all_tables()?.child(&self.entry)
+    }
+
+    fn is_named_by(&self, heading: &TableHeading) -> bool {
+        heading.is_joinable && EntryNames::default().push(&heading.name) == self.entry
+    }
+
+    /// Fails if `tables/` has no such entry at all.
+    fn is_joinable(&self) -> Result<bool> {
+        Ok(self.example()?.is_some() || self.whole().map(|_| false)?)
+    }
+
+    /// A file that has the table, and its number there. It is one at an end of the data set, if that will do.
+    fn example(&self) -> Result<Option<(Arc<D>, usize)>> {
+        for end in [End::Oldest, End::Newest] {
+            if let Some(example) = self.example_at(end)? {
+                return Ok(Some(example));
+            }
+        }
+        let files = self.documents.select(Which::All)?;
+        let Some((_, place)) = self.first_among(&tables_of(&files)?) else {
+            return Ok(None);
+        };
+        files.members.use_only(&[place.member])?;
+        Ok(Some((files.get(place.member)?, place.number)))
+    }
+
+    fn example_at(&self, end: End) -> Result<Option<(Arc<D>, usize)>> {
+        let Some(file) = self.documents.usable_at(end)? else {
+            return Ok(None);
+        };
+        let headings = file.headings();
+        let number = headings.iter().position(|own| self.is_named_by(own));
+        Ok(number.map(|number| (file, number)))
+    }
+
+    fn first_among(&self, tables: &JoinedTables<D>) -> Option<(String, TablePlace)> {
+        tables.first_where(|heading| self.is_named_by(heading))
+    }
+
+    fn part(&self, name: &str) -> Result<Option<Node>> {
+        match Name::parse(name)? {
+            Name::Last(last) => self.link_to_last(last),
+            Name::Slice(slice) if !slice.counts_from_start() => self.cut_in_time(&slice).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    /// None if the name is a cut on a column.
+    fn link_to_last(&self, last: Pair) -> Result<Option<Node>> {
+        for (file, number) in self
+            .example()?
+            .into_iter()
+            .chain(self.example_at(End::Newest)?)
+        {
+            let table = catch_unusable(file.table(number))?;
+            if table.is_ok_and(|table| table.find_column(last.key.trim()).is_some()) {
+                return Ok(None);
+            }
+        }
+        let newest = self.documents.dataset.select(End::Newest.files())?;
+        let claims = Claims::new(&*newest);
+        let end = claims.all.iter().map(|claim| claim.span.end).max();
+        last.link_to_last(|| end.ok_or_else(|| Error::not_found(last.key)))
+            .map(Some)
+    }
+
+    fn cut_in_time(&self, slice: &Slice) -> Result<Node> {
+        let dataset = &self.documents.dataset;
+        let times = slice.times(|| Ok(GpsTime::MIN));
+        let span = outward(times.map_err(|error| error.of_entry(&self.entry, slice.name()))?);
+        let files = self.documents.select(Which::Overlapping(span.clone()))?;
+        let mut covered = SpanSet::default();
+        covered.extend(
+            Claims::new(&*files.members)
+                .all
+                .into_iter()
+                .map(|claim| claim.span),
+        );
+        if !covered.covers(&span) {
+            dataset.require_current()?;
+        }
+        let tables = tables_of(&files)?;
+        let mut table = match self.first_among(&tables) {
+            Some((name, _)) => tables.joined(&name)?,
+            None => {
+                let example = self.example()?;
+                let (file, number) = example.ok_or_else(|| Error::not_found(&self.entry))?;
+                tables.without_rows(&file.headings()[number].name, &*file.table(number)?)?
+            }
+        };
+        table
+            .info
+            .insert("no_files".into(), gaps_as_json(&covered, &span).into());
+        rows::apply(dataset.runtime(), &Arc::new(table), slice.name()).map(Node::from)
+    }
+}
+
+fn outward(attos: Range<i128>) -> Span {
+    GpsTime::from_nanos(attos.start.div_euclid(ATTOS_PER_NANO))
+        ..GpsTime::from_nanos(-(-attos.end).div_euclid(ATTOS_PER_NANO))
+}
+
+/// A time with no rows may be one with no files, and that must be told. An open end of the cut is no gap.
+fn gaps_as_json(covered: &SpanSet, span: &Span) -> Vec<Json> {
+    let mut gaps = Vec::new();
+    for gap in covered
+        .gaps_in(span)
+        .iter()
+        .filter(|gap| gap.start != GpsTime::MIN && gap.end != GpsTime::MAX)
+    {
+        let mut json = object!();
+        put_span(&mut json, gap);
+        gaps.push(json);
+    }
+    gaps
+}

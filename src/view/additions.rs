@@ -1,0 +1,71 @@
+//! What the views add to a directory that a format has made: the entries that it offers, and the pictures of a band.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use super::registry::VIEWS;
+use crate::base::error::Result;
+use crate::model::{Folder, Group, Node, Visitor};
+use crate::runtime::Runtime;
+
+struct WithViews {
+    own: Arc<dyn Group>,
+    own_count: usize,
+    added: Folder,
+}
+
+/// The group itself, if there is nothing to add.
+pub fn with_views(runtime: &Arc<Runtime>, group: Arc<dyn Group>) -> Result<Arc<dyn Group>> {
+    let mut added = Folder::default();
+    for view in VIEWS
+        .iter()
+        .filter(|view| runtime.settings.is_listed(view.name))
+    {
+        for (what, name) in group.offers() {
+            if view.takes_over == Some(*what) {
+                added.add_entry(name, group.child(name)?);
+            }
+        }
+    }
+    if let Some(band) = group.band() {
+        for view in VIEWS {
+            view.add_to(&mut added, runtime, (view.for_bands)(runtime, &band));
+        }
+    } else if added.is_empty() {
+        return Ok(group);
+    }
+    let own = group.clone();
+    added.resolve_with(move |name| own.child(name));
+    let mut own_count = 0;
+    group.list(0, &mut |_, _| {
+        own_count += 1;
+        ControlFlow::Continue(())
+    })?;
+    Ok(Arc::new(WithViews {
+        own: group,
+        own_count,
+        added,
+    }))
+}
+
+impl Group for WithViews {
+    fn list(&self, from: usize, visit: Visitor) -> Result<()> {
+        let mut flow = ControlFlow::Continue(());
+        self.own.list(from, &mut |name, kind| {
+            flow = visit(name, kind);
+            flow
+        })?;
+        if flow.is_break() {
+            return Ok(());
+        }
+        self.added.list(from.saturating_sub(self.own_count), visit)
+    }
+
+    fn child(&self, name: &str) -> Result<Node> {
+        self.added.child(name)
+    }
+
+    fn footprint(&self) -> usize {
+        self.own.footprint() + self.added.footprint()
+    }
+}
