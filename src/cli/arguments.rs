@@ -95,7 +95,7 @@ pub struct SettingFlags {
     /// Settings as words with commas between: cache-size=1G,allow_other
     #[arg(short = 'o', global = true, value_name = "OPT,...")]
     words: Vec<String>,
-    /// Memory for decoded blocks and indexes [default: 512M]
+    /// Memory for decoded blocks, indexes and work [default: 512M]
     #[arg(long, global = true, value_name = "SIZE")]
     cache_size: Option<String>,
     /// Threads that answer the kernel [default: two a core, from 4 to 16]

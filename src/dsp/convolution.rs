@@ -29,13 +29,17 @@ pub struct FastConvolution {
     gain_at_0_hz: f64,
     /// The conjugate transform of each part, scaled so that the inverse needs no scaling.
     responses: Vec<Vec<Complex64>>,
+}
+
+/// They are cached by themselves, as many filters share them.
+struct Plans {
     forward: RealForward,
     inverse: RealInverse,
 }
 
 impl FastConvolution {
     fn fft_len(taps: u64) -> u64 {
-        let ample = (4 * taps).next_power_of_two();
+        let ample = (4 * (taps - 1)).next_power_of_two();
         ample.clamp(SHORTEST_FFT, LONGEST_FFT)
     }
 
@@ -51,16 +55,20 @@ impl FastConvolution {
         }
     }
 
-    /// The memory that it holds, with its plans.
+    /// The memory that it holds.
     pub fn bytes(taps: u64) -> u64 {
         let len = Self::fft_len(taps);
-        8 * len * taps.div_ceil(Self::taps_per_part(taps)) + 2 * fft::real_plan_bytes(len as usize)
+        8 * len * taps.div_ceil(Self::taps_per_part(taps))
     }
 
     /// The memory that making so many outputs takes besides them.
     pub fn working_bytes(taps: u64, outputs: u64) -> u64 {
         let parts = taps.div_ceil(Self::taps_per_part(taps));
-        8 * Self::fft_len(taps) * (3 + outputs.div_ceil(Self::hop(taps)).min(parts))
+        let (len, sums) = (
+            Self::fft_len(taps),
+            outputs.div_ceil(Self::hop(taps)).min(parts),
+        );
+        8 * len * (3 + sums) + 2 * fft::real_plan_bytes(len as usize)
     }
 
     pub fn new(memory: &Memory, taps: &[f64], gain_at_0_hz: f64) -> Result<Self> {
@@ -80,23 +88,26 @@ impl FastConvolution {
             taps: taps.len(),
             gain_at_0_hz,
             responses,
-            forward,
-            inverse: fft::real_inverse(memory, len)?,
         })
     }
 
     /// Output `i` is made from the inputs `i..i + taps`, and is NaN unless they are all finite.
-    pub fn apply(&self, input: &[f64]) -> Vec<f64> {
+    pub fn apply(&self, memory: &Memory, input: &[f64]) -> Result<Vec<f64>> {
+        let len = Self::fft_len(self.taps as u64) as usize;
+        let plans = Plans {
+            forward: fft::real_forward(memory, len)?,
+            inverse: fft::real_inverse(memory, len)?,
+        };
         let mut output = vec![f64::NAN; input.len() + 1 - self.taps];
-        self.fill_where_at_most(f64::MAX, input, &mut output);
-        output
+        self.fill_where_at_most(&plans, f64::MAX, input, &mut output);
+        Ok(output)
     }
 
     /// Fills the outputs that have no input above `limit` in size.
     ///
     /// A transform spreads a NaN, or the rounding error of a huge value, over all its outputs. So those that such
     /// a value does not reach are computed from a stretch without it.
-    fn fill_where_at_most(&self, limit: f64, input: &[f64], output: &mut [f64]) {
+    fn fill_where_at_most(&self, plans: &Plans, limit: f64, input: &[f64], output: &mut [f64]) {
         for stretch in long_runs(input, self.taps, |_, value| value.abs() <= limit) {
             let output = &mut output[stretch.start..=stretch.end - self.taps];
             let input = &input[stretch];
@@ -105,22 +116,22 @@ impl FastConvolution {
                 output.fill(least * self.gain_at_0_hz);
                 continue;
             }
-            self.convolve(input, least.midpoint(most), output);
-            self.fill_where_at_most(QUIET * most.max(-least), input, output);
+            self.convolve(plans, input, least.midpoint(most), output);
+            self.fill_where_at_most(plans, QUIET * most.max(-least), input, output);
         }
     }
 
     /// The `offset` goes round the transform, and so adds no rounding error to it.
-    fn convolve(&self, input: &[f64], offset: f64, output: &mut [f64]) {
-        let len = self.forward.len();
+    fn convolve(&self, plans: &Plans, input: &[f64], offset: f64, output: &mut [f64]) {
+        let len = plans.forward.len();
         let hop = Self::hop(self.taps as u64) as usize;
         let (hops, parts) = (output.len().div_ceil(hop), self.responses.len());
         let mut segment = Vec::with_capacity(len);
-        let mut spectrum = self.forward.make_output_vec();
-        let scratch_len = self
+        let mut spectrum = plans.forward.make_output_vec();
+        let scratch_len = plans
             .forward
             .get_scratch_len()
-            .max(self.inverse.get_scratch_len());
+            .max(plans.inverse.get_scratch_len());
         let mut scratch = vec![Complex64::ZERO; scratch_len];
         // The transforms of the hops that have begun and are not complete, oldest first.
         let mut sums: VecDeque<Vec<Complex64>> = VecDeque::new();
@@ -131,7 +142,8 @@ impl FastConvolution {
             segment.clear();
             segment.extend(values.map(|value| value - offset));
             segment.resize(len, 0.0);
-            self.forward
+            plans
+                .forward
                 .process_with_scratch(&mut segment, &mut spectrum, &mut scratch)
                 .expect("the lengths fit the plan");
             let part_of_oldest = number.min(parts - 1);
@@ -155,7 +167,8 @@ impl FastConvolution {
             // These two are real. After an overflow they might not look so, and the plan would refuse them.
             complete[0].im = 0.0;
             complete[len / 2].im = 0.0;
-            self.inverse
+            plans
+                .inverse
                 .process_with_scratch(&mut complete, &mut segment, &mut scratch)
                 .expect("the lengths fit the plan");
             spare_sum = complete;
@@ -306,7 +319,7 @@ mod tests {
             let taps: Vec<f64> = (0..len).map(|_| random.f64() - 0.5).collect();
             let input: Vec<f64> = (0..len + outputs - 1).map(|_| random.f64()).collect();
             let convolution = FastConvolution::new(&memory, &taps, taps.iter().sum()).unwrap();
-            let output = convolution.apply(&input);
+            let output = convolution.apply(&memory, &input).unwrap();
             for index in (0..outputs).step_by(outputs / 20 + 1).chain([outputs - 1]) {
                 let sum: f64 = taps.iter().zip(&input[index..]).map(|(a, b)| a * b).sum();
                 assert!(

@@ -331,7 +331,9 @@ impl Filtered {
                 _ => values.iter().skip(part).step_by(parts).copied().collect(),
             };
             let mut filtered = match &kernel.method {
-                Method::Fast(convolution) => convolution.apply(&own_values),
+                Method::Fast(convolution) => {
+                    convolution.apply(&self.runtime.memory, &own_values)?
+                }
                 Method::Polyphase(polyphase) => polyphase.apply(&own_values, lead, count),
             };
             self.keep_constants(kernel, &own_values, lead, &mut filtered);

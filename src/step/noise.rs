@@ -64,7 +64,7 @@ impl Welch<'_> {
     }
 
     fn signal(&self) -> Signal {
-        Signal::real(time_of(&self.series).step)
+        Signal::real(time_of(self.series).step)
     }
 
     /// None if these rows have no live segment.

@@ -95,9 +95,9 @@ fn depths(source: &Path, options: &str, path: &str) -> ([usize; 2], Vec<u8>) {
     ([while_finding, traffic.most_in_flight.load(SeqCst)], bytes)
 }
 
-/// With a thread for each core, only a machine of eight cores or more would reach this.
+/// A thread for each core does not reach this.
 fn is_deep(depth: usize) -> bool {
-    depth >= 8
+    depth >= 8 && depth > cores()
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Names and paths: the mirror of SOURCE, `@all` and `.gwfs`. It works without a mount.
 //!
 //! Every request walks its path from the root. Names in the source are looked up in the storage, and names
-//! inside a data file in a cache. `freshness` alone decides when something that is cached must be looked at again.
+//! inside a data file in a cache. `freshness` decides when something that is cached must be looked at again.
 
 mod all;
 mod colons;

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 use crate::write::frame::{Channel, Writer};
-use crate::write::{Sft, cards, document, gzip, ramp};
+use crate::write::{Sft, cards, document, gzip, ramp, raw_block, table};
 
 fn refusal(name: &str, bytes: impl AsRef<[u8]>, command: &str) -> String {
     let scratch = Scratch::with(name, bytes);
@@ -124,5 +124,82 @@ fn deep_nesting_endless_headers_and_vast_gaps() {
             &format!("ls a.gwf/channels/A{}", "/+0..".repeat(500)),
         ),
         &["limit of 128 levels"],
+    );
+}
+
+#[test]
+fn names_that_ask_for_too_much() {
+    let file = frame(Channel::plain("A", 16384.0, ramp(0, 16384)));
+    let fast = "resample=268435456/resample=137438953472";
+    for (name, limit) in [
+        (
+            format!("{fast}/finite"),
+            "limit of 2^36 samples to look through",
+        ),
+        ("+0..+10000.padded/".to_owned() + fast, "limit of 1 PiB"),
+    ] {
+        let command = format!("cat a.gwf/channels/A/{name}/info.json");
+        assert_mentions(&refusal("a.gwf", &file, &command), &[limit]);
+    }
+    let flicker = [1.0, f64::NAN]
+        .map(f64::to_le_bytes)
+        .concat()
+        .repeat((1 << 20) + 100);
+    let file = frame(Channel::plain("A", 1e7, flicker));
+    assert_mentions(
+        &refusal("a.gwf", file, "ls a.gwf/channels/A/finite"),
+        &["limit of 2^20 runs"],
+    );
+    let command = "cat a.0.raw/filterbank/f268435456-i1.fil";
+    assert_mentions(
+        &refusal("a.0.raw", raw_block(0, ""), command),
+        &["FFT length of 2^27", "2^31 fine"],
+    );
+}
+
+#[test]
+fn too_many_of_anything() {
+    let dims = format!(
+        "<Array Type='double'>{}<Stream>1</Stream></Array>",
+        "<Dim>1</Dim>".repeat(17)
+    );
+    let columns = Vec::from_iter((0..10_001).map(|number| format!("c{number}:int"))).join(" ");
+    let mut commented = Sft::nth(0, 0, 1).bytes();
+    commented[44..48].copy_from_slice(&(17i32 << 20).to_le_bytes());
+    commented.resize(18 << 20, 0);
+    for (name, bytes, limit) in [
+        ("a.xml", document(&dims).into_bytes(), "16"),
+        ("a.xml", table(&columns, "").into(), "10000"),
+        (
+            "a.xml",
+            document(&"<a/>".repeat(1_000_001)).into(),
+            "1000000",
+        ),
+        (
+            "a.xml",
+            document(&format!("<Comment>{}</Comment>", "x".repeat(65 << 20))).into(),
+            "64 MiB",
+        ),
+        (
+            "a.0.raw",
+            cards("OBSNCHAN=2097152 BLOCSIZE=8388608"),
+            "limits",
+        ),
+        (
+            "a.0.raw",
+            cards("OBSNCHAN=8192 NANTS=8192 BLOCSIZE=32768"),
+            "limits",
+        ),
+        ("a.sft", commented, "16 MiB"),
+    ] {
+        assert_mentions(
+            &refusal(name, bytes, &format!("check {name}")),
+            &["limit", limit],
+        );
+    }
+    let nest = "for n in {1..9}; do echo $((n + 1)).ffl >$n.ffl; done; $GWFS cat 1.ffl/errors.txt";
+    assert_mentions(
+        &refusal("10.ffl", "a.gwf", &format!("--version; {nest}")),
+        &["limit of 8"],
     );
 }

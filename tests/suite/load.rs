@@ -89,6 +89,20 @@ fn large_archive(scratch: &Scratch, random: &mut fastrand::Rng) -> Vec<(String, 
         "a.xml.gz/tables/t/data.tsv".into(),
         format!("n\tx\ts\n{}", lines("\t", "\n")).into(),
     ));
+    // Its data set changes all the time, and it must not.
+    scratch.put("passing/X-P-100-1.gwf", ramp_file(100, 1, 4096));
+    views.push((
+        "@all/X-P/channels/X1:A/100..101/data.bin".into(),
+        ramp(100 * 4096, 4096),
+    ));
+    let at_leisure = scratch.view("");
+    for path in [
+        "@all/X-R/channels/X1:A/highpass=20/resample=4096/1..159/data.bin",
+        "@all/X-R/channels/X1:A/10..14/spectrogram.png",
+        "a.0000.raw/filterbank/f1024-i4.fil",
+    ] {
+        views.push((path.into(), at_leisure.bytes(path)));
+    }
     views
 }
 
@@ -121,11 +135,16 @@ fn sixteen_readers_for_a_minute_while_files_come_and_go() {
                 "{path} at {offset}"
             );
             let second = random.u64(..8);
-            if let Ok(bytes) =
-                fs::read(mount.at(&format!("@all/X-P/channels/X1:A/{second}..+1/data.bin")))
-            {
-                assert!(bytes == ramp(second * 4096, 4096));
-                passing.fetch_add(1, Ordering::Relaxed);
+            match fs::read(mount.at(&format!("@all/X-P/channels/X1:A/{second}..+1/data.bin"))) {
+                Ok(bytes) => {
+                    assert!(bytes == ramp(second * 4096, 4096));
+                    passing.fetch_add(1, Ordering::Relaxed);
+                }
+                // The file is not there, or has just gone.
+                Err(error) => assert!(
+                    matches!(error.raw_os_error(), Some(libc::ENODATA | libc::ESTALE)),
+                    "{error}"
+                ),
             }
         }
     };
@@ -136,7 +155,7 @@ fn sixteen_readers_for_a_minute_while_files_come_and_go() {
             let second = random.u32(..8);
             let name = format!("passing/X-P-{second}-1.gwf");
             fs::remove_file(scratch.at(&name))
-                .unwrap_or_else(|_| drop(scratch.put(&name, ramp_file(second, 1, 4096))));
+                .unwrap_or_else(|_| scratch.deliver(&name, ramp_file(second, 1, 4096)));
             std::thread::sleep(Duration::from_millis(100));
         }
     });
@@ -148,7 +167,7 @@ fn sixteen_readers_for_a_minute_while_files_come_and_go() {
         "peak {} MiB, {evictions} evictions, {passing:?} reads of passing files",
         peak / MIB
     );
-    assert!(peak < BOUND && evictions > 100 && passing.into_inner() > 10);
+    assert!(peak < BOUND && evictions > 100 && passing.into_inner() > 100);
 }
 
 #[test]

@@ -15,6 +15,8 @@ use crate::base::{job, limits};
 use crate::runtime::Runtime;
 
 const READ_BYTES: usize = 64 << 10;
+/// A reply of up to this size is read to its end even for a job that is cancelled, or what has come would be lost.
+const ALWAYS_FINISHED: u64 = 1 << 20;
 /// A body that arrives more slowly than this, once `timeout=` has passed, counts as a time-out.
 const SLOWEST_BYTES_PER_SECOND: u64 = 4 << 10;
 /// A body of up to this size is read though nobody wants it, since that keeps the connection.
@@ -304,7 +306,9 @@ impl Reply {
     }
 
     fn read_some(&mut self, buffer: &mut [u8]) -> Attempt<usize> {
-        job::check()?;
+        if self.bytes_read > ALWAYS_FINISHED {
+            job::check()?;
+        }
         let outcome = self.response.read(buffer);
         let len = outcome.map_err(|error| Failure::from_transport(&self.url, &error))?;
         self.runtime.counters.bytes_fetched.add(len as u64);

@@ -28,7 +28,7 @@ const BATCH_ENTRIES: usize = 4096;
 pub struct FolderContents {
     pub folder: Arc<SourceEntry>,
     home: Arc<Home>,
-    pub found: FoundFiles,
+    pub found: FolderFindings,
     /// The entries that reading it has gone through.
     pub entries_read: usize,
     age: ListingAge,
@@ -36,7 +36,7 @@ pub struct FolderContents {
 }
 
 #[derive(Clone, Default)]
-pub struct FoundFiles {
+pub struct FolderFindings {
     pub members: Vec<Arc<Member>>,
     pub subfolders: Vec<OsString>,
     /// Why entries that could be data are not here: their permissions shut us out.
@@ -135,7 +135,7 @@ struct ScanReader<'a> {
     known: HashMap<&'a OsStr, (&'a Arc<Member>, bool)>,
     withdrawn: HashSet<u64>,
     datasets: HashSet<Arc<DatasetKey>>,
-    found: FoundFiles,
+    found: FolderFindings,
 }
 
 impl<'a> ScanReader<'a> {
@@ -147,7 +147,7 @@ impl<'a> ScanReader<'a> {
             known: HashMap::new(),
             withdrawn: HashSet::new(),
             datasets: HashSet::new(),
-            found: FoundFiles::default(),
+            found: FolderFindings::default(),
         }
     }
 
@@ -171,7 +171,7 @@ impl<'a> ScanReader<'a> {
         }
     }
 
-    fn read(mut self, listed: Vec<FolderEntry>) -> Result<FoundFiles> {
+    fn read(mut self, listed: Vec<FolderEntry>) -> Result<FolderFindings> {
         let mut listed = listed.into_iter();
         while listed.len() > 0 {
             let batch: Vec<FolderEntry> = listed.by_ref().take(BATCH_ENTRIES).collect();
