@@ -140,7 +140,7 @@ where
 }
 
 /// Cuts `range` into ranges of at most `step`.
-pub fn steps(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> + Send {
+pub fn chunks(range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> + Send {
     let count = range.end.saturating_sub(range.start).div_ceil(step);
     (0..count).map(move |index| {
         let start = range.start + index * step;

@@ -83,6 +83,10 @@ impl Room {
         occupancy.bytes + occupancy.annex_bytes
     }
 
+    pub fn waiting_threads(&self) -> usize {
+        self.occupancy.lock().queue.len()
+    }
+
     /// None if it would have to wait.
     pub fn try_take(&self, bytes: u64, capacity: u64) -> Option<Grant<'_>> {
         let mut occupancy = self.occupancy.lock();

@@ -16,7 +16,7 @@ use crate::base::limits;
 use crate::base::text::{printable, printable_json};
 use crate::format::{self, Format, FormatCaches, Report};
 use crate::runtime::{Runtime, Sink, Verify};
-use crate::storage::url::{is_url, shown};
+use crate::storage::url::shown;
 use crate::storage::{FileIdentity, Router, Source, Storage, path_of_argument};
 use crate::tree::{
     Mirror, Options, RemoteEntries, SourceEntry, list_problems, read_list,
@@ -137,7 +137,7 @@ impl Finder {
 }
 
 fn require_shallow(folder: &SourceEntry) -> Result<()> {
-    if is_url(&folder.real) && folder.ancestors().count() > limits::PATH_DEPTH {
+    if folder.is_remote() && folder.ancestors().count() > limits::PATH_DEPTH {
         return Err(Error::damaged(format_args!(
             "{}: it passes the limit of {} levels",
             folder.name(),

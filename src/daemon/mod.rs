@@ -107,7 +107,7 @@ fn free_point(directory: &Path) -> Result<PathBuf> {
 }
 
 fn log_sink(options: &Options, mode: Mode) -> Result<Sink> {
-    match (&options.log, mode) {
+    match (&options.daemon.log, mode) {
         (Some(path), _) => {
             let file = File::options().append(true).create(true).open(path);
             file.map(Sink::File)

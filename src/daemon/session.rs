@@ -25,7 +25,7 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
         .replace([',', '\\'], "_");
     let mut kernel_words = vec!["subtype=gwfs".to_owned()];
     if Path::new(SELINUX).exists() {
-        kernel_words.extend(options.selinux_contexts.iter().cloned());
+        kernel_words.extend(options.daemon.selinux_contexts.iter().cloned());
     }
     let mut config = Config::default();
     config.n_threads = Some(adapter.thread_count());
@@ -37,7 +37,7 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
         config.acl = SessionACL::All;
         config.mount_options.push(MountOption::DefaultPermissions);
     }
-    if !options.auto_unmount {
+    if !options.daemon.auto_unmount {
         return Ok((Session::new(adapter, point, &config)?, None));
     }
 

@@ -6,7 +6,8 @@ use super::{Dataset, Members, Which};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::text::path_field;
 use crate::model::{
-    EntryNames, Folder, GpsTime, Group, Joined, Kind, Node, Offered, Segment, Span, Visitor,
+    Directory, EntryNames, FixedDirectory, GpsTime, Joined, Kind, Node, Offered, Segment, Span,
+    Visitor,
 };
 
 pub const ERRORS: &str = "errors.txt";
@@ -25,7 +26,7 @@ pub fn claimed_spans(members: &Arc<dyn Members>) -> Result<MemberSpans> {
 
 /// Adds the entries that every data set has: files.txt, segments.txt and spans.txt.
 pub fn add_coverage(
-    folder: &mut Folder,
+    entries: &mut FixedDirectory,
     dataset: &Arc<dyn Dataset>,
     spans: impl Fn(&Arc<dyn Members>) -> Result<MemberSpans> + Send + Sync + 'static,
 ) {
@@ -33,19 +34,19 @@ pub fn add_coverage(
         dataset: dataset.clone(),
         spans: Box::new(spans),
     });
-    folder.add("files.txt", Node::text_from(&files, Coverage::files_txt));
-    folder.add(
+    entries.add("files.txt", Node::text_from(&files, Coverage::files_txt));
+    entries.add(
         "segments.txt",
         Node::text_from(&files, |files| Ok(Segment::text(&files.segments()?))),
     );
     let spans = Node::text_from(&files, |files| Ok(Segment::spans_text(&files.segments()?)));
-    folder.offer(Offered::Spans, "spans.txt", spans);
+    entries.offer(Offered::Spans, "spans.txt", spans);
 }
 
 /// A data set's own directory. Each entry is a part, so that it follows the archive even while it is held.
-pub fn dataset_directory(dataset: &Arc<dyn Dataset>, entries: Folder) -> Joined {
+pub fn dataset_directory(dataset: &Arc<dyn Dataset>, entries: FixedDirectory) -> Joined {
     let (dataset, entries) = (dataset.clone(), Arc::new(entries));
-    Joined::new(Node::Group(entries.clone()), move |name| {
+    Joined::new(Node::Directory(entries.clone()), move |name| {
         let entry = entries.child(name)?;
         // All but the directories of channels and tables tell of the data set as a whole.
         if !matches!(entry, Node::Joined(_)) {
@@ -118,16 +119,16 @@ impl Coverage {
 /// `problems` tell why.
 pub fn listing_of_joins(names: EntryNames, problems: &Problems) -> Node {
     if names.len() > 0 {
-        return Node::group(JoinNames(names));
+        return Node::directory(JoinNames(names));
     }
-    let mut folder = Folder::default();
-    folder.add_problems(problems);
-    folder.into()
+    let mut entries = FixedDirectory::default();
+    entries.add_problems(problems);
+    entries.into()
 }
 
 struct JoinNames(EntryNames);
 
-impl Group for JoinNames {
+impl Directory for JoinNames {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
         for index in from..self.0.len() {
             if visit(self.0.get(index), Kind::Directory).is_break() {

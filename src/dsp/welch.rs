@@ -25,7 +25,7 @@ pub struct Segmentation {
 
 /// An evenly sampled series, seen as one or two real or complex signals.
 pub struct Signal {
-    pub step: SampleInterval,
+    pub interval: SampleInterval,
     baseband: Baseband,
     /// The rows of each stretch without a gap.
     stretches: Vec<Range<u64>>,
@@ -42,7 +42,10 @@ fn plain(complex: bool) -> Baseband {
 
 impl Signal {
     pub fn from_series(series: &Series) -> Option<Self> {
-        let step = series.sampled().filter(|_| series.axes().len() == 1)?.step;
+        let interval = series
+            .sampled()
+            .filter(|_| series.axes().len() == 1)?
+            .interval;
         let baseband = match *series.kind() {
             SeriesKind::Baseband(baseband) => baseband,
             SeriesKind::Plain if series.components().count() == 1 => {
@@ -51,16 +54,16 @@ impl Signal {
             _ => return None,
         };
         Some(Self {
-            step,
+            interval,
             baseband,
             stretches: series.stretches(),
         })
     }
 
     /// A real signal that is given to a [`Periodogram`] segment by segment.
-    pub fn real(step: SampleInterval) -> Self {
+    pub fn real(interval: SampleInterval) -> Self {
         Self {
-            step,
+            interval,
             baseband: plain(false),
             stretches: Vec::new(),
         }
@@ -126,7 +129,7 @@ impl Signal {
         let zero_bin = if self.is_complex() { len / 2 } else { 0 };
         let cycles_per_row = (bin as f64 - zero_bin as f64) / len as f64;
         match self.baseband.band {
-            None => cycles_per_row * self.step.rate(),
+            None => cycles_per_row * self.interval.rate(),
             Some(SkyBand { centre, width }) if self.is_complex() => centre + cycles_per_row * width,
             Some(SkyBand { centre, width }) => centre + (2.0 * cycles_per_row - 0.5) * width,
         }
@@ -218,7 +221,7 @@ impl<'a> Periodogram<'a> {
             signal,
             window,
             removes_mean: segmentation.removes_mean,
-            scale: signal.step.seconds() / window_power / signal.baseband.polarisations as f64,
+            scale: signal.interval.seconds() / window_power / signal.baseband.polarisations as f64,
             plan,
             reals: vec![0.0; len],
             spectrum: vec![Complex64::ZERO; signal.bins(len)],

@@ -16,7 +16,7 @@ pub use frame::exercise_codecs;
 
 use crate::base::error::{Problems, Result};
 use crate::dataset::{Dataset, Members};
-use crate::model::{Folder, Joined, Span};
+use crate::model::{FixedDirectory, Joined, Span};
 use crate::runtime::Runtime;
 use crate::storage::Source;
 
@@ -46,7 +46,7 @@ pub trait Format: Sync {
     }
 
     /// The file's directory.
-    fn open(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<Folder>;
+    fn open(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<FixedDirectory>;
 
     /// Tests every checksum and rule.
     fn check(

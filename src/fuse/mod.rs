@@ -43,9 +43,11 @@ pub struct Adapter {
 
 impl Adapter {
     pub fn new(mount: &Arc<Mount>) -> Self {
+        let runtime = mount.namespace.runtime().clone();
+        let waiting_for_room = move || runtime.memory.waiting_threads();
         Self {
             mount: mount.clone(),
-            workers: Workers::new(mount.namespace.options.threads),
+            workers: Workers::new(mount.namespace.options.daemon.threads, waiting_for_room),
             maps_direct_files: false,
         }
     }

@@ -2,7 +2,9 @@
 //!
 //! As a rule a request runs on the thread that took it from the kernel, which costs nothing. One of those
 //! threads is always kept listening. When all the others are busy, it queues what it takes, and they work the
-//! queue off when they are done. If the queue stops moving, a watchdog starts helpers for it.
+//! queue off when they are done. If the queue stops moving, a watchdog starts helpers for it. It also starts one
+//! for each thread that waits for memory. Or a reader whose block has just been made would queue behind all those, and
+//! find it evicted.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -36,14 +38,20 @@ struct Pool {
 pub struct Workers {
     /// The listeners that may run requests themselves.
     threads: usize,
+    /// Tells how many threads wait for memory.
+    waiting_for_room: Box<dyn Fn() -> usize + Send + Sync>,
     pool: Mutex<Pool>,
     has_work: Condvar,
 }
 
 impl Workers {
-    pub fn new(threads: usize) -> Arc<Self> {
+    pub fn new(
+        threads: usize,
+        waiting_for_room: impl Fn() -> usize + Send + Sync + 'static,
+    ) -> Arc<Self> {
         Arc::new(Self {
             threads,
+            waiting_for_room: Box::new(waiting_for_room),
             pool: Mutex::default(),
             has_work: Condvar::new(),
         })
@@ -88,17 +96,22 @@ impl Workers {
         while !pool.queue.is_empty() {
             let finished_before = pool.finished;
             let was_idle = MutexGuard::unlocked(&mut pool, sleep_and_see_if_idle);
+            let mut wanted = (self.waiting_for_room)().saturating_sub(pool.helpers);
             if pool.finished != finished_before {
                 last_progress = Instant::now();
                 batch = 1;
             } else if was_idle || last_progress.elapsed() > PATIENCE_WHILE_BUSY {
-                for _ in 0..batch.min(pool.queue.len()).min(MOST_HELPERS - pool.helpers) {
-                    if self.spawn("helper", Self::help) {
-                        pool.helpers += 1;
-                    }
-                }
+                wanted = wanted.max(batch);
                 last_progress = Instant::now();
                 batch = (2 * batch).min(MOST_HELPERS);
+            }
+            for _ in 0..wanted
+                .min(pool.queue.len())
+                .min(MOST_HELPERS - pool.helpers)
+            {
+                if self.spawn("helper", Self::help) {
+                    pool.helpers += 1;
+                }
             }
         }
         pool.has_watchdog = false;

@@ -273,6 +273,10 @@ impl Memory {
         self.trim_indexes.get_or_init(|| Box::new(trim));
     }
 
+    pub fn waiting_threads(&self) -> usize {
+        self.computing.waiting_threads() + self.reading.waiting_threads()
+    }
+
     fn working_bytes(&self) -> u64 {
         self.computing.bytes_taken() + self.reading.bytes_taken()
     }

@@ -25,8 +25,9 @@ pub use dtype::Dtype;
 pub use facts::{Description, Facts, Scope};
 pub use names::{EntryNames, NAME_MAX};
 pub use node::{
-    BandSet, Companion, Excerpts, Folder, Group, Joined, Kind, LazyDirectories, NativeFormat, Node,
-    Offered, PiecewiseSeries, Reaching, Selected, Series, Supply, Surroundings, Visitor,
+    BandSet, Companion, Directory, Excerpts, FixedDirectory, Joined, Kind, LazyDirectories,
+    NativeFormat, Node, Offered, PiecewiseSeries, Reaching, Selected, Series, Supply, Surroundings,
+    Visitor,
 };
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{

@@ -215,17 +215,20 @@ impl Segment {
 /// A time axis of evenly spaced samples, perhaps with gaps.
 #[derive(Clone, Debug)]
 pub struct SampledTime {
-    pub step: SampleInterval,
+    pub interval: SampleInterval,
     pub runs: Arc<[Run]>,
 }
 
 impl SampledTime {
     /// From stretches of (start, rows), in row order. Those that touch become one run.
-    pub fn new(step: SampleInterval, stretches: impl IntoIterator<Item = (Ticks, u64)>) -> Self {
+    pub fn new(
+        interval: SampleInterval,
+        stretches: impl IntoIterator<Item = (Ticks, u64)>,
+    ) -> Self {
         let mut runs: Vec<Run> = Vec::new();
         for (start, rows) in stretches.into_iter().filter(|(_, rows)| *rows > 0) {
             match runs.last_mut() {
-                Some(last) if step.whole_steps(last.start, start) == Some(last.rows.into()) => {
+                Some(last) if interval.whole_steps(last.start, start) == Some(last.rows.into()) => {
                     last.rows += rows
                 }
                 last => {
@@ -239,13 +242,13 @@ impl SampledTime {
             }
         }
         Self {
-            step,
+            interval,
             runs: runs.into(),
         }
     }
 
-    pub fn starting(start: GpsTime, step: SampleInterval, rows: u64) -> Self {
-        Self::new(step, [(step.instant(start), rows)])
+    pub fn starting(start: GpsTime, interval: SampleInterval, rows: u64) -> Self {
+        Self::new(interval, [(interval.instant(start), rows)])
     }
 
     pub fn len(&self) -> u64 {
@@ -253,7 +256,7 @@ impl SampledTime {
     }
 
     pub fn end_of(&self, run: &Run) -> Ticks {
-        self.step.after(run.start, run.rows.into())
+        self.interval.after(run.start, run.rows.into())
     }
 
     /// From the earliest sample to the end of the latest. None if there is none.
@@ -266,15 +269,19 @@ impl SampledTime {
 
     pub fn instant_of(&self, row: u64) -> Ticks {
         let run = &self.runs_from(row)[0];
-        self.step.after(run.start, (row - run.first_row).into())
+        self.interval.after(run.start, (row - run.first_row).into())
     }
 
     /// The number of rows before `time`. A sample that is printed as that time is not before it, as in a slice.
     pub fn rows_before(&self, time: GpsTime) -> u64 {
-        let instant = self.step.instant(time) - self.step.printing_slack();
+        let instant = self.interval.instant(time) - self.interval.printing_slack();
         match self.runs[..self.runs.partition_point(|run| run.start < instant)].last() {
             Some(run) => {
-                run.first_row + self.step.steps_to(run.start, instant).min(run.rows.into()) as u64
+                run.first_row
+                    + self
+                        .interval
+                        .steps_to(run.start, instant)
+                        .min(run.rows.into()) as u64
             }
             None => 0,
         }
@@ -288,8 +295,8 @@ impl SampledTime {
     /// The time that some rows of one run cover.
     pub fn span_of(&self, rows: Range<u64>) -> Span {
         let start = self.instant_of(rows.start);
-        let end = self.step.after(start, (rows.end - rows.start).into());
-        self.step.time(start)..self.step.time(end)
+        let end = self.interval.after(start, (rows.end - rows.start).into());
+        self.interval.time(start)..self.interval.time(end)
     }
 
     /// The runs from the one that holds `row` on.
@@ -301,15 +308,15 @@ impl SampledTime {
     pub fn times_from(&self, row: u64) -> impl Iterator<Item = GpsTime> + '_ {
         self.runs_from(row).iter().flat_map(move |run| {
             let skipped = row.saturating_sub(run.first_row);
-            let first = self.step.after(run.start, skipped.into());
-            SampleTimes::new(self.step, first).take((run.rows - skipped) as usize)
+            let first = self.interval.after(run.start, skipped.into());
+            SampleTimes::new(self.interval, first).take((run.rows - skipped) as usize)
         })
     }
 
     pub fn segments(&self) -> Vec<Segment> {
         let segment = |run: &Run| Segment {
-            start: self.step.time(run.start),
-            end: self.step.time(self.end_of(run)),
+            start: self.interval.time(run.start),
+            end: self.interval.time(self.end_of(run)),
             first_row: run.first_row,
             rows: run.rows,
         };
@@ -329,14 +336,14 @@ struct SampleTimes {
 }
 
 impl SampleTimes {
-    fn new(step: SampleInterval, first: Ticks) -> Self {
-        let rounded = first + step.nanosecond() / 2;
+    fn new(interval: SampleInterval, first: Ticks) -> Self {
+        let rounded = first + interval.nanosecond() / 2;
         Self {
-            next: step.time_below(rounded),
-            spare_ticks: rounded.rem_euclid(step.nanosecond()) as u64,
-            ticks_per_nano: step.den,
-            step_nanos: (step.ticks() / step.nanosecond()) as i64,
-            step_ticks: (step.ticks() % step.nanosecond()) as u64,
+            next: interval.time_below(rounded),
+            spare_ticks: rounded.rem_euclid(interval.nanosecond()) as u64,
+            ticks_per_nano: interval.den,
+            step_nanos: (interval.ticks() / interval.nanosecond()) as i64,
+            step_ticks: (interval.ticks() % interval.nanosecond()) as u64,
         }
     }
 }

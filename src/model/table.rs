@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::{Dtype, Json, Samples};
 use crate::base::error::{Error, Problems, Result};
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 
 /// Cells in one chunk of a table that is made from columns.
 const CELLS_PER_CHUNK: u64 = 1 << 17;
@@ -173,7 +173,7 @@ impl Table {
     pub fn from_columns(name: &str, rows: u64, columns: Vec<NamedColumn>) -> Self {
         let descriptions = columns.iter().map(NamedColumn::describe).collect();
         let chunk_rows = (CELLS_PER_CHUNK / columns.len().max(1) as u64).max(1);
-        let chunk_ends = steps(0..rows, chunk_rows).map(|rows| rows.end).collect();
+        let chunk_ends = chunks(0..rows, chunk_rows).map(|rows| rows.end).collect();
         let data = columns.into_iter().map(|column| column.data).collect();
         Self::new(
             name,

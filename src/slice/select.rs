@@ -299,7 +299,7 @@ impl Slice {
 
 /// START and END in the ticks of `axis`.
 fn tick_range(axis: &SampledTime, start: Bound<i128>, end: Bound<i128>) -> Range<Ticks> {
-    let step = axis.step;
+    let interval = axis.interval;
     let first = axis.runs.first().map_or(0, |run| run.start);
     // START is kept as ticks plus attoseconds, so that START + D is rounded only once.
     let (base, offset) = match start {
@@ -307,7 +307,7 @@ fn tick_range(axis: &SampledTime, start: Bound<i128>, end: Bound<i128>) -> Range
         Bound::At(time) => (0, time),
         Bound::Plus(offset) => (first, offset),
     };
-    let base = base - printing_slack(step, offset);
+    let base = base - printing_slack(interval, offset);
     let end = match end {
         Bound::Open => axis
             .runs
@@ -315,19 +315,19 @@ fn tick_range(axis: &SampledTime, start: Bound<i128>, end: Bound<i128>) -> Range
             .map(|run| axis.end_of(run))
             .max()
             .unwrap_or(0),
-        Bound::At(time) => step.ticks_in(time) - printing_slack(step, time),
-        Bound::Plus(duration) => base + step.ticks_in(offset + duration),
+        Bound::At(time) => interval.ticks_in(time) - printing_slack(interval, time),
+        Bound::Plus(duration) => base + interval.ticks_in(offset + duration),
     };
-    base + step.ticks_in(offset)..end
+    base + interval.ticks_in(offset)..end
 }
 
 /// How far a sample may lie before a bound, and still be printed as that bound.
 ///
 /// Times are printed to the nearest nanosecond, and people paste them into names. So a bound in whole
 /// nanoseconds is compared with the printed times, and one with more digits with the exact times.
-fn printing_slack(step: SampleInterval, attos: i128) -> i128 {
+fn printing_slack(interval: SampleInterval, attos: i128) -> i128 {
     if attos % ATTOS_PER_NANO == 0 {
-        step.printing_slack()
+        interval.printing_slack()
     } else {
         0
     }
@@ -364,10 +364,13 @@ fn stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Selection {
 
 /// Padding needs a grid, so the rows are taken for samples that lie one row's length apart.
 fn padded_stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Result<Selection> {
-    let Some(step) = SampleInterval::from_seconds(axis.span as f64 / 1e9) else {
+    let Some(interval) = SampleInterval::from_seconds(axis.span as f64 / 1e9) else {
         return Err(Error::no_data("its times have no step to pad by"));
     };
-    let axis = SampledTime::new(step, axis.times.iter().map(|time| (step.instant(*time), 1)));
+    let axis = SampledTime::new(
+        interval,
+        axis.times.iter().map(|time| (interval.instant(*time), 1)),
+    );
     selection::in_time(&axis, tick_range(&axis, start, end), Gaps::Fill)
 }
 

@@ -132,18 +132,19 @@ fn sampled_rows(axis: &SampledTime, rows: &Range<u64>) -> SampledTime {
         let first = run.first_row.max(rows.start);
         let end = run.row_range().end.min(rows.end);
         stretches.push((
-            axis.step.after(run.start, (first - run.first_row).into()),
+            axis.interval
+                .after(run.start, (first - run.first_row).into()),
             end - first,
         ));
     }
-    SampledTime::new(axis.step, stretches)
+    SampledTime::new(axis.interval, stretches)
 }
 
 /// The runs with samples in `range`.
 pub fn runs_in<'a>(axis: &'a SampledTime, range: &Range<Ticks>) -> Vec<&'a Run> {
     let has_samples = |run: &&Run| {
         let row_at = |instant| {
-            axis.step
+            axis.interval
                 .steps_to(run.start, instant)
                 .clamp(0, run.rows.into())
         };
@@ -153,7 +154,7 @@ pub fn runs_in<'a>(axis: &'a SampledTime, range: &Range<Ticks>) -> Vec<&'a Run> 
 }
 
 pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Result<Selection> {
-    let step = axis.step;
+    let interval = axis.interval;
     let runs = runs_in(axis, &range);
     // The result lies on the grid of its first run or, inside a gap, of the run before.
     let run_before = || axis.runs.iter().rfind(|run| run.start <= range.start);
@@ -167,16 +168,17 @@ pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Resul
     };
     // segments.txt rounds a run's end to a nanosecond, and that must not count as passing it.
     if let Some(last) = runs.last()
-        && (0..step.nanosecond()).contains(&(range.end - axis.end_of(last)))
+        && (0..interval.nanosecond()).contains(&(range.end - axis.end_of(last)))
     {
         range.end = axis.end_of(last);
     }
-    let wanted = step.steps_to(anchor.start, range.start)..step.steps_to(anchor.start, range.end);
-    let start = step.after(anchor.start, wanted.start);
+    let wanted =
+        interval.steps_to(anchor.start, range.start)..interval.steps_to(anchor.start, range.end);
+    let start = interval.after(anchor.start, wanted.start);
     let mut layout = GridFiller::new(wanted, gaps);
     for run in runs {
-        let Some(position) = step.whole_steps(anchor.start, run.start) else {
-            let time = step.time(run.start);
+        let Some(position) = interval.whole_steps(anchor.start, run.start) else {
+            let time = interval.time(run.start);
             return Err(Error::no_data(format_args!(
                 "the samples from {time} on are out of step with those before"
             )));
@@ -185,7 +187,10 @@ pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Resul
     }
     let stretches = layout.finish()?;
     Ok(Selection {
-        axis: Axis::Sampled(SampledTime::new(step, [(start, total_rows(&stretches))])),
+        axis: Axis::Sampled(SampledTime::new(
+            interval,
+            [(start, total_rows(&stretches))],
+        )),
         stretches,
     })
 }

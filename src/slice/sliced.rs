@@ -1,4 +1,7 @@
-//! The series that a cut gives, whose samples are read from the whole on demand.
+//! The series that a selection gives, whose samples are read from the whole on demand.
+//!
+//! A selection is a list of stretches along one axis, each from the whole or of padding. A band of SFTs, say, has one stretch
+//! on the second axis. Each block is then a *sheet*, of which that stretch is read.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -23,7 +26,7 @@ pub fn without_other_rows(series: &Series, kept: &[Range<u64>]) -> Series {
     with_only(
         series,
         kept,
-        Axis::Sampled(SampledTime::new(time.step, runs)),
+        Axis::Sampled(SampledTime::new(time.interval, runs)),
     )
 }
 

@@ -78,7 +78,7 @@ impl FloatBit {
                         "{}/bit={}: the value {value} at {} {cause}",
                         input.name(),
                         self.number,
-                        time.step.time(time.instant_of(row))
+                        time.interval.time(time.instant_of(row))
                     )));
                 }
             };

@@ -330,11 +330,11 @@ pub fn notch(rate: f64, frequencies: &[f64]) -> Result<Filter> {
     ))
 }
 
-pub fn resample(step: SampleInterval, rate: f64) -> Result<Filter> {
+pub fn resample(interval: SampleInterval, rate: f64) -> Result<Filter> {
     let Some(wanted) = SampleInterval::from_seconds(1.0 / rate) else {
         return Err(Error::no_data("a rate lies between 1e-9 and 1e12 Hz"));
     };
-    let (up, down) = step.ratio_to(wanted);
+    let (up, down) = interval.ratio_to(wanted);
     if up == down {
         return Ok(Filter::sum_of(Vec::new(), true));
     }

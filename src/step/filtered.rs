@@ -61,12 +61,12 @@ struct Filtered {
 
 pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Result<Series> {
     let time = time_of(input);
-    let Some(step) = time.step.scaled(filter.down, filter.up) else {
+    let Some(interval) = time.interval.scaled(filter.down, filter.up) else {
         return Err(Error::no_data("times at that rate cannot be kept exact"));
     };
-    let (runs, lost_runs) = output_runs(time, &filter, step);
+    let (runs, lost_runs) = output_runs(time, &filter, interval);
     if runs.is_empty() {
-        let seconds = filter.seconds(time.step.rate());
+        let seconds = filter.seconds(time.interval.rate());
         return Err(Error::no_data(format_args!(
             "its filter lasts {seconds:.4} s, which is longer than any run of the data"
         )));
@@ -75,7 +75,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
     let stretches = runs
         .iter()
         .map(|run| (run.start, run.rows.end - run.rows.start));
-    let output_time = SampledTime::new(step, stretches);
+    let output_time = SampledTime::new(interval, stretches);
     let axes = vec![Axis::Sampled(output_time.clone())];
     let filled_rows = rows_reaching_padding(input, &filter, &runs);
     let footprint = size_of_val(&runs[..]) + size_of_val(&*values.derivation.lost_runs);
@@ -100,7 +100,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
 }
 
 fn output_values(input: &Series, filter: &Filter, lost_runs: &[Span]) -> Values {
-    let rate = time_of(input).step.rate();
+    let rate = time_of(input).interval.rate();
     let mut facts = object!("taps": filter.len(), "taps_per_second": rate * filter.up as f64);
     facts.extend(filter.facts.clone());
     let dtype = if input.dtype().is_complex() {
@@ -138,7 +138,7 @@ fn output_runs(
     let mut lost_runs = Vec::new();
     let mut total_rows = 0u64;
     for run in time.runs.iter() {
-        let (origin, lag) = fine_position(time.step, run.start, up);
+        let (origin, lag) = fine_position(time.interval, run.start, up);
         let last_sample = origin + (i128::from(run.rows) - 1) * up;
         let first = (origin + half_len + down - 1).div_euclid(down);
         let end = (last_sample - half_len).div_euclid(down) + 1;
@@ -151,7 +151,7 @@ fn output_runs(
         total_rows = rows.end;
         let first_position = first * down - origin;
         let start = match up == down {
-            true => time.step.after(run.start, first_position),
+            true => time.interval.after(run.start, first_position),
             false => output_step.after(
                 (lag * output_step.nanosecond() as f64).round() as i128,
                 first,
@@ -168,18 +168,18 @@ fn output_runs(
 }
 
 /// The position of a sample on the fine grid that starts at GPS 0, and the nanoseconds by which it lies after that.
-fn fine_position(step: SampleInterval, instant: Ticks, up: i128) -> (i128, f64) {
+fn fine_position(interval: SampleInterval, instant: Ticks, up: i128) -> (i128, f64) {
     // Files round their start times to nanoseconds, and that must not move the grid.
-    let rounding = (step.nanosecond() * up).min(step.ticks() / 4);
-    let within_sample = instant.rem_euclid(step.ticks()) * up;
-    let steps = (within_sample + rounding) / step.ticks();
-    let rest = within_sample - steps * step.ticks();
+    let rounding = (interval.nanosecond() * up).min(interval.ticks() / 4);
+    let within_sample = instant.rem_euclid(interval.ticks()) * up;
+    let steps = (within_sample + rounding) / interval.ticks();
+    let rest = within_sample - steps * interval.ticks();
     let lag = if rest.abs() < rounding {
         0.0
     } else {
-        rest as f64 / (up * step.nanosecond()) as f64
+        rest as f64 / (up * interval.nanosecond()) as f64
     };
-    (instant.div_euclid(step.ticks()) * up + steps, lag)
+    (instant.div_euclid(interval.ticks()) * up + steps, lag)
 }
 
 /// These are NaN, and count as padding themselves.
@@ -231,7 +231,7 @@ fn block_shape(filter: &Filter, input: &Series, output: &SampledTime, row_bytes:
     let rows_per_block = if filter.up == filter.down {
         let hop = FastConvolution::hop(filter.len());
         let most = filter.epoch_seconds.map_or(u64::MAX, |seconds| {
-            (seconds as f64 * output.step.rate()) as u64 / BLOCKS_PER_EPOCH
+            (seconds as f64 * output.interval.rate()) as u64 / BLOCKS_PER_EPOCH
         });
         let wanted = filter.len().clamp(BLOCK_SAMPLES, MOST_HOPS * BLOCK_SAMPLES);
         wanted.next_multiple_of(hop).min(most)
@@ -397,7 +397,7 @@ impl Recipe for Arc<Filtered> {
             let run = &self.runs[self.runs.partition_point(|run| run.rows.end <= rows.start)];
             let epoch = self
                 .filter
-                .epoch_of(time.step.time(time.instant_of(rows.start)));
+                .epoch_of(time.interval.time(time.instant_of(rows.start)));
             let epoch_end = time.rows_before(epoch.end).max(rows.start + 1);
             let end = rows.end.min(run.rows.end).min(epoch_end);
             let (share, rest) = out.split_at_mut((end - rows.start) as usize * row_bytes);

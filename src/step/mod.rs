@@ -91,14 +91,14 @@ impl Step {
         asd_source: AsdSource,
     ) -> Result<Series> {
         let time = self.time_axis(input)?;
-        let rate = time.step.rate();
+        let rate = time.interval.rate();
         match &self.operation {
             Operation::Pass(pass) => filtered::apply(runtime, input, design::pass(rate, *pass)?),
             Operation::Notch(frequencies) => {
                 filtered::apply(runtime, input, design::notch(rate, frequencies)?)
             }
             Operation::Resample(wanted) => {
-                filtered::apply(runtime, input, design::resample(time.step, *wanted)?)
+                filtered::apply(runtime, input, design::resample(time.interval, *wanted)?)
             }
             Operation::Whiten => whiten::apply(runtime, input, asd_source),
             Operation::Trend { nanoseconds } => trend::apply(runtime, input, *nanoseconds),
@@ -127,7 +127,7 @@ impl Step {
         if time
             .runs
             .windows(2)
-            .any(|pair| pair[1].start + time.step.ticks() / 2 < time.end_of(&pair[0]))
+            .any(|pair| pair[1].start + time.interval.ticks() / 2 < time.end_of(&pair[0]))
         {
             return Err(Error::no_data("the source holds some of its samples twice"));
         }

@@ -5,25 +5,25 @@ use crate::model::{ATTOS_PER_NANO, NANOS};
 use crate::slice::{parse_band, parse_duration, parse_frequency};
 
 /// One kind of step. Its parser gets the text after `=`, and says what is wrong with that.
-enum Form {
+enum Spelling {
     Word(Operation),
     Pair(fn(&str) -> Result<Operation, String>),
 }
 
 /// The one table of steps. Messages come from it, and so does the list of steps that the tests hold to each promise.
-const STEPS: &[(&str, Form)] = &[
-    ("highpass", Form::Pair(highpass)),
-    ("lowpass", Form::Pair(lowpass)),
-    ("bandpass", Form::Pair(band)),
-    ("notch", Form::Pair(notches)),
+const STEPS: &[(&str, Spelling)] = &[
+    ("highpass", Spelling::Pair(highpass)),
+    ("lowpass", Spelling::Pair(lowpass)),
+    ("bandpass", Spelling::Pair(band)),
+    ("notch", Spelling::Pair(notches)),
     (
         "resample",
-        Form::Pair(|text| rate(text).map(Operation::Resample)),
+        Spelling::Pair(|text| rate(text).map(Operation::Resample)),
     ),
-    ("trend", Form::Pair(bin_length)),
-    ("bit", Form::Pair(bit_number)),
-    ("whiten", Form::Word(Operation::Whiten)),
-    ("finite", Form::Word(Operation::Finite)),
+    ("trend", Spelling::Pair(bin_length)),
+    ("bit", Spelling::Pair(bit_number)),
+    ("whiten", Spelling::Word(Operation::Whiten)),
+    ("finite", Spelling::Word(Operation::Finite)),
 ];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -47,9 +47,9 @@ impl Operation {
             .iter()
             .find(|(word, _)| key.trim().eq_ignore_ascii_case(word));
         match (known, value) {
-            (Some((_, Form::Pair(parse))), Some(value)) => parse(value).map(Some),
-            (Some((_, Form::Word(operation))), None) => Ok(Some(operation.clone())),
-            (Some((_, Form::Word(_))), Some(_)) => Err(format!("{key} takes no value")),
+            (Some((_, Spelling::Pair(parse))), Some(value)) => parse(value).map(Some),
+            (Some((_, Spelling::Word(operation))), None) => Ok(Some(operation.clone())),
+            (Some((_, Spelling::Word(_))), Some(_)) => Err(format!("{key} takes no value")),
             (None, Some(_)) => Err(format!("the steps are {}", step_names())),
             (_, None) => Ok(None),
         }
@@ -57,9 +57,9 @@ impl Operation {
 }
 
 fn step_names() -> String {
-    let spelt = |(word, form): &(&str, Form)| match form {
-        Form::Word(_) => word.to_string(),
-        Form::Pair(_) => format!("{word}="),
+    let spelt = |(word, form): &(&str, Spelling)| match form {
+        Spelling::Word(_) => word.to_string(),
+        Spelling::Pair(_) => format!("{word}="),
     };
     Vec::from_iter(STEPS.iter().map(spelt)).join(", ")
 }

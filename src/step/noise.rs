@@ -8,7 +8,7 @@ use super::design::Baseline;
 use super::input::{read_input, time_of};
 use crate::base::error::Result;
 use crate::base::job::{self, Pass};
-use crate::base::parallel::{self, steps};
+use crate::base::parallel::{self, chunks};
 use crate::dsp::{
     Periodogram, Segmentation, Signal, Window, mean, median, median_bias, rounding_floor,
     shortest_constant,
@@ -64,7 +64,7 @@ impl Welch<'_> {
     }
 
     fn signal(&self) -> Signal {
-        Signal::real(time_of(self.series).step)
+        Signal::real(time_of(self.series).interval)
     }
 
     /// None if these rows have no live segment.
@@ -145,7 +145,7 @@ impl Welch<'_> {
                 }
                 (equal_from, last) = (row, value);
             };
-            for batch in steps(stretch.clone(), SCAN_SAMPLES) {
+            for batch in chunks(stretch.clone(), SCAN_SAMPLES) {
                 job::check()?;
                 pass.advance(batch.end - batch.start);
                 let values = read_input(self.runtime, self.series, batch.clone())?;
@@ -168,7 +168,7 @@ impl Welch<'_> {
             removes_mean: true,
         };
         let mut periodogram = Periodogram::new(&self.runtime.memory, &signal, segmentation)?;
-        let nyquist = signal.step.rate() / 2.0;
+        let nyquist = signal.interval.rate() / 2.0;
         let mut found = Vec::new();
         for &start in starts {
             let values = read_input(self.runtime, self.series, start..start + self.len)?;
@@ -208,7 +208,7 @@ impl Welch<'_> {
         let floor = median(&mut Vec::from_iter(periodograms.iter().map(floor_of)));
         let bias = median_bias(periodograms.len());
         let last_bin = self.len / 2;
-        let amplitudes = parallel::map(steps(0..last_bin + 1, 1 << 10), |bins| {
+        let amplitudes = parallel::map(chunks(0..last_bin + 1, 1 << 10), |bins| {
             let mut amplitudes = Vec::new();
             let mut powers = Vec::new();
             for bin in bins {

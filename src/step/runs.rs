@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::input::read_input;
 use crate::base::error::{Error, Result};
 use crate::base::limits;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::model::Series;
 use crate::runtime::Runtime;
 
@@ -35,7 +35,7 @@ pub fn runs_where(
     let bytes = TASK_BYTES + series.working_bytes();
     let tasks: Vec<_> = stretches
         .iter()
-        .flat_map(|rows| steps(rows.clone(), TASK_SAMPLES))
+        .flat_map(|rows| chunks(rows.clone(), TASK_SAMPLES))
         .collect();
     let found = runtime.map_computing(bytes, tasks, |rows| {
         let values = read_input(runtime, series, rows.clone())?;

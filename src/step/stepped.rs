@@ -76,7 +76,7 @@ impl Stepped {
 
 /// For a filter the margin is the whole length and not half, so that no run seems too short only because an excerpt cuts it.
 fn reach(step: &Step, asd_source: AsdSource, input: &Series) -> Result<Reach> {
-    let interval = step.time_axis(input)?.step;
+    let interval = step.time_axis(input)?.interval;
     let rate = interval.rate();
     let seconds = match &step.operation {
         Operation::Pass(pass) => design::pass(rate, *pass)?.seconds(rate),

@@ -9,7 +9,7 @@ use super::blocks::{BlockPlan, Recipe, in_blocks};
 use super::input::{read_input, time_of, without_padding};
 use crate::base::error::{Error, Result};
 use crate::base::job::Pass;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::base::simd::with_avx2;
 use crate::model::{
     Axis, Companion, Components, Dtype, GpsTime, NANOS, SampleInterval, SampledTime, Samples,
@@ -41,17 +41,18 @@ struct Trend {
 
 pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> Result<Series> {
     let time = time_of(input);
-    let bin_ticks = time.step.instant(GpsTime(nanoseconds));
-    if bin_ticks < time.step.ticks() {
+    let bin_ticks = time.interval.instant(GpsTime(nanoseconds));
+    if bin_ticks < time.interval.ticks() {
         return Err(Error::no_data(format_args!(
             "a bin is shorter than a sample, of {} s",
-            time.step.seconds()
+            time.interval.seconds()
         )));
     }
-    let step = SampleInterval::SECOND.scaled(nanoseconds as u64, NANOS as u64);
-    let step = step.ok_or_else(|| Error::no_data("times with that step cannot be kept exact"))?;
-    let bins = bins_with_samples(time, step, bin_ticks);
-    let samples_per_bin = (bin_ticks / time.step.ticks()).min(1 << 48) as u64;
+    let interval = SampleInterval::SECOND.scaled(nanoseconds as u64, NANOS as u64);
+    let interval =
+        interval.ok_or_else(|| Error::no_data("times with that step cannot be kept exact"))?;
+    let bins = bins_with_samples(time, interval, bin_ticks);
+    let samples_per_bin = (bin_ticks / time.interval.ticks()).min(1 << 48) as u64;
     let rows_per_block = (BLOCK_SAMPLES / samples_per_bin).clamp(1, MOST_BINS_PER_BLOCK);
     let shape = BlockPlan {
         total_rows: bins.len(),
@@ -68,7 +69,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> R
         bins: bins.clone(),
         nanoseconds,
     };
-    let facts = object!("samples_per_bin": bin_ticks as f64 / time.step.ticks() as f64);
+    let facts = object!("samples_per_bin": bin_ticks as f64 / time.interval.ticks() as f64);
     let values = input.values().summed_up(Dtype::F64, facts);
     let supply = in_blocks(runtime, input, shape, trend);
     let plain = input.with_values(Scope::Channel, values, supply);
@@ -153,18 +154,22 @@ fn statistic(all: &Series, number: usize) -> Companion {
     }
 }
 
-fn bins_with_samples(time: &SampledTime, step: SampleInterval, bin_ticks: Ticks) -> SampledTime {
+fn bins_with_samples(
+    time: &SampledTime,
+    interval: SampleInterval,
+    bin_ticks: Ticks,
+) -> SampledTime {
     // A sample that is printed as the start of a bin lies in that bin, as it would in a slice.
-    let bin_of = |instant: Ticks| (instant + time.step.printing_slack()).div_euclid(bin_ticks);
+    let bin_of = |instant: Ticks| (instant + time.interval.printing_slack()).div_euclid(bin_ticks);
     let mut stretches = Vec::new();
     let mut next = i128::MIN;
     for run in time.runs.iter() {
         // A gap inside one bin leaves one bin.
         let first = bin_of(run.start).max(next);
-        next = bin_of(time.step.after(run.start, i128::from(run.rows) - 1)) + 1;
-        stretches.push((step.after(0, first), (next - first).max(0) as u64));
+        next = bin_of(time.interval.after(run.start, i128::from(run.rows) - 1)) + 1;
+        stretches.push((interval.after(0, first), (next - first).max(0) as u64));
     }
-    SampledTime::new(step, stretches)
+    SampledTime::new(interval, stretches)
 }
 
 #[derive(Clone, Copy)]
@@ -278,7 +283,7 @@ impl Trend {
     /// The sums of some input rows, for each bin that they touch: its number among `ends`, and its sums.
     fn sums_by_bin(&self, rows: Range<u64>, ends: &[u64]) -> Result<Vec<(usize, Sums)>> {
         let mut found = Vec::new();
-        for batch in steps(rows, BATCH_SAMPLES) {
+        for batch in chunks(rows, BATCH_SAMPLES) {
             let values = read_input(&self.runtime, &self.input, batch.clone())?;
             let mut row = batch.start;
             while row < batch.end {
@@ -314,7 +319,7 @@ impl Recipe for Trend {
         let pass = Pass::over(input_rows.end - input_rows.start);
         let live_rows = without_padding(&self.input, input_rows).into_iter();
         let mut shares = live_rows
-            .flat_map(|rows| steps(rows, BLOCK_SAMPLES))
+            .flat_map(|rows| chunks(rows, BLOCK_SAMPLES))
             .peekable();
         let bytes = TASK_BYTES + self.input.working_bytes();
         let mut sums = vec![Sums::EMPTY; ends.len()];

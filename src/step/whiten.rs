@@ -69,7 +69,7 @@ struct Whitener {
 
 pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> Result<Series> {
     let time = time_of(input);
-    let rate = time.step.rate();
+    let rate = time.interval.rate();
     require_few_taps(4.0 * rate)?;
     let half_len = rate.round() as u64;
     if half_len < LEAST_HALF_LEN {

@@ -16,7 +16,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::base::job;
 use crate::base::once::OnceResult;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::memory::{BlockKey, Need};
 use crate::runtime::{Runtime, Threads};
 
@@ -106,7 +106,7 @@ impl Source {
         self.expect_stream(range.clone())?;
         let mut buffer = vec![0; (range.end - range.start).min(STREAM_PIECE) as usize];
         self.read_many(|read| {
-            for piece in steps(range, STREAM_PIECE) {
+            for piece in chunks(range, STREAM_PIECE) {
                 let bytes = &mut buffer[..(piece.end - piece.start) as usize];
                 read(piece.start, bytes)?;
                 each(bytes);
@@ -126,7 +126,7 @@ impl Source {
         if !is_url(&self.path) {
             return;
         }
-        for piece in steps(range.start..range.end.min(self.len()), PREFETCH_PIECE) {
+        for piece in chunks(range.start..range.end.min(self.len()), PREFETCH_PIECE) {
             let key = BlockKey {
                 owner: self.id,
                 part: PREFETCH_PART,

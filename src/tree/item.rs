@@ -1,4 +1,7 @@
 //! One entry of the tree as it is now, and an open file.
+//!
+//! An item is made afresh by each step along a path, and is cheap to clone. Its *body* says what it is. The rest it takes
+//! from the entries above it: who may read it, its time, and the versions of the files that its path leads through.
 
 use std::sync::{Arc, Weak};
 use std::time::SystemTime;

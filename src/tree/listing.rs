@@ -16,7 +16,7 @@ use super::namespace::{ALL, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
 use crate::base::error::{Error, Result};
 use crate::dataset::ERRORS;
 use crate::format;
-use crate::model::{Group, Kind, Node};
+use crate::model::{Directory, Kind, Node};
 
 /// An entry whose name is known beforehand.
 struct NamedEntry {
@@ -40,7 +40,7 @@ pub struct Listing {
     /// The names in the source that have `%3A` in them. No other entry may be listed under one of those.
     encoded_names: HashSet<OsString>,
     /// The entries inside a data file or data set.
-    group: Option<Arc<dyn Group>>,
+    group: Option<Arc<dyn Directory>>,
 }
 
 impl Listing {

@@ -91,11 +91,16 @@ impl SourceEntry {
             && self.route == other.route
     }
 
+    /// Whether it is on a server, which shows no permissions, links or folder times.
+    pub fn is_remote(&self) -> bool {
+        is_url(&self.real)
+    }
+
     /// Whether looking up its entry of this name takes a request to a server.
     pub fn has_remote_entry(&self, name: &OsStr) -> bool {
         match &self.list {
             Some(list) => list.entry(name).is_some_and(|entry| is_url(&entry.path)),
-            None => is_url(&self.real),
+            None => self.is_remote(),
         }
     }
 
@@ -405,7 +410,7 @@ impl Mirror {
     /// Looks up and opens a file in one step, which a join of thousands gains by. None if it takes [`Self::child`]
     /// to tell what the name leads to, or who may read that.
     pub fn open_plain_file(&self, folder: &SourceEntry, name: &OsStr) -> Option<Arc<Source>> {
-        if folder.list.is_some() || is_url(&folder.real) || self.runtime.settings.allow_other {
+        if folder.list.is_some() || folder.is_remote() || self.runtime.settings.allow_other {
             return None;
         }
         let path = folder.real.join(name);
@@ -469,7 +474,7 @@ pub fn list_entries(list: &FileList, first: usize) -> Vec<FolderEntry> {
 
 /// Whether it is a name on a server that cannot be shown.
 pub fn is_too_long(folder: &SourceEntry, name: &OsStr) -> bool {
-    name.len() > limits::REMOTE_NAME_BYTES && is_url(&folder.real)
+    name.len() > limits::REMOTE_NAME_BYTES && folder.is_remote()
 }
 
 /// It lasts, as a denial does, and so is told in the same places.

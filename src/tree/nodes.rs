@@ -20,10 +20,10 @@ use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
 use crate::base::weak_map::WeakMap;
 use crate::memory::{LoadingLru, Weighed};
-use crate::model::{Folder, Node};
+use crate::model::{FixedDirectory, Node};
 use crate::runtime::{Runtime, Visibility};
 use crate::storage::Source;
-use crate::view::{self, Directory};
+use crate::view::{self, OpenedDirectory};
 
 /// What a node takes by itself, with its key.
 const NODE_BYTES: usize = 512;
@@ -67,7 +67,7 @@ pub struct CachedNode {
     pub file: Option<NodeSource>,
     /// Set for [`NodeKey::Joined`].
     origin: OnceLock<Box<Origin>>,
-    directory: OnceResult<Directory>,
+    directory: OnceResult<OpenedDirectory>,
     charge: Mutex<Charge>,
     used: Mutex<Instant>,
     parent: Option<Arc<CachedNode>>,
@@ -109,13 +109,17 @@ impl CachedNode {
     }
 
     /// The entries of a directory, which are worked out once. Damage leaves only errors.txt.
-    pub fn directory(&self, runtime: &Arc<Runtime>, visibility: Visibility) -> Result<&Directory> {
+    pub fn directory(
+        &self,
+        runtime: &Arc<Runtime>,
+        visibility: Visibility,
+    ) -> Result<&OpenedDirectory> {
         self.directory.get_or_make(|| {
             match catch_damage(view::directory(runtime, self.node.clone()))? {
                 Ok(directory) => Ok(directory),
                 Err(damage) => {
                     runtime.log.error(&damage, visibility);
-                    view::directory(runtime, Folder::broken(damage).into())
+                    view::directory(runtime, FixedDirectory::broken(damage).into())
                 }
             }
         })

@@ -33,25 +33,33 @@ const SUSPECT_CACHE_SIZE: u64 = 1 << 20;
 #[derive(Clone, Debug)]
 pub struct Options {
     pub(crate) settings: Settings,
-    pub(crate) threads: usize,
-    pub(crate) auto_unmount: bool,
-    pub(crate) log: Option<PathBuf>,
-    /// `context=` and its kin, as they were given. They are the kernel's business.
-    pub(crate) selinux_contexts: Vec<String>,
+    pub(crate) daemon: DaemonOptions,
     /// Whether an unknown word is only a warning, as with `mount -s`.
     pub(crate) sloppy: bool,
     /// What the commands should say of the words that were given.
     pub(crate) warnings: Vec<String>,
 }
 
+/// What only a mount goes by. The library takes the same words as `-o` does, and so has to take these too.
+#[derive(Clone, Debug)]
+pub(crate) struct DaemonOptions {
+    pub threads: usize,
+    pub auto_unmount: bool,
+    pub log: Option<PathBuf>,
+    /// `context=` and its kin, as they were given. They are the kernel's business.
+    pub selinux_contexts: Vec<String>,
+}
+
 impl Default for Options {
     fn default() -> Self {
         Self {
             settings: Settings::default(),
-            threads: (2 * crate::base::parallel::cores()).clamp(4, 16),
-            auto_unmount: false,
-            log: None,
-            selinux_contexts: Vec::new(),
+            daemon: DaemonOptions {
+                threads: (2 * crate::base::parallel::cores()).clamp(4, 16),
+                auto_unmount: false,
+                log: None,
+                selinux_contexts: Vec::new(),
+            },
             sloppy: false,
             warnings: Vec::new(),
         }
@@ -146,7 +154,7 @@ impl Options {
         let key = setting.key;
         match key.replace('_', "-").as_str() {
             "cache-size" => self.set_cache_size(setting)?,
-            "threads" => self.threads = setting.count(256)?,
+            "threads" => self.daemon.threads = setting.count(256)?,
             "io-depth" => self.settings.io_depth = setting.count(1024)?,
             "refresh" => self.settings.refresh = parse_refresh(setting)?,
             "survey" => {
@@ -175,7 +183,7 @@ impl Options {
                 )
             }
             "allow-other" => self.settings.allow_other = setting.flag()?,
-            "auto-unmount" => self.auto_unmount = setting.flag()?,
+            "auto-unmount" => self.daemon.auto_unmount = setting.flag()?,
             "follow-symlinks" => self.settings.follow_symlinks = setting.flag()?,
             "raw-npol2" => {
                 self.settings.raw_npol2_one = setting.one_of(&[("one", true), ("two", false)])?
@@ -196,10 +204,11 @@ impl Options {
                 self.settings.token_file = Some(path.map_err(|_| setting.wrong("a file"))?);
             }
             "log" if setting.text().is_empty() => return Err(setting.wrong("a file")),
-            "log" => self.log = Some(setting.text().into()),
+            "log" => self.daemon.log = Some(setting.text().into()),
             "sloppy" => self.sloppy = setting.flag()?,
             "context" | "fscontext" | "defcontext" | "rootcontext" => {
-                self.selinux_contexts
+                self.daemon
+                    .selinux_contexts
                     .push(format!("{key}={}", setting.text()));
             }
             _ if is_generic(key) => {}
@@ -241,14 +250,14 @@ impl Options {
             .collect();
         json!({
             "cache-size": settings.cache_size,
-            "threads": self.threads,
+            "threads": self.daemon.threads,
             "io-depth": settings.io_depth,
             "refresh": refresh,
             "survey": format!("{:?}", settings.survey).to_lowercase(),
             "verify": format!("{:?}", settings.verify).to_lowercase(),
             "views": views,
             "allow_other": settings.allow_other,
-            "auto_unmount": self.auto_unmount,
+            "auto_unmount": self.daemon.auto_unmount,
             "follow-symlinks": settings.follow_symlinks,
             "names": if settings.portable_names { "portable" } else { "plain" },
             "remote": settings.remote,
@@ -346,7 +355,10 @@ mod tests {
     #[test]
     fn a_context_keeps_its_commas() {
         let options: Options = "context=\"a:b:c:s0:c1,c2\",raw-real".parse().unwrap();
-        assert_eq!(options.selinux_contexts, ["context=\"a:b:c:s0:c1,c2\""]);
+        assert_eq!(
+            options.daemon.selinux_contexts,
+            ["context=\"a:b:c:s0:c1,c2\""]
+        );
         assert!(options.settings.raw_real);
     }
 

@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use super::registry::VIEWS;
 use crate::base::error::Result;
-use crate::model::{Folder, Group, Node, Visitor};
+use crate::model::{Directory, FixedDirectory, Node, Visitor};
 use crate::runtime::Runtime;
 
 struct WithViews {
-    own: Arc<dyn Group>,
+    own: Arc<dyn Directory>,
     own_count: usize,
-    added: Folder,
+    added: FixedDirectory,
 }
 
 /// The group itself, if there is nothing to add.
-pub fn with_views(runtime: &Arc<Runtime>, group: Arc<dyn Group>) -> Result<Arc<dyn Group>> {
-    let mut added = Folder::default();
+pub fn with_views(runtime: &Arc<Runtime>, group: Arc<dyn Directory>) -> Result<Arc<dyn Directory>> {
+    let mut added = FixedDirectory::default();
     for view in VIEWS
         .iter()
         .filter(|view| runtime.settings.is_listed(view.name))
@@ -48,7 +48,7 @@ pub fn with_views(runtime: &Arc<Runtime>, group: Arc<dyn Group>) -> Result<Arc<d
     }))
 }
 
-impl Group for WithViews {
+impl Directory for WithViews {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
         let mut flow = ControlFlow::Continue(());
         self.own.list(from, &mut |name, kind| {

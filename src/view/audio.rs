@@ -22,7 +22,7 @@ struct Loudness {
 pub fn file(series: &Arc<Series>) -> Option<Node> {
     let rate = series
         .sampled()?
-        .step
+        .interval
         .whole_rate()
         .filter(|rate| RATES.contains(rate))?;
     if series.shape().len() > 1

@@ -3,18 +3,18 @@
 use std::sync::Arc;
 
 use super::text::{put_row, write_real};
-use crate::model::{Dtype, Folder, GpsTime, Node, Series, Taps, computed, spans_text};
+use crate::model::{Dtype, FixedDirectory, GpsTime, Node, Series, Taps, computed, spans_text};
 use crate::runtime::Runtime;
 use crate::step::runs_where;
 
-pub fn add_files(folder: &mut Folder, runtime: &Arc<Runtime>, series: &Arc<Series>) {
+pub fn add_files(entries: &mut FixedDirectory, runtime: &Arc<Runtime>, series: &Arc<Series>) {
     if let Some(taps) = &series.derivation().taps
         && let Some(span) = series.span()
     {
-        folder.add("filter.txt", filter_txt(taps.clone(), span.start));
+        entries.add("filter.txt", filter_txt(taps.clone(), span.start));
     }
     if series.derivation().is_flag {
-        folder.add("on.txt", on_txt(runtime.clone(), series.clone()));
+        entries.add("on.txt", on_txt(runtime.clone(), series.clone()));
     }
 }
 

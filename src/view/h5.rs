@@ -127,7 +127,7 @@ fn attributes(series: &Series, read_listed: ReadListed) -> Result<Attributes> {
                 (even(run.start.as_seconds(), step), "s")
             }
             (Axis::Sampled(time), Some(run)) => {
-                (even(run.start.as_seconds(), time.step.seconds()), "s")
+                (even(run.start.as_seconds(), time.interval.seconds()), "s")
             }
             (Axis::Grid(grid), _) => (even(grid.value(0), grid.step), grid.unit.as_str()),
             (Axis::Listed(list), _) => (listed(read_listed(list)?), "Hz"),

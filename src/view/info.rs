@@ -73,7 +73,7 @@ pub fn describe_axis(axis: &Axis, json: &mut Json) {
         put_span(json, &span);
     }
     match axis {
-        Axis::Sampled(axis) => json.extend(object!("sample_rate": axis.step.rate())),
+        Axis::Sampled(axis) => json.extend(object!("sample_rate": axis.interval.rate())),
         Axis::Grid(grid) if grid.is_frequency() => {
             json.extend(object!("f0": json_real(grid.value(0)), "df": grid.step))
         }

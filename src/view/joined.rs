@@ -4,9 +4,11 @@
 
 use std::sync::Arc;
 
-use super::{Directory, directory};
+use super::{OpenedDirectory, directory};
 use crate::base::error::{ErrorKind, Result, catch_damage};
-use crate::model::{Excerpts, Folder, GpsTime, Group, Joined, Node, Series, Surroundings, Visitor};
+use crate::model::{
+    Directory, Excerpts, FixedDirectory, GpsTime, Joined, Node, Series, Surroundings, Visitor,
+};
 use crate::runtime::Runtime;
 use crate::slice::{Name, Slice};
 use crate::step::{Statistic, Step, Stepped};
@@ -34,7 +36,7 @@ pub fn part_of_join(runtime: &Arc<Runtime>, joined: &Joined, name: &str) -> Resu
 pub struct PartsAndWhole {
     runtime: Arc<Runtime>,
     joined: Arc<Joined>,
-    whole: Directory,
+    whole: OpenedDirectory,
 }
 
 impl PartsAndWhole {
@@ -47,7 +49,7 @@ impl PartsAndWhole {
     }
 }
 
-impl Group for PartsAndWhole {
+impl Directory for PartsAndWhole {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
         self.whole.group.list(from, visit)
     }
@@ -83,9 +85,9 @@ fn whole(runtime: &Runtime, excerpts: &dyn Excerpts) -> Result<Node> {
         Ok(excerpt) => Ok(excerpt.into()),
         Err(damage) => {
             runtime.log.error(&damage, runtime.default_visibility());
-            let mut folder = Folder::broken(damage.clone());
-            folder.resolve_with(move |_| Err(damage.clone()));
-            Ok(folder.into())
+            let mut entries = FixedDirectory::broken(damage.clone());
+            entries.resolve_with(move |_| Err(damage.clone()));
+            Ok(entries.into())
         }
     }
 }

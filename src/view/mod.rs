@@ -31,38 +31,38 @@ pub use joined::part_of_join;
 pub use registry::{VIEWS, view_names};
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{Group, Node};
+use crate::model::{Directory, Node};
 use crate::runtime::Runtime;
 
 /// The files that a view adds to a directory, each with its name. There are none if it does not apply.
 type Files = Vec<(String, Node)>;
 
-pub struct Directory {
-    pub group: Arc<dyn Group>,
+pub struct OpenedDirectory {
+    pub group: Arc<dyn Directory>,
     /// The bytes of memory that it holds and that nothing else has counted.
     pub footprint: usize,
 }
 
 /// The entries of any node that is a directory.
-pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<Directory> {
-    let group: Arc<dyn Group> = match &node {
+pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<OpenedDirectory> {
+    let group: Arc<dyn Directory> = match &node {
         Node::Lazy(open) => return directory(runtime, open()?),
         Node::File(_) | Node::Reaching(_) | Node::Link(_) => {
             return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
         }
-        Node::Group(group) => group.clone(),
+        Node::Directory(group) => group.clone(),
         Node::Series(series) => Arc::new(series::directory(runtime, series)?),
         Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series)),
         Node::Joined(joined) => Arc::new(joined::PartsAndWhole::new(runtime, joined)?),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
     };
     let group = additions::with_views(runtime, group)?;
-    let model_footprint = if matches!(node, Node::Group(_)) {
+    let model_footprint = if matches!(node, Node::Directory(_)) {
         0
     } else {
         node.footprint()
     };
-    Ok(Directory {
+    Ok(OpenedDirectory {
         footprint: model_footprint + group.footprint(),
         group,
     })

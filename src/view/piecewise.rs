@@ -8,23 +8,23 @@ use super::series::{absence_of, link_to_last};
 use super::time_lists::block_times;
 use crate::base::error::{Error, Result};
 use crate::model::{
-    Axis, Folder, Grid, Json, Node, Offered, PiecewiseSeries, Segment, Series, object, put_span,
-    timestamps_text,
+    Axis, FixedDirectory, Grid, Json, Node, Offered, PiecewiseSeries, Segment, Series, object,
+    put_span, timestamps_text,
 };
 use crate::runtime::Runtime;
 use crate::slice::{self, Name, Slice};
 use crate::step::Step;
 
 /// info.json, segments.txt, and a listed slice for each run or band.
-pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder {
-    let mut folder = Folder::default();
-    folder.add("info.json", Node::json_from(whole, info));
-    folder.add(
+pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> FixedDirectory {
+    let mut entries = FixedDirectory::default();
+    entries.add("info.json", Node::json_from(whole, info));
+    entries.add(
         "segments.txt",
         Node::text_from(whole, |whole| Ok(Segment::text(&segments(whole)))),
     );
     let spans = Node::text_from(whole, |whole| Ok(Segment::spans_text(&segments(whole))));
-    folder.offer(Offered::Spans, "spans.txt", spans);
+    entries.offer(Offered::Spans, "spans.txt", spans);
     if whole.parts.iter().any(|part| block_times(part).is_some()) {
         let timestamps = Node::text_from(whole, |whole| {
             Ok(timestamps_text(
@@ -37,11 +37,11 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
                     .collect::<BTreeSet<_>>(),
             ))
         });
-        folder.offer(Offered::Timestamps, "timestamps.txt", timestamps);
+        entries.offer(Offered::Timestamps, "timestamps.txt", timestamps);
     }
     for (number, part) in whole.parts.iter().enumerate() {
         if let Some(band) = fourier_band(part) {
-            folder.add(
+            entries.add(
                 &format!("{}..{}Hz", band.value(0), band.value(band.len)),
                 part.clone(),
             );
@@ -52,13 +52,13 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
             let run = Node::lazy(move || {
                 Ok(slice::rows(&whole.parts[number], segment.row_range()).into())
             });
-            folder.add(&Slice::name_for(&(segment.start..segment.end), false), run);
+            entries.add(&Slice::name_for(&(segment.start..segment.end), false), run);
         }
     }
-    folder.add_problems(&whole.problems);
+    entries.add_problems(&whole.problems);
     let whole = whole.clone();
     let runtime = runtime.clone();
-    folder.resolve_with(move |text| match Name::parse(text)? {
+    entries.resolve_with(move |text| match Name::parse(text)? {
         Name::Slice(slice) => slice.apply_to_parts(&whole.parts).map(Node::from),
         Name::Last(last) => link_to_last(last, &whole.parts),
         name => match (Step::named(&name)?, whole.parts.first()) {
@@ -72,7 +72,7 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> Folder
             (None, None) => Err(Error::not_found(text)),
         },
     });
-    folder
+    entries
 }
 
 /// A channel that is uniform can take a step as it is, gaps and all.

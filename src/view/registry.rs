@@ -9,7 +9,7 @@ use super::table_files::{self, ColumnViews};
 use super::table_text::Style;
 use super::{Files, audio, h5, npy, plot, sigmf, table_times, text, time_lists, zarr};
 use crate::base::error::{Error, Result};
-use crate::model::{BandSet, Folder, Node, Offered, Series, Table};
+use crate::model::{BandSet, FixedDirectory, Node, Offered, Series, Table};
 use crate::runtime::Runtime;
 
 pub struct View {
@@ -163,9 +163,9 @@ pub static VIEWS: &[View] = &[
 
 impl View {
     /// A view that the options leave out of listings still resolves by name.
-    pub fn add_to(&self, folder: &mut Folder, runtime: &Runtime, files: Files) {
+    pub fn add_to(&self, entries: &mut FixedDirectory, runtime: &Runtime, files: Files) {
         for (name, node) in files {
-            folder.add_listed_if(runtime.settings.is_listed(self.name), &name, node);
+            entries.add_listed_if(runtime.settings.is_listed(self.name), &name, node);
         }
     }
 }

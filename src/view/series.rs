@@ -8,40 +8,40 @@ use super::read_ahead::ReadAhead;
 use super::registry::VIEWS;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits;
-use crate::model::{Folder, Group, Node, Segment, Series};
+use crate::model::{Directory, FixedDirectory, Node, Segment, Series};
 use crate::runtime::Runtime;
 use crate::slice::{self, Name, Pair, Slice};
 use crate::step::Step;
 
-pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> {
+pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<FixedDirectory> {
     whole.check_limits()?;
     let supply = whole.supply().converted(ReadAhead::around(runtime, whole));
     let series = Arc::new(Series::clone(whole).supplied_by(supply));
-    let mut folder = Folder::default();
-    folder.add(
+    let mut entries = FixedDirectory::default();
+    entries.add(
         "info.json",
         Node::json_from(&series, |series| Ok(series_info(series))),
     );
     if series.time_axis().is_some() {
-        folder.add(
+        entries.add(
             "segments.txt",
             Node::text_from(&series, |series| Ok(Segment::text(&series.segments()))),
         );
     }
     for view in VIEWS {
-        view.add_to(&mut folder, runtime, (view.for_series)(runtime, &series)?);
+        view.add_to(&mut entries, runtime, (view.for_series)(runtime, &series)?);
     }
-    derivation::add_files(&mut folder, runtime, &series);
+    derivation::add_files(&mut entries, runtime, &series);
     for companion in whole.companions() {
         let node = Node::from(companion.series.clone());
-        folder.add_listed_if(companion.is_listed, companion.entry_name, node);
+        entries.add_listed_if(companion.is_listed, companion.entry_name, node);
     }
     for (name, node) in whole.extras() {
-        folder.add(name, node.clone());
+        entries.add(name, node.clone());
     }
     let whole = whole.clone();
     let runtime = runtime.clone();
-    folder.resolve_with(move |text| match Name::parse(text)? {
+    entries.resolve_with(move |text| match Name::parse(text)? {
         Name::Slice(slice) => slice.apply(&whole).map(Node::from),
         Name::Last(last) => link_to_last(last, [&*whole]),
         name => match Step::named(&name)? {
@@ -49,7 +49,7 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<Folder> 
             None => Err(explain_absence(text, &runtime, &whole)),
         },
     });
-    Ok(folder)
+    Ok(entries)
 }
 
 fn explain_absence(name: &str, runtime: &Arc<Runtime>, series: &Series) -> Error {

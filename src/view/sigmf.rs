@@ -67,7 +67,7 @@ fn meta(series: &Series, baseband: Baseband, is_mirrored: bool) -> Json {
     object!(
         "global": {
             "core:datatype": format!("{kind}f{}_le", 8 * series.dtype().word()),
-            "core:sample_rate": series.sampled().map(|time| time.step.rate()),
+            "core:sample_rate": series.sampled().map(|time| time.interval.rate()),
             "core:version": VERSION,
             "core:num_channels": 1,
             "core:recorder": "gwfs",

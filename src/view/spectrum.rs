@@ -127,7 +127,7 @@ impl Asd {
     /// The length of each transform. None for Fourier bins, which come transformed.
     pub fn segment_seconds(&self) -> Option<f64> {
         match &*self.method {
-            AsdMethod::Welch { signal, len } => Some(*len as f64 * signal.step.seconds()),
+            AsdMethod::Welch { signal, len } => Some(*len as f64 * signal.interval.seconds()),
             AsdMethod::Bins { .. } => None,
         }
     }

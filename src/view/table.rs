@@ -6,33 +6,33 @@ use super::registry::VIEWS;
 use super::table_files::ColumnViews;
 use crate::base::error::Result;
 use crate::base::text::path_field;
-use crate::model::{EntryNames, Folder, Json, Node, Table, object};
+use crate::model::{EntryNames, FixedDirectory, Json, Node, Table, object};
 use crate::rows;
 use crate::runtime::Runtime;
 
 const EXTENSION_BYTES: usize = ".txt".len();
 
-pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Folder {
-    let mut folder = Folder::default();
-    folder.add("info.json", Node::json_from(table, info));
+pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> FixedDirectory {
+    let mut entries = FixedDirectory::default();
+    entries.add("info.json", Node::json_from(table, info));
     for view in VIEWS {
-        view.add_to(&mut folder, runtime, (view.for_table)(runtime, table));
+        view.add_to(&mut entries, runtime, (view.for_table)(runtime, table));
     }
     let columns = ColumnViews::new(runtime, table);
-    folder.add(
+    entries.add(
         "columns",
         Node::lazy_from(&columns, |columns| Ok(columns_directory(columns).into())),
     );
     if table.sources.is_some() {
-        folder.add(
+        entries.add(
             "sources.txt",
             Node::text_from(table, |table| Ok(sources_txt(table))),
         );
     }
-    folder.add_problems(&table.problems);
+    entries.add_problems(&table.problems);
     let (runtime, table) = (runtime.clone(), table.clone());
-    folder.resolve_with(move |name| rows::apply(&runtime, &table, name).map(Node::from));
-    folder
+    entries.resolve_with(move |name| rows::apply(&runtime, &table, name).map(Node::from));
+    entries
 }
 
 /// A line for each file of a join: its path, its first row counted from 0, and its number of rows.
@@ -68,8 +68,8 @@ fn info(table: &Table) -> Result<Json> {
     Ok(json)
 }
 
-fn columns_directory(columns: &Arc<ColumnViews>) -> Folder {
-    let mut folder = Folder::default();
+fn columns_directory(columns: &Arc<ColumnViews>) -> FixedDirectory {
+    let mut entries = FixedDirectory::default();
     let mut stems = EntryNames::leaving_room(EXTENSION_BYTES);
     for (number, column) in columns.table.columns.iter().enumerate() {
         let stem = stems.push(&column.name);
@@ -79,8 +79,8 @@ fn columns_directory(columns: &Arc<ColumnViews>) -> Folder {
             for (name, _) in &mut files {
                 name.insert_str(0, stem);
             }
-            view.add_to(&mut folder, &columns.runtime, files);
+            view.add_to(&mut entries, &columns.runtime, files);
         }
     }
-    folder
+    entries
 }

@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 use super::info::series_info;
 use crate::base::error::{Error, Result};
 use crate::model::{
-    ConcatenatedSamples, Folder, Group, Json, Kind, Node, Series, Visitor, computed, object, window,
+    ConcatenatedSamples, Directory, FixedDirectory, Json, Kind, Node, Series, Visitor, computed,
+    object, window,
 };
 
 const CHUNK_BYTES: u64 = 4 << 20;
@@ -23,18 +24,18 @@ struct ChunkLayout {
 pub fn directory(series: &Arc<Series>) -> Node {
     Node::lazy_from(series, |series| {
         let layout = Arc::new(ChunkLayout::new(series));
-        let mut folder = Folder::default();
-        folder.add("zarr.json", Node::json_from(&layout, ChunkLayout::metadata));
+        let mut entries = FixedDirectory::default();
+        entries.add("zarr.json", Node::json_from(&layout, ChunkLayout::metadata));
         if series.byte_len() > 0 {
-            folder.add(
+            entries.add(
                 "c",
-                Node::group(Chunks {
+                Node::directory(Chunks {
                     layout,
                     position: Vec::new(),
                 }),
             );
         }
-        Ok(folder.into())
+        Ok(entries.into())
     })
 }
 
@@ -123,7 +124,7 @@ impl Chunks {
     }
 }
 
-impl Group for Chunks {
+impl Directory for Chunks {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
         let kind = if self.is_last_level() {
             Kind::File
@@ -147,7 +148,7 @@ impl Group for Chunks {
         if self.is_last_level() {
             return Ok(self.layout.chunk(&position));
         }
-        Ok(Node::group(Self {
+        Ok(Node::directory(Self {
             layout: self.layout.clone(),
             position,
         }))

@@ -200,6 +200,6 @@ fn too_many_of_anything() {
     let nest = "for n in {1..9}; do echo $((n + 1)).ffl >$n.ffl; done; $GWFS cat 1.ffl/errors.txt";
     assert_mentions(
         &refusal("10.ffl", "a.gwf", &format!("--version; {nest}")),
-        &["limit of 8"],
+        &["8 lists within lists"],
     );
 }

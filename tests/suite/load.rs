@@ -198,6 +198,7 @@ fn memory_comes_back_after_a_million_entries() {
     // A remount makes the kernel drop this mount's names, and no other's.
     rustix::mount::mount_remount(&mount.point, rustix::mount::MountFlags::RDONLY, "")
         .expect("only root can remount");
+    println!("held: {} MiB", held / MIB);
     within(20.0, "the memory's return", || {
         mount.memory("VmRSS") < BOUND.min(held / 2)
     });

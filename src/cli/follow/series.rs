@@ -166,7 +166,7 @@ impl SeriesFollower {
 
     fn tell_gaps(&mut self, series: &Series, is_first: bool, out: &mut dyn Write) -> Outcome {
         for (number, rows) in series.stretches().into_iter().enumerate() {
-            let row_seconds = series.sampled().map_or(0.0, |time| time.step.seconds());
+            let row_seconds = series.sampled().map_or(0.0, |time| time.interval.seconds());
             let Some(span) = slice::rows(series, rows).span() else {
                 continue;
             };
@@ -193,7 +193,7 @@ impl RowForm {
         Self {
             dtype: series.dtype(),
             bytes: series.stride(0),
-            rate: series.sampled().map(|time| time.step.rate()),
+            rate: series.sampled().map(|time| time.interval.rate()),
             unit: series.unit().to_owned(),
         }
     }

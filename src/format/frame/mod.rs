@@ -20,7 +20,7 @@ use super::{Format, FormatCaches, Membership, Report, convention};
 use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
 use crate::dataset::Dataset;
-use crate::model::{Folder, Joined, LazyDirectories, Node, Offered};
+use crate::model::{FixedDirectory, Joined, LazyDirectories, Node, Offered};
 use crate::storage::Source;
 use directories::block::FrameBlock;
 use directories::file::FrameFile;
@@ -45,19 +45,19 @@ impl Format for Frames {
         Ok(head.starts_with(container::MAGIC))
     }
 
-    fn open(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<Folder> {
+    fn open(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<FixedDirectory> {
         let file = FrameFile::open(source, caches)?;
-        let mut folder = Folder::default();
-        folder.add("header.json", Node::json_from(&file, header::file_header));
-        folder.add("channels.txt", header::channels_txt(&file));
-        folder.offer(Offered::Tsv, "channels.tsv", header::channels_tsv(&file));
-        folder.add("channels", channels(file.clone()));
-        folder.add("blocks", blocks(file.clone()));
+        let mut entries = FixedDirectory::default();
+        entries.add("header.json", Node::json_from(&file, header::file_header));
+        entries.add("channels.txt", header::channels_txt(&file));
+        entries.offer(Offered::Tsv, "channels.tsv", header::channels_tsv(&file));
+        entries.add("channels", channels(file.clone()));
+        entries.add("blocks", blocks(file.clone()));
 
         // A kind of structure is declared just before its first use, so this needs no look into the frames.
         let declares = |structure| file.index.container.declares(structure);
         if IN_TABLES.into_iter().any(declares) {
-            folder.add(
+            entries.add(
                 "tables",
                 Node::lazy_from(&file, |file| {
                     across_frames(file, &IN_TABLES, tables::folder)
@@ -65,19 +65,19 @@ impl Format for Frames {
             );
         }
         if declares(FrStatData) {
-            folder.add(
+            entries.add(
                 "static",
                 Node::lazy_from(&file, |file| holders(file, FrStatData)),
             );
         }
         if declares(FrSummary) {
-            folder.add(
+            entries.add(
                 "summaries",
                 Node::lazy_from(&file, |file| holders(file, FrSummary)),
             );
         }
-        folder.add_problems(&file.problems);
-        Ok(folder)
+        entries.add_problems(&file.problems);
+        Ok(entries)
     }
 
     fn check(
@@ -131,11 +131,11 @@ fn blocks(file: Arc<FrameFile>) -> Node {
 
 fn holders(file: &Arc<FrameFile>, structure: Structure) -> Result<Node> {
     across_frames(file, &[structure], |blocks| {
-        let mut folder = Folder::default();
+        let mut entries = FixedDirectory::default();
         for block in blocks {
-            block.add_holders(structure, &mut folder);
+            block.add_holders(structure, &mut entries);
         }
-        folder
+        entries
     })
 }
 
@@ -144,7 +144,7 @@ fn holders(file: &Arc<FrameFile>, structure: Structure) -> Result<Node> {
 fn across_frames(
     file: &Arc<FrameFile>,
     structures: &[Structure],
-    make: impl Fn(&[FrameBlock]) -> Folder,
+    make: impl Fn(&[FrameBlock]) -> FixedDirectory,
 ) -> Result<Node> {
     let mut blocks = Vec::new();
     let mut problems = Problems::default();

@@ -20,8 +20,8 @@ use crate::base::ids::unique_id;
 use crate::base::limits;
 use crate::memory::{BlockKey, Need, Weighed};
 use crate::model::{
-    Axis, Cell, CellReader, Description, Dtype, Facts, Folder, Json, Node, Samples, Scope, Series,
-    Supply, Table, Values, computed, escape_text, for_spans, object, push_hex, window,
+    Axis, Cell, CellReader, Description, Dtype, Facts, FixedDirectory, Json, Node, Samples, Scope,
+    Series, Supply, Table, Values, computed, escape_text, for_spans, object, push_hex, window,
 };
 use crate::storage::ByteOrder;
 
@@ -330,11 +330,11 @@ pub fn node(document: &Document, array: &Element) -> Result<Node> {
     let mut json =
         object!("name": array.name(), "dtype": "str", "shape": [rows.len()], "columns": ["value"]);
     json.extend(info(array));
-    let mut folder = Folder::default();
-    folder.add("info.json", Node::fixed_json(json));
-    folder.add("data.txt", Node::text(move || strings_as_lines(&rows)));
-    folder.add_problems(&problems);
-    Ok(folder.into())
+    let mut entries = FixedDirectory::default();
+    entries.add("info.json", Node::fixed_json(json));
+    entries.add("data.txt", Node::text(move || strings_as_lines(&rows)));
+    entries.add_problems(&problems);
+    Ok(entries.into())
 }
 
 fn strings(document: &Document, array: &Element, problems: &mut Problems) -> Result<TextRows> {

@@ -21,7 +21,7 @@ pub const ATTRIBUTES: [&str; 11] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tag {
     /// LIGO_LW, and any element that can only be taken for a container.
-    Group,
+    Directory,
     Comment,
     Param,
     Time,
@@ -47,7 +47,7 @@ impl Tag {
         ];
         tags.into_iter()
             .find(|(known, _)| known.eq_ignore_ascii_case(name))
-            .map_or(Group, |(_, tag)| tag)
+            .map_or(Directory, |(_, tag)| tag)
     }
 }
 
@@ -141,7 +141,7 @@ impl Element {
 
     /// For messages: `Table sngl_inspiral`.
     pub fn title(&self) -> String {
-        let tag = if self.tag == Tag::Group {
+        let tag = if self.tag == Tag::Directory {
             "LIGO_LW".into()
         } else {
             format!("{:?}", self.tag)

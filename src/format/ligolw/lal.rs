@@ -12,7 +12,7 @@ use super::element::{Element, Tag};
 use super::parse::{ArrayValues, Document};
 use super::{Trace, header, table};
 use crate::base::error::{Error, Result, catch_damage};
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::model::{
     Axis, AxisUnit, Description, Dtype, Facts, GpsTime, Grid, SampleInterval, SampledTime, Samples,
     Scope, Series, Supply, Values, object, read_f64s,
@@ -68,7 +68,7 @@ pub fn by_instrument_of_event(document: &Arc<Document>) -> Result<Vec<Trace>> {
         .root
         .with_descendants()
         .into_iter()
-        .filter(|element| element.tag == Tag::Group);
+        .filter(|element| element.tag == Tag::Directory);
     let of_events: Vec<_> = groups
         .filter(|group| group.param("instrument").is_none() && group.param("event_id").is_some())
         .collect();
@@ -234,12 +234,12 @@ impl LalSeries {
         if !is_time {
             return Ok(Axis::Grid(Grid::hertz(self.f0(), si_scale, len)));
         }
-        let step = SampleInterval::from_seconds(si_scale)
+        let interval = SampleInterval::from_seconds(si_scale)
             .ok_or_else(|| self.damaged("its Scale is not a usable time step"))?;
         let epoch = self
             .epoch()
             .ok_or_else(|| self.damaged("it has no readable epoch"))?;
-        Ok(Axis::Sampled(SampledTime::starting(epoch, step, len)))
+        Ok(Axis::Sampled(SampledTime::starting(epoch, interval, len)))
     }
 
     fn assumptions(
@@ -281,7 +281,7 @@ fn first_stray(stored: &dyn Samples, dtype: Dtype, grid: &Grid) -> Result<Option
     // Writers may keep as few as seven digits.
     let agrees =
         |value: f64, expected: f64| (value - expected).abs() <= 1e-6 * (expected.abs() + grid.step);
-    for rows in steps(0..grid.len, BATCH) {
+    for rows in chunks(0..grid.len, BATCH) {
         let parts = read_f64s(stored, dtype, rows.clone())?;
         for (row, value) in rows.zip(parts.into_iter().step_by(dtype.parts())) {
             if !agrees(value, row as f64 * grid.step) && !agrees(value, grid.value(row)) {

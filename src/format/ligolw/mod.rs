@@ -30,7 +30,7 @@ use crate::base::limits;
 use crate::base::once::OnceResult;
 use crate::base::text::strip_suffix_in_any_case;
 use crate::dataset::Dataset;
-use crate::model::{Folder, Joined, Json, Node, Series, SizedBytes, computed, object};
+use crate::model::{FixedDirectory, Joined, Json, Node, Series, SizedBytes, computed, object};
 use crate::storage::{Compression, Source};
 use dtt::DttObject;
 use element::{Element, Tag};
@@ -92,7 +92,7 @@ impl Format for LigoLw {
         }
     }
 
-    fn open(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<Folder> {
+    fn open(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<FixedDirectory> {
         let document = Document::open(source)?;
         let mut folder = element_folder(&document, &document.root);
         folder.add(
@@ -104,7 +104,7 @@ impl Format for LigoLw {
             let label = source.label.clone();
             folder.add(
                 "flags",
-                Node::lazy(move || Ok(Flags::read(&*tables, &label)?.into_folder().into())),
+                Node::lazy(move || Ok(Flags::read(&*tables, &label)?.into_directory().into())),
             );
         }
         folder.add_problems(&document.problems);
@@ -217,13 +217,13 @@ impl Placed {
 }
 
 /// header.json, tables/, arrays/, streams/ and blocks/ of one element.
-fn element_folder(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
+fn element_folder(document: &Arc<Document>, element: &Arc<Element>) -> FixedDirectory {
     let own = Placed::new(document, element);
     let dtt_object = DttObject::recognise(document, element);
-    let mut tables = Folder::default();
-    let mut arrays = Folder::default();
-    let mut streams = Folder::default();
-    let mut blocks = Folder::default();
+    let mut tables = FixedDirectory::default();
+    let mut arrays = FixedDirectory::default();
+    let mut streams = FixedDirectory::default();
+    let mut blocks = FixedDirectory::default();
     for child in &element.children {
         let placed = Placed::new(document, child);
         let name = child.name();
@@ -240,7 +240,7 @@ fn element_folder(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
                 ),
             },
             Tag::Stream => streams.add(name, Node::measured(move || placed.loose_stream())),
-            Tag::Group => blocks.add(
+            Tag::Directory => blocks.add(
                 name,
                 Node::lazy(move || Ok(element_folder(&placed.document, &placed.element).into())),
             ),
@@ -252,15 +252,15 @@ fn element_folder(document: &Arc<Document>, element: &Arc<Element>) -> Folder {
     {
         tables.add(name, Node::lazy(move || object.table().map(Node::from)));
     }
-    let mut folder = Folder::default();
-    folder.add("header.json", Node::json_from(&own, Placed::header_json));
-    folder.add_unless_empty("tables", tables);
-    folder.add_unless_empty("arrays", arrays);
-    folder.add_unless_empty("streams", streams);
+    let mut entries = FixedDirectory::default();
+    entries.add("header.json", Node::json_from(&own, Placed::header_json));
+    entries.add_unless_empty("tables", tables);
+    entries.add_unless_empty("arrays", arrays);
+    entries.add_unless_empty("streams", streams);
     if own.is_root() || !blocks.is_empty() {
-        folder.add("blocks", blocks);
+        entries.add("blocks", blocks);
     }
-    folder
+    entries
 }
 
 fn traces(document: &Arc<Document>) -> Vec<Trace> {
@@ -269,7 +269,7 @@ fn traces(document: &Arc<Document>) -> Vec<Trace> {
         .root
         .with_descendants()
         .into_iter()
-        .filter(|element| element.tag == Tag::Group)
+        .filter(|element| element.tag == Tag::Directory)
     {
         if traces.len() >= limits::XML_ELEMENTS {
             break;
@@ -282,11 +282,11 @@ fn traces(document: &Arc<Document>) -> Vec<Trace> {
     traces
 }
 
-fn channels(document: &Arc<Document>) -> Result<Folder> {
+fn channels(document: &Arc<Document>) -> Result<FixedDirectory> {
     let mut all = traces(document);
     all.extend(dtt::transfer_functions(&all));
     all.extend(lal::by_instrument_of_event(document)?);
-    let mut channels: Vec<(String, Folder)> = Vec::new();
+    let mut channels: Vec<(String, FixedDirectory)> = Vec::new();
     let mut numbers = HashMap::new();
     for Trace {
         channel,
@@ -296,17 +296,17 @@ fn channels(document: &Arc<Document>) -> Result<Folder> {
     {
         let number = *numbers.entry(channel.clone()).or_insert(channels.len());
         if number == channels.len() {
-            channels.push((channel, Folder::default()));
+            channels.push((channel, FixedDirectory::default()));
         }
         channels[number]
             .1
             .add(&quantity, Node::lazy(move || open().map(Node::from)));
     }
-    let mut folder = Folder::default();
+    let mut entries = FixedDirectory::default();
     for (name, quantities) in channels {
-        folder.add(&name, quantities);
+        entries.add(&name, quantities);
     }
-    Ok(folder)
+    Ok(entries)
 }
 
 /// What opening finds, and what entering every table, array and trace would.

@@ -63,7 +63,7 @@ impl Base64Stream {
         let mut ends = Vec::new();
         let mut digits = 0;
         let mut has_ended = false;
-        for piece in parallel::steps(data.range.clone(), PIECE) {
+        for piece in parallel::chunks(data.range.clone(), PIECE) {
             let bytes = data.text.read(piece.clone())?;
             let good = if has_ended { 0 } else { clean_len(&bytes) };
             has_ended |= good < bytes.len();
@@ -106,7 +106,7 @@ impl Base64Stream {
         let piece = self.ends.partition_point(|end| *end <= first);
         let skip = (first - piece.checked_sub(1).map_or(0, |before| self.ends[before])) as usize;
         let mut digits = Vec::with_capacity(skip + count + PIECE as usize);
-        for range in parallel::steps(start + piece as u64 * PIECE..self.data.range.end, PIECE) {
+        for range in parallel::chunks(start + piece as u64 * PIECE..self.data.range.end, PIECE) {
             let bytes = self.data.text.read(range)?;
             for line in bytes.split(|byte| is_space(*byte)) {
                 digits.extend_from_slice(line);

@@ -11,7 +11,7 @@ use super::tokens::{Decimals, Delimiter, NO_DELIMITER, Stop, Token, Tokens, is_s
 use super::types::Type;
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
-use crate::base::parallel::{self, steps};
+use crate::base::parallel::{self, chunks};
 use crate::base::simd::with_avx2;
 use crate::base::text::decode_text;
 use crate::model::{Cell, CellReader};
@@ -150,7 +150,7 @@ impl TextRows {
     fn likely_chunks(&self) -> Result<Vec<Range<u64>>> {
         let Range { start, end } = self.data.range;
         let mut edges = vec![start];
-        for near in steps(start + CHUNK_BYTES..end, CHUNK_BYTES) {
+        for near in chunks(start + CHUNK_BYTES..end, CHUNK_BYTES) {
             let bytes = self
                 .data
                 .text

@@ -197,7 +197,7 @@ fn counts_samples(cards: &Cards, shape: BlockShape) -> bool {
 
 pub struct Clock {
     /// Without TBIN, a second stands in: gaps and overlap can be counted all the same.
-    pub step: SampleInterval,
+    pub interval: SampleInterval,
     shape: BlockShape,
     packets_per_block: PacketsPerBlock,
     /// What had to be assumed.
@@ -225,7 +225,7 @@ impl Clock {
             notes.push("the scan starts at GPS 0: there is no STT_IMJD and STT_SMJD".into());
         }
         Self {
-            step: shape.tbin.unwrap_or(SampleInterval::SECOND),
+            interval: shape.tbin.unwrap_or(SampleInterval::SECOND),
             shape,
             packets_per_block,
             notes,
@@ -235,10 +235,10 @@ impl Clock {
     /// The first sample of a block. Its `number` stands in for a missing PKTIDX.
     pub fn start(&self, time_cards: TimeCards, number: usize) -> Ticks {
         // A missing origin is told in `notes`.
-        let origin = self.step.instant(time_cards.origin.unwrap_or_default());
+        let origin = self.interval.instant(time_cards.origin.unwrap_or_default());
         let Some(pktidx) = time_cards.pktidx else {
             return self
-                .step
+                .interval
                 .after(origin, number as i128 * i128::from(self.shape.hop()));
         };
         let samples_per_block = if time_cards.synchronised {
@@ -252,6 +252,7 @@ impl Clock {
             (elapsed_packets * i128::from(samples_per_block)).saturating_mul(blocks);
         let whole_samples = scaled_samples.div_euclid(packets);
         let fraction = scaled_samples.rem_euclid(packets) as f64 / packets as f64;
-        self.step.after(origin, whole_samples) + (fraction * self.step.ticks() as f64) as i128
+        self.interval.after(origin, whole_samples)
+            + (fraction * self.interval.ticks() as f64) as i128
     }
 }

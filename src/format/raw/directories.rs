@@ -9,7 +9,7 @@ use super::join::JoinedScan;
 use super::scan_folder::{self, CHANNELS};
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::dataset::{self, Dataset, Kept, Members, Which, own_type};
-use crate::model::{Folder, GpsTime, Joined, Node, Series, Span, common_span};
+use crate::model::{FixedDirectory, GpsTime, Joined, Node, Series, Span, common_span};
 use crate::slice::{Name, Slice};
 
 type Join = fn(&dyn Members) -> Result<JoinedScan>;
@@ -51,11 +51,11 @@ impl RawDataset {
     fn whole(&self) -> Result<Node> {
         let ScanFiles { joined, .. } = self.files()?;
         let spans = joined.spans.clone();
-        let mut folder = Folder::default();
-        dataset::add_coverage(&mut folder, &self.dataset, move |_| Ok(spans.clone()));
-        scan_folder::add_entries(&mut folder, &joined.scan, joined.more.clone());
-        folder.add_problems(&joined.problems);
-        Ok(folder.into())
+        let mut entries = FixedDirectory::default();
+        dataset::add_coverage(&mut entries, &self.dataset, move |_| Ok(spans.clone()));
+        scan_folder::add_entries(&mut entries, &joined.scan, joined.more.clone());
+        entries.add_problems(&joined.problems);
+        Ok(entries.into())
     }
 
     fn channels(self: &Arc<Self>) -> Node {

@@ -27,7 +27,7 @@ use super::{Division, Format, FormatCaches, Membership, Report};
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
 use crate::dataset::{Dataset, Members};
-use crate::model::{Folder, Joined, Json, LazyDirectories, Node, object};
+use crate::model::{FixedDirectory, Joined, Json, LazyDirectories, Node, object};
 use crate::storage::Source;
 use cards::{CARD, Cards};
 use recording::Recording;
@@ -96,25 +96,25 @@ impl Format for GuppiRaw {
         Ok(cards.is_ok_and(|cards| !cards.text("BLOCSIZE").is_empty()))
     }
 
-    fn open(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<Folder> {
+    fn open(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<FixedDirectory> {
         let recording = match catch_damage(walk(source))? {
             Ok(file) => Recording::new(vec![file], Problems::default(), None)?,
             Err(damage) => return undecodable(source, damage),
         };
-        let mut folder = Folder::default();
-        folder.add(
+        let mut entries = FixedDirectory::default();
+        entries.add(
             "header.txt",
             Node::text_from(source, |source| Ok(Cards::read(source, 0, 0)?.lines())),
         );
-        folder.add("blocks.txt", Node::text_from(&recording, blocks_txt));
-        folder.add("blocks", blocks(recording.clone()));
+        entries.add("blocks.txt", Node::text_from(&recording, blocks_txt));
+        entries.add("blocks", blocks(recording.clone()));
         scan_folder::add_entries(
-            &mut folder,
+            &mut entries,
             &Arc::new(Scan::of_recording(&recording)),
             Json::new(),
         );
-        folder.add_problems(&recording.problems);
-        Ok(folder)
+        entries.add_problems(&recording.problems);
+        Ok(entries)
     }
 
     fn check(
@@ -183,17 +183,17 @@ impl Format for GuppiRaw {
 }
 
 /// Cards that describe no layout that can be read are still worth seeing.
-fn undecodable(source: &Source, damage: Error) -> Result<Folder> {
+fn undecodable(source: &Source, damage: Error) -> Result<FixedDirectory> {
     let cards = Cards::read(source, 0, 0)?;
-    let mut folder = Folder::broken(damage);
-    folder.add(
+    let mut entries = FixedDirectory::broken(damage);
+    entries.add(
         "header.json",
         Node::fixed_json(object!("format": "raw", "blocks": 0, "cards": cards.to_json())),
     );
-    folder.add("header.txt", Node::text(move || Ok(cards.lines())));
-    folder.add("channels", Folder::default());
-    folder.add("blocks", Folder::default());
-    Ok(folder)
+    entries.add("header.txt", Node::text(move || Ok(cards.lines())));
+    entries.add("channels", FixedDirectory::default());
+    entries.add("blocks", FixedDirectory::default());
+    Ok(entries)
 }
 
 fn blocks(recording: Arc<Recording>) -> Node {

@@ -68,7 +68,7 @@ impl NativeFormat for NativeRaw {
             let time = series
                 .sampled()
                 .expect("a step has an evenly sampled result");
-            contents.cards.set("TBIN", real(time.step.seconds()));
+            contents.cards.set("TBIN", real(time.interval.seconds()));
             as_float32(series)
         } else if series.components().shape.is_empty() {
             as_stored(series, contents.shape.dtype())
@@ -195,7 +195,7 @@ impl BlockLayout {
         // Every block has to lie within one run, and every gap has to be a whole number of blocks.
         let mut common_divisor = 0;
         for run in time.runs.iter() {
-            let Ok(packet) = u64::try_from(time.step.whole_steps(first, run.start)?) else {
+            let Ok(packet) = u64::try_from(time.interval.whole_steps(first, run.start)?) else {
                 return None;
             };
             run_packets.push(packet);
@@ -289,12 +289,15 @@ fn describe_time(cards: &mut Cards, block: &RawBlock, layout: &BlockLayout) {
     cards.set("PKTSTOP", layout.end_packet);
     cards.set("PKTIDX", 0);
     if block.time_cards.origin.is_some() && block.shape.tbin.is_some() {
-        let step = layout.time.step;
-        let (day, nanos) = step.time(layout.time.runs[0].start).mjd();
+        let interval = layout.time.interval;
+        let (day, nanos) = interval.time(layout.time.runs[0].start).mjd();
         cards.set("STT_IMJD", day);
         cards.set("STT_SMJD", nanos / NANOS);
         cards.set("STT_OFFS", format_args!("0.{:09}", nanos % NANOS));
-        cards.set("SCANLEN", real(layout.end_packet as f64 * step.seconds()));
+        cards.set(
+            "SCANLEN",
+            real(layout.end_packet as f64 * interval.seconds()),
+        );
     }
 }
 

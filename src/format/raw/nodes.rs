@@ -113,7 +113,7 @@ fn origin_beside(model: &Recording, node: &Recording) -> std::result::Result<i64
     }
     if model
         .time
-        .step
+        .interval
         .whole_steps(model.time.runs[0].start, node.time.runs[0].start)
         .is_none()
     {

@@ -84,22 +84,23 @@ impl Recording {
         for TimedBlock { number, start } in in_time_order(&blocks, &alike, &clock, &mut problems) {
             let previous_end = stretches
                 .last()
-                .map(|(start, rows)| clock.step.after(*start, (*rows).into()));
-            let skipped_rows = match previous_end.and_then(|end| clock.step.whole_steps(start, end))
+                .map(|(start, rows)| clock.interval.after(*start, (*rows).into()));
+            let skipped_rows = match previous_end
+                .and_then(|end| clock.interval.whole_steps(start, end))
             {
                 Some(repeated) if (0..=shape.overlap.into()).contains(&repeated) => repeated as u64,
                 _ => 0,
             };
             let rows = blocks[number].shape.ntime - skipped_rows;
             total_rows += rows;
-            stretches.push((clock.step.after(start, skipped_rows.into()), rows));
+            stretches.push((clock.interval.after(start, skipped_rows.into()), rows));
             pieces.push(BlockPiece {
                 block: number,
                 skipped_rows,
             });
             piece_ends.push(total_rows * shape.row_bytes());
         }
-        let time = SampledTime::new(clock.step, stretches);
+        let time = SampledTime::new(clock.interval, stretches);
         if shape.tbin.is_none() && time.runs.len() > 1 {
             problems.push(template.damaged(
                 "blocks are missing, and without TBIN there is no time axis to show where",
@@ -156,15 +157,15 @@ impl Recording {
     /// As `instant`, where the header also says when the scan began.
     pub fn start(&self, block: &RawBlock, number: usize) -> Option<GpsTime> {
         block.time_cards.origin?;
-        Some(self.clock.step.time(self.instant(block, number)?))
+        Some(self.clock.interval.time(self.instant(block, number)?))
     }
 
     /// None for a block that is not on the time axis.
     pub fn span_of_block(&self, number: usize) -> Option<Span> {
         let block = &self.blocks[number];
         let start = self.instant(block, number)?;
-        let step = self.clock.step;
-        Some(step.time(start)..step.time(step.after(start, block.shape.ntime.into())))
+        let interval = self.clock.interval;
+        Some(interval.time(start)..interval.time(interval.after(start, block.shape.ntime.into())))
     }
 
     /// Whether it has samples, and they have times and frequencies.
@@ -336,7 +337,7 @@ fn in_time_order(
     {
         let later = &blocks[pair[1].number];
         let hop = blocks[pair[0].number].shape.hop();
-        let rows_apart = clock.step.whole_steps(pair[0].start, pair[1].start);
+        let rows_apart = clock.interval.whole_steps(pair[0].start, pair[1].start);
         if !rows_apart.is_some_and(|rows| rows > 0 && rows % i128::from(hop) == 0) {
             problems.push_with(|| {
                 later.damaged("it does not start a whole number of blocks after the one before")

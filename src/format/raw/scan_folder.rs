@@ -10,7 +10,7 @@ use super::shortened;
 use crate::base::error::{Error, Result};
 use crate::base::once::OnceResult;
 use crate::model::{
-    BandSet, EntryNames, Folder, Json, LazyDirectories, Node, Offered, Series, computed,
+    BandSet, EntryNames, FixedDirectory, Json, LazyDirectories, Node, Offered, Series, computed,
     for_strides, object, put_span, put_time,
 };
 use crate::slice::{self, Name};
@@ -18,9 +18,9 @@ use crate::slice::{self, Name};
 pub const CHANNELS: &str = "channels";
 
 /// Adds header.json, channels/, filterbank/ and the pictures, and any slice by name. `more` goes into header.json.
-pub fn add_entries(folder: &mut Folder, scan: &Arc<Scan>, more: Json) {
+pub fn add_entries(entries: &mut FixedDirectory, scan: &Arc<Scan>, more: Json) {
     let shared = scan.clone();
-    folder.add(
+    entries.add(
         "header.json",
         Node::json(move || {
             Ok(header_json(&shared)?
@@ -29,27 +29,27 @@ pub fn add_entries(folder: &mut Folder, scan: &Arc<Scan>, more: Json) {
                 .collect())
         }),
     );
-    folder.add(CHANNELS, channels(scan));
+    entries.add(CHANNELS, channels(scan));
     if let Some(filterbank) = filterbanks(scan) {
-        folder.offer(Offered::Filterbanks, "filterbank", filterbank);
+        entries.offer(Offered::Filterbanks, "filterbank", filterbank);
     }
     if scan.model().is_on_sky() {
-        folder.show_band(whole_band(scan));
+        entries.show_band(whole_band(scan));
     }
     let scan = scan.clone();
-    folder.resolve_with(move |name| match Name::parse(name)?.slice() {
+    entries.resolve_with(move |name| match Name::parse(name)?.slice() {
         Some(slice) => slice_directory(Arc::new(scan.sliced(&slice)?)),
         None => Err(Error::not_found(name)),
     });
 }
 
 pub fn slice_directory(scan: Arc<Scan>) -> Result<Node> {
-    let mut folder = Folder::default();
-    add_entries(&mut folder, &scan, Json::new());
+    let mut entries = FixedDirectory::default();
+    add_entries(&mut entries, &scan, Json::new());
     if let Some((name, file)) = native_file(&scan)? {
-        folder.offer(Offered::NativeFile, EntryNames::default().push(&name), file);
+        entries.offer(Offered::NativeFile, EntryNames::default().push(&name), file);
     }
-    Ok(folder.into())
+    Ok(entries.into())
 }
 
 fn antenna_count(scan: &Scan) -> u64 {
@@ -234,15 +234,15 @@ fn filterbanks(scan: &Arc<Scan>) -> Option<Node> {
         return Some(filterbanks_of_antenna(scan, 0, scan.name.clone()));
     }
     Some(Node::lazy_from(scan, |scan| {
-        let mut folder = Folder::default();
+        let mut entries = FixedDirectory::default();
         for antenna in 0..scan.model().shape().nants {
             let name = format!("ant{antenna:03}");
-            folder.add(
+            entries.add(
                 &name,
                 filterbanks_of_antenna(scan, antenna, format!("{}_{name}", shortened(&scan.name))),
             );
         }
-        Ok(folder.into())
+        Ok(entries.into())
     }))
 }
 

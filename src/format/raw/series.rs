@@ -150,7 +150,7 @@ pub fn block(recording: &Arc<Recording>, number: usize) -> Series {
     };
     let time_axis = match recording.instant(block, number) {
         Some(start) => Axis::Sampled(SampledTime::new(
-            recording.clock.step,
+            recording.clock.interval,
             [(start, shape.ntime)],
         )),
         None => Axis::Index(shape.ntime),

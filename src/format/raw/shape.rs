@@ -83,14 +83,14 @@ impl BlockShape {
                 "BLOCSIZE {blocsize} is not a whole number of samples of {channels} channels from {nants} antennas"
             ));
         }
-        let step = |seconds| {
+        let interval = |seconds| {
             SampleInterval::from_seconds(seconds)
                 .ok_or_else(|| format!("TBIN is {seconds:e}, which is not a usable time step"))
         };
         let tbin = Cards::optional(
             cards
                 .real("TBIN")
-                .and_then(|tbin| tbin.map(step).transpose()),
+                .and_then(|tbin| tbin.map(interval).transpose()),
             faults,
         );
         let overlap = count("OVERLAP", Some(0), 0..=ntime - 1)?;

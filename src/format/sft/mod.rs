@@ -19,12 +19,13 @@ use std::sync::Arc;
 use super::{Format, FormatCaches, Membership, Report};
 use crate::base::error::{Error, Result, catch_damage};
 use crate::base::limits;
-use crate::base::parallel::{self, steps};
+use crate::base::parallel::{self, chunks};
 use crate::base::simd::with_avx2;
 use crate::dataset::Dataset;
 use crate::model::{
-    Axis, Description, Dtype, Facts, Folder, GpsTime, Joined, Json, LazyDirectories, Node, Offered,
-    RowTimes, Scope, Series, SeriesKind, Supply, Values, object, put_span, timestamps_text,
+    Axis, Description, Dtype, Facts, FixedDirectory, GpsTime, Joined, Json, LazyDirectories, Node,
+    Offered, RowTimes, Scope, Series, SeriesKind, Supply, Values, object, put_span,
+    timestamps_text,
 };
 use crate::storage::{ByteOrder, Source};
 use file::{FileChannel, SftFile};
@@ -61,18 +62,18 @@ impl Format for Sfts {
         })
     }
 
-    fn open(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<Folder> {
+    fn open(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<FixedDirectory> {
         let file = SftFile::open(source)?;
-        let mut channels = Folder::default();
+        let mut channels = FixedDirectory::default();
         if !file.blocks.is_empty() {
             channels.add(
                 &file.template.channel_name(),
                 Node::lazy_from(&file, channel),
             );
         }
-        let mut folder = Folder::default();
-        folder.add("header.json", Node::json_from(&file, header_json));
-        folder.add("blocks.txt", Node::text_from(&file, blocks_txt));
+        let mut entries = FixedDirectory::default();
+        entries.add("header.json", Node::json_from(&file, header_json));
+        entries.add("blocks.txt", Node::text_from(&file, blocks_txt));
         let timestamps = Node::text_from(&file, |file| {
             Ok(timestamps_text(
                 file.channel()
@@ -80,11 +81,11 @@ impl Format for Sfts {
                     .flat_map(|channel| channel.times.iter().copied()),
             ))
         });
-        folder.offer(Offered::Timestamps, "timestamps.txt", timestamps);
-        folder.add("channels", channels);
-        folder.add("blocks", blocks(file.clone()));
-        folder.add_problems(&file.problems);
-        Ok(folder)
+        entries.offer(Offered::Timestamps, "timestamps.txt", timestamps);
+        entries.add("channels", channels);
+        entries.add("blocks", blocks(file.clone()));
+        entries.add_problems(&file.problems);
+        Ok(entries)
     }
 
     fn check(
@@ -97,7 +98,7 @@ impl Format for Sfts {
         let file = SftFile::open(source)?;
         report.errors.extend(&file.problems);
         let blocks_per_task = (CHECK_TASK_BYTES / file.template.data_len()).max(1);
-        let tasks = steps(0..file.blocks.len() as u64, blocks_per_task);
+        let tasks = chunks(0..file.blocks.len() as u64, blocks_per_task);
         for damage in parallel::map(tasks, |numbers| check_blocks(&file, numbers))?
             .into_iter()
             .flatten()

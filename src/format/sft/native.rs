@@ -10,7 +10,7 @@ use super::header::{self, CRC_FIELD, SftHeader};
 use super::name::{NamedBand, SftName};
 use super::rows::BlockRows;
 use crate::base::error::Result;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::model::{
     Axis, GpsTime, NativeFormat, Node, ReadKind, Samples, Series, SizedBytes, for_spans,
 };
@@ -171,7 +171,7 @@ impl NativeSfts {
         crc.update(first_data);
         let data_len = self.header.data_len();
         let mut batch = Vec::new();
-        for range in steps(first_data.len() as u64..data_len, BATCH_BYTES) {
+        for range in chunks(first_data.len() as u64..data_len, BATCH_BYTES) {
             batch.resize((range.end - range.start) as usize, 0);
             self.samples
                 .read(row * data_len + range.start, &mut batch)?;

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use crate::base::error::Result;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::storage::{ReadAt, Source};
 
 /// The most that is fetched ahead at a time.
@@ -74,7 +74,7 @@ impl<'a> Preambles<'a> {
             BLOCKS_PER_TURN
         };
         let mut bytes = vec![0; (count * width) as usize];
-        let turns = steps(0..count, turn).zip(bytes.chunks_mut((turn * width) as usize));
+        let turns = chunks(0..count, turn).zip(bytes.chunks_mut((turn * width) as usize));
         source.runtime.map_io(turns, |(numbers, bytes)| {
             source.read_many(|read| {
                 for (number, out) in numbers.zip(bytes.chunks_mut(width as usize)) {

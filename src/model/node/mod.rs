@@ -1,6 +1,6 @@
 //! A file or directory, before it has a path. Each kind of directory holds nodes again.
 
-mod group;
+mod directory;
 mod joined;
 mod series;
 
@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-pub use group::{Folder, Group, LazyDirectories, Offered, Visitor};
+pub use directory::{Directory, FixedDirectory, LazyDirectories, Offered, Visitor};
 pub use joined::Joined;
 pub use series::{
     BandSet, Companion, Excerpts, NativeFormat, PiecewiseSeries, Selected, Series, Supply,
@@ -33,7 +33,7 @@ pub enum Kind {
 #[derive(Clone)]
 pub enum Node {
     File(Arc<dyn Content>),
-    Group(Arc<dyn Group>),
+    Directory(Arc<dyn Directory>),
     Series(Arc<Series>),
     Piecewise(Arc<PiecewiseSeries>),
     Joined(Arc<Joined>),
@@ -64,8 +64,8 @@ impl Node {
         Self::File(Arc::new(content))
     }
 
-    pub fn group(group: impl Group + 'static) -> Self {
-        Self::Group(Arc::new(group))
+    pub fn directory(directory: impl Directory + 'static) -> Self {
+        Self::Directory(Arc::new(directory))
     }
 
     pub fn lazy(open: impl Fn() -> Result<Self> + Send + Sync + 'static) -> Self {
@@ -133,7 +133,7 @@ impl Node {
     pub fn footprint(&self) -> usize {
         match self {
             Self::File(content) => content.footprint(),
-            Self::Group(group) => group.footprint(),
+            Self::Directory(directory) => directory.footprint(),
             Self::Series(series) => series.footprint(),
             Self::Piecewise(piecewise) => piecewise.parts.iter().map(Series::footprint).sum(),
             Self::Table(table) => table.footprint(),
@@ -166,8 +166,8 @@ impl From<Table> for Node {
     }
 }
 
-impl From<Folder> for Node {
-    fn from(folder: Folder) -> Self {
-        Self::group(folder)
+impl From<FixedDirectory> for Node {
+    fn from(entries: FixedDirectory) -> Self {
+        Self::directory(entries)
     }
 }

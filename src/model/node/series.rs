@@ -19,7 +19,7 @@ use super::Node;
 use crate::base::error::{Error, Problems, Result};
 use crate::base::job::{self, Pass};
 use crate::base::limits;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::model::{
     Axis, Components, Derivation, Description, Dtype, Facts, GpsTime, Json, SampledTime, Samples,
     Scope, Segment, SeriesKind, Span, Values, common_span,
@@ -502,7 +502,7 @@ impl Series {
         let mut bytes = Vec::new();
         let mut values = Vec::new();
         let pass = Pass::over(points.end - points.start);
-        for batch in steps(points, STREAM_POINTS) {
+        for batch in chunks(points, STREAM_POINTS) {
             job::check()?;
             pass.advance(batch.end - batch.start);
             bytes.resize(((batch.end - batch.start) * self.point_bytes()) as usize, 0);

@@ -22,7 +22,7 @@ use super::stat_cache::{FileFacts, Found};
 use super::transport::{Request, Target};
 use crate::base::ids::digest;
 use crate::base::limits;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::memory::{Need, PartialCopy};
 use crate::storage::url::site_of;
 use crate::storage::{FileVersion, OpenFile};
@@ -99,10 +99,10 @@ impl RemoteFile {
                 false => granted.end,
             };
             let is_here = |page: &Range<u64>| pages.has(self.key, page.start);
-            if let Some(known) = steps(range.clone(), PAGE).find(is_here) {
+            if let Some(known) = chunks(range.clone(), PAGE).find(is_here) {
                 range.end = known.start;
             }
-            runtime.map_io(steps(range, REQUEST_BYTES), |piece| {
+            runtime.map_io(chunks(range, REQUEST_BYTES), |piece| {
                 let _room = runtime
                     .memory
                     .make_room(Need::Reading(piece.end - piece.start))?;

@@ -130,7 +130,7 @@ fn whoever_can_do_with_the_known_value_gets_past_a_check_that_hangs() {
 #[test]
 fn every_request_runs_though_all_before_it_are_stuck() {
     in_many_orders(|| {
-        let workers = Workers::new(1);
+        let workers = Workers::new(1, || 0);
         let (done, finished) = mpsc::channel();
         // Each request is stuck until the next has run.
         let mut requests: Vec<Box<dyn FnOnce() + Send>> = Vec::new();

@@ -1,4 +1,8 @@
 //! What is known of one data set. It lasts while files come and go.
+//!
+//! Three things change it: a scan that finds files added or removed, a request that finds a file gone, and a survey that
+//! finds a file to belie its name. Each makes a new snapshot. A join takes one snapshot and keeps to it, so it sees one
+//! moment however long it runs.
 
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};

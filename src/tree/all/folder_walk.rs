@@ -12,7 +12,7 @@ use hashbrown::{HashMap, HashSet};
 use super::scan::FolderContents;
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::base::limits;
-use crate::storage::url::{is_url, shown};
+use crate::storage::url::shown;
 use crate::tree::mirror::{Mirror, SourceEntry};
 use crate::tree::root_list::ENTRIES_PER_CALL;
 
@@ -164,7 +164,7 @@ impl FolderWalk<'_> {
 
 /// A server does not show which folders are links, so those that form a loop can be told only by their number.
 pub fn require_few_remote_folders(top: &SourceEntry, count: usize) -> Result<()> {
-    if is_url(&top.real) && count > limits::REMOTE_FOLDERS {
+    if top.is_remote() && count > limits::REMOTE_FOLDERS {
         let cause = format!(
             "the walk passes the limit of {} folders on a server",
             limits::REMOTE_FOLDERS

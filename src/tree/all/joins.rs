@@ -25,7 +25,7 @@ use crate::base::turn::Turn;
 use crate::base::weak_map::WeakMap;
 use crate::dataset::Dataset;
 use crate::format::FormatCaches;
-use crate::model::{Folder, Node};
+use crate::model::{FixedDirectory, Node};
 use crate::runtime::{Runtime, Visibility};
 use crate::tree::freshness::{Horizon, STEADY};
 use crate::tree::mirror::Mirror;
@@ -221,7 +221,7 @@ impl Joins {
         let runtime = self.runtime();
         let empty = |role| JoinOutcome {
             role,
-            node: CachedNode::new(runtime, Folder::default().into(), None, None),
+            node: CachedNode::new(runtime, FixedDirectory::default().into(), None, None),
             version_of_slice: None,
         };
         let dataset: Arc<dyn Dataset> = Arc::new(BasisDataset {

@@ -15,7 +15,6 @@ use crate::base::error::{Error, Result};
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
 use crate::model::{Kind, Span};
-use crate::storage::url::is_url;
 use crate::tree::freshness::{ListingAge, Observed};
 use crate::tree::mirror::{FolderEntry, Mirror, SourceEntry, list_entries};
 
@@ -249,7 +248,7 @@ impl<'a> ScanReader<'a> {
             listed_path,
             dataset: self.shared_key(key),
             claimed: span.into(),
-            was_missing: was_withdrawn && is_url(&self.folder.real),
+            was_missing: was_withdrawn && self.folder.is_remote(),
         })
     }
 
@@ -281,7 +280,7 @@ fn require_search_permission(
     any: Option<&FolderEntry>,
 ) -> Result<()> {
     let Some(entry) = any else { return Ok(()) };
-    if folder.list.is_some() || is_url(&folder.real) || !folder.access.could_shut_us_out(true) {
+    if folder.list.is_some() || folder.is_remote() || !folder.access.could_shut_us_out(true) {
         return Ok(());
     }
     match mirror.storage.stat(&folder.real.join(&entry.name)) {

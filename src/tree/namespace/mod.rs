@@ -28,7 +28,7 @@ use crate::format::{self, FormatCaches};
 use crate::memory::{BoundedCache, Weighed};
 use crate::model::{Kind, NAME_MAX, Node, computed};
 use crate::runtime::{Runtime, Visibility};
-use crate::view::Directory;
+use crate::view::OpenedDirectory;
 
 pub const ALL: &str = "@all";
 pub const STATUS_DIR: &str = ".gwfs";
@@ -460,7 +460,7 @@ impl Namespace {
         &self,
         item: &TreeItem,
         node: &'a Arc<CachedNode>,
-    ) -> Result<&'a Directory> {
+    ) -> Result<&'a OpenedDirectory> {
         let directory = node.directory(self.runtime(), item.visibility)?;
         self.nodes.touch(node);
         Ok(directory)

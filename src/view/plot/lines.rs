@@ -5,7 +5,7 @@ use super::ruler::{Marks, Ruler, frequency_scale, value_label, with_unit};
 use super::scale::{Extent, Scale, Spacing, significant};
 use super::trace::Curve;
 use crate::base::error::Result;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::model::{Series, SeriesKind};
 use crate::view::spectrum::Asd;
 use crate::view::text;
@@ -134,7 +134,7 @@ pub fn draw_asd(canvas: &mut Canvas, asd: &Asd) -> Result<()> {
     let frequencies = Extent::covering([0, last.min(1), last].map(|bin| asd.frequency(bin)));
     let (x, hertz_per_unit) = frequency_scale(frequencies, Spacing::Logarithmic);
     let mut trace = Curve::new("");
-    for bins in steps(0..asd.len(), BATCH) {
+    for bins in chunks(0..asd.len(), BATCH) {
         for (density, bin) in asd.densities(bins.clone())?.into_iter().zip(bins) {
             trace.add(x.fraction(asd.frequency(bin) / hertz_per_unit), density);
         }

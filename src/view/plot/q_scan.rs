@@ -68,7 +68,7 @@ impl<'a> QScan<'a> {
         {
             return Ok(None);
         }
-        let rate = signal.step.rate();
+        let rate = signal.interval.rate();
         let pass_band = &series.derivation().pass_band;
         let highest = (rate / 2.0 / (1.0 + REACH / QS[0])).min(pass_band.end * 1.25);
         let lowest = (LEAST_CYCLES * rate / len as f64)

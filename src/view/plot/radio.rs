@@ -281,7 +281,7 @@ fn mean_spectrum(
         })?;
     Ok(sums
         .into_iter()
-        .map(|sum| (sum / count * signal.step.rate()) as f32)
+        .map(|sum| (sum / count * signal.interval.rate()) as f32)
         .collect())
 }
 

@@ -166,15 +166,15 @@ impl<'a> Ruler<'a> {
         if let Axis::Sampled(axis) = self.axis
             && let Some(run) = axis.runs_from(first).first()
         {
-            run_start = (run.start - axis.step.instant(self.origin)) as f64
-                / axis.step.nanosecond() as f64
+            run_start = (run.start - axis.interval.instant(self.origin)) as f64
+                / axis.interval.nanosecond() as f64
                 / 1e9;
             run_first_row = run.first_row;
         }
         move |index| {
             let value = match self.axis {
                 Axis::Sampled(axis) => {
-                    run_start + (index - run_first_row) as f64 * axis.step.seconds()
+                    run_start + (index - run_first_row) as f64 * axis.interval.seconds()
                 }
                 Axis::Stamps(axis) => axis.times[index as usize].since(self.origin),
                 Axis::Grid(grid) => grid.value(index),
@@ -188,7 +188,7 @@ impl<'a> Ruler<'a> {
     /// The fractions of a map's edge that a cell covers. A time is its start, and any other coordinate its middle.
     pub fn cell(&self, fraction: f64) -> Range<f64> {
         let width = match self.axis {
-            Axis::Sampled(axis) => axis.step.seconds(),
+            Axis::Sampled(axis) => axis.interval.seconds(),
             Axis::Stamps(axis) => axis.span as f64 / 1e9,
             Axis::Grid(grid) => grid.step,
             Axis::Listed(_) | Axis::Index(_) => 1.0,

@@ -48,7 +48,7 @@ pub struct ScanInput {
 
 /// The times that the noise of a slice is taken from.
 fn surrounding_span(series: &Series) -> Option<Span> {
-    let rate = series.sampled()?.step.rate();
+    let rate = series.sampled()?.interval.rate();
     let samples =
         (SURROUNDING_SECONDS * rate).clamp(SURROUNDING_SAMPLES.start, SURROUNDING_SAMPLES.end);
     let is_scanned = SAMPLES.contains(&series.points());
@@ -60,7 +60,7 @@ pub fn working_bytes(series: &Series) -> u64 {
     let (Some(time), Some(span)) = (series.sampled(), surrounding_span(series)) else {
         return 0;
     };
-    let samples = (span.end.since(span.start) * time.step.rate()) as u64;
+    let samples = (span.end.since(span.start) * time.interval.rate()) as u64;
     (BYTES_PER_SAMPLE * samples).max(8 * samples + series.working_bytes())
 }
 

@@ -16,7 +16,7 @@ use super::scale::{Extent, Scale, Spacing};
 use super::scan_input;
 use super::trace::{COLUMNS, Image, Pixel, ROWS, pixels};
 use crate::base::error::Result;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::dsp::{Segmentation, Signal, Window};
 use crate::model::{Segment, Series};
 use crate::runtime::Runtime;
@@ -111,7 +111,7 @@ struct FrequencyAxis {
 
 impl FrequencyAxis {
     fn new(signal: &Signal) -> Self {
-        let rate = signal.step.rate();
+        let rate = signal.interval.rate();
         let longest = 1
             << (signal.longest() / 4)
                 .clamp(SHORTEST, LONGEST_SEGMENT)
@@ -169,7 +169,7 @@ fn transform(runtime: &Runtime, series: &Series, signal: &Signal) -> Result<Map>
     let y = FrequencyAxis::new(signal);
     let image = Mutex::new(Image::new());
     let stretches = signal.stretches().iter();
-    let tasks = stretches.flat_map(|rows| steps(rows.clone(), TASK_SAMPLES).zip(repeat(rows.end)));
+    let tasks = stretches.flat_map(|rows| chunks(rows.clone(), TASK_SAMPLES).zip(repeat(rows.end)));
     runtime.map_computing(
         task_bytes(series, signal),
         Vec::from_iter(tasks),

@@ -17,8 +17,8 @@ use crate::format::frame::read::record::{Record, StructureHead};
 use crate::format::frame::read::vector::{Data, Dimension, Vector};
 use crate::format::frame::read::walk::{FrameItem, FrameListing, NO_FIELD};
 use crate::model::{
-    Dtype, EntryNames, Facts, Folder, Json, LazyDirectories, Node, SampleInterval, Scope, object,
-    put_span,
+    Dtype, EntryNames, Facts, FixedDirectory, Json, LazyDirectories, Node, SampleInterval, Scope,
+    object, put_span,
 };
 
 /// The structures that are shown as directories of vectors.
@@ -80,22 +80,22 @@ impl FrameBlock {
         Vector::read(&self.container, &mut self.container.small_cursor(), head)
     }
 
-    pub fn directory(self, tables: Folder) -> Node {
-        let mut folder = Folder::default();
-        folder.add(
+    pub fn directory(self, tables: FixedDirectory) -> Node {
+        let mut entries = FixedDirectory::default();
+        entries.add(
             "header.json",
             Node::json_from(&Arc::new(self.clone()), Self::header),
         );
-        folder.add("channels", self.channels());
-        folder.add_unless_empty("tables", tables);
+        entries.add("channels", self.channels());
+        entries.add_unless_empty("tables", tables);
         for (name, structure) in HOLDERS {
-            let mut holders = Folder::default();
+            let mut holders = FixedDirectory::default();
             self.add_holders(structure, &mut holders);
-            folder.add_unless_empty(name, holders);
+            entries.add_unless_empty(name, holders);
         }
-        folder.add_unless_empty("aux", self.own_vectors());
-        folder.add_problems(&self.listing().problems);
-        folder.into()
+        entries.add_unless_empty("aux", self.own_vectors());
+        entries.add_problems(&self.listing().problems);
+        entries.into()
     }
 
     fn header(&self) -> Result<Json> {
@@ -116,29 +116,29 @@ impl FrameBlock {
     }
 
     /// The vectors of the frame itself, of its detectors, or of nothing.
-    fn own_vectors(&self) -> Folder {
+    fn own_vectors(&self) -> FixedDirectory {
         let listing = self.listing();
         let strays: Vec<&FrameItem> = listing.of_kind(FrVect).filter(|item| !item.owned).collect();
         let owners = listing
             .items
             .iter()
             .filter(|item| matches!(item.structure, FrameH | FrRawData | FrDetector));
-        let mut folder = Folder::default();
+        let mut entries = FixedDirectory::default();
         for owner in owners.chain(strays.iter().copied()) {
             for (field, vector) in listing.attached(owner, FrVect) {
-                folder.add(
+                entries.add(
                     &vector.name,
                     self.further_vector(field, vector, TimeOrigin::Unknown),
                 );
             }
         }
         for stray in strays {
-            folder.add(
+            entries.add(
                 &stray.name,
                 self.further_vector(NO_FIELD, stray, TimeOrigin::Unknown),
             );
         }
-        folder
+        entries
     }
 
     fn channels(&self) -> Node {
@@ -193,7 +193,7 @@ impl FrameBlock {
             TimeOrigin::Unknown
         };
         let main_offset = self.main_vector(item).map(|vector| vector.head.offset);
-        let mut aux = Folder::default();
+        let mut aux = FixedDirectory::default();
         for (field, vector) in listing.attached(item, FrVect) {
             if Some(vector.head.offset) != main_offset {
                 aux.add(&vector.name, self.further_vector(field, vector, origin));
@@ -239,7 +239,7 @@ impl FrameBlock {
                 && first.is_time()
                 && first.si_start().abs() < LONGEST_OFFSET
             {
-                piece.step = SampleInterval::from_seconds(first.si_step());
+                piece.interval = SampleInterval::from_seconds(first.si_step());
                 piece.start = piece.start.plus(first.si_start());
             }
             Ok(ChannelPieces::from_piece(piece, facts.clone()).into_node())
@@ -247,12 +247,12 @@ impl FrameBlock {
     }
 
     /// Adds each structure of this kind as the series of its first vector. An event without one is only a row of a table.
-    pub fn add_holders(&self, structure: Structure, folder: &mut Folder) {
+    pub fn add_holders(&self, structure: Structure, entries: &mut FixedDirectory) {
         let needs_vector = matches!(structure, FrEvent | FrSimEvent);
         for (number, item) in self.listing().items.iter().enumerate() {
             if item.structure == structure && (!needs_vector || self.main_vector(item).is_some()) {
                 let block = self.clone();
-                folder.add(
+                entries.add(
                     &item.name,
                     Node::lazy(move || block.holder(&block.listing().items[number])),
                 );
@@ -300,11 +300,11 @@ fn validity_mask(piece: &Piece) -> Option<Piece> {
         data: Data::Numbers(Dtype::U8, mask),
         ..Vector::clone(&piece.vector)
     };
-    let step = piece
-        .step
-        .and_then(|step| SampleInterval::from_seconds(step.seconds() * samples_per_value));
+    let interval = piece
+        .interval
+        .and_then(|interval| SampleInterval::from_seconds(interval.seconds() * samples_per_value));
     Some(Piece {
-        step,
+        interval,
         start: piece.start,
         ..Piece::loose(vector, piece.frame)
     })

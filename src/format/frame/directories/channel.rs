@@ -16,8 +16,9 @@ use crate::format::frame::read::record::Record;
 use crate::format::frame::read::vector::Vector;
 use crate::format::frame::write::native::NativeFrame;
 use crate::model::{
-    Axis, Companion, Description, Dtype, Facts, Folder, GpsTime, Node, PiecewiseSeries, RowTimes,
-    SampledTime, Scope, Series, Supply, Values, escape_text, json_real, object, put_span, put_time,
+    Axis, Companion, Description, Dtype, Facts, FixedDirectory, GpsTime, Node, PiecewiseSeries,
+    RowTimes, SampledTime, Scope, Series, Supply, Values, escape_text, json_real, object, put_span,
+    put_time,
 };
 
 /// What was found of a channel.
@@ -286,24 +287,24 @@ impl ChannelPieces {
                 object!("dtype": "str", "shape": [count], "unit": first.vector.unit, "columns": ["value"]),
             );
             put_time(&mut info, "start", first.start);
-            if let Some(step) = first.step {
-                info.insert("sample_rate".into(), step.rate().into());
+            if let Some(interval) = first.interval {
+                info.insert("sample_rate".into(), interval.rate().into());
             }
         }
         info.extend(self.describe(&self.pieces).to_json());
-        let mut folder = Folder::default();
-        folder.add("info.json", Node::fixed_json(info));
+        let mut entries = FixedDirectory::default();
+        entries.add("info.json", Node::fixed_json(info));
         if !self.pieces.is_empty() {
-            folder.add(
+            entries.add(
                 "data.txt",
                 Node::text(move || strings_as_lines(&self.pieces)),
             );
         }
         for (name, node) in self.extras {
-            folder.add(name, node);
+            entries.add(name, node);
         }
-        folder.add_problems(&self.problems);
-        folder.into()
+        entries.add_problems(&self.problems);
+        entries.into()
     }
 }
 
@@ -312,11 +313,11 @@ fn adcs(pieces: &[Piece]) -> impl Iterator<Item = Adc> {
 }
 
 fn time_axis(pieces: &[Piece], stacking: Stacking) -> Option<Axis> {
-    if let Some(step) = pieces[0].step {
+    if let Some(interval) = pieces[0].interval {
         let stretches = pieces
             .iter()
-            .map(|piece| (piece.instant(step, piece.rows.start), piece.row_count()));
-        return Some(Axis::Sampled(SampledTime::new(step, stretches)));
+            .map(|piece| (piece.instant(interval, piece.rows.start), piece.row_count()));
+        return Some(Axis::Sampled(SampledTime::new(interval, stretches)));
     }
     if stacking == Stacking::Alone {
         return None;
@@ -342,7 +343,7 @@ fn describe_vector(vector: &Vector) -> Value {
 fn time_unit_assumption(piece: &Piece) -> Option<String> {
     let dimension = &piece.vector.dimensions[0];
     let is_unknown =
-        piece.step.is_some() && !dimension.is_time() && !dimension.unit.trim().is_empty();
+        piece.interval.is_some() && !dimension.is_time() && !dimension.unit.trim().is_empty();
     is_unknown.then(|| {
         format!(
             "dx is in seconds: unitX, '{}', is no known unit of time",

@@ -187,7 +187,7 @@ impl ChannelSummary {
                         .into(),
                 )
             }),
-            rate: common_text(&pieces, |piece| Some(write_rate(piece.step?.rate()))),
+            rate: common_text(&pieces, |piece| Some(write_rate(piece.interval?.rate()))),
             samples: pieces
                 .iter()
                 .map(|piece| piece.row_count() * piece.values_per_row())

@@ -12,7 +12,7 @@ use crate::format::frame::read::layout::{Field, FieldType};
 use crate::format::frame::read::record::{Record, Value};
 use crate::format::frame::read::vector::Vector;
 use crate::model::{
-    ColumnData, ConcatenatedSamples, Dtype, Folder, NamedColumn, Node, Table, object,
+    ColumnData, ConcatenatedSamples, Dtype, FixedDirectory, NamedColumn, Node, Table, object,
 };
 
 /// The structures that are shown as rows.
@@ -31,13 +31,13 @@ struct TableLocation {
 }
 
 /// The tables of some frames.
-pub fn folder(blocks: &[FrameBlock]) -> Folder {
+pub fn folder(blocks: &[FrameBlock]) -> FixedDirectory {
     let shared: Arc<[FrameBlock]> = blocks.into();
-    let mut folder = Folder::default();
+    let mut entries = FixedDirectory::default();
     for (name, structure) in ROWS {
         if blocks.iter().any(|block| block.listing().has(structure)) {
             let blocks = shared.clone();
-            folder.add(
+            entries.add(
                 name,
                 Node::lazy(move || structures_as_rows(&blocks, name, structure).map(Node::from)),
             );
@@ -46,12 +46,12 @@ pub fn folder(blocks: &[FrameBlock]) -> Folder {
     for locations in group_fr_tables(blocks) {
         let name = &blocks[locations[0].block].listing().items[locations[0].item].name;
         let blocks = shared.clone();
-        folder.add(
+        entries.add(
             name,
             Node::lazy(move || fr_table(&blocks, &locations).map(Node::from)),
         );
     }
-    folder
+    entries
 }
 
 /// FrTables of one name are joined, one from each frame, if their columns agree.

@@ -281,10 +281,10 @@ impl Excerpts for JoinedChannel {
         let outline = self.only_part(self.first_piece_of(&example))?;
         let mut axes = outline.axes().to_vec();
         if let Axis::Sampled(time) = &mut axes[0] {
-            let (step, start) = (time.step, example.first_time());
+            let (interval, start) = (time.interval, example.first_time());
             let end = self.frames.dataset.claimed_end().max(example.end());
-            let rows = step.steps_to(step.instant(start), step.instant(end));
-            *time = SampledTime::starting(start, step, rows.clamp(1, 1 << 62) as u64);
+            let rows = interval.steps_to(interval.instant(start), interval.instant(end));
+            *time = SampledTime::starting(start, interval, rows.clamp(1, 1 << 62) as u64);
         }
         Ok(outline.laid_out(axes, Vec::new()))
     }

@@ -19,7 +19,7 @@ use crate::dataset::{
     self, Claim, Claims, Dataset, ERRORS, End, Members, OpenMembers, TRIES, Which, catch_unusable,
 };
 use crate::format::FormatCaches;
-use crate::model::{EntryNames, Folder, Joined, Node};
+use crate::model::{EntryNames, FixedDirectory, Joined, Node};
 use crate::runtime::Survey;
 use channel::JoinedChannel;
 
@@ -33,11 +33,11 @@ pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
         ERRORS if !frames.has_channel_at(End::Oldest, name)? => Ok(None),
         _ => Ok(Some(JoinedChannel::directory(&frames, name))),
     };
-    let mut folder = Folder::default();
-    dataset::add_coverage(&mut folder, dataset, dataset::claimed_spans);
-    folder.add_problems(dataset.left_out());
-    folder.add("channels", Joined::new(listing, channel));
-    dataset::dataset_directory(dataset, folder)
+    let mut entries = FixedDirectory::default();
+    dataset::add_coverage(&mut entries, dataset, dataset::claimed_spans);
+    entries.add_problems(dataset.left_out());
+    entries.add("channels", Joined::new(listing, channel));
+    dataset::dataset_directory(dataset, entries)
 }
 
 struct FrameDataset {

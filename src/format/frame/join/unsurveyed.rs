@@ -54,7 +54,7 @@ pub fn series(
         pieces: vec![model.clone()],
         ..ChannelPieces::default()
     };
-    let (Some(step), Some(series)) = (model.step, alone.stacked_series()) else {
+    let (Some(interval), Some(series)) = (model.interval, alone.stacked_series()) else {
         let advice = "take a shorter slice, or use survey=always";
         return Err(Error::damaged(format_args!(
             "{entry}: only evenly sampled numbers are joined without a survey; {advice}"
@@ -63,7 +63,7 @@ pub fn series(
     let layout = Arc::new(ClaimedLayout {
         archive: archive.clone(),
         entry: entry.into(),
-        axis: claimed_axis(step, lag(step, example), claims),
+        axis: claimed_axis(interval, lag(interval, example), claims),
         model: model.clone(),
     });
     let members = archive.members();
@@ -105,20 +105,20 @@ pub fn series(
 /// The ticks by which the channel's samples lie after the times in the names.
 ///
 /// A channel may lag its frames by a constant. If it does not fill its file, only its grid is taken.
-fn lag(step: SampleInterval, example: &Example) -> Ticks {
-    let claimed_start = step.instant(example.claim.start);
-    let lag = step.instant(example.pieces[0].start) - claimed_start;
+fn lag(interval: SampleInterval, example: &Example) -> Ticks {
+    let claimed_start = interval.instant(example.claim.start);
+    let lag = interval.instant(example.pieces[0].start) - claimed_start;
     let rows: u64 = example.pieces.iter().map(Piece::row_count).sum();
-    let fills_file =
-        step.whole_steps(claimed_start, step.instant(example.claim.end)) == Some(rows.into());
-    if fills_file && lag.abs() < step.instant(GpsTime(NANOS)) {
+    let fills_file = interval.whole_steps(claimed_start, interval.instant(example.claim.end))
+        == Some(rows.into());
+    if fills_file && lag.abs() < interval.instant(GpsTime(NANOS)) {
         lag
     } else {
-        lag.rem_euclid(step.ticks())
+        lag.rem_euclid(interval.ticks())
     }
 }
 
-fn claimed_axis(step: SampleInterval, lag: Ticks, claims: &[&Claim]) -> SampledTime {
+fn claimed_axis(interval: SampleInterval, lag: Ticks, claims: &[&Claim]) -> SampledTime {
     let mut claimed = SpanSet::default();
     for claim in claims {
         claimed.insert(claim.span.clone());
@@ -126,8 +126,11 @@ fn claimed_axis(step: SampleInterval, lag: Ticks, claims: &[&Claim]) -> SampledT
     let mut runs = Vec::new();
     let mut total_rows = 0;
     for span in claimed.spans() {
-        let start = step.instant(span.start);
-        let rows = step.steps_to(start + lag.rem_euclid(step.ticks()), step.instant(span.end));
+        let start = interval.instant(span.start);
+        let rows = interval.steps_to(
+            start + lag.rem_euclid(interval.ticks()),
+            interval.instant(span.end),
+        );
         let rows = rows.clamp(0, limits::SERIES_BYTES.into()) as u64;
         total_rows += rows;
         // A series of this size is refused in any case. Stopping here keeps the count from overflowing.
@@ -136,7 +139,7 @@ fn claimed_axis(step: SampleInterval, lag: Ticks, claims: &[&Claim]) -> SampledT
         }
         runs.push((start + lag, rows));
     }
-    SampledTime::new(step, runs)
+    SampledTime::new(interval, runs)
 }
 
 struct ClaimedLayout {
@@ -160,7 +163,7 @@ impl ClaimedLayout {
 
     /// The samples from `instant` on, as far as one piece has them.
     fn locate(&self, instant: Ticks) -> Result<FileStretch> {
-        let time = self.axis.step.time(instant);
+        let time = self.axis.interval.time(instant);
         // Names are rounded and channels lag, so a neighbour may have the sample. It is tried last.
         let mut claims = self
             .archive
@@ -182,8 +185,8 @@ impl ClaimedLayout {
     }
 
     fn stretch_in(&self, claim: &Claim, instant: Ticks) -> Result<Option<FileStretch>> {
-        let step = self.axis.step;
-        let time = step.time(instant);
+        let interval = self.axis.interval;
+        let time = interval.time(instant);
         let file = self.file(claim)?;
         let started = file
             .pieces
@@ -194,7 +197,7 @@ impl ClaimedLayout {
         else {
             return Ok(None);
         };
-        let row = step.whole_steps(step.instant(piece.start), instant);
+        let row = interval.whole_steps(interval.instant(piece.start), instant);
         let Some(row) =
             row.filter(|row| (piece.rows.start.into()..piece.rows.end.into()).contains(row))
         else {
@@ -244,20 +247,21 @@ struct RunReader {
 impl RunReader {
     fn instant_at(&self, run: usize, offset: u64) -> Ticks {
         let axis = &self.layout.axis;
-        axis.step
+        axis.interval
             .after(axis.runs[run].start, (offset / self.row_bytes).into())
     }
 
     /// Cuts `bytes` where, by the names, another file begins. A cut in the wrong place only costs time.
     fn cut_by_file(&self, run: usize, bytes: Range<u64>) -> Vec<Range<u64>> {
         let axis = &self.layout.axis;
-        let time_at = |offset| axis.step.time(self.instant_at(run, offset));
+        let time_at = |offset| axis.interval.time(self.instant_at(run, offset));
         let times = time_at(bytes.start)..time_at(bytes.end);
         let mut cuts = vec![bytes.start, bytes.end];
         for claim in self.layout.archive.claims.overlapping(&times) {
-            let row = axis
-                .step
-                .steps_to(axis.runs[run].start, axis.step.instant(claim.span.start));
+            let row = axis.interval.steps_to(
+                axis.runs[run].start,
+                axis.interval.instant(claim.span.start),
+            );
             let offset = row.saturating_mul(self.row_bytes.into());
             cuts.push(offset.clamp(bytes.start.into(), bytes.end.into()) as u64);
         }

@@ -12,7 +12,7 @@ use super::record::{Pointer, StructureHead};
 use super::vector::Vector;
 use crate::base::error::Result;
 use crate::base::limits;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::model::{SampleInterval, read_f64s};
 use crate::storage::Cursor;
 
@@ -26,7 +26,7 @@ const ROUNDING: f64 = 1e-6;
 pub fn recorded_rows(
     cursor: &mut Cursor,
     data: &Vector,
-    step: SampleInterval,
+    interval: SampleInterval,
 ) -> Result<Option<Vec<Range<u64>>>> {
     let Some(mask) = find_mask(cursor, data)? else {
         return Ok(None);
@@ -37,7 +37,7 @@ pub fn recorded_rows(
         _ => return Err(damaged("the mask holds no integers")),
     };
     let rows = data.dimensions[0].len;
-    let rows_per_value = mask.dimensions[0].si_step() / step.seconds();
+    let rows_per_value = mask.dimensions[0].si_step() / interval.seconds();
     let covered_rows = rows_per_value * mask.count as f64;
     // The first value belongs to the first sample. The last of either may be a partial one.
     let covers_the_samples = (covered_rows - rows as f64).abs() < rows_per_value.max(1.0);
@@ -51,7 +51,7 @@ pub fn recorded_rows(
         |value: u64| ((value as f64 * rows_per_value - ROUNDING).ceil() as u64).min(rows);
 
     let mut recorded: Vec<Range<u64>> = Vec::new();
-    for batch in steps(0..mask.count, BATCH) {
+    for batch in chunks(0..mask.count, BATCH) {
         for (number, value) in batch.clone().zip(read_f64s(&*values, dtype, batch)?) {
             let own_rows = first_row_of(number)..first_row_of(number + 1);
             if value == 0.0 || own_rows.is_empty() {

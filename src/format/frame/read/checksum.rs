@@ -31,7 +31,7 @@ impl Checksum {
     /// Started on a range of a file, which is never held whole.
     pub fn over(source: &Source, range: Range<u64>) -> Result<Self> {
         source.expect_stream(range.clone())?;
-        let parts = parallel::map(parallel::steps(range, PER_THREAD), |part| {
+        let parts = parallel::map(parallel::chunks(range, PER_THREAD), |part| {
             let mut sum = Self::new();
             source.stream(part, |bytes| sum.0.update(bytes))?;
             Ok(sum)

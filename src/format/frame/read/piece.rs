@@ -84,7 +84,7 @@ pub struct Piece {
     /// The time of the vector's first row.
     pub start: GpsTime,
     /// Set if the first dimension is time.
-    pub step: Option<SampleInterval>,
+    pub interval: Option<SampleInterval>,
     /// Added to a frequency axis.
     pub f_shift: f64,
     pub adc: Option<Adc>,
@@ -113,7 +113,7 @@ impl Piece {
             return Ok(Vec::new());
         };
         let whole = Self::from_channel(frame, channel, vector)?;
-        let recorded = match whole.step {
+        let recorded = match whole.interval {
             Some(step) if whole.vector.dtype().is_some() => {
                 recorded_rows(cursor, &whole.vector, step)?
             }
@@ -173,9 +173,9 @@ impl Piece {
         if is_time {
             piece.start = piece.start.plus(first.si_start());
             let by_rate = || SampleInterval::from_seconds(1.0 / channel.real("sampleRate"));
-            piece.step = SampleInterval::from_seconds(first.si_step()).or_else(by_rate);
+            piece.interval = SampleInterval::from_seconds(first.si_step()).or_else(by_rate);
         }
-        if piece.step.is_some() {
+        if piece.interval.is_some() {
             piece.heterodyne = Heterodyne {
                 frequency: channel.real("fShift"),
                 phase: channel.real("phase"),
@@ -197,7 +197,7 @@ impl Piece {
             rows: 0..vector.dimensions[0].len,
             vector: Arc::new(vector),
             start: frame.start,
-            step: None,
+            interval: None,
             f_shift: 0.0,
             adc: None,
             record: None,
@@ -249,13 +249,13 @@ impl Piece {
     }
 
     /// The time of a row of the vector. `step` is the piece's own.
-    pub fn instant(&self, step: SampleInterval, row: u64) -> Ticks {
-        step.after(step.instant(self.start), row.into())
+    pub fn instant(&self, interval: SampleInterval, row: u64) -> Ticks {
+        interval.after(interval.instant(self.start), row.into())
     }
 
     /// The time that it covers. A piece with no time axis lasts as long as a frame.
     pub fn span(&self) -> Span {
-        match self.step {
+        match self.interval {
             Some(step) => {
                 step.time(self.instant(step, self.rows.start))
                     ..step.time(self.instant(step, self.rows.end))
@@ -266,17 +266,20 @@ impl Piece {
 
     /// Its first row that is not before `time`, which has been rounded to a nanosecond.
     pub fn row_at(&self, time: GpsTime) -> u64 {
-        let Some(step) = self.step else {
+        let Some(interval) = self.interval else {
             return self.rows.start;
         };
-        let rounding = step.nanosecond().min(step.ticks() / 4);
-        let row = step.steps_to(step.instant(self.start), step.instant(time) - rounding);
+        let rounding = interval.nanosecond().min(interval.ticks() / 4);
+        let row = interval.steps_to(
+            interval.instant(self.start),
+            interval.instant(time) - rounding,
+        );
         row.clamp(self.rows.start.into(), self.rows.end.into()) as u64
     }
 
     /// Its rows in `span`, if it has any. A piece with no time axis is kept whole or not at all.
     pub fn clipped_to(&self, span: &Span) -> Option<Self> {
-        if self.step.is_none() {
+        if self.interval.is_none() {
             return span.contains(&self.start).then(|| self.clone());
         }
         let rows = self.row_at(span.start)..self.row_at(span.end);
@@ -288,7 +291,7 @@ impl Piece {
 
     /// Whether it has a sample in a slice whose START is a GPS time.
     pub fn is_touched_by(&self, slice: &Slice) -> bool {
-        match self.step {
+        match self.interval {
             Some(step) => slice.touches_axis(&SampledTime::new(
                 step,
                 [(self.instant(step, self.rows.start), self.row_count())],
@@ -312,7 +315,7 @@ impl Piece {
             .iter()
             .map(|dimension| dimension.axis())
             .collect();
-        if self.step.is_some() {
+        if self.interval.is_some() {
             axes.remove(0);
         } else if self.vector.half_complex {
             // The upper half of a half-complex array holds imaginary parts, and not higher frequencies.
@@ -325,8 +328,8 @@ impl Piece {
 
     /// Whether the two can be rows of one array.
     pub fn is_like(&self, other: &Self) -> bool {
-        let time_dimensions = usize::from(self.step.is_some());
-        self.step == other.step
+        let time_dimensions = usize::from(self.interval.is_some());
+        self.interval == other.interval
             && self.vector.dtype() == other.vector.dtype()
             && self.vector.half_complex == other.vector.half_complex
             && self.vector.unit == other.vector.unit

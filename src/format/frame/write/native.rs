@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::writer::{Fields, Writer, class, integer, list, pointer_to, text};
 use crate::base::error::Result;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::format::frame::read::layout::Structure::{self, *};
 use crate::format::frame::read::piece::{
     Adc, FREQUENCY_SERIES, Heterodyne, MULTI_DIMENSIONAL, OTHER_SERIES, Piece, TIME_SERIES,
@@ -150,7 +150,7 @@ impl NativeFrame {
         let mut frames = Vec::new();
         match &series.axes()[0] {
             Axis::Sampled(axis) => {
-                let rows_per_second = axis.step.whole_rate().unwrap_or(1);
+                let rows_per_second = axis.interval.whole_rate().unwrap_or(1);
                 let most_seconds = (FRAME_BYTES / series.stride(0).max(1) / rows_per_second).max(1);
                 for run in axis.runs.iter() {
                     self.plan_run(axis, run, most_seconds * rows_per_second, &mut frames);
@@ -186,10 +186,10 @@ impl NativeFrame {
         most_rows: u64,
         frames: &mut Vec<PlannedFrame>,
     ) {
-        let step = axis.step;
+        let interval = axis.interval;
         // A change that was rounded to a nanosecond belongs to the sample that it was rounded from.
         let row_of = |change: &Change| {
-            step.steps_to(run.start, step.instant(change.start.plus_nanos(-1)) + 1)
+            interval.steps_to(run.start, interval.instant(change.start.plus_nanos(-1)) + 1)
         };
         let later_changes =
             &self.changes[self.changes.partition_point(|change| row_of(change) <= 0)..];
@@ -199,10 +199,10 @@ impl NativeFrame {
             .take_while(|row| *row < run.rows.into());
         let mut from = 0;
         for until in cuts.map(|row| row as u64).chain([run.rows]) {
-            for rows in steps(from..until, most_rows) {
+            for rows in chunks(from..until, most_rows) {
                 frames.push(PlannedFrame {
-                    start: step.time(step.after(run.start, rows.start.into())),
-                    duration: (rows.end - rows.start) as f64 / step.rate(),
+                    start: interval.time(interval.after(run.start, rows.start.into())),
+                    duration: (rows.end - rows.start) as f64 / interval.rate(),
                     rows: run.first_row + rows.start..run.first_row + rows.end,
                 });
             }
@@ -231,7 +231,7 @@ impl NativeFrame {
                         MULTI_DIMENSIONAL
                     }),
                 ));
-                fields.push(("sampleRate", Value::Real(axis.step.rate())));
+                fields.push(("sampleRate", Value::Real(axis.interval.rate())));
                 fields.push(("phase", Value::Real(change.phase_at(frame.start))));
             }
             Some(axis) if axis.is_frequency() => {
@@ -416,7 +416,7 @@ impl NativeFormat for NativeFrame {
         let Some(run) = axis.runs.first() else {
             return Json::new();
         };
-        let start = axis.step.time(run.start);
+        let start = axis.interval.time(run.start);
         let change = self.change_at(start);
         if change.heterodyne.frequency == 0.0 {
             return Json::new();

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::base::once::TryOnce;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::format::frame::read::checksum::Checksum;
 use crate::format::frame::read::layout::Structure::{self, *};
 use crate::format::frame::read::layout::{Count, FieldType};
@@ -156,7 +156,7 @@ impl Writer {
         let checksum = TryOnce::new(move || {
             let mut buffer = vec![0; len.min(BATCH_BYTES) as usize];
             let mut sum = Checksum::new().with(&before);
-            for range in steps(0..len, BATCH_BYTES) {
+            for range in chunks(0..len, BATCH_BYTES) {
                 let batch = &mut buffer[..(range.end - range.start) as usize];
                 samples.read(range.start, batch)?;
                 sum = sum.with(batch);
@@ -191,7 +191,7 @@ fn dimension(axis: &Axis, rows: &Range<u64>) -> Option<Dimension> {
         Axis::Stamps(_) => None,
         Axis::Sampled(axis) => Some(Dimension {
             len: rows.end - rows.start,
-            dx: axis.step.seconds(),
+            dx: axis.interval.seconds(),
             start: 0.0,
             unit: "s".into(),
         }),

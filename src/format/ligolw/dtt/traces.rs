@@ -277,13 +277,13 @@ impl DttTrace {
             .t0()
             .ok_or_else(|| object.damaged("it has no readable t0"))?;
         if !layout.has_x_row {
-            let step = SampleInterval::from_seconds(object.required("dt")?)
+            let interval = SampleInterval::from_seconds(object.required("dt")?)
                 .ok_or_else(|| object.damaged("dt is not a usable time step"))?;
             // The time before the trigger is 0 unless it is given.
             let pretrigger = object.number("tp")?.unwrap_or(0.0);
             return Ok(Axis::Sampled(SampledTime::starting(
                 t0.plus(-pretrigger),
-                step,
+                interval,
                 layout.points,
             )));
         }

@@ -7,7 +7,7 @@ use crate::base::error::Result;
 use crate::base::gauge::Charge;
 use crate::base::ids::digest;
 use crate::base::once::OnceResult;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::format::ligolw::dtt::DttObject;
 use crate::format::ligolw::element::{Element, Tag};
 use crate::format::ligolw::parse::Document;
@@ -109,7 +109,7 @@ impl TableDocument for JoinedDocument {
 
     fn text_digest(&self, len: u64) -> Result<u64> {
         let mut so_far = 0;
-        for range in steps(0..len, BATCH_BYTES) {
+        for range in chunks(0..len, BATCH_BYTES) {
             so_far = digest((so_far, self.document.text.read(range)?));
         }
         Ok(so_far)

@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 
 use super::tables::TableDocument;
 use crate::base::error::{Error, Problems, Result};
-use crate::model::{Folder, Node, SizedBytes, SpanSet, Table, spans_text};
+use crate::model::{FixedDirectory, Node, SizedBytes, SpanSet, Table, spans_text};
 use crate::rows::{TimeColumns, read_texts};
 
 const DEFINER: &str = "segment_definer";
@@ -144,18 +144,18 @@ impl Flags {
         }
     }
 
-    pub fn into_folder(self) -> Folder {
+    pub fn into_directory(self) -> FixedDirectory {
         let text = |spans: &SpanSet| Node::file(SizedBytes::in_memory(spans_text(spans.spans())));
-        let mut folder = Folder::default();
+        let mut entries = FixedDirectory::default();
         for (name, flag) in &self.by_name {
-            let mut own = Folder::default();
+            let mut own = FixedDirectory::default();
             own.add("active.txt", text(&flag.active));
             own.add("known.txt", text(&flag.known));
             own.add_problems(&self.problems);
-            folder.add(name, own);
+            entries.add(name, own);
         }
-        folder.add_problems(&self.problems);
-        folder
+        entries.add_problems(&self.problems);
+        entries
     }
 }
 

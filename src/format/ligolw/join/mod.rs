@@ -20,8 +20,8 @@ use crate::dataset::{
     claimed_spans, dataset_directory,
 };
 use crate::model::{
-    ATTOS_PER_NANO, EntryNames, Folder, GpsTime, Group, Joined, Json, Node, Span, SpanSet, Table,
-    object, put_span,
+    ATTOS_PER_NANO, Directory, EntryNames, FixedDirectory, GpsTime, Joined, Json, Node, Span,
+    SpanSet, Table, object, put_span,
 };
 use crate::rows;
 use crate::slice::{Name, Pair, Slice};
@@ -56,17 +56,17 @@ pub fn join_documents<D: TableDocument>(
 
 impl<D: TableDocument> Documents<D> {
     /// Later files may have segment tables though the first has none, so `flags` always resolves.
-    fn entries(self: &Arc<Self>, lists_flags: bool) -> Folder {
-        let mut folder = Folder::default();
+    fn entries(self: &Arc<Self>, lists_flags: bool) -> FixedDirectory {
+        let mut entries = FixedDirectory::default();
         let flags = Node::lazy_from(self, |documents| documents.flags());
-        folder.add_listed_if(lists_flags, FLAGS, flags);
-        add_coverage(&mut folder, &self.dataset, claimed_spans);
-        folder.add_problems(self.dataset.left_out());
+        entries.add_listed_if(lists_flags, FLAGS, flags);
+        add_coverage(&mut entries, &self.dataset, claimed_spans);
+        entries.add_problems(self.dataset.left_out());
         let all_tables = Node::lazy_from(self, |documents| Ok(documents.all_tables()?.into()));
         let documents = self.clone();
         let table = move |entry: &str| Ok(Some(JoinedTable::directory(&documents, entry)));
-        folder.add("tables", Joined::new(all_tables, table));
-        folder
+        entries.add("tables", Joined::new(all_tables, table));
+        entries
     }
 
     fn select(&self, which: Which) -> Result<Arc<OpenMembers<D>>> {
@@ -84,8 +84,8 @@ impl<D: TableDocument> Documents<D> {
         Ok(Some(file))
     }
 
-    fn all_tables(&self) -> Result<Folder> {
-        Ok(tables_of(&self.select(Which::All)?)?.into_folder())
+    fn all_tables(&self) -> Result<FixedDirectory> {
+        Ok(tables_of(&self.select(Which::All)?)?.into_directory())
     }
 
     fn flags(&self) -> Result<Node> {
@@ -107,7 +107,7 @@ impl<D: TableDocument> Documents<D> {
         }
         let mut flags = flags.into_inner();
         flags.problems.extend(&shortfalls.problems);
-        Ok(flags.into_folder().into())
+        Ok(flags.into_directory().into())
     }
 }
 

@@ -15,8 +15,8 @@ use super::shortened;
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::model::{
-    Baseband, Cost, Folder, Json, Node, SampledTime, Series, SeriesKind, SizedBytes, SkyBand,
-    object,
+    Baseband, Cost, FixedDirectory, Json, Node, SampledTime, Series, SeriesKind, SizedBytes,
+    SkyBand, object,
 };
 use crate::slice;
 use header::Header;
@@ -121,8 +121,8 @@ impl Filterbank {
 
     /// turboSETI names its results after its input, so the .h5 files of two scans must differ by `prefix`.
     pub fn directory(self: Arc<Self>, prefix: &str) -> Node {
-        let mut folder = Folder::default();
-        folder.add("info.json", Node::json_from(&self, Self::info));
+        let mut entries = FixedDirectory::default();
+        entries.add("info.json", Node::json_from(&self, Self::info));
         let mut resolutions = RAWSPEC_PRODUCTS.to_vec();
         resolutions.extend(
             Some(Resolution::square_for(self.time.len()))
@@ -141,18 +141,18 @@ impl Filterbank {
                     FileKind::Fbh5 => format!("{}.{}.h5", shortened(prefix), resolution.stem()),
                 };
                 if self.objection_to(name).is_none() {
-                    folder.add(&entry, self.file(name));
+                    entries.add(&entry, self.file(name));
                 }
             }
         }
-        folder.resolve_with(move |entry| {
+        entries.resolve_with(move |entry| {
             let name = FilterbankName::parse(entry)?;
             match self.objection_to(name) {
                 Some(objection) => Err(Error::no_data(format_args!("{entry}: {objection}"))),
                 None => Ok(self.file(name)),
             }
         });
-        folder.into()
+        entries.into()
     }
 
     fn full_scale(&self) -> f32 {
@@ -244,8 +244,8 @@ impl Filterbank {
             frequency_step,
             channels,
             products: name.products.count(),
-            start: self.time.step.time(self.time.runs[0].start),
-            seconds_per_spectrum: self.time.step.seconds() * (fft_len * summed) as f64,
+            start: self.time.interval.time(self.time.runs[0].start),
+            seconds_per_spectrum: self.time.interval.seconds() * (fft_len * summed) as f64,
         };
         let body = Spectra::new(self, name);
         let cell_input = (fft_len * summed).saturating_mul(self.recording.shape().row_bytes());

@@ -11,7 +11,7 @@ use super::name::{FilterbankName, Products};
 use super::transform::{TASK_SAMPLES, Transformer, working_bytes};
 use crate::base::error::Result;
 use crate::base::ids::unique_id;
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::memory::{BlockKey, BoundedCache, Buffer, CachedBlock, Need, Weighed};
 use crate::model::{Dtype, Samples, Series, for_strides};
 
@@ -148,7 +148,7 @@ impl Samples for Spectra {
             let mut shares = &mut shares[..];
             let first = shares[0].spectrum / per_batch * per_batch;
             let end = (shares[shares.len() - 1].spectrum + 1).next_multiple_of(per_batch);
-            for spectra in steps(first..end.min(spectrum_count), spectra_per_task) {
+            for spectra in chunks(first..end.min(spectrum_count), spectra_per_task) {
                 let (own, later) = shares
                     .split_at_mut(shares.partition_point(|share| share.spectrum < spectra.end));
                 shares = later;

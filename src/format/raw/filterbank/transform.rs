@@ -15,7 +15,7 @@ use super::Filterbank;
 use super::name::{FilterbankName, Products, Resolution};
 use crate::base::error::Result;
 use crate::base::job::{self, Pass};
-use crate::base::parallel::steps;
+use crate::base::parallel::chunks;
 use crate::base::simd::with_avx2;
 use crate::dsp::fft;
 use crate::model::{Baseband, Dtype, Series};
@@ -94,7 +94,7 @@ impl Transformer {
         let Resolution { fft_len, summed } = self.name.resolution;
         let transforms = spectra.start * summed..spectra.end * summed;
         let count = transforms.end - transforms.start;
-        let parts = steps(transforms, count.div_ceil(part_count(self.name)));
+        let parts = chunks(transforms, count.div_ceil(part_count(self.name)));
         let pass = Pass::over(count);
         let bytes = part_bytes(self.name, series.point_bytes());
         let sum = |own| self.sums(series, &spectra, own, &pass);
@@ -144,7 +144,7 @@ impl Transformer {
         let mut y = vec![Complex32::ZERO; if is_total { 0 } else { batch_len }];
         let mut scratch = vec![Complex32::ZERO; plan.get_inplace_scratch_len()];
         let mut bytes = Vec::new();
-        for transforms in steps(transforms, per_read) {
+        for transforms in chunks(transforms, per_read) {
             job::check()?;
             pass.advance(transforms.end - transforms.start);
             let rows = transforms.start * fft_len..transforms.end * fft_len;
@@ -156,7 +156,7 @@ impl Transformer {
             series.samples().read(rows.start * row_bytes, &mut bytes)?;
             zero_gaps(series, &rows, &mut bytes);
             for (batch, batch_bytes) in
-                steps(transforms, per_batch).zip(bytes.chunks(batch_len * row_bytes as usize))
+                chunks(transforms, per_batch).zip(bytes.chunks(batch_len * row_bytes as usize))
             {
                 let len = batch_bytes.len() / row_bytes as usize;
                 let first = batch.start - spectra.start * summed;

@@ -12,27 +12,29 @@ use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
 use crate::dataset::{self, Dataset, ERRORS, End, Members, Which};
-use crate::model::{Folder, GpsTime, Group, Joined, Node, Offered, SpanSet, timestamps_text};
+use crate::model::{
+    Directory, FixedDirectory, GpsTime, Joined, Node, Offered, SpanSet, timestamps_text,
+};
 use crate::slice::{Name, Pair};
 use mosaic::Tile;
 use survey::{DistinctTimes, TileSurvey, kind_of};
 
 pub fn join(dataset: &Arc<dyn Dataset>) -> Joined {
     let sfts = Arc::new(SftDataset(dataset.clone()));
-    let mut folder = Folder::default();
-    dataset::add_coverage(&mut folder, dataset, |members| {
+    let mut entries = FixedDirectory::default();
+    dataset::add_coverage(&mut entries, dataset, |members| {
         Ok(TileSurvey::read(members)?.spans)
     });
-    folder.add_problems(dataset.left_out());
-    folder.offer(
+    entries.add_problems(dataset.left_out());
+    entries.offer(
         Offered::Timestamps,
         "timestamps.txt",
         Node::text_from(&sfts, SftDataset::timestamps),
     );
     let listing = Node::lazy_from(&sfts, |sfts| Ok(sfts.channels()?.into()));
     let channel = move |name: &str| Ok((name != ERRORS).then(|| sfts.channel(name)));
-    folder.add("channels", Joined::new(listing, channel));
-    dataset::dataset_directory(dataset, folder)
+    entries.add("channels", Joined::new(listing, channel));
+    dataset::dataset_directory(dataset, entries)
 }
 
 struct SftDataset(Arc<dyn Dataset>);
@@ -48,9 +50,9 @@ impl SftDataset {
         Ok(timestamps_text(times))
     }
 
-    fn channels(&self) -> Result<Folder> {
+    fn channels(&self) -> Result<FixedDirectory> {
         let survey = self.survey(Which::All)?;
-        let mut channels = Folder::default();
+        let mut channels = FixedDirectory::default();
         for kind in &survey.kinds {
             let directory = Node::lazy_from(kind, |kind| Ok(kind.clone().directory()));
             channels.add(&kind.name(), directory);

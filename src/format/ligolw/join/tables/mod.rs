@@ -18,7 +18,7 @@ use super::tables::files::{CountedFiles, TablePart, find_copies};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
 use crate::dataset::{Members, OpenMembers, Shortfalls, catch_unusable};
-use crate::model::{Column, Folder, Node, Table, TableSource, object};
+use crate::model::{Column, FixedDirectory, Node, Table, TableSource, object};
 
 /// What is kept of each table of each file until that table is entered.
 const PLACE_BYTES: usize = 64;
@@ -157,9 +157,9 @@ impl TableGroups {
 }
 
 impl<D: TableDocument> JoinedTables<D> {
-    pub fn into_folder(self) -> Folder {
+    pub fn into_directory(self) -> FixedDirectory {
         let tables = Arc::new(self);
-        let mut folder = Folder::default();
+        let mut entries = FixedDirectory::default();
         for (number, group) in tables.groups.iter().enumerate() {
             let tables = tables.clone();
             let join = move || {
@@ -168,12 +168,12 @@ impl<D: TableDocument> JoinedTables<D> {
                     .join(&group.heading.name, &group.places)
                     .map(Node::from)
             };
-            folder.add(&group.heading.name, Node::lazy(join));
+            entries.add(&group.heading.name, Node::lazy(join));
         }
-        if folder.is_empty() {
-            folder.add_problems(&tables.problems);
+        if entries.is_empty() {
+            entries.add_problems(&tables.problems);
         }
-        folder
+        entries
     }
 
     /// The name of the first table whose heading is wanted, and its earliest part.

@@ -23,7 +23,7 @@ pub enum Offered {
     Tsv,
 }
 
-pub trait Group: Send + Sync {
+pub trait Directory: Send + Sync {
     /// Visits the entries from number `from` on.
     fn list(&self, from: usize, visit: Visitor) -> Result<()>;
 
@@ -53,9 +53,9 @@ pub trait Group: Send + Sync {
 
 type Resolver = Box<dyn Fn(&str) -> Result<Node> + Send + Sync>;
 
-/// A group whose entries are at hand.
+/// A directory whose entries are at hand.
 #[derive(Default)]
-pub struct Folder {
+pub struct FixedDirectory {
     names: EntryNames,
     nodes: Vec<Node>,
     unlisted: Vec<(String, Node)>,
@@ -64,7 +64,7 @@ pub struct Folder {
     band: Option<Arc<BandSet>>,
 }
 
-impl Folder {
+impl FixedDirectory {
     /// What is left of a directory that is too damaged to be opened.
     pub fn broken(error: Error) -> Self {
         let mut folder = Self::default();
@@ -137,7 +137,7 @@ impl Folder {
     }
 }
 
-impl Group for Folder {
+impl Directory for FixedDirectory {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
         for (index, node) in self.nodes.iter().enumerate().skip(from) {
             if visit(self.names.get(index), node.kind()).is_break() {
@@ -194,7 +194,7 @@ impl LazyDirectories {
         digits: usize,
         open: impl Fn(usize) -> Result<Node> + Send + Sync + 'static,
     ) -> Node {
-        Node::group(Self {
+        Node::directory(Self {
             naming: Naming::Numbers { count, digits },
             open: Arc::new(open),
         })
@@ -205,7 +205,7 @@ impl LazyDirectories {
         names: Arc<EntryNames>,
         open: impl Fn(usize) -> Result<Node> + Send + Sync + 'static,
     ) -> Node {
-        Node::group(Self {
+        Node::directory(Self {
             naming: Naming::Names(names),
             open: Arc::new(open),
         })
@@ -224,7 +224,7 @@ impl LazyDirectories {
     }
 }
 
-impl Group for LazyDirectories {
+impl Directory for LazyDirectories {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
         let count = match &self.naming {
             Naming::Numbers { count, .. } => *count,
