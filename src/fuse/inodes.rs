@@ -312,11 +312,13 @@ impl Inodes {
         }
     }
 
-    /// Gives back the room of forgotten inodes if that is much.
-    pub fn shrink(&mut self) {
-        if self.peak > 4 * self.by_number.len() + 20_000 {
+    /// Gives back the room of forgotten inodes if that is much, and tells whether it was.
+    pub fn shrink(&mut self) -> bool {
+        let is_much = self.peak > 4 * self.by_number.len() + 20_000;
+        if is_much {
             self.by_number.shrink_to_fit();
             self.peak = self.by_number.len();
         }
+        is_much
     }
 }

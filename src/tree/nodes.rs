@@ -221,6 +221,10 @@ impl NodeCache {
         self.trim();
     }
 
+    pub fn forget_idle(&self) {
+        self.recently_used.trim(|usage| usage.entries > MIN_IDLE);
+    }
+
     pub fn trim(&self) {
         self.recently_used.trim(|usage| {
             usage.entries > MOST_IDLE

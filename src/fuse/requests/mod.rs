@@ -95,7 +95,11 @@ impl Mount {
     /// Gives back the room of inodes that the kernel has forgotten, and of answers that it has not come back for.
     pub fn shrink(&self) {
         self.slow_answers.forget_old();
-        self.inodes.lock().shrink();
+        let has_shrunk = self.inodes.lock().shrink();
+        // Idle nodes lie scattered among what has been freed, and would keep its pages from going back to the system.
+        if has_shrunk {
+            self.namespace.forget_idle_nodes();
+        }
     }
 
     /// Runs one request, and logs its failure. `work` sets the visibility once it knows which file it is about.

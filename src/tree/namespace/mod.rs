@@ -103,6 +103,10 @@ impl Namespace {
         &self.mirror.runtime
     }
 
+    pub fn forget_idle_nodes(&self) {
+        self.nodes.forget_idle();
+    }
+
     /// Runs a request that begins at the root, and runs it again if a file changes under it.
     pub fn starting_over<T>(&self, mut request: impl FnMut() -> Result<T>) -> Result<T> {
         let mut outcome = request();
