@@ -11,7 +11,7 @@ use std::os::unix::fs::FileExt;
 use super::Memory;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::gauge::Charge;
-use crate::base::limits;
+use crate::base::{job, limits};
 
 const MOST_IN_MEMORY: usize = 1 << 20;
 
@@ -35,6 +35,7 @@ impl Spill {
     }
 
     pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        job::check()?;
         match self {
             Self::InMemory { bytes, .. } => {
                 out.copy_from_slice(&bytes[offset as usize..][..out.len()])

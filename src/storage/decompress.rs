@@ -11,6 +11,8 @@ use liblzma::bufread::XzDecoder;
 
 /// The most memory that an xz member may ask for. `xz -9` needs 65 MiB.
 const XZ_MEMORY: u64 = 256 << 20;
+/// Few documents shrink by more than this.
+const HIGH_RATIO: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {
@@ -44,6 +46,19 @@ impl Compression {
             Self::Xz => "xz stream",
             Self::Zstd => "zstd stream",
         }
+    }
+
+    /// The memory that expanding a file of this size takes, roughly. A window is touched only as far as the text reaches.
+    pub fn working_bytes(self, stored_len: u64) -> u64 {
+        let largest_usual_window = match self {
+            Self::Gzip => 0,
+            Self::Bzip2 => 4 << 20,
+            Self::Xz => 64 << 20,
+            Self::Zstd => 128 << 20,
+        };
+        stored_len
+            .saturating_mul(HIGH_RATIO)
+            .min(largest_usual_window)
     }
 
     pub fn reader<R: BufRead>(self, input: R) -> io::Result<Decompressor<R>> {

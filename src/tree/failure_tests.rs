@@ -11,6 +11,7 @@ use rustix::io::Errno;
 
 use super::Tree;
 use crate::base::error::{ErrorKind, Result};
+use crate::base::job::Job;
 use crate::model::Kind;
 use crate::storage::faulty::Call;
 use crate::testing::{EXAMPLE, faulty_tree};
@@ -28,7 +29,24 @@ fn observe(tree: &Tree, path: &str) -> Result<Vec<u8>> {
     Ok(format!("{:?}", tree.list(path)?).into_bytes())
 }
 
-/// Fails each storage call of the read in turn, with each error, either once or from then on.
+/// What a second request gets, when the first was cancelled at one of its storage calls.
+fn after_cancelling(source: &Path, options: &str, path: &str, call: usize) -> Vec<u8> {
+    let (tree, faults) = faulty_tree(source, options);
+    let (job, count) = (Arc::new(Job::default()), AtomicUsize::new(0));
+    let shared = job.clone();
+    faults.set(move |_, _| {
+        if count.fetch_add(1, Ordering::Relaxed) == call {
+            shared.cancel();
+        }
+        Ok(())
+    });
+    if let Err(error) = job.run(|| observe(&tree, path)) {
+        assert_eq!(error.kind(), ErrorKind::Interrupted, "{path}: {error}");
+    }
+    observe(&tree, path).unwrap()
+}
+
+/// Fails each storage call of the read in turn, with each error, either once or from then on; and cancels at each.
 fn fail_every_call(source: &Path, options: &str, path: &str) -> BTreeSet<Call> {
     let options = format!("{IN_ORDER},{options}");
     let (tree, faults) = faulty_tree(source, &options);
@@ -67,6 +85,11 @@ fn fail_every_call(source: &Path, options: &str, path: &str) -> BTreeSet<Call> {
                 .unwrap_or_else(|error| panic!("still failing after {what}: {error}"));
             assert!(afterwards == healthy, "still wrong after {what}");
         }
+        let afterwards = after_cancelling(source, &options, path, failing);
+        assert!(
+            afterwards == healthy,
+            "{path} is wrong after a cancel at call {failing}"
+        );
     }
     assert!(failed_reads > 0, "{path}");
     calls.into_iter().collect()

@@ -13,11 +13,13 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
 use crate::base::text::decode_text;
-use crate::memory::{Spill, SpillWriter};
+use crate::memory::{Need, Spill, SpillWriter};
 use crate::runtime::Runtime;
 use crate::storage::{ByteOrder, Compression, Source, gunzip_at_once};
 
 const PIECE: u64 = 256 << 10;
+/// What has been read, expanded, and not yet written to the temporary file.
+const BUFFER_BYTES: u64 = 3 << 20;
 const SMALL_DOCUMENT: u64 = 512 << 10;
 /// An XML declaration fits in this.
 const DECLARATION_BYTES: u64 = 128;
@@ -35,6 +37,7 @@ pub struct Text {
 struct TextDecoder {
     /// What messages call the stream.
     name: &'static str,
+    compression: Option<Compression>,
     reader: Box<dyn Read>,
     /// The bytes of the file that have been used so far.
     bytes_taken: Rc<Cell<u64>>,
@@ -64,6 +67,13 @@ impl Text {
         let Some(mut decoder) = file.decoder()? else {
             return Ok(file);
         };
+        let window = decoder
+            .compression
+            .map_or(0, |compression| compression.working_bytes(source.len()));
+        let _room = source
+            .runtime
+            .memory
+            .make_room(Need::Reading(window + BUFFER_BYTES))?;
         let mut spill = SpillWriter::new(&source.runtime.memory);
         let mut buffer = vec![0; PIECE as usize];
         loop {
@@ -159,6 +169,7 @@ impl Text {
             );
         }
         Ok(Some(TextDecoder {
+            compression,
             name: compression.map_or("text", Compression::stream_name),
             reader,
             bytes_taken,

@@ -22,7 +22,7 @@ use super::reply::Reply;
 use super::transport::{Request, Target};
 use super::{index_page, multistatus};
 use crate::base::ids::{StableHash, digest};
-use crate::base::limits;
+use crate::base::{job, limits};
 use crate::memory::{BoundedCache, Weighed};
 use crate::runtime::{Refresh, Runtime};
 use crate::storage::url::{shown, site_of, top_of};
@@ -229,8 +229,8 @@ impl StatCache {
 
     /// For a PROPFIND that has failed where another request has not.
     fn note_refusal(&self, path: &Path, failure: &Failure) {
-        // The file may have gone between the two.
-        if !failure.is_absence() {
+        // The file may have gone between the two, or the request been cancelled.
+        if !failure.is_absence() && !job::is_cancelled() {
             self.note(path, Propfind::Refused(Instant::now()));
         }
     }
