@@ -40,7 +40,7 @@ pub struct Listing {
     /// The names in the source that have `%3A` in them. No other entry may be listed under one of those.
     encoded_names: HashSet<OsString>,
     /// The entries inside a data file or data set.
-    group: Option<Arc<dyn Directory>>,
+    entries: Option<Arc<dyn Directory>>,
 }
 
 impl Listing {
@@ -49,7 +49,7 @@ impl Listing {
             directory: directory.clone(),
             named: Vec::new(),
             encoded_names: HashSet::new(),
-            group: None,
+            entries: None,
         };
         if directory.depth == 0 {
             listing.add(STATUS_DIR, Some(Kind::Directory));
@@ -78,10 +78,10 @@ impl Listing {
                 }
             }
             Body::Joined => {
-                listing.group = Self::open(namespace, namespace.whole(&directory)?)?.group
+                listing.entries = Self::open(namespace, namespace.whole(&directory)?)?.entries
             }
             Body::Node(node) => {
-                listing.group = Some(namespace.directory(&directory, node)?.group.clone())
+                listing.entries = Some(namespace.directory(&directory, node)?.entries.clone())
             }
             Body::Snapshot(_) | Body::Placeholder(_) => {
                 return Err(Error::not_a_directory("the entry"));
@@ -194,11 +194,11 @@ impl Listing {
                 return Ok(());
             }
         }
-        let Some(group) = &self.group else {
+        let Some(entries) = &self.entries else {
             return Ok(());
         };
         let mut next_number = from.max(self.named.len());
-        group.list(next_number - self.named.len(), &mut |name, kind| {
+        entries.list(next_number - self.named.len(), &mut |name, kind| {
             let number = next_number;
             next_number += 1;
             visit(ListedEntry {
@@ -225,9 +225,9 @@ impl Listing {
         }
         let is_shared = namespace.runtime().settings.allow_other;
         let has_only_joins = self
-            .group
+            .entries
             .as_ref()
-            .is_some_and(|group| group.lists_only_joins());
+            .is_some_and(|entries| entries.lists_only_joins());
         match &self.directory.body {
             Body::Joined if is_shared || !has_only_joins => return Ok(None),
             Body::Node(node) if entry.kind == Kind::File => {
@@ -241,7 +241,7 @@ impl Listing {
             _ => {}
         }
         // A directory inside a data file need not be looked up.
-        if self.group.is_some() && entry.kind == Kind::Directory {
+        if self.entries.is_some() && entry.kind == Kind::Directory {
             return Ok(Some(
                 self.directory
                     .child_with_body(Body::Placeholder(Kind::Directory)),

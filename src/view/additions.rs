@@ -14,35 +14,38 @@ struct WithViews {
     added: FixedDirectory,
 }
 
-/// The group itself, if there is nothing to add.
-pub fn with_views(runtime: &Arc<Runtime>, group: Arc<dyn Directory>) -> Result<Arc<dyn Directory>> {
+/// The directory itself, if there is nothing to add.
+pub fn with_views(
+    runtime: &Arc<Runtime>,
+    entries: Arc<dyn Directory>,
+) -> Result<Arc<dyn Directory>> {
     let mut added = FixedDirectory::default();
     for view in VIEWS
         .iter()
         .filter(|view| runtime.settings.is_listed(view.name))
     {
-        for (what, name) in group.offers() {
+        for (what, name) in entries.offers() {
             if view.takes_over == Some(*what) {
-                added.add_entry(name, group.child(name)?);
+                added.add_entry(name, entries.child(name)?);
             }
         }
     }
-    if let Some(band) = group.band() {
+    if let Some(band) = entries.band() {
         for view in VIEWS {
             view.add_to(&mut added, runtime, (view.for_bands)(runtime, &band));
         }
     } else if added.is_empty() {
-        return Ok(group);
+        return Ok(entries);
     }
-    let own = group.clone();
+    let own = entries.clone();
     added.resolve_with(move |name| own.child(name));
     let mut own_count = 0;
-    group.list(0, &mut |_, _| {
+    entries.list(0, &mut |_, _| {
         own_count += 1;
         ControlFlow::Continue(())
     })?;
     Ok(Arc::new(WithViews {
-        own: group,
+        own: entries,
         own_count,
         added,
     }))

@@ -51,13 +51,13 @@ impl PartsAndWhole {
 
 impl Directory for PartsAndWhole {
     fn list(&self, from: usize, visit: Visitor) -> Result<()> {
-        self.whole.group.list(from, visit)
+        self.whole.entries.list(from, visit)
     }
 
     fn child(&self, name: &str) -> Result<Node> {
         match part_of_join(&self.runtime, &self.joined, name)? {
             Some(part) => Ok(part),
-            None => self.whole.group.child(name),
+            None => self.whole.entries.child(name),
         }
     }
 

@@ -38,32 +38,32 @@ use crate::runtime::Runtime;
 type Files = Vec<(String, Node)>;
 
 pub struct OpenedDirectory {
-    pub group: Arc<dyn Directory>,
+    pub entries: Arc<dyn Directory>,
     /// The bytes of memory that it holds and that nothing else has counted.
     pub footprint: usize,
 }
 
 /// The entries of any node that is a directory.
 pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<OpenedDirectory> {
-    let group: Arc<dyn Directory> = match &node {
+    let entries: Arc<dyn Directory> = match &node {
         Node::Lazy(open) => return directory(runtime, open()?),
         Node::File(_) | Node::Reaching(_) | Node::Link(_) => {
             return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
         }
-        Node::Directory(group) => group.clone(),
+        Node::Directory(entries) => entries.clone(),
         Node::Series(series) => Arc::new(series::directory(runtime, series)?),
         Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series)),
         Node::Joined(joined) => Arc::new(joined::PartsAndWhole::new(runtime, joined)?),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
     };
-    let group = additions::with_views(runtime, group)?;
+    let entries = additions::with_views(runtime, entries)?;
     let model_footprint = if matches!(node, Node::Directory(_)) {
         0
     } else {
         node.footprint()
     };
     Ok(OpenedDirectory {
-        footprint: model_footprint + group.footprint(),
-        group,
+        footprint: model_footprint + entries.footprint(),
+        entries,
     })
 }

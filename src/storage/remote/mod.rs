@@ -1,6 +1,6 @@
 //! Storage behind HTTP: web servers, XRootD, and Pelican federations such as the OSDF.
 //!
-//! `catalogue` finds out what is there, and `file` reads it. Both ask through `client`, which follows redirects,
+//! `stat_cache` finds out what is there, and `file` reads it. Both ask through `client`, which follows redirects,
 //! tries again, and decides where a credential may go.
 
 mod client;

@@ -247,7 +247,7 @@ impl Joins {
                 fixed => {
                     let directory = view::directory(runtime, fixed)?;
                     version_of_slice.get_or_insert_with(|| basis.summary().version);
-                    directory.group.child(name)?
+                    directory.entries.child(name)?
                 }
             };
         }

@@ -449,7 +449,7 @@ impl Namespace {
             name: name.into(),
         };
         let make = || {
-            let child = match directory.group.child(name)? {
+            let child = match directory.entries.child(name)? {
                 Node::File(info) if name == fingerprint::INFO => {
                     fingerprint::added_to(info, parent.fingerprint)
                 }

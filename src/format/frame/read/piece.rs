@@ -114,8 +114,8 @@ impl Piece {
         };
         let whole = Self::from_channel(frame, channel, vector)?;
         let recorded = match whole.interval {
-            Some(step) if whole.vector.dtype().is_some() => {
-                recorded_rows(cursor, &whole.vector, step)?
+            Some(interval) if whole.vector.dtype().is_some() => {
+                recorded_rows(cursor, &whole.vector, interval)?
             }
             _ => None,
         };
@@ -248,7 +248,7 @@ impl Piece {
         }
     }
 
-    /// The time of a row of the vector. `step` is the piece's own.
+    /// The time of a row of the vector. `interval` is the piece's own.
     pub fn instant(&self, interval: SampleInterval, row: u64) -> Ticks {
         interval.after(interval.instant(self.start), row.into())
     }
@@ -256,9 +256,9 @@ impl Piece {
     /// The time that it covers. A piece with no time axis lasts as long as a frame.
     pub fn span(&self) -> Span {
         match self.interval {
-            Some(step) => {
-                step.time(self.instant(step, self.rows.start))
-                    ..step.time(self.instant(step, self.rows.end))
+            Some(interval) => {
+                interval.time(self.instant(interval, self.rows.start))
+                    ..interval.time(self.instant(interval, self.rows.end))
             }
             None => self.start..self.start.plus(self.frame.dt).max(self.start.plus_nanos(1)),
         }
@@ -292,9 +292,9 @@ impl Piece {
     /// Whether it has a sample in a slice whose START is a GPS time.
     pub fn is_touched_by(&self, slice: &Slice) -> bool {
         match self.interval {
-            Some(step) => slice.touches_axis(&SampledTime::new(
-                step,
-                [(self.instant(step, self.rows.start), self.row_count())],
+            Some(interval) => slice.touches_axis(&SampledTime::new(
+                interval,
+                [(self.instant(interval, self.rows.start), self.row_count())],
             )),
             None => slice.reach().contains(&self.start),
         }

@@ -12,23 +12,23 @@
 //! | companions | selected alike | none |
 //! | extra entries | none | none |
 
+mod points;
+mod related;
+
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use related::{BandSet, Companion, Excerpts, NativeFormat, PiecewiseSeries, Surroundings};
+
 use super::Node;
-use crate::base::error::{Error, Problems, Result};
-use crate::base::job::{self, Pass};
-use crate::base::limits;
-use crate::base::parallel::chunks;
+use crate::base::error::{Error, Problems};
 use crate::model::{
-    Axis, Components, Derivation, Description, Dtype, Facts, GpsTime, Json, SampledTime, Samples,
-    Scope, Segment, SeriesKind, Span, Values, common_span,
+    Axis, Components, Derivation, Description, Dtype, Facts, GpsTime, Json, Samples, Scope,
+    SeriesKind, Span, Values, common_span,
 };
 
 /// What a series takes, roughly, with its names and its info.
 const SERIES_BYTES: usize = 4 << 10;
-/// Points that [`Series::stream`] converts at a time.
-const STREAM_POINTS: u64 = 1 << 15;
 
 #[derive(Clone)]
 pub struct Series {
@@ -96,76 +96,7 @@ pub struct Selected<'a> {
     pub samples: &'a dyn Fn(&Series) -> Arc<dyn Samples>,
 }
 
-#[derive(Clone)]
-pub enum Surroundings {
-    AtHand(Arc<Series>),
-    Joined(Arc<dyn Excerpts>),
-}
-
-/// A time series of which any stretch can be had without the rest.
-pub trait Excerpts: Send + Sync {
-    /// A stand-in with its type and rate, and one run from its start to its end. Its samples must not be read.
-    fn outline(&self) -> Result<Series>;
-
-    /// All that it has in `span`, and perhaps more. Only the values in `span` are sure to be those of the whole.
-    fn excerpt(&self, span: &Span) -> Result<Series>;
-
-    /// Makes the files of that excerpt part of the look-up that is under way, so that it can be taken later. It
-    /// opens none.
-    fn include_files_of(&self, span: &Span) -> Result<()>;
-
-    /// Where its newest sample ends.
-    fn end(&self) -> Result<GpsTime>;
-
-    /// For samples that are computed from the excerpts taken so far: those that are in use for the same `purpose` and
-    /// from the same files, with what they have cached, or else `samples`.
-    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>>;
-}
-
-/// A series on the same axes as another, which is sliced with it: `calibrated`, `pol0`.
-#[derive(Clone)]
-pub struct Companion {
-    pub entry_name: &'static str,
-    /// One that would add nothing still resolves by name, so that a path works for every stretch of time.
-    pub is_listed: bool,
-    pub series: Series,
-}
-
-/// Channels of voltages that lie side by side on the sky, and so can be drawn as one band.
-pub struct BandSet {
-    pub title: String,
-    /// There is at least one.
-    pub count: u64,
-    /// Each is of the kind [`SeriesKind::Baseband`], with a band and a time axis.
-    pub channel: Box<dyn Fn(u64) -> Result<Series> + Send + Sync>,
-}
-
-/// The format that a series came from. Each method takes the series anew, since that may be a slice.
-pub trait NativeFormat: Send + Sync {
-    /// The name and content of a file in that format that holds just `series`. None if it cannot hold it.
-    fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>>;
-
-    /// The format for values that a step has computed, with nothing that held only for the stored ones. `is_signal`
-    /// tells whether they are still the same signal. None if the format has no way to hold them.
-    fn for_new_values(&self, _is_signal: bool) -> Option<Arc<dyn NativeFormat>> {
-        None
-    }
-
-    /// The keys of info.json that depend on which part of the source the series is.
-    fn describe(&self, _series: &Series) -> Json {
-        Json::new()
-    }
-
-    /// A directory of what only this format can derive from the series, such as filterbanks.
-    fn products(&self, _series: &Series) -> Option<Node> {
-        None
-    }
-}
-
 impl Series {
-    /// The memory that [`Self::stream`] takes, with up to four values at a point.
-    pub const STREAM_BYTES: u64 = 4 * 16 * STREAM_POINTS;
-
     pub fn new(description: Description, values: Values, axes: Vec<Axis>, supply: Supply) -> Self {
         Self {
             description,
@@ -345,79 +276,6 @@ impl Series {
         self.attachments.surroundings.as_ref()
     }
 
-    /// A quick look reads the whole series, so a very long one has none.
-    pub fn has_quick_looks(&self) -> bool {
-        self.points() <= limits::QUICK_LOOK_SAMPLES
-    }
-
-    pub fn shape(&self) -> Vec<u64> {
-        let mut shape: Vec<u64> = self.axes().iter().map(Axis::len).collect();
-        shape.extend(&self.components().shape);
-        shape
-    }
-
-    /// Views rely on this having passed: after it, no size overflows.
-    pub fn check_limits(&self) -> Result<()> {
-        let shape = self.shape();
-        let bytes = shape.iter().fold(self.dtype().size(), |bytes, &len| {
-            bytes.saturating_mul(len.max(1))
-        });
-        if bytes <= limits::SERIES_BYTES {
-            return Ok(());
-        }
-        let limit = limits::in_bytes(limits::SERIES_BYTES);
-        Err(Error::damaged(format_args!(
-            "{}: shape {shape:?} passes the limit of {limit}",
-            self.name()
-        )))
-    }
-
-    pub fn points(&self) -> u64 {
-        self.axes().iter().map(Axis::len).product()
-    }
-
-    pub fn point_bytes(&self) -> u64 {
-        self.components().count() * self.dtype().size()
-    }
-
-    /// Bytes from one step along `axis` to the next.
-    pub fn stride(&self, axis: usize) -> u64 {
-        self.axes()[axis + 1..]
-            .iter()
-            .map(Axis::len)
-            .product::<u64>()
-            * self.point_bytes()
-    }
-
-    pub fn byte_len(&self) -> u64 {
-        self.points() * self.point_bytes()
-    }
-
-    pub fn time_axis(&self) -> Option<usize> {
-        self.axes().iter().position(Axis::is_time)
-    }
-
-    /// The contiguous runs of its time axis. There are none if it has no such axis.
-    pub fn segments(&self) -> Vec<Segment> {
-        self.axes()
-            .iter()
-            .find_map(Axis::segments)
-            .unwrap_or_default()
-    }
-
-    /// The first axis, if it is evenly sampled time.
-    pub fn sampled(&self) -> Option<&SampledTime> {
-        match self.axes().first() {
-            Some(Axis::Sampled(axis)) => Some(axis),
-            _ => None,
-        }
-    }
-
-    /// From its first sample to the end of its last. None if it has no time axis, or no sample.
-    pub fn span(&self) -> Option<Span> {
-        Segment::overall_span(&self.segments())
-    }
-
     /// What the numbers are, if the source tells.
     pub fn quantity(&self) -> Option<&str> {
         self.facts().get("quantity")?.as_str()
@@ -438,13 +296,6 @@ impl Series {
             }
         }
         title
-    }
-
-    /// The stretches of padding that `rows` touch.
-    pub fn padding_in(&self, rows: &Range<u64>) -> &[Range<u64>] {
-        let all = self.filled_rows();
-        let later = &all[all.partition_point(|filled| filled.end <= rows.start)..];
-        &later[..later.partition_point(|filled| filled.start < rows.end)]
     }
 
     /// Makes the same change to it and to its companions.
@@ -477,44 +328,6 @@ impl Series {
         });
     }
 
-    /// The rows of the first axis that are true samples, split at every gap.
-    pub fn stretches(&self) -> Vec<Range<u64>> {
-        let all_rows = 0..self.axes()[0].len();
-        let runs = match self.axes()[0].segments() {
-            Some(segments) => segments.iter().map(|segment| segment.row_range()).collect(),
-            None => vec![all_rows],
-        };
-        let mut stretches = Vec::new();
-        let mut gaps = self.filled_rows().iter().peekable();
-        for mut run in runs {
-            while let Some(gap) = gaps.next_if(|gap| gap.start < run.end) {
-                stretches.push(run.start..gap.start);
-                run.start = gap.end;
-            }
-            stretches.push(run);
-        }
-        stretches.retain(|rows| !rows.is_empty());
-        stretches
-    }
-
-    /// Passes some points through `each`, a few thousand at a time: the number of the first, and all their parts.
-    pub fn stream(&self, points: Range<u64>, mut each: impl FnMut(u64, &[f64])) -> Result<()> {
-        let mut bytes = Vec::new();
-        let mut values = Vec::new();
-        let pass = Pass::over(points.end - points.start);
-        for batch in chunks(points, STREAM_POINTS) {
-            job::check()?;
-            pass.advance(batch.end - batch.start);
-            bytes.resize(((batch.end - batch.start) * self.point_bytes()) as usize, 0);
-            self.samples()
-                .read(batch.start * self.point_bytes(), &mut bytes)?;
-            values.clear();
-            self.dtype().append_f64s(&bytes, &mut values);
-            each(batch.start, &values);
-        }
-        Ok(())
-    }
-
     /// Adds errors.txt to its directory, if there is anything to tell.
     pub fn add_problems(&mut self, problems: &Problems) {
         if !problems.is_empty() {
@@ -535,12 +348,4 @@ impl Series {
             .sum();
         SERIES_BYTES + self.supply.footprint + axes + size_of_val(self.filled_rows()) + companions
     }
-}
-
-/// A channel that is no single array, because its type, rate, unit or band changes, or because it is joined
-/// from many files. Its directory lists a slice for each run of each part.
-pub struct PiecewiseSeries {
-    pub info: Json,
-    pub parts: Vec<Series>,
-    pub problems: Problems,
 }

@@ -1,0 +1,81 @@
+//! What goes with a series: its companions, its format, and the wholes that it may be a part of.
+
+use std::sync::Arc;
+
+use super::Series;
+use crate::base::error::{Problems, Result};
+use crate::model::{GpsTime, Json, Node, Samples, Span};
+
+#[derive(Clone)]
+pub enum Surroundings {
+    AtHand(Arc<Series>),
+    Joined(Arc<dyn Excerpts>),
+}
+
+/// A time series of which any stretch can be had without the rest.
+pub trait Excerpts: Send + Sync {
+    /// A stand-in with its type and rate, and one run from its start to its end. Its samples must not be read.
+    fn outline(&self) -> Result<Series>;
+
+    /// All that it has in `span`, and perhaps more. Only the values in `span` are sure to be those of the whole.
+    fn excerpt(&self, span: &Span) -> Result<Series>;
+
+    /// Makes the files of that excerpt part of the look-up that is under way, so that it can be taken later. It
+    /// opens none.
+    fn include_files_of(&self, span: &Span) -> Result<()>;
+
+    /// Where its newest sample ends.
+    fn end(&self) -> Result<GpsTime>;
+
+    /// For samples that are computed from the excerpts taken so far: those that are in use for the same `purpose` and
+    /// from the same files, with what they have cached, or else `samples`.
+    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>>;
+}
+
+/// A series on the same axes as another, which is sliced with it: `calibrated`, `pol0`.
+#[derive(Clone)]
+pub struct Companion {
+    pub entry_name: &'static str,
+    /// One that would add nothing still resolves by name, so that a path works for every stretch of time.
+    pub is_listed: bool,
+    pub series: Series,
+}
+
+/// Channels of voltages that lie side by side on the sky, and so can be drawn as one band.
+pub struct BandSet {
+    pub title: String,
+    /// There is at least one.
+    pub count: u64,
+    /// Each is of the kind [`SeriesKind::Baseband`], with a band and a time axis.
+    pub channel: Box<dyn Fn(u64) -> Result<Series> + Send + Sync>,
+}
+
+/// The format that a series came from. Each method takes the series anew, since that may be a slice.
+pub trait NativeFormat: Send + Sync {
+    /// The name and content of a file in that format that holds just `series`. None if it cannot hold it.
+    fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>>;
+
+    /// The format for values that a step has computed, with nothing that held only for the stored ones. `is_signal`
+    /// tells whether they are still the same signal. None if the format has no way to hold them.
+    fn for_new_values(&self, _is_signal: bool) -> Option<Arc<dyn NativeFormat>> {
+        None
+    }
+
+    /// The keys of info.json that depend on which part of the source the series is.
+    fn describe(&self, _series: &Series) -> Json {
+        Json::new()
+    }
+
+    /// A directory of what only this format can derive from the series, such as filterbanks.
+    fn products(&self, _series: &Series) -> Option<Node> {
+        None
+    }
+}
+
+/// A channel that is no single array, because its type, rate, unit or band changes, or because it is joined
+/// from many files. Its directory lists a slice for each run of each part.
+pub struct PiecewiseSeries {
+    pub info: Json,
+    pub parts: Vec<Series>,
+    pub problems: Problems,
+}
