@@ -292,9 +292,11 @@ fn work_that_cannot_fit_is_refused_with_the_size_that_it_needs() {
 /// Block k of the top level needs blocks k and k + 1 of the level below, and so on down.
 #[test]
 fn a_deep_nest_of_steps_makes_no_block_twice() {
-    const DEPTH: u64 = 16;
-    let scratch = archive(180, 16_384);
-    let view = scratch.view("cache-size=32M");
+    // This is the least cache that admits the nest, so the cache alone cannot prevent repeats.
+    const DEPTH: u64 = 36;
+    const FILES: u32 = 360;
+    let scratch = archive(FILES, 16_384);
+    let view = scratch.view("cache-size=102M");
     let nest = "lowpass=4000/".repeat(DEPTH as usize);
     let file = view
         .0
@@ -307,7 +309,7 @@ fn a_deep_nest_of_steps_makes_no_block_twice() {
     };
     let before = misses();
     file.read_at(0, &mut [0; 8]).unwrap();
-    let most = DEPTH * (DEPTH + 1) / 2 + 180;
+    let most = DEPTH * (DEPTH + 1) / 2 + u64::from(FILES);
     assert!(misses() - before <= most, "{}", misses() - before);
 }
 
