@@ -126,6 +126,10 @@ impl Context {
     }
 }
 
+fn current_job() -> Option<Arc<Job>> {
+    Context::change(|context| context.job.clone())
+}
+
 /// Fails if nobody waits for this thread's work any more.
 pub fn check() -> Result<()> {
     let is_awaited = || Context::change(|context| context.awaited_at().is_some());
@@ -142,7 +146,7 @@ pub fn is_cancelled() -> bool {
 
 /// Cancels this thread's own job.
 pub fn give_up() -> Error {
-    if let Some(job) = Context::change(|context| context.job.clone()) {
+    if let Some(job) = current_job() {
         job.cancel();
     }
     Error::interrupted()
@@ -167,18 +171,12 @@ pub struct Pass(Option<Arc<Job>>);
 
 impl Pass {
     pub fn over(total: u64) -> Self {
-        let job = Context::change(|context| context.job.clone());
-        match job {
-            Some(job)
-                if job
-                    .total
-                    .compare_exchange(0, total, Relaxed, Relaxed)
-                    .is_ok() =>
-            {
-                Self(Some(job))
-            }
-            _ => Self(None),
-        }
+        let Some(job) = current_job() else {
+            return Self(None);
+        };
+        let claim = job.total.compare_exchange(0, total, Relaxed, Relaxed);
+        let is_outermost = claim.is_ok();
+        Self(is_outermost.then_some(job))
     }
 
     pub fn advance(&self, amount: u64) {
