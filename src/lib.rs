@@ -23,6 +23,7 @@ mod memory;
 mod model;
 mod rows;
 mod runtime;
+mod saved;
 mod slice;
 mod step;
 mod storage;

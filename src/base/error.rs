@@ -59,6 +59,8 @@ enum Handling {
     ShutOut,
     /// With allow_other, it stands in for an answer that would tell what lies in a closed folder.
     Withheld,
+    /// The file is on tape. It shuts us out as a denial does, but not a read of its samples.
+    Offline,
 }
 
 /// A storage puts this in an `io::Error` if it knows that a denial is meant, and no passing failure.
@@ -112,6 +114,14 @@ impl Error {
         Self {
             handling: Handling::Withheld,
             ..Self::new(ErrorKind::Denied, format_args!("{name}: {cause}"))
+        }
+    }
+
+    pub(crate) fn offline(name: impl Display) -> Self {
+        let cause = "it is offline, and with offline=avoid only a read of its samples opens it";
+        Self {
+            handling: Handling::Offline,
+            ..Self::new(ErrorKind::Io, format_args!("{name}: {cause}"))
         }
     }
 
@@ -188,7 +198,14 @@ impl Error {
     }
 
     pub(crate) fn is_shut_out(&self) -> bool {
-        matches!(self.handling, Handling::ShutOut | Handling::Withheld)
+        matches!(
+            self.handling,
+            Handling::ShutOut | Handling::Withheld | Handling::Offline
+        )
+    }
+
+    pub(crate) fn is_offline(&self) -> bool {
+        self.handling == Handling::Offline
     }
 
     pub(crate) fn is_routine(&self) -> bool {

@@ -90,6 +90,8 @@ pub struct Context {
     pub turns: Vec<Arc<Waiters>>,
     /// The innermost room that it is in.
     pub room: Level,
+    /// Whether it serves a `read`, and no look-up, listing or reading ahead. Only then may it recall a file from tape.
+    reads_samples: bool,
 }
 
 thread_local! {
@@ -159,6 +161,18 @@ pub fn is_reading_ahead() -> bool {
             .as_ref()
             .is_some_and(|job| job.deadline.is_some())
     })
+}
+
+pub fn reading_samples<T>(work: impl FnOnce() -> T) -> T {
+    let context = Context {
+        reads_samples: true,
+        ..Context::current()
+    };
+    context.run(work)
+}
+
+pub fn reads_samples() -> bool {
+    Context::change(|context| context.reads_samples)
 }
 
 /// The innermost room that this thread is in, or that any thread is in which waits for it.

@@ -47,11 +47,9 @@ pub const STRUCTURE_VALUES: u64 = 1 << 18;
 pub const VECTOR_BYTES: u64 = 64 << 30;
 
 /// With `survey=auto`, one survey of frame files reads no more than this many files...
-pub const SURVEY_FILES: usize = 2048;
-/// ...and this many bytes of their tables of contents...
-pub const SURVEY_BYTES: u64 = 512 << 20;
-/// ...and this many frames.
-pub const SURVEY_FRAMES: u64 = 1 << 17;
+pub const SURVEY_FILES: usize = 20_000;
+/// ...and keeps no more than this of their frames.
+pub const SURVEY_BYTES: u64 = 128 << 20;
 /// A look-up fixes the versions of no more than this many files that it has no other need to open.
 pub const PINNED_FILES: usize = 20_000;
 

@@ -83,6 +83,11 @@ pub enum Command {
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
     },
+    /// Fill the saved index ahead; it can be stopped and taken up again, and reads only what has changed
+    Index {
+        /// As for mount
+        source: PathBuf,
+    },
     /// Print the man page
     Man,
     /// Print the completions for a shell
@@ -113,6 +118,15 @@ pub struct SettingFlags {
     /// When a slice of joined frame files reads all their indexes first [default: auto, up to a bound]
     #[arg(long, global = true, value_name = "WHEN", value_parser = ["auto", "always", "never"])]
     survey: Option<String>,
+    /// Keep what is learnt of the archive in this folder, for later runs [default: $GWFS_INDEX, or none]
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    index: Option<String>,
+    /// The most that the index keeps of pages fetched by URL [default: 4G]
+    #[arg(long, global = true, value_name = "SIZE")]
+    index_size: Option<String>,
+    /// With avoid, a file that has a size and no blocks is on tape, and only a read of its samples opens it [default: open]
+    #[arg(long, global = true, value_name = "HOW", value_parser = ["open", "avoid"])]
+    offline: Option<String>,
     #[arg(long, global = true, value_name = "VIEW,...", help = format!("List only these: {}", view::view_names()))]
     views: Option<String>,
     /// With portable, list a colon as %3A, for LAL, gwpy and pycbc, which split paths there [default: plain]
@@ -169,6 +183,9 @@ impl SettingFlags {
             ("io-depth", &self.io_depth),
             ("refresh", &self.refresh),
             ("survey", &self.survey),
+            ("index", &self.index),
+            ("index-size", &self.index_size),
+            ("offline", &self.offline),
             ("views", &self.views),
             ("names", &self.names),
             ("token-file", &self.token_file),

@@ -198,6 +198,8 @@ pub fn check(
     out: &mut dyn Write,
 ) -> Outcome {
     options.settings.verify = Verify::Always;
+    // Every byte is to be read from the source itself.
+    options.settings.index = None;
     let runtime = Runtime::new(options.settings);
     runtime.log.direct_to(Sink::Warnings);
     let caches = FormatCaches::new(&runtime);

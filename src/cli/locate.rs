@@ -11,7 +11,7 @@ use crate::model::Kind;
 use crate::runtime::{Runtime, Sink};
 use crate::storage::url::{is_url, shown, top_of};
 use crate::storage::{EntryKind, Router, Storage, path_of_argument};
-use crate::tree::{ALL, Mirror, Options, Tree, resolve};
+use crate::tree::{Mirror, Options, Tree, is_joined, resolve};
 
 /// What a PATH that ends at a list stands for.
 #[derive(PartialEq)]
@@ -31,7 +31,7 @@ pub struct LocatedPath {
 impl LocatedPath {
     /// Whether it is the root or its `@all`. Further in, a name that is missing tells what a list lacks.
     fn ends_at_top(&self) -> bool {
-        self.inner.as_os_str().is_empty() || self.inner == Path::new(ALL)
+        self.inner.as_os_str().is_empty() || is_joined(self.inner.as_os_str())
     }
 }
 
@@ -77,13 +77,20 @@ impl Locator<'_> {
         })
     }
 
+    /// For a folder that is the source, and does not merely hold it.
+    fn open_folder(&self, prefix: &Path) -> Result<LocatedPath> {
+        let located = self.open_at(prefix)?;
+        located.tree.namespace.mirror.keep_index_outside()?;
+        Ok(located)
+    }
+
     /// `prefix` is a start of the path that exists. If the path goes on through a plain file, this is `NotADirectory`.
     fn enter(&self, prefix: &Path, kind: EntryKind) -> Result<LocatedPath> {
         let (Some(folder), Some(name)) = (prefix.parent(), prefix.file_name()) else {
-            return self.open_at(prefix);
+            return self.open_folder(prefix);
         };
         if kind == EntryKind::Directory {
-            return self.open_at(prefix);
+            return self.open_folder(prefix);
         }
         let in_folder = self.open_at(folder)?;
         let goes_on = prefix != self.path;
@@ -127,7 +134,10 @@ impl Locator<'_> {
         let ancestors = self.path.ancestors();
         let mut prefixes: Vec<&Path> = ancestors.take_while(|prefix| *prefix != top).collect();
         prefixes.reverse();
-        if let Some(position) = prefixes.iter().position(|prefix| prefix.ends_with(ALL)) {
+        if let Some(position) = prefixes
+            .iter()
+            .position(|prefix| prefix.file_name().is_some_and(is_joined))
+        {
             prefixes.truncate(position);
         }
         let kind_of = |prefix| resolve(&*self.storage, prefix).map(|resolved| resolved.stat.kind);
@@ -178,15 +188,18 @@ impl Locator<'_> {
 }
 
 /// The longest start of `path` that exists, and what it is.
+///
+/// It goes from the top down, since a file server is asked anew for each name that is missing.
 fn on_this_machine<'a>(storage: &dyn Storage, path: &'a Path) -> Result<(&'a Path, EntryKind)> {
-    for prefix in path.ancestors() {
+    let mut longest = None;
+    for prefix in Vec::from_iter(path.ancestors()).into_iter().rev() {
         match resolve(storage, or_dot(prefix)) {
-            Ok(resolved) => return Ok((prefix, resolved.stat.kind)),
-            Err(error) if error.is_absence() => continue,
+            Ok(resolved) => longest = Some((prefix, resolved.stat.kind)),
+            Err(error) if error.is_absence() => break,
             Err(error) => return Err(error),
         }
     }
-    Err(Error::not_found(path.display()))
+    longest.ok_or_else(|| Error::not_found(path.display()))
 }
 
 fn or_dot(path: &Path) -> &Path {

@@ -4,6 +4,7 @@ mod arguments;
 mod browse;
 mod check;
 mod follow;
+mod index;
 mod locate;
 mod mount_cause;
 mod outcome;
@@ -135,6 +136,7 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
             },
             out,
         ),
+        Command::Index { source } => index::index(&source, at_one_moment, out),
         Command::Man => Ok(write_man_page(out)?),
         Command::Completions { shell } => {
             // clap_complete panics if a write fails, so it writes to memory.

@@ -74,6 +74,12 @@ pub fn mount(source: &Path, directory: &Path, options: Options, mode: Mode) -> R
         )));
     }
     mirror.mount_point = Some(point.clone());
+    // Whoever mounts is to hear if the index cannot be used.
+    runtime.log.direct_to(Sink::Warnings);
+    mirror.keep_index_outside()?;
+    if let Some(index) = runtime.index() {
+        index.is_writable();
+    }
     runtime.log.direct_to(log_sink(&options, mode)?);
     let namespace = Namespace::new(mirror, options)?;
     if let Some(warning) = &namespace.list_warning {
@@ -85,6 +91,7 @@ pub fn mount(source: &Path, directory: &Path, options: Options, mode: Mode) -> R
         return Daemon::start(namespace, point)?.serve();
     }
     namespace.mirror.storage.stop_threads();
+    runtime.close_index();
     let Forked::Daemon(caller) = background::fork()? else {
         return Ok(());
     };
@@ -186,6 +193,7 @@ impl Daemon {
             self.point.display()
         ));
         let outcome = self.wait_for_end();
+        mirror.runtime.close_index();
         match &outcome {
             Ok(()) => log.notice(&format!("unmounted {}", self.point.display())),
             Err(error) => log.notice(&error.to_string()),

@@ -11,6 +11,7 @@ use crate::model::{
 };
 
 pub const ERRORS: &str = "errors.txt";
+pub const OFFLINE: &str = "offline.txt";
 
 /// The span of each member, where it is known.
 pub type MemberSpans = Vec<Option<Span>>;
@@ -24,7 +25,7 @@ pub fn claimed_spans(members: &Arc<dyn Members>) -> Result<MemberSpans> {
         .collect())
 }
 
-/// Adds the entries that every data set has: files.txt, segments.txt and spans.txt.
+/// Adds the entries that every data set has: files.txt, segments.txt, spans.txt, and offline.txt if files may be on tape.
 pub fn add_coverage(
     entries: &mut FixedDirectory,
     dataset: &Arc<dyn Dataset>,
@@ -41,6 +42,9 @@ pub fn add_coverage(
     );
     let spans = Node::text_from(&files, |files| Ok(Segment::spans_text(&files.segments()?)));
     entries.offer(Offered::Spans, "spans.txt", spans);
+    if dataset.runtime().settings.avoids_offline {
+        entries.add(OFFLINE, Node::text_from(&files, Coverage::offline_txt));
+    }
 }
 
 /// A data set's own directory. Each entry is a part, so that it follows the archive even while it is held.
@@ -67,7 +71,12 @@ impl Coverage {
         &self,
         members: &Arc<dyn Members>,
     ) -> Result<impl Iterator<Item = (usize, Option<Span>)>> {
-        let spans = (self.spans)(members)?;
+        let mut spans = (self.spans)(members)?;
+        for (member, span) in spans.iter_mut().enumerate() {
+            if span.is_none() && members.is_offline(member)? {
+                *span = members.span(member);
+            }
+        }
         let start = |member: usize| {
             spans[member]
                 .as_ref()
@@ -81,9 +90,27 @@ impl Coverage {
     }
 
     fn files_txt(&self) -> Result<Vec<u8>> {
+        self.rows_where(&self.dataset.select(Which::All)?, |_| true)
+    }
+
+    fn offline_txt(&self) -> Result<Vec<u8>> {
         let members = self.dataset.select(Which::All)?;
+        let runtime = members.runtime();
+        let are_offline =
+            runtime.map_lookups(0..members.len(), |member| members.is_offline(member))?;
+        self.rows_where(&members, |member| are_offline[member])
+    }
+
+    fn rows_where(
+        &self,
+        members: &Arc<dyn Members>,
+        is_wanted: impl Fn(usize) -> bool,
+    ) -> Result<Vec<u8>> {
         let mut text = String::new();
-        for (member, span) in self.in_time_order(&members)? {
+        for (member, span) in self
+            .in_time_order(members)?
+            .filter(|(member, _)| is_wanted(*member))
+        {
             text += &path_field(&members.path(member));
             match span {
                 Some(span) => text += &format!("\t{}\t{}\n", span.start, span.end),

@@ -22,6 +22,8 @@ pub enum Which {
     All,
     First(usize),
     Last(usize),
+    /// No more than so many, at even steps from the first, and the last. Files that arrive seldom change the others.
+    Spread(usize),
     Overlapping(Span),
     /// Those within [`NEARBY_SECONDS`] of it, and the nearest on either side.
     Around(Span),
@@ -40,6 +42,13 @@ pub trait Dataset: Send + Sync {
     /// not known yet, and the look-up then starts again once they are. A question with an open end calls it itself.
     fn require_current(&self) -> Result<()>;
 
+    /// Call it before long work that may end in [`Self::require_current`], so that it is not done twice. The result does
+    /// not rest on it.
+    fn prefer_current(&self) -> Result<()>;
+
+    /// Its entry name in `@all`, unless a data set of another format has taken that.
+    fn name(&self) -> String;
+
     /// The number of files. No result may rest on it: it only tells how to go about the work.
     fn file_count(&self) -> usize;
 
@@ -55,6 +64,10 @@ pub trait Dataset: Send + Sync {
     /// The folders that may hold further files, and are closed to us.
     fn left_out(&self) -> &Problems;
 }
+
+/// The purpose under which a file is kept as its format reads it. Those go first when there is no room, since all
+/// else that is kept of a file is much smaller and has taken as long to read.
+pub const OPENING: u64 = 0;
 
 /// Something that has been read from files, and is kept for later joins. It carries its own charge.
 pub type Kept = Arc<dyn Any + Send + Sync>;
@@ -83,7 +96,10 @@ pub trait Members: Send + Sync {
     /// Pins these, and says that the result takes nothing from the others. So those may come and go.
     fn use_only(&self, members: &[usize]) -> Result<()>;
 
-    /// The pinned version of the file.
+    /// Whether the file is on tape. It pins the file, and does not open it.
+    fn is_offline(&self, member: usize) -> Result<bool>;
+
+    /// The pinned version of the file. It is opened when it is first read.
     fn source(&self, member: usize) -> Result<Arc<Source>>;
 
     /// What `make` has made of that version for this `purpose`, in this join or an earlier one.
@@ -103,7 +119,6 @@ impl dyn Members + '_ {
         member: usize,
         open: impl Fn(&Arc<Source>) -> Result<Arc<T>>,
     ) -> Result<Arc<T>> {
-        const OPENING: u64 = 0;
         let make = || Ok(open(&self.source(member)?)? as Kept);
         self.kept(member, OPENING, &make).map(own_type)
     }

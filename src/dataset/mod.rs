@@ -7,14 +7,18 @@
 mod claims;
 mod directories;
 mod members;
+mod named_channels;
 mod open_members;
 mod shortfalls;
 
 pub use claims::{Claim, Claims, first_and_copies};
 pub use directories::{
-    ERRORS, MemberSpans, add_coverage, claimed_spans, dataset_directory, listing_of_joins,
+    ERRORS, MemberSpans, OFFLINE, add_coverage, claimed_spans, dataset_directory, listing_of_joins,
 };
-pub use members::{Dataset, Kept, KindOf, Members, NEARBY_SECONDS, Which, own_type};
+pub use members::{Dataset, Kept, KindOf, Members, NEARBY_SECONDS, OPENING, Which, own_type};
+pub use named_channels::{
+    CHANNELS_TSV, CHANNELS_TSV_HEADER, FEW_FILES, NamedChannels, Search, Sighting,
+};
 pub use open_members::{End, OpenMembers, TRIES};
 pub use shortfalls::Shortfalls;
 

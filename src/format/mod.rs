@@ -15,7 +15,7 @@ use std::sync::Arc;
 pub use frame::exercise_codecs;
 
 use crate::base::error::{Problems, Result};
-use crate::dataset::{Dataset, Members};
+use crate::dataset::{Dataset, Members, NamedChannels};
 use crate::model::{FixedDirectory, Joined, Span};
 use crate::runtime::Runtime;
 use crate::storage::Source;
@@ -25,6 +25,8 @@ pub static FORMATS: &[&dyn Format] = &[&frame::Frames, &sft::Sfts, &raw::GuppiRa
 
 /// The bytes that [`Format::recognises`] is given.
 const HEAD_BYTES: u64 = 512;
+
+pub type OpenChannels = fn(&Arc<dyn Dataset>, &Arc<FormatCaches>) -> Box<dyn NamedChannels>;
 
 pub trait Format: Sync {
     fn name(&self) -> &'static str;
@@ -79,6 +81,20 @@ pub trait Format: Sync {
     /// The directory of a data set. Making it reads nothing.
     fn join(&self, dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined;
 
+    /// Reads all that the saved index can keep of the file, and saves it. Fails with any damage that it meets.
+    fn fill_index(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<()>;
+
+    /// For a format whose data sets count in `@channels`.
+    fn named_channels(&self) -> Option<OpenChannels> {
+        None
+    }
+
+    /// Whether a file that overlaps others can only repeat what they hold. A slice that is complete then need not wait
+    /// for a look at every folder. The files of a table, or the bands of SFTs, add to each other instead.
+    fn overlaps_are_copies(&self) -> bool {
+        false
+    }
+
     /// Whether files that share a data set by their names may be of several, by their contents.
     fn may_divide(&self) -> bool {
         false
@@ -104,6 +120,8 @@ pub trait Format: Sync {
 pub struct FormatCaches {
     long_vectors: frame::LongVectors,
     latest_names: frame::LatestNames,
+    latest_dictionary: frame::LatestDictionary,
+    shared_values: frame::SharedValues,
 }
 
 impl FormatCaches {
@@ -111,6 +129,8 @@ impl FormatCaches {
         Arc::new(Self {
             long_vectors: frame::LongVectors::new(runtime.memory.index_budget() / 2),
             latest_names: frame::LatestNames::default(),
+            latest_dictionary: frame::LatestDictionary::default(),
+            shared_values: frame::SharedValues::default(),
         })
     }
 }

@@ -21,9 +21,10 @@ use fuser::{
     ReplyEntry, ReplyOpen, ReplyStatfs, Request,
 };
 
-use attributes::{TimedAttributes, file_type};
+use attributes::TimedAttributes;
 use caller::Caller;
 pub use requests::Mount;
+use requests::ReadingAhead;
 use requests::pending::{KernelReply, PendingRequest, SharedReply, Subject};
 use workers::Workers;
 
@@ -194,12 +195,17 @@ impl Filesystem for Adapter {
             Subject::Other(number),
             reply,
             move |mount, reply| {
-                let unsent = reply.send(mount.open_file(number), |reply, (handle, is_costly)| {
-                    // Only so can the kernel be kept from reading ahead.
-                    let is_direct = is_costly && may_be_direct;
-                    flags.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
-                    reply.opened(handle, flags)
-                });
+                let unsent =
+                    reply.send(mount.open_file(number), |reply, (handle, reading_ahead)| {
+                        // Only so can the kernel be kept from reading ahead.
+                        let is_direct = match reading_ahead {
+                            ReadingAhead::Helps => false,
+                            ReadingAhead::Wastes => may_be_direct,
+                            ReadingAhead::Recalls => true,
+                        };
+                        flags.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
+                        reply.opened(handle, flags)
+                    });
                 if let Some((handle, _)) = unsent {
                     mount.close(handle);
                 }
@@ -278,7 +284,7 @@ impl Filesystem for Adapter {
             reply,
             move |mount, reply| {
                 let listed = mount.list_names(handle, offset, |entry, number| {
-                    let kind = file_type(entry.kind);
+                    let kind = entry.kind;
                     stop_if(
                         reply.fill(|reply| reply.add(number, entry.next_offset, kind, entry.name)),
                     )

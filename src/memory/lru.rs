@@ -70,7 +70,8 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
         entries.kept.contains(key) || entries.loading.get(key).is_some()
     }
 
-    /// A failure reaches all who waited for it, and is not kept. If the loader was cancelled, the next takes over.
+    /// A failure reaches all who waited for it, and is not kept. If the loader was cancelled, or may not recall a
+    /// file from tape, the next takes over.
     pub fn get_or_load(&self, key: &K, load: impl FnOnce() -> Result<Weighed<V>>) -> Result<V> {
         let mut entries = self.entries.lock();
         if let Some(entry) = entries.kept.get(key) {
@@ -94,7 +95,7 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
                 self.put(key.clone(), loaded);
                 Ok(value)
             }
-            Err(error) if job::is_cancelled() => return Err(error),
+            Err(error) if job::is_cancelled() || error.is_offline() => return Err(error),
             Err(error) => Err(error),
         };
         self.entries.lock().loading.remove(key);

@@ -63,6 +63,12 @@ impl Dtype {
         }
     }
 
+    pub fn named(name: &str) -> Option<Self> {
+        use Dtype::*;
+        let all = [I8, U8, I16, U16, I32, U32, I64, U64, F32, F64, C64, C128];
+        all.into_iter().find(|dtype| dtype.name() == name)
+    }
+
     /// numpy's type code, such as `<f8`.
     pub fn descr(self) -> String {
         let order = if self.size() == 1 { '|' } else { '<' };

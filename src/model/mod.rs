@@ -8,6 +8,7 @@ mod content;
 mod dtype;
 mod facts;
 mod names;
+mod nearest_name;
 mod node;
 mod sampled;
 mod samples;
@@ -24,6 +25,7 @@ pub use content::{Content, Cost, SizedBytes};
 pub use dtype::Dtype;
 pub use facts::{Description, Facts, Scope};
 pub use names::{EntryNames, NAME_MAX};
+pub use nearest_name::NearestName;
 pub use node::{
     BandSet, Companion, Directory, Excerpts, FixedDirectory, Joined, Kind, LazyDirectories,
     NativeFormat, Node, Offered, PiecewiseSeries, Reaching, Selected, Series, Supply, Surroundings,

@@ -91,6 +91,12 @@ impl EntryNames {
         }
     }
 
+    pub fn include_all(&mut self, others: &Self) {
+        for index in 0..others.len() {
+            self.include_entry(others.get(index));
+        }
+    }
+
     /// Adds the entry name for a true name, and returns it.
     pub fn push(&mut self, true_name: &str) -> &str {
         let escaped = escape(true_name);

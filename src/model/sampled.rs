@@ -54,9 +54,14 @@ impl SampleInterval {
         Self::from_fraction(num, den)
     }
 
+    /// The numerator and the denominator.
+    pub fn fraction(self) -> (u64, u64) {
+        (self.num, self.den)
+    }
+
     /// None past the bounds that keep all products below inside 128 bits.
-    fn from_fraction(num: u128, den: u128) -> Option<Self> {
-        (num < 1 << 48 && den < 1 << 56).then_some(Self {
+    pub fn from_fraction(num: u128, den: u128) -> Option<Self> {
+        ((1..1 << 48).contains(&num) && (1..1 << 56).contains(&den)).then_some(Self {
             num: num as u64,
             den: den as u64,
         })

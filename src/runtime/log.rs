@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use crate::base::error::Error;
+use crate::base::error::{Error, ErrorKind};
 use crate::base::text::printable;
 use crate::model::GpsTime;
 
@@ -72,6 +72,10 @@ impl Log {
 
     pub fn notice(&self, message: &str) {
         self.0.lock().write(libc::LOG_NOTICE, &printable(message));
+    }
+
+    pub fn warn(&self, message: &str, visibility: Visibility) {
+        self.error(&Error::new(ErrorKind::Io, message), visibility);
     }
 
     /// The same message is written once a minute, with its count.

@@ -16,14 +16,15 @@ use parking_lot::Mutex;
 pub use background::{Background, Threads};
 pub use counters::Counters;
 pub use log::{Log, Sink, Visibility};
-pub use settings::{Refresh, Settings, Survey, Verify};
+pub use settings::{IndexFolder, Refresh, Settings, Survey, Verify};
 
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::Result;
 use crate::base::gauge::Charge;
 use crate::base::job::{self, Level};
 use crate::base::{descriptor_limit, parallel};
 use crate::memory::{Memory, Need};
 use crate::model::Json;
+use crate::saved::SavedIndex;
 use io_depth::{ExtraThreads, Latency};
 
 /// A thread may hold a descriptor, so loops and read-ahead each get no more than this fraction of the limit.
@@ -35,7 +36,8 @@ pub struct Runtime {
     pub settings: Settings,
     pub memory: Memory,
     pub counters: Counters,
-    pub log: Log,
+    pub log: Arc<Log>,
+    index: Option<SavedIndex>,
     /// The requests that have been running for a while, as status.json lists them.
     pub long_jobs: Mutex<Vec<Json>>,
     pub background: Background,
@@ -52,11 +54,13 @@ impl Runtime {
             .io_depth
             .min(descriptor_limit::get() / DESCRIPTORS_PER_THREAD);
         let extra = depth.saturating_sub(parallel::cores());
+        let log = Arc::default();
         Arc::new(Self {
             memory: Memory::new(settings.cache_size),
+            index: saved_index(&settings, &log),
             settings,
             counters: Counters::default(),
-            log: Log::default(),
+            log,
             long_jobs: Mutex::default(),
             background: Background::new(&latency, depth),
             loop_threads: ExtraThreads::new(&latency, extra),
@@ -65,21 +69,25 @@ impl Runtime {
         })
     }
 
+    pub fn index(&self) -> Option<&SavedIndex> {
+        self.index.as_ref().filter(|index| !index.is_set_aside())
+    }
+
+    /// Call it before the process ends or forks.
+    pub fn close_index(&self) {
+        if let Some(index) = &self.index {
+            index.close();
+        }
+    }
+
     /// For what the user should know, though nothing has failed.
     pub fn warn(&self, message: &str) {
-        self.log.error(
-            &Error::new(ErrorKind::Io, message),
-            self.default_visibility(),
-        );
+        self.log.warn(message, self.default_visibility());
     }
 
     /// The visibility of an error whose file is not known.
     pub fn default_visibility(&self) -> Visibility {
-        if self.settings.allow_other {
-            Visibility::Private
-        } else {
-            Visibility::Public
-        }
+        default_visibility(&self.settings)
     }
 
     /// A parallel loop for work that uses the storage. While that is slow, it takes more threads than cores.
@@ -168,4 +176,19 @@ impl Runtime {
         self.map_io(parts, read)?;
         Ok(())
     }
+}
+
+fn default_visibility(settings: &Settings) -> Visibility {
+    if settings.allow_other {
+        Visibility::Private
+    } else {
+        Visibility::Public
+    }
+}
+
+fn saved_index(settings: &Settings, log: &Arc<Log>) -> Option<SavedIndex> {
+    let folder = settings.index.as_ref()?.path.clone();
+    let (log, visibility) = (log.clone(), default_visibility(settings));
+    let warn = Box::new(move |message: &str| log.warn(message, visibility));
+    Some(SavedIndex::new(folder, settings.index_size, warn))
 }

@@ -28,6 +28,15 @@ pub enum Refresh {
     Never,
 }
 
+/// Where the saved index is.
+#[derive(Clone, Debug)]
+pub struct IndexFolder {
+    /// Absolute.
+    pub path: PathBuf,
+    /// If so, it was not chosen for this source.
+    pub is_from_environment: bool,
+}
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub cache_size: u64,
@@ -36,6 +45,11 @@ pub struct Settings {
     pub refresh: Refresh,
     pub survey: Survey,
     pub verify: Verify,
+    pub index: Option<IndexFolder>,
+    /// The most that the saved index keeps of fetched pages.
+    pub index_size: u64,
+    /// Whether a file with a size and no blocks is taken to be on tape.
+    pub avoids_offline: bool,
     /// The views to list. None for all of them.
     pub views: Option<Vec<&'static str>>,
     /// Whether listings spell a colon `%3A`.
@@ -61,6 +75,9 @@ impl Default for Settings {
             refresh: Refresh::Every(Duration::from_secs(1)),
             survey: Survey::Auto,
             verify: Verify::Auto,
+            index: None,
+            index_size: 4 << 30,
+            avoids_offline: false,
             views: None,
             portable_names: false,
             allow_other: false,

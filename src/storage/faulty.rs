@@ -6,11 +6,14 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 
-use super::{FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage};
+use super::{
+    FileIdentity, FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
+};
+use crate::saved::Subject;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Call {
@@ -26,15 +29,23 @@ type Hook = Arc<dyn Fn(Call, &Path) -> io::Result<()> + Send + Sync>;
 
 /// The test's side of a [`FaultyStorage`].
 #[derive(Clone, Default)]
-pub struct Faults(Arc<Mutex<Option<Hook>>>);
+pub struct Faults {
+    hook: Arc<Mutex<Option<Hook>>>,
+    top_of_fixed: Arc<Mutex<Option<PathBuf>>>,
+}
 
 impl Faults {
     pub fn set(&self, hook: impl Fn(Call, &Path) -> io::Result<()> + Send + Sync + 'static) {
-        *self.0.lock() = Some(Arc::new(hook));
+        *self.hook.lock() = Some(Arc::new(hook));
     }
 
     pub fn clear(&self) {
-        *self.0.lock() = None;
+        *self.hook.lock() = None;
+    }
+
+    /// Has the saved index know the files below `top` by paths and versions that are the same on every machine.
+    pub fn give_fixed_identities_below(&self, top: &Path) {
+        *self.top_of_fixed.lock() = Some(top.into());
     }
 
     pub fn around(&self, inner: Arc<dyn Storage>) -> Arc<dyn Storage> {
@@ -45,7 +56,7 @@ impl Faults {
     }
 
     fn before(&self, call: Call, path: &Path) -> io::Result<()> {
-        let hook = self.0.lock().clone();
+        let hook = self.hook.lock().clone();
         hook.map_or(Ok(()), |hook| hook(call, path))
     }
 }
@@ -102,6 +113,29 @@ impl Storage for FaultyStorage {
             version,
             file: self.wrap(file, path),
         }))
+    }
+
+    fn may_read(&self, path: &Path) -> bool {
+        self.faults.before(Call::Stat, path).is_ok() && self.inner.may_read(path)
+    }
+
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
+        let Some(top) = self.faults.top_of_fixed.lock().clone() else {
+            return self.inner.index_subject(path, version);
+        };
+        let time = UNIX_EPOCH + Duration::new(1_700_000_000, 5);
+        let fixed = FileVersion {
+            identity: FileIdentity {
+                device: 1,
+                inode: 2,
+            },
+            len: if path.is_dir() { 0 } else { version.len },
+            modified: time,
+            changed: time,
+            is_offline: false,
+        };
+        let path = Path::new("/archive").join(path.strip_prefix(top).unwrap());
+        self.inner.index_subject(&path, &fixed)
     }
 
     fn space(&self, path: &Path) -> io::Result<Space> {

@@ -8,6 +8,7 @@
 mod access;
 mod cursor;
 mod decompress;
+mod facts;
 #[cfg(test)]
 pub mod faulty;
 mod local;
@@ -26,7 +27,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 pub use access::{Access, Route, UnseenFolders, Waypoint};
 pub use cursor::{ByteOrder, Cursor};
 pub use decompress::{Compression, gunzip_at_once};
-pub use local::LONGEST_UNUSED;
+pub use facts::COARSE_TICK;
+pub use local::{LONGEST_UNUSED, real_path_so_far};
 #[cfg(any(test, fuzzing))]
 pub use remote::{exercise_index_page, exercise_propfind};
 pub use router::Router;
@@ -34,6 +36,7 @@ pub use source::{ReadAt, Source};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::StableHash;
+use crate::saved::Subject;
 use url::{SourceUrl, is_url};
 
 /// Paths are absolute, or are [URLs](url). No method follows a symbolic link at the end of a path.
@@ -63,6 +66,12 @@ pub trait Storage: Send + Sync {
     fn open_latest(&self, _path: &Path) -> io::Result<Option<OpenedVersion>> {
         Ok(None)
     }
+
+    /// Whether this process could open the file or list the folder, which it does not do. False if that cannot be told.
+    fn may_read(&self, path: &Path) -> bool;
+
+    /// What the saved index knows this version as. None if nothing of it may be saved.
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject>;
 
     /// The size and use of the filesystem that `path` is on.
     fn space(&self, path: &Path) -> io::Result<Space>;
@@ -123,6 +132,30 @@ fn refuse_other_scheme(argument: &Path) -> Result<()> {
         ErrorKind::NotFound,
         format_args!("{}: {cause}", url::without_secrets(&text)),
     ))
+}
+
+/// Marks `error` as lasting if it is a denial, and the permissions of `path` can account for it.
+///
+/// A file server also denies access while a ticket has expired, say. That is a failure like any other.
+pub fn explain_denial(storage: &dyn Storage, path: &Path, error: Error) -> Error {
+    // A server shows no permissions, and its storage has judged the denial already.
+    if error.kind() != ErrorKind::Denied || is_url(path) {
+        return error;
+    }
+    // If the permissions cannot be read either, nothing says that the denial will last.
+    let Ok((stat, route)) = storage.stat_with_route(path, None) else {
+        return error;
+    };
+    let has_acl = route.last().is_some_and(|own| own.access != stat.access);
+    if has_acl
+        || stat
+            .access
+            .could_shut_us_out(stat.kind == EntryKind::Directory)
+    {
+        error.into_shut_out()
+    } else {
+        error
+    }
 }
 
 /// One version of a file, open for reading.
@@ -189,6 +222,8 @@ pub struct FileVersion {
     pub modified: SystemTime,
     /// The time of the last change of any kind. Unlike `modified`, no program can set it back.
     pub changed: SystemTime,
+    /// With `offline=avoid`, whether `stat` has shown a size and no blocks, as of a file on tape.
+    pub is_offline: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

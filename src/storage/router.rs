@@ -12,6 +12,7 @@ use super::{
     FileVersion, ListedName, NamedBy, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
 };
 use crate::runtime::Runtime;
+use crate::saved::Subject;
 
 pub struct Router {
     local: LocalStorage,
@@ -62,6 +63,14 @@ impl Storage for Router {
 
     fn open_latest(&self, path: &Path) -> io::Result<Option<OpenedVersion>> {
         self.storage_of(path).open_latest(path)
+    }
+
+    fn may_read(&self, path: &Path) -> bool {
+        self.storage_of(path).may_read(path)
+    }
+
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
+        self.storage_of(path).index_subject(path, version)
     }
 
     fn space(&self, path: &Path) -> io::Result<Space> {

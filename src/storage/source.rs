@@ -9,9 +9,10 @@ use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::url::is_url;
-use super::{FileVersion, OpenFile, Storage};
+use super::{FileVersion, OpenFile, Storage, explain_denial};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::base::job;
@@ -38,7 +39,11 @@ pub struct Source {
     /// Where the file is in its storage.
     pub path: PathBuf,
     pub version: FileVersion,
-    storage: Arc<dyn Storage>,
+    pub(super) storage: Arc<dyn Storage>,
+    /// Whether any change after this source was made gives another version.
+    pub(super) was_settled: bool,
+    is_known_readable: AtomicBool,
+    insists_on_version: AtomicBool,
     file: OnceResult<Box<dyn OpenFile>>,
 }
 
@@ -54,6 +59,9 @@ impl Source {
         Self {
             runtime: runtime.clone(),
             id: Self::id_of(&path, &label, &version),
+            was_settled: version.settles_in(&path).is_zero(),
+            is_known_readable: AtomicBool::new(false),
+            insists_on_version: AtomicBool::new(false),
             label,
             path,
             version,
@@ -77,6 +85,10 @@ impl Source {
 
     pub fn len(&self) -> u64 {
         self.version.len
+    }
+
+    pub fn is_remote(&self) -> bool {
+        is_url(&self.path)
     }
 
     pub fn file_name(&self) -> &str {
@@ -123,7 +135,7 @@ impl Source {
 
     /// Has `range` fetched in the background, if the file is on a server. The kernel reads ahead in a local one.
     pub fn prefetch(self: &Arc<Self>, range: Range<u64>) {
-        if !is_url(&self.path) {
+        if !self.is_remote() {
             return;
         }
         for piece in chunks(range.start..range.end.min(self.len()), PREFETCH_PIECE) {
@@ -148,22 +160,39 @@ impl Source {
 
     fn open_file(&self) -> Result<&dyn OpenFile> {
         let open = || {
-            let opened = self
-                .runtime
-                .latency
-                .measure(0, || self.storage.open(&self.path, &self.version));
-            opened.map_err(|error| self.failure(&self.label, error))
+            if self.version.is_offline && !job::reads_samples() {
+                return Err(Error::offline(&self.label));
+            }
+            let open = || self.storage.open(&self.path, &self.version);
+            let opened = self.runtime.latency.measure(0, open);
+            let file = opened.map_err(|error| {
+                explain_denial(&*self.storage, &self.path, self.failure(&self.label, error))
+            })?;
+            match file.had_grown() && self.insists_on_version.load(Ordering::Relaxed) {
+                true => Err(self.changed()),
+                false => Ok(file),
+            }
         };
         Ok(&**self.file.get_or_make(open)?)
     }
 
-    /// Opens the file, and fails if it was longer by then. With none of its bytes known, a longer file that was
-    /// copied over it would pass for an append.
-    pub fn open_exactly(&self) -> Result<()> {
-        match self.open_file()?.had_grown() {
+    /// Fails, now or when the file is opened, if it is longer by then. With none of its bytes known, a longer file that
+    /// was copied over it would pass for an append.
+    pub fn insist_on_version(&self) -> Result<()> {
+        self.insists_on_version.store(true, Ordering::Relaxed);
+        match self.file.peek().is_some_and(|file| file.had_grown()) {
             true => Err(self.changed()),
             false => Ok(()),
         }
+    }
+
+    /// For whoever is about to learn of the file without opening it.
+    pub(super) fn is_readable(&self) -> bool {
+        let is_readable = self.is_known_readable.load(Ordering::Relaxed)
+            || self.file.peek().is_some()
+            || self.storage.may_read(&self.path);
+        self.is_known_readable.store(is_readable, Ordering::Relaxed);
+        is_readable
     }
 
     /// Any number of reads for the price of one check, after the last, that the file is unchanged.
@@ -200,7 +229,7 @@ impl Source {
     /// Whether the file has been read before, and `current` is what appending to it has made since.
     pub fn has_only_grown_to(&self, current: &FileVersion) -> bool {
         // A local append in progress shows a new time and the old length. `confirm` tells that from a rewrite.
-        let may_be_growing = !is_url(&self.path)
+        let may_be_growing = !self.is_remote()
             && current.identity == self.version.identity
             && current.modified != self.version.modified;
         (current.grew_from(&self.version) || may_be_growing)
@@ -210,7 +239,7 @@ impl Source {
     /// A file that was there when it was looked up is never "not found" later: it has changed.
     fn failure(&self, subject: impl Display, error: io::Error) -> Error {
         let error = Error::io(subject, error);
-        if error.is_absence() && is_url(&self.path) {
+        if error.is_absence() && self.is_remote() {
             Error::new(
                 ErrorKind::Changed,
                 format_args!("{error}, though it was there when it was opened"),

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{Content, Node};
+use crate::base::text::printable_json;
+use crate::model::{Content, Json, Node};
 
 pub const INFO: &str = "info.json";
 const KEY: &str = "fingerprint";
@@ -16,16 +17,18 @@ fn text(fingerprint: u64) -> String {
     format!("{fingerprint:0DIGITS$x}")
 }
 
-/// An info.json with one more key. Views make it, and know nothing of files and their versions.
-pub fn added_to(info: Arc<dyn Content>, fingerprint: Option<u64>) -> Node {
+/// An info.json with `more` keys and its fingerprint. Views make it, and know nothing of files and their versions.
+pub fn added_to(info: Arc<dyn Content>, fingerprint: Option<u64>, mut more: Json) -> Node {
+    more.insert(KEY.into(), fingerprint.map(text).into());
+    let more = printable_json(&Value::Object(more));
     Node::text(move || {
         let mut json = vec![0; info.len()? as usize];
         info.read(0, &mut json)?;
         let members = json
             .strip_suffix(b"\n}\n")
             .expect("info.json is an object with keys");
-        let value = Value::from(fingerprint.map(text));
-        Ok([members, format!(",\n  \"{KEY}\": {value}\n}}\n").as_bytes()].concat())
+        let added = more.strip_prefix('{').expect("it is an object");
+        Ok([members, b",", added.as_bytes(), b"\n"].concat())
     })
 }
 

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 
 use crate::runtime::Refresh;
-use crate::storage::{FileVersion, Source};
+use crate::storage::{COARSE_TICK, FileVersion, Source};
 
 /// What `refresh=never` amounts to. The kernel needs a number.
 const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
@@ -26,8 +26,6 @@ const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 const SHORT_REFRESH: Duration = Duration::from_secs(1);
 /// What `stat` has seen stays as it is for this long, so that it can still be opened.
 pub const STEADY: Duration = Duration::from_millis(500);
-/// The coarsest clock of any filesystem. Two changes within one tick can leave a folder with the same times.
-const CLOCK_TICK: Duration = Duration::from_secs(2);
 /// A change may show this long after the file's time: that clock is coarse, and a writer can be held up in between.
 const FILE_TIME_LAG: Duration = Duration::from_millis(50);
 /// The most by which a file server's clock is taken to be behind ours.
@@ -140,10 +138,15 @@ impl ListingAge {
 
     /// Whether the folder's clock had surely moved on from its last change when it was read.
     fn was_settled(&self) -> bool {
-        let age = SystemTime::now().duration_since(self.version.modified);
-        let is_old = age.is_ok_and(|age| age > CLOCK_SKEW + self.read_at.elapsed());
-        is_old || self.read_at - self.first_seen >= CLOCK_TICK
+        is_long_unchanged(&self.version, self.read_at.elapsed())
+            || self.read_at - self.first_seen >= COARSE_TICK
     }
+}
+
+/// Whether a folder's last change was surely long past so long `ago`, even by a clock that is behind ours.
+pub fn is_long_unchanged(version: &FileVersion, ago: Duration) -> bool {
+    let age = version.modified.elapsed();
+    age.is_ok_and(|age| age > CLOCK_SKEW + ago)
 }
 
 /// What a look-up in the source found. Something that rests on it is current while a new look-up finds the same.

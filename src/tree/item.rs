@@ -12,7 +12,8 @@ use super::mirror::SourceEntry;
 use super::nodes::CachedNode;
 use crate::base::error::Result;
 use crate::base::ids::digest;
-use crate::model::{Content, Cost, Kind, Node, SizedBytes};
+use crate::base::job;
+use crate::model::{Content, Cost, Json, Kind, Node, SizedBytes, object};
 use crate::runtime::Visibility;
 use crate::storage::Access;
 
@@ -24,6 +25,12 @@ pub enum Body {
     Folder(Arc<SourceEntry>),
     /// The `@all` of that folder.
     All(Arc<SourceEntry>),
+    /// Its `@channels`.
+    Channels(Arc<SourceEntry>),
+    /// A channel in there, or a step on one.
+    Channel(Arc<ChannelPath>),
+    /// A data file that is on tape, or a directory that it is taken to have.
+    Offline(Arc<OfflinePath>),
     /// `.gwfs`.
     StatusDir,
     /// A directory in `@all` that has no version of its own, such as a channel. Its entries follow the archive.
@@ -34,6 +41,20 @@ pub enum Body {
     Snapshot(Arc<dyn Content>),
     /// An entry of a listing that has not been looked up. It has attributes, and no contents.
     Placeholder(Kind),
+}
+
+#[derive(Clone)]
+pub struct ChannelPath {
+    /// The folder that `@channels` is in.
+    pub top: Arc<SourceEntry>,
+    /// That of the channel, and those of the steps on it.
+    pub names: Vec<String>,
+}
+
+#[derive(Clone)]
+pub struct OfflinePath {
+    pub file: Arc<SourceEntry>,
+    pub names: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -80,7 +101,13 @@ impl HeldVersion {
 impl TreeItem {
     pub fn kind(&self) -> Kind {
         match &self.body {
-            Body::Folder(_) | Body::All(_) | Body::Joined | Body::StatusDir => Kind::Directory,
+            Body::Folder(_)
+            | Body::All(_)
+            | Body::Channels(_)
+            | Body::Channel(_)
+            | Body::Offline(_)
+            | Body::Joined
+            | Body::StatusDir => Kind::Directory,
             Body::Node(cached) => cached.node.kind(),
             Body::Snapshot(_) => Kind::File,
             Body::Placeholder(kind) => *kind,
@@ -112,6 +139,21 @@ impl TreeItem {
         })
     }
 
+    /// Whether reading ahead in it could recall a file from tape.
+    pub fn may_recall(&self) -> bool {
+        let anchor = self.anchor.as_ref();
+        anchor.is_some_and(|anchor| anchor.node.origin().may_recall)
+    }
+
+    /// For info.json in `@channels`: which data set it is of, and which others have the channel.
+    pub(super) fn choice_of_dataset(&self) -> Json {
+        let path = self.place.as_ref().map(|place| &place.path);
+        match path.and_then(|path| Some((&path.dataset, path.other_datasets.as_ref()?))) {
+            Some((dataset, others)) => object!("dataset": dataset, "other_datasets": others),
+            None => Json::new(),
+        }
+    }
+
     pub fn node(&self) -> Option<&Node> {
         match &self.body {
             Body::Node(cached) => Some(&cached.node),
@@ -119,7 +161,7 @@ impl TreeItem {
         }
     }
 
-    /// For a symbolic link, the name in its directory that it leads to.
+    /// For a symbolic link, the path from its directory that it leads to.
     pub fn link_target(&self) -> Option<&str> {
         match self.node()? {
             Node::Link(target) => Some(target),
@@ -232,8 +274,8 @@ impl File {
     pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<usize> {
         let len = self.len.saturating_sub(offset).min(out.len() as u64) as usize;
         for (number, piece) in out[..len].chunks_mut(Self::PIECE).enumerate() {
-            self.content
-                .read(offset + (number * Self::PIECE) as u64, piece)?;
+            let offset = offset + (number * Self::PIECE) as u64;
+            job::reading_samples(|| self.content.read(offset, piece))?;
         }
         Ok(len)
     }

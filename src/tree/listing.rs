@@ -10,11 +10,12 @@ use hashbrown::HashSet;
 
 use super::all::file_name;
 use super::colons;
+use super::fingerprint::INFO;
 use super::item::{Body, TreeItem};
 use super::mirror::{SourceEntry, is_too_long, too_long};
-use super::namespace::{ALL, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
-use crate::base::error::{Error, Result};
-use crate::dataset::ERRORS;
+use super::namespace::{ALL, CHANNELS, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
+use crate::base::error::{Error, Problems, Result};
+use crate::dataset::{CHANNELS_TSV, ERRORS, OFFLINE, listing_of_joins};
 use crate::format;
 use crate::model::{Directory, Kind, Node};
 
@@ -30,7 +31,9 @@ struct NamedEntry {
 pub struct ListedEntry<'a> {
     pub number: usize,
     pub name: &'a OsStr,
+    /// For a link, that of what it leads to.
     pub kind: Kind,
+    pub is_link: bool,
 }
 
 pub struct Listing {
@@ -68,15 +71,29 @@ impl Listing {
                 {
                     listing.add(name, Some(Kind::Directory));
                 }
-                if !namespace
-                    .joins
-                    .catalogs
-                    .left_out(folder, directory.horizon)?
-                    .is_empty()
-                {
-                    listing.add(ERRORS, Some(Kind::File));
+                listing.add_left_out(namespace, folder)?;
+            }
+            Body::Channels(folder) => {
+                if namespace.runtime().settings.is_listed("tsv") {
+                    listing.add(CHANNELS_TSV, Some(Kind::File));
+                }
+                listing.add_left_out(namespace, folder)?;
+                let names = namespace.channel_names(&directory, folder)?;
+                if let Node::Directory(channels) = listing_of_joins(names, &Problems::default()) {
+                    listing.entries = Some(channels);
                 }
             }
+            Body::Channel(channel) if channel.names.len() == 1 => {
+                listing.add(INFO, Some(Kind::File));
+                for dataset in namespace.datasets_having(&directory, channel)? {
+                    listing.add(dataset, Some(Kind::Directory));
+                }
+            }
+            Body::Channel(step) => {
+                listing.entries =
+                    Self::open(namespace, namespace.whole_of_step(&directory, step)?)?.entries
+            }
+            Body::Offline(_) => listing.add(OFFLINE, Some(Kind::File)),
             Body::Joined => {
                 listing.entries = Self::open(namespace, namespace.whole(&directory)?)?.entries
             }
@@ -98,9 +115,21 @@ impl Listing {
         });
     }
 
+    fn add_left_out(&mut self, namespace: &Namespace, folder: &Arc<SourceEntry>) -> Result<()> {
+        let catalogs = &namespace.joins.catalogs;
+        if !catalogs
+            .left_out(folder, self.directory.horizon)?
+            .is_empty()
+        {
+            self.add(ERRORS, Some(Kind::File));
+        }
+        Ok(())
+    }
+
     fn add_folder(&mut self, namespace: &Namespace, folder: &SourceEntry) -> Result<()> {
         if self.directory.depth == 0 {
             self.add(ALL, Some(Kind::Directory));
+            self.add(CHANNELS, Some(Kind::Directory));
         }
         if folder
             .list
@@ -180,6 +209,7 @@ impl Listing {
                 None => visit(entry),
             }
         };
+        let has_links = matches!(self.directory.body, Body::Channel(_));
         for (number, entry) in self.named.iter().enumerate().skip(from) {
             let Some(kind) = kind_of(namespace, &self.directory, entry)? else {
                 continue;
@@ -188,6 +218,7 @@ impl Listing {
                 number,
                 name: &entry.name,
                 kind,
+                is_link: has_links && kind == Kind::Directory,
             })
             .is_break()
             {
@@ -205,6 +236,7 @@ impl Listing {
                 number,
                 name: name.as_ref(),
                 kind,
+                is_link: false,
             })
         })
     }
@@ -230,6 +262,8 @@ impl Listing {
             .is_some_and(|entries| entries.lists_only_joins());
         match &self.directory.body {
             Body::Joined if is_shared || !has_only_joins => return Ok(None),
+            Body::Channels(_) if is_shared || entry.kind == Kind::File => return Ok(None),
+            Body::Channel(_) if !entry.is_link => return Ok(None),
             Body::Node(node) if entry.kind == Kind::File => {
                 let name = colons::restored(&entry.name.to_string_lossy());
                 if let Node::Reaching(_) =

@@ -5,13 +5,13 @@
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use parking_lot::Mutex;
 
 use super::file_list::FileList;
 use super::freshness::Observed;
-use super::resolve::{PathResolver, Resolved, explain_denial, resolve};
+use super::resolve::{PathResolver, Resolved, resolve};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
@@ -19,7 +19,9 @@ use crate::base::weak_map::WeakMap;
 use crate::model::Kind;
 use crate::runtime::Runtime;
 use crate::storage::url::{is_url, shown};
-use crate::storage::{Access, EntryKind, FileVersion, Route, Source, Storage, UnseenFolders};
+use crate::storage::{
+    Access, EntryKind, FileVersion, Route, Source, Storage, UnseenFolders, explain_denial,
+};
 
 /// A regular file or a folder of the source, or a list that stands for a folder.
 #[derive(Clone)]
@@ -38,6 +40,8 @@ pub struct SourceEntry {
     pub identity: u64,
     pub list: Option<Arc<FileList>>,
     pub parent: Option<Arc<SourceEntry>>,
+    /// Its version was there by this time.
+    pub seen: Instant,
     /// With allow_other, the way to it from `/`. Otherwise empty.
     route: Route,
 }
@@ -65,6 +69,7 @@ impl SourceEntry {
             identity: digest(self.access),
             list: Some(list),
             parent: None,
+            seen: self.seen,
             route: self.route.clone(),
         }
     }
@@ -347,6 +352,7 @@ impl Mirror {
             identity,
             list: None,
             parent: None,
+            seen: Instant::now(),
             route,
         })
     }
@@ -408,9 +414,11 @@ impl Mirror {
     }
 
     /// Looks up and opens a file in one step, which a join of thousands gains by. None if it takes [`Self::child`]
-    /// to tell what the name leads to, or who may read that.
+    /// to tell what the name leads to, who may read that, or whether it is to be opened at all.
     pub fn open_plain_file(&self, folder: &SourceEntry, name: &OsStr) -> Option<Arc<Source>> {
-        if folder.list.is_some() || folder.is_remote() || self.runtime.settings.allow_other {
+        let settings = &self.runtime.settings;
+        let may_stay_shut = settings.avoids_offline || self.runtime.index().is_some();
+        if folder.list.is_some() || folder.is_remote() || settings.allow_other || may_stay_shut {
             return None;
         }
         let path = folder.real.join(name);

@@ -1,4 +1,4 @@
-//! Names and paths: the mirror of SOURCE, `@all` and `.gwfs`. It works without a mount.
+//! Names and paths: the mirror of SOURCE, `@all`, `@channels` and `.gwfs`. It works without a mount.
 //!
 //! Every request walks its path from the root. Names in the source are looked up in the storage, and names
 //! inside a data file in a cache. `freshness` decides when something that is cached must be looked at again.
@@ -12,6 +12,9 @@ mod fingerprint;
 mod freshness;
 #[cfg(test)]
 mod growth_tests;
+mod index_place;
+#[cfg(test)]
+mod index_tests;
 mod item;
 #[cfg(test)]
 mod latency_tests;
@@ -30,14 +33,14 @@ use std::ffi::OsString;
 use std::path::{Component, Path};
 use std::time::SystemTime;
 
-pub(crate) use all::require_few_remote_folders;
+pub(crate) use all::{Indexed, IndexingWatcher, require_few_remote_folders};
 pub(crate) use freshness::{Horizon, STEADY};
 pub use item::File;
 pub(crate) use item::{HeldVersion, TreeItem};
 pub(crate) use list_reader::{RemoteEntries, list_problems, read_list};
 pub(crate) use listing::{ListedEntry, Listing};
 pub(crate) use mirror::{Mirror, SourceEntry};
-pub(crate) use namespace::{ALL, Namespace, STATUS_DIR, STATUS_FILE};
+pub(crate) use namespace::{ALL, Namespace, STATUS_DIR, STATUS_FILE, is_joined};
 pub use options::Options;
 pub(crate) use options::Setting;
 pub(crate) use resolve::resolve;
@@ -84,6 +87,7 @@ impl Tree {
         let storage = Router::shared(&runtime);
         let source = path_of_argument(&*storage, source.as_ref())?;
         let mirror = Mirror::new(&runtime, storage, &source)?;
+        mirror.keep_index_outside()?;
         Self::with_mirror(mirror, options)
     }
 
@@ -114,7 +118,7 @@ impl Tree {
         Ok(entries)
     }
 
-    /// Kind, size, time and permissions. Like all methods, it follows the link `last=DURATION`.
+    /// Kind, size, time and permissions. Like all methods, it follows links, such as `last=DURATION`.
     pub fn stat(&self, path: impl AsRef<Path>) -> Result<Metadata> {
         let (len, item) = self.namespace.starting_over(|| {
             let item = self.find(path.as_ref())?;

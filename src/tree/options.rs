@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::base::error::{Error, Result};
-use crate::runtime::{Refresh, Settings, Survey, Verify};
+use crate::runtime::{IndexFolder, Refresh, Settings, Survey, Verify};
 use crate::view::VIEWS;
 
 /// The longest refresh time, in seconds: a year.
@@ -21,10 +21,11 @@ const GENERIC_WORDS: &str = "ro rw defaults dev nodev suid nosuid exec noexec at
     iversion noiversion mand nomand silent loud auto noauto user users nouser owner group nofail _netdev comment \
     default_permissions";
 
-/// A cache size under this, with no unit, was most likely meant in megabytes.
-const SUSPECT_CACHE_SIZE: u64 = 1 << 20;
+/// A size under this, with no unit, was most likely meant in megabytes.
+const SUSPECT_SIZE: u64 = 1 << 20;
 
-/// Settings of a [`Tree`](crate::Tree), parsed from the words of `gwfs mount -o`.
+/// Settings of a [`Tree`](crate::Tree), parsed from the words of `gwfs mount -o`. Without the word `index`, the
+/// saved index is the one in `$GWFS_INDEX`, if that is set.
 ///
 /// ```
 /// let options: gwfs::Options = "cache-size=64M,verify=always".parse()?;
@@ -53,7 +54,10 @@ pub(crate) struct DaemonOptions {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            settings: Settings::default(),
+            settings: Settings {
+                index: index_from_environment(),
+                ..Settings::default()
+            },
             daemon: DaemonOptions {
                 threads: (2 * crate::base::parallel::cores()).clamp(4, 16),
                 auto_unmount: false,
@@ -64,6 +68,15 @@ impl Default for Options {
             warnings: Vec::new(),
         }
     }
+}
+
+fn index_from_environment() -> Option<IndexFolder> {
+    // This fails for an empty value, which is the usual way to unset a variable.
+    let path = std::path::absolute(std::env::var_os("GWFS_INDEX")?).ok()?;
+    Some(IndexFolder {
+        path,
+        is_from_environment: true,
+    })
 }
 
 impl FromStr for Options {
@@ -153,7 +166,7 @@ impl Options {
     pub(crate) fn set(&mut self, setting: Setting) -> Result<()> {
         let key = setting.key;
         match key.replace('_', "-").as_str() {
-            "cache-size" => self.set_cache_size(setting)?,
+            "cache-size" => self.settings.cache_size = self.size_in(setting)?,
             "threads" => self.daemon.threads = setting.count(256)?,
             "io-depth" => self.settings.io_depth = setting.count(1024)?,
             "refresh" => self.settings.refresh = parse_refresh(setting)?,
@@ -172,6 +185,19 @@ impl Options {
                     ("never", Verify::Never),
                 ];
                 self.settings.verify = setting.one_of(&choices)?;
+            }
+            "index" if setting.value == Some("") => self.settings.index = None,
+            "index" => {
+                let path = std::path::absolute(setting.text());
+                self.settings.index = Some(IndexFolder {
+                    path: path.map_err(|_| setting.wrong("a folder"))?,
+                    is_from_environment: false,
+                });
+            }
+            "index-size" => self.settings.index_size = self.size_in(setting)?,
+            "offline" => {
+                self.settings.avoids_offline =
+                    setting.one_of(&[("open", false), ("avoid", true)])?
             }
             "views" => {
                 self.settings.views = Some(
@@ -224,17 +250,16 @@ impl Options {
         Ok(())
     }
 
-    fn set_cache_size(&mut self, setting: Setting) -> Result<()> {
-        let text = setting.text();
-        self.settings.cache_size =
-            parse_size(text).ok_or_else(|| setting.wrong("a size such as 512M or 2G"))?;
+    fn size_in(&mut self, setting: Setting) -> Result<u64> {
+        let (key, text) = (setting.key, setting.text());
+        let size = parse_size(text).ok_or_else(|| setting.wrong("a size such as 512M or 2G"))?;
         let has_unit = text.contains(char::is_alphabetic);
-        if !has_unit && (1..SUSPECT_CACHE_SIZE).contains(&self.settings.cache_size) {
+        if !has_unit && (1..SUSPECT_SIZE).contains(&size) {
             self.warnings.push(format!(
-                "cache-size={text} means {text} bytes; for megabytes write {text}M"
+                "{key}={text} means {text} bytes; for megabytes write {text}M"
             ));
         }
-        Ok(())
+        Ok(size)
     }
 
     pub(crate) fn to_json(&self) -> Value {
@@ -255,6 +280,9 @@ impl Options {
             "refresh": refresh,
             "survey": format!("{:?}", settings.survey).to_lowercase(),
             "verify": format!("{:?}", settings.verify).to_lowercase(),
+            "index": settings.index.as_ref().map(|folder| folder.path.to_string_lossy()),
+            "index-size": settings.index_size,
+            "offline": if settings.avoids_offline { "avoid" } else { "open" },
             "views": views,
             "allow_other": settings.allow_other,
             "auto_unmount": self.daemon.auto_unmount,

@@ -108,7 +108,7 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
     ) -> Result<Dated<T>> {
         let usable =
             |state: &CheckState<T>| state.last.clone().filter(|last| is_usable(&last.value));
-        let mut state = self.state.lock();
+        let state = self.state.lock();
         let Some(known) = usable(&state) else {
             drop(state);
             return self.current(horizon, is_usable, check);
@@ -117,8 +117,39 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
         if !is_due || state.running_since.is_some() {
             return Ok(known);
         }
-        let (started, last) = Self::begin(&mut state);
         let ended_before = state.checks_ended;
+        self.begin_in_background(state, check, log)?;
+        let mut state = self.state.lock();
+        if state.checks_ended == ended_before {
+            self.check_ended.wait_for(&mut state, PATIENCE);
+        }
+        Ok(usable(&state).unwrap_or(known))
+    }
+
+    pub fn has_value(&self) -> bool {
+        self.state.lock().last.is_some()
+    }
+
+    /// Starts a check, unless one is running or has just failed.
+    pub fn check_in_background(
+        self: &Arc<Self>,
+        check: impl FnOnce(Option<T>) -> Result<Checked<T>> + Send + 'static,
+        log: impl FnOnce(&Error) + Send + 'static,
+    ) -> Result<()> {
+        let state = self.state.lock();
+        if state.running_since.is_some() || Instant::now() < state.rests_until {
+            return Ok(());
+        }
+        self.begin_in_background(state, check, log)
+    }
+
+    fn begin_in_background(
+        self: &Arc<Self>,
+        mut state: MutexGuard<CheckState<T>>,
+        check: impl FnOnce(Option<T>) -> Result<Checked<T>> + Send + 'static,
+        log: impl FnOnce(&Error) + Send + 'static,
+    ) -> Result<()> {
+        let (started, last) = Self::begin(&mut state);
         drop(state);
         let shared = self.clone();
         let check_and_log = move || {
@@ -127,13 +158,9 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
             drop(shared.finish(started, outcome));
         };
         if let Err(error) = spawn("recheck", check_and_log) {
-            return self.finish(started, Err(Error::io("cannot start a thread", error)));
+            self.finish(started, Err(Error::io("cannot start a thread", error)))?;
         }
-        let mut state = self.state.lock();
-        if state.checks_ended == ended_before {
-            self.check_ended.wait_for(&mut state, PATIENCE);
-        }
-        Ok(usable(&state).unwrap_or(known))
+        Ok(())
     }
 
     fn begin(state: &mut MutexGuard<CheckState<T>>) -> (Instant, Option<T>) {
@@ -145,9 +172,9 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
     fn finish(&self, started: Instant, outcome: Result<Checked<T>>) -> Result<Dated<T>> {
         let mut state = self.state.lock();
         // The first check does much more than later ones will, so its duration says nothing of them.
-        let mut rest = match state.last {
-            Some(_) => REST_AFTER_CHECK * started.elapsed(),
-            None => Duration::ZERO,
+        let mut rest = match state.last.is_none() && outcome.is_ok() {
+            true => Duration::ZERO,
+            false => REST_AFTER_CHECK * started.elapsed(),
         };
         if let Ok(checked) = &outcome {
             rest = rest.max(REST_FOR_EACH_CALL.mul_f64(checked.calls as f64));

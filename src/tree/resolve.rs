@@ -3,9 +3,9 @@
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, Result};
 use crate::storage::url::{is_url, shown};
-use crate::storage::{EntryKind, Stat, Storage};
+use crate::storage::{EntryKind, Stat, Storage, explain_denial};
 
 /// As in Linux.
 const MOST_LINKS: usize = 40;
@@ -110,29 +110,5 @@ impl PathResolver<'_> {
             Some(folder) => explain_denial(self.storage, folder, error),
             None => error,
         }
-    }
-}
-
-/// Marks `error` as lasting if it is a denial, and the permissions of `path` can account for it.
-///
-/// A file server also denies access while a ticket has expired, say. That is a failure like any other.
-pub fn explain_denial(storage: &dyn Storage, path: &Path, error: Error) -> Error {
-    // A server shows no permissions, and its storage has judged the denial already.
-    if error.kind() != ErrorKind::Denied || is_url(path) {
-        return error;
-    }
-    // If the permissions cannot be read either, nothing says that the denial will last.
-    let Ok((stat, route)) = storage.stat_with_route(path, None) else {
-        return error;
-    };
-    let has_acl = route.last().is_some_and(|own| own.access != stat.access);
-    if has_acl
-        || stat
-            .access
-            .could_shut_us_out(stat.kind == EntryKind::Directory)
-    {
-        error.into_shut_out()
-    } else {
-        error
     }
 }

@@ -9,7 +9,10 @@ use crate::write::{ramp, table};
 #[test]
 fn paths_run_through_data_files_without_a_mount() {
     let run = |arguments: &str| shell(EXAMPLE, &format!("$GWFS {arguments}"));
-    assert_eq!(run("ls").out, "@all\nREADME.txt\nframes\nraw\nsft\nxml\n");
+    assert_eq!(
+        run("ls").out,
+        "@all\n@channels\nREADME.txt\nframes\nraw\nsft\nxml\n"
+    );
     assert_eq!(run("ls xml/psd.xml.gz/channels/").out, "X1\n");
     assert_eq!(
         run("tree -L 2 xml/psd.xml.gz/channels").out,

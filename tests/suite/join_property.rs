@@ -1,9 +1,11 @@
-//! A join of files equals the recording that they were cut from, however it was cut.
+//! A join of files equals the recording that they were cut from, however it was cut, and whatever state the saved index
+//! is in.
 
 use fastrand::Rng;
 use gwfs::ErrorKind;
 use serde_json::json;
 
+use crate::saved::in_each_state;
 use crate::support::*;
 use crate::write::frame::{Adc, Channel, Writer};
 use crate::write::{Sft, gzip, sfts, table};
@@ -50,6 +52,7 @@ fn random_channel(random: &mut Rng) -> Vec<Option<Second>> {
 
 fn frame_file(recording: &[Vec<Option<Second>>], seconds: std::ops::Range<usize>) -> Vec<u8> {
     let mut writer = Writer::new(8, false);
+    let has_toc = seconds.end % 3 > 0;
     for second in seconds {
         let mut channels = Vec::new();
         for (number, name) in CHANNELS.into_iter().enumerate() {
@@ -67,7 +70,10 @@ fn frame_file(recording: &[Vec<Option<Second>>], seconds: std::ops::Range<usize>
         }
         writer = writer.frame(START + second as u32, 1.0, &channels);
     }
-    writer.finish()
+    match has_toc {
+        true => writer.finish_with_toc(),
+        false => writer.finish(),
+    }
 }
 
 fn same(a: &[f64], b: &[f64]) -> bool {
@@ -237,24 +243,26 @@ fn frames_with_gaps_flags_and_changes() {
             }
             start = end;
         }
-        let view = scratch.view("");
-        for (number, name) in CHANNELS.into_iter().enumerate() {
-            let segments = |top: &str| view.text(&format!("{top}/channels/{name}/segments.txt"));
-            assert_eq!(segments("@all/X-R"), segments("whole.gwf"));
-            for _ in 0..12 {
-                let first = random.usize(..4 * SECONDS);
-                let quarters = first..(4 * SECONDS).min(first + random.usize(1..24));
-                with_data += u32::from(compare_slice(
-                    &view,
-                    number,
-                    &recording[number],
-                    quarters,
-                    random.bool(),
-                ));
+        in_each_state(scratch.at(""), &mut random, |view, random| {
+            for (number, name) in CHANNELS.into_iter().enumerate() {
+                let segments =
+                    |top: &str| view.text(&format!("{top}/channels/{name}/segments.txt"));
+                assert_eq!(segments("@all/X-R"), segments("whole.gwf"));
+                for _ in 0..5 {
+                    let first = random.usize(..4 * SECONDS);
+                    let quarters = first..(4 * SECONDS).min(first + random.usize(1..24));
+                    with_data += u32::from(compare_slice(
+                        view,
+                        number,
+                        &recording[number],
+                        quarters,
+                        random.bool(),
+                    ));
+                }
             }
-        }
+        });
     }
-    assert!(with_data > 300, "{with_data}");
+    assert!(with_data > 500, "{with_data}");
 }
 
 #[test]
@@ -286,35 +294,36 @@ fn sfts_cut_in_time_and_in_frequency() {
             }
             bands.extend(stretch.iter().map(|block| (*block, band.clone())));
         }
-        let view = scratch.view("");
-        for _ in 0..20 {
-            let first_block = blocks[random.usize(..blocks.len())];
-            let times = first_block..first_block + random.i32(1..10);
-            let own: Vec<_> = bands
-                .iter()
-                .filter(|(block, _)| times.contains(block))
-                .collect();
-            let common = own.iter().map(|(_, band)| band.start).max().unwrap()
-                ..own.iter().map(|(_, band)| band.end).min().unwrap();
-            let first_bin = random.i32(common.clone());
-            let bins = random.i32(1..=common.end - first_bin);
-            let hertz = |bin: i32| f64::from(bin) / 1800.0;
-            let time = format!(
-                "{}..+{}",
-                1_000_000_000 + 1800 * times.start,
-                1800 * times.len()
-            );
-            let path = format!(
-                "@all/H1_1800SFT/channels/H1/{time}/{}..{}Hz/data.bin",
-                hertz(first_bin),
-                hertz(first_bin + bins)
-            );
-            let expected: Vec<u8> = own
-                .iter()
-                .flat_map(|(block, _)| Sft::nth(*block, first_bin, bins).data())
-                .collect();
-            assert_eq!(view.bytes(&path), expected, "{path}");
-        }
+        in_each_state(scratch.at(""), &mut random, |view, random| {
+            for _ in 0..20 {
+                let first_block = blocks[random.usize(..blocks.len())];
+                let times = first_block..first_block + random.i32(1..10);
+                let own: Vec<_> = bands
+                    .iter()
+                    .filter(|(block, _)| times.contains(block))
+                    .collect();
+                let common = own.iter().map(|(_, band)| band.start).max().unwrap()
+                    ..own.iter().map(|(_, band)| band.end).min().unwrap();
+                let first_bin = random.i32(common.clone());
+                let bins = random.i32(1..=common.end - first_bin);
+                let hertz = |bin: i32| f64::from(bin) / 1800.0;
+                let time = format!(
+                    "{}..+{}",
+                    1_000_000_000 + 1800 * times.start,
+                    1800 * times.len()
+                );
+                let path = format!(
+                    "@all/H1_1800SFT/channels/H1/{time}/{}..{}Hz/data.bin",
+                    hertz(first_bin),
+                    hertz(first_bin + bins)
+                );
+                let expected: Vec<u8> = own
+                    .iter()
+                    .flat_map(|(block, _)| Sft::nth(*block, first_bin, bins).data())
+                    .collect();
+                assert_eq!(view.bytes(&path), expected, "{path}");
+            }
+        });
     }
 }
 
@@ -382,31 +391,32 @@ fn tables_whose_columns_drift_and_whose_files_are_copied_and_merged() {
                 _ => continue,
             };
         }
-        let view = scratch.view("");
-        for (number, name) in ["n", "x", "s"].into_iter().enumerate() {
-            let column: String = expected
-                .iter()
-                .map(|row| format!("{}\n", row[number]))
+        in_each_state(scratch.at(""), &mut random, |view, _| {
+            for (number, name) in ["n", "x", "s"].into_iter().enumerate() {
+                let column: String = expected
+                    .iter()
+                    .map(|row| format!("{}\n", row[number]))
+                    .collect();
+                assert_eq!(
+                    view.text(&format!("@all/X-T/tables/t/columns/{name}.txt")),
+                    column
+                );
+            }
+            let text = view.text("@all/X-T/tables/t/data.tsv");
+            let lines: Vec<Vec<&str>> = text
+                .lines()
+                .map(|line| line.split('\t').collect())
                 .collect();
+            let places =
+                ["n", "x", "s"].map(|name| lines[0].iter().position(|own| *own == name).unwrap());
             assert_eq!(
-                view.text(&format!("@all/X-T/tables/t/columns/{name}.txt")),
-                column
+                lines[1..]
+                    .iter()
+                    .map(|line| places.map(|place| line[place].to_owned()))
+                    .collect::<Vec<_>>(),
+                expected
             );
-        }
-        let text = view.text("@all/X-T/tables/t/data.tsv");
-        let lines: Vec<Vec<&str>> = text
-            .lines()
-            .map(|line| line.split('\t').collect())
-            .collect();
-        let places =
-            ["n", "x", "s"].map(|name| lines[0].iter().position(|own| *own == name).unwrap());
-        assert_eq!(
-            lines[1..]
-                .iter()
-                .map(|line| places.map(|place| line[place].to_owned()))
-                .collect::<Vec<_>>(),
-            expected
-        );
-        assert_eq!(view.text("@all/X-T/tables/t/sources.txt"), sources.concat());
+            assert_eq!(view.text("@all/X-T/tables/t/sources.txt"), sources.concat());
+        });
     }
 }

@@ -99,41 +99,6 @@ fn without_a_survey_a_file_that_differs_fails_on_its_own_span() {
 }
 
 #[test]
-fn a_survey_is_bounded_and_says_when_it_was_not_made() {
-    let scratch = Scratch::new();
-    for start in 0..2100 {
-        scratch.put(&format!("X-R-{start}-1.gwf"), ramp_file(start, 1, 2));
-    }
-    for (options, seconds, surveyed) in [
-        ("", 2048, true),
-        ("", 2100, false),
-        ("survey=always", 2100, true),
-    ] {
-        let view = scratch.view(options);
-        let info = view.json(&format!("@all/X-R/channels/X1:A/0..{seconds}/info.json"));
-        assert_eq!([&info["surveyed"], &info["verified"]], [surveyed; 2]);
-        assert_eq!(info.get("validity").is_some(), surveyed);
-        assert_eq!(view.counter("files_opened") > 2000, surveyed);
-        assert_eq!(
-            view.bytes(&format!("@all/X-R/channels/X1:A/0..{seconds}/data.bin")),
-            ramp(0, 2 * seconds)
-        );
-    }
-    scratch.put(
-        "X-R-1000-1.gwf",
-        Writer::new(8, false)
-            .frame(1000, 1.0, &[Channel::plain("X1:RARE", 2.0, ramp(7, 2))])
-            .finish(),
-    );
-    let view = scratch.view("");
-    assert_eq!(view.names("@all/X-R/channels"), ["X1:A"]);
-    assert_eq!(
-        view.bytes("@all/X-R/channels/X1:RARE/1000..+1/data.bin"),
-        ramp(7, 2)
-    );
-}
-
-#[test]
 fn verified_holds_only_if_it_holds_for_every_file_of_the_slice() {
     let scratch = Scratch::with("X-R-100-1.gwf", ramp_file(100, 1, 2));
     let mut writer = Writer::new(8, false);
@@ -297,7 +262,10 @@ fn a_real_entry_gives_way_to_ours_and_can_still_be_reached() {
     let scratch = Scratch::with("@all", "mine");
     scratch.put("@all~2", "also mine");
     let view = scratch.view("");
-    assert_eq!(view.names(""), [".gwfs", "@all", "@all~2", "@all~2~2"]);
+    assert_eq!(
+        view.names(""),
+        [".gwfs", "@all", "@channels", "@all~2", "@all~2~2"]
+    );
     assert_eq!(
         [view.text("@all~2"), view.text("@all~2~2")],
         ["mine", "also mine"]
@@ -335,6 +303,7 @@ fn caches_and_ffl_lists_are_sources() {
             [
                 ".gwfs",
                 "@all",
+                "@channels",
                 "errors.txt",
                 "X-R-100-1.gwf",
                 "X-R-101-1.gwf"

@@ -216,6 +216,6 @@ fn loops_special_files_and_the_mount_point_itself_are_left_out() {
     let ran = shell(&mount.point, "find . | LC_ALL=C sort | xargs; cat good");
     assert_eq!(
         ran.out,
-        ". ./.gwfs ./.gwfs/status.json ./@all ./good ./sub ./sub/plain.txt\ntext"
+        ". ./.gwfs ./.gwfs/status.json ./@all ./@channels ./@channels/channels.tsv ./good ./sub ./sub/plain.txt\ntext"
     );
 }

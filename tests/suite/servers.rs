@@ -55,7 +55,10 @@ fn urls_that_differ_in_their_query_are_two_files() {
         format!("X R 100 4 {first}\nX R 104 4 {second}\nX R 100 4 {first}\n"),
     );
     let mount = Mount::new(&list, "remote");
-    assert_eq!(mount.names(""), [".gwfs", "@all", "get.gwf", "get.gwf~2"]);
+    assert_eq!(
+        mount.names(""),
+        [".gwfs", "@all", "@channels", "get.gwf", "get.gwf~2"]
+    );
     assert_eq!(mount.bytes("get.gwf/channels/X1:A/data.bin"), ramp(200, 8));
     assert_eq!(
         mount.bytes("get.gwf~2/channels/X1:A/data.bin"),
@@ -153,7 +156,7 @@ fn the_first_of_several_pages_is_not_the_folder() {
     }
     let (_scratch, server) =
         serve_page(|| html(format!("{START}<a href='?page=1&offset=0'>1</a>")));
-    assert_eq!(gwfs(["ls", &server.url]).out, "@all\na.gwf\n");
+    assert_eq!(gwfs(["ls", &server.url]).out, "@all\n@channels\na.gwf\n");
 }
 
 #[test]
@@ -182,7 +185,10 @@ fn a_name_that_is_too_long_is_left_out_and_told() {
         ))
     });
     let mount = Mount::new(server.at(""), "");
-    assert_eq!(mount.names(""), [".gwfs", "@all", FRAME, &longest_shown]);
+    assert_eq!(
+        mount.names(""),
+        [".gwfs", "@all", "@channels", FRAME, &longest_shown]
+    );
     for told in [
         mount.status()["recent_errors"].to_string(),
         mount.text("@all/errors.txt"),
@@ -213,9 +219,9 @@ fn a_reply_within_the_limits_is_parsed_within_the_memory_bound() {
     ));
     let replies = [
         (200, many("\u{1}"), Err("one tag or text passes the limit")),
-        (200, many("<a href='x/'>"), Ok(3)),
+        (200, many("<a href='x/'>"), Ok(4)),
         (200, long_names, Err("in their names")),
-        (200, links, Ok(500_002)),
+        (200, links, Ok(500_003)),
         (
             207,
             format!("{START}{}</href></response></multistatus>", many("a/")),
@@ -229,7 +235,7 @@ fn a_reply_within_the_limits_is_parsed_within_the_memory_bound() {
         (
             207,
             format!("{START}</href></response>{deep_hrefs}</multistatus>"),
-            Ok(2),
+            Ok(3),
         ),
     ];
     for (status, body, expected) in replies {
@@ -344,7 +350,7 @@ fn a_stored_encoding_a_dropped_propfind_and_a_short_range_all_give_the_data() {
     for quirk in quirks {
         server.hook(quirk);
         let mount = Mount::new(server.at(""), "timeout=10");
-        assert_eq!(mount.names(""), [".gwfs", "@all", "a.txt.gz"]);
+        assert_eq!(mount.names(""), [".gwfs", "@all", "@channels", "a.txt.gz"]);
         assert!(mount.bytes("a.txt.gz") == noise(300_000));
     }
 }

@@ -7,16 +7,19 @@ mod check;
 mod directories;
 mod join;
 mod read;
+mod saved;
 mod write;
 
 use std::sync::Arc;
 
 #[cfg(any(test, fuzzing))]
 pub use read::codec::exercise_codecs;
+pub use read::container::LatestDictionary;
 pub use read::payload::LongVectors;
 pub use read::shared_names::LatestNames;
+pub use saved::SharedValues;
 
-use super::{Format, FormatCaches, Membership, Report, convention};
+use super::{Format, FormatCaches, Membership, OpenChannels, Report, convention};
 use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::text::strip_suffix_in_any_case;
 use crate::dataset::Dataset;
@@ -105,6 +108,9 @@ impl Format for Frames {
     }
 
     fn is_cut_short(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<bool> {
+        if saved::SavedFile::find(source, caches).is_some() {
+            return Ok(false);
+        }
         let verdict = catch_damage(file::lacks_end_of_file(source, caches))?;
         // Any other damage is told by whoever reads the file.
         Ok(verdict.is_ok_and(|is_lacking| is_lacking))
@@ -112,6 +118,18 @@ impl Format for Frames {
 
     fn join(&self, dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
         join::join(dataset, caches)
+    }
+
+    fn fill_index(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<()> {
+        saved::fill_index(source, caches)
+    }
+
+    fn named_channels(&self) -> Option<OpenChannels> {
+        Some(|dataset, caches| Box::new(join::FrameDataset::new(dataset, caches)))
+    }
+
+    fn overlaps_are_copies(&self) -> bool {
+        true
     }
 }
 

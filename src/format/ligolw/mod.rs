@@ -30,6 +30,8 @@ use crate::base::limits;
 use crate::base::once::OnceResult;
 use crate::base::text::strip_suffix_in_any_case;
 use crate::dataset::Dataset;
+use crate::memory::Need;
+use crate::model::Table;
 use crate::model::{FixedDirectory, Joined, Json, Node, Series, SizedBytes, computed, object};
 use crate::storage::{Compression, Source};
 use dtt::DttObject;
@@ -158,11 +160,19 @@ impl Format for LigoLw {
     }
 
     fn is_cut_short(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<bool> {
-        parse::is_cut_short(source)
+        Ok(join::saved::headings(source).is_none() && parse::is_cut_short(source)?)
     }
 
     fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
         join_documents(dataset, join::document::JoinedDocument::open)
+    }
+
+    fn fill_index(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<()> {
+        let _room = source
+            .runtime
+            .memory
+            .make_room(Need::Computing(Table::WORK_BYTES))?;
+        join::document::JoinedDocument::fill_index(source)
     }
 }
 

@@ -138,6 +138,15 @@ impl Cards {
         }
     }
 
+    /// Without END.
+    pub fn as_stored(&self) -> &[u8] {
+        self.0.as_flattened()
+    }
+
+    pub fn from_stored(bytes: &[u8]) -> Self {
+        Self(bytes.as_chunks().0.into())
+    }
+
     /// With END, without padding.
     pub fn byte_len(&self) -> u64 {
         ((self.0.len() + 1) * CARD) as u64

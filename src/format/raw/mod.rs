@@ -13,6 +13,7 @@ mod native;
 mod nodes;
 mod observation;
 mod recording;
+mod saved;
 mod scan;
 mod scan_folder;
 mod sequences;
@@ -163,6 +164,10 @@ impl Format for GuppiRaw {
 
     fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
         directories::dataset(dataset, join::one_stem)
+    }
+
+    fn fill_index(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<()> {
+        walk(source)?.problems.require_none()
     }
 
     fn may_divide(&self) -> bool {

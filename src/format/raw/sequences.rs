@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use super::RawName;
 use super::cards::Cards;
 use super::observation::Observation;
+use super::saved::first_cards;
 use super::walk::band;
 use crate::base::error::Result;
 use crate::dataset::{Members, catch_unusable};
@@ -67,7 +68,7 @@ fn sequences(members: &dyn Members) -> Result<Vec<Sequence>> {
 fn first_header(members: &dyn Members, own: &[usize]) -> Result<Option<Cards>> {
     for &member in own {
         let source = members.source(member);
-        if let Ok(cards) = catch_unusable(source.and_then(|source| Cards::read(&source, 0, 0)))? {
+        if let Ok(cards) = catch_unusable(source.and_then(|source| first_cards(&source)))? {
             return Ok(Some(cards));
         }
     }

@@ -10,6 +10,7 @@ use super::RawName;
 use super::cards::{CARD, Cards, HEADER_READ_BYTES, starts_with_card};
 use super::clock::TimeCards;
 use super::observation::Observation;
+use super::saved::{SavedHeaders, first_cards};
 use super::shape::BlockShape;
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::base::limits;
@@ -54,11 +55,24 @@ impl RawBlock {
         problems: &mut Problems,
     ) -> Result<(Self, Cards)> {
         let cards = Cards::read(source, number, offset)?;
+        Ok((
+            Self::from_cards(source, number, offset, &cards, problems)?,
+            cards,
+        ))
+    }
+
+    fn from_cards(
+        source: &Arc<Source>,
+        number: usize,
+        offset: u64,
+        cards: &Cards,
+        problems: &mut Problems,
+    ) -> Result<Self> {
         let damaged = |cause| source.damaged(format_args!("header {number}"), offset, cause);
         let mut faults = Vec::new();
-        let band = band(&cards, &mut faults);
-        let shape = BlockShape::from_cards(&cards, &source.runtime.settings, &mut faults);
-        let time_cards = TimeCards::from_cards(&cards, &mut faults);
+        let band = band(cards, &mut faults);
+        let shape = BlockShape::from_cards(cards, &source.runtime.settings, &mut faults);
+        let time_cards = TimeCards::from_cards(cards, &mut faults);
         for fault in faults {
             problems.push_with(|| damaged(fault));
         }
@@ -66,7 +80,7 @@ impl RawBlock {
         let end = time_cards
             .pktidx
             .map(|first| first.saturating_add(shape.ntime as i64));
-        let block = Self {
+        Ok(Self {
             ends_at_stop: end.is_some() && cards.integer("PKTSTOP") == Ok(end),
             source: source.clone(),
             number,
@@ -84,12 +98,14 @@ impl RawBlock {
                 .integer("DIRECTIO")
                 .map_err(damaged)?
                 .is_some_and(|flag| flag != 0),
-        };
-        Ok((block, cards))
+        })
     }
 
     pub fn cards(&self) -> Result<Cards> {
-        Cards::read(&self.source, self.number, self.offset)
+        match self.number {
+            0 => first_cards(&self.source),
+            number => Cards::read(&self.source, number, self.offset),
+        }
     }
 
     pub fn damaged(&self, cause: impl Display) -> Error {
@@ -208,6 +224,10 @@ pub struct RawFile {
 
 /// Fails if not even the first header can be read.
 pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
+    if let Some(file) = saved_walk(source) {
+        return Ok(file);
+    }
+    let mut headers = SavedHeaders::for_saving(source);
     let mut rules = vec![
         Padding::HeaderAndData,
         Padding::HeaderLength,
@@ -223,6 +243,7 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
         if block.number.is_multiple_of(HEADERS_AHEAD / 2) {
             prefetch_headers(source, next_header, next_header - block.offset);
         }
+        headers.add(block.offset, block.data, &cards);
         blocks.push(block);
         if next_header >= source.len() {
             break;
@@ -233,10 +254,35 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
         };
         (block, cards) = next;
     }
+    if problems.is_empty() {
+        headers.save(source);
+    }
     Ok(RawFile {
         blocks,
         first,
         observations: [first_observation, Observation::from_cards(&cards)],
+        problems,
+    })
+}
+
+/// None also if the cards have a fault under these options. The walk then tells of it.
+fn saved_walk(source: &Arc<Source>) -> Option<RawFile> {
+    let headers = SavedHeaders::find(source)?;
+    let mut problems = Problems::default();
+    let mut blocks = Vec::with_capacity(headers.len());
+    for (number, header) in headers.iter().enumerate() {
+        let cards = header.cards();
+        let block = RawBlock::from_cards(source, number, header.offset, &cards, &mut problems);
+        blocks.push(RawBlock {
+            data: header.data,
+            ..block.ok()?
+        });
+    }
+    let ends = [headers.first()?, headers.last()?];
+    problems.is_empty().then(|| RawFile {
+        first: blocks[0].clone(),
+        blocks,
+        observations: ends.map(|header| Observation::from_cards(&header.cards())),
         problems,
     })
 }

@@ -4,6 +4,8 @@
 
 use std::sync::Arc;
 
+use serde_bytes::ByteBuf;
+
 use super::header::{self, SftHeader};
 use super::place::{BlockPlace, damaged};
 use super::preambles::Preambles;
@@ -17,6 +19,8 @@ use crate::storage::{ReadAt, Source};
 
 /// What an open file takes besides its blocks.
 const FILE_BYTES: usize = 1 << 10;
+/// In the saved index: the headers of a file in which the walk has found no fault, as they are stored.
+const TOPIC: &str = "sft headers";
 
 pub struct SftBlock {
     pub offset: u64,
@@ -43,7 +47,10 @@ pub struct FileChannel {
 impl SftFile {
     pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
         let mut problems = Problems::default();
-        let blocks = source.read_many(|read| walk(source, read, &mut problems))?;
+        let blocks = match saved_blocks(source) {
+            Some(blocks) => blocks,
+            None => walk_and_save(source, &mut problems)?,
+        };
         let template = match blocks.first() {
             Some(block) => block.header,
             // A file that is cut inside its first block still shows the header.
@@ -166,7 +173,36 @@ impl SftFile {
     }
 }
 
-fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<SftBlock>> {
+fn saved_blocks(source: &Source) -> Option<Vec<SftBlock>> {
+    let headers: ByteBuf = source.saved(TOPIC)?;
+    let (mut rest, mut offset) = (&headers[..], 0);
+    let mut blocks = Vec::new();
+    while !rest.is_empty() {
+        // If a later release finds fault with one, the walk says so.
+        let header = whole_block_header(rest, blocks.len(), source.len() - offset).ok()?;
+        blocks.push(SftBlock { offset, header });
+        offset += header.preamble() + header.data_len();
+        rest = &rest[header.len() as usize..];
+    }
+    blocks.shrink_to_fit();
+    (offset == source.len()).then_some(blocks)
+}
+
+fn walk_and_save(source: &Source, problems: &mut Problems) -> Result<Vec<SftBlock>> {
+    let mut headers = source.can_save().then(Vec::new);
+    let blocks = source.read_many(|read| walk(source, read, problems, &mut headers))?;
+    if let Some(headers) = headers.filter(|_| problems.is_empty()) {
+        source.save(TOPIC, &ByteBuf::from(headers));
+    }
+    Ok(blocks)
+}
+
+fn walk(
+    source: &Source,
+    read: ReadAt,
+    problems: &mut Problems,
+    headers: &mut Option<Vec<u8>>,
+) -> Result<Vec<SftBlock>> {
     let mut preambles = Preambles::new(source, read);
     let mut blocks = Vec::new();
     let mut bytes = Vec::new();
@@ -192,6 +228,9 @@ fn walk(source: &Source, read: ReadAt, problems: &mut Problems) -> Result<Vec<Sf
         }
         for fault in header.faults(&bytes[header.len() as usize..preamble_len]) {
             problems.push_with(|| damaged(source, number, offset, fault));
+        }
+        if let Some(headers) = headers {
+            headers.extend(&bytes[..header.len() as usize]);
         }
         expected_len = preamble_len.max(header::LEN) as u64;
         blocks.push(SftBlock { offset, header });

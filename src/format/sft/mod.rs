@@ -157,6 +157,10 @@ impl Format for Sfts {
     fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
         join::join(dataset)
     }
+
+    fn fill_index(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<()> {
+        SftFile::open(source)?.problems.require_none()
+    }
 }
 
 fn is_named_so(name: &str) -> bool {

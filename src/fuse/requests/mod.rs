@@ -12,11 +12,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fuser::{Errno, FileHandle, INodeNo};
+use fuser::{Errno, FileHandle, FileType, INodeNo};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::attributes::{TimedAttributes, attributes, errno};
+use super::attributes::{TimedAttributes, attributes, errno, file_type};
 use super::caller::Caller;
 use super::inodes::{Inode, Inodes, PathLink, Size};
 use super::requests::held::SlowAnswers;
@@ -25,7 +25,6 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
 use crate::base::job;
 use crate::memory::BufferPool;
-use crate::model::Kind;
 use crate::runtime::Visibility;
 use crate::storage::Space;
 use crate::tree::{File, ListedEntry, Listing, Namespace, TreeItem};
@@ -53,13 +52,21 @@ struct OpenDirectory {
 pub struct DirectoryEntry<'a> {
     pub next_offset: u64,
     pub name: &'a OsStr,
-    pub kind: Kind,
+    pub kind: FileType,
 }
 
 impl DirectoryEntry<'_> {
     pub fn is_dot(&self) -> bool {
         self.next_offset <= DOT_ENTRIES as u64
     }
+}
+
+/// What it would do in one file, if the kernel did it.
+pub enum ReadingAhead {
+    Helps,
+    Wastes,
+    /// It could bring a file back from tape that nobody has asked for.
+    Recalls,
 }
 
 /// The state of one mount.
@@ -258,18 +265,23 @@ impl Mount {
         })
     }
 
-    /// Also tells whether the file is costly.
-    pub fn open_file(&self, number: INodeNo) -> KernelAnswer<(FileHandle, bool)> {
+    pub fn open_file(&self, number: INodeNo) -> KernelAnswer<(FileHandle, ReadingAhead)> {
         self.answer(|visibility| {
             let item = self.item(&self.inode(number)?, visibility)?;
             let file = self.namespace.open_file(&item)?.ok_or_else(stale)?;
-            let is_costly = file.cost().is_some();
+            let reading_ahead = if item.may_recall() {
+                ReadingAhead::Recalls
+            } else if file.cost().is_some() {
+                ReadingAhead::Wastes
+            } else {
+                ReadingAhead::Helps
+            };
             Ok((
                 self.new_handle(Handle::File {
                     file,
                     visibility: item.visibility,
                 }),
-                is_costly,
+                reading_ahead,
             ))
         })
     }
@@ -456,12 +468,12 @@ fn dot_entries(
     let own = DirectoryEntry {
         next_offset: 1,
         name: OsStr::new("."),
-        kind: Kind::Directory,
+        kind: FileType::Directory,
     };
     let parent = DirectoryEntry {
         next_offset: 2,
         name: OsStr::new(".."),
-        kind: Kind::Directory,
+        kind: FileType::Directory,
     };
     [(own, path.number), (parent, path.parent_number())]
         .into_iter()
@@ -472,6 +484,9 @@ fn after_dots<'a>(entry: &ListedEntry<'a>) -> DirectoryEntry<'a> {
     DirectoryEntry {
         next_offset: (DOT_ENTRIES + entry.number + 1) as u64,
         name: entry.name,
-        kind: entry.kind,
+        kind: match entry.is_link {
+            true => FileType::Symlink,
+            false => file_type(entry.kind),
+        },
     }
 }

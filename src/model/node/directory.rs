@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{BandSet, Kind, Node};
 use crate::base::error::{Error, Problems, Result};
-use crate::model::EntryNames;
+use crate::model::{EntryNames, NearestName};
 
 /// What a listed node and its closure take, roughly.
 const ENTRY_BYTES: usize = 256;
@@ -211,6 +211,14 @@ impl LazyDirectories {
         })
     }
 
+    fn absence_of(&self, name: &str) -> Error {
+        let mut nearest = NearestName::to(name);
+        if let Naming::Names(names) = &self.naming {
+            nearest.consider(names);
+        }
+        nearest.not_found()
+    }
+
     fn position(&self, name: &str) -> Option<usize> {
         match &self.naming {
             Naming::Names(names) => names.position(name),
@@ -245,7 +253,7 @@ impl Directory for LazyDirectories {
     }
 
     fn child(&self, name: &str) -> Result<Node> {
-        let index = self.position(name).ok_or_else(|| Error::not_found(name))?;
+        let index = self.position(name).ok_or_else(|| self.absence_of(name))?;
         let open = self.open.clone();
         Ok(Node::lazy(move || open(index)))
     }

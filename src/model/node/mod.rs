@@ -42,7 +42,7 @@ pub enum Node {
     Lazy(Arc<dyn Fn() -> Result<Node> + Send + Sync>),
     /// A file in a joined slice that is made from more files than the slice is.
     Reaching(Arc<Reaching>),
-    /// A symbolic link to another entry of its directory.
+    /// A symbolic link to a path from its directory.
     Link(String),
 }
 

@@ -13,17 +13,18 @@ use std::fs;
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
-use rustix::fs::{FileType, RawDir};
+use rustix::fs::{Access, AtFlags, CWD, FileType, RawDir, accessat};
 
 use super::{
     EntryKind, FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
     changed,
 };
 use crate::runtime::Runtime;
+use crate::saved::Subject;
 use descriptors::Descriptors;
 pub use descriptors::LONGEST_UNUSED;
 use file::LocalFile;
@@ -33,19 +34,21 @@ const LISTING_BUFFER: usize = 64 << 10;
 
 pub struct LocalStorage {
     descriptors: Arc<Descriptors>,
+    avoids_offline: bool,
 }
 
 impl LocalStorage {
     pub fn new(runtime: &Arc<Runtime>) -> Self {
         Self {
             descriptors: Arc::new(Descriptors::new(runtime)),
+            avoids_offline: runtime.settings.avoids_offline,
         }
     }
 }
 
 impl Storage for LocalStorage {
     fn stat(&self, path: &Path) -> io::Result<Stat> {
-        stat_from(&fs::symlink_metadata(path)?)
+        stat_from(&fs::symlink_metadata(path)?, self.avoids_offline)
     }
 
     fn stat_with_route(
@@ -53,7 +56,7 @@ impl Storage for LocalStorage {
         path: &Path,
         known: Option<(&Path, &Route)>,
     ) -> io::Result<(Stat, Route)> {
-        route::examine(path, known)
+        route::examine(path, known, self.avoids_offline)
     }
 
     fn read_link(&self, path: &Path) -> io::Result<PathBuf> {
@@ -108,6 +111,15 @@ impl Storage for LocalStorage {
         Ok(Some(OpenedVersion { version, file }))
     }
 
+    fn may_read(&self, path: &Path) -> bool {
+        accessat(CWD, path, Access::READ_OK, AtFlags::EACCESS).is_ok()
+    }
+
+    /// A filesystem that keeps no times gives 0, and its versions show no change.
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
+        (version.changed > UNIX_EPOCH).then(|| Subject::new(path, None, version.key()))
+    }
+
     fn space(&self, path: &Path) -> io::Result<Space> {
         let filesystem = rustix::fs::statvfs(path)?;
         Ok(Space {
@@ -127,4 +139,19 @@ impl Storage for LocalStorage {
     fn close_descriptors(&self, unused_for: Duration) {
         self.descriptors.close_unused(unused_for);
     }
+}
+
+/// Free of symbolic links, as far as it exists yet.
+pub fn real_path_so_far(absolute: &Path) -> PathBuf {
+    let mut real = PathBuf::new();
+    for component in absolute.components() {
+        match component {
+            Component::ParentDir => drop(real.pop()),
+            name => real.push(name),
+        }
+        if let Ok(resolved) = real.canonicalize() {
+            real = resolved;
+        }
+    }
+    real
 }

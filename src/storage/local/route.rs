@@ -21,10 +21,10 @@ struct Held {
     waypoint: Waypoint,
 }
 
-fn hold(folder: impl AsFd, name: &Path) -> io::Result<Held> {
+fn hold(folder: impl AsFd, name: &Path, avoids_offline: bool) -> io::Result<Held> {
     let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::openat(folder, name, flags, Mode::empty())?);
-    let stat = stat_from(&file.metadata()?)?;
+    let stat = stat_from(&file.metadata()?, avoids_offline)?;
     // fgetxattr refuses an O_PATH descriptor, and its name in /proc leads to the very same file.
     let path = format!("/proc/self/fd/{}", file.as_raw_fd());
     let access = match judge_mode_bits(stat.access.mode, &|name, value| {
@@ -51,23 +51,27 @@ fn hold(folder: impl AsFd, name: &Path) -> io::Result<Held> {
 }
 
 /// If `path` is in the `known` folder, and that is still the same, the steps above it are not taken again.
-pub fn examine(path: &Path, known: Option<(&Path, &Route)>) -> io::Result<(Stat, Route)> {
+pub fn examine(
+    path: &Path,
+    known: Option<(&Path, &Route)>,
+    avoids_offline: bool,
+) -> io::Result<(Stat, Route)> {
     if let Some((folder_path, route)) = known
         && path.parent() == Some(folder_path)
         && let Some(name) = path.file_name()
     {
-        let folder = hold(CWD, folder_path)?;
+        let folder = hold(CWD, folder_path, avoids_offline)?;
         if route.last() == Some(&folder.waypoint) {
-            let entry = hold(&folder.file, name.as_ref())?;
+            let entry = hold(&folder.file, name.as_ref(), avoids_offline)?;
             let mut route = route.clone();
             route.push(entry.waypoint);
             return Ok((entry.stat, route));
         }
     }
-    let mut current = hold(CWD, Path::new("/"))?;
+    let mut current = hold(CWD, Path::new("/"), avoids_offline)?;
     let mut route = vec![current.waypoint];
     for name in path.iter().skip(1) {
-        current = hold(&current.file, name.as_ref())?;
+        current = hold(&current.file, name.as_ref(), avoids_offline)?;
         route.push(current.waypoint);
     }
     Ok((current.stat, route))

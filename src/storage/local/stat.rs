@@ -7,7 +7,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use crate::storage::{Access, EntryKind, FileIdentity, FileVersion, Stat};
 
-pub fn stat_from(metadata: &Metadata) -> io::Result<Stat> {
+pub fn stat_from(metadata: &Metadata, avoids_offline: bool) -> io::Result<Stat> {
+    let has_no_blocks = metadata.is_file() && metadata.len() > 0 && metadata.blocks() == 0;
     let kind = if metadata.is_file() {
         EntryKind::File
     } else if metadata.is_dir() {
@@ -19,7 +20,10 @@ pub fn stat_from(metadata: &Metadata) -> io::Result<Stat> {
     };
     Ok(Stat {
         kind,
-        version: version_from(metadata)?,
+        version: FileVersion {
+            is_offline: avoids_offline && has_no_blocks,
+            ..version_from(metadata)?
+        },
         access: Access::new(
             metadata.uid(),
             metadata.gid(),
@@ -44,5 +48,6 @@ pub fn version_from(metadata: &Metadata) -> io::Result<FileVersion> {
         len: metadata.len(),
         modified: metadata.modified()?,
         changed: UNIX_EPOCH + changed,
+        is_offline: false,
     })
 }

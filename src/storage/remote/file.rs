@@ -24,6 +24,7 @@ use crate::base::ids::digest;
 use crate::base::limits;
 use crate::base::parallel::chunks;
 use crate::memory::{Need, PartialCopy};
+use crate::saved::Subject;
 use crate::storage::url::site_of;
 use crate::storage::{FileVersion, OpenFile};
 
@@ -42,6 +43,8 @@ pub struct RemoteFile {
     path: PathBuf,
     facts: FileFacts,
     key: u64,
+    /// Set if its pages are in the saved index, and may go there.
+    subject: Option<Subject>,
     /// The ranges that are being read from end to end, oldest first.
     streams: Mutex<VecDeque<Range<u64>>>,
     /// The bytes that the latest fetches covered with no jump between them.
@@ -63,7 +66,9 @@ enum Keep {
 
 impl RemoteFile {
     pub fn new(shared: &Arc<Shared>, path: &Path, version: &FileVersion) -> Self {
+        let is_saved = shared.runtime.index().is_some() && version.settles_in(path).is_zero();
         Self {
+            subject: shared.index_subject(path, version).filter(|_| is_saved),
             shared: shared.clone(),
             path: path.into(),
             facts: FileFacts::in_version(version),
@@ -72,6 +77,42 @@ impl RemoteFile {
             walked: Mutex::default(),
             facts_by_cache: Mutex::default(),
         }
+    }
+
+    /// Fills as much of the start of `out` as is in memory, in a temporary file or in the saved index.
+    fn read_at_hand(&self, offset: u64, out: &mut [u8]) -> Attempt<usize> {
+        let Shared { runtime, pages, .. } = &*self.shared;
+        let len = pages.read(self.key, offset, out)?;
+        if len == 0
+            && let Some((index, subject)) = runtime.index().zip(self.subject)
+            && let Some((start, bytes)) = index.page_at(&subject, offset)
+        {
+            pages.keep_in_memory(self.key, start, &bytes);
+            let wanted = &bytes[(offset - start) as usize..];
+            let len = wanted.len().min(out.len());
+            out[..len].copy_from_slice(&wanted[..len]);
+            return Ok(len);
+        }
+        Ok(len)
+    }
+
+    /// `bytes` start at a page, and end at a page or with the file.
+    fn save_pages(&self, offset: u64, bytes: &[u8]) {
+        if let Some((index, subject)) = self.shared.runtime.index().zip(self.subject) {
+            index.keep_pages(&subject, offset, bytes);
+        }
+    }
+
+    fn save_copy(&self, whole: &PartialCopy) -> Attempt<()> {
+        let fits = self.facts.len <= self.shared.runtime.settings.index_size;
+        if self.subject.is_some() && fits {
+            for piece in chunks(0..self.facts.len, REQUEST_BYTES) {
+                let mut bytes = vec![0; (piece.end - piece.start) as usize];
+                let len = whole.read_at(piece.start, &mut bytes)?;
+                self.save_pages(piece.start, &bytes[..len]);
+            }
+        }
+        Ok(())
     }
 
     /// Fetches what is missing from `offset` on, and fills the start of `out`. It gives 0 if another thread was first.
@@ -161,6 +202,7 @@ impl RemoteFile {
             Fetched::Bytes { offset, bytes } => {
                 let len = part.len();
                 part.copy_from_slice(&bytes[(start - offset) as usize..][..len]);
+                self.save_pages(offset, &bytes);
                 // Without room on the disk, the bytes are at worst fetched again.
                 let is_on_disk = matches!(keep, Keep::OnDisk)
                     && pages.keep_on_disk(self.key, offset, &bytes).is_ok();
@@ -170,6 +212,7 @@ impl RemoteFile {
             }
             Fetched::WholeOnDisk(copy) => {
                 copy.read_at(start, &mut part)?;
+                self.save_copy(&copy)?;
                 pages.keep_copy(self.key, copy);
             }
         }
@@ -336,12 +379,7 @@ impl OpenFile for RemoteFile {
         let mut done = 0;
         while done < out.len() {
             let at = offset + done as u64;
-            done += match self
-                .shared
-                .pages
-                .read(self.key, at, &mut out[done..])
-                .map_err(Failure::from)?
-            {
+            done += match self.read_at_hand(at, &mut out[done..])? {
                 0 => self.fetch_missing(at, &mut out[done..])?,
                 len => len,
             };

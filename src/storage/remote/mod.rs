@@ -26,18 +26,19 @@ use std::time::{Duration, SystemTime};
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
-use super::url::{SourceUrl, top_of};
+use super::url::{SourceUrl, tag_of, top_of};
 use super::{
     Access, EntryKind, FileIdentity, FileVersion, ListedName, NamedBy, OpenFile, Route, Space,
     Stat, Storage, Waypoint,
 };
 use crate::base::ids::digest;
 use crate::runtime::Runtime;
+use crate::saved::Subject;
 use client::Client;
 use fetches::Fetches;
 use file::RemoteFile;
 use pages::Pages;
-use stat_cache::{Found, StatCache};
+use stat_cache::{FileFacts, Found, StatCache};
 
 /// What all remote files share.
 struct Shared {
@@ -47,6 +48,19 @@ struct Shared {
     pages: Pages,
     fetches: Fetches,
     sites_without_ranges: Mutex<HashSet<PathBuf>>,
+}
+
+impl Shared {
+    /// Nothing is saved of a URL with a query or a password, which is part of its identity and a secret. Nor of a file
+    /// whose version would not show that it has been replaced.
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
+        if tag_of(path).is_some() || !FileFacts::in_version(version).has_validator() {
+            return None;
+        }
+        let user = rustix::process::geteuid().as_raw();
+        let owner = self.client.credentials.apply_to(path).then_some(user);
+        Some(Subject::new(path, owner, version.key()))
+    }
 }
 
 pub struct RemoteStorage {
@@ -79,6 +93,7 @@ impl RemoteStorage {
             len: 0,
             modified: self.started,
             changed: SystemTime::now(),
+            is_offline: false,
         }
     }
 
@@ -150,6 +165,15 @@ impl Storage for RemoteStorage {
     fn open(&self, path: &Path, version: &FileVersion) -> io::Result<Box<dyn OpenFile>> {
         self.shared.runtime.counters.files_opened.add(1);
         Ok(Box::new(RemoteFile::new(&self.shared, path, version)))
+    }
+
+    /// The server has told this process the version, and what a credential has fetched is saved under its user alone.
+    fn may_read(&self, _path: &Path) -> bool {
+        true
+    }
+
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
+        self.shared.index_subject(path, version)
     }
 
     fn space(&self, _path: &Path) -> io::Result<Space> {

@@ -73,6 +73,7 @@ impl FileFacts {
             len: self.len,
             modified,
             changed: modified,
+            is_offline: false,
         }
     }
 

@@ -3,7 +3,7 @@
 #[allow(clippy::duplicate_mod, dead_code)]
 #[path = "../../base/job.rs"]
 mod job;
-#[allow(clippy::duplicate_mod)]
+#[allow(clippy::duplicate_mod, dead_code)]
 #[path = "../../tree/rechecked.rs"]
 mod rechecked;
 #[allow(clippy::duplicate_mod, dead_code)]

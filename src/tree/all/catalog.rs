@@ -6,16 +6,17 @@
 use std::collections::BTreeMap;
 use std::iter::once;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use hashbrown::{HashMap, HashSet};
 
+use super::archive_map::ArchiveMap;
 use super::dataset::DatasetRecord;
 use super::divisions::Divisions;
 use super::files::MemberFiles;
 use super::folder_walk::Folders;
 use super::member::{DatasetKey, Member};
-use super::scan::FolderContents;
+use super::scan::{FolderContents, SAVED_EVERY};
 use super::timeline::Changes;
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::format::FORMATS;
@@ -41,6 +42,8 @@ pub struct Catalog {
     /// What is missing because its permissions shut us out, as it may be shown.
     pub left_out: Arc<Problems>,
     folders: Folders,
+    /// When its map last went to the saved index.
+    map_saved: Instant,
 }
 
 impl Catalog {
@@ -86,7 +89,16 @@ impl Catalog {
             names.push(&key.name);
             dataset.record.set_left_out(&left_out);
         }
+        let recently = last.as_ref().filter(|last| {
+            last.map_saved.elapsed() < SAVED_EVERY
+                && last.folders.scans.len() == folders.scans.len()
+        });
+        if recently.is_none() {
+            let entry_names = (0..names.len()).map(|number| names.get(number));
+            ArchiveMap::save(mirror, &top, &folders, entry_names.zip(datasets.keys()));
+        }
         let value = Arc::new(Self {
+            map_saved: recently.map_or_else(Instant::now, |last| last.map_saved),
             files: files.clone(),
             top,
             names,
@@ -112,6 +124,23 @@ impl Catalog {
         Ok(runtime
             .map_lookups(0..self.datasets.len(), entries_of)?
             .concat())
+    }
+
+    /// The entry names of the data sets that count in `@channels`.
+    pub fn with_named_channels(&self, horizon: Horizon) -> Result<Vec<String>> {
+        let mut names = Vec::new();
+        for (number, dataset) in self.datasets.iter().enumerate() {
+            let record = &dataset.record;
+            if record.format().named_channels().is_some() && self.is_shown(record, horizon)? {
+                names.push(self.names.get(number).into());
+            }
+        }
+        Ok(names)
+    }
+
+    /// In the order of their labels.
+    pub fn scans(&self) -> Vec<&Arc<FolderContents>> {
+        self.folders.scans_not_in(&Folders::default())
     }
 
     /// With allow_other, its name must still come from a file that everyone may read.

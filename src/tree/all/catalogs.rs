@@ -4,16 +4,20 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
 use super::catalog::Catalog;
-use super::dataset::{CatalogAge, Located};
 use super::files::MemberFiles;
+use super::located::{CatalogAge, Located};
 use super::origin::JoinPlace;
+use super::partly_read::PartlyReadDataset;
 use crate::base::error::{Error, Problems, Result};
 use crate::memory::{LoadingLru, Weighed};
 use crate::runtime::Runtime;
 use crate::tree::freshness::Horizon;
 use crate::tree::mirror::SourceEntry;
-use crate::tree::rechecked::{Dated, Rechecked};
+use crate::tree::rechecked::{Checked, Dated, Rechecked};
 use crate::tree::root_list::RootList;
 
 /// The latest two catalogs are kept whatever they weigh, since they cost a walk over the whole archive.
@@ -22,11 +26,18 @@ const MIN_CATALOGS: usize = 2;
 const CATALOG_BYTES: u64 = 4 << 10;
 const ALL_CATALOGS_BYTES: u64 = 1 << 20;
 
+#[derive(Default)]
+struct CatalogSlot {
+    catalog: Arc<Rechecked<Arc<Catalog>>>,
+    /// Until there is one, the data sets that have been asked for and that the saved index has a map of.
+    partly_read: Mutex<HashMap<String, Arc<PartlyReadDataset>>>,
+}
+
 pub struct Catalogs {
     files: Arc<MemberFiles>,
     root_list: Arc<RootList>,
     /// By the folder's identity and label.
-    catalogs: LoadingLru<(u64, PathBuf), Arc<Rechecked<Arc<Catalog>>>>,
+    catalogs: LoadingLru<(u64, PathBuf), Arc<CatalogSlot>>,
 }
 
 impl Catalogs {
@@ -48,6 +59,16 @@ impl Catalogs {
             .entry_names(horizon)
     }
 
+    pub fn datasets_with_named_channels(
+        &self,
+        top: &Arc<SourceEntry>,
+        horizon: Horizon,
+    ) -> Result<Vec<String>> {
+        self.current_catalog(top, horizon)?
+            .value
+            .with_named_channels(horizon)
+    }
+
     pub fn left_out(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Arc<Problems>> {
         Ok(self.current_catalog(top, horizon)?.value.left_out.clone())
     }
@@ -61,7 +82,7 @@ impl Catalogs {
         })
     }
 
-    fn catalog_slot(&self, top: &SourceEntry) -> Result<Arc<Rechecked<Arc<Catalog>>>> {
+    fn catalog_slot(&self, top: &SourceEntry) -> Result<Arc<CatalogSlot>> {
         let slot = self
             .catalogs
             .get_or_load(&(top.identity, top.label.clone()), || {
@@ -78,7 +99,7 @@ impl Catalogs {
         Ok(slot)
     }
 
-    fn current_catalog(
+    pub(super) fn current_catalog(
         &self,
         top: &Arc<SourceEntry>,
         horizon: Horizon,
@@ -95,6 +116,7 @@ impl Catalogs {
         let check = |last| Catalog::update(&self.files, &top, last);
         let mut catalog = self
             .catalog_slot(&top)?
+            .catalog
             .current(horizon, is_usable, check)?;
         catalog.as_of = list.map_or(catalog.as_of, |list| list.as_of.min(catalog.as_of));
         Ok(catalog)
@@ -111,16 +133,62 @@ impl Catalogs {
             let has_older_list = catalog.top.list_id() < top.list_id();
             catalog.top.is_same_folder_as(top) && !(needs_this_list && has_older_list)
         };
-        let (files, own_top) = (self.files.clone(), top.clone());
-        let check = move |last| Catalog::update(&files, &own_top, last);
+        let slot = self.catalog_slot(top)?;
+        slot.catalog
+            .known(horizon, is_usable, self.check_of(top), self.log_failure())
+    }
+
+    fn check_of(
+        &self,
+        top: &Arc<SourceEntry>,
+    ) -> impl FnOnce(Option<Arc<Catalog>>) -> Result<Checked<Arc<Catalog>>> + use<> {
+        let (files, top) = (self.files.clone(), top.clone());
+        move |last| Catalog::update(&files, &top, last)
+    }
+
+    fn log_failure(&self) -> impl FnOnce(&Error) + use<> {
         let runtime = self.runtime().clone();
-        let log = move |failure: &Error| runtime.log.error(failure, runtime.default_visibility());
-        self.catalog_slot(top)?
-            .known(horizon, is_usable, check, log)
+        move |failure| runtime.log.error(failure, runtime.default_visibility())
+    }
+
+    /// None once there is a catalog. A process that lives on gets one in the background.
+    fn locate_by_map(&self, place: &JoinPlace, horizon: Horizon) -> Result<Option<Located>> {
+        let (top, name) = (&place.all.top, &place.path.dataset);
+        let slot = self.catalog_slot(top)?;
+        if slot.catalog.has_value() {
+            let _dropped_after_the_lock = std::mem::take(&mut *slot.partly_read.lock());
+            return Ok(None);
+        }
+        let known = slot.partly_read.lock().get(name).cloned();
+        let Some(dataset) =
+            known.or_else(|| PartlyReadDataset::find(&self.files.mirror, top, name))
+        else {
+            return Ok(None);
+        };
+        let dataset = slot
+            .partly_read
+            .lock()
+            .entry_ref(name)
+            .or_insert(dataset)
+            .clone();
+        if !horizon.trusts(dataset.made) {
+            slot.catalog
+                .check_in_background(self.check_of(top), self.log_failure())?;
+        }
+        Ok(dataset.is_there(top)?.then(|| Located {
+            partly_read: Some(dataset.clone()),
+            ..Located::known(top, &dataset.record)
+        }))
     }
 
     /// Only a current catalog may say that there is no such data set.
     pub fn locate(&self, place: &JoinPlace, horizon: Horizon, need: CatalogAge) -> Result<Located> {
+        if matches!(need, CatalogAge::Known)
+            && self.runtime().index().is_some()
+            && let Some(by_map) = self.locate_by_map(place, horizon)?
+        {
+            return Ok(by_map);
+        }
         let mut wanted = horizon;
         if let CatalogAge::Since(since) = need {
             wanted = since;

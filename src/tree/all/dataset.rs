@@ -18,8 +18,8 @@ use crate::format::{FORMATS, Format};
 use crate::model::Span;
 use crate::runtime::Runtime;
 use crate::storage::FileVersion;
-use crate::tree::freshness::{Horizon, Observed};
-use crate::tree::mirror::{Mirror, SourceEntry};
+use crate::tree::freshness::Observed;
+use crate::tree::mirror::Mirror;
 
 /// A data set at one moment.
 #[derive(Clone)]
@@ -33,36 +33,6 @@ pub struct Snapshot {
     pub modified: SystemTime,
     /// When a file was last found gone. It may have left just before, and after its folder's time was taken.
     pub last_departure: Option<SystemTime>,
-}
-
-/// A data set as one request has found it.
-pub struct Located {
-    /// The folder that `@all` is in.
-    pub top: Arc<SourceEntry>,
-    pub record: Arc<DatasetRecord>,
-    pub snapshot: Snapshot,
-    /// When the catalog was checked. None if that is too long ago to say that no other file is there.
-    pub current_as_of: Option<Instant>,
-}
-
-impl Located {
-    pub fn known(top: &Arc<SourceEntry>, record: &Arc<DatasetRecord>) -> Self {
-        Self {
-            top: top.clone(),
-            record: record.clone(),
-            snapshot: record.snapshot(),
-            current_as_of: None,
-        }
-    }
-}
-
-/// How recent a catalog has to be.
-#[derive(Clone, Copy)]
-pub enum CatalogAge {
-    Known,
-    Current,
-    /// Checked since then, whatever has been found missing later.
-    Since(Horizon),
 }
 
 /// A file that has been found to belie its name.

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::basis::Basis;
-use super::dataset::{DatasetRecord, Located};
+use super::dataset::DatasetRecord;
 use super::files::MemberFiles;
+use super::located::Located;
 use super::selection::SelectedMembers;
 use super::timeline::Changes;
 use crate::base::error::{Error, Result};

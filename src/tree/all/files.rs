@@ -12,17 +12,18 @@ use parking_lot::Mutex;
 
 use super::member::Member;
 use crate::base::error::{Error, ErrorKind, Result, catch_damage};
-use crate::dataset::Kept;
+use crate::base::ids::digest;
+use crate::dataset::{Kept, OPENING};
 use crate::format::{FORMATS, FormatCaches};
 use crate::memory::{BoundedCache, LoadingLru, Weighed};
 use crate::storage::{FileVersion, Source};
 use crate::tree::freshness::{Horizon, Observed};
 use crate::tree::mirror::Mirror;
-use crate::tree::resolve::explain_denial;
 
 /// So many stay open whatever they weigh, so that a read that crosses from one file to the next has both.
 const MIN_OPEN: usize = 4;
 const MOST_OPEN: usize = 32_768;
+const MOST_LEARNT: usize = 4 * MOST_OPEN;
 /// What a look takes with its key, and what all may take together.
 pub const LOOK_BYTES: u64 = 192;
 const ALL_LOOKS_BYTES: u64 = 8 << 20;
@@ -80,6 +81,8 @@ pub struct MemberFiles {
     /// Whether a newest file is cut short, by its source's id. The source is held so that it stays open.
     cut_short: BoundedCache<u64, (bool, Arc<Source>)>,
     opened: LoadingLru<u64, Opened>,
+    /// All else that is kept of files. See [`OPENING`].
+    learnt: LoadingLru<u64, Opened>,
     departed: Mutex<VecDeque<(Instant, HashSet<u64>)>>,
 }
 
@@ -91,6 +94,7 @@ impl MemberFiles {
             looks: BoundedCache::new(ALL_LOOKS_BYTES),
             cut_short: BoundedCache::new(MOST_FINISHED),
             opened: LoadingLru::new(),
+            learnt: LoadingLru::new(),
             departed: Mutex::default(),
         })
     }
@@ -203,20 +207,19 @@ impl MemberFiles {
         Ok(self.mirror.source_at(real, label, version))
     }
 
-    /// Fails unless the file is still that very version.
-    pub fn open(&self, source: &Source) -> Result<()> {
-        let explain = |error| explain_denial(&*self.mirror.storage, &source.path, error);
-        source.open_exactly().map_err(explain)
-    }
-
-    /// What `make` gives, once for this key. It is let go with `member`, or when there is no room for it.
+    /// What `make` gives, once for this key and purpose. It is let go with `member`, or when there is no room for it.
     pub fn kept(
         &self,
-        key: u64,
+        (key, purpose): (u64, u64),
         member: &Member,
         make: impl FnOnce() -> Result<Kept>,
     ) -> Result<Kept> {
-        let opened = self.opened.get_or_load(&key, || {
+        let cache = if purpose == OPENING {
+            &self.opened
+        } else {
+            &self.learnt
+        };
+        let opened = cache.get_or_load(&digest((key, purpose)), || {
             let value = Opened {
                 member_id: member.id,
                 contents: catch_damage(make())?,
@@ -229,10 +232,11 @@ impl MemberFiles {
 
     pub fn trim(&self) {
         let memory = &self.mirror.runtime.memory;
-        self.opened.trim(|usage| {
-            usage.entries > MOST_OPEN
-                || (usage.entries > MIN_OPEN && memory.indexes_are_too_heavy())
-        });
+        for (cache, most) in [(&self.opened, MOST_OPEN), (&self.learnt, MOST_LEARNT)] {
+            cache.trim(|usage| {
+                usage.entries > most || (usage.entries > MIN_OPEN && memory.indexes_are_too_heavy())
+            });
+        }
     }
 
     /// For members that have left their data sets.
@@ -251,8 +255,9 @@ impl MemberFiles {
             self.looks.remove(id);
         }
         if !long_gone.is_empty() {
-            self.opened
-                .remove_if(|opened| long_gone.contains(&opened.member_id));
+            for cache in [&self.opened, &self.learnt] {
+                cache.remove_if(|opened| long_gone.contains(&opened.member_id));
+            }
         }
     }
 
@@ -291,7 +296,7 @@ impl MemberFiles {
                 bytes: 1,
             })
         });
-        match judged.map_err(|error| explain_denial(&*self.mirror.storage, &source.path, error)) {
+        match judged {
             Ok((is_cut_short, _)) => Ok(is_cut_short),
             // It is told by whoever reads the file.
             Err(error) if error.is_shut_out() => Ok(false),

@@ -14,8 +14,10 @@ use parking_lot::Mutex;
 
 use super::basis::{Basis, Summary};
 use super::catalogs::Catalogs;
-use super::dataset::{CatalogAge, later_than};
+use super::dataset::later_than;
 use super::files::MemberFiles;
+use super::indexing::{self, IndexingWatcher};
+use super::located::CatalogAge;
 use super::origin::{JoinPlace, Origin, Role};
 use super::selection::BasisDataset;
 use super::shared_samples::SharedSamples;
@@ -23,12 +25,12 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
 use crate::base::turn::Turn;
 use crate::base::weak_map::WeakMap;
-use crate::dataset::Dataset;
-use crate::format::FormatCaches;
+use crate::dataset::{Dataset, NamedChannels};
+use crate::format::{Format, FormatCaches};
 use crate::model::{FixedDirectory, Node};
 use crate::runtime::{Runtime, Visibility};
 use crate::tree::freshness::{Horizon, STEADY};
-use crate::tree::mirror::Mirror;
+use crate::tree::mirror::{Mirror, SourceEntry};
 use crate::tree::nodes::{CachedNode, NodeCache, NodeKey};
 use crate::tree::root_list::RootList;
 use crate::view;
@@ -205,10 +207,54 @@ impl Joins {
             }
             horizon = Horizon::now();
         }
-        Err(Error::new(
-            ErrorKind::Changed,
-            format_args!("{}: its files keep changing", place.path.dataset),
-        ))
+        Err(keeps_changing(place))
+    }
+
+    /// Puts a question of `@channels` to a data set. Its answer is not kept, and so rests on nothing.
+    pub fn consult<T>(
+        &self,
+        place: &JoinPlace,
+        horizon: Horizon,
+        ask: impl Fn(&dyn NamedChannels) -> Result<T>,
+    ) -> Result<T> {
+        for _ in 0..MOST_RUNS {
+            let located = self.catalogs.locate(place, horizon, CatalogAge::Current)?;
+            let open = located.record.format().named_channels();
+            let open = open.ok_or_else(|| Error::changed(&place.path.dataset))?;
+            let basis = Basis::new(&self.files, located, horizon);
+            let answer = ask(&*open(&self.dataset_on(&basis), &self.files.format_caches));
+            if !basis.has_lost_files() {
+                return answer;
+            }
+        }
+        Err(keeps_changing(place))
+    }
+
+    fn dataset_on(&self, basis: &Arc<Basis>) -> Arc<dyn Dataset> {
+        Arc::new(BasisDataset {
+            basis: basis.clone(),
+            shared_samples: self.shared_samples.clone(),
+        })
+    }
+
+    pub fn index_archive(
+        &self,
+        top: &Arc<SourceEntry>,
+        horizon: Horizon,
+        watcher: &dyn IndexingWatcher,
+    ) -> Result<()> {
+        let catalog = self.catalogs.current_catalog(top, horizon)?.value;
+        indexing::index_archive(&self.files, &catalog, watcher)
+    }
+
+    pub fn index_root_file(
+        &self,
+        format: &dyn Format,
+        watcher: &dyn IndexingWatcher,
+    ) -> Result<()> {
+        watcher.expect_files(1);
+        let look_up = || self.files.mirror.root();
+        watcher.file_done(indexing::index_file(&self.files, format, &look_up))
     }
 
     fn run_along(
@@ -224,10 +270,7 @@ impl Joins {
             node: CachedNode::new(runtime, FixedDirectory::default().into(), None, None),
             version_of_slice: None,
         };
-        let dataset: Arc<dyn Dataset> = Arc::new(BasisDataset {
-            basis: basis.clone(),
-            shared_samples: self.shared_samples.clone(),
-        });
+        let dataset = self.dataset_on(basis);
         let (format, caches) = (basis.record.format(), &self.files.format_caches);
         let mut node = Node::from(match basis.record.key.is_wider {
             true => format.join_wider(&dataset, caches),
@@ -286,6 +329,11 @@ impl Joins {
     }
 }
 
+fn keeps_changing(place: &JoinPlace) -> Error {
+    let cause = format_args!("{}: its files keep changing", place.path.dataset);
+    Error::new(ErrorKind::Changed, cause)
+}
+
 fn node_key(place: &JoinPlace, goal: Goal) -> NodeKey {
     NodeKey::Joined {
         folder: (place.all.lineage, place.all.top.label.clone()),
@@ -315,6 +363,7 @@ fn new_origin(
         version_of_slice: outcome.version_of_slice,
         fingerprint: summary.fingerprint,
         modified: summary.modified,
+        may_recall: summary.may_recall,
         basis: Mutex::new(basis),
         is_replaced: AtomicBool::new(false),
     }

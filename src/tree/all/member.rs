@@ -33,6 +33,8 @@ pub struct Home {
     folder: Mutex<Arc<SourceEntry>>,
     /// The ids of the members that a request has found gone or closed. The next scan looks at those anew.
     pub withdrawn: Mutex<HashSet<u64>>,
+    /// When its listing last went to the saved index.
+    pub listing_saved: Mutex<Option<Instant>>,
     /// With allow_other, when the way to it was last found open to everyone.
     found_open: Mutex<Option<Instant>>,
 }
@@ -44,6 +46,7 @@ impl Home {
             real: folder.real.clone(),
             folder: Mutex::new(folder.clone()),
             withdrawn: Mutex::default(),
+            listing_saved: Mutex::default(),
             found_open: Mutex::default(),
         })
     }

@@ -23,10 +23,12 @@ pub struct AllFolder {
 /// A path from `@all` down.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct JoinPath {
-    /// The number of names in the path of `@all` itself.
+    /// The number of names in the path of `@all` or `@channels` itself.
     pub depth: usize,
     pub dataset: String,
     pub names: Vec<String>,
+    /// Set if the data set has been picked in `@channels`: the others that have the channel.
+    pub other_datasets: Option<Vec<String>>,
 }
 
 /// Where an item in a data set is.
@@ -69,6 +71,8 @@ pub struct Origin {
     pub version_of_slice: Option<u64>,
     pub fingerprint: Option<u64>,
     pub modified: SystemTime,
+    /// Whether reading all of it could recall a file from tape.
+    pub may_recall: bool,
     /// The latest that has given this version.
     pub(super) basis: Mutex<Arc<Basis>>,
     pub(super) is_replaced: AtomicBool,

@@ -5,11 +5,12 @@
 
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hashbrown::{HashMap, HashSet};
 
 use super::member::{DatasetKey, Home, Member};
+use super::saved_listing;
 use super::verdict::{Examined, Verdict, examine, judge_by_name};
 use crate::base::error::{Error, Result};
 use crate::base::gauge::Charge;
@@ -23,6 +24,8 @@ const SCAN_BYTES: usize = 1 << 10;
 const ENTRY_BYTES: usize = size_of::<Member>() + 40;
 /// Entries are judged so many at a time, so that the verdicts on a large folder are never all in memory.
 const BATCH_ENTRIES: usize = 4096;
+/// What keeps changing is written to the saved index no more often than this.
+pub const SAVED_EVERY: Duration = Duration::from_secs(60);
 
 pub struct FolderContents {
     pub folder: Arc<SourceEntry>,
@@ -71,7 +74,7 @@ impl FolderContents {
         }
         let listed = match appended {
             Some(appended) => appended,
-            None => mirror.entries(folder)?,
+            None => entries_of(mirror, folder, &home, earlier.is_none())?,
         };
         require_search_permission(mirror, folder, listed.first())?;
         let entries_read = listed.len();
@@ -124,6 +127,26 @@ impl FolderContents {
         let (own, longer) = (self.folder.list.as_ref()?, folder.list.as_ref()?);
         longer.continues(own).then(|| list_entries(longer, own.len))
     }
+}
+
+/// A folder that is scanned again has changed, or has been found to lack a file, and so is really listed.
+fn entries_of(
+    mirror: &Mirror,
+    folder: &SourceEntry,
+    home: &Home,
+    is_first: bool,
+) -> Result<Vec<FolderEntry>> {
+    if is_first && let Some(saved) = saved_listing::find(mirror, folder) {
+        return Ok(saved);
+    }
+    let mut last_saved = home.listing_saved.lock();
+    if last_saved.is_some_and(|time| time.elapsed() < SAVED_EVERY) {
+        drop(last_saved);
+        return mirror.entries(folder);
+    }
+    *last_saved = Some(Instant::now());
+    drop(last_saved);
+    saved_listing::read_and_save(mirror, folder, saved_listing::BRIEF_WAIT)
 }
 
 struct ScanReader<'a> {

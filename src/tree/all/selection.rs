@@ -9,8 +9,8 @@ use super::shared_samples::SharedSamples;
 use crate::base::error::{Problems, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
-use crate::dataset::{Dataset, Kept, KindOf, Members, Which};
-use crate::model::{GpsTime, Samples, Span};
+use crate::dataset::{Dataset, Kept, KindOf, Members, OPENING, Which};
+use crate::model::{EntryNames, GpsTime, Samples, Span};
 use crate::runtime::Runtime;
 use crate::storage::Source;
 
@@ -32,12 +32,28 @@ impl Dataset for BasisDataset {
         self.basis.require_current()
     }
 
+    fn prefer_current(&self) -> Result<()> {
+        self.basis.prefer_current()
+    }
+
+    fn name(&self) -> String {
+        EntryNames::default()
+            .push(&self.basis.record.key.name)
+            .into()
+    }
+
     fn file_count(&self) -> usize {
-        self.basis.timeline().len()
+        match &self.basis.partly_read {
+            Some(dataset) => dataset.file_count(),
+            None => self.basis.timeline().len(),
+        }
     }
 
     fn claimed_end(&self) -> GpsTime {
-        self.basis.timeline().end()
+        match &self.basis.partly_read {
+            Some(dataset) => dataset.claimed_end(),
+            None => self.basis.timeline().end(),
+        }
     }
 
     fn count_kinds(&self, kind_of: KindOf) -> Result<usize> {
@@ -126,11 +142,19 @@ impl Members for SelectedMembers {
         self.basis.pin_all(members.collect(), limits::PINNED_FILES)
     }
 
+    fn is_offline(&self, member: usize) -> Result<bool> {
+        if !self.runtime().settings.avoids_offline {
+            return Ok(false);
+        }
+        let (look, _opened) = self.basis.pin(self.member(member))?;
+        Ok(look.version().is_some_and(|version| version.is_offline))
+    }
+
     fn source(&self, member: usize) -> Result<Arc<Source>> {
         let member = self.member(member);
         let (look, _opened) = self.basis.pin(member)?;
         let source = self.basis.files.source(member, &look)?;
-        self.basis.files.open(&source)?;
+        source.insist_on_version()?;
         Ok(source)
     }
 
@@ -139,7 +163,7 @@ impl Members for SelectedMembers {
         let (look, _opened) = self.basis.pin(member)?;
         self.basis
             .files
-            .kept(digest((look.source_id()?, purpose)), member, make)
+            .kept((look.source_id()?, purpose), member, make)
     }
 
     fn made_of_all(&self, make: &dyn Fn() -> Result<Kept>) -> Result<Kept> {
@@ -153,7 +177,7 @@ impl Members for SelectedMembers {
         let basis = &self.basis;
         let setting = (&basis.top_label, &basis.record.key, basis.left_out.lines());
         let key = digest((Vec::from_iter(versions), setting));
-        basis.files.kept(key, self.member(0), make)
+        basis.files.kept((key, OPENING), self.member(0), make)
     }
 
     fn left_out(&self) -> &Problems {

@@ -156,6 +156,7 @@ impl Timeline {
             Which::All => self.members().cloned().collect(),
             Which::First(count) => self.members().take(*count).cloned().collect(),
             Which::Last(count) => self.members().rev().take(*count).cloned().collect(),
+            Which::Spread(count) => self.spread(*count),
             Which::Overlapping(span) => self.overlapping(span).cloned().collect(),
             Which::Around(span) => {
                 let nearby = widened(span, NEARBY_SECONDS);
@@ -168,6 +169,23 @@ impl Timeline {
         selected.sort_by(|a, b| a.path_order(b));
         selected.dedup_by_key(|member| member.id);
         selected
+    }
+
+    /// The step is a power of two, so it changes only when the number of files has doubled.
+    fn spread(&self, count: usize) -> Vec<Arc<Member>> {
+        let step = self
+            .len
+            .saturating_sub(1)
+            .div_ceil(count - 1)
+            .next_power_of_two();
+        let mut spread = Vec::new();
+        let mut to_skip = 0;
+        for chunk in &self.chunks {
+            spread.extend(chunk.members.iter().skip(to_skip).step_by(step).cloned());
+            to_skip = (to_skip + step - chunk.members.len() % step) % step;
+        }
+        spread.extend(self.members().next_back().cloned());
+        spread
     }
 
     fn overlapping(&self, span: &Span) -> impl Iterator<Item = &Arc<Member>> {
@@ -255,6 +273,19 @@ mod tests {
             let selected =
                 |which| Vec::from_iter(timeline.select(&which).iter().map(|member| member.id));
             assert_eq!(selected(Which::All), ids_where(&|_| true));
+            let in_time_order = Vec::from_iter(timeline.members().map(|member| member.id));
+            let step = (in_time_order.len().saturating_sub(1).div_ceil(7)).next_power_of_two();
+            let mut spread = Vec::from_iter(
+                in_time_order
+                    .iter()
+                    .step_by(step)
+                    .chain(in_time_order.last())
+                    .copied(),
+            );
+            spread.sort_unstable();
+            spread.dedup();
+            assert!(spread.len() <= 8);
+            assert_eq!(selected(Which::Spread(8)), spread);
             for span in [(); 20].map(|()| some_span(&mut random)) {
                 let overlaps = |member: &Member, span: &Span| {
                     member.start() < span.end && member.end() > span.start

@@ -95,10 +95,8 @@ pub fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Resu
     let was_read = Cell::new(false);
     let verdict = match membership(mirror, &entry, &file_name(folder, name), &was_read) {
         Ok(membership) => with_list_facts(folder, name, membership),
-        Err(error) => match mirror.explain(&entry, error) {
-            denial if denial.is_shut_out() => Verdict::ShutOut(denial),
-            failure => return Err(failure),
-        },
+        Err(denial) if denial.is_shut_out() => Verdict::ShutOut(denial),
+        Err(failure) => return Err(failure),
     };
     Ok(Examined {
         verdict,

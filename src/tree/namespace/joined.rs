@@ -17,22 +17,34 @@ use crate::tree::mirror::SourceEntry;
 use crate::tree::nodes::CachedNode;
 
 impl Namespace {
+    /// errors.txt of `@all` or `@channels`, if that is the name and anything is left out.
+    pub(super) fn left_out_as(
+        &self,
+        parent: &TreeItem,
+        folder: &Arc<SourceEntry>,
+        name: &str,
+    ) -> Result<Option<TreeItem>> {
+        if name != ERRORS {
+            return Ok(None);
+        }
+        let left_out = self.joins.catalogs.left_out(folder, parent.horizon)?;
+        Ok((!left_out.is_empty()).then(|| parent.snapshot_child(left_out.text())))
+    }
+
     pub(super) fn all_child(
         &self,
         parent: &TreeItem,
         folder: &Arc<SourceEntry>,
         name: &str,
     ) -> Result<TreeItem> {
-        if name == ERRORS {
-            let left_out = self.joins.catalogs.left_out(folder, parent.horizon)?;
-            if !left_out.is_empty() {
-                return Ok(parent.snapshot_child(left_out.text()));
-            }
+        if let Some(errors) = self.left_out_as(parent, folder, name)? {
+            return Ok(errors);
         }
         let path = JoinPath {
             depth: parent.depth,
             dataset: name.into(),
             names: Vec::new(),
+            other_datasets: None,
         };
         let place = place_in(parent, folder, Arc::new(path));
         Ok(TreeItem {
@@ -110,7 +122,7 @@ impl Namespace {
         };
         let path = node.origin().path.clone();
         let all = self.walk(&names[..path.depth])?;
-        let Body::All(folder) = &all.body else {
+        let (Body::All(folder) | Body::Channels(folder)) = &all.body else {
             return Ok(None);
         };
         let is_trusted = is_just_found && !self.runtime().settings.allow_other;
@@ -139,7 +151,11 @@ fn with_both_ends(place: &JoinPlace, anchor: &CachedNode) -> Option<JoinPlace> {
     })
 }
 
-fn place_in(all: &TreeItem, folder: &Arc<SourceEntry>, path: Arc<JoinPath>) -> JoinPlace {
+pub(super) fn place_in(
+    all: &TreeItem,
+    folder: &Arc<SourceEntry>,
+    path: Arc<JoinPath>,
+) -> JoinPlace {
     let all = AllFolder {
         top: folder.clone(),
         lineage: all.lineage,
@@ -156,7 +172,11 @@ fn version_at(above: &TreeItem, place: JoinPlace, node: Arc<CachedNode>, depth: 
     let origin = node.origin();
     TreeItem {
         depth,
-        lineage: digest((place.all.lineage, origin.version)),
+        lineage: digest((
+            place.all.lineage,
+            origin.version,
+            &place.path.other_datasets,
+        )),
         modified: origin.modified,
         fingerprint: origin.fingerprint,
         place: Some(place),

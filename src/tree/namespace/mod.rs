@@ -3,17 +3,19 @@
 //! This is the one owner of all that is cached above the blocks: nodes, catalogs, the list that is the
 //! source, and what the formats keep. None of them holds the namespace, so dropping it frees them all.
 
+mod channels;
 mod joined;
+mod offline;
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::all::Joins;
+use super::all::{IndexingWatcher, Joins};
 use super::freshness::{Freshness, Horizon, source_is_current};
-use super::item::{Body, File, TreeItem};
+use super::item::{Body, File, OfflinePath, TreeItem};
 use super::list_reader::{RemoteEntries, list_problems};
 use super::mirror::{Mirror, SourceEntry};
 use super::nodes::{CachedNode, NodeCache, NodeKey, NodeSource};
@@ -31,6 +33,7 @@ use crate::runtime::{Runtime, Visibility};
 use crate::view::OpenedDirectory;
 
 pub const ALL: &str = "@all";
+pub const CHANNELS: &str = "@channels";
 pub const STATUS_DIR: &str = ".gwfs";
 pub const STATUS_FILE: &str = "status.json";
 /// It is added to a name in the source that one of ours has taken.
@@ -130,7 +133,7 @@ impl Namespace {
 
     /// It follows symbolic links.
     pub fn walk(&self, names: &[&OsStr]) -> Result<TreeItem> {
-        let leads_to_all = names.iter().any(|name| *name == ALL);
+        let leads_to_all = names.iter().any(|name| is_joined(name));
         let source_names = if leads_to_all {
             Names::Recent
         } else {
@@ -140,18 +143,26 @@ impl Namespace {
         self.walk_on(root, names, source_names)
     }
 
+    /// A link that leads upward lies only in `@channels`, to which `names` then lead from the root.
     fn walk_on(
         &self,
         mut item: TreeItem,
         names: &[&OsStr],
         source_names: Names,
     ) -> Result<TreeItem> {
-        for name in names {
+        for (number, name) in names.iter().enumerate() {
             let child = self.step(&item, name, source_names)?;
-            item = match child.link_target() {
-                Some(target) => self.step(&item, target.as_ref(), source_names)?,
-                None => child,
+            let Some(target) = child.link_target() else {
+                item = child;
+                continue;
             };
+            let target = Vec::from_iter(Path::new(target));
+            let levels_up = target.iter().take_while(|name| **name == "..").count();
+            if levels_up > 0 {
+                let start = &names[..number.saturating_sub(levels_up)];
+                return self.walk(&[start, &target[levels_up..], &names[number + 1..]].concat());
+            }
+            item = self.walk_on(item, &target, source_names)?;
         }
         self.joins.trim();
         Ok(item)
@@ -237,6 +248,9 @@ impl Namespace {
         let child = match &parent.body {
             Body::Folder(folder) => self.folder_child(parent, folder, name, names),
             Body::All(folder) => self.all_child(parent, folder, &text()?),
+            Body::Channels(folder) => self.channels_child(parent, folder, &text()?),
+            Body::Channel(channel) => self.channel_child(parent, channel, &text()?),
+            Body::Offline(path) => self.offline_child(parent, path, &text()?),
             Body::Joined => return self.part(parent, &text()?),
             Body::Node(node) => self.node_child(parent, node, &text()?),
             Body::StatusDir if name == STATUS_FILE => {
@@ -257,6 +271,9 @@ impl Namespace {
     ) -> Result<TreeItem> {
         if name == ALL {
             return Ok(parent.child_with_body(Body::All(folder.clone())));
+        }
+        if name == CHANNELS {
+            return Ok(parent.child_with_body(Body::Channels(folder.clone())));
         }
         let folder = &self.root_list.refreshed(folder, parent.horizon)?;
         if let Some(list) = &folder.list
@@ -330,7 +347,7 @@ impl Namespace {
 
     /// The item of a file or folder of the source, as if it were the root.
     fn source_item(&self, entry: &Arc<SourceEntry>, horizon: Horizon) -> Result<TreeItem> {
-        let mut item = TreeItem {
+        let item = TreeItem {
             body: Body::Folder(entry.clone()),
             access: entry.access,
             gate: entry.gate,
@@ -351,6 +368,26 @@ impl Namespace {
         if entry.is_directory {
             return Ok(item);
         }
+        if entry.version.is_offline
+            && entry
+                .label
+                .file_name()
+                .is_some_and(|name| format::by_name(&name.to_string_lossy()).is_some())
+        {
+            let path = OfflinePath {
+                file: entry.clone(),
+                names: Vec::new(),
+            };
+            return Ok(TreeItem {
+                body: Body::Offline(Arc::new(path)),
+                access: entry.access.directory(),
+                ..item
+            });
+        }
+        self.with_file_node(item, entry)
+    }
+
+    fn with_file_node(&self, mut item: TreeItem, entry: &SourceEntry) -> Result<TreeItem> {
         let node = self.file_node(entry)?;
         let source = &node
             .file
@@ -382,8 +419,7 @@ impl Namespace {
     /// A data file becomes a directory. Any other is served unchanged.
     fn new_file_node(&self, file: &SourceEntry) -> Result<Arc<CachedNode>> {
         let source = self.mirror.source(file);
-        let format = match format::detect(&source).map_err(|error| self.mirror.explain(file, error))
-        {
+        let format = match format::detect(&source) {
             Ok(format) => format,
             // A file that we may not read is listed all the same, and reading it gives the reason.
             Err(denial) if denial.is_shut_out() => None,
@@ -451,7 +487,7 @@ impl Namespace {
         let make = || {
             let child = match directory.entries.child(name)? {
                 Node::File(info) if name == fingerprint::INFO => {
-                    fingerprint::added_to(info, parent.fingerprint)
+                    fingerprint::added_to(info, parent.fingerprint, parent.choice_of_dataset())
                 }
                 other => other,
             };
@@ -468,6 +504,18 @@ impl Namespace {
         let directory = node.directory(self.runtime(), item.visibility)?;
         self.nodes.touch(node);
         Ok(directory)
+    }
+
+    /// Fills the saved index with all of the source.
+    pub fn fill_index(&self, watcher: &dyn IndexingWatcher) -> Result<()> {
+        if let Body::Folder(top) = self.walk(&[])?.body {
+            return self
+                .joins
+                .index_archive(&top, self.freshness.horizon(), watcher);
+        }
+        let format = format::detect(&self.mirror.source(&self.mirror.root()?))?;
+        let format = format.ok_or_else(|| Error::changed(self.mirror.source_name()))?;
+        self.joins.index_root_file(format, watcher)
     }
 
     /// A file's exact size, or 0 for a directory.
@@ -489,13 +537,25 @@ impl Namespace {
     }
 }
 
+impl Drop for Namespace {
+    /// Reading ahead may hold the runtime until after the process has ended.
+    fn drop(&mut self) {
+        self.runtime().close_index();
+    }
+}
+
+/// Whether it is the name under which a folder's files are joined.
+pub fn is_joined(name: &OsStr) -> bool {
+    name == ALL || name == CHANNELS
+}
+
 /// Whether a name is one of ours, or one of ours followed by any number of `~2`.
 fn is_reserved(folder: &TreeItem, name: &OsStr) -> bool {
     let mut stem = name.as_bytes();
     while let Some(shorter) = stem.strip_suffix(YIELD_SUFFIX.as_bytes()) {
         stem = shorter;
     }
-    stem == ALL.as_bytes() || (folder.depth == 0 && stem == STATUS_DIR.as_bytes())
+    is_joined(OsStr::from_bytes(stem)) || (folder.depth == 0 && stem == STATUS_DIR.as_bytes())
 }
 
 /// The name under which an entry of the source is shown. One that has a name of ours gives way.

@@ -1,9 +1,10 @@
-//! Frame files of version 8 or 9 in either byte order, with a dictionary and checksums and without a TOC.
+//! Frame files of version 8 or 9 in either byte order, with a dictionary and checksums, and with a TOC if asked.
 
+use std::collections::BTreeMap;
 use std::io::Write;
 
 const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_CKSUM);
-const CLASSES: [&str; 9] = [
+const CLASSES: [&str; 10] = [
     "FrSH",
     "FrSE",
     "FrameH",
@@ -13,6 +14,7 @@ const CLASSES: [&str; 9] = [
     "FrEndOfFile",
     "FrRawData",
     "FrAdcData",
+    "FrTOC",
 ];
 pub const FLOAT64: u16 = 2;
 pub const FLOAT32: u16 = 3;
@@ -79,7 +81,13 @@ impl Channel {
     }
 
     pub fn gzipped(self) -> Self {
-        let mut encoder = flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::fast());
+        self.gzipped_at(1)
+    }
+
+    /// At level 1, this encoder makes one block of all that it is given. The libraries' zlib never does.
+    pub fn gzipped_at(self, level: u32) -> Self {
+        let mut encoder =
+            flate2::write::ZlibEncoder::new(Vec::new(), flate2::Compression::new(level));
         encoder.write_all(&self.stored).unwrap();
         Self {
             compress: self.compress + 1,
@@ -95,6 +103,10 @@ pub struct Writer {
     bytes: Vec<u8>,
     described: Vec<&'static str>,
     frames: u32,
+    /// The start, the seconds and the position of each frame.
+    frame_places: Vec<(u32, f64, usize)>,
+    /// By whether it is no ADC and by its name, the position of a channel in each frame that has it.
+    channel_places: BTreeMap<(bool, String), BTreeMap<u32, usize>>,
     /// Bytes that each FrVect has and its dictionary does not tell of.
     pub surplus: usize,
     /// Whether the structures say that they have checksums.
@@ -124,6 +136,8 @@ impl Writer {
             bytes: Vec::new(),
             described: Vec::new(),
             frames: 0,
+            frame_places: Vec::new(),
+            channel_places: BTreeMap::new(),
             surplus: 0,
             checksums: true,
         };
@@ -257,6 +271,7 @@ impl Writer {
                 (name == list && !channels.is_empty()).then_some(0),
             )
         }));
+        self.frame_places.push((start, seconds, self.bytes.len()));
         self.structure("FrameH", 0, header);
         if has_adcs {
             let mut fields = vec![self.text("name", "raw")];
@@ -268,6 +283,10 @@ impl Writer {
             self.structure("FrRawData", 0, fields);
         }
         for (channel, number) in channels.iter().zip(0..) {
+            let places = self
+                .channel_places
+                .entry((channel.adc.is_none(), channel.name.clone()));
+            places.or_default().insert(self.frames, self.bytes.len());
             self.channel(
                 channel,
                 number,
@@ -400,16 +419,89 @@ impl Writer {
         self.bytes.clone()
     }
 
+    /// Version 8 only.
+    pub fn finish_with_toc(mut self) -> Vec<u8> {
+        let toc_start = self.bytes.len();
+        let count = |count: usize| self.number(count as u64, 4);
+        let frames = &self.frame_places;
+        let mut toc = [
+            self.number(37, 2),
+            count(frames.len()),
+            vec![0; 4 * frames.len()],
+        ]
+        .concat();
+        toc.extend(
+            frames
+                .iter()
+                .flat_map(|(start, ..)| self.number((*start).into(), 4)),
+        );
+        toc.extend(vec![0; 4 * frames.len()]);
+        toc.extend(
+            frames
+                .iter()
+                .flat_map(|(_, seconds, _)| self.number(seconds.to_bits(), 8)),
+        );
+        toc.extend(vec![0; 8 * frames.len()]);
+        toc.extend(
+            frames
+                .iter()
+                .flat_map(|(.., position)| self.number(*position as u64, 8)),
+        );
+        toc.extend(vec![0; 32 * frames.len()]);
+        toc.extend(count(self.described.len()));
+        toc.extend(
+            self.described
+                .iter()
+                .flat_map(|name| self.number(class(name), 2)),
+        );
+        toc.extend(self.described.iter().flat_map(|name| self.text("", name).2));
+        // No detectors, and no types or instances of static data.
+        toc.extend([0; 12]);
+        for is_proc in [false, true] {
+            let channels = Vec::from_iter(
+                self.channel_places
+                    .iter()
+                    .filter(|((own, _), _)| *own == is_proc),
+            );
+            toc.extend(count(channels.len()));
+            toc.extend(
+                channels
+                    .iter()
+                    .flat_map(|((_, name), _)| self.text("", name).2),
+            );
+            toc.extend(vec![0; if is_proc { 0 } else { 8 * channels.len() }]);
+            for (_, places) in channels {
+                let position = |frame| places.get(&frame).map_or(0, |position| *position as u64);
+                toc.extend((0..self.frames).flat_map(|frame| self.number(position(frame), 8)));
+            }
+        }
+        // No simulated, serial or summary data, and no types or instances of the two kinds of event.
+        toc.extend([0; 28]);
+        self.structure("FrTOC", 0, vec![("all", "CHAR".into(), toc)]);
+        // The distance to the end includes the dictionary entries of FrEndOfFile, so it is written twice.
+        let (before, described) = (self.bytes.len(), self.described.clone());
+        self.end_of_file(0);
+        let seek = self.bytes.len() - toc_start;
+        self.bytes.truncate(before);
+        self.described = described;
+        self.end_of_file(seek as u64);
+        self.bytes
+    }
+
     pub fn finish(mut self) -> Vec<u8> {
+        self.end_of_file(0);
+        self.bytes
+    }
+
+    fn end_of_file(&mut self, seek_toc: u64) {
         let mut fields = vec![
             self.integer("nFrames", 4, self.frames.into()),
             self.integer("nBytes", 8, 0),
-            self.integer("seekTOC", 8, 0),
+            self.integer("seekTOC", 8, seek_toc),
         ];
         fields.extend((self.version == 9).then(|| self.integer("chkSumTOC", 4, 0)));
         fields.push(self.integer("chkSumFrHeader", 4, 0));
         self.structure("FrEndOfFile", 0, fields);
-        self.bytes
     }
 }
 

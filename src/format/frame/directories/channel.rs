@@ -13,6 +13,7 @@ use crate::format::frame::read::container::Container;
 use crate::format::frame::read::index::{Channel, Frame};
 use crate::format::frame::read::piece::{Adc, FrameChecksumCheck, Piece};
 use crate::format::frame::read::record::Record;
+use crate::format::frame::read::run;
 use crate::format::frame::read::vector::Vector;
 use crate::format::frame::write::native::NativeFrame;
 use crate::model::{
@@ -20,6 +21,7 @@ use crate::model::{
     RowTimes, SampledTime, Scope, Series, Supply, Values, escape_text, json_real, object, put_span,
     put_time,
 };
+use crate::storage::Cursor;
 
 /// What was found of a channel.
 #[derive(Default)]
@@ -67,21 +69,21 @@ impl ChannelPieces {
         frames: &[Frame],
         channel: &Channel,
         guard: &dyn Fn(usize) -> Option<FrameChecksumCheck>,
+        cursor: &mut Cursor,
     ) -> Result<Self> {
         let mut found = Self {
             name: channel.name.into(),
             facts: Facts::new(Scope::Channel, object!("kind": channel.structure.kind())),
             ..Self::default()
         };
-        let mut cursor = container.small_cursor();
         let mut damaged_frames = Vec::new();
         for location in channel.locations {
             let frame = frames[location.frame];
             let read = channel
-                .record_at(container, &mut cursor, location)
+                .record_at(container, cursor, location)
                 .map(Arc::new)
                 .and_then(|record| {
-                    let pieces = Piece::read_all(container, &mut cursor, frame, &record)?;
+                    let pieces = Piece::read_all(container, cursor, frame, &record)?;
                     Ok((record, pieces))
                 });
             match catch_damage(read)? {
@@ -149,6 +151,19 @@ impl ChannelPieces {
         Ok(())
     }
 
+    /// For a channel, and not for a loose vector.
+    pub fn kind(&self) -> &str {
+        let kind = self.facts.get("kind").and_then(Value::as_str);
+        kind.expect("a channel has a kind")
+    }
+
+    /// The pieces that have numbers, with frames in a row as one.
+    pub fn for_joining(&self) -> Vec<Piece> {
+        let mut pieces = self.pieces.clone();
+        pieces.retain(|piece| piece.failure.is_none() && piece.vector.dtype().is_some());
+        run::merged(&pieces)
+    }
+
     pub fn into_node(mut self) -> Node {
         let is_one_vector = self
             .pieces
@@ -214,7 +229,11 @@ impl ChannelPieces {
         if self.facts.get("kind").is_some() && !self.is_sample {
             facts.set(Scope::Channel, "validity", validity(pieces));
         }
-        if let Some(first) = pieces.first() {
+        // The saved index does not tell this much of a file that is on tape.
+        if let Some(first) = pieces
+            .first()
+            .filter(|first| first.vector.compression_name().is_some())
+        {
             facts.set(Scope::Stored, "FrVect", describe_vector(&first.vector));
         }
         // The record of an ADC has its slope and its flag.
@@ -255,7 +274,7 @@ impl ChannelPieces {
         let native = NativeFrame::new(self.record_for(pieces), pieces);
         let mut companions = Vec::new();
         if first.adc.is_some() && !dtype.is_complex() && adcs(pieces).all(|adc| adc.is_set()) {
-            let values = Values::new(Dtype::F64, first.calibrated_unit());
+            let values = Values::new(Dtype::F64, &*first.calibrated_unit);
             let calibrated = series.with_values(
                 Scope::Signal,
                 values,

@@ -32,6 +32,8 @@ const ALL_VERDICTS_BYTES: u64 = 1 << 20;
 pub struct ConfirmedFrames {
     pub index: Arc<FrameIndex>,
     pub frames: Vec<Frame>,
+    /// Whether a frame's header could not be read where the TOC says.
+    pub is_toc_in_doubt: bool,
 }
 
 impl ConfirmedFrames {
@@ -39,6 +41,7 @@ impl ConfirmedFrames {
         Self {
             index: index.clone(),
             frames: index.frames.clone(),
+            is_toc_in_doubt: false,
         }
     }
 
@@ -134,16 +137,18 @@ impl FrameFile {
         }
         let container = &self.index.container;
         let mut cursor = container.cursor(256);
-        let mut is_toc_in_doubt = false;
         for frame in &mut confirmed.frames {
             let header = container.record_at(&mut cursor, frame.offset, Structure::FrameH);
             match catch_damage(header.and_then(|header| Frame::from_header(&header)))? {
                 Ok(own) => *frame = own,
-                Err(_) => is_toc_in_doubt = true,
+                Err(_) => confirmed.is_toc_in_doubt = true,
             }
         }
-        if is_toc_in_doubt && let Some(scanned) = self.clean_scan()? {
-            return Ok(ConfirmedFrames::as_in(scanned));
+        if confirmed.is_toc_in_doubt
+            && let Some(scanned) = self.clean_scan()?
+        {
+            confirmed.index = scanned.clone();
+            confirmed.frames = scanned.frames.clone();
         }
         Ok(confirmed)
     }
@@ -174,9 +179,9 @@ impl FrameFile {
         frames: &[Frame],
         channel: &Channel,
     ) -> Result<ChannelPieces> {
-        ChannelPieces::read(&index.container, frames, channel, &|frame| {
-            self.frame_checksum_check(frame)
-        })
+        let guard = |frame| self.frame_checksum_check(frame);
+        let cursor = &mut index.container.small_cursor();
+        ChannelPieces::read(&index.container, frames, channel, &guard, cursor)
     }
 
     /// Versions 6 and 7 have a checksum only for each whole frame, so it is compared only with `verify=always`.

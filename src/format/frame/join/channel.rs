@@ -4,23 +4,35 @@
 
 use std::sync::Arc;
 
+use super::archive::Archive;
 use super::survey::{ChannelSurvey, Example, FileSurvey, Heading, PlacedPiece};
-use super::{Archive, FrameDataset, members_of, unsurveyed};
+use super::{FrameDataset, unsurveyed};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::ids::digest;
+use crate::base::limits;
 use crate::dataset::{Claim, End, NEARBY_SECONDS, TRIES, Which};
 use crate::format::frame::directories::channel::ChannelPieces;
-use crate::format::frame::read::piece::Piece;
 use crate::model::{
     Axis, Excerpts, GpsTime, Joined, Node, PiecewiseSeries, SampledTime, Samples, Scope, Series,
-    Span, Surroundings, object, widened,
+    Span, SpanSet, Surroundings, object, widened,
 };
+use crate::runtime::Survey;
 use crate::slice::{Name, Slice};
 
+/// Beside a survey of so many files, a check of the catalog is cheap.
+const LONG_SURVEY: usize = 2048;
+
+/// Whether the facts of a series will be shown. Those take the file of its first piece, which its layout does not.
+#[derive(Clone, Copy, PartialEq)]
+enum Shown {
+    Layout,
+    Facts,
+}
+
 pub struct JoinedChannel {
-    frames: Arc<FrameDataset>,
+    pub(super) frames: Arc<FrameDataset>,
     /// The channel's entry name in each file.
-    entry: String,
+    pub(super) entry: String,
 }
 
 impl JoinedChannel {
@@ -45,33 +57,60 @@ impl JoinedChannel {
 
     fn whole(&self) -> Result<Node> {
         let mut problems = self.frames.dataset.left_out().clone();
-        let Some(all) = self.frames.all_to_survey()? else {
-            let example = self.example_at(End::Oldest)?;
-            let example = example.ok_or_else(|| self.not_seen())?;
-            let all = self.frames.select(Which::All)?;
-            let part = unsurveyed::layout_alone(&all, &self.entry, &example)?;
-            return Ok(listing(
-                &example.heading,
-                vec![part],
-                problems,
-                Surveyed::No,
-            ));
-        };
-        let survey = ChannelSurvey::read(&all, &all.all_claims(), &self.entry)?;
+        let all = self.frames.select(Which::All)?;
+        let claims = all.all_claims();
+        if !self.may_survey(&all, &claims)? {
+            return self.unsurveyed_whole(&all, &unsurveyed::claimed(&claims), problems);
+        }
+        let survey =
+            ChannelSurvey::new(&mut ChannelSurvey::read_files(&all, &claims, &self.entry)?);
         problems.extend(&survey.problems());
+        if let Some(spans) = survey.layout_with_offline(&(GpsTime::MIN..GpsTime::MAX)) {
+            return self.unsurveyed_whole(&all, &spans, problems);
+        }
         let Some(first) = survey.pieces.first() else {
             problems.require_none()?;
             return Err(self.has_no_numbers());
         };
-        let parts = self.parts(&all, &Vec::from_iter(&survey.pieces));
-        Ok(listing(&first.heading, parts, problems, Surveyed::Yes))
+        let parts = self.parts(&all, &Vec::from_iter(&survey.pieces), Shown::Layout)?;
+        Ok(listing(first.heading(), parts, problems, Surveyed::Yes))
+    }
+
+    fn unsurveyed_whole(
+        &self,
+        all: &Arc<Archive>,
+        spans: &SpanSet,
+        problems: Problems,
+    ) -> Result<Node> {
+        let Some(example) = self.any_example()? else {
+            return Err(self.not_seen()?);
+        };
+        let part = unsurveyed::layout_alone(all, &self.entry, &example, spans)?;
+        Ok(listing(
+            example.first.heading(),
+            vec![part],
+            problems,
+            Surveyed::No,
+        ))
+    }
+
+    /// Whether all these files may be surveyed. The first usable one stands for what is kept of each.
+    fn may_survey(&self, archive: &Archive, claims: &[&Claim]) -> Result<bool> {
+        let is_bounded = self.frames.dataset.runtime().settings.survey == Survey::Auto;
+        if !is_bounded || claims.len() <= TRIES || !self.frames.may_survey(claims.len()) {
+            return Ok(self.frames.may_survey(claims.len()));
+        }
+        for claim in &claims[..TRIES] {
+            let sample = FileSurvey::read(archive, claim, &self.entry)?;
+            if sample.doubt.is_none() {
+                return Ok((claims.len() * sample.piece_bytes) as u64 <= limits::SURVEY_BYTES);
+            }
+        }
+        Ok(true)
     }
 
     fn slice(self: &Arc<Self>, slice: &Slice) -> Result<Node> {
-        let slice = slice.counted_from(|| {
-            let example = self.example_at(End::Oldest)?;
-            Ok(example.ok_or_else(|| self.not_seen())?.first_time())
-        })?;
+        let slice = slice.counted_from(|| self.time_at(End::Oldest))?;
         let series = slice.apply_to_parts(&self.parts_for(&slice)?)?;
         Ok(series.cut_from(Surroundings::Joined(self.clone())).into())
     }
@@ -88,31 +127,42 @@ impl JoinedChannel {
     fn parts_for(&self, slice: &Slice) -> Result<Vec<Series>> {
         let archive = self.files_around(&slice.reach())?;
         let claims = archive.claims.overlapping(&slice.reach());
-        if claims.is_empty() || archive.may_survey(&claims)? {
+        if claims.is_empty() || self.may_survey(&archive, &claims)? {
             self.surveyed_parts(slice, &archive, claims)
         } else {
-            Ok(vec![self.unsurveyed_part(slice, &archive, &claims)?])
+            Ok(vec![self.unsurveyed_part(slice, &archive, None)?])
         }
     }
 
-    fn surveyed_parts<'a>(
+    fn surveyed_parts(
         &self,
         slice: &Slice,
-        archive: &'a Archive,
-        mut claims: Vec<&'a Claim>,
+        archive: &Arc<Archive>,
+        claims: Vec<&Claim>,
     ) -> Result<Vec<Series>> {
         let reach = slice.reach();
-        let mut used = members_of(&claims);
-        let mut survey = ChannelSurvey::read(archive, &claims, &self.entry)?;
+        if claims.len() > LONG_SURVEY {
+            self.frames.dataset.prefer_current()?;
+        }
+        let mut files = ChannelSurvey::read_files(archive, &claims, &self.entry)?;
+        let mut survey = ChannelSurvey::new(&mut files);
         if !survey.sampled.covers(&reach) {
             // A channel may lag its frames, and a file may hold more than its name says.
-            claims.extend(archive.claims.next_to(&reach));
-            survey = ChannelSurvey::read(archive, &claims, &self.entry)?;
+            let neighbours = archive.claims.next_to(&reach);
+            files.extend(ChannelSurvey::read_files(
+                archive,
+                &neighbours,
+                &self.entry,
+            )?);
+            survey = ChannelSurvey::new(&mut files);
         }
         if !survey.sampled.covers(&reach) {
             self.frames.dataset.require_current()?;
         }
-        survey.require_no_doubt(&reach)?;
+        survey.require_no_damage(&reach)?;
+        if let Some(spans) = survey.layout_with_offline(&reach) {
+            return Ok(vec![self.unsurveyed_part(slice, archive, Some(spans))?]);
+        }
 
         let mut touched: Vec<&PlacedPiece> = survey
             .pieces
@@ -127,50 +177,72 @@ impl JoinedChannel {
                 .rfind(|placed| placed.piece.span().start <= reach.start);
             touched.extend(before.or(survey.pieces.first()));
         }
+        let mut used = Vec::from_iter(claims.iter().map(|claim| claim.member));
         used.extend(touched.iter().map(|placed| placed.member));
         archive.members().use_only(&used)?;
         if !touched.is_empty() {
-            return Ok(self.parts(archive, &touched));
+            return self.parts(archive, &touched, Shown::Facts);
         }
         if survey.is_named {
             return Err(self.has_no_numbers());
         }
-        let example = self.example_at(End::Oldest)?;
-        Ok(self.first_piece_of(&example.ok_or_else(|| self.not_in_these_files())?))
+        match self.any_example()? {
+            Some(example) => self.first_piece_of(&example, Shown::Facts),
+            None => Err(self.not_in_these_files()?),
+        }
     }
 
+    /// Without `spans`, it is laid out by the names of all the files.
     fn unsurveyed_part(
         &self,
         slice: &Slice,
         archive: &Arc<Archive>,
-        touched: &[&Claim],
+        spans: Option<SpanSet>,
     ) -> Result<Series> {
-        let example = match self.first_example(archive, touched.iter().copied().take(TRIES))? {
+        let touched = archive.claims.overlapping(&slice.reach());
+        let example = match self.first_example(archive, &touched[..touched.len().min(TRIES)])? {
             Some(example) => Some(example),
-            None => self.example_at(End::Oldest)?,
+            None => self.any_example()?,
         };
-        let example = example.ok_or_else(|| self.not_in_these_files())?;
+        let Some(example) = example else {
+            return Err(self.not_in_these_files()?);
+        };
         // A channel that lags its frames has its first or last samples in a neighbour.
         let claims = archive
             .claims
             .overlapping(&widened(&slice.reach(), NEARBY_SECONDS));
-        archive.members().use_only(&members_of(&claims))?;
-        unsurveyed::series(archive, &self.entry, &example, &claims)
+        archive.use_only(&claims)?;
+        let spans = spans.unwrap_or_else(|| unsurveyed::claimed(&claims));
+        unsurveyed::series(archive, &self.entry, &example, &spans)
     }
 
     /// The uniform parts that these pieces make.
-    fn parts(&self, archive: &Archive, placed: &[&PlacedPiece]) -> Vec<Series> {
+    fn parts(
+        &self,
+        archive: &Archive,
+        placed: &[&PlacedPiece],
+        shown: Shown,
+    ) -> Result<Vec<Series>> {
         let mut parts = Vec::new();
         for alike in placed.chunk_by(|a, b| a.piece.is_like(&b.piece)) {
             let path = archive.members().path(alike[0].member);
-            let pieces = alike.iter().map(|placed| placed.piece.clone()).collect();
-            parts.extend(self.uniform_part(&alike[0].heading, &path, pieces));
+            parts.extend(self.uniform_part(alike, &path, shown)?);
         }
-        parts
+        Ok(parts)
     }
 
-    fn uniform_part(&self, heading: &Heading, path: &str, pieces: Vec<Piece>) -> Option<Series> {
-        let mut facts = heading.facts.clone();
+    fn uniform_part(
+        &self,
+        alike: &[&PlacedPiece],
+        path: &str,
+        shown: Shown,
+    ) -> Result<Option<Series>> {
+        let mut pieces = Vec::from_iter(alike.iter().map(|placed| placed.piece.clone()));
+        if shown == Shown::Facts {
+            pieces[0] = alike[0].in_full()?;
+        }
+        let heading = alike[0].heading();
+        let mut facts = heading.facts();
         facts.add(
             Scope::Channel,
             object!("described_by": path, "surveyed": true),
@@ -181,14 +253,16 @@ impl JoinedChannel {
             pieces,
             ..ChannelPieces::default()
         };
-        let mut series = found.stacked_series()?;
-        series.refuse_padding(self.frames.dataset.left_out().first());
-        Some(series)
+        let mut series = found.stacked_series();
+        if let Some(series) = &mut series {
+            series.refuse_padding(self.frames.dataset.left_out().first());
+        }
+        Ok(series)
     }
 
-    fn first_piece_of(&self, example: &Example) -> Vec<Series> {
-        let pieces = vec![example.pieces[0].clone()];
-        Vec::from_iter(self.uniform_part(&example.heading, &example.path, pieces))
+    fn first_piece_of(&self, example: &Example, shown: Shown) -> Result<Vec<Series>> {
+        let part = self.uniform_part(&[&example.first], &example.path, shown)?;
+        Ok(Vec::from_iter(part))
     }
 
     fn only_part(&self, mut parts: Vec<Series>) -> Result<Series> {
@@ -201,74 +275,9 @@ impl JoinedChannel {
         Ok(series)
     }
 
-    /// The channel in the file nearest to this end that has it, as far as a survey may look.
-    fn example_at(&self, end: End) -> Result<Option<Example>> {
-        let nearest = self.example_among(&*self.frames.select(end.files())?, end)?;
-        if nearest.as_ref().is_some_and(Example::has_samples) {
-            return Ok(nearest);
-        }
-        let further = match (self.frames.all_to_survey()?, end) {
-            (Some(all), _) => self.example_among(&all, end)?,
-            (None, End::Newest) => return Ok(nearest),
-            (None, End::Oldest) => {
-                self.example_among(&*self.frames.select(End::Newest.files())?, end)?
-            }
-        };
-        Ok(further.or(nearest))
-    }
-
-    fn example_among(&self, archive: &Archive, end: End) -> Result<Option<Example>> {
-        let claims = end.inward(&archive.claims.all);
-        let example = self.first_example(archive, claims.into_iter())?;
-        let used = Vec::from_iter(example.as_ref().map(|example| example.member));
-        archive.members().use_only(&used)?;
-        Ok(example)
-    }
-
-    fn first_example<'a>(
-        &self,
-        archive: &Archive,
-        claims: impl Iterator<Item = &'a Claim>,
-    ) -> Result<Option<Example>> {
-        let mut only_masked = None;
-        for claim in claims {
-            let file = FileSurvey::read(archive, claim, &self.entry)?;
-            let Some(heading) = file.heading.clone().filter(|_| !file.pieces.is_empty()) else {
-                continue;
-            };
-            let example = Example {
-                claim: claim.span.clone(),
-                member: claim.member,
-                path: archive.members().path(claim.member),
-                heading,
-                pieces: file.pieces.clone(),
-            };
-            if example.has_samples() {
-                return Ok(Some(example));
-            }
-            only_masked = only_masked.or(Some(example));
-        }
-        Ok(only_masked)
-    }
-
     fn has_no_numbers(&self) -> Error {
         Error::damaged(format_args!(
             "{}: only numbers are joined; look for this channel in each file",
-            self.entry
-        ))
-    }
-
-    fn not_seen(&self) -> Error {
-        let advice = "give a slice by its GPS times, or use survey=always";
-        Error::damaged(format_args!(
-            "{}: no file that was looked at has numbers of such a channel; {advice}",
-            self.entry
-        ))
-    }
-
-    fn not_in_these_files(&self) -> Error {
-        Error::no_data(format_args!(
-            "{}: no file of that time has such a channel",
             self.entry
         ))
     }
@@ -276,12 +285,13 @@ impl JoinedChannel {
 
 impl Excerpts for JoinedChannel {
     fn outline(&self) -> Result<Series> {
-        let example = self.example_at(End::Oldest)?;
-        let example = example.ok_or_else(|| self.not_seen())?;
-        let outline = self.only_part(self.first_piece_of(&example))?;
+        let Some(example) = self.any_example()? else {
+            return Err(self.not_seen()?);
+        };
+        let outline = self.only_part(self.first_piece_of(&example, Shown::Layout)?)?;
         let mut axes = outline.axes().to_vec();
         if let Axis::Sampled(time) = &mut axes[0] {
-            let (interval, start) = (time.interval, example.first_time());
+            let (interval, start) = (time.interval, self.time_at(End::Oldest)?);
             let end = self.frames.dataset.claimed_end().max(example.end());
             let rows = interval.steps_to(interval.instant(start), interval.instant(end));
             *time = SampledTime::starting(start, interval, rows.clamp(1, 1 << 62) as u64);
@@ -297,12 +307,11 @@ impl Excerpts for JoinedChannel {
         let archive = self.files_around(span)?;
         let mut claims = archive.claims.overlapping(&widened(span, NEARBY_SECONDS));
         claims.extend(archive.claims.next_to(span));
-        archive.members().use_only(&members_of(&claims))
+        archive.use_only(&claims)
     }
 
     fn end(&self) -> Result<GpsTime> {
-        let newest = self.example_at(End::Newest)?;
-        Ok(newest.ok_or_else(|| self.not_seen())?.end())
+        self.time_at(End::Newest)
     }
 
     fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {
@@ -320,7 +329,7 @@ enum Surveyed {
 
 fn listing(heading: &Heading, parts: Vec<Series>, problems: Problems, surveyed: Surveyed) -> Node {
     let mut info = object!("name": heading.name);
-    info.extend(heading.facts.to_json());
+    info.extend(heading.facts().to_json());
     info.insert("surveyed".into(), (surveyed == Surveyed::Yes).into());
     PiecewiseSeries {
         info,

@@ -5,18 +5,30 @@
 
 use std::sync::Arc;
 
-use super::Archive;
+use super::archive::Archive;
 use crate::base::error::{Error, Problems, Result};
 use crate::base::gauge::Charge;
 use crate::base::ids::digest;
 use crate::dataset::{Claim, Kept, NEARBY_SECONDS, catch_unusable, own_type};
+use crate::format::frame::read::index::{Frame, overall_span};
 use crate::format::frame::read::piece::Piece;
-use crate::model::{Facts, GpsTime, Span, SpanSet, common_span};
+use crate::format::frame::read::run::BYTES_PER_FRAME;
+use crate::format::frame::saved::{ChannelOutline, ChannelTable, Originals, SavedFile};
+use crate::model::{Facts, GpsTime, Scope, Span, SpanSet, common_span, object};
+
+/// What the survey of a file takes besides its pieces, with the open file and the channel's structure.
+const FILE_BYTES: usize = 2 << 10;
 
 /// A channel's true name and its kind.
 pub struct Heading {
     pub name: String,
-    pub facts: Facts,
+    pub kind: String,
+}
+
+impl Heading {
+    pub fn facts(&self) -> Facts {
+        Facts::new(Scope::Channel, object!("kind": self.kind))
+    }
 }
 
 /// What one file holds of the channel.
@@ -24,14 +36,18 @@ pub struct Heading {
 pub struct FileSurvey {
     /// Those with numbers, in time order.
     pub pieces: Vec<Piece>,
+    /// Set if those are stand-ins, from the saved index.
+    originals: Option<Arc<Originals>>,
     /// None if the file has no such channel.
-    pub heading: Option<Arc<Heading>>,
+    pub heading: Option<Heading>,
     /// The frames that were read well, be the channel in them or not.
     sound_frames: Vec<Span>,
     /// Why the file may hold more than was found.
     pub doubt: Option<Error>,
     /// From the start of its first frame to the end of its last.
     held: Option<Span>,
+    /// What its pieces take, which is the same whether or not they are stand-ins.
+    pub piece_bytes: usize,
     _charge: Option<Charge>,
 }
 
@@ -62,52 +78,121 @@ impl FileSurvey {
     }
 
     fn read_usable(archive: &Archive, claim: &Claim, entry: &str) -> Result<Self> {
-        let file = archive.files.get(claim.member)?;
-        let confirmed = file.confirmed_frames()?;
-        let mut survey = Self {
-            held: confirmed.span(),
-            doubt: file.index.problems.first().cloned(),
-            ..Self::default()
+        let saved = archive.saved_file(claim)?;
+        let mut survey = match saved.and_then(|file| Self::from_index(&file, entry)) {
+            Some(survey) => survey,
+            None => Self::from_file(archive, claim, entry)?,
         };
+        survey.piece_bytes += survey.pieces.len() * Piece::FOOTPRINT;
+        let footprint = FILE_BYTES + survey.piece_bytes + size_of_val(&survey.sound_frames[..]);
+        survey._charge = Some(archive.members().runtime().memory.charge(footprint));
+        Ok(survey)
+    }
+
+    /// For a sound file that has these frames, and not the channel.
+    fn of_frames(frames: &[Frame]) -> Self {
+        let mut spans = SpanSet::default();
+        spans.extend(frames.iter().map(Frame::span));
+        Self {
+            held: overall_span(frames),
+            sound_frames: spans.spans().collect(),
+            piece_bytes: frames.len() * BYTES_PER_FRAME,
+            ..Self::default()
+        }
+    }
+
+    fn from_index(file: &SavedFile, entry: &str) -> Option<Self> {
+        let survey = Self::of_frames(&file.frames());
+        let in_table = ChannelTable::find(file).and_then(|table| table.outline(file, entry));
+        let Some(outline) = in_table.or_else(|| ChannelOutline::find(file, entry)) else {
+            let is_absent = file.names()?.entries.position(entry).is_none();
+            return is_absent.then_some(survey);
+        };
+        let (pieces, originals) = outline.stand_ins(file, entry)?;
+        let ChannelOutline { name, kind, .. } = outline;
+        Some(Self {
+            pieces,
+            originals: Some(originals),
+            heading: Some(Heading { name, kind }),
+            ..survey
+        })
+    }
+
+    fn from_file(archive: &Archive, claim: &Claim, entry: &str) -> Result<Self> {
+        let file = archive.files.get(claim.member)?;
+        let mut survey = Self::of_frames(&file.confirmed_frames()?.frames);
+        survey.doubt = file.index.problems.first().cloned();
         if let Some(number) = file.index.names.position(entry) {
             let found = file.channel(number)?;
             survey.doubt = found.problems.first().cloned().or(survey.doubt);
-            survey.heading = Some(Arc::new(Heading {
+            survey.pieces = found.for_joining();
+            ChannelOutline::save(&file, entry, &found, &survey.pieces)?;
+            survey.heading = Some(Heading {
+                kind: found.kind().into(),
                 name: found.name,
-                facts: found.facts,
-            }));
-            survey.pieces = found.pieces;
-            survey
-                .pieces
-                .retain(|piece| piece.failure.is_none() && piece.vector.dtype().is_some());
+            });
         }
         // In a damaged file, the channel may have been lost from any frame in which it was not found.
-        survey.sound_frames = match survey.doubt {
-            None => confirmed.frames.iter().map(|frame| frame.span()).collect(),
-            Some(_) => survey
-                .pieces
-                .iter()
-                .map(|piece| piece.frame.span())
-                .collect(),
-        };
-        let footprint =
-            (survey.pieces.len() + 1) * Piece::FOOTPRINT + size_of_val(&survey.sound_frames[..]);
-        survey._charge = Some(archive.members().runtime().memory.charge(footprint));
+        if survey.doubt.is_some() {
+            let frames = survey.pieces.iter().map(|piece| piece.frame.span());
+            survey.sound_frames = frames.collect();
+        }
         Ok(survey)
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.doubt.as_ref().is_some_and(Error::is_offline)
     }
 }
 
 #[derive(Clone)]
 pub struct PlacedPiece {
     pub member: usize,
-    pub heading: Arc<Heading>,
+    file: Arc<FileSurvey>,
+    /// Among the pieces of that file.
+    number: usize,
+    /// It may have fewer rows than it has there.
     pub piece: Piece,
+}
+
+impl PlacedPiece {
+    pub fn new(member: usize, file: &Arc<FileSurvey>, number: usize) -> Self {
+        Self {
+            member,
+            file: file.clone(),
+            number,
+            piece: file.pieces[number].clone(),
+        }
+    }
+
+    pub fn heading(&self) -> &Heading {
+        let heading = self.file.heading.as_ref();
+        heading.expect("a file that has a piece has the channel")
+    }
+
+    /// The piece with all that its structures say, for info.json and the native file. A stand-in opens its file for that,
+    /// unless the file is on tape.
+    pub fn in_full(&self) -> Result<Piece> {
+        let Some(originals) = &self.file.originals else {
+            return Ok(self.piece.clone());
+        };
+        match originals.get(self.number) {
+            Ok(original) => Ok(Piece {
+                rows: self.piece.rows.clone(),
+                ..original.clone()
+            }),
+            Err(cause) if cause.is_offline() => Ok(self.piece.clone()),
+            Err(failure) => Err(failure),
+        }
+    }
 }
 
 struct Doubt {
     span: Span,
     cause: Error,
 }
+
+pub type SurveyedFile<'a> = (&'a Claim, Arc<FileSurvey>);
 
 /// What several files hold of the channel.
 #[derive(Default)]
@@ -123,31 +208,27 @@ pub struct ChannelSurvey {
 
 impl ChannelSurvey {
     /// Reads the files concurrently.
-    pub fn read(archive: &Archive, claims: &[&Claim], entry: &str) -> Result<Self> {
-        let mut claims = claims.to_vec();
-        claims.sort_unstable_by_key(|claim| claim.member);
-        let files = archive
-            .members()
-            .runtime()
-            .map_io(&claims, |claim| FileSurvey::read(archive, claim, entry))?;
+    pub fn read_files<'a>(
+        archive: &Archive,
+        claims: &[&'a Claim],
+        entry: &str,
+    ) -> Result<Vec<SurveyedFile<'a>>> {
+        let read = |claim: &&'a Claim| Ok((*claim, FileSurvey::read(archive, claim, entry)?));
+        archive.members().runtime().map_io(claims, read)
+    }
+
+    pub fn new(files: &mut [SurveyedFile]) -> Self {
+        files.sort_unstable_by_key(|(claim, _)| claim.member);
         let mut survey = Self {
-            doubts: doubts(&claims, &files),
+            doubts: doubts(files),
             ..Self::default()
         };
         let mut taken_frames = SpanSet::default();
-        for (claim, file) in claims.iter().zip(files) {
-            let Some(heading) = &file.heading else {
-                continue;
-            };
-            survey.is_named = true;
+        for (claim, file) in files {
+            survey.is_named |= file.heading.is_some();
             let first_new = survey.pieces.len();
-            for piece in &file.pieces {
-                let placed = PlacedPiece {
-                    member: claim.member,
-                    heading: heading.clone(),
-                    piece: piece.clone(),
-                };
-                survey.add(placed, &taken_frames);
+            for number in 0..file.pieces.len() {
+                survey.add(PlacedPiece::new(claim.member, file, number), &taken_frames);
             }
             // A file's pieces are noted only after all of them, since they do not compete with each other.
             for PlacedPiece { piece, .. } in &survey.pieces[first_new..] {
@@ -157,8 +238,8 @@ impl ChannelSurvey {
         }
         survey
             .pieces
-            .sort_by_key(|placed| placed.piece.span().start);
-        Ok(survey)
+            .sort_by_cached_key(|placed| placed.piece.span().start);
+        survey
     }
 
     /// Adds what no earlier file has. The samples of frames that do not overlap are all kept, as in one file.
@@ -177,31 +258,43 @@ impl ChannelSurvey {
         }
     }
 
-    /// Fails if any time in `span` is in doubt.
-    pub fn require_no_doubt(&self, span: &Span) -> Result<()> {
-        match self
-            .doubts
-            .iter()
-            .find(|doubt| !common_span(&doubt.span, span).is_empty())
-        {
+    fn doubts_in(&self, span: &Span) -> impl Iterator<Item = &Doubt> {
+        let doubts = self.doubts.iter();
+        doubts.filter(|doubt| !common_span(&doubt.span, span).is_empty())
+    }
+
+    /// Fails if any time in `span` is in doubt, for another cause than a file on tape.
+    pub fn require_no_damage(&self, span: &Span) -> Result<()> {
+        match self.doubts_in(span).find(|doubt| !doubt.cause.is_offline()) {
             Some(doubt) => Err(doubt.cause.clone()),
             None => Ok(()),
         }
     }
 
+    /// If only a file on tape could tell of some time in `span`: the frames that have the channel, or may have it.
+    pub fn layout_with_offline(&self, span: &Span) -> Option<SpanSet> {
+        self.doubts_in(span)
+            .find(|doubt| doubt.cause.is_offline())?;
+        let offline = self.doubts.iter().filter(|doubt| doubt.cause.is_offline());
+        let mut spans = SpanSet::default();
+        spans.extend(offline.map(|doubt| doubt.span.clone()));
+        spans.extend(self.pieces.iter().map(|placed| placed.piece.frame.span()));
+        Some(spans)
+    }
+
     pub fn problems(&self) -> Problems {
         let mut problems = Problems::default();
-        for doubt in &self.doubts {
+        for doubt in self.doubts.iter().filter(|doubt| !doubt.cause.is_offline()) {
             problems.extend(&doubt.cause.clone().into());
         }
         problems
     }
 }
 
-fn doubts(claims: &[&Claim], files: &[Arc<FileSurvey>]) -> Vec<Doubt> {
+fn doubts(files: &[SurveyedFile]) -> Vec<Doubt> {
     let mut accounted_for = SpanSet::default();
     let mut sound_claims = hashbrown::HashSet::new();
-    for (claim, file) in claims.iter().zip(files) {
+    for (claim, file) in files {
         for span in &file.sound_frames {
             accounted_for.insert(span.clone());
         }
@@ -210,7 +303,7 @@ fn doubts(claims: &[&Claim], files: &[Arc<FileSurvey>]) -> Vec<Doubt> {
         }
     }
     let mut doubts = Vec::new();
-    for (claim, file) in claims.iter().zip(files) {
+    for (claim, file) in files {
         let Some(cause) = &file.doubt else { continue };
         let has_sound_copy = sound_claims.contains(&claim.span);
         if !has_sound_copy {
@@ -228,27 +321,39 @@ fn doubts(claims: &[&Claim], files: &[Arc<FileSurvey>]) -> Vec<Doubt> {
 /// The channel in one file, which stands for it where no other is known.
 pub struct Example {
     pub claim: Span,
-    pub member: usize,
     pub path: String,
-    pub heading: Arc<Heading>,
-    /// There is at least one.
-    pub pieces: Vec<Piece>,
+    /// Its first piece.
+    pub first: PlacedPiece,
 }
 
 impl Example {
+    /// None if the file has no numbers of the channel.
+    pub fn read(archive: &Archive, claim: &Claim, entry: &str) -> Result<Option<Self>> {
+        let file = FileSurvey::read(archive, claim, entry)?;
+        Ok((!file.pieces.is_empty()).then(|| Self {
+            claim: claim.span.clone(),
+            path: archive.members().path(claim.member),
+            first: PlacedPiece::new(claim.member, &file, 0),
+        }))
+    }
+
+    pub fn pieces(&self) -> &[Piece] {
+        &self.first.file.pieces
+    }
+
     /// The time of its first sample, from which `+S` counts.
     pub fn first_time(&self) -> GpsTime {
-        let recorded = self.pieces.iter().find(|piece| !piece.rows.is_empty());
-        recorded.unwrap_or(&self.pieces[0]).span().start
+        let recorded = self.pieces().iter().find(|piece| !piece.rows.is_empty());
+        recorded.unwrap_or(&self.first.piece).span().start
     }
 
     /// Whether any of its samples was recorded, and is not masked.
     pub fn has_samples(&self) -> bool {
-        self.pieces.iter().any(|piece| !piece.rows.is_empty())
+        self.pieces().iter().any(|piece| !piece.rows.is_empty())
     }
 
     pub fn end(&self) -> GpsTime {
-        let recorded = self.pieces.iter().rfind(|piece| !piece.rows.is_empty());
-        recorded.unwrap_or(&self.pieces[0]).span().end
+        let recorded = self.pieces().iter().rfind(|piece| !piece.rows.is_empty());
+        recorded.unwrap_or(&self.first.piece).span().end
     }
 }

@@ -1,4 +1,4 @@
-//! A channel over more files than a survey may read.
+//! A channel over more files than a survey may read, or over files on tape.
 //!
 //! It is laid out by what the names claim, with the type and grid of one example. Each file is opened when its
 //! samples are read, and one that differs from the example fails on its own span. So the layout may be wrong,
@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Archive;
+use super::archive::Archive;
 use super::survey::{Example, FileSurvey};
 use crate::base::error::{Error, Result};
 use crate::base::ids::unique_id;
@@ -25,8 +25,13 @@ use crate::model::{
 use crate::runtime::Threads;
 
 /// For the listing of a channel, which looks at no file but the example, and so has no samples to give.
-pub fn layout_alone(all: &Arc<Archive>, entry: &str, example: &Example) -> Result<Series> {
-    let series = series(all, entry, example, &all.all_claims())?;
+pub fn layout_alone(
+    all: &Arc<Archive>,
+    entry: &str,
+    example: &Example,
+    spans: &SpanSet,
+) -> Result<Series> {
+    let series = laid_out(all, entry, example, &example.first.piece, spans)?;
     let cause =
         "a listing that is not surveyed has no samples; take the slice from the channel itself";
     let refusal = Arc::new(Error::no_data(format_args!("{entry}: {cause}")));
@@ -35,20 +40,37 @@ pub fn layout_alone(all: &Arc<Archive>, entry: &str, example: &Example) -> Resul
         .with_companions(Vec::new()))
 }
 
+/// `spans` are the times of the frames that are taken to have the channel.
 pub fn series(
     archive: &Arc<Archive>,
     entry: &str,
     example: &Example,
-    claims: &[&Claim],
+    spans: &SpanSet,
 ) -> Result<Series> {
-    let model = &example.pieces[0];
-    let mut facts = example.heading.facts.clone();
+    laid_out(archive, entry, example, &example.first.in_full()?, spans)
+}
+
+pub fn claimed(claims: &[&Claim]) -> SpanSet {
+    let mut spans = SpanSet::default();
+    spans.extend(claims.iter().map(|claim| claim.span.clone()));
+    spans
+}
+
+fn laid_out(
+    archive: &Arc<Archive>,
+    entry: &str,
+    example: &Example,
+    model: &Piece,
+    spans: &SpanSet,
+) -> Result<Series> {
+    let heading = example.first.heading();
+    let mut facts = heading.facts();
     facts.add(
         Scope::Channel,
         object!("described_by": example.path, "surveyed": false),
     );
     let alone = ChannelPieces {
-        name: example.heading.name.clone(),
+        name: heading.name.clone(),
         facts,
         is_sample: true,
         pieces: vec![model.clone()],
@@ -63,7 +85,7 @@ pub fn series(
     let layout = Arc::new(ClaimedLayout {
         archive: archive.clone(),
         entry: entry.into(),
-        axis: claimed_axis(interval, lag(interval, example), claims),
+        axis: claimed_axis(interval, lag(interval, example), spans),
         model: model.clone(),
     });
     let members = archive.members();
@@ -107,8 +129,8 @@ pub fn series(
 /// A channel may lag its frames by a constant. If it does not fill its file, only its grid is taken.
 fn lag(interval: SampleInterval, example: &Example) -> Ticks {
     let claimed_start = interval.instant(example.claim.start);
-    let lag = interval.instant(example.pieces[0].start) - claimed_start;
-    let rows: u64 = example.pieces.iter().map(Piece::row_count).sum();
+    let lag = interval.instant(example.first.piece.start) - claimed_start;
+    let rows: u64 = example.pieces().iter().map(Piece::row_count).sum();
     let fills_file = interval.whole_steps(claimed_start, interval.instant(example.claim.end))
         == Some(rows.into());
     if fills_file && lag.abs() < interval.instant(GpsTime(NANOS)) {
@@ -118,11 +140,7 @@ fn lag(interval: SampleInterval, example: &Example) -> Ticks {
     }
 }
 
-fn claimed_axis(interval: SampleInterval, lag: Ticks, claims: &[&Claim]) -> SampledTime {
-    let mut claimed = SpanSet::default();
-    for claim in claims {
-        claimed.insert(claim.span.clone());
-    }
+fn claimed_axis(interval: SampleInterval, lag: Ticks, claimed: &SpanSet) -> SampledTime {
     let mut runs = Vec::new();
     let mut total_rows = 0;
     for span in claimed.spans() {

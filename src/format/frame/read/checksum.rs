@@ -30,20 +30,33 @@ impl Checksum {
 
     /// Started on a range of a file, which is never held whole.
     pub fn over(source: &Source, range: Range<u64>) -> Result<Self> {
+        Ok(Self::over_and(source, range, |_| ())?.0)
+    }
+
+    /// Also gives what `observe` makes of each piece of the range. All pieces but the last are of 256 KiB.
+    pub fn over_and<T: Send>(
+        source: &Source,
+        range: Range<u64>,
+        observe: impl Fn(&[u8]) -> T + Sync,
+    ) -> Result<(Self, Vec<T>)> {
         source.expect_stream(range.clone())?;
         let parts = parallel::map(parallel::chunks(range, PER_THREAD), |part| {
-            let mut sum = Self::new();
-            source.stream(part, |bytes| sum.0.update(bytes))?;
-            Ok(sum)
+            let (mut sum, mut observed) = (Self::new(), Vec::new());
+            source.stream(part, |bytes| {
+                sum.0.update(bytes);
+                observed.push(observe(bytes));
+            })?;
+            Ok((sum, observed))
         })?;
         let mut parts = parts.into_iter();
-        let Some(mut whole) = parts.next() else {
-            return Ok(Self::new());
+        let Some((mut whole, mut all_observed)) = parts.next() else {
+            return Ok((Self::new(), Vec::new()));
         };
-        for part in parts {
+        for (part, observed) in parts {
             whole.0.combine(&part.0);
+            all_observed.extend(observed);
         }
-        Ok(whole)
+        Ok((whole, all_observed))
     }
 
     pub fn with(mut self, bytes: &[u8]) -> Self {

@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::checksum::Checksum;
 use super::layout::{Field, FieldLayout, Structure};
 use super::record::{Pointer, Record, StructureHead};
@@ -28,14 +30,18 @@ struct Class {
     described: std::result::Result<FieldLayout, String>,
 }
 
+/// The dictionary of the file that was opened last. A join then holds one, and not one for each file.
+#[derive(Default)]
+pub struct LatestDictionary(Mutex<Arc<BTreeMap<u16, Class>>>);
+
 #[derive(Clone)]
 pub struct Container {
     pub source: Arc<Source>,
     pub caches: Arc<FormatCaches>,
-    header: [u8; HEADER_LEN as usize],
+    pub header: [u8; HEADER_LEN as usize],
     pub version: u8,
     pub order: ByteOrder,
-    classes: BTreeMap<u16, Class>,
+    classes: Arc<BTreeMap<u16, Class>>,
     /// The class that FrSE entries are adding to.
     describing: Option<u16>,
 }
@@ -54,6 +60,15 @@ impl Container {
             ));
         }
         source.read_at(0, &mut header)?;
+        Self::with_header(source, caches, header)
+    }
+
+    pub fn with_header(
+        source: &Arc<Source>,
+        caches: &Arc<FormatCaches>,
+        header: [u8; HEADER_LEN as usize],
+    ) -> Result<Self> {
+        let damaged = |byte, cause: &str| source.damaged("file header", byte, cause);
         if !header.starts_with(MAGIC) {
             return Err(damaged(
                 0,
@@ -85,7 +100,7 @@ impl Container {
             header,
             version,
             order,
-            classes: BTreeMap::new(),
+            classes: Arc::default(),
             describing: None,
         };
         container.declare(1, "FrSH");
@@ -127,10 +142,12 @@ impl Container {
     /// The first declaration of a class number holds.
     pub fn declare(&mut self, class: u16, name: &str) {
         self.describing = (!self.classes.contains_key(&class)).then_some(class);
-        self.classes.entry(class).or_insert(Class {
-            structure: Structure::named(name),
-            described: Ok([].into()),
-        });
+        Arc::make_mut(&mut self.classes)
+            .entry(class)
+            .or_insert(Class {
+                structure: Structure::named(name),
+                described: Ok([].into()),
+            });
     }
 
     /// Takes in an FrSH or FrSE.
@@ -144,7 +161,7 @@ impl Container {
         }
         let Some(class) = self
             .describing
-            .and_then(|class| self.classes.get_mut(&class))
+            .and_then(|class| Arc::make_mut(&mut self.classes).get_mut(&class))
         else {
             return;
         };
@@ -157,6 +174,23 @@ impl Container {
             }
             _ => Err(format!("{} {}", entry.name(), entry.text("class"))),
         };
+    }
+
+    /// Each class number, with its kind of structure if that is known.
+    pub fn classes(&self) -> impl Iterator<Item = (u16, Option<Structure>)> {
+        kinds_in(&self.classes)
+    }
+
+    /// For a container whose dictionary is complete. Only before version 9 do the kinds tell all of it.
+    pub fn shared(mut self) -> Arc<Self> {
+        if self.version < 9 {
+            let mut latest = self.caches.latest_dictionary.0.lock();
+            match kinds_in(&latest).eq(kinds_in(&self.classes)) {
+                true => self.classes = latest.clone(),
+                false => *latest = self.classes.clone(),
+            }
+        }
+        Arc::new(self)
     }
 
     pub fn declares(&self, structure: Structure) -> bool {
@@ -349,6 +383,12 @@ impl Container {
     pub fn has_unreliable_checksums(&self) -> bool {
         self.version == 6 && self.minor_version() < 6 && self.header[18..26].ends_with(&[0; 4])
     }
+}
+
+fn kinds_in(classes: &BTreeMap<u16, Class>) -> impl Iterator<Item = (u16, Option<Structure>)> {
+    classes
+        .iter()
+        .map(|(number, class)| (*number, class.structure))
 }
 
 pub fn matching(stored: u32, computed: u32) -> std::result::Result<(), String> {

@@ -58,6 +58,14 @@ pub struct ChannelLocation {
     pub offset: u64,
 }
 
+/// Where a TOC has the positions of the channels of one kind: for each channel in turn, one for each frame.
+#[derive(Clone, Copy)]
+pub struct PositionTable {
+    pub structure: Structure,
+    pub channels: u64,
+    pub offset: u64,
+}
+
 struct ChannelEntry {
     structure: Structure,
     /// Its locations are those from the previous entry's end up to this.
@@ -127,14 +135,14 @@ pub struct FrameIndex {
     pub container: Arc<Container>,
     pub frames: Vec<Frame>,
     pub names: Arc<EntryNames>,
-    channel_names: Arc<ChannelNames>,
+    pub channel_names: Arc<ChannelNames>,
     entries: Vec<ChannelEntry>,
     locations: Vec<ChannelLocation>,
     pub problems: Problems,
     /// Of the FrTOC, if the index comes from there.
     pub offset: u64,
-    /// The size of the FrTOC, or roughly what one would have.
-    pub stored_bytes: u64,
+    /// Empty unless the index comes from the FrTOC.
+    pub position_tables: Vec<PositionTable>,
     _charge: Charge,
 }
 
@@ -158,10 +166,10 @@ impl FrameIndex {
             2 * size_of_val(&frames[..]) + size_of_val(&entries[..]) + size_of_val(&locations[..]);
         Self {
             _charge: memory.charge(FILE_BYTES + footprint),
-            container: Arc::new(container),
+            container: container.shared(),
             frames,
             names: channel_names.entries.clone(),
-            stored_bytes: (footprint + channel_names.entries.footprint()) as u64 / 2,
+            position_tables: Vec::new(),
             channel_names,
             entries,
             locations,

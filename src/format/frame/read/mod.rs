@@ -9,6 +9,7 @@ pub mod layout;
 pub mod payload;
 pub mod piece;
 pub mod record;
+pub mod run;
 pub mod shared_names;
 pub mod toc;
 pub mod vector;

@@ -88,6 +88,8 @@ pub struct Piece {
     /// Added to a frequency axis.
     pub f_shift: f64,
     pub adc: Option<Adc>,
+    /// An ADC's unit after slope and bias.
+    pub calibrated_unit: Arc<str>,
     /// The channel structure.
     pub record: Option<Arc<Record>>,
     pub heterodyne: Heterodyne,
@@ -155,6 +157,7 @@ impl Piece {
         let has_aux =
             vector.next.is_some() || vector.mask.is_some() || channel.pointer("aux").is_some();
         let mut piece = Self {
+            calibrated_unit: channel.text("units").into(),
             record: Some(channel.clone()),
             has_aux,
             ..Self::loose(vector, frame)
@@ -200,6 +203,7 @@ impl Piece {
             interval: None,
             f_shift: 0.0,
             adc: None,
+            calibrated_unit: Arc::default(),
             record: None,
             heterodyne: Heterodyne::default(),
             has_aux: false,
@@ -300,13 +304,6 @@ impl Piece {
         }
     }
 
-    /// An ADC's unit after slope and bias.
-    pub fn calibrated_unit(&self) -> &str {
-        self.record
-            .as_ref()
-            .map_or("", |record| record.text("units"))
-    }
-
     /// The axes after the time axis, or all of them if there is none.
     pub fn other_axes(&self) -> Vec<Axis> {
         let mut axes: Vec<Axis> = self
@@ -334,7 +331,7 @@ impl Piece {
             && self.vector.half_complex == other.vector.half_complex
             && self.vector.unit == other.vector.unit
             && self.adc.is_some() == other.adc.is_some()
-            && self.calibrated_unit() == other.calibrated_unit()
+            && self.calibrated_unit == other.calibrated_unit
             && self.heterodyne.frequency.to_bits() == other.heterodyne.frequency.to_bits()
             && self.f_shift.to_bits() == other.f_shift.to_bits()
             && self.vector.dimensions[time_dimensions..]

@@ -3,20 +3,26 @@
 //! The files of an archive mostly list the same channels, up to 180,000 of them. Comparing a name is far cheaper
 //! than making an entry name of it, and a join then holds one list and not one for each file.
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use crate::base::gauge::Charge;
+use crate::base::ids::unique_id;
 use crate::base::text::decode_text;
 use crate::memory::Memory;
 use crate::model::EntryNames;
+use crate::saved::SharedId;
 
 pub struct ChannelNames {
+    /// No other list has it.
+    pub id: u64,
     pub entries: Arc<EntryNames>,
     /// The few true names that differ from their entry names.
     true_names: HashMap<usize, String>,
+    /// Set once they have been saved, so that they are not hashed again for each file.
+    pub saved_id: OnceLock<SharedId>,
     _charge: Charge,
 }
 
@@ -93,9 +99,11 @@ impl NamesBuilder {
         }
         self.part_from_model();
         let names = Arc::new(ChannelNames {
+            id: unique_id(),
             _charge: memory.charge(self.entries.footprint()),
             entries: Arc::new(self.entries),
             true_names: self.true_names,
+            saved_id: OnceLock::new(),
         });
         *latest.0.lock() = Arc::downgrade(&names);
         names

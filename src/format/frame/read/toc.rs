@@ -3,7 +3,7 @@
 //! The TOC is parsed in place and not by its layout, since it can hold 180,000 names.
 
 use super::container::{Container, HEADER_LEN};
-use super::index::{ChannelList, ChannelLocation, Frame, FrameIndex};
+use super::index::{ChannelList, ChannelLocation, Frame, FrameIndex, PositionTable};
 use super::layout::{CHANNELS, Structure};
 use super::record::{Record, string};
 use crate::base::error::{Problems, Result, catch_damage};
@@ -57,6 +57,7 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     toc.classes()?;
     toc.skip_detectors_and_static_data()?;
     let mut channels = ChannelList::new(container);
+    let mut position_tables = Vec::new();
     let mut indexed = false;
     for structure in CHANNELS {
         let count = toc.cursor.u32()?;
@@ -66,12 +67,12 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
         }
         if count != UNINDEXED {
             indexed |= structure != Structure::FrSerData;
-            toc.channels(structure, count.into(), &frames, &mut channels)?;
+            position_tables.push(toc.channels(structure, count.into(), &frames, &mut channels)?);
         }
     }
     let mut index = FrameIndex::new(toc.container, frames, channels, Problems::default());
     index.offset = head.offset;
-    index.stored_bytes = head.length;
+    index.position_tables = position_tables;
     Ok(indexed.then_some(index))
 }
 
@@ -221,7 +222,7 @@ impl Toc<'_> {
         count: u64,
         frames: &[Frame],
         list: &mut ChannelList,
-    ) -> Result<()> {
+    ) -> Result<PositionTable> {
         // The positions come after all the names, so a second cursor goes back for those.
         let mut names = self.cursor.clone();
         self.skip_strings(count)?;
@@ -236,6 +237,11 @@ impl Toc<'_> {
                 "it has no room for the positions of {count} channels"
             )));
         }
+        let table = PositionTable {
+            structure,
+            channels: count,
+            offset: self.cursor.position(),
+        };
         list.reserve(count as usize, name_bytes as usize);
         let mut locations = Vec::new();
         for _ in 0..count {
@@ -257,6 +263,6 @@ impl Toc<'_> {
             list.push(structure, name, &locations);
             locations.clear();
         }
-        Ok(())
+        Ok(table)
     }
 }

@@ -78,6 +78,8 @@ impl Dimension {
 #[derive(Clone)]
 pub enum Data {
     Numbers(Dtype, Payload),
+    /// For a stand-in: that for a run of vectors, or for one that the saved index has told of, and not its scheme.
+    Elsewhere(Dtype, Arc<dyn Samples>, Option<Scheme>),
     Strings(Range<u64>),
 }
 
@@ -149,24 +151,26 @@ impl Vector {
     }
 
     pub fn dtype(&self) -> Option<Dtype> {
-        if let Data::Numbers(dtype, _) = self.data {
-            Some(dtype)
-        } else {
-            None
+        match self.data {
+            Data::Numbers(dtype, _) | Data::Elsewhere(dtype, ..) => Some(dtype),
+            Data::Strings(_) => None,
         }
     }
 
     pub fn numbers(&self) -> Option<(Dtype, Arc<dyn Samples>)> {
-        let Data::Numbers(dtype, payload) = &self.data else {
-            return None;
-        };
-        Some((*dtype, payload.clone().into_samples(*dtype)))
+        match &self.data {
+            Data::Numbers(dtype, payload) => Some((*dtype, payload.clone().into_samples(*dtype))),
+            Data::Elsewhere(dtype, samples, _) => Some((*dtype, samples.clone())),
+            Data::Strings(_) => None,
+        }
     }
 
-    pub fn compression_name(&self) -> &'static str {
+    /// None while its file has not been opened.
+    pub fn compression_name(&self) -> Option<&'static str> {
         match &self.data {
-            Data::Numbers(_, payload) => payload.scheme.name(),
-            Data::Strings(_) => "raw",
+            Data::Numbers(_, payload) => Some(payload.scheme.name()),
+            Data::Elsewhere(.., scheme) => scheme.as_ref().map(Scheme::name),
+            Data::Strings(_) => Some("raw"),
         }
     }
 

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::tables::{TableDocument, TableHeading};
+use super::saved;
+use super::tables::{TableDocument, TableHeading, TableShape};
 use crate::base::error::Result;
 use crate::base::gauge::Charge;
 use crate::base::ids::digest;
@@ -29,17 +30,13 @@ struct LazyTable {
     table: OnceResult<(Arc<Table>, Charge)>,
 }
 
-pub struct JoinedDocument {
+struct ParsedDocument {
     document: Arc<Document>,
     tables: Vec<LazyTable>,
 }
 
-impl JoinedDocument {
-    pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self::new(Document::open(source)?)))
-    }
-
-    pub fn new(document: Arc<Document>) -> Self {
+impl ParsedDocument {
+    fn new(document: Arc<Document>) -> Self {
         let mut origins: Vec<TableOrigin> = document
             .root
             .all(Tag::Table)
@@ -60,9 +57,7 @@ impl JoinedDocument {
             .collect();
         Self { document, tables }
     }
-}
 
-impl TableDocument for JoinedDocument {
     fn headings(&self) -> Vec<TableHeading> {
         let heading = |lazy: &LazyTable| match &lazy.origin {
             TableOrigin::Table(element) => TableHeading {
@@ -94,23 +89,108 @@ impl TableDocument for JoinedDocument {
         })?;
         Ok(table.clone())
     }
+}
+
+/// If the saved index knows it, it is parsed only when its cells are wanted.
+pub struct JoinedDocument {
+    source: Arc<Source>,
+    headings: Vec<TableHeading>,
+    parsed: OnceResult<ParsedDocument>,
+    is_damaged: bool,
+}
+
+impl JoinedDocument {
+    pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
+        if let Some(headings) = saved::headings(source) {
+            return Ok(Arc::new(Self {
+                source: source.clone(),
+                headings,
+                parsed: OnceResult::default(),
+                is_damaged: false,
+            }));
+        }
+        let document = Self::new(Document::open(source)?);
+        if !document.is_damaged {
+            saved::save_headings(source, &document.headings);
+        }
+        Ok(Arc::new(document))
+    }
+
+    pub fn new(document: Arc<Document>) -> Self {
+        let parsed = ParsedDocument::new(document.clone());
+        Self {
+            source: document.text.source.clone(),
+            headings: parsed.headings(),
+            parsed: OnceResult::made(parsed),
+            is_damaged: !document.problems.is_empty(),
+        }
+    }
+
+    fn parsed(&self) -> Result<&ParsedDocument> {
+        self.parsed.get_or_make(|| {
+            let parsed = ParsedDocument::new(Document::open(&self.source)?);
+            parsed.document.problems.require_none()?;
+            match parsed.tables.len() == self.headings.len() {
+                true => Ok(parsed),
+                false => Err(self.source.unlike_index("its list of tables")),
+            }
+        })
+    }
+
+    pub fn fill_index(source: &Arc<Source>) -> Result<()> {
+        let document = Self::open(source)?;
+        let mut problems = document.parsed()?.document.problems.clone();
+        for number in 0..document.headings.len() {
+            if let Some(shape) = problems.absorb(document.shape(number))? {
+                problems.extend(&shape.problems);
+            }
+        }
+        problems.require_none()
+    }
+}
+
+impl TableDocument for JoinedDocument {
+    fn headings(&self) -> Vec<TableHeading> {
+        self.headings.clone()
+    }
+
+    fn table(&self, number: usize) -> Result<Arc<Table>> {
+        self.parsed()?.table(number)
+    }
+
+    fn shape(&self, number: usize) -> Result<TableShape> {
+        if let Some(shape) = saved::shape(&self.source, number) {
+            return Ok(shape);
+        }
+        let table = self.table(number)?;
+        let shape = TableShape {
+            columns: table.columns.clone(),
+            chunk_ends: table.chunk_ends.clone(),
+            problems: table.problems.clone(),
+        };
+        if !self.is_damaged {
+            saved::save_shape(&self.source, number, &shape);
+        }
+        Ok(shape)
+    }
 
     fn is_damaged(&self) -> bool {
-        !self.document.problems.is_empty()
+        self.is_damaged
     }
 
     fn id(&self) -> u64 {
-        self.document.text.source.id
+        self.source.id
     }
 
-    fn text_len(&self) -> u64 {
-        self.document.text.len()
+    fn text_len(&self) -> Result<u64> {
+        Ok(self.parsed()?.document.text.len())
     }
 
     fn text_digest(&self, len: u64) -> Result<u64> {
+        let text = &self.parsed()?.document.text;
         let mut so_far = 0;
         for range in chunks(0..len, BATCH_BYTES) {
-            so_far = digest((so_far, self.document.text.read(range)?));
+            so_far = digest((so_far, text.read(range)?));
         }
         Ok(so_far)
     }

@@ -5,6 +5,7 @@
 
 pub mod document;
 pub mod flags;
+pub mod saved;
 mod tables;
 
 use std::ops::Range;
@@ -221,7 +222,7 @@ impl<D: TableDocument> JoinedTable<D> {
             None => {
                 let example = self.example()?;
                 let (file, number) = example.ok_or_else(|| Error::not_found(&self.entry))?;
-                tables.without_rows(&file.headings()[number].name, &*file.table(number)?)?
+                tables.without_rows(&file.headings()[number].name, &file.shape(number)?)?
             }
         };
         table

@@ -90,6 +90,21 @@ impl Series {
     }
 
     /// The stretches of padding that `rows` touch.
+    /// The time that its samples cover, less any padding.
+    pub fn recorded_nanos(&self) -> i128 {
+        let Some(time) = self.sampled() else {
+            return self
+                .span()
+                .map_or(0, |span| (span.end.0 - span.start.0).into());
+        };
+        let rows: u64 = self
+            .stretches()
+            .iter()
+            .map(|rows| rows.end - rows.start)
+            .sum();
+        i128::from(rows) * time.interval.ticks() / time.interval.nanosecond()
+    }
+
     pub fn padding_in(&self, rows: &Range<u64>) -> &[Range<u64>] {
         let all = self.filled_rows();
         let later = &all[all.partition_point(|filled| filled.end <= rows.start)..];

@@ -122,7 +122,7 @@ impl Basis {
 pub fn is_open_ended(which: &Which) -> bool {
     match which {
         Which::All | Which::First(_) => false,
-        Which::Last(_) => true,
+        Which::Last(_) | Which::Spread(_) => true,
         Which::Overlapping(span) | Which::Around(span) => {
             span.start == GpsTime::MIN || span.end == GpsTime::MAX
         }

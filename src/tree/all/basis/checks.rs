@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::{Basis, Summary};
 use crate::base::error::Result;
-use crate::tree::all::dataset::{CatalogAge, Located};
 use crate::tree::all::files::Look;
+use crate::tree::all::located::{CatalogAge, Located};
 use crate::tree::all::member::Member;
 use crate::tree::freshness::{Horizon, Observed};
 

@@ -19,9 +19,11 @@ use parking_lot::Mutex;
 pub use answer::Answer;
 pub use summary::Summary;
 
-use super::dataset::{DatasetRecord, Located, Snapshot};
+use super::dataset::{DatasetRecord, Snapshot};
 use super::files::{LOOK_BYTES, Look, MemberFiles};
+use super::located::Located;
 use super::member::Member;
+use super::partly_read::PartlyReadDataset;
 use super::timeline::Timeline;
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::base::gauge::Charge;
@@ -37,6 +39,8 @@ pub struct Basis {
     pub top_label: PathBuf,
     top_modified: SystemTime,
     pub record: Arc<DatasetRecord>,
+    /// Set if there is no catalog yet. The timeline then grows with the questions.
+    pub partly_read: Option<Arc<PartlyReadDataset>>,
     pub left_out: Arc<Problems>,
     horizon: Horizon,
     current_as_of: Option<Instant>,
@@ -88,6 +92,7 @@ impl Basis {
             top_label: located.top.label.clone(),
             top_modified: located.top.modified,
             record: located.record,
+            partly_read: located.partly_read,
             left_out: located.snapshot.left_out,
             horizon,
             current_as_of: located.current_as_of,
@@ -114,12 +119,19 @@ impl Basis {
         state.needs_current = false;
     }
 
+    pub fn prefer_current(&self) -> Result<()> {
+        let is_sealed = self.state.lock().timeline.is_none();
+        match is_sealed || self.current_as_of.is_some() {
+            true => Ok(()),
+            false => Err(overdue()),
+        }
+    }
+
     pub fn require_current(&self) -> Result<()> {
         let mut state = self.state.lock();
         if state.timeline.is_none() {
             return Ok(());
         }
-        let overdue = || Error::routine(ErrorKind::Changed, "the catalog is overdue");
         state.held_as_of = state
             .held_as_of
             .min(self.current_as_of.ok_or_else(overdue)?);
@@ -129,7 +141,7 @@ impl Basis {
 
     pub fn ask(&self, which: Which) -> Result<Arc<Answer>> {
         let state = self.state.lock();
-        let Some(timeline) = state.timeline.clone() else {
+        let Some(mut timeline) = state.timeline.clone() else {
             let asked_before = state.answers.iter().rfind(|answer| answer.which == which);
             let too_late = || Error::no_data("those files were no part of the look-up");
             return asked_before.cloned().ok_or_else(too_late);
@@ -137,6 +149,9 @@ impl Basis {
         drop(state);
         if is_open_ended(&which) {
             self.require_current()?;
+        }
+        if let Some(dataset) = &self.partly_read {
+            timeline = dataset.timeline_for(&which)?.ok_or_else(overdue)?;
         }
         let (answer, as_of) = self.answer_from(&timeline, which, self.horizon)?;
         let answer = Arc::new(answer);
@@ -278,6 +293,10 @@ impl Basis {
         state.answers.clear();
         state.needs_current = false;
     }
+}
+
+fn overdue() -> Error {
+    Error::routine(ErrorKind::Changed, "the catalog is overdue")
 }
 
 impl Notes {

@@ -18,6 +18,8 @@ pub struct Summary {
     pub modified: SystemTime,
     /// The latest change to a file that it has pinned.
     pub files_modified: Option<SystemTime>,
+    /// Whether reading all of it could recall a file from tape.
+    pub may_recall: bool,
 }
 
 impl Basis {
@@ -26,6 +28,7 @@ impl Basis {
         let mut contents = StableHash::default();
         let mut places = DefaultHasher::new();
         let (mut files_modified, mut folders_modified) = (None, None);
+        let mut may_recall = state.is_loose && self.files.mirror.runtime.settings.avoids_offline;
         for answer in &state.answers {
             let used = answer.used_members();
             for alike in used.chunk_by(|a, b| Arc::ptr_eq(&a.home, &b.home)) {
@@ -40,7 +43,9 @@ impl Basis {
                     .pins
                     .get(&member.id)
                     .and_then(|(_, look)| look.version());
-                member.name.hash(&mut places);
+                let is_offline = version.is_some_and(|version| version.is_offline);
+                may_recall |= is_offline;
+                (&member.name, is_offline).hash(&mut places);
                 contents.add_bytes(member.file_name().as_bytes());
                 contents.add_number(member.start().0 as u64);
                 contents.add_number(member.end().0 as u64);
@@ -59,6 +64,7 @@ impl Basis {
                 .max(folders_modified)
                 .unwrap_or(self.top_modified),
             files_modified,
+            may_recall,
         }
     }
 }

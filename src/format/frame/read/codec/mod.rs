@@ -3,9 +3,11 @@
 mod inflate;
 mod zero_suppression;
 
+use serde::{Deserialize, Serialize};
+
 use crate::storage::ByteOrder;
-use inflate::Inflate;
-use zero_suppression::ZeroSuppression;
+use inflate::{BlockBoundary, Inflate};
+use zero_suppression::{BitPosition, ZeroSuppression};
 
 /// Why a payload cannot be decoded. The caller adds the file and the byte.
 pub type DecodeFault = String;
@@ -140,6 +142,24 @@ enum DecoderState {
     ZeroSuppression(ZeroSuppression),
 }
 
+/// What it takes to go on decoding in another process. It is part of the stored format.
+#[derive(Serialize, Deserialize)]
+pub struct RestartPoint {
+    /// The offset of the next input.
+    pub input: u64,
+    /// So many bytes are to be unpacked and dropped first, since a zlib stream can be taken up only between its blocks.
+    pub skipped_output: u64,
+    sum: u64,
+    state: RestartState,
+}
+
+#[derive(Serialize, Deserialize)]
+enum RestartState {
+    Raw,
+    Zlib(BlockBoundary),
+    ZeroSuppression(BitPosition),
+}
+
 /// Decodes a payload piece by piece.
 pub struct Decoder {
     scheme: Scheme,
@@ -167,7 +187,55 @@ impl Decoder {
         })
     }
 
-    /// A restart point. Zstandard's state cannot be copied.
+    /// Without this, a decoder for zlib has none to give.
+    pub fn keep_restart_points(&mut self) {
+        if let DecoderState::Zlib(inflate) = &mut self.state {
+            inflate.notes_boundaries = true;
+        }
+    }
+
+    /// `input` is the offset that this decoder has come to. Zstandard has no restart points.
+    pub fn restart_point(&self, input: u64) -> Option<RestartPoint> {
+        let (state, (consumed_since, produced_since)) = match &self.state {
+            DecoderState::Raw => (RestartState::Raw, (0, 0)),
+            DecoderState::Zlib(inflate) => {
+                let boundary = inflate.last_boundary.clone()?;
+                (RestartState::Zlib(boundary), inflate.since_boundary)
+            }
+            DecoderState::Zstd { .. } => return None,
+            DecoderState::ZeroSuppression(state) => {
+                (RestartState::ZeroSuppression(state.position()), (0, 0))
+            }
+        };
+        Some(RestartPoint {
+            input: input - consumed_since,
+            skipped_output: produced_since,
+            sum: self.sum,
+            state,
+        })
+    }
+
+    /// None if the point cannot be one of this scheme.
+    pub fn resume(scheme: Scheme, point: &RestartPoint) -> Option<Self> {
+        let state = match (&point.state, scheme.packing) {
+            (RestartState::Raw, Packing::Raw) => DecoderState::Raw,
+            (RestartState::Zlib(boundary), Packing::Zlib) => {
+                DecoderState::Zlib(Inflate::resume(boundary)?)
+            }
+            (RestartState::ZeroSuppression(position), Packing::ZeroSuppression) => {
+                let start = ZeroSuppression::new(scheme.word, scheme.order);
+                DecoderState::ZeroSuppression(start.moved_to(position)?)
+            }
+            _ => return None,
+        };
+        Some(Self {
+            scheme,
+            state,
+            sum: point.sum,
+        })
+    }
+
+    /// A restart point for this process. Zstandard's state cannot be copied.
     pub fn fork(&self) -> Option<Self> {
         let state = match &self.state {
             DecoderState::Raw => DecoderState::Raw,
@@ -354,6 +422,44 @@ mod tests {
                     .contains("not known"),
                 "{code}"
             );
+        }
+    }
+
+    /// Noise, runs and stored blocks give boundaries at every bit, and long matches across them.
+    #[test]
+    fn a_saved_restart_point_gives_the_rest_and_still_checks_the_stream() {
+        let mut random = fastrand::Rng::with_seed(9);
+        let mut plain = Vec::new();
+        while plain.len() < 3 << 20 {
+            let (len, spread) = (random.usize(1..90_000), [1, 4, 255][random.usize(0..3)]);
+            plain.extend((0..len).map(|_| random.u8(0..=spread)));
+        }
+        let mut stream = flate2::write::ZlibEncoder::new(Vec::new(), Default::default());
+        stream.write_all(&plain).unwrap();
+        let input = stream.finish().unwrap();
+        let mut wrong_adler = input.clone();
+        *wrong_adler.last_mut().unwrap() ^= 1;
+        let scheme = Scheme::from_code(257, 8, ByteOrder::Little, 1, true).unwrap();
+
+        let mut decoder = Decoder::new(scheme).unwrap();
+        decoder.keep_restart_points();
+        let (mut consumed, mut produced) = (0, 0);
+        while produced + 200_000 < plain.len() {
+            let piece = &input[consumed..input.len().min(consumed + random.usize(1..50_000))];
+            let step = decoder.unpack(piece, &mut vec![0; 100_000]).unwrap();
+            (consumed, produced) = (consumed + step.0, produced + step.1);
+            let point = decoder.restart_point(consumed as u64).unwrap();
+            let from = produced - point.skipped_output as usize;
+            let rest_of = |input: &[u8]| {
+                let mut resumed = Decoder::resume(scheme, &point).unwrap();
+                let (input, mut out) =
+                    (&input[point.input as usize..], vec![0; plain.len() - from]);
+                let (used, _) = resumed.unpack(input, &mut out)?;
+                resumed.end(&input[used..]).map(|()| out)
+            };
+            assert!(rest_of(&input).unwrap() == plain[from..]);
+            assert!(rest_of(&wrong_adler).is_err());
+            assert!(rest_of(&input[..input.len() - 1]).is_err());
         }
     }
 

@@ -1,5 +1,7 @@
 //! Zero suppression: differences, packed in blocks at the width that each block needs.
 
+use serde::{Deserialize, Serialize};
+
 use super::DecodeFault;
 use crate::base::simd::with_avx2;
 use crate::storage::ByteOrder;
@@ -16,6 +18,16 @@ pub struct ZeroSuppression {
     left_in_block: usize,
     /// Bits per value in this block; 0 if all its differences are zero.
     width: usize,
+    sum: u64,
+}
+
+/// The fields of a decoder that change as it goes. It is part of the stored format.
+#[derive(Serialize, Deserialize)]
+pub struct BitPosition {
+    block: u16,
+    bit: u8,
+    left_in_block: u16,
+    width: u8,
     sum: u64,
 }
 
@@ -42,6 +54,29 @@ impl ZeroSuppression {
             width: 0,
             sum: 0,
         }
+    }
+
+    pub fn position(&self) -> BitPosition {
+        BitPosition {
+            block: self.block as u16,
+            bit: self.bit as u8,
+            left_in_block: self.left_in_block as u16,
+            width: self.width as u8,
+            sum: self.sum,
+        }
+    }
+
+    /// None if no decoder of such words can be there.
+    pub fn moved_to(self, position: &BitPosition) -> Option<Self> {
+        let (bit, width) = (position.bit.into(), position.width.into());
+        (bit < 8 * self.word && width <= 8 * self.word).then_some(Self {
+            block: position.block.into(),
+            bit,
+            left_in_block: position.left_in_block.into(),
+            width,
+            sum: position.sum,
+            ..self
+        })
     }
 
     /// Gives the bytes consumed and produced, both whole words.

@@ -18,6 +18,8 @@ struct ChunkPlace {
     table: TablePlace,
     chunk: usize,
     rows: u64,
+    /// The row of that table at which it ends.
+    end: u64,
     /// See [`CellReader::chunk_key`].
     key: u64,
     /// For each joined column, its number in that table. Neighbours share it.
@@ -50,6 +52,7 @@ impl<D> JoinedCells<D> {
                         table: part.place,
                         chunk,
                         rows: end - start,
+                        end,
                         key: digest((part.file_id, part.place.number, chunk, layout)),
                         column_places: column_places.clone(),
                     });
@@ -91,6 +94,11 @@ impl<D: TableDocument> CellReader for JoinedCells<D> {
             .files
             .get(place.table.member)?
             .table(place.table.number)?;
+        // The layout may have come from the saved index.
+        if table.chunk_ends.get(place.chunk) != Some(&place.end) || last >= table.columns.len() {
+            let source = self.files.members.source(place.table.member)?;
+            return Err(source.unlike_index(&table.name));
+        }
         let own_columns = first..last + 1;
         let is_as_joined = own_numbers
             .iter()

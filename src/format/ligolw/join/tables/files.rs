@@ -80,8 +80,8 @@ fn copies_among<D: TableDocument>(
     for &member in members {
         let file = files.get(member)?;
         let fingerprint = Fingerprint {
-            len: file.text_len(),
-            digest: file.text_digest(file.text_len())?,
+            len: file.text_len()?,
+            digest: file.text_digest(file.text_len()?)?,
         };
         let first = *first_with.entry(fingerprint).or_insert(member);
         if first != member {
@@ -95,7 +95,7 @@ fn copies_among<D: TableDocument>(
     for (member, Fingerprint { len, digest }) in damaged {
         for &other in sound.iter().take(ORIGINALS_TRIED) {
             let original = files.get(other)?;
-            if original.text_len() > len && original.text_digest(len)? == digest {
+            if original.text_len()? > len && original.text_digest(len)? == digest {
                 copies.push((member, other));
                 break;
             }

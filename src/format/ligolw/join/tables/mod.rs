@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::tables::cells::JoinedCells;
 use super::tables::columns::JoinedColumns;
@@ -30,18 +31,29 @@ pub trait TableDocument: Send + Sync + 'static {
 
     fn table(&self, number: usize) -> Result<Arc<Table>>;
 
+    /// What a join needs of a table before any of its cells.
+    fn shape(&self, number: usize) -> Result<TableShape>;
+
     fn is_damaged(&self) -> bool;
 
     /// That of its [`Source`](crate::storage::Source).
     fn id(&self) -> u64;
 
     /// The length of its text, after any decompression.
-    fn text_len(&self) -> u64;
+    fn text_len(&self) -> Result<u64>;
 
     /// A hash of the first `len` bytes of that text.
     fn text_digest(&self, len: u64) -> Result<u64>;
 }
 
+pub struct TableShape {
+    pub columns: Vec<Column>,
+    pub chunk_ends: Vec<u64>,
+    pub problems: Problems,
+}
+
+/// It is part of the stored format.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct TableHeading {
     pub name: String,
     /// False if another table of this name need not mean the same by its rows.
@@ -193,7 +205,7 @@ impl<D: TableDocument> JoinedTables<D> {
     }
 
     /// For a table that none of the files has. It takes the columns of `example`.
-    pub fn without_rows(&self, name: &str, example: &Table) -> Result<Table> {
+    pub fn without_rows(&self, name: &str, example: &TableShape) -> Result<Table> {
         Ok(Table {
             columns: without_nulls(&example.columns),
             ..self.join(name, &[])?
@@ -262,7 +274,7 @@ impl<D: TableDocument> JoinedTables<D> {
         distinct_columns: &Mutex<HashSet<Arc<[Column]>>>,
     ) -> Result<TablePart> {
         let file = self.files.get(place.member)?;
-        let table = file.table(place.number)?;
+        let table = file.shape(place.number)?;
         let columns = without_nulls(&table.columns).into();
         Ok(TablePart {
             place,
@@ -274,9 +286,9 @@ impl<D: TableDocument> JoinedTables<D> {
                 .expect("only files with a span are joined"),
             columns: distinct_columns.lock().get_or_insert(columns).clone(),
             nulls: table.columns.iter().map(|column| column.nulls).collect(),
-            chunk_ends: table.chunk_ends.clone(),
+            chunk_ends: table.chunk_ends,
             is_sound: !file.is_damaged() && table.problems.is_empty(),
-            problems: table.problems.clone(),
+            problems: table.problems,
         })
     }
 }

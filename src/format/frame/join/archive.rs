@@ -1,0 +1,89 @@
+//! Some files of a data set, as the join of frames opens them.
+
+use std::sync::Arc;
+
+use crate::base::error::Result;
+use crate::dataset::{Claim, Claims, Kept, Members, OpenMembers, catch_unusable, own_type};
+use crate::format::FormatCaches;
+use crate::format::frame::directories::file::FrameFile;
+use crate::format::frame::read::shared_names::ChannelNames;
+use crate::format::frame::saved::SavedFile;
+
+/// The purpose under which a file's names are kept.
+const NAMES: u64 = 1;
+const LARGEST_BATCH: usize = 256;
+
+pub struct Archive {
+    pub files: OpenMembers<FrameFile>,
+    pub claims: Claims,
+    pub caches: Arc<FormatCaches>,
+}
+
+impl Archive {
+    pub fn new(members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Arc<Self> {
+        let own_caches = caches.clone();
+        Arc::new(Self {
+            files: OpenMembers::new(members, move |source| SavedFile::open(source, &own_caches)),
+            claims: Claims::new(&**members),
+            caches: caches.clone(),
+        })
+    }
+
+    pub fn members(&self) -> &dyn Members {
+        &*self.files.members
+    }
+
+    pub fn all_claims(&self) -> Vec<&Claim> {
+        self.claims.all.iter().collect()
+    }
+
+    pub fn use_only(&self, claims: &[&Claim]) -> Result<()> {
+        let members = Vec::from_iter(claims.iter().map(|claim| claim.member));
+        self.members().use_only(&members)
+    }
+
+    pub fn saved_file(&self, claim: &Claim) -> Result<Option<SavedFile>> {
+        if self.members().runtime().index().is_none() {
+            return Ok(None);
+        }
+        let source = self.members().source(claim.member)?;
+        Ok(SavedFile::find(&source, &self.caches))
+    }
+
+    /// The channels of a file, or why it is unusable. Files that have the same mostly share one list.
+    pub fn names_in(&self, claim: &Claim) -> Result<Result<Arc<ChannelNames>>> {
+        let read = || -> Result<Kept> {
+            Ok(
+                match self.saved_file(claim)?.and_then(|file| file.names()) {
+                    Some(names) => names,
+                    None => self.files.get(claim.member)?.index.channel_names.clone(),
+                },
+            )
+        };
+        catch_unusable(
+            self.members()
+                .kept(claim.member, NAMES, &read)
+                .map(own_type),
+        )
+    }
+
+    /// What `look` finds in the first file in which it finds anything. It takes one file, and then ever more at a time.
+    pub fn first_found<T: Send>(
+        &self,
+        mut claims: &[&Claim],
+        look: impl Fn(&Claim) -> Result<Option<T>> + Sync,
+    ) -> Result<Option<T>> {
+        let runtime = self.members().runtime();
+        let mut batch_len = 1;
+        while !claims.is_empty() {
+            let (batch, rest) = claims.split_at(batch_len.min(claims.len()));
+            let found = runtime.map_io(batch, |claim| look(claim))?;
+            if let Some(first) = found.into_iter().flatten().next() {
+                return Ok(Some(first));
+            }
+            claims = rest;
+            batch_len = LARGEST_BATCH.min(2 * batch_len);
+        }
+        Ok(None)
+    }
+}

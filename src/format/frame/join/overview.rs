@@ -1,0 +1,312 @@
+//! The channels of a data set by some of its files: its channels.tsv, and all that `@channels` knows of it.
+//!
+//! Those are a few that are spread over its time, and all that the saved index has the channels of.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use super::FrameDataset;
+use super::archive::Archive;
+use super::survey::FileSurvey;
+use crate::base::error::Result;
+use crate::base::limits;
+use crate::base::text::path_field;
+use crate::dataset::{
+    CHANNELS_TSV_HEADER, Claim, FEW_FILES, Kept, NamedChannels, Search, Sighting, Which,
+    catch_unusable, own_type,
+};
+use crate::format::frame::read::container::Container;
+use crate::format::frame::saved::{ChannelOutline, ChannelTable, start_of};
+use crate::model::{EntryNames, GpsTime, Span};
+use crate::saved::SharedId;
+
+/// The purpose under which a file's table of channels is kept.
+const TABLE: u64 = 2;
+
+/// All the channels of one file.
+struct FileTable {
+    table: ChannelTable,
+    container: Arc<Container>,
+    start: GpsTime,
+}
+
+impl FileTable {
+    fn saved(archive: &Archive, claim: &Claim) -> Result<Option<Self>> {
+        // An unusable file is told of by whoever reads its time.
+        let Ok(Some(file)) = catch_unusable(archive.saved_file(claim))? else {
+            return Ok(None);
+        };
+        Ok(ChannelTable::find(&file).map(|table| Self {
+            table,
+            container: file.container,
+            start: file.start,
+        }))
+    }
+
+    /// None if the file is unusable.
+    fn read(archive: &Archive, claim: &Claim) -> Result<Option<Arc<Self>>> {
+        let read = || -> Result<Kept> {
+            let file = archive.files.get(claim.member)?;
+            Ok(Arc::new(Self {
+                table: ChannelTable::read(&file)?,
+                container: file.index.container.clone(),
+                start: start_of(&file.confirmed_frames()?.frames),
+            }))
+        };
+        let kept = catch_unusable(archive.members().kept(claim.member, TABLE, &read))?;
+        Ok(kept.map_or(None, |kept| Some(own_type(kept))))
+    }
+}
+
+/// The first and the last time of each channel, by the fields of its row before those.
+#[derive(Default)]
+struct ChannelRows {
+    spans: BTreeMap<String, Option<Span>>,
+    /// For each bucket that has been seen, the earliest and the latest start of a file that it is in.
+    bucket_starts: HashMap<SharedId, RangeInclusive<GpsTime>>,
+}
+
+impl ChannelRows {
+    /// For the files that have this table, and start within `starts`. False if the index has lost a part of it.
+    fn add(&mut self, dataset: &str, file: &FileTable, starts: &RangeInclusive<GpsTime>) -> bool {
+        let Container { source, caches, .. } = &*file.container;
+        for (number, id) in file.table.bucket_ids.iter().enumerate() {
+            let seen = self.bucket_starts.get(id);
+            if seen.is_some_and(|seen| seen.contains(starts.start()) && seen.contains(starts.end()))
+            {
+                continue;
+            }
+            let Some(bucket) = file.table.bucket(source, caches, number) else {
+                return false;
+            };
+            let all_starts = seen.map_or(starts.clone(), |seen| widest(seen, starts));
+            self.bucket_starts.insert(*id, all_starts);
+            for (entry, outline) in bucket.iter() {
+                self.add_channel(
+                    &format!("{}\t{dataset}", path_field(entry)),
+                    outline,
+                    file,
+                    starts,
+                );
+            }
+        }
+        true
+    }
+
+    fn add_channel(
+        &mut self,
+        names: &str,
+        outline: &ChannelOutline,
+        file: &FileTable,
+        starts: &RangeInclusive<GpsTime>,
+    ) {
+        if outline.pieces.is_empty() {
+            self.spans.entry(format!("{names}\t\t\t")).or_default();
+        }
+        let no_samples = Arc::new(Vec::new());
+        let pieces = outline.pieces.iter();
+        for piece in
+            pieces.filter_map(|own| own.piece(&file.container, GpsTime(0), no_samples.clone()))
+        {
+            let rate = piece
+                .interval
+                .map_or(String::new(), |own| own.rate().to_string());
+            let dtype = piece.vector.dtype().map_or("", |dtype| dtype.name());
+            let fields = format!(
+                "{names}\t{rate}\t{dtype}\t{}",
+                path_field(&piece.vector.unit)
+            );
+            let span = self.spans.entry(fields).or_default();
+            if !piece.rows.is_empty() {
+                let first = starts.start().plus_nanos(piece.span().start.0);
+                let last = starts.end().plus_nanos(piece.span().end.0);
+                let span = span.get_or_insert(first..last);
+                *span = span.start.min(first)..span.end.max(last);
+            }
+        }
+    }
+
+    fn into_text(self, based_on: &str) -> Vec<u8> {
+        let mut text = String::from(CHANNELS_TSV_HEADER);
+        for (fields, span) in self.spans {
+            let times = span.map_or("\t".into(), |span| format!("{}\t{}", span.start, span.end));
+            text += &format!("{fields}\t{times}\t{based_on}\n");
+        }
+        text.into_bytes()
+    }
+}
+
+fn widest(a: &RangeInclusive<GpsTime>, b: &RangeInclusive<GpsTime>) -> RangeInclusive<GpsTime> {
+    *a.start().min(b.start())..=*a.end().max(b.end())
+}
+
+/// Files that have the same table, with the first of them.
+struct AlikeFiles<'a> {
+    first: (&'a Claim, Arc<FileTable>),
+    starts: RangeInclusive<GpsTime>,
+    claims: Vec<&'a Claim>,
+}
+
+fn first_of_each<'a>(groups: &[AlikeFiles<'a>]) -> Vec<&'a Claim> {
+    groups.iter().map(|group| group.first.0).collect()
+}
+
+impl FrameDataset {
+    /// The files to ask the index about. They include the few.
+    fn files_for_index(&self) -> Result<Option<Arc<Archive>>> {
+        let index = self.dataset.runtime().index();
+        index
+            .map(|_| self.select(Which::Spread(limits::SURVEY_FILES)))
+            .transpose()
+    }
+
+    /// Those whose tables the index has, in the order of their first files.
+    fn indexed_files<'a>(&self, archive: &'a Archive) -> Result<Vec<AlikeFiles<'a>>> {
+        let groups: Mutex<HashMap<Arc<Vec<SharedId>>, AlikeFiles>> = Mutex::default();
+        self.dataset
+            .runtime()
+            .map_io(&archive.claims.all, |claim| {
+                let Some(file) = FileTable::saved(archive, claim)?.map(Arc::new) else {
+                    return Ok(());
+                };
+                let starts = file.start..=file.start;
+                let mut groups = groups.lock();
+                let group = groups
+                    .entry(file.table.bucket_ids.clone())
+                    .or_insert(AlikeFiles {
+                        first: (claim, file.clone()),
+                        starts: starts.clone(),
+                        claims: Vec::new(),
+                    });
+                if claim.member < group.first.0.member {
+                    group.first = (claim, file);
+                }
+                group.starts = widest(&group.starts, &starts);
+                group.claims.push(claim);
+                Ok(())
+            })?;
+        let mut groups = Vec::from_iter(groups.into_inner().into_values());
+        groups.sort_by_key(|group| group.first.0.member);
+        Ok(groups)
+    }
+
+    pub(super) fn channels_tsv(&self) -> Result<Vec<u8>> {
+        let dataset = path_field(&self.dataset.name());
+        let mut rows = ChannelRows::default();
+        let mut seen_paths = hashbrown::HashSet::new();
+        if let Some(archive) = self.files_for_index()? {
+            let mut used = Vec::new();
+            for AlikeFiles {
+                first,
+                starts,
+                claims,
+            } in self.indexed_files(&archive)?
+            {
+                if rows.add(&dataset, &first.1, &starts) {
+                    used.extend(claims);
+                }
+            }
+            archive.use_only(&used)?;
+            seen_paths.extend(
+                used.iter()
+                    .map(|claim| archive.members().path(claim.member)),
+            );
+        }
+        let few = self.select(Which::Spread(FEW_FILES))?;
+        let mut others = few.all_claims();
+        others.retain(|claim| !seen_paths.contains(&few.members().path(claim.member)));
+        let rows = Mutex::new(rows);
+        let were_seen = self.dataset.runtime().map_io(&others, |claim| {
+            let file = FileTable::read(&few, claim)?;
+            Ok(file
+                .is_some_and(|file| rows.lock().add(&dataset, &file, &(file.start..=file.start))))
+        })?;
+        let seen = seen_paths.len() + were_seen.iter().filter(|was_seen| **was_seen).count();
+        let based_on = match seen == self.dataset.file_count() {
+            true => "all files".into(),
+            false => format!("a sample of {seen} files"),
+        };
+        Ok(rows.into_inner().into_text(&based_on))
+    }
+
+    /// What `describe` makes of the first file that has the channel, which it is given with its number of channels.
+    fn first_file_with<T: Send>(
+        &self,
+        name: &str,
+        search: &Search,
+        describe: impl Fn(&Archive, &Claim, usize) -> Result<T> + Sync,
+    ) -> Result<Option<T>> {
+        let look_in = |archive: &Archive, claims: &[&Claim]| {
+            archive.first_found(claims, |claim| match archive.names_in(claim)? {
+                Ok(names) if names.entries.position(name).is_some() => {
+                    describe(archive, claim, names.entries.len()).map(Some)
+                }
+                // An unusable file has no say. Whoever reads its time is told of it.
+                _ => Ok(None),
+            })
+        };
+        if let Search::During(span) = search {
+            let archive = self.select(Which::Overlapping(span.clone()))?;
+            let claims = archive.all_claims();
+            let stride = claims.len().div_ceil(FEW_FILES).max(1);
+            let spread = claims.iter().step_by(stride).chain(claims.last());
+            if let Some(found) = look_in(&archive, &Vec::from_iter(spread.copied()))? {
+                return Ok(Some(found));
+            }
+        }
+        let few = self.select(Which::Spread(FEW_FILES))?;
+        let found = look_in(&few, &few.all_claims())?;
+        if found.is_none()
+            && *search == Search::Indexed
+            && let Some(archive) = self.files_for_index()?
+        {
+            return look_in(&archive, &first_of_each(&self.indexed_files(&archive)?));
+        }
+        Ok(found)
+    }
+}
+
+impl NamedChannels for FrameDataset {
+    fn add_names_to(&self, all: &mut EntryNames) -> Result<()> {
+        let mut seen_lists = hashbrown::HashSet::new();
+        let mut add_from = |archive: &Archive, claims: &[&Claim]| -> Result<()> {
+            for batch in claims.chunks(FEW_FILES) {
+                let runtime = self.dataset.runtime();
+                // An unusable file has no say. Whoever reads its time is told of it.
+                let lists = runtime.map_io(batch, |claim| Ok(archive.names_in(claim)?.ok()))?;
+                for names in lists.into_iter().flatten() {
+                    if seen_lists.insert(names.id) {
+                        all.include_all(&names.entries);
+                    }
+                }
+            }
+            Ok(())
+        };
+        let few = self.select(Which::Spread(FEW_FILES))?;
+        add_from(&few, &few.all_claims())?;
+        if let Some(archive) = self.files_for_index()? {
+            add_from(&archive, &first_of_each(&self.indexed_files(&archive)?))?;
+        }
+        Ok(())
+    }
+
+    fn has(&self, name: &str, search: &Search) -> Result<bool> {
+        let found = self.first_file_with(name, search, |_, _, _| Ok(()))?;
+        Ok(found.is_some())
+    }
+
+    fn sighting(&self, name: &str, search: &Search) -> Result<Option<Sighting>> {
+        self.first_file_with(name, search, |archive, claim, channels_in_file| {
+            let survey = FileSurvey::read(archive, claim, name)?;
+            let interval = survey.pieces.first().and_then(|piece| piece.interval);
+            Ok(Sighting {
+                rate: interval.map_or(0.0, |interval| interval.rate()),
+                channels_in_file,
+            })
+        })
+    }
+}

@@ -1,0 +1,417 @@
+//! `@channels`: the channels of all data sets, by their names alone.
+//!
+//! It joins nothing itself. It asks each data set whether it has a channel, picks one, and hands the look-up to that
+//! one's join. So nothing here is ever spliced from two.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::joined::place_in;
+use super::{ALL, Names, Namespace};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::ids::digest;
+use crate::base::text::printable_json;
+use crate::dataset::{CHANNELS_TSV, CHANNELS_TSV_HEADER, ERRORS, FEW_FILES, NamedChannels, Search};
+use crate::model::{
+    ConcatenatedSamples, EntryNames, GpsTime, NearestName, Node, SizedBytes, computed, object,
+};
+use crate::slice::{Name, Slice};
+use crate::tree::all::{Goal, JoinPath, JoinPlace};
+use crate::tree::fingerprint::INFO;
+use crate::tree::item::{Body, ChannelPath, TreeItem};
+use crate::tree::mirror::SourceEntry;
+use crate::tree::nodes::CachedNode;
+
+/// A data set that has the channel.
+struct ChannelHolder {
+    dataset: String,
+    /// The channel's directory in that data set, or that of its steps.
+    directory: TreeItem,
+}
+
+impl Namespace {
+    /// `item` is `@channels` or lies in it, and `depth` is that of `@channels`.
+    fn dataset_place(
+        item: &TreeItem,
+        top: &Arc<SourceEntry>,
+        depth: usize,
+        dataset: &str,
+    ) -> JoinPlace {
+        let path = JoinPath {
+            depth,
+            dataset: dataset.into(),
+            names: Vec::new(),
+            other_datasets: None,
+        };
+        place_in(item, top, Arc::new(path))
+    }
+
+    fn consult<T>(
+        &self,
+        item: &TreeItem,
+        top: &Arc<SourceEntry>,
+        dataset: &str,
+        ask: impl Fn(&dyn NamedChannels) -> Result<T>,
+    ) -> Result<T> {
+        let place = Self::dataset_place(item, top, item.depth, dataset);
+        self.joins.consult(&place, item.horizon, ask)
+    }
+
+    fn datasets_below(&self, item: &TreeItem, top: &Arc<SourceEntry>) -> Result<Vec<String>> {
+        self.joins
+            .catalogs
+            .datasets_with_named_channels(top, item.horizon)
+    }
+
+    pub(in crate::tree) fn channel_names(
+        &self,
+        item: &TreeItem,
+        top: &Arc<SourceEntry>,
+    ) -> Result<EntryNames> {
+        let names = parking_lot::Mutex::new(EntryNames::default());
+        for dataset in self.datasets_below(item, top)? {
+            let add = |channels: &dyn NamedChannels| channels.add_names_to(&mut names.lock());
+            self.consult(item, top, &dataset, add)?;
+        }
+        Ok(names.into_inner())
+    }
+
+    pub(super) fn channels_child(
+        &self,
+        parent: &TreeItem,
+        top: &Arc<SourceEntry>,
+        name: &str,
+    ) -> Result<TreeItem> {
+        if name == CHANNELS_TSV {
+            return self.channels_tsv(parent, top);
+        }
+        if let Some(errors) = self.left_out_as(parent, top, name)? {
+            return Ok(errors);
+        }
+        // Shells and file managers probe for such names in every directory.
+        if name.starts_with('.') || name == ERRORS {
+            return Err(Error::not_found(name));
+        }
+        let datasets = self.datasets_below(parent, top)?;
+        for search in [Search::Few, Search::Indexed] {
+            for dataset in &datasets {
+                if self.consult(parent, top, dataset, |channels| channels.has(name, &search))? {
+                    let path = ChannelPath {
+                        top: top.clone(),
+                        names: vec![name.into()],
+                    };
+                    return Ok(parent.child_with_body(Body::Channel(Arc::new(path))));
+                }
+            }
+        }
+        let mut nearest = NearestName::to(name);
+        nearest.consider(&self.channel_names(parent, top)?);
+        let question = nearest
+            .question()
+            .map_or(String::new(), |own| format!("; {own}"));
+        let cause = format_args!(
+            "{name}: there is no such channel in {}{question}",
+            self.files_looked_at()
+        );
+        Err(Error::new(ErrorKind::NotFound, cause))
+    }
+
+    fn files_looked_at(&self) -> String {
+        let few = format!("up to {FEW_FILES} files of each data set");
+        match self.runtime().index() {
+            Some(_) => format!("{few}, and those that are indexed"),
+            None => few,
+        }
+    }
+
+    /// The rows of each data set's channels.tsv in turn.
+    fn channels_tsv(&self, parent: &TreeItem, top: &Arc<SourceEntry>) -> Result<TreeItem> {
+        let header_len = CHANNELS_TSV_HEADER.len() as u64;
+        let mut text = ConcatenatedSamples::default();
+        text.push_bytes(CHANNELS_TSV_HEADER.into());
+        let mut item = parent.snapshot_child(Vec::new());
+        item.modified = parent.modified;
+        for dataset in self.datasets_below(parent, top)? {
+            let place =
+                Self::dataset_place(parent, top, parent.depth, &dataset).child(CHANNELS_TSV);
+            let node = self
+                .joins
+                .node(&place, Goal::Entry, parent.horizon, parent.visibility)?;
+            let Node::File(own) = node.node.clone() else {
+                return Err(Error::changed(dataset));
+            };
+            item.content_version = digest((item.content_version, &dataset, node.origin().version));
+            item.modified = item.modified.max(node.origin().modified);
+            let len = own.len()? - header_len;
+            text.push(
+                computed(1, move |offset, out| own.read(header_len + offset, out)),
+                len,
+            );
+        }
+        item.body = Body::Snapshot(Arc::new(SizedBytes::from(text)));
+        Ok(item)
+    }
+
+    pub(in crate::tree) fn datasets_having(
+        &self,
+        item: &TreeItem,
+        channel: &ChannelPath,
+    ) -> Result<Vec<String>> {
+        let mut having = Vec::new();
+        for dataset in self.datasets_below(item, &channel.top)? {
+            if self.dataset_has(item, channel, &dataset)? {
+                having.push(dataset);
+            }
+        }
+        Ok(having)
+    }
+
+    fn dataset_has(&self, item: &TreeItem, channel: &ChannelPath, dataset: &str) -> Result<bool> {
+        let has_it =
+            |channels: &dyn NamedChannels| channels.has(&channel.names[0], &Search::Indexed);
+        self.consult(item, &channel.top, dataset, has_it)
+    }
+
+    pub(super) fn channel_child(
+        &self,
+        parent: &TreeItem,
+        channel: &ChannelPath,
+        name: &str,
+    ) -> Result<TreeItem> {
+        if let [own_name] = &channel.names[..] {
+            if name == INFO {
+                let datasets = self.datasets_having(parent, channel)?;
+                let info = object!("name": own_name, "datasets": datasets, "based_on": self.files_looked_at());
+                return Ok(parent
+                    .snapshot_child((printable_json(&Value::Object(info)) + "\n").into_bytes()));
+            }
+            let is_dataset = self
+                .datasets_below(parent, &channel.top)?
+                .iter()
+                .any(|own| own == name);
+            if is_dataset && self.dataset_has(parent, channel, name)? {
+                let target = format!("../../{ALL}/{name}/channels/{own_name}");
+                let link = CachedNode::new(self.runtime(), Node::Link(target), None, None);
+                return Ok(parent.child_with_body(Body::Node(link)));
+            }
+        }
+        match Name::parse(name)? {
+            Name::Slice(slice) => self.covering_slice(parent, channel, &slice),
+            Name::Last(_) => self.link_to_newest(parent, channel, name),
+            _ => self.step_or_view(parent, channel, name),
+        }
+    }
+
+    /// The best comes first: the highest rate, and then the files with the fewest channels, which are the quickest to read.
+    fn holders(
+        &self,
+        item: &TreeItem,
+        channel: &ChannelPath,
+        search: Search,
+    ) -> Result<Vec<ChannelHolder>> {
+        let (top, name) = (&channel.top, &channel.names[0]);
+        let datasets = self.datasets_below(item, top)?;
+        let sighting_in = |dataset: &String, search: &Search| {
+            let sighting = self.consult(item, top, dataset, |own| own.sighting(name, search))?;
+            Ok(sighting.map(|sighting| (dataset.clone(), sighting)))
+        };
+        let found = self
+            .runtime()
+            .map_lookups(&datasets, |dataset| sighting_in(dataset, &search))?;
+        let mut found = Vec::from_iter(found.into_iter().flatten());
+        if found.is_empty() {
+            for dataset in &datasets {
+                found.extend(sighting_in(dataset, &Search::Indexed)?);
+            }
+        }
+        found.sort_by(|(_, a), (_, b)| {
+            b.rate
+                .total_cmp(&a.rate)
+                .then(a.channels_in_file.cmp(&b.channels_in_file))
+        });
+        let mut holders = Vec::new();
+        for (dataset, _) in &found {
+            let others = found
+                .iter()
+                .map(|(other, _)| other)
+                .filter(|other| *other != dataset);
+            let path = JoinPath {
+                depth: item.depth - channel.names.len(),
+                dataset: dataset.clone(),
+                names: [&["channels".into()], &channel.names[..]].concat(),
+                other_datasets: Some(others.cloned().collect()),
+            };
+            holders.push(ChannelHolder {
+                dataset: dataset.clone(),
+                directory: TreeItem {
+                    body: Body::Joined,
+                    place: Some(place_in(item, top, Arc::new(path))),
+                    ..item.clone()
+                },
+            });
+        }
+        Ok(holders)
+    }
+
+    /// The first holder's that is complete. If the slice has an open end or needs padding, that with the most data.
+    fn covering_slice(
+        &self,
+        parent: &TreeItem,
+        channel: &ChannelPath,
+        slice: &Slice,
+    ) -> Result<TreeItem> {
+        let reach = slice.reach();
+        let has_both_ends = reach.start != GpsTime::MIN && reach.end != GpsTime::MAX;
+        let search = match has_both_ends {
+            true => Search::During(reach),
+            false => Search::Few,
+        };
+        let mut refusals = Refusals::default();
+        let mut incomplete = Vec::new();
+        for holder in self.holders(parent, channel, search)? {
+            let outcome = self.step(&holder.directory, slice.name().as_ref(), Names::Recent);
+            let Some(item) = refusals.note(&holder, outcome)? else {
+                continue;
+            };
+            let Some(Node::Series(series)) = item.node() else {
+                return Ok(item);
+            };
+            if has_both_ends && !series.is_padded() {
+                return Ok(item);
+            }
+            let start = series.span().map(|span| span.start);
+            incomplete.push(((Reverse(series.recorded_nanos()), start), item));
+        }
+        // What a damaged file holds must not pass for a gap or an end.
+        let best = incomplete.into_iter().min_by_key(|(merit, _)| *merit);
+        match best.filter(|_| !refusals.has_damage()) {
+            Some((_, item)) => Ok(item),
+            None => Err(refusals.into_error(slice.name())),
+        }
+    }
+
+    fn link_to_newest(
+        &self,
+        parent: &TreeItem,
+        channel: &ChannelPath,
+        name: &str,
+    ) -> Result<TreeItem> {
+        let mut refusals = Refusals::default();
+        let mut links = Vec::new();
+        for holder in self.holders(parent, channel, Search::Few)? {
+            let outcome = self.step(&holder.directory, name.as_ref(), Names::Recent);
+            if let Some(link) = refusals.note(&holder, outcome)?
+                && let Some(target) = link.link_target()
+                && let Some(slice) = Name::parse(target)?.slice()
+            {
+                links.push((Reverse(slice.reach().end), link));
+            }
+        }
+        let newest = links.into_iter().min_by_key(|(end, _)| *end);
+        newest
+            .map(|(_, link)| link)
+            .ok_or_else(|| refusals.into_error(name))
+    }
+
+    fn step_or_view(
+        &self,
+        parent: &TreeItem,
+        channel: &ChannelPath,
+        name: &str,
+    ) -> Result<TreeItem> {
+        let mut refusals = Refusals::default();
+        for holder in self.holders(parent, channel, Search::Few)? {
+            let Some(part) = refusals.note(&holder, self.part(&holder.directory, name))? else {
+                continue;
+            };
+            if part.is_some() {
+                let mut below = channel.clone();
+                below.names.push(name.into());
+                return Ok(parent.child_with_body(Body::Channel(Arc::new(below))));
+            }
+            return match channel.names.len() {
+                1 if name.starts_with("data.") || name.ends_with(".png") => Err(Error::new(
+                    ErrorKind::NotFound,
+                    format_args!(
+                        "{name}: a channel has its data and pictures in slices, such as START..END or last=60"
+                    ),
+                )),
+                1 => Err(Error::not_found(name)),
+                _ => self.step(
+                    &self.whole(&holder.directory)?,
+                    name.as_ref(),
+                    Names::Recent,
+                ),
+            };
+        }
+        Err(refusals.into_error(name))
+    }
+
+    /// What a step on a channel lists. It is that of the best data set that can take the step.
+    pub(in crate::tree) fn whole_of_step(
+        &self,
+        item: &TreeItem,
+        channel: &ChannelPath,
+    ) -> Result<TreeItem> {
+        let mut refusals = Refusals::default();
+        for holder in self.holders(item, channel, Search::Few)? {
+            if let Some(whole) = refusals.note(&holder, self.whole(&holder.directory))? {
+                return Ok(whole);
+            }
+        }
+        Err(refusals.into_error(&channel.names.join("/")))
+    }
+}
+
+/// Why each data set that was tried could not give an entry.
+#[derive(Default)]
+struct Refusals(Vec<(String, Error)>);
+
+impl Refusals {
+    /// A failure that may pass is handed on, so that it never decides which data set is taken.
+    fn note<T>(&mut self, holder: &ChannelHolder, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Ok(found) => Ok(Some(found)),
+            Err(error)
+                if error.kind() == ErrorKind::NoData
+                    || error.is_damage()
+                    || error.is_shut_out() =>
+            {
+                self.0.push((holder.dataset.clone(), error));
+                Ok(None)
+            }
+            Err(failure) => Err(failure),
+        }
+    }
+
+    fn has_damage(&self) -> bool {
+        self.0
+            .iter()
+            .any(|(_, error)| error.kind() != ErrorKind::NoData)
+    }
+
+    fn into_error(self, name: &str) -> Error {
+        let mut kinds = self.0.iter().map(|(_, error)| error.kind());
+        let Some(kind) = kinds
+            .clone()
+            .find(|kind| *kind != ErrorKind::NoData)
+            .or(kinds.next())
+        else {
+            return Error::not_found(name);
+        };
+        let causes = Vec::from_iter(
+            self.0
+                .iter()
+                .map(|(dataset, error)| format!("in {dataset}, {error}")),
+        );
+        Error::new(
+            kind,
+            format_args!(
+                "{name}: no one data set has all of it: {}",
+                causes.join("; ")
+            ),
+        )
+    }
+}
