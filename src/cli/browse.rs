@@ -139,7 +139,8 @@ impl TreePrinter<'_> {
                 ("├── ", "│   ")
             };
             writeln!(self.out, "{indent}{branch}{}", shown(&entry.name))?;
-            if entry.kind == Kind::Directory {
+            // What a link leads to is shown in its own place.
+            if entry.kind == Kind::Directory && !entry.is_link {
                 self.print_below(
                     &path.join(&entry.name),
                     &format!("{indent}{trunk}"),

@@ -78,7 +78,7 @@ pub fn mount(source: &Path, directory: &Path, options: Options, mode: Mode) -> R
     runtime.log.direct_to(Sink::Warnings);
     mirror.keep_index_outside()?;
     if let Some(index) = runtime.index() {
-        index.is_writable();
+        index.try_out();
     }
     runtime.log.direct_to(log_sink(&options, mode)?);
     let namespace = Namespace::new(mirror, options)?;

@@ -198,6 +198,14 @@ impl Memory {
         self.trim();
     }
 
+    /// For a reader who is going through `len` bytes, and has left this block behind. If they cannot all stay, its memory
+    /// is better used again than that of another block, or than fresh pages.
+    pub fn drop_passed_block(&self, key: BlockKey, len: u64) {
+        if len >= self.budget {
+            self.blocks.remove(&key);
+        }
+    }
+
     /// Counts an index against the budget.
     pub fn charge(&self, bytes: usize) -> Charge {
         let charge = self.index_bytes.charge(bytes as u64);

@@ -9,6 +9,7 @@ use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
+use crate::base::ids::digest;
 use crate::base::text::{is_layout_control, is_unsafe_to_show};
 
 pub const NAME_MAX: usize = 255;
@@ -78,6 +79,11 @@ impl EntryNames {
                 .len()
                 .checked_sub(1)
                 .is_none_or(|last| self.get(last) < name)
+    }
+
+    /// The same for the same names in the same order.
+    pub fn digest(&self) -> u64 {
+        digest((&self.text, &self.ends))
     }
 
     pub fn footprint(&self) -> usize {

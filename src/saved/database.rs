@@ -1,4 +1,4 @@
-//! The SQLite file: its tables, and every statement on them. docs/index.md describes the format.
+//! The SQLite file: its tables, and every statement on them. docs/saved-index.md describes the format.
 //!
 //! It has a rollback journal, since a write-ahead log works neither on a network filesystem nor for those who may only
 //! read. Nothing is synced: a kill loses nothing by that, and what a power cut does to a row fails that row's checksum.
@@ -15,7 +15,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Params, Row, params};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 
-use super::keys::{SharedId, Subject, hash_of_pair};
+use super::keys::{IndexSubject, SharedId, hash_of_pair};
 
 pub const FILE_NAME: &str = "gwfs-index.sqlite";
 const FORMAT_VERSION: i32 = 1;
@@ -81,13 +81,13 @@ impl StoredRow {
 
 pub enum Edit {
     /// It takes the place of all facts of the subject's other versions.
-    Fact(Subject, String, StoredRow),
+    Fact(IndexSubject, String, StoredRow),
     Shared(SharedId, Vec<u8>),
     Page {
         file: i64,
         page: StoredRow,
     },
-    Forget(Subject),
+    Forget(IndexSubject),
     /// Forgets the entries of a folder that are not among these names, and all below them.
     KeepOnly {
         folder: i64,
@@ -168,7 +168,7 @@ impl Database {
         }
     }
 
-    pub fn fact(&self, subject: &Subject, topic: &str) -> DatabaseResult<Option<StoredRow>> {
+    pub fn fact(&self, subject: &IndexSubject, topic: &str) -> DatabaseResult<Option<StoredRow>> {
         let query = "SELECT version, checksum, value FROM facts WHERE folder = ? AND name = ? AND topic = ?";
         let key = params![subject.folder, subject.name, topic];
         self.find(query, key, StoredRow::read)
@@ -222,7 +222,7 @@ impl Database {
 
     fn apply(&self, edit: &Edit) -> DatabaseResult<()> {
         match edit {
-            Edit::Fact(Subject { folder, name, .. }, topic, row) => {
+            Edit::Fact(IndexSubject { folder, name, .. }, topic, row) => {
                 // All facts of a subject are of one version, so any one of them tells whether they are stale.
                 let stale = "DELETE FROM facts WHERE folder = ?1 AND name = ?2
                     AND ?3 != (SELECT version FROM facts WHERE folder = ?1 AND name = ?2 LIMIT 1)";
@@ -254,7 +254,7 @@ impl Database {
 
     fn keep_only(&self, folder: i64, names: &HashSet<i64>) -> DatabaseResult<()> {
         let mut gone = self.entries_of(folder)?;
-        gone.retain(|(_, name)| *name != Subject::ALL_BELOW && !names.contains(name));
+        gone.retain(|(_, name)| *name != IndexSubject::ALL_BELOW && !names.contains(name));
         while let Some((folder, name)) = gone.pop() {
             self.forget(folder, name)?;
             gone.extend(self.entries_of(hash_of_pair(folder, name))?);

@@ -14,14 +14,14 @@ use crate::base::ids::StableHash;
 
 /// One version of a file or folder, of which facts are saved.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Subject {
+pub struct IndexSubject {
     /// The [`Self::id`] of the folder that it is in.
     pub folder: i64,
     pub name: i64,
     pub version: i64,
 }
 
-impl Subject {
+impl IndexSubject {
     /// No entry of a folder has this name. It is for what is known of all below that folder.
     pub const ALL_BELOW: i64 = 0;
 

@@ -14,11 +14,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use encoding::{decode, encode};
-pub use keys::{SharedId, Subject};
+pub use keys::{IndexSubject, SharedId};
 
 use database::{Edit, StoredRow};
 use encoding::{pack, unpack};
@@ -30,6 +31,7 @@ const LONGEST_PAGE: usize = 64 << 10;
 pub struct SavedIndex {
     keeper: Arc<Keeper>,
     is_set_aside: AtomicBool,
+    sharing: Mutex<()>,
 }
 
 /// What the index has of a topic.
@@ -55,6 +57,7 @@ impl SavedIndex {
         Self {
             keeper: Keeper::new(folder, page_bytes, warn),
             is_set_aside: AtomicBool::new(false),
+            sharing: Mutex::default(),
         }
     }
 
@@ -67,6 +70,11 @@ impl SavedIndex {
 
     pub fn is_set_aside(&self) -> bool {
         self.is_set_aside.load(Ordering::Relaxed)
+    }
+
+    /// Gives the warning now, if it cannot be used.
+    pub fn try_out(&self) {
+        self.keeper.read(|_| Ok(()));
     }
 
     /// Whether work that is done only to be saved would be kept.
@@ -84,12 +92,12 @@ impl SavedIndex {
         self.keeper.close();
     }
 
-    pub fn get<T: DeserializeOwned>(&self, subject: &Subject, topic: &str) -> Saved<T> {
+    pub fn get<T: DeserializeOwned>(&self, subject: &IndexSubject, topic: &str) -> Saved<T> {
         let row = self.keeper.read(|database| database.fact(subject, topic));
         let Some(row) = row.flatten() else {
             return Saved::Missing;
         };
-        let as_saved = Subject {
+        let as_saved = IndexSubject {
             version: row.number,
             ..*subject
         };
@@ -108,7 +116,7 @@ impl SavedIndex {
         }
     }
 
-    pub fn put(&self, subject: &Subject, topic: &str, value: &impl Serialize) {
+    pub fn put(&self, subject: &IndexSubject, topic: &str, value: &impl Serialize) {
         let bytes = pack(&encode(value));
         let row = StoredRow {
             number: subject.version,
@@ -119,15 +127,15 @@ impl SavedIndex {
     }
 
     /// Drops all the facts of a file, so that they are learnt anew.
-    pub fn forget(&self, subject: &Subject) {
+    pub fn forget(&self, subject: &IndexSubject) {
         self.keeper.add(Edit::Forget(*subject));
     }
 
     /// Drops the facts of what has been deleted from a folder.
-    pub fn keep_only<'a>(&self, folder: &Subject, names: impl Iterator<Item = &'a OsStr>) {
+    pub fn keep_only<'a>(&self, folder: &IndexSubject, names: impl Iterator<Item = &'a OsStr>) {
         self.keeper.add(Edit::KeepOnly {
             folder: folder.id(),
-            names: names.map(Subject::hash_of_name).collect(),
+            names: names.map(IndexSubject::hash_of_name).collect(),
         });
     }
 
@@ -153,6 +161,8 @@ impl SavedIndex {
 
     /// Saves a value that many files have, unless that has been done. `id` is that of the bytes.
     pub fn share(&self, id: SharedId, bytes: impl FnOnce() -> Vec<u8>) {
+        // Nobody may go on to save a fact that names the value before the value is queued.
+        let _alone = self.sharing.lock();
         if !self.keeper.knows(id) {
             self.keeper.note_known(id);
             self.keeper.add(Edit::Shared(id, pack(&bytes())));
@@ -166,7 +176,7 @@ impl SavedIndex {
     }
 
     /// Fetched bytes that include `offset`, and where they start.
-    pub fn page_at(&self, file: &Subject, offset: u64) -> Option<(u64, Vec<u8>)> {
+    pub fn page_at(&self, file: &IndexSubject, offset: u64) -> Option<(u64, Vec<u8>)> {
         if self.keeper.page_bytes == 0 {
             return None;
         }
@@ -182,7 +192,7 @@ impl SavedIndex {
         held.contains(&offset).then_some((start, page.bytes))
     }
 
-    pub fn keep_pages(&self, file: &Subject, offset: u64, bytes: &[u8]) {
+    pub fn keep_pages(&self, file: &IndexSubject, offset: u64, bytes: &[u8]) {
         if self.keeper.page_bytes < LONGEST_PAGE as u64 {
             return;
         }

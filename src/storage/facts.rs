@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::url::is_url;
 use super::{FileVersion, Source};
 use crate::base::error::Error;
-use crate::saved::{Saved, SavedIndex, Subject};
+use crate::saved::{IndexSubject, Saved, SavedIndex};
 
 /// Two changes within one tick of a filesystem's clock leave the same times. That of Linux is 10 ms at most.
 const FINE_TICK: Duration = Duration::from_millis(12);
@@ -44,7 +44,7 @@ impl FileVersion {
 }
 
 impl Source {
-    fn in_index(&self) -> Option<(&SavedIndex, Subject)> {
+    fn in_index(&self) -> Option<(&SavedIndex, IndexSubject)> {
         let index = self.runtime.index()?;
         Some((
             index,

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::{
     FileIdentity, FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
 };
-use crate::saved::Subject;
+use crate::saved::IndexSubject;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Call {
@@ -119,7 +119,7 @@ impl Storage for FaultyStorage {
         self.faults.before(Call::Stat, path).is_ok() && self.inner.may_read(path)
     }
 
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
         let Some(top) = self.faults.top_of_fixed.lock().clone() else {
             return self.inner.index_subject(path, version);
         };

@@ -36,7 +36,7 @@ pub use source::{ReadAt, Source};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::StableHash;
-use crate::saved::Subject;
+use crate::saved::IndexSubject;
 use url::{SourceUrl, is_url};
 
 /// Paths are absolute, or are [URLs](url). No method follows a symbolic link at the end of a path.
@@ -71,7 +71,7 @@ pub trait Storage: Send + Sync {
     fn may_read(&self, path: &Path) -> bool;
 
     /// What the saved index knows this version as. None if nothing of it may be saved.
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject>;
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject>;
 
     /// The size and use of the filesystem that `path` is on.
     fn space(&self, path: &Path) -> io::Result<Space>;

@@ -12,7 +12,7 @@ use super::{
     FileVersion, ListedName, NamedBy, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
 };
 use crate::runtime::Runtime;
-use crate::saved::Subject;
+use crate::saved::IndexSubject;
 
 pub struct Router {
     local: LocalStorage,
@@ -69,7 +69,7 @@ impl Storage for Router {
         self.storage_of(path).may_read(path)
     }
 
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
         self.storage_of(path).index_subject(path, version)
     }
 

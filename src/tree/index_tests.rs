@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::{Indexed, IndexingWatcher, Tree};
 use crate::base::error::Result;
 use crate::base::gauge::Counter;
-use crate::saved::Subject;
+use crate::saved::IndexSubject;
 use crate::storage::faulty::{Call, Faults};
 use crate::testing::{EXAMPLE, faulty_tree};
 
@@ -77,7 +77,8 @@ fn archive() -> tempfile::TempDir {
     for number in 0..100 {
         fs::create_dir(folder.path().join(format!("empty{number}"))).unwrap();
     }
-    std::thread::sleep(Duration::from_millis(20));
+    // A join of files that have only just been written is checked once more.
+    std::thread::sleep(Duration::from_millis(100));
     folder
 }
 
@@ -87,8 +88,8 @@ fn tree_with_index(archive: &Path, index: &Path) -> (Tree, Faults) {
     (tree, faults)
 }
 
-fn subject_of_page() -> Subject {
-    Subject::new("https://example.org/a.gwf".as_ref(), Some(1000), 7)
+fn subject_of_page() -> IndexSubject {
+    IndexSubject::new("https://example.org/a.gwf".as_ref(), Some(1000), 7)
 }
 
 fn require_all_to_be_used(archive: &Path, index: &Path) {
@@ -186,6 +187,32 @@ fn so_does_that_of_each_release() {
         );
         require_all_to_be_used(archive.path(), index.path());
     }
+}
+
+#[test]
+fn a_file_that_was_indexed_before_it_went_to_tape_is_known_and_not_opened() {
+    let (archive, index) = (archive(), tempfile::tempdir().unwrap());
+    let paths = [
+        "@all/X-X1_DEMO/channels/X1:STRAIN/segments.txt",
+        "@all/X-X1_DEMO/channels/X1:STRAIN/1400000004..+8/segments.txt",
+        "@all/X1_1800SFT_demo/timestamps.txt",
+        "@all/demo_guppi/files.txt",
+        "@all/X1-DEMO_TRIGGERS/tables/sngl_inspiral/sources.txt",
+    ];
+    let (tree, _) = tree_with_index(archive.path(), index.path());
+    let expected = paths.map(|path| tree.read(path).unwrap());
+    drop(tree);
+    let frames = FRAMES.map(|times| format!("{times}/X-X1_DEMO-{times}.gwf"));
+    for name in frames.iter().map(String::as_str).chain(OTHER_FILES) {
+        let path = archive.path().join(name);
+        let len = fs::metadata(&path).unwrap().len();
+        fs::File::create(path).unwrap().set_len(len).unwrap();
+    }
+    let options = format!("offline=avoid,index={}", index.path().display());
+    let (tree, faults) = faulty_tree(archive.path(), &options);
+    faults.give_fixed_identities_below(&archive.path().canonicalize().unwrap());
+    assert_eq!(paths.map(|path| tree.read(path).unwrap()), expected);
+    assert_eq!(tree.namespace.runtime().counters.files_opened.get(), 0);
 }
 
 #[test]

@@ -64,6 +64,7 @@ pub struct Entry {
     pub name: OsString,
     /// File or directory.
     pub kind: Kind,
+    pub(crate) is_link: bool,
 }
 
 /// What `stat` tells.
@@ -112,6 +113,7 @@ impl Tree {
             entries.push(Entry {
                 name: entry.name.into(),
                 kind: entry.kind,
+                is_link: entry.is_link,
             });
             std::ops::ControlFlow::Continue(())
         })?;

@@ -10,7 +10,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from shutil import which
@@ -33,13 +33,14 @@ class Storage:
 
 
 @contextmanager
-def behind_round_trip(source, milliseconds):
+def behind_round_trip(source, milliseconds, fixed_point=None):
+    """A saved index goes by paths, so the rounds that share one need a `fixed_point`."""
     if not milliseconds:
         yield Storage(source)
         return
     program = Path(which("gwfs")).parent / "examples/slow-mirror"
-    with tempfile.TemporaryDirectory() as point:
-        command = [program, source.resolve(), point, str(1000 * milliseconds)]
+    with nullcontext(fixed_point) if fixed_point else tempfile.TemporaryDirectory() as point:
+        command = [program, source.resolve(), point, str(round(1000 * milliseconds))]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as mirror:
             if mirror.stdout.readline() != "mounted\n":
                 sys.exit("the slow mirror did not mount")

@@ -13,6 +13,7 @@ from pathlib import Path
 import archive_jobs
 import archives
 import growing
+import indexed
 import jobs
 import numpy as np
 import remote
@@ -100,7 +101,7 @@ def ticks():
 
 
 def main():
-    names = {job.__name__: job for job in jobs.JOBS + archive_jobs.JOBS + growing.JOBS + remote.JOBS}
+    names = {job.__name__: job for job in jobs.JOBS + archive_jobs.JOBS + growing.JOBS + remote.JOBS + indexed.JOBS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help="of " + ", ".join(names))
     parser.add_argument("--rounds", type=int, default=9, help="at most; a slow peer stops after 8 s in all")
@@ -111,6 +112,7 @@ def main():
     on_files = [job for job in chosen if job in jobs.JOBS]
     on_archives = [job for job in chosen if job in archive_jobs.JOBS]
     by_url = [job for job in chosen if job in remote.JOBS]
+    with_index = [job for job in chosen if job in indexed.JOBS]
     before = ticks()
     missed = []
     if on_files and arguments.scale:
@@ -127,6 +129,8 @@ def main():
             missed += job(arguments.inputs, arguments.rounds)
     if by_url and not arguments.scale:
         missed += remote.compare(by_url, arguments.inputs)
+    if with_index and not arguments.scale:
+        missed += indexed.compare(with_index, arguments.inputs, arguments.rounds)
     if not arguments.jobs and not arguments.scale:
         concurrency(arguments.inputs)
     total, stolen = ticks() - before

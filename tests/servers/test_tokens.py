@@ -92,6 +92,20 @@ def test_a_token_goes_only_to_the_host_named(archive, certificate, enter, mount,
     assert {one.authorization for one in log.take()} == {"-"}
 
 
+def test_what_a_token_fetched_is_not_given_without_one(archive, certificate, enter, accepted, token, want, tmp_path):
+    """This server tells anyone of its files, and keeps only their bytes behind the token."""
+    port, index = free_port(), tmp_path / "index"
+    anyone_may_ask = "if ($request_method = HEAD) { break; }"
+    log = enter(nginx({port: f"root {archive}; {anyone_may_ask} {needing_token(accepted)}"}, certificate))
+    os.utime(archive / FRAME, (0, 1e9))
+    url = f"https://127.0.0.1:{port}/{SAMPLES}"
+    for is_first in (True, False):
+        assert gwfs("cat", "--token-file", token, "--index", index, url).stdout == want
+        assert any(one.method == "GET" for one in log.take()) == is_first
+    assert b"401" in gwfs("cat", "--index", index, url).stderr
+    assert b"SECRET" not in (index / "gwfs-index.sqlite").read_bytes()
+
+
 def read_as_nobody(point, path):
     point.parent.chmod(0o755)
     return subprocess.run(

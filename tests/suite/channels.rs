@@ -280,6 +280,10 @@ fn in_a_mount_each_data_set_is_a_link_and_new_data_sets_show() {
         &["X1:A\tX-FAST\t8\t"],
     );
 
+    assert_eq!(
+        shell(scratch.at(""), "$GWFS tree @channels/X1:B").out,
+        "@channels/X1:B\n├── info.json\n└── X-R\n"
+    );
     let view = scratch.view("");
     assert_eq!(view.0.list(A).unwrap()[1].kind, Kind::Directory);
     assert_eq!(

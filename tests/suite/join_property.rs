@@ -52,7 +52,7 @@ fn random_channel(random: &mut Rng) -> Vec<Option<Second>> {
 
 fn frame_file(recording: &[Vec<Option<Second>>], seconds: std::ops::Range<usize>) -> Vec<u8> {
     let mut writer = Writer::new(8, false);
-    let has_toc = seconds.end % 3 > 0;
+    let has_toc = !seconds.end.is_multiple_of(3);
     for second in seconds {
         let mut channels = Vec::new();
         for (number, name) in CHANNELS.into_iter().enumerate() {

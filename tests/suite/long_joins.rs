@@ -117,6 +117,10 @@ fn a_survey_reads_each_large_toc_once_and_keeps_none() {
     );
     assert!(view.counter("bytes_read") - surveyed < toc_bytes / 10);
 
+    let tsv = view.text("@all/X-M/channels.tsv");
+    assert_eq!(tsv.lines().count(), 1 + names.len());
+    assert!(tsv.ends_with("\t0.000000000\t40.000000000\ta sample of 2 files\n"));
+
     let index = Index::of(scratch.at(""));
     let view = index.view(scratch.at(""), "");
     assert_eq!(view.bytes(&format!("{slice}/data.bin"))[..8], ramp(0, 1));

@@ -24,7 +24,7 @@ use super::{
     changed,
 };
 use crate::runtime::Runtime;
-use crate::saved::Subject;
+use crate::saved::IndexSubject;
 use descriptors::Descriptors;
 pub use descriptors::LONGEST_UNUSED;
 use file::LocalFile;
@@ -116,8 +116,8 @@ impl Storage for LocalStorage {
     }
 
     /// A filesystem that keeps no times gives 0, and its versions show no change.
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
-        (version.changed > UNIX_EPOCH).then(|| Subject::new(path, None, version.key()))
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
+        (version.changed > UNIX_EPOCH).then(|| IndexSubject::new(path, None, version.key()))
     }
 
     fn space(&self, path: &Path) -> io::Result<Space> {

@@ -24,7 +24,7 @@ use crate::base::ids::digest;
 use crate::base::limits;
 use crate::base::parallel::chunks;
 use crate::memory::{Need, PartialCopy};
-use crate::saved::Subject;
+use crate::saved::IndexSubject;
 use crate::storage::url::site_of;
 use crate::storage::{FileVersion, OpenFile};
 
@@ -44,7 +44,7 @@ pub struct RemoteFile {
     facts: FileFacts,
     key: u64,
     /// Set if its pages are in the saved index, and may go there.
-    subject: Option<Subject>,
+    subject: Option<IndexSubject>,
     /// The ranges that are being read from end to end, oldest first.
     streams: Mutex<VecDeque<Range<u64>>>,
     /// The bytes that the latest fetches covered with no jump between them.

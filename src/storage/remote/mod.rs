@@ -33,7 +33,7 @@ use super::{
 };
 use crate::base::ids::digest;
 use crate::runtime::Runtime;
-use crate::saved::Subject;
+use crate::saved::IndexSubject;
 use client::Client;
 use fetches::Fetches;
 use file::RemoteFile;
@@ -53,13 +53,13 @@ struct Shared {
 impl Shared {
     /// Nothing is saved of a URL with a query or a password, which is part of its identity and a secret. Nor of a file
     /// whose version would not show that it has been replaced.
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
         if tag_of(path).is_some() || !FileFacts::in_version(version).has_validator() {
             return None;
         }
         let user = rustix::process::geteuid().as_raw();
         let owner = self.client.credentials.apply_to(path).then_some(user);
-        Some(Subject::new(path, owner, version.key()))
+        Some(IndexSubject::new(path, owner, version.key()))
     }
 }
 
@@ -172,7 +172,7 @@ impl Storage for RemoteStorage {
         true
     }
 
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<Subject> {
+    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
         self.shared.index_subject(path, version)
     }
 

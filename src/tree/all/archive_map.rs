@@ -14,7 +14,7 @@ use super::member::DatasetKey;
 use super::scan::FolderContents;
 use crate::base::ids::StableHash;
 use crate::format::FORMATS;
-use crate::saved::{SavedIndex, Subject};
+use crate::saved::{IndexSubject, SavedIndex};
 use crate::tree::mirror::{Mirror, SourceEntry};
 
 const TOPIC: &str = "map";
@@ -82,7 +82,7 @@ impl MappedDataset {
 }
 
 /// With allow_other, not even the name of a data set may come from a folder that has not been looked at.
-fn in_index<'a>(mirror: &'a Mirror, top: &SourceEntry) -> Option<(&'a SavedIndex, Subject)> {
+fn in_index<'a>(mirror: &'a Mirror, top: &SourceEntry) -> Option<(&'a SavedIndex, IndexSubject)> {
     let index = mirror.runtime.index()?;
     if top.list.is_some() || mirror.runtime.settings.allow_other {
         return None;

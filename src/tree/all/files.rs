@@ -24,6 +24,8 @@ use crate::tree::mirror::Mirror;
 const MIN_OPEN: usize = 4;
 const MOST_OPEN: usize = 32_768;
 const MOST_LEARNT: usize = 4 * MOST_OPEN;
+/// What the survey of one channel in one file takes, roughly.
+const LEARNT_BYTES: u64 = 2560;
 /// What a look takes with its key, and what all may take together.
 pub const LOOK_BYTES: u64 = 192;
 const ALL_LOOKS_BYTES: u64 = 8 << 20;
@@ -232,6 +234,10 @@ impl MemberFiles {
 
     pub fn trim(&self) {
         let memory = &self.mirror.runtime.memory;
+        // Surveys outlast whole files only up to their share, or old ones would keep every file out for good.
+        let share = (memory.index_budget() / 2 / LEARNT_BYTES) as usize;
+        self.learnt
+            .trim(|usage| usage.entries > share && memory.indexes_are_too_heavy());
         for (cache, most) in [(&self.opened, MOST_OPEN), (&self.learnt, MOST_LEARNT)] {
             cache.trim(|usage| {
                 usage.entries > most || (usage.entries > MIN_OPEN && memory.indexes_are_too_heavy())

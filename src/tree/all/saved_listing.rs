@@ -10,7 +10,7 @@ use serde_bytes::{ByteBuf, Bytes};
 
 use crate::base::error::Result;
 use crate::model::Kind;
-use crate::saved::{Saved, SavedIndex, Subject};
+use crate::saved::{IndexSubject, Saved, SavedIndex};
 use crate::tree::freshness::is_long_unchanged;
 use crate::tree::mirror::{FolderEntry, Mirror, SourceEntry};
 
@@ -20,7 +20,10 @@ pub const BRIEF_WAIT: Duration = Duration::from_millis(20);
 /// An entry's kind is saved as its place here.
 const KINDS: [Option<Kind>; 3] = [None, Some(Kind::File), Some(Kind::Directory)];
 
-fn in_index<'a>(mirror: &'a Mirror, folder: &SourceEntry) -> Option<(&'a SavedIndex, Subject)> {
+fn in_index<'a>(
+    mirror: &'a Mirror,
+    folder: &SourceEntry,
+) -> Option<(&'a SavedIndex, IndexSubject)> {
     let index = mirror.runtime.index()?;
     if folder.list.is_some() || folder.is_remote() {
         return None;

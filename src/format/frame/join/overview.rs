@@ -26,6 +26,7 @@ use crate::saved::SharedId;
 
 /// The purpose under which a file's table of channels is kept.
 const TABLE: u64 = 2;
+const MANY_CHANNELS: usize = 10_000;
 
 /// All the channels of one file.
 struct FileTable {
@@ -151,6 +152,26 @@ struct AlikeFiles<'a> {
     claims: Vec<&'a Claim>,
 }
 
+/// Visiting every channel of a large file reads most of it. So one that has the channels of another is passed over,
+/// unless it is the last.
+fn worth_reading(few: &Archive) -> Result<Vec<&Claim>> {
+    let runtime = few.members().runtime();
+    let digests_of_large = runtime.map_io(&few.claims.all, |claim| {
+        Ok(match few.names_in(claim)? {
+            Ok(names) if names.entries.len() > MANY_CHANNELS => Some(names.entries.digest()),
+            _ => None,
+        })
+    })?;
+    let mut worth = Vec::new();
+    for (place, (claim, digest)) in few.claims.all.iter().zip(&digests_of_large).enumerate() {
+        let is_repeat = digest.is_some() && digests_of_large[..place].contains(digest);
+        if !is_repeat || place + 1 == digests_of_large.len() {
+            worth.push(claim);
+        }
+    }
+    Ok(worth)
+}
+
 fn first_of_each<'a>(groups: &[AlikeFiles<'a>]) -> Vec<&'a Claim> {
     groups.iter().map(|group| group.first.0).collect()
 }
@@ -217,7 +238,7 @@ impl FrameDataset {
             );
         }
         let few = self.select(Which::Spread(FEW_FILES))?;
-        let mut others = few.all_claims();
+        let mut others = worth_reading(&few)?;
         others.retain(|claim| !seen_paths.contains(&few.members().path(claim.member)));
         let rows = Mutex::new(rows);
         let were_seen = self.dataset.runtime().map_io(&others, |claim| {

@@ -30,6 +30,8 @@ const LONG_VECTOR_BYTES: u64 = 512;
 const LIVE_DECODERS: usize = 4;
 /// The kernel's reads arrive out of order, so the last chunks passed on the way to another are kept.
 const KEPT_ON_THE_WAY: u64 = 3;
+/// Reading ahead is nearer to its reader than this. A chunk further back is quickly made again from its restart point.
+const KEPT_BEHIND: u64 = 48 << 20;
 const CHUNK_NEED: Need = Need::Reading(LONGEST_CHUNK + 2 * INPUT_BYTES);
 
 /// By the id of the source, and the offset of the payload in it.
@@ -184,7 +186,12 @@ impl Payload {
             let vector = self.long_vector()?;
             let sums = vector.sums()?;
             match self.saved_position(sums, wanted)? {
-                Some(mut position) => self.decode_chunk(sums, &mut position),
+                Some(mut position) => {
+                    if let Some(passed) = wanted.checked_sub(KEPT_BEHIND / self.chunk_bytes()) {
+                        memory.drop_passed_block(self.key(passed), self.len);
+                    }
+                    self.decode_chunk(sums, &mut position)
+                }
                 None => self.decode_up_to(&vector, wanted),
             }
         })
