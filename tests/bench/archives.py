@@ -47,6 +47,10 @@ def behind_round_trip(source, milliseconds, fixed_point=None):
             storage = Storage(Path(point))
             try:
                 yield storage
+            except BaseException:
+                # The traceback may hold one of its files open, and the mirror would then never end.
+                mirror.kill()
+                raise
             finally:
                 subprocess.run(["fusermount3", "-uz", point], check=True, timeout=30)
             storage.round_trips = int(mirror.communicate(timeout=30)[0])

@@ -21,7 +21,7 @@ from writing import START
 ROUND_TRIP = 5
 HOURS = 8760
 TREND_CHANNELS = 200
-TREND = "X1:SYS23-SENSOR_000123_OUT16.mean"
+TREND = writing.slow_name(123) + ".mean"
 FIRST_HOUR = archive_jobs.FIRST
 
 

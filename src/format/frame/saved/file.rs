@@ -22,7 +22,7 @@ const TOPIC: &str = "frames";
 const POSITION_BYTES: u64 = 8;
 
 #[derive(Serialize, Deserialize)]
-struct FileFacts {
+struct FrameFacts {
     /// Of its first frame, in GPS nanoseconds.
     start: i64,
     toc_offset: u64,
@@ -56,7 +56,7 @@ fn needs_whole_file(container: &Container) -> bool {
 
 impl SavedFile {
     pub fn find(source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Option<Self> {
-        let facts: FileFacts = source.saved(TOPIC)?;
+        let facts: FrameFacts = source.saved(TOPIC)?;
         let index = source.runtime.index()?;
         let Some(layout) = caches.shared_values.get::<FileLayout>(index, facts.layout) else {
             source.forget_saved();
@@ -197,7 +197,7 @@ fn share_names(index: &SavedIndex, names: &ChannelNames) -> SharedId {
     id
 }
 
-fn facts_of(index: &SavedIndex, file: &FrameFile, names: SharedId) -> Result<FileFacts> {
+fn facts_of(index: &SavedIndex, file: &FrameFile, names: SharedId) -> Result<FrameFacts> {
     let (container, toc_offset) = (&file.index.container, file.index.offset);
     let frames = &file.confirmed_frames()?.frames;
     let start = start_of(frames);
@@ -224,7 +224,7 @@ fn facts_of(index: &SavedIndex, file: &FrameFile, names: SharedId) -> Result<Fil
             .collect(),
         names,
     };
-    Ok(FileFacts {
+    Ok(FrameFacts {
         start: start.0,
         toc_offset,
         layout: index.share_bytes(encode(&layout)),

@@ -29,7 +29,7 @@ const OUTLINE_BYTES: u64 = 256;
 const READ_BYTES: u64 = 64 << 10;
 
 /// Entry names with their outlines. A channel that is damaged is left out.
-pub type Bucket = Vec<(String, ChannelOutline)>;
+pub type NameBucket = Vec<(String, ChannelOutline)>;
 
 pub struct ChannelTable {
     pub bucket_ids: Arc<Vec<SharedId>>,
@@ -62,7 +62,7 @@ impl ChannelTable {
         source: &Source,
         caches: &FormatCaches,
         number: usize,
-    ) -> Option<Arc<Bucket>> {
+    ) -> Option<Arc<NameBucket>> {
         let bucket = match &self.own_buckets {
             Some((buckets, _)) => decode(&buckets[number]).map(Arc::new),
             None => caches
