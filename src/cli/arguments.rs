@@ -1,5 +1,6 @@
 //! The command line. Help, the man page and the completions all come from this.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
@@ -32,12 +33,23 @@ pub enum Command {
     Mount {
         /// A directory, one data file, or a LAL cache or Virgo .ffl list; by its path, or its http, https, pelican or osdf URL
         source: PathBuf,
-        /// The mount point; it is created if missing
+        /// The mount point, which is created if missing; or /dev/fd/N, a descriptor that the caller has mounted
         #[arg(value_hint = ValueHint::DirPath)]
         dir: PathBuf,
         /// Stay in the foreground, and log to stderr
         #[arg(short, long)]
         foreground: bool,
+    },
+    /// Mount SOURCE on DIR for COMMAND alone, and end as COMMAND does
+    Run {
+        /// As for mount
+        source: PathBuf,
+        /// The mount point; it is created if missing
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+        /// The program and its arguments
+        #[arg(last = true, required = true, value_hint = ValueHint::CommandName)]
+        command: Vec<OsString>,
     },
     /// Unmount DIR, also if its daemon was killed
     #[command(alias = "umount")]

@@ -84,6 +84,17 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
             };
             Ok(daemon::mount(&source, &dir, options, mode)?)
         }
+        Command::Run {
+            source,
+            dir,
+            command,
+        } => {
+            let Some((program, arguments)) = command.split_first() else {
+                return Err(Error::usage("`gwfs run` needs a COMMAND").into());
+            };
+            let end = daemon::run(&source, &dir, options, program, arguments)?;
+            outcome::of_command(program, end)
+        }
         Command::Unmount {
             dir, if_dead: true, ..
         } => Ok(daemon::clear_dead_mounts(&dir)?),

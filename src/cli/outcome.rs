@@ -1,18 +1,29 @@
 //! How a command ends, and the exit status that follows from it.
 
+use std::ffi::OsStr;
 use std::io::{self, Write};
+use std::os::unix::process::ExitStatusExt;
 use std::process::ExitCode;
 
+use rustix::process::{DumpableBehavior, set_dumpable_behavior};
+
 use crate::base::error::{Error, ErrorKind};
+use crate::daemon::CommandEnd;
 use crate::storage::url::secrets_in;
 
 const WRONG_USAGE: u8 = 2;
+/// These three are as in a shell.
+const CANNOT_RUN: u8 = 126;
+const NO_SUCH_PROGRAM: u8 = 127;
+const BEFORE_FIRST_SIGNAL: u8 = 128;
 
 pub enum CommandFailure {
     Tree(Error),
     Output(io::Error),
     /// The user has been told already.
     Reported,
+    /// The same, with the exit status that `gwfs run` passes on.
+    Status(u8),
 }
 
 pub type Outcome = Result<(), CommandFailure>;
@@ -29,11 +40,39 @@ impl From<io::Error> for CommandFailure {
     }
 }
 
+/// Ends as the command of `gwfs run` did. A shell or a batch system can tell a signal from any exit status.
+pub fn of_command(program: &OsStr, end: CommandEnd) -> Outcome {
+    let status = match end {
+        CommandEnd::Ended(status) => status,
+        CommandEnd::NotStarted(error) => {
+            let status = match error.kind() {
+                io::ErrorKind::NotFound => NO_SUCH_PROGRAM,
+                _ => CANNOT_RUN,
+            };
+            tell(Error::io(format_args!("cannot run {program:?}"), error));
+            return Err(CommandFailure::Status(status));
+        }
+    };
+    if let Some(signal) = status.signal() {
+        // Our core file would replace the command's. If either call fails, the status below still names the signal.
+        if set_dumpable_behavior(DumpableBehavior::NotDumpable).is_ok() {
+            signal_hook::low_level::emulate_default_handler(signal).ok();
+        }
+        return Err(CommandFailure::Status(BEFORE_FIRST_SIGNAL + signal as u8));
+    }
+    match status.code() {
+        Some(0) => Ok(()),
+        Some(code) => Err(CommandFailure::Status(code as u8)),
+        None => Err(CommandFailure::Reported),
+    }
+}
+
 /// Tells the user of a failure, if that is still to do.
 pub fn exit_code(outcome: Outcome) -> ExitCode {
     let error = match outcome {
         Ok(()) => return ExitCode::SUCCESS,
         Err(CommandFailure::Reported) => return ExitCode::FAILURE,
+        Err(CommandFailure::Status(status)) => return ExitCode::from(status),
         // The reader has had enough, as `head` does.
         Err(CommandFailure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
             return ExitCode::SUCCESS;

@@ -64,7 +64,7 @@ impl WaitingParent {
 }
 
 /// Leaves the caller's session, directory, terminal and pipes.
-fn detach() -> io::Result<()> {
+pub fn detach() -> io::Result<()> {
     rustix::process::setsid()?;
     std::env::set_current_dir("/")?;
     let null = File::options().read(true).write(true).open("/dev/null")?;
@@ -76,7 +76,7 @@ fn detach() -> io::Result<()> {
 /// A caller's lock or pipe must not stay open for the life of the mount.
 ///
 /// All that gwfs opens is close-on-exec, and nothing that it inherited can be, so that flag tells them apart.
-fn close_inherited() {
+pub fn close_inherited() {
     // Without /proc they stay open, which harms no data.
     let Ok(entries) = std::fs::read_dir("/proc/self/fd") else {
         return;

@@ -1,6 +1,7 @@
-//! Asking the kernel for a mount, directly or through `fusermount3`.
+//! Asking the kernel for a mount, directly or through `fusermount3`, or taking over one that is made.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -51,4 +52,12 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
         Session::from_fd(adapter, device, config.acl, config)?,
         Some(lifeline),
     ))
+}
+
+/// The session of a mount that somebody else has made. Only our own user gets answers.
+pub fn adopt(mount: &Arc<Mount>, device: OwnedFd) -> io::Result<Session<Adapter>> {
+    let adapter = Adapter::new(mount);
+    let mut config = Config::default();
+    config.n_threads = Some(adapter.thread_count());
+    Session::from_fd(adapter, device, SessionACL::Owner, config)
 }

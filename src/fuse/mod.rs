@@ -17,8 +17,8 @@ use std::time::Instant;
 
 use fuser::{
     Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyOpen, ReplyStatfs, Request,
+    LockOwner, OpenAccMode, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, Request,
 };
 
 use attributes::TimedAttributes;
@@ -183,10 +183,14 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         number: INodeNo,
-        _flags: OpenFlags,
+        wanted: OpenFlags,
         _kill_suid_gid: bool,
         reply: ReplyOpen,
     ) {
+        // A mount that the caller has made need not be marked as read-only.
+        if wanted.acc_mode() != OpenAccMode::O_RDONLY {
+            return reply.error(Errno::EROFS);
+        }
         // An inode is one version of a file, so its pages never go out of date.
         let mut flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
         let may_be_direct = self.maps_direct_files;

@@ -1,0 +1,71 @@
+//! `/dev/fd/N` as a mount point: the caller has mounted, and hands over the descriptor of that mount.
+//!
+//! Apptainer's `--fusemount` does so, since nothing in its container may mount.
+
+use std::io;
+use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+use std::path::Path;
+
+use rustix::fs::{FileType, fstat, makedev};
+use rustix::io::Errno;
+
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::tree::Options;
+
+/// The numbers that Linux has set aside for /dev/fuse.
+const FUSE_MAJOR: u32 = 10;
+const FUSE_MINOR: u32 = 229;
+
+/// The N of `/dev/fd/N`.
+pub fn number_in(point: &Path) -> Option<RawFd> {
+    let name = point.strip_prefix("/dev/fd").ok()?.to_str()?;
+    // Any other name is taken for a directory, and fails as one.
+    name.parse().ok()
+}
+
+/// Takes the inherited descriptor as our own.
+pub fn take(number: RawFd, options: &Options) -> Result<OwnedFd> {
+    let refused = |cause| Error::usage(format_args!("/dev/fd/{number}: {cause}"));
+    if options.settings.allow_other {
+        return Err(refused(
+            "allow_other is safe only if the kernel checks permissions, and gwfs cannot tell that of another's mount",
+        ));
+    }
+    if options.daemon.auto_unmount {
+        return Err(refused(
+            "auto_unmount cannot work, since only the caller knows where it has mounted",
+        ));
+    }
+    // SAFETY: F_GETFD only asks.
+    let is_inherited = unsafe { libc::fcntl(number, libc::F_GETFD) } == 0;
+    if !is_inherited || number <= libc::STDERR_FILENO {
+        return Err(refused(
+            "the caller has passed no descriptor of that number, besides its standard streams",
+        ));
+    }
+    // SAFETY: it is open, and all that gwfs opens itself is close-on-exec, so it has no owner in this process.
+    let device = unsafe { OwnedFd::from_raw_fd(number) };
+    let failed = |error| Error::io(format_args!("/dev/fd/{number}"), error);
+    let status = fstat(&device).map_err(failed)?;
+    let is_device = FileType::from_raw_mode(status.st_mode) == FileType::CharacterDevice;
+    if !is_device || status.st_rdev != makedev(FUSE_MAJOR, FUSE_MINOR) {
+        return Err(refused("it is not a descriptor of /dev/fuse"));
+    }
+    // This also keeps it open when the daemon goes into the background.
+    rustix::io::fcntl_setfd(&device, rustix::io::FdFlags::CLOEXEC).map_err(failed)?;
+    Ok(device)
+}
+
+/// Why the kernel's first request could not be read.
+pub fn explain(point: &Path, error: io::Error) -> Error {
+    if Errno::from_io_error(&error) != Some(Errno::PERM) {
+        return Error::io(point.display(), error);
+    }
+    Error::new(
+        ErrorKind::Io,
+        format_args!(
+            "{}: nothing has been mounted with this descriptor",
+            point.display()
+        ),
+    )
+}

@@ -1,0 +1,107 @@
+//! `/dev/fd/N`: the test mounts, as Apptainer does, and gwfs serves.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::process::{Child, Stdio};
+
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::*;
+
+const STRAIN: &str = "@all/X-X1_DEMO/channels/X1:STRAIN/1400000006..+4/data.bin";
+
+/// A mount that is open to all and not marked as read-only, so that only gwfs can refuse.
+struct CallersMount {
+    point: PathBuf,
+    program: Child,
+    _scratch: Scratch,
+}
+
+impl CallersMount {
+    fn new(flags: &str) -> Self {
+        let scratch = Scratch::new();
+        scratch.chmod("", 0o755);
+        let point = scratch.at("");
+        let device = File::options().read(true).write(true).open("/dev/fuse");
+        let device = device.unwrap();
+        let words = format!(
+            "fd={},rootmode=40000,user_id=0,group_id=0,allow_other",
+            device.as_raw_fd()
+        );
+        let words = std::ffi::CString::new(words).unwrap();
+        mount("caller", &point, "fuse", MountFlags::empty(), &*words).unwrap();
+        let script = format!("exec {GWFS} mount {EXAMPLE} /dev/fd/7 {flags} 7<&0 </dev/null");
+        let program = command("sh")
+            .args(["-c", &script])
+            .stdin(device)
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        Self {
+            point,
+            program,
+            _scratch: scratch,
+        }
+    }
+}
+
+impl Drop for CallersMount {
+    fn drop(&mut self) {
+        // The test may have unmounted already.
+        unmount(&self.point, UnmountFlags::DETACH).ok();
+        self.program.wait().unwrap();
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_descriptor_is_served_until_its_caller_unmounts() {
+    let expected = View::of(EXAMPLE, "").bytes(STRAIN);
+    for flags in ["-f", ""] {
+        let mut mount = CallersMount::new(flags);
+        assert_eq!(fs::read(mount.point.join(STRAIN)).unwrap(), expected);
+        let status = fs::read(mount.point.join(".gwfs/status.json")).unwrap();
+        let status: serde_json::Value = serde_json::from_slice(&status).unwrap();
+        unmount(&mount.point, UnmountFlags::DETACH).unwrap();
+        assert!(mount.program.wait().unwrap().success());
+        let program = format!("/proc/{}/exe", status["pid"].as_u64().unwrap());
+        within(10.0, "the daemon's end", || fs::metadata(&program).is_err());
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn it_stays_private_and_read_only_however_the_caller_has_mounted() {
+    let mut mount = CallersMount::new("-f");
+    let file = mount.point.join("README.txt");
+    assert!(fs::metadata(&file).unwrap().size() > 0);
+    let refusal = |error| Errno::from_io_error(&error);
+    let written = File::options().append(true).open(&file);
+    assert_eq!(written.map_err(refusal).err(), Some(Some(Errno::ROFS)));
+    assert!(fs::write(mount.point.join("new"), "").is_err() && fs::remove_file(&file).is_err());
+    let read = User::new(65534, 65534).run(|| fs::read(&file));
+    assert_eq!(read.map_err(refusal), Err(Some(Errno::ACCESS)));
+
+    kill_process(Pid::from_child(&mount.program), Signal::TERM).unwrap();
+    assert!(mount.program.wait().unwrap().success());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_descriptor_that_cannot_serve_is_refused_with_the_cause() {
+    for (rest, code, cause) in [
+        ("", 2, "passed no descriptor"),
+        ("7</dev/null", 2, "not a descriptor of /dev/fuse"),
+        ("7<>/dev/fuse", 1, "nothing has been mounted"),
+        ("-o allow_other 7<>/dev/fuse", 2, "allow_other"),
+        ("-o auto_unmount 7<>/dev/fuse", 2, "auto_unmount"),
+    ] {
+        let ran = shell("/", &format!("$GWFS mount {EXAMPLE} /dev/fd/7 -f {rest}"));
+        assert_mentions(&ran.err, &["/dev/fd/7", cause]);
+        assert_eq!(ran.code, code, "{rest}");
+    }
+}
