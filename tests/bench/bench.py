@@ -105,7 +105,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help="of " + ", ".join(names))
     parser.add_argument("--rounds", type=int, default=9, help="at most; a slow peer stops after 8 s in all")
-    parser.add_argument("--inputs", type=Path, default=Path("target/bench"), help="6 GB; with --scale, 62 GB")
+    parser.add_argument("--inputs", type=Path, default=Path("target/bench"), help="7 GB; with --scale, 62 GB")
     parser.add_argument("--scale", action="store_true", help="time gwfs alone, also at ten times the size")
     arguments = parser.parse_args()
     chosen = [names[name] for name in arguments.jobs or names]
