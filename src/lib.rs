@@ -12,6 +12,8 @@
 //! ```
 
 mod base;
+#[cfg(feature = "python")]
+mod bindings;
 mod cli;
 mod daemon;
 mod dataset;

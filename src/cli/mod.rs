@@ -10,6 +10,7 @@ mod mount_cause;
 mod outcome;
 mod progress;
 
+use std::ffi::OsString;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -26,23 +27,30 @@ use crate::storage::url::without_secrets;
 use arguments::{Arguments, Command};
 use browse::Detail;
 use check::ReportStyle;
-use outcome::{CommandFailure, Outcome, exit_code, tell};
+use outcome::{CommandFailure, Outcome, exit_status, tell};
 
 /// The `gwfs` program. It is public only for the binary's sake, and no part of the library's interface.
 pub fn main() -> ExitCode {
+    run_program(std::env::args_os().collect()).into()
+}
+
+/// The first word is the program's name. It gives the exit status.
+pub fn run_program(words: Vec<OsString>) -> u8 {
     descriptor_limit::raise();
     descriptor_limit::reserve_table();
     let mut out = BufWriter::new(RawStdout);
-    let outcome = run(parse_arguments(), &mut out);
+    let outcome = run(parse_arguments(&words), &mut out);
     let flushed = out.flush().map_err(CommandFailure::Output);
-    exit_code(outcome.and(flushed))
+    exit_status(outcome.and(flushed))
 }
 
 /// Exits if they are wrong, or ask for help.
-fn parse_arguments() -> Arguments {
-    Arguments::try_parse().unwrap_or_else(|error| {
+fn parse_arguments(words: &[OsString]) -> Arguments {
+    Arguments::try_parse_from(words).unwrap_or_else(|error| {
         // The message quotes the wrong word, so it is made again from words without secrets.
-        let harmless = std::env::args_os().map(|word| without_secrets(&word.to_string_lossy()));
+        let harmless = words
+            .iter()
+            .map(|word| without_secrets(&word.to_string_lossy()));
         match Arguments::try_parse_from(harmless) {
             Err(harmless_error) => harmless_error.exit(),
             Ok(_) => clap::Error::new(error.kind()).exit(),

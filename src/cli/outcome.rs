@@ -3,7 +3,6 @@
 use std::ffi::OsStr;
 use std::io::{self, Write};
 use std::os::unix::process::ExitStatusExt;
-use std::process::ExitCode;
 
 use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 
@@ -11,6 +10,8 @@ use crate::base::error::{Error, ErrorKind};
 use crate::daemon::CommandEnd;
 use crate::storage::url::secrets_in;
 
+const SUCCESS: u8 = 0;
+const FAILURE: u8 = 1;
 const WRONG_USAGE: u8 = 2;
 /// These three are as in a shell.
 const CANNOT_RUN: u8 = 126;
@@ -68,23 +69,23 @@ pub fn of_command(program: &OsStr, end: CommandEnd) -> Outcome {
 }
 
 /// Tells the user of a failure, if that is still to do.
-pub fn exit_code(outcome: Outcome) -> ExitCode {
+pub fn exit_status(outcome: Outcome) -> u8 {
     let error = match outcome {
-        Ok(()) => return ExitCode::SUCCESS,
-        Err(CommandFailure::Reported) => return ExitCode::FAILURE,
-        Err(CommandFailure::Status(status)) => return ExitCode::from(status),
+        Ok(()) => return SUCCESS,
+        Err(CommandFailure::Reported) => return FAILURE,
+        Err(CommandFailure::Status(status)) => return status,
         // The reader has had enough, as `head` does.
         Err(CommandFailure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
-            return ExitCode::SUCCESS;
+            return SUCCESS;
         }
         Err(CommandFailure::Output(error)) => Error::io("stdout", error),
         Err(CommandFailure::Tree(error)) => error,
     };
     tell(&error);
     if error.kind() == ErrorKind::Usage {
-        ExitCode::from(WRONG_USAGE)
+        WRONG_USAGE
     } else {
-        ExitCode::FAILURE
+        FAILURE
     }
 }
 

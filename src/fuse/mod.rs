@@ -22,6 +22,8 @@ use fuser::{
 };
 
 use attributes::TimedAttributes;
+#[cfg(feature = "python")]
+pub use attributes::errno;
 use caller::Caller;
 pub use requests::Mount;
 use requests::ReadingAhead;

@@ -11,6 +11,7 @@ import lalpulsar
 import numpy as np
 import writing
 from igwn_ligolw import ligolw, utils
+from jobs import Load
 
 # Each archive crosses from one folder to the next.
 FIRST = writing.START - 960
@@ -88,10 +89,7 @@ def strain_by_lalframe(path):
 def strain(folder, scale):
     write = partial(write_frame, 4, 3, 4096, "f8")
     source = archive(folder, "strain", "X-X1_HOFT", ".gwf", 600 * scale, 4, write)
-
-    def ours(point):
-        return np.load(point / f"@all/X-X1_HOFT/channels/X1:STRAIN/{FIRST}..+{600 * scale * 4}/data.npy")
-
+    ours = Load(f"@all/X-X1_HOFT/channels/X1:STRAIN/{FIRST}..+{600 * scale * 4}/data.npy")
     return ArchiveJob("Strain over 600 files, 79 MB", (3, 8), source, ours, "lalframe", strain_by_lalframe, write)
 
 

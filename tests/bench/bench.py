@@ -13,6 +13,7 @@ from pathlib import Path
 import archive_jobs
 import archives
 import growing
+import in_process
 import indexed
 import jobs
 import numpy as np
@@ -101,7 +102,8 @@ def ticks():
 
 
 def main():
-    names = {job.__name__: job for job in jobs.JOBS + archive_jobs.JOBS + growing.JOBS + remote.JOBS + indexed.JOBS}
+    groups = (jobs, archive_jobs, growing, in_process, remote, indexed)
+    names = {job.__name__: job for group in groups for job in group.JOBS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help="of " + ", ".join(names))
     parser.add_argument("--rounds", type=int, default=9, help="at most; a slow peer stops after 8 s in all")
@@ -124,7 +126,7 @@ def main():
     elif on_archives:
         missed += archives.compare(on_archives, arguments.inputs, arguments.rounds)
     for job in chosen:
-        if job in growing.JOBS and not arguments.scale:
+        if job in growing.JOBS + in_process.JOBS and not arguments.scale:
             arguments.inputs.mkdir(parents=True, exist_ok=True)
             missed += job(arguments.inputs, arguments.rounds)
     if by_url and not arguments.scale:

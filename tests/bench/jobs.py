@@ -44,8 +44,18 @@ def made(folder, name, write):
     return path
 
 
+@dataclass
+class Load:
+    """Loads the .npy file at this path below a mount point."""
+
+    path: str
+
+    def __call__(self, point):
+        return np.load(point / self.path)
+
+
 def npy(path, inner):
-    return lambda point: np.load(point / path.name / inner)
+    return Load(f"{path.name}/{inner}")
 
 
 def by_gwframe(path, channel, seconds):

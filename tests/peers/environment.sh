@@ -9,3 +9,10 @@ fi
 cargo build --release --locked
 export PATH=${CARGO_TARGET_DIR:-$PWD/target}/release:$venv/bin:$PATH
 export PYTHONPATH=$PWD/tests/peers PYTHONDONTWRITEBYTECODE=1
+
+# Gives that Python the gwfs module. The program that cargo has built stays first on PATH.
+install_wheel() {
+    local wheel
+    wheel=$(mount-scripts/build-wheel.sh)
+    "$venv/bin/pip" install --quiet --disable-pip-version-check --force-reinstall --no-deps "$wheel"
+}

@@ -32,6 +32,7 @@ def output(command, folder):
 @pytest.fixture
 def example(tmp_path, mount):
     (tmp_path / "mnt").symlink_to(mount(TOP / "examples/archive"))
+    (tmp_path / "archive").symlink_to(TOP / "examples/archive")
     return tmp_path
 
 
@@ -118,7 +119,7 @@ def test_zarr_fails_on_a_fingerprint_that_is_gone_and_does_not_fill_in(tmp_path,
         array.blocks[1].compute()
 
 
-def test_dask_workers_mount_for_themselves(tmp_path, mount):
+def test_dask_workers_need_no_mount(tmp_path, mount):
     random, paths = np.random.default_rng(1), [tmp_path / f"X-T-{START + 64 * n}-64.gwf" for n in range(4)]
     for number, path in enumerate(paths):
         writing.write_frames(
@@ -130,5 +131,4 @@ def test_dask_workers_mount_for_themselves(tmp_path, mount):
     )
     assert np.array_equal(dask.array.from_zarr(mount(tmp_path) / series / "data.zarr").compute(), want)
     rms, rest = output([sys.executable, TOP / "examples/dask_rms.py", tmp_path, series], tmp_path).split(" ", 1)
-    assert float(rms) == pytest.approx(np.sqrt(np.mean(want**2)), rel=1e-12) and rest == "from 8 chunks on 2 workers\n"
-    assert "/gwfs-" not in Path("/proc/self/mounts").read_text()
+    assert float(rms) == pytest.approx(np.sqrt(np.mean(want**2)), rel=1e-12) and rest == "from 8 chunks\n"

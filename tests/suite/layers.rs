@@ -5,9 +5,9 @@ use std::fs;
 use std::path::Path;
 
 /// From the bottom up.
-const LAYERS: [&str; 18] = [
+const LAYERS: [&str; 19] = [
     "base", "model", "slice", "hdf5", "memory", "dsp", "saved", "runtime", "storage", "step",
-    "rows", "view", "dataset", "format", "tree", "fuse", "daemon", "cli",
+    "rows", "view", "dataset", "format", "tree", "fuse", "daemon", "cli", "bindings",
 ];
 
 /// The names that lead from the crate's root to a module or an item.
