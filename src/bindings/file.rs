@@ -10,10 +10,10 @@ use super::per_process::PerProcess;
 use crate::tree::File;
 
 #[pyclass(frozen, module = "gwfs._native")]
-pub struct NativeFile(pub PerProcess<File>);
+pub struct NativeReader(pub PerProcess<File>);
 
 #[pymethods]
-impl NativeFile {
+impl NativeReader {
     fn size(&self) -> PyResult<u64> {
         Ok(self.0.get()?.len())
     }

@@ -14,7 +14,7 @@ use pyo3::prelude::*;
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<tree::NativeTree>()?;
-    module.add_class::<file::NativeFile>()?;
+    module.add_class::<file::NativeReader>()?;
     module.add_function(wrap_pyfunction!(run_program, module)?)
 }
 

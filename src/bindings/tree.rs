@@ -8,7 +8,7 @@ use pyo3::prelude::*;
 
 use super::calls::interruptibly;
 use super::columns::TableCells;
-use super::file::NativeFile;
+use super::file::NativeReader;
 use super::per_process::PerProcess;
 use crate::model::Kind;
 use crate::tree::{Options, Setting, Tree};
@@ -78,10 +78,10 @@ impl NativeTree {
         ))
     }
 
-    fn file(&self, python: Python<'_>, path: PathBuf) -> PyResult<NativeFile> {
+    fn file(&self, python: Python<'_>, path: PathBuf) -> PyResult<NativeReader> {
         let tree = self.0.get()?;
         let file = interruptibly(python, || tree.file(path))?;
-        Ok(NativeFile(PerProcess::new(file)))
+        Ok(NativeReader(PerProcess::new(file)))
     }
 
     fn columns<'py>(

@@ -4,17 +4,17 @@ import errno
 import io
 from typing import Any
 
-from gwfs._native import NativeFile
+from gwfs._native import NativeReader
 
 
 class RawFile(io.RawIOBase):
     """One version of a file. It has no descriptor, so it cannot be mapped."""
 
-    def __init__(self, native: NativeFile) -> None:
-        self._native: NativeFile | None = native
+    def __init__(self, native: NativeReader) -> None:
+        self._native: NativeReader | None = native
         self._position = 0
 
-    def _opened(self) -> NativeFile:
+    def _opened(self) -> NativeReader:
         if self._native is None:
             raise ValueError("I/O operation on closed file")
         return self._native
