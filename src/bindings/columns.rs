@@ -11,7 +11,7 @@ use pyo3::types::{PyByteArray, PyBytes, PyString};
 
 use crate::base::error::{Error, Result};
 use crate::base::job;
-use crate::model::{Cell, Column, ColumnKind, Table};
+use crate::model::{Cell, ColumnKind, Node, Table};
 use crate::tree::Tree;
 
 /// One column of one chunk of rows.
@@ -26,11 +26,6 @@ struct ColumnPart {
 pub struct TableCells {
     table: Arc<Table>,
     by_chunk: Vec<Vec<ColumnPart>>,
-}
-
-/// NaN can stand for a null, but no integer can.
-fn fits_an_array(column: &Column) -> bool {
-    matches!(column.kind, ColumnKind::Number(dtype) if column.nulls == 0 || !dtype.is_integer())
 }
 
 fn scan(table: &Table, chunk: usize) -> Result<Vec<ColumnPart>> {
@@ -52,7 +47,7 @@ fn scan(table: &Table, chunk: usize) -> Result<Vec<ColumnPart>> {
                     first_failure.get_or_insert_with(error);
                 }
             }
-            if !fits_an_array(column) {
+            if column.array_dtype().is_none() {
                 part.ends.push((!is_null).then_some(part.bytes.len()));
             }
         })?;
@@ -63,7 +58,7 @@ impl TableCells {
     pub fn read(tree: &Tree, path: &Path) -> Result<Self> {
         let runtime = &tree.namespace.mirror.runtime;
         tree.namespace.starting_over(|| {
-            let Some(table) = tree.table(path)? else {
+            let Some(Node::Table(table)) = tree.namespace.subject(&tree.find(path)?)? else {
                 return Err(Error::usage(format_args!(
                     "{}: it is not a table",
                     path.display()

@@ -8,6 +8,7 @@ use std::io::{self, PipeWriter, Read, Write};
 
 use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 
+use super::helper_process;
 use crate::base::error::{Error, ErrorKind, Result};
 
 const READY: &str = "ready";
@@ -28,12 +29,7 @@ fn failed(error: impl Into<io::Error>) -> Error {
 /// No other thread may exist yet.
 pub fn fork() -> Result<Forked> {
     let (mut reader, writer) = io::pipe().map_err(failed)?;
-    // SAFETY: with one thread, no lock is held that the child would never see released.
-    let child = unsafe { libc::fork() };
-    if child == -1 {
-        return Err(failed(io::Error::last_os_error()));
-    }
-    if child == 0 {
+    if helper_process::fork().map_err(failed)?.is_none() {
         close_inherited();
         return Ok(Forked::Daemon(WaitingParent(writer)));
     }

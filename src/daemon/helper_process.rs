@@ -4,18 +4,23 @@ use std::io;
 
 use rustix::process::{Pid, WaitOptions, waitpid};
 
-/// `work` says whether it has succeeded. No other thread may exist yet.
-pub fn start(work: impl FnOnce() -> bool) -> io::Result<Pid> {
+/// Gives the child to the parent, and None to the child. No other thread may exist yet.
+pub fn fork() -> io::Result<Option<Pid>> {
     // SAFETY: with one thread, no lock is held that the child would never see released. If our caller has left
     // SIGCHLD ignored, the kernel would keep no child's status, so the default is put back.
     let child = unsafe {
         libc::signal(libc::SIGCHLD, libc::SIG_DFL);
         libc::fork()
     };
-    if child == -1 {
-        return Err(io::Error::last_os_error());
+    match child {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(Pid::from_raw(child)),
     }
-    if let Some(child) = Pid::from_raw(child) {
+}
+
+/// `work` says whether it has succeeded. No other thread may exist yet.
+pub fn start(work: impl FnOnce() -> bool) -> io::Result<Pid> {
+    if let Some(child) = fork()? {
         return Ok(child);
     }
     let status = if work() { 0 } else { 1 };

@@ -17,7 +17,7 @@ const SELINUX: &str = "/sys/fs/selinux/enforce";
 pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, Option<Lifeline>)> {
     let options = &mount.namespace.options;
     let allow_other = options.settings.allow_other;
-    let adapter = Adapter::new(mount);
+    let (adapter, mut config) = adapter_and_config(mount);
     // fusermount3 would take a comma for the start of another option.
     let name = mount
         .namespace
@@ -28,8 +28,6 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
     if Path::new(SELINUX).exists() {
         kernel_words.extend(options.daemon.selinux_contexts.iter().cloned());
     }
-    let mut config = Config::default();
-    config.n_threads = Some(adapter.thread_count());
     config.mount_options = vec![MountOption::RO, MountOption::FSName(name.clone())];
     config
         .mount_options
@@ -56,8 +54,13 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
 
 /// The session of a mount that somebody else has made. Only our own user gets answers.
 pub fn adopt(mount: &Arc<Mount>, device: OwnedFd) -> io::Result<Session<Adapter>> {
+    let (adapter, config) = adapter_and_config(mount);
+    Session::from_fd(adapter, device, SessionACL::Owner, config)
+}
+
+fn adapter_and_config(mount: &Arc<Mount>) -> (Adapter, Config) {
     let adapter = Adapter::new(mount);
     let mut config = Config::default();
     config.n_threads = Some(adapter.thread_count());
-    Session::from_fd(adapter, device, SessionACL::Owner, config)
+    (adapter, config)
 }

@@ -49,6 +49,14 @@ impl Column {
         columns.iter().position(|column| column.is_real_named(name))
     }
 
+    /// The type of an array that can hold it. NaN can stand for a null, but no integer can.
+    pub fn array_dtype(&self) -> Option<Dtype> {
+        match self.kind {
+            ColumnKind::Number(dtype) if self.nulls == 0 || !dtype.is_integer() => Some(dtype),
+            _ => None,
+        }
+    }
+
     pub fn is_real_named(&self, name: &str) -> bool {
         let is_real = matches!(self.kind, ColumnKind::Number(dtype) if !dtype.is_complex());
         is_real && self.name.eq_ignore_ascii_case(name)

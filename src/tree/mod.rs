@@ -160,21 +160,6 @@ impl Tree {
         Ok(bytes)
     }
 
-    /// The table that is shown at `path`, in its present version. None if that is no table.
-    #[cfg(feature = "python")]
-    pub(crate) fn table(&self, path: &Path) -> Result<Option<std::sync::Arc<crate::model::Table>>> {
-        let mut directory = self.find(path)?;
-        if let item::Body::Joined = directory.body {
-            directory = self.namespace.whole(&directory)?;
-        }
-        match &directory.body {
-            item::Body::Node(node) if directory.kind() == Kind::Directory => {
-                Ok(self.namespace.directory(&directory, node)?.table.clone())
-            }
-            _ => Ok(None),
-        }
-    }
-
     pub(crate) fn find(&self, path: &Path) -> Result<TreeItem> {
         let mut names = Vec::new();
         for component in path.components() {

@@ -41,9 +41,8 @@ pub struct OpenedDirectory {
     pub entries: Arc<dyn Directory>,
     /// The bytes of memory that it holds and that nothing else has counted.
     pub footprint: usize,
-    /// What the entries are views of, if that is a table.
-    #[cfg(feature = "python")]
-    pub table: Option<Arc<crate::model::Table>>,
+    /// What the entries are views of. It is never lazy.
+    pub subject: Node,
 }
 
 /// The entries of any node that is a directory.
@@ -66,12 +65,8 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<OpenedDirectory> 
         node.footprint()
     };
     Ok(OpenedDirectory {
-        #[cfg(feature = "python")]
-        table: match &node {
-            Node::Table(table) => Some(table.clone()),
-            _ => None,
-        },
         footprint: model_footprint + entries.footprint(),
         entries,
+        subject: node,
     })
 }

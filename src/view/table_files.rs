@@ -71,13 +71,7 @@ impl ColumnViews {
 
     /// None for text, and for integers with nulls, which no number can stand for.
     pub fn npy(&self, number: usize) -> Option<Node> {
-        let column = &self.table.columns[number];
-        let ColumnKind::Number(dtype) = column.kind else {
-            return None;
-        };
-        if column.nulls > 0 && dtype.is_integer() {
-            return None;
-        }
+        let dtype = self.table.columns[number].array_dtype()?;
         let rendering = Rendering::new(
             &self.runtime,
             &self.table,

@@ -6,11 +6,11 @@ if ! cmp -s tests/peers/requirements.txt "$venv/requirements.txt"; then
     "$venv/bin/pip" install --quiet --disable-pip-version-check -r tests/peers/requirements.txt
     cp tests/peers/requirements.txt "$venv/"
 fi
-cargo build --release --locked
-export PATH=${CARGO_TARGET_DIR:-$PWD/target}/release:$venv/bin:$PATH
+program=$(mount-scripts/build-program.sh)
+export PATH=${program%/*}:$venv/bin:$PATH
 export PYTHONPATH=$PWD/tests/peers PYTHONDONTWRITEBYTECODE=1
 
-# Gives that Python the gwfs module. The program that cargo has built stays first on PATH.
+# Gives that Python the gwfs module. The program without Python stays first on PATH.
 install_wheel() {
     local wheel
     wheel=$(mount-scripts/build-wheel.sh)

@@ -7,14 +7,18 @@ use std::ops::Range;
 
 use crate::base::error::Result;
 use crate::base::parallel::chunks;
+use crate::runtime::Runtime;
 use crate::storage::{ReadAt, Source};
 
 /// The most that is fetched ahead at a time.
 const BATCH_BYTES: u64 = 1 << 20;
 /// Fewer blocks than this are simply walked.
 const FEW_BLOCKS: u64 = 8;
-/// The blocks that one thread takes at a time on fast storage, where each read is over in a microsecond.
-const BLOCKS_PER_TURN: u64 = 256;
+
+/// The blocks that one thread takes at a time, to read a little of each. On fast storage, that is over in a microsecond.
+pub fn blocks_per_turn(runtime: &Runtime) -> u64 {
+    if runtime.latency.is_high() { 1 } else { 256 }
+}
 
 /// The starts of evenly spaced blocks.
 #[derive(Default)]
@@ -68,11 +72,7 @@ impl<'a> Preambles<'a> {
             return Ok(());
         }
         let source = self.source;
-        let turn = if source.runtime.latency.is_high() {
-            1
-        } else {
-            BLOCKS_PER_TURN
-        };
+        let turn = blocks_per_turn(&source.runtime);
         let mut bytes = vec![0; (count * width) as usize];
         let turns = chunks(0..count, turn).zip(bytes.chunks_mut((turn * width) as usize));
         source.runtime.map_io(turns, |(numbers, bytes)| {

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::checksum::Crc64;
 use super::header::SftHeader;
 use super::place::BlockPlace;
+use super::preambles::blocks_per_turn;
 use crate::base::error::Result;
 use crate::base::turn::Turn;
 use crate::memory::BlockKey;
@@ -167,18 +168,19 @@ impl Samples for BlockRows {
     }
 
     fn gather(&self, offset: u64, width: usize, stride: u64, out: &mut [u8]) -> Result<()> {
-        if out.len() > width && self.runtime().latency.is_high() {
-            let parts = out.chunks_mut(width).zip(0..).collect();
-            let read_row =
-                |(part, row): (_, u64)| self.gather(offset + row * stride, width, 0, part);
-            return self.runtime().read_parts(parts, read_row);
-        }
-        self.stored.source.read_many(|read| {
-            for (part, row) in out.chunks_mut(width).zip(0..) {
-                self.fill(read, offset + row * stride, part, ReadKind::PartsOfRows)?;
-            }
-            Ok(())
-        })
+        let runtime = self.runtime();
+        let rows_per_turn = blocks_per_turn(runtime);
+        let turns = out.chunks_mut(rows_per_turn as usize * width).enumerate();
+        runtime.map_io(turns, |(turn, out)| {
+            let rows = turn as u64 * rows_per_turn..;
+            self.stored.source.read_many(|read| {
+                for (part, row) in out.chunks_mut(width).zip(rows) {
+                    self.fill(read, offset + row * stride, part, ReadKind::PartsOfRows)?;
+                }
+                Ok(())
+            })
+        })?;
+        Ok(())
     }
 
     /// A long block has to be read once more for its checksum. That can be done before the reader gets to it.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::joined::place_in;
+use super::joined::{dataset_place, place_in};
 use super::{ALL, Names, Namespace};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
@@ -18,7 +18,7 @@ use crate::model::{
     ConcatenatedSamples, EntryNames, GpsTime, NearestName, Node, SizedBytes, computed, object,
 };
 use crate::slice::{Name, Slice};
-use crate::tree::all::{Goal, JoinPath, JoinPlace};
+use crate::tree::all::{Goal, JoinPath};
 use crate::tree::fingerprint::INFO;
 use crate::tree::item::{Body, ChannelPath, TreeItem};
 use crate::tree::mirror::SourceEntry;
@@ -32,22 +32,6 @@ struct ChannelHolder {
 }
 
 impl Namespace {
-    /// `item` is `@channels` or lies in it, and `depth` is that of `@channels`.
-    fn dataset_place(
-        item: &TreeItem,
-        top: &Arc<SourceEntry>,
-        depth: usize,
-        dataset: &str,
-    ) -> JoinPlace {
-        let path = JoinPath {
-            depth,
-            dataset: dataset.into(),
-            names: Vec::new(),
-            other_datasets: None,
-        };
-        place_in(item, top, Arc::new(path))
-    }
-
     fn consult<T>(
         &self,
         item: &TreeItem,
@@ -55,7 +39,7 @@ impl Namespace {
         dataset: &str,
         ask: impl Fn(&dyn NamedChannels) -> Result<T>,
     ) -> Result<T> {
-        let place = Self::dataset_place(item, top, item.depth, dataset);
+        let place = dataset_place(item, top, dataset);
         self.joins.consult(&place, item.horizon, ask)
     }
 
@@ -134,8 +118,7 @@ impl Namespace {
         let mut item = parent.snapshot_child(Vec::new());
         item.modified = parent.modified;
         for dataset in self.datasets_below(parent, top)? {
-            let place =
-                Self::dataset_place(parent, top, parent.depth, &dataset).child(CHANNELS_TSV);
+            let place = dataset_place(parent, top, &dataset).child(CHANNELS_TSV);
             let node = self
                 .joins
                 .node(&place, Goal::Entry, parent.horizon, parent.visibility)?;

@@ -40,13 +40,7 @@ impl Namespace {
         if let Some(errors) = self.left_out_as(parent, folder, name)? {
             return Ok(errors);
         }
-        let path = JoinPath {
-            depth: parent.depth,
-            dataset: name.into(),
-            names: Vec::new(),
-            other_datasets: None,
-        };
-        let place = place_in(parent, folder, Arc::new(path));
+        let place = dataset_place(parent, folder, name);
         Ok(TreeItem {
             modified: self
                 .joins
@@ -149,6 +143,17 @@ fn with_both_ends(place: &JoinPlace, anchor: &CachedNode) -> Option<JoinPlace> {
         all: place.all.clone(),
         path: Arc::new(path),
     })
+}
+
+/// `all` is the `@all` or the `@channels` of `folder`.
+pub(super) fn dataset_place(all: &TreeItem, folder: &Arc<SourceEntry>, dataset: &str) -> JoinPlace {
+    let path = JoinPath {
+        depth: all.depth,
+        dataset: dataset.into(),
+        names: Vec::new(),
+        other_datasets: None,
+    };
+    place_in(all, folder, Arc::new(path))
 }
 
 pub(super) fn place_in(

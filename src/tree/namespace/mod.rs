@@ -506,6 +506,18 @@ impl Namespace {
         Ok(directory)
     }
 
+    /// The series, the table or whatever else a directory shows. None outside the data files and data sets.
+    #[cfg_attr(not(feature = "python"), expect(dead_code))]
+    pub fn subject(&self, item: &TreeItem) -> Result<Option<Node>> {
+        match &item.body {
+            Body::Joined => self.subject(&self.whole(item)?),
+            Body::Node(node) if item.kind() == Kind::Directory => {
+                Ok(Some(self.directory(item, node)?.subject.clone()))
+            }
+            _ => Ok(None),
+        }
+    }
+
     /// Fills the saved index with all of the source.
     pub fn fill_index(&self, watcher: &dyn IndexingWatcher) -> Result<()> {
         if let Body::Folder(top) = self.walk(&[])?.body {
