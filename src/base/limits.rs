@@ -26,6 +26,10 @@ pub const FILTER_TAPS: u64 = 1 << 21;
 pub const SCANNED_SAMPLES: u64 = 1 << 36;
 /// ...and the runs that it may find.
 pub const RUNS: u64 = 1 << 20;
+/// Channels side by side.
+pub const GROUP_CHANNELS: usize = 1024;
+/// Samples in one segment of a spectrum.
+pub const SPECTRUM_SEGMENT: u64 = 1 << 25;
 /// FFT length of a filterbank.
 pub const FILTERBANK_FFT: u64 = 1 << 27;
 /// Fine channels of a filterbank. Its header holds their count in an i32.

@@ -15,7 +15,9 @@ Exit status: 0 on success, 1 on a failure or a damaged file, 2 on wrong usage.
 Example:
   gwfs mount /data/frames mnt
   cp 'mnt/@all/H-H1_HOFT/channels/H1:STRAIN/1126259460..+4/data.npy' .
-  gwfs unmount mnt";
+  gwfs unmount mnt
+
+`gwfs help paths` explains slices, steps and cuts.";
 
 /// Browse gravitational-wave and radio-astronomy files as directories
 #[derive(Parser)]
@@ -100,6 +102,9 @@ pub enum Command {
         /// As for mount
         source: PathBuf,
     },
+    /// Explain the slices, steps and cuts that a path may have
+    #[command(override_help = super::paths::page())]
+    Paths,
     /// Print the man page
     Man,
     /// Print the completions for a shell

@@ -8,6 +8,7 @@ mod index;
 mod locate;
 mod mount_cause;
 mod outcome;
+mod paths;
 mod progress;
 
 use std::ffi::OsString;
@@ -156,6 +157,7 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
             out,
         ),
         Command::Index { source } => index::index(&source, at_one_moment, out),
+        Command::Paths => Ok(out.write_all(paths::page().as_bytes())?),
         Command::Man => Ok(write_man_page(out)?),
         Command::Completions { shell } => {
             // clap_complete panics if a write fails, so it writes to memory.

@@ -17,7 +17,7 @@ pub use directories::{
 };
 pub use members::{Dataset, Kept, KindOf, Members, NEARBY_SECONDS, OPENING, Which, own_type};
 pub use named_channels::{
-    CHANNELS_TSV, CHANNELS_TSV_HEADER, FEW_FILES, NamedChannels, Search, Sighting,
+    CHANNELS_TSV, CHANNELS_TSV_HEADER, FEW_FILES, NamedChannels, NamedFlags, Search, Sighting,
 };
 pub use open_members::{End, OpenMembers, TRIES};
 pub use shortfalls::Shortfalls;

@@ -1,7 +1,7 @@
-//! What `@channels` asks of a data set.
+//! What `@channels` asks of a data set, and what a step does that names a channel or a flag.
 
 use crate::base::error::Result;
-use crate::model::{EntryNames, Span};
+use crate::model::{EntryNames, Flag, Series, Span};
 
 pub const CHANNELS_TSV: &str = "channels.tsv";
 pub const CHANNELS_TSV_HEADER: &str =
@@ -34,4 +34,16 @@ pub trait NamedChannels {
 
     /// None if no file that is looked at has the channel.
     fn sighting(&self, name: &str, search: &Search) -> Result<Option<Sighting>>;
+
+    /// An [excerpt](crate::model::Excerpts) of each of these channels, or with no span its outline. Each file is
+    /// surveyed for all of them at once.
+    fn excerpts(self: Box<Self>, names: &[String], span: Option<&Span>) -> Result<Vec<Series>>;
+}
+
+pub trait NamedFlags {
+    /// Those that a few files define: some of that time, and one at each end.
+    fn names(&self, span: Option<&Span>) -> Result<EntryNames>;
+
+    /// What the files of that time say of it.
+    fn flag(&self, name: &str, span: &Span) -> Result<Flag>;
 }

@@ -111,7 +111,7 @@ impl Signal {
         if self.is_complex() { 2 } else { 1 }
     }
 
-    fn values_per_row(&self) -> usize {
+    pub fn values_per_row(&self) -> usize {
         self.parts() * self.baseband.polarisations
     }
 
@@ -141,6 +141,15 @@ impl Signal {
         Series::STREAM_BYTES + 2 * fft::complex_plan_bytes::<f64>(len) + 8 * values as u64
     }
 
+    /// Appends the voltages that stored values stand for.
+    pub fn append_levels(&self, values: &[f64], out: &mut Vec<f64>) {
+        let level = |value: &f64| f64::from(self.baseband.level(*value as f32));
+        match self.baseband.outer_level {
+            Some(_) => out.extend(values.iter().map(level)),
+            None => out.extend_from_slice(values),
+        }
+    }
+
     /// Gives `each` the first row of every segment, and its power density by bin.
     ///
     /// Polarisations are averaged. A segment with a NaN or an infinity is left out.
@@ -162,14 +171,7 @@ impl Signal {
             let mut held = Vec::new();
             let mut first_row = rows.start;
             series.stream(rows.clone(), |_, values| {
-                match self.baseband.outer_level {
-                    Some(_) => held.extend(
-                        values
-                            .iter()
-                            .map(|value| f64::from(self.baseband.level(*value as f32))),
-                    ),
-                    None => held.extend_from_slice(values),
-                }
+                self.append_levels(values, &mut held);
                 let mut used = 0;
                 while let Some(segment) = held.get(used..used + len * width) {
                     if segment.iter().all(|value| value.is_finite()) {
@@ -240,8 +242,8 @@ impl<'a> Periodogram<'a> {
             }
         }
         if !self.signal.is_complex() {
-            // Every bin but the first and the last also stands for its negative frequency.
-            for power in &mut self.power[1..self.window.len() / 2] {
+            // Every bin but those of 0 Hz and the Nyquist frequency also stands for its negative frequency.
+            for power in &mut self.power[1..self.window.len().div_ceil(2)] {
                 *power *= 2.0;
             }
         }
@@ -249,6 +251,12 @@ impl<'a> Periodogram<'a> {
             self.power.reverse();
         }
         &self.power
+    }
+
+    /// The transform of a signal with one polarisation, unscaled.
+    pub fn fourier_bins(&mut self, segment: &[f64]) -> &[Complex64] {
+        self.transform(segment, 0);
+        &self.spectrum
     }
 
     /// Leaves the transform of one polarisation in `spectrum`, in order of frequency.

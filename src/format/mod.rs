@@ -15,7 +15,7 @@ use std::sync::Arc;
 pub use frame::exercise_codecs;
 
 use crate::base::error::{Problems, Result};
-use crate::dataset::{Dataset, Members, NamedChannels};
+use crate::dataset::{Dataset, Members, NamedChannels, NamedFlags};
 use crate::model::{FixedDirectory, Joined, Span};
 use crate::runtime::Runtime;
 use crate::storage::Source;
@@ -27,6 +27,7 @@ pub static FORMATS: &[&dyn Format] = &[&frame::Frames, &sft::Sfts, &raw::GuppiRa
 const HEAD_BYTES: u64 = 512;
 
 pub type OpenChannels = fn(&Arc<dyn Dataset>, &Arc<FormatCaches>) -> Box<dyn NamedChannels>;
+pub type OpenFlags = fn(&Arc<dyn Dataset>) -> Box<dyn NamedFlags>;
 
 pub trait Format: Sync {
     fn name(&self) -> &'static str;
@@ -86,6 +87,11 @@ pub trait Format: Sync {
 
     /// For a format whose data sets count in `@channels`.
     fn named_channels(&self) -> Option<OpenChannels> {
+        None
+    }
+
+    /// For a format whose data sets may have flags.
+    fn named_flags(&self) -> Option<OpenFlags> {
         None
     }
 

@@ -1,9 +1,11 @@
-//! The header of an HDF5 file that holds one data set, whose values follow it in C order.
+//! The header of an HDF5 file that holds some data sets, whose values follow it in C order.
 //!
 //! The crates that write HDF5 want either the values or a real file, and gwfs has neither when it states a size.
 //! This follows "HDF5 File Format Specification Version 3.0", in the forms that need no checksum and no B-tree.
 
 mod messages;
+
+use std::ops::Range;
 
 use crate::model::Dtype;
 use messages::{Message, StringHeap, UNDEFINED, object_header};
@@ -30,6 +32,10 @@ pub type Attributes = Vec<(&'static str, Attribute)>;
 
 pub struct Hdf5File {
     pub file_attributes: Attributes,
+    pub data_sets: Vec<Hdf5DataSet>,
+}
+
+pub struct Hdf5DataSet {
     /// It has no slash, and at most 255 bytes.
     pub name: String,
     pub attributes: Attributes,
@@ -49,39 +55,63 @@ impl Hdf5File {
         header
     }
 
+    /// Where the values of each data set lie, counted from the end of the header.
+    pub fn places_of_values(&self) -> Vec<Range<u64>> {
+        let mut places: Vec<Range<u64>> = Vec::new();
+        for Hdf5DataSet { shape, dtype, .. } in &self.data_sets {
+            let start = places
+                .last()
+                .map_or(0, |last| last.end.next_multiple_of(dtype.size()));
+            places.push(start..start + shape.iter().product::<u64>() * dtype.size());
+        }
+        places
+    }
+
     fn encode(&self, values_at: u64) -> Vec<u8> {
-        let value_bytes = self.shape.iter().product::<u64>() * self.dtype.size();
         let mut strings = StringHeap::at(SUPERBLOCK_BYTES);
-        let layout = match self.chunk_len {
-            Some(len) => Message::chunked_layout(values_at, self.shape.len(), len, self.dtype),
-            None if value_bytes == 0 => Message::contiguous_layout(UNDEFINED, 0),
-            None => Message::contiguous_layout(values_at, value_bytes),
-        };
-        let mut data_set = vec![
-            Message::dataspace(&self.shape),
-            Message::datatype(self.dtype),
-            Message::no_fill_value(),
-            layout,
-        ];
-        for (name, value) in &self.attributes {
-            data_set.push(Message::attribute(name, value, &mut strings));
+        let mut headers = Vec::new();
+        let mut file_len = values_at;
+        for (data_set, place) in self.data_sets.iter().zip(self.places_of_values()) {
+            file_len = values_at + place.end;
+            headers.push(data_set.header(values_at + place.start..file_len, &mut strings));
         }
         let mut root = vec![Message::link_info(), Message::group_info()];
         for (name, value) in &self.file_attributes {
             root.push(Message::attribute(name, value, &mut strings));
         }
         let strings = strings.encode();
-        let data_set = object_header(&data_set);
-        let data_set_at = SUPERBLOCK_BYTES + strings.len() as u64;
-        root.push(Message::link(&self.name, data_set_at));
-        let root_at = data_set_at + data_set.len() as u64;
+        let mut next_at = SUPERBLOCK_BYTES + strings.len() as u64;
+        for (data_set, header) in self.data_sets.iter().zip(&headers) {
+            root.push(Message::link(&data_set.name, next_at));
+            next_at += header.len() as u64;
+        }
         [
-            superblock(root_at, values_at + value_bytes),
+            superblock(next_at, file_len),
             strings,
-            data_set,
+            headers.concat(),
             object_header(&root),
         ]
         .concat()
+    }
+}
+
+impl Hdf5DataSet {
+    fn header(&self, values: Range<u64>, strings: &mut StringHeap) -> Vec<u8> {
+        let layout = match self.chunk_len {
+            Some(len) => Message::chunked_layout(values.start, self.shape.len(), len, self.dtype),
+            None if values.is_empty() => Message::contiguous_layout(UNDEFINED, 0),
+            None => Message::contiguous_layout(values.start, values.end - values.start),
+        };
+        let mut messages = vec![
+            Message::dataspace(&self.shape),
+            Message::datatype(self.dtype),
+            Message::no_fill_value(),
+            layout,
+        ];
+        for (name, value) in &self.attributes {
+            messages.push(Message::attribute(name, value, strings));
+        }
+        object_header(&messages)
     }
 }
 

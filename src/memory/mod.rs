@@ -26,7 +26,7 @@ use serde_json::{Value, json};
 pub use self::buffer::{Buffer, BufferPool};
 pub use self::lru::{BoundedCache, LoadingLru, Weighed};
 pub use self::partial_copy::PartialCopy;
-pub use self::spill::{Spill, SpillWriter};
+pub use self::spill::{ScratchSpace, Spill, SpillWriter};
 use crate::base::error::{Error, Result};
 use crate::base::gauge::{Charge, Gauge};
 use crate::base::ids::digest;

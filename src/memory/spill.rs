@@ -8,6 +8,8 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 
+use parking_lot::RwLock;
+
 use super::Memory;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::gauge::Charge;
@@ -19,6 +21,64 @@ pub struct TemporaryFile {
     file: File,
     bytes: Charge,
     _descriptor: Charge,
+}
+
+impl TemporaryFile {
+    fn new(memory: &Memory) -> Result<Self> {
+        Ok(Self {
+            file: tempfile::tempfile().map_err(failed)?,
+            bytes: memory.spill_bytes.charge(0),
+            _descriptor: memory.spill_files.charge(1),
+        })
+    }
+
+    fn grow(&mut self, memory: &Memory, bytes: u64) -> Result<()> {
+        self.bytes.grow(bytes);
+        // The quota is for all files together, so passing it says nothing against this one.
+        if memory.spill_bytes.get() > limits::SPILL_BYTES {
+            let limit = limits::in_bytes(limits::SPILL_BYTES);
+            return Err(failed(format_args!(
+                "expanded documents and spectra pass the limit of {limit} in all"
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// Room for one piece of work to put its results aside, which its threads write and read in any order.
+pub enum ScratchSpace {
+    InMemory(RwLock<Vec<u8>>),
+    OnDisk(TemporaryFile),
+}
+
+impl ScratchSpace {
+    /// The work has to count so much in its need.
+    pub const MOST_IN_MEMORY: u64 = 4 << 20;
+
+    pub fn new(memory: &Memory, len: u64) -> Result<Self> {
+        if len <= Self::MOST_IN_MEMORY {
+            return Ok(Self::InMemory(vec![0; len as usize].into()));
+        }
+        let mut temporary = TemporaryFile::new(memory)?;
+        temporary.grow(memory, len)?;
+        Ok(Self::OnDisk(temporary))
+    }
+
+    pub fn write_at(&self, offset: u64, new: &[u8]) -> Result<()> {
+        match self {
+            Self::InMemory(all) => all.write()[offset as usize..][..new.len()].copy_from_slice(new),
+            Self::OnDisk(temporary) => temporary.file.write_all_at(new, offset).map_err(failed)?,
+        }
+        Ok(())
+    }
+
+    pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        match self {
+            Self::InMemory(all) => out.copy_from_slice(&all.read()[offset as usize..][..out.len()]),
+            Self::OnDisk(temporary) => temporary.file.read_exact_at(out, offset).map_err(failed)?,
+        }
+        Ok(())
+    }
 }
 
 pub enum Spill {
@@ -80,20 +140,9 @@ impl<'a> SpillWriter<'a> {
     fn flush(&mut self) -> Result<()> {
         let temporary = match &mut self.temporary {
             Some(temporary) => temporary,
-            none => none.insert(TemporaryFile {
-                file: tempfile::tempfile().map_err(failed)?,
-                bytes: self.memory.spill_bytes.charge(0),
-                _descriptor: self.memory.spill_files.charge(1),
-            }),
+            none => none.insert(TemporaryFile::new(self.memory)?),
         };
-        temporary.bytes.grow(self.pending.len() as u64);
-        // The quota is for all documents together, so passing it says nothing against this one.
-        if self.memory.spill_bytes.get() > limits::SPILL_BYTES {
-            let limit = limits::in_bytes(limits::SPILL_BYTES);
-            return Err(failed(format_args!(
-                "expanded documents pass the limit of {limit} in all"
-            )));
-        }
+        temporary.grow(self.memory, self.pending.len() as u64)?;
         temporary.file.write_all(&self.pending).map_err(failed)?;
         self.pending.clear();
         Ok(())

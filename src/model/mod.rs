@@ -10,6 +10,7 @@ mod facts;
 mod names;
 mod nearest_name;
 mod node;
+mod number;
 mod sampled;
 mod samples;
 mod spans;
@@ -27,22 +28,23 @@ pub use facts::{Description, Facts, Scope};
 pub use names::{EntryNames, NAME_MAX};
 pub use nearest_name::NearestName;
 pub use node::{
-    BandSet, Companion, Directory, Excerpts, FixedDirectory, Joined, Kind, LazyDirectories,
-    NativeFormat, Node, Offered, PiecewiseSeries, Reaching, Selected, Series, Supply, Surroundings,
-    Visitor,
+    BandSet, ChannelGroup, Companion, Directory, Excerpts, FixedDirectory, Joined, Kind,
+    LazyDirectories, NativeFormat, Node, Offered, PiecewiseSeries, Reaching, Selected, Series,
+    Supply, Surroundings, Visitor,
 };
+pub use number::Number;
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{
     ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,
     for_spans, for_strides, in_batches, in_whole_units, read_f64s, window,
 };
-pub use spans::{SpanSet, common_span, spans_text, widened};
+pub use spans::{Flag, SpanSet, common_span, spans_text, widened};
 pub use table::{
     Cell, CellReader, Column, ColumnData, ColumnKind, NamedColumn, Table, TableSource, escape_text,
     push_hex,
 };
 pub use time::{ATTOS_PER_NANO, GpsTime, NANOS, Span, parse_decimal, timestamps_text};
-pub use units::{AxisUnit, hertz_exponent, nanoseconds_in};
+pub use units::{AxisUnit, PER_ROOT_HERTZ, hertz_exponent, nanoseconds_in};
 pub use values::{Baseband, Components, Derivation, SeriesKind, SkyBand, Taps, Values};
 
 /// The keys of a header.json or info.json, in order.

@@ -272,6 +272,21 @@ impl SampledTime {
         )
     }
 
+    /// False if a run begins before the one before it has ended.
+    pub fn is_in_order(&self) -> bool {
+        let follows =
+            |pair: &[Run]| pair[1].start + self.interval.ticks() / 2 >= self.end_of(&pair[0]);
+        self.runs.windows(2).all(follows)
+    }
+
+    /// The rows in `span`, and the one before if that lasts into it.
+    pub fn rows_lasting_into(&self, span: &Span) -> Range<u64> {
+        let rows = self.rows_in(span);
+        let lasts_into = |row: &u64| self.span_of(*row..*row + 1).end > span.start;
+        let earlier = rows.start.checked_sub(1).filter(lasts_into);
+        earlier.unwrap_or(rows.start)..rows.end
+    }
+
     pub fn instant_of(&self, row: u64) -> Ticks {
         let run = &self.runs_from(row)[0];
         self.interval.after(run.start, (row - run.first_row).into())

@@ -3,9 +3,10 @@
 use rangemap::RangeSet;
 
 use super::{GpsTime, Span};
+use crate::base::error::Problems;
 
 /// Unlike the set that it is made of, it takes empty spans too.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct SpanSet(RangeSet<GpsTime>);
 
 impl SpanSet {
@@ -31,6 +32,46 @@ impl SpanSet {
     pub fn spans(&self) -> impl Iterator<Item = Span> {
         self.0.iter().cloned()
     }
+
+    /// Those that have any time in `span`, uncut.
+    pub fn spans_touching(&self, span: Span) -> impl Iterator<Item = Span> {
+        self.0.overlapping(span).cloned()
+    }
+
+    /// From its first time to its last. None if it is empty.
+    pub fn extent(&self) -> Option<Span> {
+        Some(self.0.first()?.start..self.0.last()?.end)
+    }
+
+    pub fn without(&self, other: &Self) -> Self {
+        self.spans().flat_map(|span| other.gaps_in(&span)).collect()
+    }
+
+    pub fn within(&self, other: &Self) -> Self {
+        self.0.intersection(&other.0).collect()
+    }
+
+    /// The bytes of memory that it takes, roughly.
+    pub fn footprint(&self) -> usize {
+        4 * size_of::<Span>() * self.0.len()
+    }
+}
+
+impl FromIterator<Span> for SpanSet {
+    fn from_iter<I: IntoIterator<Item = Span>>(spans: I) -> Self {
+        let mut set = Self::default();
+        set.extend(spans);
+        set
+    }
+}
+
+/// When something holds, and when it is known whether it does.
+#[derive(Clone, Default)]
+pub struct Flag {
+    pub active: SpanSet,
+    pub known: SpanSet,
+    /// Why segments may be missing from either.
+    pub problems: Problems,
 }
 
 impl Extend<Span> for SpanSet {

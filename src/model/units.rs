@@ -1,5 +1,8 @@
 //! Units of time and frequency, as people and files spell them.
 
+/// What ends the unit of an amplitude density, as astropy spells it.
+pub const PER_ROOT_HERTZ: &str = " / Hz(1/2)";
+
 /// A unit of time, as a whole number of nanoseconds. Letter case does not matter.
 pub fn nanoseconds_in(unit: &str) -> Option<u64> {
     const SECOND: u64 = 1_000_000_000;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Dtype, GpsTime, Json, Samples, Span};
+use super::{Dtype, GpsTime, Json, Samples, Span, SpanSet};
 use crate::base::error::Result;
 
 #[derive(Clone)]
@@ -42,6 +42,7 @@ impl Values {
         let mut values = Self::new(dtype, &self.unit);
         values.derivation.steps = [&self.derivation.steps[..], &[step]].concat();
         values.derivation.lost_runs = self.derivation.lost_runs.clone();
+        values.derivation.unknown_times = self.derivation.unknown_times.clone();
         values
     }
 }
@@ -53,13 +54,15 @@ pub struct Derivation {
     pub steps: Vec<Json>,
     /// Of the last step, if that is a filter.
     pub taps: Option<Taps>,
-    /// Whether the values are one bit of others.
+    /// Whether the values are 0 and 1, and tell where something holds of others.
     pub is_flag: bool,
     pub is_white: bool,
     /// The frequencies that filters have left, in hertz.
     pub pass_band: Range<f64>,
     /// The runs of the input that were shorter than a filter, and so gave nothing.
     pub lost_runs: Arc<[Span]>,
+    /// Set once segments have been picked: the times that were left out because it is unknown whether those hold.
+    pub unknown_times: Option<Arc<SpanSet>>,
 }
 
 impl Default for Derivation {
@@ -71,6 +74,7 @@ impl Default for Derivation {
             is_white: false,
             pass_band: 0.0..f64::INFINITY,
             lost_runs: Arc::new([]),
+            unknown_times: None,
         }
     }
 }
@@ -106,6 +110,7 @@ pub enum SeriesKind {
     },
     Baseband(Baseband),
     Coherence,
+    AmplitudeDensity,
     /// The values of a point start with the mean, the least and the greatest of a bin.
     Trend,
     /// Bin contents, with an underflow and an overflow bin at the ends of each dimension.

@@ -1,19 +1,14 @@
 //! `COLUMN=VALUE`, `COLUMN=LOW..HIGH` and `COLUMN=LOW..+WIDTH`.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 
 use percent_encoding::percent_decode_str;
 
 use super::times::{TimeColumns, are_in};
-use super::values::{Number, read_numbers, read_texts};
+use super::values::{read_numbers, read_texts};
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{ATTOS_PER_NANO, ColumnKind, Dtype, Table};
-use crate::slice::parse_duration;
-
-/// In attoseconds.
-const SECOND: i128 = 1_000_000_000 * ATTOS_PER_NANO;
-const NEVER: i128 = SECOND << 40;
+use crate::model::{ColumnKind, EntryNames, NearestName, Table};
+use crate::slice::{ValueBounds, WantedNumbers};
 
 pub struct Condition {
     column: usize,
@@ -22,9 +17,7 @@ pub struct Condition {
 
 enum Wanted {
     Text(String),
-    Equal(Number),
-    /// LOW <= x < HIGH, as in a slice.
-    Between(Option<Number>, Option<Number>),
+    Numbers(WantedNumbers),
     /// In attoseconds, for seconds that have their nanoseconds in another column.
     During(TimeColumns, Range<i128>),
 }
@@ -33,14 +26,24 @@ fn malformed(cause: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::NotFound, cause)
 }
 
+fn no_such_column(table: &Table, name: &str) -> Error {
+    let mut names = EntryNames::default();
+    for column in &table.columns {
+        names.push(&column.name);
+    }
+    let mut nearest = NearestName::to(name);
+    nearest.consider(&names);
+    let advice = nearest.question().unwrap_or("columns/ lists them".into());
+    malformed(format_args!("the table has no column {name}; {advice}"))
+}
+
 impl Condition {
     /// As in the names of entries, `%2F` stands for a slash and `%25` for `%`.
     pub fn parse(table: &Table, name: &str, wanted: &str) -> Result<Self> {
         let name = percent_decode_str(name.trim()).decode_utf8_lossy();
         let exact = table.columns.iter().position(|column| column.name == name);
         let column = exact.or_else(|| table.find_column(&name));
-        let column =
-            column.ok_or_else(|| malformed(format_args!("the table has no column {name}")))?;
+        let column = column.ok_or_else(|| no_such_column(table, &name))?;
         let wanted = match table.columns[column].kind {
             ColumnKind::Number(dtype) if dtype.is_complex() => {
                 return Err(malformed("complex numbers have no order to cut by"));
@@ -51,7 +54,7 @@ impl Condition {
                 let times = TimeColumns::named(&table.columns, &table.columns[column].name);
                 match times.zip(bounds.fractional_times()) {
                     Some((times, attos)) if times.has_nanoseconds() => Wanted::During(times, attos),
-                    _ => plain,
+                    _ => Wanted::Numbers(plain),
                 }
             }
             ColumnKind::Text | ColumnKind::Bytes => {
@@ -63,125 +66,16 @@ impl Condition {
 
     /// Whether each row of a chunk meets it. A null or a NaN meets no condition on numbers.
     pub fn test(&self, table: &Table, chunk: usize) -> Result<Vec<bool>> {
-        let numbers = || Ok::<_, Error>(read_numbers(table, chunk, self.column)?.into_iter());
         Ok(match &self.wanted {
             Wanted::Text(wanted) => read_texts(table, chunk, self.column)?
                 .iter()
                 .map(|text| text == wanted)
                 .collect(),
-            Wanted::Equal(wanted) => numbers()?
-                .map(|number| {
-                    number.and_then(|number| number.compare(*wanted)) == Some(Ordering::Equal)
-                })
-                .collect(),
-            Wanted::Between(low, high) => numbers()?
-                .map(|number| number.is_some_and(|number| is_between(number, *low, *high)))
+            Wanted::Numbers(wanted) => read_numbers(table, chunk, self.column)?
+                .into_iter()
+                .map(|number| number.is_some_and(|number| wanted.include(number)))
                 .collect(),
             Wanted::During(times, attos) => are_in(attos, times.read(table, chunk)?),
         })
-    }
-}
-
-fn is_between(number: Number, low: Option<Number>, high: Option<Number>) -> bool {
-    !number.as_real().is_nan()
-        && low.is_none_or(|low| number.compare(low) != Some(Ordering::Less))
-        && high.is_none_or(|high| number.compare(high) == Some(Ordering::Less))
-}
-
-/// The text of a condition on numbers, taken apart.
-enum ValueBounds<'a> {
-    Value(&'a str),
-    /// One that is left out is empty.
-    Ends(&'a str, &'a str),
-    LowAndWidth(&'a str, &'a str),
-}
-
-impl<'a> ValueBounds<'a> {
-    fn split(text: &'a str) -> Result<Self> {
-        let Some((low, high)) = text.split_once("..") else {
-            return Ok(Self::Value(text.trim()));
-        };
-        if high.starts_with('.') {
-            return Err(malformed(
-                "three dots can be read in two ways; write a 0 before a decimal point",
-            ));
-        }
-        let (low, high) = (low.trim(), high.trim());
-        Ok(match high.strip_prefix('+') {
-            // In `-5..+5` and `..+5` it is a sign.
-            Some(width) if !low.is_empty() && !low.starts_with('-') => {
-                Self::LowAndWidth(low, width)
-            }
-            _ => Self::Ends(low, high),
-        })
-    }
-
-    fn numbers(&self, dtype: Dtype) -> Result<Wanted> {
-        let bound = |text: &str| (!text.is_empty()).then(|| number(text, dtype)).transpose();
-        let (low, high) = match *self {
-            Self::Value(value) => return number(value, dtype).map(Wanted::Equal),
-            Self::Ends(low, high) => (bound(low)?, bound(high)?),
-            Self::LowAndWidth(low, width) => (bound(low)?, bound(&sum(low, width)?)?),
-        };
-        if low
-            .zip(high)
-            .is_some_and(|(low, high)| high.compare(low) == Some(Ordering::Less))
-        {
-            return Err(Error::no_data("it is backwards: HIGH is below LOW"));
-        }
-        Ok(Wanted::Between(low, high))
-    }
-
-    /// The times that it means, in attoseconds. None unless a bound has a fraction of a second.
-    fn fractional_times(&self) -> Option<Range<i128>> {
-        let or_else = |text: &str, open: i128| match text {
-            "" => open,
-            _ => attoseconds(text),
-        };
-        let (start, end) = match *self {
-            Self::Value(value) => {
-                let start = attoseconds(value);
-                return (start % SECOND != 0).then_some(start..start + ATTOS_PER_NANO);
-            }
-            Self::Ends(low, high) => (or_else(low, -NEVER), or_else(high, NEVER)),
-            Self::LowAndWidth(low, width) => {
-                (attoseconds(low), attoseconds(low) + attoseconds(width))
-            }
-        };
-        (start % SECOND != 0 || end % SECOND != 0).then_some(start..end)
-    }
-}
-
-/// `text` is a number. One too large for a time lies past every time.
-fn attoseconds(text: &str) -> i128 {
-    match text.strip_prefix('-') {
-        Some(magnitude) => -attoseconds(magnitude),
-        None => parse_duration(text).unwrap_or(NEVER),
-    }
-}
-
-/// The sum as it would be typed: 0.1 and 0.2 give 0.3, and not the float after it.
-fn sum(low: &str, width: &str) -> Result<String> {
-    if let (Ok(low), Ok(width)) = (low.parse::<i128>(), width.parse::<i128>()) {
-        return Ok(low.saturating_add(width).to_string());
-    }
-    let sum = number(low, Dtype::F64)?.as_real() + number(width, Dtype::F64)?.as_real();
-    let rounded = format!("{sum:.14e}");
-    let error = (number(&rounded, Dtype::F64)?.as_real() - sum).abs();
-    Ok(if error <= 2.0 * f64::EPSILON * sum {
-        rounded
-    } else {
-        sum.to_string()
-    })
-}
-
-fn number(text: &str, dtype: Dtype) -> Result<Number> {
-    let text = text.trim();
-    match (text.parse(), text.parse::<f32>(), text.parse::<f64>()) {
-        (Ok(integer), ..) if dtype.is_integer() => Ok(Number::Integer(integer)),
-        // The column holds 8.1 as 8.1000004, so a bound of 8.1 must be rounded in the same way.
-        (_, Ok(real), _) if dtype == Dtype::F32 && !real.is_nan() => Ok(Number::Real(real.into())),
-        (.., Ok(real)) if !real.is_nan() => Ok(Number::Real(real)),
-        _ => Err(malformed(format_args!("'{text}' is not a number"))),
     }
 }

@@ -97,7 +97,7 @@ impl CellReader for KeptRows {
 }
 
 /// What `work` gives for a chunk. In a join it is cached under `purpose`, for the next version of the table.
-fn once_for_chunk(
+pub fn once_for_chunk(
     runtime: &Runtime,
     whole: &Table,
     chunk: usize,

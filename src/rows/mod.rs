@@ -4,39 +4,90 @@
 
 mod condition;
 mod kept_rows;
+mod segments;
 mod times;
 mod values;
 
 use std::sync::Arc;
 
+pub use segments::UNKNOWN_ROWS;
 pub use times::{TimeColumns, has_times, read_times, time_names};
 pub use values::{read_reals, read_texts};
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::Table;
 use crate::runtime::Runtime;
-use crate::slice::{Name, Slice};
+use crate::slice::{Name, NameHelp, Slice};
+use crate::step::{Finder, Selector};
 use condition::Condition;
 
-/// Every form of cut. Messages come from it, and so does the list of cuts that the tests hold to each promise.
-const FORMS: [&str; 3] = ["START..END", "COLUMN=LOW..HIGH", "COLUMN=VALUE"];
+/// Every form of cut. Messages and the help come from it, and so does the list of cuts that the tests hold to each promise.
+pub const CUTS: &[NameHelp] = &[
+    NameHelp {
+        form: "START..END",
+        meaning: "the rows of that time, in any form that a slice has",
+        example: "$TRIGGERS/1400000010..+10/data.tsv",
+    },
+    NameHelp {
+        form: "COLUMN=LOW..HIGH",
+        meaning: "those with LOW <= value < HIGH; either end may be left out",
+        example: "$TRIGGERS/snr=8../data.tsv",
+    },
+    NameHelp {
+        form: "COLUMN=VALUE",
+        meaning: "those with that number or text",
+        example: "$TRIGGERS/ifo=X1/columns/snr.npy",
+    },
+    NameHelp {
+        form: "during=X",
+        meaning: "those of a time at which X holds, as for a series",
+        example: "$TRIGGERS/during=X1:LOCKED=1/plot.png",
+    },
+    NameHelp {
+        form: "outside=X",
+        meaning: "those of a time at which X is known and does not hold",
+        example: "$TRIGGERS/outside=X1:LOCKED=1/times.txt",
+    },
+];
 
 /// A name that is not a cut is "not found". If it was meant as one, the error has the cause.
 pub fn apply(runtime: &Runtime, table: &Arc<Table>, name: &str) -> Result<Table> {
+    let forms = || Vec::from_iter(CUTS.iter().map(|help| help.form)).join(", ");
     let outcome = match Name::parse(name)? {
         Name::Slice(slice) => by_time(runtime, table, &slice),
         Name::Pair(pair) | Name::Last(pair) if !pair.key.ends_with(['<', '>']) => {
             by_column(runtime, table, pair.key, pair.value)
         }
-        Name::Word(word) if !word.contains(['<', '>']) => return Err(Error::not_found(name)),
+        Name::Word(word) if !word.contains(['<', '>']) => {
+            let cause = format_args!(
+                "{name}: no such file or directory; the cuts are {}",
+                forms()
+            );
+            return Err(Error::routine(ErrorKind::NotFound, cause));
+        }
         _ => Err(Error::new(
             ErrorKind::NotFound,
             format_args!(
                 "a bound is written COLUMN=LOW.. or COLUMN=..HIGH; the cuts are {}",
-                FORMS.join(", ")
+                forms()
             ),
         )),
     };
+    with_record_of(name, table, outcome)
+}
+
+/// A cut that names a channel or a flag.
+pub fn apply_selector(
+    runtime: &Arc<Runtime>,
+    finder: &dyn Finder,
+    table: &Arc<Table>,
+    selector: Selector,
+) -> Result<Table> {
+    let outcome = segments::in_segments(runtime, finder, table, selector);
+    with_record_of(selector.name, table, outcome)
+}
+
+fn with_record_of(name: &str, table: &Table, outcome: Result<Table>) -> Result<Table> {
     let mut cut = outcome.map_err(|error| error.of_entry(&table.name, name))?;
     let cuts = cut.info.entry("cuts").or_insert(serde_json::json!([]));
     cuts.as_array_mut()

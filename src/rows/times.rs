@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::values::{Number, read_column, read_numbers};
+use super::values::{read_column, read_numbers};
 use crate::base::error::Result;
-use crate::model::{Cell, Column, ColumnKind, GpsTime, NANOS, Table};
+use crate::model::{Cell, Column, ColumnKind, GpsTime, NANOS, Number, Table};
 use crate::runtime::Runtime;
 
 /// The columns of whole seconds, in the order of preference. Each has its nanoseconds in `<name>_ns`.

@@ -3,13 +3,17 @@
 //! Making a slice reads no samples. `name` tells it from other names, `grammar` parses it, `select` turns it into a
 //! range, `selection` works out which rows that is, and `sliced` maps each byte of the result to the whole.
 
+mod bounds;
 mod grammar;
 mod name;
 mod select;
 mod selection;
 mod sliced;
 
+pub use bounds::{ValueBounds, WantedNumbers};
 pub use grammar::{PADDED, parse_band, parse_duration, parse_frequency};
-pub use name::{Name, Pair};
+pub use name::{Name, NameHelp, Pair, SLICES};
 pub use select::Slice;
-pub use sliced::{padded, padded_over, picked_rows, rows, without_other_rows};
+pub use sliced::{
+    padded, padded_over, picked_rows, rows, without_other_blocks, without_other_rows,
+};

@@ -6,6 +6,43 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::text::strip_suffix_in_any_case;
 use crate::model::{ATTOS_PER_NANO, GpsTime, Node};
 
+/// What `gwfs help paths` and docs/paths.md say of one kind of name.
+#[derive(Clone, Copy)]
+pub struct NameHelp {
+    pub form: &'static str,
+    pub meaning: &'static str,
+    /// A path in the example archive, from one of the directories that the help names.
+    pub example: &'static str,
+}
+
+pub const SLICES: &[NameHelp] = &[
+    NameHelp {
+        form: "START..END",
+        meaning: "the samples from START to just before END, in GPS seconds or UTC",
+        example: "$STRAIN/1400000006..1400000010/data.npy",
+    },
+    NameHelp {
+        form: "START..+LENGTH",
+        meaning: "the same; a START of +S counts from the first sample",
+        example: "$STRAIN/+10s..+500ms/data.txt",
+    },
+    NameHelp {
+        form: "START..END.padded",
+        meaning: "the same, with any gap filled by NaN",
+        example: "$STRAIN/1400000000..+40.padded/plot.png",
+    },
+    NameHelp {
+        form: "LOW..HIGHHz",
+        meaning: "a band of a spectrum, of SFTs or of a RAW recording",
+        example: "$STRAIN/asd=4/30..300Hz/plot.png",
+    },
+    NameHelp {
+        form: "last=LENGTH",
+        meaning: "a link to the slice that ends at the newest data",
+        example: "$STRAIN/last=4/data.npy",
+    },
+];
+
 pub enum Name<'a> {
     /// `START..END`.
     Slice(Slice),

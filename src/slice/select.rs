@@ -89,10 +89,13 @@ impl Slice {
             .cut(series)
             .and_then(|(axis, cut)| sliced::apply_unless_refused(series, axis, &cut));
         let mut sliced = sliced.map_err(|error| error.of_entry(series.name(), &self.name))?;
-        if !series.derivation().lost_runs.is_empty()
+        let derivation = series.derivation();
+        let has_losses = !derivation.lost_runs.is_empty() || derivation.unknown_times.is_some();
+        if has_losses
+            && !self.is_band()
             && let Some(span) = sliced.span()
         {
-            sliced.forget_lost_runs_outside(&span);
+            sliced.forget_losses_outside(&span);
         }
         Ok(sliced)
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::selection::{self, Gaps, Selection, Stretch};
 use crate::base::error::{Error, Result};
 use crate::model::{
-    Axis, ReadKind, SampledTime, Samples, Selected, Series, Ticks, for_spans, for_strides,
+    Axis, ReadKind, RowTimes, SampledTime, Samples, Selected, Series, Ticks, for_spans, for_strides,
 };
 
 /// Some rows of the first axis.
@@ -28,6 +28,13 @@ pub fn without_other_rows(series: &Series, kept: &[Range<u64>]) -> Series {
         kept,
         Axis::Sampled(SampledTime::new(time.interval, runs)),
     )
+}
+
+/// The same for rows that each have a time of their own, which are these `blocks`.
+pub fn without_other_blocks(series: &Series, blocks: &RowTimes, kept: &[Range<u64>]) -> Series {
+    let rows = kept.iter().cloned().flatten();
+    let times = rows.map(|row| blocks.times[row as usize]).collect();
+    with_only(series, kept, Axis::Stamps(RowTimes { times, ..*blocks }))
 }
 
 /// Some rows of the first axis, one after another. They are in order, and none of them is padding.

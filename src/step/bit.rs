@@ -1,13 +1,14 @@
-//! One bit of a state vector.
+//! Where a state vector has one bit set, or has some value: a series of 0 and 1.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::input::time_of;
+use super::input::{time_of, without_padding};
 use crate::base::error::{Error, Result};
 use crate::model::{
-    Dtype, ReadKind, Samples, Scope, Series, derived, in_batches, object, read_f64s,
+    Dtype, Number, ReadKind, Samples, Scope, Series, derived, in_batches, object, read_f64s,
 };
+use crate::slice::ValueBounds;
 
 /// A float counts as an integer of so many bits, in two's complement.
 const FLOAT_BITS: u64 = 64;
@@ -23,9 +24,6 @@ pub fn apply(input: &Arc<Series>, number: u32) -> Result<Series> {
             bits - 1
         )));
     }
-    let mut values = input.values().summed_up(Dtype::U8, object!());
-    values.unit.clear();
-    values.derivation.is_flag = true;
     let samples = if is_integer {
         derived(input.samples(), size, 1, move |words, out| {
             for (out, word) in out.iter_mut().zip(words.chunks_exact(size as usize)) {
@@ -36,7 +34,57 @@ pub fn apply(input: &Arc<Series>, number: u32) -> Result<Series> {
         let input = input.clone();
         Arc::new(FloatBit { input, number })
     };
-    Ok(input.with_values(Scope::Channel, values, input.supply().converted(samples)))
+    Ok(as_flag(input, samples))
+}
+
+pub fn where_value_is(input: &Arc<Series>, bounds: &str) -> Result<Series> {
+    let dtype = input.dtype();
+    let wanted = ValueBounds::split(bounds)?.numbers(dtype)?;
+    let verdicts = derived(input.samples(), dtype.size(), 1, move |values, out| {
+        for (out, value) in out
+            .iter_mut()
+            .zip(values.chunks_exact(dtype.size() as usize))
+        {
+            *out = wanted.include(Number::from_bytes(value, dtype)).into();
+        }
+    });
+    let samples = ZeroInPadding {
+        input: input.clone(),
+        verdicts,
+    };
+    Ok(as_flag(input, Arc::new(samples)))
+}
+
+/// The 0 that pads an integer is no sample, and so must not pass for the value 0.
+struct ZeroInPadding {
+    input: Arc<Series>,
+    verdicts: Arc<dyn Samples>,
+}
+
+impl Samples for ZeroInPadding {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        out.fill(0);
+        for rows in without_padding(&self.input, offset..offset + out.len() as u64) {
+            let part = (rows.start - offset) as usize..(rows.end - offset) as usize;
+            self.verdicts.read(rows.start, &mut out[part])?;
+        }
+        Ok(())
+    }
+
+    fn prefetch(&self, range: Range<u64>) {
+        self.verdicts.prefetch(range);
+    }
+
+    fn verified(&self, kind: ReadKind) -> bool {
+        self.verdicts.verified(kind)
+    }
+}
+
+fn as_flag(input: &Series, samples: Arc<dyn Samples>) -> Series {
+    let mut values = input.values().summed_up(Dtype::U8, object!());
+    values.unit.clear();
+    values.derivation.is_flag = true;
+    input.with_values(Scope::Channel, values, input.supply().converted(samples))
 }
 
 /// Control systems record many state vectors as floats.

@@ -1,10 +1,63 @@
-//! The samples that go into a step, as float64.
+//! What goes into a step: whether it suits, which of its rows, and their samples as float64.
 
 use std::ops::Range;
 
-use crate::base::error::Result;
-use crate::model::{SampledTime, Series, read_f64s};
+use crate::base::error::{Error, ErrorKind, Result};
+use crate::model::{SampledTime, Series, Span, SpanSet, read_f64s};
 use crate::runtime::Runtime;
+
+pub const ONE_VALUE: &str =
+    "steps are for series with one value a sample; take one of those listed here";
+
+/// The error for a step that series of this kind do not have.
+pub fn unfit(cause: &str) -> Error {
+    Error::new(ErrorKind::NotFound, cause)
+}
+
+/// Fails unless the series has evenly sampled time as its only axis, and no time twice.
+pub fn ordered_time(input: &Series) -> Result<&SampledTime> {
+    let time = input.sampled().filter(|_| input.axes().len() == 1);
+    require_order(time.ok_or_else(|| unfit("steps are for evenly sampled time series"))?)
+}
+
+pub fn require_order(time: &SampledTime) -> Result<&SampledTime> {
+    match time.is_in_order() {
+        true => Ok(time),
+        false => Err(Error::no_data("the source holds some of its samples twice")),
+    }
+}
+
+/// Fails if the time of a file that is out of reach could pass for a gap.
+pub fn require_true_gaps(input: &Series) -> Result<()> {
+    match input.padding_refusal() {
+        Some(refusal) => Err(Error::damaged(format_args!(
+            "slice it first, since {refusal}"
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// The rows that `rows_of` gives for each of these times, in order. They are split at every gap, and none is padding.
+pub fn rows_at(
+    series: &Series,
+    times: &SpanSet,
+    rows_of: fn(&SampledTime, &Span) -> Range<u64>,
+) -> Vec<Range<u64>> {
+    let time = time_of(series);
+    let mut all = Vec::new();
+    for stretch in series.stretches() {
+        let mut next = stretch.start;
+        for span in times.spans_touching(time.span_of(stretch.clone())) {
+            let rows = rows_of(time, &span);
+            let rows = rows.start.max(next)..rows.end.min(stretch.end);
+            if !rows.is_empty() {
+                next = rows.end;
+                all.push(rows);
+            }
+        }
+    }
+    all
+}
 
 pub fn time_of(input: &Series) -> &SampledTime {
     input.sampled().expect("a step has an evenly sampled input")

@@ -1,33 +1,50 @@
-//! Steps: a filter, a trend or a bit of a time series, which is itself a series.
+//! Steps: a filter, a trend, a spectrum or some of the times of a series, which is itself a series.
 //!
-//! As with a slice, making one reads no samples: its axis follows from that of its input. `finite` is the exception.
-//! Samples are computed when they are read, in `blocks`.
+//! As with a slice, making one reads no samples: its axis follows from that of its input. `finite` is the exception, and
+//! `during=` and `outside=` read the channel that they name. Samples are computed when they are read, in `blocks`.
+//!
+//! A step that names another channel or a flag cannot be taken on its input alone. The tree runs a `pipeline` for it, and is
+//! the `finder` of those names.
 
 mod bit;
 mod blocks;
+mod columns;
 mod design;
 mod filtered;
+mod finder;
+mod group;
 mod input;
 mod name;
 mod noise;
+mod pipeline;
 mod reach;
 mod runs;
+mod segments;
+mod spectra;
 mod stepped;
 mod trend;
 mod whiten;
 
 use std::sync::Arc;
 
+pub use columns::as_columns;
+pub use finder::Finder;
+pub use group::{companions_of_group, slice_of_group};
+pub use name::{help_on_steps, is_reference, unknown_word};
+pub use pipeline::Pipeline;
 pub use runs::runs_where;
+pub use segments::{Selector, Verdicts};
 pub use stepped::{Statistic, Stepped};
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{SampledTime, Series, object};
+use crate::model::{ChannelGroup, Node, SampledTime, Series, object};
 use crate::runtime::Runtime;
 use crate::slice::{self, Name, Pair};
+use input::{ONE_VALUE, unfit};
 use name::Operation;
 use whiten::AsdSource;
 
+#[derive(Clone)]
 pub struct Step {
     name: String,
     operation: Operation,
@@ -52,6 +69,45 @@ impl Step {
         }
     }
 
+    /// Whether it sums up all of its input, so that no slice in time can follow.
+    pub fn is_spectrum(&self) -> bool {
+        matches!(
+            self.operation,
+            Operation::Asd { .. } | Operation::Cross { .. }
+        )
+    }
+
+    /// Some for `during=` and `outside=`.
+    pub fn selector(&self) -> Option<Selector<'_>> {
+        let Operation::Segments(keeping, criterion) = &self.operation else {
+            return None;
+        };
+        Some(Selector {
+            name: &self.name,
+            keeping: *keeping,
+            criterion,
+        })
+    }
+
+    /// The spectrum of a pair, or else the step on each channel.
+    pub fn apply_to_group(&self, runtime: &Arc<Runtime>, group: &ChannelGroup) -> Result<Node> {
+        let failure = |error| self.failure(&group.name(), &error);
+        if let (
+            Operation::Cross {
+                attoseconds,
+                quantity,
+            },
+            [first, second],
+        ) = (&self.operation, &group.channels[..])
+        {
+            let made = spectra::cross(runtime, [first, second], *attoseconds, *quantity);
+            return Ok(self.finished(runtime, made).map_err(failure)?.into());
+        }
+        let apply = |channel: &Series| self.apply(runtime, &Arc::new(channel.clone()));
+        let channels = group.channels.iter().map(apply).collect::<Result<_>>()?;
+        Ok(group::after_step(channels).map_err(failure)?.into())
+    }
+
     pub fn apply(&self, runtime: &Arc<Runtime>, input: &Arc<Series>) -> Result<Series> {
         self.apply_with(runtime, input, AsdSource::for_series(input))
     }
@@ -62,12 +118,15 @@ impl Step {
         input: &Arc<Series>,
         asd_source: AsdSource,
     ) -> Result<Series> {
-        let outcome = self.make(runtime, input, asd_source).and_then(|made| {
-            made.check_limits()?;
-            runtime.memory.require_room_for(made.working_bytes())?;
-            Ok(made)
-        });
-        let mut series = outcome.map_err(|error| self.failure(input.name(), &error))?;
+        let made = self.make(runtime, input, asd_source);
+        self.finished(runtime, made)
+            .map_err(|error| self.failure(input.name(), &error))
+    }
+
+    fn finished(&self, runtime: &Runtime, made: Result<Series>) -> Result<Series> {
+        let mut series = made?;
+        series.check_limits()?;
+        runtime.memory.require_room_for(series.working_bytes())?;
         series.name_last_step(&self.name);
         Ok(series)
     }
@@ -103,33 +162,37 @@ impl Step {
             Operation::Whiten => whiten::apply(runtime, input, asd_source),
             Operation::Trend { nanoseconds } => trend::apply(runtime, input, *nanoseconds),
             Operation::Bit(number) => bit::apply(input, *number),
+            Operation::Value(bounds) => bit::where_value_is(input, bounds),
             Operation::Finite => finite(runtime, input),
+            Operation::Asd {
+                attoseconds,
+                average,
+            } => spectra::asd(runtime, input, *attoseconds, *average),
+            Operation::Cross { .. } => Err(unfit(&format!(
+                "it takes exactly two channels, as in A/with=B/{}",
+                self.name
+            ))),
+            Operation::Segments(..) | Operation::With(_) => {
+                Err(unfit("no name can be looked for from here"))
+            }
         }
     }
 
     fn time_axis<'a>(&self, input: &'a Series) -> Result<&'a SampledTime> {
-        let unfit = |cause: &str| Error::new(ErrorKind::NotFound, cause);
-        let Some(time) = input.sampled().filter(|_| input.axes().len() == 1) else {
-            return Err(unfit("steps are for evenly sampled time series"));
-        };
+        let time = input::ordered_time(input)?;
+        // A spectrum takes the mean of the polarisations, and says itself what else it cannot take.
+        if self.is_spectrum() {
+            return Ok(time);
+        }
         if input.components().count() > 1 {
-            return Err(unfit(
-                "steps are for series with one value a sample; take one of those listed here",
-            ));
+            return Err(unfit(ONE_VALUE));
         }
         if input.dtype().is_complex()
             && !matches!(self.operation, Operation::Resample(_) | Operation::Finite)
         {
             return Err(unfit(
-                "of the steps, a complex series has only resample= and finite",
+                "this step is for real series; a complex one has resample=, finite and asd=",
             ));
-        }
-        if time
-            .runs
-            .windows(2)
-            .any(|pair| pair[1].start + time.interval.ticks() / 2 < time.end_of(&pair[0]))
-        {
-            return Err(Error::no_data("the source holds some of its samples twice"));
         }
         Ok(time)
     }

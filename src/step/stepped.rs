@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::input::require_true_gaps;
 use super::name::Operation;
 use super::reach::Reach;
 use super::trend::{self, STATISTICS};
@@ -19,21 +20,35 @@ use crate::slice;
 /// The newest run may be too short for a filter. So its output is looked for ever further back, by these seconds.
 const LOOK_BACK: [f64; 4] = [1.0, 64.0, 4096.0, 86_400.0];
 
-pub struct Stepped {
-    runtime: Arc<Runtime>,
-    input: Arc<dyn Excerpts>,
+/// What `since` gives for the latest stretch before `end` in which it finds any data.
+pub fn newest<T>(end: GpsTime, since: impl Fn(&Span) -> Result<T>) -> Result<T> {
+    let within = |seconds: f64| since(&(end.plus(-seconds)..GpsTime::MAX));
+    let mut newest = within(LOOK_BACK[0]);
+    for seconds in &LOOK_BACK[1..] {
+        if newest
+            .as_ref()
+            .is_err_and(|error| error.kind() == ErrorKind::NoData)
+        {
+            newest = within(*seconds);
+        }
+    }
+    newest
+}
+
+/// A step, with what the whole of its input decides for all excerpts.
+pub struct ExcerptStep {
     step: Step,
     /// The length of the whole decides this, and not that of an excerpt.
     asd_source: AsdSource,
     /// At the rate that the input starts with.
-    usual_reach: Reach,
-    outline: Series,
+    pub usual_reach: Reach,
+    pub outline: Series,
 }
 
-impl Stepped {
-    /// Fails if the step could not be taken even on a channel without gaps.
-    pub fn new(runtime: &Arc<Runtime>, input: &Arc<dyn Excerpts>, step: Step) -> Result<Self> {
-        let before = Arc::new(input.outline()?);
+impl ExcerptStep {
+    /// `before` is the outline of the input. It fails if the step could not be taken even on a channel without gaps.
+    pub fn new(runtime: &Arc<Runtime>, step: Step, before: Series) -> Result<Self> {
+        let before = Arc::new(before);
         let asd_source = AsdSource::for_series(&before);
         let outline = match step.operation {
             // It would read the samples, which an outline lacks.
@@ -41,8 +56,6 @@ impl Stepped {
             _ => step.apply(runtime, &before)?,
         };
         Ok(Self {
-            runtime: runtime.clone(),
-            input: input.clone(),
             usual_reach: reach(&step, asd_source, &before)?,
             step,
             asd_source,
@@ -50,27 +63,60 @@ impl Stepped {
         })
     }
 
-    fn input_for(&self, span: &Span) -> Result<Series> {
-        let mut wanted = self.usual_reach.input_for(span);
-        let mut input = self.input.excerpt(&wanted)?;
-        let reach = reach(&self.step, self.asd_source, &input)?;
-        if reach.margin > self.usual_reach.margin {
-            wanted = widened(&wanted, reach.margin);
-            input = self.input.excerpt(&wanted)?;
-        }
-        // The time of a file that is out of reach would pass for a gap.
-        if let Some(refusal) = input.padding_refusal() {
-            return Err(Error::damaged(format_args!(
-                "slice it first, since {refusal}"
-            )));
-        }
+    /// The seconds that an excerpt needs at each end besides the usual ones, since it has another rate.
+    pub fn further_margin(&self, input: &Series) -> Result<Option<f64>> {
+        let margin = reach(&self.step, self.asd_source, input)?.margin;
+        Ok((margin > self.usual_reach.margin).then_some(margin))
+    }
+
+    /// `input` is the excerpt for the times `wanted`.
+    pub fn apply(
+        &self,
+        runtime: &Arc<Runtime>,
+        mut input: Series,
+        wanted: &Span,
+    ) -> Result<Series> {
+        require_true_gaps(&input).map_err(|error| self.failure(&error))?;
         // It reads all that it is given, and a file may be much longer than a slice.
         if self.step.operation == Operation::Finite
             && let Some(time) = input.sampled()
         {
-            input = slice::rows(&input, time.rows_in(&wanted));
+            input = slice::rows(&input, time.rows_in(wanted));
         }
-        Ok(input)
+        self.step
+            .apply_with(runtime, &Arc::new(input), self.asd_source)
+    }
+
+    fn failure(&self, error: &Error) -> Error {
+        self.step.failure(self.outline.name(), error)
+    }
+}
+
+pub struct Stepped {
+    runtime: Arc<Runtime>,
+    input: Arc<dyn Excerpts>,
+    own: ExcerptStep,
+}
+
+impl Stepped {
+    /// Fails if the step could not be taken even on a channel without gaps.
+    pub fn new(runtime: &Arc<Runtime>, input: &Arc<dyn Excerpts>, step: Step) -> Result<Self> {
+        Ok(Self {
+            runtime: runtime.clone(),
+            input: input.clone(),
+            own: ExcerptStep::new(runtime, step, input.outline()?)?,
+        })
+    }
+
+    /// With the times that it is the excerpt for.
+    fn input_for(&self, span: &Span) -> Result<(Series, Span)> {
+        let mut wanted = self.own.usual_reach.input_for(span);
+        let mut input = self.input.excerpt(&wanted)?;
+        if let Some(margin) = self.own.further_margin(&input)? {
+            wanted = widened(&wanted, margin);
+            input = self.input.excerpt(&wanted)?;
+        }
+        Ok((input, wanted))
     }
 }
 
@@ -84,26 +130,24 @@ fn reach(step: &Step, asd_source: AsdSource, input: &Series) -> Result<Reach> {
         Operation::Resample(wanted) => design::resample(interval, *wanted)?.seconds(rate),
         Operation::Whiten => return Ok(asd_source.reach()),
         Operation::Trend { nanoseconds } => *nanoseconds as f64 / NANOS as f64,
-        Operation::Bit(_) | Operation::Finite => return Ok(Reach::of(0.0)),
+        _ => return Ok(Reach::of(0.0)),
     };
     Ok(Reach::of(seconds + interval.seconds()))
 }
 
 impl Excerpts for Stepped {
     fn outline(&self) -> Result<Series> {
-        Ok(self.outline.clone())
+        Ok(self.own.outline.clone())
     }
 
     fn excerpt(&self, span: &Span) -> Result<Series> {
-        let input = self
+        let (input, wanted) = self
             .input_for(span)
-            .map_err(|error| self.step.failure(self.outline.name(), &error))?;
-        let mut series = self
-            .step
-            .apply_with(&self.runtime, &Arc::new(input), self.asd_source)?;
+            .map_err(|error| self.own.failure(&error))?;
+        let mut series = self.own.apply(&self.runtime, input, &wanted)?;
         // Each statistic of a trend is a directory of its own, and one pass over the input has to serve them all.
-        if let Operation::Trend { .. } = self.step.operation {
-            let purpose = digest(self.usual_reach.input_for(span));
+        if let Operation::Trend { .. } = self.own.step.operation {
+            let purpose = digest(self.own.usual_reach.input_for(span));
             let samples = self.share(purpose, series.samples().clone())?;
             series = trend::with_samples(series, samples);
         }
@@ -112,27 +156,17 @@ impl Excerpts for Stepped {
 
     fn include_files_of(&self, span: &Span) -> Result<()> {
         self.input
-            .include_files_of(&self.usual_reach.input_for(span))
+            .include_files_of(&self.own.usual_reach.input_for(span))
     }
 
     fn end(&self) -> Result<GpsTime> {
-        let input_end = self.input.end()?;
-        let since = |seconds: f64| self.excerpt(&(input_end.plus(-seconds)..GpsTime::MAX));
-        let mut newest = since(LOOK_BACK[0]);
-        for seconds in &LOOK_BACK[1..] {
-            if newest
-                .as_ref()
-                .is_err_and(|error| error.kind() == ErrorKind::NoData)
-            {
-                newest = since(*seconds);
-            }
-        }
-        Ok(newest?.span().expect("a step gives samples").end)
+        let newest = newest(self.input.end()?, |span| self.excerpt(span))?;
+        Ok(newest.span().expect("a step gives samples").end)
     }
 
     fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {
         self.input
-            .share(digest((purpose, &self.step.name)), samples)
+            .share(digest((purpose, &self.own.step.name)), samples)
     }
 }
 

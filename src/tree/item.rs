@@ -35,6 +35,8 @@ pub enum Body {
     StatusDir,
     /// A directory in `@all` that has no version of its own, such as a channel. Its entries follow the archive.
     Joined,
+    /// A directory whose path names other channels or flags, and which has no version of its own either.
+    Referring(Arc<ReferringPath>),
     /// A file of the source, one version of a part or of the whole of a join, or anything inside those.
     Node(Arc<CachedNode>),
     /// A file that is made anew for each look-up, such as status.json.
@@ -48,6 +50,13 @@ pub struct ChannelPath {
     /// The folder that `@channels` is in.
     pub top: Arc<SourceEntry>,
     /// That of the channel, and those of the steps on it.
+    pub names: Vec<String>,
+}
+
+#[derive(Clone)]
+pub struct ReferringPath {
+    /// What the first of `names` is taken on: a joined channel, or a series or a table at hand.
+    pub subject: TreeItem,
     pub names: Vec<String>,
 }
 
@@ -107,6 +116,7 @@ impl TreeItem {
             | Body::Channel(_)
             | Body::Offline(_)
             | Body::Joined
+            | Body::Referring(_)
             | Body::StatusDir => Kind::Directory,
             Body::Node(cached) => cached.node.kind(),
             Body::Snapshot(_) => Kind::File,
@@ -141,8 +151,7 @@ impl TreeItem {
 
     /// Whether reading ahead in it could recall a file from tape.
     pub fn may_recall(&self) -> bool {
-        let anchor = self.anchor.as_ref();
-        anchor.is_some_and(|anchor| anchor.node.origin().may_recall)
+        matches!(&self.body, Body::Node(node) if node.may_recall())
     }
 
     /// For info.json in `@channels`: which data set it is of, and which others have the channel.

@@ -94,7 +94,7 @@ impl Listing {
                     Self::open(namespace, namespace.whole_of_step(&directory, step)?)?.entries
             }
             Body::Offline(_) => listing.add(OFFLINE, Some(Kind::File)),
-            Body::Joined => {
+            Body::Joined | Body::Referring(_) => {
                 listing.entries = Self::open(namespace, namespace.whole(&directory)?)?.entries
             }
             Body::Node(node) => {
@@ -262,6 +262,7 @@ impl Listing {
             .is_some_and(|entries| entries.lists_only_joins());
         match &self.directory.body {
             Body::Joined if is_shared || !has_only_joins => return Ok(None),
+            Body::Referring(_) => return Ok(None),
             Body::Channels(_) if is_shared || entry.kind == Kind::File => return Ok(None),
             Body::Channel(_) if !entry.is_link => return Ok(None),
             Body::Node(node) if entry.kind == Kind::File => {

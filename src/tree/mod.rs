@@ -25,6 +25,7 @@ mod namespace;
 mod nodes;
 mod options;
 mod rechecked;
+mod references;
 mod resolve;
 mod root_list;
 mod status;

@@ -13,7 +13,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::all::{JoinPath, Origin};
+use super::all::{Goal, JoinPath, Origin};
+use super::references::Inquiry;
 use crate::base::error::{Result, catch_damage};
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
@@ -46,8 +47,10 @@ pub enum NodeKey {
         /// The lineage and the label of the folder that `@all` is in.
         folder: (u64, PathBuf),
         path: Arc<JoinPath>,
-        is_whole: bool,
+        goal: Goal,
     },
+    /// The result of steps that name other channels or flags, by a digest of its path. It is replaced when those change.
+    Referring(u64),
     Child {
         parent: u64,
         name: String,
@@ -60,13 +63,22 @@ pub struct NodeSource {
     pub since: Instant,
 }
 
+/// The results of joins that a node is made from, and the questions that have led to them.
+#[derive(Default)]
+pub struct Ingredients {
+    pub inquiries: Vec<Inquiry>,
+    pub nodes: Vec<Arc<CachedNode>>,
+}
+
 pub struct CachedNode {
     pub id: u64,
     pub node: Node,
     /// Set for [`NodeKey::File`].
     pub file: Option<NodeSource>,
-    /// Set for [`NodeKey::Joined`].
+    /// Set for [`NodeKey::Joined`], and in a data set for [`NodeKey::Referring`].
     origin: OnceLock<Box<Origin>>,
+    /// Set for [`NodeKey::Referring`].
+    ingredients: OnceLock<Box<Ingredients>>,
     directory: OnceResult<OpenedDirectory>,
     charge: Mutex<Charge>,
     used: Mutex<Instant>,
@@ -85,6 +97,7 @@ impl CachedNode {
             node,
             file,
             origin: OnceLock::new(),
+            ingredients: OnceLock::new(),
             directory: OnceResult::default(),
             charge: Mutex::new(runtime.memory.charge(NODE_BYTES)),
             used: Mutex::new(Instant::now()),
@@ -101,11 +114,45 @@ impl CachedNode {
         self.origin.get().expect("a node of a join has an origin")
     }
 
+    pub fn set_ingredients(&self, ingredients: Ingredients) {
+        self.ingredients.get_or_init(|| Box::new(ingredients));
+    }
+
+    pub fn ingredients(&self) -> &Ingredients {
+        self.ingredients
+            .get()
+            .expect("it is the result of a step that names others")
+    }
+
+    /// Itself and the nodes above it.
+    fn ancestors(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |node| node.parent.as_deref())
+    }
+
+    /// The origins of the joins that it is made from.
+    fn origins(&self) -> impl Iterator<Item = &Origin> {
+        let all_ingredients = self.ancestors().filter_map(|node| node.ingredients.get());
+        let used = all_ingredients
+            .flat_map(|own| &own.nodes)
+            .map(|node| &**node);
+        self.ancestors()
+            .chain(used)
+            .filter_map(|node| Some(&**node.origin.get()?))
+    }
+
+    /// Whether reading all of it could recall a file from tape.
+    pub fn may_recall(&self) -> bool {
+        self.origins().any(|origin| origin.may_recall)
+    }
+
     fn is_of_replaced_join(&self) -> bool {
-        match &self.parent {
-            Some(parent) => parent.is_of_replaced_join(),
-            None => self.origin.get().is_some_and(|origin| origin.is_replaced()),
-        }
+        self.origins().any(Origin::is_replaced)
+    }
+
+    /// The node of the data file that it is in. None in a data set.
+    pub fn data_file(self: &Arc<Self>) -> Option<&Arc<Self>> {
+        let mut ancestors = std::iter::successors(Some(self), |node| node.parent.as_ref());
+        ancestors.find(|node| node.file.is_some())
     }
 
     /// The entries of a directory, which are worked out once. Damage leaves only errors.txt.

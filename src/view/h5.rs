@@ -1,11 +1,11 @@
-//! data.h5: one HDF5 data set, with the attributes that gwpy writes.
+//! data.h5: an HDF5 data set for each channel, with the attributes that gwpy writes.
 //!
 //! gwpy hands every attribute to its constructor, so there can be no others. They have no way to tell of a gap.
 
 use std::sync::Arc;
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::hdf5::{Attribute, Attributes, Hdf5File, MOST_REALS};
+use crate::hdf5::{Attribute, Attributes, Hdf5DataSet, Hdf5File, MOST_REALS};
 use crate::model::{
     Axis, ConcatenatedSamples, Dtype, EntryNames, GpsTime, ListedFrequencies, Node, Samples,
     Series, computed, read_f64s,
@@ -39,39 +39,49 @@ pub fn objection(series: &Series) -> Option<Error> {
     ))
 }
 
-pub fn file(series: &Arc<Series>) -> Option<Node> {
-    if objection(series).is_some() {
+pub fn file(channels: &[Series]) -> Option<Node> {
+    if channels.iter().any(|channel| objection(channel).is_some()) {
         return None;
     }
-    let series = series.clone();
+    let channels: Arc<[Series]> = channels.into();
     Some(Node::measured(move || {
         // The header's length does not depend on listed frequencies, which would have to be decoded.
-        let header_len = header(&series, |list| Ok(vec![0.0; list.len as usize]))?.len();
-        let own = series.clone();
+        let layout = described(&channels, |list| Ok(vec![0.0; list.len as usize]))?;
+        let header_len = layout.header().len() as u64;
+        let own = channels.clone();
         let true_header = computed(1, move |offset, out| {
             let frequencies =
                 |list: &ListedFrequencies| read_f64s(&*list.values, Dtype::F64, 0..list.len);
-            header(&own, frequencies)?.read(offset, out)
+            described(&own, frequencies)?.header().read(offset, out)
         });
         let mut pieces = ConcatenatedSamples::default();
-        pieces.push(true_header, header_len as u64);
-        pieces.push(series.samples().clone(), series.byte_len());
+        pieces.push(true_header, header_len);
+        for (channel, place) in channels.iter().zip(layout.places_of_values()) {
+            pieces.push_bytes(vec![0; (header_len + place.start - pieces.len()) as usize]);
+            pieces.push(channel.samples().clone(), channel.byte_len());
+        }
         Ok(pieces.into())
     }))
 }
 
 type ReadListed = fn(&ListedFrequencies) -> Result<Vec<f64>>;
 
-fn header(series: &Series, read_listed: ReadListed) -> Result<Vec<u8>> {
-    let file = Hdf5File {
+fn described(channels: &[Series], read_listed: ReadListed) -> Result<Hdf5File> {
+    let mut names = EntryNames::default();
+    let mut data_sets = Vec::new();
+    for channel in channels {
+        data_sets.push(Hdf5DataSet {
+            name: names.push(channel.name()).into(),
+            attributes: attributes(channel, read_listed)?,
+            dtype: channel.dtype(),
+            shape: channel.shape(),
+            chunk_len: None,
+        });
+    }
+    Ok(Hdf5File {
         file_attributes: Vec::new(),
-        name: EntryNames::default().push(series.name()).into(),
-        attributes: attributes(series, read_listed)?,
-        dtype: series.dtype(),
-        shape: series.shape(),
-        chunk_len: None,
-    };
-    Ok(file.header())
+        data_sets,
+    })
 }
 
 fn is_listed(axis: &Axis) -> bool {

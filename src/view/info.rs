@@ -2,10 +2,10 @@
 
 use super::{spectrum, text};
 use crate::model::{
-    Axis, Json, ReadKind, Segment, Series, Span, json_real, object, put_span, put_time,
+    Axis, Derivation, Json, ReadKind, Segment, Series, Span, json_real, object, put_span, put_time,
 };
 
-/// Of the runs that were too short for a filter, the times of so many are given.
+/// Of the runs that steps have left out, the times of so many are given.
 const LISTED_RUNS: usize = 1000;
 
 pub fn series_info(series: &Series) -> Json {
@@ -35,9 +35,9 @@ pub fn series_info(series: &Series) -> Json {
     if !series.derivation().steps.is_empty() {
         json.insert("steps".into(), series.derivation().steps.clone().into());
     }
-    if !series.derivation().lost_runs.is_empty() {
-        let summary = lost_runs(&series.derivation().lost_runs);
-        json.insert("runs_too_short".into(), summary.into());
+    add_losses(&mut json, series.derivation());
+    if let Some(averages) = series.averages() {
+        json.insert("averages".into(), averages.into());
     }
     if series.has_quick_looks()
         && let Some(parameters) = spectrum::parameters(series)
@@ -54,9 +54,26 @@ pub fn series_info(series: &Series) -> Json {
     json
 }
 
-fn lost_runs(runs: &[Span]) -> Json {
-    let seconds: f64 = runs.iter().map(|run| run.end.since(run.start)).sum();
-    let mut runs = runs.to_vec();
+/// The times that steps have left out.
+pub fn add_losses(json: &mut Json, derivation: &Derivation) {
+    if !derivation.lost_runs.is_empty() {
+        json.insert(
+            "runs_too_short".into(),
+            summary_of(derivation.lost_runs.to_vec()).into(),
+        );
+    }
+    if let Some(unknown) = &derivation.unknown_times {
+        json.insert(
+            "unknown_times".into(),
+            summary_of(unknown.spans().collect()).into(),
+        );
+    }
+}
+
+fn summary_of(mut runs: Vec<Span>) -> Json {
+    let seconds = runs
+        .iter()
+        .fold(0.0, |sum, run| sum + run.end.since(run.start));
     runs.sort_by_key(|run| run.start);
     let listed = runs.iter().take(LISTED_RUNS);
     let spans: Vec<_> = listed

@@ -23,6 +23,9 @@ pub fn part_of_join(runtime: &Arc<Runtime>, joined: &Joined, name: &str) -> Resu
         return last.link_to_last(|| excerpts.end()).map(Some);
     }
     if let Some(step) = Step::named(&parsed)? {
+        if step.is_spectrum() {
+            return Ok(None);
+        }
         let stepped = Stepped::new(runtime, excerpts, step)?;
         return Ok(Some(derived_channel(runtime, Arc::new(stepped))));
     }

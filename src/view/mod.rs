@@ -6,6 +6,8 @@
 mod additions;
 mod audio;
 mod derivation;
+mod flag;
+mod group;
 mod h5;
 mod info;
 mod joined;
@@ -56,7 +58,9 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<OpenedDirectory> 
         Node::Series(series) => Arc::new(series::directory(runtime, series)?),
         Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series)),
         Node::Joined(joined) => Arc::new(joined::PartsAndWhole::new(runtime, joined)?),
+        Node::Group(group) => Arc::new(group::directory(runtime, group)?),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
+        Node::Flag(flag) => Arc::new(flag::directory(flag)),
     };
     let entries = additions::with_views(runtime, entries)?;
     let model_footprint = if matches!(node, Node::Directory(_)) {

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use super::info::describe_axis;
 use super::series::{absence_of, link_to_last};
 use super::time_lists::block_times;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::model::{
     Axis, FixedDirectory, Grid, Json, Node, Offered, PiecewiseSeries, Segment, Series, object,
     put_span, timestamps_text,
 };
 use crate::runtime::Runtime;
 use crate::slice::{self, Name, Slice};
-use crate::step::Step;
+use crate::step::{Step, unknown_word};
 
 /// info.json, segments.txt, and a listed slice for each run or band.
 pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> FixedDirectory {
@@ -57,39 +57,27 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> FixedD
     }
     entries.add_problems(&whole.problems);
     let whole = whole.clone();
-    let runtime = runtime.clone();
+    let (runtime, listed) = (runtime.clone(), entries.names());
     entries.resolve_with(move |text| match Name::parse(text)? {
         Name::Slice(slice) => slice.apply_to_parts(&whole.parts).map(Node::from),
         Name::Last(last) => link_to_last(last, &whole.parts),
         name => match (Step::named(&name)?, whole.parts.first()) {
             (Some(step), _) => step_on_whole(&runtime, &whole, &step).map(Node::from),
-            (None, Some(part)) => Err(absence_of(
-                text,
-                &runtime,
-                part,
-                "this channel is not a single array",
-            )),
-            (None, None) => Err(Error::not_found(text)),
+            (None, part) => {
+                let cause = "this channel is not a single array";
+                let in_slices = part.and_then(|part| absence_of(text, &runtime, part, cause));
+                Err(in_slices.unwrap_or_else(|| unknown_word(text, &listed)))
+            }
         },
     });
     entries
 }
 
-/// A channel that is uniform can take a step as it is, gaps and all.
 fn step_on_whole(runtime: &Arc<Runtime>, whole: &PiecewiseSeries, step: &Step) -> Result<Series> {
-    let [only] = &whole.parts[..] else {
-        let cause = Error::no_data(
-            "its parts differ in type, rate, unit or band; take the step in one of those listed",
-        );
-        return Err(step.failure(whole.parts.first().map_or("", |part| part.name()), &cause));
-    };
-    // The time of a file that cannot be read would pass for a gap.
-    if let Some(problem) = whole.problems.first() {
-        return Err(step.failure(
-            only.name(),
-            &Error::damaged(format_args!("slice it first, since {problem}")),
-        ));
-    }
+    let name = whole.parts.first().map_or("", |part| part.name());
+    let only = whole
+        .only_part()
+        .map_err(|error| step.failure(name, &error))?;
     step.apply(runtime, &Arc::new(only.clone()))
 }
 

@@ -35,17 +35,21 @@ pub struct ReadAhead {
 }
 
 impl ReadAhead {
-    pub fn around(runtime: &Runtime, series: &Series) -> Arc<dyn Samples> {
+    /// The same series, read through one of these.
+    pub fn with(runtime: &Runtime, series: &Series) -> Series {
         let mut distance = runtime.memory.max_block_bytes();
         if !runtime.latency.is_high() {
             distance = distance.min(parallel::cores() as u64 * AHEAD_BYTES_PER_CORE);
         }
-        Arc::new(Self {
+        let samples = Arc::new(Self {
             samples: series.samples().clone(),
             len: series.byte_len(),
             distance,
             readers: Mutex::default(),
-        })
+        });
+        series
+            .clone()
+            .supplied_by(series.supply().converted(samples))
     }
 
     /// What to prepare after this read. It is empty as a rule.

@@ -9,13 +9,23 @@ use super::table_files::{self, ColumnViews};
 use super::table_text::Style;
 use super::{Files, audio, h5, npy, plot, sigmf, table_times, text, time_lists, zarr};
 use crate::base::error::{Error, Result};
-use crate::model::{BandSet, FixedDirectory, Node, Offered, Series, Table};
+use crate::model::{
+    BandSet, ChannelGroup, EntryNames, FixedDirectory, Node, Offered, Series, Table,
+};
 use crate::runtime::Runtime;
+
+/// What the views of several channels are made from.
+pub struct GroupViews {
+    pub group: Arc<ChannelGroup>,
+    /// All of them as one series, if their points agree.
+    pub columns: Option<Arc<Series>>,
+}
 
 pub struct View {
     /// As `views=` takes it.
     pub name: &'static str,
     pub for_series: fn(&Arc<Runtime>, &Arc<Series>) -> Result<Files>,
+    pub for_group: fn(&Arc<Runtime>, &GroupViews) -> Files,
     pub for_table: fn(&Arc<Runtime>, &Arc<Table>) -> Files,
     /// It is given the number of a column. The names are extensions to that column's.
     pub for_column: fn(&Arc<ColumnViews>, usize) -> Files,
@@ -29,6 +39,7 @@ pub struct View {
 const NOTHING: View = View {
     name: "",
     for_series: |_, _| Ok(Vec::new()),
+    for_group: |_, _| Vec::new(),
     for_table: |_, _| Vec::new(),
     for_column: |_, _| Vec::new(),
     for_bands: |_, _| Vec::new(),
@@ -49,12 +60,8 @@ pub static VIEWS: &[View] = &[
     },
     View {
         name: "npy",
-        for_series: |_, series| {
-            Ok(file(
-                "data.npy",
-                npy::file(series.dtype(), &series.shape(), series.samples().clone()),
-            ))
-        },
+        for_series: |_, series| Ok(file("data.npy", array(series))),
+        for_group: |_, views| file("data.npy", views.columns.as_ref().map(array)),
         for_table: |runtime, table| {
             file(
                 "times.npy",
@@ -67,6 +74,7 @@ pub static VIEWS: &[View] = &[
     View {
         name: "txt",
         for_series: |_, series| Ok(file("data.txt", text::file(series))),
+        for_group: |_, views| file("data.txt", views.columns.as_ref().map(text::file)),
         for_table: |runtime, table| {
             file(
                 "times.txt",
@@ -98,6 +106,7 @@ pub static VIEWS: &[View] = &[
         name: "native",
         takes_over: Some(Offered::NativeFile),
         for_series: native,
+        for_group: |_, views| native_of_group(&views.group.channels),
         ..NOTHING
     },
     View {
@@ -108,6 +117,7 @@ pub static VIEWS: &[View] = &[
     View {
         name: "plot",
         for_series: |runtime, series| Ok(file("plot.png", plot::overview(runtime, series))),
+        for_group: |runtime, views| file("plot.png", plot::stack(runtime, &views.group)),
         for_table: |runtime, table| file("plot.png", plot::triggers(runtime, table)),
         for_bands: |runtime, bands| file("bandpass.png", plot::bandpass(runtime, bands)),
         ..NOTHING
@@ -138,7 +148,8 @@ pub static VIEWS: &[View] = &[
     },
     View {
         name: "h5",
-        for_series: |_, series| Ok(file(h5::NAME, h5::file(series))),
+        for_series: |_, series| Ok(file(h5::NAME, h5::file(std::slice::from_ref(series)))),
+        for_group: |_, views| file(h5::NAME, h5::file(&views.group.channels)),
         objection: |name, series| (name == h5::NAME).then(|| h5::objection(series))?,
         ..NOTHING
     },
@@ -151,6 +162,7 @@ pub static VIEWS: &[View] = &[
         name: "spans",
         takes_over: Some(Offered::Spans),
         for_series: |_, series| Ok(file("spans.txt", time_lists::spans(series))),
+        for_group: |_, views| file("spans.txt", time_lists::shared_spans(&views.group)),
         ..NOTHING
     },
     View {
@@ -186,6 +198,10 @@ fn file(name: &str, node: impl Into<Option<Node>>) -> Files {
         .collect()
 }
 
+fn array(series: &Arc<Series>) -> Node {
+    npy::file(series.dtype(), &series.shape(), series.samples().clone())
+}
+
 fn times(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Option<Arc<ColumnViews>> {
     Some(ColumnViews::new(runtime, &table_times::as_table(table)?))
 }
@@ -212,14 +228,18 @@ fn native(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
     let Some(format) = series.native() else {
         return Ok(Vec::new());
     };
-    let Some((true_name, node)) = format.native_file(series)? else {
-        return Ok(Vec::new());
-    };
-    // The name is made from text in the source.
-    Ok(file(
-        crate::model::EntryNames::default().push(&true_name),
-        node,
-    ))
+    Ok(named_by_source(format.native_file(series)?))
+}
+
+fn native_of_group(channels: &[Series]) -> Files {
+    let format = channels[0].native();
+    named_by_source(format.and_then(|format| format.file_of_channels(channels)))
+}
+
+/// The name is made from text in the source, and so has to be made safe.
+fn named_by_source(native: Option<(String, Node)>) -> Files {
+    let safe = |(name, node): (String, Node)| (EntryNames::default().push(&name).into(), node);
+    native.into_iter().map(safe).collect()
 }
 
 fn products(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {

@@ -11,12 +11,11 @@ use crate::base::limits;
 use crate::model::{Directory, FixedDirectory, Node, Segment, Series};
 use crate::runtime::Runtime;
 use crate::slice::{self, Name, Pair, Slice};
-use crate::step::Step;
+use crate::step::{Step, unknown_word};
 
 pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<FixedDirectory> {
     whole.check_limits()?;
-    let supply = whole.supply().converted(ReadAhead::around(runtime, whole));
-    let series = Arc::new(Series::clone(whole).supplied_by(supply));
+    let series = Arc::new(ReadAhead::with(runtime, whole));
     let mut entries = FixedDirectory::default();
     entries.add(
         "info.json",
@@ -40,24 +39,24 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<FixedDir
         entries.add(name, node.clone());
     }
     let whole = whole.clone();
-    let runtime = runtime.clone();
+    let (runtime, listed) = (runtime.clone(), entries.names());
     entries.resolve_with(move |text| match Name::parse(text)? {
         Name::Slice(slice) => slice.apply(&whole).map(Node::from),
         Name::Last(last) => link_to_last(last, [&*whole]),
         name => match Step::named(&name)? {
             Some(step) => step.apply(&runtime, &whole).map(Node::from),
-            None => Err(explain_absence(text, &runtime, &whole)),
+            None => Err(explain_absence(text, &runtime, &whole)
+                .unwrap_or_else(|| unknown_word(text, &listed))),
         },
     });
     Ok(entries)
 }
 
-fn explain_absence(name: &str, runtime: &Arc<Runtime>, series: &Series) -> Error {
-    if let Some(objection) = VIEWS.iter().find_map(|view| (view.objection)(name, series)) {
+/// None unless a series of another shape would have that entry.
+fn explain_absence(name: &str, runtime: &Arc<Runtime>, series: &Series) -> Option<Error> {
+    let objection = VIEWS.iter().find_map(|view| (view.objection)(name, series));
+    if objection.is_some() || series.has_quick_looks() {
         return objection;
-    }
-    if series.has_quick_looks() {
-        return Error::not_found(name);
     }
     let limit = limits::as_power(limits::QUICK_LOOK_SAMPLES);
     let cause = format!("this series passes the limit of {limit} samples for a quick look");
@@ -72,22 +71,21 @@ pub fn link_to_last<'a>(last: Pair, parts: impl IntoIterator<Item = &'a Series>)
     last.link_to_last(|| end.ok_or_else(|| Error::new(ErrorKind::NotFound, cause)))
 }
 
-/// The error for a name that a directory lacks. If a slice of `series` would have it, it gives `cause` and says so.
-pub fn absence_of(name: &str, runtime: &Arc<Runtime>, series: &Series, cause: &str) -> Error {
+/// If a slice of `series` would have this entry, an error that gives `cause` and says so.
+pub fn absence_of(
+    name: &str,
+    runtime: &Arc<Runtime>,
+    series: &Series,
+    cause: &str,
+) -> Option<Error> {
     let points_per_row = (series.stride(0) / series.point_bytes()).max(1);
     let most_rows = limits::QUICK_LOOK_SAMPLES / points_per_row;
     let first_run = series.segments().first().map(Segment::row_range);
-    let Some(rows) = first_run.filter(|_| most_rows > 0 && series.axes()[0].is_time()) else {
-        return Error::not_found(name);
-    };
+    let rows = first_run.filter(|_| most_rows > 0 && series.axes()[0].is_time())?;
     let example = Arc::new(slice::rows(series, 0..rows.end.min(most_rows)));
     let slice_has_it = directory(runtime, &example).is_ok_and(|slice| slice.child(name).is_ok());
-    match example.span().filter(|_| slice_has_it) {
-        None => Error::not_found(name),
-        Some(span) => {
-            let example = format!("{}/{name}", Slice::over(&span).name());
-            let advice = format_args!("{cause}; take a slice, such as {example}");
-            Error::new(ErrorKind::NotFound, advice).of_entry(series.name(), name)
-        }
-    }
+    let span = example.span().filter(|_| slice_has_it)?;
+    let example = format!("{}/{name}", Slice::over(&span).name());
+    let advice = format_args!("{cause}; take a slice, such as {example}");
+    Some(Error::new(ErrorKind::NotFound, advice).of_entry(series.name(), name))
 }

@@ -13,7 +13,7 @@ use crate::base::gauge::Charge;
 use crate::base::ids::{digest, unique_id};
 use crate::base::once::OnceResult;
 use crate::memory::{BlockKey, CachedBlock, Need};
-use crate::model::{Cell, ColumnKind, Dtype, Node, Samples, SizedBytes, Table, for_spans};
+use crate::model::{Cell, Dtype, Node, Samples, SizedBytes, Table, for_spans};
 use crate::runtime::Runtime;
 
 /// After this many columns have been measured singly, someone is listing them all, and one pass is quicker.

@@ -2,12 +2,21 @@
 
 use std::sync::Arc;
 
-use crate::model::{Axis, GpsTime, Node, Segment, Series, SeriesKind, timestamps_text};
+use crate::model::{
+    Axis, ChannelGroup, GpsTime, Node, Segment, Series, SeriesKind, spans_text, timestamps_text,
+};
 
 pub fn spans(series: &Arc<Series>) -> Option<Node> {
     series.time_axis()?;
     Some(Node::text_from(series, |series| {
         Ok(Segment::spans_text(&series.segments()))
+    }))
+}
+
+pub fn shared_spans(group: &Arc<ChannelGroup>) -> Option<Node> {
+    group.span()?;
+    Some(Node::text_from(group, |group| {
+        Ok(spans_text(group.shared_times().spans()))
     }))
 }
 

@@ -15,7 +15,8 @@ use super::locate::{ListAs, LocatedPath, locate};
 use super::mount_cause::in_source_of_mount;
 use super::outcome::{Outcome, tell};
 use crate::base::error::{Error, Result};
-use crate::model::{GpsTime, Span};
+use crate::model::{GpsTime, Node, Span};
+use crate::rows::UNKNOWN_ROWS;
 use crate::runtime::Refresh;
 use crate::slice::{Name, Slice};
 use crate::tree::{ALL, File, Options, Tree, TreeItem};
@@ -141,6 +142,10 @@ impl Followed {
             let directory = self
                 .tree
                 .find(&self.directory.join(slices).join(&self.below))?;
+            if matches!(directory.node(), Some(Node::Table(table)) if table.info.contains_key(UNKNOWN_ROWS)) {
+                let cause = "--follow cannot take during= or outside= on a table, whose rows may come before their segments";
+                return Err(Error::usage(cause));
+            }
             let file = namespace.child(&directory, self.file_name.as_ref())?;
             let file = namespace.open_file(&file)?;
             Ok((

@@ -13,7 +13,7 @@ use crate::cli::outcome::Outcome;
 use crate::cli::progress::Progress;
 use crate::model::{Axis, Dtype, GpsTime, Node, Series, Span};
 use crate::slice::{self, Name, PADDED, Slice};
-use crate::step::Step;
+use crate::step::{Step, as_columns};
 use crate::tree::{File, TreeItem};
 
 /// Files may arrive a little out of order, so a gap is waited on for this long before it is passed.
@@ -109,7 +109,19 @@ impl SeriesFollower {
     }
 
     fn series_in(&self, slice: &str) -> Result<Arc<Series>> {
-        series_of(&self.followed.find(&self.followed.directory.join(slice))?)
+        self.series_of(&self.followed.find(&self.followed.directory.join(slice))?)
+    }
+
+    fn series_of(&self, directory: &TreeItem) -> Result<Arc<Series>> {
+        match directory.node() {
+            Some(Node::Series(series)) => Ok(series.clone()),
+            Some(Node::Group(group)) => {
+                as_columns(self.followed.tree.namespace.runtime(), group).map(Arc::new)
+            }
+            _ => Err(Error::no_data(
+                "the slice is not a single array; its bands differ",
+            )),
+        }
     }
 
     /// The new stretches that can each be read as one slice.
@@ -141,7 +153,7 @@ impl SeriesFollower {
             false => slice_name(Some(run.start), Some(run.end)),
         };
         let (directory, file) = self.followed.open(&name)?;
-        let series = series_of(&directory)?;
+        let series = self.series_of(&directory)?;
         let is_first = self.form.is_none();
         if *self.form.get_or_insert_with(|| RowForm::of(&series)) != RowForm::of(&series) {
             let cause = format!(
@@ -196,15 +208,6 @@ impl RowForm {
             rate: series.sampled().map(|time| time.interval.rate()),
             unit: series.unit().to_owned(),
         }
-    }
-}
-
-fn series_of(directory: &TreeItem) -> Result<Arc<Series>> {
-    match directory.node() {
-        Some(Node::Series(series)) => Ok(series.clone()),
-        _ => Err(Error::no_data(
-            "the slice is not a single array; its bands differ",
-        )),
     }
 }
 

@@ -24,7 +24,7 @@ use hashbrown::HashMap;
 
 use super::ligolw::join::flags::{Flags, has_flags};
 use super::ligolw::join::join_documents;
-use super::{Format, FormatCaches, Membership, Report, convention};
+use super::{Format, FormatCaches, Membership, OpenFlags, Report, convention};
 use crate::base::error::{Error, Problems, Result};
 use crate::base::limits;
 use crate::base::once::OnceResult;
@@ -165,6 +165,10 @@ impl Format for LigoLw {
 
     fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
         join_documents(dataset, join::document::JoinedDocument::open)
+    }
+
+    fn named_flags(&self) -> Option<OpenFlags> {
+        Some(join::named_flags)
     }
 
     fn fill_index(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<()> {

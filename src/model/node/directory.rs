@@ -132,6 +132,13 @@ impl FixedDirectory {
         self.resolver = Some(Box::new(resolver));
     }
 
+    /// Those that are listed.
+    pub fn names(&self) -> EntryNames {
+        let mut names = EntryNames::default();
+        names.include_all(&self.names);
+        names
+    }
+
     pub fn is_empty(&self) -> bool {
         self.nodes.is_empty()
     }

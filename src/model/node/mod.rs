@@ -1,6 +1,7 @@
 //! A file or directory, before it has a path. Each kind of directory holds nodes again.
 
 mod directory;
+mod group;
 mod joined;
 mod series;
 
@@ -9,13 +10,14 @@ use std::sync::Arc;
 use serde_json::Value;
 
 pub use directory::{Directory, FixedDirectory, LazyDirectories, Offered, Visitor};
+pub use group::ChannelGroup;
 pub use joined::Joined;
 pub use series::{
     BandSet, Companion, Excerpts, NativeFormat, PiecewiseSeries, Selected, Series, Supply,
     Surroundings,
 };
 
-use super::{Content, Json, Samples, SizedBytes, Table};
+use super::{Content, Flag, Json, Samples, SizedBytes, Table};
 use crate::base::error::{Problems, Result};
 use crate::base::once::TryOnce;
 use crate::base::text::printable_json;
@@ -37,7 +39,9 @@ pub enum Node {
     Series(Arc<Series>),
     Piecewise(Arc<PiecewiseSeries>),
     Joined(Arc<Joined>),
+    Group(Arc<ChannelGroup>),
     Table(Arc<Table>),
+    Flag(Arc<Flag>),
     /// A directory that is worked out only when it is entered, and not when its parent is listed.
     Lazy(Arc<dyn Fn() -> Result<Node> + Send + Sync>),
     /// A file in a joined slice that is made from more files than the slice is.
@@ -136,7 +140,9 @@ impl Node {
             Self::Directory(directory) => directory.footprint(),
             Self::Series(series) => series.footprint(),
             Self::Piecewise(piecewise) => piecewise.parts.iter().map(Series::footprint).sum(),
+            Self::Group(group) => group.channels.iter().map(Series::footprint).sum(),
             Self::Table(table) => table.footprint(),
+            Self::Flag(flag) => flag.active.footprint() + flag.known.footprint(),
             Self::Joined(_) | Self::Lazy(_) | Self::Reaching(_) | Self::Link(_) => 0,
         }
     }
@@ -157,6 +163,18 @@ impl From<PiecewiseSeries> for Node {
 impl From<Joined> for Node {
     fn from(joined: Joined) -> Self {
         Self::Joined(Arc::new(joined))
+    }
+}
+
+impl From<ChannelGroup> for Node {
+    fn from(group: ChannelGroup) -> Self {
+        Self::Group(Arc::new(group))
+    }
+}
+
+impl From<Flag> for Node {
+    fn from(flag: Flag) -> Self {
+        Self::Flag(Arc::new(flag))
     }
 }
 

@@ -20,6 +20,7 @@ use super::scan::{FolderContents, SAVED_EVERY};
 use super::timeline::Changes;
 use crate::base::error::{Error, ErrorKind, Problems, Result};
 use crate::format::FORMATS;
+use crate::format::Format;
 use crate::model::EntryNames;
 use crate::tree::freshness::Horizon;
 use crate::tree::mirror::{Mirror, SourceEntry};
@@ -126,12 +127,16 @@ impl Catalog {
             .concat())
     }
 
-    /// The entry names of the data sets that count in `@channels`.
-    pub fn with_named_channels(&self, horizon: Horizon) -> Result<Vec<String>> {
+    /// The entry names of the data sets whose format is wanted.
+    pub fn datasets_of(
+        &self,
+        is_wanted: fn(&dyn Format) -> bool,
+        horizon: Horizon,
+    ) -> Result<Vec<String>> {
         let mut names = Vec::new();
         for (number, dataset) in self.datasets.iter().enumerate() {
             let record = &dataset.record;
-            if record.format().named_channels().is_some() && self.is_shown(record, horizon)? {
+            if is_wanted(record.format()) && self.is_shown(record, horizon)? {
                 names.push(self.names.get(number).into());
             }
         }

@@ -64,9 +64,17 @@ impl Catalogs {
         top: &Arc<SourceEntry>,
         horizon: Horizon,
     ) -> Result<Vec<String>> {
-        self.current_catalog(top, horizon)?
-            .value
-            .with_named_channels(horizon)
+        let catalog = self.current_catalog(top, horizon)?.value;
+        catalog.datasets_of(|format| format.named_channels().is_some(), horizon)
+    }
+
+    pub fn datasets_with_named_flags(
+        &self,
+        top: &Arc<SourceEntry>,
+        horizon: Horizon,
+    ) -> Result<Vec<String>> {
+        let catalog = self.current_catalog(top, horizon)?.value;
+        catalog.datasets_of(|format| format.named_flags().is_some(), horizon)
     }
 
     pub fn left_out(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Arc<Problems>> {

@@ -18,16 +18,16 @@ use super::dataset::later_than;
 use super::files::MemberFiles;
 use super::indexing::{self, IndexingWatcher};
 use super::located::CatalogAge;
-use super::origin::{JoinPlace, Origin, Role};
+use super::origin::{Goal, JoinPlace, Origin, Role};
 use super::selection::BasisDataset;
 use super::shared_samples::SharedSamples;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
 use crate::base::turn::Turn;
 use crate::base::weak_map::WeakMap;
-use crate::dataset::{Dataset, NamedChannels};
+use crate::dataset::{Dataset, NamedChannels, NamedFlags};
 use crate::format::{Format, FormatCaches};
-use crate::model::{FixedDirectory, Node};
+use crate::model::{ChannelGroup, EntryNames, FixedDirectory, Node, Span};
 use crate::runtime::{Runtime, Visibility};
 use crate::tree::freshness::{Horizon, STEADY};
 use crate::tree::mirror::{Mirror, SourceEntry};
@@ -37,14 +37,6 @@ use crate::view;
 
 /// How often a join is run, if it keeps finding that its files are not as the catalog says.
 const MOST_RUNS: usize = 6;
-
-/// What is wanted of a path.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Goal {
-    Entry,
-    /// For a joined directory: its listing, and the entries that are no parts.
-    Whole,
-}
 
 /// What running a join along a path has given.
 struct JoinOutcome {
@@ -95,16 +87,21 @@ impl Joins {
         self.files.trim();
     }
 
+    /// Whoever makes the node of this key has to take it.
+    pub fn turn_for(&self, key: &NodeKey) -> Arc<Turn> {
+        self.turns.lock().share(key.clone(), &Arc::default())
+    }
+
     /// The node of a path as it is now. It has an origin.
     pub fn node(
         &self,
         place: &JoinPlace,
-        goal: Goal,
+        goal: &Goal,
         horizon: Horizon,
         visibility: Visibility,
     ) -> Result<Arc<CachedNode>> {
         let key = node_key(place, goal);
-        let turn = self.turns.lock().share(key.clone(), &Arc::default());
+        let turn = self.turn_for(&key);
         // If the file that has told of a channel hangs, that must not hold up the slices of other files.
         if turn.is_taken()
             && let Some(earlier) = self
@@ -139,7 +136,7 @@ impl Joins {
     }
 
     /// Whether the cached node of a path is out of date. That is quicker to tell than what has taken its place.
-    pub fn is_outdated(&self, place: &JoinPlace, goal: Goal, horizon: Horizon) -> Result<bool> {
+    pub fn is_outdated(&self, place: &JoinPlace, goal: &Goal, horizon: Horizon) -> Result<bool> {
         match self.nodes.get(&node_key(place, goal)) {
             Some(cached) => Ok(!self.holds(cached.origin(), place, horizon)?),
             None => Ok(false),
@@ -165,11 +162,11 @@ impl Joins {
     fn join(
         &self,
         place: &JoinPlace,
-        goal: Goal,
+        goal: &Goal,
         mut horizon: Horizon,
         visibility: Visibility,
     ) -> Result<(Arc<CachedNode>, Origin)> {
-        let mut need = if goal == Goal::Whole {
+        let mut need = if *goal == Goal::Whole {
             CatalogAge::Current
         } else {
             CatalogAge::Known
@@ -210,24 +207,58 @@ impl Joins {
         Err(keeps_changing(place))
     }
 
-    /// Puts a question of `@channels` to a data set. Its answer is not kept, and so rests on nothing.
+    /// Asks a data set about the names of its channels.
     pub fn consult<T>(
         &self,
         place: &JoinPlace,
         horizon: Horizon,
         ask: impl Fn(&dyn NamedChannels) -> Result<T>,
     ) -> Result<T> {
+        self.ask_on_new_basis(place, horizon, |basis| {
+            ask(&*self.channels_on(basis, place)?)
+        })
+    }
+
+    /// See [`NamedFlags::names`].
+    pub fn flag_names(
+        &self,
+        place: &JoinPlace,
+        horizon: Horizon,
+        span: Option<&Span>,
+    ) -> Result<EntryNames> {
+        self.ask_on_new_basis(place, horizon, |basis| {
+            self.flags_on(basis, place)?.names(span)
+        })
+    }
+
+    /// The answer is not kept, and so rests on nothing.
+    fn ask_on_new_basis<T>(
+        &self,
+        place: &JoinPlace,
+        horizon: Horizon,
+        ask: impl Fn(&Arc<Basis>) -> Result<T>,
+    ) -> Result<T> {
         for _ in 0..MOST_RUNS {
             let located = self.catalogs.locate(place, horizon, CatalogAge::Current)?;
-            let open = located.record.format().named_channels();
-            let open = open.ok_or_else(|| Error::changed(&place.path.dataset))?;
             let basis = Basis::new(&self.files, located, horizon);
-            let answer = ask(&*open(&self.dataset_on(&basis), &self.files.format_caches));
+            let answer = ask(&basis);
             if !basis.has_lost_files() {
                 return answer;
             }
         }
         Err(keeps_changing(place))
+    }
+
+    fn channels_on(&self, basis: &Arc<Basis>, place: &JoinPlace) -> Result<Box<dyn NamedChannels>> {
+        let open = basis.record.format().named_channels();
+        let open = open.ok_or_else(|| Error::changed(&place.path.dataset))?;
+        Ok(open(&self.dataset_on(basis), &self.files.format_caches))
+    }
+
+    fn flags_on(&self, basis: &Arc<Basis>, place: &JoinPlace) -> Result<Box<dyn NamedFlags>> {
+        let open = basis.record.format().named_flags();
+        let open = open.ok_or_else(|| Error::changed(&place.path.dataset))?;
+        Ok(open(&self.dataset_on(basis)))
     }
 
     fn dataset_on(&self, basis: &Arc<Basis>) -> Arc<dyn Dataset> {
@@ -260,7 +291,7 @@ impl Joins {
     fn run_along(
         &self,
         place: &JoinPlace,
-        goal: Goal,
+        goal: &Goal,
         basis: &Arc<Basis>,
         visibility: Visibility,
     ) -> Result<JoinOutcome> {
@@ -283,7 +314,7 @@ impl Joins {
                     basis.start_afresh();
                     match view::part_of_join(runtime, &joined, name)? {
                         Some(part) => part,
-                        None if goal == Goal::Entry => return Ok(empty(Role::InWhole)),
+                        None if *goal == Goal::Entry => return Ok(empty(Role::InWhole)),
                         None => return Err(Error::changed(name)),
                     }
                 }
@@ -308,6 +339,21 @@ impl Joins {
                 basis.require_current()?;
                 joined.whole.clone()
             }
+            (Node::Joined(joined), Goal::Excerpt(span)) => {
+                basis.start_afresh();
+                match (&joined.excerpts, span) {
+                    (Some(channel), Some(span)) => channel.excerpt(span)?.into(),
+                    (Some(channel), None) => channel.outline()?.into(),
+                    (None, _) => return Ok(empty(Role::InWhole)),
+                }
+            }
+            (_, Goal::Channels(names, span)) => {
+                let channels = self
+                    .channels_on(basis, place)?
+                    .excerpts(names, span.as_ref())?;
+                ChannelGroup { channels }.into()
+            }
+            (_, Goal::Flag(name, span)) => self.flags_on(basis, place)?.flag(name, span)?.into(),
             (Node::Reaching(reaching), _) => {
                 (reaching.include_files)()?;
                 reaching.file.clone()
@@ -334,11 +380,11 @@ fn keeps_changing(place: &JoinPlace) -> Error {
     Error::new(ErrorKind::Changed, cause)
 }
 
-fn node_key(place: &JoinPlace, goal: Goal) -> NodeKey {
+fn node_key(place: &JoinPlace, goal: &Goal) -> NodeKey {
     NodeKey::Joined {
         folder: (place.all.lineage, place.all.top.label.clone()),
         path: place.path.clone(),
-        is_whole: goal == Goal::Whole,
+        goal: goal.clone(),
     }
 }
 
@@ -365,6 +411,7 @@ fn new_origin(
         modified: summary.modified,
         may_recall: summary.may_recall,
         basis: Mutex::new(basis),
+        further_bases: Vec::new(),
         is_replaced: AtomicBool::new(false),
     }
 }

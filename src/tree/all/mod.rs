@@ -30,6 +30,6 @@ mod verdict;
 
 pub use folder_walk::require_few_remote_folders;
 pub use indexing::{Indexed, IndexingWatcher};
-pub use joins::{Goal, Joins};
-pub use origin::{AllFolder, JoinPath, JoinPlace, Origin, Role};
+pub use joins::Joins;
+pub use origin::{AllFolder, Goal, JoinPath, JoinPlace, Origin, Role, joint_fingerprint};
 pub use verdict::file_name;

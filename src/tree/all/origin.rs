@@ -8,6 +8,8 @@ use parking_lot::Mutex;
 
 use super::basis::Basis;
 use crate::base::error::Result;
+use crate::base::ids::{StableHash, digest};
+use crate::model::Span;
 use crate::tree::freshness::Horizon;
 use crate::tree::mirror::SourceEntry;
 
@@ -39,6 +41,19 @@ pub struct JoinPlace {
 }
 
 impl JoinPlace {
+    /// The place of the data set that it is in.
+    pub fn dataset(&self) -> Self {
+        let path = JoinPath {
+            names: Vec::new(),
+            other_datasets: None,
+            ..JoinPath::clone(&self.path)
+        };
+        Self {
+            all: self.all.clone(),
+            path: Arc::new(path),
+        }
+    }
+
     pub fn child(&self, name: &str) -> Self {
         let mut path = JoinPath::clone(&self.path);
         path.names.push(name.into());
@@ -47,6 +62,20 @@ impl JoinPlace {
             path: Arc::new(path),
         }
     }
+}
+
+/// What is wanted of a path. Where a span is optional, None asks for outlines.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Goal {
+    Entry,
+    /// For a joined directory: its listing, and the entries that are no parts.
+    Whole,
+    /// For a joined channel: its excerpt. Any other joined directory says that it is [`Role::InWhole`].
+    Excerpt(Option<Span>),
+    /// For a data set: a group of the excerpts of these channels.
+    Channels(Vec<String>, Option<Span>),
+    /// For a data set: one of its flags, in that time.
+    Flag(String, Span),
 }
 
 /// What a name in a joined directory has turned out to be.
@@ -75,16 +104,58 @@ pub struct Origin {
     pub may_recall: bool,
     /// The latest that has given this version.
     pub(super) basis: Mutex<Arc<Basis>>,
+    /// For a step that names other channels or flags: those of all its sources but the first.
+    pub(super) further_bases: Vec<Arc<Basis>>,
     pub(super) is_replaced: AtomicBool,
 }
 
+/// The fingerprint of what is made from several things. None unless each has one.
+pub fn joint_fingerprint(each: impl IntoIterator<Item = Option<u64>>) -> Option<u64> {
+    let mut hash = StableHash::default();
+    for own in each {
+        hash.add_number(own?);
+    }
+    Some(hash.finish())
+}
+
 impl Origin {
+    /// That of what is made from these results of joins, which are at least one.
+    pub fn joint(path: Arc<JoinPath>, sources: &[&Self]) -> Self {
+        let mut bases = Vec::new();
+        for source in sources {
+            bases.push(source.basis());
+            bases.extend_from_slice(&source.further_bases);
+        }
+        let version = digest(Vec::from_iter(sources.iter().map(|own| own.version)));
+        Self {
+            path,
+            role: Role::Fixed,
+            version,
+            version_of_files: version,
+            version_of_slice: None,
+            fingerprint: joint_fingerprint(sources.iter().map(|own| own.fingerprint)),
+            modified: sources
+                .iter()
+                .map(|own| own.modified)
+                .fold(SystemTime::UNIX_EPOCH, SystemTime::max),
+            may_recall: sources.iter().any(|own| own.may_recall),
+            basis: Mutex::new(bases.remove(0)),
+            further_bases: bases,
+            is_replaced: AtomicBool::new(false),
+        }
+    }
+
     pub(super) fn basis(&self) -> Arc<Basis> {
         self.basis.lock().clone()
     }
 
     /// Whether its files can still be read as they were, whatever has arrived since.
     pub fn is_intact(&self, horizon: Horizon) -> Result<bool> {
+        for basis in &self.further_bases {
+            if !basis.is_intact(horizon)? {
+                return Ok(false);
+            }
+        }
         self.basis().is_intact(horizon)
     }
 

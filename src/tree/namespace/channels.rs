@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::Instant;
 
 use serde_json::Value;
 
@@ -18,9 +19,10 @@ use crate::model::{
     ConcatenatedSamples, EntryNames, GpsTime, NearestName, Node, SizedBytes, computed, object,
 };
 use crate::slice::{Name, Slice};
+use crate::step::{Step, is_reference, unknown_word};
 use crate::tree::all::{Goal, JoinPath};
 use crate::tree::fingerprint::INFO;
-use crate::tree::item::{Body, ChannelPath, TreeItem};
+use crate::tree::item::{Body, ChannelPath, ReferringPath, TreeItem};
 use crate::tree::mirror::SourceEntry;
 use crate::tree::nodes::CachedNode;
 
@@ -102,7 +104,7 @@ impl Namespace {
         Err(Error::new(ErrorKind::NotFound, cause))
     }
 
-    fn files_looked_at(&self) -> String {
+    pub(super) fn files_looked_at(&self) -> String {
         let few = format!("up to {FEW_FILES} files of each data set");
         match self.runtime().index() {
             Some(_) => format!("{few}, and those that are indexed"),
@@ -121,7 +123,7 @@ impl Namespace {
             let place = dataset_place(parent, top, &dataset).child(CHANNELS_TSV);
             let node = self
                 .joins
-                .node(&place, Goal::Entry, parent.horizon, parent.visibility)?;
+                .node(&place, &Goal::Entry, parent.horizon, parent.visibility)?;
             let Node::File(own) = node.node.clone() else {
                 return Err(Error::changed(dataset));
             };
@@ -214,6 +216,11 @@ impl Namespace {
                 .total_cmp(&a.rate)
                 .then(a.channels_in_file.cmp(&b.channels_in_file))
         });
+        // The join runs as far as the first step that names another channel, and the tree takes it from there.
+        let steps = channel.names.iter().skip(1);
+        let (joined, referring) = channel
+            .names
+            .split_at(1 + steps.take_while(|name| !is_reference(name)).count());
         let mut holders = Vec::new();
         for (dataset, _) in &found {
             let others = found
@@ -223,17 +230,24 @@ impl Namespace {
             let path = JoinPath {
                 depth: item.depth - channel.names.len(),
                 dataset: dataset.clone(),
-                names: [&["channels".into()], &channel.names[..]].concat(),
+                names: [&["channels".into()], joined].concat(),
                 other_datasets: Some(others.cloned().collect()),
             };
-            holders.push(ChannelHolder {
-                dataset: dataset.clone(),
-                directory: TreeItem {
-                    body: Body::Joined,
-                    place: Some(place_in(item, top, Arc::new(path))),
-                    ..item.clone()
-                },
-            });
+            let mut directory = TreeItem {
+                body: Body::Joined,
+                place: Some(place_in(item, top, Arc::new(path))),
+                depth: item.depth - referring.len(),
+                ..item.clone()
+            };
+            if !referring.is_empty() {
+                directory.body = Body::Referring(Arc::new(ReferringPath {
+                    subject: directory.clone(),
+                    names: referring.into(),
+                }));
+                directory.depth = item.depth;
+            }
+            let dataset = dataset.clone();
+            holders.push(ChannelHolder { dataset, directory });
         }
         Ok(holders)
     }
@@ -258,8 +272,10 @@ impl Namespace {
             let Some(item) = refusals.note(&holder, outcome)? else {
                 continue;
             };
-            let Some(Node::Series(series)) = item.node() else {
-                return Ok(item);
+            let series = match item.node() {
+                Some(Node::Series(series)) => series,
+                Some(Node::Group(group)) => &group.channels[0],
+                _ => return Ok(item),
             };
             if has_both_ends && !series.is_padded() {
                 return Ok(item);
@@ -304,30 +320,31 @@ impl Namespace {
         channel: &ChannelPath,
         name: &str,
     ) -> Result<TreeItem> {
+        let mut below = channel.clone();
+        below.names.push(name.into());
+        let key = digest((parent.lineage, &channel.top.label, &below.names));
+        let step = parent.child_with_body(Body::Channel(Arc::new(below)));
+        // Each request walks its whole path, which may name fifty channels.
+        if is_reference(name) && self.was_checked_recently(parent, key) {
+            return Ok(step);
+        }
+        let checked = Instant::now();
         let mut refusals = Refusals::default();
         for holder in self.holders(parent, channel, Search::Few)? {
             let Some(part) = refusals.note(&holder, self.part(&holder.directory, name))? else {
                 continue;
             };
             if part.is_some() {
-                let mut below = channel.clone();
-                below.names.push(name.into());
-                return Ok(parent.child_with_body(Body::Channel(Arc::new(below))));
+                if is_reference(name) {
+                    self.note_reference(key, checked);
+                }
+                return Ok(step);
             }
-            return match channel.names.len() {
-                1 if name.starts_with("data.") || name.ends_with(".png") => Err(Error::new(
-                    ErrorKind::NotFound,
-                    format_args!(
-                        "{name}: a channel has its data and pictures in slices, such as START..END or last=60"
-                    ),
-                )),
-                1 => Err(Error::not_found(name)),
-                _ => self.step(
-                    &self.whole(&holder.directory)?,
-                    name.as_ref(),
-                    Names::Recent,
-                ),
-            };
+            if channel.names.len() == 1 && Step::named(&Name::parse(name)?)?.is_none() {
+                return Err(absence_in_channel(name));
+            }
+            let whole = self.whole(&holder.directory)?;
+            return self.step(&whole, name.as_ref(), Names::Recent);
         }
         Err(refusals.into_error(name))
     }
@@ -346,6 +363,14 @@ impl Namespace {
         }
         Err(refusals.into_error(&channel.names.join("/")))
     }
+}
+
+fn absence_in_channel(name: &str) -> Error {
+    if !name.starts_with("data.") && !name.ends_with(".png") {
+        return unknown_word(name, &EntryNames::default());
+    }
+    let advice = "a channel has its data and pictures in slices, such as START..END or last=60";
+    Error::new(ErrorKind::NotFound, format_args!("{name}: {advice}"))
 }
 
 /// Why each data set that was tried could not give an entry.

@@ -10,11 +10,15 @@ use crate::base::ids::digest;
 use crate::dataset::ERRORS;
 use crate::model::Node;
 use crate::slice::Slice;
+use crate::step::is_reference;
 use crate::tree::all::{AllFolder, Goal, JoinPath, JoinPlace, Role};
 use crate::tree::fingerprint;
 use crate::tree::item::{Anchor, Body, HeldVersion, TreeItem};
 use crate::tree::mirror::SourceEntry;
 use crate::tree::nodes::CachedNode;
+
+/// The names from a data set down to one of its channels or tables. Above that, any name may be that of an entry.
+const CHANNEL_DEPTH: usize = 2;
 
 impl Namespace {
     /// errors.txt of `@all` or `@channels`, if that is the name and anything is left out.
@@ -53,13 +57,22 @@ impl Namespace {
 
     /// An entry of a joined directory. None if the name is of its whole.
     pub(super) fn part(&self, directory: &TreeItem, name: &str) -> Result<Option<TreeItem>> {
+        if let Body::Referring(path) = &directory.body {
+            return self.referring_part(directory, path, name);
+        }
         if fingerprint::asked_by(name).is_some() {
             return Ok(None);
         }
+        if is_reference(name) && place_of(directory).path.names.len() >= CHANNEL_DEPTH {
+            return self.first_reference(directory, name);
+        }
         let place = place_of(directory).child(name);
-        let node = self
-            .joins
-            .node(&place, Goal::Entry, directory.horizon, directory.visibility)?;
+        let node = self.joins.node(
+            &place,
+            &Goal::Entry,
+            directory.horizon,
+            directory.visibility,
+        )?;
         Ok(match node.origin().role {
             Role::InWhole => None,
             Role::Fixed => Some(version_at(directory, place, node, directory.depth + 1)),
@@ -72,17 +85,23 @@ impl Namespace {
 
     /// One version of a joined directory: its listing, and all its entries that are no parts.
     pub fn whole(&self, directory: &TreeItem) -> Result<TreeItem> {
+        if let Body::Referring(path) = &directory.body {
+            return self.referring_whole(directory, path);
+        }
         let place = place_of(directory);
         let node = self
             .joins
-            .node(place, Goal::Whole, directory.horizon, directory.visibility)?;
+            .node(place, &Goal::Whole, directory.horizon, directory.visibility)?;
         Ok(version_at(directory, place.clone(), node, directory.depth))
     }
 
-    /// Whether the whole that was made last is out of date. That is quicker to tell than what the next one is.
+    /// Whether the whole that was made last is known to be out of date. That is quicker to tell than what the next one is.
     pub fn whole_is_outdated(&self, directory: &TreeItem) -> Result<bool> {
+        if let Body::Referring(_) = directory.body {
+            return Ok(false);
+        }
         self.joins
-            .is_outdated(place_of(directory), Goal::Whole, directory.horizon)
+            .is_outdated(place_of(directory), &Goal::Whole, directory.horizon)
     }
 
     /// A file in a slice that is made from more files than the slice, and so has a version of its own.
@@ -93,7 +112,7 @@ impl Namespace {
         for place in once(own_place).chain(as_closed_slice) {
             let node = self
                 .joins
-                .node(&place, Goal::Entry, slice.horizon, slice.visibility)?;
+                .node(&place, &Goal::Entry, slice.horizon, slice.visibility)?;
             if node.origin().version_of_slice == Some(anchor.origin().version_of_files) {
                 return Ok(version_at(slice, place, node, slice.depth + 1));
             }
@@ -173,7 +192,12 @@ fn place_of(item: &TreeItem) -> &JoinPlace {
 }
 
 /// The item of a node that has an origin. It takes its owner and its readers from a directory `above` it.
-fn version_at(above: &TreeItem, place: JoinPlace, node: Arc<CachedNode>, depth: usize) -> TreeItem {
+pub(super) fn version_at(
+    above: &TreeItem,
+    place: JoinPlace,
+    node: Arc<CachedNode>,
+    depth: usize,
+) -> TreeItem {
     let origin = node.origin();
     TreeItem {
         depth,

@@ -6,6 +6,8 @@
 mod channels;
 mod joined;
 mod offline;
+mod referring;
+mod search;
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -73,6 +75,8 @@ pub struct Namespace {
     nodes: Arc<NodeCache>,
     /// Look-ups in the source, by the parent's identity and the entry's label.
     recent_entries: BoundedCache<FolderKey, RecentEntry>,
+    /// When a step that names another channel was last found to suit, by a digest of its path.
+    recent_references: BoundedCache<u64, Instant>,
     format_caches: Arc<FormatCaches>,
 }
 
@@ -88,6 +92,7 @@ impl Namespace {
             freshness: Freshness::new(options.settings.refresh),
             joins: Joins::new(&mirror, &format_caches, &nodes, &root_list),
             recent_entries: BoundedCache::new(ALL_ENTRIES_BYTES),
+            recent_references: BoundedCache::new(ALL_ENTRIES_BYTES),
             nodes,
             root_list,
             format_caches,
@@ -251,7 +256,7 @@ impl Namespace {
             Body::Channels(folder) => self.channels_child(parent, folder, &text()?),
             Body::Channel(channel) => self.channel_child(parent, channel, &text()?),
             Body::Offline(path) => self.offline_child(parent, path, &text()?),
-            Body::Joined => return self.part(parent, &text()?),
+            Body::Joined | Body::Referring(_) => return self.part(parent, &text()?),
             Body::Node(node) => self.node_child(parent, node, &text()?),
             Body::StatusDir if name == STATUS_FILE => {
                 Ok(parent.snapshot_child(status::text(&self.mirror, &self.options)))
@@ -453,6 +458,9 @@ impl Namespace {
         node: &Arc<CachedNode>,
         name: &str,
     ) -> Result<TreeItem> {
+        if let Some(child) = self.referring_child(parent, node, name)? {
+            return Ok(child);
+        }
         // A table may have a column of that name, and the cut on it comes first.
         let child = match (
             self.cached_child(parent, node, name),
@@ -507,10 +515,9 @@ impl Namespace {
     }
 
     /// The series, the table or whatever else a directory shows. None outside the data files and data sets.
-    #[cfg_attr(not(feature = "python"), expect(dead_code))]
     pub fn subject(&self, item: &TreeItem) -> Result<Option<Node>> {
         match &item.body {
-            Body::Joined => self.subject(&self.whole(item)?),
+            Body::Joined | Body::Referring(_) => self.subject(&self.whole(item)?),
             Body::Node(node) if item.kind() == Kind::Directory => {
                 Ok(Some(self.directory(item, node)?.subject.clone()))
             }

@@ -1,4 +1,4 @@
-//! Drawing: a titled picture with one or two panels.
+//! Drawing: a titled picture with one panel, or several above each other.
 
 use std::sync::Once;
 
@@ -16,6 +16,11 @@ pub const WIDTH: u32 = 1000;
 pub const HEIGHT: u32 = 500;
 const LEFT: i32 = 100;
 const TOP: i32 = 44;
+/// What the labels of the lowest panel take.
+const BELOW: i32 = HEIGHT as i32 - TOP - ROWS as i32;
+/// A panel of a stack takes at least so many rows, of which the first few have its heading.
+const STACKED_ROWS: i32 = 110;
+const HEADING_ROWS: i32 = 20;
 
 const INK: RGBColor = RGBColor(40, 40, 40);
 const GRID: RGBColor = RGBColor(226, 226, 226);
@@ -48,6 +53,17 @@ impl Panel {
         height: ROWS as i32 - 252,
     };
 
+    /// So many panels of one height, from the top down, and the height of their picture.
+    pub fn stack(count: usize) -> (Vec<Self>, u32) {
+        let pitch = (ROWS as i32 / count as i32).max(STACKED_ROWS);
+        let panel = |number| Self {
+            top: TOP + number * pitch + HEADING_ROWS,
+            height: pitch - HEADING_ROWS,
+        };
+        let panels = (0..count as i32).map(panel).collect();
+        (panels, (TOP + count as i32 * pitch + BELOW) as u32)
+    }
+
     fn bottom(self) -> i32 {
         self.top + self.height - 1
     }
@@ -72,7 +88,8 @@ impl<'a> Canvas<'a> {
             assert!(register_font("sans-serif", FontStyle::Normal, dejavu::sans::regular()).is_ok())
         });
         pixels.fill(255);
-        let mut canvas = Self(BitMapBackend::with_buffer(pixels, (WIDTH, HEIGHT)));
+        let height = pixels.len() as u32 / (3 * WIDTH);
+        let mut canvas = Self(BitMapBackend::with_buffer(pixels, (WIDTH, height)));
         canvas.text(
             title,
             20,
@@ -115,11 +132,11 @@ impl<'a> Canvas<'a> {
         self.0.draw_line(from, to, &colour.to_backend_color()).ok();
     }
 
-    /// A lower panel's x labels serve the upper one too.
+    /// The lowest panel's x labels serve those above it too.
     pub fn axes(&mut self, panel: Panel, x: &Scale, y: &Scale) {
         let right = LEFT + COLUMNS as i32 - 1;
         let bottom = panel.bottom();
-        let is_lowest = bottom == Panel::WHOLE.bottom();
+        let is_lowest = bottom + 1 + BELOW == self.0.get_size().1 as i32;
         for tick in x.ticks(9.0) {
             let at = LEFT + (tick.fraction * (COLUMNS - 1) as f64).round() as i32;
             self.line((at, panel.top), (at, bottom), grid_colour(&tick));
@@ -154,6 +171,17 @@ impl<'a> Canvas<'a> {
             );
         }
         self.upright_text(&y.label, 14, panel);
+    }
+
+    /// What a panel of a stack shows. Its own edge is too short for a name.
+    pub fn heading(&mut self, panel: Panel, text: &str) {
+        self.text(
+            text,
+            15,
+            (LEFT, panel.top - HEADING_ROWS / 2 + 1),
+            HPos::Left,
+            INK,
+        );
     }
 
     pub fn note(&mut self, panel: Panel, text: &str) {

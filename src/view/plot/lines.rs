@@ -34,9 +34,8 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
             Scale::linear(0.0, first[0].extent.most.max(1.0), "Coherence"),
             &traces,
         ),
-        // The mean lies between the others, and is drawn last so that they do not hide it.
         SeriesKind::Trend => {
-            let shown = [2, 1, 0].map(|number| traces[number].clone());
+            let shown = extremes_and_mean(&traces);
             draw_panel(
                 Panel::WHOLE,
                 fitting(&shown, spacing_in_time(&shown), label),
@@ -72,7 +71,45 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
             &traces,
         ),
     }
+    if let Some(caption) = averaging_caption(series) {
+        canvas.caption(&caption);
+    }
     Ok(())
+}
+
+/// For a spectrum that a step has made.
+fn averaging_caption(series: &Series) -> Option<String> {
+    let average = series.derivation().steps.last()?.get("average")?.as_str()?;
+    let (count, start) = (series.averages()?, series.epoch().as_ref()?.short());
+    Some(format!(
+        "from GPS {start}; {average} of {count} FFTs, Hann window, half overlap"
+    ))
+}
+
+/// A panel for each channel, since their values need have nothing in common.
+pub fn draw_stack(canvas: &mut Canvas, channels: &[Series], panels: &[Panel]) -> Result<()> {
+    let axes = Vec::from_iter(channels.iter().map(|channel| &channel.axes()[0]));
+    let rulers = Ruler::with_one_scale(&axes)?;
+    for ((channel, ruler), panel) in channels.iter().zip(&rulers).zip(panels) {
+        let mut traces = traces(channel, ruler)?;
+        if matches!(channel.kind(), SeriesKind::Trend) {
+            traces = extremes_and_mean(&traces).into();
+        }
+        let spacing = match channel.time_axis() {
+            Some(_) => spacing_in_time(&traces),
+            None => Spacing::Logarithmic,
+        };
+        let y = fitting(&traces, spacing, String::new()).with_margin();
+        canvas.axes(*panel, &ruler.scale, &y);
+        canvas.traces(*panel, &y, &traces);
+        canvas.heading(*panel, &with_unit(&channel.title(), channel.unit()));
+    }
+    Ok(())
+}
+
+/// The mean lies between the others, and is drawn last so that they do not hide it.
+fn extremes_and_mean(of_trend: &[Curve]) -> [Curve; 3] {
+    [2, 1, 0].map(|number| of_trend[number].clone())
 }
 
 /// A complex spectrum is shown as magnitude and phase.

@@ -14,20 +14,59 @@ mod triggers;
 
 use std::sync::{Arc, LazyLock};
 
-use canvas::{Canvas, HEIGHT, WIDTH};
+use canvas::{Canvas, HEIGHT, Panel, WIDTH};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
 
 use super::spectrum::{Asd, SHORTEST};
 use crate::base::error::Result;
 use crate::base::ids::unique_id;
 use crate::dsp::Signal;
 use crate::memory::{BlockKey, Need};
-use crate::model::{Axis, BandSet, Content, Node, Series, SeriesKind, Table};
+use crate::model::{Axis, BandSet, ChannelGroup, Content, Node, Series, SeriesKind, Table};
 use crate::runtime::Runtime;
 
-const PIXEL_BYTES: usize = (WIDTH * HEIGHT * 3) as usize;
 /// The pixels, the file, and a map or some traces that they are drawn from.
-const DRAWING_BYTES: u64 = 12 * PIXEL_BYTES as u64;
-static PNG_BYTES: LazyLock<u64> = LazyLock::new(|| encode(&vec![0; PIXEL_BYTES]).len() as u64);
+const DRAWING_BYTES: u64 = 12 * pixel_bytes(HEIGHT) as u64;
+/// A taller picture than that of so many channels is of no use on a screen.
+const MOST_PANELS: usize = 64;
+
+const fn pixel_bytes(height: u32) -> usize {
+    (WIDTH * height * 3) as usize
+}
+
+/// The size of any picture of this height.
+fn png_bytes(height: u32) -> u64 {
+    static BY_HEIGHT: LazyLock<Mutex<HashMap<u32, u64>>> = LazyLock::new(Mutex::default);
+    let measure = || encode(&vec![0; pixel_bytes(height)], height).len() as u64;
+    *BY_HEIGHT.lock().entry(height).or_insert_with(measure)
+}
+
+/// Several channels above each other, on one axis.
+pub fn stack(runtime: &Arc<Runtime>, group: &Arc<ChannelGroup>) -> Option<Node> {
+    let count = group.channels.len().min(MOST_PANELS);
+    if !group.channels[..count].iter().all(Series::has_quick_looks) {
+        return None;
+    }
+    let (panels, height) = Panel::stack(count);
+    let title = match count == group.channels.len() {
+        true => group.name(),
+        false => format!("{}, of which these are the first {count}", group.name()),
+    };
+    let shown = group.clone();
+    Some(Node::file(Picture {
+        runtime: runtime.clone(),
+        title,
+        draw: move |canvas: &mut Canvas| {
+            lines::draw_stack(canvas, &shown.channels[..count], &panels)
+        },
+        height,
+        need: Need::Computing(
+            DRAWING_BYTES.max(3 * pixel_bytes(height) as u64) + group.working_bytes(),
+        ),
+        id: unique_id(),
+    }))
+}
 
 pub fn overview(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Node> {
     let shown = series.clone();
@@ -138,15 +177,16 @@ fn picture(
         runtime: runtime.clone(),
         title,
         draw,
+        height: HEIGHT,
         need: Need::Computing(DRAWING_BYTES + working_bytes),
         id: unique_id(),
     })
 }
 
 /// Stored deflate blocks make the size independent of the pixels.
-fn encode(pixels: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(PIXEL_BYTES + 4096);
-    let mut encoder = png::Encoder::new(&mut bytes, WIDTH, HEIGHT);
+fn encode(pixels: &[u8], height: u32) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(pixels.len() + pixels.len() / 256);
+    let mut encoder = png::Encoder::new(&mut bytes, WIDTH, height);
     encoder.set_color(png::ColorType::Rgb);
     encoder.set_compression(png::Compression::NoCompression);
     let written = encoder.write_header().and_then(|mut writer| {
@@ -162,17 +202,18 @@ struct Picture<F> {
     runtime: Arc<Runtime>,
     title: String,
     draw: F,
+    height: u32,
     need: Need,
     id: u64,
 }
 
 impl<F: Fn(&mut Canvas) -> Result<()> + Send + Sync> Content for Picture<F> {
     fn len(&self) -> Result<u64> {
-        Ok(*PNG_BYTES)
+        Ok(png_bytes(self.height))
     }
 
     fn known_len(&self) -> Option<u64> {
-        Some(*PNG_BYTES)
+        Some(png_bytes(self.height))
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
@@ -180,9 +221,9 @@ impl<F: Fn(&mut Canvas) -> Result<()> + Send + Sync> Content for Picture<F> {
             .runtime
             .memory
             .block(BlockKey::new(self.id, 0), self.need, || {
-                let mut pixels = vec![0; PIXEL_BYTES];
+                let mut pixels = vec![0; pixel_bytes(self.height)];
                 (self.draw)(&mut Canvas::new(&mut pixels, &self.title))?;
-                Ok(encode(&pixels).into())
+                Ok(encode(&pixels, self.height).into())
             })?;
         out.copy_from_slice(&block[offset as usize..][..out.len()]);
         Ok(())

@@ -5,7 +5,9 @@ use std::ops::Range;
 use super::canvas::shortened;
 use super::scale::{Extent, Scale, Spacing};
 use crate::base::error::Result;
-use crate::model::{Axis, Dtype, GpsTime, Grid, Segment, Series, Span, read_f64s};
+use crate::model::{
+    Axis, Dtype, GpsTime, Grid, PER_ROOT_HERTZ, Segment, Series, SeriesKind, Span, read_f64s,
+};
 
 const LONGEST_QUANTITY: usize = 34;
 
@@ -124,6 +126,31 @@ impl<'a> Ruler<'a> {
         Ok(ruler)
     }
 
+    /// A ruler for each of these axes, all with one scale. They are all of sampled time, or all of frequency.
+    pub fn with_one_scale(axes: &[&'a Axis]) -> Result<Vec<Self>> {
+        let segments = Vec::from_iter(axes.iter().filter_map(|axis| axis.segments()).flatten());
+        let mut frequencies = Vec::new();
+        for axis in axes {
+            if let Axis::Grid(grid) = axis {
+                let last = grid.len - 1;
+                frequencies.extend([0, last.min(1), last].map(|bin| grid.value(bin)));
+            }
+        }
+        let mut rulers = Vec::new();
+        for axis in axes {
+            let mut ruler = Self::new(axis, Marks::Points)?;
+            match axis.is_time() {
+                true => ruler.measure_time(&segments),
+                false => ruler.measure_frequencies(
+                    Extent::covering(frequencies.clone()),
+                    Spacing::Logarithmic,
+                ),
+            }
+            rulers.push(ruler);
+        }
+        Ok(rulers)
+    }
+
     fn measure_grid(&mut self, grid: &Grid, half_cell: f64) {
         let last = grid.len.saturating_sub(1);
         // The second value is the least positive one if the first is 0.
@@ -207,7 +234,10 @@ pub fn value_label(series: &Series) -> String {
     let name = shortened(series.quantity().unwrap_or(series.name()), LONGEST_QUANTITY);
     let quantity = match statistic {
         Some("n") => return "Samples in the bin".into(),
-        _ if series.derivation().is_flag => return "Bit (1 where it is set)".into(),
+        _ if series.derivation().is_flag => return flag_label(series).into(),
+        _ if matches!(series.kind(), SeriesKind::AmplitudeDensity) => {
+            return with_unit("Amplitude density", series.unit());
+        }
         _ if series.derivation().is_white => return "Whitened amplitude [σ]".into(),
         _ if series.unit().eq_ignore_ascii_case("strain") => "Strain".into(),
         _ => with_unit(&name, series.unit()),
@@ -218,10 +248,23 @@ pub fn value_label(series: &Series) -> String {
     }
 }
 
+fn flag_label(series: &Series) -> &'static str {
+    let mut names = series
+        .derivation()
+        .steps
+        .iter()
+        .rev()
+        .filter_map(|step| step.get("name")?.as_str());
+    match names.any(|name| name.to_ascii_lowercase().starts_with("value")) {
+        true => "1 where it has that value",
+        false => "Bit (1 where it is set)",
+    }
+}
+
 pub fn with_unit(quantity: &str, unit: &str) -> String {
     if unit.is_empty() {
         quantity.into()
     } else {
-        format!("{quantity} [{unit}]")
+        format!("{quantity} [{}]", unit.replace(PER_ROOT_HERTZ, "/√Hz"))
     }
 }

@@ -111,26 +111,23 @@ impl JoinedChannel {
 
     fn slice(self: &Arc<Self>, slice: &Slice) -> Result<Node> {
         let slice = slice.counted_from(|| self.time_at(End::Oldest))?;
-        let series = slice.apply_to_parts(&self.parts_for(&slice)?)?;
+        let archive = self.frames.files_around(&slice.reach())?;
+        let series = slice.apply_to_parts(&self.parts_for(&slice, &archive)?)?;
         Ok(series.cut_from(Surroundings::Joined(self.clone())).into())
     }
 
-    fn files_around(&self, span: &Span) -> Result<Arc<Archive>> {
-        let archive = self.frames.select(Which::Around(span.clone()))?;
-        if !archive.claims.cover(span) {
-            self.frames.dataset.require_current()?;
-        }
-        Ok(archive)
+    /// `archive` has the files around `span`.
+    pub(super) fn excerpt_in(&self, archive: &Arc<Archive>, span: &Span) -> Result<Series> {
+        self.only_part(self.parts_for(&Slice::over(span), archive)?)
     }
 
-    /// The uniform parts that hold all of a slice.
-    fn parts_for(&self, slice: &Slice) -> Result<Vec<Series>> {
-        let archive = self.files_around(&slice.reach())?;
+    /// The uniform parts that hold all of a slice. `archive` has the files around it.
+    fn parts_for(&self, slice: &Slice, archive: &Arc<Archive>) -> Result<Vec<Series>> {
         let claims = archive.claims.overlapping(&slice.reach());
-        if claims.is_empty() || self.may_survey(&archive, &claims)? {
-            self.surveyed_parts(slice, &archive, claims)
+        if claims.is_empty() || self.may_survey(archive, &claims)? {
+            self.surveyed_parts(slice, archive, claims)
         } else {
-            Ok(vec![self.unsurveyed_part(slice, &archive, None)?])
+            Ok(vec![self.unsurveyed_part(slice, archive, None)?])
         }
     }
 
@@ -268,9 +265,7 @@ impl JoinedChannel {
     fn only_part(&self, mut parts: Vec<Series>) -> Result<Series> {
         let series = parts.pop().ok_or_else(|| self.has_no_numbers())?;
         if !parts.is_empty() {
-            return Err(Error::no_data(
-                "its parts differ in type, rate, unit or band; take the step in one of those listed",
-            ));
+            return Err(PiecewiseSeries::parts_differ());
         }
         Ok(series)
     }
@@ -300,11 +295,11 @@ impl Excerpts for JoinedChannel {
     }
 
     fn excerpt(&self, span: &Span) -> Result<Series> {
-        self.only_part(self.parts_for(&Slice::over(span))?)
+        self.excerpt_in(&self.frames.files_around(span)?, span)
     }
 
     fn include_files_of(&self, span: &Span) -> Result<()> {
-        let archive = self.files_around(span)?;
+        let archive = self.frames.files_around(span)?;
         let mut claims = archive.claims.overlapping(&widened(span, NEARBY_SECONDS));
         claims.extend(archive.claims.next_to(span));
         archive.use_only(&claims)

@@ -9,6 +9,7 @@ mod channel;
 mod ends;
 mod names;
 mod overview;
+mod several;
 mod survey;
 mod unsurveyed;
 
@@ -18,7 +19,7 @@ use crate::base::error::Result;
 use crate::base::limits;
 use crate::dataset::{self, CHANNELS_TSV, Dataset, ERRORS, End, Which};
 use crate::format::FormatCaches;
-use crate::model::{FixedDirectory, Joined, Node, Offered};
+use crate::model::{FixedDirectory, Joined, Node, Offered, Span};
 use crate::runtime::Survey;
 use archive::Archive;
 use channel::JoinedChannel;
@@ -54,6 +55,14 @@ impl FrameDataset {
 
     fn select(&self, which: Which) -> Result<Arc<Archive>> {
         Ok(Archive::new(&self.dataset.select(which)?, &self.caches))
+    }
+
+    fn files_around(&self, span: &Span) -> Result<Arc<Archive>> {
+        let archive = self.select(Which::Around(span.clone()))?;
+        if !archive.claims.cover(span) {
+            self.dataset.require_current()?;
+        }
+        Ok(archive)
     }
 
     fn may_survey(&self, file_count: usize) -> bool {

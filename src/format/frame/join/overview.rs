@@ -9,9 +9,9 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::FrameDataset;
 use super::archive::Archive;
 use super::survey::FileSurvey;
+use super::{FrameDataset, several};
 use crate::base::error::Result;
 use crate::base::limits;
 use crate::base::text::path_field;
@@ -21,7 +21,7 @@ use crate::dataset::{
 };
 use crate::format::frame::read::container::Container;
 use crate::format::frame::saved::{ChannelOutline, ChannelTable, start_of};
-use crate::model::{EntryNames, GpsTime, Span};
+use crate::model::{EntryNames, GpsTime, Series, Span};
 use crate::saved::SharedId;
 
 /// The purpose under which a file's table of channels is kept.
@@ -329,5 +329,9 @@ impl NamedChannels for FrameDataset {
                 channels_in_file,
             })
         })
+    }
+
+    fn excerpts(self: Box<Self>, names: &[String], span: Option<&Span>) -> Result<Vec<Series>> {
+        several::excerpts(&Arc::from(self), names, span)
     }
 }

@@ -17,7 +17,7 @@ use crate::format::frame::saved::{ChannelOutline, ChannelTable, Originals, Saved
 use crate::model::{Facts, GpsTime, Scope, Span, SpanSet, common_span, object};
 
 /// What the survey of a file takes besides its pieces, with the open file and the channel's structure.
-const FILE_BYTES: usize = 2 << 10;
+pub const FILE_BYTES: usize = 2 << 10;
 
 /// A channel's true name and its kind.
 pub struct Heading {

@@ -1,4 +1,6 @@
-//! A series as a frame file of its own.
+//! A series, or several, as a frame file of their own.
 
+mod file;
+mod frames;
 pub mod native;
 pub mod writer;

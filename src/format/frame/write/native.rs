@@ -1,4 +1,4 @@
-//! A series as a frame file of its own: version 8, uncompressed, with a TOC.
+//! What a frame file has to say of one channel, and where its frames begin.
 //!
 //! A new frame starts at each gap, and wherever the calibration, the validity or the phase changes. So a
 //! reader of that file is told all that a reader of the source is.
@@ -7,8 +7,7 @@ use std::f64::consts::TAU;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::writer::{Fields, Writer, class, integer, list, pointer_to, text};
-use crate::base::error::Result;
+use super::writer::{Fields, integer, text};
 use crate::base::parallel::chunks;
 use crate::format::frame::read::layout::Structure::{self, *};
 use crate::format::frame::read::piece::{
@@ -16,8 +15,7 @@ use crate::format::frame::read::piece::{
 };
 use crate::format::frame::read::record::{Record, Value};
 use crate::model::{
-    Axis, ConcatenatedSamples, GpsTime, Json, NativeFormat, Node, Run, SampledTime, Segment,
-    Series, Span, json_real, object,
+    Axis, GpsTime, Json, Run, SampledTime, Segment, Series, Span, json_real, object,
 };
 
 /// Readers load a vector whole, so a longer run is cut into frames.
@@ -36,11 +34,10 @@ const COPIED_FIELDS: [&str; 9] = [
     "phase",
     "BW",
 ];
-const TAI_MINUS_GPS: i64 = 19;
 
 #[derive(Clone)]
 pub struct NativeFrame {
-    structure: Structure,
+    pub(super) structure: Structure,
     copied_fields: Fields,
     /// In time order. There is at least one.
     changes: Arc<[Change]>,
@@ -88,17 +85,12 @@ fn without_repeats(changes: impl Iterator<Item = Change>) -> Arc<[Change]> {
     changes.into()
 }
 
-/// A frame of the file that is written.
-struct PlannedFrame {
-    start: GpsTime,
-    duration: f64,
-    rows: Range<u64>,
-}
-
-/// Where a frame's header and its channel have been written.
-struct WrittenFrame {
-    header: u64,
-    channel: u64,
+/// What one frame of the file that is written has of the channel.
+#[derive(Clone)]
+pub struct PlannedFrame {
+    pub start: GpsTime,
+    pub duration: f64,
+    pub rows: Range<u64>,
 }
 
 impl NativeFrame {
@@ -146,7 +138,7 @@ impl NativeFrame {
         &self.changes[count.saturating_sub(1)]
     }
 
-    fn plan(&self, series: &Series) -> Vec<PlannedFrame> {
+    pub(super) fn plan(&self, series: &Series) -> Vec<PlannedFrame> {
         let mut frames = Vec::new();
         match &series.axes()[0] {
             Axis::Sampled(axis) => {
@@ -210,10 +202,9 @@ impl NativeFrame {
         }
     }
 
-    fn channel_fields(&self, series: &Series, frame: &PlannedFrame) -> Fields {
+    pub(super) fn channel_fields(&self, series: &Series, frame: &PlannedFrame) -> Fields {
         let mut fields = vec![
             ("name", text(series.name())),
-            ("data", pointer_to(FrVect)),
             ("tRange", Value::Real(frame.duration)),
         ];
         let change = self.change_at(frame.start);
@@ -250,103 +241,7 @@ impl NativeFrame {
         fields
     }
 
-    fn write(&self, series: &Series) -> ConcatenatedSamples {
-        let mut file = Writer::new();
-        let planned = self.plan(series);
-        let mut written = Vec::new();
-        for (number, frame) in planned.iter().enumerate() {
-            written.push(self.write_frame(&mut file, series, number, frame));
-        }
-        file.describe(FrToc);
-        let toc_fields = self.toc_fields(series, &planned, &written, &file.described);
-        let toc = file.structure(FrToc, &toc_fields);
-        file.finish(planned.len(), toc)
-    }
-
-    fn write_frame(
-        &self,
-        file: &mut Writer,
-        series: &Series,
-        number: usize,
-        frame: &PlannedFrame,
-    ) -> WrittenFrame {
-        let identity = [
-            ("frame", integer(number)),
-            ("GTimeS", integer(frame.start.seconds())),
-            ("GTimeN", integer(frame.start.nanos())),
-        ];
-        let mut header = identity.to_vec();
-        header.push(("name", text("gwfs")));
-        header.push(("ULeapS", leap_seconds(frame.start)));
-        header.push(("dt", Value::Real(frame.duration)));
-        header.push(match self.structure {
-            FrAdcData => ("rawData", pointer_to(FrRawData)),
-            FrSimData => ("simData", pointer_to(FrSimData)),
-            _ => ("procData", pointer_to(FrProcData)),
-        });
-        let header = file.structure(FrameH, &header);
-        if self.structure == FrAdcData {
-            file.structure(
-                FrRawData,
-                &[
-                    ("name", text("rawData")),
-                    ("firstAdc", pointer_to(FrAdcData)),
-                ],
-            );
-        }
-        let channel = file.structure(self.structure, &self.channel_fields(series, frame));
-        file.vector(series, &frame.rows);
-        file.structure(FrEndOfFrame, &identity);
-        WrittenFrame { header, channel }
-    }
-
-    fn toc_fields(
-        &self,
-        series: &Series,
-        planned: &[PlannedFrame],
-        written: &[WrittenFrame],
-        described: &[Structure],
-    ) -> Fields {
-        let [count, name, positions] = match self.structure {
-            FrAdcData => ["nADC", "name", "positionADC"],
-            FrSimData => ["nSim", "nameSim", "positionSim"],
-            _ => ["nProc", "nameProc", "positionProc"],
-        };
-        let channel_offsets = list(written, |frame| integer(frame.channel));
-        let mut fields = vec![
-            ("ULeapS", leap_seconds(planned[0].start)),
-            ("nFrame", integer(planned.len())),
-            (
-                "GTimeS",
-                list(planned, |frame| integer(frame.start.seconds())),
-            ),
-            (
-                "GTimeN",
-                list(planned, |frame| integer(frame.start.nanos())),
-            ),
-            ("dt", list(planned, |frame| Value::Real(frame.duration))),
-            ("frame", list(0..planned.len(), integer)),
-            ("positionH", list(written, |frame| integer(frame.header))),
-            ("nSH", integer(described.len())),
-            (
-                "SHid",
-                list(described, |structure| integer(class(*structure))),
-            ),
-            (
-                "SHname",
-                list(described, |structure| text(structure.name())),
-            ),
-            (count, integer(1)),
-            (name, Value::List(vec![text(series.name())])),
-            (positions, channel_offsets.clone()),
-        ];
-        if self.structure == FrAdcData {
-            fields.push(("nFirstADC", channel_offsets));
-        }
-        fields
-    }
-
-    fn span(&self, series: &Series) -> Option<Span> {
+    pub(super) fn span(&self, series: &Series) -> Option<Span> {
         match series.axes()[0].segments() {
             Some(segments) => Segment::overall_span(&segments),
             None => series
@@ -354,47 +249,8 @@ impl NativeFrame {
                 .map(|epoch| epoch..epoch.plus(self.duration.max(0.0))),
         }
     }
-}
 
-/// The specification counts TAI minus UTC.
-fn leap_seconds(time: GpsTime) -> Value {
-    integer(time.leap_seconds() + TAI_MINUS_GPS)
-}
-
-/// `<site>-<channel>-<gps>-<seconds>.gwf`, with the times rounded outward.
-fn file_name(channel: &str, span: &Span) -> String {
-    let site = match channel.chars().next() {
-        Some(letter) if letter.is_ascii_uppercase() && channel.contains(':') => letter,
-        _ => 'X',
-    };
-    let tag: String = channel
-        .chars()
-        .take(160)
-        .map(|c| if c.is_ascii_alphanumeric() { c } else { '_' })
-        .collect();
-    let seconds = (span.end.seconds_up() - span.start.seconds()).max(1);
-    format!("{site}-{tag}-{}-{seconds}.gwf", span.start.seconds())
-}
-
-impl NativeFormat for NativeFrame {
-    fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>> {
-        let Some(span) = self.span(series) else {
-            return Ok(None);
-        };
-        let fits_gtimes = span.start.0 >= 0 && span.end.seconds() <= u32::MAX.into();
-        if !fits_gtimes || series.byte_len() == 0 {
-            return Ok(None);
-        }
-        let name = file_name(series.name(), &span);
-        let native = self.clone();
-        let series = series.clone();
-        Ok(Some((
-            name,
-            Node::measured(move || Ok(native.write(&series).into())),
-        )))
-    }
-
-    fn for_new_values(&self, is_signal: bool) -> Option<Arc<dyn NativeFormat>> {
+    pub(super) fn without_stored_facts(&self, is_signal: bool) -> Self {
         let mut native = self.as_proc();
         native
             .copied_fields
@@ -406,10 +262,10 @@ impl NativeFormat for NativeFrame {
             }]
             .into();
         }
-        Some(Arc::new(native))
+        native
     }
 
-    fn describe(&self, series: &Series) -> Json {
+    pub(super) fn heterodyne_at_start(&self, series: &Series) -> Json {
         let Some(axis) = series.sampled() else {
             return Json::new();
         };

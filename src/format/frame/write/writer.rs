@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use hashbrown::HashMap;
+
 use crate::base::once::TryOnce;
 use crate::base::parallel::chunks;
 use crate::format::frame::read::checksum::Checksum;
@@ -39,10 +41,10 @@ pub fn class(structure: Structure) -> u16 {
     structure as u16 + 1
 }
 
-pub fn pointer_to(structure: Structure) -> Value {
+pub fn pointer_to(structure: Structure, instance: u32) -> Value {
     Value::Pointer(Some(Pointer {
         class: class(structure),
-        instance: 0,
+        instance: instance.into(),
     }))
 }
 
@@ -51,7 +53,9 @@ pub struct Writer {
     done: ConcatenatedSamples,
     pending: Vec<u8>,
     pub described: Vec<Structure>,
-    dictionary_entries: [u32; 2],
+    /// How many there are of each class. Those of the dictionary count through the file, and all others
+    /// within their frame.
+    instances: HashMap<u16, u32>,
 }
 
 impl Writer {
@@ -69,7 +73,7 @@ impl Writer {
             done: ConcatenatedSamples::default(),
             pending: header,
             described: Vec::new(),
-            dictionary_entries: [0; 2],
+            instances: HashMap::new(),
         }
     }
 
@@ -101,14 +105,25 @@ impl Writer {
         }
     }
 
+    pub fn next_instance(&self, structure: Structure) -> u32 {
+        self.instances
+            .get(&class(structure))
+            .map_or(0, |count| *count)
+    }
+
+    fn take_instance(&mut self, structure: Structure) -> u32 {
+        let instance = self.next_instance(structure);
+        self.instances.insert(class(structure), instance + 1);
+        instance
+    }
+
     /// Writes a structure and gives its offset.
     pub fn structure(&mut self, structure: Structure, fields: &[(&str, Value)]) -> u64 {
         self.describe(structure);
-        // Of every other kind a frame has only one.
-        let mut instance = 0;
-        if matches!(structure, FrSH | FrSE) {
-            instance = self.dictionary_entries[structure as usize];
-            self.dictionary_entries[structure as usize] += 1;
+        let instance = self.take_instance(structure);
+        if structure == FrEndOfFrame {
+            self.instances
+                .retain(|own, _| [FrSH, FrSE].map(class).contains(own));
         }
         let Encoded { mut bytes, .. } = encode(structure, instance, fields);
         let place = bytes.len() - if structure == FrEndOfFile { 8 } else { 4 };
@@ -144,7 +159,7 @@ impl Writer {
             ("unitX", list(&dimensions, |d| Value::Text(d.unit.clone()))),
             ("unitY", Value::Text(series.unit().to_owned())),
         ];
-        let Encoded { bytes, payload_at } = encode(FrVect, 0, &fields);
+        let Encoded { bytes, payload_at } = encode(FrVect, self.take_instance(FrVect), &fields);
         let before = bytes[..payload_at].to_vec();
         let after = bytes[payload_at..bytes.len() - CHECKSUM_BYTES].to_vec();
         let samples = window(series.samples(), rows.start * series.stride(0));

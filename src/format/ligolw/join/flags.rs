@@ -10,19 +10,13 @@ use hashbrown::HashMap;
 
 use super::tables::TableDocument;
 use crate::base::error::{Error, Problems, Result};
-use crate::model::{FixedDirectory, Node, SizedBytes, SpanSet, Table, spans_text};
+use crate::model::{EntryNames, FixedDirectory, Flag, Table};
 use crate::rows::{TimeColumns, read_texts};
 
 const DEFINER: &str = "segment_definer";
 const ACTIVE: &str = "segment";
 const KNOWN: &str = "segment_summary";
 const ID: &str = "segment_def_id";
-
-#[derive(Default)]
-struct Flag {
-    active: SpanSet,
-    known: SpanSet,
-}
 
 #[derive(Default)]
 pub struct Flags {
@@ -144,15 +138,29 @@ impl Flags {
         }
     }
 
+    pub fn names(&self) -> EntryNames {
+        let mut names = EntryNames::default();
+        for name in self.by_name.keys() {
+            names.push(name);
+        }
+        names
+    }
+
+    /// The flag with this entry name. If no document has defined it, it is never known.
+    pub fn into_flag(self, entry: &str) -> Flag {
+        let number = self.names().position(entry);
+        let flag = number.and_then(|number| self.by_name.into_values().nth(number));
+        Flag {
+            problems: self.problems,
+            ..flag.unwrap_or_default()
+        }
+    }
+
     pub fn into_directory(self) -> FixedDirectory {
-        let text = |spans: &SpanSet| Node::file(SizedBytes::in_memory(spans_text(spans.spans())));
         let mut entries = FixedDirectory::default();
-        for (name, flag) in &self.by_name {
-            let mut own = FixedDirectory::default();
-            own.add("active.txt", text(&flag.active));
-            own.add("known.txt", text(&flag.known));
-            own.add_problems(&self.problems);
-            entries.add(name, own);
+        for (name, flag) in self.by_name {
+            let problems = self.problems.clone();
+            entries.add(&name, Flag { problems, ..flag });
         }
         entries.add_problems(&self.problems);
         entries

@@ -5,24 +5,26 @@
 
 pub mod document;
 pub mod flags;
+mod named_flags;
 pub mod saved;
 mod tables;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+pub use named_flags::named_flags;
 
-use super::join::flags::{Flags, has_flags};
+use super::join::flags::has_flags;
+use super::join::named_flags::flags_in;
 use super::join::tables::{JoinedTables, TableDocument, TableHeading, TablePlace, tables_of};
 use crate::base::error::{Error, Result};
 use crate::dataset::{
-    Claims, Dataset, End, OpenMembers, Shortfalls, Which, add_coverage, catch_unusable,
-    claimed_spans, dataset_directory,
+    Claims, Dataset, End, OpenMembers, Which, add_coverage, catch_unusable, claimed_spans,
+    dataset_directory,
 };
 use crate::model::{
     ATTOS_PER_NANO, Directory, EntryNames, FixedDirectory, GpsTime, Joined, Json, Node, Span,
-    SpanSet, Table, object, put_span,
+    SpanSet, object, put_span,
 };
 use crate::rows;
 use crate::slice::{Name, Pair, Slice};
@@ -59,7 +61,11 @@ impl<D: TableDocument> Documents<D> {
     /// Later files may have segment tables though the first has none, so `flags` always resolves.
     fn entries(self: &Arc<Self>, lists_flags: bool) -> FixedDirectory {
         let mut entries = FixedDirectory::default();
-        let flags = Node::lazy_from(self, |documents| documents.flags());
+        let flags = Node::lazy_from(self, |documents| {
+            Ok(flags_in(&*documents.select(Which::All)?)?
+                .into_directory()
+                .into())
+        });
         entries.add_listed_if(lists_flags, FLAGS, flags);
         add_coverage(&mut entries, &self.dataset, claimed_spans);
         entries.add_problems(self.dataset.left_out());
@@ -87,28 +93,6 @@ impl<D: TableDocument> Documents<D> {
 
     fn all_tables(&self) -> Result<FixedDirectory> {
         Ok(tables_of(&self.select(Which::All)?)?.into_directory())
-    }
-
-    fn flags(&self) -> Result<Node> {
-        let files = self.select(Which::All)?;
-        let members = &*files.members;
-        let flags = Mutex::new(Flags::default());
-        let merge_flags_of = |member| {
-            let own = files
-                .get(member)
-                .and_then(|file| Flags::read(&*file, &members.path(member)));
-            Ok(catch_unusable(own)?.map(|own| flags.lock().merge(own)))
-        };
-        let runtime = members.runtime();
-        let outcomes =
-            runtime.map_computing(Table::WORK_BYTES, 0..members.len(), merge_flags_of)?;
-        let mut shortfalls = Shortfalls::new(members);
-        for (member, outcome) in outcomes.into_iter().enumerate() {
-            shortfalls.note_if_unusable(member, outcome);
-        }
-        let mut flags = flags.into_inner();
-        flags.problems.extend(&shortfalls.problems);
-        Ok(flags.into_directory().into())
     }
 }
 

@@ -1,7 +1,7 @@
 //! The header of a filterbank, with rawspec's keywords in rawspec's order: for SIGPROC, or as the attributes of FBH5.
 
 use crate::format::raw::observation::{Observation, unpacked_angle};
-use crate::hdf5::{Attribute, Hdf5File};
+use crate::hdf5::{Attribute, Hdf5DataSet, Hdf5File};
 use crate::model::{Dtype, GpsTime};
 
 /// What rawspec writes for its machine, and SIGPROC's codes for filterbank data and for "not known".
@@ -158,11 +158,13 @@ impl Header {
                 ("CLASS", Attribute::Text("FILTERBANK".into())),
                 ("VERSION", Attribute::Text("2.0".into())),
             ],
-            name: "data".into(),
-            attributes,
-            dtype: Dtype::F32,
-            shape: vec![spectra, self.products, self.channels],
-            chunk_len,
+            data_sets: vec![Hdf5DataSet {
+                name: "data".into(),
+                attributes,
+                dtype: Dtype::F32,
+                shape: vec![spectra, self.products, self.channels],
+                chunk_len,
+            }],
         };
         file.header()
     }

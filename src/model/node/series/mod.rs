@@ -24,7 +24,7 @@ use super::Node;
 use crate::base::error::{Error, Problems};
 use crate::model::{
     Axis, Components, Derivation, Description, Dtype, Facts, GpsTime, Json, Samples, Scope,
-    SeriesKind, Span, Values, common_span,
+    SeriesKind, Span, SpanSet, Values, common_span,
 };
 
 /// What a series takes, roughly, with its names and its info.
@@ -188,6 +188,11 @@ impl Series {
         self
     }
 
+    /// For samples that are picked by another channel. What lies around them is then no guide to their noise.
+    pub fn forget_surroundings(&mut self) {
+        self.change_all(&|series| series.attachments.surroundings = None);
+    }
+
     pub fn add_extra(&mut self, name: &'static str, node: Node) {
         self.attachments.extras.push((name, node));
     }
@@ -281,6 +286,11 @@ impl Series {
         self.facts().get("quantity")?.as_str()
     }
 
+    /// For a spectrum that a step has made: how many segments it is the average of.
+    pub fn averages(&self) -> Option<u64> {
+        self.derivation().steps.last()?.get("averages")?.as_u64()
+    }
+
     /// The name, the quantity and the steps.
     pub fn title(&self) -> String {
         let mut title = self.name().to_owned();
@@ -311,6 +321,10 @@ impl Series {
         self.change_all(&|series| series.values.derivation.steps.push(facts.clone()));
     }
 
+    pub fn rename(&mut self, name: &str) {
+        self.change_all(&|series| series.description.name = name.into());
+    }
+
     pub fn name_last_step(&mut self, name: &str) {
         self.change_all(&|series| {
             if let Some(step) = series.values.derivation.steps.last_mut() {
@@ -319,12 +333,28 @@ impl Series {
         });
     }
 
-    /// Keeps only those of [`Derivation::lost_runs`] that lie in `span`.
-    pub fn forget_lost_runs_outside(&mut self, span: &Span) {
+    /// Adds to [`Derivation::unknown_times`].
+    pub fn note_unknown_times(&mut self, unknown: &SpanSet) {
         self.change_all(&|series| {
-            let lost = series.derivation().lost_runs.iter();
+            let all = series
+                .values
+                .derivation
+                .unknown_times
+                .get_or_insert_default();
+            Arc::make_mut(all).extend(unknown.spans());
+        });
+    }
+
+    /// Keeps only those of [`Derivation::lost_runs`] and [`Derivation::unknown_times`] that lie in `span`.
+    pub fn forget_losses_outside(&mut self, span: &Span) {
+        self.change_all(&|series| {
+            let derivation = &mut series.values.derivation;
+            let lost = derivation.lost_runs.iter();
             let inside = lost.filter(|run| !common_span(run, span).is_empty());
-            series.values.derivation.lost_runs = inside.cloned().collect();
+            derivation.lost_runs = inside.cloned().collect();
+            if let Some(unknown) = &mut derivation.unknown_times {
+                *unknown = Arc::new(unknown.within(&SpanSet::from_iter([span.clone()])));
+            }
         });
     }
 

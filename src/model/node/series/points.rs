@@ -7,7 +7,7 @@ use crate::base::error::{Error, Result};
 use crate::base::job::{self, Pass};
 use crate::base::limits;
 use crate::base::parallel::chunks;
-use crate::model::{Axis, SampledTime, Segment, Span};
+use crate::model::{Axis, SampledTime, Segment, Span, SpanSet};
 
 /// Points that [`Series::stream`] converts at a time.
 const STREAM_POINTS: u64 = 1 << 15;
@@ -89,7 +89,6 @@ impl Series {
         Segment::overall_span(&self.segments())
     }
 
-    /// The stretches of padding that `rows` touch.
     /// The time that its samples cover, less any padding.
     pub fn recorded_nanos(&self) -> i128 {
         let Some(time) = self.sampled() else {
@@ -105,6 +104,22 @@ impl Series {
         i128::from(rows) * time.interval.ticks() / time.interval.nanosecond()
     }
 
+    /// The times of its runs, padding included.
+    pub fn covered_times(&self) -> SpanSet {
+        let segments = self.segments().into_iter();
+        segments.map(|segment| segment.start..segment.end).collect()
+    }
+
+    /// Those less any padding.
+    pub fn recorded_times(&self) -> SpanSet {
+        let Some(time) = self.sampled() else {
+            return self.covered_times();
+        };
+        let stretches = self.stretches().into_iter();
+        stretches.map(|rows| time.span_of(rows)).collect()
+    }
+
+    /// The stretches of padding that `rows` touch.
     pub fn padding_in(&self, rows: &Range<u64>) -> &[Range<u64>] {
         let all = self.filled_rows();
         let later = &all[all.partition_point(|filled| filled.end <= rows.start)..];

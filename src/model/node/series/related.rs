@@ -1,9 +1,10 @@
 //! What goes with a series: its companions, its format, and the wholes that it may be a part of.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use super::Series;
-use crate::base::error::{Problems, Result};
+use crate::base::error::{Error, Problems, Result};
 use crate::model::{GpsTime, Json, Node, Samples, Span};
 
 #[derive(Clone)]
@@ -51,9 +52,14 @@ pub struct BandSet {
 }
 
 /// The format that a series came from. Each method takes the series anew, since that may be a slice.
-pub trait NativeFormat: Send + Sync {
+pub trait NativeFormat: Any + Send + Sync {
     /// The name and content of a file in that format that holds just `series`. None if it cannot hold it.
     fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>>;
+
+    /// Likewise for several channels, of which the first is of this format. None if it cannot hold them all.
+    fn file_of_channels(&self, _channels: &[Series]) -> Option<(String, Node)> {
+        None
+    }
 
     /// The format for values that a step has computed, with nothing that held only for the stored ones. `is_signal`
     /// tells whether they are still the same signal. None if the format has no way to hold them.
@@ -78,4 +84,26 @@ pub struct PiecewiseSeries {
     pub info: Json,
     pub parts: Vec<Series>,
     pub problems: Problems,
+}
+
+impl PiecewiseSeries {
+    /// A channel that is uniform can take a step as it is, gaps and all.
+    pub fn only_part(&self) -> Result<&Series> {
+        let [only] = &self.parts[..] else {
+            return Err(Self::parts_differ());
+        };
+        // The time of a file that cannot be read would pass for a gap.
+        match self.problems.first() {
+            Some(problem) => Err(Error::damaged(format_args!(
+                "slice it first, since {problem}"
+            ))),
+            None => Ok(only),
+        }
+    }
+
+    pub fn parts_differ() -> Error {
+        Error::no_data(
+            "its parts differ in type, rate, unit or band; take the step in one of those listed",
+        )
+    }
 }

@@ -1,0 +1,130 @@
+//! `with=`: channels side by side, over the times that all of them share.
+//!
+//! Each keeps the samples whose own times lie in those. So a slow channel may start a little later than a fast one, and
+//! its last sample may last longer.
+
+use hashbrown::HashSet;
+
+use super::input::{ordered_time, require_true_gaps, rows_at};
+use crate::base::error::{Error, Result};
+use crate::base::limits;
+use crate::model::{ChannelGroup, SampledTime, Series, SpanSet};
+use crate::slice::{self, Slice};
+
+/// `found` has the channels that each of `names` stands for. A pattern adds only those that are not there yet.
+pub fn joined_by(
+    group: ChannelGroup,
+    names: &[&str],
+    found: Vec<Vec<Series>>,
+) -> Result<Vec<Series>> {
+    let mut channels = group.channels;
+    let mut taken = HashSet::<String>::from_iter(channels.iter().map(|own| own.name().into()));
+    for (name, matches) in names.iter().zip(found) {
+        for mut channel in matches {
+            if name.contains('*') && taken.contains(channel.name()) {
+                continue;
+            }
+            // A frame file and an HDF5 file have each name only once.
+            let own = channel.name().to_owned();
+            let repeats = (2..).map(|count| format!("{own}~{count}"));
+            let free = [own.clone()]
+                .into_iter()
+                .chain(repeats)
+                .find(|name| !taken.contains(name));
+            let free = free.expect("there is no end of numbers");
+            taken.insert(free.clone());
+            channel.rename(&free);
+            channels.push(channel);
+        }
+    }
+    if channels.len() > limits::GROUP_CHANNELS {
+        return Err(Error::no_data(format_args!(
+            "its {} channels pass the limit of {}",
+            channels.len(),
+            limits::GROUP_CHANNELS
+        )));
+    }
+    Ok(channels)
+}
+
+/// Padding is no sample, so its times are not shared.
+pub fn over_shared_times(channels: Vec<Series>) -> Result<ChannelGroup> {
+    let mut shared: Option<SpanSet> = None;
+    for channel in &channels {
+        let failure =
+            |error: Error| Error::new(error.kind(), format_args!("{}: {error}", channel.name()));
+        ordered_time(channel).map_err(failure)?;
+        let own = channel.recorded_times();
+        let times = shared.map_or(own.clone(), |shared| shared.within(&own));
+        if times.extent().is_none() {
+            return Err(failure(Error::no_data(
+                "it has no data at any time that the channels before it share",
+            )));
+        }
+        shared = Some(times);
+    }
+    let shared = shared.expect("a group has a channel");
+    let channels = channels.iter().map(|channel| only_in(channel, &shared));
+    Ok(ChannelGroup {
+        channels: channels.collect::<Result<_>>()?,
+    })
+}
+
+fn only_in(channel: &Series, times: &SpanSet) -> Result<Series> {
+    let rows = rows_at(channel, times, SampledTime::rows_in);
+    if rows.is_empty() {
+        return Err(Error::no_data(format_args!(
+            "{}: the times that the channels share lie between two of its samples",
+            channel.name()
+        )));
+    }
+    Ok(slice::without_other_rows(channel, &rows))
+}
+
+/// Fails if a channel that is added lacks some of the `wanted` times, and a file that is out of reach may have them.
+pub fn require_known_gaps(added: &[Vec<Series>], wanted: &SpanSet) -> Result<()> {
+    let has_gaps = |channel: &&Series| wanted.without(&channel.covered_times()).extent().is_some();
+    added
+        .iter()
+        .flatten()
+        .filter(has_gaps)
+        .try_for_each(require_true_gaps)
+}
+
+/// A filter takes more from the ends of one channel than of another, and `finite` makes other gaps in each.
+pub fn after_step(channels: Vec<Series>) -> Result<ChannelGroup> {
+    let first = channels[0].covered_times();
+    match channels[1..].iter().all(|own| own.covered_times() == first) {
+        true => Ok(ChannelGroup { channels }),
+        false => over_shared_times(channels),
+    }
+}
+
+/// `+S` counts from the first sample of any channel, so that it is one time in all.
+pub fn slice_of_group(group: &ChannelGroup, slice: &Slice) -> Result<ChannelGroup> {
+    let slice = match group.span() {
+        Some(span) => slice.counted_from(|| Ok(span.start))?,
+        None => slice.clone(),
+    };
+    let channels = group.channels.iter().map(|channel| slice.apply(channel));
+    Ok(ChannelGroup {
+        channels: channels.collect::<Result<_>>()?,
+    })
+}
+
+/// The companion of this name of each channel, such as `mean` or `calibrated`. None unless all have one.
+pub fn companions_of_group(group: &ChannelGroup, name: &str) -> Option<ChannelGroup> {
+    let companion = |channel: &Series| {
+        let own = channel
+            .companions()
+            .iter()
+            .find(|own| own.entry_name == name)?;
+        Some(own.series.clone())
+    };
+    let channels = group
+        .channels
+        .iter()
+        .map(companion)
+        .collect::<Option<_>>()?;
+    Some(ChannelGroup { channels })
+}

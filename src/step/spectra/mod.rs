@@ -1,0 +1,176 @@
+//! `asd=`, `coherence=` and `transfer=`: Welch's method, with a Hann window, half overlap and each segment's mean removed.
+//!
+//! The `layout` of the segments follows from the axes, and so do the length of a spectrum and its number of averages. Its
+//! values are computed at the first read, and are kept for as long as its series is.
+
+mod amplitude;
+mod cross;
+mod layout;
+mod median;
+mod reader;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use amplitude::asd;
+pub use cross::cross;
+
+use crate::base::error::Result;
+use crate::base::job::Pass;
+use crate::base::once::OnceResult;
+use crate::base::parallel::{self, chunks};
+use crate::memory::{Need, Spill, SpillWriter};
+use crate::model::{Json, ReadKind, SampledTime, Samples, Series, Supply, Values, object};
+use crate::runtime::Runtime;
+use layout::SegmentLayout;
+
+/// The segments of so many tasks for each core are summed before their sums are added up and let go.
+const TASKS_PER_CORE: usize = 16;
+/// The memory that the sums of such a round may take.
+const ROUND_BYTES: u64 = 16 << 20;
+
+/// What info.json says of a spectrum. The names are those of `scipy.signal.welch`.
+fn method(layout: &SegmentLayout, average: &str) -> Json {
+    object!(
+        "averages": layout.count(),
+        "window": "hann",
+        "nperseg": layout.len,
+        "noverlap": layout.len / 2,
+        "detrend": "constant",
+        "average": average,
+    )
+}
+
+/// A run that is shorter than a segment counts for nothing, and info.json says so.
+fn note_short_runs(values: &mut Values, time: &SampledTime, layout: &SegmentLayout) {
+    let short = layout
+        .too_short
+        .iter()
+        .map(|rows| time.span_of(rows.clone()));
+    let earlier = values.derivation.lost_runs.iter().cloned();
+    values.derivation.lost_runs = earlier.chain(short).collect();
+}
+
+/// A unit as one factor of a product.
+fn as_factor(unit: &str) -> String {
+    match unit.trim() {
+        "" => "1".into(),
+        plain if plain.chars().all(char::is_alphanumeric) => plain.into(),
+        compound => format!("({compound})"),
+    }
+}
+
+/// Gives every float64 of a spectrum.
+type Computation = Box<dyn Fn() -> Result<Vec<f64>> + Send + Sync>;
+
+struct SpectrumValues {
+    runtime: Arc<Runtime>,
+    inputs: Vec<Arc<dyn Samples>>,
+    need: u64,
+    compute: Computation,
+    /// In the cache of blocks, the input of the next spectrum would push it out.
+    values: OnceResult<Spill>,
+}
+
+fn computed_once(
+    runtime: &Arc<Runtime>,
+    inputs: &[&Series],
+    need: u64,
+    compute: Computation,
+) -> Supply {
+    let values = SpectrumValues {
+        runtime: runtime.clone(),
+        inputs: inputs.iter().map(|input| input.samples().clone()).collect(),
+        need,
+        compute,
+        values: OnceResult::default(),
+    };
+    Supply {
+        samples: Arc::new(values),
+        footprint: 0,
+        working_bytes: need,
+    }
+}
+
+impl Samples for SpectrumValues {
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        let memory = &self.runtime.memory;
+        let values = self.values.get_or_make(|| {
+            let _room = memory.make_room(Need::Computing(self.need))?;
+            let mut bytes = SpillWriter::new(memory);
+            for value in (self.compute)()? {
+                bytes.write(&value.to_le_bytes())?;
+            }
+            bytes.finish()
+        })?;
+        values.read_at(offset, out)
+    }
+
+    fn verified(&self, _kind: ReadKind) -> bool {
+        self.inputs
+            .iter()
+            .all(|input| input.verified(ReadKind::WholeRows))
+    }
+}
+
+/// Buffers and windows, which the tasks of a loop hand on to each other, since making them takes longer than a segment.
+struct Workbenches<T, F> {
+    idle: Mutex<Vec<T>>,
+    make: F,
+}
+
+impl<T, F: Fn() -> Result<T>> Workbenches<T, F> {
+    fn new(make: F) -> Self {
+        let idle = Mutex::default();
+        Self { idle, make }
+    }
+
+    fn lend<R>(&self, work: impl FnOnce(&mut T) -> Result<R>) -> Result<R> {
+        let idle = self.idle.lock().pop();
+        let mut own = idle.map_or_else(&self.make, Ok)?;
+        let result = work(&mut own);
+        self.idle.lock().push(own);
+        result
+    }
+}
+
+/// The memory that [`sum_over_segments`] takes for so many sums, besides that of its tasks.
+fn summing_bytes(len: usize) -> u64 {
+    ROUND_BYTES + 3 * (len * size_of::<f64>()) as u64
+}
+
+/// `len` sums, to which `add` adds the terms of one segment. They are added in one order on any machine.
+fn sum_over_segments<T: Send>(
+    runtime: &Runtime,
+    layout: &SegmentLayout,
+    (len, task_bytes): (usize, u64),
+    make_workbench: impl Fn() -> Result<T> + Sync,
+    add: impl Fn(&mut T, u64, &mut [f64]) -> Result<()> + Sync,
+) -> Result<Vec<f64>> {
+    let most_tasks = ROUND_BYTES / (len * size_of::<f64>()) as u64;
+    let tasks_per_round = most_tasks.clamp(2, (TASKS_PER_CORE * parallel::cores()) as u64);
+    let pass = Pass::over(layout.count());
+    let mut total = vec![0.0; len];
+    for round in chunks(0..layout.count(), tasks_per_round * layout.per_task()) {
+        // They go with the round, as the room of its threads does.
+        let workbenches = Workbenches::new(&make_workbench);
+        let tasks = chunks(round.clone(), layout.per_task());
+        let all_sums = runtime.map_computing(task_bytes, tasks, |segments| {
+            let mut sums = vec![0.0; len];
+            workbenches.lend(|own| {
+                segments
+                    .into_iter()
+                    .try_for_each(|segment| add(own, segment, &mut sums))
+            })?;
+            Ok(sums)
+        })?;
+        for sums in all_sums {
+            for (total, sum) in total.iter_mut().zip(sums) {
+                *total += sum;
+            }
+        }
+        pass.advance(round.end - round.start);
+    }
+    Ok(total)
+}

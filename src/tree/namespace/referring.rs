@@ -1,0 +1,302 @@
+//! The directories whose paths name other channels or flags: `with=`, `during=` and `outside=`.
+//!
+//! Such a result is no function of its parent alone. So it is cached with its *ingredients*: the questions that its
+//! pipeline asked, and the results of joins that answered them. Each look-up asks those again, and makes the result anew if
+//! an answer is another node. Its version, its fingerprint and its time follow from those nodes, and so do its readers, since
+//! with allow_other a join has only what everyone may read.
+//!
+//! Some of these directories are only names, and gather further names until one needs data. On a joined channel that
+//! lets a later slice say which times are in question. After `with=`, it lets each file be surveyed once for all channels.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::joined::version_at;
+use super::search::NameSearch;
+use super::{ENTRY_BYTES, Names, Namespace};
+use crate::base::error::Result;
+use crate::base::ids::digest;
+use crate::memory::Weighed;
+use crate::model::{Node, Span};
+use crate::rows;
+use crate::slice::Name;
+use crate::step::{Pipeline, Step, is_reference};
+use crate::tree::all::{Goal, Origin, Role, joint_fingerprint};
+use crate::tree::fingerprint;
+use crate::tree::item::{Body, ReferringPath, TreeItem};
+use crate::tree::nodes::{CachedNode, NodeKey};
+
+impl Namespace {
+    /// Such a name in a joined directory. None unless that is a channel, as a table takes it on its whole.
+    pub(super) fn first_reference(
+        &self,
+        directory: &TreeItem,
+        name: &str,
+    ) -> Result<Option<TreeItem>> {
+        let place = directory.place.as_ref().expect("it is in a data set");
+        let outline = self.joins.node(
+            place,
+            &Goal::Excerpt(None),
+            directory.horizon,
+            directory.visibility,
+        )?;
+        if outline.origin().role == Role::InWhole {
+            return Ok(None);
+        }
+        self.gathered(directory, &ReferringPath::from(directory), name)
+            .map(Some)
+    }
+
+    /// Such a name in a directory that is at hand. None for any other name, and where it means something else.
+    pub(super) fn referring_child(
+        &self,
+        parent: &TreeItem,
+        node: &Arc<CachedNode>,
+        name: &str,
+    ) -> Result<Option<TreeItem>> {
+        if !is_reference(name) {
+            return Ok(None);
+        }
+        let (runtime, parsed) = (self.runtime(), Name::parse(name)?);
+        let subject = &self.directory(parent, node)?.subject;
+        match (subject, &parsed) {
+            (Node::Table(table), Name::Pair(pair))
+                if table.find_column(pair.key.trim()).is_none() => {}
+            (Node::Series(_) | Node::Piecewise(_) | Node::Group(_), _) => {}
+            _ => return Ok(None),
+        }
+        let step = Step::named(&parsed)?.expect("a reference is a step");
+        let path = ReferringPath::from(parent);
+        let child = match (subject, step.selector()) {
+            (Node::Table(_), None) => return Ok(None),
+            (Node::Table(table), Some(selector)) => self
+                .result_of(parent, &path.and(name), |search| {
+                    Ok(Some(
+                        rows::apply_selector(runtime, search, table, selector)?.into(),
+                    ))
+                })?
+                .expect("a cut gives a table"),
+            (_, Some(_)) => self.referring_whole(parent, &path.and(name))?,
+            (_, None) => self.gathered(parent, &path, name)?,
+        };
+        Ok(Some(child))
+    }
+
+    /// An entry of a directory that gathers names. None if the name is of its whole.
+    pub(super) fn referring_part(
+        &self,
+        directory: &TreeItem,
+        path: &ReferringPath,
+        name: &str,
+    ) -> Result<Option<TreeItem>> {
+        let is_joined = matches!(path.subject.body, Body::Joined);
+        if self.is_recent_reference(directory, &path.and(name)) {
+            return self.gathered(directory, path, name).map(Some);
+        }
+        if !is_joined {
+            let step = is_reference(name)
+                .then(|| Step::named(&Name::parse(name)?))
+                .transpose()?;
+            if step.flatten().is_some_and(|step| step.selector().is_none()) {
+                return self.gathered(directory, path, name).map(Some);
+            }
+            // Outside a data set, the kernel has no version of a join to hold this directory to.
+            return match directory.is_in_dataset() {
+                true => Ok(None),
+                false => self
+                    .step(
+                        &self.referring_whole(directory, path)?,
+                        name.as_ref(),
+                        Names::LookUp,
+                    )
+                    .map(Some),
+            };
+        }
+        if fingerprint::asked_by(name).is_some() {
+            return Ok(None);
+        }
+        let search = NameSearch::new(self, &path.subject, directory.horizon);
+        let pipeline = Pipeline::new(self.runtime(), &search, &path.names)?;
+        match Name::parse(name)? {
+            Name::Last(last) => {
+                let link = last.link_to_last(|| pipeline.end())?;
+                let lineage = digest((directory.lineage, link_text(&link)));
+                let link = CachedNode::new(self.runtime(), link, None, None);
+                Ok(Some(TreeItem {
+                    lineage,
+                    ..directory.child_with_body(Body::Node(link))
+                }))
+            }
+            Name::Slice(slice) if !slice.is_band() => {
+                self.result_of(directory, &path.and(name), |search| {
+                    Pipeline::new(self.runtime(), search, &path.names)?.slice(&slice)
+                })
+            }
+            _ if pipeline.could_take(name)? => self.gathered(directory, path, name).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    /// One version of all that the names give. `request` is any item of the request that is under way.
+    pub(super) fn referring_whole(
+        &self,
+        request: &TreeItem,
+        path: &ReferringPath,
+    ) -> Result<TreeItem> {
+        let whole = self.result_of(request, path, |search| {
+            let pipeline = Pipeline::new(self.runtime(), search, &path.names)?;
+            pipeline.whole(self.span_at_hand(path)?.as_ref()).map(Some)
+        })?;
+        Ok(whole.expect("there is always a whole"))
+    }
+
+    /// None for a joined channel, and for what has no time axis.
+    fn span_at_hand(&self, path: &ReferringPath) -> Result<Option<Span>> {
+        if let Body::Joined = path.subject.body {
+            return Ok(None);
+        }
+        let search = NameSearch::new(self, &path.subject, path.subject.horizon);
+        Ok(search.subject_at_hand()?.span())
+    }
+
+    /// The directory of one more name, which is checked as far as that takes no data.
+    fn gathered(&self, parent: &TreeItem, path: &ReferringPath, name: &str) -> Result<TreeItem> {
+        let path = path.and(name);
+        // Each request walks its whole path, which may name fifty channels.
+        if !self.is_recent_reference(parent, &path) {
+            let checked = Instant::now();
+            let search = NameSearch::new(self, &path.subject, parent.horizon);
+            let pipeline = Pipeline::new(self.runtime(), &search, &path.names)?;
+            pipeline.check_last(self.span_at_hand(&path)?.as_ref())?;
+            self.note_reference(path.key(), checked);
+        }
+        Ok(parent.child_with_body(Body::Referring(Arc::new(path))))
+    }
+
+    fn is_recent_reference(&self, request: &TreeItem, path: &ReferringPath) -> bool {
+        self.was_checked_recently(request, path.key())
+    }
+
+    pub(super) fn was_checked_recently(&self, request: &TreeItem, key: u64) -> bool {
+        let checked = self.recent_references.get(&key);
+        checked.is_some_and(|checked| request.horizon.trusts(checked))
+    }
+
+    pub(super) fn note_reference(&self, key: u64, checked: Instant) {
+        self.recent_references.put(
+            key,
+            Weighed {
+                value: checked,
+                bytes: ENTRY_BYTES,
+            },
+        );
+    }
+
+    /// What `make` gives for this path, unless the last result still holds.
+    fn result_of(
+        &self,
+        request: &TreeItem,
+        path: &ReferringPath,
+        make: impl FnOnce(&NameSearch) -> Result<Option<Node>>,
+    ) -> Result<Option<TreeItem>> {
+        let subject = TreeItem {
+            horizon: request.horizon,
+            ..path.subject.clone()
+        };
+        let new_search = || NameSearch::new(self, &subject, request.horizon);
+        let key = NodeKey::Referring(path.key());
+        let turn = self.joins.turn_for(&key);
+        let _own_turn = turn.take()?;
+        let earlier = self.nodes.get(&key);
+        if let Some(earlier) =
+            earlier.filter(|node| new_search().finds_the_same(node.ingredients()))
+        {
+            return Ok(Some(item_of(&subject, path, earlier)));
+        }
+        let search = new_search();
+        let Some(made) = make(&search)? else {
+            return Ok(None);
+        };
+        let parent = match &subject.body {
+            Body::Node(parent) => Some(parent),
+            _ => None,
+        };
+        let node = CachedNode::new(self.runtime(), made, None, parent);
+        let ingredients = search.into_ingredients();
+        if let Some(place) = &subject.place {
+            let own_slice = subject.anchor.iter().map(|anchor| &anchor.node);
+            let origins = Vec::from_iter(
+                own_slice
+                    .chain(&ingredients.nodes)
+                    .map(|node| node.origin()),
+            );
+            let place = path
+                .names
+                .iter()
+                .fold(place.clone(), |place, name| place.child(name));
+            node.set_origin(Origin::joint(place.path, &origins));
+        }
+        node.set_ingredients(ingredients);
+        self.nodes.replace(key, &node);
+        Ok(Some(item_of(&subject, path, node)))
+    }
+}
+
+fn link_text(link: &Node) -> Option<&str> {
+    match link {
+        Node::Link(target) => Some(target),
+        _ => None,
+    }
+}
+
+fn item_of(subject: &TreeItem, path: &ReferringPath, node: Arc<CachedNode>) -> TreeItem {
+    let depth = subject.depth + path.names.len();
+    if let Some(place) = &subject.place {
+        let mut place = place.clone();
+        place.path = node.origin().path.clone();
+        return version_at(subject, place, node, depth);
+    }
+    let origins = Vec::from_iter(node.ingredients().nodes.iter().map(|used| used.origin()));
+    let fingerprints = origins.iter().map(|origin| origin.fingerprint);
+    let versions = Vec::from_iter(origins.iter().map(|origin| origin.version));
+    TreeItem {
+        depth,
+        lineage: digest((subject.lineage, versions)),
+        modified: origins.iter().fold(subject.modified, |latest, origin| {
+            latest.max(origin.modified)
+        }),
+        fingerprint: joint_fingerprint([subject.fingerprint].into_iter().chain(fingerprints)),
+        ..subject.child_with_body(Body::Node(node.clone()))
+    }
+}
+
+impl From<&TreeItem> for ReferringPath {
+    fn from(subject: &TreeItem) -> Self {
+        Self {
+            subject: subject.clone(),
+            names: Vec::new(),
+        }
+    }
+}
+
+impl ReferringPath {
+    fn and(&self, name: &str) -> Self {
+        let mut longer = self.clone();
+        longer.names.push(name.into());
+        longer
+    }
+
+    /// It tells the path from every other, and a subject at hand from its other versions.
+    fn key(&self) -> u64 {
+        let node = match &self.subject.body {
+            Body::Node(node) => Some(node.id),
+            _ => None,
+        };
+        let place = self
+            .subject
+            .place
+            .as_ref()
+            .map(|place| (&place.all.top.label, &place.path));
+        digest((self.subject.lineage, node, place, &self.names))
+    }
+}
