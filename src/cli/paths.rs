@@ -17,7 +17,7 @@ const OTHERS: &[NameHelp] = &[
     NameHelp {
         form: "fingerprint=HEX",
         meaning: "the same directory, but only while it is made from the same files; info.json has the number",
-        example: "$STRAIN/1400000000..+8/fingerprint=$HEX/data.zarr",
+        example: "$STRAIN/1400000000..+8/fingerprint=$HEX/data.npy",
     },
     NameHelp {
         form: "f<F>-i<I>.fil",

@@ -8,6 +8,9 @@ use crate::model::{ChannelGroup, Flag, Series, Span};
 /// Where a span is optional, None asks for [outlines](crate::model::Excerpts::outline). An excerpt has all that there
 /// is in its span, and perhaps more or nothing.
 pub trait Finder {
+    /// If not, it is at hand, and is given whole whatever is asked for.
+    fn subject_is_joined(&self) -> bool;
+
     /// The channels that the step is taken on.
     fn subject(&self, span: Option<&Span>) -> Result<ChannelGroup>;
 

@@ -5,7 +5,7 @@
 
 use hashbrown::HashSet;
 
-use super::input::{ordered_time, require_true_gaps, rows_at};
+use super::input::{ordered_time, rows_at};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::model::{ChannelGroup, SampledTime, Series, SpanSet};
@@ -79,16 +79,6 @@ fn only_in(channel: &Series, times: &SpanSet) -> Result<Series> {
         )));
     }
     Ok(slice::without_other_rows(channel, &rows))
-}
-
-/// Fails if a channel that is added lacks some of the `wanted` times, and a file that is out of reach may have them.
-pub fn require_known_gaps(added: &[Vec<Series>], wanted: &SpanSet) -> Result<()> {
-    let has_gaps = |channel: &&Series| wanted.without(&channel.covered_times()).extent().is_some();
-    added
-        .iter()
-        .flatten()
-        .filter(has_gaps)
-        .try_for_each(require_true_gaps)
 }
 
 /// A filter takes more from the ends of one channel than of another, and `finite` makes other gaps in each.

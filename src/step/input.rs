@@ -37,6 +37,19 @@ pub fn require_true_gaps(input: &Series) -> Result<()> {
     }
 }
 
+/// The same, but only if it has a gap at any of these times.
+pub fn require_true_gaps_in(input: &Series, times: &SpanSet) -> Result<()> {
+    match input.padding_refusal() {
+        Some(refusal) if times.without(&input.covered_times()).extent().is_some() => {
+            Err(Error::damaged(format_args!(
+                "{}: a gap in it may be none, since {refusal}",
+                input.name()
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// The rows that `rows_of` gives for each of these times, in order. They are split at every gap, and none is padding.
 pub fn rows_at(
     series: &Series,

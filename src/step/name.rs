@@ -225,7 +225,10 @@ impl Operation {
     pub fn parse(key: &str, value: Option<&str>) -> Result<Option<Self>, String> {
         let Some(kind) = StepKind::with_key(key) else {
             return match value {
-                Some(_) => Err(what_would_be_understood(key, &EntryNames::default())),
+                Some(_) => Err(what_would_be_understood(
+                    &format!("{key}="),
+                    &EntryNames::default(),
+                )),
                 None => Ok(None),
             };
         };

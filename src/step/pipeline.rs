@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::Step;
 use super::finder::{Finder, channels_covering};
 use super::group::{self, companions_of_group, slice_of_group};
-use super::input::ordered_time;
+use super::input::{ordered_time, require_true_gaps_in, unfit};
 use super::name::Operation;
 use super::segments::Selector;
 use super::stepped::{ExcerptStep, newest};
@@ -32,10 +32,12 @@ pub struct Pipeline<'a> {
     runtime: &'a Arc<Runtime>,
     finder: &'a dyn Finder,
     stages: Vec<Stage>,
+    /// For messages.
+    first_name: String,
 }
 
 impl<'a> Pipeline<'a> {
-    /// Each name is a step or a statistic of a trend.
+    /// Each name is a step or a statistic of a trend. There is at least one.
     pub fn new(
         runtime: &'a Arc<Runtime>,
         finder: &'a dyn Finder,
@@ -58,6 +60,7 @@ impl<'a> Pipeline<'a> {
             runtime,
             finder,
             stages,
+            first_name: names[0].clone(),
         })
     }
 
@@ -70,10 +73,12 @@ impl<'a> Pipeline<'a> {
         Ok(STATISTICS.contains(&name) && self.outlines(&self.stages)?.iter().all(is_trend))
     }
 
-    /// Fails if the last name could not be taken even on channels without gaps. `span` is that of a subject at hand.
-    pub fn check_last(&self, span: Option<&Span>) -> Result<()> {
+    /// Fails if the last name could not be taken even on channels without gaps.
+    pub fn check_last(&self) -> Result<()> {
         match self.stages.last() {
-            Some(Stage::With(names)) => self.finder.require_channel(&names[names.len() - 1], span),
+            Some(Stage::With(names)) => self
+                .finder
+                .require_channel(&names[names.len() - 1], self.span_at_hand()?.as_ref()),
             Some(Stage::Step(step)) if let Some(selector) = step.selector() => {
                 selector.require_name(self.finder)
             }
@@ -81,10 +86,20 @@ impl<'a> Pipeline<'a> {
         }
     }
 
-    /// All of it. `span` is that of a subject at hand.
-    pub fn whole(&self, span: Option<&Span>) -> Result<Node> {
-        let group = self.excerpt(&self.stages, span.unwrap_or(&ALL_TIME))?;
-        Ok(self.finished(group))
+    pub fn whole(&self) -> Result<Node> {
+        let span = self.span_at_hand()?.unwrap_or(ALL_TIME);
+        Ok(self.finished(self.excerpt(&self.stages, &span)?))
+    }
+
+    /// None for a joined channel.
+    fn span_at_hand(&self) -> Result<Option<Span>> {
+        if self.finder.subject_is_joined() {
+            return Ok(None);
+        }
+        let subject = self.finder.subject(None)?;
+        let no_time =
+            || unfit("it is for a series in time").of_entry(&subject.name(), &self.first_name);
+        subject.span().map(Some).ok_or_else(no_time)
     }
 
     /// None if it takes the whole to tell where `+S` counts from, or what grid to pad on.
@@ -159,7 +174,11 @@ impl<'a> Pipeline<'a> {
     /// Only what lies in `span` is sure to be as in the whole.
     fn excerpt(&self, stages: &[Stage], span: &Span) -> Result<ChannelGroup> {
         let Some((last, before)) = stages.split_last() else {
-            return self.finder.subject(Some(span));
+            let subject = self.finder.subject(Some(span))?;
+            if self.finder.subject_is_joined() {
+                require_true_gaps_in(&subject.channels[0], &SpanSet::from_iter([span.clone()]))?;
+            }
+            return Ok(subject);
         };
         match last {
             Stage::With(names) => self.with_more(before, names, span),
@@ -182,7 +201,9 @@ impl<'a> Pipeline<'a> {
         let wanted = own
             .shared_times()
             .within(&SpanSet::from_iter([span.clone()]));
-        group::require_known_gaps(&added, &wanted).map_err(failure)?;
+        for channel in added.iter().flatten() {
+            require_true_gaps_in(channel, &wanted).map_err(failure)?;
+        }
         let channels = group::joined_by(own, &names, added).map_err(failure)?;
         group::over_shared_times(channels).map_err(failure)
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::Step;
 use super::finder::{Finder, channels_covering};
-use super::input::{require_order, require_true_gaps, rows_at, time_of, unfit};
+use super::input::{require_order, require_true_gaps_in, rows_at, time_of, unfit};
 use super::name::{Criterion, Keeping};
 use super::runs::runs_where;
 use crate::base::error::{Error, Result};
@@ -142,7 +142,7 @@ fn flag_of_state(
 ) -> Result<Flag> {
     let test = Step::named(&Name::parse(test)?)?.expect("it was made as a step");
     test.check(state)?;
-    require_true_gaps(state)?;
+    require_true_gaps_in(state, times)?;
     let mut known = rows_at(state, times, SampledTime::rows_lasting_into);
     let mut state = slice::without_other_rows(state, &known);
     if !state.dtype().is_integer() {

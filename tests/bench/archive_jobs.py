@@ -82,6 +82,18 @@ def fifty_slow_channels(folder, scale):
     return slow_channels(folder, scale, "50 such channels, one after another", (2, 6), range(7, 4000, 80))
 
 
+def side_by_side_by_gwfs(names, seconds, point):
+    others = "/".join(f"with={name}" for name in names[1:])
+    return np.load(point / f"@all/X-X1_R/channels/{names[0]}/{others}/{FIRST}..+{seconds}/data.npy").T
+
+
+def fifty_side_by_side(folder, scale):
+    numbers = range(7, 4000, 80)
+    job = slow_channels(folder, scale, "The same 50, by `with=`", (5, 6), numbers)
+    job.ours = partial(side_by_side_by_gwfs, list(map(writing.slow_name, numbers)), 120 * scale * 16)
+    return job
+
+
 def strain_by_lalframe(path):
     return lalframe.FrFileReadREAL8TimeSeries(lalframe.FrFileOpenURL(str(path)), "X1:STRAIN", 0).data.data
 
@@ -136,4 +148,4 @@ def column_of_many(folder, scale):
     return ArchiveJob(title, (10, 10), source, ours, "igwn-ligolw", snr_by_igwn, write_bursts)
 
 
-JOBS = [one_slow_channel, fifty_slow_channels, strain, band_of_many, column_of_many]
+JOBS = [one_slow_channel, fifty_slow_channels, fifty_side_by_side, strain, band_of_many, column_of_many]

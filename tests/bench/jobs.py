@@ -338,6 +338,21 @@ def trend(folder, scale):
     return Job("The one-second trend of that hour", 2, path, ours, {"gwframe and numpy": by_numpy}, same=same)
 
 
+def median_asd(folder, scale):
+    path, read = hour_of_strain(folder, scale)
+
+    def ours(point):
+        return np.load(point / f"@all/X-X1_HOFT/channels/X1:STRAIN/{START}..+{3600 * scale}/asd=8/data.npy")
+
+    def by_scipy():
+        return np.sqrt(scipy.signal.welch(read()[: 3600 << 14], 16384, nperseg=8 << 14, average="median")[1])
+
+    def same(got, want):
+        return np.allclose(got, want, rtol=1e-9, atol=0)
+
+    return Job("The median `asd=8` of that hour", 3, path, ours, {"gwframe and scipy": by_scipy}, same=same)
+
+
 JOBS = [
     gzip_channel,
     suppressed_int16,
@@ -357,4 +372,5 @@ JOBS = [
     first_listing,
     resampled,
     trend,
+    median_asd,
 ]

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::process::{Child, Command};
 
+use crate::segments::add_state;
 use crate::support::*;
 use crate::write::frame::{Channel, Writer, ramp_file};
 use crate::write::{Sft, ramp, sfts, table, triggers};
@@ -234,4 +235,34 @@ fn it_ends_with_its_reader_and_refuses_what_cannot_be_followed() {
             ran.err
         );
     }
+}
+
+#[test]
+fn channels_side_by_side_and_segments_are_followed_as_far_as_all_are_known() {
+    let archive = Scratch::new();
+    for start in 100..104 {
+        archive.put(&format!("X-R-{start}-1.gwf"), ramp_file(start, 1, 1));
+    }
+    add_state(&archive, 100, &[1.0]);
+    let pair = Follower::of(&archive, &format!("{CHANNEL}/with=X1:S/100../data.txt"));
+    let kept = Follower::of(&archive, &format!("{CHANNEL}/during=X1:S=1/100../data.bin"));
+    kept.writes(ramp(100, 1));
+    add_state(&archive, 101, &[0.0, 1.0]);
+    kept.writes([ramp(100, 1), ramp(102, 1)].concat());
+    pair.writes(
+        archive
+            .view("")
+            .bytes(&format!("{CHANNEL}/100..103/with=X1:S/data.txt")),
+    );
+
+    archive.put("X1-T-100-4.xml", triggers([(100, 8)]));
+    let ran = gwfs([
+        "cat".as_ref(),
+        "--follow".as_ref(),
+        archive
+            .at("@all/X1-T/tables/t/100../during=X1:S=1/data.tsv")
+            .as_os_str(),
+    ]);
+    assert_eq!(ran.code, 2);
+    assert_mentions(&ran.err, &["rows may come before their segments"]);
 }

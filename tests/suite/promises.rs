@@ -36,11 +36,20 @@ const STEP_EXAMPLES: &[&str] = &[
     "bit=1",
     "whiten",
     "finite",
+    "value=..0",
+    "during=S=1",
+    "outside=S=bit0",
+    "with=A",
+    "asd=1",
+    "with=A/coherence=1",
+    "with=A/transfer=1",
 ];
 const CUT_EXAMPLES: &[(&str, &str)] = &[
     ("START..END", "1001..2000"),
     ("COLUMN=LOW..HIGH", "snr=8..500"),
     ("COLUMN=VALUE", "snr=9"),
+    ("during=X", "during=S=1"),
+    ("outside=X", "outside=S=1"),
 ];
 
 /// A data set of each format, in so many files of one second or one block, with so many samples in each.
@@ -52,7 +61,8 @@ pub fn archive(files: u32, samples: u32) -> Scratch {
         // They are whole, so that they have bits.
         let noise = Vec::from_iter((0..samples).map(|_| f64::from(random.i16(..))));
         let channel = Channel::plain("A", samples.into(), bytes_of(&noise));
-        let frame = Writer::new(8, false).frame(start, 1.0, &[channel]);
+        let state = Channel::plain("S", 1.0, bytes_of(&[f64::from(number % 4).min(1.0)]));
+        let frame = Writer::new(8, false).frame(start, 1.0, &[channel, state]);
         scratch.put(&format!("X-R-{start}-1.gwf"), frame.finish());
         let rows = (0..samples / 8).map(|_| (start, random.u32(5..1000)));
         scratch.put(&format!("X1-T-{start}-1.xml"), triggers(rows));
@@ -123,7 +133,8 @@ fn derived_directories(view: &View) -> Vec<String> {
     let mut directories = Vec::new();
     let (_, refusal) = view.failure(&format!("{STRAIN}/none=1"));
     for step in listed_after("the steps are ", &refusal) {
-        let example = STEP_EXAMPLES.iter().find(|name| name.starts_with(&step));
+        let takes_it = |path: &&&str| path.rsplit('/').next().unwrap().starts_with(&step);
+        let example = STEP_EXAMPLES.iter().find(takes_it);
         let example = example.unwrap_or_else(|| panic!("the step {step} has no example"));
         directories.push(format!("{STRAIN}/1000../{example}"));
     }

@@ -25,7 +25,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::unique_id;
 use crate::base::turn::Turn;
 use crate::base::weak_map::WeakMap;
-use crate::dataset::{Dataset, NamedChannels, NamedFlags};
+use crate::dataset::{Dataset, NamedChannels, NamedFlags, Which};
 use crate::format::{Format, FormatCaches};
 use crate::model::{ChannelGroup, EntryNames, FixedDirectory, Node, Span};
 use crate::runtime::{Runtime, Visibility};
@@ -360,6 +360,10 @@ impl Joins {
             }
             (node, _) => node,
         };
+        // An outline reaches to the end of the data set, and so is out of date when a file arrives.
+        if matches!(goal, Goal::Excerpt(None) | Goal::Channels(_, None)) {
+            basis.ask(Which::Last(1))?;
+        }
         // Whatever is put off until it is used would ask for its files too late.
         let node = CachedNode::new(runtime, node, None, None);
         match &node.node {

@@ -17,7 +17,7 @@ use super::{ENTRY_BYTES, Names, Namespace};
 use crate::base::error::Result;
 use crate::base::ids::digest;
 use crate::memory::Weighed;
-use crate::model::{Node, Span};
+use crate::model::Node;
 use crate::rows;
 use crate::slice::Name;
 use crate::step::{Pipeline, Step, is_reference};
@@ -144,19 +144,11 @@ impl Namespace {
         path: &ReferringPath,
     ) -> Result<TreeItem> {
         let whole = self.result_of(request, path, |search| {
-            let pipeline = Pipeline::new(self.runtime(), search, &path.names)?;
-            pipeline.whole(self.span_at_hand(path)?.as_ref()).map(Some)
+            Pipeline::new(self.runtime(), search, &path.names)?
+                .whole()
+                .map(Some)
         })?;
         Ok(whole.expect("there is always a whole"))
-    }
-
-    /// None for a joined channel, and for what has no time axis.
-    fn span_at_hand(&self, path: &ReferringPath) -> Result<Option<Span>> {
-        if let Body::Joined = path.subject.body {
-            return Ok(None);
-        }
-        let search = NameSearch::new(self, &path.subject, path.subject.horizon);
-        Ok(search.subject_at_hand()?.span())
     }
 
     /// The directory of one more name, which is checked as far as that takes no data.
@@ -167,7 +159,7 @@ impl Namespace {
             let checked = Instant::now();
             let search = NameSearch::new(self, &path.subject, parent.horizon);
             let pipeline = Pipeline::new(self.runtime(), &search, &path.names)?;
-            pipeline.check_last(self.span_at_hand(&path)?.as_ref())?;
+            pipeline.check_last()?;
             self.note_reference(path.key(), checked);
         }
         Ok(parent.child_with_body(Body::Referring(Arc::new(path))))

@@ -112,7 +112,7 @@ impl<'a> NameSearch<'a> {
                 .eq(earlier.nodes.iter().map(|node| node.id))
     }
 
-    pub fn subject_at_hand(&self) -> Result<ChannelGroup> {
+    fn subject_at_hand(&self) -> Result<ChannelGroup> {
         match self.namespace.subject(self.subject)? {
             Some(Node::Series(series)) => Ok(Series::clone(&series).into()),
             Some(Node::Piecewise(parts)) => Ok(parts.only_part()?.clone().into()),
@@ -431,6 +431,10 @@ fn flag_of(node: &Node, name: &str) -> Result<Arc<Flag>> {
 }
 
 impl Finder for NameSearch<'_> {
+    fn subject_is_joined(&self) -> bool {
+        matches!(self.subject.body, Body::Joined)
+    }
+
     fn subject(&self, span: Option<&Span>) -> Result<ChannelGroup> {
         let (Body::Joined, Some(place)) = (&self.subject.body, &self.subject.place) else {
             return self.subject_at_hand();

@@ -20,7 +20,7 @@ const TOP: i32 = 44;
 const BELOW: i32 = HEIGHT as i32 - TOP - ROWS as i32;
 /// A panel of a stack takes at least so many rows, of which the first few have its heading.
 const STACKED_ROWS: i32 = 110;
-const HEADING_ROWS: i32 = 20;
+const HEADING_ROWS: i32 = 28;
 
 const INK: RGBColor = RGBColor(40, 40, 40);
 const GRID: RGBColor = RGBColor(226, 226, 226);
@@ -178,7 +178,7 @@ impl<'a> Canvas<'a> {
         self.text(
             text,
             15,
-            (LEFT, panel.top - HEADING_ROWS / 2 + 1),
+            (LEFT, panel.top - HEADING_ROWS / 3),
             HPos::Left,
             INK,
         );

@@ -165,3 +165,30 @@ pub fn triggers(rows: impl IntoIterator<Item = (u32, u32)>) -> String {
         .collect();
     table("peak_time:int_4s snr:int_4s", &rows.join(",\n"))
 }
+
+/// A document with the flag X1:F:1. The times are in nanoseconds.
+pub fn flag_document(active: &[(u64, u64)], known: &[(u64, u64)]) -> String {
+    let named = |name: &str, columns: &str, stream: &str| {
+        let document = table(columns, stream).replace("t:table", &format!("{name}:table"));
+        let lines = Vec::from_iter(document.lines());
+        lines[2..lines.len() - 1].join("\n")
+    };
+    let segments = |name: &str, spans: &[(u64, u64)]| {
+        let time = |nanos: u64| format!("{},{}", nanos / 1_000_000_000, nanos % 1_000_000_000);
+        let rows = spans
+            .iter()
+            .map(|(start, end)| format!("0,{},{}", time(*start), time(*end)));
+        let columns = "segment_def_id:int_8s start_time:int_4s start_time_ns:int_4s end_time:int_4s end_time_ns:int_4s";
+        named(name, columns, &Vec::from_iter(rows).join(",\n"))
+    };
+    let columns = "segment_def_id:int_8s ifos:lstring name:lstring version:int_4s";
+    let definer = named("segment_definer", columns, r#"0,"X1","F",1"#);
+    document(
+        &[
+            definer,
+            segments("segment", active),
+            segments("segment_summary", known),
+        ]
+        .join("\n"),
+    )
+}

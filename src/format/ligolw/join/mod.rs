@@ -62,9 +62,9 @@ impl<D: TableDocument> Documents<D> {
     fn entries(self: &Arc<Self>, lists_flags: bool) -> FixedDirectory {
         let mut entries = FixedDirectory::default();
         let flags = Node::lazy_from(self, |documents| {
-            Ok(flags_in(&*documents.select(Which::All)?)?
-                .into_directory()
-                .into())
+            let mut flags = flags_in(&*documents.select(Which::All)?)?;
+            flags.problems.extend(documents.dataset.left_out());
+            Ok(flags.into_directory().into())
         });
         entries.add_listed_if(lists_flags, FLAGS, flags);
         add_coverage(&mut entries, &self.dataset, claimed_spans);

@@ -11,11 +11,11 @@ use crate::base::error::Result;
 use crate::base::gauge::Charge;
 use crate::base::ids::digest;
 use crate::dataset::{
-    Claims, Dataset, FEW_FILES, Kept, NamedFlags, OpenMembers, Shortfalls, Which, catch_unusable,
-    own_type,
+    Claims, Dataset, FEW_FILES, Kept, NamedFlags, OpenMembers, Which, catch_unusable, own_type,
 };
 use crate::model::{EntryNames, Flag, Span, Table};
 
+/// Its problems are those of these files, and not of any folder that is closed.
 pub fn flags_in<D: TableDocument>(files: &OpenMembers<D>) -> Result<Flags> {
     let members = &*files.members;
     let flags = Mutex::new(Flags::default());
@@ -27,12 +27,10 @@ pub fn flags_in<D: TableDocument>(files: &OpenMembers<D>) -> Result<Flags> {
     };
     let runtime = members.runtime();
     let outcomes = runtime.map_computing(Table::WORK_BYTES, 0..members.len(), merge_flags_of)?;
-    let mut shortfalls = Shortfalls::new(members);
-    for (member, outcome) in outcomes.into_iter().enumerate() {
-        shortfalls.note_if_unusable(member, outcome);
-    }
     let mut flags = flags.into_inner();
-    flags.problems.extend(&shortfalls.problems);
+    for cause in outcomes.into_iter().filter_map(Result::err) {
+        flags.problems.extend(&cause.into());
+    }
     Ok(flags)
 }
 
@@ -84,10 +82,15 @@ impl NamedFlags for FlagDocuments {
 
     fn flag(&self, name: &str, span: &Span) -> Result<Flag> {
         let files = self.select(Which::Overlapping(span.clone()))?;
-        if !Claims::new(&*files.members).cover(span) {
+        let is_covered = Claims::new(&*files.members).cover(span);
+        if !is_covered {
             self.0.require_current()?;
         }
-        Ok(flags_in(&files)?.into_flag(name))
+        let mut flag = flags_in(&files)?.into_flag(name);
+        if !is_covered {
+            flag.problems.extend(self.0.left_out());
+        }
+        Ok(flag)
     }
 }
 
