@@ -42,7 +42,7 @@ pub fn page() -> String {
             example,
         } in names
         {
-            page += &format!("  {form:<20}{meaning}\n  {:<22}{example}\n", "");
+            page += &format!("  {form:<20}{meaning}\n      {example}\n");
         }
     }
     page

@@ -18,7 +18,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::model::Table;
 use crate::runtime::Runtime;
 use crate::slice::{Name, NameHelp, Slice};
-use crate::step::{Finder, Selector};
+use crate::step::{NameFinder, Selector};
 use condition::Condition;
 
 /// Every form of cut. Messages and the help come from it, and so does the list of cuts that the tests hold to each promise.
@@ -79,7 +79,7 @@ pub fn apply(runtime: &Runtime, table: &Arc<Table>, name: &str) -> Result<Table>
 /// A cut that names a channel or a flag.
 pub fn apply_selector(
     runtime: &Arc<Runtime>,
-    finder: &dyn Finder,
+    finder: &dyn NameFinder,
     table: &Arc<Table>,
     selector: Selector,
 ) -> Result<Table> {

@@ -8,14 +8,14 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::model::{GpsTime, SpanSet, Table};
 use crate::runtime::Runtime;
-use crate::step::{Finder, Selector, Verdicts};
+use crate::step::{NameFinder, Selector, Verdicts};
 
 /// In info.json: the rows that such cuts have left out because they have no time, or because X is unknown at it.
 pub const UNKNOWN_ROWS: &str = "unknown_rows";
 
 pub fn in_segments(
     runtime: &Arc<Runtime>,
-    finder: &dyn Finder,
+    finder: &dyn NameFinder,
     table: &Arc<Table>,
     selector: Selector,
 ) -> Result<Table> {

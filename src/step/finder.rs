@@ -7,7 +7,7 @@ use crate::model::{ChannelGroup, Flag, Series, Span};
 
 /// Where a span is optional, None asks for [outlines](crate::model::Excerpts::outline). An excerpt has all that there
 /// is in its span, and perhaps more or nothing.
-pub trait Finder {
+pub trait NameFinder {
     /// If not, it is at hand, and is given whole whatever is asked for.
     fn subject_is_joined(&self) -> bool;
 
@@ -26,9 +26,9 @@ pub trait Finder {
     fn require_flag(&self, name: &str) -> Result<()>;
 }
 
-/// As [`Finder::channels`], and each with the sample that starts before `span` and lasts into it.
+/// As [`NameFinder::channels`], and each with the sample that starts before `span` and lasts into it.
 pub fn channels_covering(
-    finder: &dyn Finder,
+    finder: &dyn NameFinder,
     names: &[&str],
     span: &Span,
 ) -> Result<Vec<Vec<Series>>> {

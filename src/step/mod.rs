@@ -28,7 +28,7 @@ mod whiten;
 use std::sync::Arc;
 
 pub use columns::as_columns;
-pub use finder::Finder;
+pub use finder::NameFinder;
 pub use group::{companions_of_group, slice_of_group};
 pub use name::{help_on_steps, is_reference, unknown_word};
 pub use pipeline::Pipeline;

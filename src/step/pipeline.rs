@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::Step;
-use super::finder::{Finder, channels_covering};
+use super::finder::{NameFinder, channels_covering};
 use super::group::{self, companions_of_group, slice_of_group};
 use super::input::{ordered_time, require_true_gaps_in, unfit};
 use super::name::Operation;
@@ -30,7 +30,7 @@ enum Stage {
 
 pub struct Pipeline<'a> {
     runtime: &'a Arc<Runtime>,
-    finder: &'a dyn Finder,
+    finder: &'a dyn NameFinder,
     stages: Vec<Stage>,
     /// For messages.
     first_name: String,
@@ -40,7 +40,7 @@ impl<'a> Pipeline<'a> {
     /// Each name is a step or a statistic of a trend. There is at least one.
     pub fn new(
         runtime: &'a Arc<Runtime>,
-        finder: &'a dyn Finder,
+        finder: &'a dyn NameFinder,
         names: &[String],
     ) -> Result<Self> {
         let mut stages = Vec::new();

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Step;
-use super::finder::{Finder, channels_covering};
+use super::finder::{NameFinder, channels_covering};
 use super::input::{require_order, require_true_gaps_in, rows_at, time_of, unfit};
 use super::name::{Criterion, Keeping};
 use super::runs::runs_where;
@@ -36,7 +36,7 @@ impl Selector<'_> {
     pub fn judge(
         self,
         runtime: &Arc<Runtime>,
-        finder: &dyn Finder,
+        finder: &dyn NameFinder,
         times: &SpanSet,
     ) -> Result<Verdicts> {
         let flag = match (times.extent(), self.criterion) {
@@ -57,7 +57,7 @@ impl Selector<'_> {
         Ok(Verdicts { kept, known })
     }
 
-    pub(super) fn require_name(self, finder: &dyn Finder) -> Result<()> {
+    pub(super) fn require_name(self, finder: &dyn NameFinder) -> Result<()> {
         match self.criterion {
             Criterion::Flag(name) => finder.require_flag(name),
             Criterion::State(name, _) => finder.require_channel(name, None),
@@ -67,7 +67,7 @@ impl Selector<'_> {
     pub(super) fn apply(
         self,
         runtime: &Arc<Runtime>,
-        finder: &dyn Finder,
+        finder: &dyn NameFinder,
         group: &ChannelGroup,
     ) -> Result<ChannelGroup> {
         let failure = |error: Error| error.of_entry(&group.name(), self.name);

@@ -17,7 +17,6 @@ import writing
 from gwpy.frequencyseries import FrequencySeries
 from gwpy.timeseries import TimeSeries, TimeSeriesDict
 from igwn_ligolw import ligolw, utils
-from igwn_ligolw.utils import process as ligolw_process
 from igwn_ligolw.utils import segments as ligolw_segments
 from igwn_segments import segment, segmentlist
 from mounting import load
@@ -82,7 +81,7 @@ def test_a_flag_picks_what_igwn_segments_does(tmp_path, mount, archive):
     active, known = near_samples(40), near_samples(5)
     document = ligolw.Document()
     document.appendChild(ligolw.LIGO_LW())
-    process = ligolw_process.register_to_xmldoc(document, "test", {})
+    process = document.register_process("test", {})
     with ligolw_segments.LigolwSegments(document, process) as tables:
         tables.add(
             ligolw_segments.LigolwSegmentList(active=active, valid=known, instruments={"X1"}, name="F", version=1)
@@ -190,11 +189,8 @@ def test_coherence_and_transfer_are_those_of_scipy(archive):
     )
     assert np.allclose(FrequencySeries.read(pair / "transfer=2/data.h5").value, transfer, rtol=1e-10, atol=0)
 
-    # gwpy resamples the faster one first, so the two agree only where its filter is flat.
-    strain, slower = (
-        TimeSeries(first, sample_rate=RATE),
-        TimeSeries(values["X1:MAG"].astype("f8"), sample_rate=RATE // 4),
-    )
-    theirs, ours = strain.coherence(slower, 2, 1), np.loadtxt(point / STRAIN / "with=X1:MAG/coherence=2/data.txt")
-    assert np.array_equal(ours[:, 0], theirs.frequencies.value)
-    assert np.allclose(ours[:160, 1], theirs.value[:160], atol=1e-3)
+    # scipy needs one rate, so the two agree only where the filter of its resampling is flat.
+    slowed = scipy.signal.resample_poly(first, 1, 4)
+    frequencies, theirs = scipy.signal.coherence(slowed, values["X1:MAG"].astype("f8"), RATE // 4, nperseg=RATE // 2)
+    ours = np.loadtxt(point / STRAIN / "with=X1:MAG/coherence=2/data.txt")
+    assert np.array_equal(ours[:, 0], frequencies) and np.allclose(ours[:160, 1], theirs[:160], rtol=0, atol=1e-3)

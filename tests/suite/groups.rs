@@ -27,7 +27,9 @@ fn a_row_has_each_channel_at_the_times_that_all_share() {
         );
         assert_eq!(
             numbers,
-            [100.0, 100.0, 2.5, 101.0, 101.0, 3.5, 115.0, 115.0, 4.5]
+            [(100.0, 2.5), (101.0, 3.5), (115.0, 4.5)]
+                .map(|(time, state)| [time, time / 3.0, state])
+                .concat()
         );
         assert_eq!(
             view.text(&format!("{group}/spans.txt")),
@@ -56,7 +58,7 @@ fn nothing_is_interpolated_or_rounded_in_silence() {
         )
     };
     let channels = [
-        Channel::plain("FAST", 2.0, ramp(0, 4)),
+        Channel::plain("FAST", 2.0, bytes_of(&[0.0, 1.0, 2.0, 3.0])),
         integers("SLOW", 1.0, &[7, 8]),
         wide,
     ];
@@ -176,7 +178,7 @@ fn the_native_file_has_each_channel_as_it_is() {
     let written = native.view("");
     assert_eq!(
         written.names("a.gwf/channels"),
-        ["X1:A", "X1:A~2", "X1:SLOW", "X1:Z"]
+        ["X1:SLOW", "X1:Z", "X1:A", "X1:A~2"]
     );
     for (source, name) in [
         ("X-R", "X1:A"),

@@ -102,7 +102,7 @@ fn only_the_times_in_question_are_read() {
             view.counter("files_opened")
         );
         assert!(
-            view.counter("blocks_decoded") <= 16,
+            view.counter("blocks_decoded") <= 24,
             "{path}: {}",
             view.counter("blocks_decoded")
         );

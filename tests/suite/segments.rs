@@ -38,7 +38,7 @@ pub fn add_state(scratch: &Scratch, start: u32, values: &[f64]) {
     );
 }
 
-/// X1:A from 100 to 116, in four files. Each sample is its time multiplied by the rate.
+/// X1:A from 100 to 116, in four files. Each sample tells its time, as `values` gives it.
 pub fn ramps(rate: u32) -> Scratch {
     let scratch = Scratch::new();
     for start in [100, 104, 108, 112] {
@@ -47,8 +47,10 @@ pub fn ramps(rate: u32) -> Scratch {
     scratch
 }
 
+/// Of a part of [`ramps`]: the time of each sample, multiplied by the rate.
 fn values(view: &View, series: &str) -> Vec<f64> {
-    f64s(&view.bytes(&format!("{series}/data.bin")))
+    let thirds = f64s(&view.bytes(&format!("{series}/data.bin")));
+    thirds.iter().map(|third| (3.0 * third).round()).collect()
 }
 
 #[test]

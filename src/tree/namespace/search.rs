@@ -14,7 +14,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits;
 use crate::dataset::{NamedChannels, Search};
 use crate::model::{ChannelGroup, EntryNames, Flag, Kind, NearestName, Node, Scope, Series, Span};
-use crate::step::Finder;
+use crate::step::NameFinder;
 use crate::tree::all::{Goal, JoinPlace};
 use crate::tree::freshness::Horizon;
 use crate::tree::item::{Body, TreeItem};
@@ -430,7 +430,7 @@ fn flag_of(node: &Node, name: &str) -> Result<Arc<Flag>> {
     }
 }
 
-impl Finder for NameSearch<'_> {
+impl NameFinder for NameSearch<'_> {
     fn subject_is_joined(&self) -> bool {
         matches!(self.subject.body, Body::Joined)
     }
