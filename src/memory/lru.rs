@@ -3,6 +3,7 @@
 //! No lock is held while a value is loaded or dropped, so one slow file never holds up another.
 
 use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use lru::LruCache;
@@ -40,6 +41,9 @@ struct Loading<V> {
 /// Each value is loaded once, however many threads ask at the same time. Its owner decides when to evict.
 pub struct LoadingLru<K, V> {
     entries: Mutex<LruState<K, V>>,
+    /// Copies of what `entries` has. Owners trim after each use, and mostly find nothing to do, so that takes no lock.
+    count: AtomicUsize,
+    bytes: AtomicU64,
     pub hits: Counter,
     pub misses: Counter,
     pub evictions: Counter,
@@ -53,6 +57,8 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
                 bytes: 0,
                 loading: WeakMap::default(),
             }),
+            count: AtomicUsize::new(0),
+            bytes: AtomicU64::new(0),
             hits: Counter::default(),
             misses: Counter::default(),
             evictions: Counter::default(),
@@ -110,6 +116,7 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
         if let Some(replaced) = &replaced {
             entries.bytes -= replaced.bytes;
         }
+        self.publish_usage(&entries);
         // The replaced value may be large, or own other cached things, so it is dropped after the lock.
         drop(entries);
     }
@@ -120,6 +127,7 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
         if let Some(removed) = &removed {
             entries.bytes -= removed.bytes;
         }
+        self.publish_usage(&entries);
         drop(entries);
     }
 
@@ -137,28 +145,31 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
 
     /// Evicts the least recently used entry for as long as `is_too_full`.
     pub fn trim(&self, is_too_full: impl Fn(Usage) -> bool) {
-        loop {
+        while is_too_full(self.usage()) {
             let mut entries = self.entries.lock();
-            if !is_too_full(Usage {
-                entries: entries.kept.len(),
-                bytes: entries.bytes,
-            }) {
+            // Another thread may have made room meanwhile.
+            if !is_too_full(self.usage()) {
                 return;
             }
             let Some((_, evicted)) = entries.kept.pop_lru() else {
                 return;
             };
             entries.bytes -= evicted.bytes;
+            self.publish_usage(&entries);
             drop(entries);
             self.evictions.add(1);
         }
     }
 
+    fn publish_usage(&self, entries: &LruState<K, V>) {
+        self.count.store(entries.kept.len(), Relaxed);
+        self.bytes.store(entries.bytes, Relaxed);
+    }
+
     pub fn usage(&self) -> Usage {
-        let entries = self.entries.lock();
         Usage {
-            entries: entries.kept.len(),
-            bytes: entries.bytes,
+            entries: self.count.load(Relaxed),
+            bytes: self.bytes.load(Relaxed),
         }
     }
 }

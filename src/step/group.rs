@@ -5,10 +5,11 @@
 
 use hashbrown::HashSet;
 
-use super::input::{ordered_time, rows_at};
+use super::input::{ordered_time, require_room_for_runs, rows_at};
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::model::{ChannelGroup, SampledTime, Series, SpanSet};
+use crate::runtime::Runtime;
 use crate::slice::{self, Slice};
 
 /// `found` has the channels that each of `names` stands for. A pattern adds only those that are not there yet.
@@ -48,7 +49,7 @@ pub fn joined_by(
 }
 
 /// Padding is no sample, so its times are not shared.
-pub fn over_shared_times(channels: Vec<Series>) -> Result<ChannelGroup> {
+pub fn over_shared_times(runtime: &Runtime, channels: Vec<Series>) -> Result<ChannelGroup> {
     let mut shared: Option<SpanSet> = None;
     for channel in &channels {
         let failure =
@@ -64,6 +65,7 @@ pub fn over_shared_times(channels: Vec<Series>) -> Result<ChannelGroup> {
         shared = Some(times);
     }
     let shared = shared.expect("a group has a channel");
+    require_room_for_runs(runtime, channels.len(), &shared)?;
     let channels = channels.iter().map(|channel| only_in(channel, &shared));
     Ok(ChannelGroup {
         channels: channels.collect::<Result<_>>()?,
@@ -82,11 +84,11 @@ fn only_in(channel: &Series, times: &SpanSet) -> Result<Series> {
 }
 
 /// A filter takes more from the ends of one channel than of another, and `finite` makes other gaps in each.
-pub fn after_step(channels: Vec<Series>) -> Result<ChannelGroup> {
+pub fn after_step(runtime: &Runtime, channels: Vec<Series>) -> Result<ChannelGroup> {
     let first = channels[0].covered_times();
     match channels[1..].iter().all(|own| own.covered_times() == first) {
         true => Ok(ChannelGroup { channels }),
-        false => over_shared_times(channels),
+        false => over_shared_times(runtime, channels),
     }
 }
 

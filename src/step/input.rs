@@ -50,6 +50,13 @@ pub fn require_true_gaps_in(input: &Series, times: &SpanSet) -> Result<()> {
     }
 }
 
+/// Fails unless so many channels could each keep a list of these times.
+pub fn require_room_for_runs(runtime: &Runtime, channels: usize, times: &SpanSet) -> Result<()> {
+    runtime
+        .memory
+        .require_room_for((channels * times.footprint()) as u64)
+}
+
 /// The rows that `rows_of` gives for each of these times, in order. They are split at every gap, and none is padding.
 pub fn rows_at(
     series: &Series,

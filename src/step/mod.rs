@@ -105,7 +105,9 @@ impl Step {
         }
         let apply = |channel: &Series| self.apply(runtime, &Arc::new(channel.clone()));
         let channels = group.channels.iter().map(apply).collect::<Result<_>>()?;
-        Ok(group::after_step(channels).map_err(failure)?.into())
+        Ok(group::after_step(runtime, channels)
+            .map_err(failure)?
+            .into())
     }
 
     pub fn apply(&self, runtime: &Arc<Runtime>, input: &Arc<Series>) -> Result<Series> {

@@ -205,7 +205,7 @@ impl<'a> Pipeline<'a> {
             require_true_gaps_in(channel, &wanted).map_err(failure)?;
         }
         let channels = group::joined_by(own, &names, added).map_err(failure)?;
-        group::over_shared_times(channels).map_err(failure)
+        group::over_shared_times(self.runtime, channels).map_err(failure)
     }
 
     fn in_segments(
@@ -253,7 +253,7 @@ impl<'a> Pipeline<'a> {
         let apply =
             |(own, channel): (&ExcerptStep, Series)| own.apply(self.runtime, channel, &wanted);
         let channels = each.iter().zip(input.channels).map(apply);
-        group::after_step(channels.collect::<Result<_>>()?)
+        group::after_step(self.runtime, channels.collect::<Result<_>>()?)
             .map_err(|error| step.failure(&name, &error))
     }
 }

@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use super::Step;
 use super::finder::{NameFinder, channels_covering};
-use super::input::{require_order, require_true_gaps_in, rows_at, time_of, unfit};
+use super::input::{
+    require_order, require_room_for_runs, require_true_gaps_in, rows_at, time_of, unfit,
+};
 use super::name::{Criterion, Keeping};
 use super::runs::runs_where;
 use crate::base::error::{Error, Result};
@@ -76,6 +78,8 @@ impl Selector<'_> {
             times.extend(times_in_question(channel).map_err(failure)?.spans());
         }
         let verdicts = self.judge(runtime, finder, &times).map_err(failure)?;
+        require_room_for_runs(runtime, group.channels.len(), &verdicts.kept.within(&times))
+            .map_err(failure)?;
         let keep = |channel| self.keep(channel, &verdicts).map_err(failure);
         let channels = group.channels.iter().map(keep).collect::<Result<_>>()?;
         Ok(ChannelGroup { channels })

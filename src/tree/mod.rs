@@ -25,7 +25,6 @@ mod namespace;
 mod nodes;
 mod options;
 mod rechecked;
-mod references;
 mod resolve;
 mod root_list;
 mod status;

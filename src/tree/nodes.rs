@@ -14,14 +14,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::all::{Goal, JoinPath, Origin};
-use super::references::Inquiry;
 use crate::base::error::{Result, catch_damage};
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
 use crate::base::weak_map::WeakMap;
 use crate::memory::{LoadingLru, Weighed};
-use crate::model::{FixedDirectory, Node};
+use crate::model::{FixedDirectory, Node, Span};
 use crate::runtime::{Runtime, Visibility};
 use crate::storage::Source;
 use crate::view::{self, OpenedDirectory};
@@ -61,6 +60,15 @@ pub enum NodeKey {
 pub struct NodeSource {
     pub source: Arc<Source>,
     pub since: Instant,
+}
+
+/// What a step that names other channels or flags has asked of the archive. Its result holds for as long as each of these
+/// leads to the same nodes.
+#[derive(Clone)]
+pub enum Inquiry {
+    Subject(Span),
+    Channels(Vec<String>, Span),
+    Flag(String, Span),
 }
 
 /// The results of joins that a node is made from, and the questions that have led to them.

@@ -277,3 +277,25 @@ fn each_source_file_is_read_once_though_the_indexes_do_not_fit() {
         view.counter("bytes_read")
     );
 }
+
+#[test]
+fn what_would_not_fit_in_memory_is_refused() {
+    let scratch = Scratch::new();
+    let mut channels =
+        Vec::from_iter((0..1000).map(|number| integers(&format!("X1:C{number}"), 1.0, &[number])));
+    channels.push(integers("X1:FLICKER", 4096.0, &[0, 1].repeat(2048)));
+    let file = frame_of(100, 1, &channels);
+    for start in 100..140 {
+        scratch.put(&format!("X-R-{start}-1.gwf"), &file);
+    }
+    let view = scratch.view("cache-size=16M");
+    for path in [
+        "@all/X-R/channels/X1:C0/with=X1:C*/100..140",
+        "X-R-100-1.gwf/channels/X1:C0/with=X1:C*/during=X1:FLICKER=1",
+        "X-R-100-1.gwf/channels/X1:FLICKER/during=X1:FLICKER=1/with=X1:C*",
+    ] {
+        let (kind, message) = view.failure(&format!("{path}/data.h5"));
+        assert_eq!(kind, ErrorKind::NoData, "{message}");
+        assert_mentions(&message, &["needs cache-size="]);
+    }
+}

@@ -186,6 +186,17 @@ fn a_spectrum_that_cannot_be_had_says_why() {
         assert_eq!(own_kind, kind, "{path}: {message}");
         assert_mentions(&message, &[cause]);
     }
+    let long = Scratch::new();
+    for start in [1000, 201_000] {
+        long.put(
+            &format!("X-R-{start}-200000.gwf"),
+            frame_of(start, 1, &[sampled("A", 16_384, 1, f64::sin)]),
+        );
+    }
+    let (_, message) = long
+        .view("survey=never")
+        .failure("@all/X-R/channels/A/1000..+300000/asd=8");
+    assert_mentions(&message, &["limit of 16 GiB in TMPDIR; take the mean"]);
     assert_eq!(
         view.json("a.gwf/channels/N/finite/asd=1/info.json")["averages"],
         5 + 8

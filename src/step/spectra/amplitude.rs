@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::layout::{SegmentLayout, segment_len};
 use super::median::MedianPlan;
 use super::reader::SegmentReader;
-use super::{as_factor, computed_once, method, sum_over_segments, summing_bytes};
+use super::{as_factor, computed_once, method, note_short_runs, sum_over_segments, summing_bytes};
 use crate::base::error::Result;
 use crate::dsp::Signal;
 use crate::model::{Axis, Description, Dtype, Grid, PER_ROOT_HERTZ, Scope, Series, SeriesKind};
@@ -40,7 +40,7 @@ pub fn asd(
     let mut values = input.values().summed_up(Dtype::F64, facts);
     values.kind = SeriesKind::AmplitudeDensity;
     values.unit = as_factor(input.unit()) + PER_ROOT_HERTZ;
-    super::note_short_runs(&mut values, time_of(input), &layout);
+    note_short_runs(&mut values, time_of(input), &layout);
     let grid = frequencies(&signal, layout.len);
     let plan = AsdPlan {
         runtime: runtime.clone(),

@@ -138,7 +138,7 @@ fn shared_stretches(slower: &PairedChannel, faster: &PairedChannel) -> Vec<Range
     for other in faster.series.stretches() {
         let mut rows = slower.time().rows_in(&faster.time().span_of(other.clone()));
         // The last sample of the slower may last beyond the end of the faster.
-        if let Some(last_start) = rows
+        while let Some(last_start) = rows
             .end
             .checked_sub(slower.len as u64)
             .filter(|row| *row >= rows.start)
@@ -151,6 +151,7 @@ fn shared_stretches(slower: &PairedChannel, faster: &PairedChannel) -> Vec<Range
             shared.push(own.start.max(rows.start)..own.end.min(rows.end));
         }
     }
+    shared.retain(|rows| !rows.is_empty());
     shared
 }
 

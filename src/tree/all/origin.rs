@@ -54,6 +54,10 @@ impl JoinPlace {
         }
     }
 
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        (self.all.lineage, &self.path) == (other.all.lineage, &other.path)
+    }
+
     pub fn child(&self, name: &str) -> Self {
         let mut path = JoinPath::clone(&self.path);
         path.names.push(name.into());

@@ -8,6 +8,7 @@ mod joined;
 mod offline;
 mod referring;
 mod search;
+mod whereabouts;
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;

@@ -46,7 +46,5 @@ pub fn excerpts(
                 .try_for_each(|name| FileSurvey::read(&archive, claim, name).map(drop))
         })?;
     }
-    channels
-        .map(|channel| channel.excerpt_in(&archive, span))
-        .collect()
+    runtime.map_io(channels, |channel| channel.excerpt_in(&archive, span))
 }

@@ -44,7 +44,7 @@ pub fn class(structure: Structure) -> u16 {
 pub fn pointer_to(structure: Structure, instance: u32) -> Value {
     Value::Pointer(Some(Pointer {
         class: class(structure),
-        instance: instance.into(),
+        instance,
     }))
 }
 

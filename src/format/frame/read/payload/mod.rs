@@ -22,6 +22,8 @@ use crate::runtime::{Runtime, Threads, Verify};
 
 /// Plain samples need no decoding, so only a vector up to this size is worth a copy in the cache.
 const PLAIN_BLOCK_BYTES: u64 = 1 << 20;
+/// So many bytes are decoded sooner than they are handed to another thread.
+const SLIGHT_BYTES: u64 = 8 << 10;
 /// The saved index keeps restart points and checksums of vectors that are longer than this when decoded.
 const LONG_FOR_INDEX: u64 = 8 << 20;
 
@@ -170,8 +172,9 @@ impl Samples for Payload {
     fn prefetch(&self, range: Range<u64>) {
         let runtime = self.runtime();
         let is_one_block = self.is_one_block();
-        // Plain samples need no decoding, so all that can be saved is a wait for the storage.
-        let is_worth_it = !self.scheme.is_plain() || (is_one_block && runtime.latency.is_high());
+        // If decoding is next to no work, all that can be saved is a wait for the storage.
+        let takes_work = !self.scheme.is_plain() && self.len > SLIGHT_BYTES;
+        let is_worth_it = takes_work || (is_one_block && runtime.latency.is_high());
         if !is_worth_it || range.is_empty() {
             return;
         }
