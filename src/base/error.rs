@@ -10,6 +10,9 @@ use std::sync::Arc;
 
 use super::text::printable;
 
+/// What follows the name in the message of an absence. Advice may come after it.
+pub(crate) const NOT_FOUND: &str = "no such file or directory";
+
 /// The result of any operation on a [`Tree`](crate::Tree).
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -96,9 +99,16 @@ impl Error {
     }
 
     pub(crate) fn not_found(name: impl Display) -> Self {
+        Self::routine(ErrorKind::NotFound, format_args!("{name}: {NOT_FOUND}"))
+    }
+
+    /// The same absence, told of a whole path. Any advice on what would be found is kept.
+    pub(crate) fn of_whole_path(self, path: impl Display) -> Self {
+        let message = self.to_string();
+        let advice = message.rsplit_once(NOT_FOUND).map_or("", |(_, rest)| rest);
         Self::routine(
             ErrorKind::NotFound,
-            format_args!("{name}: no such file or directory"),
+            format_args!("{path}: {NOT_FOUND}{advice}"),
         )
     }
 

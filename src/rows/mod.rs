@@ -14,7 +14,7 @@ pub use segments::UNKNOWN_ROWS;
 pub use times::{TimeColumns, has_times, read_times, time_names};
 pub use values::{read_reals, read_texts};
 
-use crate::base::error::{Error, ErrorKind, Result};
+use crate::base::error::{Error, ErrorKind, NOT_FOUND, Result};
 use crate::model::Table;
 use crate::runtime::Runtime;
 use crate::slice::{Name, NameHelp, Slice};
@@ -59,10 +59,7 @@ pub fn apply(runtime: &Runtime, table: &Arc<Table>, name: &str) -> Result<Table>
             by_column(runtime, table, pair.key, pair.value)
         }
         Name::Word(word) if !word.contains(['<', '>']) => {
-            let cause = format_args!(
-                "{name}: no such file or directory; the cuts are {}",
-                forms()
-            );
+            let cause = format_args!("{name}: {NOT_FOUND}; the cuts are {}", forms());
             return Err(Error::routine(ErrorKind::NotFound, cause));
         }
         _ => Err(Error::new(

@@ -1,7 +1,7 @@
 //! The grammar of step names.
 
 use super::design::PassBand;
-use crate::base::error::{Error, ErrorKind};
+use crate::base::error::{Error, ErrorKind, NOT_FOUND};
 use crate::model::{ATTOS_PER_NANO, Dtype, EntryNames, NANOS, NearestName};
 use crate::slice::{NameHelp, ValueBounds, parse_band, parse_duration, parse_frequency};
 
@@ -260,7 +260,7 @@ pub fn is_reference(name: &str) -> bool {
 /// The error for a word that is none of the `entries` of a series, and no step.
 pub fn unknown_word(word: &str, entries: &EntryNames) -> Error {
     let advice = what_would_be_understood(word, entries);
-    let message = format_args!("{word}: no such file or directory; {advice}");
+    let message = format_args!("{word}: {NOT_FOUND}; {advice}");
     // Programs probe for all sorts of names, so only a likely slip goes to the log.
     match suggestion(word, entries) {
         Some(_) => Error::new(ErrorKind::NotFound, message),

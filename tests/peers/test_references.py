@@ -1,7 +1,8 @@
-"""Segments, channels side by side and spectra, against igwn-segments, gwpy, lalframe, gwframe, scipy, pycbc and bilby."""
+"""Segments, channels side by side and spectra, against igwn-segments, gwpy, scipy and the readers of the results."""
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import bilby
 import gwframe
@@ -154,6 +155,15 @@ def test_an_asd_is_that_of_gwpy_and_scipy(archive, seconds):
         ours = FrequencySeries.read(point / STRAIN / f"asd={seconds}/data.h5")
         assert (ours.unit, ours.df, ours.epoch) == (theirs.unit, theirs.df, theirs.epoch)
         assert np.allclose(ours.value, theirs.value, rtol=1e-10, atol=0)
+
+
+def test_the_asd_of_a_raw_channel_is_two_sided_on_sky_frequency(mount):
+    channel = mount(Path(__file__).parents[2] / "examples/archive/raw") / "@all/demo_guppi/channels/0000"
+    voltages = np.load(channel / "data.npy") @ np.array([1, 1j])
+    frequencies, powers = scipy.signal.welch(voltages, 1e6, nperseg=1000, return_onesided=False, axis=0)
+    ours = np.loadtxt(channel / "asd=0.001,mean/data.txt")
+    assert np.allclose(ours[:, 0], 1418.5e6 + np.fft.fftshift(frequencies), rtol=1e-15)
+    assert np.allclose(ours[:, 1], np.fft.fftshift(powers.mean(axis=1)) ** 0.5, rtol=1e-10, atol=0)
 
 
 def test_an_asd_of_segments_crosses_no_gap(archive):

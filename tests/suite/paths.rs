@@ -58,10 +58,19 @@ fn a_name_that_is_not_understood_says_what_would_be() {
             assert_mentions(&message, &[advice]);
         }
     }
-    assert_mentions(
-        &view.failure(&format!("{TRIGGERS}/loud")).1,
-        &["the cuts are START..END, "],
-    );
+    for (path, advice) in [
+        (
+            format!("{STRAIN}/smooth/data.txt"),
+            "the steps are highpass=, ",
+        ),
+        (
+            format!("{TRIGGERS}/loud/data.tsv"),
+            "the cuts are START..END, ",
+        ),
+    ] {
+        let told = gwfs(["cat", &format!("{EXAMPLE}/{path}")]).err;
+        assert_mentions(&told, &[&path, advice]);
+    }
     assert_mentions(
         &view.failure(&format!("{TRIGGERS}/snrr=8..")).1,
         &["did you mean snr?"],

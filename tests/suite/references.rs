@@ -56,6 +56,37 @@ fn the_same_file_or_data_set_comes_first_and_an_ambiguous_name_is_refused() {
 }
 
 #[test]
+fn a_channel_is_found_in_a_diagnostics_document_and_in_a_growing_scan() {
+    let view = View::of(format!("{FIXTURES}/ligolw/dtt_timeseries_le.xml"), "");
+    let alone = view.text("channels/X1:TS-1/timeseries/data.txt");
+    let beside = view.text("channels/X1:TS-0/timeseries/with=X1:TS-1/data.txt");
+    let last = |text: &str| {
+        Vec::from_iter(
+            rows(text)
+                .iter()
+                .map(|row| row.last().unwrap().parse::<f32>().unwrap()),
+        )
+    };
+    assert_eq!(last(&beside), last(&alone));
+
+    let scratch = Scratch::new();
+    let view = scratch.view("refresh=0");
+    for (files, name) in [(1, "demo_guppi.0000.raw"), (2, "demo_guppi.0001.raw")] {
+        scratch.put(name, fs::read(format!("{EXAMPLE}/raw/{name}")).unwrap());
+        let channels = "@all/demo_guppi/channels";
+        let [first, second] =
+            ["0000", "0001"].map(|name| view.bytes(&format!("{channels}/{name}/data.bin")));
+        assert_eq!(first.len(), files * 16384 * 4);
+        let samples = first.chunks(4).zip(second.chunks(4));
+        let expected = Vec::from_iter(samples.flat_map(|(first, second)| [first, second].concat()));
+        assert!(
+            view.bytes(&format!("{channels}/0000/with=0001/data.npy"))
+                .ends_with(&expected)
+        );
+    }
+}
+
+#[test]
 fn a_flag_is_found_in_its_own_document_and_in_another_folder() {
     let flag = flag_document(
         &[(100 * SECOND, 101 * SECOND)],

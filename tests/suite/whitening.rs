@@ -189,7 +189,7 @@ fn a_view_that_a_joined_channel_lacks_says_to_take_a_slice() {
         !view
             .failure(&format!("{CHANNEL}/data.doc"))
             .1
-            .contains("slice")
+            .contains("take a slice")
     );
     let (_, message) = view.failure(&format!("{CHANNEL}/+0..+100d.padded/plot.png"));
     assert_mentions(&message, &["limit of 2^28", "take a slice"]);

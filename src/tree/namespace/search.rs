@@ -252,7 +252,7 @@ impl NameFinder for NameSearch<'_> {
                 }
             }
         }
-        let mut nodes = Vec::new();
+        let mut nodes = Vec::from_iter(self.scope.own_recording()?);
         for ChannelRequest {
             dataset,
             mut names,

@@ -12,7 +12,7 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits;
 use crate::dataset::{NamedChannels, Search};
 use crate::model::{EntryNames, NearestName, Node, Span};
-use crate::tree::all::JoinPlace;
+use crate::tree::all::{Goal, JoinPlace};
 use crate::tree::freshness::Horizon;
 use crate::tree::item::{Body, TreeItem};
 use crate::tree::mirror::SourceEntry;
@@ -76,15 +76,33 @@ pub struct NameScope<'a> {
 }
 
 impl NameScope<'_> {
+    /// The whole of the subject's data set, if it has channels that are not looked for by time. Its files are then the
+    /// parts of one recording, which counts as the subject's own file.
+    pub fn own_recording(&self) -> Result<Option<Arc<CachedNode>>> {
+        let Some(place) = &self.subject.place else {
+            return Ok(None);
+        };
+        let is_channel = place
+            .path
+            .names
+            .first()
+            .is_some_and(|name| name == CHANNELS);
+        if !is_channel || !self.own_dataset(CHANNELS)?.is_empty() {
+            return Ok(None);
+        }
+        let (joins, visibility) = (&self.namespace.joins, self.subject.visibility);
+        joins
+            .node(&place.dataset(), &Goal::Whole, self.horizon, visibility)
+            .map(Some)
+    }
+
     /// That directory of the subject's own file, if it has one.
     fn in_own_file(&self, folder: &str) -> Result<Option<Arc<CachedNode>>> {
         let Body::Node(node) = &self.subject.body else {
             return Ok(None);
         };
-        match node
-            .data_file()
-            .map(|file| self.namespace.cached_child(self.subject, file, folder))
-        {
+        let file = self.own_recording()?.or_else(|| node.data_file().cloned());
+        match file.map(|file| self.namespace.cached_child(self.subject, &file, folder)) {
             Some(Err(error)) if error.is_absence() => Ok(None),
             found => found.transpose(),
         }
