@@ -136,6 +136,15 @@ impl Scale {
 
     /// About `wanted` ticks with labels, and perhaps minor ones between them.
     pub fn ticks(&self, wanted: f64) -> Vec<Tick> {
+        let ticks = self.ticks_up_to(wanted);
+        // One label alone, as a low panel may get, gives no scale.
+        match ticks.iter().filter(|tick| tick.label.is_some()).count() {
+            0 | 1 => self.ticks_up_to(2.0 * wanted),
+            _ => ticks,
+        }
+    }
+
+    fn ticks_up_to(&self, wanted: f64) -> Vec<Tick> {
         let mut ticks = if self.log && self.high - self.low > 1.0 {
             self.decades(wanted)
         } else {
@@ -249,6 +258,15 @@ mod tests {
             )),
             ["10", "100", "1000", "10000"]
         );
+    }
+
+    #[test]
+    fn a_low_panel_has_two_labels_at_least() {
+        for tenths in 1..200 {
+            let reach = f64::from(tenths) / 10.0;
+            let ticks = Scale::linear(280.0 - reach, 280.0 + reach, "").ticks(3.25);
+            assert!((2..=5).contains(&ticks.len()), "{reach}");
+        }
     }
 
     #[test]
