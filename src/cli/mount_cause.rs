@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::base::error::{Error, ErrorKind};
 use crate::daemon;
 use crate::model::GpsTime;
+use crate::step::is_reference;
 use crate::tree::{ALL, STATUS_DIR, STATUS_FILE};
 
 /// `error` in the mount's words, if `path` is inside a mount that has met a fitting error since `started`.
@@ -18,7 +19,8 @@ pub fn in_words_of_mount(error: Error, path: &Path, started: GpsTime) -> Error {
         ErrorKind::Io | ErrorKind::Changed | ErrorKind::NotFound
     );
     let names_a_part = |message: &str| {
-        let mut names = path.iter().filter_map(|name| name.to_str());
+        let parts = path.iter().filter_map(|name| name.to_str());
+        let mut names = parts.clone().chain(parts.filter_map(name_referred_to));
         names.any(|name| message.contains(&format!("{name}: ")))
     };
     // A name that is merely absent is not logged, so an error of another reader must not pass for its cause.
@@ -35,6 +37,11 @@ pub fn in_words_of_mount(error: Error, path: &Path, started: GpsTime) -> Error {
             format_args!("{error}; meanwhile the mount met: {}", several.join("; ")),
         ),
     }
+}
+
+/// The channel or flag in a step such as `during=NAME@DATASET=1`.
+fn name_referred_to(step: &str) -> Option<&str> {
+    step.split(['=', '@']).nth(1).filter(|_| is_reference(step))
 }
 
 /// For a path that runs through the `@all` of a mount, the same path from that mount's source.

@@ -85,6 +85,11 @@ pub trait Format: Sync {
     /// Reads all that the saved index can keep of the file, and saves it. Fails with any damage that it meets.
     fn fill_index(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<()>;
 
+    /// Whether the files of a data set are parts of one recording, whose whole has `channels` as one file would.
+    fn joins_one_recording(&self) -> bool {
+        false
+    }
+
     /// For a format whose data sets count in `@channels`.
     fn named_channels(&self) -> Option<OpenChannels> {
         None

@@ -36,6 +36,18 @@ fn the_page_has_all_that_the_help_says_and_each_example_works() {
 }
 
 #[test]
+fn cat_tells_of_a_misspelt_channel_through_a_mount() {
+    let mount = Mount::new(EXAMPLE, "");
+    for step in ["during=X1:LOKED=1", "with=X1:LOKED@X-X1_DEMO"] {
+        let path = mount.at(&format!("{STRAIN}/{step}/spans.txt"));
+        assert_mentions(
+            &gwfs(["cat", path.to_str().unwrap()]).err,
+            &["did you mean X1:LOCKED?"],
+        );
+    }
+}
+
+#[test]
 fn a_name_that_is_not_understood_says_what_would_be() {
     let view = View::of(EXAMPLE, "");
     for directory in [

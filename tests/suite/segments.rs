@@ -231,6 +231,11 @@ fn an_sft_counts_only_if_all_of_it_does() {
         "X1-FLAGS-1000000000-10800.xml",
         flag_document(&active, &[(start, start + 5 * block - 1)]),
     );
+    let state = integers("X1:S", 1.0 / 1800.0, &[1, 0, 1, 0]);
+    scratch.put(
+        "X-STATE-1000000000-7200.gwf",
+        frame_of(1_000_000_000, 7200, &[state]),
+    );
     let view = scratch.view("");
     let channel = "@all/H1_1800SFT/channels/H1";
     for subject in [
@@ -251,11 +256,13 @@ fn an_sft_counts_only_if_all_of_it_does() {
             "{subject}"
         );
     }
+    for selector in ["X1:F:1", "X1:S=1"] {
+        assert_eq!(
+            view.text(&format!("{channel}/during={selector}/timestamps.txt")),
+            "1000000000 0\n1000003600 0\n"
+        );
+    }
     let during = format!("{channel}/during=X1:F:1");
-    assert_eq!(
-        view.text(&format!("{during}/timestamps.txt")),
-        "1000000000 0\n1000003600 0\n"
-    );
     let native = Scratch::with("a.sft", view.bytes(&view.only(&during, ".sft"))).into_view("");
     assert_eq!(
         native.bytes("a.sft/channels/H1/data.txt"),

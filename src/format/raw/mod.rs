@@ -162,6 +162,10 @@ impl Format for GuppiRaw {
         walk::is_cut_short(source)
     }
 
+    fn joins_one_recording(&self) -> bool {
+        true
+    }
+
     fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
         directories::dataset(dataset, join::one_stem)
     }

@@ -77,6 +77,11 @@ impl Catalogs {
         catalog.datasets_of(|format| format.named_flags().is_some(), horizon)
     }
 
+    pub fn recordings(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Vec<String>> {
+        let catalog = self.current_catalog(top, horizon)?.value;
+        catalog.datasets_of(|format| format.joins_one_recording(), horizon)
+    }
+
     pub fn left_out(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Arc<Problems>> {
         Ok(self.current_catalog(top, horizon)?.value.left_out.clone())
     }

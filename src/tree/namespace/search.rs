@@ -252,7 +252,10 @@ impl NameFinder for NameSearch<'_> {
                 }
             }
         }
-        let mut nodes = Vec::from_iter(self.scope.own_recording()?);
+        let mut nodes = Vec::new();
+        if found.iter().any(Option::is_some) {
+            nodes.extend(self.scope.own_recording()?);
+        }
         for ChannelRequest {
             dataset,
             mut names,

@@ -76,18 +76,14 @@ pub struct NameScope<'a> {
 }
 
 impl NameScope<'_> {
-    /// The whole of the subject's data set, if it has channels that are not looked for by time. Its files are then the
-    /// parts of one recording, which counts as the subject's own file.
+    /// The whole of the subject's data set, if that is one recording. It then counts as the subject's own file.
     pub fn own_recording(&self) -> Result<Option<Arc<CachedNode>>> {
         let Some(place) = &self.subject.place else {
             return Ok(None);
         };
-        let is_channel = place
-            .path
-            .names
-            .first()
-            .is_some_and(|name| name == CHANNELS);
-        if !is_channel || !self.own_dataset(CHANNELS)?.is_empty() {
+        let catalogs = &self.namespace.joins.catalogs;
+        let recordings = catalogs.recordings(&place.all.top, self.horizon)?;
+        if !recordings.contains(&place.path.dataset) {
             return Ok(None);
         }
         let (joins, visibility) = (&self.namespace.joins, self.subject.visibility);
