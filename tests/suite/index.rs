@@ -62,6 +62,10 @@ fn every_join_of_the_sample_files_is_the_same_in_each_state_of_the_index() {
         in_each_state(&source, &mut random, |view, _| {
             let mut found = BTreeMap::new();
             answers(view, "@all", 5, &mut found);
+            for steps in ["with=X1:*/1400000004..+8", "during=X1:LOCKED=1"] {
+                let path = format!("@all/X-X1_DEMO/channels/X1:STRAIN/{steps}");
+                answers(view, &path, 0, &mut found);
+            }
             let expected = without_index.get_or_insert(found.clone());
             assert!(expected.keys().eq(found.keys()), "{source:?}");
             for (path, answer) in found {

@@ -173,6 +173,18 @@ fn no_listing_survey_reading_ahead_or_indexing_opens_a_file_on_tape() {
 }
 
 #[test]
+fn naming_a_channel_in_a_step_opens_no_file_on_tape() {
+    let scratch = archive();
+    let opens = Opens::in_folder(&scratch);
+    let view = scratch.view("offline=avoid");
+    let spans = view.text(&format!("{CHANNEL}/with=X1:A/100..104/spans.txt"));
+    assert_eq!(spans, "100 104\n");
+    let (_, message) = view.failure(&format!("{CHANNEL}/100..104/during=X1:A=0../spans.txt"));
+    assert_mentions(&message, &["offline"]);
+    assert_eq!(opens.among(&ON_TAPE), [""; 0]);
+}
+
+#[test]
 fn a_read_of_its_samples_opens_it_and_no_other() {
     let scratch = archive();
     let opens = Opens::in_folder(&scratch);
