@@ -189,7 +189,7 @@ fn compare_toc(toc: &FrameIndex, scanned: &FrameIndex) -> Result<()> {
     }
     let mut listed = HashSet::new();
     for channel in toc.channels() {
-        for location in channel.locations {
+        for location in &channel.locations {
             if catch_damage(channel.record_at(container, &mut cursor, location))?.is_err() {
                 return Err(wrong(format!(
                     "it puts {} at byte {}, where it is not",
@@ -200,7 +200,7 @@ fn compare_toc(toc: &FrameIndex, scanned: &FrameIndex) -> Result<()> {
         }
     }
     for channel in scanned.channels() {
-        for location in channel.locations {
+        for location in &channel.locations {
             if !listed.contains(&(channel.structure, channel.name, location.frame)) {
                 return Err(wrong(format!(
                     "it leaves out {} in frame {}",

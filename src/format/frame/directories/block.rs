@@ -159,14 +159,14 @@ impl FrameBlock {
     }
 
     fn channel(&self, item: &FrameItem) -> Result<Node> {
-        let locations = [ChannelLocation {
+        let locations = vec![ChannelLocation {
             frame: self.number,
             offset: item.head.offset,
         }];
         let channel = Channel {
             structure: item.structure,
             name: &item.name,
-            locations: &locations,
+            locations,
         };
         let confirmed = self.file.confirmed_frames()?;
         let mut found = self

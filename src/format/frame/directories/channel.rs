@@ -77,7 +77,7 @@ impl ChannelPieces {
             ..Self::default()
         };
         let mut damaged_frames = Vec::new();
-        for location in channel.locations {
+        for location in &channel.locations {
             let frame = frames[location.frame];
             let read = channel
                 .record_at(container, cursor, location)

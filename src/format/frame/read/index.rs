@@ -1,13 +1,13 @@
 //! Where each frame and each channel lies, from the table of contents or from a scan.
 //!
-//! A file can have 180,000 channels, so the index is a few flat arrays, and not an object for each.
+//! A file can have 180,000 channels, and a join thousands of files. So the positions are kept as the TOC has them.
 
 use std::sync::Arc;
 
 use super::container::Container;
 use super::layout::Structure;
 use super::record::{Record, Value};
-use super::shared_names::{ChannelNames, NamesBuilder};
+use super::shared_names::ChannelNames;
 use crate::base::error::{Problems, Result};
 use crate::base::gauge::Charge;
 use crate::model::{EntryNames, GpsTime, Span};
@@ -15,8 +15,8 @@ use crate::storage::Cursor;
 
 /// What an open file takes when it has no channels, with its dictionary.
 const FILE_BYTES: usize = 4 << 10;
-/// Thousands of ADC channels are often followed by a few of other kinds, which should not move the whole list.
-const SPARE_CHANNELS: usize = 256;
+/// What the allocator adds to a small block.
+const ALLOCATION_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Frame {
@@ -66,49 +66,39 @@ pub struct PositionTable {
     pub offset: u64,
 }
 
-struct ChannelEntry {
-    structure: Structure,
-    /// Its locations are those from the previous entry's end up to this.
-    locations_end: usize,
+/// A channel as a scan has found it.
+pub struct ScannedChannel {
+    pub structure: Structure,
+    pub locations: Box<[ChannelLocation]>,
 }
 
-pub struct ChannelList {
-    names: NamesBuilder,
-    entries: Vec<ChannelEntry>,
-    locations: Vec<ChannelLocation>,
+/// Where all the channels of a file are, in the order of their names.
+pub enum ChannelPositions {
+    FromToc {
+        tables: Vec<PositionTable>,
+        /// What those tables hold, end to end. 0 stands for a frame that lacks the channel.
+        offsets: Vec<u64>,
+    },
+    /// Such tables could be far larger than the file here, as each frame may have other channels.
+    FromScan(Vec<ScannedChannel>),
 }
 
-impl ChannelList {
-    pub fn new(container: &Container) -> Self {
-        Self {
-            names: NamesBuilder::like(&container.caches.latest_names),
-            entries: Vec::new(),
-            locations: Vec::new(),
+impl ChannelPositions {
+    fn footprint(&self) -> usize {
+        let of_channel = |channel: &ScannedChannel| {
+            size_of_val(channel) + size_of_val(&*channel.locations) + ALLOCATION_BYTES
+        };
+        match self {
+            Self::FromToc { offsets, .. } => size_of_val(&offsets[..]),
+            Self::FromScan(channels) => channels.iter().map(of_channel).sum(),
         }
-    }
-
-    pub fn reserve(&mut self, count: usize, name_bytes: usize) {
-        self.names.reserve(count, name_bytes);
-        if self.entries.capacity() - self.entries.len() < count {
-            self.entries.reserve_exact(count + SPARE_CHANNELS);
-            self.locations.reserve(count + SPARE_CHANNELS);
-        }
-    }
-
-    pub fn push(&mut self, structure: Structure, name: &[u8], locations: &[ChannelLocation]) {
-        self.names.push(name);
-        self.locations.extend_from_slice(locations);
-        self.entries.push(ChannelEntry {
-            structure,
-            locations_end: self.locations.len(),
-        });
     }
 }
 
 pub struct Channel<'a> {
     pub structure: Structure,
     pub name: &'a str,
-    pub locations: &'a [ChannelLocation],
+    pub locations: Vec<ChannelLocation>,
 }
 
 impl Channel<'_> {
@@ -136,13 +126,10 @@ pub struct FrameIndex {
     pub frames: Vec<Frame>,
     pub names: Arc<EntryNames>,
     pub channel_names: Arc<ChannelNames>,
-    entries: Vec<ChannelEntry>,
-    locations: Vec<ChannelLocation>,
+    positions: ChannelPositions,
     pub problems: Problems,
     /// Of the FrTOC, if the index comes from there.
     pub offset: u64,
-    /// Empty unless the index comes from the FrTOC.
-    pub position_tables: Vec<PositionTable>,
     _charge: Charge,
 }
 
@@ -150,49 +137,69 @@ impl FrameIndex {
     pub fn new(
         container: Container,
         frames: Vec<Frame>,
-        channels: ChannelList,
+        channel_names: Arc<ChannelNames>,
+        positions: ChannelPositions,
         problems: Problems,
     ) -> Self {
-        let ChannelList {
-            names,
-            mut entries,
-            mut locations,
-        } = channels;
-        entries.shrink_to_fit();
-        locations.shrink_to_fit();
-        let memory = &container.source.runtime.memory;
-        let channel_names = names.finish(memory, &container.caches.latest_names);
-        let footprint =
-            2 * size_of_val(&frames[..]) + size_of_val(&entries[..]) + size_of_val(&locations[..]);
+        let footprint = FILE_BYTES + 2 * size_of_val(&frames[..]) + positions.footprint();
         Self {
-            _charge: memory.charge(FILE_BYTES + footprint),
+            _charge: container.source.runtime.memory.charge(footprint),
             container: container.shared(),
             frames,
             names: channel_names.entries.clone(),
-            position_tables: Vec::new(),
             channel_names,
-            entries,
-            locations,
+            positions,
             problems,
             offset: 0,
         }
     }
 
+    /// Empty unless the index comes from the FrTOC.
+    pub fn position_tables(&self) -> &[PositionTable] {
+        match &self.positions {
+            ChannelPositions::FromToc { tables, .. } => tables,
+            ChannelPositions::FromScan(_) => &[],
+        }
+    }
+
     pub fn channel(&self, number: usize) -> Channel<'_> {
-        let entry = &self.entries[number];
-        let first = if number == 0 {
-            0
-        } else {
-            self.entries[number - 1].locations_end
+        let (structure, locations) = match &self.positions {
+            ChannelPositions::FromToc { tables, offsets } => {
+                let own = &offsets[number * self.frames.len()..][..self.frames.len()];
+                (kind_in(tables, number as u64), locations_at(own))
+            }
+            ChannelPositions::FromScan(channels) => {
+                let own = &channels[number];
+                (own.structure, own.locations.to_vec())
+            }
         };
         Channel {
-            structure: entry.structure,
+            structure,
             name: self.channel_names.true_name(number),
-            locations: &self.locations[first..entry.locations_end],
+            locations,
         }
     }
 
     pub fn channels(&self) -> impl Iterator<Item = Channel<'_>> {
         (0..self.names.len()).map(|number| self.channel(number))
     }
+}
+
+fn kind_in(tables: &[PositionTable], mut number: u64) -> Structure {
+    for table in tables {
+        if number < table.channels {
+            return table.structure;
+        }
+        number -= table.channels;
+    }
+    unreachable!("each channel is in a table")
+}
+
+/// `offsets` are those that a TOC has for one channel.
+pub fn locations_at(offsets: &[u64]) -> Vec<ChannelLocation> {
+    let in_frames = offsets.iter().copied().enumerate();
+    in_frames
+        .filter(|(_, offset)| *offset != 0)
+        .map(|(frame, offset)| ChannelLocation { frame, offset })
+        .collect()
 }

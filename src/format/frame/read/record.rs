@@ -100,8 +100,11 @@ pub struct Record {
 /// A STRING: its length, then that many bytes, cut at the first NUL.
 pub fn string<'a>(cursor: &'a mut Cursor) -> Result<&'a [u8]> {
     let len = cursor.u16()?;
-    let bytes = cursor.take(len.into())?;
-    Ok(&bytes[..memchr::memchr(0, bytes).unwrap_or(bytes.len())])
+    Ok(before_nul(cursor.take(len.into())?))
+}
+
+pub fn before_nul(bytes: &[u8]) -> &[u8] {
+    &bytes[..memchr::memchr(0, bytes).unwrap_or(bytes.len())]
 }
 
 fn scalar(cursor: &mut Cursor, element: FieldType, version: u8) -> Result<Value> {

@@ -8,12 +8,14 @@ use std::sync::{Arc, OnceLock, Weak};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::record::before_nul;
 use crate::base::gauge::Charge;
 use crate::base::ids::unique_id;
 use crate::base::text::decode_text;
 use crate::memory::Memory;
 use crate::model::EntryNames;
 use crate::saved::SharedId;
+use crate::storage::ByteOrder;
 
 pub struct ChannelNames {
     /// No other list has it.
@@ -23,6 +25,8 @@ pub struct ChannelNames {
     true_names: HashMap<usize, String>,
     /// Set once they have been saved, so that they are not hashed again for each file.
     pub saved_id: OnceLock<SharedId>,
+    /// As the first TOC that has had them stores them. One comparison then tells that another TOC has the same.
+    stored: OnceLock<(StoredNames, Charge)>,
     _charge: Charge,
 }
 
@@ -39,6 +43,64 @@ impl ChannelNames {
 #[derive(Default)]
 pub struct LatestNames(Mutex<Weak<ChannelNames>>);
 
+/// The names of a TOC: STRINGs, end to end.
+#[derive(PartialEq)]
+pub struct StoredNames {
+    order: ByteOrder,
+    count: usize,
+    bytes: Vec<u8>,
+}
+
+impl StoredNames {
+    pub fn new(order: ByteOrder) -> Self {
+        Self {
+            order,
+            count: 0,
+            bytes: Vec::new(),
+        }
+    }
+
+    /// `bytes` are exactly `count` STRINGs.
+    pub fn extend(&mut self, count: usize, bytes: &[u8]) {
+        self.count += count;
+        self.bytes.reserve_exact(bytes.len());
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.bytes[..];
+        std::iter::from_fn(move || {
+            let (len, after) = rest.split_at_checked(2)?;
+            let name;
+            (name, rest) = after.split_at_checked(self.order.unsigned(len) as usize)?;
+            Some(before_nul(name))
+        })
+    }
+
+    pub fn into_shared(self, memory: &Memory, latest: &LatestNames) -> Arc<ChannelNames> {
+        let mut builder = NamesBuilder::like(latest);
+        let is_stored_alike = |model: &mut Arc<ChannelNames>| {
+            model
+                .stored
+                .get()
+                .is_some_and(|(stored, _)| *stored == self)
+        };
+        if let Some(model) = builder.model.take_if(is_stored_alike) {
+            return model;
+        }
+        if builder.model.is_none() {
+            builder.entries.reserve(self.count, self.bytes.len());
+        }
+        for name in self.all() {
+            builder.push(name);
+        }
+        let names = builder.finish(memory, latest);
+        let charge = memory.charge(self.bytes.len());
+        names.stored.get_or_init(|| (self, charge));
+        names
+    }
+}
+
 /// Takes the names of one file in turn.
 #[derive(Default)]
 pub struct NamesBuilder {
@@ -54,12 +116,6 @@ impl NamesBuilder {
         Self {
             model: latest.0.lock().upgrade(),
             ..Self::default()
-        }
-    }
-
-    pub fn reserve(&mut self, count: usize, bytes: usize) {
-        if self.model.is_none() {
-            self.entries.reserve(count, bytes);
         }
     }
 
@@ -104,6 +160,7 @@ impl NamesBuilder {
             entries: Arc::new(self.entries),
             true_names: self.true_names,
             saved_id: OnceLock::new(),
+            stored: OnceLock::new(),
         });
         *latest.0.lock() = Arc::downgrade(&names);
         names
@@ -145,6 +202,30 @@ mod tests {
                 Vec::from_iter(numbers.map(|n| second.true_name(n))),
                 true_names
             );
+        }
+    }
+
+    #[test]
+    fn tocs_share_their_names_only_if_those_read_alike() {
+        let memory = Memory::new(1 << 20);
+        let first_bytes = b"\x02\0a\0\x02\0b\0";
+        let cases: [(ByteOrder, &[u8], [&str; 2]); 4] = [
+            (ByteOrder::Little, first_bytes, ["a", "b"]),
+            (ByteOrder::Big, b"\0\x02a\0\0\x02b\0", ["a", "b"]),
+            (ByteOrder::Little, b"\x03\0a\0x\x01\0b", ["a", "b"]),
+            (ByteOrder::Little, b"\x02\0a\0\x02\0c\0", ["a", "c"]),
+        ];
+        for (order, bytes, expected) in cases {
+            let latest = LatestNames::default();
+            let read = |order, bytes| {
+                let mut stored = StoredNames::new(order);
+                stored.extend(2, bytes);
+                stored.into_shared(&memory, &latest)
+            };
+            let first = read(ByteOrder::Little, first_bytes);
+            let second = read(order, bytes);
+            assert_eq!([second.true_name(0), second.true_name(1)], expected);
+            assert_eq!(Arc::ptr_eq(&first, &second), expected == ["a", "b"]);
         }
     }
 }

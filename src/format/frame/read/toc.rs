@@ -3,9 +3,10 @@
 //! The TOC is parsed in place and not by its layout, since it can hold 180,000 names.
 
 use super::container::{Container, HEADER_LEN};
-use super::index::{ChannelList, ChannelLocation, Frame, FrameIndex, PositionTable};
+use super::index::{ChannelPositions, Frame, FrameIndex, PositionTable};
 use super::layout::{CHANNELS, Structure};
 use super::record::{Record, string};
+use super::shared_names::StoredNames;
 use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::limits;
 use crate::base::text::decode_text;
@@ -52,12 +53,13 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     let mut toc = Toc {
         cursor,
         container: container.clone(),
+        names: StoredNames::new(container.order),
+        offsets: Vec::new(),
     };
     let frames = toc.frames(frame_count)?;
     toc.classes()?;
     toc.skip_detectors_and_static_data()?;
-    let mut channels = ChannelList::new(container);
-    let mut position_tables = Vec::new();
+    let mut tables = Vec::new();
     let mut indexed = false;
     for structure in CHANNELS {
         let count = toc.cursor.u32()?;
@@ -67,12 +69,19 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
         }
         if count != UNINDEXED {
             indexed |= structure != Structure::FrSerData;
-            position_tables.push(toc.channels(structure, count.into(), &frames, &mut channels)?);
+            tables.push(toc.channels(structure, count.into(), &frames)?);
         }
     }
-    let mut index = FrameIndex::new(toc.container, frames, channels, Problems::default());
+    let Toc {
+        container,
+        names,
+        offsets,
+        ..
+    } = toc;
+    let names = names.into_shared(&source.runtime.memory, &container.caches.latest_names);
+    let positions = ChannelPositions::FromToc { tables, offsets };
+    let mut index = FrameIndex::new(container, frames, names, positions, Problems::default());
     index.offset = head.offset;
-    index.position_tables = position_tables;
     Ok(indexed.then_some(index))
 }
 
@@ -126,6 +135,9 @@ fn end_of_file(container: &Container, size: u64) -> Result<Record> {
 struct Toc<'a> {
     cursor: Cursor<'a>,
     container: Container,
+    /// Of all the channels so far.
+    names: StoredNames,
+    offsets: Vec<u64>,
 }
 
 impl Toc<'_> {
@@ -221,12 +233,14 @@ impl Toc<'_> {
         structure: Structure,
         count: u64,
         frames: &[Frame],
-        list: &mut ChannelList,
     ) -> Result<PositionTable> {
-        // The positions come after all the names, so a second cursor goes back for those.
-        let mut names = self.cursor.clone();
+        // Only a walk tells where the names end, so a second cursor goes back for them.
+        let mut at_names = self.cursor.clone();
         self.skip_strings(count)?;
-        let name_bytes = self.cursor.position() - names.position();
+        let name_bytes = self.cursor.position() - at_names.position();
+        self.names
+            .extend(count as usize, at_names.take(name_bytes)?);
+        drop(at_names);
         self.cursor.skip(if structure == Structure::FrAdcData {
             8 * count
         } else {
@@ -242,27 +256,32 @@ impl Toc<'_> {
             channels: count,
             offset: self.cursor.position(),
         };
-        list.reserve(count as usize, name_bytes as usize);
-        let mut locations = Vec::new();
-        for _ in 0..count {
-            let name = string(&mut names)?;
-            for frame in 0..frames.len() {
-                let offset = self.cursor.u64()?;
-                let end = frames
-                    .get(frame + 1)
-                    .map_or(self.container.source.len(), |next| next.offset);
-                if (frames[frame].offset..end).contains(&offset) {
-                    locations.push(ChannelLocation { frame, offset });
-                } else if offset != 0 {
-                    return Err(self.cursor.damaged(format_args!(
-                        "it puts {} at byte {offset}, outside frame {frame}",
-                        decode_text(name)
-                    )));
-                }
-            }
-            list.push(structure, name, &locations);
-            locations.clear();
-        }
+        self.read_offsets(count as usize, frames)?;
         Ok(table)
+    }
+
+    /// For the last `channels` of the names.
+    fn read_offsets(&mut self, channels: usize, frames: &[Frame]) -> Result<()> {
+        let (order, earlier) = (self.cursor.order, self.offsets.len());
+        let count = channels * frames.len();
+        let (stored, _) = self.cursor.take(8 * count as u64)?.as_chunks::<8>();
+        self.offsets.reserve_exact(count);
+        self.offsets
+            .extend(stored.iter().map(|offset| order.unsigned(offset)));
+
+        let file_len = self.container.source.len();
+        let frame_numbers = (0..frames.len()).cycle();
+        for (place, frame) in (earlier..self.offsets.len()).zip(frame_numbers) {
+            let offset = self.offsets[place];
+            let end = frames.get(frame + 1).map_or(file_len, |next| next.offset);
+            if offset != 0 && !(frames[frame].offset..end).contains(&offset) {
+                let name = self.names.all().nth(place / frames.len());
+                return Err(self.cursor.damaged(format_args!(
+                    "it puts {} at byte {offset}, outside frame {frame}",
+                    decode_text(name.expect("each position is of a name"))
+                )));
+            }
+        }
+        Ok(())
     }
 }

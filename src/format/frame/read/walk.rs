@@ -10,10 +10,11 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::container::{Container, HEADER_LEN};
-use super::index::{ChannelList, ChannelLocation, Frame, FrameIndex};
+use super::index::{ChannelLocation, ChannelPositions, Frame, FrameIndex, ScannedChannel};
 use super::layout::CHANNELS;
 use super::layout::Structure::{self, *};
 use super::record::{Pointer, Record, StructureHead, Value};
+use super::shared_names::NamesBuilder;
 use crate::base::error::{Problems, Result};
 use crate::base::limits;
 use crate::storage::Cursor;
@@ -317,14 +318,27 @@ impl FoundChannels {
         });
     }
 
-    fn into_list(self, container: &Container) -> ChannelList {
-        let mut list = ChannelList::new(container);
+    fn into_index(
+        self,
+        container: Container,
+        frames: Vec<Frame>,
+        problems: Problems,
+    ) -> FrameIndex {
+        let latest_names = &container.caches.latest_names;
+        let mut names = NamesBuilder::like(latest_names);
+        let mut channels = Vec::with_capacity(self.0.len());
         for ((structure, name), repeats) in self.0 {
             for locations in repeats {
-                list.push(structure, name.as_bytes(), &locations);
+                names.push(name.as_bytes());
+                channels.push(ScannedChannel {
+                    structure,
+                    locations: locations.into(),
+                });
             }
         }
-        list
+        let names = names.finish(&container.source.runtime.memory, latest_names);
+        let positions = ChannelPositions::FromScan(channels);
+        FrameIndex::new(container, frames, names, positions, problems)
     }
 }
 
@@ -370,14 +384,8 @@ pub fn scan(container: &Container, inspector: &mut dyn Inspector) -> Result<Stru
             "there is no FrEndOfFile: the file is cut short",
         ));
     }
-    let index = FrameIndex::new(
-        walk.container.into_owned(),
-        frames,
-        channels.into_list(container),
-        problems,
-    );
     Ok(StructureIndex {
-        index,
+        index: channels.into_index(walk.container.into_owned(), frames, problems),
         end_of_file: walk.end_of_file,
     })
 }

@@ -10,7 +10,7 @@ use crate::format::FormatCaches;
 use crate::format::frame::directories::channel::ChannelPieces;
 use crate::format::frame::directories::file::FrameFile;
 use crate::format::frame::read::container::Container;
-use crate::format::frame::read::index::{Channel, ChannelLocation, Frame};
+use crate::format::frame::read::index::{Channel, Frame, locations_at};
 use crate::format::frame::read::layout::Structure;
 use crate::format::frame::read::shared_names::{ChannelNames, NamesBuilder};
 use crate::model::GpsTime;
@@ -146,20 +146,18 @@ impl SavedFile {
         let mut cursor = container.cursor(POSITION_BYTES * frames.len() as u64);
         cursor.enter("FrTOC", self.toc_offset..self.source().len());
         cursor.skip(offset)?;
-        let mut locations = Vec::new();
-        for frame in 0..frames.len() {
-            match cursor.u64()? {
-                0 => {}
-                offset => locations.push(ChannelLocation { frame, offset }),
-            }
+        let mut offsets = Vec::new();
+        for _ in &*frames {
+            offsets.push(cursor.u64()?);
         }
+        let locations = locations_at(&offsets);
         if !locations.is_sorted_by(|a, b| a.offset < b.offset) {
             return Ok(None);
         }
         let channel = Channel {
             structure,
             name: names.true_name(number),
-            locations: &locations,
+            locations,
         };
         let cursor = &mut container.small_cursor();
         ChannelPieces::read(container, &frames, &channel, &|_| None, cursor).map(Some)
@@ -202,7 +200,7 @@ fn facts_of(index: &SavedIndex, file: &FrameFile, names: SharedId) -> Result<Fra
     let frames = &file.confirmed_frames()?.frames;
     let start = start_of(frames);
     let classes = container.classes();
-    let tables = file.index.position_tables.iter();
+    let tables = file.index.position_tables().iter();
     let layout = FileLayout {
         header: container.header.into(),
         classes: classes

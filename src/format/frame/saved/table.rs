@@ -138,7 +138,7 @@ fn for_each_sound_channel(
         _ => container.small_cursor(),
     };
     let mut numbers = Vec::from_iter(0..index.names.len());
-    numbers.sort_by_key(|number| {
+    numbers.sort_by_cached_key(|number| {
         index
             .channel(*number)
             .locations

@@ -2,6 +2,8 @@
 //!
 //! flate2 can neither copy a decoder nor stop one between blocks, so this goes to its backend's C-style interface.
 
+use std::cell::RefCell;
+
 use libdeflater::{DecompressionError, Decompressor};
 use libz_rs_sys as z;
 use serde::{Deserialize, Serialize};
@@ -18,8 +20,13 @@ const AT_BOUNDARY: i32 = 128;
 const IN_LAST_BLOCK: i32 = 64;
 const UNUSED_BITS: i32 = 63;
 
+thread_local! {
+    /// Making one takes a good part of the time that a slow channel's vector does.
+    static DECOMPRESSOR: RefCell<Decompressor> = RefCell::new(Decompressor::new());
+}
+
 pub fn whole(input: &[u8], out: &mut [u8]) -> Result<(), DecodeFault> {
-    match Decompressor::new().zlib_decompress(input, out) {
+    match DECOMPRESSOR.with_borrow_mut(|decompressor| decompressor.zlib_decompress(input, out)) {
         Ok(len) if len == out.len() => Ok(()),
         Ok(_) => Err(TOO_FEW.into()),
         Err(DecompressionError::InsufficientSpace) => Err(TOO_MANY.into()),
