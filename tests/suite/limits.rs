@@ -1,4 +1,6 @@
-//! Input past a limit is refused clearly, within a second of processor time and 512 MiB of address space.
+//! Input past a limit is refused clearly, within three seconds of processor time and 512 MiB of address space.
+//!
+//! A test build on a busy machine needs about one second to reach the millionth XML element.
 
 use crate::support::*;
 use crate::write::frame::{Channel, Writer};
@@ -8,7 +10,7 @@ fn refusal(name: &str, bytes: impl AsRef<[u8]>, command: &str) -> String {
     let scratch = Scratch::with(name, bytes);
     let ran = shell(
         scratch.at(""),
-        &format!("ulimit -v 524288 -t 1; $GWFS {command}"),
+        &format!("ulimit -v 524288 -t 3; $GWFS {command}"),
     );
     assert!(
         matches!(ran.code, 0 | 1),
