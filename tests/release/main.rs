@@ -1,19 +1,20 @@
 //! Holds this commit to every release: what a release showed is still there, and unchanged.
 //!
-//! Additions pass. A removal or a change fails, unless `corrections.rs` lists it with its reason.
+//! Additions pass. A removal or a change fails, unless `corrections.rs` lists it for that release, with its reason.
 
 mod api;
 mod corrections;
 mod observe;
 mod unlisted;
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
 
 use serde_json::{Value, json};
 
-use corrections::CORRECTIONS;
+use corrections::{CORRECTIONS, Correction};
 
 /// Lists that may gain items. Any other list, such as a shape, must keep its length.
 const GROWING_LISTS: &[&str] = &["assumptions", "lines", "warnings"];
@@ -73,44 +74,88 @@ fn read_snapshot(path: &Path) -> Vec<(String, Value)> {
         .collect()
 }
 
-#[test]
-fn all_that_a_release_showed_is_still_there() {
-    let now = observe::observe(Path::new(env!("CARGO_BIN_EXE_gwfs")));
-    let mut breaks = Vec::new();
-    let mut compared = 0;
-    for snapshot in fs::read_dir(concat!(
-        env!("CARGO_MANIFEST_DIR"),
-        "/tests/release/snapshots"
-    ))
-    .unwrap()
-    {
-        for (name, released) in read_snapshot(&snapshot.unwrap().path()) {
-            match now.get(&name) {
-                Some(current) => find_breaks(&format!("{name} "), &released, current, &mut breaks),
-                None => breaks.push(format!("{name} is gone")),
-            }
-            compared += 1;
-        }
+/// The snapshot of each release, by the release's commit.
+fn read_snapshots() -> BTreeMap<String, Vec<(String, Value)>> {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/release/snapshots");
+    let mut snapshots = BTreeMap::new();
+    for entry in fs::read_dir(folder).unwrap() {
+        let path = entry.unwrap().path();
+        let release = path.file_prefix().unwrap().to_str().unwrap();
+        snapshots.insert(release.to_owned(), read_snapshot(&path));
     }
-    assert!(
-        compared > 10_000,
-        "the snapshots hold only {compared} observations"
-    );
-    for correction in CORRECTIONS {
+    snapshots
+}
+
+/// Removes the breaks of one release that its own corrections excuse, and adds a line for a correction that excuses none.
+fn excuse(release: &str, corrections: &[Correction], breaks: &mut Vec<String>) {
+    let mut idle = Vec::new();
+    for correction in corrections {
+        if !correction.releases.contains(&release) {
+            continue;
+        }
         let before = breaks.len();
         breaks.retain(|found| !correction.parts.iter().all(|part| found.contains(part)));
+        if breaks.len() == before {
+            idle.push(format!(
+                "a correction excuses nothing: {}",
+                correction.reason
+            ));
+        }
+    }
+    breaks.splice(0..0, idle);
+}
+
+#[test]
+fn all_that_a_release_showed_is_still_there() {
+    let snapshots = read_snapshots();
+    for release in CORRECTIONS.iter().flat_map(|own| own.releases) {
         assert!(
-            breaks.len() < before,
-            "this correction excuses nothing: {}",
-            correction.reason
+            snapshots.contains_key(*release),
+            "{release} has no snapshot"
         );
     }
-    let first_breaks = breaks[..breaks.len().min(40)].join("\n");
-    assert!(
-        breaks.is_empty(),
-        "{} breaks of a release, among them:\n{first_breaks}",
+    let released_names = snapshots.values().flatten().map(|(name, _)| name.as_str());
+    let program = Path::new(env!("CARGO_BIN_EXE_gwfs"));
+    let now = observe::observe(program, &Vec::from_iter(released_names));
+    let mut report = String::new();
+    for (release, snapshot) in &snapshots {
+        assert!(snapshot.len() > 5_000, "the snapshot of {release} is short");
+        let mut breaks = Vec::new();
+        for (name, released) in snapshot {
+            let Some(current) = now.get(name) else {
+                breaks.push(format!("{name} is gone"));
+                continue;
+            };
+            if current.get(observe::NO_LONGER_LISTED).is_some() {
+                breaks.push(format!("{name} is no longer listed"));
+            }
+            find_breaks(&format!("{name} "), released, current, &mut breaks);
+        }
+        excuse(release, CORRECTIONS, &mut breaks);
+        if !breaks.is_empty() {
+            let first_breaks = breaks[..breaks.len().min(40)].join("\n");
+            let count = breaks.len();
+            report += &format!("{count} breaks of {release}, among them:\n{first_breaks}\n");
+        }
+    }
+    assert!(report.is_empty(), "{report}");
+}
+
+#[test]
+fn a_correction_excuses_only_the_releases_that_it_names() {
+    let corrections = [Correction {
+        releases: &["old"],
+        parts: &["a.sft"],
+        reason: "it was wrong",
+    }];
+    let left_of = |release, found: &str| {
+        let mut breaks = vec![found.to_owned()];
+        excuse(release, &corrections, &mut breaks);
         breaks.len()
-    );
+    };
+    assert_eq!(left_of("old", "a.sft has changed"), 0);
+    assert_eq!(left_of("new", "a.sft has changed"), 1);
+    assert_eq!(left_of("old", "b.sft has changed"), 2);
 }
 
 #[test]

@@ -15,6 +15,9 @@ use crate::unlisted::UNLISTED;
 /// Each observed thing by its name: a path below the top of the checkout, a flag or a command.
 pub type Observations = BTreeMap<String, Value>;
 
+/// The key that marks a released path to which no listing leads any more.
+pub const NO_LONGER_LISTED: &str = "no_longer_listed";
+
 const TOP: &str = env!("CARGO_MANIFEST_DIR");
 const EXAMPLE: &str = "examples/archive";
 const FIXTURES: &str = "tests/fixtures";
@@ -53,6 +56,11 @@ const COMMANDS: &[&str] = &[
     "mount examples/archive",
     "unmount examples",
     "umount -z examples",
+    "ls -o index=,index-size=1G,offline=avoid examples/archive",
+    "ls examples/archive/@channels/X1:STRAIN",
+    "cat --follow examples/archive/README.txt",
+    "index examples/archive",
+    "run examples/archive",
 ];
 
 /// These must succeed. What they print is free to change.
@@ -63,12 +71,23 @@ const QUIET_COMMANDS: &[&str] = &[
     "completions zsh",
     "completions fish",
     "ls -l examples",
+    "help paths",
 ];
 
-/// Parts of the names of the steps that filter.
-const FILTERS: &[&str] = &["pass=", "/notch=", "/resample=", "/whiten"];
+/// Parts of the names of the steps that take an FFT.
+const FILTERS: &[&str] = &[
+    "pass=",
+    "/notch=",
+    "/resample=",
+    "/whiten",
+    "/asd=",
+    "/coherence=",
+    "/transfer=",
+];
 
-const SUBCOMMANDS: &[&str] = &["", "mount", "unmount", "ls", "tree", "cat", "check"];
+const SUBCOMMANDS: &[&str] = &[
+    "", "mount", "run", "unmount", "ls", "tree", "cat", "check", "index",
+];
 
 /// A gwfs program, and the folder that it runs in.
 struct Program<'a> {
@@ -76,14 +95,15 @@ struct Program<'a> {
     top: &'a Path,
 }
 
-pub fn observe(path: &Path) -> Observations {
+/// `released_names` are the things that releases showed. A path among them is looked up even if no listing has it now.
+pub fn observe(path: &Path, released_names: &[&str]) -> Observations {
     let copy = tempfile::tempdir().unwrap();
     copy_as_old_files(copy.path());
     let top = copy.path();
     let program = &Program { path, top };
     let mut seen = Observations::new();
-    observe_mount(program, FIXTURES, &[], &mut seen);
-    observe_mount(program, EXAMPLE, UNLISTED, &mut seen);
+    observe_mount(program, FIXTURES, &[], released_names, &mut seen);
+    observe_mount(program, EXAMPLE, UNLISTED, released_names, &mut seen);
     observe_commands(program, &mut seen);
     observe_flags(program, &mut seen);
     seen
@@ -120,7 +140,13 @@ impl Drop for Mounted<'_> {
     }
 }
 
-fn observe_mount(program: &Program, source: &str, unlisted: &[&str], seen: &mut Observations) {
+fn observe_mount(
+    program: &Program,
+    source: &str,
+    unlisted: &[&str],
+    released_names: &[&str],
+    seen: &mut Observations,
+) {
     let folder = tempfile::tempdir().unwrap();
     let point = folder.path().to_str().unwrap();
     let output = run(program, ["mount", source, point]);
@@ -133,6 +159,14 @@ fn observe_mount(program: &Program, source: &str, unlisted: &[&str], seen: &mut 
     observe_path(folder.path(), source, seen);
     for name in unlisted {
         observe_path(&folder.path().join(name), &format!("{source}/{name}"), seen);
+    }
+    for key in released_names {
+        if let Some(name) = key.strip_prefix(&format!("{source}/"))
+            && !seen.contains_key(*key)
+        {
+            observe_path(&folder.path().join(name), key, seen);
+            seen.get_mut(*key).unwrap()[NO_LONGER_LISTED] = true.into();
+        }
     }
 }
 
@@ -172,6 +206,10 @@ fn observe_file(path: &Path, len: u64) -> Value {
     let mut content: Value = serde_json::from_slice(&bytes).unwrap();
     if name == "status.json" {
         content = types_of(&content);
+    }
+    // A fingerprint covers the inode numbers and times of the copy, which differ from run to run.
+    if let Some(fingerprint) = content.get_mut("fingerprint") {
+        *fingerprint = types_of(fingerprint);
     }
     json!({ "kind": "file", "json": content })
 }

@@ -15,7 +15,7 @@ fn main() -> std::io::Result<()> {
             "give the released binary and the file to write",
         ));
     };
-    let observations = observe::observe(&program.canonicalize()?);
+    let observations = observe::observe(&program.canonicalize()?, &[]);
     let mut file = liblzma::write::XzEncoder::new(std::fs::File::create(snapshot)?, 9);
     for observation in observations {
         writeln!(file, "{}", serde_json::to_string(&observation)?)?;
