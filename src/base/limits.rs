@@ -28,6 +28,9 @@ pub const SCANNED_SAMPLES: u64 = 1 << 36;
 pub const RUNS: u64 = 1 << 20;
 /// Channels side by side.
 pub const GROUP_CHANNELS: usize = 1024;
+/// Files in the folder of `frames=`.
+pub const FRAME_FILES: usize = 1 << 20;
+
 /// Samples in one segment of a spectrum.
 pub const SPECTRUM_SEGMENT: u64 = 1 << 25;
 /// FFT length of a filterbank.

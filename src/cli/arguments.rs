@@ -149,6 +149,10 @@ pub struct SettingFlags {
     /// With portable, list a colon as %3A, for LAL, gwpy and pycbc, which split paths there [default: plain]
     #[arg(long, global = true, value_name = "STYLE", value_parser = ["plain", "portable"])]
     names: Option<String>,
+    /// Where programs find the mount, for the paths in .lcf and .ffl lists [default: the mount point]
+    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    mounted_at: Option<String>,
+
     /// Let other users in, each to what they may read in SOURCE
     #[arg(long, global = true, alias = "allow_other")]
     allow_other: bool,
@@ -205,6 +209,7 @@ impl SettingFlags {
             ("offline", &self.offline),
             ("views", &self.views),
             ("names", &self.names),
+            ("mounted-at", &self.mounted_at),
             ("token-file", &self.token_file),
             ("timeout", &self.timeout),
             ("raw-npol2", &self.raw_npol2),

@@ -11,7 +11,7 @@ use crate::model::Kind;
 use crate::runtime::{Runtime, Sink};
 use crate::storage::url::{is_url, shown, top_of};
 use crate::storage::{EntryKind, Router, Storage, path_of_argument};
-use crate::tree::{Mirror, Options, Tree, is_joined, resolve};
+use crate::tree::{Mirror, Options, Tree, is_in_every_folder, resolve};
 
 /// What a PATH that ends at a list stands for.
 #[derive(PartialEq)]
@@ -29,9 +29,9 @@ pub struct LocatedPath {
 }
 
 impl LocatedPath {
-    /// Whether it is the root or its `@all`. Further in, a name that is missing tells what a list lacks.
+    /// Whether it is the root, or its `@all` or the like. Further in, a name that is missing tells what a list lacks.
     fn ends_at_top(&self) -> bool {
-        self.inner.as_os_str().is_empty() || is_joined(self.inner.as_os_str())
+        self.inner.as_os_str().is_empty() || is_in_every_folder(self.inner.as_os_str())
     }
 }
 
@@ -136,7 +136,7 @@ impl Locator<'_> {
         prefixes.reverse();
         if let Some(position) = prefixes
             .iter()
-            .position(|prefix| prefix.file_name().is_some_and(is_joined))
+            .position(|prefix| prefix.file_name().is_some_and(is_in_every_folder))
         {
             prefixes.truncate(position);
         }

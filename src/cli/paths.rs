@@ -3,6 +3,7 @@
 use crate::rows::CUTS;
 use crate::slice::{NameHelp, SLICES};
 use crate::step::help_on_steps;
+use crate::view::FRAMES;
 
 const INTRODUCTION: &str = "\
 A slice, a step or a cut is a directory that is reached by its name and is not listed. They nest, from left to right.
@@ -12,8 +13,9 @@ The examples are of the example archive:
   TRIGGERS=@all/X1-DEMO_TRIGGERS/tables/sngl_inspiral
 ";
 
-/// The tree and the RAW format understand these.
+/// The views, the tree and the RAW format understand these.
 const OTHERS: &[NameHelp] = &[
+    FRAMES,
     NameHelp {
         form: "fingerprint=HEX",
         meaning: "the same directory, but only while it is made from the same files; info.json has the number",

@@ -88,9 +88,16 @@ pub fn mount(source: &Path, point: &Path, options: Options, mode: Mode) -> Resul
 fn open_source(
     source: &Path,
     place: &MountPlace,
-    options: Options,
+    mut options: Options,
     mode: Mode,
 ) -> Result<Namespace> {
+    options.settings.is_mounted = true;
+    if place.given_device.is_none() {
+        options
+            .settings
+            .mounted_at
+            .get_or_insert(place.path.clone());
+    }
     let runtime = Runtime::new(options.settings.clone());
     let storage = Router::shared(&runtime);
     let source = path_of_argument(&*storage, source)?;

@@ -5,7 +5,7 @@
 //! its version, its time, and when it is out of date.
 
 use std::any::Any;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::base::error::{Problems, Result};
@@ -86,6 +86,9 @@ pub trait Members: Send + Sync {
 
     /// The folder that it really lies in, also if a list names it.
     fn folder(&self, member: usize) -> &Path;
+
+    /// Where another program opens the file: in `@files` if a mount point is known, and else at its own path or URL.
+    fn location(&self, member: usize) -> PathBuf;
 
     /// What a list, or else the file's name, says that it covers.
     fn span(&self, member: usize) -> Option<Span>;

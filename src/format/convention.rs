@@ -19,7 +19,13 @@ pub fn split_span(stem: &str) -> Option<(&str, Span)> {
     if is_date(prefix, start, duration) {
         return None;
     }
-    let start = GpsTime::parse(start)?;
+    let mut start = GpsTime::parse(start)?;
+    // In `X-TYPE--2-4` the second hyphen is the sign of a time before GPS zero. In `X--2-4` the type is empty.
+    let mut prefix = prefix;
+    if let Some(unsigned) = prefix.strip_suffix('-').filter(|rest| rest.contains('-')) {
+        prefix = unsigned;
+        start = GpsTime(-start.0);
+    }
     let duration = GpsTime::parse(duration)?;
     Some((prefix, start..start.plus_nanos(duration.0)))
 }

@@ -161,6 +161,16 @@ impl Dtype {
         })
     }
 
+    /// Appends one value as LIGO_LW writes it. A complex one is `RE+iIM`.
+    pub fn write_as_token(self, bytes: &[u8], out: &mut Vec<u8>) {
+        let (real, imaginary) = bytes.split_at(self.word());
+        self.write_text(real, b' ', out);
+        if self.is_complex() {
+            out.extend(b"+i");
+            self.write_text(imaginary, b' ', out);
+        }
+    }
+
     /// Appends one part read from text. None if it is no such number, or an integer that does not fit.
     pub fn parse_part(self, text: &str, out: &mut Vec<u8>) -> Option<()> {
         by_part!(self, T,

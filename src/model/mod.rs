@@ -1,19 +1,22 @@
 //! What formats yield and views render: directories, series and tables.
 //!
-//! The model knows no format, no path and no cache. A node never changes once it is made, and its samples come
+//! The model knows no format, no storage and no cache. A node never changes once it is made, and its samples come
 //! from one version of its source or fail.
 
 mod axis;
 mod content;
 mod dtype;
 mod facts;
+mod frame_lists;
 mod names;
 mod nearest_name;
 mod node;
+mod node_path;
 mod number;
 mod sampled;
 mod samples;
 mod spans;
+pub mod spelling;
 mod table;
 mod time;
 mod units;
@@ -25,6 +28,7 @@ pub use axis::{Axis, Grid, ListedFrequencies, RowTimes};
 pub use content::{Content, Cost, SizedBytes};
 pub use dtype::Dtype;
 pub use facts::{Description, Facts, Scope};
+pub use frame_lists::{FrameList, frame_file_name, path_in_mount};
 pub use names::{EntryNames, NAME_MAX};
 pub use nearest_name::NearestName;
 pub use node::{
@@ -32,13 +36,14 @@ pub use node::{
     LazyDirectories, NativeFormat, Node, Offered, PiecewiseSeries, Reaching, Selected, Series,
     Supply, Surroundings, Visitor,
 };
+pub use node_path::NodePath;
 pub use number::Number;
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{
     ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,
     for_spans, for_strides, in_batches, in_whole_units, read_f64s, window,
 };
-pub use spans::{Flag, SpanSet, common_span, spans_text, widened};
+pub use spans::{Flag, FlagName, SpanSet, common_span, spans_text, widened};
 pub use table::{
     Cell, CellReader, Column, ColumnData, ColumnKind, NamedColumn, Table, TableSource, escape_text,
     push_hex,

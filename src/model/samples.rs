@@ -271,7 +271,7 @@ impl ReadPart<'_> {
 }
 
 /// Pieces laid end to end.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ConcatenatedSamples {
     pieces: Vec<Arc<dyn Samples>>,
     ends: Vec<u64>,

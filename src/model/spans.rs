@@ -65,9 +65,27 @@ impl FromIterator<Span> for SpanSet {
     }
 }
 
+/// What a segment_definer table calls a flag. Any of the three may be empty.
+#[derive(Clone, Default, PartialEq)]
+pub struct FlagName {
+    pub ifos: String,
+    pub name: String,
+    pub version: String,
+}
+
+impl FlagName {
+    /// The fields with colons between them, as in `H1:SCIENCE:1`.
+    pub fn joined(&self) -> String {
+        let mut fields = vec![&*self.ifos, &*self.name, &*self.version];
+        fields.retain(|field| !field.is_empty());
+        fields.join(":")
+    }
+}
+
 /// When something holds, and when it is known whether it does.
 #[derive(Clone, Default)]
 pub struct Flag {
+    pub name: FlagName,
     pub active: SpanSet,
     pub known: SpanSet,
     /// Why segments may be missing from either.

@@ -93,6 +93,12 @@ pub trait CellReader: Send + Sync {
         None
     }
 
+    /// A column's name as its LIGO_LW document declares it, with any prefix, as in `process:process_id`. None for a
+    /// column from any other source.
+    fn declared_name(&self, _column: usize) -> Result<Option<String>> {
+        Ok(None)
+    }
+
     /// The bytes of memory that it holds and that nothing else has counted.
     fn footprint(&self) -> usize;
 }
@@ -125,6 +131,8 @@ pub enum ColumnData {
     Numbers(Dtype, Arc<dyn Samples>),
     Optional(Vec<Option<f64>>),
     Texts(Vec<String>),
+    /// Nothing but nulls.
+    Null(Dtype),
 }
 
 impl ColumnData {
@@ -137,7 +145,7 @@ impl ColumnData {
 }
 
 impl NamedColumn {
-    fn describe(&self) -> Column {
+    fn describe(&self, rows: u64) -> Column {
         let (kind, nulls) = match &self.data {
             ColumnData::Numbers(dtype, _) => (ColumnKind::Number(*dtype), 0),
             ColumnData::Optional(values) => (
@@ -145,6 +153,7 @@ impl NamedColumn {
                 values.iter().filter(|value| value.is_none()).count(),
             ),
             ColumnData::Texts(_) => (ColumnKind::Text, 0),
+            ColumnData::Null(dtype) => (ColumnKind::Number(*dtype), rows as usize),
         };
         Column {
             name: self.name.clone(),
@@ -179,7 +188,7 @@ impl Table {
 
     /// Every column has `rows` values.
     pub fn from_columns(name: &str, rows: u64, columns: Vec<NamedColumn>) -> Self {
-        let descriptions = columns.iter().map(NamedColumn::describe).collect();
+        let descriptions = columns.iter().map(|column| column.describe(rows)).collect();
         let chunk_rows = (CELLS_PER_CHUNK / columns.len().max(1) as u64).max(1);
         let chunk_ends = chunks(0..rows, chunk_rows).map(|rows| rows.end).collect();
         let data = columns.into_iter().map(|column| column.data).collect();
@@ -269,6 +278,7 @@ impl CellReader for ColumnarCells {
                         Some(value) => visit(column, Cell::Number(&value.to_le_bytes())),
                         None => visit(column, Cell::Null),
                     },
+                    ColumnData::Null(_) => visit(column, Cell::Null),
                     ColumnData::Texts(texts) => {
                         visit(column, Cell::Text(&texts[first as usize + row]))
                     }
@@ -284,6 +294,7 @@ impl CellReader for ColumnarCells {
             ColumnData::Numbers(dtype, _) => {
                 (dtype.size() * self.rows.min(CELLS_PER_CHUNK)) as usize
             }
+            ColumnData::Null(_) => 0,
             ColumnData::Optional(values) => size_of_val(&values[..]),
             ColumnData::Texts(texts) => texts.iter().map(|text| text.len() + STRING_BYTES).sum(),
         };

@@ -83,6 +83,10 @@ impl CellReader for KeptRows {
         self.whole.cells.has_column(chunk, column)
     }
 
+    fn declared_name(&self, column: usize) -> Result<Option<String>> {
+        self.whole.cells.declared_name(column)
+    }
+
     fn chunk_key(&self, chunk: usize) -> Option<u64> {
         let all_rows = self.whole.cells.chunk_key(chunk)?;
         Some(digest((all_rows, &self.masks[chunk].0)))

@@ -1,7 +1,9 @@
 //! The settings that change how sources are read. `Options` parses them from words.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+use crate::base::error::{Error, Result};
 
 /// When checksums are compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +56,10 @@ pub struct Settings {
     pub views: Option<Vec<&'static str>>,
     /// Whether listings spell a colon `%3A`.
     pub portable_names: bool,
+    /// Whether the tree is shown in a mount.
+    pub is_mounted: bool,
+    /// The absolute path at which programs find the root of the tree, if that is known.
+    pub mounted_at: Option<PathBuf>,
     pub allow_other: bool,
     pub follow_symlinks: bool,
     /// Whether the URLs in a list are fetched.
@@ -80,6 +86,8 @@ impl Default for Settings {
             avoids_offline: false,
             views: None,
             portable_names: false,
+            is_mounted: false,
+            mounted_at: None,
             allow_other: false,
             follow_symlinks: false,
             remote: false,
@@ -93,6 +101,17 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The mount point, which the absolute paths in the list of this name start with.
+    pub fn mount_point_for(&self, list: &str) -> Result<&Path> {
+        let cause = match self.is_mounted {
+            true => "gwfs does not know its mount point; tell it with mounted-at=DIR",
+            false => "there is no mount; read it in one, or say where one is with mounted-at=DIR",
+        };
+        let unknown =
+            || Error::no_data(format_args!("{list}: it holds absolute paths, and {cause}"));
+        self.mounted_at.as_deref().ok_or_else(unknown)
+    }
+
     /// A view that is not listed still resolves by name.
     pub fn is_listed(&self, view: &str) -> bool {
         self.views

@@ -30,6 +30,7 @@ use std::sync::Arc;
 pub use columns::as_columns;
 pub use finder::NameFinder;
 pub use group::{companions_of_group, slice_of_group};
+pub use input::require_true_gaps;
 pub use name::{help_on_steps, is_reference, unknown_word};
 pub use pipeline::Pipeline;
 pub use runs::runs_where;

@@ -91,6 +91,17 @@ impl<'a> Pipeline<'a> {
         Ok(self.finished(self.excerpt(&self.stages, &span)?))
     }
 
+    /// The channels after all the stages. Only what lies in `span` is sure to be as in the whole.
+    pub fn channels_in(&self, span: &Span) -> Result<ChannelGroup> {
+        self.excerpt(&self.stages, span)
+    }
+
+    /// Stand-ins for those channels, with their types and rates. Their samples must not be read.
+    pub fn outline(&self) -> Result<ChannelGroup> {
+        let channels = self.outlines(&self.stages)?;
+        Ok(ChannelGroup { channels })
+    }
+
     /// None for a joined channel.
     fn span_at_hand(&self) -> Result<Option<Span>> {
         if self.finder.subject_is_joined() {

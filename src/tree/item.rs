@@ -15,7 +15,7 @@ use crate::base::ids::digest;
 use crate::base::job;
 use crate::model::{Content, Cost, Json, Kind, Node, SizedBytes, object};
 use crate::runtime::Visibility;
-use crate::storage::Access;
+use crate::storage::{Access, Source};
 
 const UNKNOWN_LINEAGE: u64 = 0;
 
@@ -27,7 +27,11 @@ pub enum Body {
     All(Arc<SourceEntry>),
     /// Its `@channels`.
     Channels(Arc<SourceEntry>),
-    /// A channel in there, or a step on one.
+    /// Its `@files`, or a folder in there.
+    Files(Arc<SourceEntry>),
+    /// `original` in the directory of a data file.
+    Original(Arc<Source>),
+    /// A channel in `@channels`, or a step on one.
     Channel(Arc<ChannelPath>),
     /// A data file that is on tape, or a directory that it is taken to have.
     Offline(Arc<OfflinePath>),
@@ -113,6 +117,8 @@ impl TreeItem {
             Body::Folder(_)
             | Body::All(_)
             | Body::Channels(_)
+            | Body::Files(_)
+            | Body::Original(_)
             | Body::Channel(_)
             | Body::Offline(_)
             | Body::Joined

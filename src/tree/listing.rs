@@ -9,15 +9,16 @@ use std::sync::Arc;
 use hashbrown::HashSet;
 
 use super::all::file_name;
-use super::colons;
+
 use super::fingerprint::INFO;
 use super::item::{Body, TreeItem};
 use super::mirror::{SourceEntry, is_too_long, too_long};
-use super::namespace::{ALL, CHANNELS, Namespace, STATUS_DIR, STATUS_FILE, shown_name};
+use super::namespace::{Namespace, ORIGINAL, data_file_source};
+use super::reserved::{IN_EVERY_FOLDER, STATUS_DIR, STATUS_FILE, shown_name};
 use crate::base::error::{Error, Problems, Result};
 use crate::dataset::{CHANNELS_TSV, ERRORS, OFFLINE, listing_of_joins};
 use crate::format;
-use crate::model::{Directory, Kind, Node};
+use crate::model::{Directory, Kind, Node, spelling};
 
 /// An entry whose name is known beforehand.
 struct NamedEntry {
@@ -57,9 +58,13 @@ impl Listing {
         if directory.depth == 0 {
             listing.add(STATUS_DIR, Some(Kind::Directory));
         }
+        if data_file_source(&namespace.mirror, &directory).is_some() {
+            listing.add(ORIGINAL, Some(Kind::Directory));
+        }
         match &directory.body {
             Body::StatusDir => listing.add(STATUS_FILE, Some(Kind::File)),
-            Body::Folder(folder) => {
+            Body::Original(source) => listing.add(source.file_name(), Some(Kind::File)),
+            Body::Folder(folder) | Body::Files(folder) => {
                 let folder = namespace.root_list.refreshed(folder, directory.horizon)?;
                 listing.add_folder(namespace, &folder)?;
             }
@@ -128,8 +133,9 @@ impl Listing {
 
     fn add_folder(&mut self, namespace: &Namespace, folder: &SourceEntry) -> Result<()> {
         if self.directory.depth == 0 {
-            self.add(ALL, Some(Kind::Directory));
-            self.add(CHANNELS, Some(Kind::Directory));
+            for name in IN_EVERY_FOLDER {
+                self.add(name, Some(Kind::Directory));
+            }
         }
         if folder
             .list
@@ -146,28 +152,34 @@ impl Listing {
                     .warn(&format!("{cause}; it is left out"));
                 continue;
             }
-            // A file whose name tells its format is a directory, and need not be looked at for that.
-            let name = file_name(folder, &entry.name);
+
             if entry
                 .name
                 .to_str()
-                .is_some_and(|name| name.contains(colons::ENCODED))
+                .is_some_and(|name| name.contains(spelling::ENCODED_COLON))
             {
                 self.encoded_names.insert(entry.name.clone());
             }
             let is_remote = folder.has_remote_entry(&entry.name);
-            let is_directory = match entry.kind {
-                Some(Kind::File) => format::by_name(&name).is_some(),
-                Some(Kind::Directory) => is_remote,
-                None => {
-                    is_remote
-                        && folder.list.is_some()
-                        && format::number_by_extension(&name).is_some()
-                }
+            let shows_originals = matches!(self.directory.body, Body::Files(_));
+            // A file whose name tells its format is a directory, and need not be looked at for that.
+            let name = file_name(folder, &entry.name);
+            let is_listed_data =
+                is_remote && folder.list.is_some() && format::number_by_extension(&name).is_some();
+            let kind = match entry.kind {
+                Some(Kind::Directory) => is_remote.then_some(Kind::Directory),
+                Some(Kind::File) if shows_originals => Some(Kind::File),
+                None if shows_originals => is_listed_data.then_some(Kind::File),
+                Some(Kind::File) => format::by_name(&name).map(|_| Kind::Directory),
+                None => is_listed_data.then_some(Kind::Directory),
+            };
+            let name = match shows_originals {
+                true => entry.name,
+                false => shown_name(self.directory.depth, entry.name),
             };
             self.named.push(NamedEntry {
-                name: shown_name(&self.directory, entry.name),
-                kind: is_directory.then_some(Kind::Directory),
+                name,
+                kind,
                 is_remote,
             });
         }
@@ -200,7 +212,7 @@ impl Listing {
                 .name
                 .to_str()
                 .filter(|_| is_portable)
-                .and_then(colons::encoded);
+                .and_then(spelling::portable);
             match encoded.filter(|name| !self.encoded_names.contains(OsStr::new(name))) {
                 Some(name) => visit(ListedEntry {
                     name: name.as_ref(),
@@ -266,7 +278,7 @@ impl Listing {
             Body::Channels(_) if is_shared || entry.kind == Kind::File => return Ok(None),
             Body::Channel(_) if !entry.is_link => return Ok(None),
             Body::Node(node) if entry.kind == Kind::File => {
-                let name = colons::restored(&entry.name.to_string_lossy());
+                let name = spelling::restored(&entry.name.to_string_lossy());
                 if let Node::Reaching(_) =
                     namespace.cached_child(&self.directory, node, &name)?.node
                 {

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::file_list::FileList;
 use super::freshness::Observed;
+use super::reserved::shown_path;
 use super::resolve::{PathResolver, Resolved, resolve};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
@@ -165,6 +166,21 @@ impl Mirror {
     /// SOURCE as it may be shown.
     pub fn source_name(&self) -> String {
         shown(&self.root_path).to_string_lossy().into()
+    }
+
+    /// The path from the root of the source to the entry that has this label. The entry is not the root itself.
+    pub fn below_root<'a>(&self, label: &'a Path) -> &'a Path {
+        label
+            .strip_prefix(&self.label)
+            .expect("each label starts with that of the root")
+    }
+
+    /// The path from the root of the tree at which an entry is shown.
+    pub fn path_in_tree(&self, entry: &SourceEntry) -> PathBuf {
+        match entry.parent {
+            Some(_) => shown_path(self.below_root(&entry.label)),
+            None => PathBuf::new(),
+        }
     }
 
     pub fn root(&self) -> Result<SourceEntry> {

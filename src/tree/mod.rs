@@ -1,10 +1,10 @@
-//! Names and paths: the mirror of SOURCE, `@all`, `@channels` and `.gwfs`. It works without a mount.
+//! Names and paths: the mirror of SOURCE, `@all`, `@channels`, `@files` and `.gwfs`. It works without a mount.
 //!
 //! Every request walks its path from the root. Names in the source are looked up in the storage, and names
 //! inside a data file in a cache. `freshness` decides when something that is cached must be looked at again.
 
 mod all;
-mod colons;
+
 #[cfg(test)]
 mod failure_tests;
 mod file_list;
@@ -25,6 +25,7 @@ mod namespace;
 mod nodes;
 mod options;
 mod rechecked;
+mod reserved;
 mod resolve;
 mod root_list;
 mod status;
@@ -40,9 +41,10 @@ pub(crate) use item::{HeldVersion, TreeItem};
 pub(crate) use list_reader::{RemoteEntries, list_problems, read_list};
 pub(crate) use listing::{ListedEntry, Listing};
 pub(crate) use mirror::{Mirror, SourceEntry};
-pub(crate) use namespace::{ALL, Namespace, STATUS_DIR, STATUS_FILE, is_joined};
+pub(crate) use namespace::Namespace;
 pub use options::Options;
 pub(crate) use options::Setting;
+pub(crate) use reserved::{ALL, STATUS_DIR, STATUS_FILE, is_in_every_folder};
 pub(crate) use resolve::resolve;
 
 use crate::base::error::{Error, ErrorKind, Result};

@@ -20,7 +20,7 @@ use crate::base::ids::unique_id;
 use crate::base::once::OnceResult;
 use crate::base::weak_map::WeakMap;
 use crate::memory::{LoadingLru, Weighed};
-use crate::model::{FixedDirectory, Node, Span};
+use crate::model::{FixedDirectory, Node, NodePath, Span};
 use crate::runtime::{Runtime, Visibility};
 use crate::storage::Source;
 use crate::view::{self, OpenedDirectory};
@@ -41,6 +41,8 @@ const IN_USE: Duration = Duration::from_secs(10);
 pub enum NodeKey {
     /// A file of the source, by its label. Its node is replaced when the file changes.
     File(PathBuf),
+    /// The same file as its own bytes, whatever its format.
+    Original(PathBuf),
     /// A part of a join, or the whole of a joined directory. Its node is replaced when its files change.
     Joined {
         /// The lineage and the label of the folder that `@all` is in.
@@ -81,7 +83,8 @@ pub struct Ingredients {
 pub struct CachedNode {
     pub id: u64,
     pub node: Node,
-    /// Set for [`NodeKey::File`].
+    pub path: NodePath,
+    /// Set for [`NodeKey::File`] and [`NodeKey::Original`].
     pub file: Option<NodeSource>,
     /// Set for [`NodeKey::Joined`], and in a data set for [`NodeKey::Referring`].
     origin: OnceLock<Box<Origin>>,
@@ -97,12 +100,14 @@ impl CachedNode {
     pub fn new(
         runtime: &Runtime,
         node: Node,
+        path: NodePath,
         file: Option<NodeSource>,
         parent: Option<&Arc<Self>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             id: unique_id(),
             node,
+            path,
             file,
             origin: OnceLock::new(),
             ingredients: OnceLock::new(),
@@ -111,6 +116,11 @@ impl CachedNode {
             used: Mutex::new(Instant::now()),
             parent: parent.cloned(),
         })
+    }
+
+    /// A symbolic link, which is made anew for each look-up.
+    pub fn link(runtime: &Runtime, link: Node) -> Arc<Self> {
+        Self::new(runtime, link, NodePath::default(), None, None)
     }
 
     /// It is known only once the node has been opened or measured.
@@ -170,11 +180,11 @@ impl CachedNode {
         visibility: Visibility,
     ) -> Result<&OpenedDirectory> {
         self.directory.get_or_make(|| {
-            match catch_damage(view::directory(runtime, self.node.clone()))? {
+            match catch_damage(view::directory(runtime, self.node.clone(), &self.path))? {
                 Ok(directory) => Ok(directory),
                 Err(damage) => {
                     runtime.log.error(&damage, visibility);
-                    view::directory(runtime, FixedDirectory::broken(damage).into())
+                    view::directory(runtime, FixedDirectory::broken(damage).into(), &self.path)
                 }
             }
         })
@@ -187,7 +197,8 @@ impl CachedNode {
             None => self.node.footprint(),
         };
         let mut charge = self.charge.lock();
-        let own = NODE_BYTES + self.origin.get().map_or(0, |_| ORIGIN_BYTES);
+        let own =
+            NODE_BYTES + self.path.footprint() + self.origin.get().map_or(0, |_| ORIGIN_BYTES);
         let growth = ((own + footprint) as u64).saturating_sub(charge.amount());
         charge.grow(growth);
         charge.amount()

@@ -15,7 +15,7 @@ use crate::view::VIEWS;
 const LONGEST_REFRESH: f64 = 365.0 * 86_400.0;
 
 /// Words that mount(8) and fstab pass to any filesystem. None of them changes anything: gwfs is always
-/// read-only, nosuid and nodev, and shows no symbolic link and no executable file.
+/// read-only, nosuid and nodev, and shows no executable file.
 const GENERIC_WORDS: &str = "ro rw defaults dev nodev suid nosuid exec noexec atime noatime relatime norelatime \
     diratime nodiratime strictatime nostrictatime lazytime nolazytime sync async dirsync symfollow nosymfollow \
     iversion noiversion mand nomand silent loud auto noauto user users nouser owner group nofail _netdev comment \
@@ -222,6 +222,10 @@ impl Options {
                 self.settings.portable_names =
                     setting.one_of(&[("plain", false), ("portable", true)])?
             }
+            "mounted-at" => {
+                let path = std::path::absolute(setting.text());
+                self.settings.mounted_at = Some(path.map_err(|_| setting.wrong("a folder"))?);
+            }
             "remote" => self.settings.remote = setting.flag()?,
             "timeout" => self.settings.timeout = parse_timeout(setting)?,
             "token-file" => {
@@ -288,7 +292,8 @@ impl Options {
             "auto_unmount": self.daemon.auto_unmount,
             "follow-symlinks": settings.follow_symlinks,
             "names": if settings.portable_names { "portable" } else { "plain" },
-            "remote": settings.remote,
+            "mounted-at": settings.mounted_at.as_ref().map(|path| path.to_string_lossy()),
+        "remote": settings.remote,
             "timeout": settings.timeout.as_secs_f64(),
             "raw-npol2": if settings.raw_npol2_one { "one" } else { "two" },
             "raw-2bit": if settings.raw_2bit_high { "high" } else { "low" },

@@ -2,20 +2,27 @@
 
 use std::sync::Arc;
 
+use super::frame_files::FrameFiles;
 use super::h5;
 use super::info::{add_losses, series_info};
 use super::read_ahead::ReadAhead;
 use super::registry::{GroupViews, VIEWS};
 use super::series::link_to_last;
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{ChannelGroup, FixedDirectory, Json, Node, Segment, Series, object, put_span};
+use crate::model::{
+    ChannelGroup, FixedDirectory, Json, Node, NodePath, Segment, Series, object, put_span,
+};
 use crate::runtime::Runtime;
 use crate::slice::Name;
 use crate::step::{Step, as_columns, companions_of_group, slice_of_group, unknown_word};
 
 const OF_COLUMNS: [&str; 3] = ["data.txt", "data.npy", "segments.txt"];
 
-pub fn directory(runtime: &Arc<Runtime>, group: &Arc<ChannelGroup>) -> Result<FixedDirectory> {
+pub fn directory(
+    runtime: &Arc<Runtime>,
+    group: &Arc<ChannelGroup>,
+    path: &NodePath,
+) -> Result<FixedDirectory> {
     for channel in &group.channels {
         channel.check_limits()?;
     }
@@ -27,6 +34,7 @@ pub fn directory(runtime: &Arc<Runtime>, group: &Arc<ChannelGroup>) -> Result<Fi
             .ok()
             .map(|all| Arc::new(ReadAhead::with(runtime, &all))),
         group: Arc::new(ChannelGroup { channels }),
+        path: path.clone(),
     });
     let mut entries = FixedDirectory::default();
     entries.add(
@@ -55,6 +63,7 @@ pub fn directory(runtime: &Arc<Runtime>, group: &Arc<ChannelGroup>) -> Result<Fi
         }
     }
     let (runtime, group, listed) = (runtime.clone(), group.clone(), entries.names());
+    let path = path.clone();
     entries.resolve_with(move |text| match Name::parse(text)? {
         Name::Slice(slice) => slice_of_group(&group, &slice).map(Node::from),
         Name::Last(last) => {
@@ -63,6 +72,9 @@ pub fn directory(runtime: &Arc<Runtime>, group: &Arc<ChannelGroup>) -> Result<Fi
                 .iter()
                 .min_by_key(|own| own.span().map(|span| span.end));
             link_to_last(last, ends_first)
+        }
+        _ if let Some(files) = FrameFiles::named(text)? => {
+            files.directory(&runtime, ChannelGroup::clone(&group), &path.join(text))
         }
         name => match Step::named(&name)? {
             Some(step) => step.apply_to_group(&runtime, &group),

@@ -1,14 +1,15 @@
 //! data.h5: an HDF5 data set for each channel, with the attributes that gwpy writes.
 //!
-//! gwpy hands every attribute to its constructor, so there can be no others. They have no way to tell of a gap.
+//! gwpy hands every attribute to its constructor, so a data set can have no others, and `history` is an attribute of
+//! the file. Attributes have no way to tell of a gap.
 
 use std::sync::Arc;
 
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::hdf5::{Attribute, Attributes, Hdf5DataSet, Hdf5File, MOST_REALS};
 use crate::model::{
-    Axis, ConcatenatedSamples, Dtype, EntryNames, GpsTime, ListedFrequencies, Node, Samples,
-    Series, computed, read_f64s,
+    Axis, ConcatenatedSamples, Dtype, EntryNames, GpsTime, ListedFrequencies, Node, NodePath,
+    Samples, Series, computed, read_f64s,
 };
 
 pub const NAME: &str = "data.h5";
@@ -39,20 +40,24 @@ pub fn objection(series: &Series) -> Option<Error> {
     ))
 }
 
-pub fn file(channels: &[Series]) -> Option<Node> {
+pub fn file(channels: &[Series], path: &NodePath) -> Option<Node> {
     if channels.iter().any(|channel| objection(channel).is_some()) {
         return None;
     }
     let channels: Arc<[Series]> = channels.into();
+    let path = path.clone();
     Some(Node::measured(move || {
         // The header's length does not depend on listed frequencies, which would have to be decoded.
-        let layout = described(&channels, |list| Ok(vec![0.0; list.len as usize]))?;
+        let history = path.history();
+        let layout = described(&channels, &history, |list| Ok(vec![0.0; list.len as usize]))?;
         let header_len = layout.header().len() as u64;
         let own = channels.clone();
         let true_header = computed(1, move |offset, out| {
             let frequencies =
                 |list: &ListedFrequencies| read_f64s(&*list.values, Dtype::F64, 0..list.len);
-            described(&own, frequencies)?.header().read(offset, out)
+            described(&own, &history, frequencies)?
+                .header()
+                .read(offset, out)
         });
         let mut pieces = ConcatenatedSamples::default();
         pieces.push(true_header, header_len);
@@ -66,7 +71,7 @@ pub fn file(channels: &[Series]) -> Option<Node> {
 
 type ReadListed = fn(&ListedFrequencies) -> Result<Vec<f64>>;
 
-fn described(channels: &[Series], read_listed: ReadListed) -> Result<Hdf5File> {
+fn described(channels: &[Series], history: &str, read_listed: ReadListed) -> Result<Hdf5File> {
     let mut names = EntryNames::default();
     let mut data_sets = Vec::new();
     for channel in channels {
@@ -79,7 +84,7 @@ fn described(channels: &[Series], read_listed: ReadListed) -> Result<Hdf5File> {
         });
     }
     Ok(Hdf5File {
-        file_attributes: Vec::new(),
+        file_attributes: vec![("history", Attribute::Text(history.into()))],
         data_sets,
     })
 }

@@ -4,23 +4,35 @@
 
 use std::sync::Arc;
 
-use super::{OpenedDirectory, directory};
+use super::{FrameFiles, OpenedDirectory, directory};
 use crate::base::error::{ErrorKind, Result, catch_damage};
 use crate::model::{
-    Directory, Excerpts, FixedDirectory, GpsTime, Joined, Node, Series, Surroundings, Visitor,
+    Directory, Excerpts, FixedDirectory, GpsTime, Joined, Node, NodePath, Series, Surroundings,
+    Visitor,
 };
 use crate::runtime::Runtime;
 use crate::slice::{Name, Slice};
 use crate::step::{Statistic, Step, Stepped};
 
-/// The entry of this name, made from its own files alone. None if the name is of the whole.
-pub fn part_of_join(runtime: &Arc<Runtime>, joined: &Joined, name: &str) -> Result<Option<Node>> {
+/// The entry of this name, made from its own files alone. None if the name is of the whole. `path` is that of
+/// the joined directory.
+pub fn part_of_join(
+    runtime: &Arc<Runtime>,
+    joined: &Joined,
+    path: &NodePath,
+    name: &str,
+) -> Result<Option<Node>> {
     let Some(excerpts) = &joined.excerpts else {
         return (joined.part)(name);
     };
     let parsed = Name::parse(name)?;
     if let Name::Last(last) = parsed {
         return last.link_to_last(|| excerpts.end()).map(Some);
+    }
+    if let Some(files) = FrameFiles::named(name)? {
+        return files
+            .joined_directory(runtime, excerpts, &path.join(name))
+            .map(Some);
     }
     if let Some(step) = Step::named(&parsed)? {
         if step.is_spectrum() {
@@ -39,15 +51,17 @@ pub fn part_of_join(runtime: &Arc<Runtime>, joined: &Joined, name: &str) -> Resu
 pub struct PartsAndWhole {
     runtime: Arc<Runtime>,
     joined: Arc<Joined>,
+    path: NodePath,
     whole: OpenedDirectory,
 }
 
 impl PartsAndWhole {
-    pub fn new(runtime: &Arc<Runtime>, joined: &Arc<Joined>) -> Result<Self> {
+    pub fn new(runtime: &Arc<Runtime>, joined: &Arc<Joined>, path: &NodePath) -> Result<Self> {
         Ok(Self {
             runtime: runtime.clone(),
             joined: joined.clone(),
-            whole: directory(runtime, joined.whole.clone())?,
+            path: path.clone(),
+            whole: directory(runtime, joined.whole.clone(), path)?,
         })
     }
 }
@@ -58,7 +72,7 @@ impl Directory for PartsAndWhole {
     }
 
     fn child(&self, name: &str) -> Result<Node> {
-        match part_of_join(&self.runtime, &self.joined, name)? {
+        match part_of_join(&self.runtime, &self.joined, &self.path, name)? {
             Some(part) => Ok(part),
             None => self.whole.entries.child(name),
         }

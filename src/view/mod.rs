@@ -7,6 +7,7 @@ mod additions;
 mod audio;
 mod derivation;
 mod flag;
+mod frame_files;
 mod group;
 mod h5;
 mod info;
@@ -14,6 +15,7 @@ mod joined;
 mod npy;
 mod piecewise;
 mod plot;
+mod psd_xml;
 mod read_ahead;
 mod registry;
 mod series;
@@ -25,15 +27,17 @@ mod table_text;
 mod table_times;
 mod text;
 mod time_lists;
+mod xml;
 mod zarr;
 
 use std::sync::Arc;
 
+pub use frame_files::{FRAMES, FrameFiles};
 pub use joined::part_of_join;
 pub use registry::{VIEWS, view_names};
 
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{Directory, Node};
+use crate::model::{Directory, Node, NodePath};
 use crate::runtime::Runtime;
 
 /// The files that a view adds to a directory, each with its name. There are none if it does not apply.
@@ -48,19 +52,19 @@ pub struct OpenedDirectory {
 }
 
 /// The entries of any node that is a directory.
-pub fn directory(runtime: &Arc<Runtime>, node: Node) -> Result<OpenedDirectory> {
+pub fn directory(runtime: &Arc<Runtime>, node: Node, path: &NodePath) -> Result<OpenedDirectory> {
     let entries: Arc<dyn Directory> = match &node {
-        Node::Lazy(open) => return directory(runtime, open()?),
+        Node::Lazy(open) => return directory(runtime, open()?, path),
         Node::File(_) | Node::Reaching(_) | Node::Link(_) => {
             return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
         }
         Node::Directory(entries) => entries.clone(),
-        Node::Series(series) => Arc::new(series::directory(runtime, series)?),
-        Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series)),
-        Node::Joined(joined) => Arc::new(joined::PartsAndWhole::new(runtime, joined)?),
-        Node::Group(group) => Arc::new(group::directory(runtime, group)?),
+        Node::Series(series) => Arc::new(series::directory(runtime, series, path)?),
+        Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series, path)),
+        Node::Joined(joined) => Arc::new(joined::PartsAndWhole::new(runtime, joined, path)?),
+        Node::Group(group) => Arc::new(group::directory(runtime, group, path)?),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
-        Node::Flag(flag) => Arc::new(flag::directory(flag)),
+        Node::Flag(flag) => Arc::new(flag::directory(runtime, flag)),
     };
     let entries = additions::with_views(runtime, entries)?;
     let model_footprint = if matches!(node, Node::Directory(_)) {

@@ -3,20 +3,25 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::frame_files::FrameFiles;
 use super::info::describe_axis;
 use super::series::{absence_of, link_to_last};
 use super::time_lists::block_times;
 use crate::base::error::Result;
 use crate::model::{
-    Axis, FixedDirectory, Grid, Json, Node, Offered, PiecewiseSeries, Segment, Series, object,
-    put_span, timestamps_text,
+    Axis, FixedDirectory, Grid, Json, Node, NodePath, Offered, PiecewiseSeries, Segment, Series,
+    object, put_span, timestamps_text,
 };
 use crate::runtime::Runtime;
 use crate::slice::{self, Name, Slice};
 use crate::step::{Step, unknown_word};
 
 /// info.json, segments.txt, and a listed slice for each run or band.
-pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> FixedDirectory {
+pub fn directory(
+    runtime: &Arc<Runtime>,
+    whole: &Arc<PiecewiseSeries>,
+    path: &NodePath,
+) -> FixedDirectory {
     let mut entries = FixedDirectory::default();
     entries.add("info.json", Node::json_from(whole, info));
     entries.add(
@@ -56,11 +61,17 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> FixedD
         }
     }
     entries.add_problems(&whole.problems);
-    let whole = whole.clone();
+    let (whole, path) = (whole.clone(), path.clone());
     let (runtime, listed) = (runtime.clone(), entries.names());
     entries.resolve_with(move |text| match Name::parse(text)? {
         Name::Slice(slice) => slice.apply_to_parts(&whole.parts).map(Node::from),
         Name::Last(last) => link_to_last(last, &whole.parts),
+        _ if let Some(files) = FrameFiles::named(text)? => {
+            let only = whole
+                .only_part()
+                .map_err(|error| error.of_entry(name_of(&whole), text))?;
+            files.directory(&runtime, only.clone().into(), &path.join(text))
+        }
         name => match (Step::named(&name)?, whole.parts.first()) {
             (Some(step), _) => step_on_whole(&runtime, &whole, &step).map(Node::from),
             (None, part) => {
@@ -73,11 +84,14 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<PiecewiseSeries>) -> FixedD
     entries
 }
 
+fn name_of(whole: &PiecewiseSeries) -> &str {
+    whole.parts.first().map_or("", |part| part.name())
+}
+
 fn step_on_whole(runtime: &Arc<Runtime>, whole: &PiecewiseSeries, step: &Step) -> Result<Series> {
-    let name = whole.parts.first().map_or("", |part| part.name());
     let only = whole
         .only_part()
-        .map_err(|error| step.failure(name, &error))?;
+        .map_err(|error| step.failure(name_of(whole), &error))?;
     step.apply(runtime, &Arc::new(only.clone()))
 }
 

@@ -7,10 +7,12 @@ use std::sync::Arc;
 use super::spectrum::Asd;
 use super::table_files::{self, ColumnViews};
 use super::table_text::Style;
-use super::{Files, audio, h5, npy, plot, sigmf, table_times, text, time_lists, zarr};
+use super::{
+    Files, audio, h5, npy, plot, psd_xml, sigmf, table_times, text, time_lists, xml, zarr,
+};
 use crate::base::error::{Error, Result};
 use crate::model::{
-    BandSet, ChannelGroup, EntryNames, FixedDirectory, Node, Offered, Series, Table,
+    BandSet, ChannelGroup, EntryNames, FixedDirectory, Flag, Node, NodePath, Offered, Series, Table,
 };
 use crate::runtime::Runtime;
 
@@ -19,14 +21,17 @@ pub struct GroupViews {
     pub group: Arc<ChannelGroup>,
     /// All of them as one series, if their points agree.
     pub columns: Option<Arc<Series>>,
+    pub path: NodePath,
 }
 
 pub struct View {
     /// As `views=` takes it.
     pub name: &'static str,
-    pub for_series: fn(&Arc<Runtime>, &Arc<Series>) -> Result<Files>,
+    /// It is given the path of the series, for a file that tells where it came from.
+    pub for_series: fn(&Arc<Runtime>, &Arc<Series>, &NodePath) -> Result<Files>,
     pub for_group: fn(&Arc<Runtime>, &GroupViews) -> Files,
     pub for_table: fn(&Arc<Runtime>, &Arc<Table>) -> Files,
+    pub for_flag: fn(&Arc<Runtime>, &Arc<Flag>) -> Files,
     /// It is given the number of a column. The names are extensions to that column's.
     pub for_column: fn(&Arc<ColumnViews>, usize) -> Files,
     pub for_bands: fn(&Arc<Runtime>, &Arc<BandSet>) -> Files,
@@ -38,9 +43,10 @@ pub struct View {
 
 const NOTHING: View = View {
     name: "",
-    for_series: |_, _| Ok(Vec::new()),
+    for_series: |_, _, _| Ok(Vec::new()),
     for_group: |_, _| Vec::new(),
     for_table: |_, _| Vec::new(),
+    for_flag: |_, _| Vec::new(),
     for_column: |_, _| Vec::new(),
     for_bands: |_, _| Vec::new(),
     takes_over: None,
@@ -50,7 +56,7 @@ const NOTHING: View = View {
 pub static VIEWS: &[View] = &[
     View {
         name: "bin",
-        for_series: |_, series| {
+        for_series: |_, series, _| {
             Ok(file(
                 "data.bin",
                 Node::sized(series.byte_len(), series.samples().clone()),
@@ -60,7 +66,7 @@ pub static VIEWS: &[View] = &[
     },
     View {
         name: "npy",
-        for_series: |_, series| Ok(file("data.npy", array(series))),
+        for_series: |_, series, _| Ok(file("data.npy", array(series))),
         for_group: |_, views| file("data.npy", views.columns.as_ref().map(array)),
         for_table: |runtime, table| {
             file(
@@ -73,7 +79,7 @@ pub static VIEWS: &[View] = &[
     },
     View {
         name: "txt",
-        for_series: |_, series| Ok(file("data.txt", text::file(series))),
+        for_series: |_, series, _| Ok(file("data.txt", text::file(series))),
         for_group: |_, views| file("data.txt", views.columns.as_ref().map(text::file)),
         for_table: |runtime, table| {
             file(
@@ -106,17 +112,17 @@ pub static VIEWS: &[View] = &[
         name: "native",
         takes_over: Some(Offered::NativeFile),
         for_series: native,
-        for_group: |_, views| native_of_group(&views.group.channels),
+        for_group: |_, views| native_of_group(&views.group.channels, &views.path),
         ..NOTHING
     },
     View {
         name: "zarr",
-        for_series: |_, series| Ok(file("data.zarr", zarr::directory(series))),
+        for_series: |_, series, _| Ok(file("data.zarr", zarr::directory(series))),
         ..NOTHING
     },
     View {
         name: "plot",
-        for_series: |runtime, series| Ok(file("plot.png", plot::overview(runtime, series))),
+        for_series: |runtime, series, _| Ok(file("plot.png", plot::overview(runtime, series))),
         for_group: |runtime, views| file("plot.png", plot::stack(runtime, &views.group)),
         for_table: |runtime, table| file("plot.png", plot::triggers(runtime, table)),
         for_bands: |runtime, bands| file("bandpass.png", plot::bandpass(runtime, bands)),
@@ -124,7 +130,7 @@ pub static VIEWS: &[View] = &[
     },
     View {
         name: "spectrogram",
-        for_series: |runtime, series| {
+        for_series: |runtime, series, _| {
             Ok(file("spectrogram.png", plot::spectrogram(runtime, series)))
         },
         for_bands: |runtime, bands| file("waterfall.png", plot::waterfall(runtime, bands)),
@@ -132,12 +138,12 @@ pub static VIEWS: &[View] = &[
     },
     View {
         name: "asd",
-        for_series: |runtime, series| quick_look(series, || asd(runtime, series)),
+        for_series: |runtime, series, _| quick_look(series, || asd(runtime, series)),
         ..NOTHING
     },
     View {
         name: "audio",
-        for_series: |_, series| quick_look(series, || file("audio.wav", audio::file(series))),
+        for_series: |_, series, _| quick_look(series, || file("audio.wav", audio::file(series))),
         ..NOTHING
     },
     View {
@@ -148,27 +154,37 @@ pub static VIEWS: &[View] = &[
     },
     View {
         name: "h5",
-        for_series: |_, series| Ok(file(h5::NAME, h5::file(std::slice::from_ref(series)))),
-        for_group: |_, views| file(h5::NAME, h5::file(&views.group.channels)),
+        for_series: |_, series, path| {
+            Ok(file(h5::NAME, h5::file(std::slice::from_ref(series), path)))
+        },
+        for_group: |_, views| file(h5::NAME, h5::file(&views.group.channels, &views.path)),
         objection: |name, series| (name == h5::NAME).then(|| h5::objection(series))?,
         ..NOTHING
     },
     View {
         name: "sigmf",
-        for_series: |_, series| Ok(sigmf::files(series)),
+        for_series: |_, series, _| Ok(sigmf::files(series)),
         ..NOTHING
     },
     View {
         name: "spans",
         takes_over: Some(Offered::Spans),
-        for_series: |_, series| Ok(file("spans.txt", time_lists::spans(series))),
+        for_series: |_, series, _| Ok(file("spans.txt", time_lists::spans(series))),
         for_group: |_, views| file("spans.txt", time_lists::shared_spans(&views.group)),
         ..NOTHING
     },
     View {
         name: "timestamps",
         takes_over: Some(Offered::Timestamps),
-        for_series: |_, series| Ok(file("timestamps.txt", time_lists::timestamps(series))),
+        for_series: |_, series, _| Ok(file("timestamps.txt", time_lists::timestamps(series))),
+        ..NOTHING
+    },
+    View {
+        name: "xml",
+        for_series: |_, series, _| Ok(file("psd.xml", psd_xml::file(std::slice::from_ref(series)))),
+        for_group: |_, views| file("psd.xml", psd_xml::file(&views.group.channels)),
+        for_table: |runtime, table| file("data.xml", xml::of_table(runtime, table)),
+        for_flag: |runtime, flag| file("data.xml", xml::of_flag(runtime, flag)),
         ..NOTHING
     },
 ];
@@ -224,16 +240,16 @@ fn asd(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Files {
     ]
 }
 
-fn native(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
+fn native(_runtime: &Arc<Runtime>, series: &Arc<Series>, path: &NodePath) -> Result<Files> {
     let Some(format) = series.native() else {
         return Ok(Vec::new());
     };
-    Ok(named_by_source(format.native_file(series)?))
+    Ok(named_by_source(format.native_file(series, path)?))
 }
 
-fn native_of_group(channels: &[Series]) -> Files {
+fn native_of_group(channels: &[Series], path: &NodePath) -> Files {
     let format = channels[0].native();
-    named_by_source(format.and_then(|format| format.file_of_channels(channels)))
+    named_by_source(format.and_then(|format| format.file_of_channels(channels, path)))
 }
 
 /// The name is made from text in the source, and so has to be made safe.
@@ -242,7 +258,7 @@ fn named_by_source(native: Option<(String, Node)>) -> Files {
     native.into_iter().map(safe).collect()
 }
 
-fn products(_runtime: &Arc<Runtime>, series: &Arc<Series>) -> Result<Files> {
+fn products(_runtime: &Arc<Runtime>, series: &Arc<Series>, _path: &NodePath) -> Result<Files> {
     Ok(file(
         "filterbank",
         series

@@ -3,17 +3,22 @@
 use std::sync::Arc;
 
 use super::derivation;
+use super::frame_files::FrameFiles;
 use super::info::series_info;
 use super::read_ahead::ReadAhead;
 use super::registry::VIEWS;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::limits;
-use crate::model::{Directory, FixedDirectory, Node, Segment, Series};
+use crate::model::{Directory, EntryNames, FixedDirectory, Node, NodePath, Segment, Series};
 use crate::runtime::Runtime;
 use crate::slice::{self, Name, Pair, Slice};
 use crate::step::{Step, unknown_word};
 
-pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<FixedDirectory> {
+pub fn directory(
+    runtime: &Arc<Runtime>,
+    whole: &Arc<Series>,
+    path: &NodePath,
+) -> Result<FixedDirectory> {
     whole.check_limits()?;
     let series = Arc::new(ReadAhead::with(runtime, whole));
     let mut entries = FixedDirectory::default();
@@ -28,8 +33,13 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<FixedDir
         );
     }
     for view in VIEWS {
-        view.add_to(&mut entries, runtime, (view.for_series)(runtime, &series)?);
+        view.add_to(
+            &mut entries,
+            runtime,
+            (view.for_series)(runtime, &series, path)?,
+        );
     }
+    add_former_native_name(&mut entries, &series, path)?;
     derivation::add_files(&mut entries, runtime, &series);
     for companion in whole.companions() {
         let node = Node::from(companion.series.clone());
@@ -38,11 +48,14 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<FixedDir
     for (name, node) in whole.extras() {
         entries.add(name, node.clone());
     }
-    let whole = whole.clone();
+    let (whole, path) = (whole.clone(), path.clone());
     let (runtime, listed) = (runtime.clone(), entries.names());
     entries.resolve_with(move |text| match Name::parse(text)? {
         Name::Slice(slice) => slice.apply(&whole).map(Node::from),
         Name::Last(last) => link_to_last(last, [&*whole]),
+        _ if let Some(files) = FrameFiles::named(text)? => {
+            files.directory(&runtime, Series::clone(&whole).into(), &path.join(text))
+        }
         name => match Step::named(&name)? {
             Some(step) => step.apply(&runtime, &whole).map(Node::from),
             None => Err(explain_absence(text, &runtime, &whole)
@@ -50,6 +63,21 @@ pub fn directory(runtime: &Arc<Runtime>, whole: &Arc<Series>) -> Result<FixedDir
         },
     });
     Ok(entries)
+}
+
+/// Lets the name resolve that an earlier release gave the native file.
+fn add_former_native_name(
+    entries: &mut FixedDirectory,
+    series: &Series,
+    path: &NodePath,
+) -> Result<()> {
+    if let Some(format) = series.native()
+        && let Some(name) = format.former_file_name(series)
+        && let Some((_, file)) = format.native_file(series, path)?
+    {
+        entries.add_unlisted(EntryNames::default().push(&name), file);
+    }
+    Ok(())
 }
 
 /// None unless a series of another shape would have that entry.
@@ -83,7 +111,8 @@ pub fn absence_of(
     let first_run = series.segments().first().map(Segment::row_range);
     let rows = first_run.filter(|_| most_rows > 0 && series.axes()[0].is_time())?;
     let example = Arc::new(slice::rows(series, 0..rows.end.min(most_rows)));
-    let slice_has_it = directory(runtime, &example).is_ok_and(|slice| slice.child(name).is_ok());
+    let slice_has_it = directory(runtime, &example, &NodePath::default())
+        .is_ok_and(|slice| slice.child(name).is_ok());
     let span = example.span().filter(|_| slice_has_it)?;
     let example = format!("{}/{name}", Slice::over(&span).name());
     let advice = format_args!("{cause}; take a slice, such as {example}");

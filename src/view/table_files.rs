@@ -21,11 +21,21 @@ const MEASURED_SINGLY: usize = 2;
 
 /// All the columns, under a line with their names.
 pub fn whole(runtime: &Arc<Runtime>, table: &Arc<Table>, style: Style) -> Node {
-    let rendering = Rendering::new(runtime, table, 0..table.columns.len(), Form::Text(style));
+    let (runtime, table) = (runtime.clone(), table.clone());
     Node::measured(move || {
-        let rows = rendering.with_sizes(rendering.measure()?);
-        Ok(rows.after_header(style.header(&rendering.table.columns)))
+        let rows = rows_as_text(&runtime, &table, style)?;
+        Ok(rows.after_header(style.header(&table.columns)))
     })
+}
+
+/// All the rows, with no header. This converts every cell, to measure the text.
+pub fn rows_as_text(
+    runtime: &Arc<Runtime>,
+    table: &Arc<Table>,
+    style: Style,
+) -> Result<SizedBytes> {
+    let rendering = Rendering::new(runtime, table, 0..table.columns.len(), Form::Text(style));
+    Ok(rendering.with_sizes(rendering.measure()?))
 }
 
 /// What the files in `columns/` share.

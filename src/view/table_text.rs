@@ -1,6 +1,9 @@
-//! Cells and rows as text, for programs (TSV) and for spreadsheets (CSV).
+//! Cells and rows as text, for programs (TSV), for spreadsheets (CSV), and for the Stream of a LIGO_LW table.
 //!
 //! Whatever a cell holds, it stays one field of one row, and a spreadsheet never takes it for a formula.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 
 use crate::model::{Cell, Column, ColumnKind, escape_text, push_hex};
 
@@ -11,13 +14,14 @@ const BYTE_ORDER_MARK: &str = "\u{feff}";
 pub enum Style {
     Tsv,
     Csv,
+    Xml,
 }
 
 impl Style {
     pub fn separator(self) -> u8 {
         match self {
             Self::Tsv => b'\t',
-            Self::Csv => b',',
+            Self::Csv | Self::Xml => b',',
         }
     }
 
@@ -27,6 +31,7 @@ impl Style {
             // An empty line would be no row at all.
             Self::Csv if out.len() == row_start => out.extend(b"\"\"\r\n"),
             Self::Csv => out.extend(b"\r\n"),
+            Self::Xml => out.extend(b",\n"),
         }
     }
 
@@ -58,6 +63,11 @@ impl Style {
             escape_text(text, out);
             return;
         }
+        if self == Self::Xml {
+            let quoted = text.replace('\\', "\\\\").replace('"', "\\\"");
+            out.extend(format!("\"{}\"", xml_text(&quoted)).bytes());
+            return;
+        }
         // Where the list separator is a semicolon, an unquoted one would start a new cell.
         let quote = if text.contains([',', ';', '"', '\t', '\r', '\n']) {
             "\""
@@ -76,6 +86,9 @@ impl Style {
 
     #[inline]
     pub fn put_cell(self, column: &Column, cell: Cell, out: &mut Vec<u8>) {
+        if self == Self::Xml {
+            return self.put_token(column, cell, out);
+        }
         match (cell, column.kind) {
             (Cell::Number(bytes), ColumnKind::Number(dtype)) => {
                 dtype.write_text(bytes, self.separator(), out);
@@ -89,6 +102,34 @@ impl Style {
             out.push(self.separator());
         }
     }
+
+    /// In a Stream each cell is one token, and a null is an empty one.
+    fn put_token(self, column: &Column, cell: Cell, out: &mut Vec<u8>) {
+        match (cell, column.kind) {
+            (Cell::Number(bytes), ColumnKind::Number(dtype)) => dtype.write_as_token(bytes, out),
+            (Cell::Text(text) | Cell::Bad(text, _), _) => self.put_text(text, out),
+            (Cell::Bytes(bytes), _) => self.put_text(&STANDARD.encode(bytes), out),
+            _ => {}
+        }
+    }
+}
+
+/// Text as the content of an XML element. XML cannot hold most control characters at all, so those are spelt out.
+pub fn xml_text(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            '&' => escaped += "&amp;",
+            '<' => escaped += "&lt;",
+            '>' => escaped += "&gt;",
+            // A parser would turn it into a line feed.
+            '\r' => escaped += "&#13;",
+            '\t' | '\n' => escaped.push(c),
+            ..' ' | '\u{fffe}' | '\u{ffff}' => escaped += &format!("U+{:04X}", u32::from(c)),
+            _ => escaped.push(c),
+        }
+    }
+    escaped
 }
 
 fn is_complex(column: &Column) -> bool {

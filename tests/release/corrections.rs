@@ -57,4 +57,19 @@ pub const CORRECTIONS: &[Correction] = &[
         parts: &["/whiten/", "data.bin .approximately"],
         reason: "whitening took a plain mean for the level, so a strong line left an offset; it is weighted now",
     },
+    Correction {
+        releases: &["843af33", "a7e805d", "3d210f8"],
+        parts: &[".gwf .s"],
+        reason: "a native frame file lacked its checksums, so FrCheck called it corrupt, and did not say where it came from",
+    },
+    Correction {
+        releases: &["a7e805d", "3d210f8"],
+        parts: &["/data.h5 .s"],
+        reason: "data.h5 did not say where it came from",
+    },
+    Correction {
+        releases: &["843af33", "a7e805d", "3d210f8"],
+        parts: &[".raw is no longer listed"],
+        reason: "the name of a native RAW file lacked its time, so slices overwrote each other; the old name still opens",
+    },
 ];

@@ -285,3 +285,32 @@ fn a_user_who_cannot_mount_is_told_why_and_can_still_browse() {
         );
     }
 }
+
+#[test]
+#[ignore = "needs root"]
+fn an_original_is_as_closed_as_its_file() {
+    let scratch = archive();
+    let mount = Mount::new(scratch.at("source"), "allow_other");
+    for (path, is_open) in [
+        ("X-R-100-1.gwf", true),
+        ("X-R-101-1.gwf", false),
+        ("private/X-R-102-1.gwf", false),
+        ("X-R-103-1.gwf", true),
+        ("X-R-104-1.gwf", false),
+        ("X-R-105-1.gwf", false),
+        ("inward.gwf", false),
+    ] {
+        let name = path.rsplit('/').next().unwrap();
+        for way in [format!("@files/{path}"), format!("{path}/original/{name}")] {
+            assert_eq!(can_read(mount.at(&way)), is_open, "{way}");
+        }
+    }
+    assert_eq!(mount.text("@all/X-R/files.ffl").lines().count(), 1);
+    scratch.chmod("source/X-R-100-1.gwf", 0o600);
+    for way in [
+        "@files/X-R-100-1.gwf",
+        "X-R-100-1.gwf/original/X-R-100-1.gwf",
+    ] {
+        within(3.0, "the file is closed", || !can_read(mount.at(way)));
+    }
+}

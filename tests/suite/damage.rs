@@ -233,14 +233,14 @@ fn a_cut_file_shows_what_is_whole() {
 }
 
 #[test]
-fn a_file_that_cannot_be_opened_has_only_errors_txt() {
+fn a_file_that_cannot_be_opened_has_only_its_bytes_and_errors_txt() {
     for name in ["a.GWF", "a.sft", "a.0.raw", "X-T-1-1.xml.gz"] {
         for bytes in [
             "",
             "not what the name says, but long enough for any header to be looked for in it, or so one hopes",
         ] {
             let scratch = Scratch::with(name, bytes);
-            assert_eq!(scratch.view("").names(name), ["errors.txt"]);
+            assert_eq!(scratch.view("").names(name), ["original", "errors.txt"]);
             assert_mentions(
                 &scratch.view("").text(&format!("{name}/errors.txt")),
                 &[name, "at byte"],

@@ -105,3 +105,28 @@ fn a_descriptor_that_cannot_serve_is_refused_with_the_cause() {
         assert_eq!(ran.code, code, "{rest}");
     }
 }
+
+#[test]
+#[ignore = "needs root"]
+fn lists_need_to_be_told_the_mount_point() {
+    let list = "@all/X-X1_DEMO/files.ffl";
+    let untold = CallersMount::new("-f");
+    assert_eq!(
+        shell(&untold.point, "ls -l @all/X-X1_DEMO >/dev/null").err,
+        ""
+    );
+    let printed = gwfs(["cat".as_ref(), untold.point.join(list).as_os_str()]);
+    assert_eq!(printed.code, 1);
+    let status = fs::read_to_string(untold.point.join(".gwfs/status.json")).unwrap();
+    assert_mentions(
+        &status,
+        &["does not know its mount point", "mounted-at=DIR"],
+    );
+
+    let told = CallersMount::new("-f -o mounted-at=/data");
+    let text = fs::read_to_string(told.point.join(list)).unwrap();
+    assert!(
+        text.starts_with("/data/@files/frames/X-X1_DEMO-1400000000-8.gwf "),
+        "{text}"
+    );
+}

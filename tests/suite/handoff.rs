@@ -65,7 +65,7 @@ fn every_new_file_joins_views() {
         ("@all/demo_guppi/channels/0000/pol0", "data.sigmf-meta"),
         (
             "@all/demo_guppi/1419..1420MHz",
-            "demo_guppi_c0001-0001.0000.raw",
+            "demo_guppi_c0001-0001_1400000000_n32768.0000.raw",
         ),
     ];
     for (folder, name) in unlisted {

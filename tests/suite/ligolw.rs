@@ -281,9 +281,9 @@ fn diagnostics_objects_read_alike_in_both_byte_orders_and_time_units() {
     ] {
         let files = view.files(&format!("dtt_{kind}_le.xml"));
         assert!(files.iter().all(|file| !file.ends_with("errors.txt")));
-        for file in files {
+        for file in files.iter().filter(|file| !file.contains("/original/")) {
             assert_eq!(
-                without_fingerprint(&view.text(&file)),
+                without_fingerprint(&view.text(file)),
                 without_fingerprint(&view.text(&file.replace("_le.", "_be."))),
                 "{file}"
             );

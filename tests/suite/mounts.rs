@@ -216,6 +216,7 @@ fn loops_special_files_and_the_mount_point_itself_are_left_out() {
     let ran = shell(&mount.point, "find . | LC_ALL=C sort | xargs; cat good");
     assert_eq!(
         ran.out,
-        ". ./.gwfs ./.gwfs/status.json ./@all ./@channels ./@channels/channels.tsv ./good ./sub ./sub/plain.txt\ntext"
+        ". ./.gwfs ./.gwfs/status.json ./@all ./@channels ./@channels/channels.tsv \
+         ./@files ./@files/good ./@files/sub ./@files/sub/plain.txt ./good ./sub ./sub/plain.txt\ntext"
     );
 }

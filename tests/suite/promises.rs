@@ -158,6 +158,7 @@ fn subjects(scratch: &Scratch) -> Vec<Vec<String>> {
         };
         subjects.push(vec![format!("{directory}/{name}")]);
     }
+    subjects.push(scratch.view("").files(&format!("{STRAIN}/frames=1000")));
     subjects
 }
 

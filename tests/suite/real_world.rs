@@ -481,7 +481,7 @@ fn padding_and_skippable_frames_are_passed_over() {
         );
         assert_eq!(
             scratch.view("").names("X-T-1-1.xml.gz"),
-            ["errors.txt"],
+            ["original", "errors.txt"],
             "{ending}"
         );
     }
@@ -492,7 +492,13 @@ fn a_list_may_be_compressed_and_may_name_this_host() {
     let mount = Mount::new(format!("{FAULTS}/lists/packed.lcf.gz"), "");
     assert_eq!(
         mount.names(""),
-        [".gwfs", "@all", "@channels", "X-L-1400000400-1.gwf"]
+        [
+            ".gwfs",
+            "@all",
+            "@channels",
+            "@files",
+            "X-L-1400000400-1.gwf"
+        ]
     );
 
     let scratch = Scratch::new();

@@ -40,12 +40,16 @@ fn an_archive_reads_the_same_as_from_disk() {
         Mount::new(server.at(""), "views=npy,tsv,native"),
     );
     let script = format!(
-        "diff -r -x .gwfs -x blocks -I fingerprint '{}' '{}'",
+        "diff -r -x .gwfs -x blocks -x files.lcf -x files.ffl -I fingerprint '{}' '{}'",
         local.point.display(),
         remote.point.display()
     );
     let ran = shell("/", &script);
     assert_eq!((ran.code, ran.out.as_str()), (0, ""), "{}", ran.err);
+    for list in ["@all/X-X1_DEMO/files.lcf", "@all/X-X1_DEMO/files.ffl"] {
+        let lines = |mount: &Mount| mount.text(list).replace(mount.point.to_str().unwrap(), "");
+        assert_eq!(lines(&local), lines(&remote));
+    }
     let log = server.take_log();
     let connections = log.iter().map(|request| request.connection).max().unwrap();
     assert!(
@@ -72,7 +76,7 @@ fn the_commands_take_a_url() {
     scratch.put("a b/files.ffl", "../X-R-100-4.gwf 100 4 0 0\n");
     assert_eq!(
         gwfs(["ls", &server.at("a%20b")]).out,
-        "@all\n@channels\nfiles.ffl\nplain #1.txt\n"
+        "@all\n@channels\n@files\nfiles.ffl\nplain #1.txt\n"
     );
     assert_eq!(gwfs(["cat", &server.at("a b/plain %231.txt")]).out, "text");
     assert_mentions(
@@ -115,7 +119,7 @@ fn a_lists_urls_need_the_option_and_cost_no_request_each() {
         &["line 1:", "the option remote"],
     );
     let mount = Mount::new(&list, "remote");
-    assert_eq!(mount.names("").len(), 203);
+    assert_eq!(mount.names("").len(), 204);
     assert_eq!(mount.names("@all"), ["X-R"]);
     assert!(server.take_log().is_empty());
     assert_eq!(mount.bytes(SAMPLES), ramp(409_600, 4 * 4096));
@@ -137,7 +141,7 @@ fn a_remote_list_may_not_name_local_files() {
     let mount = Mount::new(server.at("frames.lcf"), "remote");
     assert_eq!(
         mount.names(""),
-        [".gwfs", "@all", "@channels", "errors.txt"]
+        [".gwfs", "@all", "@channels", "@files", "errors.txt"]
     );
     assert_eq!(
         mount
@@ -166,7 +170,7 @@ fn only_links_below_the_folder_count() {
     });
     assert_eq!(
         gwfs(["ls", &server.at("top/")]).out,
-        "@all\n@channels\na:&.gwf\nb.gwf\nsub\n"
+        "@all\n@channels\n@files\na:&.gwf\nb.gwf\nsub\n"
     );
 }
 

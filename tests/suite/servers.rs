@@ -57,7 +57,14 @@ fn urls_that_differ_in_their_query_are_two_files() {
     let mount = Mount::new(&list, "remote");
     assert_eq!(
         mount.names(""),
-        [".gwfs", "@all", "@channels", "get.gwf", "get.gwf~2"]
+        [
+            ".gwfs",
+            "@all",
+            "@channels",
+            "@files",
+            "get.gwf",
+            "get.gwf~2"
+        ]
     );
     assert_eq!(mount.bytes("get.gwf/channels/X1:A/data.bin"), ramp(200, 8));
     assert_eq!(
@@ -156,7 +163,10 @@ fn the_first_of_several_pages_is_not_the_folder() {
     }
     let (_scratch, server) =
         serve_page(|| html(format!("{START}<a href='?page=1&offset=0'>1</a>")));
-    assert_eq!(gwfs(["ls", &server.url]).out, "@all\n@channels\na.gwf\n");
+    assert_eq!(
+        gwfs(["ls", &server.url]).out,
+        "@all\n@channels\n@files\na.gwf\n"
+    );
 }
 
 #[test]
@@ -187,7 +197,14 @@ fn a_name_that_is_too_long_is_left_out_and_told() {
     let mount = Mount::new(server.at(""), "");
     assert_eq!(
         mount.names(""),
-        [".gwfs", "@all", "@channels", FRAME, &longest_shown]
+        [
+            ".gwfs",
+            "@all",
+            "@channels",
+            "@files",
+            FRAME,
+            &longest_shown
+        ]
     );
     for told in [
         mount.status()["recent_errors"].to_string(),
@@ -219,9 +236,9 @@ fn a_reply_within_the_limits_is_parsed_within_the_memory_bound() {
     ));
     let replies = [
         (200, many("\u{1}"), Err("one tag or text passes the limit")),
-        (200, many("<a href='x/'>"), Ok(4)),
+        (200, many("<a href='x/'>"), Ok(5)),
         (200, long_names, Err("in their names")),
-        (200, links, Ok(500_003)),
+        (200, links, Ok(500_004)),
         (
             207,
             format!("{START}{}</href></response></multistatus>", many("a/")),
@@ -235,7 +252,7 @@ fn a_reply_within_the_limits_is_parsed_within_the_memory_bound() {
         (
             207,
             format!("{START}</href></response>{deep_hrefs}</multistatus>"),
-            Ok(3),
+            Ok(4),
         ),
     ];
     for (status, body, expected) in replies {
@@ -350,7 +367,10 @@ fn a_stored_encoding_a_dropped_propfind_and_a_short_range_all_give_the_data() {
     for quirk in quirks {
         server.hook(quirk);
         let mount = Mount::new(server.at(""), "timeout=10");
-        assert_eq!(mount.names(""), [".gwfs", "@all", "@channels", "a.txt.gz"]);
+        assert_eq!(
+            mount.names(""),
+            [".gwfs", "@all", "@channels", "@files", "a.txt.gz"]
+        );
         assert!(mount.bytes("a.txt.gz") == noise(300_000));
     }
 }

@@ -78,6 +78,7 @@ fn byte_order_and_comment_length_change_from_block_to_block() {
     assert_eq!(
         view.names("no-extension"),
         [
+            "original",
             "header.json",
             "blocks.txt",
             "channels",

@@ -135,7 +135,7 @@ fn no_listing_survey_reading_ahead_or_indexing_opens_a_file_on_tape() {
             mount.json("@all/X-T/tables/t/info.json")["left_out"][0]["file"],
             ON_TAPE[4]
         );
-        assert_eq!(mount.names(ON_TAPE[1]), ["offline.txt"]);
+        assert_eq!(mount.names(ON_TAPE[1]), ["original", "offline.txt"]);
         assert_eq!(
             mount.errno(&format!("{}/header.json", ON_TAPE[1])),
             Some(libc::EIO)
@@ -222,4 +222,26 @@ fn a_file_that_has_come_back_is_surveyed_and_without_the_option_a_sparse_one_is_
     });
     assert!(view.bytes(&format!("{slice}/data.bin")) == ramp(115 * RATE, 3 * RATE));
     assert_eq!(view.text("@all/X-R/offline.txt").lines().count(), 2);
+}
+
+#[test]
+fn an_original_on_tape_is_opened_only_when_it_is_read() {
+    let scratch = archive();
+    let opens = Opens::in_folder(&scratch);
+    let mount = Mount::new(scratch.at(""), "offline=avoid");
+    let paths = [
+        "@files/X-R-100-1.gwf",
+        "X-R-101-1.gwf/original/X-R-101-1.gwf",
+    ];
+    let script = format!(
+        "ls -lR @files */original && du -a @files && cat @all/X-R/files.lcf && : < {}",
+        paths[0]
+    );
+    assert_eq!(shell(&mount.point, &script).err, "");
+    assert_eq!(opens.among(&ON_TAPE), [""; 0]);
+    for (path, name) in paths.iter().zip(&ON_TAPE[1..]) {
+        let len = fs::metadata(scratch.at(name)).unwrap().len();
+        assert_eq!(mount.bytes(path), vec![0; len as usize]);
+        assert_eq!(opens.among(&ON_TAPE), [*name]);
+    }
 }

@@ -180,7 +180,10 @@ fn every_native_file_reads_back_to_the_same_series() {
                 .any(|end| file.ends_with(end))
         }) {
             let (series, name) = native.rsplit_once('/').unwrap();
-            if series.contains("crc_block1") || series.contains("/nan.sft") {
+            if series.ends_with("/original")
+                || series.contains("crc_block1")
+                || series.contains("/nan.sft")
+            {
                 continue;
             }
             let scratch = Scratch::with(name, view.bytes(&native));

@@ -24,8 +24,8 @@ const LINE_BYTES: u64 = 4096;
 const CHUNKS_PER_BATCH: usize = 128;
 /// It is one more than errors.txt shows, so that it can say that there are more.
 const FINDINGS_PER_CHUNK: usize = 101;
-/// What a column's name and counts take, roughly.
-const COLUMN_BYTES: usize = 64;
+/// What a column's names and counts take, roughly.
+const COLUMN_BYTES: usize = 128;
 
 pub struct TextRows {
     pub data: StreamData,
@@ -33,6 +33,8 @@ pub struct TextRows {
     /// For messages: the Table or Array, and its columns.
     title: String,
     names: Vec<String>,
+    /// The Name of each Column, with the prefixes that `names` lack. An Array has none.
+    pub declared_names: Vec<String>,
     types: Vec<Type>,
     /// The text of each chunk.
     chunks: Vec<Range<u64>>,
@@ -97,6 +99,7 @@ impl TextRows {
             delimiter,
             title,
             names,
+            declared_names: Vec::new(),
             types,
             chunks: Vec::new(),
             chunk_ends: Vec::new(),
@@ -366,6 +369,10 @@ impl CellReader for TextRows {
         let cells = (self.chunk_ends[chunk] - first_row) * columns.len() as u64;
         self.data.text.runtime().counters.cells_converted.add(cells);
         Ok(())
+    }
+
+    fn declared_name(&self, column: usize) -> Result<Option<String>> {
+        Ok(self.declared_names.get(column).cloned())
     }
 
     fn footprint(&self) -> usize {

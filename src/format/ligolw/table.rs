@@ -76,6 +76,10 @@ pub fn read(document: &Document, element: &Element) -> Result<Table> {
         .map(|column| Type::named(column.attribute("Type")))
         .collect();
     let mut rows = TextRows::new(data, delimiter, element.title(), names, types.clone());
+    let declared_names = declared
+        .iter()
+        .map(|column| column.attribute_or_empty("Name").into());
+    rows.declared_names = declared_names.collect();
     if !declared.is_empty() {
         rows.index(&mut problems)?;
     } else if !rows.data.head()?.trim_ascii().is_empty() {

@@ -9,6 +9,7 @@ mod clock;
 mod directories;
 mod filterbank;
 mod join;
+mod losses;
 mod native;
 mod nodes;
 mod observation;

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::cards::Cards;
+use super::losses::Losses;
 use super::recording::Recording;
 use super::shape::BlockShape;
 use super::unpack::SamplePacking;
@@ -13,8 +14,8 @@ use super::walk::RawBlock;
 use super::{filterbank, shortened};
 use crate::base::error::Result;
 use crate::model::{
-    Axis, Dtype, Json, NANOS, NativeFormat, Node, SampleInterval, SampledTime, Samples, Segment,
-    Series, SeriesKind, SkyBand, derived, for_strides, greatest_common_divisor, object,
+    Axis, Dtype, Json, NANOS, NativeFormat, Node, NodePath, SampleInterval, SampledTime, Samples,
+    Segment, Series, SeriesKind, SkyBand, derived, for_strides, greatest_common_divisor, object,
 };
 
 /// Readers load a block whole.
@@ -47,20 +48,34 @@ pub struct Contents<'a> {
     pub channels: u64,
     /// None to leave the cards as they are.
     pub band: Option<SkyBand>,
+    pub losses: Losses,
+}
+
+impl NativeRaw {
+    /// The start of the native file's name: the recording's stem, and which part of it the series is.
+    fn stem_and_part(&self, series: &Series) -> String {
+        match self.part {
+            Part::Block(number) => stem_and_label(
+                self.recording.blocks[number].stem(),
+                &format!("b{number:06}"),
+            ),
+            Part::Channel | Part::Computed => stem_and_label(
+                self.recording.template.stem(),
+                &format!("c{}", series.name()),
+            ),
+        }
+    }
 }
 
 impl NativeFormat for NativeRaw {
-    fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>> {
-        let recording = &self.recording;
-        let (label, mut contents) = match self.part {
-            Part::Block(number) => (
-                format!("b{number:06}"),
-                Contents::of_block(&recording.blocks[number], series)?,
-            ),
-            Part::Channel | Part::Computed => (
-                format!("c{}", series.name()),
-                Contents::of_channel(recording, series),
-            ),
+    fn former_file_name(&self, series: &Series) -> Option<String> {
+        Some(former_file_name(&self.stem_and_part(series)))
+    }
+
+    fn native_file(&self, series: &Series, _path: &NodePath) -> Result<Option<(String, Node)>> {
+        let mut contents = match self.part {
+            Part::Block(number) => Contents::of_block(&self.recording.blocks[number], series)?,
+            Part::Channel | Part::Computed => Contents::of_channel(&self.recording, series),
         };
         let samples = if self.part == Part::Computed {
             contents.shape.packing = SamplePacking::Float32;
@@ -75,7 +90,7 @@ impl NativeFormat for NativeRaw {
         } else {
             series.samples().clone()
         };
-        let name = file_name(contents.block.stem(), &label);
+        let name = file_name(&self.stem_and_part(series), series);
         Ok(contents.into_file(series, samples).map(|file| (name, file)))
     }
 
@@ -102,8 +117,25 @@ impl NativeFormat for NativeRaw {
     }
 }
 
-pub fn file_name(stem: &str, label: &str) -> String {
-    format!("{}_{label}.0000.raw", shortened(stem))
+pub fn stem_and_label(stem: &str, label: &str) -> String {
+    format!("{}_{label}", shortened(stem))
+}
+
+/// The name has the GPS start and the number of samples, so that a copy never overwrites that of other times.
+pub fn file_name(stem_and_label: &str, series: &Series) -> String {
+    let (Some(axis), Some(span)) = (series.time_axis(), series.span()) else {
+        return former_file_name(stem_and_label);
+    };
+    format!(
+        "{stem_and_label}_{}_n{}.0000.raw",
+        span.start.short(),
+        series.axes()[axis].len()
+    )
+}
+
+/// The name that earlier releases listed. It still resolves.
+pub fn former_file_name(stem_and_label: &str) -> String {
+    format!("{stem_and_label}.0000.raw")
 }
 
 impl<'a> Contents<'a> {
@@ -116,12 +148,17 @@ impl<'a> Contents<'a> {
             nants: 1,
             ..*recording.shape()
         };
+        let mut losses = Losses::default();
+        if let Some(span) = series.span() {
+            losses.add(recording, &span, 1.0);
+        }
         Self {
             block: &recording.template,
             cards: recording.cards.clone(),
             shape,
             channels: 1,
             band,
+            losses,
         }
     }
 
@@ -139,6 +176,7 @@ impl<'a> Contents<'a> {
             shape: block.shape,
             channels: series.axes()[0].len(),
             band,
+            losses: Losses::of_block(block, series),
         })
     }
 
@@ -155,9 +193,11 @@ impl<'a> Contents<'a> {
             );
         }
         describe_time(&mut self.cards, self.block, &layout);
+        describe_losses(&mut self.cards, self.block, &self.losses);
         let file = NativeBlocks {
             header_len: self.cards.encode().len() as u64,
             cards: self.cards,
+            losses: self.losses,
             layout,
             samples,
         };
@@ -301,6 +341,19 @@ fn describe_time(cards: &mut Cards, block: &RawBlock, layout: &BlockLayout) {
     }
 }
 
+/// The cards are those of one source block, and what they say of its losses does not hold for the others.
+fn describe_losses(cards: &mut Cards, block: &RawBlock, losses: &Losses) {
+    let has_lost = block
+        .dropped_fraction
+        .is_some_and(|fraction| fraction > 0.0);
+    if has_lost || !losses.is_empty() {
+        cards.set("DROPBLK", real(0.0));
+        // These sum up all the blocks before, most of which a native file lacks.
+        cards.remove("DROPAVG");
+        cards.remove("DROPTOT");
+    }
+}
+
 /// A polarisation's floats as the numbers that they came from.
 fn as_stored(series: &Series, stored: Dtype) -> Arc<dyn Samples> {
     if !stored.is_integer() {
@@ -339,6 +392,7 @@ fn as_float32(series: &Series) -> Arc<dyn Samples> {
 
 struct NativeBlocks {
     cards: Cards,
+    losses: Losses,
     header_len: u64,
     layout: BlockLayout,
     samples: Arc<dyn Samples>,
@@ -358,6 +412,12 @@ impl NativeBlocks {
         let rows = self.layout.rows_in_block_from(first_row);
         if rows < self.layout.ntime {
             cards.set("BLOCSIZE", rows * self.layout.sample_bytes());
+        }
+        if !self.losses.is_empty() {
+            let lost = self
+                .losses
+                .fraction_of(&time.span_of(first_row..first_row + rows));
+            cards.set("DROPBLK", real(lost));
         }
         cards.set(
             "PKTIDX",

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::filterbank::{CoarseChannels, Filterbank};
-use super::native::{Contents, file_name};
+use super::losses::Losses;
+use super::native::{Contents, file_name, former_file_name, stem_and_label};
 use super::recording::Recording;
 use super::scan::Scan;
 use super::shortened;
@@ -46,9 +47,7 @@ pub fn add_entries(entries: &mut FixedDirectory, scan: &Arc<Scan>, more: Json) {
 pub fn slice_directory(scan: Arc<Scan>) -> Result<Node> {
     let mut entries = FixedDirectory::default();
     add_entries(&mut entries, &scan, Json::new());
-    if let Some((name, file)) = native_file(&scan)? {
-        entries.offer(Offered::NativeFile, EntryNames::default().push(&name), file);
-    }
+    add_native_file(&mut entries, &scan)?;
     Ok(entries.into())
 }
 
@@ -184,8 +183,9 @@ fn header_json(scan: &Scan) -> Result<Json> {
     Ok(json)
 }
 
-/// All the channels of a slice. None if a channel is missing or the nodes differ in their times: RAW cannot say so.
-fn native_file(scan: &Arc<Scan>) -> Result<Option<(String, Node)>> {
+/// Adds a file with all the channels of a slice, unless a channel is missing or the nodes differ in their times: RAW cannot
+/// say so.
+fn add_native_file(entries: &mut FixedDirectory, scan: &Arc<Scan>) -> Result<()> {
     let examples = scan.examples()?;
     let example = &examples[0];
     if scan.recorded_count() < scan.channel_count()
@@ -193,7 +193,18 @@ fn native_file(scan: &Arc<Scan>) -> Result<Option<(String, Node)>> {
             .iter()
             .any(|other| other.segments() != example.segments())
     {
-        return Ok(None);
+        return Ok(());
+    }
+    let mut losses = Losses::default();
+    for share in &scan.shares {
+        let channels = share.positions.end - share.positions.start;
+        if let Some(span) = example.span() {
+            losses.add(
+                &share.recording,
+                &span,
+                channels as f64 / scan.channel_count() as f64,
+            );
+        }
     }
     let model = scan.model();
     let contents = Contents {
@@ -202,6 +213,7 @@ fn native_file(scan: &Arc<Scan>) -> Result<Option<(String, Node)>> {
         shape: *model.shape(),
         channels: scan.channel_count() * model.shape().nants,
         band: scan.whole_band(),
+        losses,
     };
     let (shared, channel_bytes) = (scan.clone(), example.byte_len());
     let samples = computed(1, move |offset, out| {
@@ -219,9 +231,17 @@ fn native_file(scan: &Arc<Scan>) -> Result<Option<(String, Node)>> {
         scan.channel_name(0, scan.positions.start),
         scan.channel_name(0, scan.positions.end - 1)
     );
-    Ok(contents
-        .into_file(example, samples)
-        .map(|file| (file_name(&scan.name, &label), file)))
+    if let Some(file) = contents.into_file(example, samples) {
+        let stem = stem_and_label(&scan.name, &label);
+        let safe = |name: String| EntryNames::default().push(&name).to_owned();
+        entries.offer(
+            Offered::NativeFile,
+            &safe(file_name(&stem, example)),
+            file.clone(),
+        );
+        entries.add_unlisted(&safe(former_file_name(&stem)), file);
+    }
+    Ok(())
 }
 
 /// All channels side by side. With several antennas, there is a directory for each.

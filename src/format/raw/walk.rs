@@ -35,9 +35,23 @@ pub struct RawBlock {
     pub band: Option<SkyBand>,
     /// NDROP: the packets that the recorder missed inside this block.
     pub dropped_packets: Option<u64>,
+    /// The fraction of this block that the recorder missed, if its header tells.
+    pub dropped_fraction: Option<f64>,
     is_padded: bool,
     /// Whether PKTSTOP says that it holds the last samples of a file whose packets are samples, as gwfs writes them.
     ends_at_stop: bool,
+}
+
+/// DROPBLK, or else what NPKT and NDROP give. These cards only describe, so one that is no number counts as missing.
+fn dropped_fraction(cards: &Cards) -> Option<f64> {
+    let number = |key| cards.real(key).ok().flatten().filter(|value| *value >= 0.0);
+    let counted = || {
+        let (received, missed) = (number("NPKT")?, number("NDROP")?);
+        Some(missed / (received + missed))
+    };
+    number("DROPBLK")
+        .or_else(counted)
+        .filter(|fraction| fraction.is_finite())
 }
 
 impl RawBlock {
@@ -94,6 +108,7 @@ impl RawBlock {
                 Ok(Some(count @ 0..)) => Some(count as u64),
                 _ => None,
             },
+            dropped_fraction: dropped_fraction(cards),
             is_padded: cards
                 .integer("DIRECTIO")
                 .map_err(damaged)?

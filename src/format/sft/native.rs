@@ -12,7 +12,7 @@ use super::rows::BlockRows;
 use crate::base::error::Result;
 use crate::base::parallel::chunks;
 use crate::model::{
-    Axis, GpsTime, NativeFormat, Node, ReadKind, Samples, Series, SizedBytes, for_spans,
+    Axis, GpsTime, NativeFormat, Node, NodePath, ReadKind, Samples, Series, SizedBytes, for_spans,
 };
 
 /// LAL's programs hold a description in 256 bytes, and a name has to fit the rest too.
@@ -96,7 +96,7 @@ impl NativeSft {
 }
 
 impl NativeFormat for NativeSft {
-    fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>> {
+    fn native_file(&self, series: &Series, _path: &NodePath) -> Result<Option<(String, Node)>> {
         let Some(blocks) = self.blocks(series) else {
             return Ok(None);
         };

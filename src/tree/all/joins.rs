@@ -27,7 +27,7 @@ use crate::base::turn::Turn;
 use crate::base::weak_map::WeakMap;
 use crate::dataset::{Dataset, NamedChannels, NamedFlags, Which};
 use crate::format::{Format, FormatCaches};
-use crate::model::{ChannelGroup, EntryNames, FixedDirectory, Node, Span};
+use crate::model::{ChannelGroup, EntryNames, FixedDirectory, Node, NodePath, Span};
 use crate::runtime::{Runtime, Visibility};
 use crate::tree::freshness::{Horizon, STEADY};
 use crate::tree::mirror::{Mirror, SourceEntry};
@@ -298,7 +298,13 @@ impl Joins {
         let runtime = self.runtime();
         let empty = |role| JoinOutcome {
             role,
-            node: CachedNode::new(runtime, FixedDirectory::default().into(), None, None),
+            node: CachedNode::new(
+                runtime,
+                FixedDirectory::default().into(),
+                NodePath::default(),
+                None,
+                None,
+            ),
             version_of_slice: None,
         };
         let dataset = self.dataset_on(basis);
@@ -308,22 +314,24 @@ impl Joins {
             false => format.join(&dataset, caches),
         });
         let mut version_of_slice = None;
+        let mut path = place.dataset().node_path(&self.files.mirror);
         for name in &place.path.names {
             node = match node {
                 Node::Joined(joined) if version_of_slice.is_none() => {
                     basis.start_afresh();
-                    match view::part_of_join(runtime, &joined, name)? {
+                    match view::part_of_join(runtime, &joined, &path, name)? {
                         Some(part) => part,
                         None if *goal == Goal::Entry => return Ok(empty(Role::InWhole)),
                         None => return Err(Error::changed(name)),
                     }
                 }
                 fixed => {
-                    let directory = view::directory(runtime, fixed)?;
+                    let directory = view::directory(runtime, fixed, &path)?;
                     version_of_slice.get_or_insert_with(|| basis.summary().version);
                     directory.entries.child(name)?
                 }
             };
+            path = path.join(name);
         }
         let node = match (node, goal) {
             (Node::Joined(joined), Goal::Entry) => {
@@ -365,7 +373,7 @@ impl Joins {
             basis.ask(Which::Last(1))?;
         }
         // Whatever is put off until it is used would ask for its files too late.
-        let node = CachedNode::new(runtime, node, None, None);
+        let node = CachedNode::new(runtime, node, path, None, None);
         match &node.node {
             Node::File(content) => drop(content.len()?),
             Node::Lazy(_) => drop(node.directory(runtime, visibility)?),

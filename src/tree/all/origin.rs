@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 use super::basis::Basis;
 use crate::base::error::Result;
 use crate::base::ids::{StableHash, digest};
-use crate::model::Span;
+use crate::model::{NodePath, Span};
 use crate::tree::freshness::Horizon;
-use crate::tree::mirror::SourceEntry;
+use crate::tree::mirror::{Mirror, SourceEntry};
+use crate::tree::reserved::ALL;
 
 /// The `@all` that a request has come through.
 #[derive(Clone)]
@@ -52,6 +53,16 @@ impl JoinPlace {
             all: self.all.clone(),
             path: Arc::new(path),
         }
+    }
+
+    /// Its path through `@all`, also if the request has come through `@channels`.
+    pub fn node_path(&self, mirror: &Mirror) -> NodePath {
+        let all = NodePath::top(ALL, mirror.path_in_tree(&self.all.top).join(ALL));
+        let dataset = all.join(&self.path.dataset);
+        self.path
+            .names
+            .iter()
+            .fold(dataset, |path, name| path.join(name))
     }
 
     pub fn is_same_as(&self, other: &Self) -> bool {

@@ -1,6 +1,6 @@
 //! A basis as a join sees it: the data set, and the files that it selects from that.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::basis::{Answer, Basis};
@@ -10,9 +10,11 @@ use crate::base::error::{Problems, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
 use crate::dataset::{Dataset, Kept, KindOf, Members, OPENING, Which};
-use crate::model::{EntryNames, GpsTime, Samples, Span};
+use crate::model::{EntryNames, GpsTime, Samples, Span, path_in_mount};
 use crate::runtime::Runtime;
 use crate::storage::Source;
+use crate::storage::url::shown;
+use crate::tree::reserved::FILES;
 
 pub struct BasisDataset {
     pub basis: Arc<Basis>,
@@ -126,6 +128,17 @@ impl Members for SelectedMembers {
 
     fn folder(&self, member: usize) -> &Path {
         self.member(member).real_folder()
+    }
+
+    fn location(&self, member: usize) -> PathBuf {
+        let (mirror, member) = (&self.basis.files.mirror, self.member(member));
+        match &mirror.runtime.settings.mounted_at {
+            Some(mount_point) => {
+                let in_tree = Path::new(FILES).join(mirror.below_root(&member.label()));
+                path_in_mount(mount_point, &in_tree)
+            }
+            None => shown(&member.path()),
+        }
     }
 
     fn span(&self, member: usize) -> Option<Span> {

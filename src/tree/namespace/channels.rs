@@ -10,13 +10,13 @@ use std::time::Instant;
 use serde_json::Value;
 
 use super::joined::{dataset_place, place_in};
-use super::{ALL, Names, Namespace};
+use super::{Names, Namespace};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::base::text::printable_json;
 use crate::dataset::{CHANNELS_TSV, CHANNELS_TSV_HEADER, ERRORS, FEW_FILES, NamedChannels, Search};
 use crate::model::{
-    ConcatenatedSamples, EntryNames, GpsTime, NearestName, Node, SizedBytes, computed, object,
+    ConcatenatedSamples, EntryNames, GpsTime, Kind, NearestName, Node, SizedBytes, computed, object,
 };
 use crate::slice::{Name, Slice};
 use crate::step::{Step, is_reference, unknown_word};
@@ -25,6 +25,7 @@ use crate::tree::fingerprint::INFO;
 use crate::tree::item::{Body, ChannelPath, ReferringPath, TreeItem};
 use crate::tree::mirror::SourceEntry;
 use crate::tree::nodes::CachedNode;
+use crate::tree::reserved::ALL;
 
 /// A data set that has the channel.
 struct ChannelHolder {
@@ -178,7 +179,7 @@ impl Namespace {
                 .any(|own| own == name);
             if is_dataset && self.dataset_has(parent, channel, name)? {
                 let target = format!("../../{ALL}/{name}/channels/{own_name}");
-                let link = CachedNode::new(self.runtime(), Node::Link(target), None, None);
+                let link = CachedNode::link(self.runtime(), Node::Link(target));
                 return Ok(parent.child_with_body(Body::Node(link)));
             }
         }
@@ -334,7 +335,11 @@ impl Namespace {
             let Some(part) = refusals.note(&holder, self.part(&holder.directory, name))? else {
                 continue;
             };
-            if part.is_some() {
+            if let Some(part) = part {
+                // It is one of the files of `frames=`.
+                if part.kind() == Kind::File {
+                    return Ok(part);
+                }
                 if is_reference(name) {
                     self.note_reference(key, checked);
                 }

@@ -4,43 +4,39 @@
 //! source, and what the formats keep. None of them holds the namespace, so dropping it frees them all.
 
 mod channels;
+mod files;
 mod joined;
 mod offline;
 mod referring;
 mod search;
 mod whereabouts;
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::all::{IndexingWatcher, Joins};
-use super::freshness::{Freshness, Horizon, source_is_current};
-use super::item::{Body, File, OfflinePath, TreeItem};
+use super::freshness::{Freshness, Horizon};
+use super::item::{Body, File, TreeItem};
 use super::list_reader::{RemoteEntries, list_problems};
 use super::mirror::{Mirror, SourceEntry};
-use super::nodes::{CachedNode, NodeCache, NodeKey, NodeSource};
+use super::nodes::{CachedNode, NodeCache, NodeKey};
 use super::options::Options;
+use super::reserved::{ALL, CHANNELS, FILES, STATUS_DIR, STATUS_FILE, is_joined, source_name};
 use super::root_list::RootList;
-use super::{colons, fingerprint, status};
+use super::{fingerprint, status};
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::ids::digest;
 use crate::base::limits;
 use crate::dataset::ERRORS;
 use crate::format::{self, FormatCaches};
 use crate::memory::{BoundedCache, Weighed};
-use crate::model::{Kind, NAME_MAX, Node, computed};
+use crate::model::{Kind, NAME_MAX, Node, spelling};
 use crate::runtime::{Runtime, Visibility};
 use crate::view::OpenedDirectory;
-
-pub const ALL: &str = "@all";
-pub const CHANNELS: &str = "@channels";
-pub const STATUS_DIR: &str = ".gwfs";
-pub const STATUS_FILE: &str = "status.json";
-/// It is added to a name in the source that one of ours has taken.
-const YIELD_SUFFIX: &str = "~2";
+use files::ShownAs;
+pub use files::{ORIGINAL, data_file_source};
 
 /// How often a request starts, if it keeps finding files that have just changed.
 const MOST_STARTS: usize = 3;
@@ -198,11 +194,12 @@ impl Namespace {
     fn root(&self, horizon: Horizon, names: Names) -> Result<TreeItem> {
         let entry =
             self.recent_entry((0, PathBuf::new()), horizon, names, || self.mirror.root())?;
-        let mut item = self.source_item(&entry, horizon)?;
+        let mut item = self.source_item(&entry, horizon, ShownAs::Decoded)?;
         // A file that is no data file has to be a list.
         if item.kind() == Kind::File {
             let list = self.root_list.known(horizon)?.value;
-            item = self.source_item(&Arc::new(entry.as_list(list, &self.mirror.label)), horizon)?;
+            let folder = Arc::new(entry.as_list(list, &self.mirror.label));
+            item = self.source_item(&folder, horizon, ShownAs::Decoded)?;
         }
         // Whoever can read status.json has passed the root.
         item.visibility = Visibility::Public;
@@ -249,10 +246,19 @@ impl Namespace {
         if parent.depth == 0 && name == STATUS_DIR {
             return Ok(Some(parent.child_with_body(Body::StatusDir)));
         }
+        if name == ORIGINAL
+            && let Some(source) = data_file_source(&self.mirror, parent)
+        {
+            return Ok(Some(parent.child_with_body(Body::Original(source))));
+        }
         let missing = || Error::not_found(name.display());
-        let text = || name.to_str().map(colons::restored).ok_or_else(missing);
+        let text = || name.to_str().map(spelling::restored).ok_or_else(missing);
         let child = match &parent.body {
             Body::Folder(folder) => self.folder_child(parent, folder, name, names),
+            Body::Files(folder) => {
+                self.source_child(parent, folder, name, names, ShownAs::Original)
+            }
+            Body::Original(source) => self.original_child(parent, source, name),
             Body::All(folder) => self.all_child(parent, folder, &text()?),
             Body::Channels(folder) => self.channels_child(parent, folder, &text()?),
             Body::Channel(channel) => self.channel_child(parent, channel, &text()?),
@@ -275,12 +281,27 @@ impl Namespace {
         name: &OsStr,
         names: Names,
     ) -> Result<TreeItem> {
-        if name == ALL {
-            return Ok(parent.child_with_body(Body::All(folder.clone())));
-        }
-        if name == CHANNELS {
-            return Ok(parent.child_with_body(Body::Channels(folder.clone())));
-        }
+        let body = match name.to_str() {
+            Some(ALL) => Body::All(folder.clone()),
+            Some(CHANNELS) => Body::Channels(folder.clone()),
+            Some(FILES) => Body::Files(folder.clone()),
+            _ => {
+                let name = source_name(parent.depth, name);
+                return self.source_child(parent, folder, name, names, ShownAs::Decoded);
+            }
+        };
+        Ok(parent.child_with_body(body))
+    }
+
+    /// The entry of the source that has this name in `folder`.
+    fn source_child(
+        &self,
+        parent: &TreeItem,
+        folder: &Arc<SourceEntry>,
+        name: &OsStr,
+        names: Names,
+        shown_as: ShownAs,
+    ) -> Result<TreeItem> {
         let folder = &self.root_list.refreshed(folder, parent.horizon)?;
         if let Some(list) = &folder.list
             && name == ERRORS
@@ -293,7 +314,7 @@ impl Namespace {
                 Ok(parent.snapshot_child(problems.text()))
             };
         }
-        let name = source_name(parent, name);
+
         let look_up = |name: &OsStr| {
             let key = (folder.identity, folder.label.join(name));
             self.recent_entry(key, parent.horizon, names, || {
@@ -301,7 +322,7 @@ impl Namespace {
             })
         };
         // A file of the source may really have `%3A` in its name, so that is tried first.
-        let entry = match (look_up(name), name.to_str().map(colons::restored)) {
+        let entry = match (look_up(name), name.to_str().map(spelling::restored)) {
             (Err(error), Some(restored)) if error.is_absence() && *restored != *name => {
                 look_up(restored.as_ref())?
             }
@@ -310,7 +331,7 @@ impl Namespace {
             }
             (found, _) => found?,
         };
-        let mut child = self.source_item(&entry, parent.horizon)?;
+        let mut child = self.source_item(&entry, parent.horizon, shown_as)?;
         child.depth = parent.depth + 1;
         child.lineage = digest((parent.lineage, child.lineage));
         if parent.visibility == Visibility::Private {
@@ -349,108 +370,6 @@ impl Namespace {
             _ => self.recent_entries.remove(&key),
         }
         entry
-    }
-
-    /// The item of a file or folder of the source, as if it were the root.
-    fn source_item(&self, entry: &Arc<SourceEntry>, horizon: Horizon) -> Result<TreeItem> {
-        let item = TreeItem {
-            body: Body::Folder(entry.clone()),
-            access: entry.access,
-            gate: entry.gate,
-            modified: entry.modified,
-            visibility: if self.mirror.is_public(entry) {
-                Visibility::Public
-            } else {
-                Visibility::Private
-            },
-            depth: 0,
-            lineage: entry.identity,
-            content_version: 0,
-            horizon,
-            place: None,
-            anchor: None,
-            fingerprint: None,
-        };
-        if entry.is_directory {
-            return Ok(item);
-        }
-        if entry.version.is_offline
-            && entry
-                .label
-                .file_name()
-                .is_some_and(|name| format::by_name(&name.to_string_lossy()).is_some())
-        {
-            let path = OfflinePath {
-                file: entry.clone(),
-                names: Vec::new(),
-            };
-            return Ok(TreeItem {
-                body: Body::Offline(Arc::new(path)),
-                access: entry.access.directory(),
-                ..item
-            });
-        }
-        self.with_file_node(item, entry)
-    }
-
-    fn with_file_node(&self, mut item: TreeItem, entry: &SourceEntry) -> Result<TreeItem> {
-        let node = self.file_node(entry)?;
-        let source = &node
-            .file
-            .as_ref()
-            .expect("a file's node has its source")
-            .source;
-        item.content_version = digest(source.version);
-        item.fingerprint = Some(source.version.key());
-        if node.node.kind() == Kind::Directory {
-            item.access = entry.access.directory();
-        }
-        item.body = Body::Node(node);
-        Ok(item)
-    }
-
-    fn file_node(&self, file: &SourceEntry) -> Result<Arc<CachedNode>> {
-        let is_current = |node: &CachedNode| {
-            node.file.as_ref().is_some_and(|known| {
-                known.source.path == file.real
-                    && source_is_current(&known.source, known.since, &file.version)
-            })
-        };
-        self.nodes
-            .get_or_make(NodeKey::File(file.label.clone()), is_current, || {
-                self.new_file_node(file)
-            })
-    }
-
-    /// A data file becomes a directory. Any other is served unchanged.
-    fn new_file_node(&self, file: &SourceEntry) -> Result<Arc<CachedNode>> {
-        let source = self.mirror.source(file);
-        let format = match format::detect(&source) {
-            Ok(format) => format,
-            // A file that we may not read is listed all the same, and reading it gives the reason.
-            Err(denial) if denial.is_shut_out() => None,
-            Err(failure) => return Err(failure),
-        };
-        let shared = source.clone();
-        let node = match format {
-            Some(format) => {
-                let caches = self.format_caches.clone();
-                Node::lazy(move || format.open(&shared, &caches).map(Node::from))
-            }
-            None => Node::sized(
-                source.len(),
-                computed(1, move |offset, out| shared.read_at(offset, out)),
-            ),
-        };
-        Ok(CachedNode::new(
-            self.runtime(),
-            node,
-            Some(NodeSource {
-                source,
-                since: Instant::now(),
-            }),
-            None,
-        ))
     }
 
     fn node_child(
@@ -500,7 +419,13 @@ impl Namespace {
                 }
                 other => other,
             };
-            Ok(CachedNode::new(self.runtime(), child, None, Some(node)))
+            Ok(CachedNode::new(
+                self.runtime(),
+                child,
+                node.path.join(name),
+                None,
+                Some(node),
+            ))
         };
         self.nodes.get_or_make(key, |_| true, make)
     }
@@ -561,35 +486,5 @@ impl Drop for Namespace {
     /// Reading ahead may hold the runtime until after the process has ended.
     fn drop(&mut self) {
         self.runtime().close_index();
-    }
-}
-
-/// Whether it is the name under which a folder's files are joined.
-pub fn is_joined(name: &OsStr) -> bool {
-    name == ALL || name == CHANNELS
-}
-
-/// Whether a name is one of ours, or one of ours followed by any number of `~2`.
-fn is_reserved(folder: &TreeItem, name: &OsStr) -> bool {
-    let mut stem = name.as_bytes();
-    while let Some(shorter) = stem.strip_suffix(YIELD_SUFFIX.as_bytes()) {
-        stem = shorter;
-    }
-    is_joined(OsStr::from_bytes(stem)) || (folder.depth == 0 && stem == STATUS_DIR.as_bytes())
-}
-
-/// The name under which an entry of the source is shown. One that has a name of ours gives way.
-pub fn shown_name(folder: &TreeItem, mut name: OsString) -> OsString {
-    if is_reserved(folder, &name) {
-        name.push(YIELD_SUFFIX);
-    }
-    name
-}
-
-/// The inverse of [`shown_name`].
-fn source_name<'a>(folder: &TreeItem, name: &'a OsStr) -> &'a OsStr {
-    match name.as_bytes().strip_suffix(YIELD_SUFFIX.as_bytes()) {
-        Some(shorter) if is_reserved(folder, name) => OsStr::from_bytes(shorter),
-        _ => name,
     }
 }

@@ -1,12 +1,12 @@
 //! The directory of a data file that is on tape.
 //!
-//! What is in it cannot be known, so it lists only offline.txt. Any path below it is taken on trust, until it ends in a
+//! What is in it cannot be known, so it lists only offline.txt and `original`. Any path below it is taken on trust, until it ends in a
 //! file of samples. The kernel asks for that file's size before it reads, and so that look-up recalls the file.
 
 use std::ffi::OsStr;
 use std::sync::Arc;
 
-use super::{Names, Namespace};
+use super::{Names, Namespace, ShownAs};
 use crate::base::error::{Error, Result};
 use crate::base::job;
 use crate::dataset::OFFLINE;
@@ -49,7 +49,7 @@ impl Namespace {
         };
         let names = Vec::from_iter(path.names.iter().map(OsStr::new));
         let item = self.walk_on(
-            self.with_file_node(directory, &path.file)?,
+            self.with_file_node(directory, &path.file, ShownAs::Decoded)?,
             &names,
             Names::LookUp,
         )?;

@@ -17,7 +17,7 @@ use super::{ENTRY_BYTES, Names, Namespace};
 use crate::base::error::Result;
 use crate::base::ids::digest;
 use crate::memory::Weighed;
-use crate::model::Node;
+use crate::model::{GpsTime, Node, NodePath};
 use crate::rows;
 use crate::slice::Name;
 use crate::step::{Pipeline, Step, is_reference};
@@ -25,6 +25,7 @@ use crate::tree::all::{Goal, Origin, Role, joint_fingerprint};
 use crate::tree::fingerprint;
 use crate::tree::item::{Body, ReferringPath, TreeItem};
 use crate::tree::nodes::{CachedNode, NodeKey};
+use crate::view::FrameFiles;
 
 impl Namespace {
     /// Such a name in a joined directory. None unless that is a channel, as a table takes it on its whole.
@@ -90,6 +91,17 @@ impl Namespace {
         name: &str,
     ) -> Result<Option<TreeItem>> {
         let is_joined = matches!(path.subject.body, Body::Joined);
+        if let Some((files, before)) = path.split_frames()? {
+            let Some(span) = files.span_in_name(name) else {
+                return Ok(None);
+            };
+            return self.result_of(directory, &path.and(name), |search| {
+                let group = Pipeline::new(self.runtime(), search, before)?.channels_in(&span)?;
+                files
+                    .file(self.runtime(), &group, name, &self.node_path(path))
+                    .map(Some)
+            });
+        }
         if self.is_recent_reference(directory, &path.and(name)) {
             return self.gathered(directory, path, name).map(Some);
         }
@@ -117,11 +129,17 @@ impl Namespace {
         }
         let search = NameSearch::new(self, &path.subject, directory.horizon);
         let pipeline = Pipeline::new(self.runtime(), &search, &path.names)?;
+        if let Some(files) = FrameFiles::named(name)? {
+            files.check(&pipeline.outline()?)?;
+            return Ok(Some(
+                directory.child_with_body(Body::Referring(Arc::new(path.and(name)))),
+            ));
+        }
         match Name::parse(name)? {
             Name::Last(last) => {
                 let link = last.link_to_last(|| pipeline.end())?;
                 let lineage = digest((directory.lineage, link_text(&link)));
-                let link = CachedNode::new(self.runtime(), link, None, None);
+                let link = CachedNode::link(self.runtime(), link);
                 Ok(Some(TreeItem {
                     lineage,
                     ..directory.child_with_body(Body::Node(link))
@@ -144,11 +162,29 @@ impl Namespace {
         path: &ReferringPath,
     ) -> Result<TreeItem> {
         let whole = self.result_of(request, path, |search| {
-            Pipeline::new(self.runtime(), search, &path.names)?
-                .whole()
+            let Some((files, before)) = path.split_frames()? else {
+                return Pipeline::new(self.runtime(), search, &path.names)?
+                    .whole()
+                    .map(Some);
+            };
+            let all_time = GpsTime::MIN..GpsTime::MAX;
+            let group = Pipeline::new(self.runtime(), search, before)?.channels_in(&all_time)?;
+            files
+                .directory(self.runtime(), group, &self.node_path(path))
                 .map(Some)
         })?;
         Ok(whole.expect("there is always a whole"))
+    }
+
+    fn node_path(&self, path: &ReferringPath) -> NodePath {
+        let subject = match (&path.subject.body, &path.subject.place) {
+            (Body::Node(node), _) => node.path.clone(),
+            (_, Some(place)) => place.node_path(&self.mirror),
+            _ => unreachable!("a step is taken on a node, or in a data set"),
+        };
+        path.names
+            .iter()
+            .fold(subject, |above, name| above.join(name))
     }
 
     /// The directory of one more name, which is checked as far as that takes no data.
@@ -213,7 +249,7 @@ impl Namespace {
             Body::Node(parent) => Some(parent),
             _ => None,
         };
-        let node = CachedNode::new(self.runtime(), made, None, parent);
+        let node = CachedNode::new(self.runtime(), made, self.node_path(path), None, parent);
         let ingredients = search.into_ingredients();
         if let Some(place) = &subject.place {
             let own_slice = subject.anchor.iter().map(|anchor| &anchor.node);
@@ -276,6 +312,14 @@ impl ReferringPath {
         let mut longer = self.clone();
         longer.names.push(name.into());
         longer
+    }
+
+    /// If the last name is `frames=SECONDS`: that, and the names before it.
+    fn split_frames(&self) -> Result<Option<(FrameFiles, &[String])>> {
+        let Some((last, before)) = self.names.split_last() else {
+            return Ok(None);
+        };
+        Ok(FrameFiles::named(last)?.map(|files| (files, before)))
     }
 
     /// It tells the path from every other, and a subject at hand from its other versions.

@@ -5,8 +5,8 @@
 use std::sync::Arc;
 
 use super::channel::ChannelPieces;
+use super::description::{FrameDescription, records_as_json};
 use super::file::{FrameContents, FrameFile};
-use super::header::records_as_json;
 use crate::base::error::Result;
 use crate::format::frame::read::container::Container;
 use crate::format::frame::read::index::{Channel, ChannelLocation, Frame};
@@ -104,10 +104,14 @@ impl FrameBlock {
         if let Some(header) = &self.listing().header {
             json.extend(header.to_json());
         }
-        for (key, structure) in [("detectors", FrDetector), ("history", FrHistory)] {
-            let records = self.records(self.listing().of_kind(structure))?;
-            json.insert(key.into(), records_as_json(&records, structure));
-        }
+        let items = self.listing().items.iter();
+        let about = FrameDescription {
+            header: self.listing().header.clone(),
+            records: self.records(
+                items.filter(|item| FrameDescription::STRUCTURES.contains(&item.structure)),
+            )?,
+        };
+        json.extend(about.to_json());
         Ok(json)
     }
 
@@ -267,10 +271,20 @@ impl FrameBlock {
             start: record.time().unwrap_or(self.frame.start),
             ..self.frame
         };
+        let mut facts = Facts::new(Scope::Stored, object!("block": self.number));
+        if let Some(pointer) = record.pointer("detector") {
+            let mut detectors = self.listing().of_kind(FrDetector);
+            let detector = detectors.find(|detector| detector.head.id == pointer);
+            facts.set(
+                Scope::Stored,
+                "detector",
+                detector.map(|own| own.name.as_str()),
+            );
+        }
         let mut found = ChannelPieces {
             name: item.name.clone(),
             record: Some(Arc::new(record)),
-            facts: Facts::new(Scope::Stored, object!("block": self.number)),
+            facts,
             ..ChannelPieces::default()
         };
         if let Some(vector) = self.main_vector(item) {

@@ -8,18 +8,19 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::concatenated::{Quantity, concatenate};
+use super::validity::validity;
 use crate::base::error::{Error, Problems, Result, catch_damage};
 use crate::format::frame::read::container::Container;
 use crate::format::frame::read::index::{Channel, Frame};
 use crate::format::frame::read::piece::{Adc, FrameChecksumCheck, Piece};
 use crate::format::frame::read::record::Record;
 use crate::format::frame::read::run;
+use crate::format::frame::read::time::negative_time_assumption;
 use crate::format::frame::read::vector::Vector;
 use crate::format::frame::write::native::NativeFrame;
 use crate::model::{
     Axis, Companion, Description, Dtype, Facts, FixedDirectory, GpsTime, Node, PiecewiseSeries,
-    RowTimes, SampledTime, Scope, Series, Supply, Values, escape_text, json_real, object, put_span,
-    put_time,
+    RowTimes, SampledTime, Scope, Series, Supply, Values, escape_text, json_real, object, put_time,
 };
 use crate::storage::Cursor;
 
@@ -243,8 +244,13 @@ impl ChannelPieces {
         {
             facts.set(Scope::Stored, record.structure.name(), record.to_json());
         }
-        if let Some(assumption) = pieces.first().and_then(time_unit_assumption) {
-            facts.set(Scope::Channel, "assumptions", [assumption]);
+        let mut assumptions = Vec::new();
+        if let Some(first) = pieces.first() {
+            assumptions.extend(time_unit_assumption(first));
+            assumptions.extend(negative_time_assumption(first.frame.start));
+        }
+        if !assumptions.is_empty() {
+            facts.set(Scope::Channel, "assumptions", assumptions);
         }
         facts
     }
@@ -265,7 +271,7 @@ impl ChannelPieces {
         let supply = |quantity, dtype| {
             Supply::stored(
                 concatenate(pieces, quantity, dtype),
-                pieces.len() * Piece::FOOTPRINT,
+                pieces.iter().map(Piece::footprint).sum(),
             )
         };
         let description = Description::new(&self.name, self.describe(pieces)).at(Some(first.start));
@@ -386,19 +392,4 @@ fn strings_as_lines(pieces: &[Piece]) -> Result<Vec<u8>> {
         }
     }
     Ok(text)
-}
-
-fn validity(pieces: &[Piece]) -> Value {
-    let mut flagged = Vec::new();
-    for piece in pieces {
-        if let Some(adc) = piece.adc.filter(|adc| adc.data_valid != 0) {
-            let mut entry = object!("dataValid": adc.data_valid);
-            put_span(&mut entry, &piece.frame.span());
-            flagged.push(entry);
-        }
-    }
-    // A mask can split one frame into several pieces.
-    flagged.dedup();
-    // An aux vector may flag samples as bad, but only convention says so. It is shown, and not interpreted.
-    json!({ "flagged": flagged, "has_aux_vectors": pieces.iter().any(|piece| piece.has_aux) })
 }

@@ -2,17 +2,12 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashSet;
-use serde_json::Value;
-
+use super::description::FrameDescription;
 use super::file::FrameFile;
 use crate::base::error::{Result, catch_damage};
 use crate::base::text::{path_field, printable};
-use crate::format::frame::read::container::Container;
-use crate::format::frame::read::index::Frame;
-use crate::format::frame::read::layout::Structure::{self, *};
 use crate::format::frame::read::piece::Piece;
-use crate::format::frame::read::record::Record;
+use crate::format::frame::read::time::negative_time_assumption;
 use crate::model::{Json, Node, SizedBytes, computed, object, put_span};
 
 /// The widths in a row of channels.txt of all between the name and the unit, and of the unit.
@@ -33,55 +28,22 @@ pub fn file_header(file: &FrameFile) -> Result<Json> {
         Some(span) => put_span(&mut json, &span),
         None => json.extend(object!("gps_start": null, "gps_end": null)),
     }
-    let mut records = Vec::new();
+    let mut about = FrameDescription::default();
     if let Some(first) = confirmed.frames.first() {
         // What came before any damage is shown, and the frame's own errors.txt tells of the damage.
-        catch_damage(read_detectors_and_history(container, first, &mut records))?.ok();
+        catch_damage(about.read(container, first))?.ok();
     }
     json.extend(object!(
         "blocks": confirmed.frames.len(),
         "channels": file.index.names.len(),
         "indexed_by": if file.is_indexed_by_toc { "toc" } else { "scan" },
-        "detectors": records_as_json(&records, FrDetector),
-        "history": records_as_json(&records, FrHistory),
     ));
-    Ok(json)
-}
-
-/// Follows the frame's lists, and stops when they end: as a rule, before the first channel.
-fn read_detectors_and_history(
-    container: &Container,
-    frame: &Frame,
-    records: &mut Vec<Record>,
-) -> Result<()> {
-    let mut cursor = container.cursor(2048);
-    let header = container.record_at(&mut cursor, frame.offset, FrameH)?;
-    let mut wanted: HashSet<_> = ["detectSim", "detectProc", "history"]
-        .iter()
-        .filter_map(|field| header.pointer(field))
-        .collect();
-    let mut head = header.head;
-    while !wanted.is_empty() && container.structure(&head) != Some(FrEndOfFrame) {
-        head = container.head(&mut cursor, head.end())?;
-        if wanted.remove(&head.id)
-            && let Some(structure @ (FrDetector | FrHistory)) = container.structure(&head)
-        {
-            let record = container.record(&mut cursor, &head, structure)?;
-            wanted.extend(record.pointer("next"));
-            records.push(record);
-        }
+    json.extend(about.to_json());
+    let earliest = confirmed.span().map(|span| span.start);
+    if let Some(assumption) = earliest.and_then(negative_time_assumption) {
+        json.insert("assumptions".into(), [assumption].into());
     }
-    Ok(())
-}
-
-/// Those of the records that are of one kind.
-pub fn records_as_json(records: &[Record], structure: Structure) -> Value {
-    let wanted = records
-        .iter()
-        .filter(|record| record.structure == structure);
-    wanted
-        .map(|record| Value::Object(record.to_json()))
-        .collect()
+    Ok(json)
 }
 
 /// An aligned row for each channel. A row is made only when it is read, since it costs a visit to the channel.

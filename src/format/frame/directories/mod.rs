@@ -3,6 +3,8 @@
 pub mod block;
 pub mod channel;
 pub mod concatenated;
+mod description;
 pub mod file;
 pub mod header;
 pub mod tables;
+mod validity;

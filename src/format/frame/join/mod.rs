@@ -7,6 +7,7 @@
 mod archive;
 mod channel;
 mod ends;
+mod lists;
 mod names;
 mod overview;
 mod several;
@@ -28,6 +29,7 @@ pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
     let frames = Arc::new(FrameDataset::new(dataset, caches));
     let mut entries = FixedDirectory::default();
     dataset::add_coverage(&mut entries, dataset, dataset::claimed_spans);
+    lists::add_lists(&mut entries, dataset);
     entries.add_problems(dataset.left_out());
     let overview = Node::text_from(&frames, FrameDataset::channels_tsv);
     entries.offer(Offered::Tsv, CHANNELS_TSV, overview);

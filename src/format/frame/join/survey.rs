@@ -83,7 +83,7 @@ impl FileSurvey {
             Some(survey) => survey,
             None => Self::from_file(archive, claim, entry)?,
         };
-        survey.piece_bytes += survey.pieces.len() * Piece::FOOTPRINT;
+        survey.piece_bytes += survey.pieces.iter().map(Piece::footprint).sum::<usize>();
         let footprint = FILE_BYTES + survey.piece_bytes + size_of_val(&survey.sound_frames[..]);
         survey._charge = Some(archive.members().runtime().memory.charge(footprint));
         Ok(survey)
@@ -108,6 +108,9 @@ impl FileSurvey {
             let is_absent = file.names()?.entries.position(entry).is_none();
             return is_absent.then_some(survey);
         };
+        if outline.may_have_mask(file) {
+            return None;
+        }
         let (pieces, originals) = outline.stand_ins(file, entry)?;
         let ChannelOutline { name, kind, .. } = outline;
         Some(Self {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crc_fast::{CrcAlgorithm, Digest};
+use crc_fast::{CrcAlgorithm, Digest, checksum_combine};
 
 use crate::base::error::Result;
 use crate::base::parallel;
@@ -14,11 +14,22 @@ const CKSUM: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_CKSUM);
 const SMALL: usize = 64;
 const PER_THREAD: u64 = 8 << 20;
 
-pub struct Checksum(Digest);
+/// The CRC of some bytes, to which more can be added.
+#[derive(Clone, Copy)]
+pub struct Checksum {
+    /// The CRC as it would be if it ended here, without the length.
+    crc: u32,
+    len: u64,
+}
 
 impl Checksum {
     pub fn new() -> Self {
-        Self(Digest::new(CrcAlgorithm::Crc32Cksum))
+        Self { crc: !0, len: 0 }
+    }
+
+    /// The number of bytes so far.
+    pub fn len(&self) -> u64 {
+        self.len
     }
 
     pub fn compute(bytes: &[u8]) -> u32 {
@@ -43,7 +54,7 @@ impl Checksum {
         let parts = parallel::map(parallel::chunks(range, PER_THREAD), |part| {
             let (mut sum, mut observed) = (Self::new(), Vec::new());
             source.stream(part, |bytes| {
-                sum.0.update(bytes);
+                sum = sum.with(bytes);
                 observed.push(observe(bytes));
             })?;
             Ok((sum, observed))
@@ -53,20 +64,32 @@ impl Checksum {
             return Ok((Self::new(), Vec::new()));
         };
         for (part, observed) in parts {
-            whole.0.combine(&part.0);
+            whole = whole.followed_by(part);
             all_observed.extend(observed);
         }
         Ok((whole, all_observed))
     }
 
-    pub fn with(mut self, bytes: &[u8]) -> Self {
-        self.0.update(bytes);
-        self
+    pub fn with(self, bytes: &[u8]) -> Self {
+        let mut digest = Digest::new_with_init_state(CrcAlgorithm::Crc32Cksum, (!self.crc).into());
+        digest.update(bytes);
+        Self {
+            crc: digest.finalize() as u32,
+            len: self.len + bytes.len() as u64,
+        }
+    }
+
+    /// The checksum of these bytes and then those of `next`. It needs neither's bytes.
+    pub fn followed_by(self, next: Self) -> Self {
+        let (first, second) = (self.crc.into(), next.crc.into());
+        Self {
+            crc: checksum_combine(CrcAlgorithm::Crc32Cksum, first, second, next.len) as u32,
+            len: self.len + next.len,
+        }
     }
 
     pub fn finish(self) -> u32 {
-        let length = length_bytes(self.0.get_amount());
-        self.with(&length).0.finalize() as u32
+        self.with(&length_bytes(self.len)).crc
     }
 }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::checksum::Checksum;
-use super::layout::{Field, FieldLayout, Structure};
+use super::layout::Structure;
 use super::record::{Pointer, Record, StructureHead};
 use crate::base::error::{Error, Result, catch_damage};
 use crate::format::FormatCaches;
@@ -20,19 +20,12 @@ pub const MAGIC: &[u8] = b"IGWD\0";
 pub const HEADER_LEN: u64 = 40;
 /// Structures up to this size are checked from the cursor's buffer.
 const BUFFERED: u64 = 1 << 20;
-/// Fields of one structure in a version 9 dictionary; the specification's largest has 62.
-const MAX_FIELDS: usize = 256;
-
-#[derive(Clone)]
-struct Class {
-    structure: Option<Structure>,
-    /// As the file describes it, or the first field that cannot be understood. Version 9 only.
-    described: std::result::Result<FieldLayout, String>,
-}
+/// The kind of structure that each class number stands for. None for a kind that gwfs does not know.
+type Dictionary = BTreeMap<u16, Option<Structure>>;
 
 /// The dictionary of the file that was opened last. A join then holds one, and not one for each file.
 #[derive(Default)]
-pub struct LatestDictionary(Mutex<Arc<BTreeMap<u16, Class>>>);
+pub struct LatestDictionary(Mutex<Arc<Dictionary>>);
 
 #[derive(Clone)]
 pub struct Container {
@@ -41,9 +34,7 @@ pub struct Container {
     pub header: [u8; HEADER_LEN as usize],
     pub version: u8,
     pub order: ByteOrder,
-    classes: Arc<BTreeMap<u16, Class>>,
-    /// The class that FrSE entries are adding to.
-    describing: Option<u16>,
+    classes: Arc<Dictionary>,
 }
 
 impl Container {
@@ -101,7 +92,6 @@ impl Container {
             version,
             order,
             classes: Arc::default(),
-            describing: None,
         };
         container.declare(1, "FrSH");
         container.declare(2, "FrSE");
@@ -141,62 +131,29 @@ impl Container {
 
     /// The first declaration of a class number holds.
     pub fn declare(&mut self, class: u16, name: &str) {
-        self.describing = (!self.classes.contains_key(&class)).then_some(class);
         Arc::make_mut(&mut self.classes)
             .entry(class)
-            .or_insert(Class {
-                structure: Structure::named(name),
-                described: Ok([].into()),
-            });
-    }
-
-    /// Takes in an FrSH or FrSE.
-    pub fn learn(&mut self, entry: &Record) {
-        if entry.structure == Structure::FrSH {
-            return self.declare(entry.integer("class") as u16, entry.name());
-        }
-        // Before version 9 the dictionary misleads, and the specification is used instead.
-        if self.version < 9 {
-            return;
-        }
-        let Some(class) = self
-            .describing
-            .and_then(|class| Arc::make_mut(&mut self.classes).get_mut(&class))
-        else {
-            return;
-        };
-        let Ok(earlier) = &class.described else {
-            return;
-        };
-        class.described = match Field::new(entry.name(), entry.text("class"), earlier) {
-            Some(field) if earlier.len() < MAX_FIELDS => {
-                Ok(earlier.iter().cloned().chain([field]).collect())
-            }
-            _ => Err(format!("{} {}", entry.name(), entry.text("class"))),
-        };
+            .or_insert(Structure::named(name));
     }
 
     /// Each class number, with its kind of structure if that is known.
     pub fn classes(&self) -> impl Iterator<Item = (u16, Option<Structure>)> {
-        kinds_in(&self.classes)
+        self.classes.iter().map(|(number, kind)| (*number, *kind))
     }
 
-    /// For a container whose dictionary is complete. Only before version 9 do the kinds tell all of it.
+    /// Shares the dictionary, which must be complete, with the file opened last if that file has the same one.
     pub fn shared(mut self) -> Arc<Self> {
-        if self.version < 9 {
-            let mut latest = self.caches.latest_dictionary.0.lock();
-            match kinds_in(&latest).eq(kinds_in(&self.classes)) {
-                true => self.classes = latest.clone(),
-                false => *latest = self.classes.clone(),
-            }
+        let mut latest = self.caches.latest_dictionary.0.lock();
+        match *latest == self.classes {
+            true => self.classes = latest.clone(),
+            false => *latest = self.classes.clone(),
         }
+        drop(latest);
         Arc::new(self)
     }
 
     pub fn declares(&self, structure: Structure) -> bool {
-        self.classes
-            .values()
-            .any(|class| class.structure == Some(structure))
+        self.classes.values().any(|kind| *kind == Some(structure))
     }
 
     pub fn is_declared(&self, head: &StructureHead) -> bool {
@@ -204,7 +161,7 @@ impl Container {
     }
 
     pub fn structure(&self, head: &StructureHead) -> Option<Structure> {
-        self.classes.get(&head.id.class)?.structure
+        *self.classes.get(&head.id.class)?
     }
 
     pub fn head_len(&self) -> u64 {
@@ -278,28 +235,11 @@ impl Container {
             cursor.skip(self.head_len())?;
             Record::parse(&self.source, cursor, structure, *head, layout, self.version)
         };
-        match self
-            .classes
-            .get(&head.id.class)
-            .filter(|_| self.version >= 9 && head.id.class > 2)
-        {
-            Some(Class {
-                described: Ok(layout),
-                ..
-            }) => parse(layout.clone()),
-            Some(Class {
-                described: Err(field),
-                ..
-            }) => Err(self.damaged(
-                head,
-                format_args!("the dictionary gives it a field of unknown form: {field}"),
-            )),
-            None if (structure, self.version) == (Structure::FrSerData, 4) => {
-                let as_specified = catch_damage(parse(structure.layout(4)))?;
-                as_specified.or_else(|_| parse(structure.layout_with_wide_rate(4)))
-            }
-            None => parse(structure.layout(self.version)),
+        if (structure, self.version) == (Structure::FrSerData, 4) {
+            let as_specified = catch_damage(parse(structure.layout(4)))?;
+            return as_specified.or_else(|_| parse(structure.layout_with_wide_rate(4)));
         }
+        parse(structure.layout(self.version))
     }
 
     /// The structure of this kind at `offset`, where the TOC or a scan has placed it.
@@ -383,12 +323,6 @@ impl Container {
     pub fn has_unreliable_checksums(&self) -> bool {
         self.version == 6 && self.minor_version() < 6 && self.header[18..26].ends_with(&[0; 4])
     }
-}
-
-fn kinds_in(classes: &BTreeMap<u16, Class>) -> impl Iterator<Item = (u16, Option<Structure>)> {
-    classes
-        .iter()
-        .map(|(number, class)| (*number, class.structure))
 }
 
 pub fn matching(stored: u32, computed: u32) -> std::result::Result<(), String> {

@@ -8,6 +8,7 @@ use super::container::Container;
 use super::layout::Structure;
 use super::record::{Record, Value};
 use super::shared_names::ChannelNames;
+use super::time::stored_time;
 use crate::base::error::{Problems, Result};
 use crate::base::gauge::Charge;
 use crate::model::{EntryNames, GpsTime, Span};
@@ -28,7 +29,7 @@ pub struct Frame {
 
 impl Frame {
     pub fn from_header(header: &Record) -> Result<Self> {
-        let start = GpsTime::new(
+        let start = stored_time(
             header.unsigned("GTimeS")? as i64,
             header.unsigned("GTimeN")? as i64,
         );

@@ -1,4 +1,6 @@
-//! The fields of each structure: from the specification up to version 8, and from the file for version 9.
+//! The fields of each structure in each version.
+//!
+//! A file's own dictionary is no guide to them: in every version, some writer describes its structures wrongly.
 
 use std::sync::{Arc, LazyLock};
 
@@ -38,88 +40,90 @@ const SPECIFICATION: [(Structure, &str, &str); 20] = [
     (
         FrameH,
         "FrameH",
-        "name:STRING run:INT_4S frame:INT_4U dataQuality:INT_4U@4678 GTimeS:INT_4U GTimeN:INT_4U ULeapS:INT_2U
+        "name:STRING run:INT_4S frame:INT_4U dataQuality:INT_4U@46789 GTimeS:INT_4U GTimeN:INT_4U ULeapS:INT_2U@34678
          localTime:INT_4S@34 dt:REAL_8 type:*FrVect user:*FrVect detectSim:*FrDetector detectProc:*FrDetector
          history:*FrHistory rawData:*FrRawData procData:*FrProcData strain:*FrProcData@34 simData:*FrSimData
-         event:*FrEvent simEvent:*FrSimEvent@4678 summaryData:*FrSummary auxData:*FrVect auxTable:*FrTable@4678",
+         event:*FrEvent simEvent:*FrSimEvent@46789 summaryData:*FrSummary auxData:*FrVect auxTable:*FrTable@46789",
     ),
     (
         FrRawData,
         "FrRawData",
-        "name:STRING firstSer:*FrSerData firstAdc:*FrAdcData firstTable:*FrTable@4678 logMsg:*FrMsg more:*FrVect",
+        "name:STRING firstSer:*FrSerData firstAdc:*FrAdcData firstTable:*FrTable@46789 logMsg:*FrMsg more:*FrVect",
     ),
     (
         FrAdcData,
         "FrAdcData",
         "name:STRING comment:STRING channelGroup:INT_4U channelNumber:INT_4U nBits:INT_4U bias:REAL_4 slope:REAL_4
-         units:STRING sampleRate:REAL_8 timeOffsetS:INT_4S@34 timeOffsetN:INT_4U@34 timeOffset:REAL_8@678
-         fShift:REAL_8 phase:REAL_4@678 dataValid:INT_2U data:*FrVect aux:*FrVect next:*FrAdcData",
+         units:STRING sampleRate:REAL_8 timeOffsetS:INT_4S@34 timeOffsetN:INT_4U@34 timeOffset:REAL_8@6789
+         fShift:REAL_8 phase:REAL_4@6789 dataValid:INT_2U data:*FrVect aux:*FrVect next:*FrAdcData",
     ),
     (
         FrProcData,
         "FrProcData",
         "name:STRING comment:STRING sampleRate:REAL_8@34 timeOffsetS:INT_4U@34 timeOffsetN:INT_4U@34
-         type:INT_2U@678 subType:INT_2U@678 timeOffset:REAL_8@678 tRange:REAL_8@678 fShift:REAL_8 phase:REAL_4@678
-         fRange:REAL_8@678 BW:REAL_8@678 nAuxParam:INT_2U@678 auxParam:REAL_8[nAuxParam]@678
-         auxParamNames:STRING[nAuxParam]@678 data:*FrVect aux:*FrVect table:*FrTable@4678 history:*FrHistory@678
+         type:INT_2U@6789 subType:INT_2U@6789 timeOffset:REAL_8@6789 tRange:REAL_8@6789 fShift:REAL_8 phase:REAL_4@6789
+         fRange:REAL_8@6789 BW:REAL_8@6789 nAuxParam:INT_2U@6789 auxParam:REAL_8[nAuxParam]@6789
+         auxParamNames:STRING[nAuxParam]@6789 data:*FrVect aux:*FrVect table:*FrTable@46789 history:*FrHistory@6789
          next:*FrProcData",
     ),
     (
         FrSimData,
         "FrSimData",
-        "name:STRING comment:STRING sampleRate:REAL_4@346 sampleRate:REAL_8@78 timeOffset:REAL_8@678
-         fShift:REAL_8@678 phase:REAL_4@678 data:*FrVect input:*FrVect table:*FrTable@4678 next:*FrSimData",
+        "name:STRING comment:STRING sampleRate:REAL_4@346 sampleRate:REAL_8@789 timeOffset:REAL_8@6789
+         fShift:REAL_8@6789 phase:REAL_4@6789 data:*FrVect input:*FrVect table:*FrTable@46789 next:*FrSimData",
     ),
     (
         FrSerData,
         "FrSerData",
-        "name:STRING timeSec:INT_4U timeNsec:INT_4U sampleRate:REAL_4@346 sampleRate:REAL_8@78 data:STRING
-         serial:*FrVect table:*FrTable@4678 next:*FrSerData",
+        "name:STRING timeSec:INT_4U timeNsec:INT_4U sampleRate:REAL_4@346 sampleRate:REAL_8@789 data:STRING
+         serial:*FrVect table:*FrTable@46789 next:*FrSerData",
     ),
     (
         FrVect,
         "FrVect",
-        "name:STRING compress:INT_2U type:INT_2U nData:INT_4U@34 nData:INT_8U@678 nBytes:INT_4U@34 nBytes:INT_8U@678
-         data:CHAR[nBytes] nDim:INT_4U nx:INT_4U[nDim]@34 nx:INT_8U[nDim]@678 dx:REAL_8[nDim]
-         startX:REAL_8[nDim]@4678 unitX:STRING[nDim] unitY:STRING next:*FrVect",
+        "name:STRING compress:INT_2U type:INT_2U nData:INT_4U@34 nData:INT_8U@6789 nBytes:INT_4U@34 nBytes:INT_8U@6789
+         data:CHAR[nBytes] nDim:INT_4U nx:INT_4U[nDim]@34 nx:INT_8U[nDim]@6789 dx:REAL_8[nDim]
+         startX:REAL_8[nDim]@46789 unitX:STRING[nDim] unitY:STRING nDataValid:INT_8U@9
+         dataValidCompScheme:INT_2U@9 dataValidCompBytes:INT_8U@9 dataValid:CHAR[dataValidCompBytes]@9
+         next:*FrVect",
     ),
     (
         FrDetector,
         "FrDetector",
         "name:STRING longitudeD:INT_2S@34 longitudeM:INT_2S@34 longitudeS:REAL_4@34 latitudeD:INT_2S@34
-         latitudeM:INT_2S@34 latitudeS:REAL_4@34 prefix:CHAR[2]@678 longitude:REAL_8@678 latitude:REAL_8@678
+         latitudeM:INT_2S@34 latitudeS:REAL_4@34 prefix:CHAR[2]@6789 longitude:REAL_8@6789 latitude:REAL_8@6789
          elevation:REAL_4 armXazimuth:REAL_4 armYazimuth:REAL_4 armLength:REAL_4@3 more:*FrVect@34
-         moreTable:*FrTable@4 armXaltitude:REAL_4@678 armYaltitude:REAL_4@678 armXmidpoint:REAL_4@678
-         armYmidpoint:REAL_4@678 localTime:INT_4S@678 aux:*FrVect@678 table:*FrTable@678 next:*FrDetector@678",
+         moreTable:*FrTable@4 armXaltitude:REAL_4@6789 armYaltitude:REAL_4@6789 armXmidpoint:REAL_4@6789
+         armYmidpoint:REAL_4@6789 localTime:INT_4S@678 dataQualityOffset:INT_2U@9 aux:*FrVect@6789 table:*FrTable@6789 next:*FrDetector@6789",
     ),
     (FrHistory, "FrHistory", "name:STRING time:INT_4U comment:STRING next:*FrHistory"),
-    (FrMsg, "FrMsg", "alarm:STRING message:STRING severity:INT_4U GTimeS:INT_4U@678 GTimeN:INT_4U@678 next:*FrMsg"),
+    (FrMsg, "FrMsg", "alarm:STRING message:STRING severity:INT_4U GTimeS:INT_4U@6789 GTimeN:INT_4U@6789 next:*FrMsg"),
     (
         FrEvent,
         "FrEvent",
-        "name:STRING comment:STRING inputs:STRING GTimeS:INT_4U GTimeN:INT_4U timeBefore:REAL_4@4678
-         timeAfter:REAL_4@4678 eventStatus:INT_4U amplitude:REAL_4 probability:REAL_4 statistics:STRING
-         nParam:INT_2U@678 parameters:REAL_4[nParam]@6 parameters:REAL_8[nParam]@78
-         parameterNames:STRING[nParam]@678 data:*FrVect table:*FrTable@4678 next:*FrEvent",
+        "name:STRING comment:STRING inputs:STRING GTimeS:INT_4U GTimeN:INT_4U timeBefore:REAL_4@46789
+         timeAfter:REAL_4@46789 eventStatus:INT_4U amplitude:REAL_4 probability:REAL_4 statistics:STRING
+         nParam:INT_2U@6789 parameters:REAL_4[nParam]@6 parameters:REAL_8[nParam]@789
+         parameterNames:STRING[nParam]@6789 data:*FrVect table:*FrTable@46789 next:*FrEvent",
     ),
     (
         FrSimEvent,
         "FrSimEvent",
         "name:STRING comment:STRING inputs:STRING GTimeS:INT_4U GTimeN:INT_4U timeBefore:REAL_4 timeAfter:REAL_4
-         amplitude:REAL_4 nParam:INT_2U@678 parameters:REAL_4[nParam]@6 parameters:REAL_8[nParam]@78
-         parameterNames:STRING[nParam]@678 data:*FrVect table:*FrTable next:*FrSimEvent",
+         amplitude:REAL_4 nParam:INT_2U@6789 parameters:REAL_4[nParam]@6 parameters:REAL_8[nParam]@789
+         parameterNames:STRING[nParam]@6789 data:*FrVect table:*FrTable next:*FrSimEvent",
     ),
     (
         FrStatData,
         "FrStatData",
-        "name:STRING comment:STRING representation:STRING@4678 timeStart:INT_4U timeEnd:INT_4U version:INT_4U
-         detector:*FrDetector data:*FrVect table:*FrTable@4678",
+        "name:STRING comment:STRING representation:STRING@46789 timeStart:INT_4U timeEnd:INT_4U version:INT_4U
+         detector:*FrDetector data:*FrVect table:*FrTable@46789",
     ),
     (
         FrSummary,
         "FrSummary",
-        "name:STRING comment:STRING test:STRING GTimeS:INT_4U@678 GTimeN:INT_4U@678 moments:*FrVect
-         table:*FrTable@4678 next:*FrSummary",
+        "name:STRING comment:STRING test:STRING GTimeS:INT_4U@6789 GTimeN:INT_4U@6789 moments:*FrVect
+         table:*FrTable@46789 next:*FrSummary",
     ),
     (
         FrTable,
@@ -129,7 +133,7 @@ const SPECIFICATION: [(Structure, &str, &str); 20] = [
     (
         FrEndOfFrame,
         "FrEndOfFrame",
-        "run:INT_4S frame:INT_4U chkType:INT_4U@67 chkSum:INT_4U@67 GTimeS:INT_4U@8 GTimeN:INT_4U@8",
+        "run:INT_4S frame:INT_4U chkType:INT_4U@67 chkSum:INT_4U@67 GTimeS:INT_4U@89 GTimeN:INT_4U@89",
     ),
     // Version 8 only, for the writer. toc.rs reads all versions in place.
     (
@@ -154,8 +158,8 @@ const SPECIFICATION: [(Structure, &str, &str); 20] = [
     (
         FrEndOfFile,
         "FrEndOfFile",
-        "nFrames:INT_4U nBytes:INT_4U@34 nBytes:INT_8U@678 chkType:INT_4U@3467 chkSum:INT_4U@3467 seekTOC:INT_4U@4
-         seekTOC:INT_8U@678 chkSumFrHeader:INT_4U@8 chkSum:INT_4U@8 chkSumFile:INT_4U@8",
+        "nFrames:INT_4U nBytes:INT_4U@34 nBytes:INT_8U@6789 chkType:INT_4U@3467 chkSum:INT_4U@3467 seekTOC:INT_4U@4
+         seekTOC:INT_8U@6789 chkSumTOC:INT_4U@9 chkSumFrHeader:INT_4U@89 chkSum:INT_4U@89 chkSumFile:INT_4U@89",
     ),
 ];
 
@@ -186,10 +190,10 @@ impl Structure {
         }
     }
 
-    /// For versions 3 to 8.
+    /// For versions 3 to 9.
     pub fn layout(self, version: u8) -> FieldLayout {
         static LAYOUTS: LazyLock<Vec<Vec<FieldLayout>>> = LazyLock::new(|| {
-            (3..=8)
+            (3..=9)
                 .map(|version| {
                     SPECIFICATION
                         .iter()
@@ -198,7 +202,7 @@ impl Structure {
                 })
                 .collect()
         });
-        LAYOUTS[usize::from(version.min(8) - 3)][self as usize].clone()
+        LAYOUTS[usize::from(version - 3)][self as usize].clone()
     }
 
     /// FrameL writes version 4 FrSerData with a REAL_8 rate where the specification has a REAL_4.
@@ -207,14 +211,14 @@ impl Structure {
     }
 
     fn specified(self, version: u8, widened: &str) -> FieldLayout {
-        let checksum = (version == 8 && self != FrEndOfFile).then_some("chkSum:INT_4U");
+        let checksum = (version >= 8 && self != FrEndOfFile).then_some("chkSum:INT_4U");
         let mut fields: Vec<Field> = Vec::new();
         for word in SPECIFICATION[self as usize]
             .2
             .split_whitespace()
             .chain(checksum)
         {
-            let (word, versions) = word.split_once('@').unwrap_or((word, "34678"));
+            let (word, versions) = word.split_once('@').unwrap_or((word, "346789"));
             let (name, class) = word.split_once(':').expect("the table is well formed");
             let class = match class.strip_prefix('*') {
                 Some(target) => format!("PTR_STRUCT({target} *)"),
@@ -259,7 +263,7 @@ pub struct Field {
 
 impl Field {
     /// `None` if `class` is no known type, or is counted by a field that does not come earlier.
-    pub fn new(name: &str, class: &str, earlier: &[Self]) -> Option<Self> {
+    fn new(name: &str, class: &str, earlier: &[Self]) -> Option<Self> {
         let mut parts = class.split('[');
         let element = match parts.next()?.trim() {
             "CHAR" | "CHAR_U" => FieldType::Char,

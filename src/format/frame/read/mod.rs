@@ -11,6 +11,8 @@ pub mod piece;
 pub mod record;
 pub mod run;
 pub mod shared_names;
+pub mod suspect;
+pub mod time;
 pub mod toc;
 pub mod vector;
 pub mod walk;

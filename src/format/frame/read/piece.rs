@@ -12,6 +12,7 @@ use super::container::Container;
 use super::index::Frame;
 use super::layout::Structure::*;
 use super::record::Record;
+use super::suspect::{SuspectRows, suspect_rows};
 use super::vector::Vector;
 use crate::base::error::{Error, Result};
 use crate::model::{Axis, GpsTime, ReadKind, SampleInterval, SampledTime, Samples, Span, Ticks};
@@ -94,6 +95,8 @@ pub struct Piece {
     pub record: Option<Arc<Record>>,
     pub heterodyne: Heterodyne,
     pub has_aux: bool,
+    /// The rows of the whole vector that a version 9 mask flags. None if there are none.
+    pub suspect: Option<Arc<[SuspectRows]>>,
     /// Set if this stands in for a piece that cannot be read.
     pub failure: Option<Error>,
     /// Must pass before a sample is served: the checksum of a whole version 6 or 7 frame.
@@ -160,6 +163,7 @@ impl Piece {
             calibrated_unit: channel.text("units").into(),
             record: Some(channel.clone()),
             has_aux,
+            suspect: suspect_rows(&vector)?,
             ..Self::loose(vector, frame)
         };
 
@@ -207,6 +211,7 @@ impl Piece {
             record: None,
             heterodyne: Heterodyne::default(),
             has_aux: false,
+            suspect: None,
             failure: None,
             guard: None,
         }
@@ -219,6 +224,7 @@ impl Piece {
             frame,
             start: frame.start.plus_nanos(offset_in_frame),
             rows: 0..self.vector.dimensions[0].len,
+            suspect: None,
             failure: Some(failure),
             ..self.clone()
         }
@@ -241,6 +247,24 @@ impl Piece {
         }
     }
 
+    /// The memory that the piece takes, roughly. Each flagged run counts as a piece, as a native file makes it a frame.
+    pub fn footprint(&self) -> usize {
+        (1 + self.flagged_by_mask().count()) * Self::FOOTPRINT
+    }
+
+    /// The times of the piece that a version 9 mask flags, in order, each with the mask's value.
+    pub fn flagged_by_mask(&self) -> impl Iterator<Item = (Span, u8)> {
+        let all = self.suspect.as_deref().unwrap_or_default();
+        let later = &all[all.partition_point(|run| run.rows.end <= self.rows.start)..];
+        let own = later
+            .iter()
+            .take_while(|run| run.rows.start < self.rows.end);
+        own.map(|run| {
+            let rows = run.rows.start.max(self.rows.start)..run.rows.end.min(self.rows.end);
+            (self.span_of(rows), run.value)
+        })
+    }
+
     pub fn row_count(&self) -> u64 {
         self.rows.end - self.rows.start
     }
@@ -259,10 +283,14 @@ impl Piece {
 
     /// The time that it covers. A piece with no time axis lasts as long as a frame.
     pub fn span(&self) -> Span {
+        self.span_of(self.rows.clone())
+    }
+
+    fn span_of(&self, rows: Range<u64>) -> Span {
         match self.interval {
             Some(interval) => {
-                interval.time(self.instant(interval, self.rows.start))
-                    ..interval.time(self.instant(interval, self.rows.end))
+                interval.time(self.instant(interval, rows.start))
+                    ..interval.time(self.instant(interval, rows.end))
             }
             None => self.start..self.start.plus(self.frame.dt).max(self.start.plus_nanos(1)),
         }

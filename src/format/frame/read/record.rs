@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::layout::{Count, Field, FieldLayout, FieldType, Structure};
+use super::time::stored_time;
 use crate::base::error::{Error, Result};
 use crate::base::limits;
 use crate::base::text::decode_text;
@@ -216,7 +217,7 @@ impl Record {
             .damaged(self.structure.name(), self.head.offset, cause)
     }
 
-    /// A field that must be there. Only a version 9 dictionary can leave one out.
+    /// A field that must be there, with a value that `read` takes.
     pub fn required<'a, T>(
         &'a self,
         name: &str,
@@ -274,7 +275,7 @@ impl Record {
         let (seconds, nanos) = known
             .into_iter()
             .find(|(seconds, _)| self.get(seconds).is_some())?;
-        Some(GpsTime::new(self.integer(seconds), self.integer(nanos)))
+        Some(stored_time(self.integer(seconds), self.integer(nanos)))
     }
 
     /// The fields that mean something to a reader, under the specification's names.

@@ -34,6 +34,7 @@ fn plain_payload(piece: &Piece) -> Option<(Dtype, &Payload)> {
         && piece.vector.count > 0
         && piece.guard.is_none()
         && piece.failure.is_none()
+        && piece.suspect.is_none()
         && piece.heterodyne.frequency == 0.0
         && piece.adc.is_none_or(|adc| adc.data_valid == 0);
     match &piece.vector.data {

@@ -7,11 +7,12 @@ use super::index::{ChannelPositions, Frame, FrameIndex, PositionTable};
 use super::layout::{CHANNELS, Structure};
 use super::record::{Record, string};
 use super::shared_names::StoredNames;
+use super::time::stored_time;
 use crate::base::error::{Problems, Result, catch_damage};
 use crate::base::limits;
 use crate::base::text::decode_text;
 use crate::memory::Need;
-use crate::model::GpsTime;
+
 use crate::runtime::Verify;
 use crate::storage::Cursor;
 
@@ -102,6 +103,7 @@ fn locate(container: &Container) -> Result<Option<TocLocation>> {
         4 => 28,
         6 | 7 => 42,
         8 => 46,
+        9 => 50,
         _ => return Ok(None),
     };
     let Ok(end) = catch_damage(end_of_file(container, size))? else {
@@ -165,23 +167,36 @@ impl Toc<'_> {
     }
 
     fn frames(&mut self, expected: u64) -> Result<Vec<Frame>> {
-        let old = self.container.version < 6;
-        self.cursor.skip(if old { 6 } else { 2 })?;
+        let version = self.container.version;
+        match version {
+            // The leap seconds, and in version 4 the local time.
+            ..6 => self.cursor.skip(6)?,
+            6..9 => self.cursor.skip(2)?,
+            // The file's name.
+            9.. => self.skip_strings(1)?,
+        }
         let count = self.count()?;
         if count != expected {
             return Err(self.cursor.damaged(format_args!(
                 "it lists {count} frames, and FrEndOfFile {expected}"
             )));
         }
-        self.cursor.skip(if old { 0 } else { 4 * count })?;
+        if version >= 6 {
+            // The data quality of each frame.
+            self.cursor.skip(4 * count)?;
+        }
         let seconds = self.numbers(count, 4)?;
         let nanos = self.numbers(count, 4)?;
         let dt = self.numbers(count, 8)?;
-        // The numbers of the runs and of the frames.
-        self.cursor.skip(8 * count)?;
+        if version < 9 {
+            // The numbers of the runs and of the frames.
+            self.cursor.skip(8 * count)?;
+        }
         let offsets = self.numbers(count, 8)?;
-        // The positions of each frame's first ADC, serial data, table and message.
-        self.cursor.skip(32 * count)?;
+        if version < 9 {
+            // The positions of each frame's first ADC, serial data, table and message.
+            self.cursor.skip(32 * count)?;
+        }
         let inside = HEADER_LEN..self.container.source.len();
         if !offsets.is_sorted_by(|a, b| a < b)
             || !offsets.iter().all(|offset| inside.contains(offset))
@@ -192,7 +207,7 @@ impl Toc<'_> {
         }
         let frame = |n: usize| Frame {
             offset: offsets[n],
-            start: GpsTime::new(seconds[n] as i64, nanos[n] as i64),
+            start: stored_time(seconds[n] as i64, nanos[n] as i64),
             dt: f64::from_bits(dt[n]),
         };
         Ok((0..offsets.len()).map(frame).collect())
@@ -213,8 +228,12 @@ impl Toc<'_> {
             self.skip_strings(detectors)?;
             self.cursor.skip(8 * detectors)?;
         }
+        // The TOC of version 9 has no static data.
+        if self.container.version >= 9 {
+            return Ok(());
+        }
         let types = self.count()?;
-        if self.container.version >= 8 {
+        if self.container.version == 8 {
             self.skip_strings(2 * types)?;
             self.cursor.skip(4 * types)?;
             let instances = self.count()?;
@@ -241,11 +260,10 @@ impl Toc<'_> {
         self.names
             .extend(count as usize, at_names.take(name_bytes)?);
         drop(at_names);
-        self.cursor.skip(if structure == Structure::FrAdcData {
-            8 * count
-        } else {
-            0
-        })?;
+        if structure == Structure::FrAdcData && self.container.version < 9 {
+            // The numbers of the channels and of their groups. frameCPP's version 9 dictionary lists them, wrongly.
+            self.cursor.skip(8 * count)?;
+        }
         if count.saturating_mul(8 * frames.len().max(1) as u64) > self.cursor.remaining() {
             return Err(self.cursor.damaged(format_args!(
                 "it has no room for the positions of {count} channels"

@@ -182,11 +182,12 @@ impl<'a> StructureWalk<'a> {
         pending: &mut PendingPointers,
     ) {
         match record.structure {
-            FrSH | FrSE => {
+            FrSH => {
                 if let Cow::Owned(container) = &mut self.container {
-                    container.learn(&record);
+                    container.declare(record.integer("class") as u16, record.name());
                 }
             }
+            FrSE => {}
             FrEndOfFile => self.end_of_file = Some(record),
             FrEndOfFrame => {
                 for Link { item, field } in listing.mark_dangling(pending) {

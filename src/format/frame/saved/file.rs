@@ -13,6 +13,7 @@ use crate::format::frame::read::container::Container;
 use crate::format::frame::read::index::{Channel, Frame, locations_at};
 use crate::format::frame::read::layout::Structure;
 use crate::format::frame::read::shared_names::{ChannelNames, NamesBuilder};
+use crate::format::frame::read::time::STORABLE_SECONDS;
 use crate::model::GpsTime;
 use crate::runtime::Verify;
 use crate::saved::{SavedIndex, SharedId, decode, encode};
@@ -62,6 +63,15 @@ impl SavedFile {
             source.forget_saved();
             return None;
         };
+        // Release 3d210f8 saved a time before GPS zero as one near the year 2116.
+        let mut frame_starts = layout
+            .frames
+            .iter()
+            .map(|(start, _)| GpsTime(facts.start).plus_nanos(*start));
+        if frame_starts.any(|start| start.seconds() >= STORABLE_SECONDS.end) {
+            source.forget_saved();
+            return None;
+        }
         let header = *layout.header.first_chunk()?;
         // It was sound when it was saved. If a later release finds fault with it, reading the file says so.
         let mut container = Container::with_header(source, caches, header).ok()?;
@@ -76,11 +86,10 @@ impl SavedFile {
         })
     }
 
-    /// Whether anything of this file may be saved. The dictionary of version 9 says more than is kept of one.
+    /// Whether anything of this file may be saved.
     pub fn takes(file: &FrameFile) -> Result<bool> {
         let container = &file.index.container;
         let is_fit = container.source.can_save()
-            && container.version < 9
             && container.verify() != Verify::Never
             && !needs_whole_file(container)
             && file.problems.is_empty();

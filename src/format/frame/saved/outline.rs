@@ -91,6 +91,11 @@ impl ChannelOutline {
         file.source().saved(&Self::topic(entry))
     }
 
+    /// Whether the channel may have a version 9 validity mask. An outline holds none, so only the file can tell of it.
+    pub fn may_have_mask(&self, file: &SavedFile) -> bool {
+        file.container.version >= 9 && self.pieces.iter().any(|piece| piece.has_aux)
+    }
+
     /// Pieces that open the file when they are read. None if one is not as any file has it.
     pub fn stand_ins(&self, file: &SavedFile, entry: &str) -> Option<(Vec<Piece>, Arc<Originals>)> {
         let originals = Arc::new(Originals {

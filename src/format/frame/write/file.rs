@@ -1,15 +1,18 @@
-//! Some channels as a frame file of their own: version 8, uncompressed, with a TOC.
+//! Some channels as a frame file of their own: version 8, uncompressed, with a TOC and every checksum.
 
 use std::any::Any;
 use std::sync::Arc;
 
-use super::frames::{SharedFrame, shared_frames};
+use super::frames::{SharedFrame, fit_to, shared_frames};
 use super::native::NativeFrame;
 use super::writer::{Fields, Writer, class, integer, list, pointer_to, text};
 use crate::base::error::Result;
 use crate::format::frame::read::layout::Structure::{self, *};
 use crate::format::frame::read::record::Value;
-use crate::model::{ConcatenatedSamples, GpsTime, Json, NativeFormat, Node, Series, Span};
+use crate::format::frame::read::time::STORABLE_SECONDS;
+use crate::model::{
+    ConcatenatedSamples, GpsTime, Json, NativeFormat, Node, NodePath, Series, Span, frame_file_name,
+};
 
 const TAI_MINUS_GPS: i64 = 19;
 
@@ -57,16 +60,21 @@ struct WrittenFrame {
 struct WrittenChannels {
     series: Vec<Series>,
     natives: Vec<NativeFrame>,
+    /// The comment of each frame's FrHistory.
+    history: String,
 }
 
 impl WrittenChannels {
     /// None unless all came from frames.
-    fn new(channels: &[Series]) -> Option<Self> {
+    fn new(channels: &[Series], path: &NodePath) -> Option<Self> {
         let mut series = channels.to_vec();
         series.sort_by(|a, b| a.name().cmp(b.name()));
-        let native = |own: &Series| (own.native()? as &dyn Any).downcast_ref().cloned();
-        let natives = series.iter().map(native).collect::<Option<_>>()?;
-        Some(Self { series, natives })
+        let natives = series.iter().map(|own| native_of(own).cloned());
+        Some(Self {
+            natives: natives.collect::<Option<_>>()?,
+            series,
+            history: path.history(),
+        })
     }
 
     /// None if a frame file cannot hold them.
@@ -78,7 +86,11 @@ impl WrittenChannels {
                 all.start.min(own.start)..all.end.max(own.end)
             }));
         }
-        all.filter(|span| span.start.0 >= 0 && span.end.seconds() <= u32::MAX.into())
+        all.filter(|span| {
+            [span.start, span.end]
+                .iter()
+                .all(|time| STORABLE_SECONDS.contains(&time.seconds()))
+        })
     }
 
     fn numbers_of(&self, kind: &ChannelKind) -> Vec<usize> {
@@ -86,13 +98,21 @@ impl WrittenChannels {
         (0..self.natives.len()).filter(is_of_kind).collect()
     }
 
-    fn write(&self) -> ConcatenatedSamples {
+    /// With an `extent`, the first frame starts and the last one ends with that, and not with the samples.
+    fn into_file(self, extent: Option<Span>) -> Node {
+        Node::measured(move || Ok(self.write(extent.as_ref()).into()))
+    }
+
+    fn write(&self, extent: Option<&Span>) -> ConcatenatedSamples {
         let plans = self
             .series
             .iter()
             .zip(&self.natives)
             .map(|(series, native)| native.plan(series));
-        let frames = shared_frames(&self.series, plans.collect());
+        let mut frames = shared_frames(&self.series, plans.collect());
+        if let Some(extent) = extent {
+            fit_to(&mut frames, extent);
+        }
         let mut file = Writer::new();
         let mut written = Vec::new();
         for (number, frame) in frames.iter().enumerate() {
@@ -120,6 +140,7 @@ impl WrittenChannels {
         header.push(("name", text("gwfs")));
         header.push(("ULeapS", leap_seconds(frame.start)));
         header.push(("dt", Value::Real(frame.duration)));
+        header.push(("history", pointer_to(FrHistory, 0)));
         let kinds = Vec::from_iter(KINDS.iter().filter(|kind| !parts_of(kind).is_empty()));
         for kind in &kinds {
             header.push(match kind.structure {
@@ -131,6 +152,11 @@ impl WrittenChannels {
             header: file.structure(FrameH, &header),
             channels: vec![0; self.series.len()],
         };
+        // Its time stays 0, so that the file has the same bytes whenever it is read.
+        file.structure(
+            FrHistory,
+            &[("name", text("gwfs")), ("comment", text(&self.history))],
+        );
         for kind in kinds {
             if kind.structure == FrAdcData {
                 let fields = [
@@ -141,15 +167,22 @@ impl WrittenChannels {
             }
             let parts = parts_of(kind);
             for (instance, (channel, part)) in parts.iter().enumerate() {
-                let series = &self.series[*channel];
-                let mut fields = self.natives[*channel].channel_fields(series, part);
+                let (series, native) = (&self.series[*channel], &self.natives[*channel]);
+                let mut fields = native.channel_fields(series, part);
                 fields.push(("timeOffset", Value::Real(part.start.since(frame.start))));
                 fields.push(("data", pointer_to(FrVect, file.next_instance(FrVect))));
+                let flag = native.flag_for_aux_vector(part);
+                if flag.is_some() {
+                    fields.push(("aux", pointer_to(FrVect, file.next_instance(FrVect) + 1)));
+                }
                 if instance + 1 < parts.len() {
                     fields.push(("next", pointer_to(kind.structure, instance as u32 + 1)));
                 }
                 written.channels[*channel] = file.structure(kind.structure, &fields);
                 file.vector(series, &part.rows);
+                if let Some(value) = flag {
+                    file.validity_vector(value, part.duration);
+                }
             }
         }
         file.structure(FrEndOfFrame, &identity);
@@ -214,8 +247,16 @@ fn leap_seconds(time: GpsTime) -> Value {
     integer(time.leap_seconds() + TAI_MINUS_GPS)
 }
 
-/// `<site>-<channel>-<gps>-<seconds>.gwf`, with the times rounded outward.
-fn file_name(channel: &str, span: &Span) -> String {
+fn native_of(series: &Series) -> Option<&NativeFrame> {
+    (series.native()? as &dyn Any).downcast_ref()
+}
+
+/// `<site>-<channel>`, which is how the name of a file with these channels starts.
+fn dataset_name(channels: &[Series]) -> String {
+    let channel = match channels.len() {
+        1 => channels[0].name().into(),
+        count => format!("{}_PLUS_{}", channels[0].name(), count - 1),
+    };
     let site = match channel.chars().next() {
         Some(letter) if letter.is_ascii_uppercase() && channel.contains(':') => letter,
         _ => 'X',
@@ -225,25 +266,29 @@ fn file_name(channel: &str, span: &Span) -> String {
         .take(160)
         .map(|c| if c.is_ascii_alphanumeric() { c } else { '_' })
         .collect();
-    let seconds = (span.end.seconds_up() - span.start.seconds()).max(1);
-    format!("{site}-{tag}-{}-{seconds}.gwf", span.start.seconds())
+    format!("{site}-{tag}")
 }
 
 impl NativeFormat for NativeFrame {
-    fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>> {
-        Ok(self.file_of_channels(std::slice::from_ref(series)))
+    fn native_file(&self, series: &Series, path: &NodePath) -> Result<Option<(String, Node)>> {
+        Ok(self.file_of_channels(std::slice::from_ref(series), path))
     }
 
-    fn file_of_channels(&self, channels: &[Series]) -> Option<(String, Node)> {
-        let written = WrittenChannels::new(channels)?;
-        let tag = match channels {
-            [first, others @ ..] if !others.is_empty() => {
-                format!("{}_PLUS_{}", first.name(), others.len())
-            }
-            _ => channels[0].name().into(),
-        };
-        let name = file_name(&tag, &written.span()?);
-        Some((name, Node::measured(move || Ok(written.write().into()))))
+    fn file_of_channels(&self, channels: &[Series], path: &NodePath) -> Option<(String, Node)> {
+        let written = WrittenChannels::new(channels, path)?;
+        let name = frame_file_name(&dataset_name(channels), &written.span()?);
+        Some((name, written.into_file(None)))
+    }
+
+    fn frame_dataset(&self, channels: &[Series]) -> Option<String> {
+        let are_from_frames = channels.iter().all(|own| native_of(own).is_some());
+        are_from_frames.then(|| dataset_name(channels))
+    }
+
+    fn frame_file(&self, channels: &[Series], span: &Span, path: &NodePath) -> Option<Node> {
+        let written = WrittenChannels::new(channels, path)?;
+        written.span()?;
+        Some(written.into_file(Some(span.clone())))
     }
 
     fn for_new_values(&self, is_signal: bool) -> Option<Arc<dyn NativeFormat>> {

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::native::PlannedFrame;
-use crate::model::{GpsTime, Series};
+use crate::model::{GpsTime, Series, Span};
 
 pub struct SharedFrame {
     pub start: GpsTime,
@@ -69,6 +69,17 @@ pub fn shared_frames(channels: &[Series], mut plans: Vec<Vec<PlannedFrame>>) -> 
         frame.parts.sort_by_key(|(number, _)| *number);
     }
     frames
+}
+
+/// Makes the first frame start and the last one end with `extent`, in which every sample starts.
+pub fn fit_to(frames: &mut [SharedFrame], extent: &Span) {
+    if let Some(first) = frames.first_mut() {
+        first.duration += first.start.since(extent.start);
+        first.start = extent.start;
+    }
+    if let Some(last) = frames.last_mut() {
+        last.duration = extent.end.since(last.start);
+    }
 }
 
 fn is_cut_off(cuts: &BTreeSet<GpsTime>, frame: &SharedFrame, part: &PlannedFrame) -> bool {

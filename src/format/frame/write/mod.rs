@@ -3,4 +3,5 @@
 mod file;
 mod frames;
 pub mod native;
+mod summed;
 pub mod writer;

@@ -50,16 +50,32 @@ pub struct NativeFrame {
 struct Change {
     start: GpsTime,
     adc: Option<Adc>,
+    /// What a version 9 mask says of the samples. It is 0 for good ones.
+    mask_value: u8,
     heterodyne: Heterodyne,
 }
 
 impl Change {
-    fn at_start_of(piece: &Piece) -> Self {
-        let start = piece.span().start;
+    /// The change at the start of the piece, and those at the ends of each run that its mask flags.
+    fn all_in(piece: &Piece) -> Vec<Self> {
+        let span = piece.span();
+        let mut changes = vec![Self::at(piece, span.start, 0)];
+        for (flagged, value) in piece.flagged_by_mask() {
+            changes.pop_if(|last| last.start == flagged.start);
+            changes.push(Self::at(piece, flagged.start, value));
+            if flagged.end < span.end {
+                changes.push(Self::at(piece, flagged.end, 0));
+            }
+        }
+        changes
+    }
+
+    fn at(piece: &Piece, start: GpsTime, mask_value: u8) -> Self {
         let phase = piece.heterodyne.phase_after(start.since(piece.start));
         Self {
             start,
             adc: piece.adc,
+            mask_value,
             heterodyne: Heterodyne {
                 phase,
                 ..piece.heterodyne
@@ -75,7 +91,7 @@ impl Change {
     fn implies(&self, later: &Self) -> bool {
         let turns_apart = (self.phase_at(later.start) - later.heterodyne.phase) / TAU;
         let same_phase = (turns_apart - turns_apart.round()).abs() < PHASE_ROUNDING;
-        self.adc == later.adc && same_phase
+        (self.adc, self.mask_value) == (later.adc, later.mask_value) && same_phase
     }
 }
 
@@ -103,7 +119,7 @@ impl NativeFrame {
             .into_iter()
             .filter_map(|name| Some((name, record?.get(name)?.clone())))
             .collect();
-        let changes = without_repeats(pieces.iter().map(Change::at_start_of));
+        let changes = without_repeats(pieces.iter().flat_map(Change::all_in));
         Self {
             structure,
             copied_fields,
@@ -121,6 +137,7 @@ impl NativeFrame {
         };
         let changes = without_repeats(self.changes.iter().map(|change| Change {
             adc: None,
+            mask_value: 0,
             ..*change
         }));
         Self {
@@ -235,10 +252,20 @@ impl NativeFrame {
         if let Some(adc) = change.adc {
             fields.push(("slope", Value::Real(adc.slope)));
             fields.push(("bias", Value::Real(adc.bias)));
-            fields.push(("dataValid", integer(adc.data_valid)));
+            let data_valid = match adc.data_valid {
+                0 => change.mask_value.into(),
+                own => own,
+            };
+            fields.push(("dataValid", integer(data_valid)));
         }
         fields.extend_from_slice(&self.copied_fields);
         fields
+    }
+
+    /// The mask's value in a frame of processed data, if that flags it. FrProcData has no field for a flag, only aux vectors.
+    pub(super) fn flag_for_aux_vector(&self, frame: &PlannedFrame) -> Option<u8> {
+        let value = self.change_at(frame.start).mask_value;
+        (self.structure == FrProcData && value != 0).then_some(value)
     }
 
     pub(super) fn span(&self, series: &Series) -> Option<Span> {

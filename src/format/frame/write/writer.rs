@@ -1,24 +1,24 @@
 //! Writing version 8 structures, from the same layouts by which they are read.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 
+use super::summed::SummedSamples;
+use crate::base::error::Result;
 use crate::base::once::TryOnce;
-use crate::base::parallel::chunks;
 use crate::format::frame::read::checksum::Checksum;
 use crate::format::frame::read::layout::Structure::{self, *};
 use crate::format::frame::read::layout::{Count, FieldType};
 use crate::format::frame::read::record::{Pointer, Value};
 use crate::format::frame::read::vector::{DTYPES, Dimension};
-use crate::model::{Axis, ConcatenatedSamples, Samples, Series, computed, window};
+use crate::model::{Axis, ConcatenatedSamples, Dtype, Samples, Series, computed, window};
 
 /// The code for uncompressed little-endian samples.
 const RAW_LITTLE_ENDIAN: u16 = 256;
 const END_OF_FILE_BYTES: u64 = 46;
 const CHECKSUM_BYTES: usize = 4;
-/// Samples are checksummed this many bytes at a time.
-const BATCH_BYTES: u64 = 1 << 20;
 
 pub type Fields = Vec<(&'static str, Value)>;
 
@@ -48,10 +48,13 @@ pub fn pointer_to(structure: Structure, instance: u32) -> Value {
     }))
 }
 
-/// Lays out a file. Samples and their checksum are only referred to, and come when they are read.
+/// Lays out a file. Samples and the checksums over them are only referred to, and come when they are read.
 pub struct Writer {
     done: ConcatenatedSamples,
     pending: Vec<u8>,
+    /// The samples of each vector, with their offset in the file.
+    payloads: Vec<(u64, Arc<SummedSamples>)>,
+    header_checksum: u32,
     pub described: Vec<Structure>,
     /// How many there are of each class. Those of the dictionary count through the file, and all others
     /// within their frame.
@@ -67,10 +70,12 @@ impl Writer {
         header.extend(0x0123_4567_89AB_CDEFu64.to_le_bytes());
         header.extend(std::f32::consts::PI.to_le_bytes());
         header.extend(std::f64::consts::PI.to_le_bytes());
-        // An unknown library, and no checksum over the whole file: every structure has its own.
-        header.extend([0, 0]);
+        // An unknown library, and a CRC over the header and over the whole file.
+        header.extend([0, 1]);
         Self {
             done: ConcatenatedSamples::default(),
+            payloads: Vec::new(),
+            header_checksum: Checksum::compute(&header),
             pending: header,
             described: Vec::new(),
             instances: HashMap::new(),
@@ -134,54 +139,61 @@ impl Writer {
         offset
     }
 
+    /// Writes some rows of a series as an FrVect.
     pub fn vector(&mut self, series: &Series, rows: &Range<u64>) {
-        self.describe(FrVect);
-        let len = (rows.end - rows.start) * series.stride(0);
-        let type_code = DTYPES
-            .iter()
-            .position(|dtype| *dtype == Some(series.dtype()))
-            .expect("frames have every type");
-        let dimensions: Vec<Dimension> = series
-            .axes()
-            .iter()
-            .filter_map(|axis| dimension(axis, rows))
-            .collect();
-        let fields = [
-            ("name", text(series.name())),
-            ("compress", integer(RAW_LITTLE_ENDIAN)),
-            ("type", integer(type_code)),
-            ("nData", integer(len / series.dtype().size())),
-            ("nBytes", integer(len)),
-            ("nDim", integer(dimensions.len())),
-            ("nx", list(&dimensions, |d| integer(d.len))),
-            ("dx", list(&dimensions, |d| Value::Real(d.dx))),
-            ("startX", list(&dimensions, |d| Value::Real(d.start))),
-            ("unitX", list(&dimensions, |d| Value::Text(d.unit.clone()))),
-            ("unitY", Value::Text(series.unit().to_owned())),
-        ];
-        let Encoded { bytes, payload_at } = encode(FrVect, self.take_instance(FrVect), &fields);
-        let before = bytes[..payload_at].to_vec();
-        let after = bytes[payload_at..bytes.len() - CHECKSUM_BYTES].to_vec();
+        let axes = series.axes().iter();
+        let dimensions = Vec::from_iter(axes.filter_map(|axis| dimension(axis, rows)));
         let samples = window(series.samples(), rows.start * series.stride(0));
-        self.pending.extend(&before);
+        let len = (rows.end - rows.start) * series.stride(0);
+        let fields = vector_fields(
+            series.name(),
+            series.unit(),
+            series.dtype(),
+            &dimensions,
+            len,
+        );
+        self.vector_with_samples(&fields, samples, len);
+    }
+
+    /// Writes the aux vector by which LIGO's convention flags samples, with one value for so many seconds.
+    pub fn validity_vector(&mut self, value: u8, seconds: f64) {
+        let dimension = Dimension {
+            len: 1,
+            dx: seconds,
+            start: 0.0,
+            unit: "s".into(),
+        };
+        let len = Dtype::I16.size();
+        let fields = vector_fields("dataValid", "", Dtype::I16, &[dimension], len);
+        self.vector_with_samples(
+            &fields,
+            Arc::new(i16::from(value).to_le_bytes().to_vec()),
+            len,
+        );
+    }
+
+    fn vector_with_samples(&mut self, fields: &Fields, samples: Arc<dyn Samples>, len: u64) {
+        self.describe(FrVect);
+        let Encoded { bytes, payload_at } = encode(FrVect, self.take_instance(FrVect), fields);
+        let before = &bytes[..payload_at];
+        let after = bytes[payload_at..bytes.len() - CHECKSUM_BYTES].to_vec();
+        let samples = Arc::new(SummedSamples::new(samples, len));
+
+        self.pending.extend(before);
         self.flush();
+        self.payloads.push((self.offset(), samples.clone()));
         self.done.push(samples.clone(), len);
         self.pending.extend(&after);
         self.flush();
-        let checksum = TryOnce::new(move || {
-            let mut buffer = vec![0; len.min(BATCH_BYTES) as usize];
-            let mut sum = Checksum::new().with(&before);
-            for range in chunks(0..len, BATCH_BYTES) {
-                let batch = &mut buffer[..(range.end - range.start) as usize];
-                samples.read(range.start, batch)?;
-                sum = sum.with(batch);
-            }
-            Ok(sum.with(&after).finish().to_le_bytes().to_vec())
-        });
-        self.done.push(
-            computed(1, move |offset, out| checksum.get()?.read(offset, out)),
-            CHECKSUM_BYTES as u64,
-        );
+        let before = Checksum::new().with(before);
+        self.push_checksum(move || Ok(before.followed_by(samples.checksum()?).with(&after)));
+    }
+
+    /// Adds a checksum that is computed when it is first read.
+    fn push_checksum(&mut self, compute: impl Fn() -> Result<Checksum> + Send + Sync + 'static) {
+        let bytes = TryOnce::new(move || Ok(compute()?.finish().to_le_bytes().to_vec()));
+        let field = computed(1, move |offset, out| bytes.get()?.read(offset, out));
+        self.done.push(field, CHECKSUM_BYTES as u64);
     }
 
     pub fn finish(mut self, frames: usize, toc: u64) -> ConcatenatedSamples {
@@ -193,11 +205,56 @@ impl Writer {
                 ("nFrames", integer(frames)),
                 ("nBytes", integer(len)),
                 ("seekTOC", integer(len - toc)),
+                ("chkSumFrHeader", integer(self.header_checksum)),
             ],
         );
+        // The last field, chkSumFile, covers all that comes before it.
+        self.pending.truncate(self.pending.len() - CHECKSUM_BYTES);
         self.flush();
+        let (file, payloads) = (self.done.clone(), std::mem::take(&mut self.payloads));
+        self.push_checksum(move || file_checksum(&file, &payloads));
         self.done
     }
+}
+
+/// The checksum of `file`. That of each payload is known from its vector, so only the bytes between them are read.
+fn file_checksum(
+    file: &ConcatenatedSamples,
+    payloads: &[(u64, Arc<SummedSamples>)],
+) -> Result<Checksum> {
+    let continued_to = |sum: Checksum, end: u64| {
+        let mut bytes = vec![0; (end - sum.len()) as usize];
+        file.read(sum.len(), &mut bytes).map(|()| sum.with(&bytes))
+    };
+    let mut sum = Checksum::new();
+    for (offset, samples) in payloads {
+        sum = continued_to(sum, *offset)?.followed_by(samples.checksum()?);
+    }
+    continued_to(sum, file.len())
+}
+
+/// The fields of an uncompressed FrVect whose samples take `len` bytes.
+fn vector_fields(
+    name: &str,
+    unit: &str,
+    dtype: Dtype,
+    dimensions: &[Dimension],
+    len: u64,
+) -> Fields {
+    let type_code = DTYPES.iter().position(|own| *own == Some(dtype));
+    vec![
+        ("name", text(name)),
+        ("compress", integer(RAW_LITTLE_ENDIAN)),
+        ("type", integer(type_code.expect("frames have every type"))),
+        ("nData", integer(len / dtype.size())),
+        ("nBytes", integer(len)),
+        ("nDim", integer(dimensions.len())),
+        ("nx", list(dimensions, |d| integer(d.len))),
+        ("dx", list(dimensions, |d| Value::Real(d.dx))),
+        ("startX", list(dimensions, |d| Value::Real(d.start))),
+        ("unitX", list(dimensions, |d| text(&d.unit))),
+        ("unitY", text(unit)),
+    ]
 }
 
 /// `None` for the axis along which frames are stacked.

@@ -6,11 +6,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
-
 use super::tables::TableDocument;
 use crate::base::error::{Error, Problems, Result};
-use crate::model::{EntryNames, FixedDirectory, Flag, Table};
+use crate::model::{EntryNames, FixedDirectory, Flag, FlagName, Table};
 use crate::rows::{TimeColumns, read_texts};
 
 const DEFINER: &str = "segment_definer";
@@ -40,13 +38,13 @@ impl Flags {
                 "{label}: it is damaged, so segments may be missing"
             )));
         }
-        let mut names_by_id = HashMap::new();
+        let mut names_by_id = NamesById::new();
         for table in flags.tables_named(document, DEFINER)? {
             let defined = define(&table, label, &mut names_by_id);
             flags.problems.absorb(defined)?;
         }
         for name in names_by_id.values().flatten() {
-            flags.by_name.entry(name.clone()).or_default();
+            flags.by_name.entry(name.joined()).or_default().name = name.clone();
         }
         for kind in [ACTIVE, KNOWN] {
             for table in flags.tables_named(document, kind)? {
@@ -106,7 +104,7 @@ impl Flags {
                     (Some(Some(name)), (Some(start), Some(end))) if start <= end => {
                         let flag = self
                             .by_name
-                            .get_mut(name)
+                            .get_mut(&name.joined())
                             .expect("every defined flag has been added");
                         let spans = if kind == ACTIVE {
                             &mut flag.active
@@ -133,6 +131,7 @@ impl Flags {
         self.problems.extend(&other.problems);
         for (name, flag) in other.by_name {
             let own = self.by_name.entry(name).or_default();
+            own.name = flag.name;
             own.active.extend(flag.active.spans());
             own.known.extend(flag.known.spans());
         }
@@ -168,29 +167,26 @@ impl Flags {
 }
 
 /// None for an id that several flags have.
-type NamesById = HashMap<String, Option<String>>;
+type NamesById = BTreeMap<String, Option<FlagName>>;
 
 fn define(table: &Table, label: &str, names_by_id: &mut NamesById) -> Result<()> {
     let ids = column(table, label, ID)?;
     column(table, label, "name")?;
     for chunk in 0..table.chunk_ends.len() {
-        let mut fields = Vec::new();
         // A flag need not have an instrument or a version.
-        for number in ["ifos", "name", "version"]
-            .into_iter()
-            .flat_map(|name| column(table, label, name))
-        {
-            fields.push(read_texts(table, chunk, number)?);
-        }
+        let texts_of = |name| match table.find_column(name) {
+            Some(number) => read_texts(table, chunk, number),
+            None => Ok(vec![String::new(); table.rows_in_chunk(chunk) as usize]),
+        };
+        let (ifos, names, versions) = (texts_of("ifos")?, texts_of("name")?, texts_of("version")?);
         for (row, id) in read_texts(table, chunk, ids)?.into_iter().enumerate() {
-            let parts: Vec<&str> = fields
-                .iter()
-                .map(|texts| texts[row].trim())
-                .filter(|part| !part.is_empty())
-                .collect();
-            let name = Some(parts.join(":"));
-            let known = names_by_id.entry(id).or_insert_with(|| name.clone());
-            if *known != name {
+            let name = FlagName {
+                ifos: ifos[row].trim().into(),
+                name: names[row].trim().into(),
+                version: versions[row].trim().into(),
+            };
+            let known = names_by_id.entry(id).or_insert_with(|| Some(name.clone()));
+            if known.as_ref().map(FlagName::joined) != Some(name.joined()) {
                 *known = None;
             }
         }

@@ -9,35 +9,33 @@ const MACHINE_ID: i32 = 20;
 const FILTERBANK_DATA: i32 = 1;
 const UNKNOWN: i32 = -1;
 
-/// As rawspec numbers them and, where it has no number, as PRESTO does.
-const TELESCOPES: [(&str, i32); 20] = [
-    ("fake", 0),
-    ("arecibo", 1),
-    ("ooty", 2),
-    ("nancay", 3),
-    ("parkes", 4),
-    ("jodrell", 5),
-    ("gbt", 6),
-    ("greenbank", 6),
-    ("gmrt", 7),
-    ("effelsberg", 8),
-    ("ata", 9),
-    ("140ft", 9),
-    ("srt", 10),
-    ("leuschner", 11),
-    ("lofar", 11),
-    ("vla", 12),
-    ("chime", 20),
-    ("fast", 21),
-    ("mwa", 30),
-    ("meerkat", 64),
+/// As rawspec numbers them and, where it has no number, as PRESTO does. Headers name a telescope in full or by its
+/// usual abbreviation.
+const TELESCOPES: &[(&[&str], i32)] = &[
+    (&["fake"], 0),
+    (&["arecibo", "ao"], 1),
+    (&["ooty", "ort"], 2),
+    (&["nancay", "ncy", "nrt"], 3),
+    (&["parkes", "pks", "murriyang"], 4),
+    (&["jodrell", "jodrellbank", "jb", "jbo", "lovell"], 5),
+    (&["gbt", "greenbank", "gb"], 6),
+    (&["gmrt", "ugmrt"], 7),
+    (&["effelsberg", "eff"], 8),
+    (&["ata", "140ft"], 9),
+    (&["srt", "sardinia"], 10),
+    (&["leuschner", "lofar"], 11),
+    (&["vla", "jvla", "evla"], 12),
+    (&["chime"], 20),
+    (&["fast"], 21),
+    (&["mwa"], 30),
+    (&["meerkat", "mk"], 64),
 ];
 
 fn telescope_id(name: &str) -> i32 {
     let site = name.to_lowercase().replace([' ', '_'], "");
     TELESCOPES
         .iter()
-        .find(|(name, _)| *name == site)
+        .find(|(names, _)| names.contains(&&*site))
         .map_or(UNKNOWN, |(_, id)| *id)
 }
 

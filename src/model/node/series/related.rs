@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Series;
 use crate::base::error::{Error, Problems, Result};
-use crate::model::{GpsTime, Json, Node, Samples, Span};
+use crate::model::{GpsTime, Json, Node, NodePath, Samples, Span};
 
 #[derive(Clone)]
 pub enum Surroundings {
@@ -54,10 +54,27 @@ pub struct BandSet {
 /// The format that a series came from. Each method takes the series anew, since that may be a slice.
 pub trait NativeFormat: Any + Send + Sync {
     /// The name and content of a file in that format that holds just `series`. None if it cannot hold it.
-    fn native_file(&self, series: &Series) -> Result<Option<(String, Node)>>;
+    /// `path` is that of the series, for a format that can tell where a file came from.
+    fn native_file(&self, series: &Series, path: &NodePath) -> Result<Option<(String, Node)>>;
+
+    /// The name that an earlier release gave that file, if it was another. That name still resolves.
+    fn former_file_name(&self, _series: &Series) -> Option<String> {
+        None
+    }
 
     /// Likewise for several channels, of which the first is of this format. None if it cannot hold them all.
-    fn file_of_channels(&self, _channels: &[Series]) -> Option<(String, Node)> {
+    fn file_of_channels(&self, _channels: &[Series], _path: &NodePath) -> Option<(String, Node)> {
+        None
+    }
+
+    /// For `frames=`: what the names of frame files with these channels start with, such as `H-H1_STRAIN`. None unless
+    /// all the channels came from frames.
+    fn frame_dataset(&self, _channels: &[Series]) -> Option<String> {
+        None
+    }
+
+    /// For `frames=`: a frame file that holds the channels, and whose frames run from the start of `span` to its end.
+    fn frame_file(&self, _channels: &[Series], _span: &Span, _path: &NodePath) -> Option<Node> {
         None
     }
 

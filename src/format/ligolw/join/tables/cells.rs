@@ -29,6 +29,8 @@ struct ChunkPlace {
 pub struct JoinedCells<D> {
     files: Arc<OpenMembers<D>>,
     kinds: Vec<ColumnKind>,
+    /// For each joined column, the first table that has it, and its number there.
+    first_places: Vec<Option<(TablePlace, usize)>>,
     chunks: Vec<ChunkPlace>,
     footprint: usize,
 }
@@ -37,6 +39,7 @@ impl<D> JoinedCells<D> {
     pub fn new(files: &Arc<OpenMembers<D>>, parts: &[TablePart], columns: &JoinedColumns) -> Self {
         let mut chunks = Vec::new();
         let mut footprint = 0;
+        let mut first_places = vec![None; columns.columns.len()];
         let described = columns.columns.iter();
         let layout: Vec<_> = described
             .map(|column| (&column.name, &column.unit, column.kind))
@@ -45,6 +48,9 @@ impl<D> JoinedCells<D> {
         for alike in parts.chunk_by(|a, b| Arc::ptr_eq(&a.columns, &b.columns)) {
             let column_places: Arc<[Option<usize>]> = columns.places_in(&alike[0].columns).into();
             footprint += size_of_val(&column_places[..]);
+            for (first, own_number) in first_places.iter_mut().zip(&*column_places) {
+                *first = first.or(own_number.map(|number| (alike[0].place, number)));
+            }
             for part in alike {
                 let mut start = 0;
                 for (chunk, &end) in part.chunk_ends.iter().enumerate() {
@@ -64,7 +70,8 @@ impl<D> JoinedCells<D> {
         Self {
             files: files.clone(),
             kinds,
-            footprint: footprint + size_of_val(&chunks[..]),
+            footprint: footprint + size_of_val(&chunks[..]) + size_of_val(&first_places[..]),
+            first_places,
             chunks,
         }
     }
@@ -143,6 +150,14 @@ impl<D: TableDocument> CellReader for JoinedCells<D> {
         self.chunks[chunk].column_places[column].is_some()
     }
 
+    fn declared_name(&self, column: usize) -> Result<Option<String>> {
+        let Some((place, own_number)) = self.first_places[column] else {
+            return Ok(None);
+        };
+        let table = self.files.get(place.member)?.table(place.number)?;
+        table.cells.declared_name(own_number)
+    }
+
     fn chunk_key(&self, chunk: usize) -> Option<u64> {
         Some(self.chunks[chunk].key)
     }
@@ -170,7 +185,7 @@ impl HeldCell {
                 return Self::Number(widened(bytes, from, to));
             }
             (Cell::Number(bytes), ColumnKind::Number(from), _) => {
-                write_number(bytes, from, &mut text)
+                from.write_as_token(bytes, &mut text)
             }
             (Cell::Bytes(bytes), _, ColumnKind::Bytes) => return Self::Bytes(bytes.into()),
             (Cell::Bytes(bytes), ..) => push_hex(bytes, &mut text),
@@ -191,16 +206,6 @@ impl HeldCell {
             Self::Bytes(bytes) => visit(Cell::Bytes(bytes)),
             Self::Bad(text, error) => visit(Cell::Bad(text, &|| error.clone())),
         }
-    }
-}
-
-/// A complex number is written as LIGO_LW does: `RE+iIM`.
-fn write_number(bytes: &[u8], dtype: Dtype, text: &mut Vec<u8>) {
-    let (real, imaginary) = bytes.split_at(dtype.word());
-    dtype.write_text(real, b' ', text);
-    if dtype.is_complex() {
-        text.extend(b"+i");
-        dtype.write_text(imaginary, b' ', text);
     }
 }
 
