@@ -5,5 +5,5 @@ cd "$(dirname "$0")/.."
 # shellcheck source=mount-scripts/portable-tools.sh
 . mount-scripts/portable-tools.sh
 
-cargo build --release --locked --bin gwfs "$@" >&2
+cargo build --release --locked --package gwfs --bin gwfs "$@" >&2
 echo "$portable/gwfs"

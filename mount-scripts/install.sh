@@ -7,7 +7,7 @@ prefix=${PREFIX:-/usr/local}
 root=${DESTDIR:-}$prefix
 
 if [ -z "${GWFS:-}" ]; then
-    cargo build --release --locked --manifest-path "$scripts/../Cargo.toml"
+    cargo build --release --locked --package gwfs --manifest-path "$scripts/../Cargo.toml"
     GWFS=${CARGO_TARGET_DIR:-$scripts/../target}/release/gwfs
 fi
 

@@ -11,34 +11,14 @@
 //! # Ok::<(), gwfs::Error>(())
 //! ```
 
-mod base;
+#![warn(missing_docs)]
+
 #[cfg(feature = "python")]
 mod bindings;
 mod cli;
-mod daemon;
-mod dataset;
-mod dsp;
-mod format;
-mod fuse;
-mod hdf5;
-mod memory;
-mod model;
-mod rows;
-mod runtime;
-mod saved;
-mod slice;
-mod step;
-mod storage;
-#[cfg(fuzzing)]
-pub mod testing;
-#[cfg(all(test, not(fuzzing)))]
-mod testing;
-mod tree;
-mod view;
+mod public;
 
-pub use base::error::{Error, ErrorKind, Result};
 #[doc(hidden)]
 pub use cli::main;
-pub use model::Kind;
-
-pub use tree::{Entry, File, Metadata, Options, Tree};
+pub use public::error::{Error, ErrorKind, Result};
+pub use public::tree::{Entry, File, Kind, Metadata, Options, Tree};

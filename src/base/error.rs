@@ -11,14 +11,12 @@ use std::sync::Arc;
 use super::text::printable;
 
 /// What follows the name in the message of an absence. Advice may come after it.
-pub(crate) const NOT_FOUND: &str = "no such file or directory";
+pub const NOT_FOUND: &str = "no such file or directory";
 
-/// The result of any operation on a [`Tree`](crate::Tree).
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// What went wrong, in the terms that a caller can act on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum ErrorKind {
     /// No such entry.
     NotFound,
@@ -69,11 +67,11 @@ enum Handling {
 /// A storage puts this in an `io::Error` if it knows that a denial is meant, and no passing failure.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(crate) struct ShutOut(pub String);
+pub struct ShutOut(pub String);
 
 impl Error {
     /// Messages quote files and end up in terminals and logs, so control characters are spelt out here.
-    pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
+    pub fn new(kind: ErrorKind, message: impl Display) -> Self {
         Self {
             kind,
             message: printable(&message.to_string()).into(),
@@ -87,23 +85,23 @@ impl Error {
     }
 
     /// This failure, as that of the slice, step or cut `entry` in the directory of `parent`.
-    pub(crate) fn of_entry(&self, parent: &str, entry: &str) -> Self {
+    pub fn of_entry(&self, parent: &str, entry: &str) -> Self {
         Self::new(self.kind, format_args!("{parent}/{entry}: {self}"))
     }
 
-    pub(crate) fn routine(kind: ErrorKind, message: impl Display) -> Self {
+    pub fn routine(kind: ErrorKind, message: impl Display) -> Self {
         Self {
             handling: Handling::Routine,
             ..Self::new(kind, message)
         }
     }
 
-    pub(crate) fn not_found(name: impl Display) -> Self {
+    pub fn not_found(name: impl Display) -> Self {
         Self::routine(ErrorKind::NotFound, format_args!("{name}: {NOT_FOUND}"))
     }
 
     /// The same absence, told of a whole path. Any advice on what would be found is kept.
-    pub(crate) fn of_whole_path(self, path: impl Display) -> Self {
+    pub fn of_whole_path(self, path: impl Display) -> Self {
         let message = self.to_string();
         let advice = message.rsplit_once(NOT_FOUND).map_or("", |(_, rest)| rest);
         Self::routine(
@@ -112,14 +110,14 @@ impl Error {
         )
     }
 
-    pub(crate) fn not_a_directory(name: impl Display) -> Self {
+    pub fn not_a_directory(name: impl Display) -> Self {
         Self::routine(
             ErrorKind::NotADirectory,
             format_args!("{name}: not a directory"),
         )
     }
 
-    pub(crate) fn withheld(name: impl Display) -> Self {
+    pub fn withheld(name: impl Display) -> Self {
         let cause = "it leads through a folder that not everyone may enter";
         Self {
             handling: Handling::Withheld,
@@ -127,7 +125,7 @@ impl Error {
         }
     }
 
-    pub(crate) fn offline(name: impl Display) -> Self {
+    pub fn offline(name: impl Display) -> Self {
         let cause = "it is offline, and with offline=avoid only a read of its samples opens it";
         Self {
             handling: Handling::Offline,
@@ -135,30 +133,30 @@ impl Error {
         }
     }
 
-    pub(crate) fn no_data(cause: impl Display) -> Self {
+    pub fn no_data(cause: impl Display) -> Self {
         Self::new(ErrorKind::NoData, cause)
     }
 
-    pub(crate) fn damaged(cause: impl Display) -> Self {
+    pub fn damaged(cause: impl Display) -> Self {
         Self::new(ErrorKind::Damaged, cause)
     }
 
-    pub(crate) fn changed(subject: impl Display) -> Self {
+    pub fn changed(subject: impl Display) -> Self {
         Self::new(
             ErrorKind::Changed,
             format_args!("{subject}: it changed while it was open"),
         )
     }
 
-    pub(crate) fn interrupted() -> Self {
+    pub fn interrupted() -> Self {
         Self::routine(ErrorKind::Interrupted, "it was interrupted")
     }
 
-    pub(crate) fn usage(cause: impl Display) -> Self {
+    pub fn usage(cause: impl Display) -> Self {
         Self::new(ErrorKind::Usage, cause)
     }
 
-    pub(crate) fn io(subject: impl Display, error: impl Into<io::Error>) -> Self {
+    pub fn io(subject: impl Display, error: impl Into<io::Error>) -> Self {
         let error = error.into();
         let is_shut_out = error.get_ref().is_some_and(|inner| inner.is::<ShutOut>());
         let (kind, handling) = match error.kind() {
@@ -187,7 +185,7 @@ impl Error {
         }
     }
 
-    pub(crate) fn from_panic(panic: &(dyn std::any::Any + Send)) -> Self {
+    pub fn from_panic(panic: &(dyn std::any::Any + Send)) -> Self {
         let cause = match (panic.downcast_ref::<String>(), panic.downcast_ref::<&str>()) {
             (Some(message), _) => message.as_str(),
             (None, Some(message)) => message,
@@ -200,38 +198,38 @@ impl Error {
     }
 
     /// Marks a denial as one that the permissions explain.
-    pub(crate) fn into_shut_out(self) -> Self {
+    pub fn into_shut_out(self) -> Self {
         Self {
             handling: Handling::ShutOut,
             ..self
         }
     }
 
-    pub(crate) fn is_shut_out(&self) -> bool {
+    pub fn is_shut_out(&self) -> bool {
         matches!(
             self.handling,
             Handling::ShutOut | Handling::Withheld | Handling::Offline
         )
     }
 
-    pub(crate) fn is_offline(&self) -> bool {
+    pub fn is_offline(&self) -> bool {
         self.handling == Handling::Offline
     }
 
-    pub(crate) fn is_routine(&self) -> bool {
+    pub fn is_routine(&self) -> bool {
         matches!(self.handling, Handling::Routine | Handling::Withheld)
     }
 
-    pub(crate) fn is_withheld(&self) -> bool {
+    pub fn is_withheld(&self) -> bool {
         self.handling == Handling::Withheld
     }
 
-    pub(crate) fn is_damage(&self) -> bool {
+    pub fn is_damage(&self) -> bool {
         self.kind == ErrorKind::Damaged
     }
 
     /// Whether the path leads to nothing. That is an answer, and not a failure of the storage.
-    pub(crate) fn is_absence(&self) -> bool {
+    pub fn is_absence(&self) -> bool {
         matches!(
             self.kind,
             ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::NameTooLong
@@ -240,7 +238,7 @@ impl Error {
 }
 
 /// Separates the two sorts of failure: damage is in the inner result, and any other in the outer one.
-pub(crate) fn catch_damage<T>(result: Result<T>) -> Result<Result<T>> {
+pub fn catch_damage<T>(result: Result<T>) -> Result<Result<T>> {
     match result {
         Err(error) if !error.is_damage() => Err(error),
         lasting => Ok(lasting),
@@ -249,7 +247,7 @@ pub(crate) fn catch_damage<T>(result: Result<T>) -> Result<Result<T>> {
 
 /// The damage found in one file or table. Only the first hundred findings are kept.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Problems {
+pub struct Problems {
     kept: Vec<Error>,
     omitted: u64,
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::thread::Builder;
 pub use std::thread::sleep;
-pub(crate) use std::thread_local;
+pub use std::thread_local;
 
 pub use parking_lot::{Condvar, Mutex, MutexGuard};
 

@@ -6,19 +6,16 @@ use std::thread;
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::job::{self, Job};
-use crate::fuse;
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::job::{self, Job};
 
 /// Python picks the subclass by the number.
-impl From<Error> for PyErr {
-    fn from(error: Error) -> Self {
-        let number = match error.kind() {
-            ErrorKind::Usage => libc::EINVAL,
-            _ => fuse::errno(&error).code(),
-        };
-        PyOSError::new_err((number, error.to_string()))
-    }
+pub fn os_error(error: Error) -> PyErr {
+    let number = match error.kind() {
+        ErrorKind::Usage => libc::EINVAL,
+        _ => gwfs_fuse::errno(&error).code(),
+    };
+    PyOSError::new_err((number, error.to_string()))
 }
 
 /// Runs `work` on a thread of its own, so that this one can run Python's signal handlers.
@@ -36,14 +33,17 @@ pub fn interruptibly<T: Send>(
                 let _running = running;
                 job.run(work)
             });
-            let worker = worker.map_err(|error| Error::io("cannot start a thread", error))?;
+            let worker =
+                worker.map_err(|error| os_error(Error::io("cannot start a thread", error)))?;
             let waited = handle_signals_until(&ended);
             if waited.is_err() {
                 job.cancel();
             }
             let outcome = worker.join();
             waited?;
-            Ok(outcome.map_err(|panic| Error::from_panic(&*panic))??)
+            outcome
+                .unwrap_or_else(|panic| Err(Error::from_panic(&*panic)))
+                .map_err(os_error)
         })
     })
 }

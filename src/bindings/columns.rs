@@ -9,10 +9,10 @@ use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyByteArray, PyBytes, PyString};
 
-use crate::base::error::{Error, Result};
-use crate::base::job;
-use crate::model::{Cell, ColumnKind, Node, Table};
-use crate::tree::Tree;
+use gwfs_base::error::{Error, Result};
+use gwfs_base::job;
+use gwfs_model::{Cell, ColumnKind, Node, Table};
+use gwfs_tree::Tree;
 
 /// One column of one chunk of rows.
 #[derive(Clone, Default)]

@@ -7,7 +7,7 @@ use pyo3::types::PyBytes;
 
 use super::calls::interruptibly;
 use super::per_process::PerProcess;
-use crate::tree::File;
+use gwfs_tree::File;
 
 #[pyclass(frozen, module = "gwfs._native")]
 pub struct NativeReader(pub PerProcess<File>);

@@ -2,7 +2,10 @@
 
 use std::process;
 
-use crate::base::error::{Error, ErrorKind, Result};
+use gwfs_base::error::{Error, ErrorKind};
+use pyo3::PyResult;
+
+use super::calls::os_error;
 
 pub struct PerProcess<T> {
     /// It is None only while it is dropped.
@@ -22,13 +25,13 @@ impl<T> PerProcess<T> {
         self.owner != process::id()
     }
 
-    pub fn get(&self) -> Result<&T> {
+    pub fn get(&self) -> PyResult<&T> {
         match &self.value {
             Some(value) if !self.is_inherited() => Ok(value),
-            _ => Err(Error::new(
+            _ => Err(os_error(Error::new(
                 ErrorKind::Changed,
                 "this file was opened before the process forked; open it again",
-            )),
+            ))),
         }
     }
 }

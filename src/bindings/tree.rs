@@ -6,12 +6,12 @@ use std::time::UNIX_EPOCH;
 
 use pyo3::prelude::*;
 
-use super::calls::interruptibly;
+use super::calls::{interruptibly, os_error};
 use super::columns::TableCells;
 use super::file::NativeReader;
 use super::per_process::PerProcess;
-use crate::model::Kind;
-use crate::tree::{Options, Setting, Tree};
+use gwfs_model::Kind;
+use gwfs_tree::{Options, Setting, Tree};
 
 #[pyclass(frozen, module = "gwfs._native")]
 pub struct NativeTree(PerProcess<Tree>);
@@ -27,7 +27,7 @@ impl NativeTree {
         let mut options = Options::default();
         for (key, value) in &settings {
             let value = value.as_deref();
-            options.set(Setting { key, value })?;
+            options.set(Setting { key, value }).map_err(os_error)?;
         }
         let tree = interruptibly(python, || Tree::open(source, options))?;
         Ok(Self(PerProcess::new(tree)))

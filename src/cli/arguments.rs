@@ -5,9 +5,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use crate::base::error::Result;
-use crate::tree::{Options, Setting};
-use crate::view;
+use gwfs_base::error::Result;
+use gwfs_tree::{Options, Setting};
 
 const AFTER_HELP: &str = "\
 Exit status: 0 on success, 1 on a failure or a damaged file, 2 on wrong usage.
@@ -144,7 +143,7 @@ pub struct SettingFlags {
     /// With avoid, a file that has a size and no blocks is on tape, and only a read of its samples opens it [default: open]
     #[arg(long, global = true, value_name = "HOW", value_parser = ["open", "avoid"])]
     offline: Option<String>,
-    #[arg(long, global = true, value_name = "VIEW,...", help = format!("List only these: {}", view::view_names()))]
+    #[arg(long, global = true, value_name = "VIEW,...", help = format!("List only these: {}", gwfs_view::view_names()))]
     views: Option<String>,
     /// With portable, list a colon as %3A, for LAL, gwpy and pycbc, which split paths there [default: plain]
     #[arg(long, global = true, value_name = "STYLE", value_parser = ["plain", "portable"])]

@@ -8,10 +8,10 @@ use std::time::UNIX_EPOCH;
 use super::locate::{ListAs, LocatedPath, locate};
 use super::outcome::Outcome;
 use super::progress::Progress;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::text::printable;
-use crate::model::{GpsTime, Kind};
-use crate::tree::{Entry, File, Metadata, Options, STATUS_DIR, Tree};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::text::printable;
+use gwfs_model::{GpsTime, Kind};
+use gwfs_tree::{Entry, File, Metadata, Options, STATUS_DIR, Tree};
 
 /// `cat` reads this little at first, so that `| head` has little decoded.
 const FIRST_READ: u64 = 64 << 10;

@@ -11,14 +11,15 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::outcome::{CommandFailure, Outcome};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::limits;
-use crate::base::text::{printable, printable_json};
-use crate::format::{self, Format, FormatCaches, Report};
-use crate::runtime::{Runtime, Sink, Verify};
-use crate::storage::url::shown;
-use crate::storage::{FileIdentity, Router, Source, Storage, path_of_argument};
-use crate::tree::{
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::limits;
+use gwfs_base::text::{printable, printable_json};
+use gwfs_format::{Format, FormatCaches, Report};
+use gwfs_http::Router;
+use gwfs_runtime::{Runtime, Sink, Verify};
+use gwfs_storage::url::shown;
+use gwfs_storage::{FileIdentity, Source, Storage, path_of_argument};
+use gwfs_tree::{
     Mirror, Options, RemoteEntries, SourceEntry, list_problems, read_list,
     require_few_remote_folders,
 };
@@ -122,7 +123,8 @@ impl Finder {
                 Ok(child) => self.add_entry(mirror, child),
                 Err(error) => {
                     // A link that leads nowhere matters if it stands for data. A list tells of its own missing files.
-                    let is_named_as_data = format::by_name(&entry.name.to_string_lossy()).is_some();
+                    let is_named_as_data =
+                        gwfs_format::by_name(&entry.name.to_string_lossy()).is_some();
                     if !error.is_absence() || (is_named_as_data && folder.list.is_none()) {
                         let path = folder.label.join(&entry.name).to_string_lossy().into();
                         self.jobs.push(CheckTask {
@@ -149,13 +151,13 @@ fn require_shallow(folder: &SourceEntry) -> Result<()> {
 
 /// None for a file that is no data. It is an error if that cannot be told.
 fn identify(source: &Arc<Source>) -> Result<Option<DataFile>> {
-    if let Some(format) = format::detect(source)? {
+    if let Some(format) = gwfs_format::detect(source)? {
         return Ok(Some(DataFile {
             format,
             source: source.clone(),
         }));
     }
-    for format in format::FORMATS {
+    for format in gwfs_format::FORMATS {
         format.check_unrecognised(source)?;
     }
     Ok(None)

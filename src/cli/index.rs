@@ -6,12 +6,13 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::outcome::{CommandFailure, Outcome, tell};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::gauge::Counter;
-use crate::runtime::{Runtime, Sink, Verify};
-use crate::saved::SavedIndex;
-use crate::storage::{Router, path_of_argument};
-use crate::tree::{Indexed, IndexingWatcher, Mirror, Namespace, Options};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::gauge::Counter;
+use gwfs_http::Router;
+use gwfs_runtime::{Runtime, Sink, Verify};
+use gwfs_saved::SavedIndex;
+use gwfs_storage::path_of_argument;
+use gwfs_tree::{Indexed, IndexingWatcher, Mirror, Namespace, Options};
 
 struct Tally<'a> {
     index: &'a SavedIndex,

@@ -5,13 +5,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::format;
-use crate::model::Kind;
-use crate::runtime::{Runtime, Sink};
-use crate::storage::url::{is_url, shown, top_of};
-use crate::storage::{EntryKind, Router, Storage, path_of_argument};
-use crate::tree::{Mirror, Options, Tree, is_in_every_folder, resolve};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_http::Router;
+use gwfs_model::Kind;
+use gwfs_runtime::{Runtime, Sink};
+use gwfs_storage::url::{is_url, shown, top_of};
+use gwfs_storage::{EntryKind, Storage, path_of_argument};
+use gwfs_tree::{Mirror, Options, Tree, is_in_every_folder, resolve};
 
 /// What a PATH that ends at a list stands for.
 #[derive(PartialEq)]
@@ -143,7 +143,7 @@ impl Locator<'_> {
         let kind_of = |prefix| resolve(&*self.storage, prefix).map(|resolved| resolved.stat.kind);
         let is_named_as_data = |prefix: &Path| {
             let name = prefix.file_name().expect("it is below the top");
-            format::by_name(&name.to_string_lossy()).is_some()
+            gwfs_format::by_name(&name.to_string_lossy()).is_some()
         };
         // XRootD answers a path that runs through a file as if it were failing.
         let may_be_list = |prefix: &Path| {

@@ -18,16 +18,16 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::base::descriptor_limit;
-use crate::base::error::Error;
-use crate::base::text::printable;
-use crate::daemon::{self, Detach, Mode};
-use crate::model::GpsTime;
-use crate::runtime::Refresh;
-use crate::storage::url::without_secrets;
 use arguments::{Arguments, Command};
 use browse::Detail;
 use check::ReportStyle;
+use gwfs_base::descriptor_limit;
+use gwfs_base::error::Error;
+use gwfs_base::text::printable;
+use gwfs_daemon::{Detach, Mode};
+use gwfs_model::GpsTime;
+use gwfs_runtime::Refresh;
+use gwfs_storage::url::without_secrets;
 use outcome::{CommandFailure, Outcome, exit_status, tell};
 
 /// The `gwfs` program. It is public only for the binary's sake, and no part of the library's interface.
@@ -91,7 +91,7 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
             } else {
                 Mode::Background
             };
-            Ok(daemon::mount(&source, &dir, options, mode)?)
+            Ok(gwfs_daemon::mount(&source, &dir, options, mode)?)
         }
         Command::Run {
             source,
@@ -101,13 +101,13 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
             let Some((program, arguments)) = command.split_first() else {
                 return Err(Error::usage("`gwfs run` needs a COMMAND").into());
             };
-            let end = daemon::run(&source, &dir, options, program, arguments)?;
+            let end = gwfs_daemon::run(&source, &dir, options, program, arguments)?;
             outcome::of_command(program, end)
         }
         Command::Unmount {
             dir, if_dead: true, ..
-        } => Ok(daemon::clear_dead_mounts(&dir)?),
-        Command::Unmount { dir, lazy, .. } => Ok(daemon::unmount(
+        } => Ok(gwfs_daemon::clear_dead_mounts(&dir)?),
+        Command::Unmount { dir, lazy, .. } => Ok(gwfs_daemon::unmount(
             &dir,
             if lazy {
                 Detach::Lazily

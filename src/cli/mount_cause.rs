@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
-use crate::base::error::{Error, ErrorKind};
-use crate::daemon;
-use crate::model::GpsTime;
-use crate::step::is_reference;
-use crate::tree::{ALL, STATUS_DIR, STATUS_FILE};
+use gwfs_base::error::{Error, ErrorKind};
+use gwfs_model::GpsTime;
+use gwfs_step::is_reference;
+use gwfs_tree::{ALL, STATUS_DIR, STATUS_FILE};
 
 /// `error` in the mount's words, if `path` is inside a mount that has met a fitting error since `started`.
 pub fn in_words_of_mount(error: Error, path: &Path, started: GpsTime) -> Error {
@@ -59,7 +58,7 @@ pub fn in_source_of_mount(path: &Path) -> Option<PathBuf> {
 fn mount_around(real: &Path) -> Option<(&Path, Value)> {
     let point = real
         .ancestors()
-        .find(|folder| daemon::is_mount_point(folder))?;
+        .find(|folder| gwfs_daemon::is_mount_point(folder))?;
     let status = fs::read(point.join(STATUS_DIR).join(STATUS_FILE)).ok()?;
     Some((point, serde_json::from_slice(&status).ok()?))
 }

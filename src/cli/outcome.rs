@@ -6,9 +6,9 @@ use std::os::unix::process::ExitStatusExt;
 
 use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 
-use crate::base::error::{Error, ErrorKind};
-use crate::daemon::CommandEnd;
-use crate::storage::url::secrets_in;
+use gwfs_base::error::{Error, ErrorKind};
+use gwfs_daemon::CommandEnd;
+use gwfs_storage::url::secrets_in;
 
 const SUCCESS: u8 = 0;
 const FAILURE: u8 = 1;

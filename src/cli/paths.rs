@@ -1,9 +1,9 @@
 //! `gwfs help paths`: every name that a path may have though no directory lists it.
 
-use crate::rows::CUTS;
-use crate::slice::{NameHelp, SLICES};
-use crate::step::help_on_steps;
-use crate::view::FRAMES;
+use gwfs_rows::CUTS;
+use gwfs_slice::{NameHelp, SLICES};
+use gwfs_step::help_on_steps;
+use gwfs_view::FRAMES;
 
 const INTRODUCTION: &str = "\
 A slice, a step or a cut is a directory that is reached by its name and is not listed. They nest, from left to right.

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
-use crate::base::job::Job;
+use gwfs_base::job::Job;
 
 const SHOWN_AFTER: Duration = Duration::from_secs(2);
 const DRAWN_EVERY: Duration = Duration::from_millis(100);

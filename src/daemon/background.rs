@@ -9,7 +9,7 @@ use std::io::{self, PipeWriter, Read, Write};
 use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 
 use super::helper_process;
-use crate::base::error::{Error, ErrorKind, Result};
+use gwfs_base::error::{Error, ErrorKind, Result};
 
 const READY: &str = "ready";
 

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::base::error::{Error, ErrorKind};
+use gwfs_base::error::{Error, ErrorKind};
 
 pub const DEVICE: &str = "/dev/fuse";
 

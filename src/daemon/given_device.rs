@@ -9,8 +9,8 @@ use std::path::Path;
 use rustix::fs::{FileType, fstat, makedev};
 use rustix::io::Errno;
 
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::tree::Options;
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_tree::Options;
 
 /// The numbers that Linux has set aside for /dev/fuse.
 const FUSE_MAJOR: u32 = 10;

@@ -11,7 +11,7 @@ use std::process::Command;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use crate::base::error::{Error, ErrorKind, Result};
+use gwfs_base::error::{Error, ErrorKind, Result};
 
 const MOUNT_TABLE: &str = "/proc/self/mountinfo";
 const FILESYSTEM_TYPE: &[u8] = b"fuse.gwfs";

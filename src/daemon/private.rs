@@ -11,7 +11,7 @@ use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use super::device::DEVICE;
 use super::helper_process;
-use crate::base::error::{Error, Result};
+use gwfs_base::error::{Error, Result};
 
 /// False if the kernel would not let us mount there. No other thread may exist yet.
 ///

@@ -14,9 +14,9 @@ use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 use super::serving::Daemon;
 use super::sweeper::Sweeper;
 use super::{Mode, MountPlace, open_source, private};
-use crate::base::descriptor_limit;
-use crate::base::error::{Error, Result};
-use crate::tree::Options;
+use gwfs_base::descriptor_limit;
+use gwfs_base::error::{Error, Result};
+use gwfs_tree::Options;
 
 /// Those by which people and batch systems end a job, or warn it.
 const PASSED_ON: [c_int; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];

@@ -18,11 +18,11 @@ use signal_hook::iterator::Signals;
 use super::auto_unmount::Lifeline;
 use super::mounts::{self, Detach};
 use super::{MountPlace, allocator, device, given_device, session};
-use crate::base::descriptor_limit;
-use crate::base::error::{Error, Result};
-use crate::fuse::Mount;
-use crate::storage::LONGEST_UNUSED;
-use crate::tree::Namespace;
+use gwfs_base::descriptor_limit;
+use gwfs_base::error::{Error, Result};
+use gwfs_fuse::Mount;
+use gwfs_storage::LONGEST_UNUSED;
+use gwfs_tree::Namespace;
 
 /// Larger requests mean fewer round trips. Only root may ask for more than the kernel's 128.
 const READ_AHEAD_KB: &str = "1024";

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use fuser::{Config, MountOption, Session, SessionACL};
 
 use super::auto_unmount::{self, Lifeline};
-use crate::fuse::{Adapter, Mount};
+use gwfs_fuse::{Adapter, Mount};
 
 /// It exists only where the kernel runs SELinux. Any other kernel would refuse a mount with a `context=`.
 const SELINUX: &str = "/sys/fs/selinux/enforce";

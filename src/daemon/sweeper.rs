@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::process::Pid;
 
 use super::{background, helper_process, mounts};
-use crate::base::error::{Error, Result};
+use gwfs_base::error::{Error, Result};
 
 /// It sweeps when this is dropped, or when our process ends in any other way.
 pub struct Sweeper {

@@ -9,10 +9,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::session;
-use crate::fuse::Mount;
-use crate::storage::faulty::{Call, Faults};
-use crate::testing::triggers::{TABLE, arrive, rows, settle};
-use crate::testing::{EXAMPLE, faulty_tree};
+use gwfs_fuse::Mount;
+use gwfs_http::Router;
+use gwfs_runtime::Runtime;
+use gwfs_testing::EXAMPLE;
+use gwfs_testing::triggers::{TABLE, arrive, rows, settle};
+use gwfs_testing::{Call, Faults};
+use gwfs_tree::{Mirror, Namespace, Options};
 
 const HUNG_FILE: &str = "X-X1_DEMO-1400000008-8.gwf";
 
@@ -28,9 +31,14 @@ impl FaultyMount {
     }
 
     fn of(source: &Path, options: &str) -> Self {
-        let (tree, faults) = faulty_tree(source, options);
+        let options: Options = options.parse().unwrap();
+        let runtime = Runtime::new(options.settings.clone());
+        let faults = Faults::default();
+        let mirror =
+            Mirror::new(&runtime, faults.around(Router::shared(&runtime)), source).unwrap();
+        let namespace = Namespace::new(mirror, options).unwrap();
         let point = tempfile::tempdir().unwrap();
-        let (session, _) = session::mount(&Mount::new(tree.namespace), point.path()).unwrap();
+        let (session, _) = session::mount(&Mount::new(namespace), point.path()).unwrap();
         Self {
             faults,
             point,

@@ -1,8 +1,8 @@
 //! Which files claim which times, by their names or by a list. Making it opens no file.
 
 use super::Members;
-use crate::base::gauge::Charge;
-use crate::model::{GpsTime, Span};
+use gwfs_base::gauge::Charge;
+use gwfs_model::{GpsTime, Span};
 
 pub struct Claim {
     pub member: usize,

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{Dataset, Members, Which};
-use crate::base::error::{Error, Problems, Result};
-use crate::base::text::path_field;
-use crate::model::{
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_base::text::path_field;
+use gwfs_model::{
     Directory, EntryNames, FixedDirectory, GpsTime, Joined, Kind, Node, Offered, Segment, Span,
     Visitor,
 };

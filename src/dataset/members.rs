@@ -8,10 +8,10 @@ use std::any::Any;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::base::error::{Problems, Result};
-use crate::model::{GpsTime, Samples, Span};
-use crate::runtime::Runtime;
-use crate::storage::Source;
+use gwfs_base::error::{Problems, Result};
+use gwfs_model::{GpsTime, Samples, Span};
+use gwfs_runtime::Runtime;
+use gwfs_storage::Source;
 
 /// Names are rounded and channels lag, so a file may have samples this many seconds outside its claim.
 pub const NEARBY_SECONDS: f64 = 1.0;
@@ -58,7 +58,7 @@ pub trait Dataset: Send + Sync {
     /// How many kinds of file it has ever had. `kind_of` sees each file once in the life of the data set.
     fn count_kinds(&self, kind_of: KindOf) -> Result<usize>;
 
-    /// See [`Excerpts::share`](crate::model::Excerpts::share).
+    /// See [`Excerpts::share`](gwfs_model::Excerpts::share).
     fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>>;
 
     /// The folders that may hold further files, and are closed to us.

@@ -1,7 +1,7 @@
 //! What `@channels` asks of a data set, and what a step does that names a channel or a flag.
 
-use crate::base::error::Result;
-use crate::model::{EntryNames, Flag, Series, Span};
+use gwfs_base::error::Result;
+use gwfs_model::{EntryNames, Flag, Series, Span};
 
 pub const CHANNELS_TSV: &str = "channels.tsv";
 pub const CHANNELS_TSV_HEADER: &str =
@@ -35,7 +35,7 @@ pub trait NamedChannels {
     /// None if no file that is looked at has the channel.
     fn sighting(&self, name: &str, search: &Search) -> Result<Option<Sighting>>;
 
-    /// An [excerpt](crate::model::Excerpts) of each of these channels, or with no span its outline. Each file is
+    /// An [excerpt](gwfs_model::Excerpts) of each of these channels, or with no span its outline. Each file is
     /// surveyed for all of them at once.
     fn excerpts(self: Box<Self>, names: &[String], span: Option<&Span>) -> Result<Vec<Series>>;
 }

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use super::{Claim, Members, Which, catch_unusable};
-use crate::base::error::Result;
-use crate::storage::Source;
+use gwfs_base::error::Result;
+use gwfs_storage::Source;
 
 /// How many files at either end are tried for one that is usable.
 pub const TRIES: usize = 8;

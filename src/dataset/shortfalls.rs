@@ -3,7 +3,7 @@
 use hashbrown::HashSet;
 
 use super::Members;
-use crate::base::error::{Error, Problems, Result};
+use gwfs_base::error::{Error, Problems, Result};
 
 pub struct Shortfalls<'a> {
     members: &'a dyn Members,

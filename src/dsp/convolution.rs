@@ -6,9 +6,9 @@ use std::ops::Range;
 use rustfft::num_complex::Complex64;
 
 use super::fft::{self, RealForward, RealInverse};
-use crate::base::error::Result;
-use crate::base::simd::with_avx2;
-use crate::memory::Memory;
+use gwfs_base::error::Result;
+use gwfs_base::simd::with_avx2;
+use gwfs_memory::Memory;
 
 /// Shorter transforms cost more in overhead than they save.
 const SHORTEST_FFT: u64 = 1 << 12;

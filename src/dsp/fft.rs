@@ -6,8 +6,8 @@ use realfft::{ComplexToReal, RealFftPlanner, RealToComplex};
 use rustfft::num_complex::{Complex, Complex64};
 use rustfft::{Fft, FftDirection, FftNum, FftPlanner};
 
-use crate::base::error::Result;
-use crate::memory::{Memory, Need, Weighed};
+use gwfs_base::error::Result;
+use gwfs_memory::{Memory, Need, Weighed};
 
 /// A length with no greater prime factor is transformed directly.
 const SMALL_PRIMES: [usize; 5] = [2, 3, 5, 7, 11];

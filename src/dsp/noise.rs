@@ -1,6 +1,6 @@
 //! Telling noise from silence and from rounding error, and averages that outliers and offsets do not spoil.
 
-use crate::model::Dtype;
+use gwfs_model::Dtype;
 
 /// Faint noise in integers often repeats a value, so fewer equal samples than this are no constant stretch.
 const LEAST_CONSTANT: u64 = 32;

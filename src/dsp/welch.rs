@@ -10,9 +10,9 @@ use rustfft::{Fft, FftDirection};
 
 use super::fft::{self, RealForward};
 use super::window::Window;
-use crate::base::error::Result;
-use crate::memory::Memory;
-use crate::model::{Baseband, SampleInterval, Series, SeriesKind, SkyBand};
+use gwfs_base::error::Result;
+use gwfs_memory::Memory;
+use gwfs_model::{Baseband, SampleInterval, Series, SeriesKind, SkyBand};
 
 /// Segments of `len` rows that start `hop` rows apart.
 #[derive(Clone, Copy)]

@@ -1,7 +1,7 @@
 //! The LIGO and Virgo convention for file names: `<data set>-<gps>-<seconds>`.
 
 use super::Membership;
-use crate::model::{GpsTime, Span};
+use gwfs_model::{GpsTime, Span};
 
 /// The data set and the span in a name without its extension.
 pub fn membership(stem: &str) -> Option<Membership> {

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use fuser::{Errno, FileAttr, FileType, INodeNo};
 
-use crate::base::error::{Error, ErrorKind};
-use crate::model::{Cost, Kind};
-use crate::tree::TreeItem;
+use gwfs_base::error::{Error, ErrorKind};
+use gwfs_model::{Cost, Kind};
+use gwfs_tree::TreeItem;
 
 /// The size of read that programs are advised to make.
 const PREFERRED_READ: u32 = 128 << 10;

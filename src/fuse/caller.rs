@@ -1,7 +1,7 @@
 //! Who has made a request.
 
 use super::process::ThreadStatus;
-use crate::storage::Access;
+use gwfs_storage::Access;
 
 #[derive(Clone, Copy)]
 pub struct Caller {

@@ -16,8 +16,8 @@ use fuser::{FileAttr, FileType, INodeNo};
 use hashbrown::{DefaultHashBuilder, HashMap};
 
 use super::holders::Holder;
-use crate::model::Kind;
-use crate::tree::{HeldVersion, TreeItem};
+use gwfs_model::Kind;
+use gwfs_tree::{HeldVersion, TreeItem};
 
 /// A path, as a chain from its last name up to the root.
 pub struct PathLink {

@@ -1,7 +1,7 @@
 //! The messages of HDF5's object headers, and the heap that holds their strings. All is little-endian.
 
 use super::Attribute;
-use crate::model::Dtype;
+use gwfs_model::Dtype;
 
 pub const UNDEFINED: u64 = u64::MAX;
 const UTF_8: u8 = 1;

@@ -7,7 +7,7 @@ use std::ops::{Deref, DerefMut};
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 
-use crate::base::error::{Error, Result};
+use gwfs_base::error::{Error, Result};
 
 const HUGE_PAGE: usize = 2 << 20;
 /// The allocator serves less than this from memory that it has already, so pooling would gain nothing.

@@ -9,11 +9,11 @@ use std::sync::{Arc, OnceLock};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::base::error::Result;
-use crate::base::gauge::Counter;
-use crate::base::job;
-use crate::base::turn::Turn;
-use crate::base::weak_map::WeakMap;
+use gwfs_base::error::Result;
+use gwfs_base::gauge::Counter;
+use gwfs_base::job;
+use gwfs_base::turn::Turn;
+use gwfs_base::weak_map::WeakMap;
 
 pub struct Weighed<V> {
     pub value: V,

@@ -8,9 +8,9 @@ use rangemap::RangeSet;
 
 use super::Memory;
 use super::spill::failed;
-use crate::base::error::Result;
-use crate::base::gauge::Charge;
-use crate::base::limits;
+use gwfs_base::error::Result;
+use gwfs_base::gauge::Charge;
+use gwfs_base::limits;
 
 pub struct PartialCopy {
     file: File,

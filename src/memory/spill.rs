@@ -11,9 +11,9 @@ use std::os::unix::fs::FileExt;
 use parking_lot::RwLock;
 
 use super::Memory;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::gauge::Charge;
-use crate::base::{job, limits};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::gauge::Charge;
+use gwfs_base::{job, limits};
 
 const MOST_IN_MEMORY: usize = 1 << 20;
 

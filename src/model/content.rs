@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use super::{ConcatenatedSamples, Samples};
-use crate::base::error::Result;
-use crate::base::once::TryOnce;
+use gwfs_base::error::Result;
+use gwfs_base::once::TryOnce;
 
 /// For a file whose every few bytes are made from very many. Reading ahead in it would waste more than it saves.
 #[derive(Clone, Copy)]

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::{GpsTime, Span, spelling};
-use crate::base::error::{Error, Result};
+use gwfs_base::error::{Error, Result};
 
 /// `<data set>-<gps>-<seconds>.gwf`, with the times rounded outward.
 pub fn frame_file_name(dataset: &str, span: &Span) -> String {

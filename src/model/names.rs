@@ -9,8 +9,8 @@ use std::hash::BuildHasher;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
-use crate::base::ids::digest;
-use crate::base::text::{is_layout_control, is_unsafe_to_show};
+use gwfs_base::ids::digest;
+use gwfs_base::text::{is_layout_control, is_unsafe_to_show};
 
 pub const NAME_MAX: usize = 255;
 const NAME_HASH: crc::Crc<u64> = crc::Crc::<u64>::new(&crc::CRC_64_XZ);

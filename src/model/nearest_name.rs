@@ -1,7 +1,7 @@
 //! The name that someone may have meant.
 
 use super::EntryNames;
-use crate::base::error::{Error, ErrorKind};
+use gwfs_base::error::{Error, ErrorKind};
 
 /// A name that needs more edits than this share of its length is another name, and no slip.
 const LETTERS_PER_EDIT: usize = 3;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Dtype;
-use crate::base::error::{Error, Result};
+use gwfs_base::error::{Error, Result};
 
 /// The queue for read-ahead is bounded, so hints for thousands of tiny pieces would only displace each other.
 pub const MOST_HINTED_PIECES: usize = 256;

@@ -3,7 +3,7 @@
 use rangemap::RangeSet;
 
 use super::{GpsTime, Span};
-use crate::base::error::Problems;
+use gwfs_base::error::Problems;
 
 /// Unlike the set that it is made of, it takes empty spans too.
 #[derive(Clone, Default, PartialEq)]

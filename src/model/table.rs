@@ -7,8 +7,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Dtype, Json, Samples};
-use crate::base::error::{Error, Problems, Result};
-use crate::base::parallel::chunks;
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_base::parallel::chunks;
 
 /// Cells in one chunk of a table that is made from columns.
 const CELLS_PER_CHUNK: u64 = 1 << 17;

@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use time::{Date, Month};
 
-use crate::base::text::strip_suffix_in_any_case;
+use gwfs_base::text::strip_suffix_in_any_case;
 
 pub const NANOS: i64 = 1_000_000_000;
 pub const ATTOS_PER_NANO: i128 = 1_000_000_000;

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Dtype, GpsTime, Json, Samples, Span, SpanSet};
-use crate::base::error::Result;
+use gwfs_base::error::Result;
 
 #[derive(Clone)]
 pub struct Values {

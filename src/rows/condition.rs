@@ -6,9 +6,9 @@ use percent_encoding::percent_decode_str;
 
 use super::times::{TimeColumns, are_in};
 use super::values::{read_numbers, read_texts};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{ColumnKind, EntryNames, NearestName, Table};
-use crate::slice::{ValueBounds, WantedNumbers};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_model::{ColumnKind, EntryNames, NearestName, Table};
+use gwfs_slice::{ValueBounds, WantedNumbers};
 
 pub struct Condition {
     column: usize,

@@ -4,11 +4,11 @@ use std::hash::Hash;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::base::error::Result;
-use crate::base::ids::digest;
-use crate::memory::{BlockKey, Need};
-use crate::model::{Cell, CellReader, Table};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_base::ids::digest;
+use gwfs_memory::{BlockKey, Need};
+use gwfs_model::{Cell, CellReader, Table};
+use gwfs_runtime::Runtime;
 
 /// A bit for each row of a chunk. It has no words if no row is kept.
 struct Mask(Vec<u64>);

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::values::{read_column, read_numbers};
-use crate::base::error::Result;
-use crate::model::{Cell, Column, ColumnKind, GpsTime, NANOS, Number, Table};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_model::{Cell, Column, ColumnKind, GpsTime, NANOS, Number, Table};
+use gwfs_runtime::Runtime;
 
 /// The columns of whole seconds, in the order of preference. Each has its nanoseconds in `<name>_ns`.
 const TIMES: [&str; 4] = [

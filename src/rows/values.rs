@@ -1,7 +1,7 @@
 //! One column of one chunk of a table, as values that can be compared.
 
-use crate::base::error::{Error, Result};
-use crate::model::{Cell, ColumnKind, Number, Table};
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{Cell, ColumnKind, Number, Table};
 
 /// Fails at a token that is not of the column's type, since nothing can be said of its row.
 pub fn read_column<T>(
@@ -51,7 +51,7 @@ pub fn read_texts(table: &Table, chunk: usize, column: usize) -> Result<Vec<Stri
             (Cell::Number(bytes), ColumnKind::Number(dtype)) => {
                 dtype.write_text(bytes, b' ', &mut text)
             }
-            (Cell::Bytes(bytes), _) => crate::model::push_hex(bytes, &mut text),
+            (Cell::Bytes(bytes), _) => gwfs_model::push_hex(bytes, &mut text),
             _ => {}
         }
         String::from_utf8(text).expect("digits are ASCII")

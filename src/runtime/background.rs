@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::io_depth::Latency;
-use crate::base::error::Result;
-use crate::base::job::Job;
-use crate::base::{parallel, waiting};
-use crate::memory::BlockKey;
+use gwfs_base::error::Result;
+use gwfs_base::job::Job;
+use gwfs_base::{parallel, waiting};
+use gwfs_memory::BlockKey;
 
 /// When more tasks wait than this, the oldest are for readers who have moved on.
 const MOST_WAITING: usize = 512;

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::base::gauge::Counter;
+use gwfs_base::gauge::Counter;
 
 #[derive(Default)]
 pub struct Counters {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-use crate::base::gauge::{Charge, Gauge};
+use gwfs_base::gauge::{Charge, Gauge};
 
 /// A call that the kernel answers from its cache takes far less than this, besides the time to copy its bytes.
 const SLOW_CALL: Duration = Duration::from_micros(250);

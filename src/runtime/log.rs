@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use crate::base::error::{Error, ErrorKind};
-use crate::base::text::printable;
-use crate::model::GpsTime;
+use gwfs_base::error::{Error, ErrorKind};
+use gwfs_base::text::printable;
+use gwfs_model::GpsTime;
 
 const MOST_RECENT: usize = 32;
 const MINUTE: Duration = Duration::from_secs(60);

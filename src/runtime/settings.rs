@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::base::error::{Error, Result};
+use gwfs_base::error::{Error, Result};
 
 /// When checksums are compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::base::limits;
+use gwfs_base::limits;
 
 const PLAIN: u8 = 0;
 const ZSTD: u8 = 1;

@@ -10,7 +10,7 @@ use crc_fast::{CrcAlgorithm, Digest};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use crate::base::ids::StableHash;
+use gwfs_base::ids::StableHash;
 
 /// One version of a file or folder, of which facts are saved.
 #[derive(Clone, Copy, Debug, PartialEq)]

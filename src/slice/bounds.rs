@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::grammar::parse_duration;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{ATTOS_PER_NANO, Dtype, Number};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_model::{ATTOS_PER_NANO, Dtype, Number};
 
 /// In attoseconds.
 const SECOND: i128 = 1_000_000_000 * ATTOS_PER_NANO;

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use crate::model::{ATTOS_PER_NANO, GpsTime, hertz_exponent, nanoseconds_in, parse_decimal};
+use gwfs_model::{ATTOS_PER_NANO, GpsTime, hertz_exponent, nanoseconds_in, parse_decimal};
 
 pub const PADDED: &str = ".padded";
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
@@ -71,7 +71,7 @@ impl<'a> Side<'a> {
 impl SliceName {
     /// The error says what is wrong with the name.
     pub fn parse(name: &str) -> Result<Self, String> {
-        let unpadded = crate::base::text::strip_suffix_in_any_case(name.trim_end(), PADDED);
+        let unpadded = gwfs_base::text::strip_suffix_in_any_case(name.trim_end(), PADDED);
         let range = unpadded.unwrap_or(name);
         let Some((start, end)) = range.split_once("..") else {
             return Err("it has no '..' between START and END".into());

@@ -2,9 +2,9 @@
 
 use super::grammar::PADDED;
 use super::{Slice, parse_duration};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::text::strip_suffix_in_any_case;
-use crate::model::{ATTOS_PER_NANO, GpsTime, Node};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::text::strip_suffix_in_any_case;
+use gwfs_model::{ATTOS_PER_NANO, GpsTime, Node};
 
 /// What `gwfs help paths` and docs/paths.md say of one kind of name.
 #[derive(Clone, Copy)]

@@ -7,8 +7,8 @@ use std::ops::{Add, Range};
 use super::grammar::{Bound, Bounds, PADDED, SliceName};
 use super::selection::{self, Gaps, Selection};
 use super::sliced;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_model::{
     ATTOS_PER_NANO, Axis, Dtype, GpsTime, Grid, ListedFrequencies, RowTimes, SampleInterval,
     SampledTime, Series, Span, Ticks, read_f64s,
 };

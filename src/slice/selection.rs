@@ -5,11 +5,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::base::error::{Error, Result};
-use crate::base::limits;
-use crate::model::{
-    Axis, Dtype, Grid, ListedFrequencies, RowTimes, Run, SampledTime, Ticks, window,
-};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::limits;
+use gwfs_model::{Axis, Dtype, Grid, ListedFrequencies, RowTimes, Run, SampledTime, Ticks, window};
 
 /// What to do where the series has no samples.
 #[derive(Clone, Copy, Debug, PartialEq)]

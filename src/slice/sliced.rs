@@ -7,8 +7,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::selection::{self, Gaps, Selection, Stretch};
-use crate::base::error::{Error, Result};
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{
     Axis, ReadKind, RowTimes, SampledTime, Samples, Selected, Series, Ticks, for_spans, for_strides,
 };
 

@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::input::{time_of, without_padding};
-use crate::base::error::{Error, Result};
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{
     Dtype, Number, ReadKind, Samples, Scope, Series, derived, in_batches, object, read_f64s,
 };
-use crate::slice::ValueBounds;
+use gwfs_slice::ValueBounds;
 
 /// A float counts as an integer of so many bits, in two's complement.
 const FLOAT_BITS: u64 = 64;

@@ -10,11 +10,11 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use crate::base::error::Result;
-use crate::base::ids::unique_id;
-use crate::memory::{BlockKey, Buffer, CachedBlock, Need, Weighed};
-use crate::model::{ReadKind, Samples, Series, Supply, for_strides};
-use crate::runtime::{Runtime, Threads};
+use gwfs_base::error::Result;
+use gwfs_base::ids::unique_id;
+use gwfs_memory::{BlockKey, Buffer, CachedBlock, Need, Weighed};
+use gwfs_model::{ReadKind, Samples, Series, Supply, for_strides};
+use gwfs_runtime::{Runtime, Threads};
 
 /// Input samples that reading ahead may have worked on. A few bytes of a trend can stand for a day of input.
 const INPUT_AHEAD: u64 = 1 << 23;

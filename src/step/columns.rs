@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_model::{
     Axis, ChannelGroup, Components, Description, Dtype, Facts, Number, ReadKind, Samples, Series,
     Supply, Values, in_whole_units,
 };
-use crate::runtime::Runtime;
+use gwfs_runtime::Runtime;
 
 /// So much of all the channels together is read at a time.
 const BATCH_BYTES: usize = 1 << 20;

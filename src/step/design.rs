@@ -6,10 +6,10 @@ use std::f64::consts::{PI, TAU};
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::base::error::{Error, Result};
-use crate::base::ids::digest;
-use crate::base::limits;
-use crate::model::{GpsTime, Json, SampleInterval, Span, object};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::ids::digest;
+use gwfs_base::limits;
+use gwfs_model::{GpsTime, Json, SampleInterval, Span, object};
 
 /// Kaiser's formulas are only estimates, and the errors of two edges add up. So this is above the 120 dB promised.
 const STOP_DECIBELS: f64 = 130.0;

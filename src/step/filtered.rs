@@ -9,15 +9,15 @@ use std::sync::Arc;
 use super::blocks::{BlockPlan, Recipe, in_blocks};
 use super::design::{Baseline, Filter, Kernel};
 use super::input::{read_input, time_of};
-use crate::base::error::{Error, Result};
-use crate::base::job;
-use crate::dsp::{FastConvolution, Polyphase, constant_runs};
-use crate::memory::{Need, Weighed};
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_base::job;
+use gwfs_dsp::{FastConvolution, Polyphase, constant_runs};
+use gwfs_memory::{Need, Weighed};
+use gwfs_model::{
     Axis, Dtype, Run, SampleInterval, SampledTime, Scope, Series, SeriesKind, Span, Supply, Taps,
     Ticks, Values, object,
 };
-use crate::runtime::Runtime;
+use gwfs_runtime::Runtime;
 
 /// About so many samples go into a block, or come out of it, unless the filter is longer.
 const BLOCK_SAMPLES: u64 = 1 << 17;

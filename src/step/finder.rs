@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::base::error::Result;
-use crate::model::{ChannelGroup, Flag, Series, Span};
+use gwfs_base::error::Result;
+use gwfs_model::{ChannelGroup, Flag, Series, Span};
 
-/// Where a span is optional, None asks for [outlines](crate::model::Excerpts::outline). An excerpt has all that there
+/// Where a span is optional, None asks for [outlines](gwfs_model::Excerpts::outline). An excerpt has all that there
 /// is in its span, and perhaps more or nothing.
 pub trait NameFinder {
     /// If not, it is at hand, and is given whole whatever is asked for.

@@ -6,11 +6,11 @@
 use hashbrown::HashSet;
 
 use super::input::{ordered_time, require_room_for_runs, rows_at};
-use crate::base::error::{Error, Result};
-use crate::base::limits;
-use crate::model::{ChannelGroup, SampledTime, Series, SpanSet};
-use crate::runtime::Runtime;
-use crate::slice::{self, Slice};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::limits;
+use gwfs_model::{ChannelGroup, SampledTime, Series, SpanSet};
+use gwfs_runtime::Runtime;
+use gwfs_slice::Slice;
 
 /// `found` has the channels that each of `names` stands for. A pattern adds only those that are not there yet.
 pub fn joined_by(
@@ -80,7 +80,7 @@ fn only_in(channel: &Series, times: &SpanSet) -> Result<Series> {
             channel.name()
         )));
     }
-    Ok(slice::without_other_rows(channel, &rows))
+    Ok(gwfs_slice::without_other_rows(channel, &rows))
 }
 
 /// A filter takes more from the ends of one channel than of another, and `finite` makes other gaps in each.

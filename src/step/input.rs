@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{SampledTime, Series, Span, SpanSet, read_f64s};
-use crate::runtime::Runtime;
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_model::{SampledTime, Series, Span, SpanSet, read_f64s};
+use gwfs_runtime::Runtime;
 
 pub const ONE_VALUE: &str =
     "steps are for series with one value a sample; take one of those listed here";

@@ -1,9 +1,9 @@
 //! The grammar of step names.
 
 use super::design::PassBand;
-use crate::base::error::{Error, ErrorKind, NOT_FOUND};
-use crate::model::{ATTOS_PER_NANO, Dtype, EntryNames, NANOS, NearestName};
-use crate::slice::{NameHelp, ValueBounds, parse_band, parse_duration, parse_frequency};
+use gwfs_base::error::{Error, ErrorKind, NOT_FOUND};
+use gwfs_model::{ATTOS_PER_NANO, Dtype, EntryNames, NANOS, NearestName};
+use gwfs_slice::{NameHelp, ValueBounds, parse_band, parse_duration, parse_frequency};
 
 /// One kind of step. Its parser gets the text after `=`, and says what is wrong with that.
 enum Spelling {

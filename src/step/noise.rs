@@ -6,15 +6,15 @@ use std::ops::Range;
 
 use super::design::Baseline;
 use super::input::{read_input, time_of};
-use crate::base::error::Result;
-use crate::base::job::{self, Pass};
-use crate::base::parallel::{self, chunks};
-use crate::dsp::{
+use gwfs_base::error::Result;
+use gwfs_base::job::{self, Pass};
+use gwfs_base::parallel::{self, chunks};
+use gwfs_dsp::{
     Periodogram, Segmentation, Signal, Window, mean, median, median_bias, rounding_floor,
     shortest_constant,
 };
-use crate::model::Series;
-use crate::runtime::Runtime;
+use gwfs_model::Series;
+use gwfs_runtime::Runtime;
 
 /// A median needs all its values at once. So at a very high rate, only evenly spaced segments are taken.
 const MOST_VALUES: u64 = 1 << 24;

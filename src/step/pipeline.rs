@@ -14,10 +14,10 @@ use super::name::Operation;
 use super::segments::Selector;
 use super::stepped::{ExcerptStep, newest};
 use super::trend::STATISTICS;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{ChannelGroup, GpsTime, Node, Series, SeriesKind, Span, SpanSet, widened};
-use crate::runtime::Runtime;
-use crate::slice::{self, Name, Slice};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_model::{ChannelGroup, GpsTime, Node, Series, SeriesKind, Span, SpanSet, widened};
+use gwfs_runtime::Runtime;
+use gwfs_slice::{Name, Slice};
 
 const ALL_TIME: Span = GpsTime::MIN..GpsTime::MAX;
 
@@ -229,7 +229,7 @@ impl<'a> Pipeline<'a> {
         // The criterion is read at all times that the input has, and a file may be much longer than a slice.
         for channel in &mut input.channels {
             if let Ok(time) = ordered_time(channel) {
-                *channel = slice::rows(channel, time.rows_lasting_into(span));
+                *channel = gwfs_slice::rows(channel, time.rows_lasting_into(span));
             }
         }
         selector.apply(self.runtime, self.finder, &input)

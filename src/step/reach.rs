@@ -1,6 +1,6 @@
 //! How much of its input a step needs for a stretch of its output.
 
-use crate::model::{GpsTime, Span, widened};
+use gwfs_model::{GpsTime, Span, widened};
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Reach {

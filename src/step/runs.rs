@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::input::read_input;
-use crate::base::error::{Error, Result};
-use crate::base::limits;
-use crate::base::parallel::chunks;
-use crate::model::Series;
-use crate::runtime::Runtime;
+use gwfs_base::error::{Error, Result};
+use gwfs_base::limits;
+use gwfs_base::parallel::chunks;
+use gwfs_model::Series;
+use gwfs_runtime::Runtime;
 
 const TASK_SAMPLES: u64 = 1 << 18;
 const TASK_BYTES: u64 = 32 * TASK_SAMPLES;

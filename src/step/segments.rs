@@ -12,12 +12,12 @@ use super::input::{
 };
 use super::name::{Criterion, Keeping};
 use super::runs::runs_where;
-use crate::base::error::{Error, Result};
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{
     Axis, ChannelGroup, Flag, SampledTime, Series, SeriesKind, Span, SpanSet, object,
 };
-use crate::runtime::Runtime;
-use crate::slice::{self, Name};
+use gwfs_runtime::Runtime;
+use gwfs_slice::Name;
 
 #[derive(Clone, Copy)]
 pub struct Selector<'a> {
@@ -122,14 +122,14 @@ fn only_in(series: &Series, times: &SpanSet) -> Option<Series> {
         let kept = numbered
             .filter(|(start, _)| times.covers(&(**start..start.plus_nanos(blocks.span.max(1)))));
         let rows = Vec::from_iter(kept.map(|(_, row)| row..row + 1));
-        return (!rows.is_empty()).then(|| slice::without_other_blocks(series, blocks, &rows));
+        return (!rows.is_empty()).then(|| gwfs_slice::without_other_blocks(series, blocks, &rows));
     }
     let rows = match series.kind() {
         // Padding has put the blocks on a grid.
         SeriesKind::FourierBins { .. } => rows_at(series, times, rows_wholly_in),
         _ => rows_at(series, times, SampledTime::rows_in),
     };
-    (!rows.is_empty()).then(|| slice::without_other_rows(series, &rows))
+    (!rows.is_empty()).then(|| gwfs_slice::without_other_rows(series, &rows))
 }
 
 fn rows_wholly_in(time: &SampledTime, span: &Span) -> Range<u64> {
@@ -148,10 +148,10 @@ fn flag_of_state(
     test.check(state)?;
     require_true_gaps_in(state, times)?;
     let mut known = rows_at(state, times, SampledTime::rows_lasting_into);
-    let mut state = slice::without_other_rows(state, &known);
+    let mut state = gwfs_slice::without_other_rows(state, &known);
     if !state.dtype().is_integer() {
         known = runs_where(runtime, &state, |parts| !parts[0].is_nan())?;
-        state = slice::without_other_rows(&state, &known);
+        state = gwfs_slice::without_other_rows(&state, &known);
     }
     let verdicts = test.apply(runtime, &Arc::new(state))?;
     let active = runs_where(runtime, &verdicts, |parts| parts[0] != 0.0)?;

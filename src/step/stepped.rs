@@ -11,11 +11,10 @@ use super::reach::Reach;
 use super::trend::{self, STATISTICS};
 use super::whiten::AsdSource;
 use super::{Step, design};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::ids::digest;
-use crate::model::{Excerpts, GpsTime, NANOS, Samples, Series, SeriesKind, Span, widened};
-use crate::runtime::Runtime;
-use crate::slice;
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::ids::digest;
+use gwfs_model::{Excerpts, GpsTime, NANOS, Samples, Series, SeriesKind, Span, widened};
+use gwfs_runtime::Runtime;
 
 /// The newest run may be too short for a filter. So its output is looked for ever further back, by these seconds.
 const LOOK_BACK: [f64; 4] = [1.0, 64.0, 4096.0, 86_400.0];
@@ -81,7 +80,7 @@ impl ExcerptStep {
         if self.step.operation == Operation::Finite
             && let Some(time) = input.sampled()
         {
-            input = slice::rows(&input, time.rows_in(wanted));
+            input = gwfs_slice::rows(&input, time.rows_in(wanted));
         }
         self.step
             .apply_with(runtime, &Arc::new(input), self.asd_source)

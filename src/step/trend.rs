@@ -7,15 +7,15 @@ use std::sync::Arc;
 
 use super::blocks::{BlockPlan, Recipe, in_blocks};
 use super::input::{read_input, time_of, without_padding};
-use crate::base::error::{Error, Result};
-use crate::base::job::Pass;
-use crate::base::parallel::chunks;
-use crate::base::simd::with_avx2;
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_base::job::Pass;
+use gwfs_base::parallel::chunks;
+use gwfs_base::simd::with_avx2;
+use gwfs_model::{
     Axis, Companion, Components, Dtype, GpsTime, NANOS, SampleInterval, SampledTime, Samples,
     Scope, Series, SeriesKind, Supply, Ticks, derived, object,
 };
-use crate::runtime::Runtime;
+use gwfs_runtime::Runtime;
 
 pub const STATISTICS: [&str; 5] = ["mean", "min", "max", "rms", "n"];
 const ROW_BYTES: u64 = 8 * STATISTICS.len() as u64;

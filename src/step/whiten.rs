@@ -16,11 +16,11 @@ use super::filtered;
 use super::input::time_of;
 use super::noise::Welch;
 use super::reach::Reach;
-use crate::base::error::{Error, Result};
-use crate::base::ids::unique_id;
-use crate::dsp::{amplitude_between_bins, fft, planck_taper};
-use crate::model::{Series, Span, object, widened};
-use crate::runtime::Runtime;
+use gwfs_base::error::{Error, Result};
+use gwfs_base::ids::unique_id;
+use gwfs_dsp::{amplitude_between_bins, fft, planck_taper};
+use gwfs_model::{Series, Span, object, widened};
+use gwfs_runtime::Runtime;
 
 /// Half a filter lasts one second, and a segment four times that. Fewer samples than this tell no spectrum.
 const LEAST_HALF_LEN: u64 = 4;

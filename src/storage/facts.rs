@@ -12,8 +12,8 @@ use serde::de::DeserializeOwned;
 
 use super::url::is_url;
 use super::{FileVersion, Source};
-use crate::base::error::Error;
-use crate::saved::{IndexSubject, Saved, SavedIndex};
+use gwfs_base::error::Error;
+use gwfs_saved::{IndexSubject, Saved, SavedIndex};
 
 /// Two changes within one tick of a filesystem's clock leave the same times. That of Linux is 10 ms at most.
 const FINE_TICK: Duration = Duration::from_millis(12);

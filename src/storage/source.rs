@@ -13,13 +13,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::url::is_url;
 use super::{FileVersion, OpenFile, Storage, explain_denial};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::ids::digest;
-use crate::base::job;
-use crate::base::once::OnceResult;
-use crate::base::parallel::chunks;
-use crate::memory::{BlockKey, Need};
-use crate::runtime::{Runtime, Threads};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::ids::digest;
+use gwfs_base::job;
+use gwfs_base::once::OnceResult;
+use gwfs_base::parallel::chunks;
+use gwfs_memory::{BlockKey, Need};
+use gwfs_runtime::{Runtime, Threads};
 
 /// This much stays in a core's cache.
 const STREAM_PIECE: u64 = 256 << 10;

@@ -14,8 +14,8 @@ use std::path::{Path, PathBuf};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use url::Url;
 
-use crate::base::ids::digest;
-use crate::base::text::decode_text;
+use gwfs_base::ids::digest;
+use gwfs_base::text::decode_text;
 
 const SCHEMES: [&str; 4] = ["http", "https", "pelican", "osdf"];
 pub const MISTYPED: &str =

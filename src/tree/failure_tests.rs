@@ -10,16 +10,17 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::Tree;
-use crate::base::error::{ErrorKind, Result};
-use crate::base::job::Job;
-use crate::model::Kind;
-use crate::storage::faulty::Call;
-use crate::testing::{EXAMPLE, faulty_tree};
+use crate::faulty_tree;
+use gwfs_base::error::{ErrorKind, Result};
+use gwfs_base::job::Job;
+use gwfs_model::Kind;
+use gwfs_testing::Call;
+use gwfs_testing::EXAMPLE;
 
 const ERRORS: [Errno; 4] = [Errno::IO, Errno::STALE, Errno::MFILE, Errno::ACCESS];
 /// One request at a time keeps the order of the calls, and so makes each of them fail in some round.
 const IN_ORDER: &str = "io-depth=1";
-const FAULTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/faults");
+const FAULTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/faults");
 
 /// A file's bytes, or the names in a directory.
 fn observe(tree: &Tree, path: &str) -> Result<Vec<u8>> {

@@ -13,11 +13,11 @@ use parking_lot::RwLock;
 use percent_encoding::percent_decode;
 
 use super::freshness::Observed;
-use crate::base::error::Problems;
-use crate::base::gauge::Charge;
-use crate::base::text::decode_text;
-use crate::model::{EntryNames, GpsTime, Span};
-use crate::storage::FileVersion;
+use gwfs_base::error::Problems;
+use gwfs_base::gauge::Charge;
+use gwfs_base::text::decode_text;
+use gwfs_model::{EntryNames, GpsTime, Span};
+use gwfs_storage::FileVersion;
 
 /// What an entry takes besides its path, which its name repeats in part.
 const ENTRY_BYTES: usize = size_of::<ListEntry>() + 112;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::text::printable_json;
-use crate::model::{Content, Json, Node};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::text::printable_json;
+use gwfs_model::{Content, Json, Node};
 
 pub const INFO: &str = "info.json";
 const KEY: &str = "fingerprint";

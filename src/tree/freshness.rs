@@ -17,8 +17,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
-use crate::runtime::Refresh;
-use crate::storage::{COARSE_TICK, FileVersion, Source};
+use gwfs_runtime::Refresh;
+use gwfs_storage::{COARSE_TICK, FileVersion, Source};
 
 /// What `refresh=never` amounts to. The kernel needs a number.
 const FOREVER: Duration = Duration::from_secs(10 * 365 * 86_400);

@@ -10,10 +10,11 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Tree;
-use crate::base::error::ErrorKind;
-use crate::storage::faulty::{Call, Faults};
-use crate::testing::triggers::{TABLE, arrive, rows, settle};
-use crate::testing::{EXAMPLE, faulty_tree};
+use crate::faulty_tree;
+use gwfs_base::error::ErrorKind;
+use gwfs_testing::EXAMPLE;
+use gwfs_testing::triggers::{TABLE, arrive, rows, settle};
+use gwfs_testing::{Call, Faults};
 
 const QUICK: &str = "refresh=0.1";
 const PAST_REFRESH: Duration = Duration::from_millis(150);

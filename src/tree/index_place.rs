@@ -1,8 +1,8 @@
 //! The saved index is never in the source.
 
 use super::mirror::Mirror;
-use crate::base::error::{Error, Result};
-use crate::storage::real_path_so_far;
+use gwfs_base::error::{Error, Result};
+use gwfs_storage::real_path_so_far;
 
 impl Mirror {
     /// Call it before the tree is used. An index that was named for this source is refused. One that the environment

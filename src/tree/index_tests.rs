@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Indexed, IndexingWatcher, Tree};
-use crate::base::error::Result;
-use crate::base::gauge::Counter;
-use crate::saved::IndexSubject;
-use crate::storage::faulty::{Call, Faults};
-use crate::testing::{EXAMPLE, faulty_tree};
+use crate::faulty_tree;
+use gwfs_base::error::Result;
+use gwfs_base::gauge::Counter;
+use gwfs_saved::IndexSubject;
+use gwfs_testing::EXAMPLE;
+use gwfs_testing::{Call, Faults};
 
-const STORED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/release/index");
+const STORED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/release/index");
 const FRAMES: [&str; 3] = ["1400000000-8", "1400000008-8", "1400000032-8"];
 const OTHER_FILES: [&str; 3] = [
     "raw/demo_guppi.0000.raw",
@@ -163,7 +164,7 @@ fn an_index_of_this_format_spares_all_that_it_should() {
     let saved = tree.namespace.runtime().index().unwrap();
     saved.keep_pages(&subject_of_page(), 4096, PAGE);
     drop(tree);
-    let for_release = Path::new(env!("CARGO_MANIFEST_DIR")).join("target/index-of-this-format");
+    let for_release = Path::new(gwfs_testing::TOP).join("target/index-of-this-format");
     put(
         for_release.join(DATABASE),
         fs::read(index.path().join(DATABASE)).unwrap(),

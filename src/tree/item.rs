@@ -10,12 +10,12 @@ use super::all::JoinPlace;
 use super::freshness::Horizon;
 use super::mirror::SourceEntry;
 use super::nodes::CachedNode;
-use crate::base::error::Result;
-use crate::base::ids::digest;
-use crate::base::job;
-use crate::model::{Content, Cost, Json, Kind, Node, SizedBytes, object};
-use crate::runtime::Visibility;
-use crate::storage::{Access, Source};
+use gwfs_base::error::Result;
+use gwfs_base::ids::digest;
+use gwfs_base::job;
+use gwfs_model::{Content, Cost, Json, Kind, Node, SizedBytes, object};
+use gwfs_runtime::Visibility;
+use gwfs_storage::{Access, Source};
 
 const UNKNOWN_LINEAGE: u64 = 0;
 
@@ -271,7 +271,7 @@ impl File {
         }
     }
 
-    pub(crate) fn cost(&self) -> Option<Cost> {
+    pub fn cost(&self) -> Option<Cost> {
         self.content.cost()
     }
 

@@ -13,9 +13,10 @@ use tempfile::TempDir;
 
 use super::Tree;
 use crate::Options;
-use crate::base::parallel::cores;
-use crate::storage::faulty::{Call, Faults};
-use crate::testing::{EXAMPLE, faulty_tree};
+use crate::faulty_tree;
+use gwfs_base::parallel::cores;
+use gwfs_testing::EXAMPLE;
+use gwfs_testing::{Call, Faults};
 
 const FILES: usize = 24;
 const STRAIN: &str = "@all/X-X1_DEMO/channels/X1:STRAIN";
@@ -221,13 +222,13 @@ fn tables_are_opened_side_by_side() {
 
 #[test]
 fn read_ahead_that_has_waited_too_long_is_dropped() {
-    let runtime = crate::runtime::Runtime::new(crate::runtime::Settings::default());
+    let runtime = gwfs_runtime::Runtime::new(gwfs_runtime::Settings::default());
     let started = Arc::new(AtomicUsize::new(0));
     for number in 0..400 {
         let started = started.clone();
         runtime.background.prepare(
-            crate::memory::BlockKey::new(0, number),
-            crate::runtime::Threads::OnePerCore,
+            gwfs_memory::BlockKey::new(0, number),
+            gwfs_runtime::Threads::OnePerCore,
             move || {
                 started.fetch_add(1, SeqCst);
                 sleep(Duration::from_millis(200));

@@ -17,15 +17,14 @@ use parking_lot::RwLock;
 use super::file_list::{FileList, Line, ListEntries, ListEntry, TextEnds};
 use super::freshness::Observed;
 use super::mirror::{Mirror, SourceEntry};
-use crate::base::error::{Error, ErrorKind, Problems, Result, catch_damage};
-use crate::base::ids::{digest, unique_id};
-use crate::base::limits;
-use crate::base::text::{decode_text, strip_suffix_in_any_case};
-use crate::format;
-use crate::storage::url::{
+use gwfs_base::error::{Error, ErrorKind, Problems, Result, catch_damage};
+use gwfs_base::ids::{digest, unique_id};
+use gwfs_base::limits;
+use gwfs_base::text::{decode_text, strip_suffix_in_any_case};
+use gwfs_storage::url::{
     MISTYPED, SourceUrl, is_mistyped_url, is_url, join_relative, shown, without_secrets,
 };
-use crate::storage::{Compression, NamedBy, Source};
+use gwfs_storage::{Compression, NamedBy, Source};
 
 /// A longer list is taken for an appended one if so much of each end of its old text is the same.
 const END_BYTES: u64 = 512;
@@ -340,7 +339,7 @@ impl<'a> ListReader<'a> {
         if line.is_of_replica_catalog() {
             self.names_data |= location
                 .split_whitespace()
-                .any(|word| format::by_name(word).is_some());
+                .any(|word| gwfs_format::by_name(word).is_some());
             let advice = "keep only its second field, as awk '{print $2}' does";
             return Err(Error::damaged(format_args!(
                 "it is a line of a Pegasus replica catalog; {advice}"
@@ -349,7 +348,7 @@ impl<'a> ListReader<'a> {
         let name = location
             .rsplit_once('/')
             .map_or(&*location, |(_, name)| name);
-        if format::by_name(name).is_some() || (line.span.is_some() && name.contains('.')) {
+        if gwfs_format::by_name(name).is_some() || (line.span.is_some() && name.contains('.')) {
             self.names_data = true;
         }
         let refused = |cause: &str| Error::damaged(format_args!("{location:.300} {cause}"));

@@ -15,10 +15,9 @@ use super::item::{Body, TreeItem};
 use super::mirror::{SourceEntry, is_too_long, too_long};
 use super::namespace::{Namespace, ORIGINAL, data_file_source};
 use super::reserved::{IN_EVERY_FOLDER, STATUS_DIR, STATUS_FILE, shown_name};
-use crate::base::error::{Error, Problems, Result};
-use crate::dataset::{CHANNELS_TSV, ERRORS, OFFLINE, listing_of_joins};
-use crate::format;
-use crate::model::{Directory, Kind, Node, spelling};
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_dataset::{CHANNELS_TSV, ERRORS, OFFLINE, listing_of_joins};
+use gwfs_model::{Directory, Kind, Node, spelling};
 
 /// An entry whose name is known beforehand.
 struct NamedEntry {
@@ -164,13 +163,14 @@ impl Listing {
             let shows_originals = matches!(self.directory.body, Body::Files(_));
             // A file whose name tells its format is a directory, and need not be looked at for that.
             let name = file_name(folder, &entry.name);
-            let is_listed_data =
-                is_remote && folder.list.is_some() && format::number_by_extension(&name).is_some();
+            let is_listed_data = is_remote
+                && folder.list.is_some()
+                && gwfs_format::number_by_extension(&name).is_some();
             let kind = match entry.kind {
                 Some(Kind::Directory) => is_remote.then_some(Kind::Directory),
                 Some(Kind::File) if shows_originals => Some(Kind::File),
                 None if shows_originals => is_listed_data.then_some(Kind::File),
-                Some(Kind::File) => format::by_name(&name).map(|_| Kind::Directory),
+                Some(Kind::File) => gwfs_format::by_name(&name).map(|_| Kind::Directory),
                 None => is_listed_data.then_some(Kind::Directory),
             };
             let name = match shows_originals {

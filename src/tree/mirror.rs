@@ -13,14 +13,14 @@ use super::file_list::FileList;
 use super::freshness::Observed;
 use super::reserved::shown_path;
 use super::resolve::{PathResolver, Resolved, resolve};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::ids::digest;
-use crate::base::limits;
-use crate::base::weak_map::WeakMap;
-use crate::model::Kind;
-use crate::runtime::Runtime;
-use crate::storage::url::{is_url, shown};
-use crate::storage::{
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::ids::digest;
+use gwfs_base::limits;
+use gwfs_base::weak_map::WeakMap;
+use gwfs_model::Kind;
+use gwfs_runtime::Runtime;
+use gwfs_storage::url::{is_url, shown};
+use gwfs_storage::{
     Access, EntryKind, FileVersion, Route, Source, Storage, UnseenFolders, explain_denial,
 };
 
@@ -149,7 +149,7 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    /// `source` has been through [`path_of_argument`](crate::storage::path_of_argument).
+    /// `source` has been through [`path_of_argument`](gwfs_storage::path_of_argument).
     pub fn new(runtime: &Arc<Runtime>, storage: Arc<dyn Storage>, source: &Path) -> Result<Self> {
         Ok(Self {
             runtime: runtime.clone(),

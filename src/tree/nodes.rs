@@ -14,16 +14,16 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::all::{Goal, JoinPath, Origin};
-use crate::base::error::{Result, catch_damage};
-use crate::base::gauge::Charge;
-use crate::base::ids::unique_id;
-use crate::base::once::OnceResult;
-use crate::base::weak_map::WeakMap;
-use crate::memory::{LoadingLru, Weighed};
-use crate::model::{FixedDirectory, Node, NodePath, Span};
-use crate::runtime::{Runtime, Visibility};
-use crate::storage::Source;
-use crate::view::{self, OpenedDirectory};
+use gwfs_base::error::{Result, catch_damage};
+use gwfs_base::gauge::Charge;
+use gwfs_base::ids::unique_id;
+use gwfs_base::once::OnceResult;
+use gwfs_base::weak_map::WeakMap;
+use gwfs_memory::{LoadingLru, Weighed};
+use gwfs_model::{FixedDirectory, Node, NodePath, Span};
+use gwfs_runtime::{Runtime, Visibility};
+use gwfs_storage::Source;
+use gwfs_view::OpenedDirectory;
 
 /// What a node takes by itself, with its key.
 const NODE_BYTES: usize = 512;
@@ -180,11 +180,11 @@ impl CachedNode {
         visibility: Visibility,
     ) -> Result<&OpenedDirectory> {
         self.directory.get_or_make(|| {
-            match catch_damage(view::directory(runtime, self.node.clone(), &self.path))? {
+            match catch_damage(gwfs_view::directory(runtime, self.node.clone(), &self.path))? {
                 Ok(directory) => Ok(directory),
                 Err(damage) => {
                     runtime.log.error(&damage, visibility);
-                    view::directory(runtime, FixedDirectory::broken(damage).into(), &self.path)
+                    gwfs_view::directory(runtime, FixedDirectory::broken(damage).into(), &self.path)
                 }
             }
         })

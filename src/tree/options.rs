@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::base::error::{Error, Result};
-use crate::runtime::{IndexFolder, Refresh, Settings, Survey, Verify};
-use crate::view::VIEWS;
+use gwfs_base::error::{Error, Result};
+use gwfs_runtime::{IndexFolder, Refresh, Settings, Survey, Verify};
+use gwfs_view::VIEWS;
 
 /// The longest refresh time, in seconds: a year.
 const LONGEST_REFRESH: f64 = 365.0 * 86_400.0;
@@ -26,24 +26,19 @@ const SUSPECT_SIZE: u64 = 1 << 20;
 
 /// Settings of a [`Tree`](crate::Tree), parsed from the words of `gwfs mount -o`. Without the word `index`, the
 /// saved index is the one in `$GWFS_INDEX`, if that is set.
-///
-/// ```
-/// let options: gwfs::Options = "cache-size=64M,verify=always".parse()?;
-/// # Ok::<(), gwfs::Error>(())
-/// ```
 #[derive(Clone, Debug)]
 pub struct Options {
-    pub(crate) settings: Settings,
-    pub(crate) daemon: DaemonOptions,
+    pub settings: Settings,
+    pub daemon: DaemonOptions,
     /// Whether an unknown word is only a warning, as with `mount -s`.
-    pub(crate) sloppy: bool,
+    pub sloppy: bool,
     /// What the commands should say of the words that were given.
-    pub(crate) warnings: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 /// What only a mount goes by. The library takes the same words as `-o` does, and so has to take these too.
 #[derive(Clone, Debug)]
-pub(crate) struct DaemonOptions {
+pub struct DaemonOptions {
     pub threads: usize,
     pub auto_unmount: bool,
     pub log: Option<PathBuf>,
@@ -59,7 +54,7 @@ impl Default for Options {
                 ..Settings::default()
             },
             daemon: DaemonOptions {
-                threads: (2 * crate::base::parallel::cores()).clamp(4, 16),
+                threads: (2 * gwfs_base::parallel::cores()).clamp(4, 16),
                 auto_unmount: false,
                 log: None,
                 selinux_contexts: Vec::new(),
@@ -91,7 +86,7 @@ impl FromStr for Options {
 
 /// One `key` or `key=value`.
 #[derive(Clone, Copy)]
-pub(crate) struct Setting<'a> {
+pub struct Setting<'a> {
     pub key: &'a str,
     pub value: Option<&'a str>,
 }
@@ -148,7 +143,7 @@ impl<'a> Setting<'a> {
 
 impl Options {
     /// Applies words that have commas between them.
-    pub(crate) fn apply(&mut self, words: &str) -> Result<()> {
+    pub fn apply(&mut self, words: &str) -> Result<()> {
         let mut in_view_list = false;
         for word in split_words(words) {
             // The list of views has commas of its own.
@@ -163,7 +158,7 @@ impl Options {
         Ok(())
     }
 
-    pub(crate) fn set(&mut self, setting: Setting) -> Result<()> {
+    pub fn set(&mut self, setting: Setting) -> Result<()> {
         let key = setting.key;
         match key.replace('_', "-").as_str() {
             "cache-size" => self.settings.cache_size = self.size_in(setting)?,
@@ -266,7 +261,7 @@ impl Options {
         Ok(size)
     }
 
-    pub(crate) fn to_json(&self) -> Value {
+    pub fn to_json(&self) -> Value {
         let settings = &self.settings;
         let refresh: Value = match settings.refresh {
             Refresh::Every(interval) => interval.as_secs_f64().into(),
@@ -330,7 +325,7 @@ fn view_named(name: &str) -> Result<&'static str> {
         Some(view) => Ok(view.name),
         None => Err(Error::usage(format_args!(
             "unknown view '{name}'; the views are {}",
-            crate::view::view_names()
+            gwfs_view::view_names()
         ))),
     }
 }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use super::Horizon;
 use super::job;
 use super::waiting::{Condvar, Mutex, MutexGuard, spawn};
-use crate::base::error::{Error, Result};
+use gwfs_base::error::{Error, Result};
 
 /// How long a request waits for a check that it can do without. That of a small archive is done by then.
 const PATIENCE: Duration = Duration::from_millis(250);

@@ -3,9 +3,9 @@
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
-use crate::base::error::{Error, Result};
-use crate::storage::url::{is_url, shown};
-use crate::storage::{EntryKind, Stat, Storage, explain_denial};
+use gwfs_base::error::{Error, Result};
+use gwfs_storage::url::{is_url, shown};
+use gwfs_storage::{EntryKind, Stat, Storage, explain_denial};
 
 /// As in Linux.
 const MOST_LINKS: usize = 40;

@@ -7,7 +7,7 @@ use super::freshness::Horizon;
 use super::list_reader::{read_list, update_list};
 use super::mirror::{Mirror, SourceEntry};
 use super::rechecked::{Checked, Dated, Rechecked};
-use crate::base::error::{Error, Result};
+use gwfs_base::error::{Error, Result};
 
 /// Reading so many entries of a folder or lines of a list counts as one call to the storage.
 pub const ENTRIES_PER_CALL: usize = 100;

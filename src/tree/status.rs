@@ -7,7 +7,7 @@ use serde_json::json;
 use super::freshness::Freshness;
 use super::mirror::Mirror;
 use super::options::Options;
-use crate::base::text::printable_json;
+use gwfs_base::text::printable_json;
 
 /// The text is padded to a multiple of this, so that its size seldom changes between `stat` and `open`.
 const PADDING: usize = 1024;

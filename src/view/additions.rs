@@ -4,9 +4,9 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::registry::VIEWS;
-use crate::base::error::Result;
-use crate::model::{Directory, FixedDirectory, Node, Visitor};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_model::{Directory, FixedDirectory, Node, Visitor};
+use gwfs_runtime::Runtime;
 
 struct WithViews {
     own: Arc<dyn Directory>,

@@ -5,9 +5,9 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use crate::base::error::Result;
-use crate::base::once::OnceResult;
-use crate::model::{Node, Series, SeriesKind, SizedBytes, computed, in_batches, read_f64s};
+use gwfs_base::error::Result;
+use gwfs_base::once::OnceResult;
+use gwfs_model::{Node, Series, SeriesKind, SizedBytes, computed, in_batches, read_f64s};
 
 /// Players refuse lower rates, and the header cannot hold the bytes per second of higher ones.
 const RATES: RangeInclusive<u64> = 256..=i32::MAX as u64;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::text::{put_row, write_real};
-use crate::model::{Dtype, FixedDirectory, GpsTime, Node, Series, Taps, computed, spans_text};
-use crate::runtime::Runtime;
-use crate::step::runs_where;
+use gwfs_model::{Dtype, FixedDirectory, GpsTime, Node, Series, Taps, computed, spans_text};
+use gwfs_runtime::Runtime;
+use gwfs_step::runs_where;
 
 pub fn add_files(entries: &mut FixedDirectory, runtime: &Arc<Runtime>, series: &Arc<Series>) {
     if let Some(taps) = &series.derivation().taps

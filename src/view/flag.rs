@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::registry::VIEWS;
-use crate::model::{FixedDirectory, Flag, Node, SizedBytes, SpanSet, spans_text};
-use crate::runtime::Runtime;
+use gwfs_model::{FixedDirectory, Flag, Node, SizedBytes, SpanSet, spans_text};
+use gwfs_runtime::Runtime;
 
 pub fn directory(runtime: &Arc<Runtime>, flag: &Arc<Flag>) -> FixedDirectory {
     let text = |spans: &SpanSet| Node::file(SizedBytes::in_memory(spans_text(spans.spans())));

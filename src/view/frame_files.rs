@@ -10,15 +10,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::read_ahead::ReadAhead;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::limits;
-use crate::model::{
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::limits;
+use gwfs_model::{
     ATTOS_PER_NANO, ChannelGroup, Directory, Excerpts, FrameList, GpsTime, Joined, Kind, NANOS,
     Node, NodePath, SampledTime, Series, Span, Visitor, frame_file_name, path_in_mount,
 };
-use crate::runtime::Runtime;
-use crate::slice::{self, NameHelp, parse_duration};
-use crate::step::require_true_gaps;
+use gwfs_runtime::Runtime;
+use gwfs_slice::{NameHelp, parse_duration};
+use gwfs_step::require_true_gaps;
 
 pub const FRAMES: NameHelp = NameHelp {
     form: "frames=SECONDS",
@@ -244,9 +244,9 @@ fn time_of(channel: &Series) -> &SampledTime {
 /// The samples of a channel that start in `span`, less any padding. None if there are none.
 fn recorded_in(channel: &Series, span: &Span) -> Option<Series> {
     let rows = Some(time_of(channel).rows_in(span)).filter(|rows| !rows.is_empty())?;
-    let in_span = slice::rows(channel, rows);
+    let in_span = gwfs_slice::rows(channel, rows);
     let recorded = in_span.stretches();
-    (!recorded.is_empty()).then(|| slice::without_other_rows(&in_span, &recorded))
+    (!recorded.is_empty()).then(|| gwfs_slice::without_other_rows(&in_span, &recorded))
 }
 
 struct FrameFileSet {

@@ -8,13 +8,13 @@ use super::info::{add_losses, series_info};
 use super::read_ahead::ReadAhead;
 use super::registry::{GroupViews, VIEWS};
 use super::series::link_to_last;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_model::{
     ChannelGroup, FixedDirectory, Json, Node, NodePath, Segment, Series, object, put_span,
 };
-use crate::runtime::Runtime;
-use crate::slice::Name;
-use crate::step::{Step, as_columns, companions_of_group, slice_of_group, unknown_word};
+use gwfs_runtime::Runtime;
+use gwfs_slice::Name;
+use gwfs_step::{Step, as_columns, companions_of_group, slice_of_group, unknown_word};
 
 const OF_COLUMNS: [&str; 3] = ["data.txt", "data.npy", "segments.txt"];
 

@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::hdf5::{Attribute, Attributes, Hdf5DataSet, Hdf5File, MOST_REALS};
-use crate::model::{
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_hdf5::{Attribute, Attributes, Hdf5DataSet, Hdf5File, MOST_REALS};
+use gwfs_model::{
     Axis, ConcatenatedSamples, Dtype, EntryNames, GpsTime, ListedFrequencies, Node, NodePath,
     Samples, Series, computed, read_f64s,
 };

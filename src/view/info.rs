@@ -1,7 +1,7 @@
 //! info.json of a series. Making it reads no sample.
 
 use super::{spectrum, text};
-use crate::model::{
+use gwfs_model::{
     Axis, Derivation, Json, ReadKind, Segment, Series, Span, json_real, object, put_span, put_time,
 };
 

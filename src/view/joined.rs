@@ -5,14 +5,14 @@
 use std::sync::Arc;
 
 use super::{FrameFiles, OpenedDirectory, directory};
-use crate::base::error::{ErrorKind, Result, catch_damage};
-use crate::model::{
+use gwfs_base::error::{ErrorKind, Result, catch_damage};
+use gwfs_model::{
     Directory, Excerpts, FixedDirectory, GpsTime, Joined, Node, NodePath, Series, Surroundings,
     Visitor,
 };
-use crate::runtime::Runtime;
-use crate::slice::{Name, Slice};
-use crate::step::{Statistic, Step, Stepped};
+use gwfs_runtime::Runtime;
+use gwfs_slice::{Name, Slice};
+use gwfs_step::{Statistic, Step, Stepped};
 
 /// The entry of this name, made from its own files alone. None if the name is of the whole. `path` is that of
 /// the joined directory.

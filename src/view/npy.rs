@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::model::{Dtype, Node, Samples, SizedBytes};
+use gwfs_model::{Dtype, Node, Samples, SizedBytes};
 
 const MAGIC_AND_VERSION: &[u8] = b"\x93NUMPY\x01\x00";
 /// The values start at a multiple of this, so that they can be mapped.

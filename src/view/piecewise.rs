@@ -7,14 +7,14 @@ use super::frame_files::FrameFiles;
 use super::info::describe_axis;
 use super::series::{absence_of, link_to_last};
 use super::time_lists::block_times;
-use crate::base::error::Result;
-use crate::model::{
+use gwfs_base::error::Result;
+use gwfs_model::{
     Axis, FixedDirectory, Grid, Json, Node, NodePath, Offered, PiecewiseSeries, Segment, Series,
     object, put_span, timestamps_text,
 };
-use crate::runtime::Runtime;
-use crate::slice::{self, Name, Slice};
-use crate::step::{Step, unknown_word};
+use gwfs_runtime::Runtime;
+use gwfs_slice::{Name, Slice};
+use gwfs_step::{Step, unknown_word};
 
 /// info.json, segments.txt, and a listed slice for each run or band.
 pub fn directory(
@@ -55,7 +55,7 @@ pub fn directory(
         for segment in part.segments() {
             let whole = whole.clone();
             let run = Node::lazy(move || {
-                Ok(slice::rows(&whole.parts[number], segment.row_range()).into())
+                Ok(gwfs_slice::rows(&whole.parts[number], segment.row_range()).into())
             });
             entries.add(&Slice::name_for(&(segment.start..segment.end), false), run);
         }

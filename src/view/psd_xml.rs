@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::table_text::xml_text;
 use super::text::{put_row, write_real};
 use super::xml::PROLOGUE;
-use crate::model::{
+use gwfs_model::{
     Axis, ConcatenatedSamples, Dtype, Grid, Node, PER_ROOT_HERTZ, Samples, Series, SeriesKind,
     SizedBytes, computed, read_f64s,
 };

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::base::error::Result;
-use crate::base::parallel;
-use crate::model::{ReadKind, Samples, Series};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_base::parallel;
+use gwfs_model::{ReadKind, Samples, Series};
+use gwfs_runtime::Runtime;
 
 /// Reading this much in a row is more than `head` or a look at a header does.
 const STREAK_BYTES: u64 = 192 << 10;

@@ -10,11 +10,11 @@ use super::table_text::Style;
 use super::{
     Files, audio, h5, npy, plot, psd_xml, sigmf, table_times, text, time_lists, xml, zarr,
 };
-use crate::base::error::{Error, Result};
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{
     BandSet, ChannelGroup, EntryNames, FixedDirectory, Flag, Node, NodePath, Offered, Series, Table,
 };
-use crate::runtime::Runtime;
+use gwfs_runtime::Runtime;
 
 /// What the views of several channels are made from.
 pub struct GroupViews {

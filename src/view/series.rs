@@ -7,12 +7,12 @@ use super::frame_files::FrameFiles;
 use super::info::series_info;
 use super::read_ahead::ReadAhead;
 use super::registry::VIEWS;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::limits;
-use crate::model::{Directory, EntryNames, FixedDirectory, Node, NodePath, Segment, Series};
-use crate::runtime::Runtime;
-use crate::slice::{self, Name, Pair, Slice};
-use crate::step::{Step, unknown_word};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::limits;
+use gwfs_model::{Directory, EntryNames, FixedDirectory, Node, NodePath, Segment, Series};
+use gwfs_runtime::Runtime;
+use gwfs_slice::{Name, Pair, Slice};
+use gwfs_step::{Step, unknown_word};
 
 pub fn directory(
     runtime: &Arc<Runtime>,
@@ -110,7 +110,7 @@ pub fn absence_of(
     let most_rows = limits::QUICK_LOOK_SAMPLES / points_per_row;
     let first_run = series.segments().first().map(Segment::row_range);
     let rows = first_run.filter(|_| most_rows > 0 && series.axes()[0].is_time())?;
-    let example = Arc::new(slice::rows(series, 0..rows.end.min(most_rows)));
+    let example = Arc::new(gwfs_slice::rows(series, 0..rows.end.min(most_rows)));
     let slice_has_it = directory(runtime, &example, &NodePath::default())
         .is_ok_and(|slice| slice.child(name).is_ok());
     let span = example.span().filter(|_| slice_has_it)?;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Files;
-use crate::model::{Baseband, Dtype, Json, Node, Series, SeriesKind, derived, object};
+use gwfs_model::{Baseband, Dtype, Json, Node, Series, SeriesKind, derived, object};
 
 const VERSION: &str = "1.2.0";
 /// A recording that does not say when it was made is shown from GPS 0, and none lasts as long as this.

@@ -6,15 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::text::{put_row, write_real};
-use crate::base::error::Result;
-use crate::base::ids::unique_id;
-use crate::base::job;
-use crate::dsp::{Segmentation, Signal, Window};
-use crate::memory::{BlockKey, CachedBlock, Need};
-use crate::model::{
-    Axis, Dtype, Grid, Json, Node, Series, SeriesKind, computed, object, read_f64s,
-};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_base::ids::unique_id;
+use gwfs_base::job;
+use gwfs_dsp::{Segmentation, Signal, Window};
+use gwfs_memory::{BlockKey, CachedBlock, Need};
+use gwfs_model::{Axis, Dtype, Grid, Json, Node, Series, SeriesKind, computed, object, read_f64s};
+use gwfs_runtime::Runtime;
 
 /// Rows below which a time series has no spectrum worth showing.
 pub const SHORTEST: u64 = 16;

@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use super::registry::VIEWS;
 use super::table_files::ColumnViews;
-use crate::base::error::Result;
-use crate::base::text::path_field;
-use crate::model::{EntryNames, FixedDirectory, Json, Node, Table, object};
-use crate::rows;
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_base::text::path_field;
+use gwfs_model::{EntryNames, FixedDirectory, Json, Node, Table, object};
+use gwfs_runtime::Runtime;
 
 const EXTENSION_BYTES: usize = ".txt".len();
 
@@ -31,7 +30,7 @@ pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> FixedDirectory {
     }
     entries.add_problems(&table.problems);
     let (runtime, table) = (runtime.clone(), table.clone());
-    entries.resolve_with(move |name| rows::apply(&runtime, &table, name).map(Node::from));
+    entries.resolve_with(move |name| gwfs_rows::apply(&runtime, &table, name).map(Node::from));
     entries
 }
 

@@ -8,13 +8,13 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::npy;
 use super::table_text::Style;
-use crate::base::error::Result;
-use crate::base::gauge::Charge;
-use crate::base::ids::{digest, unique_id};
-use crate::base::once::OnceResult;
-use crate::memory::{BlockKey, CachedBlock, Need};
-use crate::model::{Cell, Dtype, Node, Samples, SizedBytes, Table, for_spans};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_base::gauge::Charge;
+use gwfs_base::ids::{digest, unique_id};
+use gwfs_base::once::OnceResult;
+use gwfs_memory::{BlockKey, CachedBlock, Need};
+use gwfs_model::{Cell, Dtype, Node, Samples, SizedBytes, Table, for_spans};
+use gwfs_runtime::Runtime;
 
 /// After this many columns have been measured singly, someone is listing them all, and one pass is quicker.
 const MEASURED_SINGLY: usize = 2;

@@ -5,7 +5,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-use crate::model::{Cell, Column, ColumnKind, escape_text, push_hex};
+use gwfs_model::{Cell, Column, ColumnKind, escape_text, push_hex};
 
 /// Without it, Excel takes UTF-8 for the local code page.
 const BYTE_ORDER_MARK: &str = "\u{feff}";

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::base::error::Result;
-use crate::base::ids::digest;
-use crate::model::{Cell, CellReader, Column, ColumnKind, Dtype, Table};
-use crate::rows::{has_times, read_times};
+use gwfs_base::error::Result;
+use gwfs_base::ids::digest;
+use gwfs_model::{Cell, CellReader, Column, ColumnKind, Dtype, Table};
+use gwfs_rows::{has_times, read_times};
 
 struct Times {
     table: Arc<Table>,

@@ -5,8 +5,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::base::error::Result;
-use crate::model::{Axis, Dtype, GpsTime, Node, Series, computed, read_f64s};
+use gwfs_base::error::Result;
+use gwfs_model::{Axis, Dtype, GpsTime, Node, Series, computed, read_f64s};
 
 /// Listed coordinates are read this many at a time.
 const BATCH: u64 = 4096;

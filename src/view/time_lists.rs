@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::model::{
+use gwfs_model::{
     Axis, ChannelGroup, GpsTime, Node, Segment, Series, SeriesKind, spans_text, timestamps_text,
 };
 

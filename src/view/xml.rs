@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::table_files::rows_as_text;
 use super::table_text::{Style, xml_text};
-use crate::base::error::Result;
-use crate::model::Dtype::{self, *};
-use crate::model::{
+use gwfs_base::error::Result;
+use gwfs_model::Dtype::{self, *};
+use gwfs_model::{
     Column, ColumnData, ColumnKind, ConcatenatedSamples, Flag, NamedColumn, Node, SpanSet, Table,
 };
-use crate::runtime::Runtime;
+use gwfs_runtime::Runtime;
 
 /// What comes before the root element. The DTD's address only names the format, and no reader fetches it.
 pub const PROLOGUE: &str = "<?xml version='1.0' encoding='utf-8'?>\n\

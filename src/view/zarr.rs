@@ -7,8 +7,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::info::series_info;
-use crate::base::error::{Error, Result};
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{
     ConcatenatedSamples, Directory, FixedDirectory, Json, Kind, Node, Series, Visitor, computed,
     object, window,
 };

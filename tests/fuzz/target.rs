@@ -2,6 +2,6 @@
 
 #![no_main]
 
-use gwfs::testing;
+mod targets;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| testing::target(env!("CARGO_BIN_NAME"), bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| targets::target(env!("CARGO_BIN_NAME"), bytes));

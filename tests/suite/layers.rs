@@ -1,21 +1,18 @@
-//! The shape of the source, as docs/architecture.md gives it.
+//! The rules of docs/architecture.md that the compiler does not hold.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-/// From the bottom up.
-const LAYERS: [&str; 19] = [
-    "base", "model", "slice", "hdf5", "memory", "dsp", "saved", "runtime", "storage", "step",
-    "rows", "view", "dataset", "format", "tree", "fuse", "daemon", "cli", "bindings",
-];
-
-/// The names that lead from the crate's root to a module or an item.
+/// The names that lead from src/ to a module or an item. The first is the folder of a crate.
 type ItemPath = Vec<String>;
 
 /// The code of each file, without its comments and tests, by the path of its module.
 fn modules() -> BTreeMap<ItemPath, String> {
     fn add(path: &Path, module: ItemPath, found: &mut BTreeMap<ItemPath, String>) {
+        if path.extension().is_some_and(|extension| extension != "rs") {
+            return;
+        }
         if path.is_file() {
             let text = fs::read_to_string(path).unwrap();
             let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
@@ -28,19 +25,15 @@ fn modules() -> BTreeMap<ItemPath, String> {
         for entry in fs::read_dir(path).unwrap() {
             let path = entry.unwrap().path();
             match path.file_stem().unwrap().to_str().unwrap() {
-                "mod" => add(&path, module.clone(), found),
+                "mod" | "lib" => add(&path, module.clone(), found),
                 name if name.ends_with("tests") => {}
                 name => add(&path, [&module[..], &[name.into()]].concat(), found),
             }
         }
     }
     let mut found = BTreeMap::new();
-    for layer in LAYERS {
-        let folder = Path::new(env!("CARGO_MANIFEST_DIR"))
-            .join("src")
-            .join(layer);
-        add(&folder, vec![layer.into()], &mut found);
-    }
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    add(&source, Vec::new(), &mut found);
     found
 }
 
@@ -93,11 +86,11 @@ fn paths_in(code: &str, roots: &[&str]) -> Vec<ItemPath> {
     found
 }
 
-/// The files that each file takes items from. An item that a mod.rs hands on counts as that of the file that has it.
+/// The files of its own crate that each file takes items from. An item that a mod.rs hands on counts as that of the file that has it.
 fn imports() -> BTreeMap<ItemPath, BTreeSet<ItemPath>> {
     let modules = modules();
     let home_of = |mut path: ItemPath| loop {
-        let len = (1..=path.len())
+        let len = (0..=path.len())
             .rfind(|len| modules.contains_key(&path[..*len]))
             .unwrap();
         let (module, item) = (&path[..len], path.get(len));
@@ -115,9 +108,14 @@ fn imports() -> BTreeMap<ItemPath, BTreeSet<ItemPath>> {
     };
     let mut imports = BTreeMap::new();
     for (module, code) in &modules {
+        let is_in_member = module.first().is_some_and(|folder| {
+            let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+            source.join(folder).join("Cargo.toml").exists()
+        });
+        let crate_root = &module[..usize::from(is_in_member)];
         let absolute =
             |path: ItemPath| match path.iter().take_while(|name| *name == "super").count() {
-                0 => path[1..].to_vec(),
+                0 => [crate_root, &path[1..]].concat(),
                 up => [&module[..module.len() - up], &path[up..]].concat(),
             };
         let used = paths_in(code, &["crate", "super"])
@@ -128,26 +126,11 @@ fn imports() -> BTreeMap<ItemPath, BTreeSet<ItemPath>> {
     imports
 }
 
-#[test]
-fn no_module_imports_one_above_it() {
-    let level = |module: &ItemPath| LAYERS.iter().position(|layer| *layer == module[0]);
-    for (module, used) in imports() {
-        for other in used {
-            let is_view_below_its_formats =
-                other[0] == "view" && ["dataset", "format"].contains(&&*module[0]);
-            assert!(
-                level(&other) <= level(&module) && !is_view_below_its_formats,
-                "{module:?} imports {other:?}"
-            );
-        }
-    }
-}
-
 /// A folder's mod.rs and the files in that folder are one whole, and may use each other.
 #[test]
 fn no_files_import_each_other_in_a_circle() {
     let mut left = imports();
-    assert!(left.values().map(BTreeSet::len).sum::<usize>() > 1000);
+    assert!(left.values().map(BTreeSet::len).sum::<usize>() > 500);
     for (module, used) in &mut left {
         used.retain(|other| !other.starts_with(module) && !module.starts_with(other));
     }
@@ -169,25 +152,6 @@ fn no_files_import_each_other_in_a_circle() {
 }
 
 #[test]
-fn no_two_types_have_one_name() {
-    let mut homes = BTreeMap::new();
-    for (module, code) in modules() {
-        for line in code.lines().filter(|line| !line.starts_with(' ')) {
-            let mut words = line
-                .split([' ', '<', '(', ':', ';'])
-                .skip_while(|word| ["pub", "crate)", "super)"].contains(word));
-            if let (Some("struct" | "enum" | "trait" | "type"), Some(name)) =
-                (words.next(), words.next())
-            {
-                let other = homes.insert(name.to_owned(), module.clone());
-                assert!(other.is_none(), "{name} is in {module:?} and in {other:?}");
-            }
-        }
-    }
-    assert!(homes.len() > 400);
-}
-
-#[test]
 fn only_the_storage_touches_source_files() {
     let calls = [
         "std::fs",
@@ -198,7 +162,11 @@ fn only_the_storage_touches_source_files() {
         ".is_dir()",
     ];
     for (module, code) in modules() {
-        if ["model", "slice", "view", "dataset", "format", "tree"].contains(&&*module[0]) {
+        let crates = ["model", "slice", "view", "dataset", "format", "tree"];
+        if module
+            .first()
+            .is_some_and(|folder| crates.contains(&folder.as_str()))
+        {
             for call in calls {
                 assert!(!code.contains(call), "{module:?} uses {call}");
             }

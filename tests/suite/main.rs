@@ -15,6 +15,8 @@ mod damage;
 mod follow;
 mod frame_files;
 mod frames;
+#[path = "../fuzz/targets.rs"]
+mod fuzz_targets;
 mod given_device;
 mod groups;
 mod growing;

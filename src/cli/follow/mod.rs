@@ -14,12 +14,12 @@ use super::browse::with_path;
 use super::locate::{ListAs, LocatedPath, locate};
 use super::mount_cause::in_source_of_mount;
 use super::outcome::{Outcome, tell};
-use crate::base::error::{Error, Result};
-use crate::model::{GpsTime, Node, Span};
-use crate::rows::UNKNOWN_ROWS;
-use crate::runtime::Refresh;
-use crate::slice::{Name, Slice};
-use crate::tree::{ALL, File, Options, Tree, TreeItem};
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{GpsTime, Node, Span};
+use gwfs_runtime::Refresh;
+use gwfs_slice::{Name, Slice};
+use gwfs_step::UNKNOWN_ROWS;
+use gwfs_tree::{ALL, File, Options, Tree, TreeItem};
 use series::SeriesFollower;
 use table::TableFollower;
 

@@ -7,14 +7,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Followed, Follower, Lines, TEXT_FILE, slice_name, tell_gap};
-use crate::base::error::{Error, ErrorKind, Result};
 use crate::cli::browse::write_from;
 use crate::cli::outcome::Outcome;
 use crate::cli::progress::Progress;
-use crate::model::{Axis, Dtype, GpsTime, Node, Series, Span};
-use crate::slice::{self, Name, PADDED, Slice};
-use crate::step::{Step, as_columns};
-use crate::tree::{File, TreeItem};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_model::{Axis, Dtype, GpsTime, Node, Series, Span};
+use gwfs_slice::{Name, PADDED, Slice};
+use gwfs_step::{Step, as_columns};
+use gwfs_tree::{File, TreeItem};
 
 /// Files may arrive a little out of order, so a gap is waited on for this long before it is passed.
 const GAP_PATIENCE: Duration = Duration::from_secs(1);
@@ -143,7 +143,7 @@ impl SeriesFollower {
         let stretches = stretches.map(|rows| rows.start..rows.end.min(whole_rows));
         let stretches = stretches.filter(|rows| !rows.is_empty());
         Ok(stretches
-            .filter_map(|rows| slice::rows(&series, rows).span())
+            .filter_map(|rows| gwfs_slice::rows(&series, rows).span())
             .collect())
     }
 
@@ -179,7 +179,7 @@ impl SeriesFollower {
     fn tell_gaps(&mut self, series: &Series, is_first: bool, out: &mut dyn Write) -> Outcome {
         for (number, rows) in series.stretches().into_iter().enumerate() {
             let row_seconds = series.sampled().map_or(0.0, |time| time.interval.seconds());
-            let Some(span) = slice::rows(series, rows).span() else {
+            let Some(span) = gwfs_slice::rows(series, rows).span() else {
                 continue;
             };
             // START need not be the time of a sample.

@@ -9,10 +9,10 @@ use std::time::Instant;
 use hashbrown::{HashMap, HashSet};
 
 use super::{Followed, Follower, Lines, slice_name, tell_gap};
-use crate::base::error::Error;
-use crate::base::ids::digest;
 use crate::cli::outcome::{Outcome, tell};
-use crate::model::{ColumnKind, GpsTime, Node, Table};
+use gwfs_base::error::Error;
+use gwfs_base::ids::digest;
+use gwfs_model::{ColumnKind, GpsTime, Node, Table};
 
 /// A file counts if it comes no later than this many seconds of data after its own time.
 const WINDOW_SECONDS: f64 = 120.0;

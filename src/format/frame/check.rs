@@ -13,11 +13,11 @@ use super::read::record::{Record, StructureHead};
 use super::read::toc;
 use super::read::vector::{Data, Vector};
 use super::read::walk::{FrameListing, Inspector, StructureIndex, scan};
-use crate::base::error::{Problems, Result, catch_damage};
-use crate::base::parallel;
-use crate::format::{FormatCaches, Report};
-use crate::model::{Samples, Span};
-use crate::storage::Source;
+use crate::{FormatCaches, Report};
+use gwfs_base::error::{Problems, Result, catch_damage};
+use gwfs_base::parallel;
+use gwfs_model::{Samples, Span};
+use gwfs_storage::Source;
 
 /// Gives the span of the file's frames, if it has any.
 pub fn check(

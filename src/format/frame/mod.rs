@@ -12,7 +12,6 @@ mod write;
 
 use std::sync::Arc;
 
-#[cfg(any(test, fuzzing))]
 pub use read::codec::exercise_codecs;
 pub use read::container::LatestDictionary;
 pub use read::payload::LongVectors;
@@ -20,14 +19,14 @@ pub use read::shared_names::LatestNames;
 pub use saved::SharedValues;
 
 use super::{Format, FormatCaches, Membership, OpenChannels, Report, convention};
-use crate::base::error::{Problems, Result, catch_damage};
-use crate::base::text::strip_suffix_in_any_case;
-use crate::dataset::Dataset;
-use crate::model::{FixedDirectory, Joined, LazyDirectories, Node, Offered};
-use crate::storage::Source;
 use directories::block::FrameBlock;
 use directories::file::FrameFile;
 use directories::{file, header, tables};
+use gwfs_base::error::{Problems, Result, catch_damage};
+use gwfs_base::text::strip_suffix_in_any_case;
+use gwfs_dataset::Dataset;
+use gwfs_model::{FixedDirectory, Joined, LazyDirectories, Node, Offered};
+use gwfs_storage::Source;
 use read::container;
 use read::layout::Structure::{self, *};
 

@@ -15,15 +15,15 @@ use super::rows::TextRows;
 use super::table::{delimiter, only_stream};
 use super::tokens::Delimiter;
 use super::types::Type;
-use crate::base::error::{Problems, Result};
-use crate::base::ids::unique_id;
-use crate::base::limits;
-use crate::memory::{BlockKey, Need, Weighed};
-use crate::model::{
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::ids::unique_id;
+use gwfs_base::limits;
+use gwfs_memory::{BlockKey, Need, Weighed};
+use gwfs_model::{
     Axis, Cell, CellReader, Description, Dtype, Facts, FixedDirectory, Json, Node, Samples, Scope,
     Series, Supply, Table, Values, computed, escape_text, for_spans, object, push_hex, window,
 };
-use crate::storage::ByteOrder;
+use gwfs_storage::ByteOrder;
 
 const KNOWN_ENCODINGS: [&str; 6] = [
     "",

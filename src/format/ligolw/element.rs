@@ -102,7 +102,7 @@ impl Element {
         }
         let name = self.attribute_or_empty("Name");
         let without =
-            |suffix| crate::base::text::strip_suffix_in_any_case(name, suffix).unwrap_or(name);
+            |suffix| gwfs_base::text::strip_suffix_in_any_case(name, suffix).unwrap_or(name);
         match self.tag {
             Tag::Table => after_last_colon(without(":table")),
             Tag::Column => after_last_colon(name),

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::element::{Element, Tag};
 use super::types::{self, Type};
-use crate::model::{Dtype, GpsTime, Json, json_real, object};
+use gwfs_model::{Dtype, GpsTime, Json, json_real, object};
 
 /// GPS seconds will not have more digits than this for thousands of years.
 const LONGEST_SECONDS: usize = 12;

@@ -11,13 +11,13 @@ use super::array::{self, Stride};
 use super::element::{Element, Tag};
 use super::parse::{ArrayValues, Document};
 use super::{Trace, header, table};
-use crate::base::error::{Error, Result, catch_damage};
-use crate::base::parallel::chunks;
-use crate::model::{
+use gwfs_base::error::{Error, Result, catch_damage};
+use gwfs_base::parallel::chunks;
+use gwfs_model::{
     Axis, AxisUnit, Description, Dtype, Facts, GpsTime, Grid, SampleInterval, SampledTime, Samples,
     Scope, Series, Supply, Values, object, read_f64s,
 };
-use crate::rows::read_texts;
+use gwfs_rows::read_texts;
 
 /// Stored coordinates are compared this many at a time.
 const BATCH: u64 = 1 << 15;

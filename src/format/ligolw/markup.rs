@@ -9,8 +9,8 @@ use quick_xml::events::Event;
 
 use super::element::Element;
 use super::text::{Text, TextReader};
-use crate::base::error::{Problems, Result};
-use crate::memory::SpillWriter;
+use gwfs_base::error::{Problems, Result};
+use gwfs_memory::SpillWriter;
 
 const LONGEST_ENTITY: usize = 32;
 const HEAD_BYTES: u64 = 4096;

@@ -25,17 +25,17 @@ use hashbrown::HashMap;
 use super::ligolw::join::flags::{Flags, has_flags};
 use super::ligolw::join::join_documents;
 use super::{Format, FormatCaches, Membership, OpenFlags, Report, convention};
-use crate::base::error::{Error, Problems, Result};
-use crate::base::limits;
-use crate::base::once::OnceResult;
-use crate::base::text::strip_suffix_in_any_case;
-use crate::dataset::Dataset;
-use crate::memory::Need;
-use crate::model::Table;
-use crate::model::{FixedDirectory, Joined, Json, Node, Series, SizedBytes, computed, object};
-use crate::storage::{Compression, Source};
 use dtt::DttObject;
 use element::{Element, Tag};
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_base::limits;
+use gwfs_base::once::OnceResult;
+use gwfs_base::text::strip_suffix_in_any_case;
+use gwfs_dataset::Dataset;
+use gwfs_memory::Need;
+use gwfs_model::Table;
+use gwfs_model::{FixedDirectory, Joined, Json, Node, Series, SizedBytes, computed, object};
+use gwfs_storage::{Compression, Source};
 use markup::StreamData;
 use parse::Document;
 
@@ -327,7 +327,7 @@ fn channels(document: &Arc<Document>) -> Result<FixedDirectory> {
 fn all_problems(document: &Arc<Document>) -> Result<Problems> {
     let mut problems = document.problems.clone();
     let mut note = |found: Result<Problems>| {
-        match crate::base::error::catch_damage(found)? {
+        match gwfs_base::error::catch_damage(found)? {
             Ok(found) => problems.extend(&found),
             Err(damage) => problems.extend(&damage.into()),
         }

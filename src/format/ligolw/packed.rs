@@ -8,12 +8,12 @@ use base64::engine::general_purpose::NO_PAD;
 
 use super::markup::StreamData;
 use super::tokens::is_space;
-use crate::base::error::{Problems, Result};
-use crate::base::ids::unique_id;
-use crate::base::parallel;
-use crate::memory::{BlockKey, Need};
-use crate::model::{Samples, for_strides};
-use crate::storage::ByteOrder;
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::ids::unique_id;
+use gwfs_base::parallel;
+use gwfs_memory::{BlockKey, Need};
+use gwfs_model::{Samples, for_strides};
+use gwfs_storage::ByteOrder;
 
 /// Characters of text that are counted together.
 const PIECE: u64 = 64 << 10;

@@ -12,13 +12,13 @@ use quick_xml::events::{BytesStart, Event};
 use super::element::{ATTRIBUTES, Element, ElementBody, Tag};
 use super::markup::{resolve_entity, unescape};
 use super::text::{Text, TextReader};
-use crate::base::error::{Error, Problems, Result, catch_damage};
-use crate::base::gauge::Charge;
-use crate::base::limits;
-use crate::base::text::decode_text;
-use crate::memory::BoundedCache;
-use crate::model::{Dtype, Samples};
-use crate::storage::{Compression, Source};
+use gwfs_base::error::{Error, Problems, Result, catch_damage};
+use gwfs_base::gauge::Charge;
+use gwfs_base::limits;
+use gwfs_base::text::decode_text;
+use gwfs_memory::BoundedCache;
+use gwfs_model::{Dtype, Samples};
+use gwfs_storage::{Compression, Source};
 
 const ROOT: &str = "LIGO_LW";
 /// The root of a document is looked for this far in.

@@ -9,12 +9,12 @@ use std::ops::{ControlFlow, Range};
 use super::markup::StreamData;
 use super::tokens::{Decimals, Delimiter, NO_DELIMITER, Stop, Token, Tokens, is_space};
 use super::types::Type;
-use crate::base::error::{Error, Problems, Result};
-use crate::base::limits;
-use crate::base::parallel::{self, chunks};
-use crate::base::simd::with_avx2;
-use crate::base::text::decode_text;
-use crate::model::{Cell, CellReader};
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_base::limits;
+use gwfs_base::parallel::{self, chunks};
+use gwfs_base::simd::with_avx2;
+use gwfs_base::text::decode_text;
+use gwfs_model::{Cell, CellReader};
 
 /// The text of one chunk. So much stays in a core's cache.
 const CHUNK_BYTES: u64 = 512 << 10;

@@ -9,9 +9,9 @@ use super::parse::Document;
 use super::rows::TextRows;
 use super::tokens::{Delimiter, is_space};
 use super::types::Type;
-use crate::base::error::{Problems, Result};
-use crate::base::limits;
-use crate::model::{Column, Table, object};
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::limits;
+use gwfs_model::{Column, Table, object};
 
 pub const LATIN_1: &str = "bytes that are not UTF-8 are Latin-1";
 

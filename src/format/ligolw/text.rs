@@ -10,12 +10,12 @@ use std::sync::Arc;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::base::error::{Error, Problems, Result};
-use crate::base::limits;
-use crate::base::text::decode_text;
-use crate::memory::{Need, Spill, SpillWriter};
-use crate::runtime::Runtime;
-use crate::storage::{ByteOrder, Compression, Source, gunzip_at_once};
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_base::limits;
+use gwfs_base::text::decode_text;
+use gwfs_memory::{Need, Spill, SpillWriter};
+use gwfs_runtime::Runtime;
+use gwfs_storage::{ByteOrder, Compression, Source, gunzip_at_once};
 
 const PIECE: u64 = 256 << 10;
 /// What has been read, expanded, and not yet written to the temporary file.

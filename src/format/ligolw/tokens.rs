@@ -3,7 +3,7 @@
 //! `plain_next` is the whole grammar. The other paths look at 64 bytes at a time, as bit masks, and take only
 //! the common cases. A test holds them to the plain one.
 
-use crate::base::simd::{between, equal};
+use gwfs_base::simd::{between, equal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delimiter {

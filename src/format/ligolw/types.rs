@@ -6,8 +6,8 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
 
 use super::tokens::{Decimals, Token, is_space};
-use crate::base::text::decode_text;
-use crate::model::{Cell, ColumnKind, Dtype};
+use gwfs_base::text::decode_text;
+use gwfs_model::{Cell, ColumnKind, Dtype};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Type {

@@ -6,11 +6,11 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use crate::base::error::Result;
-use crate::base::limits;
-use crate::base::text::{decode_text, printable};
-use crate::model::{EntryNames, Json};
-use crate::storage::Source;
+use gwfs_base::error::Result;
+use gwfs_base::limits;
+use gwfs_base::text::{decode_text, printable};
+use gwfs_model::{EntryNames, Json};
+use gwfs_storage::Source;
 
 pub const CARD: usize = 80;
 /// Real headers have about 80 cards.

@@ -5,7 +5,7 @@
 
 use super::cards::Cards;
 use super::shape::BlockShape;
-use crate::model::{GpsTime, SampleInterval, Ticks};
+use gwfs_model::{GpsTime, SampleInterval, Ticks};
 
 /// What one header says of its block's place in time.
 #[derive(Clone, Copy)]

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use super::join::JoinedScan;
 use super::scan_folder::{self, CHANNELS};
-use crate::base::error::{Error, Problems, Result, catch_damage};
-use crate::dataset::{self, Dataset, Kept, Members, Which, own_type};
-use crate::model::{FixedDirectory, GpsTime, Joined, Node, Series, Span, common_span};
-use crate::slice::{Name, Slice};
+use gwfs_base::error::{Error, Problems, Result, catch_damage};
+use gwfs_dataset::{Dataset, Kept, Members, Which, own_type};
+use gwfs_model::{FixedDirectory, GpsTime, Joined, Node, Series, Span, common_span};
+use gwfs_slice::{Name, Slice};
 
 type Join = fn(&dyn Members) -> Result<JoinedScan>;
 
@@ -52,7 +52,7 @@ impl RawDataset {
         let ScanFiles { joined, .. } = self.files()?;
         let spans = joined.spans.clone();
         let mut entries = FixedDirectory::default();
-        dataset::add_coverage(&mut entries, &self.dataset, move |_| Ok(spans.clone()));
+        gwfs_dataset::add_coverage(&mut entries, &self.dataset, move |_| Ok(spans.clone()));
         scan_folder::add_entries(&mut entries, &joined.scan, joined.more.clone());
         entries.add_problems(&joined.problems);
         Ok(entries.into())
@@ -61,7 +61,7 @@ impl RawDataset {
     fn channels(self: &Arc<Self>) -> Node {
         let listing = Node::lazy_from(self, |raw| {
             let names = scan_folder::channel_names(&raw.files()?.joined.scan);
-            Ok(dataset::listing_of_joins(names, &Problems::default()))
+            Ok(gwfs_dataset::listing_of_joins(names, &Problems::default()))
         });
         let raw = self.clone();
         let mut joined = Joined::new(listing, move |name| Ok(Some(raw.channel(name))));

@@ -8,11 +8,11 @@ use super::recording::Recording;
 use super::scan::Scan;
 use super::sequences::{NodeFiles, by_node, sort_by_number};
 use super::walk::{RawFile, walk};
-use crate::base::error::{Problems, Result};
-use crate::base::gauge::Charge;
-use crate::dataset::{MemberSpans, Members, Shortfalls, catch_unusable};
-use crate::model::{Json, object};
-use crate::storage::Source;
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::gauge::Charge;
+use gwfs_dataset::{MemberSpans, Members, Shortfalls, catch_unusable};
+use gwfs_model::{Json, object};
+use gwfs_storage::Source;
 
 /// All the files of a data set, as one scan.
 pub struct JoinedScan {

@@ -2,7 +2,7 @@
 
 use super::recording::Recording;
 use super::walk::RawBlock;
-use crate::model::{Series, Span, common_span};
+use gwfs_model::{Series, Span, common_span};
 
 /// A block of the source that lost packets.
 struct LossyBlock {

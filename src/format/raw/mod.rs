@@ -26,12 +26,12 @@ mod walk;
 use std::sync::Arc;
 
 use super::{Division, Format, FormatCaches, Membership, Report};
-use crate::base::error::{Error, Problems, Result, catch_damage};
-use crate::base::text::strip_suffix_in_any_case;
-use crate::dataset::{Dataset, Members};
-use crate::model::{FixedDirectory, Joined, Json, LazyDirectories, Node, object};
-use crate::storage::Source;
 use cards::{CARD, Cards};
+use gwfs_base::error::{Error, Problems, Result, catch_damage};
+use gwfs_base::text::strip_suffix_in_any_case;
+use gwfs_dataset::{Dataset, Members};
+use gwfs_model::{FixedDirectory, Joined, Json, LazyDirectories, Node, object};
+use gwfs_storage::Source;
 use recording::Recording;
 use scan::Scan;
 use walk::walk;

@@ -12,8 +12,8 @@ use super::shape::BlockShape;
 use super::unpack::SamplePacking;
 use super::walk::RawBlock;
 use super::{filterbank, shortened};
-use crate::base::error::Result;
-use crate::model::{
+use gwfs_base::error::Result;
+use gwfs_model::{
     Axis, Dtype, Json, NANOS, NativeFormat, Node, NodePath, SampleInterval, SampledTime, Samples,
     Segment, Series, SeriesKind, SkyBand, derived, for_strides, greatest_common_divisor, object,
 };

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::recording::Recording;
 use super::scan::{GRID_TOLERANCE, NodeShare, Scan};
 use super::shape::BlockShape;
-use crate::base::error::{Problems, Result};
-use crate::base::limits;
-use crate::model::SkyBand;
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::limits;
+use gwfs_model::SkyBand;
 
 /// `STEM`, if the name is `blc<node>_STEM`.
 pub fn scan_stem(stem: &str) -> Option<&str> {

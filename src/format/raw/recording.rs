@@ -12,13 +12,13 @@ use super::cards::Cards;
 use super::clock::Clock;
 use super::shape::BlockShape;
 use super::walk::{RawBlock, RawFile};
-use crate::base::error::{Error, Problems, Result};
-use crate::base::gauge::Charge;
-use crate::model::{
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_base::gauge::Charge;
+use gwfs_model::{
     Axis, GpsTime, MOST_HINTED_PIECES, SampledTime, Span, Ticks, common_span, for_spans,
     for_strides,
 };
-use crate::runtime::Runtime;
+use gwfs_runtime::Runtime;
 
 pub struct Recording {
     /// In file order.

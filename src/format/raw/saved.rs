@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::cards::Cards;
-use crate::base::error::Result;
-use crate::storage::Source;
+use gwfs_base::error::Result;
+use gwfs_storage::Source;
 
 const TOPIC: &str = "raw headers";
 /// A real file has some hundred blocks. One with more cards than this is not saved.

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::recording::Recording;
 use super::series;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::limits;
-use crate::model::{Segment, Series, SkyBand, Span, Ticks};
-use crate::slice::{self, Slice};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::limits;
+use gwfs_model::{Segment, Series, SkyBand, Span, Ticks};
+use gwfs_slice::Slice;
 
 /// The share of a channel by which a frequency may miss the grid, since cards have only so many digits.
 pub const GRID_TOLERANCE: f64 = 1e-4;
@@ -194,7 +194,7 @@ impl Scan {
         ticks: &Range<Ticks>,
     ) -> Result<Option<Series>> {
         self.channel(antenna, position)?
-            .map(|series| slice::padded_over(&series, ticks.clone()))
+            .map(|series| gwfs_slice::padded_over(&series, ticks.clone()))
             .transpose()
     }
 

@@ -8,13 +8,13 @@ use super::native::{Contents, file_name, former_file_name, stem_and_label};
 use super::recording::Recording;
 use super::scan::Scan;
 use super::shortened;
-use crate::base::error::{Error, Result};
-use crate::base::once::OnceResult;
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_base::once::OnceResult;
+use gwfs_model::{
     BandSet, EntryNames, FixedDirectory, Json, LazyDirectories, Node, Offered, Series, computed,
     for_strides, object, put_span, put_time,
 };
-use crate::slice::{self, Name};
+use gwfs_slice::Name;
 
 pub const CHANNELS: &str = "channels";
 
@@ -283,7 +283,7 @@ fn filterbanks_of_antenna(scan: &Arc<Scan>, antenna: u64, prefix: String) -> Nod
             for_channels.padded_channel(antenna, position, &ticks)
         };
         let examples = move || {
-            let pad = |example| slice::padded_over(&example, same_ticks.clone());
+            let pad = |example| gwfs_slice::padded_over(&example, same_ticks.clone());
             for_examples.examples()?.into_iter().map(pad).collect()
         };
         let channels = CoarseChannels {

@@ -9,10 +9,10 @@ use super::cards::Cards;
 use super::observation::Observation;
 use super::saved::first_cards;
 use super::walk::band;
-use crate::base::error::Result;
-use crate::dataset::{Members, catch_unusable};
-use crate::format::Division;
-use crate::model::SkyBand;
+use crate::Division;
+use gwfs_base::error::Result;
+use gwfs_dataset::{Members, catch_unusable};
+use gwfs_model::SkyBand;
 
 struct Sequence {
     stem: String,

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::native::{NativeRaw, Part};
 use super::recording::Recording;
 use super::shape::BlockShape;
-use crate::base::error::Result;
-use crate::model::{
+use gwfs_base::error::Result;
+use gwfs_model::{
     Axis, Baseband, Companion, Description, Dtype, Facts, Grid, Json, Node, SampledTime, Samples,
     Scope, Series, SeriesKind, Supply, Values, computed, derived, in_whole_units, object, put_time,
 };

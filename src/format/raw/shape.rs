@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 
 use super::cards::Cards;
 use super::unpack::{SamplePacking, read_values};
-use crate::base::error::Result;
-use crate::base::limits;
-use crate::model::{Components, Dtype, SampleInterval};
-use crate::runtime::Settings;
-use crate::storage::ReadAt;
+use gwfs_base::error::Result;
+use gwfs_base::limits;
+use gwfs_model::{Components, Dtype, SampleInterval};
+use gwfs_runtime::Settings;
+use gwfs_storage::ReadAt;
 
 /// Time-first blocks are sifted in pieces of this many bytes.
 const SIFT_BYTES: u64 = 256 << 10;

@@ -1,7 +1,7 @@
 //! Stored values as int8, int16 or float32.
 
-use crate::base::error::Result;
-use crate::storage::ReadAt;
+use gwfs_base::error::Result;
+use gwfs_storage::ReadAt;
 
 /// What a 2-bit value's stored 3 stands for.
 pub const OUTER_LEVEL: f32 = 3.335_875;
@@ -83,7 +83,7 @@ pub fn read_values(
         return read(data + first * (packing.bits() / 8), out);
     }
     let per_byte = 8 / packing.bits() as usize;
-    crate::model::in_whole_units(per_byte, first, out, |byte, out| {
+    gwfs_model::in_whole_units(per_byte, first, out, |byte, out| {
         let mut packed = vec![0; out.len() / per_byte];
         read(data + byte, &mut packed)?;
         unpack(packing, &packed, out);

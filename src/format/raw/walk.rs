@@ -12,10 +12,10 @@ use super::clock::TimeCards;
 use super::observation::Observation;
 use super::saved::{SavedHeaders, first_cards};
 use super::shape::BlockShape;
-use crate::base::error::{Error, Problems, Result, catch_damage};
-use crate::base::limits;
-use crate::model::SkyBand;
-use crate::storage::Source;
+use gwfs_base::error::{Error, Problems, Result, catch_damage};
+use gwfs_base::limits;
+use gwfs_model::SkyBand;
+use gwfs_storage::Source;
 
 const SECTOR: u64 = 512;
 const HEADERS_AHEAD: usize = 64;

@@ -10,12 +10,12 @@ use super::header::{self, SftHeader};
 use super::place::{BlockPlace, damaged};
 use super::preambles::Preambles;
 use super::rows::BlockRows;
-use crate::base::error::{Problems, Result, catch_damage};
-use crate::base::gauge::Charge;
-use crate::base::limits;
-use crate::base::text::decode_text;
-use crate::model::{GpsTime, Span};
-use crate::storage::{ReadAt, Source};
+use gwfs_base::error::{Problems, Result, catch_damage};
+use gwfs_base::gauge::Charge;
+use gwfs_base::limits;
+use gwfs_base::text::decode_text;
+use gwfs_model::{GpsTime, Span};
+use gwfs_storage::{ReadAt, Source};
 
 /// What an open file takes besides its blocks.
 const FILE_BYTES: usize = 1 << 10;

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use crate::base::ids::digest;
-use crate::model::{GpsTime, Grid, Json, NANOS, object, put_time};
-use crate::storage::ByteOrder;
+use gwfs_base::ids::digest;
+use gwfs_model::{GpsTime, Grid, Json, NANOS, object, put_time};
+use gwfs_storage::ByteOrder;
 
 pub const LEN: usize = 48;
 const VERSION_1_LEN: usize = 32;

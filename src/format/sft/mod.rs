@@ -17,18 +17,18 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Format, FormatCaches, Membership, Report};
-use crate::base::error::{Error, Result, catch_damage};
-use crate::base::limits;
-use crate::base::parallel::{self, chunks};
-use crate::base::simd::with_avx2;
-use crate::dataset::Dataset;
-use crate::model::{
+use file::{FileChannel, SftFile};
+use gwfs_base::error::{Error, Result, catch_damage};
+use gwfs_base::limits;
+use gwfs_base::parallel::{self, chunks};
+use gwfs_base::simd::with_avx2;
+use gwfs_dataset::Dataset;
+use gwfs_model::{
     Axis, Description, Dtype, Facts, FixedDirectory, GpsTime, Joined, Json, LazyDirectories, Node,
     Offered, RowTimes, Scope, Series, SeriesKind, Supply, Values, object, put_span,
     timestamps_text,
 };
-use crate::storage::{ByteOrder, Source};
-use file::{FileChannel, SftFile};
+use gwfs_storage::{ByteOrder, Source};
 use header::SftHeader;
 use name::SftName;
 use native::{NativeSft, Origins};

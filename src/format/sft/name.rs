@@ -4,9 +4,9 @@ use std::fmt;
 
 use super::file::SftFile;
 use super::header::SftHeader;
-use crate::base::text::strip_suffix_in_any_case;
-use crate::format::convention::split_span;
-use crate::model::{GpsTime, Json, object};
+use crate::convention::split_span;
+use gwfs_base::text::strip_suffix_in_any_case;
+use gwfs_model::{GpsTime, Json, object};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SftName {

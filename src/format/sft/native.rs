@@ -9,9 +9,9 @@ use super::checksum::Crc64;
 use super::header::{self, CRC_FIELD, SftHeader};
 use super::name::{NamedBand, SftName};
 use super::rows::BlockRows;
-use crate::base::error::Result;
-use crate::base::parallel::chunks;
-use crate::model::{
+use gwfs_base::error::Result;
+use gwfs_base::parallel::chunks;
+use gwfs_model::{
     Axis, GpsTime, NativeFormat, Node, NodePath, ReadKind, Samples, Series, SizedBytes, for_spans,
 };
 

@@ -4,8 +4,8 @@ use std::fmt::Display;
 
 use super::checksum::Crc64;
 use super::header::CRC_FIELD;
-use crate::base::error::{Error, Result};
-use crate::storage::{ByteOrder, Source};
+use gwfs_base::error::{Error, Result};
+use gwfs_storage::{ByteOrder, Source};
 
 /// All that is needed to read one block.
 #[derive(Clone, Copy, PartialEq)]

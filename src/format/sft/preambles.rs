@@ -5,10 +5,10 @@
 
 use std::ops::Range;
 
-use crate::base::error::Result;
-use crate::base::parallel::chunks;
-use crate::runtime::Runtime;
-use crate::storage::{ReadAt, Source};
+use gwfs_base::error::Result;
+use gwfs_base::parallel::chunks;
+use gwfs_runtime::Runtime;
+use gwfs_storage::{ReadAt, Source};
 
 /// The most that is fetched ahead at a time.
 const BATCH_BYTES: u64 = 1 << 20;

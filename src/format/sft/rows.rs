@@ -11,12 +11,12 @@ use super::checksum::Crc64;
 use super::header::SftHeader;
 use super::place::BlockPlace;
 use super::preambles::blocks_per_turn;
-use crate::base::error::Result;
-use crate::base::turn::Turn;
-use crate::memory::BlockKey;
-use crate::model::{MOST_HINTED_PIECES, ReadKind, Samples, for_strides, in_whole_units};
-use crate::runtime::{Runtime, Threads, Verify};
-use crate::storage::{ReadAt, Source};
+use gwfs_base::error::Result;
+use gwfs_base::turn::Turn;
+use gwfs_memory::BlockKey;
+use gwfs_model::{MOST_HINTED_PIECES, ReadKind, Samples, for_strides, in_whole_units};
+use gwfs_runtime::{Runtime, Threads, Verify};
+use gwfs_storage::{ReadAt, Source};
 
 /// A block of this size is read in several requests.
 const LONG_BLOCK_BYTES: u64 = 2 << 20;

@@ -17,11 +17,11 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::{Mount, stale};
-use crate::base::error::Result;
-use crate::fuse::caller::Caller;
-use crate::fuse::holders::{Holder, PathEnd};
-use crate::fuse::inodes::{BoundWhole, Inode};
-use crate::tree::{STEADY, TreeItem};
+use crate::caller::Caller;
+use crate::holders::{Holder, PathEnd};
+use crate::inodes::{BoundWhole, Inode};
+use gwfs_base::error::Result;
+use gwfs_tree::{STEADY, TreeItem};
 
 /// The kernel repeats a look-up at once, so an answer need not be kept for longer than this.
 const REPEATED_WITHIN: Duration = Duration::from_millis(100);

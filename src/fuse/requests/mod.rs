@@ -21,13 +21,13 @@ use super::caller::Caller;
 use super::inodes::{Inode, Inodes, PathLink, Size};
 use super::requests::held::SlowAnswers;
 use super::requests::pending::PendingRequests;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::ids::unique_id;
-use crate::base::job;
-use crate::memory::BufferPool;
-use crate::runtime::Visibility;
-use crate::storage::Space;
-use crate::tree::{File, ListedEntry, Listing, Namespace, TreeItem};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::ids::unique_id;
+use gwfs_base::job;
+use gwfs_memory::BufferPool;
+use gwfs_runtime::Visibility;
+use gwfs_storage::Space;
+use gwfs_tree::{File, ListedEntry, Listing, Namespace, TreeItem};
 
 /// `.` and `..` come before the entries of a listing.
 const DOT_ENTRIES: usize = 2;

@@ -14,11 +14,11 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::Mount;
-use crate::base::ids::unique_id;
-use crate::base::job::Job;
-use crate::base::waiting::{sleep, spawn};
-use crate::fuse::process::has_left;
-use crate::model::{Json, object};
+use crate::process::has_left;
+use gwfs_base::ids::unique_id;
+use gwfs_base::job::Job;
+use gwfs_base::waiting::{sleep, spawn};
+use gwfs_model::{Json, object};
 
 /// How often the watcher looks, and how old a request must be for it to ask about the caller.
 const WATCH_EVERY: Duration = Duration::from_millis(50);

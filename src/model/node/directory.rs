@@ -4,8 +4,8 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::{BandSet, Kind, Node};
-use crate::base::error::{Error, Problems, Result};
-use crate::model::{EntryNames, NearestName};
+use crate::{EntryNames, NearestName};
+use gwfs_base::error::{Error, Problems, Result};
 
 /// What a listed node and its closure take, roughly.
 const ENTRY_BYTES: usize = 256;

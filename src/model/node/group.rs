@@ -1,7 +1,7 @@
 //! Several channels side by side.
 
 use super::Series;
-use crate::model::{Span, SpanSet};
+use crate::{Span, SpanSet};
 
 /// Each channel keeps its own rate and type. There is at least one.
 #[derive(Clone)]

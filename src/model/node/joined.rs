@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Excerpts, Node};
-use crate::base::error::Result;
+use gwfs_base::error::Result;
 
 type PartResolver = Box<dyn Fn(&str) -> Result<Option<Node>> + Send + Sync>;
 

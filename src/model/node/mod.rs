@@ -18,13 +18,12 @@ pub use series::{
 };
 
 use super::{Content, Flag, Json, Samples, SizedBytes, Table};
-use crate::base::error::{Problems, Result};
-use crate::base::once::TryOnce;
-use crate::base::text::printable_json;
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::once::TryOnce;
+use gwfs_base::text::printable_json;
 
 /// What an entry is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Kind {
     /// It can be listed.
     Directory,

@@ -6,12 +6,12 @@ use super::layout::{SegmentLayout, segment_len};
 use super::median::MedianPlan;
 use super::reader::SegmentReader;
 use super::{as_factor, computed_once, method, note_short_runs, sum_over_segments, summing_bytes};
-use crate::base::error::Result;
-use crate::dsp::Signal;
-use crate::model::{Axis, Description, Dtype, Grid, PER_ROOT_HERTZ, Scope, Series, SeriesKind};
-use crate::runtime::Runtime;
-use crate::step::input::{ONE_VALUE, time_of, unfit};
-use crate::step::name::Average;
+use crate::input::{ONE_VALUE, time_of, unfit};
+use crate::name::Average;
+use gwfs_base::error::Result;
+use gwfs_dsp::Signal;
+use gwfs_model::{Axis, Description, Dtype, Grid, PER_ROOT_HERTZ, Scope, Series, SeriesKind};
+use gwfs_runtime::Runtime;
 
 struct AsdPlan {
     runtime: Arc<Runtime>,

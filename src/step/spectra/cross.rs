@@ -13,14 +13,14 @@ use rustfft::num_complex::Complex64;
 use super::layout::{SegmentLayout, segment_len};
 use super::reader::SegmentReader;
 use super::{as_factor, computed_once, method, note_short_runs, sum_over_segments, summing_bytes};
-use crate::base::error::Result;
-use crate::dsp::Signal;
-use crate::model::{
+use crate::input::{ordered_time, time_of, unfit};
+use crate::name::Cross;
+use gwfs_base::error::Result;
+use gwfs_dsp::Signal;
+use gwfs_model::{
     Axis, Description, Dtype, Facts, Grid, NANOS, SampledTime, Scope, Series, SeriesKind, object,
 };
-use crate::runtime::Runtime;
-use crate::step::input::{ordered_time, time_of, unfit};
-use crate::step::name::Cross;
+use gwfs_runtime::Runtime;
 
 /// For each bin: the power of the slower, that of the faster, and both parts of conj(slower) times faster.
 const SUMS_PER_BIN: usize = 4;

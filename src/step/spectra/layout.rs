@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crate::base::error::{Error, Result};
-use crate::base::limits;
-use crate::model::{ATTOS_PER_NANO, SampleInterval, Series};
-use crate::step::input::time_of;
+use crate::input::time_of;
+use gwfs_base::error::{Error, Result};
+use gwfs_base::limits;
+use gwfs_model::{ATTOS_PER_NANO, SampleInterval, Series};
 
 /// A Hann window of fewer samples, less their mean, leaves nothing.
 const SHORTEST: u64 = 4;

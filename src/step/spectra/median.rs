@@ -8,12 +8,12 @@ use std::ops::Range;
 use super::Workbenches;
 use super::layout::SegmentLayout;
 use super::reader::SegmentReader;
-use crate::base::error::{Error, Result};
-use crate::base::limits;
-use crate::base::parallel::chunks;
-use crate::dsp::{median, median_bias};
-use crate::memory::ScratchSpace;
-use crate::runtime::Runtime;
+use gwfs_base::error::{Error, Result};
+use gwfs_base::limits;
+use gwfs_base::parallel::chunks;
+use gwfs_dsp::{median, median_bias};
+use gwfs_memory::ScratchSpace;
+use gwfs_runtime::Runtime;
 
 const VALUE_BYTES: u64 = size_of::<f64>() as u64;
 /// A band is so wide that its piece of a sheet is worth a read...

@@ -16,13 +16,13 @@ use parking_lot::Mutex;
 pub use amplitude::asd;
 pub use cross::cross;
 
-use crate::base::error::Result;
-use crate::base::job::Pass;
-use crate::base::once::OnceResult;
-use crate::base::parallel::{self, chunks};
-use crate::memory::{Need, Spill, SpillWriter};
-use crate::model::{Json, ReadKind, SampledTime, Samples, Series, Supply, Values, object};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_base::job::Pass;
+use gwfs_base::once::OnceResult;
+use gwfs_base::parallel::{self, chunks};
+use gwfs_memory::{Need, Spill, SpillWriter};
+use gwfs_model::{Json, ReadKind, SampledTime, Samples, Series, Supply, Values, object};
+use gwfs_runtime::Runtime;
 use layout::SegmentLayout;
 
 /// The segments of so many tasks for each core are summed before their sums are added up and let go.

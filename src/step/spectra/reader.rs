@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use rustfft::num_complex::Complex64;
 
-use crate::base::error::{Error, Result};
-use crate::base::job;
-use crate::dsp::{Periodogram, Segmentation, Signal, Window};
-use crate::model::Series;
-use crate::runtime::Runtime;
-use crate::step::input::time_of;
+use crate::input::time_of;
+use gwfs_base::error::{Error, Result};
+use gwfs_base::job;
+use gwfs_dsp::{Periodogram, Segmentation, Signal, Window};
+use gwfs_model::Series;
+use gwfs_runtime::Runtime;
 
 /// On slow storage, so many bytes are asked for ahead of the segment.
 const AHEAD_BYTES: u64 = 4 << 20;

@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 
-use crate::base::descriptor_limit;
-use crate::runtime::Runtime;
+use gwfs_base::descriptor_limit;
+use gwfs_runtime::Runtime;
 
 /// One in so many of the process's descriptors may be kept here.
 const SHARE_OF_LIMIT: usize = 4;
@@ -90,7 +90,7 @@ impl Descriptors {
             other => other,
         };
         match opened {
-            Err(Errno::LOOP) => Err(crate::storage::changed()),
+            Err(Errno::LOOP) => Err(crate::changed()),
             other => Ok(other?),
         }
     }

@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 
 use super::descriptors::Descriptors;
 use super::stat::version_from;
-use crate::base::ids::{digest, unique_id};
-use crate::storage::{FileVersion, OpenFile, changed};
+use crate::{FileVersion, OpenFile, changed};
+use gwfs_base::ids::{digest, unique_id};
 
 /// The bytes at each end of a file that are compared.
 const END_BYTES: u64 = 512;

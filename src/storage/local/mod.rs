@@ -23,11 +23,11 @@ use super::{
     EntryKind, FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
     changed,
 };
-use crate::runtime::Runtime;
-use crate::saved::IndexSubject;
 use descriptors::Descriptors;
 pub use descriptors::LONGEST_UNUSED;
 use file::LocalFile;
+use gwfs_runtime::Runtime;
+use gwfs_saved::IndexSubject;
 use stat::{stat_from, version_from};
 
 const LISTING_BUFFER: usize = 64 << 10;

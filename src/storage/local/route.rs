@@ -12,7 +12,7 @@ use rustix::fs::{CWD, Mode, OFlags};
 
 use super::acl::{ModeBits, judge_mode_bits};
 use super::stat::stat_from;
-use crate::storage::{Route, Stat, Waypoint};
+use crate::{Route, Stat, Waypoint};
 
 /// A file or folder that is held by a descriptor, so that it stays the same one.
 struct Held {

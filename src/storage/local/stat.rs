@@ -1,11 +1,11 @@
-//! The system's metadata, in the terms of [`Storage`](crate::storage::Storage).
+//! The system's metadata, in the terms of [`Storage`](crate::Storage).
 
 use std::fs::Metadata;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, UNIX_EPOCH};
 
-use crate::storage::{Access, EntryKind, FileIdentity, FileVersion, Stat};
+use crate::{Access, EntryKind, FileIdentity, FileVersion, Stat};
 
 pub fn stat_from(metadata: &Metadata, avoids_offline: bool) -> io::Result<Stat> {
     let has_no_blocks = metadata.is_file() && metadata.len() > 0 && metadata.blocks() == 0;

@@ -12,10 +12,10 @@ use serde_bytes::ByteBuf;
 use super::folder_walk::Folders;
 use super::member::DatasetKey;
 use super::scan::FolderContents;
-use crate::base::ids::StableHash;
-use crate::format::FORMATS;
-use crate::saved::{IndexSubject, SavedIndex};
-use crate::tree::mirror::{Mirror, SourceEntry};
+use crate::mirror::{Mirror, SourceEntry};
+use gwfs_base::ids::StableHash;
+use gwfs_format::FORMATS;
+use gwfs_saved::{IndexSubject, SavedIndex};
 
 const TOPIC: &str = "map";
 /// An archive of no more folders than this has no map, since a look at them all is as quick.

@@ -18,13 +18,13 @@ use super::folder_walk::Folders;
 use super::member::{DatasetKey, Member};
 use super::scan::{FolderContents, SAVED_EVERY};
 use super::timeline::Changes;
-use crate::base::error::{Error, ErrorKind, Problems, Result};
-use crate::format::FORMATS;
-use crate::format::Format;
-use crate::model::EntryNames;
-use crate::tree::freshness::Horizon;
-use crate::tree::mirror::{Mirror, SourceEntry};
-use crate::tree::rechecked::Checked;
+use crate::freshness::Horizon;
+use crate::mirror::{Mirror, SourceEntry};
+use crate::rechecked::Checked;
+use gwfs_base::error::{Error, ErrorKind, Problems, Result};
+use gwfs_format::FORMATS;
+use gwfs_format::Format;
+use gwfs_model::EntryNames;
 
 type NamedDataset = (String, Arc<DatasetRecord>);
 

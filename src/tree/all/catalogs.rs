@@ -12,13 +12,13 @@ use super::files::MemberFiles;
 use super::located::{CatalogAge, Located};
 use super::origin::JoinPlace;
 use super::partly_read::PartlyReadDataset;
-use crate::base::error::{Error, Problems, Result};
-use crate::memory::{LoadingLru, Weighed};
-use crate::runtime::Runtime;
-use crate::tree::freshness::Horizon;
-use crate::tree::mirror::SourceEntry;
-use crate::tree::rechecked::{Checked, Dated, Rechecked};
-use crate::tree::root_list::RootList;
+use crate::freshness::Horizon;
+use crate::mirror::SourceEntry;
+use crate::rechecked::{Checked, Dated, Rechecked};
+use crate::root_list::RootList;
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_memory::{LoadingLru, Weighed};
+use gwfs_runtime::Runtime;
 
 /// The latest two catalogs are kept whatever they weigh, since they cost a walk over the whole archive.
 const MIN_CATALOGS: usize = 2;

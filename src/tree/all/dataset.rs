@@ -12,14 +12,14 @@ use parking_lot::Mutex;
 
 use super::member::{DatasetKey, Member};
 use super::timeline::{Changes, Timeline};
-use crate::base::error::{Problems, Result};
-use crate::base::ids::unique_id;
-use crate::format::{FORMATS, Format};
-use crate::model::Span;
-use crate::runtime::Runtime;
-use crate::storage::FileVersion;
-use crate::tree::freshness::Observed;
-use crate::tree::mirror::Mirror;
+use crate::freshness::Observed;
+use crate::mirror::Mirror;
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::ids::unique_id;
+use gwfs_format::{FORMATS, Format};
+use gwfs_model::Span;
+use gwfs_runtime::Runtime;
+use gwfs_storage::FileVersion;
 
 /// A data set at one moment.
 #[derive(Clone)]
@@ -52,7 +52,7 @@ struct State {
     doubted: Option<Instant>,
 }
 
-/// What [`count_kinds`](crate::dataset::Dataset::count_kinds) has seen so far.
+/// What [`count_kinds`](gwfs_dataset::Dataset::count_kinds) has seen so far.
 #[derive(Default)]
 pub struct Census {
     pub kinds: HashSet<u64>,

@@ -10,11 +10,11 @@ use super::files::MemberFiles;
 use super::located::Located;
 use super::selection::SelectedMembers;
 use super::timeline::Changes;
-use crate::base::error::{Error, Result};
-use crate::dataset::Which;
-use crate::format::Division;
-use crate::tree::freshness::Horizon;
-use crate::tree::mirror::SourceEntry;
+use crate::freshness::Horizon;
+use crate::mirror::SourceEntry;
+use gwfs_base::error::{Error, Result};
+use gwfs_dataset::Which;
+use gwfs_format::Division;
 
 /// Each with a suffix for its name.
 type Divided = Vec<(String, Arc<DatasetRecord>)>;

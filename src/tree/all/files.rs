@@ -11,14 +11,14 @@ use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use super::member::Member;
-use crate::base::error::{Error, ErrorKind, Result, catch_damage};
-use crate::base::ids::digest;
-use crate::dataset::{Kept, OPENING};
-use crate::format::{FORMATS, FormatCaches};
-use crate::memory::{BoundedCache, LoadingLru, Weighed};
-use crate::storage::{FileVersion, Source};
-use crate::tree::freshness::{Horizon, Observed};
-use crate::tree::mirror::Mirror;
+use crate::freshness::{Horizon, Observed};
+use crate::mirror::Mirror;
+use gwfs_base::error::{Error, ErrorKind, Result, catch_damage};
+use gwfs_base::ids::digest;
+use gwfs_dataset::{Kept, OPENING};
+use gwfs_format::{FORMATS, FormatCaches};
+use gwfs_memory::{BoundedCache, LoadingLru, Weighed};
+use gwfs_storage::{FileVersion, Source};
 
 /// So many stay open whatever they weigh, so that a read that crosses from one file to the next has both.
 const MIN_OPEN: usize = 4;

@@ -10,11 +10,11 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 
 use super::scan::FolderContents;
-use crate::base::error::{Error, ErrorKind, Problems, Result};
-use crate::base::limits;
-use crate::storage::url::shown;
-use crate::tree::mirror::{Mirror, SourceEntry};
-use crate::tree::root_list::ENTRIES_PER_CALL;
+use crate::mirror::{Mirror, SourceEntry};
+use crate::root_list::ENTRIES_PER_CALL;
+use gwfs_base::error::{Error, ErrorKind, Problems, Result};
+use gwfs_base::limits;
+use gwfs_storage::url::shown;
 
 /// A filesystem's own folder for what fsck finds. It is always closed, and never part of an archive.
 const LOST_AND_FOUND: &str = "lost+found";

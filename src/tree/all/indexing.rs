@@ -13,11 +13,11 @@ use super::files::MemberFiles;
 use super::saved_listing;
 use super::scan::FolderContents;
 use super::verdict::file_name;
-use crate::base::error::{Error, ErrorKind, Result, catch_damage};
-use crate::format::{self, FORMATS, Format};
-use crate::model::Kind;
-use crate::storage::COARSE_TICK;
-use crate::tree::mirror::SourceEntry;
+use crate::mirror::SourceEntry;
+use gwfs_base::error::{Error, ErrorKind, Result, catch_damage};
+use gwfs_format::{FORMATS, Format};
+use gwfs_model::Kind;
+use gwfs_storage::COARSE_TICK;
 
 /// Its value tells whether the file was found sound.
 const MARK: &str = "indexed";
@@ -90,7 +90,9 @@ fn data_files_in(files: &MemberFiles, scan: &FolderContents) -> Result<Vec<FileT
         .filter(|entry| entry.kind != Some(Kind::Directory))
     {
         let format = joined.get(&*entry.name).copied();
-        if let Some(format) = format.or_else(|| format::by_name(&file_name(folder, &entry.name))) {
+        if let Some(format) =
+            format.or_else(|| gwfs_format::by_name(&file_name(folder, &entry.name)))
+        {
             found.push(FileToIndex {
                 folder: folder.clone(),
                 name: entry.name,

@@ -21,19 +21,18 @@ use super::located::CatalogAge;
 use super::origin::{Goal, JoinPlace, Origin, Role};
 use super::selection::BasisDataset;
 use super::shared_samples::SharedSamples;
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::ids::unique_id;
-use crate::base::turn::Turn;
-use crate::base::weak_map::WeakMap;
-use crate::dataset::{Dataset, NamedChannels, NamedFlags, Which};
-use crate::format::{Format, FormatCaches};
-use crate::model::{ChannelGroup, EntryNames, FixedDirectory, Node, NodePath, Span};
-use crate::runtime::{Runtime, Visibility};
-use crate::tree::freshness::{Horizon, STEADY};
-use crate::tree::mirror::{Mirror, SourceEntry};
-use crate::tree::nodes::{CachedNode, NodeCache, NodeKey};
-use crate::tree::root_list::RootList;
-use crate::view;
+use crate::freshness::{Horizon, STEADY};
+use crate::mirror::{Mirror, SourceEntry};
+use crate::nodes::{CachedNode, NodeCache, NodeKey};
+use crate::root_list::RootList;
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::ids::unique_id;
+use gwfs_base::turn::Turn;
+use gwfs_base::weak_map::WeakMap;
+use gwfs_dataset::{Dataset, NamedChannels, NamedFlags, Which};
+use gwfs_format::{Format, FormatCaches};
+use gwfs_model::{ChannelGroup, EntryNames, FixedDirectory, Node, NodePath, Span};
+use gwfs_runtime::{Runtime, Visibility};
 
 /// How often a join is run, if it keeps finding that its files are not as the catalog says.
 const MOST_RUNS: usize = 6;
@@ -319,14 +318,14 @@ impl Joins {
             node = match node {
                 Node::Joined(joined) if version_of_slice.is_none() => {
                     basis.start_afresh();
-                    match view::part_of_join(runtime, &joined, &path, name)? {
+                    match gwfs_view::part_of_join(runtime, &joined, &path, name)? {
                         Some(part) => part,
                         None if *goal == Goal::Entry => return Ok(empty(Role::InWhole)),
                         None => return Err(Error::changed(name)),
                     }
                 }
                 fixed => {
-                    let directory = view::directory(runtime, fixed, &path)?;
+                    let directory = gwfs_view::directory(runtime, fixed, &path)?;
                     version_of_slice.get_or_insert_with(|| basis.summary().version);
                     directory.entries.child(name)?
                 }

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::dataset::{DatasetRecord, Snapshot};
 use super::partly_read::PartlyReadDataset;
-use crate::tree::freshness::Horizon;
-use crate::tree::mirror::SourceEntry;
+use crate::freshness::Horizon;
+use crate::mirror::SourceEntry;
 
 pub struct Located {
     /// The folder that `@all` is in.

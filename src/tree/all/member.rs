@@ -9,11 +9,11 @@ use std::time::Instant;
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
-use crate::base::error::Result;
-use crate::model::{GpsTime, Span};
-use crate::storage::url::is_url;
-use crate::tree::freshness::Horizon;
-use crate::tree::mirror::{Mirror, SourceEntry};
+use crate::freshness::Horizon;
+use crate::mirror::{Mirror, SourceEntry};
+use gwfs_base::error::Result;
+use gwfs_model::{GpsTime, Span};
+use gwfs_storage::url::is_url;
 
 const NO_SPAN: Span = GpsTime::MAX..GpsTime::MIN;
 
@@ -22,7 +22,7 @@ pub struct DatasetKey {
     /// Whether it joins other data sets. Such a one is ordered last, so that it never takes a name from another.
     pub is_wider: bool,
     pub name: String,
-    /// The format's number in [`FORMATS`](crate::format::FORMATS).
+    /// The format's number in [`FORMATS`](gwfs_format::FORMATS).
     pub format: usize,
 }
 

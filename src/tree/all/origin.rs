@@ -7,12 +7,12 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 
 use super::basis::Basis;
-use crate::base::error::Result;
-use crate::base::ids::{StableHash, digest};
-use crate::model::{NodePath, Span};
-use crate::tree::freshness::Horizon;
-use crate::tree::mirror::{Mirror, SourceEntry};
-use crate::tree::reserved::ALL;
+use crate::freshness::Horizon;
+use crate::mirror::{Mirror, SourceEntry};
+use crate::reserved::ALL;
+use gwfs_base::error::Result;
+use gwfs_base::ids::{StableHash, digest};
+use gwfs_model::{NodePath, Span};
 
 /// The `@all` that a request has come through.
 #[derive(Clone)]

@@ -17,11 +17,11 @@ use super::archive_map::{ArchiveMap, Holding};
 use super::dataset::DatasetRecord;
 use super::scan::FolderContents;
 use super::timeline::{Changes, Timeline};
-use crate::base::error::Result;
-use crate::base::turn::Turn;
-use crate::dataset::{NEARBY_SECONDS, Which};
-use crate::model::{GpsTime, Span, widened};
-use crate::tree::mirror::{Mirror, SourceEntry};
+use crate::mirror::{Mirror, SourceEntry};
+use gwfs_base::error::Result;
+use gwfs_base::turn::Turn;
+use gwfs_dataset::{NEARBY_SECONDS, Which};
+use gwfs_model::{GpsTime, Span, widened};
 
 pub struct PartlyReadDataset {
     mirror: Arc<Mirror>,

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use serde_bytes::{ByteBuf, Bytes};
 
-use crate::base::error::Result;
-use crate::model::Kind;
-use crate::saved::{IndexSubject, Saved, SavedIndex};
-use crate::tree::freshness::is_long_unchanged;
-use crate::tree::mirror::{FolderEntry, Mirror, SourceEntry};
+use crate::freshness::is_long_unchanged;
+use crate::mirror::{FolderEntry, Mirror, SourceEntry};
+use gwfs_base::error::Result;
+use gwfs_model::Kind;
+use gwfs_saved::{IndexSubject, Saved, SavedIndex};
 
 const TOPIC: &str = "listing";
 /// A request waits no longer than this only so that a listing can be saved.

@@ -12,12 +12,12 @@ use hashbrown::{HashMap, HashSet};
 use super::member::{DatasetKey, Home, Member};
 use super::saved_listing;
 use super::verdict::{Examined, Verdict, examine, judge_by_name};
-use crate::base::error::{Error, Result};
-use crate::base::gauge::Charge;
-use crate::base::ids::unique_id;
-use crate::model::{Kind, Span};
-use crate::tree::freshness::{ListingAge, Observed};
-use crate::tree::mirror::{FolderEntry, Mirror, SourceEntry, list_entries};
+use crate::freshness::{ListingAge, Observed};
+use crate::mirror::{FolderEntry, Mirror, SourceEntry, list_entries};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::gauge::Charge;
+use gwfs_base::ids::unique_id;
+use gwfs_model::{Kind, Span};
 
 /// What a scan takes when it is empty, and what each entry takes besides its name.
 const SCAN_BYTES: usize = 1 << 10;

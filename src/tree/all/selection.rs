@@ -6,15 +6,15 @@ use std::sync::Arc;
 use super::basis::{Answer, Basis};
 use super::member::Member;
 use super::shared_samples::SharedSamples;
-use crate::base::error::{Problems, Result};
-use crate::base::ids::digest;
-use crate::base::limits;
-use crate::dataset::{Dataset, Kept, KindOf, Members, OPENING, Which};
-use crate::model::{EntryNames, GpsTime, Samples, Span, path_in_mount};
-use crate::runtime::Runtime;
-use crate::storage::Source;
-use crate::storage::url::shown;
-use crate::tree::reserved::FILES;
+use crate::reserved::FILES;
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::ids::digest;
+use gwfs_base::limits;
+use gwfs_dataset::{Dataset, Kept, KindOf, Members, OPENING, Which};
+use gwfs_model::{EntryNames, GpsTime, Samples, Span, path_in_mount};
+use gwfs_runtime::Runtime;
+use gwfs_storage::Source;
+use gwfs_storage::url::shown;
 
 pub struct BasisDataset {
     pub basis: Arc<Basis>,

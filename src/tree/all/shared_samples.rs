@@ -6,10 +6,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::basis::Basis;
-use crate::base::error::Result;
-use crate::base::ids::digest;
-use crate::base::weak_map::WeakMap;
-use crate::model::{ReadKind, Samples};
+use gwfs_base::error::Result;
+use gwfs_base::ids::digest;
+use gwfs_base::weak_map::WeakMap;
+use gwfs_model::{ReadKind, Samples};
 
 #[derive(Default)]
 pub struct SharedSamples(Mutex<WeakMap<u64, Lent>>);
@@ -21,7 +21,7 @@ struct Lent {
 }
 
 impl SharedSamples {
-    /// See [`Excerpts::share`](crate::model::Excerpts::share).
+    /// See [`Excerpts::share`](gwfs_model::Excerpts::share).
     pub fn share(
         &self,
         basis: &Arc<Basis>,

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use hashbrown::HashSet;
 
 use super::member::Member;
-use crate::base::gauge::Charge;
-use crate::dataset::{NEARBY_SECONDS, Which, first_and_copies};
-use crate::memory::Memory;
-use crate::model::{GpsTime, Span, widened};
+use gwfs_base::gauge::Charge;
+use gwfs_dataset::{NEARBY_SECONDS, Which, first_and_copies};
+use gwfs_memory::Memory;
+use gwfs_model::{GpsTime, Span, widened};
 
 const CHUNK_FILES: usize = 512;
 
@@ -224,8 +224,9 @@ fn members_in(chunks: &[Arc<Chunk>]) -> impl DoubleEndedIterator<Item = &Arc<Mem
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{EXAMPLE, faulty_tree};
-    use crate::tree::all::member::{DatasetKey, Home};
+    use crate::all::member::{DatasetKey, Home};
+    use crate::faulty_tree;
+    use gwfs_testing::EXAMPLE;
 
     #[test]
     fn after_any_changes_it_selects_what_a_search_of_all_files_finds() {

@@ -5,12 +5,12 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 
 use super::member::{DatasetKey, Member};
-use crate::base::error::{Error, Result};
-use crate::format::{self, FORMATS, Membership};
-use crate::model::{Kind, Span};
-use crate::tree::freshness::Observed;
-use crate::tree::list_reader::uncompressed_name;
-use crate::tree::mirror::{FolderEntry, Mirror, SourceEntry, is_too_long, too_long};
+use crate::freshness::Observed;
+use crate::list_reader::uncompressed_name;
+use crate::mirror::{FolderEntry, Mirror, SourceEntry, is_too_long, too_long};
+use gwfs_base::error::{Error, Result};
+use gwfs_format::{FORMATS, Membership};
+use gwfs_model::{Kind, Span};
 
 /// What became of one entry.
 pub enum Verdict {
@@ -153,7 +153,7 @@ fn with_list_facts(
     let (Some(listed), Some(span)) = (listed, listed_span) else {
         return Verdict::Other;
     };
-    let Some(format) = format::number_by_extension(&file_name(folder, entry_name)) else {
+    let Some(format) = gwfs_format::number_by_extension(&file_name(folder, entry_name)) else {
         return Verdict::Other;
     };
     let name = match &listed.dataset {

@@ -11,21 +11,21 @@ use serde_json::Value;
 
 use super::joined::{dataset_place, place_in};
 use super::{Names, Namespace};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::ids::digest;
-use crate::base::text::printable_json;
-use crate::dataset::{CHANNELS_TSV, CHANNELS_TSV_HEADER, ERRORS, FEW_FILES, NamedChannels, Search};
-use crate::model::{
+use crate::all::{Goal, JoinPath};
+use crate::fingerprint::INFO;
+use crate::item::{Body, ChannelPath, ReferringPath, TreeItem};
+use crate::mirror::SourceEntry;
+use crate::nodes::CachedNode;
+use crate::reserved::ALL;
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::ids::digest;
+use gwfs_base::text::printable_json;
+use gwfs_dataset::{CHANNELS_TSV, CHANNELS_TSV_HEADER, ERRORS, FEW_FILES, NamedChannels, Search};
+use gwfs_model::{
     ConcatenatedSamples, EntryNames, GpsTime, Kind, NearestName, Node, SizedBytes, computed, object,
 };
-use crate::slice::{Name, Slice};
-use crate::step::{Step, is_reference, unknown_word};
-use crate::tree::all::{Goal, JoinPath};
-use crate::tree::fingerprint::INFO;
-use crate::tree::item::{Body, ChannelPath, ReferringPath, TreeItem};
-use crate::tree::mirror::SourceEntry;
-use crate::tree::nodes::CachedNode;
-use crate::tree::reserved::ALL;
+use gwfs_slice::{Name, Slice};
+use gwfs_step::{Step, is_reference, unknown_word};
 
 /// A data set that has the channel.
 struct ChannelHolder {
@@ -52,7 +52,7 @@ impl Namespace {
             .datasets_with_named_channels(top, item.horizon)
     }
 
-    pub(in crate::tree) fn channel_names(
+    pub(crate) fn channel_names(
         &self,
         item: &TreeItem,
         top: &Arc<SourceEntry>,
@@ -140,7 +140,7 @@ impl Namespace {
         Ok(item)
     }
 
-    pub(in crate::tree) fn datasets_having(
+    pub(crate) fn datasets_having(
         &self,
         item: &TreeItem,
         channel: &ChannelPath,
@@ -355,11 +355,7 @@ impl Namespace {
     }
 
     /// What a step on a channel lists. It is that of the best data set that can take the step.
-    pub(in crate::tree) fn whole_of_step(
-        &self,
-        item: &TreeItem,
-        channel: &ChannelPath,
-    ) -> Result<TreeItem> {
+    pub(crate) fn whole_of_step(&self, item: &TreeItem, channel: &ChannelPath) -> Result<TreeItem> {
         let mut refusals = Refusals::default();
         for holder in self.holders(item, channel, Search::Few)? {
             if let Some(whole) = refusals.note(&holder, self.whole(&holder.directory))? {

@@ -5,16 +5,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Namespace;
-use crate::base::error::{Error, Result};
-use crate::base::ids::digest;
-use crate::format;
-use crate::model::{Kind, Node, NodePath, computed, spelling};
-use crate::runtime::Visibility;
-use crate::storage::Source;
-use crate::tree::freshness::{Horizon, source_is_current};
-use crate::tree::item::{Body, OfflinePath, TreeItem};
-use crate::tree::mirror::{Mirror, SourceEntry};
-use crate::tree::nodes::{CachedNode, NodeKey, NodeSource};
+use crate::freshness::{Horizon, source_is_current};
+use crate::item::{Body, OfflinePath, TreeItem};
+use crate::mirror::{Mirror, SourceEntry};
+use crate::nodes::{CachedNode, NodeKey, NodeSource};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::ids::digest;
+use gwfs_model::{Kind, Node, NodePath, computed, spelling};
+use gwfs_runtime::Visibility;
+use gwfs_storage::Source;
 
 /// The entry of a data file's directory that holds the file itself.
 pub const ORIGINAL: &str = "original";
@@ -70,7 +69,8 @@ impl Namespace {
         if entry.is_directory {
             return Ok(item);
         }
-        let is_named_as_data = |name: &OsStr| format::by_name(&name.to_string_lossy()).is_some();
+        let is_named_as_data =
+            |name: &OsStr| gwfs_format::by_name(&name.to_string_lossy()).is_some();
         if shown_as == ShownAs::Decoded
             && entry.version.is_offline
             && entry.label.file_name().is_some_and(is_named_as_data)
@@ -143,7 +143,7 @@ impl Namespace {
 
     /// A data file becomes a directory. Any other is served unchanged.
     fn decoded(&self, source: &Arc<Source>) -> Result<Node> {
-        let format = match format::detect(source) {
+        let format = match gwfs_format::detect(source) {
             Ok(Some(format)) => format,
             Ok(None) => return Ok(plain_file(source)),
             // A file that we may not read is listed all the same, and reading it gives the reason.

@@ -5,17 +5,17 @@ use std::iter::once;
 use std::sync::Arc;
 
 use super::{Names, Namespace};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::ids::digest;
-use crate::dataset::ERRORS;
-use crate::model::Node;
-use crate::slice::Slice;
-use crate::step::is_reference;
-use crate::tree::all::{AllFolder, Goal, JoinPath, JoinPlace, Role};
-use crate::tree::fingerprint;
-use crate::tree::item::{Anchor, Body, HeldVersion, TreeItem};
-use crate::tree::mirror::SourceEntry;
-use crate::tree::nodes::CachedNode;
+use crate::all::{AllFolder, Goal, JoinPath, JoinPlace, Role};
+use crate::fingerprint;
+use crate::item::{Anchor, Body, HeldVersion, TreeItem};
+use crate::mirror::SourceEntry;
+use crate::nodes::CachedNode;
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::ids::digest;
+use gwfs_dataset::ERRORS;
+use gwfs_model::Node;
+use gwfs_slice::Slice;
+use gwfs_step::is_reference;
 
 /// The names from a data set down to one of its channels or tables. Above that, any name may be that of an entry.
 const CHANNEL_DEPTH: usize = 2;

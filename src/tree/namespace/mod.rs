@@ -26,17 +26,17 @@ use super::options::Options;
 use super::reserved::{ALL, CHANNELS, FILES, STATUS_DIR, STATUS_FILE, is_joined, source_name};
 use super::root_list::RootList;
 use super::{fingerprint, status};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::ids::digest;
-use crate::base::limits;
-use crate::dataset::ERRORS;
-use crate::format::{self, FormatCaches};
-use crate::memory::{BoundedCache, Weighed};
-use crate::model::{Kind, NAME_MAX, Node, spelling};
-use crate::runtime::{Runtime, Visibility};
-use crate::view::OpenedDirectory;
 use files::ShownAs;
 pub use files::{ORIGINAL, data_file_source};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::ids::digest;
+use gwfs_base::limits;
+use gwfs_dataset::ERRORS;
+use gwfs_format::FormatCaches;
+use gwfs_memory::{BoundedCache, Weighed};
+use gwfs_model::{Kind, NAME_MAX, Node, spelling};
+use gwfs_runtime::{Runtime, Visibility};
+use gwfs_view::OpenedDirectory;
 
 /// How often a request starts, if it keeps finding files that have just changed.
 const MOST_STARTS: usize = 3;
@@ -326,7 +326,7 @@ impl Namespace {
             (Err(error), Some(restored)) if error.is_absence() && *restored != *name => {
                 look_up(restored.as_ref())?
             }
-            (Err(error), _) if format::by_name(&name.to_string_lossy()).is_some() => {
+            (Err(error), _) if gwfs_format::by_name(&name.to_string_lossy()).is_some() => {
                 return Err(folder.explain_absence(error));
             }
             (found, _) => found?,
@@ -458,7 +458,7 @@ impl Namespace {
                 .joins
                 .index_archive(&top, self.freshness.horizon(), watcher);
         }
-        let format = format::detect(&self.mirror.source(&self.mirror.root()?))?;
+        let format = gwfs_format::detect(&self.mirror.source(&self.mirror.root()?))?;
         let format = format.ok_or_else(|| Error::changed(self.mirror.source_name()))?;
         self.joins.index_root_file(format, watcher)
     }

@@ -7,10 +7,10 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 
 use super::{Names, Namespace, ShownAs};
-use crate::base::error::{Error, Result};
-use crate::base::job;
-use crate::dataset::OFFLINE;
-use crate::tree::item::{Body, OfflinePath, TreeItem};
+use crate::item::{Body, OfflinePath, TreeItem};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::job;
+use gwfs_dataset::OFFLINE;
 
 const OF_SAMPLES: [&str; 8] = ["npy", "png", "wav", "fil", "h5", "gwf", "sft", "raw"];
 const OF_DESCRIPTIONS: [&str; 4] = ["json", "txt", "tsv", "csv"];

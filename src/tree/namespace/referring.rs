@@ -14,18 +14,18 @@ use std::time::Instant;
 use super::joined::version_at;
 use super::search::NameSearch;
 use super::{ENTRY_BYTES, Names, Namespace};
-use crate::base::error::Result;
-use crate::base::ids::digest;
-use crate::memory::Weighed;
-use crate::model::{GpsTime, Node, NodePath};
-use crate::rows;
-use crate::slice::Name;
-use crate::step::{Pipeline, Step, is_reference};
-use crate::tree::all::{Goal, Origin, Role, joint_fingerprint};
-use crate::tree::fingerprint;
-use crate::tree::item::{Body, ReferringPath, TreeItem};
-use crate::tree::nodes::{CachedNode, NodeKey};
-use crate::view::FrameFiles;
+use gwfs_base::error::Result;
+use gwfs_base::ids::digest;
+use gwfs_memory::Weighed;
+use gwfs_model::{GpsTime, Node, NodePath};
+
+use crate::all::{Goal, Origin, Role, joint_fingerprint};
+use crate::fingerprint;
+use crate::item::{Body, ReferringPath, TreeItem};
+use crate::nodes::{CachedNode, NodeKey};
+use gwfs_slice::Name;
+use gwfs_step::{Pipeline, Step, is_reference, rows_in_segments};
+use gwfs_view::FrameFiles;
 
 impl Namespace {
     /// Such a name in a joined directory. None unless that is a channel, as a table takes it on its whole.
@@ -73,7 +73,7 @@ impl Namespace {
             (Node::Table(table), Some(selector)) => self
                 .result_of(parent, &path.and(name), |search| {
                     Ok(Some(
-                        rows::apply_selector(runtime, search, table, selector)?.into(),
+                        rows_in_segments(runtime, search, table, selector)?.into(),
                     ))
                 })?
                 .expect("a cut gives a table"),

@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use super::Namespace;
 use super::whereabouts::{Matches, NameScope, WantedName, Whereabouts};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::model::{ChannelGroup, Flag, Kind, Node, Scope, Series, Span};
-use crate::step::NameFinder;
-use crate::tree::all::{Goal, JoinPlace};
-use crate::tree::freshness::Horizon;
-use crate::tree::item::{Body, TreeItem};
-use crate::tree::nodes::{CachedNode, Ingredients, Inquiry};
+use crate::all::{Goal, JoinPlace};
+use crate::freshness::Horizon;
+use crate::item::{Body, TreeItem};
+use crate::nodes::{CachedNode, Ingredients, Inquiry};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_model::{ChannelGroup, Flag, Kind, Node, Scope, Series, Span};
+use gwfs_step::NameFinder;
 
 /// The channels that one data set is asked for at once.
 struct ChannelRequest<'a> {

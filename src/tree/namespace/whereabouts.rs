@@ -8,15 +8,15 @@ use std::sync::Arc;
 
 use super::joined::dataset_place;
 use super::{Names, Namespace};
-use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::limits;
-use crate::dataset::{NamedChannels, Search};
-use crate::model::{EntryNames, NearestName, Node, Span};
-use crate::tree::all::{Goal, JoinPlace};
-use crate::tree::freshness::Horizon;
-use crate::tree::item::{Body, TreeItem};
-use crate::tree::mirror::SourceEntry;
-use crate::tree::nodes::CachedNode;
+use crate::all::{Goal, JoinPlace};
+use crate::freshness::Horizon;
+use crate::item::{Body, TreeItem};
+use crate::mirror::SourceEntry;
+use crate::nodes::CachedNode;
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::limits;
+use gwfs_dataset::{NamedChannels, Search};
+use gwfs_model::{EntryNames, NearestName, Node, Span};
 
 const CHANNELS: &str = "channels";
 const FLAGS: &str = "flags";

@@ -10,7 +10,7 @@ use plotters::style::{
 
 use super::scale::{Scale, Tick};
 use super::trace::{COLUMNS, Curve, Image, ROWS};
-use crate::base::text::printable;
+use gwfs_base::text::printable;
 
 pub const WIDTH: u32 = 1000;
 pub const HEIGHT: u32 = 500;

@@ -4,11 +4,11 @@ use super::canvas::{Canvas, Panel};
 use super::ruler::{Marks, Ruler, frequency_scale, value_label, with_unit};
 use super::scale::{Extent, Scale, Spacing, significant};
 use super::trace::Curve;
-use crate::base::error::Result;
-use crate::base::parallel::chunks;
-use crate::model::{Series, SeriesKind};
-use crate::view::spectrum::Asd;
-use crate::view::text;
+use crate::spectrum::Asd;
+use crate::text;
+use gwfs_base::error::Result;
+use gwfs_base::parallel::chunks;
+use gwfs_model::{Series, SeriesKind};
 
 /// Densities are fetched this many at a time.
 const BATCH: u64 = 1 << 17;

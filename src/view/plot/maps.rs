@@ -6,8 +6,8 @@ use super::canvas::{Canvas, Panel};
 use super::ruler::{Marks, Ruler, value_label, with_unit};
 use super::scale::{Extent, Scale, Spacing};
 use super::trace::{COLUMNS, Curve, Image, Pixel, ROWS, pixels};
-use crate::base::error::Result;
-use crate::model::{Dtype, Samples, Series, read_f64s};
+use gwfs_base::error::Result;
+use gwfs_model::{Dtype, Samples, Series, read_f64s};
 
 /// An image with the scales along its edges.
 pub struct Map {

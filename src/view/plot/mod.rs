@@ -19,12 +19,12 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::spectrum::{Asd, SHORTEST};
-use crate::base::error::Result;
-use crate::base::ids::unique_id;
-use crate::dsp::Signal;
-use crate::memory::{BlockKey, Need};
-use crate::model::{Axis, BandSet, ChannelGroup, Content, Node, Series, SeriesKind, Table};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_base::ids::unique_id;
+use gwfs_dsp::Signal;
+use gwfs_memory::{BlockKey, Need};
+use gwfs_model::{Axis, BandSet, ChannelGroup, Content, Node, Series, SeriesKind, Table};
+use gwfs_runtime::Runtime;
 
 /// The pixels, the file, and a map or some traces that they are drawn from.
 const DRAWING_BYTES: u64 = 12 * pixel_bytes(HEIGHT) as u64;

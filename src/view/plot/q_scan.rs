@@ -14,10 +14,10 @@ use super::ruler::{Marks, Ruler};
 use super::scale::{Extent, Scale, Spacing, significant};
 use super::scan_input::{SAMPLES, ScanInput, faded_spectrum, period_of};
 use super::trace::{COLUMNS, Image, ROWS};
-use crate::base::error::Result;
-use crate::dsp::{Signal, fft, median};
-use crate::model::Series;
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_dsp::{Signal, fft, median};
+use gwfs_model::Series;
+use gwfs_runtime::Runtime;
 
 pub const STANDS_STILL: &str = "no finite samples that change";
 /// Those of gwpy's default range, 4 to 64.

@@ -9,10 +9,10 @@ use super::canvas::{Canvas, Panel};
 use super::ruler::{Marks, Ruler, frequency_scale};
 use super::scale::{Extent, Scale, Spacing};
 use super::trace::{COLUMNS, Curve, Image, ROWS, pixels};
-use crate::base::error::Result;
-use crate::dsp::{Segmentation, Signal, Window, median};
-use crate::model::{BandSet, Baseband, Series};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_dsp::{Segmentation, Signal, Window, median};
+use gwfs_model::{BandSet, Baseband, Series};
+use gwfs_runtime::Runtime;
 
 /// The samples that one picture reads, of all its channels together.
 const MOST_SAMPLES: u64 = 1 << 24;

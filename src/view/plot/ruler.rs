@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::canvas::shortened;
 use super::scale::{Extent, Scale, Spacing};
-use crate::base::error::Result;
-use crate::model::{
+use gwfs_base::error::Result;
+use gwfs_model::{
     Axis, Dtype, GpsTime, Grid, PER_ROOT_HERTZ, Segment, Series, SeriesKind, Span, read_f64s,
 };
 

@@ -8,14 +8,13 @@ use std::sync::Arc;
 
 use rustfft::num_complex::Complex64;
 
-use crate::base::error::{ErrorKind, Result};
-use crate::dsp::{
+use gwfs_base::error::{ErrorKind, Result};
+use gwfs_dsp::{
     Segmentation, Signal, Window, amplitude_between_bins, constant_runs, fft, mean, median,
     planck_taper, rounding_floor, shortest_constant,
 };
-use crate::memory::Memory;
-use crate::model::{Node, Reaching, Series, Span, Surroundings, read_f64s, widened};
-use crate::slice;
+use gwfs_memory::Memory;
+use gwfs_model::{Node, Reaching, Series, Span, Surroundings, read_f64s, widened};
 
 /// The lengths that are scanned. A longer series has too many tiles for a pixel, and a shorter one too few.
 pub const SAMPLES: Range<u64> = 256..(1 << 20) + 1;
@@ -109,7 +108,7 @@ fn with_surroundings(series: &Series) -> Result<Option<(Series, Range<u64>)>> {
     };
     let rows = stretch.start.max(wanted.start)..stretch.end.min(wanted.end);
     let own_rows = shown.start - rows.start..shown.end - rows.start;
-    Ok(Some((slice::rows(&wide, rows), own_rows)))
+    Ok(Some((gwfs_slice::rows(&wide, rows), own_rows)))
 }
 
 impl ScanInput {
@@ -143,7 +142,11 @@ impl ScanInput {
             ample_taper: (AMPLE_SECONDS.max(AMPLE_CYCLES / lowest_frequency) * rate) as usize,
         };
         if !input.is_white {
-            input.whiten(memory, &slice::rows(&wide, start as u64..end as u64), rate)?;
+            input.whiten(
+                memory,
+                &gwfs_slice::rows(&wide, start as u64..end as u64),
+                rate,
+            )?;
         }
         Ok(Some(input))
     }

@@ -15,13 +15,12 @@ use super::ruler::{Marks, Ruler, frequency_scale};
 use super::scale::{Extent, Scale, Spacing};
 use super::scan_input;
 use super::trace::{COLUMNS, Image, Pixel, ROWS, pixels};
-use crate::base::error::Result;
-use crate::base::parallel::chunks;
-use crate::dsp::{Segmentation, Signal, Window};
-use crate::model::{Segment, Series};
-use crate::runtime::Runtime;
-use crate::slice;
-use crate::view::spectrum::SHORTEST;
+use crate::spectrum::SHORTEST;
+use gwfs_base::error::Result;
+use gwfs_base::parallel::chunks;
+use gwfs_dsp::{Segmentation, Signal, Window};
+use gwfs_model::{Segment, Series};
+use gwfs_runtime::Runtime;
 
 /// On a log axis a segment holds at least this many cycles of its frequency. That follows a chirp as it quickens.
 const CYCLES: f64 = 10.0;
@@ -74,7 +73,7 @@ fn blocks_side_by_side(series: &Series) -> Result<Map> {
     else {
         return maps::map(series, maps::power);
     };
-    let mut map = maps::map(&slice::picked_rows(series, &stretches), maps::power)?;
+    let mut map = maps::map(&gwfs_slice::picked_rows(series, &stretches), maps::power)?;
     map.x.label = format!(
         "Number of the block, from GPS {} to {}",
         span.start.short(),

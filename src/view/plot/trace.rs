@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::scale::Extent;
-use crate::dsp::{mean, median};
+use gwfs_dsp::{mean, median};
 
 /// The pixels inside a panel.
 pub const COLUMNS: usize = 800;

@@ -9,10 +9,10 @@ use super::canvas::{Canvas, Panel};
 use super::ruler::TimeScale;
 use super::scale::{Extent, Scale, Spacing, significant};
 use super::trace::{COLUMNS, ROWS};
-use crate::base::error::Result;
-use crate::model::{Column, GpsTime, Table};
-use crate::rows::{has_times, read_reals, read_times, time_names};
-use crate::runtime::Runtime;
+use gwfs_base::error::Result;
+use gwfs_model::{Column, GpsTime, Table};
+use gwfs_rows::{has_times, read_reals, read_times, time_names};
+use gwfs_runtime::Runtime;
 
 /// In the order of preference.
 const FREQUENCIES: [&str; 3] = ["peak_frequency", "central_freq", "frequency"];

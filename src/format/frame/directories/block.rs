@@ -7,16 +7,16 @@ use std::sync::Arc;
 use super::channel::ChannelPieces;
 use super::description::{FrameDescription, records_as_json};
 use super::file::{FrameContents, FrameFile};
-use crate::base::error::Result;
-use crate::format::frame::read::container::Container;
-use crate::format::frame::read::index::{Channel, ChannelLocation, Frame};
-use crate::format::frame::read::layout::CHANNELS;
-use crate::format::frame::read::layout::Structure::{self, *};
-use crate::format::frame::read::piece::{LONGEST_OFFSET, Piece};
-use crate::format::frame::read::record::{Record, StructureHead};
-use crate::format::frame::read::vector::{Data, Dimension, Vector};
-use crate::format::frame::read::walk::{FrameItem, FrameListing, NO_FIELD};
-use crate::model::{
+use crate::frame::read::container::Container;
+use crate::frame::read::index::{Channel, ChannelLocation, Frame};
+use crate::frame::read::layout::CHANNELS;
+use crate::frame::read::layout::Structure::{self, *};
+use crate::frame::read::piece::{LONGEST_OFFSET, Piece};
+use crate::frame::read::record::{Record, StructureHead};
+use crate::frame::read::vector::{Data, Dimension, Vector};
+use crate::frame::read::walk::{FrameItem, FrameListing, NO_FIELD};
+use gwfs_base::error::Result;
+use gwfs_model::{
     Dtype, EntryNames, Facts, FixedDirectory, Json, LazyDirectories, Node, SampleInterval, Scope,
     object, put_span,
 };

@@ -9,20 +9,20 @@ use serde_json::{Value, json};
 
 use super::concatenated::{Quantity, concatenate};
 use super::validity::validity;
-use crate::base::error::{Error, Problems, Result, catch_damage};
-use crate::format::frame::read::container::Container;
-use crate::format::frame::read::index::{Channel, Frame};
-use crate::format::frame::read::piece::{Adc, FrameChecksumCheck, Piece};
-use crate::format::frame::read::record::Record;
-use crate::format::frame::read::run;
-use crate::format::frame::read::time::negative_time_assumption;
-use crate::format::frame::read::vector::Vector;
-use crate::format::frame::write::native::NativeFrame;
-use crate::model::{
+use crate::frame::read::container::Container;
+use crate::frame::read::index::{Channel, Frame};
+use crate::frame::read::piece::{Adc, FrameChecksumCheck, Piece};
+use crate::frame::read::record::Record;
+use crate::frame::read::run;
+use crate::frame::read::time::negative_time_assumption;
+use crate::frame::read::vector::Vector;
+use crate::frame::write::native::NativeFrame;
+use gwfs_base::error::{Error, Problems, Result, catch_damage};
+use gwfs_model::{
     Axis, Companion, Description, Dtype, Facts, FixedDirectory, GpsTime, Node, PiecewiseSeries,
     RowTimes, SampledTime, Scope, Series, Supply, Values, escape_text, json_real, object, put_time,
 };
-use crate::storage::Cursor;
+use gwfs_storage::Cursor;
 
 /// What was found of a channel.
 #[derive(Default)]

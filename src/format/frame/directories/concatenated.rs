@@ -5,10 +5,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::base::error::Result;
-use crate::format::frame::read::piece::{Adc, Piece};
-use crate::model::{ConcatenatedSamples, Dtype, ReadKind, Samples, derived, window};
-use crate::runtime::Runtime;
+use crate::frame::read::piece::{Adc, Piece};
+use gwfs_base::error::Result;
+use gwfs_model::{ConcatenatedSamples, Dtype, ReadKind, Samples, derived, window};
+use gwfs_runtime::Runtime;
 
 /// The numbers that a series shows.
 #[derive(Clone, Copy)]

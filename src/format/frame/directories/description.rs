@@ -3,12 +3,12 @@
 use hashbrown::{HashMap, HashSet};
 use serde_json::Value;
 
-use crate::base::error::Result;
-use crate::format::frame::read::container::Container;
-use crate::format::frame::read::index::Frame;
-use crate::format::frame::read::layout::Structure::{self, *};
-use crate::format::frame::read::record::{Pointer, Record};
-use crate::model::{Json, object};
+use crate::frame::read::container::Container;
+use crate::frame::read::index::Frame;
+use crate::frame::read::layout::Structure::{self, *};
+use crate::frame::read::record::{Pointer, Record};
+use gwfs_base::error::Result;
+use gwfs_model::{Json, object};
 
 /// The fields of FrameH that lead to the detectors of simulated data and to those of processed data.
 const DETECTOR_LISTS: [&str; 2] = ["detectSim", "detectProc"];

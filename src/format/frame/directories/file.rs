@@ -7,20 +7,20 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use super::channel::ChannelPieces;
-use crate::base::error::{Error, Problems, Result, catch_damage};
-use crate::base::gauge::Charge;
-use crate::base::once::OnceResult;
-use crate::format::FormatCaches;
-use crate::format::frame::read::container::{Container, HEADER_LEN, MAGIC};
-use crate::format::frame::read::index::{Channel, Frame, FrameIndex, overall_span};
-use crate::format::frame::read::layout::Structure;
-use crate::format::frame::read::piece::FrameChecksumCheck;
-use crate::format::frame::read::toc;
-use crate::format::frame::read::walk::{FrameListing, NoInspector, StructureWalk, scan};
-use crate::memory::{BoundedCache, Weighed};
-use crate::model::Span;
-use crate::runtime::Verify;
-use crate::storage::Source;
+use crate::FormatCaches;
+use crate::frame::read::container::{Container, HEADER_LEN, MAGIC};
+use crate::frame::read::index::{Channel, Frame, FrameIndex, overall_span};
+use crate::frame::read::layout::Structure;
+use crate::frame::read::piece::FrameChecksumCheck;
+use crate::frame::read::toc;
+use crate::frame::read::walk::{FrameListing, NoInspector, StructureWalk, scan};
+use gwfs_base::error::{Error, Problems, Result, catch_damage};
+use gwfs_base::gauge::Charge;
+use gwfs_base::once::OnceResult;
+use gwfs_memory::{BoundedCache, Weighed};
+use gwfs_model::Span;
+use gwfs_runtime::Verify;
+use gwfs_storage::Source;
 
 /// What one structure takes in a frame's listing, with its name there and in a directory.
 const ITEM_BYTES: usize = 200;

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::description::FrameDescription;
 use super::file::FrameFile;
-use crate::base::error::{Result, catch_damage};
-use crate::base::text::{path_field, printable};
-use crate::format::frame::read::piece::Piece;
-use crate::format::frame::read::time::negative_time_assumption;
-use crate::model::{Json, Node, SizedBytes, computed, object, put_span};
+use crate::frame::read::piece::Piece;
+use crate::frame::read::time::negative_time_assumption;
+use gwfs_base::error::{Result, catch_damage};
+use gwfs_base::text::{path_field, printable};
+use gwfs_model::{Json, Node, SizedBytes, computed, object, put_span};
 
 /// The widths in a row of channels.txt of all between the name and the unit, and of the unit.
 const FACTS_WIDTH: usize = 45;

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::block::FrameBlock;
-use crate::base::error::Result;
-use crate::base::limits;
-use crate::format::frame::read::layout::Structure::{self, *};
-use crate::format::frame::read::layout::{Field, FieldType};
-use crate::format::frame::read::record::{Record, Value};
-use crate::format::frame::read::vector::Vector;
-use crate::model::{
+use crate::frame::read::layout::Structure::{self, *};
+use crate::frame::read::layout::{Field, FieldType};
+use crate::frame::read::record::{Record, Value};
+use crate::frame::read::vector::Vector;
+use gwfs_base::error::Result;
+use gwfs_base::limits;
+use gwfs_model::{
     ColumnData, ConcatenatedSamples, Dtype, FixedDirectory, NamedColumn, Node, Table, object,
 };
 

@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use crate::format::frame::read::piece::Piece;
-use crate::model::{Json, Span, object, put_span};
+use crate::frame::read::piece::Piece;
+use gwfs_model::{Json, Span, object, put_span};
 
 /// A mask can flag every other sample. So many of the runs that masks flag are listed, and the rest are counted.
 const LISTED_MASK_RUNS: usize = 1000;

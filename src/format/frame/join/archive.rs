@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::base::error::Result;
-use crate::dataset::{Claim, Claims, Kept, Members, OpenMembers, catch_unusable, own_type};
-use crate::format::FormatCaches;
-use crate::format::frame::directories::file::FrameFile;
-use crate::format::frame::read::shared_names::ChannelNames;
-use crate::format::frame::saved::SavedFile;
+use crate::FormatCaches;
+use crate::frame::directories::file::FrameFile;
+use crate::frame::read::shared_names::ChannelNames;
+use crate::frame::saved::SavedFile;
+use gwfs_base::error::Result;
+use gwfs_dataset::{Claim, Claims, Kept, Members, OpenMembers, catch_unusable, own_type};
 
 /// The purpose under which a file's names are kept.
 const NAMES: u64 = 1;

@@ -7,17 +7,17 @@ use std::sync::Arc;
 use super::archive::Archive;
 use super::survey::{ChannelSurvey, Example, FileSurvey, Heading, PlacedPiece};
 use super::{FrameDataset, unsurveyed};
-use crate::base::error::{Error, Problems, Result};
-use crate::base::ids::digest;
-use crate::base::limits;
-use crate::dataset::{Claim, End, NEARBY_SECONDS, TRIES, Which};
-use crate::format::frame::directories::channel::ChannelPieces;
-use crate::model::{
+use crate::frame::directories::channel::ChannelPieces;
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_base::ids::digest;
+use gwfs_base::limits;
+use gwfs_dataset::{Claim, End, NEARBY_SECONDS, TRIES, Which};
+use gwfs_model::{
     Axis, Excerpts, GpsTime, Joined, Node, PiecewiseSeries, SampledTime, Samples, Scope, Series,
     Span, SpanSet, Surroundings, object, widened,
 };
-use crate::runtime::Survey;
-use crate::slice::{Name, Slice};
+use gwfs_runtime::Survey;
+use gwfs_slice::{Name, Slice};
 
 /// Beside a survey of so many files, a check of the catalog is cheap.
 const LONG_SURVEY: usize = 2048;

@@ -3,9 +3,9 @@
 use super::archive::Archive;
 use super::channel::JoinedChannel;
 use super::survey::{Example, FileSurvey};
-use crate::base::error::{Error, Result};
-use crate::dataset::{Claim, End};
-use crate::model::{GpsTime, Span};
+use gwfs_base::error::{Error, Result};
+use gwfs_dataset::{Claim, End};
+use gwfs_model::{GpsTime, Span};
 
 impl JoinedChannel {
     /// The start of its first sample or the end of its last.

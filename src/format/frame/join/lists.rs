@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::base::error::Result;
-use crate::dataset::{Claims, Dataset, Which};
-use crate::model::{FixedDirectory, FrameList, Node};
+use gwfs_base::error::Result;
+use gwfs_dataset::{Claims, Dataset, Which};
+use gwfs_model::{FixedDirectory, FrameList, Node};
 
 pub fn add_lists(entries: &mut FixedDirectory, dataset: &Arc<dyn Dataset>) {
     let settings = &dataset.runtime().settings;

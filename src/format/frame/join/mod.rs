@@ -16,19 +16,19 @@ mod unsurveyed;
 
 use std::sync::Arc;
 
-use crate::base::error::Result;
-use crate::base::limits;
-use crate::dataset::{self, CHANNELS_TSV, Dataset, ERRORS, End, Which};
-use crate::format::FormatCaches;
-use crate::model::{FixedDirectory, Joined, Node, Offered, Span};
-use crate::runtime::Survey;
+use crate::FormatCaches;
 use archive::Archive;
 use channel::JoinedChannel;
+use gwfs_base::error::Result;
+use gwfs_base::limits;
+use gwfs_dataset::{CHANNELS_TSV, Dataset, ERRORS, End, Which};
+use gwfs_model::{FixedDirectory, Joined, Node, Offered, Span};
+use gwfs_runtime::Survey;
 
 pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
     let frames = Arc::new(FrameDataset::new(dataset, caches));
     let mut entries = FixedDirectory::default();
-    dataset::add_coverage(&mut entries, dataset, dataset::claimed_spans);
+    gwfs_dataset::add_coverage(&mut entries, dataset, gwfs_dataset::claimed_spans);
     lists::add_lists(&mut entries, dataset);
     entries.add_problems(dataset.left_out());
     let overview = Node::text_from(&frames, FrameDataset::channels_tsv);
@@ -39,7 +39,7 @@ pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
         _ => Ok(Some(JoinedChannel::directory(&frames, name))),
     };
     entries.add("channels", Joined::new(listing, channel));
-    dataset::dataset_directory(dataset, entries)
+    gwfs_dataset::dataset_directory(dataset, entries)
 }
 
 pub struct FrameDataset {

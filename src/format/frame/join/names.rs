@@ -5,10 +5,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::FrameDataset;
-use crate::base::error::{Error, Problems, Result};
-use crate::dataset::{self, Claim, End};
-use crate::format::frame::read::shared_names::ChannelNames;
-use crate::model::{EntryNames, NearestName, Node};
+use crate::frame::read::shared_names::ChannelNames;
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_dataset::{Claim, End};
+use gwfs_model::{EntryNames, NearestName, Node};
 
 /// A name that neither end has is looked for in so many files that are spread over the rest, and only then in all.
 const FIRST_SIFTING: usize = 64;
@@ -88,7 +88,7 @@ impl FrameDataset {
             problems.extend(&error.into());
         }
         let names = seen.into_inner().in_order();
-        Ok(dataset::listing_of_joins(names, &problems))
+        Ok(gwfs_dataset::listing_of_joins(names, &problems))
     }
 
     pub(super) fn has_channel_at(&self, end: End, name: &str) -> Result<bool> {

@@ -12,17 +12,17 @@ use parking_lot::Mutex;
 use super::archive::Archive;
 use super::survey::FileSurvey;
 use super::{FrameDataset, several};
-use crate::base::error::Result;
-use crate::base::limits;
-use crate::base::text::path_field;
-use crate::dataset::{
+use crate::frame::read::container::Container;
+use crate::frame::saved::{ChannelOutline, ChannelTable, start_of};
+use gwfs_base::error::Result;
+use gwfs_base::limits;
+use gwfs_base::text::path_field;
+use gwfs_dataset::{
     CHANNELS_TSV_HEADER, Claim, FEW_FILES, Kept, NamedChannels, Search, Sighting, Which,
     catch_unusable, own_type,
 };
-use crate::format::frame::read::container::Container;
-use crate::format::frame::saved::{ChannelOutline, ChannelTable, start_of};
-use crate::model::{EntryNames, GpsTime, Series, Span};
-use crate::saved::SharedId;
+use gwfs_model::{EntryNames, GpsTime, Series, Span};
+use gwfs_saved::SharedId;
 
 /// The purpose under which a file's table of channels is kept.
 const TABLE: u64 = 2;

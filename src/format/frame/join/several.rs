@@ -8,9 +8,9 @@ use std::sync::Arc;
 use super::FrameDataset;
 use super::channel::JoinedChannel;
 use super::survey::{FILE_BYTES, FileSurvey};
-use crate::base::error::{Error, Result};
-use crate::format::frame::read::piece::Piece;
-use crate::model::{Excerpts, Series, Span};
+use crate::frame::read::piece::Piece;
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{Excerpts, Series, Span};
 
 pub fn excerpts(
     frames: &Arc<FrameDataset>,

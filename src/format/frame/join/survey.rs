@@ -6,15 +6,15 @@
 use std::sync::Arc;
 
 use super::archive::Archive;
-use crate::base::error::{Error, Problems, Result};
-use crate::base::gauge::Charge;
-use crate::base::ids::digest;
-use crate::dataset::{Claim, Kept, NEARBY_SECONDS, catch_unusable, own_type};
-use crate::format::frame::read::index::{Frame, overall_span};
-use crate::format::frame::read::piece::Piece;
-use crate::format::frame::read::run::BYTES_PER_FRAME;
-use crate::format::frame::saved::{ChannelOutline, ChannelTable, Originals, SavedFile};
-use crate::model::{Facts, GpsTime, Scope, Span, SpanSet, common_span, object};
+use crate::frame::read::index::{Frame, overall_span};
+use crate::frame::read::piece::Piece;
+use crate::frame::read::run::BYTES_PER_FRAME;
+use crate::frame::saved::{ChannelOutline, ChannelTable, Originals, SavedFile};
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_base::gauge::Charge;
+use gwfs_base::ids::digest;
+use gwfs_dataset::{Claim, Kept, NEARBY_SECONDS, catch_unusable, own_type};
+use gwfs_model::{Facts, GpsTime, Scope, Span, SpanSet, common_span, object};
 
 /// What the survey of a file takes besides its pieces, with the open file and the channel's structure.
 pub const FILE_BYTES: usize = 2 << 10;

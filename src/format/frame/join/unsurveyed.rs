@@ -9,20 +9,20 @@ use std::sync::Arc;
 
 use super::archive::Archive;
 use super::survey::{Example, FileSurvey};
-use crate::base::error::{Error, Result};
-use crate::base::ids::unique_id;
-use crate::base::limits;
-use crate::dataset::{Claim, NEARBY_SECONDS};
-use crate::format::frame::directories::channel::ChannelPieces;
-use crate::format::frame::directories::concatenated::Quantity;
-use crate::format::frame::read::piece::Piece;
-use crate::format::frame::write::native::NativeFrame;
-use crate::memory::BlockKey;
-use crate::model::{
+use crate::frame::directories::channel::ChannelPieces;
+use crate::frame::directories::concatenated::Quantity;
+use crate::frame::read::piece::Piece;
+use crate::frame::write::native::NativeFrame;
+use gwfs_base::error::{Error, Result};
+use gwfs_base::ids::unique_id;
+use gwfs_base::limits;
+use gwfs_dataset::{Claim, NEARBY_SECONDS};
+use gwfs_memory::BlockKey;
+use gwfs_model::{
     Axis, Companion, GpsTime, MOST_HINTED_PIECES, NANOS, SampleInterval, SampledTime, Samples,
     Scope, Series, SpanSet, Supply, Ticks, for_spans, object, widened,
 };
-use crate::runtime::Threads;
+use gwfs_runtime::Threads;
 
 /// For the listing of a channel, which looks at no file but the example, and so has no samples to give.
 pub fn layout_alone(

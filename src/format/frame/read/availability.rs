@@ -10,11 +10,11 @@ use super::container::Container;
 use super::layout::Structure;
 use super::record::{Pointer, StructureHead};
 use super::vector::Vector;
-use crate::base::error::Result;
-use crate::base::limits;
-use crate::base::parallel::chunks;
-use crate::model::{SampleInterval, read_f64s};
-use crate::storage::Cursor;
+use gwfs_base::error::Result;
+use gwfs_base::limits;
+use gwfs_base::parallel::chunks;
+use gwfs_model::{SampleInterval, read_f64s};
+use gwfs_storage::Cursor;
 
 const MASK_PREFIX: &str = "Available_data";
 /// Values of a mask that are read at a time.

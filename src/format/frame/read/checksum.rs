@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use crc_fast::{CrcAlgorithm, Digest, checksum_combine};
 
-use crate::base::error::Result;
-use crate::base::parallel;
-use crate::storage::Source;
+use gwfs_base::error::Result;
+use gwfs_base::parallel;
+use gwfs_storage::Source;
 
 /// The specification's CRC, before the length is fed in.
 const CKSUM: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_CKSUM);
@@ -124,7 +124,7 @@ mod tests {
                 by_table(&bytes[..len])
             );
         }
-        let (_file, source) = crate::testing::source_of(&bytes);
+        let (_file, source) = gwfs_testing::source_of(&bytes);
         assert_eq!(
             Checksum::over(&source, 5..source.len()).unwrap().finish(),
             by_table(&bytes[5..])

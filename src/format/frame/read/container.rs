@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 use super::checksum::Checksum;
 use super::layout::Structure;
 use super::record::{Pointer, Record, StructureHead};
-use crate::base::error::{Error, Result, catch_damage};
-use crate::format::FormatCaches;
-use crate::runtime::Verify;
-use crate::storage::{ByteOrder, Cursor, Source};
+use crate::FormatCaches;
+use gwfs_base::error::{Error, Result, catch_damage};
+use gwfs_runtime::Verify;
+use gwfs_storage::{ByteOrder, Cursor, Source};
 
 pub const MAGIC: &[u8] = b"IGWD\0";
 pub const HEADER_LEN: u64 = 40;

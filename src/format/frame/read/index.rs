@@ -9,10 +9,10 @@ use super::layout::Structure;
 use super::record::{Record, Value};
 use super::shared_names::ChannelNames;
 use super::time::stored_time;
-use crate::base::error::{Problems, Result};
-use crate::base::gauge::Charge;
-use crate::model::{EntryNames, GpsTime, Span};
-use crate::storage::Cursor;
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::gauge::Charge;
+use gwfs_model::{EntryNames, GpsTime, Span};
+use gwfs_storage::Cursor;
 
 /// What an open file takes when it has no channels, with its dictionary.
 const FILE_BYTES: usize = 4 << 10;

@@ -14,10 +14,10 @@ use super::layout::Structure::*;
 use super::record::Record;
 use super::suspect::{SuspectRows, suspect_rows};
 use super::vector::Vector;
-use crate::base::error::{Error, Result};
-use crate::model::{Axis, GpsTime, ReadKind, SampleInterval, SampledTime, Samples, Span, Ticks};
-use crate::slice::Slice;
-use crate::storage::Cursor;
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{Axis, GpsTime, ReadKind, SampleInterval, SampledTime, Samples, Span, Ticks};
+use gwfs_slice::Slice;
+use gwfs_storage::Cursor;
 
 /// The values of FrProcData's `type`.
 const UNKNOWN_TYPE: i64 = 0;

@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use super::layout::{Count, Field, FieldLayout, FieldType, Structure};
 use super::time::stored_time;
-use crate::base::error::{Error, Result};
-use crate::base::limits;
-use crate::base::text::decode_text;
-use crate::model::{GpsTime, Json, json_real};
-use crate::storage::{Cursor, Source};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::limits;
+use gwfs_base::text::decode_text;
+use gwfs_model::{GpsTime, Json, json_real};
+use gwfs_storage::{Cursor, Source};
 
 /// Names a structure in the same frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

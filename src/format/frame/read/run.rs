@@ -9,8 +9,8 @@ use std::sync::Arc;
 use super::payload::Payload;
 use super::piece::Piece;
 use super::vector::{Data, Vector};
-use crate::base::error::Result;
-use crate::model::{Dtype, MOST_HINTED_PIECES, ReadKind, Samples, for_strides};
+use gwfs_base::error::Result;
+use gwfs_model::{Dtype, MOST_HINTED_PIECES, ReadKind, Samples, for_strides};
 
 /// What is kept of each frame of a run.
 pub const BYTES_PER_FRAME: usize = size_of::<Range<u64>>();

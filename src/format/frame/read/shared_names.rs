@@ -9,13 +9,13 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::record::before_nul;
-use crate::base::gauge::Charge;
-use crate::base::ids::unique_id;
-use crate::base::text::decode_text;
-use crate::memory::Memory;
-use crate::model::EntryNames;
-use crate::saved::SharedId;
-use crate::storage::ByteOrder;
+use gwfs_base::gauge::Charge;
+use gwfs_base::ids::unique_id;
+use gwfs_base::text::decode_text;
+use gwfs_memory::Memory;
+use gwfs_model::EntryNames;
+use gwfs_saved::SharedId;
+use gwfs_storage::ByteOrder;
 
 pub struct ChannelNames {
     /// No other list has it.

@@ -7,10 +7,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::vector::Vector;
-use crate::base::error::Result;
-use crate::base::limits;
-use crate::base::parallel::chunks;
-use crate::model::Samples;
+use gwfs_base::error::Result;
+use gwfs_base::limits;
+use gwfs_base::parallel::chunks;
+use gwfs_model::Samples;
 
 /// Values of a mask that are read at a time.
 const BATCH: u64 = 1 << 16;

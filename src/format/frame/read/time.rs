@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::model::GpsTime;
+use gwfs_model::GpsTime;
 
 /// The GPS seconds that a frame file can hold.
 pub const STORABLE_SECONDS: Range<i64> = -(1 << 30)..3 << 30;

@@ -8,13 +8,13 @@ use super::layout::{CHANNELS, Structure};
 use super::record::{Record, string};
 use super::shared_names::StoredNames;
 use super::time::stored_time;
-use crate::base::error::{Problems, Result, catch_damage};
-use crate::base::limits;
-use crate::base::text::decode_text;
-use crate::memory::Need;
+use gwfs_base::error::{Problems, Result, catch_damage};
+use gwfs_base::limits;
+use gwfs_base::text::decode_text;
+use gwfs_memory::Need;
 
-use crate::runtime::Verify;
-use crate::storage::Cursor;
+use gwfs_runtime::Verify;
+use gwfs_storage::Cursor;
 
 /// A count that means "not indexed", and is followed by no arrays.
 const UNINDEXED: u32 = u32::MAX;

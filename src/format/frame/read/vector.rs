@@ -10,12 +10,12 @@ use super::container::Container;
 use super::layout::Structure;
 use super::payload::Payload;
 use super::record::{Pointer, Record, StructureHead, Value, string};
-use crate::base::error::{Error, Result};
-use crate::base::limits;
-use crate::base::text::decode_text;
-use crate::model::Dtype::{self, *};
-use crate::model::{Axis, AxisUnit, Grid, Samples};
-use crate::storage::Cursor;
+use gwfs_base::error::{Error, Result};
+use gwfs_base::limits;
+use gwfs_base::text::decode_text;
+use gwfs_model::Dtype::{self, *};
+use gwfs_model::{Axis, AxisUnit, Grid, Samples};
+use gwfs_storage::Cursor;
 
 /// By type code. 8 is STRING; 13 and 14 are FrameL's half-complex types.
 pub const DTYPES: [Option<Dtype>; 15] = [

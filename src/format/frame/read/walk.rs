@@ -15,9 +15,9 @@ use super::layout::CHANNELS;
 use super::layout::Structure::{self, *};
 use super::record::{Pointer, Record, StructureHead, Value};
 use super::shared_names::NamesBuilder;
-use crate::base::error::{Problems, Result};
-use crate::base::limits;
-use crate::storage::Cursor;
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::limits;
+use gwfs_storage::Cursor;
 
 const READ_SIZE: u64 = 2048;
 /// Stands for the pointer to a vector that none leads to.

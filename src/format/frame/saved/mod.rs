@@ -16,10 +16,10 @@ pub use outline::{ChannelOutline, Originals};
 pub use table::{ChannelTable, fill_index};
 
 use super::read::shared_names::ChannelNames;
-use crate::base::error::Error;
-use crate::dataset::{Kept, own_type};
-use crate::memory::{BoundedCache, Weighed};
-use crate::saved::{SavedIndex, SharedId, decode};
+use gwfs_base::error::Error;
+use gwfs_dataset::{Kept, own_type};
+use gwfs_memory::{BoundedCache, Weighed};
+use gwfs_saved::{SavedIndex, SharedId, decode};
 
 const ALL_VALUES_BYTES: u64 = 4 << 20;
 /// A value takes about so many times its stored length once it is decoded.

@@ -8,20 +8,20 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::file::{SavedFile, start_of};
-use crate::base::error::{Result, catch_damage};
-use crate::base::ids::digest;
-use crate::base::once::OnceResult;
-use crate::format::frame::directories::channel::ChannelPieces;
-use crate::format::frame::directories::file::FrameFile;
-use crate::format::frame::read::container::Container;
-use crate::format::frame::read::index::Frame;
-use crate::format::frame::read::piece::{Adc, Heterodyne, Piece};
-use crate::format::frame::read::record::{Pointer, StructureHead};
-use crate::format::frame::read::vector::{Data, Dimension, Vector};
-use crate::memory::BlockKey;
-use crate::model::{Dtype, GpsTime, ReadKind, SampleInterval, Samples};
-use crate::runtime::{Threads, Verify};
-use crate::saved::encode;
+use crate::frame::directories::channel::ChannelPieces;
+use crate::frame::directories::file::FrameFile;
+use crate::frame::read::container::Container;
+use crate::frame::read::index::Frame;
+use crate::frame::read::piece::{Adc, Heterodyne, Piece};
+use crate::frame::read::record::{Pointer, StructureHead};
+use crate::frame::read::vector::{Data, Dimension, Vector};
+use gwfs_base::error::{Result, catch_damage};
+use gwfs_base::ids::digest;
+use gwfs_base::once::OnceResult;
+use gwfs_memory::BlockKey;
+use gwfs_model::{Dtype, GpsTime, ReadKind, SampleInterval, Samples};
+use gwfs_runtime::{Threads, Verify};
+use gwfs_saved::encode;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ChannelOutline {

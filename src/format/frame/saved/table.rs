@@ -9,17 +9,17 @@ use crc_fast::CrcAlgorithm;
 
 use super::file::{SavedFile, start_of};
 use super::outline::ChannelOutline;
-use crate::base::error::{Result, catch_damage};
-use crate::base::gauge::Charge;
-use crate::base::job;
-use crate::format::FormatCaches;
-use crate::format::frame::directories::channel::ChannelPieces;
-use crate::format::frame::directories::file::FrameFile;
-use crate::format::frame::read::payload::Payload;
-use crate::format::frame::read::vector::Data;
-use crate::memory::Need;
-use crate::saved::{SharedId, decode, encode};
-use crate::storage::Source;
+use crate::FormatCaches;
+use crate::frame::directories::channel::ChannelPieces;
+use crate::frame::directories::file::FrameFile;
+use crate::frame::read::payload::Payload;
+use crate::frame::read::vector::Data;
+use gwfs_base::error::{Result, catch_damage};
+use gwfs_base::gauge::Charge;
+use gwfs_base::job;
+use gwfs_memory::Need;
+use gwfs_saved::{SharedId, decode, encode};
+use gwfs_storage::Source;
 
 const TOPIC: &str = "channels";
 const CHANNELS_PER_BUCKET: usize = 128;

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use super::frames::{SharedFrame, fit_to, shared_frames};
 use super::native::NativeFrame;
 use super::writer::{Fields, Writer, class, integer, list, pointer_to, text};
-use crate::base::error::Result;
-use crate::format::frame::read::layout::Structure::{self, *};
-use crate::format::frame::read::record::Value;
-use crate::format::frame::read::time::STORABLE_SECONDS;
-use crate::model::{
+use crate::frame::read::layout::Structure::{self, *};
+use crate::frame::read::record::Value;
+use crate::frame::read::time::STORABLE_SECONDS;
+use gwfs_base::error::Result;
+use gwfs_model::{
     ConcatenatedSamples, GpsTime, Json, NativeFormat, Node, NodePath, Series, Span, frame_file_name,
 };
 

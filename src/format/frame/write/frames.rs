@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::native::PlannedFrame;
-use crate::model::{GpsTime, Series, Span};
+use gwfs_model::{GpsTime, Series, Span};
 
 pub struct SharedFrame {
     pub start: GpsTime,

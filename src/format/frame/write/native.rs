@@ -8,15 +8,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::writer::{Fields, integer, text};
-use crate::base::parallel::chunks;
-use crate::format::frame::read::layout::Structure::{self, *};
-use crate::format::frame::read::piece::{
+use crate::frame::read::layout::Structure::{self, *};
+use crate::frame::read::piece::{
     Adc, FREQUENCY_SERIES, Heterodyne, MULTI_DIMENSIONAL, OTHER_SERIES, Piece, TIME_SERIES,
 };
-use crate::format::frame::read::record::{Record, Value};
-use crate::model::{
-    Axis, GpsTime, Json, Run, SampledTime, Segment, Series, Span, json_real, object,
-};
+use crate::frame::read::record::{Record, Value};
+use gwfs_base::parallel::chunks;
+use gwfs_model::{Axis, GpsTime, Json, Run, SampledTime, Segment, Series, Span, json_real, object};
 
 /// Readers load a vector whole, so a longer run is cut into frames.
 const FRAME_BYTES: u64 = 1 << 30;

@@ -9,11 +9,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::base::error::Result;
-use crate::base::job;
-use crate::base::turn::Turn;
-use crate::format::frame::read::checksum::Checksum;
-use crate::model::Samples;
+use crate::frame::read::checksum::Checksum;
+use gwfs_base::error::Result;
+use gwfs_base::job;
+use gwfs_base::turn::Turn;
+use gwfs_model::Samples;
 
 /// What nobody has read is made this many bytes at a time.
 const BATCH_BYTES: u64 = 1 << 20;

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::summed::SummedSamples;
-use crate::base::error::Result;
-use crate::base::once::TryOnce;
-use crate::format::frame::read::checksum::Checksum;
-use crate::format::frame::read::layout::Structure::{self, *};
-use crate::format::frame::read::layout::{Count, FieldType};
-use crate::format::frame::read::record::{Pointer, Value};
-use crate::format::frame::read::vector::{DTYPES, Dimension};
-use crate::model::{Axis, ConcatenatedSamples, Dtype, Samples, Series, computed, window};
+use crate::frame::read::checksum::Checksum;
+use crate::frame::read::layout::Structure::{self, *};
+use crate::frame::read::layout::{Count, FieldType};
+use crate::frame::read::record::{Pointer, Value};
+use crate::frame::read::vector::{DTYPES, Dimension};
+use gwfs_base::error::Result;
+use gwfs_base::once::TryOnce;
+use gwfs_model::{Axis, ConcatenatedSamples, Dtype, Samples, Series, computed, window};
 
 /// The code for uncompressed little-endian samples.
 const RAW_LITTLE_ENDIAN: u16 = 256;

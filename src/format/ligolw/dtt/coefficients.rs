@@ -3,11 +3,11 @@
 use hashbrown::{HashMap, HashSet};
 
 use super::{DttObject, IndexedParam, real_parts};
-use crate::base::error::Result;
-use crate::base::limits;
-use crate::format::ligolw::array::{self, Stride};
-use crate::format::ligolw::parse::ArrayValues;
-use crate::model::{ColumnData, Dtype, Table};
+use crate::ligolw::array::{self, Stride};
+use crate::ligolw::parse::ArrayValues;
+use gwfs_base::error::Result;
+use gwfs_base::limits;
+use gwfs_model::{ColumnData, Dtype, Table};
 
 /// By subtype, which has them once without a column of frequencies and once with one.
 const QUANTITIES: [&str; 4] = ["transfer", "harmonic", "intermodulation", "coherence"];

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::{DttObject, real_parts};
-use crate::base::error::{Result, catch_damage};
-use crate::base::limits;
-use crate::format::ligolw::element::{Element, Tag};
-use crate::format::ligolw::header;
-use crate::format::ligolw::parse::ArrayValues;
-use crate::model::{
+use crate::ligolw::element::{Element, Tag};
+use crate::ligolw::header;
+use crate::ligolw::parse::ArrayValues;
+use gwfs_base::error::{Result, catch_damage};
+use gwfs_base::limits;
+use gwfs_model::{
     ColumnData, Dtype, Samples, Scope, Series, SeriesKind, Table, Values, computed, read_f64s,
 };
 

@@ -20,8 +20,8 @@ use super::element::{Element, Tag};
 use super::parse::{ArrayValues, Document};
 use super::types::Type;
 use super::{Trace, array, header};
-use crate::base::error::{Error, Result};
-use crate::model::{Dtype, GpsTime, Json, Node, Samples, Table, derived, json_real, object};
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{Dtype, GpsTime, Json, Node, Samples, Table, derived, json_real, object};
 
 const WINDOWS: [&str; 8] = [
     "uniform", "Hanning", "flat-top", "Welch", "Bartlett", "BMH", "Hamming", "Kaiser",

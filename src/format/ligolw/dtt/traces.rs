@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use super::ObjectType::{Spectrum, TimeSeries, TransferFunction};
 use super::{DttObject, real_parts};
-use crate::base::error::Result;
-use crate::base::limits;
-use crate::format::ligolw::array::{self, Stride};
-use crate::format::ligolw::parse::ArrayValues;
-use crate::format::ligolw::{Trace, header};
-use crate::model::{
+use crate::ligolw::array::{self, Stride};
+use crate::ligolw::parse::ArrayValues;
+use crate::ligolw::{Trace, header};
+use gwfs_base::error::Result;
+use gwfs_base::limits;
+use gwfs_model::{
     Axis, Components, Description, Dtype, Facts, Grid, ListedFrequencies, RowTimes, SampleInterval,
     SampledTime, Samples, Scope, Series, SeriesKind, Supply, Values, derived, read_f64s,
 };
-use crate::storage::ByteOrder;
+use gwfs_storage::ByteOrder;
 
 /// By subtype. A spectrum has them once without a row of frequencies, and once with one.
 const SPECTRUM_QUANTITIES: [&str; 4] = ["fft", "asd", "csd", "coherence"];

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use crate::base::error::{Error, Result};
-use crate::format::ligolw::Trace;
-use crate::model::{
+use crate::ligolw::Trace;
+use gwfs_base::error::{Error, Result};
+use gwfs_model::{
     Axis, Dtype, ReadKind, Samples, Scope, Series, Supply, Values, in_whole_units, read_f64s,
 };
 

@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use super::saved;
 use super::tables::{TableDocument, TableHeading, TableShape};
-use crate::base::error::Result;
-use crate::base::gauge::Charge;
-use crate::base::ids::digest;
-use crate::base::once::OnceResult;
-use crate::base::parallel::chunks;
-use crate::format::ligolw::dtt::DttObject;
-use crate::format::ligolw::element::{Element, Tag};
-use crate::format::ligolw::parse::Document;
-use crate::format::ligolw::table;
-use crate::model::Table;
-use crate::storage::Source;
+use crate::ligolw::dtt::DttObject;
+use crate::ligolw::element::{Element, Tag};
+use crate::ligolw::parse::Document;
+use crate::ligolw::table;
+use gwfs_base::error::Result;
+use gwfs_base::gauge::Charge;
+use gwfs_base::ids::digest;
+use gwfs_base::once::OnceResult;
+use gwfs_base::parallel::chunks;
+use gwfs_model::Table;
+use gwfs_storage::Source;
 
 /// Text is hashed this many bytes at a time.
 const BATCH_BYTES: u64 = 256 << 10;

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::tables::TableDocument;
-use crate::base::error::{Error, Problems, Result};
-use crate::model::{EntryNames, FixedDirectory, Flag, FlagName, Table};
-use crate::rows::{TimeColumns, read_texts};
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_model::{EntryNames, FixedDirectory, Flag, FlagName, Table};
+use gwfs_rows::{TimeColumns, read_texts};
 
 const DEFINER: &str = "segment_definer";
 const ACTIVE: &str = "segment";

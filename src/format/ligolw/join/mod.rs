@@ -17,18 +17,17 @@ pub use named_flags::named_flags;
 use super::join::flags::has_flags;
 use super::join::named_flags::flags_in;
 use super::join::tables::{JoinedTables, TableDocument, TableHeading, TablePlace, tables_of};
-use crate::base::error::{Error, Result};
-use crate::dataset::{
+use gwfs_base::error::{Error, Result};
+use gwfs_dataset::{
     Claims, Dataset, End, OpenMembers, Which, add_coverage, catch_unusable, claimed_spans,
     dataset_directory,
 };
-use crate::model::{
+use gwfs_model::{
     ATTOS_PER_NANO, Directory, EntryNames, FixedDirectory, GpsTime, Joined, Json, Node, Span,
     SpanSet, object, put_span,
 };
-use crate::rows;
-use crate::slice::{Name, Pair, Slice};
-use crate::storage::Source;
+use gwfs_slice::{Name, Pair, Slice};
+use gwfs_storage::Source;
 
 const FLAGS: &str = "flags";
 
@@ -212,7 +211,7 @@ impl<D: TableDocument> JoinedTable<D> {
         table
             .info
             .insert("no_files".into(), gaps_as_json(&covered, &span).into());
-        rows::apply(dataset.runtime(), &Arc::new(table), slice.name()).map(Node::from)
+        gwfs_rows::apply(dataset.runtime(), &Arc::new(table), slice.name()).map(Node::from)
     }
 }
 

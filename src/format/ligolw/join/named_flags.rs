@@ -7,13 +7,13 @@ use parking_lot::Mutex;
 use super::document::JoinedDocument;
 use super::flags::{Flags, has_flags};
 use super::tables::TableDocument;
-use crate::base::error::Result;
-use crate::base::gauge::Charge;
-use crate::base::ids::digest;
-use crate::dataset::{
+use gwfs_base::error::Result;
+use gwfs_base::gauge::Charge;
+use gwfs_base::ids::digest;
+use gwfs_dataset::{
     Claims, Dataset, FEW_FILES, Kept, NamedFlags, OpenMembers, Which, catch_unusable, own_type,
 };
-use crate::model::{EntryNames, Flag, Span, Table};
+use gwfs_model::{EntryNames, Flag, Span, Table};
 
 /// Its problems are those of these files, and not of any folder that is closed.
 pub fn flags_in<D: TableDocument>(files: &OpenMembers<D>) -> Result<Flags> {

@@ -5,10 +5,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::tables::{TableHeading, TableShape};
-use crate::base::error::Problems;
-use crate::model::{Column, ColumnKind, Dtype};
-use crate::saved::{SharedId, decode, encode};
-use crate::storage::Source;
+use gwfs_base::error::Problems;
+use gwfs_model::{Column, ColumnKind, Dtype};
+use gwfs_saved::{SharedId, decode, encode};
+use gwfs_storage::Source;
 
 const HEADINGS: &str = "tables";
 

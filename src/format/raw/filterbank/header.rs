@@ -1,8 +1,8 @@
 //! The header of a filterbank, with rawspec's keywords in rawspec's order: for SIGPROC, or as the attributes of FBH5.
 
-use crate::format::raw::observation::{Observation, unpacked_angle};
-use crate::hdf5::{Attribute, Hdf5DataSet, Hdf5File};
-use crate::model::{Dtype, GpsTime};
+use crate::raw::observation::{Observation, unpacked_angle};
+use gwfs_hdf5::{Attribute, Hdf5DataSet, Hdf5File};
+use gwfs_model::{Dtype, GpsTime};
 
 /// What rawspec writes for its machine, and SIGPROC's codes for filterbank data and for "not known".
 const MACHINE_ID: i32 = 20;

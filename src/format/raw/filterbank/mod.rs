@@ -12,13 +12,12 @@ use std::sync::Arc;
 use super::observation::Observation;
 use super::recording::Recording;
 use super::shortened;
-use crate::base::error::{Error, Result};
-use crate::base::limits;
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_base::limits;
+use gwfs_model::{
     Baseband, Cost, FixedDirectory, Json, Node, SampledTime, Series, SeriesKind, SizedBytes,
     SkyBand, object,
 };
-use crate::slice;
 use header::Header;
 use name::{FileKind, FilterbankName, Products, Resolution};
 use spectra::Spectra;
@@ -56,7 +55,7 @@ pub fn for_one_channel(recording: &Arc<Recording>, series: &Series) -> Option<No
     let recording = recording.clone();
     let series = series.clone();
     Some(Node::lazy(move || {
-        let padded = slice::padded(&series)?;
+        let padded = gwfs_slice::padded(&series)?;
         let prefix = format!("{}_c{}", shortened(recording.stem()), series.name());
         let (only, example) = (padded.clone(), padded.clone());
         let channels = CoarseChannels {

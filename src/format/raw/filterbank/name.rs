@@ -1,6 +1,6 @@
 //! The name of a filterbank, which says all that it holds: `[PREFIX.]f<F>-i<I>[-p4|-stokes][-down].fil` or `.h5`.
 
-use crate::base::error::{Error, ErrorKind, Result};
+use gwfs_base::error::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct Resolution {

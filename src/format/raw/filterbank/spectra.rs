@@ -9,11 +9,11 @@ use std::sync::Arc;
 use super::Filterbank;
 use super::name::{FilterbankName, Products};
 use super::transform::{TASK_SAMPLES, Transformer, working_bytes};
-use crate::base::error::Result;
-use crate::base::ids::unique_id;
-use crate::base::parallel::chunks;
-use crate::memory::{BlockKey, BoundedCache, Buffer, CachedBlock, Need, Weighed};
-use crate::model::{Dtype, Samples, Series, for_strides};
+use gwfs_base::error::Result;
+use gwfs_base::ids::unique_id;
+use gwfs_base::parallel::chunks;
+use gwfs_memory::{BlockKey, BoundedCache, Buffer, CachedBlock, Need, Weighed};
+use gwfs_model::{Dtype, Samples, Series, for_strides};
 
 /// A cell of so many samples is worth keeping. A reader may come back for more of it, and the kernel keeps nothing
 /// of a costly file.

@@ -13,12 +13,12 @@ use rustfft::num_complex::Complex32;
 
 use super::Filterbank;
 use super::name::{FilterbankName, Products, Resolution};
-use crate::base::error::Result;
-use crate::base::job::{self, Pass};
-use crate::base::parallel::chunks;
-use crate::base::simd::with_avx2;
-use crate::dsp::fft;
-use crate::model::{Baseband, Dtype, Series};
+use gwfs_base::error::Result;
+use gwfs_base::job::{self, Pass};
+use gwfs_base::parallel::chunks;
+use gwfs_base::simd::with_avx2;
+use gwfs_dsp::fft;
+use gwfs_model::{Baseband, Dtype, Series};
 
 /// Samples of one polarisation that are transformed together. So many stay in a core's cache.
 const BATCH_SAMPLES: u64 = 1 << 13;

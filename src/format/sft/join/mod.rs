@@ -10,19 +10,19 @@ mod tile_set;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::base::error::{Error, Result};
-use crate::dataset::{self, Dataset, ERRORS, End, Members, Which};
-use crate::model::{
+use gwfs_base::error::{Error, Result};
+use gwfs_dataset::{Dataset, ERRORS, End, Members, Which};
+use gwfs_model::{
     Directory, FixedDirectory, GpsTime, Joined, Node, Offered, SpanSet, timestamps_text,
 };
-use crate::slice::{Name, Pair};
+use gwfs_slice::{Name, Pair};
 use mosaic::Tile;
 use survey::{DistinctTimes, TileSurvey, kind_of};
 
 pub fn join(dataset: &Arc<dyn Dataset>) -> Joined {
     let sfts = Arc::new(SftDataset(dataset.clone()));
     let mut entries = FixedDirectory::default();
-    dataset::add_coverage(&mut entries, dataset, |members| {
+    gwfs_dataset::add_coverage(&mut entries, dataset, |members| {
         Ok(TileSurvey::read(members)?.spans)
     });
     entries.add_problems(dataset.left_out());
@@ -34,7 +34,7 @@ pub fn join(dataset: &Arc<dyn Dataset>) -> Joined {
     let listing = Node::lazy_from(&sfts, |sfts| Ok(sfts.channels()?.into()));
     let channel = move |name: &str| Ok((name != ERRORS).then(|| sfts.channel(name)));
     entries.add("channels", Joined::new(listing, channel));
-    dataset::dataset_directory(dataset, entries)
+    gwfs_dataset::dataset_directory(dataset, entries)
 }
 
 struct SftDataset(Arc<dyn Dataset>);

@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 
-use crate::base::error::Result;
-use crate::format::sft::file::FileChannel;
-use crate::format::sft::header::{BIN_BYTES, SftHeader};
-use crate::format::sft::rows::BlockRows;
-use crate::model::{
+use crate::sft::file::FileChannel;
+use crate::sft::header::{BIN_BYTES, SftHeader};
+use crate::sft::rows::BlockRows;
+use gwfs_base::error::Result;
+use gwfs_model::{
     Axis, GpsTime, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, Series, Span, Supply,
     for_spans, for_strides,
 };
@@ -252,7 +252,7 @@ impl BandGroup {
         });
         let shared = mosaic.clone();
         let origins = Arc::new(move |time, bin| shared.origin(time, bin));
-        let first = crate::format::sft::series(&first_file, Some(times), origins);
+        let first = crate::sft::series(&first_file, Some(times), origins);
         let axes = vec![
             first.axes()[0].clone(),
             Axis::Grid(first_file.header.grid(&self.bins)),

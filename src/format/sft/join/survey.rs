@@ -7,12 +7,12 @@ use parking_lot::Mutex;
 
 use super::mosaic::Tile;
 use super::tile_set::TileSet;
-use crate::base::error::{Problems, Result};
-use crate::base::gauge::Charge;
-use crate::dataset::{MemberSpans, Members, Shortfalls, catch_unusable};
-use crate::format::sft::file::{FileChannel, SftFile};
-use crate::model::GpsTime;
-use crate::storage::Source;
+use crate::sft::file::{FileChannel, SftFile};
+use gwfs_base::error::{Problems, Result};
+use gwfs_base::gauge::Charge;
+use gwfs_dataset::{MemberSpans, Members, Shortfalls, catch_unusable};
+use gwfs_model::GpsTime;
+use gwfs_storage::Source;
 
 /// Narrow bands of one run all have the same times, which are then kept once.
 pub type DistinctTimes = Mutex<HashSet<Arc<[GpsTime]>>>;

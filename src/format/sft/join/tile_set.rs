@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::mosaic::{Tile, mosaics};
-use crate::base::error::{Error, Problems, Result};
-use crate::model::{GpsTime, Joined, Node, PiecewiseSeries, ReadKind, Series, object};
-use crate::slice::{Name, Slice};
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_model::{GpsTime, Joined, Node, PiecewiseSeries, ReadKind, Series, object};
+use gwfs_slice::{Name, Slice};
 
 /// Cutting tiles at each other's edges can square their number. A band that would need more is refused.
 const MOST_CUT_TILES: usize = 1 << 18;

@@ -21,11 +21,11 @@ use std::sync::Arc;
 pub use related::{BandSet, Companion, Excerpts, NativeFormat, PiecewiseSeries, Surroundings};
 
 use super::Node;
-use crate::base::error::{Error, Problems};
-use crate::model::{
+use crate::{
     Axis, Components, Derivation, Description, Dtype, Facts, GpsTime, Json, Samples, Scope,
     SeriesKind, Span, SpanSet, Values, common_span,
 };
+use gwfs_base::error::{Error, Problems};
 
 /// What a series takes, roughly, with its names and its info.
 const SERIES_BYTES: usize = 4 << 10;

@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use super::Series;
-use crate::base::error::{Error, Result};
-use crate::base::job::{self, Pass};
-use crate::base::limits;
-use crate::base::parallel::chunks;
-use crate::model::{Axis, SampledTime, Segment, Span, SpanSet};
+use crate::{Axis, SampledTime, Segment, Span, SpanSet};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::job::{self, Pass};
+use gwfs_base::limits;
+use gwfs_base::parallel::chunks;
 
 /// Points that [`Series::stream`] converts at a time.
 const STREAM_POINTS: u64 = 1 << 15;

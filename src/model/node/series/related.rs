@@ -4,8 +4,8 @@ use std::any::Any;
 use std::sync::Arc;
 
 use super::Series;
-use crate::base::error::{Error, Problems, Result};
-use crate::model::{GpsTime, Json, Node, NodePath, Samples, Span};
+use crate::{GpsTime, Json, Node, NodePath, Samples, Span};
+use gwfs_base::error::{Error, Problems, Result};
 
 #[derive(Clone)]
 pub enum Surroundings {

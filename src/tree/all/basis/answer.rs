@@ -6,14 +6,14 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::Basis;
-use crate::base::error::Result;
-use crate::base::gauge::Charge;
-use crate::dataset::Which;
-use crate::memory::Memory;
-use crate::model::GpsTime;
-use crate::tree::all::member::Member;
-use crate::tree::all::timeline::{Changes, Timeline};
-use crate::tree::freshness::Horizon;
+use crate::all::member::Member;
+use crate::all::timeline::{Changes, Timeline};
+use crate::freshness::Horizon;
+use gwfs_base::error::Result;
+use gwfs_base::gauge::Charge;
+use gwfs_dataset::Which;
+use gwfs_memory::Memory;
+use gwfs_model::GpsTime;
 
 pub struct Answer {
     pub which: Which,

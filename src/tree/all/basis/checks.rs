@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::{Basis, Summary};
-use crate::base::error::Result;
-use crate::tree::all::files::Look;
-use crate::tree::all::located::{CatalogAge, Located};
-use crate::tree::all::member::Member;
-use crate::tree::freshness::{Horizon, Observed};
+use crate::all::files::Look;
+use crate::all::located::{CatalogAge, Located};
+use crate::all::member::Member;
+use crate::freshness::{Horizon, Observed};
+use gwfs_base::error::Result;
 
 impl Basis {
     /// Whether a new join would give the same. `locate` finds the data set as it is now.

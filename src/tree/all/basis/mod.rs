@@ -25,13 +25,13 @@ use super::located::Located;
 use super::member::Member;
 use super::partly_read::PartlyReadDataset;
 use super::timeline::Timeline;
-use crate::base::error::{Error, ErrorKind, Problems, Result};
-use crate::base::gauge::Charge;
-use crate::dataset::Which;
-use crate::model::Span;
-use crate::storage::Source;
-use crate::tree::freshness::{Horizon, Observed};
+use crate::freshness::{Horizon, Observed};
 use answer::is_open_ended;
+use gwfs_base::error::{Error, ErrorKind, Problems, Result};
+use gwfs_base::gauge::Charge;
+use gwfs_dataset::Which;
+use gwfs_model::Span;
+use gwfs_storage::Source;
 
 pub struct Basis {
     pub files: Arc<MemberFiles>,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::Basis;
-use crate::base::ids::StableHash;
+use gwfs_base::ids::StableHash;
 
 /// What follows from the files that a result is made from.
 #[derive(Clone, Copy)]

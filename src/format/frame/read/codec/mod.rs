@@ -5,7 +5,7 @@ mod zero_suppression;
 
 use serde::{Deserialize, Serialize};
 
-use crate::storage::ByteOrder;
+use gwfs_storage::ByteOrder;
 use inflate::{BlockBoundary, Inflate};
 use zero_suppression::{BitPosition, ZeroSuppression};
 
@@ -323,7 +323,6 @@ impl Decoder {
 }
 
 /// Decodes `input` whole and in pieces, with a restart in the middle. Both must agree.
-#[cfg(any(test, fuzzing))]
 pub fn exercise_codecs(data: &[u8]) {
     let [code, word, words, piece, input @ ..] = data else {
         return;

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::DecodeFault;
-use crate::base::simd::with_avx2;
-use crate::storage::ByteOrder;
+use gwfs_base::simd::with_avx2;
+use gwfs_storage::ByteOrder;
 
 /// Can stop after any value, and go on with more input.
 #[derive(Clone)]
@@ -273,7 +273,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::seeded(512))]
+        #![proptest_config(gwfs_testing::seeded(512))]
 
         /// Any bits are a valid stream, so random ones reach every width.
         #[test]

@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 
 use super::Payload;
 use super::stretches::{STRETCH_BYTES, StretchSums};
-use crate::base::error::{Result, catch_damage};
-use crate::base::gauge::Charge;
-use crate::base::turn::Turn;
-use crate::format::frame::read::codec::{Decoder, Packing, RestartPoint, TOO_FEW};
-use crate::memory::{BoundedCache, Buffer, CachedBlock, Need, Weighed};
+use crate::frame::read::codec::{Decoder, Packing, RestartPoint, TOO_FEW};
+use gwfs_base::error::{Result, catch_damage};
+use gwfs_base::gauge::Charge;
+use gwfs_base::turn::Turn;
+use gwfs_memory::{BoundedCache, Buffer, CachedBlock, Need, Weighed};
 
 const LONGEST_CHUNK: u64 = 2 << 20;
 const SHORTEST_CHUNK: u64 = 256 << 10;

@@ -15,10 +15,10 @@ use super::checksum::Checksum;
 use super::codec::{DecodeFault, Packing, Scheme};
 use super::container::{Container, matching};
 use super::record::StructureHead;
-use crate::base::error::{Error, Result};
-use crate::memory::{BlockKey, Buffer, CachedBlock, Need};
-use crate::model::{Dtype, ReadKind, Samples, for_strides, in_whole_units};
-use crate::runtime::{Runtime, Threads, Verify};
+use gwfs_base::error::{Error, Result};
+use gwfs_memory::{BlockKey, Buffer, CachedBlock, Need};
+use gwfs_model::{Dtype, ReadKind, Samples, for_strides, in_whole_units};
+use gwfs_runtime::{Runtime, Threads, Verify};
 
 /// Plain samples need no decoding, so only a vector up to this size is worth a copy in the cache.
 const PLAIN_BLOCK_BYTES: u64 = 1 << 20;

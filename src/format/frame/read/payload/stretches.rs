@@ -6,8 +6,8 @@ use crc_fast::CrcAlgorithm;
 use serde::{Deserialize, Serialize};
 
 use super::Payload;
-use crate::base::error::Result;
-use crate::format::frame::read::checksum::Checksum;
+use crate::frame::read::checksum::Checksum;
+use gwfs_base::error::Result;
 
 /// Stretches count from the start of the FrVect.
 pub const STRETCH_BYTES: u64 = 64 << 10;

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use super::columns::JoinedColumns;
 use super::files::TablePart;
 use super::{TableDocument, TablePlace};
-use crate::base::error::{Error, Result};
-use crate::base::ids::digest;
-use crate::dataset::OpenMembers;
-use crate::model::{Cell, CellReader, ColumnKind, Dtype, push_hex};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::ids::digest;
+use gwfs_dataset::OpenMembers;
+use gwfs_model::{Cell, CellReader, ColumnKind, Dtype, push_hex};
 
 /// A chunk of the joined table is a chunk of one of its parts.
 struct ChunkPlace {

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::files::TablePart;
-use crate::base::error::{Error, Result};
-use crate::base::limits;
-use crate::model::Dtype::{self, *};
-use crate::model::{Column, ColumnKind};
+use gwfs_base::error::{Error, Result};
+use gwfs_base::limits;
+use gwfs_model::Dtype::{self, *};
+use gwfs_model::{Column, ColumnKind};
 
 /// From the narrowest to the widest.
 const NUMBER_TYPES: [Dtype; 12] = [I8, U8, I16, U16, I32, U32, I64, U64, F32, F64, C64, C128];

@@ -11,9 +11,9 @@ use hashbrown::HashMap;
 use serde_json::{Value, json};
 
 use super::{TableDocument, TablePlace};
-use crate::base::error::{Problems, Result};
-use crate::dataset::{Members, OpenMembers};
-use crate::model::{Column, Json, Span, Table, common_span, object, put_span};
+use gwfs_base::error::{Problems, Result};
+use gwfs_dataset::{Members, OpenMembers};
+use gwfs_model::{Column, Json, Span, Table, common_span, object, put_span};
 
 /// A file that is cut short is compared with no more than this many others of its span.
 const ORIGINALS_TRIED: usize = 8;

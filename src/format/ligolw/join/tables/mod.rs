@@ -16,10 +16,10 @@ use serde::{Deserialize, Serialize};
 use super::tables::cells::JoinedCells;
 use super::tables::columns::JoinedColumns;
 use super::tables::files::{CountedFiles, TablePart, find_copies};
-use crate::base::error::{Error, Problems, Result};
-use crate::base::gauge::Charge;
-use crate::dataset::{Members, OpenMembers, Shortfalls, catch_unusable};
-use crate::model::{Column, FixedDirectory, Node, Table, TableSource, object};
+use gwfs_base::error::{Error, Problems, Result};
+use gwfs_base::gauge::Charge;
+use gwfs_dataset::{Members, OpenMembers, Shortfalls, catch_unusable};
+use gwfs_model::{Column, FixedDirectory, Node, Table, TableSource, object};
 
 /// What is kept of each table of each file until that table is entered.
 const PLACE_BYTES: usize = 64;
@@ -36,7 +36,7 @@ pub trait TableDocument: Send + Sync + 'static {
 
     fn is_damaged(&self) -> bool;
 
-    /// That of its [`Source`](crate::storage::Source).
+    /// That of its [`Source`](gwfs_storage::Source).
     fn id(&self) -> u64;
 
     /// The length of its text, after any decompression.

@@ -1,0 +1,18 @@
+//! Signal processing that steps, views and formats share: transforms, windows, convolution and Welch's method.
+//!
+//! It knows no path and no format. FFT plans are cached, and count against the memory budget.
+//!
+//! This crate is internal to gwfs: any release may change it.
+
+mod convolution;
+pub mod fft;
+mod noise;
+mod welch;
+mod window;
+
+pub use convolution::{FastConvolution, Polyphase, constant_runs};
+pub use noise::{
+    amplitude_between_bins, mean, median, median_bias, rounding_floor, shortest_constant,
+};
+pub use welch::{Periodogram, Segmentation, Signal};
+pub use window::{Window, planck_taper};

@@ -1,0 +1,90 @@
+//! `during=X` and `outside=X` on a table: its rows by their times.
+
+use std::sync::Arc;
+
+use crate::{NameFinder, Selector, Verdicts};
+use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::ids::digest;
+use gwfs_model::{GpsTime, SpanSet, Table};
+use gwfs_rows::kept_rows::{self, once_for_chunk};
+use gwfs_rows::{has_times, read_times, with_record_of};
+use gwfs_runtime::Runtime;
+
+/// In info.json: the rows that such cuts have left out because they have no time, or because X is unknown at it.
+pub const UNKNOWN_ROWS: &str = "unknown_rows";
+
+/// The cut of a table by a channel or a flag.
+pub fn rows_in_segments(
+    runtime: &Arc<Runtime>,
+    finder: &dyn NameFinder,
+    table: &Arc<Table>,
+    selector: Selector,
+) -> Result<Table> {
+    let outcome = in_segments(runtime, finder, table, selector);
+    with_record_of(selector.name, table, outcome)
+}
+
+fn in_segments(
+    runtime: &Arc<Runtime>,
+    finder: &dyn NameFinder,
+    table: &Arc<Table>,
+    selector: Selector,
+) -> Result<Table> {
+    if !has_times(table) {
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            "the table has no peak, end or geocent time",
+        ));
+    }
+    let Verdicts { kept, known } =
+        selector.judge(runtime, finder, &times_in_question(runtime, table)?)?;
+    let mut cut = kept_rows::table(runtime, table, key_of(&kept), |chunk| {
+        are_in(&kept, table, chunk)
+    })?;
+
+    let purpose = ("unknown rows", key_of(&known));
+    let counts = runtime.map_computing(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
+        once_for_chunk(runtime, table, chunk, purpose, || {
+            let are_known = are_in(&known, table, chunk)?;
+            Ok(vec![
+                are_known.iter().filter(|is_known| !**is_known).count() as u64,
+            ])
+        })
+    })?;
+    let earlier = table
+        .info
+        .get(UNKNOWN_ROWS)
+        .and_then(|count| count.as_u64());
+    let unknown: u64 = counts.into_iter().flatten().chain(earlier).sum();
+    cut.info.insert(UNKNOWN_ROWS.into(), unknown.into());
+    Ok(cut)
+}
+
+/// For each chunk, from its earliest row to its latest.
+fn times_in_question(runtime: &Runtime, table: &Table) -> Result<SpanSet> {
+    let ends = runtime.map_computing(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
+        once_for_chunk(runtime, table, chunk, "first and last time", || {
+            let times = read_times(table, chunk)?;
+            let ends = [times.iter().flatten().min(), times.iter().flatten().max()];
+            Ok(ends
+                .into_iter()
+                .flatten()
+                .map(|time| time.0.cast_unsigned())
+                .collect())
+        })
+    })?;
+    let time = |nanos: &u64| GpsTime(nanos.cast_signed());
+    let span = |ends: &Vec<u64>| Some(time(ends.first()?)..time(ends.last()?).plus_nanos(1));
+    Ok(ends.iter().filter_map(span).collect())
+}
+
+fn are_in(times: &SpanSet, table: &Table, chunk: usize) -> Result<Vec<bool>> {
+    let is_in = |time: Option<GpsTime>| {
+        time.is_some_and(|time| times.overlaps(&(time..time.plus_nanos(1))))
+    };
+    Ok(read_times(table, chunk)?.into_iter().map(is_in).collect())
+}
+
+fn key_of(times: &SpanSet) -> u64 {
+    digest(("segments", Vec::from_iter(times.spans())))
+}
