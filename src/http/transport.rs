@@ -147,11 +147,14 @@ fn tls_with_system_roots() -> rustls::ClientConfig {
     let mut roots = rustls::RootCertStore::empty();
     // A root that cannot be read is missed by the server that needs it, whose certificate is then refused aloud.
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    rustls::ClientConfig::builder_with_provider(Arc::new(
-        rustls::crypto::aws_lc_rs::default_provider(),
-    ))
-    .with_safe_default_protocol_versions()
-    .expect("the provider supports the default versions of TLS")
-    .with_root_certificates(roots)
-    .with_no_client_auth()
+    #[expect(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, but aws-lc adds a minute of C to each build"
+    )]
+    let provider = rustls::crypto::ring::default_provider();
+    rustls::ClientConfig::builder_with_provider(Arc::new(provider))
+        .with_safe_default_protocol_versions()
+        .expect("the provider supports the default versions of TLS")
+        .with_root_certificates(roots)
+        .with_no_client_auth()
 }
