@@ -4,9 +4,9 @@
 //! wait for one block deadlocks when that block's loader needs a worker too.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use parking_lot::Mutex;
@@ -87,34 +87,69 @@ where
         return items.map(work).collect();
     }
     let queue = Mutex::new(items.enumerate());
-    let has_failed = AtomicBool::new(false);
-    let work_on_next = || {
-        if has_failed.load(Ordering::Relaxed) {
-            return None;
+    let results = Mutex::new(Vec::new());
+    let keep = |index: usize, result: T| {
+        let mut results = results.lock();
+        if results.len() <= index {
+            results.resize_with(index + 1, || None);
         }
-        let (index, item) = queue.lock().next()?;
-        let result = work(item);
-        if result.is_err() {
-            has_failed.store(true, Ordering::Relaxed);
-        }
-        Some((index, result))
+        results[index] = Some(result);
     };
-    let context = Context::current();
-    let help = |_permit: P| {
-        let _inside = InsideLoop::enter();
-        let work_off = || Vec::from_iter(std::iter::from_fn(work_on_next));
-        context.clone().run(work_off)
+    let work_on_next = || {
+        let (index, item) = queue.lock().next()?;
+        Some((index, work(item).map(|result| keep(index, result))))
     };
     // The calling thread takes the next item itself.
     let has_items_to_spare = || queue.lock().size_hint().1.is_none_or(|count| count > 1);
+    let permit_helper = |threads| {
+        if !has_items_to_spare() {
+            return None;
+        }
+        Some(Box::new(permit(threads)?) as Box<dyn Send>)
+    };
+    run_on_threads(&permit_helper, &work_on_next)?;
+    let results = results.into_inner().into_iter();
+    Ok(results
+        .map(|result| result.expect("no item has failed"))
+        .collect())
+}
+
+/// The number of an item, and whether the work on it succeeded.
+type Outcome = (usize, Result<()>);
+
+/// Calls `work_on_next` on this thread and on helpers, until it has no more items or one fails.
+///
+/// This is apart from [`map_on`] and not generic, so that the code of its threads is compiled once, and not for each loop.
+fn run_on_threads<'a>(
+    permit_helper: &dyn Fn(usize) -> Option<Box<dyn Send + 'a>>,
+    work_on_next: &(dyn Fn() -> Option<Outcome> + Sync),
+) -> Result<()> {
+    let failures = Mutex::new(BTreeMap::new());
+    let has_failed = || !failures.lock().is_empty();
+    let try_next = || {
+        if has_failed() {
+            return false;
+        }
+        let Some((index, outcome)) = work_on_next() else {
+            return false;
+        };
+        if let Err(error) = outcome {
+            failures.lock().insert(index, error);
+        }
+        true
+    };
+    let context = Context::current();
+    let help = |_permit| {
+        let _inside = InsideLoop::enter();
+        context.clone().run(|| while try_next() {});
+    };
 
     let _inside = InsideLoop::enter();
-    let mut done = Vec::new();
     thread::scope(|scope| {
         let mut helpers = Vec::new();
         loop {
-            while has_items_to_spare() && !has_failed.load(Ordering::Relaxed) {
-                let Some(permit) = permit(helpers.len() + 1) else {
+            while !has_failed() {
+                let Some(permit) = permit_helper(helpers.len() + 1) else {
                     break;
                 };
                 // If no more threads can be had, those that there are do all the work.
@@ -123,20 +158,20 @@ where
                     Err(_) => break,
                 }
             }
-            match work_on_next() {
-                Some(result) => done.push(result),
-                None => break,
+            if !try_next() {
+                break;
             }
         }
         for helper in helpers {
-            match helper.join() {
-                Ok(results) => done.extend(results),
-                Err(panic) => std::panic::resume_unwind(panic),
+            if let Err(panic) = helper.join() {
+                std::panic::resume_unwind(panic);
             }
         }
     });
-    done.sort_unstable_by_key(|(index, _)| *index);
-    done.into_iter().map(|(_, result)| result).collect()
+    match failures.into_inner().pop_first() {
+        Some((_, earliest)) => Err(earliest),
+        None => Ok(()),
+    }
 }
 
 /// Cuts `range` into ranges of at most `step`.

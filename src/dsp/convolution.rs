@@ -13,7 +13,7 @@ use gwfs_memory::Memory;
 /// Shorter transforms cost more in overhead than they save.
 const SHORTEST_FFT: u64 = 1 << 12;
 /// A transform is four times as long as the filter, up to this. A filter of over half this is cut into parts.
-const LONGEST_FFT: u64 = 1 << 18;
+pub const LONGEST_FFT: u64 = 1 << 18;
 /// Sums that are kept apart, so that the processor can add several at once.
 const LANES: usize = 16;
 /// Samples that are so much smaller than the largest of a transform would lose half their digits in it.
@@ -299,34 +299,4 @@ fn dot(taps: &[f64], values: &[f64]) -> f64 {
         .map(|(tap, value)| tap * value)
         .sum();
     sums.iter().sum::<f64>() + rest
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_filter_in_any_number_of_parts_gives_the_plain_sums() {
-        let memory = Memory::new(1 << 30);
-        let mut random = fastrand::Rng::with_seed(3);
-        let part = LONGEST_FFT as usize / 2;
-        for (len, outputs) in [
-            (5, 9000),
-            (part, 2 * part),
-            (part + 1, 3),
-            (3 * part - 7, 4 * part + 1),
-        ] {
-            let taps: Vec<f64> = (0..len).map(|_| random.f64() - 0.5).collect();
-            let input: Vec<f64> = (0..len + outputs - 1).map(|_| random.f64()).collect();
-            let convolution = FastConvolution::new(&memory, &taps, taps.iter().sum()).unwrap();
-            let output = convolution.apply(&memory, &input).unwrap();
-            for index in (0..outputs).step_by(outputs / 20 + 1).chain([outputs - 1]) {
-                let sum: f64 = taps.iter().zip(&input[index..]).map(|(a, b)| a * b).sum();
-                assert!(
-                    (output[index] - sum).abs() < 1e-9,
-                    "{len} taps, output {index}"
-                );
-            }
-        }
-    }
 }

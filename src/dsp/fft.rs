@@ -49,7 +49,24 @@ pub fn real_plan_bytes(len: usize) -> u64 {
     }
 }
 
-pub fn complex<T: FftNum>(
+// These two are not generic, so that rustfft's kernels are compiled in this crate alone, and not in each that calls them.
+pub fn complex_f32(
+    memory: &Memory,
+    len: usize,
+    direction: FftDirection,
+) -> Result<Arc<dyn Fft<f32>>> {
+    complex(memory, len, direction)
+}
+
+pub fn complex_f64(
+    memory: &Memory,
+    len: usize,
+    direction: FftDirection,
+) -> Result<Arc<dyn Fft<f64>>> {
+    complex(memory, len, direction)
+}
+
+fn complex<T: FftNum>(
     memory: &Memory,
     len: usize,
     direction: FftDirection,

@@ -10,7 +10,7 @@ mod noise;
 mod welch;
 mod window;
 
-pub use convolution::{FastConvolution, Polyphase, constant_runs};
+pub use convolution::{FastConvolution, LONGEST_FFT, Polyphase, constant_runs};
 pub use noise::{
     amplitude_between_bins, mean, median, median_bias, rounding_floor, shortest_constant,
 };

@@ -210,7 +210,7 @@ impl<'a> Periodogram<'a> {
     pub fn new(memory: &Memory, signal: &'a Signal, segmentation: Segmentation) -> Result<Self> {
         let len = segmentation.len;
         let plan = match signal.is_complex() {
-            true => Plan::Complex(fft::complex(memory, len, FftDirection::Forward)?),
+            true => Plan::Complex(fft::complex_f64(memory, len, FftDirection::Forward)?),
             false => Plan::Real(fft::real_forward(memory, len)?),
         };
         let scratch_len = match &plan {

@@ -22,7 +22,7 @@ use gwfs_runtime::Runtime;
 use gwfs_storage::Source;
 
 /// A new format is one folder and one entry here.
-pub static FORMATS: &[&dyn Format] = &[&frame::Frames, &sft::Sfts, &raw::GuppiRaw, &ligolw::LigoLw];
+pub const FORMATS: &[&dyn Format] = &[&frame::Frames, &sft::Sfts, &raw::GuppiRaw, &ligolw::LigoLw];
 
 /// The bytes that [`Format::recognises`] is given.
 const HEAD_BYTES: u64 = 512;

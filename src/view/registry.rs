@@ -53,7 +53,7 @@ const NOTHING: View = View {
     objection: |_, _| None,
 };
 
-pub static VIEWS: &[View] = &[
+pub const VIEWS: &[View] = &[
     View {
         name: "bin",
         for_series: |_, series, _| {

@@ -123,7 +123,8 @@ impl<'a> QScan<'a> {
             let offset = (bin as f64 - centre) / reach;
             *tile = self.spectrum[bin] * (1.0 - offset * offset).powi(2);
         }
-        fft::complex(&self.runtime.memory, tiles.len(), FftDirection::Inverse)?.process(&mut tiles);
+        fft::complex_f64(&self.runtime.memory, tiles.len(), FftDirection::Inverse)?
+            .process(&mut tiles);
         let least_level = match self.input.is_white {
             true => EMPTY_ROW * reach * self.period() as f64,
             false => f64::MIN_POSITIVE,

@@ -134,7 +134,7 @@ impl Transformer {
         let baseband = &self.filterbank.baseband;
         let row_bytes = series.point_bytes();
         let memory = &self.filterbank.recording.runtime().memory;
-        let plan = fft::complex(memory, fft_len as usize, FftDirection::Forward)?;
+        let plan = fft::complex_f32(memory, fft_len as usize, FftDirection::Forward)?;
         let per_batch = (BATCH_SAMPLES / fft_len).clamp(1, self.cells_per_batch() * summed);
         let per_read = per_batch * BATCHES_PER_READ.min(TASK_SAMPLES / fft_len).max(1);
         let batch_len = (per_batch * fft_len) as usize;
