@@ -251,7 +251,7 @@ fn each_source_file_is_read_once_though_the_indexes_do_not_fit() {
         scratch.put(&format!("X-R-{start}-1.gwf"), file);
     }
     assert!(all_bytes > 40 * MIB);
-    let view = scratch.view("cache-size=32M");
+    let view = scratch.view("cache-size=32M,refresh=never");
     let others = Vec::from_iter((1..8).map(|number| format!("with=X1:WANTED_{}", 500 * number)));
     let text = view.text(&format!(
         "@all/X-R/channels/X1:WANTED_0/{}/1000..1060/data.txt",

@@ -72,7 +72,8 @@ fn a_year_of_trends_has_its_true_gaps_and_with_an_index_opens_no_file_for_them()
 
     let index = Index::of(scratch.at(""));
     assert!(index.len() < 500 * u64::from(HOURS), "{}", index.len());
-    let view = index.view(scratch.at(""), "");
+    // A second check of the archive would list its folders, since they are new.
+    let view = index.view(scratch.at(""), "refresh=never");
     assert_eq!(view.text(&format!("{TREND}/spans.txt")), spans);
     assert_eq!(
         view.text("@all/X-M/channels/X1:RARE.mean/spans.txt"),

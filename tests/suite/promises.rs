@@ -308,7 +308,7 @@ fn a_deep_nest_of_steps_makes_no_block_twice() {
     const DEPTH: u64 = 36;
     const FILES: u32 = 360;
     let scratch = archive(FILES, 16_384);
-    let view = scratch.view("cache-size=102M");
+    let view = scratch.view("cache-size=102M,refresh=never");
     let nest = "lowpass=4000/".repeat(DEPTH as usize);
     let file = view
         .0
