@@ -15,7 +15,7 @@ pub const CORRECTIONS: &[Correction] = &[
         reason: "rawspec widens 4-bit values to 8 bits and divides by 127, so 4-bit filterbanks were 329 times too high",
     },
     Correction {
-        releases: &["843af33"],
+        releases: &["843af33", "a7e805d"],
         parts: &[
             "/@all/",
             ".described_by was \"frames/X-X1_DEMO-1400000000-8.gwf\", and is \"frames/",
