@@ -49,7 +49,9 @@ def verify(path):
     run("lalfr-cksum", path)
 
 
-@pytest.mark.parametrize(("version", "code"), [(version, code) for version, all in COMPRESSIONS.items() for code in all])
+@pytest.mark.parametrize(
+    ("version", "code"), [(version, code) for version, all in COMPRESSIONS.items() for code in all]
+)
 def test_what_framecpp_writes_is_read_by_its_toc(tmp_path, mount, version, code):
     point = mount(write_archive(tmp_path / "archive", version, compression=code, starts=[START, START + 8]))
     header = load(point / f"H-R-{START}-8.gwf/header.json")
@@ -139,7 +141,10 @@ def test_make_sfts_gives_from_a_server_what_it_gives_from_the_originals(tmp_path
 def copied_by_framel(listed, folder):
     folder.mkdir()
     run("FrCopy", "-i", listed, "-o", folder / "copy.gwf", "-t", "H1:*", "-f", START + 16, "-l", 32)
-    return {name: gwframe.read(folder / "copy.gwf", name, start=START + 16, end=START + 48) for name in ("H1:STRAIN", "H1:ADC")}
+    return {
+        name: gwframe.read(folder / "copy.gwf", name, start=START + 16, end=START + 48)
+        for name in ("H1:STRAIN", "H1:ADC")
+    }
 
 
 def test_frcopy_takes_version_9_through_frames_ffl(tmp_path, mount):
@@ -164,7 +169,9 @@ def test_pycbc_reads_through_frames_lcf(tmp_path, mount, masks):
         # pycbc has no type for 16-bit integers.
         ("@channels/H1:ADC/+0../calibrated", "H1:ADC", 1),
     ]:
-        series = read_frame(str(point / folder / "frames=10/frames.lcf"), channel, START + 5, START + 50, check_integrity=True)
+        series = read_frame(
+            str(point / folder / "frames=10/frames.lcf"), channel, START + 5, START + 50, check_integrity=True
+        )
         assert series.start_time == START + 5 and np.array_equal(series.numpy(), scale * counts(START + 5, 45))
 
 

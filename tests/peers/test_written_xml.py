@@ -23,11 +23,10 @@ SOURCES = [
 
 
 def tables_by_igwn(path):
-    """By their names. The tables of the sources may be of any age, so none is held to today's columns."""
+    """The tables of the sources may be of any age, so none is held to today's columns."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ligolw.Table, "TableByName", {})
-        tables = utils.load_filename(str(path)).getElementsByTagName("Table")
-    return {table.Name: table for table in reversed(tables)}
+        return utils.load_filename(str(path)).getElementsByTagName("Table")
 
 
 def cells(table):
@@ -66,20 +65,22 @@ def test_both_readers_find_in_data_xml_what_they_find_in_the_source(mount, folde
             theirs = tables_by_igwn(source)
         except Exception:
             # The source is damaged, or of a dialect that only gwfs reads. Its data.xml must still be readable.
-            theirs = {}
+            theirs = []
         for written in inside.glob("tables/*/data.xml"):
             if (written.parent / "errors.txt").exists():
                 continue
             info = load(written.parent / "info.json")
-            ((name, ours),) = tables_by_igwn(written).items()
+            (ours,) = tables_by_igwn(written)
             assert len(ours) == info["rows"], written
-            if name in theirs:
-                assert cells(ours) == cells(theirs[name]), written
+            namesakes = [cells(table) for table in theirs if table.Name == ours.Name]
+            if namesakes:
+                assert cells(ours) in namesakes, written
                 compared["igwn-ligolw"] += 1
-            printed, again = lwtprint(source, name), lwtprint(written, name)
+            printed, again = lwtprint(source, ours.Name), lwtprint(written, ours.Name)
             assert (again.returncode, again.stderr) == (0, b""), written
-            # metaio misreads two of igwn-ligolw's ways to write bytes.
-            if printed.returncode == 0 and not printed.stderr and not re.search("bprefix|char_u_base64", source.name):
+            # metaio misreads two of igwn-ligolw's ways to write bytes, and finds only the first table of a name.
+            is_misread = re.search("bprefix|char_u_base64", source.name) or len(namesakes) > 1
+            if printed.returncode == 0 and not printed.stderr and not is_misread:
                 assert again.stdout == with_blobs_for_octal(printed.stdout), written
                 compared["lwtprint"] += 1
     assert min(compared.values()) >= 5, compared

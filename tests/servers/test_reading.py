@@ -45,7 +45,9 @@ def contents(top, path=""):
     try:
         if not (top / path).is_dir():
             # A server tells other facts of a file than a disk does, so its fingerprint is another.
-            return {path: re.sub(rb'"fingerprint": "[0-9a-f]{16}"', b"", (top / path).read_bytes())}
+            content = re.sub(rb'"fingerprint": "[0-9a-f]{16}"', b"", (top / path).read_bytes())
+            # The lists of frame files hold paths in their own mount.
+            return {path: content.replace(bytes(top), b"")}
         names = sorted(set(os.listdir(top / path)) - {".gwfs"})
     except OSError as error:
         return {path: error.errno}
