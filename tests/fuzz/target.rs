@@ -4,4 +4,4 @@
 
 mod targets;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| targets::target(env!("CARGO_BIN_NAME"), bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| targets::target(env!("CARGO_CRATE_NAME"), bytes));
