@@ -10,14 +10,14 @@ mod background;
 mod device;
 mod given_device;
 mod helper_process;
+#[cfg(test)]
+mod mount_tests;
 mod mounts;
 mod private;
 mod run;
 mod serving;
 mod session;
 mod sweeper;
-#[cfg(test)]
-mod tests;
 
 use std::fs::{self, File};
 use std::io::{self, Write};
