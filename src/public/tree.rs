@@ -28,9 +28,9 @@ pub struct Options(gwfs_tree::Options);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Kind {
-    /// It can be listed.
+    /// A directory, whose entries can be listed.
     Directory,
-    /// It can be read.
+    /// A file, whose bytes can be read.
     File,
 }
 

@@ -10,13 +10,13 @@ pub const FILES: &str = "@files";
 pub const STATUS_DIR: &str = ".gwfs";
 pub const STATUS_FILE: &str = "status.json";
 
-/// These resolve in every folder, and are listed at the root.
+/// The names that resolve in every folder, and are listed at the root.
 pub const IN_EVERY_FOLDER: [&str; 3] = [ALL, CHANNELS, FILES];
 
-/// It is added to a name in the source that one of ours has taken.
+/// The suffix for an entry of the source whose name gwfs has reserved.
 const YIELD_SUFFIX: &str = "~2";
 
-/// Whether it is the name under which a folder's files are joined.
+/// Whether `name` is `@all` or `@channels`, under which the files of a folder are joined.
 pub fn is_joined(name: &OsStr) -> bool {
     name == ALL || name == CHANNELS
 }

@@ -27,7 +27,7 @@ pub struct GroupViews {
 pub struct View {
     /// As `views=` takes it.
     pub name: &'static str,
-    /// It is given the path of the series, for a file that tells where it came from.
+    /// Makes the files of this view for a series. The path of the series is for files that tell where they came from.
     pub for_series: fn(&Arc<Runtime>, &Arc<Series>, &NodePath) -> Result<Files>,
     pub for_group: fn(&Arc<Runtime>, &GroupViews) -> Files,
     pub for_table: fn(&Arc<Runtime>, &Arc<Table>) -> Files,

@@ -25,9 +25,9 @@ use gwfs_base::text::printable_json;
 /// What an entry is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// It can be listed.
+    /// A directory, whose entries can be listed.
     Directory,
-    /// It can be read.
+    /// A file, whose bytes can be read.
     File,
 }
 

@@ -55,7 +55,7 @@ impl JoinPlace {
         }
     }
 
-    /// Its path through `@all`, also if the request has come through `@channels`.
+    /// The path of this result through `@all`, also if the request has come through `@channels`.
     pub fn node_path(&self, mirror: &Mirror) -> NodePath {
         let all = NodePath::top(ALL, mirror.path_in_tree(&self.all.top).join(ALL));
         let dataset = all.join(&self.path.dataset);
