@@ -13,6 +13,8 @@ pub const MOST_HINTED_PIECES: usize = 256;
 
 /// What a conversion reads at a time. So it needs no room of its own, however much is asked for.
 const BATCH_BYTES: u64 = 1 << 20;
+/// What a conversion converts at a time. It may widen each byte to a float64, and no budget counts that copy.
+const PIECE_BYTES: u64 = 16 << 10;
 
 /// How much of each row a reader wants. It decides whether a checksum over whole rows is compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,6 +123,17 @@ struct Derived<F> {
     convert: F,
 }
 
+impl<F: Fn(&[u8], &mut [u8])> Derived<F> {
+    fn convert_in_pieces(&self, input: &[u8], out: &mut [u8]) {
+        let units = (PIECE_BYTES / self.input_unit).max(1);
+        let inputs = input.chunks((units * self.input_unit) as usize);
+        let outputs = out.chunks_mut((units * self.output_unit) as usize);
+        for (input, out) in inputs.zip(outputs) {
+            (self.convert)(input, out);
+        }
+    }
+}
+
 impl<F: Fn(&[u8], &mut [u8]) + Send + Sync> Samples for Derived<F> {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         in_whole_units(self.output_unit as usize, offset, out, |first, out| {
@@ -131,7 +144,7 @@ impl<F: Fn(&[u8], &mut [u8]) + Send + Sync> Samples for Derived<F> {
                 let count = out.len() as u64 / self.output_unit;
                 input.resize((count * self.input_unit) as usize, 0);
                 self.input.read(first * self.input_unit, &mut input)?;
-                (self.convert)(&input, out);
+                self.convert_in_pieces(&input, out);
             }
             Ok(())
         })
