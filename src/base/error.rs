@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::text::printable;
 
 /// What follows the name in the message of an absence. Advice may come after it.
-pub const NOT_FOUND: &str = "no such file or directory";
+const NOT_FOUND: &str = "no such file or directory";
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -24,7 +24,7 @@ pub enum ErrorKind {
     NotADirectory,
     /// A directory was read as a file.
     IsADirectory,
-    /// A slice is empty, holds a gap or passes an end.
+    /// A slice has no data at some or all of its times.
     NoData,
     /// The source breaks its format, fails a checksum or passes a limit.
     Damaged,
@@ -56,12 +56,18 @@ enum Handling {
     Normal,
     /// It says no more than its errno does, and programs meet it all the time, so it is not logged.
     Routine,
+    /// A routine error for a name that is not there. The message ends with so many bytes of advice.
+    Absent {
+        advice_len: u32,
+    },
     /// Access was denied, and the permissions say that it is meant. So it is no passing failure.
     ShutOut,
     /// With allow_other, it stands in for an answer that would tell what lies in a closed folder.
     Withheld,
     /// The file is on tape. It shuts us out as a denial does, but not a read of its samples.
     Offline,
+    /// A slice or a step is sound, and has no sample in the times that were asked for. Other times may have some.
+    NoSamples,
 }
 
 /// A storage puts this in an `io::Error` if it knows that a denial is meant, and no passing failure.
@@ -86,7 +92,16 @@ impl Error {
 
     /// This failure, as that of the slice, step or cut `entry` in the directory of `parent`.
     pub fn of_entry(&self, parent: &str, entry: &str) -> Self {
-        Self::new(self.kind, format_args!("{parent}/{entry}: {self}"))
+        self.about(format_args!("{parent}/{entry}"))
+    }
+
+    /// This failure, with the name of its subject before the cause.
+    pub fn about(&self, subject: impl Display) -> Self {
+        let message = format_args!("{subject}: {self}");
+        match self.handling {
+            Handling::NoSamples => Self::no_samples(message),
+            _ => Self::new(self.kind, message),
+        }
     }
 
     pub fn routine(kind: ErrorKind, message: impl Display) -> Self {
@@ -97,16 +112,34 @@ impl Error {
     }
 
     pub fn not_found(name: impl Display) -> Self {
-        Self::routine(ErrorKind::NotFound, format_args!("{name}: {NOT_FOUND}"))
+        Self::absent(name, "")
     }
 
-    /// The same absence, told of a whole path. Any advice on what would be found is kept.
+    /// The error for a name that is not there, with advice on what would be found.
+    pub fn not_found_with_advice(name: impl Display, advice: &str) -> Self {
+        Self::absent(name, &printable(&format!("; {advice}")))
+    }
+
+    fn absent(name: impl Display, advice: &str) -> Self {
+        Self {
+            handling: Handling::Absent {
+                advice_len: advice.len() as u32,
+            },
+            ..Self::new(
+                ErrorKind::NotFound,
+                format_args!("{name}: {NOT_FOUND}{advice}"),
+            )
+        }
+    }
+
+    /// The same absence, told of a whole path, with the same advice. Any other error stays as it is.
     pub fn of_whole_path(self, path: impl Display) -> Self {
-        let message = self.to_string();
-        let advice = message.rsplit_once(NOT_FOUND).map_or("", |(_, rest)| rest);
-        Self::routine(
-            ErrorKind::NotFound,
-            format_args!("{path}: {NOT_FOUND}{advice}"),
+        let Handling::Absent { advice_len } = self.handling else {
+            return self;
+        };
+        Self::absent(
+            path,
+            &self.message[self.message.len() - advice_len as usize..],
         )
     }
 
@@ -137,6 +170,14 @@ impl Error {
         Self::new(ErrorKind::NoData, cause)
     }
 
+    /// The failure of a slice or a step that comes out empty.
+    pub fn no_samples(cause: impl Display) -> Self {
+        Self {
+            handling: Handling::NoSamples,
+            ..Self::no_data(cause)
+        }
+    }
+
     pub fn damaged(cause: impl Display) -> Self {
         Self::new(ErrorKind::Damaged, cause)
     }
@@ -161,7 +202,7 @@ impl Error {
         let is_shut_out = error.get_ref().is_some_and(|inner| inner.is::<ShutOut>());
         let (kind, handling) = match error.kind() {
             _ if is_shut_out => (ErrorKind::Denied, Handling::ShutOut),
-            io::ErrorKind::NotFound => (ErrorKind::NotFound, Handling::Routine),
+            io::ErrorKind::NotFound => (ErrorKind::NotFound, Handling::Absent { advice_len: 0 }),
             io::ErrorKind::NotADirectory => (ErrorKind::NotADirectory, Handling::Routine),
             io::ErrorKind::InvalidFilename => (ErrorKind::NameTooLong, Handling::Routine),
             io::ErrorKind::PermissionDenied => (ErrorKind::Denied, Handling::Normal),
@@ -216,8 +257,15 @@ impl Error {
         self.handling == Handling::Offline
     }
 
+    pub fn has_no_samples(&self) -> bool {
+        self.handling == Handling::NoSamples
+    }
+
     pub fn is_routine(&self) -> bool {
-        matches!(self.handling, Handling::Routine | Handling::Withheld)
+        matches!(
+            self.handling,
+            Handling::Routine | Handling::Absent { .. } | Handling::Withheld
+        )
     }
 
     pub fn is_withheld(&self) -> bool {

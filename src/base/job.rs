@@ -90,8 +90,8 @@ pub struct Context {
     pub turns: Vec<Arc<Waiters>>,
     /// The innermost room that it is in.
     pub room: Level,
-    /// Whether it serves a `read`, and no look-up, listing or reading ahead. Only then may it recall a file from tape.
-    reads_samples: bool,
+    /// Whether the thread may recall a file from tape. A `read` may; a look-up, a listing or reading ahead may not.
+    may_recall: bool,
 }
 
 thread_local! {
@@ -163,16 +163,17 @@ pub fn is_reading_ahead() -> bool {
     })
 }
 
-pub fn reading_samples<T>(work: impl FnOnce() -> T) -> T {
+/// Runs `work`, and says whether it may recall files from tape.
+pub fn with_recall<T>(may_recall: bool, work: impl FnOnce() -> T) -> T {
     let context = Context {
-        reads_samples: true,
+        may_recall,
         ..Context::current()
     };
     context.run(work)
 }
 
-pub fn reads_samples() -> bool {
-    Context::change(|context| context.reads_samples)
+pub fn may_recall() -> bool {
+    Context::change(|context| context.may_recall)
 }
 
 /// The innermost room that this thread is in, or that any thread is in which waits for it.

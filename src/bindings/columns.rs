@@ -65,7 +65,7 @@ impl TableCells {
                 )));
             };
             let chunks = 0..table.chunk_ends.len();
-            let by_chunk = job::reading_samples(|| {
+            let by_chunk = job::with_recall(true, || {
                 runtime.map_computing(Table::WORK_BYTES, chunks, |chunk| scan(&table, chunk))
             })?;
             Ok(Self { table, by_chunk })

@@ -20,7 +20,7 @@ const LARGEST_READ: u64 = 1 << 20;
 /// Inside a data file an error knows only the last name, so the whole path is put in.
 pub fn with_path(path: &Path, error: Error) -> Error {
     match error.kind() {
-        ErrorKind::NotFound if error.is_routine() => error.of_whole_path(path.display()),
+        ErrorKind::NotFound => error.of_whole_path(path.display()),
         ErrorKind::NotADirectory => Error::not_a_directory(path.display()),
         ErrorKind::IsADirectory => Error::new(
             error.kind(),

@@ -43,15 +43,25 @@ fn name_referred_to(step: &str) -> Option<&str> {
     step.split(['=', '@']).nth(1).filter(|_| is_reference(step))
 }
 
-/// For a path that runs through the `@all` of a mount, the same path from that mount's source.
-pub fn in_source_of_mount(path: &Path) -> Option<PathBuf> {
+/// A path in a mount, as a path from that mount's source.
+pub struct InSource {
+    pub path: PathBuf,
+    /// The mount's options, as its status.json has them.
+    pub options: Value,
+}
+
+/// The same path from the source, if it runs through the `@all` of a mount.
+pub fn in_source_of_mount(path: &Path) -> Option<InSource> {
     let all = path.ancestors().find(|start| start.ends_with(ALL))?;
     // Outside a mount there is no such directory, and the path is then one from a source already.
     let real = all.canonicalize().ok()?;
     let (point, status) = mount_around(&real)?;
     let inner = real.strip_prefix(point).expect("it is an ancestor");
     let rest = path.strip_prefix(all).expect("it is an ancestor");
-    Some(Path::new(status["source"].as_str()?).join(inner).join(rest))
+    Some(InSource {
+        path: Path::new(status["source"].as_str()?).join(inner).join(rest),
+        options: status["options"].clone(),
+    })
 }
 
 /// The mount point above a real path, and its status.json. None if it has none, and so is no mount of ours.

@@ -1,6 +1,9 @@
 //! Which files claim which times, by their names or by a list. Making it opens no file.
 
-use super::Members;
+use std::sync::Arc;
+
+use super::{Dataset, Members, Which};
+use gwfs_base::error::Result;
 use gwfs_base::gauge::Charge;
 use gwfs_model::{GpsTime, Span};
 
@@ -45,6 +48,11 @@ impl Claims {
             latest_ends,
             _charge,
         }
+    }
+
+    /// The latest end of any file. None if no file has a nominal span.
+    pub fn end(&self) -> Option<GpsTime> {
+        self.latest_ends.last().copied()
     }
 
     /// Whether every time in `span` is claimed.
@@ -94,4 +102,15 @@ pub fn first_and_copies<T>(files: impl Iterator<Item = T>, start_of: fn(&T) -> G
     files
         .take_while(|file| Some(start_of(file)) == start)
         .collect()
+}
+
+impl dyn Dataset + '_ {
+    /// The files that overlap `span`. They count as complete if their nominal spans leave no gap in it.
+    pub fn covering(&self, span: &Span) -> Result<Arc<dyn Members>> {
+        let members = self.select(Which::Overlapping(span.clone()))?;
+        if Claims::new(&*members).cover(span) {
+            members.mark_complete();
+        }
+        Ok(members)
+    }
 }

@@ -48,15 +48,10 @@ pub fn add_coverage(
 }
 
 /// A data set's own directory. Each entry is a part, so that it follows the archive even while it is held.
-pub fn dataset_directory(dataset: &Arc<dyn Dataset>, entries: FixedDirectory) -> Joined {
-    let (dataset, entries) = (dataset.clone(), Arc::new(entries));
+pub fn dataset_directory(entries: FixedDirectory) -> Joined {
+    let entries = Arc::new(entries);
     Joined::new(Node::Directory(entries.clone()), move |name| {
-        let entry = entries.child(name)?;
-        // All but the directories of channels and tables tell of the data set as a whole.
-        if !matches!(entry, Node::Joined(_)) {
-            dataset.require_current()?;
-        }
-        Ok(Some(entry))
+        entries.child(name).map(Some)
     })
 }
 

@@ -17,9 +17,9 @@ pub use claims::{Claim, Claims, first_and_copies};
 pub use directories::{
     ERRORS, MemberSpans, OFFLINE, add_coverage, claimed_spans, dataset_directory, listing_of_joins,
 };
-pub use members::{Dataset, Kept, KindOf, Members, NEARBY_SECONDS, OPENING, Which, own_type};
+pub use members::{AnyValue, Dataset, KindOf, Members, NEARBY_SECONDS, Priority, ValueKey, Which};
 pub use named_channels::{
-    CHANNELS_TSV, CHANNELS_TSV_HEADER, FEW_FILES, NamedChannels, NamedFlags, Search, Sighting,
+    CHANNELS_TSV, CHANNELS_TSV_HEADER, FEW_FILES, NamedChannels, NamedFlags, Pick, Search, Sighting,
 };
 pub use open_members::{End, OpenMembers, TRIES};
 pub use shortfalls::Shortfalls;

@@ -7,6 +7,8 @@
 mod convolution;
 pub mod fft;
 mod noise;
+mod periodogram;
+mod signal;
 mod welch;
 mod window;
 
@@ -14,5 +16,7 @@ pub use convolution::{FastConvolution, LONGEST_FFT, Polyphase, constant_runs};
 pub use noise::{
     amplitude_between_bins, mean, median, median_bias, rounding_floor, shortest_constant,
 };
-pub use welch::{Periodogram, Segmentation, Signal};
+pub use periodogram::Segmentation;
+pub use signal::Signal;
+pub use welch::{MeanPower, SegmentLayout, SegmentReader, mean_power, periodograms};
 pub use window::{Window, planck_taper};

@@ -1,304 +1,253 @@
-//! Windowed power spectra of successive segments of a time series.
+//! Welch's method: the spectra of overlapping segments of a time series. Every spectrum in gwfs is made here.
 //!
-//! No segment crosses a gap or holds padding, so missing data never shows as a feature.
+//! A [`SegmentLayout`] says where the segments lie, and a [`SegmentReader`] reads and transforms them. No segment crosses
+//! a gap or holds padding, so missing data never shows as a feature.
+//!
+//! A segment may hold a NaN or an infinity. Asking a reader for that segment is an error, while [`periodograms`] and
+//! [`mean_power`] leave it out.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use rustfft::num_complex::Complex64;
-use rustfft::{Fft, FftDirection};
 
-use super::fft::{self, RealForward};
-use super::window::Window;
-use gwfs_base::error::Result;
+use super::periodogram::{Periodogram, Segmentation};
+use super::signal::Signal;
+
+use gwfs_base::error::{Error, Result};
+use gwfs_base::job::{self, Pass};
 use gwfs_memory::Memory;
-use gwfs_model::{Baseband, SampleInterval, Series, SeriesKind, SkyBand};
+use gwfs_model::Series;
 
-/// Segments of `len` rows that start `hop` rows apart.
-#[derive(Clone, Copy)]
-pub struct Segmentation {
-    pub window: Window,
-    pub len: usize,
-    pub hop: usize,
-    pub removes_mean: bool,
+/// Short segments are read together, this many rows at a time.
+const BATCH_ROWS: u64 = 1 << 14;
+/// On slow storage, this many bytes are asked for ahead of the segment.
+const AHEAD_BYTES: u64 = 4 << 20;
+
+/// Where the segments lie. Each stretch without a gap has its own, from its first row on.
+pub struct SegmentLayout {
+    pub segmentation: Segmentation,
+    /// For each stretch that has segments: its first row, and the number of the first segment after it.
+    stretches: Vec<(u64, u64)>,
+    /// The stretches that are shorter than a segment.
+    pub too_short: Vec<Range<u64>>,
 }
 
-/// An evenly sampled series, seen as one or two real or complex signals.
-pub struct Signal {
-    pub interval: SampleInterval,
-    baseband: Baseband,
-    /// The rows of each stretch without a gap.
-    stretches: Vec<Range<u64>>,
-}
+impl SegmentLayout {
+    pub fn new(segmentation: Segmentation, stretches: &[Range<u64>]) -> Self {
+        let mut layout = Self {
+            segmentation,
+            stretches: Vec::new(),
+            too_short: Vec::new(),
+        };
+        for rows in stretches {
+            match (rows.end - rows.start).checked_sub(segmentation.len as u64) {
+                Some(spare) => {
+                    let end = layout.count() + spare / segmentation.hop as u64 + 1;
+                    layout.stretches.push((rows.start, end));
+                }
+                None => layout.too_short.push(rows.clone()),
+            }
+        }
+        layout
+    }
 
-fn plain(complex: bool) -> Baseband {
-    Baseband {
-        band: None,
-        polarisations: 1,
-        complex,
-        outer_level: None,
+    pub fn count(&self) -> u64 {
+        self.stretches.last().map_or(0, |(_, end)| *end)
+    }
+
+    pub fn first_row(&self, segment: u64) -> u64 {
+        let stretch = self.stretches.partition_point(|(_, end)| *end <= segment);
+        let earlier_segments = self.stretches[..stretch].last().map_or(0, |(_, end)| *end);
+        self.stretches[stretch].0 + (segment - earlier_segments) * self.segmentation.hop as u64
     }
 }
 
-impl Signal {
-    pub fn from_series(series: &Series) -> Option<Self> {
-        let interval = series
-            .sampled()
-            .filter(|_| series.axes().len() == 1)?
-            .interval;
-        let baseband = match *series.kind() {
-            SeriesKind::Baseband(baseband) => baseband,
-            SeriesKind::Plain if series.components().count() == 1 => {
-                plain(series.dtype().is_complex())
-            }
-            _ => return None,
-        };
-        Some(Self {
-            interval,
-            baseband,
-            stretches: series.stretches(),
+/// Reads and transforms the segments of one series, on one thread. Rows that successive segments share are read once.
+pub struct SegmentReader<'a> {
+    series: &'a Series,
+    signal: &'a Signal,
+    periodogram: Periodogram<'a>,
+    /// Whether to ask the storage for later rows in advance.
+    pub prefetches: bool,
+    /// The rows whose values are held.
+    rows: Range<u64>,
+    values: Vec<f64>,
+    /// The rows from the start of the last segment up to this one are known to be finite.
+    finite_until: u64,
+    /// The values of the last segment, among those that are held.
+    segment: Range<usize>,
+}
+
+impl<'a> SegmentReader<'a> {
+    pub fn new(
+        memory: &Memory,
+        series: &'a Series,
+        signal: &'a Signal,
+        segmentation: Segmentation,
+    ) -> Result<Self> {
+        Ok(Self {
+            series,
+            signal,
+            periodogram: Periodogram::new(memory, signal, segmentation)?,
+            prefetches: false,
+            rows: 0..0,
+            values: Vec::new(),
+            finite_until: 0,
+            segment: 0..0,
         })
     }
 
-    /// A real signal that is given to a [`Periodogram`] segment by segment.
-    pub fn real(interval: SampleInterval) -> Self {
-        Self {
-            interval,
-            baseband: plain(false),
-            stretches: Vec::new(),
-        }
+    /// The memory that a reader takes, with all that its series computes.
+    pub fn working_bytes(series: &Series, signal: &Signal, len: usize) -> u64 {
+        signal.working_bytes(len) + series.working_bytes()
     }
 
-    /// Only what it has of these rows.
-    pub fn within(&self, rows: &Range<u64>) -> Self {
-        Self {
-            stretches: self
-                .stretches
-                .iter()
-                .map(|own| own.start.max(rows.start)..own.end.min(rows.end))
-                .filter(|own| !own.is_empty())
-                .collect(),
-            ..*self
-        }
+    /// The power density of each bin, for the segment that starts at this row.
+    pub fn power_density(&mut self, first_row: u64) -> Result<&[f64]> {
+        self.load_finite(first_row)?;
+        Ok(self.power_of_loaded())
     }
 
-    pub fn stretches(&self) -> &[Range<u64>] {
-        &self.stretches
+    /// The unscaled transform of the segment that starts at this row.
+    pub fn fourier_bins(&mut self, first_row: u64) -> Result<&[Complex64]> {
+        self.load_finite(first_row)?;
+        Ok(self
+            .periodogram
+            .fourier_bins(&self.values[self.segment.clone()]))
     }
 
-    /// The rows in the longest stretch.
-    pub fn longest(&self) -> u64 {
-        self.stretches
-            .iter()
-            .map(|rows| rows.end - rows.start)
-            .fold(0, u64::max)
+    /// The values of the segment that was read last, and the weight that the window gives each row.
+    pub fn values_and_weights(&self) -> (&[f64], &[f64]) {
+        (&self.values[self.segment.clone()], &self.periodogram.window)
     }
 
-    pub fn is_complex(&self) -> bool {
-        self.baseband.complex
+    fn power_of_loaded(&mut self) -> &[f64] {
+        self.periodogram
+            .power_density(&self.values[self.segment.clone()])
     }
 
-    pub fn is_on_sky(&self) -> bool {
-        self.baseband.band.is_some()
-    }
-
-    pub fn bins(&self, len: usize) -> usize {
-        if self.is_complex() { len } else { len / 2 + 1 }
-    }
-
-    /// The numbers in one polarisation of one row.
-    fn parts(&self) -> usize {
-        if self.is_complex() { 2 } else { 1 }
-    }
-
-    pub fn values_per_row(&self) -> usize {
-        self.parts() * self.baseband.polarisations
-    }
-
-    fn is_mirrored(&self) -> bool {
-        self.baseband.band.is_some_and(|band| band.width < 0.0)
-    }
-
-    /// The frequency of a bin. It rises with the bin's number, on the sky too.
-    pub fn frequency(&self, len: usize, bin: usize) -> f64 {
-        let bin = if self.is_mirrored() {
-            self.bins(len) - 1 - bin
-        } else {
-            bin
+    fn load_finite(&mut self, first_row: u64) -> Result<()> {
+        let Some(row) = self.load(first_row)? else {
+            return Ok(());
         };
-        let zero_bin = if self.is_complex() { len / 2 } else { 0 };
-        let cycles_per_row = (bin as f64 - zero_bin as f64) / len as f64;
-        match self.baseband.band {
-            None => cycles_per_row * self.interval.rate(),
-            Some(SkyBand { centre, width }) if self.is_complex() => centre + cycles_per_row * width,
-            Some(SkyBand { centre, width }) => centre + (2.0 * cycles_per_row - 0.5) * width,
-        }
+        let time = self.series.sampled().expect("a signal is evenly sampled");
+        Err(Error::no_data(format_args!(
+            "{}: the sample at {} is not a number; take `finite` before the spectrum",
+            self.series.name(),
+            time.span_of(row..row + 1).start
+        )))
     }
 
-    /// The memory that segments of `len` rows take: the window, the plan, and some copies of a segment.
-    pub fn working_bytes(&self, len: usize) -> u64 {
-        let values = (5 + 2 * self.values_per_row()) * len;
-        Series::STREAM_BYTES + 2 * fft::complex_plan_bytes::<f64>(len) + 8 * values as u64
+    /// Reads the segment that starts at this row. Gives its first row that is not finite, if it has one.
+    fn load(&mut self, first_row: u64) -> Result<Option<u64>> {
+        let wanted = first_row..first_row + self.periodogram.window.len() as u64;
+        let last_start =
+            self.rows.start + (self.segment.start / self.signal.values_per_row()) as u64;
+        if !(last_start..self.finite_until).contains(&first_row) {
+            self.finite_until = first_row;
+        }
+        if wanted.start < self.rows.start || wanted.end > self.rows.end {
+            self.read(&wanted)?;
+        }
+        let width = self.signal.values_per_row();
+        let place_of = |row: u64| (row - self.rows.start) as usize * width;
+        self.segment = place_of(wanted.start)..place_of(wanted.end);
+        let unchecked = &self.values[place_of(self.finite_until)..self.segment.end];
+        let place = unchecked.iter().position(|value| !value.is_finite());
+        let bad_row = place.map(|place| self.finite_until + (place / width) as u64);
+        self.finite_until = bad_row.unwrap_or(wanted.end);
+        Ok(bad_row)
     }
 
-    /// Appends the voltages that stored values stand for.
-    pub fn append_levels(&self, values: &[f64], out: &mut Vec<f64>) {
-        let level = |value: &f64| f64::from(self.baseband.level(*value as f32));
-        match self.baseband.outer_level {
-            Some(_) => out.extend(values.iter().map(level)),
-            None => out.extend_from_slice(values),
+    /// Makes the held rows start with `wanted`. They may go on beyond it, but never beyond its stretch.
+    fn read(&mut self, wanted: &Range<u64>) -> Result<()> {
+        job::check()?;
+        let stretches = self.signal.stretches();
+        let stretch = &stretches[stretches.partition_point(|rows| rows.end <= wanted.start)];
+        let end = wanted.end.max(stretch.end.min(wanted.start + BATCH_ROWS));
+        let kept_rows = match self.rows.contains(&wanted.start) {
+            true => self.rows.end - wanted.start,
+            false => 0,
+        };
+        let width = self.signal.values_per_row();
+        self.values
+            .drain(..self.values.len() - kept_rows as usize * width);
+        self.values
+            .reserve_exact((end - wanted.start - kept_rows) as usize * width);
+        // A failure leaves nothing held.
+        self.rows = 0..0;
+        let new_rows = wanted.start + kept_rows..end;
+        if self.prefetches {
+            let row_bytes = self.series.point_bytes();
+            let end = (end * row_bytes + AHEAD_BYTES).min(stretch.end * row_bytes);
+            self.series
+                .samples()
+                .prefetch(new_rows.start * row_bytes..end);
         }
-    }
-
-    /// Gives `each` the first row of every segment, and its power density by bin.
-    ///
-    /// Polarisations are averaged. A segment with a NaN or an infinity is left out.
-    pub fn periodograms(
-        &self,
-        memory: &Memory,
-        series: &Series,
-        segmentation: Segmentation,
-        mut each: impl FnMut(u64, &[f64]),
-    ) -> Result<()> {
-        let Segmentation { len, hop, .. } = segmentation;
-        let width = self.values_per_row();
-        let mut periodogram = Periodogram::new(memory, self, segmentation)?;
-        for rows in self
-            .stretches
-            .iter()
-            .filter(|rows| rows.end - rows.start >= len as u64)
-        {
-            let mut held = Vec::new();
-            let mut first_row = rows.start;
-            series.stream(rows.clone(), |_, values| {
-                self.append_levels(values, &mut held);
-                let mut used = 0;
-                while let Some(segment) = held.get(used..used + len * width) {
-                    if segment.iter().all(|value| value.is_finite()) {
-                        each(first_row, periodogram.power_density(segment));
-                    }
-                    used += hop * width;
-                    first_row += hop as u64;
-                }
-                held.drain(..used);
-            })?;
-        }
+        let append = |_, values: &[f64]| self.signal.append_levels(values, &mut self.values);
+        self.series.stream(new_rows, append)?;
+        self.rows = wanted.start..end;
         Ok(())
     }
 }
 
-enum Plan {
-    Real(RealForward),
-    Complex(Arc<dyn Fft<f64>>),
+/// Gives `each` the first row of every segment that is finite, and the power density of its bins.
+pub fn periodograms(
+    memory: &Memory,
+    series: &Series,
+    signal: &Signal,
+    segmentation: Segmentation,
+    mut each: impl FnMut(u64, &[f64]),
+) -> Result<()> {
+    let layout = SegmentLayout::new(segmentation, signal.stretches());
+    let mut reader = SegmentReader::new(memory, series, signal, segmentation)?;
+    let pass = Pass::over(layout.count());
+    for segment in 0..layout.count() {
+        let first_row = layout.first_row(segment);
+        if reader.load(first_row)?.is_none() {
+            each(first_row, reader.power_of_loaded());
+        }
+        pass.advance(1);
+    }
+    Ok(())
 }
 
-/// The plan and the working memory for segments of one length.
-pub struct Periodogram<'a> {
-    signal: &'a Signal,
-    pub window: Vec<f64>,
-    removes_mean: bool,
-    /// It turns a squared magnitude into a density, and a sum over polarisations into their mean.
-    scale: f64,
-    plan: Plan,
-    reals: Vec<f64>,
-    spectrum: Vec<Complex64>,
-    scratch: Vec<Complex64>,
-    power: Vec<f64>,
+/// The running mean of some spectra.
+pub struct MeanPower {
+    sums: Vec<f64>,
+    pub count: f64,
 }
 
-impl<'a> Periodogram<'a> {
-    pub fn new(memory: &Memory, signal: &'a Signal, segmentation: Segmentation) -> Result<Self> {
-        let len = segmentation.len;
-        let plan = match signal.is_complex() {
-            true => Plan::Complex(fft::complex_f64(memory, len, FftDirection::Forward)?),
-            false => Plan::Real(fft::real_forward(memory, len)?),
-        };
-        let scratch_len = match &plan {
-            Plan::Real(plan) => plan.get_scratch_len(),
-            Plan::Complex(plan) => plan.get_inplace_scratch_len(),
-        };
-        let window = segmentation.window.values(len);
-        let window_power: f64 = window.iter().map(|weight| weight * weight).sum();
-        Ok(Self {
-            signal,
-            window,
-            removes_mean: segmentation.removes_mean,
-            scale: signal.interval.seconds() / window_power / signal.baseband.polarisations as f64,
-            plan,
-            reals: vec![0.0; len],
-            spectrum: vec![Complex64::ZERO; signal.bins(len)],
-            scratch: vec![Complex64::ZERO; scratch_len],
-            power: vec![0.0; signal.bins(len)],
-        })
+impl MeanPower {
+    pub fn new(bins: usize) -> Self {
+        Self {
+            sums: vec![0.0; bins],
+            count: 0.0,
+        }
     }
 
-    /// By bin, in the unit of the samples squared, per hertz.
-    pub fn power_density(&mut self, segment: &[f64]) -> &[f64] {
-        self.power.fill(0.0);
-        for polarisation in 0..self.signal.baseband.polarisations {
-            self.transform(segment, polarisation);
-            for (power, bin) in self.power.iter_mut().zip(&self.spectrum) {
-                *power += self.scale * bin.norm_sqr();
-            }
+    pub fn add(&mut self, powers: impl Iterator<Item = f64>) {
+        for (sum, power) in self.sums.iter_mut().zip(powers) {
+            *sum += power;
         }
-        if !self.signal.is_complex() {
-            // Every bin but those of 0 Hz and the Nyquist frequency also stands for its negative frequency.
-            for power in &mut self.power[1..self.window.len().div_ceil(2)] {
-                *power *= 2.0;
-            }
-        }
-        if self.signal.is_mirrored() {
-            self.power.reverse();
-        }
-        &self.power
+        self.count += 1.0;
     }
 
-    /// The transform of a signal with one polarisation, unscaled.
-    pub fn fourier_bins(&mut self, segment: &[f64]) -> &[Complex64] {
-        self.transform(segment, 0);
-        &self.spectrum
+    /// The mean of each bin. It is NaN if no spectrum has been added.
+    pub fn means(&self) -> impl Iterator<Item = f64> {
+        self.sums.iter().map(|sum| sum / self.count)
     }
+}
 
-    /// Leaves the transform of one polarisation in `spectrum`, in order of frequency.
-    fn transform(&mut self, segment: &[f64], polarisation: usize) {
-        let signal = self.signal;
-        let first = polarisation * signal.parts();
-        let value = |row: &[f64]| {
-            Complex64::new(
-                row[first],
-                if signal.is_complex() {
-                    row[first + 1]
-                } else {
-                    0.0
-                },
-            )
-        };
-        let values = segment.chunks_exact(signal.values_per_row()).map(value);
-        // Summed from the first value, the mean of a constant is exact, and leaves no rounding error to transform.
-        let base = value(segment);
-        let excess = values.clone().map(|value| value - base);
-        let mean = match self.removes_mean {
-            true => base + excess.sum::<Complex64>() / self.window.len() as f64,
-            false => Complex64::ZERO,
-        };
-        let windowed = values
-            .zip(&self.window)
-            .map(|(value, weight)| (value - mean) * weight);
-        match &self.plan {
-            Plan::Complex(plan) => {
-                for (out, value) in self.spectrum.iter_mut().zip(windowed) {
-                    *out = value;
-                }
-                plan.process_with_scratch(&mut self.spectrum, &mut self.scratch);
-                self.spectrum.rotate_right(self.window.len() / 2);
-            }
-            Plan::Real(plan) => {
-                for (out, value) in self.reals.iter_mut().zip(windowed) {
-                    *out = value.re;
-                }
-                plan.process_with_scratch(&mut self.reals, &mut self.spectrum, &mut self.scratch)
-                    .expect("the lengths fit the plan");
-            }
-        }
-    }
+/// The mean of the [`periodograms`].
+pub fn mean_power(
+    memory: &Memory,
+    series: &Series,
+    signal: &Signal,
+    segmentation: Segmentation,
+) -> Result<MeanPower> {
+    let mut mean = MeanPower::new(signal.bins(segmentation.len));
+    let add = |_, powers: &[f64]| mean.add(powers.iter().copied());
+    periodograms(memory, series, signal, segmentation, add)?;
+    Ok(mean)
 }

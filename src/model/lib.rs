@@ -34,9 +34,9 @@ pub use frame_lists::{FrameList, frame_file_name, path_in_mount};
 pub use names::{EntryNames, NAME_MAX};
 pub use nearest_name::NearestName;
 pub use node::{
-    BandSet, ChannelGroup, Companion, Directory, Excerpts, FixedDirectory, Joined, Kind,
+    BandSet, ChannelGroup, ChannelSource, Companion, Directory, FixedDirectory, Joined, Kind,
     LazyDirectories, NativeFormat, Node, Offered, PiecewiseSeries, Reaching, Selected, Series,
-    Supply, Surroundings, Visitor,
+    Supply, Surroundings, Visitor, Windows,
 };
 pub use node_path::NodePath;
 pub use number::Number;
@@ -45,7 +45,7 @@ pub use samples::{
     ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,
     for_spans, for_strides, in_batches, in_whole_units, read_f64s, window,
 };
-pub use spans::{Flag, FlagName, SpanSet, common_span, spans_text, widened};
+pub use spans::{ALL_TIME, Flag, FlagName, SpanSet, common_span, spans_text, widened};
 pub use table::{
     Cell, CellReader, Column, ColumnData, ColumnKind, NamedColumn, Table, TableSource, escape_text,
     push_hex,

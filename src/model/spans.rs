@@ -5,6 +5,9 @@ use rangemap::RangeSet;
 use super::{GpsTime, Span};
 use gwfs_base::error::Problems;
 
+/// The span with an open start and an open end.
+pub const ALL_TIME: Span = GpsTime::MIN..GpsTime::MAX;
+
 /// Unlike the set that it is made of, it takes empty spans too.
 #[derive(Clone, Default, PartialEq)]
 pub struct SpanSet(RangeSet<GpsTime>);

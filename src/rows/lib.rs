@@ -14,7 +14,7 @@ use std::sync::Arc;
 pub use times::{TimeColumns, has_times, read_times, time_names};
 pub use values::{read_reals, read_texts};
 
-use gwfs_base::error::{Error, ErrorKind, NOT_FOUND, Result};
+use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_model::Table;
 use gwfs_runtime::Runtime;
 use gwfs_slice::{Name, NameHelp, Slice};
@@ -59,8 +59,8 @@ pub fn apply(runtime: &Runtime, table: &Arc<Table>, name: &str) -> Result<Table>
             by_column(runtime, table, pair.key, pair.value)
         }
         Name::Word(word) if !word.contains(['<', '>']) => {
-            let cause = format_args!("{name}: {NOT_FOUND}; the cuts are {}", forms());
-            return Err(Error::routine(ErrorKind::NotFound, cause));
+            let advice = format!("the cuts are {}", forms());
+            return Err(Error::not_found_with_advice(name, &advice));
         }
         _ => Err(Error::new(
             ErrorKind::NotFound,

@@ -53,11 +53,6 @@ impl Slice {
         }
     }
 
-    /// Whether this is the failure of a slice that lies between two samples.
-    pub fn was_empty(failure: &Error) -> bool {
-        failure.kind() == ErrorKind::NoData && failure.to_string().ends_with(EMPTY)
-    }
-
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -78,6 +73,14 @@ impl Slice {
     /// Whether it runs to the end of the data, as a band does too.
     pub fn has_open_end(&self) -> bool {
         matches!(self.extent, Bounds::Time(_, Bound::Open) | Bounds::Band(..))
+    }
+
+    /// Whether it is a stretch of time that is the same wherever the data start and end.
+    pub fn has_both_ends(&self) -> bool {
+        matches!(
+            self.extent,
+            Bounds::Time(Bound::At(_), Bound::At(_) | Bound::Plus(_))
+        )
     }
 
     pub fn is_band(&self) -> bool {
@@ -286,7 +289,7 @@ impl Slice {
             _ => return Err(no_axis()),
         };
         if cut.axis.len() == 0 {
-            return Err(Error::no_data(EMPTY));
+            return Err(Error::no_samples(EMPTY));
         }
         Ok((index, cut))
     }

@@ -162,7 +162,7 @@ pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Resul
         .or_else(run_before)
         .or(axis.runs.first())
     else {
-        return Err(Error::no_data("the series is empty"));
+        return Err(Error::no_samples("the series is empty"));
     };
     // segments.txt rounds a run's end to a nanosecond, and that must not count as passing it.
     if let Some(last) = runs.last()
@@ -173,7 +173,12 @@ pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Resul
     let wanted =
         interval.steps_to(anchor.start, range.start)..interval.steps_to(anchor.start, range.end);
     let start = interval.after(anchor.start, wanted.start);
-    let mut layout = GridFiller::new(wanted, gaps);
+    let time_at = |position| {
+        interval
+            .time(interval.after(anchor.start, position))
+            .short()
+    };
+    let mut layout = GridFiller::new(wanted, gaps, &time_at);
     for run in runs {
         let Some(position) = interval.whole_steps(anchor.start, run.start) else {
             let time = interval.time(run.start);
@@ -194,7 +199,14 @@ pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Resul
 }
 
 pub fn on_grid(grid: &Grid, wanted: Range<i64>, gaps: Gaps) -> Result<Selection> {
-    let mut layout = GridFiller::new(wanted.start.into()..wanted.end.into(), gaps);
+    let frequency_at = |bin| {
+        let from_bin = Grid {
+            skip: grid.skip + bin as i64,
+            ..grid.clone()
+        };
+        format!("{} Hz", from_bin.value(0))
+    };
+    let mut layout = GridFiller::new(wanted.start.into()..wanted.end.into(), gaps, &frequency_at);
     layout.place(0, 0..grid.len)?;
     let stretches = layout.finish()?;
     let grid = Grid {
@@ -209,8 +221,10 @@ pub fn on_grid(grid: &Grid, wanted: Range<i64>, gaps: Gaps) -> Result<Selection>
 }
 
 /// Fills a range of positions on a grid, from the first to the last, with rows of the source and with padding.
-struct GridFiller {
+struct GridFiller<'a> {
     wanted: Range<i128>,
+    /// The time or the frequency of a position, for messages.
+    coordinate_at: &'a dyn Fn(i128) -> String,
     gaps: Gaps,
     /// The first position that is not filled yet.
     next: i128,
@@ -218,9 +232,10 @@ struct GridFiller {
     stretches: Vec<Stretch>,
 }
 
-impl GridFiller {
-    fn new(wanted: Range<i128>, gaps: Gaps) -> Self {
+impl<'a> GridFiller<'a> {
+    fn new(wanted: Range<i128>, gaps: Gaps, coordinate_at: &'a dyn Fn(i128) -> String) -> Self {
         Self {
+            coordinate_at,
             next: wanted.start,
             wanted,
             gaps,
@@ -254,9 +269,10 @@ impl GridFiller {
             return Ok(());
         }
         if self.gaps == Gaps::Refuse {
-            return Err(Error::no_data(
-                "it holds a gap or passes an end; add .padded to have that filled",
-            ));
+            let [start, end] = [self.next, position].map(self.coordinate_at);
+            return Err(Error::no_data(format_args!(
+                "there are no data from {start} to {end}; add .padded to have that gap filled"
+            )));
         }
         self.padded_rows += rows;
         if self.padded_rows > limits::GAP_FILL.into() {

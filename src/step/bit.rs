@@ -3,17 +3,53 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::input::{time_of, without_padding};
+use super::input::{real_signal, time_of, without_padding};
+use super::{Context, Step};
 use gwfs_base::error::{Error, Result};
 use gwfs_model::{
-    Dtype, Number, ReadKind, Samples, Scope, Series, derived, in_batches, object, read_f64s,
+    ChannelGroup, Dtype, GpsTime, Number, ReadKind, Samples, Scope, Series, Span, derived,
+    in_batches, object, read_f64s,
 };
 use gwfs_slice::ValueBounds;
 
 /// A float counts as an integer of so many bits, in two's complement.
 const FLOAT_BITS: u64 = 64;
 
-pub fn apply(input: &Arc<Series>, number: u32) -> Result<Series> {
+/// A test that each sample passes or fails.
+#[derive(Clone)]
+pub enum Test {
+    /// `bit=N`.
+    Bit(u32),
+    /// `value=V`, with the value or the bounds as they were typed, since their numbers are rounded as the samples are.
+    Value(String),
+}
+
+impl Test {
+    /// A series that is 1 where the input passes the test, and 0 elsewhere.
+    pub fn verdicts(&self, input: &Arc<Series>) -> Result<Series> {
+        real_signal(input)?;
+        match self {
+            Self::Bit(number) => where_bit_is_set(input, *number),
+            Self::Value(bounds) => where_value_is(input, bounds),
+        }
+    }
+}
+
+impl Step for Test {
+    fn input_span(&self, _: &Series, output: &Span) -> Result<Span> {
+        Ok(output.clone())
+    }
+
+    fn final_until(&self, _: &Context, _: &Series, input_final: GpsTime) -> Result<GpsTime> {
+        Ok(input_final)
+    }
+
+    fn apply(&self, context: &Context, input: ChannelGroup) -> Result<ChannelGroup> {
+        context.each_channel(input, |channel| self.verdicts(channel))
+    }
+}
+
+fn where_bit_is_set(input: &Arc<Series>, number: u32) -> Result<Series> {
     let size = input.dtype().size();
     let is_integer = input.dtype().is_integer();
     let bits = if is_integer { 8 * size } else { FLOAT_BITS };
@@ -37,7 +73,7 @@ pub fn apply(input: &Arc<Series>, number: u32) -> Result<Series> {
     Ok(as_flag(input, samples))
 }
 
-pub fn where_value_is(input: &Arc<Series>, bounds: &str) -> Result<Series> {
+fn where_value_is(input: &Arc<Series>, bounds: &str) -> Result<Series> {
     let dtype = input.dtype();
     let wanted = ValueBounds::split(bounds)?.numbers(dtype)?;
     let verdicts = derived(input.samples(), dtype.size(), 1, move |values, out| {

@@ -67,7 +67,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
     let (runs, lost_runs) = output_runs(time, &filter, interval);
     if runs.is_empty() {
         let seconds = filter.seconds(time.interval.rate());
-        return Err(Error::no_data(format_args!(
+        return Err(Error::no_samples(format_args!(
             "its filter lasts {seconds:.4} s, which is longer than any run of the data"
         )));
     }

@@ -1,64 +1,24 @@
-//! `with=`: channels side by side, over the times that all of them share.
+//! Groups: channels side by side, over the times that all of them share.
 //!
 //! Each keeps the samples whose own times lie in those. So a slow channel may start a little later than a fast one, and
 //! its last sample may last longer.
 
-use hashbrown::HashSet;
-
 use super::input::{ordered_time, require_room_for_runs, rows_at};
 use gwfs_base::error::{Error, Result};
-use gwfs_base::limits;
 use gwfs_model::{ChannelGroup, SampledTime, Series, SpanSet};
 use gwfs_runtime::Runtime;
 use gwfs_slice::Slice;
-
-/// `found` has the channels that each of `names` stands for. A pattern adds only those that are not there yet.
-pub fn joined_by(
-    group: ChannelGroup,
-    names: &[&str],
-    found: Vec<Vec<Series>>,
-) -> Result<Vec<Series>> {
-    let mut channels = group.channels;
-    let mut taken = HashSet::<String>::from_iter(channels.iter().map(|own| own.name().into()));
-    for (name, matches) in names.iter().zip(found) {
-        for mut channel in matches {
-            if name.contains('*') && taken.contains(channel.name()) {
-                continue;
-            }
-            // A frame file and an HDF5 file have each name only once.
-            let own = channel.name().to_owned();
-            let repeats = (2..).map(|count| format!("{own}~{count}"));
-            let free = [own.clone()]
-                .into_iter()
-                .chain(repeats)
-                .find(|name| !taken.contains(name));
-            let free = free.expect("there is no end of numbers");
-            taken.insert(free.clone());
-            channel.rename(&free);
-            channels.push(channel);
-        }
-    }
-    if channels.len() > limits::GROUP_CHANNELS {
-        return Err(Error::no_data(format_args!(
-            "its {} channels pass the limit of {}",
-            channels.len(),
-            limits::GROUP_CHANNELS
-        )));
-    }
-    Ok(channels)
-}
 
 /// Padding is no sample, so its times are not shared.
 pub fn over_shared_times(runtime: &Runtime, channels: Vec<Series>) -> Result<ChannelGroup> {
     let mut shared: Option<SpanSet> = None;
     for channel in &channels {
-        let failure =
-            |error: Error| Error::new(error.kind(), format_args!("{}: {error}", channel.name()));
+        let failure = |error: Error| error.about(channel.name());
         ordered_time(channel).map_err(failure)?;
         let own = channel.recorded_times();
         let times = shared.map_or(own.clone(), |shared| shared.within(&own));
         if times.extent().is_none() {
-            return Err(failure(Error::no_data(
+            return Err(failure(Error::no_samples(
                 "it has no data at any time that the channels before it share",
             )));
         }
@@ -75,7 +35,7 @@ pub fn over_shared_times(runtime: &Runtime, channels: Vec<Series>) -> Result<Cha
 fn only_in(channel: &Series, times: &SpanSet) -> Result<Series> {
     let rows = rows_at(channel, times, SampledTime::rows_in);
     if rows.is_empty() {
-        return Err(Error::no_data(format_args!(
+        return Err(Error::no_samples(format_args!(
             "{}: the times that the channels share lie between two of its samples",
             channel.name()
         )));
@@ -85,6 +45,9 @@ fn only_in(channel: &Series, times: &SpanSet) -> Result<Series> {
 
 /// A filter takes more from the ends of one channel than of another, and `finite` makes other gaps in each.
 pub fn after_step(runtime: &Runtime, channels: Vec<Series>) -> Result<ChannelGroup> {
+    if channels.len() == 1 {
+        return Ok(ChannelGroup { channels });
+    }
     let first = channels[0].covered_times();
     match channels[1..].iter().all(|own| own.covered_times() == first) {
         true => Ok(ChannelGroup { channels }),

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use gwfs_base::error::{Error, ErrorKind, Result};
-use gwfs_model::{SampledTime, Series, Span, SpanSet, read_f64s};
+use gwfs_dsp::{SegmentReader, Segmentation, Signal};
+use gwfs_model::{ChannelGroup, SampledTime, Series, Span, SpanSet, read_f64s};
 use gwfs_runtime::Runtime;
 
 pub const ONE_VALUE: &str =
@@ -18,6 +19,34 @@ pub fn unfit(cause: &str) -> Error {
 pub fn ordered_time(input: &Series) -> Result<&SampledTime> {
     let time = input.sampled().filter(|_| input.axes().len() == 1);
     require_order(time.ok_or_else(|| unfit("steps are for evenly sampled time series"))?)
+}
+
+/// The time axis of a series that has one value a sample, be it real or complex.
+pub fn signal(input: &Series) -> Result<&SampledTime> {
+    let time = ordered_time(input)?;
+    match input.components().count() > 1 {
+        true => Err(unfit(ONE_VALUE)),
+        false => Ok(time),
+    }
+}
+
+/// The time axis of a series that has one real value a sample.
+pub fn real_signal(input: &Series) -> Result<&SampledTime> {
+    let time = signal(input)?;
+    match input.dtype().is_complex() {
+        true => Err(unfit(
+            "this step is for real series; a complex one has resample=, finite and asd=",
+        )),
+        false => Ok(time),
+    }
+}
+
+/// Fails for a spectrum, or anything else that has no times.
+pub fn require_time(input: &ChannelGroup) -> Result<()> {
+    match input.span() {
+        Some(_) => Ok(()),
+        None => Err(unfit("it is for a series in time")),
+    }
 }
 
 pub fn require_order(time: &SampledTime) -> Result<&SampledTime> {
@@ -98,6 +127,18 @@ pub fn read_input(runtime: &Runtime, series: &Series, rows: Range<u64>) -> Resul
         values[index_of(filled.start)..index_of(filled.end)].fill(f64::NAN);
     }
     Ok(values)
+}
+
+/// A reader of segments of `len` rows under a Hann window.
+pub fn segment_reader<'a>(
+    runtime: &Runtime,
+    series: &'a Series,
+    signal: &'a Signal,
+    len: usize,
+) -> Result<SegmentReader<'a>> {
+    let mut reader = SegmentReader::new(&runtime.memory, series, signal, Segmentation::hann(len))?;
+    reader.prefetches = runtime.latency.is_high();
+    Ok(reader)
 }
 
 /// The parts of `rows` that are no padding. A name can ask for a vast gap, and that must cost no time.

@@ -1,16 +1,30 @@
 //! The grammar of step names.
 
+use std::sync::Arc;
+
+use super::Step;
+use super::bit::Test;
 use super::design::PassBand;
-use gwfs_base::error::{Error, ErrorKind, NOT_FOUND};
+use super::filter::FilterStep;
+use super::finite::Finite;
+use super::segments::{Criterion, Keeping, Segments};
+use super::spectra::{Average, Cross, Quantity, Spectrum};
+use super::trend::TrendStep;
+use super::whiten::Whiten;
+use super::with::With;
+use gwfs_base::error::{Error, ErrorKind};
 use gwfs_model::{ATTOS_PER_NANO, Dtype, EntryNames, NANOS, NearestName};
 use gwfs_slice::{NameHelp, ValueBounds, parse_band, parse_duration, parse_frequency};
 
-/// One kind of step. Its parser gets the text after `=`, and says what is wrong with that.
+/// A step, or what is wrong with its name.
+type Parsed = Result<Arc<dyn Step>, String>;
+
+/// How one kind of step is written. A parser gets the text after `=`.
 enum Spelling {
-    Word(Operation),
-    Pair(fn(&str) -> Result<Operation, String>),
+    Word(fn() -> Arc<dyn Step>),
+    Pair(fn(&str) -> Parsed),
     /// A pair that names another channel or a flag, which only the tree can find.
-    Reference(fn(&str) -> Result<Operation, String>),
+    Reference(fn(&str) -> Parsed),
 }
 
 struct StepKind {
@@ -54,7 +68,7 @@ const STEPS: &[StepKind] = &[
         },
     },
     StepKind {
-        spelling: Spelling::Pair(|text| rate(text).map(Operation::Resample)),
+        spelling: Spelling::Pair(|text| Ok(Arc::new(FilterStep::Resample(rate(text)?)))),
         help: NameHelp {
             form: "resample=RATE",
             meaning: "the same signal at another rate",
@@ -70,7 +84,7 @@ const STEPS: &[StepKind] = &[
         },
     },
     StepKind {
-        spelling: Spelling::Pair(bit_number),
+        spelling: Spelling::Pair(|text| Ok(Arc::new(bit_number(text)?))),
         help: NameHelp {
             form: "bit=N",
             meaning: "1 where that bit is set and else 0, and those times in on.txt",
@@ -78,7 +92,7 @@ const STEPS: &[StepKind] = &[
         },
     },
     StepKind {
-        spelling: Spelling::Pair(values),
+        spelling: Spelling::Pair(|text| Ok(Arc::new(values(text)?))),
         help: NameHelp {
             form: "value=V",
             meaning: "likewise where the value is V, or in LOW..HIGH",
@@ -86,7 +100,7 @@ const STEPS: &[StepKind] = &[
         },
     },
     StepKind {
-        spelling: Spelling::Word(Operation::Whiten),
+        spelling: Spelling::Word(|| Arc::new(Whiten)),
         help: NameHelp {
             form: "whiten",
             meaning: "divided by its own noise",
@@ -94,7 +108,7 @@ const STEPS: &[StepKind] = &[
         },
     },
     StepKind {
-        spelling: Spelling::Word(Operation::Finite),
+        spelling: Spelling::Word(|| Arc::new(Finite)),
         help: NameHelp {
             form: "finite",
             meaning: "with each stretch of NaN as a gap",
@@ -118,7 +132,7 @@ const STEPS: &[StepKind] = &[
         },
     },
     StepKind {
-        spelling: Spelling::Reference(|text| channel(text).map(Operation::With)),
+        spelling: Spelling::Reference(|text| Ok(Arc::new(With(vec![channel(text)?])))),
         help: NameHelp {
             form: "with=CHANNEL",
             meaning: "that channel too, over the times that all share; it may have *",
@@ -151,59 +165,6 @@ const STEPS: &[StepKind] = &[
     },
 ];
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Operation {
-    Pass(PassBand),
-    Notch(Vec<f64>),
-    /// In hertz.
-    Resample(f64),
-    Whiten,
-    Trend {
-        nanoseconds: i64,
-    },
-    Bit(u32),
-    /// As it was typed, since its numbers are rounded as the samples are.
-    Value(String),
-    Finite,
-    Segments(Keeping, Criterion),
-    /// The name of a channel, or a pattern.
-    With(String),
-    Asd {
-        attoseconds: i128,
-        average: Average,
-    },
-    Cross {
-        attoseconds: i128,
-        quantity: Cross,
-    },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Keeping {
-    During,
-    Outside,
-}
-
-/// The X of `during=X`.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Criterion {
-    Flag(String),
-    /// A channel, and the name of the step that gives 1 where it holds.
-    State(String, String),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Average {
-    Median,
-    Mean,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cross {
-    Coherence,
-    Transfer,
-}
-
 impl StepKind {
     fn with_key(key: &str) -> Option<&'static Self> {
         let has_key = |kind: &&Self| {
@@ -220,28 +181,24 @@ impl StepKind {
     }
 }
 
-impl Operation {
-    /// None for a word that is not a step. The error says what is wrong with the name.
-    pub fn parse(key: &str, value: Option<&str>) -> Result<Option<Self>, String> {
-        let Some(kind) = StepKind::with_key(key) else {
-            return match value {
-                Some(_) => Err(what_would_be_understood(
-                    &format!("{key}="),
-                    &EntryNames::default(),
-                )),
-                None => Ok(None),
-            };
+/// The step `key` or `key=value`. Gives None for a word that is no step. The error says what is wrong with the name.
+pub fn parse_step(key: &str, value: Option<&str>) -> Result<Option<Arc<dyn Step>>, String> {
+    let Some(kind) = StepKind::with_key(key) else {
+        return match value {
+            Some(_) => Err(what_would_be_understood(
+                &format!("{key}="),
+                &EntryNames::default(),
+            )),
+            None => Ok(None),
         };
-        match (&kind.spelling, value) {
-            (Spelling::Pair(parse) | Spelling::Reference(parse), Some(value)) => {
-                parse(value).map(Some)
-            }
-            (Spelling::Pair(_) | Spelling::Reference(_), None) => {
-                Err(format!("it is written {}", kind.help.form))
-            }
-            (Spelling::Word(operation), None) => Ok(Some(operation.clone())),
-            (Spelling::Word(_), Some(_)) => Err(format!("{key} takes no value")),
+    };
+    match (&kind.spelling, value) {
+        (Spelling::Pair(parse) | Spelling::Reference(parse), Some(value)) => parse(value).map(Some),
+        (Spelling::Pair(_) | Spelling::Reference(_), None) => {
+            Err(format!("it is written {}", kind.help.form))
         }
+        (Spelling::Word(make), None) => Ok(Some(make())),
+        (Spelling::Word(_), Some(_)) => Err(format!("{key} takes no value")),
     }
 }
 
@@ -260,11 +217,11 @@ pub fn is_reference(name: &str) -> bool {
 /// The error for a word that is none of the `entries` of a series, and no step.
 pub fn unknown_word(word: &str, entries: &EntryNames) -> Error {
     let advice = what_would_be_understood(word, entries);
-    let message = format_args!("{word}: {NOT_FOUND}; {advice}");
+    let absence = Error::not_found_with_advice(word, &advice);
     // Programs probe for all sorts of names, so only a likely slip goes to the log.
     match suggestion(word, entries) {
-        Some(_) => Error::new(ErrorKind::NotFound, message),
-        None => Error::routine(ErrorKind::NotFound, message),
+        Some(_) => Error::new(ErrorKind::NotFound, absence),
+        None => absence,
     }
 }
 
@@ -287,43 +244,45 @@ fn what_would_be_understood(word: &str, entries: &EntryNames) -> String {
     )
 }
 
-fn highpass(text: &str) -> Result<Operation, String> {
+fn highpass(text: &str) -> Parsed {
     let low = Some(parse_frequency(text)?);
-    Ok(Operation::Pass(PassBand {
+    Ok(Arc::new(FilterStep::Pass(PassBand {
         low,
         ..PassBand::default()
-    }))
+    })))
 }
 
-fn lowpass(text: &str) -> Result<Operation, String> {
+fn lowpass(text: &str) -> Parsed {
     let high = Some(parse_frequency(text)?);
-    Ok(Operation::Pass(PassBand {
+    Ok(Arc::new(FilterStep::Pass(PassBand {
         high,
         ..PassBand::default()
-    }))
+    })))
 }
 
-fn notches(text: &str) -> Result<Operation, String> {
+fn notches(text: &str) -> Parsed {
     let frequencies = text.split(',').map(parse_frequency);
-    Ok(Operation::Notch(frequencies.collect::<Result<_, _>>()?))
+    Ok(Arc::new(FilterStep::Notch(
+        frequencies.collect::<Result<_, _>>()?,
+    )))
 }
 
-fn bit_number(text: &str) -> Result<Operation, String> {
-    let number = text.trim().parse().map(Operation::Bit);
+fn bit_number(text: &str) -> Result<Test, String> {
+    let number = text.trim().parse().map(Test::Bit);
     number.map_err(|_| format!("'{text}' is not the number of a bit, from 0 on"))
 }
 
-fn band(text: &str) -> Result<Operation, String> {
+fn band(text: &str) -> Parsed {
     let (edges, skirt) = match text.split_once(',') {
         Some((edges, skirt)) => (edges, Some(skirt)),
         None => (text, None),
     };
     let edges = parse_band(edges)?;
-    Ok(Operation::Pass(PassBand {
+    Ok(Arc::new(FilterStep::Pass(PassBand {
         low: Some(edges.start),
         high: Some(edges.end),
         skirt: skirt.map(parse_frequency).transpose()?,
-    }))
+    })))
 }
 
 /// A name cannot hold a slash, so a rate that no decimal gives is written with a colon: `1:60`.
@@ -334,22 +293,22 @@ fn rate(text: &str) -> Result<f64, String> {
     }
 }
 
-fn bin_length(text: &str) -> Result<Operation, String> {
+fn bin_length(text: &str) -> Parsed {
     let attos = parse_duration(text)?;
     let nanoseconds = attos / ATTOS_PER_NANO;
     if attos % ATTOS_PER_NANO != 0 || nanoseconds >= i128::from(NANOS).pow(2) {
         return Err("a bin is a whole number of nanoseconds, and under 1e9 seconds".into());
     }
-    Ok(Operation::Trend {
+    Ok(Arc::new(TrendStep {
         nanoseconds: nanoseconds as i64,
-    })
+    }))
 }
 
-fn values(text: &str) -> Result<Operation, String> {
+fn values(text: &str) -> Result<Test, String> {
     match ValueBounds::split(text).and_then(|bounds| bounds.numbers(Dtype::F64)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Err(error.to_string()),
         // A range that is backwards is well formed, and fails when the step is taken.
-        _ => Ok(Operation::Value(text.into())),
+        _ => Ok(Test::Value(text.into())),
     }
 }
 
@@ -360,43 +319,40 @@ fn channel(text: &str) -> Result<String, String> {
     }
 }
 
-fn segments(keeping: Keeping, text: &str) -> Result<Operation, String> {
+fn segments(keeping: Keeping, text: &str) -> Parsed {
     if text.contains(['*', '<', '>']) {
         return Err("it takes one CHANNEL=V, CHANNEL=LOW..HIGH, CHANNEL=bit<N> or flag".into());
     }
-    let Some((name, test)) = text.rsplit_once('=') else {
-        return Ok(Operation::Segments(
-            keeping,
-            Criterion::Flag(channel(text)?),
-        ));
+    let criterion = match text.rsplit_once('=') {
+        None => Criterion::Flag(channel(text)?),
+        Some((name, test)) => {
+            let test = test.trim().to_ascii_lowercase();
+            let test = match test.strip_prefix("bit") {
+                Some(number) => bit_number(number)?,
+                None => values(&test)?,
+            };
+            Criterion::State(channel(name)?, test)
+        }
     };
-    let test = test.trim().to_ascii_lowercase();
-    let step = match test.strip_prefix("bit") {
-        Some(number) => bit_number(number).map(|_| format!("bit={number}"))?,
-        None => values(&test).map(|_| format!("value={test}"))?,
-    };
-    Ok(Operation::Segments(
-        keeping,
-        Criterion::State(channel(name)?, step),
-    ))
+    Ok(Arc::new(Segments { keeping, criterion }))
 }
 
-fn asd(text: &str) -> Result<Operation, String> {
+fn asd(text: &str) -> Parsed {
     let (seconds, average) = text.split_once(',').unwrap_or((text, "median"));
     let average = match average.trim().to_ascii_lowercase().as_str() {
         "median" => Average::Median,
         "mean" => Average::Mean,
         _ => return Err(format!("'{average}' is neither median nor mean")),
     };
-    Ok(Operation::Asd {
+    Ok(Arc::new(Spectrum {
         attoseconds: parse_duration(seconds)?,
-        average,
-    })
+        quantity: Quantity::Asd(average),
+    }))
 }
 
-fn cross(quantity: Cross, text: &str) -> Result<Operation, String> {
-    Ok(Operation::Cross {
+fn cross(quantity: Cross, text: &str) -> Parsed {
+    Ok(Arc::new(Spectrum {
         attoseconds: parse_duration(text)?,
-        quantity,
-    })
+        quantity: Quantity::Cross(quantity),
+    }))
 }

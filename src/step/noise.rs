@@ -5,12 +5,12 @@
 use std::ops::Range;
 
 use super::design::Baseline;
-use super::input::{read_input, time_of};
+use super::input::{read_input, segment_reader, time_of};
 use gwfs_base::error::Result;
 use gwfs_base::job::{self, Pass};
 use gwfs_base::parallel::{self, chunks};
 use gwfs_dsp::{
-    Periodogram, Segmentation, Signal, Window, mean, median, median_bias, rounding_floor,
+    SegmentLayout, Segmentation, Signal, Window, mean, median, median_bias, rounding_floor,
     shortest_constant,
 };
 use gwfs_model::Series;
@@ -44,14 +44,14 @@ struct Measured {
     variance: f64,
 }
 
-/// Welch's method, with segments of `len` rows that overlap by half.
-pub struct Welch<'a> {
+/// Measures the noise of a series by Welch's method, with segments of `len` rows.
+pub struct NoiseMeter<'a> {
     pub runtime: &'a Runtime,
     pub series: &'a Series,
     pub len: u64,
 }
 
-impl Welch<'_> {
+impl NoiseMeter<'_> {
     /// The memory that the noise of so many rows takes.
     pub fn working_bytes(&self, rows: u64) -> u64 {
         let values = rows.min(MOST_VALUES.max(LEAST_SEGMENTS * self.len / 2));
@@ -60,23 +60,24 @@ impl Welch<'_> {
 
     fn task_bytes(&self) -> u64 {
         let reading = 24 * SCAN_SAMPLES + self.series.working_bytes();
-        reading + self.signal().working_bytes(self.len as usize)
+        reading + self.signal(Vec::new()).working_bytes(self.len as usize)
     }
 
-    fn signal(&self) -> Signal {
-        Signal::real(time_of(self.series).interval)
+    fn signal(&self, stretches: Vec<Range<u64>>) -> Signal {
+        Signal::real(time_of(self.series).interval, stretches)
     }
 
     /// None if these rows have no live segment.
     pub fn noise(&self, rows: &Range<u64>) -> Result<Option<Noise>> {
         let parts = self.parts(rows)?;
         let live = parts.iter().filter(|part| part.constant.is_none());
-        let starts = self.segments(&Vec::from_iter(live.map(|part| part.rows.clone())));
+        let signal = self.signal(live.map(|part| part.rows.clone()).collect());
+        let starts = self.segments(signal.stretches());
         if starts.is_empty() {
             return Ok(None);
         }
         let tasks = starts.chunks(SEGMENTS_PER_TASK);
-        let measure = |starts| self.periodograms(starts);
+        let measure = |starts| self.periodograms(&signal, starts);
         let found = self
             .runtime
             .map_computing(self.task_bytes(), tasks, measure)?;
@@ -94,24 +95,17 @@ impl Welch<'_> {
         Ok(Some(Noise { amplitudes, levels }))
     }
 
+    pub fn layout(&self, stretches: &[Range<u64>]) -> SegmentLayout {
+        SegmentLayout::new(Segmentation::hann(self.len as usize), stretches)
+    }
+
     /// The first row of each segment in these stretches.
     pub fn segments(&self, stretches: &[Range<u64>]) -> Vec<u64> {
-        let hop = self.len / 2;
-        let count_in = |rows: &Range<u64>| ((rows.end - rows.start) / hop).saturating_sub(1);
-        let total: u64 = stretches.iter().map(count_in).sum();
-        let spacing = total
-            .div_ceil((MOST_VALUES / hop).max(LEAST_SEGMENTS))
-            .max(1);
-        let mut segments = Vec::new();
-        let mut passed = 0u64;
-        for rows in stretches {
-            let count = count_in(rows);
-            let numbers =
-                (passed.next_multiple_of(spacing) - passed..count).step_by(spacing as usize);
-            segments.extend(numbers.map(|number| rows.start + number * hop));
-            passed += count;
-        }
-        segments
+        let layout = self.layout(stretches);
+        let most = (MOST_VALUES / (self.len / 2)).max(LEAST_SEGMENTS);
+        let spacing = layout.count().div_ceil(most).max(1);
+        let taken = (0..layout.count()).step_by(spacing as usize);
+        taken.map(|segment| layout.first_row(segment)).collect()
     }
 
     /// In order. A live part that is far shorter than the filter is left out, since it gives no output of its own.
@@ -159,26 +153,22 @@ impl Welch<'_> {
         Ok(parts)
     }
 
-    fn periodograms(&self, starts: &[u64]) -> Result<Vec<Measured>> {
-        let signal = self.signal();
-        let segmentation = Segmentation {
-            window: Window::Hann,
-            len: self.len as usize,
-            hop: self.len as usize / 2,
-            removes_mean: true,
-        };
-        let mut periodogram = Periodogram::new(&self.runtime.memory, &signal, segmentation)?;
+    fn periodograms(&self, signal: &Signal, starts: &[u64]) -> Result<Vec<Measured>> {
+        let mut reader = segment_reader(self.runtime, self.series, signal, self.len as usize)?;
         let nyquist = signal.interval.rate() / 2.0;
         let mut found = Vec::new();
         for &start in starts {
-            let values = read_input(self.runtime, self.series, start..start + self.len)?;
-            let level = weighted_mean(&values, &periodogram.window);
-            let densities = periodogram.power_density(&values);
-            let powers = densities.iter().map(|density| density * nyquist);
+            let powers = reader
+                .power_density(start)?
+                .iter()
+                .map(|density| density * nyquist);
+            let variance = powers.clone().sum::<f64>() / (self.len / 2) as f64;
+            let powers = powers.map(|power| (power.to_bits() >> 32) as u32).collect();
+            let (values, weights) = reader.values_and_weights();
             found.push(Measured {
-                variance: powers.clone().sum::<f64>() / (self.len / 2) as f64,
-                powers: powers.map(|power| (power.to_bits() >> 32) as u32).collect(),
-                level,
+                variance,
+                powers,
+                level: weighted_mean(values, weights),
             });
         }
         Ok(found)

@@ -3,49 +3,102 @@
 //! A sample of a state channel tells of the time until the next. Its gaps, its padding and its NaN tell nothing.
 
 use std::ops::Range;
+use std::slice::from_ref;
 use std::sync::Arc;
 
-use super::Step;
-use super::finder::{NameFinder, channels_covering};
+use super::bit::Test;
+use super::context::InputKind;
 use super::input::{
-    require_order, require_room_for_runs, require_true_gaps_in, rows_at, time_of, unfit,
+    ordered_time, real_signal, require_order, require_room_for_runs, require_time,
+    require_true_gaps_in, rows_at, time_of, unfit,
 };
-use super::name::{Criterion, Keeping};
+use super::lookup::{Lookup, windows_covering};
 use super::runs::runs_where;
+use super::{Context, Reference, Step};
 use gwfs_base::error::{Error, Result};
 use gwfs_model::{
-    Axis, ChannelGroup, Flag, SampledTime, Series, SeriesKind, Span, SpanSet, object,
+    Axis, ChannelGroup, Flag, GpsTime, SampledTime, Series, SeriesKind, Span, SpanSet, object,
 };
 use gwfs_runtime::Runtime;
-use gwfs_slice::Name;
 
-#[derive(Clone, Copy)]
-pub struct Selector<'a> {
-    /// That of the step.
-    pub name: &'a str,
-    pub(super) keeping: Keeping,
-    pub(super) criterion: &'a Criterion,
+/// `during=X` or `outside=X`.
+pub struct Segments {
+    pub keeping: Keeping,
+    pub criterion: Criterion,
 }
 
-/// Both are sure only within the times that were asked about.
+#[derive(Clone, Copy)]
+pub enum Keeping {
+    During,
+    Outside,
+}
+
+/// The X of `during=X`.
+pub enum Criterion {
+    Flag(String),
+    /// A state channel, and the test that its samples must pass.
+    State(String, Test),
+}
+
+/// What a criterion says of the times that were asked about. Of other times it may say anything.
 pub struct Verdicts {
+    /// The times that the step keeps.
     pub kept: SpanSet,
+    /// The times at which the criterion is known.
     pub known: SpanSet,
 }
 
-impl Selector<'_> {
+impl Step for Segments {
+    fn input_span(&self, _: &Series, output: &Span) -> Result<Span> {
+        Ok(output.clone())
+    }
+
+    fn final_until(&self, context: &Context, _: &Series, input_final: GpsTime) -> Result<GpsTime> {
+        let lookup = context.require_lookup()?;
+        let criterion_end = match &self.criterion {
+            Criterion::Flag(name) => lookup.end_of_flag(name, context.requested)?,
+            Criterion::State(name, _) => {
+                lookup.end_of_channels(from_ref(name), context.requested)?
+            }
+        };
+        Ok(input_final.min(criterion_end))
+    }
+
+    fn apply(&self, context: &Context, mut input: ChannelGroup) -> Result<ChannelGroup> {
+        // The criterion is read at all times that the input has, and a window of whole files may be much longer than a slice.
+        for channel in &mut input.channels {
+            if context.input_kind == InputKind::Window
+                && let Ok(time) = ordered_time(channel)
+            {
+                *channel = gwfs_slice::rows(channel, time.rows_lasting_into(context.input_span));
+            }
+        }
+        self.keep_in_each(context, &input)
+            .map_err(|cause| context.failure(&input.name(), &cause))
+    }
+
+    fn templates(&self, _: &Context, input: ChannelGroup) -> Result<ChannelGroup> {
+        Ok(input)
+    }
+
+    fn reference(&self) -> Option<Reference<'_>> {
+        Some(Reference::Segments(self))
+    }
+}
+
+impl Segments {
     /// Reads the criterion at these times, and at no others.
     pub fn judge(
-        self,
+        &self,
         runtime: &Arc<Runtime>,
-        finder: &dyn NameFinder,
+        lookup: &dyn Lookup,
         times: &SpanSet,
     ) -> Result<Verdicts> {
-        let flag = match (times.extent(), self.criterion) {
-            (None, _) => self.require_name(finder).map(|()| Arc::default())?,
-            (Some(span), Criterion::Flag(name)) => finder.flag(name, &span)?,
+        let flag = match (times.extent(), &self.criterion) {
+            (None, _) => self.require_name(lookup).map(|()| Arc::default())?,
+            (Some(span), Criterion::Flag(name)) => lookup.flag(name, &span)?,
             (Some(span), Criterion::State(name, test)) => {
-                let found = channels_covering(finder, &[name], &span)?;
+                let found = windows_covering(lookup, from_ref(name), &span, &span)?;
                 Arc::new(flag_of_state(runtime, &found[0][0], test, times)?)
             }
         };
@@ -59,33 +112,31 @@ impl Selector<'_> {
         Ok(Verdicts { kept, known })
     }
 
-    pub(super) fn require_name(self, finder: &dyn NameFinder) -> Result<()> {
-        match self.criterion {
-            Criterion::Flag(name) => finder.require_flag(name),
-            Criterion::State(name, _) => finder.require_channel(name, None),
+    /// Fails if there is no such flag or channel at any time.
+    pub fn require_name(&self, lookup: &dyn Lookup) -> Result<()> {
+        match &self.criterion {
+            Criterion::Flag(name) => lookup.require_flag(name),
+            Criterion::State(name, _) => lookup.require_channel(name),
         }
     }
 
-    pub(super) fn apply(
-        self,
-        runtime: &Arc<Runtime>,
-        finder: &dyn NameFinder,
-        group: &ChannelGroup,
-    ) -> Result<ChannelGroup> {
-        let failure = |error: Error| error.of_entry(&group.name(), self.name);
+    fn keep_in_each(&self, context: &Context, group: &ChannelGroup) -> Result<ChannelGroup> {
+        if context.input_kind == InputKind::Loaded {
+            require_time(group)?;
+        }
         let mut times = SpanSet::default();
         for channel in &group.channels {
-            times.extend(times_in_question(channel).map_err(failure)?.spans());
+            times.extend(times_in_question(channel)?.spans());
         }
-        let verdicts = self.judge(runtime, finder, &times).map_err(failure)?;
-        require_room_for_runs(runtime, group.channels.len(), &verdicts.kept.within(&times))
-            .map_err(failure)?;
-        let keep = |channel| self.keep(channel, &verdicts).map_err(failure);
+        let verdicts = self.judge(context.runtime, context.require_lookup()?, &times)?;
+        let kept_times = verdicts.kept.within(&times);
+        require_room_for_runs(context.runtime, group.channels.len(), &kept_times)?;
+        let keep = |channel| Self::keep(context.name, channel, &verdicts);
         let channels = group.channels.iter().map(keep).collect::<Result<_>>()?;
         Ok(ChannelGroup { channels })
     }
 
-    fn keep(self, series: &Series, verdicts: &Verdicts) -> Result<Series> {
+    fn keep(step_name: &str, series: &Series, verdicts: &Verdicts) -> Result<Series> {
         let unknown = times_in_question(series)?.without(&verdicts.known);
         let Some(mut kept) = only_in(series, &verdicts.kept) else {
             let seconds: f64 = unknown.spans().map(|span| span.end.since(span.start)).sum();
@@ -93,9 +144,9 @@ impl Selector<'_> {
                 true => format!("; for {seconds} s it is unknown whether that holds"),
                 false => String::new(),
             };
-            return Err(Error::no_data(format_args!("it keeps no sample{doubt}")));
+            return Err(Error::no_samples(format_args!("it keeps no sample{doubt}")));
         };
-        kept.add_step(&object!("name": self.name));
+        kept.add_step(&object!("name": step_name));
         kept.note_unknown_times(&unknown);
         Ok(kept)
     }
@@ -137,15 +188,14 @@ fn rows_wholly_in(time: &SampledTime, span: &Span) -> Range<u64> {
     time.rows_in(&(span.start..last_start.plus_nanos(1)))
 }
 
-/// `test` is the name of a step that gives 0 or 1.
+/// The state channel at these times as a flag, which is active where the samples pass the test.
 fn flag_of_state(
     runtime: &Arc<Runtime>,
     state: &Series,
-    test: &str,
+    test: &Test,
     times: &SpanSet,
 ) -> Result<Flag> {
-    let test = Step::named(&Name::parse(test)?)?.expect("it was made as a step");
-    test.check(state)?;
+    real_signal(state).map_err(|cause| cause.about(state.name()))?;
     require_true_gaps_in(state, times)?;
     let mut known = rows_at(state, times, SampledTime::rows_lasting_into);
     let mut state = gwfs_slice::without_other_rows(state, &known);
@@ -153,7 +203,10 @@ fn flag_of_state(
         known = runs_where(runtime, &state, |parts| !parts[0].is_nan())?;
         state = gwfs_slice::without_other_rows(&state, &known);
     }
-    let verdicts = test.apply(runtime, &Arc::new(state))?;
+    let state = Arc::new(state);
+    let verdicts = test
+        .verdicts(&state)
+        .map_err(|cause| cause.about(state.name()))?;
     let active = runs_where(runtime, &verdicts, |parts| parts[0] != 0.0)?;
     let spans = active
         .into_iter()

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::{NameFinder, Selector, Verdicts};
+use crate::segments::{Segments, Verdicts};
+use crate::{Lookup, Reference, Stage};
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::ids::digest;
 use gwfs_model::{GpsTime, SpanSet, Table};
@@ -13,22 +14,25 @@ use gwfs_runtime::Runtime;
 /// In info.json: the rows that such cuts have left out because they have no time, or because X is unknown at it.
 pub const UNKNOWN_ROWS: &str = "unknown_rows";
 
-/// The cut of a table by a channel or a flag.
+/// The cut of a table by a channel or a flag. The stage must be `during=` or `outside=`.
 pub fn rows_in_segments(
     runtime: &Arc<Runtime>,
-    finder: &dyn NameFinder,
+    lookup: &dyn Lookup,
     table: &Arc<Table>,
-    selector: Selector,
+    stage: &Stage,
 ) -> Result<Table> {
-    let outcome = in_segments(runtime, finder, table, selector);
-    with_record_of(selector.name, table, outcome)
+    let Some(Reference::Segments(segments)) = stage.step.reference() else {
+        return Err(Error::not_found(&stage.name));
+    };
+    let outcome = in_segments(runtime, lookup, table, segments);
+    with_record_of(&stage.name, table, outcome)
 }
 
 fn in_segments(
     runtime: &Arc<Runtime>,
-    finder: &dyn NameFinder,
+    lookup: &dyn Lookup,
     table: &Arc<Table>,
-    selector: Selector,
+    segments: &Segments,
 ) -> Result<Table> {
     if !has_times(table) {
         return Err(Error::new(
@@ -37,7 +41,7 @@ fn in_segments(
         ));
     }
     let Verdicts { kept, known } =
-        selector.judge(runtime, finder, &times_in_question(runtime, table)?)?;
+        segments.judge(runtime, lookup, &times_in_question(runtime, table)?)?;
     let mut cut = kept_rows::table(runtime, table, key_of(&kept), |chunk| {
         are_in(&kept, table, chunk)
     })?;

@@ -6,18 +6,23 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::blocks::{BlockPlan, Recipe, in_blocks};
-use super::input::{read_input, time_of, without_padding};
+use super::context::InputKind;
+use super::group::companions_of_group;
+use super::input::{read_input, real_signal, time_of, unfit, without_padding};
+use super::margin::with_margin;
+use super::{Context, Step};
 use gwfs_base::error::{Error, Result};
+use gwfs_base::ids::digest;
 use gwfs_base::job::Pass;
 use gwfs_base::parallel::chunks;
 use gwfs_base::simd::with_avx2;
 use gwfs_model::{
-    Axis, Companion, Components, Dtype, GpsTime, NANOS, SampleInterval, SampledTime, Samples,
-    Scope, Series, SeriesKind, Supply, Ticks, derived, object,
+    Axis, ChannelGroup, Companion, Components, Dtype, GpsTime, NANOS, SampleInterval, SampledTime,
+    Samples, Scope, Series, SeriesKind, Span, Supply, Ticks, derived, object,
 };
 use gwfs_runtime::Runtime;
 
-pub const STATISTICS: [&str; 5] = ["mean", "min", "max", "rms", "n"];
+const STATISTICS: [&str; 5] = ["mean", "min", "max", "rms", "n"];
 const ROW_BYTES: u64 = 8 * STATISTICS.len() as u64;
 /// About so many samples go into a block, or into one thread's share of a longer bin.
 const BLOCK_SAMPLES: u64 = 1 << 20;
@@ -32,6 +37,67 @@ const LANES: usize = 8;
 /// The sizes whose squares can be summed in float64.
 const SQUARABLE: Range<f64> = 1e-140..1e140;
 
+/// `trend=SECONDS`.
+pub struct TrendStep {
+    /// The length of a bin.
+    pub nanoseconds: i64,
+}
+
+impl Step for TrendStep {
+    fn input_span(&self, input: &Series, output: &Span) -> Result<Span> {
+        let bin = self.nanoseconds as f64 / NANOS as f64;
+        Ok(with_margin(
+            output,
+            bin + real_signal(input)?.interval.seconds(),
+        ))
+    }
+
+    /// A bin is final once its input is, up to its end.
+    fn final_until(&self, _: &Context, _: &Series, input_final: GpsTime) -> Result<GpsTime> {
+        Ok(input_final.plus_nanos(-input_final.0.rem_euclid(self.nanoseconds)))
+    }
+
+    fn apply(&self, context: &Context, input: ChannelGroup) -> Result<ChannelGroup> {
+        let is_one_window = context.input_kind == InputKind::Window && input.channels.len() == 1;
+        context.each_channel(input, |channel| {
+            let trend = trend_of(context.runtime, channel, self.nanoseconds)?;
+            let Some(lookup) = context.lookup.filter(|_| is_one_window) else {
+                return Ok(trend);
+            };
+            // Each statistic is a result of its own, and one pass over the input has to serve them all.
+            let key = digest((context.steps_key, context.input_span));
+            let samples = lookup.share(key, trend.samples().clone())?;
+            Ok(with_samples(trend, samples))
+        })
+    }
+}
+
+/// One of the five statistics of a trend, such as `mean`.
+pub struct Statistic(&'static str);
+
+impl Statistic {
+    pub fn named(name: &str) -> Option<Self> {
+        STATISTICS.into_iter().find(|own| *own == name).map(Self)
+    }
+}
+
+impl Step for Statistic {
+    fn input_span(&self, _: &Series, output: &Span) -> Result<Span> {
+        Ok(output.clone())
+    }
+
+    fn final_until(&self, _: &Context, _: &Series, input_final: GpsTime) -> Result<GpsTime> {
+        Ok(input_final)
+    }
+
+    fn apply(&self, context: &Context, input: ChannelGroup) -> Result<ChannelGroup> {
+        let cause =
+            unfit("it is a statistic of a trend; take trend=SECONDS first, on every channel");
+        companions_of_group(&input, self.0).ok_or_else(|| context.failure(&input.name(), &cause))
+    }
+}
+
+/// The recipe for the samples of a trend.
 struct Trend {
     runtime: Arc<Runtime>,
     input: Arc<Series>,
@@ -39,8 +105,8 @@ struct Trend {
     nanoseconds: i64,
 }
 
-pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> Result<Series> {
-    let time = time_of(input);
+fn trend_of(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> Result<Series> {
+    let time = real_signal(input)?;
     let bin_ticks = time.interval.instant(GpsTime(nanoseconds));
     if bin_ticks < time.interval.ticks() {
         return Err(Error::no_data(format_args!(
@@ -88,7 +154,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, nanoseconds: i64) -> R
 }
 
 /// A trend, and its statistics, with other samples that have the same values.
-pub fn with_samples(trend: Series, samples: Arc<dyn Samples>) -> Series {
+fn with_samples(trend: Series, samples: Arc<dyn Samples>) -> Series {
     let supply = trend.supply().converted(samples);
     let resupplied = |(number, own): (usize, &Companion)| Companion {
         series: own

@@ -3,23 +3,24 @@
 //! The ASD is the median of 4 s segments that overlap by half. Its inverse, cut to 2 s under a Hann window, is the
 //! filter. So the length of the filter is known at once, and its taps only once samples have been read.
 //!
-//! A short series has one ASD. A long one has one for each *epoch*, from the data in and around it. Epochs are fixed
-//! in GPS time, so no sample depends on where the series begins or ends, unless that is near.
+//! A short series has one ASD. A long series or a joined channel has one for each *epoch*, from the data in and around
+//! that. Epochs are fixed in GPS time, so no sample depends on where the series begins or ends, unless that is near.
 
 use std::f64::consts::TAU;
 use std::sync::Arc;
 
 use rustfft::num_complex::Complex64;
 
+use super::context::InputKind;
 use super::design::{Filter, Kernel, require_few_taps, sum_of_both_halves};
-use super::filtered;
-use super::input::time_of;
-use super::noise::Welch;
-use super::reach::Reach;
+use super::input::{real_signal, time_of};
+use super::margin::rounded_out;
+use super::noise::NoiseMeter;
+use super::{Context, Step, filtered};
 use gwfs_base::error::{Error, Result};
 use gwfs_base::ids::unique_id;
 use gwfs_dsp::{amplitude_between_bins, fft, planck_taper};
-use gwfs_model::{Series, Span, object, widened};
+use gwfs_model::{ChannelGroup, GpsTime, Series, Span, object, widened};
 use gwfs_runtime::Runtime;
 
 /// Half a filter lasts one second, and a segment four times that. Fewer samples than this tell no spectrum.
@@ -36,27 +37,36 @@ const TAPERED_BINS: usize = 5;
 
 /// Where the ASD of a sample comes from.
 #[derive(Clone, Copy, PartialEq)]
-pub enum AsdSource {
+enum AsdSource {
     WholeSeries,
     Epoch,
 }
 
-impl AsdSource {
-    pub fn for_series(series: &Series) -> Self {
-        match series.span() {
-            Some(span) if span.end.since(span.start) > LONGEST_SHORT_SECONDS => Self::Epoch,
-            _ => Self::WholeSeries,
-        }
+pub struct Whiten;
+
+impl Step for Whiten {
+    fn input_span(&self, _: &Series, output: &Span) -> Result<Span> {
+        Ok(widened(&rounded_out(output, EPOCH_SECONDS), EPOCH_MARGIN))
     }
 
-    pub fn reach(self) -> Reach {
-        match self {
-            Self::WholeSeries => Reach::of(LONGEST_SHORT_SECONDS),
-            Self::Epoch => Reach {
-                grid: EPOCH_SECONDS,
-                margin: EPOCH_MARGIN,
-            },
-        }
+    /// An epoch is final once all the data of its ASD have arrived.
+    fn final_until(&self, _: &Context, _: &Series, input_final: GpsTime) -> Result<GpsTime> {
+        let latest = input_final.plus(-EPOCH_MARGIN);
+        Ok(rounded_out(&(latest..latest), EPOCH_SECONDS).start)
+    }
+
+    fn apply(&self, context: &Context, input: ChannelGroup) -> Result<ChannelGroup> {
+        context.each_channel(input, |channel| {
+            let seconds = channel
+                .span()
+                .map_or(0.0, |span| span.end.since(span.start));
+            // The length of a joined channel must not decide the method, since a file far away can change it.
+            let source = match context.input_kind {
+                InputKind::Loaded if seconds <= LONGEST_SHORT_SECONDS => AsdSource::WholeSeries,
+                _ => AsdSource::Epoch,
+            };
+            whitened(context.runtime, channel, source)
+        })
     }
 }
 
@@ -67,8 +77,8 @@ struct Whitener {
     source: AsdSource,
 }
 
-pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> Result<Series> {
-    let time = time_of(input);
+fn whitened(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> Result<Series> {
+    let time = real_signal(input)?;
     let rate = time.interval.rate();
     require_few_taps(4.0 * rate)?;
     let half_len = rate.round() as u64;
@@ -85,7 +95,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> 
     };
     let (epoch_seconds, facts) = match source {
         AsdSource::WholeSeries => {
-            let segments = whitener.welch().segments(&input.stretches()).len();
+            let segments = whitener.meter().segments(&input.stretches()).len();
             if segments == 0 {
                 return Err(Error::no_data(
                     "its ASD needs 4 s, which is longer than any run of the data; whiten first, and then slice",
@@ -95,7 +105,13 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> 
         }
         AsdSource::Epoch => {
             let seconds = EPOCH_SECONDS + 2 * EPOCH_MARGIN as i64;
-            let facts = object!("asd_segments": seconds / 2 - 1, "asd_epoch": EPOCH_SECONDS);
+            // This is the most that any epoch has. One near a gap or an end has fewer.
+            let segments = whitener
+                .meter()
+                .layout(&input.stretches())
+                .count()
+                .min(seconds as u64 / 2 - 1);
+            let facts = object!("asd_segments": segments, "asd_epoch": EPOCH_SECONDS);
             (Some(EPOCH_SECONDS), facts)
         }
     };
@@ -114,8 +130,8 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> 
 }
 
 impl Whitener {
-    fn welch(&self) -> Welch<'_> {
-        Welch {
+    fn meter(&self) -> NoiseMeter<'_> {
+        NoiseMeter {
             runtime: &self.runtime,
             series: &self.input,
             len: 4 * self.half_len,
@@ -124,7 +140,7 @@ impl Whitener {
 
     /// For an ASD from so many rows.
     fn refinement(&self, rows: u64) -> u64 {
-        let len = self.welch().len;
+        let len = self.meter().len;
         (rows / len)
             .min(LONGEST_GRID / len)
             .clamp(1, MOST_REFINEMENT)
@@ -139,23 +155,23 @@ impl Whitener {
             .input
             .points()
             .min(seconds as u64 * (self.half_len + 1));
-        let grid_len = self.refinement(rows) * self.welch().len;
+        let grid_len = self.refinement(rows) * self.meter().len;
         let for_taps = 2 * fft::real_plan_bytes(grid_len as usize) + 16 * grid_len;
-        for_taps.max(self.welch().working_bytes(rows))
+        for_taps.max(self.meter().working_bytes(rows))
     }
 
     fn kernel(&self, epoch: &Span) -> Result<Kernel> {
         let time = time_of(&self.input);
         let rows = time.rows_in(&widened(epoch, EPOCH_MARGIN));
-        let welch = self.welch();
-        let Some(noise) = welch.noise(&rows)? else {
+        let meter = self.meter();
+        let Some(noise) = meter.noise(&rows)? else {
             return self.without_noise("every 4 s of it hold a NaN or a constant stretch");
         };
         if noise.amplitudes.iter().all(|amplitude| *amplitude == 0.0) {
             return self.without_noise("it varies by no more than its rounding error");
         }
         let refinement = self.refinement(rows.end - rows.start);
-        let grid_len = (refinement * welch.len) as usize;
+        let grid_len = (refinement * meter.len) as usize;
         let mut gains = inverse_on_finer_grid(&noise.amplitudes, refinement as usize);
         let mut impulse = vec![0.0; grid_len];
         fft::real_inverse(&self.runtime.memory, grid_len)?

@@ -164,8 +164,8 @@ pub trait OpenFile: Send + Sync {
     /// Fails unless all that has been read so far was of the version that was opened.
     fn confirm(&self) -> io::Result<()>;
 
-    /// Whether the file was longer than its version when it was opened. It was then taken to have been appended to.
-    fn had_grown(&self) -> bool {
+    /// Whether the file had changed by the time it was opened. The change was then taken for an append or a `chmod`.
+    fn had_changed(&self) -> bool {
         false
     }
 

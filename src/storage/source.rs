@@ -160,7 +160,7 @@ impl Source {
 
     fn open_file(&self) -> Result<&dyn OpenFile> {
         let open = || {
-            if self.version.is_offline && !job::reads_samples() {
+            if self.version.is_offline && !job::may_recall() {
                 return Err(Error::offline(&self.label));
             }
             let open = || self.storage.open(&self.path, &self.version);
@@ -168,7 +168,7 @@ impl Source {
             let file = opened.map_err(|error| {
                 explain_denial(&*self.storage, &self.path, self.failure(&self.label, error))
             })?;
-            match file.had_grown() && self.insists_on_version.load(Ordering::Relaxed) {
+            match file.had_changed() && self.insists_on_version.load(Ordering::Relaxed) {
                 true => Err(self.changed()),
                 false => Ok(file),
             }
@@ -176,11 +176,11 @@ impl Source {
         Ok(&**self.file.get_or_make(open)?)
     }
 
-    /// Fails, now or when the file is opened, if it is longer by then. With none of its bytes known, a longer file that
-    /// was copied over it would pass for an append.
+    /// Fails, now or when the file is opened, if the file has changed in any way by then. With none of its bytes known,
+    /// a file that was copied over it could pass for an append or a `chmod`.
     pub fn insist_on_version(&self) -> Result<()> {
         self.insists_on_version.store(true, Ordering::Relaxed);
-        match self.file.peek().is_some_and(|file| file.had_grown()) {
+        match self.file.peek().is_some_and(|file| file.had_changed()) {
             true => Err(self.changed()),
             false => Ok(()),
         }

@@ -174,7 +174,7 @@ impl OpenFile for FaultyFile {
         self.inner.confirm()
     }
 
-    fn had_grown(&self) -> bool {
-        self.inner.had_grown()
+    fn had_changed(&self) -> bool {
+        self.inner.had_changed()
     }
 }

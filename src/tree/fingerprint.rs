@@ -1,6 +1,7 @@
 //! `fingerprint` in info.json, and the directory `fingerprint=<it>`, which is its parent for as long as that is made
 //! from the same files.
 
+use std::ffi::OsStr;
 use std::sync::Arc;
 
 use serde_json::Value;
@@ -39,7 +40,7 @@ pub fn asked_by(name: &str) -> Option<&str> {
 
 /// Fails with `Changed` unless a directory's `own` fingerprint is the one that is asked for.
 pub fn require(asked: &str, own: Option<u64>) -> Result<()> {
-    if asked.len() != DIGITS || !asked.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+    if !is_well_formed(asked) {
         let cause =
             format_args!("{KEY}={asked}: a fingerprint has {DIGITS} hex digits; see {INFO}");
         return Err(Error::new(ErrorKind::NotFound, cause));
@@ -49,4 +50,22 @@ pub fn require(asked: &str, own: Option<u64>) -> Result<()> {
     }
     let cause = format_args!("{KEY}={asked}: the directory is made from other files now");
     Err(Error::new(ErrorKind::Changed, cause))
+}
+
+/// Turns the absence of a directory into `Changed`, if one of the names below it asks for a fingerprint. Zarr takes a
+/// chunk that is absent for one that is empty, and would fill it in without a word.
+pub fn stale_if_absent(error: Error, names_below: &[&OsStr]) -> Error {
+    let is_fingerprint =
+        |name: &&&OsStr| name.to_str().and_then(asked_by).is_some_and(is_well_formed);
+    match names_below.iter().find(is_fingerprint) {
+        Some(name) if error.is_absence() => {
+            let cause = format_args!("{}: its directory is gone: {error}", name.display());
+            Error::new(ErrorKind::Changed, cause)
+        }
+        _ => error,
+    }
+}
+
+fn is_well_formed(fingerprint: &str) -> bool {
+    fingerprint.len() == DIGITS && fingerprint.bytes().all(|byte| byte.is_ascii_hexdigit())
 }

@@ -58,10 +58,15 @@ impl Freshness {
         self.refresh > SHORT_REFRESH
     }
 
+    /// The longest that a change may take to show in a request, if the storage answers at once.
+    pub fn longest_delay(&self) -> Duration {
+        self.refresh / 2
+    }
+
     /// For a request that begins now.
     pub fn horizon(&self) -> Horizon {
         // If the clock does not reach back so far, no answer is too old.
-        Horizon(Instant::now().checked_sub(self.refresh / 2)).not_before(*self.doubted.lock())
+        Horizon(Instant::now().checked_sub(self.longest_delay())).not_before(*self.doubted.lock())
     }
 
     /// Has later requests ask the storage anew, so that one that starts over does not meet the same old answer.

@@ -198,7 +198,6 @@ fn a_file_that_was_indexed_before_it_went_to_tape_is_known_and_not_opened() {
         "@all/X-X1_DEMO/channels/X1:STRAIN/1400000004..+8/segments.txt",
         "@all/X1_1800SFT_demo/timestamps.txt",
         "@all/demo_guppi/files.txt",
-        "@all/X1-DEMO_TRIGGERS/tables/sngl_inspiral/sources.txt",
     ];
     let (tree, _) = tree_with_index(archive.path(), index.path());
     let expected = paths.map(|path| tree.read(path).unwrap());

@@ -13,6 +13,7 @@ use super::nodes::CachedNode;
 use gwfs_base::error::Result;
 use gwfs_base::ids::digest;
 use gwfs_base::job;
+use gwfs_base::once::OnceResult;
 use gwfs_model::{Content, Cost, Json, Kind, Node, SizedBytes, object};
 use gwfs_runtime::Visibility;
 use gwfs_storage::{Access, Source};
@@ -39,7 +40,7 @@ pub enum Body {
     StatusDir,
     /// A directory in `@all` that has no version of its own, such as a channel. Its entries follow the archive.
     Joined,
-    /// A directory whose path names other channels or flags, and which has no version of its own either.
+    /// A run of `with=` on a loaded series. It has no version of its own either, since a further `with=` may follow.
     Referring(Arc<ReferringPath>),
     /// A file of the source, one version of a part or of the whole of a join, or anything inside those.
     Node(Arc<CachedNode>),
@@ -53,13 +54,16 @@ pub enum Body {
 pub struct ChannelPath {
     /// The folder that `@channels` is in.
     pub top: Arc<SourceEntry>,
-    /// That of the channel, and those of the steps on it.
+    /// The name of the channel, and the names of the steps on it.
     pub names: Vec<String>,
+    /// The data sets that have the channel, the best first. They are found once for all the steps of one request.
+    pub ranking: Arc<OnceResult<Vec<String>>>,
 }
 
+/// Steps that name other channels or flags, on a series, a group or a table that is loaded.
 #[derive(Clone)]
 pub struct ReferringPath {
-    /// What the first of `names` is taken on: a joined channel, or a series or a table at hand.
+    /// The directory that the first step is taken on.
     pub subject: TreeItem,
     pub names: Vec<String>,
 }
@@ -290,7 +294,7 @@ impl File {
         let len = self.len.saturating_sub(offset).min(out.len() as u64) as usize;
         for (number, piece) in out[..len].chunks_mut(Self::PIECE).enumerate() {
             let offset = offset + (number * Self::PIECE) as u64;
-            job::reading_samples(|| self.content.read(offset, piece))?;
+            job::with_recall(true, || self.content.read(offset, piece))?;
         }
         Ok(len)
     }

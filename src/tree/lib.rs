@@ -43,7 +43,7 @@ pub use item::{HeldVersion, TreeItem};
 pub use list_reader::{RemoteEntries, list_problems, read_list};
 pub use listing::{ListedEntry, Listing};
 pub use mirror::{Mirror, SourceEntry};
-pub use namespace::Namespace;
+pub use namespace::{Finality, Namespace};
 pub use options::Options;
 pub use options::Setting;
 pub use reserved::{ALL, STATUS_DIR, STATUS_FILE, is_in_every_folder};

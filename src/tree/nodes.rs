@@ -20,7 +20,7 @@ use gwfs_base::ids::unique_id;
 use gwfs_base::once::OnceResult;
 use gwfs_base::weak_map::WeakMap;
 use gwfs_memory::{LoadingLru, Weighed};
-use gwfs_model::{FixedDirectory, Node, NodePath, Span};
+use gwfs_model::{FixedDirectory, Node, NodePath};
 use gwfs_runtime::{Runtime, Visibility};
 use gwfs_storage::Source;
 use gwfs_view::OpenedDirectory;
@@ -50,8 +50,12 @@ pub enum NodeKey {
         path: Arc<JoinPath>,
         goal: Goal,
     },
-    /// The result of steps that name other channels or flags, by a digest of its path. It is replaced when those change.
-    Referring(u64),
+    /// The result of steps that name other channels or flags, on a loaded node. It is replaced when those change.
+    Referring {
+        subject: u64,
+        names: Vec<String>,
+        goal: Goal,
+    },
     Child {
         parent: u64,
         name: String,
@@ -64,32 +68,15 @@ pub struct NodeSource {
     pub since: Instant,
 }
 
-/// What a step that names other channels or flags has asked of the archive. Its result holds for as long as each of these
-/// leads to the same nodes.
-#[derive(Clone)]
-pub enum Inquiry {
-    Subject(Span),
-    Channels(Vec<String>, Span),
-    Flag(String, Span),
-}
-
-/// The results of joins that a node is made from, and the questions that have led to them.
-#[derive(Default)]
-pub struct Ingredients {
-    pub inquiries: Vec<Inquiry>,
-    pub nodes: Vec<Arc<CachedNode>>,
-}
-
 pub struct CachedNode {
     pub id: u64,
     pub node: Node,
     pub path: NodePath,
     /// Set for [`NodeKey::File`] and [`NodeKey::Original`].
     pub file: Option<NodeSource>,
-    /// Set for [`NodeKey::Joined`], and in a data set for [`NodeKey::Referring`].
+    /// Set for [`NodeKey::Joined`] and [`NodeKey::Referring`].
     origin: OnceLock<Box<Origin>>,
-    /// Set for [`NodeKey::Referring`].
-    ingredients: OnceLock<Box<Ingredients>>,
+
     directory: OnceResult<OpenedDirectory>,
     charge: Mutex<Charge>,
     used: Mutex<Instant>,
@@ -110,7 +97,7 @@ impl CachedNode {
             path,
             file,
             origin: OnceLock::new(),
-            ingredients: OnceLock::new(),
+
             directory: OnceResult::default(),
             charge: Mutex::new(runtime.memory.charge(NODE_BYTES)),
             used: Mutex::new(Instant::now()),
@@ -132,16 +119,6 @@ impl CachedNode {
         self.origin.get().expect("a node of a join has an origin")
     }
 
-    pub fn set_ingredients(&self, ingredients: Ingredients) {
-        self.ingredients.get_or_init(|| Box::new(ingredients));
-    }
-
-    pub fn ingredients(&self) -> &Ingredients {
-        self.ingredients
-            .get()
-            .expect("it is the result of a step that names others")
-    }
-
     /// Itself and the nodes above it.
     fn ancestors(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |node| node.parent.as_deref())
@@ -149,12 +126,7 @@ impl CachedNode {
 
     /// The origins of the joins that it is made from.
     fn origins(&self) -> impl Iterator<Item = &Origin> {
-        let all_ingredients = self.ancestors().filter_map(|node| node.ingredients.get());
-        let used = all_ingredients
-            .flat_map(|own| &own.nodes)
-            .map(|node| &**node);
         self.ancestors()
-            .chain(used)
             .filter_map(|node| Some(&**node.origin.get()?))
     }
 

@@ -261,6 +261,19 @@ impl Options {
         Ok(size)
     }
 
+    /// Takes over those options of a mount that decide what its files hold. `of_mount` is from its [`Self::to_json`].
+    pub fn read_data_as(&mut self, of_mount: &Value) -> Result<()> {
+        for key in ["survey", "verify", "offline", "raw-npol2", "raw-2bit"] {
+            if let Some(value) = of_mount[key].as_str() {
+                self.apply(&format!("{key}={value}"))?;
+            }
+        }
+        self.settings.raw_real = of_mount["raw-real"] == true;
+        self.settings.follow_symlinks = of_mount["follow-symlinks"] == true;
+        self.settings.allow_other = of_mount["allow_other"] == true;
+        Ok(())
+    }
+
     pub fn to_json(&self) -> Value {
         let settings = &self.settings;
         let refresh: Value = match settings.refresh {

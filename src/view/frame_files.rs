@@ -13,8 +13,8 @@ use super::read_ahead::ReadAhead;
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::limits;
 use gwfs_model::{
-    ATTOS_PER_NANO, ChannelGroup, Directory, Excerpts, FrameList, GpsTime, Joined, Kind, NANOS,
-    Node, NodePath, SampledTime, Series, Span, Visitor, frame_file_name, path_in_mount,
+    ATTOS_PER_NANO, ChannelGroup, Directory, FrameList, GpsTime, Kind, NANOS, Node, NodePath,
+    SampledTime, Series, Span, Visitor, frame_file_name, path_in_mount,
 };
 use gwfs_runtime::Runtime;
 use gwfs_slice::{NameHelp, parse_duration};
@@ -36,14 +36,17 @@ pub struct FrameFiles {
 }
 
 impl FrameFiles {
-    /// None if the name is not meant as this one.
+    /// Whether the name is meant as `frames=SECONDS`. It may yet be malformed.
+    pub fn is_meant_by(name: &str) -> bool {
+        name.split_once('=')
+            .is_some_and(|(key, _)| key.trim().eq_ignore_ascii_case("frames"))
+    }
+
+    /// Parses the name. Gives None if it is not meant as `frames=SECONDS`.
     pub fn named(name: &str) -> Result<Option<Self>> {
-        let Some((key, value)) = name.split_once('=') else {
+        let Some((_, value)) = name.split_once('=').filter(|_| Self::is_meant_by(name)) else {
             return Ok(None);
         };
-        if !key.trim().eq_ignore_ascii_case("frames") {
-            return Ok(None);
-        }
         let malformed =
             |cause: &str| Error::new(ErrorKind::NotFound, format_args!("{name}: {cause}"));
         let attos = parse_duration(value).map_err(|cause| malformed(&cause))?;
@@ -57,11 +60,13 @@ impl FrameFiles {
         Ok(Some(Self { seconds }))
     }
 
+    fn failure(self, group: &ChannelGroup, cause: &Error) -> Error {
+        cause.of_entry(&group.name(), &format!("frames={}", self.seconds))
+    }
+
     /// Fails unless these channels can be cut into such files. Gives what the names of the files start with.
     pub fn check(self, group: &ChannelGroup) -> Result<String> {
-        let refusal = |kind, cause: &str| {
-            Error::new(kind, cause).of_entry(&group.name(), &format!("frames={}", self.seconds))
-        };
+        let refusal = |kind, cause: &str| self.failure(group, &Error::new(kind, cause));
         let format = group.channels[0].native();
         let Some(dataset) = format.and_then(|format| format.frame_dataset(&group.channels)) else {
             let cause =
@@ -99,8 +104,7 @@ impl FrameFiles {
         path: &NodePath,
     ) -> Result<Node> {
         let dataset = self.check(&group)?;
-        let failure =
-            |error: Error| error.of_entry(&group.name(), &format!("frames={}", self.seconds));
+        let failure = |cause: Error| self.failure(&group, &cause);
         group
             .channels
             .iter()
@@ -117,35 +121,6 @@ impl FrameFiles {
             path: path.clone(),
         };
         Ok(Node::directory(FrameFolder(Arc::new(folder))))
-    }
-
-    /// The folder, for a joined channel. Only its listing and its lists need all of the channel.
-    pub fn joined_directory(
-        self,
-        runtime: &Arc<Runtime>,
-        channel: &Arc<dyn Excerpts>,
-        path: &NodePath,
-    ) -> Result<Node> {
-        self.check(&channel.outline()?.into())?;
-        let shared = Arc::new((runtime.clone(), channel.clone(), path.clone()));
-        let for_whole = shared.clone();
-        let whole = Node::lazy(move || {
-            let (runtime, channel, path) = &*for_whole;
-            self.directory(
-                runtime,
-                channel.excerpt(&(GpsTime::MIN..GpsTime::MAX))?.into(),
-                path,
-            )
-        });
-        let part = move |name: &str| {
-            let (runtime, channel, path) = &*shared;
-            let Some(span) = self.span_in_name(name) else {
-                return Ok(None);
-            };
-            self.file(runtime, &channel.excerpt(&span)?.into(), name, path)
-                .map(Some)
-        };
-        Ok(Joined::new(whole, part).into())
     }
 
     /// The times in the name of a frame file. None for any other name, and for times that lie in more than one slot.

@@ -7,14 +7,14 @@ use super::h5;
 use super::info::{add_losses, series_info};
 use super::read_ahead::ReadAhead;
 use super::registry::{GroupViews, VIEWS};
-use super::series::link_to_last;
+use super::series::{link_to_last, step_on};
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_model::{
     ChannelGroup, FixedDirectory, Json, Node, NodePath, Segment, Series, object, put_span,
 };
 use gwfs_runtime::Runtime;
 use gwfs_slice::Name;
-use gwfs_step::{Step, as_columns, companions_of_group, slice_of_group, unknown_word};
+use gwfs_step::{Stage, as_columns, companions_of_group, slice_of_group, unknown_word};
 
 const OF_COLUMNS: [&str; 3] = ["data.txt", "data.npy", "segments.txt"];
 
@@ -76,8 +76,8 @@ pub fn directory(
         _ if let Some(files) = FrameFiles::named(text)? => {
             files.directory(&runtime, ChannelGroup::clone(&group), &path.join(text))
         }
-        name => match Step::named(&name)? {
-            Some(step) => step.apply_to_group(&runtime, &group),
+        name => match Stage::parse(&name)? {
+            Some(stage) => step_on(&runtime, stage, ChannelGroup::clone(&group)),
             None => {
                 Err(absence(text, &runtime, &group).unwrap_or_else(|| unknown_word(text, &listed)))
             }

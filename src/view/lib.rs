@@ -35,7 +35,7 @@ mod zarr;
 use std::sync::Arc;
 
 pub use frame_files::{FRAMES, FrameFiles};
-pub use joined::part_of_join;
+pub use joined::JoinedDirectory;
 pub use registry::{VIEWS, view_names};
 
 use gwfs_base::error::{Error, ErrorKind, Result};
@@ -63,7 +63,7 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node, path: &NodePath) -> Result<
         Node::Directory(entries) => entries.clone(),
         Node::Series(series) => Arc::new(series::directory(runtime, series, path)?),
         Node::Piecewise(series) => Arc::new(piecewise::directory(runtime, series, path)),
-        Node::Joined(joined) => Arc::new(joined::PartsAndWhole::new(runtime, joined, path)?),
+        Node::Joined(joined) => Arc::new(joined::FixedJoin::new(runtime, joined, path)?),
         Node::Group(group) => Arc::new(group::directory(runtime, group, path)?),
         Node::Table(table) => Arc::new(table::directory(runtime, table)),
         Node::Flag(flag) => Arc::new(flag::directory(runtime, flag)),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::frame_files::FrameFiles;
 use super::info::describe_axis;
-use super::series::{absence_of, link_to_last};
+use super::series::{absence_of, link_to_last, step_on};
 use super::time_lists::block_times;
 use gwfs_base::error::Result;
 use gwfs_model::{
@@ -14,7 +14,7 @@ use gwfs_model::{
 };
 use gwfs_runtime::Runtime;
 use gwfs_slice::{Name, Slice};
-use gwfs_step::{Step, unknown_word};
+use gwfs_step::{Stage, unknown_word};
 
 /// info.json, segments.txt, and a listed slice for each run or band.
 pub fn directory(
@@ -72,8 +72,8 @@ pub fn directory(
                 .map_err(|error| error.of_entry(name_of(&whole), text))?;
             files.directory(&runtime, only.clone().into(), &path.join(text))
         }
-        name => match (Step::named(&name)?, whole.parts.first()) {
-            (Some(step), _) => step_on_whole(&runtime, &whole, &step).map(Node::from),
+        name => match (Stage::parse(&name)?, whole.parts.first()) {
+            (Some(stage), _) => step_on_only_part(&runtime, &whole, stage),
             (None, part) => {
                 let cause = "this channel is not a single array";
                 let in_slices = part.and_then(|part| absence_of(text, &runtime, part, cause));
@@ -88,11 +88,15 @@ fn name_of(whole: &PiecewiseSeries) -> &str {
     whole.parts.first().map_or("", |part| part.name())
 }
 
-fn step_on_whole(runtime: &Arc<Runtime>, whole: &PiecewiseSeries, step: &Step) -> Result<Series> {
+fn step_on_only_part(
+    runtime: &Arc<Runtime>,
+    whole: &PiecewiseSeries,
+    stage: Stage,
+) -> Result<Node> {
     let only = whole
         .only_part()
-        .map_err(|error| step.failure(name_of(whole), &error))?;
-    step.apply(runtime, &Arc::new(only.clone()))
+        .map_err(|error| stage.failure(name_of(whole), &error))?;
+    step_on(runtime, stage, only.clone().into())
 }
 
 /// Parts that are bands of Fourier bins lie side by side. Any others follow each other in time.

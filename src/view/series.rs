@@ -9,10 +9,12 @@ use super::read_ahead::ReadAhead;
 use super::registry::VIEWS;
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::limits;
-use gwfs_model::{Directory, EntryNames, FixedDirectory, Node, NodePath, Segment, Series};
+use gwfs_model::{
+    ChannelGroup, Directory, EntryNames, FixedDirectory, Node, NodePath, Segment, Series,
+};
 use gwfs_runtime::Runtime;
 use gwfs_slice::{Name, Pair, Slice};
-use gwfs_step::{Step, unknown_word};
+use gwfs_step::{Stage, apply_to_loaded, unknown_word};
 
 pub fn directory(
     runtime: &Arc<Runtime>,
@@ -56,13 +58,18 @@ pub fn directory(
         _ if let Some(files) = FrameFiles::named(text)? => {
             files.directory(&runtime, Series::clone(&whole).into(), &path.join(text))
         }
-        name => match Step::named(&name)? {
-            Some(step) => step.apply(&runtime, &whole).map(Node::from),
+        name => match Stage::parse(&name)? {
+            Some(stage) => step_on(&runtime, stage, Series::clone(&whole).into()),
             None => Err(explain_absence(text, &runtime, &whole)
                 .unwrap_or_else(|| unknown_word(text, &listed))),
         },
     });
     Ok(entries)
+}
+
+/// The directory of a step that names no other channel. The tree takes the others, since only it can find their names.
+pub fn step_on(runtime: &Arc<Runtime>, stage: Stage, input: ChannelGroup) -> Result<Node> {
+    apply_to_loaded(runtime, None, &[stage], input).map(Node::from)
 }
 
 /// Lets the name resolve that an earlier release gave the native file.

@@ -9,7 +9,7 @@ use super::text::{put_row, write_real};
 use gwfs_base::error::Result;
 use gwfs_base::ids::unique_id;
 use gwfs_base::job;
-use gwfs_dsp::{Segmentation, Signal, Window};
+use gwfs_dsp::{MeanPower, Segmentation, Signal, mean_power};
 use gwfs_memory::{BlockKey, CachedBlock, Need};
 use gwfs_model::{Axis, Dtype, Grid, Json, Node, Series, SeriesKind, computed, object, read_f64s};
 use gwfs_runtime::Runtime;
@@ -66,26 +66,10 @@ pub fn parameters(series: &Series) -> Option<Json> {
     })
 }
 
-/// The running mean of some spectra.
-struct MeanPower {
-    sums: Vec<f64>,
-    count: f64,
-}
-
-impl MeanPower {
-    fn add(&mut self, powers: impl Iterator<Item = f64>) {
-        for (sum, power) in self.sums.iter_mut().zip(powers) {
-            *sum += power;
-        }
-        self.count += 1.0;
-    }
-
-    /// The amplitudes, and after them the count, all as float64.
-    fn as_bytes(&self) -> Vec<u8> {
-        let amplitudes = self.sums.iter().map(|sum| (sum / self.count).sqrt());
-        let values = amplitudes.chain([self.count]);
-        values.flat_map(f64::to_le_bytes).collect()
-    }
+/// The amplitudes, and after them the number of averages, all as float64.
+fn as_bytes(mean: &MeanPower) -> Vec<u8> {
+    let values = mean.means().map(f64::sqrt).chain([mean.count]);
+    values.flat_map(f64::to_le_bytes).collect()
 }
 
 #[derive(Clone)]
@@ -159,7 +143,7 @@ impl Asd {
     fn block(&self, number: u64) -> Result<CachedBlock> {
         let first_bin = number * BINS_PER_BLOCK;
         let bins = first_bin..self.len().min(first_bin + BINS_PER_BLOCK);
-        let make = || Ok(self.mean_power(bins)?.as_bytes().into());
+        let make = || Ok(as_bytes(&self.mean_power(bins)?).into());
         let need = Need::Computing(self.working_bytes());
         self.runtime
             .memory
@@ -176,23 +160,15 @@ impl Asd {
 
     fn mean_power(&self, bins: Range<u64>) -> Result<MeanPower> {
         let series = &*self.series;
-        let mut mean = MeanPower {
-            sums: vec![0.0; (bins.end - bins.start) as usize],
-            count: 0.0,
-        };
         match &*self.method {
-            AsdMethod::Welch { signal, len } => {
-                let segmentation = Segmentation {
-                    window: Window::Hann,
-                    len: *len,
-                    hop: len / 2,
-                    removes_mean: true,
-                };
-                signal.periodograms(&self.runtime.memory, series, segmentation, |_, power| {
-                    mean.add(power.iter().copied())
-                })?;
-            }
+            AsdMethod::Welch { signal, len } => mean_power(
+                &self.runtime.memory,
+                series,
+                signal,
+                Segmentation::hann(*len),
+            ),
             AsdMethod::Bins { grid, power_scale } => {
+                let mut mean = MeanPower::new((bins.end - bins.start) as usize);
                 let only_row = 0..1;
                 let stretches = if series.axes().len() > 1 {
                     series.stretches()
@@ -213,9 +189,9 @@ impl Asd {
                             .map(|z| power_scale * (z[0] * z[0] + z[1] * z[1])),
                     );
                 }
+                Ok(mean)
             }
         }
-        Ok(mean)
     }
 
     pub fn text(&self) -> Node {

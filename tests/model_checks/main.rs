@@ -38,6 +38,14 @@ fn in_many_orders(test: impl Fn() + Send + Sync + 'static) {
     Runner::new(RandomScheduler::new_from_seed(1, 3000), config).run(test);
 }
 
+/// As [`in_many_orders`], and then with waits that never time out, where a lost wake-up is a deadlock.
+fn also_without_time_outs(test: fn()) {
+    for waits_time_out in [true, false] {
+        waiting::WAITS_TIME_OUT.set(waits_time_out);
+        in_many_orders(test);
+    }
+}
+
 /// A count of files that only rises.
 #[derive(Default)]
 struct Archive {
@@ -69,7 +77,7 @@ impl Archive {
 
 #[test]
 fn a_current_value_has_all_that_came_before_and_no_failure_is_lost() {
-    in_many_orders(|| {
+    also_without_time_outs(|| {
         let (archive, slot) = (Arc::new(Archive::default()), Arc::new(Rechecked::default()));
         let (alive, all_checks_ended) = mpsc::channel::<()>();
         let mut readers = Vec::new();
@@ -228,5 +236,23 @@ fn a_cancelled_job_goes_on_only_while_somebody_waits_for_it() {
             assert!(job::check().is_err());
             waiter.join().unwrap();
         });
+    });
+}
+
+#[test]
+fn every_waiter_for_a_turn_or_for_room_is_woken() {
+    also_without_time_outs(|| {
+        let shared = Arc::new((<[Turn; 3]>::default(), Room::new(Level::Computing)));
+        let spawn = |block: usize| {
+            let shared = shared.clone();
+            thread::spawn(move || {
+                let _turn = shared.0[block].take().unwrap();
+                let _space = shared.1.take(LARGE, 2 * LARGE).unwrap();
+                assert!(shared.1.bytes_taken() <= 2 * LARGE);
+            })
+        };
+        for maker in [0, 0, 0, 1, 2, 2].map(spawn) {
+            maker.join().unwrap();
+        }
     });
 }

@@ -1,5 +1,6 @@
 //! `gwfs_base::waiting`, on the locks and threads of shuttle.
 
+use std::cell::Cell;
 use std::io;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
@@ -7,6 +8,11 @@ use std::time::Duration;
 use shuttle::rand::{Rng, thread_rng};
 pub(crate) use shuttle::thread_local;
 use shuttle::{sync, thread};
+
+std::thread_local! {
+    /// Whether a timed wait can end without a wake-up. All the threads of one model run on the thread of its test.
+    pub static WAITS_TIME_OUT: Cell<bool> = const { Cell::new(true) };
+}
 
 #[derive(Default)]
 pub struct Mutex<T>(sync::Mutex<T>);
@@ -76,8 +82,12 @@ impl Condvar {
         self.0.notify_all();
     }
 
-    /// The model has no clock, so such a wait may end at any moment, and for either reason.
+    /// The model has no clock. So a wait either blocks until it is woken, or may end at any moment and for either reason.
     pub fn wait_for<T>(&self, guard: &mut MutexGuard<T>, time: Duration) -> TimedWait {
+        if !WAITS_TIME_OUT.get() {
+            guard.held = Some(self.0.wait(guard.held.take().unwrap()).unwrap());
+            return TimedWait(false);
+        }
         MutexGuard::unlocked(guard, || sleep(time));
         TimedWait(thread_rng().r#gen())
     }

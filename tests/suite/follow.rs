@@ -2,21 +2,24 @@
 
 use std::fs::{self, File};
 use std::process::{Child, Command};
+use std::thread::sleep;
+use std::time::Duration;
 
+use crate::one_answer::{deliver_triggers_quickly, trigger_rows};
 use crate::segments::add_state;
 use crate::support::*;
 use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::{Sft, ramp, sfts, table, triggers};
+use crate::write::{Sft, ramp, raw_block, sfts, table, triggers};
 
 const CHANNEL: &str = "@all/X-R/channels/X1:A";
 
-struct Follower {
+pub struct Follower {
     child: Child,
     output: Scratch,
 }
 
 impl Follower {
-    fn of(archive: &Scratch, path: &str) -> Self {
+    pub fn of(archive: &Scratch, path: &str) -> Self {
         let output = Scratch::new();
         let [out, err] = ["out", "err"].map(|name| File::create(output.at(name)).unwrap());
         let mut command = Command::new(GWFS);
@@ -29,7 +32,7 @@ impl Follower {
 
     #[track_caller]
     fn writes(&self, wanted: impl AsRef<[u8]>) {
-        let written = || fs::read(self.output.at("out")).unwrap();
+        let written = || self.written();
         let has_enough =
             || written().len() >= wanted.as_ref().len() || self.told().contains("changes");
         within(10.0, "the output", has_enough);
@@ -37,7 +40,17 @@ impl Follower {
         assert!(written() == wanted.as_ref(), "{shown:.500}{}", self.told());
     }
 
-    fn told(&self) -> String {
+    pub fn written(&self) -> Vec<u8> {
+        fs::read(self.output.at("out")).unwrap()
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.told()
+            .lines()
+            .any(|line| !line.starts_with("gwfs: gap"))
+    }
+
+    pub fn told(&self) -> String {
         fs::read_to_string(self.output.at("err")).unwrap()
     }
 
@@ -78,10 +91,10 @@ fn each_sample_is_written_once_and_gaps_are_told() {
     // A file that is written in place, and two that come in the wrong order.
     let slow = ramp_file(104, 1, 4);
     archive.put("X-R-104-1.gwf", &slow[..slow.len() / 2]);
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    sleep(Duration::from_millis(300));
     archive.put("X-R-104-1.gwf", &slow);
     add_frame(&archive, 106);
-    std::thread::sleep(std::time::Duration::from_millis(300));
+    sleep(Duration::from_millis(300));
     add_frame(&archive, 105);
     add_frame(&archive, 109);
     samples.extend([ramp(416, 12), ramp(436, 4)].concat());
@@ -100,7 +113,7 @@ fn each_sample_is_written_once_and_gaps_are_told() {
         "X-R-110-1.gwf",
         Writer::new(8, false).frame(110, 1.0, &[faster]).finish(),
     );
-    binary.fails_with("rate, unit or band changes at 110");
+    binary.fails_with("rate, unit, band or set of channels changes at 110");
 }
 
 #[test]
@@ -113,7 +126,7 @@ fn a_bin_of_a_trend_is_written_once_it_is_full() {
     follower.writes(8i64.to_le_bytes());
     for second in 103..107 {
         add_frame(&archive, second);
-        std::thread::sleep(std::time::Duration::from_millis(250));
+        sleep(Duration::from_millis(250));
     }
     follower.writes(8i64.to_le_bytes().repeat(3));
     assert_eq!(follower.told(), "");
@@ -265,4 +278,99 @@ fn channels_side_by_side_and_segments_are_followed_as_far_as_all_are_known() {
     ]);
     assert_eq!(ran.code, 2);
     assert_mentions(&ran.err, &["rows may come before their segments"]);
+}
+
+#[test]
+fn a_bin_of_a_trend_waits_for_the_steps_before_it_and_for_a_channel_that_lags() {
+    let archive = Scratch::new();
+    let add = |start: u32| archive.deliver(&format!("X-R-{start}-4.gwf"), ramp_file(start, 4, 256));
+    for start in [100, 104, 108] {
+        add(start);
+    }
+    add_state(&archive, 100, &[1.0; 9]);
+    let followers = [
+        ("bandpass=20..60/trend=1", "256"),
+        ("resample=64/trend=1", "64"),
+        ("during=X1:S=1/trend=2", "512"),
+        ("with=X1:S/trend=2", "512"),
+    ]
+    .map(|(steps, count)| {
+        (
+            Follower::of(&archive, &format!("{CHANNEL}/{steps}/n/104../data.txt")),
+            count,
+        )
+    });
+    for start in [112, 116, 120, 124] {
+        sleep(Duration::from_millis(300));
+        add(start);
+        add_state(&archive, start - 3, &[1.0; 4]);
+    }
+    for (follower, count) in followers {
+        let written = || String::from_utf8(follower.written()).unwrap();
+        within(10.0, "ten bins", || {
+            written().contains("\n122.") || follower.has_failed()
+        });
+        assert_eq!(follower.told(), "");
+        let text = written();
+        assert!(rows(&text).iter().all(|row| row[1] == count), "{text}");
+    }
+}
+
+#[test]
+fn a_file_that_comes_just_after_its_successor_counts_in_its_bin() {
+    let archive = Scratch::new();
+    for second in 96..110 {
+        add_frame(&archive, second);
+    }
+    let follower = Follower::of(&archive, &format!("{CHANNEL}/trend=8/n/96../data.bin"));
+    follower.writes(32i64.to_le_bytes());
+    add_frame(&archive, 111);
+    sleep(Duration::from_millis(600));
+    add_frame(&archive, 110);
+    follower.writes(32i64.to_le_bytes().repeat(2));
+    assert_eq!(follower.told(), "");
+}
+
+#[test]
+fn every_row_is_written_while_a_hundred_files_a_second_arrive() {
+    let archive = Scratch::with("X1-T-1000-1.xml", triggers([(1000, 9)]));
+    let follower = Follower::of(&archive, "@all/X1-T/tables/t/1000../data.tsv");
+    deliver_triggers_quickly(&archive, 1001..1300);
+    follower.writes(trigger_rows(1000..1300));
+    assert_eq!(follower.told(), "");
+}
+
+#[test]
+fn rows_that_have_left_a_ring_are_no_gap() {
+    let archive = Scratch::new();
+    deliver_triggers_quickly(&archive, 1000..1008);
+    let follower = Follower::of(&archive, "@all/X1-T/tables/t/1000../data.tsv");
+    for second in 1008..1014 {
+        follower.writes(trigger_rows(1000..second));
+        deliver_triggers_quickly(&archive, second..second + 1);
+        archive.remove(&format!("X1-T-{}-1.xml", second - 8));
+    }
+    follower.writes(trigger_rows(1000..1014));
+    assert_eq!(follower.told(), "");
+}
+
+#[test]
+fn a_path_in_a_mount_is_followed_with_the_options_of_the_mount() {
+    let archive = Scratch::with("scan.0000.raw", raw_block(0, "NBITS=2"));
+    let mount = Mount::new(archive.at(""), "raw-2bit=high");
+    let info = mount.json("@all/scan/channels/0000/info.json");
+    let path = &format!(
+        "@all/scan/channels/0000/{}../data.bin",
+        info["gps_start"].as_str().unwrap()
+    );
+    let wanted = mount.bytes(path);
+    assert_ne!(wanted, archive.view("").bytes(path));
+    let output = Scratch::new();
+    let script = format!(
+        "$GWFS cat -f {path} | head -c {} > {}",
+        wanted.len(),
+        output.at("out").display()
+    );
+    assert_eq!(shell(&mount.point, &script).err, "");
+    assert_eq!(fs::read(output.at("out")).unwrap(), wanted);
 }

@@ -36,6 +36,8 @@ mod load;
 mod long_joins;
 mod mounts;
 mod native_files;
+mod one_answer;
+mod one_answer_property;
 mod originals;
 mod paths;
 mod promises;

@@ -128,16 +128,31 @@ fn files_of_views(scratch: &Scratch) -> Vec<Vec<String>> {
         .collect()
 }
 
-/// A directory for each step and each cut.
-fn derived_directories(view: &View) -> Vec<String> {
-    let mut directories = Vec::new();
+/// The example of each step in the registry. The view must have [`STRAIN`].
+pub fn step_examples(view: &View) -> Vec<&'static str> {
     let (_, refusal) = view.failure(&format!("{STRAIN}/none=1"));
-    for step in listed_after("the steps are ", &refusal) {
+    let example_of = |step: String| {
         let takes_it = |path: &&&str| path.rsplit('/').next().unwrap().starts_with(&step);
         let example = STEP_EXAMPLES.iter().find(takes_it);
-        let example = example.unwrap_or_else(|| panic!("the step {step} has no example"));
-        directories.push(format!("{STRAIN}/1000../{example}"));
-    }
+        *example.unwrap_or_else(|| panic!("the step {step} has no example"))
+    };
+    listed_after("the steps are ", &refusal)
+        .into_iter()
+        .map(example_of)
+        .collect()
+}
+
+/// Whether the example is a spectrum, which no slice in time can follow.
+pub fn is_spectrum(example: &str) -> bool {
+    ["asd=", "coherence=", "transfer="]
+        .iter()
+        .any(|name| example.contains(name))
+}
+
+/// A directory for each step after a slice, and for each cut.
+fn derived_directories(view: &View) -> Vec<String> {
+    let after_slice = |example| format!("{STRAIN}/1000../{example}");
+    let mut directories = Vec::from_iter(step_examples(view).into_iter().map(after_slice));
     let (_, refusal) = view.failure(&format!("{TABLE}/snr>1"));
     for cut in listed_after("the cuts are ", &refusal) {
         let example = CUT_EXAMPLES.iter().find(|(form, _)| *form == cut);
@@ -171,6 +186,11 @@ fn each_has_an_exact_size_and_the_same_bytes_however_it_is_read() {
         let files = plain.files(&directory).into_iter();
         // The views have had their turn above, and pictures take long.
         paths.extend(files.filter(|path| !path.ends_with(".png")));
+    }
+    for example in step_examples(&plain) {
+        if !is_spectrum(example) {
+            paths.push(format!("{STRAIN}/{example}/1003..1017.padded/data.txt"));
+        }
     }
     let views = ["cache-size=32M,io-depth=1", "cache-size=4G"].map(|options| scratch.view(options));
     let mut random = fastrand::Rng::with_seed(1);

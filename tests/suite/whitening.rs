@@ -81,8 +81,12 @@ fn a_slice_of_a_whitened_archive_goes_by_the_files_nearby_alone() {
 #[test]
 fn whitened_samples_depend_neither_on_the_slicing_nor_on_later_growth() {
     let scratch = Scratch::new();
-    put_files(&scratch, 1600..2800);
+    // The archive is at first shorter than the 600 s up to which a loaded series has one ASD.
+    put_files(&scratch, 1600..2176);
+    let earliest = values(&scratch.view(""), &format!("whiten/{}", slice(1900, 100)));
+    put_files(&scratch, 2176..2800);
     let early = values(&scratch.view(""), &format!("whiten/{}", slice(1900, 600)));
+    assert_same(&earliest, &early[..64 * 100], "the short archive");
     put_files(&scratch, 0..1600);
     put_files(&scratch, 2800..3600);
     let view = scratch.view("");
@@ -205,7 +209,7 @@ fn cat_inside_a_mount_gives_the_cause_as_it_does_for_the_source() {
         "+0..+99/data.txt",
         "1..2..3",
         "data.txt",
-        "whiten/data.txt",
+        "+0..+32/whiten/data.txt",
     ] {
         let script = format!("$GWFS cat {CHANNEL}/{path}");
         let for_source = shell(scratch.at(""), &script);

@@ -1,6 +1,6 @@
 //! `cat --follow`: an open-ended slice, written on as files arrive.
 //!
-//! It asks `last=` where the data end, and reads what is new as an ordinary slice. So each look costs only the new files.
+//! It asks the tree how far the data are final, and reads what is new as an ordinary slice. So each look costs only the new files.
 
 mod series;
 mod table;
@@ -53,10 +53,14 @@ pub fn follow(argument: &Path, options: &Options, out: &mut dyn Write) -> Outcom
     if options.settings.refresh == Refresh::Never {
         return Err(Error::usage("--follow would see no new file with refresh=never").into());
     }
-    // Through the kernel, each look would be up to a second old.
-    let in_source = in_source_of_mount(argument);
-    let argument = in_source.as_deref().unwrap_or(argument);
-    let LocatedPath { path, tree, inner } = locate(argument, options, ListAs::File)?;
+    // Through the kernel, each look would be up to a second old. So a mount's source is read, as the mount reads it.
+    let mut options = options.clone();
+    let mut argument = argument.to_owned();
+    if let Some(in_source) = in_source_of_mount(&argument) {
+        options.read_data_as(&in_source.options)?;
+        argument = in_source.path;
+    }
+    let LocatedPath { path, tree, inner } = locate(&argument, &options, ListAs::File)?;
     let refused = |cause| Error::usage(format_args!("{}: {cause}", path.display()));
     let followed = Followed::new(tree, &inner).map_err(refused)?;
     let directory = followed.find(&followed.directory);
@@ -158,11 +162,7 @@ impl Followed {
     /// Where the newest data in a directory end. None if `last=` means something else there.
     fn end_in(&self, directory: &Path) -> Result<Option<GpsTime>> {
         let namespace = &self.tree.namespace;
-        let link = || namespace.child(&self.tree.find(directory)?, "last=1".as_ref());
-        match namespace.starting_over(link)?.link_target() {
-            Some(target) => Ok(Name::parse(target)?.slice().map(|slice| slice.reach().end)),
-            None => Ok(None),
-        }
+        namespace.starting_over(|| namespace.end_of(&self.tree.find(directory)?))
     }
 
     /// None for the slice `..`, which starts where the data do.

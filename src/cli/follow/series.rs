@@ -1,8 +1,9 @@
 //! Following a series: each look writes the samples from where the last one ended.
 
+use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::io::Write;
-use std::path::Path;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,8 +13,8 @@ use crate::cli::outcome::Outcome;
 use crate::cli::progress::Progress;
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_model::{Axis, Dtype, GpsTime, Node, Series, Span};
-use gwfs_slice::{Name, PADDED, Slice};
-use gwfs_step::{Step, as_columns};
+use gwfs_slice::{Name, PADDED};
+use gwfs_step::{Stage, as_columns};
 use gwfs_tree::{File, TreeItem};
 
 /// Files may arrive a little out of order, so a gap is waited on for this long before it is passed.
@@ -26,6 +27,8 @@ struct RowForm {
     bytes: u64,
     rate: Option<f64>,
     unit: String,
+    /// The names of the columns, since a pattern may match other channels later.
+    labels: Vec<String>,
 }
 
 pub struct SeriesFollower {
@@ -34,10 +37,10 @@ pub struct SeriesFollower {
     next: Option<GpsTime>,
     /// Where the last row ended. Blocks of SFTs may overlap, so this can be after `next`.
     written_until: Option<GpsTime>,
-    /// The end of the data, as far as they have been dealt with.
-    seen_until: GpsTime,
-    /// When a gap was first seen, and where the data ended then.
-    gap_seen: Option<(Instant, GpsTime)>,
+    /// All rows that start before this time have been written. None until the first look.
+    done_until: Option<GpsTime>,
+    /// How far the series was final at each recent look, the oldest first.
+    recent_looks: VecDeque<(Instant, GpsTime)>,
     /// None until the first rows have been written.
     form: Option<RowForm>,
 }
@@ -47,7 +50,7 @@ pub fn depends_on_the_ends(name: &OsStr) -> bool {
     let name = name.to_string_lossy();
     match Name::parse(&name) {
         Ok(Name::Slice(slice)) => !slice.is_band(),
-        Ok(name) => matches!(name, Name::Last(_)) || !matches!(Step::named(&name), Ok(None)),
+        Ok(name) => matches!(name, Name::Last(_)) || !matches!(Stage::parse(&name), Ok(None)),
         // A malformed name is for the tree to judge.
         Err(_) => false,
     }
@@ -55,26 +58,18 @@ pub fn depends_on_the_ends(name: &OsStr) -> bool {
 
 impl Follower for SeriesFollower {
     fn write_news(&mut self, out: &mut dyn Write) -> Outcome {
-        let end = self.end()?;
-        if end <= self.seen_until || self.next.is_some_and(|next| end <= next) {
-            return Ok(());
-        }
-        // The gaps that are there from the start are not waited on.
-        let passes_gaps_until = match self.gap_seen {
-            _ if self.seen_until == GpsTime::MIN => end,
-            Some((seen, end_then)) if seen.elapsed() >= GAP_PATIENCE => end_then,
-            _ => GpsTime::MIN,
+        let end = self.final_until()?;
+        let start = match &self.form {
+            // A block of SFTs may start before the blocks that have been written end.
+            Some(form) if form.rate.is_none() => self.next,
+            _ => self.next.max(self.done_until),
         };
-        for run in self.runs_until(end)? {
-            let follows_gap = self.written_until.is_some_and(|until| until < run.start);
-            if follows_gap && run.start > passes_gaps_until {
-                self.gap_seen = self.gap_seen.filter(|(_, end_then)| *end_then >= run.start);
-                self.gap_seen.get_or_insert((Instant::now(), end));
-                return Ok(());
+        if start.is_none_or(|start| start < end) {
+            for run in self.runs_in(start, end)? {
+                self.write(&run, out)?;
             }
-            self.write(&run, out)?;
         }
-        self.seen_until = end;
+        self.done_until = self.done_until.max(Some(end));
         Ok(())
     }
 }
@@ -84,28 +79,35 @@ impl SeriesFollower {
         Self {
             next: followed.start(),
             written_until: followed.start(),
-            seen_until: GpsTime::MIN,
-            gap_seen: None,
+            done_until: None,
+            recent_looks: VecDeque::new(),
             form: None,
             followed,
         }
     }
 
-    /// Up to where no value will change. The last bin of a trend reaches past its input, and is not full yet.
-    fn end(&self) -> Result<GpsTime> {
-        let directory = &self.followed.directory;
-        let is_channel = |path: &&Path| {
-            path.parent()
-                .is_some_and(|parent| parent.ends_with("channels"))
-        };
-        let channel = directory.ancestors().filter(is_channel).last();
-        let mut end = GpsTime::MAX;
-        // The input is asked first, so that the steps have at least that much of it.
-        for path in channel.into_iter().chain([&**directory]) {
-            let no_series = || Error::usage(format_args!("{}: it is not a series", path.display()));
-            end = end.min(self.followed.end_in(path)?.ok_or_else(no_series)?);
+    /// The time before which no row will change any more. The steps tell that for the files that are there. But if
+    /// those have a gap, a late file may yet fill it, and only what was final a moment ago counts.
+    fn final_until(&mut self) -> Result<GpsTime> {
+        let namespace = &self.followed.tree.namespace;
+        let since = self.done_until.unwrap_or(GpsTime::MAX);
+        let now =
+            namespace.starting_over(|| namespace.finality(&self.followed.directory, since))?;
+        // A file that has come in time may show only so much later.
+        let patience = GAP_PATIENCE + namespace.freshness.longest_delay();
+        self.recent_looks.push_back((Instant::now(), now.until));
+        let mut settled = None;
+        while let Some((_, until)) = self
+            .recent_looks
+            .pop_front_if(|(seen, _)| seen.elapsed() >= patience)
+        {
+            settled = Some(until);
         }
-        Ok(end)
+        Ok(match self.done_until {
+            Some(done) if now.may_have_gap => settled.map_or(done, |until| until.min(now.until)),
+            // The gaps that are there from the start are not waited on.
+            _ => now.until,
+        })
     }
 
     fn series_in(&self, slice: &str) -> Result<Arc<Series>> {
@@ -124,25 +126,22 @@ impl SeriesFollower {
         }
     }
 
-    /// The new stretches that can each be read as one slice.
-    fn runs_until(&self, end: GpsTime) -> Result<Vec<Span>> {
-        let name = slice_name(self.next, Some(end));
+    /// The stretches with rows that start in these times. Each can be read as one slice.
+    fn runs_in(&self, start: Option<GpsTime>, end: GpsTime) -> Result<Vec<Span>> {
+        let name = slice_name(start, Some(end));
         let series = match self.series_in(&name) {
-            Err(error) if Slice::was_empty(&error) => return Ok(Vec::new()),
+            Err(error) if error.has_no_samples() => return Ok(Vec::new()),
             Err(error) if error.kind() == ErrorKind::NoData => {
                 self.series_in(&format!("{name}{PADDED}"))?
             }
             found => found?,
         };
-        let Some(time) = series.sampled() else {
+        if series.sampled().is_none() {
             return Ok(Vec::from_iter(series.span().map(|span| span.start..end)));
-        };
-        let passes_end = series.span().is_some_and(|span| span.end > end);
-        let whole_rows = time.len() - u64::from(passes_end);
-        let stretches = series.stretches().into_iter();
-        let stretches = stretches.map(|rows| rows.start..rows.end.min(whole_rows));
-        let stretches = stretches.filter(|rows| !rows.is_empty());
-        Ok(stretches
+        }
+        Ok(series
+            .stretches()
+            .into_iter()
             .filter_map(|rows| gwfs_slice::rows(&series, rows).span())
             .collect())
     }
@@ -157,7 +156,7 @@ impl SeriesFollower {
         let is_first = self.form.is_none();
         if *self.form.get_or_insert_with(|| RowForm::of(&series)) != RowForm::of(&series) {
             let cause = format!(
-                "its type, rate, unit or band changes at {}",
+                "its type, rate, unit, band or set of channels changes at {}",
                 run.start.short()
             );
             return Err(Error::no_data(format_args!("{}: {cause}", series.name())).into());
@@ -207,6 +206,7 @@ impl RowForm {
             bytes: series.stride(0),
             rate: series.sampled().map(|time| time.interval.rate()),
             unit: series.unit().to_owned(),
+            labels: series.components().labels.clone(),
         }
     }
 }

@@ -27,6 +27,7 @@ pub struct TableFollower {
     last_read: Option<(String, u64)>,
     /// None until the header has been written.
     columns: Option<Vec<(String, ColumnKind)>>,
+    /// The times before this have had their files, or their gaps have been told. Files that leave later make no gap.
     gaps_told_until: GpsTime,
     /// By their hashes.
     problems_told: HashSet<u64>,
@@ -59,6 +60,8 @@ impl Follower for TableFollower {
             self.write(window, Rows::InWindow, out)?;
         }
         self.window_start = next_start;
+        self.gaps_told_until =
+            end.map_or(self.gaps_told_until, |end| end.max(self.gaps_told_until));
         Ok(())
     }
 }
@@ -137,7 +140,7 @@ impl TableFollower {
             if let (Some(start), Some(end)) = (time("gps_start"), time("gps_end"))
                 && end > self.gaps_told_until
             {
-                tell_gap(&(start..end), out)?;
+                tell_gap(&(start.max(self.gaps_told_until)..end), out)?;
                 self.gaps_told_until = end;
             }
         }

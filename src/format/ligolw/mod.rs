@@ -164,7 +164,7 @@ impl Format for LigoLw {
     }
 
     fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
-        join_documents(dataset, join::document::JoinedDocument::open)
+        join_documents(dataset)
     }
 
     fn named_flags(&self) -> Option<OpenFlags> {

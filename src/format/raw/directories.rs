@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::join::JoinedScan;
 use super::scan_folder::{self, CHANNELS};
 use gwfs_base::error::{Error, Problems, Result, catch_damage};
-use gwfs_dataset::{Dataset, Kept, Members, Which, own_type};
+use gwfs_dataset::{Dataset, Members, Which};
 use gwfs_model::{FixedDirectory, GpsTime, Joined, Node, Series, Span, common_span};
 use gwfs_slice::{Name, Slice};
 
@@ -43,8 +43,7 @@ impl RawDataset {
         if members.len() == 0 {
             return Err(Error::damaged("the data set has no file"));
         }
-        let join = || Ok(Arc::new((self.join)(&*members)?) as Kept);
-        let joined = own_type(members.made_of_all(&join)?);
+        let joined = members.made_of_all(|| (self.join)(&*members).map(Arc::new))?;
         Ok(ScanFiles { members, joined })
     }
 
@@ -113,8 +112,9 @@ impl RawDataset {
 
     /// `span` is what the slice has come to.
     fn use_files_of(&self, files: &ScanFiles, slice: &Slice, span: Option<Span>) -> Result<()> {
-        if slice.is_padded() || slice.has_open_end() || files.joined.scan.shares.len() > 1 {
-            self.dataset.require_current()?;
+        // Of a scan with several nodes, one more node may yet arrive.
+        if slice.has_both_ends() && !slice.is_padded() && files.joined.scan.shares.len() == 1 {
+            files.members.mark_complete();
         }
         let span = span.unwrap_or(GpsTime::MIN..GpsTime::MAX);
         let mut used = files.joined.leading_files.clone();

@@ -1,37 +1,37 @@
-//! Directories that are joined from many files, and whose entries each need only some of them.
+//! Directories that are joined from many files, and whose entries each need only some of those files.
 
 use std::sync::Arc;
 
-use super::{Excerpts, Node};
+use super::{ChannelSource, Node};
 use gwfs_base::error::Result;
 
 type PartResolver = Box<dyn Fn(&str) -> Result<Option<Node>> + Send + Sync>;
 
-/// A data set, its `channels` or `tables`, one channel or table, or a step on a channel.
+/// A joined directory: a data set, its `channels` or `tables`, or one channel or table.
 ///
-/// A *part* is an entry that is made from its own files alone, such as a slice. So it stays as it is while other files
-/// come and go. The listing, and every other entry, is of the *whole*.
+/// A *part* is an entry that is made from its own files alone, such as a slice. So a part stays as it is while other
+/// files come and go. The listing and all other entries make up the *full view*, which is made from all the files.
 pub struct Joined {
-    /// It is not opened on the way to a part.
-    pub whole: Node,
-    /// Makes the part of this name. None if the name is of the whole.
+    /// The directory with the listing and all entries that are no parts. It is not opened on the way to a part.
+    pub full_view: Node,
+    /// Makes the part of this name. Gives None if the name is to be looked for in the full view.
     pub part: PartResolver,
-    /// With these, its steps are parts too.
-    pub excerpts: Option<Arc<dyn Excerpts>>,
-    /// Fails if there is no such directory, and is false if the name is of its parent's whole. It is asked when the
-    /// directory itself is looked up, and not again on the way to each part.
+    /// Set for a channel that can be read a window at a time. Slices of the steps on such a channel are parts too.
+    pub channel: Option<Arc<dyn ChannelSource>>,
+    /// Fails if there is no such directory, and gives false if its name belongs to the full view of its parent. It is
+    /// called when the directory itself is looked up, and not again on the way to each part.
     pub is_part: Box<dyn Fn() -> Result<bool> + Send + Sync>,
 }
 
 impl Joined {
     pub fn new(
-        whole: Node,
+        full_view: Node,
         part: impl Fn(&str) -> Result<Option<Node>> + Send + Sync + 'static,
     ) -> Self {
         Self {
-            whole,
+            full_view,
             part: Box::new(part),
-            excerpts: None,
+            channel: None,
             is_part: Box::new(|| Ok(true)),
         }
     }

@@ -13,8 +13,8 @@ pub use directory::{Directory, FixedDirectory, LazyDirectories, Offered, Visitor
 pub use group::ChannelGroup;
 pub use joined::Joined;
 pub use series::{
-    BandSet, Companion, Excerpts, NativeFormat, PiecewiseSeries, Selected, Series, Supply,
-    Surroundings,
+    BandSet, ChannelSource, Companion, NativeFormat, PiecewiseSeries, Selected, Series, Supply,
+    Surroundings, Windows,
 };
 
 use super::{Content, Flag, Json, Samples, SizedBytes, Table};
@@ -165,9 +165,13 @@ impl From<Joined> for Node {
     }
 }
 
+/// A group of one channel is shown as that channel.
 impl From<ChannelGroup> for Node {
-    fn from(group: ChannelGroup) -> Self {
-        Self::Group(Arc::new(group))
+    fn from(mut group: ChannelGroup) -> Self {
+        match group.channels.len() {
+            1 => group.channels.remove(0).into(),
+            _ => Self::Group(Arc::new(group)),
+        }
     }
 }
 

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::layout::{SegmentLayout, segment_len};
+use super::Average;
+use super::layout::{lay_out, segment_len};
 use super::median::MedianPlan;
-use super::reader::SegmentReader;
+
 use super::{as_factor, computed_once, method, note_short_runs, sum_over_segments, summing_bytes};
-use crate::input::{ONE_VALUE, time_of, unfit};
-use crate::name::Average;
+use crate::input::{ONE_VALUE, segment_reader, time_of, unfit};
 use gwfs_base::error::Result;
-use gwfs_dsp::Signal;
+use gwfs_dsp::{SegmentLayout, SegmentReader, Signal};
 use gwfs_model::{Axis, Description, Dtype, Grid, PER_ROOT_HERTZ, Scope, Series, SeriesKind};
 use gwfs_runtime::Runtime;
 
@@ -29,8 +29,8 @@ pub fn asd(
     average: Average,
 ) -> Result<Series> {
     let signal = Signal::from_series(input).ok_or_else(|| unfit(ONE_VALUE))?;
-    let layout = SegmentLayout::new(segment_len(input, attoseconds)?, input.stretches())?;
-    let bins = signal.bins(layout.len);
+    let layout = lay_out(segment_len(input, attoseconds)?, signal.stretches())?;
+    let bins = signal.bins(layout.segmentation.len);
     let (median, word) = match average {
         Average::Median => (Some(MedianPlan::new(&layout, bins)?), "median"),
         Average::Mean => (None, "mean"),
@@ -41,7 +41,7 @@ pub fn asd(
     values.kind = SeriesKind::AmplitudeDensity;
     values.unit = as_factor(input.unit()) + PER_ROOT_HERTZ;
     note_short_runs(&mut values, time_of(input), &layout);
-    let grid = frequencies(&signal, layout.len);
+    let grid = frequencies(&signal, layout.segmentation.len);
     let plan = AsdPlan {
         runtime: runtime.clone(),
         input: input.clone(),
@@ -76,16 +76,20 @@ fn frequencies(signal: &Signal, len: usize) -> Grid {
 
 impl AsdPlan {
     fn reader_bytes(&self) -> u64 {
-        SegmentReader::working_bytes(&self.input, &self.signal, self.layout.len)
+        SegmentReader::working_bytes(&self.input, &self.signal, self.layout.segmentation.len)
     }
 
     fn amplitudes(&self) -> Result<Vec<f64>> {
         let (runtime, layout) = (&*self.runtime, &self.layout);
-        let new_reader = || SegmentReader::new(runtime, &self.input, &self.signal, layout.len);
+        let new_reader =
+            || segment_reader(runtime, &self.input, &self.signal, layout.segmentation.len);
         let mut powers = match &self.median {
             Some(median) => median.powers(runtime, layout, self.reader_bytes(), new_reader)?,
             None => {
-                let sizes = (self.signal.bins(layout.len), self.reader_bytes());
+                let sizes = (
+                    self.signal.bins(layout.segmentation.len),
+                    self.reader_bytes(),
+                );
                 let weight = 1.0 / layout.count() as f64;
                 sum_over_segments(
                     runtime,

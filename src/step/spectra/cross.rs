@@ -10,13 +10,13 @@ use std::sync::Arc;
 
 use rustfft::num_complex::Complex64;
 
-use super::layout::{SegmentLayout, segment_len};
-use super::reader::SegmentReader;
+use super::Cross;
+use super::layout::{lay_out, segment_len};
+
 use super::{as_factor, computed_once, method, note_short_runs, sum_over_segments, summing_bytes};
-use crate::input::{ordered_time, time_of, unfit};
-use crate::name::Cross;
+use crate::input::{ordered_time, segment_reader, time_of, unfit};
 use gwfs_base::error::Result;
-use gwfs_dsp::Signal;
+use gwfs_dsp::{SegmentLayout, SegmentReader, Signal};
 use gwfs_model::{
     Axis, Description, Dtype, Facts, Grid, NANOS, SampledTime, Scope, Series, SeriesKind, object,
 };
@@ -40,7 +40,7 @@ impl PairedChannel {
         }
         Ok(Self {
             series: series.clone(),
-            signal: Signal::real(interval),
+            signal: Signal::real(interval, series.stretches()),
             len: segment_len(series, attoseconds)?,
         })
     }
@@ -50,7 +50,7 @@ impl PairedChannel {
     }
 
     fn reader<'a>(&'a self, runtime: &'a Runtime) -> Result<SegmentReader<'a>> {
-        SegmentReader::new(runtime, &self.series, &self.signal, self.len)
+        segment_reader(runtime, &self.series, &self.signal, self.len)
     }
 
     fn reader_bytes(&self) -> u64 {
@@ -84,7 +84,7 @@ pub fn cross(
         pair.reverse();
     }
     let [slower, faster] = pair;
-    let layout = SegmentLayout::new(slower.len, shared_stretches(&slower, &faster))?;
+    let layout = lay_out(slower.len, &shared_stretches(&slower, &faster))?;
     let bins = slower.signal.bins(slower.len);
     let grid = Grid::hertz(
         0.0,

@@ -6,12 +6,11 @@
 use std::ops::Range;
 
 use super::Workbenches;
-use super::layout::SegmentLayout;
-use super::reader::SegmentReader;
+use super::layout::segments_per_task;
 use gwfs_base::error::{Error, Result};
 use gwfs_base::limits;
 use gwfs_base::parallel::chunks;
-use gwfs_dsp::{median, median_bias};
+use gwfs_dsp::{SegmentLayout, SegmentReader, median, median_bias};
 use gwfs_memory::ScratchSpace;
 use gwfs_runtime::Runtime;
 
@@ -37,12 +36,12 @@ impl MedianPlan {
                 limits::in_bytes(limits::SPILL_BYTES)
             )));
         }
-        let worth_a_read = PIECE_BYTES / (layout.per_task() * VALUE_BYTES);
+        let worth_a_read = PIECE_BYTES / (segments_per_task(layout) * VALUE_BYTES);
         let affordable = BAND_BYTES / (segments * VALUE_BYTES);
         Ok(Self {
             bins,
             segments,
-            segments_per_sheet: layout.per_task(),
+            segments_per_sheet: segments_per_task(layout),
             bins_per_band: worth_a_read.min(affordable).clamp(1, bins),
         })
     }

@@ -7,36 +7,103 @@ mod amplitude;
 mod cross;
 mod layout;
 mod median;
-mod reader;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub use amplitude::asd;
-pub use cross::cross;
+use crate::input::{ordered_time, unfit};
+use crate::{Context, Step};
 
 use gwfs_base::error::Result;
 use gwfs_base::job::Pass;
 use gwfs_base::once::OnceResult;
 use gwfs_base::parallel::{self, chunks};
+use gwfs_dsp::SegmentLayout;
 use gwfs_memory::{Need, Spill, SpillWriter};
-use gwfs_model::{Json, ReadKind, SampledTime, Samples, Series, Supply, Values, object};
+use gwfs_model::{
+    ALL_TIME, ChannelGroup, GpsTime, Json, ReadKind, SampledTime, Samples, Series, Span, Supply,
+    Values, object,
+};
 use gwfs_runtime::Runtime;
-use layout::SegmentLayout;
+use layout::segments_per_task;
 
 /// The segments of so many tasks for each core are summed before their sums are added up and let go.
 const TASKS_PER_CORE: usize = 16;
 /// The memory that the sums of such a round may take.
 const ROUND_BYTES: u64 = 16 << 20;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Average {
+    Median,
+    Mean,
+}
+
+/// A spectrum of a pair of channels.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cross {
+    Coherence,
+    Transfer,
+}
+
+#[derive(Clone, Copy)]
+pub enum Quantity {
+    Asd(Average),
+    Cross(Cross),
+}
+
+/// `asd=`, `coherence=` or `transfer=`.
+pub struct Spectrum {
+    /// The length of a segment.
+    pub attoseconds: i128,
+    pub quantity: Quantity,
+}
+
+impl Step for Spectrum {
+    fn input_span(&self, _: &Series, _: &Span) -> Result<Span> {
+        Ok(ALL_TIME)
+    }
+
+    /// Every new sample changes every bin.
+    fn final_until(&self, _: &Context, _: &Series, _: GpsTime) -> Result<GpsTime> {
+        Ok(GpsTime::MIN)
+    }
+
+    fn apply(&self, context: &Context, input: ChannelGroup) -> Result<ChannelGroup> {
+        match (self.quantity, &input.channels[..]) {
+            (Quantity::Cross(quantity), [first, second]) => {
+                let pair =
+                    cross::cross(context.runtime, [first, second], self.attoseconds, quantity);
+                let pair = pair.and_then(|spectrum| context.finish(spectrum));
+                pair.map(ChannelGroup::from)
+                    .map_err(|cause| context.failure(&input.name(), &cause))
+            }
+            (Quantity::Cross(_), _) => {
+                let cause = format!(
+                    "it takes exactly two channels, as in A/with=B/{}",
+                    context.name
+                );
+                Err(context.failure(&input.name(), &unfit(&cause)))
+            }
+            (Quantity::Asd(average), _) => context.each_channel(input, |channel| {
+                ordered_time(channel)?;
+                amplitude::asd(context.runtime, channel, self.attoseconds, average)
+            }),
+        }
+    }
+
+    fn keeps_time_axis(&self) -> bool {
+        false
+    }
+}
+
 /// What info.json says of a spectrum. The names are those of `scipy.signal.welch`.
 fn method(layout: &SegmentLayout, average: &str) -> Json {
     object!(
         "averages": layout.count(),
         "window": "hann",
-        "nperseg": layout.len,
-        "noverlap": layout.len / 2,
+        "nperseg": layout.segmentation.len,
+        "noverlap": layout.segmentation.len / 2,
         "detrend": "constant",
         "average": average,
     )
@@ -152,10 +219,13 @@ fn sum_over_segments<T: Send>(
     let tasks_per_round = most_tasks.clamp(2, (TASKS_PER_CORE * parallel::cores()) as u64);
     let pass = Pass::over(layout.count());
     let mut total = vec![0.0; len];
-    for round in chunks(0..layout.count(), tasks_per_round * layout.per_task()) {
+    for round in chunks(
+        0..layout.count(),
+        tasks_per_round * segments_per_task(layout),
+    ) {
         // They go with the round, as the room of its threads does.
         let workbenches = Workbenches::new(&make_workbench);
-        let tasks = chunks(round.clone(), layout.per_task());
+        let tasks = chunks(round.clone(), segments_per_task(layout));
         let all_sums = runtime.map_computing(task_bytes, tasks, |segments| {
             let mut sums = vec![0.0; len];
             workbenches.lend(|own| {

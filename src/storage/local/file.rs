@@ -30,7 +30,7 @@ pub struct LocalFile {
     /// The length of the version that was opened.
     len: u64,
     ends: FileEnds,
-    had_grown: bool,
+    had_changed: bool,
     /// The latest version that is known to begin with the one that was opened.
     accepted: Mutex<FileVersion>,
 }
@@ -54,7 +54,9 @@ impl LocalFile {
             path: path.into(),
             len: version.len,
             ends,
-            had_grown: current.len > version.len,
+            // A recall from tape may move the time of the last change too.
+            had_changed: current.len > version.len
+                || (current.changed != version.changed && !version.is_offline),
             accepted: Mutex::new(current),
         })
     }
@@ -106,8 +108,8 @@ impl OpenFile for LocalFile {
         self.with_descriptor(|file| self.compare_version(file))
     }
 
-    fn had_grown(&self) -> bool {
-        self.had_grown
+    fn had_changed(&self) -> bool {
+        self.had_changed
     }
 }
 

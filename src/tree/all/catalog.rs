@@ -130,7 +130,7 @@ impl Catalog {
     /// The entry names of the data sets whose format is wanted.
     pub fn datasets_of(
         &self,
-        is_wanted: fn(&dyn Format) -> bool,
+        is_wanted: impl Fn(&dyn Format) -> bool,
         horizon: Horizon,
     ) -> Result<Vec<String>> {
         let mut names = Vec::new();

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 use super::catalog::Catalog;
 use super::files::MemberFiles;
 use super::located::{CatalogAge, Located};
-use super::origin::JoinPlace;
 use super::partly_read::PartlyReadDataset;
 use crate::freshness::Horizon;
 use crate::mirror::SourceEntry;
 use crate::rechecked::{Checked, Dated, Rechecked};
 use crate::root_list::RootList;
 use gwfs_base::error::{Error, Problems, Result};
+use gwfs_format::Format;
 use gwfs_memory::{LoadingLru, Weighed};
 use gwfs_runtime::Runtime;
 
@@ -25,6 +25,40 @@ const MIN_CATALOGS: usize = 2;
 /// A catalog's folders carry their own charges. This is for the rest, and bounds the number of empty ones.
 const CATALOG_BYTES: u64 = 4 << 10;
 const ALL_CATALOGS_BYTES: u64 = 1 << 20;
+
+/// What a step can name in a data set.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum NameKind {
+    Channels,
+    Flags,
+}
+
+impl NameKind {
+    /// Whether the data sets of this format have such names.
+    pub fn is_in(self, format: &dyn Format) -> bool {
+        match self {
+            Self::Channels => format.named_channels().is_some(),
+            Self::Flags => format.named_flags().is_some(),
+        }
+    }
+
+    /// The directory of a data file that has such names.
+    pub fn directory(self) -> &'static str {
+        match self {
+            Self::Channels => "channels",
+            Self::Flags => "flags",
+        }
+    }
+}
+
+/// The answer to the question which data sets hold channels, or flags.
+#[derive(Clone)]
+pub struct DatasetListing {
+    pub kind: NameKind,
+    pub names: Vec<String>,
+    /// When the catalog was checked that gave the answer.
+    pub as_of: Instant,
+}
 
 #[derive(Default)]
 struct CatalogSlot {
@@ -59,27 +93,22 @@ impl Catalogs {
             .entry_names(horizon)
     }
 
-    pub fn datasets_with_named_channels(
+    /// The data sets below `top` that may hold channels, or flags.
+    pub fn datasets_holding(
         &self,
         top: &Arc<SourceEntry>,
+        kind: NameKind,
         horizon: Horizon,
-    ) -> Result<Vec<String>> {
-        let catalog = self.current_catalog(top, horizon)?.value;
-        catalog.datasets_of(|format| format.named_channels().is_some(), horizon)
-    }
-
-    pub fn datasets_with_named_flags(
-        &self,
-        top: &Arc<SourceEntry>,
-        horizon: Horizon,
-    ) -> Result<Vec<String>> {
-        let catalog = self.current_catalog(top, horizon)?.value;
-        catalog.datasets_of(|format| format.named_flags().is_some(), horizon)
-    }
-
-    pub fn recordings(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Vec<String>> {
-        let catalog = self.current_catalog(top, horizon)?.value;
-        catalog.datasets_of(|format| format.joins_one_recording(), horizon)
+    ) -> Result<DatasetListing> {
+        let catalog = self.current_catalog(top, horizon)?;
+        let names = catalog
+            .value
+            .datasets_of(|format| kind.is_in(format), horizon)?;
+        Ok(DatasetListing {
+            kind,
+            names,
+            as_of: catalog.as_of,
+        })
     }
 
     pub fn left_out(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Arc<Problems>> {
@@ -87,10 +116,15 @@ impl Catalogs {
     }
 
     /// Fails if there is no such data set. With allow_other its folders have no say, as any may have been closed.
-    pub fn time_of_dataset(&self, place: &JoinPlace, horizon: Horizon) -> Result<SystemTime> {
-        let located = self.locate(place, horizon, CatalogAge::Known)?;
+    pub fn time_of_dataset(
+        &self,
+        top: &Arc<SourceEntry>,
+        name: &str,
+        horizon: Horizon,
+    ) -> Result<SystemTime> {
+        let located = self.locate(top, name, horizon, CatalogAge::Known)?;
         Ok(match self.runtime().settings.allow_other {
-            true => place.all.top.modified,
+            true => top.modified,
             false => located.snapshot.modified,
         })
     }
@@ -165,8 +199,12 @@ impl Catalogs {
     }
 
     /// None once there is a catalog. A process that lives on gets one in the background.
-    fn locate_by_map(&self, place: &JoinPlace, horizon: Horizon) -> Result<Option<Located>> {
-        let (top, name) = (&place.all.top, &place.path.dataset);
+    fn locate_by_map(
+        &self,
+        top: &Arc<SourceEntry>,
+        name: &str,
+        horizon: Horizon,
+    ) -> Result<Option<Located>> {
         let slot = self.catalog_slot(top)?;
         if slot.catalog.has_value() {
             let _dropped_after_the_lock = std::mem::take(&mut *slot.partly_read.lock());
@@ -195,10 +233,16 @@ impl Catalogs {
     }
 
     /// Only a current catalog may say that there is no such data set.
-    pub fn locate(&self, place: &JoinPlace, horizon: Horizon, need: CatalogAge) -> Result<Located> {
+    pub fn locate(
+        &self,
+        top: &Arc<SourceEntry>,
+        name: &str,
+        horizon: Horizon,
+        need: CatalogAge,
+    ) -> Result<Located> {
         if matches!(need, CatalogAge::Known)
             && self.runtime().index().is_some()
-            && let Some(by_map) = self.locate_by_map(place, horizon)?
+            && let Some(by_map) = self.locate_by_map(top, name, horizon)?
         {
             return Ok(by_map);
         }
@@ -206,7 +250,7 @@ impl Catalogs {
         if let CatalogAge::Since(since) = need {
             wanted = since;
         } else {
-            match self.locate_at_first_sight(place, horizon, need) {
+            match self.locate_at_first_sight(top, name, horizon, need) {
                 Ok(known) if matches!(need, CatalogAge::Known) || known.current_as_of.is_some() => {
                     return Ok(known);
                 }
@@ -215,29 +259,30 @@ impl Catalogs {
                 Err(error) => return Err(error),
             }
         }
-        let catalog = self.current_catalog(&place.all.top, wanted)?;
-        let record = catalog.value.dataset(&place.path.dataset, horizon);
+        let catalog = self.current_catalog(top, wanted)?;
+        let record = catalog.value.dataset(name, horizon);
         let record = record.map_err(|absence| catalog.value.top.explain_absence(absence))?;
         Ok(Located {
             current_as_of: Some(catalog.as_of),
-            ..Located::known(&place.all.top, &record)
+            ..Located::known(top, &record)
         })
     }
 
     /// The catalog may prove too old for this data set, if a file of it has been missed on a server since.
     fn locate_at_first_sight(
         &self,
-        place: &JoinPlace,
+        top: &Arc<SourceEntry>,
+        name: &str,
         horizon: Horizon,
         need: CatalogAge,
     ) -> Result<Located> {
         let catalog = match need {
-            CatalogAge::Known => self.known_catalog(&place.all.top, horizon)?,
-            _ => self.current_catalog(&place.all.top, horizon)?,
+            CatalogAge::Known => self.known_catalog(top, horizon)?,
+            _ => self.current_catalog(top, horizon)?,
         };
-        let record = catalog.value.dataset(&place.path.dataset, horizon)?;
+        let record = catalog.value.dataset(name, horizon)?;
         let mut as_of = Some(catalog.as_of);
-        if place.all.top.list.is_some() {
+        if top.list.is_some() {
             let list = self.root_list.known(horizon)?;
             as_of = (catalog.value.top.list_id() >= list.value.id)
                 .then_some(list.as_of.min(catalog.as_of));
@@ -245,7 +290,7 @@ impl Catalogs {
         Ok(Located {
             current_as_of: as_of
                 .filter(|as_of| horizon.not_before(record.doubted()).trusts(*as_of)),
-            ..Located::known(&place.all.top, &record)
+            ..Located::known(top, &record)
         })
     }
 }

@@ -5,7 +5,7 @@
 //! moment however long it runs.
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
@@ -56,8 +56,10 @@ struct State {
 #[derive(Default)]
 pub struct Census {
     pub kinds: HashSet<u64>,
-    /// It has seen all members with a lower id.
+    /// All members with a lower id have been seen.
     pub next_id: u64,
+    /// The [`Snapshot::last_departure`] when the count began.
+    pub last_departure: Option<SystemTime>,
 }
 
 pub struct DatasetRecord {
@@ -138,7 +140,7 @@ impl DatasetRecord {
             ..Changes::default()
         };
         let mut state = self.state.lock();
-        state.snapshot.modified = SystemTime::now();
+        state.snapshot.modified = later_than(state.snapshot.modified, SystemTime::now());
         if member.is_remote() {
             state.doubted = Some(Instant::now());
         }
@@ -205,11 +207,12 @@ impl DatasetRecord {
     }
 }
 
-/// The time of something that has changed since `earlier`. It is `found`, unless that would hide the change.
+/// The new time of an entry that has changed, and whose time was `earlier`. It is `found`, unless that would hide the
+/// change. It never goes back, even from a time in the future.
 pub fn later_than(earlier: SystemTime, found: SystemTime) -> SystemTime {
     if found > earlier {
         found
     } else {
-        SystemTime::now()
+        SystemTime::now().max(earlier + Duration::from_millis(1))
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::basis::Basis;
 use super::dataset::DatasetRecord;
+use super::dependencies::{DatasetUse, Purpose, Role};
 use super::files::MemberFiles;
 use super::located::Located;
 use super::selection::SelectedMembers;
@@ -13,14 +13,14 @@ use super::timeline::Changes;
 use crate::freshness::Horizon;
 use crate::mirror::SourceEntry;
 use gwfs_base::error::{Error, Result};
-use gwfs_dataset::Which;
+use gwfs_dataset::{Members, Which};
 use gwfs_format::Division;
 
 /// Each with a suffix for its name.
 type Divided = Vec<(String, Arc<DatasetRecord>)>;
 
 #[derive(Default)]
-pub struct Divisions(Mutex<Option<(Arc<Basis>, Divided)>>);
+pub struct Divisions(Mutex<Option<(Arc<DatasetUse>, Divided)>>);
 
 impl Divisions {
     /// There are none if the files are all of one, as files of one name in one folder are taken to be.
@@ -34,22 +34,25 @@ impl Divisions {
         if !record.format().may_divide() || !(record.key.is_wider || lies_apart(record)) {
             return Ok(Vec::new());
         }
-        let located = || Located::known(top, record);
+        let (own_top, own_record) = (top.clone(), record.clone());
+        let locate = Arc::new(move || Ok(Located::known(&own_top, &own_record)));
         let known = self.0.lock().clone();
         // A request that has waited for a new catalog must find that catalog's files here.
-        if let Some((basis, divided)) = known
-            && basis.is_of(&record.snapshot())
-            && basis.holds(horizon, |_| Ok(located()))?
+        if let Some((used, divided)) = known
+            && used.is_of(&record.snapshot())
+            && used.is_current(horizon, |_| locate())?
         {
             return Ok(divided);
         }
-        let basis = Basis::new(files, located(), horizon);
-        let all = SelectedMembers::ask(&basis, Which::All)?;
+        let used = DatasetUse::new(files, Purpose::Names, locate()?, locate, horizon);
+        let all = SelectedMembers::ask(&used, Which::All)?;
         let found = record.format().divide(&all)?;
-        if basis.has_lost_files() {
+        if used.has_lost_files() {
             return Err(Error::changed(&record.key.name));
         }
-        basis.seal();
+        // The catalog that has these files is the caller's own, so there is none to wait for.
+        all.mark_complete();
+        used.seal(Role::Fixed);
         let snapshot = record.snapshot();
         let mut divided = Vec::new();
         for Division { suffix, members } in found.iter().filter(|_| found.len() > 1) {
@@ -65,7 +68,7 @@ impl Divisions {
             division.set_left_out(&snapshot.left_out);
             divided.push((suffix.clone(), division));
         }
-        *self.0.lock() = Some((basis, divided.clone()));
+        *self.0.lock() = Some((used, divided.clone()));
         Ok(divided)
     }
 }

@@ -14,8 +14,8 @@ use super::member::Member;
 use crate::freshness::{Horizon, Observed};
 use crate::mirror::Mirror;
 use gwfs_base::error::{Error, ErrorKind, Result, catch_damage};
-use gwfs_base::ids::digest;
-use gwfs_dataset::{Kept, OPENING};
+use gwfs_base::gauge::Charge;
+use gwfs_dataset::{AnyValue, Priority, ValueKey};
 use gwfs_format::{FORMATS, FormatCaches};
 use gwfs_memory::{BoundedCache, LoadingLru, Weighed};
 use gwfs_storage::{FileVersion, Source};
@@ -23,18 +23,20 @@ use gwfs_storage::{FileVersion, Source};
 /// So many stay open whatever they weigh, so that a read that crosses from one file to the next has both.
 const MIN_OPEN: usize = 4;
 const MOST_OPEN: usize = 32_768;
-const MOST_LEARNT: usize = 4 * MOST_OPEN;
+const MOST_SUMMARIES: usize = 4 * MOST_OPEN;
 /// What the survey of one channel in one file takes, roughly.
-const LEARNT_BYTES: u64 = 2560;
+const SUMMARY_BYTES: u64 = 2560;
 /// What a look takes with its key, and what all may take together.
 pub const LOOK_BYTES: u64 = 192;
 const ALL_LOOKS_BYTES: u64 = 8 << 20;
-/// The newest files of so many data sets are remembered to be whole.
-const MOST_FINISHED: u64 = 256;
+/// What the cache takes for a value, besides what the value charges for itself.
+const ENTRY_BYTES: usize = 192;
+/// What an open [`Source`] takes.
+const SOURCE_BYTES: usize = 1536;
 /// A file that is cut short, and has not been written to for this long, is damaged.
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 /// What has been read of a deleted file is kept this long, for the reads that had begun by then.
-const FAREWELL: Duration = Duration::from_secs(10);
+const GRACE_PERIOD: Duration = Duration::from_secs(10);
 
 /// What was at a member's path.
 #[derive(Clone)]
@@ -67,24 +69,35 @@ impl Look {
     }
 }
 
+/// A value that has been made of one version of a file.
 #[derive(Clone)]
-struct Opened {
-    /// It goes when this member does.
+struct CachedValue {
+    /// The member whose departure ends the value.
     member_id: u64,
-    /// Damage is kept too, so that a broken file is not read over and over.
-    contents: Result<Kept>,
+    /// Damage is cached too, so that a broken file is not read over and over.
+    contents: Result<AnyValue>,
+    _charge: Arc<Charge>,
 }
+
+/// Whether a newest file lacks its end.
+struct EndCheck {
+    is_cut_short: bool,
+    /// The source is held so that the file stays open for the join that follows.
+    _source: Arc<Source>,
+    _charge: Charge,
+}
+
+/// The values of one [`Priority`], by the id of the file's version and the value's key.
+type Values = LoadingLru<(u64, ValueKey), CachedValue>;
 
 pub struct MemberFiles {
     pub mirror: Arc<Mirror>,
     pub format_caches: Arc<FormatCaches>,
-    /// By the member's id.
+    /// The latest stat of each file, by the member's id.
     looks: BoundedCache<u64, Look>,
-    /// Whether a newest file is cut short, by its source's id. The source is held so that it stays open.
-    cut_short: BoundedCache<u64, (bool, Arc<Source>)>,
-    opened: LoadingLru<u64, Opened>,
-    /// All else that is kept of files. See [`OPENING`].
-    learnt: LoadingLru<u64, Opened>,
+    parsed_files: Values,
+    summaries: Values,
+    /// The ids of the members that have left, with the time at which each batch did.
     departed: Mutex<VecDeque<(Instant, HashSet<u64>)>>,
 }
 
@@ -94,9 +107,9 @@ impl MemberFiles {
             mirror: mirror.clone(),
             format_caches: format_caches.clone(),
             looks: BoundedCache::new(ALL_LOOKS_BYTES),
-            cut_short: BoundedCache::new(MOST_FINISHED),
-            opened: LoadingLru::new(),
-            learnt: LoadingLru::new(),
+
+            parsed_files: LoadingLru::new(),
+            summaries: LoadingLru::new(),
             departed: Mutex::default(),
         })
     }
@@ -209,36 +222,41 @@ impl MemberFiles {
         Ok(self.mirror.source_at(real, label, version))
     }
 
-    /// What `make` gives, once for this key and purpose. It is let go with `member`, or when there is no room for it.
-    pub fn kept(
+    /// The value that `make` gives, made once for this key and this version. It is dropped soon after `member` has left,
+    /// or when memory is short.
+    pub fn cached_value(
         &self,
-        (key, purpose): (u64, u64),
+        version_id: u64,
+        key: ValueKey,
         member: &Member,
-        make: impl FnOnce() -> Result<Kept>,
-    ) -> Result<Kept> {
-        let cache = if purpose == OPENING {
-            &self.opened
-        } else {
-            &self.learnt
+        make: &dyn Fn() -> Result<AnyValue>,
+    ) -> Result<AnyValue> {
+        let cache = match key.priority {
+            Priority::Low => &self.parsed_files,
+            Priority::High => &self.summaries,
         };
-        let opened = cache.get_or_load(&digest((key, purpose)), || {
-            let value = Opened {
+        let cached = cache.get_or_load(&(version_id, key), || {
+            let value = CachedValue {
                 member_id: member.id,
                 contents: catch_damage(make())?,
+                _charge: Arc::new(self.mirror.runtime.memory.charge(ENTRY_BYTES)),
             };
             Ok(Weighed { value, bytes: 0 })
         })?;
         self.trim();
-        opened.contents
+        cached.contents
     }
 
     pub fn trim(&self) {
         let memory = &self.mirror.runtime.memory;
         // Surveys outlast whole files only up to their share, or old ones would keep every file out for good.
-        let share = (memory.index_budget() / 2 / LEARNT_BYTES) as usize;
-        self.learnt
+        let share = (memory.index_budget() / 2 / SUMMARY_BYTES) as usize;
+        self.summaries
             .trim(|usage| usage.entries > share && memory.indexes_are_too_heavy());
-        for (cache, most) in [(&self.opened, MOST_OPEN), (&self.learnt, MOST_LEARNT)] {
+        for (cache, most) in [
+            (&self.parsed_files, MOST_OPEN),
+            (&self.summaries, MOST_SUMMARIES),
+        ] {
             cache.trim(|usage| {
                 usage.entries > most || (usage.entries > MIN_OPEN && memory.indexes_are_too_heavy())
             });
@@ -253,7 +271,8 @@ impl MemberFiles {
             departed.push_back((Instant::now(), ids));
         }
         let mut long_gone = HashSet::new();
-        while let Some((_, ids)) = departed.pop_front_if(|(left, _)| left.elapsed() > FAREWELL) {
+        while let Some((_, ids)) = departed.pop_front_if(|(left, _)| left.elapsed() > GRACE_PERIOD)
+        {
             long_gone.extend(ids);
         }
         drop(departed);
@@ -261,8 +280,8 @@ impl MemberFiles {
             self.looks.remove(id);
         }
         if !long_gone.is_empty() {
-            for cache in [&self.opened, &self.learnt] {
-                cache.remove_if(|opened| long_gone.contains(&opened.member_id));
+            for cache in [&self.parsed_files, &self.summaries] {
+                cache.remove_if(|cached| long_gone.contains(&cached.member_id));
             }
         }
     }
@@ -293,17 +312,20 @@ impl MemberFiles {
 
     fn is_cut_short(&self, member: &Member, look: &Look) -> Result<bool> {
         let source = self.source(member, look)?;
-        let judged = self.cut_short.get_or_load(&source.id, || {
+        let check = || {
             let format = FORMATS[member.dataset.format];
-            let is_cut_short =
-                source.len() == 0 || format.is_cut_short(&source, &self.format_caches)?;
-            Ok(Weighed {
-                value: (is_cut_short, source.clone()),
-                bytes: 1,
-            })
+            Ok(Arc::new(EndCheck {
+                is_cut_short: source.len() == 0
+                    || format.is_cut_short(&source, &self.format_caches)?,
+                _source: source.clone(),
+                _charge: self.mirror.runtime.memory.charge(SOURCE_BYTES),
+            }))
+        };
+        let checked = ValueKey::typed(Priority::High, "", check, |key, make| {
+            self.cached_value(source.id, key, member, make)
         });
-        match judged {
-            Ok((is_cut_short, _)) => Ok(is_cut_short),
+        match checked {
+            Ok(end) => Ok(end.is_cut_short),
             // It is told by whoever reads the file.
             Err(error) if error.is_shut_out() => Ok(false),
             // A server cannot give the start of a file that has grown since.

@@ -1,55 +1,79 @@
-//! A look-up inside `@all`.
+//! The cache of all results that are made from data sets.
 //!
-//! Its result is cached with its basis, and stands for as long as that holds. Otherwise the format's join is run along
-//! the path, on a new basis. If that gives the same version, the old node stays, with all that is cached of it.
+//! A result is cached with the record of its dependencies, and is used for as long as that record is current. Otherwise
+//! the result is made anew. If that gives the same version, the old node stays, with all that is cached of it.
 //!
-//! A join first runs on the catalog as it is known, which costs no call to the storage. Only if its result rests on
+//! The first attempt runs on the catalog as it is known, which costs no call to the storage. Only if its result rests on
 //! there being no other file, or is a failure, does the request wait for a current catalog.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::basis::{Basis, Summary};
+use super::archive::Archive;
 use super::catalogs::Catalogs;
 use super::dataset::later_than;
+use super::dependencies::{Dependencies, Role};
+use super::evaluation::Evaluation;
 use super::files::MemberFiles;
 use super::indexing::{self, IndexingWatcher};
 use super::located::CatalogAge;
-use super::origin::{Goal, JoinPlace, Origin, Role};
-use super::selection::BasisDataset;
+use super::origin::{JoinPath, Origin};
 use super::shared_samples::SharedSamples;
 use crate::freshness::{Horizon, STEADY};
 use crate::mirror::{Mirror, SourceEntry};
 use crate::nodes::{CachedNode, NodeCache, NodeKey};
 use crate::root_list::RootList;
 use gwfs_base::error::{Error, ErrorKind, Result};
-use gwfs_base::ids::unique_id;
 use gwfs_base::turn::Turn;
 use gwfs_base::weak_map::WeakMap;
-use gwfs_dataset::{Dataset, NamedChannels, NamedFlags, Which};
 use gwfs_format::{Format, FormatCaches};
-use gwfs_model::{ChannelGroup, EntryNames, FixedDirectory, Node, NodePath, Span};
-use gwfs_runtime::{Runtime, Visibility};
+use gwfs_model::{FixedDirectory, NodePath};
+use gwfs_runtime::Runtime;
 
-/// How often a join is run, if it keeps finding that its files are not as the catalog says.
-const MOST_RUNS: usize = 6;
+/// How often a result is made, if its files keep turning out not to be as the catalog says.
+const MOST_ATTEMPTS: usize = 6;
 
-/// What running a join along a path has given.
-struct JoinOutcome {
-    role: Role,
-    node: Arc<CachedNode>,
-    version_of_slice: Option<u64>,
+/// A request for one result.
+pub struct Request<'a> {
+    pub key: NodeKey,
+    /// How recent the catalog of the first attempt must be.
+    pub age: CatalogAge,
+    /// The result's path, if it is in a data set.
+    pub path: Option<Arc<JoinPath>>,
+    pub archive: Archive<'a>,
 }
+
+/// What one attempt at a result has made.
+pub struct Outcome {
+    pub role: Role,
+    pub node: Arc<CachedNode>,
+    /// See [`Origin::version_of_slice`].
+    pub version_of_slice: Option<u64>,
+}
+
+impl Outcome {
+    /// The outcome for a role that has no contents.
+    pub fn empty(runtime: &Runtime, role: Role) -> Self {
+        let directory = FixedDirectory::default().into();
+        Self {
+            role,
+            node: CachedNode::new(runtime, directory, NodePath::default(), None, None),
+            version_of_slice: None,
+        }
+    }
+}
+
+type Evaluate<'a> = &'a dyn Fn(&Evaluation) -> Result<Outcome>;
 
 pub struct Joins {
     files: Arc<MemberFiles>,
     nodes: Arc<NodeCache>,
-    shared_samples: Arc<SharedSamples>,
-    pub catalogs: Catalogs,
-    /// Requests for one entry take turns, so that its work is done once.
+    shared_samples: SharedSamples,
+    pub catalogs: Arc<Catalogs>,
+    /// A lock for each result, so that requests that come at once do its work once.
     turns: Mutex<WeakMap<NodeKey, Turn>>,
 }
 
@@ -69,202 +93,169 @@ impl Joins {
             }
         });
         Self {
-            catalogs: Catalogs::new(&files, root_list),
+            catalogs: Arc::new(Catalogs::new(&files, root_list)),
             files,
             nodes: nodes.clone(),
-            shared_samples: Arc::default(),
+            shared_samples: SharedSamples::default(),
             turns: Mutex::default(),
         }
     }
 
-    fn runtime(&self) -> &Arc<Runtime> {
-        &self.files.mirror.runtime
-    }
-
-    /// Gives up files that were read for joins, if other indexes need the room.
+    /// Gives up files that were read for joins, if other indexes need the memory.
     pub fn trim(&self) {
         self.files.trim();
     }
 
-    /// Whoever makes the node of this key has to take it.
-    pub fn turn_for(&self, key: &NodeKey) -> Arc<Turn> {
-        self.turns.lock().share(key.clone(), &Arc::default())
+    /// The data sets that a request can reach from this folder.
+    pub fn archive<'a>(
+        &'a self,
+        folder: Option<&'a Arc<SourceEntry>>,
+        horizon: Horizon,
+    ) -> Archive<'a> {
+        Archive {
+            catalogs: &self.catalogs,
+            folder,
+            horizon,
+        }
     }
 
-    /// The node of a path as it is now. It has an origin.
-    pub fn node(
-        &self,
-        place: &JoinPlace,
-        goal: &Goal,
-        horizon: Horizon,
-        visibility: Visibility,
-    ) -> Result<Arc<CachedNode>> {
-        let key = node_key(place, goal);
-        let turn = self.turn_for(&key);
+    /// The node of a result as it is now: from the cache, or else from `evaluate`. It has an [`Origin`].
+    pub fn result(&self, request: Request, evaluate: Evaluate) -> Result<Arc<CachedNode>> {
+        let turn = self
+            .turns
+            .lock()
+            .share(request.key.clone(), &Arc::default());
         // If the file that has told of a channel hangs, that must not hold up the slices of other files.
         if turn.is_taken()
-            && let Some(earlier) = self
-                .nodes
-                .get(&key)
-                .filter(|node| self.is_only_a_name(node.origin()))
+            && let Some(earlier) = self.nodes.get(&request.key)
+            && self.is_only_a_name(earlier.origin())
         {
             return Ok(earlier);
         }
         let _own_turn = turn.take()?;
-        let earlier = self.nodes.get(&key);
+        let earlier = self.nodes.get(&request.key);
         if let Some(earlier) = &earlier
-            && self.holds(earlier.origin(), place, horizon)?
+            && self.is_current(earlier.origin(), &request.archive)?
         {
             return Ok(earlier.clone());
         }
-        let (node, mut origin) = self.join(place, goal, horizon, visibility)?;
+        let (node, mut origin) = self.make(&request, evaluate)?;
         if let Some(earlier) = earlier {
             let own = earlier.origin();
             if (own.role, own.version, own.version_of_slice)
                 == (origin.role, origin.version, origin.version_of_slice)
             {
-                *own.basis.lock() = origin.basis();
+                *own.dependencies.lock() = origin.dependencies();
                 return Ok(earlier);
             }
             origin.modified = later_than(own.modified, origin.modified);
             own.is_replaced.store(true, Ordering::Relaxed);
         }
         node.set_origin(origin);
-        self.nodes.replace(key, &node);
+        self.nodes.replace(request.key, &node);
         Ok(node)
     }
 
-    /// Whether the cached node of a path is out of date. That is quicker to tell than what has taken its place.
-    pub fn is_outdated(&self, place: &JoinPlace, goal: &Goal, horizon: Horizon) -> Result<bool> {
-        match self.nodes.get(&node_key(place, goal)) {
-            Some(cached) => Ok(!self.holds(cached.origin(), place, horizon)?),
+    /// Whether the cached result is out of date. That is quicker to tell than what has taken its place.
+    pub fn is_outdated(&self, request: &Request) -> Result<bool> {
+        match self.nodes.get(&request.key) {
+            Some(cached) => Ok(!self.is_current(cached.origin(), &request.archive)?),
             None => Ok(false),
         }
     }
 
-    /// Whether nobody is misled if it is out of date. With allow_other, even a name may have been closed.
+    /// Whether nobody is misled if the result is out of date. With allow_other, even a name may have been closed.
     fn is_only_a_name(&self, origin: &Origin) -> bool {
-        origin.role == Role::Joined && !self.runtime().settings.allow_other
+        origin.role == Role::Name && !self.files.mirror.runtime.settings.allow_other
     }
 
-    fn holds(&self, origin: &Origin, place: &JoinPlace, horizon: Horizon) -> Result<bool> {
-        let holds = origin
-            .basis()
-            .holds(horizon, |need| self.catalogs.locate(place, horizon, need));
-        match holds {
+    fn is_current(&self, origin: &Origin, archive: &Archive) -> Result<bool> {
+        match origin.dependencies().is_current(archive) {
             // The file that has told of a channel must not fail the slices of other files. Its own meet the failure.
             Err(_) if self.is_only_a_name(origin) => Ok(true),
+            // A data set that a step has named may be gone. Making the result anew finds another, or tells of that.
+            Err(error) if error.is_absence() => Ok(false),
             verdict => verdict,
         }
     }
 
-    fn join(
-        &self,
-        place: &JoinPlace,
-        goal: &Goal,
-        mut horizon: Horizon,
-        visibility: Visibility,
-    ) -> Result<(Arc<CachedNode>, Origin)> {
-        let mut need = if *goal == Goal::Whole {
-            CatalogAge::Current
-        } else {
-            CatalogAge::Known
-        };
+    /// Makes a result, as often as it takes to get one that agrees with the archive.
+    fn make(&self, request: &Request, evaluate: Evaluate) -> Result<(Arc<CachedNode>, Origin)> {
+        let mut archive = request.archive;
+        let mut age = request.age;
         let mut losses = 0;
-        for run in 1..=MOST_RUNS {
+        let mut of_mixed_moments: Option<Arc<Dependencies>> = None;
+        for attempt in 1..=MOST_ATTEMPTS {
             let started = Instant::now();
-            let located = self.catalogs.locate(place, horizon, need)?;
-            let was_current = located.current_as_of.is_some();
-            let basis = Basis::new(&self.files, located, horizon);
-            let outcome = self.run_along(place, goal, &basis, visibility);
-            if basis.has_lost_files() {
+            let evaluation = Evaluation::new(&self.files, &self.shared_samples, archive, age);
+            let outcome = evaluate(&evaluation);
+            let dependencies = evaluation.dependencies;
+            if dependencies.has_lost_files() {
                 losses += 1;
                 // Many files have gone, and a scan finds them sooner than running into each does.
                 if losses == 2 {
-                    need = CatalogAge::Since(Horizon::now());
+                    age = CatalogAge::Since(Horizon::now());
                 }
                 continue;
             }
+            let was_current = dependencies.began_on_current_catalogs();
             let outcome = match outcome {
-                _ if basis.has_corrected_files() && run < MOST_RUNS => continue,
+                _ if dependencies.has_corrected_files() && attempt < MOST_ATTEMPTS => continue,
                 Err(error) if !was_current && error.kind() != ErrorKind::Io => {
-                    need = CatalogAge::Current;
+                    age = CatalogAge::Current;
                     continue;
                 }
                 outcome => outcome?,
             };
-            let summary = basis.summary();
-            let locate = |need, horizon| self.catalogs.locate(place, horizon, need);
-            // A slow run would find a change each time, and its look-up has to end all the same.
-            let is_final = outcome.role != Role::Fixed || started.elapsed() > STEADY;
-            if is_final || basis.is_of_one_moment(&summary, locate)? {
-                let origin = new_origin(place, &outcome, basis, summary);
+            let summary = dependencies.summary();
+            // A slow attempt would find a change each time, and its look-up has to end all the same.
+            let is_slow = started.elapsed() > STEADY;
+            dependencies.seal(outcome.role);
+            if !was_current && outcome.role != Role::Name && !dependencies.is_current(&archive)? {
+                age = CatalogAge::Current;
+                continue;
+            }
+            if outcome.role != Role::Fixed
+                || is_slow
+                || of_mixed_moments.is_some_and(|earlier| dependencies.has_same_pins_as(&earlier))
+                || dependencies.is_of_one_moment(&summary, &archive)?
+            {
+                let origin = Origin::new(
+                    request.path.clone(),
+                    outcome.role,
+                    outcome.version_of_slice,
+                    dependencies,
+                    summary,
+                );
                 return Ok((outcome.node, origin));
             }
-            horizon = Horizon::now();
+            of_mixed_moments = Some(dependencies);
+            archive.horizon = Horizon::now();
         }
-        Err(keeps_changing(place))
+        Err(keeps_changing(
+            request.path.as_ref().map(|path| &*path.dataset),
+        ))
     }
 
-    /// Asks a data set about the names of its channels.
+    /// Puts a question to current catalogs. The answer is not cached.
     pub fn consult<T>(
         &self,
-        place: &JoinPlace,
-        horizon: Horizon,
-        ask: impl Fn(&dyn NamedChannels) -> Result<T>,
+        archive: Archive,
+        ask: impl Fn(&Evaluation) -> Result<T>,
     ) -> Result<T> {
-        self.ask_on_new_basis(place, horizon, |basis| {
-            ask(&*self.channels_on(basis, place)?)
-        })
-    }
-
-    /// See [`NamedFlags::names`].
-    pub fn flag_names(
-        &self,
-        place: &JoinPlace,
-        horizon: Horizon,
-        span: Option<&Span>,
-    ) -> Result<EntryNames> {
-        self.ask_on_new_basis(place, horizon, |basis| {
-            self.flags_on(basis, place)?.names(span)
-        })
-    }
-
-    /// The answer is not kept, and so rests on nothing.
-    fn ask_on_new_basis<T>(
-        &self,
-        place: &JoinPlace,
-        horizon: Horizon,
-        ask: impl Fn(&Arc<Basis>) -> Result<T>,
-    ) -> Result<T> {
-        for _ in 0..MOST_RUNS {
-            let located = self.catalogs.locate(place, horizon, CatalogAge::Current)?;
-            let basis = Basis::new(&self.files, located, horizon);
-            let answer = ask(&basis);
-            if !basis.has_lost_files() {
+        for _ in 0..MOST_ATTEMPTS {
+            let evaluation = Evaluation::new(
+                &self.files,
+                &self.shared_samples,
+                archive,
+                CatalogAge::Current,
+            );
+            let answer = ask(&evaluation);
+            if !evaluation.dependencies.has_lost_files() {
                 return answer;
             }
         }
-        Err(keeps_changing(place))
-    }
-
-    fn channels_on(&self, basis: &Arc<Basis>, place: &JoinPlace) -> Result<Box<dyn NamedChannels>> {
-        let open = basis.record.format().named_channels();
-        let open = open.ok_or_else(|| Error::changed(&place.path.dataset))?;
-        Ok(open(&self.dataset_on(basis), &self.files.format_caches))
-    }
-
-    fn flags_on(&self, basis: &Arc<Basis>, place: &JoinPlace) -> Result<Box<dyn NamedFlags>> {
-        let open = basis.record.format().named_flags();
-        let open = open.ok_or_else(|| Error::changed(&place.path.dataset))?;
-        Ok(open(&self.dataset_on(basis)))
-    }
-
-    fn dataset_on(&self, basis: &Arc<Basis>) -> Arc<dyn Dataset> {
-        Arc::new(BasisDataset {
-            basis: basis.clone(),
-            shared_samples: self.shared_samples.clone(),
-        })
+        Err(keeps_changing(None))
     }
 
     pub fn index_archive(
@@ -286,143 +277,12 @@ impl Joins {
         let look_up = || self.files.mirror.root();
         watcher.file_done(indexing::index_file(&self.files, format, &look_up))
     }
-
-    fn run_along(
-        &self,
-        place: &JoinPlace,
-        goal: &Goal,
-        basis: &Arc<Basis>,
-        visibility: Visibility,
-    ) -> Result<JoinOutcome> {
-        let runtime = self.runtime();
-        let empty = |role| JoinOutcome {
-            role,
-            node: CachedNode::new(
-                runtime,
-                FixedDirectory::default().into(),
-                NodePath::default(),
-                None,
-                None,
-            ),
-            version_of_slice: None,
-        };
-        let dataset = self.dataset_on(basis);
-        let (format, caches) = (basis.record.format(), &self.files.format_caches);
-        let mut node = Node::from(match basis.record.key.is_wider {
-            true => format.join_wider(&dataset, caches),
-            false => format.join(&dataset, caches),
-        });
-        let mut version_of_slice = None;
-        let mut path = place.dataset().node_path(&self.files.mirror);
-        for name in &place.path.names {
-            node = match node {
-                Node::Joined(joined) if version_of_slice.is_none() => {
-                    basis.start_afresh();
-                    match gwfs_view::part_of_join(runtime, &joined, &path, name)? {
-                        Some(part) => part,
-                        None if *goal == Goal::Entry => return Ok(empty(Role::InWhole)),
-                        None => return Err(Error::changed(name)),
-                    }
-                }
-                fixed => {
-                    let directory = gwfs_view::directory(runtime, fixed, &path)?;
-                    version_of_slice.get_or_insert_with(|| basis.summary().version);
-                    directory.entries.child(name)?
-                }
-            };
-            path = path.join(name);
-        }
-        let node = match (node, goal) {
-            (Node::Joined(joined), Goal::Entry) => {
-                let role = if (joined.is_part)()? {
-                    Role::Joined
-                } else {
-                    Role::InWhole
-                };
-                return Ok(empty(role));
-            }
-            (Node::Joined(joined), Goal::Whole) => {
-                basis.start_afresh();
-                basis.require_current()?;
-                joined.whole.clone()
-            }
-            (Node::Joined(joined), Goal::Excerpt(span)) => {
-                basis.start_afresh();
-                match (&joined.excerpts, span) {
-                    (Some(channel), Some(span)) => channel.excerpt(span)?.into(),
-                    (Some(channel), None) => channel.outline()?.into(),
-                    (None, _) => return Ok(empty(Role::InWhole)),
-                }
-            }
-            (_, Goal::Channels(names, span)) => {
-                let channels = self
-                    .channels_on(basis, place)?
-                    .excerpts(names, span.as_ref())?;
-                ChannelGroup { channels }.into()
-            }
-            (_, Goal::Flag(name, span)) => self.flags_on(basis, place)?.flag(name, span)?.into(),
-            (Node::Reaching(reaching), _) => {
-                (reaching.include_files)()?;
-                reaching.file.clone()
-            }
-            (node, _) => node,
-        };
-        // An outline reaches to the end of the data set, and so is out of date when a file arrives.
-        if matches!(goal, Goal::Excerpt(None) | Goal::Channels(_, None)) {
-            basis.ask(Which::Last(1))?;
-        }
-        // Whatever is put off until it is used would ask for its files too late.
-        let node = CachedNode::new(runtime, node, path, None, None);
-        match &node.node {
-            Node::File(content) => drop(content.len()?),
-            Node::Lazy(_) => drop(node.directory(runtime, visibility)?),
-            _ => {}
-        }
-        Ok(JoinOutcome {
-            role: Role::Fixed,
-            node,
-            version_of_slice,
-        })
-    }
 }
 
-fn keeps_changing(place: &JoinPlace) -> Error {
-    let cause = format_args!("{}: its files keep changing", place.path.dataset);
-    Error::new(ErrorKind::Changed, cause)
-}
-
-fn node_key(place: &JoinPlace, goal: &Goal) -> NodeKey {
-    NodeKey::Joined {
-        folder: (place.all.lineage, place.all.top.label.clone()),
-        path: place.path.clone(),
-        goal: goal.clone(),
-    }
-}
-
-fn new_origin(
-    place: &JoinPlace,
-    outcome: &JoinOutcome,
-    basis: Arc<Basis>,
-    summary: Summary,
-) -> Origin {
-    match outcome.role {
-        Role::Joined => basis.seal_as_name(),
-        Role::InWhole | Role::Fixed => basis.seal(),
-    }
-    Origin {
-        path: place.path.clone(),
-        role: outcome.role,
-        // Without a fingerprint, nothing shows that the files are those of any earlier node.
-        version: summary
-            .fingerprint
-            .map_or_else(unique_id, |_| summary.version),
-        version_of_files: summary.version,
-        version_of_slice: outcome.version_of_slice,
-        fingerprint: summary.fingerprint,
-        modified: summary.modified,
-        may_recall: summary.may_recall,
-        basis: Mutex::new(basis),
-        further_bases: Vec::new(),
-        is_replaced: AtomicBool::new(false),
-    }
+fn keeps_changing(dataset: Option<&str>) -> Error {
+    let subject = dataset.unwrap_or("the archive");
+    Error::new(
+        ErrorKind::Changed,
+        format_args!("{subject}: its files keep changing"),
+    )
 }

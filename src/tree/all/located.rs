@@ -8,6 +8,7 @@ use super::partly_read::PartlyReadDataset;
 use crate::freshness::Horizon;
 use crate::mirror::SourceEntry;
 
+#[derive(Clone)]
 pub struct Located {
     /// The folder that `@all` is in.
     pub top: Arc<SourceEntry>,

@@ -6,13 +6,13 @@ use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
-use super::basis::Basis;
+use super::dependencies::{Dependencies, Role, Summary};
 use crate::freshness::Horizon;
 use crate::mirror::{Mirror, SourceEntry};
 use crate::reserved::ALL;
 use gwfs_base::error::Result;
-use gwfs_base::ids::{StableHash, digest};
-use gwfs_model::{NodePath, Span};
+use gwfs_base::ids::unique_id;
+use gwfs_model::NodePath;
 
 /// The `@all` that a request has come through.
 #[derive(Clone)]
@@ -65,10 +65,6 @@ impl JoinPlace {
             .fold(dataset, |path, name| path.join(name))
     }
 
-    pub fn is_same_as(&self, other: &Self) -> bool {
-        (self.all.lineage, &self.path) == (other.all.lineage, &other.path)
-    }
-
     pub fn child(&self, name: &str) -> Self {
         let mut path = JoinPath::clone(&self.path);
         path.names.push(name.into());
@@ -79,99 +75,67 @@ impl JoinPlace {
     }
 }
 
-/// What is wanted of a path. Where a span is optional, None asks for outlines.
-#[derive(Clone, PartialEq, Eq, Hash)]
+/// What is wanted of a path.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Goal {
+    /// The entry itself.
     Entry,
-    /// For a joined directory: its listing, and the entries that are no parts.
-    Whole,
-    /// For a joined channel: its excerpt. Any other joined directory says that it is [`Role::InWhole`].
-    Excerpt(Option<Span>),
-    /// For a data set: a group of the excerpts of these channels.
-    Channels(Vec<String>, Option<Span>),
-    /// For a data set: one of its flags, in that time.
-    Flag(String, Span),
+    /// The full view of a joined directory: its listing, and the entries that are no parts.
+    FullView,
 }
 
-/// What a name in a joined directory has turned out to be.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Role {
-    /// Another joined directory, whose entries follow the archive. Its node is empty.
-    Joined,
-    /// It is to be looked for in the whole of its directory. Its node is empty.
-    InWhole,
-    /// One version of a file, or of a directory with all that is in it.
-    Fixed,
-}
-
+/// Where a result comes from.
 pub struct Origin {
-    pub path: Arc<JoinPath>,
+    /// The result's path in its data set. A step in a single data file that names a data set has none.
+    pub path: Option<Arc<JoinPath>>,
     pub role: Role,
-    /// While this stays the same, so do all the bytes.
+    /// While this stays the same, so do all the result's bytes.
     pub version: u64,
-    /// The same, but for the files that are pinned late.
+    /// The version without the files that are pinned late.
     pub version_of_files: u64,
-    /// For a file that reaches out of its slice: that slice's `version_of_files`.
+    /// For a file that reaches out of its slice: the `version_of_files` of that slice.
     pub version_of_slice: Option<u64>,
     pub fingerprint: Option<u64>,
     pub modified: SystemTime,
-    /// Whether reading all of it could recall a file from tape.
+    /// Whether reading all of the result could recall a file from tape.
     pub may_recall: bool,
-    /// The latest that has given this version.
-    pub(super) basis: Mutex<Arc<Basis>>,
-    /// For a step that names other channels or flags: those of all its sources but the first.
-    pub(super) further_bases: Vec<Arc<Basis>>,
+    /// The record of the latest attempt that has given this version.
+    pub(super) dependencies: Mutex<Arc<Dependencies>>,
     pub(super) is_replaced: AtomicBool,
 }
 
-/// The fingerprint of what is made from several things. None unless each has one.
-pub fn joint_fingerprint(each: impl IntoIterator<Item = Option<u64>>) -> Option<u64> {
-    let mut hash = StableHash::default();
-    for own in each {
-        hash.add_number(own?);
-    }
-    Some(hash.finish())
-}
-
 impl Origin {
-    /// That of what is made from these results of joins, which are at least one.
-    pub fn joint(path: Arc<JoinPath>, sources: &[&Self]) -> Self {
-        let mut bases = Vec::new();
-        for source in sources {
-            bases.push(source.basis());
-            bases.extend_from_slice(&source.further_bases);
-        }
-        let version = digest(Vec::from_iter(sources.iter().map(|own| own.version)));
+    pub(super) fn new(
+        path: Option<Arc<JoinPath>>,
+        role: Role,
+        version_of_slice: Option<u64>,
+        dependencies: Arc<Dependencies>,
+        summary: Summary,
+    ) -> Self {
         Self {
             path,
-            role: Role::Fixed,
-            version,
-            version_of_files: version,
-            version_of_slice: None,
-            fingerprint: joint_fingerprint(sources.iter().map(|own| own.fingerprint)),
-            modified: sources
-                .iter()
-                .map(|own| own.modified)
-                .fold(SystemTime::UNIX_EPOCH, SystemTime::max),
-            may_recall: sources.iter().any(|own| own.may_recall),
-            basis: Mutex::new(bases.remove(0)),
-            further_bases: bases,
+            role,
+            // Without a fingerprint, nothing shows that the files are those of any earlier node.
+            version: summary
+                .fingerprint
+                .map_or_else(unique_id, |_| summary.version),
+            version_of_files: summary.version,
+            version_of_slice,
+            fingerprint: summary.fingerprint,
+            modified: summary.modified,
+            may_recall: summary.may_recall,
+            dependencies: Mutex::new(dependencies),
             is_replaced: AtomicBool::new(false),
         }
     }
 
-    pub(super) fn basis(&self) -> Arc<Basis> {
-        self.basis.lock().clone()
+    pub(super) fn dependencies(&self) -> Arc<Dependencies> {
+        self.dependencies.lock().clone()
     }
 
-    /// Whether its files can still be read as they were, whatever has arrived since.
+    /// Whether the result's files can still be read as they were, whatever has arrived since.
     pub fn is_intact(&self, horizon: Horizon) -> Result<bool> {
-        for basis in &self.further_bases {
-            if !basis.is_intact(horizon)? {
-                return Ok(false);
-            }
-        }
-        self.basis().is_intact(horizon)
+        self.dependencies().is_intact(horizon)
     }
 
     /// Whether its path has a later version.

@@ -1,7 +1,7 @@
 //! A data set before any catalog has been made: only the folders that the saved map points to are read.
 //!
-//! It stands in for a catalog that is known and not current, and so answers only what known files answer in full. Each
-//! folder that it uses is looked at anew, with all those above it. So it misses no more than a new copy of the same
+//! It stands in for a catalog that is known and not current. So it serves only a slice that has two absolute ends and no
+//! gap, and the names on the way to that. Each folder that it uses is looked at anew, with all those above it. So it misses no more than a new copy of the same
 //! time, in some other folder that was there before.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -62,16 +62,6 @@ impl PartlyReadDataset {
 
     fn holdings(&self) -> &[Holding] {
         &self.map.datasets[self.number].holdings
-    }
-
-    pub fn file_count(&self) -> usize {
-        let counts = self.holdings().iter().map(|holding| holding.files);
-        counts.fold(0, usize::saturating_add)
-    }
-
-    pub fn claimed_end(&self) -> GpsTime {
-        let ends = self.holdings().iter().map(|holding| GpsTime(holding.end));
-        ends.fold(self.record.snapshot().timeline.end(), GpsTime::max)
     }
 
     /// Whether it is still of this top, and has a file. If not, only a catalog can tell of it.

@@ -1,101 +1,89 @@
-//! A basis as a join sees it: the data set, and the files that it selects from that.
+//! A data set as a join sees it, and the files that the join selects from it. Every question goes into the record of
+//! the result's dependencies.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::basis::{Answer, Basis};
+use super::dataset::Census;
+use super::dependencies::{Answer, DatasetUse};
 use super::member::Member;
-use super::shared_samples::SharedSamples;
 use crate::reserved::FILES;
 use gwfs_base::error::{Problems, Result};
 use gwfs_base::ids::digest;
 use gwfs_base::limits;
-use gwfs_dataset::{Dataset, Kept, KindOf, Members, OPENING, Which};
-use gwfs_model::{EntryNames, GpsTime, Samples, Span, path_in_mount};
+use gwfs_dataset::{AnyValue, Dataset, KindOf, Members, ValueKey, Which};
+use gwfs_model::{EntryNames, Span, path_in_mount};
 use gwfs_runtime::Runtime;
 use gwfs_storage::Source;
 use gwfs_storage::url::shown;
 
-pub struct BasisDataset {
-    pub basis: Arc<Basis>,
-    pub shared_samples: Arc<SharedSamples>,
-}
+pub struct RecordingDataset(pub Arc<DatasetUse>);
 
-impl Dataset for BasisDataset {
+impl Dataset for RecordingDataset {
     fn runtime(&self) -> &Arc<Runtime> {
-        &self.basis.files.mirror.runtime
+        &self.0.files.mirror.runtime
     }
 
     fn select(&self, which: Which) -> Result<Arc<dyn Members>> {
-        Ok(Arc::new(SelectedMembers::ask(&self.basis, which)?))
-    }
-
-    fn require_current(&self) -> Result<()> {
-        self.basis.require_current()
-    }
-
-    fn prefer_current(&self) -> Result<()> {
-        self.basis.prefer_current()
+        Ok(Arc::new(SelectedMembers::ask(&self.0, which)?))
     }
 
     fn name(&self) -> String {
-        EntryNames::default()
-            .push(&self.basis.record.key.name)
-            .into()
+        EntryNames::default().push(&self.0.record().key.name).into()
     }
 
-    fn file_count(&self) -> usize {
-        match &self.basis.partly_read {
-            Some(dataset) => dataset.file_count(),
-            None => self.basis.timeline().len(),
-        }
-    }
-
-    fn claimed_end(&self) -> GpsTime {
-        match &self.basis.partly_read {
-            Some(dataset) => dataset.claimed_end(),
-            None => self.basis.timeline().end(),
-        }
+    fn file_count(&self) -> Result<usize> {
+        Ok(self.0.whole_snapshot()?.timeline.len())
     }
 
     fn count_kinds(&self, kind_of: KindOf) -> Result<usize> {
-        // It is held throughout, so that requests that come at once do not each read every file.
-        let mut census = self.basis.record.census.lock();
-        let (newcomers, next_id) = self.basis.newcomers(census.next_id)?;
+        let snapshot = self.0.whole_snapshot()?;
+        let record = self.0.record();
+        // The lock is held throughout, so that requests that come at once do not each read every file.
+        let mut census = record.census.lock();
+        if census.kinds.is_empty() {
+            *census = Census {
+                last_departure: snapshot.last_departure,
+                ..Census::default()
+            };
+        }
+        let (newcomers, next_id) = self.0.newcomers(&snapshot.timeline, census.next_id)?;
         let newcomers = SelectedMembers {
-            basis: self.basis.clone(),
+            used: self.0.clone(),
             answer: Arc::new(newcomers),
         };
         let look_at = |member| kind_of(&newcomers, member);
         let kinds = self.runtime().map_io(0..newcomers.len(), look_at)?;
         census.kinds.extend(kinds.into_iter().flatten());
         census.next_id = next_id;
+        // The last file of a kind may have left since the count began, so the files are counted anew.
+        if census.kinds.len() > 1 && census.last_departure != snapshot.last_departure {
+            census.kinds.clear();
+            drop(census);
+            return self.count_kinds(kind_of);
+        }
         Ok(census.kinds.len())
     }
 
-    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {
-        self.shared_samples.share(&self.basis, purpose, samples)
-    }
-
     fn left_out(&self) -> &Problems {
-        &self.basis.left_out
+        &self.0.left_out
     }
 }
 
 pub struct SelectedMembers {
-    basis: Arc<Basis>,
+    used: Arc<DatasetUse>,
     answer: Arc<Answer>,
 }
 
 impl SelectedMembers {
-    pub fn ask(basis: &Arc<Basis>, which: Which) -> Result<Self> {
-        let answer = basis.ask(which)?;
+    pub fn ask(used: &Arc<DatasetUse>, which: Which) -> Result<Self> {
+        let answer = used.ask(which)?;
         // With allow_other, not even a name may come from a file that has been closed.
-        if basis.is_shared() {
-            basis.pin_all(answer.members.iter().collect(), usize::MAX)?;
+        if used.is_shared() {
+            used.pin_all(answer.members.iter().collect(), usize::MAX)?;
         }
         Ok(Self {
-            basis: basis.clone(),
+            used: used.clone(),
             answer,
         })
     }
@@ -103,11 +91,25 @@ impl SelectedMembers {
     pub fn member(&self, member: usize) -> &Arc<Member> {
         &self.answer.members[member]
     }
+
+    /// A number that stands for the pinned versions of all these files together.
+    fn id_of_all(&self) -> Result<u64> {
+        let used = &self.used;
+        let pins = self
+            .runtime()
+            .map_io(&self.answer.members, |member| used.pin(member))?;
+        let versions = pins.iter().map(|(look, _)| match look.source_id() {
+            Ok(id) => id,
+            Err(cause) => digest(cause.to_string()),
+        });
+        let setting = (&used.top_label, &used.record().key, used.left_out.lines());
+        Ok(digest((Vec::from_iter(versions), setting)))
+    }
 }
 
 impl Members for SelectedMembers {
     fn runtime(&self) -> &Arc<Runtime> {
-        &self.basis.files.mirror.runtime
+        &self.used.files.mirror.runtime
     }
 
     fn len(&self) -> usize {
@@ -116,7 +118,7 @@ impl Members for SelectedMembers {
 
     fn path(&self, member: usize) -> String {
         let label = self.member(member).label();
-        let path = label.strip_prefix(&self.basis.top_label);
+        let path = label.strip_prefix(&self.used.top_label);
         path.expect("members lie below the top")
             .to_string_lossy()
             .into()
@@ -131,7 +133,7 @@ impl Members for SelectedMembers {
     }
 
     fn location(&self, member: usize) -> PathBuf {
-        let (mirror, member) = (&self.basis.files.mirror, self.member(member));
+        let (mirror, member) = (&self.used.files.mirror, self.member(member));
         match &mirror.runtime.settings.mounted_at {
             Some(mount_point) => {
                 let in_tree = Path::new(FILES).join(mirror.below_root(&member.label()));
@@ -146,54 +148,50 @@ impl Members for SelectedMembers {
     }
 
     fn correct_span(&self, member: usize, span: Span) {
-        self.basis.correct_span(self.member(member), span);
+        self.used.correct_span(self.member(member), span);
     }
 
     fn use_only(&self, members: &[usize]) -> Result<()> {
         self.answer.use_only(members);
         let members = members.iter().map(|member| self.member(*member));
-        self.basis.pin_all(members.collect(), limits::PINNED_FILES)
+        self.used.pin_all(members.collect(), limits::PINNED_FILES)
     }
 
     fn is_offline(&self, member: usize) -> Result<bool> {
         if !self.runtime().settings.avoids_offline {
             return Ok(false);
         }
-        let (look, _opened) = self.basis.pin(self.member(member))?;
+        let (look, _opened) = self.used.pin(self.member(member))?;
         Ok(look.version().is_some_and(|version| version.is_offline))
     }
 
     fn source(&self, member: usize) -> Result<Arc<Source>> {
         let member = self.member(member);
-        let (look, _opened) = self.basis.pin(member)?;
-        let source = self.basis.files.source(member, &look)?;
+        let (look, _opened) = self.used.pin(member)?;
+        let source = self.used.files.source(member, &look)?;
         source.insist_on_version()?;
         Ok(source)
     }
 
-    fn kept(&self, member: usize, purpose: u64, make: &dyn Fn() -> Result<Kept>) -> Result<Kept> {
-        let member = self.member(member);
-        let (look, _opened) = self.basis.pin(member)?;
-        self.basis
-            .files
-            .kept((look.source_id()?, purpose), member, make)
+    fn cached_value(
+        &self,
+        member: Option<usize>,
+        key: ValueKey,
+        make: &dyn Fn() -> Result<AnyValue>,
+    ) -> Result<AnyValue> {
+        let files = &self.used.files;
+        let Some(member) = member.map(|member| self.member(member)) else {
+            return files.cached_value(self.id_of_all()?, key, self.member(0), make);
+        };
+        let (look, _opened) = self.used.pin(member)?;
+        files.cached_value(look.source_id()?, key, member, make)
     }
 
-    fn made_of_all(&self, make: &dyn Fn() -> Result<Kept>) -> Result<Kept> {
-        let pins = self
-            .runtime()
-            .map_io(&self.answer.members, |member| self.basis.pin(member))?;
-        let versions = pins.iter().map(|(look, _)| match look.source_id() {
-            Ok(id) => id,
-            Err(cause) => digest(cause.to_string()),
-        });
-        let basis = &self.basis;
-        let setting = (&basis.top_label, &basis.record.key, basis.left_out.lines());
-        let key = digest((Vec::from_iter(versions), setting));
-        basis.files.kept((key, OPENING), self.member(0), make)
+    fn mark_complete(&self) {
+        self.answer.mark_complete();
     }
 
     fn left_out(&self) -> &Problems {
-        &self.basis.left_out
+        &self.used.left_out
     }
 }

@@ -5,46 +5,48 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::basis::Basis;
+use super::dependencies::Dependencies;
+use crate::freshness::Horizon;
 use gwfs_base::error::Result;
 use gwfs_base::ids::digest;
 use gwfs_base::weak_map::WeakMap;
 use gwfs_model::{ReadKind, Samples};
 
 #[derive(Default)]
-pub struct SharedSamples(Mutex<WeakMap<u64, Lent>>);
+pub struct SharedSamples(Mutex<WeakMap<u64, Shared>>);
 
-struct Lent {
+struct Shared {
     samples: Arc<dyn Samples>,
-    /// The basis that they read their files through.
-    lender: Arc<Basis>,
+    /// The record of the result that has made the samples. They read their files through its pins.
+    owner: Arc<Dependencies>,
 }
 
 impl SharedSamples {
-    /// See [`Excerpts::share`](gwfs_model::Excerpts::share).
+    /// See [`Lookup::share`](gwfs_step::Lookup::share).
     pub fn share(
         &self,
-        basis: &Arc<Basis>,
-        purpose: u64,
+        dependencies: &Arc<Dependencies>,
+        horizon: Horizon,
+        key: u64,
         samples: Arc<dyn Samples>,
     ) -> Result<Arc<dyn Samples>> {
-        let key = digest((basis.summary().version, purpose));
+        let key = digest((dependencies.summary().version, key));
         let known = self.0.lock().get(&key);
         if let Some(known) = known
-            && basis.borrow_from(&known.lender)?
+            && dependencies.reuse(&known.owner, horizon)?
         {
             return Ok(known);
         }
-        let own = Arc::new(Lent {
+        let own = Arc::new(Shared {
             samples,
-            lender: basis.clone(),
+            owner: dependencies.clone(),
         });
         self.0.lock().insert(key, &own);
         Ok(own)
     }
 }
 
-impl Samples for Lent {
+impl Samples for Shared {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         self.samples.read(offset, out)
     }

@@ -130,6 +130,18 @@ impl Timeline {
         members_in(&self.chunks)
     }
 
+    /// Whether the nominal spans leave a gap anywhere between this time and their end.
+    pub fn has_gap_after(&self, time: GpsTime) -> bool {
+        let mut covered_until = time;
+        for member in self.overlapping(&(time..GpsTime::MAX)) {
+            if member.start() > covered_until {
+                return true;
+            }
+            covered_until = covered_until.max(member.end());
+        }
+        false
+    }
+
     pub fn with_ids_from(&self, id: u64) -> Vec<Arc<Member>> {
         let chunks = self.chunks.iter().filter(|chunk| chunk.highest_id >= id);
         let members = chunks.flat_map(|chunk| &chunk.members);

@@ -45,6 +45,9 @@ pub fn judge_by_name(
     if !is_file {
         return None;
     }
+    if is_hidden(folder, &entry.name) {
+        return Some(Verdict::Other);
+    }
     let name = file_name(folder, &entry.name);
     let mut own = None;
     for (number, format) in FORMATS.iter().enumerate() {
@@ -61,6 +64,11 @@ pub fn judge_by_name(
         Verdict::Data(..) if mirror.runtime.settings.allow_other => None,
         verdict => Some(verdict),
     }
+}
+
+/// Whether a file is a dot file that no list names. Programs that copy files write under such names until they are done.
+fn is_hidden(folder: &SourceEntry, name: &OsStr) -> bool {
+    folder.list.is_none() && name.as_encoded_bytes().starts_with(b".")
 }
 
 pub fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Result<Examined> {
@@ -86,7 +94,7 @@ pub fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Resu
             watch: None,
         });
     }
-    if !mirror.is_public(&entry) {
+    if is_hidden(folder, name) || !mirror.is_public(&entry) {
         return Ok(Examined {
             verdict: Verdict::Other,
             watch: Some(observed),

@@ -5,15 +5,14 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
-use std::time::Instant;
 
 use serde_json::Value;
 
 use super::joined::{dataset_place, place_in};
 use super::{Names, Namespace};
-use crate::all::{Goal, JoinPath};
+use crate::all::{DatasetAddress, Goal, JoinPath, NameKind, Purpose};
 use crate::fingerprint::INFO;
-use crate::item::{Body, ChannelPath, ReferringPath, TreeItem};
+use crate::item::{Body, ChannelPath, TreeItem};
 use crate::mirror::SourceEntry;
 use crate::nodes::CachedNode;
 use crate::reserved::ALL;
@@ -22,10 +21,10 @@ use gwfs_base::ids::digest;
 use gwfs_base::text::printable_json;
 use gwfs_dataset::{CHANNELS_TSV, CHANNELS_TSV_HEADER, ERRORS, FEW_FILES, NamedChannels, Search};
 use gwfs_model::{
-    ConcatenatedSamples, EntryNames, GpsTime, Kind, NearestName, Node, SizedBytes, computed, object,
+    ConcatenatedSamples, EntryNames, Kind, NearestName, Node, SizedBytes, Span, computed, object,
 };
 use gwfs_slice::{Name, Slice};
-use gwfs_step::{Step, is_reference, unknown_word};
+use gwfs_step::{Stage, unknown_word};
 
 /// A data set that has the channel.
 struct ChannelHolder {
@@ -42,14 +41,18 @@ impl Namespace {
         dataset: &str,
         ask: impl Fn(&dyn NamedChannels) -> Result<T>,
     ) -> Result<T> {
-        let place = dataset_place(item, top, dataset);
-        self.joins.consult(&place, item.horizon, ask)
+        let address = DatasetAddress::own(dataset);
+        self.joins
+            .consult(self.joins.archive(Some(top), item.horizon), |evaluation| {
+                ask(&*evaluation.channels(&address, Purpose::Names)?)
+            })
     }
 
     fn datasets_below(&self, item: &TreeItem, top: &Arc<SourceEntry>) -> Result<Vec<String>> {
-        self.joins
-            .catalogs
-            .datasets_with_named_channels(top, item.horizon)
+        let catalogs = &self.joins.catalogs;
+        Ok(catalogs
+            .datasets_holding(top, NameKind::Channels, item.horizon)?
+            .names)
     }
 
     pub(crate) fn channel_names(
@@ -59,7 +62,9 @@ impl Namespace {
     ) -> Result<EntryNames> {
         let names = parking_lot::Mutex::new(EntryNames::default());
         for dataset in self.datasets_below(item, top)? {
-            let add = |channels: &dyn NamedChannels| channels.add_names_to(&mut names.lock());
+            let add = |channels: &dyn NamedChannels| {
+                channels.add_names_to(&mut names.lock(), &Search::Indexed)
+            };
             self.consult(item, top, &dataset, add)?;
         }
         Ok(names.into_inner())
@@ -84,10 +89,13 @@ impl Namespace {
         let datasets = self.datasets_below(parent, top)?;
         for search in [Search::Few, Search::Indexed] {
             for dataset in &datasets {
-                if self.consult(parent, top, dataset, |channels| channels.has(name, &search))? {
+                if self.consult(parent, top, dataset, |channels| {
+                    has_channel(channels, name, &search)
+                })? {
                     let path = ChannelPath {
                         top: top.clone(),
                         names: vec![name.into()],
+                        ranking: Arc::default(),
                     };
                     return Ok(parent.child_with_body(Body::Channel(Arc::new(path))));
                 }
@@ -105,7 +113,7 @@ impl Namespace {
         Err(Error::new(ErrorKind::NotFound, cause))
     }
 
-    pub(super) fn files_looked_at(&self) -> String {
+    fn files_looked_at(&self) -> String {
         let few = format!("up to {FEW_FILES} files of each data set");
         match self.runtime().index() {
             Some(_) => format!("{few}, and those that are indexed"),
@@ -122,9 +130,7 @@ impl Namespace {
         item.modified = parent.modified;
         for dataset in self.datasets_below(parent, top)? {
             let place = dataset_place(parent, top, &dataset).child(CHANNELS_TSV);
-            let node = self
-                .joins
-                .node(&place, &Goal::Entry, parent.horizon, parent.visibility)?;
+            let node = self.joined_node(parent, &place, Goal::Entry)?;
             let Node::File(own) = node.node.clone() else {
                 return Err(Error::changed(dataset));
             };
@@ -155,8 +161,9 @@ impl Namespace {
     }
 
     fn dataset_has(&self, item: &TreeItem, channel: &ChannelPath, dataset: &str) -> Result<bool> {
-        let has_it =
-            |channels: &dyn NamedChannels| channels.has(&channel.names[0], &Search::Indexed);
+        let has_it = |channels: &dyn NamedChannels| {
+            has_channel(channels, &channel.names[0], &Search::Indexed)
+        };
         self.consult(item, &channel.top, dataset, has_it)
     }
 
@@ -190,26 +197,39 @@ impl Namespace {
         }
     }
 
-    /// The best comes first: the highest rate, and then the files with the fewest channels, which are the quickest to read.
-    fn holders(
+    /// The data sets that have the channel, the best first: by the highest rate, and then by the fewest channels in a
+    /// file, which are the quickest to read. Files of the time `span` are looked at first.
+    fn ranking(
         &self,
         item: &TreeItem,
         channel: &ChannelPath,
-        search: Search,
-    ) -> Result<Vec<ChannelHolder>> {
+        span: Option<&Span>,
+    ) -> Result<Vec<String>> {
         let (top, name) = (&channel.top, &channel.names[0]);
         let datasets = self.datasets_below(item, top)?;
-        let sighting_in = |dataset: &String, search: &Search| {
-            let sighting = self.consult(item, top, dataset, |own| own.sighting(name, search))?;
-            Ok(sighting.map(|sighting| (dataset.clone(), sighting)))
+        let sighting_in = |dataset: &String, searches: &[Search]| {
+            for search in searches {
+                if let Some(sighting) =
+                    self.consult(item, top, dataset, |own| own.sighting(name, search))?
+                {
+                    return Ok(Some((dataset.clone(), sighting)));
+                }
+            }
+            Ok(None)
         };
+        let searches = Vec::from_iter(
+            span.cloned()
+                .map(Search::FewIn)
+                .into_iter()
+                .chain([Search::Few]),
+        );
         let found = self
             .runtime()
-            .map_lookups(&datasets, |dataset| sighting_in(dataset, &search))?;
+            .map_lookups(&datasets, |dataset| sighting_in(dataset, &searches))?;
         let mut found = Vec::from_iter(found.into_iter().flatten());
         if found.is_empty() {
             for dataset in &datasets {
-                found.extend(sighting_in(dataset, &Search::Indexed)?);
+                found.extend(sighting_in(dataset, &[Search::Indexed])?);
             }
         }
         found.sort_by(|(_, a), (_, b)| {
@@ -217,40 +237,39 @@ impl Namespace {
                 .total_cmp(&a.rate)
                 .then(a.channels_in_file.cmp(&b.channels_in_file))
         });
-        // The join runs as far as the first step that names another channel, and the tree takes it from there.
-        let steps = channel.names.iter().skip(1);
-        let (joined, referring) = channel
-            .names
-            .split_at(1 + steps.take_while(|name| !is_reference(name)).count());
-        let mut holders = Vec::new();
-        for (dataset, _) in &found {
-            let others = found
-                .iter()
-                .map(|(other, _)| other)
-                .filter(|other| *other != dataset);
+        Ok(found.into_iter().map(|(dataset, _)| dataset).collect())
+    }
+
+    /// The directory of the channel, with its steps, in each data set of the [ranking](Self::ranking).
+    fn holders(
+        &self,
+        item: &TreeItem,
+        channel: &ChannelPath,
+        span: Option<&Span>,
+    ) -> Result<Vec<ChannelHolder>> {
+        let ranking = match span {
+            Some(_) => &self.ranking(item, channel, span)?,
+            None => channel
+                .ranking
+                .get_or_make(|| self.ranking(item, channel, None))?,
+        };
+        let holder = |dataset: &String| {
+            let others = ranking.iter().filter(|other| *other != dataset);
             let path = JoinPath {
                 depth: item.depth - channel.names.len(),
                 dataset: dataset.clone(),
-                names: [&["channels".into()], joined].concat(),
+                names: [&["channels".into()], &channel.names[..]].concat(),
                 other_datasets: Some(others.cloned().collect()),
             };
-            let mut directory = TreeItem {
+            let directory = TreeItem {
                 body: Body::Joined,
-                place: Some(place_in(item, top, Arc::new(path))),
-                depth: item.depth - referring.len(),
+                place: Some(place_in(item, &channel.top, Arc::new(path))),
                 ..item.clone()
             };
-            if !referring.is_empty() {
-                directory.body = Body::Referring(Arc::new(ReferringPath {
-                    subject: directory.clone(),
-                    names: referring.into(),
-                }));
-                directory.depth = item.depth;
-            }
             let dataset = dataset.clone();
-            holders.push(ChannelHolder { dataset, directory });
-        }
-        Ok(holders)
+            ChannelHolder { dataset, directory }
+        };
+        Ok(ranking.iter().map(holder).collect())
     }
 
     /// The first holder's that is complete. If the slice has an open end or needs padding, that with the most data.
@@ -260,15 +279,11 @@ impl Namespace {
         channel: &ChannelPath,
         slice: &Slice,
     ) -> Result<TreeItem> {
-        let reach = slice.reach();
-        let has_both_ends = reach.start != GpsTime::MIN && reach.end != GpsTime::MAX;
-        let search = match has_both_ends {
-            true => Search::During(reach),
-            false => Search::Few,
-        };
+        let has_both_ends = slice.has_both_ends();
+        let span = has_both_ends.then(|| slice.reach());
         let mut refusals = Refusals::default();
         let mut incomplete = Vec::new();
-        for holder in self.holders(parent, channel, search)? {
+        for holder in self.holders(parent, channel, span.as_ref())? {
             let outcome = self.step(&holder.directory, slice.name().as_ref(), Names::Recent);
             let Some(item) = refusals.note(&holder, outcome)? else {
                 continue;
@@ -292,6 +307,8 @@ impl Namespace {
         }
     }
 
+    /// The link for `last=`. It leads to the newest stretch that one data set has in full. Only stretches that overlap
+    /// the very newest count, so that a gap never sends the link to the data of another year.
     fn link_to_newest(
         &self,
         parent: &TreeItem,
@@ -300,19 +317,28 @@ impl Namespace {
     ) -> Result<TreeItem> {
         let mut refusals = Refusals::default();
         let mut links = Vec::new();
-        for holder in self.holders(parent, channel, Search::Few)? {
+        for holder in self.holders(parent, channel, None)? {
             let outcome = self.step(&holder.directory, name.as_ref(), Names::Recent);
             if let Some(link) = refusals.note(&holder, outcome)?
                 && let Some(target) = link.link_target()
                 && let Some(slice) = Name::parse(target)?.slice()
             {
-                links.push((Reverse(slice.reach().end), link));
+                links.push((slice, link));
             }
         }
-        let newest = links.into_iter().min_by_key(|(end, _)| *end);
-        newest
-            .map(|(_, link)| link)
-            .ok_or_else(|| refusals.into_error(name))
+        links.sort_by_key(|(slice, _)| Reverse(slice.reach().end));
+        let Some(newest_start) = links.first().map(|(slice, _)| slice.reach().start) else {
+            return Err(refusals.into_error(name));
+        };
+        links.retain(|(slice, _)| slice.reach().end > newest_start);
+        for (slice, link) in links.iter().filter(|_| links.len() > 1) {
+            match self.covering_slice(parent, channel, slice) {
+                Err(error) if error.kind() == ErrorKind::NoData => {}
+                // Whoever follows the link meets any other failure.
+                _ => return Ok(link.clone()),
+            }
+        }
+        Ok(links.swap_remove(0).1)
     }
 
     fn step_or_view(
@@ -323,15 +349,11 @@ impl Namespace {
     ) -> Result<TreeItem> {
         let mut below = channel.clone();
         below.names.push(name.into());
-        let key = digest((parent.lineage, &channel.top.label, &below.names));
+
         let step = parent.child_with_body(Body::Channel(Arc::new(below)));
-        // Each request walks its whole path, which may name fifty channels.
-        if is_reference(name) && self.was_checked_recently(parent, key) {
-            return Ok(step);
-        }
-        let checked = Instant::now();
+
         let mut refusals = Refusals::default();
-        for holder in self.holders(parent, channel, Search::Few)? {
+        for holder in self.holders(parent, channel, None)? {
             let Some(part) = refusals.note(&holder, self.part(&holder.directory, name))? else {
                 continue;
             };
@@ -340,12 +362,10 @@ impl Namespace {
                 if part.kind() == Kind::File {
                     return Ok(part);
                 }
-                if is_reference(name) {
-                    self.note_reference(key, checked);
-                }
+
                 return Ok(step);
             }
-            if channel.names.len() == 1 && Step::named(&Name::parse(name)?)?.is_none() {
+            if channel.names.len() == 1 && Stage::parse(&Name::parse(name)?)?.is_none() {
                 return Err(absence_in_channel(name));
             }
             let whole = self.whole(&holder.directory)?;
@@ -357,13 +377,18 @@ impl Namespace {
     /// What a step on a channel lists. It is that of the best data set that can take the step.
     pub(crate) fn whole_of_step(&self, item: &TreeItem, channel: &ChannelPath) -> Result<TreeItem> {
         let mut refusals = Refusals::default();
-        for holder in self.holders(item, channel, Search::Few)? {
+        for holder in self.holders(item, channel, None)? {
             if let Some(whole) = refusals.note(&holder, self.whole(&holder.directory))? {
                 return Ok(whole);
             }
         }
         Err(refusals.into_error(&channel.names.join("/")))
     }
+}
+
+fn has_channel(channels: &dyn NamedChannels, name: &str, search: &Search) -> Result<bool> {
+    let pick = |names: &EntryNames| Vec::from_iter(names.position(name).map(|_| name.into()));
+    channels.has(&pick, search)
 }
 
 fn absence_in_channel(name: &str) -> Error {

@@ -15,10 +15,6 @@ use gwfs_base::ids::digest;
 use gwfs_dataset::ERRORS;
 use gwfs_model::Node;
 use gwfs_slice::Slice;
-use gwfs_step::is_reference;
-
-/// The names from a data set down to one of its channels or tables. Above that, any name may be that of an entry.
-const CHANNEL_DEPTH: usize = 2;
 
 impl Namespace {
     /// errors.txt of `@all` or `@channels`, if that is the name and anything is left out.
@@ -49,7 +45,7 @@ impl Namespace {
             modified: self
                 .joins
                 .catalogs
-                .time_of_dataset(&place, parent.horizon)?,
+                .time_of_dataset(folder, name, parent.horizon)?,
             place: Some(place),
             ..parent.child_with_body(Body::Joined)
         })
@@ -63,20 +59,13 @@ impl Namespace {
         if fingerprint::asked_by(name).is_some() {
             return Ok(None);
         }
-        if is_reference(name) && place_of(directory).path.names.len() >= CHANNEL_DEPTH {
-            return self.first_reference(directory, name);
-        }
+
         let place = place_of(directory).child(name);
-        let node = self.joins.node(
-            &place,
-            &Goal::Entry,
-            directory.horizon,
-            directory.visibility,
-        )?;
+        let node = self.joined_node(directory, &place, Goal::Entry)?;
         Ok(match node.origin().role {
-            Role::InWhole => None,
+            Role::InFullView => None,
             Role::Fixed => Some(version_at(directory, place, node, directory.depth + 1)),
-            Role::Joined => Some(TreeItem {
+            Role::Name => Some(TreeItem {
                 place: Some(place),
                 ..directory.child_with_body(Body::Joined)
             }),
@@ -86,12 +75,10 @@ impl Namespace {
     /// One version of a joined directory: its listing, and all its entries that are no parts.
     pub fn whole(&self, directory: &TreeItem) -> Result<TreeItem> {
         if let Body::Referring(path) = &directory.body {
-            return self.referring_whole(directory, path);
+            return self.referring_result(directory, path);
         }
         let place = place_of(directory);
-        let node = self
-            .joins
-            .node(place, &Goal::Whole, directory.horizon, directory.visibility)?;
+        let node = self.joined_node(directory, place, Goal::FullView)?;
         Ok(version_at(directory, place.clone(), node, directory.depth))
     }
 
@@ -100,8 +87,8 @@ impl Namespace {
         if let Body::Referring(_) = directory.body {
             return Ok(false);
         }
-        self.joins
-            .is_outdated(place_of(directory), &Goal::Whole, directory.horizon)
+        let request = self.request_for(place_of(directory), Goal::FullView, directory.horizon);
+        self.joins.is_outdated(&request)
     }
 
     /// A file in a slice that is made from more files than the slice, and so has a version of its own.
@@ -110,9 +97,7 @@ impl Namespace {
         let own_place = place_of(slice).child(name);
         let as_closed_slice = with_both_ends(&own_place, anchor);
         for place in once(own_place).chain(as_closed_slice) {
-            let node = self
-                .joins
-                .node(&place, &Goal::Entry, slice.horizon, slice.visibility)?;
+            let node = self.joined_node(slice, &place, Goal::Entry)?;
             if node.origin().version_of_slice == Some(anchor.origin().version_of_files) {
                 return Ok(version_at(slice, place, node, slice.depth + 1));
             }
@@ -134,6 +119,7 @@ impl Namespace {
             return Ok(None);
         };
         let path = node.origin().path.clone();
+        let path = path.expect("only a result in a data set is held");
         let all = self.walk(&names[..path.depth])?;
         let (Body::All(folder) | Body::Channels(folder)) = &all.body else {
             return Ok(None);
@@ -156,7 +142,7 @@ fn with_both_ends(place: &JoinPlace, anchor: &CachedNode) -> Option<JoinPlace> {
         return None;
     };
     let mut path = JoinPath::clone(&place.path);
-    path.names[anchor.origin().path.names.len() - 1] =
+    path.names[anchor.origin().path.as_ref()?.names.len() - 1] =
         Slice::name_for(&series.span()?, series.is_padded());
     Some(JoinPlace {
         all: place.all.clone(),

@@ -4,12 +4,14 @@
 //! source, and what the formats keep. None of them holds the namespace, so dropping it frees them all.
 
 mod channels;
+mod evaluate;
 mod files;
+mod finality;
 mod joined;
+mod lookup;
+mod name_scope;
 mod offline;
 mod referring;
-mod search;
-mod whereabouts;
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
@@ -28,6 +30,7 @@ use super::root_list::RootList;
 use super::{fingerprint, status};
 use files::ShownAs;
 pub use files::{ORIGINAL, data_file_source};
+pub use finality::Finality;
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::ids::digest;
 use gwfs_base::limits;
@@ -72,8 +75,7 @@ pub struct Namespace {
     nodes: Arc<NodeCache>,
     /// Look-ups in the source, by the parent's identity and the entry's label.
     recent_entries: BoundedCache<FolderKey, RecentEntry>,
-    /// When a step that names another channel was last found to suit, by a digest of its path.
-    recent_references: BoundedCache<u64, Instant>,
+
     format_caches: Arc<FormatCaches>,
 }
 
@@ -89,7 +91,7 @@ impl Namespace {
             freshness: Freshness::new(options.settings.refresh),
             joins: Joins::new(&mirror, &format_caches, &nodes, &root_list),
             recent_entries: BoundedCache::new(ALL_ENTRIES_BYTES),
-            recent_references: BoundedCache::new(ALL_ENTRIES_BYTES),
+
             nodes,
             root_list,
             format_caches,
@@ -153,7 +155,9 @@ impl Namespace {
         source_names: Names,
     ) -> Result<TreeItem> {
         for (number, name) in names.iter().enumerate() {
-            let child = self.step(&item, name, source_names)?;
+            let child = self.step(&item, name, source_names);
+            let child =
+                child.map_err(|error| fingerprint::stale_if_absent(error, &names[number + 1..]))?;
             let Some(target) = child.link_target() else {
                 item = child;
                 continue;

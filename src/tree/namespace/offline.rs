@@ -34,7 +34,7 @@ impl Namespace {
         if name.starts_with('.') {
             Err(Error::not_found(name))
         } else if name.starts_with("data.") || OF_SAMPLES.contains(&extension) {
-            job::reading_samples(|| self.recalled(parent, &below))
+            job::with_recall(true, || self.recalled(parent, &below))
         } else if OF_DESCRIPTIONS.contains(&extension) {
             Err(offline)
         } else {

@@ -10,7 +10,7 @@ use super::ruler::{Marks, Ruler, frequency_scale};
 use super::scale::{Extent, Scale, Spacing};
 use super::trace::{COLUMNS, Curve, Image, ROWS, pixels};
 use gwfs_base::error::Result;
-use gwfs_dsp::{Segmentation, Signal, Window, median};
+use gwfs_dsp::{Segmentation, Signal, Window, mean_power, median};
 use gwfs_model::{BandSet, Baseband, Series};
 use gwfs_runtime::Runtime;
 
@@ -269,20 +269,14 @@ fn mean_spectrum(
         hop: len / 2,
         removes_mean: false,
     };
-    let mut sums = vec![0.0; signal.bins(len)];
-    let mut count = 0.0;
-    signal
-        .within(&slot.read)
-        .periodograms(&runtime.memory, series, segmentation, |_, power| {
-            for (sum, power) in sums.iter_mut().zip(power) {
-                *sum += power;
-            }
-            count += 1.0;
-        })?;
-    Ok(sums
-        .into_iter()
-        .map(|sum| (sum / count * signal.interval.rate()) as f32)
-        .collect())
+    let mean = mean_power(
+        &runtime.memory,
+        series,
+        &signal.within(&slot.read),
+        segmentation,
+    )?;
+    let per_sample = |density: f64| (density * signal.interval.rate()) as f32;
+    Ok(mean.means().map(per_sample).collect())
 }
 
 /// No power at all is the darkest colour, and not a gap.

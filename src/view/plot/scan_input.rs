@@ -9,9 +9,10 @@ use std::sync::Arc;
 use rustfft::num_complex::Complex64;
 
 use gwfs_base::error::{ErrorKind, Result};
+use gwfs_base::job;
 use gwfs_dsp::{
     Segmentation, Signal, Window, amplitude_between_bins, constant_runs, fft, mean, median,
-    planck_taper, rounding_floor, shortest_constant,
+    periodograms, planck_taper, rounding_floor, shortest_constant,
 };
 use gwfs_memory::Memory;
 use gwfs_model::{Node, Reaching, Series, Span, Surroundings, read_f64s, widened};
@@ -85,11 +86,11 @@ fn with_surroundings(series: &Series) -> Result<Option<(Series, Range<u64>)>> {
     ) else {
         return Ok(None);
     };
-    let excerpt = match surroundings {
-        Surroundings::AtHand(whole) => Ok(Series::clone(whole)),
-        Surroundings::Joined(channel) => channel.excerpt(&span),
+    let window = match surroundings {
+        Surroundings::Loaded(whole) => Ok(Series::clone(whole)),
+        Surroundings::Joined(channel) => channel.window(&span),
     };
-    let wide = match excerpt {
+    let wide = match window {
         Ok(wide) => wide,
         // The series itself is sound, and the caption says how much the picture was whitened by.
         Err(error) if matches!(error.kind(), ErrorKind::NoData | ErrorKind::Damaged) => {
@@ -111,6 +112,23 @@ fn with_surroundings(series: &Series) -> Result<Option<(Series, Range<u64>)>> {
     Ok(Some((gwfs_slice::rows(&wide, rows), own_rows)))
 }
 
+/// The series with its surroundings, its own rows among those, and all their values.
+fn read_with_surroundings(series: &Series) -> Result<(Series, Range<u64>, Vec<f64>)> {
+    let read = |series: &Series| read_f64s(&**series.samples(), series.dtype(), 0..series.points());
+    let read_wide = || match with_surroundings(series)? {
+        Some((wide, own_rows)) => read(&wide).map(|values| Some((wide, own_rows, values))),
+        None => Ok(None),
+    };
+    match job::with_recall(false, read_wide) {
+        Ok(Some(wide)) => return Ok(wide),
+        Ok(None) => {}
+        // A picture is not worth a recall from tape, and its caption says how much it was whitened by.
+        Err(error) if error.is_offline() => {}
+        Err(error) => return Err(error),
+    }
+    Ok((series.clone(), 0..series.points(), read(series)?))
+}
+
 impl ScanInput {
     /// The series has no gap. None if it has a NaN.
     pub fn new(
@@ -119,9 +137,7 @@ impl ScanInput {
         rate: f64,
         lowest_frequency: f64,
     ) -> Result<Option<Self>> {
-        let alone = || (series.clone(), 0..series.points());
-        let (wide, shown) = with_surroundings(series)?.unwrap_or_else(alone);
-        let mut values = read_f64s(&**wide.samples(), wide.dtype(), 0..wide.points())?;
+        let (wide, shown, mut values) = read_with_surroundings(series)?;
         let shown = shown.start as usize..shown.end as usize;
         let count_finite = |values: &mut dyn Iterator<Item = &f64>| {
             values.take_while(|value| value.is_finite()).count()
@@ -207,7 +223,7 @@ impl ScanInput {
         let mut powers =
             Vec::with_capacity(self.values.len() / segmentation.hop * signal.bins(len));
         let mut floors = Vec::new();
-        signal.periodograms(memory, series, segmentation, |start, power| {
+        periodograms(memory, series, &signal, segmentation, |start, power| {
             let rows = start as usize..start as usize + len;
             if self.touches_constant(&rows) {
                 return;

@@ -18,7 +18,7 @@ use super::trace::{COLUMNS, Image, Pixel, ROWS, pixels};
 use crate::spectrum::SHORTEST;
 use gwfs_base::error::Result;
 use gwfs_base::parallel::chunks;
-use gwfs_dsp::{Segmentation, Signal, Window};
+use gwfs_dsp::{Segmentation, Signal, Window, periodograms};
 use gwfs_model::{Segment, Series};
 use gwfs_runtime::Runtime;
 
@@ -192,16 +192,22 @@ fn transform(runtime: &Runtime, series: &Series, signal: &Signal) -> Result<Map>
                 let place = ruler.placer(starts.start);
                 let mut column = PixelColumn::new(rows.clone());
                 let own = signal.within(&(starts.start..end));
-                own.periodograms(&runtime.memory, series, segmentation, |start, power| {
-                    if power.iter().all(|power| *power == 0.0) {
-                        return;
-                    }
-                    let centre = place(start) + sample_width * len as f64 / 2.0;
-                    // This is a little over half a hop, so that rounding leaves no column between two segments.
-                    let reach = sample_width * hop as f64 * 0.501;
-                    column.move_to(pixels(centre - reach..centre + reach, COLUMNS), &image);
-                    column.add(bins.iter().map(|bins| level(power, bins)));
-                })?;
+                periodograms(
+                    &runtime.memory,
+                    series,
+                    &own,
+                    segmentation,
+                    |start, power| {
+                        if power.iter().all(|power| *power == 0.0) {
+                            return;
+                        }
+                        let centre = place(start) + sample_width * len as f64 / 2.0;
+                        // This is a little over half a hop, so that rounding leaves no column between two segments.
+                        let reach = sample_width * hop as f64 * 0.501;
+                        column.move_to(pixels(centre - reach..centre + reach, COLUMNS), &image);
+                        column.add(bins.iter().map(|bins| level(power, bins)));
+                    },
+                )?;
                 column.move_to(0..0, &image);
             }
             Ok(())

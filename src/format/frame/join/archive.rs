@@ -7,10 +7,8 @@ use crate::frame::directories::file::FrameFile;
 use crate::frame::read::shared_names::ChannelNames;
 use crate::frame::saved::SavedFile;
 use gwfs_base::error::Result;
-use gwfs_dataset::{Claim, Claims, Kept, Members, OpenMembers, catch_unusable, own_type};
+use gwfs_dataset::{Claim, Claims, Members, OpenMembers, catch_unusable};
 
-/// The purpose under which a file's names are kept.
-const NAMES: u64 = 1;
 const LARGEST_BATCH: usize = 256;
 
 pub struct Archive {
@@ -52,19 +50,11 @@ impl Archive {
 
     /// The channels of a file, or why it is unusable. Files that have the same mostly share one list.
     pub fn names_in(&self, claim: &Claim) -> Result<Result<Arc<ChannelNames>>> {
-        let read = || -> Result<Kept> {
-            Ok(
-                match self.saved_file(claim)?.and_then(|file| file.names()) {
-                    Some(names) => names,
-                    None => self.files.get(claim.member)?.index.channel_names.clone(),
-                },
-            )
+        let read = || match self.saved_file(claim)?.and_then(|file| file.names()) {
+            Some(names) => Ok(names),
+            None => Ok(self.files.get(claim.member)?.index.channel_names.clone()),
         };
-        catch_unusable(
-            self.members()
-                .kept(claim.member, NAMES, &read)
-                .map(own_type),
-        )
+        catch_unusable(self.members().summary(claim.member, "", read))
     }
 
     /// What `look` finds in the first file in which it finds anything. It takes one file, and then ever more at a time.

@@ -9,24 +9,32 @@ use super::survey::{ChannelSurvey, Example, FileSurvey, Heading, PlacedPiece};
 use super::{FrameDataset, unsurveyed};
 use crate::frame::directories::channel::ChannelPieces;
 use gwfs_base::error::{Error, Problems, Result};
-use gwfs_base::ids::digest;
+
 use gwfs_base::limits;
 use gwfs_dataset::{Claim, End, NEARBY_SECONDS, TRIES, Which};
 use gwfs_model::{
-    Axis, Excerpts, GpsTime, Joined, Node, PiecewiseSeries, SampledTime, Samples, Scope, Series,
-    Span, SpanSet, Surroundings, object, widened,
+    Axis, ChannelSource, GpsTime, Joined, Node, PiecewiseSeries, SampledTime, Scope, Series, Span,
+    SpanSet, Surroundings, Windows, object, widened,
 };
 use gwfs_runtime::Survey;
 use gwfs_slice::{Name, Slice};
 
-/// Beside a survey of so many files, a check of the catalog is cheap.
-const LONG_SURVEY: usize = 2048;
+/// How long a template lasts. That is longer than any filter, and its end is still a GPS time.
+const TEMPLATE_SECONDS: f64 = 1e9;
+const MOST_TEMPLATE_ROWS: i128 = 1 << 50;
 
 /// Whether the facts of a series will be shown. Those take the file of its first piece, which its layout does not.
 #[derive(Clone, Copy, PartialEq)]
 enum Shown {
     Layout,
     Facts,
+}
+
+/// The uniform parts of a channel that hold all of a slice.
+pub(super) struct Layout {
+    pub parts: Vec<Series>,
+    /// Whether the files leave no gap in the slice, so that no further file could add to it.
+    pub is_complete: bool,
 }
 
 pub struct JoinedChannel {
@@ -47,15 +55,15 @@ impl JoinedChannel {
             None => Ok(None),
         };
         let joined = Joined {
-            whole: Node::lazy_from(&channel, |channel| channel.whole()),
+            full_view: Node::lazy_from(&channel, |channel| channel.full_view()),
             part: Box::new(slice),
             is_part: Box::new(move || named.frames.require_channel(&named.entry).map(|()| true)),
-            excerpts: Some(channel),
+            channel: Some(channel),
         };
         joined.into()
     }
 
-    fn whole(&self) -> Result<Node> {
+    fn full_view(&self) -> Result<Node> {
         let mut problems = self.frames.dataset.left_out().clone();
         let all = self.frames.select(Which::All)?;
         let claims = all.all_claims();
@@ -111,36 +119,39 @@ impl JoinedChannel {
 
     fn slice(self: &Arc<Self>, slice: &Slice) -> Result<Node> {
         let slice = slice.counted_from(|| self.time_at(End::Oldest))?;
-        let archive = self.frames.files_around(&slice.reach())?;
-        let series = slice.apply_to_parts(&self.parts_for(&slice, &archive)?)?;
+        let series = slice.apply_to_parts(&self.parts_around(&slice)?)?;
         Ok(series.cut_from(Surroundings::Joined(self.clone())).into())
     }
 
-    /// `archive` has the files around `span`.
-    pub(super) fn excerpt_in(&self, archive: &Arc<Archive>, span: &Span) -> Result<Series> {
-        self.only_part(self.parts_for(&Slice::over(span), archive)?)
+    /// The uniform parts that hold all of a slice.
+    fn parts_around(&self, slice: &Slice) -> Result<Vec<Series>> {
+        let archive = self.frames.files_around(&slice.reach())?;
+        let layout = self.layout(slice, &archive)?;
+        if layout.is_complete {
+            archive.members().mark_complete();
+        }
+        Ok(layout.parts)
     }
 
-    /// The uniform parts that hold all of a slice. `archive` has the files around it.
-    fn parts_for(&self, slice: &Slice, archive: &Arc<Archive>) -> Result<Vec<Series>> {
+    /// Lays a slice out. `archive` has the files around it.
+    pub(super) fn layout(&self, slice: &Slice, archive: &Arc<Archive>) -> Result<Layout> {
         let claims = archive.claims.overlapping(&slice.reach());
         if claims.is_empty() || self.may_survey(archive, &claims)? {
-            self.surveyed_parts(slice, archive, claims)
-        } else {
-            Ok(vec![self.unsurveyed_part(slice, archive, None)?])
+            return self.surveyed_layout(slice, archive, claims);
         }
+        Ok(Layout {
+            parts: vec![self.unsurveyed_part(slice, archive, None)?],
+            is_complete: archive.claims.cover(&slice.reach()),
+        })
     }
 
-    fn surveyed_parts(
+    fn surveyed_layout(
         &self,
         slice: &Slice,
         archive: &Arc<Archive>,
         claims: Vec<&Claim>,
-    ) -> Result<Vec<Series>> {
+    ) -> Result<Layout> {
         let reach = slice.reach();
-        if claims.len() > LONG_SURVEY {
-            self.frames.dataset.prefer_current()?;
-        }
         let mut files = ChannelSurvey::read_files(archive, &claims, &self.entry)?;
         let mut survey = ChannelSurvey::new(&mut files);
         if !survey.sampled.covers(&reach) {
@@ -153,10 +164,22 @@ impl JoinedChannel {
             )?);
             survey = ChannelSurvey::new(&mut files);
         }
-        if !survey.sampled.covers(&reach) {
-            self.frames.dataset.require_current()?;
-        }
         survey.require_no_damage(&reach)?;
+        Ok(Layout {
+            parts: self.surveyed_parts(slice, archive, &claims, &survey)?,
+            is_complete: archive.claims.cover(&reach) && survey.sampled.covers(&reach),
+        })
+    }
+
+    /// `claims` are those of the files that overlap the slice.
+    fn surveyed_parts(
+        &self,
+        slice: &Slice,
+        archive: &Arc<Archive>,
+        claims: &[&Claim],
+        survey: &ChannelSurvey,
+    ) -> Result<Vec<Series>> {
+        let reach = slice.reach();
         if let Some(spans) = survey.layout_with_offline(&reach) {
             return Ok(vec![self.unsurveyed_part(slice, archive, Some(spans))?]);
         }
@@ -262,7 +285,7 @@ impl JoinedChannel {
         Ok(Vec::from_iter(part))
     }
 
-    fn only_part(&self, mut parts: Vec<Series>) -> Result<Series> {
+    pub(super) fn only_part(&self, mut parts: Vec<Series>) -> Result<Series> {
         let series = parts.pop().ok_or_else(|| self.has_no_numbers())?;
         if !parts.is_empty() {
             return Err(PiecewiseSeries::parts_differ());
@@ -278,41 +301,60 @@ impl JoinedChannel {
     }
 }
 
-impl Excerpts for JoinedChannel {
-    fn outline(&self) -> Result<Series> {
-        let Some(example) = self.any_example()? else {
-            return Err(self.not_seen()?);
-        };
-        let outline = self.only_part(self.first_piece_of(&example, Shown::Layout)?)?;
-        let mut axes = outline.axes().to_vec();
-        if let Axis::Sampled(time) = &mut axes[0] {
-            let (interval, start) = (time.interval, self.time_at(End::Oldest)?);
-            let end = self.frames.dataset.claimed_end().max(example.end());
-            let rows = interval.steps_to(interval.instant(start), interval.instant(end));
-            *time = SampledTime::starting(start, interval, rows.clamp(1, 1 << 62) as u64);
-        }
-        Ok(outline.laid_out(axes, Vec::new()))
-    }
-
-    fn excerpt(&self, span: &Span) -> Result<Series> {
-        self.excerpt_in(&self.frames.files_around(span)?, span)
-    }
-
-    fn include_files_of(&self, span: &Span) -> Result<()> {
-        let archive = self.frames.files_around(span)?;
-        let mut claims = archive.claims.overlapping(&widened(span, NEARBY_SECONDS));
+impl JoinedChannel {
+    /// See [`ChannelSource::template`]. `archive` has the files around `span`.
+    pub(super) fn template_in(&self, archive: &Archive, span: &Span) -> Result<Series> {
+        let mut claims = archive.claims.overlapping(span);
         claims.extend(archive.claims.next_to(span));
-        archive.use_only(&claims)
+        if !self.frames.may_survey(claims.len()) {
+            claims.truncate(TRIES);
+        }
+        let nearby = match span.start {
+            GpsTime::MIN => None,
+            _ => self.first_example(archive, &claims)?,
+        };
+        let (example, start) = match nearby {
+            Some(example) => (example, span.start),
+            None => match self.any_example()? {
+                Some(example) => (example, self.time_at(End::Oldest)?),
+                None => return Err(self.not_seen()?),
+            },
+        };
+        let template = self.only_part(self.first_piece_of(&example, Shown::Layout)?)?;
+        let mut axes = template.axes().to_vec();
+        if let Axis::Sampled(time) = &mut axes[0] {
+            let (interval, end) = (time.interval, start.plus(TEMPLATE_SECONDS));
+            let rows = interval.steps_to(interval.instant(start), interval.instant(end));
+            *time =
+                SampledTime::starting(start, interval, rows.clamp(1, MOST_TEMPLATE_ROWS) as u64);
+        }
+        Ok(template.laid_out(axes, Vec::new()))
+    }
+}
+
+impl ChannelSource for JoinedChannel {
+    fn template(&self, span: &Span) -> Result<Series> {
+        self.template_in(&*self.frames.files_for_templates(span)?, span)
     }
 
     fn end(&self) -> Result<GpsTime> {
         self.time_at(End::Newest)
     }
+}
 
-    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {
-        self.frames
-            .dataset
-            .share(digest((purpose, &self.entry)), samples)
+impl Windows for JoinedChannel {
+    fn window(&self, span: &Span) -> Result<Series> {
+        self.only_part(self.parts_around(&Slice::over(span))?)
+    }
+
+    fn include_files_of(&self, span: &Span) -> Result<()> {
+        let archive = self.frames.files_around(span)?;
+        if archive.claims.cover(span) {
+            archive.members().mark_complete();
+        }
+        let mut claims = archive.claims.overlapping(&widened(span, NEARBY_SECONDS));
+        claims.extend(archive.claims.next_to(span));
+        archive.use_only(&claims)
     }
 }
 

@@ -8,9 +8,10 @@ mod archive;
 mod channel;
 mod ends;
 mod lists;
+mod named_channels;
 mod names;
 mod overview;
-mod several;
+
 mod survey;
 mod unsurveyed;
 
@@ -22,7 +23,7 @@ use channel::JoinedChannel;
 use gwfs_base::error::Result;
 use gwfs_base::limits;
 use gwfs_dataset::{CHANNELS_TSV, Dataset, ERRORS, End, Which};
-use gwfs_model::{FixedDirectory, Joined, Node, Offered, Span};
+use gwfs_model::{FixedDirectory, GpsTime, Joined, Node, Offered, Span};
 use gwfs_runtime::Survey;
 
 pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
@@ -39,9 +40,10 @@ pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
         _ => Ok(Some(JoinedChannel::directory(&frames, name))),
     };
     entries.add("channels", Joined::new(listing, channel));
-    gwfs_dataset::dataset_directory(dataset, entries)
+    gwfs_dataset::dataset_directory(entries)
 }
 
+#[derive(Clone)]
 pub struct FrameDataset {
     dataset: Arc<dyn Dataset>,
     caches: Arc<FormatCaches>,
@@ -60,10 +62,24 @@ impl FrameDataset {
     }
 
     fn files_around(&self, span: &Span) -> Result<Arc<Archive>> {
-        let archive = self.select(Which::Around(span.clone()))?;
-        if !archive.claims.cover(span) {
-            self.dataset.require_current()?;
-        }
+        self.select(Which::Around(span.clone()))
+    }
+
+    /// The files that overlap `span`. See [`Dataset::covering`].
+    fn files_in(&self, span: &Span) -> Result<Arc<Archive>> {
+        Ok(Archive::new(&self.dataset.covering(span)?, &self.caches))
+    }
+
+    /// The files in which a template for `span` is looked for. A result takes only a rate from a template, and any
+    /// file that could change that rate is also a file of the result's window. So these files do not count for it.
+    fn files_for_templates(&self, span: &Span) -> Result<Arc<Archive>> {
+        let which = match span.start {
+            GpsTime::MIN => End::Oldest.files(),
+            _ => Which::Around(span.clone()),
+        };
+        let archive = self.select(which)?;
+        archive.members().use_only(&[])?;
+        archive.members().mark_complete();
         Ok(archive)
     }
 
@@ -77,7 +93,7 @@ impl FrameDataset {
 
     /// All the files, unless they are too many to survey.
     fn all_to_survey(&self) -> Result<Option<Arc<Archive>>> {
-        let may_survey = self.may_survey(self.dataset.file_count());
+        let may_survey = self.may_survey(self.dataset.file_count()?);
         may_survey.then(|| self.select(Which::All)).transpose()
     }
 }

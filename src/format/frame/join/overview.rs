@@ -1,6 +1,6 @@
-//! The channels of a data set by some of its files: its channels.tsv, and all that `@channels` knows of it.
+//! channels.tsv of a data set.
 //!
-//! Those are a few that are spread over its time, and all that the saved index has the channels of.
+//! It goes by a few files that are spread over the data set's time, and by all files whose channels the saved index has.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -9,23 +9,17 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::FrameDataset;
 use super::archive::Archive;
-use super::survey::FileSurvey;
-use super::{FrameDataset, several};
 use crate::frame::read::container::Container;
 use crate::frame::saved::{ChannelOutline, ChannelTable, start_of};
 use gwfs_base::error::Result;
 use gwfs_base::limits;
 use gwfs_base::text::path_field;
-use gwfs_dataset::{
-    CHANNELS_TSV_HEADER, Claim, FEW_FILES, Kept, NamedChannels, Search, Sighting, Which,
-    catch_unusable, own_type,
-};
-use gwfs_model::{EntryNames, GpsTime, Series, Span};
+use gwfs_dataset::{CHANNELS_TSV_HEADER, Claim, FEW_FILES, Which, catch_unusable};
+use gwfs_model::{GpsTime, Span};
 use gwfs_saved::SharedId;
 
-/// The purpose under which a file's table of channels is kept.
-const TABLE: u64 = 2;
 const MANY_CHANNELS: usize = 10_000;
 
 /// All the channels of one file.
@@ -50,7 +44,7 @@ impl FileTable {
 
     /// None if the file is unusable.
     fn read(archive: &Archive, claim: &Claim) -> Result<Option<Arc<Self>>> {
-        let read = || -> Result<Kept> {
+        let read = || {
             let file = archive.files.get(claim.member)?;
             Ok(Arc::new(Self {
                 table: ChannelTable::read(&file)?,
@@ -58,8 +52,8 @@ impl FileTable {
                 start: start_of(&file.confirmed_frames()?.frames),
             }))
         };
-        let kept = catch_unusable(archive.members().kept(claim.member, TABLE, &read))?;
-        Ok(kept.map_or(None, |kept| Some(own_type(kept))))
+        // An unusable file is told of by whoever reads its time.
+        Ok(catch_unusable(archive.members().summary(claim.member, "", read))?.ok())
     }
 }
 
@@ -172,13 +166,9 @@ fn worth_reading(few: &Archive) -> Result<Vec<&Claim>> {
     Ok(worth)
 }
 
-fn first_of_each<'a>(groups: &[AlikeFiles<'a>]) -> Vec<&'a Claim> {
-    groups.iter().map(|group| group.first.0).collect()
-}
-
 impl FrameDataset {
     /// The files to ask the index about. They include the few.
-    fn files_for_index(&self) -> Result<Option<Arc<Archive>>> {
+    pub(super) fn files_for_index(&self) -> Result<Option<Arc<Archive>>> {
         let index = self.dataset.runtime().index();
         index
             .map(|_| self.select(Which::Spread(limits::SURVEY_FILES)))
@@ -247,91 +237,19 @@ impl FrameDataset {
                 .is_some_and(|file| rows.lock().add(&dataset, &file, &(file.start..=file.start))))
         })?;
         let seen = seen_paths.len() + were_seen.iter().filter(|was_seen| **was_seen).count();
-        let based_on = match seen == self.dataset.file_count() {
+        let based_on = match seen == self.dataset.file_count()? {
             true => "all files".into(),
             false => format!("a sample of {seen} files"),
         };
         Ok(rows.into_inner().into_text(&based_on))
     }
 
-    /// What `describe` makes of the first file that has the channel, which it is given with its number of channels.
-    fn first_file_with<T: Send>(
+    /// For each distinct table of channels in the saved index, the first file that has it.
+    pub(super) fn one_of_each_saved_table<'a>(
         &self,
-        name: &str,
-        search: &Search,
-        describe: impl Fn(&Archive, &Claim, usize) -> Result<T> + Sync,
-    ) -> Result<Option<T>> {
-        let look_in = |archive: &Archive, claims: &[&Claim]| {
-            archive.first_found(claims, |claim| match archive.names_in(claim)? {
-                Ok(names) if names.entries.position(name).is_some() => {
-                    describe(archive, claim, names.entries.len()).map(Some)
-                }
-                // An unusable file has no say. Whoever reads its time is told of it.
-                _ => Ok(None),
-            })
-        };
-        if let Search::During(span) = search {
-            let archive = self.select(Which::Overlapping(span.clone()))?;
-            let claims = archive.all_claims();
-            let stride = claims.len().div_ceil(FEW_FILES).max(1);
-            let spread = claims.iter().step_by(stride).chain(claims.last());
-            if let Some(found) = look_in(&archive, &Vec::from_iter(spread.copied()))? {
-                return Ok(Some(found));
-            }
-        }
-        let few = self.select(Which::Spread(FEW_FILES))?;
-        let found = look_in(&few, &few.all_claims())?;
-        if found.is_none()
-            && *search == Search::Indexed
-            && let Some(archive) = self.files_for_index()?
-        {
-            return look_in(&archive, &first_of_each(&self.indexed_files(&archive)?));
-        }
-        Ok(found)
-    }
-}
-
-impl NamedChannels for FrameDataset {
-    fn add_names_to(&self, all: &mut EntryNames) -> Result<()> {
-        let mut seen_lists = hashbrown::HashSet::new();
-        let mut add_from = |archive: &Archive, claims: &[&Claim]| -> Result<()> {
-            for batch in claims.chunks(FEW_FILES) {
-                let runtime = self.dataset.runtime();
-                // An unusable file has no say. Whoever reads its time is told of it.
-                let lists = runtime.map_io(batch, |claim| Ok(archive.names_in(claim)?.ok()))?;
-                for names in lists.into_iter().flatten() {
-                    if seen_lists.insert(names.id) {
-                        all.include_all(&names.entries);
-                    }
-                }
-            }
-            Ok(())
-        };
-        let few = self.select(Which::Spread(FEW_FILES))?;
-        add_from(&few, &few.all_claims())?;
-        if let Some(archive) = self.files_for_index()? {
-            add_from(&archive, &first_of_each(&self.indexed_files(&archive)?))?;
-        }
-        Ok(())
-    }
-
-    fn has(&self, name: &str, search: &Search) -> Result<bool> {
-        let found = self.first_file_with(name, search, |_, _, _| Ok(()))?;
-        Ok(found.is_some())
-    }
-
-    fn sighting(&self, name: &str, search: &Search) -> Result<Option<Sighting>> {
-        self.first_file_with(name, search, |archive, claim, channels_in_file| {
-            let survey = FileSurvey::read(archive, claim, name)?;
-            let interval = survey.pieces.first().and_then(|piece| piece.interval);
-            Ok(Sighting {
-                rate: interval.map_or(0.0, |interval| interval.rate()),
-                channels_in_file,
-            })
-        })
-    }
-
-    fn excerpts(self: Box<Self>, names: &[String], span: Option<&Span>) -> Result<Vec<Series>> {
-        several::excerpts(&Arc::from(self), names, span)
+        archive: &'a Archive,
+    ) -> Result<Vec<&'a Claim>> {
+        let groups = self.indexed_files(archive)?;
+        Ok(groups.iter().map(|group| group.first.0).collect())
     }
 }

@@ -12,8 +12,8 @@ use crate::frame::read::run::BYTES_PER_FRAME;
 use crate::frame::saved::{ChannelOutline, ChannelTable, Originals, SavedFile};
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_base::gauge::Charge;
-use gwfs_base::ids::digest;
-use gwfs_dataset::{Claim, Kept, NEARBY_SECONDS, catch_unusable, own_type};
+
+use gwfs_dataset::{Claim, NEARBY_SECONDS, catch_unusable};
 use gwfs_model::{Facts, GpsTime, Scope, Span, SpanSet, common_span, object};
 
 /// What the survey of a file takes besides its pieces, with the open file and the channel's structure.
@@ -54,15 +54,14 @@ pub struct FileSurvey {
 impl FileSurvey {
     pub fn read(archive: &Archive, claim: &Claim, entry: &str) -> Result<Arc<Self>> {
         let members = archive.members();
-        let read = || Ok(Arc::new(Self::read_usable(archive, claim, entry)?) as Kept);
-        let survey: Arc<Self> =
-            match catch_unusable(members.kept(claim.member, digest(entry), &read))? {
-                Ok(survey) => own_type(survey),
-                Err(error) => Arc::new(Self {
-                    doubt: Some(error),
-                    ..Self::default()
-                }),
-            };
+        let read = || Self::read_usable(archive, claim, entry).map(Arc::new);
+        let survey = match catch_unusable(members.summary(claim.member, entry, read))? {
+            Ok(survey) => survey,
+            Err(error) => Arc::new(Self {
+                doubt: Some(error),
+                ..Self::default()
+            }),
+        };
         if let Some(held) = &survey.held {
             // Less than a second is a name that was rounded, and a survey looks at its neighbours for that.
             let excess = claim

@@ -17,7 +17,7 @@ pub use table::{ChannelTable, fill_index};
 
 use super::read::shared_names::ChannelNames;
 use gwfs_base::error::Error;
-use gwfs_dataset::{Kept, own_type};
+use gwfs_dataset::AnyValue;
 use gwfs_memory::{BoundedCache, Weighed};
 use gwfs_saved::{SavedIndex, SharedId, decode};
 
@@ -27,7 +27,7 @@ const GROWTH: u64 = 4;
 
 /// The shared values that were used last, decoded. Names are apart, since one list of them can outweigh all else.
 pub struct SharedValues {
-    values: BoundedCache<SharedId, Kept>,
+    values: BoundedCache<SharedId, AnyValue>,
     names: BoundedCache<SharedId, Arc<ChannelNames>>,
 }
 
@@ -46,8 +46,9 @@ impl SharedValues {
         index: &SavedIndex,
         id: SharedId,
     ) -> Option<Arc<T>> {
-        let make = |bytes: &[u8]| Some(Arc::new(decode::<T>(bytes)?) as Kept);
-        load(&self.values, index, id, make).map(own_type)
+        let make = |bytes: &[u8]| Some(Arc::new(decode::<T>(bytes)?) as AnyValue);
+        // The same bytes may have been decoded as another type. The caller then reads the file itself.
+        load(&self.values, index, id, make)?.downcast().ok()
     }
 }
 

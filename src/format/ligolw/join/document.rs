@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use super::saved;
-use super::tables::{TableDocument, TableHeading, TableShape};
+use super::saved::{self, TableHeading, TableShape};
 use crate::ligolw::dtt::DttObject;
 use crate::ligolw::element::{Element, Tag};
 use crate::ligolw::parse::Document;
 use crate::ligolw::table;
-use gwfs_base::error::Result;
+use gwfs_base::error::{Error, Result};
 use gwfs_base::gauge::Charge;
 use gwfs_base::ids::digest;
 use gwfs_base::once::OnceResult;
@@ -101,6 +100,10 @@ pub struct JoinedDocument {
 
 impl JoinedDocument {
     pub fn open(source: &Arc<Source>) -> Result<Arc<Self>> {
+        // A table's size takes its cells. So a file on tape is left out, as it is with no index.
+        if source.version.is_offline {
+            return Err(Error::offline(&source.label));
+        }
         if let Some(headings) = saved::headings(source) {
             return Ok(Arc::new(Self {
                 source: source.clone(),
@@ -147,18 +150,18 @@ impl JoinedDocument {
         }
         problems.require_none()
     }
-}
 
-impl TableDocument for JoinedDocument {
-    fn headings(&self) -> Vec<TableHeading> {
+    /// The heading of each table. No table has to be read for this.
+    pub fn headings(&self) -> Vec<TableHeading> {
         self.headings.clone()
     }
 
-    fn table(&self, number: usize) -> Result<Arc<Table>> {
+    pub fn table(&self, number: usize) -> Result<Arc<Table>> {
         self.parsed()?.table(number)
     }
 
-    fn shape(&self, number: usize) -> Result<TableShape> {
+    /// What a join needs of a table before any of its cells.
+    pub fn shape(&self, number: usize) -> Result<TableShape> {
         if let Some(shape) = saved::shape(&self.source, number) {
             return Ok(shape);
         }
@@ -174,19 +177,22 @@ impl TableDocument for JoinedDocument {
         Ok(shape)
     }
 
-    fn is_damaged(&self) -> bool {
+    pub fn is_damaged(&self) -> bool {
         self.is_damaged
     }
 
-    fn id(&self) -> u64 {
+    /// The id of its [`Source`].
+    pub fn id(&self) -> u64 {
         self.source.id
     }
 
-    fn text_len(&self) -> Result<u64> {
+    /// The length of its text, after any decompression.
+    pub fn text_len(&self) -> Result<u64> {
         Ok(self.parsed()?.document.text.len())
     }
 
-    fn text_digest(&self, len: u64) -> Result<u64> {
+    /// A hash of the first `len` bytes of that text.
+    pub fn text_digest(&self, len: u64) -> Result<u64> {
         let text = &self.parsed()?.document.text;
         let mut so_far = 0;
         for range in chunks(0..len, BATCH_BYTES) {

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::tables::TableDocument;
+use super::document::JoinedDocument;
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_model::{EntryNames, FixedDirectory, Flag, FlagName, Table};
 use gwfs_rows::{TimeColumns, read_texts};
@@ -22,7 +22,7 @@ pub struct Flags {
     pub problems: Problems,
 }
 
-pub fn has_flags(document: &impl TableDocument) -> bool {
+pub fn has_flags(document: &JoinedDocument) -> bool {
     document
         .headings()
         .iter()
@@ -31,7 +31,7 @@ pub fn has_flags(document: &impl TableDocument) -> bool {
 
 impl Flags {
     /// `label` names the document in messages.
-    pub fn read(document: &impl TableDocument, label: &str) -> Result<Self> {
+    pub fn read(document: &JoinedDocument, label: &str) -> Result<Self> {
         let mut flags = Self::default();
         if document.is_damaged() {
             flags.problems.push(Error::damaged(format_args!(
@@ -55,11 +55,7 @@ impl Flags {
         Ok(flags)
     }
 
-    fn tables_named(
-        &mut self,
-        document: &impl TableDocument,
-        name: &str,
-    ) -> Result<Vec<Arc<Table>>> {
+    fn tables_named(&mut self, document: &JoinedDocument, name: &str) -> Result<Vec<Arc<Table>>> {
         let mut tables = Vec::new();
         for (number, heading) in document.headings().iter().enumerate() {
             if heading.name.eq_ignore_ascii_case(name)

@@ -14,9 +14,11 @@ use std::sync::Arc;
 
 pub use named_flags::named_flags;
 
+use super::join::document::JoinedDocument;
 use super::join::flags::has_flags;
 use super::join::named_flags::flags_in;
-use super::join::tables::{JoinedTables, TableDocument, TableHeading, TablePlace, tables_of};
+use super::join::saved::TableHeading;
+use super::join::tables::{JoinedTables, TablePlace, tables_of};
 use gwfs_base::error::{Error, Result};
 use gwfs_dataset::{
     Claims, Dataset, End, OpenMembers, Which, add_coverage, catch_unusable, claimed_spans,
@@ -27,22 +29,16 @@ use gwfs_model::{
     SpanSet, object, put_span,
 };
 use gwfs_slice::{Name, Pair, Slice};
-use gwfs_storage::Source;
 
 const FLAGS: &str = "flags";
 
-struct Documents<D> {
+struct Documents {
     dataset: Arc<dyn Dataset>,
-    open: fn(&Arc<Source>) -> Result<Arc<D>>,
 }
 
-pub fn join_documents<D: TableDocument>(
-    dataset: &Arc<dyn Dataset>,
-    open: fn(&Arc<Source>) -> Result<Arc<D>>,
-) -> Joined {
+pub fn join_documents(dataset: &Arc<dyn Dataset>) -> Joined {
     let documents = Arc::new(Documents {
         dataset: dataset.clone(),
-        open,
     });
     let listing = Node::lazy_from(&documents, |documents| {
         let oldest = documents.usable_at(End::Oldest)?;
@@ -51,12 +47,12 @@ pub fn join_documents<D: TableDocument>(
             .into())
     });
     Joined {
-        whole: listing,
-        ..dataset_directory(dataset, documents.entries(false))
+        full_view: listing,
+        ..dataset_directory(documents.entries(false))
     }
 }
 
-impl<D: TableDocument> Documents<D> {
+impl Documents {
     /// Later files may have segment tables though the first has none, so `flags` always resolves.
     fn entries(self: &Arc<Self>, lists_flags: bool) -> FixedDirectory {
         let mut entries = FixedDirectory::default();
@@ -75,12 +71,12 @@ impl<D: TableDocument> Documents<D> {
         entries
     }
 
-    fn select(&self, which: Which) -> Result<Arc<OpenMembers<D>>> {
+    fn select(&self, which: Which) -> Result<Arc<OpenMembers<JoinedDocument>>> {
         let members = self.dataset.select(which)?;
-        Ok(Arc::new(OpenMembers::new(&members, self.open)))
+        Ok(Arc::new(OpenMembers::new(&members, JoinedDocument::open)))
     }
 
-    fn usable_at(&self, end: End) -> Result<Option<Arc<D>>> {
+    fn usable_at(&self, end: End) -> Result<Option<Arc<JoinedDocument>>> {
         let files = self.select(end.files())?;
         let claims = Claims::new(&*files.members);
         let Some((claim, file)) = files.first_usable(end.inward(&claims.all))? else {
@@ -96,13 +92,13 @@ impl<D: TableDocument> Documents<D> {
 }
 
 /// One entry of `tables/`.
-struct JoinedTable<D> {
-    documents: Arc<Documents<D>>,
+struct JoinedTable {
+    documents: Arc<Documents>,
     entry: String,
 }
 
-impl<D: TableDocument> JoinedTable<D> {
-    fn directory(documents: &Arc<Documents<D>>, entry: &str) -> Node {
+impl JoinedTable {
+    fn directory(documents: &Arc<Documents>, entry: &str) -> Node {
         let table = Arc::new(Self {
             documents: documents.clone(),
             entry: entry.into(),
@@ -130,7 +126,7 @@ impl<D: TableDocument> JoinedTable<D> {
     }
 
     /// A file that has the table, and its number there. It is one at an end of the data set, if that will do.
-    fn example(&self) -> Result<Option<(Arc<D>, usize)>> {
+    fn example(&self) -> Result<Option<(Arc<JoinedDocument>, usize)>> {
         for end in [End::Oldest, End::Newest] {
             if let Some(example) = self.example_at(end)? {
                 return Ok(Some(example));
@@ -144,7 +140,7 @@ impl<D: TableDocument> JoinedTable<D> {
         Ok(Some((files.get(place.member)?, place.number)))
     }
 
-    fn example_at(&self, end: End) -> Result<Option<(Arc<D>, usize)>> {
+    fn example_at(&self, end: End) -> Result<Option<(Arc<JoinedDocument>, usize)>> {
         let Some(file) = self.documents.usable_at(end)? else {
             return Ok(None);
         };
@@ -153,7 +149,7 @@ impl<D: TableDocument> JoinedTable<D> {
         Ok(number.map(|number| (file, number)))
     }
 
-    fn first_among(&self, tables: &JoinedTables<D>) -> Option<(String, TablePlace)> {
+    fn first_among(&self, tables: &JoinedTables) -> Option<(String, TablePlace)> {
         tables.first_where(|heading| self.is_named_by(heading))
     }
 
@@ -178,8 +174,7 @@ impl<D: TableDocument> JoinedTable<D> {
             }
         }
         let newest = self.documents.dataset.select(End::Newest.files())?;
-        let claims = Claims::new(&*newest);
-        let end = claims.all.iter().map(|claim| claim.span.end).max();
+        let end = Claims::new(&*newest).end();
         last.link_to_last(|| end.ok_or_else(|| Error::not_found(last.key)))
             .map(Some)
     }
@@ -188,7 +183,10 @@ impl<D: TableDocument> JoinedTable<D> {
         let dataset = &self.documents.dataset;
         let times = slice.times(|| Ok(GpsTime::MIN));
         let span = outward(times.map_err(|error| error.of_entry(&self.entry, slice.name()))?);
-        let files = self.documents.select(Which::Overlapping(span.clone()))?;
+        let files = Arc::new(OpenMembers::new(
+            &dataset.covering(&span)?,
+            JoinedDocument::open,
+        ));
         let mut covered = SpanSet::default();
         covered.extend(
             Claims::new(&*files.members)
@@ -196,9 +194,7 @@ impl<D: TableDocument> JoinedTable<D> {
                 .into_iter()
                 .map(|claim| claim.span),
         );
-        if !covered.covers(&span) {
-            dataset.require_current()?;
-        }
+
         let tables = tables_of(&files)?;
         let mut table = match self.first_among(&tables) {
             Some((name, _)) => tables.joined(&name)?,

@@ -6,17 +6,16 @@ use parking_lot::Mutex;
 
 use super::document::JoinedDocument;
 use super::flags::{Flags, has_flags};
-use super::tables::TableDocument;
 use gwfs_base::error::Result;
 use gwfs_base::gauge::Charge;
-use gwfs_base::ids::digest;
+
 use gwfs_dataset::{
-    Claims, Dataset, FEW_FILES, Kept, NamedFlags, OpenMembers, Which, catch_unusable, own_type,
+    Claims, Dataset, End, FEW_FILES, Members, NamedFlags, OpenMembers, Which, catch_unusable,
 };
-use gwfs_model::{EntryNames, Flag, Span, Table};
+use gwfs_model::{EntryNames, Flag, GpsTime, Span, Table};
 
 /// Its problems are those of these files, and not of any folder that is closed.
-pub fn flags_in<D: TableDocument>(files: &OpenMembers<D>) -> Result<Flags> {
+pub fn flags_in(files: &OpenMembers<JoinedDocument>) -> Result<Flags> {
     let members = &*files.members;
     let flags = Mutex::new(Flags::default());
     let merge_flags_of = |member| {
@@ -46,57 +45,53 @@ struct DefinedFlags {
     _charge: Charge,
 }
 
-impl FlagDocuments {
-    fn select(&self, which: Which) -> Result<OpenMembers<JoinedDocument>> {
-        Ok(OpenMembers::new(
-            &self.0.select(which)?,
-            JoinedDocument::open,
-        ))
-    }
+fn documents(members: &Arc<dyn Members>) -> OpenMembers<JoinedDocument> {
+    OpenMembers::new(members, JoinedDocument::open)
 }
 
 impl NamedFlags for FlagDocuments {
     fn names(&self, span: Option<&Span>) -> Result<EntryNames> {
-        let of_that_time = span.map_or(Which::Spread(FEW_FILES), |span| {
-            Which::Overlapping(span.clone())
+        let files = documents(&match span {
+            Some(span) => self.0.covering(span)?,
+            None => self.0.select(Which::Spread(FEW_FILES))?,
         });
+        let count = files.members.len();
+        let spread = (0..count).step_by(count.div_ceil(FEW_FILES).max(1));
+        let few = Vec::from_iter(spread.chain(count.checked_sub(1)));
+        let read = |member| catch_unusable(defined_in(&files, member));
         let mut all = EntryNames::default();
-        for which in [of_that_time, Which::First(1), Which::Last(1)] {
-            let files = self.select(which)?;
-            let count = files.members.len();
-            let spread = (0..count).step_by(count.div_ceil(FEW_FILES).max(1));
-            let few = Vec::from_iter(spread.chain(count.checked_sub(1)));
-            let defined = self
-                .0
-                .runtime()
-                .map_computing(Table::WORK_BYTES, few, |member| {
-                    catch_unusable(defined_in(&files, member))
-                })?;
-            // An unusable file has no say. Whoever takes a flag of its time is told of it.
-            for own in defined.into_iter().flatten() {
-                all.include_all(&own.names);
-            }
+        // An unusable file has no say. Whoever takes a flag of its time is told of it.
+        for defined in self
+            .0
+            .runtime()
+            .map_computing(Table::WORK_BYTES, few, read)?
+            .into_iter()
+            .flatten()
+        {
+            all.include_all(&defined.names);
         }
         Ok(all)
     }
 
     fn flag(&self, name: &str, span: &Span) -> Result<Flag> {
-        let files = self.select(Which::Overlapping(span.clone()))?;
-        let is_covered = Claims::new(&*files.members).cover(span);
-        if !is_covered {
-            self.0.require_current()?;
-        }
+        let files = documents(&self.0.covering(span)?);
         let mut flag = flags_in(&files)?.into_flag(name);
-        if !is_covered {
+        if !Claims::new(&*files.members).cover(span) {
             flag.problems.extend(self.0.left_out());
         }
         Ok(flag)
+    }
+
+    fn end(&self) -> Result<GpsTime> {
+        let newest = self.0.select(End::Newest.files())?;
+        // With no file, nothing has arrived at any time.
+        Ok(Claims::new(&*newest).end().unwrap_or(GpsTime::MIN))
     }
 }
 
 fn defined_in(files: &OpenMembers<JoinedDocument>, member: usize) -> Result<Arc<DefinedFlags>> {
     let members = &files.members;
-    let read = || -> Result<Kept> {
+    let read = || {
         let document = files.get(member)?;
         let names = match has_flags(&*document) {
             true => Flags::read(&*document, &members.path(member))?.names(),
@@ -108,7 +103,5 @@ fn defined_in(files: &OpenMembers<JoinedDocument>, member: usize) -> Result<Arc<
             .charge(size_of::<DefinedFlags>() + names.footprint());
         Ok(Arc::new(DefinedFlags { names, _charge }))
     };
-    members
-        .kept(member, digest("defined flags"), &read)
-        .map(own_type)
+    members.summary(member, "", read)
 }

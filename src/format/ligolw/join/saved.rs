@@ -4,13 +4,27 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::tables::{TableHeading, TableShape};
 use gwfs_base::error::Problems;
 use gwfs_model::{Column, ColumnKind, Dtype};
 use gwfs_saved::{SharedId, decode, encode};
 use gwfs_storage::Source;
 
 const HEADINGS: &str = "tables";
+
+/// What a join needs of a table before any of its cells.
+pub struct TableShape {
+    pub columns: Vec<Column>,
+    pub chunk_ends: Vec<u64>,
+    pub problems: Problems,
+}
+
+/// It is part of the stored format.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct TableHeading {
+    pub name: String,
+    /// False if another table of this name need not mean the same by its rows.
+    pub is_joinable: bool,
+}
 
 /// Its name, its type as it is spelt and as it is read, and its unit.
 type SavedColumn = (String, String, String, Option<String>);

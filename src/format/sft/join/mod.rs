@@ -34,7 +34,7 @@ pub fn join(dataset: &Arc<dyn Dataset>) -> Joined {
     let listing = Node::lazy_from(&sfts, |sfts| Ok(sfts.channels()?.into()));
     let channel = move |name: &str| Ok((name != ERRORS).then(|| sfts.channel(name)));
     entries.add("channels", Joined::new(listing, channel));
-    gwfs_dataset::dataset_directory(dataset, entries)
+    gwfs_dataset::dataset_directory(entries)
 }
 
 struct SftDataset(Arc<dyn Dataset>);
@@ -101,13 +101,18 @@ impl SftDataset {
         if reach.start == GpsTime::MIN || !self.has_one_channel()? {
             return Ok(None);
         }
-        let survey = self.survey(Which::Overlapping(reach.clone()))?;
+        let members = self.0.select(Which::Overlapping(reach.clone()))?;
+        let survey = TileSurvey::read(&members)?;
         let mut covered = SpanSet::default();
         covered.extend(survey.tiles().map(Tile::span));
-        if !covered.covers(&reach) {
-            self.0.require_current()?;
+        if covered.covers(&reach) {
+            members.mark_complete();
         }
-        let Some(times) = survey.kinds.first().and_then(|kind| kind.within(&slice)) else {
+        // A file may have been overwritten with one of another kind since the kinds were counted.
+        let [kind] = &survey.kinds[..] else {
+            return Ok(None);
+        };
+        let Some(times) = kind.within(&slice) else {
             return Ok(None);
         };
         // The slice is of these files alone, even if it is a join of several bands.

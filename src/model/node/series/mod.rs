@@ -18,7 +18,9 @@ mod related;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use related::{BandSet, Companion, Excerpts, NativeFormat, PiecewiseSeries, Surroundings};
+pub use related::{
+    BandSet, ChannelSource, Companion, NativeFormat, PiecewiseSeries, Surroundings, Windows,
+};
 
 use super::Node;
 use crate::{
@@ -125,7 +127,7 @@ impl Series {
             ..*companion
         };
         let is_time_series = self.axes().len() == 1 && self.sampled().is_some();
-        let whole = || is_time_series.then(|| Surroundings::AtHand(Arc::new(self.clone())));
+        let whole = || is_time_series.then(|| Surroundings::Loaded(Arc::new(self.clone())));
         Self {
             description: self.description.clone(),
             values: self.values.clone(),

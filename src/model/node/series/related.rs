@@ -4,33 +4,38 @@ use std::any::Any;
 use std::sync::Arc;
 
 use super::Series;
-use crate::{GpsTime, Json, Node, NodePath, Samples, Span};
+use crate::{GpsTime, Json, Node, NodePath, Span};
 use gwfs_base::error::{Error, Problems, Result};
 
+/// The longer series that a slice was cut from.
 #[derive(Clone)]
 pub enum Surroundings {
-    AtHand(Arc<Series>),
-    Joined(Arc<dyn Excerpts>),
+    /// A series whose layout is known in full, such as a channel of one file.
+    Loaded(Arc<Series>),
+    /// A channel of many files, or the steps on one.
+    Joined(Arc<dyn Windows>),
 }
 
-/// A time series of which any stretch can be had without the rest.
-pub trait Excerpts: Send + Sync {
-    /// A stand-in with its type and rate, and one run from its start to its end. Its samples must not be read.
-    fn outline(&self) -> Result<Series>;
+/// A time series of which any stretch of time can be had without the rest.
+pub trait Windows: Send + Sync {
+    /// The samples in `span`, gaps and all. There may be more around them, but only those in `span` are sure to
+    /// have their right values.
+    fn window(&self, span: &Span) -> Result<Series>;
 
-    /// All that it has in `span`, and perhaps more. Only the values in `span` are sure to be those of the whole.
-    fn excerpt(&self, span: &Span) -> Result<Series>;
-
-    /// Makes the files of that excerpt part of the look-up that is under way, so that it can be taken later. It
-    /// opens none.
+    /// Records the files of that window as dependencies of the look-up that is under way, so that the window can be
+    /// taken after the look-up has ended. No file is opened.
     fn include_files_of(&self, span: &Span) -> Result<()>;
+}
 
-    /// Where its newest sample ends.
+/// One channel of a data set, as the input of steps.
+pub trait ChannelSource: Windows {
+    /// A series with the type and the rate that the channel has in `span`, and one very long run. Steps are tried on it
+    /// to learn their margins. Its samples must not be read. If `span` has an open start, the run starts at the
+    /// channel's first sample.
+    fn template(&self, span: &Span) -> Result<Series>;
+
+    /// The time at which the channel's newest sample ends.
     fn end(&self) -> Result<GpsTime>;
-
-    /// For samples that are computed from the excerpts taken so far: those that are in use for the same `purpose` and
-    /// from the same files, with what they have cached, or else `samples`.
-    fn share(&self, purpose: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>>;
 }
 
 /// A series on the same axes as another, which is sliced with it: `calibrated`, `pol0`.

@@ -5,9 +5,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::TablePlace;
 use super::columns::JoinedColumns;
 use super::files::TablePart;
-use super::{TableDocument, TablePlace};
+use crate::ligolw::join::document::JoinedDocument;
 use gwfs_base::error::{Error, Result};
 use gwfs_base::ids::digest;
 use gwfs_dataset::OpenMembers;
@@ -26,8 +27,8 @@ struct ChunkPlace {
     column_places: Arc<[Option<usize>]>,
 }
 
-pub struct JoinedCells<D> {
-    files: Arc<OpenMembers<D>>,
+pub struct JoinedCells {
+    files: Arc<OpenMembers<JoinedDocument>>,
     kinds: Vec<ColumnKind>,
     /// For each joined column, the first table that has it, and its number there.
     first_places: Vec<Option<(TablePlace, usize)>>,
@@ -35,8 +36,12 @@ pub struct JoinedCells<D> {
     footprint: usize,
 }
 
-impl<D> JoinedCells<D> {
-    pub fn new(files: &Arc<OpenMembers<D>>, parts: &[TablePart], columns: &JoinedColumns) -> Self {
+impl JoinedCells {
+    pub fn new(
+        files: &Arc<OpenMembers<JoinedDocument>>,
+        parts: &[TablePart],
+        columns: &JoinedColumns,
+    ) -> Self {
         let mut chunks = Vec::new();
         let mut footprint = 0;
         let mut first_places = vec![None; columns.columns.len()];
@@ -77,7 +82,7 @@ impl<D> JoinedCells<D> {
     }
 }
 
-impl<D: TableDocument> CellReader for JoinedCells<D> {
+impl CellReader for JoinedCells {
     fn scan(
         &self,
         chunk: usize,

@@ -10,7 +10,8 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use serde_json::{Value, json};
 
-use super::{TableDocument, TablePlace};
+use super::TablePlace;
+use crate::ligolw::join::document::JoinedDocument;
 use gwfs_base::error::{Problems, Result};
 use gwfs_dataset::{Members, OpenMembers};
 use gwfs_model::{Column, Json, Span, Table, common_span, object, put_span};
@@ -45,8 +46,8 @@ struct Fingerprint {
 }
 
 /// Maps each copy to its original: a file of the same span with the same text, or one that it is the start of.
-pub fn find_copies<D: TableDocument>(
-    files: &OpenMembers<D>,
+pub fn find_copies(
+    files: &OpenMembers<JoinedDocument>,
     usable: &[usize],
 ) -> Result<HashMap<usize, usize>> {
     let mut by_span: HashMap<Option<Span>, Vec<usize>> = HashMap::new();
@@ -69,8 +70,8 @@ pub fn find_copies<D: TableDocument>(
     Ok(copies.into_iter().flatten().collect())
 }
 
-fn copies_among<D: TableDocument>(
-    files: &OpenMembers<D>,
+fn copies_among(
+    files: &OpenMembers<JoinedDocument>,
     members: &[usize],
 ) -> Result<Vec<(usize, usize)>> {
     let mut copies = Vec::new();

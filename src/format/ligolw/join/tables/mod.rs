@@ -11,11 +11,12 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::tables::cells::JoinedCells;
 use super::tables::columns::JoinedColumns;
 use super::tables::files::{CountedFiles, TablePart, find_copies};
+use crate::ligolw::join::document::JoinedDocument;
+use crate::ligolw::join::saved::{TableHeading, TableShape};
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_base::gauge::Charge;
 use gwfs_dataset::{Members, OpenMembers, Shortfalls, catch_unusable};
@@ -23,42 +24,6 @@ use gwfs_model::{Column, FixedDirectory, Node, Table, TableSource, object};
 
 /// What is kept of each table of each file until that table is entered.
 const PLACE_BYTES: usize = 64;
-
-/// A file of tables, as a join needs it. It carries its own charge.
-pub trait TableDocument: Send + Sync + 'static {
-    /// Each of its tables, none of which has to be read for this.
-    fn headings(&self) -> Vec<TableHeading>;
-
-    fn table(&self, number: usize) -> Result<Arc<Table>>;
-
-    /// What a join needs of a table before any of its cells.
-    fn shape(&self, number: usize) -> Result<TableShape>;
-
-    fn is_damaged(&self) -> bool;
-
-    /// That of its [`Source`](gwfs_storage::Source).
-    fn id(&self) -> u64;
-
-    /// The length of its text, after any decompression.
-    fn text_len(&self) -> Result<u64>;
-
-    /// A hash of the first `len` bytes of that text.
-    fn text_digest(&self, len: u64) -> Result<u64>;
-}
-
-pub struct TableShape {
-    pub columns: Vec<Column>,
-    pub chunk_ends: Vec<u64>,
-    pub problems: Problems,
-}
-
-/// It is part of the stored format.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct TableHeading {
-    pub name: String,
-    /// False if another table of this name need not mean the same by its rows.
-    pub is_joinable: bool,
-}
 
 /// A table of one file.
 #[derive(Clone, Copy)]
@@ -68,8 +33,8 @@ pub struct TablePlace {
 }
 
 /// The tables of some of the files of a data set.
-pub struct JoinedTables<D> {
-    files: Arc<OpenMembers<D>>,
+pub struct JoinedTables {
+    files: Arc<OpenMembers<JoinedDocument>>,
     /// In the order of their first tables' times. The places of each are in time order.
     groups: Vec<TableGroup>,
     problems: Problems,
@@ -86,7 +51,7 @@ struct TableGroup {
 }
 
 /// Opens the files, and reads none of their tables.
-pub fn tables_of<D: TableDocument>(files: &Arc<OpenMembers<D>>) -> Result<JoinedTables<D>> {
+pub fn tables_of(files: &Arc<OpenMembers<JoinedDocument>>) -> Result<JoinedTables> {
     let members = files.members.clone();
     let read_headings = |member| {
         catch_unusable(
@@ -168,7 +133,7 @@ impl TableGroups {
     }
 }
 
-impl<D: TableDocument> JoinedTables<D> {
+impl JoinedTables {
     pub fn into_directory(self) -> FixedDirectory {
         let tables = Arc::new(self);
         let mut entries = FixedDirectory::default();
