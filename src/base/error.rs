@@ -38,7 +38,7 @@ pub enum ErrorKind {
     Io,
     /// A name is longer than any entry's can be.
     NameTooLong,
-    /// Whoever asked has stopped waiting.
+    /// The caller has stopped waiting.
     Interrupted,
 }
 
@@ -54,17 +54,17 @@ pub struct Error {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Handling {
     Normal,
-    /// It says no more than its errno does, and programs meet it all the time, so it is not logged.
+    /// An error that says no more than its errno does. Programs meet it all the time, so it is not logged.
     Routine,
     /// A routine error for a name that is not there. The message ends with so many bytes of advice.
     Absent {
         advice_len: u32,
     },
     /// Access was denied, and the permissions say that it is meant. So it is no passing failure.
-    ShutOut,
-    /// With allow_other, it stands in for an answer that would tell what lies in a closed folder.
+    PermanentlyDenied,
+    /// An error that, with allow_other, stands in for an answer that would tell what lies in a closed folder.
     Withheld,
-    /// The file is on tape. It shuts us out as a denial does, but not a read of its samples.
+    /// The file is on tape. That counts as a permanent denial, except for a read of its samples.
     Offline,
     /// A slice or a step is sound, and has no sample in the times that were asked for. Other times may have some.
     NoSamples,
@@ -73,7 +73,7 @@ enum Handling {
 /// A storage puts this in an `io::Error` if it knows that a denial is meant, and no passing failure.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct ShutOut(pub String);
+pub struct PermanentlyDenied(pub String);
 
 impl Error {
     /// Messages quote files and end up in terminals and logs, so control characters are spelt out here.
@@ -190,7 +190,7 @@ impl Error {
     }
 
     pub fn interrupted() -> Self {
-        Self::routine(ErrorKind::Interrupted, "it was interrupted")
+        Self::routine(ErrorKind::Interrupted, "the request was interrupted")
     }
 
     pub fn usage(cause: impl Display) -> Self {
@@ -199,9 +199,11 @@ impl Error {
 
     pub fn io(subject: impl Display, error: impl Into<io::Error>) -> Self {
         let error = error.into();
-        let is_shut_out = error.get_ref().is_some_and(|inner| inner.is::<ShutOut>());
+        let is_permanently_denied = error
+            .get_ref()
+            .is_some_and(|inner| inner.is::<PermanentlyDenied>());
         let (kind, handling) = match error.kind() {
-            _ if is_shut_out => (ErrorKind::Denied, Handling::ShutOut),
+            _ if is_permanently_denied => (ErrorKind::Denied, Handling::PermanentlyDenied),
             io::ErrorKind::NotFound => (ErrorKind::NotFound, Handling::Absent { advice_len: 0 }),
             io::ErrorKind::NotADirectory => (ErrorKind::NotADirectory, Handling::Routine),
             io::ErrorKind::InvalidFilename => (ErrorKind::NameTooLong, Handling::Routine),
@@ -239,17 +241,17 @@ impl Error {
     }
 
     /// Marks a denial as one that the permissions explain.
-    pub fn into_shut_out(self) -> Self {
+    pub fn into_permanent_denial(self) -> Self {
         Self {
-            handling: Handling::ShutOut,
+            handling: Handling::PermanentlyDenied,
             ..self
         }
     }
 
-    pub fn is_shut_out(&self) -> bool {
+    pub fn is_permanently_denied(&self) -> bool {
         matches!(
             self.handling,
-            Handling::ShutOut | Handling::Withheld | Handling::Offline
+            Handling::PermanentlyDenied | Handling::Withheld | Handling::Offline
         )
     }
 

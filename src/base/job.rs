@@ -22,9 +22,9 @@ pub const POLL: Duration = Duration::from_millis(20);
 #[derive(Default)]
 pub struct Job {
     is_cancelled: AtomicBool,
-    /// Set for reading ahead, which has no caller to cancel it.
+    /// The time at which reading ahead stops, since it has no caller to cancel it. None for any other job.
     deadline: Option<Instant>,
-    /// Of its outermost pass over some data. The total is 0 between passes.
+    /// How far the job's outermost pass over some data has come, out of `total`. The total is 0 between passes.
     done: AtomicU64,
     total: AtomicU64,
 }
@@ -53,14 +53,14 @@ impl Job {
         self.is_cancelled.load(Relaxed) || self.deadline.is_some_and(|end| Instant::now() > end)
     }
 
-    /// From 0 to 1. None unless it is in a pass of known length.
+    /// The fraction that is done of the job's pass over some data. None unless it is in a pass of known length.
     pub fn progress(&self) -> Option<f64> {
         let total = self.total.load(Relaxed);
         (total > 0).then(|| (self.done.load(Relaxed) as f64 / total as f64).min(1.0))
     }
 }
 
-/// The rooms of memory, in the order in which a thread may wait for them.
+/// The kinds of memory reservation, in the order in which a thread may wait for them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
     #[default]
@@ -69,12 +69,12 @@ pub enum Level {
     Reading,
 }
 
-/// How many threads wait for a turn, by the [`Level`] that they are at.
+/// How many threads wait for a single-flight lock, by the [`Level`] that they are at.
 #[derive(Default)]
 pub struct Waiters(pub [AtomicUsize; 3]);
 
 impl Waiters {
-    /// None if nobody waits.
+    /// The highest level of any waiting thread. None if nobody waits.
     fn highest_level(&self) -> Option<Level> {
         let levels = [Level::Reading, Level::Computing, Level::Outside];
         let has_waiters = |level: &Level| self.0[*level as usize].load(Relaxed) > 0;
@@ -86,10 +86,10 @@ impl Waiters {
 #[derive(Clone, Default)]
 pub struct Context {
     job: Option<Arc<Job>>,
-    /// For each turn that it has.
-    pub turns: Vec<Arc<Waiters>>,
-    /// The innermost room that it is in.
-    pub room: Level,
+    /// The waiters of each single-flight lock that the thread holds.
+    pub locks: Vec<Arc<Waiters>>,
+    /// The level of the thread's innermost memory reservation.
+    pub level: Level,
     /// Whether the thread may recall a file from tape. A `read` may; a look-up, a listing or reading ahead may not.
     may_recall: bool,
 }
@@ -123,7 +123,7 @@ impl Context {
 
     /// The highest level among those who wait for this thread.
     fn awaited_at(&self) -> Option<Level> {
-        let levels = self.turns.iter().map(|waiters| waiters.highest_level());
+        let levels = self.locks.iter().map(|waiters| waiters.highest_level());
         levels.max().flatten()
     }
 }
@@ -141,7 +141,8 @@ pub fn check() -> Result<()> {
     }
 }
 
-/// If so, a failure may be only that of [`check`] in other words, and must not be handed to anyone else.
+/// Whether this thread's job is cancelled. If so, a failure may be only that of [`check`] in other words, and must not
+/// be handed to another job.
 pub fn is_cancelled() -> bool {
     Context::change(|context| context.job.as_ref().is_some_and(|job| job.is_cancelled()))
 }
@@ -176,9 +177,9 @@ pub fn may_recall() -> bool {
     Context::change(|context| context.may_recall)
 }
 
-/// The innermost room that this thread is in, or that any thread is in which waits for it.
+/// The level of this thread's innermost memory reservation, or that of any thread that waits for it, if that is higher.
 pub fn level() -> Level {
-    Context::change(|context| context.room.max(context.awaited_at().unwrap_or_default()))
+    Context::change(|context| context.level.max(context.awaited_at().unwrap_or_default()))
 }
 
 /// A pass over some data. It is the job's progress, unless it lies within another.

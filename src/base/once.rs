@@ -6,19 +6,19 @@
 use std::sync::OnceLock;
 
 use super::error::{Error, Result};
-use super::turn::Turn;
+use super::single_flight::SingleFlight;
 
 /// The work is given at each use. Threads that come while it runs wait for it.
 pub struct OnceResult<T> {
     value: OnceLock<Result<T>>,
-    making: Turn,
+    making: SingleFlight,
 }
 
 impl<T> Default for OnceResult<T> {
     fn default() -> Self {
         Self {
             value: OnceLock::new(),
-            making: Turn::default(),
+            making: SingleFlight::default(),
         }
     }
 }
@@ -27,7 +27,7 @@ impl<T> OnceResult<T> {
     pub fn made(value: T) -> Self {
         Self {
             value: OnceLock::from(Ok(value)),
-            making: Turn::default(),
+            making: SingleFlight::default(),
         }
     }
 
@@ -35,7 +35,7 @@ impl<T> OnceResult<T> {
         if let Some(known) = self.value.get() {
             return known.as_ref().map_err(Error::clone);
         }
-        let _only_maker = self.making.take()?;
+        let _only_maker = self.making.lock()?;
         let known = match self.value.get() {
             Some(known) => known,
             None => match make() {

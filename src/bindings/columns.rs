@@ -58,7 +58,7 @@ impl TableCells {
     pub fn read(tree: &Tree, path: &Path) -> Result<Self> {
         let runtime = &tree.namespace.mirror.runtime;
         tree.namespace.starting_over(|| {
-            let Some(Node::Table(table)) = tree.namespace.subject(&tree.find(path)?)? else {
+            let Some(Node::Table(table)) = tree.namespace.model_of(&tree.find(path)?)? else {
                 return Err(Error::usage(format_args!(
                     "{}: it is not a table",
                     path.display()

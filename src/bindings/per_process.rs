@@ -8,7 +8,7 @@ use pyo3::PyResult;
 use super::calls::os_error;
 
 pub struct PerProcess<T> {
-    /// It is None only while it is dropped.
+    /// The value. It is None only while it is dropped.
     value: Option<T>,
     owner: u32,
 }

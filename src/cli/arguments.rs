@@ -43,7 +43,7 @@ pub enum Command {
     },
     /// Mount SOURCE on DIR for COMMAND alone, and end as COMMAND does
     Run {
-        /// As for mount
+        /// The folder, file, list or URL, as for mount
         source: PathBuf,
         /// The mount point; it is created if missing
         #[arg(value_hint = ValueHint::DirPath)]
@@ -98,7 +98,7 @@ pub enum Command {
     },
     /// Fill the saved index ahead; it can be stopped and taken up again, and reads only what has changed
     Index {
-        /// As for mount
+        /// The folder, file, list or URL, as for mount
         source: PathBuf,
     },
     /// Explain the slices, steps and cuts that a path may have

@@ -149,7 +149,7 @@ fn require_shallow(folder: &SourceEntry) -> Result<()> {
     Ok(())
 }
 
-/// None for a file that is no data. It is an error if that cannot be told.
+/// Finds the format of a file. None for a file that is no data. It is an error if that cannot be told.
 fn identify(source: &Arc<Source>) -> Result<Option<DataFile>> {
     if let Some(format) = gwfs_format::detect(source)? {
         return Ok(Some(DataFile {
@@ -251,7 +251,7 @@ pub fn check(
     }
 }
 
-/// It draws only on a terminal.
+/// A progress bar over all the tasks. It draws only on a terminal.
 fn progress_bar(jobs: &[CheckTask]) -> ProgressBar {
     let total_bytes = jobs
         .iter()

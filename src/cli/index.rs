@@ -16,7 +16,7 @@ use gwfs_tree::{Indexed, IndexingWatcher, Mirror, Namespace, Options};
 
 struct Tally<'a> {
     index: &'a SavedIndex,
-    /// It draws only on a terminal.
+    /// The progress bar. It draws only on a terminal.
     bar: ProgressBar,
     read: Counter,
     unchanged: Counter,

@@ -77,7 +77,7 @@ impl Locator<'_> {
         })
     }
 
-    /// For a folder that is the source, and does not merely hold it.
+    /// Opens a folder that is the source itself, and does not merely hold the source.
     fn open_folder(&self, prefix: &Path) -> Result<LocatedPath> {
         let located = self.open_at(prefix)?;
         located.tree.namespace.mirror.keep_index_outside()?;

@@ -168,7 +168,7 @@ fn run(Arguments { command, settings }: Arguments, out: &mut dyn Write) -> Outco
     }
 }
 
-/// As with cat(1), a path that fails does not stop the others.
+/// Runs a command on each path. As with cat(1), a path that fails does not stop the others.
 fn for_each_path(
     paths: &[PathBuf],
     out: &mut dyn Write,

@@ -73,7 +73,8 @@ fn mount_around(real: &Path) -> Option<(&Path, Value)> {
     Some((point, serde_json::from_slice(&status).ok()?))
 }
 
-/// None if there is no such mount, or it does not answer. The caller then still has the error itself.
+/// The errors that the mount around `path` has logged since `started`. None if there is no such mount, or it does not
+/// answer. The caller then still has the error itself.
 fn errors_since(path: &Path, started: GpsTime) -> Option<Vec<String>> {
     let absolute = std::path::absolute(path).ok()?;
     let real = absolute

@@ -13,7 +13,7 @@ use gwfs_storage::url::secrets_in;
 const SUCCESS: u8 = 0;
 const FAILURE: u8 = 1;
 const WRONG_USAGE: u8 = 2;
-/// These three are as in a shell.
+/// The exit codes for a command that cannot run, is not found or is killed are those of a shell.
 const CANNOT_RUN: u8 = 126;
 const NO_SUCH_PROGRAM: u8 = 127;
 const BEFORE_FIRST_SIGNAL: u8 = 128;

@@ -43,7 +43,7 @@ pub fn mount(point: &Path, options: &[String]) -> io::Result<(OwnedFd, Lifeline)
     }
 }
 
-/// None if the helper ended without sending one.
+/// Receives the descriptor of /dev/fuse from the mount helper. None if the helper ended without sending one.
 fn receive_descriptor(socket: &UnixStream) -> io::Result<Option<OwnedFd>> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut messages = RecvAncillaryBuffer::new(&mut space);

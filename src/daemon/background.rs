@@ -17,7 +17,7 @@ const READY: &str = "ready";
 pub struct WaitingParent(PipeWriter);
 
 pub enum Forked {
-    /// This is the caller's process, and the daemon has mounted.
+    /// The caller's own process, after the daemon has mounted.
     WaitingParent,
     Daemon(WaitingParent),
 }

@@ -89,7 +89,7 @@ pub fn mount(source: &Path, point: &Path, options: Options, mode: Mode) -> Resul
     daemon?.serve()
 }
 
-/// If the source can be shown at `place`, this also makes the directory.
+/// Opens the source. If it can be shown at `place`, this also makes the mount's directory.
 fn open_source(
     source: &Path,
     place: &MountPlace,

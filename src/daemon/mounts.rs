@@ -15,7 +15,7 @@ use gwfs_base::error::{Error, ErrorKind, Result};
 
 const MOUNT_TABLE: &str = "/proc/self/mountinfo";
 const FILESYSTEM_TYPE: &[u8] = b"fuse.gwfs";
-const IN_USE: &str = "it is in use; leave it and close its files, or add --lazy";
+const IN_USE: &str = "the mount is in use; leave it and close its files, or add --lazy";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Detach {

@@ -13,7 +13,7 @@ use super::device::DEVICE;
 use super::helper_process;
 use gwfs_base::error::{Error, Result};
 
-/// False if the kernel would not let us mount there. No other thread may exist yet.
+/// Enters a private mount namespace. False if the kernel would not let us mount there. No other thread may exist yet.
 ///
 /// Some kernels grant the namespace and then refuse the mount. There is no way back by then, so a child tries first.
 pub fn enter_if_allowed() -> Result<bool> {

@@ -18,7 +18,7 @@ use gwfs_base::descriptor_limit;
 use gwfs_base::error::{Error, Result};
 use gwfs_tree::Options;
 
-/// Those by which people and batch systems end a job, or warn it.
+/// The signals by which people and batch systems end a job, or warn it. They are passed on to the command.
 const PASSED_ON: [c_int; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
 
 pub enum CommandEnd {

@@ -27,8 +27,8 @@ use gwfs_tree::Namespace;
 /// Larger requests mean fewer round trips. Only root may ask for more than the kernel's 128.
 const READ_AHEAD_KB: &str = "1024";
 const TIDY_EVERY: Duration = Duration::from_secs(1);
-/// So often in that time, the daemon looks whether the kernel is still there.
-const LOOKS_BETWEEN_TIDYING: u32 = 2;
+/// How often the daemon checks that the kernel is still there, between two rounds of tidying.
+const POLLS_BETWEEN_TIDYING: u32 = 2;
 
 enum Ending {
     Signal,
@@ -179,8 +179,8 @@ fn tidy_while_connected(mount: &Mount, connection: &OwnedFd) {
     let mirror = &mount.namespace.mirror;
     let mut reads_before = 0;
     loop {
-        for _ in 0..LOOKS_BETWEEN_TIDYING {
-            thread::sleep(TIDY_EVERY / LOOKS_BETWEEN_TIDYING);
+        for _ in 0..POLLS_BETWEEN_TIDYING {
+            thread::sleep(TIDY_EVERY / POLLS_BETWEEN_TIDYING);
             if !is_connected(connection) {
                 return;
             }

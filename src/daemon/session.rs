@@ -10,7 +10,7 @@ use fuser::{Config, MountOption, Session, SessionACL};
 use super::auto_unmount::{self, Lifeline};
 use gwfs_fuse::{Adapter, Mount};
 
-/// It exists only where the kernel runs SELinux. Any other kernel would refuse a mount with a `context=`.
+/// A file that exists only where the kernel runs SELinux. Any other kernel would refuse a mount with a `context=`.
 const SELINUX: &str = "/sys/fs/selinux/enforce";
 
 /// Mounts, and returns the session that has to be run. With `auto_unmount`, the lifeline must outlive it.

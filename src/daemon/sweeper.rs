@@ -10,7 +10,7 @@ use rustix::process::Pid;
 use super::{background, helper_process, mounts};
 use gwfs_base::error::{Error, Result};
 
-/// It sweeps when this is dropped, or when our process ends in any other way.
+/// A helper process that cleans up when this value is dropped, or when our process ends in any other way.
 pub struct Sweeper {
     lifeline: Option<PipeWriter>,
     process: Pid,

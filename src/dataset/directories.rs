@@ -18,8 +18,8 @@ pub type MemberSpans = Vec<Option<Span>>;
 
 type SpanReader = dyn Fn(&Arc<dyn Members>) -> Result<MemberSpans> + Send + Sync;
 
-/// The spans that the names of the files claim.
-pub fn claimed_spans(members: &Arc<dyn Members>) -> Result<MemberSpans> {
+/// The nominal span of each file.
+pub fn spans_by_names(members: &Arc<dyn Members>) -> Result<MemberSpans> {
     Ok((0..members.len())
         .map(|member| members.span(member))
         .collect())

@@ -21,9 +21,9 @@ pub const NEARBY_SECONDS: f64 = 1.0;
 #[derive(Clone, PartialEq)]
 pub enum Which {
     All,
-    /// So many of the oldest files.
+    /// The oldest files, up to this number.
     First(usize),
-    /// So many of the newest files.
+    /// The newest files, up to this number.
     Last(usize),
     /// No more than so many files, at even steps from the first, and the last. Files that arrive seldom change the others.
     Spread(usize),
@@ -58,9 +58,9 @@ pub trait Dataset: Send + Sync {
 /// Which cached values of files go first when memory is short.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Priority {
-    /// For a file as its format has parsed it.
+    /// The priority for a file as its format has parsed it.
     Low,
-    /// For a summary of a file, which is much smaller and has taken as long to read.
+    /// The priority for a summary of a file, which is much smaller and has taken as long to read.
     High,
 }
 
@@ -122,7 +122,7 @@ pub trait Members: Send + Sync {
     fn use_only(&self, members: &[usize]) -> Result<()>;
 
     /// Says that these files hold all that was asked for, so that a further file could only be a copy. The request then
-    /// need not wait for a look at every folder. Leaving the call out costs time, and never gives a wrong result.
+    /// need not wait for a check of every folder. Leaving the call out costs time, and never gives a wrong result.
     fn mark_complete(&self);
 
     /// Whether the file is on tape. This pins the file, and does not open it.
@@ -144,7 +144,8 @@ pub trait Members: Send + Sync {
     fn left_out(&self) -> &Problems;
 }
 
-/// Each of these values must carry its own [`Charge`](gwfs_base::gauge::Charge), and must not hold the members.
+/// The typed cache of values that are derived from files. Each value must carry its own
+/// [`Charge`](gwfs_base::gauge::Charge), and must not hold the members.
 impl dyn Members + '_ {
     /// The file as its format parses it.
     pub fn opened<T: Send + Sync + 'static>(

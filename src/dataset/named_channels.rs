@@ -8,7 +8,7 @@ use gwfs_model::{EntryNames, Flag, GpsTime, Series, Span};
 pub const CHANNELS_TSV: &str = "channels.tsv";
 pub const CHANNELS_TSV_HEADER: &str =
     "name\tdataset\trate\tdtype\tunit\tgps_start\tgps_end\tbased_on\n";
-/// Without an index, a data set is judged by no more than so many files, which are spread over its time.
+/// The most files by which a data set is judged without an index. They are spread over its time.
 pub const FEW_FILES: usize = 8;
 
 /// Which files of a data set are searched for a name.

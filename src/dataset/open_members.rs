@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::{Claim, Members, Which, catch_unusable};
+use super::{Members, NominalSpan, Which, catch_unusable};
 use gwfs_base::error::Result;
 use gwfs_storage::Source;
 
@@ -38,11 +38,11 @@ impl<T: Send + Sync + 'static> OpenMembers<T> {
     /// The first of these files that is usable, if one of the first few is.
     pub fn first_usable<'a>(
         &self,
-        claims: impl IntoIterator<Item = &'a Claim>,
-    ) -> Result<Option<(&'a Claim, Arc<T>)>> {
-        for claim in claims.into_iter().take(TRIES) {
-            if let Ok(file) = catch_unusable(self.get(claim.member))? {
-                return Ok(Some((claim, file)));
+        nominal_spans: impl IntoIterator<Item = &'a NominalSpan>,
+    ) -> Result<Option<(&'a NominalSpan, Arc<T>)>> {
+        for nominal in nominal_spans.into_iter().take(TRIES) {
+            if let Ok(file) = catch_unusable(self.get(nominal.member))? {
+                return Ok(Some((nominal, file)));
             }
         }
         Ok(None)
@@ -64,11 +64,11 @@ impl End {
         }
     }
 
-    /// From this end inward.
-    pub fn inward(self, claims: &[Claim]) -> Vec<&Claim> {
+    /// The nominal spans in order, from this end inward.
+    pub fn inward(self, nominal_spans: &[NominalSpan]) -> Vec<&NominalSpan> {
         match self {
-            Self::Oldest => claims.iter().collect(),
-            Self::Newest => claims.iter().rev().collect(),
+            Self::Oldest => nominal_spans.iter().collect(),
+            Self::Newest => nominal_spans.iter().rev().collect(),
         }
     }
 }

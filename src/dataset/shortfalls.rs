@@ -7,7 +7,7 @@ use gwfs_base::error::{Error, Problems, Result};
 
 pub struct Shortfalls<'a> {
     members: &'a dyn Members,
-    /// For errors.txt. It begins with the folders that were left out.
+    /// The lines of errors.txt. They begin with the folders that were left out.
     pub problems: Problems,
     /// The files that may hold data that the join lacks.
     lacking: Vec<(usize, Error)>,
@@ -34,7 +34,7 @@ impl<'a> Shortfalls<'a> {
         }
     }
 
-    /// For a file that has an errors.txt, though none of its data is lost.
+    /// Notes a file that has an errors.txt, though none of its data is lost.
     pub fn note_damaged(&mut self, member: usize) {
         self.problems.push(self.partly_joined(member));
     }

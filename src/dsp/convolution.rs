@@ -31,7 +31,7 @@ pub struct FastConvolution {
     responses: Vec<Vec<Complex64>>,
 }
 
-/// They are cached by themselves, as many filters share them.
+/// The FFT plans of one length. They are cached apart from the filters, as many filters share them.
 struct Plans {
     forward: RealForward,
     inverse: RealInverse,
@@ -241,7 +241,8 @@ fn long_runs(
     runs
 }
 
-/// For a change of rate. Only the outputs that are kept are computed, and only with the taps that meet a sample.
+/// A filter that changes the rate. Only the outputs that are kept are computed, and only with the taps that meet a
+/// sample.
 pub struct Polyphase {
     up: u64,
     down: u64,

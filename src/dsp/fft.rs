@@ -7,7 +7,7 @@ use rustfft::num_complex::{Complex, Complex64};
 use rustfft::{Fft, FftDirection, FftNum, FftPlanner};
 
 use gwfs_base::error::Result;
-use gwfs_memory::{Memory, Need, Weighed};
+use gwfs_memory::{Memory, MemoryNeed, Weighed};
 
 /// A length with no greater prime factor is transformed directly.
 const SMALL_PRIMES: [usize; 5] = [2, 3, 5, 7, 11];
@@ -93,7 +93,7 @@ fn cached<T: Clone + Send + Sync + 'static>(
     bytes: u64,
     make: impl FnOnce() -> T,
 ) -> Result<T> {
-    memory.costly(what, Need::Computing(bytes), || {
+    memory.costly(what, MemoryNeed::Computing(bytes), || {
         let value = make();
         Ok(Weighed { value, bytes })
     })

@@ -23,13 +23,14 @@ pub fn rounding_floor(dtype: Dtype, mean: f64, variance: f64) -> f64 {
     (precision * mean.hypot(spread)).max(DYNAMIC_RANGE * spread)
 }
 
-/// It is summed from the first value, so that an offset costs no digits and the mean of a constant is exact.
+/// The arithmetic mean. It is summed from the first value, so that an offset costs no digits and the mean of a constant
+/// is exact.
 pub fn mean(values: &[f64]) -> f64 {
     let excess: f64 = values.iter().map(|value| value - values[0]).sum();
     values[0] + excess / values.len() as f64
 }
 
-/// Of an even count it is the mean of the middle two. There is at least one value.
+/// The median of at least one value. Of an even count it is the mean of the middle two.
 pub fn median(values: &mut [f64]) -> f64 {
     let is_even = values.len().is_multiple_of(2);
     let (below, middle, _) = values.select_nth_unstable_by(values.len() / 2, f64::total_cmp);

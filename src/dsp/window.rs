@@ -6,7 +6,7 @@ use std::f64::consts::TAU;
 pub enum Window {
     Flat,
     Hann,
-    /// Its side lobes are 92 dB down, which a short segment of strain data needs.
+    /// The Blackman-Harris window. Its side lobes are 92 dB down, which a short segment of strain data needs.
     BlackmanHarris,
 }
 
@@ -29,7 +29,7 @@ impl Window {
     }
 }
 
-/// It rises smoothly from 0 to 1 as `position` does.
+/// The Planck taper, which rises smoothly from 0 to 1 as `position` does.
 pub fn planck_taper(position: f64) -> f64 {
     match position {
         ..=0.0 => 0.0,

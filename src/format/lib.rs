@@ -44,7 +44,7 @@ pub trait Format: Sync {
     /// Whether a file that starts with `head` is of this format. It may read on if `head` looks right.
     fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool>;
 
-    /// For a file that no format recognises: fails if its name suggests this format, and damage hides what it is.
+    /// Examines a file that no format recognises. Fails if its name suggests this format, and damage hides what it is.
     fn check_unrecognised(&self, _source: &Arc<Source>) -> Result<()> {
         Ok(())
     }
@@ -91,18 +91,18 @@ pub trait Format: Sync {
         false
     }
 
-    /// For a format whose data sets count in `@channels`.
+    /// The way to find channels by name, for a format whose data sets count in `@channels`.
     fn named_channels(&self) -> Option<OpenChannels> {
         None
     }
 
-    /// For a format whose data sets may have flags.
+    /// The way to find flags by name, for a format whose data sets may have flags.
     fn named_flags(&self) -> Option<OpenFlags> {
         None
     }
 
     /// Whether a file that overlaps others can only repeat what they hold. A slice that is complete then need not wait
-    /// for a look at every folder. The files of a table, or the bands of SFTs, add to each other instead.
+    /// for a check of every folder. The files of a table, or the bands of SFTs, add to each other instead.
     fn overlaps_are_copies(&self) -> bool {
         false
     }
@@ -112,7 +112,7 @@ pub trait Format: Sync {
         false
     }
 
-    /// Those data sets. Fewer than two leave the files as they are.
+    /// Divides files of one name into data sets. Fewer than two divisions leave the files as they are.
     fn divide(&self, _members: &dyn Members) -> Result<Vec<Division>> {
         Ok(Vec::new())
     }
@@ -162,7 +162,7 @@ pub struct Membership {
 
 /// Some files of a data set, which form one of their own.
 pub struct Division {
-    /// It is added to the name.
+    /// The text that is added to the name of the data set.
     pub suffix: String,
     pub members: Vec<usize>,
 }

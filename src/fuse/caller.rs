@@ -22,11 +22,11 @@ impl Caller {
     }
 
     /// Root may pass anything, and whoever mounted gains nothing, as the daemon reads as them.
-    pub fn may_pass(self, gate: Access) -> bool {
+    pub fn may_pass(self, lookup_access: Access) -> bool {
         self.uid.is_some_and(|uid| {
             uid == 0
                 || uid == rustix::process::geteuid().as_raw()
-                || gate.lets_pass(uid, self.is_in_group(gate.gid))
+                || lookup_access.lets_pass(uid, self.is_in_group(lookup_access.gid))
         })
     }
 

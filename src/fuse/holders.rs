@@ -21,7 +21,7 @@ const DELETED: &[u8] = b" (deleted)";
 #[derive(Clone, Copy, PartialEq)]
 pub enum Holder {
     Process(u32),
-    /// One that /proc does not show, as in another namespace of processes. It never lets go.
+    /// A process that /proc does not show, as in another namespace of processes. It never lets go.
     Unknown,
 }
 
@@ -89,7 +89,7 @@ impl PathEnd {
     }
 }
 
-/// It ends in a slash.
+/// The target of a link in /proc, with a slash at its end.
 fn target_of(link: &Path) -> io::Result<Vec<u8>> {
     let target = fs::read_link(link)?;
     let target = target.as_os_str().as_bytes();

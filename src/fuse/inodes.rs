@@ -29,7 +29,7 @@ pub struct PathLink {
 }
 
 impl PathLink {
-    /// From the root down.
+    /// The names of the path, from the root down.
     pub fn names(&self) -> Vec<&OsStr> {
         let mut names = Vec::new();
         let mut link = self;
@@ -52,12 +52,14 @@ impl PathLink {
 #[derive(Clone)]
 pub struct Inode {
     pub path: Arc<PathLink>,
-    /// None for the root, which is whatever SOURCE is now, and for an entry that has only been listed.
+    /// The version of what the inode shows. None for the root, which is whatever SOURCE is now, and for an entry that
+    /// has only been listed.
     pub version: Option<u64>,
     kind: Kind,
-    /// None for a directory, whose attributes are looked up each time, and for a file not yet measured.
+    /// The attributes of a file. None for a directory, whose attributes are looked up each time, and for a file not yet
+    /// measured.
     pub file: Option<Arc<FileState>>,
-    /// Set inside a data set.
+    /// What else is known of an inode inside a data set.
     pub join: Option<Box<JoinState>>,
     lookups: u64,
 }
@@ -68,26 +70,28 @@ pub struct JoinState {
     pub looked_up: Instant,
     /// The version of a join that it is in. None for a joined directory.
     pub held: Option<HeldVersion>,
-    /// For a joined directory, once someone who holds it has looked up an entry of its whole.
-    pub whole: Option<BoundWhole>,
+    /// The full view that a joined directory is bound to, once a process that holds the directory has looked up an
+    /// entry of it.
+    pub full_view: Option<BoundFullView>,
     /// Whether that whole is out of date, so that the next look-up of the path has to get another inode.
     is_superseded: bool,
 }
 
-/// The one version that a joined directory's inode gives of its whole.
+/// The one version that a joined directory's inode gives of its full view.
 #[derive(Clone)]
-pub struct BoundWhole {
+pub struct BoundFullView {
     pub held: HeldVersion,
     pub version: u64,
     /// When it was last found to be the current one.
     pub seen: Instant,
-    /// Those who have looked up an entry of it while they held the directory. There is at least one.
+    /// The processes that have looked up an entry of the full view while they held the directory. There is at least
+    /// one.
     pub holders: Vec<Holder>,
 }
 
 pub struct FileState {
     pub attributes: FileAttr,
-    /// For a file that is made anew at each look-up, and so could not be found again.
+    /// The item itself, for a file that is made anew at each look-up, and so could not be found again.
     pub snapshot: Option<Box<TreeItem>>,
     pub link_target: Option<Box<str>>,
 }
@@ -101,7 +105,7 @@ pub enum Size {
 
 pub struct Inodes {
     by_number: HashMap<u64, Inode>,
-    /// For each usual number that an older version has taken, the number of the latest version.
+    /// The inode number of the latest version, for each usual number that an older version has taken.
     moved: HashMap<u64, u64>,
     hasher: DefaultHashBuilder,
     /// The most inodes that there have been since the table last shrank.
@@ -137,7 +141,8 @@ impl Inodes {
         self.by_number.get(&number.0).cloned()
     }
 
-    /// Never 0 or the root's 1, and never so large that a program takes it for negative.
+    /// An inode number for a value. It is never 0 or the root's 1, and never so large that a program takes it for
+    /// negative.
     fn hash(&self, value: impl std::hash::Hash) -> u64 {
         self.hasher.hash_one(value) >> 1 | 2
     }
@@ -154,7 +159,7 @@ impl Inodes {
 
     /// Counts one look-up by the kernel, and sets the number in `attributes`.
     ///
-    /// A file keeps the first exact attributes that it had, since a new time would make the kernel doubt its pages.
+    /// A file keeps the first exact attributes that it had, since a new time would make the kernel drop its pages.
     pub fn remember(
         &mut self,
         parent: &Arc<PathLink>,
@@ -184,11 +189,11 @@ impl Inodes {
         inode.lookups += 1;
         attributes.ino = number;
         if item.is_in_dataset() && !item.is_unknown() {
-            let whole = inode.join.take().and_then(|join| join.whole);
+            let full_view = inode.join.take().and_then(|join| join.full_view);
             inode.join = Some(Box::new(JoinState {
                 looked_up: Instant::now(),
                 held: item.held_version(),
-                whole,
+                full_view,
                 is_superseded: false,
             }));
         }
@@ -236,34 +241,35 @@ impl Inodes {
         INodeNo(number)
     }
 
-    /// Gives the whole that the inode is bound to after that. One of another version stays.
-    pub fn bind(&mut self, number: INodeNo, whole: BoundWhole) -> BoundWhole {
+    /// Binds the inode to this version of its full view unless it has another, and returns the binding.
+    pub fn bind(&mut self, number: INodeNo, full_view: BoundFullView) -> BoundFullView {
         let Some(join) = self.join_state(number) else {
-            return whole;
+            return full_view;
         };
-        let bound = join.whole.get_or_insert_with(|| whole.clone());
-        if bound.version == whole.version {
-            bound.held = whole.held;
-            bound.seen = bound.seen.max(whole.seen);
+        let bound = join.full_view.get_or_insert_with(|| full_view.clone());
+        if bound.version == full_view.version {
+            bound.held = full_view.held;
+            bound.seen = bound.seen.max(full_view.seen);
             bound
                 .holders
-                .retain(|holder| !whole.holders.contains(holder));
-            bound.holders.extend(whole.holders);
+                .retain(|holder| !full_view.holders.contains(holder));
+            bound.holders.extend(full_view.holders);
         }
         bound.clone()
     }
 
-    /// Gives the whole that the inode is bound to after that. One that no path leads to any more stays bound.
-    pub fn let_go(&mut self, number: INodeNo, gone: &[Holder]) -> Option<BoundWhole> {
+    /// Forgets these holders, and returns the binding that is left. An inode that no path leads to any more stays
+    /// bound.
+    pub fn let_go(&mut self, number: INodeNo, gone: &[Holder]) -> Option<BoundFullView> {
         let join = self.join_state(number)?;
         if !join.is_superseded {
-            let holders = &mut join.whole.as_mut()?.holders;
+            let holders = &mut join.full_view.as_mut()?.holders;
             holders.retain(|holder| !gone.contains(holder));
             if holders.is_empty() {
-                join.whole = None;
+                join.full_view = None;
             }
         }
-        join.whole.clone()
+        join.full_view.clone()
     }
 
     /// Keeps the next look-up of a joined directory's path from getting this inode. It also keeps it from getting a
@@ -273,22 +279,22 @@ impl Inodes {
         for number in [path.number, INodeNo(latest.unwrap_or(path.usual_number))] {
             if let Some(join) = self.join_state(number) {
                 let is_old = join
-                    .whole
+                    .full_view
                     .as_ref()
-                    .is_some_and(|whole| Some(whole.seen) < since);
+                    .is_some_and(|full_view| Some(full_view.seen) < since);
                 join.is_superseded |= is_old || number == path.number;
             }
         }
     }
 
     /// Supersedes any directory above `path` that is bound to this whole.
-    pub fn supersede_above(&mut self, path: &PathLink, whole: &HeldVersion) {
+    pub fn supersede_above(&mut self, path: &PathLink, full_view: &HeldVersion) {
         for above in std::iter::successors(path.parent.as_deref(), |link| link.parent.as_deref()) {
             if let Some(join) = self.join_state(above.number) {
                 join.is_superseded |= join
-                    .whole
+                    .full_view
                     .as_ref()
-                    .is_some_and(|bound| bound.held.is(whole));
+                    .is_some_and(|bound| bound.held.is(full_view));
             }
         }
     }
@@ -312,7 +318,7 @@ impl Inodes {
         }
     }
 
-    /// Gives back the room of forgotten inodes if that is much, and tells whether it was.
+    /// Frees the memory of forgotten inodes if that is much, and tells whether it was.
     pub fn shrink(&mut self) -> bool {
         let is_much = self.peak > 4 * self.by_number.len() + 20_000;
         if is_much {

@@ -29,7 +29,7 @@ pub use attributes::errno;
 use caller::Caller;
 pub use requests::Mount;
 use requests::ReadingAhead;
-use requests::pending::{KernelReply, PendingRequest, SharedReply, Subject};
+use requests::pending::{KernelReply, PendingRequest, RequestTarget, SharedReply};
 use workers::Workers;
 
 use gwfs_base::job::Job;
@@ -49,10 +49,10 @@ pub struct Adapter {
 impl Adapter {
     pub fn new(mount: &Arc<Mount>) -> Self {
         let runtime = mount.namespace.runtime().clone();
-        let waiting_for_room = move || runtime.memory.waiting_threads();
+        let waiting_for_memory = move || runtime.memory.waiting_threads();
         Self {
             mount: mount.clone(),
-            workers: Workers::new(mount.namespace.options.daemon.threads, waiting_for_room),
+            workers: Workers::new(mount.namespace.options.daemon.threads, waiting_for_memory),
             maps_direct_files: false,
         }
     }
@@ -66,7 +66,7 @@ impl Adapter {
     fn dispatch<R: KernelReply>(
         &self,
         request: &Request,
-        subject: Subject,
+        target: RequestTarget,
         reply: R,
         work: impl FnOnce(&Mount, &SharedReply<R>) + Send + 'static,
     ) {
@@ -74,7 +74,7 @@ impl Adapter {
         let job = Arc::new(Job::default());
         let ticket = mount.watch(PendingRequest {
             thread: request.pid(),
-            subject,
+            target,
             started: Instant::now(),
             job: job.clone(),
             reply: reply.clone(),
@@ -142,8 +142,8 @@ impl Filesystem for Adapter {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
         let caller = Caller::of(request);
-        let subject = Subject::LookUp(parent, name.clone());
-        self.dispatch(request, subject, reply, move |mount, reply| {
+        let target = RequestTarget::LookUp(parent, name.clone());
+        self.dispatch(request, target, reply, move |mount, reply| {
             let unsent = reply.send(mount.lookup(caller, parent, &name), |reply, entry| {
                 reply.entry(&entry.lifetime, &entry.attributes, Generation(0))
             });
@@ -166,7 +166,7 @@ impl Filesystem for Adapter {
     ) {
         self.dispatch(
             request,
-            Subject::Other(number),
+            RequestTarget::Other(number),
             reply,
             move |mount, reply| {
                 reply.send(mount.getattr(number), |reply, entry| {
@@ -200,7 +200,7 @@ impl Filesystem for Adapter {
         let may_be_direct = self.maps_direct_files;
         self.dispatch(
             request,
-            Subject::Other(number),
+            RequestTarget::Other(number),
             reply,
             move |mount, reply| {
                 let unsent =
@@ -236,7 +236,7 @@ impl Filesystem for Adapter {
         let is_direct = owner.is_some();
         self.dispatch(
             request,
-            Subject::Read(number),
+            RequestTarget::Read(number),
             reply,
             move |mount, reply| {
                 let answer = |buffer: &mut [u8]| {
@@ -244,7 +244,7 @@ impl Filesystem for Adapter {
                     reply.send(len, |reply, len| reply.data(&buffer[..len]));
                 };
                 // If there is no memory for the buffer, the reply is dropped, and that answers EIO.
-                mount.reply_buffers.lend(size as usize, answer).ok();
+                mount.reply_buffers.with_one(size as usize, answer).ok();
             },
         );
     }
@@ -265,7 +265,7 @@ impl Filesystem for Adapter {
     fn opendir(&self, request: &Request, number: INodeNo, _flags: OpenFlags, reply: ReplyOpen) {
         self.dispatch(
             request,
-            Subject::List(number),
+            RequestTarget::List(number),
             reply,
             move |mount, reply| {
                 let unsent = reply.send(mount.open_directory(number), |reply, handle| {
@@ -288,7 +288,7 @@ impl Filesystem for Adapter {
     ) {
         self.dispatch(
             request,
-            Subject::List(number),
+            RequestTarget::List(number),
             reply,
             move |mount, reply| {
                 let listed = mount.list_names(handle, offset, |entry, number| {
@@ -312,7 +312,7 @@ impl Filesystem for Adapter {
     ) {
         self.dispatch(
             request,
-            Subject::List(number),
+            RequestTarget::List(number),
             reply,
             move |mount, reply| {
                 let mut added = Vec::new();
@@ -360,7 +360,7 @@ impl Filesystem for Adapter {
     fn statfs(&self, request: &Request, number: INodeNo, reply: ReplyStatfs) {
         self.dispatch(
             request,
-            Subject::Other(number),
+            RequestTarget::Other(number),
             reply,
             move |mount, reply| {
                 reply.send(mount.space(), |reply, space| {

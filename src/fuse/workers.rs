@@ -39,7 +39,7 @@ pub struct Workers {
     /// The listeners that may run requests themselves.
     threads: usize,
     /// Tells how many threads wait for memory.
-    waiting_for_room: Box<dyn Fn() -> usize + Send + Sync>,
+    waiting_for_memory: Box<dyn Fn() -> usize + Send + Sync>,
     pool: Mutex<Pool>,
     has_work: Condvar,
 }
@@ -47,11 +47,11 @@ pub struct Workers {
 impl Workers {
     pub fn new(
         threads: usize,
-        waiting_for_room: impl Fn() -> usize + Send + Sync + 'static,
+        waiting_for_memory: impl Fn() -> usize + Send + Sync + 'static,
     ) -> Arc<Self> {
         Arc::new(Self {
             threads,
-            waiting_for_room: Box::new(waiting_for_room),
+            waiting_for_memory: Box::new(waiting_for_memory),
             pool: Mutex::default(),
             has_work: Condvar::new(),
         })
@@ -96,7 +96,7 @@ impl Workers {
         while !pool.queue.is_empty() {
             let finished_before = pool.finished;
             let was_idle = MutexGuard::unlocked(&mut pool, sleep_and_see_if_idle);
-            let mut wanted = (self.waiting_for_room)().saturating_sub(pool.helpers);
+            let mut wanted = (self.waiting_for_memory)().saturating_sub(pool.helpers);
             if pool.finished != finished_before {
                 last_progress = Instant::now();
                 batch = 1;

@@ -24,7 +24,7 @@ pub const MOST_REALS: u64 = 8000;
 pub enum Attribute {
     Integer(i32),
     Real(f64),
-    /// At most [`MOST_REALS`].
+    /// A list of at most [`MOST_REALS`] floats.
     Reals(Vec<f64>),
     Text(String),
     Texts(Vec<&'static str>),
@@ -38,13 +38,13 @@ pub struct Hdf5File {
 }
 
 pub struct Hdf5DataSet {
-    /// It has no slash, and at most 255 bytes.
+    /// The name of the data set. It has no slash, and at most 255 bytes.
     pub name: String,
     pub attributes: Attributes,
     pub dtype: Dtype,
     pub shape: Vec<u64>,
-    /// If set, the last axis is stored in chunks of this length, which divides it. The bytes lie as they would
-    /// otherwise, but the library then reads no more than the chunks that it needs. This takes HDF5 1.10.
+    /// The length of the chunks in which the last axis is stored, if it is. The length divides the axis. The bytes lie
+    /// as they would otherwise, but the library then reads no more than the chunks that it needs. This takes HDF5 1.10.
     pub chunk_len: Option<u64>,
 }
 

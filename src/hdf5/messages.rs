@@ -49,7 +49,7 @@ impl Message {
         Self { kind: 0x01, body }
     }
 
-    /// It says that the group's links are messages of its own header.
+    /// The message that says that the group's links are messages of its own header.
     pub fn link_info() -> Self {
         Self {
             kind: 0x02,

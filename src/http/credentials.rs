@@ -25,12 +25,13 @@ pub enum Proof {
 }
 
 pub struct Credentials {
-    /// From `token-file=`.
+    /// The token from `token-file=`.
     given: Option<BearerToken>,
-    /// It is looked for once, so that a file is never both open to all and fetched with a token.
+    /// The token that was found in the usual places. It is looked for once, so that a file is never both open to all
+    /// and fetched with a token.
     discovered: std::sync::OnceLock<Option<BearerToken>>,
     named_sites: Mutex<HashSet<PathBuf>>,
-    /// By their tags.
+    /// The queries and passwords of URLs, by their tags.
     secrets: Mutex<HashMap<String, UrlSecret>>,
 }
 
@@ -92,7 +93,7 @@ impl Credentials {
     }
 
     /// Has the token read again when it is next needed, since tokens are renewed in place.
-    pub fn doubt_token_for(&self, path: &Path) {
+    pub fn invalidate_token_for(&self, path: &Path) {
         if let Some(BearerToken::InFile { text, .. }) = self.token_for(path) {
             *text.lock() = None;
         }

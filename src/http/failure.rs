@@ -7,7 +7,7 @@ use std::time::Duration;
 use reqwest::StatusCode;
 use url::Url;
 
-use gwfs_base::error::{Error, ShutOut};
+use gwfs_base::error::{Error, PermanentlyDenied};
 use gwfs_storage::url::without_secrets;
 
 pub type Attempt<T> = Result<T, Failure>;
@@ -15,14 +15,14 @@ pub type Attempt<T> = Result<T, Failure>;
 #[derive(Debug)]
 pub struct Failure {
     pub kind: ErrorKind,
-    /// It names the URL, without its secrets.
+    /// The message. It names the URL, without its secrets.
     pub message: String,
     pub status: Option<StatusCode>,
     pub may_pass: bool,
     /// What the server asked for with Retry-After.
     pub wait: Option<Duration>,
     /// Whether it is a denial that no expired credential can explain.
-    pub is_shut_out: bool,
+    pub is_permanently_denied: bool,
     /// Whether the server took the request, and hung up without an answer.
     pub is_dropped: bool,
 }
@@ -40,7 +40,7 @@ impl Failure {
             status: None,
             may_pass: false,
             wait: None,
-            is_shut_out: false,
+            is_permanently_denied: false,
             is_dropped: false,
         }
     }
@@ -131,7 +131,7 @@ fn innermost<'a>(
     }
 }
 
-/// For a failure on this machine, such as a full temporary folder.
+/// Converts a failure on this machine, such as a full temporary folder.
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         Self::new(error)
@@ -140,8 +140,8 @@ impl From<Error> for Failure {
 
 impl From<Failure> for io::Error {
     fn from(failure: Failure) -> Self {
-        if failure.is_shut_out {
-            Self::new(failure.kind, ShutOut(failure.message))
+        if failure.is_permanently_denied {
+            Self::new(failure.kind, PermanentlyDenied(failure.message))
         } else {
             Self::new(failure.kind, failure.message)
         }

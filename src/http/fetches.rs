@@ -6,16 +6,16 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use gwfs_base::error::Result;
-use gwfs_base::turn::Turn;
+use gwfs_base::single_flight::SingleFlight;
 
 struct Fetch {
     /// The key of the file.
     file: u64,
     range: Range<u64>,
-    turn: Arc<Turn>,
+    single_flight: Arc<SingleFlight>,
 }
 
-/// There are no more than there are threads.
+/// The fetches that are under way. There are no more than there are threads.
 #[derive(Default)]
 pub struct Fetches(Mutex<Vec<Fetch>>);
 
@@ -28,15 +28,15 @@ impl Fetches {
         mut range: Range<u64>,
         fetch: impl FnOnce(Range<u64>) -> T,
     ) -> Result<Option<T>> {
-        let turn = Arc::new(Turn::default());
-        let _own_turn = turn.take()?;
+        let single_flight = Arc::new(SingleFlight::default());
+        let _guard = single_flight.lock()?;
         let mut running = self.0.lock();
-        running.retain(|other| other.turn.is_taken());
+        running.retain(|other| other.single_flight.is_locked());
         let others = || running.iter().filter(|other| other.file == file);
         if let Some(first) = others().find(|other| other.range.contains(&range.start)) {
-            let their_turn = first.turn.clone();
+            let other_fetch = first.single_flight.clone();
             drop(running);
-            their_turn.take()?;
+            other_fetch.lock()?;
             return Ok(None);
         }
         for other in others() {
@@ -47,7 +47,7 @@ impl Fetches {
         running.push(Fetch {
             file,
             range: range.clone(),
-            turn: turn.clone(),
+            single_flight: single_flight.clone(),
         });
         drop(running);
         Ok(Some(fetch(range)))

@@ -23,8 +23,8 @@ use super::transport::{Request, Target};
 use gwfs_base::ids::digest;
 use gwfs_base::limits;
 use gwfs_base::parallel::chunks;
-use gwfs_memory::{Need, PartialCopy};
-use gwfs_saved::IndexSubject;
+use gwfs_memory::{MemoryNeed, PartialCopy};
+use gwfs_saved::IndexKey;
 use gwfs_storage::url::site_of;
 use gwfs_storage::{FileVersion, OpenFile};
 
@@ -43,8 +43,8 @@ pub struct RemoteFile {
     path: PathBuf,
     facts: FileFacts,
     key: u64,
-    /// Set if its pages are in the saved index, and may go there.
-    subject: Option<IndexSubject>,
+    /// The file's key in the saved index, if its pages may be kept there.
+    index_key: Option<IndexKey>,
     /// The ranges that are being read from end to end, oldest first.
     streams: Mutex<VecDeque<Range<u64>>>,
     /// The bytes that the latest fetches covered with no jump between them.
@@ -68,7 +68,7 @@ impl RemoteFile {
     pub fn new(shared: &Arc<Shared>, path: &Path, version: &FileVersion) -> Self {
         let is_saved = shared.runtime.index().is_some() && version.settles_in(path).is_zero();
         Self {
-            subject: shared.index_subject(path, version).filter(|_| is_saved),
+            index_key: shared.index_key(path, version).filter(|_| is_saved),
             shared: shared.clone(),
             path: path.into(),
             facts: FileFacts::in_version(version),
@@ -84,8 +84,8 @@ impl RemoteFile {
         let Shared { runtime, pages, .. } = &*self.shared;
         let len = pages.read(self.key, offset, out)?;
         if len == 0
-            && let Some((index, subject)) = runtime.index().zip(self.subject)
-            && let Some((start, bytes)) = index.page_at(&subject, offset)
+            && let Some((index, index_key)) = runtime.index().zip(self.index_key)
+            && let Some((start, bytes)) = index.page_at(&index_key, offset)
         {
             pages.keep_in_memory(self.key, start, &bytes);
             let wanted = &bytes[(offset - start) as usize..];
@@ -98,14 +98,14 @@ impl RemoteFile {
 
     /// `bytes` start at a page, and end at a page or with the file.
     fn save_pages(&self, offset: u64, bytes: &[u8]) {
-        if let Some((index, subject)) = self.shared.runtime.index().zip(self.subject) {
-            index.keep_pages(&subject, offset, bytes);
+        if let Some((index, index_key)) = self.shared.runtime.index().zip(self.index_key) {
+            index.keep_pages(&index_key, offset, bytes);
         }
     }
 
     fn save_copy(&self, whole: &PartialCopy) -> Attempt<()> {
         let fits = self.facts.len <= self.shared.runtime.settings.index_size;
-        if self.subject.is_some() && fits {
+        if self.index_key.is_some() && fits {
             for piece in chunks(0..self.facts.len, REQUEST_BYTES) {
                 let mut bytes = vec![0; (piece.end - piece.start) as usize];
                 let len = whole.read_at(piece.start, &mut bytes)?;
@@ -144,9 +144,9 @@ impl RemoteFile {
                 range.end = known.start;
             }
             runtime.map_io(chunks(range, REQUEST_BYTES), |piece| {
-                let _room = runtime
+                let _reservation = runtime
                     .memory
-                    .make_room(Need::Reading(piece.end - piece.start))?;
+                    .reserve(MemoryNeed::Reading(piece.end - piece.start))?;
                 Ok(self.fetch(piece, keep, &wanted))
             })
         };

@@ -34,7 +34,7 @@ use fetches::Fetches;
 use file::RemoteFile;
 use gwfs_base::ids::digest;
 use gwfs_runtime::Runtime;
-use gwfs_saved::IndexSubject;
+use gwfs_saved::IndexKey;
 use gwfs_storage::url::{SourceUrl, tag_of, top_of};
 use gwfs_storage::{
     Access, EntryKind, FileIdentity, FileVersion, ListedName, NamedBy, OpenFile, Route, Space,
@@ -55,21 +55,22 @@ struct Shared {
 }
 
 impl Shared {
-    /// Nothing is saved of a URL with a query or a password, which is part of its identity and a secret. Nor of a file
-    /// whose version would not show that it has been replaced.
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
+    /// The key of a file in the saved index. Nothing is saved of a URL with a query or a password, which is part of its
+    /// identity and a secret. Nor of a file whose version would not show that it has been replaced.
+    fn index_key(&self, path: &Path, version: &FileVersion) -> Option<IndexKey> {
         if tag_of(path).is_some() || !FileFacts::in_version(version).has_validator() {
             return None;
         }
         let user = rustix::process::geteuid().as_raw();
         let owner = self.client.credentials.apply_to(path).then_some(user);
-        Some(IndexSubject::new(path, owner, version.key()))
+        Some(IndexKey::new(path, owner, version.key()))
     }
 }
 
 pub struct RemoteStorage {
     shared: Arc<Shared>,
-    /// It stands for the time of every folder, which most servers do not tell.
+    /// The time at which the storage was opened. It stands for the time of every folder, which most servers do not
+    /// tell.
     started: SystemTime,
 }
 
@@ -139,15 +140,15 @@ impl Storage for RemoteStorage {
         })
     }
 
-    /// A credential is a gate before the whole site, and not a mode of each file. So the mounting user, who has
-    /// passed it at the root of the mount, finds those files joined in `@all`.
+    /// Gives the site's credential as a folder above the whole site, and not as a mode of each file. So the mounting
+    /// user, who has passed that folder at the root of the mount, finds those files joined in `@all`.
     fn stat_with_route(
         &self,
         path: &Path,
         _known: Option<(&Path, &Route)>,
     ) -> io::Result<(Stat, Route)> {
         let stat = self.stat(path)?;
-        let gate = Waypoint {
+        let lookup_access = Waypoint {
             identity: identity(top_of(path)),
             access: self.access(path, true),
         };
@@ -155,7 +156,7 @@ impl Storage for RemoteStorage {
             identity: identity(path),
             access: open_to_all(stat.kind == EntryKind::Directory),
         };
-        Ok((stat, vec![gate, entry]))
+        Ok((stat, vec![lookup_access, entry]))
     }
 
     fn read_link(&self, _path: &Path) -> io::Result<PathBuf> {
@@ -176,8 +177,8 @@ impl Storage for RemoteStorage {
         true
     }
 
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
-        self.shared.index_subject(path, version)
+    fn index_key(&self, path: &Path, version: &FileVersion) -> Option<IndexKey> {
+        self.shared.index_key(path, version)
     }
 
     fn space(&self, _path: &Path) -> io::Result<Space> {

@@ -68,7 +68,7 @@ fn decoded_names(path: &str) -> ElementNames {
         .collect()
 }
 
-/// For `Depth: 0`. The entry has no name.
+/// The one entry of a reply to `Depth: 0`. The entry has no name.
 pub fn own_entry_in(reply: &mut Reply) -> Attempt<Option<RemoteEntry>> {
     let mut entries = Entries::default();
     parse_reply(reply, |body| {
@@ -77,7 +77,7 @@ pub fn own_entry_in(reply: &mut Reply) -> Attempt<Option<RemoteEntry>> {
     Ok(entries.all.pop())
 }
 
-/// For `Depth: 1`.
+/// The entries of a reply to `Depth: 1`.
 pub fn entries_in(reply: &mut Reply) -> Attempt<Entries> {
     // XRootD gives names as they are, against the RFC.
     let is_encoded = !reply.is_from_xrootd();

@@ -77,22 +77,22 @@ impl Pages {
     pub fn keep_on_disk(&self, file: u64, offset: u64, bytes: &[u8]) -> Result<()> {
         let new_copy = || Ok(unweighed(Arc::new(PartialCopy::new(&self.runtime.memory)?)));
         let copy = self.copies.get_or_load(&file, new_copy)?;
-        self.make_room();
+        self.reserve();
         copy.write_at(offset, bytes)
     }
 
-    /// For a file that is to be downloaded whole.
+    /// A new copy on disk, for a file that is to be downloaded whole.
     pub fn new_copy(&self) -> Result<PartialCopy> {
-        self.make_room();
+        self.reserve();
         PartialCopy::new(&self.runtime.memory)
     }
 
     pub fn keep_copy(&self, file: u64, copy: PartialCopy) {
         self.copies.put(file, unweighed(Arc::new(copy)));
-        self.make_room();
+        self.reserve();
     }
 
-    fn make_room(&self) {
+    fn reserve(&self) {
         let most_copies = descriptor_limit::get() / DESCRIPTORS_PER_COPY;
         self.copies.trim(|usage| {
             let is_full =

@@ -17,7 +17,7 @@ const ALL_BYTES: u64 = 4 << 20;
 const PERMANENT: Duration = Duration::from_secs(86_400);
 const UNSTATED: Duration = Duration::from_secs(600);
 
-/// For how long a chain of redirects holds.
+/// The time for which a chain of redirects holds.
 #[derive(Clone, Copy)]
 pub struct Validity {
     for_any: Duration,
@@ -25,7 +25,7 @@ pub struct Validity {
 }
 
 impl Validity {
-    /// Of a chain that has no link yet.
+    /// The validity of a chain that has no link yet.
     pub const FULL: Self = Self {
         for_any: PERMANENT,
         for_reads: PERMANENT,

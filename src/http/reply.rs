@@ -130,7 +130,7 @@ impl Reply {
         links.filter_map(|link| link.split_once('>'))
     }
 
-    /// For how long the server says that this reply may be used again. None if it does not say.
+    /// The time for which the server says that this reply may be used again. None if it does not say.
     pub fn lifetime(&self) -> Option<Duration> {
         let directives = self
             .headers(header::CACHE_CONTROL)
@@ -346,7 +346,7 @@ pub fn parameter<'a>(parameters: &'a str, name: &str) -> Option<&'a str> {
     Some(value.trim_matches('"'))
 }
 
-/// None for what is no date, which then tells as little as a missing one.
+/// Parses the date of a header. None for what is no date, which then tells as little as a missing one.
 pub fn http_date(text: &str) -> Option<SystemTime> {
     httpdate::parse_http_date(text.trim()).ok()
 }

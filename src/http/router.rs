@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::RemoteStorage;
 use gwfs_runtime::Runtime;
-use gwfs_saved::IndexSubject;
+use gwfs_saved::IndexKey;
 use gwfs_storage::LocalStorage;
 use gwfs_storage::url::{SourceUrl, is_url};
 use gwfs_storage::{
@@ -69,8 +69,8 @@ impl Storage for Router {
         self.storage_of(path).may_read(path)
     }
 
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
-        self.storage_of(path).index_subject(path, version)
+    fn index_key(&self, path: &Path, version: &FileVersion) -> Option<IndexKey> {
+        self.storage_of(path).index_key(path, version)
     }
 
     fn space(&self, path: &Path) -> io::Result<Space> {

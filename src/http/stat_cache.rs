@@ -61,7 +61,7 @@ impl FileFacts {
         self.modified.is_some() || self.tag.is_some()
     }
 
-    /// In a version, zero stands for what the server does not tell.
+    /// The version of the file. Zero stands in it for what the server does not tell.
     pub fn version(&self, path: &Path) -> FileVersion {
         let modified = self.modified.unwrap_or(SystemTime::UNIX_EPOCH);
         let identity = FileIdentity {
@@ -95,7 +95,7 @@ struct CachedAnswer {
 /// What is known of a site's PROPFIND.
 #[derive(Clone, Copy, PartialEq)]
 enum Propfind {
-    /// It is the site's way of telling versions.
+    /// PROPFIND is the site's way of telling versions.
     TellsVersions,
     Refused(Instant),
 }
@@ -190,7 +190,7 @@ impl StatCache {
         matches!(known, Some(Propfind::Refused(when)) if when.elapsed() < REFUSAL_LIFETIME)
     }
 
-    /// Nothing is noted of a federation, whose servers differ.
+    /// Notes how a site answers PROPFIND. Nothing is noted of a federation, whose servers differ.
     fn note(&self, path: &Path, propfind: Propfind) {
         if !is_pelican(path) && !self.is_by_propfind(path) {
             self.propfind_by_site.lock().insert(site_of(path), propfind);
@@ -228,7 +228,7 @@ impl StatCache {
         }
     }
 
-    /// For a PROPFIND that has failed where another request has not.
+    /// Notes a PROPFIND that has failed where another request has not.
     fn note_refusal(&self, path: &Path, failure: &Failure) {
         // The file may have gone between the two, or the request been cancelled.
         if !failure.is_absence() && !job::is_cancelled() {
@@ -393,7 +393,7 @@ fn first_byte(client: &Client, path: &Path) -> Attempt<Found> {
     })
 }
 
-/// None for a file whose size the reply does not tell.
+/// The file or folder that a reply tells of. None for a file whose size the reply does not tell.
 fn found_in(reply: Reply, path: &Path) -> Attempt<Option<Found>> {
     let extension = path.extension().filter(|_| path != top_of(path));
     let is_page_of_folder = reply.is_html() && extension.is_none();

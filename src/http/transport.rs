@@ -68,7 +68,7 @@ pub struct Transport {
     runtime: Arc<Runtime>,
     /// The roots are read once, since the daemon leaves the directory to which SSL_CERT_FILE may be relative.
     tls: OnceLock<rustls::ClientConfig>,
-    /// It has a thread of its own.
+    /// The HTTP client, which has a thread of its own.
     http: Mutex<Option<reqwest::blocking::Client>>,
     servers_that_answered: Mutex<HashSet<Origin>>,
 }

@@ -74,7 +74,7 @@ impl DerefMut for Buffer {
 
 /// Working memory that is handed from one job to the next.
 pub struct BufferPool {
-    /// Those that are not lent. Each is made when it is first needed.
+    /// The buffers that are not in use. Each is made when it is first needed.
     spare: Mutex<Vec<Option<Buffer>>>,
     len: usize,
 }
@@ -89,7 +89,7 @@ impl BufferPool {
     }
 
     /// Lends `len` bytes, which hold whatever was last in them.
-    pub fn lend<T>(&self, len: usize, work: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
+    pub fn with_one<T>(&self, len: usize, work: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
         if len < POOLED_FROM || len > self.len {
             return Ok(work(&mut Buffer::zeroed(len)?));
         }

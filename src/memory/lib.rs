@@ -1,16 +1,16 @@
 //! One budget of bytes, shared by all that is cached and all work in progress.
 //!
-//! *Blocks* are plain bytes, and [`Memory::block`] is the one way to make and cache them. *Costly values*, such as
-//! FFT plans, taps and trends, are small beside the input that they take, and would be pushed out by it. So they have a
-//! share of their own. Of both, the least recently used goes first.
+//! *Blocks* are plain bytes, which [`Memory::block`] makes and caches. *Costly values*, such as FFT plans, taps and
+//! trends, are small beside the input that they take, and would be pushed out by it. So they have a share of their own.
+//! Of both, the least recently used goes first.
 //!
-//! *Indexes* are everything else that is worth keeping: parsed files, directories, surveys. Each has a typed
-//! owner in a higher crate and carries a [`Charge`], which counts for as long as anything holds it. Blocks give
-//! way to indexes. Owners evict their own indexes when [`Memory::indexes_are_too_heavy`].
+//! *Indexes* are everything else that is worth keeping: parsed files, directories, surveys. Each has a typed owner in a
+//! higher crate and carries a [`Charge`], which counts for as long as anything holds it. Blocks give way to indexes.
+//! Owners evict their own indexes when [`Memory::indexes_are_too_heavy`].
 //!
-//! *Work* states its [`Need`], and waits for that much [room](gwfs_base::room). The first 48 MiB of all work lie on top
-//! of the budget, and the rest displaces what is cached. With a budget of 64 MiB, a transform that needs 80 MiB leaves
-//! the cache 32 MiB, and one that needs over 112 MiB is refused.
+//! *Work* states its [`MemoryNeed`], and waits until it can [reserve](Memory::reserve) that much. The first 48 MiB of
+//! all work lie on top of the budget, and the rest displaces what is cached. With a budget of 64 MiB, a transform that
+//! needs 80 MiB leaves the cache 32 MiB, and one that needs over 112 MiB is refused.
 //!
 //! This crate is internal to gwfs: any release may change it.
 
@@ -34,7 +34,7 @@ use gwfs_base::gauge::{Charge, Gauge};
 use gwfs_base::ids::digest;
 use gwfs_base::job::{self, Level};
 use gwfs_base::limits;
-use gwfs_base::room::{Grant, Inside, Room};
+use gwfs_base::semaphore::{ActiveReservation, MemorySemaphore, Reservation};
 
 /// What the requests in progress need. It is kept whatever the budget says, or reading would turn quadratic.
 const MIN_BYTES: u64 = 16 << 20;
@@ -74,15 +74,16 @@ impl BlockKey {
 
 /// The bytes of memory that a piece of work takes while it runs.
 #[derive(Clone, Copy)]
-pub enum Need {
-    /// For computing. It includes the need of all that is computed on the way, such as the steps below a picture.
+pub enum MemoryNeed {
+    /// Bytes for computing. They include the bytes of all that is computed on the way, such as the steps below a
+    /// picture.
     Computing(u64),
-    /// For fetching or decoding one piece of a source file. Whoever computes does not have to foresee it.
+    /// Bytes for fetching or decoding one piece of a source file. Work that computes does not have to foresee them.
     Reading(u64),
 }
 
 pub struct Memory {
-    /// For the stored bytes of a block that is being decoded.
+    /// Buffers for the stored bytes of a block that is being decoded.
     pub input_buffers: BufferPool,
     budget: u64,
     blocks: LoadingLru<BlockKey, CachedBlock>,
@@ -91,8 +92,8 @@ pub struct Memory {
     index_bytes: Gauge,
     /// Makes the owners of indexes evict some. It holds them weakly, so that there is no cycle.
     trim_indexes: OnceLock<Box<dyn Fn() + Send + Sync>>,
-    computing: Room,
-    reading: Room,
+    computing: MemorySemaphore,
+    reading: MemorySemaphore,
     spill_files: Gauge,
     spill_bytes: Gauge,
     copied_bytes: Gauge,
@@ -108,8 +109,8 @@ impl Memory {
             index_bytes: Gauge::default(),
             costly_values: LoadingLru::new(),
             trim_indexes: OnceLock::new(),
-            computing: Room::new(Level::Computing),
-            reading: Room::new(Level::Reading),
+            computing: MemorySemaphore::new(Level::Computing),
+            reading: MemorySemaphore::new(Level::Reading),
             spill_files: Gauge::default(),
             spill_bytes: Gauge::default(),
             copied_bytes: Gauge::default(),
@@ -121,18 +122,19 @@ impl Memory {
         (self.budget / 16).clamp(1 << 20, 32 << 20)
     }
 
-    /// The block from the cache, or else from `make`, which waits for room and runs once however many threads ask.
+    /// The block from the cache, or else from `make`, which waits for its memory and runs once however many threads
+    /// ask.
     pub fn block(
         &self,
         key: BlockKey,
-        need: Need,
+        need: MemoryNeed,
         make: impl FnOnce() -> Result<Buffer>,
     ) -> Result<CachedBlock> {
         if let Some(block) = self.blocks.get(&key) {
             return Ok(block);
         }
         let block = self.blocks.get_or_load(&key, || {
-            let _room = self.make_room(need)?;
+            let _reservation = self.reserve(need)?;
             make().map(weigh_block)
         })?;
         self.trim();
@@ -143,13 +145,13 @@ impl Memory {
     pub fn costly<T: Clone + Send + Sync + 'static>(
         &self,
         what: impl Hash,
-        need: Need,
+        need: MemoryNeed,
         make: impl FnOnce() -> Result<Weighed<T>>,
     ) -> Result<T> {
         let key = digest(what);
         let mut is_too_large = false;
         let value = self.costly_values.get_or_load(&key, || {
-            let _room = self.make_room(need)?;
+            let _reservation = self.reserve(need)?;
             let Weighed { value, bytes } = make()?;
             is_too_large = bytes > self.costly_budget();
             Ok(Weighed {
@@ -194,14 +196,14 @@ impl Memory {
         self.blocks.has_or_loads(&key)
     }
 
-    /// For bytes that were had on the way to others.
+    /// Caches bytes that were decoded on the way to others.
     pub fn put_block(&self, key: BlockKey, buffer: Buffer) {
         self.blocks.put(key, weigh_block(buffer));
         self.trim();
     }
 
-    /// For a reader who is going through `len` bytes, and has left this block behind. If they cannot all stay, its memory
-    /// is better used again than that of another block, or than fresh pages.
+    /// Drops a block that a reader has left behind on its way through `len` bytes. If those cannot all stay, the
+    /// block's memory is better used again than that of another block, or than fresh pages.
     pub fn drop_passed_block(&self, key: BlockKey, len: u64) {
         if len >= self.budget {
             self.blocks.remove(&key);
@@ -216,50 +218,52 @@ impl Memory {
     }
 
     /// Fails unless computing that needs so many bytes could run, if need be alone.
-    pub fn require_room_for(&self, bytes: u64) -> Result<()> {
+    pub fn require_memory_for(&self, bytes: u64) -> Result<()> {
         if bytes <= self.budget.saturating_add(FREE_WORK_BYTES) {
             return Ok(());
         }
         Err(Error::no_data(format_args!(
-            "it passes the limit on memory, and needs cache-size={}M or more",
+            "the work passes the limit on memory, and needs cache-size={}M or more",
             (bytes - FREE_WORK_BYTES).div_ceil(1 << 20)
         )))
     }
 
     /// Waits until the work may begin. It may go on for as long as the result is held.
-    pub fn make_room(&self, need: Need) -> Result<Option<Inside<'_>>> {
+    pub fn reserve(&self, need: MemoryNeed) -> Result<Option<ActiveReservation<'_>>> {
         job::check()?;
-        let (room, bytes, capacity) = self.room_for(need);
-        let space = match need {
-            Need::Computing(_) if job::level() >= Level::Computing => return Ok(None),
-            // Without room the cores are busy, and a reader would soon wait behind this.
-            Need::Computing(_) if job::is_reading_ahead() => {
-                let space = room.try_take(bytes, capacity);
-                space.ok_or_else(job::give_up)?
+        let (semaphore, bytes, capacity) = self.semaphore_for(need);
+        let reservation = match need {
+            MemoryNeed::Computing(_) if job::level() >= Level::Computing => return Ok(None),
+            // With no memory free the cores are busy, and a reader would soon wait behind this.
+            MemoryNeed::Computing(_) if job::is_reading_ahead() => {
+                let reservation = semaphore.try_take(bytes, capacity);
+                reservation.ok_or_else(job::give_up)?
             }
-            Need::Computing(_) => {
-                self.require_room_for(bytes)?;
-                room.take(bytes, capacity)?
+            MemoryNeed::Computing(_) => {
+                self.require_memory_for(bytes)?;
+                semaphore.take(bytes, capacity)?
             }
-            Need::Reading(_) => room.take(bytes, capacity)?,
+            MemoryNeed::Reading(_) => semaphore.take(bytes, capacity)?,
         };
         self.clear_away_for_work();
-        Ok(Some(space.enter()))
+        Ok(Some(reservation.enter()))
     }
 
-    /// Room for one more thread of a loop that computes, if that can be had at once.
-    pub fn spare_room(&self, bytes: u64) -> Option<Grant<'_>> {
-        let (room, bytes, capacity) = self.room_for(Need::Computing(bytes));
-        let space = room.try_take(bytes, capacity)?;
+    /// Reserves memory for one more thread of a loop that computes, if that can be had at once.
+    pub fn try_reserve(&self, bytes: u64) -> Option<Reservation<'_>> {
+        let (semaphore, bytes, capacity) = self.semaphore_for(MemoryNeed::Computing(bytes));
+        let reservation = semaphore.try_take(bytes, capacity)?;
         self.clear_away_for_work();
-        Some(space)
+        Some(reservation)
     }
 
-    /// With the bytes that are needed, and those that several threads may take together.
-    fn room_for(&self, need: Need) -> (&Room, u64, u64) {
+    /// The semaphore for a need, the bytes that are needed, and the bytes that several threads may take together.
+    fn semaphore_for(&self, need: MemoryNeed) -> (&MemorySemaphore, u64, u64) {
         match need {
-            Need::Computing(bytes) => (&self.computing, bytes, FREE_WORK_BYTES + self.budget / 2),
-            Need::Reading(bytes) => {
+            MemoryNeed::Computing(bytes) => {
+                (&self.computing, bytes, FREE_WORK_BYTES + self.budget / 2)
+            }
+            MemoryNeed::Reading(bytes) => {
                 let all = self.budget.saturating_add(FREE_WORK_BYTES);
                 let left = all.saturating_sub(self.computing.bytes_taken());
                 (&self.reading, bytes, left.min(MIN_BYTES + self.budget / 8))
@@ -362,7 +366,7 @@ mod tests {
     use gwfs_base::gauge::Counter;
 
     const MIB: usize = 1 << 20;
-    const NEED: Need = Need::Reading(0);
+    const NEED: MemoryNeed = MemoryNeed::Reading(0);
     const KEY: BlockKey = BlockKey {
         owner: 1,
         part: 0,
@@ -410,7 +414,7 @@ mod tests {
     }
 
     #[test]
-    fn indexes_take_room_from_blocks_while_they_live() {
+    fn indexes_take_memory_from_blocks_while_they_live() {
         let memory = Memory::new(32 << 20);
         fill(&memory, 0..40);
         let index = memory.charge(12 * MIB);

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use gwfs_base::error::Result;
 use gwfs_base::gauge::Counter;
 use gwfs_base::job;
-use gwfs_base::turn::Turn;
+use gwfs_base::single_flight::SingleFlight;
 use gwfs_base::weak_map::WeakMap;
 
 pub struct Weighed<V> {
@@ -32,9 +32,9 @@ struct LruState<K, V> {
     loading: WeakMap<K, Loading<V>>,
 }
 
-/// Where the threads that want the same missing value meet. The first to get the turn loads it for all.
+/// The place where threads meet that want the same missing value. The first to get the lock loads it for all.
 struct Loading<V> {
-    turn: Turn,
+    single_flight: SingleFlight,
     outcome: OnceLock<Result<V>>,
 }
 
@@ -85,12 +85,12 @@ impl<K: Hash + Eq + Clone, V: Clone> LoadingLru<K, V> {
             return Ok(entry.value.clone());
         }
         let own = Arc::new(Loading {
-            turn: Turn::default(),
+            single_flight: SingleFlight::default(),
             outcome: OnceLock::new(),
         });
         let loading = entries.loading.share(key.clone(), &own);
         drop(entries);
-        let _turn = loading.turn.take()?;
+        let _guard = loading.single_flight.lock()?;
         if let Some(outcome) = loading.outcome.get() {
             return outcome.clone();
         }

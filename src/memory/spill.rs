@@ -45,14 +45,14 @@ impl TemporaryFile {
     }
 }
 
-/// Room for one piece of work to put its results aside, which its threads write and read in any order.
+/// Space for one piece of work to put its results aside, which its threads write and read in any order.
 pub enum ScratchSpace {
     InMemory(RwLock<Vec<u8>>),
     OnDisk(TemporaryFile),
 }
 
 impl ScratchSpace {
-    /// The work has to count so much in its need.
+    /// The most bytes that stay in memory. The work has to reserve them.
     pub const MOST_IN_MEMORY: u64 = 4 << 20;
 
     pub fn new(memory: &Memory, len: u64) -> Result<Self> {
@@ -163,7 +163,7 @@ impl<'a> SpillWriter<'a> {
     }
 }
 
-/// It is always of the kind `Io`: a missing TMPDIR must not look like a missing entry.
+/// The error for a temporary file. It is always of the kind `Io`: a missing TMPDIR must not look like a missing entry.
 pub(super) fn failed(cause: impl Display) -> Error {
     let folder = std::env::temp_dir();
     Error::new(

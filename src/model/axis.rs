@@ -96,8 +96,8 @@ impl RowTimes {
     }
 }
 
-/// Evenly spaced values other than GPS time. A slice changes only `skip` and `len`, so its values are
-/// those of the whole, bit for bit.
+/// Evenly spaced values other than GPS time. A slice changes only `skip` and `len`, so its values are those of the
+/// uncut axis, bit for bit.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Grid {
     pub unit: String,
@@ -105,7 +105,7 @@ pub struct Grid {
     pub step: f64,
     pub skip: i64,
     pub len: u64,
-    /// For the bins of a Fourier transform: its length in seconds. Bin k is then k / tbase.
+    /// The length in seconds of the Fourier transform, if the values are its bins. Bin k is then k / tbase.
     pub tbase: Option<f64>,
 }
 

@@ -9,10 +9,11 @@ use super::{ConcatenatedSamples, Samples};
 use gwfs_base::error::Result;
 use gwfs_base::once::TryOnce;
 
-/// For a file whose every few bytes are made from very many. Reading ahead in it would waste more than it saves.
+/// The cost of a file whose every few bytes are made from very many. Reading ahead in it would waste more than it
+/// saves.
 #[derive(Clone, Copy)]
 pub struct Cost {
-    /// These first bytes are at hand.
+    /// The number of bytes at the file's start that cost nothing.
     pub header_len: u64,
     /// The rest is made in pieces of this size...
     pub piece_len: u64,

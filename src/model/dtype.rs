@@ -45,7 +45,7 @@ macro_rules! parts {
 }
 
 impl Dtype {
-    /// As numpy calls it.
+    /// The name of the type, as numpy calls it.
     pub fn name(self) -> &'static str {
         match self {
             Self::I8 => "int8",

@@ -50,7 +50,7 @@ impl Facts {
         Some(value)
     }
 
-    /// Those of this scope or a longer one.
+    /// The facts of this scope or a longer one.
     pub fn lasting(&self, least: Scope) -> Self {
         let lasting = self.0.iter().filter(|(.., scope)| *scope >= least);
         Self(lasting.cloned().collect())

@@ -35,8 +35,8 @@ pub use names::{EntryNames, NAME_MAX};
 pub use nearest_name::NearestName;
 pub use node::{
     BandSet, ChannelGroup, ChannelSource, Companion, Directory, FixedDirectory, Joined, Kind,
-    LazyDirectories, NativeFormat, Node, Offered, PiecewiseSeries, Reaching, Selected, Series,
-    Supply, Surroundings, Visitor, Windows,
+    LazyDirectories, NativeFormat, NeedsMoreFiles, Node, Offered, PiecewiseSeries, Selected,
+    Series, Supply, Surroundings, Visitor, Windows,
 };
 pub use node_path::NodePath;
 pub use number::Number;

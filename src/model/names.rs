@@ -153,7 +153,8 @@ fn escape(name: &str) -> Cow<'_, str> {
     }
 }
 
-/// It has no branch, so that the compiler vectorises it: a table of contents can hold 180,000 names.
+/// Whether a name is ASCII that needs no escaping. It has no branch, so that the compiler vectorises it: a table of
+/// contents can hold 180,000 names.
 fn is_plain_ascii(name: &str) -> bool {
     let mut is_plain = true;
     for byte in name.bytes() {

@@ -10,7 +10,7 @@ const MOST_EDITS: usize = 8;
 
 pub struct NearestName<'a> {
     wanted: &'a str,
-    /// With the edits that it takes. Letter case takes none.
+    /// The nearest name so far, with the edits that it takes. Letter case takes none.
     nearest: Option<(usize, String)>,
 }
 
@@ -51,7 +51,8 @@ impl<'a> NearestName<'a> {
         Some(format!("did you mean {name}?"))
     }
 
-    /// With a suggestion it is no routine failure, and so goes to the log of a mount.
+    /// The error for the name that was not found. With a suggestion it is no routine failure, and so goes to the log of
+    /// a mount.
     pub fn not_found(&self) -> Error {
         match self.question() {
             Some(question) => Error::new(

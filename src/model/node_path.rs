@@ -15,7 +15,7 @@ pub struct NodePath {
 #[derive(Default)]
 struct PathTop {
     name: String,
-    /// From the root of the tree. It is empty if the data file is the root.
+    /// The path from the root of the tree. It is empty if the data file is the root.
     in_tree: PathBuf,
 }
 

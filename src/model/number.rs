@@ -12,7 +12,7 @@ pub enum Number {
 }
 
 impl Number {
-    /// Of a complex value, the real part.
+    /// Reads one number. Of a complex value, that is the real part.
     pub fn from_bytes(bytes: &[u8], dtype: Dtype) -> Self {
         if dtype.is_integer() {
             let is_negative = !dtype.is_unsigned() && bytes[bytes.len() - 1] >= 0x80;
@@ -33,7 +33,7 @@ impl Number {
         }
     }
 
-    /// None if either is NaN.
+    /// Compares two numbers exactly. None if either is NaN.
     pub fn compare(self, other: Self) -> Option<Ordering> {
         match (self, other) {
             (Self::Integer(own), Self::Integer(other)) => Some(own.cmp(&other)),

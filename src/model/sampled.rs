@@ -59,7 +59,7 @@ impl SampleInterval {
         (self.num, self.den)
     }
 
-    /// None past the bounds that keep all products below inside 128 bits.
+    /// An interval of `num / den` seconds. None past the bounds that keep all products below inside 128 bits.
     pub fn from_fraction(num: u128, den: u128) -> Option<Self> {
         ((1..1 << 48).contains(&num) && (1..1 << 56).contains(&den)).then_some(Self {
             num: num as u64,
@@ -125,7 +125,7 @@ impl SampleInterval {
             .clamp(-limit, limit)
     }
 
-    /// To the nearest nanosecond.
+    /// The GPS time of an instant, to the nearest nanosecond.
     pub fn time(self, instant: Ticks) -> GpsTime {
         GpsTime::from_nanos((instant + self.nanosecond() / 2).div_euclid(self.nanosecond()))
     }
@@ -189,7 +189,7 @@ impl Segment {
         self.first_row..self.first_row + self.rows
     }
 
-    /// From the earliest start to the latest end. None if there are no segments.
+    /// The times of some segments, from the earliest start to the latest end. None if there are no segments.
     pub fn overall_span(segments: &[Self]) -> Option<Span> {
         let start = segments.iter().map(|segment| segment.start).min()?;
         let end = segments.iter().map(|segment| segment.end).max()?;
@@ -225,7 +225,7 @@ pub struct SampledTime {
 }
 
 impl SampledTime {
-    /// From stretches of (start, rows), in row order. Those that touch become one run.
+    /// Makes the axis from stretches of (start, rows), in row order. Those that touch become one run.
     pub fn new(
         interval: SampleInterval,
         stretches: impl IntoIterator<Item = (Ticks, u64)>,
@@ -264,7 +264,7 @@ impl SampledTime {
         self.interval.after(run.start, run.rows.into())
     }
 
-    /// From the earliest sample to the end of the latest. None if there is none.
+    /// The times of the axis, from the earliest sample to the end of the latest. None if there is none.
     pub fn extent(&self) -> Option<Range<Ticks>> {
         Some(
             self.runs.iter().map(|run| run.start).min()?
@@ -272,7 +272,7 @@ impl SampledTime {
         )
     }
 
-    /// False if a run begins before the one before it has ended.
+    /// Whether the runs follow each other in time. False if a run begins before the one before it has ended.
     pub fn is_in_order(&self) -> bool {
         let follows =
             |pair: &[Run]| pair[1].start + self.interval.ticks() / 2 >= self.end_of(&pair[0]);

@@ -11,7 +11,7 @@ use gwfs_base::error::{Error, Result};
 /// The queue for read-ahead is bounded, so hints for thousands of tiny pieces would only displace each other.
 pub const MOST_HINTED_PIECES: usize = 256;
 
-/// What a conversion reads at a time. So it needs no room of its own, however much is asked for.
+/// The bytes that a conversion reads at a time. So it need not reserve memory, however much is asked for.
 const BATCH_BYTES: u64 = 1 << 20;
 /// What a conversion converts at a time. It may widen each byte to a float64, and no budget counts that copy.
 const PIECE_BYTES: u64 = 16 << 10;
@@ -60,7 +60,7 @@ impl Samples for Error {
         Err(self.clone())
     }
 
-    /// It gives no byte, so it gives no unchecked one.
+    /// An error gives no byte, so it gives no unchecked one.
     fn verified(&self, _kind: ReadKind) -> bool {
         true
     }
@@ -105,7 +105,7 @@ impl<F: Fn(u64, &mut [u8]) -> Result<()> + Send + Sync> Samples for Computed<F> 
     }
 }
 
-/// Samples that are made in units of `unit` bytes. `fill` gets the number of the first, and room for whole ones.
+/// Samples that are made in units of `unit` bytes. `fill` gets the number of the first, and space for whole ones.
 pub fn computed(
     unit: u64,
     fill: impl Fn(u64, &mut [u8]) -> Result<()> + Send + Sync + 'static,
@@ -198,7 +198,7 @@ pub fn in_batches<T>(
     Ok(())
 }
 
-/// Serves any range of bytes from a `fill` that takes the number of a first unit and room for whole units.
+/// Serves any range of bytes from a `fill` that takes the number of a first unit and space for whole units.
 pub fn in_whole_units(
     unit: usize,
     mut offset: u64,

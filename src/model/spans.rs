@@ -36,12 +36,12 @@ impl SpanSet {
         self.0.iter().cloned()
     }
 
-    /// Those that have any time in `span`, uncut.
+    /// The spans that have any time in `span`, uncut.
     pub fn spans_touching(&self, span: Span) -> impl Iterator<Item = Span> {
         self.0.overlapping(span).cloned()
     }
 
-    /// From its first time to its last. None if it is empty.
+    /// The span from the set's first time to its last. None if the set is empty.
     pub fn extent(&self) -> Option<Span> {
         Some(self.0.first()?.start..self.0.last()?.end)
     }
@@ -111,7 +111,7 @@ pub fn spans_text(spans: impl IntoIterator<Item = Span>) -> Vec<u8> {
     lines.collect::<String>().into_bytes()
 }
 
-/// With so many more seconds at each end.
+/// The span with so many more seconds at each end.
 pub fn widened(span: &Span, seconds: f64) -> Span {
     span.start.plus(-seconds)..span.end.plus(seconds)
 }

@@ -36,7 +36,8 @@ pub fn fully_encoded(name: &str) -> Option<String> {
     encoded(name, &CODES)
 }
 
-/// None if there is nothing to encode, or if the result would be too long or would not lead back to the name.
+/// The name with some characters replaced by their codes. None if there is nothing to encode, or if the result would be
+/// too long or would not lead back to the name.
 fn encoded(name: &str, codes: &[(&str, &str)]) -> Option<String> {
     let mut spelt = name.to_owned();
     for (character, code) in codes {

@@ -36,7 +36,7 @@ impl ColumnKind {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Column {
     pub name: String,
-    /// As the source spells it.
+    /// The column's type, as the source spells it.
     pub type_name: String,
     pub kind: ColumnKind,
     pub unit: Option<String>,
@@ -82,13 +82,13 @@ pub trait CellReader: Send + Sync {
         visit: &mut dyn FnMut(usize, Cell),
     ) -> Result<()>;
 
-    /// False for a column of a join that the file of this chunk lacks.
+    /// Whether a chunk has a column. False for a column of a join that the file of this chunk lacks.
     fn has_column(&self, _chunk: usize, _column: usize) -> bool {
         true
     }
 
-    /// In a join, a number that any other table has for a chunk with the same columns and cells. What is made of
-    /// the chunk is cached under it, and so is not made again when another file arrives.
+    /// The cache key of a chunk in a join. Any other table has the same key for a chunk with the same columns and
+    /// cells. So what is made of the chunk is not made again when another file arrives.
     fn chunk_key(&self, _chunk: usize) -> Option<u64> {
         None
     }
@@ -111,7 +111,7 @@ pub struct Table {
     pub cells: Arc<dyn CellReader>,
     pub info: Json,
     pub problems: Problems,
-    /// For a join, the files that its rows are from, in order.
+    /// The files that the rows of a join are from, in order.
     pub sources: Option<Arc<[TableSource]>>,
 }
 
@@ -131,7 +131,7 @@ pub enum ColumnData {
     Numbers(Dtype, Arc<dyn Samples>),
     Optional(Vec<Option<f64>>),
     Texts(Vec<String>),
-    /// Nothing but nulls.
+    /// A column of nothing but nulls.
     Null(Dtype),
 }
 

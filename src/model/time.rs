@@ -25,7 +25,7 @@ const AFTER_LEAP: [i64; 18] = [
     53736, 54832, 56109, 57204, 57754,
 ];
 
-/// From a start up to, and not including, an end.
+/// The times from a start up to, and not including, an end.
 pub type Span = std::ops::Range<GpsTime>;
 
 /// Nanoseconds since 1980-01-06. Arithmetic saturates, some 290 years from 1980.
@@ -67,7 +67,7 @@ impl GpsTime {
         self.0.rem_euclid(NANOS)
     }
 
-    /// For the formats that have nothing finer than a float64.
+    /// The time as a float64, for the formats that have nothing finer than a float64.
     pub fn as_seconds(self) -> f64 {
         self.seconds() as f64 + self.nanos() as f64 / 1e9
     }
@@ -80,7 +80,8 @@ impl GpsTime {
         Self(self.0.saturating_add(nanos))
     }
 
-    /// To the nearest nanosecond. Whole seconds are split off first, so a large offset loses nothing.
+    /// This time plus some seconds, to the nearest nanosecond. Whole seconds are split off first, so a large offset
+    /// loses nothing.
     pub fn plus(self, seconds: f64) -> Self {
         self.plus_nanos(
             Self::new(
@@ -196,7 +197,7 @@ impl GpsTime {
         )
     }
 
-    /// Without trailing zeros, for names.
+    /// The time as text without trailing zeros, for names.
     pub fn short(self) -> String {
         self.to_string()
             .trim_end_matches('0')
@@ -323,7 +324,7 @@ pub fn parse_decimal(text: &str) -> Option<i128> {
 mod tests {
     use super::*;
 
-    /// From LAL's GPSToUTC. tests/peers compares every leap second with astropy.
+    /// Times in both forms, from LAL's GPSToUTC. tests/peers compares every leap second with astropy.
     const KNOWN: [(i64, &str); 6] = [
         (0, "1980-01-06T00:00:00"),
         (46828800, "1981-06-30T23:59:60"),

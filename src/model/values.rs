@@ -28,7 +28,7 @@ impl Values {
         }
     }
 
-    /// Those of a step that gives the same signal, as a filter does. `step` is what info.json says of it.
+    /// The values after a step that gives the same signal, as a filter does. `step` is what info.json says of it.
     pub fn filtered(&self, dtype: Dtype, step: Json) -> Self {
         let mut values = self.summed_up(dtype, step);
         values.kind = self.kind.clone();
@@ -37,7 +37,7 @@ impl Values {
         values
     }
 
-    /// Those of a step that tells something about the signal, as a trend does.
+    /// The values after a step that tells something about the signal, as a trend does.
     pub fn summed_up(&self, dtype: Dtype, step: Json) -> Self {
         let mut values = Self::new(dtype, &self.unit);
         values.derivation.steps = [&self.derivation.steps[..], &[step]].concat();
@@ -50,9 +50,9 @@ impl Values {
 /// What steps have made of a series.
 #[derive(Clone)]
 pub struct Derivation {
-    /// As info.json gives them, in the order in which they were taken.
+    /// The steps as info.json gives them, in the order in which they were taken.
     pub steps: Vec<Json>,
-    /// Of the last step, if that is a filter.
+    /// The taps of the last step, if that is a filter.
     pub taps: Option<Taps>,
     /// Whether the values are 0 and 1, and tell where something holds of others.
     pub is_flag: bool,
@@ -61,7 +61,8 @@ pub struct Derivation {
     pub pass_band: Range<f64>,
     /// The runs of the input that were shorter than a filter, and so gave nothing.
     pub lost_runs: Arc<[Span]>,
-    /// Set once segments have been picked: the times that were left out because it is unknown whether those hold.
+    /// The times that `during=` or `outside=` has left out because it is unknown whether the segments hold. None before
+    /// such a step.
     pub unknown_times: Option<Arc<SpanSet>>,
 }
 
@@ -82,14 +83,14 @@ impl Default for Derivation {
 #[derive(Clone)]
 pub struct Taps {
     pub len: u64,
-    /// Those that make the output at this time. Only the whitening of a long series has more than one set.
+    /// Gives the taps that make the output at a time. Only whitening by epochs has more than one set.
     pub at: Arc<dyn Fn(GpsTime) -> Result<Arc<[f64]>> + Send + Sync>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Components {
     pub shape: Vec<u64>,
-    /// One for each value, or none if there is a single value.
+    /// A label for each value, or none if there is a single value.
     pub labels: Vec<String>,
 }
 
@@ -131,7 +132,8 @@ pub struct Baseband {
 }
 
 impl Baseband {
-    /// For the same signal at `ratio` times the rate. A real band keeps its edge at 0 Hz, and a complex one its centre.
+    /// Adapts the band to the same signal at `ratio` times the rate. A real band keeps its edge at 0 Hz, and a complex
+    /// one its centre.
     pub fn scale_rate(&mut self, ratio: f64) {
         if let Some(band) = &mut self.band {
             if !self.complex {
@@ -151,10 +153,10 @@ impl Baseband {
     }
 }
 
-/// In hertz.
+/// The band of a radio channel on the sky, in hertz.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SkyBand {
     pub centre: f64,
-    /// If it is negative, sky frequency falls as baseband frequency rises.
+    /// The width of the band. If it is negative, sky frequency falls as baseband frequency rises.
     pub width: f64,
 }

@@ -15,7 +15,7 @@ pub enum ErrorKind {
     NotADirectory,
     /// A directory was read as a file.
     IsADirectory,
-    /// A slice is empty, holds a gap or passes an end.
+    /// A slice has no data at some or all of its times.
     NoData,
     /// The source breaks its format, fails a checksum or passes a limit.
     Damaged,
@@ -29,7 +29,7 @@ pub enum ErrorKind {
     Io,
     /// A name is longer than any entry's can be.
     NameTooLong,
-    /// Whoever asked has stopped waiting.
+    /// The caller has stopped waiting.
     Interrupted,
 }
 

@@ -18,7 +18,7 @@ pub struct Condition {
 enum Wanted {
     Text(String),
     Numbers(WantedNumbers),
-    /// In attoseconds, for seconds that have their nanoseconds in another column.
+    /// A range of times in attoseconds, for seconds that have their nanoseconds in another column.
     During(TimeColumns, Range<i128>),
 }
 
@@ -38,7 +38,7 @@ fn no_such_column(table: &Table, name: &str) -> Error {
 }
 
 impl Condition {
-    /// As in the names of entries, `%2F` stands for a slash and `%25` for `%`.
+    /// Parses the condition of a cut. As in the names of entries, `%2F` stands for a slash and `%25` for `%`.
     pub fn parse(table: &Table, name: &str, wanted: &str) -> Result<Self> {
         let name = percent_decode_str(name.trim()).decode_utf8_lossy();
         let exact = table.columns.iter().position(|column| column.name == name);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use gwfs_base::error::Result;
 use gwfs_base::ids::digest;
-use gwfs_memory::{BlockKey, Need};
+use gwfs_memory::{BlockKey, MemoryNeed};
 use gwfs_model::{Cell, CellReader, Table};
 use gwfs_runtime::Runtime;
 
@@ -31,7 +31,7 @@ impl Mask {
         self.0.iter().map(|word| u64::from(word.count_ones())).sum()
     }
 
-    /// By the column's number, up to the end of `columns`.
+    /// Counts the nulls in the kept rows, by the column's number, up to the end of `columns`.
     fn count_nulls(&self, whole: &Table, chunk: usize, columns: &Range<usize>) -> Result<Vec<u64>> {
         let mut nulls = vec![0; columns.end];
         self.scan(whole, chunk, columns.clone(), &mut |column, cell| {
@@ -114,7 +114,7 @@ pub fn once_for_chunk(
     let key = BlockKey::new(digest((cells, purpose)), 0);
     let block = runtime
         .memory
-        .block(key, Need::Computing(Table::WORK_BYTES), || {
+        .block(key, MemoryNeed::Computing(Table::WORK_BYTES), || {
             let bytes: Vec<u8> = work()?.into_iter().flat_map(u64::to_le_bytes).collect();
             Ok(bytes.into())
         })?;

@@ -108,7 +108,7 @@ impl TimeColumns {
         self.nanoseconds.is_some()
     }
 
-    /// None for a row whose seconds are null. Nanoseconds that are null count as 0.
+    /// The time of each row of a chunk. None for a row whose seconds are null. Nanoseconds that are null count as 0.
     pub fn read(self, table: &Table, chunk: usize) -> Result<Vec<Option<GpsTime>>> {
         if table.columns[self.seconds].kind == ColumnKind::Text {
             return read_column(table, chunk, self.seconds, |cell| match cell {

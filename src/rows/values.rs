@@ -23,7 +23,7 @@ pub fn read_column<T>(
     first_failure.map_or(Ok(values), Err)
 }
 
-/// None for a null, and for what is no number.
+/// The numbers of one column in one chunk. None for a null, and for what is no number.
 pub fn read_numbers(table: &Table, chunk: usize, column: usize) -> Result<Vec<Option<Number>>> {
     let kind = table.columns[column].kind;
     read_column(table, chunk, column, |cell| match (cell, kind) {

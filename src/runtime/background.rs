@@ -20,7 +20,7 @@ use gwfs_memory::BlockKey;
 const MOST_WAITING: usize = 512;
 /// A task that has waited this long is dropped, so that a reader who stops leaves no long tail of fetches.
 const LONGEST_WAIT: Duration = Duration::from_millis(500);
-/// So long after it was queued, a task stops unless a reader has begun to wait for it.
+/// The time after it was queued at which a task stops, unless a reader has begun to wait for it.
 const LIFETIME: Duration = Duration::from_millis(900);
 /// A thread ends when it has had no task for this long.
 const IDLE_THREAD: Duration = Duration::from_millis(200);

@@ -14,7 +14,7 @@ const SLOW_CALL: Duration = Duration::from_micros(250);
 const NANOSECONDS_PER_BYTE: u64 = 4;
 /// A slow call adds this to the score, and a quick one takes 1 off. So one slow call in thirty keeps it up.
 const SLOW_CALL_POINTS: u32 = 32;
-/// From this score on the storage counts as slow. It takes two slow calls, since any one may have been preempted.
+/// The score from which the storage counts as slow. It takes two slow calls, since any one may have been preempted.
 const SLOW_SCORE: u32 = 48;
 const HIGHEST_SCORE: u32 = 512;
 
@@ -67,7 +67,7 @@ impl ExtraThreads {
         }
     }
 
-    /// None if the storage is fast, or all are taken.
+    /// The permit for one more thread. None if the storage is fast, or all permits are taken.
     pub fn permit(&self) -> Option<Charge> {
         if !self.latency.is_high() {
             return None;

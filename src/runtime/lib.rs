@@ -24,14 +24,14 @@ use gwfs_base::error::Result;
 use gwfs_base::gauge::Charge;
 use gwfs_base::job::{self, Level};
 use gwfs_base::{descriptor_limit, parallel};
-use gwfs_memory::{Memory, Need};
+use gwfs_memory::{Memory, MemoryNeed};
 use gwfs_model::Json;
 use gwfs_saved::SavedIndex;
 use io_depth::{ExtraThreads, Latency};
 
 /// A thread may hold a descriptor, so loops and read-ahead each get no more than this fraction of the limit.
 const DESCRIPTORS_PER_THREAD: usize = 8;
-/// On fast storage, fewer parts than this are read sooner than a thread is started.
+/// The number of parts below which fast storage is read sooner than a thread is started.
 const FEW_PARTS: usize = 32;
 
 pub struct Runtime {
@@ -82,7 +82,7 @@ impl Runtime {
         }
     }
 
-    /// For what the user should know, though nothing has failed.
+    /// Logs what the user should know, though nothing has failed.
     pub fn warn(&self, message: &str) {
         self.log.warn(message, self.default_visibility());
     }
@@ -105,7 +105,8 @@ impl Runtime {
         parallel::map_on(|threads| self.permit_after(threads), items, work)
     }
 
-    /// For one more thread of a loop that has so many. Up to one for each core, there is nothing to hold.
+    /// The permit for one more thread of a loop that has so many. Up to one thread for each core, there is nothing to
+    /// hold.
     fn permit_after(&self, threads: usize) -> Option<Option<Charge>> {
         match threads < parallel::cores().min(self.settings.io_depth) {
             true => Some(None),
@@ -125,12 +126,12 @@ impl Runtime {
         T: Send,
     {
         self.map_blocks(bytes, items, |item| {
-            let _room = self.memory.make_room(Need::Computing(bytes))?;
+            let _reservation = self.memory.reserve(MemoryNeed::Computing(bytes))?;
             work(item)
         })
     }
 
-    /// As [`Self::map_computing`], for work that takes its room itself, and only if its block is not cached.
+    /// As [`Self::map_computing`], for work that reserves its memory itself, and only if its block is not cached.
     pub fn map_blocks<I, T>(
         &self,
         bytes: u64,
@@ -141,12 +142,12 @@ impl Runtime {
         I: IntoIterator<IntoIter: Send>,
         T: Send,
     {
-        // Within other work, the caller has room for one item, and nobody may wait for more.
+        // Within other work, the caller has reserved memory for one item, and nobody may wait for more.
         let is_nested = job::level() >= Level::Computing;
         let permit = |threads| {
             let thread = self.permit_after(threads)?;
             match is_nested {
-                true => Some((thread, Some(self.memory.spare_room(bytes)?))),
+                true => Some((thread, Some(self.memory.try_reserve(bytes)?))),
                 false => Some((thread, None)),
             }
         };

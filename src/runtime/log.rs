@@ -22,10 +22,10 @@ const LINES_PER_MINUTE: u32 = 100;
 
 #[derive(Default)]
 pub enum Sink {
-    /// For the library, whose caller gets every error anyway.
+    /// No log. It is for the library, whose caller gets every error anyway.
     #[default]
     Nowhere,
-    /// For `ls`, `tree` and `cat`: stderr, with no time stamp.
+    /// Warnings on stderr, with no time stamp, for `ls`, `tree` and `cat`.
     Warnings,
     Stderr,
     Syslog,

@@ -35,7 +35,7 @@ pub enum Refresh {
 pub struct IndexFolder {
     /// Absolute.
     pub path: PathBuf,
-    /// If so, it was not chosen for this source.
+    /// Whether the folder is from GWFS_INDEX, and so was not chosen for this source.
     pub is_from_environment: bool,
 }
 

@@ -15,7 +15,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Params, Row, params};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 
-use super::keys::{IndexSubject, SharedId, hash_of_pair};
+use super::keys::{IndexKey, SharedId, hash_of_pair};
 
 pub const FILE_NAME: &str = "gwfs-index.sqlite";
 const FORMAT_VERSION: i32 = 1;
@@ -80,14 +80,14 @@ impl StoredRow {
 }
 
 pub enum Edit {
-    /// It takes the place of all facts of the subject's other versions.
-    Fact(IndexSubject, String, StoredRow),
+    /// Saves a fact. It takes the place of all facts of the file's other versions.
+    Fact(IndexKey, String, StoredRow),
     Shared(SharedId, Vec<u8>),
     Page {
         file: i64,
         page: StoredRow,
     },
-    Forget(IndexSubject),
+    Forget(IndexKey),
     /// Forgets the entries of a folder that are not among these names, and all below them.
     KeepOnly {
         folder: i64,
@@ -168,9 +168,9 @@ impl Database {
         }
     }
 
-    pub fn fact(&self, subject: &IndexSubject, topic: &str) -> DatabaseResult<Option<StoredRow>> {
+    pub fn fact(&self, index_key: &IndexKey, topic: &str) -> DatabaseResult<Option<StoredRow>> {
         let query = "SELECT version, checksum, value FROM facts WHERE folder = ? AND name = ? AND topic = ?";
-        let key = params![subject.folder, subject.name, topic];
+        let key = params![index_key.folder, index_key.name, topic];
         self.find(query, key, StoredRow::read)
     }
 
@@ -186,7 +186,8 @@ impl Database {
         self.find(query, [file, offset], StoredRow::read)
     }
 
-    /// It keeps its lock until [`Self::let_go`], since on a network filesystem each new one takes several round trips.
+    /// Finds one row. The database stays locked until [`Self::let_go`], since on a network filesystem each new lock
+    /// takes several round trips.
     fn find<T>(
         &self,
         query: &str,
@@ -222,7 +223,7 @@ impl Database {
 
     fn apply(&self, edit: &Edit) -> DatabaseResult<()> {
         match edit {
-            Edit::Fact(IndexSubject { folder, name, .. }, topic, row) => {
+            Edit::Fact(IndexKey { folder, name, .. }, topic, row) => {
                 // All facts of a subject are of one version, so any one of them tells whether they are stale.
                 let stale = "DELETE FROM facts WHERE folder = ?1 AND name = ?2
                     AND ?3 != (SELECT version FROM facts WHERE folder = ?1 AND name = ?2 LIMIT 1)";
@@ -242,7 +243,7 @@ impl Database {
                     params![file, page.number, page.checksum, page.bytes],
                 )
             }
-            Edit::Forget(subject) => self.forget(subject.folder, subject.name),
+            Edit::Forget(index_key) => self.forget(index_key.folder, index_key.name),
             Edit::KeepOnly { folder, names } => self.keep_only(*folder, names),
         }
     }
@@ -254,7 +255,7 @@ impl Database {
 
     fn keep_only(&self, folder: i64, names: &HashSet<i64>) -> DatabaseResult<()> {
         let mut gone = self.entries_of(folder)?;
-        gone.retain(|(_, name)| *name != IndexSubject::ALL_BELOW && !names.contains(name));
+        gone.retain(|(_, name)| *name != IndexKey::ALL_BELOW && !names.contains(name));
         while let Some((folder, name)) = gone.pop() {
             self.forget(folder, name)?;
             gone.extend(self.entries_of(hash_of_pair(folder, name))?);
@@ -287,8 +288,8 @@ fn create_privately(folder: &Path, path: &Path) -> io::Result<()> {
     }
 }
 
-/// For those who may only read. They then need no lock server, and cannot hold up the owner. If the owner writes
-/// meanwhile, a row may be missed or look damaged, and is never taken for another.
+/// Opens the database for a user who may only read. That user then needs no lock server, and cannot hold up the owner.
+/// If the owner writes meanwhile, a row may be missed or look damaged, and is never taken for another.
 fn open_without_locks(path: &Path) -> rusqlite::Result<Connection> {
     let encoded = percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC);
     let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;

@@ -14,7 +14,7 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("the saved types are plain data")
 }
 
-/// None unless the bytes are exactly one such value.
+/// Decodes a value. None unless the bytes are exactly one such value.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     match postcard::take_from_bytes(bytes) {
         Ok((value, [])) => Some(value),
@@ -32,7 +32,7 @@ pub fn pack(bytes: &[u8]) -> Vec<u8> {
     [&[PLAIN], bytes].concat()
 }
 
-/// None if they are damaged, which the caller tells.
+/// Expands the stored bytes of a value. None if they are damaged, which the caller tells.
 pub fn unpack(packed: &[u8]) -> Option<Vec<u8>> {
     match packed.split_first()? {
         (&PLAIN, bytes) => Some(bytes.to_vec()),

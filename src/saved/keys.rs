@@ -14,29 +14,29 @@ use gwfs_base::ids::StableHash;
 
 /// One version of a file or folder, of which facts are saved.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct IndexSubject {
+pub struct IndexKey {
     /// The [`Self::id`] of the folder that it is in.
     pub folder: i64,
     pub name: i64,
     pub version: i64,
 }
 
-impl IndexSubject {
+impl IndexKey {
     /// No entry of a folder has this name. It is for what is known of all below that folder.
     pub const ALL_BELOW: i64 = 0;
 
     /// What has been fetched with a credential has an `owner`, and so is found by no other user.
     pub fn new(path: &Path, owner: Option<u32>, version: u64) -> Self {
-        let mut subject = Self {
+        let mut index_key = Self {
             folder: 0,
             name: owner.map_or(0, |user| i64::from(user) + 1),
             version: version as i64,
         };
         for name in path {
-            subject.folder = subject.id();
-            subject.name = Self::hash_of_name(name);
+            index_key.folder = index_key.id();
+            index_key.name = Self::hash_of_name(name);
         }
-        subject
+        index_key
     }
 
     pub fn hash_of_name(name: &OsStr) -> i64 {
@@ -52,7 +52,7 @@ impl IndexSubject {
         hash_of_pair(self.id(), self.version)
     }
 
-    /// For a folder: all below it, which has no version.
+    /// The key for all that lies below this folder, which has no version.
     pub fn all_below(&self) -> Self {
         Self {
             folder: self.id(),

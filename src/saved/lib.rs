@@ -8,8 +8,8 @@
 
 mod database;
 mod encoding;
-mod keeper;
 mod keys;
+mod writer;
 
 use std::ffi::OsStr;
 use std::path::PathBuf;
@@ -21,17 +21,17 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use encoding::{decode, encode};
-pub use keys::{IndexSubject, SharedId};
+pub use keys::{IndexKey, SharedId};
 
 use database::{Edit, StoredRow};
 use encoding::{pack, unpack};
-use keeper::{Keeper, Trouble, Warn};
+use writer::{IndexWriter, Trouble, Warn};
 
 /// Fetched bytes are kept in rows of this size at most, so that a short read loads little else.
 const LONGEST_PAGE: usize = 64 << 10;
 
 pub struct SavedIndex {
-    keeper: Arc<Keeper>,
+    writer: Arc<IndexWriter>,
     is_set_aside: AtomicBool,
     sharing: Mutex<()>,
 }
@@ -39,7 +39,7 @@ pub struct SavedIndex {
 /// What the index has of a topic.
 pub enum Saved<T> {
     Current(T),
-    /// It is of another version.
+    /// The saved value is of another version of the file.
     Stale,
     Missing,
 }
@@ -57,17 +57,17 @@ impl SavedIndex {
     /// Touches nothing until its first use.
     pub fn new(folder: PathBuf, page_bytes: u64, warn: Warn) -> Self {
         Self {
-            keeper: Keeper::new(folder, page_bytes, warn),
+            writer: IndexWriter::new(folder, page_bytes, warn),
             is_set_aside: AtomicBool::new(false),
             sharing: Mutex::default(),
         }
     }
 
-    /// For an index that must not be used with this source.
+    /// Turns off an index that must not be used with this source.
     pub fn set_aside(&self, cause: &str) {
         self.is_set_aside.store(true, Ordering::Relaxed);
         let words = format_args!("is not used: {cause}");
-        self.keeper.tell(Trouble::Unusable, words);
+        self.writer.tell(Trouble::Unusable, words);
     }
 
     pub fn is_set_aside(&self) -> bool {
@@ -76,35 +76,35 @@ impl SavedIndex {
 
     /// Gives the warning now, if it cannot be used.
     pub fn try_out(&self) {
-        self.keeper.read(|_| Ok(()));
+        self.writer.read(|_| Ok(()));
     }
 
     /// Whether work that is done only to be saved would be kept.
     pub fn is_writable(&self) -> bool {
-        self.keeper.is_writable()
+        self.writer.is_writable()
     }
 
     /// Whether it has been found unusable or unwritable at any time.
     pub fn has_lost_edits(&self) -> bool {
-        self.keeper.has_lost_edits()
+        self.writer.has_lost_edits()
     }
 
     /// Writes all that is queued, and leaves no thread or open file behind, so that the process may end or fork.
     pub fn close(&self) {
-        self.keeper.close();
+        self.writer.close();
     }
 
-    pub fn get<T: DeserializeOwned>(&self, subject: &IndexSubject, topic: &str) -> Saved<T> {
-        let row = self.keeper.read(|database| database.fact(subject, topic));
+    pub fn get<T: DeserializeOwned>(&self, index_key: &IndexKey, topic: &str) -> Saved<T> {
+        let row = self.writer.read(|database| database.fact(index_key, topic));
         let Some(row) = row.flatten() else {
             return Saved::Missing;
         };
-        let as_saved = IndexSubject {
+        let as_saved = IndexKey {
             version: row.number,
-            ..*subject
+            ..*index_key
         };
         let is_sound = as_saved.checksum(topic, &row.bytes) == row.checksum;
-        if is_sound && as_saved != *subject {
+        if is_sound && as_saved != *index_key {
             return Saved::Stale;
         }
         let bytes = is_sound.then(|| unpack(&row.bytes)).flatten();
@@ -112,50 +112,50 @@ impl SavedIndex {
             Some(value) => Saved::Current(value),
             None => {
                 self.tell_of_damage();
-                self.forget(subject);
+                self.forget(index_key);
                 Saved::Missing
             }
         }
     }
 
-    pub fn put(&self, subject: &IndexSubject, topic: &str, value: &impl Serialize) {
+    pub fn put(&self, index_key: &IndexKey, topic: &str, value: &impl Serialize) {
         let bytes = pack(&encode(value));
         let row = StoredRow {
-            number: subject.version,
-            checksum: subject.checksum(topic, &bytes),
+            number: index_key.version,
+            checksum: index_key.checksum(topic, &bytes),
             bytes,
         };
-        self.keeper.add(Edit::Fact(*subject, topic.into(), row));
+        self.writer.add(Edit::Fact(*index_key, topic.into(), row));
     }
 
     /// Drops all the facts of a file, so that they are learnt anew.
-    pub fn forget(&self, subject: &IndexSubject) {
-        self.keeper.add(Edit::Forget(*subject));
+    pub fn forget(&self, index_key: &IndexKey) {
+        self.writer.add(Edit::Forget(*index_key));
     }
 
     /// Drops the facts of what has been deleted from a folder.
-    pub fn keep_only<'a>(&self, folder: &IndexSubject, names: impl Iterator<Item = &'a OsStr>) {
-        self.keeper.add(Edit::KeepOnly {
+    pub fn keep_only<'a>(&self, folder: &IndexKey, names: impl Iterator<Item = &'a OsStr>) {
+        self.writer.add(Edit::KeepOnly {
             folder: folder.id(),
-            names: names.map(IndexSubject::hash_of_name).collect(),
+            names: names.map(IndexKey::hash_of_name).collect(),
         });
     }
 
     pub fn tell_of_stale(&self, label: &str) {
         let words = format_args!("is out of date for {label}; what has changed is read again");
-        self.keeper.tell(Trouble::StaleRow, words);
+        self.writer.tell(Trouble::StaleRow, words);
     }
 
     fn tell_of_damage(&self) {
         let words = "has damaged entries; what they held is read again";
-        self.keeper.tell(Trouble::DamagedRow, words);
+        self.writer.tell(Trouble::DamagedRow, words);
     }
 
     pub fn shared(&self, id: SharedId) -> Option<Vec<u8>> {
-        let packed = self.keeper.read(|database| database.shared(id))??;
+        let packed = self.writer.read(|database| database.shared(id))??;
         let bytes = unpack(&packed).filter(|bytes| SharedId::of(bytes) == id);
         match bytes {
-            Some(_) => self.keeper.note_known(id),
+            Some(_) => self.writer.note_known(id),
             None => self.tell_of_damage(),
         }
         bytes
@@ -165,9 +165,9 @@ impl SavedIndex {
     pub fn share(&self, id: SharedId, bytes: impl FnOnce() -> Vec<u8>) {
         // Nobody may go on to save a fact that names the value before the value is queued.
         let _alone = self.sharing.lock();
-        if !self.keeper.knows(id) {
-            self.keeper.note_known(id);
-            self.keeper.add(Edit::Shared(id, pack(&bytes())));
+        if !self.writer.knows(id) {
+            self.writer.note_known(id);
+            self.writer.add(Edit::Shared(id, pack(&bytes())));
         }
     }
 
@@ -178,13 +178,13 @@ impl SavedIndex {
     }
 
     /// Fetched bytes that include `offset`, and where they start.
-    pub fn page_at(&self, file: &IndexSubject, offset: u64) -> Option<(u64, Vec<u8>)> {
-        if self.keeper.page_bytes == 0 {
+    pub fn page_at(&self, file: &IndexKey, offset: u64) -> Option<(u64, Vec<u8>)> {
+        if self.writer.page_bytes == 0 {
             return None;
         }
         let file = file.id_of_version();
         let find = |database: &database::Database| database.page_before(file, offset as i64);
-        let page = self.keeper.read(find)??;
+        let page = self.writer.read(find)??;
         if keys::checksum(&[file, page.number], &[&page.bytes]) != page.checksum {
             self.tell_of_damage();
             return None;
@@ -194,8 +194,8 @@ impl SavedIndex {
         held.contains(&offset).then_some((start, page.bytes))
     }
 
-    pub fn keep_pages(&self, file: &IndexSubject, offset: u64, bytes: &[u8]) {
-        if self.keeper.page_bytes < LONGEST_PAGE as u64 {
+    pub fn keep_pages(&self, file: &IndexKey, offset: u64, bytes: &[u8]) {
+        if self.writer.page_bytes < LONGEST_PAGE as u64 {
             return;
         }
         let file = file.id_of_version();
@@ -206,7 +206,7 @@ impl SavedIndex {
                 checksum: keys::checksum(&[file, start], &[bytes]),
                 bytes: bytes.into(),
             };
-            self.keeper.add(Edit::Page { file, page });
+            self.writer.add(Edit::Page { file, page });
         }
     }
 }

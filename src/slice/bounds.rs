@@ -7,7 +7,7 @@ use super::grammar::parse_duration;
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_model::{ATTOS_PER_NANO, Dtype, Number};
 
-/// In attoseconds.
+/// One second, in attoseconds.
 const SECOND: i128 = 1_000_000_000 * ATTOS_PER_NANO;
 const NEVER: i128 = SECOND << 40;
 
@@ -39,7 +39,7 @@ fn malformed(cause: impl std::fmt::Display) -> Error {
 /// The text of a condition on numbers, taken apart.
 pub enum ValueBounds<'a> {
     Value(&'a str),
-    /// One that is left out is empty.
+    /// The low and the high end of a range. An end that is left out is empty.
     Ends(&'a str, &'a str),
     LowAndWidth(&'a str, &'a str),
 }
@@ -75,7 +75,7 @@ impl<'a> ValueBounds<'a> {
             .zip(high)
             .is_some_and(|(low, high)| high.compare(low) == Some(Ordering::Less))
         {
-            return Err(Error::no_data("it is backwards: HIGH is below LOW"));
+            return Err(Error::no_data("the range is backwards: HIGH is below LOW"));
         }
         Ok(WantedNumbers::Between(low, high))
     }

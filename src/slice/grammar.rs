@@ -12,7 +12,7 @@ const NANOS_PER_SECOND: u64 = 1_000_000_000;
 /// A START or an END.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Bound<T> {
-    /// Nothing was given, so the series' own end counts.
+    /// An end that is left out, so that the series' own end counts.
     Open,
     At(T),
     /// `+x`. As START it counts from the series' start, and as END from START.
@@ -21,9 +21,9 @@ pub enum Bound<T> {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Bounds {
-    /// In attoseconds.
+    /// The ends of a slice in time, in attoseconds.
     Time(Bound<i128>, Bound<i128>),
-    /// In hertz.
+    /// The ends of a band, in hertz.
     Band(Bound<f64>, Bound<f64>),
 }
 

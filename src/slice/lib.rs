@@ -1,7 +1,7 @@
 //! Slices: a stretch of time or a band of a series, which is itself a series.
 //!
 //! Making a slice reads no samples. `name` tells it from other names, `grammar` parses it, `select` turns it into a
-//! range, `selection` works out which rows that is, and `sliced` maps each byte of the result to the whole.
+//! range, `selection` works out which rows that is, and `sliced` maps each byte of the result to the uncut series.
 //!
 //! This crate is internal to gwfs: any release may change it.
 

@@ -61,7 +61,7 @@ pub struct Pair<'a> {
 }
 
 impl<'a> Name<'a> {
-    /// It fails, with the cause, only for what is meant as a slice and is malformed.
+    /// Parses the name of an entry. It fails, with the cause, only for what is meant as a slice and is malformed.
     pub fn parse(text: &'a str) -> Result<Self> {
         if let Some((key, value)) = text.split_once('=') {
             let pair = Pair { key, value };
@@ -77,7 +77,7 @@ impl<'a> Name<'a> {
         }
     }
 
-    /// For a directory that takes slices and nothing else.
+    /// The slice that the name is, for a directory that takes slices and nothing else.
     pub fn slice(self) -> Option<Slice> {
         match self {
             Self::Slice(slice) => Some(slice),

@@ -13,8 +13,8 @@ use gwfs_model::{
     SampledTime, Series, Span, Ticks, read_f64s,
 };
 
-const EMPTY: &str = "it is empty: no sample has START <= x < END";
-const BACKWARDS: &str = "it is backwards: END is before START; write +D for a length";
+const EMPTY: &str = "the slice is empty: no sample has START <= x < END";
+const BACKWARDS: &str = "the range is backwards: END is before START; write +D for a length";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Slice {
@@ -160,7 +160,7 @@ impl Slice {
         let band = resolve(low, high, whole.start, whole.end);
         match band.is_empty() {
             true if self.is_backwards() => Err(Error::no_data(BACKWARDS)),
-            true => Err(Error::no_data("it is empty")),
+            true => Err(Error::no_data("the slice is empty")),
             false => Ok(band),
         }
     }
@@ -197,8 +197,7 @@ impl Slice {
         let mut touched = parts.iter().filter(|part| slice.touches(part));
         let part = touched.next().unwrap_or(first);
         if touched.next().is_some() {
-            let cause =
-                "it spans parts that differ in type, rate, unit or band; slice one of those listed";
+            let cause = "the slice spans parts that differ in type, rate, unit or band; slice one of those listed";
             return Err(Error::no_data(cause).of_entry(first.name(), &self.name));
         }
         slice.apply(part)
@@ -371,7 +370,9 @@ fn stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Selection {
 /// Padding needs a grid, so the rows are taken for samples that lie one row's length apart.
 fn padded_stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Result<Selection> {
     let Some(interval) = SampleInterval::from_seconds(axis.span as f64 / 1e9) else {
-        return Err(Error::no_data("its times have no step to pad by"));
+        return Err(Error::no_data(
+            "the times of the series have no step to pad by",
+        ));
     };
     let axis = SampledTime::new(
         interval,

@@ -1,8 +1,8 @@
 //! Samples that are computed a block at a time, through the cache and on all cores.
 //!
 //! A block of a step needs a little more than one block of the step below, that a little more again, and so on. If the
-//! cache dropped those in between, the work would double with each level. So while a nest of steps computes, each
-//! level holds on to the blocks that it gave last. The need that a series states includes them.
+//! cache dropped those in between, the work would double with each level. So while a nest of steps computes, each level
+//! holds on to the blocks that it gave last. The working bytes that a series states include them.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -12,7 +12,7 @@ use hashbrown::HashMap;
 
 use gwfs_base::error::Result;
 use gwfs_base::ids::unique_id;
-use gwfs_memory::{BlockKey, Buffer, CachedBlock, Need, Weighed};
+use gwfs_memory::{BlockKey, Buffer, CachedBlock, MemoryNeed, Weighed};
 use gwfs_model::{ReadKind, Samples, Series, Supply, for_strides};
 use gwfs_runtime::{Runtime, Threads};
 
@@ -117,7 +117,10 @@ impl Blocks {
 
     fn block(&self, number: u64) -> Result<CachedBlock> {
         let memory = &self.runtime.memory;
-        let (key, need) = (BlockKey::new(self.id, number), Need::Computing(self.need));
+        let (key, need) = (
+            BlockKey::new(self.id, number),
+            MemoryNeed::Computing(self.need),
+        );
         if !self.is_summary() {
             return memory.block(key, need, || self.compute(number));
         }

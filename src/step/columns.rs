@@ -10,10 +10,11 @@ use gwfs_model::{
 };
 use gwfs_runtime::Runtime;
 
-/// So much of all the channels together is read at a time.
+/// The bytes of all the channels together that are read at a time.
 const BATCH_BYTES: usize = 1 << 20;
 
-/// It fails, and says what would help, if a row could not hold one point of each. No value is interpolated.
+/// A group as one series, with a column for each channel. It fails, and says what would help, if a row could not hold
+/// one point of each. No value is interpolated.
 pub fn as_columns(runtime: &Arc<Runtime>, group: &ChannelGroup) -> Result<Series> {
     let first = &group.channels[0];
     for other in &group.channels[1..] {
@@ -73,7 +74,7 @@ fn disagreement(first: &Series, other: &Series) -> Option<&'static str> {
         .then_some("differ in the number of values that a sample has")
 }
 
-/// Their own type if they have only one, and else the widest there is.
+/// The type of the columns: that of the channels if they have only one, and else the widest there is.
 fn common_dtype(channels: &[Series]) -> Dtype {
     let own = channels[0].dtype();
     if channels.iter().all(|other| other.dtype() == own) {

@@ -22,7 +22,7 @@ pub enum InputKind {
 
 pub struct Context<'a> {
     pub runtime: &'a Arc<Runtime>,
-    /// None where no other channel can be reached.
+    /// The way to other channels and flags. None where no other channel can be reached.
     pub lookup: Option<&'a dyn Lookup>,
     /// The step's name in the path.
     pub name: &'a str,
@@ -80,7 +80,7 @@ impl Context<'_> {
             output.check_limits()?;
             self.runtime
                 .memory
-                .require_room_for(output.working_bytes())?;
+                .require_memory_for(output.working_bytes())?;
         }
         output.name_last_step(self.name);
         Ok(output)

@@ -35,9 +35,9 @@ pub struct Filter {
     pub down: u64,
     /// The taps on each side of the middle one.
     pub half_len: u64,
-    /// If the taps change with time, they do so on multiples of this many GPS seconds.
+    /// The length of an epoch, if the taps change with time. They then do so on multiples of this many GPS seconds.
     pub epoch_seconds: Option<i64>,
-    /// It is given an epoch.
+    /// Makes the taps for an epoch.
     pub kernel: KernelMaker,
     /// The memory that making a kernel takes.
     pub design_bytes: u64,
@@ -55,7 +55,8 @@ pub struct Kernel {
     pub taps: Arc<[f64]>,
     /// What a constant input is multiplied by. Unlike the sum of the taps, it has no rounding error.
     pub gain_at_0_hz: f64,
-    /// In order. Each is taken from the input first, for the outputs from its row up to that of the next.
+    /// The levels of the input, in order. Each is taken from the input first, for the outputs from its row up to that
+    /// of the next.
     pub levels: Vec<Baseline>,
 }
 
@@ -152,7 +153,7 @@ impl Kaiser {
         })
     }
 
-    /// From the middle outward.
+    /// The weights of the window, from the middle outward.
     fn weights(self) -> impl Iterator<Item = f64> {
         let peak = bessel_i0(self.beta);
         (0..=self.half_len).map(move |offset| {
@@ -168,7 +169,7 @@ pub fn require_few_taps(len: f64) -> Result<()> {
     }
     let limit = limits::as_power(limits::FILTER_TAPS);
     Err(Error::no_data(format_args!(
-        "its filter passes the limit of {limit} taps; resample to a round rate in between first"
+        "the filter passes the limit of {limit} taps; resample to a round rate in between first"
     )))
 }
 
@@ -187,14 +188,14 @@ fn bessel_i0(x: f64) -> f64 {
 /// A response of `gain` in some bands, and of nothing elsewhere.
 #[derive(Debug)]
 struct Response {
-    /// In cycles a sample.
+    /// The bands that pass, in cycles a sample.
     bands: Vec<Range<f64>>,
     gain: f64,
     window: Kaiser,
 }
 
 impl Response {
-    /// It is flat up to `edges.start`, and is nothing from `edges.end` on. Both are in cycles a sample.
+    /// A response that is flat up to `edges.start`, and is nothing from `edges.end` on. Both are in cycles a sample.
     fn lowpass(edges: Range<f64>, gain: f64) -> Result<Self> {
         let band = 0.0..edges.start.midpoint(edges.end);
         Ok(Self {
@@ -248,7 +249,7 @@ fn below_nyquist(frequency: f64, rate: f64) -> Result<f64> {
     )))
 }
 
-/// In hertz. At least one edge is given.
+/// The band that a filter passes, in hertz. At least one edge is given.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct PassBand {
     pub low: Option<f64>,

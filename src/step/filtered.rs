@@ -12,7 +12,7 @@ use super::input::{read_input, time_of};
 use gwfs_base::error::{Error, Result};
 use gwfs_base::job;
 use gwfs_dsp::{FastConvolution, Polyphase, constant_runs};
-use gwfs_memory::{Need, Weighed};
+use gwfs_memory::{MemoryNeed, Weighed};
 use gwfs_model::{
     Axis, Dtype, Run, SampleInterval, SampledTime, Scope, Series, SeriesKind, Span, Supply, Taps,
     Ticks, Values, object,
@@ -68,7 +68,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
     if runs.is_empty() {
         let seconds = filter.seconds(time.interval.rate());
         return Err(Error::no_samples(format_args!(
-            "its filter lasts {seconds:.4} s, which is longer than any run of the data"
+            "the filter lasts {seconds:.4} s, which is longer than any run of the data"
         )));
     }
     let mut values = output_values(input, &filter, &lost_runs);
@@ -123,7 +123,7 @@ fn output_values(input: &Series, filter: &Filter, lost_runs: &[Span]) -> Values 
     values
 }
 
-/// With the times of the runs that are too short to give any output.
+/// The runs of the output, and the times of the input's runs that are too short to give any.
 fn output_runs(
     time: &SampledTime,
     filter: &Filter,
@@ -182,7 +182,7 @@ fn fine_position(interval: SampleInterval, instant: Ticks, up: i128) -> (i128, f
     (instant.div_euclid(interval.ticks()) * up + steps, lag)
 }
 
-/// These are NaN, and count as padding themselves.
+/// The rows of the output that are made from any padding. They are NaN, and count as padding themselves.
 fn rows_reaching_padding(input: &Series, filter: &Filter, runs: &[OutputRun]) -> Vec<Range<u64>> {
     let mut reaching: Vec<Range<u64>> = Vec::new();
     for filled in input.filled_rows() {
@@ -264,7 +264,7 @@ impl Filtered {
     fn taps(&self, epoch: &Span) -> Result<Arc<[f64]>> {
         let filter = &self.filter;
         let what = ("taps", filter.identity, epoch.start);
-        let need = Need::Computing(filter.design_bytes);
+        let need = MemoryNeed::Computing(filter.design_bytes);
         self.runtime.memory.costly(what, need, || {
             Ok(Weighed {
                 value: (filter.kernel)(epoch)?.taps,
@@ -276,7 +276,7 @@ impl Filtered {
     fn prepared(&self, epoch: &Span) -> Result<Arc<Prepared>> {
         let (filter, memory) = (&self.filter, &self.runtime.memory);
         let what = ("prepared taps", filter.identity, epoch.start);
-        memory.costly(what, Need::Computing(preparing_bytes(filter)), || {
+        memory.costly(what, MemoryNeed::Computing(preparing_bytes(filter)), || {
             let Kernel {
                 taps,
                 gain_at_0_hz,
@@ -346,7 +346,8 @@ impl Filtered {
         Ok(())
     }
 
-    /// With the offset taken away, the rounding of such integers could be all that is left.
+    /// Fails for integers that a float64 would round. With the offset taken away, their rounding could be all that is
+    /// left.
     fn require_exact(&self, values: &[f64]) -> Result<()> {
         let is_wide = matches!(self.input.dtype(), Dtype::I64 | Dtype::U64);
         if is_wide && values.iter().any(|value| value.abs() >= EXACT_INTEGERS) {

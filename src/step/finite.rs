@@ -51,7 +51,7 @@ fn only_finite(runtime: &Runtime, input: &Series) -> Result<Series> {
         })?,
     };
     if rows.is_empty() {
-        return Err(Error::no_samples("it has no finite sample"));
+        return Err(Error::no_samples("the series has no finite sample"));
     }
     let mut series = gwfs_slice::without_other_rows(input, &rows);
     series.add_step(&object!());

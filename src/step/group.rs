@@ -3,7 +3,7 @@
 //! Each keeps the samples whose own times lie in those. So a slow channel may start a little later than a fast one, and
 //! its last sample may last longer.
 
-use super::input::{ordered_time, require_room_for_runs, rows_at};
+use super::input::{ordered_time, require_memory_for_runs, rows_at};
 use gwfs_base::error::{Error, Result};
 use gwfs_model::{ChannelGroup, SampledTime, Series, SpanSet};
 use gwfs_runtime::Runtime;
@@ -19,13 +19,13 @@ pub fn over_shared_times(runtime: &Runtime, channels: Vec<Series>) -> Result<Cha
         let times = shared.map_or(own.clone(), |shared| shared.within(&own));
         if times.extent().is_none() {
             return Err(failure(Error::no_samples(
-                "it has no data at any time that the channels before it share",
+                "this channel has no data at any time that the channels before it share",
             )));
         }
         shared = Some(times);
     }
     let shared = shared.expect("a group has a channel");
-    require_room_for_runs(runtime, channels.len(), &shared)?;
+    require_memory_for_runs(runtime, channels.len(), &shared)?;
     let channels = channels.iter().map(|channel| only_in(channel, &shared));
     Ok(ChannelGroup {
         channels: channels.collect::<Result<_>>()?,

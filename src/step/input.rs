@@ -45,7 +45,7 @@ pub fn real_signal(input: &Series) -> Result<&SampledTime> {
 pub fn require_time(input: &ChannelGroup) -> Result<()> {
     match input.span() {
         Some(_) => Ok(()),
-        None => Err(unfit("it is for a series in time")),
+        None => Err(unfit("the step is for a series in time")),
     }
 }
 
@@ -80,10 +80,10 @@ pub fn require_true_gaps_in(input: &Series, times: &SpanSet) -> Result<()> {
 }
 
 /// Fails unless so many channels could each keep a list of these times.
-pub fn require_room_for_runs(runtime: &Runtime, channels: usize, times: &SpanSet) -> Result<()> {
+pub fn require_memory_for_runs(runtime: &Runtime, channels: usize, times: &SpanSet) -> Result<()> {
     runtime
         .memory
-        .require_room_for((channels * times.footprint()) as u64)
+        .require_memory_for((channels * times.footprint()) as u64)
 }
 
 /// The rows that `rows_of` gives for each of these times, in order. They are split at every gap, and none is padding.

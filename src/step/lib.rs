@@ -74,7 +74,7 @@ trait Step: Send + Sync {
         self.apply(context, input)
     }
 
-    /// False for a spectrum, which no slice in time can follow.
+    /// Whether the output has a time axis. False for a spectrum, which no slice in time can follow.
     fn keeps_time_axis(&self) -> bool {
         true
     }

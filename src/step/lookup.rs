@@ -8,9 +8,9 @@ use gwfs_model::{Flag, GpsTime, Samples, Series, Span};
 /// What is wanted of the channels that a step names.
 #[derive(Clone, Copy)]
 pub enum Fetch<'a> {
-    /// Their [templates](gwfs_model::ChannelSource::template).
+    /// The [templates](gwfs_model::ChannelSource::template) of the channels.
     Templates,
-    /// Their [windows](gwfs_model::Windows::window) of these times.
+    /// The [windows](gwfs_model::Windows::window) of the channels at these times.
     Windows(&'a Span),
 }
 
@@ -23,7 +23,7 @@ pub trait Lookup {
     /// the steps are taken on. So no file's table of contents is read twice.
     fn prepare(&self, names: &[String], requested: &Span) -> Result<()>;
 
-    /// For each name, the channel that it stands for. A name with `*` stands for all that match, which are at least one.
+    /// The channels that each name stands for. A name with `*` stands for all that match, which are at least one.
     fn channels(
         &self,
         names: &[String],

@@ -174,7 +174,7 @@ impl StepKind {
         STEPS.iter().find(has_key)
     }
 
-    /// Its word, and the `=` if it takes a value.
+    /// The start of the step's name: its word, and the `=` if it takes a value.
     fn start(&self) -> &'static str {
         let mut parts = self.help.form.split_inclusive('=');
         parts.next().expect("no form is empty")
@@ -195,7 +195,7 @@ pub fn parse_step(key: &str, value: Option<&str>) -> Result<Option<Arc<dyn Step>
     match (&kind.spelling, value) {
         (Spelling::Pair(parse) | Spelling::Reference(parse), Some(value)) => parse(value).map(Some),
         (Spelling::Pair(_) | Spelling::Reference(_), None) => {
-            Err(format!("it is written {}", kind.help.form))
+            Err(format!("the step is written {}", kind.help.form))
         }
         (Spelling::Word(make), None) => Ok(Some(make())),
         (Spelling::Word(_), Some(_)) => Err(format!("{key} takes no value")),
@@ -321,7 +321,9 @@ fn channel(text: &str) -> Result<String, String> {
 
 fn segments(keeping: Keeping, text: &str) -> Parsed {
     if text.contains(['*', '<', '>']) {
-        return Err("it takes one CHANNEL=V, CHANNEL=LOW..HIGH, CHANNEL=bit<N> or flag".into());
+        return Err(
+            "the step takes one CHANNEL=V, CHANNEL=LOW..HIGH, CHANNEL=bit<N> or flag".into(),
+        );
     }
     let criterion = match text.rsplit_once('=') {
         None => Criterion::Flag(channel(text)?),

@@ -25,7 +25,8 @@ const SCAN_SAMPLES: u64 = 1 << 18;
 const OUTLIER: f64 = 10.0;
 
 pub struct Noise {
-    /// By bin, such that white noise of unit variance has 1. It is 0 where there is only rounding error.
+    /// The amplitude of each bin, such that white noise of unit variance has 1. It is 0 where there is only rounding
+    /// error.
     pub amplitudes: Vec<f64>,
     pub levels: Vec<Baseline>,
 }
@@ -67,7 +68,7 @@ impl NoiseMeter<'_> {
         Signal::real(time_of(self.series).interval, stretches)
     }
 
-    /// None if these rows have no live segment.
+    /// Measures the noise of some rows. None if they have no live segment.
     pub fn noise(&self, rows: &Range<u64>) -> Result<Option<Noise>> {
         let parts = self.parts(rows)?;
         let live = parts.iter().filter(|part| part.constant.is_none());
@@ -108,7 +109,8 @@ impl NoiseMeter<'_> {
         taken.map(|segment| layout.first_row(segment)).collect()
     }
 
-    /// In order. A live part that is far shorter than the filter is left out, since it gives no output of its own.
+    /// The live and the constant parts of some rows, in order. A live part that is far shorter than the filter is left
+    /// out, since it gives no output of its own.
     fn parts(&self, rows: &Range<u64>) -> Result<Vec<NoisePart>> {
         let shortest_constant = shortest_constant((self.len / 4) as f64);
         let shortest_part = (self.len / 16).max(1);

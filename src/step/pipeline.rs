@@ -361,7 +361,7 @@ impl Plan {
     }
 }
 
-/// For the picture of a slice, which takes its noise from the samples around the slice. No stage names another channel.
+/// The samples around a slice, from which its picture takes its noise. No stage names another channel.
 impl Windows for Plan {
     fn window(&self, span: &Span) -> Result<Series> {
         Ok(self.evaluate(None, span)?.channels.remove(0))

@@ -28,7 +28,7 @@ pub fn runs_where(
     {
         let limit = limits::as_power(limits::SCANNED_SAMPLES);
         return Err(Error::no_data(format_args!(
-            "it passes the limit of {limit} samples to look through; slice it first"
+            "the series passes the limit of {limit} samples to look through; slice it first"
         )));
     }
     let run_count = AtomicU64::new(0);
@@ -54,7 +54,7 @@ pub fn runs_where(
         if run_count.fetch_add(new_runs, Ordering::Relaxed) + new_runs > limits::RUNS {
             let limit = limits::as_power(limits::RUNS);
             return Err(Error::no_data(format_args!(
-                "it passes the limit of {limit} runs; slice it first"
+                "the result passes the limit of {limit} runs; slice it first"
             )));
         }
         Ok(runs)

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::bit::Test;
 use super::context::InputKind;
 use super::input::{
-    ordered_time, real_signal, require_order, require_room_for_runs, require_time,
+    ordered_time, real_signal, require_memory_for_runs, require_order, require_time,
     require_true_gaps_in, rows_at, time_of, unfit,
 };
 use super::lookup::{Lookup, windows_covering};
@@ -130,7 +130,7 @@ impl Segments {
         }
         let verdicts = self.judge(context.runtime, context.require_lookup()?, &times)?;
         let kept_times = verdicts.kept.within(&times);
-        require_room_for_runs(context.runtime, group.channels.len(), &kept_times)?;
+        require_memory_for_runs(context.runtime, group.channels.len(), &kept_times)?;
         let keep = |channel| Self::keep(context.name, channel, &verdicts);
         let channels = group.channels.iter().map(keep).collect::<Result<_>>()?;
         Ok(ChannelGroup { channels })
@@ -140,11 +140,13 @@ impl Segments {
         let unknown = times_in_question(series)?.without(&verdicts.known);
         let Some(mut kept) = only_in(series, &verdicts.kept) else {
             let seconds: f64 = unknown.spans().map(|span| span.end.since(span.start)).sum();
-            let doubt = match seconds > 0.0 {
+            let remark = match seconds > 0.0 {
                 true => format!("; for {seconds} s it is unknown whether that holds"),
                 false => String::new(),
             };
-            return Err(Error::no_samples(format_args!("it keeps no sample{doubt}")));
+            return Err(Error::no_samples(format_args!(
+                "the step keeps no sample{remark}"
+            )));
         };
         kept.add_step(&object!("name": step_name));
         kept.note_unknown_times(&unknown);

@@ -11,7 +11,8 @@ use gwfs_rows::kept_rows::{self, once_for_chunk};
 use gwfs_rows::{has_times, read_times, with_record_of};
 use gwfs_runtime::Runtime;
 
-/// In info.json: the rows that such cuts have left out because they have no time, or because X is unknown at it.
+/// The key in info.json for the rows that such cuts have left out because they have no time, or because X is unknown at
+/// it.
 pub const UNKNOWN_ROWS: &str = "unknown_rows";
 
 /// The cut of a table by a channel or a flag. The stage must be `during=` or `outside=`.
@@ -64,7 +65,7 @@ fn in_segments(
     Ok(cut)
 }
 
-/// For each chunk, from its earliest row to its latest.
+/// The times of a table: for each chunk, from its earliest row to its latest.
 fn times_in_question(runtime: &Runtime, table: &Table) -> Result<SpanSet> {
     let ends = runtime.map_computing(Table::WORK_BYTES, 0..table.chunk_ends.len(), |chunk| {
         once_for_chunk(runtime, table, chunk, "first and last time", || {

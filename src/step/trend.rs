@@ -27,7 +27,7 @@ const ROW_BYTES: u64 = 8 * STATISTICS.len() as u64;
 /// About so many samples go into a block, or into one thread's share of a longer bin.
 const BLOCK_SAMPLES: u64 = 1 << 20;
 const MOST_BINS_PER_BLOCK: u64 = 1 << 14;
-/// So many are read at a time, and stay in a core's cache.
+/// The number of samples that are read at a time. They stay in a core's cache.
 const BATCH_SAMPLES: u64 = 1 << 15;
 /// A batch, and the sums of a block's bins.
 const TASK_BYTES: u64 = 3 << 20;
@@ -259,7 +259,7 @@ impl Sums {
         count: 0.0,
     };
 
-    /// It has a lane for each sum and no branch, so that the compiler vectorises it.
+    /// Sums some values up. It has a lane for each sum and no branch, so that the compiler vectorises it.
     #[inline(always)]
     fn over(values: &[f64]) -> Self {
         let (mut sum, mut squares, mut count) = ([0.0; LANES], [0.0; LANES], [0.0; LANES]);
@@ -319,7 +319,7 @@ impl Sums {
         }
     }
 
-    /// In the order of [`STATISTICS`].
+    /// The statistics of a bin, in the order of [`STATISTICS`].
     fn statistics(self) -> [f64; 5] {
         if self.count == 0.0 {
             return [f64::NAN, f64::NAN, f64::NAN, f64::NAN, 0.0];

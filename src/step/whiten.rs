@@ -98,7 +98,7 @@ fn whitened(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> R
             let segments = whitener.meter().segments(&input.stretches()).len();
             if segments == 0 {
                 return Err(Error::no_data(
-                    "its ASD needs 4 s, which is longer than any run of the data; whiten first, and then slice",
+                    "the ASD needs 4 s, which is longer than any run of the data; whiten first, and then slice",
                 ));
             }
             (None, object!("asd_segments": segments))
@@ -138,7 +138,7 @@ impl Whitener {
         }
     }
 
-    /// For an ASD from so many rows.
+    /// The factor by which the grid is made finer, for an ASD from so many rows.
     fn refinement(&self, rows: u64) -> u64 {
         let len = self.meter().len;
         (rows / len)
@@ -188,7 +188,8 @@ impl Whitener {
         })
     }
 
-    /// In a long series such an epoch is NaN, so that an hour of a stuck sensor does not fail a year.
+    /// The outcome for data with no noise. By epochs that is NaN, so that an hour of a stuck sensor does not fail a
+    /// year.
     fn without_noise(&self, cause: &str) -> Result<Kernel> {
         if self.source == AsdSource::Epoch {
             let half = vec![f64::NAN; self.half_len as usize + 1];

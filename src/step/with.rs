@@ -89,7 +89,7 @@ fn joined_by(
     }
     if channels.len() > limits::GROUP_CHANNELS {
         return Err(Error::no_data(format_args!(
-            "its {} channels pass the limit of {}",
+            "the group's {} channels pass the limit of {}",
             channels.len(),
             limits::GROUP_CHANNELS
         )));

@@ -54,9 +54,9 @@ impl UnseenFolders {
     }
 
     /// Who may pass them all, as the search bits of one folder. None if everyone may.
-    pub fn gate(&self) -> Option<Access> {
-        let gate = self.restrict(Access::new(0, 0, 0o555, true), true);
-        (gate.mode & SEARCH != SEARCH).then_some(gate)
+    pub fn lookup_access(&self) -> Option<Access> {
+        let lookup_access = self.restrict(Access::new(0, 0, 0o555, true), true);
+        (lookup_access.mode & SEARCH != SEARCH).then_some(lookup_access)
     }
 }
 
@@ -75,7 +75,7 @@ impl Access {
     /// Whether these bits could be the reason why this process was denied.
     ///
     /// Groups and root's powers are not considered, since a file server may see them otherwise than we do.
-    pub fn could_shut_us_out(self, is_directory: bool) -> bool {
+    pub fn could_deny_us(self, is_directory: bool) -> bool {
         let needed = if is_directory { READ | SEARCH } else { READ };
         let user = rustix::process::geteuid();
         let is_ours = self.uid == user.as_raw() && !user.is_root();
@@ -92,7 +92,7 @@ impl Access {
         }
     }
 
-    /// As a directory, which whoever may read it may also enter.
+    /// The same access for a directory, which anyone who may read it may also enter.
     pub fn directory(self) -> Self {
         let readers = self.mode & READ;
         Self {

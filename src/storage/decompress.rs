@@ -136,7 +136,7 @@ impl<R: BufRead> CompressedMember<R> {
 /// Reads all the members of a file, one after another.
 pub struct Decompressor<R: BufRead> {
     compression: Compression,
-    /// None after the last member.
+    /// The member of the stream that is being expanded. None after the last member.
     member: Option<CompressedMember<R>>,
 }
 

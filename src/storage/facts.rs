@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::url::is_url;
 use super::{FileVersion, Source};
 use gwfs_base::error::Error;
-use gwfs_saved::{IndexSubject, Saved, SavedIndex};
+use gwfs_saved::{IndexKey, Saved, SavedIndex};
 
 /// Two changes within one tick of a filesystem's clock leave the same times. That of Linux is 10 ms at most.
 const FINE_TICK: Duration = Duration::from_millis(12);
@@ -22,7 +22,7 @@ const HTTP_TICK: Duration = Duration::from_secs(1);
 pub const COARSE_TICK: Duration = Duration::from_secs(2);
 
 impl FileVersion {
-    /// Of the clock that has dated it, at most.
+    /// The longest that a tick may be of the clock that has dated the file.
     pub fn tick(&self, path: &Path) -> Duration {
         let since_epoch = self.changed.duration_since(UNIX_EPOCH);
         if since_epoch.is_ok_and(|time| time.subsec_nanos() > 0) {
@@ -44,17 +44,14 @@ impl FileVersion {
 }
 
 impl Source {
-    fn in_index(&self) -> Option<(&SavedIndex, IndexSubject)> {
+    fn in_index(&self) -> Option<(&SavedIndex, IndexKey)> {
         let index = self.runtime.index()?;
-        Some((
-            index,
-            self.storage.index_subject(&self.path, &self.version)?,
-        ))
+        Some((index, self.storage.index_key(&self.path, &self.version)?))
     }
 
     pub fn saved<T: DeserializeOwned>(&self, topic: &str) -> Option<T> {
-        let (index, subject) = self.in_index()?;
-        match index.get(&subject, topic) {
+        let (index, index_key) = self.in_index()?;
+        match index.get(&index_key, topic) {
             Saved::Current(value) => {
                 let is_usable = self.is_readable() && self.insist_on_version().is_ok();
                 is_usable.then_some(value)
@@ -73,12 +70,12 @@ impl Source {
     }
 
     pub fn save(&self, topic: &str, value: &impl Serialize) {
-        if let Some((index, subject)) = self.in_index().filter(|_| self.was_settled) {
-            index.put(&subject, topic, value);
+        if let Some((index, index_key)) = self.in_index().filter(|_| self.was_settled) {
+            index.put(&index_key, topic, value);
         }
     }
 
-    /// For a file that has decayed, or has been altered behind the filesystem's back.
+    /// The error for a file that has decayed, or has been altered behind the filesystem's back.
     pub fn unlike_index(&self, what: impl Display) -> Error {
         self.forget_saved();
         Error::damaged(format_args!(
@@ -87,10 +84,10 @@ impl Source {
         ))
     }
 
-    /// For facts that have proved to be of no use. `gwfs index` then takes the file up again.
+    /// Removes saved facts that have proved to be of no use. `gwfs index` then takes the file up again.
     pub fn forget_saved(&self) {
-        if let Some((index, subject)) = self.in_index() {
-            index.forget(&subject);
+        if let Some((index, index_key)) = self.in_index() {
+            index.forget(&index_key);
         }
     }
 }

@@ -31,7 +31,7 @@ pub use source::{ReadAt, Source};
 
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::ids::StableHash;
-use gwfs_saved::IndexSubject;
+use gwfs_saved::IndexKey;
 use url::{SourceUrl, is_url};
 
 /// Paths are absolute, or are [URLs](url). No method follows a symbolic link at the end of a path.
@@ -66,7 +66,7 @@ pub trait Storage: Send + Sync {
     fn may_read(&self, path: &Path) -> bool;
 
     /// What the saved index knows this version as. None if nothing of it may be saved.
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject>;
+    fn index_key(&self, path: &Path, version: &FileVersion) -> Option<IndexKey>;
 
     /// The size and use of the filesystem that `path` is on.
     fn space(&self, path: &Path) -> io::Result<Space>;
@@ -142,12 +142,8 @@ pub fn explain_denial(storage: &dyn Storage, path: &Path, error: Error) -> Error
         return error;
     };
     let has_acl = route.last().is_some_and(|own| own.access != stat.access);
-    if has_acl
-        || stat
-            .access
-            .could_shut_us_out(stat.kind == EntryKind::Directory)
-    {
-        error.into_shut_out()
+    if has_acl || stat.access.could_deny_us(stat.kind == EntryKind::Directory) {
+        error.into_permanent_denial()
     } else {
         error
     }
@@ -196,7 +192,7 @@ pub enum EntryKind {
 
 pub struct ListedName {
     pub name: OsString,
-    /// None where the filesystem's listings do not tell.
+    /// The kind of the entry. None where the filesystem's listings do not tell.
     pub kind: Option<EntryKind>,
 }
 
@@ -217,13 +213,13 @@ pub struct FileVersion {
     pub modified: SystemTime,
     /// The time of the last change of any kind. Unlike `modified`, no program can set it back.
     pub changed: SystemTime,
-    /// With `offline=avoid`, whether `stat` has shown a size and no blocks, as of a file on tape.
+    /// Whether `stat` has shown a size and no blocks, as of a file on tape. It is set only with `offline=avoid`.
     pub is_offline: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileIdentity {
-    /// It may differ from one machine or process to the next.
+    /// The number of the device. It may differ from one machine or process to the next.
     pub device: u64,
     pub inode: u64,
 }

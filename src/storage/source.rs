@@ -18,13 +18,14 @@ use gwfs_base::ids::digest;
 use gwfs_base::job;
 use gwfs_base::once::OnceResult;
 use gwfs_base::parallel::chunks;
-use gwfs_memory::{BlockKey, Need};
+use gwfs_memory::{BlockKey, MemoryNeed};
 use gwfs_runtime::{Runtime, Threads};
 
 /// This much stays in a core's cache.
 const STREAM_PIECE: u64 = 256 << 10;
 const PREFETCH_PIECE: u64 = 1 << 20;
-/// It tells these jobs from those of the formats, whose parts are offsets in the file.
+/// The part in the keys of prefetching jobs. It tells them from those of the formats, whose parts are offsets in the
+/// file.
 const PREFETCH_PART: u64 = u64::MAX;
 
 /// Fills a buffer from an offset, or fails.
@@ -75,7 +76,7 @@ impl Source {
         digest((path.as_os_str(), label, version))
     }
 
-    /// For a version that has been opened already.
+    /// Gives the source the descriptor of a version that has been opened already.
     pub fn with_open_file(self, file: Box<dyn OpenFile>) -> Self {
         Self {
             file: OnceResult::made(file),
@@ -149,7 +150,7 @@ impl Source {
             self.runtime
                 .background
                 .prepare(key, Threads::AsLatencyNeeds, move || {
-                    let _room = source.runtime.memory.make_room(Need::Reading(len))?;
+                    let _reservation = source.runtime.memory.reserve(MemoryNeed::Reading(len))?;
                     let fetched = source
                         .open_file()?
                         .read_at(piece.start, &mut vec![0; len as usize]);
@@ -186,7 +187,7 @@ impl Source {
         }
     }
 
-    /// For whoever is about to learn of the file without opening it.
+    /// Whether the process may read the file. It is for a caller that is about to learn of the file without opening it.
     pub(super) fn is_readable(&self) -> bool {
         let is_readable = self.is_known_readable.load(Ordering::Relaxed)
             || self.file.peek().is_some()

@@ -22,7 +22,7 @@ pub const MISTYPED: &str =
     "a URL has a colon and two slashes after its scheme, as in https://HOST/";
 /// The Pelican federation that `osdf:` is short for.
 const OSDF: &str = "pelican://osg-htc.org/";
-/// All but what RFC 3986 calls unreserved.
+/// The characters that are percent-encoded: all but what RFC 3986 calls unreserved.
 const ENCODED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
     .remove(b'.')
@@ -194,7 +194,7 @@ pub fn decoded_name(segment: &str) -> Option<OsString> {
     file_name(percent_decode_str(segment).collect())
 }
 
-/// None if no file can have that name.
+/// The name of a file, from its bytes. None if no file can have that name.
 pub fn file_name(name: Vec<u8>) -> Option<OsString> {
     let is_possible =
         !matches!(&name[..], b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0);

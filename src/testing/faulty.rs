@@ -10,7 +10,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 
-use gwfs_saved::IndexSubject;
+use gwfs_saved::IndexKey;
 use gwfs_storage::{
     FileIdentity, FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
 };
@@ -119,9 +119,9 @@ impl Storage for FaultyStorage {
         self.faults.before(Call::Stat, path).is_ok() && self.inner.may_read(path)
     }
 
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
+    fn index_key(&self, path: &Path, version: &FileVersion) -> Option<IndexKey> {
         let Some(top) = self.faults.top_of_fixed.lock().clone() else {
-            return self.inner.index_subject(path, version);
+            return self.inner.index_key(path, version);
         };
         let time = UNIX_EPOCH + Duration::new(1_700_000_000, 5);
         let fixed = FileVersion {
@@ -135,7 +135,7 @@ impl Storage for FaultyStorage {
             is_offline: false,
         };
         let path = Path::new("/archive").join(path.strip_prefix(top).unwrap());
-        self.inner.index_subject(&path, &fixed)
+        self.inner.index_key(&path, &fixed)
     }
 
     fn space(&self, path: &Path) -> io::Result<Space> {
@@ -159,7 +159,7 @@ struct FaultyFile {
 }
 
 impl OpenFile for FaultyFile {
-    /// None, so that every read can be made to fail.
+    /// No bytes come with the opening, so that every read can be made to fail.
     fn first_bytes(&self) -> &[u8] {
         &[]
     }

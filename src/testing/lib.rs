@@ -29,7 +29,7 @@ pub fn source_of(bytes: &[u8]) -> (tempfile::NamedTempFile, Arc<Source>) {
     (file, Arc::new(source))
 }
 
-/// For a property test that tries the same cases in each run.
+/// The configuration for a property test that tries the same cases in each run.
 pub fn seeded(cases: u32) -> Config {
     Config {
         cases,

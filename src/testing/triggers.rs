@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 pub const TABLE: &str = "@all/X1-T/tables/t";
 
-/// It appears whole, in a folder for each ten seconds.
+/// Delivers the file of one second. It appears whole, in a folder for each ten seconds.
 pub fn arrive(top: &Path, second: u32) -> PathBuf {
     let columns = r#"<Column Name="peak_time" Type="int_4s"/>"#;
     let table = format!(r#"<Table Name="t:table">{columns}<Stream>{second}</Stream></Table>"#);

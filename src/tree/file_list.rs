@@ -31,13 +31,14 @@ pub struct FileList {
     pub len: usize,
     /// The lines that could not be used.
     pub problems: Problems,
-    /// Of the outermost list.
+    /// The version of the outermost list.
     pub version: FileVersion,
     /// The other paths on which these contents rest: the lists within it, and relative paths that led nowhere.
     pub watched: Vec<(PathBuf, Observed)>,
-    /// Of the newest of the lists.
+    /// The time of the newest of the lists.
     pub modified: SystemTime,
-    /// None if the text is such that no tail can be parsed by itself.
+    /// The ends of the text, which tell an append from another change. None if the text is such that no tail can be
+    /// parsed by itself.
     pub text_ends: Option<TextEnds>,
 }
 
@@ -52,7 +53,7 @@ pub struct ListEntries {
     /// The name under which each entry appears.
     names: EntryNames,
     all: Vec<ListEntry>,
-    /// Of the entries, and of the lists within.
+    /// The paths of the entries, and of the lists within.
     pub paths: HashSet<Arc<PathBuf>>,
     charge: Charge,
 }
@@ -98,7 +99,7 @@ impl FileList {
         Arc::ptr_eq(&self.entries, &earlier.entries) && self.len >= earlier.len
     }
 
-    /// From the entry numbered `first` on.
+    /// The names, from the entry numbered `first` on.
     pub fn names_from(&self, first: usize) -> Vec<String> {
         let names = &self.entries.read().names;
         (first..self.len)

@@ -1,4 +1,4 @@
-//! The one place that decides whether something that is cached is still current.
+//! How long an answer of the storage is trusted. The catalogs, the joins and the FUSE layer all go by these times.
 //!
 //! Below the tree nothing ever changes: a `Source` is one version of a file, and reads it or fails. So only
 //! a few things can go out of date, and each has its rule here.
@@ -7,7 +7,7 @@
 //! |---|---|
 //! | a name and its attributes, in the kernel | the refresh time |
 //! | a name in the source | no time, unless the path leads on to `@all` or the refresh time is a long one |
-//! | those names then, a list, a catalog, a joined file | half the refresh time; see [`Horizon`] |
+//! | those names then, a list, a catalog, a joined file | half the refresh time; see [`FreshnessCutoff`] |
 //! | the length of a growing file, and a version of a join that has just been looked up | half a second |
 //!
 //! So a change shows within twice the refresh time. Only an answer of the storage replaces what is known. A
@@ -34,7 +34,7 @@ const CLOCK_SKEW: Duration = Duration::from_secs(3600);
 pub struct Freshness {
     refresh: Duration,
     /// When something was last found to have changed while it was still trusted.
-    doubted: Mutex<Option<Instant>>,
+    invalidated: Mutex<Option<Instant>>,
 }
 
 impl Freshness {
@@ -44,7 +44,7 @@ impl Freshness {
                 Refresh::Every(refresh) => refresh,
                 Refresh::Never => FOREVER,
             },
-            doubted: Mutex::default(),
+            invalidated: Mutex::default(),
         }
     }
 
@@ -63,26 +63,27 @@ impl Freshness {
         self.refresh / 2
     }
 
-    /// For a request that begins now.
-    pub fn horizon(&self) -> Horizon {
+    /// The cutoff for a request that begins now.
+    pub fn cutoff(&self) -> FreshnessCutoff {
         // If the clock does not reach back so far, no answer is too old.
-        Horizon(Instant::now().checked_sub(self.longest_delay())).not_before(*self.doubted.lock())
+        FreshnessCutoff(Instant::now().checked_sub(self.longest_delay()))
+            .not_before(*self.invalidated.lock())
     }
 
     /// Has later requests ask the storage anew, so that one that starts over does not meet the same old answer.
-    pub fn doubt(&self) {
-        *self.doubted.lock() = Some(Instant::now());
+    pub fn invalidate(&self) {
+        *self.invalidated.lock() = Some(Instant::now());
     }
 }
 
 /// The oldest answer of the storage that one request may go by.
 ///
-/// An answer is dated by when it was asked for, and the horizon is fixed when the request begins. So however slow the
+/// An answer is dated by when it was asked for, and the cutoff is fixed when the request begins. So however slow the
 /// storage or the request is, it sees all that was there half the refresh time before it began, and never asks twice.
 #[derive(Clone, Copy)]
-pub struct Horizon(Option<Instant>);
+pub struct FreshnessCutoff(Option<Instant>);
 
-impl Horizon {
+impl FreshnessCutoff {
     pub fn now() -> Self {
         Self(Some(Instant::now()))
     }
@@ -124,7 +125,7 @@ pub struct ListingAge {
 }
 
 impl ListingAge {
-    /// For a listing that was begun at `read_at` and is done now. `earlier` is the listing that it replaces.
+    /// The age of a listing that was begun at `read_at` and is done now. `earlier` is the listing that it replaces.
     pub fn new(version: FileVersion, read_at: Instant, earlier: Option<&Self>) -> Self {
         let first_seen = match earlier {
             Some(earlier) if earlier.version == version => earlier.first_seen,
@@ -158,7 +159,7 @@ pub fn is_long_unchanged(version: &FileVersion, ago: Duration) -> bool {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Observed {
     Absent,
-    /// To gwfs or, with allow_other, to anyone.
+    /// The entry is closed to gwfs or, with allow_other, to anyone.
     Closed,
     Present(FileVersion),
 }

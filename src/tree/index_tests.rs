@@ -10,7 +10,7 @@ use super::{Indexed, IndexingWatcher, Tree};
 use crate::faulty_tree;
 use gwfs_base::error::Result;
 use gwfs_base::gauge::Counter;
-use gwfs_saved::IndexSubject;
+use gwfs_saved::IndexKey;
 use gwfs_testing::EXAMPLE;
 use gwfs_testing::{Call, Faults};
 
@@ -89,8 +89,8 @@ fn tree_with_index(archive: &Path, index: &Path) -> (Tree, Faults) {
     (tree, faults)
 }
 
-fn subject_of_page() -> IndexSubject {
-    IndexSubject::new("https://example.org/a.gwf".as_ref(), Some(1000), 7)
+fn key_of_page() -> IndexKey {
+    IndexKey::new("https://example.org/a.gwf".as_ref(), Some(1000), 7)
 }
 
 fn require_all_to_be_used(archive: &Path, index: &Path) {
@@ -150,7 +150,7 @@ fn require_all_to_be_used(archive: &Path, index: &Path) {
     }
     let index = tree.namespace.runtime().index().unwrap();
     assert_eq!(
-        index.page_at(&subject_of_page(), 4100),
+        index.page_at(&key_of_page(), 4100),
         Some((4096, PAGE.into()))
     );
     assert_eq!(tree.namespace.runtime().log.total(), 0);
@@ -162,7 +162,7 @@ fn an_index_of_this_format_spares_all_that_it_should() {
     let (tree, _) = tree_with_index(archive.path(), index.path());
     assert_eq!(fill(&tree), [8, 0]);
     let saved = tree.namespace.runtime().index().unwrap();
-    saved.keep_pages(&subject_of_page(), 4096, PAGE);
+    saved.keep_pages(&key_of_page(), 4096, PAGE);
     drop(tree);
     let for_release = Path::new(gwfs_testing::TOP).join("target/index-of-this-format");
     put(

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use std::time::SystemTime;
 
 use super::all::JoinPlace;
-use super::freshness::Horizon;
+use super::freshness::FreshnessCutoff;
 use super::mirror::SourceEntry;
 use super::nodes::CachedNode;
 use gwfs_base::error::Result;
@@ -18,7 +18,7 @@ use gwfs_model::{Content, Cost, Json, Kind, Node, SizedBytes, object};
 use gwfs_runtime::Visibility;
 use gwfs_storage::{Access, Source};
 
-const UNKNOWN_LINEAGE: u64 = 0;
+const UNKNOWN_PATH_IDENTITY: u64 = 0;
 
 #[derive(Clone)]
 pub enum Body {
@@ -26,9 +26,9 @@ pub enum Body {
     Folder(Arc<SourceEntry>),
     /// The `@all` of that folder.
     All(Arc<SourceEntry>),
-    /// Its `@channels`.
+    /// The `@channels` of that folder.
     Channels(Arc<SourceEntry>),
-    /// Its `@files`, or a folder in there.
+    /// The `@files` of that folder, or a folder in there.
     Files(Arc<SourceEntry>),
     /// `original` in the directory of a data file.
     Original(Arc<Source>),
@@ -42,7 +42,7 @@ pub enum Body {
     Joined,
     /// A run of `with=` on a loaded series. It has no version of its own either, since a further `with=` may follow.
     Referring(Arc<ReferringPath>),
-    /// A file of the source, one version of a part or of the whole of a join, or anything inside those.
+    /// A file of the source, one version of a part or of the full view of a join, or anything inside those.
     Node(Arc<CachedNode>),
     /// A file that is made anew for each look-up, such as status.json.
     Snapshot(Arc<dyn Content>),
@@ -64,7 +64,7 @@ pub struct ChannelPath {
 #[derive(Clone)]
 pub struct ReferringPath {
     /// The directory that the first step is taken on.
-    pub subject: TreeItem,
+    pub input: TreeItem,
     pub names: Vec<String>,
 }
 
@@ -79,35 +79,35 @@ pub struct TreeItem {
     pub body: Body,
     pub access: Access,
     /// Who may look it up, if not everyone who may enter its parent. Mode bits cannot keep `stat` from anyone.
-    pub gate: Option<Access>,
+    pub lookup_access: Option<Access>,
     pub modified: SystemTime,
     /// Whether its errors may be quoted to everyone.
     pub visibility: Visibility,
     /// The number of names in its path.
     pub depth: usize,
     /// The identities of the source's files and folders that its path leads through, as one number.
-    pub(super) lineage: u64,
+    pub(super) path_identity: u64,
     /// A file's bytes never change while this stays the same.
     pub(super) content_version: u64,
-    /// That of the request that has found it.
-    pub(super) horizon: Horizon,
-    /// Set for a data set and all inside it.
+    /// The freshness cutoff of the request that has found the item.
+    pub(super) cutoff: FreshnessCutoff,
+    /// The item's place in `@all`, for a data set and all inside it.
     pub(super) place: Option<JoinPlace>,
     /// The version of a join that it is, or is in.
-    pub(super) anchor: Option<Anchor<Arc<CachedNode>>>,
-    /// Of the files that it is made from, if they are known.
+    pub(super) join_result: Option<JoinResult<Arc<CachedNode>>>,
+    /// The fingerprint of the files that the item is made from, if they are known.
     pub(super) fingerprint: Option<u64>,
 }
 
 /// A node that has an origin, and the number of names in its path.
 #[derive(Clone)]
-pub struct Anchor<Pointer> {
+pub struct JoinResult<Pointer> {
     pub(super) node: Pointer,
     pub(super) depth: usize,
 }
 
-/// It finds a version of a join again after a later one has come, and does not keep it in memory.
-pub type HeldVersion = Anchor<Weak<CachedNode>>;
+/// A reference that finds a version of a join again after a later one has come, and does not keep it in memory.
+pub type HeldVersion = JoinResult<Weak<CachedNode>>;
 
 impl HeldVersion {
     pub fn is(&self, other: &Self) -> bool {
@@ -137,25 +137,25 @@ impl TreeItem {
     /// While this stays the same, a directory is the same directory, and a file has the same bytes.
     pub fn version(&self) -> u64 {
         match self.kind() {
-            Kind::Directory => self.lineage,
-            Kind::File => digest((self.lineage, self.content_version)),
+            Kind::Directory => self.path_identity,
+            Kind::File => digest((self.path_identity, self.content_version)),
         }
     }
 
     /// Whether it only holds a name, and a look-up has yet to tell which version is there.
     pub fn is_unknown(&self) -> bool {
-        self.lineage == UNKNOWN_LINEAGE
+        self.path_identity == UNKNOWN_PATH_IDENTITY
     }
 
     pub fn is_in_dataset(&self) -> bool {
         self.place.is_some()
     }
 
-    /// None outside a join, and for a joined directory.
+    /// The version of a join that the item is in. None outside a join, and for a joined directory.
     pub fn held_version(&self) -> Option<HeldVersion> {
-        self.anchor.as_ref().map(|anchor| Anchor {
-            node: Arc::downgrade(&anchor.node),
-            depth: anchor.depth,
+        self.join_result.as_ref().map(|join_result| JoinResult {
+            node: Arc::downgrade(&join_result.node),
+            depth: join_result.depth,
         })
     }
 
@@ -164,7 +164,7 @@ impl TreeItem {
         matches!(&self.body, Body::Node(node) if node.may_recall())
     }
 
-    /// For info.json in `@channels`: which data set it is of, and which others have the channel.
+    /// The keys of info.json in `@channels`: which data set the item is of, and which others have the channel.
     pub(super) fn choice_of_dataset(&self) -> Json {
         let path = self.place.as_ref().map(|place| &place.path);
         match path.and_then(|path| Some((&path.dataset, path.other_datasets.as_ref()?))) {
@@ -180,7 +180,7 @@ impl TreeItem {
         }
     }
 
-    /// For a symbolic link, the path from its directory that it leads to.
+    /// The target of a symbolic link, as a path from its directory.
     pub fn link_target(&self) -> Option<&str> {
         match self.node()? {
             Node::Link(target) => Some(target),
@@ -216,10 +216,10 @@ impl TreeItem {
     pub(super) fn child_with_body(&self, body: Body) -> Self {
         let mut child = Self {
             body,
-            gate: None,
+            lookup_access: None,
             depth: self.depth + 1,
             place: self.place.clone(),
-            anchor: self.anchor.clone(),
+            join_result: self.join_result.clone(),
             ..*self
         };
         child.access = match child.kind() {
@@ -247,8 +247,8 @@ impl TreeItem {
                 mode: 0,
                 ..self.access
             },
-            lineage: UNKNOWN_LINEAGE,
-            anchor: None,
+            path_identity: UNKNOWN_PATH_IDENTITY,
+            join_result: None,
             ..child
         }
     }

@@ -37,7 +37,7 @@ use std::path::{Component, Path};
 use std::time::SystemTime;
 
 pub use all::{Indexed, IndexingWatcher, require_few_remote_folders};
-pub use freshness::{Horizon, STEADY};
+pub use freshness::{FreshnessCutoff, STEADY};
 pub use item::File;
 pub use item::{HeldVersion, TreeItem};
 pub use list_reader::{RemoteEntries, list_problems, read_list};

@@ -73,7 +73,7 @@ pub fn update_list(
     }
 }
 
-/// None unless `file` is `last` with more lines after it.
+/// Reads the lines that have been appended to a list. None unless `file` is `last` with more lines after it.
 fn read_tail(mirror: &Mirror, file: &SourceEntry, last: &FileList) -> Result<Option<FileList>> {
     let is_longer =
         file.version.grew_from(&last.version) && file.version.len <= limits::METADATA_BYTES;
@@ -140,14 +140,14 @@ pub fn list_problems(
         .runtime
         .map_io(paths, |path| match mirror.listed(file, &path) {
             // What lies behind a closed folder is told to nobody.
-            Ok(found) if found.gate.is_some() => Ok(None),
+            Ok(found) if found.lookup_access.is_some() => Ok(None),
             Err(error) if error.is_withheld() => Ok(None),
             Ok(found) if found.is_directory => Ok(Some(Error::damaged(format_args!(
                 "{}: it is a directory",
                 found.name()
             )))),
             Ok(_) => Ok(None),
-            Err(error) if error.is_absence() || error.is_shut_out() => Ok(Some(error)),
+            Err(error) if error.is_absence() || error.is_permanently_denied() => Ok(Some(error)),
             Err(error) => Err(error),
         })?;
     let mut problems = list.problems.clone();
@@ -188,7 +188,7 @@ fn starts_as_text(source: &Source) -> Result<bool> {
     Ok(!without_utf16(head).contains(&0))
 }
 
-/// At most `limit` bytes of what `compressed` holds.
+/// Expands at most `limit` bytes of what `compressed` holds.
 fn expand(compression: Compression, compressed: &[u8], limit: u64) -> io::Result<Vec<u8>> {
     let mut text = Vec::new();
     compression
@@ -219,7 +219,7 @@ fn marked_encoding(bytes: &[u8]) -> Option<&'static encoding_rs::Encoding> {
 struct ListReader<'a> {
     mirror: &'a Mirror,
     outermost: &'a SourceEntry,
-    /// Those of the text before. Nothing is added to them until all has been read, since reading may fail.
+    /// The entries of the text before. Nothing is added to them until all has been read, since reading may fail.
     earlier: Arc<RwLock<ListEntries>>,
     entries: Vec<ListEntry>,
     seen: HashSet<Arc<PathBuf>>,
@@ -302,7 +302,7 @@ impl<'a> ListReader<'a> {
         Ok(())
     }
 
-    /// Also tells whether the text is as it is stored: not compressed, and not UTF-16.
+    /// The text of a list, and whether that is as it is stored: not compressed, and not UTF-16.
     fn text_of(&mut self, source: &Source, depth: usize) -> Result<(Vec<u8>, bool)> {
         let too_large = || {
             let size = limits::in_bytes(limits::METADATA_BYTES);

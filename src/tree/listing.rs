@@ -22,7 +22,7 @@ use gwfs_model::{Directory, Kind, Node, spelling};
 /// An entry whose name is known beforehand.
 struct NamedEntry {
     name: OsString,
-    /// None if the entry has to be looked up, and may then turn out to be hidden.
+    /// The kind of the entry. None if the entry has to be looked up, and may then turn out to be hidden.
     kind: Option<Kind>,
     /// Whether looking it up takes a request to a server.
     is_remote: bool,
@@ -31,14 +31,14 @@ struct NamedEntry {
 pub struct ListedEntry<'a> {
     pub number: usize,
     pub name: &'a OsStr,
-    /// For a link, that of what it leads to.
+    /// The kind of the entry, or for a link that of its target.
     pub kind: Kind,
     pub is_link: bool,
 }
 
 pub struct Listing {
     pub directory: TreeItem,
-    /// These come first.
+    /// The entries that come first.
     named: Vec<NamedEntry>,
     /// The names in the source that have `%3A` in them. No other entry may be listed under one of those.
     encoded_names: HashSet<OsString>,
@@ -64,14 +64,14 @@ impl Listing {
             Body::StatusDir => listing.add(STATUS_FILE, Some(Kind::File)),
             Body::Original(source) => listing.add(source.file_name(), Some(Kind::File)),
             Body::Folder(folder) | Body::Files(folder) => {
-                let folder = namespace.root_list.refreshed(folder, directory.horizon)?;
+                let folder = namespace.root_list.refreshed(folder, directory.cutoff)?;
                 listing.add_folder(namespace, &folder)?;
             }
             Body::All(folder) => {
                 for name in namespace
                     .joins
                     .catalogs
-                    .dataset_names(folder, directory.horizon)?
+                    .dataset_names(folder, directory.cutoff)?
                 {
                     listing.add(name, Some(Kind::Directory));
                 }
@@ -95,11 +95,11 @@ impl Listing {
             }
             Body::Channel(step) => {
                 listing.entries =
-                    Self::open(namespace, namespace.whole_of_step(&directory, step)?)?.entries
+                    Self::open(namespace, namespace.full_view_of_step(&directory, step)?)?.entries
             }
             Body::Offline(_) => listing.add(OFFLINE, Some(Kind::File)),
             Body::Joined | Body::Referring(_) => {
-                listing.entries = Self::open(namespace, namespace.whole(&directory)?)?.entries
+                listing.entries = Self::open(namespace, namespace.full_view(&directory)?)?.entries
             }
             Body::Node(node) => {
                 listing.entries = Some(namespace.directory(&directory, node)?.entries.clone())
@@ -121,10 +121,7 @@ impl Listing {
 
     fn add_left_out(&mut self, namespace: &Namespace, folder: &Arc<SourceEntry>) -> Result<()> {
         let catalogs = &namespace.joins.catalogs;
-        if !catalogs
-            .left_out(folder, self.directory.horizon)?
-            .is_empty()
-        {
+        if !catalogs.left_out(folder, self.directory.cutoff)?.is_empty() {
             self.add(ERRORS, Some(Kind::File));
         }
         Ok(())
@@ -279,7 +276,7 @@ impl Listing {
             Body::Channel(_) if !entry.is_link => return Ok(None),
             Body::Node(node) if entry.kind == Kind::File => {
                 let name = spelling::restored(&entry.name.to_string_lossy());
-                if let Node::Reaching(_) =
+                if let Node::NeedsMoreFiles(_) =
                     namespace.cached_child(&self.directory, node, &name)?.node
                 {
                     return Ok(None);
@@ -300,7 +297,7 @@ impl Listing {
     }
 }
 
-/// None for an entry that is hidden or gone.
+/// The kind of a listed entry. None for an entry that is hidden or gone.
 fn kind_of(
     namespace: &Namespace,
     directory: &TreeItem,
@@ -313,7 +310,7 @@ fn kind_of(
         Ok(child) => Ok(Some(child.kind())),
         Err(error) if error.is_absence() => Ok(None),
         // It is listed, and gives its reason when it is used.
-        Err(error) if error.is_shut_out() => Ok(Some(Kind::File)),
+        Err(error) if error.is_permanently_denied() => Ok(Some(Kind::File)),
         // A folder that passed for a file would be skipped by `find`, with no word.
         Err(error) => Err(error),
     }

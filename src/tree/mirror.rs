@@ -35,15 +35,15 @@ pub struct SourceEntry {
     pub is_directory: bool,
     pub modified: SystemTime,
     pub access: Access,
-    /// With allow_other, who may pass the folders on its way that the mount does not show. None for everyone.
-    pub gate: Option<Access>,
-    /// It stays the same while this is the same file or folder and, with allow_other, as open as it was.
+    /// Who may pass the folders on the entry's way that the mount does not show, with allow_other. None for everyone.
+    pub lookup_access: Option<Access>,
+    /// A number that stays the same while this is the same file or folder and, with allow_other, as open as it was.
     pub identity: u64,
     pub list: Option<Arc<FileList>>,
     pub parent: Option<Arc<SourceEntry>>,
-    /// Its version was there by this time.
+    /// The time by which the entry's version was there.
     pub seen: Instant,
-    /// With allow_other, the way to it from `/`. Otherwise empty.
+    /// The way to the entry from `/`, with allow_other. Otherwise it is empty.
     route: Route,
 }
 
@@ -65,7 +65,7 @@ impl SourceEntry {
             is_directory: true,
             modified: list.modified,
             access: self.access.directory(),
-            gate: self.gate,
+            lookup_access: self.lookup_access,
             // A list is often replaced by a longer one, and its entries are no less the same files for that.
             identity: digest(self.access),
             list: Some(list),
@@ -75,7 +75,7 @@ impl SourceEntry {
         }
     }
 
-    /// For the folder of a list: the same, with another version of the list.
+    /// The folder of a list, with another version of the list.
     pub fn with_list(&self, list: Arc<FileList>) -> Self {
         Self {
             modified: list.modified,
@@ -84,7 +84,7 @@ impl SourceEntry {
         }
     }
 
-    /// That of its list, which rises with each version. 0 for a true folder.
+    /// The id of the folder's list, which rises with each version. 0 for a true folder.
     pub fn list_id(&self) -> u64 {
         self.list.as_ref().map_or(0, |list| list.id)
     }
@@ -110,7 +110,7 @@ impl SourceEntry {
         }
     }
 
-    /// In a list, a missing name may be on a line that could not be used.
+    /// Adds to the error for a name that a list lacks, since the name may be on a line that could not be used.
     pub fn explain_absence(&self, absence: Error) -> Error {
         match self.list.as_ref().and_then(|list| list.problems.first()) {
             Some(problem) if absence.kind() == ErrorKind::NotFound => {
@@ -291,13 +291,18 @@ impl Mirror {
         let ends_in_bounds = turns
             .last()
             .is_some_and(|end| !self.is_out_of_bounds(start, end));
-        if ends_in_bounds && self.unseen_folders(start, &turns, &label)?.gate().is_some() {
+        if ends_in_bounds
+            && self
+                .unseen_folders(start, &turns, &label)?
+                .lookup_access()
+                .is_some()
+        {
             return Err(Error::withheld(label.display()));
         }
         Err(absence)
     }
 
-    /// With allow_other, the folders that lead to `turns`, less those that lead to `start`.
+    /// The folders that lead to `turns`, less those that lead to `start`. They count only with allow_other.
     fn unseen_folders(
         &self,
         start: &SourceEntry,
@@ -364,7 +369,7 @@ impl Mirror {
             is_directory,
             modified: stat.version.modified,
             access,
-            gate: unseen.gate(),
+            lookup_access: unseen.lookup_access(),
             identity,
             list: None,
             parent: None,
@@ -433,8 +438,8 @@ impl Mirror {
     /// to tell what the name leads to, who may read that, or whether it is to be opened at all.
     pub fn open_plain_file(&self, folder: &SourceEntry, name: &OsStr) -> Option<Arc<Source>> {
         let settings = &self.runtime.settings;
-        let may_stay_shut = settings.avoids_offline || self.runtime.index().is_some();
-        if folder.list.is_some() || folder.is_remote() || settings.allow_other || may_stay_shut {
+        let may_stay_denied = settings.avoids_offline || self.runtime.index().is_some();
+        if folder.list.is_some() || folder.is_remote() || settings.allow_other || may_stay_denied {
             return None;
         }
         let path = folder.real.join(name);
@@ -456,7 +461,7 @@ impl Mirror {
             Ok(entry) if self.is_public(entry) => Ok(Observed::Present(entry.version)),
             Ok(_) => Ok(Observed::Closed),
             Err(error) if error.is_absence() => Ok(Observed::Absent),
-            Err(error) if error.is_shut_out() => Ok(Observed::Closed),
+            Err(error) if error.is_permanently_denied() => Ok(Observed::Closed),
             Err(error) => Err(error.clone()),
         }
     }
@@ -474,7 +479,9 @@ impl Mirror {
         for step in folder.ancestors().filter(|step| step.parent.is_some()) {
             match self.look_up_again(step) {
                 Ok(now) if now.is_same_folder_as(step) => {}
-                Err(error) if !error.is_absence() && !error.is_shut_out() => return Err(error),
+                Err(error) if !error.is_absence() && !error.is_permanently_denied() => {
+                    return Err(error);
+                }
                 _ => return Ok(false),
             }
         }
@@ -487,7 +494,7 @@ impl Mirror {
     }
 }
 
-/// From the entry numbered `first` on.
+/// The entries of a list, from the entry numbered `first` on.
 pub fn list_entries(list: &FileList, first: usize) -> Vec<FolderEntry> {
     let entry = |name: String| FolderEntry {
         name: name.into(),
@@ -501,7 +508,7 @@ pub fn is_too_long(folder: &SourceEntry, name: &OsStr) -> bool {
     name.len() > limits::REMOTE_NAME_BYTES && folder.is_remote()
 }
 
-/// It lasts, as a denial does, and so is told in the same places.
+/// The error for a path that is too long. It lasts, as a denial does, and so is told in the same places.
 pub fn too_long(label: &Path) -> Error {
     let cause = format!(
         "its name passes the limit of {} bytes",
@@ -511,5 +518,5 @@ pub fn too_long(label: &Path) -> Error {
         ErrorKind::Io,
         format_args!("{:.200}...: {cause}", label.to_string_lossy()),
     )
-    .into_shut_out()
+    .into_permanent_denial()
 }

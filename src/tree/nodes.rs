@@ -29,8 +29,8 @@ use gwfs_view::OpenedDirectory;
 const NODE_BYTES: usize = 512;
 /// What its origin takes, besides its files.
 const ORIGIN_BYTES: usize = 1024;
-/// Walking a whole archive makes nodes without end, and few are used twice. So no more than this many are
-/// kept idle, however much room there is.
+/// The most nodes that are kept idle, however much memory is free. Walking a whole archive makes nodes without end, and
+/// few are used twice.
 const MOST_IDLE: usize = 2048;
 /// These are kept whatever they weigh, so that a script's next command finds the file of its last one.
 const MIN_IDLE: usize = 16;
@@ -43,16 +43,16 @@ pub enum NodeKey {
     File(PathBuf),
     /// The same file as its own bytes, whatever its format.
     Original(PathBuf),
-    /// A part of a join, or the whole of a joined directory. Its node is replaced when its files change.
+    /// A part of a join, or the full view of a joined directory. Its node is replaced when its files change.
     Joined {
-        /// The lineage and the label of the folder that `@all` is in.
+        /// The path identity and the label of the folder that `@all` is in.
         folder: (u64, PathBuf),
         path: Arc<JoinPath>,
         goal: Goal,
     },
     /// The result of steps that name other channels or flags, on a loaded node. It is replaced when those change.
     Referring {
-        subject: u64,
+        input: u64,
         names: Vec<String>,
         goal: Goal,
     },
@@ -72,9 +72,9 @@ pub struct CachedNode {
     pub id: u64,
     pub node: Node,
     pub path: NodePath,
-    /// Set for [`NodeKey::File`] and [`NodeKey::Original`].
+    /// The source file, for [`NodeKey::File`] and [`NodeKey::Original`].
     pub file: Option<NodeSource>,
-    /// Set for [`NodeKey::Joined`] and [`NodeKey::Referring`].
+    /// Where the result comes from, for [`NodeKey::Joined`] and [`NodeKey::Referring`].
     origin: OnceLock<Box<Origin>>,
 
     directory: OnceResult<OpenedDirectory>,
@@ -110,7 +110,7 @@ impl CachedNode {
         Self::new(runtime, link, NodePath::default(), None, None)
     }
 
-    /// It is known only once the node has been opened or measured.
+    /// Sets the origin, which is known only once the node has been opened or measured.
     pub fn set_origin(&self, origin: Origin) {
         self.origin.get_or_init(|| Box::new(origin));
     }
@@ -233,7 +233,7 @@ impl NodeCache {
         Some(node)
     }
 
-    /// For a key whose makers take turns.
+    /// Replaces the node of a key. The caller holds the key's single-flight lock.
     pub fn replace(&self, key: NodeKey, node: &Arc<CachedNode>) {
         let earlier = self.get(&key);
         self.living.lock().insert(key, node);

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 // The model checker compiles this file a second time, beside locks and threads of its own.
-use super::Horizon;
+use super::FreshnessCutoff;
 use super::job;
 use super::waiting::{Condvar, Mutex, MutexGuard, spawn};
 use gwfs_base::error::{Error, Result};
@@ -65,17 +65,17 @@ impl<T> Default for Rechecked<T> {
 }
 
 impl<T: Clone + Send + 'static> Rechecked<T> {
-    /// A value from within the horizon that `is_usable`, or else what `check` makes of the last one.
+    /// A value no older than the cutoff that `is_usable`, or else what `check` makes of the last one.
     pub fn current(
         &self,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         is_usable: impl Fn(&T) -> bool,
         check: impl FnOnce(Option<T>) -> Result<Checked<T>>,
     ) -> Result<Dated<T>> {
         let mut state = self.state.lock();
         loop {
             if let Some(last) = &state.last
-                && horizon.trusts(last.as_of)
+                && cutoff.trusts(last.as_of)
                 && is_usable(&last.value)
             {
                 return Ok(last.clone());
@@ -91,7 +91,7 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
                 self.check_ended.wait_for(&mut state, job::POLL);
             }
             if let Some(failure) = &state.failure
-                && horizon.trusts(started)
+                && cutoff.trusts(started)
             {
                 return Err(failure.clone());
             }
@@ -101,7 +101,7 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
     /// The last value, however old, if it `is_usable`. `log` gets the failure of a check in the background.
     pub fn known(
         self: &Arc<Self>,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         is_usable: impl Fn(&T) -> bool,
         check: impl FnOnce(Option<T>) -> Result<Checked<T>> + Send + 'static,
         log: impl FnOnce(&Error) + Send + 'static,
@@ -111,9 +111,9 @@ impl<T: Clone + Send + 'static> Rechecked<T> {
         let state = self.state.lock();
         let Some(known) = usable(&state) else {
             drop(state);
-            return self.current(horizon, is_usable, check);
+            return self.current(cutoff, is_usable, check);
         };
-        let is_due = !horizon.trusts(known.as_of) && Instant::now() >= state.rests_until;
+        let is_due = !cutoff.trusts(known.as_of) && Instant::now() >= state.rests_until;
         if !is_due || state.running_since.is_some() {
             return Ok(known);
         }

@@ -7,7 +7,7 @@ use gwfs_base::error::{Error, Result};
 use gwfs_storage::url::{is_url, shown};
 use gwfs_storage::{EntryKind, Stat, Storage, explain_denial};
 
-/// As in Linux.
+/// The most symbolic links in one path, as in Linux.
 const MOST_LINKS: usize = 40;
 
 pub struct Resolved {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::file_list::FileList;
-use super::freshness::Horizon;
+use super::freshness::FreshnessCutoff;
 use super::list_reader::{read_list, update_list};
 use super::mirror::{Mirror, SourceEntry};
 use super::rechecked::{Checked, Dated, Rechecked};
@@ -26,31 +26,31 @@ impl RootList {
     }
 
     /// The list as it was last read. With allow_other it is the current one, since a list in it may have been closed.
-    pub fn known(&self, horizon: Horizon) -> Result<Dated<Arc<FileList>>> {
+    pub fn known(&self, cutoff: FreshnessCutoff) -> Result<Dated<Arc<FileList>>> {
         if self.mirror.runtime.settings.allow_other {
-            return self.current(horizon);
+            return self.current(cutoff);
         }
         let (mirror, runtime) = (self.mirror.clone(), self.mirror.runtime.clone());
         let log = move |failure: &Error| runtime.log.error(failure, runtime.default_visibility());
         self.list
-            .known(horizon, |_| true, move |last| check(&mirror, last), log)
+            .known(cutoff, |_| true, move |last| check(&mirror, last), log)
     }
 
-    pub fn current(&self, horizon: Horizon) -> Result<Dated<Arc<FileList>>> {
+    pub fn current(&self, cutoff: FreshnessCutoff) -> Result<Dated<Arc<FileList>>> {
         self.list
-            .current(horizon, |_| true, |last| check(&self.mirror, last))
+            .current(cutoff, |_| true, |last| check(&self.mirror, last))
     }
 
     /// `folder` itself or, if it is the list, its current version.
     pub fn refreshed(
         &self,
         folder: &Arc<SourceEntry>,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Result<Arc<SourceEntry>> {
         if folder.list.is_none() {
             return Ok(folder.clone());
         }
-        Ok(Arc::new(folder.with_list(self.current(horizon)?.value)))
+        Ok(Arc::new(folder.with_list(self.current(cutoff)?.value)))
     }
 }
 

@@ -69,15 +69,14 @@ impl FrameFiles {
         let refusal = |kind, cause: &str| self.failure(group, &Error::new(kind, cause));
         let format = group.channels[0].native();
         let Some(dataset) = format.and_then(|format| format.frame_dataset(&group.channels)) else {
-            let cause =
-                "it is for channels from frame files; of a trend, take one statistic, such as mean";
+            let cause = "frames= is for channels from frame files; of a trend, take one statistic, such as mean";
             return Err(refusal(ErrorKind::NotFound, cause));
         };
         for channel in &group.channels {
             let Some(time) = channel.sampled() else {
                 return Err(refusal(
                     ErrorKind::NotFound,
-                    "it is for evenly sampled time series",
+                    "frames= is for evenly sampled time series",
                 ));
             };
             if !time.is_in_order() {
@@ -239,7 +238,7 @@ impl FrameFileSet {
         let folder = path_in_mount(mount_point, &self.path.in_tree());
         let most_bytes =
             self.spans.len() * (folder.as_os_str().len() + 2 * self.dataset.len() + LINE_BYTES);
-        self.runtime.memory.require_room_for(most_bytes as u64)?;
+        self.runtime.memory.require_memory_for(most_bytes as u64)?;
         let mut text = Vec::new();
         for span in &self.spans {
             let location = folder.join(frame_file_name(&self.dataset, span));

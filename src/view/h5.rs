@@ -24,7 +24,7 @@ const AXIS_KEYS: [[&str; 4]; 2] = [
 pub fn objection(series: &Series) -> Option<Error> {
     let is_too_long = |axis: &Axis| is_listed(axis) && axis.len() > MOST_REALS;
     let cause = if series.segments().len() > 1 {
-        "it would pass for a series with no gaps; take a slice without one, or a padded slice"
+        "the file would pass for a series with no gaps; take a slice without one, or a padded slice"
             .into()
     } else if series.axes().iter().any(is_too_long) {
         format!(

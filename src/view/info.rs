@@ -5,7 +5,7 @@ use gwfs_model::{
     Axis, Derivation, Json, ReadKind, Segment, Series, Span, json_real, object, put_span, put_time,
 };
 
-/// Of the runs that steps have left out, the times of so many are given.
+/// The most runs that steps have left out whose times info.json gives.
 const LISTED_RUNS: usize = 1000;
 
 pub fn series_info(series: &Series) -> Json {

@@ -16,9 +16,9 @@ pub struct JoinedDirectory<'a> {
     runtime: &'a Arc<Runtime>,
     lookup: &'a dyn Lookup,
     joined: Arc<Joined>,
-    /// Set for a channel that can be read a window at a time.
+    /// The channel and its steps, if the channel can be read a window at a time.
     pipeline: Option<Pipeline>,
-    /// Set if `frames=SECONDS` follows the steps.
+    /// The folder of frame files, if `frames=SECONDS` follows the steps.
     frames: Option<FrameFiles>,
     /// The path of this directory, with its steps.
     pub path: NodePath,

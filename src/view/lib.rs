@@ -50,14 +50,14 @@ pub struct OpenedDirectory {
     /// The bytes of memory that it holds and that nothing else has counted.
     pub footprint: usize,
     /// What the entries are views of. It is never lazy.
-    pub subject: Node,
+    pub model: Node,
 }
 
 /// The entries of any node that is a directory.
 pub fn directory(runtime: &Arc<Runtime>, node: Node, path: &NodePath) -> Result<OpenedDirectory> {
     let entries: Arc<dyn Directory> = match &node {
         Node::Lazy(open) => return directory(runtime, open()?, path),
-        Node::File(_) | Node::Reaching(_) | Node::Link(_) => {
+        Node::File(_) | Node::NeedsMoreFiles(_) | Node::Link(_) => {
             return Err(Error::new(ErrorKind::NotADirectory, "not a directory"));
         }
         Node::Directory(entries) => entries.clone(),
@@ -77,6 +77,6 @@ pub fn directory(runtime: &Arc<Runtime>, node: Node, path: &NodePath) -> Result<
     Ok(OpenedDirectory {
         footprint: model_footprint + entries.footprint(),
         entries,
-        subject: node,
+        model: node,
     })
 }

@@ -127,7 +127,7 @@ fn segments(whole: &PiecewiseSeries) -> Vec<Segment> {
 fn info(whole: &PiecewiseSeries) -> Result<Json> {
     let mut json = whole.info.clone();
     let parts: Vec<Json> = whole.parts.iter().map(part_summary).collect();
-    // What all parts agree on is said of the whole.
+    // What all parts agree on is said of all together.
     for (key, value) in parts.first().into_iter().flatten() {
         if parts.iter().all(|part| part.get(key) == Some(value)) {
             json.insert(key.clone(), value.clone());

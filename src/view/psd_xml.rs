@@ -22,7 +22,7 @@ const UNITS: [(&str, &str); 6] = [
     ("ct", "s count^2"),
 ];
 
-/// None unless every channel is a result of `asd=`.
+/// The file psd.xml. None unless every channel is a result of `asd=`.
 pub fn file(channels: &[Series]) -> Option<Node> {
     let grids: Vec<&Grid> = channels.iter().map(frequencies).collect::<Option<_>>()?;
     let mut document = ConcatenatedSamples::default();

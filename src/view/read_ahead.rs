@@ -12,7 +12,8 @@ use gwfs_base::parallel;
 use gwfs_model::{ReadKind, Samples, Series};
 use gwfs_runtime::Runtime;
 
-/// Reading this much in a row is more than `head` or a look at a header does.
+/// The bytes in a row from which a reader counts as going through a file. That is more than `head` reads, or a program
+/// that wants a header.
 const STREAK_BYTES: u64 = 192 << 10;
 /// The kernel's own read-ahead arrives on several threads, and so out of order by up to this much.
 const JITTER_BYTES: u64 = 8 << 20;

@@ -19,20 +19,20 @@ use gwfs_runtime::Runtime;
 /// What the views of several channels are made from.
 pub struct GroupViews {
     pub group: Arc<ChannelGroup>,
-    /// All of them as one series, if their points agree.
+    /// All the channels as one series, if their points agree.
     pub columns: Option<Arc<Series>>,
     pub path: NodePath,
 }
 
 pub struct View {
-    /// As `views=` takes it.
+    /// The name of the view, as `views=` takes it.
     pub name: &'static str,
     /// Makes the files of this view for a series. The path of the series is for files that tell where they came from.
     pub for_series: fn(&Arc<Runtime>, &Arc<Series>, &NodePath) -> Result<Files>,
     pub for_group: fn(&Arc<Runtime>, &GroupViews) -> Files,
     pub for_table: fn(&Arc<Runtime>, &Arc<Table>) -> Files,
     pub for_flag: fn(&Arc<Runtime>, &Arc<Flag>) -> Files,
-    /// It is given the number of a column. The names are extensions to that column's.
+    /// Makes the view's files for a column, by its number. The names are extensions to that column's.
     pub for_column: fn(&Arc<ColumnViews>, usize) -> Files,
     pub for_bands: fn(&Arc<Runtime>, &Arc<BandSet>) -> Files,
     /// The entries that it lists for a format.
@@ -198,7 +198,7 @@ impl View {
     }
 }
 
-/// For messages and the help.
+/// The names of all views, for messages and the help.
 pub fn view_names() -> String {
     VIEWS
         .iter()

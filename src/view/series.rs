@@ -87,7 +87,7 @@ fn add_former_native_name(
     Ok(())
 }
 
-/// None unless a series of another shape would have that entry.
+/// The error that tells why a series lacks an entry. None unless a series of another shape would have that entry.
 fn explain_absence(name: &str, runtime: &Arc<Runtime>, series: &Series) -> Option<Error> {
     let objection = VIEWS.iter().find_map(|view| (view.objection)(name, series));
     if objection.is_some() || series.has_quick_looks() {
@@ -106,7 +106,7 @@ pub fn link_to_last<'a>(last: Pair, parts: impl IntoIterator<Item = &'a Series>)
     last.link_to_last(|| end.ok_or_else(|| Error::new(ErrorKind::NotFound, cause)))
 }
 
-/// If a slice of `series` would have this entry, an error that gives `cause` and says so.
+/// An error that gives `cause` and advises a slice, if a slice of `series` would have this entry.
 pub fn absence_of(
     name: &str,
     runtime: &Arc<Runtime>,

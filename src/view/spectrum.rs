@@ -10,7 +10,7 @@ use gwfs_base::error::Result;
 use gwfs_base::ids::unique_id;
 use gwfs_base::job;
 use gwfs_dsp::{MeanPower, Segmentation, Signal, mean_power};
-use gwfs_memory::{BlockKey, CachedBlock, Need};
+use gwfs_memory::{BlockKey, CachedBlock, MemoryNeed};
 use gwfs_model::{Axis, Dtype, Grid, Json, Node, Series, SeriesKind, computed, object, read_f64s};
 use gwfs_runtime::Runtime;
 
@@ -81,7 +81,7 @@ pub struct Asd {
 }
 
 impl Asd {
-    /// None if the series has no spectrum.
+    /// The spectrum of a series. None if the series has no spectrum.
     pub fn new(runtime: &Arc<Runtime>, series: &Arc<Series>) -> Option<Self> {
         let method = Arc::new(AsdMethod::for_series(series)?);
         Some(Self {
@@ -144,7 +144,7 @@ impl Asd {
         let first_bin = number * BINS_PER_BLOCK;
         let bins = first_bin..self.len().min(first_bin + BINS_PER_BLOCK);
         let make = || Ok(as_bytes(&self.mean_power(bins)?).into());
-        let need = Need::Computing(self.working_bytes());
+        let need = MemoryNeed::Computing(self.working_bytes());
         self.runtime
             .memory
             .block(BlockKey::new(self.id, number), need, make)

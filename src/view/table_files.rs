@@ -12,11 +12,11 @@ use gwfs_base::error::Result;
 use gwfs_base::gauge::Charge;
 use gwfs_base::ids::{digest, unique_id};
 use gwfs_base::once::OnceResult;
-use gwfs_memory::{BlockKey, CachedBlock, Need};
+use gwfs_memory::{BlockKey, CachedBlock, MemoryNeed};
 use gwfs_model::{Cell, Dtype, Node, Samples, SizedBytes, Table, for_spans};
 use gwfs_runtime::Runtime;
 
-/// After this many columns have been measured singly, someone is listing them all, and one pass is quicker.
+/// The number of columns that are measured singly. After those, someone is listing them all, and one pass is quicker.
 const MEASURED_SINGLY: usize = 2;
 
 /// All the columns, under a line with their names.
@@ -79,7 +79,7 @@ impl ColumnViews {
         })
     }
 
-    /// None for text, and for integers with nulls, which no number can stand for.
+    /// The .npy file of a column. None for text, and for integers with nulls, which no number can stand for.
     pub fn npy(&self, number: usize) -> Option<Node> {
         let dtype = self.table.columns[number].array_dtype()?;
         let rendering = Rendering::new(
@@ -154,7 +154,7 @@ impl Rendering {
     }
 
     fn chunk(&self, chunk: usize) -> Result<CachedBlock> {
-        let need = Need::Computing(Table::WORK_BYTES);
+        let need = MemoryNeed::Computing(Table::WORK_BYTES);
         self.runtime.memory.block(self.key(chunk), need, || {
             let bytes = match self.form {
                 Form::Text(style) => self.text_chunk(chunk, style)?,
@@ -259,7 +259,7 @@ impl Samples for MeasuredText {
     }
 }
 
-/// It keeps no sizes of its own, as a table may have thousands of columns and of chunks.
+/// The bytes of one column. It keeps no sizes of its own, as a table may have thousands of columns and of chunks.
 struct BinaryColumn {
     rendering: Rendering,
     dtype: Dtype,

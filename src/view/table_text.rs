@@ -7,7 +7,7 @@ use base64::engine::general_purpose::STANDARD;
 
 use gwfs_model::{Cell, Column, ColumnKind, escape_text, push_hex};
 
-/// Without it, Excel takes UTF-8 for the local code page.
+/// The mark at the start of data.csv. Without it, Excel takes UTF-8 for the local code page.
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 
 #[derive(Clone, Copy, PartialEq, Hash)]
@@ -103,7 +103,7 @@ impl Style {
         }
     }
 
-    /// In a Stream each cell is one token, and a null is an empty one.
+    /// Writes a cell as LIGO_LW has it. In a Stream each cell is one token, and a null is an empty one.
     fn put_token(self, column: &Column, cell: Cell, out: &mut Vec<u8>) {
         match (cell, column.kind) {
             (Cell::Number(bytes), ColumnKind::Number(dtype)) => dtype.write_as_token(bytes, out),

@@ -7,11 +7,11 @@ mod job;
 #[path = "../../src/tree/rechecked.rs"]
 mod rechecked;
 #[allow(dead_code)]
-#[path = "../../src/base/room.rs"]
-mod room;
+#[path = "../../src/base/semaphore.rs"]
+mod semaphore;
 #[allow(dead_code)]
-#[path = "../../src/base/turn.rs"]
-mod turn;
+#[path = "../../src/base/single_flight.rs"]
+mod single_flight;
 mod waiting;
 #[path = "../../src/fuse/workers.rs"]
 mod workers;
@@ -25,11 +25,11 @@ use shuttle::sync::mpsc;
 use shuttle::{Config, Runner, thread};
 
 use gwfs_base::error::{self, Error, ErrorKind, Result};
-use gwfs_tree::Horizon;
+use gwfs_tree::FreshnessCutoff;
 use job::{Job, Level};
 use rechecked::{Checked, Rechecked};
-use room::{ANNEX_BYTES, Room};
-use turn::Turn;
+use semaphore::{MemorySemaphore, SMALL_LANE_BYTES};
+use single_flight::SingleFlight;
 use workers::Workers;
 
 fn in_many_orders(test: impl Fn() + Send + Sync + 'static) {
@@ -85,7 +85,8 @@ fn a_current_value_has_all_that_came_before_and_no_failure_is_lost() {
             let (archive, slot, alive) = (archive.clone(), slot.clone(), alive.clone());
             readers.push(thread::spawn(move || {
                 let own_file = archive.files.fetch_add(1, SeqCst) + 1;
-                let (horizon, checked, told) = (Horizon::now(), archive.clone(), archive.clone());
+                let (cutoff, checked, told) =
+                    (FreshnessCutoff::now(), archive.clone(), archive.clone());
                 let check = move |last| checked.check(last);
                 let log = move |_: &Error| {
                     told.failures_told.fetch_add(1, SeqCst);
@@ -93,8 +94,8 @@ fn a_current_value_has_all_that_came_before_and_no_failure_is_lost() {
                 };
                 let needs_current = reader % 2 == 0;
                 let outcome = match needs_current {
-                    true => slot.current(horizon, |_| true, check),
-                    false => slot.known(horizon, |_| true, check, log),
+                    true => slot.current(cutoff, |_| true, check),
+                    false => slot.known(cutoff, |_| true, check, log),
                 };
                 match outcome {
                     Ok(found) => assert!(!needs_current || found.value >= own_file),
@@ -116,18 +117,23 @@ fn whoever_can_do_with_the_known_value_gets_past_a_check_that_hangs() {
     in_many_orders(|| {
         let slot = Arc::new(Rechecked::default());
         let checked = |value| Ok(Checked { value, calls: 0 });
-        slot.current(Horizon::now(), |_| true, |_| checked(1))
+        slot.current(FreshnessCutoff::now(), |_| true, |_| checked(1))
             .unwrap();
         let (release, released) = mpsc::channel();
         let hanging = slot.clone();
         let waiter = thread::spawn(move || {
             let hang = |_| checked(released.recv().unwrap());
             hanging
-                .current(Horizon::now(), |value| *value == 3, hang)
+                .current(FreshnessCutoff::now(), |value| *value == 3, hang)
                 .unwrap()
                 .value
         });
-        let known = slot.known(Horizon::now(), |_| true, move |_| checked(2), |_| ());
+        let known = slot.known(
+            FreshnessCutoff::now(),
+            |_| true,
+            move |_| checked(2),
+            |_| (),
+        );
         assert!(known.unwrap().value < 3);
         release.send(3).unwrap();
         assert_eq!(waiter.join().unwrap(), 3);
@@ -166,23 +172,23 @@ fn every_request_runs_though_all_before_it_are_stuck() {
     });
 }
 
-/// Too much for the annex, and for two at once.
-const LARGE: u64 = 2 * ANNEX_BYTES;
+/// Too much for the small lane, and for two at once.
+const LARGE: u64 = 2 * SMALL_LANE_BYTES;
 
-/// Each thread makes a block as `Memory` does: it takes the block's turn, then room, and then the blocks below.
+/// Each thread makes a block as `Memory` does: it takes the block's lock, then its memory, and then the blocks below.
 #[test]
-fn work_that_waits_for_room_and_for_other_work_never_deadlocks() {
-    fn make(block: usize, turns: &[Turn; 3], rooms: &[Room; 2]) {
-        let _turn = turns[block].take().unwrap();
-        let room = &rooms[usize::from(block == 0)];
-        let _inside = room.take(LARGE, LARGE).unwrap().enter();
+fn work_that_waits_for_memory_and_for_other_work_never_deadlocks() {
+    fn make(block: usize, locks: &[SingleFlight; 3], semaphores: &[MemorySemaphore; 2]) {
+        let _guard = locks[block].lock().unwrap();
+        let semaphore = &semaphores[usize::from(block == 0)];
+        let _inside = semaphore.take(LARGE, LARGE).unwrap().enter();
         if block > 0 {
-            make(block - 1, turns, rooms);
+            make(block - 1, locks, semaphores);
         }
     }
     in_many_orders(|| {
-        let rooms = [Level::Computing, Level::Reading].map(Room::new);
-        let shared = Arc::new((<[Turn; 3]>::default(), rooms));
+        let semaphores = [Level::Computing, Level::Reading].map(MemorySemaphore::new);
+        let shared = Arc::new((<[SingleFlight; 3]>::default(), semaphores));
         let spawn = |block| {
             let shared = shared.clone();
             thread::spawn(move || make(block, &shared.0, &shared.1))
@@ -190,20 +196,23 @@ fn work_that_waits_for_room_and_for_other_work_never_deadlocks() {
         for maker in [2, 1, 0, 1].map(spawn) {
             maker.join().unwrap();
         }
-        assert_eq!(shared.1.each_ref().map(Room::bytes_taken), [0, 0]);
+        assert_eq!(
+            shared.1.each_ref().map(MemorySemaphore::bytes_taken),
+            [0, 0]
+        );
     });
 }
 
 #[test]
-fn a_room_is_never_overfull_and_a_cancelled_waiter_holds_up_nobody() {
+fn a_semaphore_is_never_overfull_and_a_cancelled_waiter_holds_up_nobody() {
     in_many_orders(|| {
-        let room = Arc::new(Room::new(Level::Computing));
+        let semaphore = Arc::new(MemorySemaphore::new(Level::Computing));
         let jobs: [Arc<Job>; 4] = Default::default();
         let spawn = |job: Arc<Job>| {
-            let room = room.clone();
+            let semaphore = semaphore.clone();
             let work = move || {
-                let _space = room.take(LARGE, 2 * LARGE)?;
-                assert!(room.bytes_taken() <= 2 * LARGE);
+                let _reservation = semaphore.take(LARGE, 2 * LARGE)?;
+                assert!(semaphore.bytes_taken() <= 2 * LARGE);
                 Ok(())
             };
             thread::spawn(move || -> Result<()> { job.run(work) })
@@ -218,13 +227,14 @@ fn a_room_is_never_overfull_and_a_cancelled_waiter_holds_up_nobody() {
 #[test]
 fn a_cancelled_job_goes_on_only_while_somebody_waits_for_it() {
     in_many_orders(|| {
-        let (turn, cancelled) = (Arc::new(Turn::default()), Arc::new(Job::default()));
+        let (single_flight, cancelled) =
+            (Arc::new(SingleFlight::default()), Arc::new(Job::default()));
         cancelled.cancel();
         cancelled.run(|| {
-            let own_turn = turn.take().unwrap();
+            let guard = single_flight.lock().unwrap();
             assert!(job::check().is_err());
-            let shared = turn.clone();
-            let waiter = thread::spawn(move || drop(shared.take().unwrap()));
+            let shared = single_flight.clone();
+            let waiter = thread::spawn(move || drop(shared.lock().unwrap()));
             while job::check().is_err() {
                 thread::yield_now();
             }
@@ -232,7 +242,7 @@ fn a_cancelled_job_goes_on_only_while_somebody_waits_for_it() {
                 thread::yield_now();
                 job::check().unwrap();
             }
-            drop(own_turn);
+            drop(guard);
             assert!(job::check().is_err());
             waiter.join().unwrap();
         });
@@ -240,14 +250,17 @@ fn a_cancelled_job_goes_on_only_while_somebody_waits_for_it() {
 }
 
 #[test]
-fn every_waiter_for_a_turn_or_for_room_is_woken() {
+fn every_waiter_for_a_lock_or_for_memory_is_woken() {
     also_without_time_outs(|| {
-        let shared = Arc::new((<[Turn; 3]>::default(), Room::new(Level::Computing)));
+        let shared = Arc::new((
+            <[SingleFlight; 3]>::default(),
+            MemorySemaphore::new(Level::Computing),
+        ));
         let spawn = |block: usize| {
             let shared = shared.clone();
             thread::spawn(move || {
-                let _turn = shared.0[block].take().unwrap();
-                let _space = shared.1.take(LARGE, 2 * LARGE).unwrap();
+                let _guard = shared.0[block].lock().unwrap();
+                let _reservation = shared.1.take(LARGE, 2 * LARGE).unwrap();
                 assert!(shared.1.bytes_taken() <= 2 * LARGE);
             })
         };

@@ -1,6 +1,7 @@
 //! `cat --follow`: an open-ended slice, written on as files arrive.
 //!
-//! It asks the tree how far the data are final, and reads what is new as an ordinary slice. So each look costs only the new files.
+//! It asks the tree how far the data are final, and reads what is new as an ordinary slice. So each poll costs only the
+//! new files.
 
 mod series;
 mod table;
@@ -23,7 +24,7 @@ use gwfs_tree::{ALL, File, Options, Tree, TreeItem};
 use series::SeriesFollower;
 use table::TableFollower;
 
-/// Between two looks. The tree asks the storage no more often than the refresh time allows.
+/// The pause between two polls. The tree asks the storage no more often than the refresh time allows.
 const PAUSE: Timespec = Timespec {
     tv_sec: 0,
     tv_nsec: 100_000_000,
@@ -48,12 +49,13 @@ trait Follower {
     fn write_news(&mut self, out: &mut dyn Write) -> Outcome;
 }
 
-/// It ends only by a failure, or when nobody reads its output any more.
+/// Writes the file at `argument`, and then its new rows as they arrive. It ends only by a failure, or when nobody reads
+/// its output any more.
 pub fn follow(argument: &Path, options: &Options, out: &mut dyn Write) -> Outcome {
     if options.settings.refresh == Refresh::Never {
         return Err(Error::usage("--follow would see no new file with refresh=never").into());
     }
-    // Through the kernel, each look would be up to a second old. So a mount's source is read, as the mount reads it.
+    // Through the kernel, each poll would be up to a second old. So a mount's source is read, as the mount reads it.
     let mut options = options.clone();
     let mut argument = argument.to_owned();
     if let Some(in_source) = in_source_of_mount(&argument) {
@@ -165,7 +167,7 @@ impl Followed {
         namespace.starting_over(|| namespace.end_of(&self.tree.find(directory)?))
     }
 
-    /// None for the slice `..`, which starts where the data do.
+    /// The time at which the slice starts. None for the slice `..`, which starts where the data do.
     fn start(&self) -> Option<GpsTime> {
         Some(self.slice.reach().start).filter(|start| *start != GpsTime::MIN)
     }
@@ -213,7 +215,7 @@ impl<'a> Lines<'a> {
         ))
     }
 
-    /// False at the end of the file.
+    /// Replaces `line` with the next line. False at the end of the file.
     fn read_into(&mut self, line: &mut Vec<u8>) -> Result<bool> {
         line.clear();
         match self.0.read_until(b'\n', line) {

@@ -1,4 +1,4 @@
-//! Following a series: each look writes the samples from where the last one ended.
+//! Following a series: each poll writes the samples from where the last one ended.
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
@@ -37,11 +37,11 @@ pub struct SeriesFollower {
     next: Option<GpsTime>,
     /// Where the last row ended. Blocks of SFTs may overlap, so this can be after `next`.
     written_until: Option<GpsTime>,
-    /// All rows that start before this time have been written. None until the first look.
+    /// The time before which all rows have been written. None until the first poll.
     done_until: Option<GpsTime>,
-    /// How far the series was final at each recent look, the oldest first.
-    recent_looks: VecDeque<(Instant, GpsTime)>,
-    /// None until the first rows have been written.
+    /// How far the series was final at each recent poll, the oldest first.
+    recent_polls: VecDeque<(Instant, GpsTime)>,
+    /// The form of the rows that have been written. None until the first rows have been written.
     form: Option<RowForm>,
 }
 
@@ -80,7 +80,7 @@ impl SeriesFollower {
             next: followed.start(),
             written_until: followed.start(),
             done_until: None,
-            recent_looks: VecDeque::new(),
+            recent_polls: VecDeque::new(),
             form: None,
             followed,
         }
@@ -95,10 +95,10 @@ impl SeriesFollower {
             namespace.starting_over(|| namespace.finality(&self.followed.directory, since))?;
         // A file that has come in time may show only so much later.
         let patience = GAP_PATIENCE + namespace.freshness.longest_delay();
-        self.recent_looks.push_back((Instant::now(), now.until));
+        self.recent_polls.push_back((Instant::now(), now.until));
         let mut settled = None;
         while let Some((_, until)) = self
-            .recent_looks
+            .recent_polls
             .pop_front_if(|(seen, _)| seen.elapsed() >= patience)
         {
             settled = Some(until);

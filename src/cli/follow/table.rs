@@ -1,7 +1,7 @@
 //! Following a table.
 //!
 //! Files may overlap, and those of parallel jobs come in any order, so no time divides old rows from new ones. Each
-//! look therefore reads the last two minutes again, and writes the rows that it has not written yet.
+//! poll therefore reads the last two minutes again, and writes the rows that it has not written yet.
 
 use std::io::Write;
 use std::time::Instant;
@@ -25,11 +25,11 @@ pub struct TableFollower {
     written: HashMap<u64, (u64, Instant)>,
     /// The slice that was read last, and its version.
     last_read: Option<(String, u64)>,
-    /// None until the header has been written.
+    /// The names and kinds of the columns in the header. None until the header has been written.
     columns: Option<Vec<(String, ColumnKind)>>,
     /// The times before this have had their files, or their gaps have been told. Files that leave later make no gap.
     gaps_told_until: GpsTime,
-    /// By their hashes.
+    /// The hashes of the warnings that have been printed.
     problems_told: HashSet<u64>,
 }
 

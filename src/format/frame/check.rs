@@ -71,7 +71,7 @@ fn warn(report: &mut Report, problems: &Problems, excuse: &str) {
 #[derive(Default)]
 struct Findings {
     payloads: Problems,
-    /// Of whole frames, and of the whole file.
+    /// The failed checksums of whole frames, and of the whole file.
     outer_checksums: Problems,
 }
 

@@ -18,7 +18,7 @@ use super::types::Type;
 use gwfs_base::error::{Problems, Result};
 use gwfs_base::ids::unique_id;
 use gwfs_base::limits;
-use gwfs_memory::{BlockKey, Need, Weighed};
+use gwfs_memory::{BlockKey, MemoryNeed, Weighed};
 use gwfs_model::{
     Axis, Cell, CellReader, Description, Dtype, Facts, FixedDirectory, Json, Node, Samples, Scope,
     Series, Supply, Table, Values, computed, escape_text, for_spans, object, push_hex, window,
@@ -41,11 +41,11 @@ const ARRAY_BYTES: u64 = 1 << 10;
 #[derive(Clone, Copy)]
 pub struct Stride {
     pub first: u64,
-    /// From one point to the next.
+    /// The number of values from one point to the next.
     pub step: u64,
     /// The values in one point.
     pub fields: u64,
-    /// From one value of a point to the next.
+    /// The number of values from one value of a point to the next.
     pub field_step: u64,
 }
 
@@ -76,7 +76,7 @@ impl ArrayValues {
         })
     }
 
-    /// For a reading that depends on every value being in its place.
+    /// Opens an array with no damage at all, for a reading that depends on every value being in its place.
     pub fn open_whole(document: &Document, array: &Element) -> Result<Arc<Self>> {
         let values = Self::open(document, array)?;
         values.problems.require_none()?;
@@ -199,7 +199,7 @@ pub fn byte_order(array: &Element) -> ByteOrder {
     }
 }
 
-/// In document order.
+/// The lengths of an array's Dims, in document order.
 pub fn dims(document: &Document, array: &Element) -> Result<Vec<u64>> {
     if array.all(Tag::Dim).count() > limits::DIMENSIONS {
         return Err(document.damaged(
@@ -283,7 +283,7 @@ impl Samples for TextArray {
         for_spans(&self.ends, offset, out, |chunk, offset, out| {
             let block = memory.block(
                 BlockKey::new(self.id, chunk as u64),
-                Need::Reading(Table::WORK_BYTES),
+                MemoryNeed::Reading(Table::WORK_BYTES),
                 || Ok(self.parse(chunk)?.into()),
             )?;
             out.copy_from_slice(&block[offset as usize..][..out.len()]);

@@ -54,7 +54,7 @@ impl Tag {
 #[derive(Clone, Debug, Default)]
 pub struct ElementBody {
     pub range: Range<u64>,
-    /// It holds entities, carriage returns, comments or CDATA, which XML resolves before anything else.
+    /// Whether the body holds entities, carriage returns, comments or CDATA, which XML resolves before anything else.
     pub has_markup: bool,
 }
 
@@ -95,7 +95,7 @@ impl Element {
             .to_ascii_lowercase()
     }
 
-    /// Without the prefixes and suffixes that writers add.
+    /// The element's name, without the prefixes and suffixes that writers add.
     pub fn name(&self) -> &str {
         fn after_last_colon(name: &str) -> &str {
             name.rsplit_once(':').map_or(name, |(_, last)| last)
@@ -139,7 +139,7 @@ impl Element {
         all
     }
 
-    /// For messages: `Table sngl_inspiral`.
+    /// The element as messages name it: `Table sngl_inspiral`.
     pub fn title(&self) -> String {
         let tag = if self.tag == Tag::Directory {
             "LIGO_LW".into()

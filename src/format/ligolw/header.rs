@@ -39,7 +39,7 @@ fn integer(text: &str) -> Option<Value> {
     serde_json::Number::from_i128(value).map(Value::Number)
 }
 
-/// As written, and not as the nearest float32.
+/// A float as written, and not as the nearest float32.
 fn float(text: &str, dtype: Dtype) -> Option<Value> {
     let wide = if dtype.is_complex() {
         Dtype::C128
@@ -78,7 +78,7 @@ fn param(param: &Element) -> Value {
         .collect()
 }
 
-/// None if the text is no time of the element's type.
+/// The time in a Time element. None if the text is no time of the element's type.
 pub fn time(element: &Element) -> Option<GpsTime> {
     let text = element.text.trim();
     let kind = element.attribute_or_empty("Type").to_ascii_lowercase();

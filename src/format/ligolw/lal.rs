@@ -100,7 +100,7 @@ pub fn by_instrument_of_event(document: &Arc<Document>) -> Result<Vec<Trace>> {
     Ok(found)
 }
 
-/// None for an id that rows of several instruments have.
+/// The instrument of each event, by its id. None for an id that rows of several instruments have.
 fn instruments_by_event(document: &Document) -> Result<HashMap<String, Option<String>>> {
     let mut instruments = HashMap::new();
     for element in document

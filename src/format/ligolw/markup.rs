@@ -64,12 +64,13 @@ pub fn unescape(value: &str) -> Cow<'_, str> {
 pub struct StreamData {
     pub text: Text,
     pub range: Range<u64>,
-    /// False if the document is cut inside the Stream, so that the last token may be half of one.
+    /// Whether the Stream has its end. False if the document is cut inside the Stream, so that the last token may be
+    /// half of one.
     pub is_complete: bool,
 }
 
 impl StreamData {
-    /// The data of a Table, an Array or a loose Stream.
+    /// The data of a Table, an Array or a Stream outside those.
     pub fn open(
         text: &Text,
         owner: &Element,
@@ -122,7 +123,7 @@ impl StreamData {
         })
     }
 
-    /// Its first few lines.
+    /// The first few lines of the data.
     pub fn head(&self) -> Result<Vec<u8>> {
         self.text
             .read(self.range.start..self.range.end.min(self.range.start + HEAD_BYTES))

@@ -32,14 +32,14 @@ use gwfs_base::limits;
 use gwfs_base::once::OnceResult;
 use gwfs_base::text::strip_suffix_in_any_case;
 use gwfs_dataset::Dataset;
-use gwfs_memory::Need;
+use gwfs_memory::MemoryNeed;
 use gwfs_model::Table;
 use gwfs_model::{FixedDirectory, Joined, Json, Node, Series, SizedBytes, computed, object};
 use gwfs_storage::{Compression, Source};
 use markup::StreamData;
 use parse::Document;
 
-/// A conventional name with one of these is taken for LIGO_LW without a look.
+/// The extensions with which a conventional name is taken for LIGO_LW, without reading the file.
 const USUAL_EXTENSIONS: [&str; 2] = [".xml", ".xml.gz"];
 const RARE_EXTENSIONS: [&str; 3] = [".xml.bz2", ".xml.xz", ".xml.zst"];
 
@@ -172,10 +172,10 @@ impl Format for LigoLw {
     }
 
     fn fill_index(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<()> {
-        let _room = source
+        let _reservation = source
             .runtime
             .memory
-            .make_room(Need::Computing(Table::WORK_BYTES))?;
+            .reserve(MemoryNeed::Computing(Table::WORK_BYTES))?;
         join::document::JoinedDocument::fill_index(source)
     }
 }
@@ -212,7 +212,7 @@ impl Placed {
     }
 
     /// A Stream outside any Table or Array has no type, so it is shown as it is.
-    fn loose_stream(&self) -> Result<SizedBytes> {
+    fn bare_stream(&self) -> Result<SizedBytes> {
         // The document's own errors.txt tells if it is cut short.
         let problems = &mut Problems::default();
         let StreamData { text, range, .. } = StreamData::open(
@@ -253,7 +253,7 @@ fn element_folder(document: &Arc<Document>, element: &Arc<Element>) -> FixedDire
                     Node::lazy(move || array::node(&placed.document, &placed.element)),
                 ),
             },
-            Tag::Stream => streams.add(name, Node::measured(move || placed.loose_stream())),
+            Tag::Stream => streams.add(name, Node::measured(move || placed.bare_stream())),
             Tag::Directory => blocks.add(
                 name,
                 Node::lazy(move || Ok(element_folder(&placed.document, &placed.element).into())),

@@ -11,7 +11,7 @@ use super::tokens::is_space;
 use gwfs_base::error::{Problems, Result};
 use gwfs_base::ids::unique_id;
 use gwfs_base::parallel;
-use gwfs_memory::{BlockKey, Need};
+use gwfs_memory::{BlockKey, MemoryNeed};
 use gwfs_model::{Samples, for_strides};
 use gwfs_storage::ByteOrder;
 
@@ -37,7 +37,7 @@ fn is_digit(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() | (byte == b'+') | (byte == b'/')
 }
 
-/// It has no branch, so that the compiler vectorises it.
+/// Counts the bytes that pass the test. It has no branch, so that the compiler vectorises it.
 #[inline(always)]
 fn count(bytes: &[u8], test: impl Fn(u8) -> bool) -> usize {
     bytes.iter().map(|byte| u32::from(test(*byte))).sum::<u32>() as usize
@@ -137,7 +137,7 @@ impl Samples for Base64Stream {
             let memory = &self.data.text.runtime().memory;
             let block = memory.block(
                 BlockKey::new(self.id, number),
-                Need::Reading(3 * BLOCK),
+                MemoryNeed::Reading(3 * BLOCK),
                 || Ok(self.decode(number)?.into()),
             )?;
             out.copy_from_slice(&block[offset as usize..][..out.len()]);

@@ -23,7 +23,7 @@ use gwfs_storage::{Compression, Source};
 const ROOT: &str = "LIGO_LW";
 /// The root of a document is looked for this far in.
 const PROLOG: u64 = 16 << 10;
-/// So much of either end tells whether a file starts, or ends, as a document does.
+/// The bytes at either end that tell whether a file starts, or ends, as a document does.
 const END_BYTES: u64 = 64;
 const RECENT_ARRAYS_BYTES: u64 = 1 << 20;
 /// What an element's own allocations, and each attribute's, take besides their text.
@@ -34,7 +34,7 @@ pub struct ArrayValues {
     pub dtype: Dtype,
     pub count: u64,
     pub samples: Arc<dyn Samples>,
-    /// As a C array.
+    /// The shape of the array, in C order.
     pub shape: Vec<u64>,
     /// Whether the first Dim varies fastest.
     pub is_base64: bool,

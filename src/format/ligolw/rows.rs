@@ -22,7 +22,8 @@ const CHUNK_BYTES: u64 = 512 << 10;
 const LINE_BYTES: u64 = 4096;
 /// Chunks are surveyed in batches, so that a fault near the start ends the work soon.
 const CHUNKS_PER_BATCH: usize = 128;
-/// It is one more than errors.txt shows, so that it can say that there are more.
+/// The most faults that are kept of one chunk. It is one more than errors.txt shows, so that it can say that there are
+/// more.
 const FINDINGS_PER_CHUNK: usize = 101;
 /// What a column's names and counts take, roughly.
 const COLUMN_BYTES: usize = 128;
@@ -30,7 +31,7 @@ const COLUMN_BYTES: usize = 128;
 pub struct TextRows {
     pub data: StreamData,
     delimiter: Delimiter,
-    /// For messages: the Table or Array, and its columns.
+    /// The Table or Array, and below its columns, as messages name them.
     title: String,
     names: Vec<String>,
     /// The Name of each Column, with the prefixes that `names` lack. An Array has none.
@@ -85,7 +86,7 @@ struct Interruption {
 }
 
 impl TextRows {
-    /// It has no rows until it has been indexed.
+    /// A reader of rows. It has no rows until it has been indexed.
     pub fn new(
         data: StreamData,
         delimiter: Delimiter,
@@ -202,7 +203,7 @@ impl TextRows {
         flow
     }
 
-    /// In messages rows count from 1, as in data.tsv below its header.
+    /// The error for a damaged cell. In messages rows count from 1, as in data.tsv below its header.
     fn damage_at(&self, row: u64, column: usize, byte: u64, cause: impl Display) -> Error {
         let place = format!(
             "{}, row {}, column {}",

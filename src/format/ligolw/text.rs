@@ -13,7 +13,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_base::limits;
 use gwfs_base::text::decode_text;
-use gwfs_memory::{Need, Spill, SpillWriter};
+use gwfs_memory::{MemoryNeed, Spill, SpillWriter};
 use gwfs_runtime::Runtime;
 use gwfs_storage::{ByteOrder, Compression, Source, gunzip_at_once};
 
@@ -70,10 +70,10 @@ impl Text {
         let window = decoder
             .compression
             .map_or(0, |compression| compression.working_bytes(source.len()));
-        let _room = source
+        let _reservation = source
             .runtime
             .memory
-            .make_room(Need::Reading(window + BUFFER_BYTES))?;
+            .reserve(MemoryNeed::Reading(window + BUFFER_BYTES))?;
         let mut spill = SpillWriter::new(&source.runtime.memory);
         let mut buffer = vec![0; PIECE as usize];
         loop {
@@ -138,7 +138,7 @@ impl Text {
         Ok(())
     }
 
-    /// None if the file is plain UTF-8.
+    /// The decoder for the file's encoding. None if the file is plain UTF-8.
     fn decoder(&self) -> Result<Option<TextDecoder>> {
         let mut stored = TextReader::new(self, 0..self.len());
         let bytes_taken = stored.shared_position.clone();
@@ -215,7 +215,7 @@ impl Text {
             .map_or(self.source.len(), |spill| spill.len())
     }
 
-    /// Without a byte order mark.
+    /// The bytes of all the text, without a byte order mark.
     pub fn whole(&self) -> Result<Range<u64>> {
         let marked = self.read(0..self.len().min(3))? == UTF_8_BOM;
         Ok(3 * u64::from(marked)..self.len())

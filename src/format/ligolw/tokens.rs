@@ -15,7 +15,7 @@ pub enum Delimiter {
 pub enum Token<'a> {
     Null,
     Bare(&'a [u8]),
-    /// With its backslashes.
+    /// A quoted token, with its backslashes.
     Quoted(&'a [u8]),
 }
 

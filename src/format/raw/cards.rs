@@ -138,7 +138,7 @@ impl Cards {
         }
     }
 
-    /// Without END.
+    /// The cards as they are stored, without END.
     pub fn as_stored(&self) -> &[u8] {
         self.0.as_flattened()
     }
@@ -147,7 +147,7 @@ impl Cards {
         Self(bytes.as_chunks().0.into())
     }
 
-    /// With END, without padding.
+    /// The length of the cards: with END, without padding.
     pub fn byte_len(&self) -> u64 {
         ((self.0.len() + 1) * CARD) as u64
     }
@@ -162,7 +162,7 @@ impl Cards {
             .filter(|text| !text.is_empty())
     }
 
-    /// Empty if there is no such card.
+    /// The value of a card, as text. Empty if there is no such card.
     pub fn text(&self, key: &str) -> String {
         self.values(key).next().unwrap_or_default().into_owned()
     }
@@ -196,7 +196,7 @@ impl Cards {
         self.number(key, real)
     }
 
-    /// For a card that the samples can do without: a fault is noted, and the card counts as absent.
+    /// The value of a card that the samples can do without. A fault is noted, and the card then counts as absent.
     pub fn optional<T>(
         read: std::result::Result<Option<T>, String>,
         faults: &mut Vec<String>,

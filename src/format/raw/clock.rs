@@ -185,7 +185,7 @@ impl Evidence {
     }
 }
 
-/// With one block, only the scan's length shows that PKTIDX counts samples.
+/// Whether PKTIDX counts samples. With one block, only the scan's length shows that PKTIDX counts samples.
 fn counts_samples(cards: &Cards, shape: BlockShape) -> bool {
     let cards = ["PKTSTART", "PKTSTOP", "SCANLEN"].map(|key| cards.real(key));
     let ([Ok(Some(start)), Ok(Some(stop)), Ok(Some(length))], Some(tbin)) = (cards, shape.tbin)
@@ -196,7 +196,7 @@ fn counts_samples(cards: &Cards, shape: BlockShape) -> bool {
 }
 
 pub struct Clock {
-    /// Without TBIN, a second stands in: gaps and overlap can be counted all the same.
+    /// The time between samples. Without TBIN, a second stands in: gaps and overlap can be counted all the same.
     pub interval: SampleInterval,
     shape: BlockShape,
     packets_per_block: PacketsPerBlock,

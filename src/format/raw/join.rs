@@ -17,7 +17,7 @@ use gwfs_storage::Source;
 /// All the files of a data set, as one scan.
 pub struct JoinedScan {
     pub scan: Arc<Scan>,
-    /// For header.json.
+    /// Further keys for header.json.
     pub more: Json,
     pub spans: MemberSpans,
     /// The first file of each node, whose header stands for all the others.

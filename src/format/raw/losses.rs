@@ -7,7 +7,7 @@ use gwfs_model::{Series, Span, common_span};
 /// A block of the source that lost packets.
 struct LossyBlock {
     span: Span,
-    /// Of all that the native file holds of that time.
+    /// The fraction that was lost, of all that the native file holds of that time.
     fraction: f64,
 }
 
@@ -16,7 +16,7 @@ struct LossyBlock {
 pub struct Losses(Vec<LossyBlock>);
 
 impl Losses {
-    /// For a series that is of one block alone.
+    /// The losses for a series that is of one block alone.
     pub fn of_block(block: &RawBlock, series: &Series) -> Self {
         let lost = block.dropped_fraction.filter(|fraction| *fraction > 0.0);
         let lossy = series

@@ -38,7 +38,7 @@ use walk::walk;
 
 pub struct GuppiRaw;
 
-/// It leaves room for the rest, in the name of a file that is made from a stem.
+/// The longest stem. It leaves space for the rest, in the name of a file that is made from a stem.
 const MOST_STEM_BYTES: usize = 200;
 
 fn shortened(stem: &str) -> &str {
@@ -48,7 +48,7 @@ fn shortened(stem: &str) -> &str {
 /// `<stem>.<digits>.raw`, or `<stem>.raw`.
 struct RawName<'a> {
     stem: &'a str,
-    /// Its place in a sequence.
+    /// The file's place in a sequence.
     number: Option<u64>,
 }
 

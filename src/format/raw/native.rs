@@ -44,9 +44,9 @@ pub struct Contents<'a> {
     pub block: &'a RawBlock,
     pub cards: Cards,
     pub shape: BlockShape,
-    /// Of all antennas together.
+    /// The number of channels of all antennas together.
     pub channels: u64,
-    /// None to leave the cards as they are.
+    /// The band of the channels. None to leave the cards as they are.
     pub band: Option<SkyBand>,
     pub losses: Losses,
 }
@@ -223,7 +223,7 @@ struct BlockLayout {
 }
 
 impl BlockLayout {
-    /// None if there are no rows, or if they do not lie on one grid.
+    /// Lays the rows of a series out in blocks. None if there are no rows, or if they do not lie on one grid.
     fn new(series: &Series, shape: &BlockShape, channels: u64) -> Option<Self> {
         let time = match series.axes().last()? {
             Axis::Sampled(time) => time.clone(),

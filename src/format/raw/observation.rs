@@ -19,16 +19,17 @@ pub struct Observation {
     feed: [String; FEED_CARDS.len()],
     pub right_ascension: Angle,
     pub declination: Angle,
-    /// Otherwise the pointing moves, and tells nothing of which observation it is.
+    /// Whether the telescope tracks a source. Otherwise the pointing moves, and tells nothing of which observation it
+    /// is.
     is_tracking: bool,
 }
 
 #[derive(Clone)]
 pub struct Angle {
     text: String,
-    /// As SIGPROC packs it. None if the text is no angle.
+    /// The angle as SIGPROC packs it. None if the text is no angle.
     pub packed: Option<f64>,
-    /// For a right ascension, which should be in hours.
+    /// Whether the text gave a right ascension in degrees, though it should be in hours.
     was_in_degrees: bool,
 }
 
@@ -99,14 +100,14 @@ impl Observation {
         }
     }
 
-    /// It is exact only for small angles, which is where it matters.
+    /// The angle between two pointings. It is exact only for small angles, which is where it matters.
     fn degrees_from(&self, other: &Self) -> Option<f64> {
         let ((own_ra, own_dec), (ra, dec)) = (self.pointing()?, other.pointing()?);
         let along = (own_ra - ra + 180.0).rem_euclid(360.0) - 180.0;
         Some((along * dec.to_radians().cos()).hypot(own_dec - dec))
     }
 
-    /// In degrees.
+    /// The direction of the pointing, in degrees.
     fn pointing(&self) -> Option<(f64, f64)> {
         let hours = unpacked_angle(self.right_ascension.packed?);
         let declination = unpacked_angle(self.declination.packed?);
@@ -115,29 +116,29 @@ impl Observation {
     }
 
     /// What the header of a filterbank states without knowing it.
-    pub fn doubts(&self) -> Vec<String> {
-        let mut doubts = Vec::new();
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
         for (keyword, angle) in [
             ("src_raj", &self.right_ascension),
             ("src_dej", &self.declination),
         ] {
             let text = &angle.text;
             if angle.packed.is_none() {
-                doubts.push(format!(
+                warnings.push(format!(
                     "{keyword} is 0: the source gives '{text}', which is no angle"
                 ));
             }
             if angle.was_in_degrees {
-                doubts.push(format!(
+                warnings.push(format!(
                     "{keyword}: the source's '{text}' is taken to be in degrees, not hours"
                 ));
             }
         }
-        doubts
+        warnings
     }
 }
 
-/// In hours or degrees, as FBH5 has it.
+/// A packed angle in hours or degrees, as FBH5 has it.
 pub fn unpacked_angle(packed: f64) -> f64 {
     let size = packed.abs();
     ((size / 1e4).floor() + (size / 1e2 % 1e2).floor() / 60.0 + size % 1e2 / 3600.0)

@@ -21,14 +21,14 @@ use gwfs_model::{
 use gwfs_runtime::Runtime;
 
 pub struct Recording {
-    /// In file order.
+    /// The blocks, in file order.
     pub blocks: Vec<RawBlock>,
     /// The block that the others are held to.
     pub template: RawBlock,
-    /// Of the template.
+    /// The cards of the template.
     pub cards: Cards,
     pub clock: Clock,
-    /// In time order.
+    /// The pieces of the blocks, in time order.
     pieces: Vec<BlockPiece>,
     /// The byte of a channel at which each piece ends.
     piece_ends: Vec<u64>,
@@ -131,7 +131,7 @@ impl Recording {
         &self.template.source.runtime
     }
 
-    /// That of its first file.
+    /// The stem of the recording's first file.
     pub fn stem(&self) -> &str {
         self.template.stem()
     }
@@ -154,13 +154,13 @@ impl Recording {
         is_on_axis.then(|| self.clock.start(block.time_cards, number))
     }
 
-    /// As `instant`, where the header also says when the scan began.
+    /// The time at which a block starts. It is as `instant`, where the header also says when the scan began.
     pub fn start(&self, block: &RawBlock, number: usize) -> Option<GpsTime> {
         block.time_cards.origin?;
         Some(self.clock.interval.time(self.instant(block, number)?))
     }
 
-    /// None for a block that is not on the time axis.
+    /// The times of a block. None for a block that is not on the time axis.
     pub fn span_of_block(&self, number: usize) -> Option<Span> {
         let block = &self.blocks[number];
         let start = self.instant(block, number)?;
@@ -189,7 +189,8 @@ impl Recording {
             .reduce(u64::saturating_add)
     }
 
-    /// From ANTNMS00, ANTNMS01 and so on, each of which has some names with commas between them.
+    /// The names of the antennas, from ANTNMS00, ANTNMS01 and so on, each of which has some names with commas between
+    /// them.
     pub fn antenna_names(&self) -> Vec<String> {
         let cards = (0..100).map(|number| self.cards.text(&format!("ANTNMS{number:02}")));
         let lists: Vec<String> = cards.take_while(|names| !names.is_empty()).collect();

@@ -10,7 +10,7 @@ const TOPIC: &str = "raw headers";
 /// A real file has some hundred blocks. One with more cards than this is not saved.
 const MOST_CARD_BYTES: usize = 16 << 20;
 
-/// It is part of the stored format.
+/// One header in the saved index. It is part of the stored format.
 #[derive(Serialize, Deserialize)]
 pub struct SavedHeader {
     pub offset: u64,
@@ -35,7 +35,7 @@ pub fn first_cards(source: &Source) -> Result<Cards> {
 
 /// The headers that a walk has passed.
 pub struct SavedHeaders {
-    /// None if they are not to be saved.
+    /// All the headers of the file. None if they are not to be saved.
     all: Option<Vec<SavedHeader>>,
     card_bytes: usize,
 }

@@ -28,7 +28,8 @@ pub struct NodeShare {
 #[derive(Clone)]
 pub struct Scan {
     pub name: String,
-    /// In order of position, with no overlap. There is at least one, and none is empty.
+    /// The channels that each node gives, in order of position, with no overlap. There is at least one, and none is
+    /// empty.
     pub shares: Vec<NodeShare>,
     pub positions: Range<i64>,
     /// The positions of each antenna before any slice, by which the channels are numbered.
@@ -68,7 +69,7 @@ impl Scan {
         &self.shares[0].recording
     }
 
-    /// With the gaps.
+    /// The number of channels, with the gaps.
     pub fn channel_count(&self) -> u64 {
         (self.positions.end - self.positions.start) as u64
     }
@@ -133,7 +134,7 @@ impl Scan {
         })
     }
 
-    /// None in a gap.
+    /// One channel of one antenna. None in a gap.
     pub fn channel(&self, antenna: u64, position: i64) -> Result<Option<Series>> {
         let Some(share) = self
             .shares
@@ -173,7 +174,8 @@ impl Scan {
         ))
     }
 
-    /// From the first sample of any node to the last. None if there is no time axis, or no sample.
+    /// The times of the scan, from the first sample of any node to the last. None if there is no time axis, or no
+    /// sample.
     pub fn ticks(&self) -> Result<Option<Range<Ticks>>> {
         let extents: Vec<_> = self
             .examples()?
@@ -254,7 +256,7 @@ impl Scan {
         }
         if sliced.recorded_count() < sliced.channel_count() && !slice.is_padded() {
             return Err(Error::no_data(
-                "it holds a gap or passes an end; add .padded to have that filled",
+                "some channels of that band were not recorded; add .padded to have those filled",
             ));
         }
         if sliced.channel_count() > limits::RAW_CHANNELS {

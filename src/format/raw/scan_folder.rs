@@ -244,7 +244,8 @@ fn add_native_file(entries: &mut FixedDirectory, scan: &Arc<Scan>) -> Result<()>
     Ok(())
 }
 
-/// All channels side by side. With several antennas, there is a directory for each.
+/// The directory of filterbanks, which have all channels side by side. With several antennas, there is a directory for
+/// each.
 fn filterbanks(scan: &Arc<Scan>) -> Option<Node> {
     let model = scan.model();
     if !model.is_on_sky() || !model.shape().complex {

@@ -17,7 +17,7 @@ use gwfs_model::SkyBand;
 struct Sequence {
     stem: String,
     members: Vec<usize>,
-    /// None if no file has a header that can be read. The join then tells why.
+    /// What the sequence observed. None if no file has a header that can be read. The join then tells why.
     observation: Option<Observation>,
     band: Option<SkyBand>,
 }
@@ -36,7 +36,8 @@ pub fn sort_by_number(members: &dyn Members, own: &mut [usize]) {
     });
 }
 
-/// In the order of their stems, and then of their paths. If there is only one, no file is read.
+/// The sequences of the files, in the order of their stems, and then of their paths. If there is only one, no file is
+/// read.
 fn sequences(members: &dyn Members) -> Result<Vec<Sequence>> {
     let mut by_place: BTreeMap<_, Vec<usize>> = BTreeMap::new();
     for member in 0..members.len() {
@@ -114,7 +115,8 @@ pub fn by_observation(members: &dyn Members) -> Result<Vec<Division>> {
     Ok(divisions)
 }
 
-/// In the order of their stems. Sequences of one stem are of one node unless their bands differ.
+/// The files of each node, in the order of their stems. Sequences of one stem are of one node unless their bands
+/// differ.
 pub fn by_node(members: &dyn Members) -> Result<Vec<NodeFiles>> {
     let mut nodes: Vec<NodeFiles> = Vec::new();
     for sequence in sequences(members)? {

@@ -18,7 +18,7 @@ const SIFT_BYTES: u64 = 256 << 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct BlockShape {
     pub blocsize: u64,
-    /// Of all antennas together.
+    /// The number of channels of all antennas together.
     pub channels: u64,
     pub nants: u64,
     pub npol: u64,

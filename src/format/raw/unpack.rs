@@ -17,7 +17,8 @@ pub enum SamplePacking {
 }
 
 impl SamplePacking {
-    /// From NBITS and DATATYPE. The latter is written by the ATA's beamformer, and is absent as a rule.
+    /// Finds the packing from NBITS and DATATYPE. The latter is written by the ATA's beamformer, and is absent as a
+    /// rule.
     pub fn from_cards(
         bits: u64,
         datatype: &str,

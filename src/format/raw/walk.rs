@@ -25,7 +25,7 @@ pub struct RawBlock {
     pub source: Arc<Source>,
     /// Within its file.
     pub number: usize,
-    /// Of its header.
+    /// The offset of the block's header.
     pub offset: u64,
     /// The offset of its samples.
     pub data: u64,
@@ -174,7 +174,7 @@ enum Padding {
     AlwaysSome,
 }
 
-/// Both take a block whose `data` is still the end of its cards.
+/// The two ways to find a block's padding. Both take a block whose `data` is still the end of its cards.
 impl Padding {
     fn data_start(self, block: &RawBlock) -> u64 {
         let header_len = block.data - block.offset;
@@ -232,7 +232,7 @@ pub struct RawFile {
     pub blocks: Vec<RawBlock>,
     /// The first header. Its block may not be whole.
     pub first: RawBlock,
-    /// By its first header, and by its last.
+    /// What the file observed, by its first header and by its last.
     pub observations: [Observation; 2],
     pub problems: Problems,
 }
@@ -280,7 +280,8 @@ pub fn walk(source: &Arc<Source>) -> Result<RawFile> {
     })
 }
 
-/// None also if the cards have a fault under these options. The walk then tells of it.
+/// The file as the saved index has it. None also if the cards have a fault under these options, and the walk then tells
+/// of it.
 fn saved_walk(source: &Arc<Source>) -> Option<RawFile> {
     let headers = SavedHeaders::find(source)?;
     let mut problems = Problems::default();

@@ -19,7 +19,7 @@ use gwfs_storage::{ReadAt, Source};
 
 /// What an open file takes besides its blocks.
 const FILE_BYTES: usize = 1 << 10;
-/// In the saved index: the headers of a file in which the walk has found no fault, as they are stored.
+/// The topic in the saved index for the stored headers of a file in which the walk has found no fault.
 const TOPIC: &str = "sft headers";
 
 pub struct SftBlock {
@@ -128,13 +128,13 @@ impl SftFile {
         !self.blocks.is_empty() && self.place(self.blocks.len() - 1).end() == self.source.len()
     }
 
-    /// From the earliest start to the latest end. None if there is no block.
+    /// The times of the blocks, from the earliest start to the latest end. None if there is no block.
     pub fn span(&self) -> Option<Span> {
         let starts = || self.blocks.iter().map(|block| block.header.start());
         Some(starts().min()?..starts().max()?.plus(self.template.tbase))
     }
 
-    /// None if there is no block.
+    /// The file's channel. None if there is no block.
     pub fn channel(&self) -> Option<FileChannel> {
         let header = |number: &usize| &self.blocks[*number].header;
         let mut numbers: Vec<usize> = (0..self.blocks.len())

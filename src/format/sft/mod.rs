@@ -48,8 +48,9 @@ impl Format for Sfts {
         name.ends_with(".sft")
     }
 
-    /// There is no magic number, and any array of doubles may begin with 1.0, so the rest has to fit too.
-    /// A header that breaks a rule still counts if the rest points to an SFT, so that its fault can be told.
+    /// Whether a file is an SFT. There is no magic number, and any array of doubles may begin with 1.0, so the rest has
+    /// to fit too. A header that breaks a rule still counts if the rest points to an SFT, so that its fault can be
+    /// told.
     fn recognises(&self, head: &[u8], source: &Arc<Source>) -> Result<bool> {
         Ok(match header::version(head) {
             None => false,

@@ -20,7 +20,7 @@ const DESCRIPTION_BYTES: usize = 150;
 /// Bins are checksummed this many bytes at a time.
 const BATCH_BYTES: u64 = 1 << 20;
 
-/// From the start of a block and the number of a bin to the file and the row in it that hold them.
+/// A function from the start of a block and the number of a bin to the file and the row in it that hold them.
 pub type Origins = Arc<dyn Fn(GpsTime, i64) -> (Arc<BlockRows>, usize) + Send + Sync>;
 
 pub struct NativeSft {
@@ -59,7 +59,7 @@ impl NativeSft {
         name.to_string()
     }
 
-    /// None if the series would break the format's rules.
+    /// The blocks of a native file. None if the series would break the format's rules.
     fn blocks(&self, series: &Series) -> Option<NativeSfts> {
         let (times, grid): (Arc<[GpsTime]>, _) = match series.axes() {
             [Axis::Stamps(stamps), Axis::Grid(grid)] => (stamps.times.clone(), grid),
@@ -143,7 +143,8 @@ impl NativeSfts {
         (self.origins)(self.times[row], self.header.first_frequency_index.into())
     }
 
-    /// It has room for the source's comment, a line end, the remark and a NUL, and is known without a read.
+    /// The length of a block's header and comment, which is known without a read. It has space for the source's
+    /// comment, a line end, the remark and a NUL.
     fn preamble_len(&self, row: usize) -> u64 {
         let (file, own_row) = self.origin(row);
         let room = file.comment_room(own_row);

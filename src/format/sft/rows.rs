@@ -12,7 +12,7 @@ use super::header::SftHeader;
 use super::place::BlockPlace;
 use super::preambles::blocks_per_turn;
 use gwfs_base::error::Result;
-use gwfs_base::turn::Turn;
+use gwfs_base::single_flight::SingleFlight;
 use gwfs_memory::BlockKey;
 use gwfs_model::{MOST_HINTED_PIECES, ReadKind, Samples, for_strides, in_whole_units};
 use gwfs_runtime::{Runtime, Threads, Verify};
@@ -34,7 +34,7 @@ struct StoredRows {
     /// A bit for each row whose checksum has passed.
     verified: Vec<AtomicU64>,
     /// Readers of one long block wait for each other here, and do not each read all of it.
-    verifying: [Turn; 8],
+    verifying: [SingleFlight; 8],
 }
 
 pub struct BlockRows {
@@ -44,7 +44,7 @@ pub struct BlockRows {
 }
 
 impl BlockRows {
-    /// There is at least one place.
+    /// The rows of some blocks of one file. There is at least one place.
     pub fn new(source: &Arc<Source>, header: SftHeader, places: Vec<BlockPlace>) -> Self {
         let verified = (0..places.len().div_ceil(64))
             .map(|_| AtomicU64::new(0))
@@ -149,7 +149,7 @@ impl StoredRows {
             crc.update(just_read);
             place.compare_checksum(&self.source, &preamble, &crc)?;
         } else {
-            let _turn = self.verifying[row % self.verifying.len()].take()?;
+            let _guard = self.verifying[row % self.verifying.len()].lock()?;
             if !has_passed() {
                 place.stream_verified(&self.source, |_| ())?;
                 self.verified[row / 64].fetch_or(bit, Ordering::Release);
@@ -170,9 +170,9 @@ impl Samples for BlockRows {
     fn gather(&self, offset: u64, width: usize, stride: u64, out: &mut [u8]) -> Result<()> {
         let runtime = self.runtime();
         let rows_per_turn = blocks_per_turn(runtime);
-        let turns = out.chunks_mut(rows_per_turn as usize * width).enumerate();
-        runtime.map_io(turns, |(turn, out)| {
-            let rows = turn as u64 * rows_per_turn..;
+        let locks = out.chunks_mut(rows_per_turn as usize * width).enumerate();
+        runtime.map_io(locks, |(single_flight, out)| {
+            let rows = single_flight as u64 * rows_per_turn..;
             self.stored.source.read_many(|read| {
                 for (part, row) in out.chunks_mut(width).zip(rows) {
                     self.fill(read, offset + row * stride, part, ReadKind::PartsOfRows)?;

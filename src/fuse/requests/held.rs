@@ -4,10 +4,10 @@
 //! it while its files are intact. So a slow look-up can still be opened, and a held directory keeps to one version.
 //!
 //! A joined directory, such as a table, has no version: finding one would cost all its files, also on the way to a
-//! short cut. So the kernel keeps no entry of its whole, and whoever comes by path gets that of the current one. But
-//! when a process that holds the directory looks such an entry up, the inode is *bound* to that whole, and gives no other
-//! until all such processes have let go. Whoever comes by path once that whole is out of date gets ESTALE. The kernel
-//! then walks the path again by itself, and gets a new inode for the directory.
+//! short cut. So the kernel keeps no entry of its *full view*, and a process that comes by path gets the entry of the
+//! current version. But when a process that holds the directory looks such an entry up, the inode is *bound* to that
+//! version, and gives no other until all such processes have let go. A process that comes by path once that version is
+//! out of date gets ESTALE. The kernel then walks the path again by itself, and gets a new inode for the directory.
 
 use std::ffi::{OsStr, OsString};
 use std::time::{Duration, Instant};
@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use super::{Mount, stale};
 use crate::caller::Caller;
 use crate::holders::{Holder, PathEnd};
-use crate::inodes::{BoundWhole, Inode};
+use crate::inodes::{BoundFullView, Inode};
 use gwfs_base::error::Result;
 use gwfs_tree::{STEADY, TreeItem};
 
@@ -29,7 +29,7 @@ const REPEATED_WITHIN: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub struct Child {
     pub item: TreeItem,
-    pub is_of_whole: bool,
+    pub is_in_full_view: bool,
 }
 
 /// The thread that has asked, the directory, and the name.
@@ -59,7 +59,7 @@ impl SlowAnswers {
         }
     }
 
-    /// Each is given once, and only to the thread that has just waited for it.
+    /// Takes the answer of a slow look-up. Each is given once, and only to the thread that has just waited for it.
     pub fn take(&self, caller: Caller, parent: INodeNo, name: &OsStr) -> Option<Child> {
         self.forget_old();
         let (child, _) = self.0.lock().remove(&(caller.pid, parent, name.into()))?;
@@ -105,17 +105,17 @@ impl Mount {
         directory: &TreeItem,
         name: &OsStr,
     ) -> Result<Child> {
-        let part = self.namespace.child_unless_in_whole(directory, name)?;
+        let part = self.namespace.child_unless_in_full_view(directory, name)?;
         Ok(Child {
-            is_of_whole: part.is_none(),
+            is_in_full_view: part.is_none(),
             item: match part {
                 Some(part) => part,
-                None => self.child_of_whole(caller, inode, directory, name)?,
+                None => self.child_of_full_view(caller, inode, directory, name)?,
             },
         })
     }
 
-    fn child_of_whole(
+    fn child_of_full_view(
         &self,
         caller: Caller,
         inode: &Inode,
@@ -125,18 +125,18 @@ impl Mount {
         let holders = PathEnd::new(&inode.path.names()).holders_from(caller.pid);
         let mut bound = self.binding_if_held(inode);
         loop {
-            let whole = match &bound {
-                Some(bound) => self.bound_whole(inode, directory, bound)?,
-                None => self.namespace.whole(directory)?,
+            let full_view = match &bound {
+                Some(bound) => self.bound_full_view(inode, directory, bound)?,
+                None => self.namespace.full_view(directory)?,
             };
             // A probe for a name that is not there must not bind the directory.
-            let child = self.namespace.child(&whole, name)?;
+            let child = self.namespace.child(&full_view, name)?;
             if holders.is_empty() {
                 return Ok(child);
             }
             let seen = bound.map_or_else(Instant::now, |bound| bound.seen);
-            let outcome = self.bind(inode, &whole, seen, holders.clone());
-            if outcome.version == whole.version() {
+            let outcome = self.bind(inode, &full_view, seen, holders.clone());
+            if outcome.version == full_view.version() {
                 return Ok(child);
             }
             // Another holder has bound it meanwhile.
@@ -145,8 +145,8 @@ impl Mount {
     }
 
     /// The whole that a joined directory is bound to. The inode is set free if those who held it have all let go.
-    pub(super) fn binding_if_held(&self, inode: &Inode) -> Option<BoundWhole> {
-        let holders = &inode.join.as_ref()?.whole.as_ref()?.holders;
+    pub(super) fn binding_if_held(&self, inode: &Inode) -> Option<BoundFullView> {
+        let holders = &inode.join.as_ref()?.full_view.as_ref()?.holders;
         let path = PathEnd::new(&inode.path.names());
         let mut gone = holders.clone();
         gone.retain(|holder| !path.is_still_held_by(*holder));
@@ -156,26 +156,26 @@ impl Mount {
     fn bind(
         &self,
         inode: &Inode,
-        whole: &TreeItem,
+        full_view: &TreeItem,
         seen: Instant,
         holders: Vec<Holder>,
-    ) -> BoundWhole {
-        let whole = BoundWhole {
-            held: whole
+    ) -> BoundFullView {
+        let full_view = BoundFullView {
+            held: full_view
                 .held_version()
                 .expect("a whole is a version of a join"),
-            version: whole.version(),
+            version: full_view.version(),
             seen,
             holders,
         };
-        self.inodes.lock().bind(inode.path.number, whole)
+        self.inodes.lock().bind(inode.path.number, full_view)
     }
 
-    fn bound_whole(
+    fn bound_full_view(
         &self,
         inode: &Inode,
         directory: &TreeItem,
-        bound: &BoundWhole,
+        bound: &BoundFullView,
     ) -> Result<TreeItem> {
         let namespace = &self.namespace;
         let lifetime = namespace.freshness.kernel_lifetime();
@@ -190,16 +190,16 @@ impl Mount {
         let is_only_held = looked_up.elapsed() > 2 * (lifetime + STEADY);
         let is_just_found = bound.seen.elapsed() < STEADY;
         if (was_current_at_look_up || is_only_held)
-            && let Some(whole) =
+            && let Some(full_view) =
                 namespace.walk_in(&bound.held, &inode.path.names(), is_just_found)?
         {
-            return Ok(whole);
+            return Ok(full_view);
         }
-        if !namespace.whole_is_outdated(directory)? {
-            let whole = namespace.whole(directory)?;
-            if whole.version() == bound.version {
-                self.bind(inode, &whole, Instant::now(), bound.holders.clone());
-                return Ok(whole);
+        if !namespace.full_view_is_outdated(directory)? {
+            let full_view = namespace.full_view(directory)?;
+            if full_view.version() == bound.version {
+                self.bind(inode, &full_view, Instant::now(), bound.holders.clone());
+                return Ok(full_view);
             }
         }
         let recently = Instant::now().checked_sub(grace / 2);

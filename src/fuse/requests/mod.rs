@@ -65,7 +65,7 @@ impl DirectoryEntry<'_> {
 pub enum ReadingAhead {
     Helps,
     Wastes,
-    /// It could bring a file back from tape that nobody has asked for.
+    /// Reading ahead could bring a file back from tape that nobody has asked for.
     Recalls,
 }
 
@@ -99,7 +99,7 @@ impl Mount {
         })
     }
 
-    /// Gives back the room of inodes that the kernel has forgotten, and of answers that it has not come back for.
+    /// Frees the memory of inodes that the kernel has forgotten, and of answers that it has not come back for.
     pub fn shrink(&self) {
         self.slow_answers.forget_old();
         let has_shrunk = self.inodes.lock().shrink();
@@ -165,9 +165,9 @@ impl Mount {
         item: &TreeItem,
         size: Option<u64>,
     ) -> TimedAttributes {
-        // With no lifetime, the kernel looks the entry up before it shows anyone the size of 0. Likewise it asks
-        // again for each user who comes to a gate.
-        let is_lasting = size.is_some() && !item.is_snapshot() && item.gate.is_none();
+        // With no lifetime, the kernel looks the entry up before it shows anyone the size of 0. Likewise it asks again
+        // for each user of an entry that not everyone may look up.
+        let is_lasting = size.is_some() && !item.is_snapshot() && item.lookup_access.is_none();
         let lifetime = if is_lasting {
             self.namespace.freshness.kernel_lifetime()
         } else {
@@ -206,7 +206,11 @@ impl Mount {
                     Some(found) => found,
                     None => self.child(caller, &inode, &self.item(&inode, visibility)?, name)?,
                 };
-                if found.item.gate.is_some_and(|gate| !caller.may_pass(gate)) {
+                if found
+                    .item
+                    .lookup_access
+                    .is_some_and(|lookup_access| !caller.may_pass(lookup_access))
+                {
                     return Err(Error::withheld(name.display()));
                 }
                 *visibility = found.item.visibility;
@@ -216,7 +220,7 @@ impl Mount {
             let mut known = self.remember(&inode.path, name, &found.item, Some(size));
             self.slow_answers
                 .keep(caller, parent, name, &found, started);
-            if found.is_of_whole || is_too_old_to_keep {
+            if found.is_in_full_view || is_too_old_to_keep {
                 known.lifetime = Duration::ZERO;
             }
             // Permissions that were seen at the start of a slow look-up are that much older already.
@@ -440,7 +444,8 @@ impl Mount {
         })
     }
 
-    /// If a failure comes after some entries, those are answered, and the next request meets the failure first.
+    /// Visits the entries of a listing from `offset` on. If a failure comes after some entries, those are answered, and
+    /// the next request meets the failure first.
     fn visit_from(
         &self,
         listing: &Listing,
@@ -460,7 +465,7 @@ impl Mount {
     }
 }
 
-/// Those of `.` and `..` that lie at or after `offset`, with their inode numbers.
+/// The entries `.` and `..` that lie at or after `offset`, with their inode numbers.
 fn dot_entries(
     path: &PathLink,
     offset: u64,

@@ -53,7 +53,7 @@ impl<R: KernelReply> SharedReply<R> {
         None
     }
 
-    /// For a reply that is filled bit by bit. None if it is too late.
+    /// Adds to a reply that is filled bit by bit. None if the request has been answered already.
     pub fn fill<T>(&self, add: impl FnOnce(&mut R) -> T) -> Option<T> {
         self.0.lock().as_mut().map(add)
     }
@@ -70,7 +70,7 @@ impl<R: KernelReply> Interruptible for SharedReply<R> {
 }
 
 /// What a request is about.
-pub enum Subject {
+pub enum RequestTarget {
     LookUp(INodeNo, OsString),
     Read(INodeNo),
     List(INodeNo),
@@ -79,7 +79,7 @@ pub enum Subject {
 
 pub struct PendingRequest {
     pub thread: u32,
-    pub subject: Subject,
+    pub target: RequestTarget,
     pub started: Instant,
     pub job: Arc<Job>,
     pub reply: Arc<dyn Interruptible>,
@@ -142,8 +142,8 @@ impl Mount {
         });
         slow.sort_by_key(|request| request.started);
         for request in &slow {
-            let file = match request.subject {
-                Subject::Read(file) => Some(file),
+            let file = match request.target {
+                RequestTarget::Read(file) => Some(file),
                 _ => None,
             };
             // A caller of whom nothing can be learnt gets the answer that it has asked for.
@@ -157,11 +157,11 @@ impl Mount {
     }
 
     fn describe(&self, request: &PendingRequest) -> Json {
-        let (operation, number, name) = match &request.subject {
-            Subject::LookUp(parent, name) => ("lookup", parent, Some(name)),
-            Subject::Read(file) => ("read", file, None),
-            Subject::List(directory) => ("list", directory, None),
-            Subject::Other(entry) => ("stat", entry, None),
+        let (operation, number, name) = match &request.target {
+            RequestTarget::LookUp(parent, name) => ("lookup", parent, Some(name)),
+            RequestTarget::Read(file) => ("read", file, None),
+            RequestTarget::List(directory) => ("list", directory, None),
+            RequestTarget::Other(entry) => ("stat", entry, None),
         };
         // With allow_other, a path may name what is closed to whoever reads status.json.
         let is_shown = !self.namespace.runtime().settings.allow_other;

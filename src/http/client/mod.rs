@@ -66,8 +66,8 @@ impl Client {
         self.exchange_within(usize::MAX, path, request, &take)
     }
 
-    /// As `exchange`, with a server that may not know the method. Some firewalls hang up on what they do not know, so
-    /// that is soon given up.
+    /// Sends a request whose method the server may not know. Some firewalls hang up on what they do not know, so the
+    /// request is soon given up.
     pub fn probe<T>(
         &self,
         path: &Path,
@@ -129,12 +129,12 @@ impl Client {
         Ok(url)
     }
 
-    /// With no credential that could have expired, a 403 says that the server's permissions shut us out.
+    /// Marks a 403 as permanent if no credential could have expired. The server's permissions then deny us.
     fn explain_denial(&self, path: &Path, mut failure: Failure) -> Failure {
         if !failure.is_denial() {
             return failure;
         }
-        failure.is_shut_out = failure.status == Some(reqwest::StatusCode::FORBIDDEN)
+        failure.is_permanently_denied = failure.status == Some(reqwest::StatusCode::FORBIDDEN)
             && !self.credentials.apply_to(path);
         match self.credentials.reason_withheld(path) {
             Some(reason) => failure.with_note(reason),
@@ -156,7 +156,7 @@ impl<T> Errand<'_, T> {
         if !outcome.as_ref().is_err_and(Failure::is_denial) {
             return outcome;
         }
-        credentials.doubt_token_for(self.path);
+        credentials.invalidate_token_for(self.path);
         let renewed = credentials.proof_for(self.path)?;
         if renewed == proof {
             outcome
@@ -226,7 +226,7 @@ impl<T> Errand<'_, T> {
     }
 }
 
-/// None for the top of a site.
+/// The last name in a URL's path. None for the top of a site.
 pub fn last_name(url: &Url) -> Option<OsString> {
     decoded_name(url.path_segments()?.rfind(|name| !name.is_empty())?)
 }

@@ -46,15 +46,15 @@ pub struct Federations {
 #[derive(Clone)]
 struct Place {
     url: Url,
-    /// None if the director has not said.
+    /// Whether the place needs a token. None if the director has not said.
     needs_token: Option<bool>,
 }
 
 /// What the director has answered.
 enum Direction {
-    /// It has not sent us on.
+    /// The director has answered by itself, and has not sent us on.
     Answer(Box<Reply>),
-    /// There is at least one, and all have TLS.
+    /// The places that the director has sent us to. There is at least one, and all have TLS.
     Places(Vec<Place>),
 }
 

@@ -91,7 +91,7 @@ impl FixedDirectory {
         self.unlisted.push((name.to_owned(), node));
     }
 
-    /// For an entry that the options may leave out of listings. `name` is safe already.
+    /// Adds an entry that the options may leave out of listings. `name` is safe already.
     pub fn add_listed_if(&mut self, is_listed: bool, name: &str, node: Node) {
         if is_listed {
             self.add_entry(name, node)
@@ -132,7 +132,7 @@ impl FixedDirectory {
         self.resolver = Some(Box::new(resolver));
     }
 
-    /// Those that are listed.
+    /// The names of the entries that are listed.
     pub fn names(&self) -> EntryNames {
         let mut names = EntryNames::default();
         names.include_all(&self.names);

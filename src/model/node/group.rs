@@ -17,12 +17,12 @@ impl ChannelGroup {
         shared.expect("a group has a channel")
     }
 
-    /// From the first sample of any to the end of the last.
+    /// The times of the group, from the first sample of any channel to the end of the last.
     pub fn span(&self) -> Option<Span> {
         SpanSet::from_iter(self.channels.iter().filter_map(Series::span)).extent()
     }
 
-    /// For titles and messages.
+    /// The name of the group, for titles and messages.
     pub fn name(&self) -> String {
         match &self.channels[..] {
             [first, second] => format!("{} with {}", first.name(), second.name()),

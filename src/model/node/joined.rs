@@ -16,7 +16,7 @@ pub struct Joined {
     pub full_view: Node,
     /// Makes the part of this name. Gives None if the name is to be looked for in the full view.
     pub part: PartResolver,
-    /// Set for a channel that can be read a window at a time. Slices of the steps on such a channel are parts too.
+    /// The channel, if it can be read a window at a time. Slices of the steps on such a channel are parts too.
     pub channel: Option<Arc<dyn ChannelSource>>,
     /// Fails if there is no such directory, and gives false if its name belongs to the full view of its parent. It is
     /// called when the directory itself is looked up, and not again on the way to each part.

@@ -44,12 +44,12 @@ pub enum Node {
     /// A directory that is worked out only when it is entered, and not when its parent is listed.
     Lazy(Arc<dyn Fn() -> Result<Node> + Send + Sync>),
     /// A file in a joined slice that is made from more files than the slice is.
-    Reaching(Arc<Reaching>),
+    NeedsMoreFiles(Arc<NeedsMoreFiles>),
     /// A symbolic link to a path from its directory.
     Link(String),
 }
 
-pub struct Reaching {
+pub struct NeedsMoreFiles {
     pub file: Node,
     /// Makes those further files part of the look-up that is under way.
     pub include_files: Box<dyn Fn() -> Result<()> + Send + Sync>,
@@ -58,7 +58,7 @@ pub struct Reaching {
 impl Node {
     pub fn kind(&self) -> Kind {
         match self {
-            Self::File(_) | Self::Reaching(_) | Self::Link(_) => Kind::File,
+            Self::File(_) | Self::NeedsMoreFiles(_) | Self::Link(_) => Kind::File,
             _ => Kind::Directory,
         }
     }
@@ -142,7 +142,7 @@ impl Node {
             Self::Group(group) => group.channels.iter().map(Series::footprint).sum(),
             Self::Table(table) => table.footprint(),
             Self::Flag(flag) => flag.active.footprint() + flag.known.footprint(),
-            Self::Joined(_) | Self::Lazy(_) | Self::Reaching(_) | Self::Link(_) => 0,
+            Self::Joined(_) | Self::Lazy(_) | Self::NeedsMoreFiles(_) | Self::Link(_) => 0,
         }
     }
 }

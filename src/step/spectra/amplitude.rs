@@ -18,7 +18,7 @@ struct AsdPlan {
     input: Arc<Series>,
     signal: Signal,
     layout: SegmentLayout,
-    /// None for the mean.
+    /// The plan for the median. None for the mean.
     median: Option<MedianPlan>,
 }
 

@@ -22,13 +22,14 @@ use gwfs_model::{
 };
 use gwfs_runtime::Runtime;
 
-/// For each bin: the power of the slower, that of the faster, and both parts of conj(slower) times faster.
+/// The number of sums for each bin: the power of the slower channel, that of the faster, and both parts of conj(slower)
+/// times faster.
 const SUMS_PER_BIN: usize = 4;
 
 struct PairedChannel {
     series: Series,
     signal: Signal,
-    /// Its samples in a segment.
+    /// The number of the channel's samples in a segment.
     len: usize,
 }
 
@@ -36,7 +37,7 @@ impl PairedChannel {
     fn new(series: &Series, attoseconds: i128) -> Result<Self> {
         let interval = ordered_time(series)?.interval;
         if series.dtype().is_complex() || series.components().count() > 1 {
-            return Err(unfit("it is for real series with one value a sample"));
+            return Err(unfit("the step is for real series with one value a sample"));
         }
         Ok(Self {
             series: series.clone(),
@@ -63,7 +64,7 @@ struct CrossPlan {
     slower: PairedChannel,
     faster: PairedChannel,
     is_first_slower: bool,
-    /// In the rows of the slower.
+    /// The segments, in the rows of the slower channel.
     layout: SegmentLayout,
     grid: Grid,
     quantity: Cross,

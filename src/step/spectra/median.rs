@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::Workbenches;
+use super::Pool;
 use super::layout::segments_per_task;
 use gwfs_base::error::{Error, Result};
 use gwfs_base::limits;
@@ -32,7 +32,7 @@ impl MedianPlan {
         let (bins, segments) = (bins as u64, layout.count());
         if segments.saturating_mul(bins * VALUE_BYTES) > limits::SPILL_BYTES {
             return Err(Error::no_data(format_args!(
-                "its median passes the limit of {} in TMPDIR; take the mean, a shorter slice or a lower rate",
+                "the median passes the limit of {} in TMPDIR; take the mean, a shorter slice or a lower rate",
                 limits::in_bytes(limits::SPILL_BYTES)
             )));
         }
@@ -70,7 +70,7 @@ impl MedianPlan {
         (segments.start * self.bins + bin * (segments.end - segments.start)) * VALUE_BYTES
     }
 
-    /// Each is scaled up to the mean that noise with that median has.
+    /// The median power of each bin, scaled up to the mean that noise with that median has.
     pub fn powers<'a>(
         &self,
         runtime: &Runtime,
@@ -79,12 +79,12 @@ impl MedianPlan {
         new_reader: impl Fn() -> Result<SegmentReader<'a>> + Sync,
     ) -> Result<Vec<f64>> {
         let scratch = ScratchSpace::new(&runtime.memory, self.segments * self.bins * VALUE_BYTES)?;
-        let writers = Workbenches::new(|| Ok((new_reader()?, Vec::new())));
+        let writers = Pool::new(|| Ok((new_reader()?, Vec::new())));
         runtime.map_computing(
             reader_bytes + self.sheet_bytes(),
             self.sheets(),
             |segments| {
-                writers.lend(|(reader, sheet)| {
+                writers.with_one(|(reader, sheet)| {
                     let count = (segments.end - segments.start) as usize;
                     sheet.resize(count * self.bins as usize, [0; 8]);
                     for (column, segment) in segments.clone().enumerate() {
@@ -100,10 +100,10 @@ impl MedianPlan {
         drop(writers);
 
         let bias = median_bias(self.segments as usize);
-        let buffers = Workbenches::new(|| Ok(Vec::new()));
+        let buffers = Pool::new(|| Ok(Vec::new()));
         let bands = chunks(0..self.bins, self.bins_per_band);
         let medians = runtime.map_computing(self.band_bytes(), bands, |bins| {
-            buffers.lend(|band| {
+            buffers.with_one(|band| {
                 self.read_band(&scratch, &bins, band)?;
                 let by_bin = band.chunks_exact_mut(self.segments as usize);
                 Ok(Vec::from_iter(by_bin.map(|powers| median(powers) / bias)))

@@ -20,7 +20,7 @@ use gwfs_base::job::Pass;
 use gwfs_base::once::OnceResult;
 use gwfs_base::parallel::{self, chunks};
 use gwfs_dsp::SegmentLayout;
-use gwfs_memory::{Need, Spill, SpillWriter};
+use gwfs_memory::{MemoryNeed, Spill, SpillWriter};
 use gwfs_model::{
     ALL_TIME, ChannelGroup, GpsTime, Json, ReadKind, SampledTime, Samples, Series, Span, Supply,
     Values, object,
@@ -80,7 +80,7 @@ impl Step for Spectrum {
             }
             (Quantity::Cross(_), _) => {
                 let cause = format!(
-                    "it takes exactly two channels, as in A/with=B/{}",
+                    "the step takes exactly two channels, as in A/with=B/{}",
                     context.name
                 );
                 Err(context.failure(&input.name(), &unfit(&cause)))
@@ -136,7 +136,8 @@ struct SpectrumValues {
     inputs: Vec<Arc<dyn Samples>>,
     need: u64,
     compute: Computation,
-    /// In the cache of blocks, the input of the next spectrum would push it out.
+    /// The values, once they are computed. They are not in the cache of blocks, where the input of the next spectrum
+    /// would push them out.
     values: OnceResult<Spill>,
 }
 
@@ -164,7 +165,7 @@ impl Samples for SpectrumValues {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         let memory = &self.runtime.memory;
         let values = self.values.get_or_make(|| {
-            let _room = memory.make_room(Need::Computing(self.need))?;
+            let _reservation = memory.reserve(MemoryNeed::Computing(self.need))?;
             let mut bytes = SpillWriter::new(memory);
             for value in (self.compute)()? {
                 bytes.write(&value.to_le_bytes())?;
@@ -182,18 +183,18 @@ impl Samples for SpectrumValues {
 }
 
 /// Buffers and windows, which the tasks of a loop hand on to each other, since making them takes longer than a segment.
-struct Workbenches<T, F> {
+struct Pool<T, F> {
     idle: Mutex<Vec<T>>,
     make: F,
 }
 
-impl<T, F: Fn() -> Result<T>> Workbenches<T, F> {
+impl<T, F: Fn() -> Result<T>> Pool<T, F> {
     fn new(make: F) -> Self {
         let idle = Mutex::default();
         Self { idle, make }
     }
 
-    fn lend<R>(&self, work: impl FnOnce(&mut T) -> Result<R>) -> Result<R> {
+    fn with_one<R>(&self, work: impl FnOnce(&mut T) -> Result<R>) -> Result<R> {
         let idle = self.idle.lock().pop();
         let mut own = idle.map_or_else(&self.make, Ok)?;
         let result = work(&mut own);
@@ -212,7 +213,7 @@ fn sum_over_segments<T: Send>(
     runtime: &Runtime,
     layout: &SegmentLayout,
     (len, task_bytes): (usize, u64),
-    make_workbench: impl Fn() -> Result<T> + Sync,
+    make_buffers: impl Fn() -> Result<T> + Sync,
     add: impl Fn(&mut T, u64, &mut [f64]) -> Result<()> + Sync,
 ) -> Result<Vec<f64>> {
     let most_tasks = ROUND_BYTES / (len * size_of::<f64>()) as u64;
@@ -223,12 +224,12 @@ fn sum_over_segments<T: Send>(
         0..layout.count(),
         tasks_per_round * segments_per_task(layout),
     ) {
-        // They go with the round, as the room of its threads does.
-        let workbenches = Workbenches::new(&make_workbench);
+        // The buffers go with the round, as the reservations of its threads do.
+        let pool = Pool::new(&make_buffers);
         let tasks = chunks(round.clone(), segments_per_task(layout));
         let all_sums = runtime.map_computing(task_bytes, tasks, |segments| {
             let mut sums = vec![0.0; len];
-            workbenches.lend(|own| {
+            pool.with_one(|own| {
                 segments
                     .into_iter()
                     .try_for_each(|segment| add(own, segment, &mut sums))

@@ -33,7 +33,7 @@ pub fn judge_mode_bits(mode: u16, get: GetAttribute) -> Result<ModeBits, Errno> 
     }
 }
 
-/// None if the file has no such attribute, or its filesystem has no such thing.
+/// Reads an extended attribute. None if the file has no such attribute, or its filesystem has no such thing.
 fn attribute(name: &str, get: GetAttribute) -> Result<Option<Vec<u8>>, Errno> {
     // Most files have no list, so a buffer is made only once one is known to exist.
     match get(name, &mut []) {

@@ -80,7 +80,7 @@ impl Descriptors {
         Ok(file)
     }
 
-    /// If the process has run out of descriptors, those that are kept here make room.
+    /// Opens a file. If the process has run out of descriptors, those that are kept here are closed.
     pub fn open_uncached(&self, path: &Path) -> io::Result<File> {
         let opened = match open_without_links(path) {
             Err(Errno::MFILE | Errno::NFILE) => {

@@ -137,7 +137,7 @@ fn harmless_successor(file: &File, earlier: &FileVersion) -> io::Result<FileVers
     }
 }
 
-/// Both ends of a file's first so many bytes.
+/// A few bytes from the start of a file, and a few from before some offset.
 #[derive(PartialEq)]
 struct FileEnds {
     first: [u8; END_BYTES as usize],

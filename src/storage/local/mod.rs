@@ -27,7 +27,7 @@ use descriptors::Descriptors;
 pub use descriptors::LONGEST_UNUSED;
 use file::LocalFile;
 use gwfs_runtime::Runtime;
-use gwfs_saved::IndexSubject;
+use gwfs_saved::IndexKey;
 use stat::{stat_from, version_from};
 
 const LISTING_BUFFER: usize = 64 << 10;
@@ -116,8 +116,8 @@ impl Storage for LocalStorage {
     }
 
     /// A filesystem that keeps no times gives 0, and its versions show no change.
-    fn index_subject(&self, path: &Path, version: &FileVersion) -> Option<IndexSubject> {
-        (version.changed > UNIX_EPOCH).then(|| IndexSubject::new(path, None, version.key()))
+    fn index_key(&self, path: &Path, version: &FileVersion) -> Option<IndexKey> {
+        (version.changed > UNIX_EPOCH).then(|| IndexKey::new(path, None, version.key()))
     }
 
     fn space(&self, path: &Path) -> io::Result<Space> {

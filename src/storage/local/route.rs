@@ -50,7 +50,8 @@ fn hold(folder: impl AsFd, name: &Path, avoids_offline: bool) -> io::Result<Held
     })
 }
 
-/// If `path` is in the `known` folder, and that is still the same, the steps above it are not taken again.
+/// Examines a path and the folders on its way. If `path` is in the `known` folder, and that is still the same, the
+/// steps above it are not taken again.
 pub fn examine(
     path: &Path,
     known: Option<(&Path, &Route)>,

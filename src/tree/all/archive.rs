@@ -5,16 +5,16 @@ use std::time::Instant;
 
 use super::catalogs::{Catalogs, DatasetListing, NameKind};
 use super::located::{CatalogAge, Located};
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use crate::mirror::SourceEntry;
 use gwfs_base::error::{Error, Result};
 
 /// A data set, as seen from one `@all`.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct DatasetAddress {
-    /// Set if it is a data set of the root's `@all`, and that is another `@all`.
+    /// Whether the data set is in the root's `@all`, and that is another than the result's own.
     pub is_of_root: bool,
-    /// Its entry name.
+    /// The entry name of the data set.
     pub name: String,
 }
 
@@ -33,7 +33,7 @@ pub struct Archive<'a> {
     pub catalogs: &'a Arc<Catalogs>,
     /// The folder whose `@all` the request has come through, or else the root. None if SOURCE is one data file.
     pub folder: Option<&'a Arc<SourceEntry>>,
-    pub horizon: Horizon,
+    pub cutoff: FreshnessCutoff,
 }
 
 impl Archive<'_> {
@@ -53,13 +53,13 @@ impl Archive<'_> {
 
     pub fn locate(&self, address: &DatasetAddress, age: CatalogAge) -> Result<Located> {
         self.catalogs
-            .locate(self.top_of(address)?, &address.name, self.horizon, age)
+            .locate(self.top_of(address)?, &address.name, self.cutoff, age)
     }
 
     /// The data sets of the root's `@all` that may hold channels, or flags.
     pub fn datasets_of_mount(&self, kind: NameKind) -> Result<DatasetListing> {
         match self.root() {
-            Some(root) => self.catalogs.datasets_holding(root, kind, self.horizon),
+            Some(root) => self.catalogs.datasets_holding(root, kind, self.cutoff),
             None => Ok(DatasetListing {
                 kind,
                 names: Vec::new(),

@@ -15,10 +15,10 @@ use super::scan::FolderContents;
 use crate::mirror::{Mirror, SourceEntry};
 use gwfs_base::ids::StableHash;
 use gwfs_format::FORMATS;
-use gwfs_saved::{IndexSubject, SavedIndex};
+use gwfs_saved::{IndexKey, SavedIndex};
 
 const TOPIC: &str = "map";
-/// An archive of no more folders than this has no map, since a look at them all is as quick.
+/// The most folders of an archive that has no map, since checking them all is as quick.
 const FEW_FOLDERS: usize = 16;
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -30,7 +30,7 @@ pub struct ArchiveMap {
 
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct MappedDataset {
-    /// In `@all`.
+    /// The name of the data set in `@all`.
     pub entry_name: String,
     name: String,
     format: String,
@@ -50,7 +50,7 @@ pub struct MappedFolder {
 pub struct Holding {
     pub folder: usize,
     pub files: usize,
-    /// In GPS nanoseconds.
+    /// The start of the folder's files, and below their end, in GPS nanoseconds.
     pub start: i64,
     pub end: i64,
 }
@@ -64,9 +64,9 @@ fn hash_of_subfolders(scan: &FolderContents) -> u64 {
 }
 
 impl MappedFolder {
-    /// If not, there may be files that the map knows nothing of.
+    /// Whether the folder is still as the map has it. If not, there may be files that the map knows nothing of.
     pub fn still_describes(&self, scan: &FolderContents) -> bool {
-        self.subfolders == hash_of_subfolders(scan) && scan.found.shut_out.is_empty()
+        self.subfolders == hash_of_subfolders(scan) && scan.found.permanent_denials.is_empty()
     }
 }
 
@@ -81,20 +81,21 @@ impl MappedDataset {
     }
 }
 
-/// With allow_other, not even the name of a data set may come from a folder that has not been looked at.
-fn in_index<'a>(mirror: &'a Mirror, top: &SourceEntry) -> Option<(&'a SavedIndex, IndexSubject)> {
+/// The index and the key of a folder's map. None with allow_other, where not even the name of a data set may come from
+/// a folder that has not been checked.
+fn in_index<'a>(mirror: &'a Mirror, top: &SourceEntry) -> Option<(&'a SavedIndex, IndexKey)> {
     let index = mirror.runtime.index()?;
     if top.list.is_some() || mirror.runtime.settings.allow_other {
         return None;
     }
-    let subject = mirror.storage.index_subject(&top.real, &top.version)?;
-    Some((index, subject.all_below()))
+    let index_key = mirror.storage.index_key(&top.real, &top.version)?;
+    Some((index, index_key.all_below()))
 }
 
 impl ArchiveMap {
     pub fn find(mirror: &Mirror, top: &SourceEntry) -> Option<Self> {
-        let (index, subject) = in_index(mirror, top)?;
-        let map: Self = index.get(&subject, TOPIC).current()?;
+        let (index, index_key) = in_index(mirror, top)?;
+        let map: Self = index.get(&index_key, TOPIC).current()?;
         let mut holdings = map.datasets.iter().flat_map(|dataset| &dataset.holdings);
         let mut folders = map.folders.iter().enumerate().skip(1);
         let is_a_tree = holdings.all(|holding| holding.folder < map.folders.len())
@@ -111,10 +112,10 @@ impl ArchiveMap {
         datasets: impl Iterator<Item = (&'a str, &'a DatasetKey)>,
     ) {
         let is_wanted = folders.scans.len() > FEW_FOLDERS && folders.denials.is_empty();
-        if let Some((index, subject)) = in_index(mirror, top).filter(|_| is_wanted) {
+        if let Some((index, index_key)) = in_index(mirror, top).filter(|_| is_wanted) {
             let map = Self::new(folders, datasets);
             if Self::find(mirror, top).is_none_or(|saved| saved != map) {
-                index.put(&subject, TOPIC, &map);
+                index.put(&index_key, TOPIC, &map);
             }
         }
     }

@@ -18,7 +18,7 @@ use super::folder_walk::Folders;
 use super::member::{DatasetKey, Member};
 use super::scan::{FolderContents, SAVED_EVERY};
 use super::timeline::Changes;
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use crate::mirror::{Mirror, SourceEntry};
 use crate::rechecked::Checked;
 use gwfs_base::error::{Error, ErrorKind, Problems, Result};
@@ -40,7 +40,7 @@ pub struct Catalog {
     /// The entry name of each data set, before any is divided.
     names: EntryNames,
     datasets: Vec<Arc<Undivided>>,
-    /// What is missing because its permissions shut us out, as it may be shown.
+    /// The folders and files that are missing because we are permanently denied them, as that may be shown.
     pub left_out: Arc<Problems>,
     folders: Folders,
     /// When its map last went to the saved index.
@@ -111,11 +111,11 @@ impl Catalog {
     }
 
     /// The entry name of every data set.
-    pub fn entry_names(&self, horizon: Horizon) -> Result<Vec<String>> {
+    pub fn entry_names(&self, cutoff: FreshnessCutoff) -> Result<Vec<String>> {
         let entries_of = |number| {
             let mut names = Vec::new();
-            for (name, record) in self.entries_of(number, horizon)? {
-                if self.is_shown(&record, horizon)? {
+            for (name, record) in self.entries_of(number, cutoff)? {
+                if self.is_shown(&record, cutoff)? {
                     names.push(name);
                 }
             }
@@ -131,28 +131,28 @@ impl Catalog {
     pub fn datasets_of(
         &self,
         is_wanted: impl Fn(&dyn Format) -> bool,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Result<Vec<String>> {
         let mut names = Vec::new();
         for (number, dataset) in self.datasets.iter().enumerate() {
             let record = &dataset.record;
-            if is_wanted(record.format()) && self.is_shown(record, horizon)? {
+            if is_wanted(record.format()) && self.is_shown(record, cutoff)? {
                 names.push(self.names.get(number).into());
             }
         }
         Ok(names)
     }
 
-    /// In the order of their labels.
+    /// The scans of the folders, in the order of their labels.
     pub fn scans(&self) -> Vec<&Arc<FolderContents>> {
         self.folders.scans_not_in(&Folders::default())
     }
 
-    /// With allow_other, its name must still come from a file that everyone may read.
-    fn is_shown(&self, record: &DatasetRecord, horizon: Horizon) -> Result<bool> {
+    /// Whether a data set is shown. With allow_other, its name must still come from a file that everyone may read.
+    fn is_shown(&self, record: &DatasetRecord, cutoff: FreshnessCutoff) -> Result<bool> {
         let is_shared = self.files.mirror.runtime.settings.allow_other;
         while let Some(first) = record.snapshot().timeline.members().next() {
-            if !is_shared || self.files.look(first, horizon, None)?.version().is_some() {
+            if !is_shared || self.files.stat(first, cutoff, None)?.version().is_some() {
                 return Ok(true);
             }
             record.withdraw(first);
@@ -161,11 +161,11 @@ impl Catalog {
     }
 
     /// A data set itself, or its divisions.
-    fn entries_of(&self, number: usize, horizon: Horizon) -> Result<Vec<NamedDataset>> {
+    fn entries_of(&self, number: usize, cutoff: FreshnessCutoff) -> Result<Vec<NamedDataset>> {
         let (name, dataset) = (self.names.get(number), &self.datasets[number]);
         let mut entries: Vec<NamedDataset> = Vec::new();
         let divisions = &dataset.divisions;
-        for (suffix, division) in divisions.get(&self.files, &self.top, &dataset.record, horizon)? {
+        for (suffix, division) in divisions.get(&self.files, &self.top, &dataset.record, cutoff)? {
             let is_free = |wanted: &String| {
                 self.names.position(wanted).is_none_or(|own| own == number)
                     && entries.iter().all(|(taken, _)| taken != wanted)
@@ -182,23 +182,23 @@ impl Catalog {
     }
 
     /// A data set by its entry name. The name of one that is divided stands for its first division.
-    pub fn dataset(&self, name: &str, horizon: Horizon) -> Result<Arc<DatasetRecord>> {
-        let record = self.find(name, horizon)?;
-        match self.is_shown(&record, horizon)? {
+    pub fn dataset(&self, name: &str, cutoff: FreshnessCutoff) -> Result<Arc<DatasetRecord>> {
+        let record = self.find(name, cutoff)?;
+        match self.is_shown(&record, cutoff)? {
             true => Ok(record),
             false => Err(Error::not_found(name)),
         }
     }
 
-    fn find(&self, name: &str, horizon: Horizon) -> Result<Arc<DatasetRecord>> {
+    fn find(&self, name: &str, cutoff: FreshnessCutoff) -> Result<Arc<DatasetRecord>> {
         if let Some(number) = self.names.position(name) {
-            return Ok(self.entries_of(number, horizon)?.swap_remove(0).1);
+            return Ok(self.entries_of(number, cutoff)?.swap_remove(0).1);
         }
         for (end, _) in name.rmatch_indices(['_', '~']) {
             let Some(number) = self.names.position(&name[..end]) else {
                 continue;
             };
-            let mut entries = self.entries_of(number, horizon)?.into_iter();
+            let mut entries = self.entries_of(number, cutoff)?.into_iter();
             if let Some((_, division)) = entries.find(|(own, _)| own == name) {
                 return Ok(division);
             }
@@ -246,7 +246,8 @@ fn latest_top(
     }
 }
 
-/// With allow_other no path is shown, since the folder that holds it could be closed at any moment.
+/// The denials as they may be shown. With allow_other no path is shown, since the folder that holds it could be closed
+/// at any moment.
 fn as_shown(mirror: &Mirror, denials: &Problems) -> Problems {
     if denials.is_empty() || !mirror.runtime.settings.allow_other {
         return denials.clone();
@@ -255,7 +256,7 @@ fn as_shown(mirror: &Mirror, denials: &Problems) -> Problems {
     Error::new(ErrorKind::Denied, cause).into()
 }
 
-/// For each data set, the files that have come and gone, and the latest time of the folders of those.
+/// The files that have come and gone in each data set, and the latest time of the folders of those files.
 #[derive(Default)]
 struct Differences(HashMap<DatasetKey, (Changes, SystemTime)>);
 

@@ -11,7 +11,7 @@ use super::catalog::Catalog;
 use super::files::MemberFiles;
 use super::located::{CatalogAge, Located};
 use super::partly_read::PartlyReadDataset;
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use crate::mirror::SourceEntry;
 use crate::rechecked::{Checked, Dated, Rechecked};
 use crate::root_list::RootList;
@@ -63,14 +63,14 @@ pub struct DatasetListing {
 #[derive(Default)]
 struct CatalogSlot {
     catalog: Arc<Rechecked<Arc<Catalog>>>,
-    /// Until there is one, the data sets that have been asked for and that the saved index has a map of.
+    /// The data sets that have been asked for and that the saved index has a map of, until there is a catalog.
     partly_read: Mutex<HashMap<String, Arc<PartlyReadDataset>>>,
 }
 
 pub struct Catalogs {
     files: Arc<MemberFiles>,
     root_list: Arc<RootList>,
-    /// By the folder's identity and label.
+    /// The catalogs, by the folder's identity and label.
     catalogs: LoadingLru<(u64, PathBuf), Arc<CatalogSlot>>,
 }
 
@@ -87,10 +87,12 @@ impl Catalogs {
         &self.files.mirror.runtime
     }
 
-    pub fn dataset_names(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Vec<String>> {
-        self.current_catalog(top, horizon)?
-            .value
-            .entry_names(horizon)
+    pub fn dataset_names(
+        &self,
+        top: &Arc<SourceEntry>,
+        cutoff: FreshnessCutoff,
+    ) -> Result<Vec<String>> {
+        self.current_catalog(top, cutoff)?.value.entry_names(cutoff)
     }
 
     /// The data sets below `top` that may hold channels, or flags.
@@ -98,12 +100,12 @@ impl Catalogs {
         &self,
         top: &Arc<SourceEntry>,
         kind: NameKind,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Result<DatasetListing> {
-        let catalog = self.current_catalog(top, horizon)?;
+        let catalog = self.current_catalog(top, cutoff)?;
         let names = catalog
             .value
-            .datasets_of(|format| kind.is_in(format), horizon)?;
+            .datasets_of(|format| kind.is_in(format), cutoff)?;
         Ok(DatasetListing {
             kind,
             names,
@@ -111,8 +113,12 @@ impl Catalogs {
         })
     }
 
-    pub fn left_out(&self, top: &Arc<SourceEntry>, horizon: Horizon) -> Result<Arc<Problems>> {
-        Ok(self.current_catalog(top, horizon)?.value.left_out.clone())
+    pub fn left_out(
+        &self,
+        top: &Arc<SourceEntry>,
+        cutoff: FreshnessCutoff,
+    ) -> Result<Arc<Problems>> {
+        Ok(self.current_catalog(top, cutoff)?.value.left_out.clone())
     }
 
     /// Fails if there is no such data set. With allow_other its folders have no say, as any may have been closed.
@@ -120,9 +126,9 @@ impl Catalogs {
         &self,
         top: &Arc<SourceEntry>,
         name: &str,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Result<SystemTime> {
-        let located = self.locate(top, name, horizon, CatalogAge::Known)?;
+        let located = self.locate(top, name, cutoff, CatalogAge::Known)?;
         Ok(match self.runtime().settings.allow_other {
             true => top.modified,
             false => located.snapshot.modified,
@@ -149,9 +155,9 @@ impl Catalogs {
     pub(super) fn current_catalog(
         &self,
         top: &Arc<SourceEntry>,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Result<Dated<Arc<Catalog>>> {
-        let list = top.list.as_ref().map(|_| self.root_list.current(horizon));
+        let list = top.list.as_ref().map(|_| self.root_list.current(cutoff));
         let list = list.transpose()?;
         let top = match &list {
             Some(list) => Arc::new(top.with_list(list.value.clone())),
@@ -164,7 +170,7 @@ impl Catalogs {
         let mut catalog = self
             .catalog_slot(&top)?
             .catalog
-            .current(horizon, is_usable, check)?;
+            .current(cutoff, is_usable, check)?;
         catalog.as_of = list.map_or(catalog.as_of, |list| list.as_of.min(catalog.as_of));
         Ok(catalog)
     }
@@ -172,7 +178,7 @@ impl Catalogs {
     fn known_catalog(
         &self,
         top: &Arc<SourceEntry>,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Result<Dated<Arc<Catalog>>> {
         // A list within the list may have been closed, and with it the names of its files.
         let needs_this_list = self.runtime().settings.allow_other;
@@ -182,7 +188,7 @@ impl Catalogs {
         };
         let slot = self.catalog_slot(top)?;
         slot.catalog
-            .known(horizon, is_usable, self.check_of(top), self.log_failure())
+            .known(cutoff, is_usable, self.check_of(top), self.log_failure())
     }
 
     fn check_of(
@@ -198,12 +204,13 @@ impl Catalogs {
         move |failure| runtime.log.error(failure, runtime.default_visibility())
     }
 
-    /// None once there is a catalog. A process that lives on gets one in the background.
+    /// Finds a data set by the saved map. None once there is a catalog. A process that lives on gets one in the
+    /// background.
     fn locate_by_map(
         &self,
         top: &Arc<SourceEntry>,
         name: &str,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Result<Option<Located>> {
         let slot = self.catalog_slot(top)?;
         if slot.catalog.has_value() {
@@ -222,7 +229,7 @@ impl Catalogs {
             .entry_ref(name)
             .or_insert(dataset)
             .clone();
-        if !horizon.trusts(dataset.made) {
+        if !cutoff.trusts(dataset.made) {
             slot.catalog
                 .check_in_background(self.check_of(top), self.log_failure())?;
         }
@@ -237,30 +244,30 @@ impl Catalogs {
         &self,
         top: &Arc<SourceEntry>,
         name: &str,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         need: CatalogAge,
     ) -> Result<Located> {
         if matches!(need, CatalogAge::Known)
             && self.runtime().index().is_some()
-            && let Some(by_map) = self.locate_by_map(top, name, horizon)?
+            && let Some(by_map) = self.locate_by_map(top, name, cutoff)?
         {
             return Ok(by_map);
         }
-        let mut wanted = horizon;
+        let mut wanted = cutoff;
         if let CatalogAge::Since(since) = need {
             wanted = since;
         } else {
-            match self.locate_at_first_sight(top, name, horizon, need) {
+            match self.locate_at_first_sight(top, name, cutoff, need) {
                 Ok(known) if matches!(need, CatalogAge::Known) || known.current_as_of.is_some() => {
                     return Ok(known);
                 }
-                Ok(known) => wanted = horizon.not_before(known.record.doubted()),
+                Ok(known) => wanted = cutoff.not_before(known.record.invalidated()),
                 Err(error) if error.is_absence() => {}
                 Err(error) => return Err(error),
             }
         }
         let catalog = self.current_catalog(top, wanted)?;
-        let record = catalog.value.dataset(name, horizon);
+        let record = catalog.value.dataset(name, cutoff);
         let record = record.map_err(|absence| catalog.value.top.explain_absence(absence))?;
         Ok(Located {
             current_as_of: Some(catalog.as_of),
@@ -273,23 +280,23 @@ impl Catalogs {
         &self,
         top: &Arc<SourceEntry>,
         name: &str,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         need: CatalogAge,
     ) -> Result<Located> {
         let catalog = match need {
-            CatalogAge::Known => self.known_catalog(top, horizon)?,
-            _ => self.current_catalog(top, horizon)?,
+            CatalogAge::Known => self.known_catalog(top, cutoff)?,
+            _ => self.current_catalog(top, cutoff)?,
         };
-        let record = catalog.value.dataset(name, horizon)?;
+        let record = catalog.value.dataset(name, cutoff)?;
         let mut as_of = Some(catalog.as_of);
         if top.list.is_some() {
-            let list = self.root_list.known(horizon)?;
+            let list = self.root_list.known(cutoff)?;
             as_of = (catalog.value.top.list_id() >= list.value.id)
                 .then_some(list.as_of.min(catalog.as_of));
         }
         Ok(Located {
             current_as_of: as_of
-                .filter(|as_of| horizon.not_before(record.doubted()).trusts(*as_of)),
+                .filter(|as_of| cutoff.not_before(record.invalidated()).trusts(*as_of)),
             ..Located::known(top, &record)
         })
     }

@@ -27,7 +27,7 @@ pub struct Snapshot {
     /// No other snapshot of any data set has it.
     pub id: u64,
     pub timeline: Arc<Timeline>,
-    /// What is missing because its permissions shut us out.
+    /// The folders and files that are missing because we are permanently denied them.
     pub left_out: Arc<Problems>,
     /// When a file last came or went.
     pub modified: SystemTime,
@@ -39,24 +39,24 @@ pub struct Snapshot {
 #[derive(Clone)]
 struct Correction {
     as_named: Arc<Member>,
-    /// It stands in the timeline, with the same id and the true span.
+    /// The member that stands in the timeline, with the same id and the true span.
     corrected: Arc<Member>,
     version: FileVersion,
 }
 
 struct State {
     snapshot: Snapshot,
-    /// By the member's id.
+    /// The corrected spans, by the member's id.
     corrections: HashMap<u64, Correction>,
     /// When a file on a server was last found missing. Only a new listing tells if that is a deleted file.
-    doubted: Option<Instant>,
+    invalidated: Option<Instant>,
 }
 
 /// What [`count_kinds`](gwfs_dataset::Dataset::count_kinds) has seen so far.
 #[derive(Default)]
 pub struct Census {
     pub kinds: HashSet<u64>,
-    /// All members with a lower id have been seen.
+    /// The id below which all members have been seen.
     pub next_id: u64,
     /// The [`Snapshot::last_departure`] when the count began.
     pub last_departure: Option<SystemTime>,
@@ -70,7 +70,7 @@ pub struct DatasetRecord {
 }
 
 impl DatasetRecord {
-    /// It has no files yet.
+    /// A data set that has no files yet.
     pub fn new(runtime: &Arc<Runtime>, key: DatasetKey) -> Arc<Self> {
         let snapshot = Snapshot {
             id: unique_id(),
@@ -85,7 +85,7 @@ impl DatasetRecord {
             state: Mutex::new(State {
                 snapshot,
                 corrections: HashMap::new(),
-                doubted: None,
+                invalidated: None,
             }),
             census: Mutex::default(),
         })
@@ -99,8 +99,8 @@ impl DatasetRecord {
         self.state.lock().snapshot.clone()
     }
 
-    pub fn doubted(&self) -> Option<Instant> {
-        self.state.lock().doubted
+    pub fn invalidated(&self) -> Option<Instant> {
+        self.state.lock().invalidated
     }
 
     /// Whether its files are named `<data set>-<gps>-<seconds>`.
@@ -142,7 +142,7 @@ impl DatasetRecord {
         let mut state = self.state.lock();
         state.snapshot.modified = later_than(state.snapshot.modified, SystemTime::now());
         if member.is_remote() {
-            state.doubted = Some(Instant::now());
+            state.invalidated = Some(Instant::now());
         }
         self.change(&mut state, changes);
     }
@@ -154,7 +154,7 @@ impl DatasetRecord {
             return;
         }
         let corrected = Arc::new(Member {
-            claimed: Some(span).into(),
+            nominal_times: Some(span).into(),
             ..Member::clone(member)
         });
         let earlier = state.corrections.get(&member.id);

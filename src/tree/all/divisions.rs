@@ -10,26 +10,27 @@ use super::files::MemberFiles;
 use super::located::Located;
 use super::selection::SelectedMembers;
 use super::timeline::Changes;
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use crate::mirror::SourceEntry;
 use gwfs_base::error::{Error, Result};
 use gwfs_dataset::{Members, Which};
 use gwfs_format::Division;
 
-/// Each with a suffix for its name.
+/// The data sets that one name divides into, each with a suffix for its name.
 type Divided = Vec<(String, Arc<DatasetRecord>)>;
 
 #[derive(Default)]
 pub struct Divisions(Mutex<Option<(Arc<DatasetUse>, Divided)>>);
 
 impl Divisions {
-    /// There are none if the files are all of one, as files of one name in one folder are taken to be.
+    /// The divisions of a data set. There are none if the files are all of one, as files of one name in one folder are
+    /// taken to be.
     pub fn get(
         &self,
         files: &Arc<MemberFiles>,
         top: &Arc<SourceEntry>,
         record: &Arc<DatasetRecord>,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Result<Divided> {
         if !record.format().may_divide() || !(record.key.is_wider || lies_apart(record)) {
             return Ok(Vec::new());
@@ -40,11 +41,11 @@ impl Divisions {
         // A request that has waited for a new catalog must find that catalog's files here.
         if let Some((used, divided)) = known
             && used.is_of(&record.snapshot())
-            && used.is_current(horizon, |_| locate())?
+            && used.is_current(cutoff, |_| locate())?
         {
             return Ok(divided);
         }
-        let used = DatasetUse::new(files, Purpose::Names, locate()?, locate, horizon);
+        let used = DatasetUse::new(files, Purpose::Names, locate()?, locate, cutoff);
         let all = SelectedMembers::ask(&used, Which::All)?;
         let found = record.format().divide(&all)?;
         if used.has_lost_files() {

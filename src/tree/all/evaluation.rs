@@ -54,15 +54,15 @@ impl<'a> Evaluation<'a> {
             return Ok(opened.clone());
         }
         let located = self.archive.locate(address, self.age)?;
-        let (catalogs, horizon) = (self.archive.catalogs.clone(), self.archive.horizon);
+        let (catalogs, cutoff) = (self.archive.catalogs.clone(), self.archive.cutoff);
         let (top, name) = (located.top.clone(), address.name.clone());
-        let locate_current = move || catalogs.locate(&top, &name, horizon, CatalogAge::Current);
+        let locate_current = move || catalogs.locate(&top, &name, cutoff, CatalogAge::Current);
         let opened = DatasetUse::new(
             self.files,
             purpose,
             located,
             Arc::new(locate_current),
-            horizon,
+            cutoff,
         );
         self.dependencies.add_use(address.clone(), opened.clone());
         self.opened.borrow_mut().insert(key, opened.clone());
@@ -119,8 +119,8 @@ impl<'a> Evaluation<'a> {
     }
 
     /// Says that the result is taken on this version of a join, such as a slice.
-    pub fn set_subject(&self, subject: &Origin) {
-        self.dependencies.set_subject(subject.dependencies());
+    pub fn set_input(&self, input: &Origin) {
+        self.dependencies.set_input(input.dependencies());
     }
 
     /// Says that the result uses another result of the same `@all`.
@@ -131,7 +131,7 @@ impl<'a> Evaluation<'a> {
     /// See [`Lookup::share`](gwfs_step::Lookup::share).
     pub fn share(&self, key: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {
         self.shared_samples
-            .share(&self.dependencies, self.archive.horizon, key, samples)
+            .share(&self.dependencies, self.archive.cutoff, key, samples)
     }
 
     /// The version of the files that have been used so far.

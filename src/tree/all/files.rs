@@ -11,7 +11,7 @@ use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use super::member::Member;
-use crate::freshness::{Horizon, Observed};
+use crate::freshness::{FreshnessCutoff, Observed};
 use crate::mirror::Mirror;
 use gwfs_base::error::{Error, ErrorKind, Result, catch_damage};
 use gwfs_base::gauge::Charge;
@@ -20,15 +20,16 @@ use gwfs_format::{FORMATS, FormatCaches};
 use gwfs_memory::{BoundedCache, LoadingLru, Weighed};
 use gwfs_storage::{FileVersion, Source};
 
-/// So many stay open whatever they weigh, so that a read that crosses from one file to the next has both.
+/// The number of files that stay open whatever they weigh, so that a read that crosses from one file to the next has
+/// both.
 const MIN_OPEN: usize = 4;
 const MOST_OPEN: usize = 32_768;
 const MOST_SUMMARIES: usize = 4 * MOST_OPEN;
 /// What the survey of one channel in one file takes, roughly.
 const SUMMARY_BYTES: u64 = 2560;
-/// What a look takes with its key, and what all may take together.
-pub const LOOK_BYTES: u64 = 192;
-const ALL_LOOKS_BYTES: u64 = 8 << 20;
+/// The bytes that a stat result takes with its key, and below what all may take together.
+pub const STAT_BYTES: u64 = 192;
+const ALL_STATS_BYTES: u64 = 8 << 20;
 /// What the cache takes for a value, besides what the value charges for itself.
 const ENTRY_BYTES: usize = 192;
 /// What an open [`Source`] takes.
@@ -40,7 +41,7 @@ const GRACE_PERIOD: Duration = Duration::from_secs(10);
 
 /// What was at a member's path.
 #[derive(Clone)]
-pub struct Look {
+pub struct MemberStat {
     pub observed: Observed,
     pub asked: Instant,
     /// Or why the file cannot be used.
@@ -54,8 +55,8 @@ struct Usable {
     link_target: Option<Arc<PathBuf>>,
 }
 
-impl Look {
-    /// None if the file cannot be used.
+impl MemberStat {
+    /// The version of the file. None if the file cannot be used.
     pub fn version(&self) -> Option<FileVersion> {
         match (self.observed, &self.usable) {
             (Observed::Present(version), Ok(_)) => Some(version),
@@ -94,7 +95,7 @@ pub struct MemberFiles {
     pub mirror: Arc<Mirror>,
     pub format_caches: Arc<FormatCaches>,
     /// The latest stat of each file, by the member's id.
-    looks: BoundedCache<u64, Look>,
+    stats: BoundedCache<u64, MemberStat>,
     parsed_files: Values,
     summaries: Values,
     /// The ids of the members that have left, with the time at which each batch did.
@@ -106,7 +107,7 @@ impl MemberFiles {
         Arc::new(Self {
             mirror: mirror.clone(),
             format_caches: format_caches.clone(),
-            looks: BoundedCache::new(ALL_LOOKS_BYTES),
+            stats: BoundedCache::new(ALL_STATS_BYTES),
 
             parsed_files: LoadingLru::new(),
             summaries: LoadingLru::new(),
@@ -114,30 +115,36 @@ impl MemberFiles {
         })
     }
 
-    /// A look from within the horizon. An `earlier` one can spare following the path anew.
-    pub fn look(&self, member: &Member, horizon: Horizon, earlier: Option<&Look>) -> Result<Look> {
-        let cached = self.looks.get(&member.id);
-        if let Some(cached) = cached.as_ref().filter(|look| horizon.trusts(look.asked)) {
-            return Ok(cached.clone());
-        }
-        let look = self.look_anew(member, horizon, cached.as_ref().or(earlier))?;
-        self.remember(member, &look);
-        Ok(look)
-    }
-
-    /// For a file that is about to be read. The first time, it is opened and not looked up, and so comes with its source.
-    pub fn look_by_opening(
+    /// A stat result that is no older than the cutoff. An `earlier` one can spare following the path anew.
+    pub fn stat(
         &self,
         member: &Member,
-        horizon: Horizon,
-    ) -> Result<(Look, Option<Arc<Source>>)> {
+        cutoff: FreshnessCutoff,
+        earlier: Option<&MemberStat>,
+    ) -> Result<MemberStat> {
+        let cached = self.stats.get(&member.id);
+        if let Some(cached) = cached.as_ref().filter(|stat| cutoff.trusts(stat.asked)) {
+            return Ok(cached.clone());
+        }
+        let stat = self.stat_anew(member, cutoff, cached.as_ref().or(earlier))?;
+        self.remember(member, &stat);
+        Ok(stat)
+    }
+
+    /// The stat result of a file that is about to be read. The first time, the file is opened and not looked up, and so
+    /// comes with its source.
+    pub fn stat_by_opening(
+        &self,
+        member: &Member,
+        cutoff: FreshnessCutoff,
+    ) -> Result<(MemberStat, Option<Arc<Source>>)> {
         let asked = Instant::now();
-        if !self.looks.has_or_loads(&member.id)
+        if !self.stats.has_or_loads(&member.id)
             && let Some(source) = self
                 .mirror
                 .open_plain_file(&member.home.folder(), &member.name)
         {
-            let look = Look {
+            let stat = MemberStat {
                 observed: Observed::Present(source.version),
                 asked,
                 usable: Ok(Usable {
@@ -145,30 +152,35 @@ impl MemberFiles {
                     link_target: None,
                 }),
             };
-            self.remember(member, &look);
-            return Ok((look, Some(source)));
+            self.remember(member, &stat);
+            return Ok((stat, Some(source)));
         }
-        Ok((self.look(member, horizon, None)?, None))
+        Ok((self.stat(member, cutoff, None)?, None))
     }
 
-    fn remember(&self, member: &Member, look: &Look) {
+    fn remember(&self, member: &Member, stat: &MemberStat) {
         let entry = Weighed {
-            value: look.clone(),
-            bytes: LOOK_BYTES,
+            value: stat.clone(),
+            bytes: STAT_BYTES,
         };
-        self.looks.put(member.id, entry);
+        self.stats.put(member.id, entry);
     }
 
-    fn look_anew(&self, member: &Member, horizon: Horizon, earlier: Option<&Look>) -> Result<Look> {
+    fn stat_anew(
+        &self,
+        member: &Member,
+        cutoff: FreshnessCutoff,
+        earlier: Option<&MemberStat>,
+    ) -> Result<MemberStat> {
         let mirror = &self.mirror;
         let mut asked = Instant::now();
         if mirror.runtime.settings.allow_other {
-            match member.home.open_as_of(mirror, horizon)? {
+            match member.home.open_as_of(mirror, cutoff)? {
                 Some(as_of) => asked = asked.min(as_of),
                 None => return Ok(unusable(member, Observed::Closed, asked)),
             }
         } else if let Some(earlier) = earlier.filter(|earlier| self.is_unchanged(member, earlier)) {
-            return Ok(Look {
+            return Ok(MemberStat {
                 asked,
                 ..earlier.clone()
             });
@@ -188,7 +200,7 @@ impl MemberFiles {
                 link_target: (entry.real != member.path()).then(|| Arc::new(entry.real)),
             }),
         };
-        Ok(Look {
+        Ok(MemberStat {
             observed,
             asked,
             usable,
@@ -196,7 +208,7 @@ impl MemberFiles {
     }
 
     /// Following a path from a list takes a call for each of its names, and this takes one.
-    fn is_unchanged(&self, member: &Member, earlier: &Look) -> bool {
+    fn is_unchanged(&self, member: &Member, earlier: &MemberStat) -> bool {
         if member.listed_path.is_none() || member.is_remote() || earlier.version().is_none() {
             return false;
         }
@@ -206,17 +218,17 @@ impl MemberFiles {
     }
 
     /// The version that was looked at. It touches nothing. Fails with the reason if the file is unusable.
-    pub fn source(&self, member: &Member, look: &Look) -> Result<Arc<Source>> {
+    pub fn source(&self, member: &Member, stat: &MemberStat) -> Result<Arc<Source>> {
         let Usable {
             source_id,
             link_target,
-        } = look.usable.clone()?;
+        } = stat.usable.clone()?;
         if let Some(source) = self.mirror.living_source(source_id) {
             return Ok(source);
         }
         let real = link_target.map_or_else(|| member.path(), |target| target.to_path_buf());
         let label = member.label().to_string_lossy().into();
-        let version = look
+        let version = stat
             .version()
             .expect("a file that has a path has a version");
         Ok(self.mirror.source_at(real, label, version))
@@ -263,7 +275,7 @@ impl MemberFiles {
         }
     }
 
-    /// For members that have left their data sets.
+    /// Frees what is cached of members that have left their data sets.
     pub fn let_go(&self, members: &[Arc<Member>]) {
         let mut departed = self.departed.lock();
         if !members.is_empty() {
@@ -277,7 +289,7 @@ impl MemberFiles {
         }
         drop(departed);
         for id in &long_gone {
-            self.looks.remove(id);
+            self.stats.remove(id);
         }
         if !long_gone.is_empty() {
             for cache in [&self.parsed_files, &self.summaries] {
@@ -286,12 +298,16 @@ impl MemberFiles {
         }
     }
 
-    /// For one of the newest files of a data set: whether it is still being written, and when that was asked.
-    pub fn is_unfinished(&self, member: &Member, horizon: Horizon) -> Result<(bool, Instant)> {
-        let cached = self.looks.get(&member.id);
-        let look = match cached.as_ref().filter(|look| horizon.trusts(look.asked)) {
+    /// Whether one of the newest files of a data set is still being written, and when that was asked.
+    pub fn is_unfinished(
+        &self,
+        member: &Member,
+        cutoff: FreshnessCutoff,
+    ) -> Result<(bool, Instant)> {
+        let cached = self.stats.get(&member.id);
+        let stat = match cached.as_ref().filter(|stat| cutoff.trusts(stat.asked)) {
             Some(trusted) => trusted.clone(),
-            None => self.look_anew(member, horizon, cached.as_ref())?,
+            None => self.stat_anew(member, cutoff, cached.as_ref())?,
         };
         // The time is in the future if the file server's clock is ahead.
         let is_recent = |version: FileVersion| {
@@ -301,17 +317,17 @@ impl MemberFiles {
                 .is_ok_and(|age| age > LONGEST_PAUSE)
         };
         let is_unfinished =
-            look.version().is_some_and(is_recent) && self.is_cut_short(member, &look)?;
+            stat.version().is_some_and(is_recent) && self.is_cut_short(member, &stat)?;
         // Once the next file has come, nobody asks whether this one is whole. So a part of it must not be remembered.
         match is_unfinished {
-            true => self.looks.remove(&member.id),
-            false => self.remember(member, &look),
+            true => self.stats.remove(&member.id),
+            false => self.remember(member, &stat),
         }
-        Ok((is_unfinished, look.asked))
+        Ok((is_unfinished, stat.asked))
     }
 
-    fn is_cut_short(&self, member: &Member, look: &Look) -> Result<bool> {
-        let source = self.source(member, look)?;
+    fn is_cut_short(&self, member: &Member, stat: &MemberStat) -> Result<bool> {
+        let source = self.source(member, stat)?;
         let check = || {
             let format = FORMATS[member.dataset.format];
             Ok(Arc::new(EndCheck {
@@ -327,7 +343,7 @@ impl MemberFiles {
         match checked {
             Ok(end) => Ok(end.is_cut_short),
             // It is told by whoever reads the file.
-            Err(error) if error.is_shut_out() => Ok(false),
+            Err(error) if error.is_permanently_denied() => Ok(false),
             // A server cannot give the start of a file that has grown since.
             Err(error) if error.kind() == ErrorKind::Changed && member.is_remote() => Ok(true),
             Err(error) => Err(error),
@@ -335,15 +351,15 @@ impl MemberFiles {
     }
 }
 
-fn unusable(member: &Member, observed: Observed, asked: Instant) -> Look {
+fn unusable(member: &Member, observed: Observed, asked: Instant) -> MemberStat {
     let label = member.label();
     let cause = format_args!(
         "{}: it is no longer a file that everyone may read",
         label.display()
     );
-    Look {
+    MemberStat {
         observed,
         asked,
-        usable: Err(Error::new(ErrorKind::Denied, cause).into_shut_out()),
+        usable: Err(Error::new(ErrorKind::Denied, cause).into_permanent_denial()),
     }
 }

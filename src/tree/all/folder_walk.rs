@@ -1,7 +1,7 @@
 //! The scans of all the folders below one. Only those that have changed are read again.
 //!
-//! A walk is complete, or it fails. The one exception is a folder whose permissions shut us out: that is left out,
-//! and the walk says so.
+//! A walk is complete, or it fails. The one exception is a folder that we are permanently denied: that is left out, and
+//! the walk says so.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -21,9 +21,9 @@ const LOST_AND_FOUND: &str = "lost+found";
 
 #[derive(Default)]
 pub struct Folders {
-    /// By the folder's label.
+    /// The scan of each folder, by the folder's label.
     pub scans: HashMap<PathBuf, Arc<FolderContents>>,
-    /// What is missing because its permissions shut us out, as the log has it.
+    /// The folders and files that are missing because we are permanently denied them, as the log has it.
     pub denials: Problems,
     /// The calls to the storage that the walk took, roughly.
     pub calls: usize,
@@ -40,7 +40,8 @@ impl Folders {
         Ok(walk.found)
     }
 
-    /// They are in the order of their labels, in which their files are mostly in time order already.
+    /// The scans that `other` lacks. They are in the order of their labels, in which their files are mostly in time
+    /// order already.
     pub fn scans_not_in(&self, other: &Self) -> Vec<&Arc<FolderContents>> {
         let mut scans: Vec<_> = self
             .scans
@@ -122,7 +123,7 @@ impl FolderWalk<'_> {
     }
 
     fn keep(&mut self, scan: &Arc<FolderContents>) {
-        for denial in &scan.found.shut_out {
+        for denial in &scan.found.permanent_denials {
             self.leave_out(denial);
         }
         self.found.calls += 1 + scan.found.watched.len();
@@ -138,7 +139,7 @@ impl FolderWalk<'_> {
         match result {
             Ok(value) => Ok(Some(value)),
             Err(error) if error.is_absence() || error.is_withheld() => Ok(None),
-            Err(error) if error.is_shut_out() => {
+            Err(error) if error.is_permanently_denied() => {
                 self.leave_out(&error);
                 Ok(None)
             }

@@ -19,7 +19,7 @@ use gwfs_format::{FORMATS, Format};
 use gwfs_model::Kind;
 use gwfs_storage::COARSE_TICK;
 
-/// Its value tells whether the file was found sound.
+/// The topic that marks a file as indexed. Its value tells whether the file was found sound.
 const MARK: &str = "indexed";
 const FILES_AT_A_TIME: usize = 4096;
 
@@ -27,7 +27,7 @@ const FILES_AT_A_TIME: usize = 4096;
 pub enum Indexed {
     Now,
     Before,
-    /// With the cause, unless that was told when it was indexed. What is sound of it has been saved.
+    /// A damaged file, with the cause unless that was told when it was indexed. What is sound of it has been saved.
     Damaged(Option<Error>),
     Offline,
     Failed(Error),
@@ -36,7 +36,7 @@ pub enum Indexed {
 pub trait IndexingWatcher: Sync {
     fn expect_files(&self, count: usize);
 
-    /// Its failure ends the work.
+    /// Is told of each file. A failure of this method ends the work.
     fn file_done(&self, outcome: Indexed) -> Result<()>;
 }
 
@@ -73,7 +73,7 @@ pub fn index_archive(
     Ok(())
 }
 
-/// Those that are joined, and those that are data by their names.
+/// The files of a folder that are joined, and those that are data by their names.
 fn data_files_in(files: &MemberFiles, scan: &FolderContents) -> Result<Vec<FileToIndex>> {
     let folder = &scan.folder;
     let entries = match saved_listing::find(&files.mirror, folder) {

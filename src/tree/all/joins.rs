@@ -22,12 +22,12 @@ use super::indexing::{self, IndexingWatcher};
 use super::located::CatalogAge;
 use super::origin::{JoinPath, Origin};
 use super::shared_samples::SharedSamples;
-use crate::freshness::{Horizon, STEADY};
+use crate::freshness::{FreshnessCutoff, STEADY};
 use crate::mirror::{Mirror, SourceEntry};
 use crate::nodes::{CachedNode, NodeCache, NodeKey};
 use crate::root_list::RootList;
 use gwfs_base::error::{Error, ErrorKind, Result};
-use gwfs_base::turn::Turn;
+use gwfs_base::single_flight::SingleFlight;
 use gwfs_base::weak_map::WeakMap;
 use gwfs_format::{Format, FormatCaches};
 use gwfs_model::{FixedDirectory, NodePath};
@@ -74,7 +74,7 @@ pub struct Joins {
     shared_samples: SharedSamples,
     pub catalogs: Arc<Catalogs>,
     /// A lock for each result, so that requests that come at once do its work once.
-    turns: Mutex<WeakMap<NodeKey, Turn>>,
+    locks: Mutex<WeakMap<NodeKey, SingleFlight>>,
 }
 
 impl Joins {
@@ -97,7 +97,7 @@ impl Joins {
             files,
             nodes: nodes.clone(),
             shared_samples: SharedSamples::default(),
-            turns: Mutex::default(),
+            locks: Mutex::default(),
         }
     }
 
@@ -110,29 +110,29 @@ impl Joins {
     pub fn archive<'a>(
         &'a self,
         folder: Option<&'a Arc<SourceEntry>>,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Archive<'a> {
         Archive {
             catalogs: &self.catalogs,
             folder,
-            horizon,
+            cutoff,
         }
     }
 
     /// The node of a result as it is now: from the cache, or else from `evaluate`. It has an [`Origin`].
     pub fn result(&self, request: Request, evaluate: Evaluate) -> Result<Arc<CachedNode>> {
-        let turn = self
-            .turns
+        let single_flight = self
+            .locks
             .lock()
             .share(request.key.clone(), &Arc::default());
         // If the file that has told of a channel hangs, that must not hold up the slices of other files.
-        if turn.is_taken()
+        if single_flight.is_locked()
             && let Some(earlier) = self.nodes.get(&request.key)
             && self.is_only_a_name(earlier.origin())
         {
             return Ok(earlier);
         }
-        let _own_turn = turn.take()?;
+        let _guard = single_flight.lock()?;
         let earlier = self.nodes.get(&request.key);
         if let Some(earlier) = &earlier
             && self.is_current(earlier.origin(), &request.archive)?
@@ -194,7 +194,7 @@ impl Joins {
                 losses += 1;
                 // Many files have gone, and a scan finds them sooner than running into each does.
                 if losses == 2 {
-                    age = CatalogAge::Since(Horizon::now());
+                    age = CatalogAge::Since(FreshnessCutoff::now());
                 }
                 continue;
             }
@@ -230,7 +230,7 @@ impl Joins {
                 return Ok((outcome.node, origin));
             }
             of_mixed_moments = Some(dependencies);
-            archive.horizon = Horizon::now();
+            archive.cutoff = FreshnessCutoff::now();
         }
         Err(keeps_changing(
             request.path.as_ref().map(|path| &*path.dataset),
@@ -261,10 +261,10 @@ impl Joins {
     pub fn index_archive(
         &self,
         top: &Arc<SourceEntry>,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         watcher: &dyn IndexingWatcher,
     ) -> Result<()> {
-        let catalog = self.catalogs.current_catalog(top, horizon)?.value;
+        let catalog = self.catalogs.current_catalog(top, cutoff)?.value;
         indexing::index_archive(&self.files, &catalog, watcher)
     }
 
@@ -280,9 +280,9 @@ impl Joins {
 }
 
 fn keeps_changing(dataset: Option<&str>) -> Error {
-    let subject = dataset.unwrap_or("the archive");
+    let input = dataset.unwrap_or("the archive");
     Error::new(
         ErrorKind::Changed,
-        format_args!("{subject}: its files keep changing"),
+        format_args!("{input}: its files keep changing"),
     )
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::dataset::{DatasetRecord, Snapshot};
 use super::partly_read::PartlyReadDataset;
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use crate::mirror::SourceEntry;
 
 #[derive(Clone)]
@@ -16,7 +16,7 @@ pub struct Located {
     pub snapshot: Snapshot,
     /// When the catalog was checked. None if that is too long ago to say that no other file is there.
     pub current_as_of: Option<Instant>,
-    /// Set if there is no catalog yet, and the snapshot has the files of only some folders.
+    /// The data set by its map, if there is no catalog yet and the snapshot has the files of only some folders.
     pub partly_read: Option<Arc<PartlyReadDataset>>,
 }
 
@@ -38,5 +38,5 @@ pub enum CatalogAge {
     Known,
     Current,
     /// Checked since then, whatever has been found missing later.
-    Since(Horizon),
+    Since(FreshnessCutoff),
 }

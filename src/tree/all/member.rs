@@ -9,7 +9,7 @@ use std::time::Instant;
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use crate::mirror::{Mirror, SourceEntry};
 use gwfs_base::error::Result;
 use gwfs_model::{GpsTime, Span};
@@ -35,7 +35,7 @@ pub struct Home {
     pub withdrawn: Mutex<HashSet<u64>>,
     /// When its listing last went to the saved index.
     pub listing_saved: Mutex<Option<Instant>>,
-    /// With allow_other, when the way to it was last found open to everyone.
+    /// When the way to the folder was last found open to everyone, with allow_other.
     found_open: Mutex<Option<Instant>>,
 }
 
@@ -51,7 +51,7 @@ impl Home {
         })
     }
 
-    /// As the latest scan found it.
+    /// The folder as the latest scan found it.
     pub fn folder(&self) -> Arc<SourceEntry> {
         self.folder.lock().clone()
     }
@@ -60,10 +60,11 @@ impl Home {
         let _dropped_after_the_lock = std::mem::replace(&mut *self.folder.lock(), folder.clone());
     }
 
-    /// A time within the horizon at which the way to it was as open as when it was scanned. None if it is no longer.
-    pub fn open_as_of(&self, mirror: &Mirror, horizon: Horizon) -> Result<Option<Instant>> {
+    /// A time since the cutoff at which the way to the folder was as open as when it was scanned. None if it is no
+    /// longer.
+    pub fn open_as_of(&self, mirror: &Mirror, cutoff: FreshnessCutoff) -> Result<Option<Instant>> {
         let known = *self.found_open.lock();
-        if known.is_some_and(|asked| horizon.trusts(asked)) {
+        if known.is_some_and(|asked| cutoff.trusts(asked)) {
             return Ok(known);
         }
         let asked = Instant::now();
@@ -75,9 +76,9 @@ impl Home {
 
 /// What a list says that a file covers, or else its name. It is smaller than an option, and there may be millions.
 #[derive(Clone, PartialEq)]
-pub struct ClaimedSpan(Span);
+pub struct OptionalSpan(Span);
 
-impl From<Option<Span>> for ClaimedSpan {
+impl From<Option<Span>> for OptionalSpan {
     fn from(span: Option<Span>) -> Self {
         Self(span.unwrap_or(NO_SPAN))
     }
@@ -85,29 +86,29 @@ impl From<Option<Span>> for ClaimedSpan {
 
 #[derive(Clone)]
 pub struct Member {
-    /// Those of a list rise in the order of its lines.
+    /// The member's id. The ids of a list's members rise in the order of its lines.
     pub id: u64,
     pub home: Arc<Home>,
     pub name: Box<OsStr>,
     /// The path that a list gives for it.
     pub listed_path: Option<Arc<PathBuf>>,
     pub dataset: Arc<DatasetKey>,
-    pub claimed: ClaimedSpan,
+    pub nominal_times: OptionalSpan,
     /// Whether a server lists it though it was found missing before. That is a broken link, and no deleted file.
     pub was_missing: bool,
 }
 
 impl Member {
     pub fn span(&self) -> Option<Span> {
-        (self.claimed.0 != NO_SPAN).then(|| self.claimed.0.clone())
+        (self.nominal_times.0 != NO_SPAN).then(|| self.nominal_times.0.clone())
     }
 
-    /// One that claims no time comes after all others.
+    /// The start of the nominal span. A member that has none comes after all others.
     pub fn start(&self) -> GpsTime {
-        self.claimed.0.start
+        self.nominal_times.0.start
     }
 
-    /// It is after the start, even if the file claims to last no time.
+    /// The end of the nominal span. It is after the start, even if the name gives the file no length.
     pub fn end(&self) -> GpsTime {
         let end = |span: Span| span.end.max(span.start.plus_nanos(1));
         self.span().map_or(GpsTime::MIN, end)
@@ -148,7 +149,7 @@ impl Member {
         mirror.child_at(&self.home.folder(), &self.name, path)
     }
 
-    /// By the names along their paths, or by their lines in a list.
+    /// Compares two members by the names along their paths, or by their lines in a list.
     pub fn path_order(&self, other: &Self) -> Ordering {
         let by_names = if self.listed_path.is_some() {
             Ordering::Equal

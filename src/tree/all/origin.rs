@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 
 use super::dependencies::{Dependencies, Role, Summary};
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use crate::mirror::{Mirror, SourceEntry};
 use crate::reserved::ALL;
 use gwfs_base::error::Result;
@@ -19,8 +19,8 @@ use gwfs_model::NodePath;
 pub struct AllFolder {
     /// The folder that it is in.
     pub top: Arc<SourceEntry>,
-    /// That of the folder's item.
-    pub lineage: u64,
+    /// The path identity of the folder's item.
+    pub path_identity: u64,
 }
 
 /// A path from `@all` down.
@@ -30,7 +30,7 @@ pub struct JoinPath {
     pub depth: usize,
     pub dataset: String,
     pub names: Vec<String>,
-    /// Set if the data set has been picked in `@channels`: the others that have the channel.
+    /// The other data sets that have the channel, if the data set has been picked in `@channels`.
     pub other_datasets: Option<Vec<String>>,
 }
 
@@ -93,7 +93,7 @@ pub struct Origin {
     pub version: u64,
     /// The version without the files that are pinned late.
     pub version_of_files: u64,
-    /// For a file that reaches out of its slice: the `version_of_files` of that slice.
+    /// The `version_of_files` of the slice, for a file that needs more source files than its slice does.
     pub version_of_slice: Option<u64>,
     pub fingerprint: Option<u64>,
     pub modified: SystemTime,
@@ -134,8 +134,8 @@ impl Origin {
     }
 
     /// Whether the result's files can still be read as they were, whatever has arrived since.
-    pub fn is_intact(&self, horizon: Horizon) -> Result<bool> {
-        self.dependencies().is_intact(horizon)
+    pub fn is_intact(&self, cutoff: FreshnessCutoff) -> Result<bool> {
+        self.dependencies().is_intact(cutoff)
     }
 
     /// Whether its path has a later version.

@@ -19,7 +19,7 @@ use super::scan::FolderContents;
 use super::timeline::{Changes, Timeline};
 use crate::mirror::{Mirror, SourceEntry};
 use gwfs_base::error::Result;
-use gwfs_base::turn::Turn;
+use gwfs_base::single_flight::SingleFlight;
 use gwfs_dataset::{NEARBY_SECONDS, Which};
 use gwfs_model::{GpsTime, Span, widened};
 
@@ -29,11 +29,11 @@ pub struct PartlyReadDataset {
     map: ArchiveMap,
     /// Among the data sets of the map.
     number: usize,
-    /// It has the files of the folders that have been read.
+    /// The data set, with the files of the folders that have been read.
     pub record: Arc<DatasetRecord>,
     pub made: Instant,
-    reading: Turn,
-    /// By their numbers in the map.
+    reading: SingleFlight,
+    /// The scans of those folders, by their numbers in the map.
     scans: Mutex<BTreeMap<usize, Arc<FolderContents>>>,
     is_outdated: AtomicBool,
 }
@@ -54,7 +54,7 @@ impl PartlyReadDataset {
             map,
             number,
             made: Instant::now(),
-            reading: Turn::default(),
+            reading: SingleFlight::default(),
             scans: Mutex::default(),
             is_outdated: AtomicBool::new(false),
         }))
@@ -70,7 +70,7 @@ impl PartlyReadDataset {
         Ok(self.top.is_same_folder_as(top) && timeline.is_some_and(|own| own.len() > 0))
     }
 
-    /// One that has all the files that the map knows of for this question. None if that takes a catalog.
+    /// A timeline that has all the files that the map knows of for this question. None if that takes a catalog.
     pub fn timeline_for(&self, which: &Which) -> Result<Option<Arc<Timeline>>> {
         while !self.is_outdated.load(Ordering::Relaxed) {
             // A folder counts as read only once its files are in the timeline, so this is taken first.
@@ -88,7 +88,7 @@ impl PartlyReadDataset {
         Ok(None)
     }
 
-    /// Of the folders with files in `reach`, those that are nearest to `focus`. Their files may spare the others.
+    /// The unread folders with files in `reach` that are nearest to `focus`. Their files may spare the others.
     fn nearest_unread(
         &self,
         read: &BTreeSet<usize>,
@@ -111,7 +111,7 @@ impl PartlyReadDataset {
     }
 
     fn read_with_ancestors(&self, mut wanted: BTreeSet<usize>) -> Result<()> {
-        let _turn = self.reading.take()?;
+        let _guard = self.reading.lock()?;
         for mut number in wanted.clone() {
             while number > 0 {
                 number = self.map.folders[number].parent;
@@ -144,7 +144,7 @@ impl PartlyReadDataset {
         }
     }
 
-    /// None if the folder is not as the map has it. `scans` have its parent.
+    /// Scans one folder of the map. None if the folder is not as the map has it. `scans` have its parent.
     fn read(
         &self,
         number: usize,
@@ -164,7 +164,7 @@ impl PartlyReadDataset {
         });
         match scan {
             Ok(scan) => Ok(scan.filter(|scan| mapped.still_describes(scan))),
-            Err(error) if error.is_absence() || error.is_shut_out() => Ok(None),
+            Err(error) if error.is_absence() || error.is_permanently_denied() => Ok(None),
             Err(failure) => Err(failure),
         }
     }

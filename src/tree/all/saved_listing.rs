@@ -12,7 +12,7 @@ use crate::freshness::is_long_unchanged;
 use crate::mirror::{FolderEntry, Mirror, SourceEntry};
 use gwfs_base::error::Result;
 use gwfs_model::Kind;
-use gwfs_saved::{IndexSubject, Saved, SavedIndex};
+use gwfs_saved::{IndexKey, Saved, SavedIndex};
 
 const TOPIC: &str = "listing";
 /// A request waits no longer than this only so that a listing can be saved.
@@ -20,25 +20,20 @@ pub const BRIEF_WAIT: Duration = Duration::from_millis(20);
 /// An entry's kind is saved as its place here.
 const KINDS: [Option<Kind>; 3] = [None, Some(Kind::File), Some(Kind::Directory)];
 
-fn in_index<'a>(
-    mirror: &'a Mirror,
-    folder: &SourceEntry,
-) -> Option<(&'a SavedIndex, IndexSubject)> {
+fn in_index<'a>(mirror: &'a Mirror, folder: &SourceEntry) -> Option<(&'a SavedIndex, IndexKey)> {
     let index = mirror.runtime.index()?;
     if folder.list.is_some() || folder.is_remote() {
         return None;
     }
     Some((
         index,
-        mirror
-            .storage
-            .index_subject(&folder.real, &folder.version)?,
+        mirror.storage.index_key(&folder.real, &folder.version)?,
     ))
 }
 
 pub fn find(mirror: &Mirror, folder: &SourceEntry) -> Option<Vec<FolderEntry>> {
-    let (index, subject) = in_index(mirror, folder)?;
-    let saved: Vec<(ByteBuf, u8)> = match index.get(&subject, TOPIC) {
+    let (index, index_key) = in_index(mirror, folder)?;
+    let saved: Vec<(ByteBuf, u8)> = match index.get(&index_key, TOPIC) {
         Saved::Current(saved) if mirror.storage.may_read(&folder.real) => saved,
         // A folder that gains files is nothing to warn of, as long as the index can keep up.
         Saved::Stale if !index.is_writable() => {
@@ -73,7 +68,7 @@ pub fn read_and_save(
             .tick(&folder.real)
             .saturating_sub(folder.seen.elapsed()),
     };
-    let Some((index, subject)) = in_index(mirror, folder).filter(|_| wait <= patience) else {
+    let Some((index, index_key)) = in_index(mirror, folder).filter(|_| wait <= patience) else {
         return mirror.entries(folder);
     };
     std::thread::sleep(wait);
@@ -86,7 +81,7 @@ pub fn read_and_save(
             kind.expect("all kinds are there") as u8,
         ));
     }
-    index.put(&subject, TOPIC, &saved);
-    index.keep_only(&subject, entries.iter().map(|entry| &*entry.name));
+    index.put(&index_key, TOPIC, &saved);
+    index.keep_only(&index_key, entries.iter().map(|entry| &*entry.name));
     Ok(entries)
 }

@@ -41,8 +41,8 @@ pub struct FolderContents {
 pub struct FolderFindings {
     pub members: Vec<Arc<Member>>,
     pub subfolders: Vec<OsString>,
-    /// Why entries that could be data are not here: their permissions shut us out.
-    pub shut_out: Vec<Error>,
+    /// The denials of entries that could be data, and that are therefore missing.
+    pub permanent_denials: Vec<Error>,
     /// Entries whose place here can change while the folder does not: dangling links, files that were
     /// sorted by their contents, and data files that not everyone may read.
     pub watched: Vec<(OsString, Observed)>,
@@ -122,7 +122,7 @@ impl FolderContents {
         }
     }
 
-    /// None unless `folder` is its list with more lines.
+    /// The entries that have been appended to a list. None unless `folder` is its list with more lines.
     fn entries_appended_in(&self, folder: &SourceEntry) -> Option<Vec<FolderEntry>> {
         let (own, longer) = (self.folder.list.as_ref()?, folder.list.as_ref()?);
         longer.continues(own).then(|| list_entries(longer, own.len))
@@ -153,7 +153,7 @@ struct ScanReader<'a> {
     mirror: &'a Mirror,
     folder: &'a Arc<SourceEntry>,
     home: &'a Arc<Home>,
-    /// The members of the earlier scan, each with whether it may be taken over without a look.
+    /// The members of the earlier scan, each with whether it may be taken over without a stat.
     known: HashMap<&'a OsStr, (&'a Arc<Member>, bool)>,
     withdrawn: HashSet<u64>,
     datasets: HashSet<Arc<DatasetKey>>,
@@ -242,7 +242,7 @@ impl<'a> ScanReader<'a> {
         let name_bytes = name.len();
         match verdict {
             Verdict::Other => return,
-            Verdict::ShutOut(error) => self.found.shut_out.push(error),
+            Verdict::PermanentlyDenied(error) => self.found.permanent_denials.push(error),
             Verdict::Subfolder => self.found.subfolders.push(name),
             Verdict::Known(member) => self.add(member),
             Verdict::Data(key, span) => {
@@ -253,7 +253,7 @@ impl<'a> ScanReader<'a> {
         self.found.name_bytes += name_bytes;
     }
 
-    /// It is that of the earlier scan, if that says the same.
+    /// The member for a name. It is that of the earlier scan, if that says the same.
     fn member(&mut self, name: OsString, key: DatasetKey, span: Option<Span>) -> Arc<Member> {
         let line = self.folder.list.as_ref().and_then(|list| list.entry(&name));
         let listed_path = line.map(|line| line.path);
@@ -270,7 +270,7 @@ impl<'a> ScanReader<'a> {
             name: name.into(),
             listed_path,
             dataset: self.shared_key(key),
-            claimed: span.into(),
+            nominal_times: span.into(),
             was_missing: was_withdrawn && self.folder.is_remote(),
         })
     }
@@ -296,14 +296,14 @@ impl<'a> ScanReader<'a> {
     }
 }
 
-/// A folder may let us list its names and still shut us out from the files.
+/// Fails if a folder lets us list its names, and still denies us its files.
 fn require_search_permission(
     mirror: &Mirror,
     folder: &SourceEntry,
     any: Option<&FolderEntry>,
 ) -> Result<()> {
     let Some(entry) = any else { return Ok(()) };
-    if folder.list.is_some() || folder.is_remote() || !folder.access.could_shut_us_out(true) {
+    if folder.list.is_some() || folder.is_remote() || !folder.access.could_deny_us(true) {
         return Ok(());
     }
     match mirror.storage.stat(&folder.real.join(&entry.name)) {

@@ -98,7 +98,7 @@ impl SelectedMembers {
         let pins = self
             .runtime()
             .map_io(&self.answer.members, |member| used.pin(member))?;
-        let versions = pins.iter().map(|(look, _)| match look.source_id() {
+        let versions = pins.iter().map(|(stat, _)| match stat.source_id() {
             Ok(id) => id,
             Err(cause) => digest(cause.to_string()),
         });
@@ -161,14 +161,14 @@ impl Members for SelectedMembers {
         if !self.runtime().settings.avoids_offline {
             return Ok(false);
         }
-        let (look, _opened) = self.used.pin(self.member(member))?;
-        Ok(look.version().is_some_and(|version| version.is_offline))
+        let (stat, _opened) = self.used.pin(self.member(member))?;
+        Ok(stat.version().is_some_and(|version| version.is_offline))
     }
 
     fn source(&self, member: usize) -> Result<Arc<Source>> {
         let member = self.member(member);
-        let (look, _opened) = self.used.pin(member)?;
-        let source = self.used.files.source(member, &look)?;
+        let (stat, _opened) = self.used.pin(member)?;
+        let source = self.used.files.source(member, &stat)?;
         source.insist_on_version()?;
         Ok(source)
     }
@@ -183,8 +183,8 @@ impl Members for SelectedMembers {
         let Some(member) = member.map(|member| self.member(member)) else {
             return files.cached_value(self.id_of_all()?, key, self.member(0), make);
         };
-        let (look, _opened) = self.used.pin(member)?;
-        files.cached_value(look.source_id()?, key, member, make)
+        let (stat, _opened) = self.used.pin(member)?;
+        files.cached_value(stat.source_id()?, key, member, make)
     }
 
     fn mark_complete(&self) {

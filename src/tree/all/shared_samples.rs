@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::dependencies::Dependencies;
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use gwfs_base::error::Result;
 use gwfs_base::ids::digest;
 use gwfs_base::weak_map::WeakMap;
@@ -26,14 +26,14 @@ impl SharedSamples {
     pub fn share(
         &self,
         dependencies: &Arc<Dependencies>,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         key: u64,
         samples: Arc<dyn Samples>,
     ) -> Result<Arc<dyn Samples>> {
         let key = digest((dependencies.summary().version, key));
         let known = self.0.lock().get(&key);
         if let Some(known) = known
-            && dependencies.reuse(&known.owner, horizon)?
+            && dependencies.reuse(&known.owner, cutoff)?
         {
             return Ok(known);
         }

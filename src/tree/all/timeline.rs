@@ -16,7 +16,7 @@ use gwfs_model::{GpsTime, Span, widened};
 
 const CHUNK_FILES: usize = 512;
 
-/// It is never empty.
+/// A run of successive members. It is never empty.
 struct Chunk {
     members: Vec<Arc<Member>>,
     latest_end: GpsTime,
@@ -121,7 +121,7 @@ impl Timeline {
         self.len
     }
 
-    /// The latest end that any file claims.
+    /// The latest end of any file's nominal span.
     pub fn end(&self) -> GpsTime {
         self.latest_ends.last().map_or(GpsTime::MIN, |end| *end)
     }
@@ -148,7 +148,7 @@ impl Timeline {
         members.filter(|member| member.id >= id).cloned().collect()
     }
 
-    /// The files that may still be being written: those that start last, or the last of those that claim no time.
+    /// The files that may still be being written: those that start last, or the last of those with no nominal span.
     /// There are none if no other file comes before them.
     pub fn newest(&self) -> Vec<&Arc<Member>> {
         let newest = match self.members().next_back() {
@@ -162,7 +162,7 @@ impl Timeline {
         }
     }
 
-    /// In path order.
+    /// The files that answer a question, in path order.
     pub fn select(&self, which: &Which) -> Vec<Arc<Member>> {
         let mut selected: Vec<Arc<Member>> = match which {
             Which::All => self.members().cloned().collect(),
@@ -269,7 +269,7 @@ mod tests {
                     name: std::ffi::OsString::from(format!("{id:06}")).into(),
                     listed_path: None,
                     dataset: dataset.clone(),
-                    claimed: Some(some_span(&mut random)).into(),
+                    nominal_times: Some(some_span(&mut random)).into(),
                     was_missing: false,
                 }));
             }

@@ -1,4 +1,5 @@
-//! What one entry of a folder or a list is to `@all`: by its name where that tells, and otherwise by a look.
+//! What one entry of a folder or a list is to `@all`: by its name where that tells, and otherwise by a stat or by its
+//! first bytes.
 
 use std::cell::Cell;
 use std::ffi::OsStr;
@@ -14,28 +15,30 @@ use gwfs_model::{Kind, Span};
 
 /// What became of one entry.
 pub enum Verdict {
-    /// It is as the earlier scan found it.
+    /// A member that is as the earlier scan found it.
     Known(Arc<Member>),
     Subfolder,
     Data(DatasetKey, Option<Span>),
-    ShutOut(Error),
+    PermanentlyDenied(Error),
     Other,
 }
 
 pub struct Examined {
     pub verdict: Verdict,
-    /// Set if the verdict holds only while the entry stays as it was seen.
+    /// What was seen of the entry, if the verdict holds only while the entry stays so.
     pub watch: Option<Observed>,
 }
 
-/// None if the entry has to be looked up.
+/// The verdict on an entry by its name alone. None if the entry has to be looked up.
 pub fn judge_by_name(
     mirror: &Mirror,
     folder: &SourceEntry,
     entry: &FolderEntry,
 ) -> Option<Verdict> {
     if is_too_long(folder, &entry.name) {
-        return Some(Verdict::ShutOut(too_long(&folder.label.join(&entry.name))));
+        return Some(Verdict::PermanentlyDenied(too_long(
+            &folder.label.join(&entry.name),
+        )));
     }
     if entry.kind == Some(Kind::Directory) {
         return Some(Verdict::Subfolder);
@@ -77,8 +80,8 @@ pub fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Resu
     let entry = match lookup {
         Ok(entry) => entry,
         Err(error) => {
-            let verdict = if error.is_shut_out() && !error.is_withheld() {
-                Verdict::ShutOut(error)
+            let verdict = if error.is_permanently_denied() && !error.is_withheld() {
+                Verdict::PermanentlyDenied(error)
             } else {
                 Verdict::Other
             };
@@ -103,7 +106,7 @@ pub fn examine(mirror: &Mirror, folder: &Arc<SourceEntry>, name: &OsStr) -> Resu
     let was_read = Cell::new(false);
     let verdict = match membership(mirror, &entry, &file_name(folder, name), &was_read) {
         Ok(membership) => with_list_facts(folder, name, membership),
-        Err(denial) if denial.is_shut_out() => Verdict::ShutOut(denial),
+        Err(denial) if denial.is_permanently_denied() => Verdict::PermanentlyDenied(denial),
         Err(failure) => return Err(failure),
     };
     Ok(Examined {

@@ -43,7 +43,7 @@ impl Namespace {
     ) -> Result<T> {
         let address = DatasetAddress::own(dataset);
         self.joins
-            .consult(self.joins.archive(Some(top), item.horizon), |evaluation| {
+            .consult(self.joins.archive(Some(top), item.cutoff), |evaluation| {
                 ask(&*evaluation.channels(&address, Purpose::Names)?)
             })
     }
@@ -51,7 +51,7 @@ impl Namespace {
     fn datasets_below(&self, item: &TreeItem, top: &Arc<SourceEntry>) -> Result<Vec<String>> {
         let catalogs = &self.joins.catalogs;
         Ok(catalogs
-            .datasets_holding(top, NameKind::Channels, item.horizon)?
+            .datasets_holding(top, NameKind::Channels, item.cutoff)?
             .names)
     }
 
@@ -368,18 +368,22 @@ impl Namespace {
             if channel.names.len() == 1 && Stage::parse(&Name::parse(name)?)?.is_none() {
                 return Err(absence_in_channel(name));
             }
-            let whole = self.whole(&holder.directory)?;
-            return self.step(&whole, name.as_ref(), Names::Recent);
+            let full_view = self.full_view(&holder.directory)?;
+            return self.step(&full_view, name.as_ref(), Names::Recent);
         }
         Err(refusals.into_error(name))
     }
 
     /// What a step on a channel lists. It is that of the best data set that can take the step.
-    pub(crate) fn whole_of_step(&self, item: &TreeItem, channel: &ChannelPath) -> Result<TreeItem> {
+    pub(crate) fn full_view_of_step(
+        &self,
+        item: &TreeItem,
+        channel: &ChannelPath,
+    ) -> Result<TreeItem> {
         let mut refusals = Refusals::default();
         for holder in self.holders(item, channel, None)? {
-            if let Some(whole) = refusals.note(&holder, self.whole(&holder.directory))? {
-                return Ok(whole);
+            if let Some(full_view) = refusals.note(&holder, self.full_view(&holder.directory))? {
+                return Ok(full_view);
             }
         }
         Err(refusals.into_error(&channel.names.join("/")))
@@ -411,7 +415,7 @@ impl Refusals {
             Err(error)
                 if error.kind() == ErrorKind::NoData
                     || error.is_damage()
-                    || error.is_shut_out() =>
+                    || error.is_permanently_denied() =>
             {
                 self.0.push((holder.dataset.clone(), error));
                 Ok(None)

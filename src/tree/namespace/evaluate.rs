@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Namespace;
 use super::lookup::NameLookup;
 use crate::all::{CatalogAge, DatasetAddress, Evaluation, Goal, JoinPlace, Outcome, Request, Role};
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use crate::item::TreeItem;
 use crate::nodes::{CachedNode, NodeKey};
 use gwfs_base::error::{Error, Result};
@@ -34,18 +34,18 @@ impl Namespace {
         let evaluate =
             |evaluation: &Evaluation| self.evaluate(evaluation, place, goal, request.visibility);
         self.joins
-            .result(self.request_for(place, goal, request.horizon), &evaluate)
+            .result(self.request_for(place, goal, request.cutoff), &evaluate)
     }
 
     pub(super) fn request_for<'a>(
         &'a self,
         place: &'a JoinPlace,
         goal: Goal,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Request<'a> {
         Request {
             key: NodeKey::Joined {
-                folder: (place.all.lineage, place.all.top.label.clone()),
+                folder: (place.all.path_identity, place.all.top.label.clone()),
                 path: place.path.clone(),
                 goal,
             },
@@ -54,7 +54,7 @@ impl Namespace {
                 Goal::Entry => CatalogAge::Known,
             },
             path: Some(place.path.clone()),
-            archive: self.joins.archive(Some(&place.all.top), horizon),
+            archive: self.joins.archive(Some(&place.all.top), cutoff),
         }
     }
 
@@ -121,7 +121,7 @@ impl Namespace {
             node = directory.entries.child(name)?;
             path = path.join(name);
         }
-        if let Node::Reaching(reaching) = node {
+        if let Node::NeedsMoreFiles(reaching) = node {
             (reaching.include_files)()?;
             node = reaching.file.clone();
         }

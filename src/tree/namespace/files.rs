@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::Namespace;
-use crate::freshness::{Horizon, source_is_current};
+use crate::freshness::{FreshnessCutoff, source_is_current};
 use crate::item::{Body, OfflinePath, TreeItem};
 use crate::mirror::{Mirror, SourceEntry};
 use crate::nodes::{CachedNode, NodeKey, NodeSource};
@@ -42,7 +42,7 @@ impl Namespace {
     pub(super) fn source_item(
         &self,
         entry: &Arc<SourceEntry>,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         shown_as: ShownAs,
     ) -> Result<TreeItem> {
         let item = TreeItem {
@@ -51,7 +51,7 @@ impl Namespace {
                 ShownAs::Original => Body::Files(entry.clone()),
             },
             access: entry.access,
-            gate: entry.gate,
+            lookup_access: entry.lookup_access,
             modified: entry.modified,
             visibility: if self.mirror.is_public(entry) {
                 Visibility::Public
@@ -59,11 +59,11 @@ impl Namespace {
                 Visibility::Private
             },
             depth: 0,
-            lineage: entry.identity,
+            path_identity: entry.identity,
             content_version: 0,
-            horizon,
+            cutoff,
             place: None,
-            anchor: None,
+            join_result: None,
             fingerprint: None,
         };
         if entry.is_directory {
@@ -147,7 +147,7 @@ impl Namespace {
             Ok(Some(format)) => format,
             Ok(None) => return Ok(plain_file(source)),
             // A file that we may not read is listed all the same, and reading it gives the reason.
-            Err(denial) if denial.is_shut_out() => return Ok(plain_file(source)),
+            Err(denial) if denial.is_permanently_denied() => return Ok(plain_file(source)),
             Err(failure) => return Err(failure),
         };
         let (source, caches) = (source.clone(), self.format_caches.clone());

@@ -32,12 +32,12 @@ impl Namespace {
             return Ok(finality);
         }
         // SFTs and RAW files have no windows, so their steps are taken on the full view.
-        let (subject, steps) = self.split_at_first_step(&names)?;
+        let (input, steps) = self.split_at_first_step(&names)?;
         let no_series =
             || Error::usage(format_args!("{}: it is not a series", directory.display()));
         let until = match Stage::parse_leading(&steps)?.0 {
-            stages if stages.is_empty() => self.end_of(&subject)?,
-            stages => self.final_until_on_full_view(&subject, &stages)?,
+            stages if stages.is_empty() => self.end_of(&input)?,
+            stages => self.final_until_on_full_view(&input, &stages)?,
         };
         Ok(Finality {
             until: until.ok_or_else(no_series)?,
@@ -53,12 +53,12 @@ impl Namespace {
         }
     }
 
-    /// None unless the item is a joined channel that has windows, or steps on one.
+    /// How far the item is final. None unless the item is a joined channel that has windows, or steps on one.
     fn finality_by_windows(&self, item: &TreeItem, since: GpsTime) -> Result<Option<Finality>> {
         let (Body::Joined, Some(place)) = (&item.body, &item.place) else {
             return Ok(None);
         };
-        let archive = self.joins.archive(Some(&place.all.top), item.horizon);
+        let archive = self.joins.archive(Some(&place.all.top), item.cutoff);
         self.joins.consult(archive, |evaluation| {
             let lookup = NameLookup::on_join(self, evaluation, place);
             let Reached::Directory(directory) = self.descend(evaluation, &lookup, place)? else {
@@ -93,19 +93,19 @@ impl Namespace {
 
     fn final_until_on_full_view(
         &self,
-        subject: &TreeItem,
+        input: &TreeItem,
         stages: &[Stage],
     ) -> Result<Option<GpsTime>> {
-        let subject = match subject.body {
-            Body::Joined => self.whole(subject)?,
-            _ => subject.clone(),
+        let input = match input.body {
+            Body::Joined => self.full_view(input)?,
+            _ => input.clone(),
         };
-        let (Some(shown), Some(place)) = (self.subject(&subject)?, &subject.place) else {
+        let (Some(shown), Some(place)) = (self.model_of(&input)?, &input.place) else {
             return Ok(None);
         };
-        let archive = self.joins.archive(Some(&place.all.top), subject.horizon);
+        let archive = self.joins.archive(Some(&place.all.top), input.cutoff);
         self.joins.consult(archive, |evaluation| {
-            let lookup = NameLookup::on_loaded(self, evaluation, &subject, &shown);
+            let lookup = NameLookup::on_loaded(self, evaluation, &input, &shown);
             final_until_of_loaded(self.runtime(), &lookup, stages, channels_of(&shown)?).map(Some)
         })
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{Names, Namespace};
 use crate::all::{AllFolder, Goal, JoinPath, JoinPlace, Role};
 use crate::fingerprint;
-use crate::item::{Anchor, Body, HeldVersion, TreeItem};
+use crate::item::{Body, HeldVersion, JoinResult, TreeItem};
 use crate::mirror::SourceEntry;
 use crate::nodes::CachedNode;
 use gwfs_base::error::{Error, ErrorKind, Result};
@@ -27,7 +27,7 @@ impl Namespace {
         if name != ERRORS {
             return Ok(None);
         }
-        let left_out = self.joins.catalogs.left_out(folder, parent.horizon)?;
+        let left_out = self.joins.catalogs.left_out(folder, parent.cutoff)?;
         Ok((!left_out.is_empty()).then(|| parent.snapshot_child(left_out.text())))
     }
 
@@ -45,13 +45,13 @@ impl Namespace {
             modified: self
                 .joins
                 .catalogs
-                .time_of_dataset(folder, name, parent.horizon)?,
+                .time_of_dataset(folder, name, parent.cutoff)?,
             place: Some(place),
             ..parent.child_with_body(Body::Joined)
         })
     }
 
-    /// An entry of a joined directory. None if the name is of its whole.
+    /// An entry of a joined directory. None if the name is in its full view.
     pub(super) fn part(&self, directory: &TreeItem, name: &str) -> Result<Option<TreeItem>> {
         if let Body::Referring(path) = &directory.body {
             return self.referring_part(directory, path, name);
@@ -73,7 +73,7 @@ impl Namespace {
     }
 
     /// One version of a joined directory: its listing, and all its entries that are no parts.
-    pub fn whole(&self, directory: &TreeItem) -> Result<TreeItem> {
+    pub fn full_view(&self, directory: &TreeItem) -> Result<TreeItem> {
         if let Body::Referring(path) = &directory.body {
             return self.referring_result(directory, path);
         }
@@ -82,27 +82,28 @@ impl Namespace {
         Ok(version_at(directory, place.clone(), node, directory.depth))
     }
 
-    /// Whether the whole that was made last is known to be out of date. That is quicker to tell than what the next one is.
-    pub fn whole_is_outdated(&self, directory: &TreeItem) -> Result<bool> {
+    /// Whether the full view that was made last is known to be out of date. That is quicker to tell than what the next
+    /// one is.
+    pub fn full_view_is_outdated(&self, directory: &TreeItem) -> Result<bool> {
         if let Body::Referring(_) = directory.body {
             return Ok(false);
         }
-        let request = self.request_for(place_of(directory), Goal::FullView, directory.horizon);
+        let request = self.request_for(place_of(directory), Goal::FullView, directory.cutoff);
         self.joins.is_outdated(&request)
     }
 
     /// A file in a slice that is made from more files than the slice, and so has a version of its own.
     pub(super) fn reaching_file(&self, slice: &TreeItem, name: &str) -> Result<TreeItem> {
-        let anchor = &slice.anchor.as_ref().expect("it is in a join").node;
+        let join_result = &slice.join_result.as_ref().expect("it is in a join").node;
         let own_place = place_of(slice).child(name);
-        let as_closed_slice = with_both_ends(&own_place, anchor);
+        let as_closed_slice = with_both_ends(&own_place, join_result);
         for place in once(own_place).chain(as_closed_slice) {
             let node = self.joined_node(slice, &place, Goal::Entry)?;
-            if node.origin().version_of_slice == Some(anchor.origin().version_of_files) {
+            if node.origin().version_of_slice == Some(join_result.origin().version_of_files) {
                 return Ok(version_at(slice, place, node, slice.depth + 1));
             }
         }
-        self.freshness.doubt();
+        self.freshness.invalidate();
         let cause = format_args!("{name}: its directory is of an older version");
         Err(Error::routine(ErrorKind::Changed, cause))
     }
@@ -125,7 +126,7 @@ impl Namespace {
             return Ok(None);
         };
         let is_trusted = is_just_found && !self.runtime().settings.allow_other;
-        if !is_trusted && !node.origin().is_intact(all.horizon)? {
+        if !is_trusted && !node.origin().is_intact(all.cutoff)? {
             return Ok(None);
         }
         self.nodes.touch(&node);
@@ -135,14 +136,14 @@ impl Namespace {
     }
 }
 
-/// The same place, with the true times of the slice `anchor` for its name. An open-ended slice that has grown since
-/// is found again so.
-fn with_both_ends(place: &JoinPlace, anchor: &CachedNode) -> Option<JoinPlace> {
-    let Node::Series(series) = &anchor.node else {
+/// The same place, with the true times of the slice `join_result` for its name. An open-ended slice that has grown
+/// since is found again so.
+fn with_both_ends(place: &JoinPlace, join_result: &CachedNode) -> Option<JoinPlace> {
+    let Node::Series(series) = &join_result.node else {
         return None;
     };
     let mut path = JoinPath::clone(&place.path);
-    path.names[anchor.origin().path.as_ref()?.names.len() - 1] =
+    path.names[join_result.origin().path.as_ref()?.names.len() - 1] =
         Slice::name_for(&series.span()?, series.is_padded());
     Some(JoinPlace {
         all: place.all.clone(),
@@ -168,7 +169,7 @@ pub(super) fn place_in(
 ) -> JoinPlace {
     let all = AllFolder {
         top: folder.clone(),
-        lineage: all.lineage,
+        path_identity: all.path_identity,
     };
     JoinPlace { all, path }
 }
@@ -187,15 +188,15 @@ pub(super) fn version_at(
     let origin = node.origin();
     TreeItem {
         depth,
-        lineage: digest((
-            place.all.lineage,
+        path_identity: digest((
+            place.all.path_identity,
             origin.version,
             &place.path.other_datasets,
         )),
         modified: origin.modified,
         fingerprint: origin.fingerprint,
         place: Some(place),
-        anchor: Some(Anchor {
+        join_result: Some(JoinResult {
             node: node.clone(),
             depth,
         }),

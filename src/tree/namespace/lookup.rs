@@ -24,7 +24,7 @@ use gwfs_step::{Fetch, Lookup};
 struct Resolved {
     /// How many channels each name stands for.
     counts: Vec<usize>,
-    /// The channels in the subject's own file, with their places.
+    /// The channels in the input's own file, with their places.
     in_file: Vec<(usize, Series)>,
     in_datasets: Vec<DatasetChannels>,
 }
@@ -88,11 +88,11 @@ impl<'a> NameLookup<'a> {
         }
     }
 
-    /// The lookup for steps on the directory `subject`, which shows `shown`.
+    /// The lookup for steps on the directory `input`, which shows `shown`.
     pub fn on_loaded(
         namespace: &'a Namespace,
         evaluation: &'a Evaluation<'a>,
-        subject: &'a TreeItem,
+        input: &'a TreeItem,
         shown: &Node,
     ) -> Self {
         let span = match shown {
@@ -103,11 +103,11 @@ impl<'a> NameLookup<'a> {
         let scope = NameScope {
             namespace,
             evaluation,
-            dataset: subject
+            dataset: input
                 .place
                 .as_ref()
                 .map(|place| place.path.dataset.as_str()),
-            loaded: Some(subject),
+            loaded: Some(input),
             span: span.unwrap_or(ALL_TIME),
         };
         Self {
@@ -144,7 +144,7 @@ impl<'a> NameLookup<'a> {
                 place += 1;
             }
         }
-        // A data file cannot change while the subject is the same, but a recording of many files can.
+        // A data file cannot change while the input is the same, but a recording of many files can.
         if !resolved.in_file.is_empty()
             && let Some(recording) = self.scope.own_recording()?
         {
@@ -165,7 +165,7 @@ impl<'a> NameLookup<'a> {
         Ok(windows[0].covered_times().overlaps(span))
     }
 
-    /// The one time series that this entry of the subject's own file has in `span`.
+    /// The one time series that this entry of the input's own file has in `span`.
     fn channel_in_file(
         &self,
         directory: &Arc<CachedNode>,
@@ -177,9 +177,9 @@ impl<'a> NameLookup<'a> {
         let mut candidates = Vec::new();
         match self.scope.shown_in(&channel)? {
             Node::Series(series) => candidates.push(Series::clone(&series)),
-            Node::Piecewise(whole) => match whole.parts.iter().filter(is_in_span).count() {
-                0 => candidates.extend(whole.parts.first().cloned()),
-                _ => candidates.extend(whole.parts.iter().filter(is_in_span).cloned()),
+            Node::Piecewise(full_view) => match full_view.parts.iter().filter(is_in_span).count() {
+                0 => candidates.extend(full_view.parts.first().cloned()),
+                _ => candidates.extend(full_view.parts.iter().filter(is_in_span).cloned()),
             },
             // A diagnostics document has a directory for each channel, with its time series among its spectra.
             _ => {
@@ -221,7 +221,7 @@ impl<'a> NameLookup<'a> {
     }
 }
 
-/// The channels of a file that any of `texts` stands for, and the subject's own.
+/// The channels of a file that any of `texts` stands for, and the input's own.
 fn wanted_in(
     file_names: &EntryNames,
     texts: &[String],

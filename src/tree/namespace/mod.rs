@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::all::{IndexingWatcher, Joins};
-use super::freshness::{Freshness, Horizon};
+use super::freshness::{Freshness, FreshnessCutoff};
 use super::item::{Body, File, TreeItem};
 use super::list_reader::{RemoteEntries, list_problems};
 use super::mirror::{Mirror, SourceEntry};
@@ -59,7 +59,8 @@ struct RecentEntry {
 #[derive(Clone, Copy, PartialEq)]
 enum Names {
     LookUp,
-    /// On the way to `@all`, where all else is as old. Otherwise each read of a join would pay for each folder.
+    /// Names are trusted until the cutoff. That is for the way to `@all`, where all else is as old. Otherwise each read
+    /// of a join would pay for each folder.
     Recent,
 }
 
@@ -67,10 +68,10 @@ pub struct Namespace {
     pub mirror: Arc<Mirror>,
     pub options: Options,
     pub freshness: Freshness,
-    /// For whoever opens a list that has lines that cannot be used.
+    /// The warning for whoever opens a list that has lines that cannot be used.
     pub list_warning: Option<String>,
     pub(super) joins: Joins,
-    /// For a source that is a list.
+    /// The list, if the source is one.
     pub(super) root_list: Arc<RootList>,
     nodes: Arc<NodeCache>,
     /// Look-ups in the source, by the parent's identity and the entry's label.
@@ -130,12 +131,12 @@ impl Namespace {
     pub fn learn_from(&self, failure: &Error) -> bool {
         let is_news = failure.kind() == ErrorKind::Changed && !failure.is_routine();
         if is_news {
-            self.freshness.doubt();
+            self.freshness.invalidate();
         }
         is_news
     }
 
-    /// It follows symbolic links.
+    /// Finds the item at a path, and follows symbolic links.
     pub fn walk(&self, names: &[&OsStr]) -> Result<TreeItem> {
         let leads_to_all = names.iter().any(|name| is_joined(name));
         let source_names = if leads_to_all {
@@ -143,7 +144,7 @@ impl Namespace {
         } else {
             Names::LookUp
         };
-        let root = self.root(self.freshness.horizon(), source_names)?;
+        let root = self.root(self.freshness.cutoff(), source_names)?;
         self.walk_on(root, names, source_names)
     }
 
@@ -181,13 +182,13 @@ impl Namespace {
     /// An item that has been kept, for a request that begins now.
     pub(super) fn anew(&self, item: &TreeItem) -> TreeItem {
         TreeItem {
-            horizon: self.freshness.horizon(),
+            cutoff: self.freshness.cutoff(),
             ..item.clone()
         }
     }
 
-    /// As [`Self::child`]. None if the name is to be looked for in the [whole](Self::whole) of a joined directory.
-    pub fn child_unless_in_whole(
+    /// As [`Self::child`]. None if the name is to be looked for in the [whole](Self::full_view) of a joined directory.
+    pub fn child_unless_in_full_view(
         &self,
         parent: &TreeItem,
         name: &OsStr,
@@ -195,15 +196,14 @@ impl Namespace {
         self.find_child(parent, name, Names::LookUp)
     }
 
-    fn root(&self, horizon: Horizon, names: Names) -> Result<TreeItem> {
-        let entry =
-            self.recent_entry((0, PathBuf::new()), horizon, names, || self.mirror.root())?;
-        let mut item = self.source_item(&entry, horizon, ShownAs::Decoded)?;
+    fn root(&self, cutoff: FreshnessCutoff, names: Names) -> Result<TreeItem> {
+        let entry = self.recent_entry((0, PathBuf::new()), cutoff, names, || self.mirror.root())?;
+        let mut item = self.source_item(&entry, cutoff, ShownAs::Decoded)?;
         // A file that is no data file has to be a list.
         if item.kind() == Kind::File {
-            let list = self.root_list.known(horizon)?.value;
+            let list = self.root_list.known(cutoff)?.value;
             let folder = Arc::new(entry.as_list(list, &self.mirror.label));
-            item = self.source_item(&folder, horizon, ShownAs::Decoded)?;
+            item = self.source_item(&folder, cutoff, ShownAs::Decoded)?;
         }
         // Whoever can read status.json has passed the root.
         item.visibility = Visibility::Public;
@@ -213,7 +213,7 @@ impl Namespace {
     fn step(&self, parent: &TreeItem, name: &OsStr, names: Names) -> Result<TreeItem> {
         match self.find_child(parent, name, names)? {
             Some(child) => Ok(child),
-            None => self.step(&self.whole(parent)?, name, names),
+            None => self.step(&self.full_view(parent)?, name, names),
         }
     }
 
@@ -306,7 +306,7 @@ impl Namespace {
         names: Names,
         shown_as: ShownAs,
     ) -> Result<TreeItem> {
-        let folder = &self.root_list.refreshed(folder, parent.horizon)?;
+        let folder = &self.root_list.refreshed(folder, parent.cutoff)?;
         if let Some(list) = &folder.list
             && name == ERRORS
             && list.entry(name).is_none()
@@ -321,7 +321,7 @@ impl Namespace {
 
         let look_up = |name: &OsStr| {
             let key = (folder.identity, folder.label.join(name));
-            self.recent_entry(key, parent.horizon, names, || {
+            self.recent_entry(key, parent.cutoff, names, || {
                 self.mirror.child(folder, name)
             })
         };
@@ -335,9 +335,9 @@ impl Namespace {
             }
             (found, _) => found?,
         };
-        let mut child = self.source_item(&entry, parent.horizon, shown_as)?;
+        let mut child = self.source_item(&entry, parent.cutoff, shown_as)?;
         child.depth = parent.depth + 1;
-        child.lineage = digest((parent.lineage, child.lineage));
+        child.path_identity = digest((parent.path_identity, child.path_identity));
         if parent.visibility == Visibility::Private {
             child.visibility = Visibility::Private;
         }
@@ -347,14 +347,14 @@ impl Namespace {
     fn recent_entry(
         &self,
         key: FolderKey,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         names: Names,
         look_up: impl FnOnce() -> Result<SourceEntry>,
     ) -> Result<Arc<SourceEntry>> {
         let takes_recent = names == Names::Recent || self.freshness.is_relaxed();
         if takes_recent
             && let Some(recent) = self.recent_entries.get(&key)
-            && horizon.trusts(recent.seen)
+            && cutoff.trusts(recent.seen)
         {
             return Ok(recent.entry);
         }
@@ -396,7 +396,7 @@ impl Namespace {
             }
             (found, _) => found?,
         };
-        if let Node::Reaching(_) = child.node {
+        if let Node::NeedsMoreFiles(_) = child.node {
             return self.reaching_file(parent, name);
         }
         Ok(TreeItem {
@@ -445,11 +445,11 @@ impl Namespace {
     }
 
     /// The series, the table or whatever else a directory shows. None outside the data files and data sets.
-    pub fn subject(&self, item: &TreeItem) -> Result<Option<Node>> {
+    pub fn model_of(&self, item: &TreeItem) -> Result<Option<Node>> {
         match &item.body {
-            Body::Joined | Body::Referring(_) => self.subject(&self.whole(item)?),
+            Body::Joined | Body::Referring(_) => self.model_of(&self.full_view(item)?),
             Body::Node(node) if item.kind() == Kind::Directory => {
-                Ok(Some(self.directory(item, node)?.subject.clone()))
+                Ok(Some(self.directory(item, node)?.model.clone()))
             }
             _ => Ok(None),
         }
@@ -460,7 +460,7 @@ impl Namespace {
         if let Body::Folder(top) = self.walk(&[])?.body {
             return self
                 .joins
-                .index_archive(&top, self.freshness.horizon(), watcher);
+                .index_archive(&top, self.freshness.cutoff(), watcher);
         }
         let format = gwfs_format::detect(&self.mirror.source(&self.mirror.root()?))?;
         let format = format.ok_or_else(|| Error::changed(self.mirror.source_name()))?;
@@ -479,7 +479,7 @@ impl Namespace {
         Ok(size)
     }
 
-    /// None for a directory.
+    /// Opens a file. None for a directory.
     pub fn open_file(&self, item: &TreeItem) -> Result<Option<File>> {
         let len = self.size(item)?;
         Ok(item.content().map(|content| File::new(item, content, len)))

@@ -59,9 +59,9 @@ impl<'a> WantedName<'a> {
 /// The places that have one channel or flag.
 #[derive(Clone)]
 pub enum Candidates {
-    /// This directory of the subject's own file.
+    /// This directory of the input's own file.
     File(Arc<CachedNode>),
-    /// These data sets. There is at least one.
+    /// One of these data sets. There is at least one.
     Datasets(Vec<DatasetAddress>),
 }
 
@@ -84,9 +84,9 @@ pub struct NameScope<'a> {
 }
 
 impl NameScope<'_> {
-    /// The full view of the subject's data set, if that is one recording. It then counts as the subject's own file.
+    /// The full view of the input's data set, if that is one recording. It then counts as the input's own file.
     pub fn own_recording(&self) -> Result<Option<Arc<CachedNode>>> {
-        let Some((subject, place)) = self
+        let Some((input, place)) = self
             .loaded
             .and_then(|item| Some((item, item.place.as_ref()?)))
         else {
@@ -100,11 +100,11 @@ impl NameScope<'_> {
             return Ok(None);
         }
         self.namespace
-            .joined_node(subject, &place.dataset(), Goal::FullView)
+            .joined_node(input, &place.dataset(), Goal::FullView)
             .map(Some)
     }
 
-    /// The directory with such names in the subject's own file, if it has one.
+    /// The directory with such names in the input's own file, if it has one.
     fn in_own_file(&self, kind: NameKind) -> Result<Option<Arc<CachedNode>>> {
         let Some(Body::Node(node)) = self.loaded.map(|item| &item.body) else {
             return Ok(None);
@@ -116,29 +116,29 @@ impl NameScope<'_> {
         }
     }
 
-    fn subject(&self) -> &TreeItem {
+    fn input(&self) -> &TreeItem {
         self.loaded
-            .expect("only a loaded subject has a file of its own")
+            .expect("only a loaded input has a file of its own")
     }
 
-    /// An entry of a directory in the subject's own file.
+    /// An entry of a directory in the input's own file.
     pub fn child(&self, directory: &Arc<CachedNode>, name: &str) -> Result<Arc<CachedNode>> {
-        self.namespace.cached_child(self.subject(), directory, name)
+        self.namespace.cached_child(self.input(), directory, name)
     }
 
-    /// What a directory in the subject's own file shows.
+    /// What a directory in the input's own file shows.
     pub fn shown_in(&self, directory: &Arc<CachedNode>) -> Result<Node> {
         Ok(self
             .namespace
-            .directory(self.subject(), directory)?
-            .subject
+            .directory(self.input(), directory)?
+            .model
             .clone())
     }
 
-    /// The listing of a directory in the subject's own file.
+    /// The listing of a directory in the input's own file.
     pub fn names_in(&self, directory: &Arc<CachedNode>) -> Result<EntryNames> {
         let mut names = EntryNames::default();
-        let entries = &self.namespace.directory(self.subject(), directory)?.entries;
+        let entries = &self.namespace.directory(self.input(), directory)?.entries;
         entries.list(0, &mut |name, _| {
             names.include_entry(name);
             ControlFlow::Continue(())
@@ -146,7 +146,7 @@ impl NameScope<'_> {
         Ok(names)
     }
 
-    /// The subject's own data set, if it has one that may have such names.
+    /// The input's own data set, if it has one that may have such names.
     fn own_dataset(&self, kind: NameKind) -> Result<Vec<DatasetAddress>> {
         Ok(match self.dataset {
             Some(name) if kind.is_in(self.evaluation.format_of_own(name)?) => {
@@ -176,8 +176,8 @@ impl NameScope<'_> {
         Ok(names.into_iter().map(in_file).collect())
     }
 
-    /// The matches in the subject's own file, or else those of the first of `searches` that finds any. Each search
-    /// tries the subject's own data set first, and then the mount.
+    /// The matches in the input's own file, or else those of the first of `searches` that finds any. Each search
+    /// tries the input's own data set first, and then the mount.
     fn find(
         &self,
         kind: NameKind,

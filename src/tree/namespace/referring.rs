@@ -32,18 +32,18 @@ impl Namespace {
         if !is_reference(name) {
             return Ok(None);
         }
-        let subject = &self.directory(parent, node)?.subject;
-        match (subject, Name::parse(name)?) {
+        let input = &self.directory(parent, node)?.model;
+        match (input, Name::parse(name)?) {
             (Node::Table(table), Name::Pair(pair))
                 if table.find_column(pair.key.trim()).is_none() => {}
             (Node::Series(_) | Node::Piecewise(_) | Node::Group(_), _) => {}
             _ => return Ok(None),
         }
         let path = ReferringPath {
-            subject: parent.clone(),
+            input: parent.clone(),
             names: vec![name.into()],
         };
-        match (subject, adds_channels(name)?) {
+        match (input, adds_channels(name)?) {
             (Node::Table(_), true) => Ok(None),
             (_, true) => self.pending_group(parent, path).map(Some),
             (_, false) => self.referring_result(parent, &path).map(Some),
@@ -72,10 +72,10 @@ impl Namespace {
 
     /// The directory of a run of `with=`. Its last name is checked as far as that takes no data.
     fn pending_group(&self, parent: &TreeItem, path: ReferringPath) -> Result<TreeItem> {
-        self.cached_on_loaded(parent, &path, Goal::Entry, &|lookup, subject| {
+        self.cached_on_loaded(parent, &path, Goal::Entry, &|lookup, input| {
             let last = Stage::parse(&Name::parse(&path.names[path.names.len() - 1])?)?;
             let last = last.expect("a reference is a step");
-            last.check_on_loaded(lookup, &channels_of(subject)?)?;
+            last.check_on_loaded(lookup, &channels_of(input)?)?;
             Ok(None)
         })?;
         Ok(parent.child_with_body(Body::Referring(Arc::new(path))))
@@ -88,18 +88,18 @@ impl Namespace {
         path: &ReferringPath,
     ) -> Result<TreeItem> {
         let runtime = self.runtime();
-        let node = self.cached_on_loaded(request, path, Goal::FullView, &|lookup, subject| {
+        let node = self.cached_on_loaded(request, path, Goal::FullView, &|lookup, input| {
             let (stages, _) = Stage::parse_leading(&path.names)?;
-            Ok(Some(match subject {
+            Ok(Some(match input {
                 Node::Table(table) => rows_in_segments(runtime, lookup, table, &stages[0])?.into(),
-                _ => apply_to_loaded(runtime, Some(lookup), &stages, channels_of(subject)?)?.into(),
+                _ => apply_to_loaded(runtime, Some(lookup), &stages, channels_of(input)?)?.into(),
             }))
         })?;
-        let subject = TreeItem {
-            horizon: request.horizon,
-            ..path.subject.clone()
+        let input = TreeItem {
+            cutoff: request.cutoff,
+            ..path.input.clone()
         };
-        Ok(item_of(&subject, path, node))
+        Ok(item_of(&input, path, node))
     }
 
     /// The node that `make` gives for this path, unless the cached one is still current. For a mere name it gives None.
@@ -110,20 +110,20 @@ impl Namespace {
         goal: Goal,
         make: &dyn Fn(&dyn Lookup, &Node) -> Result<Option<Node>>,
     ) -> Result<Arc<CachedNode>> {
-        let subject = TreeItem {
-            horizon: request.horizon,
-            ..path.subject.clone()
+        let input = TreeItem {
+            cutoff: request.cutoff,
+            ..path.input.clone()
         };
-        let Body::Node(parent) = &subject.body else {
+        let Body::Node(parent) = &input.body else {
             unreachable!("a loaded directory is a node");
         };
         let evaluate = |evaluation: &Evaluation| {
-            if let Some(anchor) = &subject.anchor {
-                evaluation.set_subject(anchor.node.origin());
+            if let Some(join_result) = &input.join_result {
+                evaluation.set_input(join_result.node.origin());
             }
-            let shown = &self.directory(&subject, parent)?.subject;
+            let shown = &self.directory(&input, parent)?.model;
             let Some(made) = make(
-                &NameLookup::on_loaded(self, evaluation, &subject, shown),
+                &NameLookup::on_loaded(self, evaluation, &input, shown),
                 shown,
             )?
             else {
@@ -139,32 +139,32 @@ impl Namespace {
                 version_of_slice: None,
             })
         };
-        let place = subject.place.clone();
+        let place = input.place.clone();
         let place = place.map(|place| {
             path.names
                 .iter()
                 .fold(place, |above, name| above.child(name))
         });
-        let folder = self.folder_of_names(&subject)?;
+        let folder = self.folder_of_names(&input)?;
         let request = Request {
             key: NodeKey::Referring {
-                subject: parent.id,
+                input: parent.id,
                 names: path.names.clone(),
                 goal,
             },
             age: CatalogAge::Known,
             path: place.map(|place| place.path),
-            archive: self.joins.archive(folder.as_ref(), request.horizon),
+            archive: self.joins.archive(folder.as_ref(), request.cutoff),
         };
         self.joins.result(request, &evaluate)
     }
 
     /// The folder from which a step on this item looks for data sets. None if SOURCE is one data file.
-    fn folder_of_names(&self, subject: &TreeItem) -> Result<Option<Arc<SourceEntry>>> {
-        if let Some(place) = &subject.place {
+    fn folder_of_names(&self, input: &TreeItem) -> Result<Option<Arc<SourceEntry>>> {
+        if let Some(place) = &input.place {
             return Ok(Some(place.all.top.clone()));
         }
-        Ok(match self.root(subject.horizon, Names::Recent)?.body {
+        Ok(match self.root(input.cutoff, Names::Recent)?.body {
             Body::Folder(root) => Some(root),
             _ => None,
         })
@@ -190,15 +190,15 @@ pub(super) fn channels_of(shown: &Node) -> Result<ChannelGroup> {
     }
 }
 
-fn item_of(subject: &TreeItem, path: &ReferringPath, node: Arc<CachedNode>) -> TreeItem {
-    let depth = subject.depth + path.names.len();
+fn item_of(input: &TreeItem, path: &ReferringPath, node: Arc<CachedNode>) -> TreeItem {
+    let depth = input.depth + path.names.len();
     let origin = node.origin();
-    if let (Some(place), Some(own_path)) = (&subject.place, &origin.path) {
+    if let (Some(place), Some(own_path)) = (&input.place, &origin.path) {
         let mut place = place.clone();
         place.path = own_path.clone();
-        return version_at(subject, place, node, depth);
+        return version_at(input, place, node, depth);
     }
-    let fingerprint = subject
+    let fingerprint = input
         .fingerprint
         .zip(origin.fingerprint)
         .map(|(of_file, of_names)| {
@@ -209,9 +209,9 @@ fn item_of(subject: &TreeItem, path: &ReferringPath, node: Arc<CachedNode>) -> T
         });
     TreeItem {
         depth,
-        lineage: digest((subject.lineage, origin.version)),
-        modified: subject.modified.max(origin.modified),
+        path_identity: digest((input.path_identity, origin.version)),
+        modified: input.modified.max(origin.modified),
         fingerprint,
-        ..subject.child_with_body(Body::Node(node.clone()))
+        ..input.child_with_body(Body::Node(node.clone()))
     }
 }

@@ -53,7 +53,7 @@ impl Panel {
         height: ROWS as i32 - 252,
     };
 
-    /// So many panels of one height, from the top down, and the height of their picture.
+    /// Some panels of one height, from the top down, and the height of their picture.
     pub fn stack(count: usize) -> (Vec<Self>, u32) {
         let pitch = (ROWS as i32 / count as i32).max(STACKED_ROWS);
         let panel = |number| Self {

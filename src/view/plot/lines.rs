@@ -77,7 +77,7 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
     Ok(())
 }
 
-/// For a spectrum that a step has made.
+/// The caption for a spectrum that a step has made.
 fn averaging_caption(series: &Series) -> Option<String> {
     let average = series.derivation().steps.last()?.get("average")?.as_str()?;
     let (count, start) = (series.averages()?, series.epoch().as_ref()?.short());

@@ -93,7 +93,7 @@ pub fn draw(canvas: &mut Canvas, series: &Series) -> Result<()> {
 
 /// One dimension of a histogram.
 struct BinEdges {
-    /// As fractions of the scale.
+    /// The edges of the bins, as fractions of the scale.
     edges: Vec<f64>,
     scale: Scale,
 }

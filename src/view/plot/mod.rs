@@ -22,7 +22,7 @@ use super::spectrum::{Asd, SHORTEST};
 use gwfs_base::error::Result;
 use gwfs_base::ids::unique_id;
 use gwfs_dsp::Signal;
-use gwfs_memory::{BlockKey, Need};
+use gwfs_memory::{BlockKey, MemoryNeed};
 use gwfs_model::{Axis, BandSet, ChannelGroup, Content, Node, Series, SeriesKind, Table};
 use gwfs_runtime::Runtime;
 
@@ -61,7 +61,7 @@ pub fn stack(runtime: &Arc<Runtime>, group: &Arc<ChannelGroup>) -> Option<Node> 
             lines::draw_stack(canvas, &shown.channels[..count], &panels)
         },
         height,
-        need: Need::Computing(
+        need: MemoryNeed::Computing(
             DRAWING_BYTES.max(3 * pixel_bytes(height) as u64) + group.working_bytes(),
         ),
         id: unique_id(),
@@ -178,7 +178,7 @@ fn picture(
         title,
         draw,
         height: HEIGHT,
-        need: Need::Computing(DRAWING_BYTES + working_bytes),
+        need: MemoryNeed::Computing(DRAWING_BYTES + working_bytes),
         id: unique_id(),
     })
 }
@@ -203,7 +203,7 @@ struct Picture<F> {
     title: String,
     draw: F,
     height: u32,
-    need: Need,
+    need: MemoryNeed,
     id: u64,
 }
 

@@ -20,7 +20,7 @@ use gwfs_model::Series;
 use gwfs_runtime::Runtime;
 
 pub const STANDS_STILL: &str = "no finite samples that change";
-/// Those of gwpy's default range, 4 to 64.
+/// The quality factors of gwpy's default range, 4 to 64.
 const QS: [f64; 4] = [4.0 * SQRT_2, 8.0 * SQRT_2, 16.0 * SQRT_2, 32.0 * SQRT_2];
 /// A bisquare window of quality Q reaches this share of its frequency, over Q, to either side: the root of 11.
 const REACH: f64 = 3.316_624_790_355_4;
@@ -29,8 +29,8 @@ const LEAST_CYCLES: f64 = 12.0;
 const WIDEST_RATIO: f64 = 100.0;
 /// The rows that are tried for each Q.
 const SEARCH_ROWS: usize = 132;
-/// The colour bar ends between these, or higher above the noise of a long series. One glitch must not turn all
-/// else black.
+/// The range in which the colour bar ends. It ends higher above the noise of a long series. One glitch must not turn
+/// all else black.
 const BRIGHTEST: Range<f64> = 15.0..100.0;
 /// A margin makes the median of each row steadier. It is so many times the series, up to so many samples.
 const MARGIN_RATIO: usize = 4;
@@ -39,7 +39,7 @@ const MOST_MARGIN: usize = 1 << 15;
 const TAPER_SHARE: usize = 100;
 /// A row with less than about this share of the energy of white noise holds only leakage, which must not be scaled up.
 const EMPTY_ROW: f64 = 0.01;
-/// So many tiles of a row give its median.
+/// The number of tiles of a row that give its median.
 const MEDIAN_TILES: usize = 1 << 12;
 
 /// The highest row has about a tile for each sample, with its scratch space and its energy.
@@ -58,7 +58,7 @@ pub struct QScan<'a> {
 }
 
 impl<'a> QScan<'a> {
-    /// None unless the series is real and short, and has no gap and no NaN.
+    /// Prepares the scan of a series. None unless the series is real and short, and has no gap and no NaN.
     pub fn new(runtime: &'a Runtime, series: &'a Series, signal: &Signal) -> Result<Option<Self>> {
         let len = series.points();
         if signal.is_complex()
@@ -133,7 +133,8 @@ impl<'a> QScan<'a> {
         Ok(tiles.iter().map(|tile| tile.norm_sqr() / level).collect())
     }
 
-    /// Of the tiles outside the constant stretches. If there are none, the strongest tile is made the brightest.
+    /// The median energy of the tiles outside the constant stretches. If there are none, the strongest tile is made the
+    /// brightest.
     fn median_energy(&self, tiles: &[Complex64]) -> f64 {
         let unfaded = self.tiles_of(&self.unfaded, tiles.len());
         let spacing = unfaded.len().div_ceil(MEDIAN_TILES).max(1);

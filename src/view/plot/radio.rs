@@ -29,7 +29,7 @@ pub const BAND_BYTES: u64 = 8 << 20;
 /// A stretch of time that is drawn as one, from the rows at its start.
 struct Slot {
     read: Range<u64>,
-    /// As fractions of the time axis.
+    /// The place of the slot, as fractions of the time axis.
     place: Range<f64>,
 }
 
@@ -156,12 +156,12 @@ struct SlotSpectra {
 struct ChannelSpectra {
     /// The fractions of the frequency axis that each bin covers.
     bins: Vec<Range<f64>>,
-    /// By slot and then by bin. It is NaN where there was nothing to transform.
+    /// The powers, by slot and then by bin. It is NaN where there was nothing to transform.
     powers: Vec<Vec<f32>>,
 }
 
 impl SlotSpectra {
-    /// With about `total_bins` over the whole band, and up to `most_slots`.
+    /// Measures spectra with about `total_bins` over the whole band, in up to `most_slots`.
     fn measure(
         runtime: &Runtime,
         bands: &BandSet,
@@ -254,7 +254,7 @@ fn signal_of(series: &Series) -> Signal {
     Signal::from_series(series).expect("a channel of a band has a time axis")
 }
 
-/// In units of the mean power of a sample.
+/// The mean spectrum of a slot, in units of the mean power of a sample.
 fn mean_spectrum(
     runtime: &Runtime,
     series: &Series,

@@ -116,7 +116,7 @@ impl Scale {
         self
     }
 
-    /// 0 at the low end and 1 at the high end. NaN if the value has no place.
+    /// The place of a value on the scale: 0 at the low end and 1 at the high end. NaN if the value has no place.
     #[inline]
     pub fn fraction(&self, value: f64) -> f64 {
         let value = if !self.log {
@@ -218,7 +218,7 @@ impl Scale {
     }
 }
 
-/// To four significant digits, for a caption.
+/// A number to four significant digits, for a caption.
 pub fn significant(value: f64) -> String {
     let scientific = format!("{value:.3e}");
     let rounded: f64 = scientific.parse().expect("it is written as a number");

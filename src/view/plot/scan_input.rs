@@ -15,7 +15,7 @@ use gwfs_dsp::{
     periodograms, planck_taper, rounding_floor, shortest_constant,
 };
 use gwfs_memory::Memory;
-use gwfs_model::{Node, Reaching, Series, Span, Surroundings, read_f64s, widened};
+use gwfs_model::{NeedsMoreFiles, Node, Series, Span, Surroundings, read_f64s, widened};
 
 /// The lengths that are scanned. A longer series has too many tiles for a pixel, and a shorter one too few.
 pub const SAMPLES: Range<u64> = 256..(1 << 20) + 1;
@@ -34,9 +34,9 @@ const BYTES_PER_SAMPLE: u64 = 48;
 
 pub struct ScanInput {
     pub values: Vec<f64>,
-    /// Those that are the series' own.
+    /// The rows that are the series' own.
     pub shown: Range<usize>,
-    /// Those that have not been faded to make the ends meet.
+    /// The rows that have not been faded to make the ends meet.
     pub unfaded: Range<usize>,
     /// The stretches in which the samples did not change before they were whitened.
     constants: Vec<Range<usize>>,
@@ -71,7 +71,7 @@ pub fn reaching_around(series: &Series, picture: Node) -> Node {
     else {
         return picture;
     };
-    Node::Reaching(Arc::new(Reaching {
+    Node::NeedsMoreFiles(Arc::new(NeedsMoreFiles {
         file: picture,
         include_files: Box::new(move || channel.include_files_of(&span)),
     }))
@@ -204,7 +204,8 @@ impl ScanInput {
         Ok(())
     }
 
-    /// They are 0 where there is only rounding error. None if no segment lies outside the constant stretches.
+    /// The median amplitude of each bin. It is 0 where there is only rounding error. None if no segment lies outside
+    /// the constant stretches.
     fn amplitudes(
         &self,
         memory: &Memory,

@@ -22,7 +22,7 @@ use gwfs_dsp::{Segmentation, Signal, Window, periodograms};
 use gwfs_model::{Segment, Series};
 use gwfs_runtime::Runtime;
 
-/// On a log axis a segment holds at least this many cycles of its frequency. That follows a chirp as it quickens.
+/// The fewest cycles of its frequency that a segment holds on a log axis. That follows a chirp as it quickens.
 const CYCLES: f64 = 10.0;
 const LONGEST_SEGMENT: u64 = 1 << 16;
 /// Each length of segment costs a pass over the samples. So a long series has only every other, from this one on.

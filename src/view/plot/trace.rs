@@ -178,7 +178,7 @@ impl Image {
         }
     }
 
-    /// In a picture of so many rows of a series that an event is a hairline, makes each two pixels wide.
+    /// Makes each peak two pixels wide, if the picture has so many rows of a series that an event is a hairline.
     pub fn widen_peaks_of(&mut self, rows: u64) {
         if rows < HAIRLINE_ROWS {
             return;

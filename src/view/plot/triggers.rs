@@ -14,14 +14,14 @@ use gwfs_model::{Column, GpsTime, Table};
 use gwfs_rows::{has_times, read_reals, read_times, time_names};
 use gwfs_runtime::Runtime;
 
-/// In the order of preference.
+/// The columns that may give a trigger's frequency, in the order of preference.
 const FREQUENCIES: [&str; 3] = ["peak_frequency", "central_freq", "frequency"];
 /// A frame's event has an amplitude, which pipelines fill with the SNR.
 const STRENGTHS: [&str; 2] = ["snr", "amplitude"];
-/// In pixels. The faintest is smaller still in a crowd.
+/// The radii of the dots, in pixels. The faintest is smaller still in a crowd.
 const RADII: Range<f64> = 3.0..9.0;
 const CROWD: usize = 2000;
-/// From this fraction of the colour bar on, a dot is so light that it needs a dark ring on white.
+/// The fraction of the colour bar from which a dot is so light that it needs a dark ring on white.
 const RINGED: f64 = 0.6;
 
 pub struct Triggers {
@@ -38,7 +38,7 @@ struct Trigger {
 }
 
 impl Triggers {
-    /// None for a table with no time or no SNR.
+    /// The triggers of a table. None for a table with no time or no SNR.
     pub fn new(runtime: &Arc<Runtime>, table: &Arc<Table>) -> Option<Self> {
         let column = |names: &[&str]| {
             names

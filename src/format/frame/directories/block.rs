@@ -238,7 +238,7 @@ impl FrameBlock {
         Node::lazy(move || {
             let vector = block.vector(&head)?;
             let first = vector.dimensions[0].clone();
-            let mut piece = Piece::loose(vector, block.frame);
+            let mut piece = Piece::without_channel(vector, block.frame);
             if origin == TimeOrigin::FrameStart
                 && first.is_time()
                 && first.si_start().abs() < LONGEST_OFFSET
@@ -290,7 +290,7 @@ impl FrameBlock {
         if let Some(vector) = self.main_vector(item) {
             found
                 .pieces
-                .push(Piece::loose(self.vector(&vector.head)?, frame));
+                .push(Piece::without_channel(self.vector(&vector.head)?, frame));
         }
         self.attach(item, &mut found)?;
         Ok(found.into_node())
@@ -320,6 +320,6 @@ fn validity_mask(piece: &Piece) -> Option<Piece> {
     Some(Piece {
         interval,
         start: piece.start,
-        ..Piece::loose(vector, piece.frame)
+        ..Piece::without_channel(vector, piece.frame)
     })
 }

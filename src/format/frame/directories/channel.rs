@@ -28,9 +28,9 @@ use gwfs_storage::Cursor;
 #[derive(Default)]
 pub struct ChannelPieces {
     pub name: String,
-    /// The first readable channel structure, or the structure that owns a loose vector.
+    /// The first readable channel structure, or the structure that owns a vector outside any channel.
     pub record: Option<Arc<Record>>,
-    /// In time order.
+    /// The channel's pieces, in time order.
     pub pieces: Vec<Piece>,
     pub problems: Problems,
     pub facts: Facts,
@@ -48,9 +48,9 @@ struct DamagedFrame {
 /// What becomes of pieces that have no time axis of their own.
 #[derive(Clone, Copy, PartialEq)]
 enum Stacking {
-    /// Each is a row along a new time axis.
+    /// Each piece is a row along a new time axis.
     RowPerFrame,
-    /// There is only one, and it is shown as it is.
+    /// There is only one piece, and it is shown as it is.
     Alone,
 }
 
@@ -152,7 +152,7 @@ impl ChannelPieces {
         Ok(())
     }
 
-    /// For a channel, and not for a loose vector.
+    /// The kind of the channel. It must not be asked of a vector outside any channel.
     pub fn kind(&self) -> &str {
         let kind = self.facts.get("kind").and_then(Value::as_str);
         kind.expect("a channel has a kind")

@@ -49,7 +49,7 @@ fn calibrate(stored: &Arc<dyn Samples>, dtype: Dtype, adc: Adc) -> Arc<dyn Sampl
     )
 }
 
-/// There is at least one piece. `dtype` is that of the quantity.
+/// The samples of at least one piece, end to end. `dtype` is that of the quantity.
 pub fn concatenate(pieces: &[Piece], quantity: Quantity, dtype: Dtype) -> Arc<dyn Samples> {
     let mut all = ConcatenatedSamples::default();
     for piece in pieces {

@@ -33,7 +33,7 @@ pub struct ConfirmedFrames {
     pub index: Arc<FrameIndex>,
     pub frames: Vec<Frame>,
     /// Whether a frame's header could not be read where the TOC says.
-    pub is_toc_in_doubt: bool,
+    pub is_toc_suspect: bool,
 }
 
 impl ConfirmedFrames {
@@ -41,7 +41,7 @@ impl ConfirmedFrames {
         Self {
             index: index.clone(),
             frames: index.frames.clone(),
-            is_toc_in_doubt: false,
+            is_toc_suspect: false,
         }
     }
 
@@ -60,7 +60,7 @@ pub struct FrameFile {
     pub index: Arc<FrameIndex>,
     pub is_indexed_by_toc: bool,
     pub problems: Problems,
-    /// As it was before the TOC added to its dictionary.
+    /// The container as it was before the TOC added to its dictionary.
     bare_container: Container,
     clean_scan: OnceResult<Option<Arc<FrameIndex>>>,
     confirmed: OnceResult<ConfirmedFrames>,
@@ -113,7 +113,7 @@ impl FrameFile {
             .damaged("FrTOC", self.index.offset, cause)
     }
 
-    /// For when the TOC is in doubt: the index from a scan, if that finds nothing wrong.
+    /// The index from a scan of the file, if that finds nothing wrong. It is for when the TOC cannot be trusted.
     fn clean_scan(&self) -> Result<Option<&Arc<FrameIndex>>> {
         if !self.is_indexed_by_toc {
             return Ok(None);
@@ -141,10 +141,10 @@ impl FrameFile {
             let header = container.record_at(&mut cursor, frame.offset, Structure::FrameH);
             match catch_damage(header.and_then(|header| Frame::from_header(&header)))? {
                 Ok(own) => *frame = own,
-                Err(_) => confirmed.is_toc_in_doubt = true,
+                Err(_) => confirmed.is_toc_suspect = true,
             }
         }
-        if confirmed.is_toc_in_doubt
+        if confirmed.is_toc_suspect
             && let Some(scanned) = self.clean_scan()?
         {
             confirmed.index = scanned.clone();

@@ -96,7 +96,8 @@ fn write_row(
     Ok(())
 }
 
-/// As channels.txt, with nothing cut short. Its size is known only once every channel has been visited.
+/// The file channels.tsv: as channels.txt, with nothing cut short. Its size is known only once every channel has been
+/// visited.
 pub fn channels_tsv(file: &Arc<FrameFile>) -> Node {
     let file = file.clone();
     Node::text(move || {

@@ -183,7 +183,7 @@ fn parameters(records: &[Record]) -> Result<Vec<NamedColumn>> {
 /// One FrTable.
 struct StoredTable {
     record: Record,
-    /// In the order of columnName. All have the same length.
+    /// The table's columns, in the order of columnName. All have the same length.
     columns: Vec<Vector>,
 }
 

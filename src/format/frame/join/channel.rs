@@ -11,7 +11,7 @@ use crate::frame::directories::channel::ChannelPieces;
 use gwfs_base::error::{Error, Problems, Result};
 
 use gwfs_base::limits;
-use gwfs_dataset::{Claim, End, NEARBY_SECONDS, TRIES, Which};
+use gwfs_dataset::{End, NEARBY_SECONDS, NominalSpan, TRIES, Which};
 use gwfs_model::{
     Axis, ChannelSource, GpsTime, Joined, Node, PiecewiseSeries, SampledTime, Scope, Series, Span,
     SpanSet, Surroundings, Windows, object, widened,
@@ -66,15 +66,22 @@ impl JoinedChannel {
     fn full_view(&self) -> Result<Node> {
         let mut problems = self.frames.dataset.left_out().clone();
         let all = self.frames.select(Which::All)?;
-        let claims = all.all_claims();
-        if !self.may_survey(&all, &claims)? {
-            return self.unsurveyed_whole(&all, &unsurveyed::claimed(&claims), problems);
+        let nominal_spans = all.all_nominal_spans();
+        if !self.may_survey(&all, &nominal_spans)? {
+            return self.unsurveyed_full_view(
+                &all,
+                &unsurveyed::nominal_times(&nominal_spans),
+                problems,
+            );
         }
-        let survey =
-            ChannelSurvey::new(&mut ChannelSurvey::read_files(&all, &claims, &self.entry)?);
+        let survey = ChannelSurvey::new(&mut ChannelSurvey::read_files(
+            &all,
+            &nominal_spans,
+            &self.entry,
+        )?);
         problems.extend(&survey.problems());
         if let Some(spans) = survey.layout_with_offline(&(GpsTime::MIN..GpsTime::MAX)) {
-            return self.unsurveyed_whole(&all, &spans, problems);
+            return self.unsurveyed_full_view(&all, &spans, problems);
         }
         let Some(first) = survey.pieces.first() else {
             problems.require_none()?;
@@ -84,7 +91,7 @@ impl JoinedChannel {
         Ok(listing(first.heading(), parts, problems, Surveyed::Yes))
     }
 
-    fn unsurveyed_whole(
+    fn unsurveyed_full_view(
         &self,
         all: &Arc<Archive>,
         spans: &SpanSet,
@@ -103,15 +110,20 @@ impl JoinedChannel {
     }
 
     /// Whether all these files may be surveyed. The first usable one stands for what is kept of each.
-    fn may_survey(&self, archive: &Archive, claims: &[&Claim]) -> Result<bool> {
+    fn may_survey(&self, archive: &Archive, nominal_spans: &[&NominalSpan]) -> Result<bool> {
         let is_bounded = self.frames.dataset.runtime().settings.survey == Survey::Auto;
-        if !is_bounded || claims.len() <= TRIES || !self.frames.may_survey(claims.len()) {
-            return Ok(self.frames.may_survey(claims.len()));
+        if !is_bounded
+            || nominal_spans.len() <= TRIES
+            || !self.frames.may_survey(nominal_spans.len())
+        {
+            return Ok(self.frames.may_survey(nominal_spans.len()));
         }
-        for claim in &claims[..TRIES] {
-            let sample = FileSurvey::read(archive, claim, &self.entry)?;
-            if sample.doubt.is_none() {
-                return Ok((claims.len() * sample.piece_bytes) as u64 <= limits::SURVEY_BYTES);
+        for nominal in &nominal_spans[..TRIES] {
+            let sample = FileSurvey::read(archive, nominal, &self.entry)?;
+            if sample.unknown.is_none() {
+                return Ok(
+                    (nominal_spans.len() * sample.piece_bytes) as u64 <= limits::SURVEY_BYTES
+                );
             }
         }
         Ok(true)
@@ -135,13 +147,13 @@ impl JoinedChannel {
 
     /// Lays a slice out. `archive` has the files around it.
     pub(super) fn layout(&self, slice: &Slice, archive: &Arc<Archive>) -> Result<Layout> {
-        let claims = archive.claims.overlapping(&slice.reach());
-        if claims.is_empty() || self.may_survey(archive, &claims)? {
-            return self.surveyed_layout(slice, archive, claims);
+        let nominal_spans = archive.nominal_spans.overlapping(&slice.reach());
+        if nominal_spans.is_empty() || self.may_survey(archive, &nominal_spans)? {
+            return self.surveyed_layout(slice, archive, nominal_spans);
         }
         Ok(Layout {
             parts: vec![self.unsurveyed_part(slice, archive, None)?],
-            is_complete: archive.claims.cover(&slice.reach()),
+            is_complete: archive.nominal_spans.cover(&slice.reach()),
         })
     }
 
@@ -149,14 +161,14 @@ impl JoinedChannel {
         &self,
         slice: &Slice,
         archive: &Arc<Archive>,
-        claims: Vec<&Claim>,
+        nominal_spans: Vec<&NominalSpan>,
     ) -> Result<Layout> {
         let reach = slice.reach();
-        let mut files = ChannelSurvey::read_files(archive, &claims, &self.entry)?;
+        let mut files = ChannelSurvey::read_files(archive, &nominal_spans, &self.entry)?;
         let mut survey = ChannelSurvey::new(&mut files);
         if !survey.sampled.covers(&reach) {
             // A channel may lag its frames, and a file may hold more than its name says.
-            let neighbours = archive.claims.next_to(&reach);
+            let neighbours = archive.nominal_spans.next_to(&reach);
             files.extend(ChannelSurvey::read_files(
                 archive,
                 &neighbours,
@@ -166,17 +178,18 @@ impl JoinedChannel {
         }
         survey.require_no_damage(&reach)?;
         Ok(Layout {
-            parts: self.surveyed_parts(slice, archive, &claims, &survey)?,
-            is_complete: archive.claims.cover(&reach) && survey.sampled.covers(&reach),
+            parts: self.surveyed_parts(slice, archive, &nominal_spans, &survey)?,
+            is_complete: archive.nominal_spans.cover(&reach) && survey.sampled.covers(&reach),
         })
     }
 
-    /// `claims` are those of the files that overlap the slice.
+    /// The series of a slice, one for each change of type or rate. `nominal_spans` are those of the files that overlap
+    /// the slice.
     fn surveyed_parts(
         &self,
         slice: &Slice,
         archive: &Arc<Archive>,
-        claims: &[&Claim],
+        nominal_spans: &[&NominalSpan],
         survey: &ChannelSurvey,
     ) -> Result<Vec<Series>> {
         let reach = slice.reach();
@@ -197,7 +210,7 @@ impl JoinedChannel {
                 .rfind(|placed| placed.piece.span().start <= reach.start);
             touched.extend(before.or(survey.pieces.first()));
         }
-        let mut used = Vec::from_iter(claims.iter().map(|claim| claim.member));
+        let mut used = Vec::from_iter(nominal_spans.iter().map(|nominal| nominal.member));
         used.extend(touched.iter().map(|placed| placed.member));
         archive.members().use_only(&used)?;
         if !touched.is_empty() {
@@ -212,14 +225,15 @@ impl JoinedChannel {
         }
     }
 
-    /// Without `spans`, it is laid out by the names of all the files.
+    /// The series of a slice whose files are not surveyed. Without `spans`, it is laid out by the names of all the
+    /// files.
     fn unsurveyed_part(
         &self,
         slice: &Slice,
         archive: &Arc<Archive>,
         spans: Option<SpanSet>,
     ) -> Result<Series> {
-        let touched = archive.claims.overlapping(&slice.reach());
+        let touched = archive.nominal_spans.overlapping(&slice.reach());
         let example = match self.first_example(archive, &touched[..touched.len().min(TRIES)])? {
             Some(example) => Some(example),
             None => self.any_example()?,
@@ -228,11 +242,11 @@ impl JoinedChannel {
             return Err(self.not_in_these_files()?);
         };
         // A channel that lags its frames has its first or last samples in a neighbour.
-        let claims = archive
-            .claims
+        let nominal_spans = archive
+            .nominal_spans
             .overlapping(&widened(&slice.reach(), NEARBY_SECONDS));
-        archive.use_only(&claims)?;
-        let spans = spans.unwrap_or_else(|| unsurveyed::claimed(&claims));
+        archive.use_only(&nominal_spans)?;
+        let spans = spans.unwrap_or_else(|| unsurveyed::nominal_times(&nominal_spans));
         unsurveyed::series(archive, &self.entry, &example, &spans)
     }
 
@@ -304,14 +318,14 @@ impl JoinedChannel {
 impl JoinedChannel {
     /// See [`ChannelSource::template`]. `archive` has the files around `span`.
     pub(super) fn template_in(&self, archive: &Archive, span: &Span) -> Result<Series> {
-        let mut claims = archive.claims.overlapping(span);
-        claims.extend(archive.claims.next_to(span));
-        if !self.frames.may_survey(claims.len()) {
-            claims.truncate(TRIES);
+        let mut nominal_spans = archive.nominal_spans.overlapping(span);
+        nominal_spans.extend(archive.nominal_spans.next_to(span));
+        if !self.frames.may_survey(nominal_spans.len()) {
+            nominal_spans.truncate(TRIES);
         }
         let nearby = match span.start {
             GpsTime::MIN => None,
-            _ => self.first_example(archive, &claims)?,
+            _ => self.first_example(archive, &nominal_spans)?,
         };
         let (example, start) = match nearby {
             Some(example) => (example, span.start),
@@ -349,12 +363,14 @@ impl Windows for JoinedChannel {
 
     fn include_files_of(&self, span: &Span) -> Result<()> {
         let archive = self.frames.files_around(span)?;
-        if archive.claims.cover(span) {
+        if archive.nominal_spans.cover(span) {
             archive.members().mark_complete();
         }
-        let mut claims = archive.claims.overlapping(&widened(span, NEARBY_SECONDS));
-        claims.extend(archive.claims.next_to(span));
-        archive.use_only(&claims)
+        let mut nominal_spans = archive
+            .nominal_spans
+            .overlapping(&widened(span, NEARBY_SECONDS));
+        nominal_spans.extend(archive.nominal_spans.next_to(span));
+        archive.use_only(&nominal_spans)
     }
 }
 

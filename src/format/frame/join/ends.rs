@@ -4,14 +4,14 @@ use super::archive::Archive;
 use super::channel::JoinedChannel;
 use super::survey::{Example, FileSurvey};
 use gwfs_base::error::{Error, Result};
-use gwfs_dataset::{Claim, End};
+use gwfs_dataset::{End, NominalSpan};
 use gwfs_model::{GpsTime, Span};
 
 impl JoinedChannel {
     /// The start of its first sample or the end of its last.
     pub(super) fn time_at(&self, end: End) -> Result<GpsTime> {
         let span = match self.offline_at(end)? {
-            Some(claimed) => claimed,
+            Some(nominal_times) => nominal_times,
             None => match self.example_at(end)? {
                 Some(example) => example.first_time()..example.end(),
                 None => return Err(self.not_seen()?),
@@ -23,17 +23,17 @@ impl JoinedChannel {
         })
     }
 
-    /// The claim of the file at this end, if that is on tape and only its name tells of it.
+    /// The nominal span of the file at this end, if that file is on tape and only its name tells of it.
     fn offline_at(&self, end: End) -> Result<Option<Span>> {
         if !self.frames.dataset.runtime().settings.avoids_offline {
             return Ok(None);
         }
         let archive = self.frames.select(end.files())?;
-        for claim in end.inward(&archive.claims.all) {
-            let file = FileSurvey::read(&archive, claim, &self.entry)?;
+        for nominal in end.inward(&archive.nominal_spans.all) {
+            let file = FileSurvey::read(&archive, nominal, &self.entry)?;
             if file.is_offline() || !file.pieces.is_empty() {
-                archive.use_only(&[claim])?;
-                return Ok(file.is_offline().then(|| claim.span.clone()));
+                archive.use_only(&[nominal])?;
+                return Ok(file.is_offline().then(|| nominal.span.clone()));
             }
         }
         Ok(None)
@@ -64,7 +64,7 @@ impl JoinedChannel {
     }
 
     fn example_among(&self, archive: &Archive, end: End) -> Result<Option<Example>> {
-        let example = self.first_example(archive, &end.inward(&archive.claims.all))?;
+        let example = self.first_example(archive, &end.inward(&archive.nominal_spans.all))?;
         let used = Vec::from_iter(example.as_ref().map(|example| example.first.member));
         archive.members().use_only(&used)?;
         Ok(example)
@@ -74,13 +74,14 @@ impl JoinedChannel {
     pub(super) fn first_example(
         &self,
         archive: &Archive,
-        claims: &[&Claim],
+        nominal_spans: &[&NominalSpan],
     ) -> Result<Option<Example>> {
-        let in_file = |claim: &Claim| Example::read(archive, claim, &self.entry);
-        let with_samples = |claim: &Claim| Ok(in_file(claim)?.filter(Example::has_samples));
-        match archive.first_found(claims, with_samples)? {
+        let in_file = |nominal: &NominalSpan| Example::read(archive, nominal, &self.entry);
+        let with_samples =
+            |nominal: &NominalSpan| Ok(in_file(nominal)?.filter(Example::has_samples));
+        match archive.first_found(nominal_spans, with_samples)? {
             Some(example) => Ok(Some(example)),
-            None => archive.first_found(claims, in_file),
+            None => archive.first_found(nominal_spans, in_file),
         }
     }
 

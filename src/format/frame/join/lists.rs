@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use gwfs_base::error::Result;
-use gwfs_dataset::{Claims, Dataset, Which};
+use gwfs_dataset::{Dataset, NominalSpans, Which};
 use gwfs_model::{FixedDirectory, FrameList, Node};
 
 pub fn add_lists(entries: &mut FixedDirectory, dataset: &Arc<dyn Dataset>) {
@@ -25,15 +25,15 @@ fn lines(dataset: &dyn Dataset, list: FrameList) -> Result<Vec<u8>> {
         settings.mount_point_for(&list.file_name("files"))?;
     }
     let members = dataset.select(Which::All)?;
-    let mut claims = Claims::new(&*members).all;
-    claims.sort_by_key(|claim| (claim.span.start, claim.span.end, claim.member));
-    claims.dedup_by(|later, first| later.span == first.span);
+    let mut nominal_spans = NominalSpans::new(&*members).all;
+    nominal_spans.sort_by_key(|nominal| (nominal.span.start, nominal.span.end, nominal.member));
+    nominal_spans.dedup_by(|later, first| later.span == first.span);
     let (name, mut text) = (dataset.name(), Vec::new());
-    for claim in &claims {
+    for nominal in &nominal_spans {
         list.push_line(
             &name,
-            &claim.span,
-            &members.location(claim.member),
+            &nominal.span,
+            &members.location(nominal.member),
             &mut text,
         )?;
     }

@@ -29,7 +29,7 @@ use gwfs_runtime::Survey;
 pub fn join(dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined {
     let frames = Arc::new(FrameDataset::new(dataset, caches));
     let mut entries = FixedDirectory::default();
-    gwfs_dataset::add_coverage(&mut entries, dataset, gwfs_dataset::claimed_spans);
+    gwfs_dataset::add_coverage(&mut entries, dataset, gwfs_dataset::spans_by_names);
     lists::add_lists(&mut entries, dataset);
     entries.add_problems(dataset.left_out());
     let overview = Node::text_from(&frames, FrameDataset::channels_tsv);

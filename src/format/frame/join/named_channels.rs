@@ -17,12 +17,12 @@ use crate::frame::read::piece::Piece;
 use crate::frame::read::shared_names::ChannelNames;
 use gwfs_base::error::{Error, Result};
 use gwfs_base::limits;
-use gwfs_dataset::{Claim, FEW_FILES, NamedChannels, Pick, Search, Sighting, Which};
+use gwfs_dataset::{FEW_FILES, NamedChannels, NominalSpan, Pick, Search, Sighting, Which};
 use gwfs_model::{ChannelSource, EntryNames, GpsTime, Series, Span};
 use gwfs_slice::Slice;
 
 /// Looks at some files of an archive, and gives what it has found there.
-type Visit<'a, T> = &'a dyn Fn(&Archive, &[&Claim]) -> Result<Option<T>>;
+type Visit<'a, T> = &'a dyn Fn(&Archive, &[&NominalSpan]) -> Result<Option<T>>;
 
 impl FrameDataset {
     /// Has `visit` look at the files of a search, one batch after another, until it finds anything.
@@ -32,7 +32,7 @@ impl FrameDataset {
             Search::FewIn(span) => (self.files_in(span)?, FEW_FILES),
             Search::AllIn(span) => (self.files_in(span)?, usize::MAX),
         };
-        let found = visit(&archive, &self.spread_claims(&archive, most))?;
+        let found = visit(&archive, &self.spread_files(&archive, most))?;
         if found.is_none()
             && *search == Search::Indexed
             && let Some(archive) = self.files_for_index()?
@@ -43,15 +43,15 @@ impl FrameDataset {
     }
 
     /// About `most` of the files at even steps, and the last. If a survey may not take so many, a few stand for them.
-    fn spread_claims<'a>(&self, archive: &'a Archive, most: usize) -> Vec<&'a Claim> {
-        let all = &archive.claims.all;
+    fn spread_files<'a>(&self, archive: &'a Archive, most: usize) -> Vec<&'a NominalSpan> {
+        let all = &archive.nominal_spans.all;
         let most = match self.may_survey(all.len().min(most)) {
             true => most,
             false => FEW_FILES,
         };
         let stride = all.len().div_ceil(most).max(1);
         let mut spread = Vec::from_iter(all.iter().step_by(stride).chain(all.last()));
-        spread.dedup_by_key(|claim| claim.member);
+        spread.dedup_by_key(|nominal| nominal.member);
         spread
     }
 
@@ -64,14 +64,14 @@ impl FrameDataset {
 
     /// Surveys each file of that time for all these channels at once, if so many files may be surveyed.
     fn survey_together(&self, archive: &Archive, names: &[String], span: &Span) -> Result<()> {
-        let claims = archive.claims.overlapping(span);
-        if !self.may_survey(claims.len()) {
+        let nominal_spans = archive.nominal_spans.overlapping(span);
+        if !self.may_survey(nominal_spans.len()) {
             return Ok(());
         }
-        self.require_room_for_surveys(names.len(), claims.len())?;
-        self.dataset.runtime().map_io(&claims, |claim| {
+        self.require_memory_for_surveys(names.len(), nominal_spans.len())?;
+        self.dataset.runtime().map_io(&nominal_spans, |nominal| {
             for name in names {
-                FileSurvey::read(archive, claim, name)?;
+                FileSurvey::read(archive, nominal, name)?;
             }
             Ok(())
         })?;
@@ -79,9 +79,13 @@ impl FrameDataset {
     }
 
     /// Fails unless the surveys fit in memory. Surveys that are in use are never dropped.
-    fn require_room_for_surveys(&self, channels: usize, files: usize) -> Result<()> {
+    fn require_memory_for_surveys(&self, channels: usize, files: usize) -> Result<()> {
         let bytes = files * channels * (FILE_BYTES + Piece::FOOTPRINT);
-        let outcome = self.dataset.runtime().memory.require_room_for(bytes as u64);
+        let outcome = self
+            .dataset
+            .runtime()
+            .memory
+            .require_memory_for(bytes as u64);
         outcome.map_err(|refusal: Error| {
             refusal.about(format_args!("{channels} channels in {files} files"))
         })
@@ -89,8 +93,8 @@ impl FrameDataset {
 }
 
 /// The channels of a file. An unusable file has no say, since whoever reads its time is told of it.
-fn usable_names(archive: &Archive, claim: &Claim) -> Result<Option<Arc<ChannelNames>>> {
-    Ok(archive.names_in(claim)?.ok())
+fn usable_names(archive: &Archive, nominal: &NominalSpan) -> Result<Option<Arc<ChannelNames>>> {
+    Ok(archive.names_in(nominal)?.ok())
 }
 
 /// Runs a [`Pick`] once for each distinct list of names. Most files share their list, which may have 150,000 names.
@@ -106,8 +110,8 @@ impl<'a> CachedPick<'a> {
     }
 
     /// The wanted channels of one file.
-    fn in_file(&self, archive: &Archive, claim: &Claim) -> Result<Arc<[String]>> {
-        let Some(names) = usable_names(archive, claim)? else {
+    fn in_file(&self, archive: &Archive, nominal: &NominalSpan) -> Result<Arc<[String]>> {
+        let Some(names) = usable_names(archive, nominal)? else {
             return Ok(Arc::default());
         };
         let mut by_list_id = self.by_list_id.lock();
@@ -121,9 +125,9 @@ impl<'a> CachedPick<'a> {
 impl NamedChannels for FrameDataset {
     fn add_names_to(&self, all: &mut EntryNames, search: &Search) -> Result<()> {
         let found = Mutex::new((all, HashSet::new()));
-        self.search::<()>(search, &|archive, claims| {
-            for batch in claims.chunks(FEW_FILES) {
-                let read = |claim: &&Claim| usable_names(archive, claim);
+        self.search::<()>(search, &|archive, nominal_spans| {
+            for batch in nominal_spans.chunks(FEW_FILES) {
+                let read = |nominal: &&NominalSpan| usable_names(archive, nominal);
                 let lists = self.dataset.runtime().map_io(batch, read)?;
                 let (all, seen_lists) = &mut *found.lock();
                 for names in lists.into_iter().flatten() {
@@ -139,23 +143,23 @@ impl NamedChannels for FrameDataset {
 
     fn has(&self, pick: Pick, search: &Search) -> Result<bool> {
         let pick = CachedPick::new(pick);
-        let found = self.search(search, &|archive, claims| {
-            archive.first_found(claims, |claim| {
-                Ok(pick.in_file(archive, claim)?.first().cloned())
+        let found = self.search(search, &|archive, nominal_spans| {
+            archive.first_found(nominal_spans, |nominal| {
+                Ok(pick.in_file(archive, nominal)?.first().cloned())
             })
         })?;
         Ok(found.is_some())
     }
 
     fn sighting(&self, name: &str, search: &Search) -> Result<Option<Sighting>> {
-        self.search(search, &|archive, claims| {
-            archive.first_found(claims, |claim| {
-                let names = usable_names(archive, claim)?;
+        self.search(search, &|archive, nominal_spans| {
+            archive.first_found(nominal_spans, |nominal| {
+                let names = usable_names(archive, nominal)?;
                 let Some(names) = names.filter(|names| names.entries.position(name).is_some())
                 else {
                     return Ok(None);
                 };
-                let survey = FileSurvey::read(archive, claim, name)?;
+                let survey = FileSurvey::read(archive, nominal, name)?;
                 let interval = survey.pieces.first().and_then(|piece| piece.interval);
                 Ok(Some(Sighting {
                     rate: interval.map_or(0.0, |interval| interval.rate()),
@@ -167,15 +171,15 @@ impl NamedChannels for FrameDataset {
 
     fn survey(&self, pick: Pick, span: &Span) -> Result<BTreeSet<String>> {
         let archive = self.files_in(span)?;
-        let claims = self.spread_claims(&archive, usize::MAX);
+        let nominal_spans = self.spread_files(&archive, usize::MAX);
         let pick = CachedPick::new(pick);
-        self.dataset.runtime().map_io(&claims, |claim| {
-            let picked = pick.in_file(&archive, claim)?;
+        self.dataset.runtime().map_io(&nominal_spans, |nominal| {
+            let picked = pick.in_file(&archive, nominal)?;
             // The caller refuses a larger group by its number of channels.
             if picked.len() <= limits::GROUP_CHANNELS {
-                self.require_room_for_surveys(picked.len(), claims.len())?;
+                self.require_memory_for_surveys(picked.len(), nominal_spans.len())?;
                 for name in picked.iter() {
-                    FileSurvey::read(&archive, claim, name)?;
+                    FileSurvey::read(&archive, nominal, name)?;
                 }
             }
             Ok(())

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::FrameDataset;
 use crate::frame::read::shared_names::ChannelNames;
 use gwfs_base::error::{Error, Problems, Result};
-use gwfs_dataset::{Claim, End};
+use gwfs_dataset::{End, NominalSpan};
 use gwfs_model::{EntryNames, NearestName, Node};
 
 /// A name that neither end has is looked for in so many files that are spread over the rest, and only then in all.
@@ -20,7 +20,8 @@ type FirstSight = (usize, usize);
 #[derive(Default)]
 struct SeenNames {
     first_sights: hashbrown::HashMap<String, FirstSight>,
-    /// For each list, by its id, the earliest file that it has been seen in. Most files share theirs with others.
+    /// The earliest file that each list of names has been seen in, by the list's id. Most files share their list with
+    /// others.
     lists: hashbrown::HashMap<u64, usize>,
 }
 
@@ -49,17 +50,17 @@ impl SeenNames {
 }
 
 impl FrameDataset {
-    /// Those of the first usable file from this end, or else why the very first is not usable.
+    /// The channel names of the first usable file from this end, or else why the very first file is not usable.
     pub(super) fn names_at(&self, end: End) -> Result<Result<Arc<ChannelNames>>> {
         let archive = self.select(end.files())?;
-        let claims = end.inward(&archive.claims.all);
-        for claim in &claims {
-            if let Ok(names) = archive.names_in(claim)? {
-                archive.use_only(&[claim])?;
+        let nominal_spans = end.inward(&archive.nominal_spans.all);
+        for nominal in &nominal_spans {
+            if let Ok(names) = archive.names_in(nominal)? {
+                archive.use_only(&[nominal])?;
                 return Ok(Ok(names));
             }
         }
-        let Some(first) = claims.first() else {
+        let Some(first) = nominal_spans.first() else {
             return Ok(Err(Error::damaged("the data set has no file")));
         };
         archive.use_only(&[first])?;
@@ -74,8 +75,8 @@ impl FrameDataset {
         };
         let outcomes = match self.all_to_survey()? {
             Some(all) => {
-                let places = all.claims.all.iter().enumerate();
-                let note_file = |(place, claim)| Ok(note(all.names_in(claim)?, place));
+                let places = all.nominal_spans.all.iter().enumerate();
+                let note_file = |(place, nominal)| Ok(note(all.names_in(nominal)?, place));
                 self.dataset.runtime().map_io(places, note_file)?
             }
             None => vec![
@@ -109,17 +110,17 @@ impl FrameDataset {
         let Some(all) = self.all_to_survey()? else {
             return Ok(());
         };
-        let claims = all.all_claims();
-        let spread = claims
+        let nominal_spans = all.all_nominal_spans();
+        let spread = nominal_spans
             .iter()
-            .step_by(claims.len().div_ceil(FIRST_SIFTING).max(1));
-        let in_turn = Vec::from_iter(spread.chain(&claims).copied());
-        let may_have_it = |claim: &Claim| {
-            let may = match all.names_in(claim)? {
+            .step_by(nominal_spans.len().div_ceil(FIRST_SIFTING).max(1));
+        let in_turn = Vec::from_iter(spread.chain(&nominal_spans).copied());
+        let may_have_it = |nominal: &NominalSpan| {
+            let may = match all.names_in(nominal)? {
                 Ok(names) => names.entries.position(name).is_some(),
                 Err(cause) => cause.is_offline(),
             };
-            Ok(may.then_some(claim.member))
+            Ok(may.then_some(nominal.member))
         };
         match all.first_found(&in_turn, may_have_it)? {
             Some(member) => all.members().use_only(&[member]),

@@ -12,11 +12,11 @@ use parking_lot::Mutex;
 use super::FrameDataset;
 use super::archive::Archive;
 use crate::frame::read::container::Container;
-use crate::frame::saved::{ChannelOutline, ChannelTable, start_of};
+use crate::frame::saved::{ChannelMetadata, ChannelTable, start_of};
 use gwfs_base::error::Result;
 use gwfs_base::limits;
 use gwfs_base::text::path_field;
-use gwfs_dataset::{CHANNELS_TSV_HEADER, Claim, FEW_FILES, Which, catch_unusable};
+use gwfs_dataset::{CHANNELS_TSV_HEADER, FEW_FILES, NominalSpan, Which, catch_unusable};
 use gwfs_model::{GpsTime, Span};
 use gwfs_saved::SharedId;
 
@@ -30,9 +30,9 @@ struct FileTable {
 }
 
 impl FileTable {
-    fn saved(archive: &Archive, claim: &Claim) -> Result<Option<Self>> {
+    fn saved(archive: &Archive, nominal: &NominalSpan) -> Result<Option<Self>> {
         // An unusable file is told of by whoever reads its time.
-        let Ok(Some(file)) = catch_unusable(archive.saved_file(claim))? else {
+        let Ok(Some(file)) = catch_unusable(archive.saved_file(nominal))? else {
             return Ok(None);
         };
         Ok(ChannelTable::find(&file).map(|table| Self {
@@ -42,10 +42,10 @@ impl FileTable {
         }))
     }
 
-    /// None if the file is unusable.
-    fn read(archive: &Archive, claim: &Claim) -> Result<Option<Arc<Self>>> {
+    /// Reads the table of a file's channels. None if the file is unusable.
+    fn read(archive: &Archive, nominal: &NominalSpan) -> Result<Option<Arc<Self>>> {
         let read = || {
-            let file = archive.files.get(claim.member)?;
+            let file = archive.files.get(nominal.member)?;
             Ok(Arc::new(Self {
                 table: ChannelTable::read(&file)?,
                 container: file.index.container.clone(),
@@ -53,7 +53,7 @@ impl FileTable {
             }))
         };
         // An unusable file is told of by whoever reads its time.
-        Ok(catch_unusable(archive.members().summary(claim.member, "", read))?.ok())
+        Ok(catch_unusable(archive.members().summary(nominal.member, "", read))?.ok())
     }
 }
 
@@ -61,12 +61,13 @@ impl FileTable {
 #[derive(Default)]
 struct ChannelRows {
     spans: BTreeMap<String, Option<Span>>,
-    /// For each bucket that has been seen, the earliest and the latest start of a file that it is in.
+    /// The earliest and the latest start of a file that each bucket has been seen in.
     bucket_starts: HashMap<SharedId, RangeInclusive<GpsTime>>,
 }
 
 impl ChannelRows {
-    /// For the files that have this table, and start within `starts`. False if the index has lost a part of it.
+    /// Adds the channels of the files that have this table, and start within `starts`. False if the index has lost a
+    /// part of the table.
     fn add(&mut self, dataset: &str, file: &FileTable, starts: &RangeInclusive<GpsTime>) -> bool {
         let Container { source, caches, .. } = &*file.container;
         for (number, id) in file.table.bucket_ids.iter().enumerate() {
@@ -80,10 +81,10 @@ impl ChannelRows {
             };
             let all_starts = seen.map_or(starts.clone(), |seen| widest(seen, starts));
             self.bucket_starts.insert(*id, all_starts);
-            for (entry, outline) in bucket.iter() {
+            for (entry, metadata) in bucket.iter() {
                 self.add_channel(
                     &format!("{}\t{dataset}", path_field(entry)),
-                    outline,
+                    metadata,
                     file,
                     starts,
                 );
@@ -95,15 +96,15 @@ impl ChannelRows {
     fn add_channel(
         &mut self,
         names: &str,
-        outline: &ChannelOutline,
+        metadata: &ChannelMetadata,
         file: &FileTable,
         starts: &RangeInclusive<GpsTime>,
     ) {
-        if outline.pieces.is_empty() {
+        if metadata.pieces.is_empty() {
             self.spans.entry(format!("{names}\t\t\t")).or_default();
         }
         let no_samples = Arc::new(Vec::new());
-        let pieces = outline.pieces.iter();
+        let pieces = metadata.pieces.iter();
         for piece in
             pieces.filter_map(|own| own.piece(&file.container, GpsTime(0), no_samples.clone()))
         {
@@ -141,26 +142,32 @@ fn widest(a: &RangeInclusive<GpsTime>, b: &RangeInclusive<GpsTime>) -> RangeIncl
 
 /// Files that have the same table, with the first of them.
 struct AlikeFiles<'a> {
-    first: (&'a Claim, Arc<FileTable>),
+    first: (&'a NominalSpan, Arc<FileTable>),
     starts: RangeInclusive<GpsTime>,
-    claims: Vec<&'a Claim>,
+    nominal_spans: Vec<&'a NominalSpan>,
 }
 
 /// Visiting every channel of a large file reads most of it. So one that has the channels of another is passed over,
 /// unless it is the last.
-fn worth_reading(few: &Archive) -> Result<Vec<&Claim>> {
+fn worth_reading(few: &Archive) -> Result<Vec<&NominalSpan>> {
     let runtime = few.members().runtime();
-    let digests_of_large = runtime.map_io(&few.claims.all, |claim| {
-        Ok(match few.names_in(claim)? {
+    let digests_of_large = runtime.map_io(&few.nominal_spans.all, |nominal| {
+        Ok(match few.names_in(nominal)? {
             Ok(names) if names.entries.len() > MANY_CHANNELS => Some(names.entries.digest()),
             _ => None,
         })
     })?;
     let mut worth = Vec::new();
-    for (place, (claim, digest)) in few.claims.all.iter().zip(&digests_of_large).enumerate() {
+    for (place, (nominal, digest)) in few
+        .nominal_spans
+        .all
+        .iter()
+        .zip(&digests_of_large)
+        .enumerate()
+    {
         let is_repeat = digest.is_some() && digests_of_large[..place].contains(digest);
         if !is_repeat || place + 1 == digests_of_large.len() {
-            worth.push(claim);
+            worth.push(nominal);
         }
     }
     Ok(worth)
@@ -175,13 +182,14 @@ impl FrameDataset {
             .transpose()
     }
 
-    /// Those whose tables the index has, in the order of their first files.
+    /// The files whose tables of channels the saved index has, grouped by table, in the order of each group's first
+    /// file.
     fn indexed_files<'a>(&self, archive: &'a Archive) -> Result<Vec<AlikeFiles<'a>>> {
         let groups: Mutex<HashMap<Arc<Vec<SharedId>>, AlikeFiles>> = Mutex::default();
         self.dataset
             .runtime()
-            .map_io(&archive.claims.all, |claim| {
-                let Some(file) = FileTable::saved(archive, claim)?.map(Arc::new) else {
+            .map_io(&archive.nominal_spans.all, |nominal| {
+                let Some(file) = FileTable::saved(archive, nominal)?.map(Arc::new) else {
                     return Ok(());
                 };
                 let starts = file.start..=file.start;
@@ -189,15 +197,15 @@ impl FrameDataset {
                 let group = groups
                     .entry(file.table.bucket_ids.clone())
                     .or_insert(AlikeFiles {
-                        first: (claim, file.clone()),
+                        first: (nominal, file.clone()),
                         starts: starts.clone(),
-                        claims: Vec::new(),
+                        nominal_spans: Vec::new(),
                     });
-                if claim.member < group.first.0.member {
-                    group.first = (claim, file);
+                if nominal.member < group.first.0.member {
+                    group.first = (nominal, file);
                 }
                 group.starts = widest(&group.starts, &starts);
-                group.claims.push(claim);
+                group.nominal_spans.push(nominal);
                 Ok(())
             })?;
         let mut groups = Vec::from_iter(groups.into_inner().into_values());
@@ -214,25 +222,25 @@ impl FrameDataset {
             for AlikeFiles {
                 first,
                 starts,
-                claims,
+                nominal_spans,
             } in self.indexed_files(&archive)?
             {
                 if rows.add(&dataset, &first.1, &starts) {
-                    used.extend(claims);
+                    used.extend(nominal_spans);
                 }
             }
             archive.use_only(&used)?;
             seen_paths.extend(
                 used.iter()
-                    .map(|claim| archive.members().path(claim.member)),
+                    .map(|nominal| archive.members().path(nominal.member)),
             );
         }
         let few = self.select(Which::Spread(FEW_FILES))?;
         let mut others = worth_reading(&few)?;
-        others.retain(|claim| !seen_paths.contains(&few.members().path(claim.member)));
+        others.retain(|nominal| !seen_paths.contains(&few.members().path(nominal.member)));
         let rows = Mutex::new(rows);
-        let were_seen = self.dataset.runtime().map_io(&others, |claim| {
-            let file = FileTable::read(&few, claim)?;
+        let were_seen = self.dataset.runtime().map_io(&others, |nominal| {
+            let file = FileTable::read(&few, nominal)?;
             Ok(file
                 .is_some_and(|file| rows.lock().add(&dataset, &file, &(file.start..=file.start))))
         })?;
@@ -244,11 +252,11 @@ impl FrameDataset {
         Ok(rows.into_inner().into_text(&based_on))
     }
 
-    /// For each distinct table of channels in the saved index, the first file that has it.
+    /// The first file of each distinct table of channels in the saved index.
     pub(super) fn one_of_each_saved_table<'a>(
         &self,
         archive: &'a Archive,
-    ) -> Result<Vec<&'a Claim>> {
+    ) -> Result<Vec<&'a NominalSpan>> {
         let groups = self.indexed_files(archive)?;
         Ok(groups.iter().map(|group| group.first.0).collect())
     }

@@ -1,7 +1,7 @@
 //! What some files hold of one channel, from their indexes. No sample is read.
 //!
-//! Where the frames of two files overlap, the first in path order wins. Time that an unusable or damaged file
-//! claims, and that no other file accounts for, is *in doubt*: it is never passed off as a gap.
+//! Where the frames of two files overlap, the first in path order wins. Time in the nominal span of an unusable or
+//! damaged file, which no other file accounts for, is *unknown*: it is never passed off as a gap.
 
 use std::sync::Arc;
 
@@ -9,11 +9,11 @@ use super::archive::Archive;
 use crate::frame::read::index::{Frame, overall_span};
 use crate::frame::read::piece::Piece;
 use crate::frame::read::run::BYTES_PER_FRAME;
-use crate::frame::saved::{ChannelOutline, ChannelTable, Originals, SavedFile};
+use crate::frame::saved::{ChannelMetadata, ChannelTable, Originals, SavedFile};
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_base::gauge::Charge;
 
-use gwfs_dataset::{Claim, NEARBY_SECONDS, catch_unusable};
+use gwfs_dataset::{NEARBY_SECONDS, NominalSpan, catch_unusable};
 use gwfs_model::{Facts, GpsTime, Scope, Span, SpanSet, common_span, object};
 
 /// What the survey of a file takes besides its pieces, with the open file and the channel's structure.
@@ -34,17 +34,17 @@ impl Heading {
 /// What one file holds of the channel.
 #[derive(Default)]
 pub struct FileSurvey {
-    /// Those with numbers, in time order.
+    /// The channel's pieces that hold numbers, in time order.
     pub pieces: Vec<Piece>,
-    /// Set if those are stand-ins, from the saved index.
+    /// The way to the true pieces, if `pieces` are stand-ins from the saved index.
     originals: Option<Arc<Originals>>,
-    /// None if the file has no such channel.
+    /// What the file says of the channel. None if the file has no such channel.
     pub heading: Option<Heading>,
     /// The frames that were read well, be the channel in them or not.
     sound_frames: Vec<Span>,
     /// Why the file may hold more than was found.
-    pub doubt: Option<Error>,
-    /// From the start of its first frame to the end of its last.
+    pub unknown: Option<Error>,
+    /// The times that the file holds, from the start of its first frame to the end of its last.
     held: Option<Span>,
     /// What its pieces take, which is the same whether or not they are stand-ins.
     pub piece_bytes: usize,
@@ -52,35 +52,35 @@ pub struct FileSurvey {
 }
 
 impl FileSurvey {
-    pub fn read(archive: &Archive, claim: &Claim, entry: &str) -> Result<Arc<Self>> {
+    pub fn read(archive: &Archive, nominal: &NominalSpan, entry: &str) -> Result<Arc<Self>> {
         let members = archive.members();
-        let read = || Self::read_usable(archive, claim, entry).map(Arc::new);
-        let survey = match catch_unusable(members.summary(claim.member, entry, read))? {
+        let read = || Self::read_usable(archive, nominal, entry).map(Arc::new);
+        let survey = match catch_unusable(members.summary(nominal.member, entry, read))? {
             Ok(survey) => survey,
             Err(error) => Arc::new(Self {
-                doubt: Some(error),
+                unknown: Some(error),
                 ..Self::default()
             }),
         };
         if let Some(held) = &survey.held {
             // Less than a second is a name that was rounded, and a survey looks at its neighbours for that.
-            let excess = claim
+            let excess = nominal
                 .span
                 .start
                 .since(held.start)
-                .max(held.end.since(claim.span.end));
+                .max(held.end.since(nominal.span.end));
             if excess >= NEARBY_SECONDS {
-                members.correct_span(claim.member, held.clone());
+                members.correct_span(nominal.member, held.clone());
             }
         }
         Ok(survey)
     }
 
-    fn read_usable(archive: &Archive, claim: &Claim, entry: &str) -> Result<Self> {
-        let saved = archive.saved_file(claim)?;
+    fn read_usable(archive: &Archive, nominal: &NominalSpan, entry: &str) -> Result<Self> {
+        let saved = archive.saved_file(nominal)?;
         let mut survey = match saved.and_then(|file| Self::from_index(&file, entry)) {
             Some(survey) => survey,
-            None => Self::from_file(archive, claim, entry)?,
+            None => Self::from_file(archive, nominal, entry)?,
         };
         survey.piece_bytes += survey.pieces.iter().map(Piece::footprint).sum::<usize>();
         let footprint = FILE_BYTES + survey.piece_bytes + size_of_val(&survey.sound_frames[..]);
@@ -88,7 +88,7 @@ impl FileSurvey {
         Ok(survey)
     }
 
-    /// For a sound file that has these frames, and not the channel.
+    /// The survey of a sound file that has these frames, and not the channel.
     fn of_frames(frames: &[Frame]) -> Self {
         let mut spans = SpanSet::default();
         spans.extend(frames.iter().map(Frame::span));
@@ -102,16 +102,16 @@ impl FileSurvey {
 
     fn from_index(file: &SavedFile, entry: &str) -> Option<Self> {
         let survey = Self::of_frames(&file.frames());
-        let in_table = ChannelTable::find(file).and_then(|table| table.outline(file, entry));
-        let Some(outline) = in_table.or_else(|| ChannelOutline::find(file, entry)) else {
+        let in_table = ChannelTable::find(file).and_then(|table| table.metadata(file, entry));
+        let Some(metadata) = in_table.or_else(|| ChannelMetadata::find(file, entry)) else {
             let is_absent = file.names()?.entries.position(entry).is_none();
             return is_absent.then_some(survey);
         };
-        if outline.may_have_mask(file) {
+        if metadata.may_have_mask(file) {
             return None;
         }
-        let (pieces, originals) = outline.stand_ins(file, entry)?;
-        let ChannelOutline { name, kind, .. } = outline;
+        let (pieces, originals) = metadata.stand_ins(file, entry)?;
+        let ChannelMetadata { name, kind, .. } = metadata;
         Some(Self {
             pieces,
             originals: Some(originals),
@@ -120,22 +120,22 @@ impl FileSurvey {
         })
     }
 
-    fn from_file(archive: &Archive, claim: &Claim, entry: &str) -> Result<Self> {
-        let file = archive.files.get(claim.member)?;
+    fn from_file(archive: &Archive, nominal: &NominalSpan, entry: &str) -> Result<Self> {
+        let file = archive.files.get(nominal.member)?;
         let mut survey = Self::of_frames(&file.confirmed_frames()?.frames);
-        survey.doubt = file.index.problems.first().cloned();
+        survey.unknown = file.index.problems.first().cloned();
         if let Some(number) = file.index.names.position(entry) {
             let found = file.channel(number)?;
-            survey.doubt = found.problems.first().cloned().or(survey.doubt);
+            survey.unknown = found.problems.first().cloned().or(survey.unknown);
             survey.pieces = found.for_joining();
-            ChannelOutline::save(&file, entry, &found, &survey.pieces)?;
+            ChannelMetadata::save(&file, entry, &found, &survey.pieces)?;
             survey.heading = Some(Heading {
                 kind: found.kind().into(),
                 name: found.name,
             });
         }
         // In a damaged file, the channel may have been lost from any frame in which it was not found.
-        if survey.doubt.is_some() {
+        if survey.unknown.is_some() {
             let frames = survey.pieces.iter().map(|piece| piece.frame.span());
             survey.sound_frames = frames.collect();
         }
@@ -143,7 +143,7 @@ impl FileSurvey {
     }
 
     pub fn is_offline(&self) -> bool {
-        self.doubt.as_ref().is_some_and(Error::is_offline)
+        self.unknown.as_ref().is_some_and(Error::is_offline)
     }
 }
 
@@ -153,7 +153,7 @@ pub struct PlacedPiece {
     file: Arc<FileSurvey>,
     /// Among the pieces of that file.
     number: usize,
-    /// It may have fewer rows than it has there.
+    /// The piece. It may have fewer rows than it has in its file.
     pub piece: Piece,
 }
 
@@ -189,48 +189,52 @@ impl PlacedPiece {
     }
 }
 
-struct Doubt {
+struct UnknownSpan {
     span: Span,
     cause: Error,
 }
 
-pub type SurveyedFile<'a> = (&'a Claim, Arc<FileSurvey>);
+pub type SurveyedFile<'a> = (&'a NominalSpan, Arc<FileSurvey>);
 
 /// What several files hold of the channel.
 #[derive(Default)]
 pub struct ChannelSurvey {
-    /// In time order.
+    /// The pieces of all the files, in time order.
     pub pieces: Vec<PlacedPiece>,
     /// Whether any of the files has the channel, be it of numbers or not.
     pub is_named: bool,
     /// The times of all those pieces.
     pub sampled: SpanSet,
-    doubts: Vec<Doubt>,
+    unknown_spans: Vec<UnknownSpan>,
 }
 
 impl ChannelSurvey {
     /// Reads the files concurrently.
     pub fn read_files<'a>(
         archive: &Archive,
-        claims: &[&'a Claim],
+        nominal_spans: &[&'a NominalSpan],
         entry: &str,
     ) -> Result<Vec<SurveyedFile<'a>>> {
-        let read = |claim: &&'a Claim| Ok((*claim, FileSurvey::read(archive, claim, entry)?));
-        archive.members().runtime().map_io(claims, read)
+        let read =
+            |nominal: &&'a NominalSpan| Ok((*nominal, FileSurvey::read(archive, nominal, entry)?));
+        archive.members().runtime().map_io(nominal_spans, read)
     }
 
     pub fn new(files: &mut [SurveyedFile]) -> Self {
-        files.sort_unstable_by_key(|(claim, _)| claim.member);
+        files.sort_unstable_by_key(|(nominal, _)| nominal.member);
         let mut survey = Self {
-            doubts: doubts(files),
+            unknown_spans: unknown_spans(files),
             ..Self::default()
         };
         let mut taken_frames = SpanSet::default();
-        for (claim, file) in files {
+        for (nominal, file) in files {
             survey.is_named |= file.heading.is_some();
             let first_new = survey.pieces.len();
             for number in 0..file.pieces.len() {
-                survey.add(PlacedPiece::new(claim.member, file, number), &taken_frames);
+                survey.add(
+                    PlacedPiece::new(nominal.member, file, number),
+                    &taken_frames,
+                );
             }
             // A file's pieces are noted only after all of them, since they do not compete with each other.
             for PlacedPiece { piece, .. } in &survey.pieces[first_new..] {
@@ -260,82 +264,93 @@ impl ChannelSurvey {
         }
     }
 
-    fn doubts_in(&self, span: &Span) -> impl Iterator<Item = &Doubt> {
-        let doubts = self.doubts.iter();
-        doubts.filter(|doubt| !common_span(&doubt.span, span).is_empty())
+    fn unknown_spans_in(&self, span: &Span) -> impl Iterator<Item = &UnknownSpan> {
+        let unknown_spans = self.unknown_spans.iter();
+        unknown_spans.filter(|unknown| !common_span(&unknown.span, span).is_empty())
     }
 
-    /// Fails if any time in `span` is in doubt, for another cause than a file on tape.
+    /// Fails if any time in `span` is unknown, for another cause than a file on tape.
     pub fn require_no_damage(&self, span: &Span) -> Result<()> {
-        match self.doubts_in(span).find(|doubt| !doubt.cause.is_offline()) {
-            Some(doubt) => Err(doubt.cause.clone()),
+        match self
+            .unknown_spans_in(span)
+            .find(|unknown| !unknown.cause.is_offline())
+        {
+            Some(unknown) => Err(unknown.cause.clone()),
             None => Ok(()),
         }
     }
 
-    /// If only a file on tape could tell of some time in `span`: the frames that have the channel, or may have it.
+    /// The times of the frames that have the channel, or may have it. None unless only a file on tape could tell of
+    /// some time in `span`.
     pub fn layout_with_offline(&self, span: &Span) -> Option<SpanSet> {
-        self.doubts_in(span)
-            .find(|doubt| doubt.cause.is_offline())?;
-        let offline = self.doubts.iter().filter(|doubt| doubt.cause.is_offline());
+        self.unknown_spans_in(span)
+            .find(|unknown| unknown.cause.is_offline())?;
+        let offline = self
+            .unknown_spans
+            .iter()
+            .filter(|unknown| unknown.cause.is_offline());
         let mut spans = SpanSet::default();
-        spans.extend(offline.map(|doubt| doubt.span.clone()));
+        spans.extend(offline.map(|unknown| unknown.span.clone()));
         spans.extend(self.pieces.iter().map(|placed| placed.piece.frame.span()));
         Some(spans)
     }
 
     pub fn problems(&self) -> Problems {
         let mut problems = Problems::default();
-        for doubt in self.doubts.iter().filter(|doubt| !doubt.cause.is_offline()) {
-            problems.extend(&doubt.cause.clone().into());
+        for unknown in self
+            .unknown_spans
+            .iter()
+            .filter(|unknown| !unknown.cause.is_offline())
+        {
+            problems.extend(&unknown.cause.clone().into());
         }
         problems
     }
 }
 
-fn doubts(files: &[SurveyedFile]) -> Vec<Doubt> {
+fn unknown_spans(files: &[SurveyedFile]) -> Vec<UnknownSpan> {
     let mut accounted_for = SpanSet::default();
-    let mut sound_claims = hashbrown::HashSet::new();
-    for (claim, file) in files {
+    let mut sound_spans = hashbrown::HashSet::new();
+    for (nominal, file) in files {
         for span in &file.sound_frames {
             accounted_for.insert(span.clone());
         }
-        if file.doubt.is_none() {
-            sound_claims.insert(&claim.span);
+        if file.unknown.is_none() {
+            sound_spans.insert(&nominal.span);
         }
     }
-    let mut doubts = Vec::new();
-    for (claim, file) in files {
-        let Some(cause) = &file.doubt else { continue };
-        let has_sound_copy = sound_claims.contains(&claim.span);
+    let mut unknown_spans = Vec::new();
+    for (nominal, file) in files {
+        let Some(cause) = &file.unknown else { continue };
+        let has_sound_copy = sound_spans.contains(&nominal.span);
         if !has_sound_copy {
-            for span in accounted_for.gaps_in(&claim.span) {
-                doubts.push(Doubt {
+            for span in accounted_for.gaps_in(&nominal.span) {
+                unknown_spans.push(UnknownSpan {
                     span,
                     cause: cause.clone(),
                 });
             }
         }
     }
-    doubts
+    unknown_spans
 }
 
 /// The channel in one file, which stands for it where no other is known.
 pub struct Example {
-    pub claim: Span,
+    pub nominal: Span,
     pub path: String,
-    /// Its first piece.
+    /// The first piece of the channel in the example file.
     pub first: PlacedPiece,
 }
 
 impl Example {
-    /// None if the file has no numbers of the channel.
-    pub fn read(archive: &Archive, claim: &Claim, entry: &str) -> Result<Option<Self>> {
-        let file = FileSurvey::read(archive, claim, entry)?;
+    /// Reads one file as the example of a channel. None if the file has no numbers of the channel.
+    pub fn read(archive: &Archive, nominal: &NominalSpan, entry: &str) -> Result<Option<Self>> {
+        let file = FileSurvey::read(archive, nominal, entry)?;
         Ok((!file.pieces.is_empty()).then(|| Self {
-            claim: claim.span.clone(),
-            path: archive.members().path(claim.member),
-            first: PlacedPiece::new(claim.member, &file, 0),
+            nominal: nominal.span.clone(),
+            path: archive.members().path(nominal.member),
+            first: PlacedPiece::new(nominal.member, &file, 0),
         }))
     }
 

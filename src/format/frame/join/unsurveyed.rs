@@ -1,8 +1,8 @@
 //! A channel over more files than a survey may read, or over files on tape.
 //!
-//! It is laid out by what the names claim, with the type and grid of one example. Each file is opened when its
-//! samples are read, and one that differs from the example fails on its own span. So the layout may be wrong,
-//! and the samples never are.
+//! It is laid out by the nominal spans of its files, with the type and grid of one example. Each file is opened when
+//! its samples are read, and one that differs from the example fails on its own span. So the layout may be wrong, and
+//! the samples never are.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::frame::write::native::NativeFrame;
 use gwfs_base::error::{Error, Result};
 use gwfs_base::ids::unique_id;
 use gwfs_base::limits;
-use gwfs_dataset::{Claim, NEARBY_SECONDS};
+use gwfs_dataset::{NEARBY_SECONDS, NominalSpan};
 use gwfs_memory::BlockKey;
 use gwfs_model::{
     Axis, Companion, GpsTime, MOST_HINTED_PIECES, NANOS, SampleInterval, SampledTime, Samples,
@@ -24,7 +24,7 @@ use gwfs_model::{
 };
 use gwfs_runtime::Threads;
 
-/// For the listing of a channel, which looks at no file but the example, and so has no samples to give.
+/// A series with a layout and no samples. It is for the listing of a channel, which looks at no file but the example.
 pub fn layout_alone(
     all: &Arc<Archive>,
     entry: &str,
@@ -50,9 +50,9 @@ pub fn series(
     laid_out(archive, entry, example, &example.first.in_full()?, spans)
 }
 
-pub fn claimed(claims: &[&Claim]) -> SpanSet {
+pub fn nominal_times(nominal_spans: &[&NominalSpan]) -> SpanSet {
     let mut spans = SpanSet::default();
-    spans.extend(claims.iter().map(|claim| claim.span.clone()));
+    spans.extend(nominal_spans.iter().map(|nominal| nominal.span.clone()));
     spans
 }
 
@@ -82,10 +82,10 @@ fn laid_out(
             "{entry}: only evenly sampled numbers are joined without a survey; {advice}"
         )));
     };
-    let layout = Arc::new(ClaimedLayout {
+    let layout = Arc::new(NominalLayout {
         archive: archive.clone(),
         entry: entry.into(),
-        axis: claimed_axis(interval, lag(interval, example), spans),
+        axis: nominal_axis(interval, lag(interval, example), spans),
         model: model.clone(),
     });
     let members = archive.members();
@@ -128,10 +128,10 @@ fn laid_out(
 ///
 /// A channel may lag its frames by a constant. If it does not fill its file, only its grid is taken.
 fn lag(interval: SampleInterval, example: &Example) -> Ticks {
-    let claimed_start = interval.instant(example.claim.start);
-    let lag = interval.instant(example.first.piece.start) - claimed_start;
+    let nominal_start = interval.instant(example.nominal.start);
+    let lag = interval.instant(example.first.piece.start) - nominal_start;
     let rows: u64 = example.pieces().iter().map(Piece::row_count).sum();
-    let fills_file = interval.whole_steps(claimed_start, interval.instant(example.claim.end))
+    let fills_file = interval.whole_steps(nominal_start, interval.instant(example.nominal.end))
         == Some(rows.into());
     if fills_file && lag.abs() < interval.instant(GpsTime(NANOS)) {
         lag
@@ -140,10 +140,10 @@ fn lag(interval: SampleInterval, example: &Example) -> Ticks {
     }
 }
 
-fn claimed_axis(interval: SampleInterval, lag: Ticks, claimed: &SpanSet) -> SampledTime {
+fn nominal_axis(interval: SampleInterval, lag: Ticks, nominal_times: &SpanSet) -> SampledTime {
     let mut runs = Vec::new();
     let mut total_rows = 0;
-    for span in claimed.spans() {
+    for span in nominal_times.spans() {
         let start = interval.instant(span.start);
         let rows = interval.steps_to(
             start + lag.rem_euclid(interval.ticks()),
@@ -160,7 +160,7 @@ fn claimed_axis(interval: SampleInterval, lag: Ticks, claimed: &SpanSet) -> Samp
     SampledTime::new(interval, runs)
 }
 
-struct ClaimedLayout {
+struct NominalLayout {
     archive: Arc<Archive>,
     entry: String,
     axis: SampledTime,
@@ -174,38 +174,38 @@ struct FileStretch {
     rows: Range<u64>,
 }
 
-impl ClaimedLayout {
-    fn file(&self, claim: &Claim) -> Result<Arc<FileSurvey>> {
-        FileSurvey::read(&self.archive, claim, &self.entry)
+impl NominalLayout {
+    fn file(&self, nominal: &NominalSpan) -> Result<Arc<FileSurvey>> {
+        FileSurvey::read(&self.archive, nominal, &self.entry)
     }
 
     /// The samples from `instant` on, as far as one piece has them.
     fn locate(&self, instant: Ticks) -> Result<FileStretch> {
         let time = self.axis.interval.time(instant);
         // Names are rounded and channels lag, so a neighbour may have the sample. It is tried last.
-        let mut claims = self
+        let mut nominal_spans = self
             .archive
-            .claims
+            .nominal_spans
             .overlapping(&widened(&(time..time), NEARBY_SECONDS));
-        claims.sort_by_key(|claim| (!claim.span.contains(&time), claim.member));
-        for claim in &claims {
-            if let Some(stretch) = self.stretch_in(claim, instant)? {
+        nominal_spans.sort_by_key(|nominal| (!nominal.span.contains(&time), nominal.member));
+        for nominal in &nominal_spans {
+            if let Some(stretch) = self.stretch_in(nominal, instant)? {
                 return Ok(stretch);
             }
         }
-        let Some(claim) = claims.first() else {
+        let Some(nominal) = nominal_spans.first() else {
             return Err(Error::damaged(format_args!(
                 "{}: no file holds {time}",
                 self.entry
             )));
         };
-        Err(self.why_missing(claim, &*self.file(claim)?, time))
+        Err(self.why_missing(nominal, &*self.file(nominal)?, time))
     }
 
-    fn stretch_in(&self, claim: &Claim, instant: Ticks) -> Result<Option<FileStretch>> {
+    fn stretch_in(&self, nominal: &NominalSpan, instant: Ticks) -> Result<Option<FileStretch>> {
         let interval = self.axis.interval;
         let time = interval.time(instant);
-        let file = self.file(claim)?;
+        let file = self.file(nominal)?;
         let started = file
             .pieces
             .partition_point(|piece| piece.span().start <= time.plus_nanos(1));
@@ -223,8 +223,12 @@ impl ClaimedLayout {
         };
         let mut rows = row as u64..piece.rows.end;
         // A file that comes earlier in path order takes over where it starts.
-        for other in self.archive.claims.overlapping(&(time..piece.span().end)) {
-            if other.member < claim.member && other.span.start > time {
+        for other in self
+            .archive
+            .nominal_spans
+            .overlapping(&(time..piece.span().end))
+        {
+            if other.member < nominal.member && other.span.start > time {
                 rows.end = rows
                     .end
                     .min(piece.row_at(other.span.start).max(rows.start + 1));
@@ -236,9 +240,9 @@ impl ClaimedLayout {
         }))
     }
 
-    fn why_missing(&self, claim: &Claim, file: &FileSurvey, time: GpsTime) -> Error {
-        if let Some(doubt) = &file.doubt {
-            return doubt.clone();
+    fn why_missing(&self, nominal: &NominalSpan, file: &FileSurvey, time: GpsTime) -> Error {
+        if let Some(unknown) = &file.unknown {
+            return unknown.clone();
         }
         let cause = match file.heading {
             None => "the file has no such channel".to_owned(),
@@ -246,7 +250,7 @@ impl ClaimedLayout {
                 "the name covers {time}, but the file has no sample there of this type, unit, rate and grid"
             ),
         };
-        let path = self.archive.members().path(claim.member);
+        let path = self.archive.members().path(nominal.member);
         Error::damaged(format_args!(
             "{path}: {}: {cause}; a shorter slice is surveyed, and shows what is there",
             self.entry
@@ -257,7 +261,7 @@ impl ClaimedLayout {
 /// Reads within one run of the axis. Offsets count from the start of that run.
 #[derive(Clone)]
 struct RunReader {
-    layout: Arc<ClaimedLayout>,
+    layout: Arc<NominalLayout>,
     quantity: Quantity,
     row_bytes: u64,
 }
@@ -275,10 +279,10 @@ impl RunReader {
         let time_at = |offset| axis.interval.time(self.instant_at(run, offset));
         let times = time_at(bytes.start)..time_at(bytes.end);
         let mut cuts = vec![bytes.start, bytes.end];
-        for claim in self.layout.archive.claims.overlapping(&times) {
+        for nominal in self.layout.archive.nominal_spans.overlapping(&times) {
             let row = axis.interval.steps_to(
                 axis.runs[run].start,
-                axis.interval.instant(claim.span.start),
+                axis.interval.instant(nominal.span.start),
             );
             let offset = row.saturating_mul(self.row_bytes.into());
             cuts.push(offset.clamp(bytes.start.into(), bytes.end.into()) as u64);
@@ -320,7 +324,7 @@ struct UnsurveyedSamples {
     reader: RunReader,
     /// The byte at which each run of the axis ends.
     run_ends: Vec<u64>,
-    /// It tells the jobs for read-ahead from those of other series.
+    /// An id that tells this series' jobs for read-ahead from those of other series.
     id: u64,
 }
 
@@ -343,7 +347,7 @@ impl Samples for UnsurveyedSamples {
         layout.archive.members().runtime().read_parts(parts, read)
     }
 
-    /// It looks no further than the end of the run that `range` starts in.
+    /// Prefetches no further than the end of the run that `range` starts in.
     fn prefetch(&self, range: Range<u64>) {
         let run = self.run_ends.partition_point(|&end| end <= range.start);
         let Some(&run_end) = self.run_ends.get(run) else {

@@ -44,7 +44,7 @@ impl Checksum {
         Ok(Self::over_and(source, range, |_| ())?.0)
     }
 
-    /// Also gives what `observe` makes of each piece of the range. All pieces but the last are of 256 KiB.
+    /// The checksum of a range, and what `observe` makes of each piece of it. All pieces but the last are of 256 KiB.
     pub fn over_and<T: Send>(
         source: &Source,
         range: Range<u64>,

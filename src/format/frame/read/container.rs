@@ -123,7 +123,7 @@ impl Container {
         Cursor::new(&self.source, self.order, read_size)
     }
 
-    /// For structures that lie far apart. One read takes in a channel's structure and the start of its vector,
+    /// A cursor for structures that lie far apart. One read takes in a channel's structure and the start of its vector,
     /// or all of a slow channel's.
     pub fn small_cursor(&self) -> Cursor<'_> {
         self.cursor(1536)
@@ -185,7 +185,7 @@ impl Container {
         if length > left {
             return Err(self.damaged(
                 &head,
-                format!("it claims {length} bytes, but the file ends after {left}"),
+                format!("it announces {length} bytes, but the file ends after {left}"),
             ));
         }
         if length < self.head_len() + 4 {

@@ -21,7 +21,7 @@ const ALLOCATION_BYTES: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Frame {
-    /// Of FrameH, or of dictionary entries before it.
+    /// The offset of FrameH, or of dictionary entries before it.
     pub offset: u64,
     pub start: GpsTime,
     pub dt: f64,
@@ -45,7 +45,7 @@ impl Frame {
     }
 }
 
-/// From the earliest start to the latest end. None if there are no frames.
+/// The times of some frames, from the earliest start to the latest end. None if there are no frames.
 pub fn overall_span(frames: &[Frame]) -> Option<Span> {
     let start = frames.iter().map(|frame| frame.start).min()?;
     let end = frames.iter().map(|frame| frame.span().end).max()?;
@@ -59,7 +59,7 @@ pub struct ChannelLocation {
     pub offset: u64,
 }
 
-/// Where a TOC has the positions of the channels of one kind: for each channel in turn, one for each frame.
+/// Where a TOC has the positions of the channels of one kind: for each channel, one for each frame.
 #[derive(Clone, Copy)]
 pub struct PositionTable {
     pub structure: Structure,
@@ -129,7 +129,7 @@ pub struct FrameIndex {
     pub channel_names: Arc<ChannelNames>,
     positions: ChannelPositions,
     pub problems: Problems,
-    /// Of the FrTOC, if the index comes from there.
+    /// The offset of the FrTOC, if the index comes from there.
     pub offset: u64,
     _charge: Charge,
 }
@@ -155,7 +155,7 @@ impl FrameIndex {
         }
     }
 
-    /// Empty unless the index comes from the FrTOC.
+    /// The TOC's tables of positions. Empty unless the index comes from the FrTOC.
     pub fn position_tables(&self) -> &[PositionTable] {
         match &self.positions {
             ChannelPositions::FromToc { tables, .. } => tables,

@@ -190,7 +190,7 @@ impl Structure {
         }
     }
 
-    /// For versions 3 to 9.
+    /// The fields of the structure, for versions 3 to 9.
     pub fn layout(self, version: u8) -> FieldLayout {
         static LAYOUTS: LazyLock<Vec<Vec<FieldLayout>>> = LazyLock::new(|| {
             (3..=9)
@@ -257,7 +257,7 @@ pub struct Field {
     /// The type as an FrSE spells it.
     pub class: String,
     pub element: FieldType,
-    /// Empty for a scalar. Several counts multiply.
+    /// The dimensions of the field. Empty for a scalar. Several counts multiply.
     pub counts: Vec<Count>,
 }
 

@@ -26,7 +26,7 @@ pub const FREQUENCY_SERIES: i64 = 2;
 pub const OTHER_SERIES: i64 = 3;
 pub const MULTI_DIMENSIONAL: i64 = 6;
 
-/// In seconds. An offset that is longer is no time that GPS seconds in a frame could reach.
+/// The longest time offset, in seconds. A longer one is no time that GPS seconds in a frame could reach.
 pub const LONGEST_OFFSET: f64 = 5e9;
 
 /// What an ADC says of its samples.
@@ -57,7 +57,7 @@ impl Adc {
 pub struct Heterodyne {
     /// fShift, in hertz. It is 0 if the series was not mixed down.
     pub frequency: f64,
-    /// In radians, at the first sample.
+    /// The phase in radians, at the first sample.
     pub phase: f64,
 }
 
@@ -84,7 +84,7 @@ pub struct Piece {
     pub rows: Range<u64>,
     /// The time of the vector's first row.
     pub start: GpsTime,
-    /// Set if the first dimension is time.
+    /// The sample interval, if the first dimension is time.
     pub interval: Option<SampleInterval>,
     /// Added to a frequency axis.
     pub f_shift: f64,
@@ -97,7 +97,7 @@ pub struct Piece {
     pub has_aux: bool,
     /// The rows of the whole vector that a version 9 mask flags. None if there are none.
     pub suspect: Option<Arc<[SuspectRows]>>,
-    /// Set if this stands in for a piece that cannot be read.
+    /// Why the piece cannot be read, if this is a stand-in for such a piece.
     pub failure: Option<Error>,
     /// Must pass before a sample is served: the checksum of a whole version 6 or 7 frame.
     pub guard: Option<FrameChecksumCheck>,
@@ -164,7 +164,7 @@ impl Piece {
             record: Some(channel.clone()),
             has_aux,
             suspect: suspect_rows(&vector)?,
-            ..Self::loose(vector, frame)
+            ..Self::without_channel(vector, frame)
         };
 
         // Only serial data have a time of their own. Versions 3 and 4 give the offset as two integers.
@@ -198,7 +198,7 @@ impl Piece {
     }
 
     /// A vector that is no channel's data. Its axes are its own, and `frame` only dates it.
-    pub fn loose(vector: Vector, frame: Frame) -> Self {
+    pub fn without_channel(vector: Vector, frame: Frame) -> Self {
         Self {
             frame,
             rows: 0..vector.dimensions[0].len,
@@ -296,7 +296,7 @@ impl Piece {
         }
     }
 
-    /// Its first row that is not before `time`, which has been rounded to a nanosecond.
+    /// The piece's first row that is not before `time`, which has been rounded to a nanosecond.
     pub fn row_at(&self, time: GpsTime) -> u64 {
         let Some(interval) = self.interval else {
             return self.rows.start;
@@ -309,7 +309,7 @@ impl Piece {
         row.clamp(self.rows.start.into(), self.rows.end.into()) as u64
     }
 
-    /// Its rows in `span`, if it has any. A piece with no time axis is kept whole or not at all.
+    /// The piece's rows in `span`, if it has any. A piece with no time axis is kept whole or not at all.
     pub fn clipped_to(&self, span: &Span) -> Option<Self> {
         if self.interval.is_none() {
             return span.contains(&self.start).then(|| self.clone());

@@ -232,7 +232,7 @@ impl Record {
         self.required(name, Value::unsigned)
     }
 
-    /// Zero if this version has no such field; likewise below.
+    /// The value of an integer field, or zero if this version has no such field. The other getters do likewise.
     pub fn integer(&self, name: &str) -> i64 {
         self.get(name).and_then(Value::integer).unwrap_or(0) as i64
     }

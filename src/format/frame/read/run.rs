@@ -28,7 +28,8 @@ pub fn merged(pieces: &[Piece]) -> Vec<Piece> {
     all
 }
 
-/// None unless the piece is a whole vector of which nothing is told by frame or by time.
+/// The type and the payload of a piece. None unless the piece is a whole vector of which nothing is told by frame or by
+/// time.
 fn plain_payload(piece: &Piece) -> Option<(Dtype, &Payload)> {
     let is_plain = piece.rows == (0..piece.vector.dimensions[0].len)
         && piece.vector.count > 0
@@ -59,7 +60,8 @@ fn continues(before: &Piece, after: &Piece) -> bool {
         && first.differs_only_in_place(second)
 }
 
-/// None for a single frame, and if a float cannot hold the length of them all exactly.
+/// The pieces of a run of frames as one piece. None for a single frame, and if a float cannot hold the length of them
+/// all exactly.
 fn as_one_piece(run: &[Piece]) -> Option<Piece> {
     let [first, .., last] = run else { return None };
     let (dtype, model) = plain_payload(first)?;

@@ -23,9 +23,9 @@ pub struct ChannelNames {
     pub entries: Arc<EntryNames>,
     /// The few true names that differ from their entry names.
     true_names: HashMap<usize, String>,
-    /// Set once they have been saved, so that they are not hashed again for each file.
+    /// The id of the names in the saved index, once they have been saved. So they are not hashed again for each file.
     pub saved_id: OnceLock<SharedId>,
-    /// As the first TOC that has had them stores them. One comparison then tells that another TOC has the same.
+    /// The names as the first TOC that had them stores them. One comparison then tells that another TOC has the same.
     stored: OnceLock<(StoredNames, Charge)>,
     _charge: Charge,
 }
@@ -101,7 +101,7 @@ impl StoredNames {
     }
 }
 
-/// Takes the names of one file in turn.
+/// Collects the channel names of one file, one by one.
 #[derive(Default)]
 pub struct NamesBuilder {
     /// Another file's names, while those so far are the first `count` of them.

@@ -11,7 +11,7 @@ use super::time::stored_time;
 use gwfs_base::error::{Problems, Result, catch_damage};
 use gwfs_base::limits;
 use gwfs_base::text::decode_text;
-use gwfs_memory::Need;
+use gwfs_memory::MemoryNeed;
 
 use gwfs_runtime::Verify;
 use gwfs_storage::Cursor;
@@ -42,8 +42,8 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
             format_args!("it passes the limit of {limit}"),
         ));
     }
-    let need = Need::Reading(BYTES_PER_STORED_BYTE * head.length);
-    let _room = source.runtime.memory.make_room(need)?;
+    let need = MemoryNeed::Reading(BYTES_PER_STORED_BYTE * head.length);
+    let _reservation = source.runtime.memory.reserve(need)?;
     let mut cursor = container.cursor(head.length.min(READ_SIZE));
     if container.verify() != Verify::Never {
         container.compare_checksum(&mut cursor, &head, Structure::FrToc)?;
@@ -96,7 +96,7 @@ struct TocLocation {
     offset: u64,
 }
 
-/// None if the file does not end as it should. A scan will then say why.
+/// Finds the TOC from the end of the file. None if the file does not end as it should. A scan will then say why.
 fn locate(container: &Container) -> Result<Option<TocLocation>> {
     let len = container.source.len();
     let size = match container.version {
@@ -137,7 +137,7 @@ fn end_of_file(container: &Container, size: u64) -> Result<Record> {
 struct Toc<'a> {
     cursor: Cursor<'a>,
     container: Container,
-    /// Of all the channels so far.
+    /// The names of all the channels so far.
     names: StoredNames,
     offsets: Vec<u64>,
 }
@@ -266,7 +266,7 @@ impl Toc<'_> {
         }
         if count.saturating_mul(8 * frames.len().max(1) as u64) > self.cursor.remaining() {
             return Err(self.cursor.damaged(format_args!(
-                "it has no room for the positions of {count} channels"
+                "it has no space for the positions of {count} channels"
             )));
         }
         let table = PositionTable {
@@ -278,7 +278,7 @@ impl Toc<'_> {
         Ok(table)
     }
 
-    /// For the last `channels` of the names.
+    /// Reads the positions of the last `channels` of the names.
     fn read_offsets(&mut self, channels: usize, frames: &[Frame]) -> Result<()> {
         let (order, earlier) = (self.cursor.order, self.offsets.len());
         let count = channels * frames.len();

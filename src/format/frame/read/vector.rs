@@ -17,7 +17,7 @@ use gwfs_model::Dtype::{self, *};
 use gwfs_model::{Axis, AxisUnit, Grid, Samples};
 use gwfs_storage::Cursor;
 
-/// By type code. 8 is STRING; 13 and 14 are FrameL's half-complex types.
+/// The types of a vector, by type code. 8 is STRING; 13 and 14 are FrameL's half-complex types.
 pub const DTYPES: [Option<Dtype>; 15] = [
     Some(I8),
     Some(I16),
@@ -63,7 +63,7 @@ impl Dimension {
         AxisUnit::parse(&self.unit).to_si(self.start)
     }
 
-    /// As an axis other than time.
+    /// The dimension as an axis other than time.
     pub fn axis(&self) -> Axis {
         if !(self.dx.is_finite() && self.dx != 0.0 && self.start.is_finite()) {
             return Axis::Index(self.len);
@@ -78,7 +78,8 @@ impl Dimension {
 #[derive(Clone)]
 pub enum Data {
     Numbers(Dtype, Payload),
-    /// For a stand-in: that for a run of vectors, or for one that the saved index has told of, and not its scheme.
+    /// The samples of a stand-in: for a run of vectors, or for a vector that the saved index has told of without its
+    /// compression scheme.
     Elsewhere(Dtype, Arc<dyn Samples>, Option<Scheme>),
     Strings(Range<u64>),
 }
@@ -90,7 +91,7 @@ pub struct Vector {
     pub name: String,
     pub unit: String,
     pub count: u64,
-    /// At least one.
+    /// The vector's dimensions. There is at least one.
     pub dimensions: Vec<Dimension>,
     pub half_complex: bool,
     pub data: Data,
@@ -165,7 +166,7 @@ impl Vector {
         }
     }
 
-    /// None while its file has not been opened.
+    /// The name of the vector's compression. None while its file has not been opened.
     pub fn compression_name(&self) -> Option<&'static str> {
         match &self.data {
             Data::Numbers(_, payload) => Some(payload.scheme.name()),
@@ -182,7 +183,7 @@ impl Vector {
         self.container.verify_structure(&self.head)
     }
 
-    /// Empty for a vector of numbers.
+    /// The values of a vector of strings. Empty for a vector of numbers.
     pub fn strings(&self) -> Result<Vec<String>> {
         let Data::Strings(range) = &self.data else {
             return Ok(Vec::new());
@@ -235,7 +236,7 @@ fn payload(
     if len > limits::VECTOR_BYTES {
         let limit = limits::in_bytes(limits::VECTOR_BYTES);
         return Err(record.damaged(format_args!(
-            "it claims {count} samples, which passes the limit of {limit}"
+            "it announces {count} samples, which passes the limit of {limit}"
         )));
     }
     if !scheme.can_hold(stored_len, len) {

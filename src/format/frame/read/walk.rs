@@ -48,7 +48,7 @@ pub struct FrameItem {
     attached: Vec<Link>,
     /// Whether it hangs on another item.
     pub owned: bool,
-    /// False if a pointer to its samples leads nowhere.
+    /// Whether the item is complete. False if a pointer to its samples leads nowhere.
     is_whole: bool,
 }
 
@@ -84,7 +84,7 @@ pub struct FrameListing {
 }
 
 pub struct StructureWalk<'a> {
-    /// It is owned if the walk learns the dictionary as it goes.
+    /// The file that is walked. It is owned if the walk learns the dictionary as it goes.
     container: Cow<'a, Container>,
     cursor: Cursor<'a>,
     offset: u64,
@@ -156,7 +156,7 @@ impl<'a> StructureWalk<'a> {
         Ok(listing)
     }
 
-    /// None for a structure that is passed over.
+    /// Parses one structure. None for a structure that is passed over.
     fn parse(&mut self, head: &StructureHead) -> Result<Option<Record>> {
         let container = &self.container;
         match container.structure(head) {
@@ -406,10 +406,10 @@ fn check_end(container: &Container, end: &Record, frames: usize) -> Result<()> {
             "it gives the file {claimed_len} bytes, but the file has {len}"
         )));
     }
-    let claimed_frames = end.unsigned("nFrames")?;
-    if claimed_frames != frames as u64 {
+    let nominal_frames = end.unsigned("nFrames")?;
+    if nominal_frames != frames as u64 {
         return Err(end.damaged(format_args!(
-            "it counts {claimed_frames} frames, but {frames} were found"
+            "it counts {nominal_frames} frames, but {frames} were found"
         )));
     }
     Ok(())

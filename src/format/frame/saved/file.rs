@@ -24,7 +24,7 @@ const POSITION_BYTES: u64 = 8;
 
 #[derive(Serialize, Deserialize)]
 struct FrameFacts {
-    /// Of its first frame, in GPS nanoseconds.
+    /// The start of the file's first frame, in GPS nanoseconds.
     start: i64,
     toc_offset: u64,
     layout: SharedId,
@@ -37,7 +37,7 @@ struct FileLayout {
     classes: Vec<(u16, String)>,
     /// The start and the seconds of each.
     frames: Vec<(i64, f64)>,
-    /// For each kind of channel: its structure, its count, and the offset of its positions in the TOC.
+    /// The structure, the count and the offset of the positions in the TOC, for each kind of channel.
     position_tables: Vec<(String, u64, u64)>,
     /// The true names of the channels, in the order of the TOC.
     names: SharedId,
@@ -50,7 +50,8 @@ pub struct SavedFile {
     layout: Arc<FileLayout>,
 }
 
-/// With `verify=always`, a sample of these versions waits for the checksum of its whole frame, and so for the TOC.
+/// Whether a read needs the TOC in any case. With `verify=always`, a sample of the old versions waits for the checksum
+/// of its whole frame.
 fn needs_whole_file(container: &Container) -> bool {
     container.verify() == Verify::Always && matches!(container.version, 6 | 7)
 }
@@ -93,7 +94,7 @@ impl SavedFile {
             && container.verify() != Verify::Never
             && !needs_whole_file(container)
             && file.problems.is_empty();
-        Ok(is_fit && !file.confirmed_frames()?.is_toc_in_doubt)
+        Ok(is_fit && !file.confirmed_frames()?.is_toc_suspect)
     }
 
     /// Opens the file itself, and saves it if that is still to do.
@@ -115,7 +116,7 @@ impl SavedFile {
         &self.container.source
     }
 
-    /// Their offsets are not known.
+    /// The file's frames. Their offsets are not known.
     pub fn frames(&self) -> Vec<Frame> {
         let frame = |&(start, dt): &(i64, f64)| Frame {
             offset: 0,

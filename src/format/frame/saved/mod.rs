@@ -4,7 +4,7 @@
 //! from the file's start and they hold no offset of any channel, so files that agree share them.
 
 mod file;
-mod outline;
+mod metadata;
 mod table;
 
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 
 pub use file::{SavedFile, start_of};
-pub use outline::{ChannelOutline, Originals};
+pub use metadata::{ChannelMetadata, Originals};
 pub use table::{ChannelTable, fill_index};
 
 use super::read::shared_names::ChannelNames;
@@ -52,7 +52,8 @@ impl SharedValues {
     }
 }
 
-/// None if the index lacks the value. That is not remembered, since it is about to be saved.
+/// A shared value, from the cache or else from the saved index. None if the index lacks the value. That is not
+/// remembered, since it is about to be saved.
 fn load<T: Clone>(
     cache: &BoundedCache<SharedId, T>,
     index: &SavedIndex,

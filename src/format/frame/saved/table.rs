@@ -1,4 +1,4 @@
-//! The outlines of all the channels of a file.
+//! The saved metadata of all the channels of a file.
 //!
 //! They are dealt into *buckets* by their names, and each bucket is shared by itself. So one channel is found without
 //! loading 250,000, and a file in which a few channels are flagged costs only their buckets.
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crc_fast::CrcAlgorithm;
 
 use super::file::{SavedFile, start_of};
-use super::outline::ChannelOutline;
+use super::metadata::ChannelMetadata;
 use crate::FormatCaches;
 use crate::frame::directories::channel::ChannelPieces;
 use crate::frame::directories::file::FrameFile;
@@ -17,19 +17,19 @@ use crate::frame::read::vector::Data;
 use gwfs_base::error::{Result, catch_damage};
 use gwfs_base::gauge::Charge;
 use gwfs_base::job;
-use gwfs_memory::Need;
+use gwfs_memory::MemoryNeed;
 use gwfs_saved::{SharedId, decode, encode};
 use gwfs_storage::Source;
 
 const TOPIC: &str = "channels";
 const CHANNELS_PER_BUCKET: usize = 128;
-/// What the outline of a channel takes, roughly, while its bucket grows.
-const OUTLINE_BYTES: u64 = 256;
+/// The bytes that the metadata of a channel take, roughly, while their bucket grows.
+const METADATA_BYTES: u64 = 256;
 /// The channels of one frame lie side by side, and so are read many at a time.
 const READ_BYTES: u64 = 64 << 10;
 
-/// Entry names with their outlines. A channel that is damaged is left out.
-pub type NameBucket = Vec<(String, ChannelOutline)>;
+/// Entry names with their metadata. A channel that is damaged is left out.
+pub type NameBucket = Vec<(String, ChannelMetadata)>;
 
 pub struct ChannelTable {
     pub bucket_ids: Arc<Vec<SharedId>>,
@@ -56,7 +56,7 @@ impl ChannelTable {
         })
     }
 
-    /// None if the index has lost it. The file is then taken up again.
+    /// One bucket of the table. None if the index has lost it. The file is then taken up again.
     pub fn bucket(
         &self,
         source: &Source,
@@ -75,15 +75,15 @@ impl ChannelTable {
         bucket
     }
 
-    pub fn outline(&self, file: &SavedFile, entry: &str) -> Option<ChannelOutline> {
+    pub fn metadata(&self, file: &SavedFile, entry: &str) -> Option<ChannelMetadata> {
         let count = Some(self.bucket_ids.len()).filter(|count| *count > 0)?;
         let bucket = self.bucket(
             file.source(),
             &file.container.caches,
             bucket_of(entry, count),
         )?;
-        let (_, outline) = bucket.iter().find(|(own, _)| own == entry)?;
-        Some(outline.clone())
+        let (_, metadata) = bucket.iter().find(|(own, _)| own == entry)?;
+        Some(metadata.clone())
     }
 
     /// Visits every channel, and saves the result if it may.
@@ -95,16 +95,17 @@ impl ChannelTable {
         let source = &file.index.container.source;
         let memory = &source.runtime.memory;
         let names = &file.index.names;
-        let _room = memory.make_room(Need::Computing(names.len() as u64 * OUTLINE_BYTES))?;
+        let _reservation =
+            memory.reserve(MemoryNeed::Computing(names.len() as u64 * METADATA_BYTES))?;
         let start = start_of(&file.confirmed_frames()?.frames);
         let bucket_count = (names.len() / CHANNELS_PER_BUCKET).next_power_of_two();
         // Each is the count and the items of a list, which is far smaller when it is encoded.
         let mut lists = vec![(0usize, Vec::new()); bucket_count];
         for_each_sound_channel(file, |entry, found| {
-            let outline = ChannelOutline::new(found, &found.for_joining(), start);
+            let metadata = ChannelMetadata::new(found, &found.for_joining(), start);
             let (count, items) = &mut lists[bucket_of(entry, bucket_count)];
             *count += 1;
-            items.extend(encode(&(entry, outline)));
+            items.extend(encode(&(entry, metadata)));
             each(found);
         })?;
         let whole = |(count, items)| [encode(&count), items].concat();
@@ -126,7 +127,7 @@ impl ChannelTable {
     }
 }
 
-/// They come in the order in which they lie in the file.
+/// Gives `each` every undamaged channel of a file, in the order in which they lie there.
 fn for_each_sound_channel(
     file: &Arc<FrameFile>,
     mut each: impl FnMut(&str, &ChannelPieces),
@@ -157,7 +158,7 @@ fn for_each_sound_channel(
                 &mut cursor,
             )
         };
-        let mut found = (!confirmed.is_toc_in_doubt).then(&mut read).transpose()?;
+        let mut found = (!confirmed.is_toc_suspect).then(&mut read).transpose()?;
         if found
             .as_ref()
             .is_none_or(|found| !found.problems.is_empty())

@@ -19,7 +19,7 @@ const TAI_MINUS_GPS: i64 = 19;
 /// One kind of channel, with the names of the fields that lead to it.
 struct ChannelKind {
     structure: Structure,
-    /// In FrameH, or for an ADC in FrRawData.
+    /// The pointer to the first channel of this kind: in FrameH, or for an ADC in FrRawData.
     first: &'static str,
     toc_count: &'static str,
     toc_names: &'static str,
@@ -56,7 +56,7 @@ struct WrittenFrame {
     channels: Vec<u64>,
 }
 
-/// In the order of their names, since readers search a TOC by bisection.
+/// The channels of a file that is being written, in the order of their names, since readers search a TOC by bisection.
 struct WrittenChannels {
     series: Vec<Series>,
     natives: Vec<NativeFrame>,
@@ -65,7 +65,7 @@ struct WrittenChannels {
 }
 
 impl WrittenChannels {
-    /// None unless all came from frames.
+    /// Orders the channels for writing. None unless all came from frames.
     fn new(channels: &[Series], path: &NodePath) -> Option<Self> {
         let mut series = channels.to_vec();
         series.sort_by(|a, b| a.name().cmp(b.name()));
@@ -77,7 +77,7 @@ impl WrittenChannels {
         })
     }
 
-    /// None if a frame file cannot hold them.
+    /// The times of all the channels. None if a frame file cannot hold them.
     fn span(&self) -> Option<Span> {
         let mut all: Option<Span> = None;
         for (series, native) in self.series.iter().zip(&self.natives) {
@@ -98,7 +98,8 @@ impl WrittenChannels {
         (0..self.natives.len()).filter(is_of_kind).collect()
     }
 
-    /// With an `extent`, the first frame starts and the last one ends with that, and not with the samples.
+    /// Makes the frame file. With an `extent`, the first frame starts and the last one ends with that, and not with the
+    /// samples.
     fn into_file(self, extent: Option<Span>) -> Node {
         Node::measured(move || Ok(self.write(extent.as_ref()).into()))
     }

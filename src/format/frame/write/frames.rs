@@ -11,7 +11,7 @@ use gwfs_model::{GpsTime, Series, Span};
 pub struct SharedFrame {
     pub start: GpsTime,
     pub duration: f64,
-    /// With the number of the channel, in order.
+    /// Each channel's share of the frame, with the number of the channel, in order.
     pub parts: Vec<(usize, PlannedFrame)>,
 }
 

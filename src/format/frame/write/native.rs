@@ -37,9 +37,9 @@ const COPIED_FIELDS: [&str; 9] = [
 pub struct NativeFrame {
     pub(super) structure: Structure,
     copied_fields: Fields,
-    /// In time order. There is at least one.
+    /// The changes of the channel's fields, in time order. There is at least one.
     changes: Arc<[Change]>,
-    /// Of a frame, for a series that has no time axis.
+    /// The length of a frame, for a series that has no time axis.
     duration: f64,
 }
 
@@ -126,7 +126,7 @@ impl NativeFrame {
         }
     }
 
-    /// Processed data claim no calibration and no validity.
+    /// The same channel as processed data, which have no calibration and no validity.
     pub fn as_proc(&self) -> Self {
         let structure = if self.structure == FrAdcData {
             FrProcData

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::frame::read::checksum::Checksum;
 use gwfs_base::error::Result;
 use gwfs_base::job;
-use gwfs_base::turn::Turn;
+use gwfs_base::single_flight::SingleFlight;
 use gwfs_model::Samples;
 
 /// What nobody has read is made this many bytes at a time.
@@ -27,7 +27,7 @@ pub struct SummedSamples {
     /// The checksums of the ranges that have been read, by their offsets. No two of the ranges touch.
     summed: Mutex<BTreeMap<u64, Checksum>>,
     /// One thread at a time makes what is missing.
-    completing: Turn,
+    completing: SingleFlight,
 }
 
 impl SummedSamples {
@@ -36,13 +36,13 @@ impl SummedSamples {
             samples,
             len,
             summed: Mutex::default(),
-            completing: Turn::default(),
+            completing: SingleFlight::default(),
         }
     }
 
     /// The checksum of all the samples. If this is interrupted, the next call goes on from where it stopped.
     pub fn checksum(&self) -> Result<Checksum> {
-        let _only_thread = self.completing.take()?;
+        let _only_thread = self.completing.lock()?;
         let mut buffer = Vec::new();
         loop {
             let summed = self.summed.lock();

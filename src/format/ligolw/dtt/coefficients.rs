@@ -9,7 +9,8 @@ use gwfs_base::error::Result;
 use gwfs_base::limits;
 use gwfs_model::{ColumnData, Dtype, Table};
 
-/// By subtype, which has them once without a column of frequencies and once with one.
+/// The quantities of coefficients, by subtype. The subtypes have them once without a column of frequencies and once
+/// with one.
 const QUANTITIES: [&str; 4] = ["transfer", "harmonic", "intermodulation", "coherence"];
 const TRANSFER_MATRIX: usize = 8;
 const INTERMODULATION_PRODUCTS: [&str; 4] = ["f1", "f2", "|f1-f2|", "f1+f2"];
@@ -70,7 +71,7 @@ pub fn table(object: &DttObject) -> Result<Table> {
     Ok(table)
 }
 
-/// By N if that fits the number of values, and else by the last Dim.
+/// The number of values in a row: by N if that fits the number of values, and else by the last Dim.
 fn row_width(object: &DttObject, values: &ArrayValues, frequency_columns: u64) -> Result<u64> {
     let stated = object
         .number::<u32>("N")?

@@ -19,9 +19,9 @@ const FIRST_WITH_ERRORS: usize = 6;
 struct BinAxis {
     letter: char,
     label: String,
-    /// Without underflow and overflow.
+    /// The number of bins, without underflow and overflow.
     bins: u64,
-    /// Of float64. There is one more than there are bins.
+    /// The edges of the bins, as float64. There is one more than there are bins.
     edges: Arc<dyn Samples>,
 }
 
@@ -106,7 +106,7 @@ fn values(object: &DttObject, name: &str, count: u64) -> Result<Arc<ArrayValues>
     Ok(values)
 }
 
-/// From x on.
+/// The axes of a histogram, from x on.
 fn dimensions(object: &DttObject) -> Result<Vec<BinAxis>> {
     let count = object.subtype()? % FIRST_WITH_ERRORS / 2 + 1;
     "xyz"

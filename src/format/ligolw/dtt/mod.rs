@@ -29,7 +29,7 @@ const WINDOWS: [&str; 8] = [
 const HANNING: usize = 1;
 const AVERAGE_TYPES: [&str; 3] = ["fixed count", "exponential", "accumulative"];
 
-/// Each is named as the Type attribute is.
+/// The types of DTT object. Each is named as the Type attribute is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum ObjectType {
     TimeSeries,
@@ -77,7 +77,7 @@ pub struct DttObject {
 }
 
 impl DttObject {
-    /// None for any other element.
+    /// The DTT object that an element is. None for any other element.
     pub fn recognise(document: &Arc<Document>, element: &Arc<Element>) -> Option<Self> {
         let name = element.attribute("Type")?;
         let mut types = [
@@ -175,7 +175,7 @@ impl DttObject {
         }
     }
 
-    /// For a Param that only describes. If it is no number, header.json still shows it as it is written.
+    /// The number in a Param that only describes. If it is no number, header.json still shows it as it is written.
     fn described_number<T: FromStr>(&self, name: &str) -> Option<T> {
         self.number(name).unwrap_or(None)
     }

@@ -15,7 +15,7 @@ use gwfs_model::{
 };
 use gwfs_storage::ByteOrder;
 
-/// By subtype. A spectrum has them once without a row of frequencies, and once with one.
+/// The quantities of a spectrum, by subtype. A spectrum has them once without a row of frequencies, and once with one.
 const SPECTRUM_QUANTITIES: [&str; 4] = ["fft", "asd", "csd", "coherence"];
 const TRANSFER_QUANTITIES: [&str; 8] = [
     "transfer",
@@ -27,7 +27,7 @@ const TRANSFER_QUANTITIES: [&str; 8] = [
     "transfer",
     "coherence",
 ];
-/// The transfer function that keeps float64 frequencies in the room of a complex row.
+/// The transfer function that keeps float64 frequencies in the place of a complex row.
 const WITH_WIDE_FREQUENCIES: usize = 6;
 /// The rows of an averaged time series.
 const STATISTICS: [&str; 5] = ["mean", "stddev", "min", "max", "rms"];
@@ -92,7 +92,7 @@ struct DttTrace {
     number: u64,
     channel: String,
     quantity: String,
-    /// For a quantity between two channels: how many names there are for the second.
+    /// The number of names for the second channel, if the quantity is between two channels.
     channel_b_count: Option<usize>,
 }
 
@@ -253,7 +253,8 @@ impl DttTrace {
         }))
     }
 
-    /// In a big-endian Stream the two halves of each float64 were swapped as floats, and are still in that order.
+    /// The row of float64 frequencies. In a big-endian Stream the two halves of each float64 were swapped as floats,
+    /// and are still in that order.
     fn wide_row(&self, values: &ArrayValues) -> Arc<dyn Samples> {
         if array::byte_order(self.object.first_array()) == ByteOrder::Little {
             return values.samples.clone();

@@ -12,7 +12,8 @@ use gwfs_model::{
     Axis, Dtype, ReadKind, Samples, Scope, Series, Supply, Values, in_whole_units, read_f64s,
 };
 
-/// One for each cross spectrum whose channel A has an ASD, unless the document has that transfer function itself.
+/// A transfer function for each cross spectrum whose channel A has an ASD, unless the document has that transfer
+/// function itself.
 pub fn transfer_functions(traces: &[Trace]) -> Vec<Trace> {
     let mut by_name = HashMap::new();
     for trace in traces {

@@ -90,7 +90,7 @@ impl ParsedDocument {
     }
 }
 
-/// If the saved index knows it, it is parsed only when its cells are wanted.
+/// A document of a data set. If the saved index knows it, it is parsed only when its cells are wanted.
 pub struct JoinedDocument {
     source: Arc<Source>,
     headings: Vec<TableHeading>,

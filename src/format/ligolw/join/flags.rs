@@ -162,7 +162,7 @@ impl Flags {
     }
 }
 
-/// None for an id that several flags have.
+/// The flag of each id. None for an id that several flags have.
 type NamesById = BTreeMap<String, Option<FlagName>>;
 
 fn define(table: &Table, label: &str, names_by_id: &mut NamesById) -> Result<()> {

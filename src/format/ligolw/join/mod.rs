@@ -21,8 +21,8 @@ use super::join::saved::TableHeading;
 use super::join::tables::{JoinedTables, TablePlace, tables_of};
 use gwfs_base::error::{Error, Result};
 use gwfs_dataset::{
-    Claims, Dataset, End, OpenMembers, Which, add_coverage, catch_unusable, claimed_spans,
-    dataset_directory,
+    Dataset, End, NominalSpans, OpenMembers, Which, add_coverage, catch_unusable,
+    dataset_directory, spans_by_names,
 };
 use gwfs_model::{
     ATTOS_PER_NANO, Directory, EntryNames, FixedDirectory, GpsTime, Joined, Json, Node, Span,
@@ -62,7 +62,7 @@ impl Documents {
             Ok(flags.into_directory().into())
         });
         entries.add_listed_if(lists_flags, FLAGS, flags);
-        add_coverage(&mut entries, &self.dataset, claimed_spans);
+        add_coverage(&mut entries, &self.dataset, spans_by_names);
         entries.add_problems(self.dataset.left_out());
         let all_tables = Node::lazy_from(self, |documents| Ok(documents.all_tables()?.into()));
         let documents = self.clone();
@@ -78,11 +78,11 @@ impl Documents {
 
     fn usable_at(&self, end: End) -> Result<Option<Arc<JoinedDocument>>> {
         let files = self.select(end.files())?;
-        let claims = Claims::new(&*files.members);
-        let Some((claim, file)) = files.first_usable(end.inward(&claims.all))? else {
+        let nominal_spans = NominalSpans::new(&*files.members);
+        let Some((nominal, file)) = files.first_usable(end.inward(&nominal_spans.all))? else {
             return Ok(None);
         };
-        files.members.use_only(&[claim.member])?;
+        files.members.use_only(&[nominal.member])?;
         Ok(Some(file))
     }
 
@@ -161,7 +161,7 @@ impl JoinedTable {
         }
     }
 
-    /// None if the name is a cut on a column.
+    /// The link that `last=` is. None if the name is a cut on a column.
     fn link_to_last(&self, last: Pair) -> Result<Option<Node>> {
         for (file, number) in self
             .example()?
@@ -174,7 +174,7 @@ impl JoinedTable {
             }
         }
         let newest = self.documents.dataset.select(End::Newest.files())?;
-        let end = Claims::new(&*newest).end();
+        let end = NominalSpans::new(&*newest).end();
         last.link_to_last(|| end.ok_or_else(|| Error::not_found(last.key)))
             .map(Some)
     }
@@ -189,10 +189,10 @@ impl JoinedTable {
         ));
         let mut covered = SpanSet::default();
         covered.extend(
-            Claims::new(&*files.members)
+            NominalSpans::new(&*files.members)
                 .all
                 .into_iter()
-                .map(|claim| claim.span),
+                .map(|nominal| nominal.span),
         );
 
         let tables = tables_of(&files)?;

@@ -10,11 +10,11 @@ use gwfs_base::error::Result;
 use gwfs_base::gauge::Charge;
 
 use gwfs_dataset::{
-    Claims, Dataset, End, FEW_FILES, Members, NamedFlags, OpenMembers, Which, catch_unusable,
+    Dataset, End, FEW_FILES, Members, NamedFlags, NominalSpans, OpenMembers, Which, catch_unusable,
 };
 use gwfs_model::{EntryNames, Flag, GpsTime, Span, Table};
 
-/// Its problems are those of these files, and not of any folder that is closed.
+/// The flags of some files. Their problems are those of these files, and not of any folder that is closed.
 pub fn flags_in(files: &OpenMembers<JoinedDocument>) -> Result<Flags> {
     let members = &*files.members;
     let flags = Mutex::new(Flags::default());
@@ -76,7 +76,7 @@ impl NamedFlags for FlagDocuments {
     fn flag(&self, name: &str, span: &Span) -> Result<Flag> {
         let files = documents(&self.0.covering(span)?);
         let mut flag = flags_in(&files)?.into_flag(name);
-        if !Claims::new(&*files.members).cover(span) {
+        if !NominalSpans::new(&*files.members).cover(span) {
             flag.problems.extend(self.0.left_out());
         }
         Ok(flag)
@@ -85,7 +85,7 @@ impl NamedFlags for FlagDocuments {
     fn end(&self) -> Result<GpsTime> {
         let newest = self.0.select(End::Newest.files())?;
         // With no file, nothing has arrived at any time.
-        Ok(Claims::new(&*newest).end().unwrap_or(GpsTime::MIN))
+        Ok(NominalSpans::new(&*newest).end().unwrap_or(GpsTime::MIN))
     }
 }
 

@@ -26,7 +26,7 @@ pub struct TableHeading {
     pub is_joinable: bool,
 }
 
-/// Its name, its type as it is spelt and as it is read, and its unit.
+/// A column in the saved index: its name, its type as it is spelt and as it is read, and its unit.
 type SavedColumn = (String, String, String, Option<String>);
 
 #[derive(Serialize, Deserialize)]

@@ -9,8 +9,8 @@ const MACHINE_ID: i32 = 20;
 const FILTERBANK_DATA: i32 = 1;
 const UNKNOWN: i32 = -1;
 
-/// As rawspec numbers them and, where it has no number, as PRESTO does. Headers name a telescope in full or by its
-/// usual abbreviation.
+/// The ids of telescopes, as rawspec numbers them and, where it has no number, as PRESTO does. Headers name a telescope
+/// in full or by its usual abbreviation.
 const TELESCOPES: &[(&[&str], i32)] = &[
     (&["fake"], 0),
     (&["arecibo", "ao"], 1),
@@ -54,7 +54,7 @@ pub struct Header {
 enum HeaderValue {
     Integer(i32),
     Real(f64),
-    /// As SIGPROC packs it.
+    /// An angle as SIGPROC packs it.
     Angle(f64),
     Text(String),
 }
@@ -90,7 +90,7 @@ impl Header {
                 "telescope_id",
                 Integer(telescope_id(&observation.telescope)),
             ),
-            // `doubts` tells of an angle that is missing.
+            // `warnings` tells of an angle that is missing.
             (
                 "src_raj",
                 Angle(observation.right_ascension.packed.unwrap_or(0.0)),
@@ -132,7 +132,8 @@ impl Header {
         header
     }
 
-    /// Without `nfpc`, the fine channels in a coarse one, turboSETI guesses the coarse channels.
+    /// The header of an FBH5 file. Without `nfpc`, the fine channels in a coarse one, turboSETI guesses the coarse
+    /// channels.
     pub fn as_fbh5(&self, spectra: u64, fft_len: u64, chunk_len: Option<u64>) -> Vec<u8> {
         let attribute = |field| match field {
             HeaderValue::Integer(value) => Attribute::Integer(value),

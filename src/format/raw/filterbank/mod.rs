@@ -42,7 +42,7 @@ const LEAST_CHUNK_LEN: u64 = 256;
 /// The coarse channels that lie side by side in one filterbank.
 pub struct CoarseChannels {
     pub count: u64,
-    /// Those that no node recorded.
+    /// The number of channels that no node recorded.
     pub missing_count: u64,
     /// Dropped blocks count as zeros, so that the time axis stays even. None for a missing channel.
     pub padded: Box<dyn Fn(u64) -> Result<Option<Series>> + Send + Sync>,
@@ -171,7 +171,7 @@ impl Filterbank {
             .eq_ignore_ascii_case("CIRC")
     }
 
-    /// Of the node that has the most.
+    /// The number of filled rows in the node that has the most.
     fn most_filled_rows(&self) -> Result<u64> {
         let examples = (self.channels.examples)()?;
         Ok(examples.iter().map(filled_rows).fold(0, u64::max))
@@ -189,9 +189,9 @@ impl Filterbank {
             "input_divided_by": self.full_scale(),
             "stokes_for_feeds": if self.has_circular_feeds() { "circular" } else { "linear" },
         );
-        let doubts = Observation::from_cards(&self.recording.cards).doubts();
-        if !doubts.is_empty() {
-            info.insert("assumptions".into(), doubts.into());
+        let warnings = Observation::from_cards(&self.recording.cards).warnings();
+        if !warnings.is_empty() {
+            info.insert("assumptions".into(), warnings.into());
         }
         Ok(info)
     }
@@ -222,7 +222,7 @@ impl Filterbank {
             return Some("these products need two polarisations".into());
         }
         let needed = transform::working_bytes(name, self.recording.shape().row_bytes());
-        let verdict = self.recording.runtime().memory.require_room_for(needed);
+        let verdict = self.recording.runtime().memory.require_memory_for(needed);
         verdict.err().map(|refusal| refusal.to_string())
     }
 

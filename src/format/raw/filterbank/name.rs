@@ -44,7 +44,7 @@ impl Products {
 }
 
 impl Resolution {
-    /// One that makes a picture that is about square. It fits however few the rows are.
+    /// A resolution that makes a picture about square. It fits however few the rows are.
     pub fn square_for(rows: u64) -> Self {
         let fft_len = 1 << (rows.max(1).ilog2() / 2).min(10);
         Self {

@@ -12,7 +12,7 @@ use super::transform::{TASK_SAMPLES, Transformer, working_bytes};
 use gwfs_base::error::Result;
 use gwfs_base::ids::unique_id;
 use gwfs_base::parallel::chunks;
-use gwfs_memory::{BlockKey, BoundedCache, Buffer, CachedBlock, Need, Weighed};
+use gwfs_memory::{BlockKey, BoundedCache, Buffer, CachedBlock, MemoryNeed, Weighed};
 use gwfs_model::{Dtype, Samples, Series, for_strides};
 
 /// A cell of so many samples is worth keeping. A reader may come back for more of it, and the kernel keeps nothing
@@ -69,7 +69,7 @@ impl Spectra {
         self.name.resolution.fft_len * self.name.resolution.summed
     }
 
-    /// By its place in the file.
+    /// A coarse channel, by its place in the file.
     fn channel(&self, place: u64) -> Result<Option<Arc<Series>>> {
         let channels = &self.filterbank.channels;
         let number = match self.filterbank.is_reversed_in(self.name) {
@@ -99,9 +99,9 @@ impl Spectra {
 
     fn cells(&self, channel: u64, spectra: Range<u64>, is_cached: bool) -> Result<CachedBlock> {
         let memory = &self.filterbank.recording.runtime().memory;
-        let need = Need::Computing(self.working_bytes);
+        let need = MemoryNeed::Computing(self.working_bytes);
         if !is_cached {
-            let _room = memory.make_room(need)?;
+            let _reservation = memory.reserve(need)?;
             return self.compute(channel, spectra).map(Arc::new);
         }
         let key = BlockKey {

@@ -148,7 +148,7 @@ impl Transformer {
             job::check()?;
             pass.advance(transforms.end - transforms.start);
             let rows = transforms.start * fft_len..transforms.end * fft_len;
-            // A gap adds no power, and a few bytes of header can claim a vast one.
+            // A gap adds no power, and a few bytes of header can announce a vast one.
             if is_all_gap(series, &rows) {
                 continue;
             }

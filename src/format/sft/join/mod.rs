@@ -73,7 +73,8 @@ impl SftDataset {
         joined.into()
     }
 
-    /// With several kinds, only all the files together tell which channel is which.
+    /// Whether the data set has only one kind of file. With several kinds, only all the files together tell which
+    /// channel is which.
     fn has_one_channel(&self) -> Result<bool> {
         let distinct_times = DistinctTimes::default();
         let kind_of = |members: &dyn Members, member| kind_of(members, member, &distinct_times);

@@ -25,7 +25,7 @@ const GROUPS_TRIED: usize = 8;
 pub struct Tile {
     pub member: usize,
     file: Arc<BlockRows>,
-    /// Of all the rows of the file.
+    /// The times of all the rows of the file.
     file_times: Arc<[GpsTime]>,
     rows: Range<usize>,
     pub bins: Range<i64>,

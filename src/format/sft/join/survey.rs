@@ -53,7 +53,7 @@ impl FileSummary {
         })
     }
 
-    /// It also tells the data set of a file that has blocks outside the span of its name.
+    /// Summarises one file. It also tells the data set of a file that has blocks outside the span of its name.
     fn of_member(
         members: &dyn Members,
         member: usize,

@@ -84,7 +84,7 @@ impl TileSet {
         })
     }
 
-    /// For the tiles [`Self::within`] that slice. They may be one series, or again several bands.
+    /// Slices the tiles [`Self::within`] that slice. The result may be one series, or again several bands.
     pub fn sliced_in_time(self, slice: &Slice) -> Result<Node> {
         let parts = self.series(&self.tiles, ReadKind::WholeRows);
         if parts.len() == 1 || slice.is_padded() {
@@ -122,7 +122,7 @@ impl TileSet {
         match &self.series(&cut, ReadKind::PartsOfRows)[..] {
             [only] => slice.apply(only),
             _ => Err(refusal(
-                "it spans parts that differ in band, and some of its times have only some of it",
+                "the slice spans parts that differ in band, and some of its times have only some of it",
             )),
         }
     }

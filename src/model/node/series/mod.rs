@@ -72,7 +72,7 @@ impl Supply {
         }
     }
 
-    /// For samples that are converted from these as they are read.
+    /// The supply for samples that are converted from these as they are read.
     pub fn converted(&self, samples: Arc<dyn Samples>) -> Self {
         Self { samples, ..*self }
     }
@@ -84,7 +84,7 @@ struct Attachments {
     native: Option<Arc<dyn NativeFormat>>,
     companions: Vec<Companion>,
     extras: Vec<(&'static str, Node)>,
-    /// For a slice in time, what it was cut from. A picture takes its noise from there.
+    /// The series that a slice in time was cut from. A picture takes its noise from there.
     surroundings: Option<Surroundings>,
 }
 
@@ -190,7 +190,7 @@ impl Series {
         self
     }
 
-    /// For samples that are picked by another channel. What lies around them is then no guide to their noise.
+    /// Forgets what lies around the samples. That is no guide to their noise once another channel has picked them.
     pub fn forget_surroundings(&mut self) {
         self.change_all(&|series| series.attachments.surroundings = None);
     }
@@ -288,7 +288,7 @@ impl Series {
         self.facts().get("quantity")?.as_str()
     }
 
-    /// For a spectrum that a step has made: how many segments it is the average of.
+    /// The number of segments that a spectrum is the average of, if a step has made it.
     pub fn averages(&self) -> Option<u64> {
         self.derivation().steps.last()?.get("averages")?.as_u64()
     }
@@ -318,7 +318,7 @@ impl Series {
         }
     }
 
-    /// For a step that leaves the values as they are.
+    /// Records a step that leaves the values as they are.
     pub fn add_step(&mut self, facts: &Json) {
         self.change_all(&|series| series.values.derivation.steps.push(facts.clone()));
     }

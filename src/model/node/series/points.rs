@@ -84,7 +84,8 @@ impl Series {
         }
     }
 
-    /// From its first sample to the end of its last. None if it has no time axis, or no sample.
+    /// The times of the series, from its first sample to the end of its last. None if it has no time axis, or no
+    /// sample.
     pub fn span(&self) -> Option<Span> {
         Segment::overall_span(&self.segments())
     }
@@ -110,7 +111,7 @@ impl Series {
         segments.map(|segment| segment.start..segment.end).collect()
     }
 
-    /// Those less any padding.
+    /// The times that the series covers, less any padding.
     pub fn recorded_times(&self) -> SpanSet {
         let Some(time) = self.sampled() else {
             return self.covered_times();

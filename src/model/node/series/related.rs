@@ -42,7 +42,8 @@ pub trait ChannelSource: Windows {
 #[derive(Clone)]
 pub struct Companion {
     pub entry_name: &'static str,
-    /// One that would add nothing still resolves by name, so that a path works for every stretch of time.
+    /// Whether the companion is listed. One that would add nothing still resolves by name, so that a path works for
+    /// every stretch of time.
     pub is_listed: bool,
     pub series: Series,
 }
@@ -50,9 +51,9 @@ pub struct Companion {
 /// Channels of voltages that lie side by side on the sky, and so can be drawn as one band.
 pub struct BandSet {
     pub title: String,
-    /// There is at least one.
+    /// The number of channels. There is at least one.
     pub count: u64,
-    /// Each is of the kind [`SeriesKind::Baseband`], with a band and a time axis.
+    /// Makes a channel by its number. Each is of the kind [`SeriesKind::Baseband`], with a band and a time axis.
     pub channel: Box<dyn Fn(u64) -> Result<Series> + Send + Sync>,
 }
 
@@ -72,13 +73,13 @@ pub trait NativeFormat: Any + Send + Sync {
         None
     }
 
-    /// For `frames=`: what the names of frame files with these channels start with, such as `H-H1_STRAIN`. None unless
-    /// all the channels came from frames.
+    /// The start of the names of the files in `frames=`, such as `H-H1_STRAIN`. None unless all the channels came from
+    /// frames.
     fn frame_dataset(&self, _channels: &[Series]) -> Option<String> {
         None
     }
 
-    /// For `frames=`: a frame file that holds the channels, and whose frames run from the start of `span` to its end.
+    /// A file of `frames=`, which holds the channels, and whose frames run from the start of `span` to its end.
     fn frame_file(&self, _channels: &[Series], _span: &Span, _path: &NodePath) -> Option<Node> {
         None
     }

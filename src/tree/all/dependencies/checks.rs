@@ -4,24 +4,24 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::DatasetUse;
-use crate::all::files::Look;
+use crate::all::files::MemberStat;
 use crate::all::located::{CatalogAge, Located};
 use crate::all::member::Member;
-use crate::freshness::{Horizon, Observed};
+use crate::freshness::{FreshnessCutoff, Observed};
 use gwfs_base::error::Result;
 
 impl DatasetUse {
     /// Whether each question has the same answer now, and each pinned file the same version. `locate` finds the data set.
     pub fn is_current(
         &self,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         locate: impl Fn(CatalogAge) -> Result<Located>,
     ) -> Result<bool> {
         let state = self.state.lock();
         if state.has_lost_files
             || state
                 .current_as_of
-                .is_some_and(|as_of| horizon.trusts(as_of))
+                .is_some_and(|as_of| cutoff.trusts(as_of))
         {
             return Ok(!state.has_lost_files);
         }
@@ -36,10 +36,10 @@ impl DatasetUse {
         if let (CatalogAge::Current, Some(checked)) = (age, now.current_as_of) {
             as_of = as_of.min(checked);
         }
-        let Some(answered) = self.check_answers(&now, horizon)? else {
+        let Some(answered) = self.check_answers(&now, cutoff)? else {
             return Ok(false);
         };
-        let Some(pinned) = self.check_pins(horizon, |then, now| then == now)? else {
+        let Some(pinned) = self.check_pins(cutoff, |then, now| then == now)? else {
             return Ok(false);
         };
         let mut state = self.state.lock();
@@ -49,7 +49,7 @@ impl DatasetUse {
     }
 
     /// Asks each question again. Gives the time of the oldest stat that this took, or None if an answer differs.
-    fn check_answers(&self, now: &Located, horizon: Horizon) -> Result<Option<Instant>> {
+    fn check_answers(&self, now: &Located, cutoff: FreshnessCutoff) -> Result<Option<Instant>> {
         let state = self.state.lock();
         let has_changed = now.snapshot.id != state.snapshot_id;
         if (has_changed && state.uses_whole_snapshot)
@@ -66,7 +66,7 @@ impl DatasetUse {
             .filter(|then| then.touches_newest || has_changed)
         {
             let (answer, asked) =
-                self.answer_from(&now.snapshot.timeline, then.which.clone(), horizon)?;
+                self.answer_from(&now.snapshot.timeline, then.which.clone(), cutoff)?;
             as_of = as_of.min(asked);
             let members_now = answer.members.iter().map(Arc::as_ptr);
             if !members_now.eq(then.members.iter().map(Arc::as_ptr)) {
@@ -77,14 +77,14 @@ impl DatasetUse {
     }
 
     /// Whether the pinned files can still be read as they were, whatever has arrived since.
-    pub(super) fn is_intact(&self, horizon: Horizon) -> Result<bool> {
+    pub(super) fn is_intact(&self, cutoff: FreshnessCutoff) -> Result<bool> {
         let state = self.state.lock();
         let as_of = state.intact_as_of.max(state.current_as_of);
-        if state.has_lost_files || as_of.is_some_and(|as_of| horizon.trusts(as_of)) {
+        if state.has_lost_files || as_of.is_some_and(|as_of| cutoff.trusts(as_of)) {
             return Ok(!state.has_lost_files);
         }
         drop(state);
-        let as_of = self.check_pins(horizon, |then, now| match (then, now) {
+        let as_of = self.check_pins(cutoff, |then, now| match (then, now) {
             (Observed::Present(then), Observed::Present(now)) => now.has_contents_of(&then),
             _ => then == now,
         })?;
@@ -96,13 +96,13 @@ impl DatasetUse {
     pub(super) fn has_same_pins_as(&self, other: &Self) -> bool {
         let pins = self.pins();
         let other = other.state.lock();
-        pins.iter().all(|(member, look)| {
+        pins.iter().all(|(member, stat)| {
             let pinned = other.pins.get(&member.id);
-            pinned.is_none_or(|(_, then)| then.observed == look.observed)
+            pinned.is_none_or(|(_, then)| then.observed == stat.observed)
         })
     }
 
-    fn pins(&self) -> Vec<(Arc<Member>, Look)> {
+    fn pins(&self) -> Vec<(Arc<Member>, MemberStat)> {
         self.state.lock().pins.values().cloned().collect()
     }
 
@@ -110,13 +110,13 @@ impl DatasetUse {
     /// if a file differs.
     fn check_pins(
         &self,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
         agree: fn(Observed, Observed) -> bool,
     ) -> Result<Option<Instant>> {
         let started = Instant::now();
         let runtime = &self.files.mirror.runtime;
         let verdicts = runtime.map_lookups(self.pins(), |(member, then)| {
-            let now = self.files.look(&member, horizon, Some(&then))?;
+            let now = self.files.stat(&member, cutoff, Some(&then))?;
             Ok(agree(then.observed, now.observed).then_some(now.asked))
         })?;
         Ok(verdicts

@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 
 use super::answer::Answer;
 use crate::all::dataset::{DatasetRecord, Snapshot};
-use crate::all::files::{LOOK_BYTES, Look, MemberFiles};
+use crate::all::files::{MemberFiles, MemberStat, STAT_BYTES};
 use crate::all::located::Located;
 use crate::all::member::Member;
 use crate::all::timeline::Timeline;
-use crate::freshness::{Horizon, Observed};
+use crate::freshness::{FreshnessCutoff, Observed};
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_base::gauge::Charge;
 use gwfs_model::Span;
@@ -52,7 +52,7 @@ pub struct DatasetUse {
     pub left_out: Arc<Problems>,
     /// Whether the catalog was current at the first question.
     pub(super) began_current: bool,
-    pub(super) horizon: Horizon,
+    pub(super) cutoff: FreshnessCutoff,
     began: SystemTime,
     pub(super) state: Mutex<State>,
 }
@@ -70,10 +70,10 @@ pub(super) struct State {
     pub answers: Vec<Arc<Answer>>,
     /// The latest snapshot that is known to give all the same answers.
     pub snapshot_id: u64,
-    /// Set if the result has counted the files or their kinds, and so depends on all of that snapshot.
+    /// Whether the result has counted the files or their kinds, and so depends on all of that snapshot.
     pub uses_whole_snapshot: bool,
     /// The version of each file that has been looked at, by the member's id.
-    pub pins: HashMap<u64, (Arc<Member>, Look)>,
+    pub pins: HashMap<u64, (Arc<Member>, MemberStat)>,
     pins_charge: Charge,
     /// Whether the result rests on there being no further file. This is settled when the use is sealed.
     pub needs_current: bool,
@@ -82,7 +82,8 @@ pub(super) struct State {
     pub has_lost_files: bool,
     has_corrected_files: bool,
     last_departure: Option<SystemTime>,
-    /// All answers and pins were true at this time or later. None if the answers have yet to meet a current catalog.
+    /// The time at or after which all answers and pins were true. None if the answers have yet to meet a current
+    /// catalog.
     pub current_as_of: Option<Instant>,
     /// The pinned files could still be read as they were at this time.
     pub intact_as_of: Option<Instant>,
@@ -110,7 +111,7 @@ impl DatasetUse {
         purpose: Purpose,
         located: Located,
         locate_current: LocateCurrent,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Arc<Self> {
         Arc::new(Self {
             files: files.clone(),
@@ -119,7 +120,7 @@ impl DatasetUse {
             top_modified: located.top.modified,
             left_out: located.snapshot.left_out.clone(),
             began_current: located.current_as_of.is_some(),
-            horizon,
+            cutoff,
             began: SystemTime::now(),
             state: Mutex::new(State {
                 record: located.record.clone(),
@@ -194,57 +195,57 @@ impl DatasetUse {
         drop(state);
         let runtime = &self.files.mirror.runtime;
         runtime.map_lookups(members, |member| {
-            let look = self.files.look(member, self.horizon_of_pins(), None)?;
-            self.keep_pin(member, look)
+            let stat = self.files.stat(member, self.cutoff_of_pins(), None)?;
+            self.keep_pin(member, stat)
         })?;
         Ok(())
     }
 
     /// The pinned version of a file that is about to be read. If pinning has opened the file, it stays open while the
     /// source that comes with it is held.
-    pub fn pin(&self, member: &Arc<Member>) -> Result<(Look, Option<Arc<Source>>)> {
-        if let Some((_, look)) = self.state.lock().pins.get(&member.id) {
-            return Ok((look.clone(), None));
+    pub fn pin(&self, member: &Arc<Member>) -> Result<(MemberStat, Option<Arc<Source>>)> {
+        if let Some((_, stat)) = self.state.lock().pins.get(&member.id) {
+            return Ok((stat.clone(), None));
         }
-        let (look, opened) = self.files.look_by_opening(member, self.horizon_of_pins())?;
-        Ok((self.keep_pin(member, look)?, opened))
+        let (stat, opened) = self.files.stat_by_opening(member, self.cutoff_of_pins())?;
+        Ok((self.keep_pin(member, stat)?, opened))
     }
 
-    fn horizon_of_pins(&self) -> Horizon {
+    fn cutoff_of_pins(&self) -> FreshnessCutoff {
         match self.state.lock().open {
-            Some(_) => self.horizon,
-            None => Horizon::now(),
+            Some(_) => self.cutoff,
+            None => FreshnessCutoff::now(),
         }
     }
 
     /// Pins the file to this version, and gives the version that counts: another thread may have pinned it meanwhile.
-    fn keep_pin(&self, member: &Arc<Member>, look: Look) -> Result<Look> {
-        let is_lost = self.is_lost(member, &look);
+    fn keep_pin(&self, member: &Arc<Member>, stat: MemberStat) -> Result<MemberStat> {
+        let is_lost = self.is_lost(member, &stat);
         if is_lost {
             self.record().withdraw(member);
         }
         let mut state = self.state.lock();
         let is_sealed = state.open.is_none();
         // A file that is pinned late must still be the one that was there at the look-up.
-        let is_later = look
+        let is_later = stat
             .version()
             .is_some_and(|version| version.changed > self.began);
         state.has_lost_files |= is_lost || (is_sealed && is_later);
         if is_sealed && (is_lost || is_later) {
             return Err(Error::changed(member.label().display()));
         }
-        state.rests_on_answer_of(Some(look.asked));
-        state.pins_charge.grow(LOOK_BYTES);
+        state.rests_on_answer_of(Some(stat.asked));
+        state.pins_charge.grow(STAT_BYTES);
         let (_, pinned) = state
             .pins
             .entry(member.id)
-            .or_insert((member.clone(), look));
+            .or_insert((member.clone(), stat));
         Ok(pinned.clone())
     }
 
     /// Whether the file is simply no part of the data set any more. One that a list names is missed, and so is told of.
-    fn is_lost(&self, member: &Member, look: &Look) -> bool {
-        match look.observed {
+    fn is_lost(&self, member: &Member, stat: &MemberStat) -> bool {
+        match stat.observed {
             Observed::Present(_) => false,
             _ if self.is_shared() => true,
             Observed::Closed => false,
@@ -256,7 +257,7 @@ impl DatasetUse {
     pub fn correct_span(&self, member: &Arc<Member>, span: Span) {
         let mut state = self.state.lock();
         let pinned = state.pins.get(&member.id);
-        let Some(version) = pinned.and_then(|(_, look)| look.version()) else {
+        let Some(version) = pinned.and_then(|(_, stat)| stat.version()) else {
             return;
         };
         state.has_corrected_files = true;

@@ -23,7 +23,7 @@ pub use summary::Summary;
 
 use super::archive::{Archive, DatasetAddress};
 use super::catalogs::DatasetListing;
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use gwfs_base::error::Result;
 use gwfs_model::GpsTime;
 
@@ -36,7 +36,7 @@ struct Record {
     listings: Vec<DatasetListing>,
     /// The version of a join that the result is taken on, such as the slice before `with=`. Its files count as the
     /// result's own. Whether that version is current is no matter here, since the path has led to it.
-    subject: Option<Arc<Dependencies>>,
+    input: Option<Arc<Dependencies>>,
     /// Other results whose cached samples this result reuses. Those samples read their files through the other's pins.
     reused: Vec<Arc<Dependencies>>,
     is_sealed: bool,
@@ -60,8 +60,8 @@ impl Dependencies {
         self.0.lock().listings.push(listing);
     }
 
-    pub fn set_subject(&self, subject: Arc<Self>) {
-        self.0.lock().subject = Some(subject);
+    pub fn set_input(&self, input: Arc<Self>) {
+        self.0.lock().input = Some(input);
     }
 
     /// Adds all that another result of the same `@all` depends on.
@@ -71,13 +71,13 @@ impl Dependencies {
     }
 
     /// Tells whether this result may reuse the samples of `other`, which has the same version, and records it if so.
-    pub fn reuse(self: &Arc<Self>, other: &Arc<Self>, horizon: Horizon) -> Result<bool> {
+    pub fn reuse(self: &Arc<Self>, other: &Arc<Self>, cutoff: FreshnessCutoff) -> Result<bool> {
         let has_unpinned_files = self.uses().any(|used| used.has_unpinned_files());
         if !has_unpinned_files || Arc::ptr_eq(self, other) {
             return Ok(!other.has_lost_files());
         }
         // Two open records could each reuse the other, and would then never be freed.
-        if !other.record().is_sealed || !other.is_intact(horizon)? {
+        if !other.record().is_sealed || !other.is_intact(cutoff)? {
             return Ok(false);
         }
         self.0.lock().reused.push(other.clone());
@@ -121,12 +121,12 @@ impl Dependencies {
     pub fn is_current(&self, archive: &Archive) -> Result<bool> {
         let record = self.record();
         for (address, used) in &record.datasets {
-            if !used.is_current(archive.horizon, |age| archive.locate(address, age))? {
+            if !used.is_current(archive.cutoff, |age| archive.locate(address, age))? {
                 return Ok(false);
             }
         }
         for (number, listing) in record.listings.iter().enumerate() {
-            if archive.horizon.trusts(listing.as_of) {
+            if archive.cutoff.trusts(listing.as_of) {
                 continue;
             }
             let now = archive.datasets_of_mount(listing.kind)?;
@@ -135,18 +135,18 @@ impl Dependencies {
             }
             self.0.lock().listings[number] = now;
         }
-        record.reused_are_intact(archive.horizon)
+        record.reused_are_intact(archive.cutoff)
     }
 
     /// Whether the result's files can still be read as they were, whatever has arrived since.
-    pub fn is_intact(&self, horizon: Horizon) -> Result<bool> {
+    pub fn is_intact(&self, cutoff: FreshnessCutoff) -> Result<bool> {
         let record = self.record();
         for used in record.uses_for_data() {
-            if !used.is_intact(horizon)? {
+            if !used.is_intact(cutoff)? {
                 return Ok(false);
             }
         }
-        record.reused_are_intact(horizon)
+        record.reused_are_intact(cutoff)
     }
 
     /// Whether the result's files were all there at one moment. The answers that it rests on are of different ages, so
@@ -154,11 +154,8 @@ impl Dependencies {
     pub fn is_of_one_moment(&self, summary: &Summary, archive: &Archive) -> Result<bool> {
         let departures = self.uses().filter_map(|used| used.last_departure());
         let latest_change = departures.max().max(summary.files_modified);
-        match latest_change.and_then(Horizon::after) {
-            Some(horizon) => self.is_current(&Archive {
-                horizon,
-                ..*archive
-            }),
+        match latest_change.and_then(FreshnessCutoff::after) {
+            Some(cutoff) => self.is_current(&Archive { cutoff, ..*archive }),
             None => Ok(true),
         }
     }
@@ -172,10 +169,10 @@ impl Dependencies {
 }
 
 impl Record {
-    /// The uses whose files the result is made from, those of its subject first.
+    /// The uses whose files the result is made from, those of its input first.
     fn uses_for_data(&self) -> Vec<Arc<DatasetUse>> {
-        let mut uses = match &self.subject {
-            Some(subject) => subject.record().uses_for_data(),
+        let mut uses = match &self.input {
+            Some(input) => input.record().uses_for_data(),
             None => Vec::new(),
         };
         let own = self.datasets.iter().map(|(_, used)| used);
@@ -183,9 +180,9 @@ impl Record {
         uses
     }
 
-    fn reused_are_intact(&self, horizon: Horizon) -> Result<bool> {
+    fn reused_are_intact(&self, cutoff: FreshnessCutoff) -> Result<bool> {
         for other in &self.reused {
-            if !other.is_intact(horizon)? {
+            if !other.is_intact(cutoff)? {
                 return Ok(false);
             }
         }

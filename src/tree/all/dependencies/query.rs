@@ -8,7 +8,7 @@ use super::DatasetUse;
 use super::answer::{Answer, is_open_ended};
 use crate::all::dataset::Snapshot;
 use crate::all::timeline::{Changes, Timeline};
-use crate::freshness::Horizon;
+use crate::freshness::FreshnessCutoff;
 use gwfs_base::error::{Error, Result};
 use gwfs_dataset::Which;
 
@@ -32,7 +32,7 @@ impl DatasetUse {
             Some(timeline) => timeline,
             None => self.switch_to_current(&open)?.snapshot.timeline,
         };
-        let (answer, as_of) = self.answer_from(&timeline, which, self.horizon)?;
+        let (answer, as_of) = self.answer_from(&timeline, which, self.cutoff)?;
         let answer = Arc::new(answer);
         let mut state = self.state.lock();
         state.rests_on_answer_of(Some(as_of));
@@ -66,7 +66,7 @@ impl DatasetUse {
             .into_iter()
             .filter(|newest| newest.id >= from)
         {
-            if self.files.is_unfinished(newest, self.horizon)?.0 {
+            if self.files.is_unfinished(newest, self.cutoff)?.0 {
                 members.retain(|member| member.id != newest.id);
                 next_id = next_id.min(newest.id);
             }
@@ -80,7 +80,7 @@ impl DatasetUse {
         &self,
         timeline: &Timeline,
         which: Which,
-        horizon: Horizon,
+        cutoff: FreshnessCutoff,
     ) -> Result<(Answer, Instant)> {
         let runtime = &self.files.mirror.runtime;
         let mut as_of = Instant::now();
@@ -95,7 +95,7 @@ impl DatasetUse {
             Vec::new()
         };
         let verdicts =
-            runtime.map_lookups(&newest, |member| self.files.is_unfinished(member, horizon))?;
+            runtime.map_lookups(&newest, |member| self.files.is_unfinished(member, cutoff))?;
         let mut unfinished = Changes::default();
         for (member, (is_unfinished, asked)) in newest.into_iter().zip(verdicts) {
             as_of = as_of.min(asked);

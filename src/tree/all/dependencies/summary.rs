@@ -75,7 +75,7 @@ impl Totals {
             }
             for member in members {
                 let pinned = state.pins.get(&member.id);
-                let version = pinned.and_then(|(_, look)| look.version());
+                let version = pinned.and_then(|(_, stat)| stat.version());
                 let is_offline = version.is_some_and(|version| version.is_offline);
                 self.may_recall |= is_offline;
                 (&member.name, is_offline).hash(&mut self.places);

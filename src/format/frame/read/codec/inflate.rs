@@ -15,7 +15,7 @@ const WINDOW_BITS: i32 = 15;
 const WINDOW_BYTES: usize = 1 << WINDOW_BITS;
 /// Noting a boundary copies the window, so after one the next is passed over for so many bytes.
 const BETWEEN_BOUNDARIES: u64 = 16 << 10;
-/// In `data_type`, after `inflate`.
+/// The bit that `inflate` sets in `data_type` when it stops between two blocks.
 const AT_BOUNDARY: i32 = 128;
 const IN_LAST_BLOCK: i32 = 64;
 const UNUSED_BITS: i32 = 63;
@@ -49,7 +49,7 @@ pub struct BlockBoundary {
 #[derive(Clone)]
 struct OwnChecksum {
     adler: u32,
-    /// As much of the stored checksum as has come. None before the last block has ended.
+    /// The bytes of the stored checksum that have come so far. None before the last block has ended.
     trailer: Option<Vec<u8>>,
 }
 
@@ -156,7 +156,8 @@ impl Inflate {
         Ok((consumed, produced))
     }
 
-    /// Also tells whether it has stopped only because a block or the stream has ended.
+    /// Calls `inflate` once. Gives the bytes that it took and made, and whether it has stopped only because a block or
+    /// the stream has ended.
     fn inflate_once(
         &mut self,
         input: &[u8],

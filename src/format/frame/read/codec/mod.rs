@@ -147,7 +147,7 @@ enum DecoderState {
 pub struct RestartPoint {
     /// The offset of the next input.
     pub input: u64,
-    /// So many bytes are to be unpacked and dropped first, since a zlib stream can be taken up only between its blocks.
+    /// The bytes to unpack and drop first, since a zlib stream can be taken up only between its blocks.
     pub skipped_output: u64,
     sum: u64,
     state: RestartState,
@@ -187,7 +187,7 @@ impl Decoder {
         })
     }
 
-    /// Without this, a decoder for zlib has none to give.
+    /// Has the decoder keep restart points. Without this, a decoder for zlib has none to give.
     pub fn keep_restart_points(&mut self) {
         if let DecoderState::Zlib(inflate) = &mut self.state {
             inflate.notes_boundaries = true;
@@ -215,7 +215,7 @@ impl Decoder {
         })
     }
 
-    /// None if the point cannot be one of this scheme.
+    /// A decoder that goes on from a restart point. None if the point cannot be one of this scheme.
     pub fn resume(scheme: Scheme, point: &RestartPoint) -> Option<Self> {
         let state = match (&point.state, scheme.packing) {
             (RestartState::Raw, Packing::Raw) => DecoderState::Raw,
@@ -304,7 +304,7 @@ impl Decoder {
         };
     }
 
-    /// After the last sample, a stream must end, which is also where its own checksum is compared.
+    /// Checks that the stream ends after the last sample, and compares the stream's own checksum.
     pub fn end(&mut self, rest: &[u8]) -> Result<(), DecodeFault> {
         if matches!(
             self.state,

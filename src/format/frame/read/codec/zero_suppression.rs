@@ -31,7 +31,7 @@ pub struct BitPosition {
     sum: u64,
 }
 
-/// At least the 57 bits from `bit` on, with zeros past the end.
+/// The input from `bit` on: at least 57 bits, with zeros past the end.
 #[inline(always)]
 fn peek(input: &[u8], bit: usize) -> u64 {
     let rest = input.get(bit / 8..).unwrap_or_default();
@@ -66,7 +66,7 @@ impl ZeroSuppression {
         }
     }
 
-    /// None if no decoder of such words can be there.
+    /// This decoder, at another position in its input. None if no decoder of such words can be there.
     pub fn moved_to(self, position: &BitPosition) -> Option<Self> {
         let (bit, width) = (position.bit.into(), position.width.into());
         (bit < 8 * self.word && width <= 8 * self.word).then_some(Self {

@@ -13,12 +13,12 @@ use super::stretches::{STRETCH_BYTES, StretchSums};
 use crate::frame::read::codec::{Decoder, Packing, RestartPoint, TOO_FEW};
 use gwfs_base::error::{Result, catch_damage};
 use gwfs_base::gauge::Charge;
-use gwfs_base::turn::Turn;
-use gwfs_memory::{BoundedCache, Buffer, CachedBlock, Need, Weighed};
+use gwfs_base::single_flight::SingleFlight;
+use gwfs_memory::{BoundedCache, Buffer, CachedBlock, MemoryNeed, Weighed};
 
 const LONGEST_CHUNK: u64 = 2 << 20;
 const SHORTEST_CHUNK: u64 = 256 << 10;
-/// With an index, a vector has about this many chunks. A short slice then fetches under 1% of it.
+/// About how many chunks a vector has with a saved index. A short slice then fetches under 1% of it.
 const CHUNKS_IN_INDEX: u64 = 256;
 /// Stored bytes that are read at a time.
 const INPUT_BYTES: u64 = 2 * STRETCH_BYTES;
@@ -32,9 +32,9 @@ const LIVE_DECODERS: usize = 4;
 const KEPT_ON_THE_WAY: u64 = 3;
 /// Reading ahead is nearer to its reader than this. A chunk further back is quickly made again from its restart point.
 const KEPT_BEHIND: u64 = 48 << 20;
-const CHUNK_NEED: Need = Need::Reading(LONGEST_CHUNK + 2 * INPUT_BYTES);
+const CHUNK_NEED: MemoryNeed = MemoryNeed::Reading(LONGEST_CHUNK + 2 * INPUT_BYTES);
 
-/// By the id of the source, and the offset of the payload in it.
+/// The cache of long vectors, by the id of the source, and the offset of the payload in it.
 pub type LongVectors = BoundedCache<(u64, u64), Arc<LongVector>>;
 
 /// What is remembered of such a vector.
@@ -42,7 +42,7 @@ pub struct LongVector {
     /// The verdict of its checksum. It has sums if that was given in an earlier process, and each read needs them.
     verdict: Result<Option<StretchSums>>,
     /// One thread decodes at a time, since the next may go on from where it stops.
-    decoding: Turn,
+    decoding: SingleFlight,
     positions: Mutex<Positions>,
     _charge: Charge,
 }
@@ -58,7 +58,7 @@ impl LongVector {
 struct DecoderPosition {
     decoder: Decoder,
     chunk: u64,
-    /// Of its next input in the file.
+    /// The offset in the file of the decoder's next input.
     offset: u64,
 }
 
@@ -100,7 +100,8 @@ impl Positions {
 }
 
 impl Payload {
-    /// With an index it is part of the stored format, since a restart point is saved under the number of its chunk.
+    /// The size of a chunk. With an index it is part of the stored format, since a restart point is saved under the
+    /// number of its chunk.
     pub(super) fn chunk_bytes(&self) -> u64 {
         if !self.is_for_index() {
             return LONGEST_CHUNK;
@@ -109,8 +110,8 @@ impl Payload {
         share.clamp(SHORTEST_CHUNK, LONGEST_CHUNK)
     }
 
-    /// Its checksum is compared first. That is a pass over the stored bytes, but some fifty times quicker than inflating
-    /// them.
+    /// The state of this long vector, after its checksum has been compared. That is a pass over the stored bytes, but
+    /// some fifty times quicker than inflating them.
     pub(super) fn long_vector(&self) -> Result<Arc<LongVector>> {
         let key = (self.container.source.id, self.stored.start);
         self.container.caches.long_vectors.get_or_load(&key, || {
@@ -125,7 +126,7 @@ impl Payload {
             }
             let vector = LongVector {
                 verdict,
-                decoding: Turn::default(),
+                decoding: SingleFlight::default(),
                 positions: Mutex::default(),
                 _charge: self.runtime().memory.charge(bytes as usize),
             };
@@ -161,7 +162,7 @@ impl Payload {
         if !self.is_for_index() {
             return Ok(());
         }
-        let _room = self.runtime().memory.make_room(CHUNK_NEED)?;
+        let _reservation = self.runtime().memory.reserve(CHUNK_NEED)?;
         if self.may_have_sums() {
             self.save_sums(&self.take_sums()?);
         }
@@ -200,7 +201,7 @@ impl Payload {
     fn decode_up_to(&self, vector: &LongVector, wanted: u64) -> Result<Buffer> {
         let memory = &self.runtime().memory;
         let sums = vector.sums()?;
-        let _turn = vector.decoding.take()?;
+        let _guard = vector.decoding.lock()?;
         // Another reader may have passed it while this one waited.
         if let Some(block) = memory.cached_block(self.key(wanted)) {
             return Ok(block.to_vec().into());

@@ -16,13 +16,13 @@ use super::codec::{DecodeFault, Packing, Scheme};
 use super::container::{Container, matching};
 use super::record::StructureHead;
 use gwfs_base::error::{Error, Result};
-use gwfs_memory::{BlockKey, Buffer, CachedBlock, Need};
+use gwfs_memory::{BlockKey, Buffer, CachedBlock, MemoryNeed};
 use gwfs_model::{Dtype, ReadKind, Samples, for_strides, in_whole_units};
 use gwfs_runtime::{Runtime, Threads, Verify};
 
 /// Plain samples need no decoding, so only a vector up to this size is worth a copy in the cache.
 const PLAIN_BLOCK_BYTES: u64 = 1 << 20;
-/// So many bytes are decoded sooner than they are handed to another thread.
+/// The most bytes that are decoded sooner than they are handed to another thread.
 const SLIGHT_BYTES: u64 = 8 << 10;
 /// The saved index keeps restart points and checksums of vectors that are longer than this when decoded.
 const LONG_FOR_INDEX: u64 = 8 << 20;
@@ -30,7 +30,7 @@ const LONG_FOR_INDEX: u64 = 8 << 20;
 #[derive(Clone)]
 pub struct Payload {
     pub container: Arc<Container>,
-    /// Of the FrVect, whose checksum covers the payload.
+    /// The head of the FrVect, whose checksum covers the payload.
     pub head: StructureHead,
     pub stored: Range<u64>,
     pub scheme: Scheme,
@@ -115,11 +115,11 @@ impl Payload {
 
     fn whole(&self) -> Result<CachedBlock> {
         let memory = &self.runtime().memory;
-        let need = Need::Reading(self.head.length + self.len);
+        let need = MemoryNeed::Reading(self.head.length + self.len);
         memory.block(self.key(0), need, || {
             memory
                 .input_buffers
-                .lend(self.head.length as usize, |structure| {
+                .with_one(self.head.length as usize, |structure| {
                     self.decode(structure)
                 })?
         })
@@ -209,7 +209,8 @@ impl Samples for Payload {
     }
 }
 
-/// Zero suppression stores all the real parts first, and then all the imaginary parts.
+/// Complex samples from a zero-suppressed vector, which stores all the real parts first, and then all the imaginary
+/// parts.
 struct ComplexPlanes {
     payload: Payload,
     word: usize,

@@ -17,7 +17,7 @@ const OWN_CHECKSUM_BYTES: u64 = 4;
 
 #[derive(Serialize, Deserialize)]
 pub struct StretchSums {
-    /// Of all of the structure but the payload: the type and the axes that have been parsed from it.
+    /// The checksum of all of the structure but the payload: the type and the axes that have been parsed from it.
     fields: u32,
     stretches: Vec<u32>,
 }
@@ -47,7 +47,8 @@ impl Payload {
         Ok(sum_of(&[before, after].concat()))
     }
 
-    /// None if there are none, or if the fields are no longer as they were. The vector's own checksum then tells why.
+    /// The checksums of the vector's stretches, from the saved index. None if there are none, or if the fields are no
+    /// longer as they were. The vector's own checksum then tells why.
     pub(super) fn saved_sums(&self) -> Result<Option<StretchSums>> {
         let saved = self.container.source.saved(&self.topic_of_sums());
         let Some(sums): Option<StretchSums> = saved else {

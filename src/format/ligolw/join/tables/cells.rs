@@ -23,14 +23,14 @@ struct ChunkPlace {
     end: u64,
     /// See [`CellReader::chunk_key`].
     key: u64,
-    /// For each joined column, its number in that table. Neighbours share it.
+    /// The number of each joined column in the chunk's own table. Neighbouring chunks share the list.
     column_places: Arc<[Option<usize>]>,
 }
 
 pub struct JoinedCells {
     files: Arc<OpenMembers<JoinedDocument>>,
     kinds: Vec<ColumnKind>,
-    /// For each joined column, the first table that has it, and its number there.
+    /// The first table that has each joined column, and the column's number there.
     first_places: Vec<Option<(TablePlace, usize)>>,
     chunks: Vec<ChunkPlace>,
     footprint: usize,

@@ -12,7 +12,7 @@ use gwfs_base::limits;
 use gwfs_model::Dtype::{self, *};
 use gwfs_model::{Column, ColumnKind};
 
-/// From the narrowest to the widest.
+/// The types of numbers, from the narrowest to the widest.
 const NUMBER_TYPES: [Dtype; 12] = [I8, U8, I16, U16, I32, U32, I64, U64, F32, F64, C64, C128];
 
 /// Columns of one name are apart if their units differ, or if one table has the name twice.
@@ -70,7 +70,7 @@ impl JoinedColumns {
         Ok(joined)
     }
 
-    /// For each joined column, its number among the columns of a part. None where the part lacks it.
+    /// The number of each joined column among the columns of a part. None where the part lacks it.
     pub fn places_in(&self, part_columns: &[Column]) -> Vec<Option<usize>> {
         let mut places = vec![None; self.columns.len()];
         for (own_number, key) in keys(part_columns).iter().enumerate() {
@@ -138,7 +138,7 @@ fn holds_all_of(wide: Dtype, narrow: Dtype) -> bool {
 mod tests {
     use super::*;
 
-    /// As `numpy.promote_types` gives them, but for the pairs that numpy would round.
+    /// The expected types are as `numpy.promote_types` gives them, but for the pairs that numpy would round.
     #[test]
     fn types_widen_without_loss() {
         for (a, b, wide) in [

@@ -24,7 +24,7 @@ pub struct TablePart {
     pub place: TablePlace,
     pub file_id: u64,
     pub span: Span,
-    /// Without their nulls.
+    /// The part's columns, without their nulls.
     pub columns: Arc<[Column]>,
     pub nulls: Vec<u64>,
     pub chunk_ends: Vec<u64>,
@@ -152,7 +152,7 @@ impl<'a> CountedFiles<'a> {
             .collect()
     }
 
-    /// For info.json, in path order.
+    /// The files that are left out, in path order, for info.json.
     pub fn left_out(&self) -> Value {
         let mut left_out = self.left_out.clone();
         left_out.sort();
@@ -163,7 +163,7 @@ impl<'a> CountedFiles<'a> {
             .collect()
     }
 
-    /// For info.json: each part that starts before an earlier one has ended. `parts` are in time order.
+    /// The entries of info.json for each part that starts before an earlier one has ended. `parts` are in time order.
     pub fn overlaps(&self, parts: &[TablePart]) -> Vec<Json> {
         let mut overlaps = Vec::new();
         let Some(mut latest) = parts.first() else {

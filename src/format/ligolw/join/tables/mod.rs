@@ -35,12 +35,12 @@ pub struct TablePlace {
 /// The tables of some of the files of a data set.
 pub struct JoinedTables {
     files: Arc<OpenMembers<JoinedDocument>>,
-    /// In the order of their first tables' times. The places of each are in time order.
+    /// The groups of tables, in the order of their first tables' times. The places of each group are in time order.
     groups: Vec<TableGroup>,
     problems: Problems,
     /// The files that cannot be opened, and why.
     unusable: Vec<(usize, Error)>,
-    /// For each file that is a copy, the file that it is a copy of.
+    /// The original of each file that is a copy.
     originals: HashMap<usize, usize>,
     _charge: Charge,
 }
@@ -169,7 +169,7 @@ impl JoinedTables {
         self.join(name, &group.expect("a file has the table").places)
     }
 
-    /// For a table that none of the files has. It takes the columns of `example`.
+    /// An empty table with the columns of `example`, for a name that none of the files has.
     pub fn without_rows(&self, name: &str, example: &TableShape) -> Result<Table> {
         Ok(Table {
             columns: without_nulls(&example.columns),

@@ -32,11 +32,11 @@ pub enum Trouble {
 
 pub type Warn = Box<dyn Fn(&str) + Send + Sync>;
 
-pub struct Keeper {
+pub struct IndexWriter {
     pub folder: PathBuf,
     pub page_bytes: u64,
     warn: Warn,
-    /// It is taken before `queue`.
+    /// The connection to the database. Its lock is taken before that of `queue`.
     link: Mutex<DatabaseLink>,
     queue: Mutex<EditQueue>,
     wake: Condvar,
@@ -57,7 +57,7 @@ struct EditQueue {
     /// The shared values that are in the database, or are queued.
     known_ids: HashSet<SharedId>,
     thread: Option<JoinHandle<()>>,
-    /// None once the thread is to end.
+    /// When the index was last used. None once the thread is to end.
     last_use: Option<Instant>,
 }
 
@@ -65,7 +65,7 @@ fn is_ahead(time: Option<Instant>) -> bool {
     time.is_some_and(|time| Instant::now() < time)
 }
 
-impl Keeper {
+impl IndexWriter {
     pub fn new(folder: PathBuf, page_bytes: u64, warn: Warn) -> Arc<Self> {
         Arc::new(Self {
             folder,
@@ -89,7 +89,7 @@ impl Keeper {
         told.contains(&Trouble::Unusable) || told.contains(&Trouble::Unwritable)
     }
 
-    /// None if the index cannot be used, which the user is told.
+    /// Runs a query. None if the index cannot be used, which the user is told.
     pub fn read<T>(self: &Arc<Self>, query: impl Fn(&Database) -> DatabaseResult<T>) -> Option<T> {
         let mut link = self.link.lock();
         let found = self.read_from(&mut link, query);
@@ -175,15 +175,16 @@ impl Keeper {
         }
     }
 
-    /// False if there is no thread to write the edits and to give up the lock.
+    /// Notes that the index is in use, and starts the thread if need be. False if there is no thread to write the edits
+    /// and to give up the lock.
     fn note_use(self: &Arc<Self>) -> bool {
         let mut queue = self.queue.lock();
         queue.last_use = Some(Instant::now());
         if queue.thread.is_none() {
-            let keeper = self.clone();
+            let writer = self.clone();
             let builder = thread::Builder::new().name("index".into());
             // The caller then does that work itself.
-            queue.thread = builder.spawn(move || keeper.keep()).ok();
+            queue.thread = builder.spawn(move || writer.keep()).ok();
         }
         queue.thread.is_some()
     }
@@ -209,7 +210,7 @@ impl Keeper {
         }
     }
 
-    /// It leaves the database unlocked.
+    /// Writes the queued edits, and leaves the database unlocked.
     fn write_queued(&self, link: &mut DatabaseLink) {
         let mut queue = self.queue.lock();
         let edits = std::mem::take(&mut queue.edits);

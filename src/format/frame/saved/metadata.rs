@@ -24,21 +24,21 @@ use gwfs_runtime::{Threads, Verify};
 use gwfs_saved::encode;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct ChannelOutline {
+pub struct ChannelMetadata {
     /// The true one.
     pub name: String,
     /// `adc`, `proc`, `sim` or `ser`.
     pub kind: String,
-    pub pieces: Vec<PieceOutline>,
+    pub pieces: Vec<PieceMetadata>,
 }
 
 /// The fields of a [`Piece`] and of its [`Vector`].
 #[derive(Clone, Serialize, Deserialize)]
-pub struct PieceOutline {
+pub struct PieceMetadata {
     frame: (i64, f64),
     start: i64,
     rows: Range<u64>,
-    /// In seconds, as a fraction.
+    /// The sample interval in seconds, as a fraction.
     interval: Option<(u64, u64)>,
     f_shift: f64,
     /// Slope, bias and dataValid.
@@ -55,14 +55,14 @@ pub struct PieceOutline {
     is_checksummed: bool,
 }
 
-impl ChannelOutline {
+impl ChannelMetadata {
     /// `pieces` are those that a join uses.
     pub fn new(found: &ChannelPieces, pieces: &[Piece], file_start: GpsTime) -> Self {
-        let outline = |piece| PieceOutline::new(piece, file_start);
+        let metadata = |piece| PieceMetadata::new(piece, file_start);
         Self {
             name: found.name.clone(),
             kind: found.kind().into(),
-            pieces: pieces.iter().map(outline).collect(),
+            pieces: pieces.iter().map(metadata).collect(),
         }
     }
 
@@ -77,21 +77,22 @@ impl ChannelOutline {
         pieces: &[Piece],
     ) -> Result<()> {
         if found.problems.is_empty() && SavedFile::takes(file)? {
-            let outline = Self::new(found, pieces, start_of(&file.confirmed_frames()?.frames));
+            let metadata = Self::new(found, pieces, start_of(&file.confirmed_frames()?.frames));
             file.index
                 .container
                 .source
-                .save(&Self::topic(entry), &outline);
+                .save(&Self::topic(entry), &metadata);
         }
         Ok(())
     }
 
-    /// One that a survey has saved by itself.
+    /// The metadata that a survey has saved of this one channel.
     pub fn find(file: &SavedFile, entry: &str) -> Option<Self> {
         file.source().saved(&Self::topic(entry))
     }
 
-    /// Whether the channel may have a version 9 validity mask. An outline holds none, so only the file can tell of it.
+    /// Whether the channel may have a version 9 validity mask. The saved metadata hold none, so only the file can tell
+    /// of it.
     pub fn may_have_mask(&self, file: &SavedFile) -> bool {
         file.container.version >= 9 && self.pieces.iter().any(|piece| piece.has_aux)
     }
@@ -105,19 +106,19 @@ impl ChannelOutline {
             pieces: OnceResult::default(),
         });
         let mut pieces = Vec::with_capacity(self.pieces.len());
-        for (number, outline) in self.pieces.iter().enumerate() {
+        for (number, metadata) in self.pieces.iter().enumerate() {
             let samples = DeferredSamples {
                 originals: originals.clone(),
                 number,
-                is_verified: outline.is_checksummed && file.container.verify() != Verify::Never,
+                is_verified: metadata.is_checksummed && file.container.verify() != Verify::Never,
             };
-            pieces.push(outline.piece(&file.container, file.start, Arc::new(samples))?);
+            pieces.push(metadata.piece(&file.container, file.start, Arc::new(samples))?);
         }
         Some((pieces, originals))
     }
 }
 
-impl PieceOutline {
+impl PieceMetadata {
     fn new(piece: &Piece, file_start: GpsTime) -> Self {
         let vector = &piece.vector;
         let dimensions = vector.dimensions.iter();
@@ -171,7 +172,7 @@ impl PieceOutline {
             calibrated_unit: self.calibrated_unit.as_str().into(),
             heterodyne: Heterodyne { frequency, phase },
             has_aux: self.has_aux,
-            ..Piece::loose(self.vector(container, samples)?, frame)
+            ..Piece::without_channel(self.vector(container, samples)?, frame)
         })
     }
 
@@ -218,7 +219,7 @@ impl PieceOutline {
 pub struct Originals {
     container: Arc<Container>,
     entry: String,
-    /// Of the outline that they must have.
+    /// The digest of the metadata that the true pieces must have.
     digest: u64,
     pieces: OnceResult<Vec<Piece>>,
 }
@@ -232,7 +233,7 @@ impl Originals {
         let Container { source, caches, .. } = &*self.container;
         if let Some(saved) = SavedFile::find(source, caches)
             && let Ok(Some(found)) = catch_damage(saved.read_channel(&self.entry))?
-            && let Some(pieces) = self.if_as_outlined(&found, saved.start)
+            && let Some(pieces) = self.if_as_saved(&found, saved.start)
         {
             return Ok(pieces);
         }
@@ -241,7 +242,7 @@ impl Originals {
             let found = file.channel(number)?;
             found.problems.require_none()?;
             let start = start_of(&file.confirmed_frames()?.frames);
-            if let Some(pieces) = self.if_as_outlined(&found, start) {
+            if let Some(pieces) = self.if_as_saved(&found, start) {
                 return Ok(pieces);
             }
         }
@@ -249,10 +250,10 @@ impl Originals {
         Err(source.unlike_index(&self.entry))
     }
 
-    fn if_as_outlined(&self, found: &ChannelPieces, file_start: GpsTime) -> Option<Vec<Piece>> {
+    fn if_as_saved(&self, found: &ChannelPieces, file_start: GpsTime) -> Option<Vec<Piece>> {
         let pieces = found.for_joining();
-        let outline = ChannelOutline::new(found, &pieces, file_start);
-        (found.problems.is_empty() && digest(encode(&outline)) == self.digest).then_some(pieces)
+        let metadata = ChannelMetadata::new(found, &pieces, file_start);
+        (found.problems.is_empty() && digest(encode(&metadata)) == self.digest).then_some(pieces)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Which files claim which times, by their names or by a list. Making it opens no file.
+//! The *nominal spans* of files: the times that their names or a list give them. Finding those opens no file.
 
 use std::sync::Arc;
 
@@ -7,44 +7,44 @@ use gwfs_base::error::Result;
 use gwfs_base::gauge::Charge;
 use gwfs_model::{GpsTime, Span};
 
-pub struct Claim {
+pub struct NominalSpan {
     pub member: usize,
-    /// It is never empty.
+    /// The times that the file's name or a list gives it. It is never empty.
     pub span: Span,
 }
 
-pub struct Claims {
-    /// In order of their starts.
-    pub all: Vec<Claim>,
-    /// The latest end of each claim and all before it. Unlike the ends themselves, these can be bisected.
+pub struct NominalSpans {
+    /// The nominal spans of all the files that have one, in order of their starts.
+    pub all: Vec<NominalSpan>,
+    /// For each span, the latest end of that span and all before it. Unlike the ends themselves, these can be bisected.
     latest_ends: Vec<GpsTime>,
     _charge: Charge,
 }
 
-impl Claims {
+impl NominalSpans {
     pub fn new(members: &dyn Members) -> Self {
-        let mut claims = Vec::with_capacity(members.len());
+        let mut nominal_spans = Vec::with_capacity(members.len());
         for member in 0..members.len() {
             if let Some(Span { start, end }) = members.span(member) {
-                claims.push(Claim {
+                nominal_spans.push(NominalSpan {
                     member,
                     span: start..end.max(start.plus_nanos(1)),
                 });
             }
         }
-        claims.sort_by_key(|claim| claim.span.start);
-        let mut latest_ends = Vec::with_capacity(claims.len());
+        nominal_spans.sort_by_key(|nominal| nominal.span.start);
+        let mut latest_ends = Vec::with_capacity(nominal_spans.len());
         let mut latest = GpsTime::MIN;
-        for claim in &claims {
-            latest = latest.max(claim.span.end);
+        for nominal in &nominal_spans {
+            latest = latest.max(nominal.span.end);
             latest_ends.push(latest);
         }
         let _charge = members
             .runtime()
             .memory
-            .charge(size_of_val(&claims[..]) + size_of_val(&latest_ends[..]));
+            .charge(size_of_val(&nominal_spans[..]) + size_of_val(&latest_ends[..]));
         Self {
-            all: claims,
+            all: nominal_spans,
             latest_ends,
             _charge,
         }
@@ -55,40 +55,43 @@ impl Claims {
         self.latest_ends.last().copied()
     }
 
-    /// Whether every time in `span` is claimed.
+    /// Whether every time in `span` lies in the nominal span of some file.
     pub fn cover(&self, span: &Span) -> bool {
         let mut covered_until = span.start;
-        for claim in self.overlapping(span) {
-            if claim.span.start > covered_until {
+        for nominal in self.overlapping(span) {
+            if nominal.span.start > covered_until {
                 return false;
             }
-            covered_until = covered_until.max(claim.span.end);
+            covered_until = covered_until.max(nominal.span.end);
         }
         covered_until >= span.end
     }
 
-    /// The claims on any time in `span`, in order of their starts.
-    pub fn overlapping(&self, span: &Span) -> Vec<&Claim> {
+    /// The nominal spans that have any time in `span`, in order of their starts.
+    pub fn overlapping(&self, span: &Span) -> Vec<&NominalSpan> {
         let end = self
             .all
-            .partition_point(|claim| claim.span.start < span.end);
+            .partition_point(|nominal| nominal.span.start < span.end);
         let first = self
             .latest_ends
             .partition_point(|latest| *latest <= span.start)
             .min(end);
         self.all[first..end]
             .iter()
-            .filter(|claim| claim.span.end > span.start)
+            .filter(|nominal| nominal.span.end > span.start)
             .collect()
     }
 
-    /// The nearest claims on either side of `span`.
-    pub fn next_to(&self, span: &Span) -> Vec<&Claim> {
-        let starting_before = |time| self.all.partition_point(|claim| claim.span.start < time);
+    /// The nearest nominal spans on either side of `span`.
+    pub fn next_to(&self, span: &Span) -> Vec<&NominalSpan> {
+        let starting_before = |time| {
+            self.all
+                .partition_point(|nominal| nominal.span.start < time)
+        };
         let started = self.all[..starting_before(span.start)].iter().rev();
-        let ended = started.filter(|claim| claim.span.end <= span.start);
+        let ended = started.filter(|nominal| nominal.span.end <= span.start);
         let later = self.all[starting_before(span.end)..].iter();
-        let start_of = |claim: &&Claim| claim.span.start;
+        let start_of = |nominal: &&NominalSpan| nominal.span.start;
         let mut nearest = first_and_copies(ended, start_of);
         nearest.extend(first_and_copies(later, start_of));
         nearest
@@ -108,7 +111,7 @@ impl dyn Dataset + '_ {
     /// The files that overlap `span`. They count as complete if their nominal spans leave no gap in it.
     pub fn covering(&self, span: &Span) -> Result<Arc<dyn Members>> {
         let members = self.select(Which::Overlapping(span.clone()))?;
-        if Claims::new(&*members).cover(span) {
+        if NominalSpans::new(&*members).cover(span) {
             members.mark_complete();
         }
         Ok(members)

@@ -1,8 +1,8 @@
-//! A lock that is held during long work, such as the making of one block.
+//! A lock that is held during long work, such as the making of one block, so that the work is done only once.
 //!
-//! Unlike a mutex, it lets a waiter go whose job is cancelled. And its holder knows of those who wait, which decides
-//! two things: whether its work is still [wanted](super::job::check), and whether it may wait for
-//! [room](super::room).
+//! Unlike a mutex, it releases a waiter whose job is cancelled. And its holder knows of the waiters, which decides two
+//! things: whether its work is still [wanted](super::job::check), and whether it may wait for
+//! [memory](super::semaphore).
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,15 +13,15 @@ use super::job::{self, Context, Level, Waiters};
 use super::waiting::{Condvar, Mutex};
 
 #[derive(Default)]
-pub struct Turn {
-    /// Set while somebody has the turn.
+pub struct SingleFlight {
+    /// The threads that wait for the lock. None while nobody holds it.
     waiters: Mutex<Option<Arc<Waiters>>>,
     ended: Condvar,
 }
 
-/// It must be dropped on the thread that took it.
-pub struct OwnTurn<'a> {
-    turn: &'a Turn,
+/// Holds a [`SingleFlight`] lock. It must be dropped on the thread that took the lock.
+pub struct SingleFlightGuard<'a> {
+    single_flight: &'a SingleFlight,
     waiters: Arc<Waiters>,
 }
 
@@ -42,34 +42,35 @@ impl Drop for Waiting {
     }
 }
 
-impl Turn {
-    pub fn take(&self) -> Result<OwnTurn<'_>> {
+impl SingleFlight {
+    pub fn lock(&self) -> Result<SingleFlightGuard<'_>> {
         let mut current = self.waiters.lock();
         let mut _waiting = None;
         while let Some(waiters) = &*current {
             job::check()?;
-            // The level rises when somebody in a room begins to wait for this thread, so it is told anew.
+            // This thread's level rises when a thread with a reservation begins to wait for it, so the holder is told
+            // anew.
             _waiting = Some(Waiting::join(waiters));
             self.ended.wait_for(&mut current, job::POLL);
         }
         let waiters = current.insert(Arc::default()).clone();
-        Context::change(|context| context.turns.push(waiters.clone()));
-        Ok(OwnTurn {
-            turn: self,
+        Context::change(|context| context.locks.push(waiters.clone()));
+        Ok(SingleFlightGuard {
+            single_flight: self,
             waiters,
         })
     }
 
-    pub fn is_taken(&self) -> bool {
+    pub fn is_locked(&self) -> bool {
         self.waiters.lock().is_some()
     }
 }
 
-impl Drop for OwnTurn<'_> {
+impl Drop for SingleFlightGuard<'_> {
     fn drop(&mut self) {
         let is_other = |waiters: &Arc<Waiters>| !Arc::ptr_eq(waiters, &self.waiters);
-        Context::change(|context| context.turns.retain(is_other));
-        *self.turn.waiters.lock() = None;
-        self.turn.ended.notify_all();
+        Context::change(|context| context.locks.retain(is_other));
+        *self.single_flight.waiters.lock() = None;
+        self.single_flight.ended.notify_all();
     }
 }
