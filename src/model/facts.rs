@@ -1,5 +1,7 @@
 //! What a source says of a series, beyond its numbers and axes. Each fact knows how long it holds.
 
+use std::sync::Arc;
+
 use serde_json::Value;
 
 use super::{GpsTime, Json};
@@ -17,7 +19,7 @@ pub enum Scope {
 
 /// Keys of info.json, in order.
 #[derive(Clone, Default)]
-pub struct Facts(Vec<(String, Value, Scope)>);
+pub struct Facts(Arc<Vec<(String, Value, Scope)>>);
 
 impl Facts {
     pub fn new(scope: Scope, json: Json) -> Self {
@@ -35,14 +37,15 @@ impl Facts {
     /// A key that is there already keeps its place.
     pub fn set(&mut self, scope: Scope, key: &str, value: impl Into<Value>) {
         let fact = (key.to_owned(), value.into(), scope);
-        match self.0.iter_mut().find(|(known, ..)| known == key) {
+        let facts = Arc::make_mut(&mut self.0);
+        match facts.iter_mut().find(|(known, ..)| known == key) {
             Some(known) => *known = fact,
-            None => self.0.push(fact),
+            None => facts.push(fact),
         }
     }
 
     pub fn remove(&mut self, key: &str) {
-        self.0.retain(|(known, ..)| known != key);
+        Arc::make_mut(&mut self.0).retain(|(known, ..)| known != key);
     }
 
     pub fn get(&self, key: &str) -> Option<&Value> {
@@ -53,7 +56,12 @@ impl Facts {
     /// The facts of this scope or a longer one.
     pub fn lasting(&self, least: Scope) -> Self {
         let lasting = self.0.iter().filter(|(.., scope)| *scope >= least);
-        Self(lasting.cloned().collect())
+        Self(Arc::new(lasting.cloned().collect()))
+    }
+
+    /// The bytes of memory that the facts take. Copies of a series share them.
+    pub fn footprint(&self) -> usize {
+        json_footprint(self.0.capacity())
     }
 
     pub fn to_json(&self) -> Json {
@@ -85,4 +93,9 @@ impl Description {
     pub fn at(self, epoch: Option<GpsTime>) -> Self {
         Self { epoch, ..self }
     }
+}
+
+/// The bytes of memory that a JSON object with so many keys takes, roughly.
+pub fn json_footprint(keys: usize) -> usize {
+    keys * (size_of::<(String, Value, u64)>() + 64)
 }

@@ -40,7 +40,7 @@ impl Values {
     /// The values after a step that tells something about the signal, as a trend does.
     pub fn summed_up(&self, dtype: Dtype, step: Json) -> Self {
         let mut values = Self::new(dtype, &self.unit);
-        values.derivation.steps = [&self.derivation.steps[..], &[step]].concat();
+        values.derivation.steps = [&self.derivation.steps[..], &[Arc::new(step)]].concat();
         values.derivation.lost_runs = self.derivation.lost_runs.clone();
         values.derivation.unknown_times = self.derivation.unknown_times.clone();
         values
@@ -51,7 +51,7 @@ impl Values {
 #[derive(Clone)]
 pub struct Derivation {
     /// The steps as info.json gives them, in the order in which they were taken.
-    pub steps: Vec<Json>,
+    pub steps: Vec<Arc<Json>>,
     /// The taps of the last step, if that is a filter.
     pub taps: Option<Taps>,
     /// Whether the values are 0 and 1, and tell where something holds of others.

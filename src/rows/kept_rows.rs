@@ -64,6 +64,9 @@ impl Mask {
     }
 }
 
+/// What the allocator takes for a small vector, besides its contents.
+const ALLOCATION_BYTES: usize = 32;
+
 struct KeptRows {
     whole: Arc<Table>,
     masks: Vec<Mask>,
@@ -93,10 +96,16 @@ impl CellReader for KeptRows {
     }
 
     fn footprint(&self) -> usize {
-        self.masks
-            .iter()
-            .map(|mask| size_of::<Mask>() + size_of_val(&mask.0[..]))
-            .sum()
+        let mask_bytes =
+            |mask: &Mask| size_of::<Mask>() + ALLOCATION_BYTES + size_of_val(&mask.0[..]);
+        // The table before the slice of a join has no node, so nothing else counts it.
+        let is_only_holder = Arc::strong_count(&self.whole) == 1;
+        let uncut_bytes = if is_only_holder {
+            self.whole.footprint()
+        } else {
+            0
+        };
+        self.masks.iter().map(mask_bytes).sum::<usize>() + uncut_bytes
     }
 }
 

@@ -207,7 +207,7 @@ fn statistic(all: &Series, number: usize) -> Companion {
         .steps
         .last_mut()
         .expect("the trend is a step");
-    step.insert("statistic".into(), entry_name.into());
+    Arc::make_mut(step).insert("statistic".into(), entry_name.into());
     let series = all.with_values(
         Scope::Stored,
         values,

@@ -32,7 +32,8 @@ const ORIGIN_BYTES: usize = 1024;
 /// The most nodes that are kept idle, however much memory is free. Walking a whole archive makes nodes without end, and
 /// few are used twice.
 const MOST_IDLE: usize = 2048;
-/// These are kept whatever they weigh, so that a script's next command finds the file of its last one.
+/// The number of nodes that stay idle though indexes are too heavy, so that a script's next command finds the file of its
+/// last one. Together they may take a quarter of the budget for indexes.
 const MIN_IDLE: usize = 16;
 /// A replaced version of a join counts as in use for this long after it was last asked for.
 const IN_USE: Duration = Duration::from_secs(10);
@@ -265,8 +266,10 @@ impl NodeCache {
 
     pub fn trim(&self) {
         self.recently_used.trim(|usage| {
-            usage.entries > MOST_IDLE
-                || (usage.entries > MIN_IDLE && self.runtime.memory.indexes_are_too_heavy())
+            let memory = &self.runtime.memory;
+            let has_heavy_nodes = usage.entries > 1 && usage.bytes > memory.index_budget() / 4;
+            let may_evict = usage.entries > MIN_IDLE || has_heavy_nodes;
+            usage.entries > MOST_IDLE || (may_evict && memory.indexes_are_too_heavy())
         });
     }
 }

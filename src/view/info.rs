@@ -33,7 +33,12 @@ pub fn series_info(series: &Series) -> Json {
         json.insert("padded".into(), true.into());
     }
     if !series.derivation().steps.is_empty() {
-        json.insert("steps".into(), series.derivation().steps.clone().into());
+        let steps = series
+            .derivation()
+            .steps
+            .iter()
+            .map(|step| Json::clone(step));
+        json.insert("steps".into(), steps.collect());
     }
     add_losses(&mut json, series.derivation());
     if let Some(averages) = series.averages() {

@@ -255,13 +255,19 @@ def test_zarr_dask_and_h5py_read_through_fsspec(archive):
     assert files.ls(f"{SERIES}/data.bin")[0]["size"] == want.nbytes and not files.exists("absent")
 
 
-def test_zarr_fails_on_a_fingerprint_that_is_gone_and_does_not_fill_in(archive):
+def delete_all(folder):
+    for path in folder.rglob("*.gwf"):
+        path.unlink()
+
+
+@pytest.mark.parametrize("change", [lambda folder: write(folder, 1, 5), delete_all])
+def test_zarr_fails_on_a_fingerprint_that_is_gone_and_does_not_fill_in(archive, change):
     folder, want = archive
     fingerprint = gwfs.open(folder).info(SERIES)["fingerprint"]
     url = f"gwfs://{SERIES}/fingerprint={fingerprint}/data.zarr"
     array = zarr.open_array(url, mode="r", storage_options={"source": str(folder), "refresh": 0.1})
     assert array[0] == want[0]
-    write(folder, 1, 5)
+    change(folder)
     time.sleep(1)
     with pytest.raises(OSError) as raised:
         array[-1]

@@ -308,7 +308,7 @@ fn a_bin_of_a_trend_waits_for_the_steps_before_it_and_for_a_channel_that_lags() 
     for (follower, count) in followers {
         let written = || String::from_utf8(follower.written()).unwrap();
         within(10.0, "ten bins", || {
-            written().contains("\n122.") || follower.has_failed()
+            written().contains("122.000") || follower.has_failed()
         });
         assert_eq!(follower.told(), "");
         let text = written();

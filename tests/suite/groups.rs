@@ -41,7 +41,7 @@ fn a_row_has_each_channel_at_the_times_that_all_share() {
     }
     let (kind, message) = view.failure(&format!("{RAMP}/104..108/with=X1:S/data.txt"));
     assert_eq!(kind, ErrorKind::NoData);
-    assert_mentions(&message, &["X1:S: it has no data at any time"]);
+    assert_mentions(&message, &["X1:S: this channel has no data at any time"]);
 }
 
 #[test]

@@ -62,7 +62,7 @@ fn a_name_that_is_not_understood_says_what_would_be() {
             ("durring=X1:LOCKED=1", "did you mean during=?"),
             ("smooth", "the steps are highpass=, "),
             ("psd=4", "did you mean asd=?"),
-            ("highpass", "it is written highpass=F"),
+            ("highpass", "the step is written highpass=F"),
             ("during=X1:LOCKED>0", "CHANNEL=LOW..HIGH"),
         ] {
             let (kind, message) = view.failure(&format!("{directory}/{name}"));

@@ -307,6 +307,29 @@ fn the_heaviest_work_stays_within_the_bound_too() {
 }
 
 #[test]
+#[ignore = "takes half a minute"]
+fn slices_of_a_thousand_channels_stay_within_the_bound() {
+    let scratch = Scratch::new();
+    for start in 1000..1013 {
+        let channel = |number| Channel::plain(&format!("C{number}"), 32.0, bytes_of(&[1.0; 32]));
+        let frame =
+            Writer::new(8, false).frame(start, 1.0, &Vec::from_iter((0..1000).map(channel)));
+        scratch.put(&format!("X-R-{start}-1.gwf"), frame.finish_with_toc());
+    }
+    let slice = |number| format!("@all/X-R/channels/C0/with=C*/1000.{number:02}..1013/data.npy");
+    let paths = Vec::from_iter((0..24).map(slice));
+    for readers in [1, 8] {
+        let mount = Mount::new(scratch.at(""), "cache-size=32M");
+        for some in paths.chunks(readers) {
+            peak_of_readers(&mount, some);
+        }
+        let peak = mount.memory("VmHWM");
+        println!("{readers} readers: {} MiB", peak / MIB);
+        assert!(peak < (32 + 128) * MIB);
+    }
+}
+
+#[test]
 fn work_that_cannot_fit_is_refused_with_the_size_that_it_needs() {
     let scratch = archive(130, 16_384);
     let path = format!("{STRAIN}/1000../highpass=0.27/+0..+1/data.bin");

@@ -561,7 +561,7 @@ fn a_slice_that_fails_tells_why_and_keeps_its_errno() {
         ("psd/100..101", libc::ENOENT, "a band needs a unit"),
         ("ts/1126259404..4", libc::ENODATA, "backwards"),
         ("psd/101..100Hz", libc::ENODATA, "backwards"),
-        ("ts/+0.2..+0.2", libc::ENODATA, "it is empty"),
+        ("ts/+0.2..+0.2", libc::ENODATA, "the slice is empty"),
     ] {
         let path = format!("ligolw/series.xml/channels/X1/{name}/data.txt");
         assert_eq!(mount.errno(&path), Some(errno), "{name}");

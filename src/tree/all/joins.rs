@@ -280,9 +280,9 @@ impl Joins {
 }
 
 fn keeps_changing(dataset: Option<&str>) -> Error {
-    let input = dataset.unwrap_or("the archive");
+    let name = dataset.unwrap_or("the archive");
     Error::new(
         ErrorKind::Changed,
-        format_args!("{input}: its files keep changing"),
+        format_args!("{name}: its files keep changing"),
     )
 }

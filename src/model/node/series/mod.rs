@@ -23,14 +23,16 @@ pub use related::{
 };
 
 use super::Node;
+use crate::facts::json_footprint;
 use crate::{
     Axis, Components, Derivation, Description, Dtype, Facts, GpsTime, Json, Samples, Scope,
     SeriesKind, Span, SpanSet, Values, common_span,
 };
 use gwfs_base::error::{Error, Problems};
 
-/// What a series takes, roughly, with its names and its info.
-const SERIES_BYTES: usize = 4 << 10;
+/// What a series takes besides its facts, with the copies that its views and the slice before it keep.
+/// `tests/charges.rs` checks the figure.
+const SERIES_BYTES: usize = 6 << 10;
 
 #[derive(Clone)]
 pub struct Series {
@@ -320,7 +322,7 @@ impl Series {
 
     /// Records a step that leaves the values as they are.
     pub fn add_step(&mut self, facts: &Json) {
-        self.change_all(&|series| series.values.derivation.steps.push(facts.clone()));
+        self.change_all(&|series| series.values.derivation.steps.push(Arc::new(facts.clone())));
     }
 
     pub fn rename(&mut self, name: &str) {
@@ -330,7 +332,7 @@ impl Series {
     pub fn name_last_step(&mut self, name: &str) {
         self.change_all(&|series| {
             if let Some(step) = series.values.derivation.steps.last_mut() {
-                step.shift_insert(0, "name".into(), name.into());
+                Arc::make_mut(step).shift_insert(0, "name".into(), name.into());
             }
         });
     }
@@ -378,6 +380,13 @@ impl Series {
             .iter()
             .map(|companion| companion.series.footprint())
             .sum();
-        SERIES_BYTES + self.supply.footprint + axes + size_of_val(self.filled_rows()) + companions
+        let step_keys = self.derivation().steps.iter().map(|step| step.len()).sum();
+        let info = self.facts().footprint() + json_footprint(step_keys);
+        SERIES_BYTES
+            + info
+            + self.supply.footprint
+            + axes
+            + size_of_val(self.filled_rows())
+            + companions
     }
 }

@@ -71,6 +71,7 @@ impl JoinedCells {
                 }
             }
         }
+        chunks.shrink_to_fit();
         let kinds = columns.columns.iter().map(|column| column.kind).collect();
         Self {
             files: files.clone(),
