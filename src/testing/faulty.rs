@@ -27,7 +27,7 @@ pub enum Call {
 
 type Hook = Arc<dyn Fn(Call, &Path) -> io::Result<()> + Send + Sync>;
 
-/// The test's side of a [`FaultyStorage`].
+/// The test's side of a `FaultyStorage`.
 #[derive(Clone, Default)]
 pub struct Faults {
     hook: Arc<Mutex<Option<Hook>>>,

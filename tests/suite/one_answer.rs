@@ -161,7 +161,8 @@ fn a_handle_on_indexed_files_is_stale_once_they_are_overwritten_in_place() {
 /// zarr reads a missing chunk as its fill value, so a path through `fingerprint=` must never be merely missing.
 #[test]
 fn a_path_through_a_fingerprint_is_stale_and_not_missing_when_its_files_go() {
-    let changes: [(&str, &dyn Fn(&Scratch)); 4] = [
+    type Change<'a> = &'a dyn Fn(&Scratch);
+    let changes: [(&str, Change); 4] = [
         ("the file is deleted", &|scratch| {
             scratch.remove("day/X-R-100-4.gwf")
         }),

@@ -102,11 +102,11 @@ impl Format for LigoLw {
             Node::lazy_from(&document, |document| Ok(channels(document)?.into())),
         );
         let tables = Arc::new(join::document::JoinedDocument::new(document.clone()));
-        if has_flags(&*tables) {
+        if has_flags(&tables) {
             let label = source.label.clone();
             folder.add(
                 "flags",
-                Node::lazy(move || Ok(Flags::read(&*tables, &label)?.into_directory().into())),
+                Node::lazy(move || Ok(Flags::read(&tables, &label)?.into_directory().into())),
             );
         }
         folder.add_problems(&document.problems);

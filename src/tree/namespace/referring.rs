@@ -72,7 +72,7 @@ impl Namespace {
 
     /// The directory of a run of `with=`. Its last name is checked as far as that takes no data.
     fn pending_group(&self, parent: &TreeItem, path: ReferringPath) -> Result<TreeItem> {
-        self.cached_on_loaded(parent, &path, Goal::Entry, &|lookup, input| {
+        self.cached_on_loaded(parent, &path, Goal::Entry, |lookup, input| {
             let last = Stage::parse(&Name::parse(&path.names[path.names.len() - 1])?)?;
             let last = last.expect("a reference is a step");
             last.check_on_loaded(lookup, &channels_of(input)?)?;
@@ -88,7 +88,7 @@ impl Namespace {
         path: &ReferringPath,
     ) -> Result<TreeItem> {
         let runtime = self.runtime();
-        let node = self.cached_on_loaded(request, path, Goal::FullView, &|lookup, input| {
+        let node = self.cached_on_loaded(request, path, Goal::FullView, |lookup, input| {
             let (stages, _) = Stage::parse_leading(&path.names)?;
             Ok(Some(match input {
                 Node::Table(table) => rows_in_segments(runtime, lookup, table, &stages[0])?.into(),
@@ -108,7 +108,7 @@ impl Namespace {
         request: &TreeItem,
         path: &ReferringPath,
         goal: Goal,
-        make: &dyn Fn(&dyn Lookup, &Node) -> Result<Option<Node>>,
+        make: impl Fn(&dyn Lookup, &Node) -> Result<Option<Node>>,
     ) -> Result<Arc<CachedNode>> {
         let input = TreeItem {
             cutoff: request.cutoff,

@@ -65,7 +65,7 @@ impl FrameDataset {
         self.select(Which::Around(span.clone()))
     }
 
-    /// The files that overlap `span`. See [`Dataset::covering`].
+    /// The files that overlap `span`.
     fn files_in(&self, span: &Span) -> Result<Arc<Archive>> {
         Ok(Archive::new(&self.dataset.covering(span)?, &self.caches))
     }

@@ -43,7 +43,7 @@ pub fn join_documents(dataset: &Arc<dyn Dataset>) -> Joined {
     let listing = Node::lazy_from(&documents, |documents| {
         let oldest = documents.usable_at(End::Oldest)?;
         Ok(documents
-            .entries(oldest.is_some_and(|file| has_flags(&*file)))
+            .entries(oldest.is_some_and(|file| has_flags(&file)))
             .into())
     });
     Joined {

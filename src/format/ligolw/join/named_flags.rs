@@ -21,7 +21,7 @@ pub fn flags_in(files: &OpenMembers<JoinedDocument>) -> Result<Flags> {
     let merge_flags_of = |member| {
         let own = files
             .get(member)
-            .and_then(|file| Flags::read(&*file, &members.path(member)));
+            .and_then(|file| Flags::read(&file, &members.path(member)));
         Ok(catch_unusable(own)?.map(|own| flags.lock().merge(own)))
     };
     let runtime = members.runtime();
@@ -93,8 +93,8 @@ fn defined_in(files: &OpenMembers<JoinedDocument>, member: usize) -> Result<Arc<
     let members = &files.members;
     let read = || {
         let document = files.get(member)?;
-        let names = match has_flags(&*document) {
-            true => Flags::read(&*document, &members.path(member))?.names(),
+        let names = match has_flags(&document) {
+            true => Flags::read(&document, &members.path(member))?.names(),
             false => EntryNames::default(),
         };
         let _charge = members
