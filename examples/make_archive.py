@@ -206,9 +206,35 @@ def write_xml(folder: Path) -> None:
     (folder / "swept_sine.xml").write_bytes(document(swept_sine(), "Diagnostics Test"))
 
 
+def segment_table(name: str, spans: list[tuple[int, int]]) -> str:
+    names = ("segment_def_id", "start_time", "start_time_ns", "end_time", "end_time_ns")
+    columns = "".join(f'<Column Name="{column}" Type="int_4s"/>\n' for column in names)
+    rows = ",\n".join(f"0,{START + start},0,{START + end},0" for start, end in spans)
+    return f'<Table Name="{name}:table">\n{columns}<Stream Delimiter=",">\n{rows}\n</Stream>\n</Table>\n'
+
+
+def write_segments(folder: Path) -> None:
+    science = [(2, 22), (33, 38)]
+    rows = [f"{number} {START + start} {START + end} {end - start}\n" for number, (start, end) in enumerate(science)]
+    (folder / "science.txt").write_text("# seg start stop duration\n" + "".join(rows))
+    types = {"segment_def_id": "int_4s", "ifos": "lstring", "name": "lstring", "version": "int_4s"}
+    columns = "".join(f'<Column Name="{name}" Type="{kind}"/>\n' for name, kind in types.items())
+    stream = '<Stream Delimiter=",">\n0,"X1","WINDY",1\n</Stream>\n'
+    definer = f'<Table Name="segment_definer:table">\n{columns}{stream}</Table>\n'
+    segments = segment_table("segment", [(5, 7), (20, 21)]) + segment_table("segment_summary", [(0, 40)])
+    (folder / "vetoes.xml").write_bytes(document(definer + segments))
+
+
 def main() -> None:
     shutil.rmtree(ARCHIVE, ignore_errors=True)
-    for name, write in (("frames", write_frames), ("sft", write_sfts), ("raw", write_raw), ("xml", write_xml)):
+    writers = {
+        "frames": write_frames,
+        "sft": write_sfts,
+        "raw": write_raw,
+        "xml": write_xml,
+        "segments": write_segments,
+    }
+    for name, write in writers.items():
         (ARCHIVE / name).mkdir(parents=True)
         write(ARCHIVE / name)
     (ARCHIVE / "README.txt").write_text(README)

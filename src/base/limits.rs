@@ -26,6 +26,8 @@ pub const FILTER_TAPS: u64 = 1 << 21;
 pub const SCANNED_SAMPLES: u64 = 1 << 36;
 /// ...and the runs that it may find.
 pub const RUNS: u64 = 1 << 20;
+/// Bytes of a text file of segments. It may have as many segments as there may be runs.
+pub const SEGMENT_FILE_BYTES: u64 = 32 << 20;
 /// Channels side by side.
 pub const GROUP_CHANNELS: usize = 1024;
 /// Files in the folder of `frames=`.

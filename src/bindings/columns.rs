@@ -14,6 +14,8 @@ use gwfs_base::job;
 use gwfs_model::{Cell, ColumnKind, Node, Table};
 use gwfs_tree::Tree;
 
+pub type NamedColumns<'py> = Vec<(String, Bound<'py, PyAny>)>;
+
 /// One column of one chunk of rows.
 #[derive(Clone, Default)]
 struct ColumnPart {
@@ -24,7 +26,7 @@ struct ColumnPart {
 }
 
 pub struct TableCells {
-    table: Arc<Table>,
+    pub table: Arc<Table>,
     by_chunk: Vec<Vec<ColumnPart>>,
 }
 
@@ -73,7 +75,7 @@ impl TableCells {
     }
 
     /// The name and the values of each column.
-    pub fn into_python(mut self, python: Python<'_>) -> PyResult<Vec<(String, Bound<'_, PyAny>)>> {
+    pub fn into_python(mut self, python: Python<'_>) -> PyResult<NamedColumns<'_>> {
         let mut columns = Vec::new();
         for (number, column) in self.table.columns.iter().enumerate() {
             let mut parts = Vec::new();

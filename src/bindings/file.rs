@@ -5,6 +5,7 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
+use super::axis::{coordinates, series_of};
 use super::calls::interruptibly;
 use super::per_process::PerProcess;
 use gwfs_tree::File;
@@ -16,6 +17,25 @@ pub struct NativeReader(pub PerProcess<File>);
 impl NativeReader {
     fn size(&self) -> PyResult<u64> {
         Ok(self.0.get()?.len())
+    }
+
+    /// What the reader should be told of rows or samples that steps have left out.
+    fn warning(&self) -> PyResult<Option<String>> {
+        Ok(self.0.get()?.warning())
+    }
+
+    /// The number of gaps in the evenly sampled series that the file is a view of. It is 0 for any other file.
+    fn gaps(&self) -> PyResult<usize> {
+        let series = self.0.get()?.subject().and_then(series_of);
+        let time = series.and_then(|series| series.sampled());
+        Ok(time.map_or(0, |time| time.segments().len().saturating_sub(1)))
+    }
+
+    /// An axis of the series that the file is a view of. None if there is no such axis.
+    fn axis<'py>(&self, python: Python<'py>, number: usize) -> PyResult<Option<Bound<'py, PyAny>>> {
+        let series = self.0.get()?.subject().and_then(series_of);
+        let axis = series.and_then(|series| series.axes().get(number));
+        axis.map(|axis| coordinates(python, axis)).transpose()
     }
 
     fn read<'py>(

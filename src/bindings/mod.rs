@@ -1,5 +1,6 @@
 //! `gwfs._native`: what the Python package in `src/python` needs of Rust, and no more.
 
+mod axis;
 mod calls;
 mod columns;
 mod file;

@@ -7,9 +7,10 @@ use std::time::UNIX_EPOCH;
 use pyo3::prelude::*;
 
 use super::calls::{interruptibly, os_error};
-use super::columns::TableCells;
+use super::columns::{NamedColumns, TableCells};
 use super::file::NativeReader;
 use super::per_process::PerProcess;
+use gwfs_base::text::printable;
 use gwfs_model::Kind;
 use gwfs_tree::{Options, Setting, Tree};
 
@@ -84,12 +85,16 @@ impl NativeTree {
         Ok(NativeReader(PerProcess::new(file)))
     }
 
+    /// The name and the values of each column, and any warning about rows that cuts have left out.
     fn columns<'py>(
         &self,
         python: Python<'py>,
         path: PathBuf,
-    ) -> PyResult<Vec<(String, Bound<'py, PyAny>)>> {
+    ) -> PyResult<(NamedColumns<'py>, Option<String>)> {
         let tree = self.0.get()?;
-        interruptibly(python, || TableCells::read(tree, &path))?.into_python(python)
+        let cells = interruptibly(python, || TableCells::read(tree, &path))?;
+        let warning = cells.table.omissions.warning();
+        let warning = warning.map(|cause| printable(&format!("{}: {cause}", path.display())));
+        Ok((cells.into_python(python)?, warning))
     }
 }

@@ -40,7 +40,8 @@ pub fn in_words_of_mount(error: Error, path: &Path, started: GpsTime) -> Error {
 
 /// The channel or flag in a step such as `during=NAME@DATASET=1`.
 fn name_referred_to(step: &str) -> Option<&str> {
-    step.split(['=', '@']).nth(1).filter(|_| is_reference(step))
+    let name = step.split(['=', '@']).nth(1)?;
+    (is_reference(step) && !name.is_empty()).then_some(name)
 }
 
 /// A path in a mount, as a path from that mount's source.

@@ -17,6 +17,11 @@ The examples are of the example archive:
 const OTHERS: &[NameHelp] = &[
     FRAMES,
     NameHelp {
+        form: "NAME@DATASET",
+        meaning: "in @channels or a step: that data set's channel; NAME,s-trend and NAME,m-trend pick by the rate",
+        example: "@channels/X1:STRAIN@X-X1_DEMO/1400000016+-2/data.npy",
+    },
+    NameHelp {
         form: "fingerprint=HEX",
         meaning: "the same directory, but only while it is made from the same files; info.json has the number",
         example: "$STRAIN/1400000000..+8/fingerprint=$HEX/data.npy",
@@ -44,7 +49,7 @@ pub fn page() -> String {
             example,
         } in names
         {
-            page += &format!("  {form:<20}{meaning}\n      {example}\n");
+            page += &format!("  {form:<19} {meaning}\n      {example}\n");
         }
     }
     page

@@ -6,6 +6,7 @@
 
 mod convolution;
 pub mod fft;
+mod levels;
 mod noise;
 mod periodogram;
 mod signal;
@@ -13,9 +14,8 @@ mod welch;
 mod window;
 
 pub use convolution::{FastConvolution, LONGEST_FFT, Polyphase, constant_runs};
-pub use noise::{
-    amplitude_between_bins, mean, median, median_bias, rounding_floor, shortest_constant,
-};
+pub use levels::{BandPowers, Lasting, SteadyStretch, steady_stretches, takeover_row};
+pub use noise::{mean, median, median_bias, rounding_floor, shortest_constant};
 pub use periodogram::Segmentation;
 pub use signal::Signal;
 pub use welch::{MeanPower, SegmentLayout, SegmentReader, mean_power, periodograms};

@@ -47,10 +47,3 @@ pub fn median_bias(count: usize) -> f64 {
         .map(|k| 1.0 / (2 * k + 1) as f64 - 1.0 / (2 * k) as f64)
         .sum::<f64>()
 }
-
-/// Interpolated. None beside a bin that has no noise, where there is no signal either.
-pub fn amplitude_between_bins(amplitudes: &[f64], position: f64) -> Option<f64> {
-    let below = amplitudes[position as usize];
-    let above = amplitudes[position.ceil() as usize];
-    (below > 0.0 && above > 0.0).then(|| below + (above - below) * position.fract())
-}

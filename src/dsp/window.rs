@@ -6,6 +6,8 @@ use std::f64::consts::TAU;
 pub enum Window {
     Flat,
     Hann,
+    /// The Tukey window, of which this share lies in the two halves of a Hann window. The rest is flat.
+    Tukey(f64),
     /// The Blackman-Harris window. Its side lobes are 92 dB down, which a short segment of strain data needs.
     BlackmanHarris,
 }
@@ -14,6 +16,7 @@ impl Window {
     /// The periodic form, as scipy uses for spectra.
     pub fn values(self, len: usize) -> Vec<f64> {
         let terms: &[f64] = match self {
+            Self::Tukey(alpha) => return (0..len).map(|n| tukey(alpha, n, len)).collect(),
             Self::Flat => &[1.0],
             Self::Hann => &[0.5, -0.5],
             Self::BlackmanHarris => &[0.35875, -0.48829, 0.14128, -0.01168],
@@ -26,6 +29,14 @@ impl Window {
                 .sum()
         };
         (0..len).map(value).collect()
+    }
+}
+
+fn tukey(alpha: f64, n: usize, len: usize) -> f64 {
+    let from_end = n.min(len - n) as f64 / len as f64;
+    match from_end < alpha / 2.0 {
+        true => 0.5 - 0.5 * (TAU * from_end / alpha).cos(),
+        false => 1.0,
     }
 }
 

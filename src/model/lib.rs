@@ -15,6 +15,7 @@ mod nearest_name;
 mod node;
 mod node_path;
 mod number;
+mod omissions;
 mod sampled;
 mod samples;
 mod spans;
@@ -40,6 +41,7 @@ pub use node::{
 };
 pub use node_path::NodePath;
 pub use number::Number;
+pub use omissions::{ADVICE_ON_UNKNOWN_TIMES, Omissions};
 pub use sampled::{Run, SampleInterval, SampledTime, Segment, Ticks, greatest_common_divisor};
 pub use samples::{
     ConcatenatedSamples, MOST_HINTED_PIECES, ReadKind, ReadPart, Samples, computed, derived,

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Dtype, Json, Samples};
+use super::{Dtype, Json, Omissions, Samples};
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_base::parallel::chunks;
 
@@ -110,6 +110,7 @@ pub struct Table {
     pub chunk_ends: Vec<u64>,
     pub cells: Arc<dyn CellReader>,
     pub info: Json,
+    pub omissions: Omissions,
     pub problems: Problems,
     /// The files that the rows of a join are from, in order.
     pub sources: Option<Arc<[TableSource]>>,
@@ -181,6 +182,7 @@ impl Table {
             chunk_ends,
             cells,
             info: Json::new(),
+            omissions: Omissions::default(),
             problems: Problems::default(),
             sources: None,
         }
@@ -239,7 +241,11 @@ impl Table {
         let columns = self.columns.len() * (size_of::<Column>() + 2 * STRING_BYTES);
         let sources = self.sources.iter().flat_map(|sources| sources.iter());
         let paths: usize = sources.map(|source| source.path.len() + STRING_BYTES).sum();
-        columns + paths + size_of_val(&self.chunk_ends[..]) + self.cells.footprint()
+        columns
+            + paths
+            + size_of_val(&self.chunk_ends[..])
+            + self.cells.footprint()
+            + self.omissions.footprint()
     }
 }
 

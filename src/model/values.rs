@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Dtype, GpsTime, Json, Samples, Span, SpanSet};
+use super::{Dtype, GpsTime, Json, Omissions, Samples};
 use gwfs_base::error::Result;
 
 #[derive(Clone)]
@@ -41,8 +41,8 @@ impl Values {
     pub fn summed_up(&self, dtype: Dtype, step: Json) -> Self {
         let mut values = Self::new(dtype, &self.unit);
         values.derivation.steps = [&self.derivation.steps[..], &[Arc::new(step)]].concat();
-        values.derivation.lost_runs = self.derivation.lost_runs.clone();
-        values.derivation.unknown_times = self.derivation.unknown_times.clone();
+        values.derivation.omissions = self.derivation.omissions.clone();
+        values.derivation.trimmed_seconds = self.derivation.trimmed_seconds;
         values
     }
 }
@@ -59,11 +59,9 @@ pub struct Derivation {
     pub is_white: bool,
     /// The frequencies that filters have left, in hertz.
     pub pass_band: Range<f64>,
-    /// The runs of the input that were shorter than a filter, and so gave nothing.
-    pub lost_runs: Arc<[Span]>,
-    /// The times that `during=` or `outside=` has left out because it is unknown whether the segments hold. None before
-    /// such a step.
-    pub unknown_times: Option<Arc<SpanSet>>,
+    /// The seconds that filters have taken from each end of each run.
+    pub trimmed_seconds: f64,
+    pub omissions: Omissions,
 }
 
 impl Default for Derivation {
@@ -74,8 +72,8 @@ impl Default for Derivation {
             is_flag: false,
             is_white: false,
             pass_band: 0.0..f64::INFINITY,
-            lost_runs: Arc::new([]),
-            unknown_times: None,
+            trimmed_seconds: 0.0,
+            omissions: Omissions::default(),
         }
     }
 }

@@ -177,6 +177,7 @@ pub fn table(
     });
     Ok(Table {
         info: whole.info.clone(),
+        omissions: whole.omissions.clone(),
         problems: whole.problems.clone(),
         sources: whole.sources.clone(),
         ..Table::new(&whole.name, columns, chunk_ends, cells)

@@ -1,4 +1,4 @@
-//! The grammar of slice names: `START..END`, in time or in frequency, with `.padded` after it or not.
+//! The grammar of slice names: `START..END` in time or in frequency, or `TIME+-D`, with `.padded` after it or not.
 //!
 //! It takes names as people type them, and refuses any that could be read in two ways.
 
@@ -7,6 +7,8 @@ use std::ops::Range;
 use gwfs_model::{ATTOS_PER_NANO, GpsTime, hertz_exponent, nanoseconds_in, parse_decimal};
 
 pub const PADDED: &str = ".padded";
+/// The sign in `TIME+-D`.
+pub const AROUND: &str = "+-";
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
 /// A START or an END.
@@ -73,9 +75,34 @@ impl SliceName {
     pub fn parse(name: &str) -> Result<Self, String> {
         let unpadded = gwfs_base::text::strip_suffix_in_any_case(name.trim_end(), PADDED);
         let range = unpadded.unwrap_or(name);
-        let Some((start, end)) = range.split_once("..") else {
-            return Err("it has no '..' between START and END".into());
+        let extent = match (range.split_once(".."), range.split_once(AROUND)) {
+            (Some((start, end)), _) => Bounds::between(start, end)?,
+            (None, Some((centre, reach))) => Bounds::around(centre, reach)?,
+            (None, None) => return Err("it has no '..' between START and END".into()),
         };
+        Ok(Self {
+            extent,
+            padded: unpadded.is_some(),
+        })
+    }
+}
+
+impl Bounds {
+    /// `TIME+-D`.
+    fn around(centre: &str, reach: &str) -> Result<Self, String> {
+        let (centre, reach) = (Side::split(centre), parse_duration(reach)?);
+        match time(&centre, &centre)? {
+            Bound::At(time) => Ok(Self::Time(Bound::At(time - reach), Bound::At(time + reach))),
+            Bound::Plus(offset) => Ok(Self::Time(
+                Bound::Plus(offset - reach),
+                Bound::Plus(2 * reach),
+            )),
+            Bound::Open => Err("a time is missing before the '+-'".into()),
+        }
+    }
+
+    /// `START..END`.
+    fn between(start: &str, end: &str) -> Result<Self, String> {
         if end.contains("..") {
             return Err("it has more than one '..'".into());
         }
@@ -86,16 +113,14 @@ impl SliceName {
         }
         let start = Side::split(start);
         let end = Side::split(end);
-        let extent = match hertz_exponent(end.unit).or(hertz_exponent(start.unit)) {
-            Some(exponent) => {
-                Bounds::Band(frequency(&start, exponent)?, frequency(&end, exponent)?)
-            }
-            None => Bounds::Time(time(&start, &end)?, time(&end, &start)?),
-        };
-        Ok(Self {
-            extent,
-            padded: unpadded.is_some(),
-        })
+        Ok(
+            match hertz_exponent(end.unit).or(hertz_exponent(start.unit)) {
+                Some(exponent) => {
+                    Self::Band(frequency(&start, exponent)?, frequency(&end, exponent)?)
+                }
+                None => Self::Time(time(&start, &end)?, time(&end, &start)?),
+            },
+        )
     }
 }
 
@@ -257,6 +282,15 @@ mod tests {
             ("2015-09-14T09:50:44..+4", event),
             ("2015-09-14T04:20:44-05:30..+4 S", event),
             ("1.126259461e+09 .. +4000ms", event),
+            (
+                "11+-500ms.padded",
+                Time(At(21 * SECOND / 2), At(23 * SECOND / 2)),
+            ),
+            (
+                "2015-09-14T11:50:46+02:00 +- 2",
+                Time(At(1126259461 * SECOND), At(1126259465 * SECOND)),
+            ),
+            ("+10+-2", Time(Plus(8 * SECOND), Plus(4 * SECOND))),
             ("+0.5..", Time(Plus(SECOND / 2), Open)),
             ("+0..+1.5min", Time(Plus(0), Plus(90 * SECOND))),
             ("...Padded", Time(Open, Open)),
@@ -278,6 +312,8 @@ mod tests {
             ("a..b", "'a' is not a time"),
             ("1..++2", "'++2' is not a time"),
             ("1..+-2", "'+-2' is not a time"),
+            ("60+-2Hz", "'2Hz' is not a length of time"),
+            ("+-2", "a time is missing"),
             ("1..+", "'+' is not a time"),
             ("1e400..", "is not a time"),
             ("2015-02-29..+1", "is not a time"),

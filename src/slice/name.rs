@@ -1,6 +1,6 @@
 //! What a name asks for, if no directory lists it. This is the one place that tells a slice from a step or a cut.
 
-use super::grammar::PADDED;
+use super::grammar::{AROUND, PADDED};
 use super::{Slice, parse_duration};
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::text::strip_suffix_in_any_case;
@@ -27,6 +27,11 @@ pub const SLICES: &[NameHelp] = &[
         example: "$STRAIN/+10s..+500ms/data.txt",
     },
     NameHelp {
+        form: "TIME+-D",
+        meaning: "the samples from D before TIME to D after it",
+        example: "$STRAIN/1400000016+-2/spectrogram.png",
+    },
+    NameHelp {
         form: "START..END.padded",
         meaning: "the same, with any gap filled by NaN",
         example: "$STRAIN/1400000000..+40.padded/plot.png",
@@ -44,7 +49,7 @@ pub const SLICES: &[NameHelp] = &[
 ];
 
 pub enum Name<'a> {
-    /// `START..END`.
+    /// `START..END` or `TIME+-D`.
     Slice(Slice),
     /// `last=DURATION`. In a table that has such a column, it is a pair like any other.
     Last(Pair<'a>),
@@ -70,8 +75,9 @@ impl<'a> Name<'a> {
                 false => Self::Pair(pair),
             });
         }
+        let is_around = text.contains(AROUND) && !text.starts_with(char::is_alphabetic);
         // With `~` it is the second run or band of that name in a listing, and with `<` or `>` a mistyped cut.
-        match text.contains("..") && !text.contains(['~', '<', '>']) {
+        match (text.contains("..") || is_around) && !text.contains(['~', '<', '>']) {
             true => Slice::parse(text).map(Self::Slice),
             false => Ok(Self::Word(text)),
         }

@@ -92,13 +92,11 @@ impl Slice {
             .cut(series)
             .and_then(|(axis, cut)| sliced::apply_unless_refused(series, axis, &cut));
         let mut sliced = sliced.map_err(|error| error.of_entry(series.name(), &self.name))?;
-        let derivation = series.derivation();
-        let has_losses = !derivation.lost_runs.is_empty() || derivation.unknown_times.is_some();
-        if has_losses
+        if series.omissions().has_times()
             && !self.is_band()
             && let Some(span) = sliced.span()
         {
-            sliced.forget_losses_outside(&span);
+            sliced.change_omissions(&|omissions| omissions.keep_within(&span));
         }
         Ok(sliced)
     }
@@ -275,7 +273,13 @@ impl Slice {
         }
         let cut = match (&series.axes()[index], self.extent) {
             (Axis::Sampled(axis), Bounds::Time(start, end)) => {
-                selection::in_time(axis, tick_range(axis, start, end), self.gaps)?
+                let trimmed_seconds = series.derivation().trimmed_seconds;
+                selection::in_time(
+                    axis,
+                    tick_range(axis, start, end),
+                    self.gaps,
+                    trimmed_seconds,
+                )?
             }
             (Axis::Stamps(axis), Bounds::Time(start, end)) if self.gaps == Gaps::Fill => {
                 padded_stamps(axis, start, end)?
@@ -378,7 +382,7 @@ fn padded_stamps(axis: &RowTimes, start: Bound<i128>, end: Bound<i128>) -> Resul
         interval,
         axis.times.iter().map(|time| (interval.instant(*time), 1)),
     );
-    selection::in_time(&axis, tick_range(&axis, start, end), Gaps::Fill)
+    selection::in_time(&axis, tick_range(&axis, start, end), Gaps::Fill, 0.0)
 }
 
 #[derive(Clone, Copy, PartialEq)]

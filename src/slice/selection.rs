@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use gwfs_base::error::{Error, Result};
 use gwfs_base::limits;
-use gwfs_model::{Axis, Dtype, Grid, ListedFrequencies, RowTimes, Run, SampledTime, Ticks, window};
+use gwfs_model::{
+    Axis, Dtype, GpsTime, Grid, ListedFrequencies, RowTimes, Run, SampledTime, Ticks, window,
+};
 
 /// What to do where the series has no samples.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -151,7 +153,13 @@ pub fn runs_in<'a>(axis: &'a SampledTime, range: &Range<Ticks>) -> Vec<&'a Run> 
     axis.runs.iter().filter(has_samples).collect()
 }
 
-pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Result<Selection> {
+/// `trimmed_seconds` is what filters have taken from each end of each run. It only explains a gap.
+pub fn in_time(
+    axis: &SampledTime,
+    mut range: Range<Ticks>,
+    gaps: Gaps,
+    trimmed_seconds: f64,
+) -> Result<Selection> {
     let interval = axis.interval;
     let runs = runs_in(axis, &range);
     // The result lies on the grid of its first run or, inside a gap, of the run before.
@@ -178,7 +186,23 @@ pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Resul
             .time(interval.after(anchor.start, position))
             .short()
     };
-    let mut layout = GridFiller::new(wanted, gaps, &time_at);
+    let is_all_gap = runs.is_empty();
+    let describe = |gap: Range<i128>| {
+        let mut words = format!("from {} to {}", time_at(gap.start), time_at(gap.end));
+        if is_all_gap {
+            words += &nearest_data(axis, &range);
+        }
+        if trimmed_seconds > 0.0 {
+            let seconds = GpsTime(0)
+                .plus((1e4 * trimmed_seconds).ceil() / 1e4)
+                .short();
+            words += &format!(
+                "; filtering takes {seconds} s from each end of the data, and from each side of a gap"
+            );
+        }
+        words
+    };
+    let mut layout = GridFiller::new(wanted, gaps, &describe);
     for run in runs {
         let Some(position) = interval.whole_steps(anchor.start, run.start) else {
             let time = interval.time(run.start);
@@ -198,6 +222,19 @@ pub fn in_time(axis: &SampledTime, mut range: Range<Ticks>, gaps: Gaps) -> Resul
     })
 }
 
+/// Tells where the data end before a range that has none of them, and where they begin after it.
+fn nearest_data(axis: &SampledTime, range: &Range<Ticks>) -> String {
+    let time = |instant| axis.interval.time(instant).short();
+    let mut words = String::new();
+    if let Some(run) = axis.runs.iter().rfind(|run| run.start < range.start) {
+        words += &format!("; the data before that end at {}", time(axis.end_of(run)));
+    }
+    if let Some(run) = axis.runs.iter().find(|run| run.start >= range.start) {
+        words += &format!("; the data after that begin at {}", time(run.start));
+    }
+    words
+}
+
 pub fn on_grid(grid: &Grid, wanted: Range<i64>, gaps: Gaps) -> Result<Selection> {
     let frequency_at = |bin| {
         let from_bin = Grid {
@@ -206,7 +243,14 @@ pub fn on_grid(grid: &Grid, wanted: Range<i64>, gaps: Gaps) -> Result<Selection>
         };
         format!("{} Hz", from_bin.value(0))
     };
-    let mut layout = GridFiller::new(wanted.start.into()..wanted.end.into(), gaps, &frequency_at);
+    let describe = |gap: Range<i128>| {
+        format!(
+            "from {} to {}",
+            frequency_at(gap.start),
+            frequency_at(gap.end)
+        )
+    };
+    let mut layout = GridFiller::new(wanted.start.into()..wanted.end.into(), gaps, &describe);
     layout.place(0, 0..grid.len)?;
     let stretches = layout.finish()?;
     let grid = Grid {
@@ -223,8 +267,8 @@ pub fn on_grid(grid: &Grid, wanted: Range<i64>, gaps: Gaps) -> Result<Selection>
 /// Fills a range of positions on a grid, from the first to the last, with rows of the source and with padding.
 struct GridFiller<'a> {
     wanted: Range<i128>,
-    /// The time or the frequency of a position, for messages.
-    coordinate_at: &'a dyn Fn(i128) -> String,
+    /// Tells in words where a gap is.
+    describe: &'a dyn Fn(Range<i128>) -> String,
     gaps: Gaps,
     /// The first position that is not filled yet.
     next: i128,
@@ -233,9 +277,9 @@ struct GridFiller<'a> {
 }
 
 impl<'a> GridFiller<'a> {
-    fn new(wanted: Range<i128>, gaps: Gaps, coordinate_at: &'a dyn Fn(i128) -> String) -> Self {
+    fn new(wanted: Range<i128>, gaps: Gaps, describe: &'a dyn Fn(Range<i128>) -> String) -> Self {
         Self {
-            coordinate_at,
+            describe,
             next: wanted.start,
             wanted,
             gaps,
@@ -269,9 +313,9 @@ impl<'a> GridFiller<'a> {
             return Ok(());
         }
         if self.gaps == Gaps::Refuse {
-            let [start, end] = [self.next, position].map(self.coordinate_at);
+            let place = (self.describe)(self.next..position);
             return Err(Error::no_data(format_args!(
-                "there are no data from {start} to {end}; add .padded to have that gap filled"
+                "there are no data {place}; add .padded to have that gap filled"
             )));
         }
         self.padded_rows += rows;

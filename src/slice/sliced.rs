@@ -77,7 +77,7 @@ pub fn padded_over(series: &Series, extent: Range<Ticks>) -> Result<Series> {
     if axis.runs.len() == 1 && axis.extent().as_ref() == Some(&extent) {
         return Ok(series.clone());
     }
-    let cut = selection::in_time(axis, extent, Gaps::Fill);
+    let cut = selection::in_time(axis, extent, Gaps::Fill, 0.0);
     let cut = cut.map_err(|error| Error::damaged(format_args!("{}: {error}", series.name())))?;
     apply_unless_refused(series, 0, &cut)
 }

@@ -70,7 +70,37 @@ impl Context<'_> {
         if self.input_kind == InputKind::Window {
             require_true_gaps(input)?;
         }
-        self.finish(make(input)?)
+        match make(input) {
+            Err(error) if error.has_no_samples() => Err(self.with_nearest_gap(input, error)),
+            output => self.finish(output?),
+        }
+    }
+
+    /// Adds to the failure of a step on a window where that has the gap or the end that is nearest to the slice.
+    fn with_nearest_gap(&self, input: &Series, error: Error) -> Error {
+        let gaps = input.covered_times().gaps_in(self.input_span);
+        let distance = |gap: &&Span| {
+            let after = gap.start.since(self.requested.end);
+            after.max(self.requested.start.since(gap.end))
+        };
+        let Some(gap) = gaps
+            .iter()
+            .min_by(|a, b| distance(a).total_cmp(&distance(b)))
+        else {
+            return error;
+        };
+        // A gap that reaches the edge of the window may go on beyond it.
+        let (start, end) = (gap.start.short(), gap.end.short());
+        let place = match (
+            gap.start > self.input_span.start,
+            gap.end < self.input_span.end,
+        ) {
+            (true, true) => format!("has no data from {start} to {end}"),
+            (true, false) => format!("has a gap or its end at {start}"),
+            (false, true) => format!("begins, or has a gap that ends, at {end}"),
+            (false, false) => "has no data at these times".into(),
+        };
+        Error::no_samples(format_args!("{error}; its input {place}"))
     }
 
     /// Checks the output of a step against the limits, and records the step's name for info.json.

@@ -27,7 +27,7 @@ const NOTCH_TRANSITION_HERTZ: f64 = 1.0;
 /// would hold next to no noise, and whoever divides by the PSD would blow it up.
 const RESAMPLING_SKIRT: Range<f64> = 0.9..1.1;
 
-type KernelMaker = Box<dyn Fn(&Span) -> Result<Kernel> + Send + Sync>;
+type KernelMaker = Box<dyn Fn(&Span) -> Result<Vec<Kernel>> + Send + Sync>;
 
 /// An input sample is followed by `up - 1` zeros, that is filtered, and one in every `down` is kept.
 pub struct Filter {
@@ -37,8 +37,8 @@ pub struct Filter {
     pub half_len: u64,
     /// The length of an epoch, if the taps change with time. They then do so on multiples of this many GPS seconds.
     pub epoch_seconds: Option<i64>,
-    /// Makes the taps for an epoch.
-    pub kernel: KernelMaker,
+    /// Makes the kernels of an epoch, in order of time. There is at least one.
+    pub kernels: KernelMaker,
     /// The memory that making a kernel takes.
     pub design_bytes: u64,
     /// Filters with the same identity have the same kernels, and share them.
@@ -52,6 +52,8 @@ pub struct Filter {
 }
 
 pub struct Kernel {
+    /// The time from which this kernel makes the output, until the next kernel of its epoch takes over.
+    pub from: GpsTime,
     pub taps: Arc<[f64]>,
     /// What a constant input is multiplied by. Unlike the sum of the taps, it has no rounding error.
     pub gain_at_0_hz: f64,
@@ -98,18 +100,18 @@ impl Filter {
             for part in &parts {
                 gain_at_0_hz += part.add_to(&mut half);
             }
-            Ok(Kernel::symmetric(&half, gain_at_0_hz))
+            Ok(vec![Kernel::symmetric(&half, gain_at_0_hz)])
         };
         Self::fixed(half_len, identity, Box::new(kernel))
     }
 
-    pub fn fixed(half_len: u64, identity: u64, kernel: KernelMaker) -> Self {
+    pub fn fixed(half_len: u64, identity: u64, kernels: KernelMaker) -> Self {
         Self {
             up: 1,
             down: 1,
             half_len,
             epoch_seconds: None,
-            kernel,
+            kernels,
             // The taps, and three copies of their half.
             design_bytes: 5 * size_of::<f64>() as u64 * (half_len + 1),
             identity,
@@ -124,6 +126,7 @@ impl Kernel {
     /// `half` holds the taps from the middle outward.
     pub fn symmetric(half: &[f64], gain_at_0_hz: f64) -> Self {
         Self {
+            from: GpsTime::MIN,
             taps: half[1..].iter().rev().chain(half).copied().collect(),
             gain_at_0_hz,
             levels: Vec::new(),
@@ -347,7 +350,7 @@ pub fn resample(interval: SampleInterval, rate: f64) -> Result<Filter> {
         let mut half = vec![0.0; half_len as usize + 1];
         part.add_to(&mut half);
         scale_each_phase_to_1(&mut half, up as usize);
-        Ok(Kernel::symmetric(&half, 1.0))
+        Ok(vec![Kernel::symmetric(&half, 1.0)])
     };
     Ok(Filter {
         up: up as u64,

@@ -14,8 +14,8 @@ use gwfs_base::job;
 use gwfs_dsp::{FastConvolution, Polyphase, constant_runs};
 use gwfs_memory::{MemoryNeed, Weighed};
 use gwfs_model::{
-    Axis, Dtype, Run, SampleInterval, SampledTime, Scope, Series, SeriesKind, Span, Supply, Taps,
-    Ticks, Values, object,
+    Axis, Dtype, GpsTime, Run, SampleInterval, SampledTime, Scope, Series, SeriesKind, Span,
+    Supply, Taps, Ticks, Values, object,
 };
 use gwfs_runtime::Runtime;
 
@@ -46,6 +46,7 @@ enum Method {
 
 /// A kernel in the form in which it is applied.
 struct Prepared {
+    from: GpsTime,
     method: Method,
     gain_at_0_hz: f64,
     levels: Vec<Baseline>,
@@ -67,8 +68,9 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
     let (runs, lost_runs) = output_runs(time, &filter, interval);
     if runs.is_empty() {
         let seconds = filter.seconds(time.interval.rate());
+        let half = seconds / 2.0;
         return Err(Error::no_samples(format_args!(
-            "the filter lasts {seconds:.4} s, which is longer than any run of the data"
+            "the filter lasts {seconds:.4} s, which is longer than any run of the data here; it takes {half:.4} s from each end"
         )));
     }
     let mut values = output_values(input, &filter, &lost_runs);
@@ -78,7 +80,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
     let output_time = SampledTime::new(interval, stretches);
     let axes = vec![Axis::Sampled(output_time.clone())];
     let filled_rows = rows_reaching_padding(input, &filter, &runs);
-    let footprint = size_of_val(&runs[..]) + size_of_val(&*values.derivation.lost_runs);
+    let footprint = size_of_val(&runs[..]) + size_of_val(&*values.derivation.omissions.short_runs);
     let shape = block_shape(&filter, input, &output_time, values.dtype.size());
     let len = filter.len();
     let filtered = Arc::new(Filtered {
@@ -92,7 +94,7 @@ pub fn apply(runtime: &Arc<Runtime>, input: &Arc<Series>, filter: Filter) -> Res
         footprint,
         ..in_blocks(runtime, input, shape, filtered.clone())
     };
-    let at = Arc::new(move |time| filtered.taps(&filtered.filter.epoch_of(time)));
+    let at = Arc::new(move |time| filtered.taps_at(time));
     values.derivation.taps = Some(Taps { len, at });
     Ok(input
         .with_values(Scope::Signal, values, supply)
@@ -110,7 +112,9 @@ fn output_values(input: &Series, filter: &Filter, lost_runs: &[Span]) -> Values 
     };
     let mut values = input.values().filtered(dtype, facts);
     let derivation = &mut values.derivation;
-    derivation.lost_runs = [&derivation.lost_runs[..], lost_runs].concat().into();
+    let short_runs = &mut derivation.omissions.short_runs;
+    *short_runs = [&short_runs[..], lost_runs].concat().into();
+    derivation.trimmed_seconds += filter.half_len as f64 / (rate * filter.up as f64);
     derivation.pass_band.start = derivation.pass_band.start.max(filter.pass_band.start);
     derivation.pass_band.end = derivation.pass_band.end.min(filter.pass_band.end);
     if filter.whitens {
@@ -261,54 +265,67 @@ fn block_shape(filter: &Filter, input: &Series, output: &SampledTime, row_bytes:
 }
 
 impl Filtered {
-    fn taps(&self, epoch: &Span) -> Result<Arc<[f64]>> {
+    fn taps_at(&self, time: GpsTime) -> Result<Arc<[f64]>> {
         let filter = &self.filter;
+        let epoch = filter.epoch_of(time);
         let what = ("taps", filter.identity, epoch.start);
         let need = MemoryNeed::Computing(filter.design_bytes);
-        self.runtime.memory.costly(what, need, || {
+        let kernels: Arc<[Kernel]> = self.runtime.memory.costly(what, need, || {
+            let kernels = (filter.kernels)(&epoch)?;
             Ok(Weighed {
-                value: (filter.kernel)(epoch)?.taps,
-                bytes: 8 * filter.len(),
+                bytes: 8 * filter.len() * kernels.len() as u64,
+                value: kernels.into(),
             })
-        })
+        })?;
+        let begun = kernels.partition_point(|kernel| kernel.from <= time);
+        Ok(kernels[begun - 1].taps.clone())
     }
 
-    fn prepared(&self, epoch: &Span) -> Result<Arc<Prepared>> {
+    /// The kernels of an epoch, in order of time.
+    fn prepared(&self, epoch: &Span) -> Result<Arc<[Prepared]>> {
         let (filter, memory) = (&self.filter, &self.runtime.memory);
         let what = ("prepared taps", filter.identity, epoch.start);
         memory.costly(what, MemoryNeed::Computing(preparing_bytes(filter)), || {
-            let Kernel {
+            let mut prepared = Vec::new();
+            let mut bytes = 0;
+            for Kernel {
+                from,
                 taps,
                 gain_at_0_hz,
                 levels,
-            } = (filter.kernel)(epoch)?;
-            let method = match is_fast(filter) {
-                true => Method::Fast(FastConvolution::new(memory, &taps, gain_at_0_hz)?),
-                false => Method::Polyphase(Polyphase::new(&taps, filter.up, filter.down)),
-            };
-            Ok(Weighed {
-                bytes: prepared_bytes(filter) + size_of_val(&levels[..]) as u64,
-                value: Arc::new(Prepared {
+            } in (filter.kernels)(epoch)?
+            {
+                let method = match is_fast(filter) {
+                    true => Method::Fast(FastConvolution::new(memory, &taps, gain_at_0_hz)?),
+                    false => Method::Polyphase(Polyphase::new(&taps, filter.up, filter.down)),
+                };
+                bytes += prepared_bytes(filter) + size_of_val(&levels[..]) as u64;
+                prepared.push(Prepared {
+                    from,
                     method,
                     gain_at_0_hz,
                     levels,
-                }),
+                });
+            }
+            Ok(Weighed {
+                bytes,
+                value: prepared.into(),
             })
         })
     }
 
-    /// `rows` lie in `run` and in `epoch`.
+    /// Computes some rows of one run with one kernel.
     fn compute_stretch(
         &self,
         run: &OutputRun,
-        epoch: &Span,
+        kernel: &Prepared,
         rows: Range<u64>,
         out: &mut [u8],
     ) -> Result<()> {
         let Filter {
             up, down, half_len, ..
         } = self.filter;
-        let kernel = &*self.prepared(epoch)?;
+
         let count = rows.end - rows.start;
         let first_tap = u128::from(run.first_position - half_len)
             + u128::from(rows.start - run.rows.start) * u128::from(down);
@@ -396,13 +413,15 @@ impl Recipe for Arc<Filtered> {
         while !rows.is_empty() {
             job::check()?;
             let run = &self.runs[self.runs.partition_point(|run| run.rows.end <= rows.start)];
-            let epoch = self
-                .filter
-                .epoch_of(time.interval.time(time.instant_of(rows.start)));
-            let epoch_end = time.rows_before(epoch.end).max(rows.start + 1);
-            let end = rows.end.min(run.rows.end).min(epoch_end);
+            let start = time.interval.time(time.instant_of(rows.start));
+            let epoch = self.filter.epoch_of(start);
+            let kernels = self.prepared(&epoch)?;
+            let begun = kernels.partition_point(|kernel| kernel.from <= start);
+            let kernel_end = kernels.get(begun).map_or(epoch.end, |next| next.from);
+            let kernel_end = time.rows_before(kernel_end).max(rows.start + 1);
+            let end = rows.end.min(run.rows.end).min(kernel_end);
             let (share, rest) = out.split_at_mut((end - rows.start) as usize * row_bytes);
-            self.compute_stretch(run, &epoch, rows.start..end, share)?;
+            self.compute_stretch(run, &kernels[begun - 1], rows.start..end, share)?;
             rows.start = end;
             out = rest;
         }

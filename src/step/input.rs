@@ -129,14 +129,14 @@ pub fn read_input(runtime: &Runtime, series: &Series, rows: Range<u64>) -> Resul
     Ok(values)
 }
 
-/// A reader of segments of `len` rows under a Hann window.
+/// A reader of segments, which asks ahead if the storage is slow.
 pub fn segment_reader<'a>(
     runtime: &Runtime,
     series: &'a Series,
     signal: &'a Signal,
-    len: usize,
+    segmentation: Segmentation,
 ) -> Result<SegmentReader<'a>> {
-    let mut reader = SegmentReader::new(&runtime.memory, series, signal, Segmentation::hann(len))?;
+    let mut reader = SegmentReader::new(&runtime.memory, series, signal, segmentation)?;
     reader.prefetches = runtime.latency.is_high();
     Ok(reader)
 }

@@ -1,6 +1,6 @@
 //! Steps: a filter, a trend, a spectrum or some of the times of a series, which is itself a series.
 //!
-//! Each kind of step implements [`Step`], and `name` has the table that turns a name into one. A [`Stage`] is a step with
+//! Each kind of step implements `Step`, and `name` has the table that turns a name into one. A [`Stage`] is a step with
 //! its name, and a [`Pipeline`] runs the stages of a path. Steps that name other channels or flags find them through a
 //! [`Lookup`], which the tree provides.
 //!
@@ -41,7 +41,7 @@ pub use name::{help_on_steps, is_reference, unknown_word};
 pub use pipeline::{Pipeline, apply_to_loaded, final_until_of_loaded};
 pub use runs::runs_where;
 pub use stage::Stage;
-pub use table_segments::{UNKNOWN_ROWS, rows_in_segments};
+pub use table_segments::rows_in_segments;
 
 use context::Context;
 use gwfs_base::error::Result;

@@ -31,10 +31,14 @@ pub trait Lookup {
         fetch: Fetch,
     ) -> Result<Vec<Vec<Series>>>;
 
+    /// The statistics of trends that the patterns match and do not stand for, because several data sets have them.
+    fn ambiguous_matches(&self, names: &[String], requested: &Span) -> Result<Vec<String>>;
+
     /// The time up to which all those channels have arrived.
     fn end_of_channels(&self, names: &[String], requested: &Span) -> Result<GpsTime>;
 
-    /// The flag, which is sure to be complete only in `span`.
+    /// The flag, which is sure to be complete only in `span`. The name may also be `FLAG@DATASET` or `FLAG@PATH`, or
+    /// `@PATH` for a text file of segments.
     fn flag(&self, name: &str, span: &Span) -> Result<Arc<Flag>>;
 
     /// The time up to which the documents of the flag have arrived.

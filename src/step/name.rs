@@ -7,14 +7,18 @@ use super::bit::Test;
 use super::design::PassBand;
 use super::filter::FilterStep;
 use super::finite::Finite;
-use super::segments::{Criterion, Keeping, Segments};
+use super::segments::{Criterion, Keeping, Known, Padding, Segments};
 use super::spectra::{Average, Cross, Quantity, Spectrum};
 use super::trend::TrendStep;
 use super::whiten::Whiten;
 use super::with::With;
 use gwfs_base::error::{Error, ErrorKind};
+use gwfs_dsp::Window;
 use gwfs_model::{ATTOS_PER_NANO, Dtype, EntryNames, NANOS, NearestName};
 use gwfs_slice::{NameHelp, ValueBounds, parse_band, parse_duration, parse_frequency};
+
+/// A bin or a padding is shorter than this, which is 1e9 seconds.
+const LONGEST_NANOS: i128 = (NANOS as i128).pow(2);
 
 /// A step, or what is wrong with its name.
 type Parsed = Result<Arc<dyn Step>, String>;
@@ -29,7 +33,8 @@ enum Spelling {
 
 struct StepKind {
     spelling: Spelling,
-    help: NameHelp,
+    /// The plain form of the step, and then any further forms.
+    forms: &'static [NameHelp],
 }
 
 /// The one table of steps. Messages and the help come from it, and so does the list of steps that the tests hold to
@@ -37,131 +42,160 @@ struct StepKind {
 const STEPS: &[StepKind] = &[
     StepKind {
         spelling: Spelling::Pair(highpass),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "highpass=F",
             meaning: "what lies above F Hz",
             example: "$STRAIN/highpass=20/1400000013..+4/plot.png",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Pair(lowpass),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "lowpass=F",
             meaning: "what lies below F Hz",
             example: "$STRAIN/lowpass=300/1400000013..+4/data.npy",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Pair(band),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "bandpass=LOW..HIGH",
             meaning: "what lies between the two",
             example: "$STRAIN/bandpass=35..350/1400000013..+4/audio.wav",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Pair(notches),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "notch=F,F,...",
             meaning: "all but these lines",
             example: "$STRAIN/notch=60,120/1400000008..+8/asd.png",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Pair(|text| Ok(Arc::new(FilterStep::Resample(rate(text)?)))),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "resample=RATE",
             meaning: "the same signal at another rate",
             example: "$STRAIN/resample=512/1400000013..+4/data.h5",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Pair(bin_length),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "trend=SECONDS",
             meaning: "mean/, min/, max/, rms/ and n/ of each bin",
             example: "$STRAIN/trend=1/rms/data.txt",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Pair(|text| Ok(Arc::new(bit_number(text)?))),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "bit=N",
             meaning: "1 where that bit is set and else 0, and those times in on.txt",
             example: "@channels/X1:LOCKED/bit=0/on.txt",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Pair(|text| Ok(Arc::new(values(text)?))),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "value=V",
             meaning: "likewise where the value is V, or in LOW..HIGH",
             example: "@channels/X1:LOCKED/value=1/on.txt",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Word(|| Arc::new(Whiten)),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "whiten",
             meaning: "divided by its own noise",
             example: "$STRAIN/whiten/1400000013..+4/spectrogram.png",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Word(|| Arc::new(Finite)),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "finite",
             meaning: "with each stretch of NaN as a gap",
             example: "$STRAIN/finite/segments.txt",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Reference(|text| segments(Keeping::During, text)),
-        help: NameHelp {
-            form: "during=X",
-            meaning: "only the times at which X holds: CHANNEL=V, CHANNEL=LOW..HIGH, CHANNEL=bit<N>, or a flag",
-            example: "$STRAIN/1400000000..+24/during=X1:LOCKED=1/plot.png",
-        },
+        forms: &[
+            NameHelp {
+                form: "during=X",
+                meaning: "only the times at which X holds: CHANNEL=V, CHANNEL=LOW..HIGH, CHANNEL=bit<N>, or a flag",
+                example: "$STRAIN/1400000000..+24/during=X1:LOCKED=1/plot.png",
+            },
+            NameHelp {
+                form: "during=FLAG@PATH",
+                meaning: "by the flag in that document; PATH counts from the top of the mount, with %2F for a slash",
+                example: "$STRAIN/during=X1:WINDY:1@segments%2Fvetoes.xml/spans.txt",
+            },
+            NameHelp {
+                form: "during=@PATH",
+                meaning: "by a text file of segments, in two columns or segwizard's four",
+                example: "$STRAIN/during=@segments%2Fscience.txt/spans.txt",
+            },
+            NameHelp {
+                form: "during=FLAG=active",
+                meaning: "by the active times of the flag alone, so that no time is unknown",
+                example: "$STRAIN/during=X1:WINDY:1@segments%2Fvetoes.xml=active/spans.txt",
+            },
+            NameHelp {
+                form: "during=X,pad=A..B",
+                meaning: "with A seconds added to the start of each segment, and B to its end",
+                example: "$STRAIN/during=@segments%2Fscience.txt,pad=-1..+2/spans.txt",
+            },
+        ],
     },
     StepKind {
         spelling: Spelling::Reference(|text| segments(Keeping::Outside, text)),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "outside=X",
-            meaning: "only the times at which X is known and does not hold",
+            meaning: "only the times at which X is known and does not hold; X has the same forms",
             example: "$STRAIN/outside=X1:LOCKED=bit0/spans.txt",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Reference(|text| Ok(Arc::new(With(vec![channel(text)?])))),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "with=CHANNEL",
             meaning: "that channel too, over the times that all share; it may have *",
             example: "$STRAIN/1400000000..+24/with=X1:SEISMIC_Z/plot.png",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Pair(asd),
-        help: NameHelp {
-            form: "asd=SECONDS",
-            meaning: "the median ASD of segments that long; asd=SECONDS,mean is the mean",
-            example: "$STRAIN/1400000000..+24/asd=4/data.txt",
-        },
+        forms: &[
+            NameHelp {
+                form: "asd=SECONDS",
+                meaning: "the median ASD of segments that long; asd=SECONDS,mean is the mean",
+                example: "$STRAIN/1400000000..+24/asd=4/data.txt",
+            },
+            NameHelp {
+                form: "asd=SECONDS,tukey=A",
+                meaning: "with a Tukey window that tapers this share of a segment; ,mean may follow",
+                example: "$STRAIN/1400000000..+24/asd=4,tukey=0.1/data.txt",
+            },
+        ],
     },
     StepKind {
         spelling: Spelling::Pair(|text| cross(Cross::Coherence, text)),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "coherence=SECONDS",
             meaning: "the squared coherence of two channels",
             example: "$STRAIN/with=X1:SEISMIC_Z/coherence=2/plot.png",
-        },
+        }],
     },
     StepKind {
         spelling: Spelling::Pair(|text| cross(Cross::Transfer, text)),
-        help: NameHelp {
+        forms: &[NameHelp {
             form: "transfer=SECONDS",
             meaning: "the second of two channels over the first",
             example: "$STRAIN/with=X1:SEISMIC_Z/transfer=2/data.txt",
-        },
+        }],
     },
 ];
 
@@ -176,7 +210,7 @@ impl StepKind {
 
     /// The start of the step's name: its word, and the `=` if it takes a value.
     fn start(&self) -> &'static str {
-        let mut parts = self.help.form.split_inclusive('=');
+        let mut parts = self.forms[0].form.split_inclusive('=');
         parts.next().expect("no form is empty")
     }
 }
@@ -195,7 +229,7 @@ pub fn parse_step(key: &str, value: Option<&str>) -> Result<Option<Arc<dyn Step>
     match (&kind.spelling, value) {
         (Spelling::Pair(parse) | Spelling::Reference(parse), Some(value)) => parse(value).map(Some),
         (Spelling::Pair(_) | Spelling::Reference(_), None) => {
-            Err(format!("the step is written {}", kind.help.form))
+            Err(format!("the step is written {}", kind.forms[0].form))
         }
         (Spelling::Word(make), None) => Ok(Some(make())),
         (Spelling::Word(_), Some(_)) => Err(format!("{key} takes no value")),
@@ -203,7 +237,7 @@ pub fn parse_step(key: &str, value: Option<&str>) -> Result<Option<Arc<dyn Step>
 }
 
 pub fn help_on_steps() -> impl Iterator<Item = NameHelp> {
-    STEPS.iter().map(|kind| kind.help)
+    STEPS.iter().flat_map(|kind| kind.forms).copied()
 }
 
 /// Whether it is meant as a step that names another channel or a flag. It may yet be malformed.
@@ -296,7 +330,7 @@ fn rate(text: &str) -> Result<f64, String> {
 fn bin_length(text: &str) -> Parsed {
     let attos = parse_duration(text)?;
     let nanoseconds = attos / ATTOS_PER_NANO;
-    if attos % ATTOS_PER_NANO != 0 || nanoseconds >= i128::from(NANOS).pow(2) {
+    if attos % ATTOS_PER_NANO != 0 || nanoseconds >= LONGEST_NANOS {
         return Err("a bin is a whole number of nanoseconds, and under 1e9 seconds".into());
     }
     Ok(Arc::new(TrendStep {
@@ -322,34 +356,105 @@ fn channel(text: &str) -> Result<String, String> {
 fn segments(keeping: Keeping, text: &str) -> Parsed {
     if text.contains(['*', '<', '>']) {
         return Err(
-            "the step takes one CHANNEL=V, CHANNEL=LOW..HIGH, CHANNEL=bit<N> or flag".into(),
+            "the step takes one CHANNEL=V, CHANNEL=LOW..HIGH, CHANNEL=bit<N>, flag or @PATH".into(),
         );
     }
-    let criterion = match text.rsplit_once('=') {
-        None => Criterion::Flag(channel(text)?),
-        Some((name, test)) => {
-            let test = test.trim().to_ascii_lowercase();
-            let test = match test.strip_prefix("bit") {
-                Some(number) => bit_number(number)?,
-                None => values(&test)?,
-            };
-            Criterion::State(channel(name)?, test)
+    let padding = text
+        .rsplit_once(',')
+        .and_then(|(before, option)| Some((before, value_of("pad", option)?)));
+    let (text, padding) = match padding {
+        Some((before, offsets)) => (before, parse_padding(offsets)?),
+        None => (text, Padding::default()),
+    };
+    let criterion = criterion(text.trim())?;
+    Ok(Arc::new(Segments {
+        keeping,
+        criterion,
+        padding,
+    }))
+}
+
+/// The value of an option that is written `key=value`. None if the option has another key.
+fn value_of<'a>(key: &str, option: &'a str) -> Option<&'a str> {
+    let (own_key, value) = option.split_once('=')?;
+    own_key.trim().eq_ignore_ascii_case(key).then_some(value)
+}
+
+fn criterion(text: &str) -> Result<Criterion, String> {
+    let flag = |name, known| Ok(Criterion::Flag(channel(name)?, known));
+    let Some((name, test)) = text.rsplit_once('=') else {
+        return flag(text, Known::AsStated);
+    };
+    let test = test.trim().to_ascii_lowercase();
+    if test == "active" {
+        return flag(name, Known::Always);
+    }
+    // The name of a text file may have an equals sign.
+    if text.starts_with('@') {
+        return flag(text, Known::AsStated);
+    }
+    let test = match test.strip_prefix("bit") {
+        Some(number) => bit_number(number)?,
+        None => values(&test)?,
+    };
+    Ok(Criterion::State(channel(name)?, test))
+}
+
+fn parse_padding(text: &str) -> Result<Padding, String> {
+    let offset = |text: &str| {
+        let (sign, length) = match text.trim().strip_prefix('-') {
+            Some(length) => (-1, length),
+            None => (1, text),
+        };
+        match parse_duration(length)? / ATTOS_PER_NANO {
+            nanoseconds @ ..LONGEST_NANOS => Ok(sign * nanoseconds as i64),
+            _ => Err(format!("'{text}' is not under 1e9 seconds")),
         }
     };
-    Ok(Arc::new(Segments { keeping, criterion }))
+    match text.split_once("..") {
+        Some((start, end)) if !end.starts_with('.') => Ok(Padding {
+            start_nanos: offset(start)?,
+            end_nanos: offset(end)?,
+        }),
+        _ => Err("pad= takes what is added to the start and to the end, as in pad=-1..+2".into()),
+    }
 }
 
 fn asd(text: &str) -> Parsed {
-    let (seconds, average) = text.split_once(',').unwrap_or((text, "median"));
-    let average = match average.trim().to_ascii_lowercase().as_str() {
-        "median" => Average::Median,
-        "mean" => Average::Mean,
-        _ => return Err(format!("'{average}' is neither median nor mean")),
-    };
+    let mut words = text.split(',');
+    let seconds = words.next().expect("splitting gives at least one word");
+    let (mut average, mut window) = (None, None);
+    for word in words {
+        match (
+            word.trim().to_ascii_lowercase().as_str(),
+            value_of("tukey", word),
+        ) {
+            ("median", _) if average.is_none() => average = Some(Average::Median),
+            ("mean", _) if average.is_none() => average = Some(Average::Mean),
+            (_, Some(alpha)) if window.is_none() => window = Some(tukey(alpha)?),
+            _ => {
+                return Err(format!(
+                    "'{word}' is neither median nor mean nor tukey=ALPHA, or is one too many"
+                ));
+            }
+        }
+    }
     Ok(Arc::new(Spectrum {
         attoseconds: parse_duration(seconds)?,
-        quantity: Quantity::Asd(average),
+        quantity: Quantity::Asd(
+            average.unwrap_or(Average::Median),
+            window.unwrap_or(Window::Hann),
+        ),
     }))
+}
+
+fn tukey(text: &str) -> Result<Window, String> {
+    match text.trim().parse() {
+        Ok(alpha @ 0.0..=1.0) => Ok(Window::Tukey(alpha)),
+        _ => Err(format!(
+            "'{text}' is not the tapered share of a segment, from 0 to 1"
+        )),
+    }
 }
 
 fn cross(quantity: Cross, text: &str) -> Parsed {

@@ -10,8 +10,8 @@ use gwfs_base::error::Result;
 use gwfs_base::job::{self, Pass};
 use gwfs_base::parallel::{self, chunks};
 use gwfs_dsp::{
-    SegmentLayout, Segmentation, Signal, Window, mean, median, median_bias, rounding_floor,
-    shortest_constant,
+    BandPowers, Lasting, SegmentLayout, Segmentation, Signal, Window, mean, median, median_bias,
+    rounding_floor, shortest_constant, steady_stretches, takeover_row,
 };
 use gwfs_model::Series;
 use gwfs_runtime::Runtime;
@@ -23,8 +23,16 @@ const SEGMENTS_PER_TASK: usize = 8;
 const SCAN_SAMPLES: u64 = 1 << 18;
 /// A segment's level is an outlier if it is so many times further from the median than is usual.
 const OUTLIER: f64 = 10.0;
+/// Noise must be louder for 12 to 14 s, or quieter for 8 to 10 s, to have an ASD of its own.
+const LASTING: Lasting = Lasting {
+    louder: 8,
+    quieter: 3,
+};
 
+/// The noise of a steady stretch of samples.
 pub struct Noise {
+    /// The row from which this noise counts, until the next one takes over.
+    pub from_row: u64,
     /// The amplitude of each bin, such that white noise of unit variance has 1. It is 0 where there is only rounding
     /// error.
     pub amplitudes: Vec<f64>,
@@ -43,6 +51,19 @@ struct Measured {
     /// Unlike a plain mean, this is weighted by the window, and so takes nothing from a strong line.
     level: f64,
     variance: f64,
+}
+
+impl Measured {
+    fn power(&self, bin: usize) -> f64 {
+        f64::from_bits(u64::from(self.powers[bin]) << 32)
+    }
+}
+
+/// The parts of some rows, and the first row and the periodogram of each live segment.
+struct Survey {
+    parts: Vec<NoisePart>,
+    starts: Vec<u64>,
+    periodograms: Vec<Measured>,
 }
 
 /// Measures the noise of a series by Welch's method, with segments of `len` rows.
@@ -68,32 +89,97 @@ impl NoiseMeter<'_> {
         Signal::real(time_of(self.series).interval, stretches)
     }
 
-    /// Measures the noise of some rows. None if they have no live segment.
+    /// Measures the noise of all the rows as one. None if they have no live segment.
     pub fn noise(&self, rows: &Range<u64>) -> Result<Option<Noise>> {
+        let survey = self.survey(rows)?;
+        let all = 0..survey.starts.len();
+        match all.is_empty() {
+            true => Ok(None),
+            false => self.noise_of(&survey, all, rows).map(Some),
+        }
+    }
+
+    /// Measures the noise on each side of every lasting change of its level in `rows`. Gives the noises that count
+    /// for any of the `wanted` rows, in order. There are none if no segment is live.
+    pub fn steady_noises(&self, rows: &Range<u64>, wanted: &Range<u64>) -> Result<Vec<Noise>> {
+        let survey = self.survey(rows)?;
+        if survey.starts.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut bands = BandPowers::new(self.len as usize / 2 + 1);
+        for segment in &survey.periodograms {
+            bands.push(|bin| segment.power(bin));
+        }
+        let stretches = steady_stretches(&bands.levels(), LASTING);
+        let mut edges = vec![rows.start];
+        for stretch in &stretches[1..] {
+            edges.push(takeover_row(
+                &survey.starts,
+                self.len,
+                stretch.segments.start,
+            ));
+        }
+        edges.push(rows.end);
+        let mut noises = Vec::new();
+        for (stretch, edges) in stretches.into_iter().zip(edges.windows(2)) {
+            let own_rows = edges[0]..edges[1];
+            if own_rows.start < wanted.end && wanted.start < own_rows.end {
+                noises.push(self.noise_of(&survey, stretch.segments, &own_rows)?);
+            }
+        }
+        Ok(noises)
+    }
+
+    fn survey(&self, rows: &Range<u64>) -> Result<Survey> {
         let parts = self.parts(rows)?;
         let live = parts.iter().filter(|part| part.constant.is_none());
         let signal = self.signal(live.map(|part| part.rows.clone()).collect());
         let starts = self.segments(signal.stretches());
-        if starts.is_empty() {
-            return Ok(None);
-        }
         let tasks = starts.chunks(SEGMENTS_PER_TASK);
         let measure = |starts| self.periodograms(&signal, starts);
         let found = self
             .runtime
             .map_computing(self.task_bytes(), tasks, measure)?;
-        let periodograms: Vec<Measured> = found.into_iter().flatten().collect();
+        Ok(Survey {
+            periodograms: found.into_iter().flatten().collect(),
+            parts,
+            starts,
+        })
+    }
+
+    /// The noise of some segments, which counts for `rows`.
+    fn noise_of(
+        &self,
+        survey: &Survey,
+        segments: Range<usize>,
+        rows: &Range<u64>,
+    ) -> Result<Noise> {
+        let (starts, periodograms) = (
+            &survey.starts[segments.clone()],
+            &survey.periodograms[segments],
+        );
+        let before = |row| starts.partition_point(|start| *start < row);
         let mut levels = Vec::new();
-        for part in parts {
-            let before = |row| starts.partition_point(|start| *start < row);
+        for part in &survey.parts {
+            let own_rows = part.rows.start.max(rows.start)..part.rows.end.min(rows.end);
+            if own_rows.is_empty() {
+                continue;
+            }
             let own = &periodograms[before(part.rows.start)..before(part.rows.end)];
+            let part = NoisePart {
+                rows: own_rows,
+                ..*part
+            };
             levels.push(Baseline {
                 from_row: part.rows.start,
                 value: self.level(&part, own)?,
             });
         }
-        let amplitudes = self.median_amplitudes(&periodograms)?;
-        Ok(Some(Noise { amplitudes, levels }))
+        Ok(Noise {
+            from_row: rows.start,
+            amplitudes: self.median_amplitudes(periodograms)?,
+            levels,
+        })
     }
 
     pub fn layout(&self, stretches: &[Range<u64>]) -> SegmentLayout {
@@ -156,7 +242,12 @@ impl NoiseMeter<'_> {
     }
 
     fn periodograms(&self, signal: &Signal, starts: &[u64]) -> Result<Vec<Measured>> {
-        let mut reader = segment_reader(self.runtime, self.series, signal, self.len as usize)?;
+        let mut reader = segment_reader(
+            self.runtime,
+            self.series,
+            signal,
+            Segmentation::hann(self.len as usize),
+        )?;
         let nyquist = signal.interval.rate() / 2.0;
         let mut found = Vec::new();
         for &start in starts {
@@ -204,9 +295,8 @@ impl NoiseMeter<'_> {
             let mut amplitudes = Vec::new();
             let mut powers = Vec::new();
             for bin in bins {
-                let upper_halves = periodograms.iter().map(|one| one.powers[bin as usize]);
                 powers.clear();
-                powers.extend(upper_halves.map(|bits| f64::from_bits(u64::from(bits) << 32)));
+                powers.extend(periodograms.iter().map(|one| one.power(bin as usize)));
                 let amplitude = (median(&mut powers) / bias).sqrt();
                 let is_noise = amplitude.is_normal() && amplitude > floor;
                 amplitudes.push(if is_noise { amplitude } else { 0.0 });

@@ -15,7 +15,7 @@ use super::group::slice_of_group;
 use super::input::require_true_gaps_in;
 use super::lookup::Lookup;
 use super::{Reference, Stage};
-use gwfs_base::error::{Error, Result};
+use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::ids::digest;
 use gwfs_model::{
     ALL_TIME, ChannelGroup, ChannelSource, GpsTime, Series, Span, SpanSet, Surroundings, Windows,
@@ -209,9 +209,13 @@ impl Pipeline {
     /// Fails if the last stage could not be taken at any time. The channels that `with=` adds are not tried, since
     /// only a slice tells which they are.
     pub fn check_last_stage(&self, lookup: &dyn Lookup) -> Result<()> {
-        match self.stages.last().and_then(|stage| stage.step.reference()) {
+        let last = self.stages.last().expect("the caller has asked for stages");
+        match last.step.reference() {
             Some(Reference::Channels(names)) => lookup.require_channel(&names[names.len() - 1]),
-            Some(Reference::Segments(segments)) => segments.require_name(lookup),
+            Some(Reference::Segments(segments)) => match segments.require_name(lookup) {
+                Err(error) if error.kind() == ErrorKind::NotFound => Err(error.about(&last.name)),
+                outcome => outcome,
+            },
             None => self.template_of_own_channel().map(drop),
         }
     }

@@ -17,7 +17,8 @@ use super::runs::runs_where;
 use super::{Context, Reference, Step};
 use gwfs_base::error::{Error, Result};
 use gwfs_model::{
-    Axis, ChannelGroup, Flag, GpsTime, SampledTime, Series, SeriesKind, Span, SpanSet, object,
+    ADVICE_ON_UNKNOWN_TIMES, ALL_TIME, Axis, ChannelGroup, Flag, GpsTime, SampledTime, Series,
+    SeriesKind, Span, SpanSet, object,
 };
 use gwfs_runtime::Runtime;
 
@@ -25,6 +26,7 @@ use gwfs_runtime::Runtime;
 pub struct Segments {
     pub keeping: Keeping,
     pub criterion: Criterion,
+    pub padding: Padding,
 }
 
 #[derive(Clone, Copy)]
@@ -35,9 +37,44 @@ pub enum Keeping {
 
 /// The X of `during=X`.
 pub enum Criterion {
-    Flag(String),
+    /// A flag, as the [`Lookup`] finds it by this name.
+    Flag(String, Known),
     /// A state channel, and the test that its samples must pass.
     State(String, Test),
+}
+
+/// The times at which a flag counts as known.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Known {
+    /// The times that its documents state.
+    AsStated,
+    /// All times, for `FLAG=active`.
+    Always,
+}
+
+/// What `pad=` adds to the start and to the end of each segment.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Padding {
+    pub start_nanos: i64,
+    pub end_nanos: i64,
+}
+
+impl Padding {
+    /// A segment that shrinks to nothing is dropped, and segments that come to overlap are joined.
+    fn applied_to(self, segments: &SpanSet) -> SpanSet {
+        let pad = |span: Span| {
+            span.start.plus_nanos(self.start_nanos)..span.end.plus_nanos(self.end_nanos)
+        };
+        segments.spans().map(pad).collect()
+    }
+
+    /// The padding that turns some times into all those whose segments can reach them.
+    fn reach(self) -> Self {
+        Self {
+            start_nanos: -self.start_nanos.max(self.end_nanos).max(0),
+            end_nanos: -self.start_nanos.min(self.end_nanos).min(0),
+        }
+    }
 }
 
 /// What a criterion says of the times that were asked about. Of other times it may say anything.
@@ -56,12 +93,12 @@ impl Step for Segments {
     fn final_until(&self, context: &Context, _: &Series, input_final: GpsTime) -> Result<GpsTime> {
         let lookup = context.require_lookup()?;
         let criterion_end = match &self.criterion {
-            Criterion::Flag(name) => lookup.end_of_flag(name, context.requested)?,
+            Criterion::Flag(name, _) => lookup.end_of_flag(name, context.requested)?,
             Criterion::State(name, _) => {
                 lookup.end_of_channels(from_ref(name), context.requested)?
             }
         };
-        Ok(input_final.min(criterion_end))
+        Ok(input_final.min(criterion_end.plus_nanos(-self.padding.reach().end_nanos)))
     }
 
     fn apply(&self, context: &Context, mut input: ChannelGroup) -> Result<ChannelGroup> {
@@ -87,16 +124,17 @@ impl Step for Segments {
 }
 
 impl Segments {
-    /// Reads the criterion at these times, and at no others.
+    /// Reads the criterion at these times and as far around them as the padding reaches, and at no others.
     pub fn judge(
         &self,
         runtime: &Arc<Runtime>,
         lookup: &dyn Lookup,
         times: &SpanSet,
     ) -> Result<Verdicts> {
+        let times = &self.padding.reach().applied_to(times);
         let flag = match (times.extent(), &self.criterion) {
             (None, _) => self.require_name(lookup).map(|()| Arc::default())?,
-            (Some(span), Criterion::Flag(name)) => lookup.flag(name, &span)?,
+            (Some(span), Criterion::Flag(name, _)) => lookup.flag(name, &span)?,
             (Some(span), Criterion::State(name, test)) => {
                 let found = windows_covering(lookup, from_ref(name), &span, &span)?;
                 Arc::new(flag_of_state(runtime, &found[0][0], test, times)?)
@@ -104,18 +142,47 @@ impl Segments {
         };
         // A segment that is lost would pass for a time at which the flag does not hold.
         flag.problems.require_none()?;
-        let kept = match self.keeping {
-            Keeping::During => flag.known.within(&flag.active),
-            Keeping::Outside => flag.known.without(&flag.active),
+        let mut known = match self.criterion {
+            Criterion::Flag(_, Known::Always) => SpanSet::from_iter([ALL_TIME]),
+            _ => flag.known.clone(),
         };
-        let known = flag.known.clone();
+        let holding = self.padding.applied_to(&known.within(&flag.active));
+        known.extend(holding.spans());
+        let kept = match self.keeping {
+            Keeping::During => holding,
+            Keeping::Outside => known.without(&holding),
+        };
         Ok(Verdicts { kept, known })
+    }
+
+    /// The words that end the error for a result of which nothing is left, if some of its times are `unknown`.
+    pub fn remark_on(&self, unknown: &SpanSet) -> String {
+        let Some(extent) = unknown.extent() else {
+            return String::new();
+        };
+        let nanos = unknown
+            .spans()
+            .map(|span| i128::from(span.end.0) - i128::from(span.start.0));
+        let seconds = GpsTime::from_nanos(nanos.sum()).short();
+        let (start, end) = (extent.start.short(), extent.end.short());
+        let advice = self.advice_on_unknown_times();
+        format!(
+            "; for {seconds} s it is unknown whether the segments hold, between {start} and {end}{advice}"
+        )
+    }
+
+    /// The words that end an error about unknown times: how to keep those times, where there is a way.
+    pub fn advice_on_unknown_times(&self) -> String {
+        match self.criterion {
+            Criterion::Flag(..) => format!("; {ADVICE_ON_UNKNOWN_TIMES}"),
+            Criterion::State(..) => String::new(),
+        }
     }
 
     /// Fails if there is no such flag or channel at any time.
     pub fn require_name(&self, lookup: &dyn Lookup) -> Result<()> {
         match &self.criterion {
-            Criterion::Flag(name) => lookup.require_flag(name),
+            Criterion::Flag(name, _) => lookup.require_flag(name),
             Criterion::State(name, _) => lookup.require_channel(name),
         }
     }
@@ -131,25 +198,21 @@ impl Segments {
         let verdicts = self.judge(context.runtime, context.require_lookup()?, &times)?;
         let kept_times = verdicts.kept.within(&times);
         require_memory_for_runs(context.runtime, group.channels.len(), &kept_times)?;
-        let keep = |channel| Self::keep(context.name, channel, &verdicts);
+        let keep = |channel| self.keep(context.name, channel, &verdicts);
         let channels = group.channels.iter().map(keep).collect::<Result<_>>()?;
         Ok(ChannelGroup { channels })
     }
 
-    fn keep(step_name: &str, series: &Series, verdicts: &Verdicts) -> Result<Series> {
+    fn keep(&self, step_name: &str, series: &Series, verdicts: &Verdicts) -> Result<Series> {
         let unknown = times_in_question(series)?.without(&verdicts.known);
         let Some(mut kept) = only_in(series, &verdicts.kept) else {
-            let seconds: f64 = unknown.spans().map(|span| span.end.since(span.start)).sum();
-            let remark = match seconds > 0.0 {
-                true => format!("; for {seconds} s it is unknown whether that holds"),
-                false => String::new(),
-            };
+            let remark = self.remark_on(&unknown);
             return Err(Error::no_samples(format_args!(
                 "the step keeps no sample{remark}"
             )));
         };
         kept.add_step(&object!("name": step_name));
-        kept.note_unknown_times(&unknown);
+        kept.change_omissions(&|omissions| omissions.add_unknown_times(&unknown));
         Ok(kept)
     }
 }

@@ -11,10 +11,6 @@ use gwfs_rows::kept_rows::{self, once_for_chunk};
 use gwfs_rows::{has_times, read_times, with_record_of};
 use gwfs_runtime::Runtime;
 
-/// The key in info.json for the rows that such cuts have left out because they have no time, or because X is unknown at
-/// it.
-pub const UNKNOWN_ROWS: &str = "unknown_rows";
-
 /// The cut of a table by a channel or a flag. The stage must be `during=` or `outside=`.
 pub fn rows_in_segments(
     runtime: &Arc<Runtime>,
@@ -41,8 +37,8 @@ fn in_segments(
             "the table has no peak, end or geocent time",
         ));
     }
-    let Verdicts { kept, known } =
-        segments.judge(runtime, lookup, &times_in_question(runtime, table)?)?;
+    let times = times_in_question(runtime, table)?;
+    let Verdicts { kept, known } = segments.judge(runtime, lookup, &times)?;
     let mut cut = kept_rows::table(runtime, table, key_of(&kept), |chunk| {
         are_in(&kept, table, chunk)
     })?;
@@ -56,12 +52,18 @@ fn in_segments(
             ])
         })
     })?;
-    let earlier = table
-        .info
-        .get(UNKNOWN_ROWS)
-        .and_then(|count| count.as_u64());
-    let unknown: u64 = counts.into_iter().flatten().chain(earlier).sum();
-    cut.info.insert(UNKNOWN_ROWS.into(), unknown.into());
+    let unknown_rows: u64 = counts.into_iter().flatten().sum();
+    let unknown_times = times.without(&known);
+    // An empty table would pass for an answer, though the segments say nothing of any row.
+    if unknown_rows == table.rows() && unknown_times.extent().is_some() {
+        let advice = segments.advice_on_unknown_times();
+        return Err(Error::no_samples(format_args!(
+            "the cut keeps no row; at the time of every row it is unknown whether the segments hold{advice}"
+        )));
+    }
+    *cut.omissions.unknown_rows.get_or_insert(0) += unknown_rows;
+    cut.omissions.add_unknown_times(&unknown_times);
+
     Ok(cut)
 }
 

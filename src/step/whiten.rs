@@ -5,6 +5,7 @@
 //!
 //! A short series has one ASD. A long series or a joined channel has one for each *epoch*, from the data in and around
 //! that. Epochs are fixed in GPS time, so no sample depends on where the series begins or ends, unless that is near.
+//! Where the level of the noise changes for good, as at a lock loss, each side has an ASD of its own.
 
 use std::f64::consts::TAU;
 use std::sync::Arc;
@@ -15,11 +16,11 @@ use super::context::InputKind;
 use super::design::{Filter, Kernel, require_few_taps, sum_of_both_halves};
 use super::input::{real_signal, time_of};
 use super::margin::rounded_out;
-use super::noise::NoiseMeter;
+use super::noise::{Noise, NoiseMeter};
 use super::{Context, Step, filtered};
 use gwfs_base::error::{Error, Result};
 use gwfs_base::ids::unique_id;
-use gwfs_dsp::{amplitude_between_bins, fft, planck_taper};
+use gwfs_dsp::{fft, planck_taper};
 use gwfs_model::{ChannelGroup, GpsTime, Series, Span, object, widened};
 use gwfs_runtime::Runtime;
 
@@ -123,7 +124,7 @@ fn whitened(runtime: &Arc<Runtime>, input: &Arc<Series>, source: AsdSource) -> R
         ..Filter::fixed(
             half_len,
             unique_id(),
-            Box::new(move |epoch| whitener.kernel(epoch)),
+            Box::new(move |epoch| whitener.kernels(epoch)),
         )
     };
     filtered::apply(runtime, input, filter)
@@ -160,18 +161,37 @@ impl Whitener {
         for_taps.max(self.meter().working_bytes(rows))
     }
 
-    fn kernel(&self, epoch: &Span) -> Result<Kernel> {
+    fn kernels(&self, epoch: &Span) -> Result<Vec<Kernel>> {
         let time = time_of(&self.input);
         let rows = time.rows_in(&widened(epoch, EPOCH_MARGIN));
-        let meter = self.meter();
-        let Some(noise) = meter.noise(&rows)? else {
-            return self.without_noise("every 4 s of it hold a NaN or a constant stretch");
+        let noises = match self.source {
+            AsdSource::WholeSeries => Vec::from_iter(self.meter().noise(&rows)?),
+            AsdSource::Epoch => self.meter().steady_noises(&rows, &time.rows_in(epoch))?,
         };
+        if noises.is_empty() {
+            let cause = "every 4 s of it hold a NaN or a constant stretch";
+            return Ok(vec![self.without_noise(cause)?]);
+        }
+        let refinement = self.refinement(rows.end - rows.start);
+        let mut kernels = Vec::new();
+        for noise in noises {
+            let from = match kernels.is_empty() {
+                true => GpsTime::MIN,
+                false => time.interval.time(time.instant_of(noise.from_row)),
+            };
+            kernels.push(Kernel {
+                from,
+                ..self.kernel(noise, refinement)?
+            });
+        }
+        Ok(kernels)
+    }
+
+    fn kernel(&self, noise: Noise, refinement: u64) -> Result<Kernel> {
         if noise.amplitudes.iter().all(|amplitude| *amplitude == 0.0) {
             return self.without_noise("it varies by no more than its rounding error");
         }
-        let refinement = self.refinement(rows.end - rows.start);
-        let grid_len = (refinement * meter.len) as usize;
+        let grid_len = (refinement * self.meter().len) as usize;
         let mut gains = inverse_on_finer_grid(&noise.amplitudes, refinement as usize);
         let mut impulse = vec![0.0; grid_len];
         fft::real_inverse(&self.runtime.memory, grid_len)?
@@ -210,4 +230,11 @@ fn inverse_on_finer_grid(amplitudes: &[f64], refinement: usize) -> Vec<Complex64
         Complex64::from(amplitude.map_or(0.0, |amplitude| taper / amplitude))
     };
     (0..=last).map(gain).collect()
+}
+
+/// The interpolated amplitude. None beside a bin that has no noise, where there is no signal either.
+fn amplitude_between_bins(amplitudes: &[f64], position: f64) -> Option<f64> {
+    let below = amplitudes[position as usize];
+    let above = amplitudes[position.ceil() as usize];
+    (below > 0.0 && above > 0.0).then(|| below + (above - below) * position.fract())
 }

@@ -1,5 +1,7 @@
 //! `with=`: it puts further channels beside its input.
 
+use std::sync::Arc;
+
 use hashbrown::HashSet;
 
 use super::group::over_shared_times;
@@ -25,7 +27,22 @@ impl With {
         for channel in added.iter().flatten() {
             require_true_gaps_in(channel, &wanted)?;
         }
-        over_shared_times(context.runtime, joined_by(input, &self.0, added)?)
+        let own_count = input.channels.len();
+        let channels = joined_by(input, &self.0, added)?;
+        let recorded = wanted.within(&channels[0].recorded_times());
+        let gaps = gaps_of(&channels[own_count..], &channels[..own_count], &recorded);
+        let ambiguous = context
+            .require_lookup()?
+            .ambiguous_matches(&self.0, context.requested)?;
+        let mut group = over_shared_times(context.runtime, channels)?;
+        // The first channel speaks for the group.
+        group.channels[0].change_omissions(&|omissions| {
+            omissions.channel_gaps.extend(gaps.iter().cloned());
+            omissions.ambiguous_channels = [&omissions.ambiguous_channels[..], &ambiguous]
+                .concat()
+                .into();
+        });
+        Ok(group)
     }
 }
 
@@ -58,6 +75,24 @@ impl Step for With {
     fn reference(&self) -> Option<Reference<'_>> {
         Some(Reference::Channels(&self.0))
     }
+}
+
+/// Each of the `added` channels that lacks some of the `wanted` times, with those of its gaps that cost the `input` a
+/// sample.
+fn gaps_of(added: &[Series], input: &[Series], wanted: &SpanSet) -> Vec<(String, Arc<SpanSet>)> {
+    let costs_a_sample = |gap: &Span| {
+        let mut axes = input.iter().filter_map(Series::sampled);
+        axes.any(|time| !time.rows_in(gap).is_empty())
+    };
+    let mut found = Vec::new();
+    for channel in added {
+        let missing = wanted.without(&channel.recorded_times());
+        let gaps = SpanSet::from_iter(missing.spans().filter(costs_a_sample));
+        if gaps.extent().is_some() {
+            found.push((channel.name().into(), Arc::new(gaps)));
+        }
+    }
+    found
 }
 
 /// The group with the channels in `found`, which each of `names` stands for. A pattern adds only those that are not

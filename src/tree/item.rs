@@ -56,6 +56,10 @@ pub struct ChannelPath {
     pub top: Arc<SourceEntry>,
     /// The name of the channel, and the names of the steps on it.
     pub names: Vec<String>,
+    /// The data set that `NAME@DATASET` asks for.
+    pub dataset: Option<String>,
+    /// The rate that `NAME,s-trend` or `NAME,m-trend` asks for.
+    pub rate: Option<f64>,
     /// The data sets that have the channel, the best first. They are found once for all the steps of one request.
     pub ranking: Arc<OnceResult<Vec<String>>>,
 }
@@ -180,6 +184,14 @@ impl TreeItem {
         }
     }
 
+    /// The warning for whoever reads this item, if steps have left out rows or samples of its subject.
+    pub fn warning(&self) -> Option<String> {
+        match &self.body {
+            Body::Node(cached) => cached.warning(),
+            _ => None,
+        }
+    }
+
     /// The target of a symbolic link, as a path from its directory.
     pub fn link_target(&self) -> Option<&str> {
         match self.node()? {
@@ -260,7 +272,7 @@ pub struct File {
     content: Arc<dyn Content>,
     len: u64,
     /// While this is held, a look-up of the same path finds the same node, with its cached blocks.
-    _item: TreeItem,
+    item: TreeItem,
 }
 
 impl File {
@@ -271,12 +283,25 @@ impl File {
         Self {
             content: content.clone(),
             len,
-            _item: item.clone(),
+            item: item.clone(),
         }
     }
 
     pub fn cost(&self) -> Option<Cost> {
         self.content.cost()
+    }
+
+    /// See [`TreeItem::warning`].
+    pub fn warning(&self) -> Option<String> {
+        self.item.warning()
+    }
+
+    /// The series, the group or the table that the file is a view of.
+    pub fn subject(&self) -> Option<&Node> {
+        match &self.item.body {
+            Body::Node(cached) => Some(cached.subject()?.shown()),
+            _ => None,
+        }
     }
 
     /// The exact size in bytes.

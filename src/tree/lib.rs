@@ -30,7 +30,9 @@ mod rechecked;
 mod reserved;
 mod resolve;
 mod root_list;
+mod segment_file;
 mod status;
+mod text_file;
 
 use std::ffi::OsString;
 use std::path::{Component, Path};

@@ -5,7 +5,7 @@
 
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::io::{self, Read};
+
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use parking_lot::RwLock;
 use super::file_list::{FileList, Line, ListEntries, ListEntry, TextEnds};
 use super::freshness::Observed;
 use super::mirror::{Mirror, SourceEntry};
+use super::text_file::{Text, expand, without_utf16};
 use gwfs_base::error::{Error, ErrorKind, Problems, Result, catch_damage};
 use gwfs_base::ids::{digest, unique_id};
 use gwfs_base::limits;
@@ -188,34 +189,6 @@ fn starts_as_text(source: &Source) -> Result<bool> {
     Ok(!without_utf16(head).contains(&0))
 }
 
-/// Expands at most `limit` bytes of what `compressed` holds.
-fn expand(compression: Compression, compressed: &[u8], limit: u64) -> io::Result<Vec<u8>> {
-    let mut text = Vec::new();
-    compression
-        .reader(compressed)?
-        .take(limit)
-        .read_to_end(&mut text)?;
-    Ok(text)
-}
-
-/// Takes off a byte order mark, and turns UTF-16 into UTF-8. Other bytes stay as they are, since paths are bytes.
-fn without_utf16(bytes: Vec<u8>) -> Vec<u8> {
-    match marked_encoding(&bytes) {
-        Some(encoding) => encoding.decode(&bytes).0.into_owned().into_bytes(),
-        None => bytes,
-    }
-}
-
-/// The encoding that a byte order mark tells, or the zeros of UTF-16.
-fn marked_encoding(bytes: &[u8]) -> Option<&'static encoding_rs::Encoding> {
-    match (encoding_rs::Encoding::for_bom(bytes), bytes) {
-        (Some((encoding, _)), _) => Some(encoding),
-        (None, [1..=255, 0, 1..=255, 0, ..]) => Some(encoding_rs::UTF_16LE),
-        (None, [0, 1..=255, 0, 1..=255, ..]) => Some(encoding_rs::UTF_16BE),
-        (None, _) => None,
-    }
-}
-
 struct ListReader<'a> {
     mirror: &'a Mirror,
     outermost: &'a SourceEntry,
@@ -272,13 +245,13 @@ impl<'a> ListReader<'a> {
 
     fn read(&mut self, file: &SourceEntry, depth: usize) -> Result<()> {
         let source = self.mirror.source(file);
-        let (text, is_as_stored) = self.text_of(&source, depth)?;
+        let text = self.text_of(&source, depth)?;
         self.modified = self.modified.max(file.modified);
-        let line_end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
-        if depth == 0 && is_as_stored && line_end == b'\n' && !is_url(&file.real) {
-            self.text_ends = Some(text_ends(&source, &text, 0)?);
+        let line_end = text.line_end();
+        if depth == 0 && text.is_as_stored && line_end == b'\n' && !is_url(&file.real) {
+            self.text_ends = Some(text_ends(&source, &text.bytes, 0)?);
         }
-        self.take_lines(file, &text, line_end, 0, depth)
+        self.take_lines(file, &text.bytes, line_end, 0, depth)
     }
 
     fn take_lines(
@@ -302,8 +275,7 @@ impl<'a> ListReader<'a> {
         Ok(())
     }
 
-    /// The text of a list, and whether that is as it is stored: not compressed, and not UTF-16.
-    fn text_of(&mut self, source: &Source, depth: usize) -> Result<(Vec<u8>, bool)> {
+    fn text_of(&mut self, source: &Source, depth: usize) -> Result<Text> {
         let too_large = || {
             let size = limits::in_bytes(limits::METADATA_BYTES);
             let nesting = limits::LIST_NESTING;
@@ -313,23 +285,13 @@ impl<'a> ListReader<'a> {
                 format_args!("it passes the limit of {size}, or of {nesting} lists within lists"),
             )
         };
-        let room = limits::METADATA_BYTES - self.bytes_read;
-        if source.len() > room || depth > limits::LIST_NESTING {
+        if depth > limits::LIST_NESTING {
             return Err(too_large());
         }
-        let mut bytes = source.read_vec(0..source.len())?;
-        let compression = Compression::detect(&bytes);
-        if let Some(compression) = compression {
-            let expanded = expand(compression, &bytes, room + 1);
-            bytes =
-                expanded.map_err(|error| source.damaged(compression.stream_name(), 0, error))?;
-        }
-        if bytes.len() as u64 > room {
-            return Err(too_large());
-        }
-        self.bytes_read += bytes.len() as u64;
-        let is_utf16 = marked_encoding(&bytes).is_some_and(|own| own != encoding_rs::UTF_8);
-        Ok((without_utf16(bytes), compression.is_none() && !is_utf16))
+        let text =
+            Text::read(source, limits::METADATA_BYTES - self.bytes_read)?.ok_or_else(too_large)?;
+        self.bytes_read += text.expanded_len;
+        Ok(text)
     }
 
     /// Fails with damage if the line cannot be used.

@@ -18,6 +18,7 @@ use gwfs_base::error::{Result, catch_damage};
 use gwfs_base::gauge::Charge;
 use gwfs_base::ids::unique_id;
 use gwfs_base::once::OnceResult;
+use gwfs_base::text::printable;
 use gwfs_base::weak_map::WeakMap;
 use gwfs_memory::{LoadingLru, Weighed};
 use gwfs_model::{FixedDirectory, Node, NodePath};
@@ -144,6 +145,29 @@ impl CachedNode {
     pub fn data_file(self: &Arc<Self>) -> Option<&Arc<Self>> {
         let mut ancestors = std::iter::successors(Some(self), |node| node.parent.as_ref());
         ancestors.find(|node| node.file.is_some())
+    }
+
+    /// The nearest directory above it that shows a series, a group or a table.
+    pub fn subject(&self) -> Option<&Self> {
+        self.ancestors()
+            .find(|own| own.shown().omissions().is_some())
+    }
+
+    /// What the node shows. For a lazy directory that is known only once it has been opened.
+    pub fn shown(&self) -> &Node {
+        self.directory
+            .peek()
+            .map_or(&self.node, |directory| &directory.model)
+    }
+
+    /// The warning for whoever reads this node, if steps have left out rows or samples of its subject.
+    pub fn warning(&self) -> Option<String> {
+        let subject = self.subject()?;
+        let cause = subject.shown().omissions()?.warning()?;
+        Some(printable(&format!(
+            "{}: {cause}",
+            subject.path.in_tree().display()
+        )))
     }
 
     /// The entries of a directory, which are worked out once. Damage leaves only errors.txt.

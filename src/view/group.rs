@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::frame_files::FrameFiles;
 use super::h5;
-use super::info::{add_losses, series_info};
+use super::info::series_info;
 use super::read_ahead::ReadAhead;
 use super::registry::{GroupViews, VIEWS};
 use super::series::{link_to_last, step_on};
@@ -119,7 +119,7 @@ fn info(views: &GroupViews) -> Json {
         }
         (None, None) => {}
     }
-    add_losses(&mut json, group.channels[0].derivation());
+    json.extend(group.channels[0].omissions().to_json());
     let channels = Vec::from_iter(group.channels.iter().map(series_info));
     json.insert("channels".into(), channels.into());
     json

@@ -1,12 +1,7 @@
 //! info.json of a series. Making it reads no sample.
 
 use super::{spectrum, text};
-use gwfs_model::{
-    Axis, Derivation, Json, ReadKind, Segment, Series, Span, json_real, object, put_span, put_time,
-};
-
-/// The most runs that steps have left out whose times info.json gives.
-const LISTED_RUNS: usize = 1000;
+use gwfs_model::{Axis, Json, ReadKind, Segment, Series, json_real, object, put_span, put_time};
 
 pub fn series_info(series: &Series) -> Json {
     let mut json = object!(
@@ -40,7 +35,7 @@ pub fn series_info(series: &Series) -> Json {
             .map(|step| Json::clone(step));
         json.insert("steps".into(), steps.collect());
     }
-    add_losses(&mut json, series.derivation());
+    json.extend(series.omissions().to_json());
     if let Some(averages) = series.averages() {
         json.insert("averages".into(), averages.into());
     }
@@ -57,34 +52,6 @@ pub fn series_info(series: &Series) -> Json {
         json.entry(key).or_insert(value);
     }
     json
-}
-
-/// The times that steps have left out.
-pub fn add_losses(json: &mut Json, derivation: &Derivation) {
-    if !derivation.lost_runs.is_empty() {
-        json.insert(
-            "runs_too_short".into(),
-            summary_of(derivation.lost_runs.to_vec()).into(),
-        );
-    }
-    if let Some(unknown) = &derivation.unknown_times {
-        json.insert(
-            "unknown_times".into(),
-            summary_of(unknown.spans().collect()).into(),
-        );
-    }
-}
-
-fn summary_of(mut runs: Vec<Span>) -> Json {
-    let seconds = runs
-        .iter()
-        .fold(0.0, |sum, run| sum + run.end.since(run.start));
-    runs.sort_by_key(|run| run.start);
-    let listed = runs.iter().take(LISTED_RUNS);
-    let spans: Vec<_> = listed
-        .map(|run| [run.start.to_string(), run.end.to_string()])
-        .collect();
-    object!("count": runs.len(), "seconds": seconds, "spans": spans)
 }
 
 pub fn describe_axis(axis: &Axis, json: &mut Json) {

@@ -6,7 +6,10 @@ use std::sync::Arc;
 
 use super::{FrameFiles, OpenedDirectory, directory};
 use gwfs_base::error::{Result, catch_damage};
-use gwfs_model::{ALL_TIME, Directory, FixedDirectory, GpsTime, Joined, Node, NodePath, Visitor};
+use gwfs_model::{
+    ALL_TIME, ChannelGroup, Directory, FixedDirectory, GpsTime, Joined, Node, NodePath, Span,
+    Visitor,
+};
 use gwfs_runtime::Runtime;
 use gwfs_slice::Name;
 use gwfs_step::{Lookup, Pipeline, Stage};
@@ -70,6 +73,18 @@ impl<'a> JoinedDirectory<'a> {
         self.pipeline.as_ref().zip(self.frames)
     }
 
+    /// The window for `frames=`. Its files lie in no directory of a series, so any warning about it is logged here.
+    fn channels_for_frames(&self, pipeline: &Pipeline, span: &Span) -> Result<ChannelGroup> {
+        let channels = pipeline.window(self.lookup, span)?;
+        let mut omissions = channels.channels[0].omissions().clone();
+        omissions.keep_within(span);
+        if let Some(cause) = omissions.warning() {
+            self.runtime
+                .warn(&format!("{}: {cause}", self.path.in_tree().display()));
+        }
+        Ok(channels)
+    }
+
     /// Fails if there is no such directory. Gives false if its name belongs to the full view of its parent.
     pub fn is_part(&self) -> Result<bool> {
         if let Some((pipeline, frames)) = self.frame_folder() {
@@ -85,7 +100,7 @@ impl<'a> JoinedDirectory<'a> {
     /// The directory with the listing and all entries that are no parts.
     pub fn full_view(&self) -> Result<Node> {
         if let Some((pipeline, frames)) = self.frame_folder() {
-            let channels = pipeline.window(self.lookup, &ALL_TIME)?;
+            let channels = self.channels_for_frames(pipeline, &ALL_TIME)?;
             return frames.directory(self.runtime, channels, &self.path);
         }
         let Some(pipeline) = self.steps() else {
@@ -111,7 +126,7 @@ impl<'a> JoinedDirectory<'a> {
             let Some(span) = frames.span_in_name(name) else {
                 return Ok(None);
             };
-            let channels = pipeline.window(self.lookup, &span)?;
+            let channels = self.channels_for_frames(pipeline, &span)?;
             return frames
                 .file(self.runtime, &channels, name, &self.path)
                 .map(Some);

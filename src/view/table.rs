@@ -64,6 +64,7 @@ fn info(table: &Table) -> Result<Json> {
     }
     let mut json = object!("name": table.name, "rows": table.rows(), "columns": columns);
     json.extend(table.info.clone());
+    json.extend(table.omissions.to_json());
     Ok(json)
 }
 

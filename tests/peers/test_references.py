@@ -11,6 +11,7 @@ import lal
 import lalframe
 import numpy as np
 import pandas as pd
+import pycbc.events.veto
 import pycbc.psd
 import pytest
 import scipy.signal
@@ -19,7 +20,8 @@ from gwpy.frequencyseries import FrequencySeries
 from gwpy.timeseries import TimeSeries, TimeSeriesDict
 from igwn_ligolw import ligolw, utils
 from igwn_ligolw.utils import segments as ligolw_segments
-from igwn_segments import segment, segmentlist
+from igwn_segments import segment, segmentlist, segmentlistdict
+from igwn_segments.utils import tosegwizard
 from mounting import load
 from writing import START
 
@@ -174,6 +176,47 @@ def test_an_asd_of_segments_crosses_no_gap(archive):
     powers = np.hstack([scipy.signal.spectrogram(run, RATE, "hann", RATE, RATE // 2)[2] for run in runs])
     assert load(series / "info.json")["averages"] == powers.shape[1]
     assert np.allclose(np.load(series / "data.npy"), powers.mean(1) ** 0.5, rtol=1e-10, atol=0)
+
+
+@pytest.mark.parametrize("alpha", [0, 0.1, 0.5, 1])
+def test_a_tukey_window_is_that_of_scipy(archive, alpha):
+    values, point = archive
+    for name, average in [(f"asd=2,tukey={alpha}", "median"), (f"asd=2,mean,tukey={alpha}", "mean")]:
+        _, wanted = scipy.signal.welch(values["X1:STRAIN"], RATE, ("tukey", alpha), 2 * RATE, average=average)
+        assert np.allclose(np.load(point / STRAIN / name / "data.npy")[1:], wanted[1:] ** 0.5, rtol=1e-8, atol=0)
+        assert load(point / STRAIN / name / "info.json")["steps"][0]["window"] == ["tukey", alpha]
+
+
+def test_an_odd_segment_overlaps_as_in_scipy_and_not_as_in_gwpy(tmp_path, mount):
+    values = np.random.default_rng(1).standard_normal(50 * 64)
+    writing.write_frames(tmp_path / "a.gwf", [START], 64, lambda _: [("X1:A", values, 50, "proc")])
+    ours = np.load(mount(tmp_path) / "a.gwf/channels/X1:A/asd=0.5/data.npy")
+    assert np.allclose(ours, scipy.signal.welch(values, 50, nperseg=25, average="median")[1] ** 0.5)
+    assert not np.allclose(ours, TimeSeries(values, sample_rate=50).asd(0.5).value, rtol=0.01)
+
+
+def test_segments_from_files_are_those_of_igwn_segments_and_pycbc(tmp_path, mount, archive):
+    edges = START + np.sort(np.random.default_rng(6).choice(SECONDS, 16, replace=False))
+    vetoes = segmentlist(segment(*map(lal.LIGOTimeGPS, pair)) for pair in edges.reshape(-1, 2).tolist())
+    with (tmp_path / "wizard.txt").open("w") as file:
+        tosegwizard(file, vetoes)
+    np.savetxt(tmp_path / "numpy.txt", edges.reshape(-1, 2))
+    pd.DataFrame(edges.reshape(-1, 2), columns=["start", "end"]).to_csv(tmp_path / "pandas.csv", index=False)
+    document = ligolw.Document()
+    document.appendChild(ligolw.LIGO_LW())
+    with ligolw_segments.LigolwSegments(document, document.register_process("test", {})) as tables:
+        tables.insert_from_segmentlistdict(segmentlistdict({"X1": vetoes}), "VETO", version=1)
+    utils.write_filename(document, str(tmp_path / "vetoes.xml"))
+    whole = segmentlist([segment(START, START + SECONDS)])
+    padded = segmentlist(segment(start - 1, end + 2) for start, end in vetoes).coalesce()
+    series = mount(tmp_path) / STRAIN
+    for name in ["@wizard.txt", "@numpy.txt", "@pandas.csv", "X1:VETO:1@vetoes.xml=active"]:
+        assert spans(series / f"during={name}/spans.txt") == vetoes
+        assert spans(series / f"outside={name},pad=-1..+2/spans.txt") == whole - padded
+    times = START + np.arange(SECONDS * RATE) / RATE
+    kept, _ = pycbc.events.veto.indices_outside_segments(times, [str(tmp_path / "vetoes.xml")], "X1", "VETO")
+    ours = np.load(series / "outside=X1:VETO:1@vetoes.xml=active/data.npy")
+    assert np.array_equal(ours, archive[0]["X1:STRAIN"][np.sort(kept)])
 
 
 def test_pycbc_and_bilby_read_an_asd(archive):

@@ -116,6 +116,8 @@ fn copy_as_old_files(folder: &Path) {
     command.args(["-c", script]).arg(folder).current_dir(TOP);
     let status = command.args([EXAMPLE, FIXTURES, "README.md"]).status();
     assert!(status.unwrap().success());
+    // The snapshots are of an example archive that lacks this folder.
+    std::fs::remove_dir_all(folder.join(EXAMPLE).join("segments")).unwrap();
 }
 
 fn run<'a>(program: &Program, arguments: impl IntoIterator<Item = &'a str>) -> Output {

@@ -11,7 +11,7 @@ fn paths_run_through_data_files_without_a_mount() {
     let run = |arguments: &str| shell(EXAMPLE, &format!("$GWFS {arguments}"));
     assert_eq!(
         run("ls").out,
-        "@all\n@channels\n@files\nREADME.txt\nframes\nraw\nsft\nxml\n"
+        "@all\n@channels\n@files\nREADME.txt\nframes\nraw\nsegments\nsft\nxml\n"
     );
     assert_eq!(run("ls xml/psd.xml.gz/channels/").out, "X1\n");
     assert_eq!(
@@ -171,7 +171,7 @@ fn check_has_three_exit_codes() {
     scratch.put("bad.xml", crate::write::table("n:int", "1,x"));
     scratch.put("notes.txt", "words");
     for (paths, code, part) in [
-        (EXAMPLE, 0, "14 checked, 0 damaged"),
+        (EXAMPLE, 0, "15 checked, 0 damaged"),
         ("good.ffl", 0, "1 checked"),
         ("bad.gwf", 1, "checksum"),
         ("bad.xml", 1, "row 2"),

@@ -12,7 +12,7 @@ use gwfs::ErrorKind;
 
 use crate::follow::Follower;
 use crate::one_answer::past_refresh;
-use crate::promises::{STRAIN, is_spectrum, step_examples};
+use crate::promises::{STRAIN, is_spectrum, put_segments, step_examples};
 use crate::saved::{Index, let_settle};
 use crate::segments::frame_of;
 use crate::steps::{bytes_of, worst};
@@ -64,6 +64,7 @@ impl Archive {
             archive.put_data(number, has_m2);
             archive.put_state(number);
         }
+        put_segments(&archive.scratch, 2);
         let_settle();
         archive
     }
@@ -97,15 +98,16 @@ impl Archive {
         self.files.last().unwrap() + 1
     }
 
-    /// A file arrives at either end or in a gap, is replaced, or leaves.
+    /// A file arrives at either end or in a gap, is replaced, or leaves. Or the files of segments are written anew.
     fn change(&mut self) {
         let any = self.random.u32(..self.next_number());
         let has_m2 = self.random.u8(..3) == 0;
-        match self.random.u8(..6) {
+        match self.random.u8(..7) {
             0 => self.put_data(self.next_number(), has_m2),
             1 => self.put_data(any % FIRST_FILES.start, has_m2),
             2 => self.put_state(any + 1),
             3 if self.files.remove(&any) => self.scratch.remove(&name_of("R", any)),
+            4 => put_segments(&self.scratch, self.random.u64(1..4)),
             _ => self.put_data(any, has_m2),
         }
     }
@@ -118,6 +120,7 @@ impl Archive {
             1 => format!("last={seconds}"),
             2 => format!("{}...padded", start_of(self.next_number()) - seconds),
             3 => format!("{start}..+{seconds}"),
+            4 => format!("{start}+-{}.padded", seconds / 2),
             _ => format!("{start}..+{seconds}.padded"),
         }
     }
@@ -142,8 +145,8 @@ fn keeps_form(step: &str) -> bool {
     !is_spectrum(step) && !changes_it.iter().any(|name| step.starts_with(name))
 }
 
-fn all_steps(view: &View) -> Vec<&'static str> {
-    [step_examples(view), vec![PATTERN]].concat()
+fn all_steps() -> Vec<&'static str> {
+    [step_examples(), vec![PATTERN]].concat()
 }
 
 /// The bytes of a file, or the errno of its failure.
@@ -163,7 +166,7 @@ fn new_process_index_and_old_mount_agree(seed: u64) {
     let source = archive.scratch.at("");
     let index = Index::of(&source);
     let mount = Mount::new(&source, "refresh=0.1");
-    let steps = all_steps(&View::of(&source, ""));
+    let steps = all_steps();
     let mut paths = Vec::new();
     for step in [steps.clone(), steps.clone()].concat() {
         paths.push(archive.random_path(step, &steps));
@@ -231,7 +234,7 @@ fn followed_samples_are_those_that_are_read_later(seed: u64) {
     for number in FIRST_FILES.end - 2..FIRST_FILES.end {
         archive.put_data(number, false);
     }
-    let mut steps = all_steps(&archive.scratch.view(""));
+    let mut steps = all_steps();
     steps.retain(|step| !is_spectrum(step));
     let start = start_of(FIRST_FILES.end) - 5;
     let mut followers = Vec::new();
@@ -304,7 +307,7 @@ fn a_slice_of_each_step_is_that_part_of_its_full_view() {
     archive.scratch.remove(&name_of("R", 12));
     archive.put_data(50, false);
     let view = archive.scratch.view("");
-    for step in step_examples(&view) {
+    for step in step_examples() {
         if is_spectrum(step) {
             continue;
         }

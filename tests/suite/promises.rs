@@ -1,6 +1,6 @@
 //! Every view, step and cut is held to the same promises.
 //!
-//! Their names are taken from gwfs's own tables of them, by way of the messages that list those. So one that is added
+//! Their names are taken from gwfs's own tables of them, by way of the help and the messages that list those. So one that is added
 //! fails these tests until it has an example here.
 
 use std::collections::BTreeSet;
@@ -16,33 +16,42 @@ use std::time::Duration;
 use gwfs::{ErrorKind, Kind, Options};
 use rustix::process::{Pid, Signal, kill_process};
 
+use crate::segments::SECOND;
 use crate::server::Server;
 use crate::steps::bytes_of;
 use crate::support::*;
 use crate::write::frame::{Channel, Writer};
-use crate::write::{Sft, cards, sfts, triggers};
+use crate::write::{Sft, cards, flag_document, sfts, triggers};
 
 pub const STRAIN: &str = "@all/X-R/channels/A";
 const TABLE: &str = "@all/X1-T/tables/t";
 
-/// For each step, a name that takes it.
-const STEP_EXAMPLES: &[&str] = &[
-    "highpass=10",
-    "lowpass=100",
-    "bandpass=30..60",
-    "notch=60,120",
-    "resample=100",
-    "trend=1",
-    "bit=1",
-    "whiten",
-    "finite",
-    "value=..0",
-    "during=S=1",
-    "outside=S=bit0",
-    "with=A",
-    "asd=1",
-    "with=A/coherence=1",
-    "with=A/transfer=1",
+/// For each form of a step in the help, a name that takes it.
+const STEP_EXAMPLES: &[(&str, &str)] = &[
+    ("highpass=F", "highpass=10"),
+    ("lowpass=F", "lowpass=100"),
+    ("bandpass=LOW..HIGH", "bandpass=30..60"),
+    ("notch=F,F,...", "notch=60,120"),
+    ("resample=RATE", "resample=100"),
+    ("trend=SECONDS", "trend=1"),
+    ("bit=N", "bit=1"),
+    ("value=V", "value=..0"),
+    ("whiten", "whiten"),
+    ("finite", "finite"),
+    ("during=X", "during=S=1"),
+    ("during=FLAG@PATH", "during=X1:F:1@lists%2Fflags.xml"),
+    ("during=@PATH", "during=@lists%2Fsegments.txt"),
+    (
+        "during=FLAG=active",
+        "outside=X1:F:1@lists%2Fflags.xml=active",
+    ),
+    ("during=X,pad=A..B", "during=S=1,pad=0.25..+0.5"),
+    ("outside=X", "outside=S=bit0"),
+    ("with=CHANNEL", "with=A"),
+    ("asd=SECONDS", "asd=1"),
+    ("asd=SECONDS,tukey=A", "asd=1,tukey=0.2,mean"),
+    ("coherence=SECONDS", "with=A/coherence=1"),
+    ("transfer=SECONDS", "with=A/transfer=1"),
 ];
 const CUT_EXAMPLES: &[(&str, &str)] = &[
     ("START..END", "1001..2000"),
@@ -55,6 +64,7 @@ const CUT_EXAMPLES: &[(&str, &str)] = &[
 /// A data set of each format, in so many files of one second or one block, with so many samples in each.
 pub fn archive(files: u32, samples: u32) -> Scratch {
     let scratch = Scratch::new();
+    put_segments(&scratch, 2);
     let mut random = fastrand::Rng::with_seed(24);
     for number in 0..files {
         let start = 1000 + number;
@@ -128,18 +138,37 @@ fn files_of_views(scratch: &Scratch) -> Vec<Vec<String>> {
         .collect()
 }
 
-/// The example of each step in the registry. The view must have [`STRAIN`].
-pub fn step_examples(view: &View) -> Vec<&'static str> {
-    let (_, refusal) = view.failure(&format!("{STRAIN}/none=1"));
-    let example_of = |step: String| {
-        let takes_it = |path: &&&str| path.rsplit('/').next().unwrap().starts_with(&step);
-        let example = STEP_EXAMPLES.iter().find(takes_it);
-        *example.unwrap_or_else(|| panic!("the step {step} has no example"))
+/// The example of each form of a step in the registry.
+pub fn step_examples() -> Vec<&'static str> {
+    let help = gwfs(["help", "paths"]).out;
+    let section = help.split("\n\n").find(|own| own.starts_with("Steps"));
+    let example_of = |line: &str| {
+        let form = line.split_whitespace().next().unwrap();
+        let example = STEP_EXAMPLES.iter().find(|(own, _)| *own == form);
+        example
+            .unwrap_or_else(|| panic!("the step {form} has no example"))
+            .1
     };
-    listed_after("the steps are ", &refusal)
-        .into_iter()
+    // After the heading, each form has a line of meaning and a line of example.
+    section
+        .unwrap()
+        .lines()
+        .skip(1)
+        .step_by(2)
         .map(example_of)
         .collect()
+}
+
+/// The files that the examples name. Their segments hold for `seconds` of every four, from GPS 1000 to 2000.
+pub fn put_segments(scratch: &Scratch, seconds: u64) {
+    let starts = || (1000..2000).step_by(4);
+    let lines = starts().map(|start| format!("{start} {}\n", start + seconds));
+    scratch.deliver("lists/segments.txt", lines.collect::<String>());
+    let active = Vec::from_iter(starts().map(|start| (start * SECOND, (start + seconds) * SECOND)));
+    scratch.deliver(
+        "lists/flags.xml",
+        flag_document(&active, &[(0, 2000 * SECOND)]),
+    );
 }
 
 /// Whether the example is a spectrum, which no slice in time can follow.
@@ -152,7 +181,7 @@ pub fn is_spectrum(example: &str) -> bool {
 /// A directory for each step after a slice, and for each cut.
 fn derived_directories(view: &View) -> Vec<String> {
     let after_slice = |example| format!("{STRAIN}/1000../{example}");
-    let mut directories = Vec::from_iter(step_examples(view).into_iter().map(after_slice));
+    let mut directories = Vec::from_iter(step_examples().into_iter().map(after_slice));
     let (_, refusal) = view.failure(&format!("{TABLE}/snr>1"));
     for cut in listed_after("the cuts are ", &refusal) {
         let example = CUT_EXAMPLES.iter().find(|(form, _)| *form == cut);
@@ -187,7 +216,7 @@ fn each_has_an_exact_size_and_the_same_bytes_however_it_is_read() {
         // The views have had their turn above, and pictures take long.
         paths.extend(files.filter(|path| !path.ends_with(".png")));
     }
-    for example in step_examples(&plain) {
+    for example in step_examples() {
         if !is_spectrum(example) {
             paths.push(format!("{STRAIN}/{example}/1003..1017.padded/data.txt"));
         }

@@ -19,7 +19,7 @@ use gwfs_base::error::{Error, Result};
 use gwfs_model::{GpsTime, Node, Span};
 use gwfs_runtime::Refresh;
 use gwfs_slice::{Name, Slice};
-use gwfs_step::UNKNOWN_ROWS;
+
 use gwfs_tree::{ALL, File, Options, Tree, TreeItem};
 use series::SeriesFollower;
 use table::TableFollower;
@@ -148,7 +148,7 @@ impl Followed {
             let directory = self
                 .tree
                 .find(&self.directory.join(slices).join(&self.below))?;
-            if matches!(directory.node(), Some(Node::Table(table)) if table.info.contains_key(UNKNOWN_ROWS)) {
+            if matches!(directory.node(), Some(Node::Table(table)) if table.omissions.unknown_rows.is_some()) {
                 let cause = "--follow cannot take during= or outside= on a table, whose rows may come before their segments";
                 return Err(Error::usage(cause));
             }

@@ -17,6 +17,7 @@ pub use series::{
     Surroundings, Windows,
 };
 
+use super::Omissions;
 use super::{Content, Flag, Json, Samples, SizedBytes, Table};
 use gwfs_base::error::{Problems, Result};
 use gwfs_base::once::TryOnce;
@@ -56,6 +57,16 @@ pub struct NeedsMoreFiles {
 }
 
 impl Node {
+    /// What steps have left out of a series, a group or a table. None for any other node.
+    pub fn omissions(&self) -> Option<&Omissions> {
+        match self {
+            Self::Series(series) => Some(series.omissions()),
+            Self::Group(group) => Some(group.channels[0].omissions()),
+            Self::Table(table) => Some(&table.omissions),
+            _ => None,
+        }
+    }
+
     pub fn kind(&self) -> Kind {
         match self {
             Self::File(_) | Self::NeedsMoreFiles(_) | Self::Link(_) => Kind::File,

@@ -15,7 +15,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gwfs._file import RawFile
-from gwfs._native import NativeTree
+from gwfs._native import NativeReader, NativeTree
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -66,6 +66,16 @@ class Tree:
             self._opened = NativeTree(self._source, self._settings)
         return self._opened
 
+    def _open(self, path: Path) -> NativeReader:
+        """Opens a file for a public method, and warns that method's caller if steps have left out rows or samples."""
+        file = self._native.file(path)
+        if warning := file.warning():
+            warnings.warn(warning, stacklevel=3)
+        return file
+
+    def _npy_path(self, path: Path) -> Path:
+        return os.path.join(path, "data.npy") if self.stat(path).is_dir else path
+
     def list(self, path: Path = "") -> builtins.list[str]:
         """The names in a directory. Slices and steps are reached by name, and are not listed."""
         return [name for name, _ in self._native.list(path)]
@@ -76,25 +86,34 @@ class Tree:
 
     def read(self, path: Path) -> bytes:
         """A whole file."""
-        file = self._native.file(path)
+        file = self._open(path)
         return file.read(0, file.size())
 
     def file(self, path: Path) -> io.BufferedReader:
         """A file to read and seek in, as `open(path, "rb")` gives. Only what is read is decoded."""
-        return io.BufferedReader(RawFile(self._native.file(path)), BUFFER_BYTES)
+        return io.BufferedReader(RawFile(self._open(path)), BUFFER_BYTES)
 
     def info(self, path: Path) -> dict[str, Any]:
         """The info.json of a series or a table."""
-        found: dict[str, Any] = json.loads(self.read(os.path.join(path, "info.json")))
+        file = self._native.file(os.path.join(path, "info.json"))
+        found: dict[str, Any] = json.loads(file.read(0, file.size()))
         return found
 
     def array(self, path: Path) -> NDArray[Any]:
-        """A series, decoded straight into a new array. `path` is its directory, or any .npy file."""
+        """A series, decoded straight into a new array. `path` is its directory, or any .npy file.
+
+        The runs of a series with gaps follow each other in the array, and a warning says so.
+        """
         import numpy as np
 
-        if self.stat(path).is_dir:
-            path = os.path.join(path, "data.npy")
-        with RawFile(self._native.file(path)) as file:
+        path = self._npy_path(path)
+        opened = self._open(path)
+        if gaps := opened.gaps():
+            advice = "tree.axis(path) has the time of each sample, and a slice with .padded fills the gaps"
+            warnings.warn(
+                f"{path}: the array splices {gaps + 1} runs that have gaps between them; {advice}", stacklevel=2
+            )
+        with RawFile(opened) as file:
             try:
                 np.lib.format.read_magic(file)
                 shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(file)
@@ -107,14 +126,25 @@ class Tree:
                 raise OSError(errno.EIO, f"{path}: it is shorter than its header says")
         return values
 
+    def axis(self, path: Path, number: int = 0) -> NDArray[Any]:
+        """The GPS times or the frequencies of `array(path)`, as float64. SFTs have their frequencies in axis 1."""
+        path = self._npy_path(path)
+        found = self._native.file(path).axis(number) if number >= 0 else None
+        if found is None:
+            raise OSError(errno.EINVAL, f"{path}: it is not a series that has an axis {number}")
+        return found
+
     def table(self, path: Path) -> dict[str, NDArray[Any]]:
         """The columns of a table, which `pandas.DataFrame` takes. A name that is repeated gets `~2`, `~3` and so on.
 
         Numbers have their own type, and a null among floats is NaN. Text, bytes, and integers with nulls are arrays of
         Python objects, in which a null is None.
         """
+        found, warning = self._native.columns(path)
+        if warning:
+            warnings.warn(warning, stacklevel=2)
         columns: dict[str, NDArray[Any]] = {}
-        for name, values in self._native.columns(path):
+        for name, values in found:
             key, count = name, 1
             while key in columns:
                 count += 1

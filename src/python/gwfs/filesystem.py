@@ -67,7 +67,7 @@ class GwfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return self.tree.file(self._strip_protocol(path))
 
     def cat_file(self, path: str, start: int | None = None, end: int | None = None, **_: Any) -> bytes:
-        file = self.tree._native.file(self._strip_protocol(path))
+        file = self.tree._open(self._strip_protocol(path))
         first, last, _step = slice(start, end).indices(file.size())
         return file.read(first, max(last - first, 0))
 

@@ -9,7 +9,7 @@ use super::median::MedianPlan;
 use super::{as_factor, computed_once, method, note_short_runs, sum_over_segments, summing_bytes};
 use crate::input::{ONE_VALUE, segment_reader, time_of, unfit};
 use gwfs_base::error::Result;
-use gwfs_dsp::{SegmentLayout, SegmentReader, Signal};
+use gwfs_dsp::{SegmentLayout, SegmentReader, Segmentation, Signal, Window};
 use gwfs_model::{Axis, Description, Dtype, Grid, PER_ROOT_HERTZ, Scope, Series, SeriesKind};
 use gwfs_runtime::Runtime;
 
@@ -27,9 +27,14 @@ pub fn asd(
     input: &Arc<Series>,
     attoseconds: i128,
     average: Average,
+    window: Window,
 ) -> Result<Series> {
     let signal = Signal::from_series(input).ok_or_else(|| unfit(ONE_VALUE))?;
-    let layout = lay_out(segment_len(input, attoseconds)?, signal.stretches())?;
+    let segmentation = Segmentation {
+        window,
+        ..Segmentation::hann(segment_len(input, attoseconds)?)
+    };
+    let layout = lay_out(segmentation, signal.stretches())?;
     let bins = signal.bins(layout.segmentation.len);
     let (median, word) = match average {
         Average::Median => (Some(MedianPlan::new(&layout, bins)?), "median"),
@@ -81,8 +86,7 @@ impl AsdPlan {
 
     fn amplitudes(&self) -> Result<Vec<f64>> {
         let (runtime, layout) = (&*self.runtime, &self.layout);
-        let new_reader =
-            || segment_reader(runtime, &self.input, &self.signal, layout.segmentation.len);
+        let new_reader = || segment_reader(runtime, &self.input, &self.signal, layout.segmentation);
         let mut powers = match &self.median {
             Some(median) => median.powers(runtime, layout, self.reader_bytes(), new_reader)?,
             None => {

@@ -16,7 +16,7 @@ use super::layout::{lay_out, segment_len};
 use super::{as_factor, computed_once, method, note_short_runs, sum_over_segments, summing_bytes};
 use crate::input::{ordered_time, segment_reader, time_of, unfit};
 use gwfs_base::error::Result;
-use gwfs_dsp::{SegmentLayout, SegmentReader, Signal};
+use gwfs_dsp::{SegmentLayout, SegmentReader, Segmentation, Signal};
 use gwfs_model::{
     Axis, Description, Dtype, Facts, Grid, NANOS, SampledTime, Scope, Series, SeriesKind, object,
 };
@@ -51,7 +51,12 @@ impl PairedChannel {
     }
 
     fn reader<'a>(&'a self, runtime: &'a Runtime) -> Result<SegmentReader<'a>> {
-        segment_reader(runtime, &self.series, &self.signal, self.len)
+        segment_reader(
+            runtime,
+            &self.series,
+            &self.signal,
+            Segmentation::hann(self.len),
+        )
     }
 
     fn reader_bytes(&self) -> u64 {
@@ -85,7 +90,10 @@ pub fn cross(
         pair.reverse();
     }
     let [slower, faster] = pair;
-    let layout = lay_out(slower.len, &shared_stretches(&slower, &faster))?;
+    let layout = lay_out(
+        Segmentation::hann(slower.len),
+        &shared_stretches(&slower, &faster),
+    )?;
     let bins = slower.signal.bins(slower.len);
     let grid = Grid::hertz(
         0.0,

@@ -6,7 +6,7 @@ use crate::input::time_of;
 use gwfs_base::error::{Error, Result};
 use gwfs_base::limits;
 use gwfs_dsp::{SegmentLayout, Segmentation};
-use gwfs_model::{ATTOS_PER_NANO, SampleInterval, Series};
+use gwfs_model::{ATTOS_PER_NANO, GpsTime, SampleInterval, Series};
 
 /// A Hann window of fewer samples, less their mean, leaves nothing.
 const SHORTEST: u64 = 4;
@@ -17,8 +17,11 @@ const TASK_SAMPLES: u64 = 1 << 20;
 pub fn segment_len(series: &Series, attoseconds: i128) -> Result<usize> {
     let interval = time_of(series).interval;
     let len = whole_samples(interval, attoseconds).ok_or_else(|| {
+        let samples = attoseconds as f64 / 1e18 * interval.rate();
+        let shorter = samples.floor().max(SHORTEST as f64);
+        let [shorter, longer] = [shorter, shorter + 1.0].map(|samples| GpsTime(0).plus(samples * interval.seconds()).short());
         Error::no_data(format_args!(
-            "a segment is no whole number of samples of {}, at {} Hz",
+            "a segment is no whole number of samples of {}, at {} Hz; the nearest lengths that are whole are {shorter} and {longer} s",
             series.name(),
             interval.rate()
         ))
@@ -40,8 +43,8 @@ fn whole_samples(interval: SampleInterval, attoseconds: i128) -> Option<i128> {
 }
 
 /// Fails if no stretch is as long as a segment.
-pub fn lay_out(len: usize, stretches: &[Range<u64>]) -> Result<SegmentLayout> {
-    let layout = SegmentLayout::new(Segmentation::hann(len), stretches);
+pub fn lay_out(segmentation: Segmentation, stretches: &[Range<u64>]) -> Result<SegmentLayout> {
+    let layout = SegmentLayout::new(segmentation, stretches);
     match layout.count() {
         0 => Err(Error::no_data(
             "a segment is longer than any run of the data",

@@ -1,4 +1,4 @@
-//! `asd=`, `coherence=` and `transfer=`: Welch's method, with a Hann window, half overlap and each segment's mean removed.
+//! `asd=`, `coherence=` and `transfer=`: Welch's method, with a Hann or Tukey window, half overlap and each segment's mean removed.
 //!
 //! The `layout` of the segments follows from the axes, and so do the length of a spectrum and its number of averages. Its
 //! values are computed at the first read, and are kept for as long as its series is.
@@ -19,7 +19,7 @@ use gwfs_base::error::Result;
 use gwfs_base::job::Pass;
 use gwfs_base::once::OnceResult;
 use gwfs_base::parallel::{self, chunks};
-use gwfs_dsp::SegmentLayout;
+use gwfs_dsp::{SegmentLayout, Window};
 use gwfs_memory::{MemoryNeed, Spill, SpillWriter};
 use gwfs_model::{
     ALL_TIME, ChannelGroup, GpsTime, Json, ReadKind, SampledTime, Samples, Series, Span, Supply,
@@ -48,7 +48,7 @@ pub enum Cross {
 
 #[derive(Clone, Copy)]
 pub enum Quantity {
-    Asd(Average),
+    Asd(Average, Window),
     Cross(Cross),
 }
 
@@ -85,9 +85,9 @@ impl Step for Spectrum {
                 );
                 Err(context.failure(&input.name(), &unfit(&cause)))
             }
-            (Quantity::Asd(average), _) => context.each_channel(input, |channel| {
+            (Quantity::Asd(average, window), _) => context.each_channel(input, |channel| {
                 ordered_time(channel)?;
-                amplitude::asd(context.runtime, channel, self.attoseconds, average)
+                amplitude::asd(context.runtime, channel, self.attoseconds, average, window)
             }),
         }
     }
@@ -99,9 +99,11 @@ impl Step for Spectrum {
 
 /// What info.json says of a spectrum. The names are those of `scipy.signal.welch`.
 fn method(layout: &SegmentLayout, average: &str) -> Json {
-    object!(
-        "averages": layout.count(),
-        "window": "hann",
+    let window = match layout.segmentation.window {
+        Window::Tukey(alpha) => serde_json::json!(["tukey", alpha]),
+        _ => "hann".into(),
+    };
+    object!( "averages": layout.count(), "window": window,
         "nperseg": layout.segmentation.len,
         "noverlap": layout.segmentation.len / 2,
         "detrend": "constant",
@@ -115,8 +117,8 @@ fn note_short_runs(values: &mut Values, time: &SampledTime, layout: &SegmentLayo
         .too_short
         .iter()
         .map(|rows| time.span_of(rows.clone()));
-    let earlier = values.derivation.lost_runs.iter().cloned();
-    values.derivation.lost_runs = earlier.chain(short).collect();
+    let earlier = values.derivation.omissions.short_runs.iter().cloned();
+    values.derivation.omissions.short_runs = earlier.chain(short).collect();
 }
 
 /// A unit as one factor of a product.

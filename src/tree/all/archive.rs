@@ -36,8 +36,9 @@ pub struct Archive<'a> {
     pub cutoff: FreshnessCutoff,
 }
 
-impl Archive<'_> {
-    fn root(&self) -> Option<&Arc<SourceEntry>> {
+impl<'a> Archive<'a> {
+    /// The top of the mount. None if SOURCE is one data file.
+    pub fn root(&self) -> Option<&'a Arc<SourceEntry>> {
         std::iter::successors(self.folder, |folder| folder.parent.as_ref()).last()
     }
 

@@ -69,7 +69,7 @@ struct CatalogSlot {
 
 pub struct Catalogs {
     files: Arc<MemberFiles>,
-    root_list: Arc<RootList>,
+    pub(super) root_list: Arc<RootList>,
     /// The catalogs, by the folder's identity and label.
     catalogs: LoadingLru<(u64, PathBuf), Arc<CatalogSlot>>,
 }

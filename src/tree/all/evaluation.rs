@@ -1,18 +1,21 @@
 //! One attempt at making a result. It is the only way from a join or a step to the archive, and records what it hands out.
 
 use std::cell::RefCell;
+use std::ffi::OsString;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 
 use super::archive::{Archive, DatasetAddress};
 use super::catalogs::NameKind;
-use super::dependencies::{DatasetUse, Dependencies, Purpose};
+use super::dependencies::{DatasetUse, Dependencies, NamedFile, NamedPath, Purpose};
 use super::files::MemberFiles;
 use super::located::CatalogAge;
 use super::origin::Origin;
 use super::selection::RecordingDataset;
 use super::shared_samples::SharedSamples;
+use crate::freshness::FreshnessCutoff;
+use crate::mirror::SourceEntry;
 use gwfs_base::error::{Error, Result};
 use gwfs_dataset::{Dataset, NamedChannels, NamedFlags};
 use gwfs_format::Format;
@@ -28,6 +31,8 @@ pub struct Evaluation<'a> {
     opened: RefCell<HashMap<(DatasetAddress, Purpose), Arc<DatasetUse>>>,
     /// The data sets of the mount, for each kind of name that has been asked for.
     listed: RefCell<HashMap<NameKind, Vec<DatasetAddress>>>,
+    /// The files that have been named, by their paths. Each pass over the steps must get the same version.
+    named: RefCell<HashMap<Vec<OsString>, Option<Arc<SourceEntry>>>>,
 }
 
 impl<'a> Evaluation<'a> {
@@ -45,6 +50,7 @@ impl<'a> Evaluation<'a> {
             dependencies: Arc::default(),
             opened: RefCell::default(),
             listed: RefCell::default(),
+            named: RefCell::default(),
         }
     }
 
@@ -116,6 +122,35 @@ impl<'a> Evaluation<'a> {
         self.dependencies.add_listing(listing);
         self.listed.borrow_mut().insert(kind, addresses.clone());
         Ok(addresses)
+    }
+
+    /// The file at a path from the top of the mount, which then counts as one that the result is made from.
+    pub fn named_file(&self, names: &[OsString]) -> Result<Option<Arc<SourceEntry>>> {
+        if let Some(known) = self.named.borrow().get(names) {
+            return Ok(known.clone());
+        }
+        let Some(root) = self.root() else {
+            return Ok(None);
+        };
+        let path = NamedPath {
+            mirror: self.files.mirror.clone(),
+            root_list: self.archive.catalogs.root_list.clone(),
+            root: root.clone(),
+            names: names.into(),
+        };
+        let (record, file) = NamedFile::look_up(path, self.cutoff())?;
+        self.dependencies.add_named_file(record);
+        self.named.borrow_mut().insert(names.into(), file.clone());
+        Ok(file)
+    }
+
+    /// See [`Archive::root`].
+    pub fn root(&self) -> Option<&Arc<SourceEntry>> {
+        self.archive.root()
+    }
+
+    pub fn cutoff(&self) -> FreshnessCutoff {
+        self.archive.cutoff
     }
 
     /// Says that the result is taken on this version of a join, such as a slice.

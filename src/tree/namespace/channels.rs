@@ -9,6 +9,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::joined::{dataset_place, place_in};
+use super::wanted_name::WantedName;
 use super::{Names, Namespace};
 use crate::all::{DatasetAddress, Goal, JoinPath, NameKind, Purpose};
 use crate::fingerprint::INFO;
@@ -86,28 +87,41 @@ impl Namespace {
         if name.starts_with('.') || name == ERRORS {
             return Err(Error::not_found(name));
         }
+        // A channel's own name may have an `@`, or end as that of a trend does.
+        let mut readings = vec![WantedName::literally(name)];
+        let qualified = WantedName::parse(name);
+        let qualified = qualified.as_trend().unwrap_or(qualified);
+        readings.extend((qualified.name != name).then_some(qualified));
         let datasets = self.datasets_below(parent, top)?;
-        for search in [Search::Few, Search::Indexed] {
-            for dataset in &datasets {
-                if self.consult(parent, top, dataset, |channels| {
-                    has_channel(channels, name, &search)
-                })? {
-                    let path = ChannelPath {
-                        top: top.clone(),
-                        names: vec![name.into()],
-                        ranking: Arc::default(),
-                    };
-                    return Ok(parent.child_with_body(Body::Channel(Arc::new(path))));
+        for wanted in readings {
+            let path = ChannelPath {
+                top: top.clone(),
+                names: vec![wanted.name.into()],
+                dataset: wanted.dataset.map(String::from),
+                rate: wanted.rate,
+                ranking: Arc::default(),
+            };
+            for search in [Search::Few, Search::Indexed] {
+                for dataset in &datasets {
+                    if self.dataset_has(parent, &path, dataset, &search)? {
+                        return Ok(parent.child_with_body(Body::Channel(Arc::new(path))));
+                    }
                 }
             }
         }
-        let mut nearest = NearestName::to(name);
-        nearest.consider(&self.channel_names(parent, top)?);
-        let question = nearest
-            .question()
-            .map_or(String::new(), |own| format!("; {own}"));
+        let names = self.channel_names(parent, top)?;
+        let mut nearest = NearestName::to(qualified.name);
+        nearest.consider(&names);
+        let advice = match (names.position(qualified.name), nearest.question()) {
+            (Some(_), _) => format!(
+                "; {CHANNELS_TSV} has the data sets and rates of {}",
+                qualified.name
+            ),
+            (None, Some(question)) => format!("; {question}"),
+            (None, None) => String::new(),
+        };
         let cause = format_args!(
-            "{name}: there is no such channel in {}{question}",
+            "{name}: there is no such channel in {}{advice}",
             self.files_looked_at()
         );
         Err(Error::new(ErrorKind::NotFound, cause))
@@ -153,18 +167,28 @@ impl Namespace {
     ) -> Result<Vec<String>> {
         let mut having = Vec::new();
         for dataset in self.datasets_below(item, &channel.top)? {
-            if self.dataset_has(item, channel, &dataset)? {
+            if self.dataset_has(item, channel, &dataset, &Search::Indexed)? {
                 having.push(dataset);
             }
         }
         Ok(having)
     }
 
-    fn dataset_has(&self, item: &TreeItem, channel: &ChannelPath, dataset: &str) -> Result<bool> {
-        let has_it = |channels: &dyn NamedChannels| {
-            has_channel(channels, &channel.names[0], &Search::Indexed)
+    fn dataset_has(
+        &self,
+        item: &TreeItem,
+        channel: &ChannelPath,
+        dataset: &str,
+        search: &Search,
+    ) -> Result<bool> {
+        let wanted = wanted_by(channel);
+        let has_it = |channels: &dyn NamedChannels| match wanted.rate {
+            None => has_channel(channels, wanted.name, search),
+            Some(_) => Ok(channels
+                .sighting(wanted.name, search)?
+                .is_some_and(|own| wanted.allows_rate(own.rate))),
         };
-        self.consult(item, &channel.top, dataset, has_it)
+        Ok(wanted.allows_dataset(dataset) && self.consult(item, &channel.top, dataset, has_it)?)
     }
 
     pub(super) fn channel_child(
@@ -184,7 +208,7 @@ impl Namespace {
                 .datasets_below(parent, &channel.top)?
                 .iter()
                 .any(|own| own == name);
-            if is_dataset && self.dataset_has(parent, channel, name)? {
+            if is_dataset && self.dataset_has(parent, channel, name, &Search::Indexed)? {
                 let target = format!("../../{ALL}/{name}/channels/{own_name}");
                 let link = CachedNode::link(self.runtime(), Node::Link(target));
                 return Ok(parent.child_with_body(Body::Node(link)));
@@ -205,12 +229,14 @@ impl Namespace {
         channel: &ChannelPath,
         span: Option<&Span>,
     ) -> Result<Vec<String>> {
-        let (top, name) = (&channel.top, &channel.names[0]);
-        let datasets = self.datasets_below(item, top)?;
+        let (top, wanted) = (&channel.top, wanted_by(channel));
+        let mut datasets = self.datasets_below(item, top)?;
+        datasets.retain(|dataset| wanted.allows_dataset(dataset));
         let sighting_in = |dataset: &String, searches: &[Search]| {
             for search in searches {
                 if let Some(sighting) =
-                    self.consult(item, top, dataset, |own| own.sighting(name, search))?
+                    self.consult(item, top, dataset, |own| own.sighting(wanted.name, search))?
+                    && wanted.allows_rate(sighting.rate)
                 {
                     return Ok(Some((dataset.clone(), sighting)));
                 }
@@ -387,6 +413,14 @@ impl Namespace {
             }
         }
         Err(refusals.into_error(&channel.names.join("/")))
+    }
+}
+
+fn wanted_by(channel: &ChannelPath) -> WantedName<'_> {
+    WantedName {
+        name: &channel.names[0],
+        dataset: channel.dataset.as_deref(),
+        rate: channel.rate,
     }
 }
 

@@ -10,7 +10,8 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::Namespace;
-use super::name_scope::{Candidates, NameScope, WantedName};
+use super::name_scope::{Candidates, NameScope};
+use super::wanted_name::{WantedName, is_trend_statistic};
 use crate::all::{DatasetAddress, Evaluation, JoinPlace, Purpose};
 use crate::item::TreeItem;
 use crate::nodes::CachedNode;
@@ -27,6 +28,8 @@ struct Resolved {
     /// The channels in the input's own file, with their places.
     in_file: Vec<(usize, Series)>,
     in_datasets: Vec<DatasetChannels>,
+    /// See [`Lookup::ambiguous_matches`].
+    ambiguous: Vec<String>,
 }
 
 /// The channels that one data set is asked for at once.
@@ -127,22 +130,41 @@ impl<'a> NameLookup<'a> {
         let mut resolved = Resolved::default();
         let mut place = 0;
         for text in texts {
-            let matches = self.scope.find_channels(text, span, &to_survey)?;
-            resolved.counts.push(matches.len());
-            for (name, candidates) in matches {
-                match candidates {
+            let first_place = place;
+            let mut refusal = None;
+            for (name, candidates) in self.scope.find_channels(text, span, &to_survey)? {
+                let datasets = match candidates {
                     Candidates::File(directory) => {
                         resolved
                             .in_file
                             .push((place, self.channel_in_file(&directory, &name, span)?));
+                        place += 1;
+                        continue;
                     }
-                    Candidates::Datasets(datasets) => {
-                        let has_data = |dataset: &_| self.has_samples(dataset, &name, span);
-                        resolved.add(choose(&name, &datasets, has_data)?, name.clone(), place);
+                    Candidates::Datasets(datasets) => datasets,
+                };
+                match with_data(&datasets, |dataset| self.has_samples(dataset, &name, span))?[..] {
+                    [] => resolved.add(&datasets[0], name, place),
+                    [only] => resolved.add(only, name, place),
+                    // Whoever writes a pattern seldom means the trends that it matches too.
+                    ref several
+                        if WantedName::parse(text).is_pattern() && is_trend_statistic(&name) =>
+                    {
+                        refusal.get_or_insert_with(|| ambiguity(&name, several).about(text));
+                        resolved.ambiguous.push(name);
+                        continue;
                     }
+                    ref several if name != *text => {
+                        return Err(ambiguity(&name, several).about(text));
+                    }
+                    ref several => return Err(ambiguity(&name, several)),
                 }
                 place += 1;
             }
+            if let Some(refusal) = refusal.filter(|_| place == first_place) {
+                return Err(refusal);
+            }
+            resolved.counts.push(place - first_place);
         }
         // A data file cannot change while the input is the same, but a recording of many files can.
         if !resolved.in_file.is_empty()
@@ -203,21 +225,32 @@ impl<'a> NameLookup<'a> {
         })
     }
 
-    /// The one of these data sets that knows the flag at these times.
+    /// The one of these data sets that knows the flag at these times or, if none does, in which it is active then.
     fn dataset_of_flag<'d>(
         &self,
         name: &str,
         datasets: &'d [DatasetAddress],
         span: &Span,
     ) -> Result<&'d DatasetAddress> {
-        choose(name, datasets, |dataset| {
-            let flag = self
-                .scope
+        let flag_in = |dataset: &DatasetAddress| {
+            self.scope
                 .evaluation
                 .flags(dataset, Purpose::Names)?
-                .flag(name, span)?;
-            Ok(flag.known.overlaps(span))
-        })
+                .flag(name, span)
+        };
+        let mut choices = with_data(datasets, |dataset| {
+            Ok(flag_in(dataset)?.known.overlaps(span))
+        })?;
+        if choices.is_empty() {
+            choices = with_data(datasets, |dataset| {
+                Ok(flag_in(dataset)?.active.overlaps(span))
+            })?;
+        }
+        match choices[..] {
+            [] => Ok(&datasets[0]),
+            [only] => Ok(only),
+            ref several => Err(ambiguity(name, several)),
+        }
     }
 }
 
@@ -228,6 +261,7 @@ fn wanted_in(
     own_channel: Option<&String>,
 ) -> Vec<String> {
     let wanted = texts.iter().map(|text| WantedName::parse(text));
+    let wanted = wanted.flat_map(|own| own.as_trend().into_iter().chain([own]));
     let mut names = Vec::from_iter(wanted.flat_map(|own| own.matches_in(file_names)));
     names.extend(
         own_channel
@@ -239,19 +273,22 @@ fn wanted_in(
     names
 }
 
-/// The one data set that has anything of this name in the times in question. If none has, any will do.
-fn choose<'d>(
-    name: &str,
-    datasets: &'d [DatasetAddress],
+/// Those of several data sets that have anything of a name in the times in question. A single one is not asked.
+fn with_data(
+    datasets: &[DatasetAddress],
     has_data: impl Fn(&DatasetAddress) -> Result<bool>,
-) -> Result<&'d DatasetAddress> {
+) -> Result<Vec<&DatasetAddress>> {
     let mut choices = Vec::new();
-    for dataset in datasets.iter().filter(|_| datasets.len() > 1) {
-        choices.extend(has_data(dataset)?.then_some(dataset));
+    for dataset in datasets {
+        if datasets.len() == 1 || has_data(dataset)? {
+            choices.push(dataset);
+        }
     }
-    if choices.len() < 2 {
-        return Ok(choices.pop().unwrap_or(&datasets[0]));
-    }
+    Ok(choices)
+}
+
+/// The error for a name that several data sets have at the times in question.
+fn ambiguity(name: &str, choices: &[&DatasetAddress]) -> Error {
     let choices = Vec::from_iter(
         choices
             .iter()
@@ -261,7 +298,7 @@ fn choose<'d>(
         "{name}: several data sets have it at these times; write one of {}",
         choices.join(", ")
     );
-    Err(Error::new(ErrorKind::NotFound, cause))
+    Error::new(ErrorKind::NotFound, cause)
 }
 
 impl Lookup for NameLookup<'_> {
@@ -323,6 +360,10 @@ impl Lookup for NameLookup<'_> {
         Ok(by_name)
     }
 
+    fn ambiguous_matches(&self, texts: &[String], requested: &Span) -> Result<Vec<String>> {
+        Ok(self.resolve(texts, requested)?.ambiguous.clone())
+    }
+
     fn end_of_channels(&self, texts: &[String], requested: &Span) -> Result<GpsTime> {
         let resolved = self.resolve(texts, requested)?;
         let in_file = resolved
@@ -344,6 +385,9 @@ impl Lookup for NameLookup<'_> {
     }
 
     fn flag(&self, text: &str, span: &Span) -> Result<Arc<Flag>> {
+        if let Some(flag) = self.scope.flag_of_named_file(text)? {
+            return Ok(flag);
+        }
         let name = WantedName::parse(text).name;
         match self.scope.find_flag(text, Some(span))? {
             Candidates::File(directory) => {
@@ -361,6 +405,9 @@ impl Lookup for NameLookup<'_> {
     }
 
     fn end_of_flag(&self, text: &str, requested: &Span) -> Result<GpsTime> {
+        if self.scope.flag_of_named_file(text)?.is_some() {
+            return Ok(GpsTime::MAX);
+        }
         let Candidates::Datasets(datasets) = self.scope.find_flag(text, Some(requested))? else {
             return Ok(GpsTime::MAX);
         };
@@ -373,7 +420,10 @@ impl Lookup for NameLookup<'_> {
     }
 
     fn require_flag(&self, name: &str) -> Result<()> {
-        self.scope.find_flag(name, None).map(drop)
+        match self.scope.flag_of_named_file(name)? {
+            Some(_) => Ok(()),
+            None => self.scope.find_flag(name, None).map(drop),
+        }
     }
 
     fn share(&self, key: u64, samples: Arc<dyn Samples>) -> Result<Arc<dyn Samples>> {

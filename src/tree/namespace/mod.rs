@@ -10,8 +10,10 @@ mod finality;
 mod joined;
 mod lookup;
 mod name_scope;
+mod named_flags;
 mod offline;
 mod referring;
+mod wanted_name;
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
@@ -479,9 +481,12 @@ impl Namespace {
         Ok(size)
     }
 
-    /// Opens a file. None for a directory.
+    /// Opens a file, and logs its warning if it has one. None for a directory.
     pub fn open_file(&self, item: &TreeItem) -> Result<Option<File>> {
         let len = self.size(item)?;
+        if let Some(warning) = item.warning() {
+            self.runtime().log.warn(&warning, item.visibility);
+        }
         Ok(item.content().map(|content| File::new(item, content, len)))
     }
 }

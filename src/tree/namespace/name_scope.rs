@@ -8,6 +8,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::Namespace;
+use super::wanted_name::WantedName;
 use crate::all::{DatasetAddress, Evaluation, Goal, NameKind, Purpose};
 use crate::item::{Body, TreeItem};
 use crate::nodes::CachedNode;
@@ -15,46 +16,6 @@ use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::limits;
 use gwfs_dataset::{FEW_FILES, NamedChannels, Pick, Search};
 use gwfs_model::{ALL_TIME, EntryNames, NearestName, Node, Span};
-
-/// A name or a pattern, and the data set that it asks for.
-#[derive(Clone, Copy)]
-pub struct WantedName<'a> {
-    pub name: &'a str,
-    dataset: Option<&'a str>,
-}
-
-impl<'a> WantedName<'a> {
-    pub fn parse(text: &'a str) -> Self {
-        let (name, dataset) = match text.rsplit_once('@') {
-            Some((name, dataset)) => (name, Some(dataset)),
-            None => (text, None),
-        };
-        Self { name, dataset }
-    }
-
-    fn is_pattern(self) -> bool {
-        self.name.contains('*')
-    }
-
-    fn matches(self, name: &str) -> bool {
-        self.pattern().matches(name)
-    }
-
-    fn pattern(self) -> wildmatch::WildMatchPattern<'*', '\0'> {
-        wildmatch::WildMatchPattern::new(self.name)
-    }
-
-    pub fn matches_in(self, names: &EntryNames) -> Vec<String> {
-        if !self.is_pattern() {
-            return Vec::from_iter(names.position(self.name).map(|_| self.name.into()));
-        }
-        let pattern = self.pattern();
-        let all = (0..names.len()).map(|number| names.get(number));
-        all.filter(|name| pattern.matches(name))
-            .map(String::from)
-            .collect()
-    }
-}
 
 /// The places that have one channel or flag.
 #[derive(Clone)]
@@ -162,7 +123,9 @@ impl NameScope<'_> {
 
     fn find_in_own_file(&self, kind: NameKind, wanted: WantedName) -> Result<Matches> {
         let directory = self.in_own_file(kind)?;
-        let Some(directory) = directory.filter(|_| wanted.dataset.is_none()) else {
+        let Some(directory) =
+            directory.filter(|_| wanted.dataset.is_none() && wanted.rate.is_none())
+        else {
             return Ok(Matches::new());
         };
         let names = match wanted.is_pattern() {
@@ -191,7 +154,7 @@ impl NameScope<'_> {
         for search in searches {
             for datasets in [Self::own_dataset, Self::datasets_of_mount] {
                 let mut addresses = datasets(self, kind)?;
-                addresses.retain(|address| wanted.dataset.is_none_or(|name| name == address.name));
+                addresses.retain(|address| wanted.allows_dataset(&address.name));
                 let matches = matches_among(addresses, search)?;
                 if !matches.is_empty() {
                     return Ok(matches);
@@ -216,7 +179,12 @@ impl NameScope<'_> {
         let is_there = self
             .channel_names(address)?
             .has(&|names| wanted.matches_in(names), &search)?;
-        Ok(Vec::from_iter(is_there.then(|| wanted.name.into())))
+        let names = Vec::from_iter(is_there.then(|| wanted.name.into()));
+        match wanted.is_pattern() {
+            // The rates of a pattern's matches are checked when it is resolved.
+            true => Ok(names),
+            false => self.of_wanted_rate(address, wanted, names, &search),
+        }
     }
 
     fn channels_in_few_files(&self, address: &DatasetAddress) -> Result<EntryNames> {
@@ -232,32 +200,18 @@ impl NameScope<'_> {
     /// A pattern takes the names of every file of that time. Each file is then also surveyed for what `to_survey` picks.
     pub fn find_channels(&self, text: &str, span: &Span, to_survey: Pick) -> Result<Matches> {
         let wanted = WantedName::parse(text);
-        let kind = NameKind::Channels;
-        let matches = match wanted.is_pattern() {
-            true => {
-                let in_all = |address: &DatasetAddress| {
-                    let surveyed = self.channel_names(address)?.survey(to_survey, span)?;
-                    Ok(surveyed
-                        .into_iter()
-                        .filter(|name| wanted.matches(name))
-                        .collect())
-                };
-                let at_other_times = |address: &DatasetAddress| {
-                    Ok(wanted.matches_in(&self.channels_in_few_files(address)?))
-                };
-                self.find(kind, wanted, &[&in_all, &at_other_times])?
-            }
-            false => {
-                let in_few =
-                    |address: &_| self.if_any_match(address, wanted, Search::FewIn(span.clone()));
-                let in_all =
-                    |address: &_| self.if_any_match(address, wanted, Search::AllIn(span.clone()));
-                let at_other_times = |address: &_| self.if_any_match(address, wanted, Search::Few);
-                self.find(kind, wanted, &[&in_few, &in_all, &at_other_times])?
-            }
+        let mut matches = match wanted.as_trend() {
+            Some(trend) => self.channels_matching(trend, span, to_survey)?,
+            None => Matches::new(),
         };
+        // A channel's own name may end as that of a trend does.
+        if matches.is_empty() {
+            matches = self.channels_matching(wanted, span, to_survey)?;
+        }
         match matches.len() {
-            0 => Err(self.absence(kind, wanted, &|address| self.channels_in_few_files(address))?),
+            0 => Err(self.absence(NameKind::Channels, wanted, "", &|address| {
+                self.channels_in_few_files(address)
+            })?),
             count if count > limits::GROUP_CHANNELS => Err(Error::no_data(format_args!(
                 "{text}: its {count} channels pass the limit of {}",
                 limits::GROUP_CHANNELS
@@ -266,23 +220,89 @@ impl NameScope<'_> {
         }
     }
 
+    fn channels_matching(
+        &self,
+        wanted: WantedName,
+        span: &Span,
+        to_survey: Pick,
+    ) -> Result<Matches> {
+        let kind = NameKind::Channels;
+        if !wanted.is_pattern() {
+            let in_few =
+                |address: &_| self.if_any_match(address, wanted, Search::FewIn(span.clone()));
+            let in_all =
+                |address: &_| self.if_any_match(address, wanted, Search::AllIn(span.clone()));
+            let at_other_times = |address: &_| self.if_any_match(address, wanted, Search::Few);
+            return self.find(kind, wanted, &[&in_few, &in_all, &at_other_times]);
+        }
+        let in_all = |address: &DatasetAddress| {
+            let mut surveyed = self.channel_names(address)?.survey(to_survey, span)?;
+            surveyed.retain(|name| wanted.matches(name));
+            self.of_wanted_rate(
+                address,
+                wanted,
+                Vec::from_iter(surveyed),
+                &Search::AllIn(span.clone()),
+            )
+        };
+        let at_other_times = |address: &DatasetAddress| {
+            let names = wanted.matches_in(&self.channels_in_few_files(address)?);
+            self.of_wanted_rate(address, wanted, names, &Search::Few)
+        };
+        self.find(kind, wanted, &[&in_all, &at_other_times])
+    }
+
+    /// Those of a data set's channels that have the wanted rate, if any is wanted.
+    fn of_wanted_rate(
+        &self,
+        address: &DatasetAddress,
+        wanted: WantedName,
+        names: Vec<String>,
+        search: &Search,
+    ) -> Result<Vec<String>> {
+        if wanted.rate.is_none() {
+            return Ok(names);
+        }
+        let channels = self.channel_names(address)?;
+        let mut kept = Vec::new();
+        for name in names {
+            if channels
+                .sighting(&name, search)?
+                .is_some_and(|own| wanted.allows_rate(own.rate))
+            {
+                kept.push(name);
+            }
+        }
+        Ok(kept)
+    }
+
     /// Fails unless some file has a channel of this name, or a match of this pattern.
     pub fn require_channel(&self, text: &str) -> Result<()> {
-        let (wanted, span) = (WantedName::parse(text), &self.span);
+        let wanted = WantedName::parse(text);
+        for reading in wanted.as_trend().into_iter().chain([wanted]) {
+            if self.has_channel(reading)? {
+                return Ok(());
+            }
+        }
+        Err(self.absence(NameKind::Channels, wanted, "", &|address| {
+            self.channels_in_few_files(address)
+        })?)
+    }
+
+    fn has_channel(&self, wanted: WantedName) -> Result<bool> {
+        let span = &self.span;
         let in_few = |address: &_| match *span == ALL_TIME {
             true => Ok(Vec::new()),
             false => self.if_any_match(address, wanted, Search::FewIn(span.clone())),
         };
         let at_any_time = |address: &_| self.if_any_match(address, wanted, Search::Few);
         let in_all = |address: &_| self.if_any_match(address, wanted, Search::AllIn(span.clone()));
-        let kind = NameKind::Channels;
-        if self
-            .find(kind, wanted, &[&in_few, &at_any_time, &in_all])?
-            .is_empty()
-        {
-            return Err(self.absence(kind, wanted, &|address| self.channels_in_few_files(address))?);
-        }
-        Ok(())
+        let matches = self.find(
+            NameKind::Channels,
+            wanted,
+            &[&in_few, &at_any_time, &in_all],
+        )?;
+        Ok(!matches.is_empty())
     }
 
     /// The places that have a flag in `span` or, if none does, at any other time.
@@ -307,14 +327,17 @@ impl NameScope<'_> {
             );
             return Err(Error::new(ErrorKind::NotFound, cause));
         }
-        Err(self.absence(NameKind::Flags, wanted, &|address| names_in(address, None))?)
+        let advice = format!("; {}", self.advice_on_unjoined_documents(wanted.name)?);
+        let all_names = |address: &_| names_in(address, None);
+        Err(self.absence(NameKind::Flags, wanted, &advice, &all_names)?)
     }
 
-    /// The error for a name that is nowhere, with the places that were searched and the nearest name there.
+    /// The error for a name that is nowhere, with the places that were searched, `advice`, and the nearest name there.
     fn absence(
         &self,
         kind: NameKind,
         wanted: WantedName,
+        advice: &str,
         names_in: &dyn Fn(&DatasetAddress) -> Result<EntryNames>,
     ) -> Result<Error> {
         let mut nearest = NearestName::to(wanted.name);
@@ -328,11 +351,15 @@ impl NameScope<'_> {
             nearest.consider(&names_in(address)?);
         }
         let (source, folder) = (self.namespace.mirror.source_name(), kind.directory());
+        let kind_of_place = match kind {
+            NameKind::Channels => "data set",
+            NameKind::Flags => "data set or file",
+        };
         searched.push(match wanted.dataset {
             Some(name) if addresses.iter().any(|address| address.name == name) => {
                 format!("the data set {name}")
             }
-            Some(name) => format!("{name}, which is no data set with {folder} in {source}"),
+            Some(name) => format!("{name}, which is no {kind_of_place} with {folder} in {source}"),
             None => format!(
                 "{source}, by files of that time and up to {FEW_FILES} others of each data set"
             ),
@@ -341,7 +368,7 @@ impl NameScope<'_> {
             .question()
             .map_or(String::new(), |own| format!("; {own}"));
         let cause = format_args!(
-            "{}: it is none of the {folder} in {}{question}",
+            "{}: it is none of the {folder} in {}{advice}{question}",
             wanted.name,
             searched.join(", or in ")
         );

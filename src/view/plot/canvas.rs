@@ -64,6 +64,11 @@ impl Panel {
         (panels, (TOP + count as i32 * pitch + BELOW) as u32)
     }
 
+    /// How many letters fit along its side.
+    fn upright_letters(self) -> usize {
+        self.height as usize / 7
+    }
+
     fn bottom(self) -> i32 {
         self.top + self.height - 1
     }
@@ -121,7 +126,7 @@ impl<'a> Canvas<'a> {
         let style = Self::style(16, INK, HPos::Center).transform(FontTransform::Rotate270);
         self.0
             .draw_text(
-                &shortened(text, panel.height as usize / 7),
+                &shortened(text, panel.upright_letters()),
                 &style,
                 (x, panel.top + panel.height / 2),
             )
@@ -170,7 +175,14 @@ impl<'a> Canvas<'a> {
                 INK,
             );
         }
-        self.upright_text(&y.label, 14, panel);
+        // A time axis has its UTC in brackets, which may not fit on the same line.
+        match y.label.split_once(" (") {
+            Some((first, rest)) if y.label.chars().count() > panel.upright_letters() => {
+                self.upright_text(first, 12, panel);
+                self.upright_text(&format!("({rest}"), 30, panel);
+            }
+            _ => self.upright_text(&y.label, 14, panel),
+        }
     }
 
     /// What a panel of a stack shows. Its own edge is too short for a name.

@@ -2,12 +2,14 @@
 
 mod canvas;
 mod lines;
+mod loud_samples;
 mod maps;
 mod q_scan;
 mod radio;
 mod ruler;
 mod scale;
 mod scan_input;
+mod scan_noise;
 mod spectrogram;
 mod trace;
 mod triggers;

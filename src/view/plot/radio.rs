@@ -1,9 +1,11 @@
 //! Pictures of voltages from the sky: the power of one channel, and the spectra of one channel or of a whole band.
 //!
-//! A real scan is far too long to read for a picture. So each is drawn from evenly spaced excerpts, and says so.
+//! A real scan is far too long to read for a picture. So each is drawn from excerpts, and says so.
 //! Nothing is divided by a median or has its mean removed, since either would hide a steady tone.
 
 use std::ops::Range;
+
+use fastrand::Rng;
 
 use super::canvas::{Canvas, Panel};
 use super::ruler::{Marks, Ruler, frequency_scale};
@@ -26,7 +28,7 @@ const TASK_BYTES: u64 = Series::STREAM_BYTES;
 /// The spectra of all slots, and the work on one.
 pub const BAND_BYTES: u64 = 8 << 20;
 
-/// A stretch of time that is drawn as one, from the rows at its start.
+/// A stretch of time that is drawn as one, from an excerpt of its rows.
 struct Slot {
     read: Range<u64>,
     /// The place of the slot, as fractions of the time axis.
@@ -64,8 +66,11 @@ impl Slots {
             };
             for number in 0..own_count {
                 let (start, end) = (edge(number), edge(number + 1));
+                let len = read_rows.min(end - start);
+                // Evenly spaced excerpts would beat with a train of pulses, and draw a period that is not there.
+                let delay = Rng::with_seed(start).u64(..=end - start - len);
                 slots.push(Slot {
-                    read: start..end.min(start + read_rows),
+                    read: start + delay..start + delay + len,
                     place: place(start)..place(end),
                 });
             }
@@ -86,7 +91,7 @@ impl Slots {
             let percent = 100.0 * self.share;
             let digits = (1.0 - percent.max(1e-9).log10().floor()).max(0.0) as usize;
             canvas.caption(&format!(
-                "drawn from {} evenly spaced blocks: {percent:.digits$}% of the samples",
+                "drawn from {} excerpts at random times, {percent:.digits$}% of the samples, so brief pulses may be missing",
                 self.slots.len()
             ));
         }

@@ -6,14 +6,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use rustfft::num_complex::Complex64;
-
+use super::loud_samples::gate_outside;
+use super::scan_noise::ScanNoise;
 use gwfs_base::error::{ErrorKind, Result};
 use gwfs_base::job;
-use gwfs_dsp::{
-    Segmentation, Signal, Window, amplitude_between_bins, constant_runs, fft, mean, median,
-    periodograms, planck_taper, rounding_floor, shortest_constant,
-};
+use gwfs_dsp::{FastConvolution, constant_runs, mean, median, planck_taper, shortest_constant};
 use gwfs_memory::Memory;
 use gwfs_model::{NeedsMoreFiles, Node, Series, Span, Surroundings, read_f64s, widened};
 
@@ -22,12 +19,19 @@ pub const SAMPLES: Range<u64> = 256..(1 << 20) + 1;
 /// The noise is taken from so many seconds on each side, as far as that lies within these numbers of samples.
 const SURROUNDING_SECONDS: f64 = 16.0;
 const SURROUNDING_SAMPLES: Range<f64> = 1024.0..(1 << 18) as f64;
-/// The transform joins the two ends. Raw strain is 10,000 times louder below its band, so that takes a long taper.
+/// The filter runs over the two ends. Raw strain is 10,000 times louder below its band, so that takes a long taper.
 const TAPER_SECONDS: f64 = 0.5;
 const TAPER_SHARE: Range<f64> = 0.05..0.2;
 /// No event may be faded needlessly. It is enough if a taper lasts this long, and so many cycles of any frequency.
 const AMPLE_SECONDS: f64 = 2.0;
 const AMPLE_CYCLES: f64 = 8.0;
+/// The whitening filter reaches this far to each side, or so many cycles of the lowest frequency if that is further.
+const REACH_SECONDS: f64 = 1.0;
+const REACH_CYCLES: f64 = 2.0;
+/// The standard deviation is judged by so many samples.
+const JUDGED_SAMPLES: usize = 1 << 12;
+/// The median size of Gaussian noise, in standard deviations.
+const MEDIAN_SIZE: f64 = 0.6745;
 
 /// The most that a sample takes at one time: as a value, in a transform, and in that one's plan and scratch space.
 const BYTES_PER_SAMPLE: u64 = 48;
@@ -36,10 +40,16 @@ pub struct ScanInput {
     pub values: Vec<f64>,
     /// The rows that are the series' own.
     pub shown: Range<usize>,
-    /// The rows that have not been faded to make the ends meet.
+    /// The rows that have not been faded.
     pub unfaded: Range<usize>,
+    /// The rows whose noise the values are whitened by.
+    pub of_noise: Range<usize>,
     /// The stretches in which the samples did not change before they were whitened.
     constants: Vec<Range<usize>>,
+    /// The loud stretches outside the picture, which have been set to 0.
+    gated: Vec<Range<usize>>,
+    /// The standard deviation of the whitened noise. It is at least 1, and infinite if there is no noise.
+    pub deviation: f64,
     /// Whether their noise has a variance of 1. Without any noise, there is nothing to whiten by.
     pub is_white: bool,
     /// A longer taper gains nothing.
@@ -154,21 +164,26 @@ impl ScanInput {
             values,
             shown: shown.start - start..shown.end - start,
             unfaded: 0..end - start,
+            of_noise: 0..end - start,
+            gated: Vec::new(),
+            deviation: f64::INFINITY,
             is_white: series.derivation().is_white,
             ample_taper: (AMPLE_SECONDS.max(AMPLE_CYCLES / lowest_frequency) * rate) as usize,
         };
         if !input.is_white {
-            input.whiten(
-                memory,
-                &gwfs_slice::rows(&wide, start as u64..end as u64),
-                rate,
-            )?;
+            let reach = REACH_SECONDS.max(REACH_CYCLES / lowest_frequency);
+            let finite = gwfs_slice::rows(&wide, start as u64..end as u64);
+            input.whiten(memory, &finite, rate, (reach * rate) as usize)?;
+        }
+        if input.is_white {
+            input.deviation = input.deviation_of_noise().max(1.0);
+            input.gated = gate_outside(&mut input.values, input.deviation, &input.shown);
         }
         Ok(Some(input))
     }
 
-    /// Divides by the median ASD of `series`, which has the same samples.
-    fn whiten(&mut self, memory: &Memory, series: &Series, rate: f64) -> Result<()> {
+    /// Divides by the median ASD of `series`, which has the same samples. The filter reaches at most `reach` rows.
+    fn whiten(&mut self, memory: &Memory, series: &Series, rate: f64, reach: usize) -> Result<()> {
         let len = self.values.len();
         let share = |share: f64, len: usize| (share * len as f64) as usize;
         let least_taper = ((TAPER_SECONDS * rate) as usize)
@@ -178,119 +193,66 @@ impl ScanInput {
         let taper = room.min(share(TAPER_SHARE.start, len)).max(least_taper);
         let taper = taper.min(self.ample_taper);
         // With longer segments the filter would ring for longer than the taper lasts, at every line in the spectrum.
-        let segment_len = 1 << (taper * 3 / 2).ilog2();
-        let amplitudes = self.amplitudes(memory, series, segment_len, rate)?;
-        let mut spectrum = faded_spectrum(memory, std::mem::take(&mut self.values), taper)?;
-        let period = period_of(&spectrum);
+        let segment_len = 1 << (taper * 3 / 2).min(2 * reach).ilog2();
+        let is_live = |rows: &Range<usize>| !self.touches_constant(rows);
+        let noise = ScanNoise::measure(
+            memory,
+            (series, &self.values),
+            &self.shown,
+            segment_len,
+            is_live,
+        )?;
         self.unfaded = taper..len - taper;
         // A lone glitch in silence has no noise to divide by, and is shown as it is.
-        if let Some(amplitudes) = amplitudes {
-            self.is_white = true;
-            for (bin, value) in spectrum.iter_mut().enumerate() {
-                let position = (bin * segment_len) as f64 / period as f64;
-                let amplitude = amplitude_between_bins(&amplitudes, position);
-                *value = amplitude.map_or(Complex64::ZERO, |amplitude| {
-                    *value / (amplitude * period as f64)
-                });
-            }
-        }
-        let inverse = fft::real_inverse(memory, period)?;
-        self.values = inverse.make_output_vec();
-        if inverse.process(&mut spectrum, &mut self.values).is_err() {
-            // Only an overflow makes a spectrum that no real series has.
-            self.values.fill(f64::NAN);
-        }
-        self.values.truncate(len);
+        let Some(noise) = noise else {
+            let mean = mean(&self.values);
+            fade(&mut self.values, mean, taper);
+            return Ok(());
+        };
+        fade(&mut self.values, noise.mean, taper);
+        let taps = noise.taps(memory)?;
+        let zeros = vec![0.0; taps.len() / 2];
+        let padded = [&zeros[..], &std::mem::take(&mut self.values), &zeros].concat();
+        self.values =
+            FastConvolution::new(memory, &taps, taps.iter().sum())?.apply(memory, &padded)?;
+        self.is_white = true;
+        self.of_noise = noise.rows;
         Ok(())
     }
 
-    /// The median amplitude of each bin. It is 0 where there is only rounding error. None if no segment lies outside
-    /// the constant stretches.
-    fn amplitudes(
-        &self,
-        memory: &Memory,
-        series: &Series,
-        len: usize,
-        rate: f64,
-    ) -> Result<Option<Vec<f64>>> {
-        let signal = Signal::from_series(series).expect("only a signal is scanned");
-        let segmentation = Segmentation {
-            window: Window::BlackmanHarris,
-            len,
-            hop: len / 4,
-            removes_mean: true,
-        };
-        // A segment after another, each with all its bins.
-        let mut powers =
-            Vec::with_capacity(self.values.len() / segmentation.hop * signal.bins(len));
-        let mut floors = Vec::new();
-        periodograms(memory, series, &signal, segmentation, |start, power| {
-            let rows = start as usize..start as usize + len;
-            if self.touches_constant(&rows) {
-                return;
-            }
-            // White noise of unit variance has 1 in these units.
-            let per_sample = |density: f64| density * rate / 2.0;
-            powers.extend(power.iter().map(|density| per_sample(*density)));
-            let level = mean(&self.values[rows]);
-            floors.push(rounding_floor(
-                series.dtype(),
-                level,
-                per_sample(mean(power)),
-            ));
-        })?;
-        if floors.is_empty() {
-            return Ok(None);
-        }
-        let floor = median(&mut floors);
-        let bins = signal.bins(len);
-        let of_bin = |bin: usize| Vec::from_iter(powers[bin..].iter().step_by(bins).copied());
-        let amplitudes = (0..bins).map(|bin| median(&mut of_bin(bin)).sqrt());
-        let above_floor = |amplitude: f64| if amplitude > floor { amplitude } else { 0.0 };
-        Ok(Some(amplitudes.map(above_floor).collect()))
+    fn deviation_of_noise(&self) -> f64 {
+        let spacing = self.of_noise.len().div_ceil(JUDGED_SAMPLES);
+        let judged = self.values[self.of_noise.clone()].iter().step_by(spacing);
+        median(&mut Vec::from_iter(judged.map(|value| value.abs()))) / MEDIAN_SIZE
     }
 
-    pub fn touches_constant(&self, rows: &Range<usize>) -> bool {
-        self.constant_after(rows.start)
-            .is_some_and(|run| run.start < rows.end)
+    /// Whether a row is neither in a constant stretch nor gated.
+    pub fn is_live(&self, row: usize) -> bool {
+        let holds_it = |runs| run_after(runs, row).is_some_and(|run| run.start <= row);
+        !holds_it(&self.constants) && !holds_it(&self.gated)
+    }
+
+    fn touches_constant(&self, rows: &Range<usize>) -> bool {
+        run_after(&self.constants, rows.start).is_some_and(|run| run.start < rows.end)
     }
 
     /// Whether these rows lie inside one constant stretch.
     pub fn stands_still(&self, rows: &Range<usize>) -> bool {
-        self.constant_after(rows.start)
+        run_after(&self.constants, rows.start)
             .is_some_and(|run| run.start <= rows.start && rows.end <= run.end)
-    }
-
-    /// The first that ends after `row`.
-    fn constant_after(&self, row: usize) -> Option<&Range<usize>> {
-        let before = self.constants.partition_point(|run| run.end <= row);
-        self.constants.get(before)
     }
 }
 
-/// The transform of the values less their mean, with `taper` of them faded at each end.
-///
-/// A few zeros may follow them, since an awkward length would take many times the memory.
-pub fn faded_spectrum(
-    memory: &Memory,
-    mut values: Vec<f64>,
-    taper: usize,
-) -> Result<Vec<Complex64>> {
-    let (len, mean) = (values.len(), mean(&values));
+/// The first of the runs that ends after `row`.
+fn run_after(runs: &[Range<usize>], row: usize) -> Option<&Range<usize>> {
+    runs.get(runs.partition_point(|run| run.end <= row))
+}
+
+/// Takes `mean` from the values, and fades `taper` of them at each end.
+pub fn fade(values: &mut [f64], mean: f64, taper: usize) {
+    let len = values.len();
     for (index, value) in values.iter_mut().enumerate() {
         let from_end = index.min(len - 1 - index);
         *value = (*value - mean) * planck_taper(from_end as f64 / taper as f64);
     }
-    values.resize(fft::easy_len(len), 0.0);
-    let forward = fft::real_forward(memory, values.len())?;
-    let mut spectrum = forward.make_output_vec();
-    forward
-        .process(&mut values, &mut spectrum)
-        .expect("the lengths fit the plan");
-    Ok(spectrum)
-}
-
-/// The samples that a spectrum stands for, with those zeros.
-pub fn period_of(spectrum: &[Complex64]) -> usize {
-    2 * (spectrum.len() - 1)
 }

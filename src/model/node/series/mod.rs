@@ -25,8 +25,8 @@ pub use related::{
 use super::Node;
 use crate::facts::json_footprint;
 use crate::{
-    Axis, Components, Derivation, Description, Dtype, Facts, GpsTime, Json, Samples, Scope,
-    SeriesKind, Span, SpanSet, Values, common_span,
+    Axis, Components, Derivation, Description, Dtype, Facts, GpsTime, Json, Omissions, Samples,
+    Scope, SeriesKind, Values,
 };
 use gwfs_base::error::{Error, Problems};
 
@@ -337,29 +337,13 @@ impl Series {
         });
     }
 
-    /// Adds to [`Derivation::unknown_times`].
-    pub fn note_unknown_times(&mut self, unknown: &SpanSet) {
-        self.change_all(&|series| {
-            let all = series
-                .values
-                .derivation
-                .unknown_times
-                .get_or_insert_default();
-            Arc::make_mut(all).extend(unknown.spans());
-        });
+    pub fn omissions(&self) -> &Omissions {
+        &self.values.derivation.omissions
     }
 
-    /// Keeps only those of [`Derivation::lost_runs`] and [`Derivation::unknown_times`] that lie in `span`.
-    pub fn forget_losses_outside(&mut self, span: &Span) {
-        self.change_all(&|series| {
-            let derivation = &mut series.values.derivation;
-            let lost = derivation.lost_runs.iter();
-            let inside = lost.filter(|run| !common_span(run, span).is_empty());
-            derivation.lost_runs = inside.cloned().collect();
-            if let Some(unknown) = &mut derivation.unknown_times {
-                *unknown = Arc::new(unknown.within(&SpanSet::from_iter([span.clone()])));
-            }
-        });
+    /// Makes the same change to the omissions of the series and of its companions.
+    pub fn change_omissions(&mut self, change: &dyn Fn(&mut Omissions)) {
+        self.change_all(&|series| change(&mut series.values.derivation.omissions));
     }
 
     /// Adds errors.txt to its directory, if there is anything to tell.
@@ -381,7 +365,8 @@ impl Series {
             .map(|companion| companion.series.footprint())
             .sum();
         let step_keys = self.derivation().steps.iter().map(|step| step.len()).sum();
-        let info = self.facts().footprint() + json_footprint(step_keys);
+        let info =
+            self.facts().footprint() + json_footprint(step_keys) + self.omissions().footprint();
         SERIES_BYTES
             + info
             + self.supply.footprint

@@ -53,7 +53,7 @@ pub struct BandSet {
     pub title: String,
     /// The number of channels. There is at least one.
     pub count: u64,
-    /// Makes a channel by its number. Each is of the kind [`SeriesKind::Baseband`], with a band and a time axis.
+    /// Makes a channel by its number. Each is of the kind [`crate::SeriesKind::Baseband`], with a band and a time axis.
     pub channel: Box<dyn Fn(u64) -> Result<Series> + Send + Sync>,
 }
 

@@ -10,6 +10,7 @@
 mod answer;
 mod checks;
 mod dataset_use;
+mod named_file;
 mod query;
 mod summary;
 
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 
 pub use answer::Answer;
 pub use dataset_use::{DatasetUse, Purpose, Role};
+pub use named_file::{NamedFile, NamedPath};
 pub use summary::Summary;
 
 use super::archive::{Archive, DatasetAddress};
@@ -34,6 +36,7 @@ pub struct Dependencies(Mutex<Record>);
 struct Record {
     datasets: Vec<(DatasetAddress, Arc<DatasetUse>)>,
     listings: Vec<DatasetListing>,
+    named_files: Vec<Arc<NamedFile>>,
     /// The version of a join that the result is taken on, such as the slice before `with=`. Its files count as the
     /// result's own. Whether that version is current is no matter here, since the path has led to it.
     input: Option<Arc<Dependencies>>,
@@ -58,6 +61,10 @@ impl Dependencies {
 
     pub fn add_listing(&self, listing: DatasetListing) {
         self.0.lock().listings.push(listing);
+    }
+
+    pub fn add_named_file(&self, file: NamedFile) {
+        self.0.lock().named_files.push(Arc::new(file));
     }
 
     pub fn set_input(&self, input: Arc<Self>) {
@@ -135,6 +142,11 @@ impl Dependencies {
             }
             self.0.lock().listings[number] = now;
         }
+        for file in &record.named_files {
+            if !file.is_unchanged(archive.cutoff)? {
+                return Ok(false);
+            }
+        }
         record.reused_are_intact(archive.cutoff)
     }
 
@@ -143,6 +155,11 @@ impl Dependencies {
         let record = self.record();
         for used in record.uses_for_data() {
             if !used.is_intact(cutoff)? {
+                return Ok(false);
+            }
+        }
+        for file in record.named_files_for_data() {
+            if !file.is_unchanged(cutoff)? {
                 return Ok(false);
             }
         }
@@ -178,6 +195,21 @@ impl Record {
         let own = self.datasets.iter().map(|(_, used)| used);
         uses.extend(own.filter(|used| used.purpose == Purpose::Data).cloned());
         uses
+    }
+
+    /// The named files that the result is made from, those of its input first.
+    fn named_files_for_data(&self) -> Vec<Arc<NamedFile>> {
+        let mut files = match &self.input {
+            Some(input) => input.record().named_files_for_data(),
+            None => Vec::new(),
+        };
+        files.extend(
+            self.named_files
+                .iter()
+                .filter(|file| file.version.is_some())
+                .cloned(),
+        );
+        files
     }
 
     fn reused_are_intact(&self, cutoff: FreshnessCutoff) -> Result<bool> {

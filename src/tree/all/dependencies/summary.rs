@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::{DatasetUse, Dependencies};
+use super::{DatasetUse, Dependencies, NamedFile};
 use gwfs_base::ids::StableHash;
 
 /// What follows from the files that a result is made from.
@@ -36,10 +36,14 @@ struct Totals {
 
 impl Dependencies {
     pub fn summary(&self) -> Summary {
-        let uses = self.record().uses_for_data();
+        let record = self.record();
+        let uses = record.uses_for_data();
         let mut totals = Totals::default();
         for used in &uses {
             totals.add(used);
+        }
+        for file in record.named_files_for_data() {
+            totals.add_named_file(&file);
         }
         let fingerprint = totals.contents.finish();
         fingerprint.hash(&mut totals.places);
@@ -58,6 +62,16 @@ impl Dependencies {
 }
 
 impl Totals {
+    fn add_named_file(&mut self, file: &NamedFile) {
+        let (Some(name), Some(version)) = (file.names().last(), file.version) else {
+            return;
+        };
+        self.contents.add_bytes(name.as_bytes());
+        self.contents.add_number(version.key());
+        let modified = version.changed.max(version.modified);
+        self.files_modified = self.files_modified.max(Some(modified));
+    }
+
     fn add(&mut self, used: &DatasetUse) {
         let state = used.state.lock();
         let avoids_offline = used.files.mirror.runtime.settings.avoids_offline;
