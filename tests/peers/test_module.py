@@ -278,15 +278,15 @@ def test_zarr_fails_on_a_fingerprint_that_is_gone_and_does_not_fill_in(archive, 
 def test_an_axis_has_the_times_or_frequencies_of_its_array():
     tree, strain = gwfs.open(EXAMPLE), "@all/X-X1_DEMO/channels/X1:STRAIN"
     sweep = "xml/swept_sine.xml/channels/X1:PENDULUM_OUT/transfer_vs_X1:PENDULUM_EXC"
-    for path in [strain, f"{strain}/asd=1/30..40Hz", f"{strain}/with=X1:LOCKED/trend=1/mean", sweep]:
+    two_runs = f"{strain}/during=@segments%2Fscience.txt"
+    for path in [two_runs, f"{strain}/asd=1/30..40Hz", f"{strain}/with=X1:LOCKED/trend=1/mean", sweep]:
         in_text = np.loadtxt(tree.file(f"{path}/data.txt"), usecols=0)
         assert np.allclose(tree.axis(path), in_text, rtol=0, atol=3e-7), path
     assert np.array_equal(tree.axis(f"{strain}/1400000016+-1/data.npy"), 1400000015 + np.arange(4096) / 2048)
-    (dataset,) = (name for name in tree.list("@all") if name.endswith("Hz0W0000Hz360"))
-    sfts = f"@all/{dataset}/channels/X1"
+    sfts = "@all/X1_1800SFT_demo/channels/X1"
     assert np.array_equal(tree.axis(sfts), np.loadtxt(tree.file(f"{sfts}/timestamps.txt"), usecols=0))
-    assert np.allclose(tree.axis(sfts, 1), 100 + np.arange(360) / 1800)
-    for path, number in [(strain, 1), (strain, -1), (f"{TRIGGERS}/times.npy", 0)]:
+    assert np.allclose(tree.axis(sfts, 1), 100 + np.arange(720) / 1800)
+    for path, number in [(two_runs, 1), (two_runs, -1), (f"{TRIGGERS}/times.npy", 0)]:
         with pytest.raises(OSError, match="not a series that has an axis"):
             tree.axis(path, number)
 
@@ -299,7 +299,7 @@ def test_what_is_left_out_or_spliced_gives_a_warning(tmp_path):
     tree, strain = gwfs.open(tmp_path), "@all/X-X1_DEMO/channels/X1:STRAIN"
     cut = "outside=X1:WINDY:1@segments%2Fvetoes.xml"
     with pytest.warns(UserWarning, match="splices 2 runs") as told:
-        tree.array(strain)
+        tree.array(f"{strain}/during=@segments%2Fscience.txt")
     assert told[0].filename == __file__
     with pytest.warns(UserWarning, match="rows are left out"):
         tree.table(f"{TRIGGERS}/{cut}")
