@@ -264,10 +264,16 @@ fn followed_samples_are_those_that_are_read_later(seed: u64) {
         }
     }
     let view = archive.scratch.view("");
+    let mut without_samples = 0;
     for (stages, follower) in followers {
         let slice = format!("{stages}/{start}..{}.padded", start_of(first + 7));
-        let wanted = view.bytes(&format!("{slice}/data.txt"));
         let what = format!("seed {seed}, {stages}");
+        let Ok(wanted) = answer_of(&view, &format!("{slice}/data.txt")) else {
+            // A filter can be longer than each segment that the step before it keeps.
+            assert_eq!(numbers(&follower.written()), [0.0; 0], "{what}");
+            without_samples += 1;
+            continue;
+        };
         within(30.0, &what, || {
             follower.written().len() >= wanted.len() || follower.has_failed()
         });
@@ -279,6 +285,7 @@ fn followed_samples_are_those_that_are_read_later(seed: u64) {
         );
         assert_same_numbers(&found, &numbers(&wanted), &what);
     }
+    assert!(4 * without_samples < steps.len(), "{without_samples}");
 }
 
 /// The seeds are 1 alone, or as many as GWFS_SEEDS says.
