@@ -12,6 +12,7 @@ use gwfs_base::error::Result;
 use gwfs_base::gauge::Counter;
 use gwfs_saved::IndexKey;
 use gwfs_testing::EXAMPLE;
+use gwfs_testing::triggers::{self, TABLE};
 use gwfs_testing::{Call, Faults};
 
 const STORED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/release/index");
@@ -213,6 +214,30 @@ fn a_file_that_was_indexed_before_it_went_to_tape_is_known_and_not_opened() {
     faults.give_fixed_identities_below(&archive.path().canonicalize().unwrap());
     assert_eq!(paths.map(|path| tree.read(path).unwrap()), expected);
     assert_eq!(tree.namespace.runtime().counters.files_opened.get(), 0);
+}
+
+#[test]
+fn a_joined_table_with_a_file_on_tape_is_the_same_with_an_index() {
+    let (archive, index) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let files = [10, 11, 12].map(|second| triggers::arrive(archive.path(), second));
+    let (data, errors) = (format!("{TABLE}/data.tsv"), format!("{TABLE}/errors.txt"));
+    let (tree, _) = tree_with_index(archive.path(), index.path());
+    assert_eq!(fill(&tree), [3, 0]);
+    assert_eq!(tree.read(&data).unwrap(), b"peak_time\n10\n11\n12\n");
+    drop(tree);
+    let len = fs::metadata(&files[1]).unwrap().len();
+    fs::File::create(&files[1]).unwrap().set_len(len).unwrap();
+    for index in [Path::new(""), index.path()] {
+        let options = format!("offline=avoid,index={}", index.display());
+        let (tree, faults) = faulty_tree(archive.path(), &options);
+        faults.give_fixed_identities_below(&archive.path().canonicalize().unwrap());
+        assert_eq!(tree.read(&data).unwrap(), b"peak_time\n10\n12\n");
+        let told = String::from_utf8(tree.read(&errors).unwrap()).unwrap();
+        assert!(
+            told.contains("X1-T-11-1.xml") && told.contains("offline"),
+            "{told}"
+        );
+    }
 }
 
 #[test]

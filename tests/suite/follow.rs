@@ -5,7 +5,7 @@ use std::process::{Child, Command};
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::one_answer::{deliver_triggers_quickly, trigger_rows};
+use crate::one_answer::{deliver_triggers_quickly, ten_thousand_trigger_files, trigger_rows};
 use crate::segments::add_state;
 use crate::support::*;
 use crate::write::frame::{Channel, Writer, ramp_file};
@@ -333,10 +333,10 @@ fn a_file_that_comes_just_after_its_successor_counts_in_its_bin() {
 
 #[test]
 fn every_row_is_written_while_a_hundred_files_a_second_arrive() {
-    let archive = Scratch::with("X1-T-1000-1.xml", triggers([(1000, 9)]));
+    let archive = ten_thousand_trigger_files();
     let follower = Follower::of(&archive, "@all/X1-T/tables/t/1000../data.tsv");
-    deliver_triggers_quickly(&archive, 1001..1300);
-    follower.writes(trigger_rows(1000..1300));
+    deliver_triggers_quickly(&archive, 11_000..11_300);
+    follower.writes(trigger_rows(1000..11_300));
     assert_eq!(follower.told(), "");
 }
 

@@ -227,15 +227,30 @@ fn last_in_channels_is_the_newest_stretch_that_one_data_set_has() {
 
 #[test]
 fn every_fresh_open_of_a_table_succeeds_while_a_hundred_files_a_second_arrive() {
-    let scratch = Scratch::with("X1-T-1000-1.xml", triggers([(1000, 9)]));
-    let mount = Mount::new(scratch.at(""), REFRESH);
+    let scratch = ten_thousand_trigger_files();
+    let mount = Mount::new(scratch.at(""), "refresh=0");
     std::thread::scope(|scope| {
-        let writer = scope.spawn(|| deliver_triggers_quickly(&scratch, 1001..1200));
-        while !writer.is_finished() {
-            let text = mount.text("@all/X1-T/tables/t/data.tsv");
-            assert!(text == trigger_rows(1000..999 + text.lines().count() as u32));
+        let reader = scope.spawn(|| {
+            for _ in 0..8 {
+                let text = mount.text("@all/X1-T/tables/t/data.tsv");
+                assert!(text == trigger_rows(1000..999 + text.lines().count() as u32));
+            }
+        });
+        let mut second = 11_000;
+        while !reader.is_finished() && second < 20_000 {
+            deliver_triggers_quickly(&scratch, second..second + 1);
+            second += 1;
         }
     });
+}
+
+/// A file with one trigger for each second from 1000 on. They are so many that others arrive while they are being joined.
+pub fn ten_thousand_trigger_files() -> Scratch {
+    let scratch = Scratch::new();
+    for second in 1000..11_000 {
+        scratch.put(&format!("X1-T-{second}-1.xml"), triggers([(second, 9)]));
+    }
+    scratch
 }
 
 /// A file with one trigger for each of these seconds, at a hundred files a second.

@@ -247,33 +247,6 @@ fn an_original_on_tape_is_opened_only_when_it_is_read() {
 }
 
 #[test]
-fn a_joined_table_with_a_file_on_tape_is_the_same_with_an_index() {
-    let scratch = Scratch::new();
-    for start in [0, 10, 20] {
-        scratch.put(&format!("X-T-{start}-10.xml"), triggers([(start, 8)]));
-    }
-    crate::saved::let_settle();
-    let index = Index::of(scratch.at(""));
-    let modified = fs::metadata(scratch.at(ON_TAPE[4])).unwrap().modified();
-    send_to_tape(&scratch, ON_TAPE[4]);
-    let on_tape = fs::File::open(scratch.at(ON_TAPE[4])).unwrap();
-    on_tape.set_modified(modified.unwrap()).unwrap();
-    for view in [
-        scratch.view("offline=avoid"),
-        index.view(scratch.at(""), "offline=avoid"),
-    ] {
-        assert_eq!(
-            view.text("@all/X-T/tables/t/data.tsv"),
-            "peak_time\tsnr\n0\t8\n20\t8\n"
-        );
-        assert_mentions(
-            &view.text("@all/X-T/tables/t/errors.txt"),
-            &[ON_TAPE[4], "offline"],
-        );
-    }
-}
-
-#[test]
 fn the_picture_of_a_slice_on_disk_goes_without_its_neighbours_on_tape() {
     let scratch = archive();
     let opens = Opens::in_folder(&scratch);
