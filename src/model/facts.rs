@@ -1,6 +1,6 @@
 //! What a source says of a series, beyond its numbers and axes. Each fact knows how long it holds.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use serde_json::Value;
 
@@ -17,9 +17,15 @@ pub enum Scope {
     Channel,
 }
 
-/// Keys of info.json, in order.
+/// Keys of info.json, in order. Copies share each fact, since a group has several copies of each of its thousand series.
 #[derive(Clone, Default)]
-pub struct Facts(Arc<Vec<(String, Value, Scope)>>);
+pub struct Facts(Arc<Vec<Arc<Fact>>>);
+
+struct Fact {
+    key: String,
+    scope: Scope,
+    value: LazyLock<Value, Box<dyn FnOnce() -> Value + Send>>,
+}
 
 impl Facts {
     pub fn new(scope: Scope, json: Json) -> Self {
@@ -36,26 +42,41 @@ impl Facts {
 
     /// A key that is there already keeps its place.
     pub fn set(&mut self, scope: Scope, key: &str, value: impl Into<Value>) {
-        let fact = (key.to_owned(), value.into(), scope);
+        let value = value.into();
+        self.set_lazily(scope, key, move || value);
+    }
+
+    /// Sets a large fact, whose value is made only if it is shown.
+    pub fn set_lazily(
+        &mut self,
+        scope: Scope,
+        key: &str,
+        make: impl FnOnce() -> Value + Send + 'static,
+    ) {
+        let fact = Arc::new(Fact {
+            key: key.to_owned(),
+            scope,
+            value: LazyLock::new(Box::new(make)),
+        });
         let facts = Arc::make_mut(&mut self.0);
-        match facts.iter_mut().find(|(known, ..)| known == key) {
+        match facts.iter_mut().find(|known| known.key == key) {
             Some(known) => *known = fact,
             None => facts.push(fact),
         }
     }
 
     pub fn remove(&mut self, key: &str) {
-        Arc::make_mut(&mut self.0).retain(|(known, ..)| known != key);
+        Arc::make_mut(&mut self.0).retain(|known| known.key != key);
     }
 
     pub fn get(&self, key: &str) -> Option<&Value> {
-        let (_, value, _) = self.0.iter().find(|(known, ..)| known == key)?;
-        Some(value)
+        let fact = self.0.iter().find(|known| known.key == key)?;
+        Some(&fact.value)
     }
 
     /// The facts of this scope or a longer one.
     pub fn lasting(&self, least: Scope) -> Self {
-        let lasting = self.0.iter().filter(|(.., scope)| *scope >= least);
+        let lasting = self.0.iter().filter(|fact| fact.scope >= least);
         Self(Arc::new(lasting.cloned().collect()))
     }
 
@@ -65,10 +86,8 @@ impl Facts {
     }
 
     pub fn to_json(&self) -> Json {
-        let pairs = self.0.iter();
-        pairs
-            .map(|(key, value, _)| (key.clone(), value.clone()))
-            .collect()
+        let pair = |fact: &Arc<Fact>| (fact.key.clone(), fact.value.clone());
+        self.0.iter().map(pair).collect()
     }
 }
 

@@ -235,14 +235,16 @@ impl ChannelPieces {
             .first()
             .filter(|first| first.vector.compression_name().is_some())
         {
-            facts.set(Scope::Stored, "FrVect", describe_vector(&first.vector));
+            let vector = first.vector.clone();
+            facts.set_lazily(Scope::Stored, "FrVect", move || describe_vector(&vector));
         }
         // The record of an ADC has its slope and its flag.
         if let Some(record) = self
             .record_for(pieces)
             .filter(|_| !self.is_sample || adc.is_none())
         {
-            facts.set(Scope::Stored, record.structure.name(), record.to_json());
+            let (name, record) = (record.structure.name(), record.clone());
+            facts.set_lazily(Scope::Stored, name, move || record.to_json().into());
         }
         let mut assumptions = Vec::new();
         if let Some(first) = pieces.first() {
@@ -256,9 +258,9 @@ impl ChannelPieces {
     }
 
     /// The structure that describes some pieces that are alike.
-    fn record_for<'a>(&'a self, pieces: &'a [Piece]) -> Option<&'a Record> {
-        let own = pieces.first().and_then(|piece| piece.record.as_deref());
-        own.or(self.record.as_deref())
+    fn record_for<'a>(&'a self, pieces: &'a [Piece]) -> Option<&'a Arc<Record>> {
+        let own = pieces.first().and_then(|piece| piece.record.as_ref());
+        own.or(self.record.as_ref())
     }
 
     fn series(&self, pieces: &[Piece], stacking: Stacking) -> Option<Series> {
@@ -277,7 +279,7 @@ impl ChannelPieces {
         let description = Description::new(&self.name, self.describe(pieces)).at(Some(first.start));
         let values = Values::new(dtype, &first.vector.unit);
         let series = Series::new(description, values, axes, supply(Quantity::Stored, dtype));
-        let native = NativeFrame::new(self.record_for(pieces), pieces);
+        let native = NativeFrame::new(self.record_for(pieces).map(Arc::as_ref), pieces);
         let mut companions = Vec::new();
         if first.adc.is_some() && !dtype.is_complex() && adcs(pieces).all(|adc| adc.is_set()) {
             let values = Values::new(Dtype::F64, &*first.calibrated_unit);
