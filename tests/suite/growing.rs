@@ -11,6 +11,7 @@ use gwfs::ErrorKind;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
+use crate::one_answer::past_refresh;
 use crate::server::{Response, Server};
 use crate::support::*;
 use crate::write::frame::{Channel, Writer, ramp_file};
@@ -44,10 +45,6 @@ fn archive(numbers: impl IntoIterator<Item = u32>) -> Scratch {
         scratch.deliver(&name, bytes);
     }
     scratch
-}
-
-fn past_refresh() {
-    sleep(Duration::from_millis(250));
 }
 
 fn is_in_kernel_cache(path: &Path) -> bool {

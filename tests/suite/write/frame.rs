@@ -225,7 +225,10 @@ impl Writer {
                 );
             }
         }
-        let mut body: Vec<u8> = fields.into_iter().flat_map(|(.., bytes)| bytes).collect();
+        let mut body = Vec::new();
+        for (.., bytes) in &fields {
+            body.extend_from_slice(bytes);
+        }
         body.extend(vec![0; if name == "FrVect" { self.surplus } else { 0 }]);
         let len = 14 + body.len() + if is_last { 8 } else { 4 };
         let covered = [
