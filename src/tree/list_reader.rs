@@ -5,7 +5,6 @@
 
 use std::ffi::OsStr;
 use std::fmt::Display;
-
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

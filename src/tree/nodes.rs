@@ -147,7 +147,7 @@ impl CachedNode {
         ancestors.find(|node| node.file.is_some())
     }
 
-    /// The nearest directory above it that shows a series, a group or a table.
+    /// The nearest directory above this node that shows a series, a group or a table.
     pub fn subject(&self) -> Option<&Self> {
         self.ancestors()
             .find(|own| own.shown().omissions().is_some())

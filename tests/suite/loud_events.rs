@@ -61,13 +61,7 @@ fn each_side_of_a_lasting_change_is_whitened_by_its_own_noise() {
         (100.0, 14.0..768.0),
         (100.0, 748.0..768.0),
     ] {
-        let view = recording(256, 768, |time, value| {
-            if times.contains(&time) {
-                factor * value
-            } else {
-                value
-            }
-        });
+        let view = recording(256, 768, louder(times.clone(), factor));
         let is_near_change = |start: f64| {
             [times.start, times.end]
                 .iter()
@@ -99,13 +93,7 @@ fn an_event_stays_loud_and_nothing_before_a_change_is_touched() {
         (1e3, 301.3..768.0),
         (1e-3, 301.3..768.0),
     ] {
-        let view = recording(256, 768, |time, value| {
-            if times.contains(&time) {
-                factor * value
-            } else {
-                value
-            }
-        });
+        let view = recording(256, 768, louder(times.clone(), factor));
         let whitened = format!("{CHANNEL}/whiten");
         let before = deviation(&view, &whitened, times.start - 3.0..times.start - 1.0);
         assert!((0.8..1.3).contains(&before), "{factor}: {before}");
@@ -123,11 +111,7 @@ fn an_event_stays_loud_and_nothing_before_a_change_is_touched() {
 
 #[test]
 fn a_series_that_was_sliced_first_has_one_asd() {
-    let view = recording(
-        256,
-        400,
-        |time, value| if time >= 300.0 { 1e4 * value } else { value },
-    );
+    let view = recording(256, 400, louder(300.0..400.0, 1e4));
     let whitened = format!("{CHANNEL}/{}/whiten", slice(&(0.0..400.0)));
     let ratio =
         deviation(&view, &whitened, 310.0..390.0) / deviation(&view, &whitened, 10.0..290.0);

@@ -8,7 +8,7 @@ use crate::segments::{RAMP, SECOND, add_state, ramps};
 use crate::support::*;
 use crate::write::{flag_document, gzip, triggers};
 
-const TABLE: &str = "@all/X1-T/tables/t";
+pub const TABLE: &str = "@all/X1-T/tables/t";
 
 pub fn flags(active: &[(u64, u64)], known: &[(u64, u64)]) -> String {
     let in_nanos = |spans: &[(u64, u64)]| {

@@ -19,7 +19,6 @@ use gwfs_base::error::{Error, Result};
 use gwfs_model::{GpsTime, Node, Span};
 use gwfs_runtime::Refresh;
 use gwfs_slice::{Name, Slice};
-
 use gwfs_tree::{ALL, File, Options, Tree, TreeItem};
 use series::SeriesFollower;
 use table::TableFollower;

@@ -103,7 +103,9 @@ fn method(layout: &SegmentLayout, average: &str) -> Json {
         Window::Tukey(alpha) => serde_json::json!(["tukey", alpha]),
         _ => "hann".into(),
     };
-    object!( "averages": layout.count(), "window": window,
+    object!(
+        "averages": layout.count(),
+        "window": window,
         "nperseg": layout.segmentation.len,
         "noverlap": layout.segmentation.len / 2,
         "detrend": "constant",

@@ -184,9 +184,7 @@ impl Namespace {
         let wanted = wanted_by(channel);
         let has_it = |channels: &dyn NamedChannels| match wanted.rate {
             None => has_channel(channels, wanted.name, search),
-            Some(_) => Ok(channels
-                .sighting(wanted.name, search)?
-                .is_some_and(|own| wanted.allows_rate(own.rate))),
+            Some(_) => wanted.finds_at_rate(channels, wanted.name, search),
         };
         Ok(wanted.allows_dataset(dataset) && self.consult(item, &channel.top, dataset, has_it)?)
     }

@@ -225,7 +225,7 @@ impl<'a> NameLookup<'a> {
         })
     }
 
-    /// The one of these data sets that knows the flag at these times or, if none does, in which it is active then.
+    /// The data set that knows the flag in `span` or, if none does, the data set in which the flag is active then.
     fn dataset_of_flag<'d>(
         &self,
         name: &str,
@@ -261,7 +261,7 @@ fn wanted_in(
     own_channel: Option<&String>,
 ) -> Vec<String> {
     let wanted = texts.iter().map(|text| WantedName::parse(text));
-    let wanted = wanted.flat_map(|own| own.as_trend().into_iter().chain([own]));
+    let wanted = wanted.flat_map(WantedName::readings);
     let mut names = Vec::from_iter(wanted.flat_map(|own| own.matches_in(file_names)));
     names.extend(
         own_channel
@@ -273,7 +273,7 @@ fn wanted_in(
     names
 }
 
-/// Those of several data sets that have anything of a name in the times in question. A single one is not asked.
+/// The data sets for which `has_data` holds. If there is only one data set, it is the choice anyway, and is not read.
 fn with_data(
     datasets: &[DatasetAddress],
     has_data: impl Fn(&DatasetAddress) -> Result<bool>,

@@ -200,13 +200,12 @@ impl NameScope<'_> {
     /// A pattern takes the names of every file of that time. Each file is then also surveyed for what `to_survey` picks.
     pub fn find_channels(&self, text: &str, span: &Span, to_survey: Pick) -> Result<Matches> {
         let wanted = WantedName::parse(text);
-        let mut matches = match wanted.as_trend() {
-            Some(trend) => self.channels_matching(trend, span, to_survey)?,
-            None => Matches::new(),
-        };
-        // A channel's own name may end as that of a trend does.
-        if matches.is_empty() {
-            matches = self.channels_matching(wanted, span, to_survey)?;
+        let mut matches = Matches::new();
+        for reading in wanted.readings() {
+            matches = self.channels_matching(reading, span, to_survey)?;
+            if !matches.is_empty() {
+                break;
+            }
         }
         match matches.len() {
             0 => Err(self.absence(NameKind::Channels, wanted, "", &|address| {
@@ -252,7 +251,7 @@ impl NameScope<'_> {
         self.find(kind, wanted, &[&in_all, &at_other_times])
     }
 
-    /// Those of a data set's channels that have the wanted rate, if any is wanted.
+    /// The channels among `names` that have the wanted rate in a data set. If no rate is wanted, all of them count.
     fn of_wanted_rate(
         &self,
         address: &DatasetAddress,
@@ -266,10 +265,7 @@ impl NameScope<'_> {
         let channels = self.channel_names(address)?;
         let mut kept = Vec::new();
         for name in names {
-            if channels
-                .sighting(&name, search)?
-                .is_some_and(|own| wanted.allows_rate(own.rate))
-            {
+            if wanted.finds_at_rate(&*channels, &name, search)? {
                 kept.push(name);
             }
         }
@@ -279,7 +275,7 @@ impl NameScope<'_> {
     /// Fails unless some file has a channel of this name, or a match of this pattern.
     pub fn require_channel(&self, text: &str) -> Result<()> {
         let wanted = WantedName::parse(text);
-        for reading in wanted.as_trend().into_iter().chain([wanted]) {
+        for reading in wanted.readings() {
             if self.has_channel(reading)? {
                 return Ok(());
             }

@@ -1,6 +1,8 @@
 //! The name of a channel or a flag as a path gives it: `NAME`, `NAME@DATASET`, `NAME,s-trend` or `NAME,m-trend`.
 
+use gwfs_base::error::Result;
 use gwfs_base::text::strip_suffix_in_any_case;
+use gwfs_dataset::{NamedChannels, Search};
 use gwfs_model::EntryNames;
 
 /// The suffixes by which NDS names trends, each with the samples in a second.
@@ -38,7 +40,7 @@ impl<'a> WantedName<'a> {
         }
     }
 
-    /// The same with its `,s-trend` or `,m-trend` split off. None if it has neither.
+    /// The name with its suffix `,s-trend` or `,m-trend` turned into a rate. None if it has neither suffix.
     pub fn as_trend(self) -> Option<Self> {
         TRENDS.into_iter().find_map(|(suffix, rate)| {
             Some(Self {
@@ -47,6 +49,11 @@ impl<'a> WantedName<'a> {
                 ..self
             })
         })
+    }
+
+    /// The ways to read the name, in the order in which they are tried. A channel's own name may end as that of a trend does.
+    pub fn readings(self) -> impl Iterator<Item = Self> {
+        self.as_trend().into_iter().chain([self])
     }
 
     pub fn is_pattern(self) -> bool {
@@ -60,6 +67,17 @@ impl<'a> WantedName<'a> {
     pub fn allows_rate(self, rate: f64) -> bool {
         self.rate
             .is_none_or(|wanted| (rate / wanted - 1.0).abs() < 1e-9)
+    }
+
+    /// Whether the search finds the channel `name` in a data set, at a rate that is allowed.
+    pub fn finds_at_rate(
+        self,
+        channels: &dyn NamedChannels,
+        name: &str,
+        search: &Search,
+    ) -> Result<bool> {
+        let sighting = channels.sighting(name, search)?;
+        Ok(sighting.is_some_and(|own| self.allows_rate(own.rate)))
     }
 
     pub fn matches(self, name: &str) -> bool {

@@ -59,7 +59,6 @@ pub struct QScan<'a> {
     taper: usize,
     /// The samples that a row of tiles spans. Those past the scanned ones are zeros.
     period: usize,
-
     /// The passes that have tiles in the picture. Their rows count from the first scanned sample.
     passes: Vec<ScanPass>,
     rate: f64,
