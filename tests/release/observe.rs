@@ -101,12 +101,16 @@ pub fn observe(path: &Path, released_names: &[&str]) -> Observations {
     copy_as_old_files(copy.path());
     let top = copy.path();
     let program = &Program { path, top };
-    let mut seen = Observations::new();
-    observe_mount(program, FIXTURES, &[], released_names, &mut seen);
-    observe_mount(program, EXAMPLE, UNLISTED, released_names, &mut seen);
-    observe_commands(program, &mut seen);
-    observe_flags(program, &mut seen);
-    seen
+    std::thread::scope(|scope| {
+        let fixtures = scope.spawn(|| observe_mount(program, FIXTURES, &[], released_names));
+        let example = scope.spawn(|| observe_mount(program, EXAMPLE, UNLISTED, released_names));
+        let mut seen = Observations::new();
+        observe_commands(program, &mut seen);
+        observe_flags(program, &mut seen);
+        seen.extend(fixtures.join().unwrap());
+        seen.extend(example.join().unwrap());
+        seen
+    })
 }
 
 /// The files of a new clone have just been written, so one that is cut short would count as still arriving.
@@ -147,8 +151,8 @@ fn observe_mount(
     source: &str,
     unlisted: &[&str],
     released_names: &[&str],
-    seen: &mut Observations,
-) {
+) -> Observations {
+    let mut seen = Observations::new();
     let folder = tempfile::tempdir().unwrap();
     let point = folder.path().to_str().unwrap();
     let output = run(program, ["mount", source, point]);
@@ -158,18 +162,23 @@ fn observe_mount(
         String::from_utf8_lossy(&output.stderr)
     );
     let _mounted = Mounted { program, point };
-    observe_path(folder.path(), source, seen);
+    observe_path(folder.path(), source, &mut seen);
     for name in unlisted {
-        observe_path(&folder.path().join(name), &format!("{source}/{name}"), seen);
+        observe_path(
+            &folder.path().join(name),
+            &format!("{source}/{name}"),
+            &mut seen,
+        );
     }
     for key in released_names {
         if let Some(name) = key.strip_prefix(&format!("{source}/"))
             && !seen.contains_key(*key)
         {
-            observe_path(&folder.path().join(name), key, seen);
+            observe_path(&folder.path().join(name), key, &mut seen);
             seen.get_mut(*key).unwrap()[NO_LONGER_LISTED] = true.into();
         }
     }
+    seen
 }
 
 fn observe_path(path: &Path, key: &str, seen: &mut Observations) {
