@@ -2,18 +2,14 @@
 //!
 //! The count is of the whole process, so this file has its own program and a single test.
 
-#[allow(dead_code)]
-#[path = "suite/write/mod.rs"]
-mod write;
-
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use gwfs::Tree;
-use write::frame::{Channel, Writer};
-use write::{Sft, ramp, raw_block, sfts, triggers};
+use gwfs_testing::write::frame::{Channel, Writer};
+use gwfs_testing::write::{Sft, ramp, raw_block, sfts, triggers};
 
 const FILES: u32 = 13;
 const CHANNELS: u32 = 100;

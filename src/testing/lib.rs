@@ -1,9 +1,10 @@
-//! What the unit tests of several crates share: storage that can be made slow or faulty, sample files, and seeds.
+//! What the tests of several crates share: storage that can be made slow or faulty, writers of sample files, and seeds.
 //!
 //! This crate is internal to gwfs: any release may change it.
 
 mod faulty;
 pub mod triggers;
+pub mod write;
 
 use std::sync::Arc;
 

@@ -5,8 +5,8 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 
 use crate::support::*;
-use crate::write::frame::ramp_file;
-use crate::write::{Sft, ramp};
+use gwfs_testing::write::frame::ramp_file;
+use gwfs_testing::write::{Sft, ramp};
 
 const NOBODY: u32 = 65534;
 

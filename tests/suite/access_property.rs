@@ -15,7 +15,7 @@ use fastrand::Rng;
 
 use crate::access::deny_by_acl;
 use crate::support::*;
-use crate::write::table;
+use gwfs_testing::write::table;
 
 const USERS: [User; 3] = [
     User::new(60001, 60001),

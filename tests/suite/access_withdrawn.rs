@@ -6,8 +6,8 @@ use std::os::unix::fs::{chown, symlink};
 use std::time::Duration;
 
 use crate::support::*;
-use crate::write::frame::ramp_file;
-use crate::write::{Sft, ramp, table};
+use gwfs_testing::write::frame::ramp_file;
+use gwfs_testing::write::{Sft, ramp, table};
 
 const NOBODY: User = User::new(65534, 65534);
 

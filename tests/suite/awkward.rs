@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::steps::{A, START, bytes_of, recording, samples, tone, worst};
 use crate::support::*;
-use crate::write::frame::{Channel, FLOAT32, FLOAT64, INT32, INT64, Writer};
+use gwfs_testing::write::frame::{Channel, FLOAT32, FLOAT64, INT32, INT64, Writer};
 
 const RATE: usize = 256;
 const SECONDS: usize = 32;

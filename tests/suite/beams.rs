@@ -7,7 +7,7 @@ use gwfs::ErrorKind;
 use crate::handoff::node;
 use crate::steps::worst;
 use crate::support::*;
-use crate::write::cards;
+use gwfs_testing::write::cards;
 
 /// The value after a keyword in the header of a .fil.
 fn keyword<const N: usize>(file: &[u8], name: &str) -> [u8; N] {

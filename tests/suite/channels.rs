@@ -7,8 +7,8 @@ use serde_json::json;
 
 use crate::saved::Index;
 use crate::support::*;
-use crate::write::frame::{Channel, Writer};
-use crate::write::ramp;
+use gwfs_testing::write::frame::{Channel, Writer};
+use gwfs_testing::write::ramp;
 
 const A: &str = "@channels/X1:A";
 /// What the values of each data set start from.

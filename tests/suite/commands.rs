@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer};
-use crate::write::{ramp, table};
+use gwfs_testing::write::frame::{Channel, Writer};
+use gwfs_testing::write::{ramp, table};
 
 #[test]
 fn paths_run_through_data_files_without_a_mount() {
@@ -114,7 +114,7 @@ fn a_cache_size_with_no_unit_is_warned_of() {
 
 #[test]
 fn check_fails_on_whatever_it_could_not_read() {
-    let packed = crate::write::gzip(table("n:int", "1").as_bytes());
+    let packed = gwfs_testing::write::gzip(table("n:int", "1").as_bytes());
     let scratch = Scratch::with("cut/coinc.xml.gz", &packed[..20]);
     for number in 0..2000 {
         scratch.put(&format!("many/{number}.gwf"), "");
@@ -168,7 +168,7 @@ fn check_has_three_exit_codes() {
     );
     frame[20_000] ^= 1;
     scratch.put("bad.gwf", frame);
-    scratch.put("bad.xml", crate::write::table("n:int", "1,x"));
+    scratch.put("bad.xml", gwfs_testing::write::table("n:int", "1,x"));
     scratch.put("notes.txt", "words");
     for (paths, code, part) in [
         (EXAMPLE, 0, "15 checked, 0 damaged"),

@@ -4,7 +4,7 @@ use gwfs::ErrorKind;
 use serde_json::json;
 
 use crate::support::*;
-use crate::write::{gzip, table};
+use gwfs_testing::write::{gzip, table};
 
 const COLUMNS: &str = "peak_time:int_4s peak_time_ns:int_4s snr:real_4 ifo:lstring id:int_8s";
 const ROWS: &str = r#"101,999999999,8.1,"H1",9007199254740993,

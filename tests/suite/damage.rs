@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer};
-use crate::write::{Sft, ramp, sfts, table};
+use gwfs_testing::write::frame::{Channel, Writer};
+use gwfs_testing::write::{Sft, ramp, sfts, table};
 
 const OPTIONS: &str = "views=bin,tsv,verify=always";
 

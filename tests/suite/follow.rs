@@ -8,8 +8,8 @@ use std::time::Duration;
 use crate::one_answer::{deliver_triggers_quickly, ten_thousand_trigger_files, trigger_rows};
 use crate::segments::add_state;
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::{Sft, ramp, raw_block, sfts, table, triggers};
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::{Sft, ramp, raw_block, sfts, table, triggers};
 
 const CHANNEL: &str = "@all/X-R/channels/X1:A";
 

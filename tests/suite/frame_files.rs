@@ -6,8 +6,8 @@ use gwfs::ErrorKind;
 
 use crate::native_files::assert_has_checksums;
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::ramp;
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::ramp;
 
 const A: &str = "@all/X-R/channels/X1:A";
 

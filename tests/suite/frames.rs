@@ -1,8 +1,8 @@
 use gwfs::ErrorKind;
 
 use crate::support::*;
-use crate::write::frame::{Channel, INT32, Writer};
-use crate::write::ramp;
+use gwfs_testing::write::frame::{Channel, INT32, Writer};
+use gwfs_testing::write::ramp;
 
 fn swapped(bytes: &[u8], word: usize) -> Vec<u8> {
     bytes

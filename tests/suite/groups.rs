@@ -5,8 +5,8 @@ use gwfs::ErrorKind;
 use crate::segments::{RAMP, add_state, frame_of, integers, ramps};
 use crate::steps::bytes_of;
 use crate::support::*;
-use crate::write::frame::{Adc, Channel, INT64, Writer};
-use crate::write::ramp;
+use gwfs_testing::write::frame::{Adc, Channel, INT64, Writer};
+use gwfs_testing::write::ramp;
 
 #[test]
 fn a_row_has_each_channel_at_the_times_that_all_share() {

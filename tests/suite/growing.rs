@@ -14,8 +14,8 @@ use rustix::io::Errno;
 use crate::one_answer::past_refresh;
 use crate::server::{Response, Server};
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::{Sft, gzip, ramp, raw_block, sfts, table, triggers};
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::{Sft, gzip, ramp, raw_block, sfts, table, triggers};
 
 const CHANNEL: &str = "@all/X-R/channels/X1:A";
 const TABLE: &str = "@all/X1-T/tables/t";

@@ -10,8 +10,8 @@ use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer};
-use crate::write::triggers;
+use gwfs_testing::write::frame::{Channel, Writer};
+use gwfs_testing::write::triggers;
 
 const REFRESH: Duration = Duration::from_millis(200);
 const SLOW_JOIN: Duration = Duration::from_millis(500);

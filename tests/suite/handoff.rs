@@ -8,8 +8,8 @@ use gwfs::ErrorKind;
 use serde_json::json;
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::{cards, ramp};
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::{cards, ramp};
 
 const STRAIN: &str = "@all/X-X1_DEMO/channels/X1:STRAIN";
 

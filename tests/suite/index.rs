@@ -9,8 +9,8 @@ use gwfs::{ErrorKind, Kind};
 
 use crate::saved::*;
 use crate::support::*;
-use crate::write::frame::{Adc, Channel, Writer, ramp_file};
-use crate::write::{Sft, ramp, sfts};
+use gwfs_testing::write::frame::{Adc, Channel, Writer, ramp_file};
+use gwfs_testing::write::{Sft, ramp, sfts};
 
 const CHANNEL: &str = "@all/X-R/channels/X1:A";
 

@@ -10,8 +10,8 @@ use gwfs::ErrorKind;
 
 use crate::saved::*;
 use crate::support::*;
-use crate::write::frame::ramp_file;
-use crate::write::ramp;
+use gwfs_testing::write::frame::ramp_file;
+use gwfs_testing::write::ramp;
 
 const CHANNEL: &str = "@all/X-R/channels/X1:A";
 

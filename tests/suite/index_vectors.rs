@@ -10,8 +10,8 @@ use gwfs::ErrorKind;
 use crate::saved::*;
 use crate::server::{Response, Server};
 use crate::support::*;
-use crate::write::frame::{Channel, INT32, Writer, ramp_file};
-use crate::write::ramp;
+use gwfs_testing::write::frame::{Channel, INT32, Writer, ramp_file};
+use gwfs_testing::write::ramp;
 
 const NAME: &str = "X-R-0-4096.gwf";
 /// Bytes in a second. The vector has 64 MiB.

@@ -7,8 +7,8 @@ use serde_json::json;
 
 use crate::saved::in_each_state;
 use crate::support::*;
-use crate::write::frame::{Adc, Channel, Writer};
-use crate::write::{Sft, gzip, sfts, table};
+use gwfs_testing::write::frame::{Adc, Channel, Writer};
+use gwfs_testing::write::{Sft, gzip, sfts, table};
 
 const START: u32 = 1000;
 const SECONDS: usize = 20;

@@ -3,8 +3,8 @@
 use gwfs::ErrorKind;
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::{Sft, ramp, sfts, table};
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::{Sft, ramp, sfts, table};
 
 #[test]
 fn of_overlapping_files_the_first_in_path_order_wins() {
@@ -220,7 +220,7 @@ fn tables_join_by_column_name_and_one_that_is_unreadable_is_told() {
     let scratch = Scratch::with("a/X-T-200-10.xml", table("n:int", "3,4"));
     scratch.put(
         "b/X-T-100-10.xml.gz",
-        crate::write::gzip(table("n:int_2s", "-1,2").as_bytes()),
+        gwfs_testing::write::gzip(table("n:int_2s", "-1,2").as_bytes()),
     );
     scratch.put("b/X-T-300-10.xml", table("other:real_4", "5"));
     scratch.put(

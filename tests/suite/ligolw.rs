@@ -4,7 +4,7 @@ use gwfs::ErrorKind;
 use serde_json::json;
 
 use crate::support::*;
-use crate::write::{document, gzip, table};
+use gwfs_testing::write::{document, gzip, table};
 
 fn view_of(text: impl AsRef<[u8]>) -> (Scratch, View) {
     let scratch = Scratch::with("a.xml", text);

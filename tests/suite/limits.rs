@@ -3,8 +3,8 @@
 //! A test build on a busy machine needs about one second to reach the millionth XML element.
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer};
-use crate::write::{Sft, cards, document, gzip, ramp, raw_block, table};
+use gwfs_testing::write::frame::{Channel, Writer};
+use gwfs_testing::write::{Sft, cards, document, gzip, ramp, raw_block, table};
 
 fn refusal(name: &str, bytes: impl AsRef<[u8]>, command: &str) -> String {
     let scratch = Scratch::with(name, bytes);

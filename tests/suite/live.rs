@@ -5,8 +5,8 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::{Sft, ramp, raw_block, sfts};
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::{Sft, ramp, raw_block, sfts};
 
 type Change<'a> = &'a dyn Fn(&Scratch);
 
@@ -238,7 +238,7 @@ fn an_empty_file_a_late_link_target_and_a_nested_list_all_show_in_time() {
 
     scratch.put(
         "SFT.00000",
-        crate::write::sfts([crate::write::Sft::nth(0, 0, 2)]),
+        gwfs_testing::write::sfts([gwfs_testing::write::Sft::nth(0, 0, 2)]),
     );
     scratch.put("elsewhere/target", ramp_file(101, 1, 2));
     scratch.put(
@@ -269,10 +269,10 @@ fn a_handle_on_a_join_keeps_to_one_version_and_the_time_moves_with_the_bytes() {
         );
         file.read_at(0, &mut [0; 16]).unwrap();
         std::thread::sleep(std::time::Duration::from_millis(20));
-        let other = crate::write::frame::Channel::plain("X1:A", 2.0, ramp(7, 2));
+        let other = gwfs_testing::write::frame::Channel::plain("X1:A", 2.0, ramp(7, 2));
         scratch.put(
             "X-R-101-1.gwf",
-            crate::write::frame::Writer::new(8, false)
+            gwfs_testing::write::frame::Writer::new(8, false)
                 .frame(101, 1.0, &[other])
                 .finish(),
         );

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::{Sft, cards, gzip, ramp, sfts, table};
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::{Sft, cards, gzip, ramp, sfts, table};
 
 const BOUND: u64 = (32 + 128) * MIB;
 

@@ -4,8 +4,8 @@ use gwfs::ErrorKind;
 
 use crate::saved::Index;
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::ramp;
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::ramp;
 
 const HOURS: u32 = 8760;
 const TREND: &str = "@all/X-M/channels/X1:A.mean";

@@ -9,8 +9,8 @@ use crate::awkward::mean_and_deviation;
 use crate::segments::frame_of;
 use crate::steps::bytes_of;
 use crate::support::*;
-use crate::write::cards;
-use crate::write::frame::Channel;
+use gwfs_testing::write::cards;
+use gwfs_testing::write::frame::Channel;
 
 /// An epoch of whitening starts at this time.
 const START: u32 = 1024;

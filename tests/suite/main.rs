@@ -64,5 +64,5 @@ mod tape;
 mod version_9;
 mod views;
 mod whitening;
-mod write;
+
 mod xml_views;

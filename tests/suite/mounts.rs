@@ -153,7 +153,7 @@ fn a_rewound_directory_shows_what_is_there_now() {
 #[test]
 fn a_listing_gives_the_inode_numbers_that_stat_gives() {
     // The kernel asks for attributes only with the first part of a listing, so this one is long.
-    let scratch = Scratch::with("a.xml", crate::write::table("n:int", "1"));
+    let scratch = Scratch::with("a.xml", gwfs_testing::write::table("n:int", "1"));
     for number in 0..1000 {
         scratch.put(&format!("many/{number}.txt"), "");
         scratch.put(&format!("many/{number}.gwf"), "");

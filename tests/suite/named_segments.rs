@@ -6,7 +6,7 @@ use gwfs::ErrorKind;
 
 use crate::segments::{RAMP, SECOND, add_state, ramps};
 use crate::support::*;
-use crate::write::{flag_document, gzip, triggers};
+use gwfs_testing::write::{flag_document, gzip, triggers};
 
 pub const TABLE: &str = "@all/X1-T/tables/t";
 

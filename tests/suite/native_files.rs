@@ -3,8 +3,8 @@
 use serde_json::json;
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::ramp;
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::ramp;
 
 const STRAIN: &str = "@all/X-X1_DEMO/channels/X1:STRAIN";
 const VERSION: &str = env!("CARGO_PKG_VERSION");

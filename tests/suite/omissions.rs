@@ -7,7 +7,7 @@ use crate::named_segments::{TABLE, flags, ramps_and_triggers, trigger_times};
 use crate::segments::{RAMP, frame_of, ramps};
 use crate::steps::bytes_of;
 use crate::support::*;
-use crate::write::frame::{Channel, ramp_file};
+use gwfs_testing::write::frame::{Channel, ramp_file};
 
 fn put(scratch: &Scratch, dataset: &str, start: u32, seconds: u32, rate: f64, names: &[&str]) {
     let values = vec![rate; (f64::from(seconds) * rate).round() as usize];

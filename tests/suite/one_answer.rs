@@ -12,8 +12,8 @@ use crate::saved::{Index, let_settle};
 use crate::segments::{add_state, frame_of};
 use crate::steps::bytes_of;
 use crate::support::*;
-use crate::write::frame::{Channel, ramp_file};
-use crate::write::{ramp, triggers};
+use gwfs_testing::write::frame::{Channel, ramp_file};
+use gwfs_testing::write::{ramp, triggers};
 
 const CHANNEL: &str = "@all/X-R/channels/X1:A";
 const REFRESH: &str = "refresh=0.1";

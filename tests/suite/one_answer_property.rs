@@ -17,7 +17,7 @@ use crate::saved::{Index, let_settle};
 use crate::segments::frame_of;
 use crate::steps::{bytes_of, worst};
 use crate::support::*;
-use crate::write::frame::Channel;
+use gwfs_testing::write::frame::Channel;
 
 const RATE: u32 = 512;
 const FILE_SECONDS: u32 = 16;

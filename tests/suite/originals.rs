@@ -7,7 +7,7 @@ use gwfs::Kind;
 
 use crate::server::Server;
 use crate::support::*;
-use crate::write::frame::ramp_file;
+use gwfs_testing::write::frame::ramp_file;
 
 const FRAME: &str = "X-X1_DEMO-1400000000-8.gwf";
 

@@ -20,8 +20,8 @@ use crate::segments::SECOND;
 use crate::server::Server;
 use crate::steps::bytes_of;
 use crate::support::*;
-use crate::write::frame::{Channel, Writer};
-use crate::write::{Sft, cards, flag_document, sfts, triggers};
+use gwfs_testing::write::frame::{Channel, Writer};
+use gwfs_testing::write::{Sft, cards, flag_document, sfts, triggers};
 
 pub const STRAIN: &str = "@all/X-R/channels/A";
 const TABLE: &str = "@all/X1-T/tables/t";

@@ -4,7 +4,7 @@ use std::os::unix::fs::FileExt;
 use serde_json::json;
 
 use crate::support::*;
-use crate::write::{cards, raw_block, raw_data};
+use gwfs_testing::write::{cards, raw_block, raw_data};
 
 /// Channel 1 of the test blocks is their second half.
 fn channel_1(numbers: impl IntoIterator<Item = usize>) -> Vec<u8> {

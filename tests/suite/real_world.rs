@@ -10,8 +10,8 @@ use gwfs::ErrorKind;
 use serde_json::json;
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::{cards, document, gzip, ramp, raw_data, table};
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::{cards, document, gzip, ramp, raw_data, table};
 
 fn faults() -> Mount {
     Mount::new(FAULTS, "")

@@ -7,8 +7,8 @@ use gwfs::ErrorKind;
 
 use crate::segments::{RAMP, SECOND, add_state, frame_of, integers, ramps};
 use crate::support::*;
-use crate::write::frame::{Channel, ramp_file};
-use crate::write::{flag_document, ramp, triggers};
+use gwfs_testing::write::frame::{Channel, ramp_file};
+use gwfs_testing::write::{flag_document, ramp, triggers};
 
 fn pair(start: u32, seconds: u32, state: i32) -> Vec<u8> {
     let own = Channel::plain("X1:A", 1.0, ramp(start.into(), seconds.into()));

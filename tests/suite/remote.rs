@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use crate::server::{Response, Server};
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::ramp;
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::ramp;
 
 pub const FRAME: &str = "X-R-100-4.gwf";
 pub const SAMPLES: &str = "X-R-100-4.gwf/channels/X1:A/data.bin";

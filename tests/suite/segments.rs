@@ -4,8 +4,8 @@ use gwfs::ErrorKind;
 
 use crate::steps::bytes_of;
 use crate::support::*;
-use crate::write::frame::{Channel, INT32, INT64, Writer, ramp_file};
-use crate::write::{Sft, flag_document, sfts, table, triggers};
+use gwfs_testing::write::frame::{Channel, INT32, INT64, Writer, ramp_file};
+use gwfs_testing::write::{Sft, flag_document, sfts, table, triggers};
 
 pub const RAMP: &str = "@all/X-R/channels/X1:A";
 pub const SECOND: u64 = 1_000_000_000;

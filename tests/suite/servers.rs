@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use crate::remote::{FRAME, SAMPLES, assert_fails, noise, one_frame};
 use crate::server::{Request, Response, Server};
 use crate::support::*;
-use crate::write::frame::ramp_file;
-use crate::write::ramp;
+use gwfs_testing::write::frame::ramp_file;
+use gwfs_testing::write::ramp;
 
 fn html(page: impl Into<Vec<u8>>) -> Response {
     Response::new(200, page).with("Content-Type", "text/html")

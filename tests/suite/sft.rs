@@ -4,7 +4,7 @@ use gwfs::ErrorKind;
 use serde_json::json;
 
 use crate::support::*;
-use crate::write::{Sft, sfts};
+use gwfs_testing::write::{Sft, sfts};
 
 /// `dt * sum(x[j] exp(-2 pi i j k / S))` for 16 samples at 16 Hz.
 fn transform(signal: impl Fn(f64) -> f64) -> Sft {

@@ -3,8 +3,8 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::support::*;
-use crate::write::frame::ramp_file;
-use crate::write::{Sft, ramp, sfts};
+use gwfs_testing::write::frame::ramp_file;
+use gwfs_testing::write::{Sft, ramp, sfts};
 
 const START: u64 = 1_126_259_460;
 const RATE: u64 = 16384;

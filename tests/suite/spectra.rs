@@ -7,7 +7,7 @@ use gwfs::ErrorKind;
 use crate::segments::frame_of;
 use crate::steps::bytes_of;
 use crate::support::*;
-use crate::write::frame::Channel;
+use gwfs_testing::write::frame::Channel;
 
 fn sampled(name: &str, rate: u32, seconds: u32, signal: impl FnMut(f64) -> f64) -> Channel {
     let times = (0..rate * seconds).map(|row| f64::from(row) / f64::from(rate));

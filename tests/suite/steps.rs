@@ -6,7 +6,7 @@ use gwfs::ErrorKind;
 use serde_json::json;
 
 use crate::support::*;
-use crate::write::frame::{Adc, Channel, INT32, Writer, ramp_file};
+use gwfs_testing::write::frame::{Adc, Channel, INT32, Writer, ramp_file};
 
 pub const START: u32 = 1_000_000_000;
 pub const A: &str = "a.gwf/channels/A";
@@ -230,7 +230,7 @@ fn a_resampled_series_keeps_the_lag_of_its_input() {
         "<LIGO_LW Name='REAL8TimeSeries'><Time Name='epoch' Type='GPS'>100.0037</Time><Array Name='x' Type='real_8'>\
          <Dim Scale='0.01'>3000</Dim><Dim>2</Dim><Stream Delimiter=' '>{text}</Stream></Array></LIGO_LW>"
     );
-    let view = Scratch::with("a.xml", crate::write::document(&series)).into_view("");
+    let view = Scratch::with("a.xml", gwfs_testing::write::document(&series)).into_view("");
     for row in rows(&view.text("a.xml/channels/REAL8TimeSeries/x/resample=25/data.txt")) {
         let (time, value): (f64, f64) = (row[0].parse().unwrap(), row[1].parse().unwrap());
         assert!(((time - 100.0037) * 100.0 - value).abs() < 0.01, "{row:?}");

@@ -11,8 +11,8 @@ use rustix::fs::inotify;
 
 use crate::saved::Index;
 use crate::support::*;
-use crate::write::frame::{Channel, Writer, ramp_file};
-use crate::write::{Sft, ramp, sfts, triggers};
+use gwfs_testing::write::frame::{Channel, Writer, ramp_file};
+use gwfs_testing::write::{Sft, ramp, sfts, triggers};
 
 const CHANNEL: &str = "@all/X-R/channels/X1:A";
 const RATE: u64 = 4096;

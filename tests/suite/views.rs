@@ -3,7 +3,7 @@
 use std::f64::consts::TAU;
 
 use crate::support::*;
-use crate::write::frame::{Channel, Writer};
+use gwfs_testing::write::frame::{Channel, Writer};
 
 fn of_values(rate: f64, values: impl Iterator<Item = f64>) -> Scratch {
     let channel = Channel::plain("A", rate, values.flat_map(f64::to_le_bytes).collect());

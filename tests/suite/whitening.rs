@@ -5,7 +5,7 @@ use gwfs::ErrorKind;
 use crate::awkward::{mean_and_deviation, noise};
 use crate::steps::{START, bytes_of, samples, worst};
 use crate::support::*;
-use crate::write::frame::{Channel, Writer};
+use gwfs_testing::write::frame::{Channel, Writer};
 
 const CHANNEL: &str = "@all/X-R/channels/A";
 const FILE_SECONDS: u32 = 16;

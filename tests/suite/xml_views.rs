@@ -2,7 +2,7 @@
 
 use crate::saved::in_each_state;
 use crate::support::*;
-use crate::write::{document, flag_document, table};
+use gwfs_testing::write::{document, flag_document, table};
 
 /// A view of a copy of the file, as `a.xml`.
 fn read_back(view: &View, path: &str) -> View {

@@ -1,0 +1,70 @@
+//! Mount points on a file server that treats root as nobody.
+//!
+//! `fusermount3` mounts as the user, but some versions unmount as root. If only the user may enter the folder above the
+//! mount point, as in most homes, they make a mount that they cannot take away.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::Path;
+
+use fuser::{Config, Filesystem, Session};
+
+use super::mounts::{self, Detach};
+use gwfs_base::error::{Error, ErrorKind, Result};
+
+const SEARCH_BY_OTHERS: u32 = 0o001;
+/// What `statfs` gives for NFS, Lustre and GPFS, whose servers may squash root.
+const SQUASHING_FILESYSTEMS: [u64; 3] = [0x6969, 0x0bd0_0bd0, 0x4750_4653];
+
+struct EmptyFilesystem;
+
+impl Filesystem for EmptyFilesystem {}
+
+/// Whether a file server may be keeping root out of the folder that `point` is in.
+pub fn may_shut_root_out(point: &Path) -> bool {
+    let Some(parent) = point.parent() else {
+        return false;
+    };
+    // Whatever else is wrong with the folder is told when it is used.
+    let (Ok(metadata), Ok(filesystem)) = (fs::metadata(parent), rustix::fs::statfs(parent)) else {
+        return false;
+    };
+    metadata.mode() & SEARCH_BY_OTHERS == 0
+        && SQUASHING_FILESYSTEMS.contains(&(filesystem.f_type as u64))
+}
+
+/// Refuses a mount point that could not be unmounted. The folder `point` exists.
+pub fn require_removable_mount(point: &Path) -> Result<()> {
+    if !may_shut_root_out(point) {
+        return Ok(());
+    }
+    // If the trial cannot be made, the real mount tells what is wrong, or a warning does when it ends.
+    if try_to_unmount_below(point).unwrap_or(true) {
+        return Ok(());
+    }
+    Err(Error::new(
+        ErrorKind::Io,
+        format_args!(
+            "{}: fusermount3 could not take a mount there away again, since the file server keeps root out of the \
+            folder above it; use a mount point on a local disk, such as one in /tmp",
+            point.display()
+        ),
+    ))
+}
+
+/// Mounts in a closed folder of our own, which we may open if that is what it takes to unmount. Tells whether the
+/// mount could be taken away while the folder was closed.
+fn try_to_unmount_below(point: &Path) -> io::Result<bool> {
+    let folder = tempfile::Builder::new()
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir_in(point)?;
+    let trial_point = folder.path().join("trial");
+    fs::create_dir(&trial_point)?;
+    let session = Session::new(EmptyFilesystem, &trial_point, &Config::default())?;
+    let is_removed = mounts::detach(&trial_point, Detach::Lazily).is_ok();
+    fs::set_permissions(folder.path(), Permissions::from_mode(0o711))?;
+    // Dropping the session unmounts.
+    drop(session);
+    Ok(is_removed)
+}
