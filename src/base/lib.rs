@@ -10,6 +10,7 @@ pub mod gauge;
 pub mod ids;
 pub mod job;
 pub mod limits;
+pub mod mount_table;
 pub mod once;
 pub mod parallel;
 pub mod semaphore;

@@ -134,6 +134,9 @@ pub struct SettingFlags {
     /// When a slice of joined frame files reads all their indexes first [default: auto, up to a bound]
     #[arg(long, global = true, value_name = "WHEN", value_parser = ["auto", "always", "never"])]
     survey: Option<String>,
+    /// With times, know a file by its name, size and modification time, and not by its inode [default: auto, times on CVMFS]
+    #[arg(long, global = true, value_name = "BY", value_parser = ["auto", "inode", "times"])]
+    identity: Option<String>,
     /// Keep what is learnt of the archive in this folder, for later runs [default: $GWFS_INDEX, or none]
     #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
     index: Option<String>,
@@ -203,6 +206,7 @@ impl SettingFlags {
             ("io-depth", &self.io_depth),
             ("refresh", &self.refresh),
             ("survey", &self.survey),
+            ("identity", &self.identity),
             ("index", &self.index),
             ("index-size", &self.index_size),
             ("offline", &self.offline),

@@ -84,7 +84,7 @@ impl Finder {
     }
 
     fn add_entry(&mut self, mirror: &Mirror, entry: SourceEntry) {
-        if !self.seen.insert(entry.version.identity) {
+        if !self.seen.insert(entry.file_identity) {
             return;
         }
         if entry.is_directory {

@@ -37,6 +37,7 @@ pub fn main() -> ExitCode {
 
 /// The first word is the program's name. It gives the exit status.
 pub fn run_program(words: Vec<OsString>) -> u8 {
+    gwfs_daemon::signals::survive_file_size_limit();
     descriptor_limit::raise();
     descriptor_limit::reserve_table();
     let mut out = BufWriter::new(RawStdout);

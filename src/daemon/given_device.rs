@@ -9,12 +9,16 @@ use std::path::Path;
 use rustix::fs::{FileType, fstat, makedev};
 use rustix::io::Errno;
 
+use super::{helper_process, signals};
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_tree::Options;
 
 /// The numbers that Linux has set aside for /dev/fuse.
 const FUSE_MAJOR: u32 = 10;
 const FUSE_MINOR: u32 = 229;
+const SECONDS_TO_ANSWER: u32 = 3;
+/// What is said of a path for which [`answers`] is false.
+pub const NO_ANSWER: &str = "it does not answer, as when it lies in the mount itself";
 
 /// The N of `/dev/fd/N`.
 pub fn number_in(point: &Path) -> Option<RawFd> {
@@ -53,7 +57,25 @@ pub fn take(number: RawFd, options: &Options) -> Result<OwnedFd> {
     }
     // This also keeps it open when the daemon goes into the background.
     rustix::io::fcntl_setfd(&device, rustix::io::FdFlags::CLOEXEC).map_err(failed)?;
+    // The threads that wait for requests would spin on a descriptor that does not block.
+    rustix::io::ioctl_fionbio(&device, false).map_err(failed)?;
     Ok(device)
+}
+
+/// Whether looking for a path ends in time. It never does if the path lies in the mount that we have yet to serve, and
+/// nothing else tells where that is. No other thread may exist yet.
+pub fn answers(path: &Path) -> Result<bool> {
+    let trial = helper_process::start(|| {
+        signals::unblock(&[libc::SIGALRM]);
+        signals::set_ignored(libc::SIGALRM, false);
+        // SAFETY: this only sets a timer, whose signal ends the helper process.
+        unsafe { libc::alarm(SECONDS_TO_ANSWER) };
+        // An error is an answer too.
+        rustix::fs::statfs(path).ok();
+        true
+    });
+    let outcome = trial.and_then(helper_process::succeeds);
+    outcome.map_err(|error| Error::io("cannot start a helper process", error))
 }
 
 /// Why the kernel's first request could not be read.

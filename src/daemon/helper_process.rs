@@ -6,12 +6,10 @@ use rustix::process::{Pid, WaitOptions, waitpid};
 
 /// Gives the child to the parent, and None to the child. No other thread may exist yet.
 pub fn fork() -> io::Result<Option<Pid>> {
-    // SAFETY: with one thread, no lock is held that the child would never see released. If our caller has left
-    // SIGCHLD ignored, the kernel would keep no child's status, so the default is put back.
-    let child = unsafe {
-        libc::signal(libc::SIGCHLD, libc::SIG_DFL);
-        libc::fork()
-    };
+    // If our caller has left SIGCHLD ignored, the kernel would keep no child's status.
+    super::signals::set_ignored(libc::SIGCHLD, false);
+    // SAFETY: with one thread, no lock is held that the child would never see released.
+    let child = unsafe { libc::fork() };
     match child {
         -1 => Err(io::Error::last_os_error()),
         _ => Ok(Pid::from_raw(child)),

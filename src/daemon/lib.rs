@@ -14,9 +14,11 @@ mod helper_process;
 mod mount_tests;
 mod mounts;
 mod private;
+mod root_squash;
 mod run;
 mod serving;
 mod session;
+pub mod signals;
 mod sweeper;
 
 use std::fs::{self, File};
@@ -28,6 +30,7 @@ pub use mounts::{Detach, clear_dead_mounts, is_mount_point, unmount};
 pub use run::{CommandEnd, run};
 
 use background::Forked;
+use given_device::NO_ANSWER;
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_http::Router;
 use gwfs_runtime::{Runtime, Sink};
@@ -118,6 +121,9 @@ fn open_source(
     }
     // Whoever mounts is to hear if the index cannot be used.
     runtime.log.direct_to(Sink::Warnings);
+    if place.given_device.is_some() {
+        keep_out_of_given_mount(&runtime, &options)?;
+    }
     mirror.keep_index_outside()?;
     if let Some(index) = runtime.index() {
         index.try_out();
@@ -132,6 +138,24 @@ fn open_source(
         fs::create_dir_all(point).map_err(|error| Error::io(point.display(), error))?;
     }
     Ok(namespace)
+}
+
+/// An index or a log in the mount that we are about to serve would have us wait for ourselves.
+fn keep_out_of_given_mount(runtime: &Runtime, options: &Options) -> Result<()> {
+    if let (Some(index), Some(folder)) = (runtime.index(), &options.settings.index)
+        && !given_device::answers(&folder.path)?
+    {
+        index.set_aside(NO_ANSWER);
+    }
+    if let Some(log) = &options.daemon.log
+        && !given_device::answers(log)?
+    {
+        return Err(Error::usage(format_args!(
+            "log={}: {NO_ANSWER}",
+            log.display()
+        )));
+    }
+    Ok(())
 }
 
 fn log_sink(options: &Options, mode: Mode) -> Result<Sink> {

@@ -1,21 +1,22 @@
-//! The mount table, and taking a mount out of it.
+//! Finding a mount of gwfs, and taking it away.
 //!
 //! A dead mount fails every `stat`, so nothing here relies on one.
 
-use std::ffi::OsString;
 use std::fmt::Display;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use super::root_squash;
 use gwfs_base::error::{Error, ErrorKind, Result};
+use gwfs_base::mount_table;
 
-const MOUNT_TABLE: &str = "/proc/self/mountinfo";
-const FILESYSTEM_TYPE: &[u8] = b"fuse.gwfs";
+const FILESYSTEM_TYPE: &str = "fuse.gwfs";
 const IN_USE: &str = "the mount is in use; leave it and close its files, or add --lazy";
+const ROOT_IS_SHUT_OUT: &str = "the file server keeps root, and so fusermount3, out of the folder above it; \
+    `chmod o+x` that folder for as long as it takes to unmount";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Detach {
@@ -43,48 +44,15 @@ pub fn absolute_point(path: &Path) -> Result<PathBuf> {
 
 /// The device number, as `major:minor`, of the mount on top at `point`. None unless that is a gwfs mount.
 pub fn device(point: &Path) -> Result<Option<String>> {
-    let table = std::fs::read(MOUNT_TABLE).map_err(|error| Error::io(MOUNT_TABLE, error))?;
-    for line in table.split(|byte| *byte == b'\n').rev() {
-        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let [_id, _parent, device, _root, place, later @ ..] = &fields[..] else {
-            continue;
-        };
-        if unescape(place) == point.as_os_str() {
-            // Optional fields end with a dash, and the type follows it.
-            let is_ours = later.windows(2).any(|pair| pair == [b"-", FILESYSTEM_TYPE]);
-            return Ok(is_ours.then(|| String::from_utf8_lossy(device).into()));
-        }
-    }
-    Ok(None)
+    let mut table = mount_table::read()?.into_iter();
+    let on_top = table.rfind(|entry| entry.point == point);
+    let ours = on_top.filter(|entry| entry.filesystem_type == FILESYSTEM_TYPE);
+    Ok(ours.map(|entry| entry.device))
 }
 
 /// Whether a gwfs mount is on top at `point`. Without a mount table, none is known.
 pub fn is_mount_point(point: &Path) -> bool {
     device(point).is_ok_and(|device| device.is_some())
-}
-
-/// The table spells a space as `\040`.
-fn unescape(mut field: &[u8]) -> OsString {
-    let mut bytes = Vec::new();
-    loop {
-        match field {
-            [] => return OsString::from_vec(bytes),
-            [
-                b'\\',
-                high @ b'0'..=b'3',
-                middle @ b'0'..=b'7',
-                low @ b'0'..=b'7',
-                rest @ ..,
-            ] => {
-                bytes.push(64 * (high - b'0') + 8 * (middle - b'0') + (low - b'0'));
-                field = rest;
-            }
-            [byte, rest @ ..] => {
-                bytes.push(*byte);
-                field = rest;
-            }
-        }
-    }
 }
 
 /// Whether its daemon is gone. `statfs` is never answered from the kernel's cache.
@@ -130,14 +98,14 @@ fn detach_by_helper(point: &Path, how: Detach) -> Result<()> {
         return Ok(());
     }
     let message = String::from_utf8_lossy(&output.stderr);
-    Err(cannot_unmount(
-        point,
-        if message.contains("busy") {
-            IN_USE
-        } else {
-            message.trim()
-        },
-    ))
+    let cause = if message.contains("busy") {
+        IN_USE
+    } else if message.contains("Permission denied") && root_squash::may_shut_root_out(point) {
+        ROOT_IS_SHUT_OUT
+    } else {
+        message.trim()
+    };
+    Err(cannot_unmount(point, cause))
 }
 
 /// Takes away what killed daemons have left at `path`, and leaves a living mount alone.

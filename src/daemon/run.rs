@@ -1,7 +1,7 @@
 //! `gwfs run`: a mount that lasts as long as one command.
 
 use std::ffi::{OsStr, OsString};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
@@ -13,7 +13,7 @@ use signal_hook::iterator::exfiltrator::WithRawSiginfo;
 
 use super::serving::Daemon;
 use super::sweeper::Sweeper;
-use super::{Mode, MountPlace, open_source, private};
+use super::{Mode, MountPlace, open_source, private, root_squash, signals};
 use gwfs_base::descriptor_limit;
 use gwfs_base::error::{Error, Result};
 use gwfs_tree::Options;
@@ -42,32 +42,44 @@ pub fn run(
     // It is unmounted in any case.
     options.daemon.auto_unmount = false;
     let place = MountPlace::directory(directory)?;
-    let _sweeper = if private::enter_if_allowed()? {
-        None
-    } else {
-        Some(Sweeper::start(&place.path)?)
+    let is_private = private::enter_if_allowed()?;
+    let _sweeper = match is_private {
+        true => None,
+        false => Some(Sweeper::start(&place.path)?),
     };
     let namespace = open_source(source, &place, options, Mode::Foreground)?;
+    if !is_private {
+        root_squash::require_removable_mount(&place.path)?;
+    }
     let daemon = Daemon::start(namespace, place)?;
     let end = run_to_end(program, arguments);
-    daemon.stop()?;
+    if let Err(error) = daemon.stop() {
+        // The command's status matters more. If stderr is closed there is nobody to tell.
+        writeln!(io::stderr(), "gwfs: warning: {error}").ok();
+    }
     end.map_err(|error| Error::io(format_args!("cannot wait for {program:?}"), error))
 }
 
 fn run_to_end(program: &OsStr, arguments: &[OsString]) -> io::Result<CommandEnd> {
     let mut caught = vec![SIGCHLD];
     // A signal that `nohup` has set to be ignored must stay so for the command.
-    caught.extend(PASSED_ON.iter().filter(|signal| !is_ignored(**signal)));
-    let mut signals = SignalsInfo::<WithRawSiginfo>::new(caught)?;
+    caught.extend(
+        PASSED_ON
+            .iter()
+            .filter(|signal| !signals::is_ignored(**signal)),
+    );
+    let mut arrivals = SignalsInfo::<WithRawSiginfo>::new(&caught)?;
     let mut child = match spawn(program, arguments) {
         Ok(child) => child,
         Err(error) => return Ok(CommandEnd::NotStarted(error)),
     };
+    // The command has inherited whatever our caller has blocked.
+    signals::unblock(&caught);
     loop {
         if let Some(status) = child.try_wait()? {
             return Ok(CommandEnd::Ended(status));
         }
-        for received in signals.wait() {
+        for received in arrivals.wait() {
             if let Some(signal) = to_pass_on(&received) {
                 // This fails only if the command has become another user, whom our caller could not signal either.
                 process::kill_process(Pid::from_child(&child), signal).ok();
@@ -80,6 +92,7 @@ fn spawn(program: &OsStr, arguments: &[OsString]) -> io::Result<Child> {
     let parent = process::getpid();
     let prepare = move || {
         descriptor_limit::restore()?;
+        signals::restore();
         // `kill -9` cannot be passed on by hand.
         process::set_parent_process_death_signal(Some(Signal::KILL))?;
         if process::getppid() != Some(parent) {
@@ -102,13 +115,4 @@ fn to_pass_on(received: &libc::siginfo_t) -> Option<Signal> {
         return None;
     }
     Signal::from_named_raw(received.si_signo)
-}
-
-fn is_ignored(signal: c_int) -> bool {
-    // SAFETY: zeros are a valid `sigaction`, and with no new action the call only fills in the present one.
-    unsafe {
-        let mut present: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut present);
-        present.sa_sigaction == libc::SIG_IGN
-    }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use fuser::{Config, MountOption, Session, SessionACL};
 
 use super::auto_unmount::{self, Lifeline};
-use gwfs_fuse::{Adapter, Mount};
+use gwfs_fuse::{Adapter, Mount, Pids};
 
 /// A file that exists only where the kernel runs SELinux. Any other kernel would refuse a mount with a `context=`.
 const SELINUX: &str = "/sys/fs/selinux/enforce";
@@ -17,7 +17,7 @@ const SELINUX: &str = "/sys/fs/selinux/enforce";
 pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, Option<Lifeline>)> {
     let options = &mount.namespace.options;
     let allow_other = options.settings.allow_other;
-    let (adapter, mut config) = adapter_and_config(mount);
+    let (adapter, mut config) = adapter_and_config(mount, Pids::of_own_mount());
     // fusermount3 would take a comma for the start of another option.
     let name = mount
         .namespace
@@ -54,12 +54,13 @@ pub fn mount(mount: &Arc<Mount>, point: &Path) -> io::Result<(Session<Adapter>, 
 
 /// The session of a mount that somebody else has made. Only our own user gets answers.
 pub fn adopt(mount: &Arc<Mount>, device: OwnedFd) -> io::Result<Session<Adapter>> {
-    let (adapter, config) = adapter_and_config(mount);
+    // Apptainer mounts from within the container's namespace of processes, and starts us outside it.
+    let (adapter, config) = adapter_and_config(mount, Pids::Unknown);
     Session::from_fd(adapter, device, SessionACL::Owner, config)
 }
 
-fn adapter_and_config(mount: &Arc<Mount>) -> (Adapter, Config) {
-    let adapter = Adapter::new(mount);
+fn adapter_and_config(mount: &Arc<Mount>, pids: Pids) -> (Adapter, Config) {
+    let adapter = Adapter::new(mount, pids);
     let mut config = Config::default();
     config.n_threads = Some(adapter.thread_count());
     (adapter, config)

@@ -42,9 +42,11 @@ impl PathEnd {
 
     /// The process of a thread if it holds the directory, and then each of its parents that does. A shell is among
     /// those, and outlasts the commands that it runs.
-    pub fn holders_from(&self, thread: u32) -> Vec<Holder> {
+    pub fn holders_from(&self, thread: Option<u32>) -> Vec<Holder> {
+        let Some(mut next) = thread else {
+            return vec![Holder::Unknown];
+        };
         let mut holders = Vec::new();
-        let mut next = thread;
         loop {
             match self
                 .is_held_by(next)

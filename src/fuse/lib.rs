@@ -27,6 +27,7 @@ use attributes::TimedAttributes;
 
 pub use attributes::errno;
 use caller::Caller;
+pub use caller::Pids;
 pub use requests::Mount;
 use requests::ReadingAhead;
 use requests::pending::{KernelReply, PendingRequest, RequestTarget, SharedReply};
@@ -42,17 +43,19 @@ const BACKGROUND_REQUESTS: u16 = 1024;
 pub struct Adapter {
     mount: Arc<Mount>,
     workers: Arc<Workers>,
+    pids: Pids,
     /// Whether a file that bypasses the kernel's cache can still be mapped, as it can from Linux 6.6 on.
     maps_direct_files: bool,
 }
 
 impl Adapter {
-    pub fn new(mount: &Arc<Mount>) -> Self {
+    pub fn new(mount: &Arc<Mount>, pids: Pids) -> Self {
         let runtime = mount.namespace.runtime().clone();
         let waiting_for_memory = move || runtime.memory.waiting_threads();
         Self {
             mount: mount.clone(),
             workers: Workers::new(mount.namespace.options.daemon.threads, waiting_for_memory),
+            pids,
             maps_direct_files: false,
         }
     }
@@ -73,7 +76,7 @@ impl Adapter {
         let (mount, reply) = (self.mount.clone(), SharedReply::new(reply));
         let job = Arc::new(Job::default());
         let ticket = mount.watch(PendingRequest {
-            thread: request.pid(),
+            thread: Caller::of(request, self.pids).thread,
             target,
             started: Instant::now(),
             job: job.clone(),
@@ -141,7 +144,7 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
-        let caller = Caller::of(request);
+        let caller = Caller::of(request, self.pids);
         let target = RequestTarget::LookUp(parent, name.clone());
         self.dispatch(request, target, reply, move |mount, reply| {
             let unsent = reply.send(mount.lookup(caller, parent, &name), |reply, entry| {

@@ -1,5 +1,6 @@
 //! What /proc tells of the thread that has made a request. Asking it sends no request to the mount.
 
+use std::fmt::Display;
 use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -16,7 +17,8 @@ const HARMLESS_SIGNALS: [i32; 8] = [
 pub struct ThreadStatus(String);
 
 impl ThreadStatus {
-    pub fn read(thread: u32) -> io::Result<Self> {
+    /// `thread` is a number, or `self`.
+    pub fn read(thread: impl Display) -> io::Result<Self> {
         let bytes = fs::read(format!("/proc/{thread}/status"))?;
         Ok(Self(String::from_utf8_lossy(&bytes).into()))
     }
@@ -39,6 +41,13 @@ impl ThreadStatus {
     }
 }
 
+pub fn proc_is_of_our_namespace() -> io::Result<bool> {
+    let status = ThreadStatus::read("self")?;
+    // NSpid has a number for each namespace from that of /proc down to ours. Linux before 4.1 has only Pid.
+    let numbers = status.field("NSpid").or_else(|_| status.field("Pid"))?;
+    Ok(numbers == std::process::id().to_string())
+}
+
 fn bit_of(signal: i32) -> u128 {
     1 << (signal - 1)
 }
@@ -47,10 +56,7 @@ fn bit_of(signal: i32) -> u128 {
 ///
 /// The kernel's own word on that, FUSE_INTERRUPT, does not reach us, and would come for any signal.
 pub fn has_left(thread: u32, file: Option<INodeNo>) -> io::Result<bool> {
-    // The number is 0 for a thread in a namespace that we cannot see into.
-    let Some(pid) = Pid::from_raw(thread as i32) else {
-        return Ok(false);
-    };
+    let pid = Pid::from_raw(thread as i32).ok_or(io::ErrorKind::InvalidInput)?;
     if test_kill_process(pid) == Err(rustix::io::Errno::SRCH) {
         return Ok(true);
     }

@@ -92,9 +92,9 @@ impl RemoteStorage {
     }
 
     /// A folder's version never repeats, since nothing but a new listing can show that it has not changed.
-    fn folder_version(&self, path: &Path) -> FileVersion {
+    fn folder_version(&self) -> FileVersion {
         FileVersion {
-            identity: identity(path),
+            serial: None,
             len: 0,
             modified: self.started,
             changed: SystemTime::now(),
@@ -129,11 +129,12 @@ fn open_to_all(is_directory: bool) -> Access {
 impl Storage for RemoteStorage {
     fn stat(&self, path: &Path) -> io::Result<Stat> {
         let (kind, version) = match self.shared.stat_cache.find(&self.shared.client, path)? {
-            Found::Folder => (EntryKind::Directory, self.folder_version(path)),
-            Found::File(facts) => (EntryKind::File, facts.version(path)),
+            Found::Folder => (EntryKind::Directory, self.folder_version()),
+            Found::File(facts) => (EntryKind::File, facts.version()),
         };
         Ok(Stat {
             kind,
+            identity: identity(path),
             version,
             access: self.access(path, kind == EntryKind::Directory),
             born: None,

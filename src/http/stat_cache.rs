@@ -21,12 +21,12 @@ use super::listing::{Entries, RemoteEntry};
 use super::reply::Reply;
 use super::transport::{Request, Target};
 use super::{index_page, multistatus};
-use gwfs_base::ids::{StableHash, digest};
+use gwfs_base::ids::StableHash;
 use gwfs_base::{job, limits};
 use gwfs_memory::{BoundedCache, Weighed};
 use gwfs_runtime::{Refresh, Runtime};
 use gwfs_storage::url::{shown, site_of, top_of};
-use gwfs_storage::{EntryKind, FileIdentity, FileVersion, ListedName};
+use gwfs_storage::{EntryKind, FileVersion, ListedName};
 
 /// A server can be set up anew, so its refusal of PROPFIND is put to the test again after this long.
 const REFUSAL_LIFETIME: Duration = Duration::from_secs(600);
@@ -61,15 +61,11 @@ impl FileFacts {
         self.modified.is_some() || self.tag.is_some()
     }
 
-    /// The version of the file. Zero stands in it for what the server does not tell.
-    pub fn version(&self, path: &Path) -> FileVersion {
+    /// The version of the file. Its times are zero if the server tells none.
+    pub fn version(&self) -> FileVersion {
         let modified = self.modified.unwrap_or(SystemTime::UNIX_EPOCH);
-        let identity = FileIdentity {
-            device: digest(path),
-            inode: self.tag.unwrap_or(0),
-        };
         FileVersion {
-            identity,
+            serial: self.tag,
             len: self.len,
             modified,
             changed: modified,
@@ -81,7 +77,7 @@ impl FileFacts {
         Self {
             len: version.len,
             modified: Some(version.modified).filter(|time| *time != SystemTime::UNIX_EPOCH),
-            tag: Some(version.identity.inode).filter(|tag| *tag != 0),
+            tag: version.serial,
         }
     }
 }

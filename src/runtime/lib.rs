@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 pub use background::{Background, Threads};
 pub use counters::Counters;
 pub use log::{Log, Sink, Visibility};
-pub use settings::{IndexFolder, Refresh, Settings, Survey, Verify};
+pub use settings::{Identity, IndexFolder, Refresh, Settings, Survey, Verify};
 
 use gwfs_base::error::Result;
 use gwfs_base::gauge::Charge;

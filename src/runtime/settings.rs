@@ -30,6 +30,17 @@ pub enum Refresh {
     Never,
 }
 
+/// What tells one version of a local file from another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Identity {
+    /// `Times` on CVMFS, and `Inode` elsewhere.
+    Auto,
+    /// The inode number, the size, and the times of modification and of change.
+    Inode,
+    /// The size and the modification time, which are the same on every host.
+    Times,
+}
+
 /// Where the saved index is.
 #[derive(Clone, Debug)]
 pub struct IndexFolder {
@@ -47,6 +58,7 @@ pub struct Settings {
     pub refresh: Refresh,
     pub survey: Survey,
     pub verify: Verify,
+    pub identity: Identity,
     pub index: Option<IndexFolder>,
     /// The most that the saved index keeps of fetched pages.
     pub index_size: u64,
@@ -81,6 +93,7 @@ impl Default for Settings {
             refresh: Refresh::Every(Duration::from_secs(1)),
             survey: Survey::Auto,
             verify: Verify::Auto,
+            identity: Identity::Auto,
             index: None,
             index_size: 4 << 30,
             avoids_offline: false,

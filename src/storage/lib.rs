@@ -199,27 +199,32 @@ pub struct ListedName {
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {
     pub kind: EntryKind,
+    pub identity: FileIdentity,
     pub version: FileVersion,
     pub access: Access,
-    /// When it was created, on filesystems that keep that.
+    /// When it was created, on filesystems that keep that. None with `identity=times`.
     pub born: Option<SystemTime>,
 }
 
-/// What tells one version of a file or folder from another.
+/// What tells one version of the file or folder at some path from another.
+///
+/// The device's number is no part of it, since that changes when an automounter mounts the same filesystem again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileVersion {
-    pub identity: FileIdentity,
+    /// The inode number, or a hash of a server's entity tag. None with `identity=times`, and if the server has no tag.
+    pub serial: Option<u64>,
     pub len: u64,
     pub modified: SystemTime,
-    /// The time of the last change of any kind. Unlike `modified`, no program can set it back.
+    /// The time of the last change of any kind. Unlike `modified`, no program can set it back. With
+    /// `identity=times` it is the same as `modified`.
     pub changed: SystemTime,
     /// Whether `stat` has shown a size and no blocks, as of a file on tape. It is set only with `offline=avoid`.
     pub is_offline: bool,
 }
 
+/// What tells that two paths lead to the same file or folder at this moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileIdentity {
-    /// The number of the device. It may differ from one machine or process to the next.
     pub device: u64,
     pub inode: u64,
 }
@@ -228,7 +233,8 @@ impl FileVersion {
     /// The same in every process that sees this version of the file.
     pub fn key(&self) -> u64 {
         let mut hash = StableHash::default();
-        hash.add_number(self.identity.inode);
+        // Zero stands for no serial number, and no file has it.
+        hash.add_number(self.serial.unwrap_or(0));
         hash.add_number(self.len);
         for time in [self.modified, self.changed] {
             let nanos = match time.duration_since(UNIX_EPOCH) {
@@ -240,13 +246,18 @@ impl FileVersion {
         hash.finish()
     }
 
+    /// Whether both are known to be of one file. Without a serial number, another file may have taken its place.
+    pub fn is_of_same_file_as(&self, earlier: &Self) -> bool {
+        self.serial.is_some() && self.serial == earlier.serial
+    }
+
     pub fn grew_from(&self, earlier: &Self) -> bool {
-        self.identity == earlier.identity && self.len > earlier.len
+        self.is_of_same_file_as(earlier) && self.len > earlier.len
     }
 
     /// Whether nothing was written in between, though `chmod`, `ln` or a rename may have happened.
     pub fn has_contents_of(&self, earlier: &Self) -> bool {
-        self.identity == earlier.identity
+        self.serial == earlier.serial
             && self.len == earlier.len
             && self.modified == earlier.modified
     }

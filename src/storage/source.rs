@@ -231,7 +231,7 @@ impl Source {
     pub fn has_only_grown_to(&self, current: &FileVersion) -> bool {
         // A local append in progress shows a new time and the old length. `confirm` tells that from a rewrite.
         let may_be_growing = !self.is_remote()
-            && current.identity == self.version.identity
+            && current.is_of_same_file_as(&self.version)
             && current.modified != self.version.modified;
         (current.grew_from(&self.version) || may_be_growing)
             && self.file.peek().is_some_and(|file| file.confirm().is_ok())

@@ -11,9 +11,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use parking_lot::Mutex;
 
 use gwfs_saved::IndexKey;
-use gwfs_storage::{
-    FileIdentity, FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage,
-};
+use gwfs_storage::{FileVersion, ListedName, OpenFile, OpenedVersion, Route, Space, Stat, Storage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Call {
@@ -125,10 +123,7 @@ impl Storage for FaultyStorage {
         };
         let time = UNIX_EPOCH + Duration::new(1_700_000_000, 5);
         let fixed = FileVersion {
-            identity: FileIdentity {
-                device: 1,
-                inode: 2,
-            },
+            serial: Some(2),
             len: if path.is_dir() { 0 } else { version.len },
             modified: time,
             changed: time,

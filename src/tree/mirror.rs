@@ -21,7 +21,8 @@ use gwfs_model::Kind;
 use gwfs_runtime::Runtime;
 use gwfs_storage::url::{is_url, shown};
 use gwfs_storage::{
-    Access, EntryKind, FileVersion, Route, Source, Storage, UnseenFolders, explain_denial,
+    Access, EntryKind, FileIdentity, FileVersion, Route, Source, Storage, UnseenFolders,
+    explain_denial,
 };
 
 /// A regular file or a folder of the source, or a list that stands for a folder.
@@ -32,6 +33,8 @@ pub struct SourceEntry {
     /// The path that messages give.
     pub label: PathBuf,
     pub version: FileVersion,
+    /// The same for all paths that lead to the entry now, such as hard links.
+    pub file_identity: FileIdentity,
     pub is_directory: bool,
     pub modified: SystemTime,
     pub access: Access,
@@ -62,6 +65,7 @@ impl SourceEntry {
             real: self.real.clone(),
             label: label.into(),
             version: self.version,
+            file_identity: self.file_identity,
             is_directory: true,
             modified: list.modified,
             access: self.access.directory(),
@@ -354,7 +358,7 @@ impl Mirror {
             ));
         }
         // An inode number can be used again, so the time of birth counts too.
-        let mut identity = digest((stat.version.identity, stat.born));
+        let mut identity = digest((real.as_os_str(), stat.version.serial, stat.born));
         let mut access = stat.access;
         if let Some((own, folders)) = route.split_last() {
             // The kernel checks the folders on the way through the mount. Any others are left to us.
@@ -366,6 +370,7 @@ impl Mirror {
             real,
             label,
             version: stat.version,
+            file_identity: stat.identity,
             is_directory,
             modified: stat.version.modified,
             access,

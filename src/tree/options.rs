@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use gwfs_base::error::{Error, Result};
-use gwfs_runtime::{IndexFolder, Refresh, Settings, Survey, Verify};
+use gwfs_runtime::{Identity, IndexFolder, Refresh, Settings, Survey, Verify};
 use gwfs_view::VIEWS;
 
 /// The longest refresh time, in seconds: a year.
@@ -181,6 +181,14 @@ impl Options {
                 ];
                 self.settings.verify = setting.one_of(&choices)?;
             }
+            "identity" => {
+                let choices = [
+                    ("auto", Identity::Auto),
+                    ("inode", Identity::Inode),
+                    ("times", Identity::Times),
+                ];
+                self.settings.identity = setting.one_of(&choices)?;
+            }
             "index" if setting.value == Some("") => self.settings.index = None,
             "index" => {
                 let path = std::path::absolute(setting.text());
@@ -263,7 +271,14 @@ impl Options {
 
     /// Takes over those options of a mount that decide what its files hold. `of_mount` is from its [`Self::to_json`].
     pub fn read_data_as(&mut self, of_mount: &Value) -> Result<()> {
-        for key in ["survey", "verify", "offline", "raw-npol2", "raw-2bit"] {
+        for key in [
+            "survey",
+            "verify",
+            "identity",
+            "offline",
+            "raw-npol2",
+            "raw-2bit",
+        ] {
             if let Some(value) = of_mount[key].as_str() {
                 self.apply(&format!("{key}={value}"))?;
             }
@@ -292,6 +307,7 @@ impl Options {
             "refresh": refresh,
             "survey": format!("{:?}", settings.survey).to_lowercase(),
             "verify": format!("{:?}", settings.verify).to_lowercase(),
+            "identity": format!("{:?}", settings.identity).to_lowercase(),
             "index": settings.index.as_ref().map(|folder| folder.path.to_string_lossy()),
             "index-size": settings.index_size,
             "offline": if settings.avoids_offline { "avoid" } else { "open" },
@@ -301,7 +317,7 @@ impl Options {
             "follow-symlinks": settings.follow_symlinks,
             "names": if settings.portable_names { "portable" } else { "plain" },
             "mounted-at": settings.mounted_at.as_ref().map(|path| path.to_string_lossy()),
-        "remote": settings.remote,
+            "remote": settings.remote,
             "timeout": settings.timeout.as_secs_f64(),
             "raw-npol2": if settings.raw_npol2_one { "one" } else { "two" },
             "raw-2bit": if settings.raw_2bit_high { "high" } else { "low" },

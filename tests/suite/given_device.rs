@@ -6,6 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::{Child, Stdio};
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 use rustix::process::{Pid, Signal, kill_process};
@@ -23,10 +24,19 @@ struct CallersMount {
 
 impl CallersMount {
     fn new(flags: &str) -> Self {
+        Self::by("", OFlags::empty(), flags)
+    }
+
+    /// `launcher` goes before the program, and the device is opened with `device_flags`.
+    fn by(launcher: &str, device_flags: OFlags, flags: &str) -> Self {
         let scratch = Scratch::new();
         scratch.chmod("", 0o755);
         let point = scratch.at("");
-        let device = File::options().read(true).write(true).open("/dev/fuse");
+        let device = rustix::fs::open(
+            "/dev/fuse",
+            device_flags | OFlags::RDWR | OFlags::CLOEXEC,
+            Mode::empty(),
+        );
         let device = device.unwrap();
         let words = format!(
             "fd={},rootmode=40000,user_id=0,group_id=0,allow_other",
@@ -34,7 +44,9 @@ impl CallersMount {
         );
         let words = std::ffi::CString::new(words).unwrap();
         mount("caller", &point, "fuse", MountFlags::empty(), &*words).unwrap();
-        let script = format!("exec {GWFS} mount {EXAMPLE} /dev/fd/7 {flags} 7<&0 </dev/null");
+        let flags = flags.replace("MOUNT", point.to_str().unwrap());
+        let script =
+            format!("exec {launcher} {GWFS} mount {EXAMPLE} /dev/fd/7 {flags} 7<&0 </dev/null");
         let program = command("sh")
             .args(["-c", &script])
             .stdin(device)
@@ -129,4 +141,45 @@ fn lists_need_to_be_told_the_mount_point() {
         text.starts_with("/data/@files/frames/X-X1_DEMO-1400000000-8.gwf "),
         "{text}"
     );
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_long_request_is_answered_though_its_pid_is_of_another_namespace() {
+    let long =
+        "@all/X-X1_DEMO/channels/X1:STRAIN/1400000002..+20/resample=1048576/trend=1/data.bin";
+    let mount = CallersMount::by("unshare --pid --fork --kill-child", OFlags::empty(), "-f");
+    let ran = shell(&mount.point, &format!("cat {long} | wc -c"));
+    let len = View::of(EXAMPLE, "").0.stat(long).unwrap().len;
+    assert_eq!((ran.out, &*ran.err), (format!("{len}\n"), ""));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_descriptor_that_does_not_block_leaves_the_daemon_idle() {
+    let mount = CallersMount::by("", OFlags::NONBLOCK, "-f");
+    let status = fs::read(mount.point.join(".gwfs/status.json")).unwrap();
+    let status: serde_json::Value = serde_json::from_slice(&status).unwrap();
+    let pid = Pid::from_raw(status["pid"].as_i64().unwrap() as i32).unwrap();
+    let before = cpu_ticks(pid).unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    assert!(cpu_ticks(pid).unwrap() - before < 5);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_index_or_a_log_in_the_mount_does_not_hang_it() {
+    let mount = CallersMount::new("-f -o index=MOUNT/index");
+    let ran = shell(
+        "/",
+        &format!(
+            "cd {}; wc -c <{STRAIN}; cat .gwfs/status.json",
+            mount.point.display()
+        ),
+    );
+    assert_mentions(&ran.out, &["is not used: it does not answer"]);
+    assert_eq!(ran.code, 0);
+
+    let mut mount = CallersMount::new("-f -o log=MOUNT/log");
+    assert_eq!(mount.program.wait().unwrap().code(), Some(2));
 }

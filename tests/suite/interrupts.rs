@@ -24,14 +24,6 @@ fn endless(number: usize) -> String {
     format!("{STRAIN}/1000../{}", ENDLESS[number])
 }
 
-/// The hundredths of a second that the daemon has computed for. None once it has ended.
-fn cpu_ticks(mount: &Mount) -> Option<u64> {
-    let stat = fs::read_to_string(format!("/proc/{}/stat", mount.pid.as_raw_nonzero())).ok()?;
-    let fields = Vec::from_iter(stat.rsplit_once(") ")?.1.split(' '));
-    let ticks = |index: usize| fields[index].parse::<u64>().unwrap();
-    (fields[0] != "Z").then(|| ticks(11) + ticks(12))
-}
-
 fn wait_until_listed(mount: &Mount) -> serde_json::Value {
     within(20.0, "a job is listed", || {
         mount.status()["jobs"][0]["progress"].is_f64()
@@ -60,10 +52,10 @@ fn a_signal_frees_the_reader_and_ends_the_work() {
         signal(&reader, sent);
         within(1.0, "the reader is free", || has_ended(&mut reader));
         sleep(Duration::from_secs(1));
-        let before = cpu_ticks(&mount).unwrap();
+        let before = cpu_ticks(mount.pid).unwrap();
         sleep(Duration::from_millis(400));
         assert!(
-            cpu_ticks(&mount).unwrap() - before < 5,
+            cpu_ticks(mount.pid).unwrap() - before < 5,
             "{program} {sent:?}"
         );
         let status = mount.status();
@@ -149,7 +141,7 @@ fn a_forced_unmount_ends_all_work() {
     wait_until_listed(&mount);
     unmount(&mount.point, UnmountFlags::FORCE | UnmountFlags::DETACH).unwrap();
     within(1.0, "the end", || {
-        has_ended(&mut reader) && cpu_ticks(&mount).is_none()
+        has_ended(&mut reader) && cpu_ticks(mount.pid).is_none()
     });
 }
 

@@ -113,6 +113,37 @@ fn ctrl_c_reaches_the_command_once() {
     }
 }
 
+#[test]
+fn the_command_has_its_callers_blocked_and_ignored_signals() {
+    let scratch = Scratch::new();
+    // The last seven digits have signals 1 to 28. The C library keeps two later ones for itself.
+    let look = r"grep -oP '^Sig(Blk|Ign).*\K.{7}$' /proc/self/status";
+    for change in [
+        "",
+        "--block-signal=CHLD,TERM",
+        "--ignore-signal=PIPE,XFSZ,CHLD",
+    ] {
+        let env = format!("env --default-signal {change}");
+        let plain = shell(scratch.at(""), &format!("{env} {look}"));
+        let ran = shell(
+            scratch.at(""),
+            &format!("{env} $GWFS run {EXAMPLE} mnt -- {look}"),
+        );
+        assert_eq!((ran.code, ran.out), (0, plain.out), "{change}");
+    }
+    let script = format!("env --block-signal=CHLD $GWFS run {EXAMPLE} mnt -- sleep 0.2");
+    assert_eq!(shell(scratch.at(""), &script).code, 0);
+}
+
+#[test]
+fn an_index_that_passes_the_limit_on_file_size_costs_only_a_warning() {
+    let scratch = Scratch::new();
+    let job = format!("$GWFS run {EXAMPLE} mnt -o index=index -- wc -c mnt/{STRAIN}");
+    let ran = shell(scratch.at(""), &format!("ulimit -f 8; {job}"));
+    assert_eq!(ran.code, 0, "{}", ran.err);
+    assert_mentions(&ran.err, &["warning: the index in"]);
+}
+
 /// Runs `script` in a mount namespace of its own, whose /dev/fuse is open to all. `$AS_USER` goes before a command.
 ///
 /// The kernel gives no user namespace to a process in a chroot, which stands in for a machine that forbids them.

@@ -277,6 +277,14 @@ impl User {
     }
 }
 
+/// The hundredths of a second that a process has computed for. None once it has ended.
+pub fn cpu_ticks(pid: Pid) -> Option<u64> {
+    let stat = fs::read_to_string(format!("/proc/{}/stat", pid.as_raw_nonzero())).ok()?;
+    let fields = Vec::from_iter(stat.rsplit_once(") ")?.1.split(' '));
+    let ticks = |index: usize| fields[index].parse::<u64>().unwrap();
+    (fields[0] != "Z").then(|| ticks(11) + ticks(12))
+}
+
 pub fn is_mounted(point: &Path) -> bool {
     fs::read_to_string("/proc/self/mounts")
         .unwrap()

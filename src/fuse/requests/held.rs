@@ -122,7 +122,7 @@ impl Mount {
         directory: &TreeItem,
         name: &OsStr,
     ) -> Result<TreeItem> {
-        let holders = PathEnd::new(&inode.path.names()).holders_from(caller.pid);
+        let holders = PathEnd::new(&inode.path.names()).holders_from(caller.thread);
         let mut bound = self.binding_if_held(inode);
         loop {
             let full_view = match &bound {

@@ -27,6 +27,8 @@ const WATCHER_LIFETIME: Duration = Duration::from_secs(1);
 /// status.json lists the requests that are this old, and no more than so many.
 const LISTED_FROM: Duration = Duration::from_secs(1);
 const MOST_LISTED: usize = 100;
+/// The pid that status.json gives for a caller that cannot be seen.
+const UNSEEN_PID: u32 = 0;
 
 /// One of fuser's replies.
 pub trait KernelReply: Send + 'static {
@@ -78,7 +80,8 @@ pub enum RequestTarget {
 }
 
 pub struct PendingRequest {
-    pub thread: u32,
+    /// The caller's number in /proc. A request without one is never cancelled.
+    pub thread: Option<u32>,
     pub target: RequestTarget,
     pub started: Instant,
     pub job: Arc<Job>,
@@ -147,7 +150,8 @@ impl Mount {
                 _ => None,
             };
             // A caller of whom nothing can be learnt gets the answer that it has asked for.
-            if has_left(request.thread, file).unwrap_or(false) {
+            let has_left = |thread| has_left(thread, file).unwrap_or(false);
+            if request.thread.is_some_and(has_left) {
                 request.job.cancel();
                 request.reply.interrupt();
             }
@@ -174,7 +178,7 @@ impl Mount {
         object!(
             "operation": operation,
             "path": path,
-            "pid": request.thread,
+            "pid": request.thread.unwrap_or(UNSEEN_PID),
             "seconds": request.started.elapsed().as_millis() as f64 / 1e3,
             "progress": request.job.progress(),
         )

@@ -8,10 +8,9 @@ from gwfs import _native
 
 def main() -> None:
     """Runs the same code as the program that cargo builds."""
-    # Python has set these for itself, and the command of `gwfs run` would inherit the second.
+    # Python has set this handler for itself.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-    signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
     _native.run_program(["gwfs", *sys.argv[1:]])
 
 

@@ -2,17 +2,46 @@
 
 import errno
 import io
-from typing import Any
+from datetime import UTC, datetime
+from glob import has_magic
+from typing import Any, NoReturn
 
 from fsspec import AbstractFileSystem
+from fsspec.implementations.dirfs import DirFileSystem
+from fsspec.spec import AbstractBufferedFile
 
-from gwfs._tree import Path, portable_arguments, shared_tree
+from gwfs._file import RawFile
+from gwfs._native import NativeReader
+from gwfs._tree import BUFFER_BYTES, Path, portable_arguments, shared_tree
 
 # fsspec and zarr pass these to every filesystem.
-FSSPEC_OPTIONS = ("asynchronous", "loop", "use_listings_cache", "listings_expiry_time", "max_paths")
+FSSPEC_OPTIONS = (
+    "asynchronous",
+    "listings_expiry_time",
+    "loop",
+    "max_paths",
+    "skip_instance_cache",
+    "use_listings_cache",
+)
 
 
-class GwfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
+class _WithAbsolutePaths(type(AbstractFileSystem)):  # type: ignore[misc]
+    """fsspec caches and pickles a filesystem by its arguments, so those must not depend on the working directory."""
+
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        if arguments:
+            (options["source"],) = arguments
+        for_fsspec = {key: options.pop(key) for key in FSSPEC_OPTIONS if key in options}
+        # Without a source here, fsspec takes one from its configuration.
+        has_source = "source" in options
+        source, settings = portable_arguments(options.pop("source", ""), options)
+        absolute = {key: True if value is None else value for key, value in settings}
+        if has_source:
+            absolute["source"] = source
+        return super().__call__(**absolute, **for_fsspec)
+
+
+class GwfsFileSystem(AbstractFileSystem, metaclass=_WithAbsolutePaths):  # type: ignore[misc]
     """The tree of `source`. The other options are the settings of `gwfs.open`."""
 
     protocol = "gwfs"
@@ -23,11 +52,6 @@ class GwfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         settings = {key: value for key, value in options.items() if key not in FSSPEC_OPTIONS}
         self.tree = shared_tree(*portable_arguments(source, settings))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # fsspec would pass the source on as it was spelt, which may be relative to another working directory.
-        settings = {key: True if value is None else value for key, value in self.tree._settings}
-        return _reopen, (self.tree._source, settings)
-
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
         stripped = super()._strip_protocol(path)
@@ -37,6 +61,9 @@ class GwfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
         name = self._strip_protocol(path)
         found = self.tree.stat(name)
         return {"name": name, "type": "directory" if found.is_dir else "file", "size": found.size, "mtime": found.mtime}
+
+    def modified(self, path: str) -> datetime:
+        return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
 
     def exists(self, path: str, **_: Any) -> bool:
         """Unlike fsspec's own, it does not take a failure for an absence."""
@@ -61,16 +88,72 @@ class GwfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 entries.append(self.info(entry))
         return entries
 
-    def _open(self, path: str, mode: str = "rb", **_: Any) -> io.BufferedReader:
+    def glob(self, path: str, maxdepth: int | None = None, **options: Any) -> Any:
+        """A pattern of channels in a `with=` step is for gwfs to expand, so the search begins after that step."""
+        names = self._strip_protocol(path).split("/")
+        steps = [place for place, name in enumerate(names) if name.startswith("with=") and has_magic(name)]
+        if not steps:
+            return super().glob(path, maxdepth, **options)
+        group = "/".join(names[: steps[-1] + 1])
+        rest = "/".join(names[steps[-1] + 1 :])
+        found = {}
+        for name in AbstractFileSystem.glob(DirFileSystem(group, self), rest, maxdepth):
+            whole = f"{group}/{name}".rstrip("/")
+            found[whole] = self.info(whole)
+        return found if options.get("detail") else list(found)
+
+    def _open(
+        self, path: str, mode: str = "rb", block_size: int | None = None, cache_type: str | None = None, **options: Any
+    ) -> Any:
         if mode != "rb":
-            raise OSError(errno.EROFS, f"{path}: gwfs is read-only")
-        return self.tree.file(self._strip_protocol(path))
+            self._refuse_write(path)
+        name = self._strip_protocol(path)
+        reader = self.tree._open(name)
+        if cache_type is None:
+            return _SizedFile(reader)
+        return _CachedFile(self, name, reader, block_size, cache_type, options.get("cache_options"))
 
     def cat_file(self, path: str, start: int | None = None, end: int | None = None, **_: Any) -> bytes:
         file = self.tree._open(self._strip_protocol(path))
         first, last, _step = slice(start, end).indices(file.size())
         return file.read(first, max(last - first, 0))
 
+    def _refuse_write(self, *_arguments: Any, **_options: Any) -> NoReturn:
+        raise OSError(errno.EROFS, "gwfs is read-only")
 
-def _reopen(source: str, settings: dict[str, Any]) -> GwfsFileSystem:
-    return GwfsFileSystem(source, **settings)
+    # fsspec's own versions of these do nothing, or raise NotImplementedError.
+    mkdir = makedirs = rmdir = rm_file = cp_file = _refuse_write
+
+
+class _SizedFile(io.BufferedReader):
+    """What `Tree.file` gives, with the size that fsspec expects of a file."""
+
+    def __init__(self, reader: NativeReader) -> None:
+        super().__init__(RawFile(reader), BUFFER_BYTES)
+        self.size = reader.size()
+
+
+class _CachedFile(AbstractBufferedFile):  # type: ignore[misc]
+    """A file behind one of fsspec's caches, for a caller that asks for one, as `blockcache::` does."""
+
+    def __init__(
+        self,
+        filesystem: GwfsFileSystem,
+        path: str,
+        reader: NativeReader,
+        block_size: int | None,
+        cache_type: str,
+        cache_options: dict[str, Any] | None,
+    ) -> None:
+        self._reader = reader
+        super().__init__(
+            filesystem,
+            path,
+            block_size=block_size,
+            cache_type=cache_type,
+            cache_options=cache_options,
+            size=reader.size(),
+        )
+
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        return self._reader.read(start, max(end - start, 0))

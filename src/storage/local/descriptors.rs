@@ -6,6 +6,8 @@
 use std::fs::File;
 use std::io;
 use std::num::NonZeroUsize;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,6 +24,11 @@ use gwfs_runtime::Runtime;
 const SHARE_OF_LIMIT: usize = 4;
 /// A descriptor keeps a deleted file on the disk, so one that is not used for this long is closed.
 pub const LONGEST_UNUSED: Duration = Duration::from_secs(10);
+const READ_FLAGS: OFlags = OFlags::RDONLY
+    .union(OFlags::CLOEXEC)
+    .union(OFlags::NONBLOCK)
+    .union(OFlags::NOCTTY)
+    .union(OFlags::NOFOLLOW);
 
 struct Descriptor {
     file: Arc<File>,
@@ -82,10 +89,11 @@ impl Descriptors {
 
     /// Opens a file. If the process has run out of descriptors, those that are kept here are closed.
     pub fn open_uncached(&self, path: &Path) -> io::Result<File> {
-        let opened = match open_without_links(path) {
+        let open = || open_without_links(path, self.runtime.settings.allow_other);
+        let opened = match open() {
             Err(Errno::MFILE | Errno::NFILE) => {
                 self.close_unused(Duration::ZERO);
-                open_without_links(path)
+                open()
             }
             other => other,
         };
@@ -104,14 +112,37 @@ fn empty_cache() -> LruCache<u64, Descriptor> {
 
 /// Opens a path that was found free of symbolic links. It fails if one has been put in since, and it does not
 /// wait if a FIFO has.
-fn open_without_links(path: &Path) -> Result<File, Errno> {
-    let flags =
-        OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::NOFOLLOW;
-    let descriptor =
-        match rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
-            // Linux before 5.6 lacks the call, and some sandboxes forbid it.
-            Err(Errno::NOSYS | Errno::PERM) => rustix::fs::open(path, flags, Mode::empty()),
-            other => other,
-        };
+fn open_without_links(path: &Path, is_for_others: bool) -> Result<File, Errno> {
+    let resolve = ResolveFlags::NO_SYMLINKS;
+    let descriptor = match rustix::fs::openat2(CWD, path, READ_FLAGS, Mode::empty(), resolve) {
+        // Linux before 5.6 lacks the call, and some sandboxes forbid it.
+        Err(Errno::NOSYS | Errno::PERM) if is_for_others => open_and_compare_path(path),
+        Err(Errno::NOSYS | Errno::PERM) => rustix::fs::open(path, READ_FLAGS, Mode::empty()),
+        other => other,
+    };
     descriptor.map(File::from)
+}
+
+/// A version names no filesystem. So another user could swap a folder on the way for a link, to have us open a closed
+/// file that has the same inode number on another one.
+fn open_and_compare_path(path: &Path) -> Result<OwnedFd, Errno> {
+    let descriptor = rustix::fs::open(path, READ_FLAGS, Mode::empty())?;
+    let link = format!("/proc/self/fd/{}", descriptor.as_raw_fd());
+    let real_path = rustix::fs::readlink(link, Vec::new())?;
+    if real_path.as_bytes() != path.as_os_str().as_bytes() {
+        return Err(Errno::LOOP);
+    }
+    Ok(descriptor)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_openat2_a_link_on_the_way_is_still_refused() {
+        assert!(open_and_compare_path(Path::new("/proc/version")).is_ok());
+        let by_link = open_and_compare_path(Path::new("/proc/self/status"));
+        assert_eq!(by_link.err(), Some(Errno::LOOP));
+    }
 }

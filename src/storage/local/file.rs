@@ -14,7 +14,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::descriptors::Descriptors;
-use super::stat::version_from;
+use super::stat::version_like;
 use crate::{FileVersion, OpenFile, changed};
 use gwfs_base::ids::{digest, unique_id};
 
@@ -121,15 +121,15 @@ impl Drop for LocalFile {
 
 /// The file's version now, if by its size and times it may still begin with `earlier`.
 fn harmless_successor(file: &File, earlier: &FileVersion) -> io::Result<FileVersion> {
-    let current = version_from(&file.metadata()?)?;
+    let current = version_like(earlier, &file.metadata()?)?;
     if current.has_contents_of(earlier) || current.grew_from(earlier) {
         return Ok(current);
     }
-    if current.identity != earlier.identity {
+    if !current.is_of_same_file_as(earlier) {
         return Err(changed());
     }
     std::thread::sleep(APPEND_DELAY);
-    let later = version_from(&file.metadata()?)?;
+    let later = version_like(earlier, &file.metadata()?)?;
     if later.grew_from(earlier) {
         Ok(later)
     } else {

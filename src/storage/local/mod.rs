@@ -28,27 +28,27 @@ pub use descriptors::LONGEST_UNUSED;
 use file::LocalFile;
 use gwfs_runtime::Runtime;
 use gwfs_saved::IndexKey;
-use stat::{stat_from, version_from};
+use stat::{StatRules, version_like};
 
 const LISTING_BUFFER: usize = 64 << 10;
 
 pub struct LocalStorage {
     descriptors: Arc<Descriptors>,
-    avoids_offline: bool,
+    rules: StatRules,
 }
 
 impl LocalStorage {
     pub fn new(runtime: &Arc<Runtime>) -> Self {
         Self {
             descriptors: Arc::new(Descriptors::new(runtime)),
-            avoids_offline: runtime.settings.avoids_offline,
+            rules: StatRules::new(&runtime.settings),
         }
     }
 }
 
 impl Storage for LocalStorage {
     fn stat(&self, path: &Path) -> io::Result<Stat> {
-        stat_from(&fs::symlink_metadata(path)?, self.avoids_offline)
+        self.rules.stat(path, &fs::symlink_metadata(path)?)
     }
 
     fn stat_with_route(
@@ -56,7 +56,7 @@ impl Storage for LocalStorage {
         path: &Path,
         known: Option<(&Path, &Route)>,
     ) -> io::Result<(Stat, Route)> {
-        route::examine(path, known, self.avoids_offline)
+        route::examine(path, known, &self.rules)
     }
 
     fn read_link(&self, path: &Path) -> io::Result<PathBuf> {
@@ -65,7 +65,7 @@ impl Storage for LocalStorage {
 
     fn list(&self, path: &Path, version: &FileVersion) -> io::Result<Vec<ListedName>> {
         let folder = self.descriptors.open_uncached(path)?;
-        if version_from(&folder.metadata()?)?.identity != version.identity {
+        if version_like(version, &folder.metadata()?)?.serial != version.serial {
             return Err(changed());
         }
         let mut buffer = vec![MaybeUninit::uninit(); LISTING_BUFFER];
@@ -106,7 +106,7 @@ impl Storage for LocalStorage {
         if !metadata.is_file() {
             return Ok(None);
         }
-        let version = version_from(&metadata)?;
+        let version = self.rules.version(path, &metadata)?;
         let file = Box::new(LocalFile::new(&self.descriptors, path, file, &version)?);
         Ok(Some(OpenedVersion { version, file }))
     }

@@ -6,12 +6,13 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, Mode, OFlags};
+use rustix::io::Errno;
 
 use super::acl::{ModeBits, judge_mode_bits};
-use super::stat::stat_from;
+use super::stat::StatRules;
 use crate::{Route, Stat, Waypoint};
 
 /// A file or folder that is held by a descriptor, so that it stays the same one.
@@ -21,10 +22,20 @@ struct Held {
     waypoint: Waypoint,
 }
 
-fn hold(folder: impl AsFd, name: &Path, avoids_offline: bool) -> io::Result<Held> {
+/// Opens a name without reading it. `O_DIRECTORY` makes an automounter mount what belongs there.
+fn open_path(folder: impl AsFd, name: &Path) -> io::Result<File> {
     let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let file = File::from(rustix::fs::openat(folder, name, flags, Mode::empty())?);
-    let stat = stat_from(&file.metadata()?, avoids_offline)?;
+    let open = |flags| rustix::fs::openat(&folder, name, flags, Mode::empty());
+    let descriptor = match open(flags | OFlags::DIRECTORY) {
+        Err(Errno::NOTDIR) => open(flags),
+        other => other,
+    };
+    Ok(descriptor?.into())
+}
+
+/// `file` has been opened at `path`.
+fn hold(file: File, path: &Path, rules: &StatRules) -> io::Result<Held> {
+    let stat = rules.stat(path, &file.metadata()?)?;
     // fgetxattr refuses an O_PATH descriptor, and its name in /proc leads to the very same file.
     let path = format!("/proc/self/fd/{}", file.as_raw_fd());
     let access = match judge_mode_bits(stat.access.mode, &|name, value| {
@@ -44,7 +55,7 @@ fn hold(folder: impl AsFd, name: &Path, avoids_offline: bool) -> io::Result<Held
         file,
         stat,
         waypoint: Waypoint {
-            identity: stat.version.identity,
+            identity: stat.identity,
             access,
         },
     })
@@ -55,24 +66,26 @@ fn hold(folder: impl AsFd, name: &Path, avoids_offline: bool) -> io::Result<Held
 pub fn examine(
     path: &Path,
     known: Option<(&Path, &Route)>,
-    avoids_offline: bool,
+    rules: &StatRules,
 ) -> io::Result<(Stat, Route)> {
     if let Some((folder_path, route)) = known
         && path.parent() == Some(folder_path)
         && let Some(name) = path.file_name()
     {
-        let folder = hold(CWD, folder_path, avoids_offline)?;
+        let folder = hold(open_path(CWD, folder_path)?, folder_path, rules)?;
         if route.last() == Some(&folder.waypoint) {
-            let entry = hold(&folder.file, name.as_ref(), avoids_offline)?;
+            let entry = hold(open_path(&folder.file, name.as_ref())?, path, rules)?;
             let mut route = route.clone();
             route.push(entry.waypoint);
             return Ok((entry.stat, route));
         }
     }
-    let mut current = hold(CWD, Path::new("/"), avoids_offline)?;
+    let mut so_far = PathBuf::from("/");
+    let mut current = hold(open_path(CWD, &so_far)?, &so_far, rules)?;
     let mut route = vec![current.waypoint];
     for name in path.iter().skip(1) {
-        current = hold(&current.file, name.as_ref(), avoids_offline)?;
+        so_far.push(name);
+        current = hold(open_path(&current.file, name.as_ref())?, &so_far, rules)?;
         route.push(current.waypoint);
     }
     Ok((current.stat, route))

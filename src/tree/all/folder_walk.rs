@@ -90,7 +90,7 @@ impl FolderWalk<'_> {
                 if let Some(folder) = self.unless_gone_or_closed(lookup)?
                     && folder.is_directory
                     && self.mirror.is_public(&folder)
-                    && seen.insert(folder.version.identity)
+                    && seen.insert(folder.file_identity)
                 {
                     folders.push(Arc::new(folder));
                 }
