@@ -16,7 +16,7 @@ use gwfs_base::mount_table;
 const FILESYSTEM_TYPE: &str = "fuse.gwfs";
 const IN_USE: &str = "the mount is in use; leave it and close its files, or add --lazy";
 const ROOT_IS_SHUT_OUT: &str = "the file server keeps root, and so fusermount3, out of the folder above it; \
-    `chmod o+x` that folder for as long as it takes to unmount";
+    `chmod go+x` that folder for as long as it takes to unmount";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Detach {

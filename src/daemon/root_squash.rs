@@ -13,7 +13,8 @@ use fuser::{Config, Filesystem, Session};
 use super::mounts::{self, Detach};
 use gwfs_base::error::{Error, ErrorKind, Result};
 
-const SEARCH_BY_OTHERS: u32 = 0o001;
+/// fusermount3 keeps the user's groups, so either of these bits may be the one that counts.
+const SEARCH_BY_GROUP_AND_OTHERS: u32 = 0o011;
 /// What `statfs` gives for NFS, Lustre and GPFS, whose servers may squash root.
 const SQUASHING_FILESYSTEMS: [u64; 3] = [0x6969, 0x0bd0_0bd0, 0x4750_4653];
 
@@ -30,7 +31,7 @@ pub fn may_shut_root_out(point: &Path) -> bool {
     let (Ok(metadata), Ok(filesystem)) = (fs::metadata(parent), rustix::fs::statfs(parent)) else {
         return false;
     };
-    metadata.mode() & SEARCH_BY_OTHERS == 0
+    metadata.mode() & SEARCH_BY_GROUP_AND_OTHERS != SEARCH_BY_GROUP_AND_OTHERS
         && SQUASHING_FILESYSTEMS.contains(&(filesystem.f_type as u64))
 }
 
@@ -53,12 +54,12 @@ pub fn require_removable_mount(point: &Path) -> Result<()> {
     ))
 }
 
-/// Mounts in a closed folder of our own, which we may open if that is what it takes to unmount. Tells whether the
-/// mount could be taken away while the folder was closed.
+/// Mounts in a folder of our own that is as closed as the one above `point`, and which we may open if that is what it
+/// takes to unmount. Tells whether the mount could be taken away while the folder was closed.
 fn try_to_unmount_below(point: &Path) -> io::Result<bool> {
-    let folder = tempfile::Builder::new()
-        .permissions(Permissions::from_mode(0o700))
-        .tempdir_in(point)?;
+    let folder = tempfile::tempdir_in(point)?;
+    let like_parent = fs::metadata(point.join(".."))?.mode() & SEARCH_BY_GROUP_AND_OTHERS;
+    fs::set_permissions(folder.path(), Permissions::from_mode(0o700 | like_parent))?;
     let trial_point = folder.path().join("trial");
     fs::create_dir(&trial_point)?;
     let session = Session::new(EmptyFilesystem, &trial_point, &Config::default())?;

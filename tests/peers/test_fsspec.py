@@ -36,6 +36,13 @@ class TestGet(abstract.AbstractGetTests, abstract.AbstractFixtures):
     def source(self, tmp_path_factory):
         return tmp_path_factory.mktemp("source")
 
+    def test_get_directory_recursive(self, fs, source, fs_join, local_fs, local_join, local_target, monkeypatch):
+        """This test of fsspec's writes its own files."""
+        writer = DirFileSystem(str(source), LocalFileSystem(auto_mkdir=True))
+        monkeypatch.setattr(fs, "mkdir", writer.mkdir)
+        monkeypatch.setattr(fs, "touch", writer.touch)
+        super().test_get_directory_recursive(fs, fs_join, "top", local_fs, local_join, local_target)
+
     @pytest.fixture
     def fs(self, source):
         return fsspec.filesystem("gwfs", source=source, refresh=0)
@@ -86,10 +93,10 @@ def test_every_write_is_erofs(files, call):
 
 
 def test_a_pattern_of_channels_is_no_glob(files):
-    group = f"{STRAIN}/with=X1:PEM*/trend=1/1400000002..+4"
-    want = files.tree.read(f"{group}/data.tsv")
-    assert files.cat(f"{group}/data.tsv") == want
-    with fsspec.open(f"gwfs://{group}/data.tsv", source=EXAMPLE) as file:
+    group = f"{STRAIN}/with=X1:*/trend=1/1400000002..+4"
+    want = files.tree.read(f"{group}/data.txt")
+    assert files.cat(f"{group}/data.txt") == want
+    with fsspec.open(f"gwfs://{group}/data.txt", source=EXAMPLE) as file:
         assert file.read() == want
-    assert files.glob(f"{group}/data.ts?") == [f"{group}/data.tsv"]
+    assert files.glob(f"{group}/data.tx?") == [f"{group}/data.txt"]
     assert files.glob(f"{group}/absent") == []

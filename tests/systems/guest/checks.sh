@@ -2,8 +2,7 @@
 # Runs as root in the virtual machine. /srv/archive is the example archive, and /srv is exported with root squashed.
 set -euo pipefail
 source tests/systems/checks.sh
-trap 'echo "FAILED: line $LINENO: $BASH_COMMAND"' ERR
-set -E
+trap 'echo "the last command was: $BASH_COMMAND"' EXIT
 
 FRAMES=X-X1_DEMO-1400000000-8.gwf
 wanted=$(gwfs cat "/srv/archive/$SLICE" | checksum)
@@ -97,15 +96,16 @@ a_home_shuts_root_out() {
     echo 0 >/proc/sys/user/max_user_namespaces
     alice mkdir -m 700 "$home"
     expect_part "a closed home: gwfs run refuses" "keeps root out" "$(alice gwfs run /srv/archive "$home/mnt" -- true 2>&1)"
-    expect "a closed home: nothing is left" "" "$(grep "$home" /proc/mounts; alice ls -A "$home/mnt")"
+    within 0 "a closed home: no mount is left" is_not_mounted "$home"
+    expect "a closed home: no folder is left" "" "$(alice ls -A "$home/mnt")"
     alice gwfs mount /srv/archive "$home/mnt"
-    expect_part "a closed home: gwfs unmount says what to do" "chmod o+x" "$(alice gwfs unmount "$home/mnt" 2>&1)"
-    alice chmod o+x "$home"
+    expect_part "a closed home: gwfs unmount says what to do" "chmod go+x" "$(alice gwfs unmount "$home/mnt" 2>&1)"
+    alice chmod go+x "$home"
     alice gwfs unmount "$home/mnt"
-    alice chmod o-x "$home"
+    alice chmod go-x "$home"
     exportfs -o rw,async,fsid=0,no_subtree_check,no_root_squash 127.0.0.1:/srv
     alice gwfs run /srv/archive "$home/mnt" -- true
-    expect "a closed home that lets root in: gwfs run works" "" "$(grep "$home" /proc/mounts)"
+    within 0 "a closed home that lets root in: gwfs run works" is_not_mounted "$home"
 }
 
 start_automounter() {
@@ -118,12 +118,14 @@ start_automounter() {
     within 30 "the automounter starts" is_mounted /direct/archive
 }
 
+has_no_daemon() { ! pidof gwfs >/dev/null; }
+
 the_shipped_map_mounts_on_demand() {
     mkdir /data
     cp -r /srv/archive /data
     expect "the autofs map mounts for a user" "$wanted" "$(bob cat "/gwfs/archive/$SLICE" | checksum)"
     within 30 "the mount expires" is_not_mounted fuse.gwfs
-    within 10 "its daemon ends" test -z "$(sleep 1; pidof gwfs)"
+    within 10 "its daemon ends" has_no_daemon
     expect "the map mounts again" "$wanted" "$(bob cat "/gwfs/archive/$SLICE" | checksum)"
 }
 
@@ -162,4 +164,5 @@ the_source_expires /indirect/archive refresh=1
 the_source_expires /indirect/archive refresh=never
 the_source_expires /browsed/archive allow_other
 the_source_expires /direct/archive allow_other
+trap - EXIT
 echo "the guest has passed"
