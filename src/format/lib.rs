@@ -134,6 +134,7 @@ pub struct FormatCaches {
     latest_names: frame::LatestNames,
     latest_dictionary: frame::LatestDictionary,
     shared_values: frame::SharedValues,
+    toc_hints: frame::TocHints,
 }
 
 impl FormatCaches {
@@ -143,6 +144,7 @@ impl FormatCaches {
             latest_names: frame::LatestNames::default(),
             latest_dictionary: frame::LatestDictionary::default(),
             shared_values: frame::SharedValues::default(),
+            toc_hints: frame::TocHints::new(runtime.memory.index_budget() / 4),
         })
     }
 }

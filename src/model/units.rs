@@ -44,8 +44,16 @@ pub enum AxisUnit {
 }
 
 impl AxisUnit {
+    const SECONDS: Self = Self::Time {
+        nanoseconds: 1_000_000_000,
+    };
+
     /// Files hold free text here: `s`, `Seconds`, `time (min)`, `Frequency [kHz]`.
     pub fn parse(text: &str) -> Self {
+        // Nearly all files say this, and a raw frame file says it 150,000 times.
+        if text == "s" {
+            return Self::SECONDS;
+        }
         let is_separator = |c: char| c.is_whitespace() || "()[]".contains(c);
         let words: Vec<&str> = text.split(is_separator).collect();
         let has_word = |wanted: &str| words.iter().any(|word| word.eq_ignore_ascii_case(wanted));
@@ -56,9 +64,7 @@ impl AxisUnit {
         } else if let Some(nanoseconds) = words.iter().find_map(|word| nanoseconds_in(word)) {
             Self::Time { nanoseconds }
         } else if has_word("time") {
-            Self::Time {
-                nanoseconds: 1_000_000_000,
-            }
+            Self::SECONDS
         } else {
             Self::Other
         }

@@ -10,6 +10,7 @@
 mod access;
 mod cursor;
 mod decompress;
+mod excerpts;
 mod facts;
 mod local;
 mod source;

@@ -11,6 +11,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use parking_lot::RwLock;
+
+use super::excerpts::Excerpts;
 use super::url::is_url;
 use super::{FileVersion, OpenFile, Storage, explain_denial};
 use gwfs_base::error::{Error, ErrorKind, Result};
@@ -46,6 +49,7 @@ pub struct Source {
     is_known_readable: AtomicBool,
     insists_on_version: AtomicBool,
     file: OnceResult<Box<dyn OpenFile>>,
+    pub(super) excerpts: RwLock<Option<Box<Excerpts>>>,
 }
 
 impl Source {
@@ -68,6 +72,7 @@ impl Source {
             version,
             storage: storage.clone(),
             file: OnceResult::default(),
+            excerpts: RwLock::default(),
         }
     }
 
@@ -100,6 +105,11 @@ impl Source {
 
     /// Fills `out` or fails.
     pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        if let Some(excerpts) = &*self.excerpts.read()
+            && excerpts.read_at(offset, out)
+        {
+            return Ok(());
+        }
         self.read_many(|read| read(offset, out))
     }
 

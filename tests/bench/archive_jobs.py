@@ -45,7 +45,7 @@ def archive(folder, name, prefix, suffix, files, seconds, write):
     return top
 
 
-def write_frame(seconds, slow_channels, rate, dtype, path, start):
+def write_frame(seconds, slow_channels, rate, dtype, path, start, version=8):
     def channels(_):
         random = np.random.default_rng(start)
         slow = random.standard_normal(16 * seconds, np.float32)
@@ -53,7 +53,7 @@ def write_frame(seconds, slow_channels, rate, dtype, path, start):
             yield writing.slow_name(number), slow + number, 16, "adc"
         yield "X1:STRAIN", random.standard_normal(rate * seconds, dtype), rate, "proc"
 
-    writing.write_frames(path, [start], seconds, channels)
+    writing.write_frames(path, [start], seconds, channels, version=version)
 
 
 def slow_by_lalframe(names, path):

@@ -9,10 +9,10 @@ from gwframe.types import Compression
 START = 1_300_000_000
 
 
-def write_frames(path, starts, seconds, channels, compression=Compression.GZIP):
+def write_frames(path, starts, seconds, channels, compression=Compression.GZIP, version=8):
     """`channels(start)` yields the name, values, rate and kind of each channel of one frame."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with gwframe.FrameWriter(path, compression=compression, compression_level=1) as writer:
+    with gwframe.FrameWriter(path, compression=compression, compression_level=1, frame_spec=version) as writer:
         for start in starts:
             frame = gwframe.Frame(start, seconds, name="X1")
             for name, values, rate, kind in channels(start):

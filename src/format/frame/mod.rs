@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 pub use read::codec::exercise_codecs;
 pub use read::container::LatestDictionary;
+pub use read::hint::TocHints;
 pub use read::payload::LongVectors;
 pub use read::shared_names::LatestNames;
 pub use saved::SharedValues;

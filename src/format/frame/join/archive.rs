@@ -8,6 +8,7 @@ use crate::frame::read::shared_names::ChannelNames;
 use crate::frame::saved::SavedFile;
 use gwfs_base::error::Result;
 use gwfs_dataset::{Members, NominalSpan, NominalSpans, OpenMembers, catch_unusable};
+use gwfs_storage::Source;
 
 const LARGEST_BATCH: usize = 256;
 
@@ -20,8 +21,13 @@ pub struct Archive {
 impl Archive {
     pub fn new(members: &Arc<dyn Members>, caches: &Arc<FormatCaches>) -> Arc<Self> {
         let own_caches = caches.clone();
+        let open = move |source: &Arc<Source>| {
+            let file = SavedFile::open(source, &own_caches)?;
+            own_caches.toc_hints.learn_from(&file.index);
+            Ok(file)
+        };
         Arc::new(Self {
-            files: OpenMembers::new(members, move |source| SavedFile::open(source, &own_caches)),
+            files: OpenMembers::new(members, open),
             nominal_spans: NominalSpans::new(&**members),
             caches: caches.clone(),
         })

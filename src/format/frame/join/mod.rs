@@ -7,11 +7,11 @@
 mod archive;
 mod channel;
 mod ends;
+mod hinted;
 mod lists;
 mod named_channels;
 mod names;
 mod overview;
-
 mod survey;
 mod unsurveyed;
 

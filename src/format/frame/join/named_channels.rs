@@ -70,10 +70,7 @@ impl FrameDataset {
         }
         self.require_memory_for_surveys(names.len(), nominal_spans.len())?;
         self.dataset.runtime().map_io(&nominal_spans, |nominal| {
-            for name in names {
-                FileSurvey::read(archive, nominal, name)?;
-            }
-            Ok(())
+            FileSurvey::read_group(archive, nominal, names)
         })?;
         Ok(())
     }
@@ -178,9 +175,7 @@ impl NamedChannels for FrameDataset {
             // The caller refuses a larger group by its number of channels.
             if picked.len() <= limits::GROUP_CHANNELS {
                 self.require_memory_for_surveys(picked.len(), nominal_spans.len())?;
-                for name in picked.iter() {
-                    FileSurvey::read(&archive, nominal, name)?;
-                }
+                FileSurvey::read_group(&archive, nominal, &picked)?;
             }
             Ok(())
         })?;

@@ -3,9 +3,12 @@
 //! Where the frames of two files overlap, the first in path order wins. Time in the nominal span of an unusable or
 //! damaged file, which no other file accounts for, is *unknown*: it is never passed off as a gap.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use super::archive::Archive;
+use super::hinted::{HintedFile, fetch_together};
+use crate::frame::directories::channel::ChannelPieces;
 use crate::frame::read::index::{Frame, overall_span};
 use crate::frame::read::piece::Piece;
 use crate::frame::read::run::BYTES_PER_FRAME;
@@ -19,6 +22,9 @@ use gwfs_model::{Facts, GpsTime, Scope, Span, SpanSet, common_span, object};
 /// What the survey of a file takes besides its pieces, with the open file and the channel's structure.
 pub const FILE_BYTES: usize = 2 << 10;
 
+/// Opens a file for a survey that neither the cache nor the saved index has. None if no hint serves the file.
+type OpenHinted<'a> = &'a dyn Fn() -> Result<Option<HintedFile>>;
+
 /// A channel's true name and its kind.
 pub struct Heading {
     pub name: String,
@@ -26,6 +32,13 @@ pub struct Heading {
 }
 
 impl Heading {
+    fn of(found: ChannelPieces) -> Self {
+        Self {
+            kind: found.kind().into(),
+            name: found.name,
+        }
+    }
+
     pub fn facts(&self) -> Facts {
         Facts::new(Scope::Channel, object!("kind": self.kind))
     }
@@ -53,8 +66,34 @@ pub struct FileSurvey {
 
 impl FileSurvey {
     pub fn read(archive: &Archive, nominal: &NominalSpan, entry: &str) -> Result<Arc<Self>> {
+        Self::read_by(archive, nominal, entry, &|| {
+            HintedFile::open(archive, nominal)
+        })
+    }
+
+    /// Surveys one file for several channels. If any has to be read from the file, they are all fetched together.
+    pub fn read_group(archive: &Archive, nominal: &NominalSpan, entries: &[String]) -> Result<()> {
+        let is_fetched = Cell::new(entries.len() < 2);
+        let open = || {
+            if !is_fetched.replace(true) {
+                fetch_together(archive, nominal, entries)?;
+            }
+            HintedFile::open(archive, nominal)
+        };
+        for entry in entries {
+            Self::read_by(archive, nominal, entry, &open)?;
+        }
+        Ok(())
+    }
+
+    fn read_by(
+        archive: &Archive,
+        nominal: &NominalSpan,
+        entry: &str,
+        open: OpenHinted,
+    ) -> Result<Arc<Self>> {
         let members = archive.members();
-        let read = || Self::read_usable(archive, nominal, entry).map(Arc::new);
+        let read = || Self::read_usable(archive, nominal, entry, open).map(Arc::new);
         let survey = match catch_unusable(members.summary(nominal.member, entry, read))? {
             Ok(survey) => survey,
             Err(error) => Arc::new(Self {
@@ -76,11 +115,19 @@ impl FileSurvey {
         Ok(survey)
     }
 
-    fn read_usable(archive: &Archive, nominal: &NominalSpan, entry: &str) -> Result<Self> {
+    fn read_usable(
+        archive: &Archive,
+        nominal: &NominalSpan,
+        entry: &str,
+        open: OpenHinted,
+    ) -> Result<Self> {
         let saved = archive.saved_file(nominal)?;
         let mut survey = match saved.and_then(|file| Self::from_index(&file, entry)) {
             Some(survey) => survey,
-            None => Self::from_file(archive, nominal, entry)?,
+            None => match Self::by_hint(open()?, entry)? {
+                Some(survey) => survey,
+                None => Self::from_file(archive, nominal, entry)?,
+            },
         };
         survey.piece_bytes += survey.pieces.iter().map(Piece::footprint).sum::<usize>();
         let footprint = FILE_BYTES + survey.piece_bytes + size_of_val(&survey.sound_frames[..]);
@@ -120,6 +167,15 @@ impl FileSurvey {
         })
     }
 
+    fn by_hint(file: Option<HintedFile>, entry: &str) -> Result<Option<Self>> {
+        let Some(file) = file else { return Ok(None) };
+        Ok(file.channel(entry)?.map(|found| Self {
+            pieces: found.for_joining(),
+            heading: Some(Heading::of(found)),
+            ..Self::of_frames(&file.outline.frames)
+        }))
+    }
+
     fn from_file(archive: &Archive, nominal: &NominalSpan, entry: &str) -> Result<Self> {
         let file = archive.files.get(nominal.member)?;
         let mut survey = Self::of_frames(&file.confirmed_frames()?.frames);
@@ -129,10 +185,7 @@ impl FileSurvey {
             survey.unknown = found.problems.first().cloned().or(survey.unknown);
             survey.pieces = found.for_joining();
             ChannelMetadata::save(&file, entry, &found, &survey.pieces)?;
-            survey.heading = Some(Heading {
-                kind: found.kind().into(),
-                name: found.name,
-            });
+            survey.heading = Some(Heading::of(found));
         }
         // In a damaged file, the channel may have been lost from any frame in which it was not found.
         if survey.unknown.is_some() {

@@ -18,6 +18,7 @@ use gwfs_storage::{ByteOrder, Cursor, Source};
 
 pub const MAGIC: &[u8] = b"IGWD\0";
 pub const HEADER_LEN: u64 = 40;
+pub const SMALL_READ_BYTES: u64 = 1536;
 /// Structures up to this size are checked from the cursor's buffer.
 const BUFFERED: u64 = 1 << 20;
 /// The kind of structure that each class number stands for. None for a kind that gwfs does not know.
@@ -126,7 +127,7 @@ impl Container {
     /// A cursor for structures that lie far apart. One read takes in a channel's structure and the start of its vector,
     /// or all of a slow channel's.
     pub fn small_cursor(&self) -> Cursor<'_> {
-        self.cursor(1536)
+        self.cursor(SMALL_READ_BYTES)
     }
 
     /// The first declaration of a class number holds.

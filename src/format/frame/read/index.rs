@@ -64,6 +64,8 @@ pub struct ChannelLocation {
 pub struct PositionTable {
     pub structure: Structure,
     pub channels: u64,
+    /// Where the names of those channels begin.
+    pub names_offset: u64,
     pub offset: u64,
 }
 

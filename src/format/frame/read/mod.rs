@@ -4,6 +4,7 @@ pub mod availability;
 pub mod checksum;
 pub mod codec;
 pub mod container;
+pub mod hint;
 pub mod index;
 pub mod layout;
 pub mod payload;

@@ -5,7 +5,7 @@
 use super::container::{Container, HEADER_LEN};
 use super::index::{ChannelPositions, Frame, FrameIndex, PositionTable};
 use super::layout::{CHANNELS, Structure};
-use super::record::{Record, string};
+use super::record::{Record, StructureHead, string};
 use super::shared_names::StoredNames;
 use super::time::stored_time;
 use gwfs_base::error::{Problems, Result, catch_damage};
@@ -22,6 +22,8 @@ const UNINDEXED: u32 = u32::MAX;
 const BYTES_PER_STORED_BYTE: u64 = 3;
 /// A TOC up to this size is read once, for both its checksum and its names.
 const READ_SIZE: u64 = 16 << 20;
+/// The dictionary entries of a TOC and its start take less than this, if the file has few frames.
+const START_BYTES: u64 = 5 << 10;
 
 /// `None` if the file has no TOC to go by, and an error if its TOC is wrong.
 pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
@@ -48,18 +50,8 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     if container.verify() != Verify::Never {
         container.compare_checksum(&mut cursor, &head, Structure::FrToc)?;
     }
-    cursor.enter("FrTOC", head.offset..head.end());
-    cursor.skip(container.head_len())?;
-
-    let mut toc = Toc {
-        cursor,
-        container: container.clone(),
-        names: StoredNames::new(container.order),
-        offsets: Vec::new(),
-    };
-    let frames = toc.frames(frame_count)?;
-    toc.classes()?;
-    toc.skip_detectors_and_static_data()?;
+    let mut toc = Toc::new(container, cursor);
+    let frames = toc.read_start(&head, frame_count)?;
     let mut tables = Vec::new();
     let mut indexed = false;
     for structure in CHANNELS {
@@ -84,6 +76,48 @@ pub fn read(container: &Container) -> Result<Option<FrameIndex>> {
     let mut index = FrameIndex::new(container, frames, names, positions, Problems::default());
     index.offset = head.offset;
     Ok(indexed.then_some(index))
+}
+
+/// What a TOC says before its first channel name. Its checksum has not been compared.
+pub struct TocStart {
+    /// The container, with the TOC's dictionary.
+    pub container: Container,
+    pub head: StructureHead,
+    pub frames: Vec<Frame>,
+    /// The first kind of channel that the file has, and the number of those channels.
+    pub structure: Structure,
+    pub channels: u64,
+    pub names_offset: u64,
+}
+
+/// Reads only the start of the TOC. None unless the TOC has channels, and takes at least `least_bytes`.
+pub fn read_start(container: &Container, least_bytes: u64) -> Result<Option<TocStart>> {
+    let is_long = |toc: &TocLocation| container.source.len() - toc.offset >= least_bytes;
+    let Some(location) = locate(container)?.filter(is_long) else {
+        return Ok(None);
+    };
+    let mut cursor = container.cursor(START_BYTES);
+    let head = container.head_after_dictionary(&mut cursor, location.offset)?;
+    let mut toc = Toc::new(container, cursor);
+    let frames = toc.read_start(&head, location.frame_count)?;
+    for structure in CHANNELS {
+        match toc.cursor.u32()? {
+            0 => {}
+            UNINDEXED if !toc.container.declares(structure) => {}
+            UNINDEXED => break,
+            channels => {
+                return Ok(Some(TocStart {
+                    names_offset: toc.cursor.position(),
+                    container: toc.container,
+                    head,
+                    frames,
+                    structure,
+                    channels: channels.into(),
+                }));
+            }
+        }
+    }
+    Ok(None)
 }
 
 /// Whether the file ends with a FrEndOfFile that points to a TOC.
@@ -142,7 +176,26 @@ struct Toc<'a> {
     offsets: Vec<u64>,
 }
 
-impl Toc<'_> {
+impl<'a> Toc<'a> {
+    fn new(container: &Container, cursor: Cursor<'a>) -> Self {
+        Self {
+            cursor,
+            container: container.clone(),
+            names: StoredNames::new(container.order),
+            offsets: Vec::new(),
+        }
+    }
+
+    /// Reads all that comes before the channels, and gives the frames.
+    fn read_start(&mut self, head: &StructureHead, frame_count: u64) -> Result<Vec<Frame>> {
+        self.cursor.enter("FrTOC", head.offset..head.end());
+        self.cursor.skip(self.container.head_len())?;
+        let frames = self.frames(frame_count)?;
+        self.classes()?;
+        self.skip_detectors_and_static_data()?;
+        Ok(frames)
+    }
+
     fn count(&mut self) -> Result<u64> {
         self.cursor
             .u32()
@@ -256,7 +309,8 @@ impl Toc<'_> {
         // Only a walk tells where the names end, so a second cursor goes back for them.
         let mut at_names = self.cursor.clone();
         self.skip_strings(count)?;
-        let name_bytes = self.cursor.position() - at_names.position();
+        let names_offset = at_names.position();
+        let name_bytes = self.cursor.position() - names_offset;
         self.names
             .extend(count as usize, at_names.take(name_bytes)?);
         drop(at_names);
@@ -272,6 +326,7 @@ impl Toc<'_> {
         let table = PositionTable {
             structure,
             channels: count,
+            names_offset,
             offset: self.cursor.position(),
         };
         self.read_offsets(count as usize, frames)?;

@@ -1,0 +1,115 @@
+//! The channels of one file of a join, as they are found by a [hint](crate::frame::read::hint), and fetched together.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::archive::Archive;
+use crate::frame::directories::channel::ChannelPieces;
+use crate::frame::read::container::SMALL_READ_BYTES;
+use crate::frame::read::hint::{FileOutline, TocHint};
+use crate::frame::read::index::Channel;
+use gwfs_base::error::{Result, catch_damage};
+use gwfs_dataset::NominalSpan;
+use gwfs_storage::Source;
+
+/// The most that is fetched of one channel in one frame before its length is known.
+const LONGEST_EXCERPT: u64 = 8 << 10;
+/// The channels of a file with more frames than this allows are read one by one.
+const MOST_EXCERPTS: usize = 4096;
+
+pub struct HintedFile {
+    pub outline: Arc<FileOutline>,
+    hint: Arc<TocHint>,
+}
+
+impl HintedFile {
+    /// None if the file has to be read by its whole TOC.
+    pub fn open(archive: &Archive, nominal: &NominalSpan) -> Result<Option<Self>> {
+        let read = |source: &Arc<Source>| {
+            let outline = FileOutline::read(source, &archive.caches)?;
+            Ok(Arc::new(outline.map(Arc::new)))
+        };
+        let Some(outline) = Option::clone(&*archive.members().opened(nominal.member, read)?) else {
+            return Ok(None);
+        };
+        let own_index = || Ok(archive.files.get(nominal.member)?.index.clone());
+        let hint = archive.caches.toc_hints.get(&outline, own_index)?;
+        Ok(hint.map(|hint| Self { outline, hint }))
+    }
+
+    /// The channel, if its structures prove the hint right. None says nothing of whether the file has the channel.
+    pub fn channel(&self, entry: &str) -> Result<Option<ChannelPieces>> {
+        let FileOutline {
+            container, frames, ..
+        } = &*self.outline;
+        let Some(channel) = self.outline.locate(&self.hint, entry)? else {
+            return Ok(None);
+        };
+        let cursor = &mut container.small_cursor();
+        let read = ChannelPieces::read(container, frames, &channel, &|_| None, cursor);
+        let is_proved = |found: &ChannelPieces| {
+            let record = found.record.as_ref();
+            found.problems.is_empty() && record.is_some_and(|record| record.head.checksummed)
+        };
+        // Damage is told by whoever then reads the whole TOC.
+        Ok(catch_damage(read)?.ok().filter(is_proved))
+    }
+
+    /// Fetches these channels together. False if the hint does not lead to them all.
+    fn fetch(&self, entries: &[String]) -> Result<bool> {
+        let (outline, hint) = (&self.outline, &self.hint);
+        let source = &outline.container.source;
+        let positions = entries
+            .iter()
+            .map(|entry| outline.positions_of(hint, entry));
+        let Some(positions) = positions.collect::<Option<Vec<_>>>() else {
+            return Ok(false);
+        };
+        if entries.len() * outline.frames.len() > MOST_EXCERPTS {
+            return Ok(true);
+        }
+        source.fetch_excerpts(positions.clone())?;
+        let mut channels = Vec::with_capacity(entries.len());
+        for entry in entries {
+            match outline.locate(hint, entry)? {
+                Some(channel) => channels.push(channel),
+                None => return Ok(false),
+            }
+        }
+        let places_in_file = outline.frames.len() as u64 * outline.channels;
+        source
+            .fetch_excerpts([positions, excerpts_of(source, &channels, places_in_file)].concat())?;
+        Ok(true)
+    }
+}
+
+/// Fetches the structures of some channels of a file, and the vectors of the slow ones, in few reads.
+pub fn fetch_together(archive: &Archive, nominal: &NominalSpan, entries: &[String]) -> Result<()> {
+    if let Some(hinted) = HintedFile::open(archive, nominal)?
+        && hinted.fetch(entries)?
+    {
+        return Ok(());
+    }
+    let index = archive.files.get(nominal.member)?.index.clone();
+    if entries.len() * index.frames.len() > MOST_EXCERPTS {
+        return Ok(());
+    }
+    let numbers = entries
+        .iter()
+        .filter_map(|entry| index.names.position(entry));
+    let channels = Vec::from_iter(numbers.map(|number| index.channel(number)));
+    let source = &index.container.source;
+    let places_in_file = (index.frames.len() * index.names.len()) as u64;
+    source.fetch_excerpts(excerpts_of(source, &channels, places_in_file))
+}
+
+/// The bytes that these channels are likely to take. `places_in_file` counts all the file's channels in all its frames.
+fn excerpts_of(source: &Source, channels: &[Channel], places_in_file: u64) -> Vec<Range<u64>> {
+    let mean_bytes = source.len() / places_in_file.max(1);
+    let len = match mean_bytes < LONGEST_EXCERPT {
+        true => (SMALL_READ_BYTES + mean_bytes).min(LONGEST_EXCERPT),
+        false => SMALL_READ_BYTES,
+    };
+    let locations = channels.iter().flat_map(|channel| &channel.locations);
+    Vec::from_iter(locations.map(|location| location.offset..location.offset.saturating_add(len)))
+}
