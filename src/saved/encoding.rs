@@ -14,6 +14,11 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("the saved types are plain data")
 }
 
+/// Appends the bytes that [`encode`] would give.
+pub fn encode_onto(value: &impl Serialize, bytes: &mut Vec<u8>) {
+    postcard::to_io(value, bytes).expect("the saved types are plain data");
+}
+
 /// Decodes a value. None unless the bytes are exactly one such value.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     match postcard::take_from_bytes(bytes) {

@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use encoding::{decode, encode};
+pub use encoding::{decode, encode, encode_onto};
 pub use keys::{IndexKey, SharedId};
 
 use database::{Edit, StoredRow};

@@ -18,26 +18,31 @@ import indexed
 import jobs
 import numpy as np
 import remote
+import wide
 from mounting import mounted, peak_memory, status
-from timing import CACHE_MIB, ms, ratio_text, row, timed
+from timing import CACHE_MIB, ms, ratio_text, row, timed, warm_pages
 
 
-def our_round(job):
+def our_round(job, result_bytes=0):
     with mounted(job.source.parent, f"cache-size={CACHE_MIB}M") as point:
         job.before(point)
+        warm_pages(result_bytes)
         return *timed(job.ours, point), peak_memory(point)
 
 
 def measure(job, rounds):
     """Median seconds of gwfs and of each peer, which take turns; and the daemon's peak memory."""
     ours, peak, peers = [], 0, {name: [] for name in job.peers | job.also}
+    result_bytes = 0
     # The first round warms the page cache and compares the values.
     for number in range(rounds + 1):
-        seconds, values, memory = our_round(job)
+        seconds, values, memory = our_round(job, result_bytes)
+        result_bytes = np.asarray(values).nbytes
         ours.append(seconds)
         peak = max(peak, memory)
         for name, peer in (job.peers | job.also).items():
             if sum(peers[name][1:]) < 8:
+                warm_pages(result_bytes)
                 seconds, theirs = timed(peer)
                 peers[name].append(seconds)
                 if number == 0 and not job.same(values, theirs):
@@ -102,7 +107,7 @@ def ticks():
 
 
 def main():
-    groups = (jobs, archive_jobs, growing, in_process, remote, indexed)
+    groups = (wide, jobs, archive_jobs, growing, in_process, remote, indexed)
     names = {job.__name__: job for group in groups for job in group.JOBS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help="of " + ", ".join(names))
@@ -126,7 +131,7 @@ def main():
     elif on_archives:
         missed += archives.compare(on_archives, arguments.inputs, arguments.rounds)
     for job in chosen:
-        if job in growing.JOBS + in_process.JOBS and not arguments.scale:
+        if job in wide.JOBS + growing.JOBS + in_process.JOBS and not arguments.scale:
             arguments.inputs.mkdir(parents=True, exist_ok=True)
             missed += job(arguments.inputs, arguments.rounds)
     if by_url and not arguments.scale:

@@ -1,6 +1,7 @@
 """Timing, and the rows of the benchmark's tables."""
 
 import gc
+import mmap
 import time
 
 # Mounts have this cache, and the daemon may take 128 MiB more.
@@ -12,6 +13,13 @@ def timed(work, *arguments):
     start = time.perf_counter()
     result = work(*arguments)
     return time.perf_counter() - start, result
+
+
+def warm_pages(result_bytes):
+    """Touches and frees the memory that a round with such a result is about to take: for the result, and for the caches
+    of the kernel and of gwfs. A virtual machine gets a page that it has not used lately from its host, far more slowly."""
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE
+    mmap.mmap(-1, 4 * result_bytes + (64 << 20), flags).close()
 
 
 def ms(seconds):

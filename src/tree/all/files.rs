@@ -247,6 +247,9 @@ impl MemberFiles {
             Priority::Low => &self.parsed_files,
             Priority::High => &self.summaries,
         };
+        if let Some(cached) = cache.get(&(version_id, key)) {
+            return cached.contents;
+        }
         let cached = cache.get_or_load(&(version_id, key), || {
             let value = CachedValue {
                 member_id: member.id,

@@ -17,6 +17,7 @@ const LONGEST_EXCERPT: u64 = 8 << 10;
 /// The channels of a file with more frames than this allows are read one by one.
 const MOST_EXCERPTS: usize = 4096;
 
+#[derive(Clone)]
 pub struct HintedFile {
     pub outline: Arc<FileOutline>,
     hint: Arc<TocHint>,
@@ -35,6 +36,22 @@ impl HintedFile {
         let own_index = || Ok(archive.files.get(nominal.member)?.index.clone());
         let hint = archive.caches.toc_hints.get(&outline, own_index)?;
         Ok(hint.map(|hint| Self { outline, hint }))
+    }
+
+    /// As [`Self::open`]. In any case, the structures of these channels and the vectors of the slow ones are fetched in
+    /// few reads.
+    pub fn open_and_fetch(
+        archive: &Archive,
+        nominal: &NominalSpan,
+        entries: &[String],
+    ) -> Result<Option<Self>> {
+        if let Some(file) = Self::open(archive, nominal)?
+            && file.fetch(entries)?
+        {
+            return Ok(Some(file));
+        }
+        fetch_by_toc(archive, nominal, entries)?;
+        Ok(None)
     }
 
     /// The channel, if its structures prove the hint right. None says nothing of whether the file has the channel.
@@ -83,13 +100,8 @@ impl HintedFile {
     }
 }
 
-/// Fetches the structures of some channels of a file, and the vectors of the slow ones, in few reads.
-pub fn fetch_together(archive: &Archive, nominal: &NominalSpan, entries: &[String]) -> Result<()> {
-    if let Some(hinted) = HintedFile::open(archive, nominal)?
-        && hinted.fetch(entries)?
-    {
-        return Ok(());
-    }
+/// Fetches some channels together, from where the file's whole TOC has them.
+fn fetch_by_toc(archive: &Archive, nominal: &NominalSpan, entries: &[String]) -> Result<()> {
     let index = archive.files.get(nominal.member)?.index.clone();
     if entries.len() * index.frames.len() > MOST_EXCERPTS {
         return Ok(());

@@ -3,11 +3,10 @@
 //! Where the frames of two files overlap, the first in path order wins. Time in the nominal span of an unusable or
 //! damaged file, which no other file accounts for, is *unknown*: it is never passed off as a gap.
 
-use std::cell::Cell;
 use std::sync::Arc;
 
 use super::archive::Archive;
-use super::hinted::{HintedFile, fetch_together};
+use super::hinted::HintedFile;
 use crate::frame::directories::channel::ChannelPieces;
 use crate::frame::read::index::{Frame, overall_span};
 use crate::frame::read::piece::Piece;
@@ -15,6 +14,7 @@ use crate::frame::read::run::BYTES_PER_FRAME;
 use crate::frame::saved::{ChannelMetadata, ChannelTable, Originals, SavedFile};
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_base::gauge::Charge;
+use gwfs_base::once::OnceResult;
 
 use gwfs_dataset::{NEARBY_SECONDS, NominalSpan, catch_unusable};
 use gwfs_model::{Facts, GpsTime, Scope, Span, SpanSet, common_span, object};
@@ -73,13 +73,12 @@ impl FileSurvey {
 
     /// Surveys one file for several channels. If any has to be read from the file, they are all fetched together.
     pub fn read_group(archive: &Archive, nominal: &NominalSpan, entries: &[String]) -> Result<()> {
-        let is_fetched = Cell::new(entries.len() < 2);
-        let open = || {
-            if !is_fetched.replace(true) {
-                fetch_together(archive, nominal, entries)?;
-            }
-            HintedFile::open(archive, nominal)
+        let file = OnceResult::default();
+        let fetch = || match entries.len() {
+            1 => HintedFile::open(archive, nominal),
+            _ => HintedFile::open_and_fetch(archive, nominal, entries),
         };
+        let open = || file.get_or_make(fetch).cloned();
         for entry in entries {
             Self::read_by(archive, nominal, entry, &open)?;
         }

@@ -183,6 +183,13 @@ impl FrameIndex {
         }
     }
 
+    /// The numbers of the channels, in the order of their first places in the file.
+    pub fn numbers_in_file_order(&self) -> Vec<usize> {
+        let mut numbers = Vec::from_iter(0..self.names.len());
+        numbers.sort_by_cached_key(|number| Some(self.channel(*number).locations.first()?.offset));
+        numbers
+    }
+
     pub fn channels(&self) -> impl Iterator<Item = Channel<'_>> {
         (0..self.names.len()).map(|number| self.channel(number))
     }

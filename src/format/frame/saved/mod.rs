@@ -3,6 +3,7 @@
 //! Only what was found without any damage is saved. All the types here are part of the stored format. Their times count
 //! from the file's start and they hold no offset of any channel, so files that agree share them.
 
+mod alike;
 mod file;
 mod metadata;
 mod table;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use crc_fast::CrcAlgorithm;
 
+use super::alike::AlikeChannels;
 use super::file::{SavedFile, start_of};
 use super::metadata::ChannelMetadata;
 use crate::FormatCaches;
@@ -18,8 +19,8 @@ use gwfs_base::error::{Result, catch_damage};
 use gwfs_base::gauge::Charge;
 use gwfs_base::job;
 use gwfs_memory::MemoryNeed;
-use gwfs_saved::{SharedId, decode, encode};
-use gwfs_storage::Source;
+use gwfs_saved::{SharedId, decode, encode, encode_onto};
+use gwfs_storage::{Cursor, Source};
 
 const TOPIC: &str = "channels";
 const CHANNELS_PER_BUCKET: usize = 128;
@@ -88,10 +89,14 @@ impl ChannelTable {
 
     /// Visits every channel, and saves the result if it may.
     pub fn read(file: &Arc<FrameFile>) -> Result<Self> {
-        Self::read_and(file, |_| ())
+        Ok(Self::read_and(file, |_| ())?.0)
     }
 
-    fn read_and(file: &Arc<FrameFile>, mut each: impl FnMut(&ChannelPieces)) -> Result<Self> {
+    /// Gives the table and the number of its channels. `each` sees every channel that may have a long vector.
+    fn read_and(
+        file: &Arc<FrameFile>,
+        mut each: impl FnMut(&ChannelPieces),
+    ) -> Result<(Self, usize)> {
         let source = &file.index.container.source;
         let memory = &source.runtime.memory;
         let names = &file.index.names;
@@ -101,13 +106,31 @@ impl ChannelTable {
         let bucket_count = (names.len() / CHANNELS_PER_BUCKET).next_power_of_two();
         // Each is the count and the items of a list, which is far smaller when it is encoded.
         let mut lists = vec![(0usize, Vec::new()); bucket_count];
-        for_each_sound_channel(file, |entry, found| {
-            let metadata = ChannelMetadata::new(found, &found.for_joining(), start);
+        let mut cursor = match file.index.frames.len() {
+            1 => file.index.container.cursor(READ_BYTES),
+            _ => file.index.container.small_cursor(),
+        };
+        let mut alike = AlikeChannels::default();
+        let is_toc_suspect = file.confirmed_frames()?.is_toc_suspect;
+        for number in file.index.numbers_in_file_order() {
+            job::check()?;
+            let (entry, channel) = (names.get(number), file.index.channel(number));
             let (count, items) = &mut lists[bucket_of(entry, bucket_count)];
-            *count += 1;
-            items.extend(encode(&(entry, metadata)));
-            each(found);
-        })?;
+            if !is_toc_suspect
+                && let Some(rest) = alike.find(&file.index.container, &mut cursor, &channel)?
+            {
+                encode_onto(&(entry, channel.name), items);
+                items.extend_from_slice(rest);
+                *count += 1;
+            } else if let Some(found) = read_if_sound(file, number, &mut cursor)? {
+                let metadata = ChannelMetadata::new(&found, &found.for_joining(), start);
+                alike.learn(&found, &channel, &metadata);
+                encode_onto(&(entry, metadata), items);
+                *count += 1;
+                each(&found);
+            }
+        }
+        let sound_channels = lists.iter().map(|(count, _)| count).sum();
         let whole = |(count, items)| [encode(&count), items].concat();
         let buckets: Vec<Vec<u8>> = lists.into_iter().map(whole).collect();
         let bucket_ids: Vec<SharedId> = buckets.iter().map(|bytes| SharedId::of(bytes)).collect();
@@ -120,66 +143,43 @@ impl ChannelTable {
             source.save(TOPIC, &index.share_bytes(encode(&bucket_ids)));
         }
         let charge = memory.charge(buckets.iter().map(Vec::len).sum());
-        Ok(Self {
+        let table = Self {
             bucket_ids: Arc::new(bucket_ids),
             own_buckets: Some((buckets, charge)),
-        })
+        };
+        Ok((table, sound_channels))
     }
 }
 
-/// Gives `each` every undamaged channel of a file, in the order in which they lie there.
-fn for_each_sound_channel(
+/// Parses a channel. None if it is damaged, which its own directory tells.
+fn read_if_sound(
     file: &Arc<FrameFile>,
-    mut each: impl FnMut(&str, &ChannelPieces),
-) -> Result<()> {
+    number: usize,
+    cursor: &mut Cursor,
+) -> Result<Option<ChannelPieces>> {
     let (index, confirmed) = (&file.index, file.confirmed_frames()?);
-    let container = &index.container;
-    let mut cursor = match index.frames.len() {
-        1 => container.cursor(READ_BYTES),
-        _ => container.small_cursor(),
-    };
-    let mut numbers = Vec::from_iter(0..index.names.len());
-    numbers.sort_by_cached_key(|number| {
-        index
-            .channel(*number)
-            .locations
-            .first()
-            .map(|first| first.offset)
-    });
-    for number in numbers {
-        job::check()?;
+    let is_sound = |found: &ChannelPieces| found.problems.is_empty();
+    if !confirmed.is_toc_suspect {
         let channel = index.channel(number);
-        let mut read = || {
-            ChannelPieces::read(
-                container,
-                &confirmed.frames,
-                &channel,
-                &|_| None,
-                &mut cursor,
-            )
-        };
-        let mut found = (!confirmed.is_toc_suspect).then(&mut read).transpose()?;
-        if found
-            .as_ref()
-            .is_none_or(|found| !found.problems.is_empty())
-        {
-            // The channel's own directory tells of its damage.
-            found = catch_damage(file.channel(number))?.ok();
-        }
-        if let Some(found) = found.filter(|found| found.problems.is_empty()) {
-            each(index.names.get(number), &found);
+        let found = ChannelPieces::read(
+            &index.container,
+            &confirmed.frames,
+            &channel,
+            &|_| None,
+            cursor,
+        )?;
+        if is_sound(&found) {
+            return Ok(Some(found));
         }
     }
-    Ok(())
+    Ok(catch_damage(file.channel(number))?.ok().filter(is_sound))
 }
 
 /// Saves all that the index can keep of a file. Fails with any damage that it meets, once the rest has been saved.
 pub fn fill_index(source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<()> {
     let file = SavedFile::open(source, caches)?;
     let mut long_payloads: Vec<Payload> = Vec::new();
-    let mut sound_channels = 0;
-    ChannelTable::read_and(&file, |found| {
-        sound_channels += 1;
+    let (_, sound_channels) = ChannelTable::read_and(&file, |found| {
         for pieces in found
             .pieces
             .chunk_by(|a, b| Arc::ptr_eq(&a.vector, &b.vector))
