@@ -3,13 +3,14 @@
 //! A dead mount fails every `stat`, so nothing here relies on one.
 
 use std::fmt::Display;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::root_squash;
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::mount_table;
 
@@ -17,6 +18,11 @@ const FILESYSTEM_TYPE: &str = "fuse.gwfs";
 const IN_USE: &str = "the mount is in use; leave it and close its files, or add --lazy";
 const ROOT_IS_SHUT_OUT: &str = "the file server keeps root, and so fusermount3, out of the folder above it; \
     `chmod go+x` that folder for as long as it takes to unmount";
+
+/// fusermount3 keeps the user's groups, so either of these bits may be the one that counts.
+pub const SEARCH_BY_GROUP_AND_OTHERS: u32 = 0o011;
+/// What `statfs` gives for NFS, Lustre and GPFS, whose servers may squash root.
+const SQUASHING_FILESYSTEMS: [u64; 3] = [0x6969, 0x0bd0_0bd0, 0x4750_4653];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Detach {
@@ -84,6 +90,19 @@ pub fn detach(point: &Path, how: Detach) -> Result<()> {
     }
 }
 
+/// Whether a file server may be keeping root out of the folder that `point` is in.
+pub fn may_shut_root_out(point: &Path) -> bool {
+    let Some(parent) = point.parent() else {
+        return false;
+    };
+    // Whatever else is wrong with the folder is told when it is used.
+    let (Ok(metadata), Ok(filesystem)) = (fs::metadata(parent), rustix::fs::statfs(parent)) else {
+        return false;
+    };
+    metadata.mode() & SEARCH_BY_GROUP_AND_OTHERS != SEARCH_BY_GROUP_AND_OTHERS
+        && SQUASHING_FILESYSTEMS.contains(&(filesystem.f_type as u64))
+}
+
 fn detach_by_helper(point: &Path, how: Detach) -> Result<()> {
     let Some(helper) = super::device::fusermount() else {
         return Err(cannot_unmount(
@@ -100,7 +119,7 @@ fn detach_by_helper(point: &Path, how: Detach) -> Result<()> {
     let message = String::from_utf8_lossy(&output.stderr);
     let cause = if message.contains("busy") {
         IN_USE
-    } else if message.contains("Permission denied") && root_squash::may_shut_root_out(point) {
+    } else if message.contains("Permission denied") && may_shut_root_out(point) {
         ROOT_IS_SHUT_OUT
     } else {
         message.trim()

@@ -10,30 +10,12 @@ use std::path::Path;
 
 use fuser::{Config, Filesystem, Session};
 
-use super::mounts::{self, Detach};
+use super::mounts::{self, Detach, SEARCH_BY_GROUP_AND_OTHERS, may_shut_root_out};
 use gwfs_base::error::{Error, ErrorKind, Result};
-
-/// fusermount3 keeps the user's groups, so either of these bits may be the one that counts.
-const SEARCH_BY_GROUP_AND_OTHERS: u32 = 0o011;
-/// What `statfs` gives for NFS, Lustre and GPFS, whose servers may squash root.
-const SQUASHING_FILESYSTEMS: [u64; 3] = [0x6969, 0x0bd0_0bd0, 0x4750_4653];
 
 struct EmptyFilesystem;
 
 impl Filesystem for EmptyFilesystem {}
-
-/// Whether a file server may be keeping root out of the folder that `point` is in.
-pub fn may_shut_root_out(point: &Path) -> bool {
-    let Some(parent) = point.parent() else {
-        return false;
-    };
-    // Whatever else is wrong with the folder is told when it is used.
-    let (Ok(metadata), Ok(filesystem)) = (fs::metadata(parent), rustix::fs::statfs(parent)) else {
-        return false;
-    };
-    metadata.mode() & SEARCH_BY_GROUP_AND_OTHERS != SEARCH_BY_GROUP_AND_OTHERS
-        && SQUASHING_FILESYSTEMS.contains(&(filesystem.f_type as u64))
-}
 
 /// Refuses a mount point that could not be unmounted. The folder `point` exists.
 pub fn require_removable_mount(point: &Path) -> Result<()> {

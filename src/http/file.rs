@@ -72,7 +72,7 @@ impl RemoteFile {
             shared: shared.clone(),
             path: path.into(),
             facts: FileFacts::in_version(version),
-            key: digest(version),
+            key: digest((path, version)),
             streams: Mutex::default(),
             walked: Mutex::default(),
             facts_by_cache: Mutex::default(),

@@ -49,7 +49,7 @@ pub struct Source {
     is_known_readable: AtomicBool,
     insists_on_version: AtomicBool,
     file: OnceResult<Box<dyn OpenFile>>,
-    pub(super) excerpts: RwLock<Option<Box<Excerpts>>>,
+    excerpts: RwLock<Option<Box<Excerpts>>>,
 }
 
 impl Source {
@@ -105,12 +105,36 @@ impl Source {
 
     /// Fills `out` or fails.
     pub fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<()> {
-        if let Some(excerpts) = &*self.excerpts.read()
-            && excerpts.read_at(offset, out)
+        let part = offset..offset.saturating_add(out.len() as u64);
+        if self
+            .with_excerpt(part, |bytes| out.copy_from_slice(bytes))
+            .is_some()
         {
             return Ok(());
         }
         self.read_many(|read| read(offset, out))
+    }
+
+    /// Fetches these parts of the file together, in place of any that were fetched before. They may overlap or pass its end.
+    pub fn fetch_excerpts(&self, mut parts: Vec<Range<u64>>) -> Result<()> {
+        for part in &mut parts {
+            part.end = part.end.min(self.len());
+        }
+        let excerpts = Excerpts::fetch(&self.runtime.memory, parts, |stretches, block| {
+            self.read_many(|read| {
+                for stretch in stretches {
+                    read(stretch.offset, &mut block[stretch.in_block.clone()])?;
+                }
+                Ok(())
+            })
+        })?;
+        *self.excerpts.write() = excerpts.map(Box::new);
+        Ok(())
+    }
+
+    /// Gives `work` some bytes of the file. None if they are not all among the excerpts.
+    pub fn with_excerpt<T>(&self, part: Range<u64>, work: impl FnOnce(&[u8]) -> T) -> Option<T> {
+        self.excerpts.read().as_ref()?.with(part, work)
     }
 
     pub fn read_vec(&self, range: Range<u64>) -> Result<Vec<u8>> {

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import lalframe
 import lalpulsar
+import limits
 import numpy as np
 import writing
 from igwn_ligolw import ligolw, utils
@@ -30,6 +31,8 @@ class ArchiveJob:
     peer: Callable
     # It takes the path and the start of a further file.
     write: Callable
+    # Measures what limits the job on a local disk, if it is below its floor.
+    limit: Callable | None = None
 
 
 def archive(folder, name, prefix, suffix, files, seconds, write):
@@ -89,7 +92,7 @@ def side_by_side_by_gwfs(names, seconds, point):
 
 def fifty_side_by_side(folder, scale):
     numbers = range(7, 4000, 80)
-    job = slow_channels(folder, scale, "The same 50, by `with=`", (5, 6), numbers)
+    job = slow_channels(folder, scale, "The same 50, by `with=`", (2.5, 6), numbers)
     job.ours = partial(side_by_side_by_gwfs, list(map(writing.slow_name, numbers)), 120 * scale * 16)
     return job
 
@@ -113,11 +116,14 @@ def band_of_many(folder, scale):
     def write(path, start):
         writing.write_sfts(path, [start], 50 * 1800, 100 * 1800, seed=start)
 
+    band = "@all/H1_1800SFT_X/channels/H1/102..102.1Hz/data.npy"
+
     def ours(point):
-        return np.load(point / "@all/H1_1800SFT_X/channels/H1/102..102.1Hz/data.npy").ravel()
+        return np.load(point / band).ravel()
 
     source = archive(folder, "sft", "H-1_H1_1800SFT_X", ".sft", 1000 * scale, 1800, write)
-    return ArchiveJob("0.1 Hz over 1,000 SFT files", (3, 8), source, ours, "lalpulsar", band_by_lalpulsar, write)
+    limit = partial(limits.same_calls, source.resolve() / band, source.resolve())
+    return ArchiveJob("0.1 Hz over 1,000 SFT files", (3, 8), source, ours, "lalpulsar", band_by_lalpulsar, write, limit)
 
 
 def write_bursts(path, start):

@@ -16,11 +16,13 @@ from pathlib import Path
 from shutil import which
 
 import archive_jobs
+import limits
 import numpy as np
 from mounting import mounted, peak_memory
-from timing import CACHE_MIB, ms, ratio_text, row, timed
+from timing import CACHE_MIB, ms, ratio_text, row, timed, warm_pages
 
 POOL_PROCESSES = 16
+LARGEST_RESULT = 80 << 20
 # A peer that has taken this long in all is not run again.
 PEER_SECONDS = 8
 
@@ -72,6 +74,7 @@ def digest_of(values):
 def our_round(job, milliseconds):
     options = f"cache-size={CACHE_MIB}M"
     with behind_round_trip(job.source, milliseconds) as storage, mounted(storage.path, options) as point:
+        warm_pages(LARGEST_RESULT)
         seconds, values = timed(job.ours, point)
         memory = peak_memory(point)
     return Round(seconds, digest_of(values), storage.round_trips, memory)
@@ -83,6 +86,7 @@ def files_in(top):
 
 def peer_round(job, milliseconds, each=map):
     with behind_round_trip(job.source, milliseconds) as storage:
+        warm_pages(LARGEST_RESULT)
         seconds, values = timed(lambda: np.concatenate(list(each(job.peer, files_in(storage.path))), axis=-1))
     return Round(seconds, digest_of(values), storage.round_trips)
 
@@ -91,8 +95,8 @@ def median_seconds(rounds):
     return statistics.median(one.seconds for one in rounds)
 
 
-def compare_at(job, milliseconds, rounds, pool):
-    """Prints one row, and gives the ratio to the peer's loop and the daemon's peak memory."""
+def compare_at(job, milliseconds, must, rounds, pool):
+    """Prints one row, and gives what it has missed."""
     ours, loops = [], []
     for _ in range(rounds):
         ours.append(our_round(job, milliseconds))
@@ -102,6 +106,8 @@ def compare_at(job, milliseconds, rounds, pool):
     if any(one.digest != loops[0].digest for one in [*ours, pooled]):
         sys.exit(f"{job.title}: gwfs and {job.peer_name} disagree")
     ratio = median_seconds(loops) / median_seconds(ours)
+    limit = None if milliseconds else job.limit
+    floor, passes = limits.verdict(median_seconds(ours), median_seconds(loops), must, limit)
     files = len(files_in(job.source))
     trips = statistics.median(one.round_trips for one in ours)
     row(
@@ -112,14 +118,18 @@ def compare_at(job, milliseconds, rounds, pool):
         f"**{ratio_text(ratio)}**",
         f"{ms(pooled.seconds)}, {ratio_text(pooled.seconds / median_seconds(ours))}",
         f"{trips / files:.1f}, {loops[0].round_trips / files:.1f}" if milliseconds else "",
+        floor,
     )
-    return ratio, max(one.memory for one in ours)
+    memory = max(one.memory for one in ours)
+    if passes and memory < CACHE_MIB + 128:
+        return []
+    return [f"{job.title}, at {milliseconds} ms: {ratio:.1f}x of {must}x, in {memory:.0f} MiB"]
 
 
 def compare(chosen, folder, rounds):
     """Gives the targets that were missed."""
-    row("Job", "Storage", "gwfs", "The peer's loop", "Ratio", "On 16 processes", "Round trips a file: gwfs, peer")
-    row(*["---"] * 7)
+    row("Job", "Storage", "gwfs", "The peer's loop", "Ratio", "On 16 processes", "Round trips: gwfs, peer", "Floor")
+    row(*["---"] * 8)
     missed = []
     with multiprocessing.Pool(POOL_PROCESSES) as pool:
         for make in chosen:
@@ -128,11 +138,9 @@ def compare(chosen, folder, rounds):
             peer_round(job, 0)
             targets = [(0, job.must[0]), (5, job.must[1])]
             if make is archive_jobs.one_slow_channel:
-                targets.append((50, 0))
+                targets.append((50, None))
             for milliseconds, must in targets:
-                ratio, memory = compare_at(job, milliseconds, rounds, pool)
-                if ratio < must or memory >= CACHE_MIB + 128:
-                    missed.append(f"{job.title}, at {milliseconds} ms: {ratio:.1f}x of {must}x, in {memory:.0f} MiB")
+                missed += compare_at(job, milliseconds, must, rounds, pool)
     return missed
 
 

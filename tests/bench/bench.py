@@ -16,6 +16,7 @@ import growing
 import in_process
 import indexed
 import jobs
+import limits
 import numpy as np
 import remote
 import wide
@@ -54,16 +55,17 @@ def measure(job, rounds):
 
 def compare(chosen, folder, rounds):
     """Gives the targets that were missed."""
-    row("Job", "gwfs", "Fastest peer", "Ratio")
-    row(*["---"] * 4)
+    row("Job", "gwfs", "Fastest peer", "Ratio", "Floor")
+    row(*["---"] * 5)
     missed = []
     for job in (make(folder / "1", 1) for make in chosen):
         ours, peers, peak = measure(job, rounds)
         best = min(job.peers, key=peers.get)
         shown = "; ".join(f"{name} {ms(peers[name])}" for name in [best, *job.also])
         ratio = peers[best] / ours
-        row(job.title, ms(ours), shown, f"**{ratio_text(ratio)}**")
-        if ratio < (job.must or 0) or peak >= CACHE_MIB + 128:
+        floor, passes = limits.verdict(ours, peers[best], job.must, job.limit)
+        row(job.title, ms(ours), shown, f"**{ratio_text(ratio)}**", floor)
+        if not passes or peak >= CACHE_MIB + 128:
             missed.append(f"{job.title}: {ratio_text(ratio)} of {job.must}x, in {peak:.0f} MiB")
     return missed
 
@@ -112,7 +114,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("jobs", nargs="*", help="of " + ", ".join(names))
     parser.add_argument("--rounds", type=int, default=9, help="at most; a slow peer stops after 8 s in all")
-    parser.add_argument("--inputs", type=Path, default=Path("target/bench"), help="7 GB; with --scale, 62 GB")
+    parser.add_argument("--inputs", type=Path, default=Path("target/bench"), help="11 GB; with --scale, 66 GB")
     parser.add_argument("--scale", action="store_true", help="time gwfs alone, also at ten times the size")
     arguments = parser.parse_args()
     chosen = [names[name] for name in arguments.jobs or names]

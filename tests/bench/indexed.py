@@ -11,11 +11,12 @@ from pathlib import Path
 import archive_jobs
 import archives
 import jobs
+import limits
 import numpy as np
 import writing
 from mounting import mounted, status
 from serving import nginx_of
-from timing import CACHE_MIB, ms, ratio_text, row, timed
+from timing import CACHE_MIB, ms, ratio_text, row, timed, warm_pages
 from writing import START
 
 ROUND_TRIP = 5
@@ -61,10 +62,14 @@ def half_a_million_files(folder):
 def short_slice(folder, scratch, rounds):
     top, (_, earlier, later) = half_a_million_files(folder)
 
+    mirror = partial(archives.behind_round_trip, top, ROUND_TRIP, scratch / "mirror")
+
+    def path_of(start):
+        return scratch / f"mirror/@all/X-C/channels/X1:STRAIN/{start + 100}..+4/data.bin"
+
     def cat(start, index):
-        with archives.behind_round_trip(top, ROUND_TRIP, scratch / "mirror") as storage:
-            path = storage.path / f"@all/X-C/channels/X1:STRAIN/{start + 100}..+4/data.bin"
-            seconds, values = timed(gwfs, "cat", path, f"--index={index}")
+        with mirror() as storage:
+            seconds, values = timed(gwfs, "cat", path_of(start), f"--index={index}")
         source = top / "C" / str(start // 100_000) / f"X-C-{start}-256.gwf"
         require_same("4 s", np.frombuffer(values), archive_jobs.strain_by_lalframe(source)[100 * 256 : 104 * 256])
         return seconds, storage.round_trips
@@ -76,11 +81,17 @@ def short_slice(folder, scratch, rounds):
             cat(earlier, index)
             return cat(later, index)
 
+    def limit():
+        cat(earlier, scratch / "index")
+        return limits.same_calls(path_of(later), scratch / "mirror", f"--index={scratch / 'index'}", storage=mirror)
+
     seconds, calls = median_of(min(rounds, 5), second_process)
-    ratio = without / seconds
+    ratio = ratio_text(without / seconds)
+    floor, passes = limits.verdict(seconds, without, 20, limit)
     title = "`gwfs cat` of 4 s among 500,000 files, behind 5 ms"
-    row(title, f"{ms(seconds)}, {calls:.0f} calls", f"{ms(without)}, {calls_without:,.0f} calls", ratio_text(ratio))
-    return [f"{title}: {ratio_text(ratio)}, {calls} calls"] * (ratio < 20 or calls > 30)
+    cells = [f"{ms(seconds)}, {calls:.0f} calls", f"{ms(without)}, {calls_without:,.0f} calls"]
+    row(title, *cells, f"{ratio}; its floor is {floor}")
+    return [f"{title}: {ratio}, {calls} calls"] * (not passes or calls > 30)
 
 
 def write_trends(path, start):
@@ -171,6 +182,7 @@ def whole_long_vector(folder, scratch, rounds):
 
     def through_mount(index):
         with mounted(path.parent, f"cache-size={CACHE_MIB}M,index={index}") as point:
+            warm_pages(path.stat().st_size)
             seconds, values = timed(np.load, point / path.name / "channels/X1:STRAIN/data.npy")
         require_same("a long vector", archives.digest_of(values), want)
         return seconds

@@ -10,6 +10,7 @@ from pathlib import Path
 import gwframe
 import lalframe
 import lalpulsar
+import limits
 import numpy as np
 import scipy.fft
 import scipy.signal
@@ -32,6 +33,8 @@ class Job:
     also: dict[str, Callable] = field(default_factory=dict)
     before: Callable = lambda _: None
     same: Callable = np.array_equal
+    # Measures what limits the job, if it is below its floor.
+    limit: Callable | None = None
 
 
 def made(folder, name, write):
@@ -56,6 +59,16 @@ class Load:
 
 def npy(path, inner):
     return Load(f"{path.name}/{inner}")
+
+
+def npy_from_memory(path, inner):
+    """The limit of a job that does little but move the bytes of this .npy file."""
+
+    def limit():
+        contents = subprocess.check_output(["gwfs", "cat", path / inner], timeout=600)
+        return limits.from_memory(contents, Load("data"))
+
+    return limit
 
 
 def by_gwframe(path, channel, seconds):
@@ -91,7 +104,8 @@ def zero_suppressed(folder, scale, dtype, kind, compression):
 
     path = made(folder, f"{dtype}.gwf", write)
     peers = {"gwframe": by_gwframe(path, "X1:ADC", 32 * frames), "lalframe": by_lalframe(path, "X1:ADC", kind, frames)}
-    return Job(f"One zero-suppressed channel, 64 MiB, {dtype}", 2, path, npy(path, "channels/X1:ADC/data.npy"), peers)
+    title, inner = f"One zero-suppressed channel, 64 MiB, {dtype}", "channels/X1:ADC/data.npy"
+    return Job(title, 2, path, npy(path, inner), peers, limit=npy_from_memory(path, inner))
 
 
 def suppressed_int16(folder, scale):
@@ -113,7 +127,11 @@ def list_channels(folder, scale):
     def ours(point):
         return os.listdir(point / path.name / "channels")
 
-    return Job("List 20,000 channels", 1, path, ours, peers, same=lambda a, b: sorted(a) == sorted(b))
+    def limit():
+        names = "\n".join(gwframe.inspect.get_channels(path))
+        return limits.from_memory(names.encode(), lambda point: os.listdir(point / "names"))
+
+    return Job("List 20,000 channels", 1, path, ours, peers, same=lambda a, b: sorted(a) == sorted(b), limit=limit)
 
 
 def one_of_many(folder, scale):
@@ -201,8 +219,9 @@ def raw_channel(folder, scale):
         with guppi.open(path, "rs", subset=(slice(None), 17)) as stream:
             return stream.read().view(np.float32).reshape(-1, 2, 2)
 
-    title, ours = "One channel of a 1 GiB RAW file", npy(path, "channels/0017/data.npy")
-    return Job(title, 0.5, path, ours, {"baseband, mapped by hand": mapped}, {"baseband's stream": streamed})
+    title, inner = "One channel of a 1 GiB RAW file", "channels/0017/data.npy"
+    peers, also = {"baseband, mapped by hand": mapped}, {"baseband's stream": streamed}
+    return Job(title, 0.5, path, npy(path, inner), peers, also, limit=npy_from_memory(path, inner))
 
 
 def filterbank(folder, scale):
@@ -264,7 +283,13 @@ def read_again(folder, scale, title, must, read):
     def ours(point):
         return read(point / path.name / "channels/X1:ADC/data.bin")
 
-    return Job(title, must, path, ours, {"a cached file": lambda: read(plain)}, before=ours)
+    def limit():
+        def read_data(point):
+            return read(point / "data")
+
+        return limits.from_memory(plain.read_bytes(), read_data, before=read_data)
+
+    return Job(title, must, path, ours, {"a cached file": lambda: read(plain)}, before=ours, limit=limit)
 
 
 def second_read(folder, scale):

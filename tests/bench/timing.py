@@ -16,8 +16,10 @@ def timed(work, *arguments):
 
 
 def warm_pages(result_bytes):
-    """Touches and frees the memory that a round with such a result is about to take: for the result, and for the caches
-    of the kernel and of gwfs. A virtual machine gets a page that it has not used lately from its host, far more slowly."""
+    """Touches and frees the memory that a round with such a result is about to take, the caches included.
+
+    A virtual machine gets a page that it has not used lately from its host, which is far slower.
+    """
     flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE
     mmap.mmap(-1, 4 * result_bytes + (64 << 20), flags).close()
 

@@ -13,7 +13,6 @@ import gwframe
 import lal
 import lalframe
 import numpy as np
-import programs
 import remote
 import writing
 from archive_jobs import FIRST
@@ -52,7 +51,7 @@ def by_gwframe(names, paths):
 
 
 def by_framel(names, paths):
-    values = np.frombuffer(programs.run("by_framel", *paths, "--", *names), "f4")
+    values = np.frombuffer(subprocess.check_output(["by_framel", *paths, "--", *names], timeout=600), "f4")
     return values.reshape(len(paths), len(names), -1).transpose(1, 0, 2).reshape(len(names), -1)
 
 
@@ -109,7 +108,9 @@ def wide_frames(folder, rounds):
 
     with tempfile.NamedTemporaryFile("w", suffix=".lcf") as cache:
         for number, path in enumerate(paths):
-            print("X X1_R", FIRST + number * SECONDS, SECONDS, f"file://localhost{path.resolve()}", file=cache, flush=True)
+            print(
+                "X X1_R", FIRST + number * SECONDS, SECONDS, f"file://localhost{path.resolve()}", file=cache, flush=True
+            )
 
         def ours(point):
             return by_lal_stream(point / CHANNEL / SLICE / "frames=32/frames.lcf")

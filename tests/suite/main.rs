@@ -22,6 +22,7 @@ mod groups;
 mod growing;
 mod growing_property;
 mod handoff;
+mod hints;
 mod identity;
 mod index;
 mod index_faults;

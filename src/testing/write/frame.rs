@@ -32,7 +32,7 @@ pub struct Adc {
 
 #[derive(Clone)]
 pub struct Channel {
-    /// In one frame, all channels are ADCs or none is. Version 8 only.
+    /// In one frame, all ADCs come first. Version 8 only.
     pub adc: Option<Adc>,
     pub name: String,
     pub rate: f64,
@@ -261,18 +261,17 @@ impl Writer {
         header.extend((self.version == 8).then(|| self.integer("ULeapS", 2, 37)));
         header.push(self.real("dt", seconds));
         let lists = "type user detectSim detectProc history rawData procData simData event simEvent summaryData auxData auxTable";
-        let has_adcs = channels.iter().any(|channel| channel.adc.is_some());
-        let (list, target) = if has_adcs {
-            ("rawData", "FrRawData")
-        } else {
-            ("procData", "FrProcData")
-        };
-        header.extend(lists.split(' ').map(|name| {
-            self.pointer(
-                name,
-                target,
-                (name == list && !channels.is_empty()).then_some(0),
-            )
+        let adc_count = channels
+            .iter()
+            .filter(|channel| channel.adc.is_some())
+            .count();
+        let has_adcs = adc_count > 0;
+        header.extend(lists.split(' ').map(|name| match name {
+            "rawData" => self.pointer(name, "FrRawData", has_adcs.then_some(0)),
+            "procData" if adc_count < channels.len() => {
+                self.pointer(name, "FrProcData", Some(adc_count as u32))
+            }
+            _ => self.pointer(name, "FrProcData", None),
         }));
         self.frame_places.push((start, seconds, self.bytes.len()));
         self.structure("FrameH", 0, header);
@@ -294,7 +293,8 @@ impl Writer {
                 channel,
                 number,
                 seconds,
-                Some(number + 1).filter(|next| (*next as usize) < channels.len()),
+                Some(number + 1)
+                    .filter(|next| ![adc_count, channels.len()].contains(&(*next as usize))),
             );
         }
         let end = [

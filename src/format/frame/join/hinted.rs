@@ -12,8 +12,8 @@ use gwfs_base::error::{Result, catch_damage};
 use gwfs_dataset::NominalSpan;
 use gwfs_storage::Source;
 
-/// The most that is fetched of one channel in one frame before its length is known.
-const LONGEST_EXCERPT: u64 = 8 << 10;
+/// If the channels of a frame take more than this on average, only the start of each is fetched.
+const LONGEST_MEAN: u64 = 8 << 10;
 /// The channels of a file with more frames than this allows are read one by one.
 const MOST_EXCERPTS: usize = 4096;
 
@@ -118,8 +118,8 @@ fn fetch_by_toc(archive: &Archive, nominal: &NominalSpan, entries: &[String]) ->
 /// The bytes that these channels are likely to take. `places_in_file` counts all the file's channels in all its frames.
 fn excerpts_of(source: &Source, channels: &[Channel], places_in_file: u64) -> Vec<Range<u64>> {
     let mean_bytes = source.len() / places_in_file.max(1);
-    let len = match mean_bytes < LONGEST_EXCERPT {
-        true => (SMALL_READ_BYTES + mean_bytes).min(LONGEST_EXCERPT),
+    let len = match mean_bytes < LONGEST_MEAN {
+        true => SMALL_READ_BYTES.max(mean_bytes + mean_bytes / 4),
         false => SMALL_READ_BYTES,
     };
     let locations = channels.iter().flat_map(|channel| &channel.locations);

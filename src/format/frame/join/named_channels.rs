@@ -69,8 +69,9 @@ impl FrameDataset {
             return Ok(());
         }
         self.require_memory_for_surveys(names.len(), nominal_spans.len())?;
+        let turn = Mutex::default();
         self.dataset.runtime().map_io(&nominal_spans, |nominal| {
-            FileSurvey::read_group(archive, nominal, names)
+            FileSurvey::read_group(archive, nominal, names, &turn)
         })?;
         Ok(())
     }
@@ -170,12 +171,13 @@ impl NamedChannels for FrameDataset {
         let archive = self.files_in(span)?;
         let nominal_spans = self.spread_files(&archive, usize::MAX);
         let pick = CachedPick::new(pick);
+        let turn = Mutex::default();
         self.dataset.runtime().map_io(&nominal_spans, |nominal| {
             let picked = pick.in_file(&archive, nominal)?;
             // The caller refuses a larger group by its number of channels.
             if picked.len() <= limits::GROUP_CHANNELS {
                 self.require_memory_for_surveys(picked.len(), nominal_spans.len())?;
-                FileSurvey::read_group(&archive, nominal, &picked)?;
+                FileSurvey::read_group(&archive, nominal, &picked, &turn)?;
             }
             Ok(())
         })?;

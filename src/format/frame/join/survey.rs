@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::archive::Archive;
 use super::hinted::HintedFile;
 use crate::frame::directories::channel::ChannelPieces;
@@ -72,14 +74,28 @@ impl FileSurvey {
     }
 
     /// Surveys one file for several channels. If any has to be read from the file, they are all fetched together.
-    pub fn read_group(archive: &Archive, nominal: &NominalSpan, entries: &[String]) -> Result<()> {
+    ///
+    /// What is left then is little but allocating, at which threads hold each other up. So those of one loop take turns.
+    pub fn read_group(
+        archive: &Archive,
+        nominal: &NominalSpan,
+        entries: &[String],
+        turn: &Mutex<()>,
+    ) -> Result<()> {
+        let Some((first, others)) = entries.split_first() else {
+            return Ok(());
+        };
         let file = OnceResult::default();
         let fetch = || match entries.len() {
             1 => HintedFile::open(archive, nominal),
             _ => HintedFile::open_and_fetch(archive, nominal, entries),
         };
         let open = || file.get_or_make(fetch).cloned();
-        for entry in entries {
+        let survey = Self::read_by(archive, nominal, first, &open)?;
+        let has_one_frame = survey.piece_bytes == BYTES_PER_FRAME + Piece::FOOTPRINT;
+        let is_quick = has_one_frame && !archive.members().runtime().latency.is_high();
+        let _turn = is_quick.then(|| turn.lock());
+        for entry in others {
             Self::read_by(archive, nominal, entry, &open)?;
         }
         Ok(())

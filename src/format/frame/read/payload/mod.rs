@@ -128,18 +128,24 @@ impl Payload {
     /// Reads the whole FrVect into `structure`, and decodes it.
     fn decode(&self, structure: &mut [u8]) -> Result<Buffer> {
         self.container.source.read_at(self.head.offset, structure)?;
+        let mut samples = Buffer::zeroed(self.len as usize)?;
+        self.decode_into(structure, &mut samples)?;
+        Ok(samples)
+    }
+
+    /// `structure` is the whole FrVect.
+    fn decode_into(&self, structure: &[u8], samples: &mut [u8]) -> Result<()> {
         if self.is_verified() {
             let (covered, stored) = structure.split_at(structure.len() - 4);
             self.compare_checksums(stored, Checksum::compute(covered))?;
         }
         let start = (self.stored.start - self.head.offset) as usize;
         let end = (self.stored.end - self.head.offset) as usize;
-        let mut samples = Buffer::zeroed(self.len as usize)?;
         self.scheme
-            .decode(&structure[start..end], &mut samples)
+            .decode(&structure[start..end], samples)
             .map_err(|fault| self.fault(fault))?;
         self.runtime().counters.count_decoded_block(samples.len());
-        Ok(samples)
+        Ok(())
     }
 
     fn read_plain(&self, offset: u64, out: &mut [u8]) -> Result<()> {
@@ -156,6 +162,14 @@ impl Payload {
 
 impl Samples for Payload {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        // Decoding a slight vector that is in memory costs less than caching it does.
+        if self.len <= SLIGHT_BYTES && out.len() as u64 == self.len {
+            let structure = self.head.offset..self.head.end();
+            let decode = |structure: &[u8]| self.decode_into(structure, out);
+            if let Some(outcome) = self.container.source.with_excerpt(structure, decode) {
+                return outcome;
+            }
+        }
         if self.is_one_block() {
             out.copy_from_slice(&self.whole()?[offset as usize..][..out.len()]);
             return Ok(());
