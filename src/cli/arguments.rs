@@ -13,6 +13,7 @@ Exit status: 0 on success, 1 on a failure or a damaged file, 2 on wrong usage.
 
 Example:
   gwfs mount /data/frames mnt
+  cat mnt/@help.txt
   cp 'mnt/@all/H-H1_HOFT/channels/H1:STRAIN/1126259460..+4/data.npy' .
   gwfs unmount mnt
 
@@ -110,8 +111,14 @@ pub enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+const READING: &str = "Settings for reading";
+const STORAGE: &str = "Settings for slow or changing storage";
+const MOUNTING: &str = "Settings for a mount";
+const URLS: &str = "Settings for URLs";
+const RAW: &str = "Settings for ambiguous RAW headers";
+
 #[derive(Args)]
-#[command(next_help_heading = "Settings (each is also a word of -o)")]
+#[command(next_help_heading = "Common settings (each setting is also a word of -o)")]
 pub struct SettingFlags {
     /// Settings as words with commas between: cache-size=1G,allow_other
     #[arg(short = 'o', global = true, value_name = "OPT,...")]
@@ -119,75 +126,79 @@ pub struct SettingFlags {
     /// Memory for decoded blocks, indexes and work [default: 512M]
     #[arg(long, global = true, value_name = "SIZE")]
     cache_size: Option<String>,
-    /// Threads that answer the kernel [default: two a core, from 4 to 16]
-    #[arg(long, global = true, value_name = "N")]
-    threads: Option<String>,
-    /// When checksums are compared [default: auto, whenever the bytes they cover are read anyway]
-    #[arg(long, global = true, value_name = "WHEN", value_parser = ["auto", "always", "never"])]
-    verify: Option<String>,
-    /// Requests to the storage that one job may have in flight [default: 64]
-    #[arg(long, global = true, value_name = "N")]
-    io_depth: Option<String>,
-    /// Seconds between looks for changes in SOURCE, or never [default: 1]
-    #[arg(long, global = true, value_name = "SECONDS")]
-    refresh: Option<String>,
-    /// When a slice of joined frame files reads all their indexes first [default: auto, up to a bound]
-    #[arg(long, global = true, value_name = "WHEN", value_parser = ["auto", "always", "never"])]
-    survey: Option<String>,
-    /// With times, know a file by its name, size and modification time, and not by its inode [default: auto, times on CVMFS]
-    #[arg(long, global = true, value_name = "BY", value_parser = ["auto", "inode", "times"])]
-    identity: Option<String>,
     /// Keep what is learnt of the archive in this folder, for later runs [default: $GWFS_INDEX, or none]
     #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
     index: Option<String>,
-    /// The most that the index keeps of pages fetched by URL [default: 4G]
-    #[arg(long, global = true, value_name = "SIZE")]
-    index_size: Option<String>,
-    /// With avoid, a file that has a size and no blocks is on tape, and only a read of its samples opens it [default: open]
-    #[arg(long, global = true, value_name = "HOW", value_parser = ["open", "avoid"])]
-    offline: Option<String>,
-    #[arg(long, global = true, value_name = "VIEW,...", help = format!("List only these: {}", gwfs_view::view_names()))]
-    views: Option<String>,
     /// With portable, list a colon as %3A, for LAL, gwpy and pycbc, which split paths there [default: plain]
     #[arg(long, global = true, value_name = "STYLE", value_parser = ["plain", "portable"])]
     names: Option<String>,
-    /// Where programs find the mount, for the paths in .lcf and .ffl lists [default: the mount point]
-    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath)]
-    mounted_at: Option<String>,
+    #[arg(long, global = true, value_name = "VIEW,...", help = format!("List only these files: lean, for find and cp -r, or some of {}", gwfs_view::view_names()))]
+    views: Option<String>,
+
+    /// When checksums are compared [default: auto, whenever the bytes they cover are read anyway]
+    #[arg(long, global = true, help_heading = READING, value_name = "WHEN", value_parser = ["auto", "always", "never"])]
+    verify: Option<String>,
+    /// When a slice of joined frame files reads all their indexes first [default: auto, up to a bound]
+    #[arg(long, global = true, help_heading = READING, value_name = "WHEN", value_parser = ["auto", "always", "never"])]
+    survey: Option<String>,
+    /// With avoid, a file that has a size and no blocks is on tape, and only a read of its samples opens it [default: open]
+    #[arg(long, global = true, help_heading = READING, value_name = "HOW", value_parser = ["open", "avoid"])]
+    offline: Option<String>,
+
+    /// Seconds between looks for changes in SOURCE, or never [default: 1]
+    #[arg(long, global = true, help_heading = STORAGE, value_name = "SECONDS")]
+    refresh: Option<String>,
+    /// With times, know a file by its name, size and modification time, and not by its inode [default: auto, times on CVMFS]
+    #[arg(long, global = true, help_heading = STORAGE, value_name = "BY", value_parser = ["auto", "inode", "times"])]
+    identity: Option<String>,
+    /// Requests to the storage that one job may have in flight [default: 64]
+    #[arg(long, global = true, help_heading = STORAGE, value_name = "N")]
+    io_depth: Option<String>,
+    /// Threads that answer the kernel [default: two a core, from 4 to 16]
+    #[arg(long, global = true, help_heading = STORAGE, value_name = "N")]
+    threads: Option<String>,
 
     /// Let other users in, each to what they may read in SOURCE
-    #[arg(long, global = true, alias = "allow_other")]
+    #[arg(long, global = true, help_heading = MOUNTING, alias = "allow_other")]
     allow_other: bool,
-    /// Unmount even if the daemon is killed; this needs fusermount3
-    #[arg(long, global = true, alias = "auto_unmount")]
-    auto_unmount: bool,
     /// With allow_other, also follow symbolic links that leave SOURCE
-    #[arg(long, global = true)]
+    #[arg(long, global = true, help_heading = MOUNTING)]
     follow_symlinks: bool,
-    /// Fetch the URLs that a list names
-    #[arg(long, global = true)]
-    remote: bool,
-    /// Send the bearer token in this file to the https and Pelican hosts that you name
-    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    token_file: Option<String>,
-    /// Seconds within which a request to a server is given up, retries included [default: 30]
-    #[arg(long, global = true, value_name = "SECONDS")]
-    timeout: Option<String>,
-    /// How many polarisations NPOL=2 means in a RAW file [default: two]
-    #[arg(long, global = true, value_name = "COUNT", value_parser = ["one", "two"])]
-    raw_npol2: Option<String>,
-    /// Which bits of a byte hold the first 2-bit RAW value [default: low]
-    #[arg(long, global = true, value_name = "BITS", value_parser = ["low", "high"])]
-    raw_2bit: Option<String>,
-    /// Take a RAW file of one channel for real samples
-    #[arg(long, global = true)]
-    raw_real: bool,
+    /// Unmount even if the daemon is killed; this needs fusermount3
+    #[arg(long, global = true, help_heading = MOUNTING, alias = "auto_unmount")]
+    auto_unmount: bool,
+    /// Where programs find the mount, for the paths in .lcf and .ffl lists [default: the mount point]
+    #[arg(long, global = true, help_heading = MOUNTING, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    mounted_at: Option<String>,
     /// Append the log to this file, and not to syslog or stderr
-    #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    #[arg(long, global = true, help_heading = MOUNTING, value_name = "FILE", value_hint = ValueHint::FilePath)]
     log: Option<String>,
     /// Only warn of unknown words in -o, as mount -s does
-    #[arg(long, global = true)]
+    #[arg(long, global = true, help_heading = MOUNTING)]
     sloppy: bool,
+
+    /// Fetch the URLs that a list names
+    #[arg(long, global = true, help_heading = URLS)]
+    remote: bool,
+    /// Send the bearer token in this file to the https and Pelican hosts that you name
+    #[arg(long, global = true, help_heading = URLS, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    token_file: Option<String>,
+    /// Seconds within which a request to a server is given up, retries included [default: 30]
+    #[arg(long, global = true, help_heading = URLS, value_name = "SECONDS")]
+    timeout: Option<String>,
+    /// The most that the index keeps of pages fetched by URL [default: 4G]
+    #[arg(long, global = true, help_heading = URLS, value_name = "SIZE")]
+    index_size: Option<String>,
+
+    /// How many polarisations NPOL=2 means in a RAW file [default: two]
+    #[arg(long, global = true, help_heading = RAW, value_name = "COUNT", value_parser = ["one", "two"])]
+    raw_npol2: Option<String>,
+    /// Which bits of a byte hold the first 2-bit RAW value [default: low]
+    #[arg(long, global = true, help_heading = RAW, value_name = "BITS", value_parser = ["low", "high"])]
+    raw_2bit: Option<String>,
+    /// Take a RAW file of one channel for real samples
+    #[arg(long, global = true, help_heading = RAW)]
+    raw_real: bool,
 }
 
 impl SettingFlags {

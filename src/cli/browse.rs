@@ -6,12 +6,13 @@ use std::path::Path;
 use std::time::UNIX_EPOCH;
 
 use super::locate::{ListAs, LocatedPath, locate};
+use super::mount_cause::mount_point_above;
 use super::outcome::Outcome;
 use super::progress::Progress;
 use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::text::printable;
 use gwfs_model::{GpsTime, Kind};
-use gwfs_tree::{Entry, File, Metadata, Options, STATUS_DIR, Tree};
+use gwfs_tree::{Entry, FILES, File, Metadata, Options, STATUS_DIR, Tree};
 
 /// `cat` reads this little at first, so that `| head` has little decoded.
 const FIRST_READ: u64 = 64 << 10;
@@ -30,10 +31,23 @@ pub fn with_path(path: &Path, error: Error) -> Error {
     }
 }
 
+/// A directory in a mount is a tree of gwfs already. It is listed as it is, with nothing added or decoded again.
+fn locate_directory(argument: &Path, options: &Options) -> Result<LocatedPath> {
+    let mut located = locate(argument, options, ListAs::Directory)?;
+    let mirror = &located.tree.namespace.mirror;
+    if located.inner.as_os_str().is_empty()
+        && mount_point_above(&mirror.root_path).is_some()
+        && mirror.root()?.is_directory
+    {
+        located.inner = FILES.into();
+    }
+    Ok(located)
+}
+
 /// `.gwfs` is left out, as there is no daemon to tell of.
 fn entries(tree: &Tree, path: &Path) -> Result<Vec<Entry>> {
     let mut entries = tree.list(path)?;
-    if path.as_os_str().is_empty() {
+    if path.as_os_str().is_empty() || path == FILES {
         entries.retain(|entry| entry.name != STATUS_DIR);
     }
     Ok(entries)
@@ -50,7 +64,7 @@ pub enum Detail {
 }
 
 pub fn ls(argument: &Path, options: &Options, detail: Detail, out: &mut dyn Write) -> Outcome {
-    let LocatedPath { path, tree, inner } = locate(argument, options, ListAs::Directory)?;
+    let LocatedPath { path, tree, inner } = locate_directory(argument, options)?;
     let metadata = tree.stat(&inner).map_err(|error| with_path(&path, error))?;
     if metadata.kind == Kind::File {
         let columns = if detail == Detail::Long {
@@ -95,7 +109,7 @@ fn long_columns(metadata: &Metadata) -> String {
 }
 
 pub fn tree(argument: &Path, options: &Options, depth: usize, out: &mut dyn Write) -> Outcome {
-    let LocatedPath { path, tree, inner } = locate(argument, options, ListAs::Directory)?;
+    let LocatedPath { path, tree, inner } = locate_directory(argument, options)?;
     let metadata = tree.stat(&inner).map_err(|error| with_path(&path, error))?;
     writeln!(out, "{}", shown(path.as_os_str()))?;
     let mut printer = TreePrinter {

@@ -11,7 +11,7 @@ use gwfs_model::Kind;
 use gwfs_runtime::{Runtime, Sink};
 use gwfs_storage::url::{is_url, shown, top_of};
 use gwfs_storage::{EntryKind, Storage, path_of_argument};
-use gwfs_tree::{Mirror, Options, Tree, is_in_every_folder, resolve};
+use gwfs_tree::{HELP, Mirror, Options, Tree, is_in_every_folder, resolve};
 
 /// What a PATH that ends at a list stands for.
 #[derive(PartialEq)]
@@ -94,10 +94,17 @@ impl Locator<'_> {
         }
         let in_folder = self.open_at(folder)?;
         let goes_on = prefix != self.path;
-        if (!goes_on && self.list_as == ListAs::File)
-            || in_folder.tree.stat(name)?.kind == Kind::Directory
-        {
+        if !goes_on && self.list_as == ListAs::File {
             return Ok(in_folder);
+        }
+        let metadata = in_folder.tree.stat(name)?;
+        if metadata.kind == Kind::Directory {
+            return Ok(in_folder);
+        }
+        let is_named_as_data = gwfs_format::number_by_extension(&name.to_string_lossy()).is_some();
+        if goes_on && is_named_as_data && metadata.len == 0 {
+            let cause = format!("{}: it is empty", shown(prefix).display());
+            return Err(Error::new(ErrorKind::NotADirectory, cause));
         }
         let why_no_list = match self.open_at(prefix) {
             Err(error) if error.kind() == ErrorKind::Usage => error,
@@ -134,10 +141,9 @@ impl Locator<'_> {
         let ancestors = self.path.ancestors();
         let mut prefixes: Vec<&Path> = ancestors.take_while(|prefix| *prefix != top).collect();
         prefixes.reverse();
-        if let Some(position) = prefixes
-            .iter()
-            .position(|prefix| prefix.file_name().is_some_and(is_in_every_folder))
-        {
+        if let Some(position) = prefixes.iter().position(|prefix| {
+            prefix.file_name().is_some_and(is_in_every_folder) || prefix.ends_with(HELP)
+        }) {
             prefixes.truncate(position);
         }
         let kind_of = |prefix| resolve(&*self.storage, prefix).map(|resolved| resolved.stat.kind);

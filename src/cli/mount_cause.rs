@@ -65,11 +65,15 @@ pub fn in_source_of_mount(path: &Path) -> Option<InSource> {
     })
 }
 
+/// The point of the gwfs mount that a real path is in, if any.
+pub fn mount_point_above(real: &Path) -> Option<&Path> {
+    real.ancestors()
+        .find(|folder| gwfs_daemon::is_mount_point(folder))
+}
+
 /// The mount point above a real path, and its status.json. None if it has none, and so is no mount of ours.
 fn mount_around(real: &Path) -> Option<(&Path, Value)> {
-    let point = real
-        .ancestors()
-        .find(|folder| gwfs_daemon::is_mount_point(folder))?;
+    let point = mount_point_above(real)?;
     let status = fs::read(point.join(STATUS_DIR).join(STATUS_FILE)).ok()?;
     Some((point, serde_json::from_slice(&status).ok()?))
 }

@@ -12,6 +12,7 @@ mod named_channels;
 mod nominal_spans;
 mod open_members;
 mod shortfalls;
+mod summary;
 
 pub use directories::{
     ERRORS, MemberSpans, OFFLINE, add_coverage, dataset_directory, listing_of_joins, spans_by_names,
@@ -23,6 +24,7 @@ pub use named_channels::{
 pub use nominal_spans::{NominalSpan, NominalSpans, first_and_copies};
 pub use open_members::{End, OpenMembers, TRIES};
 pub use shortfalls::Shortfalls;
+pub use summary::DatasetSummary;
 
 use gwfs_base::error::Result;
 

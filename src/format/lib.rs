@@ -16,7 +16,7 @@ use std::sync::Arc;
 pub use frame::exercise_codecs;
 
 use gwfs_base::error::{Problems, Result};
-use gwfs_dataset::{Dataset, Members, NamedChannels, NamedFlags};
+use gwfs_dataset::{Dataset, DatasetSummary, Members, NamedChannels, NamedFlags};
 use gwfs_model::{FixedDirectory, Joined, Span};
 use gwfs_runtime::Runtime;
 use gwfs_storage::Source;
@@ -82,6 +82,15 @@ pub trait Format: Sync {
 
     /// The directory of a data set. Making it reads nothing.
     fn join(&self, dataset: &Arc<dyn Dataset>, caches: &Arc<FormatCaches>) -> Joined;
+
+    /// Sums up the files of a data set. `is_wider` tells one of [`Self::wider_dataset`]. By default only their names count.
+    fn summarise(&self, members: &Arc<dyn Members>, _is_wider: bool) -> Result<DatasetSummary> {
+        let spans = (0..members.len()).filter_map(|member| members.span(member));
+        Ok(DatasetSummary {
+            times: spans.collect(),
+            ..DatasetSummary::default()
+        })
+    }
 
     /// Reads all that the saved index can keep of the file, and saves it. Fails with any damage that it meets.
     fn fill_index(&self, source: &Arc<Source>, caches: &Arc<FormatCaches>) -> Result<()>;

@@ -130,17 +130,30 @@ impl Log {
             .map(|recent| recent.to_json(quoted_for))
             .collect()
     }
+
+    /// As [`Self::recent`], with a line for each: its UTC time to the second, and its message.
+    pub fn recent_lines(&self, quoted_for: Duration) -> String {
+        let line = |recent: &RecentError| {
+            let message = printable(recent.shown_message(quoted_for));
+            format!("{:.19}Z {message}\n", recent.last_seen.utc())
+        };
+        self.0.lock().recent.iter().map(line).collect()
+    }
 }
 
 impl RecentError {
-    fn to_json(&self, quoted_for: Duration) -> Value {
-        let message = match self.visibility {
+    fn shown_message(&self, quoted_for: Duration) -> &str {
+        match self.visibility {
             Visibility::Public if self.last_met.elapsed() <= quoted_for => &self.message,
             Visibility::Public => {
                 "an earlier error, whose file may have been closed since; give its path to gwfs cat, or see the log"
             }
             Visibility::Private => "an error in a file that not everyone may read; see the log",
-        };
+        }
+    }
+
+    fn to_json(&self, quoted_for: Duration) -> Value {
+        let message = self.shown_message(quoted_for);
         json!({ "utc": self.last_seen.utc(), "count": self.count, "message": message })
     }
 }

@@ -66,6 +66,8 @@ pub struct Settings {
     pub avoids_offline: bool,
     /// The views to list. None for all of them.
     pub views: Option<Vec<&'static str>>,
+    /// Whether listings also leave out the originals, and the columns and times of a table: `views=lean`.
+    pub is_lean: bool,
     /// Whether listings spell a colon `%3A`.
     pub portable_names: bool,
     /// Whether the tree is shown in a mount.
@@ -98,6 +100,7 @@ impl Default for Settings {
             index_size: 4 << 30,
             avoids_offline: false,
             views: None,
+            is_lean: false,
             portable_names: false,
             is_mounted: false,
             mounted_at: None,

@@ -37,7 +37,7 @@ pub use columns::as_columns;
 pub use group::{companions_of_group, slice_of_group};
 pub use input::require_true_gaps;
 pub use lookup::{Fetch, Lookup};
-pub use name::{help_on_steps, is_reference, unknown_word};
+pub use name::{help_on_steps, is_reference, step_names, unknown_word};
 pub use pipeline::{Pipeline, apply_to_loaded, final_until_of_loaded};
 pub use runs::runs_where;
 pub use stage::Stage;

@@ -240,6 +240,11 @@ pub fn help_on_steps() -> impl Iterator<Item = NameHelp> {
     STEPS.iter().flat_map(|kind| kind.forms).copied()
 }
 
+/// How the name of each step begins, such as `highpass=`.
+pub fn step_names() -> impl Iterator<Item = &'static str> {
+    STEPS.iter().map(StepKind::start)
+}
+
 /// Whether it is meant as a step that names another channel or a flag. It may yet be malformed.
 pub fn is_reference(name: &str) -> bool {
     let kind = name
@@ -272,7 +277,7 @@ fn suggestion(word: &str, entries: &EntryNames) -> Option<String> {
 
 fn what_would_be_understood(word: &str, entries: &EntryNames) -> String {
     let question = suggestion(word, entries).map_or(String::new(), |question| question + " ");
-    let steps = Vec::from_iter(STEPS.iter().map(StepKind::start)).join(", ");
+    let steps = Vec::from_iter(step_names()).join(", ");
     format!(
         "{question}`gwfs help paths` explains slices, such as START..END; the steps are {steps}"
     )

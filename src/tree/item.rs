@@ -30,6 +30,8 @@ pub enum Body {
     Channels(Arc<SourceEntry>),
     /// The `@files` of that folder, or a folder in there.
     Files(Arc<SourceEntry>),
+    /// The `@info` of that folder. None at a root that is one data file.
+    Info(Option<Arc<SourceEntry>>),
     /// `original` in the directory of a data file.
     Original(Arc<Source>),
     /// A channel in `@channels`, or a step on one.
@@ -126,6 +128,7 @@ impl TreeItem {
             | Body::All(_)
             | Body::Channels(_)
             | Body::Files(_)
+            | Body::Info(_)
             | Body::Original(_)
             | Body::Channel(_)
             | Body::Offline(_)
@@ -248,6 +251,14 @@ impl TreeItem {
             content_version,
             modified: SystemTime::now(),
             ..self.child_with_body(body)
+        }
+    }
+
+    /// A snapshot that stays the same while its parent does, and so has its parent's time.
+    pub(super) fn text_child(&self, text: Vec<u8>) -> Self {
+        Self {
+            modified: self.modified,
+            ..self.snapshot_child(text)
         }
     }
 

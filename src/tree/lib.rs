@@ -48,7 +48,7 @@ pub use mirror::{Mirror, SourceEntry};
 pub use namespace::{Finality, Namespace};
 pub use options::Options;
 pub use options::Setting;
-pub use reserved::{ALL, STATUS_DIR, STATUS_FILE, is_in_every_folder};
+pub use reserved::{ALL, FILES, HELP, STATUS_DIR, STATUS_FILE, is_in_every_folder};
 pub use resolve::resolve;
 
 use gwfs_base::error::{Error, ErrorKind, Result};

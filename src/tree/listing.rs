@@ -13,11 +13,14 @@ use super::all::file_name;
 use super::fingerprint::INFO;
 use super::item::{Body, TreeItem};
 use super::mirror::{SourceEntry, is_too_long, too_long};
-use super::namespace::{Namespace, ORIGINAL, data_file_source};
-use super::reserved::{IN_EVERY_FOLDER, STATUS_DIR, STATUS_FILE, shown_name};
+use super::namespace::{DATASETS_TSV, FILES_TSV, Namespace, ORIGINAL, data_file_source};
+use super::reserved::{
+    FILES, HELP, IN_EVERY_FOLDER, INFO_DIR, STATUS_DIR, STATUS_FILE, shown_name,
+};
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_dataset::{CHANNELS_TSV, ERRORS, OFFLINE, listing_of_joins};
 use gwfs_model::{Directory, Kind, Node, spelling};
+use gwfs_view::help;
 
 /// An entry whose name is known beforehand.
 struct NamedEntry {
@@ -56,12 +59,24 @@ impl Listing {
         };
         if directory.depth == 0 {
             listing.add(STATUS_DIR, Some(Kind::Directory));
+            listing.add(HELP, Some(Kind::File));
+            if !matches!(directory.body, Body::Folder(_)) {
+                listing.add(INFO_DIR, Some(Kind::Directory));
+            }
         }
-        if data_file_source(&namespace.mirror, &directory).is_some() {
+        let is_lean = namespace.runtime().settings.is_lean;
+        if !is_lean && data_file_source(&namespace.mirror, &directory).is_some() {
             listing.add(ORIGINAL, Some(Kind::Directory));
         }
         match &directory.body {
             Body::StatusDir => listing.add(STATUS_FILE, Some(Kind::File)),
+            Body::Info(folder) => {
+                if folder.is_some() {
+                    listing.add(DATASETS_TSV, Some(Kind::File));
+                    listing.add(FILES_TSV, Some(Kind::File));
+                }
+                listing.add(ERRORS, Some(Kind::File));
+            }
             Body::Original(source) => listing.add(source.file_name(), Some(Kind::File)),
             Body::Folder(folder) | Body::Files(folder) => {
                 let folder = namespace.root_list.refreshed(folder, directory.cutoff)?;
@@ -89,6 +104,7 @@ impl Listing {
             }
             Body::Channel(channel) if channel.names.len() == 1 => {
                 listing.add(INFO, Some(Kind::File));
+                listing.add(help::NAME, Some(Kind::File));
                 for dataset in namespace.datasets_having(&directory, channel)? {
                     listing.add(dataset, Some(Kind::Directory));
                 }
@@ -129,7 +145,11 @@ impl Listing {
 
     fn add_folder(&mut self, namespace: &Namespace, folder: &SourceEntry) -> Result<()> {
         if self.directory.depth == 0 {
-            for name in IN_EVERY_FOLDER {
+            let is_lean = namespace.runtime().settings.is_lean;
+            for name in IN_EVERY_FOLDER
+                .into_iter()
+                .filter(|name| !is_lean || *name != FILES)
+            {
                 self.add(name, Some(Kind::Directory));
             }
         }
@@ -271,7 +291,7 @@ impl Listing {
             .is_some_and(|entries| entries.lists_only_joins());
         match &self.directory.body {
             Body::Joined if is_shared || !has_only_joins => return Ok(None),
-            Body::Referring(_) => return Ok(None),
+            Body::Referring(_) | Body::Info(_) => return Ok(None),
             Body::Channels(_) if is_shared || entry.kind == Kind::File => return Ok(None),
             Body::Channel(_) if !entry.is_link => return Ok(None),
             Body::Node(node) if entry.kind == Kind::File => {

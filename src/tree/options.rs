@@ -21,6 +21,9 @@ const GENERIC_WORDS: &str = "ro rw defaults dev nodev suid nosuid exec noexec at
     iversion noiversion mand nomand silent loud auto noauto user users nouser owner group nofail _netdev comment \
     default_permissions";
 
+const LEAN: &str = "lean";
+const LEAN_VIEWS: [&str; 3] = ["npy", "txt", "tsv"];
+
 /// A size under this, with no unit, was most likely meant in megabytes.
 const SUSPECT_SIZE: u64 = 1 << 20;
 
@@ -147,8 +150,7 @@ impl Options {
         let mut in_view_list = false;
         for word in split_words(words) {
             // The list of views has commas of its own.
-            if in_view_list && let Ok(view) = view_named(word) {
-                self.settings.views.get_or_insert_default().push(view);
+            if in_view_list && self.list_view(word).is_ok() {
                 continue;
             }
             let setting = Setting::split(word);
@@ -203,13 +205,10 @@ impl Options {
                     setting.one_of(&[("open", false), ("avoid", true)])?
             }
             "views" => {
-                self.settings.views = Some(
-                    setting
-                        .text()
-                        .split(',')
-                        .map(view_named)
-                        .collect::<Result<_>>()?,
-                )
+                (self.settings.views, self.settings.is_lean) = (None, false);
+                for name in setting.text().split(',') {
+                    self.list_view(name)?;
+                }
             }
             "allow-other" => self.settings.allow_other = setting.flag()?,
             "auto-unmount" => self.daemon.auto_unmount = setting.flag()?,
@@ -254,6 +253,17 @@ impl Options {
                 )));
             }
         }
+        Ok(())
+    }
+
+    /// Adds a view, or those that `lean` stands for, to the views that are listed.
+    fn list_view(&mut self, name: &str) -> Result<()> {
+        let added = match name {
+            LEAN => &LEAN_VIEWS[..],
+            _ => &[view_named(name)?],
+        };
+        self.settings.views.get_or_insert_default().extend(added);
+        self.settings.is_lean |= name == LEAN;
         Ok(())
     }
 
@@ -353,7 +363,7 @@ fn view_named(name: &str) -> Result<&'static str> {
     match VIEWS.iter().find(|view| view.name == name) {
         Some(view) => Ok(view.name),
         None => Err(Error::usage(format_args!(
-            "unknown view '{name}'; the views are {}",
+            "unknown view '{name}'; besides {LEAN}, the views are {}",
             gwfs_view::view_names()
         ))),
     }

@@ -7,11 +7,13 @@ use std::path::{Path, PathBuf};
 pub const ALL: &str = "@all";
 pub const CHANNELS: &str = "@channels";
 pub const FILES: &str = "@files";
+pub const INFO_DIR: &str = "@info";
+pub const HELP: &str = "@help.txt";
 pub const STATUS_DIR: &str = ".gwfs";
 pub const STATUS_FILE: &str = "status.json";
 
 /// The names that resolve in every folder, and are listed at the root.
-pub const IN_EVERY_FOLDER: [&str; 3] = [ALL, CHANNELS, FILES];
+pub const IN_EVERY_FOLDER: [&str; 4] = [ALL, CHANNELS, FILES, INFO_DIR];
 
 /// The suffix for an entry of the source whose name gwfs has reserved.
 const YIELD_SUFFIX: &str = "~2";
@@ -33,7 +35,7 @@ fn is_reserved(folder_depth: usize, name: &OsStr) -> bool {
         stem = shorter;
     }
     is_in_every_folder(OsStr::from_bytes(stem))
-        || (folder_depth == 0 && stem == STATUS_DIR.as_bytes())
+        || (folder_depth == 0 && [STATUS_DIR, HELP].iter().any(|own| stem == own.as_bytes()))
 }
 
 /// The name under which an entry of the source is shown. `folder_depth` is 0 for an entry of the root.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::frame_files::FrameFiles;
 use super::h5;
+use super::help;
 use super::info::series_info;
 use super::read_ahead::ReadAhead;
 use super::registry::{GroupViews, VIEWS};
@@ -62,6 +63,7 @@ pub fn directory(
             entries.add_listed_if(is_listed, companion.entry_name, of_each.into());
         }
     }
+    entries.add_entry(help::NAME, help::file(runtime, &Node::Group(group.clone())));
     let (runtime, group, listed) = (runtime.clone(), group.clone(), entries.names());
     let path = path.clone();
     entries.resolve_with(move |text| match Name::parse(text)? {

@@ -12,6 +12,7 @@ mod flag;
 mod frame_files;
 mod group;
 mod h5;
+pub mod help;
 mod info;
 mod joined;
 mod npy;

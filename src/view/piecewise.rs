@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::frame_files::FrameFiles;
+use super::help;
 use super::info::describe_axis;
 use super::series::{absence_of, link_to_last, step_on};
 use super::time_lists::block_times;
@@ -60,6 +61,10 @@ pub fn directory(
             entries.add(&Slice::name_for(&(segment.start..segment.end), false), run);
         }
     }
+    entries.add(
+        help::NAME,
+        help::file(runtime, &Node::Piecewise(whole.clone())),
+    );
     entries.add_problems(&whole.problems);
     let (whole, path) = (whole.clone(), path.clone());
     let (runtime, listed) = (runtime.clone(), entries.names());

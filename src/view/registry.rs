@@ -39,6 +39,41 @@ pub struct View {
     pub takes_over: Option<Offered>,
     /// Why a series lacks its file of this name, if that needs saying.
     pub objection: fn(&str, &Series) -> Option<Error>,
+    /// What help.txt says of its files.
+    pub help: &'static [FileHelp],
+}
+
+pub struct FileHelp {
+    pub name: &'static str,
+    pub meaning: &'static str,
+    /// What a series or a table needs to have this file. It is empty if nobody would miss the file.
+    pub for_series_needs: &'static str,
+    pub for_table_needs: &'static str,
+}
+
+const fn file_help(name: &'static str, meaning: &'static str) -> FileHelp {
+    FileHelp {
+        name,
+        meaning,
+        for_series_needs: "",
+        for_table_needs: "",
+    }
+}
+
+impl FileHelp {
+    const fn in_series_with(self, for_series_needs: &'static str) -> Self {
+        Self {
+            for_series_needs,
+            ..self
+        }
+    }
+
+    const fn in_table_with(self, for_table_needs: &'static str) -> Self {
+        Self {
+            for_table_needs,
+            ..self
+        }
+    }
 }
 
 const NOTHING: View = View {
@@ -51,11 +86,13 @@ const NOTHING: View = View {
     for_bands: |_, _| Vec::new(),
     takes_over: None,
     objection: |_, _| None,
+    help: &[],
 };
 
 pub const VIEWS: &[View] = &[
     View {
         name: "bin",
+        help: &[file_help("data.bin", "the bare values, little-endian")],
         for_series: |_, series, _| {
             Ok(file(
                 "data.bin",
@@ -66,6 +103,7 @@ pub const VIEWS: &[View] = &[
     },
     View {
         name: "npy",
+        help: &[file_help("data.npy", "the values, for numpy").in_series_with("one array")],
         for_series: |_, series, _| Ok(file("data.npy", array(series))),
         for_group: |_, views| file("data.npy", views.columns.as_ref().map(array)),
         for_table: |runtime, table| {
@@ -79,6 +117,15 @@ pub const VIEWS: &[View] = &[
     },
     View {
         name: "txt",
+        help: &[
+            file_help(
+                "data.txt",
+                "a row for each point: its time or frequency, and its values",
+            )
+            .in_series_with("one array"),
+            file_help("times.txt", "the GPS time of each row")
+                .in_table_with("a column of peak, end or geocent times"),
+        ],
         for_series: |_, series, _| Ok(file("data.txt", text::file(series))),
         for_group: |_, views| file("data.txt", views.columns.as_ref().map(text::file)),
         for_table: |runtime, table| {
@@ -92,6 +139,10 @@ pub const VIEWS: &[View] = &[
     },
     View {
         name: "tsv",
+        help: &[file_help(
+            "data.tsv",
+            "the exact values, with a header row and tabs",
+        )],
         takes_over: Some(Offered::Tsv),
         for_table: |runtime, table| {
             file("data.tsv", table_files::whole(runtime, table, Style::Tsv))
@@ -100,6 +151,7 @@ pub const VIEWS: &[View] = &[
     },
     View {
         name: "csv",
+        help: &[file_help("spreadsheet.csv", "the table as CSV")],
         for_table: |runtime, table| {
             file(
                 "spreadsheet.csv",
@@ -117,11 +169,15 @@ pub const VIEWS: &[View] = &[
     },
     View {
         name: "zarr",
+        help: &[file_help("data.zarr", "the values, for Zarr and Dask")],
         for_series: |_, series, _| Ok(file("data.zarr", zarr::directory(series))),
         ..NOTHING
     },
     View {
         name: "plot",
+        help: &[file_help("plot.png", "a plot")
+            .in_series_with("one or two axes of times or frequencies")
+            .in_table_with("times, and a column snr or amplitude")],
         for_series: |runtime, series, _| Ok(file("plot.png", plot::overview(runtime, series))),
         for_group: |runtime, views| file("plot.png", plot::stack(runtime, &views.group)),
         for_table: |runtime, table| file("plot.png", plot::triggers(runtime, table)),
@@ -130,6 +186,10 @@ pub const VIEWS: &[View] = &[
     },
     View {
         name: "spectrogram",
+        help: &[
+            file_help("spectrogram.png", "power against time and frequency")
+                .in_series_with("SFTs, or a long enough run of evenly spaced samples"),
+        ],
         for_series: |runtime, series, _| {
             Ok(file("spectrogram.png", plot::spectrogram(runtime, series)))
         },
@@ -138,22 +198,34 @@ pub const VIEWS: &[View] = &[
     },
     View {
         name: "asd",
+        help: &[file_help(
+            "asd.txt",
+            "the amplitude spectral density; asd.png draws it",
+        )
+        .in_series_with("SFTs, or a long enough run of evenly spaced samples")],
         for_series: |runtime, series, _| quick_look(series, || asd(runtime, series)),
         ..NOTHING
     },
     View {
         name: "audio",
+        help: &[file_help("audio.wav", "the samples as sound")
+            .in_series_with("a real time series with a whole rate of 256 Hz or more")],
         for_series: |_, series, _| quick_look(series, || file("audio.wav", audio::file(series))),
         ..NOTHING
     },
     View {
         name: "filterbank",
+        help: &[file_help("filterbank", "spectra as .fil and .h5 files")],
         takes_over: Some(Offered::Filterbanks),
         for_series: products,
         ..NOTHING
     },
     View {
         name: "h5",
+        help: &[
+            file_help("data.h5", "the values and their axes, for gwpy and Octave")
+                .in_series_with("one run of samples"),
+        ],
         for_series: |_, series, path| {
             Ok(file(h5::NAME, h5::file(std::slice::from_ref(series), path)))
         },
@@ -163,11 +235,19 @@ pub const VIEWS: &[View] = &[
     },
     View {
         name: "sigmf",
+        help: &[file_help(
+            "data.sigmf-meta",
+            "a SigMF recording, with data.sigmf-data",
+        )],
         for_series: |_, series, _| Ok(sigmf::files(series)),
         ..NOTHING
     },
     View {
         name: "spans",
+        help: &[file_help(
+            "spans.txt",
+            "the start and the end of each run of samples",
+        )],
         takes_over: Some(Offered::Spans),
         for_series: |_, series, _| Ok(file("spans.txt", time_lists::spans(series))),
         for_group: |_, views| file("spans.txt", time_lists::shared_spans(&views.group)),
@@ -175,12 +255,20 @@ pub const VIEWS: &[View] = &[
     },
     View {
         name: "timestamps",
+        help: &[file_help(
+            "timestamps.txt",
+            "the start of each SFT, for lalpulsar",
+        )],
         takes_over: Some(Offered::Timestamps),
         for_series: |_, series, _| Ok(file("timestamps.txt", time_lists::timestamps(series))),
         ..NOTHING
     },
     View {
         name: "xml",
+        help: &[
+            file_help("psd.xml", "the noise curve as a LIGO_LW document"),
+            file_help("data.xml", "the table as a LIGO_LW document"),
+        ],
         for_series: |_, series, _| Ok(file("psd.xml", psd_xml::file(std::slice::from_ref(series)))),
         for_group: |_, views| file("psd.xml", psd_xml::file(&views.group.channels)),
         for_table: |runtime, table| file("data.xml", xml::of_table(runtime, table)),

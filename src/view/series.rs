@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::derivation;
 use super::frame_files::FrameFiles;
+use super::help;
 use super::info::series_info;
 use super::read_ahead::ReadAhead;
 use super::registry::VIEWS;
@@ -50,6 +51,10 @@ pub fn directory(
     for (name, node) in whole.extras() {
         entries.add(name, node.clone());
     }
+    entries.add_entry(
+        help::NAME,
+        help::file(runtime, &Node::Series(whole.clone())),
+    );
     let (whole, path) = (whole.clone(), path.clone());
     let (runtime, listed) = (runtime.clone(), entries.names());
     entries.resolve_with(move |text| match Name::parse(text)? {

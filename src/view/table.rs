@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::help;
 use super::registry::VIEWS;
 use super::table_files::ColumnViews;
 use gwfs_base::error::Result;
@@ -10,15 +11,26 @@ use gwfs_model::{EntryNames, FixedDirectory, Json, Node, Table, object};
 use gwfs_runtime::Runtime;
 
 const EXTENSION_BYTES: usize = ".txt".len();
+/// How the names of times.txt and times.npy begin.
+const TIMES: &str = "times.";
 
 pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> FixedDirectory {
     let mut entries = FixedDirectory::default();
     entries.add("info.json", Node::json_from(table, info));
+    let is_lean = runtime.settings.is_lean;
     for view in VIEWS {
-        view.add_to(&mut entries, runtime, (view.for_table)(runtime, table));
+        for (name, node) in (view.for_table)(runtime, table) {
+            let is_left_out = is_lean && name.starts_with(TIMES);
+            entries.add_listed_if(
+                runtime.settings.is_listed(view.name) && !is_left_out,
+                &name,
+                node,
+            );
+        }
     }
     let columns = ColumnViews::new(runtime, table);
-    entries.add(
+    entries.add_listed_if(
+        !is_lean,
         "columns",
         Node::lazy_from(&columns, |columns| Ok(columns_directory(columns).into())),
     );
@@ -28,6 +40,7 @@ pub fn directory(runtime: &Arc<Runtime>, table: &Arc<Table>) -> FixedDirectory {
             Node::text_from(table, |table| Ok(sources_txt(table))),
         );
     }
+    entries.add(help::NAME, help::file(runtime, &Node::Table(table.clone())));
     entries.add_problems(&table.problems);
     let (runtime, table) = (runtime.clone(), table.clone());
     entries.resolve_with(move |name| gwfs_rows::apply(&runtime, &table, name).map(Node::from));

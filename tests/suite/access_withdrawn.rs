@@ -165,7 +165,15 @@ fn an_inner_list_whose_folder_is_closed_is_no_longer_used() {
     assert_eq!(names_as_nobody(&mount, "@all"), [""; 0]);
     assert_eq!(
         names_as_nobody(&mount, ""),
-        [".gwfs", "@all", "@channels", "@files", "errors.txt"]
+        [
+            ".gwfs",
+            "@help.txt",
+            "@all",
+            "@channels",
+            "@files",
+            "@info",
+            "errors.txt"
+        ]
     );
     let errors = read_as_nobody(&mount, "errors.txt").unwrap();
     assert!(

@@ -76,7 +76,7 @@ fn a_slice_is_of_the_best_data_set_that_covers_it_and_never_of_two() {
     assert_eq!(kind, ErrorKind::NoData);
     assert_mentions(
         &message,
-        &["no one data set", "in X-HOFT", "in X-R", "in X-SLOW"],
+        &["no one data set", "in X-SLOW", "from 450 to 480"],
     );
     assert_eq!(
         view.json(&format!("{A}/100..480.padded/info.json"))["dataset"],
@@ -163,7 +163,10 @@ fn without_an_index_it_goes_by_a_few_files_and_says_so() {
         view.text("@all/X-R/channels.tsv"),
         format!("{header}{complete}")
     );
-    assert_eq!(view.names("@channels/X1:RARE"), ["info.json", "X-R"]);
+    assert_eq!(
+        view.names("@channels/X1:RARE"),
+        ["info.json", "help.txt", "X-R"]
+    );
     assert_eq!(view.counter("files_opened"), 0);
     assert_eq!(
         view.bytes("@channels/X1:RARE/last=1/data.bin"),
@@ -282,10 +285,10 @@ fn in_a_mount_each_data_set_is_a_link_and_new_data_sets_show() {
 
     assert_eq!(
         shell(scratch.at(""), "$GWFS tree @channels/X1:B").out,
-        "@channels/X1:B\n├── info.json\n└── X-R\n"
+        "@channels/X1:B\n├── info.json\n├── help.txt\n└── X-R\n"
     );
     let view = scratch.view("");
-    assert_eq!(view.0.list(A).unwrap()[1].kind, Kind::Directory);
+    assert_eq!(view.0.list(A).unwrap()[2].kind, Kind::Directory);
     assert_eq!(
         view.bytes("R/@channels/X1:A/X-R/210..220/data.bin"),
         ramp(RAW + 840, 40)

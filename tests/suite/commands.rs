@@ -11,7 +11,7 @@ fn paths_run_through_data_files_without_a_mount() {
     let run = |arguments: &str| shell(EXAMPLE, &format!("$GWFS {arguments}"));
     assert_eq!(
         run("ls").out,
-        "@all\n@channels\n@files\nREADME.txt\nframes\nraw\nsegments\nsft\nxml\n"
+        "@help.txt\n@all\n@channels\n@files\n@info\nREADME.txt\nframes\nraw\nsegments\nsft\nxml\n"
     );
     assert_eq!(run("ls xml/psd.xml.gz/channels/").out, "X1\n");
     assert_eq!(

@@ -112,6 +112,7 @@ fn a_change_of_rate_leaves_a_listed_slice_for_each_run() {
             "segments.txt",
             "1000..1002",
             "1002..1003",
+            "help.txt",
             "spans.txt"
         ]
     );

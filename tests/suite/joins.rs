@@ -264,7 +264,16 @@ fn a_real_entry_gives_way_to_ours_and_can_still_be_reached() {
     let view = scratch.view("");
     assert_eq!(
         view.names(""),
-        [".gwfs", "@all", "@channels", "@files", "@all~2", "@all~2~2"]
+        [
+            ".gwfs",
+            "@help.txt",
+            "@all",
+            "@channels",
+            "@files",
+            "@info",
+            "@all~2",
+            "@all~2~2"
+        ]
     );
     assert_eq!(
         [view.text("@all~2"), view.text("@all~2~2")],
@@ -302,9 +311,11 @@ fn caches_and_ffl_lists_are_sources() {
             view.names(""),
             [
                 ".gwfs",
+                "@help.txt",
                 "@all",
                 "@channels",
                 "@files",
+                "@info",
                 "errors.txt",
                 "X-R-100-1.gwf",
                 "X-R-101-1.gwf"

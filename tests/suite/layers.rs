@@ -98,7 +98,9 @@ fn imports() -> BTreeMap<ItemPath, BTreeSet<ItemPath>> {
             .keys()
             .filter(|other| other.len() == len + 1 && other.starts_with(module));
         let children = Vec::from_iter(children.map(|child| child[len].as_str()));
-        let handed_on = paths_in(&modules[module], &children)
+        let statements = modules[module].split_inclusive(';');
+        let uses = String::from_iter(statements.filter(|own| own.contains("use ")));
+        let handed_on = paths_in(&uses, &children)
             .into_iter()
             .find(|own| own.last() == item);
         match handed_on {

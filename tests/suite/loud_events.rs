@@ -127,11 +127,7 @@ fn a_series_that_was_sliced_first_has_one_asd() {
 
 /// The green of each pixel inside the axes, row by row from the top. It rises all along the colour bar.
 fn brightness(png: &[u8]) -> Vec<Vec<u8>> {
-    let mut reader = png::Decoder::new(std::io::Cursor::new(png))
-        .read_info()
-        .unwrap();
-    let mut pixels = vec![0; reader.output_buffer_size().unwrap()];
-    reader.next_frame(&mut pixels).unwrap();
+    let (pixels, _) = rgb_pixels(png);
     let greens = |row: &[u8]| Vec::from_iter((100..900).map(|column| row[3 * column + 1]));
     pixels.chunks(3000).skip(44).take(396).map(greens).collect()
 }

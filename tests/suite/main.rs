@@ -7,6 +7,7 @@ mod access_property;
 mod access_withdrawn;
 mod awkward;
 mod beams;
+mod browsing;
 mod channels;
 mod commands;
 mod cuts;
@@ -66,5 +67,4 @@ mod tape;
 mod version_9;
 mod views;
 mod whitening;
-
 mod xml_views;

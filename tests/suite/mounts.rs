@@ -217,6 +217,7 @@ fn loops_special_files_and_the_mount_point_itself_are_left_out() {
     assert_eq!(
         ran.out,
         ". ./.gwfs ./.gwfs/status.json ./@all ./@channels ./@channels/channels.tsv \
-         ./@files ./@files/good ./@files/sub ./@files/sub/plain.txt ./good ./sub ./sub/plain.txt\ntext"
+         ./@files ./@files/good ./@files/sub ./@files/sub/plain.txt ./@help.txt \
+         ./@info ./@info/datasets.tsv ./@info/errors.txt ./@info/files.tsv ./good ./sub ./sub/plain.txt\ntext"
     );
 }

@@ -197,7 +197,7 @@ fn a_name_may_ask_for_a_data_set_or_a_trend() {
     }
     assert_eq!(
         view.names("@channels/X1:PEM-C.mean,m-trend"),
-        ["info.json", "X-M"]
+        ["info.json", "help.txt", "X-M"]
     );
     for (name, dataset) in [
         ("X1:PEM-C.mean,m-trend", "X-M"),

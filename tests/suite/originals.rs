@@ -22,7 +22,7 @@ fn files_is_the_source_itself_locally_and_by_url() {
         let ran = shell(&mount.point, &script);
         assert_eq!(
             (ran.code, &*ran.out),
-            (0, "@all\n@channels\n@files\n"),
+            (0, "@all\n@channels\n@files\n@help.txt\n@info\n"),
             "{}",
             ran.err
         );

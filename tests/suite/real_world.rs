@@ -494,9 +494,11 @@ fn a_list_may_be_compressed_and_may_name_this_host() {
         mount.names(""),
         [
             ".gwfs",
+            "@help.txt",
             "@all",
             "@channels",
             "@files",
+            "@info",
             "X-L-1400000400-1.gwf"
         ]
     );

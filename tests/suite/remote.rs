@@ -76,7 +76,7 @@ fn the_commands_take_a_url() {
     scratch.put("a b/files.ffl", "../X-R-100-4.gwf 100 4 0 0\n");
     assert_eq!(
         gwfs(["ls", &server.at("a%20b")]).out,
-        "@all\n@channels\n@files\nfiles.ffl\nplain #1.txt\n"
+        "@help.txt\n@all\n@channels\n@files\n@info\nfiles.ffl\nplain #1.txt\n"
     );
     assert_eq!(gwfs(["cat", &server.at("a b/plain %231.txt")]).out, "text");
     assert_mentions(
@@ -119,7 +119,7 @@ fn a_lists_urls_need_the_option_and_cost_no_request_each() {
         &["line 1:", "the option remote"],
     );
     let mount = Mount::new(&list, "remote");
-    assert_eq!(mount.names("").len(), 204);
+    assert_eq!(mount.names("").len(), 206);
     assert_eq!(mount.names("@all"), ["X-R"]);
     assert!(server.take_log().is_empty());
     assert_eq!(mount.bytes(SAMPLES), ramp(409_600, 4 * 4096));
@@ -141,7 +141,15 @@ fn a_remote_list_may_not_name_local_files() {
     let mount = Mount::new(server.at("frames.lcf"), "remote");
     assert_eq!(
         mount.names(""),
-        [".gwfs", "@all", "@channels", "@files", "errors.txt"]
+        [
+            ".gwfs",
+            "@help.txt",
+            "@all",
+            "@channels",
+            "@files",
+            "@info",
+            "errors.txt"
+        ]
     );
     assert_eq!(
         mount
@@ -170,7 +178,7 @@ fn only_links_below_the_folder_count() {
     });
     assert_eq!(
         gwfs(["ls", &server.at("top/")]).out,
-        "@all\n@channels\n@files\na:&.gwf\nb.gwf\nsub\n"
+        "@help.txt\n@all\n@channels\n@files\n@info\na:&.gwf\nb.gwf\nsub\n"
     );
 }
 

@@ -59,9 +59,11 @@ fn urls_that_differ_in_their_query_are_two_files() {
         mount.names(""),
         [
             ".gwfs",
+            "@help.txt",
             "@all",
             "@channels",
             "@files",
+            "@info",
             "get.gwf",
             "get.gwf~2"
         ]
@@ -165,7 +167,7 @@ fn the_first_of_several_pages_is_not_the_folder() {
         serve_page(|| html(format!("{START}<a href='?page=1&offset=0'>1</a>")));
     assert_eq!(
         gwfs(["ls", &server.url]).out,
-        "@all\n@channels\n@files\na.gwf\n"
+        "@help.txt\n@all\n@channels\n@files\n@info\na.gwf\n"
     );
 }
 
@@ -199,9 +201,11 @@ fn a_name_that_is_too_long_is_left_out_and_told() {
         mount.names(""),
         [
             ".gwfs",
+            "@help.txt",
             "@all",
             "@channels",
             "@files",
+            "@info",
             FRAME,
             &longest_shown
         ]
@@ -236,9 +240,9 @@ fn a_reply_within_the_limits_is_parsed_within_the_memory_bound() {
     ));
     let replies = [
         (200, many("\u{1}"), Err("one tag or text passes the limit")),
-        (200, many("<a href='x/'>"), Ok(5)),
+        (200, many("<a href='x/'>"), Ok(7)),
         (200, long_names, Err("in their names")),
-        (200, links, Ok(500_004)),
+        (200, links, Ok(500_006)),
         (
             207,
             format!("{START}{}</href></response></multistatus>", many("a/")),
@@ -252,7 +256,7 @@ fn a_reply_within_the_limits_is_parsed_within_the_memory_bound() {
         (
             207,
             format!("{START}</href></response>{deep_hrefs}</multistatus>"),
-            Ok(4),
+            Ok(6),
         ),
     ];
     for (status, body, expected) in replies {
@@ -369,7 +373,15 @@ fn a_stored_encoding_a_dropped_propfind_and_a_short_range_all_give_the_data() {
         let mount = Mount::new(server.at(""), "timeout=10");
         assert_eq!(
             mount.names(""),
-            [".gwfs", "@all", "@channels", "@files", "a.txt.gz"]
+            [
+                ".gwfs",
+                "@help.txt",
+                "@all",
+                "@channels",
+                "@files",
+                "@info",
+                "a.txt.gz"
+            ]
         );
         assert!(mount.bytes("a.txt.gz") == noise(300_000));
     }

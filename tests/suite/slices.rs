@@ -164,6 +164,7 @@ fn a_gap_or_an_end_is_no_data_unless_padded() {
             "segments.txt",
             "1126259460..1126259463",
             "1126259464..1126259465",
+            "help.txt",
             "spans.txt"
         ]
     );

@@ -189,6 +189,17 @@ pub fn f32s(bytes: &[u8]) -> Vec<f32> {
         .collect()
 }
 
+/// The red, green and blue of each pixel of an indexed PNG, and its width.
+pub fn rgb_pixels(png: &[u8]) -> (Vec<u8>, usize) {
+    let mut decoder = png::Decoder::new(std::io::Cursor::new(png));
+    decoder.set_transformations(png::Transformations::EXPAND);
+    let mut reader = decoder.read_info().unwrap();
+    let mut pixels = vec![0; reader.output_buffer_size().unwrap()];
+    let width = reader.next_frame(&mut pixels).unwrap().width as usize;
+    assert!(png.len() < pixels.len() / 3 + 4096);
+    (pixels, width)
+}
+
 pub fn rows(text: &str) -> Vec<Vec<&str>> {
     text.lines()
         .map(|line| line.split_whitespace().collect())

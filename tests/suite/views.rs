@@ -17,11 +17,7 @@ fn of_values(rate: f64, values: impl Iterator<Item = f64>) -> Scratch {
 
 /// The rows of pixels, from the top, in which something is drawn in colour.
 fn inked_rows(png: &[u8]) -> Vec<usize> {
-    let mut reader = png::Decoder::new(std::io::Cursor::new(png))
-        .read_info()
-        .unwrap();
-    let mut pixels = vec![0; reader.output_buffer_size().unwrap()];
-    let width = reader.next_frame(&mut pixels).unwrap().width as usize;
+    let (pixels, width) = rgb_pixels(png);
     let inked = |row: &[u8]| row.chunks(3).any(|pixel| pixel[0].abs_diff(pixel[2]) > 60);
     pixels
         .chunks(3 * width)
@@ -155,7 +151,13 @@ fn views_that_are_not_asked_for_are_not_listed() {
     let view = View::of(EXAMPLE, "views=bin,npy");
     assert_eq!(
         view.names("frames/X-X1_DEMO-1400000000-8.gwf/channels/X1:STRAIN"),
-        ["info.json", "segments.txt", "data.bin", "data.npy"]
+        [
+            "info.json",
+            "segments.txt",
+            "data.bin",
+            "data.npy",
+            "help.txt"
+        ]
     );
     assert!(
         !view

@@ -63,7 +63,12 @@ impl Document {
         problems.extend(&parser.problems);
         let Some(root) = parser.root else {
             problems.require_none()?;
-            return Err(parser.text.damaged("document", 0, "it has no element"));
+            let cause = if source.len() == 0 {
+                "it is empty"
+            } else {
+                "it has no element"
+            };
+            return Err(parser.text.damaged("document", 0, cause));
         };
         Ok(Arc::new(Self {
             text: parser.text,

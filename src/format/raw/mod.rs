@@ -6,9 +6,11 @@
 
 mod cards;
 mod clock;
+mod descriptions;
 mod directories;
 mod filterbank;
 mod join;
+mod levels;
 mod losses;
 mod native;
 mod nodes;
@@ -29,7 +31,7 @@ use super::{Division, Format, FormatCaches, Membership, Report};
 use cards::{CARD, Cards};
 use gwfs_base::error::{Error, Problems, Result, catch_damage};
 use gwfs_base::text::strip_suffix_in_any_case;
-use gwfs_dataset::{Dataset, Members};
+use gwfs_dataset::{Dataset, DatasetSummary, Members, catch_unusable};
 use gwfs_model::{FixedDirectory, Joined, Json, LazyDirectories, Node, object};
 use gwfs_storage::Source;
 use recording::Recording;
@@ -169,6 +171,19 @@ impl Format for GuppiRaw {
 
     fn join(&self, dataset: &Arc<dyn Dataset>, _caches: &Arc<FormatCaches>) -> Joined {
         directories::dataset(dataset, join::one_stem)
+    }
+
+    fn summarise(&self, members: &Arc<dyn Members>, is_wider: bool) -> Result<DatasetSummary> {
+        let join = if is_wider {
+            join::named_nodes
+        } else {
+            join::one_stem
+        };
+        // A scan that cannot be read has its cause in its own errors.txt.
+        match catch_unusable(members.made_of_all(|| join(&**members).map(Arc::new)))? {
+            Ok(joined) => descriptions::summary(&joined.scan),
+            Err(_) => Ok(DatasetSummary::default()),
+        }
     }
 
     fn fill_index(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<()> {

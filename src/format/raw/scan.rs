@@ -69,6 +69,36 @@ impl Scan {
         &self.shares[0].recording
     }
 
+    /// The number of antennas. It is 0 if there is no block.
+    pub fn antenna_count(&self) -> u64 {
+        match self.model().blocks.is_empty() {
+            true => 0,
+            false => self.model().shape().nants,
+        }
+    }
+
+    /// The time from the start of one block to that of the next.
+    pub fn block_seconds(&self) -> f64 {
+        let model = self.model();
+        model.shape().hop() as f64 * model.clock.interval.seconds()
+    }
+
+    /// The blocks that its nodes lack between the scan's first sample and its last, those of all nodes together.
+    pub fn missing_blocks(&self) -> Result<u64> {
+        let Some(span) = self.span()? else {
+            return Ok(0);
+        };
+        let mut count = 0;
+        for example in self.examples()? {
+            for gap in example.recorded_times().gaps_in(&span) {
+                // Times are rounded to a nanosecond, and overlapping blocks leave a gap that is a little short.
+                let seconds = gap.end.since(gap.start) - 2e-9;
+                count += (seconds / self.block_seconds()).ceil() as u64;
+            }
+        }
+        Ok(count)
+    }
+
     /// The number of channels, with the gaps.
     pub fn channel_count(&self) -> u64 {
         (self.positions.end - self.positions.start) as u64

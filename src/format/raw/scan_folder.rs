@@ -7,9 +7,10 @@ use super::losses::Losses;
 use super::native::{Contents, file_name, former_file_name, stem_and_label};
 use super::recording::Recording;
 use super::scan::Scan;
-use super::shortened;
-use gwfs_base::error::{Error, Result};
+use super::{descriptions, levels, shortened};
+use gwfs_base::error::{Error, ErrorKind, Result};
 use gwfs_base::once::OnceResult;
+use gwfs_dataset::CHANNELS_TSV;
 use gwfs_model::{
     BandSet, EntryNames, FixedDirectory, Json, LazyDirectories, Node, Offered, Series, computed,
     for_strides, object, put_span, put_time,
@@ -18,8 +19,22 @@ use gwfs_slice::Name;
 
 pub const CHANNELS: &str = "channels";
 
-/// Adds header.json, channels/, filterbank/ and the pictures, and any slice by name. `more` goes into header.json.
+const ONLY_IN_SLICES: &str = "each slice has one; @files has the originals";
+
+/// Adds the entries of a whole file or data set. `more` goes into header.json.
 pub fn add_entries(entries: &mut FixedDirectory, scan: &Arc<Scan>, more: Json) {
+    add_common_entries(entries, scan, more, Some(ONLY_IN_SLICES));
+    entries.offer(Offered::Tsv, "levels.tsv", levels::file(scan));
+}
+
+/// Adds the descriptions, channels/, filterbank/ and the pictures, and any slice by name. `no_native_file` is why there
+/// is no RAW file, if there is none.
+fn add_common_entries(
+    entries: &mut FixedDirectory,
+    scan: &Arc<Scan>,
+    more: Json,
+    no_native_file: Option<&'static str>,
+) {
     let shared = scan.clone();
     entries.add(
         "header.json",
@@ -30,7 +45,21 @@ pub fn add_entries(entries: &mut FixedDirectory, scan: &Arc<Scan>, more: Json) {
                 .collect())
         }),
     );
+    entries.add_entry(
+        "header.txt",
+        Node::text_from(scan, |scan| Ok(scan.model().cards.lines())),
+    );
+    let (shared, is_whole) = (scan.clone(), no_native_file == Some(ONLY_IN_SLICES));
+    entries.add(
+        "help.txt",
+        Node::text(move || descriptions::help_txt(&shared, is_whole, no_native_file)),
+    );
     entries.add(CHANNELS, channels(scan));
+    entries.offer(
+        Offered::Tsv,
+        CHANNELS_TSV,
+        Node::text_from(scan, descriptions::channels_tsv),
+    );
     if let Some(filterbank) = filterbanks(scan) {
         entries.offer(Offered::Filterbanks, "filterbank", filterbank);
     }
@@ -40,29 +69,27 @@ pub fn add_entries(entries: &mut FixedDirectory, scan: &Arc<Scan>, more: Json) {
     let scan = scan.clone();
     entries.resolve_with(move |name| match Name::parse(name)?.slice() {
         Some(slice) => slice_directory(Arc::new(scan.sliced(&slice)?)),
-        None => Err(Error::not_found(name)),
+        None => Err(match no_native_file.filter(|_| name.ends_with(".raw")) {
+            Some(cause) => Error::new(
+                ErrorKind::NotFound,
+                format_args!("{name}: there is no RAW file here: {cause}"),
+            ),
+            None => Error::not_found(name),
+        }),
     });
 }
 
 pub fn slice_directory(scan: Arc<Scan>) -> Result<Node> {
     let mut entries = FixedDirectory::default();
-    add_entries(&mut entries, &scan, Json::new());
-    add_native_file(&mut entries, &scan)?;
+    let no_native_file = add_native_file(&mut entries, &scan)?;
+    add_common_entries(&mut entries, &scan, Json::new(), no_native_file);
     Ok(entries.into())
-}
-
-fn antenna_count(scan: &Scan) -> u64 {
-    if scan.model().blocks.is_empty() {
-        0
-    } else {
-        scan.model().shape().nants
-    }
 }
 
 /// A channel has the same number in every slice, and one that is missing leaves its number unused.
 pub fn channel_names(scan: &Scan) -> EntryNames {
     let mut names = EntryNames::default();
-    for antenna in 0..antenna_count(scan) {
+    for antenna in 0..scan.antenna_count() {
         for position in scan.recorded_positions() {
             names.push(&scan.channel_name(antenna, position));
         }
@@ -72,7 +99,7 @@ pub fn channel_names(scan: &Scan) -> EntryNames {
 
 pub fn channel_by_name(scan: &Scan, name: &str) -> Result<Series> {
     let series = match scan.place_of_channel(name) {
-        Some((antenna, position)) if antenna < antenna_count(scan) => {
+        Some((antenna, position)) if antenna < scan.antenna_count() => {
             scan.channel(antenna, position)?
         }
         _ => None,
@@ -160,6 +187,11 @@ fn header_json(scan: &Scan) -> Result<Json> {
             None => put_time(&mut json, "start", start),
         }
     }
+    json.insert(
+        "duration".into(),
+        span.as_ref().map(|span| span.end.since(span.start)).into(),
+    );
+    json.insert("missing_blocks".into(), scan.missing_blocks()?.into());
     if scan.recorded_count() < scan.channel_count() {
         json.insert(
             "missing_channels".into(),
@@ -183,17 +215,22 @@ fn header_json(scan: &Scan) -> Result<Json> {
     Ok(json)
 }
 
-/// Adds a file with all the channels of a slice, unless a channel is missing or the nodes differ in their times: RAW cannot
-/// say so.
-fn add_native_file(entries: &mut FixedDirectory, scan: &Arc<Scan>) -> Result<()> {
+/// Adds a file with all the channels of a slice. If RAW cannot hold them, this gives the reason.
+fn add_native_file(entries: &mut FixedDirectory, scan: &Arc<Scan>) -> Result<Option<&'static str>> {
     let examples = scan.examples()?;
     let example = &examples[0];
-    if scan.recorded_count() < scan.channel_count()
-        || examples
-            .iter()
-            .any(|other| other.segments() != example.segments())
+    if scan.recorded_count() < scan.channel_count() {
+        return Ok(Some(
+            "RAW cannot tell of the channels that are missing; take a band that has none",
+        ));
+    }
+    if examples
+        .iter()
+        .any(|other| other.segments() != example.segments())
     {
-        return Ok(());
+        return Ok(Some(
+            "its nodes differ in their times, as when one lacks a block; take one node's band, or a time that all have",
+        ));
     }
     let mut losses = Losses::default();
     for share in &scan.shares {
@@ -231,17 +268,20 @@ fn add_native_file(entries: &mut FixedDirectory, scan: &Arc<Scan>) -> Result<()>
         scan.channel_name(0, scan.positions.start),
         scan.channel_name(0, scan.positions.end - 1)
     );
-    if let Some(file) = contents.into_file(example, samples) {
-        let stem = stem_and_label(&scan.name, &label);
-        let safe = |name: String| EntryNames::default().push(&name).to_owned();
-        entries.offer(
-            Offered::NativeFile,
-            &safe(file_name(&stem, example)),
-            file.clone(),
-        );
-        entries.add_unlisted(&safe(former_file_name(&stem)), file);
-    }
-    Ok(())
+    let Some(file) = contents.into_file(example, samples) else {
+        return Ok(Some(
+            "no layout of blocks fits these samples; take a shorter time or a narrower band",
+        ));
+    };
+    let stem = stem_and_label(&scan.name, &label);
+    let safe = |name: String| EntryNames::default().push(&name).to_owned();
+    entries.offer(
+        Offered::NativeFile,
+        &safe(file_name(&stem, example)),
+        file.clone(),
+    );
+    entries.add_unlisted(&safe(former_file_name(&stem)), file);
+    Ok(None)
 }
 
 /// The directory of filterbanks, which have all channels side by side. With several antennas, there is a directory for

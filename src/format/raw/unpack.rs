@@ -52,6 +52,17 @@ impl SamplePacking {
         matches!(self, Self::Two { .. }).then_some(OUTER_LEVEL)
     }
 
+    /// The greatest value that can be stored, as a channel shows it. None for floats.
+    pub fn greatest_code(self) -> Option<f64> {
+        match self {
+            Self::Two { .. } => Some(3.0),
+            Self::Four => Some(7.0),
+            Self::Eight => Some(i8::MAX.into()),
+            Self::Sixteen => Some(i16::MAX.into()),
+            Self::Float16 | Self::Float32 => None,
+        }
+    }
+
     /// What a filterbank divides its input by.
     pub fn full_scale(self) -> f32 {
         match self {

@@ -22,7 +22,7 @@ use gwfs_base::error::{Error, Result, catch_damage};
 use gwfs_base::limits;
 use gwfs_base::parallel::{self, chunks};
 use gwfs_base::simd::with_avx2;
-use gwfs_dataset::Dataset;
+use gwfs_dataset::{Dataset, DatasetSummary, Members};
 use gwfs_model::{
     Axis, Description, Dtype, Facts, FixedDirectory, GpsTime, Joined, Json, LazyDirectories, Node,
     Offered, RowTimes, Scope, Series, SeriesKind, Supply, Values, object, put_span,
@@ -146,6 +146,10 @@ impl Format for Sfts {
             dataset: SftName::for_blocks(&header, 1, header.start()).dataset(),
             span: None,
         }))
+    }
+
+    fn summarise(&self, members: &Arc<dyn Members>, _is_wider: bool) -> Result<DatasetSummary> {
+        join::summarise(members)
     }
 
     fn is_cut_short(&self, source: &Arc<Source>, _caches: &Arc<FormatCaches>) -> Result<bool> {

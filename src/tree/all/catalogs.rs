@@ -10,14 +10,17 @@ use parking_lot::Mutex;
 use super::catalog::Catalog;
 use super::files::MemberFiles;
 use super::located::{CatalogAge, Located};
+use super::member::Member;
 use super::partly_read::PartlyReadDataset;
 use crate::freshness::FreshnessCutoff;
 use crate::mirror::SourceEntry;
 use crate::rechecked::{Checked, Dated, Rechecked};
 use crate::root_list::RootList;
 use gwfs_base::error::{Error, Problems, Result};
+use gwfs_dataset::Which;
 use gwfs_format::Format;
 use gwfs_memory::{LoadingLru, Weighed};
+use gwfs_model::Span;
 use gwfs_runtime::Runtime;
 
 /// The latest two catalogs are kept whatever they weigh, since they cost a walk over the whole archive.
@@ -119,6 +122,44 @@ impl Catalogs {
         cutoff: FreshnessCutoff,
     ) -> Result<Arc<Problems>> {
         Ok(self.current_catalog(top, cutoff)?.value.left_out.clone())
+    }
+
+    /// See [`FolderFindings::unjoined_channel_files`](super::scan::FolderFindings::unjoined_channel_files).
+    pub fn unjoined_channel_files(
+        &self,
+        top: &Arc<SourceEntry>,
+        cutoff: FreshnessCutoff,
+    ) -> Result<usize> {
+        let catalog = self.current_catalog(top, cutoff)?.value;
+        let scans = catalog.scans();
+        Ok(scans
+            .iter()
+            .map(|scan| scan.found.unjoined_channel_files)
+            .sum())
+    }
+
+    /// How far a span is from the files of a data set, by their nominal spans, in nanoseconds. If they overlap it, this
+    /// is the time of that overlap with a minus sign.
+    pub fn distance_of(
+        &self,
+        top: &Arc<SourceEntry>,
+        name: &str,
+        span: &Span,
+        cutoff: FreshnessCutoff,
+    ) -> Result<i128> {
+        let located = self.locate(top, name, cutoff, CatalogAge::Known)?;
+        let members = located
+            .snapshot
+            .timeline
+            .select(&Which::Around(span.clone()));
+        let apart = |member: &Arc<Member>| {
+            i128::from(member.start().max(span.start).0) - i128::from(member.end().min(span.end).0)
+        };
+        let overlap: i128 = members.iter().map(|member| apart(member).min(0)).sum();
+        Ok(members
+            .iter()
+            .map(apart)
+            .fold(if overlap < 0 { overlap } else { i128::MAX }, i128::min))
     }
 
     /// Fails if there is no such data set. With allow_other its folders have no say, as any may have been closed.

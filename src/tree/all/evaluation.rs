@@ -17,7 +17,7 @@ use super::shared_samples::SharedSamples;
 use crate::freshness::FreshnessCutoff;
 use crate::mirror::SourceEntry;
 use gwfs_base::error::{Error, Result};
-use gwfs_dataset::{Dataset, NamedChannels, NamedFlags};
+use gwfs_dataset::{Dataset, DatasetSummary, NamedChannels, NamedFlags, Which};
 use gwfs_format::Format;
 use gwfs_model::{GpsTime, Joined, Samples};
 
@@ -94,6 +94,13 @@ impl<'a> Evaluation<'a> {
         let channels_of = opened.record().format().named_channels();
         let channels_of = channels_of.ok_or_else(|| Error::changed(&address.name))?;
         Ok(channels_of(&dataset(opened), &self.files.format_caches))
+    }
+
+    pub fn summary(&self, address: &DatasetAddress) -> Result<DatasetSummary> {
+        let opened = self.open(address, Purpose::Names)?;
+        let record = opened.record();
+        let members = dataset(opened).select(Which::All)?;
+        record.format().summarise(&members, record.key.is_wider)
     }
 
     pub fn flags(&self, address: &DatasetAddress, purpose: Purpose) -> Result<Box<dyn NamedFlags>> {

@@ -11,7 +11,7 @@ use hashbrown::{HashMap, HashSet};
 
 use super::member::{DatasetKey, Home, Member};
 use super::saved_listing;
-use super::verdict::{Examined, Verdict, examine, judge_by_name};
+use super::verdict::{Examined, Verdict, examine, file_name, judge_by_name};
 use crate::freshness::{ListingAge, Observed};
 use crate::mirror::{FolderEntry, Mirror, SourceEntry, list_entries};
 use gwfs_base::error::{Error, Result};
@@ -46,6 +46,8 @@ pub struct FolderFindings {
     /// Entries whose place here can change while the folder does not: dangling links, files that were
     /// sorted by their contents, and data files that not everyone may read.
     pub watched: Vec<(OsString, Observed)>,
+    /// The number of files whose format may have channels, and whose names put them in no data set.
+    pub unjoined_channel_files: usize,
     name_bytes: usize,
 }
 
@@ -236,12 +238,19 @@ impl<'a> ScanReader<'a> {
     }
 
     fn take(&mut self, name: OsString, Examined { verdict, watch }: Examined) {
+        // A file that is watched is missing or closed, which is not the fault of its name.
+        let is_watched = watch.is_some();
         if let Some(observed) = watch {
             self.found.watched.push((name.clone(), observed));
         }
         let name_bytes = name.len();
         match verdict {
-            Verdict::Other => return,
+            Verdict::Other => {
+                let format = gwfs_format::by_name(&file_name(self.folder, &name));
+                let has_channels = format.is_some_and(|format| format.named_channels().is_some());
+                self.found.unjoined_channel_files += usize::from(has_channels && !is_watched);
+                return;
+            }
             Verdict::PermanentlyDenied(error) => self.found.permanent_denials.push(error),
             Verdict::Subfolder => self.found.subfolders.push(name),
             Verdict::Known(member) => self.add(member),

@@ -70,7 +70,7 @@ pub fn judge_by_name(
 }
 
 /// Whether a file is a dot file that no list names. Programs that copy files write under such names until they are done.
-fn is_hidden(folder: &SourceEntry, name: &OsStr) -> bool {
+pub fn is_hidden(folder: &SourceEntry, name: &OsStr) -> bool {
     folder.list.is_none() && name.as_encoded_bytes().starts_with(b".")
 }
 

@@ -26,6 +26,10 @@ use gwfs_model::{
 };
 use gwfs_slice::{Name, Slice};
 use gwfs_step::{Stage, unknown_word};
+use gwfs_view::help;
+
+/// The lengths that are tried for the examples in help.txt. They suit fast channels, short files and minute trends.
+const SECONDS_OF_EXAMPLES: [u32; 4] = [4, 1, 600, 60];
 
 /// A data set that has the channel.
 struct ChannelHolder {
@@ -120,8 +124,9 @@ impl Namespace {
             (None, Some(question)) => format!("; {question}"),
             (None, None) => String::new(),
         };
+        let unjoined = self.remark_on_unjoined(parent.cutoff, top)?;
         let cause = format_args!(
-            "{name}: there is no such channel in {}{advice}",
+            "{name}: there is no such channel in {}{unjoined}{advice}",
             self.files_looked_at()
         );
         Err(Error::new(ErrorKind::NotFound, cause))
@@ -202,6 +207,9 @@ impl Namespace {
                 return Ok(parent
                     .snapshot_child((printable_json(&Value::Object(info)) + "\n").into_bytes()));
             }
+            if name == help::NAME {
+                return self.channel_help(parent, channel);
+            }
             let is_dataset = self
                 .datasets_below(parent, &channel.top)?
                 .iter()
@@ -217,6 +225,28 @@ impl Namespace {
             Name::Last(_) => self.link_to_newest(parent, channel, name),
             _ => self.step_or_view(parent, channel, name),
         }
+    }
+
+    /// The help of a channel. Its examples are of the newest data, since finding those takes only the last files.
+    fn channel_help(&self, parent: &TreeItem, channel: &ChannelPath) -> Result<TreeItem> {
+        let datasets = self.datasets_having(parent, channel)?;
+        let mut sample = None;
+        for seconds in SECONDS_OF_EXAMPLES {
+            let newest = || {
+                let link = self.channel_child(parent, channel, &format!("last={seconds}"))?;
+                let name = link.link_target().expect("last= is a link").to_owned();
+                let slice = self.channel_child(parent, channel, &name)?;
+                Ok(slice.node().cloned().map(|node| (name, node)))
+            };
+            // Another length may suit the channel, and the help can do without examples.
+            sample = help::catch_refusal(newest())?.ok().flatten();
+            if sample.is_some() {
+                break;
+            }
+        }
+        let sample = sample.as_ref().map(|(name, node)| (name.as_str(), node));
+        let text = help::of_named_channel(self.runtime(), &channel.names[0], &datasets, sample)?;
+        Ok(parent.snapshot_child(text))
     }
 
     /// The data sets that have the channel, the best first: by the highest rate, and then by the fewest channels in a
@@ -327,8 +357,37 @@ impl Namespace {
         let best = incomplete.into_iter().min_by_key(|(merit, _)| *merit);
         match best.filter(|_| !refusals.has_damage()) {
             Some((_, item)) => Ok(item),
-            None => Err(refusals.into_error(slice.name())),
+            None if refusals.has_damage() => Err(refusals.into_error(slice.name())),
+            None => Err(self
+                .only_nearest(refusals, parent, channel, slice)?
+                .into_error(slice.name())),
         }
+    }
+
+    /// The refusal of the data set whose files are nearest to a slice. An archive may have one for each of many years.
+    fn only_nearest(
+        &self,
+        refusals: Refusals,
+        item: &TreeItem,
+        channel: &ChannelPath,
+        slice: &Slice,
+    ) -> Result<Refusals> {
+        let mut by_distance = Vec::new();
+        for refusal in refusals.0 {
+            let distance = self.joins.catalogs.distance_of(
+                &channel.top,
+                &refusal.0,
+                &slice.reach(),
+                item.cutoff,
+            )?;
+            by_distance.push((distance, refusal));
+        }
+        let nearest = by_distance
+            .into_iter()
+            .min_by_key(|(distance, _)| *distance);
+        Ok(Refusals(Vec::from_iter(
+            nearest.map(|(_, refusal)| refusal),
+        )))
     }
 
     /// The link for `last=`. It leads to the newest stretch that one data set has in full. Only stretches that overlap

@@ -7,6 +7,7 @@ mod channels;
 mod evaluate;
 mod files;
 mod finality;
+mod info;
 mod joined;
 mod lookup;
 mod name_scope;
@@ -27,7 +28,9 @@ use super::list_reader::{RemoteEntries, list_problems};
 use super::mirror::{Mirror, SourceEntry};
 use super::nodes::{CachedNode, NodeCache, NodeKey};
 use super::options::Options;
-use super::reserved::{ALL, CHANNELS, FILES, STATUS_DIR, STATUS_FILE, is_joined, source_name};
+use super::reserved::{
+    ALL, CHANNELS, FILES, HELP, INFO_DIR, STATUS_DIR, STATUS_FILE, is_joined, source_name,
+};
 use super::root_list::RootList;
 use super::{fingerprint, status};
 use files::ShownAs;
@@ -42,11 +45,15 @@ use gwfs_memory::{BoundedCache, Weighed};
 use gwfs_model::{Kind, NAME_MAX, Node, spelling};
 use gwfs_runtime::{Runtime, Visibility};
 use gwfs_view::OpenedDirectory;
+pub use info::{DATASETS_TSV, FILES_TSV};
 
 /// How often a request starts, if it keeps finding files that have just changed.
 const MOST_STARTS: usize = 3;
 const ENTRY_BYTES: u64 = 512;
 const ALL_ENTRIES_BYTES: u64 = 4 << 20;
+/// `@help.txt`, where SOURCE is a folder or a list, and where it is one data file.
+const HELP_OF_FOLDER: &str = include_str!("help_of_folder.txt");
+const HELP_OF_FILE: &str = include_str!("help_of_file.txt");
 
 /// A folder's identity and label.
 type FolderKey = (u64, PathBuf);
@@ -252,6 +259,18 @@ impl Namespace {
         if parent.depth == 0 && name == STATUS_DIR {
             return Ok(Some(parent.child_with_body(Body::StatusDir)));
         }
+        let is_folder = matches!(parent.body, Body::Folder(_));
+        if parent.depth == 0 && name == HELP {
+            let text = if is_folder {
+                HELP_OF_FOLDER
+            } else {
+                HELP_OF_FILE
+            };
+            return Ok(Some(parent.text_child(text.into())));
+        }
+        if parent.depth == 0 && name == INFO_DIR && !is_folder {
+            return Ok(Some(parent.child_with_body(Body::Info(None))));
+        }
         if name == ORIGINAL
             && let Some(source) = data_file_source(&self.mirror, parent)
         {
@@ -265,6 +284,7 @@ impl Namespace {
                 self.source_child(parent, folder, name, names, ShownAs::Original)
             }
             Body::Original(source) => self.original_child(parent, source, name),
+            Body::Info(folder) => self.info_child(parent, folder.as_ref(), &text()?),
             Body::All(folder) => self.all_child(parent, folder, &text()?),
             Body::Channels(folder) => self.channels_child(parent, folder, &text()?),
             Body::Channel(channel) => self.channel_child(parent, channel, &text()?),
@@ -291,6 +311,7 @@ impl Namespace {
             Some(ALL) => Body::All(folder.clone()),
             Some(CHANNELS) => Body::Channels(folder.clone()),
             Some(FILES) => Body::Files(folder.clone()),
+            Some(INFO_DIR) => Body::Info(Some(folder.clone())),
             _ => {
                 let name = source_name(parent.depth, name);
                 return self.source_child(parent, folder, name, names, ShownAs::Decoded);

@@ -363,8 +363,14 @@ impl NameScope<'_> {
         let question = nearest
             .question()
             .map_or(String::new(), |own| format!("; {own}"));
+        let unjoined = match (kind, self.evaluation.root()) {
+            (NameKind::Channels, Some(root)) => self
+                .namespace
+                .remark_on_unjoined(self.evaluation.cutoff(), root)?,
+            _ => String::new(),
+        };
         let cause = format_args!(
-            "{}: it is none of the {folder} in {}{advice}{question}",
+            "{}: it is none of the {folder} in {}{unjoined}{advice}{question}",
             wanted.name,
             searched.join(", or in ")
         );

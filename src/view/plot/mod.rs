@@ -4,6 +4,7 @@ mod canvas;
 mod lines;
 mod loud_samples;
 mod maps;
+mod palette;
 mod q_scan;
 mod radio;
 mod ruler;
@@ -16,8 +17,10 @@ mod triggers;
 
 use std::sync::{Arc, LazyLock};
 
+pub use canvas::shortened;
 use canvas::{Canvas, HEIGHT, Panel, WIDTH};
 use hashbrown::HashMap;
+use palette::IndexedPicture;
 use parking_lot::Mutex;
 
 use super::spectrum::{Asd, SHORTEST};
@@ -187,13 +190,15 @@ fn picture(
 
 /// Stored deflate blocks make the size independent of the pixels.
 fn encode(pixels: &[u8], height: u32) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(pixels.len() + pixels.len() / 256);
+    let IndexedPicture { palette, entries } = IndexedPicture::new(pixels);
+    let mut bytes = Vec::with_capacity(entries.len() + entries.len() / 128);
     let mut encoder = png::Encoder::new(&mut bytes, WIDTH, height);
-    encoder.set_color(png::ColorType::Rgb);
+    encoder.set_color(png::ColorType::Indexed);
+    encoder.set_palette(palette);
     encoder.set_compression(png::Compression::NoCompression);
     let written = encoder.write_header().and_then(|mut writer| {
         writer
-            .write_image_data(pixels)
+            .write_image_data(&entries)
             .and_then(|()| writer.finish())
     });
     written.expect("the pixels fit the header, and memory takes any write");

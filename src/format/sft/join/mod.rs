@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use gwfs_base::error::{Error, Result};
-use gwfs_dataset::{Dataset, ERRORS, End, Members, Which};
+use gwfs_dataset::{Dataset, DatasetSummary, ERRORS, End, Members, Which};
 use gwfs_model::{
     Directory, FixedDirectory, GpsTime, Joined, Node, Offered, SpanSet, timestamps_text,
 };
@@ -35,6 +35,28 @@ pub fn join(dataset: &Arc<dyn Dataset>) -> Joined {
     let channel = move |name: &str| Ok((name != ERRORS).then(|| sfts.channel(name)));
     entries.add("channels", Joined::new(listing, channel));
     gwfs_dataset::dataset_directory(entries)
+}
+
+pub fn summarise(members: &Arc<dyn Members>) -> Result<DatasetSummary> {
+    let survey = TileSurvey::read(members)?;
+    let mut summary = DatasetSummary::default();
+    let mut detectors = BTreeSet::new();
+    let mut last_times: &[GpsTime] = &[];
+    for tile in survey.tiles() {
+        let header = tile.header();
+        detectors.extend(header.detector());
+        // Narrow bands of one run all have the same times.
+        if tile.times() != last_times {
+            last_times = tile.times();
+            let block = |start: &GpsTime| *start..start.plus_nanos(header.duration_nanos());
+            summary.times.extend(last_times.iter().map(block));
+        }
+        let own = tile.bins.start as f64 / header.tbase..tile.bins.end as f64 / header.tbase;
+        let band = summary.band.get_or_insert(own.clone());
+        *band = band.start.min(own.start)..band.end.max(own.end);
+    }
+    summary.detector = Vec::from_iter(detectors).join(",");
+    Ok(summary)
 }
 
 struct SftDataset(Arc<dyn Dataset>);
