@@ -271,7 +271,7 @@ fn sparse_scan(blocks: u64) -> Scratch {
     scratch
 }
 
-/// This needs Linux 6.6, as docs/semantics.md says.
+/// This needs Linux 6.6, as docs/formats.md says.
 #[test]
 fn a_filterbanks_header_and_one_coarse_channel_cost_little() {
     let scratch = sparse_scan(108);
