@@ -33,9 +33,9 @@ within() {
     echo "ok: $what"
 }
 
-# Prints the checksum of a file, or of standard input.
+# Prints the checksum of standard input.
 checksum() {
-    timeout 60 md5sum "$@" | cut -d' ' -f1
+    timeout 60 md5sum | cut -d' ' -f1
 }
 
 # recipe PAGE TEXT: prints the fenced block of a page that has this text, with its /data/frames in $frames.

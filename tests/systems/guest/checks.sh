@@ -57,7 +57,7 @@ another_client_adds_a_file() {
     expect_part "NFS $1: a slice lacks its last file" "No data" "$(cat "$slice" 2>&1)"
     alice cp /srv/archive/frames/X-X1_DEMO-1400000016-8.gwf "/nfs$1/$folder"
     within 20 "NFS $1: the file of another client shows" test -e "$slice"
-    expect "NFS $1: and is read" "$wanted" "$(checksum "$slice")"
+    expect "NFS $1: and is read" "$wanted" "$(checksum <"$slice")"
     gwfs unmount /mnt/growing
     umount -l /reader
 }
@@ -81,7 +81,7 @@ the_server_stops_during_a_read() {
     expect "NFS $1, hard: another reader waits" 0 "$(kill -0 "$reader" && echo 0)"
     rpc.nfsd 4
     wait "$reader"
-    expect "NFS $1, hard: its read goes on" "$wanted" "$(checksum /tmp/read)"
+    expect "NFS $1, hard: its read goes on" "$wanted" "$(checksum </tmp/read)"
     within 60 "NFS $1, soft: the next read is right" has_wanted_bytes "/mnt/soft/$SLICE"
     exec 3<&- 4<&-
     gwfs unmount /mnt/hard
@@ -89,7 +89,7 @@ the_server_stops_during_a_read() {
     umount -l /hard /soft
 }
 
-has_wanted_bytes() { [ "$(checksum "$1" 2>/dev/null)" = "$wanted" ]; }
+has_wanted_bytes() { [ "$(checksum 2>/dev/null <"$1")" = "$wanted" ]; }
 
 a_home_shuts_root_out() {
     local home=/nfs3/open/home
@@ -112,7 +112,7 @@ start_automounter() {
     sed -n 's|^#   ||p' mount-scripts/auto.gwfs | sed 's/--timeout=600/--timeout=2/' >/etc/auto.master
     cp mount-scripts/auto.gwfs /etc
     printf '%s --timeout=2 %s\n' '/indirect /etc/auto.nfs' '' '/browsed /etc/auto.nfs' browse '/- /etc/auto.direct' '' >>/etc/auto.master
-    echo 'archive -fstype=nfs,vers=3,nobind 127.0.0.1:/srv/archive' >/etc/auto.nfs
+    echo 'archive -fstype=nfs,vers=3,nobind,nosharecache 127.0.0.1:/srv/archive' >/etc/auto.nfs
     sed 's|^|/direct/|' /etc/auto.nfs >/etc/auto.direct
     setsid automount --foreground >/tmp/automount.log 2>&1 &
     within 30 "the automounter starts" is_mounted /direct/archive
@@ -137,11 +137,14 @@ the_source_expires() {
     exec 3<"/mnt/auto/$SLICE" 4<"/mnt/auto/@files/frames/$FRAMES"
     cd /mnt/auto/frames
     within 30 "$1, $2: the source expires" is_not_mounted "$1 nfs"
-    # Another mount takes the device number that has come free.
-    mount -t tmpfs other "$(mktemp -d)"
+        # Other mounts take the device numbers that have come free, of this source and of earlier mounts. They are made
+    # from elsewhere, since a look at the working directory would mount the source again.
+    for _ in 1 2 3 4; do
+        (cd / && mount -t tmpfs other "$(mktemp -d)")
+    done
     expect "$1, $2: a working directory goes on" "$FRAMES" "$(timeout 60 ls -d "$FRAMES")"
     expect "$1, $2: an open slice goes on" "$wanted" "$(checksum <&3)"
-    expect "$1, $2: an open file goes on" "$(checksum "/srv/archive/frames/$FRAMES")" "$(checksum <&4)"
+    expect "$1, $2: an open file goes on" "$(checksum <"/srv/archive/frames/$FRAMES")" "$(checksum <&4)"
     expect "$1, $2: the device is another" another "$([ "$device" = "$(stat -c %d "$1/frames")" ] || echo another)"
     cd /project
     exec 3<&- 4<&-
