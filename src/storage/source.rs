@@ -24,6 +24,8 @@ use gwfs_base::parallel::chunks;
 use gwfs_memory::{BlockKey, MemoryNeed};
 use gwfs_runtime::{Runtime, Threads};
 
+/// Of many reads in a row, the first so many are timed, and then one in so many: the clock costs a tenth of a short read.
+const TIMED_READS: u64 = 8;
 /// This much stays in a core's cache.
 const STREAM_PIECE: u64 = 256 << 10;
 const PREFETCH_PIECE: u64 = 1 << 20;
@@ -235,13 +237,15 @@ impl Source {
         let latency = &self.runtime.latency;
         let file = self.open_file()?;
         let needs_confirming = Cell::new(false);
+        // These are added to the counters at the end, since threads that share a counter slow each other down.
+        let (reads, bytes_read) = (Cell::new(0), Cell::new(0));
         let result = work(&|offset, out| {
             if offset.saturating_add(out.len() as u64) > self.len() {
                 return Err(self.damaged("data", offset, "it runs past the end of the file"));
             }
             job::check()?;
-            self.runtime.counters.reads.add(1);
-            self.runtime.counters.bytes_read.add(out.len() as u64);
+            reads.update(|count| count + 1);
+            bytes_read.update(|count| count + out.len() as u64);
             let range = offset as usize..offset as usize + out.len();
             if let Some(known) = file.first_bytes().get(range) {
                 out.copy_from_slice(known);
@@ -249,10 +253,15 @@ impl Source {
             }
             needs_confirming.set(true);
             let subject = format_args!("{}: at byte {offset}", self.label);
-            latency
-                .measure(out.len(), || file.read_at(offset, out))
-                .map_err(|error| self.failure(subject, error))
+            let is_timed = reads.get() <= TIMED_READS || reads.get() % TIMED_READS == 0;
+            let outcome = match is_timed {
+                true => latency.measure(out.len(), || file.read_at(offset, out)),
+                false => file.read_at(offset, out),
+            };
+            outcome.map_err(|error| self.failure(subject, error))
         });
+        self.runtime.counters.reads.add(reads.get());
+        self.runtime.counters.bytes_read.add(bytes_read.get());
         // This comes first, since bytes of another version could look like damage.
         if needs_confirming.get() {
             file.confirm()

@@ -122,7 +122,7 @@ def band_of_many(folder, scale):
         return np.load(point / band).ravel()
 
     source = archive(folder, "sft", "H-1_H1_1800SFT_X", ".sft", 1000 * scale, 1800, write)
-    limit = partial(limits.same_calls, source.resolve() / band, source.resolve())
+    limit = partial(limits.same_calls_through_fuse, source.resolve() / band, source.resolve())
     return ArchiveJob("0.1 Hz over 1,000 SFT files", (3, 8), source, ours, "lalpulsar", band_by_lalpulsar, write, limit)
 
 

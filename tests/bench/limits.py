@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from shutil import which
 
+import numpy as np
 from timing import ms, ratio_text, timed, warm_pages
 
 MOST_TIMES_THE_LIMIT = 1.5
@@ -90,8 +91,18 @@ def same_calls(path, source, *flags, storage=nullcontext):
     times = []
     for _ in range(ROUNDS):
         with storage():
+            # This also empties the processor's caches, as it does before a round of gwfs.
+            warm_pages(0)
             times.append(float(subprocess.check_output("replay", input=plan, text=True, timeout=600)))
     return Limit(f"a C loop of its {len(plan.splitlines()):,} system calls", statistics.median(times))
+
+
+def same_calls_through_fuse(path, source):
+    """The limit of loading an .npy file from a mount: the calls to the source, and then the passage of the result."""
+    calls = same_calls(path, source)
+    contents = subprocess.check_output(["gwfs", "cat", path], timeout=600)
+    passage = from_memory(contents, lambda point: np.load(point / "data"))
+    return Limit(f"{calls.name} and {passage.name}", calls.seconds + passage.seconds)
 
 
 def step_of(line, source):

@@ -5,6 +5,7 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
@@ -21,7 +22,15 @@ struct call {
 
 static struct call calls[MOST_CALLS];
 static int descriptors[MOST_SLOTS];
-static char buffer[LONGEST_READ];
+// Each read goes to the next part of the buffer, since a job keeps what it reads.
+_Alignas(4096) static char buffer[2 * LONGEST_READ];
+static long filled;
+
+static char* room_for(long length) {
+    char* start = buffer + filled;
+    filled = (filled + length) % LONGEST_READ;
+    return start;
+}
 
 static long make(const struct call* call) {
     struct stat status;
@@ -31,7 +40,7 @@ static long make(const struct call* call) {
         case 's': return lstat(call->path, &status);
         case 'o': return *descriptor = open(call->path, O_RDONLY);
         case 'f': return fstat(*descriptor, &status);
-        case 'r': return pread(*descriptor, buffer, call->length, call->offset);
+        case 'r': return pread(*descriptor, room_for(call->length), call->length, call->offset);
         case 'l': return getdents64(*descriptor, buffer, call->length);
         case 'c': return close(*descriptor);
         default: return -1;
@@ -50,6 +59,8 @@ int main(void) {
            scanf(" %c %d %ld %ld %m[^\n]", &end->kind, &end->slot, &end->offset, &end->length, &end->path) == 5) {
         end++;
     }
+    // Huge pages are the cheapest to fill. Without them the limit is only higher.
+    madvise(buffer, sizeof buffer, MADV_HUGEPAGE);
     double start = now();
     for (struct call* call = calls; call < end; call++) {
         if (make(call) < 0) {

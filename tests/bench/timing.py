@@ -20,8 +20,14 @@ def warm_pages(result_bytes):
 
     A virtual machine gets a page that it has not used lately from its host, which is far slower.
     """
-    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE
-    mmap.mmap(-1, 4 * result_bytes + (64 << 20), flags).close()
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+    # Caches take small pages and numpy takes huge ones, and the kernel keeps the two kinds in different places.
+    with (
+        mmap.mmap(-1, 4 * result_bytes + (64 << 20), flags | mmap.MAP_POPULATE),
+        mmap.mmap(-1, 2 * result_bytes + (64 << 20), flags) as huge,
+    ):
+        huge.madvise(mmap.MADV_HUGEPAGE)
+        huge[:: mmap.PAGESIZE] = bytes(-(-len(huge) // mmap.PAGESIZE))
 
 
 def ms(seconds):

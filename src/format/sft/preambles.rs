@@ -72,11 +72,11 @@ impl<'a> Preambles<'a> {
             return Ok(());
         }
         let source = self.source;
-        let single_flight = blocks_per_turn(&source.runtime);
+        let turn_blocks = blocks_per_turn(&source.runtime);
         let mut bytes = vec![0; (count * width) as usize];
-        let locks =
-            chunks(0..count, single_flight).zip(bytes.chunks_mut((single_flight * width) as usize));
-        source.runtime.map_io(locks, |(numbers, bytes)| {
+        let turns =
+            chunks(0..count, turn_blocks).zip(bytes.chunks_mut((turn_blocks * width) as usize));
+        source.runtime.map_io(turns, |(numbers, bytes)| {
             source.read_many(|read| {
                 for (number, out) in numbers.zip(bytes.chunks_mut(width as usize)) {
                     read(offset + number * block_len, out)?;

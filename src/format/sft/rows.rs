@@ -170,9 +170,9 @@ impl Samples for BlockRows {
     fn gather(&self, offset: u64, width: usize, stride: u64, out: &mut [u8]) -> Result<()> {
         let runtime = self.runtime();
         let rows_per_turn = blocks_per_turn(runtime);
-        let locks = out.chunks_mut(rows_per_turn as usize * width).enumerate();
-        runtime.map_io(locks, |(single_flight, out)| {
-            let rows = single_flight as u64 * rows_per_turn..;
+        let turns = out.chunks_mut(rows_per_turn as usize * width).enumerate();
+        runtime.map_io(turns, |(turn, out)| {
+            let rows = turn as u64 * rows_per_turn..;
             self.stored.source.read_many(|read| {
                 for (part, row) in out.chunks_mut(width).zip(rows) {
                     self.fill(read, offset + row * stride, part, ReadKind::PartsOfRows)?;

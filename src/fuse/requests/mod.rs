@@ -31,6 +31,9 @@ use gwfs_tree::{File, ListedEntry, Listing, Namespace, TreeItem};
 
 /// `.` and `..` come before the entries of a listing.
 const DOT_ENTRIES: usize = 2;
+/// The kernel asks for attributes with the start of every listing, and with the rest only if the reader uses them. So a
+/// short start spares a plain `ls` most of their cost.
+const FIRST_REPLY_ENTRIES: usize = 64;
 
 type KernelAnswer<T> = std::result::Result<T, Errno>;
 
@@ -423,6 +426,9 @@ impl Mount {
                 }
             }
             self.visit_from(&open.listing, offset, |entry| {
+                if offset == 0 && entry.number >= FIRST_REPLY_ENTRIES {
+                    return ControlFlow::Break(());
+                }
                 let known = match open.listing.entry_attributes(&self.namespace, entry) {
                     Ok(Some(item)) => {
                         self.remember(&open.path, entry.name, &item, item.known_size())
