@@ -85,16 +85,16 @@ def fifty_slow_channels(folder, scale):
     return slow_channels(folder, scale, "50 such channels, one after another", (2, 6), range(7, 4000, 80))
 
 
-def side_by_side_by_gwfs(names, seconds, point):
-    others = "/".join(f"with={name}" for name in names[1:])
-    return np.load(point / f"@all/X-X1_R/channels/{names[0]}/{others}/{FIRST}..+{seconds}/data.npy").T
-
-
 def fifty_side_by_side(folder, scale):
     numbers = range(7, 4000, 80)
-    job = slow_channels(folder, scale, "The same 50, by `with=`", (2.5, 6), numbers)
-    job.ours = partial(side_by_side_by_gwfs, list(map(writing.slow_name, numbers)), 120 * scale * 16)
+    first, *others = map(writing.slow_name, numbers)
+    steps = "/".join(f"with={name}" for name in others)
+    group = f"@all/X-X1_R/channels/{first}/{steps}/{FIRST}..+{120 * scale * 16}/data.npy"
+    job = slow_channels(folder, scale, "The same 50, by `with=`", (5, 6), numbers)
+    job.ours = lambda point: np.load(point / group).T
+    job.limit = partial(limits.same_calls_through_fuse, job.source.resolve() / group, job.source.resolve())
     return job
+
 
 
 def strain_by_lalframe(path):
