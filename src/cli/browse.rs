@@ -183,12 +183,12 @@ pub fn write_from(
     out: &mut dyn Write,
 ) -> Outcome {
     let shares_terminal = io::stdout().is_terminal();
-    let mut buffer = Vec::new();
+    let mut whole_buffer = vec![0; file.len().clamp(FIRST_READ, LARGEST_READ) as usize];
     while offset < file.len() {
-        buffer.resize(offset.clamp(FIRST_READ, LARGEST_READ) as usize, 0);
+        let buffer = &mut whole_buffer[..offset.clamp(FIRST_READ, LARGEST_READ) as usize];
         let end = file.len().min(offset + buffer.len() as u64);
         let share = offset as f64 / file.len() as f64..end as f64 / file.len() as f64;
-        let len = progress.wait_for("reading", share, || file.read_at(offset, &mut buffer))?;
+        let len = progress.wait_for("reading", share, || file.read_at(offset, buffer))?;
         if shares_terminal {
             progress.clear();
         }

@@ -163,18 +163,7 @@ fn an_inner_list_whose_folder_is_closed_is_no_longer_used() {
     scratch.chmod("inner", 0o700);
     wait_twice_the_refresh_time();
     assert_eq!(names_as_nobody(&mount, "@all"), [""; 0]);
-    assert_eq!(
-        names_as_nobody(&mount, ""),
-        [
-            ".gwfs",
-            "@help.txt",
-            "@all",
-            "@channels",
-            "@files",
-            "@info",
-            "errors.txt"
-        ]
-    );
+    assert_eq!(names_as_nobody(&mount, ""), root_with(&["errors.txt"]));
     let errors = read_as_nobody(&mount, "errors.txt").unwrap();
     assert!(
         errors.contains("a.ffl") && !errors.contains("secret"),

@@ -154,7 +154,6 @@ fn every_example_in_a_help_file_works_on_its_data() {
         "@all/demo_guppi",
         "raw/demo_off.0001.raw",
         "@all/demo_guppi/channels/0001",
-        "xml/swept_sine.xml/channels/X1:PENDULUM_OUT/transfer_vs_X1:PENDULUM_EXC",
     ] {
         assert!(check_help(&view, directory) > 0, "{directory}");
     }
@@ -195,6 +194,7 @@ fn help_says_why_a_view_is_missing() {
     let (here, missing) = help.split_once("Not here:").unwrap();
     assert_mentions(here, &["data.txt", "plot.png"]);
     assert_mentions(missing, &["audio.wav", "it needs"]);
+    assert_mentions(missing, &["LOW..HIGHHz"]);
     assert!(!here.contains("audio.wav"));
 }
 

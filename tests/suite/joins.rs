@@ -262,19 +262,7 @@ fn a_real_entry_gives_way_to_ours_and_can_still_be_reached() {
     let scratch = Scratch::with("@all", "mine");
     scratch.put("@all~2", "also mine");
     let view = scratch.view("");
-    assert_eq!(
-        view.names(""),
-        [
-            ".gwfs",
-            "@help.txt",
-            "@all",
-            "@channels",
-            "@files",
-            "@info",
-            "@all~2",
-            "@all~2~2"
-        ]
-    );
+    assert_eq!(view.names(""), root_with(&["@all~2", "@all~2~2"]));
     assert_eq!(
         [view.text("@all~2"), view.text("@all~2~2")],
         ["mine", "also mine"]
@@ -309,17 +297,7 @@ fn caches_and_ffl_lists_are_sources() {
         let view = View::of(scratch.put(name, text), "");
         assert_eq!(
             view.names(""),
-            [
-                ".gwfs",
-                "@help.txt",
-                "@all",
-                "@channels",
-                "@files",
-                "@info",
-                "errors.txt",
-                "X-R-100-1.gwf",
-                "X-R-101-1.gwf"
-            ]
+            root_with(&["errors.txt", "X-R-100-1.gwf", "X-R-101-1.gwf"])
         );
         assert_eq!(
             view.bytes("@all/X-R/channels/X1:A/100..102/data.bin"),

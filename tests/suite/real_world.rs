@@ -490,18 +490,7 @@ fn padding_and_skippable_frames_are_passed_over() {
 #[test]
 fn a_list_may_be_compressed_and_may_name_this_host() {
     let mount = Mount::new(format!("{FAULTS}/lists/packed.lcf.gz"), "");
-    assert_eq!(
-        mount.names(""),
-        [
-            ".gwfs",
-            "@help.txt",
-            "@all",
-            "@channels",
-            "@files",
-            "@info",
-            "X-L-1400000400-1.gwf"
-        ]
-    );
+    assert_eq!(mount.names(""), root_with(&["X-L-1400000400-1.gwf"]));
 
     let scratch = Scratch::new();
     let file = scratch.put("odd.gwf", ramp_file(7, 1, 2));

@@ -139,18 +139,7 @@ fn a_remote_list_may_not_name_local_files() {
         format!("{local}\nfile://{local}\nfile://./{FRAME}\n"),
     );
     let mount = Mount::new(server.at("frames.lcf"), "remote");
-    assert_eq!(
-        mount.names(""),
-        [
-            ".gwfs",
-            "@help.txt",
-            "@all",
-            "@channels",
-            "@files",
-            "@info",
-            "errors.txt"
-        ]
-    );
+    assert_eq!(mount.names(""), root_with(&["errors.txt"]));
     assert_eq!(
         mount
             .text("errors.txt")

@@ -55,19 +55,7 @@ fn urls_that_differ_in_their_query_are_two_files() {
         format!("X R 100 4 {first}\nX R 104 4 {second}\nX R 100 4 {first}\n"),
     );
     let mount = Mount::new(&list, "remote");
-    assert_eq!(
-        mount.names(""),
-        [
-            ".gwfs",
-            "@help.txt",
-            "@all",
-            "@channels",
-            "@files",
-            "@info",
-            "get.gwf",
-            "get.gwf~2"
-        ]
-    );
+    assert_eq!(mount.names(""), root_with(&["get.gwf", "get.gwf~2"]));
     assert_eq!(mount.bytes("get.gwf/channels/X1:A/data.bin"), ramp(200, 8));
     assert_eq!(
         mount.bytes("get.gwf~2/channels/X1:A/data.bin"),
@@ -197,19 +185,7 @@ fn a_name_that_is_too_long_is_left_out_and_told() {
         ))
     });
     let mount = Mount::new(server.at(""), "");
-    assert_eq!(
-        mount.names(""),
-        [
-            ".gwfs",
-            "@help.txt",
-            "@all",
-            "@channels",
-            "@files",
-            "@info",
-            FRAME,
-            &longest_shown
-        ]
-    );
+    assert_eq!(mount.names(""), root_with(&[FRAME, &longest_shown]));
     for told in [
         mount.status()["recent_errors"].to_string(),
         mount.text("@all/errors.txt"),
@@ -371,18 +347,7 @@ fn a_stored_encoding_a_dropped_propfind_and_a_short_range_all_give_the_data() {
     for quirk in quirks {
         server.hook(quirk);
         let mount = Mount::new(server.at(""), "timeout=10");
-        assert_eq!(
-            mount.names(""),
-            [
-                ".gwfs",
-                "@help.txt",
-                "@all",
-                "@channels",
-                "@files",
-                "@info",
-                "a.txt.gz"
-            ]
-        );
+        assert_eq!(mount.names(""), root_with(&["a.txt.gz"]));
         assert!(mount.bytes("a.txt.gz") == noise(300_000));
     }
 }

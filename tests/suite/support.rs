@@ -156,6 +156,12 @@ impl View {
     }
 }
 
+/// The listing of a root whose source has these entries.
+pub fn root_with<'a>(entries: &[&'a str]) -> Vec<&'a str> {
+    let own = [".gwfs", "@help.txt", "@all", "@channels", "@files", "@info"];
+    [&own, entries].concat()
+}
+
 #[track_caller]
 pub fn assert_mentions(text: &str, parts: &[&str]) {
     assert!(

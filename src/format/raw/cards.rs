@@ -260,11 +260,12 @@ impl Cards {
         let plain = self.0.iter().filter(|card| {
             !card.starts_with(b"END") && starts_with_card(&card[..]) && card.is_ascii()
         });
-        plain
-            .flatten()
-            .copied()
-            .chain(format!("{:CARD$}", "END").bytes())
-            .collect()
+        let mut bytes = Vec::new();
+        for card in plain {
+            bytes.extend_from_slice(card);
+        }
+        bytes.extend_from_slice(format!("{:CARD$}", "END").as_bytes());
+        bytes
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{catch_refusal, leads_to_file};
 use gwfs_base::error::Result;
-use gwfs_model::{Axis, Column, Dtype, Node, Series, Span, Table, read_f64s};
+use gwfs_model::{Axis, Column, Node, Series, Span, Table};
 use gwfs_rows::{has_times, read_reals, read_times};
 use gwfs_runtime::Runtime;
 use gwfs_slice::Slice;
@@ -39,7 +39,7 @@ pub fn examples_for(
         return Ok(Vec::new());
     };
     let mut working = Vec::new();
-    for candidate in candidates(series, channel_count, needs_slice)? {
+    for candidate in candidates(series, channel_count, needs_slice) {
         let is_new = working
             .iter()
             .all(|earlier: &Example| earlier.meaning != candidate.meaning);
@@ -60,7 +60,7 @@ pub fn first_series(subject: &Node) -> Option<&Series> {
 }
 
 /// Paths that may suit a series. Among paths with one meaning, the first that works is taken.
-fn candidates(series: &Series, channel_count: usize, needs_slice: bool) -> Result<Vec<Example>> {
+fn candidates(series: &Series, channel_count: usize, needs_slice: bool) -> Vec<Example> {
     let mut all = Vec::new();
     let span = short_span(series);
     let slice = match &span {
@@ -75,8 +75,7 @@ fn candidates(series: &Series, channel_count: usize, needs_slice: bool) -> Resul
             ));
         }
     }
-    // Frequencies that cannot be read cost an example, and whoever reads the data is told.
-    if let Ok(Some(band)) = catch_refusal(narrow_band(series))? {
+    if let Some(band) = narrow_band(series) {
         all.push(example(
             format!("{slice}{band}/data.txt"),
             "these frequencies alone",
@@ -105,7 +104,7 @@ fn candidates(series: &Series, channel_count: usize, needs_slice: bool) -> Resul
             ));
         }
     }
-    Ok(all)
+    all
 }
 
 /// The greatest of 1, 2 or 5 times a power of ten that is no more than a positive value.
@@ -134,24 +133,17 @@ fn short_span(series: &Series) -> Option<Span> {
 }
 
 /// The name of a band of some bins, a quarter of the way up.
-fn narrow_band(series: &Series) -> Result<Option<String>> {
-    let mut axes = series.axes().iter();
-    let Some(axis) = axes.find(|axis| axis.is_frequency() && axis.len() > 1) else {
-        return Ok(None);
-    };
-    let first = axis.len() / 4;
-    let last = first + axis.len().div_ceil(8);
-    let ends = match axis {
-        Axis::Grid(grid) => [grid.value(first), grid.value(last)],
-        Axis::Listed(listed) => {
-            let hertz = |bin| read_f64s(&*listed.values, Dtype::F64, bin..bin + 1);
-            [hertz(first)?[0], hertz(last)?[0]]
-        }
-        _ => return Ok(None),
-    };
+fn narrow_band(series: &Series) -> Option<String> {
+    // Listed frequencies would have to be decoded, which the `stat` of a long listing must not do.
+    let grid = series.axes().iter().find_map(|axis| match axis {
+        Axis::Grid(grid) if axis.is_frequency() => Some(grid),
+        _ => None,
+    })?;
+    let first = grid.len / 4;
+    let ends = [grid.value(first), grid.value(first + grid.len.div_ceil(8))];
     let decimals = (-(ends[1] - ends[0]).abs().log10().floor() + 1.0).clamp(0.0, 12.0) as usize;
     let (low, high) = (ends[0].min(ends[1]), ends[0].max(ends[1]));
-    Ok(Some(format!("{low:.decimals$}..{high:.decimals$}Hz")))
+    Some(format!("{low:.decimals$}..{high:.decimals$}Hz"))
 }
 
 /// Cuts that keep the first row. Trying a cut would convert the whole table, so each is made from the first chunk.

@@ -205,6 +205,12 @@ fn ways_on(runtime: &Arc<Runtime>, subject: &Node, prefix: &str) -> Result<Strin
             "\n{kinds} is a directory that is not listed. These data give no example of one.\n"
         );
     }
+    let is_listed = |axis: &Axis| matches!(axis, Axis::Listed(_));
+    if examples.is_empty()
+        && first_series(subject).is_some_and(|series| series.axes().iter().any(is_listed))
+    {
+        text = "\nA band is a directory that is not listed. Name it as LOW..HIGHHz, with frequencies from data.txt.\n".into();
+    }
     if first_series(subject).is_some_and(|series| series.sampled().is_some()) {
         text += &wrapped("The steps are", step_names());
     }

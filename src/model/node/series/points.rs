@@ -149,17 +149,18 @@ impl Series {
 
     /// Passes some points through `each`, a few thousand at a time: the number of the first, and all their parts.
     pub fn stream(&self, points: Range<u64>, mut each: impl FnMut(u64, &[f64])) -> Result<()> {
-        let mut bytes = Vec::new();
+        let longest_batch = (points.end - points.start).min(STREAM_POINTS);
+        let mut buffer = vec![0; (longest_batch * self.point_bytes()) as usize];
         let mut values = Vec::new();
         let pass = Pass::over(points.end - points.start);
         for batch in chunks(points, STREAM_POINTS) {
             job::check()?;
             pass.advance(batch.end - batch.start);
-            bytes.resize(((batch.end - batch.start) * self.point_bytes()) as usize, 0);
+            let bytes = &mut buffer[..((batch.end - batch.start) * self.point_bytes()) as usize];
             self.samples()
-                .read(batch.start * self.point_bytes(), &mut bytes)?;
+                .read(batch.start * self.point_bytes(), bytes)?;
             values.clear();
-            self.dtype().append_f64s(&bytes, &mut values);
+            self.dtype().append_f64s(bytes, &mut values);
             each(batch.start, &values);
         }
         Ok(())
