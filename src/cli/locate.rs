@@ -101,11 +101,6 @@ impl Locator<'_> {
         if metadata.kind == Kind::Directory {
             return Ok(in_folder);
         }
-        let is_named_as_data = gwfs_format::number_by_extension(&name.to_string_lossy()).is_some();
-        if goes_on && is_named_as_data && metadata.len == 0 {
-            let cause = format!("{}: it is empty", shown(prefix).display());
-            return Err(Error::new(ErrorKind::NotADirectory, cause));
-        }
         let why_no_list = match self.open_at(prefix) {
             Err(error) if error.kind() == ErrorKind::Usage => error,
             Ok(list) => {
@@ -124,6 +119,10 @@ impl Locator<'_> {
         };
         // It is just a file in its folder.
         match (goes_on, why_no_list.is_routine()) {
+            (true, _) if metadata.len == 0 => {
+                let cause = format!("{}: it is empty", shown(prefix).display());
+                return Err(Error::new(ErrorKind::NotADirectory, cause));
+            }
             (true, true) => return Err(Error::not_a_directory(in_folder.path.display())),
             (true, false) => return Err(Error::new(ErrorKind::NotADirectory, why_no_list)),
             (false, true) => {}

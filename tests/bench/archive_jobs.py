@@ -96,7 +96,6 @@ def fifty_side_by_side(folder, scale):
     return job
 
 
-
 def strain_by_lalframe(path):
     return lalframe.FrFileReadREAL8TimeSeries(lalframe.FrFileOpenURL(str(path)), "X1:STRAIN", 0).data.data
 

@@ -446,7 +446,10 @@ fn a_bad_checksum_and_an_empty_document_are_named() {
         &task(&mount, &["grep a.xml @info/files.tsv"]),
         &["it is empty"],
     );
-    let ran = shell(scratch.at(""), "$GWFS cat a.xml/header.json");
-    assert_ne!(ran.code, 0);
-    assert_mentions(&ran.err, &["a.xml", "it is empty"]);
+    scratch.put("list.txt", "");
+    for path in ["a.xml/header.json", "list.txt/@all"] {
+        let ran = shell(scratch.at(""), &format!("$GWFS ls {path}"));
+        assert_ne!(ran.code, 0);
+        assert_mentions(&ran.err, &["it is empty"]);
+    }
 }
