@@ -160,7 +160,7 @@ def test_a_trend_equals_numpy(noise):
 
 def panel(path):
     """The colours inside the axes, with row 0 at the bottom."""
-    return np.asarray(Image.open(path), int)[439:43:-1, 100:900]
+    return np.asarray(Image.open(path).convert("RGB"), int)[439:43:-1, 100:900]
 
 
 def brightness(path):
@@ -282,7 +282,7 @@ def test_a_scan_of_300_seconds_has_pictures_from_a_few_blocks(tmp_path, mount):
     point = mount(tmp_path)
     for name in ("bandpass.png", "waterfall.png", "channels/0003/plot.png", "channels/0003/spectrogram.png"):
         # The caption says so.
-        assert np.asarray(Image.open(point / "@all/a" / name))[30:42, 600:900].min() < 100
+        assert np.asarray(Image.open(point / "@all/a" / name).convert("RGB"))[30:42, 600:900].min() < 100
     assert load(point / ".gwfs/status.json")["counters"]["bytes_read"] < 400e6
 
 

@@ -42,6 +42,9 @@ def serve(request, enter):
 
 def contents(top, path=""):
     """Every file's bytes or errno. Of a long listing, only the ends are taken."""
+    if path == "@info/errors.txt":
+        # This is the mount's log, with the times of day and the names of the source.
+        return {}
     try:
         if not (top / path).is_dir():
             # A server tells other facts of a file than a disk does, so its fingerprint is another.
