@@ -184,15 +184,8 @@ fn missing_files(entries: &dyn Directory, subject: &Node) -> Result<String> {
 
 /// The examples of slices, steps or cuts. `prefix` leads from the help's own directory to `subject`.
 fn ways_on(runtime: &Arc<Runtime>, subject: &Node, prefix: &str) -> Result<String> {
-    let is_table = matches!(subject, Node::Table(_));
-    let kinds = if is_table {
-        "A cut"
-    } else {
-        "A slice or a step"
-    };
-    let mut text =
-        format!("\n{kinds} is a directory that is not listed: just name it. They nest. Try:\n");
     let examples = examples_for(runtime, subject, prefix.is_empty())?;
+    let mut text = format!("\n{}\n", introduction(subject, !examples.is_empty()));
     let width = examples
         .iter()
         .map(|example| example.path.len())
@@ -200,21 +193,26 @@ fn ways_on(runtime: &Arc<Runtime>, subject: &Node, prefix: &str) -> Result<Strin
     for Example { path, meaning } in &examples {
         text += &format!("  {prefix}{path:<width$}  {meaning}\n");
     }
-    if examples.is_empty() {
-        text = format!(
-            "\n{kinds} is a directory that is not listed. These data give no example of one.\n"
-        );
-    }
-    let is_listed = |axis: &Axis| matches!(axis, Axis::Listed(_));
-    if examples.is_empty()
-        && first_series(subject).is_some_and(|series| series.axes().iter().any(is_listed))
-    {
-        text = "\nA band is a directory that is not listed. Name it as LOW..HIGHHz, with frequencies from data.txt.\n".into();
-    }
     if first_series(subject).is_some_and(|series| series.sampled().is_some()) {
         text += &wrapped("The steps are", step_names());
     }
     Ok(text + ON_FAILURE)
+}
+
+/// The sentence before the examples, or in their place.
+fn introduction(subject: &Node, has_examples: bool) -> String {
+    let kinds = match subject {
+        Node::Table(_) => "A cut",
+        _ => "A slice or a step",
+    };
+    let is_listed = |axis: &Axis| matches!(axis, Axis::Listed(_));
+    if has_examples {
+        format!("{kinds} is a directory that is not listed: just name it. They nest. Try:")
+    } else if first_series(subject).is_some_and(|series| series.axes().iter().any(is_listed)) {
+        "A band is a directory that is not listed. Name it as LOW..HIGHHz, with frequencies from data.txt.".into()
+    } else {
+        format!("{kinds} is a directory that is not listed. These data give no example of one.")
+    }
 }
 
 fn wrapped(start: &str, words: impl Iterator<Item = &'static str>) -> String {
