@@ -199,8 +199,9 @@ fn memory_comes_back_after_a_million_entries() {
     rustix::mount::mount_remount(&mount.point, rustix::mount::MountFlags::RDONLY, "")
         .expect("only root can remount");
     println!("held: {} MiB", held / MIB);
+    // All the entries together take twice the bound. `held` may be far less, since the kernel may drop names at any time.
     within(20.0, "the memory's return", || {
-        mount.memory("VmRSS") < BOUND.min(held / 2)
+        mount.memory("VmRSS") < BOUND
     });
     println!(
         "{} entries: {} MiB, then {} MiB",
