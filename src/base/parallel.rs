@@ -7,6 +7,7 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
 use parking_lot::Mutex;
@@ -102,10 +103,8 @@ where
     // The calling thread takes the next item itself.
     let has_items_to_spare = || queue.lock().size_hint().1.is_none_or(|count| count > 1);
     let permit_helper = |threads| {
-        if !has_items_to_spare() {
-            return None;
-        }
-        Some(Box::new(permit(threads)?) as Box<dyn Send>)
+        let permit = permit(threads)?;
+        has_items_to_spare().then(|| Box::new(permit) as Box<dyn Send>)
     };
     run_on_threads(&permit_helper, &work_on_next)?;
     let results = results.into_inner().into_iter();
@@ -125,7 +124,9 @@ fn run_on_threads<'a>(
     work_on_next: &(dyn Fn() -> Option<Outcome> + Sync),
 ) -> Result<()> {
     let failures = Mutex::new(BTreeMap::new());
-    let has_failed = || !failures.lock().is_empty();
+    // Every thread asks before every item, so this takes no lock.
+    let any_failure = AtomicBool::new(false);
+    let has_failed = || any_failure.load(Relaxed);
     let try_next = || {
         if has_failed() {
             return false;
@@ -135,6 +136,7 @@ fn run_on_threads<'a>(
         };
         if let Err(error) = outcome {
             failures.lock().insert(index, error);
+            any_failure.store(true, Relaxed);
         }
         true
     };

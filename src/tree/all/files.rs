@@ -247,10 +247,10 @@ impl MemberFiles {
             Priority::Low => &self.parsed_files,
             Priority::High => &self.summaries,
         };
-        if let Some(cached) = cache.get(&(version_id, key)) {
-            return cached.contents;
-        }
+
+        let mut is_new = false;
         let cached = cache.get_or_load(&(version_id, key), || {
+            is_new = true;
             let value = CachedValue {
                 member_id: member.id,
                 contents: catch_damage(make())?,
@@ -258,7 +258,9 @@ impl MemberFiles {
             };
             Ok(Weighed { value, bytes: 0 })
         })?;
-        self.trim();
+        if is_new {
+            self.trim();
+        }
         cached.contents
     }
 
