@@ -28,6 +28,8 @@ use gwfs_storage::Cursor;
 #[derive(Default)]
 pub struct ChannelPieces {
     pub name: String,
+    /// The kind of the channel, such as `adc`. It is empty unless the pieces come from [`Self::read`].
+    pub kind: &'static str,
     /// The first readable channel structure, or the structure that owns a vector outside any channel.
     pub record: Option<Arc<Record>>,
     /// The channel's pieces, in time order.
@@ -74,7 +76,8 @@ impl ChannelPieces {
     ) -> Result<Self> {
         let mut found = Self {
             name: channel.name.into(),
-            facts: Facts::new(Scope::Channel, object!("kind": channel.structure.kind())),
+            kind: channel.structure.kind(),
+            pieces: Vec::with_capacity(channel.locations.len()),
             ..Self::default()
         };
         let mut damaged_frames = Vec::new();
@@ -152,17 +155,11 @@ impl ChannelPieces {
         Ok(())
     }
 
-    /// The kind of the channel. It must not be asked of a vector outside any channel.
-    pub fn kind(&self) -> &str {
-        let kind = self.facts.get("kind").and_then(Value::as_str);
-        kind.expect("a channel has a kind")
-    }
-
     /// The pieces that have numbers, with frames in a row as one.
     pub fn for_joining(&self) -> Vec<Piece> {
         let mut pieces = self.pieces.clone();
         pieces.retain(|piece| piece.failure.is_none() && piece.vector.dtype().is_some());
-        run::merged(&pieces)
+        run::merged(pieces)
     }
 
     pub fn into_node(mut self) -> Node {

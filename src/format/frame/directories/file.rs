@@ -18,7 +18,7 @@ use gwfs_base::error::{Error, Problems, Result, catch_damage};
 use gwfs_base::gauge::Charge;
 use gwfs_base::once::OnceResult;
 use gwfs_memory::{BoundedCache, Weighed};
-use gwfs_model::Span;
+use gwfs_model::{Scope, Span};
 use gwfs_runtime::Verify;
 use gwfs_storage::Source;
 
@@ -181,7 +181,9 @@ impl FrameFile {
     ) -> Result<ChannelPieces> {
         let guard = |frame| self.frame_checksum_check(frame);
         let cursor = &mut index.container.small_cursor();
-        ChannelPieces::read(&index.container, frames, channel, &guard, cursor)
+        let mut found = ChannelPieces::read(&index.container, frames, channel, &guard, cursor)?;
+        found.facts.set(Scope::Channel, "kind", found.kind);
+        Ok(found)
     }
 
     /// Versions 6 and 7 have a checksum only for each whole frame, so it is compared only with `verify=always`.

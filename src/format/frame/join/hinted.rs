@@ -86,16 +86,15 @@ impl HintedFile {
             return Ok(true);
         }
         source.fetch_excerpts(positions.clone())?;
-        let mut channels = Vec::with_capacity(entries.len());
+        let places_in_file = outline.frames.len() as u64 * outline.channels;
+        let mut parts = positions;
         for entry in entries {
             match outline.locate(hint, entry)? {
-                Some(channel) => channels.push(channel),
+                Some(channel) => parts.extend(excerpts_of(source, &channel, places_in_file)),
                 None => return Ok(false),
             }
         }
-        let places_in_file = outline.frames.len() as u64 * outline.channels;
-        source
-            .fetch_excerpts([positions, excerpts_of(source, &channels, places_in_file)].concat())?;
+        source.fetch_excerpts(parts)?;
         Ok(true)
     }
 }
@@ -106,22 +105,29 @@ fn fetch_by_toc(archive: &Archive, nominal: &NominalSpan, entries: &[String]) ->
     if entries.len() * index.frames.len() > MOST_EXCERPTS {
         return Ok(());
     }
-    let numbers = entries
-        .iter()
-        .filter_map(|entry| index.names.position(entry));
-    let channels = Vec::from_iter(numbers.map(|number| index.channel(number)));
     let source = &index.container.source;
     let places_in_file = (index.frames.len() * index.names.len()) as u64;
-    source.fetch_excerpts(excerpts_of(source, &channels, places_in_file))
+    let mut parts = Vec::new();
+    for number in entries
+        .iter()
+        .filter_map(|entry| index.names.position(entry))
+    {
+        parts.extend(excerpts_of(source, &index.channel(number), places_in_file));
+    }
+    source.fetch_excerpts(parts)
 }
 
-/// The bytes that these channels are likely to take. `places_in_file` counts all the file's channels in all its frames.
-fn excerpts_of(source: &Source, channels: &[Channel], places_in_file: u64) -> Vec<Range<u64>> {
+/// The bytes that a channel is likely to take. `places_in_file` counts all the file's channels in all its frames.
+fn excerpts_of(
+    source: &Source,
+    channel: &Channel,
+    places_in_file: u64,
+) -> impl Iterator<Item = Range<u64>> {
     let mean_bytes = source.len() / places_in_file.max(1);
     let len = match mean_bytes < LONGEST_MEAN {
         true => SMALL_READ_BYTES.max(mean_bytes + mean_bytes / 4),
         false => SMALL_READ_BYTES,
     };
-    let locations = channels.iter().flat_map(|channel| &channel.locations);
-    Vec::from_iter(locations.map(|location| location.offset..location.offset.saturating_add(len)))
+    let locations = channel.locations.iter();
+    locations.map(move |location| location.offset..location.offset.saturating_add(len))
 }

@@ -7,6 +7,7 @@
 mod archive;
 mod channel;
 mod ends;
+mod group_survey;
 mod hinted;
 mod lists;
 mod named_channels;

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::FrameDataset;
 use super::archive::Archive;
 use super::channel::JoinedChannel;
+use super::group_survey::survey_group;
 use super::survey::{FILE_BYTES, FileSurvey};
 use crate::frame::read::piece::Piece;
 use crate::frame::read::shared_names::ChannelNames;
@@ -69,11 +70,8 @@ impl FrameDataset {
             return Ok(());
         }
         self.require_memory_for_surveys(names.len(), nominal_spans.len())?;
-        let turn = Mutex::default();
-        self.dataset.runtime().map_io(&nominal_spans, |nominal| {
-            FileSurvey::read_group(archive, nominal, names, &turn)
-        })?;
-        Ok(())
+        let names: Arc<[String]> = names.into();
+        survey_group(archive, &nominal_spans, |_| Ok(names.clone()))
     }
 
     /// Fails unless the surveys fit in memory. Surveys that are in use are never dropped.
@@ -171,15 +169,14 @@ impl NamedChannels for FrameDataset {
         let archive = self.files_in(span)?;
         let nominal_spans = self.spread_files(&archive, usize::MAX);
         let pick = CachedPick::new(pick);
-        let turn = Mutex::default();
-        self.dataset.runtime().map_io(&nominal_spans, |nominal| {
+        survey_group(&archive, &nominal_spans, |nominal| {
             let picked = pick.in_file(&archive, nominal)?;
             // The caller refuses a larger group by its number of channels.
-            if picked.len() <= limits::GROUP_CHANNELS {
-                self.require_memory_for_surveys(picked.len(), nominal_spans.len())?;
-                FileSurvey::read_group(&archive, nominal, &picked, &turn)?;
+            if picked.len() > limits::GROUP_CHANNELS {
+                return Ok(Arc::default());
             }
-            Ok(())
+            self.require_memory_for_surveys(picked.len(), nominal_spans.len())?;
+            Ok(picked)
         })?;
         let lists = pick.by_list_id.into_inner();
         Ok(lists
@@ -202,7 +199,8 @@ impl NamedChannels for FrameDataset {
         let archive = self.files_around(span)?;
         self.survey_together(&archive, names, span)?;
         let slice = Slice::over(span);
-        let windows = self.dataset.runtime().map_io(names, |name| {
+        // The surveys are cached by now, and more threads would only wait for the allocator.
+        let windows = self.dataset.runtime().map_lookups(names, |name| {
             let channel = self.channel(name);
             let layout = channel.layout(&slice, &archive)?;
             Ok((channel.only_part(layout.parts)?, layout.is_complete))

@@ -5,8 +5,6 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::archive::Archive;
 use super::hinted::HintedFile;
 use crate::frame::directories::channel::ChannelPieces;
@@ -16,7 +14,6 @@ use crate::frame::read::run::BYTES_PER_FRAME;
 use crate::frame::saved::{ChannelMetadata, ChannelTable, Originals, SavedFile};
 use gwfs_base::error::{Error, Problems, Result};
 use gwfs_base::gauge::Charge;
-use gwfs_base::once::OnceResult;
 
 use gwfs_dataset::{NEARBY_SECONDS, NominalSpan, catch_unusable};
 use gwfs_model::{Facts, GpsTime, Scope, Span, SpanSet, common_span, object};
@@ -36,7 +33,7 @@ pub struct Heading {
 impl Heading {
     fn of(found: ChannelPieces) -> Self {
         Self {
-            kind: found.kind().into(),
+            kind: found.kind.into(),
             name: found.name,
         }
     }
@@ -73,35 +70,8 @@ impl FileSurvey {
         })
     }
 
-    /// Surveys one file for several channels. If any has to be read from the file, they are all fetched together.
-    ///
-    /// What is left then is little but allocating, at which threads hold each other up. So those of one loop take turns.
-    pub fn read_group(
-        archive: &Archive,
-        nominal: &NominalSpan,
-        entries: &[String],
-        turn: &Mutex<()>,
-    ) -> Result<()> {
-        let Some((first, others)) = entries.split_first() else {
-            return Ok(());
-        };
-        let file = OnceResult::default();
-        let fetch = || match entries.len() {
-            1 => HintedFile::open(archive, nominal),
-            _ => HintedFile::open_and_fetch(archive, nominal, entries),
-        };
-        let open = || file.get_or_make(fetch).cloned();
-        let survey = Self::read_by(archive, nominal, first, &open)?;
-        let has_one_frame = survey.piece_bytes == BYTES_PER_FRAME + Piece::FOOTPRINT;
-        let is_quick = has_one_frame && !archive.members().runtime().latency.is_high();
-        let _turn = is_quick.then(|| turn.lock());
-        for entry in others {
-            Self::read_by(archive, nominal, entry, &open)?;
-        }
-        Ok(())
-    }
-
-    fn read_by(
+    /// As [`Self::read`], with the way to open the file given.
+    pub fn read_by(
         archive: &Archive,
         nominal: &NominalSpan,
         entry: &str,
@@ -152,11 +122,10 @@ impl FileSurvey {
 
     /// The survey of a sound file that has these frames, and not the channel.
     fn of_frames(frames: &[Frame]) -> Self {
-        let mut spans = SpanSet::default();
-        spans.extend(frames.iter().map(Frame::span));
+        let adjacent = frames.chunk_by(|earlier, later| earlier.span().end == later.start);
         Self {
             held: overall_span(frames),
-            sound_frames: spans.spans().collect(),
+            sound_frames: adjacent.filter_map(overall_span).collect(),
             piece_bytes: frames.len() * BYTES_PER_FRAME,
             ..Self::default()
         }
@@ -377,6 +346,9 @@ impl ChannelSurvey {
 }
 
 fn unknown_spans(files: &[SurveyedFile]) -> Vec<UnknownSpan> {
+    if files.iter().all(|(_, file)| file.unknown.is_none()) {
+        return Vec::new();
+    }
     let mut accounted_for = SpanSet::default();
     let mut sound_spans = hashbrown::HashSet::new();
     for (nominal, file) in files {

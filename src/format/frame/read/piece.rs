@@ -147,10 +147,11 @@ impl Piece {
         if is_spectrum && !vector.dimensions[0].is_frequency() {
             vector.dimensions[0].unit = "Hz".into();
         }
-        let first = vector.dimensions[0].clone();
+        let first = &vector.dimensions[0];
+        let (si_start, si_step) = (first.si_start(), first.si_step());
         let offset = channel.real("timeOffset");
         let gives_a_time =
-            offset.abs() < LONGEST_OFFSET && (!is_time || first.si_start().abs() < LONGEST_OFFSET);
+            offset.abs() < LONGEST_OFFSET && (!is_time || si_start.abs() < LONGEST_OFFSET);
         if !gives_a_time {
             return Err(channel.damaged(format_args!(
                 "timeOffset {offset} and startX {} give no time",
@@ -178,9 +179,9 @@ impl Piece {
             .plus_nanos(old_offset.0)
             .plus(offset);
         if is_time {
-            piece.start = piece.start.plus(first.si_start());
+            piece.start = piece.start.plus(si_start);
             let by_rate = || SampleInterval::from_seconds(1.0 / channel.real("sampleRate"));
-            piece.interval = SampleInterval::from_seconds(first.si_step()).or_else(by_rate);
+            piece.interval = SampleInterval::from_seconds(si_step).or_else(by_rate);
         }
         if piece.interval.is_some() {
             piece.heterodyne = Heterodyne {

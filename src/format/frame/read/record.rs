@@ -165,10 +165,13 @@ fn field(cursor: &mut Cursor, field: &Field, earlier: &[Value], version: u8) -> 
                 field.name
             )))
         }
-        _ => (0..count)
-            .map(|_| scalar(cursor, field.element, version))
-            .collect::<Result<_>>()
-            .map(Value::List),
+        _ => {
+            let mut values = Vec::with_capacity(count as usize);
+            for _ in 0..count {
+                values.push(scalar(cursor, field.element, version)?);
+            }
+            Ok(Value::List(values))
+        }
     }
 }
 

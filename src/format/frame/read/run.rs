@@ -16,7 +16,10 @@ use gwfs_model::{Dtype, MOST_HINTED_PIECES, ReadKind, Samples, for_strides};
 pub const BYTES_PER_FRAME: usize = size_of::<Range<u64>>();
 
 /// The same rows in as few pieces as can tell them. `pieces` are of one file, and in time order.
-pub fn merged(pieces: &[Piece]) -> Vec<Piece> {
+pub fn merged(pieces: Vec<Piece>) -> Vec<Piece> {
+    if pieces.len() == 1 {
+        return pieces;
+    }
     let mut all = Vec::new();
     for run in pieces.chunk_by(continues) {
         match as_one_piece(run) {

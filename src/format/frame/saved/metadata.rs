@@ -61,7 +61,7 @@ impl ChannelMetadata {
         let metadata = |piece| PieceMetadata::new(piece, file_start);
         Self {
             name: found.name.clone(),
-            kind: found.kind().into(),
+            kind: found.kind.into(),
             pieces: pieces.iter().map(metadata).collect(),
         }
     }
