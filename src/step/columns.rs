@@ -1,6 +1,7 @@
 //! Channels whose points agree, as one series with a column for each.
 
 use std::ops::Range;
+
 use std::sync::Arc;
 
 use gwfs_base::error::{Error, ErrorKind, Result};
@@ -110,19 +111,16 @@ impl Interleaved {
     }
 
     fn fill(&self, first_row: u64, out: &mut [u8]) -> Result<()> {
-        let (row_bytes, cell_bytes) = (self.row_bytes(), self.cell_bytes);
         let mut columns = vec![0; out.len()];
         let column_bytes = out.len() / self.channels.len();
         let parts = self.channels.iter().zip(columns.chunks_mut(column_bytes));
         let read = |(channel, column)| self.read_column(channel, first_row, column);
         self.runtime.read_parts(parts.collect(), read)?;
-        for (number, column) in columns.chunks(column_bytes).enumerate() {
-            for (row, cell) in out
-                .chunks_exact_mut(row_bytes)
-                .zip(column.chunks_exact(cell_bytes))
-            {
-                row[number * cell_bytes..][..cell_bytes].copy_from_slice(cell);
-            }
+        // A cell of a constant size is copied in one instruction, and any other by a call.
+        match self.cell_bytes {
+            4 => interleave(&columns, column_bytes, 4, out),
+            8 => interleave(&columns, column_bytes, 8, out),
+            cell_bytes => interleave(&columns, column_bytes, cell_bytes, out),
         }
         Ok(())
     }
@@ -154,6 +152,18 @@ impl Interleaved {
             }
         }
         Ok(())
+    }
+}
+
+/// Turns columns, which lie one after another, into rows.
+#[inline(always)]
+fn interleave(columns: &[u8], column_bytes: usize, cell_bytes: usize, rows: &mut [u8]) {
+    let row_bytes = columns.len() / column_bytes * cell_bytes;
+    for (number, row) in rows.chunks_exact_mut(row_bytes).enumerate() {
+        let cells = row.chunks_exact_mut(cell_bytes);
+        for (cell, column) in cells.zip(columns.chunks_exact(column_bytes)) {
+            cell.copy_from_slice(&column[number * cell_bytes..][..cell_bytes]);
+        }
     }
 }
 

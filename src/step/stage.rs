@@ -53,20 +53,21 @@ impl Stage {
                     _ => break,
                 },
             };
-            stage.add_to(&mut stages);
+            stages.push(stage);
             names = rest;
         }
-        Ok((stages, names))
+        let runs = stages.chunk_by(|a, b| a.added_channels().and(b.added_channels()).is_some());
+        Ok((runs.map(Self::merged).collect(), names))
     }
 
-    /// Adds this stage to a list. A run of `with=` becomes one stage, so that each file is surveyed once for all its channels.
-    fn add_to(mut self, stages: &mut Vec<Self>) {
-        let earlier = stages.last().and_then(Self::added_channels);
-        if let (Some(earlier), Some(own)) = (earlier, self.added_channels()) {
-            self.step = Arc::new(With([earlier, own].concat()));
-            stages.pop();
+    /// One stage for a run of `with=`, so that each file is surveyed once for all its channels. Any other run is one stage.
+    fn merged(run: &[Self]) -> Self {
+        let mut stage = run[run.len() - 1].clone();
+        if run.len() > 1 {
+            let names = run.iter().filter_map(Self::added_channels).flatten();
+            stage.step = Arc::new(With(names.cloned().collect()));
         }
-        stages.push(self);
+        stage
     }
 
     /// The names and patterns of `with=`. None for any other step.
