@@ -21,9 +21,16 @@ pub const CHANNELS: &str = "channels";
 
 const ONLY_IN_SLICES: &str = "each slice has one; @files has the originals";
 
+/// How much of a file or data set a directory shows.
+#[derive(PartialEq)]
+enum Extent {
+    Whole,
+    Slice,
+}
+
 /// Adds the entries of a whole file or data set. `more` goes into header.json.
 pub fn add_entries(entries: &mut FixedDirectory, scan: &Arc<Scan>, more: Json) {
-    add_common_entries(entries, scan, more, Some(ONLY_IN_SLICES));
+    add_common_entries(entries, scan, more, Extent::Whole, Some(ONLY_IN_SLICES));
     entries.offer(Offered::Tsv, "levels.tsv", levels::file(scan));
 }
 
@@ -33,6 +40,7 @@ fn add_common_entries(
     entries: &mut FixedDirectory,
     scan: &Arc<Scan>,
     more: Json,
+    extent: Extent,
     no_native_file: Option<&'static str>,
 ) {
     let shared = scan.clone();
@@ -49,7 +57,7 @@ fn add_common_entries(
         "header.txt",
         Node::text_from(scan, |scan| Ok(scan.model().cards.lines())),
     );
-    let (shared, is_whole) = (scan.clone(), no_native_file == Some(ONLY_IN_SLICES));
+    let (shared, is_whole) = (scan.clone(), extent == Extent::Whole);
     entries.add(
         "help.txt",
         Node::text(move || descriptions::help_txt(&shared, is_whole, no_native_file)),
@@ -82,7 +90,13 @@ fn add_common_entries(
 pub fn slice_directory(scan: Arc<Scan>) -> Result<Node> {
     let mut entries = FixedDirectory::default();
     let no_native_file = add_native_file(&mut entries, &scan)?;
-    add_common_entries(&mut entries, &scan, Json::new(), no_native_file);
+    add_common_entries(
+        &mut entries,
+        &scan,
+        Json::new(),
+        Extent::Slice,
+        no_native_file,
+    );
     Ok(entries.into())
 }
 
