@@ -92,7 +92,6 @@ def fifty_side_by_side(folder, scale):
     group = f"@all/X-X1_R/channels/{first}/{steps}/{FIRST}..+{120 * scale * 16}/data.npy"
     job = slow_channels(folder, scale, "The same 50, by `with=`", (5, 6), numbers)
     job.ours = lambda point: np.load(point / group).T
-    job.limit = partial(limits.same_calls_through_fuse, job.source.resolve() / group, job.source.resolve())
     return job
 
 

@@ -19,7 +19,7 @@ import archive_jobs
 import limits
 import numpy as np
 from mounting import mounted, peak_memory
-from timing import CACHE_MIB, ms, ratio_text, row, timed, warm_pages
+from timing import CACHE_MIB, NearCores, ms, ratio_text, row, timed, warm_pages
 
 POOL_PROCESSES = 16
 LARGEST_RESULT = 80 << 20
@@ -73,6 +73,8 @@ def digest_of(values):
 
 def our_round(job, milliseconds):
     options = f"cache-size={CACHE_MIB}M"
+    if not milliseconds:
+        NearCores.wait()
     with behind_round_trip(job.source, milliseconds) as storage, mounted(storage.path, options) as point:
         warm_pages(LARGEST_RESULT)
         seconds, values = timed(job.ours, point)

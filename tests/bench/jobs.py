@@ -5,6 +5,7 @@ import os
 import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import gwframe
@@ -61,16 +62,6 @@ def npy(path, inner):
     return Load(f"{path.name}/{inner}")
 
 
-def npy_from_memory(path, inner):
-    """The limit of a job that does little but move the bytes of this .npy file."""
-
-    def limit():
-        contents = subprocess.check_output(["gwfs", "cat", path / inner], timeout=600)
-        return limits.from_memory(contents, Load("data"))
-
-    return limit
-
-
 def by_gwframe(path, channel, seconds):
     return lambda: gwframe.read(path, channel, start=START, end=START + seconds).array
 
@@ -105,7 +96,7 @@ def zero_suppressed(folder, scale, dtype, kind, compression):
     path = made(folder, f"{dtype}.gwf", write)
     peers = {"gwframe": by_gwframe(path, "X1:ADC", 32 * frames), "lalframe": by_lalframe(path, "X1:ADC", kind, frames)}
     title, inner = f"One zero-suppressed channel, 64 MiB, {dtype}", "channels/X1:ADC/data.npy"
-    return Job(title, 2, path, npy(path, inner), peers, limit=npy_from_memory(path, inner))
+    return Job(title, 2, path, npy(path, inner), peers, limit=partial(limits.npy_from_memory, path / inner))
 
 
 def suppressed_int16(folder, scale):
@@ -221,7 +212,7 @@ def raw_channel(folder, scale):
 
     title, inner = "One channel of a 1 GiB RAW file", "channels/0017/data.npy"
     peers, also = {"baseband, mapped by hand": mapped}, {"baseband's stream": streamed}
-    return Job(title, 0.5, path, npy(path, inner), peers, also, limit=npy_from_memory(path, inner))
+    return Job(title, 0.5, path, npy(path, inner), peers, also, limit=partial(limits.npy_from_memory, path / inner))
 
 
 def filterbank(folder, scale):

@@ -69,6 +69,12 @@ def from_memory(contents, read, before=lambda _: None):
     return Limit("a daemon that serves from memory", statistics.median(times))
 
 
+def npy_from_memory(path):
+    """The limit of a job that does little but move the bytes of this .npy file."""
+    contents = subprocess.check_output(["gwfs", "cat", path], timeout=600)
+    return from_memory(contents, lambda point: np.load(point / "data"))
+
+
 def same_calls(path, source, *flags, storage=nullcontext):
     """Records the calls that `gwfs cat PATH` makes below `source`, and times a C loop of them. Each round is within a
     `storage()` of its own."""
@@ -100,8 +106,7 @@ def same_calls(path, source, *flags, storage=nullcontext):
 def same_calls_through_fuse(path, source):
     """The limit of loading an .npy file from a mount: the calls to the source, and then the passage of the result."""
     calls = same_calls(path, source)
-    contents = subprocess.check_output(["gwfs", "cat", path], timeout=600)
-    passage = from_memory(contents, lambda point: np.load(point / "data"))
+    passage = npy_from_memory(path)
     return Limit(f"{calls.name} and {passage.name}", calls.seconds + passage.seconds)
 
 

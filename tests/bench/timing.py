@@ -2,10 +2,14 @@
 
 import gc
 import mmap
+import subprocess
 import time
 
 # Mounts have this cache, and the daemon may take 128 MiB more.
 CACHE_MIB = 512
+# Cores that share a cache see each other's writes in about 50 ns, and cores on different dies in about 200.
+NEAR_NANOSECONDS = 100
+LONGEST_WAIT_SECONDS = 120
 
 
 def timed(work, *arguments):
@@ -13,6 +17,22 @@ def timed(work, *arguments):
     start = time.perf_counter()
     result = work(*arguments)
     return time.perf_counter() - start, result
+
+
+class NearCores:
+    """A busy host may move the cores of a virtual machine apart, which slows gwfs's threads and no peer's loop."""
+
+    is_given_up = False
+
+    @classmethod
+    def wait(cls):
+        """Waits until the cores share a cache. If they never do, it says so and does not wait again."""
+        deadline = time.monotonic() + LONGEST_WAIT_SECONDS
+        while not cls.is_given_up and float(subprocess.check_output("core_distance", timeout=30)) > NEAR_NANOSECONDS:
+            time.sleep(0.5)
+            if time.monotonic() > deadline:
+                cls.is_given_up = True
+                print("The cores share no cache, so ratios may be too low. Choose cores that do, with taskset.")
 
 
 def warm_pages(result_bytes):
