@@ -1,6 +1,7 @@
 //! Tuning glibc's allocator: to give back what the cache has let go, and to spare jobs their page faults.
 
-/// Free memory that is kept. An index that is built in fresh pages spends half its time on their faults.
+/// Free memory that is ready at the start, and that stays at the end of the heap. An index that is built in fresh
+/// pages spends half its time on their faults.
 #[cfg(target_env = "gnu")]
 const READY: usize = 6 << 20;
 /// An allocation of this size is mapped apart from the heap.
