@@ -447,9 +447,13 @@ fn a_bad_checksum_and_an_empty_document_are_named() {
         &["it is empty"],
     );
     scratch.put("list.txt", "");
-    for path in ["a.xml/header.json", "list.txt/@all"] {
-        let ran = shell(scratch.at(""), &format!("$GWFS ls {path}"));
+    for (command, file) in [
+        ("$GWFS cat a.xml/header.json", "a.xml"),
+        ("$GWFS ls a.xml/header.json", "a.xml"),
+        ("$GWFS ls list.txt/@all", "list.txt"),
+    ] {
+        let ran = shell(scratch.at(""), command);
         assert_ne!(ran.code, 0);
-        assert_mentions(&ran.err, &["it is empty"]);
+        assert_mentions(&ran.err, &[file, "it is empty"]);
     }
 }
