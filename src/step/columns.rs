@@ -1,7 +1,6 @@
 //! Channels whose points agree, as one series with a column for each.
 
 use std::ops::Range;
-
 use std::sync::Arc;
 
 use gwfs_base::error::{Error, ErrorKind, Result};

@@ -247,7 +247,6 @@ impl MemberFiles {
             Priority::Low => &self.parsed_files,
             Priority::High => &self.summaries,
         };
-
         let mut is_new = false;
         let cached = cache.get_or_load(&(version_id, key), || {
             is_new = true;
